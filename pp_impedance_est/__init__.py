@@ -1,0 +1,1 @@
+"""Correct the line impedances of a grid model from smart-meter readings."""

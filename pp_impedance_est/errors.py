@@ -1,0 +1,35 @@
+"""The errors that users are meant to read."""
+
+from __future__ import annotations
+
+FAULTS_SHOWN = 30
+
+
+class ImpedanceError(Exception):
+    """Base of every error that this package raises on purpose."""
+
+
+class InputError(ImpedanceError, ValueError):
+    """Input that cannot be used. Each of `faults` names a place and a remedy."""
+
+    def __init__(self, *faults: str) -> None:
+        super().__init__(*faults)
+        self.faults = faults
+
+    def __str__(self) -> str:
+        if len(self.faults) == 1:
+            return self.faults[0]
+        shown = [f"- {fault}" for fault in self.faults[:FAULTS_SHOWN]]
+        if len(self.faults) > FAULTS_SHOWN:
+            shown.append(f"- and {len(self.faults) - FAULTS_SHOWN} more")
+        return "\n".join([f"{len(self.faults)} faults in the input:", *shown])
+
+
+class ConvergenceError(ImpedanceError, RuntimeError):
+    """A solve that did not converge, and so has no result."""
+
+
+def some(names: list[str], shown: int = 5) -> str:
+    """The first few names, for a message."""
+    more = f" and {len(names) - shown} more" if len(names) > shown else ""
+    return ", ".join(names[:shown]) + more
