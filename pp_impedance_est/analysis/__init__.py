@@ -1,0 +1,1 @@
+"""Judgement around the solves: noise, bad data, phases, method, uncertainty, validation."""

@@ -1,0 +1,1 @@
+"""Two ways from a Problem to a Solution."""

@@ -1,0 +1,1 @@
+"""Three-phase tables in SI units, their topology, reduction and power flow."""

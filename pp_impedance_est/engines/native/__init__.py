@@ -1,0 +1,1 @@
+"""The problem with its circuit laws eliminated, solved by Newton steps on BLAS."""

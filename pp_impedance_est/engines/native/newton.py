@@ -1,0 +1,236 @@
+"""Damped Newton steps with a line search, on the problem with its circuit laws eliminated."""
+
+from __future__ import annotations
+
+import time
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...errors import ConvergenceError
+from ...problem.loss import cost
+from ...problem.problem import Problem, Solution
+from . import physics
+from .absolute import FIRST_ROUNDING, LAST_ROUNDING, Absolute
+from .objective import Objective, Point, System, slope_and_curvature
+from .qp import SLACK, solve_qp
+
+MAX_ITERATIONS = 300
+LENGTH_ROUNDING = 0.02  # of a length factor, per unit of the residuals' rounding
+
+
+@dataclass(frozen=True, eq=False)
+class Fit(Solution):
+    """A solution with what the analysis needs to judge it."""
+
+    problem: Problem
+    residual: np.ndarray  # [step, row]: reading minus model, NaN where missing
+    step_objective: np.ndarray
+    information: np.ndarray  # of the readings alone, on theta and then the offsets
+    score: np.ndarray  # their gradient
+    prior_precision: np.ndarray
+    leverage: np.ndarray  # by row: the degrees of freedom that the latents use up
+
+
+class _Smoothed:
+    """The objective with its absolute values rounded off."""
+
+    def __init__(self, objective: Objective) -> None:
+        problem = objective.problem
+        self.objective, self.problem = objective, problem
+        self.rows = Absolute(problem.rows.value.shape) if problem.loss == "wlav" else None
+        self.lengths = None if problem.length_weight is None else Absolute((objective.count,))
+        self.rounding = FIRST_ROUNDING if self.rows or self.lengths else LAST_ROUNDING
+
+    def _away(self, point: Point) -> np.ndarray:
+        return (point.shared - self.objective.centre)[: self.objective.count] / LENGTH_ROUNDING
+
+    def value(self, point: Point) -> float:
+        total = self.objective.priors(point)
+        if self.rows:
+            total += self.rows.value(point.residual, self.rounding)
+        else:
+            total += cost(self.problem.loss, point.residual).sum()
+        if self.problem.length_weight is not None:
+            total += self.problem.length_weight @ np.hypot(self._away(point), self.rounding) * LENGTH_ROUNDING
+        return total
+
+    def system(self, point: Point) -> tuple[System, np.ndarray, np.ndarray]:
+        """The readings' system, and the priors' gradient and Hessian."""
+        objective = self.objective
+        if self.rows:
+            loss = self.rows.slope_and_curvature(point.residual, self.rounding)
+        else:
+            loss = slope_and_curvature(self.problem.loss, point.residual)
+        system = objective.system(point, *loss)
+        gradient = objective.precision @ (point.shared - objective.centre)
+        hessian = system.hessian + objective.precision
+        if self.lengths and self.problem.length_weight is not None:
+            slope, curvature = self.lengths.slope_and_curvature(self._away(point), self.rounding)
+            own = np.arange(objective.count)
+            gradient[own] += self.problem.length_weight * slope
+            hessian[own, own] += self.problem.length_weight * curvature / LENGTH_ROUNDING
+        return system, gradient, hessian
+
+    def moved(self, old: Point, new: Point, length: float) -> None:
+        if self.rows:
+            self.rows.moved((new.residual - old.residual) / length)
+        if self.lengths:
+            self.lengths.moved((self._away(new) - self._away(old)) / length)
+
+
+def solve(problem: Problem, start: Solution | None = None, tolerance: float = 0.01) -> Fit:
+    """Stops when a further step would gain less than `tolerance`; 0.5 is one standard deviation.
+
+    Raises ConvergenceError otherwise. `start` may come from another method or other steps.
+    """
+    began = time.perf_counter()
+    objective = Objective(problem)
+    smoothed, count = _Smoothed(objective), objective.count
+    point = _first_point(objective, start)
+    matrix, lower = problem.constraints.matrix, problem.constraints.lower
+    damping = 1e-3 if problem.prior_factor is not None else 1.0
+    for iteration in range(1, MAX_ITERATIONS + 1):
+        value = smoothed.value(point)
+        system, prior_gradient, hessian = smoothed.system(point)
+        room = np.minimum(lower - matrix @ point.shared[:count], 0)
+        step, damping = _step(hessian, system.gradient + prior_gradient, problem, room, damping)
+        latent_step = objective.latent_step(point, system, step)
+        slope = (system.full_gradient + prior_gradient) @ step
+        slope += np.vdot(system.latent_gradient, latent_step)
+        # Rounded absolute values are off by about the rounding for each term that sits at zero.
+        enough = max(tolerance, 1e-9 * value)
+        if smoothed.rows or smoothed.lengths:
+            enough = max(enough, 0.01 * smoothed.rounding * min(value, 30 * objective.size + 1000))
+        settled = abs(slope) / 2 < enough
+        if settled and smoothed.rounding <= LAST_ROUNDING:
+            return _fit(objective, point, system, iteration, began)
+
+        trial, length = _line_search(smoothed, point, step, latent_step, value, slope)
+        if trial is not None:
+            smoothed.moved(point, trial, length)
+            point = trial
+        elif not settled and damping > 1e6:
+            break
+        damping = damping / 3 if length == 1 else max(damping, 1e-2) * (4 if length > 0.2 else 20)
+        if settled or (length == 1 and abs(slope) / 2 < 10 * enough):
+            smoothed.rounding = max(smoothed.rounding / 4, LAST_ROUNDING)
+    raise ConvergenceError(
+        f"The estimation did not converge in {iteration} iterations. Check the topology and the "
+        "meter names, or try a simpler method (--method lle)."
+    )
+
+
+def _step(
+    hessian: np.ndarray, gradient: np.ndarray, problem: Problem, room: np.ndarray, damping: float
+) -> tuple[np.ndarray, float]:
+    if not len(gradient):
+        return gradient, damping
+    own, diagonal = np.arange(len(problem.parameters)), hessian.diagonal().copy()
+    for attempt in range(12):
+        # Eliminating the latents cancels digits, which very sharp readings bring to light.
+        np.fill_diagonal(hessian, np.abs(diagonal) * (1 + 1e-13 * 30.0**attempt))
+        hessian[own, own] += damping
+        try:
+            return solve_qp(hessian, gradient, problem.constraints.matrix, room), damping
+        except np.linalg.LinAlgError:
+            damping = max(10 * damping, 1e-3)
+    raise ConvergenceError("The estimation broke down numerically. Try --method lle.")
+
+
+def _line_search(
+    smoothed: _Smoothed,
+    point: Point,
+    step: np.ndarray,
+    latent_step: np.ndarray,
+    value: float,
+    slope: float,
+) -> tuple[Point | None, float]:
+    length = 1.0
+    for _ in range(12):
+        try:
+            shared, latent = point.shared + length * step, point.latent + length * latent_step
+            trial = smoothed.objective.point(shared, latent, point)
+        except ConvergenceError:  # the step went past what the lines can carry
+            length /= 4
+            continue
+        change = smoothed.value(trial) - value
+        if change < 0.05 * length * min(slope, 0):
+            return trial, length
+        if slope >= 0:
+            break
+        length *= np.clip(-slope * length / (2 * (change - slope * length)), 0.1, 0.6)
+    return None, 0.0
+
+
+def _first_point(objective: Objective, start: Solution | None) -> Point:
+    problem, count = objective.problem, objective.count
+    shared = objective.centre.copy()
+    latent = np.zeros((problem.steps, problem.powers.value.shape[1] + 4))
+    if start is not None:
+        if start.z_ohm.shape == problem.parameters.z_fixed_ohm.shape:
+            shared[:count] = problem.parameters.nearest(start.z_ohm)
+        shared[count:] = start.offsets[problem.offset_rows]
+    room = problem.constraints.lower - problem.constraints.matrix @ shared[:count]
+    if (room > SLACK).any():
+        shared[:count] += solve_qp(np.eye(count), np.zeros(count), problem.constraints.matrix, room)
+    for _ in range(4):
+        try:
+            point = objective.point(shared, latent)
+            break
+        except ConvergenceError:
+            # Lines that are recorded far too long may not carry the load.
+            room = problem.constraints.lower - problem.constraints.matrix @ (shared[:count] / 2)
+            if not count or (room > SLACK).any():
+                raise
+            shared[:count] /= 2
+    else:
+        point = objective.point(shared, latent)
+    if problem.source.level_std is None:
+        return point
+    # A robust loss is slow to move a source that is off by many standard deviations.
+    return objective.point(shared, objective.fitted_latents(point), point)
+
+
+def _fit(objective: Objective, point: Point, system: System, iterations: int, began: float) -> Fit:
+    problem = objective.problem
+    theta, weight = point.shared[: objective.count], problem.rows.weight
+    deviation = point.latent[:, :-4]
+    return Fit(
+        theta=theta,
+        z_ohm=problem.parameters.impedance_ohm(theta),
+        offsets=objective.offsets(point.shared),
+        source_pu=1 + point.latent[:, -4:-1],
+        deviation=deviation,
+        s_va=(problem.powers.value + deviation).view(complex),
+        objective=objective.value(point),
+        iterations=iterations,
+        seconds=time.perf_counter() - began,
+        problem=problem,
+        residual=np.divide(-point.residual, weight, np.full_like(weight, np.nan), where=weight > 0),
+        step_objective=cost(problem.loss, point.residual).sum(axis=1) + point.step_prior,
+        information=system.hessian,
+        score=system.gradient,
+        prior_precision=objective.precision,
+        leverage=system.leverage,
+    )
+
+
+def block_scores(fit: Fit, blocks: int) -> np.ndarray:
+    """[block, shared unknown]: the gradient of the readings in each of so many spans of time."""
+    problem = fit.problem
+    objective = Objective(problem)
+    latent = np.c_[fit.deviation, fit.source_pu - 1, np.zeros(problem.steps)]
+    point = objective.point(np.r_[fit.theta, fit.offsets[problem.offset_rows]], latent)
+    if problem.loss == "wlav":
+        slope = np.clip(point.residual / (10 * LAST_ROUNDING), -1, 1)
+    else:
+        slope = slope_and_curvature(problem.loss, point.residual)[0]
+    scores = []
+    for block in np.array_split(np.arange(problem.steps), blocks):
+        steps = slice(block[0], block[-1] + 1)
+        pull, drive = slope[steps] * problem.rows.weight[steps], objective.drive(point, steps)
+        by_volt, _ = physics.adjoint(problem, point.response, point.volts[steps], drive, pull)
+        by_theta = physics.theta_gradient(problem, point.response, by_volt.conj().T @ drive)
+        scores.append(np.r_[by_theta, pull.sum(axis=0)[problem.offset_rows]])
+    return np.array(scores)

@@ -1,0 +1,138 @@
+"""The bus, branch and customer tables that every model is turned into.
+
+Phases are 0, 1 and 2. Every matrix is 3 x 3 with zeros for absent phases, and holds
+phase-to-neutral quantities. A `key` identifies an element; a `name` is what the user calls it.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+NEUTRAL = 3
+
+Terminal = tuple[int, int]  # the two conductors that a customer's current flows between
+
+
+def terminal_label(terminal: Terminal) -> str:
+    """'a' for phase a to neutral, 'ab' for phase a to phase b."""
+    label = "".join("abc"[k] for k in sorted(terminal) if k != NEUTRAL)
+    return "ca" if label == "ac" else label
+
+
+def labelled_terminal(label: str) -> Terminal:
+    return "abc".index(label[0]), "abc".index(label[1]) if label[1:] else NEUTRAL
+
+
+def terminal_vector(terminal: Terminal) -> np.ndarray:
+    """The weights that turn phase voltages into the voltage across a terminal."""
+    weights = np.zeros(4)
+    weights[list(terminal)] = 1, -1
+    return weights[:3]
+
+
+@dataclass(frozen=True, eq=False)
+class Line:
+    key: str
+    name: str
+    from_bus: str
+    to_bus: str
+    phases: tuple[int, ...]
+    z_ohm: np.ndarray
+    y_siemens: np.ndarray  # charging of the whole line
+    length_m: float  # NaN where the model gives no unit
+    adjustable: bool = True  # False for switches and series reactors
+
+    def other_end(self, bus: str) -> str:
+        return self.to_bus if bus == self.from_bus else self.from_bus
+
+
+@dataclass(frozen=True, eq=False)
+class Customer:
+    key: str
+    name: str
+    kind: str  # load, generator, storage, capacitor (a switched one) or area (one further down)
+    bus: str
+    terminals: tuple[Terminal, ...]
+    rated_va: complex  # all terminals together; consumption is positive
+    phase_known: bool = True  # False where the format cannot say that it is single-phase
+
+
+@dataclass(frozen=True, eq=False)
+class Shunt:
+    bus: str
+    y_siemens: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Draw:
+    """What an area takes from a bus of the area above: `idle_va + share @ own power`."""
+
+    bus: str
+    phases: tuple[int, ...]
+    share: np.ndarray
+    idle_va: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Supply:
+    """The Thevenin equivalent of everything behind a busbar."""
+
+    bus: str
+    phases: tuple[int, ...]
+    v_volt: np.ndarray
+    z_ohm: np.ndarray
+    transformer_z_ohm: np.ndarray
+    element_keys: tuple[str, ...]
+    draws: tuple[Draw, ...] = ()
+    three_wire: bool = False
+    regulated: bool = False
+
+    @property
+    def nominal_volt(self) -> float:
+        return float(np.abs(self.v_volt[list(self.phases)]).mean())
+
+
+@dataclass(frozen=True, eq=False)
+class Network:
+    lines: tuple[Line, ...]
+    customers: tuple[Customer, ...]
+    shunts: tuple[Shunt, ...]
+    supplies: tuple[Supply, ...]  # in order of distance from the grid
+    idle_lines: dict[str, str]  # name by key of the lines that are open or out of service
+    aliases: dict[str, list[str]]  # lower-case meter name -> keys; a bus's key is "bus.<bus>"
+    bus_names: dict[str, str]
+    bus_nominal_volt: dict[str, float]  # phase to neutral; 0 where the model has no base
+    coordinates: dict[str, tuple[float, float]]
+    notes: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True, eq=False)
+class LineChange:
+    z_ohm: np.ndarray
+    length_factor: float | None  # set where the line was only made longer or shorter
+
+
+@dataclass(frozen=True, eq=False)
+class Corrections:
+    """New impedances and new phases, by element key."""
+
+    lines: dict[str, LineChange] = field(default_factory=dict)
+    terminals: dict[str, tuple[Terminal, ...]] = field(default_factory=dict)
+    line_phases: dict[str, int] = field(default_factory=dict)  # single-phase lines that move
+
+
+def moved_matrix(matrix: np.ndarray, old_phase: int, new_phase: int) -> np.ndarray:
+    """A single-phase element's matrix on another phase."""
+    return np.roll(matrix, new_phase - old_phase, axis=(0, 1))
+
+
+def on_phase(line: Line, phase: int) -> Line:
+    """A single-phase line on another phase."""
+    return replace(
+        line,
+        phases=(phase,),
+        z_ohm=moved_matrix(line.z_ohm, line.phases[0], phase),
+        y_siemens=moved_matrix(line.y_siemens, line.phases[0], phase),
+    )

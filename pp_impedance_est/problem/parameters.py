@@ -1,0 +1,112 @@
+"""The four methods as one affine map: Z_segment = Z_fixed + sum(theta_k B_k)."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import pairwise
+
+import numpy as np
+from scipy import sparse
+
+from ..network.reduction import Grid, Segment
+
+METHODS = ("lle", "transposed", "untransposed", "diagonal")
+
+
+@dataclass(frozen=True, eq=False)
+class Parameters:
+    """Each theta is relative: 1 is the recorded size of what it scales.
+
+    `kind` is "length", or r or x followed by 1 (positive sequence or self), 0 (zero sequence),
+    d (unequal diagonal) or o (unequal off-diagonal). Engines use only `impedance_ohm` and its
+    derivative `basis_ohm`, so a map that is not affine has to supply those two at each theta.
+    """
+
+    method: str
+    z_fixed_ohm: np.ndarray  # [segment, 3, 3]
+    basis_ohm: np.ndarray  # [parameter, 3, 3]
+    segment: np.ndarray
+    kind: np.ndarray
+    recorded: np.ndarray  # the theta that comes nearest to the recorded impedances
+
+    def __len__(self) -> int:
+        return len(self.segment)
+
+    @cached_property
+    def by_segment(self) -> sparse.csr_array:
+        """[segment, parameter]: sums over each segment's parameters."""
+        count = len(self)
+        shape = (len(self.z_fixed_ohm), count)
+        return sparse.csr_array((np.ones(count), (self.segment, np.arange(count))), shape=shape)
+
+    def free_ohm(self, theta: np.ndarray) -> np.ndarray:
+        terms = self.basis_ohm.reshape(-1, 9) * theta[:, None]
+        return (self.by_segment @ terms).reshape(-1, 3, 3)
+
+    def impedance_ohm(self, theta: np.ndarray) -> np.ndarray:
+        return self.z_fixed_ohm + self.free_ohm(theta)
+
+    def nearest(self, z_ohm: np.ndarray) -> np.ndarray:
+        """The theta whose impedances come nearest to these."""
+        return _projected(self.basis_ohm, (z_ohm - self.z_fixed_ohm)[self.segment])
+
+
+def _projected(basis_ohm: np.ndarray, z_ohm: np.ndarray) -> np.ndarray:
+    """A segment's basis matrices are orthogonal, so each coefficient stands alone."""
+    overlap = (basis_ohm.conj() * z_ohm).real.sum(axis=(1, 2))
+    return overlap / (np.abs(basis_ohm) ** 2).sum(axis=(1, 2))
+
+
+def known_impedances(z_ohm: np.ndarray) -> Parameters:
+    """No unknowns: the problem is then a state estimation."""
+    none = np.zeros(0, dtype=int)
+    return Parameters("", z_ohm, np.zeros((0, 3, 3), complex), none, none.astype(str), np.zeros(0))
+
+
+def parametrise(grid: Grid, method: str, free: Mapping[int, str]) -> Parameters:
+    """`free` holds the segments to estimate, each with the asymmetries (d, o) that it may have."""
+    z_fixed_ohm = grid.z_ohm.copy()
+    rows = []
+    for index, asymmetries in free.items():
+        segment = grid.segments[index]
+        z_fixed_ohm[index] = segment.z_fixed_ohm
+        rows += [(index, *row) for row in _basis(segment, method, asymmetries)]
+    if not rows:
+        return known_impedances(z_fixed_ohm)
+    segments, kinds, basis_ohm = map(np.array, zip(*rows, strict=True))
+    recorded = _projected(basis_ohm, (grid.z_ohm - z_fixed_ohm)[segments])
+    return Parameters(method, z_fixed_ohm, basis_ohm, segments, kinds, recorded)
+
+
+def _basis(segment: Segment, method: str, asymmetries: str) -> list[tuple[str, np.ndarray]]:
+    if method == "lle":
+        return [("length", segment.z_ohm)]
+    phases = segment.phases
+    singles = [np.diag(np.arange(3) == phase).astype(float) for phase in phases]
+    identity = sum(singles, np.zeros((3, 3)))
+    if method == "diagonal":
+        patterns = [("1", single) for single in (singles if "d" in asymmetries else [identity])]
+    elif len(phases) == 1:
+        patterns = [("1", identity)]
+    else:
+        common = np.outer(identity.diagonal(), identity.diagonal()) / len(phases)
+        patterns = [("1", identity - common), ("0", common)]
+    if method == "untransposed":
+        pairs = [np.zeros((3, 3)) for _ in range(3 if len(phases) == 3 else 0)]
+        for pair, (i, j) in zip(pairs, pairwise((0, 1, 2, 0)), strict=False):
+            pair[i, j] = pair[j, i] = 1
+        for kind, entries in (("d", singles), ("o", pairs)):
+            if kind in asymmetries and len(entries) > 1:
+                patterns.append((kind, (entries[0] - entries[1]) / np.sqrt(2)))
+            if kind in asymmetries and len(entries) > 2:
+                patterns.append((kind, (entries[0] + entries[1] - 2 * entries[2]) / np.sqrt(6)))
+    floor_ohm = 0.02 * abs(segment.z_ohm.trace()) / len(phases)  # for what is recorded as zero
+    rows = []
+    for part, unit, matrix in (("r", 1, segment.z_ohm.real), ("x", 1j, segment.z_ohm.imag)):
+        for kind, pattern in patterns:
+            like = pattern if kind in "10" else identity
+            size_ohm = max((like * matrix).sum() / (like**2).sum(), floor_ohm)
+            rows.append((part + kind, unit * size_ohm * pattern + 0j))
+    return rows
