@@ -1,0 +1,1 @@
+"""The parts of `read_readings`: bytes -> tables -> series of each register -> one time axis."""

@@ -1,0 +1,219 @@
+"""What each column of a table is for: long, wide per phase or meter, or a register per row."""
+
+from __future__ import annotations
+
+import re
+from dataclasses import dataclass, field, replace
+
+from ...errors import InputError, some
+from .context import Context
+from .dates import looks_like_time
+from .headers import Meaning, Quantity, Role, is_description, understand
+from .numerals import holds_numbers
+from .table import Table
+from .vocabulary import KIND_NAMES, clean, phase_label
+
+
+@dataclass
+class Layout:
+    times: dict[int, Role]
+    labels: dict[str, int] = field(default_factory=dict)  # meter, phase, register, unit
+    values: dict[int, Quantity | None] = field(default_factory=dict)  # None: the rows say what
+    meter: str = ""  # for values that name no meter themselves
+
+
+def find_layout(table: Table, context: Context) -> Layout:
+    meanings: dict[int, Meaning | None] = {
+        k: context.meaning(header)
+        for k, header in enumerate(table.headers)
+        if header or table.columns[k].null_count < len(table.rows)
+    }
+    layout = Layout(_time_columns(table, meanings, context))
+    for name in ("meter", "phase", "register", "unit"):
+        if (column := _label_column(table, meanings, name, context)) is not None:
+            layout.labels[name] = column
+    described = "register" in layout.labels or "unit" in layout.labels
+    for k, meaning in meanings.items():
+        if isinstance(meaning, Quantity):
+            layout.values[k] = meaning
+        elif isinstance(meaning, Role) and meaning.name == "value" and described:
+            layout.values[k] = None
+    unknown = [k for k, meaning in meanings.items() if meaning is None and k not in layout.times]
+    _apply_title(table, layout, meanings, unknown, context)
+    if None not in layout.values.values():
+        _drop_spare_labels(layout)
+    _settle_bare_phases(layout)
+    if "meter" in layout.labels:
+        _refuse_unknown_words(table, layout, context)
+    layout.meter = layout.meter or _own_meter(table, layout, context)
+
+    used = {*layout.times, *layout.labels.values(), *layout.values}
+    unused = [k for k in meanings if k not in used and not context.mapped(table.headers[k])]
+    for k in unused:
+        if header := table.headers[k]:
+            context.note("Columns that were not read (see --column)", repr(header))
+            if meanings[k] is None and holds_numbers(table, k):
+                context.unread_numbers.append(table.place(k))
+    if not layout.values:
+        raise InputError(
+            f"{table.origin}: no power or voltage among the columns "
+            f"{some([repr(header) for header in table.headers], 12)}. Name them with --column, "
+            "as in --column 'HEADER=p_kw', or name a file of one quantity after it: p_kw.csv."
+        )
+    return layout
+
+
+def _time_columns(
+    table: Table, meanings: dict[int, Meaning | None], context: Context
+) -> dict[int, Role]:
+    times = {k: m for k, m in meanings.items() if isinstance(m, Role) and m.name == "time"}
+    mapped = {k: role for k, role in times.items() if context.mapped(table.headers[k])}
+    if mapped and any(_holds_times(table, k, with_clock=True) for k in mapped):
+        return mapped
+    if times:
+        return times
+    for k, meaning in meanings.items():
+        if meaning is None and _holds_times(table, k):
+            times[k] = Role("time")
+    if not times:
+        raise InputError(
+            f"{table.origin}: no time among the columns "
+            f"{some([repr(header) for header in table.headers], 12)}. "
+            "Name it with --column 'HEADER=time'."
+        )
+    return times
+
+
+def _holds_times(table: Table, column: int, with_clock: bool = False) -> bool:
+    cells = [table.cell(column, row) for row in range(min(len(table.rows), 5))]
+    return any(looks_like_time(cell) and (":" in cell or not with_clock) for cell in cells)
+
+
+def _label_column(
+    table: Table, meanings: dict[int, Meaning | None], name: str, context: Context
+) -> int | None:
+    ranked = sorted(
+        (-1 if context.mapped(table.headers[k]) else meaning.rank, k)
+        for k, meaning in meanings.items()
+        if isinstance(meaning, Role) and meaning.name == name
+    )
+    if len(ranked) > 1 and ranked[0][0] == ranked[1][0]:
+        first, second = ranked[0][1], ranked[1][1]
+        if not table.columns[first].equals(table.columns[second]):
+            context.faults.append(
+                f"{table.place(first)} and {table.headers[second]!r} may both be the {name}. "
+                f"Choose with --column 'HEADER={name}'."
+            )
+    return ranked[0][1] if ranked else None
+
+
+def _apply_title(
+    table: Table,
+    layout: Layout,
+    meanings: dict[int, Meaning | None],
+    unknown: list[int],
+    context: Context,
+) -> None:
+    """In a file or sheet named after a quantity, the columns are meters, phases or "value"."""
+    for title in table.titles:
+        quantity = context.meaning(title)
+        # A direction alone says nothing: "export.csv".
+        if isinstance(quantity, Quantity) and (
+            quantity.unit or quantity.form or not quantity.direction
+        ):
+            break
+    else:
+        return
+    plain = [k for k, m in meanings.items() if isinstance(m, Role) and m.name == "value"]
+    unknown = [k for k in unknown if table.headers[k]]
+    phases = [k for k in unknown if phase_label(table.headers[k])]
+    if any(table.headers[k].isdigit() for k in phases) and "meter" not in layout.labels:
+        phases = []
+    own = [value for value in layout.values.values() if value]
+    if "meter" not in layout.labels and len(unknown) > len(own) + len(plain) + len(phases):
+        if not any(value.unit for value in own):
+            for k in [*unknown, *layout.values]:
+                if holds_numbers(table, k):
+                    layout.values[k] = replace(quantity, meter=table.headers[k], bare="")
+            return
+    if not own and "register" not in layout.labels:
+        for k in plain:
+            layout.values[k] = replace(quantity, meter="")
+        for k in phases:
+            layout.values[k] = replace(quantity, meter="", phase=phase_label(table.headers[k]))
+    if all(value and value.kind == quantity.kind for value in layout.values.values()):
+        others = [other for other in table.titles if other != title]
+        layout.meter = quantity.meter or "".join(others[:1])
+        for k, value in layout.values.items():
+            if value and value.unit is None and quantity.unit:
+                layout.values[k] = replace(value, unit=quantity.unit, form=quantity.form)
+
+
+def _drop_spare_labels(layout: Layout) -> None:
+    """Beside columns that name their quantity, a register or unit column matters only to one."""
+    open_ended = [k for k, value in layout.values.items() if value and value.unit is None]
+    if len(layout.values) == 1 and open_ended and "unit" in layout.labels:
+        layout.values[open_ended[0]] = None
+    else:
+        layout.labels.pop("register", None)
+        layout.labels.pop("unit", None)
+
+
+def _settle_bare_phases(layout: Layout) -> None:
+    """The a of "current_a" may be amperes, and the 1 of "voltage_1" a meter."""
+    values = {k: value for k, value in layout.values.items() if value}
+    numbered = "meter" not in layout.labels and any(
+        value.meter.isdigit() and value.phase is None for value in values.values()
+    )
+    has_phase_a = {(v.meter, v.kind) for v in values.values() if v.phase in ("a", "b", "c")}
+    several = {v.meter for v in values.values() if v.kind == "i" and v.phase in ("b", "c")}
+    several |= {meter for meter, kind in has_phase_a if kind != "i"}
+    for k, value in values.items():
+        if numbered and value.bare.isdigit() and not value.meter:
+            layout.values[k] = replace(value, phase=None, meter=value.bare)
+        elif (value.kind, value.bare, value.unit) == ("i", "a", None):
+            if value.meter not in several:
+                layout.values[k] = replace(value, phase=None)
+
+
+def _refuse_unknown_words(table: Table, layout: Layout, context: Context) -> None:
+    """With a meter column, the rest of a header is no meter, and may change its meaning."""
+    understood = {value.kind for value in layout.values.values() if value and not value.meter}
+    for k, value in list(layout.values.items()):
+        if not value or not value.meter:
+            continue
+        if (
+            value.kind in understood
+            or None in layout.values.values()
+            or not holds_numbers(table, k)
+        ):
+            del layout.values[k]
+            continue
+        header = table.headers[k]
+        known = clean(header.replace(value.meter, "")).strip("_-. ")
+        context.faults.append(
+            f"{table.place(k)}: looks like {KIND_NAMES[value.kind]}, but {value.meter!r} is not "
+            f"understood. Give --column '{header}={known}' or --column '{header}=ignore'."
+        )
+
+
+def _own_meter(table: Table, layout: Layout, context: Context) -> str:
+    """The meter of a table that has one: from a line such as "Meter: 123", or its file name."""
+    if "meter" in layout.labels:
+        return ""
+    named = []
+    for row in table.preamble:
+        cells = [cell for cell in row if cell]
+        if len(cells) == 1:
+            cells = [clean(part) for part in re.split("[:=]", cells[0], maxsplit=1)]
+        role = context.meaning(cells[0].strip("#: ")) if len(cells) == 2 and cells[1] else None
+        if isinstance(role, Role) and role.name == "meter":
+            named.append((role.rank, cells[1]))
+    if named:
+        return min(named, key=lambda pair: pair[0])[1]
+    for title in table.titles:
+        is_period = looks_like_time(title) or re.fullmatch(r"20\d\d[-_]\d\d", title)
+        is_quantity = is_description(title) and isinstance(understand(title), Quantity)
+        if not is_period and not is_quantity:
+            return clean(title)
+    return "".join(table.titles[:1])

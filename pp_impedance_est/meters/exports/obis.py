@@ -1,0 +1,45 @@
+"""OBIS codes of electricity meters, as the header words that say the same."""
+
+from __future__ import annotations
+
+import re
+
+CODE = re.compile(
+    r"(?:1-\d+:|1[.-]\d+[.-](?=\d+\.\d+\.\d+\.255))?(\d\d?)\.(\d\d?)\.(\d{1,3})(?:[.*]255)?(?![\d.])"
+)
+
+Word = tuple[str, str]
+
+_IMPORT, _EXPORT = ("direction", "+"), ("direction", "-")
+# Group C for all phases together; adding 20, 40 or 60 gives L1, L2 or L3.
+_QUANTITIES: dict[int, list[Word]] = {
+    1: [("kind", "p"), _IMPORT],
+    2: [("kind", "p"), _EXPORT],
+    3: [("kind", "q"), _IMPORT],
+    4: [("kind", "q"), _EXPORT],
+    5: [("kind", "q"), _IMPORT, ("quadrant", "I")],
+    6: [("kind", "q"), _IMPORT, ("quadrant", "II")],
+    7: [("kind", "q"), _EXPORT, ("quadrant", "III")],
+    8: [("kind", "q"), _EXPORT, ("quadrant", "IV")],
+    9: [("kind", "s")],
+    11: [("kind", "i")],
+    12: [("kind", "v")],
+    13: [("kind", "pf")],
+    16: [("kind", "p")],
+}
+_FORMS = {8: "counter", 9: "energy", 29: "interval"} | dict.fromkeys((4, 5, 7, 24, 25, 27), "power")
+
+
+def obis_words(group_c: int, group_d: int, group_e: int) -> list[Word]:
+    phase, quantity = divmod(group_c, 20)
+    form = _FORMS.get(group_d)
+    if phase > 3 or quantity not in _QUANTITIES or form is None:
+        return [("other", "")]
+    words = list(_QUANTITIES[quantity])
+    if quantity not in (11, 12, 13):
+        words.append(("form", form))
+    if phase:
+        words.append(("phase", "abc"[phase - 1]))
+    if group_e:  # a tariff of an energy, or a harmonic of anything else
+        words.append(("other", "") if form == "power" else ("part", str(group_e)))
+    return words
