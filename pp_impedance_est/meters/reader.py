@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import pandas as pd
 import pyarrow as pa
@@ -27,7 +27,7 @@ from .exports.table import NoReadings, Table, from_frame
 from .format import MeterFormat
 from .readings import Readings
 
-Source = str | os.PathLike[str] | pd.DataFrame | Mapping[Any, Any]
+Source: TypeAlias = str | os.PathLike[str] | pd.DataFrame | Mapping[Any, Any]
 
 
 def read_readings(source: Source, meter_format: MeterFormat | None = None) -> Readings:
@@ -53,10 +53,9 @@ def read_readings(source: Source, meter_format: MeterFormat | None = None) -> Re
     series = _read_all(source, context)
     pa.default_memory_pool().release_unused()
     _check_complete(series, origin, context)
-    if names:
-        renamed = model_names((one.meter for one in series), names, context)
-        for one in series:
-            one.meter = renamed[one.meter]
+    renamed = model_names((one.meter for one in series), names, context)
+    for one in series:
+        one.meter = renamed[one.meter]
     settle_voltage_units(series, context)
     zone = None
     with context.collecting():
@@ -98,7 +97,7 @@ def _read_all(source: Source, context: Context) -> list[Series]:
 
 def _tables(source: Source, context: Context) -> Iterator[tuple[Table, Layout]]:
     if isinstance(source, pd.DataFrame):
-        found: Any = [from_frame(source, _origin(source))]
+        found: Iterable[Table | NoReadings] = [from_frame(source, _origin(source))]
     elif isinstance(source, Mapping):
         yield from timeseries.read_time_series(source, context)
         return

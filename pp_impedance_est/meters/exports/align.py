@@ -6,7 +6,8 @@ import numpy as np
 
 from ...errors import InputError
 from .context import Context
-from .energy import HOUR_NS, counter_to_power
+from .dates import HOUR_NS
+from .energy import counter_to_power
 from .intervals import (
     JITTER,
     common_interval,
@@ -99,7 +100,7 @@ def _origin(series: list[Series], interval_ns: int) -> int:
 
 
 def _shared_off_grid(series: list[Series], origin_ns: int, interval_ns: int) -> np.ndarray:
-    """Times between the steps at which most meters were read, which are steps in their own right."""
+    """Times between the steps at which most meters were read. They count as steps too."""
     odd = [
         one.times_ns[
             np.abs(_misses_ns(one.times_ns, origin_ns, interval_ns)) > JITTER * interval_ns

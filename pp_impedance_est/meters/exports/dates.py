@@ -11,13 +11,13 @@ from typing import NamedTuple
 from .vocabulary import fold
 
 SECOND_NS = 10**9
-DAY_NS = 86_400 * SECOND_NS
+HOUR_NS = 3600 * SECOND_NS
+DAY_NS = 24 * HOUR_NS
 FIRST_YEAR, LAST_YEAR = 1900, 2200
 
-_MONTHS = (
-    "jan|ene|gen feb|fev mar|mrt|mrz|maa|maer apr|avr|abr may|mai|mei|mag jun|juin|giu "
-    "jul|juil|lug aug|aou|ago sep|set oct|okt|ott nov dec|dez|dic"
-).split()
+_MONTHS = ["jan|ene|gen", "feb|fev", "mar|mrt|mrz|maa|maer", "apr|avr|abr", "may|mai|mei|mag"]
+_MONTHS += ("jun|juin|giu", "jul|juil|lug", "aug|aou|ago", "sep|set", "oct|okt|ott", "nov")
+_MONTHS += ("dec|dez|dic",)
 _ZONE_HOURS = {"z": 0, "utc": 0, "gmt": 0, "wet": 0, "west": 1, "bst": 1, "cet": 1, "mez": 1}
 _ZONE_HOURS |= {"cest": 2, "mesz": 2, "eet": 2, "eest": 3, "aest": 10, "aedt": 11}
 _ZONE_HOURS |= {"est": -5, "edt": -4, "cst": -6, "cdt": -5, "mst": -7, "mdt": -6}
@@ -36,6 +36,9 @@ _CLOCK = re.compile(
     r"(?:(\d\d?)[:.h]([0-5]\d)(?:[:.]([0-5]\d)([.,]\d+)?)?|(\d\d)([0-5]\d)([0-5]\d)?)"
     r" ?(?:([ap])\.?m\.?|uhr)? ?([a-z]{1,4})? ?(?:([-+])(\d\d?)(?::?([0-5]\d))?)?(?:\[.*\])?"
 )
+_YEAR_LAST = re.compile(
+    r"([a-z ]+ \d\d?) (\d\d?:[\d:]+(?: [a-z]+)?) (\d{4})"
+)  # as C and Java print
 _RANGE = re.compile(r"(.*\d:\d\d) (?:-|–|to) .*\d:\d\d.*")
 
 
@@ -54,6 +57,8 @@ def parse_time(text: str) -> Spelled | None:
     text = " ".join(fold(unicodedata.normalize("NFKC", text)).split())
     if span := _RANGE.fullmatch(text):
         text = span[1]
+    if parts := _YEAR_LAST.fullmatch(text):
+        text = f"{parts[1]} {parts[3]} {parts[2]}"
     date = _DATE.match(text)
     if not date:
         clock = _clock(text) if ":" in text else None
@@ -115,4 +120,4 @@ def _clock(text: str) -> tuple[int, int | None] | None:
     if sign:
         offset_s = int(zone_hours) * 3600 + int(zone_minutes or 0) * 60
         return clock_ns, (-offset_s if sign == "-" else offset_s) * SECOND_NS
-    return clock_ns, _ZONE_HOURS[zone] * 3600 * SECOND_NS if zone else None
+    return clock_ns, _ZONE_HOURS[zone] * HOUR_NS if zone else None

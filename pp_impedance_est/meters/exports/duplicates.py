@@ -28,7 +28,8 @@ def merge_duplicates(
     merged = [_merge(same, zone, conflicts, context) for same in pieces.values()]
     if sum(count for count, _ in conflicts.values()) > MAX_CONFLICT_SHARE * total:
         context.faults.extend(
-            f"{text}. Keep one reading for each time; if a column tells them apart, name it with "
+            f"{text}. Keep one reading for each time; if meters or phases differ, name their "
+            "column with "
             "--column 'HEADER=meter' or 'HEADER=phase', and if the clock changed give --timezone."
             for _, text in conflicts.values()
         )
@@ -84,7 +85,7 @@ def _merge(
 
 
 def _is_clock_change(times_ns: np.ndarray) -> bool:
-    """Whether the times lie in one small hour a year, on a Sunday in autumn of either hemisphere."""
+    """Whether the times lie in one small hour a year, on an autumn Sunday north or south."""
     when = as_index(times_ns)
     at_night = (when.dayofweek == 6) & (when.hour <= 4) & when.month.isin((3, 4, 10, 11))
     spans = when.to_series().groupby(when.year).agg(lambda t: t.max() - t.min())

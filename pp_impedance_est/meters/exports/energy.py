@@ -7,11 +7,10 @@ from dataclasses import replace
 import numpy as np
 
 from .context import Context
-from .dates import SECOND_NS
+from .dates import HOUR_NS
 from .intervals import JITTER
 from .series import Series
 
-HOUR_NS = 3600 * SECOND_NS
 _ENOUGH_CHANGES = 8
 
 

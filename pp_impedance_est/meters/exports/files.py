@@ -13,6 +13,7 @@ from collections.abc import Callable, Iterator
 from pathlib import Path, PurePath
 from typing import Any
 
+import pandas as pd
 import pyarrow as pa
 
 from ...errors import InputError
@@ -150,11 +151,10 @@ def _unpack(data: bytes, unpacker: Callable[[Any], Any], origin: str, context: C
 def _read_zip(data: bytes, origin: str, context: Context, depth: int) -> Found:
     try:
         archive = zipfile.ZipFile(io.BytesIO(data))
-        members = [
-            member
-            for member in sorted(archive.infolist(), key=lambda member: member.filename)
-            if not member.is_dir() and _is_wanted(PurePath(member.filename), context)
-        ]
+        members = [member for member in archive.infolist() if not member.is_dir()]
+        if len(members) > 1:  # a lone file is meant, whatever its name
+            members = [m for m in members if _is_wanted(PurePath(m.filename), context)]
+        members.sort(key=lambda member: member.filename)
         limits.check_size(origin, len(members), limits.MAX_FILES, "files")
         size = context.bytes_read + sum(member.file_size for member in members)
         limits.check_size(origin, size, limits.MAX_BYTES, "bytes unpacked")
@@ -167,7 +167,6 @@ def _read_zip(data: bytes, origin: str, context: Context, depth: int) -> Found:
 
 
 def _read_parquet(data: bytes, origin: str, titles: tuple[str, ...]) -> Table:
-    import pandas as pd
     import pyarrow.parquet as parquet
 
     try:

@@ -72,7 +72,7 @@ _CORE = ("kind", "unit", "form", "angle")
 def understand(header: str) -> Meaning | None:
     if len(header) > LONGEST_HEADER:
         return None
-    return _role(header) or _quantity(header)
+    return _role(header) or as_quantity(header)
 
 
 def join_parts(parts: Sequence[str]) -> str:
@@ -98,7 +98,7 @@ def _role(header: str) -> Role | None:
     plain = squeeze(re.sub(r"[(\[].*[)\]]", "", header))
     for rank, (name, pattern) in enumerate(words.ROLES):
         if re.fullmatch(pattern, plain) and not (
-            name in ("value", "meter") and plain != squeeze(header) and _quantity(header)
+            name in ("value", "meter") and plain != squeeze(header) and as_quantity(header)
         ):
             return Role(name, rank)
     found = _TIME.findall(plain)
@@ -109,7 +109,7 @@ def _role(header: str) -> Role | None:
     return None
 
 
-def _quantity(header: str) -> Meaning | None:
+def as_quantity(header: str) -> Meaning | None:
     """The description may stand before the meter's name, after it, or around it."""
     text = _CAMEL.sub(_SPLIT, header)
     tokens = _scan(text)

@@ -9,7 +9,7 @@ import numpy as np
 
 from ...errors import InputError
 from .context import Context
-from .dates import DAY_NS, SECOND_NS
+from .dates import DAY_NS, HOUR_NS, SECOND_NS
 from .series import Series
 
 JITTER = 0.2  # of an interval: a stamp this near to a step belongs to it
@@ -49,12 +49,14 @@ def common_interval(series: list[Series], paces: list[Pace]) -> int:
     if not of_meter:
         return min((pace.interval_ns for pace in paces if pace.interval_ns), default=0)
     intervals = list(of_meter.values())
-    odd_allowed = max(int(ODD_SHARE * len(intervals)), len(intervals) > 2)
     kinds = set(intervals)
     candidates = kinds | {math.lcm(a, b) for a in kinds for b in kinds} | {math.lcm(*kinds)}
-    for candidate in sorted(candidates):
-        if candidate <= DAY_NS and sum(candidate % own > 0 for own in intervals) <= odd_allowed:
-            return candidate
+    few = int(ODD_SHARE * len(intervals))
+    # On a small feeder each meter counts, but none is worth steps of more than an hour.
+    for longest_ns, odd_allowed in ((HOUR_NS, few), (DAY_NS, max(few, len(intervals) > 2))):
+        for candidate in sorted(c for c in candidates if c <= longest_ns):
+            if sum(candidate % own > 0 for own in intervals) <= odd_allowed:
+                return candidate
     return sorted(intervals)[len(intervals) // 2]
 
 

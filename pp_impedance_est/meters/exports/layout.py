@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 
 from ...errors import InputError, some
 from .context import Context
 from .dates import looks_like_time
-from .headers import Meaning, Quantity, Role, is_description, understand
+from .headers import Meaning, Quantity, Role, as_quantity, is_description, understand
 from .numerals import holds_numbers
 from .table import Table
 from .vocabulary import KIND_NAMES, clean, phase_label
@@ -24,7 +25,7 @@ class Layout:
 
 def find_layout(table: Table, context: Context) -> Layout:
     meanings: dict[int, Meaning | None] = {
-        k: context.meaning(header)
+        k: _meaning(table, k, context)
         for k, header in enumerate(table.headers)
         if header or table.columns[k].null_count < len(table.rows)
     }
@@ -42,9 +43,11 @@ def find_layout(table: Table, context: Context) -> Layout:
     _apply_title(table, layout, meanings, unknown, context)
     if None not in layout.values.values():
         _drop_spare_labels(layout)
-    _settle_bare_phases(layout)
     if "meter" in layout.labels:
         _refuse_unknown_words(table, layout, context)
+    else:
+        _settle_numbered_meters(table, layout, context)
+    _settle_amperes(layout)
     layout.meter = layout.meter or _own_meter(table, layout, context)
 
     used = {*layout.times, *layout.labels.values(), *layout.values}
@@ -61,6 +64,17 @@ def find_layout(table: Table, context: Context) -> Layout:
             "as in --column 'HEADER=p_kw', or name a file of one quantity after it: p_kw.csv."
         )
     return layout
+
+
+def _meaning(table: Table, column: int, context: Context) -> Meaning | None:
+    """The cells decide whether "Van" is Dutch for a start, or the volts from a to neutral."""
+    header = table.headers[column]
+    meaning = context.meaning(header)
+    if isinstance(meaning, Role) and meaning.name == "time" and not context.mapped(header):
+        other = as_quantity(header)
+        if isinstance(other, Quantity) and not other.meter and holds_numbers(table, column):
+            return other
+    return meaning
 
 
 def _time_columns(
@@ -130,12 +144,15 @@ def _apply_title(
     if any(table.headers[k].isdigit() for k in phases) and "meter" not in layout.labels:
         phases = []
     own = [value for value in layout.values.values() if value]
-    if "meter" not in layout.labels and len(unknown) > len(own) + len(plain) + len(phases):
-        if not any(value.unit for value in own):
-            for k in [*unknown, *layout.values]:
-                if holds_numbers(table, k):
-                    layout.values[k] = replace(quantity, meter=table.headers[k], bare="")
-            return
+    stems = _stems(table.headers[k] for k in unknown if k not in phases)
+    are_meters = len(unknown) > len(own) + len(plain) + len(phases) or any(
+        _stems([table.headers[k]]) & stems for k in layout.values
+    )
+    if are_meters and "meter" not in layout.labels and not any(value.unit for value in own):
+        for k in [*unknown, *layout.values]:
+            if holds_numbers(table, k):
+                layout.values[k] = replace(quantity, meter=table.headers[k], bare="")
+        return
     if not own and "register" not in layout.labels:
         for k in plain:
             layout.values[k] = replace(quantity, meter="")
@@ -159,21 +176,35 @@ def _drop_spare_labels(layout: Layout) -> None:
         layout.labels.pop("unit", None)
 
 
-def _settle_bare_phases(layout: Layout) -> None:
-    """The a of "current_a" may be amperes, and the 1 of "voltage_1" a meter."""
+def _stems(names: Iterable[str]) -> set[str]:
+    """The L of L4, and nothing of 4."""
+    return {match[1] for name in names if (match := re.fullmatch(r"([A-Za-z]*)\d+", name))}
+
+
+def _settle_numbered_meters(table: Table, layout: Layout, context: Context) -> None:
+    """Beside the meters 4, L4 or T4, the 1, L1 or T1 of a header is no phase or tariff."""
+    stems = _stems(value.meter for value in layout.values.values() if value)
+    if not stems:
+        return
+    pattern = re.compile(rf"(?<![^\s_])(?:{'|'.join(sorted(stems))})\d+(?![^\s_])")
+    for k, value in layout.values.items():
+        header = table.headers[k]
+        if value and not value.meter and not context.mapped(header):
+            name = pattern.search(header)
+            rest = understand(pattern.sub(" ", header, count=1))
+            if name and isinstance(rest, Quantity):
+                layout.values[k] = replace(rest, meter=name[0])
+
+
+def _settle_amperes(layout: Layout) -> None:
+    """The a of "current_a" is amperes, unless the meter has phases."""
     values = {k: value for k, value in layout.values.items() if value}
-    numbered = "meter" not in layout.labels and any(
-        value.meter.isdigit() and value.phase is None for value in values.values()
-    )
     has_phase_a = {(v.meter, v.kind) for v in values.values() if v.phase in ("a", "b", "c")}
     several = {v.meter for v in values.values() if v.kind == "i" and v.phase in ("b", "c")}
     several |= {meter for meter, kind in has_phase_a if kind != "i"}
     for k, value in values.items():
-        if numbered and value.bare.isdigit() and not value.meter:
-            layout.values[k] = replace(value, phase=None, meter=value.bare)
-        elif (value.kind, value.bare, value.unit) == ("i", "a", None):
-            if value.meter not in several:
-                layout.values[k] = replace(value, phase=None)
+        if (value.kind, value.bare, value.unit) == ("i", "a", None) and value.meter not in several:
+            layout.values[k] = replace(value, phase=None)
 
 
 def _refuse_unknown_words(table: Table, layout: Layout, context: Context) -> None:

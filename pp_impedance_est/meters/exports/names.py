@@ -39,7 +39,7 @@ def load_names(context: Context) -> dict[str, str]:
 
 
 def model_names(meters: Iterable[str], names: dict[str, str], context: Context) -> dict[str, str]:
-    """The name of each meter. One that is not in `names` keeps its own."""
+    """The name of each meter. One that is not in `names` keeps its own, as first spelt."""
     meters = list(dict.fromkeys(meters))
     # Spreadsheets drop leading zeros on either side; a match without them counts if it is unique.
     loose: dict[str, list[str]] = {}
@@ -56,7 +56,8 @@ def model_names(meters: Iterable[str], names: dict[str, str], context: Context) 
             result[meter] = names[near[0]]
         else:
             result[meter] = names.get(meter, meter)
-    return result
+    spellings: dict[str, str] = {}
+    return {meter: spellings.setdefault(name.casefold(), name) for meter, name in result.items()}
 
 
 def _loosely(number: str) -> str:

@@ -102,6 +102,11 @@ def read_series(table: Table, layout: Layout, context: Context) -> list[Series]:
                 one.quantity, scale = to_si(quantity, cell_unit, one.place, name, context)
                 one.values *= scale
                 series.append(one)
+    if times.numbered and any(one.quantity.form not in (None, "power") for one in series):
+        context.faults.append(
+            f"{table.place(times.column)}: the steps are numbered, so energy gives no power. "
+            "Write times such as 2024-01-31 18:15."
+        )
     _check_meter_names(table, {one.meter for one in series}, context)
     return series
 

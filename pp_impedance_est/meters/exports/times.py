@@ -30,6 +30,7 @@ class Times:
     column: int
     stamp: str | None = None
     has_date: bool = True
+    numbered: bool = False  # the cells count steps, so the times are made up
 
 
 def read_times(table: Table, roles: dict[int, Role], context: Context) -> Times:
@@ -40,6 +41,7 @@ def read_times(table: Table, roles: dict[int, Role], context: Context) -> Times:
         zone = times.zone or (dt.UTC if role.utc else None)
         found.append(replace(times, zone=zone, stamp=role.stamp))
     found = [times for times in found if (times.ns != NO_TIME).any()] or found[:1]
+    found = [times for times in found if not times.numbered] or found
     dated = [times for times in found if times.has_date]
     if not dated:
         raise InputError(
@@ -63,6 +65,8 @@ def read_times(table: Table, roles: dict[int, Role], context: Context) -> Times:
                 f"{table.place(best.column)} and {table.headers[other.column]!r} both hold times. "
                 "Leave one out with --column 'HEADER=ignore'."
             )
+    if best.numbered:
+        context.note("The steps are numbered, and were taken for quarter-hours from 2000-01-01")
     return best
 
 
@@ -84,8 +88,8 @@ def _read_column(table: Table, column: int, context: Context) -> Times:
         [float(text.replace(",", ".")) if _NUMBER.fullmatch(text) else np.nan for text in texts]
     )
     if np.isfinite(numbers).sum() > sum(time is not None for time in spelled):
-        ns, zone = _from_numbers(numbers, table.place(column), context)
-        return Times(ns[codes], zone, column)
+        times = _from_numbers(numbers, table, column)
+        return replace(times, ns=times.ns[codes])
 
     def place(code: int) -> str:
         return f"{table.place(column, np.flatnonzero(codes == code)[:1])}: {texts[code]!r}"
@@ -150,9 +154,7 @@ def _day_first(known: dict[int, Spelled], context: Context) -> bool | None:
     return next(iter(context.day_first_seen)) if len(context.day_first_seen) == 1 else None
 
 
-def _from_numbers(
-    numbers: np.ndarray, place: str, context: Context
-) -> tuple[np.ndarray, dt.tzinfo | None]:
+def _from_numbers(numbers: np.ndarray, table: Table, column: int) -> Times:
     """Spreadsheet serial numbers, Unix times or step numbers."""
     given = np.isfinite(numbers)
     values = numbers[given]
@@ -164,16 +166,15 @@ def _from_numbers(
         minutes = np.round(seconds / 60) * 60
         seconds = minutes if np.abs(seconds - minutes).max() <= 5 else seconds
         ns[given] = seconds.astype(np.int64) * SECOND_NS
-        return ns, None
+        return Times(ns, None, column)
     for per_second in (1, 1e3, 1e6, 1e9):
         if low / per_second > 5e8 and high / per_second < 5e9:
             ns[given] = np.round(values / per_second * 1e3).astype(np.int64) * 10**6
-            return ns, dt.UTC
+            return Times(ns, dt.UTC, column)
     if high < 5e6 and not (values % 1).any():
-        context.note("The steps are numbered, and were taken for quarter-hours from 2000-01-01")
         ns[given] = _STEPS_START_NS + values.astype(np.int64) * 900 * SECOND_NS
-        return ns, None
+        return Times(ns, None, column, numbered=True)
     raise InputError(
-        f"{place}: numbers from {low:g} to {high:g} are not dates, Unix times or step numbers. "
-        "Write times such as 2024-01-31 18:15."
+        f"{table.place(column)}: numbers from {low:g} to {high:g} are not dates, Unix times or "
+        "step numbers. Write times such as 2024-01-31 18:15."
     )

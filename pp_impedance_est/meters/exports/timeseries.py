@@ -27,8 +27,17 @@ ORIGIN = "the time series"
 def read_time_series(frames: Mapping[Any, Any], context: Context) -> Iterator[tuple[Table, Layout]]:
     for key, source in frames.items():
         name = ".".join(map(str, key)) if isinstance(key, tuple) else str(key)
+        # An OutputWriter's results hold its parameters, and whatever else it has logged.
+        if name == "Parameters" or (name.startswith("res_") and not _meaning(name)):
+            context.note("Results that are no readings were not read", name)
+            continue
         with context.collecting():
-            element, quantity = _meaning(name)
+            if (meaning := _meaning(name)) is None:
+                raise InputError(
+                    f"{ORIGIN}, {name}: is not a reading. Use keys such as load.p_mw, sgen.q_mvar, "
+                    "storage.p_mw, asymmetric_load.p_a_mw, res_bus.vm_pu or res_bus_3ph.vm_a_pu."
+                )
+            element, quantity = meaning
             frame = source if isinstance(source, pd.DataFrame) else getattr(source, "df", None)
             if not isinstance(frame, pd.DataFrame):
                 raise InputError(
@@ -45,14 +54,11 @@ def read_time_series(frames: Mapping[Any, Any], context: Context) -> Iterator[tu
             yield table, layout
 
 
-def _meaning(name: str) -> tuple[str, Quantity]:
+def _meaning(name: str) -> tuple[str, Quantity] | None:
     if match := _KEY.fullmatch(name):
         element, symbol, phase, unit = match.groups()
         if unit == _UNITS[symbol] == "pu" and element == "bus":
             return element, Quantity("v", unit, phase=phase)
         if unit == _UNITS[symbol] != "pu" and element in _CONSUMERS + _PRODUCERS:
             return element, Quantity(symbol, unit, "power", phase=phase, flip=element in _PRODUCERS)
-    raise InputError(
-        f"{ORIGIN}, {name}: is not a reading. Use keys such as load.p_mw, sgen.q_mvar, "
-        "storage.p_mw, asymmetric_load.p_a_mw, res_bus.vm_pu or res_bus_3ph.vm_a_pu."
-    )
+    return None

@@ -92,8 +92,8 @@ WORDS = (
     ("other", "", "min|max|minimum|maximum|peak|std|thd|harmonics?|unbalance|flicker|neutral"),
     ("other", "", "status|quality|flags?|valid|nominal|rated|limit|cost|price|frequency|hz"),
     ("filler", "", r"\d+ min(?:utes?)?|avg|average|mean|mittelwert|rms|inst|instantaneous"),
-    ("filler", "", "magnitude|mag|value|readings?|register|measured|net|in|of|phase|grid|supply"),
-    ("filler", "", "mains|electricity|electric|ac|%"),
+    ("filler", "", "magnitude|mag|value|(?:meter )?readings?|register|measured|net|in|of|phase"),
+    ("filler", "", "grid|supply|mains|electricity|electric|ac|%"),
 )
 
 # Whole headers, with separators taken out. Of two columns for one role the earlier line wins.
@@ -141,15 +141,16 @@ SUMMARY = re.compile(
 )
 
 _PADDING = " \t\r\n\0\u00a0\u200b\u202f\u3000\ufeff\x1a"
+_ODD_SPACE = re.compile(r" *[^\S ]\s*")  # no-break spaces, tabs and wrapped lines
 _GUARDED = re.compile(r"""=?"(.*)"|'(\d+)'?""")  # how exports keep spreadsheets from a number
 
 
 def clean(text: str) -> str:
-    """A cell without its padding, and with accents in one form."""
+    """A cell without its padding, and with spaces and accents in one form."""
     text = text.strip(_PADDING)
     if guarded := _GUARDED.fullmatch(text):
         text = (guarded[1] or guarded[2] or "").strip(_PADDING)
-    return unicodedata.normalize("NFC", text)
+    return unicodedata.normalize("NFC", _ODD_SPACE.sub(" ", text))
 
 
 def fold(text: str) -> str:

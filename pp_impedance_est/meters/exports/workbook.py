@@ -65,7 +65,7 @@ def read_workbook(
     sheets = list(read_sheets(data, origin, context.options.sheet))
     tops = [[[cell_text(c) for c in row] for row in cells[:TOP_ROWS]] for _, cells in sheets]
     headings = [find_heading(top, context) for top in tops]
-    alone = sum(heading is not None for heading in headings) == 1
+    several = context.options.sheet is not None or sum(map(bool, headings)) > 1
     for (name, cells), top, heading in zip(sheets, tops, headings, strict=True):
         place = f"{origin}, sheet {name!r}"
         if heading is None:
@@ -74,7 +74,7 @@ def read_workbook(
             continue
         start = heading.first_data_row
         # Of several sheets each names its meter; a single sheet is named by its file.
-        own = (titles[0], name, *titles[1:]) if alone else (name, *titles)
+        own = (name, *titles) if several else (*titles[:1], name, *titles[1:])
         rows = np.arange(start + 1, len(cells) + 1)
         table = Table(place, heading.headers, [], rows, own, top[: heading.first_row])
         for k, values in enumerate(zip(*cells[start:], strict=True)):
