@@ -337,3 +337,63 @@ def test_all_faults_are_reported_at_once(read):
 def test_wrong_option_is_named(read, option):
     with pytest.raises(InputError, match="--" + option.replace("_", "-")):
         read("meter,p_kw", "m,1", **{option: "nonsense"})
+
+
+@pytest.mark.parametrize(
+    "headers",
+    ["Import (kW),Export to grid (kW)", "Power in (kW),Power out (kW)", "A+ [kW],A- [kW]"],
+)
+def test_spellings_of_export(read, headers):
+    assert_allclose(read(f"meter,{headers}", "m,1,3").p_w, [[-2000]])
+
+
+def test_export_with_an_unknown_word_is_not_dropped(read):
+    with pytest.raises(InputError, match="'Solar' is not understood"):
+        read("meter,Import (kW),Solar export (kW)", "m,1,3")
+
+
+def test_direction_column(read):
+    got = read("meter,direction,p_kw", "m,Import,1", "=m,Export,3", "m,in,2", "=m,out,0")
+    assert_allclose(got.p_w, [[-2000], [2000]])
+    with pytest.raises(InputError, match=r"row 2.*not a direction"):
+        read("meter,direction,p_kw", "m,north,1")
+
+
+@pytest.mark.parametrize("quadrants", ["Q1 Q2 Q3 Q4", "QI QII QIII QIV"])
+def test_reactive_quadrants_are_no_phases(read, quadrants):
+    headers = ",".join(f"{name} (kvar)" for name in quadrants.split())
+    got = read(f"meter,{headers}", "m,1,2,4,8")
+    assert got.phases == ("",)
+    assert_allclose(got.q_var, [[-9000]])
+
+
+def test_lagging_and_leading(read):
+    assert_allclose(read("meter,Q lag (kvar),Q lead (kvar)", "m,1,3").q_var, [[-2000]])
+
+
+def test_unsigned_currents_do_not_replace_a_measured_export(read):
+    header = "meter,p_kw,pf,U1,U2,U3,I1,I2,I3"
+    got = read(header, "m,1.2,1,200,200,200,1,2,3")
+    assert_allclose(got.p_w, [[200, 400, 600]])
+    got = read(header, "m,-1.2,1,200,200,200,1,2,3")
+    assert_allclose(got.p_w, [[-1200, NAN, NAN, NAN]])
+
+
+def test_multiplier_is_not_passed_over(read):
+    assert read("meter,p_kw,v_volt,Multiplier", "m,2,230,1").p_w[0, 0] == 2000
+    with pytest.raises(InputError, match="--column 'Multiplier=ignore'"):
+        read("meter,p_kw,v_volt,Multiplier", "m,2,230,40")
+
+
+def test_rows_of_the_neutral(read):
+    assert read("meter,phase,v_volt", "m,L1,230", "=m,N,2").phases == ("a",)
+
+
+def test_phases_glued_to_units_and_meters(read):
+    assert read("meter,kW1,kW2,kW3,Vll", "m,1,2,3,400").phases == ("a", "b", "c", "ab")
+    got = read("m1_L1,m1_L2,Line.L1", "231,232,233", name="voltage.csv")
+    assert channels(got) == [("m1", "a"), ("m1", "b"), ("Line.L1", "")]
+
+
+def test_period_in_a_file_name_is_no_part_of_the_meter(read):
+    assert read("p_kw", "1", name="load7_2024-03.csv").meters == ("load7",)

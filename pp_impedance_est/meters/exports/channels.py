@@ -55,6 +55,7 @@ def to_readings(
             meter.setdefault(phase, {})[kind] = net_value(same, spread)
         sources = {key: same[0] for key, same in registers.items()}
         complete_powers(meter, sources, context)
+        _prefer_measured_total(name, meter, sources, context)
         _drop_repeated_totals(name, meter, context)
         for phase in sorted(meter, key=PHASE_LABELS.index):
             if kinds := meter[phase].keys() & _KINDS:
@@ -91,6 +92,23 @@ def _all_times(series: list[Series]) -> np.ndarray:
             at = np.searchsorted(longest, one.times_ns).clip(max=len(longest) - 1)
             others.append(one.times_ns[longest[at] != one.times_ns])
     return np.unique(np.concatenate([longest, *others]))
+
+
+def _prefer_measured_total(
+    name: str, meter: dict[str, Values], sources: dict[tuple[str, str], Series], context: Context
+) -> None:
+    """Currents seldom have a sign, so power from them must add up to the measured total."""
+    powered = [phase for phase in "abc" if "p" in meter.get(phase, {})]
+    derived = [phase for phase in powered if (phase, "p") not in sources]
+    if not derived or ("", "p") not in sources:
+        return
+    total_w, summed_w = meter[""]["p"], np.sum([meter[phase]["p"] for phase in powered], axis=0)
+    if np.mean(np.abs(total_w - summed_w) > 0.1 * np.abs(total_w) + 50) > 0.05:
+        context.note("Power from currents disagrees with the measured total, which was kept", name)
+        for phase in derived:
+            del meter[phase]["p"]
+            if (phase, "q") not in sources:
+                del meter[phase]["q"]
 
 
 def _drop_repeated_totals(name: str, meter: dict[str, Values], context: Context) -> None:

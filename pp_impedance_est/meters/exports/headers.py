@@ -58,6 +58,7 @@ _WORDS = re.compile(
     + f"){_END}"
 )
 _SYMBOL = re.compile(r"([uvipqs]|pf|phi)(l?[123]n?|[abc]n?|l?12|l?23|l?31|l\dl\d|ab|bc|ca)")
+_UNIT_OF_PHASE = re.compile(r"(k(?:w|var|va)h?)(l?[123])")
 _SIGNED = re.compile(r"([apqr])([+-])(?![^\W_])|(?<![^\s(\[])([+-])([apqr])(?![^\W_])")
 _CHUNK = re.compile(r"[^\W_]+")
 _CAMEL = re.compile(r"(?<=[a-z]{2})(?=[A-Z]|k[WV])")
@@ -169,6 +170,10 @@ def _words_at(text: str, plain: str, at: int) -> tuple[list[tuple[str, str]], in
         kind = {"u": "v", "phi": "lag"}.get(symbol[1], symbol[1])
         if symbol[2] in PHASES:
             return [("kind", kind), ("phase", PHASES[symbol[2]])], end
+    if glued := _UNIT_OF_PHASE.fullmatch(word):
+        return [("unit", glued[1]), ("phase", PHASES[glued[2]])], end
+    if word in ("vll", "ull", "vln", "uln"):
+        return [("kind", "v"), ("phase", "ll") if word.endswith("ll") else ("filler", "")], end
     if word in ("1", "2", "3", "a", "b", "c"):
         return [("bare", word)], end
     return [("name", word)] if word else [], end
@@ -203,6 +208,8 @@ def _interpret(tokens: list[_Token]) -> Meaning | None:
         bare.remove("a")  # amperes
     if kind is None or len(bare) + (phase is not None) > 1:
         return None
+    if kind in ("pf", "i") and direction == "-":
+        return None  # dropping the word would turn the sign
     if bare:
         phase = PHASES[bare[0]]
     elif phase is None and "total" in said:

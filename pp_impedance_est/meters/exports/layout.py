@@ -14,11 +14,15 @@ from .numerals import holds_numbers
 from .table import Table
 from .vocabulary import KIND_NAMES, clean, phase_label
 
+_PERIOD = r"20\d\d[-_][01]\d(?:[-_][0-3]\d)?"  # in a file's name
+_QUADRANT = re.compile(r"(?<![^\W_])q([1-4]|iv|i{1,3})(?![^\W_])", re.IGNORECASE)
+_METER_AND_PHASE = re.compile(r"(.+?)[ _-]+(l[123]|phase[ _]?[abc123])", re.IGNORECASE)
+
 
 @dataclass
 class Layout:
     times: dict[int, Role]
-    labels: dict[str, int] = field(default_factory=dict)  # meter, phase, register, unit
+    labels: dict[str, int] = field(default_factory=dict)  # by the name of their role
     values: dict[int, Quantity | None] = field(default_factory=dict)  # None: the rows say what
     meter: str = ""  # for values that name no meter themselves
 
@@ -30,7 +34,7 @@ def find_layout(table: Table, context: Context) -> Layout:
         if header or table.columns[k].null_count < len(table.rows)
     }
     layout = Layout(_time_columns(table, meanings, context))
-    for name in ("meter", "phase", "register", "unit"):
+    for name in ("meter", "phase", "register", "unit", "direction"):
         if (column := _label_column(table, meanings, name, context)) is not None:
             layout.labels[name] = column
     described = "register" in layout.labels or "unit" in layout.labels
@@ -43,6 +47,8 @@ def find_layout(table: Table, context: Context) -> Layout:
     _apply_title(table, layout, meanings, unknown, context)
     if None not in layout.values.values():
         _drop_spare_labels(layout)
+    _settle_quadrants(table, layout, context)
+    _refuse_multipliers(table, meanings, context)
     if "meter" in layout.labels:
         _refuse_unknown_words(table, layout, context)
     else:
@@ -151,7 +157,7 @@ def _apply_title(
     if are_meters and "meter" not in layout.labels and not any(value.unit for value in own):
         for k in [*unknown, *layout.values]:
             if holds_numbers(table, k):
-                layout.values[k] = replace(quantity, meter=table.headers[k], bare="")
+                layout.values[k] = _of_meter(quantity, table.headers[k])
         return
     if not own and "register" not in layout.labels:
         for k in plain:
@@ -166,6 +172,13 @@ def _apply_title(
                 layout.values[k] = replace(value, unit=quantity.unit, form=quantity.form)
 
 
+def _of_meter(quantity: Quantity, header: str) -> Quantity:
+    """A header that names a meter may end in a phase, if that cannot be part of the name."""
+    if not quantity.phase and (match := _METER_AND_PHASE.fullmatch(header)):
+        return replace(quantity, meter=match[1], phase=phase_label(match[2]), bare="")
+    return replace(quantity, meter=header, bare="")
+
+
 def _drop_spare_labels(layout: Layout) -> None:
     """Beside columns that name their quantity, a register or unit column matters only to one."""
     open_ended = [k for k, value in layout.values.items() if value and value.unit is None]
@@ -174,6 +187,36 @@ def _drop_spare_labels(layout: Layout) -> None:
     else:
         layout.labels.pop("register", None)
         layout.labels.pop("unit", None)
+
+
+def _settle_quadrants(table: Table, layout: Layout, context: Context) -> None:
+    """Beside reactive power Q4, the headers Q1 to Q3 are quadrants rather than phases."""
+    marked = {
+        k: (match[1].lower(), understand(_QUADRANT.sub(" ", table.headers[k])))
+        for k in layout.values
+        if (match := _QUADRANT.search(table.headers[k])) and not context.mapped(table.headers[k])
+    }
+    if not any(number in ("4", "iv") for number, _ in marked.values()):
+        return
+    if all(isinstance(rest, Quantity) and rest.kind == "q" for _, rest in marked.values()):
+        for k, (number, rest) in marked.items():
+            assert isinstance(rest, Quantity)
+            direction = 1 if number in ("1", "2", "i", "ii") else -1
+            layout.values[k] = replace(rest, direction=direction, part=f"q{number}{rest.part}")
+
+
+def _refuse_multipliers(
+    table: Table, meanings: dict[int, Meaning | None], context: Context
+) -> None:
+    """An export does not say whether its ratios have been applied, or to which registers."""
+    for k, meaning in meanings.items():
+        if not isinstance(meaning, Role) or meaning.name != "multiplier":
+            continue
+        if not all(re.fullmatch(r"|1([.,]0*)?", text) for text in table.texts(k)[1]):
+            context.faults.append(
+                f"{table.place(k)}: multipliers are not applied. If the values include them, give "
+                f"--column '{table.headers[k]}=ignore'; otherwise export the primary values."
+            )
 
 
 def _stems(names: Iterable[str]) -> set[str]:
@@ -209,19 +252,20 @@ def _settle_amperes(layout: Layout) -> None:
 
 def _refuse_unknown_words(table: Table, layout: Layout, context: Context) -> None:
     """With a meter column, the rest of a header is no meter, and may change its meaning."""
-    understood = {value.kind for value in layout.values.values() if value and not value.meter}
+    understood = {(v.kind, v.direction) for v in layout.values.values() if v and not v.meter}
+    understood |= {(kind, 0) for kind, _ in understood}
     for k, value in list(layout.values.items()):
         if not value or not value.meter:
             continue
         if (
-            value.kind in understood
+            (value.kind, value.direction) in understood
             or None in layout.values.values()
             or not holds_numbers(table, k)
         ):
             del layout.values[k]
             continue
         header = table.headers[k]
-        known = clean(header.replace(value.meter, "")).strip("_-. ")
+        known = " ".join(header.replace(value.meter, "").split()).strip("_-. ")
         context.faults.append(
             f"{table.place(k)}: looks like {KIND_NAMES[value.kind]}, but {value.meter!r} is not "
             f"understood. Give --column '{header}={known}' or --column '{header}=ignore'."
@@ -243,8 +287,8 @@ def _own_meter(table: Table, layout: Layout, context: Context) -> str:
     if named:
         return min(named, key=lambda pair: pair[0])[1]
     for title in table.titles:
-        is_period = looks_like_time(title) or re.fullmatch(r"20\d\d[-_]\d\d", title)
+        is_period = looks_like_time(title) or re.fullmatch(_PERIOD, title)
         is_quantity = is_description(title) and isinstance(understand(title), Quantity)
         if not is_period and not is_quantity:
-            return clean(title)
+            return clean(re.sub(rf"(?:[ _-]{_PERIOD})+$", "", title))
     return "".join(table.titles[:1])

@@ -86,6 +86,8 @@ def read_series(table: Table, layout: Layout, context: Context) -> list[Series]:
             if not meter:
                 _no_meter(table, layout, at[given], context)
                 continue
+            if label.get("direction") and quantity.kind in ("p", "q") and not quantity.direction:
+                quantity = replace(quantity, direction=_direction(label["direction"]))
             phase = label.get("phase", "")
             if quantity.phase == "ll":
                 phase = _LINE_TO_LINE.get(phase, phase)
@@ -152,9 +154,13 @@ def _check_rows_without_time(
 def _labels(
     table: Table, column: int, name: str, skip: np.ndarray, context: Context
 ) -> tuple[np.ndarray, list[str]]:
-    """A code for each row, and distinct texts."""
+    """A code for each row, and distinct texts. Rows of the neutral are added to `skip`."""
     codes, texts = table.texts(column)
     if name == "phase":
+        neutral = np.array([fold(text) in ("n", "neutral") for text in texts])
+        if neutral.any():
+            context.note("Rows of the neutral were left out", table.origin)
+            skip |= neutral[codes]
         phases = [phase_label(text) for text in texts]
         unknown = np.array([phase is None for phase in phases])
         if unknown.any() and (at := np.flatnonzero(unknown[codes] & ~skip)).size:
@@ -166,8 +172,22 @@ def _labels(
             blue = [text.lower() == "b" for text in texts]  # of red, yellow and blue
             phases = ["c" if is_blue else p for p, is_blue in zip(phases, blue, strict=True)]
         texts = [phase or "" for phase in phases]
+    if name == "direction":
+        unknown = np.array([bool(text) and not _direction(text) for text in texts])
+        if (at := np.flatnonzero(unknown[codes] & ~skip)).size:
+            context.faults.append(
+                f"{table.place(column, at)}: {texts[codes[at[0]]][:60]!r} is not a direction. "
+                f"Write import or export, or give --column '{table.headers[column]}=ignore'."
+            )
     code_of = {text: code for code, text in enumerate(dict.fromkeys(texts))}
     return np.array([code_of[text] for text in texts], np.int32)[codes], list(code_of)
+
+
+def _direction(text: str) -> int:
+    meaning = understand(text)
+    if isinstance(meaning, Quantity) and not meaning.meter:
+        return meaning.direction
+    return int(fold(text) == "in")  # in a header it is a mere word, as in "P in kW"
 
 
 def _groups(
