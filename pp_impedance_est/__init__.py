@@ -1,1 +1,62 @@
-"""Correct the line impedances of a grid model from smart-meter readings."""
+"""Corrects the line impedances of pandapower and OpenDSS models from smart-meter readings."""
+
+from __future__ import annotations
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from ._version import __version__
+from .errors import ConvergenceError, ImpedanceError, InputError
+
+if TYPE_CHECKING:
+    from .estimator import build_model, estimate, validate
+    from .fleet import estimate_fleet
+    from .meters.format import MeterFormat
+    from .problem.structure import Structure
+    from .report import plots
+    from .result import Result, Validation, load_result
+    from .simulation import simulate
+
+# Imported on first use, so that the command line answers at once.
+_HOMES = {
+    "MeterFormat": "meters.format",
+    "Result": "result",
+    "Structure": "problem.structure",
+    "Validation": "result",
+    "build_model": "estimator",
+    "estimate": "estimator",
+    "estimate_fleet": "fleet",
+    "load_result": "result",
+    "simulate": "simulation",
+    "validate": "estimator",
+}
+
+__all__ = [
+    "ConvergenceError",
+    "ImpedanceError",
+    "InputError",
+    "MeterFormat",
+    "Result",
+    "Structure",
+    "Validation",
+    "__version__",
+    "build_model",
+    "estimate",
+    "estimate_fleet",
+    "load_result",
+    "plots",
+    "simulate",
+    "validate",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name == "plots":
+        return import_module(".report.plots", __name__)
+    if name in _HOMES:
+        return getattr(import_module(f".{_HOMES[name]}", __name__), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -121,7 +121,9 @@ def grid_volts(
             )
             for p, siemens in zip(live, y_siemens.real.sum(axis=1), strict=True):
                 if siemens > 1e-9:
-                    engine(f"New Reactor.g{bus}_{p} phases=1 bus1=b{bus}.{p + 1} r={1 / siemens} x=0")
+                    engine(
+                        f"New Reactor.g{bus}_{p} phases=1 bus1=b{bus}.{p + 1} r={1 / siemens} x=0"
+                    )
     renamed = [(f"b{grid.bus_index[bus]}", terminal) for bus, terminal in ports]
     flow = Flow(engine, Wiring(), renamed, s_va.shape[1])
     factors = source_pu[:, list(supply.phases)]

@@ -43,7 +43,9 @@ def read_supplies(
             ports[index[bus, wiring.node_of(bus, phase)], phase] = 1
             ports[index.get((bus, wiring.node_of(bus, NEUTRAL)), -1), phase] = -1
         z_ohm = ports[:-1].T @ system.solve(ports[:-1])
-        three_wire = len(phases) == 3 and abs(z_ohm.sum() / 3) > 50 * abs(_without_zero(z_ohm)[0, 0])
+        three_wire = len(phases) == 3 and abs(z_ohm.sum() / 3) > 50 * abs(
+            _without_zero(z_ohm)[0, 0]
+        )
         v_volt = ports.T @ volts
         if three_wire:
             z_ohm, v_volt = _without_zero(z_ohm), v_volt - v_volt.mean()

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 import os
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -56,6 +57,10 @@ class DssModel:
             "corrections.dss": "\n".join(["! Run these after the original script.", *edits]) + "\n",
         }
 
+    def writable(self, corrections: Corrections) -> Corrections:
+        """Without what the format cannot hold."""
+        return corrections
+
     def format_warnings(self, corrections: Corrections) -> list[str]:
         return []
 
@@ -89,6 +94,11 @@ class PandapowerModel(DssModel):
         import pandapower
 
         return {"corrected.json": pandapower.to_json(self.corrected(corrections, tables, False))}
+
+    def writable(self, corrections: Corrections) -> Corrections:
+        phased = {customer.key for customer in self.network.customers if customer.phase_known}
+        terminals = {key: own for key, own in corrections.terminals.items() if key in phased}
+        return replace(corrections, terminals=terminals)
 
     def format_warnings(self, corrections: Corrections) -> list[str]:
         worst = max((pp_writer.asymmetry(c.z_ohm) for c in corrections.lines.values()), default=0)

@@ -60,7 +60,9 @@ def sequence_values(lines: pd.DataFrame) -> pd.DataFrame:
     values = pd.DataFrame(index=lines.index)
     for part in "rx":
         values[f"{part}1"] = column(lines, f"{part}_ohm_per_km")
-    values["assumed"] = ~(column(lines, "r0_ohm_per_km") > 0) | column(lines, "x0_ohm_per_km").isna()
+    values["assumed"] = (
+        ~(column(lines, "r0_ohm_per_km") > 0) | column(lines, "x0_ohm_per_km").isna()
+    )
     for part in "rx":
         assumed = ASSUMED_ZERO_SEQUENCE * values[f"{part}1"]
         values[f"{part}0"] = column(lines, f"{part}0_ohm_per_km").mask(values["assumed"], assumed)
@@ -87,7 +89,9 @@ def twin_of(net: Net, origin: str, stiff_grid: bool) -> Twin:
     _lines(net, twin)
     for row in closed.drop(solid.index).itertuples():
         ends = f"bus1={twin.buses[row.bus]} bus2={twin.buses[row.element]}"
-        twin.add("Reactor", "switch", row.Index, f"{ends} r={row.z_ohm * 0.894} x={row.z_ohm * 0.447}")
+        twin.add(
+            "Reactor", "switch", row.Index, f"{ends} r={row.z_ohm * 0.894} x={row.z_ohm * 0.447}"
+        )
     _customers(net, twin)
     _shunts(net, twin)
     for table in _UNSUPPORTED:
@@ -208,7 +212,9 @@ def _lines(net: Net, twin: Twin) -> None:
             f"{ASSUMED_ZERO_SEQUENCE:g} Z1 (four equal cores) was assumed as their recorded value."
         )
     if len(lossy := rows.index[column(rows, "g_us_per_km", 0.0) > 0]):
-        twin.notes.append(f"The shunt conductance of lines {some(list(map(str, lossy)))} is ignored.")
+        twin.notes.append(
+            f"The shunt conductance of lines {some(list(map(str, lossy)))} is ignored."
+        )
 
 
 def _customers(net: Net, twin: Twin) -> None:

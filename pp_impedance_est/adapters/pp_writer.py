@@ -60,8 +60,7 @@ def write(net: Net, twin: Twin, network: Network, corrections: Corrections) -> N
     recorded = {customer.key: customer.terminals for customer in network.customers}
     for key, terminals in corrections.terminals.items():
         table, index = twin.rows[key]
-        if table.startswith("asymmetric"):
-            _move_phases(net[table], index, recorded[key], terminals)
+        _move_phases(net[table], index, recorded[key], terminals)
 
 
 def _move_phases(table: pd.DataFrame, index: int, old: tuple, new: tuple) -> None:

@@ -230,7 +230,8 @@ def _constraint_ohm(model: Model, problem: Problem) -> None:
         def rule(_: Model, t: int, k: int, p: int) -> Any:
             segment = grid.segments[k]
             drop = sum(
-                model.r_ohm[k, p, q] * along[t, k, q] + sign * model.x_ohm[k, p, q] * across[t, k, q]
+                model.r_ohm[k, p, q] * along[t, k, q]
+                + sign * model.x_ohm[k, p, q] * across[t, k, q]
                 for q in segment.phases
             )
             sending = u[t, segment.from_bus, p] if k else source_part[p] * model.source[t, p]
@@ -254,7 +255,9 @@ def _measurement_maps(model: Model, problem: Problem) -> None:
     def power(_: Model, t: int, column: int) -> Any:
         user, reactive = divmod(column, 2)
         amps = model.user_re[t, user], model.user_im[t, user]
-        return model.power[t, column] == _power(_port_volts(model, problem, t, user), *amps, reactive)
+        return model.power[t, column] == _power(
+            _port_volts(model, problem, t, user), *amps, reactive
+        )
 
     model.magnitude_map = pyo.Constraint(model.u_mag.index_set(), rule=magnitude)
     model.power_map = pyo.Constraint(model.power.index_set(), rule=power)
@@ -332,6 +335,8 @@ def _priors(model: Model, problem: Problem) -> Iterator[Any]:
     source, factor = problem.source, problem.prior_factor
     away = [model.theta[k] - value for k, value in enumerate(problem.parameters.recorded.tolist())]
     standard = [*model.offset.values(), *model.pseudo_deviation.values()]
+    for term in problem.offset_gauge * problem.rows.offset_std:
+        standard.append(_linear(term, model.offset.__getitem__))
     if problem.length_weight is not None:
         model.length_residual = _absolute(away)
         yield _linear(problem.length_weight, model.length_residual.rho.__getitem__)
@@ -340,7 +345,8 @@ def _priors(model: Model, problem: Problem) -> Iterator[Any]:
         first = dense.T @ np.linalg.solve(dense @ dense.T, [pyo.value(term) for term in away])
         model.cause = pyo.Var(range(len(first)), initialize=lambda _, k: float(first[k]))
         model.prior = pyo.Constraint(
-            range(len(away)), rule=lambda _, k: away[k] == _linear(dense[k], model.cause.__getitem__)
+            range(len(away)),
+            rule=lambda _, k: away[k] == _linear(dense[k], model.cause.__getitem__),
         )
         standard += model.cause.values()
     if source.level_std is not None:

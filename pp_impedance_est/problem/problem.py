@@ -67,6 +67,7 @@ class Problem:
     loss: str
     prior_factor: sparse.csr_array | None  # theta = recorded + factor @ w, at a cost of w'w / 2
     length_weight: np.ndarray | None  # the paper's residual: weight * |theta - recorded|
+    offset_gauge: np.ndarray  # [term, row]: each term of gauge @ offsets costs its square / 2
 
     @property
     def steps(self) -> int:

@@ -26,7 +26,9 @@ class RadialJacobian:
             rows = np.flatnonzero(group.ravel() == number)
             path = on_path[:, circuit.port_bus[ports[rows]]][parameters.segment].T
             seen = np.flatnonzero(path.any(axis=0))
-            self.groups.append((rows, seen, path[:, seen] * 1.0, vector @ parameters.basis_ohm[seen]))
+            self.groups.append(
+                (rows, seen, path[:, seen] * 1.0, vector @ parameters.basis_ohm[seen])
+            )
         # [k, l]: the rows that see k see l too, because l lies on the path to k.
         below = on_path[parameters.segment][:, parameters.segment].T
         self._half = below * np.where(below.T, 0.5, 1.0)
@@ -100,9 +102,7 @@ class MeshedJacobian:
         out += vectors[:, :, : self._jacobian.shape[1]] @ self._jacobian
 
 
-def row_change(
-    problem: Problem, response: Response, theta_step: np.ndarray
-) -> np.ndarray:
+def row_change(problem: Problem, response: Response, theta_step: np.ndarray) -> np.ndarray:
     """[drive, voltage row]: the change of complex voltage that a step of theta causes."""
     dz_ohm = problem.parameters.free_ohm(theta_step)
     drops = dz_ohm @ response.i_gain.reshape(len(dz_ohm), 3, -1)

@@ -55,24 +55,22 @@ class Latents:
             _add_diagonal(self.blocks, level)
             ties = linked + np.r_[linked[1:], False] * 1.0
             self.blocks += ties[:, None, None] * source.step_precision
-            self.band = cholesky_banded(_band(self.blocks, linked, source.step_precision), lower=True)
+            self.band = cholesky_banded(
+                _band(self.blocks, linked, source.step_precision), lower=True
+            )
 
     def _banded(self, right: np.ndarray, transposed: bool = False) -> np.ndarray:
         flat = right.reshape(self.band.shape[1], -1)
         return dtbtrs(self.band, flat, uplo="L", trans="T" if transposed else "N")[0]
 
-    def eliminate(
-        self, project: Callable[[np.ndarray], np.ndarray], hessian: np.ndarray, gradient: np.ndarray
-    ) -> None:
-        """Takes the latents' Schur complement out of the shared unknowns' system, in place."""
+    def eliminate(self, project: Callable[[np.ndarray], np.ndarray], hessian: np.ndarray) -> None:
+        """Takes the latents' Schur complement out of the shared unknowns' Hessian, in place."""
         if self.index.size:
             cross = project(self.rows).reshape(self.index.size, -1)
             hessian -= cross.T @ cross
-            gradient -= self.pull.ravel() @ cross
         if self.chained:
             cross = self._banded(project(self.source_rows))
             hessian -= cross.T @ cross
-            gradient -= self._banded(self.source_pull).ravel() @ cross
 
     def step(self, row_change: np.ndarray) -> np.ndarray:
         """The latents' Newton step, given what the shared unknowns' step does to the rows."""

@@ -10,10 +10,10 @@ import numpy as np
 from ...errors import ConvergenceError
 from ...problem.loss import cost
 from ...problem.problem import Problem, Solution
-from . import physics
 from .absolute import FIRST_ROUNDING, LAST_ROUNDING, Absolute
-from .objective import Objective, Point, System, slope_and_curvature
+from .objective import Objective, Point, slope_and_curvature
 from .qp import SLACK, solve_qp
+from .system import Curvature, System, fitted_latents
 
 MAX_ITERATIONS = 300
 LENGTH_ROUNDING = 0.02  # of a length factor, per unit of the residuals' rounding
@@ -52,18 +52,24 @@ class _Smoothed:
         else:
             total += cost(self.problem.loss, point.residual).sum()
         if self.problem.length_weight is not None:
-            total += self.problem.length_weight @ np.hypot(self._away(point), self.rounding) * LENGTH_ROUNDING
+            total += (
+                self.problem.length_weight
+                @ np.hypot(self._away(point), self.rounding)
+                * LENGTH_ROUNDING
+            )
         return total
 
-    def system(self, point: Point) -> tuple[System, np.ndarray, np.ndarray]:
-        """The readings' system, and the priors' gradient and Hessian."""
+    def system(
+        self, point: Point, known: Curvature | None
+    ) -> tuple[System, np.ndarray, np.ndarray]:
+        """The readings' system, and the gradient and Hessian with the priors."""
         objective = self.objective
         if self.rows:
             loss = self.rows.slope_and_curvature(point.residual, self.rounding)
         else:
             loss = slope_and_curvature(self.problem.loss, point.residual)
-        system = objective.system(point, *loss)
-        gradient = objective.precision @ (point.shared - objective.centre)
+        system = System(objective, point, *loss, None if self.rows else known)
+        gradient = system.gradient + objective.precision @ (point.shared - objective.centre)
         hessian = system.hessian + objective.precision
         if self.lengths and self.problem.length_weight is not None:
             slope, curvature = self.lengths.slope_and_curvature(self._away(point), self.rounding)
@@ -79,10 +85,13 @@ class _Smoothed:
             self.lengths.moved((self._away(new) - self._away(old)) / length)
 
 
-def solve(problem: Problem, start: Solution | None = None, tolerance: float = 0.01) -> Fit:
-    """Stops when a further step would gain less than `tolerance`; 0.5 is one standard deviation.
+def solve(
+    problem: Problem, start: Solution | None = None, tolerance: float = 0.01, share: float = 1e-9
+) -> Fit:
+    """Stops when a further step would gain less than `tolerance`, or that `share` of the objective.
 
-    Raises ConvergenceError otherwise. `start` may come from another method or other steps.
+    A gain of 0.5 is one standard deviation. Raises ConvergenceError if it does not get there.
+    `start` may come from another method or other steps.
     """
     began = time.perf_counter()
     objective = Objective(problem)
@@ -90,29 +99,30 @@ def solve(problem: Problem, start: Solution | None = None, tolerance: float = 0.
     point = _first_point(objective, start)
     matrix, lower = problem.constraints.matrix, problem.constraints.lower
     damping = 1e-3 if problem.prior_factor is not None else 1.0
+    known = None
     for iteration in range(1, MAX_ITERATIONS + 1):
         value = smoothed.value(point)
-        system, prior_gradient, hessian = smoothed.system(point)
+        system, gradient, hessian = smoothed.system(point, known)
         room = np.minimum(lower - matrix @ point.shared[:count], 0)
-        step, damping = _step(hessian, system.gradient + prior_gradient, problem, room, damping)
-        latent_step = objective.latent_step(point, system, step)
-        slope = (system.full_gradient + prior_gradient) @ step
-        slope += np.vdot(system.latent_gradient, latent_step)
+        step, damping = _step(hessian, gradient, problem, room, damping)
+        slope = gradient @ step + system.latent_slope
         # Rounded absolute values are off by about the rounding for each term that sits at zero.
-        enough = max(tolerance, 1e-9 * value)
+        enough = max(tolerance, share * value)
         if smoothed.rows or smoothed.lengths:
             enough = max(enough, 0.01 * smoothed.rounding * min(value, 30 * objective.size + 1000))
         settled = abs(slope) / 2 < enough
         if settled and smoothed.rounding <= LAST_ROUNDING:
             return _fit(objective, point, system, iteration, began)
 
-        trial, length = _line_search(smoothed, point, step, latent_step, value, slope)
+        trial, length = _line_search(smoothed, system, step, value, slope)
+        # Near the optimum the Hessian hardly changes, and it costs more than all the rest.
+        known = (system.hessian, system.leverage) if abs(slope) < 0.1 * value else None
         if trial is not None:
             smoothed.moved(point, trial, length)
             point = trial
         elif not settled and damping > 1e6:
             break
-        damping = damping / 3 if length == 1 else max(damping, 1e-2) * (4 if length > 0.2 else 20)
+        damping = damping / 3 if length == 1 else max(damping, 1e-2) * (2 if length > 0.02 else 20)
         if settled or (length == 1 and abs(slope) / 2 < 10 * enough):
             smoothed.rounding = max(smoothed.rounding / 4, LAST_ROUNDING)
     raise ConvergenceError(
@@ -139,22 +149,23 @@ def _step(
 
 
 def _line_search(
-    smoothed: _Smoothed,
-    point: Point,
-    step: np.ndarray,
-    latent_step: np.ndarray,
-    value: float,
-    slope: float,
+    smoothed: _Smoothed, system: System, step: np.ndarray, value: float, slope: float
 ) -> tuple[Point | None, float]:
-    length = 1.0
+    objective, point = smoothed.objective, system.point
+    length, latent_step = 1.0, system.latent_step(step)
     for _ in range(12):
         try:
-            shared, latent = point.shared + length * step, point.latent + length * latent_step
-            trial = smoothed.objective.point(shared, latent, point)
+            shared = point.shared + length * step
+            trial = objective.point(shared, point.latent + length * latent_step, point)
+            change = smoothed.value(trial) - value
+            if system.latents and len(step) and change > 0.45 * length * slope:
+                latent = point.latent + length * system.second_latent_step(trial, length)
+                second = objective.point(shared, latent, trial)
+                if (second_change := smoothed.value(second) - value) < change:
+                    trial, change = second, second_change
         except ConvergenceError:  # the step went past what the lines can carry
             length /= 4
             continue
-        change = smoothed.value(trial) - value
         if change < 0.05 * length * min(slope, 0):
             return trial, length
         if slope >= 0:
@@ -189,7 +200,7 @@ def _first_point(objective: Objective, start: Solution | None) -> Point:
     if problem.source.level_std is None:
         return point
     # A robust loss is slow to move a source that is off by many standard deviations.
-    return objective.point(shared, objective.fitted_latents(point), point)
+    return objective.point(shared, fitted_latents(objective, point), point)
 
 
 def _fit(objective: Objective, point: Point, system: System, iterations: int, began: float) -> Fit:
@@ -214,23 +225,3 @@ def _fit(objective: Objective, point: Point, system: System, iterations: int, be
         prior_precision=objective.precision,
         leverage=system.leverage,
     )
-
-
-def block_scores(fit: Fit, blocks: int) -> np.ndarray:
-    """[block, shared unknown]: the gradient of the readings in each of so many spans of time."""
-    problem = fit.problem
-    objective = Objective(problem)
-    latent = np.c_[fit.deviation, fit.source_pu - 1, np.zeros(problem.steps)]
-    point = objective.point(np.r_[fit.theta, fit.offsets[problem.offset_rows]], latent)
-    if problem.loss == "wlav":
-        slope = np.clip(point.residual / (10 * LAST_ROUNDING), -1, 1)
-    else:
-        slope = slope_and_curvature(problem.loss, point.residual)[0]
-    scores = []
-    for block in np.array_split(np.arange(problem.steps), blocks):
-        steps = slice(block[0], block[-1] + 1)
-        pull, drive = slope[steps] * problem.rows.weight[steps], objective.drive(point, steps)
-        by_volt, _ = physics.adjoint(problem, point.response, point.volts[steps], drive, pull)
-        by_theta = physics.theta_gradient(problem, point.response, by_volt.conj().T @ drive)
-        scores.append(np.r_[by_theta, pull.sum(axis=0)[problem.offset_rows]])
-    return np.array(scores)

@@ -20,7 +20,12 @@ def predicted(
 
 
 def adjoint(
-    problem: Problem, response: Response, volts: np.ndarray, drive: np.ndarray, pull: np.ndarray
+    problem: Problem,
+    response: Response,
+    volts: np.ndarray,
+    drive: np.ndarray,
+    pull: np.ndarray,
+    precision: float = 1e-6,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Gradients of sum(pull * rows) by port voltage and by drive, as d/dRe + j d/dIm.
 
@@ -40,7 +45,7 @@ def adjoint(
         by_flow = (flow_pull.conj() * volts[:, rows.flow_port]) @ flow_gain.conj()
     feedback = -drive[:, :loads] / volts[:, :loads].conj()
     gain = response.v_gain.conj()
-    tolerance = 1e-6 * np.abs(direct.view(float)).max(initial=0.0)
+    tolerance = precision * np.abs(direct.view(float)).max(initial=0.0)
     by_volt, answer = direct.copy(), np.zeros_like(feedback)
     for _ in range(MAX_SWEEPS):
         by_drive = by_volt @ gain + by_flow

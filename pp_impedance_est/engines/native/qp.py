@@ -5,10 +5,21 @@ from __future__ import annotations
 import numpy as np
 from scipy import sparse
 from scipy.linalg import cho_factor, cho_solve, cholesky, solve_triangular
-from scipy.optimize import nnls
+from scipy.linalg.lapack import dpotri
 
 SLACK = 1e-7
 MOST_WORKING_ROWS = 250
+
+
+def inverse(matrix: np.ndarray) -> np.ndarray:
+    """Of a positive definite matrix."""
+    if not matrix.size:
+        return matrix
+    factor = cholesky(matrix.T, lower=True, check_finite=False)
+    lower = dpotri(factor, lower=True, overwrite_c=True)[0]
+    whole = lower.T + lower
+    np.fill_diagonal(whole, lower.diagonal())
+    return whole
 
 
 def solve_qp(
@@ -34,6 +45,8 @@ def solve_qp(
         fresh = np.setdiff1d(broken, working)
         if not len(fresh) or len(working) + len(fresh) > max(MOST_WORKING_ROWS, len(step) // 4):
             return _interior_point(hessian, gradient, matrix, lower)
+        from scipy.optimize import nnls  # slow to import, and seldom needed
+
         working = np.r_[working, fresh]
         rows = matrix[fresh].toarray().T
         columns = np.c_[columns, solve_triangular(factor, rows, lower=True, check_finite=False)]

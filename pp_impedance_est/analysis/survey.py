@@ -1,0 +1,83 @@
+"""Walks a model's areas from the bottom up, so that each knows what those below it draw."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ..adapters.models import Model
+from ..errors import ConvergenceError
+from ..meters.binding import bind
+from ..meters.matching import match
+from ..meters.population import population_of
+from ..meters.readings import Readings
+from ..network.areas import Area, draw_key, split
+from ..problem.options import Options
+from ..problem.study import Study
+from .area import checked_study
+from .outcome import Outcome
+from .upstream import drawn_by
+
+
+@dataclass(eq=False)
+class Survey:
+    model: Model
+    readings: Readings
+    options: Options
+    drawn: dict[str, tuple[np.ndarray, np.ndarray]] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        network = self.model.network
+        self.options = self.options.with_keys(network, self.model.origin)
+        self.matches, notes = match(network, self.readings, self.options.skip_unknown_meters)
+        self.notes = [*network.notes, *self.readings.notes, *notes]
+        self.population = population_of(network, self.readings, self.matches)
+        self.areas = split(network)[::-1]
+        # A grid connection with nothing but transformers on it is no area to speak of.
+        self.areas = [
+            area
+            for area in self.areas
+            if area.lines or area.supply.draws or any(c.kind != "area" for c in area.customers)
+        ]
+
+    def study(self, area: Area) -> Study:
+        network = self.model.network
+        data = bind(network, area, self.readings, self.matches, self.population, self.drawn)
+        return checked_study(data, self.options, self.readings.origin)
+
+    def outcomes(self, judge: Callable[[Area, Study], Outcome]) -> list[Outcome]:
+        """From the top down, like the model."""
+        found = []
+        for area in self.areas:
+            try:
+                found.append(judge(area, self.study(area)))
+                self.pass_up(found[-1])
+            except ConvergenceError as error:
+                raise ConvergenceError(f"Area {area.name}: {error}") from None
+        return found[::-1]
+
+    def pass_up(self, outcome: Outcome) -> None:
+        area = outcome.area
+        if self._is_metered_above(area):
+            self.drawn |= drawn_by(outcome)
+            return
+        nothing = np.broadcast_to(0.0, (len(self.readings.times), 3))
+        keys = (draw_key(supply, draw.bus) for supply in area.supplies for draw in supply.draws)
+        self.drawn |= dict.fromkeys(keys, (nothing, nothing))
+
+    @staticmethod
+    def feeds_others(area: Area) -> bool:
+        return any(customer.kind == "area" for customer in area.customers)
+
+    def _is_metered_above(self, area: Area) -> bool:
+        buses = {draw.bus for supply in area.supplies for draw in supply.draws}
+        for above in (a for a in self.areas if a.buses & buses and a is not area):
+            keys = {c.key for c in above.customers} | {line.key for line in above.lines}
+            keys |= {f"bus.{bus}" for bus in above.buses}
+            if above.lines and keys & self.matches.keys():
+                return True
+            if self.areas.index(above) > self.areas.index(area) and self._is_metered_above(above):
+                return True
+        return False

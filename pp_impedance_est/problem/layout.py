@@ -1,0 +1,89 @@
+"""An area's reduced circuit with its meters on it, and the unknowns of each method."""
+
+from __future__ import annotations
+
+from collections.abc import Collection
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..meters.measurements import Measurements
+from ..network.circuit import Circuit
+from ..network.reduction import Segment, reduce
+from ..network.tables import NEUTRAL
+from .constraints import Constraints, constrain, length_range
+from .options import Options
+from .parameters import Parameters, parametrise
+from .priors import Component, components
+from .structure import Structure, paper_structure
+
+
+@dataclass(frozen=True, eq=False)
+class Unknowns:
+    parameters: Parameters
+    constraints: Constraints
+    components: list[Component]
+    length_span: np.ndarray  # by parameter: highest minus lowest length factor
+
+
+class Layout:
+    """Holds for as long as no meter or customer moves to another phase."""
+
+    def __init__(self, data: Measurements, options: Options) -> None:
+        flow_ports = [(f.bus, (phase, NEUTRAL)) for f in data.flows for phase in f.phases]
+        loads = [load.port for load in data.loads]
+        seen = [voltmeter.port for voltmeter in data.voltmeters]
+        busbar = (data.area.supply.bus, (data.area.supply.phases[0], NEUTRAL))  # never no port
+        drawing = set(loads)
+        ports = loads + [p for p in dict.fromkeys([*seen, *flow_ports, busbar]) if p not in drawing]
+        index = {port: k for k, port in enumerate(ports)}
+        self.grid = grid = reduce(data.area, ports[len(loads) :], set(options.fix))
+        self.circuit = Circuit(grid, ports, len(loads))
+        self.port = np.array([index[port] for port in seen], dtype=int)
+        self._structures = options.structure
+        self._unknowns: dict[tuple, Unknowns] = {}
+
+        # Only in a tree is it known which customers a line's flow goes to.
+        feeding = {line.key: k for k, s in enumerate(grid.segments) for line in s.lines[:1]}
+        conductors = []
+        for number, flow in enumerate(data.flows):
+            segment = 0 if flow.line is None else feeding.get(flow.line) if grid.radial else None
+            conductors += [
+                (number, index[flow.bus, (phase, NEUTRAL)], 3 * segment + phase)
+                for phase in flow.phases
+                if segment is not None and phase in grid.segments[segment].phases
+            ]
+        owner, self.flow_port, self.flow_conductor = np.array(conductors, int).reshape(-1, 3).T
+        self.flow_mix = np.kron(np.arange(len(data.flows))[:, None] == owner, np.eye(2))
+
+    @property
+    def adjustable(self) -> list[int]:
+        return [k for k, segment in enumerate(self.grid.segments) if segment.free_lines]
+
+    def structures(self, segment: Segment) -> list[Structure]:
+        keys = {line.key for line in segment.lines}
+        return [s for s in self._structures if s.lines is None or keys.intersection(s.lines)]
+
+    def unknowns(self, method: str, pinned: Collection[int], paper: bool) -> Unknowns:
+        key = (method, frozenset(pinned), paper)
+        if key not in self._unknowns:
+            self._unknowns[key] = self._build(method, pinned, paper)
+        return self._unknowns[key]
+
+    def _build(self, method: str, pinned: Collection[int], paper: bool) -> Unknowns:
+        structures, free = {}, {}
+        for k in (k for k in self.adjustable if k not in pinned):
+            segment = self.grid.segments[k]
+            own = structures[k] = self.structures(segment)
+            if paper and not (method == "lle" and any(s.length_factor for s in own)):
+                own.append(paper_structure(method, segment.is_service))
+            free[k] = "d" * (not any(s.equal_diagonal for s in own))
+            free[k] += "o" * (not any(s.equal_off_diagonal for s in own))
+        parameters = parametrise(self.grid, method, free)
+        spans = [np.ptp(length_range(structures[k])) for k in parameters.segment]
+        return Unknowns(
+            parameters,
+            constrain(self.grid, parameters, structures),
+            components(self.grid, parameters),
+            np.array(spans),
+        )

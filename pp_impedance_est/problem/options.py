@@ -1,0 +1,106 @@
+"""The user's choices, checked once."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from numbers import Integral, Real
+
+from ..errors import InputError
+from ..network.tables import Network
+from .loss import LOSSES
+from .parameters import METHODS
+from .structure import Structure
+
+CHOICES = {
+    "method": ("auto", *METHODS),
+    "engine": ("native", "pyomo"),
+    "source": ("auto", "fixed"),
+    "preset": (None, "paper"),
+    "loss": (None, *LOSSES),
+}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options:
+    """See `estimate` for their meaning."""
+
+    method: str = "auto"
+    engine: str = "native"
+    source: str = "auto"
+    steps: int | str | None = None
+    preset: str | None = None
+    loss: str | None = None
+    structure: Sequence[Structure] = ()
+    fix: Sequence[str] = ()
+    accuracy_class: float | Mapping[str, float] = 0.5
+    identify_phases: bool = True
+    skip_unknown_meters: bool = False
+    solver: str = "pounce"
+    warm_start: bool = False
+
+    def __post_init__(self) -> None:
+        faults = [
+            f"{name}={getattr(self, name)!r} is not known. Choose from "
+            f"{', '.join(filter(None, choices))}."
+            for name, choices in CHOICES.items()
+            if getattr(self, name) not in choices
+        ]
+        counted = isinstance(self.steps, Integral) and self.steps >= 1  # type: ignore[operator]
+        if not counted and self.steps not in (None, "search"):
+            faults.append(f"steps={self.steps!r} is not a count. Give 1 or more, or 'search'.")
+        given = self.accuracy_class
+        for value in given.values() if isinstance(given, Mapping) else [given]:
+            if not isinstance(value, Real) or not 0 < float(value) <= 20:
+                faults.append(f"The accuracy class {value!r} is no percentage. Give one like 0.5.")
+        for name, kind in (("structure", Structure), ("fix", str)):
+            items = getattr(self, name)
+            items = (items,) if isinstance(items, kind) or not hasattr(items, "__iter__") else items
+            object.__setattr__(self, name, tuple(items))
+            if not all(isinstance(item, kind) for item in getattr(self, name)):
+                faults.append(f"{name} must hold only items of type {kind.__name__}.")
+        if faults:
+            raise InputError(*faults)
+        bounded = any(structure.length_factor for structure in self.structure)
+        if bounded and self.method not in ("auto", "lle"):
+            raise InputError(
+                f"Length bounds do not apply to method {self.method}. Use lle, or drop them."
+            )
+
+    @property
+    def paper(self) -> bool:
+        return self.preset == "paper"
+
+    @property
+    def used_loss(self) -> str:
+        return self.loss or ("wlav" if self.paper else "huber")
+
+    def with_keys(self, network: Network, origin: str) -> Options:
+        """With the keys of lines in place of the user's names for them."""
+        idle = {name.lower() for name in (*network.idle_lines, *network.idle_lines.values())}
+        lines = {line.key for line in network.lines}
+        faults = []
+
+        def keys(names: Sequence[str]) -> tuple[str, ...]:
+            found = []
+            for name in map(str, names):
+                spellings = (name.lower(), f"line.{name.lower()}")
+                own = [key for s in spellings for key in network.aliases.get(s, ()) if key in lines]
+                if not own and idle.isdisjoint(spellings):
+                    faults.append(f"{origin}: has no line {name!r}. Correct the name.")
+                found += own
+            return tuple(found)
+
+        structures = [
+            s if s.lines is None else replace(s, lines=keys(s.lines)) for s in self.structure
+        ]
+        resolved = replace(self, fix=keys(self.fix), structure=structures)
+        if isinstance(self.accuracy_class, Mapping):
+            faults += [
+                f"{origin}: has no meter {meter!r} to give an accuracy class. Correct the name."
+                for meter in self.accuracy_class
+                if meter != "*" and meter.lower() not in network.aliases
+            ]
+        if faults:
+            raise InputError(*faults)
+        return resolved

@@ -1,0 +1,179 @@
+"""What `estimate` and `validate` return."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable
+from dataclasses import dataclass, fields
+from functools import partial
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from . import storage
+from .adapters.models import Model, Tables, load_model
+from .errors import InputError, some
+from .report.text import verdict_text
+
+_MODEL_FILES = ("corrected.dss", "corrections.dss", "corrected.json")
+_CSV_TABLES = ("lines", "segments", "customers", "areas", "suspects", "phase_changes")
+
+
+class State(NamedTuple):
+    """Complex phasors, with a row for each fitted step."""
+
+    voltages_volt: pd.DataFrame  # columns: bus, phase
+    currents_amp: pd.DataFrame  # columns: segment, phase
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class _Judged:
+    summary: dict[str, Any]
+    areas: pd.DataFrame
+    meters: pd.DataFrame
+
+    @property
+    def verdict(self) -> str:
+        """One of "improved", "unchanged", "doubtful" and "not estimated"."""
+        return self.summary["verdict"]
+
+    @property
+    def warnings(self) -> list[str]:
+        return self.summary["warnings"]
+
+
+class Validation(_Judged):
+    """The fit before and after, in `summary`, by area in `areas` and by meter in `meters`."""
+
+    def __repr__(self) -> str:
+        return verdict_text(self.summary, [])
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Result(_Judged):
+    """Corrected impedances and how far to trust them. docs/results.md describes each table."""
+
+    lines: pd.DataFrame
+    segments: pd.DataFrame
+    customers: pd.DataFrame
+    suspects: pd.DataFrame
+    phase_changes: pd.DataFrame
+    buses: pd.DataFrame
+    voltages: pd.DataFrame
+    truth_errors: pd.DataFrame
+    _changes: storage.Changes
+    _model_files: Callable[[Tables], dict[str, str]]
+    _state: Callable[[], State] | None
+    _inputs: tuple[Path, ...]
+
+    def apply(self, net: Any, *, inplace: bool = False) -> Any:
+        """The model with the corrections made.
+
+        Args:
+            net: The model that was estimated: a pandapower net, an OpenDSS instance or a path.
+            inplace: Change `net` itself. A file is never changed.
+
+        Returns:
+            A pandapower net, or an opendssdirect instance.
+
+        Raises:
+            InputError: If the lines to correct are not as they were when they were estimated.
+        """
+        model = load_model(net)
+        self._check_matches(model)
+        return model.corrected(self._changes.corrections, self._keyed(), inplace)
+
+    def _check_matches(self, model: Model) -> None:
+        lines = {line.key: line for line in model.network.lines}
+        customers = {customer.key: customer for customer in model.network.customers}
+        other = [
+            lines[key].name if key in lines else key
+            for key, z_ohm in self._changes.recorded_ohm.items()
+            if key not in lines
+            or np.abs(lines[key].z_ohm - z_ohm).max() > 1e-5 * np.abs(z_ohm).max()
+        ] + [
+            customers[key].name if key in customers else key
+            for key, terminals in self._changes.recorded_terminals.items()
+            if key not in customers or customers[key].terminals != terminals
+        ]
+        if other:
+            raise InputError(
+                f"{model.origin}: {some(other)} are missing or not as they were when estimated. "
+                "Give the original model; this one may be corrected already."
+            )
+
+    def _keyed(self) -> Tables:
+        changes = self._changes
+        # By label, since the user may have sorted or filtered the tables.
+        return (
+            self.lines.rename(index=dict(enumerate(changes.line_keys))),
+            self.customers.rename(index=dict(enumerate(changes.customer_keys))),
+        )
+
+    def state(self) -> State:
+        """The estimated voltages of the reduced model's buses and the currents of its segments."""
+        if self._state is None:
+            raise InputError("A loaded result holds no state. Run estimate again to get it.")
+        return self._state()
+
+    def save(self, folder: str | os.PathLike[str], *, report: bool = True) -> None:
+        """Writes the corrected model, the tables, `summary.json` and `report.html`."""
+        summary = {"format_version": storage.FORMAT_VERSION, **self.summary}
+        tables = {f.name: getattr(self, f.name) for f in fields(self) if f.type == "pd.DataFrame"}
+        texts = self._model_files(self._keyed())
+        texts |= {f"{name}.csv": storage.as_csv(tables[name]) for name in _CSV_TABLES}
+        texts["meter_fit.csv"] = storage.as_csv(self.meters)
+        if report:
+            from .report.page import report_html
+
+            texts["report.html"] = report_html(self)
+        texts[storage.STORE] = storage.dumped(self.summary, tables, self._changes)
+        texts["summary.json"] = storage.as_json(summary, indent=2)
+        check_spares_inputs(Path(folder), self._inputs)
+        storage.write_files(Path(folder), texts)
+
+    def __repr__(self) -> str:
+        counts, method = self.lines["status"].value_counts(), self.summary["method"]
+        facts = [
+            f"Lines: {counts.get('estimated', 0)} estimated{f' ({method})' if method else ''}, "
+            f"{counts.get('recorded', 0)} left as recorded, {counts.get('fixed', 0)} fixed.",
+            f"Phase changes: {len(self.phase_changes)}. "
+            f"Suspect meters: {self.suspects['meter'].nunique()}.",
+        ]
+        return verdict_text(self.summary, facts)
+
+    def _repr_html_(self) -> str:
+        from .report.page import summary_html
+
+        return summary_html(self)
+
+
+def check_spares_inputs(folder: Path, inputs: tuple[Path, ...]) -> None:
+    """Raises InputError where saving to `folder` would overwrite the model or the readings."""
+    names = (*_MODEL_FILES, *(f"{name}.csv" for name in (*_CSV_TABLES, "meter_fit")))
+    for target in (folder / name for name in (*names, storage.STORE, "summary.json")):
+        if any(target.exists() and path.exists() and target.samefile(path) for path in inputs):
+            raise InputError(
+                f"{target}: is an input, and would be overwritten. Choose another folder."
+            )
+
+
+def load_result(folder: str | os.PathLike[str]) -> Result:
+    """A result that `Result.save` wrote, ready to be applied, plotted or saved again."""
+    summary, tables, changes = storage.loaded(Path(folder))
+    paths = [Path(folder) / name for name in _MODEL_FILES]
+    texts = {path.name: path.read_text("utf-8", "replace") for path in paths if path.is_file()}
+    return Result(
+        summary,
+        **tables,
+        _changes=changes,
+        _model_files=partial(_as_saved, texts),
+        _state=None,
+        _inputs=(),
+    )
+
+
+def _as_saved(texts: dict[str, str], tables: Tables) -> dict[str, str]:
+    return dict(texts)
