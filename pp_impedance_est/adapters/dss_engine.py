@@ -6,6 +6,7 @@ import faulthandler
 import sys
 from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -95,7 +96,7 @@ class Element:
     def all_nodes(self) -> list[Node]:
         return [(bus, n) for bus, nodes in zip(self.buses, self.nodes, strict=True) for n in nodes]
 
-    @property
+    @cached_property
     def series_ohm(self) -> np.ndarray:
         count = len(self.nodes[0])
         return np.linalg.inv(-self.y_siemens[:count, count:])
@@ -105,8 +106,8 @@ class Element:
         count = len(self.nodes[0])
         total = 2 * (self.y_siemens[:count, :count] + self.y_siemens[:count, count:])
         # What is left of the series admittance by rounding is no charging.
-        total.real[np.abs(total.real) < 1e-13 * np.abs(self.y_siemens).max()] = 0
-        total.imag[np.abs(total.imag) < 1e-13 * np.abs(self.y_siemens).max()] = 0
+        parts = total.ravel(order="K").view(float)
+        parts[np.abs(parts) < 1e-13 * np.abs(self.y_siemens).max()] = 0
         return total
 
 

@@ -32,11 +32,13 @@ class Wiring:
 
     def reduced_ohm(self, line: Element, z_ohm: np.ndarray) -> np.ndarray:
         """A line's matrix between phases and neutral."""
-        phases = np.array(self.conductor_phases(line))
+        if NEUTRAL not in (conductors := self.conductor_phases(line)):
+            return padded(z_ohm, conductors)
+        phases = np.array(conductors)
         live, neutral = phases != NEUTRAL, phases == NEUTRAL
         reduced = z_ohm[np.ix_(live, live)]
         model = self.neutral_model.get(line.key, "grounded")
-        if neutral.any() and model != "idle":
+        if model != "idle":
             z_pn = z_ohm[np.ix_(live, neutral)]
             y_nn = np.linalg.inv(z_ohm[np.ix_(neutral, neutral)])
             reduced = reduced - z_pn @ y_nn @ z_pn.T  # Kron's reduction
@@ -48,6 +50,8 @@ class Wiring:
 
 def padded(matrix: np.ndarray, phases: Sequence[int] | np.ndarray) -> np.ndarray:
     """A matrix over conductors as a 3 x 3 one over phases; neutrals drop out."""
+    if list(phases) == [0, 1, 2]:
+        return np.array(matrix, complex, order="C")
     place = np.eye(4)[list(phases), :3]
     return place.T @ matrix @ place + 0j
 

@@ -70,7 +70,7 @@ def script_with(original: list[Command], commands: list[str]) -> str:
 
 
 def _lower(matrix: np.ndarray) -> str:
-    rows = (" ".join(f"{v:.10g}" for v in row[: k + 1]) for k, row in enumerate(matrix))
+    rows = (" ".join([f"{v:.10g}" for v in row[: k + 1]]) for k, row in enumerate(matrix.tolist()))
     return f"[{' | '.join(rows)}]"
 
 
@@ -82,6 +82,8 @@ def _conductor_ohm(line: Element, wiring: Wiring, wanted_ohm: np.ndarray) -> np.
     if sum(phase != NEUTRAL for phase in phases) == 1:  # it may have moved to another phase
         wanted_ohm = (reduced_ohm != 0) * wanted_ohm.trace()
     place = np.eye(4)[phases, :3]
+    if NEUTRAL not in phases:
+        return place @ wanted_ohm @ place.T
     # The neutral scales with the phases, or less where the matrix would stop being passive.
     factor = wanted_ohm.real.trace() / reduced_ohm.real.trace()
     for _ in range(20):

@@ -23,7 +23,7 @@ from .outcome import NOT_ESTIMATED, Outcome
 from .outliers import without_spikes, without_stuck
 from .phases import Moves
 from .sampling import held_out, most_informative, thinned
-from .selection import Candidate, candidates, searched_steps
+from .selection import Candidate, candidates, searched_steps, wanted_method
 from .suspects import noisy_meters
 from .uncertainty import uncertainty, undetermined
 from .validation import is_better, state_fit, trial
@@ -53,7 +53,7 @@ class Plan:
     """All that is settled before the final solve."""
 
     chosen: Candidate
-    best: Candidate
+    best: Candidate  # the one that the uncertainty is taken from
     final: Study  # with the user's loss and preset
     moves: Moves
     steps: np.ndarray
@@ -177,7 +177,7 @@ def _delivered(plan: Plan, reference: Fit) -> Solution:
         return reference
     problem, start = plan.problem(plan.steps), None if options.paper else plan.chosen.fit
     if options.engine == "native":
-        return solve(problem, start)
+        return solve(problem, start, 0.01 if options.paper else 0.1)
     from ..engines import qcp
 
     check_pyomo_size(problem)
@@ -191,14 +191,14 @@ def estimate_area(
         plan = planned(study, options, holds_matrices, progress)
     except NothingToEstimate as stop:
         z_ohm = stop.study.layout.grid.z_ohm
-        spread = uncertainty(stop.study, None, z_ohm)
+        spread = uncertainty(stop.study, z_ohm)
         return Outcome(
             area, stop.study, NOT_ESTIMATED, stop.reason, z_ohm, spread, moves=stop.moves
         )
 
     progress("solving")
     study = replace(plan.best.study, z_ohm=plan.best.fit.z_ohm)
-    reference = solve(study.problem(plan.best.method, plan.steps), plan.best.fit, 0.05, 1e-7)
+    reference = solve(study.problem(plan.best.method, plan.steps), plan.best.fit, 0.1, 1e-6)
     solution, method = _delivered(plan, reference), plan.chosen.method
 
     progress("validating in OpenDSS")
@@ -222,10 +222,11 @@ def estimate_area(
         method, estimated, after = "", frozenset(), unchanged
 
     study = study.with_data(study.data.found(*noisy_meters(study)))
-    spread = uncertainty(study, reference, solution.z_ohm)
+    spread = uncertainty(study, solution.z_ohm, reference, plan.steps)
     outcome = Outcome(
         area, study, "", "", solution.z_ohm, spread, method, estimated, determined, plan.moves,
         solution, plan.steps, before, after, plan.search,
     )  # fmt: skip
-    verdicts.judge(outcome, reference, better, plan.best.method)
+    refuted = wanted_method(study) != "auto" and plan.best is not plan.chosen
+    verdicts.judge(outcome, reference, better, plan.best.method if refuted else "")
     return outcome

@@ -53,7 +53,7 @@ def _tuned(study: Study) -> Study | None:
 def _judged(area: Area, old: Study, new: Study) -> Outcome:
     outcome = Outcome(
         area, new, NOT_ESTIMATED, "it has no line or no meter that reads voltage", new.z_ohm,
-        uncertainty(new, None, new.z_ohm),
+        uncertainty(new, new.z_ohm),
     )  # fmt: skip
     if not area.lines or not len(new.data.seen_steps):
         return outcome

@@ -16,14 +16,15 @@ from ..problem.study import Study
 
 QUIETEST = 2e-6  # of the nominal voltage
 PRIOR_COUNT = 1.0  # observations that a usual spread is worth
-ROUGH_TOLERANCE = 3.0
+ROUGH = (3.0, 1e-3)  # tolerance, and share of the objective
+FINE = (0.3, 1e-5)
 
 
 def learnt_fit(
     study: Study, method: str, steps: np.ndarray, start: Solution | None, rough: bool = False
 ) -> tuple[Study, Fit]:
     """Solves and learns in turn until the assumptions settle. A rough fit keeps its priors."""
-    fit = solve(study.problem(method, steps), start, ROUGH_TOLERANCE)
+    fit = solve(study.problem(method, steps), start, *ROUGH)
     for attempt in range(8):
         before = study
         study = with_noise(replace(study, z_ohm=fit.z_ohm), fit, steps)
@@ -34,7 +35,7 @@ def learnt_fit(
             break
         if not rough:
             study = _with_priors(study, method, fit)
-        fit = solve(study.problem(method, steps), fit, ROUGH_TOLERANCE if rough else 0.3)
+        fit = solve(study.problem(method, steps), fit, *(ROUGH if rough else FINE))
     return study, fit
 
 

@@ -62,12 +62,12 @@ def without_stuck(study: Study, fit: Fit, steps: np.ndarray) -> Measurements:
         same = repeats(values)
         lengths = run_lengths(same)
         run = np.cumsum(~same.T.ravel())
-        squares = np.bincount(run, np.minimum(z.T.ravel() ** 2, 25))[run].reshape(z.T.shape).T
+        squares = np.bincount(run, np.minimum(z.T.ravel() ** 2, 9))[run].reshape(z.T.shape).T
         moving = same.sum(axis=0, where=lengths < STUCK_STEPS) / (lengths < STUCK_STEPS).sum(
             0
         ).clip(1)
         by_chance = np.maximum(2 * moving, 0.05).clip(max=1) ** (lengths - 1) > 1e-4
-        masks.append((lengths >= STUCK_STEPS) & ~by_chance & (squares > 3 * lengths + 20))
+        masks.append((lengths >= STUCK_STEPS) & ~by_chance & (squares > 3 * lengths + 25))
     # A stuck power shows in its own voltage, and the other way round; only one of them repeats.
     detail = "one value while the feeder moved; set aside"
     return _set_aside(data, steps, "stuck", detail, *masks)

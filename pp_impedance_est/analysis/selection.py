@@ -30,9 +30,10 @@ def wanted_method(study: Study) -> str:
 def candidates(
     study: Study, start: Fit, train: np.ndarray, held: np.ndarray, holds_matrices: bool
 ) -> tuple[Candidate, Candidate]:
-    """The method to deliver, and the one that held-out readings support.
+    """The method to deliver, and the one to measure its uncertainty with.
 
-    They differ only where the user asks for a method that the readings refute.
+    Lengths that are merely not refuted do not prove the cable types right, so "auto" measures
+    them against matrices. The user's own choice is taken at its word unless it is refuted.
     """
 
     def fitted(method: str, near: Candidate | None) -> Candidate:
@@ -53,7 +54,9 @@ def candidates(
     best = winner(first, transposed)
     if method == "auto" and holds_matrices and _phases_differ(transposed, train):
         best = winner(best, fitted("untransposed", transposed))
-    return best if method == "auto" else first, best
+    if method == "auto":
+        return best, transposed if best is first else best
+    return first, best
 
 
 def _phases_differ(transposed: Candidate, steps: np.ndarray) -> bool:

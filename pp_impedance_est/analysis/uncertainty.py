@@ -7,17 +7,19 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..engines.native.newton import Fit
+from ..engines.native.newton import Fit, solve
 from ..engines.native.qp import inverse
-from ..engines.native.sensitivity import block_scores, score_change
+from ..engines.native.sensitivity import block_scores
 from ..problem.problem import Problem
 from ..problem.study import Study
+from .sampling import thinned
 
 RECORD_STD = 0.4  # of a recorded impedance, relative
 LEAST_INFORMATION = 0.05  # relative to the record's
 ALONE_STD = 0.2
-SUPPLY_STD, UNMETERED_STD, TAN_PHI_STD = 0.25, 0.3, 0.15
-NUDGE = 0.02  # of a standard deviation, small enough for the loss to stay as it is
+SUPPLY_STD, UNMETERED_STD, TAN_PHI_STD = 0.25, 0.5, 0.15
+AVERAGING_STD = 0.0025  # the mean voltage of an interval is not quite that of its mean power
+SAMPLE_STEPS = 1200
 BLOCKS = 20
 
 
@@ -52,7 +54,7 @@ def self_ohm(study: Study, z_ohm: np.ndarray) -> np.ndarray:
     return np.trace(z_ohm, axis1=1, axis2=2) / [len(s.phases) for s in study.layout.grid.segments]
 
 
-def uncertainty(study: Study, fit: Fit | None, z_ohm: np.ndarray) -> Uncertainty:
+def uncertainty(study: Study, z_ohm: np.ndarray, fit: Fit | None = None, steps: np.ndarray | None = None) -> Uncertainty:
     """Of `z_ohm`, given the best fit, which it need not be equal to; or given the record alone."""
     circuit, segments = study.layout.circuit, study.layout.grid.segments
     best_ohm = z_ohm if fit is None else fit.z_ohm
@@ -70,7 +72,7 @@ def uncertainty(study: Study, fit: Fit | None, z_ohm: np.ndarray) -> Uncertainty
     best = parts(np.r_[path_ohm, self_ohm(study, best_ohm)])
     given = parts(np.r_[circuit.path_impedance_ohm(z_ohm)[0], self_ohm(study, z_ohm)])
     gain_std = np.sqrt(2) * np.median(study.noise.power_share) if circuit.loads else 0.0
-    variance = (given - best) ** 2 + (gain_std * best) ** 2
+    variance = (given - best) ** 2 + (gain_std**2 + AVERAGING_STD**2) * best**2
     alone: frozenset[int] = frozenset()
     unknown = np.array(study.layout.adjustable if fit is None else sorted(study.pinned), int)
     if len(unknown):
@@ -78,11 +80,11 @@ def uncertainty(study: Study, fit: Fit | None, z_ohm: np.ndarray) -> Uncertainty
         # Without a fit, nothing has shown how much of the record's error the lines share.
         squares = recorded.sum(axis=0) ** 2 if fit is None else (recorded**2).sum(axis=0)
         variance += RECORD_STD**2 * squares
-    if fit is not None:
+    if fit is not None and steps is not None:
         parameters = fit.problem.parameters
         outputs = np.zeros((len(fit.score), len(best)))
         outputs[: len(parameters)] = seen_in(parameters.basis_ohm, parameters.segment)
-        variance += _fit_variance(study, fit, outputs)
+        variance += _fit_variance(study, fit, steps, outputs)
         own = slice(circuit.loads, circuit.loads + len(segments))
         alone = _alone(
             fit,
@@ -94,32 +96,42 @@ def uncertainty(study: Study, fit: Fit | None, z_ohm: np.ndarray) -> Uncertainty
     return Uncertainty(path_std, segment_std, alone)
 
 
-def _fit_variance(study: Study, fit: Fit, outputs: np.ndarray) -> np.ndarray:
-    response = inverse(fit.information + fit.prior_precision) @ outputs
-    variance = (outputs * response).sum(axis=0)
-    if fit.problem.steps >= 2 * BLOCKS:
-        # Errors that linger in time make stretches disagree more than white noise would.
-        paths = response[:, : study.layout.circuit.loads]
-        scores = block_scores(fit, BLOCKS)
-        observed = (((scores - scores.mean(axis=0)) @ paths) ** 2).sum(axis=0)
-        expected = (paths * (fit.information @ paths)).sum(axis=0)
-        variance *= max(1.0, np.median(observed / np.maximum(expected, 1e-30)) / 1.2)
-    for nearby in _other_assumptions(study, fit.problem):
-        variance += (score_change(fit, nearby) @ response / NUDGE) ** 2
+def _fit_variance(study: Study, fit: Fit, steps: np.ndarray, outputs: np.ndarray) -> np.ndarray:
+    variance = (outputs * (inverse(fit.information + fit.prior_precision) @ outputs)).sum(axis=0)
+    variance *= _lingering(fit)
+    method, sample = fit.problem.parameters.method, thinned(steps, SAMPLE_STEPS)
+    base = fit if len(sample) == len(steps) else None
+    for other in _other_assumptions(study, study.problem(method, sample)):
+        base = base or solve(study.problem(method, sample), fit, 0.1)
+        variance += ((solve(other, base, 0.1).theta - base.theta) @ outputs[: len(fit.theta)]) ** 2
     return variance
 
 
+def _lingering(fit: Fit) -> float:
+    """Errors that linger make stretches of time disagree by this factor more than white noise."""
+    if fit.problem.steps < 2 * BLOCKS:
+        return 1.0
+    count, parameters = len(fit.theta), fit.problem.parameters
+    size = parameters.by_segment[np.unique(parameters.segment)].toarray() * fit.theta
+    scores = block_scores(fit, BLOCKS)[:, :count] @ size.T
+    expected = ((size @ fit.information[:count, :count]) * size).sum(axis=1)
+    return max(1.0, np.median(BLOCKS * scores.var(axis=0) / np.maximum(expected, 1e-30)) / 1.1)
+
+
 def _other_assumptions(study: Study, problem: Problem) -> Iterator[Problem]:
-    """The problem with one assumption nudged that more readings would not correct."""
-    if not study.has_head_meter:
-        z_fixed_ohm = problem.parameters.z_fixed_ohm.copy()
-        z_fixed_ohm[0] *= 1 + NUDGE * SUPPLY_STD
+    """The problem with one assumption changed that more readings would not correct."""
+    z_fixed_ohm = problem.parameters.z_fixed_ohm.copy()
+    if not study.has_head_meter and not study.data.area.supply.stiff:
+        z_fixed_ohm[0] *= 1 + SUPPLY_STD
         yield replace(problem, parameters=replace(problem.parameters, z_fixed_ohm=z_fixed_ohm))
     no_p, no_q = np.isnan(study.data.power).all(axis=0).reshape(-1, 2).T
     s_va = problem.powers.value.view(complex)
-    for some, change in ((no_p, UNMETERED_STD * s_va), (no_q, 1j * TAN_PHI_STD * s_va.real)):
-        if some.any():
-            value = (s_va + NUDGE * some * change).view(float)
+    # Each customer's size is off by itself, so many of them are off less together.
+    unmetered_std = np.hypot(UNMETERED_STD / 4, UNMETERED_STD / np.sqrt(max(no_p.sum(), 1)))
+    changes = (no_p, -unmetered_std * s_va), (no_q & ~no_p, 1j * TAN_PHI_STD * s_va.real)
+    for some, change in changes:
+        if (some * change).any():
+            value = (s_va + some * change).view(float)
             yield replace(problem, powers=replace(problem.powers, value=value))
 
 

@@ -35,7 +35,7 @@ def rms(values: np.ndarray, axis: int | None = None) -> np.ndarray:
 
 
 def state_fit(study: Study, z_ohm: np.ndarray, steps: np.ndarray) -> Fit:
-    return solve(replace(study, z_ohm=z_ohm).state_problem(z_ohm, steps), None, 0.1, 2e-5)
+    return solve(replace(study, z_ohm=z_ohm).state_problem(z_ohm, steps), None, 0.3, 2e-5)
 
 
 def trial(study: Study, z_ohm: np.ndarray, steps: np.ndarray) -> Trial | None:

@@ -14,8 +14,8 @@ VAGUE = 0.12  # relative standard deviation of the usual path, above which littl
 FAR_ABOVE_CLASS = 2.5
 
 
-def judge(outcome: Outcome, reference: Fit, better: bool, best_method: str) -> None:
-    """Fills in the verdict, its reason and the warnings."""
+def judge(outcome: Outcome, reference: Fit, better: bool, rival: str) -> None:
+    """Fills in the verdict and the warnings. `rival` is a method that beats the user's choice."""
     study = outcome.study
     path_ohm = study.layout.circuit.path_impedance_ohm(outcome.z_ohm)[0].real
     vagueness = float(np.median(outcome.uncertainty.path_ohm.real / np.maximum(path_ohm, 1e-9)))
@@ -39,11 +39,11 @@ def judge(outcome: Outcome, reference: Fit, better: bool, best_method: str) -> N
         outcome.determined = frozenset()
     if outcome.verdict == DOUBTFUL:
         outcome.warnings.append(f"{outcome.reason.capitalize()}. Keep the recorded model.")
-    add_doubts(outcome, reference, best_method)
+    add_doubts(outcome, reference, rival)
     outcome.warnings += _source_warnings(outcome, vagueness)
 
 
-def add_doubts(outcome: Outcome, reference: Fit, best_method: str) -> None:
+def add_doubts(outcome: Outcome, reference: Fit, rival: str) -> None:
     """Whatever the residuals show to be amiss overrules a good verdict."""
     study, doubts = outcome.study, []
     strangers = [f for f in study.data.findings if f.reason in (FOREIGN, ELSEWHERE)]
@@ -53,9 +53,9 @@ def add_doubts(outcome: Outcome, reference: Fit, best_method: str) -> None:
     if together:
         remedy = f"Check switches, connections and unmetered demand near {some(together)}."
         doubts.append(("residuals point to wrong topology", remedy))
-    if outcome.method and outcome.method != best_method:
+    if outcome.method and rival:
         what = f"held-out readings refute method {outcome.method}"
-        doubts.append((what, f"Use {best_method}, which fits them better."))
+        doubts.append((what, f"Use {rival}, which fits them better."))
     if study.noise.level > FAR_ABOVE_CLASS:
         what = f"residuals are {study.noise.level:.1f} times what the meters' class allows"
         doubts.append((what, "Check the topology, the clocks and --accuracy-class."))
@@ -74,7 +74,7 @@ def _source_warnings(outcome: Outcome, vagueness: float) -> list[str]:
         return warnings
     if not study.chained_source or study.source_step_covariance is None:
         how = "lines that all customers share cannot be told from the source"
-    elif np.abs(study.layout.grid.supply.z_ohm).max() < 1e-4:
+    elif study.data.area.supply.stiff:
         how = "the model has no transformer either, so any real one is counted into the first line"
     else:
         how = "the first lines rest on the model's transformer impedance"

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-from scipy.ndimage import uniform_filter1d
 
 from ..network.tables import Customer, Network
 from .matching import Matches
@@ -77,8 +76,12 @@ def _profile(
     own = np.where(np.isnan(own), np.nanmean(own), own)
     shape = _common_part(own, times)
     variance = ((own - shape[:, None]) ** 2).mean(axis=1)
-    variance = (uniform_filter1d(variance, 5) + variance.mean()) / 2 + 0.2**2
+    variance = (_smoothed(variance, 5) + variance.mean()) / 2 + 0.2**2
     return Profile(shape, np.sqrt(variance), float(per_rated), float(np.median(size_w)))
+
+
+def _smoothed(values: np.ndarray, width: int) -> np.ndarray:
+    return np.convolve(np.pad(values, width // 2, "edge"), np.ones(width) / width, "valid")
 
 
 def _common_part(own: np.ndarray, times: pd.DatetimeIndex) -> np.ndarray:
@@ -94,7 +97,7 @@ def _common_part(own: np.ndarray, times: pd.DatetimeIndex) -> np.ndarray:
 
     def features(values: np.ndarray) -> np.ndarray:
         daily = np.bincount(half_hour, values)[half_hour] / np.bincount(half_hour)[half_hour]
-        return np.array([values, uniform_filter1d(values, 9), uniform_filter1d(daily, 3)]) - level
+        return np.array([values, _smoothed(values, 9), _smoothed(daily, 3)]) - level
 
     everyone = features(own.mean(axis=1))
     normal, right = np.zeros((3, 3)), np.zeros(3)

@@ -79,7 +79,7 @@ def split(network: Network) -> list[Area]:
 
 
 def _sags_with_others(area: Area) -> bool:
-    stiff = not area.lines and abs(area.supply.z_ohm).max() < 1e-4
+    stiff = not area.lines and area.supply.stiff
     return len(area.customers) > 1 and not stiff
 
 

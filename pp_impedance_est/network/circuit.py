@@ -22,6 +22,7 @@ from .tables import Terminal, terminal_vector
 Port = tuple[str, Terminal]
 
 MAX_SWEEPS = 200
+EXACT_ABOVE = 1e6  # tolerances
 
 
 @dataclass(frozen=True, eq=False)
@@ -115,6 +116,12 @@ def _blocks(matrices: np.ndarray) -> sparse.bsr_array:
     return sparse.bsr_array((matrices, np.arange(count), np.arange(count + 1)))
 
 
+def largest(values: np.ndarray) -> float:
+    """The largest real or imaginary part, in size."""
+    parts = values.view(values.real.dtype)
+    return float(np.maximum(parts.max(initial=0.0), -parts.min(initial=0.0)))
+
+
 def power_flow(
     response: Response,
     s_va: np.ndarray,
@@ -125,16 +132,23 @@ def power_flow(
     """Port voltages and the drive, a row per step, with every load at constant power."""
     loads = s_va.shape[1]
     gain = response.v_gain.T
-    drive = np.empty((len(s_va), loads + 3), complex)
-    drive[:, loads:] = source_volt
+    quick_gain = gain[:loads].astype(np.complex64)
     volts = source_volt @ gain[loads:] if start_volt is None else start_volt
     with np.errstate(all="ignore"):
+        amps = np.conjugate(s_va / volts[:, :loads])
+        volts, start_volt = np.hstack([amps, source_volt]) @ gain, volts
+        change_volt = largest(volts - start_volt)
         for _ in range(MAX_SWEEPS):
-            np.conjugate(s_va / volts[:, :loads], out=drive[:, :loads])
-            volts, before = drive @ gain, volts
-            change_volt = np.abs((volts - before).view(float)).max(initial=0.0)
+            amps, before = np.conjugate(s_va / volts[:, :loads]), amps
+            # Single precision is twice as fast, and exact enough for a small correction.
+            if change_volt > EXACT_ABOVE * tolerance_volt:
+                change = (amps - before) @ gain[:loads]
+            else:
+                change = (amps - before).astype(np.complex64) @ quick_gain
+            volts += change
+            change_volt = largest(change)
             if change_volt < tolerance_volt:
-                return volts, drive
+                return volts, np.hstack([amps, source_volt])
             if not np.isfinite(change_volt):
                 break
     raise ConvergenceError(

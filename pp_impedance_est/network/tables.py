@@ -90,6 +90,10 @@ class Supply:
     regulated: bool = False
 
     @property
+    def stiff(self) -> bool:
+        return bool(np.abs(self.z_ohm).max() < 1e-4)
+
+    @property
     def nominal_volt(self) -> float:
         return float(np.abs(self.v_volt[list(self.phases)]).mean())
 

@@ -6,6 +6,8 @@ left out here: the loads' answer to voltage, and the small angles between rows o
 
 from __future__ import annotations
 
+from itertools import pairwise
+
 import numpy as np
 
 from ...network.circuit import Response
@@ -59,12 +61,12 @@ class RadialJacobian:
         half = self._sum * self._half
         return half + half.T
 
-    def project(self, vectors: np.ndarray, out: np.ndarray) -> None:
-        """Adds vectors[t] @ J[t] to out[t]."""
-        steps, count, _ = vectors.shape
+    def project(self, vectors: np.ndarray, steps: np.ndarray, out: np.ndarray) -> None:
+        """Adds vectors[:, n] @ J[steps[n]] to out[:, n]."""
         for (rows, seen, path, _), drop in zip(self.groups, self._drops, strict=True):
-            summed = vectors[:, :, rows].reshape(steps * count, -1) @ path
-            out[:, :, seen] += summed.reshape(steps, count, -1) * drop[:, None]
+            summed = path.T @ vectors[rows]
+            summed *= drop[steps].T
+            out[seen] += summed
 
 
 class MeshedJacobian:
@@ -98,8 +100,11 @@ class MeshedJacobian:
     def gram(self) -> np.ndarray:
         return self._sum
 
-    def project(self, vectors: np.ndarray, out: np.ndarray) -> None:
-        out += vectors[:, :, : self._jacobian.shape[1]] @ self._jacobian
+    def project(self, vectors: np.ndarray, steps: np.ndarray, out: np.ndarray) -> None:
+        rows = self._jacobian.shape[1]
+        bounds = np.searchsorted(steps, np.arange(len(self._jacobian) + 1))
+        for jacobian, (first, last) in zip(self._jacobian, pairwise(bounds), strict=True):
+            out[:, first:last] += jacobian.T @ vectors[:rows, first:last]
 
 
 def row_change(problem: Problem, response: Response, theta_step: np.ndarray) -> np.ndarray:

@@ -63,13 +63,13 @@ class Latents:
         flat = right.reshape(self.band.shape[1], -1)
         return dtbtrs(self.band, flat, uplo="L", trans="T" if transposed else "N")[0]
 
-    def eliminate(self, project: Callable[[np.ndarray], np.ndarray], hessian: np.ndarray) -> None:
+    def eliminate(self, project: Callable[[np.ndarray, np.ndarray], np.ndarray], hessian: np.ndarray) -> None:
         """Takes the latents' Schur complement out of the shared unknowns' Hessian, in place."""
         if self.index.size:
-            cross = project(self.rows).reshape(self.index.size, -1)
-            hessian -= cross.T @ cross
+            cross = project(self.rows, self.index < self.width - 1)
+            hessian -= cross @ cross.T
         if self.chained:
-            cross = self._banded(project(self.source_rows))
+            cross = self._banded(project(self.source_rows, np.ones(self.source_pull.shape, bool)).T)
             hessian -= cross.T @ cross
 
     def step(self, row_change: np.ndarray) -> np.ndarray:

@@ -94,7 +94,7 @@ def solve(
     `start` may come from another method or other steps.
     """
     began = time.perf_counter()
-    objective = Objective(problem)
+    objective = Objective(problem, tolerance)
     smoothed, count = _Smoothed(objective), objective.count
     point = _first_point(objective, start)
     matrix, lower = problem.constraints.matrix, problem.constraints.lower
@@ -182,6 +182,10 @@ def _first_point(objective: Objective, start: Solution | None) -> Point:
         if start.z_ohm.shape == problem.parameters.z_fixed_ohm.shape:
             shared[:count] = problem.parameters.nearest(start.z_ohm)
         shared[count:] = start.offsets[problem.offset_rows]
+    resumed = isinstance(start, Fit) and np.array_equal(start.problem.rows.value, problem.rows.value)
+    if isinstance(start, Fit) and resumed:
+        latent[:, :-4] = start.deviation * (start.problem.powers.pseudo & problem.powers.pseudo)
+        latent[:, -4:-1] = (start.source_pu - 1) * (problem.source.level_std is not None)
     room = problem.constraints.lower - problem.constraints.matrix @ shared[:count]
     if (room > SLACK).any():
         shared[:count] += solve_qp(np.eye(count), np.zeros(count), problem.constraints.matrix, room)
@@ -197,7 +201,7 @@ def _first_point(objective: Objective, start: Solution | None) -> Point:
             shared[:count] /= 2
     else:
         point = objective.point(shared, latent)
-    if problem.source.level_std is None:
+    if problem.source.level_std is None or resumed:
         return point
     # A robust loss is slow to move a source that is off by many standard deviations.
     return objective.point(shared, fitted_latents(objective, point), point)

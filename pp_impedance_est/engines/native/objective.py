@@ -37,7 +37,7 @@ def slope_and_curvature(loss: str, residual: np.ndarray) -> tuple[np.ndarray, np
 
 
 class Objective:
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, tolerance: float = 0.01) -> None:
         self.problem = problem
         parameters, rows, grid = problem.parameters, problem.rows, problem.circuit.grid
         self.count = len(parameters)
@@ -54,7 +54,9 @@ class Objective:
         self.gauge = gauge.T @ gauge
         self.any_pseudo = bool(problem.powers.pseudo.any())
         sharpest = rows.weight[:, : len(rows.port)].max(initial=1e-3)
-        self.tolerance_volt = max(1e-6 / sharpest, 1e-13 * grid.supply.nominal_volt)
+        # The power flows' errors must not add up to what the solve is to resolve.
+        allowed_std = min(tolerance / np.sqrt(rows.value.size + 1), 0.01)
+        self.tolerance_volt = max(allowed_std / sharpest, 1e-13 * grid.supply.nominal_volt)
         self.chunks = self._chunks()
 
     def _chunks(self) -> list[slice]:

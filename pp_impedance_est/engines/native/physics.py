@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ...network.circuit import MAX_SWEEPS, Response
+from ...network.circuit import MAX_SWEEPS, Response, largest
 from ...problem.problem import Problem
 
 
@@ -25,7 +25,7 @@ def adjoint(
     volts: np.ndarray,
     drive: np.ndarray,
     pull: np.ndarray,
-    precision: float = 1e-6,
+    precision: float = 3e-4,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Gradients of sum(pull * rows) by port voltage and by drive, as d/dRe + j d/dIm.
 
@@ -34,26 +34,31 @@ def adjoint(
     """
     rows, loads = problem.rows, problem.circuit.loads
     count = len(rows.port)
-    spread = np.zeros((count, volts.shape[1]))
-    spread[np.arange(count), rows.port] = 1
-    direct = volts * (pull[:, :count] @ spread / np.abs(volts))
-    by_flow: np.ndarray | float = 0.0
+    by_port = np.zeros(volts.shape)
+    if len(np.unique(rows.port)) == count:
+        by_port[:, rows.port] = pull[:, :count]
+    else:
+        np.add.at(by_port, (slice(None), rows.port), pull[:, :count])
+    by_volt = volts * (by_port / np.abs(volts))
+    gain = response.v_gain.conj()
+    by_drive = np.zeros(drive.shape, np.complex64)
     if len(rows.flow_mix):
         flow_gain = response.i_gain[rows.flow_conductor]
         flow_pull = (pull[:, count:] @ rows.flow_mix).view(complex)
-        np.add.at(direct, (slice(None), rows.flow_port), flow_pull * (drive @ flow_gain.T))
-        by_flow = (flow_pull.conj() * volts[:, rows.flow_port]) @ flow_gain.conj()
-    feedback = -drive[:, :loads] / volts[:, :loads].conj()
-    gain = response.v_gain.conj()
-    tolerance = precision * np.abs(direct.view(float)).max(initial=0.0)
-    by_volt, answer = direct.copy(), np.zeros_like(feedback)
+        np.add.at(by_volt, (slice(None), rows.flow_port), flow_pull * (drive @ flow_gain.T))
+        by_drive += (flow_pull.conj() * volts[:, rows.flow_port]) @ flow_gain.conj()
+    # The answer is a small part of the whole, so single precision serves for it.
+    feedback = (-drive[:, :loads] / volts[:, :loads].conj()).astype(np.complex64)
+    quick_gain = gain[:, :loads].astype(np.complex64)
+    first = by_drive[:, :loads] + by_volt.astype(np.complex64) @ quick_gain
+    tolerance, answer = precision * largest(by_volt), first.conj() * feedback
     for _ in range(MAX_SWEEPS):
-        by_drive = by_volt @ gain + by_flow
-        answer, before = by_drive[:, :loads].conj() * feedback, answer
-        by_volt[:, :loads] = direct[:, :loads] + answer
-        if np.abs((answer - before).view(float)).max(initial=0.0) <= tolerance:
+        by_load = first + answer @ quick_gain[:loads]
+        answer, before = by_load.conj() * feedback, answer
+        if largest(answer - before) <= tolerance:
             break
-    return by_volt, by_drive
+    by_volt[:, :loads] += answer
+    return by_volt, np.hstack([by_load, by_drive[:, loads:] + by_volt @ gain[:, loads:]])
 
 
 def theta_gradient(problem: Problem, response: Response, moments: np.ndarray) -> np.ndarray:

@@ -80,7 +80,7 @@ class System:
                 more_pull = weight[steps] * self._moves(own_step, steps)
                 by_offset += more_pull.sum(axis=0)
                 if objective.count:
-                    by_volt += adjoint(more_pull, 1e-3)[0]
+                    by_volt += adjoint(more_pull, 1e-2)[0]
             if objective.count:
                 moments += by_volt.conj().T @ drive
         self.gradient = np.r_[
@@ -97,11 +97,12 @@ class System:
             jacobian = (RadialJacobian if problem.circuit.grid.radial else MeshedJacobian)(problem)
             jacobian.at_impedances(point.response)
 
-        def project(vectors: np.ndarray) -> np.ndarray:
-            out = np.zeros((*vectors.shape[:2], objective.size))
-            out[:, :, count:] = vectors[:, :, offset_rows]
+        def project(vectors: np.ndarray, used: np.ndarray) -> np.ndarray:
+            columns = np.ascontiguousarray(vectors[used].T)
+            out = np.zeros((objective.size, columns.shape[1]))
+            out[count:] = columns[offset_rows]
             if count:
-                jacobian.project(vectors, out[:, :, :count])
+                jacobian.project(columns, np.nonzero(used)[0], out[:count])
             return out
 
         for number, steps in enumerate(objective.chunks):
