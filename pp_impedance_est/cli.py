@@ -131,3 +131,29 @@ def validate(network: str, meters: str, **options: Any) -> None:
     table = validation.meters[["meter", "phase", "readings", "rms_before_volt", "rms_after_volt"]]
     click.echo(table.to_string(index=False, float_format="{:.3f}".format, na_rep="-"))
     click.echo(f"\n{validation}")
+
+
+@main.command()
+@click.argument("manifest", metavar="MANIFEST.csv")
+@_out_folder
+@click.option("--workers", type=int, metavar="N", help="Local processes. Default: one per core.")
+@click.option("--scheduler", metavar="ADDRESS", help="Of a Dask cluster, to use instead.")
+@estimate_options
+def fleet(
+    manifest: str, out: Path, workers: int | None, scheduler: str | None, **options: Any
+) -> None:
+    """Correct many models in parallel, and rank them by how wrong they were.
+
+    MANIFEST.csv has the columns name,network,meters. Results go to DIR/name/, with a row each in
+    DIR/fleet.csv. A rerun skips what is finished and unchanged.
+    """
+    from .fleet import estimate_fleet
+    from .fleet.table import FAILED, TABLE, overview
+
+    table = estimate_fleet(
+        manifest, out, workers=workers, scheduler=scheduler, options=library_arguments(options),
+        progress=True,
+    )  # fmt: skip
+    click.echo(f"{overview(table)}\n\nTable: {out / TABLE}")
+    if (table["status"] == FAILED).any():
+        sys.exit(1)

@@ -91,8 +91,8 @@ def estimate(
         identify_phases=identify_phases, skip_unknown_meters=skip_unknown_meters, solver=solver,
         warm_start=warm_start,
     )  # fmt: skip
-    with _one_thread(), bar(1, progress, "reading") as shown:
-        survey = _survey(net, meters, meter_format, options)
+    with one_thread(), bar(1, progress, "reading") as shown:
+        survey = surveyed(net, meters, meter_format, options)
         true_model = None if truth is None else load_model(truth, source == "fixed")
         if true_model:
             check_customers(survey.model, true_model)
@@ -148,9 +148,9 @@ def validate(
         corrected = load_result(corrected)
     if isinstance(corrected, Result):
         corrected = corrected.apply(net)
-    with _one_thread(), bar(1, progress, "validating in OpenDSS"):
+    with one_thread(), bar(1, progress, "validating in OpenDSS"):
         options = Options(**common)
-        recorded = _survey(net, meters, meter_format, options)
+        recorded = surveyed(net, meters, meter_format, options)
         other = Survey(load_model(corrected, source == "fixed"), recorded.readings, options)
         outcomes = compared(recorded, other)
     tables = tabulation.areas_table(outcomes), tabulation.meters_table(outcomes)
@@ -191,8 +191,8 @@ def build_model(
         structure=structure, fix=fix, accuracy_class=accuracy_class,  # type: ignore[arg-type]
         identify_phases=identify_phases, skip_unknown_meters=skip_unknown_meters,
     )  # fmt: skip
-    with _one_thread():
-        survey = _survey(net, meters, meter_format, options)
+    with one_thread():
+        survey = surveyed(net, meters, meter_format, options)
         problem = _final_problem(survey, area)
         check_pyomo_size(problem)
         return qcp.build(problem, solve(problem) if warm_start else None)
@@ -214,12 +214,13 @@ def _final_problem(survey: Survey, name: str | None) -> Any:
     return plan.problem(plan.steps)
 
 
-def _one_thread() -> threadpool_limits:
+def one_thread() -> threadpool_limits:
     """NumPy's and SciPy's BLAS threads spin against each other on matrices of this size."""
     return threadpool_limits(1, "blas")
 
 
-def _survey(net: Any, meters: Any, meter_format: MeterFormat | None, options: Options) -> Survey:
+def surveyed(net: Any, meters: Any, meter_format: MeterFormat | None, options: Options) -> Survey:
+    """Reads both inputs, so that the faults of both are reported at once."""
     faults: list[str] = []
     try:
         model = load_model(net, stiff_grid=options.source == "fixed")

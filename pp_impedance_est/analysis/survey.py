@@ -49,14 +49,25 @@ class Survey:
 
     def outcomes(self, judge: Callable[[Area, Study], Outcome]) -> list[Outcome]:
         """From the top down, like the model."""
-        found = []
-        for area in self.areas:
-            try:
-                found.append(judge(area, self.study(area)))
-                self.pass_up(found[-1])
-            except ConvergenceError as error:
-                raise ConvergenceError(f"Area {area.name}: {error}") from None
-        return found[::-1]
+        return [self.outcome(area, judge) for area in self.areas][::-1]
+
+    def outcome(self, area: Area, judge: Callable[[Area, Study], Outcome]) -> Outcome:
+        """Needs in `drawn` what the areas right below draw, and adds this area's own."""
+        try:
+            outcome = judge(area, self.study(area))
+            self.pass_up(outcome)
+        except ConvergenceError as error:
+            raise ConvergenceError(f"Area {area.name}: {error}") from None
+        return outcome
+
+    def below(self) -> list[list[int]]:
+        """For each area, the places in `areas` of those whose outcome it needs."""
+        drawers: dict[str, int] = {}
+        needs = []
+        for place, area in enumerate(self.areas):
+            needs.append(sorted({drawers[c.key] for c in area.customers if c.key in drawers}))
+            drawers |= dict.fromkeys(_draw_keys(area), place)
+        return needs
 
     def pass_up(self, outcome: Outcome) -> None:
         area = outcome.area
@@ -64,8 +75,7 @@ class Survey:
             self.drawn |= drawn_by(outcome)
             return
         nothing = np.broadcast_to(0.0, (len(self.readings.times), 3))
-        keys = (draw_key(supply, draw.bus) for supply in area.supplies for draw in supply.draws)
-        self.drawn |= dict.fromkeys(keys, (nothing, nothing))
+        self.drawn |= dict.fromkeys(_draw_keys(area), (nothing, nothing))
 
     @staticmethod
     def feeds_others(area: Area) -> bool:
@@ -81,3 +91,7 @@ class Survey:
             if self.areas.index(above) > self.areas.index(area) and self._is_metered_above(above):
                 return True
         return False
+
+
+def _draw_keys(area: Area) -> list[str]:
+    return [draw_key(supply, draw.bus) for supply in area.supplies for draw in supply.draws]

@@ -1,0 +1,164 @@
+"""`estimate_fleet`: from a manifest to `fleet.csv`."""
+
+from __future__ import annotations
+
+import os
+import warnings
+from collections.abc import Mapping
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing, suppress
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from ..errors import InputError, some
+from ..progress import bar
+from .cluster import check_cluster, connected
+from .dispatch import dispatched
+from .fingerprint import fingerprint
+from .folders import WORKSHOP
+from .manifest import Feeder, read_manifest
+from .settings import Settings, checked_settings
+from .table import FAILED, TABLE, FleetTable, Row, failed_row
+from .tasks import Job
+
+CHECKING_THREADS = 8  # they mostly wait for files
+
+
+def estimate_fleet(
+    manifest: str | os.PathLike[str] | pd.DataFrame,
+    out: str | os.PathLike[str],
+    *,
+    workers: int | None = None,
+    scheduler: Any = None,
+    options: Mapping[str, Any] | None = None,
+    progress: bool = False,
+) -> pd.DataFrame:
+    """Estimate many feeders, and the areas of large nets, in parallel.
+
+    A feeder that is finished and unchanged is skipped. One that fails gets its reason in the
+    table, and the others go on. docs/fleets.md has the details.
+
+    Args:
+        manifest: A CSV file or a DataFrame with the columns name, network and meters. Relative
+            paths start from the file's folder, or for a DataFrame from the working directory.
+        out: The folder for `fleet.csv`, and for a folder of results under each name.
+        workers: The number of local processes; by default one for each core.
+        scheduler: A Dask scheduler's address or a Dask `Client`, to use instead. Its workers must
+            see the inputs and `out` under the same paths. A client is left open.
+        options: Keyword arguments of `estimate` for every feeder, except `truth` and `progress`.
+        progress: Show a progress bar on a terminal.
+
+    Returns:
+        The table in `fleet.csv`: a row for each feeder, the worst model first.
+
+    Raises:
+        InputError: Before any work, with every fault of the manifest and the options.
+    """
+    folder = Path(os.path.expanduser(out)).absolute()
+    feeders, settings = _checked(manifest, folder, workers, scheduler, options)
+    table = FleetTable(folder, (feeder.name for feeder in feeders))
+    with bar(len(feeders), progress, "looking for earlier results") as shown:
+
+        def ended(job: Job, row: Row) -> None:
+            table[job.feeder.name] = _with_remark(job, row)
+            shown.update()
+
+        jobs, waiting = [Job(feeder, settings, folder) for feeder in feeders], []
+        with ThreadPoolExecutor(CHECKING_THREADS) as pool:
+            for job, row in zip(jobs, pool.map(_known_row, jobs), strict=True):
+                if row is None:
+                    waiting.append(job)
+                else:
+                    ended(job, row)
+        table.write()
+        if waiting:
+            shown.set_description_str("estimating")
+            try:
+                _make_workshop(folder)
+                with (
+                    connected(workers, scheduler) as client,
+                    closing(dispatched(client, waiting, table.refresh)) as rows,
+                ):
+                    for job, row in rows:
+                        ended(job, row)
+            finally:
+                with suppress(OSError):
+                    (folder / WORKSHOP).rmdir()
+                table.write()
+    frame = table.frame()
+    if failed := frame.loc[frame["status"] == FAILED, "name"].tolist():
+        warnings.warn(f"Failed: {some(failed)}. {folder / TABLE} says why.", stacklevel=2)
+    return frame
+
+
+def _checked(
+    manifest: Any, out: Path, workers: Any, scheduler: Any, options: Mapping[str, Any] | None
+) -> tuple[list[Feeder], Settings]:
+    faults: list[str] = []
+    try:
+        check_cluster(workers, scheduler)
+    except InputError as error:
+        faults += error.faults
+    try:
+        feeders = read_manifest(manifest)
+        faults += _overlaps(feeders, out)
+    except InputError as error:
+        faults += error.faults
+    try:
+        settings = checked_settings(options)
+    except InputError as error:
+        faults += error.faults
+    if faults:
+        raise InputError(*faults)
+    return feeders, settings
+
+
+def _overlaps(feeders: list[Feeder], out: Path) -> list[str]:
+    """A result must neither replace an input nor be taken for readings."""
+    out = Path(os.path.realpath(out))
+    written = {TABLE, *(feeder.name.casefold() for feeder in feeders)}
+    faults = []
+    for given in dict.fromkeys(path for f in feeders for path in (f.network, f.meters)):
+        path = Path(os.path.realpath(given))
+        if out.is_relative_to(path):
+            faults.append(f"{given}: is an input, and would hold the results. Put them elsewhere.")
+        elif path.is_relative_to(out) and path.relative_to(out).parts[0].casefold() in written:
+            faults.append(f"{given}: is an input, and lies where results go. Put them elsewhere.")
+    return faults
+
+
+def _known_row(job: Job) -> Row | None:
+    """The row of a feeder that needs no worker."""
+    try:
+        job.folder.prepare()
+        paths = (job.feeder.network, job.feeder.meters)
+        if missing := [path for path in paths if not os.path.exists(path)]:
+            raise InputError(
+                f"There is no {' and no '.join(map(str, missing))}. Check the manifest."
+            )
+        if job.folder.record() is None:
+            return None
+        row = job.folder.finished(fingerprint(job.feeder, job.settings))
+    except InputError as error:
+        return failed_row(str(error))
+    except Exception:  # a worker will meet it too, and there it costs only this feeder
+        return None
+    return row and {**row, "reused": True}
+
+
+def _with_remark(job: Job, row: Row) -> Row:
+    if row["status"] == FAILED and job.folder.record():
+        return failed_row(f"{row['reason']} Its folder holds an earlier result, not a current one.")
+    return row
+
+
+def _make_workshop(out: Path) -> None:
+    """A worker that finds it knows that it sees the same folder."""
+    try:
+        (out / WORKSHOP).mkdir(exist_ok=True)
+    except OSError as error:
+        raise InputError(
+            f"{out / WORKSHOP}: cannot be made ({error.strerror}). Choose another folder."
+        ) from None

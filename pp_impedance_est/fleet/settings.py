@@ -1,0 +1,66 @@
+"""The keyword arguments of `estimate`, checked once for a whole fleet."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass, fields, replace
+from pathlib import Path
+from typing import Any
+
+from .._version import __version__
+from ..errors import InputError
+from ..meters.exports.context import Context
+from ..meters.exports.names import load_names
+from ..meters.format import MeterFormat
+from ..problem.options import Options
+
+
+@dataclass(frozen=True)
+class Settings:
+    options: Options
+    meter_format: MeterFormat
+    version: str  # of the package that started the run
+
+    @property
+    def names_file(self) -> Path | None:
+        names = self.meter_format.names
+        return Path(names) if isinstance(names, str | os.PathLike) else None
+
+
+def checked_settings(given: Mapping[str, Any] | None) -> Settings:
+    """Raises InputError with every fault that shows without a model."""
+    if not isinstance(given, Mapping | None):
+        raise InputError(f"options is a {type(given).__name__}. Give one like {{'method': 'lle'}}.")
+    given, known = given or {}, [field.name for field in fields(Options)]
+    faults = [
+        f"{name!r} is no option of a fleet. Choose from {', '.join(known)} and meter_format."
+        for name in given
+        if name not in (*known, "meter_format")
+    ]
+    try:
+        options = Options(**{name: given[name] for name in known if name in given})
+    except InputError as error:
+        faults += error.faults
+    try:
+        meter_format = _checked_format(given.get("meter_format"))
+    except InputError as error:
+        faults += error.faults
+    if faults:
+        raise InputError(*faults)
+    if os.path.dirname(options.solver):
+        options = replace(options, solver=os.path.abspath(options.solver))
+    return Settings(options, meter_format, __version__)
+
+
+def _checked_format(given: Any) -> MeterFormat:
+    if not isinstance(given, MeterFormat | None):
+        raise InputError(f"meter_format is a {type(given).__name__}. Give a MeterFormat.")
+    meter_format = given or MeterFormat()
+    context = Context(meter_format)
+    with context.collecting():
+        load_names(context)
+    context.stop_on_faults()
+    if isinstance(meter_format.names, str | os.PathLike):
+        return replace(meter_format, names=Path(meter_format.names).absolute())
+    return meter_format

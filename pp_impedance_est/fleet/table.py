@@ -1,0 +1,155 @@
+"""`fleet.csv`: a row for each feeder, the worst model first."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Iterable
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..analysis.outcome import Outcome
+from ..analysis.validation import rms
+from ..errors import InputError
+from ..result import Result
+from ..storage import as_csv, write_files
+
+TABLE = "fleet.csv"
+DONE, FAILED, PENDING = "done", "failed", "pending"
+FAILURES_SHOWN = 10
+WRITING_SHARE = 0.05  # of the run's time; a table of 100,000 rows takes seconds to write
+
+_TYPES = {
+    "rank": "Int64",
+    "name": "object",
+    "status": "object",
+    "verdict": "object",
+    "rms_before_percent": "float64",
+    "rms_before_volt": "float64",
+    "rms_after_volt": "float64",
+    "noise_volt": "float64",
+    "r_change_median_percent": "float64",
+    "r_change_max_percent": "float64",
+    "method": "object",
+    "areas": "Int64",
+    "customers": "Int64",
+    "lines_estimated": "Int64",
+    "phase_changes": "Int64",
+    "suspect_meters": "Int64",
+    "warnings": "Int64",
+    "steps": "Int64",
+    "run_seconds": "float64",
+    "reused": "bool",
+    "reason": "object",
+}
+
+Row = dict[str, Any]
+
+
+def done_row(result: Result, outcomes: list[Outcome]) -> Row:
+    summary, customers = result.summary, result.customers
+    before_ohm = customers["r_before_ohm"].astype(float)
+    change = 100 * (customers["r_ohm"].astype(float) / before_ohm[before_ohm > 0] - 1).abs()
+    return {
+        "status": DONE,
+        "verdict": result.verdict,
+        "rms_before_percent": _rms_before_percent(outcomes),
+        "rms_before_volt": summary["fit_before"]["rms_volt"],
+        "rms_after_volt": summary["fit_after"]["rms_volt"],
+        "noise_volt": summary["noise_volt"],
+        "r_change_median_percent": float(change.dropna().median()),
+        "r_change_max_percent": float(change.max()),
+        "method": summary["method"],
+        "areas": len(result.areas),
+        "customers": customers["customer"].nunique(),
+        "lines_estimated": int((result.lines["status"] == "estimated").sum()),
+        "phase_changes": len(result.phase_changes),
+        "suspect_meters": result.suspects["meter"].nunique(),
+        "warnings": len(result.warnings),
+        "steps": summary["steps"],
+        "run_seconds": round(summary["total_seconds"], 2),
+        "reason": summary["reason"],
+    }
+
+
+def _rms_before_percent(outcomes: list[Outcome]) -> float | None:
+    """Of the nominal voltage: in volts, mere noise at 11 kV would outrank a bad 400 V model."""
+    shares = []
+    for outcome in outcomes:
+        if outcome.before:
+            shares.append(outcome.before.residual_volt.ravel() / outcome.area.supply.nominal_volt)
+        elif outcome.after:
+            return None
+    return 100 * rms(np.concatenate(shares)).item() if shares else None
+
+
+def failed_row(reason: str) -> Row:
+    return {"status": FAILED, "reason": " ".join(reason.split())}
+
+
+class FleetTable:
+    """The rows so far, and their file."""
+
+    def __init__(self, out: Path, names: Iterable[str]) -> None:
+        self._out = out
+        self._rows: dict[str, Row] = {name: {"status": PENDING} for name in names}
+        self._changed, self._next_write = True, 0.0
+        _check_is_ours(out / TABLE)
+
+    def __setitem__(self, name: str, row: Row) -> None:
+        self._rows[name], self._changed = row, True
+
+    def frame(self) -> pd.DataFrame:
+        rows = [{"name": name, "reused": False, **row} for name, row in self._rows.items()]
+        table = pd.DataFrame(rows, columns=list(_TYPES)).astype(_TYPES)
+        # Only a model that cannot even carry the metered demand has no error before.
+        overloaded = table["rms_before_percent"].isna() & table["rms_after_volt"].notna()
+        error = table["rms_before_percent"].mask(overloaded, np.inf)
+        table["rank"] = error.rank(method="first", ascending=False).astype("Int64")
+        return table.sort_values(["rank", "status"], kind="stable", ignore_index=True)
+
+    def write(self) -> None:
+        began = time.monotonic()
+        write_files(self._out, {TABLE: as_csv(self.frame())})
+        self._changed = False
+        self._next_write = began + (time.monotonic() - began) / WRITING_SHARE
+
+    def refresh(self) -> None:
+        if self._changed and time.monotonic() >= self._next_write:
+            with suppress(InputError):  # a spreadsheet may hold the file open for a while
+                self.write()
+
+
+def _check_is_ours(path: Path) -> None:
+    try:
+        with path.open(encoding="utf-8-sig", errors="replace") as stream:
+            header = stream.readline(1000).strip()
+    except (FileNotFoundError, NotADirectoryError):
+        return
+    except OSError:
+        header = ""
+    if header != ",".join(_TYPES):
+        raise InputError(
+            f"{path}: is not the table of an earlier run, and would be overwritten. Move it, or "
+            "choose another folder."
+        )
+
+
+def overview(table: pd.DataFrame) -> str:
+    """The outcome of a run in a few lines."""
+    done, failed = (table[table["status"] == status] for status in (DONE, FAILED))
+    lines = [
+        f"Feeders: {len(done)} done ({done['reused'].sum()} from an earlier run), "
+        f"{len(failed)} failed."
+    ]
+    if len(done):
+        counts = done["verdict"].value_counts()
+        lines.append(f"Verdicts: {', '.join(f'{n} {word}' for word, n in counts.items())}.")
+    shown = failed.head(FAILURES_SHOWN)
+    lines += [f"- {name}: {why}" for name, why in zip(shown["name"], shown["reason"], strict=True)]
+    if len(failed) > len(shown):
+        lines.append(f"- and {len(failed) - len(shown)} more")
+    return "\n".join(lines)
