@@ -25,6 +25,8 @@ _LOCAL_CONFIG = {
     # Dask's default makes the allocator fetch every large array anew from the system.
     "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None,
 }
+# Ctrl-C reaches every process of a terminal. This one alone is to answer, and stop the others.
+_IGNORE_INTERRUPTS = "import signal; signal.signal(signal.SIGINT, signal.SIG_IGN)"
 _SET_BY_DASK = ("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS", "PYTHONHASHSEED")
 
 
@@ -90,6 +92,7 @@ def _local(workers: int | None, stack: ExitStack) -> Client:
         scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},
         memory_limit=0,  # an equal share for each would stop a large feeder with memory to spare
         silence_logs=logging.CRITICAL,
+        preload=[_IGNORE_INTERRUPTS, *dask.config.get("distributed.worker.preload")],
     )
     stack.enter_context(cluster)
     return stack.enter_context(distributed.Client(cluster, set_as_default=False))

@@ -1,6 +1,7 @@
 """Fleets on local processes, and on a client of the user's."""
 
 import os
+import signal
 import subprocess
 import sys
 
@@ -78,6 +79,7 @@ def test_a_local_cluster_is_private_and_leaves_nothing_behind():
     before = dict(os.environ)
     with cluster.connected(1, None) as own:
         workers = [psutil.Process(pid) for pid in own.run(os.getpid).values()]
+        assert list(own.run(signal.getsignal, signal.SIGINT).values()) == [signal.SIG_IGN]
         sockets = [s for p in (psutil.Process(), *workers) for s in p.net_connections()]
         assert {s.laddr.ip for s in sockets if s.status == psutil.CONN_LISTEN} == {"127.0.0.1"}
     assert not any(worker.is_running() for worker in workers)
