@@ -1,0 +1,91 @@
+"""Words a result as a decision and a list of things to check."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, NamedTuple
+
+import pandas as pd
+
+from ..errors import some
+from . import findings
+from .text import number
+
+if TYPE_CHECKING:
+    from ..result import Result
+
+_DECISIONS = {
+    "improved": "Accept the corrected model",
+    "unchanged": "Keep the recorded model",
+    "doubtful": "Do not accept the corrections yet",
+    "not estimated": "No conclusion: the impedances stay as recorded",
+}
+
+
+class Check(NamedTuple):
+    subject: str
+    text: str
+    section: str  # the id of the report's section with the evidence
+
+
+def decision(result: Result) -> str:
+    if result.verdict == "improved" and result.warnings:
+        return f"{_DECISIONS['improved']}, but read the warnings"
+    return _DECISIONS[result.verdict]
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
+def checks(result: Result) -> list[Check]:
+    ranked = findings.significant_corrections(result)
+    return [*_cable_checks(ranked), *_phase_checks(result), *_meter_checks(result)]
+
+
+def _cable_checks(ranked: pd.DataFrame) -> Iterator[Check]:
+    for row in ranked[ranked["located"]].head(findings.FOR_A_CREW).itertuples():
+        # A bad joint adds resistance; nothing but a wrong record takes it away.
+        what = "length, cable type and joints" if row.change_ohm > 0 else "length and cable type"
+        yield Check(
+            f"{row.label} (no. {row.rank})",
+            f"Resistance is {number(1000 * row.r_ohm)} ± {number(1000 * row.margin_ohm)} mΩ, "
+            f"recorded as {number(1000 * row.r_before_ohm)}. "
+            f"Check the {what} from bus {row.from_bus} to bus {row.to_bus}.",
+            "corrections",
+        )
+    joint = ranked[~ranked["located"] & ~ranked["doubtful"]]
+    if len(joint):
+        yield Check(
+            f"{counted(len(joint), 'correction')} known only jointly",
+            f"The largest is {joint['label'].iloc[0]} (no. {joint['rank'].iloc[0]}). The error "
+            "may lie in a neighbouring segment, so check the records before sending a crew.",
+            "corrections",
+        )
+    if doubtful := int(ranked["doubtful"].sum()):
+        yield Check(
+            f"{counted(doubtful, 'correction')} in doubt",
+            "Settle the warnings and estimate again before sending a crew to a cable.",
+            "corrections",
+        )
+
+
+def _phase_checks(result: Result) -> Iterator[Check]:
+    changes = result.phase_changes
+    recorded = changes["phase_before"] != ""
+    moved = changes[recorded & (changes["phase_before"] != changes["phase"])]
+    if len(moved):
+        names = [f"{c.customer} ({c.phase_before} → {c.phase})" for c in moved.itertuples()]
+        subject = f"{counted(len(moved), 'customer')} on another phase than recorded"
+        yield Check(subject, f"{some(names)}.", "phases")
+    if unrecorded := int((~recorded).sum()):
+        subject = f"{counted(unrecorded, 'customer')} with no recorded phase"
+        yield Check(subject, "Add the phases that were found to the records.", "phases")
+
+
+def _meter_checks(result: Result) -> Iterator[Check]:
+    suspects, _ = findings.meter_findings(result)
+    if len(suspects):
+        reasons = suspects.groupby("meter", sort=False)["reason"].agg(", ".join)
+        names = [f"{meter} ({reason})" for meter, reason in reasons.items()]
+        yield Check(counted(len(names), "suspect meter"), f"{some(names)}.", "meters")

@@ -1,0 +1,60 @@
+"""Picks from a result's tables the corrections and the meters that deserve attention."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import pandas as pd
+
+if TYPE_CHECKING:
+    from ..result import Result
+
+SIGNIFICANT_STD = 2
+SHORTLIST, FOR_A_CREW = 10, 3
+# Every meter drops out or spikes now and then; only a large share of its readings says more.
+_PASSING_REASONS, _PASSING_SHARE = ("zero", "spike"), 0.05
+
+
+def segment_changes(result: Result, part: str = "r") -> pd.DataFrame:
+    """The segments, with the change in resistance ("r") or reactance ("x") and how sure it is."""
+    segments = result.segments
+    before, after, std = (
+        segments[f"{part}{name}_ohm"].astype(float) for name in ("_before", "", "_std")
+    )
+    change, margin = after - before, SIGNIFICANT_STD * std
+    doubtful = result.areas.loc[result.areas["verdict"] == "doubtful", "area"]
+    return segments.assign(
+        change_ohm=change,
+        margin_ohm=margin,
+        change_share=change / before.where(before > 0),
+        significant=(segments["status"] == "estimated") & (change.abs() > margin),
+        doubtful=segments["area"].isin(doubtful),
+    )
+
+
+def significant_corrections(result: Result, part: str = "r") -> pd.DataFrame:
+    """Largest in ohms first, numbered by `rank`. A crew can go by those that are `located`."""
+    changes = segment_changes(result, part)
+    found = changes[changes["significant"]].sort_values(
+        "change_ohm", key=abs, ascending=False, kind="stable"
+    )
+    ends = zip(found["first_line"], found["last_line"], strict=True)
+    return found.assign(
+        rank=range(1, len(found) + 1),
+        label=[first if first == last else f"{first} to {last}" for first, last in ends],
+        located=(found["determined"] == "alone") & ~found["doubtful"],
+    )
+
+
+def shortlist(ranked: pd.DataFrame, count: int = SHORTLIST) -> pd.DataFrame:
+    """The largest corrections, and the largest located ones even if they rank lower."""
+    for_a_crew = ranked["located"] & (ranked["located"].cumsum() <= min(count, FOR_A_CREW))
+    return ranked[(ranked["rank"] <= count) | for_a_crew]
+
+
+def meter_findings(result: Result) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """The suspects worth a check, and the passing glitches; those with most readings first."""
+    suspects = result.suspects.sort_values("readings", ascending=False, kind="stable")
+    few = suspects["readings"] <= _PASSING_SHARE * result.summary["steps"]
+    passing = suspects["reason"].isin(_PASSING_REASONS) & few
+    return suspects[~passing], suspects[passing]

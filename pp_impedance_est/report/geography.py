@@ -1,0 +1,42 @@
+"""Places buses at the model's coordinates, and fills in those that are missing."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from .forest import ROOT, Forest
+
+_LEAST_LOCATED_SHARE = 0.4
+_STUB_SHARE = 0.015  # of the map's size
+_GOLDEN_ANGLE_RAD = 2.4  # spreads the stubs of one bus in all directions
+
+
+def model_positions(forest: Forest, buses: pd.DataFrame) -> np.ndarray | None:
+    """[bus, 2], or None where the coordinates are too few for a map."""
+    names = zip(buses["area"], buses["bus"], strict=True)
+    given = dict(zip(names, (buses["x"] + 1j * buses["y"]).tolist(), strict=True))
+    place = np.array([given.get(bus, np.nan) for bus in forest.numbers], complex)
+    known = np.isfinite(place)
+    each_tree = np.logical_or.reduceat(known, forest.roots).all()
+    if not each_tree or len(set(place[known])) < max(2, _LEAST_LOCATED_SHARE * len(place)):
+        return None
+    if not known.all():
+        _fill(place, known, forest.parent)
+    return np.c_[place.real, place.imag]
+
+
+def _fill(place: np.ndarray, known: np.ndarray, parent: list[int]) -> None:
+    """A bus lies on the way to the nearest known one below it, or else just off its parent."""
+    stub = _STUB_SHARE * max(np.ptp(place[known].real), np.ptp(place[known].imag))
+    hops, below = np.where(known, 0, np.inf), place.copy()
+    for bus, above in reversed(list(enumerate(parent))):
+        if above != ROOT and hops[bus] + 1 < hops[above]:
+            hops[above], below[above] = hops[bus] + 1, below[bus]
+    for bus in np.flatnonzero(~known):
+        if parent[bus] == ROOT:
+            place[bus] = below[bus] - stub
+        elif np.isfinite(hops[bus]):
+            place[bus] = place[parent[bus]] + (below[bus] - place[parent[bus]]) / (hops[bus] + 1)
+        else:
+            place[bus] = place[parent[bus]] + stub * np.exp(1j * _GOLDEN_ANGLE_RAD * bus)
