@@ -193,12 +193,12 @@ def build_model(
     )  # fmt: skip
     with one_thread():
         survey = surveyed(net, meters, meter_format, options)
-        problem = _final_problem(survey, area)
+        problem = final_problem(survey, area)
         check_pyomo_size(problem)
         return qcp.build(problem, solve(problem) if warm_start else None)
 
 
-def _final_problem(survey: Survey, name: str | None) -> Any:
+def final_problem(survey: Survey, name: str | None) -> Any:
     names = [area.name for area in survey.areas if area.lines]
     if name not in names and (name is not None or len(names) != 1):
         raise InputError(f"{survey.model.origin}: give area= one of {some(names, 20)}.")

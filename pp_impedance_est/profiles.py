@@ -38,7 +38,7 @@ def demand(steps: int, rated_w: np.ndarray, rng: np.random.Generator) -> np.ndar
             on = np.where(on, chance > 5 / minutes, chance < share * busy[step] * 5 / minutes)
             appliances[step] += on * level
     own = 0.2 * busy * np.exp(0.3 * wander((steps, count), 0.95, rng)) + appliances
-    swing = np.maximum(rated_w / HOUSEHOLD_W, 1) ** -0.15
+    swing = np.maximum(rated_w / HOUSEHOLD_W, 1) ** -0.3
     return swing * own + (1 - swing) * 0.6 * busy / 0.85
 
 

@@ -12,7 +12,7 @@ import pandas as pd
 from . import profiles
 from .adapters.dss_flow import Flow
 from .adapters.models import load_model
-from .errors import InputError
+from .errors import ConvergenceError, InputError
 from .network.areas import split
 from .network.circuit import Port
 from .network.tables import NEUTRAL, Customer, Network, terminal_label
@@ -52,7 +52,7 @@ def simulate(
         net: A pandapower net, an OpenDSS instance, or the path of a model.
         steps: Quarter-hours.
         seed: The same seed gives the same readings.
-        accuracy_class: The meters' largest error in percent; 0 for none.
+        accuracy_class: The meters' largest error in percent. 0 gives exact snapshots.
         load_scale: A factor on all powers.
         head_meters: Whether each busbar has a voltage meter.
         field: Let the source voltage wander, and give each meter a constant error.
@@ -76,16 +76,21 @@ def simulate(
 
     s_va = load_scale * _powers([m.customer for m in meters if m.customer], PARTS * steps, rng)
     source = 1 + field * 0.008 * profiles.wander((len(s_va),), 0.98, rng)
+    if not accuracy_class:  # averaging is an error too
+        s_va, source = s_va[::PARTS], source[::PARTS]
     flow = Flow(model.engine(), model.wiring, [meter.port for meter in meters], loads)
     volts = np.empty((len(s_va), len(meters)))
     with bar(len(s_va), progress, "simulating in OpenDSS") as shown:
         for step, (own_va, factor) in enumerate(zip(s_va, source, strict=True)):
-            volts[step] = np.abs(flow.solve(own_va, factor))
+            try:
+                volts[step] = np.abs(flow.solve(own_va, factor))
+            except ConvergenceError as error:
+                raise ConvergenceError(f"{model.origin}: {error} Or lower --load-scale.") from None
             shown.update()
 
     def metered(values: np.ndarray) -> np.ndarray:
         noisy = values * (1 + accuracy_class / 300 * rng.standard_normal(values.shape))
-        means = noisy.reshape(steps, PARTS, -1).mean(axis=1)
+        means = noisy.reshape(steps, -1, values.shape[1]).mean(axis=1)
         return np.pad(means, ((0, 0), (0, len(meters) - means.shape[1])), constant_values=np.nan)
 
     gain = 1 + field * accuracy_class / 300 * rng.standard_normal(len(meters))

@@ -5,6 +5,7 @@ from __future__ import annotations
 import faulthandler
 import sys
 from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -28,13 +29,27 @@ def new_engine() -> Engine:
 
     if guarded:
         faulthandler.enable()
-    # The flag is shared by all engines, and a new one moves to its start-up folder unless it is off.
+    # All engines share the flag, and a new one moves to its start-up folder unless it is off.
     allowed = opendssdirect.Basic.AllowChangeDir()
     opendssdirect.Basic.AllowChangeDir(False)
     try:
-        return opendssdirect.NewContext()
+        return _collectable(opendssdirect.NewContext())
     finally:
         opendssdirect.Basic.AllowChangeDir(allowed)
+
+
+def _collectable(engine: Engine) -> Engine:
+    """The bindings' registries for callbacks would keep every engine alive, megabytes each."""
+    with suppress(AttributeError, ImportError):  # private names, which a release may change
+        from dss_python_backend.events import EventCallbackManager
+
+        api = engine._api_util
+        api.unregister_callbacks()
+        api.unregister_callbacks = lambda: None  # its finaliser would register the engine anew
+        registries = type(engine)._ctx_to_dss, type(api)._ctx_to_util
+        for registry in (*registries, EventCallbackManager._ctx_to_manager):
+            registry.pop(api.ctx, None)
+    return engine
 
 
 def compiled(commands: Iterable[Command], origin: str) -> Engine:
@@ -98,8 +113,7 @@ class Element:
 
     @cached_property
     def series_ohm(self) -> np.ndarray:
-        count = len(self.nodes[0])
-        return np.linalg.inv(-self.y_siemens[:count, count:])
+        return _series_ohm(self.y_siemens)
 
     @property
     def charging_siemens(self) -> np.ndarray:
@@ -125,6 +139,16 @@ def active_element(engine: Engine) -> Element:
 def element(engine: Engine, key: str) -> Element:
     engine.Circuit.SetActiveElement(key)
     return active_element(engine)
+
+
+def series_ohm(engine: Engine, key: str) -> np.ndarray:
+    engine.Circuit.SetActiveElement(key)
+    return _series_ohm(admittance_siemens(engine))
+
+
+def _series_ohm(y_siemens: np.ndarray) -> np.ndarray:
+    count = len(y_siemens) // 2
+    return np.linalg.inv(-y_siemens[:count, count:])
 
 
 def node_index(engine: Engine) -> dict[Node, int]:

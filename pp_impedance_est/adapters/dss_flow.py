@@ -9,8 +9,7 @@ import numpy as np
 from ..errors import ConvergenceError
 from ..network.circuit import Port
 from ..network.reduction import Grid
-from ..network.tables import NEUTRAL
-from .dss_engine import Engine, as_complex, new_engine, node_index, node_volts
+from .dss_engine import Engine, new_engine, node_index, node_volts
 from .dss_reader import CUSTOMER_KINDS
 from .dss_script import quoted
 from .dss_wiring import Wiring
@@ -76,19 +75,6 @@ class Flow:
             loads.kvar(s_kva.imag)
         self._solve()
         return self._volts_at(self._at)
-
-    def supplied_amp(self, keys: Sequence[str], bus: str) -> np.ndarray:
-        """The current by phase that these elements feed into a bus."""
-        amps = np.zeros(4, complex)
-        element = self.engine.CktElement
-        for key in keys:
-            self.engine.Circuit.SetActiveElement(key)
-            buses = np.repeat(element.BusNames(), element.NumConductors())
-            currents = as_complex(element.Currents())
-            for at, node, amp in zip(buses, element.NodeOrder(), currents, strict=True):
-                if at.split(".")[0].lower() == bus:
-                    amps[self.wiring.phase_of(bus, node)] -= amp
-        return amps[:NEUTRAL]
 
 
 def grid_volts(

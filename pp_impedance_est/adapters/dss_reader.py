@@ -135,7 +135,7 @@ def _solve_unloaded(engine: Engine, origin: str, keys: list[str], shunts: list[E
         engine.Circuit.SetActiveElement(key)
         engine.CktElement.Enabled(False)
     try:
-        engine("Set ControlMode=Off\nSolve")
+        engine("Set ControlMode=Off Tolerance=1e-10\nSolve")
     except engine.DSSException as error:
         raise InputError(f"{origin}: OpenDSS cannot solve it even without load: {error}") from None
 

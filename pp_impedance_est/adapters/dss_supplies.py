@@ -4,13 +4,14 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from ..network.tables import NEUTRAL, Draw, Supply
-from .dss_engine import Element, Engine, Node, node_index, node_volts
+from .dss_engine import Element, Engine, Node, as_complex, node_index, node_volts
 from .dss_wiring import Wiring, padded
 
 
@@ -42,16 +43,24 @@ def read_supplies(
         for phase in phases:
             ports[index[bus, wiring.node_of(bus, phase)], phase] = 1
             ports[index.get((bus, wiring.node_of(bus, NEUTRAL)), -1), phase] = -1
-        z_ohm = ports[:-1].T @ system.solve(ports[:-1])
+        per_amp = np.vstack([system.solve(ports[:-1]), np.zeros(3)])
+        z_ohm = ports.T @ per_amp
         three_wire = len(phases) == 3 and abs(z_ohm.sum() / 3) > 50 * abs(
             _without_zero(z_ohm)[0, 0]
         )
         v_volt = ports.T @ volts
         if three_wire:
             z_ohm, v_volt = _without_zero(z_ohm), v_volt - v_volt.mean()
+        # What was seen includes the area's own charging, which its circuit holds again.
+        own_amp, idle_amp = _taken_amp(engine, bus, elements, wiring, index, per_amp)
+        present = np.diag(np.isin(range(3), phases)) - three_wire / 3
+        z_ohm = z_ohm @ np.linalg.inv(present @ own_amp @ present + np.eye(3) - present)
+        idle_va = v_volt * (present @ -idle_amp).conj()
+        v_volt = v_volt - z_ohm @ present @ idle_amp
         windings = [e for e in elements if e.kind != "vsource"]
         idle_volt = {node: volts[index.get(node, -1)] for e in windings for node in e.all_nodes}
         own_ohm, draws = _draws(bus, v_volt, three_wire, windings, rank, wiring, idle_volt)
+        draws = tuple(replace(d, idle_va=d.idle_va - d.share @ idle_va) for d in draws)
         keys = tuple(e.key for e in elements)
         if regulated.intersection(keys):
             follows_regulator.add(bus)
@@ -63,6 +72,26 @@ def read_supplies(
             )
         )  # fmt: skip
     return supplies
+
+
+def _taken_amp(
+    engine: Engine,
+    bus: str,
+    elements: list[Element],
+    wiring: Wiring,
+    index: dict[Node, int],
+    per_amp: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
+    """What flows from a busbar into its supply: per ampere injected on each phase, and when idle."""
+    taken = np.zeros((4, 4), complex)
+    for element in elements:
+        engine.Circuit.SetActiveElement(element.key)
+        answer = element.y_siemens @ per_amp[[index.get(node, -1) for node in element.all_nodes]]
+        amps = np.c_[answer, as_complex(engine.CktElement.Currents())]
+        for node, amp in zip(element.all_nodes, amps, strict=True):
+            if node[0] == bus:
+                taken[wiring.phase_of(*node)] += amp
+    return taken[:3, :3], taken[:3, 3]
 
 
 def _without_zero(z_ohm: np.ndarray) -> np.ndarray:

@@ -2,71 +2,80 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from ..errors import ImpedanceError
 from ..network.tables import NEUTRAL, Corrections, Terminal
-from .dss_engine import Element, Engine, build_matrices, element
-from .dss_script import Command, quoted
+from .dss_engine import Element, Engine, build_matrices, element, series_ohm
+from .dss_script import Command, from_text, quoted
 from .dss_wiring import Wiring
 
 UNITS = ("none", "mi", "kft", "km", "m", "ft", "in", "cm", "mm")
 # Assigning a linecode resets these on the line.
-_CARRIED = ("normamps", "emergamps", "faultrate", "pctperm", "repair", "rg", "xg", "rho")
-_CARRIED_TOO = ("seasons", "ratings", "linetype")
+_CARRIED = ("normamps", "emergamps", "faultrate", "pctperm", "repair", "rg", "xg", "rho", "seasons", "ratings", "linetype")
 
 
-def edits(engine: Engine, wiring: Wiring, corrections: Corrections) -> list[str]:
-    """Commands that make the corrections. They are run on `engine` and checked by reading back."""
-    commands, expected = [], {}
+@dataclass(frozen=True, eq=False)
+class Edits:
+    commands: list[str]
+    expected_ohm: dict[str, np.ndarray]  # by key, over the line's own conductors
+
+    def check(self, engine: Engine) -> None:
+        """Reads every impedance back from an engine that has run the commands."""
+        build_matrices(engine, "The corrected model")
+        for key, z_ohm in self.expected_ohm.items():
+            if np.abs(series_ohm(engine, key) - z_ohm).max() > 1e-6 * np.abs(z_ohm).max():
+                raise ImpedanceError(
+                    f"{key}: OpenDSS did not take the corrected impedance, so nothing was "
+                    "written. Give the line a linecode, or keep it as it is with --fix."
+                )
+
+
+def edits_for(engine: Engine, wiring: Wiring, corrections: Corrections) -> Edits:
+    """The commands that make the corrections; `engine` holds the model and is only read."""
+    commands, expected, uncoded = [], {}, False
     taken = {name.lower() for name in engine.LineCodes.AllNames()}
+    frequency_hz = engine.Solution.Frequency()
     for key, change in corrections.lines.items():
-        line = element(engine, key)
+        line, factor = element(engine, key), change.length_factor
         engine.Lines.Name(line.name)
-        length, unit = engine.Lines.Length(), UNITS[engine.Lines.Units()]
-        if change.length_factor is not None:
-            expected[key] = line.series_ohm * change.length_factor
-            length *= change.length_factor
-            commands.append(f"Edit {quoted(key)} length={length:.12g} units={unit}")
+        length = engine.Lines.Length() * (factor or 1)
+        size = f"length={length:.12g} units={UNITS[engine.Lines.Units()]}"
+        expected[key] = factor * line.series_ohm if factor else _conductor_ohm(line, wiring, change.z_ohm)
+        if factor and not engine.Lines.Spacing():
+            # A line keeps the matrices of its old length until its geometry is named again.
+            geometry = engine.Lines.Geometry()
+            commands.append(f"Edit {quoted(key)} {f'geometry={quoted(geometry)} ' * bool(geometry)}{size}")
             continue
         code = f"estimated_{line.name}"
         while code in taken:
             code += "_"
         taken.add(code)
-        expected[key] = _conductor_ohm(line, wiring, change.z_ohm)
-        frequency_hz = engine.Solution.Frequency()
-        charging_nf = line.charging_siemens.imag / (2 * np.pi * frequency_hz) * 1e9
-        values = {name: engine.Properties.Value(name) for name in _CARRIED + _CARRIED_TOO}
+        uncoded |= not engine.Lines.LineCode()
+        charging_nf = (factor or 1) * line.charging_siemens.imag / (2 * np.pi * frequency_hz) * 1e9
+        values = {name: engine.Properties.Value(name) for name in _CARRIED}
         carried = " ".join(f"{name}={value}" for name, value in values.items() if value)
+        matrices = {"r": expected[key].real, "x": expected[key].imag, "c": charging_nf}
         commands += [
-            f"New {quoted('LineCode.' + code)} nphases={len(line.nodes[0])} units={unit}"
-            f" basefreq={frequency_hz:g} rmatrix={_lower(expected[key].real / length)}"
-            f" xmatrix={_lower(expected[key].imag / length)} cmatrix={_lower(charging_nf / length)}",
-            f"Edit {quoted(key)} linecode={quoted(code)} length={length:.12g} units={unit}"
-            f" basefreq={frequency_hz:g} {carried}",
+            f"New {quoted('LineCode.' + code)} nphases={len(line.nodes[0])} {size.split()[1]}"
+            f" basefreq={frequency_hz:g} "
+            + " ".join(f"{part}matrix={_lower(own / length)}" for part, own in matrices.items()),
+            f"Edit {quoted(key)} linecode={quoted(code)} {size} basefreq={frequency_hz:g} {carried}",
         ]
-    commands += _phase_edits(engine, wiring, corrections)
-    for command in commands:
-        engine.Text.Command(command)
-    build_matrices(engine, "The corrected model")
-    for key, z_ohm in expected.items():
-        if np.abs(element(engine, key).series_ohm - z_ohm).max() > 1e-6 * np.abs(z_ohm).max():
-            raise ImpedanceError(
-                f"{key}: OpenDSS did not take the corrected impedance, so nothing was written. "
-                "Give the line a linecode, or keep it as it is with --fix."
-            )
-    return commands
+    # A line's own sequence values overwrite any later linecode, unless it has been solved once.
+    first = ["_SolveDirect"] * uncoded
+    return Edits([*first, *commands, *_phase_edits(engine, wiring, corrections)], expected)
 
 
-def script_with(original: list[Command], commands: list[str]) -> str:
+def script_with(original: list[Command], commands: list[str]) -> list[Command]:
     """The whole script, with the edits after its last definition and before its last solve."""
     split = max(k for k, command in enumerate(original) if command.defines) + 1
-    rows = [command.text for command in original]
-    rows[split:split] = ["", "! Corrections by pp-impedance-est", *commands, ""]
+    rows = ["", "! Corrections by pp-impedance-est", *commands, " "]
+    script = [*original[:split], *from_text("\n".join(rows), "The corrections"), *original[split:]]
     solves = [k for k, command in enumerate(original) if command.verb == "solve"]
-    if solves and solves[-1] < split:
-        rows.append("Solve")
-    return "\n".join(rows) + "\n"
+    return script + (from_text("Solve", "") if solves and solves[-1] < split else [])
 
 
 def _lower(matrix: np.ndarray) -> str:

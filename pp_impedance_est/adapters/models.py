@@ -33,28 +33,36 @@ class DssModel:
 
     def engine(self, corrections: Corrections | None = None) -> Engine:
         """A new OpenDSS engine that holds the model."""
-        return self._edited(corrections or Corrections())[0]
-
-    def _edited(self, corrections: Corrections) -> tuple[Engine, list[str]]:
+        if corrections and (corrections.lines or corrections.terminals):
+            return self._edited(corrections)[0]
         engine = compiled(self.commands, self.origin)
         build_matrices(engine, self.origin)
-        return engine, dss_writer.edits(engine, self.wiring, corrections)
+        return engine
+
+    def _edited(self, corrections: Corrections) -> tuple[Engine, dss_writer.Edits, list[Command]]:
+        """The check runs the very script that is delivered."""
+        edits = dss_writer.edits_for(self.engine(), self.wiring, corrections)
+        script = dss_writer.script_with(self.commands, edits.commands)
+        engine = compiled(script, self.origin)
+        edits.check(engine)
+        return engine, edits, script
 
     def corrected(self, corrections: Corrections, tables: Tables, inplace: bool) -> Any:
         if inplace and self._live is None:
             raise InputError(_NOT_IN_PLACE.format(self.origin))
-        engine, edits = self._edited(corrections)
+        engine, edits, _ = self._edited(corrections)
         if not inplace or self._live is None:
             return engine
-        for command in edits:
+        for command in edits.commands:
             self._live.Text.Command(command)
         return self._live
 
     def files(self, corrections: Corrections, tables: Tables) -> dict[str, str]:
-        edits = self._edited(corrections)[1]
+        _, edits, script = self._edited(corrections)
+        alone = ["! Run these after the original script.", *edits.commands]
         return {
-            "corrected.dss": dss_writer.script_with(self.commands, edits),
-            "corrections.dss": "\n".join(["! Run these after the original script.", *edits]) + "\n",
+            "corrected.dss": "".join(f"{command.text}\n" for command in script),
+            "corrections.dss": "\n".join(alone) + "\n",
         }
 
     def writable(self, corrections: Corrections) -> Corrections:

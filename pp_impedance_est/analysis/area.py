@@ -45,6 +45,7 @@ Progress = Callable[[str], None]
 
 class NothingToEstimate(Exception):
     def __init__(self, study: Study, reason: str, moves: Moves | None = None) -> None:
+        super().__init__(reason)
         self.study, self.reason, self.moves = study, reason, moves or Moves()
 
 
@@ -70,6 +71,8 @@ def checked_study(data: Measurements, options: Options, origin: str) -> Study:
     check_voltage_level(data, origin)
     working = replace(options, preset=None, loss=None)
     study = Study.of(data if options.paper else screened(data), working)
+    if options.paper and not study.has_head_meter:  # the paper's source is stiff and known
+        study = replace(study, options=replace(working, source="fixed"))
     if len(study.data.seen_steps):
         study = study if options.paper else plausibility.without_absurd_powers(study)
         plausibility.check_power_level(study, origin)
@@ -155,6 +158,7 @@ def planned(study: Study, options: Options, holds_matrices: bool, progress: Prog
         count, search = searched_steps(chosen, training, held)
         if count < len(training):
             steps = train = most_informative(chosen.study, training, count)
+    options = replace(options, source=study.options.source)
     final = replace(chosen.study, options=options, z_ohm=chosen.fit.z_ohm)
     if options.paper:
         final = replace(final, noise=class_noise(final.data, options.accuracy_class))
@@ -212,7 +216,7 @@ def estimate_area(
         before = unchanged = trial(study, recorded_ohm, plan.held)
         after = trial(study, trained.z_ohm, plan.held)
         if plan.moves.orders:
-            as_recorded = study.with_data(plan.moves.between(study.data, Moves()))
+            as_recorded = study.with_data(plan.moves.undone(study.data))
             before = trial(as_recorded, as_recorded.layout.grid.z_ohm, plan.held)
     better = after is not None and (unchanged is None or is_better(after.fit, unchanged.fit))
     estimated = determined = frozenset(study.layout.adjustable) - study.pinned

@@ -2,41 +2,102 @@
 
 from __future__ import annotations
 
-from ..engines.native.newton import Fit
+from dataclasses import dataclass, replace
+from itertools import permutations
+
+import numpy as np
+
+from ..engines.native.newton import Fit, solve
+from ..errors import ConvergenceError
 from ..meters.measurements import Measurements
 from ..problem.study import Study
-from . import phases, suspects
-from .learning import learnt_fit
+from . import grouping, phases, suspects
+from .learning import ROUGH, learnt_fit
 from .outliers import without_stuck
+from .phases import Moves
 from .sampling import thinned
 from .taps import Taps
+from .validation import meters_that_err_together
 
-MOST_ROUNDS = 16
+MOST_ROUNDS = 12
 SAMPLE_STEPS = 1200
+CLEARLY_QUIETER = 0.8
 
 
-def cleaned(study: Study) -> tuple[Study, Fit, phases.Moves]:
+@dataclass(frozen=True, eq=False)
+class _Round:
+    recorded: Measurements  # which the moves start from
+    units: list[phases.Unit]
+    steps: np.ndarray
+    study: Study
+    moves: Moves
+
+    def moved(self, moves: Moves) -> _Round:
+        study = self.study.with_data(self.moves.between(self.study.data, moves))
+        return replace(self, study=study, moves=moves)
+
+
+def cleaned(study: Study) -> tuple[Study, Fit, Moves]:
     """Lengths are enough to clear sound data. Any suspicion is judged with whole matrices."""
-    recorded, steps = study.data, thinned(study.data.seen_steps, SAMPLE_STEPS)
-    units = phases.units_of(recorded) if study.options.identify_phases else []
-    moves, tried = phases.Moves(), [phases.Moves()]
-    method, fit = "lle", None
-    for _ in range(MOST_ROUNDS):
-        study, fit = learnt_fit(study, method, steps, fit, rough=True)
-        taps = Taps(study, fit, steps)
-        wanted = phases.identified(taps, recorded, units)
-        if wanted not in tried:
-            study, moves = study.with_data(moves.between(study.data, wanted)), wanted
-            tried.append(wanted)
-            continue
-        moves = wanted if wanted == moves else moves
-        data = _mended(taps, fit)
-        if data is study.data and (method != "lle" or not moves.orders):
-            return study, fit, moves
-        if method != "lle":
-            study, tried = study.with_data(data), [moves]
-        method = "transposed"
-    return (*learnt_fit(study, method, steps, fit, rough=True), moves)
+    units = phases.units_of(study.data) if study.options.identify_phases else []
+    first = _Round(study.data, units, thinned(study.data.seen_steps, SAMPLE_STEPS), study, Moves())
+    now, fit, taps = _phases_settled(first, "lle", None)
+    unrecorded: frozenset[str] = frozenset()
+    if study.options.identify_phases and meters_that_err_together(now.study, fit):
+        keys = grouping.phaseless(study.data)
+        if found := _regrouped(first, now, keys):
+            (now, fit, taps), unrecorded = found, keys
+    if now.moves.orders or _mended(taps, fit) is not now.study.data:
+        for _ in range(MOST_ROUNDS):
+            now, fit, taps = _phases_settled(now, now.study.layout.matrix_method, fit)
+            if (data := _mended(taps, fit)) is now.study.data:
+                break
+            now = replace(now, study=now.study.with_data(data))
+    return now.study, fit, replace(now.moves, unrecorded=unrecorded)
+
+
+def _phases_settled(now: _Round, method: str, fit: Fit | None) -> tuple[_Round, Fit, Taps]:
+    tried = [now.moves]
+    while True:
+        study, fit = learnt_fit(now.study, method, now.steps, fit, rough=True)
+        now, taps = replace(now, study=study), Taps(study, fit, now.steps)
+        wanted = phases.identified(taps, now.recorded, now.units)
+        if wanted in tried or len(tried) > MOST_ROUNDS:
+            return replace(now, moves=replace(now.moves, confidence=wanted.confidence)), fit, taps
+        now = now.moved(wanted)
+        tried.append(wanted)
+
+
+def _regrouped(first: _Round, rival: _Round, phaseless: frozenset[str]) -> tuple[_Round, Fit, Taps] | None:
+    """Phases from the voltages alone, if they end in a clearly better fit than `rival`."""
+    if phaseless:
+        data = grouping.on_one_phase(first.recorded, phaseless)
+        first = _Round(data, phases.units_of(data), first.steps, Study.of(data, first.study.options), Moves())
+    rows = grouping.single_phase_rows(first.recorded, first.units)
+    if len(rows) < grouping.FEWEST_METERS:
+        return None
+
+    def phases_in(own: _Round) -> np.ndarray:
+        return np.array([own.study.data.voltmeters[row].port[1][0] for row in rows.values()])
+
+    groups = grouping.groups_of(first.recorded.volts[first.steps][:, list(rows.values())])
+    labellings = np.array(list(permutations(range(3))))
+    if not phaseless and (labellings[:, groups] == phases_in(rival)).mean(axis=1).max() > 0.75:
+        return None
+    try:
+        now, fit, _ = _phases_settled(first.moved(grouping.moves_to(first.recorded, rows, groups)), "lle", None)
+        # Which group is which shows in the mutual drops, at a head meter, or else in the record.
+        options = [now.moved(grouping.moves_to(first.recorded, rows, own)) for own in labellings[:, phases_in(now)]]
+        costs = [
+            solve(own.study.problem("lle", now.steps), None, *ROUGH).objective
+            + np.log(phases.ODDS_OF_RECORD) * len(own.moves.orders)
+            for own in options
+        ]
+        found = _phases_settled(options[int(np.argmin(costs))], "lle", None)
+    except ConvergenceError:
+        return None
+    noise_volt = [np.median(own.study.noise.volt) for own in (found[0], rival)]
+    return found if noise_volt[0] < CLEARLY_QUIETER * noise_volt[1] else None
 
 
 def _mended(taps: Taps, fit: Fit) -> Measurements:
@@ -45,8 +106,8 @@ def _mended(taps: Taps, fit: Fit) -> Measurements:
     ratios = suspects.misfits(taps)
     for check in (
         lambda: suspects.with_clocks_set(taps, ratios),
-        lambda: suspects.with_signs_righted(study, fit, steps),
         lambda: without_stuck(study, fit, steps),
+        lambda: suspects.with_signs_righted(study, fit, steps),
         lambda: suspects.without_strangers(taps, fit, ratios),
     ):
         if (data := check()) is not study.data:

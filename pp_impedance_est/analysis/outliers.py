@@ -12,6 +12,7 @@ from ..problem.study import Study
 
 SPIKE_STD = 5.5
 STUCK_STEPS = 6
+BEND = 0.15
 
 
 def power_evidence(
@@ -39,7 +40,11 @@ def _standardised(study: Study, fit: Fit, steps: np.ndarray) -> tuple[np.ndarray
     volts = np.nan_to_num(fit.residual[:, :count]) * fit.problem.rows.weight[:, :count]
     pull, information = power_evidence(study, fit)
     metered = np.isfinite(study.data.power[steps, ::2]) & [bool(c.meter) for c in study.data.loads]
-    return volts, pull / np.sqrt(information) * metered
+    # Demand that swings within an interval bends its mean voltage, by the square of the drop.
+    powers, nominal_volt = fit.problem.powers, study.data.area.supply.nominal_volt
+    drop_volt = np.abs(powers.value @ powers.pseudo_gain[:count].T).max(axis=1, keepdims=True)
+    trust = 1 / np.hypot(1, BEND * drop_volt**2 / nominal_volt / np.median(study.noise.volt))
+    return volts * trust, pull / np.sqrt(information) * metered * trust
 
 
 def _set_aside(

@@ -36,10 +36,16 @@ class Moves:
 
     orders: Mapping[Unit, Order] = field(default_factory=dict)
     confidence: Mapping[Unit, float] = field(default_factory=dict, compare=False)
+    unrecorded: frozenset[str] = field(default=frozenset(), compare=False)  # keys with no phase
 
     @property
     def line_phases(self) -> dict[str, int]:
         return {ln.key: order[ln.phases[0]] for u, order in self.orders.items() for ln in u.lines}
+
+    def undone(self, data: Measurements) -> Measurements:
+        """`data`, which has these moves, as recorded; a phase that the record lacks stays."""
+        kept = {u: order for u, order in self.orders.items() if self.unrecorded.issuperset(u.keys)}
+        return self.between(data, Moves(kept))
 
     def between(self, data: Measurements, wanted: Moves) -> Measurements:
         """`data`, which has these moves, with the wanted ones in their place."""
@@ -99,6 +105,8 @@ def identified(taps: Taps, recorded: Measurements, units: list[Unit]) -> Moves:
                 lag = np.clip(memory(found.residual[:, found.variance.argmin()]), 0, 0.95)
                 cost += found.count / CAUTION * (1 - lag) / (1 + lag) * np.log(found.variance) / 2
         best, odds = int(cost.argmin()), np.exp(cost.min() - cost)
-        if best and 1 / odds.sum() > SURE:
-            orders[unit], confidence[unit] = unit.orders[best], float(1 / odds.sum())
+        chosen = best if 1 / odds.sum() > SURE else 0
+        confidence[unit] = float(odds[chosen] / odds.sum())
+        if chosen:
+            orders[unit] = unit.orders[chosen]
     return Moves(orders, confidence)

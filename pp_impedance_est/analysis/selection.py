@@ -50,13 +50,16 @@ def candidates(
     first = fitted("lle" if method == "auto" else method, None)
     if method in ("transposed", "untransposed"):
         return first, first
-    transposed = fitted("transposed", first)
-    best = winner(first, transposed)
-    if method == "auto" and holds_matrices and _phases_differ(transposed, train):
-        best = winner(best, fitted("untransposed", transposed))
-    if method == "auto":
-        return best, transposed if best is first else best
-    return first, best
+    matrices = fitted(study.layout.matrix_method, first)
+    if method != "auto":
+        return first, winner(first, matrices)
+    if matrices.method == "untransposed":
+        best = winner(winner(first, fitted("transposed", first)), matrices)
+    elif holds_matrices and _phases_differ(matrices, train):
+        best = winner(winner(first, matrices), fitted("untransposed", matrices))
+    else:
+        best = winner(first, matrices)
+    return best, best if best.method == "untransposed" else matrices
 
 
 def _phases_differ(transposed: Candidate, steps: np.ndarray) -> bool:

@@ -16,10 +16,16 @@ from .truth import TruthErrors
 from .validation import Trial, rms
 
 
-def _fit(trials: list[Trial | None]) -> dict[str, float | None]:
+def _referred(outcomes: list[Outcome]) -> list[float]:
+    """The factors that refer each area's volts to the lowest voltage level among them."""
+    nominal_volt = [outcome.area.supply.nominal_volt for outcome in outcomes]
+    return [min(nominal_volt) / own for own in nominal_volt]
+
+
+def _fit(trials: list[Trial | None], factors: list[float]) -> dict[str, float | None]:
     if not trials or None in trials:
         return dict.fromkeys(("rms_volt", "p99_volt", "objective"))
-    residual = np.concatenate([trial.residual_volt.ravel() for trial in trials if trial])
+    residual = np.concatenate([k * trial.residual_volt.ravel() for k, trial in zip(factors, trials, strict=True) if trial])
     return {
         "rms_volt": rms(residual).item(),
         "p99_volt": float(np.nanpercentile(np.abs(residual), 99)),
@@ -42,12 +48,13 @@ def judgement(outcomes: list[Outcome]) -> dict[str, Any]:
     if first and several:
         count = sum(outcome.verdict == first.verdict for outcome in listed)
         reason += f" ({count} of {len(listed)} areas)"
-    noise = [np.median(outcome.study.noise.volt) for outcome in judged]
+    factors = _referred(judged)
+    noise = [k * np.median(o.study.noise.volt) for k, o in zip(factors, judged, strict=True)]
     return {
         "verdict": first.verdict if first else NOT_ESTIMATED,
         "reason": reason,
-        "fit_before": _fit([outcome.before for outcome in judged]),
-        "fit_after": _fit([outcome.after for outcome in judged]),
+        "fit_before": _fit([outcome.before for outcome in judged], factors),
+        "fit_after": _fit([outcome.after for outcome in judged], factors),
         "noise_volt": float(np.median(noise)) if noise else None,
         "warnings": warnings,
     }

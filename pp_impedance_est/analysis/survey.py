@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
@@ -71,7 +72,7 @@ class Survey:
 
     def pass_up(self, outcome: Outcome) -> None:
         area = outcome.area
-        if self._is_metered_above(area):
+        if self._needed_draws.intersection(_draw_keys(area)):
             self.drawn |= drawn_by(outcome)
             return
         nothing = np.broadcast_to(0.0, (len(self.readings.times), 3))
@@ -81,16 +82,17 @@ class Survey:
     def feeds_others(area: Area) -> bool:
         return any(customer.kind == "area" for customer in area.customers)
 
-    def _is_metered_above(self, area: Area) -> bool:
-        buses = {draw.bus for supply in area.supplies for draw in supply.draws}
-        for above in (a for a in self.areas if a.buses & buses and a is not area):
-            keys = {c.key for c in above.customers} | {line.key for line in above.lines}
-            keys |= {f"bus.{bus}" for bus in above.buses}
-            if above.lines and keys & self.matches.keys():
-                return True
-            if self.areas.index(above) > self.areas.index(area) and self._is_metered_above(above):
-                return True
-        return False
+    @cached_property
+    def _needed_draws(self) -> set[str]:
+        """The draws on areas that have lines and meters, or are below such an area."""
+        needed: set[str] = set()
+        for area in self.areas[::-1]:
+            keys = [part.key for part in area.customers] + [line.key for line in area.lines]
+            keys += [f"bus.{bus}" for bus in area.buses]
+            metered = area.lines and not self.matches.keys().isdisjoint(keys)
+            if metered or needed.intersection(_draw_keys(area)):
+                needed.update(customer.key for customer in area.customers)
+        return needed
 
 
 def _draw_keys(area: Area) -> list[str]:

@@ -10,7 +10,6 @@ import pandas as pd
 
 from ..network.tables import Corrections, Line, Network, terminal_label
 from .outcome import Outcome
-from .phases import Moves
 from .uncertainty import self_ohm
 from .validation import Trial, rms
 
@@ -170,12 +169,13 @@ def suspects_table(outcomes: list[Outcome]) -> pd.DataFrame:
 def phase_changes_table(outcomes: list[Outcome], corrections: Corrections) -> pd.DataFrame:
     rows = []
     for outcome in (outcome for outcome in outcomes if outcome.moves.orders):
-        new, old = outcome.study.data, outcome.moves.between(outcome.study.data, Moves())
+        new, old = outcome.study.data, outcome.moves.undone(outcome.study.data)
         names = {v.key: v.meter for v in new.voltmeters} | {
             c.key: c.name for c in new.area.customers
         }
         for unit, confidence in outcome.moves.confidence.items():
-            for key in unit.keys:
+            unrecorded = outcome.moves.unrecorded.issuperset(unit.keys)
+            for key in unit.keys if unrecorded or unit in outcome.moves.orders else ():
                 before, after = (
                     ",".join(dict.fromkeys(
                         terminal_label(c.port[1]) for c in (*own.loads, *own.voltmeters) if c.key == key
@@ -183,6 +183,7 @@ def phase_changes_table(outcomes: list[Outcome], corrections: Corrections) -> pd
                     for own in (old, new)
                 )  # fmt: skip
                 written = key in corrections.terminals
+                before = "" if unrecorded else before
                 rows.append((names[key], before, after, confidence, written, outcome.area.name))
     return _frame(rows, "customer phase_before phase confidence written area")
 

@@ -14,7 +14,6 @@ from ..network.circuit import Circuit, Port
 from ..network.reduction import reduce
 from ..network.tables import Corrections
 from .outcome import Outcome
-from .phases import Moves
 
 MOST_STEPS = 96
 
@@ -44,7 +43,7 @@ def against_truth(
     powers, drawing = [], []
     for outcome in outcomes:
         data = outcome.study.data
-        recorded = iter(outcome.moves.between(data, Moves()).loads)
+        recorded = iter(outcome.moves.undone(data).loads)
         s_va = iter(outcome.study.power[steps].view(complex).T)
         for customer in data.area.customers:
             for k, terminal in enumerate(customer.terminals):

@@ -10,7 +10,7 @@ import numpy as np
 from ..engines.native.newton import Fit, solve
 from ..engines.native.qp import inverse
 from ..engines.native.sensitivity import block_scores
-from ..problem.problem import Problem
+from ..problem.problem import ANGLES, Problem, as_va
 from ..problem.study import Study
 from .sampling import thinned
 
@@ -125,13 +125,13 @@ def _other_assumptions(study: Study, problem: Problem) -> Iterator[Problem]:
         z_fixed_ohm[0] *= 1 + SUPPLY_STD
         yield replace(problem, parameters=replace(problem.parameters, z_fixed_ohm=z_fixed_ohm))
     no_p, no_q = np.isnan(study.data.power).all(axis=0).reshape(-1, 2).T
-    s_va = problem.powers.value.view(complex)
+    s_va = as_va(problem.powers.value)
     # Each customer's size is off by itself, so many of them are off less together.
     unmetered_std = np.hypot(UNMETERED_STD / 4, UNMETERED_STD / np.sqrt(max(no_p.sum(), 1)))
     changes = (no_p, -unmetered_std * s_va), (no_q & ~no_p, 1j * TAN_PHI_STD * s_va.real)
     for some, change in changes:
         if (some * change).any():
-            value = (s_va + some * change).view(float)
+            value = np.c_[(s_va + some * change).view(float), problem.powers.value[:, -ANGLES:]]
             yield replace(problem, powers=replace(problem.powers, value=value))
 
 

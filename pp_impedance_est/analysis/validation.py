@@ -9,6 +9,7 @@ import numpy as np
 from ..adapters.dss_flow import grid_volts
 from ..engines.native.newton import Fit, solve
 from ..errors import ConvergenceError
+from ..problem.problem import as_va
 from ..problem.study import Study
 
 REFERENCE_STEPS = 200  # that OpenDSS solves
@@ -46,7 +47,7 @@ def trial(study: Study, z_ohm: np.ndarray, steps: np.ndarray) -> Trial | None:
         fit = state_fit(study, z_ohm, steps)
         powers = fit.problem.powers
         guessed = fit.deviation[some] * powers.pseudo[some]
-        felt_va = fit.s_va[some] - guessed.view(complex)
+        felt_va = fit.s_va[some] - as_va(guessed)
         volts = grid_volts(circuit.grid, z_ohm, circuit.ports, felt_va, fit.source_pu[some])
     except ConvergenceError:
         return None

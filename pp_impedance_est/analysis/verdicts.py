@@ -7,6 +7,7 @@ import numpy as np
 from ..engines.native.newton import Fit
 from ..errors import some
 from .outcome import DOUBTFUL, IMPROVED, NOT_ESTIMATED, UNCHANGED, Outcome
+from .selection import wanted_method
 from .suspects import ELSEWHERE, FOREIGN
 from .validation import meters_that_err_together
 
@@ -41,6 +42,12 @@ def judge(outcome: Outcome, reference: Fit, better: bool, rival: str) -> None:
         outcome.warnings.append(f"{outcome.reason.capitalize()}. Keep the recorded model.")
     add_doubts(outcome, reference, rival)
     outcome.warnings += _source_warnings(outcome, vagueness)
+    if outcome.moves.unrecorded:
+        outcome.warnings.append(
+            f"{len(outcome.moves.unrecorded)} customers are single-phase, which their elements "
+            "cannot say. They were estimated on the phases in phase_changes, whose letters only a "
+            "head meter can settle. Make them asymmetric loads to get the same power flow."
+        )
 
 
 def add_doubts(outcome: Outcome, reference: Fit, rival: str) -> None:
@@ -53,8 +60,8 @@ def add_doubts(outcome: Outcome, reference: Fit, rival: str) -> None:
     if together:
         remedy = f"Check switches, connections and unmetered demand near {some(together)}."
         doubts.append(("residuals point to wrong topology", remedy))
-    if outcome.method and rival:
-        what = f"held-out readings refute method {outcome.method}"
+    if rival:
+        what = f"held-out readings refute method {wanted_method(study)}"
         doubts.append((what, f"Use {rival}, which fits them better."))
     if study.noise.level > FAR_ABOVE_CLASS:
         what = f"residuals are {study.noise.level:.1f} times what the meters' class allows"

@@ -20,7 +20,9 @@ from scipy import sparse
 from ..errors import ConvergenceError, InputError
 from ..network.circuit import power_flow
 from ..problem.loss import HUBER_STD
-from ..problem.problem import Problem, Solution
+from ..problem.problem import ANGLES, Problem, Solution, as_va
+
+TIE_BREAK = 1e-6
 
 Model = Any  # a Pyomo ConcreteModel
 
@@ -54,6 +56,12 @@ def solve(
     began = time.perf_counter()
     optimiser = _optimiser(solver)
     model = build(problem, start)
+    objective = model.objective.expr
+    if problem.unguided:
+        # An interior point leaves what no reading sees in the middle of its bounds.
+        recorded = problem.parameters.recorded.tolist()
+        away = pyo.quicksum((model.theta[k] - value) ** 2 for k, value in enumerate(recorded))
+        model.objective.set_value(objective + TIE_BREAK * away)
     options: dict[str, Any] = {"tol": 1e-7, "max_iter": 3000, "mu_strategy": "adaptive"}
     if time_limit_s is not None:
         options["max_cpu_time"] = time_limit_s
@@ -87,8 +95,8 @@ def solve(
         offsets=values(model.offset, len(problem.rows.offset_std)) * problem.rows.offset_std,
         source_pu=values(model.source, problem.steps, 3),
         deviation=deviation,
-        s_va=(powers.value + deviation).view(complex),
-        objective=pyo.value(model.objective),
+        s_va=as_va(powers.value + deviation),
+        objective=pyo.value(objective),
         iterations=0,
         seconds=time.perf_counter() - began,
     )
@@ -157,7 +165,7 @@ def _variable_state(model: Model, problem: Problem, start: Solution | None) -> N
     felt = powers.value + (0 if start is None else start.deviation * ~powers.pseudo)
     response = circuit.response(z_ohm)
     source_volt = source_pu * circuit.grid.supply.v_volt
-    volts, drive = power_flow(response, felt.view(complex), source_volt, 1e-9 * model.v_base_volt)
+    volts, drive = power_flow(response, as_va(felt), source_volt, 1e-9 * model.v_base_volt)
 
     def variable(values: np.ndarray, *index: Any, **more: Any) -> Any:
         return pyo.Var(model.steps, *index, initialize=lambda _, *at: float(values[at]), **more)
@@ -290,7 +298,8 @@ def _residuals(model: Model, problem: Problem, start: Solution | None) -> Iterat
     model.offset = pyo.Var(problem.offset_rows.tolist(), initialize=0.0)
     model.pseudo_deviation = pyo.Var(_pairs(powers.pseudo), initialize=0.0)
     for at, deviation in model.pseudo_deviation.items():
-        model.power[at].fix(float(powers.value[at]) / model.s_base_va)
+        if at in model.power:
+            model.power[at].fix(float(powers.value[at]) / model.s_base_va)
         if start is not None:
             deviation.value = float(start.deviation[at] / powers.std[at])
     if start is not None:
@@ -302,7 +311,7 @@ def _residuals(model: Model, problem: Problem, start: Solution | None) -> Iterat
         for t, row in _pairs(rows.weight)
     ] + [
         (model.s_base_va * model.power[at] - float(powers.value[at])) / float(powers.std[at])
-        for at in _pairs(~powers.pseudo)
+        for at in _pairs(~powers.pseudo[:, :-ANGLES])
     ]
     index = range(len(errors))
     if problem.loss != "wlav":

@@ -23,7 +23,8 @@ def filled(data: Measurements) -> tuple[np.ndarray, np.ndarray]:
         no_p, no_q = np.isnan(p_w), np.isnan(q_var)
         if customer.kind == "capacitor":
             half_var = customer.rated_va.imag / len(customer.terminals) / 2
-            p_w[no_p], q_var[no_q], q_std[no_q] = 0, half_var, abs(half_var)
+            # It switches with the demand, so it is left all but free rather than taken as random.
+            p_w[no_p], q_var[no_q], q_std[no_q] = 0, half_var, 10 * abs(half_var)
             continue
         if no_p.any():
             enough = (~no_p).sum() >= FEWEST_READINGS

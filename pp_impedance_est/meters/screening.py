@@ -56,15 +56,20 @@ def screened(data: Measurements) -> Measurements:
 
     level = data.volts / data.nominal_volt
     zero, frozen = level < 0.05, np.zeros(level.shape, bool)
-    spike = ~zero & ((level < USUAL_PU[0]) | (level > USUAL_PU[1]))
+    spike = ~zero & (np.abs(level - 1) > 0.5)
     same = repeats(data.volts[:, rows]) & repeats(p_w[:, loads]) & (p_w[:, loads] != 0)
     frozen[:, rows] = (run_lengths(same) >= FROZEN_STEPS) & ~zero[:, rows]
     if frozen.sum() > 0.5 * np.isfinite(level).sum():  # then it is the demand that stands still
         frozen[:] = False
+    # A busbar may be regulated, but no customer's voltage stands still far longer than the others'.
+    lengths = run_lengths(repeats(data.volts)) * ~zero
+    remote = np.array([v.port[0] != data.area.supply.bus for v in data.voltmeters], bool)
+    longest = np.median(lengths.max(axis=0)[remote]) if remote.sum() > 2 else np.inf
+    still = (lengths >= max(FROZEN_STEPS, 5 * longest)) & remote & ~spike
     data = data.set_aside("zero", "0 V; set aside", zero, with_power(zero, p_w == 0))
     data = data.set_aside("spike", "far from the nominal voltage; set aside", spike)
     detail = "the same readings over and over; set aside"
-    data = data.set_aside("stuck", detail, frozen, with_power(frozen, np.isfinite(p_w)))
+    data = data.set_aside("stuck", detail, frozen | still, with_power(frozen, np.isfinite(p_w)))
 
     for customer in data.area.customers:
         own_w = data.power[:, data.columns_of(customer.key)[::2]]

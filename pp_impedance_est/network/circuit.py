@@ -44,7 +44,7 @@ class Circuit:
     @cached_property
     def _path_share(self) -> np.ndarray:
         share = self.grid.on_path[:, None, self.port_bus] * self.port_vector.T
-        return share.reshape(-1, len(self.ports))
+        return share.reshape(3 * len(share), -1)
 
     @cached_property
     def live(self) -> tuple[np.ndarray, np.ndarray]:
@@ -107,8 +107,9 @@ class Circuit:
             self.grid.supply, self.grid.buses, self.grid.segments, 0 * self.grid.shunt_siemens
         )
         z_ohm = np.concatenate([0 * z_ohm[:1], z_ohm[1:]])
-        response = Circuit(bare, self.ports[: self.loads], self.loads).response(z_ohm)
-        return -response.v_gain.diagonal(), response.share.reshape(len(z_ohm), 3, -1)
+        response = Circuit(bare, self.ports, self.loads).response(z_ohm)
+        share = response.share.reshape(len(z_ohm), 3, -1)
+        return -response.v_gain.diagonal()[: self.loads], share[:, :, : self.loads]
 
 
 def _blocks(matrices: np.ndarray) -> sparse.bsr_array:

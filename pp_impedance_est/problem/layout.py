@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Collection
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -59,6 +60,14 @@ class Layout:
     @property
     def adjustable(self) -> list[int]:
         return [k for k, segment in enumerate(self.grid.segments) if segment.free_lines]
+
+    @cached_property
+    def matrix_method(self) -> str:
+        """The simplest method with free matrices that can also give the recorded ones."""
+        nearest = parametrise(self.grid, "transposed", dict.fromkeys(self.adjustable, ""))
+        missed_ohm = np.abs(nearest.impedance_ohm(nearest.recorded) - self.grid.z_ohm)
+        uneven = missed_ohm.max(axis=(1, 2)).sum() > 0.02 * np.abs(self.grid.z_ohm[1:]).max(axis=(1, 2)).sum()
+        return "untransposed" if uneven else "transposed"
 
     def structures(self, segment: Segment) -> list[Structure]:
         keys = {line.key for line in segment.lines}

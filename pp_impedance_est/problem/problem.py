@@ -12,6 +12,8 @@ from ..network.circuit import Circuit
 from .constraints import Constraints
 from .parameters import Parameters
 
+ANGLES = 2  # how far phases b and c of the source are turned, in radians; never metered
+
 
 @dataclass(frozen=True, eq=False)
 class Rows:
@@ -32,7 +34,7 @@ class Rows:
 
 @dataclass(frozen=True, eq=False)
 class Powers:
-    """P and Q of each load port, interleaved: [step, 2 port + (0 for P, 1 for Q)].
+    """P and Q of each load port, interleaved, and then the source's ANGLES: [step, column].
 
     A reading may deviate as far as the meter's accuracy allows, and the network feels that. A
     pseudo-measurement's deviation moves the rows by the fixed `pseudo_gain`: were it to pass
@@ -42,7 +44,12 @@ class Powers:
     value: np.ndarray
     std: np.ndarray
     pseudo: np.ndarray
-    pseudo_gain: np.ndarray  # [row, 2 port + 0 or 1]
+    pseudo_gain: np.ndarray  # [row, column]
+
+
+def as_va(columns: np.ndarray) -> np.ndarray:
+    """The complex powers in an array that is laid out like `Powers.value`."""
+    return np.ascontiguousarray(columns[:, :-ANGLES]).view(complex)
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,6 +80,11 @@ class Problem:
     def steps(self) -> int:
         return len(self.rows.value)
 
+    @property
+    def unguided(self) -> bool:
+        """Whether nothing draws the unknown impedances to their recorded values."""
+        return len(self.parameters) > 0 and self.prior_factor is None and self.length_weight is None
+
     @cached_property
     def offset_rows(self) -> np.ndarray:
         return np.flatnonzero(self.rows.offset_std)
@@ -91,6 +103,14 @@ class Solution:
     objective: float
     iterations: int
     seconds: float
+
+
+def angle_gain(circuit: Circuit, rows: Rows) -> np.ndarray:
+    """[row, angle]: only line-to-line volts feel the source's angles much."""
+    parts = circuit.port_vector[rows.port] * circuit.grid.supply.v_volt
+    volts = parts.sum(axis=1, keepdims=True)
+    gain = (1j * parts[:, 1:] * volts.conj()).real / np.abs(volts)
+    return np.pad(gain, ((0, len(rows.flow_mix)), (0, 0)))
 
 
 def row_gains(circuit: Circuit, z_ohm: np.ndarray, rows: Rows) -> tuple[np.ndarray, np.ndarray]:

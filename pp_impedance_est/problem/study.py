@@ -15,10 +15,11 @@ from .layout import Layout, Unknowns
 from .options import Options
 from .parameters import known_impedances
 from .priors import prior_factor
-from .problem import Powers, Problem, Rows, Source, row_gains
+from .problem import ANGLES, Powers, Problem, Rows, Source, angle_gain, row_gains
 
 SEEN_SOURCE_STD_PU = 2.0  # as good as free: demand and source voltage share a daily rhythm
 UNSEEN_SOURCE_STD_PU = 0.01
+SOURCE_ANGLE_STD = 0.02  # radians
 LONGEST_CHAIN = 96  # steps; it bounds the memory of the source's elimination
 NEGLIGIBLE = 0.02  # squared deviations of all rows that a stand-in may cause and still be exact
 
@@ -146,10 +147,16 @@ class Study:
         )
 
     def _powers(self, steps: np.ndarray, rows: Rows, gain: np.ndarray) -> Powers:
-        value, pseudo_std = np.ascontiguousarray(self.power[steps]), self.pseudo_std[steps]
+        circuit, after = self.layout.circuit, ((0, 0), (0, ANGLES))
+        # Where all volts are line to line, three magnitudes can make any triangle.
+        mixed = len(set(np.abs(circuit.port_vector[rows.port]).sum(axis=1))) > 1
+        angle_std = SOURCE_ANGLE_STD * (mixed and not self.fixed_source)
+        value = np.pad(self.power[steps], after)
+        pseudo_std = np.pad(self.pseudo_std[steps], after, constant_values=angle_std)
+        gain = np.hstack([gain, angle_gain(circuit, rows)])
         sharpness = (rows.weight**2).mean(axis=0) @ gain**2
         pseudo = pseudo_std**2 * sharpness > NEGLIGIBLE
-        share = self.noise.power_share.repeat(2) * min(self.noise.level, 1.0)
+        share = np.r_[self.noise.power_share.repeat(2) * min(self.noise.level, 1.0), [1e-3] * ANGLES]
         size = np.abs(value)
         std = share * (size + 0.01 * size.mean(axis=0) + 0.1)
         return Powers(value, np.where(pseudo, pseudo_std, std), pseudo, gain)

@@ -12,6 +12,9 @@ import numpy as np
 
 from ...network.circuit import Response
 from ...problem.problem import Problem
+from .physics import adjoint
+
+EXACT_WORK = 2e9
 
 
 class RadialJacobian:
@@ -105,6 +108,34 @@ class MeshedJacobian:
         bounds = np.searchsorted(steps, np.arange(len(self._jacobian) + 1))
         for jacobian, (first, last) in zip(self._jacobian, pairwise(bounds), strict=True):
             out[:, first:last] += jacobian.T @ vectors[:rows, first:last]
+
+
+class ExactJacobian(MeshedJacobian):
+    """With the loads' answer. Without priors, it is all that settles some reactances."""
+
+    def at_impedances(self, response: Response) -> None:
+        parameters = self.problem.parameters
+        self._response = response
+        share = response.share.reshape(-1, 3, response.share.shape[1])[parameters.segment]
+        self._reach = -parameters.basis_ohm @ share  # [k, conductor, port]
+        self._sum = np.zeros((len(parameters), len(parameters)))
+
+    def at_steps(self, volts: np.ndarray, drive: np.ndarray) -> None:
+        problem, response = self.problem, self._response
+        steps, rows = len(drive), problem.rows.value.shape[1]
+        each_row = np.tile(np.eye(rows), (steps, 1))
+        repeated = volts.repeat(rows, axis=0), drive.repeat(rows, axis=0)
+        by_volt = adjoint(problem, response, *repeated, each_row)[0].reshape(steps, rows, -1)
+        amps = (drive @ response.i_gain.T).reshape(steps, -1, 3)
+        moved = amps[:, problem.parameters.segment].transpose(1, 0, 2) @ self._reach
+        self._jacobian = by_volt.view(float) @ moved.view(float).transpose(1, 2, 0)
+
+
+def jacobian_for(problem: Problem) -> type[RadialJacobian] | type[MeshedJacobian]:
+    work = problem.rows.value.size * len(problem.circuit.ports) * len(problem.parameters)
+    if problem.unguided and work < EXACT_WORK:
+        return ExactJacobian
+    return RadialJacobian if problem.circuit.grid.radial else MeshedJacobian
 
 
 def row_change(problem: Problem, response: Response, theta_step: np.ndarray) -> np.ndarray:

@@ -3,19 +3,21 @@
 from __future__ import annotations
 
 import time
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ...errors import ConvergenceError
 from ...problem.loss import cost
-from ...problem.problem import Problem, Solution
+from ...problem.problem import Problem, Solution, as_va
 from .absolute import FIRST_ROUNDING, LAST_ROUNDING, Absolute
 from .objective import Objective, Point, slope_and_curvature
 from .qp import SLACK, solve_qp
 from .system import Curvature, System, fitted_latents
 
 MAX_ITERATIONS = 300
+MISFIT = 1.0  # of the objective per reading; noise alone gives at most 0.8
 LENGTH_ROUNDING = 0.02  # of a length factor, per unit of the residuals' rounding
 
 
@@ -94,6 +96,16 @@ def solve(
     `start` may come from another method or other steps.
     """
     began = time.perf_counter()
+    fit = _descend(problem, start, tolerance, share)
+    if problem.unguided and fit.objective > MISFIT * np.count_nonzero(problem.rows.weight):
+        # A reactance raises voltages by its square, so a model that cannot fit has two minima.
+        with suppress(ConvergenceError):
+            other = _descend(problem, replace(fit, z_ohm=fit.z_ohm.real * (1 + 0.5j)), tolerance, share)
+            fit = min(fit, other, key=lambda own: own.objective)
+    return replace(fit, seconds=time.perf_counter() - began)
+
+
+def _descend(problem: Problem, start: Solution | None, tolerance: float, share: float) -> Fit:
     objective = Objective(problem, tolerance)
     smoothed, count = _Smoothed(objective), objective.count
     point = _first_point(objective, start)
@@ -109,10 +121,10 @@ def solve(
         # Rounded absolute values are off by about the rounding for each term that sits at zero.
         enough = max(tolerance, share * value)
         if smoothed.rows or smoothed.lengths:
-            enough = max(enough, 0.01 * smoothed.rounding * min(value, 30 * objective.size + 1000))
+            enough = max(enough, smoothed.rounding**2 * min(value, 30 * objective.size + 1000) / 4)
         settled = abs(slope) / 2 < enough
         if settled and smoothed.rounding <= LAST_ROUNDING:
-            return _fit(objective, point, system, iteration, began)
+            return _fit(objective, point, system, iteration)
 
         trial, length = _line_search(smoothed, system, step, value, slope)
         # Near the optimum the Hessian hardly changes, and it costs more than all the rest.
@@ -207,7 +219,7 @@ def _first_point(objective: Objective, start: Solution | None) -> Point:
     return objective.point(shared, fitted_latents(objective, point), point)
 
 
-def _fit(objective: Objective, point: Point, system: System, iterations: int, began: float) -> Fit:
+def _fit(objective: Objective, point: Point, system: System, iterations: int) -> Fit:
     problem = objective.problem
     theta, weight = point.shared[: objective.count], problem.rows.weight
     deviation = point.latent[:, :-4]
@@ -217,10 +229,10 @@ def _fit(objective: Objective, point: Point, system: System, iterations: int, be
         offsets=objective.offsets(point.shared),
         source_pu=1 + point.latent[:, -4:-1],
         deviation=deviation,
-        s_va=(problem.powers.value + deviation).view(complex),
+        s_va=as_va(problem.powers.value + deviation),
         objective=objective.value(point),
         iterations=iterations,
-        seconds=time.perf_counter() - began,
+        seconds=0.0,
         problem=problem,
         residual=np.divide(-point.residual, weight, np.full_like(weight, np.nan), where=weight > 0),
         step_objective=cost(problem.loss, point.residual).sum(axis=1) + point.step_prior,

@@ -8,8 +8,9 @@ import numpy as np
 
 from ...network.circuit import Response, power_flow
 from ...problem.loss import HUBER_STD, cost
-from ...problem.problem import Problem, row_gains
+from ...problem.problem import Problem, as_va, row_gains
 from . import physics
+from .curvature import RadialJacobian, jacobian_for
 from .qp import inverse
 
 CHUNK_VALUES = 3_000_000  # in the largest array of one run of steps
@@ -63,7 +64,7 @@ class Objective:
         """Runs of steps that keep the work arrays small, and never cut a tie in time."""
         problem = self.problem
         depth = 3 + problem.powers.pseudo.sum(axis=1).max(initial=0)
-        if not problem.circuit.grid.radial:
+        if jacobian_for(problem) is not RadialJacobian:
             depth += 2 * len(problem.rows.port)
         width = self.size + problem.rows.value.shape[1]
         longest = min(CHUNK_STEPS, max(1, CHUNK_VALUES // (depth * width)))
@@ -78,7 +79,7 @@ class Objective:
         powers = self.problem.powers
         felt = latent[steps, :-4] * ~powers.pseudo[steps] if self.any_pseudo else latent[steps, :-4]
         source_volt = (1 + latent[steps, -4:-1]) * self.problem.circuit.grid.supply.v_volt
-        return (powers.value[steps] + felt).view(complex), source_volt
+        return as_va(powers.value[steps] + felt), source_volt
 
     def drive(self, point: Point, steps: slice) -> np.ndarray:
         s_va, source_volt = self._inputs(point.latent, steps)

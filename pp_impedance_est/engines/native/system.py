@@ -7,8 +7,9 @@ from functools import cache, partial
 
 import numpy as np
 
+from ...problem.problem import ANGLES
 from . import physics
-from .curvature import MeshedJacobian, RadialJacobian, row_change
+from .curvature import jacobian_for, row_change
 from .latents import Latents
 from .objective import Objective, Point
 
@@ -53,6 +54,7 @@ class System:
             by_volt, by_drive = adjoint(pull[steps])
             gradient = np.zeros_like(point.latent[steps])
             by_power = (by_drive[:, :-3] / volts[:, : problem.circuit.loads]).conj().view(float)
+            by_power = np.pad(by_power, ((0, 0), (0, ANGLES)))
             if objective.any_pseudo:
                 by_power = np.where(
                     powers.pseudo[steps], pull[steps] @ powers.pseudo_gain, by_power
@@ -94,7 +96,7 @@ class System:
         hessian = np.zeros((objective.size, objective.size))
         by_row, leverage = np.zeros((weight.shape[1], count)), np.zeros(weight.shape[1])
         if count:
-            jacobian = (RadialJacobian if problem.circuit.grid.radial else MeshedJacobian)(problem)
+            jacobian = jacobian_for(problem)(problem)
             jacobian.at_impedances(point.response)
 
         def project(vectors: np.ndarray, used: np.ndarray) -> np.ndarray:
