@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import pandas as pd
 
@@ -34,6 +34,13 @@ def decision(result: Result) -> str:
     return _DECISIONS[result.verdict]
 
 
+def ordered_warnings(result: Result) -> list[str]:
+    """Those of doubtful areas first, since a long list is folded."""
+    areas = result.areas.loc[result.areas["verdict"] == "doubtful", "area"]
+    urgent = tuple(f"Area {name}:" for name in areas)
+    return sorted(result.warnings, key=lambda text: not text.startswith(urgent))
+
+
 def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'s' * (count != 1)}"
 
@@ -43,22 +50,28 @@ def checks(result: Result) -> list[Check]:
     return [*_cable_checks(ranked), *_phase_checks(result), *_meter_checks(result)]
 
 
+def _resistance(row: Any) -> str:
+    after, margin, before = (
+        number(1000 * ohm) for ohm in (row.r_ohm, row.margin_ohm, row.r_before_ohm)
+    )
+    return f"{after} ± {margin} mΩ, recorded as {before}"
+
+
 def _cable_checks(ranked: pd.DataFrame) -> Iterator[Check]:
     for row in ranked[ranked["located"]].head(findings.FOR_A_CREW).itertuples():
         # A bad joint adds resistance; nothing but a wrong record takes it away.
         what = "length, cable type and joints" if row.change_ohm > 0 else "length and cable type"
         yield Check(
-            f"{row.label} (no. {row.rank})",
-            f"Resistance is {number(1000 * row.r_ohm)} ± {number(1000 * row.margin_ohm)} mΩ, "
-            f"recorded as {number(1000 * row.r_before_ohm)}. "
+            f"{row.label} (no.\xa0{row.rank})",
+            f"Resistance is {_resistance(row)}. "
             f"Check the {what} from bus {row.from_bus} to bus {row.to_bus}.",
             "corrections",
         )
     joint = ranked[~ranked["located"] & ~ranked["doubtful"]]
-    if len(joint):
+    for row in joint.head(1).itertuples():
         yield Check(
             f"{counted(len(joint), 'correction')} known only jointly",
-            f"The largest is {joint['label'].iloc[0]} (no. {joint['rank'].iloc[0]}). The error "
+            f"The largest is {row.label} (no.\xa0{row.rank}): {_resistance(row)}. The error "
             "may lie in a neighbouring segment, so check the records before sending a crew.",
             "corrections",
         )
@@ -75,7 +88,7 @@ def _phase_checks(result: Result) -> Iterator[Check]:
     recorded = changes["phase_before"] != ""
     moved = changes[recorded & (changes["phase_before"] != changes["phase"])]
     if len(moved):
-        names = [f"{c.customer} ({c.phase_before} → {c.phase})" for c in moved.itertuples()]
+        names = [f"{c.customer} ({c.phase_before}\xa0→\xa0{c.phase})" for c in moved.itertuples()]
         subject = f"{counted(len(moved), 'customer')} on another phase than recorded"
         yield Check(subject, f"{some(names)}.", "phases")
     if unrecorded := int((~recorded).sum()):
@@ -86,6 +99,6 @@ def _phase_checks(result: Result) -> Iterator[Check]:
 def _meter_checks(result: Result) -> Iterator[Check]:
     suspects, _ = findings.meter_findings(result)
     if len(suspects):
-        reasons = suspects.groupby("meter", sort=False)["reason"].agg(", ".join)
+        reasons = suspects.groupby("meter", sort=False)["reason"].unique().map(", ".join)
         names = [f"{meter} ({reason})" for meter, reason in reasons.items()]
         yield Check(counted(len(names), "suspect meter"), f"{some(names)}.", "meters")

@@ -13,7 +13,7 @@ if TYPE_CHECKING:
 
     from ..result import Result
 
-_MOST_NAMED_CUSTOMERS = 30
+MOST_NAMED_CUSTOMERS = 30
 _INTERVAL = f"± {findings.SIGNIFICANT_STD} standard deviations"
 
 
@@ -78,7 +78,7 @@ def path_resistance(result: Result, ax: Axes | None = None, *, part: str = "r") 
     if f"{part}_true_ohm" in customers:
         true = 1000 * customers[f"{part}_true_ohm"]
         style.dots(ax, order, true, style.ORANGE, 1.5 * size_pt, marker="_", label="true")
-    if len(order) <= _MOST_NAMED_CUSTOMERS:
+    if len(order) <= MOST_NAMED_CUSTOMERS:
         names = customers["customer"].map(lambda own: style.short(own, 13))
         names = names.mask(
             customers["customer"].duplicated(False), names + " " + customers["phase"]

@@ -11,8 +11,8 @@ if TYPE_CHECKING:
 
 SIGNIFICANT_STD = 2
 SHORTLIST, FOR_A_CREW = 10, 3
-# Every meter drops out or spikes now and then; only a large share of its readings says more.
-_PASSING_REASONS, _PASSING_SHARE = ("zero", "spike"), 0.05
+# Every meter glitches now and then. Up to these shares of its readings, that is no cause to visit.
+_PASSING_SHARES = {"zero": 0.05, "spike": 0.05, "stuck": 0.02}
 
 
 def segment_changes(result: Result, part: str = "r") -> pd.DataFrame:
@@ -55,6 +55,6 @@ def shortlist(ranked: pd.DataFrame, count: int = SHORTLIST) -> pd.DataFrame:
 def meter_findings(result: Result) -> tuple[pd.DataFrame, pd.DataFrame]:
     """The suspects worth a check, and the passing glitches; those with most readings first."""
     suspects = result.suspects.sort_values("readings", ascending=False, kind="stable")
-    few = suspects["readings"] <= _PASSING_SHARE * result.summary["steps"]
-    passing = suspects["reason"].isin(_PASSING_REASONS) & few
+    most = suspects["reason"].map(_PASSING_SHARES).astype(float) * result.summary["steps"]
+    passing = suspects["readings"] <= most
     return suspects[~passing], suspects[passing]

@@ -25,6 +25,14 @@ class Forest:
     def roots(self) -> list[int]:
         return [bus for bus, parent in enumerate(self.parent) if parent == ROOT]
 
+    def leading_to(self, wanted: np.ndarray) -> np.ndarray:
+        """Marks the lines that are `wanted`, and those on the way to them."""
+        needed = np.isin(np.arange(len(self.parent)), self.ends[wanted])
+        for bus, parent in reversed(list(enumerate(self.parent))):
+            if parent != ROOT and needed[bus]:
+                needed[parent] = True
+        return needed[self.ends].all(axis=1)
+
 
 def spanning_forest(lines: pd.DataFrame, busbars: list[Bus]) -> Forest:
     areas = lines["area"].tolist()

@@ -33,7 +33,7 @@ def _fill(place: np.ndarray, known: np.ndarray, parent: list[int]) -> None:
     for bus, above in reversed(list(enumerate(parent))):
         if above != ROOT and hops[bus] + 1 < hops[above]:
             hops[above], below[above] = hops[bus] + 1, below[bus]
-    for bus in np.flatnonzero(~known):
+    for bus in np.flatnonzero(~known).tolist():
         if parent[bus] == ROOT:
             place[bus] = below[bus] - stub
         elif np.isfinite(hops[bus]):

@@ -14,6 +14,7 @@ from matplotlib.backends.backend_svg import FigureCanvasSVG
 from matplotlib.figure import Figure
 
 from . import plots, style
+from .charts import MOST_NAMED_CUSTOMERS
 
 if TYPE_CHECKING:
     from ..result import Result
@@ -37,11 +38,19 @@ _LOCK = threading.Lock()  # settings are shared, and two threads would restore e
 def report_images(result: Result, corrections: int) -> dict[str, str]:
     """Data addresses by plot name. `corrections` is the number of rows that chart will have."""
     crowded = len(result.segments) > 250 or len(result.areas) > 4
+    sparse, named = len(result.segments) < 25, len(result.customers) <= MOST_NAMED_CUSTOMERS
     # Size, then left, bottom, right and top margins. A layout engine would draw everything twice.
-    frames_inch = {
-        plots.feeder_map: (_WIDTH_INCH, 7.5 if crowded else 5.0, 0.1, 0.45, 2.1, 0.1),
+    frames_inch: dict[Callable[..., Any], tuple[float, ...]] = {
+        plots.feeder_map: (
+            _WIDTH_INCH,
+            8.5 if crowded else 3.6 if sparse else 5.8,
+            0.1,
+            0.45,
+            2.1,
+            0.1,
+        ),
         plots.corrections: (_WIDTH_INCH, 0.95 + 0.24 * corrections, 2.4, 0.45, 0.2, 0.3),
-        plots.path_resistance: (_WIDTH_INCH, 3.6, 0.7, 0.8, 0.2, 0.3),
+        plots.path_resistance: (_WIDTH_INCH, 3.6, 0.7, 0.9 if named else 0.45, 0.2, 0.3),
         plots.voltage_fit: (4.8, 4.0, 0.7, 0.45, 0.15, 0.3),
     }
     defaults: dict[Any, Any] = {

@@ -29,8 +29,9 @@ _CLASSES = {
     f"over {_LARGE_SHARE:.0%} higher": style.ORANGE,
 }
 _UNDETERMINED, _UNCHANGED = 0, 1
-_THICK_PT, _THIN_PT = 3.2, 1.2
-_MOST_NAMED_AREAS = 30
+_THICK_PT, _THIN_PT, _CROWDED_SEGMENTS = 3.2, 1.2, 250
+_MAP_PT = (420, 360)  # a guess, since numbers are placed before the layout is known
+_MOST_NAMED_AREAS, _CROWDED_TIPS = 30, 200
 
 
 def feeder_map(
@@ -48,10 +49,11 @@ def feeder_map(
         area: Draw only this area.
         part: "r" for resistance or "x" for reactance.
         numbered: How many of the largest corrections get their number from `corrections`.
-        coordinates: Use the model's coordinates if it has enough. Otherwise a tree is drawn.
+        coordinates: Use the model's coordinates if it has enough. Otherwise a tree is drawn,
+            which leaves out branches without customers if it is crowded.
     """
-    title = style.quantity(part).capitalize()
-    lines = result.lines[result.lines["area"] != ""]  # the others are idle or have no supply
+    title = f"{style.quantity(part).capitalize()} against the record"
+    lines = result.lines.query("area != '' and from_bus != ''")  # not idle, and with a supply
     if area is not None:
         names = lines["area"].unique().tolist()
         if area not in names:
@@ -61,12 +63,20 @@ def feeder_map(
     if lines.empty:
         return style.left_empty(ax, "The model has no lines in service.")
 
-    busbars = result.buses[result.buses["is_busbar"]]
-    forest = spanning_forest(lines, list(zip(busbars["area"], busbars["bus"], strict=True)))
+    busbars = result.buses.loc[result.buses["is_busbar"], ["area", "bus"]]
+    roots = list(busbars.itertuples(index=False, name=None))
+    forest = spanning_forest(lines, roots)
     xy = model_positions(forest, result.buses) if coordinates else None
     schematic = xy is None
     captions = None if xy is None else xy[forest.roots]
     if xy is None:
+        # In a crowded tree, branches that carry nothing would take the rows of those that do.
+        used = forest.leading_to(lines["segment"].notna().to_numpy())
+        tips = len(forest.parent) - len(set(forest.parent))
+        if tips > _CROWDED_TIPS and used.any() and not used.all():
+            title += f"\n({(~used).sum():,} unloaded lines left out)"
+            lines = lines[used]
+            forest = spanning_forest(lines, roots)
         xy, captions = tree_positions(forest)
     routes = _routes(forest, xy, schematic)
     _draw_lines(ax, lines, findings.segment_changes(result, part), forest, routes)
@@ -77,7 +87,7 @@ def feeder_map(
         _draw_captions(ax, forest, captions)
     _frame(ax, schematic, len(forest.roots))
     ax.legend(
-        title=f"{title} against the record", loc="upper left", bbox_to_anchor=(1, 1),
+        title=title, loc="upper left", bbox_to_anchor=(1, 1),
         frameon=False, alignment="left", labelspacing=0.7,
     )  # fmt: skip
     return ax
@@ -90,6 +100,7 @@ def _routes(forest: Forest, xy: np.ndarray, schematic: bool) -> np.ndarray:
     if schematic:
         in_tree = np.array(forest.parent)[forest.ends[:, 1]] == forest.ends[:, 0]
         bend[in_tree] = np.c_[start[:, 0], end[:, 1]][in_tree]
+        bend[~in_tree] += 0.03 * np.ptp(xy, axis=0)  # or it could hide under the tree's lines
     return np.stack([start, bend, end], axis=1)
 
 
@@ -113,6 +124,8 @@ def _draw_lines(
     classes[corrected] = 2 + np.digitize(share[corrected], [-_LARGE_SHARE, 0, _LARGE_SHARE])
     joint = corrected & (determined != "alone")
 
+    scale = 0.7 if lines["segment"].nunique() > _CROWDED_SEGMENTS else 1.0
+
     def draw(which: np.ndarray, **look: Any) -> None:
         if which.any():
             ax.plot(*_joined(routes[which], forest.ends[which]), solid_capstyle="round", **look)
@@ -120,14 +133,20 @@ def _draw_lines(
     for k, (label, colour) in enumerate(_CLASSES.items()):
         width_pt = {_UNDETERMINED: 0.8, _UNCHANGED: _THIN_PT}.get(k, _THICK_PT)
         dashes = (0, (2, 2)) if k == _UNDETERMINED else "-"
-        look: dict[str, Any] = {"color": colour, "lw": width_pt, "ls": dashes}
+        look: dict[str, Any] = {"color": colour, "lw": scale * width_pt, "ls": dashes}
         draw((classes == k) & ~joint, gid=label, **look)
-        draw((classes == k) & joint, gid=f"{label}, jointly", color=colour, lw=_THIN_PT)
+        draw((classes == k) & joint, gid=f"{label}, jointly", color=colour, lw=scale * _THIN_PT)
         if (classes == k).any():
             ax.plot([], [], label=label, **look)
     if joint.any():
         colour = list(_CLASSES.values())[classes[joint].max()]
-        ax.plot([], [], color=colour, lw=_THIN_PT, label="thin colour: known only\nwith neighbours")
+        ax.plot(
+            [],
+            [],
+            color=colour,
+            lw=scale * _THIN_PT,
+            label="thin colour: known only\nwith neighbours",
+        )
 
 
 def _draw_places(ax: Axes, result: Result, forest: Forest, xy: np.ndarray) -> None:
@@ -154,18 +173,23 @@ def _draw_places(ax: Axes, result: Result, forest: Forest, xy: np.ndarray) -> No
 
 def _draw_numbers(ax: Axes, ranked: pd.DataFrame, lines: pd.DataFrame, routes: np.ndarray) -> None:
     segment = lines["segment"].fillna(-1).to_numpy(int)
-    # Distances are judged in shares of the map, whose size on paper is not known yet.
     span = np.maximum(np.ptp(routes.reshape(-1, 2), axis=0), 1e-12)
-    offsets_pt = np.array([(12, 13), (-12, 13), (12, -13), (-12, -13), (22, 0), (0, 24), (0, -24)])
+    around = np.exp(2j * np.pi * (np.arange(12) + 0.5) / 12) * [[17], [27]]
+    offsets_pt = np.c_[around.real.ravel(), around.imag.ravel()]
+    lines_pt = routes.reshape(-1, 2) / span * _MAP_PT
+    lines_pt = lines_pt[:: len(lines_pt) // 3000 + 1]
     placed = [np.full(2, np.inf)]
     for row in ranked.itertuples():
         middles = routes[segment == row.segment, 1:].mean(axis=1)
         if not len(middles):
             continue
         spot = middles[np.hypot(*((middles - middles.mean(axis=0)) / span).T).argmin()]
-        options_pt = spot / span * (480, 340) + offsets_pt
-        room_pt = np.linalg.norm(options_pt[:, None] - placed, axis=2).min(axis=1)
-        best = np.minimum(room_pt, 20).argmax()
+        options_pt = spot / span * _MAP_PT + offsets_pt
+        to_numbers_pt, to_lines_pt = (
+            np.linalg.norm(options_pt[:, None] - others, axis=2).min(axis=1)
+            for others in (placed, lines_pt)
+        )
+        best = (2 * np.minimum(to_numbers_pt, 20) + np.minimum(to_lines_pt, 11)).argmax()
         placed.append(options_pt[best])
         ax.annotate(
             str(row.rank), spot, offsets_pt[best], textcoords="offset points", size=8,
@@ -188,7 +212,7 @@ def _draw_captions(ax: Axes, forest: Forest, spots: Any) -> None:
 
 
 def _frame(ax: Axes, schematic: bool, trees: int) -> None:
-    ax.margins(0.04, 0.07)
+    ax.margins(0.05, 0.08)
     if schematic and trees == 1:
         ax.spines["left"].set_visible(False)
         ax.set_yticks([])

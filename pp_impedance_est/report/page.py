@@ -15,6 +15,7 @@ from .text import before_and_after, number
 if TYPE_CHECKING:
     from ..result import Result
 
+_URGENCY = ("doubtful", "not estimated", "improved", "unchanged")
 _METHODS = {
     "lle": "line lengths",
     "transposed": "impedance matrices with equal phases",
@@ -40,7 +41,9 @@ def report_html(result: Result) -> str:
     recorded_ohm = customers["r_before_ohm"].where(customers["r_before_ohm"] > 0)
     customers = customers.assign(change_share=customers["r_ohm"] / recorded_ohm - 1)
     tables = {
-        "areas": result.areas,
+        "areas": result.areas.sort_values(
+            "verdict", key=lambda own: own.map(_URGENCY.index), kind="stable"
+        ),
         "largest": largest,
         "smaller": ranked.drop(largest.index),
         "reactances": reactances[~reactances["segment"].isin(ranked["segment"])],
@@ -68,6 +71,7 @@ def _verdict(result: Result) -> dict[str, Any]:
     return {
         "summary": result.summary,
         "decision": advice.decision(result),
+        "warnings": advice.ordered_warnings(result),
         "checks": advice.checks(result),
         "figures": before_and_after(result.summary),
         "line_counts": result.lines["status"].value_counts().to_dict(),

@@ -45,7 +45,7 @@ def prepared(ax: Axes | None, size_inch: tuple[float, float], grid: Any = None) 
 
 
 def dots(ax: Axes, x: Any, y: Any, colour: str, size_pt: float, **style: Any) -> None:
-    ax.plot(x, y, **{"marker": "o", "linestyle": "", "color": colour, "ms": size_pt} | style)
+    ax.plot(x, y, linestyle="", color=colour, ms=size_pt, **{"marker": "o", **style})
 
 
 def legend_above(ax: Axes, **style: Any) -> None:

@@ -1,0 +1,47 @@
+import shutil
+
+import pytest
+from report_cases import BAD_LINE, in_areas
+
+from pp_impedance_est.report.page import report_html
+
+BROWSERS = ("chromium", "chromium-browser", "google-chrome")
+
+
+@pytest.fixture(scope="module")
+def browser():
+    api = pytest.importorskip("playwright.sync_api")
+    path = next(filter(None, map(shutil.which, BROWSERS)), None)
+    if path is None:
+        pytest.skip(f"none of {', '.join(BROWSERS)} is on PATH")
+    with api.sync_playwright() as playwright:
+        yield playwright.chromium.launch(executable_path=path)
+
+
+@pytest.mark.parametrize("areas", [1, 6])
+def test_the_report_works_offline_on_a_desktop_and_a_phone(browser, street_result, tmp_path, areas):
+    result = street_result if areas == 1 else in_areas(street_result, ["improved"] * areas)
+    path = tmp_path / "report.html"
+    path.write_text(report_html(result), "utf-8")
+    page, requests, faults = browser.new_page(offline=True), [], []
+    page.on("request", lambda request: requests.append(request.url))
+    for event in ("console", "pageerror", "dialog"):
+        page.on(event, lambda fault: faults.append(fault))
+    page.goto(path.as_uri())
+
+    for width in (1280, 360):
+        page.set_viewport_size({"width": width, "height": 720})
+        decision = page.get_by_role("heading", name="Accept the corrected model")
+        assert decision.is_visible()
+        assert decision.bounding_box()["y"] < 300
+        assert BAD_LINE in page.inner_text("#verdict")
+        images = page.locator("img").all()
+        assert len(images) == 4
+        for image in images:
+            assert image.evaluate("image => image.naturalWidth") > 0
+            assert image.bounding_box()["width"] >= 300
+        page.evaluate("document.querySelectorAll('details').forEach(own => own.open = true)")
+        assert page.evaluate("document.documentElement.scrollWidth") <= width
+
+    assert [url for url in requests if not url.startswith("data:")] == [path.as_uri()]
+    assert not faults
