@@ -14,6 +14,7 @@ from .analysis.outcome import Outcome
 from .analysis.summary import run_summary, truth_summary
 from .analysis.survey import Survey
 from .analysis.truth import against_truth
+from .analysis.validation import state_fit
 from .network.tables import Corrections, Network
 from .problem.options import Options
 from .problem.state import flow_of
@@ -79,6 +80,8 @@ def _state(network: Network, outcomes: list[Outcome]) -> State:
         circuit, solution = outcome.study.layout.circuit, outcome.solution
         count = len(circuit.grid.segments)
         if solution is not None:
+            if len(solution.s_va) < len(outcome.steps):  # it was fitted window by window
+                solution = state_fit(outcome.study, outcome.z_ohm, outcome.steps)
             drive, times = flow_of(circuit, solution)[1], outcome.study.data.times[outcome.steps]
             conductors, nodes = circuit.live
             buses = [network.bus_names[bus] for bus in circuit.grid.buses]

@@ -140,7 +140,7 @@ class Result(_Judged):
             f"Lines: {counts.get('estimated', 0)} estimated{f' ({method})' if method else ''}, "
             f"{counts.get('recorded', 0)} left as recorded, {counts.get('fixed', 0)} fixed.",
             f"Phase changes: {len(self.phase_changes)}. "
-            f"Suspect meters: {self.suspects['meter'].nunique()}.",
+            f"Meters with readings set aside or mended: {self.suspects['meter'].nunique()}.",
         ]
         return verdict_text(self.summary, facts)
 

@@ -71,7 +71,10 @@ def as_json(data: Any, indent: int | None = None) -> str:
         if isinstance(value, dict):
             return {key: finite(item) for key, item in value.items()}
         if isinstance(value, list | tuple):
-            return [v if type(v) is str or (type(v) is float and v - v == 0) else finite(v) for v in value]
+            return [
+                v if type(v) is str or (type(v) is float and v - v == 0) else finite(v)
+                for v in value
+            ]
         missing = value is pd.NA or (isinstance(value, float) and not math.isfinite(value))
         return None if missing else value
 

@@ -119,7 +119,16 @@ def pandapower_net(own, balanced=False, zero_sequence=True):
     def line(name, start, end, metres, r1, x1, r0, x0):
         zero = {"r0_ohm_per_km": r0, "x0_ohm_per_km": x0, "c0_nf_per_km": 0.0}
         pp.create_line_from_parameters(
-            net, start, end, metres / 1000, r1, x1, 0.0, 0.3, name, **(zero if zero_sequence else {})
+            net,
+            start,
+            end,
+            metres / 1000,
+            r1,
+            x1,
+            0.0,
+            0.3,
+            name,
+            **(zero if zero_sequence else {}),
         )
 
     values = {"main": (0.32, 0.08, 1.1, 0.2), "thin": (0.64, 0.08, 1.4, 0.1)}[own.main_code]

@@ -54,10 +54,14 @@ def _collectable(engine: Engine) -> Engine:
 
 def compiled(commands: Iterable[Command], origin: str) -> Engine:
     """A new engine that has run the commands, and solved nothing."""
-    engine, faults = new_engine(), []
+    engine, faults, solved = new_engine(), [], False
     for command in commands:
+        solved |= command.solves
         if text := command.to_run:
             try:
+                if solved and command.defines:  # an edit acts differently on a solved line
+                    solved = False
+                    engine.Solution.BuildYMatrix(2, 1)
                 engine.Text.Command(text)
             except engine.DSSException as error:
                 reason = " ".join(str(error).split())

@@ -56,9 +56,13 @@ class Command:
         return self.verb in _DEFINING
 
     @property
+    def solves(self) -> bool:
+        return self.verb.lstrip("_").startswith("solve")
+
+    @property
     def to_run(self) -> str:
         """The command without what would solve or write a file."""
-        if self.verb in ("", "solve"):
+        if not self.verb or self.solves:
             return ""
         text = _WRITING.sub("", _code(self.text)).strip()
         return "" if self.verb == "set" and "=" not in text else text
@@ -169,7 +173,7 @@ def _read(path: Path, commands: list[Command], faults: list[str], depth: int) ->
             found = _find(folder, target[1])  # the map is optional
             text = f'{verb} "{found}"' if found else f"! {row}"
             commands.append(Command(text, verb if found else "", place))
-        elif moved or verb in _INERT or verb in _REPORTS or verb.startswith("_"):
+        elif moved or verb in _INERT or verb in _REPORTS or re.match("_(?!solve)", verb):
             commands.append(Command(f"! {row}", "", place))
         else:
             text = _DATA_FILE.sub(full_path, code) if _DATA_FILE.search(code) else row

@@ -14,7 +14,19 @@ from .dss_wiring import Wiring
 
 UNITS = ("none", "mi", "kft", "km", "m", "ft", "in", "cm", "mm")
 # Assigning a linecode resets these on the line.
-_CARRIED = ("normamps", "emergamps", "faultrate", "pctperm", "repair", "rg", "xg", "rho", "seasons", "ratings", "linetype")
+_CARRIED = (
+    "normamps",
+    "emergamps",
+    "faultrate",
+    "pctperm",
+    "repair",
+    "rg",
+    "xg",
+    "rho",
+    "seasons",
+    "ratings",
+    "linetype",
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,11 +55,15 @@ def edits_for(engine: Engine, wiring: Wiring, corrections: Corrections) -> Edits
         engine.Lines.Name(line.name)
         length = engine.Lines.Length() * (factor or 1)
         size = f"length={length:.12g} units={UNITS[engine.Lines.Units()]}"
-        expected[key] = factor * line.series_ohm if factor else _conductor_ohm(line, wiring, change.z_ohm)
+        expected[key] = (
+            factor * line.series_ohm if factor else _conductor_ohm(line, wiring, change.z_ohm)
+        )
         if factor and not engine.Lines.Spacing():
             # A line keeps the matrices of its old length until its geometry is named again.
             geometry = engine.Lines.Geometry()
-            commands.append(f"Edit {quoted(key)} {f'geometry={quoted(geometry)} ' * bool(geometry)}{size}")
+            commands.append(
+                f"Edit {quoted(key)} {f'geometry={quoted(geometry)} ' * bool(geometry)}{size}"
+            )
             continue
         code = f"estimated_{line.name}"
         while code in taken:

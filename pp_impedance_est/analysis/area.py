@@ -20,16 +20,17 @@ from . import plausibility, verdicts
 from .cleaning import cleaned
 from .learning import learnt_fit
 from .outcome import NOT_ESTIMATED, Outcome
-from .outliers import without_spikes, without_stuck
+from .outliers import screened_by_model
 from .phases import Moves
-from .sampling import held_out, most_informative, thinned
+from .pooling import pooled_fit
+from .sampling import WINDOW_STEPS, held_out, most_informative, thinned
 from .selection import Candidate, candidates, searched_steps, wanted_method
 from .suspects import noisy_meters
-from .uncertainty import uncertainty, undetermined
+from .uncertainty import Evidence, uncertainty, undetermined
 from .validation import is_better, state_fit, trial
 
 FEWEST_STEPS = 10
-TRAINING_STEPS, HELD_OUT_STEPS = 4000, 1500  # at most, for choosing and judging
+HELD_OUT_STEPS = 1500  # at most
 MOST_PYOMO_VARIABLES = 3_000_000
 
 STAGES = (
@@ -80,19 +81,6 @@ def checked_study(data: Measurements, options: Options, origin: str) -> Study:
     return study
 
 
-def screened_by_model(study: Study, z_ohm: np.ndarray) -> Study:
-    """A step gives up one power at a time, so this looks again while it finds any."""
-    steps = study.data.seen_steps
-    fit = state_fit(study, z_ohm, steps)
-    for check in (without_stuck, without_spikes, without_spikes):
-        before, study = study.data, study.with_data(check(study, fit, steps))
-        if check is without_spikes and study.data.power is before.power:
-            break
-        if study.data is not before:
-            fit = state_fit(study, z_ohm, steps)
-    return study
-
-
 def _obstacle(study: Study, options: Options) -> str:
     data = study.data
     steps = len(data.seen_steps)
@@ -116,7 +104,7 @@ def _split(study: Study, count: int | None) -> tuple[np.ndarray, np.ndarray, np.
     rest = np.setdiff1d(seen, steps)
     held = rest if len(rest) >= len(seen) / 5 else held_out(seen)
     train = np.setdiff1d(steps, held)
-    return steps, thinned(train, TRAINING_STEPS), thinned(held, HELD_OUT_STEPS)
+    return steps, thinned(train, WINDOW_STEPS), thinned(held, HELD_OUT_STEPS)
 
 
 def planned(study: Study, options: Options, holds_matrices: bool, progress: Progress) -> Plan:
@@ -125,7 +113,7 @@ def planned(study: Study, options: Options, holds_matrices: bool, progress: Prog
         raise NothingToEstimate(study, reason)
     progress("checking meters and phases")
     if options.paper:
-        sample = thinned(study.data.seen_steps, TRAINING_STEPS)
+        sample = thinned(study.data.seen_steps, WINDOW_STEPS)
         study, rough, moves = *learnt_fit(study, "lle", sample, None, rough=True), Moves()
     else:
         study, rough, moves = cleaned(study)
@@ -179,6 +167,8 @@ def _delivered(plan: Plan, reference: Fit) -> Solution:
     plain = plan.chosen is plan.best and options.used_loss == "huber" and not options.paper
     if options.engine == "native" and plain:
         return reference
+    if options.engine == "native" and not options.paper and options.used_loss != "wlav":
+        return pooled_fit(plan.final, plan.chosen.method, plan.steps, plan.chosen.fit)[0]
     problem, start = plan.problem(plan.steps), None if options.paper else plan.chosen.fit
     if options.engine == "native":
         return solve(problem, start, 0.01 if options.paper else 0.1)
@@ -202,7 +192,7 @@ def estimate_area(
 
     progress("solving")
     study = replace(plan.best.study, z_ohm=plan.best.fit.z_ohm)
-    reference = solve(study.problem(plan.best.method, plan.steps), plan.best.fit, 0.1, 1e-6)
+    reference, sample = pooled_fit(study, plan.best.method, plan.steps, plan.best.fit)
     solution, method = _delivered(plan, reference), plan.chosen.method
 
     progress("validating in OpenDSS")
@@ -221,16 +211,16 @@ def estimate_area(
     better = after is not None and (unchanged is None or is_better(after.fit, unchanged.fit))
     estimated = determined = frozenset(study.layout.adjustable) - study.pinned
     if not better and not options.paper:
-        state = state_fit(study, recorded_ohm, plan.steps)
+        state = state_fit(study, recorded_ohm, thinned(plan.steps, WINDOW_STEPS))
         solution = replace(state, objective=solution.objective, seconds=solution.seconds)
         method, estimated, after = "", frozenset(), unchanged
 
     study = study.with_data(study.data.found(*noisy_meters(study)))
-    spread = uncertainty(study, solution.z_ohm, reference, plan.steps)
+    spread = uncertainty(study, solution.z_ohm, Evidence(reference, sample, plan.steps))
     outcome = Outcome(
         area, study, "", "", solution.z_ohm, spread, method, estimated, determined, plan.moves,
         solution, plan.steps, before, after, plan.search,
     )  # fmt: skip
     refuted = wanted_method(study) != "auto" and plan.best is not plan.chosen
-    verdicts.judge(outcome, reference, better, plan.best.method if refuted else "")
+    verdicts.judge(outcome, sample, better, plan.best.method if refuted else "")
     return outcome

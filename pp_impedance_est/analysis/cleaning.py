@@ -68,11 +68,15 @@ def _phases_settled(now: _Round, method: str, fit: Fit | None) -> tuple[_Round, 
         tried.append(wanted)
 
 
-def _regrouped(first: _Round, rival: _Round, phaseless: frozenset[str]) -> tuple[_Round, Fit, Taps] | None:
+def _regrouped(
+    first: _Round, rival: _Round, phaseless: frozenset[str]
+) -> tuple[_Round, Fit, Taps] | None:
     """Phases from the voltages alone, if they end in a clearly better fit than `rival`."""
     if phaseless:
         data = grouping.on_one_phase(first.recorded, phaseless)
-        first = _Round(data, phases.units_of(data), first.steps, Study.of(data, first.study.options), Moves())
+        first = _Round(
+            data, phases.units_of(data), first.steps, Study.of(data, first.study.options), Moves()
+        )
     rows = grouping.single_phase_rows(first.recorded, first.units)
     if len(rows) < grouping.FEWEST_METERS:
         return None
@@ -85,9 +89,14 @@ def _regrouped(first: _Round, rival: _Round, phaseless: frozenset[str]) -> tuple
     if not phaseless and (labellings[:, groups] == phases_in(rival)).mean(axis=1).max() > 0.75:
         return None
     try:
-        now, fit, _ = _phases_settled(first.moved(grouping.moves_to(first.recorded, rows, groups)), "lle", None)
+        now, fit, _ = _phases_settled(
+            first.moved(grouping.moves_to(first.recorded, rows, groups)), "lle", None
+        )
         # Which group is which shows in the mutual drops, at a head meter, or else in the record.
-        options = [now.moved(grouping.moves_to(first.recorded, rows, own)) for own in labellings[:, phases_in(now)]]
+        options = [
+            now.moved(grouping.moves_to(first.recorded, rows, own))
+            for own in labellings[:, phases_in(now)]
+        ]
         costs = [
             solve(own.study.problem("lle", now.steps), None, *ROUGH).objective
             + np.log(phases.ODDS_OF_RECORD) * len(own.moves.orders)

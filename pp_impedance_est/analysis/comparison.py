@@ -7,10 +7,10 @@ from dataclasses import replace
 from ..errors import ConvergenceError, InputError
 from ..network.areas import Area
 from ..problem.study import Study
-from .area import TRAINING_STEPS, screened_by_model
 from .learning import with_noise
 from .outcome import DOUBTFUL, IMPROVED, NOT_ESTIMATED, UNCHANGED, Outcome
-from .sampling import thinned
+from .outliers import screened_by_model
+from .sampling import WINDOW_STEPS, thinned
 from .survey import Survey
 from .uncertainty import uncertainty
 from .validation import is_better, state_fit, trial
@@ -66,7 +66,7 @@ def _judged(area: Area, old: Study, new: Study) -> Outcome:
     sound = {name: getattr(best.data, name) for name in ("power", "volts", "flow", "findings")}
     learnt = {"noise": best.noise, "source_step_covariance": best.source_step_covariance}
     old, new = (replace(s.with_data(replace(s.data, **sound)), **learnt) for s in (old, new))  # type: ignore[arg-type]
-    steps = thinned(new.data.seen_steps, TRAINING_STEPS)
+    steps = thinned(new.data.seen_steps, WINDOW_STEPS)
     before, after = (trial(study, study.z_ohm, steps) for study in (old, new))
     outcome.study, outcome.before, outcome.after = new, before, after
     if after and (not before or is_better(after.fit, before.fit)):

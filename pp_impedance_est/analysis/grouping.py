@@ -29,14 +29,20 @@ def on_one_phase(data: Measurements, keys: frozenset[str]) -> Measurements:
         return [k for k, c in enumerate(channels) if c.key not in keys or first[c.key] == k]
 
     def whole(channels: tuple, indices: list[int]) -> tuple:
-        return tuple(replace(c, share=1.0) if c.key in keys else c for c in (channels[k] for k in indices))
+        return tuple(
+            replace(c, share=1.0) if c.key in keys else c for c in (channels[k] for k in indices)
+        )
 
     loads, rows = kept(data.loads), kept(data.voltmeters)
     scale = [1 / data.loads[k].share if data.loads[k].key in keys else 1.0 for k in loads]
     power = data.power.reshape(len(data.times), -1, 2)[:, loads] * np.array(scale)[:, None]
-    customers = tuple(replace(c, terminals=c.terminals[:1]) if c.key in keys else c for c in data.area.customers)
+    customers = tuple(
+        replace(c, terminals=c.terminals[:1]) if c.key in keys else c for c in data.area.customers
+    )
     doubt_va = {
-        new: data.doubt_va[k] for new, k in enumerate(loads) if k in data.doubt_va and data.loads[k].key not in keys
+        new: data.doubt_va[k]
+        for new, k in enumerate(loads)
+        if k in data.doubt_va and data.loads[k].key not in keys
     }
     return replace(
         data,

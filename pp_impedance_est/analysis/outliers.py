@@ -6,9 +6,11 @@ import numpy as np
 
 from ..engines.native.newton import Fit
 from ..meters.measurements import Measurements
-from ..meters.screening import repeats, run_lengths
+from ..meters.screening import repeats, run_sums
 from ..problem.problem import row_gains
 from ..problem.study import Study
+from .sampling import windows
+from .validation import state_fit
 
 SPIKE_STD = 5.5
 STUCK_STEPS = 6
@@ -47,53 +49,74 @@ def _standardised(study: Study, fit: Fit, steps: np.ndarray) -> tuple[np.ndarray
     return volts * trust, pull / np.sqrt(information) * metered * trust
 
 
-def _set_aside(
-    data: Measurements, steps: np.ndarray, reason: str, detail: str, *masks: np.ndarray
-) -> Measurements:
-    whole = [np.zeros((len(data.times), mask.shape[1]), bool) for mask in masks]
-    for target, mask in zip(whole, masks, strict=True):
-        target[steps] = mask
-    return data.set_aside(reason, detail, *whole)
-
-
-def without_stuck(study: Study, fit: Fit, steps: np.ndarray) -> Measurements:
+def _stuck(study: Study, fit: Fit, steps: np.ndarray) -> list[np.ndarray]:
     """A value that stands still is stuck only where the model says that it should have moved."""
-    data, masks = study.data, []
-    noise = study.noise
+    data, noise, masks = study.data, study.noise, []
     # A meter that is stuck for long has been given a noise level to match.
     inflation = noise.volt / (noise.level * np.hypot(noise.class_volt, noise.rounding_volt))
     volt_z, power_z = _standardised(study, fit, steps)
     for values, z in ((data.volts[steps], volt_z * inflation), (data.power[steps, ::2], power_z)):
         same = repeats(values)
-        lengths = run_lengths(same)
-        run = np.cumsum(~same.T.ravel())
-        squares = np.bincount(run, np.minimum(z.T.ravel() ** 2, 9))[run].reshape(z.T.shape).T
-        moving = same.sum(axis=0, where=lengths < STUCK_STEPS) / (lengths < STUCK_STEPS).sum(
-            0
-        ).clip(1)
-        by_chance = np.maximum(2 * moving, 0.05).clip(max=1) ** (lengths - 1) > 1e-4
-        masks.append((lengths >= STUCK_STEPS) & ~by_chance & (squares > 3 * lengths + 25))
-    # A stuck power shows in its own voltage, and the other way round; only one of them repeats.
-    detail = "one value while the feeder moved; set aside"
-    return _set_aside(data, steps, "stuck", detail, *masks)
+        lengths = run_sums(same)
+        short = lengths < STUCK_STEPS
+        usual = same.sum(axis=0, where=short) / short.sum(axis=0).clip(1)
+        by_chance = (2 * usual).clip(0.05, 1) ** (lengths - 1) > 1e-4
+        contradicted = run_sums(same, np.minimum(z**2, 9)) > 3 * lengths + 25
+        masks.append(~short & ~by_chance & contradicted)
+    return masks
 
 
-def without_spikes(study: Study, fit: Fit, steps: np.ndarray) -> Measurements:
+def _spikes(study: Study, fit: Fit, steps: np.ndarray) -> list[np.ndarray]:
     """At each step, blames one power if that explains more than the worst voltages do alone."""
     volt_z, power_z = (np.abs(z) for z in _standardised(study, fit, steps))
     volts, loads = volt_z > SPIKE_STD, np.zeros(power_z.shape, bool)
-    if power_z.size:
-        worst = power_z.max(axis=1)
-        two_worst = (np.sort(volt_z, axis=1)[:, -2:] ** 2).sum(axis=1)
-        blamed = np.flatnonzero((worst > SPIKE_STD) & (worst**2 > 0.9 * two_worst))
-        alone = volt_z[blamed].max(axis=1, initial=0) ** 2 > worst[blamed] ** 2 - 9
-        loads[blamed[~alone], power_z[blamed[~alone]].argmax(axis=1)] = True
-        volts[blamed[~alone]] = False
-    data = _set_aside(
-        study.data, steps, "spike", "far from the model; set aside", volts, 0 * loads > 0
-    )
-    zero = data.power[steps, ::2] == 0
-    detail = "a power that the voltages contradict; set aside"
-    for reason, mask in (("zero", loads & zero), ("spike", loads & ~zero)):
-        data = _set_aside(data, steps, reason, detail, np.zeros_like(volts), mask)
-    return data
+    worst, squares = power_z.max(axis=1, initial=0), np.sort(volt_z, axis=1)[:, -2:] ** 2
+    explains = (worst**2 > 0.9 * squares.sum(axis=1)) & (worst**2 > squares[:, -1] + 9)
+    if len(blamed := np.flatnonzero((worst > SPIKE_STD) & explains)):
+        loads[blamed, power_z[blamed].argmax(axis=1)] = True
+        volts[blamed] = False
+    return [volts, loads]
+
+
+class _Marks:
+    """Readings to set aside, over the whole period."""
+
+    def __init__(self, data: Measurements) -> None:
+        self.volts = np.zeros(data.volts.shape, bool)
+        self.loads = np.zeros((len(data.times), len(data.loads)), bool)
+
+    def add(self, steps: np.ndarray, masks: list[np.ndarray]) -> None:
+        self.volts[steps], self.loads[steps] = masks
+
+
+_STUCK = "stuck", "one value while the feeder moved; set aside"
+
+
+def without_stuck(study: Study, fit: Fit, steps: np.ndarray) -> Measurements:
+    stuck = _Marks(study.data)
+    stuck.add(steps, _stuck(study, fit, steps))
+    return study.data.set_aside(*_STUCK, stuck.volts, stuck.loads)
+
+
+def screened_by_model(study: Study, z_ohm: np.ndarray) -> Study:
+    """Stuck readings go first, and a step gives up one power at a time, so this looks again."""
+    for _ in range(3):
+        before = data = study.data
+        stuck, spikes = _Marks(data), _Marks(data)
+        for steps in windows(data.seen_steps):
+            fit = state_fit(study, z_ohm, steps)
+            stuck.add(steps, _stuck(study, fit, steps))
+            spikes.add(steps, _spikes(study, fit, steps))
+        sound = ~(stuck.volts.any(axis=1) | stuck.loads.any(axis=1))[:, None]
+        zero, contradicted = (
+            data.power[:, ::2] == 0,
+            "a power that the voltages contradict; set aside",
+        )
+        data = data.set_aside(*_STUCK, stuck.volts, stuck.loads)
+        data = data.set_aside("spike", "far from the model; set aside", spikes.volts & sound)
+        data = data.set_aside("zero", contradicted, None, spikes.loads & sound & zero)
+        data = data.set_aside("spike", contradicted, None, spikes.loads & sound & ~zero)
+        study = study.with_data(data)
+        if data.power is before.power and sound.all():
+            break
+    return study

@@ -19,7 +19,7 @@ def without_absurd_powers(study: Study) -> Study:
     """Sets aside powers that are far above a meter's usual ones and that no line could carry."""
     data, circuit = study.data, study.layout.circuit
     self_ohm = np.abs(circuit.response(study.z_ohm).v_gain.diagonal()[: circuit.loads])
-    size_va = np.abs(np.nan_to_num(data.power).view(complex))
+    size_va = np.fmax(np.abs(data.power[:, ::2]), np.abs(data.power[:, 1::2]))
     absurd = size_va * self_ohm > 0.25 * data.area.supply.nominal_volt**2
     for load in np.flatnonzero(absurd.any(axis=0)):
         own_va = size_va[:, load]

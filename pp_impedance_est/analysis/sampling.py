@@ -8,6 +8,7 @@ from ..problem.problem import row_gains
 from ..problem.study import Study
 
 RUN_STEPS = 41  # out of step with the day, so that every hour gets its turn
+WINDOW_STEPS = 4000  # that are solved at once
 
 
 def thinned(steps: np.ndarray, most: int) -> np.ndarray:
@@ -17,6 +18,13 @@ def thinned(steps: np.ndarray, most: int) -> np.ndarray:
     run = min(RUN_STEPS, max(most // 5, 1))
     starts = np.linspace(0, len(steps) - run, most // run).astype(int)
     return steps[np.unique(starts[:, None] + np.arange(run))]
+
+
+def windows(steps: np.ndarray) -> list[np.ndarray]:
+    """The steps dealt out in runs, so that each window spans the whole period."""
+    count = -(-len(steps) // WINDOW_STEPS)
+    turn = np.arange(len(steps)) // (2 * RUN_STEPS) % max(count, 1)
+    return [steps[turn == k] for k in range(count)]
 
 
 def held_out(steps: np.ndarray) -> np.ndarray:

@@ -25,7 +25,9 @@ def _referred(outcomes: list[Outcome]) -> list[float]:
 def _fit(trials: list[Trial | None], factors: list[float]) -> dict[str, float | None]:
     if not trials or None in trials:
         return dict.fromkeys(("rms_volt", "p99_volt", "objective"))
-    residual = np.concatenate([k * trial.residual_volt.ravel() for k, trial in zip(factors, trials, strict=True) if trial])
+    residual = np.concatenate(
+        [k * trial.residual_volt.ravel() for k, trial in zip(factors, trials, strict=True) if trial]
+    )
     return {
         "rms_volt": rms(residual).item(),
         "p99_volt": float(np.nanpercentile(np.abs(residual), 99)),
@@ -41,7 +43,7 @@ def judgement(outcomes: list[Outcome]) -> dict[str, Any]:
     first = min(listed, key=lambda outcome: order.index(outcome.verdict), default=None)
     several = len(listed) > 1
     warnings = [f"Area {o.area.name}: " * several + text for o in listed for text in o.warnings]
-    for reason in dict.fromkeys(o.reason for o in listed if o.verdict == NOT_ESTIMATED):
+    for reason in dict.fromkeys(o.reason for o in listed if o.verdict == NOT_ESTIMATED and several):
         names = [o.area.name for o in listed if o.reason == reason]
         warnings.append(f"Area {some(names)} stays as recorded: {reason}.")
     reason = first.reason if first else "the model has no lines"

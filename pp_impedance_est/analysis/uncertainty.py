@@ -32,6 +32,13 @@ class Uncertainty:
     alone: frozenset[int]  # segments that the readings tell apart from their neighbours
 
 
+@dataclass(frozen=True, eq=False)
+class Evidence:
+    whole: Fit
+    sample: Fit  # of one window
+    steps: np.ndarray
+
+
 def undetermined(fit: Fit, scale: float, least: float = LEAST_INFORMATION) -> frozenset[int]:
     """Segments that the readings say nothing about, even were all others known.
 
@@ -54,9 +61,10 @@ def self_ohm(study: Study, z_ohm: np.ndarray) -> np.ndarray:
     return np.trace(z_ohm, axis1=1, axis2=2) / [len(s.phases) for s in study.layout.grid.segments]
 
 
-def uncertainty(study: Study, z_ohm: np.ndarray, fit: Fit | None = None, steps: np.ndarray | None = None) -> Uncertainty:
+def uncertainty(study: Study, z_ohm: np.ndarray, evidence: Evidence | None = None) -> Uncertainty:
     """Of `z_ohm`, given the best fit, which it need not be equal to; or given the record alone."""
     circuit, segments = study.layout.circuit, study.layout.grid.segments
+    fit = evidence.whole if evidence else None
     best_ohm = z_ohm if fit is None else fit.z_ohm
     path_ohm, share = circuit.path_impedance_ohm(best_ohm)
 
@@ -80,11 +88,11 @@ def uncertainty(study: Study, z_ohm: np.ndarray, fit: Fit | None = None, steps: 
         # Without a fit, nothing has shown how much of the record's error the lines share.
         squares = recorded.sum(axis=0) ** 2 if fit is None else (recorded**2).sum(axis=0)
         variance += RECORD_STD**2 * squares
-    if fit is not None and steps is not None:
+    if fit and evidence:
         parameters = fit.problem.parameters
         outputs = np.zeros((len(fit.score), len(best)))
         outputs[: len(parameters)] = seen_in(parameters.basis_ohm, parameters.segment)
-        variance += _fit_variance(study, fit, steps, outputs)
+        variance += _fit_variance(study, evidence, outputs)
         own = slice(circuit.loads, circuit.loads + len(segments))
         alone = _alone(
             fit,
@@ -96,9 +104,10 @@ def uncertainty(study: Study, z_ohm: np.ndarray, fit: Fit | None = None, steps: 
     return Uncertainty(path_std, segment_std, alone)
 
 
-def _fit_variance(study: Study, fit: Fit, steps: np.ndarray, outputs: np.ndarray) -> np.ndarray:
+def _fit_variance(study: Study, evidence: Evidence, outputs: np.ndarray) -> np.ndarray:
+    fit, steps = evidence.whole, evidence.steps
     variance = (outputs * (inverse(fit.information + fit.prior_precision) @ outputs)).sum(axis=0)
-    variance *= _lingering(fit)
+    variance *= _lingering(evidence.sample)
     method, sample = fit.problem.parameters.method, thinned(steps, SAMPLE_STEPS)
     base = fit if len(sample) == len(steps) else None
     for other in _other_assumptions(study, study.problem(method, sample)):

@@ -8,6 +8,7 @@ from ..meters.binding import Drawn
 from ..network.areas import draw_key
 from ..network.circuit import power_flow
 from .outcome import Outcome
+from .sampling import windows
 from .validation import state_fit
 
 
@@ -15,12 +16,14 @@ def drawn_by(outcome: Outcome) -> Drawn:
     """By step and phase, the power at each bus above, and its standard deviation."""
     study, circuit = outcome.study, outcome.study.layout.circuit
     supply, supplies = circuit.grid.supply, outcome.area.supplies
-    s_va, source_pu = study.power.view(complex), np.ones((len(study.power), 3))
-    if outcome.solution is not None:
-        source_pu = state_fit(study, outcome.z_ohm, np.arange(len(s_va))).source_pu
-    response, source_volt = circuit.response(outcome.z_ohm), source_pu * supply.v_volt
-    drive = power_flow(response, s_va, source_volt, 1e-9 * supply.nominal_volt)[1]
-    amps = drive @ response.i_gain[:3].T
+    response, count = circuit.response(outcome.z_ohm), len(study.power)
+    source_volt, amps = np.tile(supply.v_volt, (count, 1)), np.zeros((count, 3), complex)
+    for steps in windows(np.arange(count)):
+        if outcome.solution is not None:
+            source_volt[steps] *= state_fit(study, outcome.z_ohm, steps).source_pu
+        s_va = study.power[steps].view(complex)
+        drive = power_flow(response, s_va, source_volt[steps], 1e-9 * supply.nominal_volt)[1]
+        amps[steps] = drive @ response.i_gain[:3].T
     own_va = (source_volt - amps @ (supply.z_ohm - supply.transformer_z_ohm).T) * amps.conj()
     on_phase = np.abs(circuit.port_vector[: circuit.loads])
     variance = np.abs(study.pseudo_std.view(complex)) ** 2 @ (

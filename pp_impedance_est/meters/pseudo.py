@@ -14,9 +14,10 @@ TAN_PHI_STD = 0.25
 
 def filled(data: Measurements) -> tuple[np.ndarray, np.ndarray]:
     """The powers without gaps, and the standard deviation of each stand-in (0 for a reading)."""
-    value, std = data.power.copy(), np.zeros_like(data.power)
+    gaps = np.flatnonzero(np.isnan(data.power).any(axis=0).reshape(-1, 2).any(axis=1))
+    value, std = data.power.copy() if len(gaps) else data.power, np.zeros(data.power.shape)
     customers = {customer.key: customer for customer in data.area.customers}
-    for load in np.flatnonzero(np.isnan(value).any(axis=0).reshape(-1, 2).any(axis=1)):
+    for load in gaps:
         customer = customers[data.loads[load].key]
         p_w, q_var = value[:, 2 * load], value[:, 2 * load + 1]
         p_std, q_std = std[:, 2 * load], std[:, 2 * load + 1]

@@ -13,13 +13,17 @@ USUAL_PU = (0.7, 1.3)
 FROZEN_STEPS = 8
 
 
-def run_lengths(repeats: np.ndarray) -> np.ndarray:
-    """The length of the run that each cell is in; `repeats` marks cells like the one above."""
-    run = np.cumsum(~repeats.T.ravel())
-    return np.bincount(run)[run].reshape(repeats.T.shape).T
+def run_sums(same: np.ndarray, values: np.ndarray | None = None) -> np.ndarray:
+    """For each cell, the length of its run or the sum of `values` over it; `same` is `repeats`."""
+    sums = np.empty(same.shape, np.float32)
+    for column, own in enumerate(same.T):
+        run = np.cumsum(~own)
+        sums[:, column] = np.bincount(run, None if values is None else values[:, column])[run]
+    return sums
 
 
 def repeats(values: np.ndarray) -> np.ndarray:
+    """The cells that equal the one above."""
     return np.vstack([np.zeros((1, values.shape[1]), bool), values[1:] == values[:-1]])
 
 
@@ -58,11 +62,11 @@ def screened(data: Measurements) -> Measurements:
     zero, frozen = level < 0.05, np.zeros(level.shape, bool)
     spike = ~zero & (np.abs(level - 1) > 0.5)
     same = repeats(data.volts[:, rows]) & repeats(p_w[:, loads]) & (p_w[:, loads] != 0)
-    frozen[:, rows] = (run_lengths(same) >= FROZEN_STEPS) & ~zero[:, rows]
+    frozen[:, rows] = (run_sums(same) >= FROZEN_STEPS) & ~zero[:, rows]
     if frozen.sum() > 0.5 * np.isfinite(level).sum():  # then it is the demand that stands still
         frozen[:] = False
     # A busbar may be regulated, but no customer's voltage stands still far longer than the others'.
-    lengths = run_lengths(repeats(data.volts)) * ~zero
+    lengths = run_sums(repeats(data.volts)) * ~zero
     remote = np.array([v.port[0] != data.area.supply.bus for v in data.voltmeters], bool)
     longest = np.median(lengths.max(axis=0)[remote]) if remote.sum() > 2 else np.inf
     still = (lengths >= max(FROZEN_STEPS, 5 * longest)) & remote & ~spike

@@ -66,7 +66,10 @@ class Layout:
         """The simplest method with free matrices that can also give the recorded ones."""
         nearest = parametrise(self.grid, "transposed", dict.fromkeys(self.adjustable, ""))
         missed_ohm = np.abs(nearest.impedance_ohm(nearest.recorded) - self.grid.z_ohm)
-        uneven = missed_ohm.max(axis=(1, 2)).sum() > 0.02 * np.abs(self.grid.z_ohm[1:]).max(axis=(1, 2)).sum()
+        uneven = (
+            missed_ohm.max(axis=(1, 2)).sum()
+            > 0.02 * np.abs(self.grid.z_ohm[1:]).max(axis=(1, 2)).sum()
+        )
         return "untransposed" if uneven else "transposed"
 
     def structures(self, segment: Segment) -> list[Structure]:

@@ -156,7 +156,9 @@ class Study:
         gain = np.hstack([gain, angle_gain(circuit, rows)])
         sharpness = (rows.weight**2).mean(axis=0) @ gain**2
         pseudo = pseudo_std**2 * sharpness > NEGLIGIBLE
-        share = np.r_[self.noise.power_share.repeat(2) * min(self.noise.level, 1.0), [1e-3] * ANGLES]
+        share = np.r_[
+            self.noise.power_share.repeat(2) * min(self.noise.level, 1.0), [1e-3] * ANGLES
+        ]
         size = np.abs(value)
         std = share * (size + 0.01 * size.mean(axis=0) + 0.1)
         return Powers(value, np.where(pseudo, pseudo_std, std), pseudo, gain)

@@ -23,7 +23,7 @@ _FIT = {
 def number(value: float | None) -> str:
     if value is None or pd.isna(value):
         return "-"
-    return f"{value:,.0f}" if abs(value) >= 100 else f"{value:#.3g}"
+    return f"{value:,.0f}" if abs(value) >= 99.95 else f"{value:#.3g}"
 
 
 def before_and_after(summary: dict[str, Any]) -> list[tuple[str, str, str]]:
@@ -44,7 +44,7 @@ def verdict_text(summary: dict[str, Any], facts: list[str]) -> str:
     if figures := before_and_after(summary):
         rows += ["", *(f"{a:<44}{b:>10}{c:>10}" for a, b, c in [("", "before", "after"), *figures])]
         rows.append(
-            f"{'meter noise, the least error there can be (V)':<54}{number(summary['noise_volt']):>10}"
+            f"{'meter noise, about the least error to expect (V)':<54}{number(summary['noise_volt']):>10}"
         )
     rows += ["", *facts] if facts else []
     rows += [

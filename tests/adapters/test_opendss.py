@@ -63,13 +63,17 @@ def test_any_line_is_read_and_written_back(tmp_path, kind, lengths_only):
     change = LineChange(wanted, 1.7 if lengths_only else None)
     files = model.files(Corrections({line.key: change}), None)
     assert line_ohm(opendss(files["corrected.dss"]), "l") == pytest.approx(wanted, rel=1e-6)
+    (again,) = load_model(written(tmp_path, files["corrected.dss"], "again.dss")).network.lines
+    assert again.z_ohm == pytest.approx(wanted, rel=1e-6)
     for between in ("", "Solve"):
         patched = opendss("\n".join([path.read_text(), between, files["corrections.dss"]]))
         assert line_ohm(patched, "l") == pytest.approx(wanted, rel=1e-6)
 
 
 def test_a_switch_is_never_corrected(make_case):
-    extra = "New Line.sw bus1=m4 bus2=s length=500 units=m switch=y\nNew Load.s bus1=s kv=0.416 kw=9"
+    extra = (
+        "New Line.sw bus1=m4 bus2=s length=500 units=m switch=y\nNew Load.s bus1=s kv=0.416 kw=9"
+    )
     lines = make_case(feeder(extra=extra), steps=150).estimate().lines.set_index("line")
     assert lines.status["sw"] == "fixed"
     assert lines.r_ohm["sw"] == pytest.approx(0.001)
@@ -79,8 +83,20 @@ def test_a_windows_script_runs_anywhere_and_writes_nothing(tmp_path, monkeypatch
     (tmp_path / "Data").mkdir()
     written(tmp_path, "New Line.l bus1=m0 bus2=x r1=.3 x1=.1 length=.2", "Data/Lines.DSS")
     written(tmp_path, "1\n0.5\n", "Data/Shape.csv")
-    rows = [STIFF, "Redirect data\\lines.dss", "New Loadshape.s npts=2 mult=(file=data\\shape.CSV)", LOAD]
-    rows += ["New Monitor.m element=Line.l", "Solve", "Show Voltages", "Export Powers", "Plot Profile", "Save Circuit"]
+    rows = [
+        STIFF,
+        "Redirect data\\lines.dss",
+        "New Loadshape.s npts=2 mult=(file=data\\shape.CSV)",
+        LOAD,
+    ]
+    rows += [
+        "New Monitor.m element=Line.l",
+        "Solve",
+        "Show Voltages",
+        "Export Powers",
+        "Plot Profile",
+        "Save Circuit",
+    ]
     path = written(tmp_path, "\r\n".join(rows))
     before, folder = sorted(tmp_path.rglob("*")), os.getcwd()
     model = load_model(path)
@@ -152,7 +168,9 @@ def test_four_wire_models_stay_four_wire(tmp_path, rods, note, method):
     assert result.summary["truth"]["after"]["v_p99_volt"] < 0.2
     assert line_ohm(opendss(tmp_path / "out/corrected.dss"), "l1").shape == (4, 4)
     again = load_model(tmp_path / "out/corrected.dss").network.lines
-    assert [line.z_ohm.trace().real / 3 for line in again] == pytest.approx(list(result.lines.r_ohm))
+    assert [line.z_ohm.trace().real / 3 for line in again] == pytest.approx(
+        list(result.lines.r_ohm)
+    )
 
 
 def test_all_faults_are_named_at_once(tmp_path):

@@ -35,7 +35,9 @@ def awkward_net():
     pp.create_line(net, c, d, 0.1, "NAYY 4x50 SE", index=8)
     pp.create_line(net, b, e, 0.15, "NAYY 4x50 SE", index=9)
     pp.create_line(net, a, d, 0.3, "NAYY 4x50 SE", in_service=False, index=12)
-    pp.create_switch(net, e, pp.create_line(net, d, e, 0.1, "NAYY 4x50 SE", index=20), "l", closed=False)
+    pp.create_switch(
+        net, e, pp.create_line(net, d, e, 0.1, "NAYY 4x50 SE", index=20), "l", closed=False
+    )
     pp.create_switch(net, b, c, "b")
     pp.create_load(net, d, 0.04, 0.01, scaling=0.5, name="twin", index=4)
     pp.create_load(net, e, 0.02, 0.005, name="twin", index=6)
@@ -108,7 +110,9 @@ def test_full_matrices_go_into_a_table_that_survives_json(nets):
     result = pie.estimate(recorded, readings, method="untransposed")
     corrected = pp.from_json_string(pp.to_json(result.apply(recorded)))
     matrices = corrected.line_impedance_matrix
-    self_ohm = matrices[[f"r_{p}{p}_ohm_per_km" for p in "abc"]].mean(axis=1) * corrected.line.length_km
+    self_ohm = (
+        matrices[[f"r_{p}{p}_ohm_per_km" for p in "abc"]].mean(axis=1) * corrected.line.length_km
+    )
     assert self_ohm[:4].to_numpy() == pytest.approx(result.lines.r_ohm[:4])
     assert "miss a matrix entry by up to" in result.warnings[0]
 
@@ -129,7 +133,9 @@ def test_files(tmp_path, nets, result, name, save):
     save(nets[1], str(tmp_path / name))
     pie.estimate(tmp_path / name, nets[2]).save(tmp_path / "out", report=False)
     line = pp.from_json(str(tmp_path / "out/corrected.json")).line
-    assert line.r_ohm_per_km.to_numpy() == pytest.approx(result.apply(nets[1]).line.r_ohm_per_km, rel=1e-4)
+    assert line.r_ohm_per_km.to_numpy() == pytest.approx(
+        result.apply(nets[1]).line.r_ohm_per_km, rel=1e-4
+    )
 
 
 def test_frames_of_a_balanced_time_series():
@@ -142,10 +148,16 @@ def test_frames_of_a_balanced_time_series():
         true.load["p_mw"], true.load["q_mvar"] = p_mw.loc[step], q_mvar.loc[step]
         pp.runpp(true, numba=False)
         vm_pu.append(true.res_bus.vm_pu[[1, *true.load.bus]].copy())
-    frames = {"load.p_mw": p_mw, "load.q_mvar": q_mvar, "res_bus.vm_pu": pd.DataFrame(vm_pu, range(40))}
+    frames = {
+        "load.p_mw": p_mw,
+        "load.q_mvar": q_mvar,
+        "res_bus.vm_pu": pd.DataFrame(vm_pu, range(40)),
+    }
     result = pie.estimate(recorded, {key: DFData(frame) for key, frame in frames.items()})
     assert result.verdict == "improved"
-    assert result.apply(recorded).line.length_km.to_numpy() == pytest.approx(true.line.length_km, rel=0.002)
+    assert result.apply(recorded).line.length_km.to_numpy() == pytest.approx(
+        true.line.length_km, rel=0.002
+    )
 
 
 def test_all_faults_are_named_at_once():
@@ -160,5 +172,7 @@ def test_all_faults_are_named_at_once():
 def test_a_customer_that_is_cut_off_is_named():
     net = awkward_net()
     net.line.loc[9, "in_service"] = False
-    with pytest.raises(pie.InputError, match=r"load 6 \(twin\): is cut off from the source at bus 55"):
+    with pytest.raises(
+        pie.InputError, match=r"load 6 \(twin\): is cut off from the source at bus 55"
+    ):
         load_model(net)

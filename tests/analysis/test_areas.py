@@ -13,7 +13,9 @@ def town(factor):
     """An 11 kV line with a regulator, two three-phase secondaries and a split-phase one."""
     mv = f"r1=0.6 x1=0.4 r0=1 x0=1.2 c1=250 c0=250 length={3 * factor} units=km"
     lv = f"r1=0.4 x1=0.08 r0=1.4 x0=0.3 c1=0 c0=0 length={0.1 * factor} units=km"
-    triplex = f"phases=2 rmatrix=[1.3|.4 1.3] xmatrix=[.5|.3 .5] cmatrix=[0|0 0] length={0.03 * factor}"
+    triplex = (
+        f"phases=2 rmatrix=[1.3|.4 1.3] xmatrix=[.5|.3 .5] cmatrix=[0|0 0] length={0.03 * factor}"
+    )
     rows = [
         "New Circuit.town bus1=grid basekv=11",
         "New Transformer.reg buses=[grid v0] kvs=[11 11] kvas=[9000 9000] xhl=0.1",
@@ -31,10 +33,15 @@ def town(factor):
             *(f"New Load.plug{k}{p} phases=1 bus1=s{k + 1}.{p} kv=.12 kw=2" for p in (1, 2)),
         ]
     for name, bus in (("a", "v1"), ("b", "v3")):
-        rows.append(f"New Transformer.{name} buses=[{bus} {name}0] conns=[delta wye] kvs=[11 .416] kvas=[630 630] xhl=4")
+        rows.append(
+            f"New Transformer.{name} buses=[{bus} {name}0] conns=[delta wye] kvs=[11 .416] kvas=[630 630] xhl=4"
+        )
         for k in range(2):
             rows.append(f"New Line.{name}{k} bus1={name}{k} bus2={name}{k + 1} {lv}")
-            rows += [f"New Load.{name}{k}{p} phases=1 bus1={name}{k + 1}.{p} kv=.24 kw=12" for p in (1, 2, 3)]
+            rows += [
+                f"New Load.{name}{k}{p} phases=1 bus1={name}{k + 1}.{p} kv=.24 kw=12"
+                for p in (1, 2, 3)
+            ]
     return "\n".join([*rows, "Set VoltageBases=[11 .416 .208]", "CalcVoltageBases"])
 
 
@@ -49,7 +56,9 @@ def models(tmp_path_factory):
 def test_each_area_is_corrected_in_one_model(models, tmp_path):
     truth, recorded, readings = models
     result = pie.estimate(recorded, readings, truth=truth)
-    assert result.areas.set_index("area").verdict.to_dict() == dict.fromkeys(["v0", "a0", "b0", "s0"], "improved")
+    assert result.areas.set_index("area").verdict.to_dict() == dict.fromkeys(
+        ["v0", "a0", "b0", "s0"], "improved"
+    )
     assert result.warnings == []
     assert (result.meters.rms_after_volt < 1.3 * result.meters.noise_volt).all()
     assert result.summary["fit_after"]["rms_volt"] < 0.15  # referred to 120 V
@@ -58,7 +67,9 @@ def test_each_area_is_corrected_in_one_model(models, tmp_path):
     before, after = opendss(recorded), opendss(tmp_path / "corrected.dss")
     assert after.Circuit.AllElementNames() == before.Circuit.AllElementNames()
     for row in result.lines.itertuples():
-        assert line_ohm(after, row.line).diagonal().mean() == pytest.approx(row.r_ohm + 1j * row.x_ohm)
+        assert line_ohm(after, row.line).diagonal().mean() == pytest.approx(
+            row.r_ohm + 1j * row.x_ohm
+        )
 
 
 def test_an_area_without_meters_is_left_alone_and_listed(models):
@@ -99,7 +110,9 @@ def test_unmetered_solar_behind_a_net_meter(make_case):
     case = make_case(feeder(extra="New PVSystem.pv phases=1 bus1=h4.2 kv=.24 pmpp=8 kva=8"))
     readings = case.readings
     for column in ("p_kw", "q_kvar"):
-        readings.loc[readings.meter == "house4", column] += readings[column][readings.meter == "pv"].to_numpy()
+        readings.loc[readings.meter == "house4", column] += readings[column][
+            readings.meter == "pv"
+        ].to_numpy()
     assert r_error(case.estimate(readings.query("meter != 'pv'"))).max() < 0.04
 
 

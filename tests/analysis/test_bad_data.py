@@ -81,7 +81,10 @@ def test_clock_off_by_whole_steps(case, meter, minutes):
     readings.loc[rows(readings, meter), "time"] += pd.Timedelta(minutes=minutes)
     result = case.estimate(readings)
     check(result, (meter, "clock"))
-    assert f"{abs(minutes)} minutes {'ahead' if minutes > 0 else 'behind'}" in result.suspects.detail.item()
+    assert (
+        f"{abs(minutes)} minutes {'ahead' if minutes > 0 else 'behind'}"
+        in result.suspects.detail.item()
+    )
 
 
 def test_meter_of_another_feeder(case):

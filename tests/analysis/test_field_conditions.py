@@ -72,7 +72,9 @@ def test_head_meter_with_power_makes_up_for_unmetered_customers(case, name):
     for column in ("p_kw", "q_kvar"):
         by_house = readings[column][~head].to_numpy().reshape(400, 4, 3)
         readings.loc[head, column] = 1.02 * by_house.sum(axis=1).ravel()
-    readings = readings.replace({"meter": {"Bus.m0": name}}).query("meter not in ['house1', 'house5']")
+    readings = readings.replace({"meter": {"Bus.m0": name}}).query(
+        "meter not in ['house1', 'house5']"
+    )
     result = case.estimate(readings)
     assert result.suspects.empty
     assert r_error(result)[result.customers.metered].median() < 0.02
@@ -124,7 +126,8 @@ def test_a_right_model_stays_right(make_case, seed):
 
 
 @pytest.mark.parametrize(
-    ("options", "why"), [({"load_scale": 0.003}, "too little load"), ({"steps": 6}, "too few steps")]
+    ("options", "why"),
+    [({"load_scale": 0.003}, "too little load"), ({"steps": 6}, "too few steps")],
 )
 def test_too_little_to_go_on(make_case, options, why):
     result = make_case(feeder(), **options).estimate()
@@ -166,6 +169,18 @@ def test_search_over_training_size(case):
     assert list(objectives)[:3] == ["10", "20", "50"]
     assert objectives["10"] > min(objectives.values())
     assert result.areas.steps.item() in (int(min(objectives, key=objectives.get)), 400)
+
+
+def test_a_long_period_in_windows_gives_the_same_answer(case, case_result, monkeypatch):
+    monkeypatch.setattr("pp_impedance_est.analysis.sampling.WINDOW_STEPS", 170)
+    result = case.estimate()
+    whole, pooled = case_result.customers, result.customers
+    assert ((pooled.r_ohm - whole.r_ohm).abs() < 0.3 * whole.r_std_ohm).all()
+    assert pooled.r_std_ohm.to_numpy() == pytest.approx(whole.r_std_ohm, rel=0.2)
+    assert result.summary["objective"] == pytest.approx(case_result.summary["objective"], rel=0.002)
+    assert (
+        np.abs(result.state().voltages_volt - case_result.state().voltages_volt).max().max() < 0.1
+    )
 
 
 def test_fixed_lines_stay(case):

@@ -44,7 +44,9 @@ def test_it_can_be_switched_off(make_case):
 
 def test_order_of_a_three_phase_meter(make_case):
     shop = "New Load.shop phases=3 bus1=m3.{} kv=0.416 kw=12"
-    case = make_case(feeder(extra=shop.format("2.3.1")), feeder(extra=shop.format("1.2.3")).spoiled())
+    case = make_case(
+        feeder(extra=shop.format("2.3.1")), feeder(extra=shop.format("1.2.3")).spoiled()
+    )
     result = case.estimate()
     assert result.phase_changes[["customer", "phase"]].values.tolist() == [["shop", "b,c,a"]]
     assert nodes(result.apply(case.recorded), "Load.shop")[:3] == [2, 3, 1]

@@ -33,7 +33,9 @@ def tidy(make_case):
 def messy(make_case):
     """Every term of the problem: offsets, a chained source, its angles, stand-ins and a flow."""
     case = make_case(feeder(poles=2, extra=DELTA), steps=30)
-    readings = case.readings.query("meter != 'house1'").replace({"meter": {"Bus.m0": "Line.main0a"}})
+    readings = case.readings.query("meter != 'house1'").replace(
+        {"meter": {"Bus.m0": "Line.main0a"}}
+    )
     head = readings.meter == "Line.main0a"
     total_kw = case.readings.groupby("time").p_kw.sum().to_numpy()
     readings.loc[head, ["v_volt", "phase"]] = np.nan, ""
@@ -90,9 +92,13 @@ def test_gradient_matches_finite_differences(make_case, extra):
     objective = Objective(problem_of(case, method="untransposed", source="fixed"), 1e-7)
     latent = np.zeros((30, objective.problem.powers.value.shape[1] + 4))
     point = objective.point(objective.centre, latent)
-    gradient = System(objective, point, *slope_and_curvature("huber", point.residual), None).gradient
+    gradient = System(
+        objective, point, *slope_and_curvature("huber", point.residual), None
+    ).gradient
     for direction in np.random.default_rng(0).standard_normal((4, objective.size)):
-        up, down = (objective.point(objective.centre + h * direction, latent) for h in (1e-5, -1e-5))
+        up, down = (
+            objective.point(objective.centre + h * direction, latent) for h in (1e-5, -1e-5)
+        )
         slope = (objective.value(up) - objective.value(down)) / 2e-5
         assert gradient @ direction == pytest.approx(slope, rel=1e-3)
 
@@ -109,12 +115,17 @@ def test_quadratic_programmes_meet_their_optimality_conditions(size, rows):
     x = solve_qp(hessian, gradient, sparse.csr_array(matrix), lower)
     assert (matrix @ x >= lower - 1e-6).all()
     active = matrix[matrix @ x < lower + 0.03]
-    assert nnls(active.T, hessian @ x + gradient, maxiter=10**5)[1] < 0.02 * np.linalg.norm(gradient)
+    assert nnls(active.T, hessian @ x + gradient, maxiter=10**5)[1] < 0.02 * np.linalg.norm(
+        gradient
+    )
 
 
 @pytest.mark.parametrize("engine", ["native", "pyomo"])
 def test_length_bounds_hold(tidy, engine):
-    bounds = [pie.Structure(length_factor=(0.9, 1.5)), pie.Structure(lines="service2", length_factor=(1.2, 1.3))]
+    bounds = [
+        pie.Structure(length_factor=(0.9, 1.5)),
+        pie.Structure(lines="service2", length_factor=(1.2, 1.3)),
+    ]
     lines = tidy.estimate(structure=bounds, engine=engine, preset="paper", steps=10).lines
     factor = (lines.length_m / lines.length_before_m).set_axis(lines.line)
     assert factor.between(0.9 - 1e-5, 1.5 + 1e-5).all()
@@ -140,7 +151,9 @@ STRUCTURES = [
 ]
 
 
-@pytest.mark.parametrize(("settings", "holds"), STRUCTURES, ids=[str(list(s)) for s, _ in STRUCTURES])
+@pytest.mark.parametrize(
+    ("settings", "holds"), STRUCTURES, ids=[str(list(s)) for s, _ in STRUCTURES]
+)
 def test_structure_holds_on_the_named_lines(tidy, settings, holds):
     structure = [pie.Structure(lines=["main1a"], **settings)]
     problem = problem_of(tidy, method="untransposed", structure=structure, source="fixed")
@@ -173,4 +186,6 @@ def test_a_solve_that_does_not_converge_gives_no_result(tidy, monkeypatch):
 def test_a_start_from_the_native_solution_stays_there(tidy):
     problem = replace(problem_of(tidy, method="lle", steps=15), loss="wls")
     native = newton.solve(problem)
-    assert pyo.value(qcp.build(problem, native).objective) == pytest.approx(native.objective, rel=1e-5)
+    assert pyo.value(qcp.build(problem, native).objective) == pytest.approx(
+        native.objective, rel=1e-5
+    )

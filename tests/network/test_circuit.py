@@ -89,7 +89,9 @@ def test_spreading_an_estimate_keeps_its_voltages(tmp_path, seed):
     grid, rng, lengths_only = reduce(area), np.random.default_rng(seed), seed % 2
     r_factor, x_factor = rng.uniform(0.3, 3, (2, len(grid.segments), 1, 1))
     r_factor[0] = x_factor[0] = 1
-    z_ohm = grid.z_ohm.real * r_factor + 1j * grid.z_ohm.imag * (r_factor if lengths_only else x_factor)
+    z_ohm = grid.z_ohm.real * r_factor + 1j * grid.z_ohm.imag * (
+        r_factor if lengths_only else x_factor
+    )
     changes = {}
     for segment, own_ohm in zip(grid.segments[1:], z_ohm[1:], strict=True):
         changes |= spread(segment, own_ohm, lengths_only)

@@ -3,7 +3,10 @@ import pytest
 
 import pp_impedance_est as pie
 
-BOUNDS = pie.Structure(length_factor=(0.5, 0.8)), pie.Structure(lines="main1a", length_factor=(1, 2))
+BOUNDS = (
+    pie.Structure(length_factor=(0.5, 0.8)),
+    pie.Structure(lines="main1a", length_factor=(1, 2)),
+)
 
 
 @pytest.mark.parametrize(
@@ -49,4 +52,6 @@ def test_bounds_in_the_wrong_order():
 def test_faults_of_both_inputs_come_at_once(tmp_path):
     with pytest.raises(pie.InputError) as caught:
         pie.estimate(tmp_path / "model.dss", tmp_path / "meters.csv")
-    assert ["model.dss" in caught.value.faults[0], "meters.csv" in caught.value.faults[1]] == [True] * 2
+    assert ["model.dss" in caught.value.faults[0], "meters.csv" in caught.value.faults[1]] == [
+        True
+    ] * 2

@@ -32,8 +32,12 @@ def test_estimate_then_validate(case, meters, tmp_path):
 
 
 def test_options_reach_the_library(case, meters, tmp_path):
-    table = pd.read_csv(meters).rename(columns={"v_volt": "X7"}).replace({"meter": {"house0": "0017"}})
-    table.assign(p_kw=1000 * table.p_kw, q_kvar=1000 * table.q_kvar).to_csv(tmp_path / "m.csv", index=False)
+    table = (
+        pd.read_csv(meters).rename(columns={"v_volt": "X7"}).replace({"meter": {"house0": "0017"}})
+    )
+    table.assign(p_kw=1000 * table.p_kw, q_kvar=1000 * table.q_kvar).to_csv(
+        tmp_path / "m.csv", index=False
+    )
     (tmp_path / "names.csv").write_text("0017,house0\n")
     (tmp_path / "s.json").write_text('[{"lines": ["service1"], "length_factor": [1.5, 1.6]}]')
     done = run(
@@ -55,7 +59,12 @@ def test_demo(tmp_path):
     done = run("demo", "--out", tmp_path, "--steps", 200)
     result = pie.load_result(tmp_path)
     assert "before" in done.output and result.verdict == "improved"
-    assert result.summary["truth"]["after"]["v_p99_volt"] < 0.2 < 2 < result.summary["truth"]["before"]["v_p99_volt"]
+    assert (
+        result.summary["truth"]["after"]["v_p99_volt"]
+        < 0.2
+        < 2
+        < result.summary["truth"]["before"]["v_p99_volt"]
+    )
     assert len(result.phase_changes) == 3
 
 
@@ -74,5 +83,7 @@ def test_errors_are_messages(case, meters, tmp_path, monkeypatch):
 
 
 def test_help_imports_nothing_heavy():
-    code = "import sys, pp_impedance_est.cli; print({'numpy', 'pandas', 'pyomo'} & set(sys.modules))"
+    code = (
+        "import sys, pp_impedance_est.cli; print({'numpy', 'pandas', 'pyomo'} & set(sys.modules))"
+    )
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"

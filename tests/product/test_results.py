@@ -89,6 +89,8 @@ def test_validate_without_a_corrected_model(case):
 
 
 def test_simulated_readings_are_seeded_and_have_the_papers_noise(case):
-    exact, noisy = (pie.simulate(case.truth, 200, accuracy_class=c, load_scale=1e-4) for c in (0, 0.5))
+    exact, noisy = (
+        pie.simulate(case.truth, 200, accuracy_class=c, load_scale=1e-4) for c in (0, 0.5)
+    )
     assert (noisy.v_volt / exact.v_volt - 1).std() == pytest.approx(0.005 / 3 / 3**0.5, rel=0.05)
     pd.testing.assert_frame_equal(noisy, pie.simulate(case.truth, 200, load_scale=1e-4))

@@ -63,7 +63,9 @@ class Latents:
         flat = right.reshape(self.band.shape[1], -1)
         return dtbtrs(self.band, flat, uplo="L", trans="T" if transposed else "N")[0]
 
-    def eliminate(self, project: Callable[[np.ndarray, np.ndarray], np.ndarray], hessian: np.ndarray) -> None:
+    def eliminate(
+        self, project: Callable[[np.ndarray, np.ndarray], np.ndarray], hessian: np.ndarray
+    ) -> None:
         """Takes the latents' Schur complement out of the shared unknowns' Hessian, in place."""
         if self.index.size:
             cross = project(self.rows, self.index < self.width - 1)

@@ -100,7 +100,9 @@ def solve(
     if problem.unguided and fit.objective > MISFIT * np.count_nonzero(problem.rows.weight):
         # A reactance raises voltages by its square, so a model that cannot fit has two minima.
         with suppress(ConvergenceError):
-            other = _descend(problem, replace(fit, z_ohm=fit.z_ohm.real * (1 + 0.5j)), tolerance, share)
+            other = _descend(
+                problem, replace(fit, z_ohm=fit.z_ohm.real * (1 + 0.5j)), tolerance, share
+            )
             fit = min(fit, other, key=lambda own: own.objective)
     return replace(fit, seconds=time.perf_counter() - began)
 
@@ -194,7 +196,9 @@ def _first_point(objective: Objective, start: Solution | None) -> Point:
         if start.z_ohm.shape == problem.parameters.z_fixed_ohm.shape:
             shared[:count] = problem.parameters.nearest(start.z_ohm)
         shared[count:] = start.offsets[problem.offset_rows]
-    resumed = isinstance(start, Fit) and np.array_equal(start.problem.rows.value, problem.rows.value)
+    resumed = isinstance(start, Fit) and np.array_equal(
+        start.problem.rows.value, problem.rows.value
+    )
     if isinstance(start, Fit) and resumed:
         latent[:, :-4] = start.deviation * (start.problem.powers.pseudo & problem.powers.pseudo)
         latent[:, -4:-1] = (start.source_pu - 1) * (problem.source.level_std is not None)
