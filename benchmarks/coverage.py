@@ -47,11 +47,12 @@ def rows(folder: Path, seeds: int) -> Iterator[feeders.Row]:
             when: np.median([own[when]["v_p99_volt"] for _, own, _ in found])
             for when in ("before", "after")
         }
+        std_share = customers.r_std_ohm / customers.r_true_ohm
         yield {
             "Readings": name,
             "Covered (%)": f"{100 * (error_ohm <= 1.96 * customers.r_std_ohm).mean():.1f}",
             "R error (%)": f"{100 * (error_ohm / customers.r_true_ohm).median():.2f}",
-            "Stated deviation (%)": f"{100 * (customers.r_std_ohm / customers.r_true_ohm).median():.2f}",
+            "Stated deviation (%)": f"{100 * std_share.median():.2f}",
             "Voltage error before (V)": f"{p99['before']:.2f}",
             "After (V)": f"{p99['after']:.3f}",
             "Verdict improved": f"{sum(verdict == 'improved' for *_, verdict in found)} of {seeds}",

@@ -40,7 +40,8 @@ def made_up(path: Path, customers: int, rng: np.random.Generator) -> Path:
         for phase in (1, 2, 3):
             name, metres = f"h{joint}_{phase}", rng.uniform(8, 30)
             rows.append(
-                f"New Line.{name} bus1=m{joint} bus2={name} linecode=service length={metres} units=m"
+                f"New Line.{name} bus1=m{joint} bus2={name} linecode=service"
+                f" length={metres} units=m"
             )
             rows.append(f"New Load.{name} phases=1 bus1={name}.{phase} kv=0.24 kw=2.5 pf=0.97")
     path.write_text("\n".join(rows))

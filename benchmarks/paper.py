@@ -28,7 +28,7 @@ def _native(problem: Problem, *tolerances: float) -> Fit:
 
 def _errors(result: pie.Result) -> str:
     after = result.summary["truth"]["after"]
-    return f"{after['v_max_volt']:.2f} / {after['r_median_percent']:.1f} / {after['x_median_percent']:.1f}"
+    return "{v_max_volt:.2f} / {r_median_percent:.1f} / {x_median_percent:.1f}".format(**after)
 
 
 def rows(folder: Path, cap_s: float) -> Iterator[feeders.Row]:

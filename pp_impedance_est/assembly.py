@@ -75,7 +75,9 @@ def assembled(
 
 
 def _state(network: Network, outcomes: list[Outcome]) -> State:
-    volts, amps, first = [], [], 0
+    volts: list[pd.DataFrame] = []
+    amps: list[pd.DataFrame] = []
+    first = 0
     for outcome in outcomes:
         circuit, solution = outcome.study.layout.circuit, outcome.solution
         count = len(circuit.grid.segments)

@@ -23,7 +23,7 @@ WRONG_PHASES = 3
 
 def wrong_lengths(network: Network, rng: np.random.Generator, overall: float = 1.25) -> Corrections:
     """Each run of lines between junctions is off by about 30%, on top of a common factor."""
-    changes = {}
+    changes: dict[str, LineChange] = {}
     for segment in (s for area in split(network) for s in reduce(area).segments):
         factor = overall * float(np.exp(rng.normal(0, 0.3)))
         changes |= {ln.key: LineChange(ln.z_ohm * factor, factor) for ln in segment.free_lines}

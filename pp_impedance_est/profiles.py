@@ -27,14 +27,15 @@ def demand(steps: int, rated_w: np.ndarray, rng: np.random.Generator) -> np.ndar
     """
     count = len(rated_w)
     hours = _hours(steps)[:, None] + rng.normal(0, 0.7, count)
-    busy = 0.35 + sum(
+    busy = np.full(hours.shape, 0.35) + sum(
         size * np.exp(-(((hours - peak) / width) ** 2) / 2)
         for peak, width, size in ((7.5, 1.0, 0.8), (12.5, 2.5, 0.5), (18.5, 2.0, 1.5))
     )
     appliances = np.zeros((steps, count))
     for size, minutes, share in ((1.0, 15, 0.2), (0.5, 60, 0.3), (2.0, 90, 0.1)):
         on, level = rng.random(count) < share / 2, size * rng.uniform(0.6, 1.4, count)
-        for step, chance in enumerate(rng.random((steps, count))):
+        for step in range(steps):
+            chance = rng.random(count)
             on = np.where(on, chance > 5 / minutes, chance < share * busy[step] * 5 / minutes)
             appliances[step] += on * level
     own = 0.2 * busy * np.exp(0.3 * wander((steps, count), 0.95, rng)) + appliances

@@ -83,9 +83,10 @@ def grid_volts(
     """OpenDSS's voltages at the ports of a reduced area, a row per step."""
     engine, supply = new_engine(), grid.supply
     for k, phase in enumerate(supply.phases):
+        volt = supply.v_volt[phase]
         engine.Text.Command(
             f"New {f'Vsource.s{phase}' if k else 'Circuit.area'} phases=1 bus1=source.{phase + 1}"
-            f" basekv={abs(supply.v_volt[phase]) / 1000} angle={np.angle(supply.v_volt[phase], True)}"
+            f" basekv={abs(volt) / 1000} angle={np.angle(volt, True)}"
             f" z1=[{STIFF_OHM} 0] z0=[{STIFF_OHM} 0]"
         )
     omega = 2 * np.pi * engine.Solution.Frequency()
@@ -99,13 +100,13 @@ def grid_volts(
             f" xmatrix={_full(series.imag)} cmatrix={_full(0 * series.real)}"
         )
     for bus, y_siemens in enumerate(grid.shunt_siemens):
-        if live := np.flatnonzero(y_siemens.diagonal()).tolist():
-            y_siemens = (y_siemens + y_siemens.T)[np.ix_(live, live)] / 2
-            where = f"phases={len(live)} bus1=b{bus}{''.join(f'.{p + 1}' for p in live)}"
+        if on := np.flatnonzero(y_siemens.diagonal()).tolist():
+            y_siemens = (y_siemens + y_siemens.T)[np.ix_(on, on)] / 2
+            where = f"phases={len(on)} bus1=b{bus}{''.join(f'.{p + 1}' for p in on)}"
             engine.Text.Command(
                 f"New Capacitor.y{bus} {where} cmatrix={_full(y_siemens.imag / omega * 1e6)}"
             )
-            for p, siemens in zip(live, y_siemens.real.sum(axis=1), strict=True):
+            for p, siemens in zip(on, y_siemens.real.sum(axis=1), strict=True):
                 if siemens > 1e-9:
                     engine(
                         f"New Reactor.g{bus}_{p} phases=1 bus1=b{bus}.{p + 1} r={1 / siemens} x=0"

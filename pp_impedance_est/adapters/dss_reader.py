@@ -231,7 +231,8 @@ def _line(element: Element, wiring: Wiring, lengths_m: dict[str, float], faults:
     return Line(
         element.key,
         element.name if element.kind == "line" else element.key,
-        *element.buses[:2],
+        element.buses[0],
+        element.buses[1],
         live,
         z_ohm,
         padded(element.charging_siemens, phases),

@@ -18,7 +18,7 @@ _COMMANDS = (
     "get init export fileedit allocateloads buscoords makebuslist makeposseq reduce interpolate "
     "cd reconductor setloadandgenkv rephase setbusxy latlongcoords batchedit reprocessbuses var "
     "remove clearall"
-).split()  # fmt: skip  # noqa: SIM905
+).split()
 _INERT = {"save", "show", "plot", "dump", "help", "quit", "?", "next", "panel", "sample"}
 _INERT |= {"about", "get", "init", "export", "fileedit", "reset", "cd"}
 _DEFINING = {"new", "edit", "more", "m", "~", "batchedit", "reconductor", "rephase", "assign"}
@@ -33,7 +33,7 @@ _REPORTS = (
     "disconnect calcincmatrix calcincmatrix_o refine_buslevels calclaplacian exportoverloads "
     "exportvviolations zsc012 allpceatbus allpdeatbus totalpowers giscoords comhelp newactor "
     "wait solveall abort clone"
-).split()  # fmt: skip  # noqa: SIM905
+).split()
 
 _VALUE = r"""("[^"]*"|'[^']*'|\([^)]*\)|\[[^\]]*\]|\{[^}]*\}|[^\s,)\]}]+)"""
 _DATA_FILE = re.compile(rf"\b((?:pq)?(?:csv|sng|dbl)?file\s*=\s*){_VALUE}", re.I)

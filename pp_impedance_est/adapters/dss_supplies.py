@@ -82,7 +82,7 @@ def _taken_amp(
     index: dict[Node, int],
     per_amp: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """What flows from a busbar into its supply: per ampere injected on each phase, and when idle."""
+    """What flows from a busbar into its supply: per ampere injected by phase, and when idle."""
     taken = np.zeros((4, 4), complex)
     for element in elements:
         engine.Circuit.SetActiveElement(element.key)

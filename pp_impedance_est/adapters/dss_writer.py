@@ -78,7 +78,8 @@ def edits_for(engine: Engine, wiring: Wiring, corrections: Corrections) -> Edits
             f"New {quoted('LineCode.' + code)} nphases={len(line.nodes[0])} {size.split()[1]}"
             f" basefreq={frequency_hz:g} "
             + " ".join(f"{part}matrix={_lower(own / length)}" for part, own in matrices.items()),
-            f"Edit {quoted(key)} linecode={quoted(code)} {size} basefreq={frequency_hz:g} {carried}",
+            f"Edit {quoted(key)} linecode={quoted(code)} {size}"
+            f" basefreq={frequency_hz:g} {carried}",
         ]
     # A line's own sequence values overwrite any later linecode, unless it has been solved once.
     first = ["_SolveDirect"] * uncoded

@@ -37,7 +37,7 @@ def load_net(path: Path) -> Net:
     except Exception as error:  # pandapower lets every parser's own errors through
         reason = " ".join(str(error).split())[:200]
     raise InputError(
-        f"{path}: is not a pandapower net ({reason}). Save it with pandapower's to_json or to_excel."
+        f"{path}: is not a pandapower net ({reason}). Save it with to_json or to_excel."
     )
 
 

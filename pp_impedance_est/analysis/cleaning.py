@@ -89,7 +89,7 @@ def _regrouped(
     if not phaseless and (labellings[:, groups] == phases_in(rival)).mean(axis=1).max() > 0.75:
         return None
     try:
-        now, fit, _ = _phases_settled(
+        now, _, _ = _phases_settled(
             first.moved(grouping.moves_to(first.recorded, rows, groups)), "lle", None
         )
         # Which group is which shows in the mutual drops, at a head meter, or else in the record.

@@ -57,7 +57,7 @@ def on_one_phase(data: Measurements, keys: frozenset[str]) -> Measurements:
 
 def single_phase_rows(data: Measurements, units: list[Unit]) -> dict[Unit, int]:
     """A voltmeter of each unit that is on one phase and could be on any."""
-    rows = {unit: [row for key in unit.keys for row in data.rows_of(key)][0] for unit in units}
+    rows = {unit: next(row for key in unit.keys for row in data.rows_of(key)) for unit in units}
     return {
         unit: row
         for unit, row in rows.items()

@@ -1,4 +1,4 @@
-"""Fits that learn their own assumptions: the noise, the spread of the priors, the source's moves."""
+"""Fits that learn their own assumptions: the noise, the priors' spread, the source's moves."""
 
 from __future__ import annotations
 

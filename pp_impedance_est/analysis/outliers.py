@@ -107,7 +107,7 @@ def screened_by_model(study: Study, z_ohm: np.ndarray) -> Study:
             fit = state_fit(study, z_ohm, steps)
             stuck.add(steps, _stuck(study, fit, steps))
             spikes.add(steps, _spikes(study, fit, steps))
-        sound = ~(stuck.volts.any(axis=1) | stuck.loads.any(axis=1))[:, None]
+        sound = ~np.hstack([stuck.volts, stuck.loads]).any(axis=1, keepdims=True)
         zero, contradicted = (
             data.power[:, ::2] == 0,
             "a power that the voltages contradict; set aside",

@@ -49,7 +49,8 @@ class Moves:
 
     def between(self, data: Measurements, wanted: Moves) -> Measurements:
         """`data`, which has these moves, with the wanted ones in their place."""
-        orders, line_phases = {}, {}
+        orders: dict[str, Order] = {}
+        line_phases: dict[str, int] = {}
         for unit in {*self.orders, *wanted.orders}:
             now, then = (moves.orders.get(unit, AS_RECORDED) for moves in (self, wanted))
             orders |= dict.fromkeys(unit.keys, tuple(then[now.index(p)] for p in range(3)))

@@ -91,7 +91,10 @@ def _plain(value: Any) -> Any:
 
 
 def _assumptions(outcomes: list[Outcome]) -> list[str]:
-    no_p, no_q, split, sources = [], [], [], {}
+    no_p: list[str] = []
+    no_q: list[str] = []
+    split: list[str] = []
+    sources: dict[str, None] = {}
     for study in (outcome.study for outcome in outcomes if outcome.solution):
         data = study.data
         names = {c.key: c.name for c in data.area.customers if c.kind != "area"}

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..meters.measurements import Measurements
 from ..network.tables import Corrections, Line, Network, terminal_label
 from .outcome import Outcome
 from .uncertainty import self_ohm
@@ -166,6 +167,11 @@ def suspects_table(outcomes: list[Outcome]) -> pd.DataFrame:
     return groups.agg(joined | {"area": "first"}).reset_index()
 
 
+def _labels(data: Measurements, key: str) -> str:
+    channels = (channel for channel in (*data.loads, *data.voltmeters) if channel.key == key)
+    return ",".join(dict.fromkeys(terminal_label(channel.port[1]) for channel in channels))
+
+
 def phase_changes_table(outcomes: list[Outcome], corrections: Corrections) -> pd.DataFrame:
     rows = []
     for outcome in (outcome for outcome in outcomes if outcome.moves.orders):
@@ -176,12 +182,7 @@ def phase_changes_table(outcomes: list[Outcome], corrections: Corrections) -> pd
         for unit, confidence in outcome.moves.confidence.items():
             unrecorded = outcome.moves.unrecorded.issuperset(unit.keys)
             for key in unit.keys if unrecorded or unit in outcome.moves.orders else ():
-                before, after = (
-                    ",".join(dict.fromkeys(
-                        terminal_label(c.port[1]) for c in (*own.loads, *own.voltmeters) if c.key == key
-                    ))
-                    for own in (old, new)
-                )  # fmt: skip
+                before, after = _labels(old, key), _labels(new, key)
                 written = key in corrections.terminals
                 before = "" if unrecorded else before
                 rows.append((names[key], before, after, confidence, written, outcome.area.name))

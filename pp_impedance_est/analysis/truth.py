@@ -72,7 +72,7 @@ def against_truth(
 
 
 def _paths_ohm(truth: Model, ports: list[Port]) -> np.ndarray:
-    found = {}
+    found: dict[Port, complex] = {}
     for area in split(truth.network):
         if own := [port for port in ports if port[0] in area.buses]:
             grid = reduce(area, own)

@@ -195,7 +195,7 @@ def _constraint_source(model: Model, problem: Problem) -> None:
         model.source.fix(1.0)
 
 
-def _port_volts(model: Model, problem: Problem, t: int, port: int) -> tuple[Any, Any]:
+def _port_volts(model: Model, problem: Problem, t: int, port: int) -> tuple[Any, ...]:
     bus, vector = int(problem.circuit.port_bus[port]), problem.circuit.port_vector[port].tolist()
     return tuple(
         sum(sign * u[t, bus, p] for p, sign in enumerate(vector) if sign)
@@ -251,7 +251,7 @@ def _constraint_ohm(model: Model, problem: Problem) -> None:
     model.ohm_im = ohm(model.u_im, model.i_im, model.i_re, 1, source.imag.tolist())
 
 
-def _power(volts: tuple[Any, Any], i_re: Any, i_im: Any, reactive: int) -> Any:
+def _power(volts: tuple[Any, ...], i_re: Any, i_im: Any, reactive: int) -> Any:
     return volts[1] * i_re - volts[0] * i_im if reactive else volts[0] * i_re + volts[1] * i_im
 
 

@@ -47,7 +47,7 @@ def match(network: Network, readings: Readings, skip_unknown: bool) -> tuple[Mat
         ("voltage", "v_volt", (readings.v_volt > 0).any(axis=0)),
         ("power", "p_kw", np.isfinite(readings.p_w).any(axis=0)),
     ):
-        if not present[used or slice(None)].any():
+        if not np.asarray(present)[used or slice(None)].any():
             faults[name] = (
                 f"holds no {name} readings, and impedances cannot be estimated without them. "
                 f"Add a {column} column, or name it with --column."

@@ -17,7 +17,7 @@ def filled(data: Measurements) -> tuple[np.ndarray, np.ndarray]:
     gaps = np.flatnonzero(np.isnan(data.power).any(axis=0).reshape(-1, 2).any(axis=1))
     value, std = data.power.copy() if len(gaps) else data.power, np.zeros(data.power.shape)
     customers = {customer.key: customer for customer in data.area.customers}
-    for load in gaps:
+    for load in gaps.tolist():
         customer = customers[data.loads[load].key]
         p_w, q_var = value[:, 2 * load], value[:, 2 * load + 1]
         p_std, q_std = std[:, 2 * load], std[:, 2 * load + 1]
@@ -35,7 +35,8 @@ def filled(data: Measurements) -> tuple[np.ndarray, np.ndarray]:
         tan_phi, tan_std = _tan_phi(data, customer), TAN_PHI_STD
         if both.sum() >= FEWEST_READINGS and p_w[both].any():
             tan_phi = p_w[both] @ q_var[both] / (p_w[both] @ p_w[both])
-            tan_std = np.linalg.norm(q_var[both] - tan_phi * p_w[both]) / np.linalg.norm(p_w[both])
+            rest_var = q_var[both] - tan_phi * p_w[both]
+            tan_std = float(np.linalg.norm(rest_var) / np.linalg.norm(p_w[both]))
         q_var[no_q] = tan_phi * p_w[no_q]
         spread_w = np.hypot(p_w, p_std)
         q_std[no_q] = np.hypot(tan_phi * p_std, tan_std * (spread_w + spread_w.mean()) / 2)[no_q]

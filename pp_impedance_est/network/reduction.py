@@ -121,7 +121,8 @@ def _series_runs(
             return False
         return bus not in shunts or _can_move(shunts[bus], lines[0].z_ohm + lines[1].z_ohm)
 
-    runs, walked, junctions = [], set(), [busbar]
+    walked: set[str] = set()
+    runs, junctions = [], [busbar]
     for start in junctions:
         for line in around[start]:
             if line.key in walked:

@@ -46,7 +46,7 @@ class Options:
             for name, choices in CHOICES.items()
             if getattr(self, name) not in choices
         ]
-        counted = isinstance(self.steps, Integral) and self.steps >= 1  # type: ignore[operator]
+        counted = isinstance(self.steps, Integral) and self.steps >= 1
         if not counted and self.steps not in (None, "search"):
             faults.append(f"steps={self.steps!r} is not a count. Give 1 or more, or 'search'.")
         given = self.accuracy_class

@@ -43,9 +43,7 @@ def verdict_text(summary: dict[str, Any], facts: list[str]) -> str:
     rows = [f"{summary['verdict'].upper()}: {summary['reason']}."]
     if figures := before_and_after(summary):
         rows += ["", *(f"{a:<44}{b:>10}{c:>10}" for a, b, c in [("", "before", "after"), *figures])]
-        rows.append(
-            f"{'meter noise, about the least error to expect (V)':<54}{number(summary['noise_volt']):>10}"
-        )
+        rows.append(f"{'meter noise (V)':<54}{number(summary['noise_volt']):>10}")
     rows += ["", *facts] if facts else []
     rows += [
         textwrap.fill(f"WARNING: {text}", 100, subsequent_indent="  ")

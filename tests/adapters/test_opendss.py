@@ -28,15 +28,30 @@ New LineGeometry.g nconds=4 nphases=3 reduce=y
 """
 MATRICES = "rmatrix=[.5|.1 .6|.1 .2 .5] xmatrix=[.3|.1 .3|.05 .1 .3] cmatrix=[200|0 200|0 0 200]"
 LINES = {
-    "code per km, line in metres": ("New LineCode.c r1=.3 x1=.1 r0=1 x0=.3 units=km", "linecode=c length=80 units=m"),
-    "code per mile, line in feet": (f"New LineCode.c {MATRICES} units=mi", "linecode=c length=900 units=ft"),
-    "code at another frequency": ("New LineCode.c r1=.3 x1=.1 units=km basefreq=50", "linecode=c length=.2"),
+    "code per km, line in metres": (
+        "New LineCode.c r1=.3 x1=.1 r0=1 x0=.3 units=km",
+        "linecode=c length=80 units=m",
+    ),
+    "code per mile, line in feet": (
+        f"New LineCode.c {MATRICES} units=mi",
+        "linecode=c length=900 units=ft",
+    ),
+    "code at another frequency": (
+        "New LineCode.c r1=.3 x1=.1 units=km basefreq=50",
+        "linecode=c length=.2",
+    ),
     "no zero sequence": ("", "r1=.3 x1=.1 length=.2 units=km"),
     "matrices without units": ("", f"{MATRICES} length=.3"),
     "geometry": (GEOMETRY, "geometry=g length=150 units=m"),
-    "spacing": (f"{GEOMETRY}New LineSpacing.s nconds=3 nphases=3 x=[-.4 0 .5] h=[8 8 8] units=m", "spacing=s wires=[w w w] length=150 units=m"),
-    "code and own values": ("New LineCode.c r1=.3 x1=.1 units=km", "linecode=c r1=.5 length=.2 units=km"),
-}  # fmt: skip
+    "spacing": (
+        f"{GEOMETRY}New LineSpacing.s nconds=3 nphases=3 x=[-.4 0 .5] h=[8 8 8] units=m",
+        "spacing=s wires=[w w w] length=150 units=m",
+    ),
+    "code and own values": (
+        "New LineCode.c r1=.3 x1=.1 units=km",
+        "linecode=c r1=.5 length=.2 units=km",
+    ),
+}
 FOUR_WIRE = """
 New LineCode.c nphases=4 units=km rmatrix=[.45|.05 .45|.05 .05 .45|.05 .05 .05 .6]
 ~ xmatrix=[.75|.68 .75|.66 .68 .75|.68 .66 .68 .76] cmatrix=[0|0 0|0 0 0|0 0 0 0]

@@ -34,7 +34,8 @@ def town(factor):
         ]
     for name, bus in (("a", "v1"), ("b", "v3")):
         rows.append(
-            f"New Transformer.{name} buses=[{bus} {name}0] conns=[delta wye] kvs=[11 .416] kvas=[630 630] xhl=4"
+            f"New Transformer.{name} buses=[{bus} {name}0] conns=[delta wye] kvs=[11"
+            " .416] kvas=[630 630] xhl=4"
         )
         for k in range(2):
             rows.append(f"New Line.{name}{k} bus1={name}{k} bus2={name}{k + 1} {lv}")
@@ -91,10 +92,12 @@ def test_build_model_asks_which_area(models):
 KINDS = {
     "mesh": "New Line.tie bus1=m0 bus2=m3 linecode=thin length=200 units=m",
     "parallel": "New Line.twin bus1=m1 bus2=j1 linecode=thin length=40 units=m",
-    "generation": "New PVSystem.pv phases=1 bus1=h4.2 kv=.24 pmpp=6 kva=6\nNew Generator.g bus1=m3 kv=.416 kw=20\n"
+    "generation": "New PVSystem.pv phases=1 bus1=h4.2 kv=.24 pmpp=6 kva=6\nNew"
+    " Generator.g bus1=m3 kv=.416 kw=20\n"
     "New Storage.s phases=1 bus1=h4.2 kv=.24 kwrated=5",
     "switched capacitor": "New Capacitor.c bus1=m3 kv=.416 kvar=15\n"
-    "New CapControl.c capacitor=c element=Line.main0a type=current ctratio=1 onsetting=50 offsetting=30",
+    "New CapControl.c capacitor=c element=Line.main0a type=current ctratio=1"
+    " onsetting=50 offsetting=30",
 }
 
 

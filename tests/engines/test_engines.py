@@ -15,7 +15,10 @@ from pp_impedance_est.estimator import final_problem, surveyed
 from pp_impedance_est.problem.options import Options
 
 pytestmark = pytest.mark.filterwarnings("ignore:Do not trust")
-MESH = "New Line.tie bus1=m0 bus2=m2 linecode=thin length=200 units=m\nNew Capacitor.c bus1=m1 kv=0.416 kvar=5"
+MESH = (
+    "New Line.tie bus1=m0 bus2=m2 linecode=thin length=200 units=m\n"
+    "New Capacitor.c bus1=m1 kv=0.416 kvar=5"
+)
 DELTA = "New Load.d bus1=m2 conn=delta kv=0.416 kw=9"
 
 

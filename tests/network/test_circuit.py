@@ -18,11 +18,13 @@ EXTRAS = {
     "meshed": "New Line.tie bus1=m0 bus2=m3 linecode=thin length=200 units=m",
     "parallel": "New Line.twin bus1=m1 bus2=j1 linecode=thin length=40 units=m",
     "capacitor": "New Capacitor.c bus1=m3 kv=0.416 kvar=20",
-    "delta": "New Load.d bus1=m2 conn=delta kv=0.416 kw=9\nNew Load.e phases=1 bus1=m3.2.3 kv=0.416 kw=3",
-    "two-phase": "New Line.two phases=2 bus1=m2.1.3 bus2=t.1.3 r1=1 x1=0.2 r0=2 x0=0.5 length=0.05\n"
+    "delta": "New Load.d bus1=m2 conn=delta kv=0.416 kw=9\nNew Load.e phases=1"
+    " bus1=m3.2.3 kv=0.416 kw=3",
+    "two-phase": "New Line.two phases=2 bus1=m2.1.3 bus2=t.1.3 r1=1 x1=0.2 r0=2"
+    " x0=0.5 length=0.05\n"
     "New Load.t1 phases=1 bus1=t.1 kv=0.24 kw=2\nNew Load.t3 phases=1 bus1=t.3 kv=0.24 kw=2",
     "switch": "New Line.sw bus1=m4 bus2=s switch=y\nNew Generator.g bus1=s kv=0.416 kw=5",
-}  # fmt: skip
+}
 
 
 def volts_of(area, s_va, z_ohm=None):

@@ -12,7 +12,10 @@ BOUNDS = (
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda r: r.replace({"meter": {"house3": "huose3"}}), "'huose3' is not in .*nearest: 'house3'.*--names"),
+        (
+            lambda r: r.replace({"meter": {"house3": "huose3"}}),
+            "'huose3' is not in .*nearest: 'house3'.*--names",
+        ),
         (lambda r: r.assign(v_volt=np.nan), "no voltage"),
         (lambda r: r.assign(v_volt=0.0), "no voltage"),
         (lambda r: r.assign(v_volt=r.v_volt * 100), "--voltage-unit"),
@@ -20,7 +23,7 @@ BOUNDS = (
         (lambda r: r.assign(p_kw=r.p_kw / 1000, q_kvar=r.q_kvar / 1000), "--power-unit"),
         (lambda r: r.replace({"meter": {"house3": "Load.house4"}}), "name the same element"),
     ],
-)  # fmt: skip
+)
 def test_readings(case, change, message):
     with pytest.raises(pie.InputError, match=message):
         case.estimate(change(case.readings))

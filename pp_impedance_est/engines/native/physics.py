@@ -38,14 +38,14 @@ def adjoint(
     if len(np.unique(rows.port)) == count:
         by_port[:, rows.port] = pull[:, :count]
     else:
-        np.add.at(by_port, (slice(None), rows.port), pull[:, :count])
+        np.add.at(by_port.T, rows.port, pull[:, :count].T)
     by_volt = volts * (by_port / np.abs(volts))
     gain = response.v_gain.conj()
     by_drive = np.zeros(drive.shape, np.complex64)
     if len(rows.flow_mix):
         flow_gain = response.i_gain[rows.flow_conductor]
         flow_pull = (pull[:, count:] @ rows.flow_mix).view(complex)
-        np.add.at(by_volt, (slice(None), rows.flow_port), flow_pull * (drive @ flow_gain.T))
+        np.add.at(by_volt.T, rows.flow_port, flow_pull.T * (flow_gain @ drive.T))
         by_drive += (flow_pull.conj() * volts[:, rows.flow_port]) @ flow_gain.conj()
     # The answer is a small part of the whole, so single precision serves for it.
     feedback = (-drive[:, :loads] / volts[:, :loads].conj()).astype(np.complex64)
