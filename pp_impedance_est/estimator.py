@@ -14,9 +14,10 @@ from threadpoolctl import threadpool_limits
 
 from .adapters.models import load_model
 from .analysis import tabulation
-from .analysis.area import STAGES, NothingToEstimate, check_pyomo_size, estimate_area, planned
+from .analysis.area import estimate_area
 from .analysis.comparison import compared
 from .analysis.outcome import DOUBTFUL, Outcome
+from .analysis.plan import STAGES, NothingToEstimate, planned
 from .analysis.summary import judgement
 from .analysis.survey import Survey
 from .analysis.truth import check_customers
@@ -27,6 +28,7 @@ from .meters.format import MeterFormat
 from .meters.reader import read_readings
 from .network.areas import Area
 from .problem.options import Options
+from .problem.problem import Problem
 from .problem.structure import Structure
 from .problem.study import Study
 from .progress import bar
@@ -194,11 +196,10 @@ def build_model(
     with one_thread():
         survey = surveyed(net, meters, meter_format, options)
         problem = final_problem(survey, area)
-        check_pyomo_size(problem)
         return qcp.build(problem, solve(problem) if warm_start else None)
 
 
-def final_problem(survey: Survey, name: str | None) -> Any:
+def final_problem(survey: Survey, name: str | None) -> Problem:
     names = [area.name for area in survey.areas if area.lines]
     if name not in names and (name is not None or len(names) != 1):
         raise InputError(f"{survey.model.origin}: give area= one of {some(names, 20)}.")

@@ -17,8 +17,8 @@ from ..meters.readings import Readings
 from ..network.areas import Area, draw_key, split
 from ..problem.options import Options
 from ..problem.study import Study
-from .area import checked_study
 from .outcome import Outcome
+from .plan import checked_study
 from .upstream import drawn_by
 
 

@@ -23,12 +23,14 @@ from ..problem.loss import HUBER_STD
 from ..problem.problem import ANGLES, Problem, Solution, as_va
 
 TIE_BREAK = 1e-6
+MOST_VARIABLES = 3_000_000
 
 Model = Any  # a Pyomo ConcreteModel
 
 
 def build(problem: Problem, start: Solution | None = None) -> Model:
     """From `start`, or else from the recorded impedances and their power flow."""
+    _check_size(problem)
     model = pyo.ConcreteModel("joint state and impedance estimation")
     model.v_base_volt = problem.circuit.grid.supply.nominal_volt
     model.s_base_va = max(float(np.abs(problem.powers.value).sum(axis=1).mean()) / 3, 1.0)
@@ -100,6 +102,15 @@ def solve(
         iterations=0,
         seconds=time.perf_counter() - began,
     )
+
+
+def _check_size(problem: Problem) -> None:
+    variables = problem.steps * 12 * len(problem.circuit.grid.segments)
+    if variables > MOST_VARIABLES:
+        raise InputError(
+            f"The Pyomo model would have about {variables:,} variables, and the limit is "
+            f"{MOST_VARIABLES:,}. Give --steps, or use the native engine."
+        )
 
 
 def _optimiser(solver: str) -> Any:

@@ -35,7 +35,7 @@ def check_cluster(workers: Any, scheduler: Any) -> None:
         import distributed
     except ImportError:
         raise ImpedanceError(
-            'A fleet needs Dask. Install it with: pip install "pp-impedance-est[fleet]"'
+            'A fleet needs Dask. In this project\'s folder, run: pip install ".[fleet]"'
         ) from None
     if workers is not None and scheduler is not None:
         raise InputError("Give workers or a scheduler, not both: a cluster has its own workers.")

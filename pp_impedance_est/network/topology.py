@@ -27,14 +27,6 @@ def spanning_tree(
     return tree
 
 
-def root_of(tree: dict[Bus, tuple[Bus, int] | None]) -> dict[Bus, Bus]:
-    """The root that each bus of a spanning tree hangs from."""
-    roots: dict[Bus, Bus] = {}
-    for bus, link in tree.items():
-        roots[bus] = bus if link is None else roots[link[0]]
-    return roots
-
-
 def islands(buses: Iterable[Bus], edges: Sequence[tuple[Bus, Bus]]) -> dict[Bus, Bus]:
     """For each of `buses`, the first of them that the edges connect it to."""
     leader: dict[Bus, Bus] = {}

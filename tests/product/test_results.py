@@ -1,4 +1,5 @@
 import json
+from pathlib import Path
 
 import pandas as pd
 import pytest
@@ -94,3 +95,14 @@ def test_simulated_readings_are_seeded_and_have_the_papers_noise(case):
     )
     assert (noisy.v_volt / exact.v_volt - 1).std() == pytest.approx(0.005 / 3 / 3**0.5, rel=0.05)
     pd.testing.assert_frame_equal(noisy, pie.simulate(case.truth, 200, load_scale=1e-4))
+
+
+def test_format_1_still_loads_and_applies():
+    folder = Path(__file__).with_name("format1")
+    result = pie.load_result(folder)
+    engine = result.apply(folder / "model.dss")
+    for row in result.lines.itertuples():
+        assert line_ohm(engine, row.line)[0, 0] == pytest.approx(row.r_ohm + 1j * row.x_ohm)
+    engine.Circuit.SetActiveElement("Load.house3")
+    assert engine.CktElement.BusNames() == ["h3.1.0"]
+    assert result.verdict == "improved"
