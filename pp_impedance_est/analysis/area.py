@@ -15,11 +15,11 @@ from . import verdicts
 from .outcome import NOT_ESTIMATED, Outcome
 from .plan import NothingToEstimate, Plan, Progress, planned
 from .pooling import pooled_fit
-from .sampling import WINDOW_STEPS, thinned
+from .sampling import windows
 from .selection import wanted_method
 from .suspects import noisy_meters
 from .uncertainty import Evidence, uncertainty
-from .validation import is_better, state_fit, trial
+from .validation import LEAST_GAIN, is_better, log_evidence, state_fit, trial
 
 
 def _delivered(plan: Plan, reference: Fit) -> Solution:
@@ -68,9 +68,13 @@ def estimate_area(
             as_recorded = study.with_data(plan.moves.undone(study.data))
             before = trial(as_recorded, as_recorded.layout.grid.z_ohm, plan.held)
     better = after is not None and (unchanged is None or is_better(after.fit, unchanged.fit))
+    if not better and (unchanged or not options.paper):
+        state = state_fit(study, recorded_ohm, windows(plan.steps)[0])
+        # A small gain on the held-out steps counts where the other steps bear it out.
+        if after and unchanged and after.fit.objective < unchanged.fit.objective:
+            better = log_evidence(sample) > log_evidence(state) + 2 * LEAST_GAIN
     estimated = determined = frozenset(study.layout.adjustable) - study.pinned
     if not better and not options.paper:
-        state = state_fit(study, recorded_ohm, thinned(plan.steps, WINDOW_STEPS))
         solution = replace(state, objective=solution.objective, seconds=solution.seconds)
         method, estimated, after = "", frozenset(), unchanged
 

@@ -80,6 +80,8 @@ def _obstacle(study: Study, options: Options) -> str:
         return "it has no meter that reads voltage"
     if len(data.area.supplies) > 1:
         return "it is fed at more than one bus, which is not supported; open the tie"
+    if study.unseen >= set(study.layout.adjustable):
+        return "its lines cannot be told from its source without a meter at the busbar"
     if np.isnan(data.power).all():
         return "it has no meter that reads power"
     if steps < FEWEST_STEPS and not options.paper:
@@ -116,6 +118,8 @@ def planned(study: Study, options: Options, holds_matrices: bool, progress: Prog
     scale = min(2 * len(steps), len(study.data.seen_steps)) / rough.problem.steps
     unseen = undetermined(rough, scale, 1e-6)
     study = replace(study, pinned=unseen if options.paper else undetermined(rough, scale))
+    options = replace(options, source=study.options.source)
+    study = replace(study, pinned=replace(study, options=options).unseen)
     if study.pinned >= set(study.layout.adjustable):
         reason = "too little load: no line's drop shows through the meters' noise"
         raise NothingToEstimate(study, reason, moves)
@@ -137,7 +141,6 @@ def planned(study: Study, options: Options, holds_matrices: bool, progress: Prog
         count, search = searched_steps(chosen, training, held)
         if count < len(training):
             steps = train = most_informative(chosen.study, training, count)
-    options = replace(options, source=study.options.source)
     final = replace(chosen.study, options=options, z_ohm=chosen.fit.z_ohm)
     if options.paper:
         final = replace(final, noise=class_noise(final.data, options.accuracy_class))

@@ -8,9 +8,9 @@ import numpy as np
 
 from ..engines.native.newton import Fit, solve
 from ..problem.study import Study
-from .learning import learnt_fit
+from .learning import FINE, learnt_fit
 from .sampling import most_informative
-from .validation import is_better, state_fit
+from .validation import LEAST_GAIN, is_better, log_evidence, state_fit
 
 SEARCHED_STEPS = (10, 20, 50, 100, 200, 500, 1000, 2000, 5000)
 
@@ -44,7 +44,15 @@ def candidates(
         if not len(held):
             return simple
         new, old = (state_fit(rich.study, c.fit.z_ohm, held) for c in (rich, simple))
-        return rich if is_better(new, old) else simple
+        if is_better(new, old):
+            return rich
+        # On a small feeder a fifth of the steps says little, so the others are heard as well.
+        if new.objective > old.objective + LEAST_GAIN:
+            return simple
+        alike = replace(rich.study, prior_stds=simple.study.prior_stds)
+        again = solve(alike.problem(simple.method, train), simple.fit, *FINE)
+        own = solve(rich.study.problem(rich.method, train), rich.fit, *FINE)
+        return rich if log_evidence(own) > log_evidence(again) else simple
 
     method = wanted_method(study)
     first = fitted("lle" if method == "auto" else method, None)

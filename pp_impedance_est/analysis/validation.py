@@ -63,6 +63,12 @@ def is_better(new: Fit, old: Fit) -> bool:
     return bool(gains.sum() > LEAST_GAIN and steady)
 
 
+def log_evidence(fit: Fit) -> float:
+    """Laplace's approximation, which charges a fit for the freedom that it uses."""
+    prior, posterior = fit.prior_precision, fit.prior_precision + fit.information
+    return (np.linalg.slogdet(prior)[1] - np.linalg.slogdet(posterior)[1]) / 2 - fit.objective
+
+
 def meters_that_err_together(study: Study, fit: Fit) -> list[str]:
     """Meters' errors are independent. A shared one is a line or a demand that the model lacks."""
     data = study.data

@@ -20,6 +20,7 @@ from .problem import ANGLES, Powers, Problem, Rows, Source, angle_gain, row_gain
 SEEN_SOURCE_STD_PU = 2.0  # as good as free: demand and source voltage share a daily rhythm
 UNSEEN_SOURCE_STD_PU = 0.01
 SOURCE_ANGLE_STD = 0.02  # radians
+USUAL_STEP_COVARIANCE = 0.003**2 + 0.001**2 * np.eye(3)  # of the source, per unit
 LONGEST_CHAIN = 96  # steps; it bounds the memory of the source's elimination
 NEGLIGIBLE = 0.02  # squared deviations of all rows that a stand-in may cause and still be exact
 
@@ -74,8 +75,21 @@ class Study:
         regulated = self.data.area.supply.regulated
         return not (self.fixed_source or self.options.paper or regulated or self.has_head_meter)
 
+    @property
+    def unseen(self) -> frozenset[int]:
+        """The pinned segments, and those that a free source can stand in for.
+
+        Left free, these would grow without bound to fit the noise by their second-order effects.
+        """
+        layout = self.layout
+        if self.fixed_source or self.chained_source or not layout.grid.radial:
+            return self.pinned
+        read = layout.port[np.isfinite(self.data.volts).any(axis=0)]
+        shared = layout.grid.on_path[:, layout.circuit.port_bus[read]].all(axis=1)
+        return self.pinned | frozenset(np.flatnonzero(shared).tolist()) & set(layout.adjustable)
+
     def unknowns(self, method: str) -> Unknowns:
-        return self.layout.unknowns(method, self.pinned, self.options.paper)
+        return self.layout.unknowns(method, self.unseen, self.options.paper)
 
     def follows(self, steps: np.ndarray) -> np.ndarray:
         """Whether each step comes right after the one before."""
@@ -167,9 +181,10 @@ class Study:
         linked, precision = np.zeros(len(steps), dtype=bool), np.eye(3)
         if self.fixed_source:
             return Source(None, linked, precision)
-        if self.chained_source and self.source_step_covariance is not None:
+        if self.chained_source:
             linked = self.follows(steps) & (np.arange(len(steps)) % LONGEST_CHAIN > 0)
-            precision = np.linalg.inv(self.source_step_covariance)
+            learnt = self.source_step_covariance
+            precision = np.linalg.inv(USUAL_STEP_COVARIANCE if learnt is None else learnt)
         vectors = self.layout.circuit.port_vector[rows.port]
         read = rows.weight[:, : len(vectors)] > 0
         # Line-to-line volts fix three magnitudes only where all three pairs are read.

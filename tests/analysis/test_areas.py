@@ -82,6 +82,13 @@ def test_an_area_without_meters_is_left_alone_and_listed(models):
     assert result.lines.query("area == 'v0'").length_m.to_numpy() == pytest.approx(3000, rel=0.05)
 
 
+def test_behind_a_regulator_without_a_meter_the_shared_line_stays(models):
+    _, recorded, readings = models
+    lines = pie.estimate(recorded, readings.query("meter != 'Bus.v0'")).lines.set_index("line")
+    assert lines.loc["mv0", ["status", "determined"]].tolist() == ["recorded", "no"]
+    assert lines.length_m[["mv1", "mv2"]].to_numpy() == pytest.approx(3000, rel=0.05)
+
+
 def test_build_model_asks_which_area(models):
     with pytest.raises(pie.InputError, match="give area= one of"):
         pie.build_model(*models[1:], steps=5)

@@ -88,6 +88,15 @@ def test_head_power_that_includes_other_feeders_is_not_used(case):
     assert r_error(result).median() < 0.02
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_wrong_types_do_not_drive_an_unmetered_source_away(make_case, seed):
+    true = feeder(poles=6, seed=seed, main_code="thin")
+    case = make_case(true, feeder(poles=6).spoiled(seed), head_meters=False, seed=seed)
+    result = case.estimate()
+    assert result.state().voltages_volt["m0"].abs().to_numpy() == pytest.approx(245, abs=8)
+    assert r_error(result).median() < 0.03
+
+
 def test_gaps_cost_no_step(case):
     result = case.estimate(case.readings.sample(frac=0.8, random_state=1))
     assert result.areas.steps.item() == 400

@@ -108,6 +108,8 @@ def solve(
 
 
 def _descend(problem: Problem, start: Solution | None, tolerance: float, share: float) -> Fit:
+    if problem.prior_factor is not None:  # the posterior spans half a unit for each unknown
+        tolerance *= max(1, len(problem.parameters) / 100)
     objective = Objective(problem, tolerance)
     smoothed, count = _Smoothed(objective), objective.count
     point = _first_point(objective, start)
