@@ -28,7 +28,7 @@ def repeats(values: np.ndarray) -> np.ndarray:
 
 
 def check_voltage_level(data: Measurements, origin: str) -> None:
-    """Raises InputError where most meters are far from the model's voltage."""
+    """Raises InputError where most meters are far from the model's voltage, or none moves."""
     levels = {
         voltmeter.meter: (np.median(volts[volts > 0]), nominal)
         for voltmeter, volts, nominal in zip(
@@ -36,6 +36,12 @@ def check_voltage_level(data: Measurements, origin: str) -> None:
         )
         if (volts > 0).any()
     }
+    span_volt = np.fmax.reduce(data.volts) - np.fmin.reduce(data.volts)
+    if len(data.seen_steps) > FROZEN_STEPS and len(levels) > 1 and not (span_volt > 0).any():
+        raise InputError(
+            f"{origin}: the voltages of meters {some(list(levels), 3)} never change. Export the "
+            "measured voltage, not the nominal one."
+        )
     far = [
         m for m, (volt, nominal) in levels.items() if not USUAL_PU[0] < volt / nominal < USUAL_PU[1]
     ]

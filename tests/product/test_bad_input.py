@@ -18,6 +18,7 @@ BOUNDS = (
         ),
         (lambda r: r.assign(v_volt=np.nan), "no voltage"),
         (lambda r: r.assign(v_volt=0.0), "no voltage"),
+        (lambda r: r.assign(v_volt=230.0), "never change"),
         (lambda r: r.assign(v_volt=r.v_volt * 100), "--voltage-unit"),
         (lambda r: r.assign(p_kw=r.p_kw * 1000, q_kvar=r.q_kvar * 1000), "--power-unit"),
         (lambda r: r.assign(p_kw=r.p_kw / 1000, q_kvar=r.q_kvar / 1000), "--power-unit"),
