@@ -31,9 +31,9 @@ def _errors(result: pie.Result) -> str:
     return "{v_max_volt:.2f} / {r_median_percent:.1f} / {x_median_percent:.1f}".format(**after)
 
 
-def rows(folder: Path, cap_s: float) -> Iterator[feeders.Row]:
+def rows(folder: Path, cap_s: float, methods: tuple[str, ...]) -> Iterator[feeders.Row]:
     transposed = feeders.european(folder / "transposed.dss")
-    for method in METHODS:
+    for method in methods or METHODS:
         truth = transposed
         if method == "untransposed":
             truth = feeders.untransposed(transposed, folder / "untransposed.dss")

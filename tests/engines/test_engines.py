@@ -192,3 +192,11 @@ def test_a_start_from_the_native_solution_stays_there(tidy):
     assert pyo.value(qcp.build(problem, native).objective) == pytest.approx(
         native.objective, rel=1e-5
     )
+
+
+def test_a_cold_start_from_a_far_wrong_record_converges(make_case):
+    true = feeder(poles=6, main_code="uneven", kw=6)
+    far = replace(true.spoiled(), main_code="main", main_m=tuple(m / 4 for m in true.main_m))
+    case = make_case(true, far, steps=100, field=False, head_meters=False)
+    problem = problem_of(case, method="untransposed", steps=20, source="fixed")
+    assert newton.solve(problem, None, 0.1).objective < problem.rows.value.size

@@ -17,6 +17,8 @@ from .qp import SLACK, solve_qp
 from .system import Curvature, System, fitted_latents
 
 MAX_ITERATIONS = 300
+LONGEST_STEP = 3.0  # times an unknown's size
+SHORT_STEP = 0.3  # of a Newton step; a line search that ends below shows the Hessian to be off
 MISFIT = 1.0  # of the objective per reading; noise alone gives at most 0.8
 LENGTH_ROUNDING = 0.02  # of a length factor, per unit of the residuals' rounding
 
@@ -115,12 +117,17 @@ def _descend(problem: Problem, start: Solution | None, tolerance: float, share: 
     point = _first_point(objective, start)
     matrix, lower = problem.constraints.matrix, problem.constraints.lower
     damping = 1e-3 if problem.prior_factor is not None else 1.0
-    known = None
+    known, guided = None, problem.prior_factor is not None
     for iteration in range(1, MAX_ITERATIONS + 1):
         value = smoothed.value(point)
         system, gradient, hessian = smoothed.system(point, known)
         room = np.minimum(lower - matrix @ point.shared[:count], 0)
         step, damping = _step(hessian, gradient, problem, room, damping)
+        # Far from the optimum, the Hessian's errors throw weak unknowns out of its reach.
+        reach = LONGEST_STEP * np.maximum(np.abs(point.shared[:count]), 1)
+        while guided and damping < 1e6 and (np.abs(step[:count]) > reach).any():
+            hessian = system.hessian + objective.precision
+            step, damping = _step(hessian, gradient, problem, room, max(10 * damping, 10.0))
         slope = gradient @ step + system.latent_slope
         # Rounded absolute values are off by about the rounding for each term that sits at zero.
         enough = max(tolerance, share * value)
@@ -132,13 +139,18 @@ def _descend(problem: Problem, start: Solution | None, tolerance: float, share: 
 
         trial, length = _line_search(smoothed, system, step, value, slope)
         # Near the optimum the Hessian hardly changes, and it costs more than all the rest.
-        known = (system.hessian, system.leverage) if abs(slope) < 0.1 * value else None
+        near = abs(slope) < 0.1 * value and length > SHORT_STEP and iteration % 5
+        known = (system.hessian, system.leverage) if near else None
         if trial is not None:
             smoothed.moved(point, trial, length)
             point = trial
         elif not settled and damping > 1e6:
             break
-        damping = damping / 3 if length == 1 else max(damping, 1e-2) * (2 if length > 0.02 else 20)
+        damping = (
+            damping / (10 if damping > 1 else 3)
+            if length == 1
+            else max(damping, 1e-2) * (2 if length > 0.02 else 20)
+        )
         if settled or (length == 1 and abs(slope) / 2 < 10 * enough):
             smoothed.rounding = max(smoothed.rounding / 4, LAST_ROUNDING)
     raise ConvergenceError(
