@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import faulthandler
 import sys
+import weakref
 from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass
@@ -17,6 +18,8 @@ from .dss_script import Command
 
 Engine = Any  # an opendssdirect context
 Node = tuple[str, int]
+
+_contexts: list[tuple[weakref.ref, Any]] = []
 
 
 def new_engine() -> Engine:
@@ -49,6 +52,9 @@ def _collectable(engine: Engine) -> Engine:
         registries = type(engine)._ctx_to_dss, type(api)._ctx_to_util
         for registry in (*registries, EventCallbackManager._ctx_to_manager):
             registry.pop(api.ctx, None)
+        # Freed here and not by the collector, which may run in a thread that OpenDSS crashes in.
+        _contexts[:] = [pair for pair in _contexts if pair[0]() is not None]
+        _contexts.append((weakref.ref(api), api.ctx))
     return engine
 
 

@@ -158,6 +158,8 @@ def test_faulthandler_is_off_while_opendss_loads_on_windows(monkeypatch):
 def test_engines_are_freed():
     context = weakref.ref(new_engine()._api_util.ctx)
     gc.collect()
+    assert context() is not None  # the collector's thread must not call OpenDSS
+    new_engine()
     assert context() is None
 
 
