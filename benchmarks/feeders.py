@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pp_impedance_est.adapters.models import load_model
-from pp_impedance_est.demo import european_lv, wrong_lengths
+from pp_impedance_est.cli.demo import european_lv, wrong_lengths
 from pp_impedance_est.network.tables import Corrections, LineChange
 
 Row = dict[str, object]

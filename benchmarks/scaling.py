@@ -42,7 +42,7 @@ def rows(folder: Path) -> Iterator[feeders.Row]:
                 "-m", "pp_impedance_est", "estimate", model, meters, "--out", out
             )
             reading = (
-                f"from pp_impedance_est.estimator import read_readings as r; r({str(meters)!r})"
+                f"from pp_impedance_est.meters.reader import read_readings as r; r({str(meters)!r})"
             )
             yield {
                 "Customers": customers,

@@ -9,13 +9,13 @@ from ._version import __version__
 from .errors import ConvergenceError, ImpedanceError, InputError
 
 if TYPE_CHECKING:
-    from .estimator import build_model, estimate, validate
+    from .api.calls import build_model, estimate, validate
     from .fleet import estimate_fleet
     from .meters.format import MeterFormat
     from .problem.structure import Structure
     from .report import plots
     from .result import Result, Validation, load_result
-    from .simulation import simulate
+    from .simulation.readings import simulate
 
 # Imported on first use, so that the command line answers at once.
 _HOMES = {
@@ -23,12 +23,12 @@ _HOMES = {
     "Result": "result",
     "Structure": "problem.structure",
     "Validation": "result",
-    "build_model": "estimator",
-    "estimate": "estimator",
+    "build_model": "api.calls",
+    "estimate": "api.calls",
     "estimate_fleet": "fleet",
     "load_result": "result",
-    "simulate": "simulation",
-    "validate": "estimator",
+    "simulate": "simulation.readings",
+    "validate": "api.calls",
 }
 
 __all__ = [

@@ -12,10 +12,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from . import storage
 from .adapters.models import Model, Tables, load_model
 from .errors import InputError, some
 from .report.text import verdict_text
+from .tables import storage
+from .tables.public import Judged, ResultTables
 
 _MODEL_FILES = ("corrected.dss", "corrections.dss", "corrected.json")
 _CSV_TABLES = ("lines", "segments", "customers", "areas", "suspects", "phase_changes")
@@ -28,23 +29,7 @@ class State(NamedTuple):
     currents_amp: pd.DataFrame  # columns: segment, phase
 
 
-@dataclass(frozen=True, eq=False, repr=False)
-class _Judged:
-    summary: dict[str, Any]
-    areas: pd.DataFrame
-    meters: pd.DataFrame
-
-    @property
-    def verdict(self) -> str:
-        """One of "improved", "unchanged", "doubtful" and "not estimated"."""
-        return self.summary["verdict"]
-
-    @property
-    def warnings(self) -> list[str]:
-        return self.summary["warnings"]
-
-
-class Validation(_Judged):
+class Validation(Judged):
     """The fit before and after, in `summary`, by area in `areas` and by meter in `meters`."""
 
     def __repr__(self) -> str:
@@ -52,17 +37,9 @@ class Validation(_Judged):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Result(_Judged):
+class Result(ResultTables):
     """Corrected impedances and how far to trust them. docs/results.md describes each table."""
 
-    lines: pd.DataFrame
-    segments: pd.DataFrame
-    customers: pd.DataFrame
-    suspects: pd.DataFrame
-    phase_changes: pd.DataFrame
-    buses: pd.DataFrame
-    voltages: pd.DataFrame
-    truth_errors: pd.DataFrame
     _changes: storage.Changes
     _model_files: Callable[[Tables], dict[str, str]]
     _state: Callable[[], State] | None

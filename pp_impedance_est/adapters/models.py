@@ -12,11 +12,14 @@ import pandas as pd
 
 from ..errors import InputError
 from ..network.tables import Corrections
-from . import dss_live, dss_writer, pp_reader, pp_writer
-from .dss_engine import Engine, build_matrices, compiled
-from .dss_reader import read_network
-from .dss_script import Command, from_text, read_script
-from .pp_twin import Net, twin_of
+from .opendss import live as dss_live
+from .opendss import writer as dss_writer
+from .opendss.engine import Engine, build_matrices, compiled
+from .opendss.reader import read_network
+from .opendss.script import Command, from_text, read_script
+from .pandapower import reader as pp_reader
+from .pandapower import writer as pp_writer
+from .pandapower.twin import Net, twin_of
 
 Tables = tuple[pd.DataFrame, pd.DataFrame]  # the result's lines and customers, indexed by key
 

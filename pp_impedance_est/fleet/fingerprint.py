@@ -12,8 +12,8 @@ from numbers import Real
 from pathlib import Path
 from typing import Any
 
-from ..adapters.dss_script import read_script
-from ..meters.exports.files import SUFFIXES, unreadable
+from ..adapters.opendss.script import read_script
+from ..meters.files.paths import SUFFIXES, unreadable
 from .manifest import Feeder
 from .settings import Settings
 

@@ -13,7 +13,7 @@ from pathlib import Path
 
 from ..errors import InputError
 from ..result import Result
-from ..storage import as_json, write_files
+from ..tables.storage import as_json, write_files
 from .fingerprint import file_digest
 from .table import Row
 

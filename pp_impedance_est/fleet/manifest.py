@@ -15,12 +15,12 @@ from typing import Any
 import pandas as pd
 
 from ..errors import InputError
-from ..meters.exports.context import Context
-from ..meters.exports.decoding import to_utf8
-from ..meters.exports.delimited import SEPARATORS
-from ..meters.exports.files import unreadable
-from ..meters.exports.table import cell_text
+from ..meters.files.decoding import to_utf8
+from ..meters.files.delimited import SEPARATORS
+from ..meters.files.paths import unreadable
+from ..meters.files.table import cell_text
 from ..meters.format import MeterFormat
+from ..meters.words.context import Context
 from .table import TABLE
 
 COLUMNS = ("name", "network", "meters")

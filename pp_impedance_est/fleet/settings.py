@@ -10,9 +10,9 @@ from typing import Any
 
 from .._version import __version__
 from ..errors import InputError
-from ..meters.exports.context import Context
-from ..meters.exports.names import load_names
+from ..meters.files.names import load_names
 from ..meters.format import MeterFormat
+from ..meters.words.context import Context
 from ..problem.options import Options
 
 

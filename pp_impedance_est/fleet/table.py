@@ -11,11 +11,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..analysis.outcome import Outcome
-from ..analysis.validation import rms
 from ..errors import InputError
 from ..result import Result
-from ..storage import as_csv, write_files
+from ..tables.storage import as_csv, write_files
+from ..trust.outcome import Outcome
+from ..trust.validation import rms
 
 TABLE = "fleet.csv"
 DONE, FAILED, PENDING = "done", "failed", "pending"

@@ -14,15 +14,15 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from .._version import __version__
-from ..analysis.area import estimate_area
-from ..analysis.outcome import Outcome
-from ..analysis.survey import Survey
-from ..assembly import assembled
+from ..api.assembly import assembled
+from ..api.calls import one_thread, surveyed
 from ..errors import ImpedanceError, InputError
-from ..estimator import one_thread, surveyed
-from ..meters.binding import Drawn
+from ..meters.bound.binding import Drawn
 from ..network.areas import Area
+from ..pipeline import estimate_area
 from ..problem.study import Study
+from ..survey.walk import Survey
+from ..trust.outcome import Outcome
 from .fingerprint import fingerprint
 from .folders import WORKSHOP, ResultFolder
 from .manifest import Feeder

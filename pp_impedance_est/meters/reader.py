@@ -11,21 +11,21 @@ import pandas as pd
 import pyarrow as pa
 
 from ..errors import InputError
-from .exports import timeseries
-from .exports.align import align
-from .exports.channels import settle_voltage_units, to_readings
-from .exports.clock import unify_zones
-from .exports.context import Context, Undecided
-from .exports.duplicates import merge_duplicates
-from .exports.energy import settle_energy_forms
-from .exports.files import read_path
-from .exports.layout import Layout, find_layout
-from .exports.names import load_names, model_names
-from .exports.registers import choose_registers
-from .exports.series import Series, read_series
-from .exports.table import NoReadings, Table, from_frame
+from .files.names import load_names, model_names
+from .files.paths import read_path
+from .files.table import NoReadings, Table, from_frame
 from .format import MeterFormat
+from .layouts import timeseries
+from .layouts.layout import Layout, find_layout
+from .layouts.registers import choose_registers
+from .layouts.series import Series, read_series
 from .readings import Readings
+from .times.align import align
+from .times.channels import settle_voltage_units, to_readings
+from .times.clock import unify_zones
+from .times.duplicates import merge_duplicates
+from .times.energy import settle_energy_forms
+from .words.context import Context, Undecided
 
 Source: TypeAlias = str | os.PathLike[str] | pd.DataFrame | Mapping[Any, Any]
 

@@ -27,3 +27,5 @@ class Readings:
     v_per_unit: np.ndarray  # per channel: its voltage is in per unit, which needs the model
     origin: str  # the file or folder, for messages
     notes: tuple[str, ...] = ()  # what was assumed or converted while reading
+    warnings: tuple[str, ...] = ()  # numbers in the file that were not used
+    doubts: tuple[str, ...] = ()  # those among them that could change the powers

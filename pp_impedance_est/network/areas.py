@@ -20,6 +20,7 @@ class Area:
     customers: tuple[Customer, ...]
     shunts: tuple[Shunt, ...]
     shares_upstream: bool  # the model has other demand behind this area's busbar
+    open_switches: tuple[Line, ...] = ()  # with both ends in the area
 
     @property
     def supply(self) -> Supply:
@@ -53,6 +54,9 @@ def split(network: Network) -> list[Area]:
         parts[leader]["buses"].append(bus)
     for line in network.lines:
         parts[head[line.from_bus]]["lines"].append(line)
+    for line in network.open_switches:
+        if line.from_bus in head and head[line.from_bus] == head.get(line.to_bus):
+            parts[head[line.from_bus]]["open"].append(line)
     for table, rows in (
         ("supplies", network.supplies),
         ("customers", customers),
@@ -74,6 +78,7 @@ def split(network: Network) -> list[Area]:
             tuple(part["customers"]),
             tuple(part["shunts"]),
             any(a is None or a.shares_upstream or _sags_with_others(a) for a in above),
+            tuple(part["open"]),
         )
     return list(areas.values())
 
@@ -85,15 +90,24 @@ def _sags_with_others(area: Area) -> bool:
 
 def corrected(area: Area, corrections: Corrections) -> Area:
     """The area as it is once the corrections are made."""
-    lines = []
-    for line in area.lines:
+    lines: list[Line] = []
+    opened: list[Line] = []
+    for line in (*area.lines, *area.open_switches):
+        if line.key in corrections.reconnections:
+            old, new = corrections.reconnections[line.key]
+            line = (
+                replace(line, from_bus=new) if line.from_bus == old else replace(line, to_bus=new)
+            )
         if line.key in corrections.line_phases:
             line = on_phase(line, corrections.line_phases[line.key])
         if change := corrections.lines.get(line.key):
             charging = line.y_siemens * (change.length_factor or 1.0)
             line = replace(line, z_ohm=change.z_ohm, y_siemens=charging)
-        lines.append(line)
+        closed = corrections.switches.get(
+            line.key, all(line.key != s.key for s in area.open_switches)
+        )
+        (lines if closed else opened).append(line)
     customers = tuple(
         replace(c, terminals=corrections.terminals.get(c.key, c.terminals)) for c in area.customers
     )
-    return replace(area, lines=tuple(lines), customers=customers)
+    return replace(area, lines=tuple(lines), customers=customers, open_switches=tuple(opened))

@@ -43,6 +43,7 @@ class Line:
     y_siemens: np.ndarray  # charging of the whole line
     length_m: float  # NaN where the model gives no unit
     adjustable: bool = True  # False for switches and series reactors
+    switch: bool = False  # whether it can be opened and closed in the field
 
     def other_end(self, bus: str) -> str:
         return self.to_bus if bus == self.from_bus else self.from_bus
@@ -110,6 +111,9 @@ class Network:
     bus_nominal_volt: dict[str, float]  # phase to neutral; 0 where the model has no base
     coordinates: dict[str, tuple[float, float]]
     notes: tuple[str, ...] = ()
+    open_switches: tuple[Line, ...] = ()  # as they would be if closed
+    # By bus: why the tables do not compute what the model's own tool does from there on.
+    mismatches: dict[str, str] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, eq=False)
@@ -120,11 +124,14 @@ class LineChange:
 
 @dataclass(frozen=True, eq=False)
 class Corrections:
-    """New impedances and new phases, by element key."""
+    """New impedances, phases and connections, by element key."""
 
     lines: dict[str, LineChange] = field(default_factory=dict)
     terminals: dict[str, tuple[Terminal, ...]] = field(default_factory=dict)
     line_phases: dict[str, int] = field(default_factory=dict)  # single-phase lines that move
+    reconnections: dict[str, tuple[str, str]] = field(default_factory=dict)  # old bus, new bus
+    switches: dict[str, bool] = field(default_factory=dict)  # whether it is closed
+    doubts: dict[str, str] = field(default_factory=dict)  # by area name: why it is doubtful
 
 
 def moved_matrix(matrix: np.ndarray, old_phase: int, new_phase: int) -> np.ndarray:

@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..meters.measurements import Measurements
+from ..meters.bound.measurements import Measurements
 from ..network.circuit import Circuit
 from ..network.reduction import Segment, reduce
 from ..network.tables import NEUTRAL

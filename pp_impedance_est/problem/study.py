@@ -7,9 +7,9 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from ..meters.measurements import Measurements
-from ..meters.noise import Noise, class_noise
-from ..meters.pseudo import filled
+from ..meters.bound.measurements import Measurements
+from ..meters.bound.noise import Noise, class_noise
+from ..meters.bound.pseudo import filled
 from .constraints import constrain
 from .layout import Layout, Unknowns
 from .options import Options

@@ -3,16 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import pandas as pd
 
 from ..errors import some
+from ..tables.public import ResultTables
 from . import findings
 from .text import number
-
-if TYPE_CHECKING:
-    from ..result import Result
 
 _DECISIONS = {
     "improved": "Accept the corrected model",
@@ -28,13 +26,13 @@ class Check(NamedTuple):
     section: str  # the id of the report's section with the evidence
 
 
-def decision(result: Result) -> str:
+def decision(result: ResultTables) -> str:
     if result.verdict == "improved" and result.warnings:
         return f"{_DECISIONS['improved']}, but read the warnings"
     return _DECISIONS[result.verdict]
 
 
-def ordered_warnings(result: Result) -> list[str]:
+def ordered_warnings(result: ResultTables) -> list[str]:
     """Those of doubtful areas first, since a long list is folded."""
     areas = result.areas.loc[result.areas["verdict"] == "doubtful", "area"]
     urgent = tuple(f"Area {name}:" for name in areas)
@@ -45,7 +43,7 @@ def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'s' * (count != 1)}"
 
 
-def checks(result: Result) -> list[Check]:
+def checks(result: ResultTables) -> list[Check]:
     ranked = findings.significant_corrections(result)
     return [*_cable_checks(ranked), *_phase_checks(result), *_meter_checks(result)]
 
@@ -83,7 +81,7 @@ def _cable_checks(ranked: pd.DataFrame) -> Iterator[Check]:
         )
 
 
-def _phase_checks(result: Result) -> Iterator[Check]:
+def _phase_checks(result: ResultTables) -> Iterator[Check]:
     changes = result.phase_changes
     recorded = changes["phase_before"] != ""
     moved = changes[recorded & (changes["phase_before"] != changes["phase"])]
@@ -96,7 +94,7 @@ def _phase_checks(result: Result) -> Iterator[Check]:
         yield Check(subject, "Add the phases that were found to the records.", "phases")
 
 
-def _meter_checks(result: Result) -> Iterator[Check]:
+def _meter_checks(result: ResultTables) -> Iterator[Check]:
     suspects, _ = findings.meter_findings(result)
     if len(suspects):
         reasons = suspects.groupby("meter", sort=False)["reason"].unique().map(", ".join)

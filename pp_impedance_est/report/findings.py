@@ -2,12 +2,9 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
 import pandas as pd
 
-if TYPE_CHECKING:
-    from ..result import Result
+from ..tables.public import ResultTables
 
 SIGNIFICANT_STD = 2
 SHORTLIST, FOR_A_CREW = 10, 3
@@ -15,7 +12,7 @@ SHORTLIST, FOR_A_CREW = 10, 3
 _PASSING_SHARES = {"zero": 0.05, "spike": 0.05, "stuck": 0.02}
 
 
-def segment_changes(result: Result, part: str = "r") -> pd.DataFrame:
+def segment_changes(result: ResultTables, part: str = "r") -> pd.DataFrame:
     """The segments, with the change in resistance ("r") or reactance ("x") and how sure it is."""
     segments = result.segments
     before, after, std = (
@@ -32,7 +29,7 @@ def segment_changes(result: Result, part: str = "r") -> pd.DataFrame:
     )
 
 
-def significant_corrections(result: Result, part: str = "r") -> pd.DataFrame:
+def significant_corrections(result: ResultTables, part: str = "r") -> pd.DataFrame:
     """Largest in ohms first, numbered by `rank`. A crew can go by those that are `located`."""
     changes = segment_changes(result, part)
     found = changes[changes["significant"]].sort_values(
@@ -52,7 +49,7 @@ def shortlist(ranked: pd.DataFrame, count: int = SHORTLIST) -> pd.DataFrame:
     return ranked[(ranked["rank"] <= count) | for_a_crew]
 
 
-def meter_findings(result: Result) -> tuple[pd.DataFrame, pd.DataFrame]:
+def meter_findings(result: ResultTables) -> tuple[pd.DataFrame, pd.DataFrame]:
     """The suspects worth a check, and the passing glitches; those with most readings first."""
     suspects = result.suspects.sort_values("readings", ascending=False, kind="stable")
     most = suspects["reason"].map(_PASSING_SHARES).astype(float) * result.summary["steps"]

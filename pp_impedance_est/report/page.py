@@ -3,17 +3,15 @@
 from __future__ import annotations
 
 from functools import cache
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jinja2
 import pandas as pd
 
 from .._version import __version__
+from ..tables.public import ResultTables
 from . import advice, findings
 from .text import before_and_after, number
-
-if TYPE_CHECKING:
-    from ..result import Result
 
 _URGENCY = ("doubtful", "not estimated", "improved", "unchanged")
 _METHODS = {
@@ -24,14 +22,14 @@ _METHODS = {
 }
 
 
-def summary_html(result: Result) -> str:
+def summary_html(result: ResultTables) -> str:
     """The verdict and what to check, as a fragment whose styles touch nothing around it."""
     return _templates().get_template("summary.html.j2").render(_verdict(result))
 
 
-def report_html(result: Result) -> str:
+def report_html(result: ResultTables) -> str:
     """The whole report, as one page that needs no other file."""
-    from .images import report_images  # a notebook's summary should not wait for Matplotlib
+    from .drawing.images import report_images  # a notebook's summary should not wait for Matplotlib
 
     ranked = findings.significant_corrections(result)
     largest = findings.shortlist(ranked)
@@ -67,7 +65,7 @@ def report_html(result: Result) -> str:
     )  # fmt: skip
 
 
-def _verdict(result: Result) -> dict[str, Any]:
+def _verdict(result: ResultTables) -> dict[str, Any]:
     return {
         "summary": result.summary,
         "decision": advice.decision(result),
@@ -90,7 +88,7 @@ def _percent(share: float | None, form: str = "+,.0%") -> str:
 @cache
 def _templates() -> jinja2.Environment:
     templates = jinja2.Environment(
-        loader=jinja2.PackageLoader(__package__, ""),
+        loader=jinja2.PackageLoader(__package__),
         autoescape=True,
         undefined=jinja2.StrictUndefined,
         trim_blocks=True,

@@ -1,8 +1,8 @@
 """Plots of a result. Each draws on `ax`, or on a new pyplot figure, and returns the axes."""
 
-from .boxes import impedance_error_boxes, power_flow_error_boxes
-from .charts import corrections, path_resistance, voltage_fit
-from .map_plot import feeder_map
+from .drawing.boxes import impedance_error_boxes, power_flow_error_boxes
+from .drawing.charts import corrections, path_resistance, voltage_fit
+from .drawing.map_plot import feeder_map
 
 __all__ = [
     "corrections",

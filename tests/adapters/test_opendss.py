@@ -12,9 +12,9 @@ import pytest
 from feeders import STIFF, feeder, line_ohm, node_volts, opendss
 
 import pp_impedance_est as pie
-from pp_impedance_est.adapters.dss_engine import new_engine
-from pp_impedance_est.adapters.dss_flow import Flow
 from pp_impedance_est.adapters.models import load_model
+from pp_impedance_est.adapters.opendss.engine import new_engine
+from pp_impedance_est.adapters.opendss.flow import Flow
 from pp_impedance_est.network.tables import Corrections, LineChange
 
 LOAD = "New Load.x bus1=x kv=0.416 kw=10"

@@ -10,8 +10,8 @@ from feeders import feeder, pandapower_net, r_error
 from pandapower.timeseries import DFData
 
 import pp_impedance_est as pie
-from pp_impedance_est.adapters.dss_flow import Flow
 from pp_impedance_est.adapters.models import load_model
+from pp_impedance_est.adapters.opendss.flow import Flow
 
 
 @pytest.fixture(scope="module")

@@ -181,7 +181,7 @@ def test_search_over_training_size(case):
 
 
 def test_a_long_period_in_windows_gives_the_same_answer(case, case_result, monkeypatch):
-    monkeypatch.setattr("pp_impedance_est.analysis.sampling.WINDOW_STEPS", 170)
+    monkeypatch.setattr("pp_impedance_est.fitting.sampling.WINDOW_STEPS", 170)
     result = case.estimate()
     whole, pooled = case_result.customers, result.customers
     assert ((pooled.r_ohm - whole.r_ohm).abs() < 0.3 * whole.r_std_ohm).all()

@@ -12,9 +12,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 from pp_impedance_est.errors import InputError
-from pp_impedance_est.meters.exports import limits
 from pp_impedance_est.meters.format import MeterFormat
 from pp_impedance_est.meters.reader import read_readings
+from pp_impedance_est.meters.words import limits
 
 QUANTITIES = ["p_kw", "q_kvar", "v_volt"]
 

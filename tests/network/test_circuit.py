@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from feeders import STIFF, feeder
 
-from pp_impedance_est.adapters.dss_flow import Flow, grid_volts
 from pp_impedance_est.adapters.models import load_model
-from pp_impedance_est.demo import european_lv
+from pp_impedance_est.adapters.opendss.flow import Flow, grid_volts
+from pp_impedance_est.cli.demo import european_lv
 from pp_impedance_est.errors import ConvergenceError
 from pp_impedance_est.network.areas import corrected, split
 from pp_impedance_est.network.circuit import Circuit, power_flow

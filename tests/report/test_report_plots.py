@@ -7,8 +7,8 @@ from matplotlib.figure import Figure
 from report_cases import BAD_LINE, emptied, in_areas, with_coordinates
 
 import pp_impedance_est as pie
-from pp_impedance_est.report.forest import spanning_forest
-from pp_impedance_est.report.tree_layout import tree_positions
+from pp_impedance_est.report.drawing.forest import spanning_forest
+from pp_impedance_est.report.drawing.tree_layout import tree_positions
 
 
 @pytest.fixture

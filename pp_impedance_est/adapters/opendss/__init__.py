@@ -1,0 +1,1 @@
+"""OpenDSS scripts and instances: read into the tables, solved, and corrected."""

@@ -1,0 +1,172 @@
+"""Private OpenDSS engines, and the raw elements that they hold."""
+
+from __future__ import annotations
+
+import faulthandler
+import sys
+import weakref
+from collections.abc import Iterable
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ...errors import InputError
+from .script import Command
+
+Engine = Any  # an opendssdirect context
+Node = tuple[str, int]
+
+_contexts: list[tuple[weakref.ref, Any]] = []
+
+
+def new_engine() -> Engine:
+    """An engine of its own, so that the user's stays as it is."""
+    # On Windows, importing opendssdirect while faulthandler is on can kill the process.
+    guarded = sys.platform == "win32" and faulthandler.is_enabled()
+    if guarded:
+        faulthandler.disable()
+    import opendssdirect
+
+    if guarded:
+        faulthandler.enable()
+    # All engines share the flag, and a new one moves to its start-up folder unless it is off.
+    allowed = opendssdirect.Basic.AllowChangeDir()
+    opendssdirect.Basic.AllowChangeDir(False)
+    try:
+        return _collectable(opendssdirect.NewContext())
+    finally:
+        opendssdirect.Basic.AllowChangeDir(allowed)
+
+
+def _collectable(engine: Engine) -> Engine:
+    """The bindings' registries for callbacks would keep every engine alive, megabytes each."""
+    with suppress(AttributeError, ImportError):  # private names, which a release may change
+        from dss_python_backend.events import EventCallbackManager
+
+        api = engine._api_util
+        api.unregister_callbacks()
+        api.unregister_callbacks = lambda: None  # its finaliser would register the engine anew
+        registries = type(engine)._ctx_to_dss, type(api)._ctx_to_util
+        for registry in (*registries, EventCallbackManager._ctx_to_manager):
+            registry.pop(api.ctx, None)
+        # Freed here and not by the collector, which may run in a thread that OpenDSS crashes in.
+        _contexts[:] = [pair for pair in _contexts if pair[0]() is not None]
+        _contexts.append((weakref.ref(api), api.ctx))
+    return engine
+
+
+def compiled(commands: Iterable[Command], origin: str) -> Engine:
+    """A new engine that has run the commands, and solved nothing."""
+    engine, faults, solved = new_engine(), [], False
+    for command in commands:
+        solved |= command.solves
+        if text := command.to_run:
+            try:
+                if solved and command.defines:  # an edit acts differently on a solved line
+                    solved = False
+                    engine.Solution.BuildYMatrix(2, 1)
+                engine.Text.Command(text)
+            except engine.DSSException as error:
+                reason = " ".join(str(error).split())
+                faults.append(f"{command.place}: OpenDSS refuses {text[:60]!r}: {reason}")
+                if not engine.Basic.NumCircuits():
+                    break
+    if not faults and not engine.Basic.NumCircuits():
+        faults.append(f"{origin}: defines no circuit. Give the master script, with New Circuit.")
+    if faults:
+        raise InputError(*faults)
+    return engine
+
+
+def build_matrices(engine: Engine, origin: str) -> None:
+    """Brings every element's nodes and admittance matrix up to date."""
+    try:
+        engine("Set Mode=Snap\nMakeBusList")
+        engine.Solution.BuildYMatrix(2, 1)
+    except engine.DSSException as error:
+        raise InputError(f"{origin}: OpenDSS cannot build the circuit: {error}") from None
+
+
+def as_complex(values: Any) -> np.ndarray:
+    array = np.asarray(values)
+    return array.ravel() if np.iscomplexobj(array) else array.astype(float).view(complex)
+
+
+def admittance_siemens(engine: Engine) -> np.ndarray:
+    """The active element's primitive matrix: unlike RMatrix, it has no units to get wrong."""
+    values = as_complex(engine.CktElement.YPrim())
+    return values.reshape(2 * [round(len(values) ** 0.5)]).T
+
+
+@dataclass(frozen=True, eq=False)
+class Element:
+    key: str  # class and name, in lower case
+    buses: tuple[str, ...]
+    nodes: tuple[tuple[int, ...], ...]  # by terminal
+    phases: int
+    y_siemens: np.ndarray
+
+    @property
+    def kind(self) -> str:
+        return self.key.split(".", 1)[0]
+
+    @property
+    def name(self) -> str:
+        return self.key.split(".", 1)[1]
+
+    @property
+    def all_nodes(self) -> list[Node]:
+        return [(bus, n) for bus, nodes in zip(self.buses, self.nodes, strict=True) for n in nodes]
+
+    @cached_property
+    def series_ohm(self) -> np.ndarray:
+        return _series_ohm(self.y_siemens)
+
+    @property
+    def charging_siemens(self) -> np.ndarray:
+        count = len(self.nodes[0])
+        total = 2 * (self.y_siemens[:count, :count] + self.y_siemens[:count, count:])
+        # What is left of the series admittance by rounding is no charging.
+        parts = total.ravel(order="K").view(float)
+        parts[np.abs(parts) < 1e-13 * np.abs(self.y_siemens).max()] = 0
+        return total
+
+
+def active_element(engine: Engine) -> Element:
+    element = engine.CktElement
+    buses = tuple(bus.split(".")[0].lower() for bus in element.BusNames())
+    order = element.NodeOrder()
+    count = len(order) // len(buses)
+    nodes = tuple(tuple(map(int, order[k : k + count])) for k in range(0, len(order), count))
+    return Element(
+        element.Name().lower(), buses, nodes, element.NumPhases(), admittance_siemens(engine)
+    )
+
+
+def element(engine: Engine, key: str) -> Element:
+    engine.Circuit.SetActiveElement(key)
+    return active_element(engine)
+
+
+def series_ohm(engine: Engine, key: str) -> np.ndarray:
+    engine.Circuit.SetActiveElement(key)
+    return _series_ohm(admittance_siemens(engine))
+
+
+def _series_ohm(y_siemens: np.ndarray) -> np.ndarray:
+    count = len(y_siemens) // 2
+    return np.linalg.inv(-y_siemens[:count, count:])
+
+
+def node_index(engine: Engine) -> dict[Node, int]:
+    """Each node's place in the engine's voltage vector."""
+    names = (name.lower().rsplit(".", 1) for name in engine.Circuit.YNodeOrder())
+    return {(bus, int(node)): k for k, (bus, node) in enumerate(names)}
+
+
+def node_volts(engine: Engine) -> np.ndarray:
+    """The solved voltages, with ground appended at place -1."""
+    return np.append(as_complex(engine.Circuit.YNodeVArray()), 0)

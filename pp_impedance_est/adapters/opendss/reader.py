@@ -1,0 +1,275 @@
+"""Reads a compiled OpenDSS circuit into the internal tables."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ...errors import InputError
+from ...network.tables import NEUTRAL, Customer, Line, Network, Shunt
+from ...network.topology import spanning_tree
+from .engine import Element, Engine, Node, active_element, build_matrices
+from .supplies import read_supplies
+from .wiring import Wiring, padded, trace
+
+METRES = (np.nan, 1609.344, 304.8, 1000.0, 1.0, 0.3048, 0.0254, 0.01, 0.001)  # by unit number
+
+CUSTOMER_KINDS = {
+    "load": "load",
+    "generator": "generator",
+    "pvsystem": "generator",
+    "storage": "storage",
+}
+_PASSIVE = {"monitor", "energymeter", "sensor", "relay", "recloser", "fuse", "swtcontrol"}
+_PASSIVE |= {"gendispatcher", "storagecontroller", "invcontrol", "expcontrol"}
+
+
+@dataclass(eq=False)
+class _Contents:
+    """A circuit's elements in service, by role."""
+
+    sources: list[Element] = field(default_factory=list)
+    transformers: list[Element] = field(default_factory=list)
+    series: list[Element] = field(default_factory=list)
+    shunts: list[Element] = field(default_factory=list)
+    customers: list[tuple[Element, list[tuple[int, int]], complex]] = field(default_factory=list)
+    lengths_m: dict[str, float] = field(default_factory=dict)  # of lines that are no switches
+    controlled: set[str] = field(default_factory=set)
+    line_keys: list[str] = field(default_factory=list)
+    faults: list[str] = field(default_factory=list)
+
+
+def read_network(engine: Engine, origin: str) -> tuple[Network, Wiring]:
+    """The tables and the wiring. The engine is used up: its customers are left disabled."""
+    notes = _settle_taps(engine, origin)
+    contents = _contents(engine)
+    joined = {frozenset(t.buses) for t in contents.transformers}
+    # A line beside a transformer, as in an open-delta regulator, is part of it.
+    contents.transformers += [e for e in contents.series if frozenset(e.buses) in joined]
+    series = [e for e in contents.series if frozenset(e.buses) not in joined]
+    edges = [(e.buses[0], bus) for e in series + contents.transformers for bus in e.buses[1:]]
+    buses = spanning_tree([source.buses[0] for source in contents.sources], edges)
+    series = [e for e in series if e.buses[0] in buses]
+    transformers = [e for e in contents.transformers if e.buses[0] in buses]
+    shunts = [e for e in contents.shunts if e.buses[0] in buses]
+
+    returns = [(e.key, (e.buses[0], p[1])) for e, pairs, _ in contents.customers for p in pairs]
+    returns = [(key, node) for key, node in returns if not 1 <= node[1] <= 3]
+    wiring, wiring_notes, faults = trace(list(buses), series, _groundings(shunts), returns)
+    faults = contents.faults + faults
+    _solve_unloaded(engine, origin, [e.key for e, _, _ in contents.customers], shunts)
+    supplies = read_supplies(
+        engine, list(buses), contents.sources, transformers, wiring, contents.controlled
+    )
+
+    lines = [_line(e, wiring, contents.lengths_m, faults) for e in series]
+    wires = [((ln.from_bus, p), (ln.to_bus, p)) for ln in lines for p in ln.phases]
+    live = spanning_tree([(s.bus, p) for s in supplies for p in s.phases], wires)
+    lines = [kept for line in lines if (kept := _energised(line, live))]
+    customers = [_customer(*row, wiring) for row in contents.customers]
+    fixed_shunts = []
+    for e in shunts:
+        y_siemens = _shunt_siemens(e, wiring)
+        if e.key in contents.controlled:
+            terminals = tuple((int(p), NEUTRAL) for p in np.flatnonzero(y_siemens.diagonal()))
+            engine.Capacitors.Name(e.name)
+            rated_va = -1000j * engine.Capacitors.kvar()
+            customers.append(Customer(e.key, e.name, "capacitor", e.buses[0], terminals, rated_va))
+        elif y_siemens.any():
+            fixed_shunts.append(Shunt(e.buses[0], y_siemens))
+    for customer in customers:
+        phases = {p for terminal in customer.terminals for p in terminal} - {NEUTRAL}
+        if not phases or any((customer.bus, phase) not in live for phase in phases):
+            faults.append(
+                f"{customer.key}: is cut off from the source at bus {customer.bus}. Close the "
+                "line or switch that feeds it, correct its phase, or take it out of service."
+            )
+    if faults:
+        raise InputError(*(f"{origin}: {fault}" for fault in faults))
+
+    working = {line.key for line in lines}
+    aliases = defaultdict(list)
+    for key in [c.key for c in customers]:
+        aliases[key.split(".", 1)[1]].append(key)
+    named = [*(c.key for c in customers), *working, *(f"bus.{bus}" for bus in buses)]
+    aliases.update({key: [key] for key in named + [k for s in supplies for k in s.element_keys]})
+    nominal_volt, coordinates = {}, {}
+    for bus in buses:
+        engine.Circuit.SetActiveBus(bus)
+        nominal_volt[bus] = 1000 * engine.Bus.kVBase()
+        if engine.Bus.Coorddefined():
+            coordinates[bus] = (engine.Bus.X(), engine.Bus.Y())
+    network = Network(
+        tuple(lines),
+        tuple(customers),
+        tuple(fixed_shunts),
+        tuple(supplies),
+        {key: key.split(".", 1)[1] for key in contents.line_keys if key not in working},
+        dict(aliases),
+        {bus: bus for bus in buses},
+        nominal_volt,
+        coordinates,
+        tuple(notes + wiring_notes),
+    )
+    return network, wiring
+
+
+def _settle_taps(engine: Engine, origin: str) -> list[str]:
+    build_matrices(engine, origin)
+    if not engine.RegControls.Count():
+        return []
+    try:
+        engine("Set MaxIterations=100 MaxControlIter=100\nSolve")
+    except engine.DSSException:
+        return ["The model's regulators did not settle at its own demand."]
+    finally:
+        build_matrices(engine, origin)
+    return []
+
+
+def _solve_unloaded(engine: Engine, origin: str, keys: list[str], shunts: list[Element]) -> None:
+    on_phases = [e.key for e in shunts if any(1 <= node <= 3 for node in e.nodes[0])]
+    for key in keys + on_phases:
+        engine.Circuit.SetActiveElement(key)
+        engine.CktElement.Enabled(False)
+    try:
+        engine("Set ControlMode=Off Tolerance=1e-10\nSolve")
+    except engine.DSSException as error:
+        raise InputError(f"{origin}: OpenDSS cannot solve it even without load: {error}") from None
+
+
+def _contents(engine: Engine) -> _Contents:
+    found = _Contents()
+    for full_name in engine.Circuit.AllElementNames():
+        key = full_name.lower()
+        kind, name = key.split(".", 1)
+        if kind == "line":
+            found.line_keys.append(key)
+        if kind in _PASSIVE:
+            continue
+        engine.Circuit.SetActiveElement(full_name)
+        if not engine.CktElement.Enabled():
+            continue
+        if kind in ("regcontrol", "capcontrol"):
+            target = "transformer" if kind == "regcontrol" else "capacitor"
+            found.controlled.add(f"{target}.{engine.Properties.Value(target).lower()}")
+            continue
+        element = active_element(engine)
+        terminals = range(1, len(element.buses) + 1)
+        opened = [t for t in terminals if engine.CktElement.IsOpen(t, 0)]
+        conductors = range(1, element.phases + 1)
+        if opened and not all(engine.CktElement.IsOpen(t, c) for t in opened for c in conductors):
+            found.faults.append(f"{key}: only some of its phases are open. Open all or none.")
+        elif opened:
+            continue
+        elif kind in CUSTOMER_KINDS:
+            found.customers.append((element, _node_pairs(engine, element), _rated_va(engine, kind)))
+        elif kind == "vsource" and not any(element.nodes[1]):
+            found.sources.append(element)
+        elif kind in ("transformer", "autotrans"):
+            found.transformers.append(element)
+        elif kind in ("line", "reactor", "capacitor"):
+            grounded = kind != "line" and not any(element.nodes[-1])
+            one_bus = grounded or len(set(element.buses)) == 1
+            (found.shunts if one_bus else found.series).append(element)
+            if kind == "line":
+                engine.Lines.Name(name)
+                if not engine.Lines.IsSwitch():
+                    found.lengths_m[key] = engine.Lines.Length() * METRES[engine.Lines.Units()]
+        else:
+            found.faults.append(
+                f"{key}: this kind of element is not supported. Disable it, or replace it "
+                "with a Load or Generator."
+            )
+    return found
+
+
+def _node_pairs(engine: Engine, element: Element) -> list[tuple[int, int]]:
+    nodes = element.nodes[0]
+    if engine.Properties.Value("conn").lower() in ("delta", "ll"):
+        return [(nodes[k], nodes[(k + 1) % len(nodes)]) for k in range(element.phases)]
+    return [(node, nodes[-1]) for node in nodes[: element.phases]]
+
+
+def _rated_va(engine: Engine, kind: str) -> complex:
+    def value(name: str) -> float:
+        return 1000 * float(engine.Properties.Value(name))
+
+    if kind == "pvsystem":
+        return complex(-value("pmpp"))
+    if kind == "storage":
+        return complex(value("kwrated"))
+    return complex(value("kw"), value("kvar")) * (1 if kind == "load" else -1)
+
+
+def _customer(
+    element: Element, pairs: list[tuple[int, int]], rated_va: complex, wiring: Wiring
+) -> Customer:
+    bus = element.buses[0]
+    terminals = []
+    for pair in pairs:
+        one, other = (wiring.phase_of(bus, node) for node in pair)
+        terminals.append((other, one) if one == NEUTRAL else (one, other))
+    kind = CUSTOMER_KINDS[element.kind]
+    return Customer(element.key, element.name, kind, bus, tuple(terminals), rated_va)
+
+
+def _line(element: Element, wiring: Wiring, lengths_m: dict[str, float], faults: list[str]) -> Line:
+    phases = wiring.conductor_phases(element)
+    live = tuple(sorted(set(phases) - {NEUTRAL}))
+    z_ohm = wiring.reduced_ohm(element, element.series_ohm)
+    if not live:
+        faults.append(
+            f"{element.key}: a neutral that is a line of its own is not supported. Make it the "
+            "last conductor of the line beside it."
+        )
+    is_line = element.key in lengths_m
+    if is_line and live and z_ohm.real.trace() < 0:
+        faults.append(f"{element.key}: has a negative resistance. Correct its length or type.")
+    return Line(
+        element.key,
+        element.name if element.kind == "line" else element.key,
+        element.buses[0],
+        element.buses[1],
+        live,
+        z_ohm,
+        padded(element.charging_siemens, phases),
+        lengths_m.get(element.key, np.nan),
+        adjustable=is_line and z_ohm.real.trace() > 0,
+    )
+
+
+def _energised(line: Line, live: dict) -> Line | None:
+    phases = tuple(p for p in line.phases if (line.from_bus, p) in live)
+    if phases == line.phases:
+        return line
+    if not phases:
+        return None
+    keep = padded(np.ones((len(phases), len(phases))), phases)
+    return Line(
+        line.key, line.name, line.from_bus, line.to_bus, phases, line.z_ohm * keep,
+        line.y_siemens * keep, line.length_m, adjustable=False,
+    )  # fmt: skip
+
+
+def _groundings(shunts: list[Element]) -> dict[Node, float]:
+    siemens: dict[Node, float] = defaultdict(float)
+    for e in shunts:
+        if not any(e.nodes[-1]):
+            for k, node in enumerate(e.nodes[0]):
+                siemens[e.buses[0], node] += abs(e.y_siemens[k, k])
+    return siemens
+
+
+def _shunt_siemens(element: Element, wiring: Wiring) -> np.ndarray:
+    nodes = sorted({node for node in element.all_nodes if node[1]})
+    place = np.array([[own == node for node in nodes] for own in element.all_nodes], float)
+    y_siemens = place.T @ element.y_siemens @ place
+    phases = np.array([wiring.phase_of(*node) for node in nodes], dtype=int)
+    star = (phases == NEUTRAL) & np.array([node not in wiring.phase for node in nodes], dtype=bool)
+    if star.any():  # a star point that no wire reaches floats
+        inverse = np.linalg.pinv(y_siemens[np.ix_(star, star)])
+        y_siemens = y_siemens - y_siemens[:, star] @ inverse @ y_siemens[star]
+    return padded(y_siemens, phases)

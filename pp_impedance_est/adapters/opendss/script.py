@@ -1,0 +1,181 @@
+"""An OpenDSS script as one list of commands that runs from any folder and writes nothing."""
+
+from __future__ import annotations
+
+import os
+import re
+from dataclasses import dataclass
+from pathlib import Path
+
+from ...errors import InputError
+
+MAX_DEPTH = 50
+
+# OpenDSS takes any abbreviation, and the first command in this order that it fits.
+_COMMANDS = (
+    "new edit more m ~ select save show solve enable disable plot reset compile set dump open "
+    "close redirect help quit ? next panel sample clear about calcvoltagebases setkvbase buildy "
+    "get init export fileedit allocateloads buscoords makebuslist makeposseq reduce interpolate "
+    "cd reconductor setloadandgenkv rephase setbusxy latlongcoords batchedit reprocessbuses var "
+    "remove clearall"
+).split()
+_INERT = {"save", "show", "plot", "dump", "help", "quit", "?", "next", "panel", "sample"}
+_INERT |= {"about", "get", "init", "export", "fileedit", "reset", "cd"}
+_DEFINING = {"new", "edit", "more", "m", "~", "batchedit", "reconductor", "rephase", "assign"}
+_DEFINING |= {"enable", "disable", "open", "close", "reduce", "remove"}
+# Queries, reports and studies: known to OpenDSS, but no part of the model.
+_REPORTS = (
+    "voltages currents powers seqvoltages seqcurrents seqpowers losses phaselosses cktlosses "
+    "formedit totals capacity classes userclasses zsc zsc10 zscrefresh ysc puvoltages varvalues "
+    "varnames alignfile top rotate vdiff summary distribute di_plot comparecases yearlycurves "
+    "visualize closedi doscmd estimate addbusmarker uuids cvrtloadshapes nodediff updatestorage "
+    "obfuscate pstcalc variable clearbusmarkers relcalc cleanup finishtimestep nodelist connect "
+    "disconnect calcincmatrix calcincmatrix_o refine_buslevels calclaplacian exportoverloads "
+    "exportvviolations zsc012 allpceatbus allpdeatbus totalpowers giscoords comhelp newactor "
+    "wait solveall abort clone"
+).split()
+
+_VALUE = r"""("[^"]*"|'[^']*'|\([^)]*\)|\[[^\]]*\]|\{[^}]*\}|[^\s,)\]}]+)"""
+_DATA_FILE = re.compile(rf"\b((?:pq)?(?:csv|sng|dbl)?file\s*=\s*){_VALUE}", re.I)
+_WRITING = re.compile(
+    r"\b(?:demand\w*|diverbose|overloadreport|voltex\w*|trace\w*|debugtrace|log|querylog|recorder"
+    rf"|datapath|editor|casename|showexport)\s*=\s*{_VALUE}|\baction\s*=\s*(?:dbl|sng|sav|zon)\w*",
+    re.I,
+)
+_COMMENT = re.compile(r"""("[^"]*"|'[^']*')|(?:!|//).*""")
+
+
+@dataclass(frozen=True)
+class Command:
+    text: str  # as it goes into the corrected script, comment included
+    verb: str  # "" where there is nothing to run
+    place: str
+
+    @property
+    def defines(self) -> bool:
+        return self.verb in _DEFINING
+
+    @property
+    def solves(self) -> bool:
+        return self.verb.lstrip("_").startswith("solve")
+
+    @property
+    def to_run(self) -> str:
+        """The command without what would solve or write a file."""
+        if not self.verb or self.solves:
+            return ""
+        text = _WRITING.sub("", _code(self.text)).strip()
+        return "" if self.verb == "set" and "=" not in text else text
+
+
+def quoted(text: str) -> str:
+    """Text as one OpenDSS token, whatever it holds."""
+    if re.fullmatch(r"[\w.\-]+", text):
+        return text
+    for opening, closing in ('""', "''", "{}", "[]", "()"):
+        if closing not in text and text.isprintable():
+            return opening + text + closing
+    raise InputError(f"The name {text!r} cannot be written in an OpenDSS command. Rename it.")
+
+
+def read_script(path: Path) -> list[Command]:
+    """The script with its redirects inlined and its data files given by full path."""
+    commands: list[Command] = []
+    faults: list[str] = []
+    _read(path.resolve(), commands, faults, 0)
+    if faults:
+        raise InputError(*faults)
+    return commands
+
+
+def from_text(text: str, origin: str) -> list[Command]:
+    """Commands that name no files."""
+    return [Command(row, _verb(_code(row)), origin) for row in text.splitlines()]
+
+
+def _code(row: str) -> str:
+    return _COMMENT.sub(lambda found: found[1] or "", row).strip()
+
+
+def _verb(code: str) -> str:
+    if not code:
+        return ""
+    if code.startswith("~"):
+        return "~"
+    word = re.split(r"[\s,=]", code, maxsplit=1)[0].lower()
+    if code[len(word) :].lstrip().startswith("="):
+        return "assign"
+    known = [*_COMMANDS, *_REPORTS]
+    return word if word in known else next((c for c in known if c.startswith(word)), word)
+
+
+def _decoded(path: Path) -> str:
+    try:
+        data = path.read_bytes()
+    except OSError as error:
+        raise InputError(f"{path}: cannot be read ({error.strerror}). Check the path.") from None
+    if data[:2] in (b"\xff\xfe", b"\xfe\xff"):
+        return data.decode("utf-16", errors="replace")
+    try:
+        return data.decode("utf-8-sig")
+    except UnicodeDecodeError:
+        return data.decode("cp1252", errors="replace")
+
+
+def _find(folder: Path, written: str) -> Path | None:
+    """The file that Windows would open for this name."""
+    if written[0] in "\"'([{":
+        written = written[1:-1].strip()
+    parts = Path(written.replace("\\", "/"))
+    found = Path(parts.anchor) if parts.is_absolute() else folder
+    for part in parts.parts[parts.is_absolute() :]:
+        if not (found / part).exists() and found.is_dir():
+            names = (part.lower(), part.lower() + ".dss")
+            part = next((name for name in os.listdir(found) if name.lower() in names), part)
+        found = found / part
+    return found.resolve() if found.exists() else None
+
+
+def _read(path: Path, commands: list[Command], faults: list[str], depth: int) -> Path:
+    """Appends a file's commands, and returns the folder that it leaves OpenDSS in."""
+    if depth > MAX_DEPTH:
+        raise InputError(f"{path}: redirects to itself. Remove the circular Redirect.")
+    folder, in_block, place = path.parent, False, ""
+
+    def located(written: str) -> Path | None:
+        found = _find(folder, written)
+        if found is None:
+            faults.append(f"{place}: there is no file {written} in {folder}. Put it there.")
+        return found
+
+    def full_path(match: re.Match[str]) -> str:
+        found = located(match[2])
+        return f'{match[1]}"{found}"' if found else match[0]
+
+    for number, row in enumerate(re.split(r"\r\n|\r|\n", _decoded(path)), start=1):
+        place = f"{path}, line {number}"
+        if in_block or row.lstrip().startswith("/*"):
+            in_block = "*/" not in row
+            commands.append(Command(f"! {row}", "", place))
+            continue
+        code = _code(row.replace("\x1a", ""))
+        verb = _verb(code)
+        target = re.match(rf"\S+\s+(?:file\s*=\s*)?{_VALUE}", code, re.I)
+        moved = re.search(rf"\bdatapath\s*=\s*{_VALUE}", code, re.I) if verb == "set" else None
+        if moved := (target if verb == "cd" else moved):
+            folder = _find(folder, moved[1]) or folder
+        if verb in ("redirect", "compile") and target:
+            commands.append(Command(f"! {row}", "", place))
+            if found := located(target[1]):
+                left_in = _read(found, commands, faults, depth + 1)
+                folder = left_in if verb == "compile" else folder
+        elif verb in ("buscoords", "latlongcoords") and target:
+            found = _find(folder, target[1])  # the map is optional
+            text = f'{verb} "{found}"' if found else f"! {row}"
+            commands.append(Command(text, verb if found else "", place))
+        elif moved or verb in _INERT or verb in _REPORTS or re.match("_(?!solve)", verb):
+            commands.append(Command(f"! {row}", "", place))
+        else:
+            text = _DATA_FILE.sub(full_path, code) if _DATA_FILE.search(code) else row
+            commands.append(Command(text, verb, place))
+    return folder

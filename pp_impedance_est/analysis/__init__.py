@@ -1,1 +1,0 @@
-"""Judgement around the solves: noise, bad data, phases, method, uncertainty, validation."""

@@ -1,0 +1,241 @@
+"""The library's main calls: `estimate`, `validate` and `build_model`."""
+
+from __future__ import annotations
+
+import os
+import time
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from threadpoolctl import threadpool_limits
+
+from ..adapters.models import load_model
+from ..engines.native.newton import solve
+from ..errors import InputError, some
+from ..meters.format import MeterFormat
+from ..meters.reader import read_readings
+from ..network.areas import Area
+from ..pipeline import estimate_area
+from ..problem.options import Options
+from ..problem.problem import Problem
+from ..problem.structure import Structure
+from ..problem.study import Study
+from ..progress import bar
+from ..result import Result, Validation, load_result
+from ..survey.comparison import compared
+from ..survey.plan import STAGES, NothingToEstimate, planned
+from ..survey.walk import Survey
+from ..tables import tabulation
+from ..tables.summary import judgement
+from ..tables.truth import check_customers
+from ..trust.outcome import DOUBTFUL, Outcome
+from .assembly import assembled
+
+
+def estimate(
+    net: Any,
+    meters: Any,
+    *,
+    method: str = "auto",
+    engine: str = "native",
+    source: str = "auto",
+    steps: int | str | None = None,
+    preset: str | None = None,
+    loss: str | None = None,
+    structure: Structure | Sequence[Structure] = (),
+    fix: Sequence[str] = (),
+    accuracy_class: float | Mapping[str, float] = 0.5,
+    identify_phases: bool = True,
+    meter_format: MeterFormat | None = None,
+    skip_unknown_meters: bool = False,
+    solver: str = "pounce",
+    warm_start: bool = False,
+    truth: Any = None,
+    progress: bool = False,
+) -> Result:
+    """Estimate the line impedances of a model from smart-meter readings.
+
+    Args:
+        net: A pandapower net, an OpenDSS instance, or the path of a .dss, .json or .xlsx model.
+            It is not changed.
+        meters: The readings: a DataFrame, a file, a folder, or pandapower time-series frames.
+        method: "lle" (lengths), "transposed", "untransposed" or "diagonal" (matrices), or "auto"
+            for the simplest that held-out readings support.
+        engine: "native", or "pyomo" for the final solve.
+        source: "auto" estimates the source voltage; "fixed" trusts the model's.
+        steps: Fit only so many steps, those with the largest voltage drops. "search" picks the
+            number that does best on held-out steps.
+        preset: "paper" poses the problem of Vanin et al. and nothing more.
+        loss: "huber" (the default), "wls" or "wlav" (the default of the paper's preset).
+        structure: Bounds and shapes that the impedances must keep.
+        fix: Names of lines that are trusted and stay as they are.
+        accuracy_class: The meters' largest error in percent, or a mapping by meter name in
+            which "*" stands for all others.
+        identify_phases: Whether to check and correct the customers' phases first.
+        meter_format: Whatever the readings' file leaves open.
+        skip_unknown_meters: Pass over meters that are not in the model, instead of refusing.
+        solver: For the Pyomo engine: "pounce", "ipopt" or the path of an Ipopt executable.
+        warm_start: Start the Pyomo engine from the native solution.
+        truth: The true model, to measure the errors of a simulated study against.
+        progress: Show a progress bar on a terminal.
+
+    Raises:
+        InputError: With every fault found, each with its place and remedy.
+        ConvergenceError: If a solve did not converge.
+    """
+    began = time.perf_counter()
+    options = Options(
+        method=method, engine=engine, source=source, steps=steps, preset=preset, loss=loss,
+        structure=structure, fix=fix, accuracy_class=accuracy_class,  # type: ignore[arg-type]
+        identify_phases=identify_phases, skip_unknown_meters=skip_unknown_meters, solver=solver,
+        warm_start=warm_start,
+    )  # fmt: skip
+    with one_thread(), bar(1, progress, "reading") as shown:
+        survey = surveyed(net, meters, meter_format, options)
+        true_model = None if truth is None else load_model(truth, source == "fixed")
+        if true_model:
+            check_customers(survey.model, true_model)
+        shown.total = len(STAGES) * len(survey.areas)
+
+        def judge(area: Area, study: Study) -> Outcome:
+            def reached(stage: str) -> None:
+                shown.n = len(STAGES) * survey.areas.index(area) + STAGES.index(stage)
+                shown.set_description_str(stage)
+
+            return estimate_area(area, study, survey.options, survey.model.holds_matrices, reached)
+
+        paths = (given for given in (net, meters, truth) if isinstance(given, str | os.PathLike))
+        inputs = tuple(Path(path).resolve() for path in paths)
+        result = assembled(survey, options, survey.outcomes(judge), true_model, inputs)
+    result.summary["total_seconds"] = time.perf_counter() - began
+    _warn_if_doubtful(result)
+    return result
+
+
+def validate(
+    net: Any,
+    meters: Any,
+    corrected: Any = None,
+    *,
+    source: str = "auto",
+    accuracy_class: float | Mapping[str, float] = 0.5,
+    meter_format: MeterFormat | None = None,
+    skip_unknown_meters: bool = False,
+    progress: bool = False,
+) -> Validation:
+    """Judge a model by state estimation with its impedances fixed; no true model is needed.
+
+    Args:
+        net: The model as recorded.
+        meters: Readings, which `corrected` should not have been fitted to.
+        corrected: A `Result`, its folder, or another version of the model. Without it, a
+            correction is fitted to four fifths of the readings and judged on the rest.
+
+    The other arguments are those of `estimate`.
+    """
+    common: dict[str, Any] = {
+        "source": source,
+        "accuracy_class": accuracy_class,
+        "skip_unknown_meters": skip_unknown_meters,
+    }
+    if corrected is None:
+        result = estimate(net, meters, meter_format=meter_format, progress=progress, **common)
+        return Validation(
+            {key: result.summary[key] for key in judgement([])}, result.areas, result.meters
+        )
+    if isinstance(corrected, str | os.PathLike) and Path(corrected).is_dir():
+        corrected = load_result(corrected)
+    if isinstance(corrected, Result):
+        corrected = corrected.apply(net)
+    with one_thread(), bar(1, progress, "validating in OpenDSS"):
+        options = Options(**common)
+        recorded = surveyed(net, meters, meter_format, options)
+        other = Survey(load_model(corrected, source == "fixed"), recorded.readings, options)
+        outcomes = compared(recorded, other)
+    tables = tabulation.areas_table(outcomes), tabulation.meters_table(outcomes)
+    validation = Validation(judgement(outcomes), *tables)
+    _warn_if_doubtful(validation)
+    return validation
+
+
+def build_model(
+    net: Any,
+    meters: Any,
+    *,
+    method: str = "auto",
+    source: str = "auto",
+    steps: int | str | None = None,
+    preset: str | None = None,
+    loss: str | None = None,
+    structure: Structure | Sequence[Structure] = (),
+    fix: Sequence[str] = (),
+    accuracy_class: float | Mapping[str, float] = 0.5,
+    identify_phases: bool = True,
+    meter_format: MeterFormat | None = None,
+    skip_unknown_meters: bool = False,
+    warm_start: bool = False,
+    area: str | None = None,
+) -> Any:
+    """The Pyomo model that `estimate(engine="pyomo")` solves, to inspect, extend and solve.
+
+    Args:
+        area: The name of the area's busbar, where the model has several areas with lines.
+
+    The other arguments are those of `estimate`. docs/api.md lists the model's components.
+    """
+    from ..engines import qcp
+
+    options = Options(
+        method=method, source=source, steps=steps, preset=preset, loss=loss,
+        structure=structure, fix=fix, accuracy_class=accuracy_class,  # type: ignore[arg-type]
+        identify_phases=identify_phases, skip_unknown_meters=skip_unknown_meters,
+    )  # fmt: skip
+    with one_thread():
+        survey = surveyed(net, meters, meter_format, options)
+        problem = final_problem(survey, area)
+        return qcp.build(problem, solve(problem) if warm_start else None)
+
+
+def final_problem(survey: Survey, name: str | None) -> Problem:
+    names = [area.name for area in survey.areas if area.lines]
+    if name not in names and (name is not None or len(names) != 1):
+        raise InputError(f"{survey.model.origin}: give area= one of {some(names, 20)}.")
+    wanted = next(area for area in survey.areas if area.name == (name or names[0]))
+    holds_matrices, quiet = survey.model.holds_matrices, lambda stage: None
+    below = replace(survey.options, steps=None, preset=None, loss=None)
+    for area in survey.areas[: survey.areas.index(wanted)] if survey.feeds_others(wanted) else ():
+        survey.pass_up(estimate_area(area, survey.study(area), below, holds_matrices, quiet))
+    try:
+        plan = planned(survey.study(wanted), survey.options, holds_matrices, quiet)
+    except NothingToEstimate as stop:
+        raise InputError(f"Area {wanted.name} cannot be estimated: {stop.reason}.") from None
+    return plan.problem(plan.steps)
+
+
+def one_thread() -> threadpool_limits:
+    """NumPy's and SciPy's BLAS threads spin against each other on matrices of this size."""
+    return threadpool_limits(1, "blas")
+
+
+def surveyed(net: Any, meters: Any, meter_format: MeterFormat | None, options: Options) -> Survey:
+    """Reads both inputs, so that the faults of both are reported at once."""
+    faults: list[str] = []
+    try:
+        model = load_model(net, stiff_grid=options.source == "fixed")
+    except InputError as error:
+        faults += error.faults
+    try:
+        readings = read_readings(meters, meter_format)
+    except InputError as error:
+        faults += error.faults
+    if faults:
+        raise InputError(*faults)
+    return Survey(model, readings, options)
+
+
+def _warn_if_doubtful(judged: Result | Validation) -> None:
+    if judged.verdict == DOUBTFUL:
+        warnings.warn(f"Do not trust this result: {' '.join(judged.warnings)}", stacklevel=3)

@@ -1,0 +1,103 @@
+"""Faults that show in the readings alone, before any fit."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..errors import InputError, some
+from ..meters.bound.measurements import Finding, Measurements
+
+USUAL_PU = (0.7, 1.3)
+FROZEN_STEPS = 8
+
+
+def run_sums(same: np.ndarray, values: np.ndarray | None = None) -> np.ndarray:
+    """For each cell, the length of its run or the sum of `values` over it; `same` is `repeats`."""
+    sums = np.empty(same.shape, np.float32)
+    for column, own in enumerate(same.T):
+        run = np.cumsum(~own)
+        sums[:, column] = np.bincount(run, None if values is None else values[:, column])[run]
+    return sums
+
+
+def repeats(values: np.ndarray) -> np.ndarray:
+    """The cells that equal the one above."""
+    return np.vstack([np.zeros((1, values.shape[1]), bool), values[1:] == values[:-1]])
+
+
+def check_voltage_level(data: Measurements, origin: str) -> None:
+    """Raises InputError where most meters are far from the model's voltage, or none moves."""
+    levels = {
+        voltmeter.meter: (np.median(volts[volts > 0]), nominal)
+        for voltmeter, volts, nominal in zip(
+            data.voltmeters, data.volts.T, data.nominal_volt, strict=True
+        )
+        if (volts > 0).any()
+    }
+    span_volt = np.fmax.reduce(data.volts) - np.fmin.reduce(data.volts)
+    if len(data.seen_steps) > FROZEN_STEPS and len(levels) > 1 and not (span_volt > 0).any():
+        raise InputError(
+            f"{origin}: the voltages of meters {some(list(levels), 3)} never change. Export the "
+            "measured voltage, not the nominal one."
+        )
+    far = [
+        m for m, (volt, nominal) in levels.items() if not USUAL_PU[0] < volt / nominal < USUAL_PU[1]
+    ]
+    if len(far) > len(levels) / 2:
+        volt, nominal = levels[far[0]]
+        raise InputError(
+            f"{origin}: meters {some(far, 3)} read about {volt:.4g} V where the model has "
+            f"{nominal:.4g} V. Give --voltage-unit, or correct the model's voltage level."
+        )
+
+
+def screened(data: Measurements) -> Measurements:
+    own_load = {(load.key, load.port): k for k, load in enumerate(data.loads)}
+    pairs = [(row, own_load.get((v.key, v.port))) for row, v in enumerate(data.voltmeters)]
+    rows, loads = np.array([pair for pair in pairs if pair[1] is not None], int).reshape(-1, 2).T
+    p_w = data.power[:, ::2]
+
+    def with_power(volts: np.ndarray, also: np.ndarray) -> np.ndarray:
+        mask = np.zeros(p_w.shape, bool)
+        mask[:, loads] = volts[:, rows] & also[:, loads]
+        return mask
+
+    level = data.volts / data.nominal_volt
+    zero, frozen = level < 0.05, np.zeros(level.shape, bool)
+    spike = ~zero & (np.abs(level - 1) > 0.5)
+    same = repeats(data.volts[:, rows]) & repeats(p_w[:, loads]) & (p_w[:, loads] != 0)
+    frozen[:, rows] = (run_sums(same) >= FROZEN_STEPS) & ~zero[:, rows]
+    if frozen.sum() > 0.5 * np.isfinite(level).sum():  # then it is the demand that stands still
+        frozen[:] = False
+    # A busbar may be regulated, but no customer's voltage stands still far longer than the others'.
+    lengths = run_sums(repeats(data.volts)) * ~zero
+    remote = np.array([v.port[0] != data.area.supply.bus for v in data.voltmeters], bool)
+    longest = np.median(lengths.max(axis=0)[remote]) if remote.sum() > 2 else np.inf
+    still = (lengths >= max(FROZEN_STEPS, 5 * longest)) & remote & ~spike
+    data = data.set_aside("zero", "0 V; set aside", zero, with_power(zero, p_w == 0))
+    data = data.set_aside("spike", "far from the nominal voltage; set aside", spike)
+    detail = "the same readings over and over; set aside"
+    data = data.set_aside("stuck", detail, frozen | still, with_power(frozen, np.isfinite(p_w)))
+
+    for customer in data.area.customers:
+        own_w = data.power[:, data.columns_of(customer.key)[::2]]
+        consumed, produced = (own_w > 0).sum(), (own_w < 0).sum()
+        if customer.kind == "load" and produced > 100 * consumed + 10:
+            data = with_sign_reversed(data, customer.key, "a load that never consumes")
+        elif customer.kind == "generator" and consumed > 100 * produced + 10:
+            data = with_sign_reversed(data, customer.key, "a generator that only consumes")
+    return data
+
+
+def with_sign_reversed(data: Measurements, key: str, evidence: str) -> Measurements:
+    columns, power = data.columns_of(key), data.power.copy()
+    power[:, columns] *= -1
+    meter = data.loads[columns[0] // 2].meter
+    others = tuple(f for f in data.findings if (f.meter, f.reason) != (meter, "reversed sign"))
+    if len(others) < len(data.findings):  # a first guess, which the voltages have overruled
+        return replace(data, power=power, findings=others)
+    count = int(np.isfinite(power[:, columns]).any(axis=1).sum())
+    finding = Finding(meter, "reversed sign", count, f"{evidence}; P and Q were negated")
+    return replace(data, power=power).found(finding)

@@ -1,0 +1,159 @@
+"""The command line. Heavy modules are imported inside the commands, so that --help is quick."""
+
+from __future__ import annotations
+
+import os
+import sys
+import warnings
+from pathlib import Path
+from typing import Any
+
+import click
+
+from .._version import __version__
+from ..errors import ImpedanceError, InputError
+from .options import estimate_options, library_arguments, reading_options
+
+DEBUG = "PP_IMPEDANCE_EST_DEBUG"
+
+
+class _Commands(click.Group):
+    def invoke(self, ctx: click.Context) -> Any:
+        try:
+            with warnings.catch_warnings():
+                if not os.environ.get(DEBUG):
+                    warnings.simplefilter("ignore")  # ours are printed with the verdict
+                return super().invoke(ctx)
+        except (click.ClickException, click.exceptions.Exit, click.Abort, BrokenPipeError):
+            raise
+        except Exception as error:
+            if os.environ.get(DEBUG):
+                raise
+            raise click.ClickException(_message(error)) from None
+
+
+def _message(error: Exception) -> str:
+    if isinstance(error, ImpedanceError):
+        return str(error)
+    if isinstance(error, MemoryError):
+        return "There is not enough memory. Give a shorter period, or one feeder at a time."
+    return (
+        f"{type(error).__name__}: {error}. This is a fault in pp-impedance-est; please report it, "
+        f"with the traceback that {DEBUG}=1 prints."
+    )
+
+
+@click.group(cls=_Commands, context_settings={"max_content_width": 100})
+@click.version_option(__version__, prog_name="pp-impedance-est")
+def main() -> None:
+    """Correct the line impedances of a network model from smart-meter readings.
+
+    NETWORK is an OpenDSS script, or a pandapower net as .json or .xlsx. METERS is a CSV, xlsx or
+    Parquet file or a folder of them; its plainest columns are time,meter,phase,p_kw,q_kvar,v_volt.
+    """
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):  # a console may lack the letters of a meter's name
+            stream.reconfigure(errors="replace")
+
+
+_out_folder = click.option(
+    "--out", required=True, metavar="DIR", type=click.Path(file_okay=False, path_type=Path),
+    help="The folder for the results.",
+)  # fmt: skip
+
+
+@main.command()
+@click.argument("network")
+@click.argument("meters")
+@_out_folder
+@estimate_options
+@click.option("--truth", metavar="NETWORK", help="The true model of a simulated study.")
+def estimate(network: str, meters: str, out: Path, **options: Any) -> None:
+    """Correct a model, and write it with its report."""
+    from ..api.calls import estimate
+    from ..result import check_spares_inputs
+
+    check_spares_inputs(out, (Path(network), Path(meters)))
+    result = estimate(network, meters, progress=True, **library_arguments(options))
+    result.save(out)
+    click.echo(f"{result}\n\nReport: {out / 'report.html'}")
+
+
+@main.command()
+@_out_folder
+@click.option("--steps", default=960, show_default=True, type=int, help="Quarter-hours.")
+@click.option("--seed", default=0, show_default=True, type=int)
+def demo(out: Path, steps: int, seed: int) -> None:
+    """Spoil the European LV feeder, then correct it from simulated readings."""
+    from .demo import run_demo
+
+    result = run_demo(out, steps, seed, progress=True)
+    click.echo(f"{result}\n\nInputs: {out / 'inputs'}\nReport: {out / 'report.html'}")
+
+
+@main.command()
+@click.argument("network")
+@click.option("--steps", default=960, show_default=True, type=int, help="Quarter-hours.")
+@click.option(
+    "--out", required=True, metavar="METERS.csv", type=click.Path(dir_okay=False, path_type=Path)
+)
+@click.option("--seed", default=0, show_default=True, type=int)
+@click.option("--accuracy-class", default=0.5, show_default=True, help="Percent; 0 for no noise.")
+@click.option("--load-scale", default=1.0, show_default=True, help="A factor on all powers.")
+@click.option("--head-meters/--no-head-meters", default=True, help="Volts at each busbar.")
+@click.option("--field", is_flag=True, help="A wandering source and constant meter errors.")
+@click.option("--force", is_flag=True, help="Replace the output file if it exists.")
+def simulate(network: str, out: Path, force: bool, **options: Any) -> None:
+    """Write simulated readings for a model."""
+    from ..simulation.readings import readings_csv, simulate
+    from ..tables.storage import write_files
+
+    if out.exists() and not force:  # it may hold real readings
+        raise InputError(f"{out}: exists already. Choose another name, or give --force.")
+    readings = simulate(network, progress=True, **options)
+    write_files(out.parent, {out.name: readings_csv(readings)})
+    click.echo(f"{len(readings):,} simulated readings: {out}")
+
+
+@main.command()
+@click.argument("network")
+@click.argument("meters")
+@click.option("--corrected", metavar="PATH", help="A corrected model, or a result's folder.")
+@reading_options
+def validate(network: str, meters: str, **options: Any) -> None:
+    """Judge a model on held-out readings, before and after correction.
+
+    Without --corrected, a correction is fitted to four fifths of the readings.
+    """
+    from ..api.calls import validate
+
+    validation = validate(network, meters, progress=True, **library_arguments(options))
+    table = validation.meters[["meter", "phase", "readings", "rms_before_volt", "rms_after_volt"]]
+    click.echo(table.to_string(index=False, float_format="{:.3f}".format, na_rep="-"))
+    click.echo(f"\n{validation}")
+
+
+@main.command()
+@click.argument("manifest", metavar="MANIFEST.csv")
+@_out_folder
+@click.option("--workers", type=int, metavar="N", help="Local processes. Default: one per core.")
+@click.option("--scheduler", metavar="ADDRESS", help="Of a Dask cluster, to use instead.")
+@estimate_options
+def fleet(
+    manifest: str, out: Path, workers: int | None, scheduler: str | None, **options: Any
+) -> None:
+    """Correct many models in parallel, and rank them by how wrong they were.
+
+    MANIFEST.csv has the columns name,network,meters. Results go to DIR/name/, with a row each in
+    DIR/fleet.csv. A rerun skips what is finished and unchanged.
+    """
+    from ..fleet import estimate_fleet
+    from ..fleet.table import FAILED, TABLE, overview
+
+    table = estimate_fleet(
+        manifest, out, workers=workers, scheduler=scheduler, options=library_arguments(options),
+        progress=True,
+    )  # fmt: skip
+    click.echo(f"{overview(table)}\n\nTable: {out / TABLE}")
+    if (table["status"] == FAILED).any():
+        sys.exit(1)

@@ -1,0 +1,66 @@
+"""The European LV test feeder, given wrong data and then corrected."""
+
+from __future__ import annotations
+
+import copy
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..adapters.models import load_model
+from ..api.calls import estimate
+from ..network.areas import split
+from ..network.reduction import reduce
+from ..network.tables import Corrections, LineChange, Network
+from ..result import Result
+from ..simulation.readings import readings_csv, simulate
+from ..tables.storage import write_files
+
+HOUSE_MW = 0.002
+WRONG_PHASES = 3
+
+
+def wrong_lengths(network: Network, rng: np.random.Generator, overall: float = 1.25) -> Corrections:
+    """Each run of lines between junctions is off by about 30%, on top of a common factor."""
+    changes: dict[str, LineChange] = {}
+    for segment in (s for area in split(network) for s in reduce(area).segments):
+        factor = overall * float(np.exp(rng.normal(0, 0.3)))
+        changes |= {ln.key: LineChange(ln.z_ohm * factor, factor) for ln in segment.free_lines}
+    return Corrections(changes)
+
+
+def european_lv() -> Any:
+    """pandapower's copy, with every house rated alike in place of its one-minute snapshot."""
+    from pandapower.networks import ieee_european_lv_asymmetric
+
+    net = ieee_european_lv_asymmetric()
+    for phase in "abc":
+        live = net.asymmetric_load[f"p_{phase}_mw"] != 0
+        net.asymmetric_load[f"p_{phase}_mw"] = HOUSE_MW * live
+        net.asymmetric_load[f"q_{phase}_mvar"] = HOUSE_MW * live / 4
+    return net
+
+
+def run_demo(folder: Path, steps: int, seed: int, progress: bool) -> Result:
+    """Writes the wrong model and its simulated readings to `folder`/inputs, beside the result."""
+    from pandapower import to_json
+
+    truth, rng = european_lv(), np.random.default_rng(seed)
+    readings = simulate(truth, steps, seed=seed, field=True, progress=progress)
+    recorded = copy.deepcopy(truth)
+    for key, change in wrong_lengths(load_model(truth).network, rng).lines.items():
+        recorded.line.loc[int(key.rsplit("_", 1)[1]), "length_km"] *= change.length_factor
+    loads = recorded.asymmetric_load
+    for index in rng.choice(loads.index, WRONG_PHASES, replace=False):
+        for pattern in ("p_{}_mw", "q_{}_mvar"):
+            columns = [pattern.format(phase) for phase in "abc"]
+            loads.loc[index, columns] = np.roll(loads.loc[index, columns].to_numpy(float), 1)
+
+    inputs = folder / "inputs"
+    texts = {"network.json": to_json(recorded), "meters.csv": readings_csv(readings)}
+    write_files(inputs, texts)
+    result = estimate(recorded, inputs / "meters.csv", truth=truth, progress=progress)
+    result.summary["network"] = "The European LV test feeder, with simulated readings"
+    result.save(folder)
+    return result

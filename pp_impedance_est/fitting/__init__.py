@@ -1,0 +1,1 @@
+"""Fits that learn their own error model and prior."""

@@ -1,0 +1,1 @@
+"""Readings tied to the conductors of an area."""

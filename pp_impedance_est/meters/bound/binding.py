@@ -1,0 +1,240 @@
+"""Ties each channel of the readings to the conductors of an area."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from ...errors import InputError
+from ...network.areas import Area
+from ...network.tables import (
+    NEUTRAL,
+    Customer,
+    Network,
+    Terminal,
+    labelled_terminal,
+    terminal_label,
+)
+from ...network.topology import spanning_tree
+from ..readings import Readings
+from .matching import Matches
+from .measurements import Channel, Finding, FlowChannel, Measurements, port_nominal_volt
+from .population import Population
+
+SPLIT_STD = 0.7  # of one phase's power, relative to its equal share of a metered total
+
+Drawn = Mapping[str, tuple[np.ndarray, np.ndarray]]  # by key: VA by phase, and its doubt
+
+
+@dataclass(eq=False)
+class _Binder:
+    network: Network
+    area: Area
+    readings: Readings
+    live: dict[str, set[int]]
+    loads: list[Channel] = field(default_factory=list)
+    power: list[np.ndarray] = field(default_factory=list)
+    voltmeters: list[Channel] = field(default_factory=list)
+    volts: list[np.ndarray] = field(default_factory=list)
+    flows: list[FlowChannel] = field(default_factory=list)
+    flow: list[np.ndarray] = field(default_factory=list)
+    doubt_va: dict[int, np.ndarray] = field(default_factory=dict)
+    findings: list[Finding] = field(default_factory=list)
+    faults: list[str] = field(default_factory=list)
+
+    def having(self, values: np.ndarray, labels: Mapping[str, int]) -> dict[str, int]:
+        """The labels with such readings; a total counts only where no phase has its own."""
+        found = {k: c for k, c in labels.items() if np.isfinite(values[:, c]).any()}
+        return {k: c for k, c in found.items() if k} or found
+
+    def in_use(self, labels: Mapping[str, int]) -> dict[str, int]:
+        """Exports give single-phase meters three columns, two of them zero."""
+        p_w, v_volt = self.readings.p_w, self.readings.v_volt
+        used = {
+            label: c
+            for label, c in labels.items()
+            if (v_volt[:, c] > 0).any() or np.nan_to_num(p_w[:, c]).any()
+        }
+        return used or dict(labels)
+
+    def reaches(self, bus: str, terminal: Terminal) -> bool:
+        return set(terminal) - {NEUTRAL} <= self.live[bus]
+
+    def check(self, meter: str, bus: str, terminal: Terminal) -> bool:
+        if not self.reaches(bus, terminal):
+            self.faults.append(
+                f"{self.readings.origin}: meter {meter!r} has phase {terminal_label(terminal)}, "
+                f"which does not reach bus {self.network.bus_names[bus]}. Correct the phase "
+                "column or the model's lines."
+            )
+        return self.reaches(bus, terminal)
+
+    def add_customer(self, customer: Customer, labels: Mapping[str, int]) -> Customer:
+        """Returns the customer with the terminals that its meter shows."""
+        readings, labels = self.readings, self.in_use(labels)
+        meter = readings.meters[next(iter(labels.values()))] if labels else ""
+        powered, seen = self.having(readings.p_w, labels), self.having(readings.v_volt, labels)
+        places = _places(customer, [label for label in powered or seen if label], bool(powered))
+        terminals = tuple(places.values())
+        if not all(self.check(meter, customer.bus, terminal) for terminal in terminals):
+            return customer
+        for label, terminal in places.items():
+            share = 1 / len(terminals) if "" in powered else 1.0
+            channel = powered.get(label, powered.get(""))
+            self.loads.append(Channel(customer.key, meter, label, (customer.bus, terminal), share))
+            for values in (readings.p_w, readings.q_var):
+                if channel is None:
+                    self.power.append(np.full(len(values), np.nan))
+                elif "" in labels and np.isnan(values[:, channel]).all():
+                    self.power.append(values[:, labels[""]] / len(terminals))
+                else:
+                    self.power.append(values[:, channel] * share)
+        for label, channel in seen.items():
+            alone = len(terminals) == 1 and len(seen) == 1
+            own = (
+                terminals if alone or not label else (places.get(label, labelled_terminal(label)),)
+            )
+            self.add_voltage(customer.key, channel, customer.bus, own)
+        return replace(customer, terminals=terminals)
+
+    def add_drawn(self, customer: Customer, s_va: np.ndarray, doubt_va: np.ndarray) -> None:
+        for terminal in customer.terminals:
+            self.doubt_va[len(self.loads)] = doubt_va[:, terminal[0]]
+            self.loads.append(Channel(customer.key, "", "", (customer.bus, terminal)))
+            self.power += [s_va[:, terminal[0]].real, s_va[:, terminal[0]].imag]
+
+    def add_voltage(
+        self, key: str, channel: int, bus: str, terminals: tuple[Terminal, ...]
+    ) -> None:
+        readings, area = self.readings, self.area
+        meter, volts = readings.meters[channel], readings.v_volt[:, channel]
+        for terminal in terminals:
+            if area.supply.three_wire and terminal[1] == NEUTRAL and readings.v_per_unit[channel]:
+                terminal = _other_kind(terminal)
+            if not self.check(meter, bus, terminal):
+                continue
+            scale = 1.0
+            if readings.v_per_unit[channel]:
+                base = self.network.bus_nominal_volt[bus] or area.supply.nominal_volt
+                scale = port_nominal_volt(area, terminal) * base / area.supply.nominal_volt
+            elif (volts > 0).any() and self.reaches(bus, other := _other_kind(terminal)):
+                # The level tells line-to-line volts from phase-to-neutral ones.
+                level = np.median(volts[volts > 0]) / port_nominal_volt(area, other)
+                terminal = other if 0.85 < level < 1.15 else terminal
+            label, share = readings.phases[channel], 1 / len(terminals)
+            self.voltmeters.append(Channel(key, meter, label, (bus, terminal), share))
+            self.volts.append(volts * scale)
+
+    def add_station(
+        self, key: str, labels: Mapping[str, int], bus: str, line: str | None, flows: bool
+    ) -> None:
+        """A meter on a bus, a line or a transformer."""
+        readings, labels = self.readings, self.in_use(labels)
+        phases = tuple(sorted(self.live[bus]))
+        if line:
+            phases = next(own.phases for own in self.area.lines if own.key == line)
+        for label, channel in self.having(readings.v_volt, labels).items():
+            wye = tuple((phase, NEUTRAL) for phase in phases)
+            self.add_voltage(key, channel, bus, (labelled_terminal(label),) if label else wye)
+        for label, channel in self.having(readings.p_w, labels).items():
+            meter, own = readings.meters[channel], labelled_terminal(label)[:1] if label else phases
+            if flows and len(label) < 2 and set(own) <= set(phases):
+                self.flows.append(FlowChannel(meter, label, bus, own, line))
+                self.flow += [readings.p_w[:, channel], readings.q_var[:, channel]]
+            else:
+                detail = "P and Q count only by phase, at the busbar or in a line; not used"
+                count = int(np.isfinite(readings.p_w[:, channel]).sum())
+                self.findings.append(Finding(meter, "power not used", count, detail))
+
+
+def _other_kind(terminal: Terminal) -> Terminal:
+    return terminal[0], (terminal[0] + 1) % 3 if terminal[1] == NEUTRAL else NEUTRAL
+
+
+def _places(customer: Customer, labels: list[str], powered: bool) -> dict[str, Terminal]:
+    """The terminal that each phase label of a customer's meter stands for."""
+    own = customer.terminals
+    named = {terminal_label(terminal): terminal for terminal in own}
+    if len(labels) == 1 and len(own) == 1:
+        return {labels[0]: own[0]}
+    if len(labels) == 1 and len(own) == 3 and powered and not customer.phase_known:
+        return {labels[0]: labelled_terminal(labels[0])}
+    wye = all(terminal[1] == NEUTRAL for terminal in own)
+    if wye and all(len(label) == 1 for label in labels):
+        if len(own) == 3:  # the meter's first phase is the element's first conductor
+            return dict(zip("abc", own, strict=True))
+        if len(labels) == len(own) and set(labels) != set(named):
+            return dict(zip(sorted(labels), own, strict=True))
+    if set(labels) <= set(named) or not powered:
+        return named
+    return {label: labelled_terminal(label) for label in sorted(labels)}
+
+
+def live_phases(area: Area) -> dict[str, set[int]]:
+    live: dict[str, set[int]] = {bus: set() for bus in area.buses}
+    live[area.supply.bus].update(area.supply.phases)
+    for line in area.lines:
+        live[line.from_bus].update(line.phases)
+        live[line.to_bus].update(line.phases)
+    return live
+
+
+def bind(
+    network: Network,
+    area: Area,
+    readings: Readings,
+    matches: Matches,
+    population: Population,
+    drawn: Drawn,
+) -> Measurements:
+    """`drawn` holds what the areas further down take from this one."""
+    binder = _Binder(network, area, readings, live_phases(area))
+    customers = []
+    for customer in area.customers:
+        if customer.key in drawn:
+            binder.add_drawn(customer, *drawn[customer.key])
+        else:
+            customer = binder.add_customer(customer, matches.get(customer.key, {}))
+        customers.append(customer)
+
+    busbar, supplying = area.supply.bus, area.supply.element_keys
+    tree = spanning_tree([busbar], [(line.from_bus, line.to_bus) for line in area.lines])
+    rank = {bus: k for k, bus in enumerate(tree)}
+    stations: dict[str, tuple[str, str | None, bool]] = {
+        **{f"bus.{bus}": (bus, None, bus == busbar) for bus in rank},
+        **dict.fromkeys(supplying, (busbar, None, len(supplying) == 1)),
+        **{
+            line.key: (min(line.from_bus, line.to_bus, key=rank.__getitem__), line.key, True)
+            for line in area.lines
+        },
+    }
+    for key, place in stations.items():
+        if key in matches:
+            binder.add_station(key, matches[key], *place)
+    if binder.faults:
+        raise InputError(*dict.fromkeys(binder.faults))
+
+    channels = binder.loads + binder.voltmeters
+    if any(channel.meter and channel.share == 1 for channel in channels):  # so not balanced
+        for k, load in enumerate(binder.loads):
+            if load.share < 1:
+                binder.doubt_va[k] = SPLIT_STD * np.abs(binder.power[2 * k])
+
+    def table(columns: list[np.ndarray]) -> np.ndarray:
+        return np.stack(columns, axis=1) if columns else np.zeros((len(readings.times), 0))
+
+    return Measurements(
+        replace(area, customers=tuple(customers)),
+        readings.times,
+        tuple(binder.loads),
+        table(binder.power),
+        tuple(binder.voltmeters),
+        table(binder.volts),
+        tuple(binder.flows),
+        table(binder.flow),
+        population,
+        binder.doubt_va,
+        tuple(binder.findings),
+    )

@@ -1,0 +1,143 @@
+"""The readings of one area, each tied to the conductors that it was taken on."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from ...network.areas import Area, corrected
+from ...network.circuit import Port
+from ...network.tables import Corrections, Terminal, terminal_vector
+from .population import Population
+
+Order = tuple[int, ...]  # the phase that each of a, b and c turns out to be
+
+
+@dataclass(frozen=True)
+class Channel:
+    key: str  # of the customer, bus, line or transformer
+    meter: str  # "" where there is none
+    label: str
+    port: Port
+    share: float = 1.0  # below 1 where one reading stands for several phases
+
+
+@dataclass(frozen=True)
+class FlowChannel:
+    """P and Q from a bus into a line, or from the supply into the busbar where `line` is None."""
+
+    meter: str
+    label: str
+    bus: str
+    phases: tuple[int, ...]
+    line: str | None
+
+
+@dataclass(frozen=True)
+class Finding:
+    """Something wrong with a meter, and what was done about it."""
+
+    meter: str
+    reason: str
+    readings: int
+    detail: str
+
+
+@dataclass(frozen=True, eq=False)
+class Measurements:
+    """A row per step, NaN where nothing was read. P and Q are interleaved."""
+
+    area: Area
+    times: pd.DatetimeIndex
+    loads: tuple[Channel, ...]  # every terminal of every customer, in the area's order
+    power: np.ndarray
+    voltmeters: tuple[Channel, ...]
+    volts: np.ndarray
+    flows: tuple[FlowChannel, ...]
+    flow: np.ndarray
+    population: Population
+    doubt_va: Mapping[int, np.ndarray] = field(default_factory=dict)  # of loads that are inferred
+    findings: tuple[Finding, ...] = ()
+
+    @cached_property
+    def nominal_volt(self) -> np.ndarray:
+        return np.array([port_nominal_volt(self.area, c.port[1]) for c in self.voltmeters])
+
+    @cached_property
+    def interval(self) -> pd.Timedelta:
+        return pd.Series(self.times).diff().median()
+
+    @property
+    def seen_steps(self) -> np.ndarray:
+        """The steps that have a voltage; the others say nothing about impedances."""
+        return np.flatnonzero(np.isfinite(self.volts).any(axis=1))
+
+    def shifted(self, steps: np.ndarray, shift: int) -> np.ndarray:
+        """The steps that lie `shift` intervals later; -1 where there is none."""
+        if not shift:
+            return steps
+        return self.times.get_indexer(self.times[steps] + shift * self.interval)
+
+    def rows_of(self, key: str) -> list[int]:
+        return [k for k, channel in enumerate(self.voltmeters) if channel.key == key]
+
+    def columns_of(self, key: str) -> list[int]:
+        return [2 * k + q for k, load in enumerate(self.loads) if load.key == key for q in (0, 1)]
+
+    def found(self, *findings: Finding) -> Measurements:
+        return replace(self, findings=(*self.findings, *findings))
+
+    def set_aside(
+        self, reason: str, detail: str, volts: np.ndarray | None, loads: np.ndarray | None = None
+    ) -> Measurements:
+        """Without the readings under these masks, [step, voltmeter] and [step, load]."""
+        steps: dict[str, np.ndarray] = {}
+        changes = {}
+        for name, channels, mask in (
+            ("volts", self.voltmeters, volts),
+            ("power", self.loads, loads),
+        ):
+            if mask is None or not mask.any():
+                continue
+            for k in np.flatnonzero(mask.any(axis=0)):
+                steps[channels[k].meter] = steps.get(channels[k].meter, False) | mask[:, k]
+            cells = mask if name == "volts" else mask.repeat(2, axis=1)
+            changes[name] = np.where(cells, np.nan, getattr(self, name))
+        if not changes:
+            return self
+        findings = (Finding(m, reason, int(hit.sum()), detail) for m, hit in steps.items() if m)
+        return replace(self, **changes).found(*findings)  # type: ignore[arg-type]
+
+    def rephased(self, orders: Mapping[str, Order], line_phases: Mapping[str, int]) -> Measurements:
+        """With these elements and single-phase lines on other phases."""
+
+        def moved(channel: Channel) -> Channel:
+            if channel.key not in orders:
+                return channel
+            bus, terminal = channel.port
+            return replace(channel, port=(bus, reordered(terminal, orders[channel.key])))
+
+        terminals = {
+            c.key: tuple(reordered(terminal, orders[c.key]) for terminal in c.terminals)
+            for c in self.area.customers
+            if c.key in orders
+        }
+        return replace(
+            self,
+            area=corrected(self.area, Corrections({}, terminals, dict(line_phases))),
+            loads=tuple(map(moved, self.loads)),
+            voltmeters=tuple(map(moved, self.voltmeters)),
+        )
+
+
+def reordered(terminal: Terminal, order: Order) -> Terminal:
+    one, other = ((*order, 3)[conductor] for conductor in terminal)
+    return one, other
+
+
+def port_nominal_volt(area: Area, terminal: Terminal) -> float:
+    return float(abs(terminal_vector(terminal) @ area.supply.v_volt))

@@ -1,1 +1,0 @@
-"""The parts of `read_readings`: bytes -> tables -> series of each register -> one time axis."""

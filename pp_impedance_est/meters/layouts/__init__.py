@@ -1,0 +1,1 @@
+"""A table of cells to a series for each register of each meter."""

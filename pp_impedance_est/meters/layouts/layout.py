@@ -1,0 +1,294 @@
+"""What each column of a table is for: long, wide per phase or meter, or a register per row."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
+
+from ...errors import InputError, some
+from ..files.table import Table
+from ..words.context import Context
+from ..words.dates import looks_like_time
+from ..words.headers import Meaning, Quantity, Role, as_quantity, is_description, understand
+from ..words.vocabulary import KIND_NAMES, clean, phase_label
+from .numerals import holds_numbers
+
+_PERIOD = r"20\d\d[-_][01]\d(?:[-_][0-3]\d)?"  # in a file's name
+_QUADRANT = re.compile(r"(?<![^\W_])q([1-4]|iv|i{1,3})(?![^\W_])", re.IGNORECASE)
+_METER_AND_PHASE = re.compile(r"(.+?)[ _-]+(l[123]|phase[ _]?[abc123])", re.IGNORECASE)
+
+
+@dataclass
+class Layout:
+    times: dict[int, Role]
+    labels: dict[str, int] = field(default_factory=dict)  # by the name of their role
+    values: dict[int, Quantity | None] = field(default_factory=dict)  # None: the rows say what
+    meter: str = ""  # for values that name no meter themselves
+
+
+def find_layout(table: Table, context: Context) -> Layout:
+    meanings: dict[int, Meaning | None] = {
+        k: _meaning(table, k, context)
+        for k, header in enumerate(table.headers)
+        if header or table.columns[k].null_count < len(table.rows)
+    }
+    layout = Layout(_time_columns(table, meanings, context))
+    for name in ("meter", "phase", "register", "unit", "direction"):
+        if (column := _label_column(table, meanings, name, context)) is not None:
+            layout.labels[name] = column
+    described = "register" in layout.labels or "unit" in layout.labels
+    for k, meaning in meanings.items():
+        if isinstance(meaning, Quantity):
+            layout.values[k] = meaning
+        elif isinstance(meaning, Role) and meaning.name == "value" and described:
+            layout.values[k] = None
+    unknown = [k for k, meaning in meanings.items() if meaning is None and k not in layout.times]
+    _apply_title(table, layout, meanings, unknown, context)
+    if None not in layout.values.values():
+        _drop_spare_labels(layout)
+    _settle_quadrants(table, layout, context)
+    _refuse_multipliers(table, meanings, context)
+    if "meter" in layout.labels:
+        _refuse_unknown_words(table, layout, context)
+    else:
+        _settle_numbered_meters(table, layout, context)
+    _settle_amperes(layout)
+    layout.meter = layout.meter or _own_meter(table, layout, context)
+
+    used = {*layout.times, *layout.labels.values(), *layout.values}
+    unused = [k for k in meanings if k not in used and not context.mapped(table.headers[k])]
+    for k in unused:
+        if header := table.headers[k]:
+            context.note("Columns that were not read (see --column)", repr(header))
+            if meanings[k] is None and holds_numbers(table, k):
+                context.unread_numbers.append(table.place(k))
+    if not layout.values:
+        raise InputError(
+            f"{table.origin}: no power or voltage among the columns "
+            f"{some([repr(header) for header in table.headers], 12)}. Name them with --column, "
+            "as in --column 'HEADER=p_kw', or name a file of one quantity after it: p_kw.csv."
+        )
+    return layout
+
+
+def _meaning(table: Table, column: int, context: Context) -> Meaning | None:
+    """The cells decide whether "Van" is Dutch for a start, or the volts from a to neutral."""
+    header = table.headers[column]
+    meaning = context.meaning(header)
+    if isinstance(meaning, Role) and meaning.name == "time" and not context.mapped(header):
+        other = as_quantity(header)
+        if isinstance(other, Quantity) and not other.meter and holds_numbers(table, column):
+            return other
+    return meaning
+
+
+def _time_columns(
+    table: Table, meanings: dict[int, Meaning | None], context: Context
+) -> dict[int, Role]:
+    times = {k: m for k, m in meanings.items() if isinstance(m, Role) and m.name == "time"}
+    mapped = {k: role for k, role in times.items() if context.mapped(table.headers[k])}
+    if mapped and any(_holds_times(table, k, with_clock=True) for k in mapped):
+        return mapped
+    if times:
+        return times
+    for k, meaning in meanings.items():
+        if meaning is None and _holds_times(table, k):
+            times[k] = Role("time")
+    if not times:
+        raise InputError(
+            f"{table.origin}: no time among the columns "
+            f"{some([repr(header) for header in table.headers], 12)}. "
+            "Name it with --column 'HEADER=time'."
+        )
+    return times
+
+
+def _holds_times(table: Table, column: int, with_clock: bool = False) -> bool:
+    cells = [table.cell(column, row) for row in range(min(len(table.rows), 5))]
+    return any(looks_like_time(cell) and (":" in cell or not with_clock) for cell in cells)
+
+
+def _label_column(
+    table: Table, meanings: dict[int, Meaning | None], name: str, context: Context
+) -> int | None:
+    ranked = sorted(
+        (-1 if context.mapped(table.headers[k]) else meaning.rank, k)
+        for k, meaning in meanings.items()
+        if isinstance(meaning, Role) and meaning.name == name
+    )
+    if len(ranked) > 1 and ranked[0][0] == ranked[1][0]:
+        first, second = ranked[0][1], ranked[1][1]
+        if not table.columns[first].equals(table.columns[second]):
+            context.faults.append(
+                f"{table.place(first)} and {table.headers[second]!r} may both be the {name}. "
+                f"Choose with --column 'HEADER={name}'."
+            )
+    return ranked[0][1] if ranked else None
+
+
+def _apply_title(
+    table: Table,
+    layout: Layout,
+    meanings: dict[int, Meaning | None],
+    unknown: list[int],
+    context: Context,
+) -> None:
+    """In a file or sheet named after a quantity, the columns are meters, phases or "value"."""
+    for title in table.titles:
+        quantity = context.meaning(title)
+        # A direction alone says nothing: "export.csv".
+        if isinstance(quantity, Quantity) and (
+            quantity.unit or quantity.form or not quantity.direction
+        ):
+            break
+    else:
+        return
+    plain = [k for k, m in meanings.items() if isinstance(m, Role) and m.name == "value"]
+    unknown = [k for k in unknown if table.headers[k]]
+    phases = [k for k in unknown if phase_label(table.headers[k])]
+    if any(table.headers[k].isdigit() for k in phases) and "meter" not in layout.labels:
+        phases = []
+    own = [value for value in layout.values.values() if value]
+    stems = _stems(table.headers[k] for k in unknown if k not in phases)
+    are_meters = len(unknown) > len(own) + len(plain) + len(phases) or any(
+        _stems([table.headers[k]]) & stems for k in layout.values
+    )
+    if are_meters and "meter" not in layout.labels and not any(value.unit for value in own):
+        for k in [*unknown, *layout.values]:
+            if holds_numbers(table, k):
+                layout.values[k] = _of_meter(quantity, table.headers[k])
+        return
+    if not own and "register" not in layout.labels:
+        for k in plain:
+            layout.values[k] = replace(quantity, meter="")
+        for k in phases:
+            layout.values[k] = replace(quantity, meter="", phase=phase_label(table.headers[k]))
+    if all(value and value.kind == quantity.kind for value in layout.values.values()):
+        others = [other for other in table.titles if other != title]
+        layout.meter = quantity.meter or "".join(others[:1])
+        for k, value in layout.values.items():
+            if value and value.unit is None and quantity.unit:
+                layout.values[k] = replace(value, unit=quantity.unit, form=quantity.form)
+
+
+def _of_meter(quantity: Quantity, header: str) -> Quantity:
+    """A header that names a meter may end in a phase, if that cannot be part of the name."""
+    if not quantity.phase and (match := _METER_AND_PHASE.fullmatch(header)):
+        return replace(quantity, meter=match[1], phase=phase_label(match[2]), bare="")
+    return replace(quantity, meter=header, bare="")
+
+
+def _drop_spare_labels(layout: Layout) -> None:
+    """Beside columns that name their quantity, a register or unit column matters only to one."""
+    open_ended = [k for k, value in layout.values.items() if value and value.unit is None]
+    if len(layout.values) == 1 and open_ended and "unit" in layout.labels:
+        layout.values[open_ended[0]] = None
+    else:
+        layout.labels.pop("register", None)
+        layout.labels.pop("unit", None)
+
+
+def _settle_quadrants(table: Table, layout: Layout, context: Context) -> None:
+    """Beside reactive power Q4, the headers Q1 to Q3 are quadrants rather than phases."""
+    marked = {
+        k: (match[1].lower(), understand(_QUADRANT.sub(" ", table.headers[k])))
+        for k in layout.values
+        if (match := _QUADRANT.search(table.headers[k])) and not context.mapped(table.headers[k])
+    }
+    if not any(number in ("4", "iv") for number, _ in marked.values()):
+        return
+    if all(isinstance(rest, Quantity) and rest.kind == "q" for _, rest in marked.values()):
+        for k, (number, rest) in marked.items():
+            assert isinstance(rest, Quantity)
+            direction = 1 if number in ("1", "2", "i", "ii") else -1
+            layout.values[k] = replace(rest, direction=direction, part=f"q{number}{rest.part}")
+
+
+def _refuse_multipliers(
+    table: Table, meanings: dict[int, Meaning | None], context: Context
+) -> None:
+    """An export does not say whether its ratios have been applied, or to which registers."""
+    for k, meaning in meanings.items():
+        if not isinstance(meaning, Role) or meaning.name != "multiplier":
+            continue
+        if not all(re.fullmatch(r"|1([.,]0*)?", text) for text in table.texts(k)[1]):
+            context.faults.append(
+                f"{table.place(k)}: multipliers are not applied. If the values include them, give "
+                f"--column '{table.headers[k]}=ignore'; otherwise export the primary values."
+            )
+
+
+def _stems(names: Iterable[str]) -> set[str]:
+    """The L of L4, and nothing of 4."""
+    return {match[1] for name in names if (match := re.fullmatch(r"([A-Za-z]*)\d+", name))}
+
+
+def _settle_numbered_meters(table: Table, layout: Layout, context: Context) -> None:
+    """Beside the meters 4, L4 or T4, the 1, L1 or T1 of a header is no phase or tariff."""
+    stems = _stems(value.meter for value in layout.values.values() if value)
+    if not stems:
+        return
+    pattern = re.compile(rf"(?<![^\s_])(?:{'|'.join(sorted(stems))})\d+(?![^\s_])")
+    for k, value in layout.values.items():
+        header = table.headers[k]
+        if value and not value.meter and not context.mapped(header):
+            name = pattern.search(header)
+            rest = understand(pattern.sub(" ", header, count=1))
+            if name and isinstance(rest, Quantity):
+                layout.values[k] = replace(rest, meter=name[0])
+
+
+def _settle_amperes(layout: Layout) -> None:
+    """The a of "current_a" is amperes, unless the meter has phases."""
+    values = {k: value for k, value in layout.values.items() if value}
+    has_phase_a = {(v.meter, v.kind) for v in values.values() if v.phase in ("a", "b", "c")}
+    several = {v.meter for v in values.values() if v.kind == "i" and v.phase in ("b", "c")}
+    several |= {meter for meter, kind in has_phase_a if kind != "i"}
+    for k, value in values.items():
+        if (value.kind, value.bare, value.unit) == ("i", "a", None) and value.meter not in several:
+            layout.values[k] = replace(value, phase=None)
+
+
+def _refuse_unknown_words(table: Table, layout: Layout, context: Context) -> None:
+    """With a meter column, the rest of a header is no meter, and may change its meaning."""
+    understood = {(v.kind, v.direction) for v in layout.values.values() if v and not v.meter}
+    understood |= {(kind, 0) for kind, _ in understood}
+    for k, value in list(layout.values.items()):
+        if not value or not value.meter:
+            continue
+        if (
+            (value.kind, value.direction) in understood
+            or None in layout.values.values()
+            or not holds_numbers(table, k)
+        ):
+            del layout.values[k]
+            continue
+        header = table.headers[k]
+        known = " ".join(header.replace(value.meter, "").split()).strip("_-. ")
+        context.faults.append(
+            f"{table.place(k)}: looks like {KIND_NAMES[value.kind]}, but {value.meter!r} is not "
+            f"understood. Give --column '{header}={known}' or --column '{header}=ignore'."
+        )
+
+
+def _own_meter(table: Table, layout: Layout, context: Context) -> str:
+    """The meter of a table that has one: from a line such as "Meter: 123", or its file name."""
+    if "meter" in layout.labels:
+        return ""
+    named = []
+    for row in table.preamble:
+        cells = [cell for cell in row if cell]
+        if len(cells) == 1:
+            cells = [clean(part) for part in re.split("[:=]", cells[0], maxsplit=1)]
+        role = context.meaning(cells[0].strip("#: ")) if len(cells) == 2 and cells[1] else None
+        if isinstance(role, Role) and role.name == "meter":
+            named.append((role.rank, cells[1]))
+    if named:
+        return min(named, key=lambda pair: pair[0])[1]
+    for title in table.titles:
+        is_period = looks_like_time(title) or re.fullmatch(_PERIOD, title)
+        is_quantity = is_description(title) and isinstance(understand(title), Quantity)
+        if not is_period and not is_quantity:
+            return clean(re.sub(rf"(?:[ _-]{_PERIOD})+$", "", title))
+    return "".join(table.titles[:1])

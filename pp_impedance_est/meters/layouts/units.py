@@ -1,0 +1,44 @@
+"""The unit of a column, from its header, its cells or the options."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+from ...errors import InputError
+from ..words.context import Context
+from ..words.headers import Quantity
+from ..words.vocabulary import KIND_NAMES, UNITS
+
+
+def to_si(
+    quantity: Quantity, cell_unit: str, place: str, header: str, context: Context
+) -> tuple[Quantity, float]:
+    """The quantity with its unit and form settled, and the factor that makes it SI."""
+    unit, form, kind = quantity.unit or cell_unit or None, quantity.form, quantity.kind
+    if cell_unit and (cell_unit != unit or UNITS[cell_unit].kind not in (kind, "lag")):
+        raise InputError(
+            f"{place}: the cells are in {cell_unit}, against the header. "
+            f"Say what they are with --column '{header}=NAME'."
+        )
+    if kind == "v":
+        unit = context.voltage_unit or unit
+    if kind in ("p", "q", "s"):
+        if unit and quantity.unit is None:
+            energy = form if form in ("interval", "counter") else "energy"
+            form = energy if UNITS[unit].energy else "power"
+        if form is None and quantity.direction:
+            stem = "import" if quantity.direction > 0 else "export"
+            name = f"{stem}_{'kvar' if kind == 'q' else 'kw'}"
+            raise InputError(
+                f"{place}: may be power or energy, and has no unit. "
+                f"Give --column '{header}={name}' or '{header}={name}h', with its true unit."
+            )
+        unit, form = context.power_unit or unit, form or "power"
+        if unit is None:
+            what = KIND_NAMES[kind] if form == "power" else "energy"
+            hint = "" if form == "power" else " (for Wh, kWh or MWh)"
+            raise InputError(
+                f"{place}: the {what} has no unit. Give --power-unit W, kW or MW{hint}."
+            )
+    scale = UNITS[unit].scale if unit else 1.0
+    return replace(quantity, unit=unit, form=form), -scale if quantity.flip else scale

@@ -1,0 +1,1 @@
+"""Series on their own clocks to readings on one time axis."""

@@ -1,0 +1,170 @@
+"""Put all series on the steps of one interval, as mean values."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ...errors import InputError
+from ..layouts.series import Series
+from ..words.context import Context
+from ..words.dates import HOUR_NS
+from .energy import counter_to_power
+from .intervals import (
+    JITTER,
+    common_interval,
+    duration,
+    own_pace,
+    settle_stamp,
+    spans_ns,
+)
+
+MIN_COVER = 0.66  # of an interval, for its mean to count
+_ANGLES = ("lag", "lead", "angle_v", "angle_i")
+
+
+def align(series: list[Series], context: Context) -> list[Series]:
+    paces = [own_pace(one.times_ns) for one in series]
+    common_ns = common_interval(series, paces)
+    if not common_ns:
+        if energy := [one for one in series if one.quantity.form in ("interval", "counter")]:
+            raise InputError(f"{energy[0].place}: one time gives no power. Export a longer period.")
+        return series
+    stamp = settle_stamp(series, paces, common_ns, context)
+    intervals = [
+        pace.interval_ns if pace.regular else min(pace.interval_ns or common_ns, common_ns)
+        for pace in paces
+    ]
+    at_common = [one for one, own in zip(series, intervals, strict=True) if own == common_ns]
+    origin_ns = _origin(at_common, common_ns)
+    shared_ns = _shared_off_grid(at_common, origin_ns, common_ns)
+    changed_together = 2 * sum(
+        (spans_ns(one.times_ns, common_ns, stamp) > common_ns).any() for one in at_common
+    ) > len(series)
+
+    off_grid, total = 0, sum(len(one.values) for one in series)
+    for one, interval_ns in zip(series, intervals, strict=True):
+        spans = _to_power(one, interval_ns, stamp, context)
+        coarse = spans > common_ns
+        if coarse.any() and not (changed_together and interval_ns == common_ns):
+            context.note(
+                f"Readings further apart than the common {duration(common_ns)} were left out",
+                f"{one.meter} ({duration(int(spans.max()))})",
+            )
+            one.keep(~coarse)
+            spans = spans[~coarse]
+        if (spans < common_ns).any():
+            _average(one, spans, origin_ns, common_ns, stamp, context)
+        else:
+            off_grid += _snap(one, origin_ns, common_ns, shared_ns, context)
+    if 2 * off_grid > total:
+        raise InputError(
+            f"{series[0].origin}: the meters are not read at the same times; most readings lie "
+            f"between the steps of {duration(common_ns)}. Export them on common times."
+        )
+    return [one for one in series if len(one.values)]
+
+
+def _to_power(one: Series, interval_ns: int, stamp: str, context: Context) -> np.ndarray:
+    """Turn energy into power, move the times to `stamp`, and return the span of each reading."""
+    spans = spans_ns(one.times_ns, interval_ns, one.stamp or stamp)
+    if one.quantity.form == "counter":
+        return counter_to_power(one, spans, stamp, context)
+    if one.quantity.form == "interval":
+        context.note(f"Energy per {duration(interval_ns)} became mean power", repr(one.header))
+        one.values = one.values * (HOUR_NS / spans)
+    if one.stamp and one.stamp != stamp:
+        context.note("Times were moved from the end of their interval to its start", one.origin)
+        one.times_ns = one.times_ns - spans
+    return spans
+
+
+def _misses_ns(times_ns: np.ndarray, origin_ns: int, interval_ns: int) -> np.ndarray:
+    """How far each time lies past the nearest step."""
+    return (times_ns - origin_ns + interval_ns // 2) % interval_ns - interval_ns // 2
+
+
+def _origin(series: list[Series], interval_ns: int) -> int:
+    """Where the steps lie: on round times, unless the meters agree on others."""
+    if not series:
+        return 0
+    sample = np.concatenate([one.times_ns[:: len(one.times_ns) // 20 + 1] for one in series])
+    offsets, counts = np.unique(sample % interval_ns, return_counts=True)
+    if len(offsets) == 1:
+        return int(offsets[0])
+    candidates = [0, *offsets[np.argsort(-counts)[:20]]]
+    hits = [
+        np.mean(np.abs(_misses_ns(sample, origin, interval_ns)) <= JITTER * interval_ns)
+        for origin in candidates
+    ]
+    return 0 if hits[0] >= 0.9 * max(hits) else int(candidates[np.argmax(hits)])
+
+
+def _shared_off_grid(series: list[Series], origin_ns: int, interval_ns: int) -> np.ndarray:
+    """Times between the steps at which most meters were read. They count as steps too."""
+    odd = [
+        one.times_ns[
+            np.abs(_misses_ns(one.times_ns, origin_ns, interval_ns)) > JITTER * interval_ns
+        ]
+        for one in series
+    ]
+    times_ns, counts = np.unique(np.concatenate([np.empty(0, np.int64), *odd]), return_counts=True)
+    return times_ns[2 * counts > len(series)]
+
+
+def _snap(
+    one: Series, origin_ns: int, interval_ns: int, shared_ns: np.ndarray, context: Context
+) -> int:
+    """Move jittered times onto their step, and return how many readings belong to none."""
+    misses = _misses_ns(one.times_ns, origin_ns, interval_ns)
+    if not misses.any():
+        return 0
+    if shared_ns.size:  # the times follow no grid, so those that happen to be near one stay too
+        near_shared = np.isin(one.times_ns, shared_ns)
+        if near_shared.mean() > JITTER:
+            return 0
+        misses[near_shared] = 0
+    near = np.abs(misses) <= JITTER * interval_ns
+    if misses[near].any():
+        context.note(f"Times were rounded to the nearest step of {duration(interval_ns)}")
+    if not near.all():
+        context.note("Readings between the steps of the other meters were left out", one.meter)
+    one.times_ns = one.times_ns - misses
+    one.keep(near)
+    repeats = np.diff(one.times_ns) == 0
+    disputed = np.isin(one.times_ns, one.times_ns[1:][repeats & (np.diff(one.values) != 0)])
+    if disputed.any():
+        context.note("Different readings for one step were all left out", one.label)
+    one.keep(np.append(True, ~repeats)[: len(disputed)] & ~disputed)
+    return int((~near).sum())
+
+
+def _average(
+    one: Series, spans: np.ndarray, origin_ns: int, common_ns: int, stamp: str, context: Context
+) -> None:
+    """Weigh each reading by its overlap with the one or two steps that it touches."""
+    context.note(f"Shorter intervals were averaged to {duration(common_ns)}", one.meter)
+    starts = one.times_ns - origin_ns - (spans if stamp == "end" else 0)
+    misses = (starts + spans // 2) % spans - spans // 2
+    starts = starts - np.where(np.abs(misses) <= JITTER * spans, misses, 0)
+    step = starts // common_ns
+    inside = np.minimum(spans, (step + 1) * common_ns - starts)
+    steps, first, at = np.unique(
+        np.concatenate([step, step + 1]), return_index=True, return_inverse=True
+    )
+    weights = np.concatenate([inside, spans - inside]) / common_ns
+    values = np.tile(one.values, 2)
+    if one.quantity.kind == "v":  # a dropout stays a zero, for screening to find
+        lowest = np.full(len(steps), np.inf)
+        np.minimum.at(lowest, at[weights > 0], values[weights > 0])
+        values = np.where(lowest[at] <= 0, 0.0, values)
+    cover = np.bincount(at, weights)
+    if one.quantity.kind in _ANGLES:
+        sin, cos = (np.bincount(at, weights * f(np.radians(values))) for f in (np.sin, np.cos))
+        means = np.degrees(np.arctan2(sin, cos))
+    else:
+        means = np.bincount(at, weights * values) / np.maximum(cover, 1e-12)
+    if ((cover > 0) & (cover < MIN_COVER)).any():
+        context.note("Intervals with less than two thirds of their readings are gaps", one.meter)
+    one.times_ns = origin_ns + (steps + (stamp == "end")) * common_ns
+    one.values, one.rows = means, np.tile(one.rows, 2)[first]
+    one.keep(cover >= MIN_COVER)

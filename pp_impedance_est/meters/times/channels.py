@@ -1,0 +1,128 @@
+"""Aligned series -> `Readings`."""
+
+from __future__ import annotations
+
+import datetime as dt
+from dataclasses import replace
+
+import numpy as np
+
+from ...errors import InputError
+from ..layouts.phasors import Values, complete_powers
+from ..layouts.registers import net_value
+from ..layouts.series import Series
+from ..readings import PHASE_LABELS, Readings
+from ..words import limits
+from ..words.context import Context
+from .clock import as_index
+
+_KINDS = ("p", "q", "v")
+
+
+def settle_voltage_units(series: list[Series], context: Context) -> None:
+    """Voltages without a unit are volts, unless they lie around 1."""
+    for one in series:
+        if one.quantity.kind == "v" and one.quantity.unit is None:
+            live = one.values[one.values > 0]
+            per_unit = live.size > 0 and 0.7 < np.median(live) < 1.3
+            one.quantity = replace(one.quantity, unit="pu" if per_unit else "v")
+            if per_unit:
+                context.note("Taken as per unit (see --voltage-unit)", repr(one.header))
+
+
+def to_readings(
+    series: list[Series], zone: dt.tzinfo | None, origin: str, context: Context
+) -> Readings:
+    times_ns = _all_times(series)
+    meters: dict[str, dict[tuple[str, str], list[Series]]] = {}
+    for one in series:
+        meters.setdefault(one.meter, {}).setdefault((one.phase, one.quantity.kind), []).append(one)
+    most = len({(one.meter, one.phase) for one in series})
+    limits.check_size(origin, len(times_ns) * most, limits.MAX_GRID_CELLS, "steps times channels")
+
+    def spread(one: Series) -> np.ndarray:
+        if len(one.times_ns) == len(times_ns):
+            return one.values
+        values = np.full(len(times_ns), np.nan)
+        values[np.searchsorted(times_ns, one.times_ns)] = one.values
+        return values
+
+    grids = {kind: np.full((len(times_ns), most), np.nan) for kind in _KINDS}
+    channels: list[tuple[str, str, bool]] = []
+    for name, registers in meters.items():
+        meter: dict[str, Values] = {}
+        for (phase, kind), same in registers.items():
+            meter.setdefault(phase, {})[kind] = net_value(same, spread)
+        sources = {key: same[0] for key, same in registers.items()}
+        complete_powers(meter, sources, context)
+        _prefer_measured_total(name, meter, sources, context)
+        _drop_repeated_totals(name, meter, context)
+        for phase in sorted(meter, key=PHASE_LABELS.index):
+            if kinds := meter[phase].keys() & _KINDS:
+                for kind in kinds:
+                    grids[kind][:, len(channels)] = meter[phase][kind]
+                per_unit = "v" in kinds and sources[phase, "v"].quantity.unit == "pu"
+                channels.append((name, phase, per_unit))
+    context.stop_on_faults()
+
+    read = ~(np.isnan(grids["p"]) & np.isnan(grids["q"]) & np.isnan(grids["v"])).all(axis=1)
+    if not read.any():
+        raise InputError(f"{origin}: holds no power and no voltage. Check the export.")
+    if not read.all() or len(channels) < most:
+        grids = {kind: grid[read, : len(channels)] for kind, grid in grids.items()}
+    names, phases, per_units = zip(*channels, strict=True)
+    return Readings(
+        as_index(times_ns[read], zone),
+        names,
+        phases,
+        grids["p"],
+        grids["q"],
+        grids["v"],
+        np.array(per_units),
+        origin,
+        context.notes(),
+    )
+
+
+def _all_times(series: list[Series]) -> np.ndarray:
+    longest = max((one.times_ns for one in series), key=len, default=np.empty(0, np.int64))
+    others = []
+    for one in series:
+        if not np.array_equal(one.times_ns, longest):
+            at = np.searchsorted(longest, one.times_ns).clip(max=len(longest) - 1)
+            others.append(one.times_ns[longest[at] != one.times_ns])
+    return np.unique(np.concatenate([longest, *others]))
+
+
+def _prefer_measured_total(
+    name: str, meter: dict[str, Values], sources: dict[tuple[str, str], Series], context: Context
+) -> None:
+    """Currents seldom have a sign, so power from them must add up to the measured total."""
+    powered = [phase for phase in "abc" if "p" in meter.get(phase, {})]
+    derived = [phase for phase in powered if (phase, "p") not in sources]
+    if not derived or ("", "p") not in sources:
+        return
+    total_w, summed_w = meter[""]["p"], np.sum([meter[phase]["p"] for phase in powered], axis=0)
+    if np.mean(np.abs(total_w - summed_w) > 0.1 * np.abs(total_w) + 50) > 0.05:
+        context.note("Power from currents disagrees with the measured total, which was kept", name)
+        for phase in derived:
+            del meter[phase]["p"]
+            if (phase, "q") not in sources:
+                del meter[phase]["q"]
+
+
+def _drop_repeated_totals(name: str, meter: dict[str, Values], context: Context) -> None:
+    """A total beside all of its phases would count the same power twice."""
+    phases = [meter[phase] for phase in "abc" if phase in meter]
+    for kind in ("p", "q"):
+        if not phases or kind not in meter.get("", {}) or not all(kind in own for own in phases):
+            continue
+        total, summed = meter[""][kind], np.sum([own[kind] for own in phases], axis=0)
+        known = ~np.isnan(summed)
+        # With fewer than three phases, the total may hold power that they do not.
+        if len(phases) == 3 or np.allclose(total[known], summed[known], 0.05, 5, equal_nan=True):
+            if (known & ~np.isnan(total)).any():
+                context.note("Totals were left out where the phases give the same power", name)
+            meter[""][kind] = np.where(known, np.nan, total)
+            if np.isnan(meter[""][kind]).all():
+                del meter[""][kind]

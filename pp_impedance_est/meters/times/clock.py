@@ -1,0 +1,91 @@
+"""Time zones and clock changes: put all series on one time scale."""
+
+from __future__ import annotations
+
+import datetime as dt
+
+import numpy as np
+import pandas as pd
+
+from ...errors import InputError
+from ..layouts.series import Series
+from ..layouts.stamps import NO_TIME
+from ..words.context import Context
+from ..words.dates import SECOND_NS
+
+
+def as_index(times_ns: np.ndarray, zone: dt.tzinfo | None = None) -> pd.DatetimeIndex:
+    index = pd.DatetimeIndex(times_ns.view("M8[ns]"))
+    return index.tz_localize(dt.UTC).tz_convert(zone) if zone else index
+
+
+def unify_zones(series: list[Series], context: Context) -> dt.tzinfo | None:
+    """Turn clock times into UTC where their zone is known, and return the zone to show."""
+    local = [one for one in series if one.zone is None]
+    zoned = [one for one in series if one.zone is not None]
+    if context.zone is None:
+        if local and zoned:
+            raise InputError(
+                f"{local[0].origin}: the times have no offset from UTC, unlike those of "
+                f"{zoned[0].origin}. Give their zone with --timezone."
+            )
+        return zoned[0].zone if zoned else None
+    if not local:
+        return context.zone
+    # Zone rules are slow to apply, and most series share their times.
+    shown = np.unique(np.concatenate([np.unique(one.times_ns) for one in _distinct(local)]))
+    summer, winter = (_to_utc(shown, context.zone, is_dst) for is_dst in (True, False))
+    early, late = np.minimum(summer, winter), np.maximum(summer, winter)
+    for one in local:
+        at = np.searchsorted(shown, one.times_ns)
+        _localise(one, early[at], late[at], context)
+    return context.zone
+
+
+def _distinct(series: list[Series]) -> list[Series]:
+    return list({hash(one.times_ns.tobytes()): one for one in series}.values())
+
+
+def _to_utc(shown_ns: np.ndarray, zone: dt.tzinfo, is_dst: bool) -> np.ndarray:
+    def convert(ns: np.ndarray) -> np.ndarray:
+        flags = np.full(len(ns), is_dst)
+        return as_index(ns).tz_localize(zone, ambiguous=flags, nonexistent="NaT").asi8.copy()
+
+    utc = convert(shown_ns)
+    # An interval may end at the very moment that the clock jumps.
+    skipped = np.flatnonzero(utc == NO_TIME)
+    before = convert(shown_ns[skipped] - SECOND_NS)
+    utc[skipped] = np.where(before == NO_TIME, NO_TIME, before + SECOND_NS)
+    return utc
+
+
+def _localise(one: Series, early: np.ndarray, late: np.ndarray, context: Context) -> None:
+    if (skipped := np.flatnonzero(early == NO_TIME)).size:
+        context.faults.append(
+            f"{one.origin}: {pd.Timestamp(one.times_ns[skipped[0]])} does not exist in "
+            f"{context.zone}, where the clock skips it. If the meters keep standard time all "
+            "year, give --timezone an offset such as +01:00."
+        )
+        return
+    twice = np.flatnonzero(early != late)
+    keep = np.ones(len(early), bool)
+    if twice.size:
+        # Only the order of the rows tells the two passes through the repeated hour apart.
+        steps = np.diff(one.times_ns[early == late])
+        rising, falling = (steps > 0).sum(), (steps < 0).sum()
+        in_order = min(rising, falling) <= 0.02 * len(steps)
+        for time_ns in np.unique(one.times_ns[twice]):
+            pair = twice[one.times_ns[twice] == time_ns]
+            if in_order and len(pair) == 2:
+                second = pair[0] if falling > rising else pair[1]
+                early[second] = late[second]
+            else:
+                keep[pair] = False
+    one.times_ns, one.zone = early, context.zone
+    if not keep.all():
+        context.note(
+            "Readings in the hour that the clock repeats were left out where the order of the "
+            "rows does not place them",
+            one.meter,
+        )
+        one.keep(keep)

@@ -1,0 +1,92 @@
+"""One series for each register, in time order and with one reading at a time."""
+
+from __future__ import annotations
+
+import datetime as dt
+from dataclasses import replace
+
+import numpy as np
+
+from ..layouts.series import Series
+from ..words.context import Context
+from .clock import as_index
+
+# More conflicts than this are no slips of the export: a label is missing or misread.
+MAX_CONFLICT_SHARE = 0.01
+
+
+def merge_duplicates(
+    series: list[Series], zone: dt.tzinfo | None, context: Context
+) -> list[Series]:
+    pieces: dict[tuple[object, ...], list[Series]] = {}
+    for one in series:
+        q = one.quantity
+        key = one.meter, one.phase, q.kind, q.form, q.direction, q.part, q.unit == "pu"
+        pieces.setdefault(key, []).append(one)
+    total = sum(len(one.values) for one in series)
+    conflicts: dict[str, tuple[int, str]] = {}
+    merged = [_merge(same, zone, conflicts, context) for same in pieces.values()]
+    if sum(count for count, _ in conflicts.values()) > MAX_CONFLICT_SHARE * total:
+        context.faults.extend(
+            f"{text}. Keep one reading for each time; if meters or phases differ, name their "
+            "column with "
+            "--column 'HEADER=meter' or 'HEADER=phase', and if the clock changed give --timezone."
+            for _, text in conflicts.values()
+        )
+    else:
+        for _, text in conflicts.values():
+            context.note("Readings that contradict each other were all left out", text)
+    return [one for one in merged if len(one.values)]
+
+
+def _merge(
+    same: list[Series],
+    zone: dt.tzinfo | None,
+    conflicts: dict[str, tuple[int, str]],
+    context: Context,
+) -> Series:
+    one = same[0]
+    if len(same) > 1:
+        times_ns, values, rows = (
+            np.concatenate([getattr(piece, name) for piece in same])
+            for name in ("times_ns", "values", "rows")
+        )
+        one = replace(one, times_ns=times_ns, values=values, rows=rows)
+    if (np.diff(one.times_ns) > 0).all():
+        return one
+    order = np.argsort(one.times_ns, kind="stable")
+    one.keep(order)
+    repeats = np.diff(one.times_ns) == 0
+    differs = repeats & ~np.isclose(one.values[1:], one.values[:-1], rtol=1e-9, atol=0)
+    disputed_ns = np.unique(one.times_ns[1:][differs])
+    if disputed_ns.size:
+        when = as_index(disputed_ns, zone)
+        if zone is None and _is_clock_change(disputed_ns):
+            context.note(
+                "The hour that the clock repeats was left out; --timezone would place it",
+                str(when[0].date()),
+            )
+        else:
+            k = int(np.argmax(differs))
+            piece = np.repeat(np.arange(len(same)), [len(p.values) for p in same])
+            first, second = (same[j] for j in (piece[order[k : k + 2]] if same[1:] else (0, 0)))
+            other = "" if first.place == second.place else f"{second.place}, "
+            count, text = conflicts.get(one.label) or (
+                0,
+                f"{first.place}, row {one.rows[k]} and {other}row {one.rows[k + 1]}: meter "
+                f"{one.label} has different readings at {when[0]}"
+                + (f" and {len(when) - 1:,} more times" if len(when) > 1 else ""),
+            )
+            conflicts[one.label] = count + int(differs.sum()), text
+    elif repeats.any():
+        context.note("Repeated rows were read once", one.origin)
+    one.keep(np.append(True, ~repeats) & ~np.isin(one.times_ns, disputed_ns))
+    return one
+
+
+def _is_clock_change(times_ns: np.ndarray) -> bool:
+    """Whether the times lie in one small hour a year, on an autumn Sunday north or south."""
+    when = as_index(times_ns)
+    at_night = (when.dayofweek == 6) & (when.hour <= 4) & when.month.isin((3, 4, 10, 11))
+    spans = when.to_series().groupby(when.year).agg(lambda t: t.max() - t.min())
+    return bool(at_night.all() and (spans <= dt.timedelta(hours=1)).all())

@@ -1,0 +1,103 @@
+"""Energy per interval and cumulative counters -> mean power."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..layouts.series import Series
+from ..words.context import Context
+from ..words.dates import HOUR_NS
+from .intervals import JITTER
+
+_ENOUGH_CHANGES = 8
+
+
+def settle_energy_forms(series: list[Series], context: Context) -> None:
+    """Tell counters from energy per interval. All meters of a column are judged together."""
+    columns: dict[str, list[Series]] = {}
+    for one in series:
+        if one.quantity.form in ("energy", "counter"):
+            columns.setdefault(one.header, []).append(one)
+    verdicts = {header: _looks_like(same) for header, same in columns.items()}
+    overall = set(verdicts.values()) & {"counter", "interval"}
+    for header, same in columns.items():
+        verdict, quantity = verdicts[header], same[0].quantity
+        if quantity.form == "counter":
+            if verdict != "interval" or context.mapped(header):
+                continue
+            verdict = "unclear"
+        elif verdict == "constant" and len(overall) == 1:
+            verdict = next(iter(overall))
+        elif verdict == "constant" and not any(one.values.any() for one in same):
+            verdict = "interval"
+        if verdict not in ("counter", "interval"):
+            direction = {1: "import_", -1: "export_", 0: ""}[quantity.direction]
+            unit = (quantity.unit or "").removesuffix("h") + "h"
+            if quantity.kind == "q":
+                unit = unit.replace("w", "var")
+            phase = f"_{quantity.phase}" if quantity.phase else ""
+            name = f"{quantity.meter} {direction}{unit}{phase}".strip()
+            context.faults.append(
+                f"{same[0].place}: the values may be a running counter or the energy of each "
+                f"interval. Give --column '{header}={name}_counter' or '{header}={name}_interval'."
+            )
+            continue
+        for one in same:
+            one.quantity = replace(one.quantity, form=verdict)
+
+
+def _looks_like(same: list[Series]) -> str:
+    steps = np.concatenate([np.diff(one.values) for one in same])
+    levels = np.concatenate([one.values[1:] for one in same])[steps != 0]
+    steps = steps[steps != 0]
+    if not steps.size:
+        return "constant"
+    falls = np.mean(steps < 0)
+    height = np.median(np.abs(levels)) / np.median(np.abs(steps))  # in steps
+    enough = len(steps) >= _ENOUGH_CHANGES
+    if (falls <= 0.1 and enough) or (falls <= 0.25 and height > 50):
+        return "counter"
+    if falls >= 0.25 and height <= (200 if enough else 20):
+        return "interval"
+    return "unclear"
+
+
+def counter_to_power(one: Series, spans_ns: np.ndarray, stamp: str, context: Context) -> np.ndarray:
+    """Replace the readings by mean powers, and return their spans."""
+    steps_wh, elapsed_ns = np.diff(one.values), np.diff(one.times_ns)
+    own = slice(1, None) if stamp == "end" else slice(None, -1)
+    # Energy across a gap is known, but not when it was used.
+    valid = np.abs(elapsed_ns - spans_ns[own]) <= 2 * JITTER * spans_ns[own]
+    runs_both_ways = not one.quantity.direction and (steps_wh < 0).sum() > max(
+        3, 0.02 * len(steps_wh)
+    )
+    sound = _repair(one.values, steps_wh, runs_both_ways)
+    if not sound.all():
+        context.note("Intervals in which a counter was reset or jumped were left out", one.label)
+    context.note(
+        f"Counters became mean power, at the {stamp} of each interval (see --stamp)",
+        repr(one.header),
+    )
+    one.times_ns, one.rows = one.times_ns[own], one.rows[own]
+    one.values = steps_wh * (HOUR_NS / elapsed_ns)
+    one.keep(valid & sound)
+    return spans_ns[own][valid & sound]
+
+
+def _repair(readings_wh: np.ndarray, steps_wh: np.ndarray, runs_both_ways: bool) -> np.ndarray:
+    """Undo rollovers in `steps_wh`, and return which steps are consumption."""
+    sizes = np.sort(np.abs(steps_wh[steps_wh != 0]) if runs_both_ways else steps_wh[steps_wh > 0])
+    if not sizes.size:
+        return steps_wh == 0
+    usual = sizes[3 * (len(sizes) - 1) // 4]
+    if runs_both_ways:
+        return np.abs(steps_wh) <= 1000 * usual
+    for k in np.flatnonzero((steps_wh < 0) & (readings_wh[:-1] > 0)):
+        capacity = 10 ** np.ceil(np.log10(readings_wh[k]))
+        if steps_wh[k] + capacity <= 5 * usual and capacity >= 1000 * usual:
+            steps_wh[k] += capacity
+    # A reading that drops out, or spikes, makes a rise to match its fall.
+    falls = -steps_wh[steps_wh < -10 * usual]
+    return (steps_wh >= 0) & (steps_wh < min(1000 * usual, 0.9 * falls.min(initial=np.inf)))

@@ -1,0 +1,1 @@
+"""Matplotlib drawings of a result's tables."""

@@ -1,0 +1,1 @@
+"""Outcomes as the public tables and summary, and their storage."""

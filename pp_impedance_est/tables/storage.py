@@ -1,0 +1,161 @@
+"""A result on disk: `result.json` holds all of it, and the other files are for people."""
+
+from __future__ import annotations
+
+import json
+import math
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..errors import InputError
+from ..network.tables import Corrections, LineChange
+
+FORMAT_VERSION = 1
+STORE = "result.json"
+
+
+@dataclass(frozen=True, eq=False)
+class Changes:
+    """The corrections, with what they replace, so that they go into no other model."""
+
+    corrections: Corrections
+    recorded_ohm: dict[str, np.ndarray]
+    recorded_terminals: dict[str, tuple]
+    line_keys: list[str]  # of the rows of the lines table
+    customer_keys: list[str]
+
+
+def write_files(folder: Path, texts: Mapping[str, str]) -> None:
+    """Nothing is replaced until every file has been written whole."""
+    parts = {name: folder / f".{name}.{os.getpid()}.part" for name in texts}
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        try:
+            for name, text in texts.items():
+                parts[name].write_text(text, encoding="utf-8", newline="")
+            for name, part in parts.items():
+                part.replace(folder / name)
+        finally:
+            for part in parts.values():
+                part.unlink(missing_ok=True)
+    except OSError as error:
+        raise InputError(
+            f"{error.filename2 or folder}: cannot be written ({error.strerror}). Close it if it "
+            "is open, or choose another folder."
+        ) from None
+
+
+def as_csv(table: pd.DataFrame) -> str:
+    """A text that a spreadsheet would take for a formula gets an apostrophe in front."""
+
+    def guarded(cell: Any) -> Any:
+        return (
+            f"'{cell}"
+            if isinstance(cell, str) and cell.lstrip(" ")[:1] in set("=+-@\t\r")
+            else cell
+        )
+
+    texts = [name for name in table if not pd.api.types.is_numeric_dtype(table[name])]
+    table = table.assign(**{name: table[name].map(guarded) for name in texts})
+    return table.to_csv(index=False, lineterminator="\n", float_format="%.8g")
+
+
+def as_json(data: Any, indent: int | None = None) -> str:
+    def finite(value: Any) -> Any:
+        if isinstance(value, dict):
+            return {key: finite(item) for key, item in value.items()}
+        if isinstance(value, list | tuple):
+            return [
+                v if type(v) is str or (type(v) is float and v - v == 0) else finite(v)
+                for v in value
+            ]
+        missing = value is pd.NA or (isinstance(value, float) and not math.isfinite(value))
+        return None if missing else value
+
+    return json.dumps(finite(data), indent=indent, allow_nan=False) + "\n"
+
+
+def dumped(summary: dict[str, Any], tables: Mapping[str, pd.DataFrame], changes: Changes) -> str:
+    def pairs(z_ohm: np.ndarray) -> list:
+        return [z_ohm.real.tolist(), z_ohm.imag.tolist()]
+
+    corrections = changes.corrections
+    return as_json({
+        "format_version": FORMAT_VERSION,
+        "summary": summary,
+        "tables": {
+            name: {c: {"dtype": str(table[c].dtype), "values": table[c].tolist()} for c in table}
+            for name, table in tables.items()
+        },
+        "lines": {
+            key: {
+                "recorded_ohm": pairs(changes.recorded_ohm[key]),
+                "z_ohm": pairs(change.z_ohm),
+                "length_factor": change.length_factor,
+            }
+            for key, change in corrections.lines.items()
+        },
+        "terminals": {
+            key: {"recorded": changes.recorded_terminals[key], "new": terminals}
+            for key, terminals in corrections.terminals.items()
+        },
+        "line_phases": corrections.line_phases,
+        "line_keys": changes.line_keys,
+        "customer_keys": changes.customer_keys,
+    })  # fmt: skip
+
+
+def loaded(folder: Path) -> tuple[dict[str, Any], dict[str, pd.DataFrame], Changes]:
+    path = folder / STORE
+    try:
+        data = json.loads(path.read_text(encoding="utf-8"))
+        if data["format_version"] > FORMAT_VERSION:
+            raise InputError(
+                f"{path}: has format {data['format_version']}, and this release reads up to "
+                f"{FORMAT_VERSION}. Upgrade pp-impedance-est."
+            )
+        return data["summary"], _tables(data["tables"]), _changes(data)
+    except InputError:
+        raise
+    except OSError as error:
+        raise InputError(
+            f"{path}: cannot be read ({error.strerror}). Give a folder that save() wrote."
+        ) from None
+    except (ValueError, KeyError, TypeError, AttributeError, IndexError):
+        raise InputError(f"{path}: is damaged or no result. Run the estimation again.") from None
+
+
+def _tables(data: dict[str, Any]) -> dict[str, pd.DataFrame]:
+    return {
+        name: pd.DataFrame(
+            {c: pd.Series(own["values"], dtype=own["dtype"]) for c, own in table.items()}
+        )
+        for name, table in data.items()
+    }
+
+
+def _changes(data: dict[str, Any]) -> Changes:
+    def matrix(pair: list) -> np.ndarray:
+        # Arithmetic would change the sign of a zero, and so the text of a second save.
+        parts = np.stack([np.array(pair[0], float), np.array(pair[1], float)], axis=-1)
+        return parts.view(complex).reshape(3, 3)
+
+    def terminals(which: str) -> dict[str, tuple]:
+        return {key: tuple(map(tuple, own[which])) for key, own in data["terminals"].items()}
+
+    lines = {
+        k: LineChange(matrix(v["z_ohm"]), v["length_factor"]) for k, v in data["lines"].items()
+    }
+    return Changes(
+        Corrections(lines, terminals("new"), data["line_phases"]),
+        {key: matrix(own["recorded_ohm"]) for key, own in data["lines"].items()},
+        terminals("recorded"),
+        data["line_keys"],
+        data["customer_keys"],
+    )

@@ -1,0 +1,81 @@
+"""The paper's two measures against a true model: power-flow error and cumulative impedance."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..adapters.models import Model
+from ..adapters.opendss.flow import Flow
+from ..errors import ConvergenceError, InputError, some
+from ..network.areas import split
+from ..network.circuit import Circuit, Port
+from ..network.reduction import reduce
+from ..network.tables import Corrections
+from ..trust.outcome import Outcome
+
+MOST_STEPS = 96
+
+
+@dataclass(frozen=True, eq=False)
+class TruthErrors:
+    before_volt: np.ndarray  # [step, terminal]: the model minus the truth; NaN if it collapses
+    after_volt: np.ndarray
+    path_ohm: np.ndarray  # the true ones, in the order of the customers table
+
+
+def check_customers(model: Model, truth: Model) -> None:
+    names = {(c.kind, c.name.lower()) for c in truth.network.customers}
+    if lost := [c.name for c in model.network.customers if (c.kind, c.name.lower()) not in names]:
+        raise InputError(f"{truth.origin}: has no customer {some(lost)}. Give the same network.")
+
+
+def against_truth(
+    model: Model, corrections: Corrections, truth: Model, outcomes: list[Outcome]
+) -> TruthErrors:
+    """Solves all three models in OpenDSS, at the metered demand of held-out steps."""
+    true_customers = {(c.kind, c.name.lower()): c for c in truth.network.customers}
+    trials = [outcome.after for outcome in outcomes if outcome.after]
+    steps = trials[0].steps if trials else np.arange(len(outcomes[0].study.power))
+    steps = steps[:: len(steps) // (MOST_STEPS + 1) + 1]
+    rows: list[tuple[Port, Port, Port]] = []
+    powers, drawing = [], []
+    for outcome in outcomes:
+        data = outcome.study.data
+        recorded = iter(outcome.moves.undone(data).loads)
+        s_va = iter(outcome.study.power[steps].view(complex).T)
+        for customer in data.area.customers:
+            for k, terminal in enumerate(customer.terminals):
+                port, own_va = next(recorded).port, next(s_va)
+                if customer.kind == "area":
+                    continue
+                true = true_customers[customer.kind, customer.name.lower()]
+                alike = len(true.terminals) == len(customer.terminals)
+                true_port = true.bus, true.terminals[k] if alike else terminal
+                rows.append((port, (customer.bus, terminal), true_port))
+                powers.append(own_va * (customer.kind != "capacitor"))  # it stays in the model
+                drawing.append(true_port)
+
+    def volts(own: Model, edits: Corrections, column: int) -> np.ndarray:
+        flow = Flow(own.engine(edits), own.wiring, [row[column] for row in rows], len(rows))
+        try:
+            return np.abs([flow.solve(s_va) for s_va in np.array(powers).T])
+        except ConvergenceError:
+            if own is truth:
+                raise
+            return np.full((len(steps), len(rows)), np.nan)
+
+    true_volt = volts(truth, Corrections(), 2)
+    before_volt, after_volt = volts(model, Corrections(), 0), volts(model, corrections, 1)
+    return TruthErrors(before_volt - true_volt, after_volt - true_volt, _paths_ohm(truth, drawing))
+
+
+def _paths_ohm(truth: Model, ports: list[Port]) -> np.ndarray:
+    found: dict[Port, complex] = {}
+    for area in split(truth.network):
+        if own := [port for port in ports if port[0] in area.buses]:
+            grid = reduce(area, own)
+            path_ohm = Circuit(grid, own, len(own)).path_impedance_ohm(grid.z_ohm)[0]
+            found.update(zip(own, path_ohm, strict=True))
+    return np.array([found[port] for port in ports])

@@ -1,0 +1,1 @@
+"""How far to trust a fit: held-out validation, intervals and the verdict."""
