@@ -1,0 +1,60 @@
+"""A pandapower model: its tables, its twin and its corrected net."""
+
+from __future__ import annotations
+
+import copy
+from dataclasses import replace
+from typing import Any
+
+from ...errors import InputError
+from ...network.tables import Corrections
+from ..opendss.model import NOT_IN_PLACE, DssModel, Tables
+from ..opendss.script import from_text
+from . import reader, writer
+from .twin import Net, twin_of
+
+
+class PandapowerModel(DssModel):
+    """A pandapower net; its OpenDSS twin is read and solved in its place."""
+
+    format = "pandapower"
+    holds_matrices = False
+
+    def __init__(self, net: Net, origin: str, stiff_grid: bool, from_file: bool) -> None:
+        self._users_net = None if from_file else net
+        self._net = net if from_file else copy.deepcopy(net)
+        self._twin = twin = twin_of(net, origin, stiff_grid)
+        try:
+            super().__init__(from_text("\n".join(twin.script), origin), origin)
+        except InputError as error:
+            faults = (reader.in_users_words(fault, net, twin) for fault in error.faults)
+            raise InputError(*faults) from None
+        self.network = reader.renamed(self.network, net, twin)
+
+    def corrected(self, corrections: Corrections, tables: Tables, inplace: bool) -> Any:
+        if inplace and self._users_net is None:
+            raise InputError(NOT_IN_PLACE.format(self.origin))
+        net = self._users_net if inplace else copy.deepcopy(self._net)
+        writer.write(net, self._twin, self.network, corrections)
+        writer.attach_results(net, self._twin, *tables)
+        return net
+
+    def files(self, corrections: Corrections, tables: Tables) -> dict[str, str]:
+        import pandapower
+
+        return {"corrected.json": pandapower.to_json(self.corrected(corrections, tables, False))}
+
+    def writable(self, corrections: Corrections) -> Corrections:
+        phased = {customer.key for customer in self.network.customers if customer.phase_known}
+        terminals = {key: own for key, own in corrections.terminals.items() if key in phased}
+        return replace(corrections, terminals=terminals)
+
+    def format_warnings(self, corrections: Corrections) -> list[str]:
+        worst = max((writer.asymmetry(c.z_ohm) for c in corrections.lines.values()), default=0)
+        if worst < 1e-9:
+            return []
+        return [
+            "pandapower lines hold sequence values only. net.line has the nearest ones, which "
+            f"miss a matrix entry by up to {worst:.1%} of the self impedance; the full matrices "
+            f"are in net.{writer.MATRIX_TABLE}."
+        ]
