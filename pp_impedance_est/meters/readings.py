@@ -29,3 +29,5 @@ class Readings:
     notes: tuple[str, ...] = ()  # what was assumed or converted while reading
     warnings: tuple[str, ...] = ()  # numbers in the file that were not used
     doubts: tuple[str, ...] = ()  # those among them that could change the powers
+    set_points: frozenset[str] = frozenset()  # meters whose powers lack the model's `scaling`
+    already_scaled: frozenset[tuple[str, str]] = frozenset()  # but for these: (meter, "p" or "q")

@@ -58,6 +58,7 @@ class Customer:
     terminals: tuple[Terminal, ...]
     rated_va: complex  # all terminals together; consumption is positive
     phase_known: bool = True  # False where the format cannot say that it is single-phase
+    scaling: float = 1.0  # what the model multiplies its set points by
 
 
 @dataclass(frozen=True, eq=False)

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import re
 from collections import defaultdict
+from dataclasses import replace
 from difflib import get_close_matches
 
 import numpy as np
@@ -10,39 +12,40 @@ import numpy as np
 from ...errors import FAULTS_SHOWN, InputError, some
 from ...network.tables import Network
 from ..readings import Readings
+from ..words.vocabulary import clean
 
 Matches = dict[str, dict[str, int]]  # element key -> phase label -> channel of the readings
+Keys = dict[str, list[str]]  # name -> keys of the elements that it fits
+
+_WHOLE_NUMBER = re.compile(r"((?:[a-z_]+\.)?\d+)\.0+")  # a column with gaps stores 123 as 123.0
 
 
 def match(network: Network, readings: Readings, skip_unknown: bool) -> tuple[Matches, list[str]]:
     """The matches and notes. Raises InputError with every meter that cannot be placed."""
+    keys_of, notes = _elements(network, readings)
     matches: Matches = defaultdict(dict)
     faults: dict[str, str] = {}
-    unknown: dict[str, None] = {}
     for channel, (meter, label) in enumerate(zip(readings.meters, readings.phases, strict=True)):
-        name = meter.strip().lower()  # an apostrophe in front keeps it text in a spreadsheet
-        keys = network.aliases.get(name) or network.aliases.get(name.removeprefix("'"), [])
-        if not keys:
-            unknown[meter] = None
-        elif len(keys) > 1:
+        keys = keys_of[meter]
+        if len(keys) > 1:
             faults[meter] = (
                 f"meter {meter!r} fits {len(keys)} elements of the model. Qualify it, as in "
                 "Load.name or load.3, or map it with --names."
             )
-        elif (rival := matches[keys[0]].setdefault(label, channel)) != channel:
+        elif keys and (rival := matches[keys[0]].setdefault(label, channel)) != channel:
             faults[meter] = (
                 f"meters {readings.meters[rival]!r} and {meter!r} name the same element. Keep one."
             )
+    unknown = [meter for meter, keys in keys_of.items() if not keys]
     for count, meter in enumerate(() if skip_unknown else unknown):
-        near = get_close_matches(meter.lower(), network.aliases, 1) if count < FAULTS_SHOWN else []
         faults[meter] = (
             f"meter {meter!r} is not in service in the model"
-            + (f" (nearest: {near[0]!r})" if near else "")
+            + (_suggestion(network, meter) if count < FAULTS_SHOWN else "")
             + ". Correct it, map it with --names, or give --skip-unknown-meters."
         )
     used = [channel for labels in matches.values() for channel in labels.values()]
     if not used and not faults:
-        faults[""] = f"no meter is in the model ({some(list(unknown))}). Map them with --names."
+        faults[""] = f"no meter is in the model ({some(unknown)}). Map them with --names."
     for name, column, present in (
         ("voltage", "v_volt", (readings.v_volt > 0).any(axis=0)),
         ("power", "p_kw", np.isfinite(readings.p_w).any(axis=0)),
@@ -54,5 +57,82 @@ def match(network: Network, readings: Readings, skip_unknown: bool) -> tuple[Mat
             )
     if faults:
         raise InputError(*(f"{readings.origin}: {fault}" for fault in faults.values()))
-    notes = [f"{len(unknown)} meters are not in the model: {some(list(unknown))}."] * bool(unknown)
+    if unknown:
+        notes.append(f"{len(unknown)} meters are not in the model: {some(unknown)}.")
     return dict(matches), notes
+
+
+def with_model_scaling(network: Network, readings: Readings, matches: Matches) -> Readings:
+    """Set points times their element's `scaling`, which is the power that pandapower draws."""
+    if not readings.set_points:
+        return readings
+    factors = {kind: np.ones(len(readings.meters)) for kind in "pq"}
+    for customer in network.customers:
+        for channel in matches.get(customer.key, {}).values():
+            meter = readings.meters[channel]
+            for kind, factor in factors.items():
+                if meter in readings.set_points and (meter, kind) not in readings.already_scaled:
+                    factor[channel] = customer.scaling
+    return replace(
+        readings,
+        p_w=readings.p_w * factors["p"],
+        q_var=readings.q_var * factors["q"],
+        set_points=frozenset(),
+    )
+
+
+def _elements(network: Network, readings: Readings) -> tuple[Keys, list[str]]:
+    """The elements that each meter fits: by its exact name, a looser spelling, or its bus."""
+    keys_of = {meter: network.aliases.get(meter.strip().lower(), []) for meter in readings.meters}
+    if all(keys_of.values()):
+        return keys_of, []
+    aliases: Keys = {}
+    for alias, keys in network.aliases.items():
+        aliases[_plain(alias)] = list(dict.fromkeys(aliases.get(_plain(alias), []) + keys))
+    keys_of = {meter: keys or aliases.get(_plain(meter), []) for meter, keys in keys_of.items()}
+    by_bus = _by_bus_name(network, readings, aliases, keys_of)
+    notes = [f"Meters were placed by the name of their bus: {some(list(by_bus))}."] * bool(by_bus)
+    return keys_of | by_bus, notes
+
+
+def _plain(name: str) -> str:
+    # An apostrophe in front keeps a name text in a spreadsheet.
+    name = " ".join(clean(name).casefold().removeprefix("'").split())
+    return number[1] if (number := _WHOLE_NUMBER.fullmatch(name)) else name
+
+
+def _by_bus_name(network: Network, readings: Readings, aliases: Keys, keys_of: Keys) -> Keys:
+    """A meter named like a bus measures that bus; if it has power, the bus's only customer."""
+    has_power = np.isfinite(readings.p_w).any(axis=0)
+    powered = {meter for meter, power in zip(readings.meters, has_power, strict=True) if power}
+    busbars = {supply.bus for supply in network.supplies}
+    customers_at = defaultdict(list)
+    for customer in network.customers:
+        customers_at[customer.bus].append(customer.key)
+    taken = {key for keys in keys_of.values() for key in keys}
+    unknown = [meter for meter, keys in keys_of.items() if not keys]
+    found = {}
+    for meter in unknown:
+        name = _plain(meter)
+        keys = aliases.get(f"bus.{name}", [])
+        if len(keys) != 1:
+            continue
+        bus = keys[0].removeprefix("bus.")
+        if keys == aliases.get(f"bus.#{name}") and _plain(network.bus_names[bus]) != name:
+            continue  # a row's index is no name
+        if meter in powered and bus not in busbars:
+            keys = customers_at[bus]
+        if len(keys) == 1 and keys[0] not in taken:
+            found[meter] = keys
+    # Meters and buses are both often numbered. Unless all numbers fit, those that do are chance.
+    if any(_plain(meter).isdigit() and meter not in found for meter in unknown):
+        return {meter: keys for meter, keys in found.items() if not _plain(meter).isdigit()}
+    return found
+
+
+def _suggestion(network: Network, meter: str) -> str:
+    for prefix in ("Bus", "Transformer", "Line"):
+        if f"{prefix}.{meter}".lower() in network.aliases:
+            return f" (if it is at that {prefix.lower()}, call it {f'{prefix}.{meter}'!r})"
+    near = get_close_matches(meter.lower(), network.aliases, 1)
+    return f" (nearest: {near[0]!r})" if near else ""

@@ -25,8 +25,9 @@ ORIGIN = "the time series"
 
 
 def read_time_series(frames: Mapping[Any, Any], context: Context) -> Iterator[tuple[Table, Layout]]:
-    for key, source in frames.items():
-        name = ".".join(map(str, key)) if isinstance(key, tuple) else str(key)
+    names = [".".join(map(str, key)) if isinstance(key, tuple) else str(key) for key in frames]
+    results = {_meaning(name): frame for name, frame in zip(names, frames.values(), strict=True)}
+    for name, source in zip(names, frames.values(), strict=True):
         # An OutputWriter's results hold its parameters, and whatever else it has logged.
         if name == "Parameters" or (name.startswith("res_") and not _meaning(name)):
             context.note("Results that are no readings were not read", name)
@@ -38,12 +39,17 @@ def read_time_series(frames: Mapping[Any, Any], context: Context) -> Iterator[tu
                     "storage.p_mw, asymmetric_load.p_a_mw, res_bus.vm_pu or res_bus_3ph.vm_a_pu."
                 )
             element, quantity = meaning
-            frame = source if isinstance(source, pd.DataFrame) else getattr(source, "df", None)
-            if not isinstance(frame, pd.DataFrame):
+            if (frame := _frame(source)) is None:
                 raise InputError(
                     f"{ORIGIN}, {name}: is a {type(source).__name__}. Give a DFData, or a "
                     "DataFrame with a column for each element."
                 )
+            solved = _frame(results.get((element, replace(quantity, set_point=False))))
+            if quantity.set_point and solved is not None:
+                context.note("Set points were not read where results give the same", name)
+                frame = frame.drop(columns=solved.columns, errors="ignore")
+                if frame.columns.empty:
+                    continue
             table = Table(f"{ORIGIN}, {name}", [], [], np.arange(1, len(frame) + 1))
             layout = Layout({0: Role("time")})
             add_column(table, "index", frame.index)
@@ -54,11 +60,17 @@ def read_time_series(frames: Mapping[Any, Any], context: Context) -> Iterator[tu
             yield table, layout
 
 
+def _frame(source: object) -> pd.DataFrame | None:
+    frame = source if isinstance(source, pd.DataFrame) else getattr(source, "df", None)
+    return frame if isinstance(frame, pd.DataFrame) else None
+
+
 def _meaning(name: str) -> tuple[str, Quantity] | None:
     if match := _KEY.fullmatch(name):
         element, symbol, phase, unit = match.groups()
         if unit == _UNITS[symbol] == "pu" and element == "bus":
             return element, Quantity("v", unit, phase=phase)
         if unit == _UNITS[symbol] != "pu" and element in _CONSUMERS + _PRODUCERS:
-            return element, Quantity(symbol, unit, "power", phase=phase, flip=element in _PRODUCERS)
+            power = Quantity(symbol, unit, "power", phase=phase, flip=element in _PRODUCERS)
+            return element, replace(power, set_point=not name.startswith("res_"))
     return None

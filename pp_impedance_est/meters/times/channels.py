@@ -71,6 +71,7 @@ def to_readings(
     if not read.all() or len(channels) < most:
         grids = {kind: grid[read, : len(channels)] for kind, grid in grids.items()}
     names, phases, per_units = zip(*channels, strict=True)
+    set_points = frozenset(one.meter for one in series if one.quantity.set_point)
     return Readings(
         as_index(times_ns[read], zone),
         names,
@@ -81,6 +82,12 @@ def to_readings(
         np.array(per_units),
         origin,
         context.notes(),
+        set_points=set_points,
+        already_scaled=frozenset(
+            (one.meter, one.quantity.kind)
+            for one in series
+            if one.meter in set_points and not one.quantity.set_point
+        ),
     )
 
 

@@ -38,6 +38,7 @@ class Quantity:
     meter: str = ""  # what is left of the header
     bare: str = ""  # the lone digit or letter that was taken for the phase
     flip: bool = False  # net, but with generation positive
+    set_point: bool = False  # an input of pandapower, which its `scaling` still multiplies
 
 
 Meaning = Role | Quantity
