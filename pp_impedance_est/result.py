@@ -9,7 +9,6 @@ from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import numpy as np
 import pandas as pd
 
 from .adapters.models import Model, Tables, load_model
@@ -19,7 +18,10 @@ from .tables import storage
 from .tables.public import Judged, ResultTables
 
 _MODEL_FILES = ("corrected.dss", "corrections.dss", "corrected.json")
-_CSV_TABLES = ("lines", "segments", "customers", "areas", "suspects", "phase_changes")
+_CSV_TABLES = (
+    "lines", "segments", "customers", "areas", "suspects", "phase_changes", "topology_changes",
+    "changes", "unmetered_demand",
+)  # fmt: skip
 
 
 class State(NamedTuple):
@@ -56,26 +58,14 @@ class Result(ResultTables):
             A pandapower net, or an opendssdirect instance.
 
         Raises:
-            InputError: If the lines to correct are not as they were when they were estimated.
+            InputError: If what is to be corrected is not as it was when it was estimated.
         """
         model = load_model(net)
         self._check_matches(model)
         return model.corrected(self._changes.corrections, self._keyed(), inplace)
 
     def _check_matches(self, model: Model) -> None:
-        lines = {line.key: line for line in model.network.lines}
-        customers = {customer.key: customer for customer in model.network.customers}
-        other = [
-            lines[key].name if key in lines else key
-            for key, z_ohm in self._changes.recorded_ohm.items()
-            if key not in lines
-            or np.abs(lines[key].z_ohm - z_ohm).max() > 1e-5 * np.abs(z_ohm).max()
-        ] + [
-            customers[key].name if key in customers else key
-            for key, terminals in self._changes.recorded_terminals.items()
-            if key not in customers or customers[key].terminals != terminals
-        ]
-        if other:
+        if other := self._changes.misfits(model.network):
             raise InputError(
                 f"{model.origin}: {some(other)} are missing or not as they were when estimated. "
                 "Give the original model; this one may be corrected already."
@@ -97,7 +87,7 @@ class Result(ResultTables):
 
     def save(self, folder: str | os.PathLike[str], *, report: bool = True) -> None:
         """Writes the corrected model, the tables, `summary.json` and `report.html`."""
-        summary = {"format_version": storage.FORMAT_VERSION, **self.summary}
+        summary = {"format_version": self._changes.format_version, **self.summary}
         tables = {f.name: getattr(self, f.name) for f in fields(self) if f.type == "pd.DataFrame"}
         texts = self._model_files(self._keyed())
         texts |= {f"{name}.csv": storage.as_csv(tables[name]) for name in _CSV_TABLES}
@@ -142,9 +132,10 @@ def load_result(folder: str | os.PathLike[str]) -> Result:
     summary, tables, changes = storage.loaded(Path(folder))
     paths = [Path(folder) / name for name in _MODEL_FILES]
     texts = {path.name: path.read_text("utf-8", "replace") for path in paths if path.is_file()}
+    known = {f.name for f in fields(ResultTables)}  # a later release may save more
     return Result(
         summary,
-        **tables,
+        **{name: table for name, table in tables.items() if name in known},
         _changes=changes,
         _model_files=partial(_as_saved, texts),
         _state=None,

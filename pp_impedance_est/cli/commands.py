@@ -15,6 +15,7 @@ from ..errors import ImpedanceError, InputError
 from .options import estimate_options, library_arguments, reading_options
 
 DEBUG = "PP_IMPEDANCE_EST_DEBUG"
+EXIT_DOUBTFUL = 3  # 1 is for errors, and 2 for a wrong use of the command
 
 
 class _Commands(click.Group):
@@ -60,6 +61,15 @@ _out_folder = click.option(
     "--out", required=True, metavar="DIR", type=click.Path(file_okay=False, path_type=Path),
     help="The folder for the results.",
 )  # fmt: skip
+_fail_on = click.option(
+    "--fail-on", type=click.Choice(["doubtful"], case_sensitive=False),
+    help=f"Exit with {EXIT_DOUBTFUL} on this verdict, after everything is written.",
+)  # fmt: skip
+
+
+def _exit_if(fail_on: str | None, *verdicts: str) -> None:
+    if fail_on and fail_on in verdicts:
+        sys.exit(EXIT_DOUBTFUL)
 
 
 @main.command()
@@ -68,7 +78,8 @@ _out_folder = click.option(
 @_out_folder
 @estimate_options
 @click.option("--truth", metavar="NETWORK", help="The true model of a simulated study.")
-def estimate(network: str, meters: str, out: Path, **options: Any) -> None:
+@_fail_on
+def estimate(network: str, meters: str, out: Path, fail_on: str | None, **options: Any) -> None:
     """Correct a model, and write it with its report."""
     from ..api.calls import estimate
     from ..result import check_spares_inputs
@@ -77,6 +88,7 @@ def estimate(network: str, meters: str, out: Path, **options: Any) -> None:
     result = estimate(network, meters, progress=True, **library_arguments(options))
     result.save(out)
     click.echo(f"{result}\n\nReport: {out / 'report.html'}")
+    _exit_if(fail_on, result.verdict)
 
 
 @main.command()
@@ -120,7 +132,8 @@ def simulate(network: str, out: Path, force: bool, **options: Any) -> None:
 @click.argument("meters")
 @click.option("--corrected", metavar="PATH", help="A corrected model, or a result's folder.")
 @reading_options
-def validate(network: str, meters: str, **options: Any) -> None:
+@_fail_on
+def validate(network: str, meters: str, fail_on: str | None, **options: Any) -> None:
     """Judge a model on held-out readings, before and after correction.
 
     Without --corrected, a correction is fitted to four fifths of the readings.
@@ -131,6 +144,7 @@ def validate(network: str, meters: str, **options: Any) -> None:
     table = validation.meters[["meter", "phase", "readings", "rms_before_volt", "rms_after_volt"]]
     click.echo(table.to_string(index=False, float_format="{:.3f}".format, na_rep="-"))
     click.echo(f"\n{validation}")
+    _exit_if(fail_on, validation.verdict)
 
 
 @main.command()
@@ -139,8 +153,14 @@ def validate(network: str, meters: str, **options: Any) -> None:
 @click.option("--workers", type=int, metavar="N", help="Local processes. Default: one per core.")
 @click.option("--scheduler", metavar="ADDRESS", help="Of a Dask cluster, to use instead.")
 @estimate_options
+@_fail_on
 def fleet(
-    manifest: str, out: Path, workers: int | None, scheduler: str | None, **options: Any
+    manifest: str,
+    out: Path,
+    workers: int | None,
+    scheduler: str | None,
+    fail_on: str | None,
+    **options: Any,
 ) -> None:
     """Correct many models in parallel, and rank them by how wrong they were.
 
@@ -157,3 +177,4 @@ def fleet(
     click.echo(f"{overview(table)}\n\nTable: {out / TABLE}")
     if (table["status"] == FAILED).any():
         sys.exit(1)
+    _exit_if(fail_on, *table["verdict"].dropna())

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from ..errors import InputError
+from ..report import findings
 from ..result import Result
 from ..tables.storage import as_csv, write_files
 from ..trust.outcome import Outcome
@@ -44,7 +45,19 @@ _TYPES = {
     "run_seconds": "float64",
     "reused": "bool",
     "reason": "object",
+    "model_error_volt": "float64",
+    "correction_volt": "float64",
+    "neutral_faults": "Int64",
+    "joint_faults": "Int64",
+    "switchings": "Int64",
+    "services_moved": "Int64",
+    "switches_changed": "Int64",
+    "unmetered_sites": "Int64",
+    "types_ruled_out": "Int64",
+    "narrow_by": "object",
 }
+# Columns are only ever added at the end, so every release's table starts with these.
+_FIRST_COLUMNS = list(_TYPES)[: list(_TYPES).index("reason") + 1]
 
 Row = dict[str, Any]
 
@@ -72,6 +85,10 @@ def done_row(result: Result, outcomes: list[Outcome]) -> Row:
         "steps": summary["steps"],
         "run_seconds": round(summary["total_seconds"], 2),
         "reason": summary["reason"],
+        **{
+            name: summary.get(name) for name in ("model_error_volt", "correction_volt", "narrow_by")
+        },
+        **findings.counts(result),
     }
 
 
@@ -131,7 +148,7 @@ def _check_is_ours(path: Path) -> None:
         return
     except OSError:
         header = ""
-    if header != ",".join(_TYPES):
+    if header.split(",")[: len(_FIRST_COLUMNS)] != _FIRST_COLUMNS:
         raise InputError(
             f"{path}: is not the table of an earlier run, and would be overwritten. Move it, or "
             "choose another folder."

@@ -8,6 +8,7 @@ from ..tables.public import ResultTables
 
 SIGNIFICANT_STD = 2
 SHORTLIST, FOR_A_CREW = 10, 3
+RULED_OUT = 0.01  # at most this probability is left to a recorded type that is ruled out
 # Every meter glitches now and then. Up to these shares of its readings, that is no cause to visit.
 _PASSING_SHARES = {"zero": 0.05, "spike": 0.05, "stuck": 0.02}
 
@@ -55,3 +56,21 @@ def meter_findings(result: ResultTables) -> tuple[pd.DataFrame, pd.DataFrame]:
     most = suspects["reason"].map(_PASSING_SHARES).astype(float) * result.summary["steps"]
     passing = suspects["readings"] <= most
     return suspects[~passing], suspects[passing]
+
+
+def counts(result: ResultTables) -> dict[str, int | None]:
+    """How many findings there are of each kind. A failing neutral is a failing joint too."""
+    changes, edits, lines = result.changes, result.topology_changes, result.lines
+    joints = changes[changes["kind"] == "joint"]
+    ruled_out = None
+    if "recorded_type_probability" in lines:
+        ruled_out = lines.loc[lines["recorded_type_probability"] <= RULED_OUT, "segment"].nunique()
+    return {
+        "neutral_faults": int((joints["conductor"] == "neutral").sum()),
+        "joint_faults": len(joints),
+        "switchings": len(changes) - len(joints),
+        "services_moved": int((edits["kind"] == "service").sum()),
+        "switches_changed": int((edits["kind"] == "switch").sum()),
+        "unmetered_sites": result.unmetered_demand["bus"].nunique(),
+        "types_ruled_out": ruled_out,
+    }

@@ -2,10 +2,26 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass, field
+from functools import partial
 from typing import Any
 
 import pandas as pd
+
+TOPOLOGY_CHANGES_COLUMNS = (
+    "element kind before after confidence written alternatives customers area".split()
+)
+CHANGES_COLUMNS = "time kind lines conductor size_ohm std_ohm length_m area".split()
+CHANGE_SERIES_COLUMNS = "change time size_ohm std_ohm".split()
+UNMETERED_DEMAND_COLUMNS = "bus phase swing_kw customers area".split()
+
+_TYPES = {"written": "bool", "change": "int64"} | dict.fromkeys(
+    ("confidence", "size_ohm", "std_ohm", "length_m", "swing_kw"), "float64"
+)
+
+
+def empty_table(columns: list[str]) -> pd.DataFrame:
+    return pd.DataFrame({name: pd.Series(dtype=_TYPES.get(name, "object")) for name in columns})
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -36,3 +52,12 @@ class ResultTables(Judged):
     buses: pd.DataFrame
     voltages: pd.DataFrame
     truth_errors: pd.DataFrame
+    _: KW_ONLY
+    topology_changes: pd.DataFrame = field(
+        default_factory=partial(empty_table, TOPOLOGY_CHANGES_COLUMNS)
+    )
+    changes: pd.DataFrame = field(default_factory=partial(empty_table, CHANGES_COLUMNS))
+    change_series: pd.DataFrame = field(default_factory=partial(empty_table, CHANGE_SERIES_COLUMNS))
+    unmetered_demand: pd.DataFrame = field(
+        default_factory=partial(empty_table, UNMETERED_DEMAND_COLUMNS)
+    )

@@ -14,10 +14,15 @@ import numpy as np
 import pandas as pd
 
 from ..errors import InputError
-from ..network.tables import Corrections, LineChange
+from ..network.tables import Corrections, LineChange, Network
 
-FORMAT_VERSION = 1
+NEWEST_FORMAT = 2
 STORE = "result.json"
+# A reader of format 1 fails on any other name under "tables", and passes over "more_tables".
+_FORMAT_1_TABLES = frozenset(
+    "areas meters lines segments customers suspects phase_changes buses voltages "
+    "truth_errors".split()
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +34,53 @@ class Changes:
     recorded_terminals: dict[str, tuple]
     line_keys: list[str]  # of the rows of the lines table
     customer_keys: list[str]
+
+    @classmethod
+    def to(
+        cls,
+        network: Network,
+        corrections: Corrections,
+        line_keys: list[str],
+        customer_keys: list[str],
+    ) -> Changes:
+        """`network` is the model as recorded."""
+        lines = (*network.lines, *network.open_switches)
+        return cls(
+            corrections,
+            {line.key: line.z_ohm for line in lines if line.key in corrections.lines},
+            {c.key: c.terminals for c in network.customers if c.key in corrections.terminals},
+            line_keys,
+            customer_keys,
+        )
+
+    @property
+    def format_version(self) -> int:
+        """The oldest that will do. A reader of format 1 would silently drop topology edits."""
+        return 2 if self.corrections.reconnections or self.corrections.switches else 1
+
+    def misfits(self, network: Network) -> list[str]:
+        """The names of the elements to correct that are missing or not as they were recorded."""
+        lines = {line.key: line for line in (*network.lines, *network.open_switches)}
+        customers = {customer.key: customer for customer in network.customers}
+        closed = dict.fromkeys(lines, True) | {line.key: False for line in network.open_switches}
+        buses = {key: (line.from_bus, line.to_bus) for key, line in lines.items()}
+        buses |= {key: (customer.bus,) for key, customer in customers.items()}
+        keys = [
+            key
+            for key, z_ohm in self.recorded_ohm.items()
+            if key not in lines
+            or np.abs(lines[key].z_ohm - z_ohm).max() > 1e-5 * np.abs(z_ohm).max()
+        ]
+        keys += [
+            key
+            for key, terminals in self.recorded_terminals.items()
+            if key not in customers or customers[key].terminals != terminals
+        ]
+        edits = self.corrections
+        keys += [k for k, (old, _) in edits.reconnections.items() if old not in buses.get(k, ())]
+        keys += [k for k, wanted in edits.switches.items() if closed.get(k, wanted) == wanted]
+        names = {key: element.name for key, element in (*lines.items(), *customers.items())}
+        return [names.get(key, key) for key in dict.fromkeys(keys)]
 
 
 def write_files(folder: Path, texts: Mapping[str, str]) -> None:
@@ -75,6 +127,7 @@ def as_json(data: Any, indent: int | None = None) -> str:
                 v if type(v) is str or (type(v) is float and v - v == 0) else finite(v)
                 for v in value
             ]
+        value = value.item() if isinstance(value, np.generic) else value
         missing = value is pd.NA or (isinstance(value, float) and not math.isfinite(value))
         return None if missing else value
 
@@ -86,13 +139,15 @@ def dumped(summary: dict[str, Any], tables: Mapping[str, pd.DataFrame], changes:
         return [z_ohm.real.tolist(), z_ohm.imag.tolist()]
 
     corrections = changes.corrections
+    plain = {
+        name: {c: {"dtype": str(table[c].dtype), "values": table[c].tolist()} for c in table}
+        for name, table in tables.items()
+    }
     return as_json({
-        "format_version": FORMAT_VERSION,
+        "format_version": changes.format_version,
         "summary": summary,
-        "tables": {
-            name: {c: {"dtype": str(table[c].dtype), "values": table[c].tolist()} for c in table}
-            for name, table in tables.items()
-        },
+        "tables": {name: own for name, own in plain.items() if name in _FORMAT_1_TABLES},
+        "more_tables": {name: own for name, own in plain.items() if name not in _FORMAT_1_TABLES},
         "lines": {
             key: {
                 "recorded_ohm": pairs(changes.recorded_ohm[key]),
@@ -106,6 +161,9 @@ def dumped(summary: dict[str, Any], tables: Mapping[str, pd.DataFrame], changes:
             for key, terminals in corrections.terminals.items()
         },
         "line_phases": corrections.line_phases,
+        "reconnections": corrections.reconnections,
+        "switches": corrections.switches,
+        "doubts": corrections.doubts,
         "line_keys": changes.line_keys,
         "customer_keys": changes.customer_keys,
     })  # fmt: skip
@@ -115,12 +173,13 @@ def loaded(folder: Path) -> tuple[dict[str, Any], dict[str, pd.DataFrame], Chang
     path = folder / STORE
     try:
         data = json.loads(path.read_text(encoding="utf-8"))
-        if data["format_version"] > FORMAT_VERSION:
+        if data["format_version"] > NEWEST_FORMAT:
             raise InputError(
                 f"{path}: has format {data['format_version']}, and this release reads up to "
-                f"{FORMAT_VERSION}. Upgrade pp-impedance-est."
+                f"{NEWEST_FORMAT}. Upgrade pp-impedance-est."
             )
-        return data["summary"], _tables(data["tables"]), _changes(data)
+        tables = _tables(data["tables"] | data.get("more_tables", {}))
+        return data["summary"], tables, _changes(data)
     except InputError:
         raise
     except OSError as error:
@@ -153,7 +212,14 @@ def _changes(data: dict[str, Any]) -> Changes:
         k: LineChange(matrix(v["z_ohm"]), v["length_factor"]) for k, v in data["lines"].items()
     }
     return Changes(
-        Corrections(lines, terminals("new"), data["line_phases"]),
+        Corrections(
+            lines,
+            terminals("new"),
+            data["line_phases"],
+            {key: (old, new) for key, (old, new) in data.get("reconnections", {}).items()},
+            data.get("switches", {}),
+            data.get("doubts", {}),
+        ),
         {key: matrix(own["recorded_ohm"]) for key, own in data["lines"].items()},
         terminals("recorded"),
         data["line_keys"],

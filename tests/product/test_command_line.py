@@ -1,6 +1,8 @@
 import json
 import subprocess
 import sys
+from dataclasses import replace
+from unittest.mock import Mock
 
 import pandas as pd
 import pytest
@@ -87,3 +89,26 @@ def test_help_imports_nothing_heavy():
         "import sys, pp_impedance_est.cli; print({'numpy', 'pandas', 'pyomo'} & set(sys.modules))"
     )
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
+
+
+def test_fail_on_doubtful_exits_with_3_after_writing(
+    case, case_result, meters, tmp_path, monkeypatch
+):
+    for verdict, flags, code in (
+        ("improved", ["--fail-on", "doubtful"], 0),
+        ("doubtful", [], 0),
+        ("doubtful", ["--fail-on", "doubtful"], 3),
+    ):
+        result = replace(case_result, summary=case_result.summary | {"verdict": verdict})
+        table = pd.DataFrame(
+            {"name": ["a"], "status": "done", "verdict": verdict, "reused": False, "reason": ""}
+        )
+        for name in ("estimate", "validate"):
+            monkeypatch.setattr(f"pp_impedance_est.api.calls.{name}", Mock(return_value=result))
+        monkeypatch.setattr("pp_impedance_est.fleet.estimate_fleet", Mock(return_value=table))
+        out = tmp_path / f"{verdict}{code}"
+        assert run("estimate", case.recorded, meters, "--out", out, *flags).exit_code == code
+        assert (out / "summary.json").is_file()
+        assert run("validate", case.recorded, meters, *flags).exit_code == code
+        assert run("fleet", "manifest.csv", "--out", out, *flags).exit_code == code
+    assert run("validate", case.recorded, meters, "--fail-on", "never").exit_code == 2

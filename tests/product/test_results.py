@@ -1,13 +1,19 @@
 import json
-from pathlib import Path
+from dataclasses import replace
 
 import pandas as pd
 import pytest
 from feeders import feeder, line_ohm, opendss
 
 import pp_impedance_est as pie
+from pp_impedance_est.adapters.models import load_model
+from pp_impedance_est.network.tables import Corrections
+from pp_impedance_est.tables.storage import Changes
 
-TABLES = "lines segments customers meters suspects phase_changes areas buses voltages truth_errors"
+TABLES = (
+    "lines segments customers meters suspects phase_changes areas buses voltages truth_errors "
+    "topology_changes changes change_series unmetered_demand"
+)
 
 
 @pytest.fixture(scope="module")
@@ -97,12 +103,40 @@ def test_simulated_readings_are_seeded_and_have_the_papers_noise(case):
     pd.testing.assert_frame_equal(noisy, pie.simulate(case.truth, 200, load_scale=1e-4))
 
 
-def test_format_1_still_loads_and_applies():
-    folder = Path(__file__).with_name("format1")
-    result = pie.load_result(folder)
-    engine = result.apply(folder / "model.dss")
-    for row in result.lines.itertuples():
-        assert line_ohm(engine, row.line)[0, 0] == pytest.approx(row.r_ohm + 1j * row.x_ohm)
-    engine.Circuit.SetActiveElement("Load.house3")
-    assert engine.CktElement.BusNames() == ["h3.1.0"]
-    assert result.verdict == "improved"
+def with_edits(result, model, **edits):
+    changes = Changes.to(load_model(model).network, Corrections(**edits), [], [])
+    return replace(result, _changes=changes)
+
+
+def test_topology_edits_are_saved_in_format_2_and_cannot_be_applied_twice(
+    case, case_result, tmp_path
+):
+    key = {line.name: line.key for line in load_model(case.recorded).network.lines}
+    edits = {"reconnections": {key["service0"]: ("m1", "m2")}, "switches": {key["spare"]: False}}
+    table = pd.DataFrame(
+        [("service0", "service", "m1", "m2", 0.99, True, "j1", "house0", "m0")],
+        columns=case_result.topology_changes.columns,
+    )
+    edited = replace(with_edits(case_result, case.recorded, **edits), topology_changes=table)
+    edited.save(tmp_path, report=False)
+    assert json.loads((tmp_path / "result.json").read_text())["format_version"] == 2
+    pd.testing.assert_frame_equal(pd.read_csv(tmp_path / "topology_changes.csv"), table)
+    loaded = pie.load_result(tmp_path)
+    pd.testing.assert_frame_equal(loaded.topology_changes, table)
+    assert {name: getattr(loaded._changes.corrections, name) for name in edits} == edits
+    assert loaded._changes.misfits(load_model(case.recorded).network) == []
+
+    text = case.recorded.read_text()
+    for name, done in (
+        ("service0", text.replace("service0 bus1=m1", "service0 bus1=m2")),
+        ("spare", text + "Open Line.spare 1\n"),
+    ):
+        (tmp_path / "done.dss").write_text(done)
+        with pytest.raises(pie.InputError, match=f"{name} are missing or not as they were"):
+            loaded.apply(tmp_path / "done.dss")
+
+
+def test_doubts_are_saved_in_format_1(case, case_result, tmp_path):
+    with_edits(case_result, case.recorded, doubts={"m0": "why"}).save(tmp_path, report=False)
+    assert json.loads((tmp_path / "result.json").read_text())["format_version"] == 1
+    assert pie.load_result(tmp_path)._changes.corrections.doubts == {"m0": "why"}

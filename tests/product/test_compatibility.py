@@ -1,0 +1,86 @@
+"""Programs written against the first release keep working, and what it saved keeps loading."""
+
+import json
+from pathlib import Path
+
+import pytest
+import surface
+from feeders import line_ohm
+from matplotlib.figure import Figure
+
+import pp_impedance_est as pie
+from pp_impedance_est.fleet.table import FleetTable
+from pp_impedance_est.trust import outcome
+
+RELEASED = json.loads(Path(__file__).with_name("released.json").read_text())
+FORMAT_1 = Path(__file__).with_name("format1")
+
+
+def test_names_and_arguments():
+    calls = surface.calls()
+    for name, parameters in RELEASED["calls"].items():
+        positional = [own for own in parameters if not own.startswith("*")]
+        assert calls[name][: len(positional)] == positional, name
+        assert set(parameters) <= set(calls[name]), name
+        assert all("=" in own for own in set(calls[name]) - set(parameters)), name
+    assert issubclass(pie.InputError, ValueError) and issubclass(pie.ConvergenceError, RuntimeError)
+
+
+def test_commands_and_flags():
+    commands = surface.commands()
+    for name, words in RELEASED["commands"].items():
+        assert set(words.split()) <= set(commands[name].split()), name
+
+
+def test_files_columns_and_keys(case_result, tmp_path):
+    case_result.save(tmp_path)
+    outputs = surface.outputs(case_result, tmp_path)
+    for name, words in RELEASED["outputs"].items():
+        assert set(words.split()) <= set(outputs[name].split()), name
+        if name.endswith(".csv"):
+            assert [own for own in outputs[name].split() if own in words.split()] == words.split()
+
+
+def test_verdicts():
+    verdicts = outcome.IMPROVED, outcome.UNCHANGED, outcome.DOUBTFUL, outcome.NOT_ESTIMATED
+    assert json.dumps(verdicts) == '["improved", "unchanged", "doubtful", "not estimated"]'
+
+
+def test_a_released_fleet_table_is_taken_over(tmp_path):
+    (tmp_path / "fleet.csv").write_text(RELEASED["fleet"] + "\n")
+    table = FleetTable(tmp_path, ["elm"])
+    table["elm"] = {"status": "done", "rms_before_percent": 1.0}  # as its fleet.json has it
+    table.write()
+    header, row = (tmp_path / "fleet.csv").read_text().splitlines()
+    assert header.startswith(RELEASED["fleet"] + ",") and row.startswith("1,elm,done")
+
+
+def test_format_1_applies():
+    result = pie.load_result(FORMAT_1)
+    engine = result.apply(FORMAT_1 / "model.dss")
+    for row in result.lines.itertuples():
+        assert line_ohm(engine, row.line)[0, 0] == pytest.approx(row.r_ohm + 1j * row.x_ohm)
+    engine.Circuit.SetActiveElement("Load.house3")
+    assert engine.CktElement.BusNames() == ["h3.1.0"]
+
+
+def test_format_1_prints_plots_reports_and_saves_again(tmp_path):
+    result = pie.load_result(FORMAT_1)
+    assert str(result).startswith("IMPROVED") and "improved" in result._repr_html_()
+    assert result.topology_changes.empty and result.changes.empty and result.unmetered_demand.empty
+    for plot in (pie.plots.feeder_map, pie.plots.corrections, pie.plots.path_resistance):
+        assert plot(result, Figure().add_subplot()).has_data()
+    result.save(tmp_path)
+    assert "house3" in (tmp_path / "report.html").read_text(encoding="utf-8")
+    old, new = (json.loads((own / "result.json").read_text()) for own in (FORMAT_1, tmp_path))
+    assert {key: new[key] for key in old} == old
+
+
+def test_a_new_result_has_what_a_reader_of_format_1_needs(case_result, tmp_path):
+    case_result.save(tmp_path, report=False)
+    old, new = (json.loads((own / "result.json").read_text()) for own in (FORMAT_1, tmp_path))
+    assert new["format_version"] == 1
+    assert old.keys() <= new.keys() and old["tables"].keys() == new["tables"].keys()
+    assert all(
+        own.keys() >= {"recorded_ohm", "z_ohm", "length_factor"} for own in new["lines"].values()
+    )
