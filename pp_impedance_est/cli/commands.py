@@ -12,6 +12,7 @@ import click
 
 from .._version import __version__
 from ..errors import ImpedanceError, InputError
+from ..simulation.habits import HABITS
 from .options import estimate_options, library_arguments, reading_options
 
 DEBUG = "PP_IMPEDANCE_EST_DEBUG"
@@ -114,15 +115,23 @@ def demo(out: Path, steps: int, seed: int) -> None:
 @click.option("--load-scale", default=1.0, show_default=True, help="A factor on all powers.")
 @click.option("--head-meters/--no-head-meters", default=True, help="Volts at each busbar.")
 @click.option("--field", is_flag=True, help="A wandering source and constant meter errors.")
+@click.option(
+    "--habit", "habits", multiple=True, type=click.Choice(HABITS), metavar="NAME",
+    help=f"What real meters do; repeat it for several: {', '.join(HABITS)}.",
+)  # fmt: skip
 @click.option("--force", is_flag=True, help="Replace the output file if it exists.")
 def simulate(network: str, out: Path, force: bool, **options: Any) -> None:
     """Write simulated readings for a model."""
-    from ..simulation.readings import readings_csv, simulate
+    from ..simulation.readings import DemandScaled, readings_csv, simulate
     from ..tables.storage import write_files
 
     if out.exists() and not force:  # it may hold real readings
         raise InputError(f"{out}: exists already. Choose another name, or give --force.")
-    readings = simulate(network, progress=True, **options)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", DemandScaled)
+        readings = simulate(network, progress=True, **options)
+    for warning in caught:
+        click.echo(f"Warning: {warning.message}", err=True)
     write_files(out.parent, {out.name: readings_csv(readings)})
     click.echo(f"{len(readings):,} simulated readings: {out}")
 

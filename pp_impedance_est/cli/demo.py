@@ -47,7 +47,7 @@ def run_demo(folder: Path, steps: int, seed: int, progress: bool) -> Result:
     from pandapower import to_json
 
     truth, rng = european_lv(), np.random.default_rng(seed)
-    readings = simulate(truth, steps, seed=seed, field=True, progress=progress)
+    readings = simulate(truth, steps, seed=seed, habits=["real-errors"], progress=progress)
     recorded = copy.deepcopy(truth)
     for key, change in wrong_lengths(load_model(truth).network, rng).lines.items():
         recorded.line.loc[int(key.rsplit("_", 1)[1]), "length_km"] *= change.length_factor

@@ -1,11 +1,24 @@
-"""Made-up demand and generation at five-minute steps, relative to the rated power."""
+"""Made-up demand and generation at five-minute steps."""
 
 from __future__ import annotations
 
 import numpy as np
 
+from ..network.tables import Customer
+
 STEPS_PER_DAY = 288
 HOUSEHOLD_W = 2500.0
+SMALLEST_LOAD_W = 1000.0  # models often rate a house at one idle moment, or at nothing
+
+
+def terminal_rating_w(customer: Customer) -> float:
+    least_w = SMALLEST_LOAD_W if customer.kind == "load" else 0.0
+    return max(abs(customer.rated_va.real), least_w) / len(customer.terminals)
+
+
+def rated_tan_phi(customer: Customer) -> float:
+    rated_va = customer.rated_va
+    return float(np.clip(rated_va.imag / rated_va.real, -2, 2)) if rated_va.real else 0.0
 
 
 def _hours(steps: int) -> np.ndarray:
@@ -23,7 +36,7 @@ def wander(shape: tuple[int, ...], memory: float, rng: np.random.Generator) -> n
 def demand(steps: int, rated_w: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """A base load, and appliances that switch on most in the morning and the evening.
 
-    The mean is about 0.6. A large customer stands for many households, and so swings less.
+    The mean is about 0.6 of the rating. A large customer is many households, and swings less.
     """
     count = len(rated_w)
     hours = _hours(steps)[:, None] + rng.normal(0, 0.7, count)
@@ -53,3 +66,17 @@ def cycling(steps: int, count: int, rng: np.random.Generator) -> np.ndarray:
     """A battery that charges by day and gives back in the evening."""
     daily = 0.4 * np.cos((_hours(steps) - 10) / 24 * 2 * np.pi)[:, None]
     return np.clip(daily + 0.3 * wander((steps, count), 0.9, rng), -1, 1)
+
+
+def powers_va(customers: list[Customer], steps: int, rng: np.random.Generator) -> np.ndarray:
+    """Complex powers [step, terminal], with a customer listed once for each of its terminals."""
+    kinds = np.array([customer.kind for customer in customers])
+    rated_w = np.array([terminal_rating_w(customer) for customer in customers])
+    p_w = rated_w * np.select(
+        [kinds == "load", kinds == "generator"],
+        [demand(steps, rated_w, rng), -sunshine(steps, len(kinds), rng)],
+        cycling(steps, len(kinds), rng),
+    )
+    tan_phi = np.array([rated_tan_phi(customer) for customer in customers])
+    swing = 0.12 * wander(p_w.shape, 0.97, rng) * (kinds == "load")
+    return p_w * (1 + 1j * (tan_phi + swing))

@@ -1,0 +1,76 @@
+"""What moves a feeder's voltages but is in neither its model nor its readings."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..network.areas import split
+from ..network.circuit import Port
+from ..network.tables import Network
+from .appliances import MINUTES_PER_DAY, load_va
+from .channels import supply_terminals
+from .profiles import terminal_rating_w, wander
+
+TAP_STEP_PU = 0.0125
+TAP_STEPS_PER_DAY = 4
+OTHER_FEEDERS_DROP_PU = 0.02  # at their rating; it keeps them within what the supply can carry
+HIDDEN_SHARE = 0.05  # hidden loads per customer
+USUAL_TAN_PHI = 0.2
+
+Loads = list[tuple[Port, float]]  # each with its rating in watts
+
+
+def source_factors(minutes: int, rng: np.random.Generator) -> np.ndarray:
+    """The grid's voltage over the model's: it wanders, and a tap steps and returns."""
+    slow, quick = wander((minutes,), 0.997, rng), wander((minutes,), 0.7, rng)
+    moves = np.cumsum(rng.random(minutes) < TAP_STEPS_PER_DAY / MINUTES_PER_DAY)
+    position = rng.choice([-1, 1], moves[-1] + 1)[moves] * (moves % 2)
+    return 1 + 0.005 * slow + 0.0006 * quick + TAP_STEP_PU * position
+
+
+def other_feeders(network: Network) -> Loads:
+    """As much again as the model's own loads, at each busbar where the model's lines begin."""
+    below_lines: set[str] = set()
+    heads = []
+    for area in split(network):
+        fed_by_lines = any(draw.bus in below_lines for draw in area.supply.draws)
+        if area.lines or fed_by_lines:
+            below_lines |= area.buses
+        if area.lines and not fed_by_lines:
+            heads.append(area.supply)
+    total_w = sum(
+        terminal_rating_w(c) * len(c.terminals) for c in network.customers if c.kind == "load"
+    )
+    loads = []
+    for supply in heads:
+        z_ohm = max(np.abs(supply.z_ohm.diagonal()).max(), 1e-9)
+        most_w = OTHER_FEEDERS_DROP_PU * supply.nominal_volt**2 / z_ohm
+        rated_w = min(total_w / len(heads) / len(supply.phases), most_w)
+        loads += [((supply.bus, terminal), rated_w) for terminal in supply_terminals(supply)]
+    return loads
+
+
+def hidden_loads(network: Network, rng: np.random.Generator) -> Loads:
+    """A few single-phase loads, each rated like a customer and a line away from it."""
+    other_end = {line.from_bus: line.to_bus for line in network.lines}
+    other_end |= {line.to_bus: line.from_bus for line in network.lines}
+    customers = [c for c in network.customers if c.kind == "load"]
+    count = min(max(round(HIDDEN_SHARE * len(customers)), 1), len(customers))
+    chosen = (customers[k] for k in rng.permutation(len(customers))[:count])
+    phases: dict[str, set[int]] = {}
+    for line in network.lines:
+        for bus in (line.from_bus, line.to_bus):
+            phases.setdefault(bus, set()).update(line.phases)
+    loads = []
+    for customer in chosen:
+        terminal = customer.terminals[rng.integers(len(customer.terminals))]
+        bus = other_end.get(customer.bus, customer.bus)
+        reached = {p for p in terminal if p < 3} <= phases.get(bus, set())
+        loads.append(((bus if reached else customer.bus, terminal), terminal_rating_w(customer)))
+    return loads
+
+
+def demand_va(loads: Loads, minutes: int, rng: np.random.Generator) -> np.ndarray:
+    """Complex powers [minute, load]."""
+    columns = [load_va(rated_w, USUAL_TAN_PHI, minutes, rng) for _, rated_w in loads]
+    return np.array(columns, np.complex64).reshape(-1, minutes).T
