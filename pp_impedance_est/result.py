@@ -131,7 +131,9 @@ def load_result(folder: str | os.PathLike[str]) -> Result:
     """A result that `Result.save` wrote, ready to be applied, plotted or saved again."""
     summary, tables, changes = storage.loaded(Path(folder))
     paths = [Path(folder) / name for name in _MODEL_FILES]
-    texts = {path.name: path.read_text("utf-8", "replace") for path in paths if path.is_file()}
+    texts = {
+        path.name: path.read_text("utf-8", "surrogateescape") for path in paths if path.is_file()
+    }
     known = {f.name for f in fields(ResultTables)}  # a later release may save more
     return Result(
         summary,

@@ -134,6 +134,12 @@ class Corrections:
     switches: dict[str, bool] = field(default_factory=dict)  # whether it is closed
     doubts: dict[str, str] = field(default_factory=dict)  # by area name: why it is doubtful
 
+    @property
+    def edits_anything(self) -> bool:
+        return any(
+            (self.lines, self.terminals, self.line_phases, self.reconnections, self.switches)
+        )
+
 
 def moved_matrix(matrix: np.ndarray, old_phase: int, new_phase: int) -> np.ndarray:
     """A single-phase element's matrix on another phase."""

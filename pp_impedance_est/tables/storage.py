@@ -90,7 +90,7 @@ def write_files(folder: Path, texts: Mapping[str, str]) -> None:
         folder.mkdir(parents=True, exist_ok=True)
         try:
             for name, text in texts.items():
-                parts[name].write_text(text, encoding="utf-8", newline="")
+                parts[name].write_text(text, "utf-8", "surrogateescape", newline="")
             for name, part in parts.items():
                 part.replace(folder / name)
         finally:

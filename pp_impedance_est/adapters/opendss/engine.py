@@ -84,7 +84,9 @@ def compiled(commands: Iterable[Command], origin: str) -> Engine:
 def build_matrices(engine: Engine, origin: str) -> None:
     """Brings every element's nodes and admittance matrix up to date."""
     try:
-        engine("Set Mode=Snap\nMakeBusList")
+        if engine.Solution.Mode():  # setting it also puts switches back to their normal state
+            engine.Text.Command("Set Mode=Snap")
+        engine.Text.Command("MakeBusList")
         engine.Solution.BuildYMatrix(2, 1)
     except engine.DSSException as error:
         raise InputError(f"{origin}: OpenDSS cannot build the circuit: {error}") from None
@@ -149,6 +151,16 @@ def active_element(engine: Engine) -> Element:
 def element(engine: Engine, key: str) -> Element:
     engine.Circuit.SetActiveElement(key)
     return active_element(engine)
+
+
+def switch_controls(engine: Engine) -> dict[str, str]:
+    """By the key of each SwtControl in service, the key of what it switches."""
+    found = {}
+    for name in engine.SwtControls.AllNames() if engine.SwtControls.Count() else ():
+        engine.Circuit.SetActiveElement(key := f"swtcontrol.{name.lower()}")
+        if engine.CktElement.Enabled():
+            found[key] = engine.Properties.Value("switchedobj").lower()
+    return found
 
 
 def series_ohm(engine: Engine, key: str) -> np.ndarray:

@@ -27,7 +27,9 @@ class Flow:
             if name.split(".")[0].lower() in CUSTOMER_KINDS:
                 engine.Circuit.SetActiveElement(name)
                 engine.CktElement.Enabled(False)
-        engine("Set Mode=Snap LoadMult=1 Tolerance=1e-9 MaxIterations=500 MaxControlIter=200")
+        if engine.Solution.Mode():
+            engine("Set Mode=Snap")
+        engine("Set LoadMult=1 Tolerance=1e-9 MaxIterations=500 MaxControlIter=200")
         self._solve()
         self.idle_volt = self._volts_at(self._places(nodes))
         self._first = engine.Loads.Count() + 1

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from typing import Any
 
 import numpy as np
@@ -30,7 +31,9 @@ def live_script(engine: Engine) -> list[Command]:
     try:
         flags = Flags.SingleFile | Flags.ToString | Flags.KeepOrder | Flags.IncludeDisabled
         flags |= Flags.IsOpen | Flags.SetVoltageBases | Flags.ExcludeDefault | Flags.IncludeOptions
-        commands = from_text(engine.Circuit.Save("", flags), ORIGIN)
+        # What was copied with like= is saved in full, beside a like= that names nothing.
+        saved = re.sub(r" Like=(?=\s|$)", "", engine.Circuit.Save("", flags))
+        commands = from_text(saved, ORIGIN)
         copy = compiled(commands, ORIGIN)
         build_matrices(copy, ORIGIN)
         lost = [name for name in engine.Circuit.AllElementNames() if _differs(engine, copy, name)]

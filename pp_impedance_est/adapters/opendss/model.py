@@ -11,7 +11,7 @@ from ...network.tables import Corrections
 from . import writer
 from .engine import Engine, build_matrices, compiled
 from .reader import read_network
-from .script import Command
+from .script import Command, spelt_as_in
 
 Tables = tuple[pd.DataFrame, pd.DataFrame]  # the result's lines and customers, indexed by key
 
@@ -26,11 +26,12 @@ class DssModel:
 
     def __init__(self, commands: list[Command], origin: str, live: Engine | None = None) -> None:
         self.commands, self.origin, self._live = commands, origin, live
-        self.network, self.wiring = read_network(compiled(commands, origin), origin)
+        self._record = compiled(commands, origin)  # kept for the writer to look things up in
+        self.network, self.wiring = read_network(self._record, origin)
 
     def engine(self, corrections: Corrections | None = None) -> Engine:
         """A new OpenDSS engine that holds the model."""
-        if corrections and (corrections.lines or corrections.terminals):
+        if corrections and corrections.edits_anything:
             return self._edited(corrections)[0]
         engine = compiled(self.commands, self.origin)
         build_matrices(engine, self.origin)
@@ -38,7 +39,7 @@ class DssModel:
 
     def _edited(self, corrections: Corrections) -> tuple[Engine, writer.Edits, list[Command]]:
         """The check runs the very script that is delivered."""
-        edits = writer.edits_for(self.engine(), self.wiring, corrections)
+        edits = writer.edits_for(self._record, self.wiring, corrections)
         script = writer.script_with(self.commands, edits.commands)
         engine = compiled(script, self.origin)
         edits.check(engine)
@@ -56,9 +57,12 @@ class DssModel:
 
     def files(self, corrections: Corrections, tables: Tables) -> dict[str, str]:
         _, edits, script = self._edited(corrections)
-        alone = ["! Run these after the original script.", *edits.commands]
+        doubts = writer.doubt_comments(corrections.doubts)
+        whole = [*doubts, *(command.text for command in script)]
+        alone = ["! Run these after the original script.", *doubts]
+        alone += spelt_as_in(self.commands, edits.commands)
         return {
-            "corrected.dss": "".join(f"{command.text}\n" for command in script),
+            "corrected.dss": "\n".join(whole) + "\n",
             "corrections.dss": "\n".join(alone) + "\n",
         }
 

@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from ...errors import InputError
 from ...network.tables import NEUTRAL, Customer, Line, Network, Shunt
 from ...network.topology import spanning_tree
-from .engine import Element, Engine, Node, active_element, build_matrices
+from .engine import Element, Engine, Node, active_element, build_matrices, element, switch_controls
 from .supplies import read_supplies
 from .wiring import Wiring, padded, trace
 
@@ -38,12 +38,14 @@ class _Contents:
     lengths_m: dict[str, float] = field(default_factory=dict)  # of lines that are no switches
     controlled: set[str] = field(default_factory=set)
     line_keys: list[str] = field(default_factory=list)
+    switches: set[str] = field(default_factory=set)
+    open_switches: list[str] = field(default_factory=list)
     faults: list[str] = field(default_factory=list)
 
 
 def read_network(engine: Engine, origin: str) -> tuple[Network, Wiring]:
     """The tables and the wiring. The engine is used up: its customers are left disabled."""
-    notes = _settle_taps(engine, origin)
+    notes = _settle_controls(engine, origin)
     contents = _contents(engine)
     joined = {frozenset(t.buses) for t in contents.transformers}
     # A line beside a transformer, as in an open-delta regulator, is part of it.
@@ -64,7 +66,7 @@ def read_network(engine: Engine, origin: str) -> tuple[Network, Wiring]:
         engine, list(buses), contents.sources, transformers, wiring, contents.controlled
     )
 
-    lines = [_line(e, wiring, contents.lengths_m, faults) for e in series]
+    lines = [_line(e, wiring, contents, faults) for e in series]
     wires = [((ln.from_bus, p), (ln.to_bus, p)) for ln in lines for p in ln.phases]
     live = spanning_tree([(s.bus, p) for s in supplies for p in s.phases], wires)
     lines = [kept for line in lines if (kept := _energised(line, live))]
@@ -101,6 +103,14 @@ def read_network(engine: Engine, origin: str) -> tuple[Network, Wiring]:
         nominal_volt[bus] = 1000 * engine.Bus.kVBase()
         if engine.Bus.Coorddefined():
             coordinates[bus] = (engine.Bus.X(), engine.Bus.Y())
+    opened = [
+        e
+        for e in _as_if_closed(engine, origin, contents.open_switches)
+        if set(e.buses) <= set(buses)
+    ]
+    wiring.add_open_lines(opened)
+    wiring.elements = {e.key: e for e in (*series, *opened, *(e for e, _, _ in contents.customers))}
+    switches = [_energised(_line(e, wiring, contents, []), live) for e in opened]
     network = Network(
         tuple(lines),
         tuple(customers),
@@ -112,13 +122,42 @@ def read_network(engine: Engine, origin: str) -> tuple[Network, Wiring]:
         nominal_volt,
         coordinates,
         tuple(notes + wiring_notes),
+        tuple(line for line in switches if line and _is_parallel(line, wiring, live)),
     )
     return network, wiring
 
 
-def _settle_taps(engine: Engine, origin: str) -> list[str]:
+def _as_if_closed(engine: Engine, origin: str, keys: list[str]) -> list[Element]:
+    """Open lines with the matrices that they have when closed."""
+    if not keys:
+        return []
+    disabled = []
+    for key in keys:
+        engine.Circuit.SetActiveElement(key)
+        disabled += [key] * (not engine.CktElement.Enabled())
+        engine.CktElement.Enabled(True)
+        for terminal in (1, 2):
+            engine.CktElement.Close(terminal, 0)
     build_matrices(engine, origin)
-    if not engine.RegControls.Count():
+    closed = [element(engine, key) for key in keys]
+    for key in disabled:
+        engine.Circuit.SetActiveElement(key)
+        engine.CktElement.Enabled(False)
+    return closed
+
+
+def _is_parallel(switch: Line, wiring: Wiring, live: dict) -> bool:
+    """Whether closing it joins live conductors of the same phase, as the tables' lines do."""
+    own = wiring.elements[switch.key]
+    far = [wiring.phase_of(own.buses[1], node) for node in own.nodes[1]]
+    fed = all((switch.to_bus, phase) in live for phase in switch.phases)
+    return fed and far == wiring.conductor_phases(own) and switch.from_bus != switch.to_bus
+
+
+def _settle_controls(engine: Engine, origin: str) -> list[str]:
+    """Regulators and switch controls act only once the circuit is solved."""
+    build_matrices(engine, origin)
+    if not engine.RegControls.Count() and not engine.SwtControls.Count():
         return []
     try:
         engine("Set MaxIterations=100 MaxControlIter=100\nSolve")
@@ -141,49 +180,64 @@ def _solve_unloaded(engine: Engine, origin: str, keys: list[str], shunts: list[E
 
 
 def _contents(engine: Engine) -> _Contents:
-    found = _Contents()
+    found = _Contents(switches=set(switch_controls(engine).values()))
     for full_name in engine.Circuit.AllElementNames():
         key = full_name.lower()
         kind, name = key.split(".", 1)
-        if kind == "line":
-            found.line_keys.append(key)
         if kind in _PASSIVE:
             continue
+        if kind == "line":
+            found.line_keys.append(key)
+            engine.Lines.Name(name)
+            if engine.Lines.IsSwitch():
+                found.switches.add(key)
+            else:
+                found.lengths_m[key] = engine.Lines.Length() * METRES[engine.Lines.Units()]
         engine.Circuit.SetActiveElement(full_name)
         if not engine.CktElement.Enabled():
-            continue
-        if kind in ("regcontrol", "capcontrol"):
+            if kind == "line" and key in found.switches:
+                found.open_switches.append(key)
+        elif kind in ("regcontrol", "capcontrol"):
             target = "transformer" if kind == "regcontrol" else "capacitor"
             found.controlled.add(f"{target}.{engine.Properties.Value(target).lower()}")
-            continue
-        element = active_element(engine)
-        terminals = range(1, len(element.buses) + 1)
-        opened = [t for t in terminals if engine.CktElement.IsOpen(t, 0)]
-        conductors = range(1, element.phases + 1)
-        if opened and not all(engine.CktElement.IsOpen(t, c) for t in opened for c in conductors):
-            found.faults.append(f"{key}: only some of its phases are open. Open all or none.")
-        elif opened:
-            continue
-        elif kind in CUSTOMER_KINDS:
-            found.customers.append((element, _node_pairs(engine, element), _rated_va(engine, kind)))
-        elif kind == "vsource" and not any(element.nodes[1]):
-            found.sources.append(element)
-        elif kind in ("transformer", "autotrans"):
-            found.transformers.append(element)
-        elif kind in ("line", "reactor", "capacitor"):
-            grounded = kind != "line" and not any(element.nodes[-1])
-            one_bus = grounded or len(set(element.buses)) == 1
-            (found.shunts if one_bus else found.series).append(element)
-            if kind == "line":
-                engine.Lines.Name(name)
-                if not engine.Lines.IsSwitch():
-                    found.lengths_m[key] = engine.Lines.Length() * METRES[engine.Lines.Units()]
         else:
-            found.faults.append(
-                f"{key}: this kind of element is not supported. Disable it, or replace it "
-                "with a Load or Generator."
-            )
+            _sort_active(engine, found)
     return found
+
+
+def _sort_active(engine: Engine, found: _Contents) -> None:
+    """Files the active element under its role."""
+    own, is_open = active_element(engine), engine.CktElement.IsOpen
+    kind = own.kind
+    opened = [t for t in range(1, len(own.buses) + 1) if is_open(t, 0)]
+    if not all(is_open(t, c) for t in opened for c in range(1, own.phases + 1)):
+        found.faults.append(f"{own.key}: only some of its phases are open. Open all or none.")
+    elif opened:
+        if kind == "line":
+            found.switches.add(own.key)
+            found.open_switches.append(own.key)
+    elif kind in CUSTOMER_KINDS:
+        found.customers.append((own, _node_pairs(engine, own), _rated_va(engine, kind)))
+    elif kind == "vsource" and _has_star_point(own):
+        found.sources.append(own)
+    elif kind in ("transformer", "autotrans"):
+        found.transformers.append(own)
+    elif kind in ("line", "reactor", "capacitor"):
+        grounded = kind != "line" and not any(own.nodes[-1])
+        one_bus = grounded or len(set(own.buses)) == 1
+        (found.shunts if one_bus else found.series).append(own)
+    else:
+        found.faults.append(
+            f"{own.key}: this kind of element is not supported. Disable it, or replace it "
+            "with a Load or Generator."
+        )
+
+
+def _has_star_point(source: Element) -> bool:
+    """Whether a source stands on the ground or on its bus's neutral, and not in series."""
+    star = set(source.nodes[1])
+    on_neutral = len(star) == 1 and min(star) > 3 and source.buses[0] == source.buses[1]
+    return on_neutral or star == {0}
 
 
 def _node_pairs(engine: Engine, element: Element) -> list[tuple[int, int]]:
@@ -216,7 +270,8 @@ def _customer(
     return Customer(element.key, element.name, kind, bus, tuple(terminals), rated_va)
 
 
-def _line(element: Element, wiring: Wiring, lengths_m: dict[str, float], faults: list[str]) -> Line:
+def _line(element: Element, wiring: Wiring, contents: _Contents, faults: list[str]) -> Line:
+    lengths_m = contents.lengths_m
     phases = wiring.conductor_phases(element)
     live = tuple(sorted(set(phases) - {NEUTRAL}))
     z_ohm = wiring.reduced_ohm(element, element.series_ohm)
@@ -238,6 +293,7 @@ def _line(element: Element, wiring: Wiring, lengths_m: dict[str, float], faults:
         padded(element.charging_siemens, phases),
         lengths_m.get(element.key, np.nan),
         adjustable=is_line and z_ohm.real.trace() > 0,
+        switch=element.key in contents.switches,
     )
 
 
@@ -248,10 +304,8 @@ def _energised(line: Line, live: dict) -> Line | None:
     if not phases:
         return None
     keep = padded(np.ones((len(phases), len(phases))), phases)
-    return Line(
-        line.key, line.name, line.from_bus, line.to_bus, phases, line.z_ohm * keep,
-        line.y_siemens * keep, line.length_m, adjustable=False,
-    )  # fmt: skip
+    z_ohm, y_siemens = line.z_ohm * keep, line.y_siemens * keep
+    return replace(line, phases=phases, z_ohm=z_ohm, y_siemens=y_siemens, adjustable=False)
 
 
 def _groundings(shunts: list[Element]) -> dict[Node, float]:

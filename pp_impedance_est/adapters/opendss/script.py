@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 import re
 from dataclasses import dataclass
+from functools import lru_cache
 from pathlib import Path
 
 from ...errors import InputError
@@ -37,11 +38,18 @@ _REPORTS = (
 
 _VALUE = r"""("[^"]*"|'[^']*'|\([^)]*\)|\[[^\]]*\]|\{[^}]*\}|[^\s,)\]}]+)"""
 _DATA_FILE = re.compile(rf"\b((?:pq)?(?:csv|sng|dbl)?file\s*=\s*){_VALUE}", re.I)
-_WRITING = re.compile(
-    r"\b(?:demand\w*|diverbose|overloadreport|voltex\w*|trace\w*|debugtrace|log|querylog|recorder"
-    rf"|datapath|editor|casename|showexport)\s*=\s*{_VALUE}|\baction\s*=\s*(?:dbl|sng|sav|zon)\w*",
+# Options of Set and Solve, and properties of elements, that make OpenDSS write files.
+_WRITING_OPTION = re.compile(
+    r"(?<![\w@.])(?:demand\w*|diverbose|overloadreport|voltex\w*|trace\w*|log|querylog|recorder"
+    rf"|datapath|editor|casename|showexport)\s*=\s*{_VALUE}",
     re.I,
 )
+_WRITING_PROPERTY = re.compile(
+    rf"(?<![\w@])(?:debugtrace\s*=\s*{_VALUE}|action\s*=\s*(?:dbl|sng|sav|zon)\w*)", re.I
+)
+_DATA_PATH = re.compile(rf"\bdatapath\s*=\s*{_VALUE}", re.I)
+_VARIABLE = re.compile(rf"(@\w+)\s*=\s*{_VALUE}")
+_NAME_PART = re.compile(r"""[^\s.=,"'()\[\]{}]+""")
 _COMMENT = re.compile(r"""("[^"]*"|'[^']*')|(?:!|//).*""")
 
 
@@ -50,6 +58,7 @@ class Command:
     text: str  # as it goes into the corrected script, comment included
     verb: str  # "" where there is nothing to run
     place: str
+    windows_text: bool = False  # its file is in cp1252
 
     @property
     def defines(self) -> bool:
@@ -64,7 +73,8 @@ class Command:
         """The command without what would solve or write a file."""
         if not self.verb or self.solves:
             return ""
-        text = _WRITING.sub("", _code(self.text)).strip()
+        writing = _WRITING_OPTION if self.verb == "set" else _WRITING_PROPERTY
+        text = writing.sub("", _code(self.text)).strip()
         return "" if self.verb == "set" and "=" not in text else text
 
 
@@ -78,11 +88,30 @@ def quoted(text: str) -> str:
     raise InputError(f"The name {text!r} cannot be written in an OpenDSS command. Rename it.")
 
 
+def spelt_as_in(script: list[Command], rows: list[str]) -> list[str]:
+    """The rows, with names from cp1252 files in those files' bytes, by which OpenDSS knows them.
+
+    The bytes come as surrogate escapes, which turn back into them when the text is written.
+    """
+    spelling = {
+        name.lower(): name.encode("cp1252", "replace").decode("ascii", "surrogateescape")
+        for command in reversed(script)
+        if command.windows_text and not command.text.isascii()
+        for name in _NAME_PART.findall(_code(command.text))
+        if not name.isascii()
+    }
+    if not spelling:
+        return rows
+    return [
+        _NAME_PART.sub(lambda name: spelling.get(name[0].lower(), name[0]), row) for row in rows
+    ]
+
+
 def read_script(path: Path) -> list[Command]:
     """The script with its redirects inlined and its data files given by full path."""
     commands: list[Command] = []
     faults: list[str] = []
-    _read(path.resolve(), commands, faults, 0)
+    _read(path.resolve(), commands, faults, {}, 0)
     if faults:
         raise InputError(*faults)
     return commands
@@ -94,6 +123,8 @@ def from_text(text: str, origin: str) -> list[Command]:
 
 
 def _code(row: str) -> str:
+    if "!" not in row and "//" not in row:
+        return row.strip()
     return _COMMENT.sub(lambda found: found[1] or "", row).strip()
 
 
@@ -105,21 +136,27 @@ def _verb(code: str) -> str:
     word = re.split(r"[\s,=]", code, maxsplit=1)[0].lower()
     if code[len(word) :].lstrip().startswith("="):
         return "assign"
+    return _full_verb(word)
+
+
+@lru_cache(maxsize=256)
+def _full_verb(word: str) -> str:
     known = [*_COMMANDS, *_REPORTS]
     return word if word in known else next((c for c in known if c.startswith(word)), word)
 
 
-def _decoded(path: Path) -> str:
+def _decoded(path: Path) -> tuple[str, bool]:
+    """A file's text, and whether it is in cp1252."""
     try:
         data = path.read_bytes()
     except OSError as error:
         raise InputError(f"{path}: cannot be read ({error.strerror}). Check the path.") from None
     if data[:2] in (b"\xff\xfe", b"\xfe\xff"):
-        return data.decode("utf-16", errors="replace")
+        return data.decode("utf-16", errors="replace"), False
     try:
-        return data.decode("utf-8-sig")
+        return data.decode("utf-8-sig"), False
     except UnicodeDecodeError:
-        return data.decode("cp1252", errors="replace")
+        return data.decode("cp1252", errors="replace"), True
 
 
 def _find(folder: Path, written: str) -> Path | None:
@@ -136,14 +173,23 @@ def _find(folder: Path, written: str) -> Path | None:
     return found.resolve() if found.exists() else None
 
 
-def _read(path: Path, commands: list[Command], faults: list[str], depth: int) -> Path:
+def _read(
+    path: Path, commands: list[Command], faults: list[str], variables: dict[str, str], depth: int
+) -> Path:
     """Appends a file's commands, and returns the folder that it leaves OpenDSS in."""
     if depth > MAX_DEPTH:
         raise InputError(f"{path}: redirects to itself. Remove the circular Redirect.")
     folder, in_block, place = path.parent, False, ""
+    content, windows_text = _decoded(path)
+
+    def find(written: str) -> Path | None:
+        name, dot, suffix = written.partition(".")
+        if value := variables.get(name.lower()):
+            written = value.strip("\"'()[]{}") + dot + suffix
+        return _find(folder, written)
 
     def located(written: str) -> Path | None:
-        found = _find(folder, written)
+        found = find(written)
         if found is None:
             faults.append(f"{place}: there is no file {written} in {folder}. Put it there.")
         return found
@@ -152,7 +198,7 @@ def _read(path: Path, commands: list[Command], faults: list[str], depth: int) ->
         found = located(match[2])
         return f'{match[1]}"{found}"' if found else match[0]
 
-    for number, row in enumerate(re.split(r"\r\n|\r|\n", _decoded(path)), start=1):
+    for number, row in enumerate(re.split(r"\r\n|\r|\n", content), start=1):
         place = f"{path}, line {number}"
         if in_block or row.lstrip().startswith("/*"):
             in_block = "*/" not in row
@@ -160,22 +206,30 @@ def _read(path: Path, commands: list[Command], faults: list[str], depth: int) ->
             continue
         code = _code(row.replace("\x1a", ""))
         verb = _verb(code)
-        target = re.match(rf"\S+\s+(?:file\s*=\s*)?{_VALUE}", code, re.I)
-        moved = re.search(rf"\bdatapath\s*=\s*{_VALUE}", code, re.I) if verb == "set" else None
-        if moved := (target if verb == "cd" else moved):
-            folder = _find(folder, moved[1]) or folder
+        names_file = verb in ("redirect", "compile", "cd", "buscoords", "latlongcoords")
+        target = re.match(rf"\S+\s+(?:file\s*=\s*)?{_VALUE}", code, re.I) if names_file else None
+        if verb == "var":
+            variables.update((name.lower(), value) for name, value in _VARIABLE.findall(code))
+        elif verb == "cd" and target:
+            folder = find(target[1]) or folder
+        elif verb == "set" and (moved := _DATA_PATH.search(code)):
+            folder = find(moved[1]) or folder
+            commands.append(Command(f"! {row}", "", place))
+            row = code = _DATA_PATH.sub("", code).strip()  # its other options stay
+            if "=" not in code:
+                continue
         if verb in ("redirect", "compile") and target:
             commands.append(Command(f"! {row}", "", place))
             if found := located(target[1]):
-                left_in = _read(found, commands, faults, depth + 1)
+                left_in = _read(found, commands, faults, variables, depth + 1)
                 folder = left_in if verb == "compile" else folder
         elif verb in ("buscoords", "latlongcoords") and target:
-            found = _find(folder, target[1])  # the map is optional
+            found = find(target[1])  # the map is optional
             text = f'{verb} "{found}"' if found else f"! {row}"
             commands.append(Command(text, verb if found else "", place))
-        elif moved or verb in _INERT or verb in _REPORTS or re.match("_(?!solve)", verb):
+        elif verb in _INERT or verb in _REPORTS or re.match("_(?!solve)", verb):
             commands.append(Command(f"! {row}", "", place))
         else:
             text = _DATA_FILE.sub(full_path, code) if _DATA_FILE.search(code) else row
-            commands.append(Command(text, verb, place))
+            commands.append(Command(text, verb, place, windows_text))
     return folder

@@ -20,6 +20,16 @@ class Wiring:
     phase: dict[Node, int] = field(default_factory=dict)
     node: dict[tuple[str, int], int] = field(default_factory=dict)  # by bus and phase
     neutral_model: dict[str, str] = field(default_factory=dict)  # by line key
+    neutral_at: dict[str, str] = field(default_factory=dict)  # the same by bus
+    elements: dict[str, Element] = field(default_factory=dict)  # lines and customers, by key
+
+    def add_open_lines(self, lines: Sequence[Element]) -> None:
+        """An open line's neutral is taken as those of the lines that it would join."""
+        for line in lines:
+            models = {self.neutral_at.get(bus) for bus in line.buses}
+            self.neutral_model[line.key] = next(
+                (model for model in ("return", "idle") if model in models), "grounded"
+            )
 
     def phase_of(self, bus: str, node: int) -> int:
         return self.phase.get((bus, node), node - 1 if 1 <= node <= 3 else NEUTRAL)
@@ -106,6 +116,7 @@ def trace(
                 for key in earthed
             ]
         wiring.neutral_model.update({wire[0].key: model for wire in net})
+        wiring.neutral_at.update(dict.fromkeys([first[0], *on_net], model))
         notes.add(_NOTES[model])
     return wiring, sorted(notes), list(dict.fromkeys(faults))
 

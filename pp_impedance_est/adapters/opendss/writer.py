@@ -8,12 +8,12 @@ import numpy as np
 
 from ...errors import ImpedanceError
 from ...network.tables import NEUTRAL, Corrections, Terminal
-from .engine import Element, Engine, build_matrices, element, series_ohm
+from .engine import Element, Engine, build_matrices, series_ohm, switch_controls
 from .script import Command, from_text, quoted
 from .wiring import Wiring
 
 UNITS = ("none", "mi", "kft", "km", "m", "ft", "in", "cm", "mm")
-# Assigning a linecode resets these on the line.
+# Assigning a linecode or a geometry resets these on the line.
 _CARRIED = (
     "normamps",
     "emergamps",
@@ -33,16 +33,31 @@ _CARRIED = (
 class Edits:
     commands: list[str]
     expected_ohm: dict[str, np.ndarray]  # by key, over the line's own conductors
+    switches: dict[str, bool]
 
     def check(self, engine: Engine) -> None:
-        """Reads every impedance back from an engine that has run the commands."""
+        """Reads every impedance and switch back from an engine that has run the commands."""
         build_matrices(engine, "The corrected model")
+        for key, closed in self.switches.items():
+            if _is_closed(engine, key) != closed:
+                raise ImpedanceError(
+                    f"{key}: OpenDSS did not take the switch's new state, so nothing was "
+                    "written. Keep the switches as they are with --keep-topology."
+                )
         for key, z_ohm in self.expected_ohm.items():
+            if not _is_closed(engine, key):  # an open line shows no impedance
+                continue
             if np.abs(series_ohm(engine, key) - z_ohm).max() > 1e-6 * np.abs(z_ohm).max():
                 raise ImpedanceError(
                     f"{key}: OpenDSS did not take the corrected impedance, so nothing was "
                     "written. Give the line a linecode, or keep it as it is with --fix."
                 )
+
+
+def _is_closed(engine: Engine, key: str) -> bool:
+    engine.Circuit.SetActiveElement(key)
+    own = engine.CktElement
+    return bool(own.Enabled() and not own.IsOpen(1, 0) and not own.IsOpen(2, 0))
 
 
 def edits_for(engine: Engine, wiring: Wiring, corrections: Corrections) -> Edits:
@@ -51,19 +66,20 @@ def edits_for(engine: Engine, wiring: Wiring, corrections: Corrections) -> Edits
     taken = {name.lower() for name in engine.LineCodes.AllNames()}
     frequency_hz = engine.Solution.Frequency()
     for key, change in corrections.lines.items():
-        line, factor = element(engine, key), change.length_factor
+        line, factor = wiring.elements[key], change.length_factor
         engine.Lines.Name(line.name)
         length = engine.Lines.Length() * (factor or 1)
         size = f"length={length:.12g} units={UNITS[engine.Lines.Units()]}"
         expected[key] = (
             factor * line.series_ohm if factor else _conductor_ohm(line, wiring, change.z_ohm)
         )
+        values = {name: engine.Properties.Value(name) for name in _CARRIED}
+        carried = " ".join(f"{name}={value}" for name, value in values.items() if value)
         if factor and not engine.Lines.Spacing():
             # A line keeps the matrices of its old length until its geometry is named again.
-            geometry = engine.Lines.Geometry()
-            commands.append(
-                f"Edit {quoted(key)} {f'geometry={quoted(geometry)} ' * bool(geometry)}{size}"
-            )
+            if geometry := engine.Lines.Geometry():
+                size = f"geometry={quoted(geometry)} {size} {carried}"
+            commands.append(f"Edit {quoted(key)} {size}")
             continue
         code = f"estimated_{line.name}"
         while code in taken:
@@ -71,8 +87,6 @@ def edits_for(engine: Engine, wiring: Wiring, corrections: Corrections) -> Edits
         taken.add(code)
         uncoded |= not engine.Lines.LineCode()
         charging_nf = (factor or 1) * line.charging_siemens.imag / (2 * np.pi * frequency_hz) * 1e9
-        values = {name: engine.Properties.Value(name) for name in _CARRIED}
-        carried = " ".join(f"{name}={value}" for name, value in values.items() if value)
         matrices = {"r": expected[key].real, "x": expected[key].imag, "c": charging_nf}
         commands += [
             f"New {quoted('LineCode.' + code)} nphases={len(line.nodes[0])} {size.split()[1]}"
@@ -83,7 +97,14 @@ def edits_for(engine: Engine, wiring: Wiring, corrections: Corrections) -> Edits
         ]
     # A line's own sequence values overwrite any later linecode, unless it has been solved once.
     first = ["_SolveDirect"] * uncoded
-    return Edits([*first, *commands, *_phase_edits(engine, wiring, corrections)], expected)
+    commands += _connection_edits(wiring, corrections) + _switchings(engine, corrections.switches)
+    return Edits([*first, *commands], expected, corrections.switches)
+
+
+def doubt_comments(doubts: dict[str, str]) -> list[str]:
+    """A comment for each doubtful area; nothing in a name or a reason can end the comment."""
+    rows = (f"! Doubtful: area {name}: {reason}" for name, reason in doubts.items())
+    return ["".join(c if c.isprintable() else " " for c in row) for row in rows]
 
 
 def script_with(original: list[Command], commands: list[str]) -> list[Command]:
@@ -120,24 +141,55 @@ def _conductor_ohm(line: Element, wiring: Wiring, wanted_ohm: np.ndarray) -> np.
     return z_ohm
 
 
-def _phase_edits(engine: Engine, wiring: Wiring, corrections: Corrections) -> list[str]:
-    def connection(bus: str, nodes: tuple[int, ...], new_phases: list[int]) -> str:
-        fresh = iter(new_phases)
-        moved = [
-            node if wiring.phase_of(bus, node) == NEUTRAL else wiring.node_of(bus, next(fresh))
-            for node in nodes
-        ]
-        return quoted(".".join([bus, *map(str, moved)]))
+def _connection_edits(wiring: Wiring, corrections: Corrections) -> list[str]:
+    """Lines and customers on their new buses and phases."""
+
+    def connection(bus: str, nodes: tuple[int, ...], new_bus: str, new_phases: list[int]) -> str:
+        fresh, moved = iter(new_phases), []
+        for node in nodes:
+            phase = wiring.phase_of(bus, node)
+            phase = phase if phase == NEUTRAL else next(fresh, phase)
+            stays = phase == NEUTRAL and new_bus == bus
+            moved.append(node if stays else wiring.node_of(new_bus, phase))
+        return quoted(".".join([new_bus, *map(str, moved)]))
 
     commands = []
-    for key, phase in corrections.line_phases.items():
-        line = element(engine, key)
-        ends = [connection(*end, [phase]) for end in zip(line.buses, line.nodes, strict=True)]
-        commands.append(f"Edit {quoted(key)} bus1={ends[0]} bus2={ends[1]}")
+    for key in {**corrections.line_phases, **corrections.reconnections}:
+        line = wiring.elements[key]
+        phases = [corrections.line_phases[key]] if key in corrections.line_phases else []
+        old, new = corrections.reconnections.get(key, ("", ""))
+        ends = [
+            f"bus{k + 1}={connection(bus, line.nodes[k], new if bus == old else bus, phases)}"
+            for k, bus in enumerate(line.buses)
+            if phases or bus == old
+        ]
+        commands.append(f"Edit {quoted(key)} {' '.join(ends)}")
     for key, terminals in corrections.terminals.items():
-        customer = element(engine, key)
-        bus1 = connection(customer.buses[0], customer.nodes[0], _conductors(terminals))
+        customer = wiring.elements[key]
+        bus = customer.buses[0]
+        bus1 = connection(bus, customer.nodes[0], bus, _conductors(terminals))
         commands.append(f"Edit {quoted(key)} bus1={bus1}")
+    return commands
+
+
+def _switchings(engine: Engine, switches: dict[str, bool]) -> list[str]:
+    """Opens and closes lines, and sets their controls so that a solve does not switch back."""
+    commands, controls = [], switch_controls(engine)
+    for key, closed in switches.items():
+        state = "closed" if closed else "open"
+        own_controls = [control for control, target in controls.items() if target == key]
+        for control in own_controls:
+            engine.Circuit.SetActiveElement(control)
+            lock = engine.Properties.Value("lock")
+            commands.append(
+                f"Edit {quoted(control)} lock=no normal={state} state={state} lock={lock}"
+            )
+        engine.Circuit.SetActiveElement(key)
+        if closed:
+            commands += [f"Edit {quoted(key)} enabled=yes"] * (not engine.CktElement.Enabled())
+            commands += [f"Close {quoted(key)} term={terminal}" for terminal in (1, 2)]
+        elif not own_controls:
+            commands.append(f"Open {quoted(key)} term=1")
     return commands
 
 
