@@ -162,11 +162,11 @@ def test_frames_of_a_balanced_time_series():
 
 def test_all_faults_are_named_at_once():
     net = awkward_net()
-    pp.create_ward(net, 25, 0.01, 0, 0, 0)
+    pp.create_xward(net, 25, 0.01, 0, 0, 0, 0.1, 0.1, 1.0)
     net.line.loc[8, "length_km"] = np.nan
     with pytest.raises(pie.InputError) as caught:
         load_model(net)
-    assert [fault.split(": ")[1] for fault in caught.value.faults] == ["line 8", "ward 0"]
+    assert [fault.split(": ")[1] for fault in caught.value.faults] == ["line 8", "xward 0"]
 
 
 def test_a_customer_that_is_cut_off_is_named():

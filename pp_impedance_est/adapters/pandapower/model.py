@@ -10,8 +10,9 @@ from ...errors import InputError
 from ...network.tables import Corrections
 from ..opendss.model import NOT_IN_PLACE, DssModel, Tables
 from ..opendss.script import from_text
-from . import reader, writer
-from .twin import Net, twin_of
+from . import guard, names, reader, writer
+from .elements import Net
+from .twin import twin_of
 
 
 class PandapowerModel(DssModel):
@@ -23,19 +24,26 @@ class PandapowerModel(DssModel):
     def __init__(self, net: Net, origin: str, stiff_grid: bool, from_file: bool) -> None:
         self._users_net = None if from_file else net
         self._net = net if from_file else copy.deepcopy(net)
-        self._twin = twin = twin_of(net, origin, stiff_grid)
+        twin, solver = twin_of(net, origin, stiff_grid)
+        self._twin = twin
         try:
-            super().__init__(from_text("\n".join(twin.script), origin), origin)
+            super().__init__(from_text(twin.script, origin), origin)
         except InputError as error:
-            faults = (reader.in_users_words(fault, net, twin) for fault in error.faults)
+            faults = (names.in_users_words(fault, net, twin) for fault in error.faults)
             raise InputError(*faults) from None
-        self.network = reader.renamed(self.network, net, twin)
+        network = reader.renamed(self.network, net, twin)
+        mismatches = guard.mismatches(network, twin, solver, origin, stiff_grid)
+        self.network = replace(network, mismatches=mismatches)
 
     def corrected(self, corrections: Corrections, tables: Tables, inplace: bool) -> Any:
         if inplace and self._users_net is None:
             raise InputError(NOT_IN_PLACE.format(self.origin))
-        net = self._users_net if inplace else copy.deepcopy(self._net)
+        net = copy.deepcopy(self._net)
         writer.write(net, self._twin, self.network, corrections)
+        writer.check(net, self._twin, corrections)
+        if inplace:  # only now that the check has passed
+            net = self._users_net
+            writer.write(net, self._twin, self.network, corrections)
         writer.attach_results(net, self._twin, *tables)
         return net
 

@@ -3,26 +3,16 @@
 from __future__ import annotations
 
 import json
-import re
-from collections import Counter, defaultdict
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
-import pandas as pd
 
 from ...errors import InputError
-from ...network.tables import Network
-from .twin import CUSTOMER_TABLES, Net, Twin
-
-_SYNONYMS = {
-    "trafo": ("transformer",),
-    "trafo3w": ("transformer",),
-    "asymmetric_load": ("load",),
-    "sgen": ("generator",),
-    "gen": ("generator",),
-    "asymmetric_sgen": ("sgen", "generator"),
-}
+from ...network.tables import Customer, Line, Network
+from . import names
+from .elements import CUSTOMER_TABLES, Net, Row, column, set_points_mva
+from .script import Twin, bus_index
 
 
 def load_net(path: Path) -> Net:
@@ -41,79 +31,48 @@ def load_net(path: Path) -> Net:
     )
 
 
-def _given_names(table: pd.DataFrame) -> dict[int, str]:
-    names = {}
-    for index, name in table["name"].items() if "name" in table else ():
-        if isinstance(name, float) and name.is_integer():
-            name = int(name)
-        if not pd.isna(name) and str(name).strip():
-            names[int(index)] = str(name).strip()
-    return names
-
-
-def _labels(net: Net, tables: tuple[str, ...]) -> dict[tuple[str, int], str]:
-    """An element's name where that is unique among these tables, else table and index."""
-    given = {(t, i): name for t in tables for i, name in _given_names(net[t]).items()}
-    counts = Counter(name.lower() for name in given.values())
-    unique = {row: name for row, name in given.items() if counts[name.lower()] == 1}
-    return {(t, i): unique.get((t, i), f"{t}.{i}") for t in tables for i in map(int, net[t].index)}
-
-
-def in_users_words(message: str, net: Net, twin: Twin) -> str:
-    """A message about the OpenDSS twin, with the net's own tables and indices."""
-
-    def row(found: re.Match[str]) -> str:
-        if found[0] not in twin.rows:
-            return found[0]
-        table, index = twin.rows[found[0]]
-        name = _given_names(net[table].loc[[index]]).get(index)
-        return f"{table} {index}" + (f" ({name})" if name else "")
-
-    return re.sub(r"\bbus b(\d+)", r"bus \1", re.sub(r"\b[a-z]+\.\w+_\d+", row, message))
-
-
 def renamed(network: Network, net: Net, twin: Twin) -> Network:
-    """The twin's tables with the net's names, voltage levels and coordinates."""
-    labels = _labels(net, tuple(CUSTOMER_TABLES)) | _labels(net, ("line", "switch"))
-    bus_labels = _labels(net, ("bus",))
-    lines = tuple(replace(line, name=labels[twin.rows[line.key]]) for line in network.lines)
-    customers = tuple(
-        replace(c, name=labels[twin.rows[c.key]], phase_known="asymmetric" in twin.rows[c.key][0])
-        for c in network.customers
-    )
-    working = {line.key for line in lines}
+    """The twin's tables with the net's names, switches, voltage levels and coordinates."""
+    labels = names.labels(net, ("line", "switch")) | names.labels(net, ("impedance",))
+    bus_labels = names.labels(net, ("bus",))
+    switched = set(net.switch.element[net.switch.et == "l"])
+
+    def own(line: Line) -> Line:
+        table, index = row = twin.rows[line.key]
+        switch = table == "switch" or (table == "line" and index in switched)
+        return replace(line, name=labels[row], switch=switch)
+
+    working = {line.key for line in network.lines}
     idle = {f"line.line_{i}": labels["line", i] for i in map(int, net.line.index)}
-
-    rows = [(key, row) for key, row in twin.rows.items() if key in network.aliases]
-    rows += [(f"bus.{b}", ("bus", i)) for i, b in twin.buses.items() if b in network.bus_names]
-    names = {table: _given_names(net[table]) for table in {row[0] for _, row in rows}}
-    by_name, by_index = defaultdict(list), {}
-    for key, (table, index) in rows:
-        by_index[f"{table}.{index}"] = [key]
-        if table == "trafo":
-            by_index[f"transformer.{index}"] = [key]
-        if name := names[table].get(index, "").lower():
-            for prefix in (table, *_SYNONYMS.get(table, ())):
-                by_name[f"{prefix}.{name}"].append(key)
-            if table in CUSTOMER_TABLES:
-                by_name[name].append(key)
-    aliases = by_index | {name: list(dict.fromkeys(keys)) for name, keys in by_name.items()}
-    # "#3" is always the index, even where another element is named "3".
-    aliases |= {name.replace(".", ".#", 1): keys for name, keys in by_index.items()}
-
-    indices = {bus: int(bus[1:]) for bus in network.bus_names}
+    indices = {bus: bus_index(bus) for bus in network.bus_names}
     points = _coordinates(net)
-    kv = net.bus.vn_kv.to_dict()
     return replace(
         network,
-        lines=lines,
-        customers=customers,
+        lines=tuple(map(own, network.lines)),
+        open_switches=tuple(map(own, network.open_switches)),
+        customers=_customers(network, net, twin),
         idle_lines={key: name for key, name in idle.items() if key not in working},
-        aliases=aliases,
+        aliases=names.aliases(network, net, twin),
         bus_names={bus: bus_labels["bus", index] for bus, index in indices.items()},
-        bus_nominal_volt={bus: 1000 * kv[index] / np.sqrt(3) for bus, index in indices.items()},
+        bus_nominal_volt={bus: 1000 * twin.kv[i] / np.sqrt(3) for bus, i in indices.items()},
         coordinates={bus: points[index] for bus, index in indices.items() if index in points},
         notes=(*network.notes, *twin.notes),
+    )
+
+
+def _customers(network: Network, net: Net, twin: Twin) -> tuple[Customer, ...]:
+    labels = names.labels(net, tuple(CUSTOMER_TABLES))
+    scaling: dict[Row, float] = {}
+    phased: set[Row] = set()  # an asymmetric element that is all zero shows no phase
+    for table in {twin.rows[customer.key][0] for customer in network.customers}:
+        rows = net[table]
+        scaling |= {(table, i): factor for i, factor in column(rows, "scaling", 1.0).items()}
+        if table.startswith("asymmetric"):
+            phased |= {(table, i) for i in rows.index[set_points_mva(rows, table).any(axis=1)]}
+    return tuple(
+        replace(customer, name=labels[row], phase_known=row in phased, scaling=scaling[row])
+        for customer in network.customers
+        for row in [twin.rows[customer.key]]
     )
 
 

@@ -5,10 +5,14 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
+from ...errors import ImpedanceError, some
 from ...network.tables import Corrections, Network
-from .twin import Net, Twin, sequence_values
+from .elements import Net, sequence_values
+from .script import Twin, bus_index
+from .solver import Solver
 
 MATRIX_TABLE = "line_impedance_matrix"
+DOUBT_TABLE = "doubtful_area"
 
 
 def sequence_ohm(z_ohm: np.ndarray) -> tuple[complex, complex]:
@@ -26,19 +30,59 @@ def asymmetry(z_ohm: np.ndarray) -> float:
 
 def write(net: Net, twin: Twin, network: Network, corrections: Corrections) -> None:
     """Changes `net` in place."""
+    _write_impedances(net, twin, corrections)
+    recorded = {customer.key: customer.terminals for customer in network.customers}
+    for key, terminals in corrections.terminals.items():
+        table, index = twin.rows[key]
+        _move_phases(net[table], index, recorded[key], terminals)
+    for key, (old, new) in corrections.reconnections.items():
+        _reconnect(net, twin, key, old, new)
+    for key, closed in corrections.switches.items():
+        _switch(net, twin, key, closed)
+    if corrections.doubts or DOUBT_TABLE in net:
+        busbars = {name: bus_index(bus) for bus, name in network.bus_names.items()}
+        rows = [(name, busbars.get(name, -1), why) for name, why in corrections.doubts.items()]
+        net[DOUBT_TABLE] = pd.DataFrame(rows, columns=["name", "bus", "reason"])
+
+
+def check(net: Net, twin: Twin, corrections: Corrections) -> None:
+    """Reads the impedances back from pandapower's own reading of the corrected net."""
+    if not corrections.lines:
+        return
+    line_ohm = Solver(net, "The corrected net").line_ohm().to_dict()
+    wanted_ohm = {
+        twin.rows[key][1]: sequence_ohm(c.z_ohm)[0] for key, c in corrections.lines.items()
+    }
+    wrong = [
+        str(index)
+        for index, z_ohm in wanted_ohm.items()
+        if abs(line_ohm.get(index, z_ohm) - z_ohm) > 1e-4 * abs(z_ohm)
+    ]
+    if wrong:
+        raise ImpedanceError(
+            f"Lines {some(wrong)}: pandapower did not take the corrected impedance, so nothing "
+            "was written. Keep them as they are with --fix."
+        )
+
+
+def _write_impedances(net: Net, twin: Twin, corrections: Corrections) -> None:
     values = sequence_values(net.line)
+    km, parallel, c0 = (values[name].to_dict() for name in ("km", "parallel", "c0"))
     columns: dict[str, dict[int, float]] = {}
     matrices = {}
     for key, change in corrections.lines.items():
         index = twin.rows[key][1]
         if change.length_factor is not None:
-            columns.setdefault("length_km", {})[index] = values.km[index] * change.length_factor
+            columns.setdefault("length_km", {})[index] = km[index] * change.length_factor
             continue
-        per_km = change.z_ohm * values.parallel[index] / values.km[index]
-        for sequence, z in zip(("", "0"), sequence_ohm(per_km), strict=True):
+        per_km = change.z_ohm * parallel[index] / km[index]
+        positive, zero = sequence_ohm(per_km)
+        # pandapower heats R1 again, but not R0.
+        positive = complex(positive.real / twin.heating.get(index, 1.0), positive.imag)
+        for sequence, z in (("", positive), ("0", zero)):
             columns.setdefault(f"r{sequence}_ohm_per_km", {})[index] = z.real
             columns.setdefault(f"x{sequence}_ohm_per_km", {})[index] = z.imag
-        columns.setdefault("c0_nf_per_km", {})[index] = values.c0[index]
+        columns.setdefault("c0_nf_per_km", {})[index] = c0[index]
         if asymmetry(per_km) > 1e-9:
             matrices[index] = {
                 f"{part}_{'abc'[i]}{'abc'[j]}_ohm_per_km": value
@@ -57,10 +101,28 @@ def write(net: Net, twin: Twin, network: Network, corrections: Corrections) -> N
         fresh = pd.DataFrame.from_dict(matrices, orient="index") if matrices else None
         net[MATRIX_TABLE] = pd.concat([rows, fresh])
 
-    recorded = {customer.key: customer.terminals for customer in network.customers}
-    for key, terminals in corrections.terminals.items():
-        table, index = twin.rows[key]
-        _move_phases(net[table], index, recorded[key], terminals)
+
+def _reconnect(net: Net, twin: Twin, key: str, old: str, new: str) -> None:
+    """Moves the end of a line or switch, and any line switch at that end with it."""
+    table, index = twin.rows[key]
+    ends = ("bus", "element") if table == "switch" else ("from_bus", "to_bus")
+    end = next(end for end in ends if twin.buses[net[table].at[index, end]] == old)
+    if table == "line":
+        own = _line_switches(net, index) & (net.switch.bus == net.line.at[index, end])
+        net.switch.loc[own, "bus"] = bus_index(new)
+    net[table].at[index, end] = bus_index(new)
+
+
+def _line_switches(net: Net, line: int) -> pd.Series:
+    return (net.switch.et == "l") & (net.switch.element == line)
+
+
+def _switch(net: Net, twin: Twin, key: str, closed: bool) -> None:
+    """Closes all of a line's switches, or opens one: readings cannot tell which end is open."""
+    table, index = twin.rows[key]
+    own = net.switch.index[_line_switches(net, index)].tolist() if table == "line" else [index]
+    if closed or net.switch.closed[own].all():
+        net.switch.loc[own if closed else own[-1:], "closed"] = closed
 
 
 def _move_phases(table: pd.DataFrame, index: int, old: tuple, new: tuple) -> None:
@@ -74,7 +136,7 @@ def _move_phases(table: pd.DataFrame, index: int, old: tuple, new: tuple) -> Non
 
 def attach_results(net: Net, twin: Twin, lines: pd.DataFrame, customers: pd.DataFrame) -> None:
     """Adds the result's tables, which are indexed by key, under the net's own indices."""
-    own = lines[lines.index.str.startswith("line.")]
+    own = lines[lines.index.str.startswith("line.line_")]
     net["res_line_impedance"] = own.set_axis([int(key.rsplit("_", 1)[1]) for key in own.index])
     rows = [twin.rows.get(key, ("", -1)) for key in customers.index]
     net["res_customer_impedance"] = customers.reset_index(drop=True).assign(

@@ -1,0 +1,128 @@
+"""Which rows of a net's tables are at work, and their values with the gaps filled."""
+
+from __future__ import annotations
+
+from collections.abc import Collection
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+Net = Any  # a pandapowerNet
+Row = tuple[str, int]  # table and index
+
+# Four equal cores with the neutral as the only return path give Z0 = 4 Z1.
+ASSUMED_ZERO_SEQUENCE = 4.0
+SHORTEST_KM = 1e-9
+
+# With the OpenDSS class that stands for each.
+CUSTOMER_TABLES = {
+    "load": "Load",
+    "asymmetric_load": "Load",
+    "motor": "Load",
+    "ward": "Load",
+    "sgen": "Generator",
+    "asymmetric_sgen": "Generator",
+    "gen": "Generator",
+    "storage": "Storage",
+}
+BRANCH_ENDS = {
+    "line": ("from_bus", "to_bus"),
+    "impedance": ("from_bus", "to_bus"),
+    "trafo": ("hv_bus", "lv_bus"),
+    "trafo3w": ("hv_bus", "mv_bus", "lv_bus"),
+}
+SWITCH_TYPES = {"line": "l", "trafo": "t", "trafo3w": "t3"}
+
+
+def column(table: pd.DataFrame, name: str, default: float = np.nan) -> pd.Series:
+    """A numeric column that may be absent or hold None."""
+    if name not in table:
+        return pd.Series(default, index=table.index, dtype=float)
+    return pd.to_numeric(table[name], errors="coerce").astype(float).fillna(default)
+
+
+def in_service(net: Net, table: str) -> pd.DataFrame:
+    return net[table][net[table].in_service.astype(bool)]
+
+
+def at_buses(net: Net, table: str, buses: Collection[int]) -> pd.DataFrame:
+    """The rows in service at one of these buses."""
+    rows = in_service(net, table)
+    return rows[rows.bus.isin(list(buses))]
+
+
+def connected_ends(net: Net, table: str) -> pd.DataFrame:
+    """For each end of each branch in service: is its bus in service and its switch closed?"""
+    ends = in_service(net, table)[list(BRANCH_ENDS[table])]
+    connected = ends.isin(list(in_service(net, "bus").index))
+    switches = net.switch[net.switch.et == SWITCH_TYPES.get(table, "")]
+    opened = switches[~switches.closed.astype(bool) & switches.element.isin(ends.index)]
+    for index, bus in zip(opened.element, opened.bus, strict=True):
+        own = ends.loc[index].to_numpy() == bus
+        own[-1] |= not own.any()  # a switch at none of its buses still opens it
+        connected.loc[index, own] = False
+    return connected
+
+
+def sources(net: Net) -> dict[str, pd.DataFrame]:
+    """By table, the rows that hold a voltage and an angle."""
+    live = in_service(net, "bus").index
+    gens = at_buses(net, "gen", live)
+    return {"ext_grid": at_buses(net, "ext_grid", live), "gen": gens[column(gens, "slack", 0) > 0]}
+
+
+def sequence_values(lines: pd.DataFrame) -> pd.DataFrame:
+    """Per-kilometre values, with the zero sequence assumed where the net has none."""
+    r1, x1 = (column(lines, f"{part}_ohm_per_km") for part in "rx")
+    r0, x0 = (column(lines, f"{part}0_ohm_per_km") for part in "rx")
+    assumed, c1 = ~(r0 > 0) | x0.isna(), column(lines, "c_nf_per_km", 0.0)
+    km = column(lines, "length_km")
+    return pd.DataFrame({
+        "r1": r1,
+        "x1": x1,
+        "r0": r0.mask(assumed, ASSUMED_ZERO_SEQUENCE * r1),
+        "x0": x0.mask(assumed, ASSUMED_ZERO_SEQUENCE * x1),
+        "assumed": assumed,
+        "c1": c1,
+        "c0": column(lines, "c0_nf_per_km").fillna(c1),
+        "g": column(lines, "g_us_per_km", 0.0),
+        "km": km.clip(lower=SHORTEST_KM),
+        "parallel": column(lines, "parallel", 1.0),
+        "link": (km == 0) | ((r1 == 0) & (x1 == 0)),
+    })  # fmt: skip
+
+
+def set_points_mva(rows: pd.DataFrame, table: str) -> np.ndarray:
+    """[row, phase]: a customer table's powers, before its `scaling`."""
+
+    def power(p_name: str, q_name: str) -> np.ndarray:
+        return (column(rows, p_name, 0.0) + 1j * column(rows, q_name, 0.0)).to_numpy()
+
+    if table.startswith("asymmetric"):
+        return np.array([power(f"p_{phase}_mw", f"q_{phase}_mvar") for phase in "abc"]).T
+    if table == "motor":
+        share = column(rows, "loading_percent", 100) / column(rows, "efficiency_percent", 100)
+        tan_phi = np.tan(np.arccos(column(rows, "cos_phi", 1.0).clip(0.01, 1)))
+        total = (column(rows, "pn_mech_mw", 0.0) * share * (1 + 1j * tan_phi)).to_numpy()
+    else:
+        total = power("ps_mw", "qs_mvar") if table == "ward" else power("p_mw", "q_mvar")
+    return np.repeat(total[:, None], 3, axis=1) / 3
+
+
+def shunts_siemens(net: Net, buses: Collection[int]) -> list[tuple[Row, int, complex]]:
+    """Each shunt and ward with its bus and its admittance by phase, Y = (P - jQ) / U²."""
+    found = []
+    for index, row in at_buses(net, "shunt", buses).iterrows():
+        mva = complex(row.p_mw, -row.q_mvar) * row.step
+        if pd.notna(tabled := row.get("step_dependency_table")) and tabled:
+            steps = net.get("shunt_characteristic_table", pd.DataFrame())
+            own = column(steps, "id_characteristic").eq(row.get("id_characteristic_table"))
+            own = steps[own.fillna(False) & (column(steps, "step") == row.step)]
+            mva = complex(own.p_mw.iloc[0], -own.q_mvar.iloc[0]) if len(own) else np.nan
+        kv = row.vn_kv if row.vn_kv > 0 else net.bus.vn_kv[row.bus]
+        found.append((("shunt", index), row.bus, mva / kv**2))
+    for row in at_buses(net, "ward", buses).itertuples():
+        mva = complex(row.pz_mw, -row.qz_mvar)
+        found.append((("ward", row.Index), row.bus, mva / net.bus.vn_kv[row.bus] ** 2))
+    return found

@@ -1,0 +1,80 @@
+"""What makes a net unusable, found before anything is solved."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from .elements import (
+    BRANCH_ENDS,
+    CUSTOMER_TABLES,
+    Net,
+    column,
+    connected_ends,
+    in_service,
+    sequence_values,
+    sources,
+)
+
+_UNSUPPORTED = ("xward", "dcline", "svc", "tcsc", "ssc", "vsc", "vsc_stacked", "vsc_bipolar")
+_SIDES = ("hv", "mv", "lv")
+_RATINGS = {
+    "trafo": ["sn_mva", "vn_hv_kv", "vn_lv_kv"],
+    "trafo3w": [name.format(side) for name in ("sn_{}_mva", "vn_{}_kv") for side in _SIDES],
+    "impedance": ["sn_mva"],
+}
+EMPTY = "has an empty or infinite value. Fill it in."
+
+
+def faults_of(net: Net) -> list[str]:
+    """Each as a sentence that starts with the table and the index."""
+    found = [
+        f"{table} {index}: {fault}"
+        for table, wrong, fault in _checks(net)
+        for index in wrong.index[wrong]
+    ]
+    if all(rows.empty for rows in sources(net).values()):
+        found.append("has no ext_grid in service. Add one where it is fed.")
+    return found
+
+
+def unusable_lines(lines: pd.DataFrame) -> tuple[pd.Series, pd.Series]:
+    """Those with an empty value, and those with an impossible one."""
+    values = sequence_values(lines)
+    empty = ~np.isfinite(values.astype(float)).all(axis=1)
+    return empty, (column(lines, "length_km") < 0) | (values.r1 < 0) | (values.parallel < 1)
+
+
+def _checks(net: Net) -> Iterator[tuple[str, pd.Series, str]]:
+    yield "bus", ~(column(in_service(net, "bus"), "vn_kv") > 0), "has no vn_kv. Fill it in."
+    for table in ("ext_grid", *BRANCH_ENDS, *CUSTOMER_TABLES, "shunt"):
+        rows = in_service(net, table)
+        for end in BRANCH_ENDS.get(table, ("bus",)):
+            yield table, ~rows[end].isin(net.bus.index), f"its {end} is not in net.bus. Correct it."
+
+    closed = connected_ends(net, "line").all(axis=1)
+    empty, impossible = unusable_lines(net.line.loc[closed.index[closed]])
+    yield "line", empty, EMPTY
+    yield (
+        "line",
+        impossible,
+        "has a negative length or resistance, or parallel below 1. Correct it.",
+    )
+
+    for table, ratings in _RATINGS.items():
+        joins = connected_ends(net, table).sum(axis=1) > 1
+        rows = net[table].loc[joins.index[joins]]
+        for name in ratings if len(rows) else ():
+            yield table, ~(column(rows, name) > 0), f"its {name} is empty or 0. Fill it in."
+        for side in {"trafo": [""], "trafo3w": [f"_{s}" for s in _SIDES]}.get(table, ()):
+            vk, vkr = f"vk{side}_percent", f"vkr{side}_percent"
+            size = column(rows, vk).abs()
+            sound = (size > 0) & (size >= column(rows, vkr))
+            yield table, ~sound, f"its {vk} must be above 0 and at least its {vkr}. Correct them."
+
+    for table in _UNSUPPORTED:
+        if table in net and len(net[table]):
+            fault = "this kind of element is not supported. Take it out of service."
+            yield table, net[table].in_service.astype(bool), fault

@@ -1,0 +1,115 @@
+"""The names by which users and their meters know the elements of a net."""
+
+from __future__ import annotations
+
+import re
+from collections import Counter, defaultdict
+from collections.abc import Iterator
+from numbers import Integral
+
+import pandas as pd
+
+from ...network.tables import Network
+from .elements import CUSTOMER_TABLES, Net, Row
+from .script import Twin
+
+_SYNONYMS = {
+    "trafo": ("transformer",),
+    "trafo3w": ("transformer",),
+    "asymmetric_load": ("load",),
+    "sgen": ("generator",),
+    "gen": ("generator",),
+    "asymmetric_sgen": ("sgen", "generator"),
+}
+# pandapower's own columns, and any whose name ends in a unit.
+_NO_ID = re.compile(
+    r"name|bus|type|scaling|rx|k|cos_phi(_n)?|slack_weight|curve_style|generator_type|geo"
+    r"|power_station_trafo|id_\w*characteristic\w*"
+    r"|.*_([km]?(w|wh|var|va)|k?v|k?a|pu|percent|ohm|k?m|degree|eur)",
+    re.IGNORECASE,
+)
+LEAST_DISTINCT = (
+    0.9  # a column of ids may repeat a few by mistake; a column of classes repeats most
+)
+_EXACT_FLOATS = 2**53
+
+
+def _texts(values: pd.Series) -> dict[int, str]:
+    texts = {}
+    for index, value in values.dropna().items():
+        text = str(int(value) if isinstance(value, float) and value.is_integer() else value).strip()
+        if text:
+            texts[int(index)] = text
+    return texts
+
+
+def given_names(table: pd.DataFrame) -> dict[int, str]:
+    return _texts(table["name"]) if "name" in table else {}
+
+
+def labels(net: Net, tables: tuple[str, ...]) -> dict[Row, str]:
+    """An element's name where that is unique among these tables, else table and index."""
+    given = {(t, i): name for t in tables for i, name in given_names(net[t]).items()}
+    counts = Counter(name.lower() for name in given.values())
+    unique = {row: name for row, name in given.items() if counts[name.lower()] == 1}
+    return {(t, i): unique.get((t, i), f"{t}.{i}") for t in tables for i in map(int, net[t].index)}
+
+
+def in_users_words(message: str, net: Net, twin: Twin) -> str:
+    """A message about the OpenDSS twin, with the net's own tables and indices."""
+
+    def row(found: re.Match[str]) -> str:
+        if found[0] not in twin.rows:
+            return found[0]
+        table, index = twin.rows[found[0]]
+        name = given_names(net[table].loc[[index]]).get(index)
+        return f"{table} {index}" + (f" ({name})" if name else "")
+
+    return re.sub(r"\bbus b(\d+)", r"bus \1", re.sub(r"\b[a-z]+\.\w+_\d+", row, message))
+
+
+def aliases(network: Network, net: Net, twin: Twin) -> dict[str, list[str]]:
+    """Keys by meter name. Names win over indices, and both over the values of id columns."""
+    rows = [(key, row) for key, row in twin.rows.items() if key in network.aliases]
+    rows += [(f"bus.{b}", ("bus", i)) for i, b in twin.buses.items() if b in network.bus_names]
+    names = {table: given_names(net[table]) for table in {row[0] for _, row in rows}}
+    by_index = {}
+    for key, (table, index) in rows:
+        by_index[f"{table}.{index}"] = [key]
+        if table == "trafo":
+            by_index[f"transformer.{index}"] = [key]
+    named = [(key, table, names[table][i]) for key, (table, i) in rows if i in names[table]]
+    found = by_index | _by_spelling(named)
+    # "#3" is always the index, even where another element is named "3".
+    found |= {name.replace(".", ".#", 1): keys for name, keys in by_index.items()}
+    by_id = _by_spelling(list(_ids(net, {row: key for key, row in rows})))
+    return found | {name: keys for name, keys in by_id.items() if name not in found}
+
+
+def _by_spelling(named: list[tuple[str, str, str]]) -> dict[str, list[str]]:
+    """From rows of key, table and name."""
+    found: dict[str, dict[str, None]] = defaultdict(dict)
+    for key, table, name in named:
+        prefixes = [f"{prefix}." for prefix in (table, *_SYNONYMS.get(table, ()))]
+        for prefix in prefixes + [""] * (table in CUSTOMER_TABLES):
+            found[prefix + name.lower()][key] = None
+            found[prefix + " ".join(name.lower().split())][key] = None
+    return {name: list(keys) for name, keys in found.items()}
+
+
+def _ids(net: Net, keys: dict[Row, str]) -> Iterator[tuple[str, str, str]]:
+    """Key, table and value, from the columns of text or whole numbers that tell customers apart."""
+    for table in CUSTOMER_TABLES:
+        rows = net[table].loc[[index for own, index in keys if own == table]]
+        for name, values in rows.items() if len(rows) else ():
+            if _NO_ID.fullmatch(str(name)) or not all(map(_could_be_id, values.dropna())):
+                continue
+            texts = _texts(values)
+            if len(set(texts.values())) >= LEAST_DISTINCT * len(texts):
+                yield from ((keys[table, index], table, text) for index, text in texts.items())
+
+
+def _could_be_id(value: object) -> bool:
+    if isinstance(value, float):  # whole numbers become floats beside an empty cell
+        return value.is_integer() and abs(value) < _EXACT_FLOATS
+    return isinstance(value, str | Integral) and not isinstance(value, bool)

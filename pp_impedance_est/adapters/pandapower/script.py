@@ -1,0 +1,57 @@
+"""The OpenDSS script that stands for a pandapower net.
+
+Elements are named by table and index, so no text of the user's ever reaches a command.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+from .elements import Row
+from .faults import EMPTY
+
+# Less than this moves no voltage by more than about 0.01 V, even at the end of a weak feeder.
+NEGLIGIBLE_VA = 100.0
+
+
+@dataclass(eq=False)
+class Twin:
+    buses: dict[int, str]  # closed bus switches join buses
+    kv: dict[int, float]  # by bus, line to line
+    network: list[str] = field(default_factory=list)  # the commands for all but the customers
+    customers: list[str] = field(default_factory=list)
+    stiffening: list[str] = field(default_factory=list)  # makes the sources like pandapower's
+    rows: dict[str, Row] = field(default_factory=dict)  # by key
+    heating: dict[int, float] = field(default_factory=dict)  # by line: R in runpp over R in table
+    notes: list[str] = field(default_factory=list)
+    faults: list[str] = field(default_factory=list)
+
+    @property
+    def script(self) -> str:
+        return "\n".join([*self.network, *self.customers])
+
+    def add(self, kind: str, row: Row, properties: str, part: str = "") -> str:
+        """Defines an element, or a named `part` of one, and returns its key."""
+        table, index = row
+        key = f"{kind}.{part}{table}_{index}".lower()
+        self.rows[key] = (table, int(index))
+        if "nan" in properties or "inf" in properties:
+            self.faults.append(f"{table} {index}: {EMPTY}")
+        is_customer = kind in ("Load", "Generator", "Storage")
+        (self.customers if is_customer else self.network).append(f"New {key} {properties}")
+        return key
+
+    def add_shunt(self, row: Row, bus: int, y_siemens: complex, part: str = "") -> None:
+        """An admittance from each phase to earth. A negligible `part` of a branch is left out."""
+        if y_siemens and not (part and abs(y_siemens) * (1e3 * self.kv[bus]) ** 2 < NEGLIGIBLE_VA):
+            properties = f"bus1={self.buses[bus]} phases=3 z={pair(1 / y_siemens)}"
+            self.add("Reactor", row, properties, part)
+
+
+def pair(z_ohm: complex) -> str:
+    return f"[{z_ohm.real} {z_ohm.imag}]"
+
+
+def bus_index(bus: str) -> int:
+    """The net's index of one of the twin's buses."""
+    return int(bus[1:])

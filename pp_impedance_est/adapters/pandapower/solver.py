@@ -1,0 +1,272 @@
+"""pandapower's own reading of a net: its branch values and its power flows, on a private copy."""
+
+from __future__ import annotations
+
+import copy
+import logging
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+
+import numpy as np
+import pandas as pd
+
+from ...errors import InputError
+from .elements import (
+    BRANCH_ENDS,
+    CUSTOMER_TABLES,
+    SWITCH_TYPES,
+    Net,
+    column,
+    connected_ends,
+    in_service,
+    sequence_values,
+    sources,
+)
+from .faults import unusable_lines
+
+# The options that change what a net means, unlike those that only steer the solver.
+_MODEL_OPTIONS = (
+    "calculate_voltage_angles", "consider_line_temperature", "neglect_open_switch_branches",
+    "switch_rx_ratio", "trafo3w_losses", "trafo_model", "tdpf", "tdpf_delay_s",
+    "tdpf_update_r_theta",
+)  # fmt: skip
+_LINK_OHM_PER_KV2 = 1e-6  # pandapower cannot solve a line without impedance
+_STIFF_MVA = 1e7
+_NO_MAGNETISING_PERCENT = 1e8
+_THREE_PHASE_GROUPS = ("dyn", "ynyn", "yzn")  # all that runpp_3ph knows
+
+
+class Solver:
+    """The net without its customers, with gaps filled as in the twin, solved once when idle."""
+
+    def __init__(self, net: Net, origin: str) -> None:
+        self.net = _working_copy(net)
+        try:
+            self.idle_pu = self._runpp()
+        except Exception as error:  # pandapower raises all kinds, warnings among them
+            reason = " ".join(str(error).split())[:300]
+            raise InputError(
+                f"{origin}: pandapower cannot solve it even without load ({type(error).__name__}: "
+                f"{reason}). Correct the net until runpp accepts it."
+            ) from None
+        self._branches = self.net._ppc["branch"].real.copy()
+        self._places = dict(self.net._pd2ppc_lookups["branch"])
+        self._star_pu = self._star_shunts_pu()
+        self._zero = self._zero_sequence_branches()
+
+    def option(self, name: str, default: float) -> float:
+        return float(self.net.user_pf_options.get(name, default))
+
+    def line_ohm(self) -> pd.Series:
+        """Each line's positive-sequence impedance, at the temperature that runpp gives it."""
+        lines = self.net.line
+        r, x = self._branches[slice(*self._places.get("line", (0, 0))), 2:4].T
+        base_ohm = self.net.bus.vn_kv[lines.from_bus].to_numpy() ** 2 / self.net.sn_mva
+        return pd.Series((r + 1j * x) * base_ohm, lines.index)
+
+    def heating(self) -> pd.Series:
+        """Each line's resistance in runpp over the one in its table."""
+        lines = self.net.line
+        table_ohm = lines.r_ohm_per_km * lines.length_km / lines.parallel
+        return (self.line_ohm().to_numpy().real / table_ohm).round(12).fillna(1.0)
+
+    def admittance_pu(self, table: str, index: int) -> np.ndarray:
+        """A branch's nodal matrix over its ends, and its star point if any, less phase shifts."""
+        first = self._places[table][0] + self.net[table].index.get_loc(index)
+        if table != "trafo3w":
+            return _two_port_pu(self._branches[first])
+        y_pu = np.diag([0, 0, 0, self._star_pu[index]])
+        for k, ends in enumerate(([0, 3], [3, 1], [3, 2])):
+            y_pu[np.ix_(ends, ends)] += _two_port_pu(self._branches[first + k * len(self._star_pu)])
+        return y_pu
+
+    def zero_sequence_pu(self, index: int) -> np.ndarray | None:
+        """As `admittance_pu`, for a two-winding transformer that has zero-sequence data."""
+        if index not in self._zero:
+            return None
+        return 3 * _two_port_pu(self._zero[index])  # runpp_3ph's base power is one phase's
+
+    def balanced_pu(self, buses: Sequence[int], s_mva: np.ndarray) -> pd.Series | None:
+        """runpp's voltages by bus, or None where it does not converge."""
+        import pandapower
+
+        self.net.load = self.net.load[:0]
+        with _quiet(), suppress(Exception):
+            pandapower.create_loads(self.net, buses, s_mva.real, s_mva.imag)
+            return self._runpp()
+        return None
+
+    def unbalanced_pu(
+        self, buses: Sequence[int], s_mva: np.ndarray, delta: np.ndarray
+    ) -> pd.DataFrame | None:
+        """runpp_3ph's voltages by bus and phase, or None where it cannot solve the net."""
+        import pandapower
+
+        net = self.net
+        if len(self._zero) < len(net.trafo) or len(net.trafo3w) or len(net.gen):
+            return None
+        net.load, no_loads = net.load[:0], net.asymmetric_load
+        loads = {"bus": buses, "type": np.where(delta, "delta", "wye"), "scaling": 1.0}
+        for phase, mva in zip("abc", s_mva.T, strict=True):
+            loads |= {f"p_{phase}_mw": mva.real, f"q_{phase}_mvar": mva.imag}
+        net.asymmetric_load = pd.DataFrame(loads | {"in_service": True})
+        try:
+            with _quiet():
+                pandapower.runpp_3ph(net, numba=False)
+        except Exception:
+            return None
+        finally:
+            net.asymmetric_load = no_loads
+        vm_pu = net.res_bus_3ph[[f"vm_{phase}_pu" for phase in "abc"]]
+        return vm_pu if np.isfinite(vm_pu.loc[list(buses)].to_numpy()).all() else None
+
+    def _runpp(self) -> pd.Series | None:
+        import pandapower
+
+        try:
+            with _quiet():
+                pandapower.runpp(self.net, numba=False, lightsim2grid=False, tolerance_mva=1e-7)
+        except pandapower.LoadflowNotConverged:
+            return None
+        return self.net.res_bus.vm_pu.copy()
+
+    def _star_shunts_pu(self) -> dict[int, complex]:
+        """The iron losses that the option `trafo3w_losses` puts at the star points."""
+        net, lookups = self.net, self.net._pd2ppc_lookups
+        if net.trafo3w.empty:
+            return {}
+        g, b = net._ppc["bus"][lookups["bus"][lookups["aux"]["trafo3w"]], 4:6].real.T
+        return dict(zip(net.trafo3w.index, (g + 1j * b) / net.sn_mva, strict=True))
+
+    def _zero_sequence_branches(self) -> dict[int, np.ndarray]:
+        """The meaning of these columns differs between releases, so pandapower is asked."""
+        from pandapower.pd2ppc_zero import _add_trafo_sc_impedance_zero
+
+        net = self.net
+        known = net.trafo.has_zero_sequence.to_numpy()
+        if not known.any():
+            return {}
+        ppc = {"branch": self._branches.copy(), "bus": net._ppc["bus"], "baseMVA": net.sn_mva}
+        net._options["mode"] = "pf_3ph"
+        with _quiet(), suppress(Exception):
+            _add_trafo_sc_impedance_zero(net, ppc)
+            rows = ppc["branch"][slice(*self._places["trafo"])]
+            known &= np.isfinite(rows[:, :5]).all(axis=1)
+            return dict(zip(net.trafo.index[known], rows[known], strict=True))
+        return {}
+
+
+def _two_port_pu(branch: np.ndarray) -> np.ndarray:
+    from pandapower.pypower.idx_brch import BR_STATUS, SHIFT
+    from pandapower.pypower.makeYbus import branch_vectors
+
+    branch = branch.copy()
+    branch[[BR_STATUS, SHIFT]] = 1, 0
+    y_tt, y_ff, y_ft, y_tf = branch_vectors(branch[None], 1)
+    return np.array([[y_ff[0], y_ft[0]], [y_tf[0], y_tt[0]]])
+
+
+@contextmanager
+def _quiet() -> Iterator[None]:
+    """What pandapower says about our copy would only puzzle the user."""
+    logger = logging.getLogger("pandapower")
+    level = logger.level
+    logger.setLevel(logging.CRITICAL)
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            yield
+    finally:
+        logger.setLevel(level)
+
+
+def grid_values(grids: pd.DataFrame) -> pd.DataFrame:
+    """The short-circuit data of sources. One without any is stiff, and Z0 = Z1 by default."""
+    mva, rx = column(grids, "s_sc_max_mva"), column(grids, "rx_max", 0.1)
+    return pd.DataFrame({
+        "s_sc_max_mva": mva.where(mva > 0, _STIFF_MVA).clip(upper=_STIFF_MVA),
+        "rx_max": rx,
+        "x0x_max": column(grids, "x0x_max", 1.0).clip(lower=1e-3),
+        "r0x0_max": column(grids, "r0x0_max").fillna(rx),
+    })  # fmt: skip
+
+
+def _working_copy(users: Net) -> Net:
+    net = copy.copy(users)
+    for name, value in users.items():
+        if isinstance(value, pd.DataFrame):
+            net[name] = value.iloc[:0].copy() if name.startswith("res_") else value.copy()
+        elif isinstance(value, dict) and name.startswith("_"):
+            net[name] = value.copy()
+    options = users.get("user_pf_options") or {}
+    net["user_pf_options"] = {name: options[name] for name in _MODEL_OPTIONS if name in options}
+
+    fed = sources(users)
+    for table in CUSTOMER_TABLES:
+        net[table] = net[table][:0].copy()
+    net.gen = fed["gen"].assign(p_mw=0.0)
+    net.ext_grid = fed["ext_grid"].assign(**grid_values(fed["ext_grid"]))
+    net.ward = in_service(users, "ward").assign(ps_mw=0.0, qs_mvar=0.0)
+    net.shunt = in_service(users, "shunt").copy()
+    for table in BRANCH_ENDS:
+        count = connected_ends(users, table).sum(axis=1)
+        rows = users[table].loc[count.index[count > 0]]
+        if table == "line":
+            rows = rows[~np.logical_or(*unusable_lines(rows))]
+        else:  # one that leads nowhere may lack its data
+            needed = rows.filter(regex=r"^(sn_|vn_|vkr?_|[rx]ft_pu)").astype(float)
+            rows = rows[(count[rows.index] > 1) | needed.notna().all(axis=1)]
+        net[table] = rows.copy()
+        gone = (net.switch.et == SWITCH_TYPES.get(table, "")) & ~net.switch.element.isin(rows.index)
+        net.switch = net.switch[~gone]
+    net.switch = net.switch.assign(closed=net.switch.closed.astype(bool))
+    _fill_lines(net)
+    _fill_transformers(net)
+    return net
+
+
+def _fill_lines(net: Net) -> None:
+    values = sequence_values(net.line)
+    link_ohm = _LINK_OHM_PER_KV2 * net.bus.vn_kv[net.line.from_bus].to_numpy() ** 2
+    km = values.km.mask(values.link, 1.0)
+    # The start from a DC power flow divides by the reactance.
+    values["x1"] = values.x1.mask(values.x1 == 0, 1e-6 * values.r1)
+    columns = {"length_km": km, "parallel": values.parallel}
+    for name, own in (("r", "r1"), ("x", "x1"), ("r0", "r0"), ("x0", "x0")):
+        columns[f"{name}_ohm_per_km"] = values[own].mask(values.link, link_ohm)
+    for name, own in (("c_nf", "c1"), ("c0_nf", "c0"), ("g_us", "g")):
+        columns[f"{name}_per_km"] = values[own].mask(values.link, 0.0)
+    net.line = net.line.assign(**columns)
+
+
+def _fill_transformers(net: Net) -> None:
+    defaults = {"pfe_kw": 0.0, "i0_percent": 0.0}
+    for table, more in (
+        ("trafo", {"parallel": 1.0, "shift_degree": 0.0}),
+        ("trafo3w", {"shift_mv_degree": 0.0, "shift_lv_degree": 0.0}),
+    ):
+        for name, default in (defaults | more).items():
+            net[table][name] = column(net[table], name, default)
+    rows = net.trafo
+    group = vector_groups(rows)
+    vk0, vkr0, mag0 = (column(rows, f"{name}_percent") for name in ("vk0", "vkr0", "mag0"))
+    known = (vk0 >= vkr0) & (group.str.endswith(("yn", "zn")) | (group == ""))
+    as_given = known & group.isin(_THREE_PHASE_GROUPS) & ((mag0 > 0) | (group != "yzn"))
+    net.trafo = rows.assign(
+        df=1.0,
+        has_zero_sequence=known,
+        vector_group=group.where(as_given, "dyn"),
+        vk0_percent=vk0.where(known, rows.vk_percent),
+        vkr0_percent=vkr0.where(known, rows.vkr_percent),
+        mag0_percent=mag0.where(mag0 > 0, _NO_MAGNETISING_PERCENT),
+        mag0_rx=column(rows, "mag0_rx", 0.0),
+        si0_hv_partial=column(rows, "si0_hv_partial", 0.9).clip(1e-6, 1 - 1e-6),
+    )
+
+
+def vector_groups(transformers: pd.DataFrame) -> pd.Series:
+    """In lower case and without the clock number; empty where the net has none."""
+    given = transformers.get("vector_group", [""] * len(transformers))
+    groups = [g.lower().strip(" 0123456789") if isinstance(g, str) else "" for g in given]
+    return pd.Series(groups, transformers.index, dtype=object).replace(["nan", "none"], "")

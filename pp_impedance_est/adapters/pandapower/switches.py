@@ -1,0 +1,77 @@
+"""Which buses the closed bus-bus switches join into one, and which buses are live."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import pandas as pd
+
+from ...network.topology import islands, spanning_tree
+from .elements import BRANCH_ENDS, Net, column, connected_ends, in_service, sources
+
+Edge = tuple[int, int]
+
+
+def bus_switches(net: Net) -> pd.DataFrame:
+    """Those between two buses in service."""
+    rows, live = net.switch[net.switch.et == "b"], in_service(net, "bus").index
+    rows = rows[rows.bus.isin(live) & rows.element.isin(live)]
+    return rows.assign(closed=rows.closed.astype(bool), z_ohm=column(rows, "z_ohm", 0.0))
+
+
+def energised_buses(net: Net) -> set[int]:
+    switches = bus_switches(net)
+    edges = _edges(switches[switches.closed], "bus", "element")
+    for table, ends in BRANCH_ENDS.items():
+        buses = in_service(net, table)[list(ends)].to_numpy()
+        for own, connected in zip(buses, connected_ends(net, table).to_numpy(), strict=True):
+            joined = own[connected].tolist()
+            edges += [(joined[0], bus) for bus in joined[1:]]
+    return set(spanning_tree([bus for rows in sources(net).values() for bus in rows.bus], edges))
+
+
+def joined_buses(net: Net) -> tuple[dict[int, int], dict[int, int]]:
+    """For each bus, the first of those that count as one with it; and of all that are joined.
+
+    A closed switch stays a branch only if it could be open in the field without anyone having
+    noticed, that is, if lines lead round it. Busbars always stay whole.
+    """
+    live = in_service(net, "bus").index.tolist()
+    switches = bus_switches(net)
+    is_solid = switches.closed & (switches.z_ohm <= 0)
+    solid = _edges(switches[is_solid], "bus", "element")
+    joined = islands(live, solid)
+    if not solid:
+        return joined, joined
+
+    fed = [bus for rows in sources(net).values() for bus in rows.bus]
+    for table in ("trafo", "trafo3w"):
+        fed += in_service(net, table)[list(BRANCH_ENDS[table][1:])].to_numpy().ravel().tolist()
+    busbars = {joined[bus] for bus in fed if bus in joined}
+    others = _edges(in_service(net, "line"), "from_bus", "to_bus")
+    others += _edges(switches[~is_solid], "bus", "element")
+    others = [(a, b) for a, b in others if a in joined and joined.get(b, joined[a]) != joined[a]]
+    grid = min(live) - 1  # stands for everything behind the busbars
+    others += [(grid, bus) for bus in busbars]
+    # Opening one switch of a ring of switches changes nothing.
+    apart = _on_rings(solid + others) - _on_rings(solid)
+    kept = [edge for k, edge in enumerate(solid) if k not in apart or joined[edge[0]] in busbars]
+    return islands(live, kept), joined
+
+
+def _edges(rows: pd.DataFrame, one: str, other: str) -> list[Edge]:
+    return list(zip(map(int, rows[one]), map(int, rows[other]), strict=True))
+
+
+def _on_rings(edges: Sequence[Edge]) -> set[int]:
+    """The places of the edges that lie on a cycle."""
+    roots = set(islands([bus for edge in edges for bus in edge], edges).values())
+    tree = spanning_tree(roots, edges)
+    rank = {bus: k for k, bus in enumerate(tree)}
+    found = set(range(len(edges))) - {link[1] for link in tree.values() if link}
+    for one, other in [edges[k] for k in found]:
+        while one != other:  # the end further from the root climbs until the two meet
+            other, far = sorted((one, other), key=rank.__getitem__)
+            one, edge = tree[far] or (other, -1)
+            found.add(edge)
+    return found

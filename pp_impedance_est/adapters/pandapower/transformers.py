@@ -1,0 +1,153 @@
+"""Transformers and series impedances for the twin, fitted to pandapower's own admittances.
+
+Taps, tap tables, `parallel` and the transformer model are all in those admittances already.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from .elements import BRANCH_ENDS, Net, Row, connected_ends
+from .script import Twin, pair
+from .solver import Solver, vector_groups
+
+# No transformer that is built to feed a neutral has a larger Z0 / Z1.
+LARGEST_ZERO_SEQUENCE = 20.0
+NEGLIGIBLE_SHARE = 1e-3  # of a transformer's impedance
+FIRST_STAR_NODE = 4
+
+
+def add_transformers(net: Net, twin: Twin, solver: Solver, energised: set[int]) -> None:
+    groups = vector_groups(net.trafo)
+    for table in ("trafo", "trafo3w", "impedance"):
+        connected = connected_ends(net, table)
+        for index, values in solver.net[table].iterrows():
+            row, ends = (table, index), np.flatnonzero(connected.loc[index].to_numpy())
+            buses = [int(values[BRANCH_ENDS[table][end]]) for end in ends]
+            if buses[0] not in energised:
+                continue
+            y_pu = _seen_from(solver.admittance_pu(table, index), ends)
+            kv = np.array([twin.kv[bus] for bus in buses])
+            to_siemens = net.sn_mva / np.outer(kv, kv)
+            y_siemens = y_pu * to_siemens
+            if len(ends) == 1:
+                if table != "impedance":  # it is still magnetised
+                    twin.add_shunt(row, buses[0], y_siemens[0, 0], "idle_")
+            elif table == "impedance" and kv[0] == kv[1]:
+                _add_impedance(twin, row, buses, y_siemens)
+            elif table == "trafo":
+                zero_pu = solver.zero_sequence_pu(index)
+                zero = None if zero_pu is None else zero_pu * to_siemens
+                clock = _clock(values.shift_degree)
+                _add_two_windings(twin, row, buses, y_siemens, zero, clock, groups[index])
+            else:
+                shifts = np.array([0, *(values.get(f"shift_{s}_degree", 0) for s in ("mv", "lv"))])
+                clocks = [_clock(shifts[end] - shifts[ends[0]]) for end in ends[1:]]
+                delta = all(clock % 2 for clock in clocks)
+                _add_windings(twin, row, buses, y_siemens, clocks, delta)
+
+
+def _clock(shift_degree: float) -> int:
+    return round(shift_degree / 30) % 12
+
+
+def _seen_from(y: np.ndarray, ends: np.ndarray) -> np.ndarray:
+    """Kron's reduction: no current enters at the other nodes."""
+    rest = np.setdiff1d(range(len(y)), ends)
+    inner = np.linalg.solve(y[np.ix_(rest, rest)], y[np.ix_(rest, ends)])
+    return y[np.ix_(ends, ends)] - y[np.ix_(ends, rest)] @ inner
+
+
+def _add_impedance(twin: Twin, row: Row, buses: Sequence[int], y_siemens: np.ndarray) -> None:
+    one, other = (twin.buses[bus] for bus in buses)
+    if one != other:
+        twin.add("Reactor", row, f"bus1={one} bus2={other} z={pair(-1 / y_siemens[1, 0])}")
+    for part, bus, own in zip(("from_", "to_"), buses, y_siemens.sum(axis=1), strict=True):
+        twin.add_shunt(row, bus, own, part)
+
+
+def _add_two_windings(
+    twin: Twin,
+    row: Row,
+    buses: Sequence[int],
+    y_siemens: np.ndarray,
+    zero_siemens: np.ndarray | None,
+    clock: int,
+    group: str,
+) -> None:
+    """An impedance of (Z0 - Z1) / 3 from the star point to earth gives the zero sequence."""
+    passes_zero = group == "ynyn" and zero_siemens is not None
+    delta = not passes_zero and (clock % 2 == 1 or group.startswith(("dy", "dz", "yz")))
+    z1_ohm = 1 / y_siemens[1, 1]
+    z0_ohm, star_node = z1_ohm, 0
+    if zero_siemens is not None and passes_zero:
+        ratio = abs(y_siemens[1, 0] * z1_ohm)
+        z0_ohm = -ratio / zero_siemens[1, 0]
+        shunts = zero_siemens.diagonal() - np.array([ratio**2, 1]) / z0_ohm
+        for part, bus, own, referred in zip(("hv_", "lv_"), buses, shunts, (ratio, 1), strict=True):
+            if abs(own * z0_ohm) > NEGLIGIBLE_SHARE * referred**2:
+                z = f"z1={pair(1e7 / abs(own))} z0={pair(1 / own)}"
+                twin.add("Reactor", row, f"bus1={twin.buses[bus]} phases=3 {z}", part)
+    elif zero_siemens is not None and abs(zero_siemens[1, 1] * z1_ohm) > 1 / LARGEST_ZERO_SEQUENCE:
+        z0_ohm = 1 / zero_siemens[1, 1]
+    if abs(z0_ohm / z1_ohm - 1) > NEGLIGIBLE_SHARE:
+        bus = twin.buses[buses[1]]
+        part = f"star_{bus}_"
+        star_node = FIRST_STAR_NODE + sum(key.startswith(f"reactor.{part}") for key in twin.rows)
+        earthing = f"phases=1 bus1={bus}.{star_node} z={pair((z0_ohm - z1_ohm) / 3)}"
+        twin.add("Reactor", row, earthing, part)
+    _add_windings(twin, row, buses, y_siemens, [clock], delta, star_node)
+
+
+def _add_windings(
+    twin: Twin,
+    row: Row,
+    buses: Sequence[int],
+    y_siemens: np.ndarray,
+    clocks: Sequence[int],
+    delta: bool,
+    star_node: int = 0,
+) -> None:
+    """A transformer with the open-circuit and short-circuit behaviour of a nodal matrix.
+
+    With the first winding fed, the others show Z = Yss⁻¹ and the ratios -Z Ys1. OpenDSS draws the
+    magnetising current at the second winding, whose drop is added back to the rated voltages.
+    """
+    z_ohm = np.linalg.inv(y_siemens[1:, 1:])
+    ratios = -z_ohm @ y_siemens[1:, 0]
+    kv = twin.kv[buses[0]]
+    idle_siemens = y_siemens[0, 0] + y_siemens[0, 1:] @ ratios
+    drop = 1 + z_ohm[:, 0] / np.abs(ratios * ratios[0]) * idle_siemens
+    ratios = np.abs(ratios * drop)
+    z_ohm = z_ohm / np.outer(ratios, ratios)
+    # A rating in step with the impedance keeps OpenDSS's guard against floating windings small.
+    base_ohm = 20 * abs(z_ohm[0, 0])
+    z_percent, idle_percent = 100 * z_ohm / base_ohm, 100 * idle_siemens * base_ohm
+    if len(buses) == 2:
+        r, x = [z_percent[0, 0].real / 2] * 2, f"xhl={z_percent[0, 0].imag or 1e-3}"
+    else:
+        shared, own = z_percent[0, 1], z_percent.diagonal() - z_percent[0, 1]
+        r = [shared.real, *own.real]
+        x = f"xhl={z_percent[0, 0].imag} xht={z_percent[1, 1].imag} xlt={own.sum().imag}"
+    lead = clocks[0] % 4 == 3
+    names = [twin.buses[buses[0]]]
+    names += [
+        f"{twin.buses[bus]}{_nodes(clock)}.{star_node}"
+        for bus, clock in zip(buses[1:], clocks, strict=True)
+    ]
+    twin.add(
+        "Transformer", row,
+        f"windings={len(buses)} buses=[{' '.join(names)}]"
+        f" conns=[{'delta' if delta else 'wye'}{' wye' * len(clocks)}]"
+        f" leadlag={'lead' if lead else 'lag'} kvs=[{kv} {' '.join(map(str, kv * ratios))}]"
+        f" kvas=[{f'{1000 * kv**2 / base_ohm} ' * len(buses)}] %rs=[{' '.join(map(str, r))}] {x}"
+        f" %noloadloss={idle_percent.real:.9f} %imag={-idle_percent.imag:.9f}",
+    )  # fmt: skip
+
+
+def _nodes(clock: int) -> str:
+    """The order of nodes that gives a shift's multiples of 120°; a delta gives the odd 30°."""
+    turns = (clock + {2: 6, 3: 1}.get(clock % 4, 0)) // 4
+    return "".join(f".{(k - turns) % 3 + 1}" for k in range(3))
