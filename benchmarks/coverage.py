@@ -1,8 +1,7 @@
-"""How often the stated 95% interval holds the true path resistance."""
+"""Whether the stated intervals and `model_error_volt` hold, under each habit of real meters."""
 
 from __future__ import annotations
 
-from collections import defaultdict
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -10,50 +9,95 @@ import numpy as np
 import pandas as pd
 
 import pp_impedance_est as pie
+from pp_impedance_est.simulation.habits import HABITS
 
-from . import feeders
+from . import layouts, scoring, streets
+from .runs import Row, Settings, figure, groups, percent, pooled, simulated
 
-STEPS = 960
-
-
-def _conditions(readings: pd.DataFrame, rng: np.random.Generator) -> dict[str, pd.DataFrame]:
-    head = readings.meter.str.startswith("Bus.")
-    unmetered = rng.choice(readings.meter[~head].unique(), 11, replace=False)
-    spikes = (rng.random(len(readings)) < 0.005) * rng.choice([-15, 15], len(readings))
-    dirty = readings.assign(v_volt=(readings.v_volt + spikes).round())
-    return {
-        "head meter": readings,
-        "no head meter": readings[~head],
-        "20% unmetered": readings[~readings.meter.isin(unmetered)],
-        "whole volts, spikes, 3% gaps": dirty[rng.random(len(dirty)) > 0.03],
-    }
+FEEDERS = ("5", "14", "30", layouts.EUROPEAN, "300")
+SEEDS = 2
+CASES = (*HABITS, "no-busbar-meter", "unmetered", "dirty")
+RIGHT_RECORD_EVERY = 4
 
 
-def rows(folder: Path, seeds: int) -> Iterator[feeders.Row]:
-    truth = feeders.european(folder / "truth.dss", house_kw=2.5)
-    results = defaultdict(list)
-    for seed in range(seeds):
-        rng = np.random.default_rng(seed)
-        model = feeders.recorded(truth, folder / "model.dss", rng, wrong_types=True)
-        for name, readings in _conditions(
-            pie.simulate(truth, STEPS, seed=seed, field=True), rng
-        ).items():
-            result = pie.estimate(model, readings, truth=truth)
-            results[name].append((result.customers, result.summary["truth"], result.verdict))
-    for name, found in results.items():
-        customers = pd.concat([table for table, _, _ in found])
-        error_ohm = (customers.r_ohm - customers.r_true_ohm).abs()
-        p99 = {
-            when: np.median([own[when]["v_p99_volt"] for _, own, _ in found])
-            for when in ("before", "after")
+def rows(settings: Settings) -> Iterator[Row]:
+    jobs = [
+        {
+            "seed": seed,
+            "feeder": feeder,
+            "case": case,
+            "record": "wrong" if (seed + k + CASES.index(case)) % RIGHT_RECORD_EVERY else "right",
         }
-        std_share = customers.r_std_ohm / customers.r_true_ohm
+        for seed in range(settings.seeds or SEEDS)
+        for case in settings.chosen(CASES)
+        for k, feeder in enumerate(settings.feeders or FEEDERS)
+    ]
+    table = pooled(run, jobs, settings)
+    table = table.assign(feeder=table.feeder.map(layouts.label), record=table.record + " record")
+    for name, own in groups(table, "case", "feeder", "record"):
+        # A right record that is kept has no error to compare the stated one with.
+        wrong = own[own.record == "wrong record"]
         yield {
             "Readings": name,
-            "Covered (%)": f"{100 * (error_ohm <= 1.96 * customers.r_std_ohm).mean():.1f}",
-            "R error (%)": f"{100 * (error_ohm / customers.r_true_ohm).median():.2f}",
-            "Stated deviation (%)": f"{100 * std_share.median():.2f}",
-            "Voltage error before (V)": f"{p99['before']:.2f}",
-            "After (V)": f"{p99['after']:.3f}",
-            "Verdict improved": f"{sum(verdict == 'improved' for *_, verdict in found)} of {seeds}",
+            "Runs": len(own),
+            "Failed": own.failed.sum(),
+            "R covered (%)": figure(100 * own.r_covered.mean(), 1),
+            "R error (%)": figure(100 * own.r_error.median(), 1),
+            "Stated error holds (%)": percent(own.true_volt <= own.stated_volt),
+            "Stated over true": figure((wrong.stated_volt / wrong.true_volt).median(), 1),
+            "False alarms (%)": percent(own.alarms != ""),
+            "True error (V)": figure(own.true_volt.median(), 3),
+            "Worst (V)": figure(own.true_volt.max(), 2),
         }
+
+
+def run(folder: Path, steps: int, seed: int, feeder: str, case: str, record: str) -> list[Row]:
+    true = layouts.named(feeder)
+    if case == "totals":
+        true = streets.with_three_phase_houses(true)
+    if case == "import-only":
+        true = streets.with_solar(true)
+    own_seed = seed * len(CASES) + CASES.index(case)  # or all cases would share their luck
+    rng = np.random.default_rng([own_seed, len(true.cables)])
+    recorded = streets.misrecorded(true, rng) if record == "wrong" else true
+    model = recorded.write(folder / "model.dss")
+    result = pie.estimate(model, _readings(true, case, steps, own_seed, rng))
+
+    customers = result.customers
+    true_ohm = customers.bus.map(lambda bus: true.path_ohm(bus).real)
+    error_ohm = (customers.r_ohm - true_ohm).abs()
+    alarms = {
+        "doubtful": result.verdict == "doubtful",
+        "set-aside": len(scoring.meters_set_aside(result)),
+        "topology": len(result.topology_changes),
+        "changes": len(result.changes),
+        "phases": len(result.phase_changes),
+    }
+    stated_volt = result.summary["model_error_volt"]
+    row = {
+        "verdict": result.verdict,
+        "r_covered": (error_ohm <= 2 * customers.r_std_ohm + 1e-5 * true_ohm).mean(),
+        "r_error": (error_ohm / true_ohm).median(),
+        "stated_volt": np.nan if stated_volt is None else stated_volt,
+        "true_volt": scoring.voltage_error_volt(result, model, true, instant=case == "instant"),
+        "alarms": " ".join(name for name, raised in alarms.items() if raised),
+    }
+    return [row]
+
+
+def _readings(
+    true: streets.Street, case: str, steps: int, seed: int, rng: np.random.Generator
+) -> pd.DataFrame:
+    """All cases but `minutes` have the errors of real meters as well."""
+    habits = [case] if case == "minutes" else sorted({"real-errors"} | {case} & set(HABITS))
+    readings = simulated(true, steps, seed=seed, habits=habits)
+    if case == "no-busbar-meter":
+        return readings[~readings.meter.str.startswith("Bus.")]
+    if case == "unmetered":  # a fifth of the customers
+        names = [house.name for house in true.houses]
+        return readings[~readings.meter.isin(rng.choice(names, len(names) // 5, replace=False))]
+    if case == "dirty":  # whole volts, spikes and 3% gaps
+        spikes = (rng.random(len(readings)) < 0.005) * rng.choice([-15, 15], len(readings))
+        dirty = readings.assign(v_volt=(readings.v_volt + spikes).round())
+        return dirty[rng.random(len(dirty)) > 0.03]
+    return readings

@@ -11,16 +11,17 @@ import pandas as pd
 
 import pp_impedance_est as pie
 
-from . import feeders
+from . import streets
+from .runs import Row, simulated
 
 
-def rows(folder: Path, count: int, workers: int) -> Iterator[feeders.Row]:
+def rows(folder: Path, count: int, workers: int) -> Iterator[Row]:
     manifest, rng = [], np.random.default_rng(0)
     for number in range(count):
-        truth = feeders.made_up(folder / "truth.dss", int(rng.integers(15, 91)), rng)
-        model = feeders.recorded(truth, folder / f"{number}.dss", rng, wrong_types=True)
+        true = streets.street(int(rng.integers(15, 91)), number)
+        model = streets.misrecorded(true, rng).write(folder / f"{number}.dss")
         meters = folder / f"{number}.csv"
-        pie.simulate(truth, 960, seed=number, field=True).to_csv(
+        simulated(true, 960, seed=number, habits=["real-errors"]).to_csv(
             meters, index=False, float_format="%.4f"
         )
         manifest.append({"name": f"feeder{number}", "network": str(model), "meters": str(meters)})

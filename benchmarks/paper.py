@@ -16,8 +16,8 @@ from pp_impedance_est.problem.options import Options
 from pp_impedance_est.problem.problem import Problem
 
 from . import feeders
+from .runs import Row
 
-METHODS = ("lle", "transposed", "untransposed", "diagonal")
 STEPS = (10, 20, 50, 100, 200)
 
 
@@ -31,9 +31,9 @@ def _errors(result: pie.Result) -> str:
     return "{v_max_volt:.2f} / {r_median_percent:.1f} / {x_median_percent:.1f}".format(**after)
 
 
-def rows(folder: Path, cap_s: float, methods: tuple[str, ...]) -> Iterator[feeders.Row]:
+def rows(folder: Path, cap_s: float, methods: tuple[str, ...]) -> Iterator[Row]:
     transposed = feeders.european(folder / "transposed.dss")
-    for method in methods or METHODS:
+    for method in methods:
         truth = transposed
         if method == "untransposed":
             truth = feeders.untransposed(transposed, folder / "untransposed.dss")

@@ -15,6 +15,7 @@ from ..adapters.models import Model, load_model
 from ..adapters.opendss.flow import Flow
 from ..errors import ConvergenceError, InputError, some
 from ..network.circuit import Port
+from ..network.tables import Customer
 from ..progress import bar
 from ..tables.storage import as_csv
 from . import appliances, meter_errors, profiles, surroundings
@@ -41,7 +42,7 @@ class _Bench:
     progress: bool
 
     @property
-    def customers(self) -> list[Any]:
+    def customers(self) -> list[Customer]:
         return [channel.customer for channel in self.channels if channel.customer]
 
     @property

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..network.areas import split
 from ..network.circuit import Port
-from ..network.tables import Network
+from ..network.tables import NEUTRAL, Network
 from .appliances import MINUTES_PER_DAY, load_va
 from .channels import supply_terminals
 from .profiles import terminal_rating_w, wander
@@ -65,7 +65,7 @@ def hidden_loads(network: Network, rng: np.random.Generator) -> Loads:
     for customer in chosen:
         terminal = customer.terminals[rng.integers(len(customer.terminals))]
         bus = other_end.get(customer.bus, customer.bus)
-        reached = {p for p in terminal if p < 3} <= phases.get(bus, set())
+        reached = set(terminal) - {NEUTRAL} <= phases.get(bus, set())
         loads.append(((bus if reached else customer.bus, terminal), terminal_rating_w(customer)))
     return loads
 
