@@ -18,7 +18,9 @@ from ..words.context import Context
 from ..words.headers import Role
 from ..words.vocabulary import clean
 from .decoding import to_utf8
+from .foreign import refuse_foreign
 from .heading import TOP_ROWS, Heading, find_heading, no_heading
+from .nem12 import is_nem12, read_nem12
 from .table import NoReadings, Table
 
 SEPARATORS = ",;\t|"
@@ -28,11 +30,14 @@ _LINE = re.compile(rb"[^\r\n]*(?:\r*\n|\r)|[^\r\n]+")
 
 def read_delimited(data: bytes, origin: str, titles: tuple[str, ...], context: Context) -> Table:
     data, guessed_encoding = to_utf8(data, origin, context)
+    refuse_foreign(data, origin)
+    if is_nem12(data):
+        return read_nem12(data, origin, context)
+    _check_width(data, origin)
     lines = [line[0] for line in islice(_LINE.finditer(data, 0, _TOP_BYTES), TOP_ROWS)]
     if not any(line.strip() for line in lines):
         raise NoReadings(f"{origin}: the file is empty. Export it again.")
     separator, heading, top, ends = _dialect(lines, origin, context)
-    limits.check_size(origin, len(heading.headers), limits.MAX_COLUMNS, "columns")
 
     skipped = ends[heading.first_data_row - 1]
     body = pa.py_buffer(data)[sum(map(len, lines[:skipped])) :]
@@ -55,12 +60,21 @@ def read_delimited(data: bytes, origin: str, titles: tuple[str, ...], context: C
     return table
 
 
+def _check_width(data: bytes, origin: str) -> None:
+    """Counting separators is quick, where understanding that many headers takes a minute."""
+    for line in islice(_LINE.finditer(data), TOP_ROWS):
+        if line.start() > _TOP_BYTES:
+            break
+        width = 1 + max(data.count(mark, *line.span()) for mark in SEPARATORS.encode())
+        limits.check_size(origin, width, limits.MAX_COLUMNS, "columns")
+
+
 def _dialect(
     lines: list[bytes], origin: str, context: Context
 ) -> tuple[str, Heading, list[list[str]], list[int]]:
     """The separator that gives the best header, the top rows, and the line on which each ends."""
     texts = [line.decode(errors="replace").rstrip("\r\n") + "\n" for line in lines]
-    found = []
+    found, tops = [], [[[clean(text)] for text in texts]]
     for separator in SEPARATORS:
         if not any(separator in text for text in texts):
             continue
@@ -74,10 +88,11 @@ def _dialect(
             pass  # an overlong field; the rows so far may still hold the header
         if top and top[0]:
             top[0][0] = top[0][0].removeprefix("# ")
+        tops.append(top)
         if heading := find_heading(top, context):
             found.append((separator, heading, top, ends))
     if not found:
-        raise no_heading(origin)
+        raise no_heading(origin, max(tops, key=lambda top: sum(map(len, top))))
     return max(found, key=lambda candidate: candidate[1].score)
 
 

@@ -24,11 +24,13 @@ class Heading(NamedTuple):
     score: tuple[bool, int]  # to choose between readings of the same lines
 
 
-def no_heading(origin: str) -> NoReadings:
-    return NoReadings(
+def no_heading(origin: str, top: Rows) -> NoReadings:
+    other = NoReadings(
         f"{origin}: found no header with rows of times below it. Readings need a header such as "
         "time,meter,phase,p_kw,q_kvar,v_volt; name another time column with --column 'HEADER=time'."
     )
+    other.top = top
+    return other
 
 
 def find_heading(rows: Rows, context: Context) -> Heading | None:

@@ -26,6 +26,7 @@ from .workbook import read_workbook
 TABLE_SUFFIXES = {".csv", ".tsv", ".txt", ".dat", ".parquet", ".pq"}
 TABLE_SUFFIXES |= {".xlsx", ".xlsm", ".xlsb", ".xls", ".ods"}
 SUFFIXES = TABLE_SUFFIXES | {".gz", ".bz2", ".xz", ".zst", ".zip"}
+SUFFIXES |= {".nem12", ".xml", ".edi"}
 
 _UNPACKERS: dict[bytes, Callable[[Any], Any]] = {
     b"\x1f\x8b": gzip.open,
@@ -129,6 +130,7 @@ def _read_bytes(
         try:
             yield read_delimited(held.pop(), origin, titles, context)
         except NoReadings as other:
+            other.name = name.name
             yield other
 
 
@@ -171,6 +173,7 @@ def _read_parquet(data: bytes, origin: str, titles: tuple[str, ...]) -> Table:
 
     try:
         file = parquet.ParquetFile(pa.BufferReader(data))
+        limits.check_size(origin, file.metadata.num_columns, limits.MAX_COLUMNS, "columns")
         size = file.metadata.num_rows * file.metadata.num_columns
         limits.check_size(origin, size, limits.MAX_TABLE_CELLS, "cells")
         # Through pandas, which restores an index and column levels; whole numbers stay whole.

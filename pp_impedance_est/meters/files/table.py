@@ -11,12 +11,15 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ...errors import InputError
-from ..words.headers import join_parts
+from ..words.headers import Meaning, join_parts
 from ..words.vocabulary import clean
 
 
 class NoReadings(InputError):
     """A file or sheet that holds something else, which is a fault only if all of them do."""
+
+    name = ""  # of the file or sheet
+    top: Sequence[Sequence[str]] = ()  # its first rows
 
 
 @dataclass
@@ -30,6 +33,8 @@ class Table:
     separator: str | None = None
     typed: dict[int, np.ndarray] = field(default_factory=dict)  # text that was a number cell
     guessed_encoding: str | None = None
+    # By register and unit, where the file's format lays down what they mean.
+    registers: dict[tuple[str, str], Meaning | None] = field(default_factory=dict)
 
     def place(self, column: int, at: np.ndarray | None = None) -> str:
         """Where a column is, or the first of its cells `at`."""

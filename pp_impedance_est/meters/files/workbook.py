@@ -5,6 +5,7 @@ from __future__ import annotations
 import datetime as dt
 import io
 import re
+import shlex
 import zipfile
 from collections.abc import Iterator
 from typing import Any
@@ -44,7 +45,7 @@ def read_sheets(data: bytes, origin: str, only: str | None = None) -> Iterator[t
         if not names:
             raise InputError(
                 f"{origin}: has no {'visible sheet' if only is None else f'sheet {only!r}'}. "
-                f"Give --sheet one of {some(book.sheet_names, 20)}."
+                f"Give --sheet one of {some(list(map(shlex.quote, book.sheet_names)), 20)}."
             )
         for name in names:
             sheet = book.get_sheet_by_name(name)
@@ -70,7 +71,9 @@ def read_workbook(
         place = f"{origin}, sheet {name!r}"
         if heading is None:
             if cells or len(sheets) == 1:
-                yield no_heading(place)
+                other = no_heading(place, top)
+                other.name = name
+                yield other
             continue
         start = heading.first_data_row
         # Of several sheets each names its meter; a single sheet is named by its file.

@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from ...errors import InputError
 from ..words.context import Context
+from ..words.hints import column_option, name_of
 from .series import Series
 
 Values = dict[str, np.ndarray]  # by kind
@@ -51,7 +54,7 @@ def _apparent(
     if not labels or any(sources[label, "v"].quantity.unit == "pu" for label in labels):
         raise InputError(
             f"{current.place}: the current of meter {current.label} gives no power without the "
-            f"volts of that phase. Add them, or give --column '{current.header}=ignore'."
+            f"volts of that phase. Add them, or give {column_option(current.header, 'ignore')}."
         )
     v_volt = np.mean([meter[label]["v"] for label in labels], axis=0)
     if labels != [phase]:
@@ -77,14 +80,16 @@ def _unit_power(
             return _from_factor(own[kind], sources[kind], p_w, context)
     if "angle_i" in own:
         one = sources["angle_i"]
-        unit = one.quantity.unit or "deg"
-        name = unit + (f"_{one.quantity.phase}" if one.quantity.phase else "")
         raise InputError(
             f"{one.place}: without a voltage angle, the sign of this angle is not known. Give "
-            f"--column '{one.header}=lag_{name}' if it is positive for an inductive load, or "
-            f"'{one.header}=lead_{name}' if it is negative."
+            f"{_as_kind(one, 'lag')} if it is positive for an inductive load, or "
+            f"{_as_kind(one, 'lead')} if it is negative."
         )
     return None
+
+
+def _as_kind(one: Series, kind: str) -> str:
+    return column_option(one.header, name_of(replace(one.quantity, kind=kind)))
 
 
 def _check_reference(one: Series, turn: np.ndarray, context: Context) -> None:
@@ -96,7 +101,7 @@ def _check_reference(one: Series, turn: np.ndarray, context: Context) -> None:
         raise InputError(
             f"{one.place}: the angles seem to be counted from phase a. Give each current's angle "
             "to its own voltage, or add the voltage angles; if they are right as they are, give "
-            f"--column '{one.header}=lag_{one.quantity.unit or 'deg'}'."
+            f"{_as_kind(one, 'lag')}."
         )
 
 
@@ -111,10 +116,9 @@ def _from_factor(
     kind, negative = one.quantity.kind, factor < 0
     if kind == "pf" and negative.any():
         if p_w is None:
-            phase = f"_{one.quantity.phase}" if one.quantity.phase else ""
             raise InputError(
                 f"{one.place}: a negative power factor may mean export or a leading current. Give "
-                f"--column '{one.header}=pf_export{phase}' or '{one.header}=pf_leading{phase}'."
+                f"{_as_kind(one, 'pf_export')} or {_as_kind(one, 'pf_leading')}."
             )
         kind = "pf_leading" if (negative & (p_w > 0)).any() else "pf_export"
     cos = np.minimum(np.abs(factor), 1)

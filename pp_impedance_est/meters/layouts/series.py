@@ -14,6 +14,7 @@ from ...errors import InputError
 from ..files.table import Table
 from ..words.context import Context
 from ..words.headers import Quantity, Role, is_description, understand
+from ..words.hints import column_option
 from ..words.vocabulary import SUMMARY, fold, phase_label
 from .layout import Layout
 from .numerals import decimal_mark, read_numbers
@@ -177,7 +178,7 @@ def _labels(
         if (at := np.flatnonzero(unknown[codes] & ~skip)).size:
             context.faults.append(
                 f"{table.place(column, at)}: {texts[codes[at[0]]][:60]!r} is not a direction. "
-                f"Write import or export, or give --column '{table.headers[column]}=ignore'."
+                f"Write import or export, or give {column_option(table.headers[column], 'ignore')}."
             )
     code_of = {text: code for code, text in enumerate(dict.fromkeys(texts))}
     return np.array([code_of[text] for text in texts], np.int32)[codes], list(code_of)
@@ -221,7 +222,8 @@ def _described(
     """The quantity that the register and unit of a row name."""
     name = _register(header, label)
     mapped = context.mapped(label.get("register") or label.get("unit", ""))
-    meaning = mapped or understand(name)
+    laid_down = label.get("register", ""), label.get("unit", "")
+    meaning = mapped or table.registers.get(laid_down, understand(name))
     if isinstance(meaning, Quantity) and (not meaning.meter or "meter" not in label):
         if meaning.kind == "i" and meaning.bare == "a" and "phase" in label:
             return replace(meaning, phase=None)

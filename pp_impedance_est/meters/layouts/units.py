@@ -7,6 +7,7 @@ from dataclasses import replace
 from ...errors import InputError
 from ..words.context import Context
 from ..words.headers import Quantity
+from ..words.hints import column_option, name_of
 from ..words.vocabulary import KIND_NAMES, UNITS
 
 
@@ -16,9 +17,10 @@ def to_si(
     """The quantity with its unit and form settled, and the factor that makes it SI."""
     unit, form, kind = quantity.unit or cell_unit or None, quantity.form, quantity.kind
     if cell_unit and (cell_unit != unit or UNITS[cell_unit].kind not in (kind, "lag")):
+        stated = replace(quantity, kind=UNITS[cell_unit].kind, unit=cell_unit)
         raise InputError(
             f"{place}: the cells are in {cell_unit}, against the header. "
-            f"Say what they are with --column '{header}=NAME'."
+            f"If they are right, give {column_option(header, name_of(stated))}."
         )
     if kind == "v":
         unit = context.voltage_unit or unit
@@ -27,11 +29,13 @@ def to_si(
             energy = form if form in ("interval", "counter") else "energy"
             form = energy if UNITS[unit].energy else "power"
         if form is None and quantity.direction:
-            stem = "import" if quantity.direction > 0 else "export"
-            name = f"{stem}_{'kvar' if kind == 'q' else 'kw'}"
+            power, energy = (
+                column_option(header, name_of(replace(quantity, unit=guess)))
+                for guess in ("kw", "kwh")
+            )
             raise InputError(
                 f"{place}: may be power or energy, and has no unit. "
-                f"Give --column '{header}={name}' or '{header}={name}h', with its true unit."
+                f"Give {power} or {energy}, with its true unit."
             )
         unit, form = context.power_unit or unit, form or "power"
         if unit is None:

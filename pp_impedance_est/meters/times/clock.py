@@ -34,12 +34,34 @@ def unify_zones(series: list[Series], context: Context) -> dt.tzinfo | None:
         return context.zone
     # Zone rules are slow to apply, and most series share their times.
     shown = np.unique(np.concatenate([np.unique(one.times_ns) for one in _distinct(local)]))
-    summer, winter = (_to_utc(shown, context.zone, is_dst) for is_dst in (True, False))
-    early, late = np.minimum(summer, winter), np.maximum(summer, winter)
+    early, late = _both_passes(shown, context.zone)
+    if (early != late).any():
+        # An interval that ends as the clock is put back may bear the time just reached, 03:00,
+        # in place of the new one, 02:00. Then it is 03:00 that comes twice.
+        just_before = _both_passes(shown - SECOND_NS, context.zone)
+        valid = just_before[0] != NO_TIME
+        old_early, old_late = (
+            np.where(valid, own + SECOND_NS, usual)
+            for own, usual in zip(just_before, (early, late), strict=True)
+        )
+        twice, old_twice = early != late, old_early != old_late
+        if _repeats(local, shown[old_twice & ~twice]) > _repeats(local, shown[twice & ~old_twice]):
+            early, late = old_early, old_late
     for one in local:
         at = np.searchsorted(shown, one.times_ns)
         _localise(one, early[at], late[at], context)
     return context.zone
+
+
+def _both_passes(shown_ns: np.ndarray, zone: dt.tzinfo) -> tuple[np.ndarray, np.ndarray]:
+    """The first and last instant at which the clock shows each time."""
+    summer, winter = (_to_utc(shown_ns, zone, is_dst) for is_dst in (True, False))
+    return np.minimum(summer, winter), np.maximum(summer, winter)
+
+
+def _repeats(series: list[Series], shown_ns: np.ndarray) -> int:
+    """How often a register has one of these times twice."""
+    return sum(int((one.times_ns == ns).sum() == 2) for one in series for ns in shown_ns)
 
 
 def _distinct(series: list[Series]) -> list[Series]:

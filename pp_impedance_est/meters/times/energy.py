@@ -9,6 +9,7 @@ import numpy as np
 from ..layouts.series import Series
 from ..words.context import Context
 from ..words.dates import HOUR_NS
+from ..words.hints import column_option, name_of
 from .intervals import JITTER
 
 _ENOUGH_CHANGES = 8
@@ -33,15 +34,14 @@ def settle_energy_forms(series: list[Series], context: Context) -> None:
         elif verdict == "constant" and not any(one.values.any() for one in same):
             verdict = "interval"
         if verdict not in ("counter", "interval"):
-            direction = {1: "import_", -1: "export_", 0: ""}[quantity.direction]
             unit = (quantity.unit or "").removesuffix("h") + "h"
-            if quantity.kind == "q":
-                unit = unit.replace("w", "var")
-            phase = f"_{quantity.phase}" if quantity.phase else ""
-            name = f"{quantity.meter} {direction}{unit}{phase}".strip()
+            counter, interval = (
+                column_option(header, name_of(replace(quantity, unit=unit), form))
+                for form in ("counter", "interval")
+            )
             context.faults.append(
                 f"{same[0].place}: the values may be a running counter or the energy of each "
-                f"interval. Give --column '{header}={name}_counter' or '{header}={name}_interval'."
+                f"interval. Give {counter} or {interval}."
             )
             continue
         for one in same:

@@ -12,6 +12,7 @@ from contextlib import contextmanager
 from ...errors import InputError, some
 from ..format import MeterFormat
 from .headers import Meaning, understand
+from .hints import column_option
 from .vocabulary import clean
 
 _CHOICES = {
@@ -130,8 +131,9 @@ class Context:
                 columns[_key(header)] = meaning
             else:
                 self.faults.append(
-                    f"--column '{header}={name}': {name!r} is not a known name. Give one such "
-                    "as time, meter, phase, p_kw, q_kvar, v_volt, import_kwh or ignore."
+                    f"{column_option(str(header), str(name))}: {name!r} is not a known name. "
+                    "Give one such as time, meter, phase, p_kw, q_kvar, v_volt, import_kwh, "
+                    "multiplier or ignore."
                 )
         return columns
 
