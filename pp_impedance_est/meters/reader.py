@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -11,6 +12,8 @@ import pandas as pd
 import pyarrow as pa
 
 from ..errors import InputError
+from .account import judge_spare, judge_unused, name_unneeded
+from .files.foreign import ForeignFormat
 from .files.names import load_names, model_names
 from .files.paths import read_path
 from .files.table import NoReadings, Table, from_frame
@@ -19,6 +22,7 @@ from .layouts import timeseries
 from .layouts.layout import Layout, find_layout
 from .layouts.registers import choose_registers
 from .layouts.series import Series, read_series
+from .layouts.titles import record_other
 from .readings import Readings
 from .times.align import align
 from .times.channels import settle_voltage_units, to_readings
@@ -26,6 +30,9 @@ from .times.clock import unify_zones
 from .times.duplicates import merge_duplicates
 from .times.energy import settle_energy_forms
 from .words.context import Context, Undecided
+from .words.hints import column_option, quoted
+from .words.shared import unknown_words
+from .words.vocabulary import UNITS
 
 Source: TypeAlias = str | os.PathLike[str] | pd.DataFrame | Mapping[Any, Any]
 
@@ -50,20 +57,34 @@ def read_readings(source: Source, meter_format: MeterFormat | None = None) -> Re
         names = load_names(context)
     context.stop_on_faults()
 
-    series = _read_all(source, context)
+    series, others = _read_all(source, context)
     pa.default_memory_pool().release_unused()
-    _check_complete(series, origin, context)
-    renamed = model_names((one.meter for one in series), names, context)
+    meters = dict.fromkeys(one.meter for one in series)
+    for other in others:
+        record_other(other, meters, context)
+    _check_complete(series, others, origin, context)
+    judge_unused(series, context)
+    renamed = model_names(meters, names, context)
+    words = unknown_words({one.meter: one.quantity for one in series if one.quantity.meter})
     for one in series:
         one.meter = renamed[one.meter]
     settle_voltage_units(series, context)
     zone = None
+    spare: list[Series] = []
     with context.collecting():
         zone = unify_zones(series, context)
-        series = choose_registers(merge_duplicates(series, zone, context), context)
+        series, spare = choose_registers(merge_duplicates(series, zone, context))
+        judge_spare(series, spare, context)
         settle_energy_forms(series, context)
     context.stop_on_faults()
-    return to_readings(align(series, context), zone, origin, context)
+    readings = to_readings(align(series, context), zone, origin, context)
+    name_unneeded(series, spare, context)
+    return replace(
+        readings,
+        warnings=tuple(dict.fromkeys(context.warnings)),
+        doubts=tuple(context.doubts),
+        unknown_words=words,
+    )
 
 
 def _origin(source: object) -> str:
@@ -80,11 +101,17 @@ def _origin(source: object) -> str:
     )
 
 
-def _read_all(source: Source, context: Context) -> list[Series]:
+def _read_all(source: Source, context: Context) -> tuple[list[Series], list[NoReadings]]:
+    """The series of all tables, and the files and sheets that hold none."""
     series: list[Series] = []
-    undecided = []
-    for table, layout in _tables(source, context):
+    undecided, others, any_table = [], [], False
+    for found in _tables(source, context):
+        if isinstance(found, NoReadings):
+            others.append(found)
+            continue
+        any_table = True
         with context.collecting():
+            table, layout = found[0], found[1] or find_layout(found[0], context)
             try:
                 series += read_series(table, layout, context)
             except Undecided:
@@ -92,48 +119,53 @@ def _read_all(source: Source, context: Context) -> list[Series]:
     for table, layout in undecided:
         with context.collecting():
             series += read_series(table, layout, context)
-    return series
+    if not any_table:
+        context.faults.extend(map(str, others))
+    return series, others
 
 
-def _tables(source: Source, context: Context) -> Iterator[tuple[Table, Layout]]:
+def _tables(source: Source, context: Context) -> Iterator[tuple[Table, Layout | None] | NoReadings]:
     if isinstance(source, pd.DataFrame):
-        found: Iterable[Table | NoReadings] = [from_frame(source, _origin(source))]
+        yield from_frame(source, _origin(source)), None
     elif isinstance(source, Mapping):
         yield from timeseries.read_time_series(source, context)
-        return
     else:
-        found = read_path(Path(os.path.expanduser(source)), context)
-    others, any_table = [], False
-    for table in found:
-        if isinstance(table, NoReadings):
-            others.append(str(table))
-            continue
-        any_table = True
-        with context.collecting():
-            yield table, find_layout(table, context)
-    if not any_table:
-        context.faults.extend(others)
-    for other in others:
-        context.note("Passed over, since no readings were found there", other.split(": ")[0])
+        for found in read_path(Path(os.path.expanduser(source)), context):
+            yield found if isinstance(found, NoReadings) else (found, None)
 
 
-def _check_complete(series: list[Series], origin: str, context: Context) -> None:
-    """A misspelt option, or a column that may hold what the readings lack, is a fault."""
+def _check_complete(
+    series: list[Series], others: list[NoReadings], origin: str, context: Context
+) -> None:
+    """A misspelt option, or unused numbers that may be what the readings lack, are a fault."""
     if series or not context.faults:
         context.faults.extend(
-            f"--column {header!r}: {origin} has no such header or register. Check its spelling."
+            f"--column {quoted(header)}: {origin} has no such header or register. "
+            "Check its spelling."
             for header in context.unseen_columns()
         )
     if context.faults:
         return
     kinds = {one.quantity.kind for one in series}
+    unused = context.unused.values()
     for what, name, enough in (("voltage", "v_volt", {"v"}), ("power", "p_kw", {"p", "i", "s"})):
-        if not kinds & enough and context.unread_numbers:
-            context.faults.extend(
-                f"{place}: is not understood, and no {what} was found. "
-                f"Give --column 'HEADER={name}' or another name, or 'HEADER=ignore'."
-                for place in context.unread_numbers
-            )
+        if kinds & enough:
+            continue
+        context.faults.extend(
+            f"{one.place}: is not understood, and no {what} was found. Give "
+            f"{column_option(one.name, name)} or another name, or "
+            f"{column_option(one.name, 'ignore')}."
+            for one in unused
+            if one.may_be_reading and (not one.unit or UNITS[one.unit].kind in enough)
+        )
+        context.faults.extend(
+            f"{one.place}: minima and maxima cannot stand in for means, and no mean {what} was "
+            "found. Export means or instantaneous values."
+            for one in unused
+            if one.extreme == name[0] or one.extreme == "any"
+        )
+        context.faults.extend(str(other) for other in others if isinstance(other, ForeignFormat))
+        if context.faults:
             return
     if not series:
         context.faults.append(f"{origin}: holds no readings. Check the export.")

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
@@ -29,5 +30,7 @@ class Readings:
     notes: tuple[str, ...] = ()  # what was assumed or converted while reading
     warnings: tuple[str, ...] = ()  # numbers in the file that were not used
     doubts: tuple[str, ...] = ()  # those among them that could change the powers
+    # By meter: the fault to report if it is not in the model, and the word is then to blame.
+    unknown_words: Mapping[str, str] = field(default_factory=dict)
     set_points: frozenset[str] = frozenset()  # meters whose powers lack the model's `scaling`
     already_scaled: frozenset[tuple[str, str]] = frozenset()  # but for these: (meter, "p" or "q")

@@ -164,7 +164,7 @@ def test_register_per_row(read):
     )
     assert channels(got) == [("m", "a")]
     assert_allclose([got.p_w, got.q_var, got.v_volt], [[[1500]], [[300]], [[231]]])
-    assert "14.7.0" in " ".join(got.notes)
+    assert "14.7.0" in " ".join(got.warnings)
 
 
 def test_one_register_in_two_units(read):
@@ -377,12 +377,6 @@ def test_unsigned_currents_do_not_replace_a_measured_export(read):
     assert_allclose(got.p_w, [[200, 400, 600]])
     got = read(header, "m,-1.2,1,200,200,200,1,2,3")
     assert_allclose(got.p_w, [[-1200, NAN, NAN, NAN]])
-
-
-def test_multiplier_is_not_passed_over(read):
-    assert read("meter,p_kw,v_volt,Multiplier", "m,2,230,1").p_w[0, 0] == 2000
-    with pytest.raises(InputError, match="--column 'Multiplier=ignore'"):
-        read("meter,p_kw,v_volt,Multiplier", "m,2,230,40")
 
 
 def test_rows_of_the_neutral(read):

@@ -195,3 +195,17 @@ def test_numbered_steps_give_no_length_for_energy():
     assert_allclose(read(table(range(4))).p_w[:, 0], [0, 1000, 2000, 3000])
     with pytest.raises(InputError, match="numbered"):
         read(table(range(4)), columns={"p_kw": "kwh_interval"})
+
+
+@pytest.mark.parametrize("day", ["2024-03-31", "2024-10-27"])
+@pytest.mark.parametrize("minutes", [15, 60])
+@pytest.mark.parametrize("clock", ["at the start", "at the end"])
+def test_interval_ends_through_clock_changes(day, minutes, clock):
+    starts = pd.date_range(day, periods=24, freq=f"{minutes}min", tz=BRUSSELS)
+    step = pd.Timedelta(minutes=minutes)
+    ends = starts.tz_localize(None) + step
+    if clock == "at the end":
+        ends = (starts + step).tz_localize(None)
+    got = read(table(ends).rename(columns={"time": "interval_end"}), timezone=BRUSSELS)
+    assert list(got.times) == list(starts + step)
+    assert_allclose(got.p_w[:, 0], 1000 * np.arange(24))

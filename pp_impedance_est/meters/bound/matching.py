@@ -11,6 +11,7 @@ import numpy as np
 
 from ...errors import FAULTS_SHOWN, InputError, some
 from ...network.tables import Network
+from ..account import IDLE_SHARE
 from ..readings import Readings
 from ..words.vocabulary import clean
 
@@ -37,8 +38,11 @@ def match(network: Network, readings: Readings, skip_unknown: bool) -> tuple[Mat
                 f"meters {readings.meters[rival]!r} and {meter!r} name the same element. Keep one."
             )
     unknown = [meter for meter, keys in keys_of.items() if not keys]
-    for count, meter in enumerate(() if skip_unknown else unknown):
-        faults[meter] = (
+    for count, meter in enumerate(unknown):
+        word_fault = readings.unknown_words.get(meter)
+        if skip_unknown and not (word_fault and _completes_another(meter, readings, keys_of)):
+            continue
+        faults[word_fault or meter] = word_fault or (
             f"meter {meter!r} is not in service in the model"
             + (_suggestion(network, meter) if count < FAULTS_SHOWN else "")
             + ". Correct it, map it with --names, or give --skip-unknown-meters."
@@ -128,6 +132,16 @@ def _by_bus_name(network: Network, readings: Readings, aliases: Keys, keys_of: K
     if any(_plain(meter).isdigit() and meter not in found for meter in unknown):
         return {meter: keys for meter, keys in found.items() if not _plain(meter).isdigit()}
     return found
+
+
+def _completes_another(meter: str, readings: Readings, keys_of: Keys) -> bool:
+    """Whether "house3 Lieferung" runs while house3 reads zero, so that it cannot be skipped."""
+    own = np.nan_to_num(np.abs(readings.p_w[:, readings.meters.index(meter)]))
+    return any(
+        own[readings.p_w[:, channel] == 0].sum() > IDLE_SHARE * own.sum()
+        for channel, other in enumerate(readings.meters)
+        if keys_of[other] and (meter.startswith(other) or meter.endswith(other))
+    )
 
 
 def _suggestion(network: Network, meter: str) -> str:

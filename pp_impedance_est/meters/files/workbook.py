@@ -17,14 +17,17 @@ from ...errors import InputError, some
 from ..words import limits
 from ..words.context import Context
 from ..words.headers import Quantity, Role
+from ..words.unused import Unused
 from .heading import TOP_ROWS, find_heading, no_heading
 from .table import NoReadings, Table, cell_text, from_cells
 
 Cells = list[list[Any]]
 
 
-def read_sheets(data: bytes, origin: str, only: str | None = None) -> Iterator[tuple[str, Cells]]:
-    """The name and cells of each visible sheet, or of the one asked for."""
+def read_sheets(
+    data: bytes, origin: str, only: str | None = None, hidden: list[str] | None = None
+) -> Iterator[tuple[str, Cells]]:
+    """The name and cells of each visible sheet, or of the one asked for. Others go to `hidden`."""
     import python_calamine as calamine
 
     try:
@@ -42,6 +45,12 @@ def read_sheets(data: bytes, origin: str, only: str | None = None) -> Iterator[t
                 else sheet.name.strip().casefold() == str(only).strip().casefold()
             )
         ]
+        if hidden is not None and only is None:
+            hidden.extend(
+                sheet.name
+                for sheet in book.sheets_metadata
+                if sheet.typ == calamine.SheetTypeEnum.WorkSheet and sheet.name not in names
+            )
         if not names:
             raise InputError(
                 f"{origin}: has no {'visible sheet' if only is None else f'sheet {only!r}'}. "
@@ -63,7 +72,11 @@ def read_sheets(data: bytes, origin: str, only: str | None = None) -> Iterator[t
 def read_workbook(
     data: bytes, origin: str, titles: tuple[str, ...], context: Context
 ) -> Iterator[Table | NoReadings]:
-    sheets = list(read_sheets(data, origin, context.options.sheet))
+    hidden: list[str] = []
+    sheets = list(read_sheets(data, origin, context.options.sheet, hidden))
+    for name in hidden:
+        if not context.mapped(name):
+            context.record(Unused("sheet", name, reason="it is hidden (see --sheet)"), origin)
     tops = [[[cell_text(c) for c in row] for row in cells[:TOP_ROWS]] for _, cells in sheets]
     headings = [find_heading(top, context) for top in tops]
     several = context.options.sheet is not None or sum(map(bool, headings)) > 1

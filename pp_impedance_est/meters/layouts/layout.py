@@ -3,15 +3,25 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 
 from ...errors import InputError, some
 from ..files.table import Table
 from ..words.context import Context
 from ..words.dates import looks_like_time
-from ..words.headers import Meaning, Quantity, Role, as_quantity, is_description, understand
+from ..words.headers import (
+    Meaning,
+    Quantity,
+    Role,
+    as_quantity,
+    is_description,
+    said_in,
+    understand,
+)
+from ..words.hints import column_option, name_of
 from ..words.vocabulary import KIND_NAMES, clean, phase_label
+from .factors import FACTOR_ROLES
 from .numerals import holds_numbers
 
 _PERIOD = r"20\d\d[-_][01]\d(?:[-_][0-3]\d)?"  # in a file's name
@@ -25,9 +35,13 @@ class Layout:
     labels: dict[str, int] = field(default_factory=dict)  # by the name of their role
     values: dict[int, Quantity | None] = field(default_factory=dict)  # None: the rows say what
     meter: str = ""  # for values that name no meter themselves
+    meter_line: Sequence[str] | None = None  # the title line that names it
+    factors: dict[int, Role] = field(default_factory=dict)
+    unread: dict[int, Meaning | None] = field(default_factory=dict)
 
 
 def find_layout(table: Table, context: Context) -> Layout:
+    context.map_words(table.headers)
     meanings: dict[int, Meaning | None] = {
         k: _meaning(table, k, context)
         for k, header in enumerate(table.headers)
@@ -48,7 +62,9 @@ def find_layout(table: Table, context: Context) -> Layout:
     if None not in layout.values.values():
         _drop_spare_labels(layout)
     _settle_quadrants(table, layout, context)
-    _refuse_multipliers(table, meanings, context)
+    layout.factors = {
+        k: m for k, m in meanings.items() if isinstance(m, Role) and m.name in FACTOR_ROLES
+    }
     if "meter" in layout.labels:
         _refuse_unknown_words(table, layout, context)
     else:
@@ -56,14 +72,13 @@ def find_layout(table: Table, context: Context) -> Layout:
     _settle_amperes(layout)
     layout.meter = layout.meter or _own_meter(table, layout, context)
 
-    used = {*layout.times, *layout.labels.values(), *layout.values}
-    unused = [k for k in meanings if k not in used and not context.mapped(table.headers[k])]
-    for k in unused:
-        if header := table.headers[k]:
-            context.note("Columns that were not read (see --column)", repr(header))
-            if meanings[k] is None and holds_numbers(table, k):
-                context.unread_numbers.append(table.place(k))
-    if not layout.values:
+    used = {*layout.times, *layout.labels.values(), *layout.values, *layout.factors}
+    layout.unread = {
+        k: meaning
+        for k, meaning in meanings.items()
+        if k not in used and not context.mapped(table.headers[k])
+    }
+    if not layout.values and Role("extreme") not in layout.unread.values():
         raise InputError(
             f"{table.origin}: no power or voltage among the columns "
             f"{some([repr(header) for header in table.headers], 12)}. Name them with --column, "
@@ -122,7 +137,8 @@ def _label_column(
         if not table.columns[first].equals(table.columns[second]):
             context.faults.append(
                 f"{table.place(first)} and {table.headers[second]!r} may both be the {name}. "
-                f"Choose with --column 'HEADER={name}'."
+                f"Choose with {column_option(table.headers[first], name)} or "
+                f"{column_option(table.headers[second], name)}."
             )
     return ranked[0][1] if ranked else None
 
@@ -137,6 +153,9 @@ def _apply_title(
     """In a file or sheet named after a quantity, the columns are meters, phases or "value"."""
     for title in table.titles:
         quantity = context.meaning(title)
+        if understand(title) == Role("extreme") and not isinstance(quantity, Quantity):
+            # read as its quantity, for `read_series` to set aside
+            quantity = Quantity("".join(said_in(title).get("kind", ["p"])[:1]), form="power")
         # A direction alone says nothing: "export.csv".
         if isinstance(quantity, Quantity) and (
             quantity.unit or quantity.form or not quantity.direction
@@ -205,20 +224,6 @@ def _settle_quadrants(table: Table, layout: Layout, context: Context) -> None:
             layout.values[k] = replace(rest, direction=direction, part=f"q{number}{rest.part}")
 
 
-def _refuse_multipliers(
-    table: Table, meanings: dict[int, Meaning | None], context: Context
-) -> None:
-    """An export does not say whether its ratios have been applied, or to which registers."""
-    for k, meaning in meanings.items():
-        if not isinstance(meaning, Role) or meaning.name != "multiplier":
-            continue
-        if not all(re.fullmatch(r"|1([.,]0*)?", text) for text in table.texts(k)[1]):
-            context.faults.append(
-                f"{table.place(k)}: multipliers are not applied. If the values include them, give "
-                f"--column '{table.headers[k]}=ignore'; otherwise export the primary values."
-            )
-
-
 def _stems(names: Iterable[str]) -> set[str]:
     """The L of L4, and nothing of 4."""
     return {match[1] for name in names if (match := re.fullmatch(r"([A-Za-z]*)\d+", name))}
@@ -265,10 +270,17 @@ def _refuse_unknown_words(table: Table, layout: Layout, context: Context) -> Non
             del layout.values[k]
             continue
         header = table.headers[k]
-        known = " ".join(header.replace(value.meter, "").split()).strip("_-. ")
+        plain = replace(value, meter="")
+        if value.kind in ("p", "q") and not value.direction:
+            remedies = [
+                f"{column_option(header, name_of(replace(plain, direction=direction)))} for {what}"
+                for direction, what in ((0, "net power or import"), (-1, "export"))
+            ]
+        else:
+            remedies = [f"{column_option(header, name_of(plain))} if it holds no minima or maxima"]
         context.faults.append(
             f"{table.place(k)}: looks like {KIND_NAMES[value.kind]}, but {value.meter!r} is not "
-            f"understood. Give --column '{header}={known}' or --column '{header}=ignore'."
+            f"understood. Give {', '.join(remedies)}, or {column_option(header, 'ignore')}."
         )
 
 
@@ -283,9 +295,10 @@ def _own_meter(table: Table, layout: Layout, context: Context) -> str:
             cells = [clean(part) for part in re.split("[:=]", cells[0], maxsplit=1)]
         role = context.meaning(cells[0].strip("#: ")) if len(cells) == 2 and cells[1] else None
         if isinstance(role, Role) and role.name == "meter":
-            named.append((role.rank, cells[1]))
+            named.append((role.rank, cells[1], row))
     if named:
-        return min(named, key=lambda pair: pair[0])[1]
+        _, meter, layout.meter_line = min(named, key=lambda line: line[0])
+        return meter
     for title in table.titles:
         is_period = looks_like_time(title) or re.fullmatch(_PERIOD, title)
         is_quantity = is_description(title) and isinstance(understand(title), Quantity)

@@ -67,7 +67,7 @@ def read_numbers(
     table: Table, column: int, mark: str, skip: np.ndarray, context: Context
 ) -> tuple[np.ndarray, str]:
     """The values, NaN for gaps and in the rows to skip, and the unit if the cells carry one."""
-    values, unit = _cast(table, column, mark), ""
+    values, unit = plain_numbers(table, column, mark), ""
     if values is None:
         values, unit = _spelled_out(table, column, mark, skip, context)
     if (at := np.flatnonzero(np.isinf(values) & ~skip)).size:
@@ -99,7 +99,7 @@ def _count(texts: pa.ChunkedArray, pattern: str) -> int:
     return pc.sum(pc.match_substring_regex(texts, pattern)).as_py() or 0
 
 
-def _cast(table: Table, column: int, mark: str) -> np.ndarray | None:
+def plain_numbers(table: Table, column: int, mark: str) -> np.ndarray | None:
     """The quick way, for a column in which every cell is a plain number."""
     cells = table.columns[column]
     try:
@@ -118,17 +118,19 @@ def _spelled_out(
     table: Table, column: int, mark: str, skip: np.ndarray, context: Context
 ) -> tuple[np.ndarray, str]:
     codes, texts = table.texts(column)
-    parsed = [_parse(text, mark) for text in texts]
+    parsed = [parse_number(text, mark) for text in texts]
     values = np.array([np.nan if number is None else number for number, _ in parsed])[codes]
     bad = np.array([number is None for number, _ in parsed])[codes]
     if (typed := table.typed.get(column)) is not None:
-        values[typed] = np.array([_parse(text, ".")[0] for text in texts], float)[codes[typed]]
+        values[typed] = np.array([parse_number(text, ".")[0] for text in texts], float)[
+            codes[typed]
+        ]
         bad &= ~typed
     if (at := np.flatnonzero(bad & ~skip)).size:
         text = texts[codes[at[0]]]
         other = "," if mark == "." else "."
         remedy = "Correct or empty the cell."
-        if _parse(text, other)[0] is not None:
+        if parse_number(text, other)[0] is not None:
             remedy = f"The decimal mark is taken to be {mark!r}: correct the cell or see --decimal."
         context.faults.append(f"{table.place(column, at)}: {text[:60]!r} is not a number. {remedy}")
     units = sorted({parsed[code][1] for code in np.unique(codes[~skip])} - {""})
@@ -139,7 +141,8 @@ def _spelled_out(
     return values, "".join(units[:1])
 
 
-def _parse(text: str, mark: str) -> tuple[float | None, str]:
+def parse_number(text: str, mark: str) -> tuple[float | None, str]:
+    """The number, NaN for a gap or None for other text, and the unit that follows it."""
     text = unicodedata.normalize("NFKC", text).lower()
     if _GAP.fullmatch(text):
         return np.nan, ""

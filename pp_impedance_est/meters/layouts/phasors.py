@@ -31,8 +31,11 @@ def complete_powers(
             if turn is None:
                 if "p" not in own and "p" not in meter.get("", {}):
                     one = sources[phase, "i" if "i" in own else "s"]
-                    context.note("Not used for want of an angle or power factor", repr(one.header))
+                    one.record_unused("there is no angle or power factor", context)
                 continue
+            used = [one for kind, one in kinds.items() if kind not in ("p", "q", "v", "s", "i")]
+            used += [] if "p" in own else [sources[phase, "s" if "s" in own else "i"]]
+            context.accounted.update(one.header for one in used)
             if "p" in own:
                 with np.errstate(divide="ignore", invalid="ignore"):
                     q_var = np.abs(own["p"] / turn.real) * turn.imag

@@ -6,22 +6,19 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..words.context import Context
 from .series import Series
 
 _FORMS = ("power", "interval", "energy", "counter", None)  # the most direct first
 
 
-def choose_registers(series: list[Series], context: Context) -> list[Series]:
-    """Leave out registers that tell again what a more direct one tells."""
+def choose_registers(series: list[Series]) -> tuple[list[Series], list[Series]]:
+    """The registers to use, and those that tell again what a more direct one tells."""
     groups: dict[tuple[str, str, str], list[Series]] = {}
     for one in series:
         groups.setdefault((one.meter, one.phase, one.quantity.kind), []).append(one)
     chosen = {id(one) for same in groups.values() for one in _choose(same)}
-    for one in series:
-        if id(one) not in chosen:
-            context.note("Not used, since other registers give the same", repr(one.header))
-    return [one for one in series if id(one) in chosen]
+    spare = [one for one in series if id(one) not in chosen]
+    return [one for one in series if id(one) in chosen], spare
 
 
 def _choose(same: list[Series]) -> list[Series]:

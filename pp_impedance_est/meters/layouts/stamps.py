@@ -15,6 +15,7 @@ from ..files.table import Table, cell_text, distinct
 from ..words.context import Context, Undecided
 from ..words.dates import DAY_NS, SECOND_NS, Spelled, parse_time
 from ..words.headers import Role
+from ..words.hints import column_option
 
 NO_TIME = np.iinfo(np.int64).min
 _SERIAL_OF_1970 = 25_569
@@ -63,7 +64,7 @@ def read_times(table: Table, roles: dict[int, Role], context: Context) -> Times:
         if rank(other) == rank(best) and not np.array_equal(other.ns, best.ns):
             raise InputError(
                 f"{table.place(best.column)} and {table.headers[other.column]!r} both hold times. "
-                "Leave one out with --column 'HEADER=ignore'."
+                f"Leave one out, as with {column_option(table.headers[other.column], 'ignore')}."
             )
     if best.numbered:
         context.note("The steps are numbered, and were taken for quarter-hours from 2000-01-01")

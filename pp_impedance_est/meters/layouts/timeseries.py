@@ -14,6 +14,7 @@ from ...errors import InputError
 from ..files.table import Table, add_column, cell_text
 from ..words.context import Context
 from ..words.headers import Quantity, Role
+from ..words.unused import Unused
 from .layout import Layout
 
 _CONSUMERS = ("load", "storage", "asymmetric_load")
@@ -29,8 +30,10 @@ def read_time_series(frames: Mapping[Any, Any], context: Context) -> Iterator[tu
     results = {_meaning(name): frame for name, frame in zip(names, frames.values(), strict=True)}
     for name, source in zip(names, frames.values(), strict=True):
         # An OutputWriter's results hold its parameters, and whatever else it has logged.
-        if name == "Parameters" or (name.startswith("res_") and not _meaning(name)):
-            context.note("Results that are no readings were not read", name)
+        if name == "Parameters" or context.mapped(name) == Role("ignore"):
+            continue
+        if name.startswith("res_") and not _meaning(name):
+            context.record(Unused("frame", name, reason="no meter would read it"), ORIGIN)
             continue
         with context.collecting():
             if (meaning := _meaning(name)) is None:

@@ -61,6 +61,7 @@ def to_readings(
             if kinds := meter[phase].keys() & _KINDS:
                 for kind in kinds:
                     grids[kind][:, len(channels)] = meter[phase][kind]
+                    context.accounted.update(one.header for one in registers.get((phase, kind), ()))
                 per_unit = "v" in kinds and sources[phase, "v"].quantity.unit == "pu"
                 channels.append((name, phase, per_unit))
     context.stop_on_faults()

@@ -6,13 +6,14 @@ import datetime as dt
 import io
 import re
 import zoneinfo
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
 
 from ...errors import InputError, some
 from ..format import MeterFormat
-from .headers import Meaning, understand
+from .headers import Meaning, Quantity, Role, understand
 from .hints import column_option
+from .unused import Unused
 from .vocabulary import clean
 
 _CHOICES = {
@@ -21,6 +22,8 @@ _CHOICES = {
     "voltage_unit": ("V", "kV", "pu"),
     "stamp": ("start", "end"),
 }
+_PLAIN_WORDS = ("mean", "net")  # for a word of a header that changes nothing
+_WORD_ROLES = ("ignore", "multiplier", "ct_ratio", "vt_ratio")
 _OFFSET = re.compile(r"(?:utc|gmt)? ?([+-])(\d\d?)(?::?([0-5]\d))?", re.IGNORECASE)
 
 
@@ -39,11 +42,15 @@ class Context:
         self.stamp = self._choice("stamp")
         self.zone = self._zone()
         self._check_others()
+        self._names: dict[str, str] = {}  # as given to --column
         self._columns = self._mapped_columns()
         self._columns_seen: set[str] = set()
         self.day_first_seen: set[bool] = set()
         self.decimals_seen: set[str] = set()
-        self.unread_numbers: list[str] = []  # columns and registers that may hold readings
+        self.unused: dict[tuple[str, ...], Unused] = {}
+        self.warnings: list[str] = []
+        self.doubts: list[str] = []
+        self.accounted: set[str] = set()  # headers that were used, or are named in a doubt
         self.bytes_read = 0
 
     def note(self, text: str, subject: str = "") -> None:
@@ -55,6 +62,12 @@ class Context:
             f"{text}: {some(list(subjects))}." if any(subjects) else f"{text}."
             for text, subjects in self._notes.items()
         )
+
+    def record(self, unused: Unused, origin: str) -> Unused:
+        """The one record of these numbers, however many files have them."""
+        unused = self.unused.setdefault((unused.what, _key(unused.name)), unused)
+        unused.origins[origin] = None
+        return unused
 
     @contextmanager
     def collecting(self) -> Iterator[None]:
@@ -75,6 +88,25 @@ class Context:
             return None
         self._columns_seen.add(key)
         return self._columns[key]
+
+    def map_words(self, headers: Collection[str]) -> None:
+        """What the user said of a word holds for all headers that are unclear because of it."""
+        keys = {_key(header): header for header in headers} if self._names else {}
+        for word in self._names.keys() - keys.keys() - {""}:
+            pattern = re.compile(rf"(?<![^\W_]){re.escape(word)}(?![^\W_])", re.IGNORECASE)
+            for key, header in keys.items():
+                if key in self._names or not pattern.search(header):
+                    continue
+                own, told = understand(header), self._columns.get(word)
+                if isinstance(own, Quantity) and not own.meter:
+                    continue
+                if not isinstance(told, Role):
+                    meaning = understand(self._names[word].join(pattern.split(header)))
+                else:
+                    meaning = told if told.name in _WORD_ROLES else None
+                if meaning and (not isinstance(own, Role) or own.name in ("ignore", "extreme")):
+                    self._columns[key] = meaning
+                    self._columns_seen.add(word)
 
     def meaning(self, header: str) -> Meaning | None:
         return self.mapped(header) or understand(header)
@@ -129,6 +161,9 @@ class Context:
         for header, name in given.items():
             if meaning := understand(str(name)):
                 columns[_key(header)] = meaning
+                self._names[_key(header)] = str(name)
+            elif str(name).lower() in _PLAIN_WORDS:
+                self._names[_key(header)] = str(name)
             else:
                 self.faults.append(
                     f"{column_option(str(header), str(name))}: {name!r} is not a known name. "

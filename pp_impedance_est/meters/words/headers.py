@@ -52,13 +52,14 @@ class _Token(NamedTuple):
 
 
 # A word ends before a separator, or before what is often glued on: "voltagel1", "activepower".
-_END = r"(?:(?![^\W_])|(?<=[a-z]{4})(?=l?[123]\b|power|energ|leistung|arbeit)|(?<=\+))"
+_END = r"(?:(?![^\W_])|(?<=[a-z]{4})(?=l?[123]\b|power|energ|leistung|arbeit|spannung)|(?<=\+))"
 _WORDS = re.compile(
     "(?:"
     + "|".join(f"({pattern.replace(' ', '[ _.-]?')})" for _, _, pattern in words.WORDS)
     + f"){_END}"
 )
 _SYMBOL = re.compile(r"([uvipqs]|pf|phi)(l?[123]n?|[abc]n?|l?12|l?23|l?31|l\dl\d|ab|bc|ca)")
+_EXTREME_SYMBOL = re.compile(r"([uv])(l?[123]n?|[abc]n?|rms)?(?:min|max)(l?[123]|[abc])?")
 _UNIT_OF_PHASE = re.compile(r"(k(?:w|var|va)h?)(l?[123])")
 _SIGNED = re.compile(r"([apqr])([+-])(?![^\W_])|(?<![^\s(\[])([+-])([apqr])(?![^\W_])")
 _CHUNK = re.compile(r"[^\W_]+")
@@ -96,13 +97,30 @@ def is_description(text: str) -> bool:
     return all(token.tag != "name" for token in _scan(_CAMEL.sub(_SPLIT, text)))
 
 
+def said_in(text: str) -> dict[str, list[str]]:
+    """The words of any text by their tag in `vocabulary.WORDS`. Unknown ones are a "name"."""
+    return _by_tag(_scan(_CAMEL.sub(_SPLIT, text[:LONGEST_HEADER])))
+
+
+def leaves_factor_open(label: str) -> bool:
+    """Whether a number of this name may be a bare factor: it has no unit, and labels nothing."""
+    spaced = fold(_CAMEL.sub(" ", label))
+    return not (
+        isinstance(understand(label), Role)
+        or said_in(label).keys() & {"unit", "other", "extreme", "part"}
+        or words.LABEL_WORDS.search(spaced)
+        or re.search(r"[(\[][^\W\d_]{1,3}[)\]]|[%°]", spaced)
+    )
+
+
 def _role(header: str) -> Role | None:
     plain = squeeze(re.sub(r"[(\[].*[)\]]", "", header))
     for rank, (name, pattern) in enumerate(words.ROLES):
         if re.fullmatch(pattern, plain) and not (
             name in ("value", "meter") and plain != squeeze(header) and as_quantity(header)
         ):
-            return Role(name, rank)
+            is_extreme = name == "value" and "extreme" in said_in(header)
+            return Role("extreme") if is_extreme else Role(name, rank)
     found = _TIME.findall(plain)
     if plain in ("t", "ts") or (any(map(any, found)) and not _TIME.sub("", plain)):
         start, end = (any(match[k] for match in found) for k in (1, 2))
@@ -171,6 +189,8 @@ def _words_at(text: str, plain: str, at: int) -> tuple[list[tuple[str, str]], in
         kind = {"u": "v", "phi": "lag"}.get(symbol[1], symbol[1])
         if symbol[2] in PHASES:
             return [("kind", kind), ("phase", PHASES[symbol[2]])], end
+    if _EXTREME_SYMBOL.fullmatch(word):
+        return [("kind", "v"), ("extreme", "")], end
     if glued := _UNIT_OF_PHASE.fullmatch(word):
         return [("unit", glued[1]), ("phase", PHASES[glued[2]])], end
     if word in ("vll", "ull", "vln", "uln"):
@@ -188,15 +208,21 @@ def _starts_well(tokens: list[_Token]) -> bool:
     return True
 
 
-def _interpret(tokens: list[_Token]) -> Meaning | None:
+def _by_tag(tokens: list[_Token]) -> dict[str, list[str]]:
     said: dict[str, list[str]] = {}
     for token in tokens:
         if token.value not in said.setdefault(token.tag, []):
             said[token.tag].append(token.value)
+    return said
+
+
+def _interpret(tokens: list[_Token]) -> Meaning | None:
+    said = _by_tag(tokens)
     if "name" in said or not _starts_well(tokens):
         return None
-    if "other" in said:
-        return Role("ignore", 1) if any(tag in said for tag in _CORE) else None
+    if "other" in said or "extreme" in said:
+        role = Role("extreme") if "extreme" in said else Role("ignore", 1)
+        return role if any(tag in said for tag in _CORE) else None
     if any(len(said.get(tag, ())) > 1 for tag in ("unit", "phase", "direction", "part")):
         return None
     unit, phase, direction, part, quadrant = (

@@ -28,11 +28,14 @@ _QUANTITIES: dict[int, list[Word]] = {
     16: [("kind", "p")],
 }
 _FORMS = {8: "counter", 9: "energy", 29: "interval"} | dict.fromkeys((4, 5, 7, 24, 25, 27), "power")
+_EXTREMES = (1, 2, 3, 6, 11, 12, 13, 16, 21, 22, 23, 26)  # group D of minima and maxima
 
 
 def obis_words(group_c: int, group_d: int, group_e: int) -> list[Word]:
     phase, quantity = divmod(group_c, 20)
     form = _FORMS.get(group_d)
+    if group_d in _EXTREMES and quantity in _QUANTITIES:
+        return [_QUANTITIES[quantity][0], ("extreme", "")]
     if phase > 3 or quantity not in _QUANTITIES or form is None:
         return [("other", "")]
     words = list(_QUANTITIES[quantity])

@@ -46,6 +46,22 @@ KIND_NAMES = {
     "angle_i": "current angle",
 }
 
+_EXTREMES = (
+    "(?:min|max|maks)(?:[iy]m(?:u[mn]|a+l[a-z]*|[ao]s?))?|maks|massima|lowest|highest"
+    "|(?:hoe?chst|tiefst|niedrigst|hoogst|laagst)(?:e[rs]?|wert)?(?![^\\W_])"
+    "|(?:hoe?chst|tiefst|minimal|maximal)(?=spannung|leistung)"
+)
+# In a column of statistics, where no meter's name can be meant.
+EXTREME_LABEL = re.compile(rf"{_EXTREMES}|massim[oi]|low|high|hi|lo|мин\w*|макс\w*|最[大小]\w?")
+# Most languages take their word for a multiplier from Latin.
+FACTOR_WORDS = re.compile(
+    r"m[ou]lt(ip|\b)|fa[ckt]t(o|eu)r|\bfator|[ck]onstant|costante|[ck]oef|s[ck]al(e\b|er|ing|ier)"
+    r"|(?<![^\W_])(ct|vt|ratio|rapport|rapporto)(?![^\W_])|[cvp]tratio|wandler"
+)
+# Words of numbers that tell things apart or count them.
+_LABELS = "id|no|nr|num|number|nummer|numero|code|zip|plz|postcode|year|month|week|page|version"
+LABEL_WORDS = re.compile(rf"(?<![^\W_])({_LABELS}|feeder|substation|rows?|meters)(?![^\W_])")
+
 # (tag, value, pattern). The first match wins, so phrases stand before their words; a space in
 # a pattern stands for any separator or none.
 WORDS = (
@@ -91,9 +107,11 @@ WORDS = (
     ("direction", "-", "export(?:ed)?|exp|generat(?:ion|ed)|produc(?:tion|ed)|reverse|minus"),
     ("direction", "-", "feed in|inject(?:ion|ie|ed)|einspeisung|teruglevering|capacitive"),
     ("direction", "-", "received|returned"),
-    ("other", "", "min|max|minimum|maximum|peak|std|thd|harmonics?|unbalance|flicker|neutral"),
+    ("extreme", "", _EXTREMES),
+    ("other", "", "peak|std|thd|harmonics?|unbalance|flicker|neutral"),
     ("other", "", "status|quality|flags?|valid|nominal|rated|limit|cost|price|frequency|hz"),
-    ("filler", "", r"\d+ min(?:utes?)?|avg|average|mean|mittelwert|rms|inst|instantaneous"),
+    ("filler", "mean", "avg|average|mean|mittelwert|gemiddelde?|moyenne"),
+    ("filler", "", r"\d+ min(?:utes?)?|rms|inst|instantaneous"),
     ("filler", "", "magnitude|mag|value|(?:meter )?readings?|register|measured|net|in|of|phase"),
     ("filler", "", "grid|supply|mains|electricity|electric|ac|%"),
 )
@@ -110,7 +128,10 @@ ROLES = (
     ("meter", "id"),
     ("phase", "phases?|ph|fase|phase(?:id|name|no|number|label)|leiter"),
     ("direction", "(?:flow|energy)?direction|richtung|energierichtung|richting"),
-    ("multiplier", "(?:meter)?multiplier|scaler|scalefactor|[cvp]tratio|wandlerfaktor"),
+    ("multiplier", "(?:meter|kwh|billing|energy|power)?multiplier|scalefactor|wandlerfaktor"),
+    ("ct_ratio", "ct(?:ratio|multiplier|factor)"),
+    ("vt_ratio", "[vp]t(?:ratio|multiplier|factor)"),
+    ("scaler", "scaler"),
     ("register", "obis(?:code|kennzahl)?|register(?:id|name|code|type)?"),
     ("register", "quantity|variable|parameter|measurand|metric|signal|measure(?:ment)?(?:type)?"),
     ("register", "channel(?:id|name)?|kanal|read(?:ing)?type|type|tag"),

@@ -1,0 +1,284 @@
+"""Names every number that was not used, and tells those that could change the powers.
+
+The tests go by what the numbers do, since a header may be in any language or a private code.
+"""
+
+from __future__ import annotations
+
+import re
+from collections import defaultdict
+from dataclasses import replace
+
+import numpy as np
+
+from ..errors import some
+from .layouts.series import Series
+from .words.context import Context
+from .words.dates import HOUR_NS, SECOND_NS
+from .words.headers import Quantity
+from .words.hints import column_option, name_of
+from .words.unused import Piece, Unused
+from .words.vocabulary import KIND_NAMES, UNITS
+
+# Import and export may both run within one interval, so a pair need not take turns always.
+IDLE_SHARE = 0.3  # of the unread amount, in intervals where the power that was read is zero
+FEWEST_LEVELS = 4  # of a reading; a flag has fewer
+SAME_CORRELATION = 0.98  # from here on, a column tells again what was read
+SAME_MEAN = 0.05  # as does one whose mean is this near, such as a counter beside snapshots
+HOME_MEAN_W = 500.0  # a factor is credible if it brings the meters nearer to this
+SMALLEST_FACTOR = 4  # 2 and 3 are codes for a tariff or a number of phases
+SMALLEST_CT_RATIO = 10  # 50/5 A
+LOSS_FACTORS = (0.9, 1.1)  # these adjust a bill, not the power at the meter
+SENTENCES_SHOWN = 20  # further ones of the same kind share a sentence
+
+Flow = tuple[np.ndarray, np.ndarray]  # rising times, and a power or the energy since the last
+
+
+class Powers:
+    """The powers that were read, for unread numbers to be compared with."""
+
+    def __init__(self, series: list[Series]) -> None:
+        self._series: dict[tuple[str, str], list[Series]] = defaultdict(list)
+        for one in series:
+            self._series[one.meter, one.quantity.kind].append(one)
+
+    def of(self, meter: str, kind: str, phase: str = "") -> list[Series]:
+        own = self._series.get((meter, kind), [])
+        return [one for one in own if one.phase == phase] or own
+
+    def meters(self) -> list[str]:
+        return [meter for meter, kind in self._series if kind == "p"]
+
+    def size_at(self, piece: Piece, kind: str, times_ns: np.ndarray) -> np.ndarray:
+        """The sum of the magnitudes of the piece's meter's registers; NaN where none was read."""
+        total = np.full(len(times_ns), np.nan)
+        for one in self.of(piece.meter, kind, piece.phase):
+            own_ns, values = _flow(one.times_ns, one.values, one.quantity.form != "power")
+            if own_ns.size:
+                at = np.searchsorted(own_ns, times_ns).clip(max=len(own_ns) - 1)
+                hit = own_ns[at] == times_ns
+                total[hit] = np.nan_to_num(total[hit]) + np.abs(values[at[hit]])
+        return total
+
+    def mean_w(self, meter: str, kind: str = "p", phase: str = "") -> float:
+        return sum(
+            _mean_w(one.times_ns, one.values, one.quantity.form != "power")
+            for one in self.of(meter, kind, phase)
+        )
+
+
+def judge_unused(series: list[Series], context: Context) -> None:
+    """Give each of the context's unused numbers a warning or a doubt."""
+    powers = Powers(series)
+    plain: dict[tuple[str, str], list[Unused]] = defaultdict(list)
+    for unused in context.unused.values():
+        if doubt := _as_power(unused, powers, context) or _as_factor(unused, powers):
+            context.doubts.append(doubt)
+        elif unused.reason:
+            plain[unused.what, unused.reason].append(unused)
+    for (_, reason), same in plain.items():
+        context.warnings.extend(
+            f"{unused.place}: was not used, since {reason}. "
+            f"{column_option(unused.name, 'ignore')} says that this is right."
+            for unused in same[:SENTENCES_SHOWN]
+        )
+        if rest := [repr(unused.shown or unused.name) for unused in same[SENTENCES_SHOWN:]]:
+            context.warnings.append(f"Nor were {some(rest, 100)} used, since {reason}.")
+    context.unused.clear()
+
+
+def judge_spare(kept: list[Series], spare: list[Series], context: Context) -> None:
+    """Registers that were left out as repeats must not hold power that the others lack."""
+    powers = Powers(kept)
+    by_header = defaultdict(list)
+    for one in spare:
+        by_header[one.header].append(one)
+    for header, same in by_header.items():
+        kind = same[0].quantity.kind
+        if kind not in ("p", "q"):
+            continue
+        pieces = [Piece(one.meter, one.phase, one.times_ns, one.values) for one in same]
+        exports = same[0].quantity.direction < 0 and _export_is_lost(same, powers)
+        if exports or _takes_turns(pieces, kind, powers):
+            rival = powers.of(same[0].meter, kind, same[0].phase)[0].header
+            context.doubts.append(
+                f"{same[0].place}: was left out in favour of {rival!r}, but holds power that "
+                f"this lacks. Name the two with --column as import and export, or as tariffs "
+                f"(import_kwh_t1, import_kwh_t2), or give {column_option(header, 'ignore')}."
+            )
+            context.accounted.add(header)
+
+
+def name_unneeded(kept: list[Series], spare: list[Series], context: Context) -> None:
+    """Warn of the columns that were understood, but gave no meter's P, Q or voltage."""
+    for one in spare:
+        one.record_unused("other registers give the same", context)
+    for one in kept:
+        if one.header not in context.accounted:
+            reason = "other registers give the same" if len(one.values) else "it fits no step"
+            one.record_unused(reason, context)
+    context.unused = {k: u for k, u in context.unused.items() if u.name not in context.accounted}
+    judge_unused([], context)
+
+
+def _export_is_lost(exports: list[Series], powers: Powers) -> bool:
+    """A net power that never falls below zero cannot hold an export that exceeds it."""
+    for one in exports:
+        net = powers.of(one.meter, one.quantity.kind, one.phase)
+        if all(not own.quantity.direction and not _is_signed(own) for own in net):
+            mean_w = _mean_w(one.times_ns, one.values, one.quantity.form != "power")
+            if mean_w > SAME_MEAN * powers.mean_w(one.meter, one.quantity.kind, one.phase):
+                return True
+    return False
+
+
+def _as_power(unused: Unused, powers: Powers, context: Context) -> str:
+    """A doubt if the numbers may be a part of the power: an export, or another tariff."""
+    kind = UNITS[unused.unit].kind if unused.unit else "p"
+    pieces = [piece for piece in unused.pieces if powers.of(piece.meter, kind)]
+    if kind not in ("p", "q") or not pieces:
+        return ""
+    read = [one for piece in pieces for one in powers.of(piece.meter, kind, piece.phase)]
+    if _takes_turns(pieces, kind, powers):
+        why = f"it runs when the {KIND_NAMES[kind]} that was read is zero"
+    elif not (unused.unit and unused.may_be_reading) or any(map(_is_signed, read)):
+        return ""
+    elif all(_tells_the_same(piece, unused.unit, powers) for piece in pieces):
+        unused.reason = f"it follows the {KIND_NAMES[kind]} that was read"
+        return ""
+    else:
+        why = f"its unit is one of {KIND_NAMES[kind]} or energy"
+    only_export = all(one.quantity.direction < 0 for one in read)
+    half = Quantity(kind, unused.unit or read[0].quantity.unit, direction=1 if only_export else -1)
+    if unused.name == unused.shown:
+        half = replace(half, phase=unused.phase)
+    doubt = (
+        f"{unused.place}: was not used, but {why}. If it is the "
+        f"{'import' if only_export else 'export'}, give {column_option(unused.name, name_of(half))}"
+        f"; if it is no part of the power, give {column_option(unused.name, 'ignore')}."
+    )
+    if only_export and kind == "p":
+        context.faults.append(doubt)  # an export alone says nothing of the demand
+    return doubt
+
+
+def _takes_turns(pieces: list[Piece], kind: str, powers: Powers) -> bool:
+    """Whether the numbers are mostly zero while the power is not, and the other way round."""
+    amounts, sizes = [], []
+    for piece in pieces:
+        times_ns, values = _flow(piece.times_ns, piece.values, may_count=True)
+        size = powers.size_at(piece, kind, times_ns)
+        if (values == 0).sum() > IDLE_SHARE * len(values) and not (size == 0).any():
+            size[np.isnan(size) & (values != 0)] = 0  # the register is left blank for zero
+        amounts.append(np.abs(np.nan_to_num(values))[~np.isnan(size)])
+        sizes.append(size[~np.isnan(size)])
+    amount, idle = np.concatenate(amounts), np.concatenate(sizes) == 0
+    running = amount > 0
+    if len(np.unique(amount[running & idle])) < FEWEST_LEVELS or running.all():
+        return False
+    share = amount[idle].sum() / amount.sum()
+    return bool(share >= IDLE_SHARE and share > 2 * idle[~running].mean())
+
+
+def _tells_the_same(piece: Piece, unit: str, powers: Powers) -> bool:
+    kind, scale, is_energy = UNITS[unit]
+    read_w = powers.mean_w(piece.meter, kind, piece.phase)
+    own_w = scale * _mean_w(piece.times_ns, piece.values, is_energy)
+    if abs(own_w - read_w) <= SAME_MEAN * read_w:
+        return True
+    times_ns, values = _flow(piece.times_ns, piece.values, is_energy)
+    size = powers.size_at(piece, kind, times_ns)
+    # A counter's step belongs to the row before it where times mark the start of an interval.
+    for own, read in ((values, size), (values[1:], size[:-1])):
+        both = ~np.isnan(own + read)
+        own, read = np.abs(own[both]), read[both]
+        both_vary = both.any() and np.ptp(own) and np.ptp(read)
+        if both_vary and np.corrcoef(own, read)[0, 1] >= SAME_CORRELATION:
+            return True
+    return False
+
+
+def _as_factor(unused: Unused, powers: Powers) -> str:
+    """A doubt if the numbers may be multipliers of the meters' powers."""
+    if not unused.may_be_factor:
+        return ""
+    factors = {m: unused.constants[m] for m in powers.meters() if unused.constants.get(m, 0) > 0}
+    if unused.called_factor:
+        low, high = LOSS_FACTORS
+        changing = [np.unique(piece.values[piece.values > 0]) for piece in unused.pieces]
+        stated = [*factors.values(), *(v for own in changing if len(own) <= 2 for v in own)]
+        credible = any(v > high or (v < low and _is_round(v)) for v in stated)
+    else:
+        credible = not unused.pieces and _act_like_factors(factors, powers)
+    if not credible:
+        return ""
+    remedy = "add them to the readings as a column 'multiplier'"
+    if unused.applicable:
+        remedy = f"give {column_option(unused.name, 'multiplier')}"
+    return (
+        f"{unused.place}: was not used, but may be a multiplier. If the powers must still be "
+        f"multiplied by it, {remedy}; otherwise give {column_option(unused.name, 'ignore')}."
+    )
+
+
+def _act_like_factors(factors: dict[str, float], powers: Powers) -> bool:
+    """Round numbers that are 1 for the direct meters, or without which the powers are odd."""
+    others = {meter: factor for meter, factor in factors.items() if factor != 1}
+    if not others or not all(
+        _is_round(factor) and max(factor, 1 / factor) >= SMALLEST_FACTOR
+        for factor in others.values()
+    ):
+        return False
+    some_are_direct = len(others) < len(factors) or 2 * len(others) < len(powers.meters())
+    if some_are_direct and min(others.values()) >= SMALLEST_CT_RATIO:
+        return True
+    gains = []
+    for meter, factor in others.items():
+        step_s = _step_ns(powers.of(meter, "p")[0].times_ns) / SECOND_NS
+        if factor in (step_s, step_s / 60) or not (mean_w := powers.mean_w(meter)):
+            continue  # the length of the interval, or an empty house
+        level = np.log(mean_w / HOME_MEAN_W)
+        gains.append(abs(level) - abs(level + np.log(factor)))
+    return bool(gains) and np.median(gains) > 0
+
+
+def _is_round(factor: float) -> bool:
+    """Two significant digits, as transformer ratings have, or one where it scales down."""
+    digits = re.sub(r"\D", "", f"{factor:.6e}".partition("e")[0]).rstrip("0")
+    if factor < 1:
+        return digits in ("1", "25", "5")
+    rest = int(digits)
+    for prime in (2, 3, 5):
+        while rest % prime == 0:
+            rest //= prime
+    return factor == round(factor) and rest == 1 and (len(digits) <= 2 or digits == "125")
+
+
+def _is_signed(one: Series) -> bool:
+    return not one.quantity.direction and bool((one.values < 0).any())
+
+
+def _flow(times_ns: np.ndarray, values: np.ndarray, may_count: bool) -> Flow:
+    """The values in time order; of a counter, which hardly ever falls, its steps."""
+    if not (np.diff(times_ns) > 0).all():
+        times_ns, first = np.unique(times_ns, return_index=True)
+        values = values[first]
+    values = np.where(np.isinf(values), np.nan, values)
+    if may_count:
+        steps = np.diff(values)
+        if 10 * (steps < 0).sum() <= (steps > 0).sum() and (values > 0).any():
+            return times_ns[1:], steps.clip(min=0)
+    return times_ns, values
+
+
+def _step_ns(times_ns: np.ndarray) -> float:
+    steps = np.diff(np.unique(times_ns))
+    return float(np.median(steps)) if steps.size else HOUR_NS
+
+
+def _mean_w(times_ns: np.ndarray, values: np.ndarray, is_energy: bool) -> float:
+    """The mean magnitude, as a power if the values are in watt-hours."""
+    values = _flow(times_ns, values, is_energy)[1]
+    given = np.abs(values[~np.isnan(values)])
+    mean = float(given.mean()) if given.size else 0.0
+    return mean * HOUR_NS / _step_ns(times_ns) if is_energy else mean

@@ -1,0 +1,128 @@
+"""What each row of a table is: a reading of which meter, phase and register, or something else."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterator
+
+import numpy as np
+import pyarrow.compute as pc
+
+from ..files.table import Table
+from ..words.context import Context
+from ..words.headers import Quantity, understand
+from ..words.hints import column_option
+from ..words.vocabulary import SUMMARY, fold, phase_label
+from .layout import Layout
+from .stamps import Times
+
+_MAX_ODD_ROWS = 20_000
+_MAX_FOOTER_ROWS = 50
+
+
+def footer(table: Table, timeless: np.ndarray) -> list[list[str]]:
+    """The cells of the last rows without a time, but for totals and repeated headers."""
+    at = np.flatnonzero(timeless)[-_MAX_FOOTER_ROWS:]
+    rows = ([table.cell(k, row) for k in range(len(table.columns))] for row in at)
+    return [
+        cells
+        for cells in rows
+        if not any(SUMMARY.match(fold(cell)) for cell in cells)
+        and not all(cell in header for cell, header in zip(cells, table.headers, strict=True))
+    ]
+
+
+def check_rows_without_time(
+    table: Table, layout: Layout, times: Times, skip: np.ndarray, context: Context
+) -> None:
+    """Empty rows, footers, totals and repeated headers are passed over; the rest are faults."""
+    if not skip.any():
+        return
+    at = np.flatnonzero(skip)
+    filled = np.zeros(len(at), bool)
+    for column in layout.values:
+        filled |= pc.is_valid(table.columns[column].take(at)).to_numpy()
+    at, bad = at[filled], []
+    headers = [fold(header) for header in table.headers]
+    for row in at[:_MAX_ODD_ROWS]:
+        cells = [fold(table.cell(k, row)) for k in range(len(table.columns))]
+        time = cells[times.column]
+        if any(SUMMARY.match(cell) for cell in cells) and not re.search(r"\d", time):
+            context.note("Rows of totals were left out", f"{table.origin}, row {table.rows[row]}")
+        elif all(cell in header for cell, header in zip(cells, headers, strict=True)):
+            continue
+        elif any(re.search(r"\d", cells[k]) for k in layout.values) or (
+            time == headers[times.column] and time
+        ):
+            bad.append(row)
+            if len(bad) > 100:
+                bad.extend(at[at > row])
+                break
+    else:
+        bad.extend(at[_MAX_ODD_ROWS:])
+    if bad:
+        text = table.cell(times.column, bad[0])
+        problem = f"{text[:60]!r} is not a time" if text else "the time is missing"
+        hint = ", or check --day-first and --month-first" if re.match(r"\d\d?\D", text) else ""
+        context.faults.append(
+            f"{table.place(times.column, np.array(bad))}: {problem}. "
+            f"Write it like 2024-01-31 18:15{hint}."
+        )
+
+
+def row_labels(
+    table: Table, column: int, name: str, skip: np.ndarray, context: Context
+) -> tuple[np.ndarray, list[str]]:
+    """A code for each row, and distinct texts. Rows of the neutral are added to `skip`."""
+    codes, texts = table.texts(column)
+    if name == "phase":
+        neutral = np.array([fold(text) in ("n", "neutral") for text in texts])
+        if neutral.any():
+            context.note("Rows of the neutral were left out", table.origin)
+            skip |= neutral[codes]
+        phases = [phase_label(text) for text in texts]
+        unknown = np.array([phase is None for phase in phases])
+        if unknown.any() and (at := np.flatnonzero(unknown[codes] & ~skip)).size:
+            context.faults.append(
+                f"{table.place(column, at)}: {texts[codes[at[0]]][:60]!r} is not a phase. Write "
+                "a, b, c, L1, L2, L3, 1, 2, 3, a pair such as ab, or nothing."
+            )
+        if {"r", "y"} & {text.lower() for text in texts} and "s" not in map(str.lower, texts):
+            blue = [text.lower() == "b" for text in texts]  # of red, yellow and blue
+            phases = ["c" if is_blue else p for p, is_blue in zip(phases, blue, strict=True)]
+        texts = [phase or "" for phase in phases]
+    if name == "direction":
+        unknown = np.array([bool(text) and not direction_of(text) for text in texts])
+        if (at := np.flatnonzero(unknown[codes] & ~skip)).size:
+            context.faults.append(
+                f"{table.place(column, at)}: {texts[codes[at[0]]][:60]!r} is not a direction. "
+                f"Write import or export, or give {column_option(table.headers[column], 'ignore')}."
+            )
+    code_of = {text: code for code, text in enumerate(dict.fromkeys(texts))}
+    return np.array([code_of[text] for text in texts], np.int32)[codes], list(code_of)
+
+
+def direction_of(text: str) -> int:
+    meaning = understand(text)
+    if isinstance(meaning, Quantity) and not meaning.meter:
+        return meaning.direction
+    return int(fold(text) == "in")  # in a header it is a mere word, as in "P in kW"
+
+
+def label_groups(
+    labels: dict[str, tuple[np.ndarray, list[str]]], skip: np.ndarray
+) -> Iterator[tuple[dict[str, str], np.ndarray]]:
+    """The rows of each combination of labels, in the order of the file."""
+    key = np.zeros(len(skip), np.int64)
+    for codes, texts in labels.values():
+        key *= len(texts)
+        key += codes
+    key += 1
+    key[skip] = 0
+    key = key.astype(np.min_scalar_type(key.max()))  # small integers sort in linear time
+    order = np.argsort(key, kind="stable").astype(np.int32)
+    key = key[order]
+    parts = np.split(order, np.flatnonzero(key[1:] != key[:-1]) + 1)
+    for at in sorted(parts, key=lambda at: at[0]):
+        if not skip[at[0]]:
+            yield {name: texts[codes[at[0]]] for name, (codes, texts) in labels.items()}, at

@@ -1,0 +1,56 @@
+"""Unknown words that the headers of a wide table add to the names of its meters."""
+
+from __future__ import annotations
+
+import re
+from collections import defaultdict
+from collections.abc import Iterator, Mapping
+
+from .headers import Quantity
+from .hints import column_option
+from .vocabulary import KIND_NAMES
+
+_GAP = re.compile(r"[ _:/-]+")
+_WORDS = re.compile(r"[^\W\d_]{2,}(?:[ _'’-][^\W\d_]+)*|[^\W\d_]{2,}\d*")
+
+
+def unknown_words(quantities: Mapping[str, Quantity]) -> dict[str, str]:
+    """A fault for each name that is another one plus a word, as in "house3 Netzspannung".
+
+    Only the model can tell whether such a name is a meter's after all, like "house3 PV".
+    """
+    words_of: dict[str, set[str]] = defaultdict(set)
+    for name in quantities:
+        words_of[name].add("")
+        for rest, word in _splits(name):
+            words_of[rest].add(word)
+    # "house" in "house 1" and "house 2" is no such word: no other word goes with 1 or 2.
+    words = {word for same in words_of.values() if len(same) > 1 for word in same}
+    faults = {}
+    for name, quantity in quantities.items():
+        if found := [word for _, word in _splits(name) if word in words]:
+            faults[name] = _fault(max(found, key=len), quantity)
+    return faults
+
+
+def _splits(name: str) -> Iterator[tuple[str, str]]:
+    """Each way to take words off the start or the end: the rest, and those words."""
+    for gap in _GAP.finditer(name):
+        before, after = name[: gap.start()], name[gap.end() :]
+        for rest, word in ((before, after), (after, before)):
+            if rest and _WORDS.fullmatch(word):
+                yield rest, word
+
+
+def _fault(word: str, quantity: Quantity) -> str:
+    if quantity.kind in ("p", "q") and not quantity.direction:
+        remedy = (
+            f"{column_option(word, 'net')} if it changes nothing, {column_option(word, 'import')}, "
+            f"{column_option(word, 'export')}"
+        )
+    else:
+        remedy = f"{column_option(word, 'mean')} if these are means of {KIND_NAMES[quantity.kind]}"
+    return (
+        f"the word {word!r} in the headers is not understood. Give {remedy}, or "
+        f"{column_option(word, 'ignore')}. If it is part of a meter's name, map that with --names."
+    )

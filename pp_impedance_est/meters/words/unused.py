@@ -1,0 +1,47 @@
+"""What is kept of the numbers that are not used, until it is known whether they matter."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from ...errors import some
+
+
+class Piece(NamedTuple):
+    """The numbers that go with one meter. NaN is a blank."""
+
+    meter: str
+    phase: str
+    times_ns: np.ndarray
+    values: np.ndarray
+
+
+@dataclass
+class Unused:
+    """A column, register, sheet or title line, over all the files that have it."""
+
+    what: str  # such as "column", "register" or "title line"
+    name: str  # what --column would take
+    shown: str = ""  # how it reads in the file, if not as `name`
+    reason: str = "it is not understood"  # empty if it needs no warning of its own
+    unit: str = ""  # a key of UNITS
+    phase: str | None = None  # if its name gives one
+    extreme: str = ""  # "v", "p" or "any", if it holds minima or maxima of that
+    may_be_reading: bool = False  # its name leaves open that it is power or voltage
+    may_be_factor: bool = False  # its name leaves open that it is a multiplier
+    called_factor: bool = False  # its name or form says so
+    applicable: bool = True  # --column NAME=multiplier would apply it
+    origins: dict[str, None] = field(default_factory=dict)
+    pieces: list[Piece] = field(default_factory=list)  # numbers that vary in time
+    constants: dict[str, float] = field(default_factory=dict)  # by meter, of those that do not
+
+    @property
+    def place(self) -> str:
+        origins = some(list(self.origins), 2)
+        if self.what == "table":
+            return origins
+        label = f"{self.what} {self.shown or self.name!r}" if self.name else "the unnamed column"
+        return f"{origins}, {label}"
