@@ -4,8 +4,21 @@ from __future__ import annotations
 
 from collections import defaultdict
 from dataclasses import dataclass, replace
+from typing import TypeVar
 
-from .tables import NEUTRAL, Corrections, Customer, Line, Network, Shunt, Supply, on_phase
+from .neutrals import SOLID_SIEMENS, changed_border
+from .tables import (
+    NEUTRAL,
+    Corrections,
+    Customer,
+    Earth,
+    Line,
+    LineChange,
+    Network,
+    Shunt,
+    Supply,
+    on_phase,
+)
 from .topology import islands
 
 
@@ -21,10 +34,25 @@ class Area:
     shunts: tuple[Shunt, ...]
     shares_upstream: bool  # the model has other demand behind this area's busbar
     open_switches: tuple[Line, ...] = ()  # with both ends in the area
+    earths: tuple[Earth, ...] = ()
 
     @property
     def supply(self) -> Supply:
         return self.supplies[0]
+
+    @property
+    def solvable_supplies(self) -> bool:
+        """Whether one source can stand for all its supplies. If not, its grid has only one."""
+        first = self.supply
+        return len(self.supplies) == 1 or all(
+            len(own.mutual_ohm) == len(self.supplies) - 1
+            and (own.phases, own.three_wire) == (first.phases, first.three_wire)
+            and not own.regulated
+            for own in self.supplies
+        )
+
+
+Tables = TypeVar("Tables", Area, Network)
 
 
 def draw_key(supply: Supply, bus: str) -> str:
@@ -61,6 +89,7 @@ def split(network: Network) -> list[Area]:
         ("supplies", network.supplies),
         ("customers", customers),
         ("shunts", network.shunts),
+        ("earths", network.earths),
     ):
         for row in rows:
             parts[head[row.bus]][table].append(row)
@@ -79,6 +108,7 @@ def split(network: Network) -> list[Area]:
             tuple(part["shunts"]),
             any(a is None or a.shares_upstream or _sags_with_others(a) for a in above),
             tuple(part["open"]),
+            tuple(part["earths"]),
         )
     return list(areas.values())
 
@@ -88,8 +118,21 @@ def _sags_with_others(area: Area) -> bool:
     return len(area.customers) > 1 and not stiff
 
 
-def corrected(area: Area, corrections: Corrections) -> Area:
-    """The area as it is once the corrections are made."""
+def with_earthing_scaled(area: Area, factor: float) -> Area:
+    """The area with every earth but the solid ones conducting `factor` times as well.
+
+    It reduces to the same buses and segments.
+    """
+    earths = (
+        own if abs(own.y_siemens) >= SOLID_SIEMENS else Earth(own.bus, own.y_siemens * factor)
+        for own in area.earths
+    )
+    return replace(area, earths=tuple(earths))
+
+
+def corrected(area: Tables, corrections: Corrections) -> Tables:
+    """An area, or a whole network, as it is once the corrections are made."""
+    were_open = {line.key for line in area.open_switches}
     lines: list[Line] = []
     opened: list[Line] = []
     for line in (*area.lines, *area.open_switches):
@@ -101,13 +144,25 @@ def corrected(area: Area, corrections: Corrections) -> Area:
         if line.key in corrections.line_phases:
             line = on_phase(line, corrections.line_phases[line.key])
         if change := corrections.lines.get(line.key):
-            charging = line.y_siemens * (change.length_factor or 1.0)
-            line = replace(line, z_ohm=change.z_ohm, y_siemens=charging)
-        closed = corrections.switches.get(
-            line.key, all(line.key != s.key for s in area.open_switches)
-        )
+            line = _changed(line, change)
+        closed = corrections.switches.get(line.key, line.key not in were_open)
         (lines if closed else opened).append(line)
     customers = tuple(
-        replace(c, terminals=corrections.terminals.get(c.key, c.terminals)) for c in area.customers
+        replace(c, terminals=corrections.terminals[c.key]) if c.key in corrections.terminals else c
+        for c in area.customers
     )
     return replace(area, lines=tuple(lines), customers=customers, open_switches=tuple(opened))
+
+
+def _changed(line: Line, change: LineChange) -> Line:
+    factor = change.length_factor or 1.0
+    z_border, y_border = line.z_border_ohm, line.y_border_siemens
+    return replace(
+        line,
+        z_ohm=change.z_ohm,
+        y_siemens=line.y_siemens * factor,
+        z_border_ohm=z_border
+        if z_border is None
+        else changed_border(change.z_ohm, line.z_ohm, z_border),
+        y_border_siemens=y_border if y_border is None else y_border * factor,
+    )

@@ -8,15 +8,14 @@ and every voltage and current is linear in it.
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.linalg import splu
 
 from ..errors import ConvergenceError
-from .reduction import Grid
+from .grid import Grid
+from .tableau import Tableau
 from .tables import Terminal, terminal_vector
 
 Port = tuple[str, Terminal]
@@ -27,19 +26,126 @@ EXACT_ABOVE = 1e6  # tolerances
 
 @dataclass(frozen=True, eq=False)
 class Response:
-    """The circuit at given impedances. Conductor 3 s + p is phase p of segment s."""
+    """The circuit at given impedances. Of w conductors, row w s + p is conductor p of segment s."""
 
     v_gain: np.ndarray  # [port, drive]
-    i_gain: np.ndarray  # [conductor, drive]
-    share: np.ndarray  # [conductor, port]: the current that one ampere at the port causes
+    circuit: Circuit
+    amps: np.ndarray | None = None  # by port and source phasor; None where the tree gives them
+
+    @property
+    def share(self) -> np.ndarray:
+        """[conductor, port]: the current that one ampere at the port causes."""
+        return self.circuit._path_share if self.amps is None else self.amps[:, :-3]
+
+    @cached_property
+    def i_gain(self) -> np.ndarray:
+        """[conductor, drive]. Like the shares it is large, and is made only when asked for."""
+        return self.circuit._path_gain if self.amps is None else self.amps[:, self.circuit._drive]
 
 
 class Circuit:
+    """A grid with ports. Every `z_ohm` that it takes is [segment, 3, 3], phase to neutral."""
+
     def __init__(self, grid: Grid, ports: Sequence[Port], loads: int) -> None:
         self.grid, self.ports, self.loads = grid, tuple(ports), loads
         self.port_bus = np.array([grid.bus_index[bus] for bus, _ in ports], dtype=int)
-        self.port_vector = np.array([terminal_vector(t) for _, t in ports]).reshape(-1, 3)
-        self._plain = grid.radial and not grid.shunt_siemens.any()
+        kinds: dict[Terminal, int] = {}
+        self._port_kind = np.array([kinds.setdefault(t, len(kinds)) for _, t in ports], dtype=int)
+        self._kind_vector = np.array([terminal_vector(t) for t in kinds]).reshape(-1, 3)
+        self.port_vector = self._kind_vector[self._port_kind]
+        self.conductors = grid.conductors
+        self._plain = grid.radial and self.conductors == 3 and not grid.shunt_siemens.any()
+
+    def whole_ohm(self, z_ohm: np.ndarray) -> np.ndarray:
+        """[segment, conductor, conductor]: see `Grid.whole_ohm`."""
+        return self.grid.whole_ohm(z_ohm)
+
+    def expanded(self, changes_ohm: np.ndarray, segment: np.ndarray) -> np.ndarray:
+        """[change, conductor, conductor]: see `Grid.expanded`."""
+        return self.grid.expanded(changes_ohm, segment)
+
+    @property
+    def live(self) -> tuple[np.ndarray, np.ndarray]:
+        """Which conductors (w segment + p) and which nodes (w bus + p) exist."""
+        return self._tableau.live
+
+    @cached_property
+    def _tableau(self) -> Tableau:
+        return Tableau(self.grid, self.port_bus, self.port_vector)
+
+    @cached_property
+    def _drive(self) -> np.ndarray:
+        """The drive's places among all ports' currents and the source's phasors."""
+        return np.r_[: self.loads, len(self.ports) : len(self.ports) + 3]
+
+    def response(self, z_ohm: np.ndarray) -> Response:
+        """Sums along paths where that is exact; otherwise a sparse factorisation."""
+        if not self._plain:
+            nodes, amps = self._tableau.unit_answers(z_ohm)
+            v_gain = self._at_ports(nodes)[:, self._drive]
+            return Response(v_gain, self, amps)
+        # Two ports are coupled by the impedance from the source to where their paths part.
+        vectors = self._kind_vector
+        coupling_ohm = vectors @ self.grid.summed_along_paths(z_ohm) @ vectors.T
+        v_gain = np.empty((len(self.ports), self.loads + 3), complex)
+        v_gain[:, : self.loads] = (-coupling_ohm).take(self._coupling_index)
+        v_gain[:, self.loads :] = self.port_vector
+        return Response(v_gain, self)
+
+    def node_gain(self, z_ohm: np.ndarray) -> np.ndarray:
+        """[node, drive]: every bus's voltages; a fourth is the neutral's against earth."""
+        if not self._plain:
+            return self._tableau.unit_answers(z_ohm)[0][:, self._drive]
+        drop_ohm = self.grid.summed_along_paths(z_ohm) @ self._kind_vector.T
+        gain = np.empty((len(self.grid.buses), 3, self.loads + 3), complex)
+        at_parting = drop_ohm[self._parting_bus(), :, self._port_kind[: self.loads]]
+        gain[:, :, : self.loads] = -at_parting.transpose(0, 2, 1)
+        gain[:, :, self.loads :] = np.eye(3)
+        gain[~self.live[1].reshape(-1, 3)] = 0
+        return gain.reshape(-1, self.loads + 3)
+
+    def path_impedance_ohm(self, z_ohm: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Each load port's self impedance to the busbar, and the current shares behind it.
+
+        It is the drop from the busbar under a test load at the port, per ampere. Earth rods
+        count; charging and capacitors do not. The shares are [segment, conductor, load].
+        """
+        grid, loads = self.grid, self.loads
+        shape = len(z_ohm), self.conductors, len(self.ports)
+        z_ohm = z_ohm.copy()
+        z_ohm[list(grid.supplies)] = 0
+        if grid.radial and self.conductors == 3:
+            to_port_ohm = grid.summed_along_paths(z_ohm)[self.port_bus[:loads]]
+            vectors = self.port_vector[:loads]
+            path_ohm = np.einsum("mp,mpq,mq->m", vectors, to_port_ohm, vectors)
+            return path_ohm, self._path_share.reshape(shape)[:, :, :loads]
+        rods = np.zeros_like(grid.shunt_siemens)
+        if self.conductors == 4:  # what phases pass to earth shows in the border
+            rods[:, 3, 3] = grid.shunt_siemens[:, 3, 3] - grid.shunt_siemens[:, 3, :3].sum(axis=1)
+        bare = Tableau(replace(grid, shunt_siemens=rods), self.port_bus, self.port_vector)
+        nodes, share = bare.unit_answers(z_ohm, coupled_supplies=False)
+        at_busbar = np.einsum("mp,pm->m", self.port_vector, nodes[:3, :-3])
+        path_ohm = at_busbar - self._at_ports(nodes).diagonal()
+        return path_ohm[:loads], share[:, :-3].reshape(shape)[:, :, :loads]
+
+    def _at_ports(self, nodes: np.ndarray) -> np.ndarray:
+        at_buses = nodes.reshape(len(self.grid.buses), self.conductors, -1)[self.port_bus, :3]
+        return np.einsum("mp,mpd->md", self.port_vector, at_buses)
+
+    def _parting_bus(self) -> np.ndarray:
+        """[bus, load]: the last bus that the paths to the two have in common."""
+        feeds = self.grid.on_path[:, self.port_bus[: self.loads]]
+        parting = np.zeros(feeds.shape, np.int32)
+        for bus, parent in enumerate(self.grid.parent.tolist()[1:], start=1):
+            parting[bus] = np.where(feeds[bus], bus, parting[parent])
+        return parting
+
+    @cached_property
+    def _coupling_index(self) -> np.ndarray:
+        """[port, load]: flat places in a table by parting bus, kind of port and kind of load."""
+        kinds, kind = len(self._kind_vector), self._port_kind
+        parting = self._parting_bus()[self.port_bus]
+        return (parting * kinds + kind[:, None]) * kinds + kind[: self.loads]
 
     @cached_property
     def _path_share(self) -> np.ndarray:
@@ -47,74 +153,9 @@ class Circuit:
         return share.reshape(3 * len(share), -1)
 
     @cached_property
-    def live(self) -> tuple[np.ndarray, np.ndarray]:
-        """Which conductors and which nodes (3 bus + phase) exist."""
-        conductors = np.zeros((len(self.grid.segments), 3), dtype=bool)
-        nodes = np.zeros((len(self.grid.buses), 3), dtype=bool)
-        for k, segment in enumerate(self.grid.segments):
-            conductors[k, list(segment.phases)] = nodes[segment.to_bus, list(segment.phases)] = True
-        return conductors.ravel(), nodes.ravel()
-
-    def response(self, z_ohm: np.ndarray) -> Response:
-        """Sums along paths where that is exact; otherwise a sparse factorisation."""
-        count = len(self.ports)
-        if self._plain:
-            share = self._path_share
-            i_gain = np.hstack([share[:, : self.loads], np.zeros((len(share), 3))])
-            drops = (z_ohm @ i_gain.reshape(len(z_ohm), 3, -1)).reshape(len(share), -1)
-            v_gain = -(share.T @ drops.view(float)).view(complex)
-            v_gain[:, self.loads :] = self.port_vector
-            return Response(v_gain, i_gain, share)
-        nodes, currents = self._tableau(z_ohm)
-        drive = np.r_[: self.loads, count : count + 3]
-        at_ports = nodes.reshape(-1, 3, count + 3)[self.port_bus][:, :, drive]
-        v_gain = np.einsum("mp,mpd->md", self.port_vector, at_ports)
-        return Response(v_gain, currents[:, drive], currents[:, :count])
-
-    def node_gain(self, z_ohm: np.ndarray) -> np.ndarray:
-        """[node, drive]: the voltages of every bus."""
-        count = len(self.ports)
-        return self._tableau(z_ohm)[0][:, np.r_[: self.loads, count : count + 3]]
-
-    def _tableau(self, z_ohm: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Node voltages and conductor currents for unit port currents and source voltages."""
-        grid, count = self.grid, len(self.ports)
-        ends = np.array([(s.from_bus, s.to_bus) for s in grid.segments])
-        rows = np.arange(len(ends))
-        incidence = sparse.coo_array(
-            (
-                np.r_[np.ones(len(ends) - 1), -np.ones(len(ends))],
-                (np.r_[rows[1:], rows], np.r_[ends[1:, 0], ends[:, 1]]),
-            )
-        )
-        incidence = sparse.kron(incidence, sparse.eye_array(3))
-        system = sparse.block_array(
-            [[-_blocks(z_ohm), incidence], [incidence.T, _blocks(grid.shunt_siemens)]], format="csr"
-        )
-        conductors = 3 * len(ends)
-        known = np.zeros((system.shape[0], count + 3), complex)
-        node_rows = conductors + 3 * self.port_bus[:, None] + np.arange(3)
-        known[node_rows, np.arange(count)[:, None]] = -self.port_vector
-        known[:3, count:] = -np.eye(3)
-        live = np.concatenate(self.live)
-        solved = np.zeros_like(known)
-        solved[live] = splu(system[live][:, live].tocsc()).solve(known[live])
-        return solved[conductors:], solved[:conductors]
-
-    def path_impedance_ohm(self, z_ohm: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Each load port's self impedance to the busbar, and the current shares behind it."""
-        bare = Grid(
-            self.grid.supply, self.grid.buses, self.grid.segments, 0 * self.grid.shunt_siemens
-        )
-        z_ohm = np.concatenate([0 * z_ohm[:1], z_ohm[1:]])
-        response = Circuit(bare, self.ports, self.loads).response(z_ohm)
-        share = response.share.reshape(len(z_ohm), 3, -1)
-        return -response.v_gain.diagonal()[: self.loads], share[:, :, : self.loads]
-
-
-def _blocks(matrices: np.ndarray) -> sparse.bsr_array:
-    count = len(matrices)
-    return sparse.bsr_array((matrices, np.arange(count), np.arange(count + 1)))
+    def _path_gain(self) -> np.ndarray:
+        share = self._path_share
+        return np.hstack([share[:, : self.loads], np.zeros((len(share), 3))])
 
 
 def largest(values: np.ndarray) -> float:

@@ -4,65 +4,53 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Collection, Iterable
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import replace
 
 import numpy as np
 
 from .areas import Area
+from .grid import Grid, Segment
+from .neutrals import SOLID_SIEMENS, bordered, four_wire_ohm
 from .tables import NEUTRAL, Line, LineChange, Supply, Terminal
 from .topology import spanning_tree
 
+__all__ = ["Grid", "Segment", "reduce", "spread"]
+
 NEGLIGIBLE_PU = 1e-7  # charging that moves no voltage by more than this is left out
+# By phase: the entries of a 4 x 4 matrix that a service on that phase has.
+_ONLY_PHASE = [np.outer(*2 * [np.isin(range(4), (phase, 3))]) for phase in range(3)]
+
+Run = tuple[str, str, list[Line]]  # lines in series, and the buses at their ends
 
 
-@dataclass(frozen=True, eq=False)
-class Segment:
-    """Lines in series. `z_ohm` is the part that may be corrected, `z_fixed_ohm` the rest."""
+class _Shunts(dict[str, np.ndarray]):
+    """Admittances by bus, as wide as the area has conductors."""
 
-    from_bus: int
-    to_bus: int
-    phases: tuple[int, ...]
-    lines: tuple[Line, ...]
-    free_lines: tuple[Line, ...]
-    z_ohm: np.ndarray
-    z_fixed_ohm: np.ndarray
-    is_service: bool = False
+    def __init__(self, area: Area) -> None:
+        self.width = 4 if area.earths else 3
+        self.earthed = {earth.bus for earth in area.earths}
+        for earth in area.earths:
+            self[earth.bus][3, 3] += earth.y_siemens
+        for shunt in area.shunts:
+            self[shunt.bus] += self._widened(shunt.y_siemens, shunt.y_border_siemens)
+        if area.lines:
+            halves = (
+                np.array([self._widened(ln.y_siemens, ln.y_border_siemens) for ln in area.lines])
+                / 2
+            )
+            for k in np.flatnonzero(halves.any(axis=(1, 2))).tolist():
+                self[area.lines[k].from_bus] += halves[k]
+                self[area.lines[k].to_bus] += halves[k]
 
+    def __missing__(self, bus: str) -> np.ndarray:
+        return self.setdefault(bus, np.zeros((self.width, self.width), complex))
 
-@dataclass(frozen=True, eq=False)
-class Grid:
-    """A reduced area. Bus 0 is the busbar, and segment 0 the supply's impedance in front of it.
+    def _widened(self, y_siemens: np.ndarray, border: np.ndarray | None) -> np.ndarray:
+        return y_siemens if self.width == 3 else bordered(y_siemens, border)
 
-    Segment k feeds bus k, and its parent bus comes before it; further segments close loops.
-    """
-
-    supply: Supply
-    buses: tuple[str, ...]
-    segments: tuple[Segment, ...]
-    shunt_siemens: np.ndarray  # by bus
-
-    @cached_property
-    def bus_index(self) -> dict[str, int]:
-        return {bus: k for k, bus in enumerate(self.buses)}
-
-    @property
-    def radial(self) -> bool:
-        return len(self.segments) == len(self.buses)
-
-    @cached_property
-    def z_ohm(self) -> np.ndarray:
-        return np.array([segment.z_ohm + segment.z_fixed_ohm for segment in self.segments])
-
-    @cached_property
-    def on_path(self) -> np.ndarray:
-        """[segment, bus]: whether the segment lies on the tree's path from the source."""
-        on_path = np.zeros((len(self.buses), len(self.segments)), dtype=bool)
-        for bus, segment in enumerate(self.segments[: len(self.buses)]):
-            if bus:
-                on_path[bus] = on_path[segment.from_bus]
-            on_path[bus, bus] = True
-        return on_path.T
+    def series_ohm(self, line: Line) -> np.ndarray:
+        """A line's matrix, as wide as the admittances."""
+        return line.z_ohm if self.width == 3 else four_wire_ohm(line.z_ohm, line.z_border_ohm)
 
 
 def reduce(
@@ -78,28 +66,35 @@ def reduce(
     used: dict[str, set[int]] = defaultdict(set)
     for bus, terminal in [*terminals, *((c.bus, t) for c in area.customers for t in c.terminals)]:
         used[bus].update(set(terminal) - {NEUTRAL})
-    shunts: dict[str, np.ndarray] = defaultdict(lambda: np.zeros((3, 3), complex))
     for shunt in area.shunts:
-        shunts[shunt.bus] += shunt.y_siemens
         used[shunt.bus].update(np.flatnonzero(shunt.y_siemens.diagonal()).tolist())
-    kept = {area.supply.bus, *used}
+    supplies = area.supplies if area.solvable_supplies else area.supplies[:1]
+    kept = {*(supply.bus for supply in supplies), *used}
     around: dict[str, list[Line]] = defaultdict(list)
     for line in area.lines:
-        charged = line.y_siemens.any()
-        for bus in (line.from_bus, line.to_bus):
-            around[bus].append(line)
-            if charged:
-                shunts[bus] += line.y_siemens / 2
+        around[line.from_bus].append(line)
+        around[line.to_bus].append(line)
 
+    shunts = _Shunts(area)
     _drop_dead_ends(around, kept, shunts)
-    runs = _series_runs(area.supply.bus, around, kept, shunts)
-    grid = _ordered_grid(area.supply, runs, shunts, fixed)
-    return _with_services(grid, area, used)
+    runs = _series_runs(area.supply.bus, around, kept | shunts.earthed, shunts)
+    if area.earths:
+        _earth_buses_without_neutral(area, runs, shunts)
+    return _with_services(_ordered_grid(supplies, runs, shunts, fixed), area, used)
 
 
-def _drop_dead_ends(
-    around: dict[str, list[Line]], kept: set[str], shunts: dict[str, np.ndarray]
-) -> None:
+def _earth_buses_without_neutral(area: Area, runs: list[Run], shunts: _Shunts) -> None:
+    """Where no neutral reaches, customers' current goes back through the earth."""
+    wired = [line for line in area.lines if line.z_border_ohm is not None]
+    has_neutral = {bus for line in wired for bus in (line.from_bus, line.to_bus)}
+    has_neutral |= {earth.bus for earth in area.earths}
+    for bus in {bus for run in runs for bus in run[:2]} - has_neutral:
+        shunts[bus][3, 3] += SOLID_SIEMENS
+
+
+def _drop_dead_ends(around: dict[str, list[Line]], kept: set[str], shunts: _Shunts) -> None:
+    """What a dead end's shunts draw is moved up its line: Y' = (1 + Y Z)^-1 Y."""
+    identity = np.eye(shunts.width)
     ends = [bus for bus, lines in around.items() if len(lines) == 1 and bus not in kept]
     for bus in ends:
         (line,) = around.pop(bus)
@@ -107,17 +102,23 @@ def _drop_dead_ends(
         around[above].remove(line)
         if bus in shunts:
             y_siemens = shunts.pop(bus)
-            shunts[above] += np.linalg.solve(np.eye(3) + y_siemens @ line.z_ohm, y_siemens)
+            shunts[above] += np.linalg.solve(
+                identity + y_siemens @ shunts.series_ohm(line), y_siemens
+            )
+        if bus in shunts.earthed:
+            shunts.earthed.add(above)
         if len(around[above]) == 1 and above not in kept:
             ends.append(above)
 
 
 def _series_runs(
-    busbar: str, around: dict[str, list[Line]], kept: set[str], shunts: dict[str, np.ndarray]
-) -> list[tuple[str, str, list[Line]]]:
+    busbar: str, around: dict[str, list[Line]], kept: set[str], shunts: _Shunts
+) -> list[Run]:
     def passes_through(bus: str) -> bool:
         lines = around[bus]
         if bus in kept or len(lines) != 2 or lines[0].phases != lines[1].phases:
+            return False
+        if (lines[0].z_border_ohm is None) != (lines[1].z_border_ohm is None):
             return False
         return bus not in shunts or _can_move(shunts[bus], lines[0].z_ohm + lines[1].z_ohm)
 
@@ -141,34 +142,31 @@ def _series_runs(
 
 def _can_move(y_siemens: np.ndarray, z_ohm: np.ndarray) -> bool:
     """Moving charging along a line is exact to first order, which long MV cables outgrow."""
-    return bool(np.abs(y_siemens).max() * np.abs(z_ohm).max() < 1e-5)
+    return bool(np.abs(y_siemens[:3, :3]).max() * np.abs(z_ohm).max() < 1e-5)
 
 
-def _share_charging(
-    start: str, buses: list[str], lines: list[Line], shunts: dict[str, np.ndarray]
-) -> None:
+def _share_charging(start: str, buses: list[str], lines: list[Line], shunts: _Shunts) -> None:
     """Moves charging inside a run to its ends, in the shares that keep their voltages."""
     if not any(bus in shunts for bus in buses[:-1]):
         return
-    reached_ohm = np.cumsum([line.z_ohm for line in lines], axis=0)
+    reached_ohm = np.cumsum([shunts.series_ohm(line) for line in lines], axis=0)
     far_shares = np.linalg.pinv(reached_ohm[-1]) @ reached_ohm[:-1]
-    for bus, share in zip(buses, far_shares, strict=False):
-        y_siemens = shunts.pop(bus, np.zeros((3, 3)))
-        shunts[buses[-1]] += share @ y_siemens
-        shunts[start] += y_siemens - share @ y_siemens
+    nothing = np.zeros_like(reached_ohm[0])
+    y_siemens = np.array([shunts.pop(bus, nothing) for bus in buses[:-1]])
+    far_siemens = (far_shares @ y_siemens).sum(axis=0)
+    shunts[buses[-1]] += far_siemens
+    shunts[start] += y_siemens.sum(axis=0) - far_siemens
 
 
 def _ordered_grid(
-    supply: Supply,
-    runs: list[tuple[str, str, list[Line]]],
-    shunts: dict[str, np.ndarray],
-    fixed: Collection[str],
+    supplies: tuple[Supply, ...], runs: list[Run], shunts: _Shunts, fixed: Collection[str]
 ) -> Grid:
-    tree = spanning_tree([supply.bus], [run[:2] for run in runs])
+    tree = spanning_tree([supplies[0].bus], [run[:2] for run in runs])
     index = {bus: k for k, bus in enumerate(tree)}
     feeding = {link[1]: bus for bus, link in tree.items() if link}
     nothing = np.zeros((3, 3), complex)
-    segments = [Segment(-1, 0, supply.phases, (), (), nothing, supply.z_ohm)]
+    sources = [Segment(-1, index[s.bus], s.phases, (), (), nothing, s.z_ohm) for s in supplies]
+    segments = sources[:1]
     for k in [*feeding, *(k for k in range(len(runs)) if k not in feeding)]:
         start, end, lines = runs[k]
         if feeding.get(k) == start:
@@ -178,11 +176,12 @@ def _ordered_grid(
         z_fixed_ohm = sum((line.z_ohm for line in lines if line not in free), nothing)
         ends = index[start], index[end]
         segments.append(Segment(*ends, lines[0].phases, tuple(lines), free, z_ohm, z_fixed_ohm))
-    shunt_siemens = np.array([shunts.get(bus, nothing) for bus in tree])
-    grid = Grid(supply, tuple(tree), tuple(segments), shunt_siemens)
-    largest_ohm = (np.abs(grid.z_ohm).max(axis=(1, 2)) @ grid.on_path).max()
-    if np.abs(shunt_siemens).max(axis=(1, 2)).sum() * largest_ohm < NEGLIGIBLE_PU:
-        return replace(grid, shunt_siemens=0 * shunt_siemens)
+    shunt_siemens = np.array([shunts[bus] for bus in tree])
+    grid = Grid(supplies[0], tuple(tree), (*segments, *sources[1:]), shunt_siemens, supplies[1:])
+    if shunt_siemens.any():
+        largest_ohm = grid.summed_along_paths(np.abs(grid.z_ohm).max(axis=(1, 2))).max()
+        if np.abs(shunt_siemens).max(axis=(1, 2)).sum() * largest_ohm < NEGLIGIBLE_PU:
+            return replace(grid, shunt_siemens=0 * shunt_siemens)
     return grid
 
 
@@ -192,33 +191,42 @@ def _with_services(grid: Grid, area: Area, used: dict[str, set[int]]) -> Grid:
     fed = [set(used.get(bus, ())) for bus in grid.buses]
     inhabited = {customer.bus for customer in area.customers}
     homes = [{bus} & inhabited for bus in grid.buses]
-    looped = np.zeros(count, dtype=bool)
+    looped = [False] * count
     for segment in grid.segments[count:]:
-        looped[[segment.from_bus, segment.to_bus]] = True
+        looped[max(segment.from_bus, 0)] = looped[segment.to_bus] = True
     segments, shunts = list(grid.segments), grid.shunt_siemens.copy()
+    charged = shunts[:, :3].any()
     whole = looped.copy()  # buses that need every conductor
     for bus in range(count - 1, 0, -1):
         segment, above = segments[bus], segments[bus].from_bus
-        segment = replace(segment, is_service=len(homes[bus]) == 1 and not looped[bus])
-        charging_pu = np.abs(grid.z_ohm[bus] @ shunts[bus]).max()
-        if segment.is_service and len(fed[bus]) == 1 and not whole[bus] and charging_pu < 1e-6:
+        if len(homes[bus]) == 1 and not looped[bus]:
+            segment = replace(segment, is_service=True)
+        one_wire = segment.is_service and len(fed[bus]) == 1 and not whole[bus]
+        if one_wire and not (charged and _charging_pu(grid.z_ohm[bus], shunts[bus]) >= 1e-6):
             (phase,) = fed[bus]
-            only = np.diag(np.arange(3) == phase)
+            only = _ONLY_PHASE[phase]
             segment = replace(
                 segment,
                 phases=(phase,),
-                z_ohm=segment.z_ohm * only,
-                z_fixed_ohm=segment.z_fixed_ohm * only,
+                z_ohm=segment.z_ohm * only[:3, :3],
+                z_fixed_ohm=segment.z_fixed_ohm * only[:3, :3],
             )
-            shunts[above] += shunts[bus] * ~only
-            shunts[bus] *= only
+            if charged:
+                stays = only[: grid.conductors, : grid.conductors]
+                shunts[above] += shunts[bus] * ~stays
+                shunts[bus] *= stays
         else:
             whole[above] = True
         segments[bus] = segment
         fed[above] |= fed[bus]
-        homes[above] |= homes[bus]
+        if len(homes[above]) < 2:  # only "one" and "more" matter
+            homes[above] |= homes[bus]
         looped[above] |= looped[bus]
     return replace(grid, segments=tuple(segments), shunt_siemens=shunts)
+
+
+def _charging_pu(z_ohm: np.ndarray, y_siemens: np.ndarray) -> float:
+    return float(np.abs(z_ohm @ y_siemens[:3, :3]).max())
 
 
 def spread(segment: Segment, z_ohm: np.ndarray, lengths_only: bool) -> dict[str, LineChange]:

@@ -1,7 +1,9 @@
 """The bus, branch and customer tables that every model is turned into.
 
 Phases are 0, 1 and 2. Every matrix is 3 x 3 with zeros for absent phases, and holds
-phase-to-neutral quantities. A `key` identifies an element; a `name` is what the user calls it.
+phase-to-neutral quantities. Where a neutral is earthed at several points, a matrix also has a
+border, which the module `neutrals` explains. A `key` identifies an element; a `name` is what
+the user calls it.
 """
 
 from __future__ import annotations
@@ -44,6 +46,8 @@ class Line:
     length_m: float  # NaN where the model gives no unit
     adjustable: bool = True  # False for switches and series reactors
     switch: bool = False  # whether it can be opened and closed in the field
+    z_border_ohm: np.ndarray | None = None
+    y_border_siemens: np.ndarray | None = None
 
     def other_end(self, bus: str) -> str:
         return self.to_bus if bus == self.from_bus else self.from_bus
@@ -65,6 +69,15 @@ class Customer:
 class Shunt:
     bus: str
     y_siemens: np.ndarray
+    y_border_siemens: np.ndarray | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Earth:
+    """From a neutral to earth. Only areas in which the earth carries current have these."""
+
+    bus: str
+    y_siemens: complex  # neutrals.SOLID_SIEMENS for a solid earth
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,6 +103,10 @@ class Supply:
     draws: tuple[Draw, ...] = ()
     three_wire: bool = False
     regulated: bool = False
+    # Zeros where the busbar's neutral is the earth; None where the star point is not on it.
+    z_border_ohm: np.ndarray | None = field(default_factory=lambda: np.zeros(4, complex))
+    # By the other busbars of its area: the volts lost here per ampere that is supplied there.
+    mutual_ohm: dict[str, np.ndarray] = field(default_factory=dict)
 
     @property
     def stiff(self) -> bool:
@@ -115,6 +132,7 @@ class Network:
     open_switches: tuple[Line, ...] = ()  # as they would be if closed
     # By bus: why the tables do not compute what the model's own tool does from there on.
     mismatches: dict[str, str] = field(default_factory=dict)
+    earths: tuple[Earth, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -148,9 +166,17 @@ def moved_matrix(matrix: np.ndarray, old_phase: int, new_phase: int) -> np.ndarr
 
 def on_phase(line: Line, phase: int) -> Line:
     """A single-phase line on another phase."""
+
+    def moved(border: np.ndarray | None) -> np.ndarray | None:
+        if border is None:
+            return None
+        return np.append(np.roll(border[:3], phase - line.phases[0]), border[3])
+
     return replace(
         line,
         phases=(phase,),
         z_ohm=moved_matrix(line.z_ohm, line.phases[0], phase),
         y_siemens=moved_matrix(line.y_siemens, line.phases[0], phase),
+        z_border_ohm=moved(line.z_border_ohm),
+        y_border_siemens=moved(line.y_border_siemens),
     )
