@@ -66,7 +66,7 @@ def mismatches(network: Network, s_va: Powers, tool_volt: Volts, tool: str) -> d
         ours = solved.volts
         if grid.supply.three_wire:  # nothing fixes the voltage that all phases have in common
             theirs, ours = (own - own[0].mean(axis=1, keepdims=True) for own in (theirs, ours))
-        theirs, ours = np.abs(theirs), np.abs(ours)
+        theirs, ours = np.where(np.isnan(ours), np.nan, np.abs(theirs)), np.abs(ours)
         error_volt = np.nan_to_num(np.abs(ours - theirs)).max(axis=(1, 2))
         drop_volt = np.nan_to_num(np.abs(theirs - theirs[0])).max()
         limit_volt = max(MATTERS_SHARE * drop_volt, MATTERS_PU * nominal_volt)

@@ -163,21 +163,22 @@ def test_engines_are_freed():
     assert context() is None
 
 
-def four_wire(own, rods):
-    rows = ["Set DefaultBaseFrequency=50", STIFF, FOUR_WIRE]
+def four_wire(own, solid):
+    """Its neutral is earthed at the source, or solidly at every pole."""
+    rows, neutral = ["Set DefaultBaseFrequency=50", STIFF, FOUR_WIRE], 0 if solid else 4
     for k, metres in enumerate(own.main_m):
-        ends = f"bus1=m{k}.1.2.3.{4 if k else 0} bus2=m{k + 1}.1.2.3.4"
+        ends = f"bus1=m{k}.1.2.3.{neutral if k else 0} bus2=m{k + 1}.1.2.3.{neutral}"
         rows.append(f"New Line.l{k} phases=4 {ends} linecode=c length={metres} units=m")
-        rows += [f"New Load.h{k}{p} phases=1 bus1=m{k + 1}.{p}.4 kv=0.24 kw=4" for p in (1, 2, 3)]
-        rows += [f"New Reactor.rod{k} phases=1 bus1=m{k + 1}.4 r=1e-5 x=0"] * rods
+        for p in (1, 2, 3):
+            rows.append(f"New Load.h{k}{p} phases=1 bus1=m{k + 1}.{p}.{neutral} kv=0.24 kw=4")
     return "\n".join(rows)
 
 
-@pytest.mark.parametrize(("rods", "note"), [(False, "phase to neutral"), (True, "Kron")])
+@pytest.mark.parametrize(("solid", "note"), [(False, "phase to neutral"), (True, "Kron")])
 @pytest.mark.parametrize("method", ["lle", "untransposed"])
-def test_four_wire_models_stay_four_wire(tmp_path, rods, note, method):
-    truth = written(tmp_path, four_wire(feeder(), rods), "truth.dss")
-    recorded = written(tmp_path, four_wire(feeder().spoiled(), rods))
+def test_four_wire_models_stay_four_wire(tmp_path, solid, note, method):
+    truth = written(tmp_path, four_wire(feeder(), solid), "truth.dss")
+    recorded = written(tmp_path, four_wire(feeder().spoiled(), solid))
     result = pie.estimate(recorded, pie.simulate(truth, 300), method=method, truth=truth)
     result.save(tmp_path / "out", report=False)
     assert note in " ".join(result.summary["assumptions"])

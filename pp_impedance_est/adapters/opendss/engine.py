@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import faulthandler
 import sys
+import threading
 import weakref
 from collections.abc import Iterable
 from contextlib import suppress
@@ -20,6 +21,7 @@ Engine = Any  # an opendssdirect context
 Node = tuple[str, int]
 
 _contexts: list[tuple[weakref.ref, Any]] = []
+_scratch = threading.local()
 
 
 def new_engine() -> Engine:
@@ -39,6 +41,14 @@ def new_engine() -> Engine:
         return _collectable(opendssdirect.NewContext())
     finally:
         opendssdirect.Basic.AllowChangeDir(allowed)
+
+
+def scratch_engine() -> Engine:
+    """This thread's engine for throw-away circuits, cleared: a new one takes longer to make."""
+    if getattr(_scratch, "engine", None) is None:
+        _scratch.engine = new_engine()
+    _scratch.engine.Text.Command("Clear")
+    return _scratch.engine
 
 
 def _collectable(engine: Engine) -> Engine:
@@ -119,9 +129,14 @@ class Element:
     def name(self) -> str:
         return self.key.split(".", 1)[1]
 
-    @property
+    @cached_property
     def all_nodes(self) -> list[Node]:
         return [(bus, n) for bus, nodes in zip(self.buses, self.nodes, strict=True) for n in nodes]
+
+    def earth_siemens(self, bus: str) -> complex:
+        """What it passes to earth per volt that all its nodes at a bus have in common."""
+        at_bus = np.array([own == bus and node != 0 for own, node in self.all_nodes], float)
+        return complex(at_bus @ self.y_siemens @ at_bus)
 
     @cached_property
     def series_ohm(self) -> np.ndarray:

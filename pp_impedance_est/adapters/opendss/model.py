@@ -2,16 +2,20 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import pandas as pd
 
-from ...errors import InputError
+from ...errors import ImpedanceError, InputError
+from ...network.areas import corrected, split
 from ...network.tables import Corrections
 from . import writer
-from .engine import Engine, build_matrices, compiled
-from .reader import read_network
+from .engine import Engine, build_matrices, compiled, element
+from .guard import mismatches_with
+from .reader import read_network, settle_controls
 from .script import Command, spelt_as_in
+from .system import System, set_enabled
 
 Tables = tuple[pd.DataFrame, pd.DataFrame]  # the result's lines and customers, indexed by key
 
@@ -26,37 +30,65 @@ class DssModel:
 
     def __init__(self, commands: list[Command], origin: str, live: Engine | None = None) -> None:
         self.commands, self.origin, self._live = commands, origin, live
+        self._checked: tuple[Corrections, writer.Edits] | None = None
         self._record = compiled(commands, origin)  # kept for the writer to look things up in
-        self.network, self.wiring = read_network(self._record, origin)
+        self.network, self.wiring = read_network(self._record, origin, self.format == "opendss")
 
     def engine(self, corrections: Corrections | None = None) -> Engine:
         """A new OpenDSS engine that holds the model."""
+        script = self.commands
         if corrections and corrections.edits_anything:
-            return self._edited(corrections)[0]
-        engine = compiled(self.commands, self.origin)
+            script = writer.script_with(script, self._edits(corrections).commands)
+        engine = compiled(script, self.origin)
         build_matrices(engine, self.origin)
         return engine
 
-    def _edited(self, corrections: Corrections) -> tuple[Engine, writer.Edits, list[Command]]:
-        """The check runs the very script that is delivered."""
+    def _edits(self, corrections: Corrections) -> writer.Edits:
+        """The edits, checked by running the very script that is delivered."""
+        if self._checked and self._checked[0] is corrections:
+            return self._checked[1]
         edits = writer.edits_for(self._record, self.wiring, corrections)
-        script = writer.script_with(self.commands, edits.commands)
-        engine = compiled(script, self.origin)
-        edits.check(engine)
-        return engine, edits, script
+        if corrections.edits_anything:
+            engine = compiled(writer.script_with(self.commands, edits.commands), self.origin)
+            settle_controls(engine, self.origin)
+            edits.check(engine)
+            if self.format == "opendss":
+                self._check_voltages(engine, corrections)
+        self._checked = corrections, edits
+        return edits
+
+    def _check_voltages(self, engine: Engine, corrections: Corrections) -> None:
+        """Raises unless the corrected model gives the voltages of the corrected tables."""
+        moved = {key: element(engine, key) for key in corrections.terminals}
+        wiring = replace(self.wiring, elements=self.wiring.elements | moved)
+        network = corrected(self.network, corrections)
+        set_enabled(engine, [customer.key for customer in network.customers], False)
+        found = mismatches_with(System(engine, self.origin), network, wiring)
+        lines = {*corrections.lines, *corrections.reconnections, *corrections.switches}
+        for area in split(network) if found else ():
+            edited = any(line.key in lines for line in area.lines) or any(
+                customer.key in moved for customer in area.customers
+            )
+            if edited and area.buses.isdisjoint(network.mismatches):
+                for bus in area.buses.intersection(found):
+                    raise ImpedanceError(
+                        f"{self.origin}: the corrected model does not give the estimated "
+                        f"voltages, so nothing was written. {found[bus]} Keep the lines there "
+                        "as they are with --fix."
+                    )
 
     def corrected(self, corrections: Corrections, tables: Tables, inplace: bool) -> Any:
-        if inplace and self._live is None:
+        if not inplace:
+            return self.engine(corrections)
+        if self._live is None:
             raise InputError(NOT_IN_PLACE.format(self.origin))
-        engine, edits, _ = self._edited(corrections)
-        if not inplace or self._live is None:
-            return engine
-        for command in edits.commands:
+        for command in self._edits(corrections).commands:
             self._live.Text.Command(command)
         return self._live
 
     def files(self, corrections: Corrections, tables: Tables) -> dict[str, str]:
-        _, edits, script = self._edited(corrections)
+        edits = self._edits(corrections)
+        script = writer.script_with(self.commands, edits.commands)
         doubts = writer.doubt_comments(corrections.doubts)
         whole = [*doubts, *(command.text for command in script)]
         alone = ["! Run these after the original script.", *doubts]

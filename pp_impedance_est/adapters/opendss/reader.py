@@ -8,10 +8,12 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from ...errors import InputError
-from ...network.tables import NEUTRAL, Customer, Line, Network, Shunt
-from ...network.topology import spanning_tree
+from ...network.tables import NEUTRAL, Customer, Earth, Line, Network, Shunt
+from ...network.topology import islands, spanning_tree
 from .engine import Element, Engine, Node, active_element, build_matrices, element, switch_controls
+from .guard import mismatches_with
 from .supplies import read_supplies
+from .system import System, set_enabled
 from .wiring import Wiring, padded, trace
 
 METRES = (np.nan, 1609.344, 304.8, 1000.0, 1.0, 0.3048, 0.0254, 0.01, 0.001)  # by unit number
@@ -43,9 +45,12 @@ class _Contents:
     faults: list[str] = field(default_factory=list)
 
 
-def read_network(engine: Engine, origin: str) -> tuple[Network, Wiring]:
-    """The tables and the wiring. The engine is used up: its customers are left disabled."""
-    notes = _settle_controls(engine, origin)
+def read_network(engine: Engine, origin: str, guarded: bool = True) -> tuple[Network, Wiring]:
+    """The tables and the wiring; if `guarded`, with where OpenDSS computes something else.
+
+    The engine is used up: its customers are left disabled, and its opened lines closed.
+    """
+    notes = settle_controls(engine, origin)
     contents = _contents(engine)
     joined = {frozenset(t.buses) for t in contents.transformers}
     # A line beside a transformer, as in an open-delta regulator, is part of it.
@@ -59,12 +64,20 @@ def read_network(engine: Engine, origin: str) -> tuple[Network, Wiring]:
 
     returns = [(e.key, (e.buses[0], p[1])) for e, pairs, _ in contents.customers for p in pairs]
     returns = [(key, node) for key, node in returns if not 1 <= node[1] <= 3]
-    wiring, wiring_notes, faults = trace(list(buses), series, _groundings(shunts), returns)
-    faults = contents.faults + faults
-    _solve_unloaded(engine, origin, [e.key for e, _, _ in contents.customers], shunts)
-    supplies = read_supplies(
-        engine, list(buses), contents.sources, transformers, wiring, contents.controlled
+    windings = contents.sources + transformers
+    wiring, wiring_notes, faults = trace(
+        list(buses), series, _groundings(shunts), returns, windings
     )
+    faults = contents.faults + faults
+    wiring.elements = {e.key: e for e in (*series, *(e for e, _, _ in contents.customers))}
+    on_phases = {
+        e.key for e in shunts if any(wiring.phase_of(*node) != NEUTRAL for node in e.all_nodes)
+    }
+    set_enabled(engine, [*(e.key for e, _, _ in contents.customers), *on_phases], False)
+    system = System(engine, origin)
+    area_of = islands(buses, [(e.buses[0], e.buses[1]) for e in series])
+    supplies, earths = read_supplies(system, area_of, windings, wiring, contents.controlled)
+    earths += [Earth(bus, y_siemens) for bus, y_siemens in wiring.earths.items()]
 
     lines = [_line(e, wiring, contents, faults) for e in series]
     wires = [((ln.from_bus, p), (ln.to_bus, p)) for ln in lines for p in ln.phases]
@@ -73,14 +86,15 @@ def read_network(engine: Engine, origin: str) -> tuple[Network, Wiring]:
     customers = [_customer(*row, wiring) for row in contents.customers]
     fixed_shunts = []
     for e in shunts:
-        y_siemens = _shunt_siemens(e, wiring)
+        shunt = _shunt(e, wiring)
         if e.key in contents.controlled:
-            terminals = tuple((int(p), NEUTRAL) for p in np.flatnonzero(y_siemens.diagonal()))
+            on = np.flatnonzero(shunt.y_siemens.diagonal())
+            terminals = tuple((int(phase), NEUTRAL) for phase in on)
             engine.Capacitors.Name(e.name)
             rated_va = -1000j * engine.Capacitors.kvar()
             customers.append(Customer(e.key, e.name, "capacitor", e.buses[0], terminals, rated_va))
-        elif y_siemens.any():
-            fixed_shunts.append(Shunt(e.buses[0], y_siemens))
+        elif shunt.y_siemens.any():
+            fixed_shunts.append(shunt)
     for customer in customers:
         phases = {p for terminal in customer.terminals for p in terminal} - {NEUTRAL}
         if not phases or any((customer.bus, phase) not in live for phase in phases):
@@ -103,14 +117,6 @@ def read_network(engine: Engine, origin: str) -> tuple[Network, Wiring]:
         nominal_volt[bus] = 1000 * engine.Bus.kVBase()
         if engine.Bus.Coorddefined():
             coordinates[bus] = (engine.Bus.X(), engine.Bus.Y())
-    opened = [
-        e
-        for e in _as_if_closed(engine, origin, contents.open_switches)
-        if set(e.buses) <= set(buses)
-    ]
-    wiring.add_open_lines(opened)
-    wiring.elements = {e.key: e for e in (*series, *opened, *(e for e, _, _ in contents.customers))}
-    switches = [_energised(_line(e, wiring, contents, []), live) for e in opened]
     network = Network(
         tuple(lines),
         tuple(customers),
@@ -122,9 +128,19 @@ def read_network(engine: Engine, origin: str) -> tuple[Network, Wiring]:
         nominal_volt,
         coordinates,
         tuple(notes + wiring_notes),
-        tuple(line for line in switches if line and _is_parallel(line, wiring, live)),
+        earths=tuple(earths),
     )
-    return network, wiring
+    if guarded:
+        if fixed := on_phases - contents.controlled:
+            set_enabled(engine, fixed, True)
+            system = System(engine, origin)
+        network = replace(network, mismatches=mismatches_with(system, network, wiring))
+    opened = _as_if_closed(engine, origin, contents.open_switches)
+    opened = [e for e in opened if all(bus in buses for bus in e.buses)]
+    wiring.add_open_lines(opened)
+    switches = [_energised(_line(e, wiring, contents, []), live) for e in opened]
+    closable = tuple(line for line in switches if line and _is_parallel(line, wiring, live))
+    return replace(network, open_switches=closable), wiring
 
 
 def _as_if_closed(engine: Engine, origin: str, keys: list[str]) -> list[Element]:
@@ -140,9 +156,7 @@ def _as_if_closed(engine: Engine, origin: str, keys: list[str]) -> list[Element]
             engine.CktElement.Close(terminal, 0)
     build_matrices(engine, origin)
     closed = [element(engine, key) for key in keys]
-    for key in disabled:
-        engine.Circuit.SetActiveElement(key)
-        engine.CktElement.Enabled(False)
+    set_enabled(engine, disabled, False)
     return closed
 
 
@@ -154,7 +168,7 @@ def _is_parallel(switch: Line, wiring: Wiring, live: dict) -> bool:
     return fed and far == wiring.conductor_phases(own) and switch.from_bus != switch.to_bus
 
 
-def _settle_controls(engine: Engine, origin: str) -> list[str]:
+def settle_controls(engine: Engine, origin: str) -> list[str]:
     """Regulators and switch controls act only once the circuit is solved."""
     build_matrices(engine, origin)
     if not engine.RegControls.Count() and not engine.SwtControls.Count():
@@ -166,17 +180,6 @@ def _settle_controls(engine: Engine, origin: str) -> list[str]:
     finally:
         build_matrices(engine, origin)
     return []
-
-
-def _solve_unloaded(engine: Engine, origin: str, keys: list[str], shunts: list[Element]) -> None:
-    on_phases = [e.key for e in shunts if any(1 <= node <= 3 for node in e.nodes[0])]
-    for key in keys + on_phases:
-        engine.Circuit.SetActiveElement(key)
-        engine.CktElement.Enabled(False)
-    try:
-        engine("Set ControlMode=Off Tolerance=1e-10\nSolve")
-    except engine.DSSException as error:
-        raise InputError(f"{origin}: OpenDSS cannot solve it even without load: {error}") from None
 
 
 def _contents(engine: Engine) -> _Contents:
@@ -280,6 +283,7 @@ def _line(element: Element, wiring: Wiring, contents: _Contents, faults: list[st
             f"{element.key}: a neutral that is a line of its own is not supported. Make it the "
             "last conductor of the line beside it."
         )
+    charging_siemens = element.charging_siemens
     is_line = element.key in lengths_m
     if is_line and live and z_ohm.real.trace() < 0:
         faults.append(f"{element.key}: has a negative resistance. Correct its length or type.")
@@ -290,10 +294,12 @@ def _line(element: Element, wiring: Wiring, contents: _Contents, faults: list[st
         element.buses[1],
         live,
         z_ohm,
-        padded(element.charging_siemens, phases),
+        padded(charging_siemens, phases),
         lengths_m.get(element.key, np.nan),
         adjustable=is_line and z_ohm.real.trace() > 0,
         switch=element.key in contents.switches,
+        z_border_ohm=wiring.z_border_ohm(element),
+        y_border_siemens=wiring.y_border_siemens(element.buses[0], charging_siemens, phases),
     )
 
 
@@ -308,16 +314,16 @@ def _energised(line: Line, live: dict) -> Line | None:
     return replace(line, phases=phases, z_ohm=z_ohm, y_siemens=y_siemens, adjustable=False)
 
 
-def _groundings(shunts: list[Element]) -> dict[Node, float]:
-    siemens: dict[Node, float] = defaultdict(float)
+def _groundings(shunts: list[Element]) -> dict[Node, complex]:
+    """Siemens to earth by node, of the shunts that are on one node only."""
+    siemens: dict[Node, complex] = defaultdict(complex)
     for e in shunts:
-        if not any(e.nodes[-1]):
-            for k, node in enumerate(e.nodes[0]):
-                siemens[e.buses[0], node] += abs(e.y_siemens[k, k])
+        if len(nodes := {node for node in e.all_nodes if node[1]}) == 1:
+            siemens[nodes.pop()] += e.earth_siemens(e.buses[0])
     return siemens
 
 
-def _shunt_siemens(element: Element, wiring: Wiring) -> np.ndarray:
+def _shunt(element: Element, wiring: Wiring) -> Shunt:
     nodes = sorted({node for node in element.all_nodes if node[1]})
     place = np.array([[own == node for node in nodes] for own in element.all_nodes], float)
     y_siemens = place.T @ element.y_siemens @ place
@@ -326,4 +332,5 @@ def _shunt_siemens(element: Element, wiring: Wiring) -> np.ndarray:
     if star.any():  # a star point that no wire reaches floats
         inverse = np.linalg.pinv(y_siemens[np.ix_(star, star)])
         y_siemens = y_siemens - y_siemens[:, star] @ inverse @ y_siemens[star]
-    return padded(y_siemens, phases)
+    bus = element.buses[0]
+    return Shunt(bus, padded(y_siemens, phases), wiring.y_border_siemens(bus, y_siemens, phases))

@@ -7,91 +7,145 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.linalg import splu
 
-from ...network.tables import NEUTRAL, Draw, Supply
-from .engine import Element, Engine, Node, as_complex, node_index, node_volts
-from .wiring import Wiring, padded
+from ...network.neutrals import OPEN_OHM
+from ...network.tables import NEUTRAL, Draw, Earth, Supply
+from .engine import Element, Node
+from .system import System
+from .wiring import EARTHED_SIEMENS, Wiring, padded
+
+WORST_CONDITION = 1e8  # beyond it, rounding hides how tied supplies share a current
+THREE_WIRE_RATIO = 50  # of the zero-sequence impedance to the positive: no star point is earthed
+
+Feeding = dict[str, list[Element]]  # the sources and transformers, by the busbar that they feed
 
 
 def read_supplies(
-    engine: Engine,
-    buses: Sequence[str],
-    sources: Sequence[Element],
-    transformers: Sequence[Element],
+    system: System,
+    area_of: dict[str, str],
+    elements: Sequence[Element],
     wiring: Wiring,
     regulated: set[str],
-) -> list[Supply]:
-    """Needs an engine solved without load; `buses` come nearest to the grid first."""
-    rank = {bus: k for k, bus in enumerate(buses)}
-    feeding: dict[str, list[Element]] = defaultdict(list)
-    for source in sources:
-        feeding[source.buses[0]].append(source)
-    for transformer in transformers:
-        for bus in sorted(set(transformer.buses), key=rank.__getitem__)[1:]:
-            feeding[bus].append(transformer)
+) -> tuple[list[Supply], list[Earth]]:
+    """The supplies, and their star points' own earths. `area_of` has the nearest buses first."""
+    rank = {bus: k for k, bus in enumerate(area_of)}
+    areas: dict[str, Feeding] = defaultdict(lambda: defaultdict(list))
+    loops = set()  # areas that feed themselves through a transformer
+    for element in elements:
+        buses = sorted(set(element.buses), key=rank.__getitem__)
+        for bus in buses[element.kind != "vsource" :]:
+            areas[area_of[bus]][bus].append(element)
+            if bus != buses[0] and area_of[bus] == area_of[buses[0]]:
+                loops.add(area_of[bus])
 
-    index, volts = node_index(engine), node_volts(engine)
-    system = splu(sparse.csc_matrix(engine.YMatrix.getYsparse()))
-    supplies, follows_regulator = [], set()
-    for bus in sorted(feeding, key=rank.__getitem__):
-        elements = feeding[bus]
-        fed = {wiring.phase_of(b, n) for e in elements for b, n in e.all_nodes if b == bus}
-        phases = tuple(sorted(fed - {NEUTRAL}))
-        ports = np.zeros((len(volts), 3), complex)
-        for phase in phases:
-            ports[index[bus, wiring.node_of(bus, phase)], phase] = 1
-            ports[index.get((bus, wiring.node_of(bus, NEUTRAL)), -1), phase] = -1
-        per_amp = np.vstack([system.solve(ports[:-1]), np.zeros(3)])
-        z_ohm = ports.T @ per_amp
-        three_wire = len(phases) == 3 and abs(z_ohm.sum() / 3) > 50 * abs(
-            _without_zero(z_ohm)[0, 0]
-        )
-        v_volt = ports.T @ volts
-        if three_wire:
-            z_ohm, v_volt = _without_zero(z_ohm), v_volt - v_volt.mean()
-        # What was seen includes the area's own charging, which its circuit holds again.
-        own_amp, idle_amp = _taken_amp(engine, bus, elements, wiring, index, per_amp)
-        present = np.diag(np.isin(range(3), phases)) - three_wire / 3
-        z_ohm = z_ohm @ np.linalg.inv(present @ own_amp @ present + np.eye(3) - present)
-        idle_va = v_volt * (present @ -idle_amp).conj()
-        v_volt = v_volt - z_ohm @ present @ idle_amp
-        windings = [e for e in elements if e.kind != "vsource"]
-        idle_volt = {node: volts[index.get(node, -1)] for e in windings for node in e.all_nodes}
-        own_ohm, draws = _draws(bus, v_volt, three_wire, windings, rank, wiring, idle_volt)
-        draws = tuple(replace(d, idle_va=d.idle_va - d.share @ idle_va) for d in draws)
-        keys = tuple(e.key for e in elements)
-        if regulated.intersection(keys):
-            follows_regulator.add(bus)
-        z_ohm = (z_ohm + z_ohm.T) / 2
-        supplies.append(
-            Supply(
-                bus, phases, v_volt, z_ohm, own_ohm, keys, draws, three_wire,
-                bus in follows_regulator,
+    supplies, earths = [], []
+    for area, feeding in areas.items():
+        together = [] if area in loops else _equivalents(system, feeding, wiring)
+        for supply, idle_va in together or [
+            own for bus in feeding for own in _equivalents(system, {bus: feeding[bus]}, wiring)
+        ]:
+            bus = supply.bus
+            windings = [e for e in feeding[bus] if e.kind != "vsource"]
+            nodes = [node for winding in windings for node in winding.all_nodes]
+            idle_volt = dict(zip(nodes, system.idle_volt[system.places(nodes)], strict=True))
+            own_ohm, draws = _draws(
+                bus, supply.v_volt, supply.three_wire, windings, rank, wiring, idle_volt
             )
-        )  # fmt: skip
-    return supplies
+            supply = replace(
+                supply,
+                transformer_z_ohm=own_ohm,
+                draws=tuple(replace(d, idle_va=d.idle_va - d.share @ idle_va) for d in draws),
+                regulated=not regulated.isdisjoint(supply.element_keys),
+            )
+            if bus in wiring.four_wire and wiring.node_of(bus, NEUTRAL):
+                on_neutral = _star_node(bus, feeding[bus], wiring) != 0
+                border_ohm = np.array([0, 0, 0, OPEN_OHM], complex) if on_neutral else None
+                supply = replace(supply, z_border_ohm=border_ohm)
+                star_siemens = sum(e.earth_siemens(bus) for e in feeding[bus])
+                if on_neutral and abs(star_siemens) > EARTHED_SIEMENS:
+                    earths.append(Earth(bus, star_siemens))
+            supplies.append(supply)
+    return sorted(supplies, key=lambda supply: rank[supply.bus]), earths
+
+
+def _star_node(bus: str, elements: list[Element], wiring: Wiring) -> int:
+    """The node that a supply's voltages are taken against."""
+    node = wiring.port_node(bus, NEUTRAL)
+    if bus in wiring.four_wire and not any((bus, node) in e.all_nodes for e in elements):
+        return 0
+    return node
+
+
+def _equivalents(
+    system: System, feeding: Feeding, wiring: Wiring
+) -> list[tuple[Supply, np.ndarray]]:
+    """The supplies at some busbars as one multiport, each with the power that it takes when idle.
+
+    A test current J at the busbars raises them by U, and the part I of it that enters the
+    supplies gives Z = U I^-1; the rest went into the area, whose circuit holds that again. The
+    list is empty if several supplies cannot be told apart.
+    """
+    size = 3 * len(feeding)
+    blocks = {bus: slice(3 * k, 3 * k + 3) for k, bus in enumerate(feeding)}
+    phases, into, out_of = {}, [], []
+    for bus, elements in feeding.items():
+        fed = {wiring.phase_of(b, n) for e in elements for b, n in e.all_nodes if b == bus}
+        phases[bus] = tuple(sorted(fed - {NEUTRAL}))
+        star = _star_node(bus, elements, wiring)
+        into += system.places((bus, wiring.node_of(bus, p) if p in fed else star) for p in range(3))
+        out_of += system.places(3 * [(bus, star)])
+    per_amp = system.rise_volt(into, out_of, np.eye(size))
+    z_ohm = per_amp[into] - per_amp[out_of]
+    v_volt = system.idle_volt[into] - system.idle_volt[out_of]
+    taken_amp = np.vstack([_taken_amp(system, *own, wiring, per_amp) for own in feeding.items()])
+
+    present, spare_ohm, three_wire = np.zeros((size, size)), np.zeros_like(z_ohm), {}
+    for bus, at in blocks.items():
+        no_neutral = len(phases[bus]) == 3 and not wiring.port_node(bus, NEUTRAL)
+        three_wire[bus] = no_neutral and bool(
+            abs(z_ohm[at, at].sum() / 3)
+            > THREE_WIRE_RATIO * abs(_without_zero(z_ohm[at, at])[0, 0])
+        )
+        present[at, at] = np.diag([p in phases[bus] for p in range(3)]) - three_wire[bus] / 3
+        if three_wire[bus]:
+            spare_ohm[at, at] = _without_zero(z_ohm[at, at]).sum() / 9
+    entering = present @ taken_amp[:, :-1] @ present + np.eye(size) - present
+    if len(feeding) > 1 and np.linalg.cond(entering) > WORST_CONDITION:
+        return []
+    z_ohm = (present @ z_ohm @ present + spare_ohm) @ np.linalg.inv(entering)
+    v_volt, idle_amp = present @ v_volt, present @ taken_amp[:, -1]
+    idle_va = v_volt * -idle_amp.conj()
+    v_volt, z_ohm = v_volt - z_ohm @ idle_amp, (z_ohm + z_ohm.T) / 2
+    return [
+        (
+            Supply(
+                bus,
+                phases[bus],
+                v_volt[at],
+                z_ohm[at, at],
+                np.zeros((3, 3), complex),
+                tuple(element.key for element in feeding[bus]),
+                three_wire=three_wire[bus],
+                mutual_ohm={other: z_ohm[at, own] for other, own in blocks.items() if other != bus},
+            ),
+            idle_va[at],
+        )
+        for bus, at in blocks.items()
+    ]
 
 
 def _taken_amp(
-    engine: Engine,
-    bus: str,
-    elements: list[Element],
-    wiring: Wiring,
-    index: dict[Node, int],
-    per_amp: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray]:
-    """What flows from a busbar into its supply: per ampere injected by phase, and when idle."""
-    taken = np.zeros((4, 4), complex)
+    system: System, bus: str, elements: list[Element], wiring: Wiring, per_amp: np.ndarray
+) -> np.ndarray:
+    """By phase, what flows from a busbar into its supply: per test current, and last when idle."""
+    taken = np.zeros((4, per_amp.shape[1] + 1), complex)
     for element in elements:
-        engine.Circuit.SetActiveElement(element.key)
-        answer = element.y_siemens @ per_amp[[index.get(node, -1) for node in element.all_nodes]]
-        amps = np.c_[answer, as_complex(engine.CktElement.Currents())]
+        answer = element.y_siemens @ per_amp[system.places(element.all_nodes)]
+        amps = np.column_stack([answer, system.idle_amp(element.key)])
         for node, amp in zip(element.all_nodes, amps, strict=True):
             if node[0] == bus:
                 taken[wiring.phase_of(*node)] += amp
-    return taken[:3, :3], taken[:3, 3]
+    return taken[:3]
 
 
 def _without_zero(z_ohm: np.ndarray) -> np.ndarray:

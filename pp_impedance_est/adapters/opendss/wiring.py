@@ -1,16 +1,22 @@
-"""Which phase each OpenDSS node is on, and how explicit neutrals are folded into the phases."""
+"""Which phase each OpenDSS node is on, and how explicit neutrals are taken."""
 
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 
+from ...network.neutrals import SOLID_SIEMENS, loop_ohm, loop_siemens
 from ...network.tables import NEUTRAL
 from ...network.topology import islands, spanning_tree
 from .engine import Element, Node
+
+Wire = tuple[Element, int, Node, Node]  # a line, one of its conductors, and that one's ends
+
+EARTHED_SIEMENS = 1e-4  # more than OpenDSS adds to keep a winding from floating
+AS_SOLID_SIEMENS = 1e6  # leaves under a millivolt on a neutral
 
 
 @dataclass(eq=False)
@@ -22,13 +28,17 @@ class Wiring:
     neutral_model: dict[str, str] = field(default_factory=dict)  # by line key
     neutral_at: dict[str, str] = field(default_factory=dict)  # the same by bus
     elements: dict[str, Element] = field(default_factory=dict)  # lines and customers, by key
+    earths: dict[str, complex] = field(default_factory=dict)  # siemens, of "earthed" neutrals
+    earth_returns: set[str] = field(default_factory=set)  # buses whose customers skip the neutral
+    four_wire: set[str] = field(default_factory=set)  # the buses of areas with such earths
 
     def add_open_lines(self, lines: Sequence[Element]) -> None:
         """An open line's neutral is taken as those of the lines that it would join."""
         for line in lines:
+            self.elements[line.key] = line
             models = {self.neutral_at.get(bus) for bus in line.buses}
             self.neutral_model[line.key] = next(
-                (model for model in ("return", "idle") if model in models), "grounded"
+                (model for model in ("earthed", "return", "idle") if model in models), "grounded"
             )
 
     def phase_of(self, bus: str, node: int) -> int:
@@ -36,6 +46,10 @@ class Wiring:
 
     def node_of(self, bus: str, phase: int) -> int:
         return self.node.get((bus, phase), 0 if phase == NEUTRAL else phase + 1)
+
+    def port_node(self, bus: str, phase: int) -> int:
+        """As `node_of`, but with the node that the customers there take for their neutral."""
+        return 0 if phase == NEUTRAL and bus in self.earth_returns else self.node_of(bus, phase)
 
     def conductor_phases(self, line: Element) -> list[int]:
         return [self.phase_of(line.buses[0], node) for node in line.nodes[0]]
@@ -52,10 +66,34 @@ class Wiring:
             z_pn = z_ohm[np.ix_(live, neutral)]
             y_nn = np.linalg.inv(z_ohm[np.ix_(neutral, neutral)])
             reduced = reduced - z_pn @ y_nn @ z_pn.T  # Kron's reduction
-            if model == "return":  # and the whole current comes back through the neutral
+            if model != "grounded":  # and the whole current comes back through the neutral
                 rest = 1 - (z_pn @ y_nn).sum(axis=1)
                 reduced = reduced + np.outer(rest, rest) / y_nn.sum()
         return padded(reduced, phases[live])
+
+    def loop_ohm(self, line: Element, z_ohm: np.ndarray) -> np.ndarray:
+        """A line's 4 x 4 matrix in loop coordinates; several neutrals count as one."""
+        phases = self.conductor_phases(line)
+        used = np.ix_(*2 * [sorted(set(phases))])
+        place = np.eye(4)[phases]
+        whole = place.T @ z_ohm @ place
+        if len(set(phases)) < len(phases):
+            whole[used] = np.linalg.inv((place.T @ np.linalg.inv(z_ohm) @ place)[used])
+        present = np.isin(range(4), [*phases, NEUTRAL])
+        return loop_ohm(whole) * np.outer(present, present)
+
+    def z_border_ohm(self, line: Element) -> np.ndarray | None:
+        if line.buses[0] in self.four_wire and NEUTRAL in self.conductor_phases(line):
+            return self.loop_ohm(line, line.series_ohm)[3]
+        return None
+
+    def y_border_siemens(
+        self, bus: str, y_siemens: np.ndarray, phases: Sequence[int] | np.ndarray
+    ) -> np.ndarray | None:
+        if bus not in self.four_wire:
+            return None
+        place = np.eye(4)[list(phases)]
+        return loop_siemens(place.T @ y_siemens @ place)[3]
 
 
 def padded(matrix: np.ndarray, phases: Sequence[int] | np.ndarray) -> np.ndarray:
@@ -69,13 +107,15 @@ def padded(matrix: np.ndarray, phases: Sequence[int] | np.ndarray) -> np.ndarray
 def trace(
     buses: Sequence[str],
     lines: Sequence[Element],
-    groundings: dict[Node, float],
+    groundings: dict[Node, complex],
     returns: Sequence[tuple[str, Node]],
+    windings: Sequence[Element],
 ) -> tuple[Wiring, list[str], list[str]]:
     """The wiring, with notes and faults.
 
     `buses` come nearest to the grid first, `groundings` are in siemens, and `returns` holds the
-    node through which each wye customer's current goes back.
+    node through which each wye customer's current goes back. `windings` are the sources and
+    transformers.
     """
     rank = {bus: k for k, bus in enumerate(buses)}
     wires = [
@@ -97,18 +137,28 @@ def trace(
         if wiring.phase[one] != wiring.phase[other]:
             faults.append(f"{line.key}: joins a phase to ground. Correct its nodes.")
 
-    neutrals = defaultdict(list)
+    neutrals: dict[Node, list[Wire]] = defaultdict(list)
     for wire in wires:
         if wiring.phase[wire[2]] == NEUTRAL:
             neutrals[head[wire[2]]].append(wire)
+    returning = defaultdict(list)
+    for key, (bus, node) in returns:
+        returning[bus].append((key, node))
+    wiring.earth_returns = {bus for _, (bus, node) in returns if node == 0}
+    if neutrals:
+        _find_earths(wiring, rank, lines, list(neutrals.values()), groundings, windings)
     notes = set()
     for first, net in neutrals.items():
         on_net = {bus for wire in net for bus, _ in wire[2:]} - {first[0]}
-        own = [(key, node) for key, (bus, node) in returns if bus in on_net]
-        model = "grounded" if _well_grounded(first, net, groundings) else "return"
+        own = [pair for bus in sorted(on_net) for pair in returning[bus]]
+        if first[0] in wiring.four_wire:
+            model = "earthed"
+        else:
+            model = "grounded" if _well_grounded(first, net, groundings) else "return"
         earthed = [key for key, node in own if node == 0]
         if model == "return" and earthed and len(earthed) == len(own):
             model = "idle"
+            wiring.earth_returns |= {first[0], *on_net}
         elif model == "return":
             faults += [
                 f"{key}: returns through the earth while its neighbours use the neutral, which "
@@ -121,7 +171,48 @@ def trace(
     return wiring, sorted(notes), list(dict.fromkeys(faults))
 
 
+def _find_earths(
+    wiring: Wiring,
+    rank: dict[str, int],
+    lines: Sequence[Element],
+    nets: Collection[list[Wire]],
+    groundings: dict[Node, complex],
+    windings: Sequence[Element],
+) -> None:
+    """Marks the areas in which the earth carries part of a neutral's current."""
+    area_of = islands(rank, [(line.buses[0], line.buses[1]) for line in lines])
+    stars, bypassing = set(), set(wiring.earth_returns)
+    for winding in windings:
+        primary = None if winding.kind == "vsource" else min(winding.buses, key=rank.__getitem__)
+        for bus in set(winding.buses):
+            if abs(winding.earth_siemens(bus)) > EARTHED_SIEMENS:
+                (bypassing if bus == primary else stars).add(bus)
+    three_wire = [line for line in lines if NEUTRAL not in wiring.conductor_phases(line)]
+    to_earth = stars | {bus for line in three_wire for bus in line.buses}
+
+    siemens, needed, unfit = {}, set(), set()
+    for net in nets:
+        nodes = {node for wire in net for node in wire[2:]}
+        own = {node: groundings.get(node, 0j) if node[1] else SOLID_SIEMENS for node in nodes}
+        raised = {bus for (bus, _), y in own.items() if abs(y) < AS_SOLID_SIEMENS}
+        area = area_of[net[0][2][0]]
+        earths = {bus: y for (bus, _), y in own.items() if y}
+        # One rod at a star point that is earthed anyway is part of the supply's impedance.
+        if raised and len({*earths, *(raised & stars)}) + len(raised & to_earth - stars) > 1:
+            needed.add(area)
+        if raised & bypassing:  # the tables have no customers between a phase and the earth
+            unfit.add(area)
+        siemens |= earths
+    needed -= unfit
+    wiring.four_wire = {bus for bus, area in area_of.items() if area in needed}
+    wiring.earths = {
+        bus: siemens[bus] for bus in rank if bus in siemens and bus in wiring.four_wire
+    }
+
+
 _NOTES = {
+    "earthed": "Four-wire lines whose neutral is earthed at several points were solved with "
+    "their neutral, and with the earthing as recorded.",
     "grounded": "Four-wire lines with a multi-grounded neutral were Kron-reduced, which is exact "
     "only where the neutral is at earth potential.",
     "return": "Four-wire lines were taken phase to neutral: all current returns in the neutral.",
@@ -129,9 +220,7 @@ _NOTES = {
 }
 
 
-def _well_grounded(
-    first: Node, wires: list[tuple[Element, int, Node, Node]], groundings: dict[Node, float]
-) -> bool:
+def _well_grounded(first: Node, wires: list[Wire], groundings: dict[Node, complex]) -> bool:
     """Whether the earth rods along a neutral carry more of its current than it does itself."""
     distance_ohm, leakage = {first: 0.0}, 0.0
     for node, link in spanning_tree([first], [wire[2:] for wire in wires]).items():
@@ -139,5 +228,5 @@ def _well_grounded(
             continue
         line, k = wires[link[1]][:2]
         distance_ohm[node] = distance_ohm[link[0]] + abs(line.series_ohm[k, k])
-        leakage += distance_ohm[node] * (np.inf if node[1] == 0 else groundings.get(node, 0.0))
+        leakage += distance_ohm[node] * (np.inf if node[1] == 0 else abs(groundings.get(node, 0)))
     return leakage > 1

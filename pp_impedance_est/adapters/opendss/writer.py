@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+import re
 from dataclasses import dataclass
 
 import numpy as np
 
 from ...errors import ImpedanceError
+from ...network.neutrals import bordered, changed_border, conductor_ohm
 from ...network.tables import NEUTRAL, Corrections, Terminal
-from .engine import Element, Engine, build_matrices, series_ohm, switch_controls
+from .engine import Element, Engine, series_ohm, switch_controls
 from .script import Command, from_text, quoted
 from .wiring import Wiring
 
@@ -34,10 +36,18 @@ class Edits:
     commands: list[str]
     expected_ohm: dict[str, np.ndarray]  # by key, over the line's own conductors
     switches: dict[str, bool]
+    kept: dict[str, dict[str, str]]  # by key, the properties that an edit must leave as they are
 
     def check(self, engine: Engine) -> None:
-        """Reads every impedance and switch back from an engine that has run the commands."""
-        build_matrices(engine, "The corrected model")
+        """Reads the edits back from an engine that has run the commands and built its matrices."""
+        for key, properties in self.kept.items():
+            engine.Circuit.SetActiveElement(key)
+            for name, value in properties.items():
+                if not _alike(engine.Properties.Value(name), value):
+                    raise ImpedanceError(
+                        f"{key}: correcting it would change its {name}, so nothing was written. "
+                        "Give the line a linecode, or keep it as it is with --fix."
+                    )
         for key, closed in self.switches.items():
             if _is_closed(engine, key) != closed:
                 raise ImpedanceError(
@@ -54,6 +64,15 @@ class Edits:
                 )
 
 
+def _alike(one: str, other: str) -> bool:
+    """Whether two values of a property differ by no more than rounding."""
+    return one == other or _rounded(one) == _rounded(other)
+
+
+def _rounded(value: str) -> str:
+    return re.sub(r"\d+\.?\d*(?:[eE][-+]?\d+)?", lambda n: f"{float(n[0]):.6g}", value)
+
+
 def _is_closed(engine: Engine, key: str) -> bool:
     engine.Circuit.SetActiveElement(key)
     own = engine.CktElement
@@ -62,7 +81,7 @@ def _is_closed(engine: Engine, key: str) -> bool:
 
 def edits_for(engine: Engine, wiring: Wiring, corrections: Corrections) -> Edits:
     """The commands that make the corrections; `engine` holds the model and is only read."""
-    commands, expected, uncoded = [], {}, False
+    commands, expected, kept, uncoded = [], {}, {}, False
     taken = {name.lower() for name in engine.LineCodes.AllNames()}
     frequency_hz = engine.Solution.Frequency()
     for key, change in corrections.lines.items():
@@ -73,7 +92,7 @@ def edits_for(engine: Engine, wiring: Wiring, corrections: Corrections) -> Edits
         expected[key] = (
             factor * line.series_ohm if factor else _conductor_ohm(line, wiring, change.z_ohm)
         )
-        values = {name: engine.Properties.Value(name) for name in _CARRIED}
+        kept[key] = values = {name: engine.Properties.Value(name) for name in _CARRIED}
         carried = " ".join(f"{name}={value}" for name, value in values.items() if value)
         if factor and not engine.Lines.Spacing():
             # A line keeps the matrices of its old length until its geometry is named again.
@@ -98,7 +117,7 @@ def edits_for(engine: Engine, wiring: Wiring, corrections: Corrections) -> Edits
     # A line's own sequence values overwrite any later linecode, unless it has been solved once.
     first = ["_SolveDirect"] * uncoded
     commands += _connection_edits(wiring, corrections) + _switchings(engine, corrections.switches)
-    return Edits([*first, *commands], expected, corrections.switches)
+    return Edits([*first, *commands], expected, corrections.switches, kept)
 
 
 def doubt_comments(doubts: dict[str, str]) -> list[str]:
@@ -131,6 +150,11 @@ def _conductor_ohm(line: Element, wiring: Wiring, wanted_ohm: np.ndarray) -> np.
     place = np.eye(4)[phases, :3]
     if NEUTRAL not in phases:
         return place @ wanted_ohm @ place.T
+    if line.buses[0] in wiring.four_wire:
+        recorded_ohm = wiring.loop_ohm(line, old_ohm)
+        border_ohm = changed_border(wanted_ohm, reduced_ohm, recorded_ohm[3])
+        change_ohm = conductor_ohm(bordered(wanted_ohm, border_ohm) - recorded_ohm)
+        return old_ohm + change_ohm[np.ix_(phases, phases)]
     # The neutral scales with the phases, or less where the matrix would stop being passive.
     factor = wanted_ohm.real.trace() / reduced_ohm.real.trace()
     for _ in range(20):
