@@ -37,32 +37,41 @@ SWITCH_TYPES = {"line": "l", "trafo": "t", "trafo3w": "t3"}
 
 def column(table: pd.DataFrame, name: str, default: float = np.nan) -> pd.Series:
     """A numeric column that may be absent or hold None."""
-    if name not in table:
-        return pd.Series(default, index=table.index, dtype=float)
-    return pd.to_numeric(table[name], errors="coerce").astype(float).fillna(default)
+    return pd.Series(_numbers(table, name, default), table.index)
+
+
+def _numbers(table: pd.DataFrame, name: str, default: float | np.ndarray = np.nan) -> np.ndarray:
+    values = np.full(len(table), np.nan)
+    if name in table:
+        values = pd.to_numeric(table[name], errors="coerce").to_numpy(float, na_value=np.nan)
+    return np.where(np.isnan(values), default, values)
 
 
 def in_service(net: Net, table: str) -> pd.DataFrame:
-    return net[table][net[table].in_service.astype(bool)]
+    """Not a copy where all rows are."""
+    working = net[table].in_service.to_numpy(bool)
+    return net[table] if working.all() else net[table][working]
 
 
 def at_buses(net: Net, table: str, buses: Collection[int]) -> pd.DataFrame:
     """The rows in service at one of these buses."""
     rows = in_service(net, table)
-    return rows[rows.bus.isin(list(buses))]
+    return rows[rows.bus.isin(list(buses))] if len(rows) else rows
 
 
 def connected_ends(net: Net, table: str) -> pd.DataFrame:
     """For each end of each branch in service: is its bus in service and its switch closed?"""
-    ends = in_service(net, table)[list(BRANCH_ENDS[table])]
-    connected = ends.isin(list(in_service(net, "bus").index))
-    switches = net.switch[net.switch.et == SWITCH_TYPES.get(table, "")]
-    opened = switches[~switches.closed.astype(bool) & switches.element.isin(ends.index)]
-    for index, bus in zip(opened.element, opened.bus, strict=True):
-        own = ends.loc[index].to_numpy() == bus
-        own[-1] |= not own.any()  # a switch at none of its buses still opens it
-        connected.loc[index, own] = False
-    return connected
+    rows, switches = in_service(net, table), net.switch
+    ends = np.array([_numbers(rows, end) for end in BRANCH_ENDS[table]]).T
+    connected = np.isin(ends, in_service(net, "bus").index)
+    opened = (switches.et.to_numpy() == SWITCH_TYPES.get(table)) & ~switches.closed.to_numpy(bool)
+    places = rows.index.get_indexer(switches.element.to_numpy()[opened])
+    for place, bus in zip(places, switches.bus.to_numpy()[opened], strict=True):
+        if place >= 0:
+            own = ends[place] == bus
+            own[-1] |= not own.any()  # a switch at none of its buses still opens it
+            connected[place, own] = False
+    return pd.DataFrame(connected, rows.index)
 
 
 def sources(net: Net) -> dict[str, pd.DataFrame]:
@@ -74,23 +83,23 @@ def sources(net: Net) -> dict[str, pd.DataFrame]:
 
 def sequence_values(lines: pd.DataFrame) -> pd.DataFrame:
     """Per-kilometre values, with the zero sequence assumed where the net has none."""
-    r1, x1 = (column(lines, f"{part}_ohm_per_km") for part in "rx")
-    r0, x0 = (column(lines, f"{part}0_ohm_per_km") for part in "rx")
-    assumed, c1 = ~(r0 > 0) | x0.isna(), column(lines, "c_nf_per_km", 0.0)
-    km = column(lines, "length_km")
+    r1, x1 = (_numbers(lines, f"{part}_ohm_per_km") for part in "rx")
+    r0, x0 = (_numbers(lines, f"{part}0_ohm_per_km") for part in "rx")
+    assumed, c1 = ~(r0 > 0) | np.isnan(x0), _numbers(lines, "c_nf_per_km", 0.0)
+    km = _numbers(lines, "length_km")
     return pd.DataFrame({
         "r1": r1,
         "x1": x1,
-        "r0": r0.mask(assumed, ASSUMED_ZERO_SEQUENCE * r1),
-        "x0": x0.mask(assumed, ASSUMED_ZERO_SEQUENCE * x1),
+        "r0": np.where(assumed, ASSUMED_ZERO_SEQUENCE * r1, r0),
+        "x0": np.where(assumed, ASSUMED_ZERO_SEQUENCE * x1, x0),
         "assumed": assumed,
         "c1": c1,
-        "c0": column(lines, "c0_nf_per_km").fillna(c1),
-        "g": column(lines, "g_us_per_km", 0.0),
-        "km": km.clip(lower=SHORTEST_KM),
-        "parallel": column(lines, "parallel", 1.0),
+        "c0": _numbers(lines, "c0_nf_per_km", c1),
+        "g": _numbers(lines, "g_us_per_km", 0.0),
+        "km": km.clip(SHORTEST_KM),
+        "parallel": _numbers(lines, "parallel", 1.0),
         "link": (km == 0) | ((r1 == 0) & (x1 == 0)),
-    })  # fmt: skip
+    }, lines.index)  # fmt: skip
 
 
 def set_points_mva(rows: pd.DataFrame, table: str) -> np.ndarray:

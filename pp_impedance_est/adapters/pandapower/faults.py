@@ -18,6 +18,9 @@ from .elements import (
     sources,
 )
 
+Check = tuple[str, pd.Series, str]  # the table, which rows fail, and the fault
+
+_TABLES = ("ext_grid", *BRANCH_ENDS, *CUSTOMER_TABLES, "shunt")
 _UNSUPPORTED = ("xward", "dcline", "svc", "tcsc", "ssc", "vsc", "vsc_stacked", "vsc_bipolar")
 _SIDES = ("hv", "mv", "lv")
 _RATINGS = {
@@ -30,11 +33,9 @@ EMPTY = "has an empty or infinite value. Fill it in."
 
 def faults_of(net: Net) -> list[str]:
     """Each as a sentence that starts with the table and the index."""
-    found = [
-        f"{table} {index}: {fault}"
-        for table, wrong, fault in _checks(net)
-        for index in wrong.index[wrong]
-    ]
+    if found := _sentences(_index_checks(net)):
+        return found  # the other checks need sound indices and states
+    found = _sentences(_value_checks(net))
     if all(rows.empty for rows in sources(net).values()):
         found.append("has no ext_grid in service. Add one where it is fed.")
     return found
@@ -47,11 +48,26 @@ def unusable_lines(lines: pd.DataFrame) -> tuple[pd.Series, pd.Series]:
     return empty, (column(lines, "length_km") < 0) | (values.r1 < 0) | (values.parallel < 1)
 
 
-def _checks(net: Net) -> Iterator[tuple[str, pd.Series, str]]:
+def _sentences(checks: Iterator[Check]) -> list[str]:
+    return [f"{table} {i}: {fault}" for table, wrong, fault in checks for i in wrong.index[wrong]]
+
+
+def _index_checks(net: Net) -> Iterator[Check]:
+    for table in ("bus", "switch", *_TABLES):
+        rows, state = net[table], "closed" if table == "switch" else "in_service"
+        if not rows.index.is_unique:
+            repeated = pd.Series(rows.index.duplicated(), rows.index)
+            yield table, repeated, "this index occurs more than once. Renumber the table."
+        if rows[state].dtype == "boolean":  # elsewhere pandapower gives an empty cell a meaning
+            yield table, rows[state].isna(), f"its {state} is empty. Fill it in."
+
+
+def _value_checks(net: Net) -> Iterator[Check]:
     yield "bus", ~(column(in_service(net, "bus"), "vn_kv") > 0), "has no vn_kv. Fill it in."
-    for table in ("ext_grid", *BRANCH_ENDS, *CUSTOMER_TABLES, "shunt"):
+    yield "ext_grid", ~(column(sources(net)["ext_grid"], "vm_pu") > 0), EMPTY
+    for table in _TABLES:
         rows = in_service(net, table)
-        for end in BRANCH_ENDS.get(table, ("bus",)):
+        for end in BRANCH_ENDS.get(table, ("bus",)) if len(rows) else ():
             yield table, ~rows[end].isin(net.bus.index), f"its {end} is not in net.bus. Correct it."
 
     closed = connected_ends(net, "line").all(axis=1)
@@ -66,7 +82,9 @@ def _checks(net: Net) -> Iterator[tuple[str, pd.Series, str]]:
     for table, ratings in _RATINGS.items():
         joins = connected_ends(net, table).sum(axis=1) > 1
         rows = net[table].loc[joins.index[joins]]
-        for name in ratings if len(rows) else ():
+        if rows.empty:
+            continue
+        for name in ratings:
             yield table, ~(column(rows, name) > 0), f"its {name} is empty or 0. Fill it in."
         for side in {"trafo": [""], "trafo3w": [f"_{s}" for s in _SIDES]}.get(table, ()):
             vk, vkr = f"vk{side}_percent", f"vkr{side}_percent"

@@ -13,6 +13,7 @@ import pandas as pd
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
+from ...errors import some
 from ...network.areas import Area, split
 from ...network.tables import NEUTRAL, Network
 from ...network.topology import spanning_tree
@@ -101,9 +102,9 @@ def _trials(
     rng, delta = np.random.default_rng(0), np.zeros(len(place), dtype=bool)
     s_va = np.zeros((len(place), 3), complex)
     for area in areas:
-        at = sorted({place[customer.bus] for customer in area.customers})
-        s_va[at] = rng.uniform(0.5, 1, (len(at), 1)) * (1 + 0.5j)
-        delta[at] = area.supply.three_wire
+        own = sorted({place[customer.bus] for customer in area.customers})
+        s_va[own] = rng.uniform(0.5, 1, (len(own), 1)) * (1 + 0.5j)
+        delta[own] = area.supply.three_wire
     balanced_va = _sized(s_va, flow, areas, place)
     at = np.flatnonzero(s_va.any(axis=1))
     own_pu = solver.balanced_pu(indices[at].tolist(), balanced_va[at].sum(axis=1) / 1e6)
@@ -113,8 +114,9 @@ def _trials(
     uneven = [c for c in network.customers if twin.rows[c.key][0].startswith("asymmetric")]
     if not uneven:
         return
-    for customer in uneven:
-        s_va[place[customer.bus]] *= rng.uniform(0.2, 1) ** np.arange(3)
+    for customer in uneven:  # households' demands spread about exponentially
+        phases = np.isin(range(3), [terminal[0] for terminal in customer.terminals])
+        s_va[place[customer.bus]] = rng.exponential(3 / phases.sum(), 3) * phases * (1 + 0.5j)
         delta[place[customer.bus]] |= customer.terminals[0][1] != NEUTRAL
     s_va = _sized(s_va, flow, areas, place)
     own_pu = solver.unbalanced_pu(indices[at].tolist(), s_va[at] / 1e6, delta[at])
@@ -149,15 +151,17 @@ def _first_gap(
         sag_pu = trial.gap_pu - idle.gap_pu
         above = [sag_pu[place[draw.bus]].mean() for draw in area.supply.draws]
         gap_pu = sag_pu[place[busbar]] - (above[0] if above else 0)
-    if np.abs(gap_pu).max() > TOLERANCE_PU:
-        return busbar, float(np.abs(gap_pu).max())
+    busbar_pu = float(np.abs(gap_pu).max())
 
     tree = spanning_tree([busbar], [(line.from_bus, line.to_bus) for line in area.lines])
     gaps = np.abs(trial.gap_pu[[place[bus] for bus in tree]] - trial.gap_pu[place[busbar]])
     sizes = dict(zip(tree, np.nan_to_num(gaps).max(axis=1), strict=True))
     bus = max(sizes, key=sizes.__getitem__)
-    if (largest_pu := sizes[bus]) <= TOLERANCE_PU:
+    largest_pu = sizes[bus]
+    if max(busbar_pu, largest_pu) <= TOLERANCE_PU:
         return "", 0.0
+    if busbar_pu > largest_pu:  # a gap further down shows a little at the busbar too
+        return busbar, busbar_pu
     while (link := tree[bus]) and sizes[link[0]] > largest_pu / 4:
         bus = link[0]
     return bus, largest_pu
@@ -166,9 +170,11 @@ def _first_gap(
 def _sentence(network: Network, area: Area, bus: str, gap_pu: float, trial: _Trial) -> str:
     if bus == area.supply.bus:
         suspects = "the transformer or grid that feeds it"
+    elif len(area.supplies) > 1:
+        suspects = "the phase shifts of the transformers and grids that feed its area"
     else:
         names = [line.name for line in area.lines if bus in (line.from_bus, line.to_bus)]
-        suspects = f"its vn_kv and what is connected there ({', '.join(names[:5])})"
+        suspects = f"its vn_kv and what is connected there ({some(names)})"
     return (
         f"From bus {network.bus_names[bus]} on, the voltages of pandapower's {trial.description} "
         f"differ by up to {gap_pu * network.bus_nominal_volt[bus]:.2f} V from those of the net as "

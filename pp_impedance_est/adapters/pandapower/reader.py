@@ -11,7 +11,7 @@ import numpy as np
 from ...errors import InputError
 from ...network.tables import Customer, Line, Network
 from . import names
-from .elements import CUSTOMER_TABLES, Net, Row, column, set_points_mva
+from .elements import CUSTOMER_TABLES, Net, Row, column, in_service, set_points_mva
 from .script import Twin, bus_index
 
 
@@ -45,11 +45,15 @@ def renamed(network: Network, net: Net, twin: Twin) -> Network:
     working = {line.key for line in network.lines}
     idle = {f"line.line_{i}": labels["line", i] for i in map(int, net.line.index)}
     indices = {bus: bus_index(bus) for bus in network.bus_names}
-    points = _coordinates(net)
+    points, controlled = _coordinates(net), _controlled(net)
     return replace(
         network,
         lines=tuple(map(own, network.lines)),
         open_switches=tuple(map(own, network.open_switches)),
+        supplies=tuple(
+            replace(s, regulated=any(twin.rows[key] in controlled for key in s.element_keys))
+            for s in network.supplies
+        ),
         customers=_customers(network, net, twin),
         idle_lines={key: name for key, name in idle.items() if key not in working},
         aliases=names.aliases(network, net, twin),
@@ -74,6 +78,16 @@ def _customers(network: Network, net: Net, twin: Twin) -> tuple[Customer, ...]:
         for customer in network.customers
         for row in [twin.rows[customer.key]]
     )
+
+
+def _controlled(net: Net) -> set[Row]:
+    """The transformers and grids whose taps or voltages a controller moves."""
+    return {
+        (controller.element, int(index))
+        for controller in in_service(net, "controller").object
+        if getattr(controller, "element", "") in ("trafo", "trafo3w", "ext_grid")
+        for index in np.atleast_1d(getattr(controller, "element_index", ()))
+    }
 
 
 def _coordinates(net: Net) -> dict[int, tuple[float, float]]:

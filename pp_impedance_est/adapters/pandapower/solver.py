@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 import logging
+import re
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
@@ -31,6 +32,7 @@ _MODEL_OPTIONS = (
     "switch_rx_ratio", "trafo3w_losses", "trafo_model", "tdpf", "tdpf_delay_s",
     "tdpf_update_r_theta",
 )  # fmt: skip
+_NUMERIC = re.compile(r"tap2?_(pos|neutral|min|max)|\w+_(percent|degree|kv|mva)")
 _LINK_OHM_PER_KV2 = 1e-6  # pandapower cannot solve a line without impedance
 _STIFF_MVA = 1e7
 _NO_MAGNETISING_PERCENT = 1e8
@@ -89,11 +91,10 @@ class Solver:
 
     def balanced_pu(self, buses: Sequence[int], s_mva: np.ndarray) -> pd.Series | None:
         """runpp's voltages by bus, or None where it does not converge."""
-        import pandapower
-
-        self.net.load = self.net.load[:0]
-        with _quiet(), suppress(Exception):
-            pandapower.create_loads(self.net, buses, s_mva.real, s_mva.imag)
+        loads = {"bus": buses, "p_mw": s_mva.real, "q_mvar": s_mva.imag, "scaling": 1.0}
+        loads |= {name: 0.0 for name in self.net.load if str(name).startswith("const_")}
+        self.net.load = pd.DataFrame(loads | {"type": "wye", "in_service": True})
+        with suppress(Exception):
             return self._runpp()
         return None
 
@@ -195,28 +196,26 @@ def grid_values(grids: pd.DataFrame) -> pd.DataFrame:
 def _working_copy(users: Net) -> Net:
     net = copy.copy(users)
     for name, value in users.items():
-        if isinstance(value, pd.DataFrame):
-            net[name] = value.iloc[:0].copy() if name.startswith("res_") else value.copy()
-        elif isinstance(value, dict) and name.startswith("_"):
+        if isinstance(value, pd.DataFrame | dict):
             net[name] = value.copy()
     options = users.get("user_pf_options") or {}
     net["user_pf_options"] = {name: options[name] for name in _MODEL_OPTIONS if name in options}
 
     fed = sources(users)
-    for table in CUSTOMER_TABLES:
+    for table in (table for table in CUSTOMER_TABLES if len(net[table])):
         net[table] = net[table][:0].copy()
     net.gen = fed["gen"].assign(p_mw=0.0)
     net.ext_grid = fed["ext_grid"].assign(**grid_values(fed["ext_grid"]))
     net.ward = in_service(users, "ward").assign(ps_mw=0.0, qs_mvar=0.0)
     net.shunt = in_service(users, "shunt").copy()
-    for table in BRANCH_ENDS:
-        count = connected_ends(users, table).sum(axis=1)
-        rows = users[table].loc[count.index[count > 0]]
+    for table in (table for table in BRANCH_ENDS if len(net[table])):
+        rows = in_service(users, table)
         if table == "line":
             rows = rows[~np.logical_or(*unusable_lines(rows))]
         else:  # one that leads nowhere may lack its data
+            count = connected_ends(users, table).sum(axis=1)
             needed = rows.filter(regex=r"^(sn_|vn_|vkr?_|[rx]ft_pu)").astype(float)
-            rows = rows[(count[rows.index] > 1) | needed.notna().all(axis=1)]
+            rows = rows[count + needed.notna().all(axis=1) > 1]
         net[table] = rows.copy()
         gone = (net.switch.et == SWITCH_TYPES.get(table, "")) & ~net.switch.element.isin(rows.index)
         net.switch = net.switch[~gone]
@@ -248,6 +247,9 @@ def _fill_transformers(net: Net) -> None:
     ):
         for name, default in (defaults | more).items():
             net[table][name] = column(net[table], name, default)
+        for name in net[table].select_dtypes(object):
+            if _NUMERIC.fullmatch(str(name)):  # such as a column of None
+                net[table][name] = column(net[table], name)
     rows = net.trafo
     group = vector_groups(rows)
     vk0, vkr0, mag0 = (column(rows, f"{name}_percent") for name in ("vk0", "vkr0", "mag0"))

@@ -88,17 +88,23 @@ def _add_two_windings(
         shunts = zero_siemens.diagonal() - np.array([ratio**2, 1]) / z0_ohm
         for part, bus, own, referred in zip(("hv_", "lv_"), buses, shunts, (ratio, 1), strict=True):
             if abs(own * z0_ohm) > NEGLIGIBLE_SHARE * referred**2:
-                z = f"z1={pair(1e7 / abs(own))} z0={pair(1 / own)}"
-                twin.add("Reactor", row, f"bus1={twin.buses[bus]} phases=3 {z}", part)
+                twin.add("Reactor", row, f"bus1={twin.buses[bus]} {_zero_only(1 / own)}", part)
     elif zero_siemens is not None and abs(zero_siemens[1, 1] * z1_ohm) > 1 / LARGEST_ZERO_SEQUENCE:
         z0_ohm = 1 / zero_siemens[1, 1]
     if abs(z0_ohm / z1_ohm - 1) > NEGLIGIBLE_SHARE:
-        bus = twin.buses[buses[1]]
-        part = f"star_{bus}_"
+        busbar = twin.buses[buses[1]]
+        part = f"star_{busbar}_"
         star_node = FIRST_STAR_NODE + sum(key.startswith(f"reactor.{part}") for key in twin.rows)
-        earthing = f"phases=1 bus1={bus}.{star_node} z={pair((z0_ohm - z1_ohm) / 3)}"
+        earthing = f"phases=1 bus1={busbar}.{star_node} z={pair((z0_ohm - z1_ohm) / 3)}"
         twin.add("Reactor", row, earthing, part)
     _add_windings(twin, row, buses, y_siemens, [clock], delta, star_node)
+
+
+def _zero_only(z0_ohm: complex) -> str:
+    """A reactor that only the zero sequence passes. OpenDSS's own `z1` and `z0` are too rough."""
+    z_ohm = z0_ohm / 3 + 1e6 * abs(z0_ohm) * (np.eye(3) - 1 / 3)
+    r, x = (" | ".join(" ".join(map(str, row)) for row in m) for m in (z_ohm.real, z_ohm.imag))
+    return f"phases=3 rmatrix=[{r}] xmatrix=[{x}]"
 
 
 def _add_windings(

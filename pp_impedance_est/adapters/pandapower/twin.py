@@ -99,7 +99,7 @@ def _add_lines(
             assumed += v.assumed
             for part, bus in zip(("from_", "to_"), buses, strict=True) if g_siemens else ():
                 twin.add_shunt(row, bus, g_siemens / 2, part)
-        elif (fed := buses[0 if v.from_closed else 1]) in energised:
+        elif (fed := buses[0] if v.from_closed else buses[1] if v.to_closed else None) in energised:
             z_ohm = complex(v.r1, v.x1) * v.km / v.parallel
             far_siemens = y_siemens / (2 + z_ohm * y_siemens)
             twin.add_shunt(row, fed, y_siemens / 2 + far_siemens, "idle_")
