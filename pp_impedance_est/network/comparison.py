@@ -18,7 +18,7 @@ from .tables import Network, Supply, terminal_vector
 # meters resolve no less than the second.
 MATTERS_SHARE = 0.02  # of the area's largest drop
 MATTERS_PU = 2e-4
-SETTLED_PU = 1e-9
+SETTLED_PU = 1e-8
 
 Powers = Mapping[str, np.ndarray]  # by customer key: complex VA, [loading, terminal]
 Volts = Mapping[str, np.ndarray]  # by bus: phasors against the neutral, [loading, 3]
@@ -67,8 +67,8 @@ def mismatches(network: Network, s_va: Powers, tool_volt: Volts, tool: str) -> d
         if grid.supply.three_wire:  # nothing fixes the voltage that all phases have in common
             theirs, ours = (own - own[0].mean(axis=1, keepdims=True) for own in (theirs, ours))
         theirs, ours = np.where(np.isnan(ours), np.nan, np.abs(theirs)), np.abs(ours)
-        error_volt = np.nan_to_num(np.abs(ours - theirs)).max(axis=(1, 2))
-        drop_volt = np.nan_to_num(np.abs(theirs - theirs[0])).max()
+        error_volt = np.fmax(np.abs(ours - theirs), 0).max(axis=(1, 2))  # fmax drops NaN
+        drop_volt = np.fmax(np.abs(theirs - theirs[0]), 0).max()
         limit_volt = max(MATTERS_SHARE * drop_volt, MATTERS_PU * nominal_volt)
         if error_volt.max() > limit_volt:
             bus = grid.buses[int(np.argmax(error_volt > limit_volt))]  # the nearest to the busbar
@@ -89,7 +89,8 @@ def _solved_areas(network: Network, s_va: Powers, busbar_volt: Volts) -> Iterato
         volts, amps = _flow(area, grid, powers, _held_volt(area.supply, busbar_volt), loadings)
         exact = area.solvable_supplies and not any(c.key in inexact for c in area.customers)
         for k, supply in grid.supplies.items():
-            at_busbar = np.nan_to_num(volts[grid.bus_index[supply.bus]])
+            at_busbar = volts[grid.bus_index[supply.bus]]
+            at_busbar = np.where(np.isnan(at_busbar), 0, at_busbar)
             own_va = (at_busbar + amps[k] @ supply.transformer_z_ohm.T) * amps[k].conj()
             for draw in supply.draws:
                 drawn_va = draw.idle_va + own_va @ draw.share.T

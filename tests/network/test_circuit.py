@@ -1,5 +1,7 @@
 """Reduction and our own power flow, against OpenDSS on the whole model."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from feeders import STIFF, feeder
@@ -99,3 +101,29 @@ def test_spreading_an_estimate_keeps_its_voltages(tmp_path, seed):
         changes |= spread(segment, own_ohm, lengths_only)
     s_va, spread_out = demand(area, seed), corrected(area, Corrections(changes))
     assert volts_of(spread_out, s_va)[0] == pytest.approx(volts_of(area, s_va, z_ohm)[0])
+
+
+def test_rebuilt_areas_do_not_depend_on_those_before(tmp_path):
+    cases = []
+    for poles, extra in ((1, ""), (2, EXTRAS["capacitor"].replace("m3", "m2"))):
+        area = split(load_model(feeder(poles, extra=extra).write(tmp_path / "a.dss")).network)[-1]
+        grid, s_va = reduce(area), demand(area, 0)
+        cases.append((grid, grid.z_ohm, volts_of(area, s_va)[1], s_va, np.ones((3, 3))))
+    volts = [grid_volts(*cases[k % 2]) for k in range(24)]
+    assert all(np.array_equal(own, volts[k % 2]) for k, own in enumerate(volts))
+
+
+@pytest.mark.parametrize("kind", ["delta", "two-phase"])
+def test_sums_down_the_tree_equal_the_factorisation(tmp_path, kind):
+    area = split(load_model(feeder(extra=EXTRAS[kind]).write(tmp_path / "a.dss")).network)[-1]
+    grid = reduce(area)
+    grid = replace(grid, shunt_siemens=0 * grid.shunt_siemens)
+    ports = [(c.bus, terminal) for c in area.customers for terminal in c.terminals]
+    summed, factorised = (
+        Circuit(own, ports, len(ports) - 2)
+        for own in (grid, replace(grid, shunt_siemens=grid.shunt_siemens + 1e-30))
+    )
+    for name in ("v_gain", "i_gain", "share"):
+        expected = getattr(factorised.response(grid.z_ohm), name)
+        assert np.abs(getattr(summed.response(grid.z_ohm), name) - expected).max() < 1e-12
+    assert np.abs(summed.node_gain(grid.z_ohm) - factorised.node_gain(grid.z_ohm)).max() < 1e-12

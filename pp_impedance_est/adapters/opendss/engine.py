@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import faulthandler
 import sys
-import threading
 import weakref
 from collections.abc import Iterable
 from contextlib import suppress
@@ -21,7 +20,6 @@ Engine = Any  # an opendssdirect context
 Node = tuple[str, int]
 
 _contexts: list[tuple[weakref.ref, Any]] = []
-_scratch = threading.local()
 
 
 def new_engine() -> Engine:
@@ -41,14 +39,6 @@ def new_engine() -> Engine:
         return _collectable(opendssdirect.NewContext())
     finally:
         opendssdirect.Basic.AllowChangeDir(allowed)
-
-
-def scratch_engine() -> Engine:
-    """This thread's engine for throw-away circuits, cleared: a new one takes longer to make."""
-    if getattr(_scratch, "engine", None) is None:
-        _scratch.engine = new_engine()
-    _scratch.engine.Text.Command("Clear")
-    return _scratch.engine
 
 
 def _collectable(engine: Engine) -> Engine:

@@ -26,7 +26,8 @@ def mismatches_with(system: System, network: Network, wiring: Wiring) -> dict[st
     row = {bus: k for k, bus in enumerate(network.bus_names)}
     nodes = [(bus, wiring.port_node(bus, phase)) for bus in row for phase in range(4)]
     places = np.reshape(system.places(nodes), (-1, 4))
-    floating = [area for area in split(network) if area.supply.three_wire]
+    has_floating = any(supply.three_wire for supply in network.supplies)
+    floating = [area for area in split(network) if area.supply.three_wire] if has_floating else []
 
     def at_buses(volts: np.ndarray) -> np.ndarray:
         """[bus, case, phase], without the common voltage of areas that have no neutral."""

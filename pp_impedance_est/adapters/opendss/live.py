@@ -9,7 +9,7 @@ import numpy as np
 
 from ...errors import InputError
 from .engine import Engine, admittance_siemens, build_matrices, compiled
-from .script import Command, from_text
+from .script import UNITS, Command, from_text, full_matrix
 
 ORIGIN = "The OpenDSS instance"
 
@@ -31,9 +31,8 @@ def live_script(engine: Engine) -> list[Command]:
     try:
         flags = Flags.SingleFile | Flags.ToString | Flags.KeepOrder | Flags.IncludeDisabled
         flags |= Flags.IsOpen | Flags.SetVoltageBases | Flags.ExcludeDefault | Flags.IncludeOptions
-        # What was copied with like= is saved in full, beside a like= that names nothing.
-        saved = re.sub(r" Like=(?=\s|$)", "", engine.Circuit.Save("", flags))
-        commands = from_text(saved, ORIGIN)
+        rows = engine.Circuit.Save("", flags).splitlines()
+        commands = from_text("\n".join(_without_like(engine, row) for row in rows), ORIGIN)
         copy = compiled(commands, ORIGIN)
         build_matrices(copy, ORIGIN)
         lost = [name for name in engine.Circuit.AllElementNames() if _differs(engine, copy, name)]
@@ -48,6 +47,26 @@ def live_script(engine: Engine) -> list[Command]:
             )
         )
     return commands
+
+
+def _without_like(engine: Engine, row: str) -> str:
+    """A line made with like= is saved with empty references, and so needs its own matrices."""
+    found = re.match(r'New "Line\.([^"]*)".* Like=(?: |$)', row)
+    if not found:
+        return row
+    row, lines = re.sub(r" \w+=(?= |$)", "", row), engine.Lines
+    lines.Name(found[1])
+    size = lines.Phases()
+    matrices = {"r": lines.RMatrix(), "x": lines.XMatrix(), "c": lines.CMatrix()}
+    head = f'New "Line.{found[1]}"'
+    return (
+        f"{head} phases={size}{row.removeprefix(head)} "
+        + " ".join(
+            f"{part}matrix={full_matrix(np.reshape(own, (size, size)))}"
+            for part, own in matrices.items()
+        )
+        + f" length={lines.Length()} units={UNITS[lines.Units()]}"
+    )
 
 
 def _differs(engine: Engine, copy: Engine, name: str) -> bool:

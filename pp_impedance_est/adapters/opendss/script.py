@@ -8,9 +8,12 @@ from dataclasses import dataclass
 from functools import lru_cache
 from pathlib import Path
 
+import numpy as np
+
 from ...errors import InputError
 
 MAX_DEPTH = 50
+UNITS = ("none", "mi", "kft", "km", "m", "ft", "in", "cm", "mm")  # of length, by number
 
 # OpenDSS takes any abbreviation, and the first command in this order that it fits.
 _COMMANDS = (
@@ -86,6 +89,11 @@ def quoted(text: str) -> str:
         if closing not in text and text.isprintable():
             return opening + text + closing
     raise InputError(f"The name {text!r} cannot be written in an OpenDSS command. Rename it.")
+
+
+def full_matrix(matrix: np.ndarray) -> str:
+    """A real matrix as one OpenDSS token, with all its digits."""
+    return "[" + " | ".join(" ".join(map(repr, row)) for row in matrix.tolist()) + "]"
 
 
 def spelt_as_in(script: list[Command], rows: list[str]) -> list[str]:

@@ -3,18 +3,18 @@
 from __future__ import annotations
 
 import re
+from collections import defaultdict
 from dataclasses import dataclass
 
 import numpy as np
 
 from ...errors import ImpedanceError
 from ...network.neutrals import bordered, changed_border, conductor_ohm
-from ...network.tables import NEUTRAL, Corrections, Terminal
+from ...network.tables import NEUTRAL, Corrections, LineChange, Terminal
 from .engine import Element, Engine, series_ohm, switch_controls
-from .script import Command, from_text, quoted
+from .script import UNITS, Command, from_text, quoted
 from .wiring import Wiring
 
-UNITS = ("none", "mi", "kft", "km", "m", "ft", "in", "cm", "mm")
 # Assigning a linecode or a geometry resets these on the line.
 _CARRIED = (
     "normamps",
@@ -84,7 +84,8 @@ def edits_for(engine: Engine, wiring: Wiring, corrections: Corrections) -> Edits
     commands, expected, kept, uncoded = [], {}, {}, False
     taken = {name.lower() for name in engine.LineCodes.AllNames()}
     frequency_hz = engine.Solution.Frequency()
-    for key, change in corrections.lines.items():
+    entangled = _entangled(engine, wiring, corrections)
+    for key, change in (entangled | corrections.lines).items():
         line, factor = wiring.elements[key], change.length_factor
         engine.Lines.Name(line.name)
         length = engine.Lines.Length() * (factor or 1)
@@ -94,7 +95,7 @@ def edits_for(engine: Engine, wiring: Wiring, corrections: Corrections) -> Edits
         )
         kept[key] = values = {name: engine.Properties.Value(name) for name in _CARRIED}
         carried = " ".join(f"{name}={value}" for name, value in values.items() if value)
-        if factor and not engine.Lines.Spacing():
+        if factor and key not in entangled and not engine.Lines.Spacing():
             # A line keeps the matrices of its old length until its geometry is named again.
             if geometry := engine.Lines.Geometry():
                 size = f"geometry={quoted(geometry)} {size} {carried}"
@@ -118,6 +119,29 @@ def edits_for(engine: Engine, wiring: Wiring, corrections: Corrections) -> Edits
     first = ["_SolveDirect"] * uncoded
     commands += _connection_edits(wiring, corrections) + _switchings(engine, corrections.switches)
     return Edits([*first, *commands], expected, corrections.switches, kept)
+
+
+def _entangled(engine: Engine, wiring: Wiring, corrections: Corrections) -> dict[str, LineChange]:
+    """Lines that need a linecode to keep their impedance, each with a change that is none.
+
+    OpenDSS computes a geometry with the earth of whichever line asks first. Where its lines differ
+    in their earths, editing one of them can change the others.
+    """
+    if not engine.LineGeometries.Count():
+        return {}
+    earths: dict[str, dict[str, tuple]] = defaultdict(dict)
+    for key, line in wiring.elements.items():
+        if line.kind == "line":
+            engine.Lines.Name(line.name)
+            if geometry := engine.Lines.Geometry():
+                earths[geometry][key] = engine.Properties.Value("earthmodel"), engine.Lines.Rho()
+    lines = [
+        wiring.elements[key]
+        for own in earths.values()
+        if len(set(own.values())) > 1 and not corrections.lines.keys().isdisjoint(own)
+        for key in own
+    ]
+    return {line.key: LineChange(wiring.reduced_ohm(line, line.series_ohm), 1.0) for line in lines}
 
 
 def doubt_comments(doubts: dict[str, str]) -> list[str]:
