@@ -61,6 +61,8 @@ class Result(ResultTables):
             InputError: If what is to be corrected is not as it was when it was estimated.
         """
         model = load_model(net)
+        if model.network.earths and self._changes.misfits(model.network):
+            model = load_model(net, earth_currents=False)  # a result of Kron-reduced lines
         self._check_matches(model)
         return model.corrected(self._changes.corrections, self._keyed(), inplace)
 

@@ -18,8 +18,12 @@ __all__ = ["Model", "Tables", "load_model"]
 Model = DssModel
 
 
-def load_model(source: Any, stiff_grid: bool = False) -> Model:
-    """From a pandapower net, a live OpenDSS instance, or the path of either kind of model."""
+def load_model(source: Any, stiff_grid: bool = False, earth_currents: bool = True) -> Model:
+    """From a pandapower net, a live OpenDSS instance, or the path of either kind of model.
+
+    Without `earth_currents`, earthed neutrals are folded into the phases, as some saved results
+    have them.
+    """
     if isinstance(source, str | os.PathLike):
         path = Path(source)
         if not path.is_file():
@@ -34,11 +38,11 @@ def load_model(source: Any, stiff_grid: bool = False) -> Model:
                 f"{path}: is not a model that can be read. Give the model first, as .dss, .json "
                 "or .xlsx, and the readings second."
             )
-        return DssModel(read_script(path), str(path))
+        return DssModel(read_script(path), str(path), None, earth_currents)
     if isinstance(source, dict) and "bus" in source and "ext_grid" in source:
         return PandapowerModel(source, "The net", stiff_grid, from_file=False)
     if (engine := dss_live.as_engine(source)) is not None:
-        return DssModel(dss_live.live_script(engine), dss_live.ORIGIN, live=engine)
+        return DssModel(dss_live.live_script(engine), dss_live.ORIGIN, engine, earth_currents)
     raise InputError(
         f"A {type(source).__name__} is not a model. Give a pandapower net, an opendssdirect "
         "instance, or the path of a .dss, .json or .xlsx file."

@@ -45,10 +45,13 @@ def table_volts(network: Network, s_va: Powers, busbar_volt: Volts | None = None
     }
 
 
-def mismatches(network: Network, s_va: Powers, tool_volt: Volts, tool: str) -> dict[str, str]:
+def mismatches(
+    network: Network, s_va: Powers, tool_volt: Volts, tool: str, leeway: float = 1.0
+) -> dict[str, str]:
     """For `Network.mismatches`: where the drops from the busbars differ from the tool's.
 
     `tool_volt` is the tool's solution at the powers `s_va`, NaN where it has no value.
+    `leeway` multiplies the difference that is let pass.
     """
     found = {}
     for solved in _solved_areas(network, s_va, tool_volt):
@@ -69,7 +72,7 @@ def mismatches(network: Network, s_va: Powers, tool_volt: Volts, tool: str) -> d
         theirs, ours = np.where(np.isnan(ours), np.nan, np.abs(theirs)), np.abs(ours)
         error_volt = np.fmax(np.abs(ours - theirs), 0).max(axis=(1, 2))  # fmax drops NaN
         drop_volt = np.fmax(np.abs(theirs - theirs[0]), 0).max()
-        limit_volt = max(MATTERS_SHARE * drop_volt, MATTERS_PU * nominal_volt)
+        limit_volt = leeway * max(MATTERS_SHARE * drop_volt, MATTERS_PU * nominal_volt)
         if error_volt.max() > limit_volt:
             bus = grid.buses[int(np.argmax(error_volt > limit_volt))]  # the nearest to the busbar
             found[bus] = (

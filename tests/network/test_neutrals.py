@@ -2,14 +2,14 @@
 
 import numpy as np
 import pytest
-from feeders import SOURCE, feeder, opendss
+from feeders import SOURCE, feeder, line_ohm, opendss
 
 from pp_impedance_est.adapters.models import load_model
 from pp_impedance_est.adapters.opendss.flow import Flow, grid_volts
 from pp_impedance_est.network.areas import split, with_earthing_scaled
 from pp_impedance_est.network.circuit import Circuit, power_flow
 from pp_impedance_est.network.reduction import reduce, spread
-from pp_impedance_est.network.tables import Corrections
+from pp_impedance_est.network.tables import Corrections, LineChange
 
 CODES = """
 New LineCode.main nphases=4 units=km rmatrix=[.37|.05 .37|.05 .05 .37|.05 .05 .05 .5]
@@ -199,6 +199,19 @@ def test_an_area_fed_at_two_buses_agrees_with_opendss(tmp_path, second):
         s.bus for s in area.supplies
     ]
     check(model, circuit)
+
+
+def test_corrections_of_a_kron_reduced_record_still_apply(tmp_path):
+    read(tmp_path, street(0.01))
+    model = load_model(tmp_path / "a.dss", earth_currents=False)
+    line, z_ohm = model.network.lines[0], line_ohm(opendss(street(0.01)), "main0a")
+    assert line.z_ohm == pytest.approx(kron(z_ohm))
+    engine = model.corrected(Corrections({line.key: LineChange(2 * line.z_ohm, None)}), None, False)
+    assert kron(line_ohm(engine, "main0a")) == pytest.approx(2 * line.z_ohm)
+
+
+def kron(z_ohm):
+    return z_ohm[:3, :3] - np.outer(z_ohm[3, :3], z_ohm[3, :3]) / z_ohm[3, 3]
 
 
 def test_supplies_on_other_phases_are_not_solvable(tmp_path):

@@ -16,7 +16,9 @@ TEST_DROP_PU = 0.05  # the largest that a test load causes: that of a well-loade
 UNRATED_VA = 1000.0
 
 
-def mismatches_with(system: System, network: Network, wiring: Wiring) -> dict[str, str]:
+def mismatches_with(
+    system: System, network: Network, wiring: Wiring, leeway: float = 1.0
+) -> dict[str, str]:
     """For `Network.mismatches`. The system is the circuit with its customers disabled.
 
     The test currents are drawn at the nodes that the customers' own elements are on.
@@ -59,7 +61,7 @@ def mismatches_with(system: System, network: Network, wiring: Wiring) -> dict[st
     ends = np.cumsum([len(customer.terminals) for customer in network.customers])
     s_va = np.split(at_ports(volts) * np.conj(scale * amps), ends[:-1])
     powers = {c.key: own.T for c, own in zip(network.customers, s_va, strict=True)}
-    return mismatches(network, powers, dict(zip(row, volts, strict=True)), "OpenDSS")
+    return mismatches(network, powers, dict(zip(row, volts, strict=True)), "OpenDSS", leeway)
 
 
 def _test_va(customers: tuple[Customer, ...]) -> np.ndarray:

@@ -19,6 +19,9 @@ from .system import System, set_enabled
 
 Tables = tuple[pd.DataFrame, pd.DataFrame]  # the result's lines and customers, indexed by key
 
+# A difference that was too small to matter in the record may grow with the corrections.
+LEEWAY = 3.0
+
 NOT_IN_PLACE = "{}: a file is never changed in place. Use save() or keep the returned copy."
 
 
@@ -28,11 +31,19 @@ class DssModel:
     format = "opendss"
     holds_matrices = True
 
-    def __init__(self, commands: list[Command], origin: str, live: Engine | None = None) -> None:
+    def __init__(
+        self,
+        commands: list[Command],
+        origin: str,
+        live: Engine | None = None,
+        earth_currents: bool = True,
+    ) -> None:
         self.commands, self.origin, self._live = commands, origin, live
         self._checked: tuple[Corrections, writer.Edits] | None = None
         self._record = compiled(commands, origin)  # kept for the writer to look things up in
-        self.network, self.wiring = read_network(self._record, origin, self.format == "opendss")
+        self.network, self.wiring = read_network(
+            self._record, origin, self.format == "opendss", earth_currents
+        )
 
     def engine(self, corrections: Corrections | None = None) -> Engine:
         """A new OpenDSS engine that holds the model."""
@@ -63,7 +74,7 @@ class DssModel:
         wiring = replace(self.wiring, elements=self.wiring.elements | moved)
         network = corrected(self.network, corrections)
         set_enabled(engine, [customer.key for customer in network.customers], False)
-        found = mismatches_with(System(engine, self.origin), network, wiring)
+        found = mismatches_with(System(engine, self.origin), network, wiring, LEEWAY)
         lines = {*corrections.lines, *corrections.reconnections, *corrections.switches}
         for area in split(network) if found else ():
             edited = any(line.key in lines for line in area.lines) or any(

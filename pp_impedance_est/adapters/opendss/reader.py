@@ -45,7 +45,9 @@ class _Contents:
     faults: list[str] = field(default_factory=list)
 
 
-def read_network(engine: Engine, origin: str, guarded: bool = True) -> tuple[Network, Wiring]:
+def read_network(
+    engine: Engine, origin: str, guarded: bool, earth_currents: bool
+) -> tuple[Network, Wiring]:
     """The tables and the wiring; if `guarded`, with where OpenDSS computes something else.
 
     The engine is used up: its customers are left disabled, and its opened lines closed.
@@ -66,7 +68,7 @@ def read_network(engine: Engine, origin: str, guarded: bool = True) -> tuple[Net
     returns = [(key, node) for key, node in returns if not 1 <= node[1] <= 3]
     windings = contents.sources + transformers
     wiring, wiring_notes, faults = trace(
-        list(buses), series, _groundings(shunts), returns, windings
+        list(buses), series, _groundings(shunts), returns, windings, earth_currents
     )
     faults = contents.faults + faults
     wiring.elements = {e.key: e for e in (*series, *(e for e, _, _ in contents.customers))}

@@ -110,12 +110,13 @@ def trace(
     groundings: dict[Node, complex],
     returns: Sequence[tuple[str, Node]],
     windings: Sequence[Element],
+    earth_currents: bool,
 ) -> tuple[Wiring, list[str], list[str]]:
     """The wiring, with notes and faults.
 
     `buses` come nearest to the grid first, `groundings` are in siemens, and `returns` holds the
     node through which each wye customer's current goes back. `windings` are the sources and
-    transformers.
+    transformers. Without `earth_currents`, every neutral is folded into the phases.
     """
     rank = {bus: k for k, bus in enumerate(buses)}
     wires = [
@@ -145,7 +146,7 @@ def trace(
     for key, (bus, node) in returns:
         returning[bus].append((key, node))
     wiring.earth_returns = {bus for _, (bus, node) in returns if node == 0}
-    if neutrals:
+    if neutrals and earth_currents:
         _find_earths(wiring, rank, lines, list(neutrals.values()), groundings, windings)
     notes = set()
     for first, net in neutrals.items():
@@ -181,7 +182,8 @@ def _find_earths(
 ) -> None:
     """Marks the areas in which the earth carries part of a neutral's current."""
     area_of = islands(rank, [(line.buses[0], line.buses[1]) for line in lines])
-    stars, bypassing = set(), set(wiring.earth_returns)
+    stars: set[str] = set()  # buses at which a supply's star point is earthed
+    bypassing = set(wiring.earth_returns)
     for winding in windings:
         primary = None if winding.kind == "vsource" else min(winding.buses, key=rank.__getitem__)
         for bus in set(winding.buses):
@@ -190,7 +192,8 @@ def _find_earths(
     three_wire = [line for line in lines if NEUTRAL not in wiring.conductor_phases(line)]
     to_earth = stars | {bus for line in three_wire for bus in line.buses}
 
-    siemens, needed, unfit = {}, set(), set()
+    siemens: dict[str, complex] = {}
+    needed, unfit = set(), set()
     for net in nets:
         nodes = {node for wire in net for node in wire[2:]}
         own = {node: groundings.get(node, 0j) if node[1] else SOLID_SIEMENS for node in nodes}
