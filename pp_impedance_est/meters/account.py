@@ -5,7 +5,6 @@ The tests go by what the numbers do, since a header may be in any language or a 
 
 from __future__ import annotations
 
-import re
 from collections import defaultdict
 from dataclasses import replace
 
@@ -28,7 +27,8 @@ SAME_MEAN = 0.05  # as does one whose mean is this near, such as a counter besid
 HOME_MEAN_W = 500.0  # a factor is credible if it brings the meters nearer to this
 SMALLEST_FACTOR = 4  # 2 and 3 are codes for a tariff or a number of phases
 SMALLEST_CT_RATIO = 10  # 50/5 A
-LOSS_FACTORS = (0.9, 1.1)  # these adjust a bill, not the power at the meter
+LARGEST_FACTOR = 1e5  # 600/5 A times 66 kV/110 V is 72,000
+LOSS_FACTOR = 1.1  # one up to this adjusts a bill, not the power at the meter
 SENTENCES_SHOWN = 20  # further ones of the same kind share a sentence
 
 Flow = tuple[np.ndarray, np.ndarray]  # rising times, and a power or the energy since the last
@@ -157,6 +157,13 @@ def _as_power(unused: Unused, powers: Powers, context: Context) -> str:
         f"{'import' if only_export else 'export'}, give {column_option(unused.name, name_of(half))}"
         f"; if it is no part of the power, give {column_option(unused.name, 'ignore')}."
     )
+    if not only_export and len({one.header for one in read}) == 1:
+        first = replace(read[0].quantity, direction=1, part="1")
+        second = replace(half, direction=1, part="2")
+        doubt += (
+            f" If it is another tariff, give {column_option(read[0].header, name_of(first))} "
+            f"{column_option(unused.name, name_of(second))}."
+        )
     if only_export and kind == "p":
         context.faults.append(doubt)  # an export alone says nothing of the demand
     return doubt
@@ -204,10 +211,9 @@ def _as_factor(unused: Unused, powers: Powers) -> str:
         return ""
     factors = {m: unused.constants[m] for m in powers.meters() if unused.constants.get(m, 0) > 0}
     if unused.called_factor:
-        low, high = LOSS_FACTORS
         changing = [np.unique(piece.values[piece.values > 0]) for piece in unused.pieces]
         stated = [*factors.values(), *(v for own in changing if len(own) <= 2 for v in own)]
-        credible = any(v > high or (v < low and _is_round(v)) for v in stated)
+        credible = any(LOSS_FACTOR < v <= LARGEST_FACTOR or _is_decimal_shift(v) for v in stated)
     else:
         credible = not unused.pieces and _act_like_factors(factors, powers)
     if not credible:
@@ -222,36 +228,33 @@ def _as_factor(unused: Unused, powers: Powers) -> str:
 
 
 def _act_like_factors(factors: dict[str, float], powers: Powers) -> bool:
-    """Round numbers that are 1 for the direct meters, or without which the powers are odd."""
+    """Round numbers beside the 1 of direct meters, or numbers without which the powers are odd."""
     others = {meter: factor for meter, factor in factors.items() if factor != 1}
-    if not others or not all(
-        _is_round(factor) and max(factor, 1 / factor) >= SMALLEST_FACTOR
-        for factor in others.values()
-    ):
+    if not others or not all(f >= SMALLEST_FACTOR or _is_decimal_shift(f) for f in others.values()):
         return False
-    some_are_direct = len(others) < len(factors) or 2 * len(others) < len(powers.meters())
-    if some_are_direct and min(others.values()) >= SMALLEST_CT_RATIO:
+    direct = [meter for meter in powers.meters() if meter not in others]
+    some_are_direct = len(others) < len(factors) or len(others) < len(direct)
+    if some_are_direct and all(f >= SMALLEST_CT_RATIO and _is_round(f) for f in others.values()):
         return True
+    usual_w = np.median([powers.mean_w(meter) for meter in direct]) if some_are_direct else 0
     gains = []
     for meter, factor in others.items():
         step_s = _step_ns(powers.of(meter, "p")[0].times_ns) / SECOND_NS
         if factor in (step_s, step_s / 60) or not (mean_w := powers.mean_w(meter)):
             continue  # the length of the interval, or an empty house
-        level = np.log(mean_w / HOME_MEAN_W)
+        level = np.log(mean_w / (usual_w or HOME_MEAN_W))
         gains.append(abs(level) - abs(level + np.log(factor)))
     return bool(gains) and np.median(gains) > 0
 
 
+def _is_decimal_shift(factor: float) -> bool:
+    return factor < 1 and f"{factor:.3e}".startswith("1.000")
+
+
 def _is_round(factor: float) -> bool:
-    """Two significant digits, as transformer ratings have, or one where it scales down."""
-    digits = re.sub(r"\D", "", f"{factor:.6e}".partition("e")[0]).rstrip("0")
-    if factor < 1:
-        return digits in ("1", "25", "5")
-    rest = int(digits)
-    for prime in (2, 3, 5):
-        while rest % prime == 0:
-            rest //= prime
-    return factor == round(factor) and rest == 1 and (len(digits) <= 2 or digits == "125")
+    """As transformer ratings are: of two significant digits, and of the primes 2, 3 and 5."""
+    digits = str(round(factor)).rstrip("0")
+    return factor == round(factor) and len(digits) <= 2 and 30**6 % int(digits) == 0
 
 
 def _is_signed(one: Series) -> bool:

@@ -82,7 +82,7 @@ def read_readings(source: Source, meter_format: MeterFormat | None = None) -> Re
     return replace(
         readings,
         warnings=tuple(dict.fromkeys(context.warnings)),
-        doubts=tuple(context.doubts),
+        doubts=tuple(dict.fromkeys(context.doubts)),
         unknown_words=words,
     )
 
@@ -161,6 +161,8 @@ def _check_complete(
         context.faults.extend(
             f"{one.place}: minima and maxima cannot stand in for means, and no mean {what} was "
             "found. Export means or instantaneous values."
+            + f" If these are such, give {one.if_means}."
+            * bool(one.if_means)
             for one in unused
             if one.extreme == name[0] or one.extreme == "any"
         )

@@ -37,7 +37,7 @@ def test_other_half_of_a_pair_is_doubted_until_named(given, counters, by_registe
     frame = frame.melt(["time", "meter"], var_name="register") if by_register else frame
     got = read(frame)
     assert len(got.doubts) == 1 and not got.warnings
-    as_export, ignored = hints(got.doubts[0])
+    as_export, ignored = hints(got.doubts[0])[:2]
     mended = read(frame, as_export)
     assert_allclose(mended.p_w[1:], 1000 * by_meter(true)[1:], atol=1e-3)
     assert not mended.doubts + mended.warnings
@@ -49,6 +49,24 @@ def test_pair_with_blanks_for_zeros(blank):
     frame = halves(homes(solar_kw=3), "Import kWh", "ZX7")
     frame["ZX7"] = frame.ZX7.astype(object).where(frame.ZX7 > 0, blank)
     assert "'ZX7'" in read(frame).doubts[0]
+
+
+def test_second_tariff():
+    true = homes()
+    day = true.time.dt.hour.between(7, 21)
+    tariffs = {"Import kWh": true.p_kw * day / 4, "Dal kWh": true.p_kw * ~day / 4}
+    frame = true.drop(columns="p_kw").assign(**tariffs)
+    got = read(frame, *hints(read(frame).doubts[0])[2:])
+    assert_allclose(got.p_w, 1000 * by_meter(true))
+
+
+@pytest.mark.parametrize("words", [(1, -1), ("+", "-"), ("Import", "Export")])
+def test_column_of_signs_under_an_unknown_header(words):
+    true = homes(solar_kw=3)
+    signs = np.where(true.p_kw >= 0, *words)
+    frame = true.assign(p_kw=true.p_kw.abs(), kierunek=signs)
+    assert_allclose(read(frame, hints(read(frame).doubts[0])[0]).p_w, 1000 * by_meter(true))
+    assert not read(true.assign(kierunek=signs)).doubts
 
 
 def test_export_alone_is_refused():
@@ -87,6 +105,7 @@ def harmless_columns(frame, rng):
         "Fuse (A)": per_meter([25, 40, 40, 63]),
         "szer": per_meter([50.1, 50.2, 50.3, 50.4]),
         "rok": 2024,
+        "Date exported": 20240615,
         "Loss factor": 1.04,
         "awaria": (frame.p_kw == 0).astype(int),
         "koszt": frame.p_kw.clip(lower=0) * 0.07,
@@ -153,7 +172,7 @@ def test_unusable_multiplier(header, cell):
         read(homes().assign(**{header: cell}))
 
 
-@pytest.mark.parametrize("factors", [[20] * 4, [1, 1, 40, 1], [30, 60, 20, 20], [0.001] * 4])
+@pytest.mark.parametrize("factors", [[20] * 4, [1, 1, 40, 1], [30, 70, 14, 20], [0.001] * 4])
 @pytest.mark.parametrize("layout", [pd.DataFrame.copy, wide])
 def test_multiplier_in_any_language_is_doubted_until_named(factors, layout):
     true = homes()
@@ -183,6 +202,12 @@ def test_factor_in_a_title_is_doubted_until_named(tmp_path, title):
     assert not silenced.doubts + silenced.warnings
 
 
+def test_unit_with_a_factor_in_a_title(tmp_path):
+    true = homes()
+    path = with_title(tmp_path, "Wartości w 10 W", true.assign(p_kw=true.p_kw * 100))
+    assert_allclose(read(path, hints(read(path).doubts[0])[0]).p_w, 1000 * by_meter(true))
+
+
 def test_row_of_factors_above_a_wide_table(tmp_path):
     true = homes()
     frame = wide(true.assign(p_kw=true.p_kw / per_meter([1, 40, 1, 20])))
@@ -198,6 +223,9 @@ def test_row_of_factors_above_a_wide_table(tmp_path):
         "Obwód 40",
         "Mill Lane 12/5b, 9000 Gent",
         "Multiplier: 1",
+        "Hartford CT 06103; Factory Road 12",
+        "Period 10/1 - 10/5; cable 3 x 95; PV 10 kW",
+        "Voltage (min. interval 15)",
         "Max voltage: 253 V",
     ],
 )
@@ -256,8 +284,10 @@ def test_column_of_statistics(words, header):
 
 def test_extremes_named_by_a_file_or_title(tmp_path):
     true = homes()
-    with pytest.raises(InputError, match="cannot stand in for means"):
-        read(with_title(tmp_path, "Maximum voltage per interval", true))
+    path = with_title(tmp_path, "Maximum voltage per interval", true)
+    with pytest.raises(InputError, match="cannot stand in for means") as error:
+        read(path)
+    assert_allclose(read(path, *hints(error.value)).v_volt, by_meter(true, "v_volt"))
     with_title(tmp_path, "Customer: Max", true)
     high = true.assign(v_volt=true.v_volt + 3)
     high.drop(columns="p_kw").to_csv(tmp_path / "max.csv", index=False)
@@ -268,7 +298,7 @@ def test_extremes_named_by_a_file_or_title(tmp_path):
 
 
 def test_customer_called_max_is_no_statistic():
-    got = read(homes().assign(owner=per_meter(["Max", "Ann", "Bo", "Max Planck"])))
+    got = read(homes().assign(owner=per_meter(["Max", "Ann", "Bo", "Max Planck"]), battery="low"))
     assert len(got.meters) == 4
 
 

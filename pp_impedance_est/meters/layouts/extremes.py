@@ -11,6 +11,7 @@ import pyarrow as pa
 from ..files.table import Table, cell_text, distinct
 from ..words.context import Context
 from ..words.headers import Quantity, Role, is_description, said_in
+from ..words.hints import column_option, name_of
 from ..words.unused import Unused
 from ..words.vocabulary import EXTREME_LABEL, fold
 from .layout import Layout
@@ -18,7 +19,8 @@ from .layout import Layout
 REASON = "minima and maxima are no means"
 _MOST_STATISTICS = 12  # a column with more different texts holds names
 _MOST_OTHER_WORDS = 3  # a title with more is prose that merely mentions a maximum
-_ONE_VALUE = re.compile(r"[:= ]\d+([.,]\d+)? ?(k?V)?$")  # "Maximum voltage: 253 V"
+# "Maximum voltage: 253 V" states one value, and beside a number "min" may be minutes.
+_NO_STATISTIC = re.compile(r"[:= ]\d+([.,]\d+)? ?(k?V)?$|\bmin\b.*\d|\d.*\bmin\b", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -34,7 +36,8 @@ class Extremes:
         if quantity.kind not in self.kinds or _says_mean(header):
             return False
         if not context.mapped(self.title):
-            unused = Unused("the readings called", self.title, reason=REASON, extreme=quantity.kind)
+            unused = Unused("each reading under", self.title, reason=REASON, extreme=quantity.kind)
+            unused.if_means = column_option(self.title, name_of(Quantity(quantity.kind)))
             context.record(unused, self.origin)
         return True
 
@@ -52,7 +55,7 @@ def find_extremes(table: Table, layout: Layout, context: Context) -> Extremes:
         if kinds and not isinstance(context.mapped(title), Quantity):
             if title in table.titles:
                 return Extremes(table.origin, rows, title, kinds)
-            if "v" in kinds and not _ONE_VALUE.search(title) and not _names_a_person(title):
+            if "v" in kinds and not _NO_STATISTIC.search(title) and not _names_a_person(title):
                 return Extremes(table.origin, rows, title, ("v",))
     return Extremes(table.origin, rows)
 
@@ -95,7 +98,8 @@ def _marked_rows(table: Table, column: int, context: Context) -> np.ndarray | bo
         return False
     for text in found:
         if not context.mapped(text):
-            unused = Unused("the rows marked", text, reason=REASON, extreme="any")
+            unused = Unused("each row marked", text, reason=REASON, extreme="any")
+            unused.if_means = column_option(table.headers[column], "ignore")
             context.record(unused, table.origin)
     return np.array([text in found for text in texts])[codes]
 

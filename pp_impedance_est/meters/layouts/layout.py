@@ -259,11 +259,14 @@ def _refuse_unknown_words(table: Table, layout: Layout, context: Context) -> Non
     """With a meter column, the rest of a header is no meter, and may change its meaning."""
     understood = {(v.kind, v.direction) for v in layout.values.values() if v and not v.meter}
     understood |= {(kind, 0) for kind, _ in understood}
+    faults = []
     for k, value in list(layout.values.items()):
         if not value or not value.meter:
             continue
+        # "Date exported" has a direction, but names no quantity.
+        direction = value.direction if value.unit or value.form else 0
         if (
-            (value.kind, value.direction) in understood
+            (value.kind, direction) in understood
             or None in layout.values.values()
             or not holds_numbers(table, k)
         ):
@@ -277,11 +280,15 @@ def _refuse_unknown_words(table: Table, layout: Layout, context: Context) -> Non
                 for direction, what in ((0, "net power or import"), (-1, "export"))
             ]
         else:
-            remedies = [f"{column_option(header, name_of(plain))} if it holds no minima or maxima"]
-        context.faults.append(
+            remedies = [
+                column_option(header, name_of(plain)) + " if it holds means" * (value.kind == "v")
+            ]
+        faults.append(
             f"{table.place(k)}: looks like {KIND_NAMES[value.kind]}, but {value.meter!r} is not "
             f"understood. Give {', '.join(remedies)}, or {column_option(header, 'ignore')}."
         )
+    if faults:
+        raise InputError(*faults)
 
 
 def _own_meter(table: Table, layout: Layout, context: Context) -> str:

@@ -59,7 +59,7 @@ def describe(what: str, name: str, header: str, meaning: Meaning | None, unit: s
         unused.may_be_factor = not unused.unit and leaves_factor_open(name)
     elif meaning.name == "extreme":
         is_voltage = "v" in said.get("kind", ()) or unused.unit in ("v", "kv", "pu")
-        unused.reason, unused.extreme = REASON, "v" if is_voltage else "p"
+        unused.reason, unused.extreme = REASON, "v" if is_voltage else "p" if unused.unit else "any"
     elif meaning.name == "ignore":
         unused.reason = "it is no mean power or voltage"
     else:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 import unicodedata
 from collections.abc import Sequence
+from contextlib import suppress
 
 import numpy as np
 import pyarrow as pa
@@ -102,6 +103,9 @@ def _count(texts: pa.ChunkedArray, pattern: str) -> int:
 def plain_numbers(table: Table, column: int, mark: str) -> np.ndarray | None:
     """The quick way, for a column in which every cell is a plain number."""
     cells = table.columns[column]
+    if mark == "." and pa.types.is_string(cells.type):
+        with suppress(pa.ArrowException):  # most cells have no padding to trim
+            return cells.cast(pa.float64()).to_numpy()
     try:
         if not _is_numeric(cells.type):
             cells = pc.ascii_trim_whitespace(cells.cast(pa.string()))

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 import numpy as np
 import pyarrow.compute as pc
 
-from ..files.table import Table
+from ..files.table import Table, cell_text
 from ..words.context import Context
 from ..words.headers import Quantity, understand
 from ..words.hints import column_option
@@ -18,6 +18,8 @@ from .stamps import Times
 
 _MAX_ODD_ROWS = 20_000
 _MAX_FOOTER_ROWS = 50
+_MOST_DIRECTIONS = 8  # spellings in one column
+_SIGN = re.compile(r"([-+]|(?=1))(?:1(?:\.0)?)?")
 
 
 def footer(table: Table, timeless: np.ndarray) -> list[list[str]]:
@@ -103,10 +105,20 @@ def row_labels(
 
 
 def direction_of(text: str) -> int:
+    if sign := _SIGN.fullmatch(text):
+        return -1 if sign[1] == "-" else 1
     meaning = understand(text)
     if isinstance(meaning, Quantity) and not meaning.meter:
         return meaning.direction
     return int(fold(text) == "in")  # in a header it is a mere word, as in "P in kW"
+
+
+def holds_directions(table: Table, column: int) -> bool:
+    """Whether a column says import and export, or 1 and -1, and nothing else."""
+    if len(table.columns[column][:1000].unique()) > _MOST_DIRECTIONS:
+        return False
+    cells = table.columns[column].unique()[: _MOST_DIRECTIONS + 1].to_pylist()
+    return {direction_of(text) for text in map(cell_text, cells) if text} == {1, -1}
 
 
 def label_groups(

@@ -13,13 +13,21 @@ from ...errors import InputError
 from ..files.table import Table
 from ..words.context import Context
 from ..words.headers import Meaning, Quantity, Role, is_description, understand
+from ..words.hints import column_option
 from ..words.unused import Piece, Unused
 from .extremes import Extremes, find_extremes
 from .factors import Factor, Multipliers, column_factor
 from .layout import Layout
 from .leftovers import describe, keep, loose_numbers, split_meter
 from .numerals import decimal_mark, read_numbers
-from .rows import check_rows_without_time, direction_of, footer, label_groups, row_labels
+from .rows import (
+    check_rows_without_time,
+    direction_of,
+    footer,
+    holds_directions,
+    label_groups,
+    row_labels,
+)
 from .stamps import NO_TIME, Times, read_times
 from .titles import record_titles, title_factors
 from .units import to_si
@@ -103,7 +111,14 @@ def read_series(table: Table, layout: Layout, context: Context) -> list[Series]:
 
     record_titles(table, layout, lines, meters, body.mark, context)
     for column in layout.unread:
-        _record_column(body, column, meters, context)
+        if holds_directions(table, column) and _lack_a_sign(series):
+            header = table.headers[column]
+            context.doubts.append(
+                f"The column {header!r} was not used, but may give the powers their sign. Give "
+                f"{column_option(header, 'direction')} or {column_option(header, 'ignore')}."
+            )
+        else:
+            _record_column(body, column, meters, context)
     if body.times.numbered and any(one.quantity.form not in (None, "power") for one in series):
         context.faults.append(
             f"{table.place(body.times.column)}: the steps are numbered, so energy gives no power. "
@@ -123,9 +138,12 @@ def _sort_rows(table: Table, layout: Layout, context: Context) -> _Body:
     extremes = find_extremes(table, layout, context)
     skip |= extremes.rows
     labels = {name: row_labels(table, k, name, skip, context) for name, k in layout.labels.items()}
-    groups = [
-        _Group(label, at, times.ns[at], table.rows[at]) for label, at in label_groups(labels, skip)
-    ]
+    groups: list[_Group] = []
+    for label, at in label_groups(labels, skip):
+        times_ns = times.ns[at]
+        if groups and np.array_equal(times_ns, groups[-1].times_ns):
+            times_ns = groups[-1].times_ns  # one array, so that later steps look at it once
+        groups.append(_Group(label, at, times_ns, table.rows[at]))
     return _Body(table, layout, times, mark, skip, groups, extremes)
 
 
@@ -174,6 +192,13 @@ def _read_column(body: _Body, column: int, context: Context) -> Iterator[tuple[S
             one.quantity, scale = to_si(quantity, cell_unit, one.place, name, context)
             one.values *= scale
             yield one, at
+
+
+def _lack_a_sign(series: list[Series]) -> bool:
+    powers = [one for one in series if one.quantity.kind == "p"]
+    return bool(powers) and all(
+        not one.quantity.direction and (one.values >= 0).all() for one in powers
+    )
 
 
 def _record_column(body: _Body, column: int, meters: dict[str, None], context: Context) -> None:

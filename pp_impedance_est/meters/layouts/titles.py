@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Collection, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -14,7 +14,7 @@ from ..words.context import Context
 from ..words.dates import looks_like_time
 from ..words.headers import Role, leaves_factor_open
 from ..words.unused import Unused
-from ..words.vocabulary import FACTOR_WORDS, fold
+from ..words.vocabulary import FACTOR_WORDS, UNITS, fold
 from .factors import FACTOR_ROLES, RATIO, Factor, parse_factor
 from .layout import Layout
 
@@ -26,8 +26,10 @@ _DATE_OR_CLOCK = re.compile(
 _NUMBER = re.compile(
     rf"(?<![\w.,+-])(?:{RATIO.pattern}|\d+(?:[.,]\d+)*(?:e[-+]?\d+)?)(?P<times> ?[x×])?(?!\w)"
 )
-_WORD_AFTER = re.compile(r"[ -]?[^\W\d_]| ?[%°]")  # "15 min", "230 V", "12 Mill Lane"
-_SECONDARY_AMPS = re.compile(r"\d\d ?a? ?[/:] ?[15](?![\d.,])|^[x×*]|[x×]$")
+_WORD_AFTER = re.compile(r"[ -]?([^\W\d_]+|[%°])")
+# A CT's secondary has 1 or 5 A, and its primary more than a month has days.
+_AS_RATIO = re.compile(r"^([4-9]\d|\d{3,4}) ?a? ?[/:] ?[15] ?a?$|^[x×*]|[x×]$")
+_TIMES_NUMBER = re.compile(r"\d+ ?[x×] ?\d+")  # "3 x 95" is a cable
 _LONGEST_SHOWN = 80
 
 
@@ -38,21 +40,23 @@ class _Stated:
     label: str
     value: float
     column: int
-    bare: bool  # nothing follows that could be its unit
+    unit: str  # the word that follows it, if that is a unit
     is_ratio: bool  # written as 100/5 or x20
+    scales_unit: bool = False  # as in "units of 10 W"
 
 
 def title_factors(
     table: Table, layout: Layout, lines: Rows, mark: str, context: Context
 ) -> list[Factor]:
     """The numbers in title lines that the user has called multipliers."""
-    return [
-        Factor(role.name, one.label, np.broadcast_to(one.value, len(table.rows)), meter)
-        for _, numbers in _lines_with_numbers(lines, mark)
-        for one in numbers
-        if isinstance(role := context.mapped(one.label), Role) and role.name in FACTOR_ROLES
-        for meter in [_meter_below(one, numbers, layout)]
-    ]
+    factors = []
+    for _, numbers in _lines_with_numbers(lines, mark):
+        for one in numbers:
+            if isinstance(role := context.mapped(one.label), Role) and role.name in FACTOR_ROLES:
+                values = np.broadcast_to(_in_header_unit(one, layout).value, len(table.rows))
+                meter = _meter_below(one, numbers, layout)
+                factors.append(Factor(role.name, one.label, values, meter))
+    return factors
 
 
 def record_titles(
@@ -63,12 +67,16 @@ def record_titles(
         if context.mapped(text) or row == layout.meter_line:
             continue
         left = [one for one in numbers if not context.mapped(one.label)]
-        if not numbers:
+        # A line has one warning, however many numbers it holds.
+        several = len({one.label for one in left}) > 1
+        if several or not numbers:
             _record_line(text, text, table.origin, context)
         for one in left:
-            unused = _record_line(one.label or text, text, table.origin, context)
+            unused = _record_line(one.label, text, table.origin, context)
+            if several and one.label != text:
+                unused.reason = ""
             own = _meter_below(one, numbers, layout)
-            _add_constant(unused, one, [own] if own else meters)
+            _add_constant(unused, _in_header_unit(one, layout), [own] if own else meters)
 
 
 def record_other(other: NoReadings, meters: Collection[str], context: Context) -> None:
@@ -89,8 +97,8 @@ def record_other(other: NoReadings, meters: Collection[str], context: Context) -
             label = _label_above(other.top, one.column) if named else one.label
             if label and row[one.column] not in named and not context.mapped(label):
                 unused = Unused("entry", label, reason="", applicable=False)
-                one = _Stated(label, one.value, one.column, one.bare, one.is_ratio)
-                _add_constant(context.record(unused, origin), one, named or meters)
+                unused = context.record(unused, origin)
+                _add_constant(unused, replace(one, label=label), named or meters)
 
 
 def _record_line(name: str, text: str, origin: str, context: Context) -> Unused:
@@ -100,10 +108,20 @@ def _record_line(name: str, text: str, origin: str, context: Context) -> Unused:
 
 def _add_constant(unused: Unused, one: _Stated, meters: Collection[str]) -> None:
     called = one.is_ratio or FACTOR_WORDS.search(fold(one.label)) is not None
-    if called or (one.bare and one.label and leaves_factor_open(one.label)):
+    if called or one.scales_unit or (not one.unit and leaves_factor_open(one.label)):
         unused.may_be_factor = True
         unused.called_factor |= called
         unused.constants.update(dict.fromkeys(meters, one.value))
+
+
+def _in_header_unit(one: _Stated, layout: Layout) -> _Stated:
+    """Above a column of kW, "values in units of 10 W" is a bare factor of 0.01."""
+    if (stated := UNITS.get(one.unit)) and stated.kind == "p" and one.value in (0.01, 0.1, 10, 100):
+        for quantity in layout.values.values():
+            if quantity and quantity.kind == "p" and quantity.unit:
+                value = one.value * stated.scale / UNITS[quantity.unit].scale
+                return replace(one, value=value, scales_unit=True)
+    return one
 
 
 def _meter_below(one: _Stated, numbers: list[_Stated], layout: Layout) -> str:
@@ -129,15 +147,17 @@ def _numbers(row: Sequence[str], heading: Sequence[str], mark: str) -> Iterator[
             continue
         plain = _DATE_OR_CLOCK.sub(lambda date: ";" * len(date[0]), fold(cell))
         above = "".join(heading[column : column + 1])
+        plain = _TIMES_NUMBER.sub(lambda size: ";" * len(size[0]), plain)
         at = 0
         for number in _NUMBER.finditer(plain):
             start = max(at, *(plain.rfind(stop, 0, number.start()) + 1 for stop in ",;|"))
-            label = cell[start : number.start()].strip(" :=#(") or above or left
+            label = cell[start : number.start()].strip(" :=#(") or above or left or cell
             at = number.end()
             value = parse_factor(number[0].removesuffix(number["times"] or "").strip(), mark)
-            is_ratio = _SECONDARY_AMPS.search(number[0]) is not None
-            if value is not None:
-                yield _Stated(label, value, column, not _WORD_AFTER.match(plain, at), is_ratio)
+            word = after[1] if (after := _WORD_AFTER.match(plain, at)) else ""
+            unit = word if word in ("%", "°") or not leaves_factor_open(word) else ""
+            if value is not None and not re.match(r"0\d", number[0]):  # as a postcode may start
+                yield _Stated(label, value, column, unit, bool(_AS_RATIO.search(number[0])))
         if not at:
             left = cell.strip(" :=#")
 

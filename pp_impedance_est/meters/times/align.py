@@ -23,7 +23,12 @@ _ANGLES = ("lag", "lead", "angle_v", "angle_i")
 
 
 def align(series: list[Series], context: Context) -> list[Series]:
-    paces = [own_pace(one.times_ns) for one in series]
+    if _is_aligned(series):
+        return series
+    pace_of = {
+        key: own_pace(ns) for key, ns in {id(s.times_ns): s.times_ns for s in series}.items()
+    }
+    paces = [pace_of[id(one.times_ns)] for one in series]
     common_ns = common_interval(series, paces)
     if not common_ns:
         if energy := [one for one in series if one.quantity.form in ("interval", "counter")]:
@@ -62,6 +67,17 @@ def align(series: list[Series], context: Context) -> list[Series]:
             f"between the steps of {duration(common_ns)}. Export them on common times."
         )
     return [one for one in series if len(one.values)]
+
+
+def _is_aligned(series: list[Series]) -> bool:
+    """Whether all are powers and voltages on the same even steps, as in the plain layout."""
+    axes = list({id(one.times_ns): one.times_ns for one in series}.values())
+    return (
+        len({one.stamp for one in series}) == 1
+        and all(one.quantity.form in (None, "power") for one in series)
+        and len(np.unique(np.diff(axes[0]))) == 1
+        and all(np.array_equal(axes[0], other) for other in axes[1:])
+    )
 
 
 def _to_power(one: Series, interval_ns: int, stamp: str, context: Context) -> np.ndarray:

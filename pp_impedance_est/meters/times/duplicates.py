@@ -52,7 +52,7 @@ def _merge(
             for name in ("times_ns", "values", "rows")
         )
         one = replace(one, times_ns=times_ns, values=values, rows=rows)
-    if (np.diff(one.times_ns) > 0).all():
+    if (one.times_ns[1:] > one.times_ns[:-1]).all():
         return one
     order = np.argsort(one.times_ns, kind="stable")
     one.keep(order)

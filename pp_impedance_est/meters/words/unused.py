@@ -30,6 +30,7 @@ class Unused:
     unit: str = ""  # a key of UNITS
     phase: str | None = None  # if its name gives one
     extreme: str = ""  # "v", "p" or "any", if it holds minima or maxima of that
+    if_means: str = ""  # the option that says that they are no extremes after all
     may_be_reading: bool = False  # its name leaves open that it is power or voltage
     may_be_factor: bool = False  # its name leaves open that it is a multiplier
     called_factor: bool = False  # its name or form says so

@@ -52,10 +52,11 @@ _EXTREMES = (
     "|(?:hoe?chst|tiefst|minimal|maximal)(?=spannung|leistung)"
 )
 # In a column of statistics, where no meter's name can be meant.
-EXTREME_LABEL = re.compile(rf"{_EXTREMES}|massim[oi]|low|high|hi|lo|мин\w*|макс\w*|最[大小]\w?")
+EXTREME_LABEL = re.compile(rf"{_EXTREMES}|massim[oi]|мин\w*|макс\w*|最[大小]\w?")
 # Most languages take their word for a multiplier from Latin.
 FACTOR_WORDS = re.compile(
-    r"m[ou]lt(ip|\b)|fa[ckt]t(o|eu)r|\bfator|[ck]onstant|costante|[ck]oef|s[ck]al(e\b|er|ing|ier)"
+    r"m[ou]lt(ip|\b)|fa[ckt]?t(o|eu)r(e?s?|en)(?![^\W_])|"
+    r"[ck]onstant|costante|[ck]oef|s[ck]al(e\b|er|ing|ier)"
     r"|(?<![^\W_])(ct|vt|ratio|rapport|rapporto)(?![^\W_])|[cvp]tratio|wandler"
 )
 # Words of numbers that tell things apart or count them.
