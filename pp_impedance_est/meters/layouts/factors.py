@@ -63,6 +63,7 @@ def column_factor(
             f"{table.place(column, at)}: {texts[codes[at[0]]][:60]!r} is not a multiplier. Write "
             f"one such as 20 or 100/5, or give {column_option(header, 'ignore')}."
         )
+        values[at] = np.nan
     return values
 
 

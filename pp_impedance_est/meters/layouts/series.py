@@ -209,6 +209,7 @@ def _record_column(body: _Body, column: int, meters: dict[str, None], context: C
             context.note("Columns of text that were not read (see --column)", repr(header))
         return
     values, unit = numbers
+    values = np.where(np.isinf(values), np.nan, values)
     if not header and (np.diff(values[~body.skip]) > 0).all() and not (values % 1 > 0).any():
         return  # the row numbers that pandas writes
     meter, name = ("", header) if "meter" in layout.labels else split_meter(header, meters)
