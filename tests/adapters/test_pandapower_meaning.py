@@ -201,3 +201,10 @@ def test_a_transformer_with_a_tap_controller_is_regulated():
     net = street(tap_changer_type="Ratio", **tap)
     DiscreteTapControl(net, 0, 0.99, 1.02)
     assert [supply.regulated for supply in load_model(net).network.supplies] == [False, True]
+
+
+def test_a_weak_grid_is_stiff_as_in_runpp_even_with_a_free_source():
+    net = street()
+    net.ext_grid["s_sc_max_mva"] = 10.0
+    ports, volts = table_volts(load_model(net).network)
+    assert volts == pytest.approx(pandapower_volts(net, ports), abs=0.003)

@@ -12,6 +12,7 @@ from .elements import (
     at_buses,
     column,
     connected_ends,
+    in_service,
     sequence_values,
     set_points_mva,
     shunts_siemens,
@@ -29,7 +30,11 @@ _LINK = "switch=y r1=1e-7 x1=0 r0=1e-7 x0=0 c1=0 c0=0 length=1"
 
 
 def twin_of(net: Net, origin: str, stiff_grid: bool) -> tuple[Twin, Solver]:
-    """With `stiff_grid`, an external grid has no impedance, as in pandapower's `runpp`."""
+    """The twin, and pandapower's own reading of the net.
+
+    `runpp` gives an external grid no impedance, and `runpp_3ph` one for unbalanced currents. So
+    it has one only where the net has asymmetric customers, and never with `stiff_grid`.
+    """
     live = net.bus.index[net.bus.in_service.astype(bool)]
     faults = faults_of(net)
     shunts = [] if faults else shunts_siemens(net, live)
@@ -40,7 +45,13 @@ def twin_of(net: Net, origin: str, stiff_grid: bool) -> tuple[Twin, Solver]:
     as_one, joined = joined_buses(net)
     twin = Twin({bus: f"b{first}" for bus, first in as_one.items()}, net.bus.vn_kv.to_dict())
     twin.network += ["Clear", f"Set DefaultBaseFrequency={float(net.f_hz):g}"]
-    _add_sources(net, twin, stiff_grid)
+    balanced = all(in_service(net, f"asymmetric_{kind}").empty for kind in ("load", "sgen"))
+    _add_sources(net, twin, stiff_grid or balanced)
+    if balanced and not stiff_grid and column(sources(net)["ext_grid"], "s_sc_max_mva", 0).any():
+        twin.notes.append(
+            "The external grid has no impedance, as in runpp. Without a meter at the busbar, any "
+            "sag in the grid counts towards the first cables."
+        )
     add_transformers(net, twin, solver, energised)
     _add_lines(net, twin, solver, energised, joined)
     _add_bus_switches(net, twin, solver, energised, joined)
