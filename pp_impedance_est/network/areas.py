@@ -115,7 +115,7 @@ def split(network: Network) -> list[Area]:
 
 def _sags_with_others(area: Area) -> bool:
     stiff = not area.lines and area.supply.stiff
-    return len(area.customers) > 1 and not stiff
+    return (len(area.customers) > 1 or bool(area.shunts)) and not stiff
 
 
 def with_earthing_scaled(area: Area, factor: float) -> Area:

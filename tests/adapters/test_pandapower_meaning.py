@@ -15,6 +15,7 @@ import pp_impedance_est as pie
 from pp_impedance_est.adapters.models import load_model
 from pp_impedance_est.adapters.pandapower import model as pandapower_model
 from pp_impedance_est.adapters.pandapower.twin import twin_of
+from pp_impedance_est.network.areas import split
 from pp_impedance_est.network.tables import Corrections, LineChange
 
 NO_TABLES = pd.DataFrame(index=pd.Index([], dtype=str)), pd.DataFrame()
@@ -208,3 +209,11 @@ def test_a_weak_grid_is_stiff_as_in_runpp_even_with_a_free_source():
     net.ext_grid["s_sc_max_mva"] = 10.0
     ports, volts = table_volts(load_model(net).network)
     assert volts == pytest.approx(pandapower_volts(net, ports), abs=0.003)
+
+
+def test_a_capacitor_further_up_frees_the_source():
+    net = street()
+    net.ext_grid["bus"] = grid = pp.create_bus(net, 20)
+    pp.create_line(net, grid, 0, 10, "NA2XS2Y 1x95 RM/25 12/20 kV")
+    pp.create_shunt(net, 0, q_mvar=-2)
+    assert [area.shares_upstream for area in split(load_model(net, True).network)] == [False, True]

@@ -73,8 +73,9 @@ def mismatches(
     found: dict[str, str] = {}
     trials = list(_trials(network, areas, place, twin, solver, origin))
     for area in areas:
+        fixed = fixed_source and not (area.shares_upstream or area.supply.regulated)
         for trial in trials:
-            bus, gap_pu = _first_gap(area, trial, trials[0], place, fixed_source)
+            bus, gap_pu = _first_gap(area, trial, trials[0], place, fixed)
             if bus:
                 found[bus] = _sentence(network, area, bus, gap_pu, trial)
                 break
