@@ -20,7 +20,7 @@ from scipy import sparse
 from ..errors import ConvergenceError, InputError
 from ..network.circuit import power_flow
 from ..problem.loss import HUBER_STD
-from ..problem.problem import ANGLES, Problem, Solution, as_va
+from ..problem.paper import ANGLES, Problem, Solution, as_va
 
 TIE_BREAK = 1e-6
 MOST_VARIABLES = 3_000_000

@@ -27,6 +27,9 @@ class Constraints:
     lower: np.ndarray
 
 
+NO_CONSTRAINTS = Constraints(sparse.csr_array((0, 0)), np.zeros(0))
+
+
 def length_range(structures: Sequence[Structure]) -> Range:
     ranges = [s.length_factor for s in structures if s.length_factor] or [(SMALLEST, LARGEST)]
     return max(lowest for lowest, _ in ranges), min(highest for _, highest in ranges)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -12,11 +12,15 @@ from ..meters.bound.measurements import Measurements
 from ..network.circuit import Circuit
 from ..network.reduction import Segment, reduce
 from ..network.tables import NEUTRAL
-from .constraints import Constraints, constrain, length_range
+from .constraints import NO_CONSTRAINTS, Constraints, constrain, length_range
 from .options import Options
-from .parameters import Parameters, parametrise
+from .parameters import Parameters, known_impedances, parametrise
 from .priors import Component, components
-from .structure import Structure, paper_structure
+from .rows import Rows
+from .scales import Scales
+from .structure import Structure
+
+Bounds = Callable[[str, bool], Structure]  # of a method, for a service or a main
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,6 +29,11 @@ class Unknowns:
     constraints: Constraints
     components: list[Component]
     length_span: np.ndarray  # by parameter: highest minus lowest length factor
+
+    @classmethod
+    def none(cls, z_ohm: np.ndarray) -> Unknowns:
+        """Known impedances, which leave a state estimation."""
+        return cls(known_impedances(z_ohm), NO_CONSTRAINTS, [], np.zeros(0))
 
 
 class Layout:
@@ -40,22 +49,29 @@ class Layout:
         index = {port: k for k, port in enumerate(ports)}
         self.grid = grid = reduce(data.area, ports[len(loads) :], set(options.fix))
         self.circuit = Circuit(grid, ports, len(loads))
-        self.port = np.array([index[port] for port in seen], dtype=int)
         self._structures = options.structure
         self._unknowns: dict[tuple, Unknowns] = {}
+        self._scales: dict[bytes, Scales] = {}
 
         # Only in a tree is it known which customers a line's flow goes to.
         feeding = {line.key: k for k, s in enumerate(grid.segments) for line in s.lines[:1]}
-        conductors = []
+        conductors, width = [], self.circuit.conductors
         for number, flow in enumerate(data.flows):
             segment = 0 if flow.line is None else feeding.get(flow.line) if grid.radial else None
             conductors += [
-                (number, index[flow.bus, (phase, NEUTRAL)], 3 * segment + phase)
+                (number, index[flow.bus, (phase, NEUTRAL)], width * segment + phase)
                 for phase in flow.phases
                 if segment is not None and phase in grid.segments[segment].phases
             ]
-        owner, self.flow_port, self.flow_conductor = np.array(conductors, int).reshape(-1, 3).T
-        self.flow_mix = np.kron(np.arange(len(data.flows))[:, None] == owner, np.eye(2))
+        owner, flow_port, flow_conductor = np.array(conductors, int).reshape(-1, 3).T
+        flow_mix = np.kron(np.arange(len(data.flows))[:, None] == owner, np.eye(2))
+        port = np.array([index[port] for port in seen], dtype=int)
+        self.rows = Rows(port, flow_port, flow_conductor, flow_mix)
+
+    def scales(self, ticks: np.ndarray) -> Scales:
+        if (key := ticks.tobytes()) not in self._scales:
+            self._scales[key] = Scales.of(ticks)
+        return self._scales[key]
 
     @property
     def adjustable(self) -> list[int]:
@@ -76,19 +92,22 @@ class Layout:
         keys = {line.key for line in segment.lines}
         return [s for s in self._structures if s.lines is None or keys.intersection(s.lines)]
 
-    def unknowns(self, method: str, pinned: Collection[int], paper: bool) -> Unknowns:
-        key = (method, frozenset(pinned), paper)
+    def unknowns(
+        self, method: str, pinned: Collection[int] = (), bounds: Bounds | None = None
+    ) -> Unknowns:
+        """`bounds` gives a structure for each segment, beside the user's."""
+        key = (method, frozenset(pinned), bounds)
         if key not in self._unknowns:
-            self._unknowns[key] = self._build(method, pinned, paper)
+            self._unknowns[key] = self._build(method, pinned, bounds)
         return self._unknowns[key]
 
-    def _build(self, method: str, pinned: Collection[int], paper: bool) -> Unknowns:
+    def _build(self, method: str, pinned: Collection[int], bounds: Bounds | None) -> Unknowns:
         structures, free = {}, {}
         for k in (k for k in self.adjustable if k not in pinned):
             segment = self.grid.segments[k]
             own = structures[k] = self.structures(segment)
-            if paper and not (method == "lle" and any(s.length_factor for s in own)):
-                own.append(paper_structure(method, segment.is_service))
+            if bounds and not (method == "lle" and any(s.length_factor for s in own)):
+                own.append(bounds(method, segment.is_service))
             free[k] = "d" * (not any(s.equal_diagonal for s in own))
             free[k] += "o" * (not any(s.equal_off_diagonal for s in own))
         parameters = parametrise(self.grid, method, free)

@@ -6,11 +6,31 @@ import numpy as np
 
 LOSSES = ("huber", "wls", "wlav")
 HUBER_STD = 2.0  # keeps 99% of least squares' efficiency on clean data
+# Where a loss turns from a parabola into a line. Whitened residuals have no exact zeros for an
+# absolute value to find, so its corner is rounded.
+KNEE_STD = {"huber": HUBER_STD, "wls": np.inf, "wlav": 0.25}
 
 
 def cost(loss: str, residual: np.ndarray) -> np.ndarray:
+    """The paper's losses, with an exact absolute value."""
     size = np.abs(residual)
-    if loss == "wlav":
-        return size
-    inner = np.minimum(size, HUBER_STD) if loss == "huber" else size
-    return inner * (size - inner / 2)
+    return size if loss == "wlav" else whitened_cost(loss, size)
+
+
+def whitened_cost(loss: str, residual: np.ndarray) -> np.ndarray:
+    """Huber (1964): r^2 / 2 up to the knee k and k |r| - k^2 / 2 beyond, over min(k, 1)."""
+    size, knee = np.abs(residual), KNEE_STD[loss]
+    inner = np.minimum(size, knee)
+    return inner * (size - inner / 2) / min(knee, 1)
+
+
+def whitened_slope(loss: str, residual: np.ndarray) -> np.ndarray:
+    knee = KNEE_STD[loss]
+    return residual.clip(-knee, knee) / min(knee, 1)
+
+
+def mean_curvature(loss: str, residual: np.ndarray) -> float:
+    """The mean of slope over residual, leaving out the zeros of rows that are not read."""
+    sample = residual[:: residual.size // 20_000 + 1]
+    size = np.abs(sample[sample != 0])
+    return float(np.mean(whitened_slope(loss, size) / size)) if size.size else 1.0

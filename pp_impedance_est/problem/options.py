@@ -11,6 +11,7 @@ from ..network.tables import Network
 from .loss import LOSSES
 from .parameters import METHODS
 from .structure import Structure
+from .timing import SAMPLINGS
 
 CHOICES = {
     "method": ("auto", *METHODS),
@@ -18,6 +19,7 @@ CHOICES = {
     "source": ("auto", "fixed"),
     "preset": (None, "paper"),
     "loss": (None, *LOSSES),
+    "voltage_sampling": ("auto", *SAMPLINGS),
 }
 
 
@@ -35,6 +37,8 @@ class Options:
     fix: Sequence[str] = ()
     accuracy_class: float | Mapping[str, float] = 0.5
     identify_phases: bool = True
+    mend_topology: bool = True
+    voltage_sampling: str = "auto"
     skip_unknown_meters: bool = False
     solver: str = "pounce"
     warm_start: bool = False
@@ -66,14 +70,6 @@ class Options:
             raise InputError(
                 f"Length bounds do not apply to method {self.method}. Use lle, or drop them."
             )
-
-    @property
-    def paper(self) -> bool:
-        return self.preset == "paper"
-
-    @property
-    def used_loss(self) -> str:
-        return self.loss or ("wlav" if self.paper else "huber")
 
     def with_keys(self, network: Network, origin: str) -> Options:
         """With the keys of lines in place of the user's names for them."""

@@ -8,12 +8,15 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
 from ..network.reduction import Grid
 from .parameters import Parameters
+
+SMALL = 100  # parameters, up to which dense algebra is the quicker
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,6 +27,11 @@ class Component:
     columns: sparse.csr_array
     usual_std: float
     learnt: bool = True  # whether there are enough columns to learn their spread
+
+    @cached_property
+    def covariance(self) -> sparse.coo_array:
+        """At a spread of 1."""
+        return sparse.coo_array(self.columns @ self.columns.T)
 
 
 def components(grid: Grid, parameters: Parameters) -> list[Component]:
@@ -87,7 +95,48 @@ def _type_shares(grid: Grid) -> sparse.csr_array:
     return sparse.csr_array((share, (rows, columns)), shape=(len(grid.segments), len(types)))
 
 
-def prior_factor(parts: list[Component], stds: Mapping[str, float]) -> sparse.csr_array | None:
-    """F such that the prior covariance of theta is F F'."""
-    scaled = [stds.get(part.name, part.usual_std) * part.columns for part in parts]
-    return sparse.csr_array(sparse.hstack(scaled)) if scaled else None
+@dataclass(frozen=True, eq=False)
+class Prior:
+    """theta = recorded + factor @ w, at a cost of w'w / 2."""
+
+    factor: sparse.csc_array
+    segment: np.ndarray  # by parameter
+
+    @classmethod
+    def of(cls, parameters: Parameters, parts: list[Component], stds: Mapping[str, float]) -> Prior:
+        scaled = [stds.get(part.name, part.usual_std) * part.columns for part in parts]
+        factor = sparse.hstack(scaled, format="csc") if scaled else sparse.csc_array((0, 0))
+        return cls(factor, parameters.segment)
+
+    @property
+    def precision(self) -> np.ndarray:
+        return self._inverted[0]
+
+    @property
+    def log_determinant(self) -> float:
+        """Of the precision."""
+        return self._inverted[1]
+
+    @cached_property
+    def _inverted(self) -> tuple[np.ndarray, float]:
+        """By Woodbury's identity: all but a few columns stay within one segment."""
+        count, factor = len(self.segment), self.factor
+        if count <= SMALL:
+            dense = factor.toarray()
+            covariance = dense @ dense.T
+            return np.linalg.inv(covariance), -float(np.linalg.slogdet(covariance)[1])
+        segment_of, starts = self.segment[factor.indices], factor.indptr[:-1]
+        local = np.minimum.reduceat(segment_of, starts) == np.maximum.reduceat(segment_of, starts)
+        own = sparse.coo_array(factor[:, local] @ factor[:, local].T)
+        _, first, block = np.unique(self.segment, return_index=True, return_inverse=True)
+        place = np.arange(count) - first[block]
+        blocks = np.tile(np.eye(place.max() + 1), (len(first), 1, 1))
+        blocks[block[own.row], place[own.row], place[own.col]] = own.data
+        row, column = np.nonzero(block[:, None] == block)
+        values = np.linalg.inv(blocks)[block[row], place[row], place[column]]
+        shared = factor[:, ~local].toarray()
+        pulled = sparse.csr_array((values, (row, column))) @ shared
+        core = np.eye(shared.shape[1]) + shared.T @ pulled
+        precision = -pulled @ np.linalg.solve(core, pulled.T)
+        precision[row, column] += values
+        return precision, -float(np.linalg.slogdet(blocks)[1].sum() + np.linalg.slogdet(core)[1])

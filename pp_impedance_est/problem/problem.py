@@ -6,88 +6,78 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy import sparse
 
 from ..network.circuit import Circuit
+from .case import Case
 from .constraints import Constraints
+from .errors import ErrorModel, guessed_columns
+from .layout import Unknowns
 from .parameters import Parameters
+from .priors import Prior
+from .rows import Rows
+from .scales import Scales
 
-ANGLES = 2  # how far phases b and c of the source are turned, in radians; never metered
+MISSING_STD = 0.1  # of a row's level: a missing reading is as good as free
 
 
 @dataclass(frozen=True, eq=False)
-class Rows:
-    """Readings that the network must explain: voltage magnitudes, then P and Q in lines.
+class Gaps:
+    """What is missing at single steps: a reading, or the error of a stand-in for a power.
 
-    Row i < len(port) is the voltage at port[i]. The others are `flow_mix` times the P and Q,
-    interleaved, that flow in each `flow_conductor` at the voltage of its `flow_port`.
+    Each is an unknown x, which costs (x / std)^2 / 2 and adds x times its gain to the residuals.
+    The gain is fixed: through the unknown impedances, larger ones would always fit noise better.
     """
 
-    value: np.ndarray  # [step, row]; 0 where missing
-    weight: np.ndarray  # [step, row]: 1 / standard deviation; 0 where missing
-    port: np.ndarray
-    flow_port: np.ndarray
-    flow_conductor: np.ndarray
-    flow_mix: np.ndarray
-    offset_std: np.ndarray  # by row: of the meter's constant error; 0 where it has none
-
-
-@dataclass(frozen=True, eq=False)
-class Powers:
-    """P and Q of each load port, interleaved, and then the source's ANGLES: [step, column].
-
-    A reading may deviate as far as the meter's accuracy allows, and the network feels that. A
-    pseudo-measurement's deviation moves the rows by the fixed `pseudo_gain`: were it to pass
-    through the unknown impedances, larger impedances would always fit the noise better.
-    """
-
-    value: np.ndarray
-    std: np.ndarray
-    pseudo: np.ndarray
-    pseudo_gain: np.ndarray  # [row, column]
-
-
-def as_va(columns: np.ndarray) -> np.ndarray:
-    """The complex powers in an array that is laid out like `Powers.value`."""
-    return np.ascontiguousarray(columns[:, :-ANGLES]).view(complex)
-
-
-@dataclass(frozen=True, eq=False)
-class Source:
-    """The voltage magnitude behind the supply's impedance, per unit of the model's, by phase."""
-
-    level_std: np.ndarray | None  # [step, phase], around 1; None where the source is fixed
-    linked: np.ndarray  # by step: whether `step_precision` ties it to the step before
-    step_precision: np.ndarray  # 3 x 3
+    std: np.ndarray  # [step, column]; 0 where nothing is missing
+    gain: np.ndarray  # [row, column]
 
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """Minimise the loss of all residuals plus the priors' terms, subject to circuit laws."""
+    """Minimise sum of loss(whitening_b r_n) + the terms of the gaps and the prior.
+
+    r_n is Haar coefficient n of (value - modelled rows + source gain (source - 1) + gaps), and
+    the modelled rows obey the circuit's laws at the powers `s_va`. The source is the error
+    model's expectation of it, given the same residuals.
+    """
 
     circuit: Circuit
     parameters: Parameters
     constraints: Constraints
+    prior: Prior
     rows: Rows
-    powers: Powers
-    source: Source
+    value: np.ndarray  # [step, row], with a rough guess where `missing`
+    missing: np.ndarray
+    s_va: np.ndarray  # [step, load]
+    scales: Scales
+    errors: ErrorModel
+    gaps: Gaps
     loss: str
-    prior_factor: sparse.csr_array | None  # theta = recorded + factor @ w, at a cost of w'w / 2
-    length_weight: np.ndarray | None  # the paper's residual: weight * |theta - recorded|
-    offset_gauge: np.ndarray  # [term, row]: each term of gauge @ offsets costs its square / 2
 
     @property
     def steps(self) -> int:
-        return len(self.rows.value)
-
-    @property
-    def unguided(self) -> bool:
-        """Whether nothing draws the unknown impedances to their recorded values."""
-        return len(self.parameters) > 0 and self.prior_factor is None and self.length_weight is None
+        return len(self.value)
 
     @cached_property
-    def offset_rows(self) -> np.ndarray:
-        return np.flatnonzero(self.rows.offset_std)
+    def gap_precision(self) -> np.ndarray:
+        """[band, column]: how sharply the readings see each column of the gaps."""
+        return ((self.errors.whitening @ self.gaps.gain) ** 2).sum(axis=1)
+
+    @cached_property
+    def mean_whitening(self) -> np.ndarray:
+        """The whitening that holds on average, once the gaps have taken their share.
+
+        A column that loses the share f of its information acts like a cause with the variance
+        f / (1 - f) over its precision.
+        """
+        gaps, errors = self.gaps, self.errors
+        if not gaps.std.size:
+            return errors.whitening
+        sharpness = gaps.std**2 * self.gap_precision[:, None]
+        lost = (sharpness / (1 + sharpness)).mean(axis=1).clip(max=0.999)
+        variance = lost / (1 - lost) / np.maximum(self.gap_precision, 1e-30)
+        gain = errors.causes.averaging @ gaps.gain
+        return errors.whitening_of(errors.covariance + (gain * variance[:, None]) @ gain.T)
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,35 +86,41 @@ class Solution:
 
     theta: np.ndarray
     z_ohm: np.ndarray
-    offsets: np.ndarray  # by row: what the meter reads too high
-    source_pu: np.ndarray
-    deviation: np.ndarray  # of the powers from their values
+    source_pu: np.ndarray  # [step, phase]
     s_va: np.ndarray
     objective: float
-    iterations: int
     seconds: float
 
 
-def angle_gain(circuit: Circuit, rows: Rows) -> np.ndarray:
-    """[row, angle]: only line-to-line volts feel the source's angles much."""
-    parts = circuit.port_vector[rows.port] * circuit.grid.supply.v_volt
-    volts = parts.sum(axis=1, keepdims=True)
-    gain = (1j * parts[:, 1:] * volts.conj()).real / np.abs(volts)
-    return np.pad(gain, ((0, len(rows.flow_mix)), (0, 0)))
-
-
-def row_gains(circuit: Circuit, z_ohm: np.ndarray, rows: Rows) -> tuple[np.ndarray, np.ndarray]:
-    """How each row moves, near no load, per W or var at a load port and per unit of source."""
-    response, loads = circuit.response(z_ohm), circuit.loads
-    source_volt = circuit.grid.supply.v_volt
-    volts = response.v_gain[:, loads:] @ source_volt
-    per_watt = 1 / volts[:loads].conj()
-    drive = np.r_[np.c_[per_watt, -1j * per_watt].ravel(), source_volt]
-    columns = np.r_[np.repeat(np.arange(loads), 2), loads + np.arange(3)]
-    direction = (volts.conj() / np.abs(volts))[rows.port, None]
-    voltage = (direction * response.v_gain[rows.port][:, columns] * drive).real
-    amps = response.i_gain[rows.flow_conductor][:, columns] * drive
-    flows = volts[rows.flow_port, None] * amps.conj()
-    flows = np.stack([flows.real, flows.imag], axis=1).reshape(-1, len(drive))
-    gains = np.vstack([voltage, rows.flow_mix @ flows])
-    return gains[:, :-3], gains[:, -3:]
+def pose(
+    case: Case, errors: ErrorModel, steps: np.ndarray, unknowns: Unknowns, prior: Prior
+) -> Problem:
+    value = case.values[steps]
+    missing = np.isnan(value)
+    rows = case.layout.rows
+    level = np.nansum(value, axis=0) / np.maximum((~missing).sum(axis=0), 1)
+    if missing.any():
+        volts = (value - level)[:, : rows.voltages]
+        common = np.nansum(volts, axis=1) / np.maximum(np.isfinite(volts).sum(axis=1), 1)
+        value = np.where(missing, level + np.outer(common, np.arange(rows.count) < rows.voltages), value)
+    # Rows that are one reading share its gap.
+    causes = errors.causes
+    first = np.flatnonzero(causes.averaging.diagonal() * ~np.tril(causes.averaging, -1).any(axis=1))
+    size = np.abs(value).max(axis=0) * np.where(np.arange(rows.count) < rows.voltages, MISSING_STD, 1)
+    std = np.hstack([(missing * size)[:, first], case.guess_std[steps] * ~guessed_columns(case)])
+    used = std.any(axis=0)
+    gain = np.hstack([causes.averaging[:, first] > 0, -causes.power_gain])
+    return Problem(
+        circuit=case.layout.circuit,
+        parameters=unknowns.parameters,
+        constraints=unknowns.constraints,
+        prior=prior,
+        rows=rows,
+        value=value,
+        missing=missing,
+        s_va=np.ascontiguousarray(case.power[steps]).view(complex),
+        scales=case.layout.scales(case.data.ticks[steps]),
+        errors=errors,
+        gaps=Gaps(std[:, used], gain[:, used]),
+        loss=case.options.loss or "huber",
+    )

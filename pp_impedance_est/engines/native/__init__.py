@@ -1,1 +1,1 @@
-"""The problem with its circuit laws eliminated, solved by Newton steps on BLAS."""
+"""The native solver: Gauss-Newton steps, with the circuit laws solved exactly by a power flow."""

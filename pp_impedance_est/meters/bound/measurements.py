@@ -71,16 +71,30 @@ class Measurements:
     def interval(self) -> pd.Timedelta:
         return pd.Series(self.times).diff().median()
 
-    @property
+    @cached_property
     def seen_steps(self) -> np.ndarray:
         """The steps that have a voltage; the others say nothing about impedances."""
         return np.flatnonzero(np.isfinite(self.volts).any(axis=1))
 
+    @cached_property
+    def ticks(self) -> np.ndarray:
+        """Each step's time in whole intervals since the first."""
+        if len(self.times) < 2:
+            return np.zeros(len(self.times), int)
+        intervals = np.asarray((self.times[1:] - self.times[:-1]) / self.interval)
+        return np.r_[0, np.cumsum(np.maximum(intervals.round(), 1))].astype(int)
+
+    def nearest(self, shift: int) -> np.ndarray:
+        """For each step, the one `shift` intervals later, or itself where there is none."""
+        steps = np.arange(len(self.times))
+        later = self.shifted(steps, shift)
+        return np.where(later < 0, steps, later)
+
     def shifted(self, steps: np.ndarray, shift: int) -> np.ndarray:
         """The steps that lie `shift` intervals later; -1 where there is none."""
-        if not shift:
-            return steps
-        return self.times.get_indexer(self.times[steps] + shift * self.interval)
+        wanted = self.ticks[steps] + shift
+        found = np.searchsorted(self.ticks, wanted).clip(max=len(self.ticks) - 1)
+        return np.where(self.ticks[found] == wanted, found, -1)
 
     def rows_of(self, key: str) -> list[int]:
         return [k for k, channel in enumerate(self.voltmeters) if channel.key == key]

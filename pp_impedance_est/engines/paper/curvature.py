@@ -11,7 +11,7 @@ from itertools import pairwise
 import numpy as np
 
 from ...network.circuit import Response
-from ...problem.problem import Problem
+from ...problem.paper import Problem
 from .physics import adjoint
 
 EXACT_WORK = 2e9

@@ -2,10 +2,15 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
+from functools import cached_property
+
 import numpy as np
 from scipy import sparse
 from scipy.linalg import cho_factor, cho_solve, cholesky, solve_triangular
 from scipy.linalg.lapack import dpotri
+
+from ..errors import ConvergenceError
 
 SLACK = 1e-7
 MOST_WORKING_ROWS = 250
@@ -22,15 +27,49 @@ def inverse(matrix: np.ndarray) -> np.ndarray:
     return whole
 
 
+class Quadratic:
+    """x'Hx / 2, factorised once for any number of gradients."""
+
+    def __init__(self, hessian: np.ndarray) -> None:
+        self.hessian = hessian
+
+    @cached_property
+    def factor(self) -> np.ndarray:
+        """Lower triangular. Very sharp readings cancel digits, which a small ridge restores."""
+        for ridge in (0.0, 1e-12, 1e-9, 1e-6):
+            nudged = self.hessian.copy()
+            nudged.flat[:: len(nudged) + 1] *= 1 + ridge
+            with suppress(np.linalg.LinAlgError):
+                return cholesky(nudged.T, lower=True, overwrite_a=True, check_finite=False)
+        raise ConvergenceError("The estimation broke down numerically. Try --method lle.")
+
+    @property
+    def log_determinant(self) -> float:
+        return float(2 * np.log(self.factor.diagonal()).sum())
+
+    def solve(self, right: np.ndarray) -> np.ndarray:
+        return cho_solve((self.factor, True), right, check_finite=False) if len(right) else right
+
+    def minimum(
+        self, gradient: np.ndarray, matrix: sparse.csr_array, lower: np.ndarray
+    ) -> np.ndarray:
+        return solve_qp(self.hessian, gradient, matrix, lower, self.factor)
+
+
 def solve_qp(
-    hessian: np.ndarray, gradient: np.ndarray, matrix: sparse.csr_array, lower: np.ndarray
+    hessian: np.ndarray,
+    gradient: np.ndarray,
+    matrix: sparse.csr_array,
+    lower: np.ndarray,
+    factor: np.ndarray | None = None,
 ) -> np.ndarray:
     """Raises LinAlgError unless H is positive definite. C may cover only the first unknowns.
 
     Mostly no row binds, or a handful do, and one factorisation serves. The paper's ratio bounds
     bind by the hundred; an interior point is faster there.
     """
-    factor = cholesky(hessian, lower=True, check_finite=False)
+    if factor is None:
+        factor = cholesky(hessian, lower=True, check_finite=False)
     pull = solve_triangular(factor, gradient, lower=True, check_finite=False)
     matrix = sparse.csr_array(
         (matrix.data, matrix.indices, matrix.indptr), shape=(len(lower), len(gradient))

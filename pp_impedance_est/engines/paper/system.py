@@ -7,7 +7,7 @@ from functools import cache, partial
 
 import numpy as np
 
-from ...problem.problem import ANGLES
+from ...problem.paper import ANGLES
 from . import physics
 from .curvature import jacobian_for, row_change
 from .latents import Latents

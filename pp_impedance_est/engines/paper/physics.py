@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ...network.circuit import MAX_SWEEPS, Response, largest
-from ...problem.problem import Problem
+from ...problem.paper import Problem
 
 
 def predicted(

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.linalg import cholesky_banded
 from scipy.linalg.lapack import dtbtrs
 
-from ...problem.problem import Problem
+from ...problem.paper import Problem
 
 
 class Latents:

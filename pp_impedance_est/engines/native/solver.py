@@ -1,0 +1,166 @@
+"""Gauss-Newton steps on theta. The problem is nearly linear, so one Hessian serves a solve."""
+
+from __future__ import annotations
+
+import time
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ...errors import ConvergenceError
+from ...problem.problem import Problem, Solution
+from ..qp import SLACK, Quadratic, solve_qp
+from .jacobian import Jacobian
+from .state import State, pull_of, state_at
+
+MAX_ITERATIONS = 60
+HALVINGS = 4
+# A move of the source changes the drops by the same share; it is settled when that is lost in
+# the noise. Drops are rarely above a twentieth of the voltage.
+SETTLED_SOURCE_STD = 0.5
+
+
+@dataclass(frozen=True, eq=False)
+class Fit(Solution):
+    """A solution with what is needed to judge it."""
+
+    problem: Problem
+    state: State
+    information: np.ndarray  # the readings' Hessian on theta, without the prior
+    score: np.ndarray  # their gradient
+    posterior: Quadratic  # the information and the prior together
+
+    @cached_property
+    def jacobian(self) -> Jacobian:
+        return _jacobian(self.problem, self.state)
+
+    @cached_property
+    def pull(self) -> np.ndarray:
+        return pull_of(self.problem, self.state.whitened)
+
+    @cached_property
+    def residual(self) -> np.ndarray:
+        """[step, row]: reading minus model at the fitted source, with gaps filled."""
+        return self.state.residual - (self.source_pu - 1) @ self.problem.errors.causes.source_gain.T
+
+    @cached_property
+    def offsets(self) -> np.ndarray:
+        """By row: what the meter reads too high."""
+        return self.problem.errors.causes.averaging @ self.residual.mean(axis=0)
+
+
+def solve(
+    problem: Problem,
+    start_ohm: np.ndarray | None = None,
+    near: State | None = None,
+    *,
+    tolerance: float = 0.05,
+    information: np.ndarray | None = None,
+) -> Fit:
+    """Stops when a further step would gain less than `tolerance`; 0.5 is one standard deviation.
+
+    `near` is a state on the same steps, and `information` the Hessian of a like problem: both
+    only save work. Raises ConvergenceError where the lines cannot carry the demand.
+    """
+    began, parameters, prior = time.perf_counter(), problem.parameters, problem.prior
+    tolerance *= max(1, len(parameters) / 50)  # the posterior spans half a unit for each unknown
+    theta, state = _first_state(problem, start_ohm, near)
+    if not len(theta):
+        state = _settled(problem, state)
+        information = np.zeros((0, 0))
+    jacobian = _jacobian(problem, state) if len(theta) else None
+    if information is None and jacobian:
+        information = state.curvature * jacobian.information(problem.mean_whitening)
+    assert information is not None
+    posterior, score = Quadratic(information + prior.precision), np.zeros(0)
+    for _ in range(MAX_ITERATIONS):
+        if jacobian is None:
+            break
+        score = -jacobian.gradient(pull_of(problem, state.whitened))
+        gradient = score + prior.precision @ (theta - parameters.recorded)
+        room = np.minimum(problem.constraints.lower - problem.constraints.matrix @ theta, 0)
+        step = posterior.minimum(gradient, problem.constraints.matrix, room)
+        if -gradient @ step / 2 < tolerance:
+            break
+        if (moved := _downhill(problem, theta, state, step)) is None:
+            break  # what is left to gain is below the Jacobian's accuracy
+        theta, state, gain = moved
+        jacobian = _jacobian(problem, state)
+        if gain < tolerance:
+            score = -jacobian.gradient(pull_of(problem, state.whitened))
+            break
+    else:
+        raise ConvergenceError(
+            f"The estimation did not converge in {MAX_ITERATIONS} iterations. Check the topology "
+            "and the meter names, or try a simpler method (--method lle)."
+        )
+    return Fit(
+        theta=theta,
+        z_ohm=parameters.impedance_ohm(theta),
+        source_pu=state.source_pu,
+        s_va=problem.s_va,
+        objective=_objective(problem, theta, state),
+        seconds=time.perf_counter() - began,
+        problem=problem,
+        state=state,
+        information=information,
+        score=score,
+        posterior=posterior,
+    )
+
+
+def _jacobian(problem: Problem, state: State) -> Jacobian:
+    return Jacobian(problem, state.response, state.volts, state.drive)
+
+
+def _objective(problem: Problem, theta: np.ndarray, state: State) -> float:
+    away = theta - problem.parameters.recorded
+    return float(state.objective + away @ problem.prior.precision @ away / 2)
+
+
+def _settled(problem: Problem, state: State) -> State:
+    noise_volt = problem.errors.noise_volt(problem.scales.counts)
+    noise_pu = np.mean(noise_volt) / problem.circuit.grid.supply.nominal_volt
+    for _ in range(8):
+        if state.source_move_pu < SETTLED_SOURCE_STD * noise_pu:
+            break
+        state = state_at(problem, state.response, state)
+    return state
+
+
+def _downhill(
+    problem: Problem, theta: np.ndarray, state: State, step: np.ndarray
+) -> tuple[np.ndarray, State, float] | None:
+    """The first of the step and its halves that lowers the objective, with what it gains."""
+    before = _objective(problem, theta, state)
+    for halving in range(HALVINGS + 1):
+        trial = theta + step / 2**halving
+        response = problem.circuit.response(problem.parameters.impedance_ohm(trial))
+        try:
+            moved = _settled(problem, state_at(problem, response, state))
+        except ConvergenceError:  # the step went past what the lines can carry
+            continue
+        if (gain := before - _objective(problem, trial, moved)) > 0:
+            return trial, moved, gain
+    return None
+
+
+def _first_state(
+    problem: Problem, start_ohm: np.ndarray | None, near: State | None
+) -> tuple[np.ndarray, State]:
+    parameters, constraints = problem.parameters, problem.constraints
+    theta = parameters.recorded if start_ohm is None else parameters.nearest(start_ohm)
+    room = constraints.lower - constraints.matrix @ theta
+    if (room > SLACK).any():
+        theta = theta + solve_qp(np.eye(len(theta)), 0 * theta, constraints.matrix, room)
+    while True:
+        response = problem.circuit.response(parameters.impedance_ohm(theta))
+        try:
+            return theta, _settled(problem, state_at(problem, response, near))
+        except ConvergenceError:
+            # Lines that are recorded far too long may not carry the load.
+            theta = theta / 2
+            too_short = (constraints.lower - constraints.matrix @ theta > SLACK).any()
+            if too_short or not theta.any():
+                raise

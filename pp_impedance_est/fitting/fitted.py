@@ -1,0 +1,135 @@
+"""Fits that learn their own error model."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+
+from ..engines.native.solver import Fit, solve
+from ..network.reduction import Grid
+from ..problem.case import Case
+from ..problem.errors import ErrorModel, causes_of
+from ..problem.layout import Unknowns
+from ..problem.priors import Prior
+from ..problem.problem import Problem, pose
+from .variances import learnt_errors, moved, sharpness_of
+
+ROUGH, FINE = 1.0, 0.05  # tolerances of a solve
+MOST_ROUNDS = 6
+SWEEPS = 8  # of the error model between two solves
+SETTLED = 0.35  # a change of the weights by less than this logarithm hardly moves a fit
+
+
+@dataclass(frozen=True, eq=False)
+class Setup:
+    """What is estimated, and under which prior."""
+
+    method: str
+    pinned: frozenset[int] = frozenset()  # segments that stay as recorded
+    spreads: Mapping[str, float] = field(default_factory=dict)  # of the prior, where learnt
+
+    def unknowns(self, case: Case) -> Unknowns:
+        return case.layout.unknowns(self.method, self.pinned | case.unseen)
+
+    def problem(self, case: Case, errors: ErrorModel, steps: np.ndarray) -> Problem:
+        unknowns = self.unknowns(case)
+        prior = Prior.of(unknowns.parameters, unknowns.components, self.spreads)
+        return pose(case, errors, steps, unknowns, prior)
+
+
+@dataclass(frozen=True, eq=False)
+class Fitted:
+    """A fit, with the case and the steps that it is of."""
+
+    case: Case
+    steps: np.ndarray
+    setup: Setup
+    fit: Fit
+
+    @property
+    def errors(self) -> ErrorModel:
+        return self.fit.problem.errors
+
+    @cached_property
+    def noise_volt(self) -> np.ndarray:
+        return self.errors.noise_volt(self.fit.problem.scales.counts)
+
+
+def first_fit(case: Case, steps: np.ndarray, setup: Setup) -> Fitted:
+    """From the record and the meters' class. Squares are the quickest way from far off."""
+    errors = ErrorModel.usual(causes_of(case, case.layout.grid.z_ohm))
+    problem = replace(setup.problem(case, errors, steps), loss="wls")
+    return relearnt(Fitted(case, steps, setup, solve(problem, tolerance=10 * ROUGH)), again=True)
+
+
+def relearnt(fitted: Fitted, tolerance: float = ROUGH, again: bool = False) -> Fitted:
+    """Learns the errors and solves in turn, until the weights hold still."""
+    case, fit = fitted.case, fitted.fit
+    weighed = sharpness_of(fit.problem.errors)  # as in the Hessian
+    for _ in range(MOST_ROUNDS):
+        errors = learnt_errors(case, fit, SWEEPS)
+        sharpness = sharpness_of(errors)
+        settled = moved(weighed, sharpness) < SETTLED and not again
+        if not settled:
+            errors, weighed = errors.with_causes(causes_of(case, fit.z_ohm)), sharpness
+        problem = pose(case, errors, fitted.steps, fitted.setup.unknowns(case), fit.problem.prior)
+        known = fit.information if settled else None
+        fit, again = solve(problem, fit.z_ohm, fit.state, tolerance=tolerance, information=known), False
+        if settled:
+            break
+    return replace(fitted, fit=fit)
+
+
+def refit(
+    start: Fitted,
+    case: Case | None = None,
+    steps: np.ndarray | None = None,
+    setup: Setup | None = None,
+    *,
+    tolerance: float = FINE,
+    information: np.ndarray | None = None,
+) -> Fitted:
+    """With something changed, under the error model that `start` has learnt."""
+    case, setup = case or start.case, setup or start.setup
+    steps = start.steps if steps is None else steps
+    z_ohm = carried_over(start.fit.z_ohm, start.case.layout.grid, case.layout.grid)
+    errors = start.errors
+    if case is not start.case:
+        errors = errors.with_causes(causes_of(case, z_ohm))
+    near = start.fit.state if np.array_equal(steps, start.steps) else None
+    problem = setup.problem(case, errors, steps)
+    fit = solve(problem, z_ohm, near, tolerance=tolerance, information=information)
+    return Fitted(case, steps, setup, fit)
+
+
+def state_fit(case: Case, errors: ErrorModel, z_ohm: np.ndarray, steps: np.ndarray) -> Fit:
+    """State estimation: the same problem with the impedances known."""
+    known = Unknowns.none(z_ohm)
+    return solve(pose(case, errors, steps, known, Prior.of(known.parameters, [], {})))
+
+
+def state_on(fitted: Fitted, steps: np.ndarray) -> Fit:
+    """The state on these steps under the fitted impedances."""
+    if np.array_equal(steps, fitted.steps):
+        return fitted.fit
+    return state_fit(fitted.case, fitted.errors, fitted.fit.z_ohm, steps)
+
+
+def carried_over(z_ohm: np.ndarray, old: Grid, new: Grid) -> np.ndarray:
+    """Impedances for a grid with other phases or connections, as near to `z_ohm` as is easy."""
+    if old is new:
+        return z_ohm
+    place = {line.key: k for k, segment in enumerate(old.segments) for line in segment.lines}
+    carried = new.z_ohm.copy()
+    for k, segment in enumerate(new.segments):
+        if not segment.free_lines or (was := place.get(segment.free_lines[0].key)) is None:
+            continue
+        before = old.segments[was]
+        if (before.phases, len(before.lines)) == (segment.phases, len(segment.lines)):
+            carried[k] = z_ohm[was] - old.z_ohm[was] + new.z_ohm[k]
+        elif old.z_ohm[was].real.trace() > 0:
+            carried[k] *= z_ohm[was].real.trace() / old.z_ohm[was].real.trace()
+    return carried

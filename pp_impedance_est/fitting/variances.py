@@ -1,0 +1,122 @@
+"""Learns the error model from a fit's residuals."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..engines.native.solver import Fit
+from ..problem.case import Case
+from ..problem.errors import ErrorModel, Kind
+from ..problem.scales import BANDS
+
+CLIPPED_STD = 4.0  # a spike counts as no more than this
+QUIETEST_PU = 4e-6  # no meter is taken to be sharper
+SMALLEST, LARGEST = 1e-3, 1e8  # variance, relative to the usual one
+# What the prior is worth in readings: that a meter's noise is like the others', that another
+# cause is like the others of its kind, and that a cause has the spectrum of its kind.
+LIKE_OTHER_METERS, LIKE_ITS_KIND, LIKE_ITS_SPECTRUM = 10.0, 2.0, 30.0
+SETTLED = 0.06  # change in the logarithm of any cause's precision
+
+
+def learnt_errors(case: Case, fit: Fit, sweeps: int) -> ErrorModel:
+    """Maximises the likelihood by the fixed point of Fellner and Schall (1986, 1991):
+
+    variance <- variance * (d' W S W d) / (d' W d), with S the residuals' covariance and W the
+    model's precision. Each variance is drawn to a size of its own times the spectrum of its kind.
+    """
+    problem = fit.problem
+    errors, counts = problem.errors, problem.scales.counts
+    gain, floor = errors.causes.gain, _floor(case, errors)
+    scatter = _scatter(fit)
+    read = (errors.whitening @ gain) ** 2
+    # Gaps and the fitted impedances leave less in the residuals than there was.
+    kept = ((problem.mean_whitening @ gain) ** 2).sum(axis=1) / np.maximum(read.sum(axis=1), 1e-300)
+    readings = max(np.count_nonzero(fit.state.whitened), 1)
+    used = min(len(fit.theta), 2 * problem.rows.voltages) / readings
+    expected = counts[:, None] * kept * max(1 - used, 0.2)
+    sharpness = read.sum(axis=1)
+    for _ in range(sweeps):
+        whitened_gain = errors.whitening @ gain
+        before, sharpness = sharpness, (whitened_gain**2).sum(axis=1)
+        if errors is not problem.errors and moved(before, sharpness) < SETTLED:
+            break
+        whitened = errors.whitening @ scatter @ errors.whitening.transpose(0, 2, 1)
+        seen = (whitened_gain * (whitened @ whitened_gain)).sum(axis=1)
+        found = errors.variance**2 * seen
+        freedom = errors.variance * sharpness * expected
+        variance = _pooled(errors, found, freedom, _no_better_than_class(case, errors))
+        errors = ErrorModel(errors.causes, variance.clip(floor, LARGEST))
+    return errors
+
+
+def sharpness_of(errors: ErrorModel) -> np.ndarray:
+    """[band, cause]: d' W d."""
+    return ((errors.whitening @ errors.causes.gain) ** 2).sum(axis=1)
+
+
+def moved(before: np.ndarray, after: np.ndarray) -> float:
+    """The largest change between two tables of sharpness, as a logarithm."""
+    seen = before > 1e-6 * np.median(before[before > 0]) if before.any() else before > 0
+    return float(np.abs(np.log((after[seen] + 1e-300) / before[seen])).max(initial=0))
+
+
+def _scatter(fit: Fit) -> np.ndarray:
+    """[band, row, row]: sums of products of the residuals, with spikes cut down."""
+    errors, state = fit.problem.errors, fit.state
+    scatter = np.zeros_like(errors.covariance)
+    for band, own in fit.problem.scales.bands():
+        whitened, residual = state.whitened[own], state.coefficients[own]
+        if len(whitened) >= 20:
+            size = np.abs(whitened)
+            usual = np.partition(size, int(0.9 * len(size)), axis=0)[int(0.9 * len(size))] / 1.645
+            limit = CLIPPED_STD * np.maximum(usual, np.median(usual))
+            excess = whitened - whitened.clip(-limit, limit)
+            residual = residual - excess @ (errors.whitening[band] @ errors.covariance[band])
+        scatter[band] = residual.T @ residual
+    return scatter
+
+
+def _pooled(
+    errors: ErrorModel, found: np.ndarray, freedom: np.ndarray, at_least_usual: np.ndarray
+) -> np.ndarray:
+    """found / freedom is a variance's own estimate, and `freedom` the readings behind it."""
+    variance = np.empty_like(errors.variance)
+    for kind in np.unique(errors.causes.kind):
+        own = errors.causes.kind == kind
+        now, squares, dof = errors.variance[:, own], found[:, own], freedom[:, own]
+        alike = LIKE_OTHER_METERS if kind == Kind.NOISE else LIKE_ITS_KIND
+        logs = np.log(now)
+        # The usual cause is the median one, so that a few bad meters do not taint the rest.
+        size = (logs - np.median(logs, axis=1, keepdims=True)).mean(axis=0)
+        size = np.exp(size - np.median(size))
+        by_band, band_dof = (squares / size).sum(axis=1), dof.sum(axis=1)
+        level = (by_band.sum() + 0.1 * np.exp(np.median(logs))) / (band_dof.sum() + 0.1)
+        # Where a band shows little, it keeps what it has.
+        usual = np.exp(np.median(logs, axis=1)) if kind != Kind.NOISE else np.full(BANDS, level)
+        spectrum = (by_band + 2 * usual) / (band_dof + 2)
+        size = ((squares / spectrum[:, None]).sum(axis=0) + alike) / (dof.sum(axis=0) + alike)
+        size = np.where(at_least_usual[own], np.maximum(size, 1), size)
+        centre = spectrum[:, None] * size
+        worth = LIKE_ITS_SPECTRUM * np.minimum(dof.sum(axis=0) / 300, 1) + 1e-9
+        variance[:, own] = (squares + worth * centre) / (dof + worth)
+        variance[:, own] = np.where(at_least_usual[own], np.maximum(variance[:, own], centre), variance[:, own])
+    return variance
+
+
+def _no_better_than_class(case: Case, errors: ErrorModel) -> np.ndarray:
+    causes = errors.causes
+    stated = np.zeros(len(causes.kind), bool)
+    stated[causes.of(Kind.NOISE)] = case.noise.stated_worse[causes.owner[causes.of(Kind.NOISE)]]
+    return stated
+
+
+def _floor(case: Case, errors: ErrorModel) -> np.ndarray:
+    causes = errors.causes
+    own = causes.of(Kind.NOISE)
+    quietest_volt = np.maximum(QUIETEST_PU * case.data.nominal_volt, 0.9 * case.noise.rounding_volt)
+    relative = (quietest_volt[causes.owner[own]] / causes.usual_std[own]) ** 2
+    floor = np.full(len(own), SMALLEST * min(np.median(relative), 1))
+    floor[own] = relative
+    floor[causes.of(Kind.FLOW_NOISE)] = 0.1
+    floor[causes.of(Kind.GUESSED_POWER)] = SMALLEST
+    return floor

@@ -1,0 +1,116 @@
+"""An area's readings on its circuit, with what has been mended in either."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+
+from ..meters.bound.measurements import Measurements
+from ..meters.bound.noise import Noise, class_noise
+from ..meters.bound.pseudo import filled
+from .events import Event
+from .layout import Layout
+from .options import Options
+from .timing import Timing
+
+HEAD_SHARE = 1e-3  # of the longest path: a meter this near the busbar is at the busbar
+
+
+@dataclass(frozen=True)
+class Certainty:
+    """How sure a change of phase, joint or switch is, and the places that fit as well."""
+
+    confidence: float
+    alternatives: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True, eq=False)
+class Case:
+    data: Measurements  # as mended
+    recorded: Measurements  # its area and channels are the record's
+    options: Options
+    layout: Layout
+    filled_power: np.ndarray  # [step, P and Q of each load], without gaps
+    guess_std: np.ndarray  # of those powers; 0 for a reading
+    timing: Timing = field(default_factory=Timing)
+    events: tuple[Event, ...] = ()
+    certainty: Mapping[str, Certainty] = field(default_factory=dict)  # by element key
+
+    @classmethod
+    def of(cls, data: Measurements, options: Options) -> Case:
+        return cls(data, data, options, Layout(data, options), *filled(data))
+
+    def with_data(self, data: Measurements) -> Case:
+        old, case = self.data, replace(self, data=data)
+        if data.power is not old.power or data.doubt_va is not old.doubt_va:
+            power, std = filled(data)
+            case = replace(case, filled_power=power, guess_std=std)
+        if (data.area, data.loads, data.voltmeters) != (old.area, old.loads, old.voltmeters):
+            case = replace(case, layout=Layout(data, self.options))
+        return case
+
+    def as_recorded(self) -> Case:
+        """The mended readings on the network as the record has it."""
+        old = self.recorded
+        data = replace(self.data, area=old.area, loads=old.loads, voltmeters=old.voltmeters)
+        return replace(self.with_data(data), events=())
+
+    @cached_property
+    def power(self) -> np.ndarray:
+        """The powers that the voltages answer to."""
+        return self.timing.felt(self.data, self.filled_power)
+
+    @cached_property
+    def values(self) -> np.ndarray:
+        """[step, row]: the readings without what events added to them; NaN where missing."""
+        data = self.data
+        flow = np.where(self.layout.rows.flow_mix.any(axis=1), data.flow, np.nan)
+        values = np.hstack([data.volts, flow])
+        for event in self.events:
+            values[:, : len(data.voltmeters)] -= event.effect_volt
+        return values
+
+    @cached_property
+    def noise(self) -> Noise:
+        return class_noise(self.data, self.options.accuracy_class)
+
+    @cached_property
+    def head_rows(self) -> np.ndarray:
+        """By voltage row: whether it reads the busbar."""
+        layout, grid = self.layout, self.layout.grid
+        size_ohm = np.abs(grid.z_ohm[1:]).max(axis=(1, 2)) @ grid.on_path[1:]
+        return size_ohm[layout.circuit.port_bus[layout.rows.port]] <= HEAD_SHARE * size_ohm.max()
+
+    @cached_property
+    def has_head_meter(self) -> bool:
+        read = np.isfinite(self.data.volts).sum(axis=0)
+        ports = self.layout.rows.port[self.head_rows & (read > read.max(initial=0) / 4)]
+        seen = np.abs(self.layout.circuit.port_vector[ports]).sum(axis=0)
+        return bool(seen[list(self.data.area.supply.phases)].all())
+
+    @property
+    def fixed_source(self) -> bool:
+        area = self.data.area
+        moved_by_others = area.shares_upstream or area.supply.regulated
+        return self.options.source == "fixed" and not moved_by_others
+
+    @property
+    def independent_source(self) -> bool:
+        """Whether the source is taken to move independently of this area's load steps."""
+        return not (self.fixed_source or self.data.area.supply.regulated or self.has_head_meter)
+
+    def hidden_by_source(self, source_is_free: bool) -> frozenset[int]:
+        """The segments that all meters share, for which a free source can stand in."""
+        layout = self.layout
+        if not source_is_free or not layout.grid.radial:
+            return frozenset()
+        read = layout.rows.port[np.isfinite(self.data.volts).any(axis=0)]
+        shared = layout.grid.on_path[:, layout.circuit.port_bus[read]].all(axis=1)
+        return frozenset(np.flatnonzero(shared).tolist()) & frozenset(layout.adjustable)
+
+    @cached_property
+    def unseen(self) -> frozenset[int]:
+        return self.hidden_by_source(not (self.fixed_source or self.independent_source))

@@ -1,0 +1,241 @@
+"""The error model: all that moves a reading besides the metered demand.
+
+In band b of time scales, the residuals of all rows have the covariance
+
+    C_b = sum over causes j of variance[b, j] d_j d_j'
+
+where d_j is how cause j moves the rows: a meter's own noise moves one, while current that nobody
+measured reaches every meter through the same cables as the measured current does.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from enum import IntEnum
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg.lapack import dpotrf, dtrtri
+
+from ..errors import ConvergenceError
+from .case import Case
+from .rows import angle_gain, row_gains
+from .scales import BANDS
+
+UNSEEN_SHARE = 0.3  # of a meter's noise: what unseen current is first taken to add to it
+SOURCE_STD_PU = np.array([0.005, 0.001, 0.001])  # all phases together, and two ways apart
+SOURCE_ANGLE_STD = 0.02  # radians
+FREE_STD = 1e4  # times the meters' noise; a source with this deviation is as good as free
+# Over more than a few steps, the source and the demand share the rhythm of the day.
+INDEPENDENT_BANDS = 3
+VISIBLE = 0.3  # volts read per volt of source; a weaker direction is not left free
+CLARKE = np.array([[1, 1, 1] / np.sqrt(3), [2, -1, -1] / np.sqrt(6), [0, 1, -1] / np.sqrt(2)])
+
+
+class Kind(IntEnum):
+    """Causes of one kind share their spectrum."""
+
+    NOISE = 0
+    FLOW_NOISE = 1
+    UNSEEN_CURRENT = 2  # at a metered customer: out of step with the voltage, or a neighbour's
+    GUESSED_POWER = 3
+    SOURCE_TOGETHER = 4
+    SOURCE_APART = 5
+    HEAD_OUT_OF_STEP = 6  # the head meter sees the source at other moments than the customers
+    SOURCE_ANGLE = 7
+
+
+@dataclass(frozen=True, eq=False)
+class Causes:
+    """How each cause moves the rows, at the deviation that is usual for it."""
+
+    gain: np.ndarray  # [row, cause]
+    kind: np.ndarray
+    owner: np.ndarray  # the row of a noise, and the column of a power
+    usual_std: np.ndarray  # in the cause's own unit
+    averaging: np.ndarray  # [row, row]: the mean of rows that are one reading; 0 for unread rows
+    power_gain: np.ndarray  # [row, P and Q of each load]
+    source_gain: np.ndarray  # [row, phase], per unit
+    free_source: np.ndarray  # [phase, direction]: what the rows show of the source
+    free_bands: np.ndarray  # by band: whether the source is free in it
+    first_band: int
+
+    def of(self, *kinds: Kind) -> np.ndarray:
+        return np.isin(self.kind, kinds)
+
+
+def guessed_columns(case: Case) -> np.ndarray:
+    """The powers that are guessed at most steps; gaps in the others are unknowns of their own."""
+    return (case.guess_std > 0).mean(axis=0) > 0.5
+
+
+def causes_of(case: Case, z_ohm: np.ndarray) -> Causes:
+    data, circuit, rows = case.data, case.layout.circuit, case.layout.rows
+    power_gain, source_gain = row_gains(circuit, z_ohm, rows)
+    source_gain = source_gain * (not case.fixed_source)
+    averaging, first = _averaging(case)
+    noise_std = np.concatenate([case.noise.volt, case.noise.flow])
+    reach = np.sqrt((power_gain[: rows.voltages, ::2] ** 2).sum(axis=1).mean())
+    unseen_w = UNSEEN_SHARE * np.median(case.noise.volt) / max(reach, 1e-12)
+    loads = 2 * np.arange(circuit.loads)
+    guessed = np.flatnonzero(guessed_columns(case))
+    guess_std = np.sqrt((case.guess_std[:, guessed] ** 2).mean(axis=0))
+    source = source_gain @ CLARKE.T * np.sqrt(3)
+    away_from_head = np.pad(~case.head_rows, (0, rows.count - rows.voltages))[:, None]
+    # Where all volts are line to line, three magnitudes can make any triangle.
+    mixed = len(set(np.abs(circuit.port_vector[rows.port]).sum(axis=1))) > 1
+    angle_std = np.full(2, SOURCE_ANGLE_STD * (mixed and not case.fixed_source))
+    noise_gain = (averaging[:, first] > 0) * 1.0
+    slip_pu = UNSEEN_SHARE * np.median(case.noise.volt) / data.area.supply.nominal_volt
+    slip_std = slip_pu * case.has_head_meter * SOURCE_STD_PU / SOURCE_STD_PU[0]
+    three = np.arange(3)
+    parts = [
+        (noise_gain, np.where(first < rows.voltages, Kind.NOISE, Kind.FLOW_NOISE), first, noise_std[first]),
+        (power_gain[:, loads], Kind.UNSEEN_CURRENT, loads, np.full(len(loads), unseen_w)),
+        (_guess_gain(case, power_gain)[:, guessed], Kind.GUESSED_POWER, guessed, guess_std),
+        (source, np.where(three, Kind.SOURCE_APART, Kind.SOURCE_TOGETHER), three, SOURCE_STD_PU),
+        (source * away_from_head, Kind.HEAD_OUT_OF_STEP, three, slip_std),
+        (angle_gain(circuit, rows), Kind.SOURCE_ANGLE, three[1:], angle_std),
+    ]  # fmt: skip
+    usual_std = np.concatenate([part[3] for part in parts])
+    seen = (averaging @ source_gain)[: rows.voltages] / data.area.supply.nominal_volt
+    strength, directions = np.linalg.eigh(seen.T @ seen)
+    return Causes(
+        gain=averaging @ np.hstack([part[0] for part in parts]) * usual_std,
+        kind=np.concatenate([np.full(len(part[2]), part[1]) for part in parts]),
+        owner=np.concatenate([part[2] for part in parts]),
+        usual_std=usual_std,
+        averaging=averaging,
+        power_gain=power_gain,
+        source_gain=source_gain,
+        free_source=directions[:, strength > VISIBLE**2],
+        free_bands=np.arange(BANDS) >= INDEPENDENT_BANDS * case.independent_source,
+        first_band=case.timing.first_band,
+    )
+
+
+def _averaging(case: Case) -> tuple[np.ndarray, np.ndarray]:
+    """One voltage for three phases is their mean. Also gives the first row of each reading."""
+    voltmeters, count = case.data.voltmeters, case.layout.rows.count
+    leaders: dict[tuple[str, str], int] = {}
+    leader = np.arange(count)
+    for row, channel in enumerate(voltmeters):
+        if channel.share < 1:
+            leader[row] = leaders.setdefault((channel.key, channel.label), row)
+    same = leader[:, None] == leader
+    read = np.isfinite(case.values).sum(axis=0) > 1
+    return same * read / same.sum(axis=0), np.unique(leader)
+
+
+def _guess_gain(case: Case, power_gain: np.ndarray) -> np.ndarray:
+    """What one phase of a metered total takes more, the others take less."""
+    gain, data = power_gain.copy(), case.data
+    for key in dict.fromkeys(load.key for load in data.loads if load.share < 1):
+        for part in (0, 1):
+            columns = data.columns_of(key)[part::2]
+            if np.isfinite(data.power[:, columns]).any():
+                gain[:, columns] -= gain[:, columns].mean(axis=1, keepdims=True)
+    return gain
+
+
+@dataclass(frozen=True, eq=False)
+class ErrorModel:
+    causes: Causes
+    variance: np.ndarray  # [band, cause], relative to the usual one
+
+    @classmethod
+    def usual(cls, causes: Causes) -> ErrorModel:
+        return cls(causes, np.ones((BANDS, len(causes.kind))))
+
+    def with_causes(self, causes: Causes) -> ErrorModel:
+        """What has been learnt, carried over to other impedances or another network."""
+        names, old = (c.owner * len(Kind) + c.kind for c in (causes, self.causes))
+        if np.array_equal(names, old):
+            return ErrorModel(causes, self.variance)
+        variance = np.ones((BANDS, len(names)))
+        _, here, there = np.intersect1d(names, old, return_indices=True)
+        variance[:, here] = self.variance[:, there]
+        return ErrorModel(causes, variance)
+
+    @cached_property
+    def _noise_std(self) -> np.ndarray:
+        """By band: the noise of the usual voltmeter, in volts."""
+        own = self.causes.of(Kind.NOISE)
+        return np.sqrt((self.variance[:, own] * self.causes.usual_std[own] ** 2).mean(axis=1))
+
+    @cached_property
+    def _free_source_std(self) -> np.ndarray:
+        """By band, per unit."""
+        volt_per_unit = np.abs(self.causes.source_gain).max(initial=1.0)
+        return FREE_STD * self._noise_std / volt_per_unit * self.causes.free_bands
+
+    @cached_property
+    def covariance(self) -> np.ndarray:
+        """[band, row, row]. What `averaging` takes away gets a unit variance, and no residual."""
+        causes = self.causes
+        free = causes.averaging @ causes.source_gain @ causes.free_source
+        scaled = causes.gain * np.sqrt(self.variance)[:, None]
+        covariance = np.array([own @ own.T for own in scaled])
+        covariance += self._free_source_std[:, None, None] ** 2 * (free @ free.T)
+        return covariance + np.eye(len(free)) - causes.averaging
+
+    @cached_property
+    def whitening(self) -> np.ndarray:
+        """[band, row, row]: turns residuals into independent ones of unit variance."""
+        return self.whitening_of(self.covariance)
+
+    def whitening_of(self, covariance: np.ndarray) -> np.ndarray:
+        causes, roots = self.causes, np.zeros_like(covariance)
+        for band in range(causes.first_band, BANDS):
+            roots[band] = _inverse_root(covariance[band])
+        is_plain = (causes.averaging.diagonal() == 1).all()
+        return roots if is_plain else roots @ causes.averaging
+
+    @cached_property
+    def precision(self) -> np.ndarray:
+        return np.array([own.T @ own for own in self.whitening])
+
+    @cached_property
+    def log_std(self) -> np.ndarray:
+        """By band: half the log determinant of the covariance, the price of a wide model."""
+        halves = np.linalg.slogdet(self.covariance)[1] / 2
+        # A free source is nobody's claim about the readings, whatever number stands for it.
+        free = self.causes.free_source.shape[1] * self.causes.free_bands
+        halves -= free * np.log(self._noise_std)
+        return halves * (np.arange(BANDS) >= self.causes.first_band)
+
+    @cached_property
+    def source_filter(self) -> np.ndarray:
+        """[band, phase, row]: the source's expected move, per unit, given the residuals."""
+        causes = self.causes
+        own = causes.of(Kind.SOURCE_TOGETHER, Kind.SOURCE_APART)
+        variance = 3 * self.variance[:, own] * causes.usual_std[own] ** 2
+        covariance = (CLARKE.T * variance[:, None]) @ CLARKE
+        free = causes.free_source @ causes.free_source.T
+        covariance += self._free_source_std[:, None, None] ** 2 * free
+        found = covariance @ causes.source_gain.T @ self.precision
+        found[: causes.first_band] = self.source_level
+        return found
+
+    @cached_property
+    def source_level(self) -> np.ndarray:
+        """[phase, row]: the source that leaves the smallest offsets to the voltmeters."""
+        causes = self.causes
+        is_volt = causes.gain[:, causes.of(Kind.NOISE)].any(axis=1, keepdims=True)
+        seen = causes.averaging @ causes.source_gain @ causes.free_source * is_volt
+        return causes.free_source @ np.linalg.solve(seen.T @ seen, seen.T)
+
+    def noise_volt(self, counts: np.ndarray) -> np.ndarray:
+        """By voltage row: each meter's own noise, given the coefficients in each band."""
+        causes, own = self.causes, self.causes.of(Kind.NOISE)
+        counts = counts * (np.arange(BANDS) >= causes.first_band) + 1e-9
+        variance = causes.gain[:, own] ** 2 @ (counts @ self.variance[:, own] / counts.sum())
+        return np.sqrt(variance[: len(variance) - causes.of(Kind.FLOW_NOISE).sum()])
+
+
+def _inverse_root(covariance: np.ndarray) -> np.ndarray:
+    for nudge in (0.0, 1e-12, 1e-8):  # a free source beside exact readings costs digits
+        root, failed = dpotrf(covariance + nudge * np.diag(covariance.diagonal()), lower=True)
+        if not failed:
+            return dtrtri(root, lower=True)[0]
+    raise ConvergenceError("The readings' errors could not be modelled. Check their units.")
