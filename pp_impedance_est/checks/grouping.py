@@ -2,16 +2,87 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
+from itertools import permutations
 
 import numpy as np
 
-from ..meters.bound.measurements import Measurements
+from ..errors import ConvergenceError
+from ..fitting.comparison import log_likelihood
+from ..fitting.fitted import Fitted, first_fit
+from ..fitting.steps import thinned
+from ..meters.bound.measurements import Measurements, Order
 from ..network.tables import NEUTRAL
-from .phases import AS_RECORDED, Moves, Unit
+from ..problem.case import Case
+from .hypothesis import CAUTION, CLEAR, Clues, Hypothesis, Proof
+from .phases import ODDS_OF_RECORD, PhaseGroup, phase_groups, with_phases, wrong_phases
 
+TRIAL_STEPS = 400
+MOSTLY = 0.75  # of the meters; a record that is this right is mended one meter at a time
+CLEARLY_QUIETER = 0.8
 FEWEST_METERS = 6
+
+
+def regrouped_phases(clues: Clues) -> Iterator[Hypothesis]:
+    """Three groups of voltages that move alike are taken for the three phases."""
+    case = clues.case
+    keys = phaseless(case.data)
+    if keys:
+        data, recorded = (on_one_phase(own, keys) for own in (case.data, case.recorded))
+        case = replace(case.with_data(data), recorded=recorded, unphased=keys)
+    single = [row for row, own in enumerate(case.data.voltmeters) if len(case.data.rows_of(own.key)) == 1]
+    if len(single) < FEWEST_METERS:
+        return
+    volts = case.data.volts[clues.fitted.steps]
+    groups, is_threefold = groups_of(volts[:, single])
+    present = np.array([case.data.voltmeters[row].port[1][0] for row in single])
+    agreement = (np.array(list(permutations(range(3))))[:, groups] == present).mean(axis=1).max()
+    if not is_threefold or (agreement > MOSTLY and not keys):
+        return
+    rows = single_phase_rows(case.data, phase_groups(case.data))
+    try:
+        found = _best_labelling(clues.fitted, case, rows, groups_of(volts[:, list(rows.values())])[0])
+        rival = first_fit(clues.case, found.steps, clues.fitted.setup)
+    except (ConvergenceError, ValueError):
+        return
+    if _left_volt(found) < CLEARLY_QUIETER * _left_volt(rival):
+        score = len(rows) * len(found.steps) * np.log(_left_volt(rival) / _left_volt(found))
+        # With another number of rows, two likelihoods cannot be compared.
+        proof = Proof.REFINEMENT if keys else Proof.REFIT
+        yield Hypothesis("phases", "regrouped", lambda _: found.case, score, CLEAR, proof)
+
+
+def _left_volt(fitted: Fitted) -> float:
+    """The usual meter's residual, whatever the error model makes of it."""
+    count = fitted.fit.problem.rows.voltages
+    return float(np.median(np.diff(fitted.fit.residual[:, :count], axis=0).std(axis=0)))
+
+
+def _best_labelling(
+    fitted: Fitted, case: Case, rows: Mapping[PhaseGroup, int], groups: np.ndarray
+) -> Fitted:
+    """Which group is which shows in the mutual drops, at a head meter, or else in the record."""
+    steps = thinned(case, fitted.steps, TRIAL_STEPS)
+
+    def labelled(phases: np.ndarray) -> Case:
+        return with_phases(_orders(case.data, rows, phases), 1.0, case)
+
+    def phases_in(own: Case) -> np.ndarray:
+        return np.array([own.data.voltmeters[row].port[1][0] for row in rows.values()])
+
+    def log_odds(own: Fitted) -> float:
+        moved = (phases_in(own.case) != phases_in(case)).sum() * (not case.unphased)
+        return log_likelihood(own.fit) / CAUTION - np.log(ODDS_OF_RECORD) * moved
+
+    first = first_fit(labelled(groups), steps, fitted.setup)
+    corrected = first.case
+    for hypothesis in wrong_phases(Clues(first)):
+        if hypothesis.log_odds > CLEAR:
+            corrected = hypothesis.edit(corrected)
+    labellings = np.array(list(permutations(range(3))))[:, phases_in(corrected)]
+    fits = [first_fit(labelled(phases), steps, fitted.setup) for phases in labellings]
+    return max(fits, key=log_odds)
 
 
 def phaseless(data: Measurements) -> frozenset[str]:
@@ -55,18 +126,19 @@ def on_one_phase(data: Measurements, keys: frozenset[str]) -> Measurements:
     )
 
 
-def single_phase_rows(data: Measurements, units: list[Unit]) -> dict[Unit, int]:
-    """A voltmeter of each unit that is on one phase and could be on any."""
-    rows = {unit: next(row for key in unit.keys for row in data.rows_of(key)) for unit in units}
+def single_phase_rows(data: Measurements, groups: list[PhaseGroup]) -> dict[PhaseGroup, int]:
+    """A voltmeter of each group that is on one phase and could be on any."""
+    rows = {group: next(row for key in group.keys for row in data.rows_of(key)) for group in groups}
     return {
-        unit: row
-        for unit, row in rows.items()
-        if len(unit.orders) == 3 and data.voltmeters[row].port[1][1] == NEUTRAL
+        group: row
+        for group, row in rows.items()
+        if len(group.orders) == 3 and data.voltmeters[row].port[1][1] == NEUTRAL
     }
 
 
-def groups_of(volts: np.ndarray) -> np.ndarray:
-    """Three groups of columns that move alike, once what they all share is taken out."""
+def groups_of(volts: np.ndarray) -> tuple[np.ndarray, bool]:
+    """Three groups of columns that move alike, once what they all share is taken out, and
+    whether they stand apart."""
     moves = np.nan_to_num(np.diff(volts, axis=0))
     limit = 8 * np.abs(moves).mean()
     moves = moves.clip(-limit, limit)
@@ -75,13 +147,16 @@ def groups_of(volts: np.ndarray) -> np.ndarray:
     moves /= np.linalg.norm(moves, axis=0) + 1e-30
     # Three phases span a plane, in which they lie a third of a turn apart.
     points = np.linalg.eigh(moves.T @ moves)[1][:, -2:] @ [1, 1j]
-    thirds = np.angle((points**3 / (np.abs(points) + 1e-30)).sum())
-    return np.round((3 * np.angle(points) - thirds) / (2 * np.pi)).astype(int) % 3
+    turned = (points**3 / (np.abs(points) + 1e-30)).sum()
+    groups = np.round((3 * np.angle(points) - np.angle(turned)) / (2 * np.pi)).astype(int) % 3
+    return groups, bool(abs(turned) > 0.5 * (np.abs(points) ** 2).sum())
 
 
-def moves_to(recorded: Measurements, rows: Mapping[Unit, int], phases: np.ndarray) -> Moves:
+def _orders(
+    data: Measurements, rows: Mapping[PhaseGroup, int], phases: np.ndarray
+) -> dict[PhaseGroup, Order]:
     orders = {}
-    for (unit, row), phase in zip(rows.items(), phases, strict=True):
-        own = recorded.voltmeters[row].port[1][0]
-        orders[unit] = next(order for order in unit.orders if order[own] == phase)
-    return Moves({unit: order for unit, order in orders.items() if order != AS_RECORDED})
+    for (group, row), phase in zip(rows.items(), phases, strict=True):
+        own = data.voltmeters[row].port[1][0]
+        orders[group] = next(order for order in group.orders if order[own] == phase)
+    return orders

@@ -1,10 +1,11 @@
-"""Finds the phase of each single-phase customer, and the order of each three-phase meter."""
+"""A single-phase customer on another phase, or a three-phase meter wired in another order."""
 
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import partial
 from itertools import permutations
 
 import numpy as np
@@ -13,52 +14,57 @@ from ..meters.bound.binding import live_phases
 from ..meters.bound.measurements import Measurements, Order, reordered
 from ..network.tables import NEUTRAL, Line
 from ..network.topology import spanning_tree
-from .taps import Taps, memory
+from ..problem.case import Case, Certainty
+from .hypothesis import CAUTION, Clues, Hypothesis
 
-AS_RECORDED = (0, 1, 2)
 ODDS_OF_RECORD = 10.0  # against each other phase, before the voltages are seen
-SURE = 0.99
-CAUTION = 3.0  # readings that count as one, since the model's own errors are no white noise
 
 
 @dataclass(frozen=True, eq=False)
-class Unit:
-    """What can only move together: a meter, or a single-phase spur with all that is on it."""
+class PhaseGroup:
+    """What can only change phase together: a meter, or a single-phase spur with all on it."""
 
     keys: tuple[str, ...]
     lines: tuple[Line, ...]
-    orders: tuple[Order, ...]  # the recorded one first
+    orders: tuple[Order, ...]  # the present one first
 
 
-@dataclass(frozen=True)
-class Moves:
-    """Relative to the record."""
-
-    orders: Mapping[Unit, Order] = field(default_factory=dict)
-    confidence: Mapping[Unit, float] = field(default_factory=dict, compare=False)
-    unrecorded: frozenset[str] = field(default=frozenset(), compare=False)  # keys with no phase
-
-    @property
-    def line_phases(self) -> dict[str, int]:
-        return {ln.key: order[ln.phases[0]] for u, order in self.orders.items() for ln in u.lines}
-
-    def undone(self, data: Measurements) -> Measurements:
-        """`data`, which has these moves, as recorded; a phase that the record lacks stays."""
-        kept = {u: order for u, order in self.orders.items() if self.unrecorded.issuperset(u.keys)}
-        return self.between(data, Moves(kept))
-
-    def between(self, data: Measurements, wanted: Moves) -> Measurements:
-        """`data`, which has these moves, with the wanted ones in their place."""
-        orders: dict[str, Order] = {}
-        line_phases: dict[str, int] = {}
-        for unit in {*self.orders, *wanted.orders}:
-            now, then = (moves.orders.get(unit, AS_RECORDED) for moves in (self, wanted))
-            orders |= dict.fromkeys(unit.keys, tuple(then[now.index(p)] for p in range(3)))
-            line_phases |= {line.key: then[line.phases[0]] for line in unit.lines}
-        return data.rephased(orders, line_phases)
+def wrong_phases(clues: Clues) -> Iterator[Hypothesis]:
+    case, places = clues.case, clues.places
+    if not _another_phase_fits(clues):
+        return
+    for group in phase_groups(case.data):
+        rows = [row for key in group.keys for row in case.data.rows_of(key)]
+        scores, against = np.zeros((2, len(group.orders)))
+        for number, order in enumerate(group.orders):
+            moved = [reordered(case.data.voltmeters[row].port[1], order) for row in rows]
+            found = [places.at(places.joint[row], own) for row, own in zip(rows, moved, strict=True)]
+            scores[number] = places.gains[rows, found].sum() if min(found) >= 0 else -np.inf
+            recorded = [case.recorded.voltmeters[row].port[1] for row in rows]
+            against[number] = np.log(ODDS_OF_RECORD) * (moved != recorded)
+        odds = scores / CAUTION - against
+        if best := int(odds.argmax()):
+            confidence = float(1 / np.exp(odds - odds[best]).sum())
+            edit = partial(with_phases, {group: group.orders[best]}, confidence)
+            claim = f"phases {group.orders[best]}"
+            yield Hypothesis(group.keys[0], claim, edit, scores[best], against[best] - against[0])
 
 
-def units_of(data: Measurements) -> list[Unit]:
+def _another_phase_fits(clues: Clues) -> bool:
+    places = clues.places
+    buses = np.array([bus for bus, _ in places.index])
+    return bool((places.gains[places.joint[:, None] == buses] > 1).any())
+
+
+def with_phases(orders: dict[PhaseGroup, Order], confidence: float, case: Case) -> Case:
+    by_key = {key: order for group, order in orders.items() for key in group.keys}
+    by_line = {ln.key: order[ln.phases[0]] for group, order in orders.items() for ln in group.lines}
+    sure = {f"phase of {key}": Certainty(confidence) for key in by_key}
+    case = case.with_data(case.data.rephased(by_key, by_line))
+    return replace(case, certainty={**case.certainty, **sure})
+
+
+def phase_groups(data: Measurements) -> list[PhaseGroup]:
     area, live = data.area, live_phases(data.area)
     tree = spanning_tree([area.supply.bus], [(ln.from_bus, ln.to_bus) for ln in area.lines])
     spur: dict[str, str] = {}  # bus -> the first bus of the single-phase spur that it is on
@@ -78,9 +84,9 @@ def units_of(data: Measurements) -> list[Unit]:
     members = defaultdict(list)
     for channel in (*data.loads, *data.voltmeters):
         members[spur.get(channel.port[0], channel.key)].append(channel)
-    units = []
+    groups, reading = [], set(data.voltmeters)
     for name, channels in members.items():
-        if name in held or not any(c.share == 1 for c in set(channels) & set(data.voltmeters)):
+        if name in held or not any(c.share == 1 for c in reading.intersection(channels)):
             continue
         link = tree[name] if name in lines else None
         phases = live[link[0] if link else channels[0].port[0]]
@@ -91,23 +97,5 @@ def units_of(data: Measurements) -> list[Unit]:
                 distinct.setdefault(terminals, order)
         keys = tuple(dict.fromkeys(channel.key for channel in channels))
         if len(distinct) > 1:
-            units.append(Unit(keys, tuple(lines.get(name, ())), tuple(distinct.values())))
-    return units
-
-
-def identified(taps: Taps, recorded: Measurements, units: list[Unit]) -> Moves:
-    """Every unit is judged afresh, so a move that the better model does not bear out is undone."""
-    orders, confidence = {}, {}
-    for unit in units:
-        cost = np.r_[0.0, np.full(len(unit.orders) - 1, np.log(ODDS_OF_RECORD))]
-        for row in (row for key in unit.keys for row in recorded.rows_of(key)):
-            terminal = recorded.voltmeters[row].port[1]
-            if found := taps.mismatch(row, [reordered(terminal, order) for order in unit.orders]):
-                lag = np.clip(memory(found.residual[:, found.variance.argmin()]), 0, 0.95)
-                cost += found.count / CAUTION * (1 - lag) / (1 + lag) * np.log(found.variance) / 2
-        best, odds = int(cost.argmin()), np.exp(cost.min() - cost)
-        chosen = best if 1 / odds.sum() > SURE else 0
-        confidence[unit] = float(odds[chosen] / odds.sum())
-        if chosen:
-            orders[unit] = unit.orders[chosen]
-    return Moves(orders, confidence)
+            groups.append(PhaseGroup(keys, tuple(lines.get(name, ())), tuple(distinct.values())))
+    return groups

@@ -15,6 +15,7 @@ from ..problem.errors import ErrorModel, causes_of
 from ..problem.layout import Unknowns
 from ..problem.priors import Prior
 from ..problem.problem import Problem, pose
+from .steps import thinned
 from .variances import learnt_errors, moved, sharpness_of
 
 ROUGH, FINE = 1.0, 0.05  # tolerances of a solve
@@ -103,6 +104,22 @@ def refit(
     problem = setup.problem(case, errors, steps)
     fit = solve(problem, z_ohm, near, tolerance=tolerance, information=information)
     return Fitted(case, steps, setup, fit)
+
+
+def relearnt_on(start: Fitted, case: Case) -> Fitted:
+    """A fit to a mended case, with the errors learnt afresh."""
+    steps = start.steps
+    if case.data.volts is not start.case.data.volts and len(case.data.seen_steps) < len(steps) / 2:
+        steps = thinned(case, case.data.seen_steps)
+    if len(case.data.loads) != len(start.case.data.loads) or steps is not start.steps:
+        return first_fit(case, steps, start.setup)
+    return relearnt(refit(start, case, tolerance=10 * ROUGH))
+
+
+def trained(fitted: Fitted, steps: np.ndarray) -> Fitted:
+    """On some of its steps alone. Their Hessian is nearly the same share of the whole."""
+    share = len(steps) / len(fitted.steps)
+    return refit(fitted, steps=steps, tolerance=0.3, information=share * fitted.fit.information)
 
 
 def state_fit(case: Case, errors: ErrorModel, z_ohm: np.ndarray, steps: np.ndarray) -> Fit:

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from dataclasses import dataclass, replace
 from typing import TypeVar
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 
 from .neutrals import SOLID_SIEMENS, changed_border
 from .tables import (
@@ -35,6 +36,7 @@ class Area:
     shares_upstream: bool  # the model has other demand behind this area's busbar
     open_switches: tuple[Line, ...] = ()  # with both ends in the area
     earths: tuple[Earth, ...] = ()
+    coordinates: Mapping[str, tuple[float, float]] = field(default_factory=dict)  # by bus
 
     @property
     def supply(self) -> Supply:
@@ -109,6 +111,7 @@ def split(network: Network) -> list[Area]:
             any(a is None or a.shares_upstream or _sags_with_others(a) for a in above),
             tuple(part["open"]),
             tuple(part["earths"]),
+            {bus: network.coordinates[bus] for bus in part["buses"] if bus in network.coordinates},
         )
     return list(areas.values())
 

@@ -14,6 +14,7 @@ from ..meters.bound.pseudo import filled
 from .events import Event
 from .layout import Layout
 from .options import Options
+from .rows import row_gains
 from .timing import Timing
 
 HEAD_SHARE = 1e-3  # of the longest path: a meter this near the busbar is at the busbar
@@ -27,30 +28,52 @@ class Certainty:
     alternatives: tuple[str, ...] = ()
 
 
+@dataclass(frozen=True)
+class Suspicion:
+    """An edit of the network that is likely, but not proven."""
+
+    key: str  # of the line or the switch
+    kind: str  # "service" or "switch"
+    before: str
+    after: str
+    certainty: Certainty
+
+
 @dataclass(frozen=True, eq=False)
 class Case:
     data: Measurements  # as mended
     recorded: Measurements  # its area and channels are the record's
     options: Options
-    layout: Layout
     filled_power: np.ndarray  # [step, P and Q of each load], without gaps
     guess_std: np.ndarray  # of those powers; 0 for a reading
     timing: Timing = field(default_factory=Timing)
     events: tuple[Event, ...] = ()
     certainty: Mapping[str, Certainty] = field(default_factory=dict)  # by element key
+    suspicions: tuple[Suspicion, ...] = ()
+    unphased: frozenset[str] = frozenset()  # single-phase customers whose element has no phase
+    _layout: list[Layout] = field(default_factory=list)  # shared by cases on the same circuit
 
     @classmethod
     def of(cls, data: Measurements, options: Options) -> Case:
-        return cls(data, data, options, Layout(data, options), *filled(data))
+        stated = options.voltage_sampling
+        timing = Timing() if stated == "auto" else Timing(stated)
+        return cls(data, data, options, *filled(data), timing)
 
     def with_data(self, data: Measurements) -> Case:
         old, case = self.data, replace(self, data=data)
-        if data.power is not old.power or data.doubt_va is not old.doubt_va:
+        if data.power is not old.power or data.filled_q != old.filled_q:
             power, std = filled(data)
             case = replace(case, filled_power=power, guess_std=std)
         if (data.area, data.loads, data.voltmeters) != (old.area, old.loads, old.voltmeters):
-            case = replace(case, layout=Layout(data, self.options))
+            case = replace(case, _layout=[])
         return case
+
+    @property
+    def layout(self) -> Layout:
+        """Built when first asked for, so that a batch of edits reduces the area once."""
+        if not self._layout:
+            self._layout.append(Layout(self.data, self.options))
+        return self._layout[0]
 
     def as_recorded(self) -> Case:
         """The mended readings on the network as the record has it."""
@@ -72,6 +95,11 @@ class Case:
         for event in self.events:
             values[:, : len(data.voltmeters)] -= event.effect_volt
         return values
+
+    @cached_property
+    def recorded_gain(self) -> np.ndarray:
+        """[row, P and Q of each load]: per W or var, with the impedances as recorded."""
+        return row_gains(self.layout.circuit, self.layout.grid.z_ohm, self.layout.rows)[0]
 
     @cached_property
     def noise(self) -> Noise:

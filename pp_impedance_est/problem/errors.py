@@ -30,6 +30,7 @@ FREE_STD = 1e4  # times the meters' noise; a source with this deviation is as go
 INDEPENDENT_BANDS = 3
 VISIBLE = 0.3  # volts read per volt of source; a weaker direction is not left free
 CLARKE = np.array([[1, 1, 1] / np.sqrt(3), [2, -1, -1] / np.sqrt(6), [0, 1, -1] / np.sqrt(2)])
+SOURCE_MODES = np.sqrt(3) * CLARKE.T  # [phase, mode]
 
 
 class Kind(IntEnum):
@@ -75,12 +76,12 @@ def causes_of(case: Case, z_ohm: np.ndarray) -> Causes:
     source_gain = source_gain * (not case.fixed_source)
     averaging, first = _averaging(case)
     noise_std = np.concatenate([case.noise.volt, case.noise.flow])
-    reach = np.sqrt((power_gain[: rows.voltages, ::2] ** 2).sum(axis=1).mean())
+    reach = np.sqrt((case.recorded_gain[: rows.voltages, ::2] ** 2).sum(axis=1).mean())
     unseen_w = UNSEEN_SHARE * np.median(case.noise.volt) / max(reach, 1e-12)
     loads = 2 * np.arange(circuit.loads)
     guessed = np.flatnonzero(guessed_columns(case))
     guess_std = np.sqrt((case.guess_std[:, guessed] ** 2).mean(axis=0))
-    source = source_gain @ CLARKE.T * np.sqrt(3)
+    source = source_gain @ SOURCE_MODES
     away_from_head = np.pad(~case.head_rows, (0, rows.count - rows.voltages))[:, None]
     # Where all volts are line to line, three magnitudes can make any triangle.
     mixed = len(set(np.abs(circuit.port_vector[rows.port]).sum(axis=1))) > 1
@@ -92,7 +93,7 @@ def causes_of(case: Case, z_ohm: np.ndarray) -> Causes:
     parts = [
         (noise_gain, np.where(first < rows.voltages, Kind.NOISE, Kind.FLOW_NOISE), first, noise_std[first]),
         (power_gain[:, loads], Kind.UNSEEN_CURRENT, loads, np.full(len(loads), unseen_w)),
-        (_guess_gain(case, power_gain)[:, guessed], Kind.GUESSED_POWER, guessed, guess_std),
+        (guess_gain(case, power_gain)[:, guessed], Kind.GUESSED_POWER, guessed, guess_std),
         (source, np.where(three, Kind.SOURCE_APART, Kind.SOURCE_TOGETHER), three, SOURCE_STD_PU),
         (source * away_from_head, Kind.HEAD_OUT_OF_STEP, three, slip_std),
         (angle_gain(circuit, rows), Kind.SOURCE_ANGLE, three[1:], angle_std),
@@ -127,7 +128,7 @@ def _averaging(case: Case) -> tuple[np.ndarray, np.ndarray]:
     return same * read / same.sum(axis=0), np.unique(leader)
 
 
-def _guess_gain(case: Case, power_gain: np.ndarray) -> np.ndarray:
+def guess_gain(case: Case, power_gain: np.ndarray) -> np.ndarray:
     """What one phase of a metered total takes more, the others take less."""
     gain, data = power_gain.copy(), case.data
     for key in dict.fromkeys(load.key for load in data.loads if load.share < 1):
@@ -156,6 +157,13 @@ class ErrorModel:
         _, here, there = np.intersect1d(names, old, return_indices=True)
         variance[:, here] = self.variance[:, there]
         return ErrorModel(causes, variance)
+
+    def levelled(self) -> ErrorModel:
+        """With every meter and every customer as quiet as the usual one."""
+        variance = self.variance.copy()
+        for own in map(self.causes.of, (Kind.NOISE, Kind.UNSEEN_CURRENT)):
+            variance[:, own] = np.median(variance[:, own], axis=1, keepdims=True) if own.any() else 0
+        return ErrorModel(self.causes, variance)
 
     @cached_property
     def _noise_std(self) -> np.ndarray:
@@ -209,8 +217,8 @@ class ErrorModel:
         """[band, phase, row]: the source's expected move, per unit, given the residuals."""
         causes = self.causes
         own = causes.of(Kind.SOURCE_TOGETHER, Kind.SOURCE_APART)
-        variance = 3 * self.variance[:, own] * causes.usual_std[own] ** 2
-        covariance = (CLARKE.T * variance[:, None]) @ CLARKE
+        variance = self.variance[:, own] * causes.usual_std[own] ** 2
+        covariance = (SOURCE_MODES * variance[:, None]) @ SOURCE_MODES.T
         free = causes.free_source @ causes.free_source.T
         covariance += self._free_source_std[:, None, None] ** 2 * free
         found = covariance @ causes.source_gain.T @ self.precision

@@ -29,16 +29,24 @@ class Jacobian:
         mean_volt = volts.mean(axis=0)[port]
         reach = -response.share[:, port] * (mean_volt.conj() / np.abs(mean_volt))
         self.reach = reach.reshape(segments, -1, len(port))  # [segment, conductor, voltage row]
-        self.currents = response.i_gain.reshape(segments, -1, drive.shape[1])
+        self.currents = np.asarray(response.i_gain, complex).reshape(segments, -1, drive.shape[1])
+        self._drive_by_step = drive
         self.drive = (problem.scales.matrix @ drive.view(float)).view(complex)
 
     def rows_moved(self, change_ohm: np.ndarray) -> np.ndarray:
         """What a change of the segments' matrices does to the rows."""
+        return self._moved(change_ohm, self.drive)
+
+    def steps_moved(self, change_ohm: np.ndarray) -> np.ndarray:
+        """The same by step, and not by coefficient."""
+        return self._moved(change_ohm, self._drive_by_step)
+
+    def _moved(self, change_ohm: np.ndarray, drive: np.ndarray) -> np.ndarray:
         changed = np.flatnonzero(change_ohm.any(axis=(1, 2)))
         whole_ohm = self.problem.circuit.expanded(change_ohm[changed], changed)
         drops = (whole_ohm @ self.currents[changed]).reshape(-1, self.drive.shape[1])
         gain = self.reach[changed].reshape(len(drops), self.reach.shape[2]).T @ drops
-        moved = self.drive.view(float) @ np.ascontiguousarray(gain.conj()).view(float).T
+        moved = drive.view(float) @ np.ascontiguousarray(gain.conj()).view(float).T
         return np.pad(moved, ((0, 0), (0, len(self.problem.rows.flow_mix))))
 
     def gradient(self, pull: np.ndarray, chosen: np.ndarray | slice = slice(None)) -> np.ndarray:

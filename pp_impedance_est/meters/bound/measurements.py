@@ -62,6 +62,8 @@ class Measurements:
     population: Population
     doubt_va: Mapping[int, np.ndarray] = field(default_factory=dict)  # of loads that are inferred
     findings: tuple[Finding, ...] = ()
+    filled_q: frozenset[int] = frozenset()  # loads whose Q was made from a power factor
+    remarks: tuple[str, ...] = ()  # on the readings as a whole
 
     @cached_property
     def nominal_volt(self) -> np.ndarray:
@@ -96,14 +98,32 @@ class Measurements:
         found = np.searchsorted(self.ticks, wanted).clip(max=len(self.ticks) - 1)
         return np.where(self.ticks[found] == wanted, found, -1)
 
+    @cached_property
+    def _places(self) -> tuple[dict[str, list[int]], ...]:
+        rows: dict[str, list[int]] = {}
+        loads: dict[str, list[int]] = {}
+        for places, channels in ((rows, self.voltmeters), (loads, self.loads)):
+            for k, channel in enumerate(channels):
+                places.setdefault(channel.key, []).append(k)
+        return rows, loads
+
     def rows_of(self, key: str) -> list[int]:
-        return [k for k, channel in enumerate(self.voltmeters) if channel.key == key]
+        return self._places[0].get(key, [])
 
     def columns_of(self, key: str) -> list[int]:
-        return [2 * k + q for k, load in enumerate(self.loads) if load.key == key for q in (0, 1)]
+        return [2 * k + q for k in self._places[1].get(key, []) for q in (0, 1)]
+
+    def own_load(self, row: int) -> int:
+        """The load at a voltmeter's own terminal, or else its meter's first; -1 if it has none."""
+        channel = self.voltmeters[row]
+        loads = self._places[1].get(channel.key, [-1])
+        return next((k for k in loads if k >= 0 and self.loads[k].port == channel.port), loads[0])
 
     def found(self, *findings: Finding) -> Measurements:
         return replace(self, findings=(*self.findings, *findings))
+
+    def remarked(self, remark: str) -> Measurements:
+        return replace(self, remarks=(*self.remarks, remark))
 
     def set_aside(
         self, reason: str, detail: str, volts: np.ndarray | None, loads: np.ndarray | None = None

@@ -40,6 +40,9 @@ def filled(data: Measurements) -> tuple[np.ndarray, np.ndarray]:
         q_var[no_q] = tan_phi * p_w[no_q]
         spread_w = np.hypot(p_w, p_std)
         q_std[no_q] = np.hypot(tan_phi * p_std, tan_std * (spread_w + spread_w.mean()) / 2)[no_q]
+    for load in data.filled_q:
+        size_w = np.abs(value[:, 2 * load])
+        std[:, 2 * load + 1] = TAN_PHI_STD * (size_w + size_w.mean()) / 2
     for load, doubt_va in data.doubt_va.items():
         own = slice(2 * load, 2 * load + 2)
         std[:, own] = np.hypot(std[:, own], np.nan_to_num(doubt_va)[:, None] * [1, 0.4])

@@ -6,8 +6,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..errors import InputError, some
-from ..meters.bound.measurements import Finding, Measurements
+from ...errors import InputError, some
+from ...meters.bound.measurements import Finding, Measurements
 
 USUAL_PU = (0.7, 1.3)
 FROZEN_STEPS = 8

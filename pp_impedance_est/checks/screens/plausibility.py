@@ -6,50 +6,50 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..errors import InputError
-from ..fitting.sampling import thinned
-from ..meters.bound.measurements import Finding
-from ..problem.problem import row_gains
-from ..problem.study import Study
+from ...errors import InputError
+from ...fitting.steps import thinned
+from ...meters.bound.measurements import Finding
+from ...problem.case import Case
+from ...problem.rows import row_gains
 
 UNIT_FACTOR = 30.0  # no model is this wrong, and every wrong unit is
 
 
-def without_absurd_powers(study: Study) -> Study:
+def without_absurd_powers(case: Case) -> Case:
     """Sets aside powers that are far above a meter's usual ones and that no line could carry."""
-    data, circuit = study.data, study.layout.circuit
-    self_ohm = np.abs(circuit.response(study.z_ohm).v_gain.diagonal()[: circuit.loads])
+    data, circuit = case.data, case.layout.circuit
+    self_ohm = np.abs(circuit.response(case.layout.grid.z_ohm).v_gain.diagonal()[: circuit.loads])
     size_va = np.fmax(np.abs(data.power[:, ::2]), np.abs(data.power[:, 1::2]))
     absurd = size_va * self_ohm > 0.25 * data.area.supply.nominal_volt**2
     for load in np.flatnonzero(absurd.any(axis=0)):
         own_va = size_va[:, load]
         absurd[:, load] &= own_va > 10 * np.quantile(own_va[own_va > 0], 0.9)
     detail = "more power than the lines could carry; set aside"
-    return study.with_data(data.set_aside("spike", detail, None, absurd))
+    return case.with_data(data.set_aside("spike", detail, None, absurd))
 
 
-def check_power_level(study: Study, origin: str) -> None:
+def check_power_level(case: Case, origin: str) -> None:
     """Raises InputError where the drops that the powers imply are out of all proportion."""
-    steps = thinned(study.data.seen_steps, 1000)
-    rows, count = study.rows(steps), len(study.data.voltmeters)
+    steps = thinned(case, case.data.seen_steps, 1000)
+    rows, count = case.layout.rows, len(case.data.voltmeters)
     power_gain, source_gain = (
-        g[:count] for g in row_gains(study.layout.circuit, study.z_ohm, rows)
+        g[:count] for g in row_gains(case.layout.circuit, case.layout.grid.z_ohm, rows)
     )
-    expected = study.power[steps] @ power_gain.T
+    expected = case.power[steps] @ power_gain.T
     remedy = "Give --power-unit, or check the unit of the line lengths."
-    if np.quantile(np.abs(expected / study.data.nominal_volt).max(axis=1), 0.9) > 1:
-        sizes = np.abs(study.power[steps]).mean(axis=0) * np.abs(power_gain).max(axis=0)
+    if np.quantile(np.abs(expected / case.data.nominal_volt).max(axis=1), 0.9) > 1:
+        sizes = np.abs(case.power[steps]).mean(axis=0) * np.abs(power_gain).max(axis=0)
         load = int(sizes.argmax()) // 2
         raise InputError(
             f"{origin}: these powers would take the model's voltages to zero; meter "
-            f"{study.data.loads[load].meter!r} averages "
-            f"{np.abs(study.power[steps, 2 * load]).mean() / 1000:,.0f} kW. {remedy}"
+            f"{case.data.loads[load].meter!r} averages "
+            f"{np.abs(case.power[steps, 2 * load]).mean() / 1000:,.0f} kW. {remedy}"
         )
     # What is common to a meter or to a phase may be an offset or the source.
     apart = np.eye(count) - source_gain @ np.linalg.pinv(source_gain, rcond=0.05)
-    read = rows.weight[:, :count] > 0
-    means = rows.value[:, :count].sum(axis=0) / np.maximum(read.sum(axis=0), 1)
-    measured = ((rows.value[:, :count] - means) * read) @ apart
+    volts, read = np.nan_to_num(case.data.volts[steps]), np.isfinite(case.data.volts[steps])
+    means = volts.sum(axis=0) / np.maximum(read.sum(axis=0), 1)
+    measured = ((volts - means) * read) @ apart
     expected = ((expected - expected.mean(axis=0)) * read) @ apart
     size, overlap = (expected**2).sum(), (expected * measured).sum()
     spread = np.sqrt((measured**2).sum() * size)
@@ -58,26 +58,24 @@ def check_power_level(study: Study, origin: str) -> None:
     if too_small or too_large:
         ratio = overlap / size if too_small else size / spread
         raise InputError(
-            f"{origin}: the voltages in area {study.data.area.name} move about {ratio:,.0f} times "
+            f"{origin}: the voltages in area {case.data.area.name} move about {ratio:,.0f} times "
             f"{'more' if too_small else 'less'} than these powers and the model imply. {remedy}"
         )
 
 
-def with_checked_flows(study: Study) -> Study:
+def with_checked_flows(case: Case) -> Case:
     """A head meter's P and Q help only if they are the sum of the customers in the model."""
-    data, steps = study.data, thinned(study.data.seen_steps, 2000)
+    data, steps = case.data, thinned(case, case.data.seen_steps, 2000)
     if not data.flows:
-        return study
-    gain = row_gains(study.layout.circuit, study.z_ohm, study.rows(steps))[0][
-        len(data.voltmeters) :
-    ]
+        return case
+    gain = case.recorded_gain[len(data.voltmeters) :]
     unmetered = np.isnan(data.power).all(axis=0)
     flow, findings = data.flow.copy(), []
     for meter in dict.fromkeys(channel.meter for channel in data.flows):
         own = np.repeat([channel.meter == meter for channel in data.flows], 2)
         read_w = flow[steps][:, own][:, ::2].sum(axis=1)
         known, total = np.isfinite(read_w), gain[own][::2].sum(axis=0)
-        power, read_w = study.power[steps[known]], read_w[known]
+        power, read_w = case.power[steps[known]], read_w[known]
         summed_w, guessed_w = power @ total, np.abs(power @ (total * unmetered))
         allowed_w = (0.15 * np.abs(summed_w) + 0.8 * guessed_w).sum()
         if total.any() and np.abs(read_w - summed_w).sum() <= allowed_w:
@@ -91,4 +89,4 @@ def with_checked_flows(study: Study) -> Study:
             flow[:, own] = np.nan
             why = "is not the sum of the model's customers" if total.any() else "is in a mesh"
             findings.append(Finding(meter, "power not used", count, f"its flow {why}"))
-    return study.with_data(replace(data, flow=flow).found(*findings))
+    return case.with_data(replace(data, flow=flow).found(*findings))

@@ -1,0 +1,225 @@
+"""A joint that goes bad during the period, or is mended: a step in one conductor's resistance."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+from scipy import sparse
+
+from ..engines.native.solver import Fit
+from ..fitting.fitted import Fitted, state_on
+from ..fitting.regressors import Regression, regress
+from ..network.circuit import power_flow
+from ..network.tables import NEUTRAL
+from ..problem.case import Case
+from ..problem.events import Event, joint_pattern
+from .hypothesis import CAUTION, CLEAR, Clues, Hypothesis, Proof
+
+ODDS_OF_NO_CHANGE = 100.0  # against all places and times together
+TIMES = 64  # that are scanned
+FEWEST_STEPS = 96
+LOCAL_BANDS = 4  # slower coefficients span too long to lie on one side of a change
+# Ten degrees of warming add 4% to a cable, so a smaller step is no fault.
+LEAST_SHARE_OF_PATH = 0.06
+MOST_PLACES = 10  # that are compared closely
+IN_THE_STRETCH = 5.0  # log likelihood within which a place cannot be ruled out
+HISTORY_SPANS = 28
+
+Place = tuple[int, int]  # segment and conductor
+
+
+def changed_joints(clues: Clues) -> Iterator[Hypothesis]:
+    fitted = clues.fitted
+    if len(fitted.steps) < FEWEST_STEPS or not len(clues.fit.theta):
+        return
+    joints = [event for event in clues.case.events if event.kind == "joint"]
+    for event in joints:
+        sharper, gain = _sharpened(fitted, event)
+        if gain > CLEAR or not event.history:
+            edit = partial(_with_event, sharper, event)
+            yield Hypothesis("changes", "sharper", edit, np.inf, 0, Proof.REFINEMENT)
+            return
+    gains, rises = _scan(clues.fit)
+    against = np.log(ODDS_OF_NO_CHANGE * gains.size)
+    if gains.max() / CAUTION < against:
+        return
+    time, *_ = np.unravel_index(gains.argmax(), gains.shape)
+    step = int(fitted.steps[(time + 1) * len(fitted.steps) // TIMES])
+    ranked = np.argsort(-gains[time].ravel())[:MOST_PLACES]
+    places = [(int(k // 4), int(k % 4)) for k in ranked if gains[time].flat[k] > 0]
+    rose = bool(rises[time][places[0]])
+    found = _best_place(fitted, places, _span(fitted.case, step, rose), None)
+    if found is None:
+        return
+    (segment, conductor), size_ohm, std_ohm, score, _ = found
+    grid = fitted.case.layout.grid
+    path_ohm = clues.fit.z_ohm.real.max(axis=(1, 2))[1:] @ grid.on_path[1:, grid.segments[segment].to_bus]
+    if size_ohm > LEAST_SHARE_OF_PATH * path_ohm:
+        event = _event(fitted, [(segment, conductor)], step, size_ohm if rose else -size_ohm, std_ohm)
+        edit = partial(_with_event, event, None)
+        yield Hypothesis("changes", f"joint {segment}", edit, max(score, gains.max()), against, Proof.HELD_OUT)
+
+
+def _scan(fit: Fit) -> tuple[np.ndarray, np.ndarray]:
+    """[time, segment, conductor]: what a step there would gain, and whether it is a rise.
+
+    With g and h the running sums of a resistance's gradient and information, before (1) and
+    after (2), the step is g2 / h2 - g1 / h1, and its variance 1 / h1 + 1 / h2.
+    """
+    problem, jacobian = fit.problem, fit.jacobian
+    scales, rows = problem.scales, problem.rows.voltages
+    segments = problem.circuit.grid.segments
+    live = np.array([[c in s.phases or (c == NEUTRAL and len(s.phases) > 1) for c in range(4)] for s in segments])
+    live[[not segment.free_lines for segment in segments]] = False
+    segment, conductor = np.nonzero(live)
+    vectors = np.vstack([np.eye(4)[:3], [1, 1, 1, -1]])[conductor, : problem.circuit.conductors]
+    reach = np.einsum("jp,jpm->jm", vectors, jacobian.reach[segment])
+    gain = np.einsum("jp,jpd->jd", vectors, jacobian.currents[segment])
+    local = scales.bounds[LOCAL_BANDS]
+    amps = jacobian.drive[:local] @ gain.T
+    slope = ((fit.pull[:local, :rows] @ reach.T.copy().view(float)).view(complex) * amps).real
+    whitened = problem.mean_whitening[:LOCAL_BANDS, :, :rows] @ reach.T.copy().view(float)
+    whitened = whitened.view(complex)
+    sizes = ((np.abs(whitened) ** 2).sum(axis=1), (whitened**2).sum(axis=1))
+    plain, turned = (own.repeat(scales.counts[:LOCAL_BANDS], axis=0) for own in sizes)
+    sharpness = (plain * (amps.real**2 + amps.imag**2) + (turned * amps**2).real) / 2
+    bins = sparse.csr_array(np.eye(TIMES)[:, scales.step[:local] * TIMES // problem.steps])
+    g1, h1 = (np.cumsum(bins @ own, axis=0) for own in (slope, sharpness))
+    g2, h2 = g1[-1] - g1[:-1], (h1[-1] - h1[:-1]).clip(0) + 1e-30
+    g1, h1 = g1[:-1], h1[:-1] + 1e-30
+    step = g2 / h2 - g1 / h1
+    gains, rises = np.zeros((TIMES - 1, *live.shape)), np.zeros((TIMES - 1, *live.shape), bool)
+    gains[:, live], rises[:, live] = step**2 / (1 / h1 + 1 / h2) / 2, step > 0
+    return gains, rises
+
+
+def _span(case: Case, step: int, rose: bool) -> np.ndarray:
+    """By step of the period: whether the joint has its extra resistance."""
+    return (np.arange(len(case.data.times)) >= step) == rose
+
+
+def _change_ohm(case: Case, place: Place) -> np.ndarray:
+    grid = case.layout.grid
+    change_ohm = np.zeros((len(grid.segments), 3, 3), complex)
+    change_ohm[place[0]] = joint_pattern(place[1], grid.segments[place[0]].phases)
+    return change_ohm
+
+
+def _best_place(
+    fitted: Fitted, places: list[Place], span: np.ndarray, present: Event | None
+) -> tuple[Place, float, float, float, list[Place]] | None:
+    """The place, its ohms and their deviation, its gain, and all places that fit nearly as well.
+
+    The `present` event is taken back first. All lines may warm or cool at the same time.
+    """
+    fit, case, during = fitted.fit, fitted.case, span[fitted.steps, None]
+    matrix, jacobian = fit.problem.scales.matrix, fit.jacobian
+    lines_ohm = fit.z_ohm.real * (np.arange(len(fit.z_ohm)) > 0)[:, None, None] + 0j
+    changes = [lines_ohm, *(_change_ohm(case, place) for place in places)]
+    regressors = [matrix @ (jacobian.steps_moved(own) * during) for own in changes]
+    if present is not None:
+        effect = np.zeros_like(fit.state.residual)
+        effect[:, : fit.problem.rows.voltages] = np.asarray(present.effect_volt)[fitted.steps]
+        regressors.append(matrix @ effect)
+    found = regress(fit, regressors)
+    lost = 0.0
+    if present is not None:
+        lost = found.pull[-1] + found.information[-1, -1] / 2
+        found = Regression(found.pull + found.information[-1], found.information, found.theta_shift)
+    warmed = found.only([0])
+    pairs = [found.only([0, k + 1]) for k in range(len(places))]
+    gains = np.array([own.gain(own.sizes) if own.sizes[1] > 0 else -np.inf for own in pairs])
+    best = int(gains.argmax())
+    if not np.isfinite(gains[best]):
+        return None
+    near = [places[k] for k in np.argsort(-gains) if gains[k] > gains[best] - IN_THE_STRETCH]
+    gain = gains[best] - (lost if present else warmed.gain(warmed.sizes))
+    return places[best], pairs[best].sizes[1], np.sqrt(pairs[best].covariance[1, 1]), gain, near
+
+
+def _event(fitted: Fitted, places: list[Place], step: int, size_ohm: float, std_ohm: float) -> Event:
+    """Its effect on the voltages is the difference of two power flows."""
+    case, fit = fitted.case, fitted.fit
+    circuit, segments = case.layout.circuit, case.layout.grid.segments
+    during = _span(case, step, size_ohm > 0)
+    source_pu = np.array([np.interp(np.flatnonzero(during), fitted.steps, own) for own in fit.source_pu.T]).T
+    supply, s_va = circuit.grid.supply, np.ascontiguousarray(case.power[during]).view(complex)
+    bad, sound = (
+        np.abs(power_flow(circuit.response(z_ohm), s_va, source_pu * supply.v_volt, 1e-7 * supply.nominal_volt)[0])
+        for z_ohm in (fit.z_ohm + abs(size_ohm) * _change_ohm(case, places[0]), fit.z_ohm)
+    )
+    effect_volt = np.zeros(case.data.volts.shape)
+    effect_volt[during] = (bad - sound)[:, case.layout.rows.port]
+    stretch = dict.fromkeys(segment for segment, _ in places)
+    lines = tuple(line for k in stretch for line in (*segments[k].free_lines, *segments[k].lines))
+    return Event("joint", step, tuple(dict.fromkeys(lines)), places[0][1], size_ohm, std_ohm, effect_volt)
+
+
+def _sharpened(fitted: Fitted, event: Event) -> tuple[Event, float]:
+    """The same event, placed and dated again now that the error model no longer absorbs it."""
+    case, segments = fitted.case, fitted.case.layout.grid.segments
+    here = next((k for k, own in enumerate(segments) if any(ln.key == event.lines[0].key for ln in own.lines)), None)
+    if here is None or event.conductor is None:
+        return replace(event, history=((event.step, 0.0, 0.0),)), 0.0
+    place, rose = (here, event.conductor), event.size_ohm > 0
+    step = _dated(fitted, event, place)
+    found = _best_place(fitted, _neighbours(fitted, place), _span(case, step, rose), event)
+    if found is None:
+        return replace(event, history=_history(fitted, event, place)), 0.0
+    _, size_ohm, std_ohm, gain, near = found
+    sharper = _event(fitted, near, step, size_ohm if rose else -size_ohm, std_ohm)
+    return replace(sharper, history=_history(fitted, event, place)), gain
+
+
+def _neighbours(fitted: Fitted, place: Place) -> list[Place]:
+    """The places that would move the readings most like this one."""
+    fit, grid = fitted.fit, fitted.case.layout.grid
+    shares = np.abs(fit.jacobian.reach[:, :3]).sum(axis=1) if place[1] == NEUTRAL else np.abs(fit.jacobian.reach[:, place[1]])
+    apart = np.abs(shares - shares[place[0]]).sum(axis=1)
+    apart[[not segment.free_lines for segment in grid.segments]] = np.inf
+    ranked = [k for k in np.argsort(apart, kind="stable")[: 2 * MOST_PLACES].tolist() if np.isfinite(apart[k])]
+    others = [(place[0], c) for c in (*grid.segments[place[0]].phases, NEUTRAL) if c != place[1]]
+    near = [(k, place[1]) for k in ranked if place[1] in (*grid.segments[k].phases, NEUTRAL)]
+    return list(dict.fromkeys([place, *near, *others * (len(grid.segments[place[0]].phases) > 1)]))
+
+
+def _per_step(fit: Fit, case: Case, place: Place) -> tuple[np.ndarray, np.ndarray]:
+    """By step: the gradient and the information of one more ohm at this place."""
+    scales, errors = fit.problem.scales, fit.problem.errors
+    moved = fit.jacobian.steps_moved(_change_ohm(case, place))
+    # One precision for all time scales keeps each step's evidence at that step.
+    precision = errors.precision[min(LOCAL_BANDS - 1, errors.causes.first_band + 2)]
+    weighted = moved @ precision * ~fit.problem.missing
+    residual = scales.inverse @ fit.state.coefficients
+    return (weighted * residual).sum(axis=1), (weighted * moved).sum(axis=1).clip(0)
+
+
+def _dated(fitted: Fitted, event: Event, place: Place) -> int:
+    seen = fitted.case.data.seen_steps
+    reach = max(len(seen) // 12, FEWEST_STEPS)
+    at = int(np.searchsorted(seen, event.step))
+    steps = fitted.steps if len(fitted.steps) == len(seen) else seen[max(at - reach, 0) : at + reach]
+    slope, sharpness = _per_step(state_on(fitted, steps), fitted.case, place)
+    # What each step gains by changing sides.
+    change_ohm = np.where(steps >= event.step, -event.size_ohm, event.size_ohm)
+    gains = change_ohm * slope - change_ohm**2 * sharpness / 2
+    total = np.r_[0, np.cumsum(np.where(steps >= event.step, gains, -gains))][:-1]
+    return int(steps[total[1:].argmax() + 1])
+
+
+def _history(fitted: Fitted, event: Event, place: Place) -> tuple[tuple[int, float, float], ...]:
+    slope, sharpness = _per_step(fitted.fit, fitted.case, place)
+    present_ohm = abs(event.size_ohm) * _span(fitted.case, event.step, event.size_ohm > 0)[fitted.steps]
+    history = []
+    for own in np.array_split(np.arange(len(slope)), HISTORY_SPANS):
+        if (total := sharpness[own].sum()) > 0:
+            size_ohm = (slope[own] + sharpness[own] * present_ohm[own]).sum() / total
+            history.append((int(fitted.steps[own[len(own) // 2]]), float(size_ohm), float(total**-0.5)))
+    return tuple(history)
+
+
+def _with_event(event: Event, instead_of: Event | None, case: Case) -> Case:
+    return replace(case, events=(*(own for own in case.events if own is not instead_of), event))

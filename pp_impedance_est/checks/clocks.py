@@ -1,0 +1,79 @@
+"""A meter whose clock is off by whole steps."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from ..meters.bound.measurements import Finding
+from ..network.tables import NEUTRAL
+from ..problem.case import Case
+from .hypothesis import Clues, Hypothesis
+
+ODDS_OF_RIGHT_CLOCK = 1000.0  # against each shift
+NOISY = 1.5  # times the usual meter's variance; a meter that fits better has no other time to try
+FEWEST_READINGS = 16
+
+
+def wrong_clocks(clues: Clues) -> Iterator[Hypothesis]:
+    data, places = clues.case.data, clues.places
+    if not len(places.counts):
+        return
+    per_hour = pd.Timedelta(hours=1) / data.interval
+    sizes = {*range(1, 9), *(round(hours * per_hour) for hours in (*range(1, 15), 24))} - {0}
+    shifts = [0, *sizes, *(-size for size in sizes)]
+    noisiness = places.noisiness[np.arange(len(places.present)), places.present]
+    for key in dict.fromkeys(data.voltmeters[row].key for row in np.flatnonzero(noisiness > NOISY)):
+        rows = data.rows_of(key)
+        gains = _gains(clues, rows[int(noisiness[rows].argmax())], shifts) * len(rows)
+        if shift := shifts[int(gains.argmax())]:
+            edit = partial(_shifted, key, shift)
+            yield Hypothesis(key, f"clock {shift}", edit, gains.max(), np.log(ODDS_OF_RIGHT_CLOCK))
+
+
+def _gains(clues: Clues, row: int, shifts: list[int]) -> np.ndarray:
+    """From the moves of the voltage from step to step, on whichever phase fits them best."""
+    data, places, steps = clues.case.data, clues.places, clues.fitted.steps
+    on_joint = [places.at(places.joint[row], (phase, NEUTRAL)) for phase in range(3)]
+    candidates = [places.present[row], *(place for place in on_joint if place >= 0)]
+    expected = np.diff(places.scales.inverse @ places.expected_without(row, candidates), axis=0)
+    later = np.array([data.shifted(steps, shift) for shift in shifts])
+    moves = np.diff(np.where(later >= 0, data.volts[later, row], np.nan), axis=1)
+    read = np.isfinite(moves)
+    left = (np.nan_to_num(moves)[:, None] - expected.T) * read[:, None]  # [shift, place, step]
+    if (load := data.own_load(row)) >= 0:
+        # The model has drawn this meter's demand at the wrong time, and lacks it at the right one.
+        p_w = np.diff(clues.case.power[later, 2 * load], axis=1)
+        own = np.stack([p_w * read, p_w[0] * read], axis=2)
+        across = left @ own
+        inverse = np.linalg.pinv(own.transpose(0, 2, 1) @ own, rcond=1e-9)
+        squares = (left**2).sum(axis=2) - (across @ inverse * across).sum(axis=2)
+    else:
+        squares = (left**2).sum(axis=2)
+    counts = read.sum(axis=1)
+    variance = squares.min(axis=1) / counts.clip(1) + 1e-12
+    return np.where(counts >= FEWEST_READINGS, counts / 2 * np.log(variance[0] / variance), 0)
+
+
+def _shifted(key: str, shift: int, case: Case) -> Case:
+    data = case.data
+    source = data.shifted(np.arange(len(data.times)), shift)
+    meter = data.voltmeters[data.rows_of(key)[0]].meter
+    flows = np.flatnonzero(np.repeat([flow.meter == meter for flow in data.flows], 2))
+    tables = []
+    for table, own in (
+        (data.volts, data.rows_of(key)),
+        (data.power, data.columns_of(key)),
+        (data.flow, flows),
+    ):
+        tables.append(table.copy())
+        tables[-1][:, own] = np.where(source[:, None] >= 0, table[:, own][source], np.nan)
+    minutes = abs(shift * data.interval.total_seconds() / 60)
+    detail = f"{minutes:g} minutes {'ahead' if shift > 0 else 'behind'}; its readings were moved"
+    count = int(np.isfinite(data.volts[:, data.rows_of(key)]).any(axis=1).sum())
+    data = replace(data, volts=tables[0], power=tables[1], flow=tables[2])
+    return case.with_data(data.found(Finding(meter, "clock", count, detail)))

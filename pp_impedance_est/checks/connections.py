@@ -1,0 +1,150 @@
+"""A service that hangs on another joint than the record says."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+from scipy.special import logsumexp
+
+from ..network.areas import corrected
+from ..network.reduction import Grid
+from ..network.tables import NEUTRAL, Corrections, Line
+from ..problem.case import Case, Certainty, Suspicion
+from .hypothesis import CAUTION, CLEAR, Clues, Hypothesis, Proof
+from .strangers import ELSEWHERE, UNEXPLAINED, without_meter
+
+ODDS_OF_RIGHT_JOINT = 100.0  # against all other joints together
+SERVICE_REACH = 2.0  # times the usual distance from a customer to its joint
+AS_GOOD = 2.0  # log odds within which another joint is named too
+MOST_ALTERNATIVES = 12
+
+
+@dataclass(frozen=True)
+class _Joint:
+    """A bus of the model, at this share of the impedance from `above` to `below` in the grid."""
+
+    bus: str
+    above: int
+    below: int
+    share: float
+
+
+def moved_services(clues: Clues) -> Iterator[Hypothesis]:
+    case, places = clues.case, clues.places
+    data, grid = case.data, case.layout.grid
+    if not len(places.counts):
+        return
+    least = CAUTION * CLEAR
+    for key in dict.fromkeys(data.voltmeters[row].key for row in np.flatnonzero(places.gains.max(axis=1) > least)):
+        rows, line = data.rows_of(key), _service(case, key)
+        if line is None:
+            continue
+        joints = _joints(grid, {p for p in line.phases if len(line.phases) > 1} or set(line.phases))
+        here = grid.buses[places.joint[rows[0]]]
+        if not joints or here not in (line.from_bus, line.to_bus):
+            continue
+        scores = sum(_scores(clues, row, joints) for row in rows)
+        if _is_stranger(clues, rows, scores, joints):
+            continue
+        recorded = _recorded_joint(case, line, here)
+        log_prior = _log_prior(clues, key, joints) - np.log(ODDS_OF_RIGHT_JOINT)
+        log_prior[[joint.bus == recorded for joint in joints]] = 0
+        present = next((k for k, joint in enumerate(joints) if joint.bus == here), None)
+        odds = scores / CAUTION + log_prior
+        best = int(odds.argmax())
+        if best == present or present is None:
+            continue
+        near = np.argsort(-odds)[1 : MOST_ALTERNATIVES + 1]
+        others = tuple(joints[k].bus for k in near if odds[k] > odds[best] - AS_GOOD)
+        elsewhere = logsumexp(np.delete(odds, present))
+        certainty = Certainty(float(np.exp(elsewhere - logsumexp(odds))), others)
+        against, there = log_prior[present] - log_prior[best], joints[best].bus
+        if not case.options.mend_topology:
+            edit = partial(without_meter, key, ELSEWHERE)
+            if places.noisiness[rows, places.present[rows]].max() > UNEXPLAINED:
+                yield Hypothesis(key, "elsewhere", edit, scores[best], against, Proof.SCORE)
+            continue
+        edit = partial(_reconnected, line.key, here, there, certainty)
+        if here != recorded:  # that it has moved is proven; this is only about where to
+            yield Hypothesis(key, there, edit, scores[best], against - CLEAR + 1, Proof.REFINEMENT)
+        else:
+            likely = (Suspicion(line.key, "service", here, there, certainty),)
+            yield Hypothesis(key, there, edit, scores[best], against, Proof.HELD_OUT, likely)
+
+
+def _service(case: Case, key: str) -> Line | None:
+    """The first line of the cable that feeds this customer alone."""
+    grid = case.layout.grid
+    bus = grid.bus_index[case.data.voltmeters[case.data.rows_of(key)[0]].port[0]]
+    line = None
+    while bus and grid.segments[bus].is_service and case.data.columns_of(key):
+        line, bus = grid.segments[bus].lines[0], grid.segments[bus].from_bus
+    return line
+
+
+def _joints(grid: Grid, phases: set[int]) -> list[_Joint]:
+    """Every bus along the mains that has these phases, those inside a merged run too."""
+    joints = [_Joint(grid.buses[0], 0, 0, 1.0)]
+    for segment in grid.segments[1:]:
+        if segment.is_service or not phases <= set(segment.phases) or len(segment.phases) == 1:
+            continue
+        reached_ohm = np.cumsum([abs(line.z_ohm.trace()) + 1e-12 for line in segment.lines])
+        bus = grid.buses[segment.from_bus]
+        for line, share in zip(segment.lines, reached_ohm / reached_ohm[-1], strict=True):
+            bus = line.other_end(bus)
+            joints.append(_Joint(bus, segment.from_bus, segment.to_bus, float(share)))
+    return joints
+
+
+def _scores(clues: Clues, row: int, joints: list[_Joint]) -> np.ndarray:
+    """A single-phase meter may be on another phase there as well, which is then found next."""
+    places, data = clues.places, clues.case.data
+    terminal = data.voltmeters[row].port[1]
+    alone = len(data.rows_of(data.voltmeters[row].key)) == 1 and NEUTRAL in terminal
+    share = np.array([joint.share for joint in joints])
+    scores = []
+    for own in [(phase, NEUTRAL) for phase in range(3)] if alone else [terminal]:
+        above, below = (np.array([places.at(getattr(j, end), own) for j in joints]) for end in ("above", "below"))
+        if own == terminal or places.gains[row, below].max() > places.gains[row].max() - 1:
+            expected = places.expected_without(row, above) * (1 - share)
+            expected += places.expected_without(row, below) * share
+            penalty = CAUTION * CLEAR * (own != terminal)
+            scores.append(np.where((above < 0) | (below < 0), -1e9, places.gains_of(row, expected) - penalty))
+    return np.max(scores, axis=0)
+
+
+def _is_stranger(clues: Clues, rows: list[int], scores: np.ndarray, joints: list[_Joint]) -> bool:
+    """Much is unexplained wherever it is put, and the busbar does nearly as well as any joint."""
+    unexplained = clues.places.noisiness[rows].min(axis=1).max() > UNEXPLAINED
+    return bool(unexplained and scores[0] > 0.8 * scores.max())
+
+
+def _recorded_joint(case: Case, line: Line, here: str) -> str:
+    recorded = next(own for own in case.recorded.area.lines if own.key == line.key)
+    return recorded.other_end(line.other_end(here))
+
+
+def _log_prior(clues: Clues, key: str, joints: list[_Joint]) -> np.ndarray:
+    """Of each joint, given that the record is wrong. Services are short, if a map shows them."""
+    data, places = clues.case.data, clues.places
+    points, buses = data.area.coordinates, clues.case.layout.grid.buses
+    ends = [(c.port[0], buses[joint]) for c, joint in zip(data.voltmeters, places.joint, strict=True)]
+    spans = [np.hypot(*np.subtract(points[a], points[b])) for a, b in ends if a in points and b in points]
+    home, usual = data.voltmeters[data.rows_of(key)[0]].port[0], np.median(spans) if spans else 0
+    weights = np.ones(len(joints))
+    if usual > 0 and home in points:
+        spots = np.array([points.get(joint.bus, points[home]) for joint in joints])
+        # The tail is heavy, since a customer who is on the wrong joint may be drawn there too.
+        weights = 1 / (1 + (np.hypot(*(spots - points[home]).T) / (SERVICE_REACH * usual)) ** 3)
+    return np.log(weights / weights.sum())
+
+
+def _reconnected(key: str, old: str, new: str, certainty: Certainty, case: Case) -> Case:
+    area = corrected(case.data.area, Corrections(reconnections={key: (old, new)}))
+    if key in case.certainty:
+        certainty = replace(certainty, confidence=case.certainty[key].confidence)
+    case = case.with_data(replace(case.data, area=area))
+    return replace(case, certainty={**case.certainty, key: certainty})

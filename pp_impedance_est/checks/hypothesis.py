@@ -1,0 +1,59 @@
+"""The shape of every check: it looks at a fit, and proposes edits with a cheap score."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from enum import Enum, auto
+from functools import cached_property
+
+from ..fitting.fitted import Fitted
+from ..fitting.misfit import Misfit, misfit_of
+from ..problem.case import Case, Suspicion
+from .places import Places
+
+# So many readings count as one, since no error model is exact and heavy tails mimic evidence.
+CAUTION = 3.0
+CLEAR = 4.6  # log odds of a hundred to one
+
+
+class Proof(Enum):
+    """What the judge asks of an edit beyond its score."""
+
+    SCORE = auto()  # nothing more: it takes readings away, so two fits cannot be compared
+    REFIT = auto()  # a clearly better fit, with the errors learnt afresh on both sides
+    HELD_OUT = auto()  # that, and a better fit to steps that neither side was fitted to
+    REFINEMENT = auto()  # nothing: it only sharpens an edit that has been proven
+
+
+@dataclass(frozen=True, eq=False)
+class Hypothesis:
+    subject: str  # the key of what it is about; of the hypotheses on one subject, the best is tried
+    claim: str  # tells it from its rivals, so that it is not tried twice
+    edit: Callable[[Case], Case]
+    score: float  # the log likelihood that it is expected to gain
+    log_odds_against: float  # before any reading is seen
+    proof: Proof = Proof.REFIT
+    if_likely: tuple[Suspicion, ...] = ()  # what to list if it wins, but not clearly
+
+    @property
+    def log_odds(self) -> float:
+        return self.score / CAUTION - self.log_odds_against
+
+
+class Clues:
+    """A fit, with what several checks read from it."""
+
+    def __init__(self, fitted: Fitted) -> None:
+        self.fitted, self.case, self.fit = fitted, fitted.case, fitted.fit
+
+    @cached_property
+    def places(self) -> Places:
+        return Places(self.fitted)
+
+    @cached_property
+    def misfit(self) -> Misfit:
+        return misfit_of(self.fitted)
+
+
+Check = Callable[[Clues], Iterable[Hypothesis]]

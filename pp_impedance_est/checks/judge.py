@@ -1,0 +1,100 @@
+"""Tries the checks' hypotheses, and keeps those that clearly win under the learnt error model."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from ..errors import ConvergenceError
+from ..fitting.comparison import gains_by_span, is_steady, log_likelihood
+from ..fitting.fitted import Fitted, relearnt_on, state_on, trained
+from ..fitting.steps import held_out
+from .hypothesis import CAUTION, CLEAR, Check, Clues, Hypothesis, Proof
+
+MOST_ROUNDS = 24
+MOST_TRIALS = 3  # in a round
+# One fault disturbs its neighbours, so only those nearly as clear as the clearest go with it.
+SHARE_OF_CLEAREST = 0.25
+
+Batch = list[Hypothesis]
+
+
+def mended(fitted: Fitted, checks: Sequence[Check]) -> Fitted:
+    """Accepts the best edits and looks again, until no hypothesis is left."""
+    refuted: dict[tuple[str, str], Hypothesis] = {}
+    likely: dict[str, Hypothesis] = {}
+    for _ in range(MOST_ROUNDS):
+        batches = _batches(Clues(fitted), checks, refuted)
+        if not batches:
+            break
+        winner, won_odds = None, -np.inf
+        for batch in batches[:MOST_TRIALS]:
+            if winner and (batch[0].proof is Proof.SCORE or won_odds > _log_odds(batch)):
+                break
+            for attempt in (batch, batch[:1])[: len(batch)]:
+                rival, odds, proven = _trial(fitted, attempt)
+                if proven:
+                    if odds > won_odds:
+                        winner, won_odds = rival, odds
+                    break
+            else:
+                refuted[batch[0].subject, batch[0].claim] = batch[0]
+                if odds > CLEAR:
+                    likely[batch[0].subject] = batch[0]
+        if winner:
+            # A subject that was judged beside another fault is heard again, but only once listed.
+            fitted, likely = winner, {}
+            refuted = {key: own for key, own in refuted.items() if own.log_odds < 10 * CLEAR}
+    suspicions = tuple(own for hypothesis in likely.values() for own in hypothesis.if_likely)
+    return replace(fitted, case=replace(fitted.case, suspicions=suspicions)) if likely else fitted
+
+
+def _log_odds(batch: Batch) -> float:
+    return sum(hypothesis.log_odds for hypothesis in batch)
+
+
+def _batches(
+    clues: Clues, checks: Sequence[Check], refuted: dict[tuple[str, str], Hypothesis]
+) -> list[Batch]:
+    """Each check's clear hypotheses that no rival beats. Setting readings aside comes last."""
+    found = [
+        (number, own)
+        for number, check in enumerate(checks)
+        for own in check(clues)
+        if own.log_odds > CLEAR and (own.subject, own.claim) not in refuted
+    ]
+    by_check: dict[int, Batch] = {}
+    heard: set[str] = set()
+    for number, own in sorted(found, key=lambda pair: -pair[1].log_odds):
+        batch = by_check.get(number, [own])
+        alike = own.proof is batch[0].proof and own.log_odds >= SHARE_OF_CLEAREST * batch[0].log_odds
+        if own.subject not in heard and alike:
+            by_check.setdefault(number, []).append(own)
+        heard.add(own.subject)
+    return sorted(by_check.values(), key=lambda own: (own[0].proof is Proof.SCORE, -_log_odds(own)))
+
+
+def _trial(fitted: Fitted, batch: Batch) -> tuple[Fitted | None, float, bool]:
+    """The fit with these edits, its log odds, and whether it has given the proof asked of it."""
+    case, proof = fitted.case, batch[0].proof
+    for hypothesis in batch:
+        case = hypothesis.edit(case)
+    try:
+        rival = relearnt_on(fitted, case)
+        if proof in (Proof.SCORE, Proof.REFINEMENT):
+            return rival, _log_odds(batch), True
+        odds = (log_likelihood(rival.fit) - log_likelihood(fitted.fit)) / CAUTION
+        odds -= sum(hypothesis.log_odds_against for hypothesis in batch)
+        proven = odds > CLEAR and is_steady(gains_by_span(rival.fit, fitted.fit))
+        if proven and proof is Proof.HELD_OUT:
+            proven = _held_out_likelihood(rival) > _held_out_likelihood(fitted)
+    except ConvergenceError:  # such a network could not carry the demand
+        return None, -np.inf, False
+    return rival, odds, proven
+
+
+def _held_out_likelihood(fitted: Fitted) -> float:
+    held = held_out(fitted.case, fitted.steps)
+    return log_likelihood(state_on(trained(fitted, np.setdiff1d(fitted.steps, held)), held))

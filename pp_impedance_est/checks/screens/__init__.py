@@ -1,0 +1,1 @@
+"""Faults in single readings, which are set aside without a trial."""

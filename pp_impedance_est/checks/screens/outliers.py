@@ -1,0 +1,121 @@
+"""Single readings, and runs of them, that the fitted model contradicts."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from ...engines.native.solver import Fit
+from ...fitting.fitted import Fitted, relearnt_on, state_on
+from ...fitting.steps import windows
+from ...meters.bound.measurements import Measurements
+from ...problem.case import Case
+from ...problem.errors import ErrorModel
+from .plain import repeats, run_sums
+
+SPIKE_STD = 5.5  # Gaussian noise gets there once in 26 million readings
+GAUSSIAN_TAIL = 1.69  # the 97th over the 80th percentile of its size
+ECHO = 0.7  # a spike moves the residuals next to it by less than this share
+STUCK_STEPS = 6
+MOST_PASSES = 4
+
+
+def without_outliers(fitted: Fitted) -> Fitted:
+    """On the fitted steps. A spike hides smaller ones and inflates the noise, so this looks again."""
+    for _ in range(MOST_PASSES):
+        data = _screened(fitted.case, [(fitted.steps, fitted.fit)])
+        if data is fitted.case.data:
+            break
+        fitted = relearnt_on(fitted, fitted.case.with_data(data))
+    return fitted
+
+
+def without_other_outliers(fitted: Fitted) -> Case:
+    """On the steps of a long period that the fit has not seen."""
+    case = fitted.case
+    if len(fitted.steps) >= len(case.data.seen_steps):
+        return case
+    fits = ((steps, state_on(fitted, steps)) for steps in windows(case, case.data.seen_steps))
+    return case.with_data(_screened(case, fits))
+
+
+def _screened(case: Case, fits: Iterable[tuple[np.ndarray, Fit]]) -> Measurements:
+    data = case.data
+    shapes = data.volts.shape, (len(data.times), len(data.loads))
+    stuck, spikes = ([np.zeros(shape, bool) for shape in shapes] for _ in range(2))
+    for steps, fit in fits:
+        stuck[0][steps], stuck[1][steps] = _stuck(case, fit, steps)
+        spikes[0][steps], spikes[1][steps] = _spikes(case, fit, steps)
+    sound = ~np.hstack(stuck).any(axis=1, keepdims=True)  # a stuck reading echoes in the others
+    zero, contradicted = data.power[:, ::2] == 0, "a power that the voltages contradict; set aside"
+    data = data.set_aside("stuck", "one value while the feeder moved; set aside", *stuck)
+    data = data.set_aside("spike", "far from the model; set aside", spikes[0] & sound)
+    data = data.set_aside("zero", contradicted, None, spikes[1] & sound & zero)
+    return data.set_aside("spike", contradicted, None, spikes[1] & sound & ~zero)
+
+
+def _standardised(
+    case: Case, fit: Fit, errors: ErrorModel, steps: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """In standard deviations: how far all other readings put each voltage, and each metered P."""
+    scales, count = fit.problem.scales, fit.problem.rows.voltages
+    gain = errors.causes.power_gain[:, ::2]
+    pull = scales.inverse @ scales.times(errors.precision, fit.state.coefficients)
+    share = scales.counts / fit.problem.steps
+    volt_precision = share @ np.einsum("bmm->bm", errors.precision)[:, :count]
+    power_precision = share @ ((errors.whitening @ gain) ** 2).sum(axis=1)
+    metered = np.isfinite(case.data.power[steps, ::2]) & [bool(c.meter) for c in case.data.loads]
+    return (
+        pull[:, :count] / np.sqrt(volt_precision + 1e-30) * ~fit.problem.missing[:, :count],
+        pull @ gain / np.sqrt(power_precision + 1e-30) * metered,
+    )
+
+
+def _stuck(case: Case, fit: Fit, steps: np.ndarray) -> list[np.ndarray]:
+    """A value that stands still is stuck only where the model says that it should have moved."""
+    p_w = case.data.power[steps, ::2]
+    sames = [repeats(case.data.volts[steps]), repeats(p_w) & (p_w != 0)]
+    if not any(_has_run(own) for own in sames):
+        return [np.zeros_like(own) for own in sames]
+    masks = []
+    # A meter that is stuck for long has been given a noise to match, so the usual one is asked.
+    for same, z in zip(sames, _standardised(case, fit, fit.problem.errors.levelled(), steps), strict=True):
+        lengths = run_sums(same)
+        short = lengths < STUCK_STEPS
+        usual = same.sum(axis=0, where=short) / short.sum(axis=0).clip(1)
+        by_chance = (2 * usual).clip(0.05, 1) ** (lengths - 1) > 1e-4
+        contradicted = run_sums(same, np.minimum(z**2, 9)) > 3 * lengths + 25
+        masks.append(~short & ~by_chance & contradicted)
+    return masks
+
+
+def _has_run(same: np.ndarray) -> bool:
+    counts = np.cumsum(same, axis=0)
+    return bool((counts[STUCK_STEPS - 1 :] - counts[: 1 - STUCK_STEPS] == STUCK_STEPS - 1).any())
+
+
+def _spikes(case: Case, fit: Fit, steps: np.ndarray) -> list[np.ndarray]:
+    """At each step, blames one power if that explains more than the worst voltages do alone."""
+    volt_z, power_z = (np.abs(z) for z in _standardised(case, fit, fit.problem.errors, steps))
+    limit = _spike_limit(volt_z)
+    worst_volt, worst_power = volt_z.max(axis=1), power_z.max(axis=1, initial=0)
+    worst = np.pad(np.maximum(worst_volt, worst_power), 1)
+    around = np.pad(volt_z, ((1, 1), (0, 0)))
+    echo = ECHO * np.maximum(worst_volt[:, None], np.maximum(around[:-2], around[2:]))
+    volts, loads = (volt_z > limit) & (volt_z > echo), np.zeros(power_z.shape, bool)
+    explains = worst_power**2 > worst_volt**2 * 1.05 + 9
+    volts[explains] = False
+    is_own = worst_power > ECHO * np.maximum(worst[:-2], worst[2:])
+    if len(blamed := np.flatnonzero((worst_power > limit) & explains & is_own)):
+        loads[blamed, power_z[blamed].argmax(axis=1)] = True
+    return [volts, loads]
+
+
+def _spike_limit(size: np.ndarray) -> float:
+    """Heavy tails are noise too: the heavier the bulk of the residuals, the further out a spike."""
+    read = size[size > 0]
+    if len(read) < 50:
+        return np.inf
+    usual, high = np.quantile(read, [0.8, 0.97])
+    return float(SPIKE_STD * max(usual / 1.28, 0.8) * np.clip(high / usual / GAUSSIAN_TAIL, 1, 1.4) ** 4)

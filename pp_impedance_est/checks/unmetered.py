@@ -1,0 +1,39 @@
+"""Where the error model has found much current that nobody meters."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..fitting.fitted import Fitted
+from ..problem.errors import Kind
+
+LEAST_SWING_W = 500.0  # a street light is no finding
+STANDS_OUT = 25.0  # times the variance of unseen current at the usual customer
+ALIKE = 0.9  # correlation of the traces that two neighbours' currents leave in the voltages
+
+
+@dataclass(frozen=True)
+class UnmeteredDemand:
+    loads: tuple[int, ...]  # the customers' terminals near it, the likeliest first
+    swing_w: float  # its standard deviation; a constant part looks like the meters' offsets
+
+
+def unmetered_demand(fitted: Fitted) -> list[UnmeteredDemand]:
+    errors, counts = fitted.errors, fitted.fit.problem.scales.counts
+    own = errors.causes.of(Kind.UNSEEN_CURRENT)
+    if own.sum() < 3 or not counts.any():
+        return []
+    variance = counts @ (errors.variance * errors.causes.usual_std**2)[:, own] / counts.sum()
+    traces = errors.levelled().whitening[-2] @ errors.causes.gain[:, own]
+    traces /= np.linalg.norm(traces, axis=0) + 1e-300
+    excess, found = variance * (variance > STANDS_OUT * np.median(variance)), []
+    while excess.any():
+        near = np.flatnonzero((traces[:, excess.argmax()] @ traces > ALIKE) & (excess > 0))
+        near = np.union1d(near, [excess.argmax()])
+        near = near[np.argsort(-excess[near])]
+        if (swing_w := float(np.sqrt(excess[near].sum()))) > LEAST_SWING_W:
+            found.append(UnmeteredDemand(tuple(near.tolist()), swing_w))
+        excess[near] = 0
+    return found

@@ -1,0 +1,48 @@
+"""What the metered demand explains in the residuals, though no impedance does.
+
+Noise and unseen demand are independent of the metered currents, however large or shared they are.
+Residuals that follow those currents show that the circuit itself is wrong.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .fitted import Fitted
+
+PATTERNS = 12  # the strongest patterns of voltage drop, which a wrong connection mixes anew
+LAST_BAND = 2  # slower than this, unseen demand shares the day's rhythm with the metered
+# Of Fisher's F. Chance stays under 3 with even errors, but errors grow with the demand.
+SIGNIFICANT_F = 8.0
+
+
+@dataclass(frozen=True, eq=False)
+class Misfit:
+    share: np.ndarray  # by voltage row: of the feeder's largest swing of drop; 0 if it is chance
+
+    @property
+    def largest(self) -> float:
+        return float(self.share.max(initial=0))
+
+
+def misfit_of(fitted: Fitted) -> Misfit:
+    problem, count = fitted.fit.problem, fitted.fit.problem.rows.voltages
+    causes, scales = problem.errors.causes, problem.scales
+    matrix = scales.matrix[scales.bounds[causes.first_band] : scales.bounds[LAST_BAND + 1]]
+    power = matrix @ problem.s_va.view(float)
+    drops = power @ causes.power_gain[:count].T
+    if len(drops) < 4 * PATTERNS or not drops.any():
+        return Misfit(np.zeros(count))
+    # The patterns of the recorded network, which a fit to the wrong circuit cannot shrink away.
+    recorded = power @ fitted.case.recorded_gain[:count].T
+    strength, shapes = np.linalg.eigh(recorded.T @ recorded)
+    strong = np.flatnonzero(strength > 1e-9 * strength[-1])[-PATTERNS:]
+    patterns = recorded @ shapes[:, strong] / np.sqrt(strength[strong])
+    residual = matrix @ fitted.fit.residual @ causes.averaging[:count].T
+    explained = ((patterns.T @ residual) ** 2).sum(axis=0)
+    by_chance = ((residual**2).sum(axis=0) - explained) * len(strong) / (len(drops) - len(strong))
+    excess = (explained - by_chance) * (explained > SIGNIFICANT_F * by_chance)
+    swing = max((drops**2).sum(axis=0).max(), 0.25 * (recorded**2).sum(axis=0).max())
+    return Misfit(np.sqrt(excess.clip(0) / swing))
