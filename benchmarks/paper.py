@@ -7,11 +7,11 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from pp_impedance_est.engines.native.newton import Fit, solve
 
 import pp_impedance_est as pie
 from pp_impedance_est.api.calls import final_problem, one_thread, surveyed
 from pp_impedance_est.engines import qcp
-from pp_impedance_est.engines.native.newton import Fit, solve
 from pp_impedance_est.problem.options import Options
 from pp_impedance_est.problem.problem import Problem
 

@@ -1,89 +1,116 @@
-"""One area from its plan to its verdict."""
+"""One area's stages in order, from its readings to its verdict."""
 
 from __future__ import annotations
 
-from dataclasses import replace
+from collections.abc import Callable
 
 import numpy as np
 
-from .checks.suspects import noisy_meters
-from .engines.native.newton import Fit, solve
+from .checks.judge import mended
+from .checks.screens.outliers import without_other_outliers, without_outliers
+from .checks.unmetered import unmetered_demand
+from .fitting.final import split_steps
+from .fitting.fitted import Fitted, Setup, first_fit, refit
+from .fitting.methods import best_fit, simplest_fit, undetermined
+from .fitting.misfit import misfit_of
 from .fitting.pooling import pooled_fit
-from .fitting.sampling import windows
-from .fitting.selection import wanted_method
-from .network.areas import Area
-from .problem.options import Options
-from .problem.problem import Solution
-from .problem.study import Study
-from .survey.plan import NothingToEstimate, Plan, Progress, planned
-from .trust import verdicts
-from .trust.outcome import NOT_ESTIMATED, Outcome
-from .trust.uncertainty import Evidence, uncertainty
-from .trust.validation import LEAST_GAIN, is_better, log_evidence, state_fit, trial
+from .fitting.steps import thinned
+from .problem.case import Case
+from .problem.parameters import nearest_transposed
+from .recipes import Recipe
+from .trust.delivery import Delivery, contest
+from .trust.doubts import doubts_about_circuit, doubts_about_method, doubts_about_size
+from .trust.model_error import ErrorDraws
+from .trust.obstacles import NothingToEstimate, check_estimable
+from .trust.outcome import Learnt, Outcome, Solved
+from .trust.posterior import posterior_of
+from .trust.spread import spread_of
+from .trust.verdicts import Judgement, Verdict, judgement_of
 
+STAGES = ("checking meters and connections", "fitting", "validating")
 
-def _delivered(plan: Plan, reference: Fit) -> Solution:
-    options = plan.final.options
-    plain = plan.chosen is plan.best and options.used_loss == "huber" and not options.paper
-    if options.engine == "native" and plain:
-        return reference
-    if options.engine == "native" and not options.paper and options.used_loss != "wlav":
-        return pooled_fit(plan.final, plan.chosen.method, plan.steps, plan.chosen.fit)[0]
-    problem, start = plan.problem(plan.steps), None if options.paper else plan.chosen.fit
-    if options.engine == "native":
-        return solve(problem, start, 0.01 if options.paper else 0.1)
-    from .engines import qcp
-
-    return qcp.solve(problem, solve(problem, start) if options.warm_start else None, options.solver)
+Progress = Callable[[str], None]
 
 
 def estimate_area(
-    area: Area, study: Study, options: Options, holds_matrices: bool, progress: Progress
+    case: Case, recipe: Recipe, holds_matrices: bool = True, progress: Progress = lambda _: None
 ) -> Outcome:
+    """`holds_matrices` is whether the model's format can hold unequal phases."""
     try:
-        plan = planned(study, options, holds_matrices, progress)
+        progress(STAGES[0])
+        rough = checked_fit(case, recipe)
+        progress(STAGES[1])
+        best = determined_fit(rough, recipe)
     except NothingToEstimate as stop:
-        z_ohm = stop.study.layout.grid.z_ohm
-        spread = uncertainty(stop.study, z_ohm)
-        return Outcome(
-            area, stop.study, NOT_ESTIMATED, stop.reason, z_ohm, spread, moves=stop.moves
+        judgement = Judgement(Verdict.NOT_ESTIMATED, stop.reason, stop.case.data.remarks)
+        return Outcome.as_recorded(stop.case, judgement)
+    chosen = simplest_fit(best)
+    progress(STAGES[2])
+    return judged(best, chosen, recipe, holds_matrices)
+
+
+def checked_fit(case: Case, recipe: Recipe) -> Fitted:
+    """A rough fit to a sample of the steps, with the readings and the network mended."""
+    check_estimable(case, recipe.fewest_steps)
+    fitted = first_fit(case, thinned(case, case.data.seen_steps), Setup(case.layout.matrix_method))
+    if not recipe.sets_outliers_aside:
+        return mended(fitted, recipe.checks)
+    screened = without_outliers(fitted)
+    fitted = mended(screened, recipe.checks)
+    if fitted.fit is not screened.fit:  # the better model shows smaller spikes
+        fitted = without_outliers(fitted)
+    case = without_other_outliers(fitted)
+    return fitted if case is fitted.case else refit(fitted, case)
+
+
+def determined_fit(rough: Fitted, recipe: Recipe) -> Fitted:
+    """The best fit, with the segments that the readings cannot determine left as recorded."""
+    case = rough.case
+    check_estimable(case, recipe.fewest_steps)
+    steps = len(case.data.seen_steps)
+    if isinstance(case.options.steps, int):  # the most loaded steps say more than their share
+        steps = min(2 * case.options.steps, steps)
+    pinned = undetermined(rough, steps, recipe.least_information)
+    if pinned >= set(case.layout.adjustable):
+        raise NothingToEstimate(
+            case, "too little load: no line's drop shows through the meters' noise"
         )
+    return best_fit(rough, pinned)
 
-    progress("solving")
-    study = replace(plan.best.study, z_ohm=plan.best.fit.z_ohm)
-    reference, sample = pooled_fit(study, plan.best.method, plan.steps, plan.best.fit)
-    solution, method = _delivered(plan, reference), plan.chosen.method
 
-    progress("validating in OpenDSS")
-    recorded_ohm, before, after, unchanged = study.layout.grid.z_ohm, None, None, None
-    if len(plan.held):
-        trained: Solution = plan.chosen.fit
-        if np.array_equal(plan.train, plan.steps):
-            trained = solution
-        elif options.used_loss != "huber" or options.paper:
-            trained = solve(plan.problem(plan.train), solution)
-        before = unchanged = trial(study, recorded_ohm, plan.held)
-        after = trial(study, trained.z_ohm, plan.held)
-        if plan.moves.orders:
-            as_recorded = study.with_data(plan.moves.undone(study.data))
-            before = trial(as_recorded, as_recorded.layout.grid.z_ohm, plan.held)
-    better = after is not None and (unchanged is None or is_better(after.fit, unchanged.fit))
-    if not better and (unchanged or not options.paper):
-        state = state_fit(study, recorded_ohm, windows(plan.steps)[0])
-        # A small gain on the held-out steps counts where the other steps bear it out.
-        if after and unchanged and after.fit.objective < unchanged.fit.objective:
-            better = log_evidence(sample) > log_evidence(state) + 2 * LEAST_GAIN
-    estimated = determined = frozenset(study.layout.adjustable) - study.pinned
-    if not better and not options.paper:
-        solution = replace(state, objective=solution.objective, seconds=solution.seconds)
-        method, estimated, after = "", frozenset(), unchanged
+def judged(best: Fitted, chosen: Fitted, recipe: Recipe, holds_matrices: bool) -> Outcome:
+    """Solves the chosen method on all steps, and measures it against the best fit."""
+    case, split = best.case, split_steps(chosen)
+    pooled = pooled_fit(best, split.final)
+    solution = recipe.solve(
+        pooled.sample if chosen is best else chosen, split.final, case.options.engine
+    )
+    trained = solution
+    if not np.array_equal(split.train, split.final):
+        trained = recipe.solve(chosen, split.train, "native")
+    posterior, misfit = posterior_of(pooled), misfit_of(best)
+    draws = ErrorDraws(case, posterior, misfit)
+    result = contest(best, posterior, draws, trained.z_ohm, split.held)
 
-    study = study.with_data(study.data.found(*noisy_meters(study)))
-    spread = uncertainty(study, solution.z_ohm, Evidence(reference, sample, plan.steps))
-    outcome = Outcome(
-        area, study, "", "", solution.z_ohm, spread, method, estimated, determined, plan.moves,
-        solution, plan.steps, before, after, plan.search,
-    )  # fmt: skip
-    refuted = wanted_method(study) != "auto" and plan.best is not plan.chosen
-    verdicts.judge(outcome, sample, better, plan.best.method if refuted else "")
-    return outcome
+    determined = frozenset(case.layout.adjustable) - posterior.pinned
+    delivery, validation = Delivery(case.layout.grid.z_ohm, determined=determined), result.kept
+    if result.is_won or not recipe.keeps_a_good_record:
+        delivery = Delivery(solution.z_ohm, chosen.setup.method, determined, determined)
+        validation = result.corrected
+    spread = spread_of(case, delivery.z_ohm, posterior)
+    doubts = [*doubts_about_circuit(best, misfit), *doubts_about_method(chosen, best, draws)]
+    doubts += doubts_about_size(best) if result.is_won else []
+    held_ohm = (
+        delivery.z_ohm if holds_matrices else nearest_transposed(case.layout.grid, delivery.z_ohm)
+    )
+    offset_volt = best.fit.offsets[: len(best.noise_volt)]
+    return Outcome(
+        case=case,
+        judgement=judgement_of(best, delivery, result.is_won, spread).doubted(doubts),
+        delivery=delivery,
+        spread=spread,
+        model_error=draws.error_of(held_ohm),
+        validation=validation,
+        learnt=Learnt(best.errors, best.noise_volt, offset_volt, tuple(unmetered_demand(best))),
+        solved=Solved(solution.without_fit(), split.final, split.search),
+    )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import fields
 from functools import partial
 from pathlib import Path
 
@@ -9,17 +10,17 @@ import numpy as np
 import pandas as pd
 
 from ..adapters.models import Model
+from ..fitting.fitted import state_fit
+from ..network.circuit import power_flow
 from ..network.tables import Corrections, Network
 from ..problem.options import Options
-from ..problem.state import flow_of
 from ..result import Result, State
 from ..survey.walk import Survey
-from ..tables import tabulation
+from ..tables import findings, tabulation
 from ..tables.storage import Changes
 from ..tables.summary import run_summary, truth_summary
 from ..tables.truth import against_truth
 from ..trust.outcome import Outcome
-from ..trust.validation import state_fit
 
 
 def assembled(
@@ -31,13 +32,11 @@ def assembled(
 ) -> Result:
     model, network = survey.model, survey.model.network
     parts = [outcome.corrections() for outcome in outcomes]
-    corrections = model.writable(
-        Corrections(
-            {key: change for part in parts for key, change in part.lines.items()},
-            {key: change for part in parts for key, change in part.terminals.items()},
-            {key: change for part in parts for key, change in part.line_phases.items()},
-        )
-    )
+    merged = {
+        own.name: {key: edit for part in parts for key, edit in getattr(part, own.name).items()}
+        for own in fields(Corrections)
+    }
+    corrections = model.writable(Corrections(**merged))
     lines = tabulation.lines_table(network, outcomes, corrections, set(survey.options.fix))
     customers = tabulation.customers_table(network, outcomes)
     summary = run_summary(survey, given, outcomes)
@@ -48,13 +47,8 @@ def assembled(
         customers = customers.assign(r_true_ohm=found.path_ohm.real, x_true_ohm=found.path_ohm.imag)
         summary["truth"] = truth_summary(found, customers)
         errors = pd.DataFrame({name: getattr(found, name).ravel() for name in errors})
-    changes = Changes(
-        corrections,
-        {line.key: line.z_ohm for line in network.lines if line.key in corrections.lines},
-        {c.key: c.terminals for c in network.customers if c.key in corrections.terminals},
-        list(lines.index),
-        list(customers.index),
-    )
+    changes = Changes.to(network, corrections, list(lines.index), list(customers.index))
+    events, series = findings.changes_tables(outcomes)
     return Result(
         summary=summary,
         areas=tabulation.areas_table(outcomes),
@@ -62,11 +56,15 @@ def assembled(
         lines=lines.reset_index(drop=True),
         segments=tabulation.segments_table(network, outcomes),
         customers=customers.reset_index(drop=True),
-        suspects=tabulation.suspects_table(outcomes),
-        phase_changes=tabulation.phase_changes_table(outcomes, corrections),
+        suspects=findings.suspects_table(outcomes),
+        phase_changes=findings.phase_changes_table(outcomes, corrections),
         buses=tabulation.buses_table(network, outcomes),
         voltages=tabulation.voltages_table(outcomes),
         truth_errors=errors,
+        topology_changes=findings.topology_changes_table(network, outcomes, corrections),
+        changes=events,
+        change_series=series,
+        unmetered_demand=findings.unmetered_demand_table(network, outcomes),
         _changes=changes,
         _model_files=partial(model.files, corrections),
         _state=partial(_state, network, outcomes),
@@ -79,24 +77,33 @@ def _state(network: Network, outcomes: list[Outcome]) -> State:
     amps: list[pd.DataFrame] = []
     first = 0
     for outcome in outcomes:
-        circuit, solution = outcome.study.layout.circuit, outcome.solution
-        count = len(circuit.grid.segments)
-        if solution is not None:
-            if len(solution.s_va) < len(outcome.steps):  # it was fitted window by window
-                solution = state_fit(outcome.study, outcome.z_ohm, outcome.steps)
-            drive, times = flow_of(circuit, solution)[1], outcome.study.data.times[outcome.steps]
-            conductors, nodes = circuit.live
-            buses = [network.bus_names[bus] for bus in circuit.grid.buses]
+        case, circuit = outcome.case, outcome.case.layout.circuit
+        count, width = len(circuit.grid.segments), circuit.conductors
+        if outcome.solved and outcome.learnt:
+            solution, steps, z_ohm = (
+                outcome.solved.solution,
+                outcome.solved.steps,
+                outcome.delivery.z_ohm,
+            )
+            if len(solution.s_va) != len(steps) or not outcome.delivery.method:
+                solution = state_fit(case, outcome.learnt.errors, z_ohm, steps)
+            supply, response = circuit.grid.supply, circuit.response(z_ohm)
+            source_volt, tolerance_volt = (
+                solution.source_pu * supply.v_volt,
+                1e-10 * supply.nominal_volt,
+            )
+            drive = power_flow(response, solution.s_va, source_volt, tolerance_volt)[1]
+            conductors, nodes = (live.reshape(-1, width)[:, :3].ravel() for live in circuit.live)
+            conductors = conductors & (np.arange(3 * count) >= 3)  # the supply is no segment
+            buses, times = (
+                [network.bus_names[bus] for bus in circuit.grid.buses],
+                case.data.times[steps],
+            )
             for frames, gain, live, level, names in (
-                (volts, circuit.node_gain(solution.z_ohm), nodes, "bus", buses),
-                (
-                    amps,
-                    circuit.response(solution.z_ohm).i_gain,
-                    conductors & (np.arange(3 * count) >= 3),  # the supply is no segment
-                    "segment",
-                    list(range(first, first + count)),
-                ),
+                (volts, circuit.node_gain(z_ohm), nodes, "bus", buses),
+                (amps, response.i_gain, conductors, "segment", list(range(first, first + count))),
             ):
+                gain = gain.reshape(-1, width, drive.shape[1])[:, :3].reshape(len(live), -1)
                 columns = pd.MultiIndex.from_product([names, list("abc")], names=[level, "phase"])
                 frames.append(pd.DataFrame(drive @ gain[live].T, times, columns[live]))
         first += count - 1

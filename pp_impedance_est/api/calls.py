@@ -6,32 +6,32 @@ import os
 import time
 import warnings
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from threadpoolctl import threadpool_limits
 
 from ..adapters.models import load_model
-from ..engines.native.newton import solve
 from ..errors import InputError, some
+from ..fitting.final import split_steps
+from ..fitting.fitted import Fitted
+from ..fitting.methods import simplest_fit
 from ..meters.format import MeterFormat
 from ..meters.reader import read_readings
-from ..network.areas import Area
-from ..pipeline import estimate_area
+from ..pipeline import checked_fit, determined_fit
 from ..problem.options import Options
-from ..problem.problem import Problem
 from ..problem.structure import Structure
-from ..problem.study import Study
 from ..progress import bar
 from ..result import Result, Validation, load_result
 from ..survey.comparison import compared
-from ..survey.plan import STAGES, NothingToEstimate, planned
-from ..survey.walk import Survey
+from ..survey.parallel import estimated_parts
+from ..survey.walk import Survey, outcomes_of
 from ..tables import tabulation
 from ..tables.summary import judgement
 from ..tables.truth import check_customers
-from ..trust.outcome import DOUBTFUL, Outcome
+from ..trust.obstacles import NothingToEstimate
+from ..trust.verdicts import Verdict
 from .assembly import assembled
 
 
@@ -49,6 +49,8 @@ def estimate(
     fix: Sequence[str] = (),
     accuracy_class: float | Mapping[str, float] = 0.5,
     identify_phases: bool = True,
+    mend_topology: bool = True,
+    voltage_sampling: str = "auto",
     meter_format: MeterFormat | None = None,
     skip_unknown_meters: bool = False,
     solver: str = "pounce",
@@ -75,6 +77,9 @@ def estimate(
         accuracy_class: The meters' largest error in percent, or a mapping by meter name in
             which "*" stands for all others.
         identify_phases: Whether to check and correct the customers' phases first.
+        mend_topology: Whether to move services and toggle switches that the readings prove wrong.
+        voltage_sampling: "mean" (over the powers' interval), "snapshot" (beside mean powers),
+            "instant" (all values at each meter's own moment), or "auto" to find out.
         meter_format: Whatever the readings' file leaves open.
         skip_unknown_meters: Pass over meters that are not in the model, instead of refusing.
         solver: For the Pyomo engine: "pounce", "ipopt" or the path of an Ipopt executable.
@@ -87,29 +92,16 @@ def estimate(
         ConvergenceError: If a solve did not converge.
     """
     began = time.perf_counter()
-    options = Options(
-        method=method, engine=engine, source=source, steps=steps, preset=preset, loss=loss,
-        structure=structure, fix=fix, accuracy_class=accuracy_class,  # type: ignore[arg-type]
-        identify_phases=identify_phases, skip_unknown_meters=skip_unknown_meters, solver=solver,
-        warm_start=warm_start,
-    )  # fmt: skip
+    options = Options.from_arguments(locals())
     with one_thread(), bar(1, progress, "reading") as shown:
         survey = surveyed(net, meters, meter_format, options)
         true_model = None if truth is None else load_model(truth, source == "fixed")
         if true_model:
             check_customers(survey.model, true_model)
-        shown.total = len(STAGES) * len(survey.areas)
-
-        def judge(area: Area, study: Study) -> Outcome:
-            def reached(stage: str) -> None:
-                shown.n = len(STAGES) * survey.areas.index(area) + STAGES.index(stage)
-                shown.set_description_str(stage)
-
-            return estimate_area(area, study, survey.options, survey.model.holds_matrices, reached)
-
+        parts = estimated_parts(survey, shown)
         paths = (given for given in (net, meters, truth) if isinstance(given, str | os.PathLike))
         inputs = tuple(Path(path).resolve() for path in paths)
-        result = assembled(survey, options, survey.outcomes(judge), true_model, inputs)
+        result = assembled(survey, options, outcomes_of(parts), true_model, inputs)
     result.summary["total_seconds"] = time.perf_counter() - began
     _warn_if_doubtful(result)
     return result
@@ -174,6 +166,8 @@ def build_model(
     fix: Sequence[str] = (),
     accuracy_class: float | Mapping[str, float] = 0.5,
     identify_phases: bool = True,
+    mend_topology: bool = True,
+    voltage_sampling: str = "auto",
     meter_format: MeterFormat | None = None,
     skip_unknown_meters: bool = False,
     warm_start: bool = False,
@@ -186,33 +180,33 @@ def build_model(
 
     The other arguments are those of `estimate`. docs/api.md lists the model's components.
     """
+    options = Options.from_arguments(locals())
     from ..engines import qcp
 
-    options = Options(
-        method=method, source=source, steps=steps, preset=preset, loss=loss,
-        structure=structure, fix=fix, accuracy_class=accuracy_class,  # type: ignore[arg-type]
-        identify_phases=identify_phases, skip_unknown_meters=skip_unknown_meters,
-    )  # fmt: skip
     with one_thread():
         survey = surveyed(net, meters, meter_format, options)
-        problem = final_problem(survey, area)
-        return qcp.build(problem, solve(problem) if warm_start else None)
+        fitted, steps = final_fit(survey, area)
+        start = survey.recipe.solve(fitted, steps, "native") if warm_start else None
+        return qcp.build(survey.recipe.pose(fitted, steps), start)
 
 
-def final_problem(survey: Survey, name: str | None) -> Problem:
+def final_fit(survey: Survey, name: str | None) -> tuple[Fitted, np.ndarray]:
+    """All that is settled about an area before its final solve, and the steps of that solve."""
     names = [area.name for area in survey.areas if area.lines]
     if name not in names and (name is not None or len(names) != 1):
         raise InputError(f"{survey.model.origin}: give area= one of {some(names, 20)}.")
-    wanted = next(area for area in survey.areas if area.name == (name or names[0]))
-    holds_matrices, quiet = survey.model.holds_matrices, lambda stage: None
-    below = replace(survey.options, steps=None, preset=None, loss=None)
-    for area in survey.areas[: survey.areas.index(wanted)] if survey.feeds_others(wanted) else ():
-        survey.pass_up(estimate_area(area, survey.study(area), below, holds_matrices, quiet))
+    place = next(k for k, area in enumerate(survey.areas) if area.name == (name or names[0]))
+    parts = survey.parts(until=place) if survey.needs[place] else []
+    case = survey.screened(
+        survey.case(survey.areas[place], [parts[k].drawn for k in survey.needs[place]])
+    )
     try:
-        plan = planned(survey.study(wanted), survey.options, holds_matrices, quiet)
+        fitted = simplest_fit(determined_fit(checked_fit(case, survey.recipe), survey.recipe))
     except NothingToEstimate as stop:
-        raise InputError(f"Area {wanted.name} cannot be estimated: {stop.reason}.") from None
-    return plan.problem(plan.steps)
+        raise InputError(
+            f"Area {case.data.area.name} cannot be estimated: {stop.reason}."
+        ) from None
+    return fitted, split_steps(fitted).final
 
 
 def one_thread() -> threadpool_limits:
@@ -237,5 +231,5 @@ def surveyed(net: Any, meters: Any, meter_format: MeterFormat | None, options: O
 
 
 def _warn_if_doubtful(judged: Result | Validation) -> None:
-    if judged.verdict == DOUBTFUL:
+    if judged.verdict == Verdict.DOUBTFUL:
         warnings.warn(f"Do not trust this result: {' '.join(judged.warnings)}", stacklevel=3)

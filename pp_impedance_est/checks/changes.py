@@ -56,11 +56,17 @@ def changed_joints(clues: Clues) -> Iterator[Hypothesis]:
         return
     (segment, conductor), size_ohm, std_ohm, score, _ = found
     grid = fitted.case.layout.grid
-    path_ohm = clues.fit.z_ohm.real.max(axis=(1, 2))[1:] @ grid.on_path[1:, grid.segments[segment].to_bus]
+    path_ohm = (
+        clues.fit.z_ohm.real.max(axis=(1, 2))[1:] @ grid.on_path[1:, grid.segments[segment].to_bus]
+    )
     if size_ohm > LEAST_SHARE_OF_PATH * path_ohm:
-        event = _event(fitted, [(segment, conductor)], step, size_ohm if rose else -size_ohm, std_ohm)
+        event = _event(
+            fitted, [(segment, conductor)], step, size_ohm if rose else -size_ohm, std_ohm
+        )
         edit = partial(_with_event, event, None)
-        yield Hypothesis("changes", f"joint {segment}", edit, max(score, gains.max()), against, Proof.HELD_OUT)
+        yield Hypothesis(
+            "changes", f"joint {segment}", edit, max(score, gains.max()), against, Proof.HELD_OUT
+        )
 
 
 def _scan(fit: Fit) -> tuple[np.ndarray, np.ndarray]:
@@ -72,7 +78,12 @@ def _scan(fit: Fit) -> tuple[np.ndarray, np.ndarray]:
     problem, jacobian = fit.problem, fit.jacobian
     scales, rows = problem.scales, problem.rows.voltages
     segments = problem.circuit.grid.segments
-    live = np.array([[c in s.phases or (c == NEUTRAL and len(s.phases) > 1) for c in range(4)] for s in segments])
+    live = np.array(
+        [
+            [c in s.phases or (c == NEUTRAL and len(s.phases) > 1) for c in range(4)]
+            for s in segments
+        ]
+    )
     live[[not segment.free_lines for segment in segments]] = False
     segment, conductor = np.nonzero(live)
     vectors = np.vstack([np.eye(4)[:3], [1, 1, 1, -1]])[conductor, : problem.circuit.conductors]
@@ -140,28 +151,45 @@ def _best_place(
     return places[best], pairs[best].sizes[1], np.sqrt(pairs[best].covariance[1, 1]), gain, near
 
 
-def _event(fitted: Fitted, places: list[Place], step: int, size_ohm: float, std_ohm: float) -> Event:
+def _event(
+    fitted: Fitted, places: list[Place], step: int, size_ohm: float, std_ohm: float
+) -> Event:
     """Its effect on the voltages is the difference of two power flows."""
     case, fit = fitted.case, fitted.fit
     circuit, segments = case.layout.circuit, case.layout.grid.segments
     during = _span(case, step, size_ohm > 0)
-    source_pu = np.array([np.interp(np.flatnonzero(during), fitted.steps, own) for own in fit.source_pu.T]).T
+    source_pu = np.array(
+        [np.interp(np.flatnonzero(during), fitted.steps, own) for own in fit.source_pu.T]
+    ).T
     supply, s_va = circuit.grid.supply, np.ascontiguousarray(case.power[during]).view(complex)
     bad, sound = (
-        np.abs(power_flow(circuit.response(z_ohm), s_va, source_pu * supply.v_volt, 1e-7 * supply.nominal_volt)[0])
+        np.abs(
+            power_flow(
+                circuit.response(z_ohm), s_va, source_pu * supply.v_volt, 1e-7 * supply.nominal_volt
+            )[0]
+        )
         for z_ohm in (fit.z_ohm + abs(size_ohm) * _change_ohm(case, places[0]), fit.z_ohm)
     )
     effect_volt = np.zeros(case.data.volts.shape)
     effect_volt[during] = (bad - sound)[:, case.layout.rows.port]
     stretch = dict.fromkeys(segment for segment, _ in places)
     lines = tuple(line for k in stretch for line in (*segments[k].free_lines, *segments[k].lines))
-    return Event("joint", step, tuple(dict.fromkeys(lines)), places[0][1], size_ohm, std_ohm, effect_volt)
+    return Event(
+        "joint", step, tuple(dict.fromkeys(lines)), places[0][1], size_ohm, std_ohm, effect_volt
+    )
 
 
 def _sharpened(fitted: Fitted, event: Event) -> tuple[Event, float]:
     """The same event, placed and dated again now that the error model no longer absorbs it."""
     case, segments = fitted.case, fitted.case.layout.grid.segments
-    here = next((k for k, own in enumerate(segments) if any(ln.key == event.lines[0].key for ln in own.lines)), None)
+    here = next(
+        (
+            k
+            for k, own in enumerate(segments)
+            if any(ln.key == event.lines[0].key for ln in own.lines)
+        ),
+        None,
+    )
     if here is None or event.conductor is None:
         return replace(event, history=((event.step, 0.0, 0.0),)), 0.0
     place, rose = (here, event.conductor), event.size_ohm > 0
@@ -177,10 +205,18 @@ def _sharpened(fitted: Fitted, event: Event) -> tuple[Event, float]:
 def _neighbours(fitted: Fitted, place: Place) -> list[Place]:
     """The places that would move the readings most like this one."""
     fit, grid = fitted.fit, fitted.case.layout.grid
-    shares = np.abs(fit.jacobian.reach[:, :3]).sum(axis=1) if place[1] == NEUTRAL else np.abs(fit.jacobian.reach[:, place[1]])
+    shares = (
+        np.abs(fit.jacobian.reach[:, :3]).sum(axis=1)
+        if place[1] == NEUTRAL
+        else np.abs(fit.jacobian.reach[:, place[1]])
+    )
     apart = np.abs(shares - shares[place[0]]).sum(axis=1)
     apart[[not segment.free_lines for segment in grid.segments]] = np.inf
-    ranked = [k for k in np.argsort(apart, kind="stable")[: 2 * MOST_PLACES].tolist() if np.isfinite(apart[k])]
+    ranked = [
+        k
+        for k in np.argsort(apart, kind="stable")[: 2 * MOST_PLACES].tolist()
+        if np.isfinite(apart[k])
+    ]
     others = [(place[0], c) for c in (*grid.segments[place[0]].phases, NEUTRAL) if c != place[1]]
     near = [(k, place[1]) for k in ranked if place[1] in (*grid.segments[k].phases, NEUTRAL)]
     return list(dict.fromkeys([place, *near, *others * (len(grid.segments[place[0]].phases) > 1)]))
@@ -201,7 +237,9 @@ def _dated(fitted: Fitted, event: Event, place: Place) -> int:
     seen = fitted.case.data.seen_steps
     reach = max(len(seen) // 12, FEWEST_STEPS)
     at = int(np.searchsorted(seen, event.step))
-    steps = fitted.steps if len(fitted.steps) == len(seen) else seen[max(at - reach, 0) : at + reach]
+    steps = (
+        fitted.steps if len(fitted.steps) == len(seen) else seen[max(at - reach, 0) : at + reach]
+    )
     slope, sharpness = _per_step(state_on(fitted, steps), fitted.case, place)
     # What each step gains by changing sides.
     change_ohm = np.where(steps >= event.step, -event.size_ohm, event.size_ohm)
@@ -212,12 +250,16 @@ def _dated(fitted: Fitted, event: Event, place: Place) -> int:
 
 def _history(fitted: Fitted, event: Event, place: Place) -> tuple[tuple[int, float, float], ...]:
     slope, sharpness = _per_step(fitted.fit, fitted.case, place)
-    present_ohm = abs(event.size_ohm) * _span(fitted.case, event.step, event.size_ohm > 0)[fitted.steps]
+    present_ohm = (
+        abs(event.size_ohm) * _span(fitted.case, event.step, event.size_ohm > 0)[fitted.steps]
+    )
     history = []
     for own in np.array_split(np.arange(len(slope)), HISTORY_SPANS):
         if (total := sharpness[own].sum()) > 0:
             size_ohm = (slope[own] + sharpness[own] * present_ohm[own]).sum() / total
-            history.append((int(fitted.steps[own[len(own) // 2]]), float(size_ohm), float(total**-0.5)))
+            history.append(
+                (int(fitted.steps[own[len(own) // 2]]), float(size_ohm), float(total**-0.5))
+            )
     return tuple(history)
 
 

@@ -38,7 +38,9 @@ def moved_services(clues: Clues) -> Iterator[Hypothesis]:
     if not len(places.counts):
         return
     least = CAUTION * CLEAR
-    for key in dict.fromkeys(data.voltmeters[row].key for row in np.flatnonzero(places.gains.max(axis=1) > least)):
+    for key in dict.fromkeys(
+        data.voltmeters[row].key for row in np.flatnonzero(places.gains.max(axis=1) > least)
+    ):
         rows, line = data.rows_of(key), _service(case, key)
         if line is None:
             continue
@@ -107,12 +109,17 @@ def _scores(clues: Clues, row: int, joints: list[_Joint]) -> np.ndarray:
     share = np.array([joint.share for joint in joints])
     scores = []
     for own in [(phase, NEUTRAL) for phase in range(3)] if alone else [terminal]:
-        above, below = (np.array([places.at(getattr(j, end), own) for j in joints]) for end in ("above", "below"))
+        above, below = (
+            np.array([places.at(getattr(j, end), own) for j in joints])
+            for end in ("above", "below")
+        )
         if own == terminal or places.gains[row, below].max() > places.gains[row].max() - 1:
             expected = places.expected_without(row, above) * (1 - share)
             expected += places.expected_without(row, below) * share
             penalty = CAUTION * CLEAR * (own != terminal)
-            scores.append(np.where((above < 0) | (below < 0), -1e9, places.gains_of(row, expected) - penalty))
+            scores.append(
+                np.where((above < 0) | (below < 0), -1e9, places.gains_of(row, expected) - penalty)
+            )
     return np.max(scores, axis=0)
 
 
@@ -131,8 +138,12 @@ def _log_prior(clues: Clues, key: str, joints: list[_Joint]) -> np.ndarray:
     """Of each joint, given that the record is wrong. Services are short, if a map shows them."""
     data, places = clues.case.data, clues.places
     points, buses = data.area.coordinates, clues.case.layout.grid.buses
-    ends = [(c.port[0], buses[joint]) for c, joint in zip(data.voltmeters, places.joint, strict=True)]
-    spans = [np.hypot(*np.subtract(points[a], points[b])) for a, b in ends if a in points and b in points]
+    ends = [
+        (c.port[0], buses[joint]) for c, joint in zip(data.voltmeters, places.joint, strict=True)
+    ]
+    spans = [
+        np.hypot(*np.subtract(points[a], points[b])) for a, b in ends if a in points and b in points
+    ]
     home, usual = data.voltmeters[data.rows_of(key)[0]].port[0], np.median(spans) if spans else 0
     weights = np.ones(len(joints))
     if usual > 0 and home in points:

@@ -31,7 +31,9 @@ def regrouped_phases(clues: Clues) -> Iterator[Hypothesis]:
     if keys:
         data, recorded = (on_one_phase(own, keys) for own in (case.data, case.recorded))
         case = replace(case.with_data(data), recorded=recorded, unphased=keys)
-    single = [row for row, own in enumerate(case.data.voltmeters) if len(case.data.rows_of(own.key)) == 1]
+    single = [
+        row for row, own in enumerate(case.data.voltmeters) if len(case.data.rows_of(own.key)) == 1
+    ]
     if len(single) < FEWEST_METERS:
         return
     volts = case.data.volts[clues.fitted.steps]
@@ -42,7 +44,9 @@ def regrouped_phases(clues: Clues) -> Iterator[Hypothesis]:
         return
     rows = single_phase_rows(case.data, phase_groups(case.data))
     try:
-        found = _best_labelling(clues.fitted, case, rows, groups_of(volts[:, list(rows.values())])[0])
+        found = _best_labelling(
+            clues.fitted, case, rows, groups_of(volts[:, list(rows.values())])[0]
+        )
         rival = first_fit(clues.case, found.steps, clues.fitted.setup)
     except (ConvergenceError, ValueError):
         return

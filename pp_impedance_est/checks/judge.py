@@ -69,7 +69,9 @@ def _batches(
     heard: set[str] = set()
     for number, own in sorted(found, key=lambda pair: -pair[1].log_odds):
         batch = by_check.get(number, [own])
-        alike = own.proof is batch[0].proof and own.log_odds >= SHARE_OF_CLEAREST * batch[0].log_odds
+        alike = (
+            own.proof is batch[0].proof and own.log_odds >= SHARE_OF_CLEAREST * batch[0].log_odds
+        )
         if own.subject not in heard and alike:
             by_check.setdefault(number, []).append(own)
         heard.add(own.subject)

@@ -38,7 +38,9 @@ def wrong_phases(clues: Clues) -> Iterator[Hypothesis]:
         scores, against = np.zeros((2, len(group.orders)))
         for number, order in enumerate(group.orders):
             moved = [reordered(case.data.voltmeters[row].port[1], order) for row in rows]
-            found = [places.at(places.joint[row], own) for row, own in zip(rows, moved, strict=True)]
+            found = [
+                places.at(places.joint[row], own) for row, own in zip(rows, moved, strict=True)
+            ]
             scores[number] = places.gains[rows, found].sum() if min(found) >= 0 else -np.inf
             recorded = [case.recorded.voltmeters[row].port[1] for row in rows]
             against[number] = np.log(ODDS_OF_RECORD) * (moved != recorded)

@@ -25,7 +25,10 @@ class Places:
         terminals = {_ordered(channel.port[1]) for channel in case.data.voltmeters}
         kinds = [(p, NEUTRAL) for p in range(3) if any(NEUTRAL in own for own in terminals)]
         kinds += [(0, 1), (1, 2), (0, 2)] * any(NEUTRAL not in own for own in terminals)
-        joints = {*self.joint.tolist(), *(k for k in range(len(grid.buses)) if not grid.segments[k].is_service)}
+        joints = {
+            *self.joint.tolist(),
+            *(k for k in range(len(grid.buses)) if not grid.segments[k].is_service),
+        }
         places = [
             (bus, own)
             for bus in sorted(joints)
@@ -91,7 +94,9 @@ class Places:
             reach[:, causes.of(kind)] = own[:, causes.owner[causes.of(kind)]]
         shared = reach.any(axis=0)
         weights = (errors.variance * causes.usual_std)[:, shared, None] * causes.gain.T[shared]
-        return source_gain, (reach[:, shared] @ weights) @ errors.precision + source_gain @ errors.source_filter
+        return source_gain, (
+            reach[:, shared] @ weights
+        ) @ errors.precision + source_gain @ errors.source_filter
 
     @cached_property
     def squares(self) -> np.ndarray:

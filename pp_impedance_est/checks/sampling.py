@@ -50,7 +50,9 @@ def voltages_out_of_step(clues: Clues) -> Iterator[Hypothesis]:
     weights /= weights.sum()
     # The sum of the weights is theta's to fit, and no gain of theirs.
     score = near.gain(near.sizes) - near.only([0]).gain(near.only([0]).sizes)
-    edit = partial(_with_timing, Timing("snapshot", dict(zip(lags, weights.tolist(), strict=False))))
+    edit = partial(
+        _with_timing, Timing("snapshot", dict(zip(lags, weights.tolist(), strict=False)))
+    )
     if timing.sampling == "snapshot":
         if np.abs(weights - present[: len(weights)]).max() > 0.01:
             yield Hypothesis("all meters", "weights", edit, score, -CLEAR + 1, Proof.REFINEMENT)
@@ -68,9 +70,7 @@ def meters_out_of_step(clues: Clues) -> Iterator[Hypothesis]:
         return
     data, power = case.data, case.filled_power
     gain = fit.problem.errors.causes.power_gain
-    own = np.zeros(gain.shape, bool)
-    for row, channel in enumerate(data.voltmeters):
-        own[row, data.columns_of(channel.key)] = True
+    own = data.own_columns(len(gain))
     bend = power[data.nearest(1)[steps]] + power[data.nearest(-1)[steps]] - 2 * power[steps]
     matrix = fit.problem.scales.matrix
     found = regress(fit, [matrix @ (bend @ (gain * part).T) for part in (~own, own)])
@@ -80,7 +80,9 @@ def meters_out_of_step(clues: Clues) -> Iterator[Hypothesis]:
     if min(others, others - itself) > LEAST_WEIGHT / 4 and variance > 0:
         score = (others - itself) ** 2 / variance / 2 / CAUTION
         edit = partial(_with_timing, Timing("instant"))
-        yield Hypothesis("sampling", "instant", edit, score, np.log(ODDS_OF_MEANS), Proof.REFINEMENT)
+        yield Hypothesis(
+            "sampling", "instant", edit, score, np.log(ODDS_OF_MEANS), Proof.REFINEMENT
+        )
 
 
 def _with_timing(timing: Timing, case: Case) -> Case:

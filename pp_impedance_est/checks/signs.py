@@ -26,7 +26,9 @@ def reversed_meters(clues: Clues) -> Iterator[Hypothesis]:
         # The gain of taking the demand away twice over.
         score = -2 * pull[own].sum() - 2 * information[own].sum()
         if score > 0:
-            yield Hypothesis(key, "sign", partial(_reversed, key), score, np.log(ODDS_OF_RIGHT_SIGN))
+            yield Hypothesis(
+                key, "sign", partial(_reversed, key), score, np.log(ODDS_OF_RIGHT_SIGN)
+            )
 
 
 def demand_evidence(clues: Clues) -> tuple[np.ndarray, np.ndarray]:
@@ -36,7 +38,9 @@ def demand_evidence(clues: Clues) -> tuple[np.ndarray, np.ndarray]:
     read = np.isfinite(clues.case.data.power[clues.fitted.steps, ::2]).any(axis=0)
     p_w = scales.matrix @ problem.s_va.real * read
     sharpness = ((problem.mean_whitening @ gain) ** 2).sum(axis=1)
-    return (clues.fit.pull @ gain * p_w).sum(axis=0), (scales.band_sums(p_w**2) * sharpness).sum(axis=0)
+    return (clues.fit.pull @ gain * p_w).sum(axis=0), (scales.band_sums(p_w**2) * sharpness).sum(
+        axis=0
+    )
 
 
 def _reversed(key: str, case: Case) -> Case:

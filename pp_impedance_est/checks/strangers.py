@@ -37,7 +37,9 @@ def strangers(clues: Clues) -> Iterator[Hypothesis]:
         # Whether the other meters feel most of its demand, beyond doubt.
         felt = 1 + pull / (information + 1e-30) > max(0.6, 3 / np.sqrt(information + 1e-30))
         edit = partial(without_meter, channel.key, ELSEWHERE if felt else FOREIGN)
-        yield Hypothesis(channel.key, "stranger", edit, score, np.log(ODDS_OF_RIGHT_FEEDER), Proof.SCORE)
+        yield Hypothesis(
+            channel.key, "stranger", edit, score, np.log(ODDS_OF_RIGHT_FEEDER), Proof.SCORE
+        )
 
 
 def without_meter(key: str, reason: str, case: Case) -> Case:

@@ -32,7 +32,7 @@ def wrong_switches(clues: Clues) -> Iterator[Hypothesis]:
     """Each other state is fitted to the first and to the last steps; a wrong state leaves
     residuals that follow the demand, so without those there is nothing to search."""
     fitted, area = clues.fitted, clues.case.data.area
-    if not area.open_switches and clues.case.layout.grid.radial or not clues.misfit.largest:
+    if (not area.open_switches and clues.case.layout.grid.radial) or not clues.misfit.largest:
         return
     states = [{}, *_other_states(area)][:MOST_STATES]
     count = min(TRIAL_STEPS, len(fitted.steps) // 3)
@@ -55,11 +55,12 @@ def wrong_switches(clues: Clues) -> Iterator[Hypothesis]:
     gains = late_gain + early_gain
     if best := int(gains.argmax()):
         certainty = _certainty(gains, best, states)
-        words = {True: ("open", "closed"), False: ("closed", "open")}
-        likely = tuple(Suspicion(k, "switch", *words[on], certainty) for k, on in states[best].items())
+        likely = tuple(Suspicion.of_switch(*own, certainty) for own in states[best].items())
         score = (gains[best] - gains[0]) * len(fitted.steps) / (2 * count)
         edit = partial(_switched, states[best], certainty)
-        yield Hypothesis("switches", str(states[best]), edit, score, against, Proof.HELD_OUT, likely)
+        yield Hypothesis(
+            "switches", str(states[best]), edit, score, against, Proof.HELD_OUT, likely
+        )
 
 
 def _other_states(area: Area) -> Iterator[Toggles]:
@@ -111,7 +112,9 @@ def _switching(fitted: Fitted, before: Fitted, after: Fitted) -> Event:
     def cost(own: Fitted) -> np.ndarray:
         fit = state_on(own, steps)
         known = fit.residual[np.isin(steps, own.steps)].mean(axis=0)
-        return np.log(((fit.residual - known)[:, : fit.problem.rows.voltages] ** 2).mean(axis=1) + 1e-12)
+        return np.log(
+            ((fit.residual - known)[:, : fit.problem.rows.voltages] ** 2).mean(axis=1) + 1e-12
+        )
 
     step = steps[min(np.cumsum(cost(before) - cost(after)).argmin() + 1, len(steps) - 1)]
     one, other = (own.case.data.area for own in (before, after))

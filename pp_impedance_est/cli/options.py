@@ -77,6 +77,15 @@ estimate_options = _together(
         "--identify-phases/--keep-phases", default=True, show_default=True,
         help="Whether to check and correct the customers' phases.",
     ),
+    click.option(
+        "--mend-topology/--keep-topology", default=True, show_default=True,
+        help="Whether to move services and toggle switches that the readings prove wrong.",
+    ),
+    _choice(
+        "--voltage-sampling", "auto mean snapshot instant",
+        "How the voltages were taken: as means, as snapshots beside mean powers, or with the "
+        "powers at each meter's own moment.", True,
+    ),
     click.option("--solver", default="pounce", help="For pyomo: pounce, ipopt or Ipopt's path."),
     click.option("--warm-start", is_flag=True, help="Start pyomo from the native solution."),
     reading_options,

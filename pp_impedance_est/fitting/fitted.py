@@ -78,7 +78,10 @@ def relearnt(fitted: Fitted, tolerance: float = ROUGH, again: bool = False) -> F
             errors, weighed = errors.with_causes(causes_of(case, fit.z_ohm)), sharpness
         problem = pose(case, errors, fitted.steps, fitted.setup.unknowns(case), fit.problem.prior)
         known = fit.information if settled else None
-        fit, again = solve(problem, fit.z_ohm, fit.state, tolerance=tolerance, information=known), False
+        fit, again = (
+            solve(problem, fit.z_ohm, fit.state, tolerance=tolerance, information=known),
+            False,
+        )
         if settled:
             break
     return replace(fitted, fit=fit)

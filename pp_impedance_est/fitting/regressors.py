@@ -34,7 +34,9 @@ class Regression:
 
     def only(self, chosen: Sequence[int]) -> Regression:
         own = list(chosen)
-        return Regression(self.pull[own], self.information[np.ix_(own, own)], self.theta_shift[:, own])
+        return Regression(
+            self.pull[own], self.information[np.ix_(own, own)], self.theta_shift[:, own]
+        )
 
 
 def regress(fit: Fit, regressors: Sequence[np.ndarray]) -> Regression:

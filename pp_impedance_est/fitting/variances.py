@@ -99,7 +99,9 @@ def _pooled(
         centre = spectrum[:, None] * size
         worth = LIKE_ITS_SPECTRUM * np.minimum(dof.sum(axis=0) / 300, 1) + 1e-9
         variance[:, own] = (squares + worth * centre) / (dof + worth)
-        variance[:, own] = np.where(at_least_usual[own], np.maximum(variance[:, own], centre), variance[:, own])
+        variance[:, own] = np.where(
+            at_least_usual[own], np.maximum(variance[:, own], centre), variance[:, own]
+        )
     return variance
 
 

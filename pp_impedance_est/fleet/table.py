@@ -96,9 +96,11 @@ def _rms_before_percent(outcomes: list[Outcome]) -> float | None:
     """Of the nominal voltage: in volts, mere noise at 11 kV would outrank a bad 400 V model."""
     shares = []
     for outcome in outcomes:
-        if outcome.before:
-            shares.append(outcome.before.residual_volt.ravel() / outcome.area.supply.nominal_volt)
-        elif outcome.after:
+        if outcome.validation.before:
+            shares.append(
+                outcome.validation.before.residual_volt.ravel() / outcome.area.supply.nominal_volt
+            )
+        elif outcome.validation.after:
             return None
     return 100 * rms(np.concatenate(shares)).item() if shares else None
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 import os
 import socket
 import threading
@@ -17,12 +16,7 @@ from .._version import __version__
 from ..api.assembly import assembled
 from ..api.calls import one_thread, surveyed
 from ..errors import ImpedanceError, InputError
-from ..meters.bound.binding import Drawn
-from ..network.areas import Area
-from ..pipeline import estimate_area
-from ..problem.study import Study
-from ..survey.walk import Survey
-from ..trust.outcome import Outcome
+from ..survey.walk import Part, Survey, outcomes_of
 from .fingerprint import fingerprint
 from .folders import WORKSHOP, ResultFolder
 from .manifest import Feeder
@@ -58,11 +52,8 @@ class Net:
 
 
 @dataclass(frozen=True, eq=False)
-class Part:
-    """One area that has been estimated."""
-
-    outcome: Outcome
-    drawn: Drawn
+class Timed:
+    part: Part
     seconds: float
 
 
@@ -85,15 +76,15 @@ def begin(job: Job) -> Row | Net:
 
 def outline(begun: Row | Net) -> Row | list[list[int]]:
     """All that the client needs to know of a net: which areas wait for which."""
-    return begun.survey.below() if isinstance(begun, Net) else begun
+    return begun.survey.needs if isinstance(begun, Net) else begun
 
 
-def area(net: Net, place: int, *below: Part) -> Part:
+def area(net: Net, place: int, *below: Timed) -> Timed:
     with _alone():
         return _area(net, place, *below)
 
 
-def finish(net: Net, *parts: Part) -> Row:
+def finish(net: Net, *parts: Timed) -> Row:
     with _alone():
         return _finish(net, *parts)
 
@@ -110,8 +101,8 @@ def _begin(job: Job) -> Row | Net:
     net = Net(job, digest, survey, time.perf_counter() - began)
     if _branches(survey):
         return net
-    parts: list[Part] = []
-    for place, needs in enumerate(survey.below()):
+    parts: list[Timed] = []
+    for place, needs in enumerate(survey.needs):
         parts.append(_area(net, place, *(parts[k] for k in needs)))
     return _finish(net, *parts)
 
@@ -134,32 +125,25 @@ def _branches(survey: Survey) -> bool:
     """Whether two areas with lines do not wait for each other."""
     has_work: list[bool] = []  # the area itself, or one below it
     lowest = 0
-    for own, needs in zip(survey.areas, survey.below(), strict=True):
+    for own, needs in zip(survey.areas, survey.needs, strict=True):
         waits = any(has_work[k] for k in needs)
         has_work.append(waits or bool(own.lines))
         lowest += bool(own.lines) and not waits
     return lowest > 1
 
 
-def _area(net: Net, place: int, *below: Part) -> Part:
+def _area(net: Net, place: int, *below: Timed) -> Timed:
     began = time.perf_counter()
-    survey = copy.copy(net.survey)  # other tasks share the net
-    given = {key: draw for part in below for key, draw in part.drawn.items()}
-    survey.drawn = dict(given)
-
-    def judge(own: Area, study: Study) -> Outcome:
-        return estimate_area(
-            own, study, survey.options, survey.model.holds_matrices, lambda _: None
-        )
-
-    outcome = survey.outcome(survey.areas[place], judge)
-    drawn = {key: draw for key, draw in survey.drawn.items() if key not in given}
-    return Part(outcome, drawn, time.perf_counter() - began)
+    part = net.survey.part(place, [own.part.drawn for own in below])
+    return Timed(part, time.perf_counter() - began)
 
 
-def _finish(net: Net, *parts: Part) -> Row:
+def _finish(net: Net, *parts: Timed) -> Row:
     began, job = time.perf_counter(), net.job
-    outcomes = [part.outcome for part in reversed(parts)]
+    try:
+        outcomes = outcomes_of([own.part for own in parts])
+    except ImpedanceError as error:
+        return failed_row(str(error))
     result = assembled(net.survey, job.settings.options, outcomes, None, ())
     earlier = net.seconds + sum(part.seconds for part in parts)
     result.summary["total_seconds"] = earlier + time.perf_counter() - began

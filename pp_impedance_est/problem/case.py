@@ -38,6 +38,11 @@ class Suspicion:
     after: str
     certainty: Certainty
 
+    @classmethod
+    def of_switch(cls, key: str, closed: bool, certainty: Certainty) -> Suspicion:
+        before, after = ("open", "closed") if closed else ("closed", "open")
+        return cls(key, "switch", before, after, certainty)
+
 
 @dataclass(frozen=True, eq=False)
 class Case:
@@ -60,8 +65,10 @@ class Case:
         return cls(data, data, options, *filled(data), timing)
 
     def with_data(self, data: Measurements) -> Case:
+        if data is self.data:
+            return self
         old, case = self.data, replace(self, data=data)
-        if data.power is not old.power or data.filled_q != old.filled_q:
+        if data.power is not old.power or data.loads != old.loads or data.filled_q != old.filled_q:
             power, std = filled(data)
             case = replace(case, filled_power=power, guess_std=std)
         if (data.area, data.loads, data.voltmeters) != (old.area, old.loads, old.voltmeters):
@@ -77,9 +84,27 @@ class Case:
 
     def as_recorded(self) -> Case:
         """The mended readings on the network as the record has it."""
+        if not self.is_edited:
+            return self
         old = self.recorded
         data = replace(self.data, area=old.area, loads=old.loads, voltmeters=old.voltmeters)
         return replace(self.with_data(data), events=())
+
+    @cached_property
+    def is_edited(self) -> bool:
+        """Whether any phase, connection, switch or joint is not as recorded."""
+        old, new = self.recorded, self.data
+        return bool(self.events) or (old.area, old.voltmeters) != (new.area, new.voltmeters)
+
+    @cached_property
+    def remaining_ohm(self) -> np.ndarray:
+        """By segment: what events have added by the end of the period."""
+        segments = self.layout.grid.segments
+        added_ohm = np.zeros((len(segments), 3, 3))
+        for event in self.events:
+            own = [any(line.key == event.lines[0].key for line in s.lines) for s in segments]
+            added_ohm[own] += event.remaining_ohm
+        return added_ohm
 
     @cached_property
     def power(self) -> np.ndarray:

@@ -162,7 +162,9 @@ class ErrorModel:
         """With every meter and every customer as quiet as the usual one."""
         variance = self.variance.copy()
         for own in map(self.causes.of, (Kind.NOISE, Kind.UNSEEN_CURRENT)):
-            variance[:, own] = np.median(variance[:, own], axis=1, keepdims=True) if own.any() else 0
+            variance[:, own] = (
+                np.median(variance[:, own], axis=1, keepdims=True) if own.any() else 0
+            )
         return ErrorModel(self.causes, variance)
 
     @cached_property

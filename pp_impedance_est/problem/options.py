@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from numbers import Integral, Real
+from typing import Any
 
 from ..errors import InputError
 from ..network.tables import Network
@@ -70,6 +71,13 @@ class Options:
             raise InputError(
                 f"Length bounds do not apply to method {self.method}. Use lle, or drop them."
             )
+
+    @classmethod
+    def from_arguments(cls, arguments: Mapping[str, Any]) -> Options:
+        """From those of a call's arguments that are options."""
+        return cls(
+            **{own.name: arguments[own.name] for own in fields(cls) if own.name in arguments}
+        )
 
     def with_keys(self, network: Network, origin: str) -> Options:
         """With the keys of lines in place of the user's names for them."""

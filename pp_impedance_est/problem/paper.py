@@ -1,4 +1,4 @@
-"""The joint state and impedance estimation of one area, and its solution."""
+"""The problem of Vanin et al.: every reading weighed by its meter's class, and no prior."""
 
 from __future__ import annotations
 
@@ -9,14 +9,22 @@ import numpy as np
 from scipy import sparse
 
 from ..network.circuit import Circuit
+from . import problem, rows
+from .case import Case
 from .constraints import Constraints
 from .parameters import Parameters
+from .rows import angle_gain, row_gains
+from .structure import paper_structure
 
 ANGLES = 2  # how far phases b and c of the source are turned, in radians; never metered
+SEEN_SOURCE_STD_PU = 2.0  # as good as free
+UNSEEN_SOURCE_STD_PU = 0.01
+SOURCE_ANGLE_STD = 0.02  # radians
+NEGLIGIBLE = 0.02  # squared deviations of all rows that a stand-in may cause and still be exact
 
 
 @dataclass(frozen=True, eq=False)
-class Rows:
+class Rows(rows.Rows):
     """Readings that the network must explain: voltage magnitudes, then P and Q in lines.
 
     Row i < len(port) is the voltage at port[i]. The others are `flow_mix` times the P and Q,
@@ -25,10 +33,6 @@ class Rows:
 
     value: np.ndarray  # [step, row]; 0 where missing
     weight: np.ndarray  # [step, row]: 1 / standard deviation; 0 where missing
-    port: np.ndarray
-    flow_port: np.ndarray
-    flow_conductor: np.ndarray
-    flow_mix: np.ndarray
     offset_std: np.ndarray  # by row: of the meter's constant error; 0 where it has none
 
 
@@ -91,40 +95,72 @@ class Problem:
 
 
 @dataclass(frozen=True, eq=False)
-class Solution:
+class Solution(problem.Solution):
     """A converged solve. The state follows from `s_va` and `source_pu` by the circuit's laws."""
 
-    theta: np.ndarray
-    z_ohm: np.ndarray
     offsets: np.ndarray  # by row: what the meter reads too high
-    source_pu: np.ndarray
     deviation: np.ndarray  # of the powers from their values
-    s_va: np.ndarray
-    objective: float
     iterations: int
-    seconds: float
 
 
-def angle_gain(circuit: Circuit, rows: Rows) -> np.ndarray:
-    """[row, angle]: only line-to-line volts feel the source's angles much."""
-    parts = circuit.port_vector[rows.port] * circuit.grid.supply.v_volt
-    volts = parts.sum(axis=1, keepdims=True)
-    gain = (1j * parts[:, 1:] * volts.conj()).real / np.abs(volts)
-    return np.pad(gain, ((0, len(rows.flow_mix)), (0, 0)))
+def pose(
+    case: Case, method: str, pinned: frozenset[int], z_ohm: np.ndarray, steps: np.ndarray
+) -> Problem:
+    """Stand-ins for missing powers act through `z_ohm`."""
+    layout, value = case.layout, case.values[steps]
+    unknowns = layout.unknowns(
+        method, pinned | case.hidden_by_source(not case.fixed_source), paper_structure
+    )
+    std = np.r_[case.noise.volt / np.sqrt([c.share for c in case.data.voltmeters]), case.noise.flow]
+    weighted = Rows(
+        **vars(layout.rows),
+        value=np.nan_to_num(value),
+        weight=np.isfinite(value) / std,
+        offset_std=0 * std,
+    )
+    length_weight = 3 * len(steps) / np.maximum(unknowns.length_span, 1e-3)
+    return Problem(
+        layout.circuit,
+        unknowns.parameters,
+        unknowns.constraints,
+        weighted,
+        _powers(case, steps, weighted, row_gains(layout.circuit, z_ohm, weighted)[0]),
+        _source(case, weighted),
+        case.options.loss or "wlav",
+        None,
+        length_weight if method == "lle" else None,
+        np.zeros((0, len(std))),
+    )
 
 
-def row_gains(circuit: Circuit, z_ohm: np.ndarray, rows: Rows) -> tuple[np.ndarray, np.ndarray]:
-    """How each row moves, near no load, per W or var at a load port and per unit of source."""
-    response, loads = circuit.response(z_ohm), circuit.loads
-    source_volt = circuit.grid.supply.v_volt
-    volts = response.v_gain[:, loads:] @ source_volt
-    per_watt = 1 / volts[:loads].conj()
-    drive = np.r_[np.c_[per_watt, -1j * per_watt].ravel(), source_volt]
-    columns = np.r_[np.repeat(np.arange(loads), 2), loads + np.arange(3)]
-    direction = (volts.conj() / np.abs(volts))[rows.port, None]
-    voltage = (direction * response.v_gain[rows.port][:, columns] * drive).real
-    amps = response.i_gain[rows.flow_conductor][:, columns] * drive
-    flows = volts[rows.flow_port, None] * amps.conj()
-    flows = np.stack([flows.real, flows.imag], axis=1).reshape(-1, len(drive))
-    gains = np.vstack([voltage, rows.flow_mix @ flows])
-    return gains[:, :-3], gains[:, -3:]
+def _powers(case: Case, steps: np.ndarray, rows: Rows, gain: np.ndarray) -> Powers:
+    circuit, after = case.layout.circuit, ((0, 0), (0, ANGLES))
+    # Where all volts are line to line, three magnitudes can make any triangle.
+    mixed = len(set(np.abs(circuit.port_vector[rows.port]).sum(axis=1))) > 1
+    angle_std = SOURCE_ANGLE_STD * (mixed and not case.fixed_source)
+    value = np.pad(case.power[steps], after)
+    pseudo_std = np.pad(case.guess_std[steps], after, constant_values=angle_std)
+    gain = np.hstack([gain, angle_gain(circuit, rows)])
+    sharpness = (rows.weight**2).mean(axis=0) @ gain**2
+    pseudo = pseudo_std**2 * sharpness > NEGLIGIBLE
+    share = np.r_[case.noise.power_share.repeat(2), [1e-3] * ANGLES]
+    size = np.abs(value)
+    std = share * (size + 0.01 * size.mean(axis=0) + 0.1)
+    return Powers(value, np.where(pseudo, pseudo_std, std), pseudo, gain)
+
+
+def _source(case: Case, rows: Rows) -> Source:
+    linked, precision = np.zeros(len(rows.value), dtype=bool), np.eye(3)
+    if case.fixed_source:
+        return Source(None, linked, precision)
+    vectors = case.layout.circuit.port_vector[rows.port]
+    read = rows.weight[:, : len(vectors)] > 0
+    # Line-to-line volts fix three magnitudes only where all three pairs are read.
+    pairs = [(np.abs(vectors).sum(axis=1) == 2) & (vectors[:, p] == 0) for p in range(3)]
+    closed = np.all([read[:, pair].any(axis=1) for pair in pairs], axis=0)
+    seen = read @ (np.abs(vectors) * (np.abs(vectors).sum(axis=1, keepdims=True) == 1)) > 0
+    touched = read @ np.abs(vectors) > 0
+    level_std = np.where(touched, 10 * UNSEEN_SOURCE_STD_PU, UNSEEN_SOURCE_STD_PU)
+    return Source(
+        np.where(seen | closed[:, None], SEEN_SOURCE_STD_PU, level_std), linked, precision
+    )

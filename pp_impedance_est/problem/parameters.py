@@ -42,8 +42,15 @@ class Parameters:
         return sparse.csr_array((np.ones(count), (self.segment, np.arange(count))), shape=shape)
 
     def free_ohm(self, theta: np.ndarray) -> np.ndarray:
-        terms = self.basis_ohm.reshape(-1, 9) * theta[:, None]
-        return (self.by_segment @ terms).reshape(-1, 3, 3)
+        """[..., segment, 3, 3] for a theta of [..., parameter]."""
+        return (self._entries_ohm @ theta.T).T.reshape(*theta.shape[:-1], -1, 3, 3)
+
+    @cached_property
+    def _entries_ohm(self) -> sparse.csc_array:
+        """[entry of all segments' matrices, parameter]"""
+        rows = (9 * self.segment[:, None] + np.arange(9)).ravel()
+        shape = (self.z_fixed_ohm.size, len(self))
+        return sparse.csc_array((self.basis_ohm.ravel(), rows, 9 * np.arange(len(self) + 1)), shape)
 
     def impedance_ohm(self, theta: np.ndarray) -> np.ndarray:
         return self.z_fixed_ohm + self.free_ohm(theta)
@@ -57,6 +64,16 @@ def _projected(basis_ohm: np.ndarray, z_ohm: np.ndarray) -> np.ndarray:
     """A segment's basis matrices are orthogonal, so each coefficient stands alone."""
     overlap = (basis_ohm.conj() * z_ohm).real.sum(axis=(1, 2))
     return overlap / (np.abs(basis_ohm) ** 2).sum(axis=(1, 2))
+
+
+def nearest_transposed(grid: Grid, z_ohm: np.ndarray) -> np.ndarray:
+    """The lines' matrices as sequence values can hold them."""
+    whole = [k for k, own in enumerate(grid.segments) if own.free_lines and len(own.phases) == 3]
+    self_ohm = np.trace(z_ohm[whole], axis1=1, axis2=2)[:, None, None] / 3
+    mutual_ohm = (z_ohm[whole].sum(axis=(1, 2), keepdims=True) - 3 * self_ohm) / 6
+    nearest_ohm = z_ohm.copy()
+    nearest_ohm[whole] = mutual_ohm + (self_ohm - mutual_ohm) * np.eye(3)
+    return nearest_ohm
 
 
 def known_impedances(z_ohm: np.ndarray) -> Parameters:

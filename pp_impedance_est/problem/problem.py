@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import cached_property
 
 import numpy as np
@@ -91,6 +91,10 @@ class Solution:
     objective: float
     seconds: float
 
+    def without_fit(self) -> Solution:
+        """Without what an engine has added to it, which is large."""
+        return Solution(**{own.name: getattr(self, own.name) for own in fields(Solution)})
+
 
 def pose(
     case: Case, errors: ErrorModel, steps: np.ndarray, unknowns: Unknowns, prior: Prior
@@ -102,11 +106,15 @@ def pose(
     if missing.any():
         volts = (value - level)[:, : rows.voltages]
         common = np.nansum(volts, axis=1) / np.maximum(np.isfinite(volts).sum(axis=1), 1)
-        value = np.where(missing, level + np.outer(common, np.arange(rows.count) < rows.voltages), value)
+        value = np.where(
+            missing, level + np.outer(common, np.arange(rows.count) < rows.voltages), value
+        )
     # Rows that are one reading share its gap.
     causes = errors.causes
     first = np.flatnonzero(causes.averaging.diagonal() * ~np.tril(causes.averaging, -1).any(axis=1))
-    size = np.abs(value).max(axis=0) * np.where(np.arange(rows.count) < rows.voltages, MISSING_STD, 1)
+    size = np.abs(value).max(axis=0) * np.where(
+        np.arange(rows.count) < rows.voltages, MISSING_STD, 1
+    )
     std = np.hstack([(missing * size)[:, first], case.guess_std[steps] * ~guessed_columns(case)])
     used = std.any(axis=0)
     gain = np.hstack([causes.averaging[:, first] > 0, -causes.power_gain])

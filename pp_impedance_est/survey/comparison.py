@@ -2,83 +2,82 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 
-from ..checks.outliers import screened_by_model
+from ..checks.screens.outliers import without_outliers
 from ..errors import ConvergenceError, InputError
-from ..fitting.learning import with_noise
-from ..fitting.sampling import WINDOW_STEPS, thinned
-from ..network.areas import Area
-from ..problem.study import Study
-from ..trust.outcome import DOUBTFUL, IMPROVED, NOT_ESTIMATED, UNCHANGED, Outcome
-from ..trust.uncertainty import uncertainty
-from ..trust.validation import is_better, state_fit, trial
-from ..trust.verdicts import add_doubts
-from .walk import Survey
+from ..fitting.comparison import log_likelihood
+from ..fitting.fitted import Fitted, Setup, first_fit
+from ..fitting.misfit import misfit_of
+from ..fitting.steps import thinned
+from ..problem.case import Case
+from ..problem.errors import causes_of
+from ..trust.doubts import Doubt, doubts_about_circuit
+from ..trust.outcome import Learnt, Outcome
+from ..trust.validation import Validation, held_out_fit, is_better, trial_of
+from ..trust.verdicts import Judgement, Verdict
+from .walk import Part, Survey, outcomes_of
 
 
 def compared(recorded: Survey, corrected: Survey) -> list[Outcome]:
-    recorded.drawn = corrected.drawn
-    areas = {area.name: area for area in recorded.areas}
-
-    def judge(area: Area, new: Study) -> Outcome:
-        old = recorded.study(areas[area.name]) if area.name in areas else None
-        if old is None or _channels(old) != _channels(new):
+    areas, parts = {area.name: area for area in recorded.areas}, list[Part]()
+    for place, (area, needs) in enumerate(zip(corrected.areas, corrected.needs, strict=True)):
+        below = [parts[k].drawn for k in needs]
+        old = recorded.case(areas[area.name], below) if area.name in areas else None
+        if old is None or _channels(old) != _channels(corrected.case(area, below)):
             raise InputError(
                 f"{corrected.model.origin}: area {area.name} has other customers than in "
                 f"{recorded.model.origin}. Give two versions of the same network."
             )
-        return _judged(area, old, new)
+        parts.append(corrected.part(place, below, partial(_judged, old)))
+    return outcomes_of(parts)
 
-    return corrected.outcomes(judge)
 
-
-def _channels(study: Study) -> list[tuple[str, str]]:
-    data = study.data
+def _channels(case: Case) -> list[tuple[str, str]]:
+    data = case.data
     read = [(c.meter, c.label) for c in data.voltmeters] + [(f.meter, f.label) for f in data.flows]
     return [(load.meter, "") for load in data.loads] + read
 
 
-def _tuned(study: Study) -> Study | None:
-    """With the noise that this model leaves; None where it cannot carry the demand."""
-    steps = thinned(study.data.seen_steps, 1000)
-    try:
-        for _ in range(3):
-            study = with_noise(study, state_fit(study, study.z_ohm, steps), steps)
-    except ConvergenceError:
-        return None
-    return study
+def _with_readings_of(case: Case, other: Case) -> Case:
+    names = ("power", "volts", "flow", "findings", "filled_q")
+    return case.with_data(replace(case.data, **{name: getattr(other.data, name) for name in names}))
 
 
-def _judged(area: Area, old: Study, new: Study) -> Outcome:
-    outcome = Outcome(
-        area, new, NOT_ESTIMATED, "it has no line or no meter that reads voltage", new.z_ohm,
-        uncertainty(new, new.z_ohm),
-    )  # fmt: skip
-    if not area.lines or not len(new.data.seen_steps):
-        return outcome
-    tuned = [study for study in map(_tuned, (old, new)) if study]
-    if not tuned:
+def _judged(old: Case, new: Case) -> Outcome:
+    if not new.data.area.lines or len(new.data.seen_steps) < 2:
+        reason = "it has no line or no meter that reads voltage"
+        return Outcome.as_recorded(new, Judgement(Verdict.NOT_ESTIMATED, reason))
+    steps, fits = thinned(new, new.data.seen_steps), list[Fitted]()
+    for case in (_with_readings_of(old, new), new):
+        with suppress(ConvergenceError):
+            fits.append(first_fit(case, steps, Setup("lle", frozenset(case.layout.adjustable))))
+    if not fits:
         raise ConvergenceError("Neither model can carry the metered demand. Check the units.")
-    # The better model tells which readings are bad; both are then judged on the same ones.
-    best = min(tuned, key=lambda study: study.noise.volt.mean())
-    best = screened_by_model(best, best.z_ohm)
-    sound = {name: getattr(best.data, name) for name in ("power", "volts", "flow", "findings")}
-    learnt = {"noise": best.noise, "source_step_covariance": best.source_step_covariance}
-    old, new = (replace(s.with_data(replace(s.data, **sound)), **learnt) for s in (old, new))  # type: ignore[arg-type]
-    steps = thinned(new.data.seen_steps, WINDOW_STEPS)
-    before, after = (trial(study, study.z_ohm, steps) for study in (old, new))
-    outcome.study, outcome.before, outcome.after = new, before, after
-    if after and (not before or is_better(after.fit, before.fit)):
-        outcome.verdict, outcome.reason = IMPROVED, "the corrected model fits these readings better"
-    elif not after or (before and is_better(before.fit, after.fit)):
-        outcome.verdict, outcome.reason = DOUBTFUL, "the corrected model fits these readings worse"
+    # The better model tells how the readings err; both are then judged on the same ones.
+    best = without_outliers(max(fits, key=lambda own: log_likelihood(own.fit)))
+    old, new = (_with_readings_of(case, best.case) for case in (old, new))
+    before, after = (
+        held_out_fit(case, best.errors.with_causes(causes_of(case, z_ohm)), z_ohm, steps)
+        for case, z_ohm in ((old, old.layout.grid.z_ohm), (new, new.layout.grid.z_ohm))
+    )
+    if is_better(after, before):
+        judgement = Judgement(Verdict.IMPROVED, "the corrected model fits these readings better")
     else:
-        outcome.verdict, outcome.reason = UNCHANGED, "the corrected model is no better"
-    if outcome.verdict != IMPROVED:
-        outcome.warnings.append(f"{outcome.reason.capitalize()}. Keep the recorded model.")
-    if after:
-        outcome.solution = after.fit
-        if outcome.verdict != DOUBTFUL:
-            add_doubts(outcome, after.fit, "")
-    return outcome
+        is_worse = is_better(before, after)
+        reason = (
+            f"the corrected model {'fits these readings worse' if is_worse else 'is no better'}"
+        )
+        warning = str(Doubt(reason, "Keep the recorded model."))
+        judgement = Judgement(
+            Verdict.DOUBTFUL if is_worse else Verdict.UNCHANGED, reason, (warning,)
+        )
+    if judgement.verdict != Verdict.DOUBTFUL:
+        judgement = judgement.doubted(list(doubts_about_circuit(best, misfit_of(best))))
+    return replace(
+        Outcome.as_recorded(new, judgement),
+        validation=Validation(trial_of(before, steps), trial_of(after, steps)),
+        learnt=Learnt(best.errors, best.noise_volt, best.fit.offsets[: len(best.noise_volt)]),
+    )

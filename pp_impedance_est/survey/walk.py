@@ -2,85 +2,132 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass, field
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from ..adapters.models import Model
-from ..errors import ConvergenceError
-from ..meters.bound.binding import bind
-from ..meters.bound.matching import match
+from ..checks.screens.plain import check_voltage_level
+from ..checks.screens.plausibility import check_power_level
+from ..errors import ConvergenceError, ImpedanceError, InputError
+from ..meters.bound.binding import Drawn, bind
+from ..meters.bound.matching import match, with_model_scaling
 from ..meters.bound.population import population_of
 from ..meters.readings import Readings
 from ..network.areas import Area, draw_key, split
+from ..pipeline import Progress, estimate_area
+from ..problem.case import Case
 from ..problem.options import Options
-from ..problem.study import Study
+from ..recipes import recipe_for
+from ..trust.doubts import Doubt
 from ..trust.outcome import Outcome
-from .plan import checked_study
+from ..trust.verdicts import Judgement, Verdict
 from .upstream import drawn_by
 
+Judge = Callable[[Case], Outcome]
 
-@dataclass(eq=False)
+
+@dataclass(frozen=True, eq=False)
+class Part:
+    """One area that is done."""
+
+    outcome: Outcome
+    drawn: Drawn  # from the areas above it
+    fault: ImpedanceError | None = None  # that kept it from being estimated
+
+
 class Survey:
-    model: Model
-    readings: Readings
-    options: Options
-    drawn: dict[str, tuple[np.ndarray, np.ndarray]] = field(default_factory=dict)
+    """A model with its readings. `areas` come each after those that it feeds."""
 
-    def __post_init__(self) -> None:
-        network = self.model.network
-        self.options = self.options.with_keys(network, self.model.origin)
-        self.matches, notes = match(network, self.readings, self.options.skip_unknown_meters)
-        self.notes = [*network.notes, *self.readings.notes, *notes]
+    def __init__(self, model: Model, readings: Readings, options: Options) -> None:
+        network = model.network
+        self.model, self.options = model, options.with_keys(network, model.origin)
+        self.recipe = recipe_for(options)
+        self.matches, notes = match(network, readings, options.skip_unknown_meters)
+        self.readings = with_model_scaling(network, readings, self.matches)
+        self.notes = [*network.notes, *readings.notes, *notes]
         self.population = population_of(network, self.readings, self.matches)
-        self.areas = split(network)[::-1]
         # A grid connection with nothing but transformers on it is no area to speak of.
         self.areas = [
             area
-            for area in self.areas
+            for area in split(network)[::-1]
             if area.lines or area.supply.draws or any(c.kind != "area" for c in area.customers)
         ]
 
-    def study(self, area: Area) -> Study:
-        network = self.model.network
-        data = bind(network, area, self.readings, self.matches, self.population, self.drawn)
-        return checked_study(data, self.options, self.readings.origin)
+    def case(self, area: Area, below: Sequence[Drawn] = ()) -> Case:
+        """The area's readings as they are."""
+        drawn = {key: draw for own in below for key, draw in own.items()}
+        data = bind(self.model.network, area, self.readings, self.matches, self.population, drawn)
+        case = Case.of(data, self.options)
+        if self.recipe.source_without_head_meter and not case.has_head_meter:
+            case = replace(
+                case, options=replace(self.options, source=self.recipe.source_without_head_meter)
+            )
+        return case
 
-    def outcomes(self, judge: Callable[[Area, Study], Outcome]) -> list[Outcome]:
-        """From the top down, like the model."""
-        return [self.outcome(area, judge) for area in self.areas][::-1]
+    def screened(self, case: Case) -> Case:
+        """Raises InputError where the readings are out of all proportion to the model."""
+        check_voltage_level(case.data, self.readings.origin)
+        for screen in self.recipe.screens:
+            case = screen(case)
+        if len(case.data.seen_steps) and case.layout.adjustable:
+            check_power_level(case, self.readings.origin)
+        return case
 
-    def outcome(self, area: Area, judge: Callable[[Area, Study], Outcome]) -> Outcome:
-        """Needs in `drawn` what the areas right below draw, and adds this area's own."""
+    def estimated(self, case: Case, progress: Progress = lambda _: None) -> Outcome:
+        mismatches = self.model.network.mismatches
+        if found := [mismatches[bus] for bus in mismatches if bus in case.data.area.buses]:
+            reason = "the model's own tool computes it otherwise than we read it"
+            return Outcome.as_recorded(case, Judgement(Verdict.NOT_ESTIMATED, reason, tuple(found)))
+        outcome = estimate_area(case, self.recipe, self.model.holds_matrices, progress)
+        if outcome.verdict == Verdict.NOT_ESTIMATED:
+            return outcome
+        doubts = [
+            Doubt("the file has numbers that could change the powers", own)
+            for own in self.readings.doubts
+        ]
+        return replace(outcome, judgement=outcome.judgement.doubted(doubts))
+
+    def part(self, place: int, below: Sequence[Drawn], judge: Judge | None = None) -> Part:
+        """`below` is what the areas that `needs` names draw. A fault in an area costs only that area."""
+        area, fault = self.areas[place], None
+        case = self.case(area, below)
         try:
-            outcome = judge(area, self.study(area))
-            self.pass_up(outcome)
-        except ConvergenceError as error:
-            raise ConvergenceError(f"Area {area.name}: {error}") from None
-        return outcome
+            case = self.screened(case)
+            outcome = (judge or self.estimated)(case)
+        except (InputError, ConvergenceError) as error:
+            fault = (
+                error
+                if isinstance(error, InputError)
+                else ConvergenceError(f"Area {area.name}: {error}")
+            )
+            judgement = Judgement(
+                Verdict.NOT_ESTIMATED, "its readings do not fit its model", (str(error),)
+            )
+            outcome = Outcome.as_recorded(case, judgement)
+        if self._needed_draws.intersection(_draw_keys(area)):
+            return Part(outcome, drawn_by(outcome), fault)
+        nothing = np.broadcast_to(0.0, (len(self.readings.times), 3))
+        return Part(outcome, dict.fromkeys(_draw_keys(area), (nothing, nothing)), fault)
 
-    def below(self) -> list[list[int]]:
-        """For each area, the places in `areas` of those whose outcome it needs."""
+    def parts(self, judge: Judge | None = None, until: int | None = None) -> list[Part]:
+        """One after the other, in this process."""
+        parts: list[Part] = []
+        for place, needs in enumerate(self.needs[:until]):
+            parts.append(self.part(place, [parts[k].drawn for k in needs], judge))
+        return parts
+
+    @cached_property
+    def needs(self) -> list[list[int]]:
+        """For each area, the places in `areas` of those right below it."""
         drawers: dict[str, int] = {}
         needs = []
         for place, area in enumerate(self.areas):
             needs.append(sorted({drawers[c.key] for c in area.customers if c.key in drawers}))
             drawers |= dict.fromkeys(_draw_keys(area), place)
         return needs
-
-    def pass_up(self, outcome: Outcome) -> None:
-        area = outcome.area
-        if self._needed_draws.intersection(_draw_keys(area)):
-            self.drawn |= drawn_by(outcome)
-            return
-        nothing = np.broadcast_to(0.0, (len(self.readings.times), 3))
-        self.drawn |= dict.fromkeys(_draw_keys(area), (nothing, nothing))
-
-    @staticmethod
-    def feeds_others(area: Area) -> bool:
-        return any(customer.kind == "area" for customer in area.customers)
 
     @cached_property
     def _needed_draws(self) -> set[str]:
@@ -93,6 +140,15 @@ class Survey:
             if metered or needed.intersection(_draw_keys(area)):
                 needed.update(customer.key for customer in area.customers)
         return needed
+
+
+def outcomes_of(parts: Sequence[Part]) -> list[Outcome]:
+    """From the top down, like the model. Raises the first fault if it left nothing to show."""
+    faults = [part.fault for part in parts if part.fault]
+    sound = (part for part in parts if part.outcome.area.lines and not part.fault)
+    if faults and not any(len(part.outcome.case.data.seen_steps) for part in sound):
+        raise faults[0]
+    return [part.outcome for part in reversed(parts)]
 
 
 def _draw_keys(area: Area) -> list[str]:

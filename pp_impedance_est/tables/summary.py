@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Mapping
 from dataclasses import asdict
 from typing import Any
@@ -11,9 +12,17 @@ import pandas as pd
 
 from ..errors import some
 from ..survey.walk import Survey
-from ..trust.outcome import DOUBTFUL, IMPROVED, NOT_ESTIMATED, UNCHANGED, Outcome
+from ..trust.outcome import Outcome
 from ..trust.validation import Trial, rms
+from ..trust.verdicts import Verdict
 from .truth import TruthErrors
+
+_SAMPLINGS = {
+    "mean": "Voltages are means over the same intervals as the powers.",
+    "snapshot": "Voltages are snapshots beside mean powers, and follow neighbouring intervals too.",
+    "instant": "Each meter samples at a moment of its own, so only changes that outlast four "
+    "intervals were used.",
+}
 
 
 def _referred(outcomes: list[Outcome]) -> list[float]:
@@ -31,32 +40,41 @@ def _fit(trials: list[Trial | None], factors: list[float]) -> dict[str, float | 
     return {
         "rms_volt": rms(residual).item(),
         "p99_volt": float(np.nanpercentile(np.abs(residual), 99)),
-        "objective": sum(trial.fit.objective for trial in trials if trial),
+        "objective": sum(trial.objective for trial in trials if trial),
     }
 
 
 def judgement(outcomes: list[Outcome]) -> dict[str, Any]:
     """The worst verdict that matters, the fit before and after, and the warnings."""
     listed = [outcome for outcome in outcomes if outcome.area.lines]
-    judged = [outcome for outcome in listed if outcome.before or outcome.after]
-    order = (DOUBTFUL, IMPROVED, UNCHANGED, NOT_ESTIMATED)
+    judged = [
+        outcome for outcome in listed if outcome.validation.before or outcome.validation.after
+    ]
+    order = list(Verdict)
     first = min(listed, key=lambda outcome: order.index(outcome.verdict), default=None)
     several = len(listed) > 1
-    warnings = [f"Area {o.area.name}: " * several + text for o in listed for text in o.warnings]
-    for reason in dict.fromkeys(o.reason for o in listed if o.verdict == NOT_ESTIMATED and several):
-        names = [o.area.name for o in listed if o.reason == reason]
+    warned: dict[str, list[str]] = {}
+    for outcome in listed:
+        for text in outcome.judgement.warnings:
+            warned.setdefault(text, []).append(outcome.area.name)
+    warnings = [f"Area {some(names)}: " * several + text for text, names in warned.items()]
+    skipped = [o for o in listed if o.verdict == Verdict.NOT_ESTIMATED and several]
+    for reason in dict.fromkeys(o.judgement.reason for o in skipped):
+        names = [o.area.name for o in skipped if o.judgement.reason == reason]
         warnings.append(f"Area {some(names)} stays as recorded: {reason}.")
-    reason = first.reason if first else "the model has no lines"
+    reason = first.judgement.reason if first else "the model has no lines"
     if first and several:
         count = sum(outcome.verdict == first.verdict for outcome in listed)
         reason += f" ({count} of {len(listed)} areas)"
     factors = _referred(judged)
-    noise = [k * np.median(o.study.noise.volt) for k, o in zip(factors, judged, strict=True)]
+    noise = [
+        k * np.median(o.learnt.noise_volt) for k, o in zip(factors, judged, strict=True) if o.learnt
+    ]
     return {
-        "verdict": first.verdict if first else NOT_ESTIMATED,
+        "verdict": str(first.verdict if first else Verdict.NOT_ESTIMATED),
         "reason": reason,
-        "fit_before": _fit([outcome.before for outcome in judged], factors),
-        "fit_after": _fit([outcome.after for outcome in judged], factors),
+        "fit_before": _fit([outcome.validation.before for outcome in judged], factors),
+        "fit_after": _fit([outcome.validation.after for outcome in judged], factors),
         "noise_volt": float(np.median(noise)) if noise else None,
         "warnings": warnings,
     }
@@ -64,21 +82,62 @@ def judgement(outcomes: list[Outcome]) -> dict[str, Any]:
 
 def run_summary(survey: Survey, given: Any, outcomes: list[Outcome]) -> dict[str, Any]:
     """`given` are the options under the user's own names."""
-    solutions = [outcome.solution for outcome in outcomes if outcome.solution]
-    times = survey.readings.times
+    solutions = [outcome.solved.solution for outcome in outcomes if outcome.solved]
+    times, judged = survey.readings.times, judgement(outcomes)
+    judged["warnings"] += survey.readings.warnings
+    judged["warnings"] += [
+        own for own in survey.readings.doubts if own not in " ".join(judged["warnings"])
+    ]
     return {
         "network": survey.model.origin,
         "readings": survey.readings.origin,
         "period": [times[0].isoformat(), times[-1].isoformat()],
         "steps": len(times),
         "options": _plain(asdict(given)),
-        "method": ", ".join(dict.fromkeys(o.method for o in outcomes if o.method)) or None,
+        "method": ", ".join(dict.fromkeys(o.delivery.method for o in outcomes if o.delivery.method))
+        or None,
         "converged": True,  # anything else has raised
         "objective": sum(solution.objective for solution in solutions),
         "solve_seconds": sum(solution.seconds for solution in solutions),
-        **judgement(outcomes),
+        **judged,
+        **_headline(outcomes),
         "assumptions": [*survey.notes, *_assumptions(outcomes)],
-        "search": {o.area.name: _plain(o.search) for o in outcomes if o.search},
+        "search": {
+            o.area.name: _plain(o.solved.search) for o in outcomes if o.solved and o.solved.search
+        },
+    }
+
+
+def _headline(outcomes: list[Outcome]) -> dict[str, Any]:
+    """An area's error reaches all areas below it, and the worst such chain stands for the model."""
+    listed = [outcome for outcome in outcomes if outcome.area.lines and outcome.area.customers]
+    if not listed:
+        return dict.fromkeys(
+            ("model_error_volt", "correction_volt", "narrow_by", "voltage_sampling")
+        )
+    above_pu: dict[str, np.ndarray] = {}  # by bus: the bound and the correction
+    totals = []
+    for outcome in outcomes:  # from the top down
+        area, error = outcome.area, outcome.model_error
+        own = np.array([error.bound_volt, error.correction_volt]) / area.supply.nominal_volt
+        upper = np.max(
+            [np.zeros(2), *(above_pu.get(d.bus, np.zeros(2)) for d in area.supply.draws)], axis=0
+        )
+        total = np.array([np.hypot(own[0], upper[0]), own[1] + upper[1]])
+        above_pu |= dict.fromkeys(area.buses, total)
+        totals.append(total)
+    bound_pu, correction_pu = np.max(totals, axis=0)
+    lowest_volt = min(outcome.area.supply.nominal_volt for outcome in listed)
+    worst = max(listed, key=lambda own: own.model_error.bound_volt / own.area.supply.nominal_volt)
+    samplings = Counter(outcome.case.timing.sampling for outcome in listed if outcome.learnt)
+    unestimated = (
+        f"Readings that determine the lines of area {worst.area.name} would narrow it most."
+    )
+    return {
+        "model_error_volt": float(bound_pu * lowest_volt),
+        "correction_volt": float(correction_pu * lowest_volt),
+        "narrow_by": worst.model_error.narrow_by or unestimated,
+        "voltage_sampling": max(samplings, key=samplings.__getitem__, default=None),
     }
 
 
@@ -94,9 +153,10 @@ def _assumptions(outcomes: list[Outcome]) -> list[str]:
     no_p: list[str] = []
     no_q: list[str] = []
     split: list[str] = []
+    filled_q: list[str] = []
     sources: dict[str, None] = {}
-    for study in (outcome.study for outcome in outcomes if outcome.solution):
-        data = study.data
+    for case in (outcome.case for outcome in outcomes if outcome.solved):
+        data = case.data
         names = {c.key: c.name for c in data.area.customers if c.kind != "area"}
         absent = np.isnan(data.power).all(axis=0).reshape(-1, 2)
         for load, (lacks_p, lacks_q) in zip(data.loads, absent, strict=True):
@@ -104,9 +164,13 @@ def _assumptions(outcomes: list[Outcome]) -> list[str]:
                 (no_p if lacks_p else no_q).append(names[load.key])
             if load.share < 1:
                 split.append(names[load.key])
-        if study.fixed_source:
+        filled_q += [names[data.loads[load].key] for load in sorted(data.filled_q)]
+        sources[_SAMPLINGS[case.timing.sampling]] = None
+        if data.is_balanced:
+            sources["Demand is balanced, so deviations leave out the zero sequence."] = None
+        if case.fixed_source:
             sources["The source voltage is the model's."] = None
-        elif study.chained_source:
+        elif case.independent_source:
             sources["The source voltage moves independently of the area's load steps."] = None
         else:
             sources["The source voltage is unknown at each step and on each phase."] = None
@@ -115,6 +179,7 @@ def _assumptions(outcomes: list[Outcome]) -> list[str]:
         for names, text in (
             (no_p, "Power was guessed from the rated power and the metered customers for"),
             (no_q, "Q was guessed from the usual power factor for"),
+            (filled_q, "Q is P times a constant, and was taken for a guess, for"),
             (split, "A metered total was shared equally among the phases for"),
         )
         if names
@@ -122,7 +187,7 @@ def _assumptions(outcomes: list[Outcome]) -> list[str]:
     return [
         *sources,
         *notes,
-        *["The topology and the transformers are as recorded."] * bool(sources),
+        *["The transformers are as recorded."] * bool(sources),
     ]
 
 

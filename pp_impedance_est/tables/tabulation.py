@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..meters.bound.measurements import Measurements
 from ..network.tables import Corrections, Line, Network, terminal_label
 from ..trust.outcome import Outcome
-from ..trust.uncertainty import self_ohm
+from ..trust.spread import self_ohm
 from ..trust.validation import Trial, rms
+from ..trust.verdicts import Verdict
 
 MOST_VOLTAGES = 6000
 _OHMS = "r_before_ohm r_ohm r_std_ohm x_before_ohm x_ohm x_std_ohm"
@@ -31,53 +31,62 @@ def _self_and_mutual_ohm(z_ohm: np.ndarray, phases: int) -> tuple[complex, compl
 
 
 def _segments(outcomes: list[Outcome]) -> Iterator[tuple[int, Outcome, int]]:
-    pairs = ((o, k) for o in outcomes for k in range(1, len(o.study.layout.grid.segments)))
+    pairs = ((o, k) for o in outcomes for k in range(1, len(o.case.layout.grid.segments)))
     return ((number, *pair) for number, pair in enumerate(pairs, start=1))
 
 
 def _determined(outcome: Outcome, k: int) -> str:
-    if k not in outcome.determined:
+    if k not in outcome.delivery.determined or outcome.verdict == Verdict.NOT_ESTIMATED:
         return "no"
-    return "alone" if k in outcome.uncertainty.alone else "jointly"
+    return "alone" if k in outcome.spread.alone else "jointly"
 
 
 def segments_table(network: Network, outcomes: list[Outcome]) -> pd.DataFrame:
     self_ohms = {
-        o: (self_ohm(o.study, o.study.layout.grid.z_ohm), self_ohm(o.study, o.z_ohm))
-        for o in outcomes
+        o: (self_ohm(o.case, o.case.layout.grid.z_ohm), self_ohm(o.case, o.z_ohm)) for o in outcomes
     }
     rows = []
     for number, outcome, k in _segments(outcomes):
-        grid = outcome.study.layout.grid
+        grid = outcome.case.layout.grid
         segment, (before, after) = grid.segments[k], self_ohms[outcome]
-        status = "estimated" if k in outcome.estimated else "recorded"
+        changed = k in outcome.delivery.estimated or outcome.case.remaining_ohm[k].any()
+        status = "estimated" if changed else "recorded"
+        length_m = sum(line.length_m for line in segment.lines)
+        equivalent_m = length_m * after[k].real / before[k].real if before[k].real > 0 else length_m
+        is_length = not changed or outcome.delivery.method == "lle"
         rows.append((
             number, outcome.area.name,
             *(network.bus_names[grid.buses[bus]] for bus in (segment.from_bus, segment.to_bus)),
             segment.lines[0].name, segment.lines[-1].name, len(segment.lines),
             "service" if segment.is_service else "main", "".join("abc"[p] for p in segment.phases),
             status if segment.free_lines else "fixed", _determined(outcome, k),
-            sum(line.length_m for line in segment.lines),
-            *_ohms(before[k], after[k], outcome.uncertainty.segment_ohm[k]),
+            length_m,
+            *_ohms(before[k], after[k], outcome.spread.segment_ohm[k]),
+            equivalent_m if is_length else np.nan, equivalent_m,
         ))  # fmt: skip
     columns = (
         "segment area from_bus to_bus first_line last_line lines kind phases status determined"
     )
-    return _frame(rows, f"{columns} length_before_m {_OHMS}")
+    return _frame(rows, f"{columns} length_before_m {_OHMS} length_m length_equivalent_m")
 
 
 def lines_table(
     network: Network, outcomes: list[Outcome], corrections: Corrections, fixed: Collection[str]
 ) -> pd.DataFrame:
     """Indexed by key. A line shares its segment's relative standard deviation."""
-    areas = {line.key: outcome.area.name for outcome in outcomes for line in outcome.area.lines}
+    areas = {ln.key: o.area.name for o in outcomes for ln in (*o.area.lines, *o.area.open_switches)}
+    delivered = {line.key: line for outcome in outcomes for line in outcome.case.data.area.lines}
+    closed = [line for line in network.open_switches if line.key in delivered]
+    idle = {key: name for key, name in network.idle_lines.items() if key not in delivered}
     places: dict[str, tuple[int, str, complex]] = {}
     for number, outcome, k in _segments(outcomes):
-        segment = outcome.study.layout.grid.segments[k]
+        segment = outcome.case.layout.grid.segments[k]
         free_ohm = (outcome.z_ohm[k] - segment.z_fixed_ohm).trace() / len(segment.phases)
-        std_ohm = outcome.uncertainty.segment_ohm[k]
-        share = std_ohm.real / max(free_ohm.real, 1e-12) + 1j * std_ohm.imag / max(
-            free_ohm.imag, 1e-12
+        std_ohm = outcome.spread.segment_ohm[k]
+        floor_ohm = 1e-12
+        share = complex(
+            std_ohm.real / max(abs(free_ohm.real), floor_ohm),
+            std_ohm.imag / max(abs(free_ohm.imag), floor_ohm),
         )
         places |= {line.key: (number, "no", 0j) for line in segment.lines}
         places |= {
@@ -86,43 +95,40 @@ def lines_table(
 
     def row(line: Line) -> tuple:
         number, determined, share = places.get(line.key, (None, "no", complex(np.nan, np.nan)))
-        change = corrections.lines.get(line.key)
+        change, now = corrections.lines.get(line.key), delivered.get(line.key, line)
         before, _ = _self_and_mutual_ohm(line.z_ohm, len(line.phases))
         after, mutual = _self_and_mutual_ohm((change or line).z_ohm, len(line.phases))
         kept = "fixed" if line.key in fixed or not line.adjustable else "recorded"
         return (
             line.name, areas.get(line.key, ""), number,
-            network.bus_names[line.from_bus], network.bus_names[line.to_bus],
+            network.bus_names[now.from_bus], network.bus_names[now.to_bus],
             "estimated" if change else kept, determined,
             line.length_m, line.length_m * ((change and change.length_factor) or 1.0),
-            *_ohms(before, after, complex(share.real * after.real, share.imag * after.imag)),
+            *_ohms(before, after, complex(share.real * abs(after.real), share.imag * abs(after.imag))),
             mutual.real, mutual.imag,
         )  # fmt: skip
 
-    rows = [row(line) for line in network.lines]
-    rows += [
-        (name, "", None, "", "", "recorded", "no", *[np.nan] * 10)
-        for name in network.idle_lines.values()
-    ]
+    rows = [row(line) for line in (*network.lines, *closed)]
+    rows += [(name, "", None, "", "", "recorded", "no", *[np.nan] * 10) for name in idle.values()]
     columns = "line area segment from_bus to_bus status determined length_before_m length_m"
     table = _frame(rows, f"{columns} {_OHMS} r_mutual_ohm x_mutual_ohm").astype(
         {"segment": "Int64"}
     )
-    return table.set_axis([*(line.key for line in network.lines), *network.idle_lines])
+    return table.set_axis([*(line.key for line in (*network.lines, *closed)), *idle])
 
 
 def customers_table(network: Network, outcomes: list[Outcome]) -> pd.DataFrame:
     """Indexed by key, with a row for each terminal."""
     rows, keys = [], []
     for outcome in outcomes:
-        data, layout = outcome.study.data, outcome.study.layout
+        data, layout = outcome.case.data, outcome.case.layout
         customers = {c.key: c for c in data.area.customers if c.kind != "area"}
-        before, after = (
-            layout.circuit.path_impedance_ohm(z)[0] for z in (layout.grid.z_ohm, outcome.z_ohm)
-        )
+        recorded = outcome.case.as_recorded().layout
+        before = recorded.circuit.path_impedance_ohm(recorded.grid.z_ohm)[0]
+        after = layout.circuit.path_impedance_ohm(outcome.z_ohm)[0]
         for k, load in enumerate(data.loads):
             if load.key in customers:
-                std = outcome.uncertainty.path_ohm[k]
+                std = outcome.spread.path_ohm[k]
                 keys.append(load.key)
                 rows.append((
                     customers[load.key].name, terminal_label(load.port[1]), after[k].real,
@@ -136,78 +142,45 @@ def customers_table(network: Network, outcomes: list[Outcome]) -> pd.DataFrame:
 def meters_table(outcomes: list[Outcome]) -> pd.DataFrame:
     rows = []
     for outcome in outcomes:
-        data, nothing = outcome.study.data, np.full(len(outcome.study.data.voltmeters), np.nan)
+        data, nothing = outcome.case.data, np.full(len(outcome.case.data.voltmeters), np.nan)
         errors = [
-            rms(t.residual_volt, 0) if t else nothing for t in (outcome.before, outcome.after)
+            rms(t.residual_volt, 0) if t else nothing
+            for t in (outcome.validation.before, outcome.validation.after)
         ]
-        offsets = outcome.solution.offsets if outcome.solution else nothing
-        noise, counts = outcome.study.noise.volt, np.isfinite(data.volts).sum(axis=0)
+        learnt, counts = outcome.learnt, np.isfinite(data.volts).sum(axis=0)
+        offsets, noise = (learnt.offset_volt, learnt.noise_volt) if learnt else (nothing, nothing)
         rows += [
             (v.meter, v.label, outcome.area.name, int(counts[k]))
-            + tuple(
-                own[k] if counts[k] and outcome.solution else np.nan
-                for own in (offsets, noise, *errors)
-            )
+            + tuple(own[k] if counts[k] else np.nan for own in (offsets, noise, *errors))
             for k, v in enumerate(data.voltmeters)
         ]
     columns = "meter phase area readings offset_volt noise_volt rms_before_volt rms_after_volt"
     return _frame(rows, columns).drop_duplicates(["meter", "phase"], ignore_index=True)
 
 
-def suspects_table(outcomes: list[Outcome]) -> pd.DataFrame:
-    rows = [
-        (f.meter, f.reason, f.readings, f.detail, outcome.area.name)
-        for outcome in outcomes
-        for f in outcome.study.data.findings
-    ]
-    groups = _frame(rows, "meter reason readings detail area").groupby(
-        ["meter", "reason"], sort=False
-    )
-    joined = {"readings": "sum", "detail": lambda texts: ". ".join(dict.fromkeys(texts))}
-    return groups.agg(joined | {"area": "first"}).reset_index()
-
-
-def _labels(data: Measurements, key: str) -> str:
-    channels = (channel for channel in (*data.loads, *data.voltmeters) if channel.key == key)
-    return ",".join(dict.fromkeys(terminal_label(channel.port[1]) for channel in channels))
-
-
-def phase_changes_table(outcomes: list[Outcome], corrections: Corrections) -> pd.DataFrame:
-    rows = []
-    for outcome in (outcome for outcome in outcomes if outcome.moves.orders):
-        new, old = outcome.study.data, outcome.moves.undone(outcome.study.data)
-        names = {v.key: v.meter for v in new.voltmeters} | {
-            c.key: c.name for c in new.area.customers
-        }
-        for unit, confidence in outcome.moves.confidence.items():
-            unrecorded = outcome.moves.unrecorded.issuperset(unit.keys)
-            for key in unit.keys if unrecorded or unit in outcome.moves.orders else ():
-                before, after = _labels(old, key), _labels(new, key)
-                written = key in corrections.terminals
-                before = "" if unrecorded else before
-                rows.append((names[key], before, after, confidence, written, outcome.area.name))
-    return _frame(rows, "customer phase_before phase confidence written area")
-
-
 def areas_table(outcomes: list[Outcome]) -> pd.DataFrame:
     def both(outcome: Outcome, figure: Any) -> list[float]:
-        return [figure(trial) if trial else np.nan for trial in (outcome.before, outcome.after)]
+        return [
+            figure(trial) if trial else np.nan
+            for trial in (outcome.validation.before, outcome.validation.after)
+        ]
 
     rows = [
         (
-            o.area.name, o.verdict, o.reason, o.method, len(o.area.lines),
-            sum(c.kind != "area" for c in o.area.customers), len(o.steps),
-            o.after.fit.problem.steps if o.after else 0,
-            np.median(o.study.noise.volt) if o.solution else np.nan,
-            *both(o, lambda trial: trial.rms_volt), *both(o, lambda trial: trial.fit.objective),
+            o.area.name, str(o.verdict), o.judgement.reason, o.delivery.method, len(o.area.lines),
+            sum(c.kind != "area" for c in o.area.customers), len(o.solved.steps) if o.solved else 0,
+            o.validation.after.count if o.validation.after else 0,
+            np.median(o.learnt.noise_volt) if o.learnt else np.nan,
+            *both(o, lambda trial: trial.rms_volt), *both(o, lambda trial: trial.objective),
+            o.model_error.bound_volt, o.model_error.correction_volt,
+            o.case.timing.sampling if o.learnt else "",
         )
         for o in outcomes
         if o.area.lines
     ]  # fmt: skip
     columns = "area verdict reason method lines customers steps held_out_steps noise_volt"
-    return _frame(
-        rows, f"{columns} rms_before_volt rms_after_volt objective_before objective_after"
-    )
+    columns += " rms_before_volt rms_after_volt objective_before objective_after"
+    return _frame(rows, f"{columns} model_error_volt correction_volt voltage_sampling")
 
 
 def buses_table(network: Network, outcomes: list[Outcome]) -> pd.DataFrame:
@@ -227,14 +200,16 @@ def buses_table(network: Network, outcomes: list[Outcome]) -> pd.DataFrame:
 
 def voltages_table(outcomes: list[Outcome]) -> pd.DataFrame:
     """A sample of held-out readings beside what each model gives, meter offsets included."""
-    judged = [(outcome, outcome.after) for outcome in outcomes if outcome.after]
+    judged = [
+        (outcome, outcome.validation.after) for outcome in outcomes if outcome.validation.after
+    ]
     rows: list[tuple] = []
     for outcome, after in judged:
-        data, cells = outcome.study.data, np.argwhere(np.isfinite(after.residual_volt))
+        data, cells = outcome.case.data, np.argwhere(np.isfinite(after.residual_volt))
         count = min(len(cells), MOST_VOLTAGES // len(judged) + 1)
         step, row = cells[np.sort(np.random.default_rng(0).permutation(len(cells))[:count])].T
         read_volt = data.volts[after.steps[step], row]
-        trials: tuple[Trial | None, ...] = (outcome.before, after)
+        trials: tuple[Trial | None, ...] = (outcome.validation.before, after)
         rows += zip(
             (time.isoformat() for time in data.times[after.steps[step]]),
             (data.voltmeters[k].meter for k in row),

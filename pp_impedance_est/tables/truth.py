@@ -36,15 +36,15 @@ def against_truth(
 ) -> TruthErrors:
     """Solves all three models in OpenDSS, at the metered demand of held-out steps."""
     true_customers = {(c.kind, c.name.lower()): c for c in truth.network.customers}
-    trials = [outcome.after for outcome in outcomes if outcome.after]
-    steps = trials[0].steps if trials else np.arange(len(outcomes[0].study.power))
+    trials = [outcome.validation.after for outcome in outcomes if outcome.validation.after]
+    steps = trials[0].steps if trials else np.arange(len(outcomes[0].case.power))
     steps = steps[:: len(steps) // (MOST_STEPS + 1) + 1]
     rows: list[tuple[Port, Port, Port]] = []
     powers, drawing = [], []
     for outcome in outcomes:
-        data = outcome.study.data
-        recorded = iter(outcome.moves.undone(data).loads)
-        s_va = iter(outcome.study.power[steps].view(complex).T)
+        data = outcome.case.data
+        recorded = iter(outcome.case.recorded.loads)
+        s_va = iter(np.ascontiguousarray(outcome.case.filled_power[steps]).view(complex).T)
         for customer in data.area.customers:
             for k, terminal in enumerate(customer.terminals):
                 port, own_va = next(recorded).port, next(s_va)

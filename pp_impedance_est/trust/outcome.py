@@ -2,55 +2,113 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 import numpy as np
 
-from ..checks.phases import Moves
+from ..checks.unmetered import UnmeteredDemand
 from ..network.areas import Area
 from ..network.reduction import spread
-from ..network.tables import NEUTRAL, Corrections, LineChange
+from ..network.tables import Corrections, LineChange
+from ..problem.case import Case
+from ..problem.errors import ErrorModel
 from ..problem.problem import Solution
-from ..problem.study import Study
-from .uncertainty import Uncertainty
-from .validation import Trial
+from .delivery import Delivery
+from .model_error import ModelError, error_of_record
+from .spread import Spread, spread_of_record
+from .validation import Validation
+from .verdicts import Judgement, Verdict
 
-IMPROVED, UNCHANGED, DOUBTFUL, NOT_ESTIMATED = "improved", "unchanged", "doubtful", "not estimated"
+
+@dataclass(frozen=True, eq=False)
+class Learnt:
+    """What a fit has found out about the meters."""
+
+    errors: ErrorModel
+    noise_volt: np.ndarray  # by voltmeter
+    offset_volt: np.ndarray
+    unmetered: tuple[UnmeteredDemand, ...] = ()
 
 
-@dataclass(eq=False)
+@dataclass(frozen=True, eq=False)
+class Solved:
+    """The final solve."""
+
+    solution: Solution
+    steps: np.ndarray
+    search: Mapping[int, float] = field(default_factory=dict)  # held-out objective by count
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Outcome:
-    area: Area  # as recorded
-    study: Study
-    verdict: str
-    reason: str
-    z_ohm: np.ndarray  # what is delivered
-    uncertainty: Uncertainty
-    method: str = ""  # "" where the impedances stay as recorded
-    estimated: frozenset[int] = frozenset()
-    determined: frozenset[int] = frozenset()  # segments that the readings say something about
-    moves: Moves = field(default_factory=Moves)
-    solution: Solution | None = None
-    steps: np.ndarray = field(default_factory=lambda: np.zeros(0, int))  # of the solution
-    before: Trial | None = None
-    after: Trial | None = None
-    search: dict[int, float] = field(default_factory=dict)
-    warnings: list[str] = field(default_factory=list)
+    case: Case
+    judgement: Judgement
+    delivery: Delivery
+    spread: Spread
+    model_error: ModelError
+    validation: Validation = field(default_factory=Validation)
+    learnt: Learnt | None = None
+    solved: Solved | None = None
+
+    @classmethod
+    def as_recorded(cls, case: Case, judgement: Judgement) -> Outcome:
+        return cls(
+            case=case,
+            judgement=judgement,
+            delivery=Delivery(case.layout.grid.z_ohm),
+            spread=spread_of_record(case),
+            model_error=error_of_record(case),
+        )
+
+    @property
+    def area(self) -> Area:
+        """As recorded."""
+        return self.case.recorded.area
+
+    @property
+    def verdict(self) -> Verdict:
+        return self.judgement.verdict
+
+    @property
+    def z_ohm(self) -> np.ndarray:
+        """By segment, at the end of the period."""
+        return self.delivery.z_ohm + self.case.remaining_ohm
 
     def corrections(self) -> Corrections:
+        old, new = self.area, self.case.data.area
+        before = {line.key: line for line in (*old.lines, *old.open_switches)}
+        pairs = [(before[line.key], line) for line in (*new.lines, *new.open_switches)]
+        were_open, are_open = ({line.key for line in own.open_switches} for own in (old, new))
+        reconnections = {}
+        for was, now in pairs:
+            if lost := {was.from_bus, was.to_bus} - {now.from_bus, now.to_bus}:
+                (bus,) = lost
+                reconnections[now.key] = bus, now.other_end(was.other_end(bus))
+        is_doubtful = self.verdict == Verdict.DOUBTFUL
+        return Corrections(
+            lines=self._line_changes(),
+            terminals={
+                now.key: now.terminals
+                for was, now in zip(old.customers, new.customers, strict=True)
+                if was.terminals != now.terminals and now.key not in self.case.unphased
+            },
+            line_phases={now.key: now.phases[0] for was, now in pairs if was.phases != now.phases},
+            reconnections=reconnections,
+            switches={key: key in were_open for key in sorted(were_open ^ are_open)},
+            doubts={old.name: self.judgement.reason} if is_doubtful else {},
+        )
+
+    def _line_changes(self) -> dict[str, LineChange]:
+        delivery, segments = self.delivery, self.case.layout.grid.segments
         lines: dict[str, LineChange] = {}
-        for k in sorted(self.estimated):
-            segment = self.study.layout.grid.segments[k]
-            lines |= spread(segment, self.z_ohm[k] - segment.z_fixed_ohm, self.method == "lle")
-        moved = {key for unit in self.moves.orders for key in unit.keys}
-        # A meter may show other terminals than the model's element has; that cannot be written.
-        terminals = {
-            new.key: new.terminals
-            for old, new in zip(self.area.customers, self.study.data.area.customers, strict=True)
-            if new.key in moved and _shape(old.terminals) == _shape(new.terminals)
-        }
-        return Corrections(lines, terminals, self.moves.line_phases)
-
-
-def _shape(terminals: tuple) -> list[bool]:
-    return [NEUTRAL in terminal for terminal in terminals]
+        for k in sorted(delivery.estimated):
+            lines |= spread(
+                segments[k], delivery.z_ohm[k] - segments[k].z_fixed_ohm, delivery.method == "lle"
+            )
+        for event in (event for event in self.case.events if event.remaining_ohm.any()):
+            line = event.lines[0]
+            lines[line.key] = LineChange(
+                lines.get(line.key, line).z_ohm + event.remaining_ohm, None
+            )
+        return lines

@@ -2,91 +2,108 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from enum import StrEnum
+
 import numpy as np
 
-from ..checks.suspects import ELSEWHERE, FOREIGN
-from ..engines.native.newton import Fit
 from ..errors import some
-from ..fitting.selection import wanted_method
-from .outcome import DOUBTFUL, IMPROVED, NOT_ESTIMATED, UNCHANGED, Outcome
-from .validation import meters_that_err_together
+from ..fitting.fitted import Fitted
+from ..problem.case import Case
+from ..problem.constraints import LARGEST, SMALLEST
+from .delivery import Delivery
+from .doubts import FAR_FROM_RECORD, Doubt, path_factors
+from .spread import Spread, self_ohm
 
 VAGUE = 0.12  # relative standard deviation of the usual path, above which little was learnt
-FAR_ABOVE_CLASS = 2.5
 
 
-def judge(outcome: Outcome, reference: Fit, better: bool, rival: str) -> None:
-    """Fills in the verdict and the warnings. `rival` is a method that beats the user's choice."""
-    study = outcome.study
-    path_ohm = study.layout.circuit.path_impedance_ohm(outcome.z_ohm)[0].real
-    vagueness = float(np.median(outcome.uncertainty.path_ohm.real / np.maximum(path_ohm, 1e-9)))
-    if better:
-        outcome.verdict, outcome.reason = (
-            IMPROVED,
-            "the corrected model fits held-out readings better",
+class Verdict(StrEnum):
+    """The one that matters most comes first."""
+
+    DOUBTFUL = "doubtful"
+    IMPROVED = "improved"
+    UNCHANGED = "unchanged"
+    NOT_ESTIMATED = "not estimated"
+
+
+@dataclass(frozen=True)
+class Judgement:
+    verdict: Verdict
+    reason: str
+    warnings: tuple[str, ...] = ()
+
+    def doubted(self, doubts: Sequence[Doubt]) -> Judgement:
+        """Whatever is amiss overrules a good verdict."""
+        if not doubts:
+            return self
+        return Judgement(Verdict.DOUBTFUL, doubts[0].what, (*map(str, doubts), *self.warnings))
+
+
+def judgement_of(best: Fitted, delivery: Delivery, is_won: bool, spread: Spread) -> Judgement:
+    case = best.case
+    path_ohm = case.layout.circuit.path_impedance_ohm(delivery.z_ohm)[0].real
+    vagueness = float(np.median(spread.path_ohm.real / np.maximum(path_ohm, 1e-9)))
+    warnings = (*_source_warnings(case, vagueness), *_other_warnings(best, delivery, spread))
+    if is_won:
+        return Judgement(
+            Verdict.IMPROVED, "the corrected model fits held-out readings better", warnings
         )
-    elif outcome.method:
-        outcome.verdict, outcome.reason = (
-            DOUBTFUL,
-            "the corrected model is no better than the record",
+    if delivery.method:
+        doubt = Doubt(
+            "the corrected model is no better than the record", "Keep the recorded model."
         )
-    elif vagueness > VAGUE:
-        outcome.verdict = NOT_ESTIMATED
-        outcome.reason = "too little load or too few steps: no correction beats the record"
-    else:
-        outcome.verdict = IMPROVED if outcome.moves.orders else UNCHANGED
-        outcome.reason = "the recorded impedances fit held-out readings as well as any correction"
-    if outcome.verdict == NOT_ESTIMATED:
-        outcome.determined = frozenset()
-    if outcome.verdict == DOUBTFUL:
-        outcome.warnings.append(f"{outcome.reason.capitalize()}. Keep the recorded model.")
-    add_doubts(outcome, reference, rival)
-    outcome.warnings += _source_warnings(outcome, vagueness)
-    if outcome.moves.unrecorded:
-        outcome.warnings.append(
-            f"{len(outcome.moves.unrecorded)} customers are single-phase, which their elements "
-            "cannot say. They were estimated on the phases in phase_changes, whose letters only a "
-            "head meter can settle. Make them asymmetric loads to get the same power flow."
-        )
+        return Judgement(Verdict.DOUBTFUL, doubt.what, (str(doubt), *warnings))
+    if vagueness > VAGUE and not case.is_edited:
+        reason = "too little load or too few steps: no correction beats the record"
+        return Judgement(Verdict.NOT_ESTIMATED, reason, warnings)
+    reason = "the recorded impedances fit held-out readings as well as any correction"
+    return Judgement(Verdict.IMPROVED if case.is_edited else Verdict.UNCHANGED, reason, warnings)
 
 
-def add_doubts(outcome: Outcome, reference: Fit, rival: str) -> None:
-    """Whatever the residuals show to be amiss overrules a good verdict."""
-    study, doubts = outcome.study, []
-    strangers = [f for f in study.data.findings if f.reason in (FOREIGN, ELSEWHERE)]
-    together = meters_that_err_together(study, reference)
-    if len(strangers) > 1 or any(f.reason == ELSEWHERE for f in strangers):
-        together = [f.meter for f in strangers] + together
-    if together:
-        remedy = f"Check switches, connections and unmetered demand near {some(together)}."
-        doubts.append(("residuals point to wrong topology", remedy))
-    if rival:
-        what = f"held-out readings refute method {wanted_method(study)}"
-        doubts.append((what, f"Use {rival}, which fits them better."))
-    if study.noise.level > FAR_ABOVE_CLASS:
-        what = f"residuals are {study.noise.level:.1f} times what the meters' class allows"
-        doubts.append((what, "Check the topology, the clocks and --accuracy-class."))
-    if doubts:
-        outcome.verdict, outcome.reason = DOUBTFUL, doubts[0][0]
-    outcome.warnings += [f"{what.capitalize()}. {remedy}" for what, remedy in doubts]
-
-
-def _source_warnings(outcome: Outcome, vagueness: float) -> list[str]:
-    study, warnings = outcome.study, []
-    if study.options.source == "fixed" and not study.fixed_source:
-        warnings.append(
-            "The source was not held fixed, because a regulator or other demand moves it."
-        )
-    if study.fixed_source or study.has_head_meter:
-        return warnings
-    if not study.chained_source or study.source_step_covariance is None:
+def _source_warnings(case: Case, vagueness: float) -> Iterator[str]:
+    if case.options.source == "fixed" and not case.fixed_source:
+        yield "The source was not held fixed, because a regulator or other demand moves it."
+    if case.fixed_source or case.has_head_meter:
+        return
+    if not case.independent_source:
         how = "lines that all customers share cannot be told from the source"
-    elif study.data.area.supply.stiff:
+    elif case.data.area.supply.stiff:
         how = "the model has no transformer either, so any real one is counted into the first line"
     else:
         how = "the first lines rest on the model's transformer impedance"
-    return [
-        *warnings,
+    yield (
         f"No meter reads the busbar's voltage: {how}. Path resistances are uncertain by about "
-        f"{vagueness:.1%}; a meter at the busbar would narrow that.",
+        f"{vagueness:.1%}; a meter at the busbar would narrow that."
+    )
+
+
+def _other_warnings(best: Fitted, delivery: Delivery, spread: Spread) -> Iterator[str]:
+    case, grid = best.case, best.case.layout.grid
+    yield from case.data.remarks
+    if case.unphased:
+        yield (
+            f"{len(case.unphased)} customers are single-phase, which their elements cannot say. "
+            "They were estimated on the phases in phase_changes, whose letters only a head meter "
+            "can settle. Make them asymmetric loads to get the same power flow."
+        )
+    if not delivery.method:
+        return
+    factors = path_factors(best)
+    if len(factors) and abs(np.log(np.median(factors))) > np.log(FAR_FROM_RECORD):
+        yield (
+            f"The paths come out {np.median(factors):.2g} times as recorded. If the record cannot "
+            "be that wrong, check the units of the powers and the lengths, and any multiplier."
+        )
+    before, after = (self_ohm(case, z_ohm).real for z_ohm in (grid.z_ohm, delivery.z_ohm))
+    at_bound = [
+        grid.segments[k].free_lines[0].name
+        for k in sorted(delivery.estimated & spread.alone)
+        if not 3 * SMALLEST * before[k] < after[k] < 0.9 * LARGEST * before[k]
     ]
+    if at_bound:
+        yield (
+            f"The resistance of {some(at_bound)} was driven to its bound, which no real cable "
+            "explains. Check where the meters beyond it are connected."
+        )

@@ -4,14 +4,14 @@ import numpy as np
 import pyomo.environ as pyo
 import pytest
 from feeders import STIFF, feeder, node_volts, opendss
+from pp_impedance_est.engines.native.objective import Objective, slope_and_curvature
+from pp_impedance_est.engines.native.qp import solve_qp
+from pp_impedance_est.engines.native.system import System
 
 import pp_impedance_est as pie
 from pp_impedance_est.api.calls import final_problem, surveyed
 from pp_impedance_est.engines import qcp
 from pp_impedance_est.engines.native import newton
-from pp_impedance_est.engines.native.objective import Objective, slope_and_curvature
-from pp_impedance_est.engines.native.qp import solve_qp
-from pp_impedance_est.engines.native.system import System
 from pp_impedance_est.problem.options import Options
 
 pytestmark = pytest.mark.filterwarnings("ignore:Do not trust")

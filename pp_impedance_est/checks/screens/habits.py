@@ -21,7 +21,10 @@ EDGE_STEPS = 2  # before and after, in which a home exports for part of the inte
 def with_filled_q_marked(case: Case) -> Case:
     """A Q that is P times a constant is a guess. It is kept, with the deviation of a guess."""
     data = case.data
-    p_w, q_var = (np.nan_to_num(data.power[:, part::2]) * np.isfinite(data.power[:, 1 - part :: 2]) for part in (0, 1))
+    p_w, q_var = (
+        np.nan_to_num(data.power[:, part::2]) * np.isfinite(data.power[:, 1 - part :: 2])
+        for part in (0, 1)
+    )
     size = np.abs(p_w)
     exact = np.zeros(len(data.loads), bool)
     for basis in (p_w, size):
@@ -45,7 +48,11 @@ def without_clipped_export(case: Case) -> Case:
     for load, channel in enumerate(data.loads):
         p_w = data.power[:, 2 * load]
         zero = p_w == 0
-        if zero.sum() > max(ZERO_SHARE * len(zero), 8) and not (p_w < 0).any() and _in_sunshine(data, channel.key, zero):
+        if (
+            zero.sum() > max(ZERO_SHARE * len(zero), 8)
+            and not (p_w < 0).any()
+            and _in_sunshine(data, channel.key, zero)
+        ):
             hidden |= zero
             detail = "0 kW in sunny hours and never less: it seems to hide export; those steps were left out"
             findings.append(Finding(channel.meter, "import only", int(zero.sum()), detail))
@@ -64,7 +71,10 @@ def _in_sunshine(data: Measurements, key: str, zero: np.ndarray) -> bool:
     """Zeros at one time of each day: around noon, or else (the zone may be any) at high voltage."""
     hours = np.asarray(data.times.hour + data.times.minute / 60)
     direction = np.exp(2j * np.pi * hours[zero] / 24).mean()
-    if abs(direction) < AT_ONE_TIME_OF_DAY or np.ptp(data.ticks[zero]) * data.interval.total_seconds() < 86_400 / 2:
+    if (
+        abs(direction) < AT_ONE_TIME_OF_DAY
+        or np.ptp(data.ticks[zero]) * data.interval.total_seconds() < 86_400 / 2
+    ):
         return False
     if data.times.tz is None:
         return bool(DAYLIGHT_HOURS[0] < np.angle(direction) * 12 / np.pi % 24 < DAYLIGHT_HOURS[1])

@@ -80,7 +80,9 @@ def _stuck(case: Case, fit: Fit, steps: np.ndarray) -> list[np.ndarray]:
         return [np.zeros_like(own) for own in sames]
     masks = []
     # A meter that is stuck for long has been given a noise to match, so the usual one is asked.
-    for same, z in zip(sames, _standardised(case, fit, fit.problem.errors.levelled(), steps), strict=True):
+    for same, z in zip(
+        sames, _standardised(case, fit, fit.problem.errors.levelled(), steps), strict=True
+    ):
         lengths = run_sums(same)
         short = lengths < STUCK_STEPS
         usual = same.sum(axis=0, where=short) / short.sum(axis=0).clip(1)
@@ -118,4 +120,6 @@ def _spike_limit(size: np.ndarray) -> float:
     if len(read) < 50:
         return np.inf
     usual, high = np.quantile(read, [0.8, 0.97])
-    return float(SPIKE_STD * max(usual / 1.28, 0.8) * np.clip(high / usual / GAUSSIAN_TAIL, 1, 1.4) ** 4)
+    return float(
+        SPIKE_STD * max(usual / 1.28, 0.8) * np.clip(high / usual / GAUSSIAN_TAIL, 1, 1.4) ** 4
+    )

@@ -8,9 +8,11 @@ import numpy as np
 
 from ...errors import InputError, some
 from ...meters.bound.measurements import Finding, Measurements
+from ...problem.case import Case
 
 USUAL_PU = (0.7, 1.3)
 FROZEN_STEPS = 8
+OWN_USE = 0.05  # of the rated power
 
 
 def run_sums(same: np.ndarray, values: np.ndarray | None = None) -> np.ndarray:
@@ -53,7 +55,11 @@ def check_voltage_level(data: Measurements, origin: str) -> None:
         )
 
 
-def screened(data: Measurements) -> Measurements:
+def without_plain_faults(case: Case) -> Case:
+    return case.with_data(_screened(case.data))
+
+
+def _screened(data: Measurements) -> Measurements:
     own_load = {(load.key, load.port): k for k, load in enumerate(data.loads)}
     pairs = [(row, own_load.get((v.key, v.port))) for row, v in enumerate(data.voltmeters)]
     rows, loads = np.array([pair for pair in pairs if pair[1] is not None], int).reshape(-1, 2).T
@@ -84,9 +90,13 @@ def screened(data: Measurements) -> Measurements:
     for customer in data.area.customers:
         own_w = data.power[:, data.columns_of(customer.key)[::2]]
         consumed, produced = (own_w > 0).sum(), (own_w < 0).sum()
+        # An idle generator or battery takes a little for its own use.
+        runs = np.nan_to_num(own_w).max(initial=0) * own_w.shape[1] > OWN_USE * abs(
+            customer.rated_va
+        )
         if customer.kind == "load" and produced > 100 * consumed + 10:
             data = with_sign_reversed(data, customer.key, "a load that never consumes")
-        elif customer.kind == "generator" and consumed > 100 * produced + 10:
+        elif customer.kind == "generator" and consumed > 100 * produced + 10 and runs:
             data = with_sign_reversed(data, customer.key, "a generator that only consumes")
     return data
 

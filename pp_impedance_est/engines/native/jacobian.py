@@ -129,6 +129,12 @@ def _terms(problem: Problem) -> tuple[np.ndarray, np.ndarray, sparse.csr_array]:
     parameter, pair = np.nonzero(np.abs(size_ohm) > 1e-9 * largest_ohm)
     terms, place = np.unique(parameters.segment[parameter] * len(first) + pair, return_inverse=True)
     segment, own = np.divmod(terms, len(first))
-    vectors = frames[segment, first[own]] + frames[segment, second[own]] * (first != second)[own, None]
+    vectors = (
+        frames[segment, first[own]] + frames[segment, second[own]] * (first != second)[own, None]
+    )
     shape = (len(terms), len(parameters))
-    return segment, vectors, sparse.csr_array((size_ohm[parameter, pair], (place, parameter)), shape)
+    return (
+        segment,
+        vectors,
+        sparse.csr_array((size_ohm[parameter, pair], (place, parameter)), shape),
+    )

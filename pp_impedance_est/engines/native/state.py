@@ -99,7 +99,9 @@ def _best_gaps(
     start = whitened(residual + gaps @ gain.T)
     slope = whitened_slope(problem.loss, start)
     # From a rough guess, the residuals in the gaps are no outliers but unknowns.
-    weight = np.divide(slope, start, out=np.ones_like(start), where=start != 0) if values.any() else 1
+    weight = (
+        np.divide(slope, start, out=np.ones_like(start), where=start != 0) if values.any() else 1
+    )
     descent = -gathered(weight * start) - prior * values
     direction, size = descent / diagonal, descent @ (descent / diagonal)
     for _ in range(MOST_GAP_STEPS):

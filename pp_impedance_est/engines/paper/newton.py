@@ -11,9 +11,9 @@ import numpy as np
 from ...errors import ConvergenceError
 from ...problem.loss import cost
 from ...problem.paper import Problem, Solution, as_va
+from ..qp import SLACK, solve_qp
 from .absolute import FIRST_ROUNDING, LAST_ROUNDING, Absolute
 from .objective import Objective, Point, slope_and_curvature
-from ..qp import SLACK, solve_qp
 from .system import Curvature, System, fitted_latents
 
 MAX_ITERATIONS = 300

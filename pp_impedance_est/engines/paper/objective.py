@@ -8,10 +8,11 @@ import numpy as np
 
 from ...network.circuit import Response, power_flow
 from ...problem.loss import HUBER_STD, cost
-from ...problem.paper import Problem, as_va, row_gains
+from ...problem.paper import Problem, as_va
+from ...problem.rows import row_gains
+from ..qp import inverse
 from . import physics
 from .curvature import RadialJacobian, jacobian_for
-from ..qp import inverse
 
 CHUNK_VALUES = 3_000_000  # in the largest array of one run of steps
 CHUNK_STEPS = 500

@@ -113,6 +113,23 @@ class Measurements:
     def columns_of(self, key: str) -> list[int]:
         return [2 * k + q for k in self._places[1].get(key, []) for q in (0, 1)]
 
+    def own_columns(self, rows: int) -> np.ndarray:
+        """[row, column of the powers]: whether both belong to one meter."""
+        own = np.zeros((rows, self.power.shape[1]), bool)
+        for row, channel in enumerate(self.voltmeters):
+            own[row, self.columns_of(channel.key)] = True
+        return own
+
+    @cached_property
+    def is_balanced(self) -> bool:
+        """Whether no power is known by phase, and no customer's voltage is read by phase."""
+        by_phase = (
+            c.share == 1
+            for c in (*self.loads, *self.voltmeters)
+            if c.meter and self.columns_of(c.key)
+        )
+        return any(c.meter for c in self.loads) and not any(by_phase)
+
     def own_load(self, row: int) -> int:
         """The load at a voltmeter's own terminal, or else its meter's first; -1 if it has none."""
         channel = self.voltmeters[row]

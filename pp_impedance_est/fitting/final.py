@@ -1,0 +1,78 @@
+"""The final solve: the learnt problem or the paper's, by either engine."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ..engines.paper import newton
+from ..problem import paper
+from ..problem.problem import Problem, Solution
+from .fitted import Fitted, trained
+from .methods import searched_steps
+from .pooling import pooled_fit
+from .steps import held_out, most_informative, thinned
+
+HELD_OUT_STEPS = 1500  # at most
+
+
+@dataclass(frozen=True, eq=False)
+class Split:
+    """The steps of the final solve, and those to train on and to hold out before it."""
+
+    final: np.ndarray
+    train: np.ndarray
+    held: np.ndarray
+    search: dict[int, float] = field(default_factory=dict)
+
+
+def split_steps(fitted: Fitted) -> Split:
+    case, z_ohm, wanted = fitted.case, fitted.fit.z_ohm, fitted.case.options.steps
+    seen = case.data.seen_steps
+    held, search = held_out(case, seen), {}
+    if wanted == "search" and len(held) > 1:
+        rest = np.setdiff1d(seen, held)
+        search = searched_steps(fitted, rest, thinned(case, held, HELD_OUT_STEPS))
+        count = min(search, key=search.__getitem__)
+        final = most_informative(case, z_ohm, rest, count) if count < len(rest) else seen
+    elif isinstance(wanted, str) or wanted is None:
+        final = seen
+    else:
+        final = most_informative(case, z_ohm, seen, wanted)
+        rest = np.setdiff1d(seen, final)
+        held = rest if len(rest) >= len(seen) / 5 or np.isin(final, held).all() else held
+    train = thinned(case, np.setdiff1d(final, held))
+    return Split(final, train, thinned(case, held, HELD_OUT_STEPS), search)
+
+
+def learnt_problem(fitted: Fitted, steps: np.ndarray) -> Problem:
+    return fitted.setup.problem(fitted.case, fitted.errors, steps)
+
+
+def papers_problem(fitted: Fitted, steps: np.ndarray) -> paper.Problem:
+    return paper.pose(
+        fitted.case, fitted.setup.method, fitted.setup.pinned, fitted.fit.z_ohm, steps
+    )
+
+
+def solve_learnt(fitted: Fitted, steps: np.ndarray, engine: str) -> Solution:
+    if engine == "native":
+        is_most_of_it = 0.7 < np.isin(fitted.steps, steps).mean() < 1 and len(steps) < len(
+            fitted.steps
+        )
+        return trained(fitted, steps).fit if is_most_of_it else pooled_fit(fitted, steps).fit
+    from ..engines import qcp
+
+    options = fitted.case.options
+    start = pooled_fit(fitted, steps).fit if options.warm_start else None
+    return qcp.solve(learnt_problem(fitted, steps), start, options.solver)
+
+
+def solve_papers(fitted: Fitted, steps: np.ndarray, engine: str) -> Solution:
+    problem, options = papers_problem(fitted, steps), fitted.case.options
+    if engine == "native":
+        return newton.solve(problem)
+    from ..engines import qcp
+
+    return qcp.solve(problem, newton.solve(problem) if options.warm_start else None, options.solver)

@@ -1,0 +1,88 @@
+"""What is checked and what is solved. A preset is one of these, and no stage asks which."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from .checks.changes import changed_joints
+from .checks.clocks import wrong_clocks
+from .checks.connections import moved_services
+from .checks.grouping import regrouped_phases
+from .checks.hypothesis import Check
+from .checks.phases import wrong_phases
+from .checks.sampling import meters_out_of_step, voltages_out_of_step
+from .checks.screens.habits import with_filled_q_marked, without_clipped_export
+from .checks.screens.plain import without_plain_faults
+from .checks.screens.plausibility import with_checked_flows, without_absurd_powers
+from .checks.signs import reversed_meters, reversed_q
+from .checks.strangers import strangers
+from .checks.switches import wrong_switches
+from .fitting.final import learnt_problem, papers_problem, solve_learnt, solve_papers
+from .fitting.fitted import Fitted
+from .problem.case import Case
+from .problem.options import Options
+from .problem.problem import Solution
+
+METER_CHECKS = (
+    voltages_out_of_step,
+    meters_out_of_step,
+    wrong_clocks,
+    reversed_meters,
+    reversed_q,
+    strangers,
+)
+PHASE_CHECKS = (wrong_phases, regrouped_phases)
+TOPOLOGY_CHECKS = (wrong_switches,)
+OTHER_CHECKS = (moved_services, changed_joints)  # they report even where nothing may be moved
+
+
+@dataclass(frozen=True, kw_only=True)
+class Recipe:
+    screens: tuple[Callable[[Case], Case], ...]  # before any fit
+    sets_outliers_aside: bool
+    checks: tuple[Check, ...]
+    source_without_head_meter: str | None  # in place of the user's
+    fewest_steps: int
+    least_information: float  # relative to the record's; a segment with less stays as recorded
+    pose: Callable[[Fitted, np.ndarray], object]  # the final problem, for a fit's method and steps
+    solve: Callable[[Fitted, np.ndarray, str], Solution]  # that problem, by an engine
+    keeps_a_good_record: bool  # or else delivers the correction even if it is no better
+
+
+PAPER = Recipe(
+    screens=(with_checked_flows,),
+    sets_outliers_aside=False,
+    checks=(),
+    source_without_head_meter="fixed",  # the paper's source is stiff and known
+    fewest_steps=2,
+    least_information=1e-6,
+    pose=papers_problem,
+    solve=solve_papers,
+    keeps_a_good_record=False,
+)
+
+
+def recipe_for(options: Options) -> Recipe:
+    if options.preset == "paper":
+        return PAPER
+    checks = METER_CHECKS + PHASE_CHECKS * options.identify_phases
+    return Recipe(
+        screens=(
+            without_plain_faults,
+            without_absurd_powers,
+            without_clipped_export,
+            with_filled_q_marked,
+            with_checked_flows,
+        ),
+        sets_outliers_aside=True,
+        checks=checks + TOPOLOGY_CHECKS * options.mend_topology + OTHER_CHECKS,
+        source_without_head_meter=None,
+        fewest_steps=10,
+        least_information=0.05,
+        pose=learnt_problem,
+        solve=solve_learnt,
+        keeps_a_good_record=True,
+    )

@@ -1,0 +1,152 @@
+"""What was found wrong with the meters and the network, as the tables that users read."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+import pandas as pd
+
+from ..meters.bound.measurements import Finding, Measurements
+from ..network.tables import Corrections, Network, terminal_label
+from ..problem.case import Certainty, Suspicion
+from ..problem.events import CONDUCTORS
+from ..trust.outcome import Outcome
+from . import public
+
+NOISY = 2.0  # times the usual meter's noise
+MOST_NAMED = 5
+
+
+def _frame(rows: Sequence[tuple], columns: list[str]) -> pd.DataFrame:
+    return pd.DataFrame(rows, columns=columns) if rows else public.empty_table(columns)
+
+
+def _noisy_meters(outcome: Outcome) -> Iterator[Finding]:
+    data = outcome.case.data
+    counts = np.isfinite(data.volts).sum(axis=0)
+    if outcome.learnt and counts.any():
+        noise_volt = outcome.learnt.noise_volt
+        ratio = noise_volt / outcome.case.noise.volt
+        for k in np.flatnonzero(
+            (ratio > max(NOISY * np.median(ratio[counts > 0]), 0.5)) & (counts > 0)
+        ):
+            detail = f"{noise_volt[k]:.2g} V of noise; down-weighted"
+            yield Finding(data.voltmeters[k].meter, "noisy", int(counts[k]), detail)
+
+
+def suspects_table(outcomes: list[Outcome]) -> pd.DataFrame:
+    rows = [
+        (f.meter, f.reason, f.readings, f.detail, outcome.area.name)
+        for outcome in outcomes
+        for f in (*outcome.case.data.findings, *_noisy_meters(outcome))
+    ]
+    table = pd.DataFrame(rows, columns="meter reason readings detail area".split())
+    joined = {"readings": "sum", "detail": lambda texts: ". ".join(dict.fromkeys(texts))}
+    return (
+        table.groupby(["meter", "reason"], sort=False).agg(joined | {"area": "first"}).reset_index()
+    )
+
+
+def _labels(data: Measurements, key: str) -> str:
+    loads = (data.loads[column // 2] for column in data.columns_of(key)[::2])
+    channels = (*loads, *(data.voltmeters[row] for row in data.rows_of(key)))
+    return ",".join(dict.fromkeys(terminal_label(channel.port[1]) for channel in channels))
+
+
+def phase_changes_table(outcomes: list[Outcome], corrections: Corrections) -> pd.DataFrame:
+    rows = []
+    for outcome in (outcome for outcome in outcomes if outcome.case.is_edited):
+        case, new = outcome.case, outcome.case.data
+        names = {c.key: c.name for c in new.area.customers}
+        names |= {v.key: v.meter for v in new.voltmeters if v.key not in names}
+        for key, name in names.items():
+            before, after = (
+                "" if key in case.unphased else _labels(case.recorded, key),
+                _labels(new, key),
+            )
+            if before != after:
+                confidence = case.certainty.get(f"phase of {key}", Certainty(1.0)).confidence
+                rows.append(
+                    (
+                        name,
+                        before,
+                        after,
+                        confidence,
+                        key in corrections.terminals,
+                        outcome.area.name,
+                    )
+                )
+    return pd.DataFrame(rows, columns="customer phase_before phase confidence written area".split())
+
+
+def topology_changes_table(
+    network: Network, outcomes: list[Outcome], corrections: Corrections
+) -> pd.DataFrame:
+    rows = []
+    for outcome in (own for own in outcomes if own.case.is_edited or own.case.suspicions):
+        case, own = outcome.case, outcome.corrections()
+        lines = {line.key: line.name for line in (*outcome.area.lines, *outcome.area.open_switches)}
+        made = [
+            Suspicion(k, "service", *buses, case.certainty[k])
+            for k, buses in own.reconnections.items()
+        ]
+        made += [
+            Suspicion.of_switch(k, closed, case.certainty[k]) for k, closed in own.switches.items()
+        ]
+        for edit in (*made, *case.suspicions):
+            is_service = edit.kind == "service"
+            names = network.bus_names if is_service else lines
+            rows.append((
+                lines[edit.key], edit.kind,
+                *(names[bus] if is_service else bus for bus in (edit.before, edit.after)),
+                edit.certainty.confidence,
+                edit in made and edit.key in corrections.reconnections | corrections.switches,
+                " ".join(names[other] for other in edit.certainty.alternatives),
+                " ".join(_customers_behind(outcome, edit.key)) if is_service else "",
+                outcome.area.name,
+            ))  # fmt: skip
+    return _frame(rows, public.TOPOLOGY_CHANGES_COLUMNS)
+
+
+def _customers_behind(outcome: Outcome, key: str) -> list[str]:
+    grid, area = outcome.case.layout.grid, outcome.case.data.area
+    own = [any(line.key == key for line in segment.lines) for segment in grid.segments]
+    return [c.name for c in area.customers if grid.on_path[own, grid.bus_index[c.bus]].any()]
+
+
+def changes_tables(outcomes: list[Outcome]) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """The events, and the course of each over time."""
+    rows: list[tuple] = []
+    series: list[tuple] = []
+    for outcome in outcomes:
+        times = outcome.case.data.times
+        for event in sorted(outcome.case.events, key=lambda own: own.step):
+            series += [(len(rows), times[step].isoformat(), *ohms) for step, *ohms in event.history]
+            rows.append((
+                times[event.step].isoformat(), event.kind, " ".join(line.name for line in event.lines),
+                "" if event.conductor is None else CONDUCTORS[event.conductor],
+                event.size_ohm, event.std_ohm, sum(line.length_m for line in event.lines if line.adjustable),
+                outcome.area.name,
+            ))  # fmt: skip
+    return _frame(rows, public.CHANGES_COLUMNS), _frame(series, public.CHANGE_SERIES_COLUMNS)
+
+
+def unmetered_demand_table(network: Network, outcomes: list[Outcome]) -> pd.DataFrame:
+    rows = []
+    for outcome in outcomes:
+        data = outcome.case.data
+        names = {customer.key: customer.name for customer in data.area.customers}
+        for demand in outcome.learnt.unmetered if outcome.learnt else ():
+            bus, terminal = data.loads[demand.loads[0]].port
+            near = dict.fromkeys(names[data.loads[load].key] for load in demand.loads[:MOST_NAMED])
+            rows.append(
+                (
+                    network.bus_names[bus],
+                    terminal_label(terminal),
+                    demand.swing_w / 1000,
+                    " ".join(near),
+                    outcome.area.name,
+                )
+            )
+    return _frame(rows, public.UNMETERED_DEMAND_COLUMNS)

@@ -1,0 +1,95 @@
+"""Reasons not to trust a fit, each with its remedy."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ..checks.strangers import ELSEWHERE, FOREIGN
+from ..errors import some
+from ..fitting.comparison import log_evidence
+from ..fitting.fitted import Fitted
+from ..fitting.misfit import Misfit
+from .model_error import ErrorDraws
+
+WRONG_CIRCUIT = 0.1  # of the drops; what is left by a circuit that is only slightly off stays below
+FAR_ABOVE_CLASS = 2.5
+REFUTED = 10.0  # log evidence
+COLLAPSED = 0.1  # of the recorded resistance
+UNIT_MARGIN = 1.4  # records are often a quarter off as a whole
+FAR_FROM_RECORD = 2.5
+
+
+class Doubt(NamedTuple):
+    what: str
+    remedy: str
+
+    def __str__(self) -> str:
+        return f"{self.what[:1].upper()}{self.what[1:]}. {self.remedy}"
+
+
+def doubts_about_circuit(fitted: Fitted, misfit: Misfit) -> Iterator[Doubt]:
+    case, data = fitted.case, fitted.case.data
+    strangers = [f for f in data.findings if f.reason in (FOREIGN, ELSEWHERE)]
+    named = []
+    if len(strangers) > 1 or any(f.reason == ELSEWHERE for f in strangers):
+        named = [finding.meter for finding in strangers]
+    if misfit.largest > WRONG_CIRCUIT:
+        worst = [k for k in np.argsort(-misfit.share) if misfit.share[k] > misfit.largest / 2]
+        named += [data.voltmeters[row].meter for row in worst]
+    if named:
+        remedy = f"Check switches, phases and connections near {some(list(dict.fromkeys(named)))}."
+        yield Doubt("residuals point to wrong topology", remedy)
+    read = np.isfinite(data.volts).any(axis=0)
+    level = np.quantile((fitted.noise_volt / case.noise.volt)[read], 0.3)
+    if level > FAR_ABOVE_CLASS and case.timing.sampling == "mean":
+        what = f"residuals are {level:.1f} times what the meters' class allows"
+        yield Doubt(what, "Check the topology, the clocks and --accuracy-class.")
+
+
+def doubts_about_method(chosen: Fitted, best: Fitted, draws: ErrorDraws) -> Iterator[Doubt]:
+    if chosen is best or log_evidence(best.fit) - log_evidence(chosen.fit) < REFUTED:
+        return
+    if draws.is_clearly_off(chosen.fit.z_ohm):
+        what = f"held-out readings refute method {chosen.setup.method}"
+        yield Doubt(what, f"Use {best.setup.method}, which fits them better.")
+
+
+def path_factors(fitted: Fitted) -> np.ndarray:
+    """Fitted over recorded resistance, for the paths of the customers who read voltage."""
+    case = fitted.case
+    fitted_ohm, recorded_ohm = (
+        case.layout.circuit.path_impedance_ohm(z_ohm)[0].real
+        for z_ohm in (fitted.fit.z_ohm, case.layout.grid.z_ohm)
+    )
+    seen = np.array([bool(case.data.rows_of(load.key)) for load in case.data.loads]) & (
+        recorded_ohm > 0
+    )
+    return fitted_ohm[seen] / recorded_ohm[seen]
+
+
+def doubts_about_size(fitted: Fitted) -> Iterator[Doubt]:
+    """Lines that vanish, and a factor on all of them that looks like a unit."""
+    factors = path_factors(fitted)
+    if not len(factors):
+        return
+    factor = float(np.median(factors))
+    if factor < COLLAPSED:
+        yield Doubt(
+            "the lines shrink to their lower bound, since the voltages hardly follow the demand",
+            "Check that the voltages are the customers' own, and the unit of the powers.",
+        )
+        return
+    per_hour = pd.Timedelta(hours=1) / fitted.case.data.interval
+    for unit, mistake in (
+        (per_hour, "energy (kWh) labelled as power"),
+        (1 / per_hour, "power labelled as energy (kWh)"),
+    ):
+        if max(unit, 1 / unit) > FAR_FROM_RECORD and 1 / UNIT_MARGIN < factor / unit < UNIT_MARGIN:
+            yield Doubt(
+                f"all lines come out about {factor:.2g} times as recorded, which looks like {mistake}",
+                "Check the unit of the readings, and say what they are with --column.",
+            )

@@ -1,0 +1,180 @@
+"""How wrong a model's voltages may be, in volts."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from ..fitting.methods import RECORD_STD
+from ..fitting.misfit import Misfit
+from ..network.circuit import Circuit, Response
+from ..problem.case import Case
+from ..problem.errors import guessed_columns
+from .posterior import NO_Q, SAMPLING, SUPPLY, UNMETERED, Posterior
+
+STEPS, DRAWS = 160, 100
+PERCENTILE, CONFIDENCE = 99, 95
+_NARROWED_BY = {
+    "busbar": "A voltage meter at the busbar would narrow it most.",
+    NO_Q: "Measured reactive power would narrow it most.",
+    UNMETERED: "Meters at the unmetered customers would narrow it most.",
+    "unseen": "Voltage readings at the customers who have none would narrow it most.",
+    SAMPLING: "Voltages that are means over the same interval as the powers would narrow it most.",
+    "totals": "P and Q for each phase would narrow it most.",
+    "days": "More days of readings, best at high demand, would narrow it most.",
+    "delivered": "A method or a model format that holds whole matrices would narrow it most.",
+    "gain": "It is near what the meters' class allows; more days would hardly narrow it.",
+    "misfit": "Settling the warnings would narrow it most.",
+}
+
+
+@dataclass(frozen=True)
+class ModelError:
+    """Each is a 99th percentile over customers and steps."""
+
+    bound_volt: float  # a 95% bound on the delivered model's error
+    correction_volt: float  # how far the delivered model is from the record
+    narrow_by: str | None = None
+
+
+class Demand:
+    """Some steps of the area's demand, to try changes of impedance on."""
+
+    def __init__(self, case: Case, z_ohm: np.ndarray) -> None:
+        circuit, count = case.layout.circuit, len(case.filled_power)
+        self.circuit, rng = circuit, np.random.default_rng(0)
+        self.steps = np.sort(rng.permutation(count)[:STEPS])
+        power = case.filled_power[self.steps]
+        # A guessed power is a smooth mean, and the real one swings about it.
+        swing = (
+            case.guess_std[self.steps] * guessed_columns(case) * rng.standard_normal(power.shape)
+        )
+        self.s_va = np.ascontiguousarray(
+            power + swing.clip(-np.abs(power).max(), np.abs(power).max())
+        ).view(complex)
+        response = circuit.response(z_ohm)
+        volts, drive = self._flow(circuit, response)
+        mean_volt = volts.mean(axis=0)
+        self._reach = (
+            -response.share[:, : circuit.loads].T * (mean_volt.conj() / np.abs(mean_volt))[:, None]
+        )
+        self._amps = (response.i_gain @ drive.T).reshape(len(z_ohm), circuit.conductors, -1)
+        self._quick = self._reach.astype(np.complex64), self._amps.astype(np.complex64)
+
+    def _flow(self, circuit: Circuit, response: Response) -> tuple[np.ndarray, np.ndarray]:
+        """Two sweeps are near enough for differences, and cannot fail on an overloaded record."""
+        source_volt = np.tile(circuit.grid.supply.v_volt, (len(self.s_va), 1))
+        gain = response.v_gain[: circuit.loads].T
+        volts = idle_volt = source_volt @ gain[circuit.loads :]
+        for _ in range(2):
+            size = np.maximum(np.abs(volts), 0.7 * np.abs(idle_volt))
+            drive = np.hstack(
+                [(self.s_va / (size * np.exp(1j * np.angle(volts)))).conj(), source_volt]
+            )
+            volts = drive @ gain
+        return volts, drive
+
+    def volts(self, circuit: Circuit, z_ohm: np.ndarray) -> np.ndarray:
+        """[load, step], on this or another version of the network."""
+        return np.abs(self._flow(circuit, circuit.response(z_ohm))[0]).T
+
+    def moved_volt(self, changes_ohm: np.ndarray) -> np.ndarray:
+        """[change, load, step], to first order, for changes [change, segment, 3, 3]."""
+        reach, amps = self._quick
+        count, segments = changes_ohm.shape[:2]
+        whole_ohm = self.circuit.expanded(
+            changes_ohm.reshape(-1, 3, 3), np.tile(np.arange(segments), count)
+        )
+        whole_ohm = whole_ohm.astype(np.complex64).reshape(count, segments, *whole_ohm.shape[1:])
+        batch = max(1, 2_000_000 // amps.size)
+        return np.concatenate([
+            (reach @ (own @ amps).reshape(len(own), reach.shape[1], -1)).real
+            for own in np.split(whole_ohm, range(batch, count, batch))
+        ])  # fmt: skip
+
+
+def high_volt(volts: np.ndarray) -> np.ndarray:
+    """Of [..., load, step]."""
+    flat = np.abs(volts).reshape(*volts.shape[:-2], -1)
+    rank = int(flat.shape[-1] * PERCENTILE / 100)
+    return np.partition(flat, rank, axis=-1)[..., rank].astype(float)
+
+
+def error_of_record(case: Case) -> ModelError:
+    """With nothing estimated, the lines may all be off together."""
+    grid = case.layout.grid
+    if not case.layout.circuit.loads:
+        return ModelError(0.0, 0.0)
+    free_ohm = np.array([[segment.z_ohm for segment in grid.segments]])
+    drop_volt = high_volt(Demand(case, grid.z_ohm).moved_volt(free_ohm)).item()
+    return ModelError(1.96 * RECORD_STD * drop_volt, 0.0)
+
+
+class ErrorDraws:
+    """Draws of the true voltages about those of the best fit."""
+
+    def __init__(self, case: Case, posterior: Posterior, misfit: Misfit) -> None:
+        fit, grid, rng = posterior.fit, case.layout.grid, np.random.default_rng(0)
+        parameters = fit.problem.parameters
+        self.case, self.best_ohm, self.demand = case, fit.z_ohm, Demand(case, fit.z_ohm)
+        standard = rng.standard_normal((len(parameters), DRAWS)) * np.sqrt(
+            posterior.widening.overall
+        )
+        draws = solve_triangular(
+            fit.posterior.factor, standard, lower=True, trans="T", check_finite=False
+        )
+        self._parts = {"days": self.demand.moved_volt(parameters.free_ohm(draws.T))}
+        free_ohm = fit.z_ohm - np.array([segment.z_fixed_ohm for segment in grid.segments])
+        # A wrong transformer goes into the first line, where it gives the right voltages.
+        changes = {
+            name: parameters.free_ohm(own)
+            for name, own in posterior.shifts.items()
+            if name != SUPPLY
+        }
+        changes["gain"] = posterior.scale_std * free_ohm
+        changes["misfit"] = misfit.largest / 2 * free_ohm
+        for name, moved in zip(
+            changes, self.demand.moved_volt(np.array(list(changes.values()))), strict=True
+        ):
+            self._parts[name] = rng.standard_normal((DRAWS, 1, 1), np.float32) * moved
+        self._estimated = sum(self._parts.values())
+        if posterior.pinned:
+            pinned = np.isin(range(len(free_ohm)), list(posterior.pinned))
+            factors = RECORD_STD * pinned * rng.standard_normal((DRAWS, len(pinned)))
+            self._parts["unseen"] = self.demand.moved_volt(factors[:, :, None, None] * free_ohm)
+
+    def is_clearly_off(self, z_ohm: np.ndarray) -> bool:
+        """Whether these impedances are further from the best fit than the truth may be."""
+        apart_volt = high_volt(self._apart_volt(z_ohm))
+        return bool(apart_volt > np.percentile(high_volt(self._estimated), CONFIDENCE))
+
+    def _apart_volt(self, z_ohm: np.ndarray) -> np.ndarray:
+        return self.demand.moved_volt((z_ohm - self.best_ohm)[None])[0]
+
+    def error_of(self, z_ohm: np.ndarray) -> ModelError:
+        """`z_ohm` is what the delivered model holds, without the joints of events."""
+        case, apart_volt = self.case, self._apart_volt(z_ohm)
+        total = self._estimated + self._parts.get("unseen", 0) + apart_volt
+        recorded = case.as_recorded().layout
+        after = self.demand.volts(case.layout.circuit, z_ohm + case.remaining_ohm)
+        moved_volt = after - self.demand.volts(recorded.circuit, recorded.grid.z_ohm)
+        bound_volt = float(np.percentile(high_volt(total), CONFIDENCE))
+        return ModelError(bound_volt, high_volt(moved_volt).item(), self._narrowed_by(apart_volt))
+
+    def _narrowed_by(self, apart_volt: np.ndarray) -> str:
+        case = self.case
+        squares = {name: float((own[:10] ** 2).mean()) for name, own in self._parts.items()}
+        squares["delivered"] = float((apart_volt**2).mean()) / 2
+        largest = max(squares, key=squares.__getitem__)
+        if largest == "days":
+            if not (case.has_head_meter or case.fixed_source):
+                largest = "busbar"
+            elif case.timing.sampling != "mean":
+                largest = SAMPLING
+            elif (
+                not case.data.is_balanced and np.mean([c.share < 1 for c in case.data.loads]) > 0.5
+            ):
+                largest = "totals"
+        return _NARROWED_BY[largest]
