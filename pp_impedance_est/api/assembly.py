@@ -94,7 +94,9 @@ def _state(network: Network, outcomes: list[Outcome]) -> State:
             )
             drive = power_flow(response, solution.s_va, source_volt, tolerance_volt)[1]
             conductors, nodes = (live.reshape(-1, width)[:, :3].ravel() for live in circuit.live)
-            conductors = conductors & (np.arange(3 * count) >= 3)  # the supply is no segment
+            conductors = conductors & np.repeat(
+                [bool(own.lines) for own in circuit.grid.segments], 3
+            )
             buses, times = (
                 [network.bus_names[bus] for bus in circuit.grid.buses],
                 case.data.times[steps],
@@ -106,7 +108,7 @@ def _state(network: Network, outcomes: list[Outcome]) -> State:
                 gain = gain.reshape(-1, width, drive.shape[1])[:, :3].reshape(len(live), -1)
                 columns = pd.MultiIndex.from_product([names, list("abc")], names=[level, "phase"])
                 frames.append(pd.DataFrame(drive @ gain[live].T, times, columns[live]))
-        first += count - 1
+        first += count - len(circuit.grid.supplies)
     return State(
         *(pd.concat(frames, axis=1) if frames else pd.DataFrame() for frames in (volts, amps))
     )

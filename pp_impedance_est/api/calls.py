@@ -185,9 +185,9 @@ def build_model(
 
     with one_thread():
         survey = surveyed(net, meters, meter_format, options)
-        fitted, steps = final_fit(survey, area)
-        start = survey.recipe.solve(fitted, steps, "native") if warm_start else None
-        return qcp.build(survey.recipe.pose(fitted, steps), start)
+        fitted, final = final_fit(survey, area)
+        start = survey.recipe.solve(fitted, final, "native") if warm_start else None
+        return qcp.build(survey.recipe.pose(fitted, final), start)
 
 
 def final_fit(survey: Survey, name: str | None) -> tuple[Fitted, np.ndarray]:

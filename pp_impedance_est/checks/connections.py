@@ -48,7 +48,7 @@ def moved_services(clues: Clues) -> Iterator[Hypothesis]:
         here = grid.buses[places.joint[rows[0]]]
         if not joints or here not in (line.from_bus, line.to_bus):
             continue
-        scores = sum(_scores(clues, row, joints) for row in rows)
+        scores = np.sum([_scores(clues, row, joints) for row in rows], axis=0)
         if _is_stranger(clues, rows, scores, joints):
             continue
         recorded = _recorded_joint(case, line, here)
@@ -91,7 +91,12 @@ def _joints(grid: Grid, phases: set[int]) -> list[_Joint]:
     """Every bus along the mains that has these phases, those inside a merged run too."""
     joints = [_Joint(grid.buses[0], 0, 0, 1.0)]
     for segment in grid.segments[1:]:
-        if segment.is_service or not phases <= set(segment.phases) or len(segment.phases) == 1:
+        if (
+            not segment.lines
+            or segment.is_service
+            or not phases <= set(segment.phases)
+            or len(segment.phases) == 1
+        ):
             continue
         reached_ohm = np.cumsum([abs(line.z_ohm.trace()) + 1e-12 for line in segment.lines])
         bus = grid.buses[segment.from_bus]

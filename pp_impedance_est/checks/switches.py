@@ -116,7 +116,7 @@ def _switching(fitted: Fitted, before: Fitted, after: Fitted) -> Event:
             ((fit.residual - known)[:, : fit.problem.rows.voltages] ** 2).mean(axis=1) + 1e-12
         )
 
-    step = steps[min(np.cumsum(cost(before) - cost(after)).argmin() + 1, len(steps) - 1)]
+    step = steps[min(int(np.cumsum(cost(before) - cost(after)).argmin()) + 1, len(steps) - 1)]
     one, other = (own.case.data.area for own in (before, after))
     keys = {line.key for line in one.open_switches} ^ {line.key for line in other.open_switches}
     lines = tuple(line for line in (*other.lines, *other.open_switches) if line.key in keys)

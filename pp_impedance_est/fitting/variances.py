@@ -31,7 +31,7 @@ def learnt_errors(case: Case, fit: Fit, sweeps: int) -> ErrorModel:
     read = (errors.whitening @ gain) ** 2
     # Gaps and the fitted impedances leave less in the residuals than there was.
     kept = ((problem.mean_whitening @ gain) ** 2).sum(axis=1) / np.maximum(read.sum(axis=1), 1e-300)
-    readings = max(np.count_nonzero(fit.state.whitened), 1)
+    readings = max(int(np.count_nonzero(fit.state.whitened)), 1)
     used = min(len(fit.theta), 2 * problem.rows.voltages) / readings
     expected = counts[:, None] * kept * max(1 - used, 0.2)
     sharpness = read.sum(axis=1)

@@ -35,7 +35,8 @@ def drawn_by(outcome: Outcome) -> Drawn:
         s_va = np.ascontiguousarray(case.filled_power[steps]).view(complex)
         try:
             drive = power_flow(response, s_va, source_volt[steps], 1e-7 * supply.nominal_volt)[1]
-            amps[steps] = drive @ response.i_gain[:3].T
+            by_segment = response.i_gain.reshape(-1, circuit.conductors, drive.shape[1])
+            amps[steps] = drive @ by_segment[list(circuit.grid.supplies), :3].sum(axis=0).T
         except ConvergenceError:  # the area above still gets the sum of the powers
             share = np.abs(circuit.port_vector[: circuit.loads])
             by_phase_va = s_va @ (share / share.sum(axis=1, keepdims=True))

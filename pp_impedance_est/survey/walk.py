@@ -73,7 +73,7 @@ class Survey:
         for screen in self.recipe.screens:
             case = screen(case)
         if len(case.data.seen_steps) and case.layout.adjustable:
-            check_power_level(case, self.readings.origin)
+            check_power_level(case, self.readings.origin, self.readings.doubts)
         return case
 
     def estimated(self, case: Case, progress: Progress = lambda _: None) -> Outcome:

@@ -31,7 +31,12 @@ def _self_and_mutual_ohm(z_ohm: np.ndarray, phases: int) -> tuple[complex, compl
 
 
 def _segments(outcomes: list[Outcome]) -> Iterator[tuple[int, Outcome, int]]:
-    pairs = ((o, k) for o in outcomes for k in range(1, len(o.case.layout.grid.segments)))
+    pairs = (
+        (o, k)
+        for o in outcomes
+        for k in range(1, len(o.case.layout.grid.segments))
+        if o.case.layout.grid.segments[k].lines
+    )
     return ((number, *pair) for number, pair in enumerate(pairs, start=1))
 
 

@@ -14,13 +14,14 @@ from ..fitting.comparison import log_evidence
 from ..fitting.fitted import Fitted
 from ..fitting.misfit import Misfit
 from .model_error import ErrorDraws
+from .spread import self_ohm
 
 WRONG_CIRCUIT = 0.1  # of the drops; what is left by a circuit that is only slightly off stays below
 FAR_ABOVE_CLASS = 2.5
 REFUTED = 10.0  # log evidence
-COLLAPSED = 0.1  # of the recorded resistance
+COLLAPSED = 0.125  # of the recorded resistance
 UNIT_MARGIN = 1.4  # records are often a quarter off as a whole
-FAR_FROM_RECORD = 2.5
+FAR_FROM_RECORD = 2.2
 
 
 class Doubt(NamedTuple):
@@ -58,29 +59,39 @@ def doubts_about_method(chosen: Fitted, best: Fitted, draws: ErrorDraws) -> Iter
         yield Doubt(what, f"Use {best.setup.method}, which fits them better.")
 
 
-def path_factors(fitted: Fitted) -> np.ndarray:
-    """Fitted over recorded resistance, for the paths of the customers who read voltage."""
-    case = fitted.case
-    fitted_ohm, recorded_ohm = (
-        case.layout.circuit.path_impedance_ohm(z_ohm)[0].real
-        for z_ohm in (fitted.fit.z_ohm, case.layout.grid.z_ohm)
+def common_factor(fitted: Fitted) -> float:
+    """The factor on the recorded resistance that mains and services share; 1 if they part.
+
+    Wrong cable types change the two differently. A wrong unit or multiplier changes both alike.
+    """
+    case, grid = fitted.case, fitted.case.layout.grid
+    meters = grid.on_path[:, case.layout.circuit.port_bus[case.layout.rows.port]].sum(axis=1)
+    estimated = np.isin(range(len(meters)), fitted.fit.problem.parameters.segment)
+    is_service = np.array([segment.is_service for segment in grid.segments])
+    after, before = (
+        meters * estimated * self_ohm(case, z).real for z in (fitted.fit.z_ohm, grid.z_ohm)
     )
-    seen = np.array([bool(case.data.rows_of(load.key)) for load in case.data.loads]) & (
-        recorded_ohm > 0
-    )
-    return fitted_ohm[seen] / recorded_ohm[seen]
+    factors = [
+        after[own].sum() / before[own].sum()
+        for own in (is_service, ~is_service)
+        if before[own].any()
+    ]
+    return float(np.clip(1, min(factors, default=1), max(factors, default=1)))
 
 
 def doubts_about_size(fitted: Fitted) -> Iterator[Doubt]:
     """Lines that vanish, and a factor on all of them that looks like a unit."""
-    factors = path_factors(fitted)
-    if not len(factors):
-        return
-    factor = float(np.median(factors))
+    factor = common_factor(fitted)
     if factor < COLLAPSED:
         yield Doubt(
-            "the lines shrink to their lower bound, since the voltages hardly follow the demand",
+            "the lines shrink toward their lower bound, since the voltages hardly follow the demand",
             "Check that the voltages are the customers' own, and the unit of the powers.",
+        )
+        return
+    if factor > 1 / COLLAPSED:
+        yield Doubt(
+            f"all lines come out over {factor:.0f} times as recorded, which no wrong record explains",
+            "Check the units of the powers and the lengths, and any multiplier.",
         )
         return
     per_hour = pd.Timedelta(hours=1) / fitted.case.data.interval

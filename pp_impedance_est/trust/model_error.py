@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import reduce
 
 import numpy as np
 from scipy.linalg import solve_triangular
@@ -139,7 +140,7 @@ class ErrorDraws:
             changes, self.demand.moved_volt(np.array(list(changes.values()))), strict=True
         ):
             self._parts[name] = rng.standard_normal((DRAWS, 1, 1), np.float32) * moved
-        self._estimated = sum(self._parts.values())
+        self._estimated = reduce(np.add, self._parts.values())
         if posterior.pinned:
             pinned = np.isin(range(len(free_ohm)), list(posterior.pinned))
             factors = RECORD_STD * pinned * rng.standard_normal((DRAWS, len(pinned)))

@@ -35,7 +35,7 @@ class Posterior:
 def posterior_of(best: Pooled) -> Posterior:
     sample, case = best.sample, best.sample.case
     effects = dict(_assumptions(sample))
-    shifts = regress(sample.fit, list(effects.values())).theta_shift.T if effects else []
+    shifts = list(regress(sample.fit, list(effects.values())).theta_shift.T) if effects else []
     gain_std = np.sqrt(2) * np.median(case.noise.power_share)
     return Posterior(
         best.fit,

@@ -13,7 +13,7 @@ from ..fitting.fitted import Fitted
 from ..problem.case import Case
 from ..problem.constraints import LARGEST, SMALLEST
 from .delivery import Delivery
-from .doubts import FAR_FROM_RECORD, Doubt, path_factors
+from .doubts import FAR_FROM_RECORD, Doubt, common_factor
 from .spread import Spread, self_ohm
 
 VAGUE = 0.12  # relative standard deviation of the usual path, above which little was learnt
@@ -90,10 +90,9 @@ def _other_warnings(best: Fitted, delivery: Delivery, spread: Spread) -> Iterato
         )
     if not delivery.method:
         return
-    factors = path_factors(best)
-    if len(factors) and abs(np.log(np.median(factors))) > np.log(FAR_FROM_RECORD):
+    if abs(np.log(factor := common_factor(best))) > np.log(FAR_FROM_RECORD):
         yield (
-            f"The paths come out {np.median(factors):.2g} times as recorded. If the record cannot "
+            f"All lines come out about {factor:.2g} times as recorded. If the record cannot "
             "be that wrong, check the units of the powers and the lengths, and any multiplier."
         )
     before, after = (self_ohm(case, z_ohm).real for z_ohm in (grid.z_ohm, delivery.z_ohm))

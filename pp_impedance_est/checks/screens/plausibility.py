@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -28,7 +29,7 @@ def without_absurd_powers(case: Case) -> Case:
     return case.with_data(data.set_aside("spike", detail, None, absurd))
 
 
-def check_power_level(case: Case, origin: str) -> None:
+def check_power_level(case: Case, origin: str, doubts: Sequence[str] = ()) -> None:
     """Raises InputError where the drops that the powers imply are out of all proportion."""
     steps = thinned(case, case.data.seen_steps, 1000)
     rows, count = case.layout.rows, len(case.data.voltmeters)
@@ -36,7 +37,7 @@ def check_power_level(case: Case, origin: str) -> None:
         g[:count] for g in row_gains(case.layout.circuit, case.layout.grid.z_ohm, rows)
     )
     expected = case.power[steps] @ power_gain.T
-    remedy = "Give --power-unit, or check the unit of the line lengths."
+    remedy = " ".join(["Give --power-unit, or check the unit of the line lengths.", *doubts])
     if np.quantile(np.abs(expected / case.data.nominal_volt).max(axis=1), 0.9) > 1:
         sizes = np.abs(case.power[steps]).mean(axis=0) * np.abs(power_gain).max(axis=0)
         load = int(sizes.argmax()) // 2
