@@ -158,7 +158,7 @@ def corrected(area: Tables, corrections: Corrections) -> Tables:
 
 
 def _changed(line: Line, change: LineChange) -> Line:
-    factor = change.length_factor or 1.0
+    factor = change.stretch
     z_border, y_border = line.z_border_ohm, line.y_border_siemens
     return replace(
         line,

@@ -9,6 +9,7 @@ the user calls it.
 from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -135,10 +136,24 @@ class Network:
     earths: tuple[Earth, ...] = ()
 
 
+class NewType(NamedTuple):
+    """A catalogue's type that a line is given."""
+
+    name: str
+    length_factor: float
+    rating_amp: float  # NaN where it is unknown, and the line keeps its own
+
+
 @dataclass(frozen=True, eq=False)
 class LineChange:
     z_ohm: np.ndarray
     length_factor: float | None  # set where the line was only made longer or shorter
+    new_type: NewType | None = None
+
+    @property
+    def stretch(self) -> float:
+        """The new length over the recorded one."""
+        return self.new_type.length_factor if self.new_type else self.length_factor or 1.0
 
 
 @dataclass(frozen=True, eq=False)

@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from ..errors import InputError
-from ..network.tables import Corrections, LineChange, Network
+from ..network.tables import Corrections, LineChange, Network, NewType
 
 NEWEST_FORMAT = 2
 STORE = "result.json"
@@ -63,7 +63,9 @@ class Changes:
         lines = {line.key: line for line in (*network.lines, *network.open_switches)}
         customers = {customer.key: customer for customer in network.customers}
         closed = dict.fromkeys(lines, True) | {line.key: False for line in network.open_switches}
-        buses = {key: (line.from_bus, line.to_bus) for key, line in lines.items()}
+        buses: dict[str, tuple[str, ...]] = {
+            key: (line.from_bus, line.to_bus) for key, line in lines.items()
+        }
         buses |= {key: (customer.bus,) for key, customer in customers.items()}
         keys = [
             key
@@ -79,7 +81,9 @@ class Changes:
         edits = self.corrections
         keys += [k for k, (old, _) in edits.reconnections.items() if old not in buses.get(k, ())]
         keys += [k for k, wanted in edits.switches.items() if closed.get(k, wanted) == wanted]
-        names = {key: element.name for key, element in (*lines.items(), *customers.items())}
+        names = {k: own.name for k, own in lines.items()} | {
+            k: c.name for k, c in customers.items()
+        }
         return [names.get(key, key) for key in dict.fromkeys(keys)]
 
 
@@ -153,6 +157,7 @@ def dumped(summary: dict[str, Any], tables: Mapping[str, pd.DataFrame], changes:
                 "recorded_ohm": pairs(changes.recorded_ohm[key]),
                 "z_ohm": pairs(change.z_ohm),
                 "length_factor": change.length_factor,
+                **({"new_type": change.new_type} if change.new_type else {}),
             }
             for key, change in corrections.lines.items()
         },
@@ -208,9 +213,14 @@ def _changes(data: dict[str, Any]) -> Changes:
     def terminals(which: str) -> dict[str, tuple]:
         return {key: tuple(map(tuple, own[which])) for key, own in data["terminals"].items()}
 
-    lines = {
-        k: LineChange(matrix(v["z_ohm"]), v["length_factor"]) for k, v in data["lines"].items()
-    }
+    def line_change(own: dict[str, Any]) -> LineChange:
+        new_type = None
+        if "new_type" in own:
+            name, factor, rating_amp = own["new_type"]
+            new_type = NewType(name, factor, rating_amp or math.nan)
+        return LineChange(matrix(own["z_ohm"]), own["length_factor"], new_type)
+
+    lines = {key: line_change(own) for key, own in data["lines"].items()}
     return Changes(
         Corrections(
             lines,

@@ -40,9 +40,9 @@ class DssModel:
     ) -> None:
         self.commands, self.origin, self._live = commands, origin, live
         self._checked: tuple[Corrections, writer.Edits] | None = None
-        self._record = compiled(commands, origin)  # kept for the writer to look things up in
+        self.record = compiled(commands, origin)  # kept to look things up in
         self.network, self.wiring = read_network(
-            self._record, origin, self.format == "opendss", earth_currents
+            self.record, origin, self.format == "opendss", earth_currents
         )
 
     def engine(self, corrections: Corrections | None = None) -> Engine:
@@ -58,7 +58,7 @@ class DssModel:
         """The edits, checked by running the very script that is delivered."""
         if self._checked and self._checked[0] is corrections:
             return self._checked[1]
-        edits = writer.edits_for(self._record, self.wiring, corrections)
+        edits = writer.edits_for(self.record, self.wiring, corrections)
         if corrections.edits_anything:
             engine = compiled(writer.script_with(self.commands, edits.commands), self.origin)
             settle_controls(engine, self.origin)

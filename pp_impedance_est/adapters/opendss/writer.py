@@ -12,9 +12,11 @@ from ...errors import ImpedanceError
 from ...network.neutrals import bordered, changed_border, conductor_ohm
 from ...network.tables import NEUTRAL, Corrections, LineChange, Terminal
 from .engine import Element, Engine, series_ohm, switch_controls
+from .reader import METRES
 from .script import UNITS, Command, from_text, quoted
 from .wiring import Wiring
 
+Code = tuple[int, np.ndarray]  # of a linecode: its place in UNITS, and R, X and C per that unit
 # Assigning a linecode or a geometry resets these on the line.
 _CARRIED = (
     "normamps",
@@ -82,18 +84,22 @@ def _is_closed(engine: Engine, key: str) -> bool:
 def edits_for(engine: Engine, wiring: Wiring, corrections: Corrections) -> Edits:
     """The commands that make the corrections; `engine` holds the model and is only read."""
     commands, expected, kept, uncoded = [], {}, {}, False
-    taken = {name.lower() for name in engine.LineCodes.AllNames()}
+    codes = _linecodes(engine)
     frequency_hz = engine.Solution.Frequency()
     entangled = _entangled(engine, wiring, corrections)
     for key, change in (entangled | corrections.lines).items():
         line, factor = wiring.elements[key], change.length_factor
         engine.Lines.Name(line.name)
-        length = engine.Lines.Length() * (factor or 1)
+        length = engine.Lines.Length() * change.stretch
         size = f"length={length:.12g} units={UNITS[engine.Lines.Units()]}"
         expected[key] = (
             factor * line.series_ohm if factor else _conductor_ohm(line, wiring, change.z_ohm)
         )
         kept[key] = values = {name: engine.Properties.Value(name) for name in _CARRIED}
+        if change.new_type and change.new_type.rating_amp > 0:
+            amp = change.new_type.rating_amp
+            emergency = amp * engine.Lines.EmergAmps() / (engine.Lines.NormAmps() or amp)
+            values |= {"normamps": f"{amp:g}", "emergamps": f"{max(emergency, amp):g}"}
         carried = " ".join(f"{name}={value}" for name, value in values.items() if value)
         if factor and key not in entangled and not engine.Lines.Spacing():
             # A line keeps the matrices of its old length until its geometry is named again.
@@ -101,20 +107,24 @@ def edits_for(engine: Engine, wiring: Wiring, corrections: Corrections) -> Edits
                 size = f"geometry={quoted(geometry)} {size} {carried}"
             commands.append(f"Edit {quoted(key)} {size}")
             continue
-        code = f"estimated_{line.name}"
-        while code in taken:
-            code += "_"
-        taken.add(code)
         uncoded |= not engine.Lines.LineCode()
-        charging_nf = (factor or 1) * line.charging_siemens.imag / (2 * np.pi * frequency_hz) * 1e9
-        matrices = {"r": expected[key].real, "x": expected[key].imag, "c": charging_nf}
-        commands += [
-            f"New {quoted('LineCode.' + code)} nphases={len(line.nodes[0])} {size.split()[1]}"
-            f" basefreq={frequency_hz:g} "
-            + " ".join(f"{part}matrix={_lower(own / length)}" for part, own in matrices.items()),
-            f"Edit {quoted(key)} linecode={quoted(code)} {size}"
-            f" basefreq={frequency_hz:g} {carried}",
-        ]
+        charging_nf = change.stretch * line.charging_siemens.imag / (2e-9 * np.pi * frequency_hz)
+        matrices = np.array([expected[key].real, expected[key].imag, charging_nf]) / length
+        unit = engine.Lines.Units()
+        code = re.sub(r"[^\w.\-]", "_", change.new_type.name) if change.new_type else ""
+        code = code or f"estimated_{line.name}"
+        while code.lower() in codes and not _same_code(codes[code.lower()], (unit, matrices)):
+            code += "_"
+        if code.lower() not in codes:
+            codes[code.lower()] = unit, matrices
+            commands.append(
+                f"New {quoted('LineCode.' + code)} nphases={len(line.nodes[0])} units={UNITS[unit]}"
+                f" basefreq={frequency_hz:g} "
+                + " ".join(f"{'rxc'[k]}matrix={_lower(own)}" for k, own in enumerate(matrices))
+            )
+        commands.append(
+            f"Edit {quoted(key)} linecode={quoted(code)} {size} basefreq={frequency_hz:g} {carried}"
+        )
     # A line's own sequence values overwrite any later linecode, unless it has been solved once.
     first = ["_SolveDirect"] * uncoded
     commands += _connection_edits(wiring, corrections) + _switchings(engine, corrections.switches)
@@ -142,6 +152,23 @@ def _entangled(engine: Engine, wiring: Wiring, corrections: Corrections) -> dict
         for key in own
     ]
     return {line.key: LineChange(wiring.reduced_ohm(line, line.series_ohm), 1.0) for line in lines}
+
+
+def _linecodes(engine: Engine) -> dict[str, Code]:
+    """The model's own, by name. One of another base frequency equals no other."""
+    own, codes = engine.LineCodes, {}
+    for _ in own:
+        matrices = np.reshape([own.Rmatrix(), own.Xmatrix(), own.Cmatrix()], (3, own.Phases(), -1))
+        engine.Circuit.SetActiveClass("LineCode")
+        engine.ActiveClass.Name(own.Name())
+        usable = float(engine.Properties.Value("basefreq")) == engine.Solution.Frequency()
+        codes[own.Name().lower()] = own.Units() * usable, matrices
+    return codes
+
+
+def _same_code(*codes: Code) -> bool:
+    one, other = (matrices / METRES[unit] for unit, matrices in codes)
+    return one.shape == other.shape and np.allclose(one, other, rtol=1e-7, atol=1e-12)
 
 
 def doubt_comments(doubts: dict[str, str]) -> list[str]:

@@ -6,6 +6,8 @@ import copy
 from dataclasses import replace
 from typing import Any
 
+import pandas as pd
+
 from ...errors import InputError
 from ...network.tables import Corrections
 from ..opendss.model import NOT_IN_PLACE, DssModel, Tables
@@ -13,6 +15,8 @@ from ..opendss.script import from_text
 from . import guard, names, reader, writer
 from .elements import Net
 from .twin import twin_of
+
+_RECORDS = ["std_type", "max_i_ka", "parallel"]
 
 
 class PandapowerModel(DssModel):
@@ -51,6 +55,15 @@ class PandapowerModel(DssModel):
         import pandapower
 
         return {"corrected.json": pandapower.to_json(self.corrected(corrections, tables, False))}
+
+    def line_records(self) -> pd.DataFrame:
+        """The columns std_type, max_i_ka and parallel of the lines, by key."""
+        rows = {key: index for key, (table, index) in self._twin.rows.items() if table == "line"}
+        lines = self._net.line.reindex(list(rows.values()), columns=_RECORDS).set_axis(list(rows))
+        return lines.astype({"max_i_ka": float, "parallel": float}).fillna({"parallel": 1})
+
+    def standard_types(self) -> dict[str, dict]:
+        return self._net.get("std_types", {}).get("line", {})
 
     def writable(self, corrections: Corrections) -> Corrections:
         phased = {customer.key for customer in self.network.customers if customer.phase_known}

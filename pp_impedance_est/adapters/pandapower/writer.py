@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from ...errors import ImpedanceError, some
-from ...network.tables import Corrections, Network
+from ...network.tables import Corrections, Network, NewType
 from .elements import Net, sequence_values
 from .script import Twin, bus_index
 from .solver import Solver
@@ -31,6 +31,9 @@ def asymmetry(z_ohm: np.ndarray) -> float:
 def write(net: Net, twin: Twin, network: Network, corrections: Corrections) -> None:
     """Changes `net` in place."""
     _write_impedances(net, twin, corrections)
+    for key, change in corrections.lines.items():
+        if change.new_type:
+            _name_type(net, twin.rows[key][1], change.new_type)
     recorded = {customer.key: customer.terminals for customer in network.customers}
     for key, terminals in corrections.terminals.items():
         table, index = twin.rows[key]
@@ -75,7 +78,9 @@ def _write_impedances(net: Net, twin: Twin, corrections: Corrections) -> None:
         if change.length_factor is not None:
             columns.setdefault("length_km", {})[index] = km[index] * change.length_factor
             continue
-        per_km = change.z_ohm * parallel[index] / km[index]
+        per_km = change.z_ohm * parallel[index] / (km[index] * change.stretch)
+        if change.new_type:
+            columns.setdefault("length_km", {})[index] = km[index] * change.stretch
         positive, zero = sequence_ohm(per_km)
         # pandapower heats R1 again, but not R0.
         positive = complex(positive.real / twin.heating.get(index, 1.0), positive.imag)
@@ -100,6 +105,22 @@ def _write_impedances(net: Net, twin: Twin, corrections: Corrections) -> None:
         rows = net[MATRIX_TABLE].drop(retyped, errors="ignore") if MATRIX_TABLE in net else None
         fresh = pd.DataFrame.from_dict(matrices, orient="index") if matrices else None
         net[MATRIX_TABLE] = pd.concat([rows, fresh])
+
+
+def _name_type(net: Net, index: int, new_type: NewType) -> None:
+    """Points the line to a standard type with its new values, and adds that where none has them."""
+    if new_type.rating_amp > 0:
+        net.line.at[index, "max_i_ka"] = new_type.rating_amp / 1000
+    impedances = [f"{part}_ohm_per_km" for part in ("r", "x", "r0", "x0")]
+    others = ["c_nf_per_km", "c0_nf_per_km", "max_i_ka"]
+    values = {column: float(net.line.at[index, column]) for column in impedances + others}
+    types, name = net.std_types["line"], new_type.name
+    while not all(
+        np.isclose(types.setdefault(name, values).get(column, values[column]), values[column])
+        for column in impedances
+    ):
+        name += "_"
+    net.line.at[index, "std_type"] = name
 
 
 def _reconnect(net: Net, twin: Twin, key: str, old: str, new: str) -> None:

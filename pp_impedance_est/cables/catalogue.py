@@ -1,0 +1,105 @@
+"""`read_catalogue`: cable types from a table, an OpenDSS script or the model itself."""
+
+from __future__ import annotations
+
+import csv
+import io
+import math
+import os
+import re
+from pathlib import Path
+
+from ..adapters.models import Model
+from ..errors import InputError
+from ..meters.files.decoding import to_utf8
+from ..meters.files.paths import is_workbook, unreadable
+from ..meters.files.workbook import read_sheets
+from ..meters.format import MeterFormat
+from ..meters.words.context import Context
+from .linecodes import model_types, recorded_types, script_types
+from .types import CableType, Catalogue, from_values
+
+MODEL = "model"
+COLUMNS = ("name", "r_ohm_per_km", "x_ohm_per_km", "r0_ohm_per_km", "x0_ohm_per_km", "rating_amp")
+NEEDED = COLUMNS[:3]
+_OTHER_NAMES = {"r1_ohm_per_km": "r_ohm_per_km", "x1_ohm_per_km": "x_ohm_per_km"}
+_OTHER_NAMES |= dict.fromkeys(("rating", "rating_a", "normamps", "ampacity"), "rating_amp")
+# 1,000 mm2 of copper has 0.018 ohm/km, and 1 mm2 has 18. Beyond these, the unit is wrong.
+LEAST_OHM_PER_KM, MOST_OHM_PER_KM = 0.005, 50.0
+
+
+def read_catalogue(source: str | os.PathLike[str], model: Model) -> Catalogue:
+    """`source` is a CSV or xlsx table, an OpenDSS script, or "model".
+
+    Raises:
+        InputError: With every fault of the catalogue, each with its row or element.
+    """
+    recorded = recorded_types(model)
+    if source == MODEL:
+        if types := model_types(model, recorded):
+            return Catalogue(types, recorded)
+        raise InputError(
+            f"{model.origin}: has no linecodes, geometries or standard types with a unit of "
+            "length. Give a file as the catalogue."
+        )
+    path = Path(source)
+    try:
+        data = path.read_bytes()
+    except OSError as error:
+        raise unreadable(path, error) from None
+    if is_workbook(data):
+        sheets = [cells for _, cells in read_sheets(data, str(path))]
+        rows = [["" if c is None else str(c) for c in row] for row in (*sheets, [])[0]]
+        return Catalogue(_table_types(rows, path), recorded)
+    text = to_utf8(data, str(path), Context(MeterFormat()))[0].decode()
+    if path.suffix.lower() == ".dss" or re.search(r"(?im)^\s*new\s+\S+\.", text):
+        return Catalogue(script_types(path, model), recorded)
+    delimiter = max(",;\t", key=text.lstrip().partition("\n")[0].count)
+    try:
+        rows = list(csv.reader(io.StringIO(text, None), delimiter=delimiter))
+    except csv.Error:
+        rows = []
+    return Catalogue(_table_types(rows, path), recorded)
+
+
+def _table_types(rows: list[list[str]], path: Path) -> tuple[CableType, ...]:
+    filled = [(k, row) for k, row in enumerate(rows, start=1) if "".join(row).strip()]
+    header = [cell.strip().lower() for cell in filled[0][1]] if filled else []
+    header = [_OTHER_NAMES.get(name, name) for name in header]
+    if missing := [name for name in NEEDED if name not in header]:
+        raise InputError(
+            f"{path}, row {filled[0][0] if filled else 1}: has no column {' or '.join(missing)}. "
+            f"A catalogue has the header {','.join(COLUMNS)}; the last three are optional."
+        )
+    types: dict[str, CableType] = {}
+    faults = []
+    for number, row in filled[1:]:
+        try:
+            if "".join(row[len(header) :]).strip():
+                raise InputError("has more cells than the header. Put quotes around any comma.")
+            own = _row_type(dict(zip(header, map(str.strip, row), strict=False)))
+            if types.setdefault(own.name, own) is not own:
+                raise InputError(f"{own.name} is listed twice. Keep one, or rename it.")
+        except InputError as error:
+            faults += [f"{path}, row {number}: {fault}" for fault in error.faults]
+    if faults or not types:
+        raise InputError(*faults or [f"{path}: has no rows. Give a row for each cable type."])
+    return tuple(types.values())
+
+
+def _row_type(cells: dict[str, str]) -> CableType:
+    faults = [f"{name} is empty. Fill it in." for name in NEEDED if not cells.get(name)]
+    numbers = dict.fromkeys(COLUMNS[1:], math.nan)
+    for name in filter(cells.get, COLUMNS[1:]):
+        try:
+            numbers[name] = float(cells[name].replace(",", "."))
+        except ValueError:
+            numbers[name] = math.nan
+        least = LEAST_OHM_PER_KM if name in ("r_ohm_per_km", "r0_ohm_per_km") else 0
+        most, unit = (1e5, "amperes") if name == "rating_amp" else (MOST_OHM_PER_KM, "ohms per km")
+        if not least <= numbers[name] <= most:
+            faults.append(f"{name} is {cells[name]!r}. Give {least:g} to {most:g} {unit}.")
+    if faults:
+        raise InputError(*faults)
+    r1, x1, r0, x0, rating_amp = numbers.values()
+    return from_values(cells["name"], r1, x1, r0, x0, rating_amp)
