@@ -13,6 +13,7 @@ import pandas as pd
 
 from .adapters.models import Model, Tables, load_model
 from .errors import InputError, some
+from .report import advice
 from .report.text import verdict_text
 from .tables import storage
 from .tables.public import Judged, ResultTables
@@ -22,6 +23,7 @@ _CSV_TABLES = (
     "lines", "segments", "customers", "areas", "suspects", "phase_changes", "topology_changes",
     "changes", "unmetered_demand",
 )  # fmt: skip
+_CHECKS_PRINTED = 5
 
 
 class State(NamedTuple):
@@ -111,7 +113,13 @@ class Result(ResultTables):
             f"Phase changes: {len(self.phase_changes)}. "
             f"Meters with readings set aside or mended: {self.suspects['meter'].nunique()}.",
         ]
-        return verdict_text(self.summary, facts)
+        checks = [(f"{own.subject}. {own.text}", own.danger) for own in advice.checks(self)]
+        if checks:
+            facts += ["", "To check in the field:"]
+            facts += [f"{k}. {text}" for k, (text, _) in enumerate(checks[:_CHECKS_PRINTED], 1)]
+        if left := checks[_CHECKS_PRINTED:]:
+            facts.append(f"The report has {len(left)} more.")
+        return verdict_text(self.summary, facts, any(danger for _, danger in checks))
 
     def _repr_html_(self) -> str:
         from .report.page import summary_html

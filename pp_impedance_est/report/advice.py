@@ -1,4 +1,4 @@
-"""Words a result as a decision and a list of things to check."""
+"""Words a result as a decision and one ranked list of what to check in the field."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ import pandas as pd
 from ..errors import some
 from ..tables.public import ResultTables
 from . import findings
-from .text import number
+from .text import counted, number
 
 _DECISIONS = {
     "improved": "Accept the corrected model",
@@ -18,12 +18,14 @@ _DECISIONS = {
     "doubtful": "Do not accept the corrections yet",
     "not estimated": "No conclusion: the impedances stay as recorded",
 }
+_DANGER = "A danger to people: metalwork can become live, and voltages can destroy appliances."
 
 
 class Check(NamedTuple):
     subject: str
     text: str
     section: str  # the id of the report's section with the evidence
+    danger: bool = False
 
 
 def decision(result: ResultTables) -> str:
@@ -39,13 +41,75 @@ def ordered_warnings(result: ResultTables) -> list[str]:
     return sorted(result.warnings, key=lambda text: not text.startswith(urgent))
 
 
-def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'s' * (count != 1)}"
-
-
 def checks(result: ResultTables) -> list[Check]:
-    ranked = findings.significant_corrections(result)
-    return [*_cable_checks(ranked), *_phase_checks(result), *_meter_checks(result)]
+    """Danger to people first, then what is failing, overloaded, misconnected or misrecorded."""
+    events = findings.events(result)
+    return [
+        *(_event_check(own, result) for own in events if own.kind == "joint"),
+        *_type_checks(findings.cable_runs(result)),
+        *(_event_check(own, result) for own in events if own.kind not in ("joint", "demand")),
+        *_cable_checks(findings.significant_corrections(result)),
+        *(_event_check(own, result) for own in events if own.kind == "demand"),
+        *_phase_checks(result),
+        *_meter_checks(result),
+    ]
+
+
+def when(time: str) -> str:
+    return f"{findings.wall_time(time):%Y-%m-%d %H:%M}"
+
+
+def _event_check(event: findings.Event, result: ResultTables) -> Check:
+    kind, letter, row = event
+    mark = f" ({letter})" * bool(letter)
+    if kind == "joint":
+        names = result.lines["line"]
+        lines = names[findings.listed_in(names, row.lines)].tolist() or [row.lines]
+        size, margin = (
+            number(1000 * ohm) for ohm in (row.size_ohm, findings.SIGNIFICANT_STD * row.std_ohm)
+        )
+        metres = f"{number(row.length_m)} m of " if pd.notna(row.length_m) else ""
+        text = f"Its resistance changed by {size} ± {margin} mΩ about {when(row.time)}."
+        text += f" Search {metres}{some(lines, 3)}."
+        if row.conductor == "neutral":
+            return Check(f"Failing neutral{mark}", f"{_DANGER} {text}", "changes", danger=True)
+        return Check(f"Failing joint on phase {row.conductor}{mark}", text, "changes")
+    if kind == "switching":
+        text = f"{row.lines} changed state about {when(row.time)}. Check the switching log."
+        return Check(f"Switching{mark}", text, "changes")
+    if kind == "demand":
+        near = f", near {row.customers}" * bool(row.customers)
+        text = f"It swings by about {number(row.swing_kw)} kW on phase {row.phase}{near}."
+        return Check(f"Unmetered demand at bus {row.bus}{mark}", text, "demand")
+    done = (
+        "The corrected model has this."
+        if row.written
+        else "The corrected model does not have this."
+    )
+    if kind == "switch":
+        text = f"It is recorded as {row.before}. {done}"
+        return Check(f"Switch {row.element} is {row.after}{mark}", text, "topology")
+    others = f" These fit as well: {row.alternatives}." * bool(row.alternatives)
+    text = f"It is recorded at bus {row.before}.{others} {done}"
+    return Check(f"Service {row.element} hangs on bus {row.after}{mark}", text, "topology")
+
+
+def _type_checks(runs: pd.DataFrame) -> Iterator[Check]:
+    if runs.empty:
+        return
+    for which, word in (
+        (runs["thinner"], "thinner"),
+        (runs["ruled_out"] & ~runs["thinner"], "thicker"),
+    ):
+        for row in runs[which].head(1).itertuples():
+            ratio = number(row.resistance_ratio)
+            text = f"Above all {row.label}, with {ratio} times the recorded resistance per km"
+            if row.cable_type_probability >= 0.5:
+                text += f": probably {row.cable_type}"
+                if pd.notna(row.rating_amp) and pd.notna(row.rating_before_amp):
+                    text += f", rated {row.rating_amp:.0f} A and not {row.rating_before_amp:.0f} A"
+            count = counted(runs.loc[which, "segment"].nunique(), "segment")
+            yield Check(f"{count} of {word} cable than recorded", f"{text}.", "cables")
 
 
 def _resistance(row: Any) -> str:

@@ -1,14 +1,18 @@
-"""Picks from a result's tables the corrections and the meters that deserve attention."""
+"""Picks from a result the corrections, events, cables and meters that deserve attention."""
 
 from __future__ import annotations
 
+from string import ascii_uppercase
+from typing import Any, NamedTuple
+
+import numpy as np
 import pandas as pd
 
 from ..tables.public import ResultTables
 
 SIGNIFICANT_STD = 2
 SHORTLIST, FOR_A_CREW = 10, 3
-RULED_OUT = 0.01  # at most this probability is left to a recorded type that is ruled out
+RULED_OUT = 0.02  # at most this probability is left to a recorded type that is ruled out
 # Every meter glitches now and then. Up to these shares of its readings, that is no cause to visit.
 _PASSING_SHARES = {"zero": 0.05, "spike": 0.05, "stuck": 0.02}
 
@@ -26,6 +30,12 @@ def segment_changes(result: ResultTables, part: str = "r") -> pd.DataFrame:
         margin_ohm=margin,
         change_share=change / before.where(before > 0),
         significant=(segments["status"] == "estimated") & (change.abs() > margin),
+        # The length of the recorded cable that has the new resistance; older results lack it.
+        length_equivalent_m=segments.get(
+            "length_equivalent_m",
+            segments["length_before_m"] * segments["r_ohm"] / segments["r_before_ohm"],
+        ),
+        length_m=segments.get("length_m", np.nan),
         doubtful=segments["area"].isin(doubtful),
     )
 
@@ -36,10 +46,9 @@ def significant_corrections(result: ResultTables, part: str = "r") -> pd.DataFra
     found = changes[changes["significant"]].sort_values(
         "change_ohm", key=abs, ascending=False, kind="stable"
     )
-    ends = zip(found["first_line"], found["last_line"], strict=True)
     return found.assign(
         rank=range(1, len(found) + 1),
-        label=[first if first == last else f"{first} to {last}" for first, last in ends],
+        label=_labels(found["first_line"], found["last_line"]),
         located=(found["determined"] == "alone") & ~found["doubtful"],
     )
 
@@ -58,13 +67,78 @@ def meter_findings(result: ResultTables) -> tuple[pd.DataFrame, pd.DataFrame]:
     return suspects[~passing], suspects[passing]
 
 
+class Event(NamedTuple):
+    kind: str  # joint, switching, switch, service or demand
+    letter: str  # on the map; "" once the alphabet is used up
+    row: Any
+
+
+def urgent_changes(result: ResultTables) -> pd.DataFrame:
+    """Failing neutrals, then other joints, then switchings; the largest of each first."""
+    changes = result.changes.sort_values("size_ohm", key=abs, ascending=False, kind="stable")
+    urgency = (changes["conductor"] != "neutral").astype(int) + (changes["kind"] != "joint")
+    return changes.iloc[np.argsort(urgency.to_numpy(), kind="stable")]
+
+
+def events(result: ResultTables) -> list[Event]:
+    """Changes in time, edits of the topology and unmetered demand, the most urgent first."""
+    edits = result.topology_changes.sort_values(["kind", "confidence"], ascending=False)
+    demand = result.unmetered_demand.sort_values("swing_kw", ascending=False)
+    rows = [*urgent_changes(result).itertuples(), *edits.itertuples(), *demand.itertuples()]
+    return [
+        Event(getattr(row, "kind", "demand"), ascii_uppercase[k : k + 1], row)
+        for k, row in enumerate(rows)
+    ]
+
+
+def listed_in(names: pd.Series, listing: str) -> np.ndarray:
+    """Which of the names are in a list that is separated by spaces, though they may hold some."""
+    listing = f" {listing} "
+    return np.array([f" {name} " in listing for name in names], bool)
+
+
+def wall_time(text: str) -> pd.Timestamp:
+    return pd.Timestamp(text).tz_localize(None)
+
+
+def cable_runs(result: ResultTables) -> pd.DataFrame:
+    """A row for the lines of a segment that are named alike.
+
+    Those whose recorded type is ruled out come first: thinner before thicker, mains before
+    services, and then by how far the resistance is off.
+    """
+    if "cable_type" not in result.lines:
+        return pd.DataFrame(columns=["ruled_out", "thinner", "segment"])
+    lines = result.lines[result.lines["cable_type"].fillna("") != ""]
+    groups = lines.groupby(["segment", "cable_type", "cable_type_probability"], sort=False)
+    runs = groups.first().assign(
+        last_line=groups["line"].last(),
+        **{name: groups[name].sum() for name in ("length_before_m", "cable_length_m")},
+    ).reset_index()  # fmt: skip
+    doubtful = runs["area"].isin(result.areas.loc[result.areas["verdict"] == "doubtful", "area"])
+    ruled_out = (runs["recorded_type_probability"] <= RULED_OUT) & ~doubtful
+    return runs.assign(
+        label=_labels(runs["line"], runs["last_line"]),
+        kind=runs["segment"].map(result.segments.set_index("segment")["kind"]),
+        ruled_out=ruled_out,
+        thinner=ruled_out & (runs["resistance_ratio"] > 1),
+        off=np.abs(np.log(runs["resistance_ratio"].astype(float))).round(1),
+    ).sort_values(
+        ["ruled_out", "thinner", "kind", "off", "cable_length_m"],
+        ascending=[False, False, True, False, False],
+    )
+
+
+def _labels(firsts: pd.Series, lasts: pd.Series) -> list[str]:
+    ends = zip(firsts, lasts, strict=True)
+    return [first if first == last else f"{first} to {last}" for first, last in ends]
+
+
 def counts(result: ResultTables) -> dict[str, int | None]:
     """How many findings there are of each kind. A failing neutral is a failing joint too."""
-    changes, edits, lines = result.changes, result.topology_changes, result.lines
+    changes, edits, runs = result.changes, result.topology_changes, cable_runs(result)
     joints = changes[changes["kind"] == "joint"]
-    ruled_out = None
-    if "recorded_type_probability" in lines:
-        ruled_out = lines.loc[lines["recorded_type_probability"] <= RULED_OUT, "segment"].nunique()
+    ruled_out = runs.loc[runs["ruled_out"], "segment"].nunique() if len(runs) else None
     return {
         "neutral_faults": int((joints["conductor"] == "neutral").sum()),
         "joint_faults": len(joints),

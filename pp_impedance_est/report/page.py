@@ -11,7 +11,10 @@ import pandas as pd
 from .._version import __version__
 from ..tables.public import ResultTables
 from . import advice, findings
-from .text import before_and_after, number
+from .drawing import charts, map_plot
+from .drawing.picture import Picture
+from .drawing.svg import NARROW_PT, WIDE_PT, image_address
+from .text import before_and_after, counted, number
 
 _URGENCY = ("doubtful", "not estimated", "improved", "unchanged")
 _METHODS = {
@@ -20,6 +23,12 @@ _METHODS = {
     "untransposed": "full impedance matrices",
     "diagonal": "impedance matrices without coupling",
 }
+_SAMPLING = {
+    "mean": "means over each interval",
+    "snapshot": "snapshots, beside mean powers",
+    "instant": "instantaneous values, at each meter's own moment",
+}
+_MOST_CHANGES_PLOTTED, _MOST_NAMED_ON_A_PHONE = 6, 14
 
 
 def summary_html(result: ResultTables) -> str:
@@ -29,13 +38,11 @@ def summary_html(result: ResultTables) -> str:
 
 def report_html(result: ResultTables) -> str:
     """The whole report, as one page that needs no other file."""
-    from .drawing.images import report_images  # a notebook's summary should not wait for Matplotlib
-
     ranked = findings.significant_corrections(result)
     largest = findings.shortlist(ranked)
     reactances = findings.significant_corrections(result, "x")
     suspects, glitches = findings.meter_findings(result)
-    customers = result.customers
+    customers, runs = result.customers, findings.cable_runs(result)
     recorded_ohm = customers["r_before_ohm"].where(customers["r_before_ohm"] > 0)
     customers = customers.assign(change_share=customers["r_ohm"] / recorded_ohm - 1)
     tables = {
@@ -52,17 +59,44 @@ def report_html(result: ResultTables) -> str:
         "suspects": suspects,
         "glitches": glitches,
         "phase_changes": result.phase_changes,
+        "ruled_out": runs[runs["ruled_out"].astype(bool)],
+        "other_cables": runs[~runs["ruled_out"].astype(bool)],
     }
+    events = findings.events(result)
+    courses = [
+        own
+        for own in events
+        if own.kind == "joint" and own.row.Index in set(result.change_series["change"])
+    ]
     methods = (result.summary["method"] or "").split(", ")
     return _templates().get_template("report.html.j2").render(
         _verdict(result),
         **{name: list(table.itertuples()) for name, table in tables.items()},
-        images=report_images(result, len(largest)),
+        events=events,
+        images={
+            "feeder_map": _images(map_plot.feeder_map(result)),
+            "corrections": _images(charts.corrections(result)),
+            "path_resistance": _images(
+                charts.path_resistance(result),
+                charts.path_resistance(result, most_named=_MOST_NAMED_ON_A_PHONE),
+            ),
+            "voltage_fit": image_address(charts.voltage_fit(result), 330),
+        },
+        courses=[
+            (own, _images(charts.change_over_time(result, own.row.Index)))
+            for own in courses[:_MOST_CHANGES_PLOTTED]
+        ],
+        sampling=_SAMPLING.get(result.summary.get("voltage_sampling") or ""),
         has_voltages=not result.voltages.empty,
         determined=result.segments["determined"].value_counts().to_dict(),
         methods=[f"{_METHODS.get(method, method)} ({method})" for method in methods if method],
         version=__version__,
     )  # fmt: skip
+
+
+def _images(wide: Picture, narrow: Picture | None = None) -> tuple[str, str]:
+    """A phone gets a drawing of its own, since the wide one would shrink past reading."""
+    return image_address(wide, WIDE_PT), image_address(narrow or wide, NARROW_PT)
 
 
 def _verdict(result: ResultTables) -> dict[str, Any]:
@@ -81,8 +115,15 @@ def _milli(value: float | None) -> str:
     return number(None if value is None else 1000 * value)
 
 
-def _percent(share: float | None, form: str = "+,.0%") -> str:
-    return "-" if pd.isna(share) else format(share, form).replace("-", "−")
+def _percent(share: float | None) -> str:
+    return "-" if pd.isna(share) else format(share, "+,.0%").replace("-", "−")
+
+
+def _chance(share: float | None) -> str:
+    """No model is right enough to call anything certain."""
+    if share is None or pd.isna(share):
+        return "-"
+    return "over 99%" if share > 0.99 else "under 1%" if share < 0.01 else f"{share:.0%}"
 
 
 @cache
@@ -94,7 +135,8 @@ def _templates() -> jinja2.Environment:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    templates.filters.update(number=number, milli=_milli, percent=_percent, counted=advice.counted)
-    templates.tests["known"] = pd.notna
+    templates.filters.update(number=number, milli=_milli, percent=_percent, counted=counted)
+    templates.filters.update(chance=_chance, when=advice.when)
+    templates.tests["known"] = lambda own: not isinstance(own, jinja2.Undefined) and pd.notna(own)
     templates.globals["significant_std"] = findings.SIGNIFICANT_STD
     return templates

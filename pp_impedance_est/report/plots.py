@@ -1,10 +1,21 @@
 """Plots of a result. Each draws on `ax`, or on a new pyplot figure, and returns the axes."""
 
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+from . import findings
+from .drawing import charts, map_plot
+from .drawing.axes import drawn
 from .drawing.boxes import impedance_error_boxes, power_flow_error_boxes
-from .drawing.charts import corrections, path_resistance, voltage_fit
-from .drawing.map_plot import feeder_map
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+    from ..tables.public import ResultTables
 
 __all__ = [
+    "change_over_time",
     "corrections",
     "feeder_map",
     "impedance_error_boxes",
@@ -12,3 +23,65 @@ __all__ = [
     "power_flow_error_boxes",
     "voltage_fit",
 ]
+
+
+def feeder_map(
+    result: ResultTables,
+    ax: Axes | None = None,
+    *,
+    area: str | None = None,
+    part: str = "r",
+    numbered: int = findings.SHORTLIST,
+    coordinates: bool = True,
+) -> Axes:
+    """The lines, coloured by their significant corrections, with edits and suspect stretches.
+
+    Args:
+        area: Draw only this area.
+        part: "r" for resistance or "x" for reactance.
+        numbered: How many of the largest corrections get their number from `corrections`.
+        coordinates: Use the model's coordinates if it has enough. Otherwise a tree is drawn,
+            which leaves out branches without customers if it is crowded.
+    """
+    return drawn(map_plot.feeder_map(result, area, part, numbered, coordinates), ax)
+
+
+def corrections(
+    result: ResultTables,
+    ax: Axes | None = None,
+    *,
+    count: int = findings.SHORTLIST,
+    part: str = "r",
+) -> Axes:
+    """The largest significant corrections, with their 95% intervals.
+
+    Args:
+        count: How many. The three largest that a crew can go by are shown in any case.
+        part: "r" for resistance or "x" for reactance.
+    """
+    return drawn(charts.corrections(result, count, part), ax)
+
+
+def path_resistance(result: ResultTables, ax: Axes | None = None, *, part: str = "r") -> Axes:
+    """The resistance from the busbar to each customer's terminal, as recorded and as estimated.
+
+    Args:
+        part: "r" for resistance or "x" for reactance.
+    """
+    return drawn(charts.path_resistance(result, part), ax)
+
+
+def voltage_fit(result: ResultTables, ax: Axes | None = None) -> Axes:
+    """Modelled against measured voltage, on a sample of readings that were not fitted."""
+    return drawn(charts.voltage_fit(result), ax)
+
+
+def change_over_time(
+    result: ResultTables, ax: Axes | None = None, *, change: int | None = None
+) -> Axes:
+    """The extra resistance of a failing joint, in spans of time.
+
+    Args:
+        change: The number of a row of `result.changes`; by default the most urgent.
+    """
+    return drawn(charts.change_over_time(result, change), ax)

@@ -26,6 +26,20 @@ def number(value: float | None) -> str:
     return f"{value:,.0f}" if abs(value) >= 99.95 else f"{value:#.3g}"
 
 
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
+def headline(summary: dict[str, Any]) -> list[str]:
+    """How wrong the voltages may still be, and how far they were moved. Older results lack it."""
+    rows = []
+    if pd.notna(error_volt := summary.get("model_error_volt")):
+        rows.append(f"The delivered model's voltages are right to within {number(error_volt)} V.")
+    if pd.notna(moved_volt := summary.get("correction_volt")) and moved_volt:
+        rows.append(f"The correction moves them by up to {number(moved_volt)} V.")
+    return rows + ([summary["narrow_by"]] if summary.get("narrow_by") else [])
+
+
 def before_and_after(summary: dict[str, Any]) -> list[tuple[str, str, str]]:
     """Rows of a label and two figures."""
     pairs = [(_FIT, summary["fit_before"], summary["fit_after"])]
@@ -39,14 +53,18 @@ def before_and_after(summary: dict[str, Any]) -> list[tuple[str, str, str]]:
     ]
 
 
-def verdict_text(summary: dict[str, Any], facts: list[str]) -> str:
+def verdict_text(summary: dict[str, Any], facts: list[str], danger: bool = False) -> str:
     rows = [f"{summary['verdict'].upper()}: {summary['reason']}."]
+    rows += ["DANGER: a neutral is failing. See the first thing to check."] * danger
+    if sentences := headline(summary):
+        rows += ["", *map(_wrapped, sentences)]
     if figures := before_and_after(summary):
         rows += ["", *(f"{a:<44}{b:>10}{c:>10}" for a, b, c in [("", "before", "after"), *figures])]
         rows.append(f"{'meter noise (V)':<54}{number(summary['noise_volt']):>10}")
-    rows += ["", *facts] if facts else []
-    rows += [
-        textwrap.fill(f"WARNING: {text}", 100, subsequent_indent="  ")
-        for text in summary["warnings"]
-    ]
+    rows += ["", *map(_wrapped, facts)] if facts else []
+    rows += [_wrapped(f"WARNING: {text}") for text in summary["warnings"]]
     return "\n".join(rows)
+
+
+def _wrapped(text: str) -> str:
+    return textwrap.fill(text, 100, subsequent_indent="   ", break_on_hyphens=False)

@@ -10,6 +10,8 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 
+from pp_impedance_est.tables import public
+
 NAME = """<script>alert("1")</script>'&{{ 7*7 }}"""
 BAD_LINE, MOVED, REVERSED = r"$\nope{$ <b>'x'", f"moved {NAME}", r"$x$ <i>$\q$"
 TABLES = "areas meters lines segments customers suspects phase_changes buses voltages"
@@ -87,6 +89,53 @@ def in_areas(result, verdicts):
     }
     warnings = [f"Area ${k}$ {NAME}: {NAME * 4}" for k in range(len(verdicts))]
     return replace(with_verdict(result, verdicts[0], warnings=warnings), **tables)
+
+
+def with_findings(result):
+    """One of each finding, made up."""
+    area, lines = result.areas["area"][0], result.lines
+    times = pd.date_range("2026-03-25 06:00", periods=12, freq="12h", tz="Europe/Berlin")
+    changes = [
+        (times[3].isoformat(), "switching", "spare", "", np.nan, np.nan, np.nan, area),
+        (times[2].isoformat(), "joint", "main2", "b", 0.08, 0.004, 120.0, area),
+        (times[7].isoformat(), "joint", f"main0 {BAD_LINE}", "neutral", 0.03, 0.002, 160.0, area),
+    ]
+    series = [
+        (2, t.isoformat(), 0.03 * (k >= 7) + k % 3 / 1000, 0.002) for k, t in enumerate(times)
+    ]
+    edits = [
+        ("service2", "service", "<u>pole0", "<u>pole2", 0.8, False, "<u>pole1", "house2", area),
+        ("main2", "switch", "closed", "open", 0.999, True, "", "house6 house8", area),
+    ]
+    ratio = lines["line"].map({"main0": 0.5, "service1": 3.0, "main2": 2.0}).fillna(1.0)
+    types = pd.DataFrame({
+        "cable_type": np.where(lines["segment"].isna(), None, f"4x50 {NAME}"),
+        "cable_type_probability": 0.93, "cable_length_m": lines["length_before_m"] + 1,
+        "runner_up": "4x70", "runner_up_probability": 0.05, "alike_types": "3x50; 4x35 Cu",
+        "recorded_type": "4x95", "recorded_type_probability": np.where(ratio == 1, 0.9, 0.001),
+        "resistance_ratio": ratio, "rating_before_amp": 210.0, "rating_amp": 140.0,
+    })  # fmt: skip
+    headline = {"model_error_volt": 0.123, "correction_volt": 4.56, "voltage_sampling": "snapshot"}
+    return replace(
+        result,
+        summary=result.summary | headline | {"narrow_by": "A busbar meter would narrow it most."},
+        areas=result.areas.assign(**headline),
+        lines=lines.join(types),
+        customers=result.customers.assign(neutral_volt=1.25, neutral_std_volt=0.125),
+        changes=pd.DataFrame(changes, columns=public.CHANGES_COLUMNS),
+        change_series=pd.DataFrame(series, columns=public.CHANGE_SERIES_COLUMNS),
+        topology_changes=pd.DataFrame(edits, columns=public.TOPOLOGY_CHANGES_COLUMNS),
+        unmetered_demand=pd.DataFrame(
+            [("h6", "b", 2.5, "house6", area)], columns=public.UNMETERED_DEMAND_COLUMNS
+        ),
+    )
+
+
+def without_headline(result):
+    """As the first release saved it."""
+    return replace(
+        result, summary={k: v for k, v in result.summary.items() if k != "model_error_volt"}
+    )
 
 
 class Page(HTMLParser):

@@ -1,7 +1,7 @@
 import shutil
 
 import pytest
-from report_cases import BAD_LINE, in_areas
+from report_cases import BAD_LINE, in_areas, with_findings
 
 from pp_impedance_est.report.page import report_html
 
@@ -20,7 +20,8 @@ def browser():
 
 @pytest.mark.parametrize("areas", [1, 6])
 def test_the_report_works_offline_on_a_desktop_and_a_phone(browser, street_result, tmp_path, areas):
-    result = street_result if areas == 1 else in_areas(street_result, ["improved"] * areas)
+    result = with_findings(street_result)
+    result = result if areas == 1 else in_areas(result, ["improved"] * areas)
     path = tmp_path / "report.html"
     path.write_text(report_html(result), "utf-8")
     page, requests, faults = browser.new_page(offline=True), [], []
@@ -29,19 +30,22 @@ def test_the_report_works_offline_on_a_desktop_and_a_phone(browser, street_resul
         page.on(event, lambda fault: faults.append(fault))
     page.goto(path.as_uri())
 
-    for width in (1280, 360):
+    for width in (1280, 870, 360):
         page.set_viewport_size({"width": width, "height": 720})
         decision = page.get_by_role("heading", name="Accept the corrected model")
         assert decision.is_visible()
         assert decision.bounding_box()["y"] < 300
         assert BAD_LINE in page.inner_text("#verdict")
         images = page.locator("img").all()
-        assert len(images) == 4
+        assert len(images) == 5
         for image in images:
-            assert image.evaluate("image => image.naturalWidth") > 0
+            page.wait_for_function("i => i.complete && i.naturalWidth", arg=image.element_handle())
             assert image.bounding_box()["width"] >= 300
         page.evaluate("document.querySelectorAll('details').forEach(own => own.open = true)")
         assert page.evaluate("document.documentElement.scrollWidth") <= width
+        assert not page.evaluate(
+            "[...document.querySelectorAll('*')].some(e => getComputedStyle(e).overflowX == 'auto')"
+        )
 
     assert [url for url in requests if not url.startswith("data:")] == [path.as_uri()]
     assert not faults

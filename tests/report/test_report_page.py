@@ -2,13 +2,22 @@ import subprocess
 import sys
 from dataclasses import replace
 
-import matplotlib
 import numpy as np
 import pandas as pd
 import pytest
-from report_cases import BAD_LINE, MOVED, NAME, REVERSED, Page, emptied, in_areas, with_verdict
+from report_cases import (
+    BAD_LINE,
+    MOVED,
+    NAME,
+    REVERSED,
+    Page,
+    emptied,
+    in_areas,
+    with_findings,
+    with_verdict,
+    without_headline,
+)
 
-import pp_impedance_est as pie
 from pp_impedance_est.report import findings
 from pp_impedance_est.report.page import report_html, summary_html
 from pp_impedance_est.report.text import number
@@ -23,8 +32,6 @@ def test_the_verdict_comes_first_and_names_every_planted_fault(street_result, ht
     assert html.index("<section") == html.index('<section id="verdict"')
     text = Page(html).text("verdict")
     assert "Accept the corrected model" in text
-    for fit in ("fit_before", "fit_after"):
-        assert f"{number(street_result.summary[fit]['rms_volt'])} V" in text
     assert f"{BAD_LINE} (no. 1)" in text
     assert "joints from bus <u>pole0 to bus <u>pole1" in text
     assert f"{MOVED} (b → a)" in text
@@ -58,26 +65,70 @@ def test_control_codes_and_other_scripts_leave_the_images_whole(street_result, r
     assert not recwarn
 
 
-def test_a_loaded_result_gives_the_same_page_whatever_the_users_style(
-    street_result, html, tmp_path
-):
-    street_result.save(tmp_path, report=False)
-    with matplotlib.rc_context({"text.usetex": True, "axes.facecolor": "black"}):
-        settings = matplotlib.rcParams.copy()
-        same = report_html(pie.load_result(tmp_path)) == html
-        assert same
-        assert matplotlib.rcParams.copy() == settings
+def test_the_headline_is_the_models_error_or_else_the_held_out_one(street_result):
+    result = with_findings(street_result)
+    for text in Page(summary_html(result)).text(), str(result):
+        assert text.index("0.123 V") < text.index("4.56 V") < text.index("A busbar meter would")
+    text = Page(summary_html(without_headline(street_result))).text()
+    for fit in ("fit_before", "fit_after"):
+        assert f"{number(street_result.summary[fit]['rms_volt'])} V" in text
 
 
-def test_the_summary_needs_no_matplotlib_and_the_report_no_pyplot(street_result, tmp_path):
-    street_result.save(tmp_path, report=False)
+def test_one_ranked_list_starts_with_a_failing_neutral(street_result):
+    result = with_findings(street_result)
+    page = Page(report_html(result))
+    expected = [
+        "Danger: a neutral is failing",
+        "Failing neutral (A)",
+        f"30.0 ± 4.00 mΩ about 2026-03-28 18:00. Search 160 m of main0, {BAD_LINE}",
+        "Failing joint on phase b (B)",
+        "2 segments of thinner cable than recorded . Above all main2, with 2.00 times",
+        "rated 140 A and not 210 A",
+        "1 segment of thicker",
+        "Switching (C)",
+        "Switch main2 is open (D)",
+        "Service service2 hangs on bus <u>pole2 (E)",
+        "These fit as well: <u>pole1. The corrected model does not",
+        "(no. 1)",
+        "Unmetered demand at bus h6 (F)",
+        "suspect meter",
+    ]
+    places = [page.text("verdict").index(words) for words in expected]
+    assert places == sorted(places)
+    assert "DANGER" in str(result).splitlines()[1] and "1. Failing neutral" in str(result)
+    assert "Danger" not in Page(summary_html(street_result)).text()
+    cables = page.text("cables")
+    assert cables.index("main2") < cables.index("service1") < cables.index("main0")
+    assert "1.25 ± 0.250" in page.text("customers") and "snapshots" in page.text("assumptions")
+    course, feeder_map = page.images[:2]
+    assert "27 Mar" in course and set("ABCDEF") < set(feeder_map)
+    assert not {"script", "u"} & set(page.tags)
+    assert findings.counts(result) == {
+        "neutral_faults": 1, "joint_faults": 2, "switchings": 1, "services_moved": 1,
+        "switches_changed": 1, "unmetered_sites": 1, "types_ruled_out": 3,
+    }  # fmt: skip
+
+
+def test_a_doubtful_area_rules_out_no_type(street_result):
+    text = Page(summary_html(with_verdict(with_findings(street_result), "doubtful"))).text()
+    assert "thinner" not in text
+
+
+def test_a_correction_has_its_length(street_result):
+    segments = street_result.segments.assign(length_m=np.nan, length_equivalent_m=123.0)
+    for own, words in (segments, "40.0 as if 123"), (segments.assign(length_m=117.0), "40.0 117"):
+        assert words in Page(report_html(replace(street_result, segments=own))).text("corrections")
+
+
+def test_a_loaded_result_gives_the_same_page_without_matplotlib(street_result, tmp_path):
+    result = with_findings(street_result)
+    result.save(tmp_path, report=False)
     script = """import sys, pp_impedance_est as pie
-result = pie.load_result(sys.argv[1])
-assert "Accept the corrected model" in result._repr_html_() and "matplotlib" not in sys.modules
-result.save(sys.argv[1])
-assert "matplotlib.pyplot" not in sys.modules"""
+pie.load_result(sys.argv[1]).save(sys.argv[1])
+assert "matplotlib" not in sys.modules"""
     subprocess.run([sys.executable, "-c", script, tmp_path], check=True)
-    assert "Feeder map" in (tmp_path / "report.html").read_text("utf-8")
+    same = (tmp_path / "report.html").read_text("utf-8") == report_html(result)
+    assert same
 
 
 @pytest.mark.parametrize(
@@ -137,7 +188,7 @@ def test_a_doubtful_area_casts_no_doubt_on_the_others(street_result):
 
 
 def test_empty_tables_and_missing_figures(street_result):
-    page = Page(report_html(emptied(street_result)))
+    page = Page(report_html(without_headline(emptied(street_result))))
     assert "there is no figure" in page.text("verdict")
     assert "stands out" not in page.text("verdict")
 
@@ -150,6 +201,6 @@ def test_a_record_whose_power_flow_collapses_has_no_figure_before(street_result)
         voltages=street_result.voltages.assign(before_volt=np.nan),
         meters=street_result.meters.assign(rms_before_volt=np.nan),
     )
-    html = report_html(result)
+    html = report_html(without_headline(result))
     assert "Before - After" in Page(html).text("verdict")
     assert "nan" not in Page(html).text("fit").split()

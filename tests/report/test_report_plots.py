@@ -1,13 +1,17 @@
+import re
 from dataclasses import replace
+from xml.etree import ElementTree
 
 import numpy as np
 import pandas as pd
 import pytest
 from matplotlib.figure import Figure
-from report_cases import BAD_LINE, emptied, in_areas, with_coordinates
+from report_cases import BAD_LINE, emptied, in_areas, with_coordinates, with_findings
 
 import pp_impedance_est as pie
 from pp_impedance_est.report.drawing.forest import spanning_forest
+from pp_impedance_est.report.drawing.picture import Dots, Picture, Scale
+from pp_impedance_est.report.drawing.svg import svg
 from pp_impedance_est.report.drawing.tree_layout import tree_positions
 
 
@@ -29,7 +33,7 @@ def labels(texts):
 
 @pytest.mark.parametrize("name", pie.plots.__all__)
 def test_each_plot_returns_its_axes_and_draws_hostile_names(street_result, ax, name):
-    assert getattr(pie.plots, name)(street_result, ax) is ax
+    assert getattr(pie.plots, name)(with_findings(street_result), ax) is ax
     assert ax.has_data()
     ax.figure.draw_without_rendering()
 
@@ -100,6 +104,31 @@ def test_no_branches_of_a_deep_tree_overlap_or_cross():
     assert not (between & (x0[:, None] < x0) & (x0 < x1[:, None])).any()
 
 
+def test_the_map_shows_the_suspect_stretches_and_the_edits(street_result, ax):
+    pie.plots.feeder_map(with_findings(street_result), ax)
+    assert np.unique(drawn(ax, "stretch with a failing joint")[:, 0]).tolist() == [0, 120, 160, 240]
+    assert drawn(ax, "from its recorded joint")[:, 0].tolist() == [120, 240]
+    assert len(drawn(ax, "switch in another state")) == 2
+
+
+def test_a_change_steps_up_at_its_time(street_result, ax):
+    result = with_findings(street_result)
+    pie.plots.change_over_time(result, ax)
+    assert drawn(ax, "the step that was found")[1:3].tolist() == [[3.75, 0], [3.75, 30]]
+    assert drawn(ax, "measured")[:, 1] == pytest.approx(1000 * result.change_series["size_ohm"])
+    with pytest.raises(pie.InputError, match="change=7"):
+        pie.plots.change_over_time(result, ax, change=7)
+
+
+def test_the_svg_puts_marks_where_its_ticks_say():
+    dots = Dots(np.array([[20.0, 0.4]]), "red", 3, "dot")
+    picture = Picture((5, 4), [dots], Scale("x", limits=(0, 30)), Scale("y", limits=(0, 1)))
+    root = ElementTree.fromstring(svg(picture, 360))
+    at = {own.text: re.findall(r"[\d.]+", own.get("transform")) for own in root.findall("{*}text")}
+    x, y = re.findall(r"[\d.]+", root.find("{*}path[@stroke='red']").get("d"))[:2]
+    assert [float(x), float(y)] == pytest.approx([float(at["20"][0]), float(at["0.4"][1])], abs=0.4)
+
+
 def test_one_area_can_be_picked(street_result, ax):
     result = in_areas(street_result, ["improved"] * 3)
     pie.plots.feeder_map(result, ax, area=result.areas["area"][1])
@@ -113,7 +142,7 @@ def test_corrections_have_intervals_of_two_standard_deviations(street_result, ax
     bad = street_result.segments.set_index("first_line").loc[BAD_LINE]
     assert labels(ax.get_yticklabels())[0] == f"1. {BAD_LINE}"
     expected_ohm = bad.r_ohm - bad.r_before_ohm + np.array([-2, 2]) * bad.r_std_ohm
-    assert ax.collections[0].get_segments()[0][:, 0] == pytest.approx(1000 * expected_ohm)
+    assert drawn(ax, "higher")[:2, 0] == pytest.approx(1000 * expected_ohm)
 
 
 @pytest.mark.parametrize("part", "rx")

@@ -10,6 +10,7 @@ import pandas as pd
 
 from ...errors import InputError
 from . import style
+from .axes import LITERAL, prepared
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -62,10 +63,10 @@ def impedance_error_boxes(
 def _with_truth(results: ResultTables | Mapping[Any, ResultTables]) -> dict[Any, ResultTables]:
     labelled = dict(results) if isinstance(results, Mapping) else {"after": results}
     if not labelled or not all(hasattr(own, "truth_errors") for own in labelled.values()):
-        raise InputError("Give a ResultTables, or a mapping from labels to Results.")
+        raise InputError("Give a Result, or a mapping from labels to Results.")
     for label, result in labelled.items():
         if not result.summary.get("truth"):
-            which = f"ResultTables {label!r}" if isinstance(results, Mapping) else "The result"
+            which = f"Result {label!r}" if isinstance(results, Mapping) else "The result"
             raise InputError(
                 f"{which} has no true model to compare with. Run estimate with truth=."
             )
@@ -82,7 +83,7 @@ def _boxes(
     labelled = _with_truth(results)
     boxes = [("before", errors(next(iter(labelled.values())), True), style.LIGHT_ORANGE)] * before
     boxes += [(label, errors(own, False), style.LIGHT_BLUE) for label, own in labelled.items()]
-    ax = style.prepared(ax, (max(4.5, 1.5 + 0.8 * len(boxes)), 4), "y")
+    ax = prepared(ax, (max(4.5, 1.5 + 0.8 * len(boxes)), 4), "y")
     positions = np.arange(len(boxes))
     drawn = ax.boxplot(
         [values.dropna().to_numpy(float) for _, values, _ in boxes],
@@ -92,6 +93,6 @@ def _boxes(
     for box, (_, _, colour) in zip(drawn["boxes"], boxes, strict=True):
         box.set_facecolor(colour)
     ax.axhline(0, color=style.GREY, lw=0.8, zorder=1)
-    ax.set_xticks(positions, [style.short(label) for label, _, _ in boxes], **style.LITERAL)
+    ax.set_xticks(positions, [style.short(label) for label, _, _ in boxes], **LITERAL)
     ax.set_ylabel(title)
     return ax

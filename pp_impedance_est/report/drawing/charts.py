@@ -1,126 +1,143 @@
-"""Charts of one result: its corrections, its path resistances and its fit."""
+"""Charts of one result: its corrections, its path resistances, its fit and its changes in time."""
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
-
 import numpy as np
+import pandas as pd
 
+from ...errors import InputError
+from ...tables.public import ResultTables
 from .. import findings
 from . import style
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-
-    from ...tables.public import ResultTables
+from .picture import Curve, Dots, Picture, Scale, empty, strokes
 
 MOST_NAMED_CUSTOMERS = 30
-_INTERVAL = f"± {findings.SIGNIFICANT_STD} standard deviations"
+_INTERVAL = "95% interval"
 
 
-def corrections(
-    result: ResultTables,
-    ax: Axes | None = None,
-    *,
-    count: int = findings.SHORTLIST,
-    part: str = "r",
-) -> Axes:
-    """The largest significant corrections, with intervals of two standard deviations.
-
-    Args:
-        count: How many. The three largest that a crew can go by are shown in any case.
-        part: "r" for resistance or "x" for reactance.
-    """
+def corrections(result: ResultTables, count: int = findings.SHORTLIST, part: str = "r") -> Picture:
     name = style.quantity(part)
     shown = findings.shortlist(findings.significant_corrections(result, part), count)
-    ax = style.prepared(ax, (8, 1.5 + 0.27 * len(shown)), "x")
     if shown.empty:
-        return style.left_empty(ax, f"No {name} changed significantly.")
+        return empty(f"No {name} changed significantly.")
     change, margin = 1000 * shown[["change_ohm", "margin_ohm"]].to_numpy(float).T
-    rows, located = np.arange(len(shown)), shown["located"].to_numpy()
-    doubtful = shown["doubtful"].to_numpy()
-    colours = np.where(change > 0, style.ORANGE, style.BLUE)
-    ax.axvline(0, color=style.GREY, lw=0.8)
-    ax.hlines(rows, change - margin, change + margin, colours.tolist(), lw=2)
-    kinds: list[tuple[str, np.ndarray, dict[str, Any]]] = [
-        ("known by itself", located, {}),
-        ("known only with neighbours", ~located & ~doubtful, {"mfc": "white"}),
-        ("in a doubtful area", doubtful, {"marker": "x"}),
-    ]
-    for label, which, look in kinds:
+    rows, limits = np.arange(len(shown)), (len(shown) - 0.4, -0.6)
+    located, doubtful = shown["located"].to_numpy(), shown["doubtful"].to_numpy()
+    picture = Picture(
+        (8, 1.0 + 0.25 * len(shown)),
+        [Curve(np.c_[[0, 0], limits], style.GREY, 0.8)],
+        Scale(f"Change in {name} (mΩ), with its {_INTERVAL}", grid=True),
+        Scale(
+            "",
+            {k: f"{s.rank}. {style.short(s.label)}" for k, s in enumerate(shown.itertuples())},
+            limits,
+        ),
+    )
+    for own, colour, which in (
+        ("higher", style.ORANGE, change > 0),
+        ("lower", style.BLUE, change < 0),
+    ):
+        bars = strokes(*np.array([change - margin, rows, change + margin, rows])[:, which])
+        picture.marks.append(Curve(bars, colour, 2, name=own))
+    for label, which, marker, hollow in (
+        ("known by itself", located, "o", False),
+        ("known only with neighbours", ~located & ~doubtful, "o", True),
+        ("in a doubtful area", doubtful, "x", False),
+    ):
         if which.any():
-            style.dots(ax, change[which], rows[which], style.INK, 6, label=label, **look)
-    labels = [f"{row.rank}. {style.short(row.label)}" for row in shown.itertuples()]
-    ax.set_yticks(rows, labels, **style.LITERAL)
-    ax.set_ylim(len(shown) - 0.4, -0.6)
-    ax.locator_params(axis="x", nbins=6)
-    ax.set_xlabel(f"Change in {name} (mΩ), {_INTERVAL}")
-    style.legend_above(ax)
-    return ax
+            picture.marks.append(
+                Dots(np.c_[change, rows][which], style.INK, 6, label, marker, hollow)
+            )
+    return picture
 
 
-def path_resistance(result: ResultTables, ax: Axes | None = None, *, part: str = "r") -> Axes:
-    """The resistance from the busbar to each customer's terminal, as recorded and as estimated.
-
-    Args:
-        part: "r" for resistance or "x" for reactance.
-    """
+def path_resistance(
+    result: ResultTables, part: str = "r", most_named: int = MOST_NAMED_CUSTOMERS
+) -> Picture:
     name = style.quantity(part)
-    ax = style.prepared(ax, (9, 4), "y")
     if result.customers.empty:
-        return style.left_empty(ax, "The model has no customers.")
+        return empty("The model has no customers.")
     customers = result.customers.sort_values(f"{part}_ohm", kind="stable")
     before, after, std = (
         1000 * customers[f"{part}{own}_ohm"].to_numpy(float) for own in ("_before", "", "_std")
     )
     order, margin = np.arange(1, len(customers) + 1), findings.SIGNIFICANT_STD * std
     size_pt = float(np.clip(330 / len(order), 2.2, 5))
-    # One path for all intervals is much quicker than a collection.
-    bars = np.c_[after - margin, after + margin, np.nan * after].ravel()
-    ax.plot(order.repeat(3), bars, color=style.LIGHT_BLUE, lw=0.6 * size_pt, label=_INTERVAL)
-    style.dots(ax, order, before, style.GREY, size_pt, mfc="none", mew=0.8, label="before")
-    style.dots(ax, order, after, style.BLUE, size_pt, mew=0, label="after")
+    bars = strokes(order, np.maximum(after - margin, 0), order, after + margin)
+    marks: list[Curve | Dots] = [
+        Curve(bars, style.LIGHT_BLUE, 0.6 * size_pt, _INTERVAL),
+        Dots(np.c_[order, before], style.GREY, size_pt, "before", hollow=True),
+        Dots(np.c_[order, after], style.BLUE, size_pt, "after"),
+    ]
     if f"{part}_true_ohm" in customers:
-        true = 1000 * customers[f"{part}_true_ohm"]
-        style.dots(ax, order, true, style.ORANGE, 1.5 * size_pt, marker="_", label="true")
-    if len(order) <= MOST_NAMED_CUSTOMERS:
+        true = 1000 * customers[f"{part}_true_ohm"].to_numpy(float)
+        marks.append(Dots(np.c_[order, true], style.ORANGE, 1.5 * size_pt, "true", "_"))
+    x = Scale(limits=(0.5 - 0.01 * len(order), 0.5 + 1.01 * len(order)))
+    if len(order) <= most_named:
         names = customers["customer"].map(lambda own: style.short(own, 13))
         names = names.mask(
             customers["customer"].duplicated(False), names + " " + customers["phase"]
         )
-        ax.set_xticks(
-            order, names, rotation=45, ha="right", rotation_mode="anchor", **style.LITERAL
-        )
+        x = x._replace(names=dict(enumerate(names, start=1)), slanted=True)
     else:
-        ax.locator_params(axis="x", nbins=6, integer=True)
-        ax.set_xlabel(f"Customer terminals, in order of path {name}")
-    ax.set_xlim(0.5 - 0.01 * len(order), 0.5 + 1.01 * len(order))
-    ax.set_ylim(bottom=0)
-    ax.locator_params(axis="y", nbins=5)
-    ax.set_ylabel(f"Path {name} (mΩ)")
-    style.legend_above(ax)
-    return ax
+        x = x._replace(label=f"Customer terminals, in order of path {name}")
+    highest = max(np.nanmax(mark.xy[:, 1], initial=1e-6) for mark in marks)
+    y = Scale(f"Path {name} (mΩ)", limits=(0, 1.05 * highest), grid=True)
+    return Picture((9, 3.8), [*marks], x, y)
 
 
-def voltage_fit(result: ResultTables, ax: Axes | None = None) -> Axes:
-    """Modelled against measured voltage, on a sample of readings that were not fitted."""
-    ax = style.prepared(ax, (5, 4.6), "both")
+def voltage_fit(result: ResultTables) -> Picture:
     sample = result.voltages
     if sample.empty:
-        return style.left_empty(ax, "No readings were held out.")
+        return empty("No readings were held out.")
     volts, unit = sample[["measured_volt", "before_volt", "after_volt"]].astype(float), "V"
     usual_volt = sample.groupby(["meter", "phase"])["measured_volt"].transform("median")
     if usual_volt.max() > 1.3 * usual_volt.min():  # each voltage level would shrink to a dot
         volts, unit = 100 * volts.div(usual_volt, axis=0), "% of the meter's median"
-    measured = volts["measured_volt"]
+    x, y = (Scale(f"{own} voltage ({unit})", grid=True) for own in ("Measured", "Modelled"))
+    picture, measured = Picture((5, 4.2), [], x, y), volts["measured_volt"]
     for label, colour in (("before", style.LIGHT_ORANGE), ("after", style.BLUE)):
-        modelled = volts[f"{label}_volt"]
-        if modelled.notna().any():
-            style.dots(ax, measured, modelled, colour, 2.2, mew=0, label=label, rasterized=True)
+        if (modelled := volts[f"{label}_volt"]).notna().any():
+            picture.marks.append(Dots(np.c_[measured, modelled], colour, 2.2, label))
     ends = [measured.min(), measured.max()]
-    ax.plot(ends, ends, color=style.INK, lw=0.7, label="perfect fit")
-    ax.locator_params(nbins=5)
-    ax.set_xlabel(f"Measured voltage ({unit})")
-    ax.set_ylabel(f"Modelled voltage ({unit})")
-    style.legend_above(ax, markerscale=3)
-    return ax
+    picture.marks.append(Curve(np.c_[ends, ends], style.INK, 0.7, "perfect fit"))
+    return picture
+
+
+def change_over_time(result: ResultTables, change: int | None = None) -> Picture:
+    """`change` labels a row of `result.changes`. Time runs in days from the first span."""
+    if result.changes.empty and change is None:
+        return empty("No impedance changed during the period.")
+    change = findings.urgent_changes(result).index[0] if change is None else change
+    if change not in result.changes.index:
+        raise InputError(f"change={change!r}: give the number of a row of result.changes.")
+    row, series = result.changes.loc[change], result.change_series
+    series = series[series["change"] == change].dropna(subset="size_ohm")
+    if series.empty:
+        return empty("This change has no course in time.")
+    times = pd.DatetimeIndex([findings.wall_time(own) for own in (*series["time"], row["time"])])
+    start, day = times.min().normalize(), pd.Timedelta(days=1)
+    *days, when = (times - start) / day
+    size, std = 1000 * series[["size_ohm", "std_ohm"]].to_numpy(float).T
+    margin, first, last = findings.SIGNIFICANT_STD * std, min(*days, when), max(*days, when)
+    step = np.c_[[first, when, when, last], 1000 * row["size_ohm"] * np.array([0, 0, 1, 1])]
+    marks = [
+        Curve(
+            strokes(np.array(days), size - margin, np.array(days), size + margin),
+            style.LIGHT_BLUE,
+            2,
+            _INTERVAL,
+        ),
+        Curve(step, style.PURPLE, 1.2, "the step that was found"),
+    ]
+    hours = next((n for n in (1, 3, 6, 12) if 6 * n >= 24 * (last - first)), None)
+    every = hours / 24 if hours else np.ceil((last - first) / 5)
+    ticks = np.arange(np.ceil(first / every), last // every + 1) * every
+    form = "%d %b" if hours is None else "%H:%M"
+    names = {float(own): (start + own * day).round("min").strftime(form) for own in ticks}
+    return Picture(
+        (8, 2.8),
+        [*marks, Dots(np.c_[days, size], style.BLUE, 4, "measured")],
+        Scale("" if hours is None else f"Time, from {start:%d %b %Y}", names, grid=True),
+        Scale("Extra resistance (mΩ)", grid=True),
+    )

@@ -2,22 +2,19 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
 
 from ...errors import InputError, some
+from ...tables.public import ResultTables
 from .. import findings
 from . import style
 from .forest import Forest, spanning_forest
 from .geography import model_positions
+from .picture import Caption, Curve, Dots, Picture, Scale, Tag, empty, strokes
 from .tree_layout import tree_positions
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-
-    from ...tables.public import ResultTables
 
 _LARGE_SHARE = 0.25
 # In the order of drawing, so that corrections lie on top.
@@ -33,26 +30,17 @@ _UNDETERMINED, _UNCHANGED = 0, 1
 _THICK_PT, _THIN_PT, _CROWDED_SEGMENTS = 3.2, 1.2, 250
 _MAP_PT = (420, 360)  # a guess, since numbers are placed before the layout is known
 _MOST_NAMED_AREAS, _CROWDED_TIPS = 30, 200
+_NO_POINTS = np.zeros((0, 2))
 
 
 def feeder_map(
     result: ResultTables,
-    ax: Axes | None = None,
-    *,
     area: str | None = None,
     part: str = "r",
     numbered: int = findings.SHORTLIST,
     coordinates: bool = True,
-) -> Axes:
-    """The lines, coloured by the significant correction of their segment.
-
-    Args:
-        area: Draw only this area.
-        part: "r" for resistance or "x" for reactance.
-        numbered: How many of the largest corrections get their number from `corrections`.
-        coordinates: Use the model's coordinates if it has enough. Otherwise a tree is drawn,
-            which leaves out branches without customers if it is crowded.
-    """
+) -> Picture:
+    """`plots.feeder_map` explains the arguments."""
     title = f"{style.quantity(part).capitalize()} against the record"
     lines = result.lines.query("area != '' and from_bus != ''")  # not idle, and with a supply
     if area is not None:
@@ -60,16 +48,14 @@ def feeder_map(
         if area not in names:
             raise InputError(f"area={area!r}: give one of {some(names, 20)}.")
         lines = lines[lines["area"] == area]
-    ax = style.prepared(ax, (10, 5.5))
     if lines.empty:
-        return style.left_empty(ax, "The model has no lines in service.")
+        return empty("The model has no lines in service.")
 
     busbars = result.buses.loc[result.buses["is_busbar"], ["area", "bus"]]
     roots = list(busbars.itertuples(index=False, name=None))
     forest = spanning_forest(lines, roots)
     xy = model_positions(forest, result.buses) if coordinates else None
     schematic = xy is None
-    captions = None if xy is None else xy[forest.roots]
     if xy is None:
         # In a crowded tree, branches that carry nothing would take the rows of those that do.
         used = forest.leading_to(lines["segment"].notna().to_numpy())
@@ -79,19 +65,42 @@ def feeder_map(
             lines = lines[used]
             forest = spanning_forest(lines, roots)
         xy, captions = tree_positions(forest)
+    else:
+        captions = xy[forest.roots]
     routes = _routes(forest, xy, schematic)
-    _draw_lines(ax, lines, findings.segment_changes(result, part), forest, routes)
-    _draw_places(ax, result, forest, xy)
-    ranked = findings.significant_corrections(result, part)
-    _draw_numbers(ax, findings.shortlist(ranked, numbered), lines, routes)
-    if 1 < len(forest.roots) <= _MOST_NAMED_AREAS:
-        _draw_captions(ax, forest, captions)
-    _frame(ax, schematic, len(forest.roots))
-    ax.legend(
-        title=title, loc="upper left", bbox_to_anchor=(1, 1),
-        frameon=False, alignment="left", labelspacing=0.7,
-    )  # fmt: skip
-    return ax
+    events = list(_events(result, lines, routes, forest, xy))
+    tags = [tag for _, tag in events if tag.text]
+    for row in findings.shortlist(
+        findings.significant_corrections(result, part), numbered
+    ).itertuples():
+        if (own := lines["segment"].fillna(-1).to_numpy(int) == row.segment).any():
+            tags.append(
+                Tag(_middle(routes[own]), str(row.rank), np.zeros(2), hollow=not row.located)
+            )
+    marks = _merged([mark for own, _ in events for mark in own])
+    crowded, sparse = (
+        len(result.segments) > _CROWDED_SEGMENTS or len(forest.roots) > 4,
+        len(result.segments) < 25,
+    )
+    buses = list(forest.numbers)
+    return Picture(
+        (10, 8.5 if crowded else 4 if sparse else 5.8),
+        [
+            *(mark for mark in marks if isinstance(mark, Curve)),
+            *_lines(lines, findings.segment_changes(result, part), forest, routes),
+            *_places(result, forest, xy),
+            *(mark for mark in marks if isinstance(mark, Dots)),
+            *_set_apart(tags, routes),
+            *(
+                Caption(spot, style.short(buses[root][0], 24))
+                for root, spot in zip(forest.roots, captions, strict=True)
+                if 1 < len(forest.roots) <= _MOST_NAMED_AREAS
+            ),
+        ],
+        Scale("Recorded distance from the busbar (m)" * (schematic and len(forest.roots) == 1)),
+        legend_title=title,
+        to_scale=not schematic,
+    )
 
 
 def _routes(forest: Forest, xy: np.ndarray, schematic: bool) -> np.ndarray:
@@ -111,12 +120,12 @@ def _joined(routes: np.ndarray, ends: np.ndarray) -> np.ndarray:
     points = np.concatenate([np.full((len(order), 1, 2), np.nan), routes[order]], axis=1)
     kept = np.ones(points.shape[:2], bool)
     kept[1:, :2] = (ends[order[1:], 0] != ends[order[:-1], 1])[:, None]
-    return points[kept].T
+    return points[kept]
 
 
-def _draw_lines(
-    ax: Axes, lines: pd.DataFrame, changes: pd.DataFrame, forest: Forest, routes: np.ndarray
-) -> None:
+def _lines(
+    lines: pd.DataFrame, changes: pd.DataFrame, forest: Forest, routes: np.ndarray
+) -> Iterator[Curve]:
     own = changes.set_index("segment").reindex(lines["segment"].fillna(-1).astype(int))
     share = own["change_share"].fillna(np.inf).to_numpy(float)
     corrected = own["significant"].eq(True).to_numpy() & (lines["status"] == "estimated").to_numpy()
@@ -127,30 +136,24 @@ def _draw_lines(
 
     scale = 0.7 if lines["segment"].nunique() > _CROWDED_SEGMENTS else 1.0
 
-    def draw(which: np.ndarray, **look: Any) -> None:
-        if which.any():
-            ax.plot(*_joined(routes[which], forest.ends[which]), solid_capstyle="round", **look)
-
     for k, (label, colour) in enumerate(_CLASSES.items()):
-        width_pt = {_UNDETERMINED: 0.8, _UNCHANGED: _THIN_PT}.get(k, _THICK_PT)
-        dashes = (0, (2, 2)) if k == _UNDETERMINED else "-"
-        look: dict[str, Any] = {"color": colour, "lw": scale * width_pt, "ls": dashes}
-        draw((classes == k) & ~joint, gid=label, **look)
-        draw((classes == k) & joint, gid=f"{label}, jointly", color=colour, lw=scale * _THIN_PT)
+        width_pt = scale * {_UNDETERMINED: 0.8, _UNCHANGED: _THIN_PT}.get(k, _THICK_PT)
+        dashed = k == _UNDETERMINED
+        for which, own_pt, name in (
+            ((classes == k) & ~joint, width_pt, label),
+            ((classes == k) & joint, scale * _THIN_PT, f"{label}, jointly"),
+        ):
+            if which.any():
+                points = _joined(routes[which], forest.ends[which])
+                yield Curve(points, colour, own_pt, dashed=dashed, name=name)
         if (classes == k).any():
-            ax.plot([], [], label=label, **look)
+            yield Curve(_NO_POINTS, colour, width_pt, label, dashed)
     if joint.any():
         colour = list(_CLASSES.values())[classes[joint].max()]
-        ax.plot(
-            [],
-            [],
-            color=colour,
-            lw=scale * _THIN_PT,
-            label="thin colour: known only\nwith neighbours",
-        )
+        yield Curve(_NO_POINTS, colour, scale * _THIN_PT, "thin: only with neighbours")
 
 
-def _draw_places(ax: Axes, result: ResultTables, forest: Forest, xy: np.ndarray) -> None:
+def _places(result: ResultTables, forest: Forest, xy: np.ndarray) -> Iterator[Dots]:
     customers = result.customers
     names = customers["customer"].astype(str).str.lower()  # OpenDSS names have no case
 
@@ -159,66 +162,83 @@ def _draw_places(ax: Axes, result: ResultTables, forest: Forest, xy: np.ndarray)
 
     changes, suspects = result.phase_changes, findings.meter_findings(result)[0]
     moved = changes.loc[changes["phase_before"] != "", "customer"]
-    ring: dict[str, Any] = {"mfc": "none", "mew": 1.1}
-    for label, own, size_pt, look in (
-        ("customer", customers, 2.5 if len(customers) < 150 else 1.6, {"mew": 0}),
-        ("phase changed", named(moved), 8, ring | {"marker": "D"}),
-        ("suspect meter", named(suspects["meter"]), 10, ring | {"marker": "^"}),
+    for label, own, size_pt, marker in (
+        ("customer", customers, 2.5 if len(customers) < 150 else 1.6, "o"),
+        ("phase changed", named(moved), 9, "D"),
+        ("suspect meter", named(suspects["meter"]), 10, "^"),
     ):
         buses = zip(own["area"], own["bus"], strict=True)
         if found := [forest.numbers[bus] for bus in buses if bus in forest.numbers]:
-            style.dots(ax, xy[found, 0], xy[found, 1], style.INK, size_pt, label=label, **look)
-    x, y = xy[forest.roots].T
-    style.dots(ax, x, y, style.INK, 7, marker="s", label="busbar")
+            yield Dots(xy[found], style.INK, size_pt, label, marker, hollow=marker != "o")
+    yield Dots(xy[forest.roots], style.INK, 7, "busbar", "s")
 
 
-def _draw_numbers(ax: Axes, ranked: pd.DataFrame, lines: pd.DataFrame, routes: np.ndarray) -> None:
-    segment = lines["segment"].fillna(-1).to_numpy(int)
+def _events(
+    result: ResultTables, lines: pd.DataFrame, routes: np.ndarray, forest: Forest, xy: np.ndarray
+) -> Iterator[tuple[list[Curve | Dots], Tag]]:
+    """The marks and the letter of each change, edit and unmetered demand that is on this map."""
+    anywhere = {name: number for (_, name), number in forest.numbers.items()}
+
+    def spot(area: str, bus: str) -> np.ndarray | None:
+        number = forest.numbers.get((area, bus), anywhere.get(bus))  # a service may change its area
+        return None if number is None else xy[number]
+
+    for kind, letter, row in findings.events(result):
+        marks: list[Curve | Dots] = []
+        if kind in ("joint", "switching", "switch"):
+            own = findings.listed_in(lines["line"], row.element if kind == "switch" else row.lines)
+            if not own.any():
+                continue
+            at = _middle(routes[own])
+            if kind == "joint":
+                stretch = _joined(routes[own], forest.ends[own])
+                marks.append(Curve(stretch, style.LIGHT_PURPLE, 10, "stretch with a failing joint"))
+            else:
+                marks.append(Dots(at[None], style.PURPLE, 9, "switch in another state", "s", True))
+        elif (found := spot(row.area, row.after if kind == "service" else row.bus)) is None:
+            continue
+        elif kind == "service":
+            at = found
+            marks.append(
+                Dots(at[None], style.PURPLE, 9, "joint that a service hangs on", "o", True)
+            )
+            if (before := spot(row.area, row.before)) is not None:
+                way = strokes(*np.r_[before, at][:, None])
+                marks.append(Curve(way, style.PURPLE, 1.2, "from its recorded joint", dashed=True))
+        else:
+            at = found
+            marks.append(Dots(at[None], style.PURPLE, 8, "unmetered demand", "x"))
+        yield marks, Tag(at, letter, np.zeros(2), style.PURPLE)
+
+
+def _merged(marks: list[Curve | Dots]) -> list[Curve | Dots]:
+    """One mark for each label, so that the legend has it once."""
+    return [
+        mark._replace(xy=np.concatenate([own.xy for own in marks if own.label == label]))
+        for label, mark in {own.label: own for own in marks}.items()
+    ]
+
+
+def _middle(routes: np.ndarray) -> np.ndarray:
+    """The point on one of these lines that is nearest to their centre."""
+    middles = routes[:, 1:].mean(axis=1)
+    return middles[np.hypot(*(middles - middles.mean(axis=0)).T).argmin()]
+
+
+def _set_apart(tags: list[Tag], routes: np.ndarray) -> Iterator[Tag]:
+    """Each on the side of its place where it is farthest from the lines and the earlier tags."""
     span = np.maximum(np.ptp(routes.reshape(-1, 2), axis=0), 1e-12)
     around = np.exp(2j * np.pi * (np.arange(12) + 0.5) / 12) * [[17], [27]]
     offsets_pt = np.c_[around.real.ravel(), around.imag.ravel()]
     lines_pt = routes.reshape(-1, 2) / span * _MAP_PT
     lines_pt = lines_pt[:: len(lines_pt) // 3000 + 1]
     placed = [np.full(2, np.inf)]
-    for row in ranked.itertuples():
-        middles = routes[segment == row.segment, 1:].mean(axis=1)
-        if not len(middles):
-            continue
-        spot = middles[np.hypot(*((middles - middles.mean(axis=0)) / span).T).argmin()]
-        options_pt = spot / span * _MAP_PT + offsets_pt
-        to_numbers_pt, to_lines_pt = (
+    for tag in tags:
+        options_pt = tag.xy / span * _MAP_PT + offsets_pt
+        to_tags_pt, to_lines_pt = (
             np.linalg.norm(options_pt[:, None] - others, axis=2).min(axis=1)
             for others in (placed, lines_pt)
         )
-        best = (2 * np.minimum(to_numbers_pt, 20) + np.minimum(to_lines_pt, 11)).argmax()
+        best = (2 * np.minimum(to_tags_pt, 20) + np.minimum(to_lines_pt, 11)).argmax()
         placed.append(options_pt[best])
-        ax.annotate(
-            str(row.rank), spot, offsets_pt[best], textcoords="offset points", size=8,
-            ha="center", va="center", color="white" if row.located else style.INK,
-            bbox={"boxstyle": "circle,pad=0.25", "fc": style.INK if row.located else "white",
-                  "ec": style.INK, "lw": 0.7},
-            # Clipping the leader at the circle costs more than the rest of the map.
-            arrowprops={"arrowstyle": "-", "color": style.INK, "lw": 0.7, "patchA": None,
-                        "shrinkA": 0, "shrinkB": 0},
-        )  # fmt: skip
-
-
-def _draw_captions(ax: Axes, forest: Forest, spots: Any) -> None:
-    buses = list(forest.numbers)
-    for root, spot in zip(forest.roots, spots, strict=True):
-        ax.annotate(
-            style.short(buses[root][0], 24), spot, (0, 6), textcoords="offset points", size=8,
-            weight="bold", color=style.INK, annotation_clip=False, **style.LITERAL,
-        )  # fmt: skip
-
-
-def _frame(ax: Axes, schematic: bool, trees: int) -> None:
-    ax.margins(0.05, 0.08)
-    if schematic and trees == 1:
-        ax.spines["left"].set_visible(False)
-        ax.set_yticks([])
-        ax.set_xlabel("Recorded distance from the busbar (m)")
-        return
-    ax.set_axis_off()
-    if not schematic:
-        ax.set_aspect("equal", adjustable="datalim")
+        yield tag._replace(offset_pt=offsets_pt[best])
