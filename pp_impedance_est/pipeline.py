@@ -6,6 +6,8 @@ from collections.abc import Callable
 
 import numpy as np
 
+from .cables.stage import with_cables
+from .cables.types import Catalogue
 from .checks.judge import mended
 from .checks.screens.outliers import without_other_outliers, without_outliers
 from .checks.unmetered import unmetered_demand
@@ -33,7 +35,11 @@ Progress = Callable[[str], None]
 
 
 def estimate_area(
-    case: Case, recipe: Recipe, holds_matrices: bool = True, progress: Progress = lambda _: None
+    case: Case,
+    recipe: Recipe,
+    holds_matrices: bool = True,
+    progress: Progress = lambda _: None,
+    catalogue: Catalogue | None = None,
 ) -> Outcome:
     """`holds_matrices` is whether the model's format can hold unequal phases."""
     try:
@@ -46,7 +52,7 @@ def estimate_area(
         return Outcome.as_recorded(stop.case, judgement)
     chosen = simplest_fit(best)
     progress(STAGES[2])
-    return judged(best, chosen, recipe, holds_matrices)
+    return judged(best, chosen, recipe, holds_matrices, catalogue)
 
 
 def checked_fit(case: Case, recipe: Recipe) -> Fitted:
@@ -78,7 +84,9 @@ def determined_fit(rough: Fitted, recipe: Recipe) -> Fitted:
     return best_fit(rough, pinned)
 
 
-def judged(best: Fitted, chosen: Fitted, recipe: Recipe, holds_matrices: bool) -> Outcome:
+def judged(
+    best: Fitted, chosen: Fitted, recipe: Recipe, holds_matrices: bool, catalogue: Catalogue | None
+) -> Outcome:
     """Solves the chosen method on all steps, and measures it against the best fit."""
     case, split = best.case, split_steps(chosen)
     pooled = pooled_fit(best, split.final)
@@ -97,6 +105,8 @@ def judged(best: Fitted, chosen: Fitted, recipe: Recipe, holds_matrices: bool) -
     if result.is_won or not recipe.keeps_a_good_record:
         delivery = Delivery(solution.z_ohm, chosen.setup.method, determined, determined)
         validation = result.corrected
+    if catalogue:
+        delivery = with_cables(case, delivery, posterior, catalogue)
     spread = spread_of(case, delivery.z_ohm, posterior)
     doubts = [*doubts_about_circuit(best, misfit), *doubts_about_method(chosen, best, draws)]
     doubts += doubts_about_size(best) if result.is_won else []

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ..adapters.models import Model
+from ..cables.stage import names_table
 from ..fitting.fitted import state_fit
 from ..network.circuit import power_flow
 from ..network.tables import Corrections, Network
@@ -38,6 +39,9 @@ def assembled(
     }
     corrections = model.writable(Corrections(**merged))
     lines = tabulation.lines_table(network, outcomes, corrections, set(survey.options.fix))
+    if survey.catalogue:
+        names = {key: own for outcome in outcomes for key, own in outcome.delivery.names.items()}
+        lines = lines.join(names_table(names, lines.index))
     customers = tabulation.customers_table(network, outcomes)
     summary = run_summary(survey, given, outcomes)
     summary["warnings"] += model.format_warnings(corrections)

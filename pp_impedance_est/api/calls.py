@@ -51,6 +51,8 @@ def estimate(
     identify_phases: bool = True,
     mend_topology: bool = True,
     voltage_sampling: str = "auto",
+    catalogue: str | os.PathLike[str] | None = None,
+    write_types: bool = False,
     meter_format: MeterFormat | None = None,
     skip_unknown_meters: bool = False,
     solver: str = "pounce",
@@ -80,6 +82,9 @@ def estimate(
         mend_topology: Whether to move services and toggle switches that the readings prove wrong.
         voltage_sampling: "mean" (over the powers' interval), "snapshot" (beside mean powers),
             "instant" (all values at each meter's own moment), or "auto" to find out.
+        catalogue: Cable types to name the lines from: a table, an OpenDSS script of linecodes and
+            geometries, or "model" for the model's own. docs/cables.md has the details.
+        write_types: Put the types that are sure into the corrected model.
         meter_format: Whatever the readings' file leaves open.
         skip_unknown_meters: Pass over meters that are not in the model, instead of refusing.
         solver: For the Pyomo engine: "pounce", "ipopt" or the path of an Ipopt executable.
@@ -99,7 +104,9 @@ def estimate(
         if true_model:
             check_customers(survey.model, true_model)
         parts = estimated_parts(survey, shown)
-        paths = (given for given in (net, meters, truth) if isinstance(given, str | os.PathLike))
+        paths = (
+            own for own in (net, meters, truth, catalogue) if isinstance(own, str | os.PathLike)
+        )
         inputs = tuple(Path(path).resolve() for path in paths)
         result = assembled(survey, options, outcomes_of(parts), true_model, inputs)
     result.summary["total_seconds"] = time.perf_counter() - began

@@ -10,12 +10,14 @@ import re
 from pathlib import Path
 
 from ..adapters.models import Model
+from ..adapters.opendss.script import read_script
 from ..errors import InputError
 from ..meters.files.decoding import to_utf8
 from ..meters.files.paths import is_workbook, unreadable
 from ..meters.files.workbook import read_sheets
 from ..meters.format import MeterFormat
 from ..meters.words.context import Context
+from .geometries import check_definitions
 from .linecodes import model_types, recorded_types, script_types
 from .types import CableType, Catalogue, from_values
 
@@ -43,23 +45,37 @@ def read_catalogue(source: str | os.PathLike[str], model: Model) -> Catalogue:
             "length. Give a file as the catalogue."
         )
     path = Path(source)
+    rows = _rows(path)
+    return Catalogue(
+        script_types(path, model) if rows is None else _table_types(rows, path), recorded
+    )
+
+
+def check_catalogue(path: Path) -> None:
+    """Raises InputError with the faults that show without a model."""
+    if (rows := _rows(path)) is None:
+        check_definitions(read_script(path))
+    else:
+        _table_types(rows, path)
+
+
+def _rows(path: Path) -> list[list[str]] | None:
+    """The cells of a table, or None for a script."""
     try:
         data = path.read_bytes()
     except OSError as error:
         raise unreadable(path, error) from None
     if is_workbook(data):
         sheets = [cells for _, cells in read_sheets(data, str(path))]
-        rows = [["" if c is None else str(c) for c in row] for row in (*sheets, [])[0]]
-        return Catalogue(_table_types(rows, path), recorded)
+        return [["" if c is None else str(c) for c in row] for row in (*sheets, [])[0]]
     text = to_utf8(data, str(path), Context(MeterFormat()))[0].decode()
     if path.suffix.lower() == ".dss" or re.search(r"(?im)^\s*new\s+\S+\.", text):
-        return Catalogue(script_types(path, model), recorded)
+        return None
     delimiter = max(",;\t", key=text.lstrip().partition("\n")[0].count)
     try:
-        rows = list(csv.reader(io.StringIO(text, None), delimiter=delimiter))
+        return list(csv.reader(io.StringIO(text, None), delimiter=delimiter))
     except csv.Error:
-        rows = []
-    return Catalogue(_table_types(rows, path), recorded)
+        return []
 
 
 def _table_types(rows: list[list[str]], path: Path) -> tuple[CableType, ...]:

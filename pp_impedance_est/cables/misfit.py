@@ -16,20 +16,11 @@ import numpy as np
 from scipy import linalg, sparse
 
 from ..network.reduction import Grid
-from ..problem.parameters import Parameters
+from .evidence import Evidence
 from .types import matrix_ohm
 
 ASYMMETRY_STD = 0.15  # of what sequence values cannot hold, relative to the recorded impedance
 JOINT_STD_M = 0.5  # where a joint lies, however good the lengths are
-
-
-class Evidence(NamedTuple):
-    """Minus log likelihood = score' d + d' information d / 2, for a step d away from `theta`."""
-
-    parameters: Parameters
-    theta: np.ndarray
-    information: np.ndarray
-    score: np.ndarray
 
 
 class Error(NamedTuple):

@@ -9,8 +9,9 @@ import numpy as np
 
 from ..network.reduction import Grid
 from .candidates import Candidates, candidates_for
+from .evidence import Evidence
 from .lengths import weigh_lengths
-from .misfit import ERRORS, Evidence, Misfit, likelihood_of
+from .misfit import ERRORS, Misfit, likelihood_of
 from .pieces import Piece, cut
 from .prior import usual_prior
 from .sampler import Chains

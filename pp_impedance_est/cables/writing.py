@@ -6,7 +6,7 @@ import numpy as np
 
 from ..network.reduction import Grid
 from ..network.tables import LineChange, NewType
-from .misfit import Evidence
+from .evidence import Evidence
 from .naming import Naming
 from .types import AsRecorded, Catalogue, matrix_ohm
 

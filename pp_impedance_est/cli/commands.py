@@ -85,7 +85,9 @@ def estimate(network: str, meters: str, out: Path, fail_on: str | None, **option
     from ..api.calls import estimate
     from ..result import check_spares_inputs
 
-    check_spares_inputs(out, (Path(network), Path(meters)))
+    check_spares_inputs(
+        out, tuple(map(Path, filter(None, (network, meters, options["catalogue"]))))
+    )
     result = estimate(network, meters, progress=True, **library_arguments(options))
     result.save(out)
     click.echo(f"{result}\n\nReport: {out / 'report.html'}")

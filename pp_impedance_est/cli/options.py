@@ -86,6 +86,11 @@ estimate_options = _together(
         "How the voltages were taken: as means, as snapshots beside mean powers, or with the "
         "powers at each meter's own moment.", True,
     ),
+    click.option(
+        "--catalogue", metavar="FILE|model",
+        help="Cable types to name the lines from: a table, an OpenDSS script or the model's own.",
+    ),
+    click.option("--write-types", is_flag=True, help="Put sure types into the corrected model."),
     click.option("--solver", default="pounce", help="For pyomo: pounce, ipopt or Ipopt's path."),
     click.option("--warm-start", is_flag=True, help="Start pyomo from the native solution."),
     reading_options,

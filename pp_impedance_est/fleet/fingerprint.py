@@ -24,6 +24,10 @@ def fingerprint(feeder: Feeder, settings: Settings) -> str:
         if names := settings.names_file:
             meter_format = replace(settings.meter_format, names=file_digest(names))
             settings = replace(settings, meter_format=meter_format)
+        if path := settings.catalogue_file:
+            contents = _model(path) if path.suffix.lower() == ".dss" else [file_digest(path)]
+            options = replace(settings.options, catalogue="\n".join(contents))
+            settings = replace(settings, options=options)
         parts = [_plain(settings), _model(feeder.network), _readings(feeder.meters)]
     except OSError as error:
         raise unreadable(error.filename or feeder.meters, error) from None

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from .._version import __version__
+from ..cables.catalogue import MODEL, check_catalogue
 from ..errors import InputError
 from ..meters.files.names import load_names
 from ..meters.format import MeterFormat
@@ -27,6 +28,11 @@ class Settings:
         names = self.meter_format.names
         return Path(names) if isinstance(names, str | os.PathLike) else None
 
+    @property
+    def catalogue_file(self) -> Path | None:
+        given = self.options.catalogue
+        return None if given is None or given == MODEL else Path(given)
+
 
 def checked_settings(given: Mapping[str, Any] | None) -> Settings:
     """Raises InputError with every fault that shows without a model."""
@@ -40,6 +46,9 @@ def checked_settings(given: Mapping[str, Any] | None) -> Settings:
     ]
     try:
         options = Options(**{name: given[name] for name in known if name in given})
+        if options.catalogue is not None and options.catalogue != MODEL:
+            check_catalogue(Path(options.catalogue))
+            options = replace(options, catalogue=os.path.abspath(options.catalogue))
     except InputError as error:
         faults += error.faults
     try:

@@ -114,7 +114,12 @@ def _check_worker(job: Job) -> None:
         raise InputError(
             f"{worker} has pp-impedance-est {__version__}. Install {job.settings.version} there."
         )
-    for path in (job.feeder.network, job.feeder.meters, job.settings.names_file):
+    for path in (
+        job.feeder.network,
+        job.feeder.meters,
+        job.settings.names_file,
+        job.settings.catalogue_file,
+    ):
         if path and not os.path.exists(path):
             raise InputError(_UNSEEN.format(worker, path))
     if not os.path.isdir(job.out / WORKSHOP):

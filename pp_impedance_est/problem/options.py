@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from numbers import Integral, Real
@@ -40,6 +41,8 @@ class Options:
     identify_phases: bool = True
     mend_topology: bool = True
     voltage_sampling: str = "auto"
+    catalogue: str | None = None
+    write_types: bool = False
     skip_unknown_meters: bool = False
     solver: str = "pounce"
     warm_start: bool = False
@@ -58,6 +61,12 @@ class Options:
         for value in given.values() if isinstance(given, Mapping) else [given]:
             if not isinstance(value, Real) or not 0 < float(value) <= 20:
                 faults.append(f"The accuracy class {value!r} is no percentage. Give one like 0.5.")
+        if isinstance(self.catalogue, os.PathLike):  # a file named "model" stays a file
+            object.__setattr__(self, "catalogue", os.path.abspath(self.catalogue))
+        if not isinstance(self.catalogue, str | None):
+            faults.append("catalogue must be the path of a file, or 'model'.")
+        if self.write_types and self.catalogue is None:
+            faults.append("Writing types needs a catalogue. Give a file or 'model' as catalogue.")
         for name, kind in (("structure", Structure), ("fix", str)):
             items = getattr(self, name)
             items = (items,) if isinstance(items, kind) or not hasattr(items, "__iter__") else items

@@ -117,6 +117,7 @@ def cable_runs(result: ResultTables) -> pd.DataFrame:
     ).reset_index()  # fmt: skip
     doubtful = runs["area"].isin(result.areas.loc[result.areas["verdict"] == "doubtful", "area"])
     ruled_out = (runs["recorded_type_probability"] <= RULED_OUT) & ~doubtful
+    ruled_out &= runs["determined"] != "no"  # its neighbours alone convict no line
     return runs.assign(
         label=_labels(runs["line"], runs["last_line"]),
         kind=runs["segment"].map(result.segments.set_index("segment")["kind"]),

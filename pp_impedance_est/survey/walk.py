@@ -9,6 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from ..adapters.models import Model
+from ..cables.catalogue import read_catalogue
 from ..checks.screens.plain import check_voltage_level
 from ..checks.screens.plausibility import check_power_level
 from ..errors import ConvergenceError, ImpedanceError, InputError
@@ -45,6 +46,9 @@ class Survey:
         network = model.network
         self.model, self.options = model, options.with_keys(network, model.origin)
         self.recipe = recipe_for(options)
+        self.catalogue = (
+            None if options.catalogue is None else read_catalogue(options.catalogue, model)
+        )
         self.matches, notes = match(network, readings, options.skip_unknown_meters)
         self.readings = with_model_scaling(network, readings, self.matches)
         self.notes = [*network.notes, *readings.notes, *notes]
@@ -81,7 +85,9 @@ class Survey:
         if found := [mismatches[bus] for bus in mismatches if bus in case.data.area.buses]:
             reason = "the model's own tool computes it otherwise than we read it"
             return Outcome.as_recorded(case, Judgement(Verdict.NOT_ESTIMATED, reason, tuple(found)))
-        outcome = estimate_area(case, self.recipe, self.model.holds_matrices, progress)
+        outcome = estimate_area(
+            case, self.recipe, self.model.holds_matrices, progress, self.catalogue
+        )
         if outcome.verdict == Verdict.NOT_ESTIMATED:
             return outcome
         doubts = [

@@ -108,7 +108,7 @@ def lines_table(
             line.name, areas.get(line.key, ""), number,
             network.bus_names[now.from_bus], network.bus_names[now.to_bus],
             "estimated" if change else kept, determined,
-            line.length_m, line.length_m * ((change and change.length_factor) or 1.0),
+            line.length_m, line.length_m * (change.stretch if change else 1.0),
             *_ohms(before, after, complex(share.real * abs(after.real), share.imag * abs(after.imag))),
             mutual.real, mutual.imag,
         )  # fmt: skip

@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
 from ..fitting.fitted import Fitted
 from ..fitting.spreads import Likelihood
+from ..network.tables import LineChange
 from .model_error import ErrorDraws
 from .posterior import Posterior
 from .validation import LEAST_GAIN, Validation, fit_as_recorded, held_out_fit, is_better, trial_of
@@ -19,6 +22,8 @@ class Delivery:
     method: str = ""  # "" where the impedances stay as recorded
     estimated: frozenset[int] = frozenset()
     determined: frozenset[int] = frozenset()  # segments that the readings say something about
+    names: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)  # columns by line key
+    typed: Mapping[str, LineChange] = field(default_factory=dict)  # lines given a catalogue's type
 
 
 @dataclass(frozen=True, eq=False)

@@ -106,6 +106,7 @@ class Outcome:
             lines |= spread(
                 segments[k], delivery.z_ohm[k] - segments[k].z_fixed_ohm, delivery.method == "lle"
             )
+        lines |= delivery.typed
         for event in (event for event in self.case.events if event.remaining_ohm.any()):
             line = event.lines[0]
             lines[line.key] = LineChange(

@@ -3,7 +3,7 @@
 import numpy as np
 
 from pp_impedance_est.adapters.models import load_model
-from pp_impedance_est.cables.misfit import Evidence
+from pp_impedance_est.cables.evidence import Evidence
 from pp_impedance_est.cables.types import Catalogue, from_values
 from pp_impedance_est.network.areas import split
 from pp_impedance_est.network.reduction import reduce
