@@ -85,6 +85,11 @@ class Problem:
         return len(self.rows.value)
 
     @property
+    def s_va(self) -> np.ndarray:
+        """[step, load]: the powers as read or guessed."""
+        return as_va(self.powers.value)
+
+    @property
     def unguided(self) -> bool:
         """Whether nothing draws the unknown impedances to their recorded values."""
         return len(self.parameters) > 0 and self.prior_factor is None and self.length_weight is None
