@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -47,7 +48,7 @@ class Recipe:
     source_without_head_meter: str | None  # in place of the user's
     fewest_steps: int
     least_information: float  # relative to the record's; a segment with less stays as recorded
-    pose: Callable[[Fitted, np.ndarray], object]  # the final problem, for a fit's method and steps
+    pose: Callable[[Fitted, np.ndarray], Any]  # the final problem, for a fit's method and steps
     solve: Callable[[Fitted, np.ndarray, str], Solution]  # that problem, by an engine
     keeps_a_good_record: bool  # or else delivers the correction even if it is no better
 
