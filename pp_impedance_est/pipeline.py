@@ -9,7 +9,7 @@ import numpy as np
 from .cables.stage import with_cables
 from .cables.types import Catalogue
 from .checks.judge import mended
-from .checks.screens.outliers import without_other_outliers, without_outliers
+from .checks.screens.outliers import UNMISTAKABLE, without_other_outliers, without_outliers
 from .checks.unmetered import unmetered_demand
 from .fitting.final import split_steps
 from .fitting.fitted import Fitted, Setup, first_fit, refit
@@ -21,7 +21,12 @@ from .problem.case import Case
 from .problem.parameters import nearest_transposed
 from .recipes import Recipe
 from .trust.delivery import Delivery, contest
-from .trust.doubts import doubts_about_circuit, doubts_about_method, doubts_about_size
+from .trust.doubts import (
+    doubts_about_circuit,
+    doubts_about_export,
+    doubts_about_method,
+    doubts_about_size,
+)
 from .trust.model_error import ErrorDraws
 from .trust.obstacles import NothingToEstimate, check_estimable
 from .trust.outcome import Learnt, Outcome, Solved
@@ -61,10 +66,7 @@ def checked_fit(case: Case, recipe: Recipe) -> Fitted:
     fitted = first_fit(case, thinned(case, case.data.seen_steps), Setup(case.layout.matrix_method))
     if not recipe.sets_outliers_aside:
         return mended(fitted, recipe.checks)
-    screened = without_outliers(fitted)
-    fitted = mended(screened, recipe.checks)
-    if fitted.fit is not screened.fit:  # the better model shows smaller spikes
-        fitted = without_outliers(fitted)
+    fitted = without_outliers(mended(without_outliers(fitted, UNMISTAKABLE), recipe.checks))
     case = without_other_outliers(fitted)
     return fitted if case is fitted.case else refit(fitted, case)
 
@@ -109,7 +111,8 @@ def judged(
         delivery = with_cables(case, delivery, posterior, catalogue)
     spread = spread_of(case, delivery.z_ohm, posterior)
     doubts = [*doubts_about_circuit(best, misfit), *doubts_about_method(chosen, best, draws)]
-    doubts += doubts_about_size(best) if result.is_won else []
+    if result.is_won:
+        doubts += [*doubts_about_size(best), *doubts_about_export(case, delivery.z_ohm, spread)]
     held_ohm = (
         delivery.z_ohm if holds_matrices else nearest_transposed(case.layout.grid, delivery.z_ohm)
     )

@@ -25,6 +25,8 @@ def wrong_clocks(clues: Clues) -> Iterator[Hypothesis]:
         return
     per_hour = pd.Timedelta(hours=1) / data.interval
     sizes = {*range(1, 9), *(round(hours * per_hour) for hours in (*range(1, 15), 24))} - {0}
+    if clues.case.timing.sampling == "instant":  # meters are up to a step apart anyway
+        sizes.discard(1)
     shifts = [0, *sizes, *(-size for size in sizes)]
     noisiness = places.noisiness[np.arange(len(places.present)), places.present]
     for key in dict.fromkeys(data.voltmeters[row].key for row in np.flatnonzero(noisiness > NOISY)):
@@ -38,9 +40,10 @@ def wrong_clocks(clues: Clues) -> Iterator[Hypothesis]:
 def _gains(clues: Clues, row: int, shifts: list[int]) -> np.ndarray:
     """From the moves of the voltage from step to step, on whichever phase fits them best."""
     data, places, steps = clues.case.data, clues.places, clues.fitted.steps
+    rows = data.rows_of(data.voltmeters[row].key)
     on_joint = [places.at(places.joint[row], (phase, NEUTRAL)) for phase in range(3)]
     candidates = [places.present[row], *(place for place in on_joint if place >= 0)]
-    expected = np.diff(places.scales.inverse @ places.expected_without(row, candidates), axis=0)
+    expected = np.diff(places.scales.inverse @ places.expected_without(rows, candidates), axis=0)
     later = np.array([data.shifted(steps, shift) for shift in shifts])
     moves = np.diff(np.where(later >= 0, data.volts[later, row], np.nan), axis=1)
     read = np.isfinite(moves)

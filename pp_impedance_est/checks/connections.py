@@ -49,15 +49,18 @@ def moved_services(clues: Clues) -> Iterator[Hypothesis]:
         if not joints or here not in (line.from_bus, line.to_bus):
             continue
         scores = np.sum([_scores(clues, row, joints) for row in rows], axis=0)
+        present = next((k for k, joint in enumerate(joints) if joint.bus == here), None)
+        if present is None:
+            continue
+        scores -= scores[present]
         if _is_stranger(clues, rows, scores, joints):
             continue
         recorded = _recorded_joint(case, line, here)
         log_prior = _log_prior(clues, key, joints) - np.log(ODDS_OF_RIGHT_JOINT)
         log_prior[[joint.bus == recorded for joint in joints]] = 0
-        present = next((k for k, joint in enumerate(joints) if joint.bus == here), None)
         odds = scores / CAUTION + log_prior
         best = int(odds.argmax())
-        if best == present or present is None:
+        if best == present:
             continue
         near = np.argsort(-odds)[1 : MOST_ALTERNATIVES + 1]
         others = tuple(joints[k].bus for k in near if odds[k] > odds[best] - AS_GOOD)
@@ -110,7 +113,8 @@ def _scores(clues: Clues, row: int, joints: list[_Joint]) -> np.ndarray:
     """A single-phase meter may be on another phase there as well, which is then found next."""
     places, data = clues.places, clues.case.data
     terminal = data.voltmeters[row].port[1]
-    alone = len(data.rows_of(data.voltmeters[row].key)) == 1 and NEUTRAL in terminal
+    rows = data.rows_of(data.voltmeters[row].key)
+    alone = len(rows) == 1 and NEUTRAL in terminal
     share = np.array([joint.share for joint in joints])
     scores = []
     for own in [(phase, NEUTRAL) for phase in range(3)] if alone else [terminal]:
@@ -119,8 +123,8 @@ def _scores(clues: Clues, row: int, joints: list[_Joint]) -> np.ndarray:
             for end in ("above", "below")
         )
         if own == terminal or places.gains[row, below].max() > places.gains[row].max() - 1:
-            expected = places.expected_without(row, above) * (1 - share)
-            expected += places.expected_without(row, below) * share
+            expected = places.expected_without(rows, above) * (1 - share)
+            expected += places.expected_without(rows, below) * share
             penalty = CAUTION * CLEAR * (own != terminal)
             scores.append(
                 np.where((above < 0) | (below < 0), -1e9, places.gains_of(row, expected) - penalty)

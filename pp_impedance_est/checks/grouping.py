@@ -12,15 +12,14 @@ from ..errors import ConvergenceError
 from ..fitting.comparison import log_likelihood
 from ..fitting.fitted import Fitted, first_fit
 from ..fitting.steps import thinned
-from ..meters.bound.measurements import Measurements, Order
+from ..meters.bound.measurements import Measurements
 from ..network.tables import NEUTRAL
 from ..problem.case import Case
-from .hypothesis import CAUTION, CLEAR, Clues, Hypothesis, Proof
+from .hypothesis import CAUTION, CLEAR, Clues, Hypothesis
 from .phases import ODDS_OF_RECORD, PhaseGroup, phase_groups, with_phases, wrong_phases
 
 TRIAL_STEPS = 400
 MOSTLY = 0.75  # of the meters; a record that is this right is mended one meter at a time
-CLEARLY_QUIETER = 0.8
 FEWEST_METERS = 6
 
 
@@ -43,34 +42,24 @@ def regrouped_phases(clues: Clues) -> Iterator[Hypothesis]:
     if not is_threefold or (agreement > MOSTLY and not keys):
         return
     rows = single_phase_rows(case.data, phase_groups(case.data))
-    try:
-        found = _best_labelling(
-            clues.fitted, case, rows, groups_of(volts[:, list(rows.values())])[0]
-        )
-        rival = first_fit(clues.case, found.steps, clues.fitted.setup)
-    except (ConvergenceError, ValueError):
+    if len(rows) < FEWEST_METERS:
         return
-    if _left_volt(found) < CLEARLY_QUIETER * _left_volt(rival):
-        score = len(rows) * len(found.steps) * np.log(_left_volt(rival) / _left_volt(found))
-        # With another number of rows, two likelihoods cannot be compared.
-        proof = Proof.REFINEMENT if keys else Proof.REFIT
-        yield Hypothesis("phases", "regrouped", lambda _: found.case, score, CLEAR, proof)
+    groups = groups_of(volts[:, list(rows.values())])[0]
+    steps = thinned(case, clues.fitted.steps, TRIAL_STEPS)
+    try:
+        present_fit = first_fit(clues.case, steps, clues.fitted.setup).fit
+        found = first_fit(_labelled(case, rows, groups), steps, clues.fitted.setup)
+        if log_likelihood(found.fit) < log_likelihood(present_fit):
+            return
+        found = _best_labelling(found, case, rows)
+    except ConvergenceError:
+        return
+    score = (log_likelihood(found.fit) - log_likelihood(present_fit)) * len(volts) / len(steps)
+    yield Hypothesis("phases", "regrouped", lambda _: found.case, score, CLEAR + len(rows))
 
 
-def _left_volt(fitted: Fitted) -> float:
-    """The usual meter's residual, whatever the error model makes of it."""
-    count = fitted.fit.problem.rows.voltages
-    return float(np.median(np.diff(fitted.fit.residual[:, :count], axis=0).std(axis=0)))
-
-
-def _best_labelling(
-    fitted: Fitted, case: Case, rows: Mapping[PhaseGroup, int], groups: np.ndarray
-) -> Fitted:
+def _best_labelling(first: Fitted, case: Case, rows: Mapping[PhaseGroup, int]) -> Fitted:
     """Which group is which shows in the mutual drops, at a head meter, or else in the record."""
-    steps = thinned(case, fitted.steps, TRIAL_STEPS)
-
-    def labelled(phases: np.ndarray) -> Case:
-        return with_phases(_orders(case.data, rows, phases), 1.0, case)
 
     def phases_in(own: Case) -> np.ndarray:
         return np.array([own.data.voltmeters[row].port[1][0] for row in rows.values()])
@@ -79,13 +68,14 @@ def _best_labelling(
         moved = (phases_in(own.case) != phases_in(case)).sum() * (not case.unphased)
         return log_likelihood(own.fit) / CAUTION - np.log(ODDS_OF_RECORD) * moved
 
-    first = first_fit(labelled(groups), steps, fitted.setup)
     corrected = first.case
     for hypothesis in wrong_phases(Clues(first)):
         if hypothesis.log_odds > CLEAR:
             corrected = hypothesis.edit(corrected)
     labellings = np.array(list(permutations(range(3))))[:, phases_in(corrected)]
-    fits = [first_fit(labelled(phases), steps, fitted.setup) for phases in labellings]
+    fits = [
+        first_fit(_labelled(case, rows, phases), first.steps, first.setup) for phases in labellings
+    ]
     return max(fits, key=log_odds)
 
 
@@ -156,11 +146,9 @@ def groups_of(volts: np.ndarray) -> tuple[np.ndarray, bool]:
     return groups, bool(abs(turned) > 0.5 * (np.abs(points) ** 2).sum())
 
 
-def _orders(
-    data: Measurements, rows: Mapping[PhaseGroup, int], phases: np.ndarray
-) -> dict[PhaseGroup, Order]:
+def _labelled(case: Case, rows: Mapping[PhaseGroup, int], phases: np.ndarray) -> Case:
     orders = {}
     for (group, row), phase in zip(rows.items(), phases, strict=True):
-        own = data.voltmeters[row].port[1][0]
+        own = case.data.voltmeters[row].port[1][0]
         orders[group] = next(order for order in group.orders if order[own] == phase)
-    return orders
+    return with_phases(orders, 1.0, case)

@@ -18,6 +18,8 @@ MOST_TRIALS = 3  # in a round
 # One fault disturbs its neighbours, so only those nearly as clear as the clearest go with it.
 SHARE_OF_CLEAREST = 0.25
 
+_TURN = {Proof.REFINEMENT: 0, Proof.SCORE: 2}
+
 Batch = list[Hypothesis]
 
 
@@ -37,7 +39,10 @@ def mended(fitted: Fitted, checks: Sequence[Check]) -> Fitted:
                 rival, odds, proven = _trial(fitted, attempt)
                 if proven:
                     if odds > won_odds:
-                        winner, won_odds = rival, odds
+                        winner, won_odds = (
+                            rival,
+                            np.inf if batch[0].proof is Proof.REFINEMENT else odds,
+                        )
                     break
             else:
                 refuted[batch[0].subject, batch[0].claim] = batch[0]
@@ -58,7 +63,10 @@ def _log_odds(batch: Batch) -> float:
 def _batches(
     clues: Clues, checks: Sequence[Check], refuted: dict[tuple[str, str], Hypothesis]
 ) -> list[Batch]:
-    """Each check's clear hypotheses that no rival beats. Setting readings aside comes last."""
+    """Each check's clear hypotheses that no rival beats.
+
+    Those that need no trial come first, and setting readings aside comes last.
+    """
     found = [
         (number, own)
         for number, check in enumerate(checks)
@@ -75,7 +83,7 @@ def _batches(
         if own.subject not in heard and alike:
             by_check.setdefault(number, []).append(own)
         heard.add(own.subject)
-    return sorted(by_check.values(), key=lambda own: (own[0].proof is Proof.SCORE, -_log_odds(own)))
+    return sorted(by_check.values(), key=lambda own: (_TURN.get(own[0].proof, 1), -_log_odds(own)))
 
 
 def _trial(fitted: Fitted, batch: Batch) -> tuple[Fitted | None, float, bool]:

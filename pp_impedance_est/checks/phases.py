@@ -35,15 +35,19 @@ def wrong_phases(clues: Clues) -> Iterator[Hypothesis]:
         return
     for group in phase_groups(case.data):
         rows = [row for key in group.keys for row in case.data.rows_of(key)]
-        scores, against = np.zeros((2, len(group.orders)))
-        for number, order in enumerate(group.orders):
-            moved = [reordered(case.data.voltmeters[row].port[1], order) for row in rows]
-            found = [
-                places.at(places.joint[row], own) for row, own in zip(rows, moved, strict=True)
-            ]
-            scores[number] = places.gains[rows, found].sum() if min(found) >= 0 else -np.inf
-            recorded = [case.recorded.voltmeters[row].port[1] for row in rows]
-            against[number] = np.log(ODDS_OF_RECORD) * (moved != recorded)
+        ports = [case.data.voltmeters[row].port[1] for row in rows]
+        moved = [[reordered(terminal, order) for terminal in ports] for order in group.orders]
+        found = np.array([list(map(places.at, places.joint[rows], own)) for own in moved])
+        scores = places.gains[rows, found].sum(axis=1)
+        if len(rows) > 1 and scores.max() > 0:  # its other phases must not speak for it
+            by_row = zip(rows, found.T, strict=True)
+            scores = np.sum(
+                [places.gains_of(row, places.expected_without(rows, own)) for row, own in by_row],
+                axis=0,
+            )
+        scores = np.where(found.min(axis=1) < 0, -np.inf, scores - scores[0])
+        recorded = [case.recorded.voltmeters[row].port[1] for row in rows]
+        against = np.log(ODDS_OF_RECORD) * np.array([own != recorded for own in moved])
         odds = scores / CAUTION - against
         if best := int(odds.argmax()):
             confidence = float(1 / np.exp(odds - odds[best]).sum())

@@ -52,7 +52,7 @@ class Places:
         self.expected = modelled + scales.times(self._filters, state.coefficients)
         sharpness = np.einsum("bmm->bm", errors.precision).clip(1e-300)
         alone = scales.times(errors.precision / sharpness[:, :, None], state.coefficients)
-        self.surprise = alone[:, : rows.voltages]  # reading minus what all others imply
+        self._surprise = alone[:, : rows.voltages]  # reading minus what all others imply
         own = np.array([case.data.own_load(row) for row in range(rows.voltages)])
         s_va = (scales.matrix @ fit.s_va.view(float)).view(complex)
         self.own_va = s_va[:, own] * (own >= 0)
@@ -103,7 +103,7 @@ class Places:
         """[band, row, place]: the sum of squares that is left of the reading at that place."""
         found = []
         for band, own in self.bands:
-            read, surprise, expected = self.read[own], self.surprise[own], self.expected[own]
+            read, surprise, expected = self.read[own], self._surprise[own], self.expected[own]
             # What a place owes to this very meter is taken out of it again.
             owed = self._filters[band, :, : read.shape[1]].T
 
@@ -132,10 +132,14 @@ class Places:
         present = variance[np.arange(len(variance)), self.present][self.share_read > 0.1]
         return variance / (np.quantile(present, 0.4) if len(present) else 1.0)
 
-    def expected_without(self, row: int, places: list[int] | np.ndarray) -> np.ndarray:
-        """[coefficient, place]: what the other meters imply."""
-        owed = self._filters[:, places, row].repeat(self.scales.counts, axis=0)
-        return self.expected[:, places] - owed * self.surprise[:, [row]]
+    def expected_without(self, rows: list[int], places: list[int] | np.ndarray) -> np.ndarray:
+        """[coefficient, place]: what the readings other than these rows imply."""
+        precision = self.fitted.errors.precision[:, rows]
+        alone = np.linalg.pinv(precision[:, :, rows], hermitian=True) @ precision
+        surprise = self.scales.times(alone, self.fitted.fit.state.coefficients)
+        return self.expected[:, places] - self.scales.times(
+            self._filters[:, places][:, :, rows], surprise
+        )
 
     def gains_of(self, row: int, expected: np.ndarray) -> np.ndarray:
         """Like a row of `gains`, for any columns of expected coefficients."""

@@ -12,7 +12,7 @@ import pandas as pd
 from ..fitting.regressors import power_effect, regress
 from ..problem.case import Case
 from ..problem.timing import Timing
-from .hypothesis import CAUTION, CLEAR, Clues, Hypothesis, Proof
+from .hypothesis import CLEAR, Clues, Hypothesis, Proof
 
 NEAR_LAGS = (-2, -1, 1, 2)
 ODDS_OF_MEANS = 3.0  # snapshots are common
@@ -73,12 +73,14 @@ def meters_out_of_step(clues: Clues) -> Iterator[Hypothesis]:
     own = data.own_columns(len(gain))
     bend = power[data.nearest(1)[steps]] + power[data.nearest(-1)[steps]] - 2 * power[steps]
     matrix = fit.problem.scales.matrix
-    found = regress(fit, [matrix @ (bend @ (gain * part).T) for part in (~own, own)])
-    others, itself = found.sizes
-    contrast = np.array([1.0, -1.0])
+    # The plain demand is a regressor too, since a wrong network also weakens it.
+    series = (bend, power[steps])
+    found = regress(fit, [matrix @ (s @ (gain * part).T) for s in series for part in (~own, own)])
+    others, itself = found.sizes[:2]
+    contrast = np.array([1.0, -1.0, 0, 0])
     variance = contrast @ found.covariance @ contrast
     if min(others, others - itself) > LEAST_WEIGHT / 4 and variance > 0:
-        score = (others - itself) ** 2 / variance / 2 / CAUTION
+        score = (others - itself) ** 2 / variance / 2
         edit = partial(_with_timing, Timing("instant"))
         yield Hypothesis(
             "sampling", "instant", edit, score, np.log(ODDS_OF_MEANS), Proof.REFINEMENT

@@ -23,7 +23,8 @@ class UnmeteredDemand:
 def unmetered_demand(fitted: Fitted) -> list[UnmeteredDemand]:
     errors, counts = fitted.errors, fitted.fit.problem.scales.counts
     own = errors.causes.of(Kind.UNSEEN_CURRENT)
-    if own.sum() < 3 or not counts.any():
+    # Where meters sample apart, every customer's own swings are unseen by the others.
+    if own.sum() < 3 or not counts.any() or fitted.case.timing.sampling == "instant":
         return []
     variance = counts @ (errors.variance * errors.causes.usual_std**2)[:, own] / counts.sum()
     traces = errors.levelled().whitening[-2] @ errors.causes.gain[:, own]

@@ -13,7 +13,7 @@ from .comparison import log_evidence
 from .fitted import FINE, Fitted, Setup, refit, relearnt, state_fit
 from .regressors import regress
 from .sandwich import widening_of
-from .spreads import Likelihood, learnt_spreads
+from .spreads import LARGEST_LENGTH_STD, Likelihood, learnt_spreads
 from .steps import most_informative
 
 RECORD_STD = 0.4  # of a recorded impedance, relative
@@ -100,7 +100,10 @@ def simplest_fit(best: Fitted) -> Fitted:
     whole = Likelihood.of(best.fit, best.setup.unknowns(case))
     setup = Setup("lle", best.setup.pinned)
     lengths = whole.restricted(setup.unknowns(case))
-    setup = replace(setup, spreads=learnt_spreads(lengths, {}))
+    setup = replace(
+        setup,
+        spreads=learnt_spreads(lengths, {}, LARGEST_LENGTH_STD if wanted == "auto" else np.inf),
+    )
     lead = lengths.log_evidence(setup.spreads) - whole.log_evidence(best.setup.spreads)
     if wanted == "auto" and lead < LENGTHS_LEAD:
         return best

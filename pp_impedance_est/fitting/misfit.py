@@ -21,6 +21,7 @@ SIGNIFICANT_F = 8.0
 @dataclass(frozen=True, eq=False)
 class Misfit:
     share: np.ndarray  # by voltage row: of the feeder's largest swing of drop; 0 if it is chance
+    swing_volt: float = 0.0
 
     @property
     def largest(self) -> float:
@@ -45,4 +46,4 @@ def misfit_of(fitted: Fitted) -> Misfit:
     by_chance = ((residual**2).sum(axis=0) - explained) * len(strong) / (len(drops) - len(strong))
     excess = (explained - by_chance) * (explained > SIGNIFICANT_F * by_chance)
     swing = max((drops**2).sum(axis=0).max(), 0.25 * (recorded**2).sum(axis=0).max())
-    return Misfit(np.sqrt(excess.clip(0) / swing))
+    return Misfit(np.sqrt(excess.clip(0) / swing), float(np.sqrt(swing / len(drops))))

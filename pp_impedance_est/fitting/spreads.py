@@ -15,6 +15,9 @@ from ..problem.parameters import Parameters
 from ..problem.priors import Prior
 
 PRIOR_COUNT = 1.0  # observations that a usual spread is worth
+# Cable types differ tenfold in resistance, and lengths far less. Only the reactance tells the two
+# apart, and without this limit it would be dragged along by resistances that it cannot check.
+LARGEST_LENGTH_STD = 0.4
 MOST_SWEEPS = 6
 SETTLED = 0.12  # change in the logarithm of any spread
 
@@ -55,7 +58,11 @@ def _span(rich: Parameters, simple: Parameters) -> sparse.csr_array:
     return sparse.csr_array((share, (row, column)), (len(rich), len(simple)))
 
 
-def learnt_spreads(likelihood: Likelihood, start: Mapping[str, float]) -> dict[str, float]:
+def learnt_spreads(
+    likelihood: Likelihood,
+    start: Mapping[str, float],
+    largest_length_std: float = LARGEST_LENGTH_STD,
+) -> dict[str, float]:
     """Maximises the evidence by MacKay's (1992) fixed point, the readings taken as a Gaussian."""
     parts = likelihood.unknowns.components
     stds = {part.name: start.get(part.name, part.usual_std) for part in parts}
@@ -76,7 +83,9 @@ def learnt_spreads(likelihood: Likelihood, start: Mapping[str, float]) -> dict[s
                 found = variance**2 * (force[shape.row] * force[shape.col]) @ shape.data
                 dof = variance * (precision[shape.row, shape.col] @ shape.data)
                 learnt = np.sqrt((found + PRIOR_COUNT * part.usual_std**2) / (dof + PRIOR_COUNT))
-                stds[part.name] = float(learnt if part.learnt else max(learnt, part.usual_std))
+                most = largest_length_std if "length" in part.name else np.inf
+                least = 0 if part.learnt else part.usual_std
+                stds[part.name] = float(np.clip(learnt, least, most))
             if max(abs(np.log(stds[name] / before[name])) for name in stds) < SETTLED:
                 break
     except np.linalg.LinAlgError:  # readings so sharp that no prior matters

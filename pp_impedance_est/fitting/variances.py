@@ -10,7 +10,7 @@ from ..problem.errors import ErrorModel, Kind
 from ..problem.scales import BANDS
 
 CLIPPED_STD = 4.0  # a spike counts as no more than this
-QUIETEST_PU = 4e-6  # no meter is taken to be sharper
+QUIETEST_PU = 1e-6  # no meter is taken to be sharper
 SMALLEST, LARGEST = 1e-3, 1e8  # variance, relative to the usual one
 # What the prior is worth in readings: that a meter's noise is like the others', that another
 # cause is like the others of its kind, and that a cause has the spectrum of its kind.

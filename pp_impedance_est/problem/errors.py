@@ -212,6 +212,9 @@ class ErrorModel:
         # A free source is nobody's claim about the readings, whatever number stands for it.
         free = self.causes.free_source.shape[1] * self.causes.free_bands
         halves -= free * np.log(self._noise_std)
+        # Rows that are one reading count once.
+        shares = self.causes.averaging.diagonal()
+        halves += shares[shares > 0] @ np.log(shares[shares > 0]) / 2
         return halves * (np.arange(BANDS) >= self.causes.first_band)
 
     @cached_property

@@ -7,7 +7,7 @@ what is learnt about some segments carry over to others of their kind.
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -16,6 +16,7 @@ from scipy import sparse
 from ..network.reduction import Grid
 from .parameters import Parameters
 
+PHASES_ALONE = 0.5  # of a resistance's spread; neutrals come in other sizes than their phases
 SMALL = 100  # parameters, up to which dense algebra is the quicker
 
 
@@ -53,7 +54,17 @@ def components(grid: Grid, parameters: Parameters) -> list[Component]:
     def of(*wanted: str) -> np.ndarray:
         return scaled * np.isin(kinds, wanted)
 
+    def conductors(
+        name: str, chosen: np.ndarray, groups: sparse.csr_array, std: float
+    ) -> Component:
+        """Another type changes phases and neutral alike, and the phases somewhat on their own."""
+        both, phases = (part(name, own * chosen, groups, std) for own in (resistances, phase_share))
+        return replace(
+            both, columns=sparse.hstack([both.columns, PHASES_ALONE * phases.columns], format="csr")
+        )
+
     resistances = of("r1", "r0", "rd", "ro")
+    phase_share = _phase_conductor_share(parameters)
     found = [
         part("all lengths", scaled, sparse.csr_array(np.ones((len(kinds), 1))), 0.25),
         part("class length", scaled, classes, 0.1),
@@ -62,7 +73,7 @@ def components(grid: Grid, parameters: Parameters) -> list[Component]:
         part("service length", scaled * service, each_segment, 0.3),
         part("class r", resistances, classes, 0.4),
         part("type r", resistances, types, 0.1),
-        part("main r", resistances * ~service, each_segment, 0.3),
+        conductors("main r", ~service, each_segment, 0.3),
         part("service r", resistances * service, each_segment, 0.2),
         part("class x", of("x1", "x0", "xd", "xo"), classes, 0.2),
         part("segment x", of("x1", "x0", "xd", "xo"), each_segment, 0.1),
@@ -80,6 +91,15 @@ def components(grid: Grid, parameters: Parameters) -> list[Component]:
         found.append(part(f"shared {name} asymmetry", uneven, place, 0.05 if name == "r" else 0.2))
         found.append(part(f"own {name} asymmetry", uneven, alone, 0.03 if name == "r" else 0.1))
     return [component for component in found if component.columns.shape[1]]
+
+
+def _phase_conductor_share(parameters: Parameters) -> np.ndarray:
+    """The change of theta when only the phase conductors' resistance doubles."""
+    positive = parameters.kind == "r1"
+    r_ohm = parameters.basis_ohm.real.trace(axis1=1, axis2=2)
+    rank = np.where(positive, np.linalg.matrix_rank(parameters.basis_ohm.real).clip(1), 1)
+    phase_ohm = (parameters.by_segment @ (positive * r_ohm / rank))[parameters.segment]
+    return positive + (parameters.kind == "r0") * phase_ohm / r_ohm.clip(1e-30)
 
 
 def _type_shares(grid: Grid) -> sparse.csr_array:

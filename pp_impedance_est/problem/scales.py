@@ -16,6 +16,7 @@ from scipy import sparse
 # A coefficient of level n is the difference between the halves of a span of 2^n steps.
 FIRST_LEVELS = (1, 2, 3, 4, 6)
 BANDS = len(FIRST_LEVELS)
+SHARES = -np.diff(0.5 ** (np.r_[FIRST_LEVELS, np.inf] - 1))  # of a long series' coefficients
 
 
 @dataclass(frozen=True, eq=False)

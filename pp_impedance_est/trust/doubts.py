@@ -8,16 +8,20 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from ..checks.screens.habits import IMPORT_ONLY
 from ..checks.strangers import ELSEWHERE, FOREIGN
 from ..errors import some
 from ..fitting.comparison import log_evidence
 from ..fitting.fitted import Fitted
 from ..fitting.misfit import Misfit
+from ..problem.case import Case
 from .model_error import ErrorDraws
-from .spread import self_ohm
+from .spread import Spread, self_ohm
 
 WRONG_CIRCUIT = 0.1  # of the drops; what is left by a circuit that is only slightly off stays below
+WITHIN_CLASS = 0.25
 FAR_ABOVE_CLASS = 2.5
+FIRM = 0.03  # relative deviation of a path
 REFUTED = 10.0  # log evidence
 COLLAPSED = 0.125  # of the recorded resistance
 UNIT_MARGIN = 1.4  # records are often a quarter off as a whole
@@ -38,7 +42,9 @@ def doubts_about_circuit(fitted: Fitted, misfit: Misfit) -> Iterator[Doubt]:
     named = []
     if len(strangers) > 1 or any(f.reason == ELSEWHERE for f in strangers):
         named = [finding.meter for finding in strangers]
-    if misfit.largest > WRONG_CIRCUIT:
+    # A meter's own gain and phase errors follow the demand too, but stay well within its class.
+    least_volt = WITHIN_CLASS * np.median(case.noise.volt)
+    if misfit.largest > WRONG_CIRCUIT and misfit.largest * misfit.swing_volt > least_volt:
         worst = [k for k in np.argsort(-misfit.share) if misfit.share[k] > misfit.largest / 2]
         named += [data.voltmeters[row].meter for row in worst]
     if named:
@@ -57,6 +63,17 @@ def doubts_about_method(chosen: Fitted, best: Fitted, draws: ErrorDraws) -> Iter
     if draws.is_clearly_off(chosen.fit.z_ohm):
         what = f"held-out readings refute method {chosen.setup.method}"
         yield Doubt(what, f"Use {best.setup.method}, which fits them better.")
+
+
+def doubts_about_export(case: Case, z_ohm: np.ndarray, spread: Spread) -> Iterator[Doubt]:
+    """Steps with hidden export are found by a pattern, so what is left must stand firmly."""
+    if any(finding.reason == IMPORT_ONLY for finding in case.data.findings):
+        path_ohm = case.layout.circuit.path_impedance_ohm(z_ohm)[0].real
+        if (spread.path_ohm.real > FIRM * path_ohm).mean() > 0.1:
+            yield Doubt(
+                "meters hide their homes' export, and the steps without it say too little",
+                "Add the export registers, or give a longer period or one in winter.",
+            )
 
 
 def common_factor(fitted: Fitted) -> float:

@@ -12,7 +12,8 @@ from ..fitting.methods import RECORD_STD
 from ..fitting.misfit import Misfit
 from ..network.circuit import Circuit, Response
 from ..problem.case import Case
-from ..problem.errors import guessed_columns
+from ..problem.errors import ErrorModel, Kind, guess_gain
+from ..problem.scales import SHARES
 from .posterior import NO_Q, SAMPLING, SUPPLY, UNMETERED, Posterior
 
 STEPS, DRAWS = 160, 100
@@ -43,18 +44,14 @@ class ModelError:
 class Demand:
     """Some steps of the area's demand, to try changes of impedance on."""
 
-    def __init__(self, case: Case, z_ohm: np.ndarray) -> None:
+    def __init__(self, case: Case, z_ohm: np.ndarray, errors: ErrorModel | None = None) -> None:
         circuit, count = case.layout.circuit, len(case.filled_power)
         self.circuit, rng = circuit, np.random.default_rng(0)
         self.steps = np.sort(rng.permutation(count)[:STEPS])
         power = case.filled_power[self.steps]
-        # A guessed power is a smooth mean, and the real one swings about it.
-        swing = (
-            case.guess_std[self.steps] * guessed_columns(case) * rng.standard_normal(power.shape)
-        )
-        self.s_va = np.ascontiguousarray(
-            power + swing.clip(-np.abs(power).max(), np.abs(power).max())
-        ).view(complex)
+        if errors is not None:
+            power = power + _swing(case, errors, rng.standard_normal(power.shape))
+        self.s_va = np.ascontiguousarray(power).view(complex)
         response = circuit.response(z_ohm)
         volts, drive = self._flow(circuit, response)
         mean_volt = volts.mean(axis=0)
@@ -96,6 +93,16 @@ class Demand:
         ])  # fmt: skip
 
 
+def _swing(case: Case, errors: ErrorModel, standard: np.ndarray) -> np.ndarray:
+    """A guessed power is a smooth mean, and the real one swings about it as the fit has learnt."""
+    causes, own = errors.causes, errors.causes.of(Kind.GUESSED_POWER)
+    std = np.zeros(standard.shape[1])
+    std[causes.owner[own]] = causes.usual_std[own] * np.sqrt(SHARES @ errors.variance[:, own]).clip(
+        max=1
+    )
+    return guess_gain(case, standard * std)
+
+
 def high_volt(volts: np.ndarray) -> np.ndarray:
     """Of [..., load, step]."""
     flat = np.abs(volts).reshape(*volts.shape[:-2], -1)
@@ -119,7 +126,11 @@ class ErrorDraws:
     def __init__(self, case: Case, posterior: Posterior, misfit: Misfit) -> None:
         fit, grid, rng = posterior.fit, case.layout.grid, np.random.default_rng(0)
         parameters = fit.problem.parameters
-        self.case, self.best_ohm, self.demand = case, fit.z_ohm, Demand(case, fit.z_ohm)
+        self.case, self.best_ohm, self.demand = (
+            case,
+            fit.z_ohm,
+            Demand(case, fit.z_ohm, fit.problem.errors),
+        )
         standard = rng.standard_normal((len(parameters), DRAWS)) * np.sqrt(
             posterior.widening.overall
         )

@@ -17,7 +17,7 @@ from ..meters.bound.population import USUAL_TAN_PHI
 SUPPLY_STD, UNMETERED_STD, TAN_PHI_STD = 0.25, 0.5, 0.15
 AVERAGING_STD = 0.0025  # the mean voltage of an interval is not quite that of its mean power
 # Of what follows the neighbours' demand: between samples of a few minutes, part of it is not seen.
-INSTANT_STD = 0.03
+INSTANT_STD = 0.012
 SUPPLY, UNMETERED, NO_Q, SAMPLING = "supply", "unmetered", "no Q", "sampling"
 
 

@@ -9,8 +9,10 @@ import numpy as np
 from ...meters.bound.measurements import Finding, Measurements
 from ...problem.case import Case
 
+IMPORT_ONLY = "import only"
 FEWEST_READINGS = 24
-EXACT = 1e-3  # of P; two measured channels never keep a ratio so closely
+EXACT = 1e-4  # two measured channels never keep a ratio so closely
+COARSEST_VAR = 10.0  # that an export may round Q to
 ZERO_SHARE = 0.02  # of a meter's readings
 # The length of the mean direction of the zeros on a 24-hour dial. Sunny hours give over 0.7.
 AT_ONE_TIME_OF_DAY = 0.6
@@ -26,12 +28,13 @@ def with_filled_q_marked(case: Case) -> Case:
         for part in (0, 1)
     )
     size = np.abs(p_w)
+    rises = np.diff(np.sort(q_var, axis=0), axis=0)
+    resolution_var = np.where(rises > 1e-9, rises, np.inf).min(axis=0, initial=COARSEST_VAR)
     exact = np.zeros(len(data.loads), bool)
     for basis in (p_w, size):
         ratio = (basis * q_var).sum(axis=0) / ((basis**2).sum(axis=0) + 1e-30)
         rest_var = np.abs(q_var - ratio * basis).mean(axis=0)
-        # Exports round to a watt or so.
-        exact |= rest_var < EXACT * np.abs(q_var).mean(axis=0) / 4 + 0.5
+        exact |= rest_var <= EXACT * np.abs(q_var).mean(axis=0) + resolution_var / 2
     is_load = {c.key for c in data.area.customers if c.kind == "load"}
     exact &= ((size > 0).sum(axis=0) >= FEWEST_READINGS) & (size.std(axis=0) > 50)
     exact &= np.array([bool(load.meter) and load.key in is_load for load in data.loads], bool)
@@ -55,7 +58,7 @@ def without_clipped_export(case: Case) -> Case:
         ):
             hidden |= zero
             detail = "0 kW in sunny hours and never less: it seems to hide export; those steps were left out"
-            findings.append(Finding(channel.meter, "import only", int(zero.sum()), detail))
+            findings.append(Finding(channel.meter, IMPORT_ONLY, int(zero.sum()), detail))
     hidden = np.convolve(hidden, np.ones(2 * EDGE_STEPS + 1), "same")[: len(hidden)] > 0
     if not findings or hidden.mean() > 0.8:
         return case

@@ -19,12 +19,16 @@ GAUSSIAN_TAIL = 1.69  # the 97th over the 80th percentile of its size
 ECHO = 0.7  # a spike moves the residuals next to it by less than this share
 STUCK_STEPS = 6
 MOST_PASSES = 4
+UNMISTAKABLE = 2.0  # the margin before the checks, while the network may still be wrong
 
 
-def without_outliers(fitted: Fitted) -> Fitted:
-    """On the fitted steps. A spike hides smaller ones and inflates the noise, so this looks again."""
+def without_outliers(fitted: Fitted, margin: float = 1.0) -> Fitted:
+    """On the fitted steps. A spike hides smaller ones and inflates the noise, so this looks again.
+
+    `margin` is a factor on how far out a spike must be.
+    """
     for _ in range(MOST_PASSES):
-        data = _screened(fitted.case, [(fitted.steps, fitted.fit)])
+        data = _screened(fitted.case, [(fitted.steps, fitted.fit)], margin)
         if data is fitted.case.data:
             break
         fitted = relearnt_on(fitted, fitted.case.with_data(data))
@@ -37,16 +41,16 @@ def without_other_outliers(fitted: Fitted) -> Case:
     if len(fitted.steps) >= len(case.data.seen_steps):
         return case
     fits = ((steps, state_on(fitted, steps)) for steps in windows(case, case.data.seen_steps))
-    return case.with_data(_screened(case, fits))
+    return case.with_data(_screened(case, fits, 1.0))
 
 
-def _screened(case: Case, fits: Iterable[tuple[np.ndarray, Fit]]) -> Measurements:
+def _screened(case: Case, fits: Iterable[tuple[np.ndarray, Fit]], margin: float) -> Measurements:
     data = case.data
     shapes = data.volts.shape, (len(data.times), len(data.loads))
     stuck, spikes = ([np.zeros(shape, bool) for shape in shapes] for _ in range(2))
     for steps, fit in fits:
         stuck[0][steps], stuck[1][steps] = _stuck(case, fit, steps)
-        spikes[0][steps], spikes[1][steps] = _spikes(case, fit, steps)
+        spikes[0][steps], spikes[1][steps] = _spikes(case, fit, steps, margin)
     sound = ~np.hstack(stuck).any(axis=1, keepdims=True)  # a stuck reading echoes in the others
     zero, contradicted = data.power[:, ::2] == 0, "a power that the voltages contradict; set aside"
     data = data.set_aside("stuck", "one value while the feeder moved; set aside", *stuck)
@@ -86,7 +90,7 @@ def _stuck(case: Case, fit: Fit, steps: np.ndarray) -> list[np.ndarray]:
         lengths = run_sums(same)
         short = lengths < STUCK_STEPS
         usual = same.sum(axis=0, where=short) / short.sum(axis=0).clip(1)
-        by_chance = (2 * usual).clip(0.05, 1) ** (lengths - 1) > 1e-4
+        by_chance = (2 * usual).clip(0.05, 1) ** (lengths - 1) > 0.01 / same.size
         contradicted = run_sums(same, np.minimum(z**2, 9)) > 3 * lengths + 25
         masks.append(~short & ~by_chance & contradicted)
     return masks
@@ -97,10 +101,10 @@ def _has_run(same: np.ndarray) -> bool:
     return bool((counts[STUCK_STEPS - 1 :] - counts[: 1 - STUCK_STEPS] == STUCK_STEPS - 1).any())
 
 
-def _spikes(case: Case, fit: Fit, steps: np.ndarray) -> list[np.ndarray]:
+def _spikes(case: Case, fit: Fit, steps: np.ndarray, margin: float) -> list[np.ndarray]:
     """At each step, blames one power if that explains more than the worst voltages do alone."""
     volt_z, power_z = (np.abs(z) for z in _standardised(case, fit, fit.problem.errors, steps))
-    limit = _spike_limit(volt_z)
+    limit, power_limit = (margin * _spike_limit(z) for z in (volt_z, power_z))
     worst_volt, worst_power = volt_z.max(axis=1), power_z.max(axis=1, initial=0)
     worst = np.pad(np.maximum(worst_volt, worst_power), 1)
     around = np.pad(volt_z, ((1, 1), (0, 0)))
@@ -109,7 +113,7 @@ def _spikes(case: Case, fit: Fit, steps: np.ndarray) -> list[np.ndarray]:
     explains = worst_power**2 > worst_volt**2 * 1.05 + 9
     volts[explains] = False
     is_own = worst_power > ECHO * np.maximum(worst[:-2], worst[2:])
-    if len(blamed := np.flatnonzero((worst_power > limit) & explains & is_own)):
+    if len(blamed := np.flatnonzero((worst_power > max(limit, power_limit)) & explains & is_own)):
         loads[blamed, power_z[blamed].argmax(axis=1)] = True
     return [volts, loads]
 
@@ -121,5 +125,5 @@ def _spike_limit(size: np.ndarray) -> float:
         return np.inf
     usual, high = np.quantile(read, [0.8, 0.97])
     return float(
-        SPIKE_STD * max(usual / 1.28, 0.8) * np.clip(high / usual / GAUSSIAN_TAIL, 1, 1.4) ** 4
+        SPIKE_STD * max(usual / 1.28, 0.8) * np.clip(high / usual / GAUSSIAN_TAIL, 1, 1.7) ** 4
     )

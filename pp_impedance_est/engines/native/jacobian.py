@@ -30,7 +30,7 @@ class Jacobian:
         reach = -response.share[:, port] * (mean_volt.conj() / np.abs(mean_volt))
         self.reach = reach.reshape(segments, -1, len(port))  # [segment, conductor, voltage row]
         self.currents = np.asarray(response.i_gain, complex).reshape(segments, -1, drive.shape[1])
-        self._drive_by_step = drive
+        self._drive_by_step = drive = _at_even_source(problem, drive)
         self.drive = (problem.scales.matrix @ drive.view(float)).view(complex)
 
     def rows_moved(self, change_ohm: np.ndarray) -> np.ndarray:
@@ -89,6 +89,22 @@ class Jacobian:
         r, x = (sparse.csr_array(part.T) for part in (by_term.real, -by_term.imag))
         half = r @ (r @ rr / 2 + x @ rx.T).T + x @ (x @ xx / 2).T
         return half + half.T
+
+
+def _at_even_source(problem: Problem, drive: np.ndarray) -> np.ndarray:
+    """The currents as they would be if the source's phases were alike.
+
+    Its unbalance is fitted to the residuals. Left in, it would pass for unbalanced demand that
+    explains them, and inflate a zero sequence that no metered current shows.
+    """
+    circuit = problem.circuit
+    supply, weights = circuit.grid.supply, np.abs(circuit.port_vector[: circuit.loads])
+    live = list(supply.phases)
+    source_pu = np.abs(drive[:, circuit.loads :][:, live] / supply.v_volt[live])
+    weights = weights[:, live] / weights.sum(axis=1, keepdims=True)
+    even = drive.copy()
+    even[:, : circuit.loads] *= source_pu / source_pu.mean(axis=1, keepdims=True) @ weights.T
+    return even
 
 
 def _gram(parts: np.ndarray) -> np.ndarray:
