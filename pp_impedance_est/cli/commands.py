@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import atexit
+import gc
 import os
 import sys
 import warnings
@@ -20,6 +22,15 @@ EXIT_DOUBTFUL = 3  # 1 is for errors, and 2 for a wrong use of the command
 
 
 class _Commands(click.Group):
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        """Runs as a program, which has its process to itself."""
+        # Imports make many objects that all stay, so searching them for garbage is in vain.
+        gc.set_threshold(50_000)
+        # BLAS is held to one thread later; its others would spin from the import until then.
+        os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+        atexit.register(gc.freeze)
+        return super().__call__(*args, **kwargs)
+
     def invoke(self, ctx: click.Context) -> Any:
         try:
             with warnings.catch_warnings():

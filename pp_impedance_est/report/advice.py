@@ -44,11 +44,15 @@ def ordered_warnings(result: ResultTables) -> list[str]:
 def checks(result: ResultTables) -> list[Check]:
     """Danger to people first, then what is failing, overloaded, misconnected or misrecorded."""
     events = findings.events(result)
+    ranked, lines = findings.significant_corrections(result), result.lines
+    for joint in (own.row for own in events if own.kind == "joint"):  # it is listed already
+        stretch = lines[findings.listed_in(lines["line"], joint.lines)]
+        ranked = ranked[~ranked["segment"].isin(stretch["segment"].dropna())]
     return [
         *(_event_check(own, result) for own in events if own.kind == "joint"),
         *_type_checks(findings.cable_runs(result)),
         *(_event_check(own, result) for own in events if own.kind not in ("joint", "demand")),
-        *_cable_checks(findings.significant_corrections(result)),
+        *_cable_checks(ranked),
         *(_event_check(own, result) for own in events if own.kind == "demand"),
         *_phase_checks(result),
         *_meter_checks(result),
@@ -89,8 +93,9 @@ def _event_check(event: findings.Event, result: ResultTables) -> Check:
     if kind == "switch":
         text = f"It is recorded as {row.before}. {done}"
         return Check(f"Switch {row.element} is {row.after}{mark}", text, "topology")
+    feeds = f" feeds {row.customers}, and" * bool(row.customers)
     others = f" These fit as well: {row.alternatives}." * bool(row.alternatives)
-    text = f"It is recorded at bus {row.before}.{others} {done}"
+    text = f"It{feeds} is recorded at bus {row.before}.{others} {done}"
     return Check(f"Service {row.element} hangs on bus {row.after}{mark}", text, "topology")
 
 

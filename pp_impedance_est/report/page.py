@@ -14,7 +14,7 @@ from . import advice, findings
 from .drawing import charts, map_plot
 from .drawing.picture import Picture
 from .drawing.svg import NARROW_PT, WIDE_PT, image_address
-from .text import before_and_after, counted, number
+from .text import before_and_after, counted, number, volts
 
 _URGENCY = ("doubtful", "not estimated", "improved", "unchanged")
 _METHODS = {
@@ -22,11 +22,6 @@ _METHODS = {
     "transposed": "impedance matrices with equal phases",
     "untransposed": "full impedance matrices",
     "diagonal": "impedance matrices without coupling",
-}
-_SAMPLING = {
-    "mean": "means over each interval",
-    "snapshot": "snapshots, beside mean powers",
-    "instant": "instantaneous values, at each meter's own moment",
 }
 _MOST_CHANGES_PLOTTED, _MOST_NAMED_ON_A_PHONE = 6, 14
 
@@ -86,7 +81,6 @@ def report_html(result: ResultTables) -> str:
             (own, _images(charts.change_over_time(result, own.row.Index)))
             for own in courses[:_MOST_CHANGES_PLOTTED]
         ],
-        sampling=_SAMPLING.get(result.summary.get("voltage_sampling") or ""),
         has_voltages=not result.voltages.empty,
         determined=result.segments["determined"].value_counts().to_dict(),
         methods=[f"{_METHODS.get(method, method)} ({method})" for method in methods if method],
@@ -136,7 +130,7 @@ def _templates() -> jinja2.Environment:
         lstrip_blocks=True,
     )
     templates.filters.update(number=number, milli=_milli, percent=_percent, counted=counted)
-    templates.filters.update(chance=_chance, when=advice.when)
+    templates.filters.update(chance=_chance, when=advice.when, volts=volts)
     templates.tests["known"] = lambda own: not isinstance(own, jinja2.Undefined) and pd.notna(own)
     templates.globals["significant_std"] = findings.SIGNIFICANT_STD
     return templates

@@ -30,13 +30,19 @@ def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'s' * (count != 1)}"
 
 
+def volts(value: float) -> str:
+    """Two digits: a bound on an error is not known more closely."""
+    return f"{value:,.0f} V" if value >= 9.95 else f"{value:#.2g} V" if value else "0 V"
+
+
 def headline(summary: dict[str, Any]) -> list[str]:
     """How wrong the voltages may still be, and how far they were moved. Older results lack it."""
     rows = []
     if pd.notna(error_volt := summary.get("model_error_volt")):
-        rows.append(f"The delivered model's voltages are right to within {number(error_volt)} V.")
+        proviso = ", if the warnings prove harmless" * (summary["verdict"] == "doubtful")
+        rows.append(f"The model's voltages are right to within {volts(error_volt)}{proviso}.")
     if pd.notna(moved_volt := summary.get("correction_volt")) and moved_volt:
-        rows.append(f"The correction moves them by up to {number(moved_volt)} V.")
+        rows.append(f"The correction moves them by up to {volts(moved_volt)}.")
     return rows + ([summary["narrow_by"]] if summary.get("narrow_by") else [])
 
 

@@ -37,7 +37,7 @@ def test_types_are_named_written_saved_and_applied(folder, tmp_path):
     for k, true in enumerate(MAINS):
         assert TYPES[lines.cable_type[f"main{k}a"]][0] == pytest.approx(TYPES[true][0], rel=0.1)
     result = pie.load_result(tmp_path)
-    assert result.summary["truth"]["after"]["v_p99_volt"] < 0.1
+    assert result.summary["truth"]["after"]["v_p99_volt"] < result.summary["model_error_volt"] < 0.3
     for engine in opendss(tmp_path / "corrected.dss"), result.apply(folder / "model.dss"):
         engine.Lines.Name("main7b")
         assert (engine.Lines.LineCode(), engine.Lines.NormAmps()) == ("al50", 140)

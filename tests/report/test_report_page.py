@@ -68,7 +68,7 @@ def test_control_codes_and_other_scripts_leave_the_images_whole(street_result, r
 def test_the_headline_is_the_models_error_or_else_the_held_out_one(street_result):
     result = with_findings(street_result)
     for text in Page(summary_html(result)).text(), str(result):
-        assert text.index("0.123 V") < text.index("4.56 V") < text.index("A busbar meter would")
+        assert text.index("0.12 V") < text.index("4.6 V") < text.index("A busbar meter would")
     text = Page(summary_html(without_headline(street_result))).text()
     for fit in ("fit_before", "fit_after"):
         assert f"{number(street_result.summary[fit]['rms_volt'])} V" in text
@@ -89,17 +89,17 @@ def test_one_ranked_list_starts_with_a_failing_neutral(street_result):
         "Switch main2 is open (D)",
         "Service service2 hangs on bus <u>pole2 (E)",
         "These fit as well: <u>pole1. The corrected model does not",
-        "(no. 1)",
         "Unmetered demand at bus h6 (F)",
         "suspect meter",
     ]
     places = [page.text("verdict").index(words) for words in expected]
     assert places == sorted(places)
+    assert "(no.\xa01)" in str(street_result) and "(no.\xa01)" not in summary_html(result)
     assert "DANGER" in str(result).splitlines()[1] and "1. Failing neutral" in str(result)
     assert "Danger" not in Page(summary_html(street_result)).text()
     cables = page.text("cables")
     assert cables.index("main2") < cables.index("service1") < cables.index("main0")
-    assert "1.25 ± 0.250" in page.text("customers") and "snapshots" in page.text("assumptions")
+    assert "1.25 ± 0.250" in page.text("customers")
     course, feeder_map = page.images[:2]
     assert "27 Mar" in course and set("ABCDEF") < set(feeder_map)
     assert not {"script", "u"} & set(page.tags)
@@ -111,7 +111,7 @@ def test_one_ranked_list_starts_with_a_failing_neutral(street_result):
 
 def test_a_doubtful_area_rules_out_no_type(street_result):
     text = Page(summary_html(with_verdict(with_findings(street_result), "doubtful"))).text()
-    assert "thinner" not in text
+    assert "thinner" not in text and "If the warnings prove harmless" in text
 
 
 def test_a_correction_has_its_length(street_result):

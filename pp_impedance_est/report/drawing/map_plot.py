@@ -229,16 +229,15 @@ def _set_apart(tags: list[Tag], routes: np.ndarray) -> Iterator[Tag]:
     """Each on the side of its place where it is farthest from the lines and the earlier tags."""
     span = np.maximum(np.ptp(routes.reshape(-1, 2), axis=0), 1e-12)
     around = np.exp(2j * np.pi * (np.arange(12) + 0.5) / 12) * [[17], [27]]
-    offsets_pt = np.c_[around.real.ravel(), around.imag.ravel()]
-    lines_pt = routes.reshape(-1, 2) / span * _MAP_PT
+    offsets_pt, to_pt = around.ravel(), _MAP_PT / span * [1, 1j]
+    lines_pt = routes.reshape(-1, 2) @ to_pt
     lines_pt = lines_pt[:: len(lines_pt) // 3000 + 1]
-    placed = [np.full(2, np.inf)]
+    placed = [complex(np.inf)]
     for tag in tags:
-        options_pt = tag.xy / span * _MAP_PT + offsets_pt
+        options_pt = tag.xy @ to_pt + offsets_pt
         to_tags_pt, to_lines_pt = (
-            np.linalg.norm(options_pt[:, None] - others, axis=2).min(axis=1)
-            for others in (placed, lines_pt)
+            np.abs(options_pt[:, None] - others).min(axis=1) for others in (placed, lines_pt)
         )
         best = (2 * np.minimum(to_tags_pt, 20) + np.minimum(to_lines_pt, 11)).argmax()
         placed.append(options_pt[best])
-        yield tag._replace(offset_pt=offsets_pt[best])
+        yield tag._replace(offset_pt=np.array([offsets_pt[best].real, offsets_pt[best].imag]))
