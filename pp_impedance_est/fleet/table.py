@@ -11,8 +11,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..errors import InputError
+from ..errors import InputError, some
 from ..report import findings
+from ..report.text import volts
 from ..result import Result
 from ..tables.storage import as_csv, write_files
 from ..trust.outcome import Outcome
@@ -167,6 +168,14 @@ def overview(table: pd.DataFrame) -> str:
     if len(done):
         counts = done["verdict"].value_counts()
         lines.append(f"Verdicts: {', '.join(f'{n} {word}' for word, n in counts.items())}.")
+        if dangerous := done.loc[done["neutral_faults"].fillna(0) > 0, "name"].tolist():
+            lines.append(f"DANGER: a neutral is failing in {some(dangerous, FAILURES_SHOWN)}.")
+        if len(stated := done.dropna(subset="model_error_volt")):
+            error, moved = stated["model_error_volt"], stated["correction_volt"]
+            lines.append(
+                f"The median model's voltages are right to within {volts(error.median())} (the "
+                f"worst, {volts(error.max())}), and were moved by {volts(moved.median())}."
+            )
     shown = failed.head(FAILURES_SHOWN)
     lines += [f"- {name}: {why}" for name, why in zip(shown["name"], shown["reason"], strict=True)]
     if len(failed) > len(shown):

@@ -54,6 +54,8 @@ def test_failures_cost_only_their_own_feeders(tmp_path):
     table = pd.read_csv(tmp_path / "out" / "fleet.csv", index_col="name")
     assert table["rank"].dropna().to_dict() == {"wrong": 1, "right": 2}
     assert table.loc["wrong", "r_change_median_percent"] == pytest.approx(100, abs=15)
+    assert table.loc["wrong", "correction_volt"] > 3 * table.loc["wrong", "model_error_volt"] > 0
+    assert table.loc["wrong", ["neutral_faults", "services_moved"]].tolist() == [0, 0]
     reasons = {"killer": "died", "buggy": "by design", "empty": "is empty", "absent": "There is no"}
     for name, words in reasons.items():
         assert table.loc[name, "status"] == "failed"

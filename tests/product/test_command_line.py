@@ -103,6 +103,7 @@ def test_fail_on_doubtful_exits_with_3_after_writing(
         table = pd.DataFrame(
             {"name": ["a"], "status": "done", "verdict": verdict, "reused": False, "reason": ""}
         )
+        table = table.assign(neutral_faults=1, model_error_volt=0.1, correction_volt=3.0)
         for name in ("estimate", "validate"):
             monkeypatch.setattr(f"pp_impedance_est.api.calls.{name}", Mock(return_value=result))
         monkeypatch.setattr("pp_impedance_est.fleet.estimate_fleet", Mock(return_value=table))
@@ -110,5 +111,7 @@ def test_fail_on_doubtful_exits_with_3_after_writing(
         assert run("estimate", case.recorded, meters, "--out", out, *flags).exit_code == code
         assert (out / "summary.json").is_file()
         assert run("validate", case.recorded, meters, *flags).exit_code == code
-        assert run("fleet", "manifest.csv", "--out", out, *flags).exit_code == code
+        done = run("fleet", "manifest.csv", "--out", out, *flags)
+        assert done.exit_code == code
+        assert "neutral is failing in a." in done.output and "within 0.10 V" in done.output
     assert run("validate", case.recorded, meters, "--fail-on", "never").exit_code == 2

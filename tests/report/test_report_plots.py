@@ -107,7 +107,7 @@ def test_no_branches_of_a_deep_tree_overlap_or_cross():
 def test_the_map_shows_the_suspect_stretches_and_the_edits(street_result, ax):
     pie.plots.feeder_map(with_findings(street_result), ax)
     assert np.unique(drawn(ax, "stretch with a failing joint")[:, 0]).tolist() == [0, 120, 160, 240]
-    assert drawn(ax, "from its recorded joint")[:, 0].tolist() == [120, 240]
+    assert drawn(ax, "from its recorded joint")[[0, -1], 0].tolist() == [120, 240]
     assert len(drawn(ax, "switch in another state")) == 2
 
 

@@ -13,7 +13,7 @@ from .. import findings
 from . import style
 from .forest import Forest, spanning_forest
 from .geography import model_positions
-from .picture import Caption, Curve, Dots, Picture, Scale, Tag, empty, strokes
+from .picture import Caption, Curve, Dots, Picture, Scale, Tag, empty
 from .tree_layout import tree_positions
 
 _LARGE_SHARE = 0.25
@@ -203,12 +203,19 @@ def _events(
                 Dots(at[None], style.PURPLE, 9, "joint that a service hangs on", "o", True)
             )
             if (before := spot(row.area, row.before)) is not None:
-                way = strokes(*np.r_[before, at][:, None])
+                way = _arc(before, at, np.maximum(np.ptp(xy, axis=0), 1e-12))
                 marks.append(Curve(way, style.PURPLE, 1.2, "from its recorded joint", dashed=True))
         else:
             at = found
             marks.append(Dots(at[None], style.PURPLE, 8, "unmetered demand", "x"))
         yield marks, Tag(at, letter, np.zeros(2), style.PURPLE)
+
+
+def _arc(start: np.ndarray, end: np.ndarray, span: np.ndarray) -> np.ndarray:
+    """A straight way would hide under the main that both ends lie on."""
+    share, across = np.linspace(0, 1, 16)[:, None], ((end - start) / span)[::-1] * [-1, 1] * span
+    points = start + share * (end - start) + share * (1 - share) * across
+    return np.r_[points, [[np.nan, np.nan]]]
 
 
 def _merged(marks: list[Curve | Dots]) -> list[Curve | Dots]:
@@ -230,7 +237,8 @@ def _set_apart(tags: list[Tag], routes: np.ndarray) -> Iterator[Tag]:
     span = np.maximum(np.ptp(routes.reshape(-1, 2), axis=0), 1e-12)
     around = np.exp(2j * np.pi * (np.arange(12) + 0.5) / 12) * [[17], [27]]
     offsets_pt, to_pt = around.ravel(), _MAP_PT / span * [1, 1j]
-    lines_pt = routes.reshape(-1, 2) @ to_pt
+    corners_pt = routes @ to_pt
+    lines_pt = np.linspace(corners_pt[:, :2], corners_pt[:, 1:], max(2, 400 // len(routes))).ravel()
     lines_pt = lines_pt[:: len(lines_pt) // 3000 + 1]
     placed = [complex(np.inf)]
     for tag in tags:
