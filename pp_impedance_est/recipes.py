@@ -14,6 +14,7 @@ from .checks.connections import moved_services
 from .checks.grouping import regrouped_phases
 from .checks.hypothesis import Check
 from .checks.phases import wrong_phases
+from .checks.power_factor import wrong_power_factor
 from .checks.sampling import meters_out_of_step, voltages_out_of_step
 from .checks.screens.habits import with_filled_q_marked, without_clipped_export
 from .checks.screens.plain import without_plain_faults
@@ -34,6 +35,7 @@ METER_CHECKS = (
     reversed_meters,
     reversed_q,
     strangers,
+    wrong_power_factor,
 )
 PHASE_CHECKS = (wrong_phases, regrouped_phases)
 TOPOLOGY_CHECKS = (wrong_switches,)

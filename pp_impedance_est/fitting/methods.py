@@ -21,6 +21,7 @@ RECORD_STD = 0.4  # of a recorded impedance, relative
 # and lengths much where types are wrong.
 LENGTHS_LEAD = 2.0
 ASYMMETRY_GAIN = 12.0  # log likelihood; chance gives eight patterns 4, and this once in 400
+ASYMMETRY_LEAD = 5.0  # log evidence; sequence values are what most tools and records hold
 MOST_OPENED_MAINS = 100  # beyond, only an asymmetry that the cables share is looked for
 SEARCHED_STEPS = (10, 20, 50, 100, 200, 500, 1000, 2000, 5000)
 
@@ -49,7 +50,8 @@ def best_fit(rough: Fitted, pinned: frozenset[int]) -> Fitted:
     fitted = _with_learnt_prior(rough, Setup(method, pinned))
     if wanted == "auto" and method == "transposed" and _is_asymmetric(fitted):
         opened = _with_learnt_prior(fitted, replace(fitted.setup, method="untransposed"))
-        return max(fitted, opened, key=lambda own: log_evidence(own.fit))
+        lead = log_evidence(opened.fit) - log_evidence(fitted.fit)
+        return opened if lead > ASYMMETRY_LEAD * widening_of(fitted.fit).overall else fitted
     return fitted
 
 
@@ -69,7 +71,10 @@ def _is_asymmetric(fitted: Fitted) -> bool:
     whole = [
         k for k in np.unique(fit.problem.parameters.segment) if len(grid.segments[k].phases) == 3
     ]
-    if not whole:
+    data = fitted.case.data
+    # Wrong guesses of Q, or of a total's split between the phases, would pass for asymmetry.
+    guessed = data.guessed_q | [load.share < 1 for load in data.loads]
+    if not whole or guessed.mean() > 0.5:
         return False
     rich = parametrise(grid, "untransposed", dict.fromkeys(whole, "do"))
     uneven = np.char.endswith(rich.kind, "d") | np.char.endswith(rich.kind, "o")

@@ -18,6 +18,7 @@ PRIOR_COUNT = 1.0  # observations that a usual spread is worth
 # Cable types differ tenfold in resistance, and lengths far less. Only the reactance tells the two
 # apart, and without this limit it would be dragged along by resistances that it cannot check.
 LARGEST_LENGTH_STD = 0.4
+MOST_SPREAD = 10.0  # times the usual one; more is a fault of the readings, not of the record
 MOST_SWEEPS = 6
 SETTLED = 0.12  # change in the logarithm of any spread
 
@@ -83,7 +84,7 @@ def learnt_spreads(
                 found = variance**2 * (force[shape.row] * force[shape.col]) @ shape.data
                 dof = variance * (precision[shape.row, shape.col] @ shape.data)
                 learnt = np.sqrt((found + PRIOR_COUNT * part.usual_std**2) / (dof + PRIOR_COUNT))
-                most = largest_length_std if "length" in part.name else np.inf
+                most = largest_length_std if "length" in part.name else MOST_SPREAD * part.usual_std
                 least = 0 if part.learnt else part.usual_std
                 stds[part.name] = float(np.clip(learnt, least, most))
             if max(abs(np.log(stds[name] / before[name])) for name in stds) < SETTLED:

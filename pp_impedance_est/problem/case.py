@@ -68,7 +68,8 @@ class Case:
         if data is self.data:
             return self
         old, case = self.data, replace(self, data=data)
-        if data.power is not old.power or data.loads != old.loads or data.filled_q != old.filled_q:
+        guesses = [(own.loads, own.filled_q, own.tan_phi_shift) for own in (data, old)]
+        if data.power is not old.power or guesses[0] != guesses[1]:
             power, std = filled(data)
             case = replace(case, filled_power=power, guess_std=std)
         if (data.area, data.loads, data.voltmeters) != (old.area, old.loads, old.voltmeters):

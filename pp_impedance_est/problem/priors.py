@@ -7,7 +7,7 @@ what is learnt about some segments carry over to others of their kind.
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -16,7 +16,9 @@ from scipy import sparse
 from ..network.reduction import Grid
 from .parameters import Parameters
 
-PHASES_ALONE = 0.5  # of a resistance's spread; neutrals come in other sizes than their phases
+# Another type changes the neutral a little less than the phases: thick cables often have a
+# reduced neutral, and thin ones a full one.
+NEUTRAL_FOLLOWS = 0.8
 SMALL = 100  # parameters, up to which dense algebra is the quicker
 
 
@@ -54,17 +56,8 @@ def components(grid: Grid, parameters: Parameters) -> list[Component]:
     def of(*wanted: str) -> np.ndarray:
         return scaled * np.isin(kinds, wanted)
 
-    def conductors(
-        name: str, chosen: np.ndarray, groups: sparse.csr_array, std: float
-    ) -> Component:
-        """Another type changes phases and neutral alike, and the phases somewhat on their own."""
-        both, phases = (part(name, own * chosen, groups, std) for own in (resistances, phase_share))
-        return replace(
-            both, columns=sparse.hstack([both.columns, PHASES_ALONE * phases.columns], format="csr")
-        )
-
-    resistances = of("r1", "r0", "rd", "ro")
-    phase_share = _phase_conductor_share(parameters)
+    resistances = NEUTRAL_FOLLOWS * of("r1", "r0", "rd", "ro")
+    resistances += (1 - NEUTRAL_FOLLOWS) * _phase_conductor_share(parameters)
     found = [
         part("all lengths", scaled, sparse.csr_array(np.ones((len(kinds), 1))), 0.25),
         part("class length", scaled, classes, 0.1),
@@ -73,7 +66,7 @@ def components(grid: Grid, parameters: Parameters) -> list[Component]:
         part("service length", scaled * service, each_segment, 0.3),
         part("class r", resistances, classes, 0.4),
         part("type r", resistances, types, 0.1),
-        conductors("main r", ~service, each_segment, 0.3),
+        part("main r", resistances * ~service, each_segment, 0.3),
         part("service r", resistances * service, each_segment, 0.2),
         part("class x", of("x1", "x0", "xd", "xo"), classes, 0.2),
         part("segment x", of("x1", "x0", "xd", "xo"), each_segment, 0.1),

@@ -115,7 +115,9 @@ def pose(
     size = np.abs(value).max(axis=0) * np.where(
         np.arange(rows.count) < rows.voltages, MISSING_STD, 1
     )
-    std = np.hstack([(missing * size)[:, first], case.guess_std[steps] * ~guessed_columns(case)])
+    unread = np.isnan(case.data.power)
+    is_gap = ~guessed_columns(case) | unread[steps] & (unread.mean(axis=0) < 0.5)
+    std = np.hstack([(missing * size)[:, first], case.guess_std[steps] * is_gap])
     used = std.any(axis=0)
     gain = np.hstack([causes.averaging[:, first] > 0, -causes.power_gain])
     return Problem(

@@ -180,7 +180,7 @@ class ErrorDraws:
         squares = {name: float((own[:10] ** 2).mean()) for name, own in self._parts.items()}
         squares["delivered"] = float((apart_volt**2).mean()) / 2
         largest = max(squares, key=squares.__getitem__)
-        if largest == "days":
+        if largest == "days" or (largest == "gain" and case.timing.sampling != "mean"):
             if not (case.has_head_meter or case.fixed_source):
                 largest = "busbar"
             elif case.timing.sampling != "mean":

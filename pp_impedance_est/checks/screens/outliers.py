@@ -51,6 +51,9 @@ def _screened(case: Case, fits: Iterable[tuple[np.ndarray, Fit]], margin: float)
     for steps, fit in fits:
         stuck[0][steps], stuck[1][steps] = _stuck(case, fit, steps)
         spikes[0][steps], spikes[1][steps] = _spikes(case, fit, steps, margin)
+    for mask in (stuck[1], spikes[1]):  # the phases of a metered total are one reading
+        for load in np.flatnonzero(mask.any(axis=0) & [c.share < 1 for c in data.loads]):
+            mask[:, np.array(data.columns_of(data.loads[load].key)[::2]) // 2] |= mask[:, [load]]
     sound = ~np.hstack(stuck).any(axis=1, keepdims=True)  # a stuck reading echoes in the others
     zero, contradicted = data.power[:, ::2] == 0, "a power that the voltages contradict; set aside"
     data = data.set_aside("stuck", "one value while the feeder moved; set aside", *stuck)

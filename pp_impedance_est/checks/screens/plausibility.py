@@ -46,6 +46,8 @@ def check_power_level(case: Case, origin: str, doubts: Sequence[str] = ()) -> No
             f"{case.data.loads[load].meter!r} averages "
             f"{np.abs(case.power[steps, 2 * load]).mean() / 1000:,.0f} kW. {remedy}"
         )
+    if len({channel.key for channel in case.data.voltmeters}) < 2:
+        return  # one meter cannot tell its own drop from the source's moves
     # What is common to a meter or to a phase may be an offset or the source.
     apart = np.eye(count) - source_gain @ np.linalg.pinv(source_gain, rcond=0.05)
     volts, read = np.nan_to_num(case.data.volts[steps]), np.isfinite(case.data.volts[steps])

@@ -63,6 +63,7 @@ class Measurements:
     doubt_va: Mapping[int, np.ndarray] = field(default_factory=dict)  # of loads that are inferred
     findings: tuple[Finding, ...] = ()
     filled_q: frozenset[int] = frozenset()  # loads whose Q was made from a power factor
+    tan_phi_shift: float = 0.0  # added to Q over P wherever Q is guessed
     remarks: tuple[str, ...] = ()  # on the readings as a whole
 
     @cached_property
@@ -112,6 +113,12 @@ class Measurements:
 
     def columns_of(self, key: str) -> list[int]:
         return [2 * k + q for k in self._places[1].get(key, []) for q in (0, 1)]
+
+    @cached_property
+    def guessed_q(self) -> np.ndarray:
+        """By load: whether its P is read and its Q is not."""
+        no_p, no_q = np.isnan(self.power).all(axis=0).reshape(-1, 2).T
+        return no_q & ~no_p | np.isin(range(len(no_p)), list(self.filled_q))
 
     def own_columns(self, rows: int) -> np.ndarray:
         """[row, column of the powers]: whether both belong to one meter."""

@@ -40,6 +40,9 @@ def filled(data: Measurements) -> tuple[np.ndarray, np.ndarray]:
         q_var[no_q] = tan_phi * p_w[no_q]
         spread_w = np.hypot(p_w, p_std)
         q_std[no_q] = np.hypot(tan_phi * p_std, tan_std * (spread_w + spread_w.mean()) / 2)[no_q]
+    if data.tan_phi_shift:
+        value = value.copy()
+        value[:, 1::2] += data.tan_phi_shift * value[:, ::2] * data.guessed_q
     for load in data.filled_q:
         size_w = np.abs(value[:, 2 * load])
         std[:, 2 * load + 1] = TAN_PHI_STD * (size_w + size_w.mean()) / 2
