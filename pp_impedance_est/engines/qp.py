@@ -1,4 +1,8 @@
-"""min x'Hx / 2 + g'x subject to Cx >= b, for a dense H and a sparse C with few active rows."""
+"""min x'Hx / 2 + g'x subject to Cx >= b, for a dense H and a sparse C with few active rows.
+
+General solvers (DAQP, quadprog, PIQP) cannot reuse H's factor, and take ten times as long on
+several hundred unknowns.
+"""
 
 from __future__ import annotations
 
@@ -7,13 +11,14 @@ from functools import cached_property
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import cho_factor, cho_solve, cholesky, solve_triangular
+from scipy.linalg import cho_solve, cholesky, solve_triangular
 from scipy.linalg.lapack import dpotri
 
 from ..errors import ConvergenceError
 
 SLACK = 1e-7
 MOST_WORKING_ROWS = 250
+FINE_SHARE, ROUGH_SHARE = 1e-3, 0.3  # of a programme's gain, that an interior point may leave
 
 
 def inverse(matrix: np.ndarray) -> np.ndarray:
@@ -56,6 +61,29 @@ class Quadratic:
         return solve_qp(self.hessian, gradient, matrix, lower, self.factor)
 
 
+class SequentialQP:
+    """The programmes of one descent, which have the same C and much the same rows that bind.
+
+    Where those are many, each solve starts from the multipliers of the last one and makes most of
+    the gain only. The next step makes up for the rest.
+    """
+
+    def __init__(self, matrix: sparse.csr_array) -> None:
+        self._matrix = matrix
+        self._interior: _InteriorPoint | None = None
+
+    def minimum(self, hessian: np.ndarray, gradient: np.ndarray, lower: np.ndarray) -> np.ndarray:
+        if not len(gradient):
+            return gradient
+        if self._interior is None:
+            factor = Quadratic(hessian).factor
+            step = _active_set(factor, gradient, self._matrix, lower, MOST_WORKING_ROWS // 2)
+            if step is not None:
+                return step
+            self._interior = _InteriorPoint(self._matrix, ROUGH_SHARE)
+        return self._interior.minimum(hessian, gradient, lower)
+
+
 def solve_qp(
     hessian: np.ndarray,
     gradient: np.ndarray,
@@ -63,17 +91,24 @@ def solve_qp(
     lower: np.ndarray,
     factor: np.ndarray | None = None,
 ) -> np.ndarray:
-    """Raises LinAlgError unless H is positive definite. C may cover only the first unknowns.
+    """Raises LinAlgError unless H is positive definite. `factor` is its Cholesky factor.
 
     Mostly no row binds, or a handful do, and one factorisation serves. The paper's ratio bounds
     bind by the hundred; an interior point is faster there.
     """
     if factor is None:
         factor = cholesky(hessian, lower=True, check_finite=False)
+    step = _active_set(factor, gradient, matrix, lower, max(MOST_WORKING_ROWS, len(gradient) // 4))
+    if step is None:
+        return _InteriorPoint(matrix, FINE_SHARE).minimum(hessian, gradient, lower)
+    return step
+
+
+def _active_set(
+    factor: np.ndarray, gradient: np.ndarray, matrix: sparse.csr_array, lower: np.ndarray, most: int
+) -> np.ndarray | None:
+    """Solves the dual on the rows that have been broken so far; None if they exceed `most`."""
     pull = solve_triangular(factor, gradient, lower=True, check_finite=False)
-    matrix = sparse.csr_array(
-        (matrix.data, matrix.indices, matrix.indptr), shape=(len(lower), len(gradient))
-    )
     working = np.zeros(0, dtype=int)
     columns, pushed = np.zeros((len(gradient), 0)), pull
     while True:
@@ -82,8 +117,8 @@ def solve_qp(
         if not len(broken):
             return step
         fresh = np.setdiff1d(broken, working)
-        if not len(fresh) or len(working) + len(fresh) > max(MOST_WORKING_ROWS, len(step) // 4):
-            return _interior_point(hessian, gradient, matrix, lower)
+        if not len(fresh) or len(working) + len(fresh) > most:
+            return None
         from scipy.optimize import nnls  # slow to import, and seldom needed
 
         working = np.r_[working, fresh]
@@ -96,34 +131,57 @@ def solve_qp(
         pushed = pull - unit @ nnls(root, target, maxiter=50 * len(size))[0]
 
 
-def _interior_point(
-    hessian: np.ndarray, gradient: np.ndarray, matrix: sparse.csr_array, lower: np.ndarray
-) -> np.ndarray:
-    """Mehrotra's predictor and corrector."""
-    transposed = sparse.csr_array(matrix.T)
-    x = np.zeros(len(gradient))
-    slack = np.maximum(-lower, 0.1)
-    dual = max(np.abs(gradient).mean(), 1e-3) * 0.1 / slack
-    for _ in range(100):
-        stationarity = hessian @ x + gradient - transposed @ dual
-        infeasibility = matrix @ x - lower - slack
-        gap, gain = slack @ dual, abs(x @ (gradient + hessian @ x / 2))
-        if gap < 1e-3 * gain + 1e-6 and np.abs(infeasibility).max() < SLACK:
-            break
-        barrier = sparse.coo_array((transposed * (dual / slack)) @ matrix)
-        system = hessian.copy()
-        system[barrier.row, barrier.col] += barrier.data
-        system.flat[:: len(x) + 1] *= 1 + 1e-13
-        factor = cho_factor(system.T, lower=True, overwrite_a=True, check_finite=False)
-        target = -slack * dual
-        for correcting in (False, True):
-            right = transposed @ ((target - dual * infeasibility) / slack) - stationarity
-            dx = cho_solve(factor, right, check_finite=False)
-            ds = matrix @ dx + infeasibility
-            dd = (target - dual * ds) / slack
-            reach = 1 / max(1.0, -(ds / slack).min() / 0.995, -(dd / dual).min() / 0.995)
-            if not correcting:
-                centring = ((slack + reach * ds) @ (dual + reach * dd) / gap) ** 3
-                target = target - ds * dd + centring * gap / len(slack)
-        x, slack, dual = x + reach * dx, slack + reach * ds, dual + reach * dd
-    return x
+class _InteriorPoint:
+    """Mehrotra's (1992) predictor and corrector, until all but `share` of the gain is made."""
+
+    def __init__(self, matrix: sparse.csr_array, share: float) -> None:
+        self._matrix, self._transposed, self._share = matrix, sparse.csr_array(matrix.T), share
+        self._places, self._products = _outer_products(matrix)
+        self._dual: np.ndarray | None = None  # the multipliers of the last solve
+
+    def minimum(self, hessian: np.ndarray, gradient: np.ndarray, lower: np.ndarray) -> np.ndarray:
+        matrix, transposed = self._matrix, self._transposed
+        x, (slack, dual) = np.zeros(len(gradient)), self._start(gradient, lower)
+        left = 1.0  # of the first point's error in stationarity
+        for _ in range(100):
+            curved, margin = hessian @ x, matrix @ x - lower
+            gap, gain = slack @ dual, abs(x @ (gradient + curved / 2))
+            if gap < self._share * gain + 1e-6 and left < self._share and margin.min() > -SLACK:
+                break
+            stationarity, infeasibility = curved + gradient - transposed @ dual, margin - slack
+            system = hessian.copy()
+            system.reshape(-1)[self._places] += self._products @ (dual / slack)
+            solve, target = Quadratic(system).solve, -slack * dual
+            for correcting in (False, True):
+                dx = solve(transposed @ ((target - dual * infeasibility) / slack) - stationarity)
+                ds = matrix @ dx + infeasibility
+                dd = (target - dual * ds) / slack
+                reach = 1 / max(1.0, -(ds / slack).min() / 0.995, -(dd / dual).min() / 0.995)
+                if not correcting:
+                    centring = ((slack + reach * ds) @ (dual + reach * dd) / gap) ** 3
+                    target = target - ds * dd + centring * gap / len(slack)
+            x, slack, dual = x + reach * dx, slack + reach * ds, dual + reach * dd
+            left *= 1 - reach
+        self._dual = dual
+        return x
+
+    def _start(self, gradient: np.ndarray, lower: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Slacks and multipliers, no product of which is much below the others."""
+        if self._dual is None:
+            slack = np.maximum(-lower, 0.1)
+            return slack, max(np.abs(gradient).mean(), 1e-3) * 0.1 / slack
+        slack = np.maximum(-lower, SLACK)
+        usual = slack @ self._dual / len(slack)
+        slack = np.maximum(slack, np.minimum(usual / self._dual, 1e-3))
+        return slack, np.maximum(self._dual, usual / slack)
+
+
+def _outer_products(matrix: sparse.csr_array) -> tuple[np.ndarray, sparse.csr_array]:
+    """The flat places of the entries of C' diag(w) C, and the matrix that gives them from w."""
+    row = np.arange(matrix.shape[0]).repeat(np.diff(matrix.indptr))
+    owner = sparse.csr_array((np.ones(len(row)), (np.arange(len(row)), row)))
+    first, second = sparse.coo_array(owner @ owner.T).coords  # entries of C in the same row
+    flat = matrix.indices[first].astype(int) * matrix.shape[1] + matrix.indices[second]
+    places, place = np.unique(flat, return_inverse=True)
+    products = (matrix.data[first] * matrix.data[second], (place, row[first]))
+    return places, sparse.csr_array(products, shape=(len(places), matrix.shape[0]))

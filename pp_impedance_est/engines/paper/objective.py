@@ -1,4 +1,4 @@
-"""The objective at a point."""
+"""The residuals and the objective at a point, with the circuit's laws solved by a power flow."""
 
 from __future__ import annotations
 
@@ -7,129 +7,91 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...network.circuit import Response, power_flow
-from ...problem.loss import HUBER_STD, cost
+from ...problem.loss import cost
 from ...problem.paper import Problem, as_va
 from ...problem.rows import row_gains
-from ..qp import inverse
-from . import physics
-from .curvature import RadialJacobian, jacobian_for
+from .deviations import POWERS, SOURCE
+from .jacobian import is_along_paths
 
-CHUNK_VALUES = 3_000_000  # in the largest array of one run of steps
-CHUNK_STEPS = 500
+RUN_VALUES = 6_000_000  # in the largest array of one run of steps
+RUN_STEPS = 500
 
 
-@dataclass(eq=False)
+@dataclass(frozen=True, eq=False)
 class Point:
-    """`shared` is theta, then the offsets; `latent` is laid out as in Latents, around zero."""
-
-    shared: np.ndarray
-    latent: np.ndarray
+    theta: np.ndarray
+    deviations: np.ndarray
     response: Response
     volts: np.ndarray
-    residual: np.ndarray  # model minus reading, in standard deviations
-    step_prior: np.ndarray  # the latents' cost, by step
-
-
-def slope_and_curvature(loss: str, residual: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Of a quadratic that touches a smooth loss at the residual and lies above it."""
-    if loss == "wls":
-        return residual, np.ones_like(residual)
-    curvature = HUBER_STD / np.maximum(np.abs(residual), HUBER_STD)
-    return residual * curvature, curvature
+    residual: np.ndarray  # [step, row]: model minus reading, in standard deviations
+    deviations_cost: float
 
 
 class Objective:
-    def __init__(self, problem: Problem, tolerance: float = 0.01) -> None:
-        self.problem = problem
-        parameters, rows, grid = problem.parameters, problem.rows, problem.circuit.grid
-        self.count = len(parameters)
-        self.size = self.count + len(problem.offset_rows)
-        self.source_gain = row_gains(problem.circuit, grid.z_ohm, rows)[1]
-        self.centre = np.r_[parameters.recorded, np.zeros(len(problem.offset_rows))]
-        self.precision = np.diag(
-            np.r_[np.zeros(self.count), rows.offset_std[problem.offset_rows] ** -2]
-        )
-        if problem.prior_factor is not None:
-            covariance = (problem.prior_factor @ problem.prior_factor.T).toarray()
-            self.precision[: self.count, : self.count] = inverse(covariance)
-        gauge = problem.offset_gauge[:, problem.offset_rows]
-        self.gauge = gauge.T @ gauge
-        self.any_pseudo = bool(problem.powers.pseudo.any())
-        sharpest = rows.weight[:, : len(rows.port)].max(initial=1e-3)
-        # The power flows' errors must not add up to what the solve is to resolve.
-        allowed_std = min(tolerance / np.sqrt(rows.value.size + 1), 0.01)
-        self.tolerance_volt = max(allowed_std / sharpest, 1e-13 * grid.supply.nominal_volt)
-        self.chunks = self._chunks()
+    def __init__(self, problem: Problem, tolerance: float) -> None:
+        """`tolerance` is the least change of the objective that must be told from error."""
+        self.problem, grid = problem, problem.circuit.grid
+        self.source_gain = row_gains(problem.circuit, grid.z_ohm, problem.rows)[1]
+        self.has_stand_ins = bool(problem.powers.pseudo.any())
+        self.runs = _runs(problem)
+        sharpest = problem.weight[:, : problem.rows.voltages].max(initial=1e-3)
+        allowed_std = min(tolerance / np.sqrt(problem.value.size + 1), 0.01)
+        self._tolerance_volt = max(allowed_std / sharpest, 1e-13 * grid.supply.nominal_volt)
 
-    def _chunks(self) -> list[slice]:
-        """Runs of steps that keep the work arrays small, and never cut a tie in time."""
+    def point(self, theta: np.ndarray, deviations: np.ndarray, near: Point | None = None) -> Point:
+        """Raises ConvergenceError where the lines cannot carry the demand."""
         problem = self.problem
-        depth = 3 + problem.powers.pseudo.sum(axis=1).max(initial=0)
-        if jacobian_for(problem) is not RadialJacobian:
-            depth += 2 * len(problem.rows.port)
-        width = self.size + problem.rows.value.shape[1]
-        longest = min(CHUNK_STEPS, max(1, CHUNK_VALUES // (depth * width)))
-        cuts = [0]
-        for step in np.flatnonzero(~problem.source.linked).tolist():
-            if step - cuts[-1] >= longest:
-                cuts.append(step)
-        return [slice(*ends) for ends in zip(cuts, [*cuts[1:], problem.steps], strict=True)]
-
-    def _inputs(self, latent: np.ndarray, steps: slice) -> tuple[np.ndarray, np.ndarray]:
-        """The powers that the network feels, and the source phasors."""
-        powers = self.problem.powers
-        felt = latent[steps, :-4] * ~powers.pseudo[steps] if self.any_pseudo else latent[steps, :-4]
-        source_volt = (1 + latent[steps, -4:-1]) * self.problem.circuit.grid.supply.v_volt
-        return as_va(powers.value[steps] + felt), source_volt
-
-    def drive(self, point: Point, steps: slice) -> np.ndarray:
-        s_va, source_volt = self._inputs(point.latent, steps)
-        return np.hstack([(s_va / point.volts[steps, : s_va.shape[1]]).conj(), source_volt])
-
-    def offsets(self, shared: np.ndarray) -> np.ndarray:
-        offsets = np.zeros(len(self.problem.rows.offset_std))
-        offsets[self.problem.offset_rows] = shared[self.count :]
-        return offsets
-
-    def point(self, shared: np.ndarray, latent: np.ndarray, near: Point | None = None) -> Point:
-        problem = self.problem
-        rows, powers = problem.rows, problem.powers
-        if near is not None and not self.count:
+        if near is not None and np.array_equal(theta, near.theta):
             response = near.response
         else:
-            response = problem.circuit.response(
-                problem.parameters.impedance_ohm(shared[: self.count])
-            )
+            response = problem.circuit.response(problem.parameters.impedance_ohm(theta))
         volts = np.empty((problem.steps, len(problem.circuit.ports)), complex)
-        residual, step_prior = np.empty_like(rows.value), np.empty(problem.steps)
-        for steps in self.chunks:
+        residual = np.empty_like(problem.value)
+        for steps in self.runs:
             start = None if near is None else near.volts[steps]
-            inputs = self._inputs(latent, steps)
-            volts[steps], drive = power_flow(response, *inputs, self.tolerance_volt, start)
-            model = physics.predicted(problem, response, volts[steps], drive) + self.offsets(shared)
-            if self.any_pseudo:
-                model += (latent[steps, :-4] * powers.pseudo[steps]) @ powers.pseudo_gain.T
-            residual[steps] = (model - rows.value[steps]) * rows.weight[steps]
-            step_prior[steps] = ((latent[steps, :-4] / powers.std[steps]) ** 2).sum(axis=1) / 2
-        if problem.source.level_std is not None:
-            level, moves = latent[:, -4:-1], self.source_moves(latent)
-            step_prior += ((level / problem.source.level_std) ** 2).sum(axis=1) / 2
-            step_prior += (moves @ problem.source.step_precision * moves).sum(axis=1) / 2
-        return Point(shared, latent, response, volts, residual, step_prior)
-
-    def source_moves(self, latent: np.ndarray) -> np.ndarray:
-        level = latent[:, -4:-1]
-        return np.diff(level, axis=0, prepend=level[:1]) * self.problem.source.linked[:, None]
-
-    def priors(self, point: Point) -> float:
-        away = point.shared - self.centre
-        squares = (
-            away @ self.precision @ away + away[self.count :] @ self.gauge @ away[self.count :]
-        )
-        return float(point.step_prior.sum() + squares / 2)
+            inputs = self._inputs(deviations, steps)
+            volts[steps], drive = power_flow(response, *inputs, self._tolerance_volt, start)
+            modelled = problem.rows.modelled(response, volts[steps], drive)
+            modelled += self._moved_by_stand_ins(deviations[steps], steps)
+            residual[steps] = (modelled - problem.value[steps]) * problem.weight[steps]
+        squares = ((deviations[POWERS] / problem.powers.std) ** 2).sum()
+        if problem.source_std_pu is not None:
+            squares += ((deviations[SOURCE] / problem.source_std_pu) ** 2).sum()
+        return Point(theta, deviations, response, volts, residual, float(squares / 2))
 
     def value(self, point: Point) -> float:
-        total = self.priors(point) + cost(self.problem.loss, point.residual).sum()
-        if self.problem.length_weight is not None:
-            total += self.problem.length_weight @ np.abs(point.shared - self.centre)[: self.count]
+        problem = self.problem
+        total = point.deviations_cost + cost(problem.loss, point.residual).sum()
+        if problem.length_weight is not None:
+            total += problem.length_weight @ np.abs(point.theta - problem.parameters.recorded)
         return float(total)
+
+    def drive(self, point: Point, steps: slice) -> np.ndarray:
+        s_va, source_volt = self._inputs(point.deviations, steps)
+        return np.hstack([(s_va / point.volts[steps, : s_va.shape[1]]).conj(), source_volt])
+
+    def rows_moved(self, change: np.ndarray, steps: slice) -> np.ndarray:
+        """What a change of these steps' source and stand-ins does to their rows, near no load."""
+        return change[SOURCE] @ self.source_gain.T + self._moved_by_stand_ins(change, steps)
+
+    def _moved_by_stand_ins(self, change: np.ndarray, steps: slice) -> np.ndarray | float:
+        if not self.has_stand_ins:
+            return 0.0
+        powers = self.problem.powers
+        return (change[POWERS] * powers.pseudo[steps]) @ powers.pseudo_gain.T
+
+    def _inputs(self, deviations: np.ndarray, steps: slice) -> tuple[np.ndarray, np.ndarray]:
+        """The powers that the network feels, and the source's phasors."""
+        powers, own = self.problem.powers, deviations[steps]
+        felt = powers.value[steps] + own[POWERS] * ~powers.pseudo[steps]
+        return as_va(felt), (1 + own[SOURCE]) * self.problem.circuit.grid.supply.v_volt
+
+
+def _runs(problem: Problem) -> list[slice]:
+    """Runs of steps that keep the work arrays small."""
+    depth = 3 + problem.powers.pseudo.sum(axis=1).max(initial=0)
+    if not is_along_paths(problem):
+        depth += problem.rows.count
+    per_step = depth * (len(problem.parameters) + problem.rows.count)
+    length = int(np.clip(RUN_VALUES // per_step, 1, RUN_STEPS))
+    return [slice(first, first + length) for first in range(0, problem.steps, length)]

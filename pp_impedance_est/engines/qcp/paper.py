@@ -37,15 +37,15 @@ def variable_pseudo_deviation(model: Model, problem: Problem, start_va: np.ndarr
 
 def row_errors(model: Model, problem: Problem) -> list[Expression]:
     """(modelled - reading) / sigma, for each voltage and flow that was read."""
-    rows, powers = problem.rows, problem.powers
-    modelled = modelled_rows(model, problem.circuit, rows)
+    value, weight, powers = problem.value, problem.weight, problem.powers
+    modelled = modelled_rows(model, problem.circuit, problem.rows)
     gain = [Matrix(powers.pseudo_gain * std) for std in powers.std * powers.pseudo]
 
     def error(t: int, row: int) -> Expression:
         guessed = gain[t].row_times(row, lambda column: model.pseudo_deviation[t, column])
-        return (modelled(t, row) + guessed - float(rows.value[t, row])) * float(rows.weight[t, row])
+        return (modelled(t, row) + guessed - float(value[t, row])) * float(weight[t, row])
 
-    return [error(*at) for at in indices(rows.weight)]
+    return [error(*at) for at in indices(weight)]
 
 
 def power_errors(model: Model, problem: Problem) -> list[Expression]:
@@ -59,7 +59,7 @@ def power_errors(model: Model, problem: Problem) -> list[Expression]:
 
 def source_errors(model: Model, problem: Problem) -> list[Expression]:
     """(source - 1) / sigma. The paper's own source is fixed, and has none."""
-    std = problem.source.level_std
+    std = problem.source_std_pu
     if std is None:
         model.source.fix(1.0)
         return []

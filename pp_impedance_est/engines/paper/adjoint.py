@@ -1,4 +1,4 @@
-"""The rows that the circuit predicts for a run of steps, and their exact gradient."""
+"""Exact gradients of the rows, from the power flow run backwards."""
 
 from __future__ import annotations
 
@@ -6,17 +6,6 @@ import numpy as np
 
 from ...network.circuit import MAX_SWEEPS, Response, largest
 from ...problem.paper import Problem
-
-
-def predicted(
-    problem: Problem, response: Response, volts: np.ndarray, drive: np.ndarray
-) -> np.ndarray:
-    rows = problem.rows
-    magnitudes = np.abs(volts)[:, rows.port]
-    if not len(rows.flow_mix):
-        return magnitudes
-    flows = volts[:, rows.flow_port] * (drive @ response.i_gain[rows.flow_conductor].T).conj()
-    return np.hstack([magnitudes, np.ascontiguousarray(flows).view(float) @ rows.flow_mix.T])
 
 
 def adjoint(
@@ -34,13 +23,13 @@ def adjoint(
     """
     rows, loads = problem.rows, problem.circuit.loads
     count = len(rows.port)
-    by_port = np.zeros(volts.shape)
+    by_port = np.zeros(volts.shape, pull.dtype)
     if len(np.unique(rows.port)) == count:
         by_port[:, rows.port] = pull[:, :count]
     else:
         np.add.at(by_port.T, rows.port, pull[:, :count].T)
     by_volt = volts * (by_port / np.abs(volts))
-    gain = response.v_gain.conj()
+    gain = response.v_gain.conj().astype(volts.dtype)
     by_drive = np.zeros(drive.shape, np.complex64)
     if len(rows.flow_mix):
         flow_gain = response.i_gain[rows.flow_conductor]
@@ -67,7 +56,8 @@ def theta_gradient(problem: Problem, response: Response, moments: np.ndarray) ->
     By reciprocity, a change of impedance moves the ports by -share' dZ (conductor currents).
     """
     parameters = problem.parameters
-    segments = len(parameters.z_fixed_ohm)
-    weighted = (response.share @ moments).reshape(segments, 3, -1)
-    by_entry = weighted @ response.i_gain.reshape(segments, 3, -1).transpose(0, 2, 1)
-    return -(parameters.basis_ohm * by_entry[parameters.segment]).real.sum(axis=(1, 2))
+    shape = (len(parameters.z_fixed_ohm), problem.circuit.conductors, -1)
+    weighted = (response.share @ moments).reshape(shape)
+    by_entry = weighted @ response.i_gain.reshape(shape).transpose(0, 2, 1)
+    basis_ohm = problem.circuit.expanded(parameters.basis_ohm, parameters.segment)
+    return -(basis_ohm * by_entry[parameters.segment]).real.sum(axis=(1, 2))
