@@ -10,13 +10,13 @@ from .cables.stage import with_cables
 from .cables.types import Catalogue
 from .checks.judge import mended
 from .checks.screens.outliers import UNMISTAKABLE, without_other_outliers, without_outliers
-from .checks.unmetered import unmetered_demand
 from .fitting.final import split_steps
 from .fitting.fitted import Fitted, Setup, first_fit, refit
 from .fitting.methods import best_fit, simplest_fit, undetermined
 from .fitting.misfit import misfit_of
 from .fitting.pooling import pooled_fit
 from .fitting.steps import thinned
+from .fitting.unmetered import unmetered_demand
 from .problem.case import Case
 from .problem.parameters import nearest_transposed
 from .recipes import Recipe

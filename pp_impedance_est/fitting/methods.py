@@ -8,10 +8,9 @@ import numpy as np
 
 from ..engines.native.solver import solve
 from ..problem.case import Case
-from ..problem.parameters import parametrise
+from .asymmetry import phases_leave_a_trace, shared_asymmetry
 from .comparison import log_evidence
 from .fitted import FINE, Fitted, Setup, refit, relearnt, state_fit
-from .regressors import regress
 from .sandwich import widening_of
 from .spreads import LARGEST_LENGTH_STD, Likelihood, learnt_spreads
 from .steps import most_informative
@@ -19,10 +18,8 @@ from .steps import most_informative
 RECORD_STD = 0.4  # of a recorded impedance, relative
 # Log evidence by which lengths alone must lead. Matrices lose little where lengths would do,
 # and lengths much where types are wrong.
-LENGTHS_LEAD = 2.0
-ASYMMETRY_GAIN = 12.0  # log likelihood; chance gives eight patterns 4, and this once in 400
-ASYMMETRY_LEAD = 5.0  # log evidence; sequence values are what most tools and records hold
-MOST_OPENED_MAINS = 100  # beyond, only an asymmetry that the cables share is looked for
+LENGTHS_LEAD = 1.5
+ASYMMETRY_LEAD = 3.0  # log evidence; sequence values are what most tools and records hold
 SEARCHED_STEPS = (10, 20, 50, 100, 200, 500, 1000, 2000, 5000)
 
 
@@ -48,7 +45,10 @@ def best_fit(rough: Fitted, pinned: frozenset[int]) -> Fitted:
     wanted = wanted_method(rough.case)
     method = wanted if wanted in ("transposed", "untransposed") else rough.setup.method
     fitted = _with_learnt_prior(rough, Setup(method, pinned))
-    if wanted == "auto" and method == "transposed" and _is_asymmetric(fitted):
+    if wanted != "auto":
+        return fitted
+    shared = shared_asymmetry(fitted)
+    if (shared and shared.log_odds > ASYMMETRY_LEAD) or phases_leave_a_trace(fitted):
         opened = _with_learnt_prior(fitted, replace(fitted.setup, method="untransposed"))
         lead = log_evidence(opened.fit) - log_evidence(fitted.fit)
         return opened if lead > ASYMMETRY_LEAD * widening_of(fitted.fit).overall else fitted
@@ -65,36 +65,6 @@ def _with_learnt_prior(start: Fitted, setup: Setup) -> Fitted:
     return relearnt(refit(start, setup=setup), FINE)
 
 
-def _is_asymmetric(fitted: Fitted) -> bool:
-    """A score test for one asymmetry that all cables share, and then one for any at all."""
-    fit, grid = fitted.fit, fitted.case.layout.grid
-    whole = [
-        k for k in np.unique(fit.problem.parameters.segment) if len(grid.segments[k].phases) == 3
-    ]
-    data = fitted.case.data
-    # Wrong guesses of Q, or of a total's split between the phases, would pass for asymmetry.
-    guessed = data.guessed_q | [load.share < 1 for load in data.loads]
-    if not whole or guessed.mean() > 0.5:
-        return False
-    rich = parametrise(grid, "untransposed", dict.fromkeys(whole, "do"))
-    uneven = np.char.endswith(rich.kind, "d") | np.char.endswith(rich.kind, "o")
-    place = np.arange(len(rich)) % 12
-    changes = (rich.free_ohm(1.0 * (place == k)) for k in np.unique(place[uneven]))
-    found = regress(fit, [fit.jacobian.rows_moved(change) for change in changes])
-    if found.gain(found.sizes) > ASYMMETRY_GAIN * widening_of(fit).overall:
-        return True
-    return len(whole) <= MOST_OPENED_MAINS and _phases_leave_a_trace(fitted)
-
-
-def _phases_leave_a_trace(fitted: Fitted) -> bool:
-    """Whether each phase's demand shows in the residuals, beyond Marchenko and Pastur's edge."""
-    fit, circuit = fitted.fit, fitted.case.layout.circuit
-    by_phase = np.ascontiguousarray(fit.s_va @ np.abs(circuit.port_vector[: circuit.loads]))
-    basis = np.linalg.qr(fit.problem.scales.matrix @ by_phase.view(float))[0]
-    explained = basis.T @ fit.state.whitened.clip(-4, 4)
-    return bool(np.linalg.norm(explained, 2) > np.sqrt(explained.shape).sum() + 2)
-
-
 def simplest_fit(best: Fitted) -> Fitted:
     """The method to deliver: the user's, or lengths where they are clearly enough."""
     case, wanted = best.case, wanted_method(best.case)
@@ -109,8 +79,12 @@ def simplest_fit(best: Fitted) -> Fitted:
         setup,
         spreads=learnt_spreads(lengths, {}, LARGEST_LENGTH_STD if wanted == "auto" else np.inf),
     )
-    lead = lengths.log_evidence(setup.spreads) - whole.log_evidence(best.setup.spreads)
-    if wanted == "auto" and lead < LENGTHS_LEAD:
+    # Only the reactance tells a longer cable from a thinner one, so it must speak for itself.
+    types_alone = {
+        name: 1e-3 if name.endswith("0") else std for name, std in best.setup.spreads.items()
+    }
+    rival = max(whole.log_evidence(spreads) for spreads in (best.setup.spreads, types_alone))
+    if wanted == "auto" and lengths.log_evidence(setup.spreads) - rival < LENGTHS_LEAD:
         return best
     return refit(best, setup=setup, information=lengths.information)
 

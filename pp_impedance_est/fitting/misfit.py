@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .fitted import Fitted
+from .memory import remembered
 
 PATTERNS = 12  # the strongest patterns of voltage drop, which a wrong connection mixes anew
 LAST_BAND = 2  # slower than this, unseen demand shares the day's rhythm with the metered
@@ -28,6 +29,7 @@ class Misfit:
         return float(self.share.max(initial=0))
 
 
+@remembered
 def misfit_of(fitted: Fitted) -> Misfit:
     problem, count = fitted.fit.problem, fitted.fit.problem.rows.voltages
     causes, scales = problem.errors.causes, problem.scales

@@ -9,6 +9,7 @@ import numpy as np
 from ..engines.native.solver import Fit
 from ..network.circuit import Circuit
 from .comparison import span_of
+from .memory import remembered
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,6 +28,7 @@ def paths_moved(
     return (share * (circuit.expanded(changes_ohm, segment) @ share)).sum(axis=1)
 
 
+@remembered
 def widening_of(fit: Fit) -> Widening:
     """The sandwich estimate of Huber and White, by spans of time, over the model's own variance."""
     problem, parameters = fit.problem, fit.problem.parameters

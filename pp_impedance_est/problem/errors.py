@@ -27,7 +27,7 @@ SOURCE_STD_PU = np.array([0.005, 0.001, 0.001])  # all phases together, and two 
 SOURCE_ANGLE_STD = 0.02  # radians
 FREE_STD = 1e4  # times the meters' noise; a source with this deviation is as good as free
 # Over more than a few steps, the source and the demand share the rhythm of the day.
-INDEPENDENT_BANDS = 3
+INDEPENDENT_BANDS = 2
 VISIBLE = 0.3  # volts read per volt of source; a weaker direction is not left free
 CLARKE = np.array([[1, 1, 1] / np.sqrt(3), [2, -1, -1] / np.sqrt(6), [0, 1, -1] / np.sqrt(2)])
 SOURCE_MODES = np.sqrt(3) * CLARKE.T  # [phase, mode]

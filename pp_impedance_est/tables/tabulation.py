@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ..network.tables import Corrections, Line, Network, terminal_label
+from ..trust.neutral import neutral_volts
 from ..trust.outcome import Outcome
 from ..trust.spread import self_ohm
 from ..trust.validation import Trial, rms
@@ -124,24 +125,29 @@ def lines_table(
 
 def customers_table(network: Network, outcomes: list[Outcome]) -> pd.DataFrame:
     """Indexed by key, with a row for each terminal."""
-    rows, keys = [], []
+    rows, keys, neutral = [], [], []
     for outcome in outcomes:
         data, layout = outcome.case.data, outcome.case.layout
         customers = {c.key: c for c in data.area.customers if c.kind != "area"}
         recorded = outcome.case.as_recorded().layout
         before = recorded.circuit.path_impedance_ohm(recorded.grid.z_ohm)[0]
         after = layout.circuit.path_impedance_ohm(outcome.z_ohm)[0]
+        to_earth = neutral_volts(outcome.case, outcome.z_ohm)
         for k, load in enumerate(data.loads):
             if load.key in customers:
                 std = outcome.spread.path_ohm[k]
                 keys.append(load.key)
+                neutral.append([own[k] for own in to_earth] if to_earth else [np.nan] * 2)
                 rows.append((
                     customers[load.key].name, terminal_label(load.port[1]), after[k].real,
                     after[k].imag, std.real, std.imag, before[k].real, before[k].imag,
                     outcome.area.name, network.bus_names[load.port[0]], bool(load.meter),
                 ))  # fmt: skip
     columns = "customer phase r_ohm x_ohm r_std_ohm x_std_ohm r_before_ohm x_before_ohm"
-    return _frame(rows, f"{columns} area bus metered").set_axis(pd.Index(keys, dtype=object))
+    table = _frame(rows, f"{columns} area bus metered")
+    if np.isfinite(neutral).any():
+        table[["neutral_volt", "neutral_std_volt"]] = neutral
+    return table.set_axis(pd.Index(keys, dtype=object))
 
 
 def meters_table(outcomes: list[Outcome]) -> pd.DataFrame:

@@ -14,7 +14,7 @@ from ..network.circuit import Circuit, Response
 from ..problem.case import Case
 from ..problem.errors import ErrorModel, Kind, guess_gain
 from ..problem.scales import SHARES
-from .posterior import NO_Q, SAMPLING, SUPPLY, UNMETERED, Posterior
+from .posterior import HIDDEN, NO_Q, SAMPLING, SUPPLY, UNMETERED, Posterior
 
 STEPS, DRAWS = 160, 100
 PERCENTILE, CONFIDENCE = 99, 95
@@ -22,6 +22,7 @@ _NARROWED_BY = {
     "busbar": "A voltage meter at the busbar would narrow it most.",
     NO_Q: "Measured reactive power would narrow it most.",
     UNMETERED: "Meters at the unmetered customers would narrow it most.",
+    HIDDEN: "Finding and metering the demand that the model lacks would narrow it most.",
     "unseen": "Voltage readings at the customers who have none would narrow it most.",
     SAMPLING: "Voltages that are means over the same interval as the powers would narrow it most.",
     "totals": "P and Q for each phase would narrow it most.",
@@ -53,7 +54,7 @@ class Demand:
             power = power + _swing(case, errors, rng.standard_normal(power.shape))
         self.s_va = np.ascontiguousarray(power).view(complex)
         response = circuit.response(z_ohm)
-        volts, drive = self._flow(circuit, response)
+        volts, drive = self.flow(circuit, response)
         mean_volt = volts.mean(axis=0)
         self._reach = (
             -response.share[:, : circuit.loads].T * (mean_volt.conj() / np.abs(mean_volt))[:, None]
@@ -61,7 +62,7 @@ class Demand:
         self._amps = (response.i_gain @ drive.T).reshape(len(z_ohm), circuit.conductors, -1)
         self._quick = self._reach.astype(np.complex64), self._amps.astype(np.complex64)
 
-    def _flow(self, circuit: Circuit, response: Response) -> tuple[np.ndarray, np.ndarray]:
+    def flow(self, circuit: Circuit, response: Response) -> tuple[np.ndarray, np.ndarray]:
         """Two sweeps are near enough for differences, and cannot fail on an overloaded record."""
         source_volt = np.tile(circuit.grid.supply.v_volt, (len(self.s_va), 1))
         gain = response.v_gain[: circuit.loads].T
@@ -76,7 +77,7 @@ class Demand:
 
     def volts(self, circuit: Circuit, z_ohm: np.ndarray) -> np.ndarray:
         """[load, step], on this or another version of the network."""
-        return np.abs(self._flow(circuit, circuit.response(z_ohm))[0]).T
+        return np.abs(self.flow(circuit, circuit.response(z_ohm))[0]).T
 
     def moved_volt(self, changes_ohm: np.ndarray) -> np.ndarray:
         """[change, load, step], to first order, for changes [change, segment, 3, 3]."""
@@ -140,22 +141,26 @@ class ErrorDraws:
         self._parts = {"days": self.demand.moved_volt(parameters.free_ohm(draws.T))}
         free_ohm = fit.z_ohm - np.array([segment.z_fixed_ohm for segment in grid.segments])
         # A wrong transformer goes into the first line, where it gives the right voltages.
-        changes = {
-            name: parameters.free_ohm(own)
+        changes = [
+            (name, parameters.free_ohm(own))
             for name, own in posterior.shifts.items()
             if name != SUPPLY
-        }
-        changes["gain"] = posterior.scale_std * free_ohm
-        changes["misfit"] = misfit.largest / 2 * free_ohm
-        for name, moved in zip(
-            changes, self.demand.moved_volt(np.array(list(changes.values()))), strict=True
-        ):
-            self._parts[name] = rng.standard_normal((DRAWS, 1, 1), np.float32) * moved
+        ]
+        changes += [("days", own) for own in posterior.left_out_ohm]
+        changes += [
+            ("gain", posterior.scale_std * free_ohm),
+            ("misfit", misfit.largest / 2 * free_ohm),
+        ]
+        names, changes_ohm = zip(*changes, strict=True)
+        for name, moved in zip(names, self.demand.moved_volt(np.array(changes_ohm)), strict=True):
+            drawn = rng.standard_normal((DRAWS, 1, 1), np.float32) * moved
+            self._parts[name] = self._parts.get(name, 0) + drawn
         self._estimated = reduce(np.add, self._parts.values())
         if posterior.pinned:
             pinned = np.isin(range(len(free_ohm)), list(posterior.pinned))
-            factors = RECORD_STD * pinned * rng.standard_normal((DRAWS, len(pinned)))
-            self._parts["unseen"] = self.demand.moved_volt(factors[:, :, None, None] * free_ohm)
+            factors = RECORD_STD * rng.standard_normal((DRAWS, len(pinned), 1, 1)) + 1
+            unseen_ohm = factors * posterior.pinned_ohm - free_ohm * pinned[:, None, None]
+            self._parts["unseen"] = self.demand.moved_volt(unseen_ohm)
 
     def is_clearly_off(self, z_ohm: np.ndarray) -> bool:
         """Whether these impedances are further from the best fit than the truth may be."""
@@ -168,7 +173,7 @@ class ErrorDraws:
     def error_of(self, z_ohm: np.ndarray) -> ModelError:
         """`z_ohm` is what the delivered model holds, without the joints of events."""
         case, apart_volt = self.case, self._apart_volt(z_ohm)
-        total = self._estimated + self._parts.get("unseen", 0) + apart_volt
+        total = self._estimated + self._parts.get("unseen", 0) - apart_volt
         recorded = case.as_recorded().layout
         after = self.demand.volts(case.layout.circuit, z_ohm + case.remaining_ohm)
         moved_volt = after - self.demand.volts(recorded.circuit, recorded.grid.z_ohm)

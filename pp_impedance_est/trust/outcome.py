@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ..checks.unmetered import UnmeteredDemand
+from ..fitting.unmetered import UnmeteredDemand
 from ..network.areas import Area
 from ..network.reduction import spread
 from ..network.tables import Corrections, LineChange

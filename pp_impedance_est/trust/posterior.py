@@ -10,17 +10,21 @@ import numpy as np
 from ..checks.hypothesis import CAUTION
 from ..checks.power_factor import guessed_q_effect
 from ..engines.native.solver import Fit
+from ..fitting.asymmetry import shared_asymmetry
 from ..fitting.fitted import Fitted
 from ..fitting.pooling import Pooled
 from ..fitting.regressors import power_effect, regress
 from ..fitting.sandwich import Widening, widening_of
+from ..fitting.unmetered import unmetered_demand
+from ..problem.case import Case
 
 SUPPLY_STD, UNMETERED_STD = 0.25, 0.5
 AVERAGING_STD = 0.0025  # the mean voltage of an interval is not quite that of its mean power
 # Of what follows the neighbours' demand: between samples of a few minutes, part of it is not seen.
 INSTANT_STD = 0.012
 SNAPSHOT_STD = 0.012  # one set of weights serves all customers, whose demand differs in pace
-SUPPLY, UNMETERED, NO_Q, SAMPLING = "supply", "unmetered", "no Q", "sampling"
+OWN_TAN_PHI_STD = 0.08  # what one fitted power factor leaves, since each appliance has its own
+SUPPLY, UNMETERED, HIDDEN, NO_Q, SAMPLING = "supply", "unmetered", "hidden", "no Q", "sampling"
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,22 +35,43 @@ class Posterior:
     widening: Widening
     shifts: Mapping[str, np.ndarray]  # of theta, were an assumption off by one deviation
     pinned: frozenset[int]  # segments that are no better known than the record
+    pinned_ohm: np.ndarray  # by segment: what those would be, were they like the others
     scale_std: float  # of all impedances together
+    left_out_ohm: np.ndarray  # [change, segment, 3, 3]: asymmetry that the fit may have missed
 
 
 def posterior_of(best: Pooled) -> Posterior:
     sample, case = best.sample, best.sample.case
     effects = dict(_assumptions(sample))
     shifts = list(regress(sample.fit, list(effects.values())).theta_shift.T) if effects else []
+    asymmetry, pinned = shared_asymmetry(sample), sample.setup.pinned | case.unseen
     sampling_std = SNAPSHOT_STD * (case.timing.sampling == "snapshot")
     gain_std = np.sqrt(2) * np.median(case.noise.power_share)
     return Posterior(
         best.fit,
         widening_of(sample.fit),
         dict(zip(effects, shifts, strict=True)),
-        sample.setup.pinned | case.unseen,
+        pinned,
+        _like_the_others(case, best.fit, pinned),
         float(np.linalg.norm([gain_std, AVERAGING_STD, sampling_std])),
+        asymmetry.expected_ohm if asymmetry else np.zeros((0, *best.fit.z_ohm.shape)),
     )
+
+
+def _like_the_others(case: Case, fit: Fit, pinned: frozenset[int]) -> np.ndarray:
+    """The record times the factor that was found for mains, or for services; 0 unless pinned."""
+    segments = case.layout.grid.segments
+    recorded_ohm = np.array([segment.z_ohm for segment in segments])
+    is_pinned = np.isin(range(len(segments)), list(pinned))
+    before, after = (
+        z.real.trace(axis1=1, axis2=2) * ~is_pinned
+        for z in (recorded_ohm, fit.problem.parameters.free_ohm(fit.theta))
+    )
+    is_service = np.array([segment.is_service for segment in segments])
+    factor = np.zeros(len(segments))
+    for own in (is_service, ~is_service):
+        factor[own & is_pinned] = after[own].sum() / before[own].sum() if before[own].any() else 1
+    return factor[:, None, None] * recorded_ohm
 
 
 def _assumptions(fitted: Fitted) -> Iterator[tuple[str, np.ndarray]]:
@@ -64,10 +89,14 @@ def _assumptions(fitted: Fitted) -> Iterator[tuple[str, np.ndarray]]:
         yield UNMETERED, power_effect(fit, size_std * power * no_p.repeat(2))
     if guess := guessed_q_effect(fitted):
         effect, prior_std = guess
-        yield (
-            NO_Q,
-            effect / np.sqrt(regress(fit, [effect]).information.item() / CAUTION + prior_std**-2),
-        )
+        fitted_std = (regress(fit, [effect]).information.item() / CAUTION + prior_std**-2) ** -0.5
+        yield NO_Q, effect * np.hypot(fitted_std, OWN_TAN_PHI_STD)
+    if hidden := unmetered_demand(fitted):
+        # As far as it keeps the hours of the metered customers, it passes for their demand.
+        usual, change = data.population.demand, np.zeros_like(power)
+        for own in hidden:
+            change[:, 2 * own.loads[0]] = own.swing_w / usual.std.mean() * usual.shape[fitted.steps]
+        yield HIDDEN, power_effect(fit, change)
     if case.timing.sampling == "instant":
         others = fit.problem.errors.causes.power_gain * ~data.own_columns(fit.problem.rows.count)
         yield SAMPLING, INSTANT_STD * (fit.problem.scales.matrix @ (power @ others.T))

@@ -57,8 +57,11 @@ def spread_of(case: Case, z_ohm: np.ndarray, posterior: Posterior) -> Spread:
         variance += ((parameters.nearest(z_ohm) - fit.theta) @ outputs) ** 2
     else:
         variance += (given - best) ** 2
-    pinned = _recorded_outputs(case, fit.z_ohm, sorted(posterior.pinned))
-    variance += RECORD_STD**2 * (pinned**2).sum(axis=0)
+    pinned = np.array(sorted(posterior.pinned), int)
+    likely = _outputs(case, fit.z_ohm, posterior.pinned_ohm[pinned], pinned)
+    recorded = _recorded_outputs(case, fit.z_ohm, pinned.tolist())
+    variance += RECORD_STD**2 * (np.maximum(likely, recorded) ** 2).sum(axis=0)
+    variance += (likely - recorded).sum(axis=0) ** 2
     own = slice(circuit.loads, len(best) // 2)
     r_ohm = np.maximum(best[own], self_ohm(case, case.layout.grid.z_ohm).real)
     return _as_spread(case, variance, _alone(posterior, outputs[:, own], r_ohm))

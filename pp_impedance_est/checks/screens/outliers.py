@@ -94,7 +94,14 @@ def _stuck(case: Case, fit: Fit, steps: np.ndarray) -> list[np.ndarray]:
         short = lengths < STUCK_STEPS
         usual = same.sum(axis=0, where=short) / short.sum(axis=0).clip(1)
         by_chance = (2 * usual).clip(0.05, 1) ** (lengths - 1) > 0.01 / same.size
-        contradicted = run_sums(same, np.minimum(z**2, 9)) > 3 * lengths + 25
+        # A meter that fits badly at other times too has another fault.
+        squares = np.minimum(z**2, 9)
+        elsewhere = (
+            squares.sum(axis=0, where=short)
+            / short.sum(axis=0).clip(1)
+            * (short.mean(axis=0) > 0.9)
+        )
+        contradicted = run_sums(same, squares) > (2 + elsewhere.clip(1)) * lengths + 25
         masks.append(~short & ~by_chance & contradicted)
     return masks
 

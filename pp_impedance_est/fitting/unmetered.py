@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..fitting.fitted import Fitted
 from ..problem.errors import Kind
+from .fitted import Fitted
 
 LEAST_SWING_W = 500.0  # a street light is no finding
 STANDS_OUT = 25.0  # times the variance of unseen current at the usual customer
@@ -30,6 +30,9 @@ def unmetered_demand(fitted: Fitted) -> list[UnmeteredDemand]:
     traces = errors.levelled().whitening[-2] @ errors.causes.gain[:, own]
     traces /= np.linalg.norm(traces, axis=0) + 1e-300
     excess, found = variance * (variance > STANDS_OUT * np.median(variance)), []
+    # The model knows of its own unmetered customers, and their neighbours share in their swings.
+    unread = np.isnan(fitted.case.data.power[:, ::2]).all(axis=0)
+    excess[(traces[:, unread].T @ traces > ALIKE).any(axis=0)] = 0
     while excess.any():
         near = np.flatnonzero((traces[:, excess.argmax()] @ traces > ALIKE) & (excess > 0))
         near = np.union1d(near, [excess.argmax()])

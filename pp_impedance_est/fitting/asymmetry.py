@@ -1,0 +1,77 @@
+"""Whether the phases of the lines differ, asked of a fit that takes them to be alike."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import expit
+
+from ..problem.parameters import parametrise
+from .fitted import Fitted
+from .memory import remembered
+from .regressors import regress
+from .sandwich import widening_of
+from .unmetered import unmetered_demand
+
+# Relative to a line's reactance. Four cores on a square differ by about this much.
+CORE_LAYOUT_STD = 0.3
+MOST_OPENED_MAINS = 100  # beyond, only an asymmetry that the cables share is looked for
+
+
+@dataclass(frozen=True, eq=False)
+class Asymmetry:
+    """One layout of the cores, shared by all cables: four patterns of X for the whole feeder."""
+
+    log_odds: float  # that there is one
+    changes_ohm: np.ndarray  # [change, segment, 3, 3]: what it is likely to be, and its deviations
+
+    @property
+    def expected_ohm(self) -> np.ndarray:
+        """Changes whose squares add up to the expected error of leaving it out."""
+        return np.sqrt(expit(self.log_odds)) * self.changes_ohm
+
+
+def _three_phase_segments(fitted: Fitted) -> list[int]:
+    """None where wrong guesses of Q, or of a total's split, would pass for asymmetry."""
+    data, segments = fitted.case.data, fitted.case.layout.grid.segments
+    guessed = data.guessed_q | [load.share < 1 for load in data.loads]
+    if fitted.setup.method != "transposed" or guessed.mean() > 0.5:
+        return []
+    estimated = np.unique(fitted.fit.problem.parameters.segment).tolist()
+    return [k for k in estimated if len(segments[k].phases) == 3]
+
+
+@remembered
+def shared_asymmetry(fitted: Fitted) -> Asymmetry | None:
+    if not (segments := _three_phase_segments(fitted)):
+        return None
+    fit, widening = fitted.fit, widening_of(fitted.fit)
+    whole = parametrise(fitted.case.layout.grid, "untransposed", dict.fromkeys(segments, "do"))
+    place = np.arange(len(whole)) % 12
+    uneven = np.unique(place[np.isin(whole.kind, ("xd", "xo"))])
+    patterns_ohm = whole.free_ohm(CORE_LAYOUT_STD * (place == uneven[:, None]))
+    found = regress(fit, [fit.jacobian.rows_moved(own) for own in patterns_ohm])
+    precision, pull = (
+        found.information / widening.overall + np.eye(len(uneven)),
+        found.pull / widening.overall,
+    )
+    sizes = np.linalg.solve(precision, pull)
+    net_ohm = patterns_ohm - fit.problem.parameters.free_ohm(found.theta_shift.T)
+    modes = np.vstack([sizes, np.linalg.cholesky(np.linalg.inv(precision)).T])
+    return Asymmetry(
+        float(pull @ sizes - np.linalg.slogdet(precision)[1]) / 2, np.tensordot(modes, net_ohm, 1)
+    )
+
+
+def phases_leave_a_trace(fitted: Fitted) -> bool:
+    """Whether each phase's demand shows in the residuals, beyond Marchenko and Pastur's edge."""
+    if not 0 < len(_three_phase_segments(fitted)) <= MOST_OPENED_MAINS:
+        return False
+    if unmetered_demand(fitted):  # which keeps the same hours as its phase's customers
+        return False
+    fit, circuit = fitted.fit, fitted.case.layout.circuit
+    by_phase = np.ascontiguousarray(fit.s_va @ np.abs(circuit.port_vector[: circuit.loads]))
+    basis = np.linalg.qr(fit.problem.scales.matrix @ by_phase.view(float))[0]
+    explained = basis.T @ fit.state.whitened.clip(-4, 4)
+    return bool(np.linalg.norm(explained, 2) > np.sqrt(explained.shape).sum() + 2)
