@@ -12,7 +12,7 @@ from .fitted import Fitted
 from .memory import remembered
 from .regressors import regress
 from .sandwich import widening_of
-from .unmetered import unmetered_demand
+from .unmetered import hidden_effects
 
 # Relative to a line's reactance. Four cores on a square differ by about this much.
 CORE_LAYOUT_STD = 0.3
@@ -51,11 +51,10 @@ def shared_asymmetry(fitted: Fitted) -> Asymmetry | None:
     place = np.arange(len(whole)) % 12
     uneven = np.unique(place[np.isin(whole.kind, ("xd", "xo"))])
     patterns_ohm = whole.free_ohm(CORE_LAYOUT_STD * (place == uneven[:, None]))
-    found = regress(fit, [fit.jacobian.rows_moved(own) for own in patterns_ohm])
-    precision, pull = (
-        found.information / widening.overall + np.eye(len(uneven)),
-        found.pull / widening.overall,
-    )
+    effects = [fit.jacobian.rows_moved(own) for own in patterns_ohm]
+    found = regress(fit, effects + hidden_effects(fitted)).allowing_for(len(effects))
+    precision = found.information / widening.overall + np.eye(len(uneven))
+    pull = found.pull / widening.overall
     sizes = np.linalg.solve(precision, pull)
     net_ohm = patterns_ohm - fit.problem.parameters.free_ohm(found.theta_shift.T)
     modes = np.vstack([sizes, np.linalg.cholesky(np.linalg.inv(precision)).T])
@@ -68,7 +67,7 @@ def phases_leave_a_trace(fitted: Fitted) -> bool:
     """Whether each phase's demand shows in the residuals, beyond Marchenko and Pastur's edge."""
     if not 0 < len(_three_phase_segments(fitted)) <= MOST_OPENED_MAINS:
         return False
-    if unmetered_demand(fitted):  # which keeps the same hours as its phase's customers
+    if hidden_effects(fitted):
         return False
     fit, circuit = fitted.fit, fitted.case.layout.circuit
     by_phase = np.ascontiguousarray(fit.s_va @ np.abs(circuit.port_vector[: circuit.loads]))

@@ -32,6 +32,16 @@ class Regression:
     def gain(self, sizes: np.ndarray) -> float:
         return float(self.pull @ sizes - sizes @ self.information @ sizes / 2)
 
+    def allowing_for(self, count: int) -> Regression:
+        """The first so many regressors, with the others there at sizes of 0 +- 1."""
+        rest = self.information[count:, count:] + np.eye(len(self.pull) - count)
+        taken = np.linalg.solve(rest, self.information[count:, :count])
+        return Regression(
+            self.pull[:count] - self.pull[count:] @ taken,
+            self.information[:count, :count] - self.information[:count, count:] @ taken,
+            self.theta_shift[:, :count] - self.theta_shift[:, count:] @ taken,
+        )
+
     def only(self, chosen: Sequence[int]) -> Regression:
         own = list(chosen)
         return Regression(

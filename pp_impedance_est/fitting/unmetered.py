@@ -11,6 +11,9 @@ from .fitted import Fitted
 
 LEAST_SWING_W = 500.0  # a street light is no finding
 STANDS_OUT = 25.0  # times the variance of unseen current at the usual customer
+SOMEWHAT_MORE = 2.0  # the same, for demand that counts in the intervals but is no finding
+SLOW_BAND = 3
+SAME_HOURS = 0.7  # correlation of one household with the mean of many, over hours, at the most
 ALIKE = 0.9  # correlation of the traces that two neighbours' currents leave in the voltages
 
 
@@ -41,3 +44,26 @@ def unmetered_demand(fitted: Fitted) -> list[UnmeteredDemand]:
             found.append(UnmeteredDemand(tuple(near.tolist()), swing_w))
         excess[near] = 0
     return found
+
+
+def hidden_effects(fitted: Fitted) -> list[np.ndarray]:
+    """For each phase with unseen demand, the regressor of its part that keeps the metered hours.
+
+    The error model takes unseen current to be independent of the metered. A household that the
+    model lacks is not, and so passes in part for more resistance on its phase.
+    """
+    fit, errors, circuit = fitted.fit, fitted.errors, fitted.case.layout.circuit
+    own, scales = errors.causes.of(Kind.UNSEEN_CURRENT), fit.problem.scales
+    variance = (errors.variance * errors.causes.usual_std**2)[:, own]
+    common = scales.matrix @ fit.s_va.real.mean(axis=1)
+    slow = common[scales.bounds[SLOW_BAND] :]
+    if not slow.any():
+        return []
+    # Demand lingers and sits in one place. Sampling errors and noise do neither.
+    lingering = variance[SLOW_BAND:].mean(axis=0)
+    excess = lingering - SOMEWHAT_MORE * np.maximum(np.median(lingering), variance[0])
+    size_w = SAME_HOURS * np.sqrt(excess.clip(0) / np.mean(slow**2))
+    by_phase = errors.causes.power_gain[:, ::2] @ (
+        size_w[:, None] * np.abs(circuit.port_vector[: circuit.loads])
+    )
+    return [np.outer(common, gain) for gain in by_phase.T if gain.any()]

@@ -142,9 +142,7 @@ class ErrorDraws:
         free_ohm = fit.z_ohm - np.array([segment.z_fixed_ohm for segment in grid.segments])
         # A wrong transformer goes into the first line, where it gives the right voltages.
         changes = [
-            (name, parameters.free_ohm(own))
-            for name, own in posterior.shifts.items()
-            if name != SUPPLY
+            (name, parameters.free_ohm(own)) for name, own in posterior.shifts if name != SUPPLY
         ]
         changes += [("days", own) for own in posterior.left_out_ohm]
         changes += [

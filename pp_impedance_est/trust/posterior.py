@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,7 +15,7 @@ from ..fitting.fitted import Fitted
 from ..fitting.pooling import Pooled
 from ..fitting.regressors import power_effect, regress
 from ..fitting.sandwich import Widening, widening_of
-from ..fitting.unmetered import unmetered_demand
+from ..fitting.unmetered import hidden_effects
 from ..problem.case import Case
 
 SUPPLY_STD, UNMETERED_STD = 0.25, 0.5
@@ -33,7 +33,7 @@ class Posterior:
 
     fit: Fit
     widening: Widening
-    shifts: Mapping[str, np.ndarray]  # of theta, were an assumption off by one deviation
+    shifts: Sequence[tuple[str, np.ndarray]]  # of theta, were an assumption off by one deviation
     pinned: frozenset[int]  # segments that are no better known than the record
     pinned_ohm: np.ndarray  # by segment: what those would be, were they like the others
     scale_std: float  # of all impedances together
@@ -42,15 +42,15 @@ class Posterior:
 
 def posterior_of(best: Pooled) -> Posterior:
     sample, case = best.sample, best.sample.case
-    effects = dict(_assumptions(sample))
-    shifts = list(regress(sample.fit, list(effects.values())).theta_shift.T) if effects else []
+    names, effects = list(zip(*_assumptions(sample), strict=True)) or ((), ())
+    shifts = list(regress(sample.fit, effects).theta_shift.T) if effects else []
     asymmetry, pinned = shared_asymmetry(sample), sample.setup.pinned | case.unseen
     sampling_std = SNAPSHOT_STD * (case.timing.sampling == "snapshot")
     gain_std = np.sqrt(2) * np.median(case.noise.power_share)
     return Posterior(
         best.fit,
         widening_of(sample.fit),
-        dict(zip(effects, shifts, strict=True)),
+        list(zip(names, shifts, strict=True)),
         pinned,
         _like_the_others(case, best.fit, pinned),
         float(np.linalg.norm([gain_std, AVERAGING_STD, sampling_std])),
@@ -91,12 +91,7 @@ def _assumptions(fitted: Fitted) -> Iterator[tuple[str, np.ndarray]]:
         effect, prior_std = guess
         fitted_std = (regress(fit, [effect]).information.item() / CAUTION + prior_std**-2) ** -0.5
         yield NO_Q, effect * np.hypot(fitted_std, OWN_TAN_PHI_STD)
-    if hidden := unmetered_demand(fitted):
-        # As far as it keeps the hours of the metered customers, it passes for their demand.
-        usual, change = data.population.demand, np.zeros_like(power)
-        for own in hidden:
-            change[:, 2 * own.loads[0]] = own.swing_w / usual.std.mean() * usual.shape[fitted.steps]
-        yield HIDDEN, power_effect(fit, change)
+    yield from ((HIDDEN, effect) for effect in hidden_effects(fitted))
     if case.timing.sampling == "instant":
         others = fit.problem.errors.causes.power_gain * ~data.own_columns(fit.problem.rows.count)
         yield SAMPLING, INSTANT_STD * (fit.problem.scales.matrix @ (power @ others.T))

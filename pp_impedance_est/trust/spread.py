@@ -11,7 +11,7 @@ from ..engines.qp import Quadratic
 from ..fitting.methods import RECORD_STD
 from ..fitting.sandwich import paths_moved
 from ..problem.case import Case
-from .posterior import Posterior
+from .posterior import OWN_TAN_PHI_STD, Posterior
 
 ALONE_STD = 0.2
 
@@ -51,7 +51,10 @@ def spread_of(case: Case, z_ohm: np.ndarray, posterior: Posterior) -> Spread:
     widening = np.full(len(best), posterior.widening.overall)
     widening[: circuit.loads] = posterior.widening.by_load
     variance = widening * _variance(fit.posterior, outputs)
-    variance += sum((shift @ outputs) ** 2 for shift in posterior.shifts.values())
+    variance += sum((shift @ outputs) ** 2 for _, shift in posterior.shifts)
+    # A customer's own power factor may differ from the fitted one, and its X then passes for R.
+    x_ohm = best[len(best) // 2 :][: circuit.loads]
+    variance[: circuit.loads] += (OWN_TAN_PHI_STD * x_ohm * case.data.guessed_q) ** 2
     variance += (posterior.scale_std * best) ** 2
     if case.data.is_balanced:
         variance += ((parameters.nearest(z_ohm) - fit.theta) @ outputs) ** 2
