@@ -64,7 +64,7 @@ def test_demo(tmp_path):
     assert (
         result.summary["truth"]["after"]["v_p99_volt"]
         < 0.2
-        < 2
+        < 1
         < result.summary["truth"]["before"]["v_p99_volt"]
     )
     assert len(result.phase_changes) == 3

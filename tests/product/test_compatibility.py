@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 
 import pp_impedance_est as pie
 from pp_impedance_est.fleet.table import FleetTable
-from pp_impedance_est.trust import outcome
+from pp_impedance_est.trust.verdicts import Verdict
 
 RELEASED = json.loads(Path(__file__).with_name("released.json").read_text())
 FORMAT_1 = Path(__file__).with_name("format1")
@@ -42,8 +42,8 @@ def test_files_columns_and_keys(case_result, tmp_path):
 
 
 def test_verdicts():
-    verdicts = outcome.IMPROVED, outcome.UNCHANGED, outcome.DOUBTFUL, outcome.NOT_ESTIMATED
-    assert json.dumps(verdicts) == '["improved", "unchanged", "doubtful", "not estimated"]'
+    assert set(Verdict) == {"improved", "unchanged", "doubtful", "not estimated"}
+    assert json.dumps(Verdict.NOT_ESTIMATED) == f'"{Verdict.NOT_ESTIMATED}"' == '"not estimated"'
 
 
 def test_a_released_fleet_table_is_taken_over(tmp_path):
