@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import pandas as pd
@@ -40,10 +41,19 @@ class DssModel:
     ) -> None:
         self.commands, self.origin, self._live = commands, origin, live
         self._checked: tuple[Corrections, writer.Edits] | None = None
-        self.record = compiled(commands, origin)  # kept to look things up in
+        self.record = compiled(commands, origin)
         self.network, self.wiring = read_network(
             self.record, origin, self.format == "opendss", earth_currents
         )
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A fleet sends models between processes, which an engine cannot cross."""
+        return {name: own for name, own in vars(self).items() if name != "record"}
+
+    @cached_property
+    def record(self) -> Engine:
+        """The model as recorded, to look things up in."""
+        return self.engine()
 
     def engine(self, corrections: Corrections | None = None) -> Engine:
         """A new OpenDSS engine that holds the model."""
