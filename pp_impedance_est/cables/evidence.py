@@ -30,7 +30,7 @@ def evidence_of(posterior: Posterior) -> Evidence:
     fit, widening = posterior.fit, posterior.widening.overall
     information, score = fit.information / widening, fit.score / widening
     if posterior.shifts:
-        shifts = np.array(list(posterior.shifts.values()))
+        shifts = np.array([shift for _, shift in posterior.shifts])
         seen = shifts @ information
         follows = np.linalg.solve(np.eye(len(shifts)) + seen @ shifts.T, seen).T
         information, score = information - follows @ seen, score - follows @ (shifts @ score)

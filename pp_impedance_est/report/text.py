@@ -38,10 +38,10 @@ def volts(value: float) -> str:
 def headline(summary: dict[str, Any]) -> list[str]:
     """How wrong the voltages may still be, and how far they were moved. Older results lack it."""
     rows = []
-    if pd.notna(error_volt := summary.get("model_error_volt")):
+    if (error_volt := summary.get("model_error_volt")) is not None and pd.notna(error_volt):
         proviso = ", if the warnings prove harmless" * (summary["verdict"] == "doubtful")
         rows.append(f"The model's voltages are right to within {volts(error_volt)}{proviso}.")
-    if pd.notna(moved_volt := summary.get("correction_volt")) and moved_volt:
+    if (moved_volt := summary.get("correction_volt")) and pd.notna(moved_volt):
         rows.append(f"The correction moves them by up to {volts(moved_volt)}.")
     return rows + ([summary["narrow_by"]] if summary.get("narrow_by") else [])
 

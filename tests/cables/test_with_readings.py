@@ -46,6 +46,17 @@ def test_types_are_named_written_saved_and_applied(folder, tmp_path):
     assert "Cable types" in (tmp_path / "report.html").read_text("utf-8")
 
 
+def test_what_was_assumed_widens_the_types_too(folder):
+    readings = pd.read_csv(folder / "meters.csv")
+    readings = readings[readings.meter.str.startswith("house")].drop(columns="q_kvar")
+    lines = pie.estimate(folder / "model.dss", readings, catalogue="model").lines.set_index("line")
+    assert lines.recorded_type_probability["main6a"] < 0.05
+    for k, true in enumerate(MAINS):
+        own = lines.loc[f"main{k}a"]
+        is_right = TYPES[own.cable_type][0] == pytest.approx(TYPES[true][0], rel=0.1)
+        assert is_right or own.cable_type_probability < 0.9
+
+
 def test_wrong_uses_end_before_the_estimation(folder, tmp_path):
     (tmp_path / "lines.csv").write_text("name,r_ohm_per_km,x_ohm_per_km\na,x,1\n")
     for out, flags, words in (
