@@ -9,7 +9,7 @@ from itertools import permutations
 import numpy as np
 
 from ..errors import ConvergenceError
-from ..fitting.comparison import log_likelihood
+from ..fitting.comparison import log_likelihood, log_ratio
 from ..fitting.fitted import Fitted, first_fit
 from ..fitting.steps import thinned
 from ..meters.bound.measurements import Measurements
@@ -49,12 +49,12 @@ def regrouped_phases(clues: Clues) -> Iterator[Hypothesis]:
     try:
         present_fit = first_fit(clues.case, steps, clues.fitted.setup).fit
         found = first_fit(_labelled(case, rows, groups), steps, clues.fitted.setup)
-        if log_likelihood(found.fit) < log_likelihood(present_fit):
+        if log_ratio(found.fit, present_fit) < 0:
             return
         found = _best_labelling(found, case, rows)
     except ConvergenceError:
         return
-    score = (log_likelihood(found.fit) - log_likelihood(present_fit)) * len(volts) / len(steps)
+    score = log_ratio(found.fit, present_fit) * len(volts) / len(steps)
     yield Hypothesis("phases", "regrouped", lambda _: found.case, score, CLEAR + len(rows))
 
 

@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..errors import ConvergenceError
-from ..fitting.comparison import gains_by_span, is_steady, log_likelihood
+from ..fitting.comparison import gains_by_span, is_steady, log_likelihood, log_ratio
 from ..fitting.fitted import Fitted, relearnt_on, state_on, trained
 from ..fitting.steps import held_out
 from .hypothesis import CAUTION, CLEAR, Check, Clues, Hypothesis, Proof
@@ -95,7 +95,7 @@ def _trial(fitted: Fitted, batch: Batch) -> tuple[Fitted | None, float, bool]:
         rival = relearnt_on(fitted, case)
         if proof in (Proof.SCORE, Proof.REFINEMENT):
             return rival, _log_odds(batch), True
-        odds = (log_likelihood(rival.fit) - log_likelihood(fitted.fit)) / CAUTION
+        odds = log_ratio(rival.fit, fitted.fit) / CAUTION
         odds -= sum(hypothesis.log_odds_against for hypothesis in batch)
         proven = odds > CLEAR and is_steady(gains_by_span(rival.fit, fitted.fit))
         if proven and proof is Proof.HELD_OUT:

@@ -42,6 +42,11 @@ class Places:
         nodes = circuit.node_gain(fit.z_ohm).reshape(len(grid.buses), -1, circuit.loads + 3)
         gain = np.array([terminal_vector(own) @ nodes[bus, :3] for bus, own in places])
         state, errors = fit.state, fit.problem.errors
+        # Where a meter is alone on its phase, only the other phases can tell it of the source.
+        read = np.isfinite(case.data.volts).any(axis=0)
+        if np.abs(circuit.port_vector[rows.port[read], :3]).sum(axis=0).min() < 2:
+            errors = errors.with_phases_together()
+        self._errors = errors
         modelled = np.abs(state.drive @ gain.T)
         source_gain, self._filters = self._expectations(gain)
         source_pu = np.abs(state.drive[:, -3:]) / np.abs(grid.supply.v_volt).clip(1e-9)
@@ -78,7 +83,7 @@ class Places:
     def _expectations(self, gain: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """[place, phase] per unit of source; and [band, place, row], what residuals imply there."""
         case, fit = self.fitted.case, self.fitted.fit
-        errors, loads = fit.problem.errors, case.layout.circuit.loads
+        errors, loads = self._errors, case.layout.circuit.loads
         causes, supply_volt = errors.causes, case.layout.grid.supply.v_volt
         idle_volt = gain[:, loads:] @ supply_volt
         turned = gain * (idle_volt.conj() / np.abs(idle_volt))[:, None]
@@ -134,7 +139,7 @@ class Places:
 
     def expected_without(self, rows: list[int], places: list[int] | np.ndarray) -> np.ndarray:
         """[coefficient, place]: what the readings other than these rows imply."""
-        precision = self.fitted.errors.precision[:, rows]
+        precision = self._errors.precision[:, rows]
         alone = np.linalg.pinv(precision[:, :, rows], hermitian=True) @ precision
         surprise = self.scales.times(alone, self.fitted.fit.state.coefficients)
         return self.expected[:, places] - self.scales.times(

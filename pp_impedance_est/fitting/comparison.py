@@ -15,6 +15,25 @@ def log_likelihood(fit: Fit) -> float:
     return -fit.objective - float(fit.problem.scales.counts @ fit.problem.errors.log_std)
 
 
+def log_ratio(new: Fit, old: Fit) -> float:
+    """Of the likelihoods of two fits whose meters may be on other phases."""
+    return log_likelihood(new) - log_likelihood(old) + float(_source_gains(new, old).sum())
+
+
+def _source_gains(new: Fit, old: Fit) -> np.ndarray:
+    """By Haar coefficient. Each phase with a meter frees one more direction of the source, so
+    fits that differ in their number must pay for what they leave to the source."""
+
+    def prices(fit: Fit) -> np.ndarray:
+        found = np.zeros(len(fit.state.coefficients))
+        for band, own in fit.problem.scales.bands():
+            found[own] = fit.problem.errors.free_source_price(band, fit.state.coefficients[own])
+        return found
+
+    shapes = {fit.problem.errors.causes.free_source.shape for fit in (new, old)}
+    return prices(old) - prices(new) if len(shapes) > 1 else np.zeros(len(new.state.cost))
+
+
 def log_evidence(fit: Fit) -> float:
     """Laplace's approximation, which also charges a fit for the freedom that it uses."""
     occam = fit.problem.prior.log_determinant - fit.posterior.log_determinant
@@ -34,7 +53,7 @@ def gains_by_span(new: Fit, old: Fit) -> np.ndarray:
         price = fit.problem.errors.log_std.repeat(fit.problem.scales.counts)
         return np.bincount(span_of(fit), fit.state.cost + price)
 
-    return costs(old) - costs(new)
+    return costs(old) - costs(new) + np.bincount(span_of(new), _source_gains(new, old))
 
 
 def is_steady(gains: np.ndarray) -> bool:

@@ -167,6 +167,22 @@ class ErrorModel:
             )
         return ErrorModel(self.causes, variance)
 
+    def with_phases_together(self) -> ErrorModel:
+        """A free source that moves far more on all phases at once than on each alone."""
+        together, variance = self.causes.of(Kind.SOURCE_TOGETHER), self.variance.copy()
+        variance[:, together] += (5 * self._free_source_std[:, None] / SOURCE_STD_PU[0]) ** 2
+        return ErrorModel(self.causes, variance)
+
+    def free_source_price(self, band: int, coefficients: np.ndarray) -> float:
+        """To add to `log_std`, were the free source given the covariance that it shows here."""
+        moves = coefficients @ (self.causes.free_source.T @ self.source_filter[band]).T
+        count, noise_pu = moves.shape[1], self._free_source_std[band] / FREE_STD
+        if not count or not noise_pu:
+            return 0.0
+        covariance = (np.eye(count) + moves.T @ moves / noise_pu**2) / len(moves)
+        unit = np.log(self._noise_std[band] / FREE_STD)
+        return float(np.linalg.slogdet(covariance)[1] / 2 + count * (unit + 0.5))
+
     @cached_property
     def _noise_std(self) -> np.ndarray:
         """By band: the noise of the usual voltmeter, in volts."""
