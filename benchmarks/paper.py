@@ -2,18 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+import os
+import time
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from pp_impedance_est.engines.native.newton import Fit, solve
 
 import pp_impedance_est as pie
-from pp_impedance_est.api.calls import final_problem, one_thread, surveyed
+from pp_impedance_est.api.calls import final_fit, one_thread, surveyed
 from pp_impedance_est.engines import qcp
+from pp_impedance_est.engines.native import solver
+from pp_impedance_est.engines.paper import newton
 from pp_impedance_est.problem.options import Options
-from pp_impedance_est.problem.problem import Problem
+from pp_impedance_est.problem.problem import Solution
 
 from . import feeders
 from .runs import Row
@@ -21,9 +24,27 @@ from .runs import Row
 STEPS = (10, 20, 50, 100, 200)
 
 
-def _native(problem: Problem, *tolerances: float) -> Fit:
-    """The best of three, since the shortest solves take hundredths of a second."""
-    return min((solve(problem, None, *tolerances) for _ in range(3)), key=lambda fit: fit.seconds)
+def _problem(model: Path, readings: Any, options: dict[str, Any]) -> Any:
+    survey = surveyed(model, readings, None, Options(**options))
+    return survey.recipe.pose(*final_fit(survey, None))
+
+
+def _cpu_s() -> float:
+    """With that of finished child processes, since Pyomo's solver is one."""
+    times = os.times()
+    return time.process_time() + times.children_user + times.children_system
+
+
+def _timed(solve: Callable[..., Solution], problem: Any, **options: Any) -> tuple[float, float]:
+    """CPU seconds, and the objective."""
+    began = _cpu_s()
+    objective = solve(problem, **options).objective
+    return _cpu_s() - began, objective
+
+
+def _best_of_three(solve: Callable[..., Solution], problem: Any) -> tuple[float, float]:
+    """The shortest solves take hundredths of a second."""
+    return min(_timed(solve, problem) for _ in range(3))
 
 
 def _errors(result: pie.Result) -> str:
@@ -44,27 +65,24 @@ def rows(folder: Path, cap_s: float, methods: tuple[str, ...]) -> Iterator[Row]:
             usual: dict[str, Any] = {"method": method, "steps": steps, "source": "fixed"}
             papers = usual | {"preset": "paper"}
             with one_thread():
-                problem, default = (
-                    final_problem(surveyed(model, readings, None, Options(**options)), None)
-                    for options in (papers, usual)
-                )
-                native, quick = _native(problem), _native(default, 0.1, 1e-6)
+                problem, pyomo_s, optimum = _problem(model, readings, papers), cap_s, None
+                native_s, objective = _best_of_three(newton.solve, problem)
+                default_s, _ = _best_of_three(solver.solve, _problem(model, readings, usual))
                 try:
-                    pyomo = None if capped else qcp.solve(problem, time_limit_s=cap_s)
+                    if not capped:
+                        pyomo_s, optimum = _timed(qcp.solve, problem, time_limit_s=cap_s)
                 except pie.ConvergenceError:
-                    pyomo, capped = None, True
-            pyomo_s, over = (pyomo.seconds, "") if pyomo else (cap_s, "> ")
+                    capped = True
+            over = "> " * capped
             yield {
                 "Method": method,
                 "Steps": steps,
                 "Pyomo (s)": f"{over}{pyomo_s:.0f}",
-                "Native (s)": f"{native.seconds:.2f}",
-                "Ratio": f"{over}{pyomo_s / native.seconds:.0f}",
-                "Objective gap (%)": f"{100 * (native.objective / pyomo.objective - 1):.2f}"
-                if pyomo
-                else "-",
+                "Native (s)": f"{native_s:.2f}",
+                "Ratio": f"{over}{pyomo_s / native_s:.0f}",
+                "Objective gap (%)": f"{100 * (objective / optimum - 1):.2f}" if optimum else "-",
                 "Errors": _errors(pie.estimate(model, readings, truth=truth, **papers)),
-                "Default (s)": f"{quick.seconds:.2f}",
-                "Default ratio": f"{over}{pyomo_s / quick.seconds:.0f}",
+                "Default (s)": f"{default_s:.2f}",
+                "Default ratio": f"{over}{pyomo_s / default_s:.0f}",
                 "Default errors": _errors(pie.estimate(model, readings, truth=truth, **usual)),
             }

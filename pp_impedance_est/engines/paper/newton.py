@@ -27,12 +27,7 @@ def solve(problem: Problem) -> Solution:
     """From the recorded impedances. Raises ConvergenceError if it does not reach an optimum."""
     began, parameters = time.perf_counter(), problem.parameters
     objective = Objective(problem, TOLERANCE)
-    best = _descend(objective, parameters.recorded)
-    if _misfit(problem, objective.value(best)) > 0 and problem.length_weight is None:
-        # A reactance raises voltages by its square, so a model that cannot fit has two minima.
-        start = parameters.nearest(parameters.impedance_ohm(best.theta).real * (1 + 0.5j))
-        with suppress(ConvergenceError):
-            best = min(best, _descend(objective, start), key=objective.value)
+    best = _descend(objective)
     return Solution(
         theta=best.theta,
         z_ohm=parameters.impedance_ohm(best.theta),
@@ -43,9 +38,9 @@ def solve(problem: Problem) -> Solution:
     )
 
 
-def _descend(objective: Objective, theta: np.ndarray) -> Point:
+def _descend(objective: Objective) -> Point:
     problem, matrix = objective.problem, objective.problem.constraints.matrix
-    point, rounded, damping = _first_point(objective, theta), Rounded(objective), FIRST_DAMPING
+    point, rounded, damping = _first_point(objective), Rounded(objective), FIRST_DAMPING
     programmes = SequentialQP(matrix)
     for _ in range(MAX_ITERATIONS):
         value, length = rounded.value(point), 0.0
@@ -55,7 +50,8 @@ def _descend(objective: Objective, theta: np.ndarray) -> Point:
         with suppress(ConvergenceError):  # very sharp readings cancel digits; damping restores them
             step = programmes.minimum(hessian, gradient, room)
             slope = gradient @ step + system.deviations_slope
-            enough = max(TOLERANCE, MISFIT_SHARE * _misfit(problem, value), rounded.blur(value))
+            misfit = value - MOST_NOISE * np.count_nonzero(problem.weight)
+            enough = max(TOLERANCE, MISFIT_SHARE * misfit, rounded.blur(value))
             if abs(slope) / 2 < enough and rounded.is_final:
                 return point
             trial, length = _line_search(rounded, system, step, value, slope)
@@ -70,11 +66,6 @@ def _descend(objective: Objective, theta: np.ndarray) -> Point:
         "The estimation did not converge. Check the topology and the meter names, or try a "
         "simpler method (--method lle)."
     )
-
-
-def _misfit(problem: Problem, value: float) -> float:
-    """How far an objective is above all that noise could cause."""
-    return value - MOST_NOISE * np.count_nonzero(problem.weight)
 
 
 def _next_damping(damping: float, length: float) -> float:
@@ -102,9 +93,9 @@ def _line_search(
     return system.point, 0.0
 
 
-def _first_point(objective: Objective, theta: np.ndarray) -> Point:
-    """Near theta, within the constraints, and with the source fitted in least squares."""
-    problem = objective.problem
+def _first_point(objective: Objective) -> Point:
+    """Near the record, within the constraints, and with the source fitted in least squares."""
+    problem, theta = objective.problem, objective.problem.parameters.recorded
     matrix, lower = problem.constraints.matrix, problem.constraints.lower
     if (lower - matrix @ theta > SLACK).any():
         theta = theta + solve_qp(np.eye(len(theta)), 0 * theta, matrix, lower - matrix @ theta)

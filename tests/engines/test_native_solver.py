@@ -1,0 +1,97 @@
+"""The shortcuts of the native solver against plain, dense algebra."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from scipy.linalg import block_diag
+
+from pp_impedance_est.engines.native import state as state_module
+from pp_impedance_est.engines.native.jacobian import Jacobian
+from pp_impedance_est.engines.native.state import state_at
+from pp_impedance_est.network.circuit import power_flow
+from pp_impedance_est.problem import priors
+from pp_impedance_est.problem.scales import Scales
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_scales_are_orthonormal_on_steps_with_gaps(seed):
+    rng = np.random.default_rng(seed)
+    ticks = np.cumsum(rng.choice([1, 1, 1, 2, 5, 90], rng.integers(2, 150)))
+    scales = Scales.of(ticks)
+    with_mean = np.vstack([scales.matrix.toarray(), np.full(len(ticks), len(ticks) ** -0.5)])
+    assert with_mean.shape == (len(ticks), len(ticks))
+    assert np.abs(with_mean @ with_mean.T - np.eye(len(ticks))).max() < 1e-12
+    assert scales.counts.sum() == len(ticks) - 1
+
+
+def whitening_by_coefficient(problem):
+    return problem.errors.whitening.repeat(problem.scales.counts, axis=0)
+
+
+def off_by(found, expected):
+    return np.linalg.norm(found - expected) / np.linalg.norm(expected)
+
+
+@pytest.mark.parametrize("name", ["radial", "meshed", "four wires"])
+@pytest.mark.parametrize("method", ["lle", "untransposed"])
+def test_the_jacobian_is_that_of_the_power_flow(posed, name, method):
+    """To a few percent, since it leaves out the loads' answer to voltage."""
+    problem = posed(name, method=method)
+    parameters, circuit = problem.parameters, problem.circuit
+    source_volt = np.tile(circuit.grid.supply.v_volt, (problem.steps, 1))
+
+    def flow(theta):
+        response = circuit.response(parameters.impedance_ohm(theta))
+        return response, *power_flow(response, problem.s_va, source_volt, 1e-11)
+
+    def coefficients(theta):
+        return problem.scales.matrix @ problem.rows.modelled(*flow(theta))
+
+    theta, rng = parameters.recorded, np.random.default_rng(0)
+    nudges = 1e-4 * np.eye(len(theta))
+    dense = np.dstack([coefficients(theta + h) - coefficients(theta - h) for h in nudges]) / 2e-4
+    jacobian = Jacobian(problem, *flow(theta))
+
+    direction, pull = rng.standard_normal(len(theta)), rng.standard_normal(dense.shape[:2])
+    assert off_by(jacobian.rows_moved(parameters.free_ohm(direction)), dense @ direction) < 0.06
+    assert off_by(jacobian.gradient(pull), np.einsum("nr,nrk->k", pull, dense)) < 0.06
+    assert (
+        off_by(jacobian.gradient(pull, slice(3)), np.einsum("nr,nrk->k", pull[:3], dense[:3]))
+        < 0.06
+    )
+    whitening, information = (
+        whitening_by_coefficient(problem),
+        jacobian.information(problem.errors.whitening),
+    )
+    whitened = (whitening @ dense).reshape(-1, len(theta))
+    assert off_by(information, whitened.T @ whitened) < 0.1
+    # With its own Jacobian, the information agrees to the last digits.
+    moved = jacobian.rows_moved(parameters.free_ohm(direction))
+    squares = (np.einsum("nij,nj->ni", whitening, moved) ** 2).sum()
+    assert direction @ information @ direction == pytest.approx(squares, rel=1e-8)
+
+
+@pytest.mark.parametrize("method", ["lle", "untransposed"])
+def test_the_priors_precision_is_the_dense_inverse(posed, monkeypatch, method):
+    monkeypatch.setattr(priors, "SMALL", 0)
+    prior = replace(posed("radial", method=method).prior)
+    covariance = (prior.factor @ prior.factor.T).toarray()
+    assert off_by(prior.precision, np.linalg.inv(covariance)) < 1e-9
+    assert prior.log_determinant == pytest.approx(-np.linalg.slogdet(covariance)[1])
+
+
+def test_fitting_the_gaps_is_marginalising_them(messy, monkeypatch):
+    """min over x of |w + G x|^2 + |x|^2 is w' (I + G G')^-1 w, for whitened residuals w."""
+    monkeypatch.setattr(state_module, "GAP_GAIN", 1e-12)
+    monkeypatch.setattr(state_module, "MOST_GAP_STEPS", 500)
+    problem = replace(messy(None), loss="wls")
+    gaps, response = problem.gaps, problem.circuit.response(problem.circuit.grid.z_ohm)
+    state = state_at(problem, response, None)
+    unfilled = state.residual - state.gaps @ gaps.gain.T
+    haar = np.kron(problem.scales.matrix.toarray(), np.eye(problem.rows.count))
+    whiten = block_diag(*whitening_by_coefficient(problem)) @ haar
+    gain, w = whiten @ block_diag(*(gaps.gain * std for std in gaps.std)), whiten @ unfilled.ravel()
+    marginal = w @ np.linalg.solve(np.eye(len(w)) + gain @ gain.T, w) / 2
+    assert marginal < 0.99 * w @ w / 2
+    assert state.objective == pytest.approx(marginal, rel=1e-6)
