@@ -15,6 +15,7 @@ from .pooling import pooled_fit
 from .steps import held_out, most_informative, thinned
 
 HELD_OUT_STEPS = 1500  # at most
+MOST_STEPS = 0.7  # of a fit's; with so many in common, its Hessian serves the new solve too
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,9 +59,8 @@ def papers_problem(fitted: Fitted, steps: np.ndarray) -> paper.Problem:
 
 def solve_learnt(fitted: Fitted, steps: np.ndarray, engine: str) -> Solution:
     if engine == "native":
-        is_most_of_it = 0.7 < np.isin(fitted.steps, steps).mean() < 1 and len(steps) < len(
-            fitted.steps
-        )
+        shared = np.isin(fitted.steps, steps).mean()
+        is_most_of_it = shared > MOST_STEPS and len(steps) < len(fitted.steps)
         return trained(fitted, steps).fit if is_most_of_it else pooled_fit(fitted, steps).fit
     from ..engines import qcp
 

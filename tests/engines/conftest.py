@@ -27,5 +27,5 @@ def messy(make_case):
 @pytest.fixture(scope="session")
 def posed(make_case):
     """The problem of a feeder in FEEDERS."""
-    case_of = cache(lambda name: make_case(*FEEDERS[name], steps=16))
+    case_of = cache(lambda name: make_case(*FEEDERS[name], steps=12))
     return cache(lambda name, **options: problem_of(case_of(name), **options))

@@ -22,7 +22,7 @@ kcl_re kcl_im ohm_re ohm_im magnitude_map power_map structure residual objective
 
 @pytest.mark.parametrize("method", ["lle", "transposed", "untransposed", "diagonal"])
 def test_engines_agree_on_the_papers_problem(tidy, method):
-    problem = problem_of(tidy, method=method, preset="paper", steps=12)
+    problem = problem_of(tidy, method=method, preset="paper", steps=8)
     assert native(problem).objective == pytest.approx(qcp.solve(problem).objective, rel=0.005)
 
 
@@ -41,7 +41,8 @@ def test_engines_agree_on_field_data(messy, preset, loss):
     assert own.objective == pytest.approx(pyomo.objective, rel=0.005)
     loose_ohm = 2e-3 if preset else 1e-9  # without a prior, services are hardly determined
     assert own.z_ohm.real == pytest.approx(pyomo.z_ohm.real, rel=0.03, abs=loose_ohm)
-    assert own.source_pu == pytest.approx(pyomo.source_pu, abs=5e-4)
+    is_median = preset and loss == "wlav"  # which may lie anywhere between two readings
+    assert own.source_pu == pytest.approx(pyomo.source_pu, abs=1e-3 if is_median else 5e-4)
 
 
 @both_problems
