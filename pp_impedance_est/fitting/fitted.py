@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..engines.native.solver import Fit, solve
+from ..engines.native.solver import Curvature, Fit, solve
 from ..network.reduction import Grid
 from ..problem.case import Case
 from ..problem.errors import ErrorModel, causes_of
@@ -16,12 +16,12 @@ from ..problem.layout import Unknowns
 from ..problem.priors import Prior
 from ..problem.problem import Problem, pose
 from .steps import thinned
-from .variances import learnt_errors, moved, sharpness_of
+from .variances import learnt_errors, moved
 
 ROUGH, FINE = 1.0, 0.05  # tolerances of a solve
 MOST_ROUNDS = 6
 SWEEPS = 8  # of the error model between two solves
-SETTLED = 0.35  # a change of the weights by less than this logarithm hardly moves a fit
+SETTLED = 0.3  # a change of the weights by less than this logarithm hardly moves a fit
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,19 +69,15 @@ def first_fit(case: Case, steps: np.ndarray, setup: Setup) -> Fitted:
 def relearnt(fitted: Fitted, tolerance: float = ROUGH, again: bool = False) -> Fitted:
     """Learns the errors and solves in turn, until the weights hold still."""
     case, fit = fitted.case, fitted.fit
-    weighed = sharpness_of(fit.problem.errors)  # as in the Hessian
     for _ in range(MOST_ROUNDS):
         errors = learnt_errors(case, fit, SWEEPS)
-        sharpness = sharpness_of(errors)
-        settled = moved(weighed, sharpness) < SETTLED and not again
+        settled = moved(fit.curvature.sharpness, errors.sharpness) < SETTLED and not again
         if not settled:
-            errors, weighed = errors.with_causes(causes_of(case, fit.z_ohm)), sharpness
+            errors = errors.with_causes(causes_of(case, fit.z_ohm))
         problem = pose(case, errors, fitted.steps, fitted.setup.unknowns(case), fit.problem.prior)
-        known = fit.information if settled else None
-        fit, again = (
-            solve(problem, fit.z_ohm, fit.state, tolerance=tolerance, information=known),
-            False,
-        )
+        known = fit.curvature if settled else None
+        fit = solve(problem, fit.z_ohm, fit.state, tolerance=tolerance, curvature=known)
+        again = False
         if settled:
             break
     return replace(fitted, fit=fit)
@@ -94,7 +90,7 @@ def refit(
     setup: Setup | None = None,
     *,
     tolerance: float = FINE,
-    information: np.ndarray | None = None,
+    curvature: Curvature | None = None,
 ) -> Fitted:
     """With something changed, under the error model that `start` has learnt."""
     case, setup = case or start.case, setup or start.setup
@@ -105,7 +101,7 @@ def refit(
         errors = errors.with_causes(causes_of(case, z_ohm))
     near = start.fit.state if np.array_equal(steps, start.steps) else None
     problem = setup.problem(case, errors, steps)
-    fit = solve(problem, z_ohm, near, tolerance=tolerance, information=information)
+    fit = solve(problem, z_ohm, near, tolerance=tolerance, curvature=curvature)
     return Fitted(case, steps, setup, fit)
 
 
@@ -122,7 +118,7 @@ def relearnt_on(start: Fitted, case: Case) -> Fitted:
 def trained(fitted: Fitted, steps: np.ndarray) -> Fitted:
     """On some of its steps alone. Their Hessian is nearly the same share of the whole."""
     share = len(steps) / len(fitted.steps)
-    return refit(fitted, steps=steps, tolerance=0.3, information=share * fitted.fit.information)
+    return refit(fitted, steps=steps, tolerance=0.3, curvature=fitted.fit.curvature.times(share))
 
 
 def state_fit(case: Case, errors: ErrorModel, z_ohm: np.ndarray, steps: np.ndarray) -> Fit:

@@ -10,7 +10,7 @@ from ..engines.native.solver import solve
 from ..problem.case import Case
 from .asymmetry import phases_leave_a_trace, shared_asymmetry
 from .comparison import log_evidence
-from .fitted import FINE, Fitted, Setup, refit, relearnt, state_fit
+from .fitted import FINE, ROUGH, Fitted, Setup, refit, relearnt, state_fit
 from .sandwich import widening_of
 from .spreads import LARGEST_LENGTH_STD, Likelihood, learnt_spreads
 from .steps import most_informative
@@ -57,12 +57,13 @@ def best_fit(rough: Fitted, pinned: frozenset[int]) -> Fitted:
 
 def _with_learnt_prior(start: Fitted, setup: Setup) -> Fitted:
     if setup.method != start.setup.method:
-        start = refit(start, setup=setup, tolerance=1.0)
+        start = refit(start, setup=setup, tolerance=ROUGH)
     likelihood = Likelihood.of(start.fit, start.setup.unknowns(start.case))
     if setup.pinned != start.setup.pinned:
         likelihood = likelihood.restricted(setup.unknowns(start.case))
     setup = replace(setup, spreads=learnt_spreads(likelihood, setup.spreads))
-    return relearnt(refit(start, setup=setup), FINE)
+    curvature = replace(start.fit.curvature, information=likelihood.information)
+    return relearnt(refit(start, setup=setup, tolerance=ROUGH, curvature=curvature), FINE)
 
 
 def simplest_fit(best: Fitted) -> Fitted:
@@ -86,14 +87,16 @@ def simplest_fit(best: Fitted) -> Fitted:
     rival = max(whole.log_evidence(spreads) for spreads in (best.setup.spreads, types_alone))
     if wanted == "auto" and lengths.log_evidence(setup.spreads) - rival < LENGTHS_LEAD:
         return best
-    return refit(best, setup=setup, information=lengths.information)
+    return refit(
+        best, setup=setup, curvature=replace(best.fit.curvature, information=lengths.information)
+    )
 
 
 def _with_learnt_prior_alone(best: Fitted, setup: Setup) -> Fitted:
     """Under the best fit's error model, which is then not bent to excuse this method."""
     first = refit(best, setup=setup)
     spreads = learnt_spreads(Likelihood.of(first.fit, setup.unknowns(best.case)), {})
-    return refit(first, setup=replace(setup, spreads=spreads), information=first.fit.information)
+    return refit(first, setup=replace(setup, spreads=spreads), curvature=first.fit.curvature)
 
 
 def searched_steps(fitted: Fitted, train: np.ndarray, held: np.ndarray) -> dict[int, float]:

@@ -51,7 +51,7 @@ def pooled_fit(sample: Fitted, steps: np.ndarray) -> Pooled:
         z_ohm=problem.parameters.impedance_ohm(fit.theta + step),
         objective=float(objective),
         seconds=seconds,
-        information=information,
+        curvature=replace(fit.curvature, information=information),
         score=score + information @ step,
         posterior=posterior,
     )

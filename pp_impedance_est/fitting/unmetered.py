@@ -13,7 +13,7 @@ LEAST_SWING_W = 500.0  # a street light is no finding
 STANDS_OUT = 25.0  # times the variance of unseen current at the usual customer
 SOMEWHAT_MORE = 2.0  # the same, for demand that counts in the intervals but is no finding
 SLOW_BAND = 3
-SAME_HOURS = 0.7  # correlation of one household with the mean of many, over hours, at the most
+SAME_HOURS = 0.4  # correlation of one household with the mean of many, over hours
 ALIKE = 0.9  # correlation of the traces that two neighbours' currents leave in the voltages
 
 
@@ -26,13 +26,15 @@ class UnmeteredDemand:
 def unmetered_demand(fitted: Fitted) -> list[UnmeteredDemand]:
     errors, counts = fitted.errors, fitted.fit.problem.scales.counts
     own = errors.causes.of(Kind.UNSEEN_CURRENT)
-    # Where meters sample apart, every customer's own swings are unseen by the others.
-    if own.sum() < 3 or not counts.any() or fitted.case.timing.sampling == "instant":
+    if own.sum() < 3 or not counts.any():
         return []
-    variance = counts @ (errors.variance * errors.causes.usual_std**2)[:, own] / counts.sum()
+    by_band = (errors.variance * errors.causes.usual_std**2)[:, own]
+    variance = counts @ by_band / counts.sum()
+    # Demand lingers. Spikes do not, and nor do the swings between two meters' samples.
+    lingers = by_band[SLOW_BAND] > SOMEWHAT_MORE * by_band[max(errors.causes.first_band, 1)]
     traces = errors.levelled().whitening[-2] @ errors.causes.gain[:, own]
     traces /= np.linalg.norm(traces, axis=0) + 1e-300
-    excess, found = variance * (variance > STANDS_OUT * np.median(variance)), []
+    excess, found = variance * lingers * (variance > STANDS_OUT * np.median(variance)), []
     # The model knows of its own unmetered customers, and their neighbours share in their swings.
     unread = np.isnan(fitted.case.data.power[:, ::2]).all(axis=0)
     excess[(traces[:, unread].T @ traces > ALIKE).any(axis=0)] = 0
@@ -61,7 +63,9 @@ def hidden_effects(fitted: Fitted) -> list[np.ndarray]:
         return []
     # Demand lingers and sits in one place. Sampling errors and noise do neither.
     lingering = variance[SLOW_BAND:].mean(axis=0)
-    excess = lingering - SOMEWHAT_MORE * np.maximum(np.median(lingering), variance[0])
+    excess = lingering - SOMEWHAT_MORE * np.maximum(
+        np.median(lingering), variance[errors.causes.first_band]
+    )
     size_w = SAME_HOURS * np.sqrt(excess.clip(0) / np.mean(slow**2))
     by_phase = errors.causes.power_gain[:, ::2] @ (
         size_w[:, None] * np.abs(circuit.port_vector[: circuit.loads])

@@ -15,7 +15,7 @@ SMALLEST, LARGEST = 1e-3, 1e8  # variance, relative to the usual one
 # What the prior is worth in readings: that a meter's noise is like the others', that another
 # cause is like the others of its kind, and that a cause has the spectrum of its kind.
 LIKE_OTHER_METERS, LIKE_ITS_KIND, LIKE_ITS_SPECTRUM = 10.0, 2.0, 30.0
-SETTLED = 0.06  # change in the logarithm of any cause's precision
+SETTLED = 0.1  # change in the logarithm of any cause's precision
 
 
 def learnt_errors(case: Case, fit: Fit, sweeps: int) -> ErrorModel:
@@ -26,32 +26,24 @@ def learnt_errors(case: Case, fit: Fit, sweeps: int) -> ErrorModel:
     """
     problem = fit.problem
     errors, counts = problem.errors, problem.scales.counts
-    gain, floor = errors.causes.gain, _floor(case, errors)
+    floor = _floor(case, errors)
     scatter = _scatter(fit)
-    read = (errors.whitening @ gain) ** 2
     # Gaps and the fitted impedances leave less in the residuals than there was.
-    kept = ((problem.mean_whitening @ gain) ** 2).sum(axis=1) / np.maximum(read.sum(axis=1), 1e-300)
+    kept = problem.mean_sharpness / np.maximum(errors.sharpness, 1e-300)
     readings = max(int(np.count_nonzero(fit.state.whitened)), 1)
     used = min(len(fit.theta), 2 * problem.rows.voltages) / readings
     expected = counts[:, None] * kept * max(1 - used, 0.2)
-    sharpness = read.sum(axis=1)
     for _ in range(sweeps):
-        whitened_gain = errors.whitening @ gain
-        before, sharpness = sharpness, (whitened_gain**2).sum(axis=1)
-        if errors is not problem.errors and moved(before, sharpness) < SETTLED:
-            break
+        before, gain, sharpness = errors, errors.whitened_gain, errors.sharpness
         whitened = errors.whitening @ scatter @ errors.whitening.transpose(0, 2, 1)
-        seen = (whitened_gain * (whitened @ whitened_gain)).sum(axis=1)
+        seen = np.einsum("bmj,bmj->bj", gain, whitened @ gain)
         found = errors.variance**2 * seen
         freedom = errors.variance * sharpness * expected
         variance = _pooled(errors, found, freedom, _no_better_than_class(case, errors))
         errors = ErrorModel(errors.causes, variance.clip(floor, LARGEST))
+        if moved(before.sharpness, errors.sharpness) < SETTLED:
+            break
     return errors
-
-
-def sharpness_of(errors: ErrorModel) -> np.ndarray:
-    """[band, cause]: d' W d."""
-    return ((errors.whitening @ errors.causes.gain) ** 2).sum(axis=1)
 
 
 def moved(before: np.ndarray, after: np.ndarray) -> float:

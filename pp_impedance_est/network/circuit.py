@@ -12,6 +12,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 
 from ..errors import ConvergenceError
 from .grid import Grid
@@ -35,12 +36,12 @@ class Response:
     @property
     def share(self) -> np.ndarray:
         """[conductor, port]: the current that one ampere at the port causes."""
-        return self.circuit._path_share if self.amps is None else self.amps[:, :-3]
+        return self.circuit.path_share if self.amps is None else self.amps[:, :-3]
 
     @cached_property
     def i_gain(self) -> np.ndarray:
         """[conductor, drive]. Like the shares it is large, and is made only when asked for."""
-        return self.circuit._path_gain if self.amps is None else self.amps[:, self.circuit._drive]
+        return self.circuit.path_gain if self.amps is None else self.amps[:, self.circuit._drive]
 
 
 class Circuit:
@@ -51,8 +52,8 @@ class Circuit:
         self.port_bus = np.array([grid.bus_index[bus] for bus, _ in ports], dtype=int)
         kinds: dict[Terminal, int] = {}
         self._port_kind = np.array([kinds.setdefault(t, len(kinds)) for _, t in ports], dtype=int)
-        self._kind_vector = np.array([terminal_vector(t) for t in kinds]).reshape(-1, 3)
-        self.port_vector = self._kind_vector[self._port_kind]
+        self.kind_vector = np.array([terminal_vector(t) for t in kinds]).reshape(-1, 3)
+        self.port_vector = self.kind_vector[self._port_kind]
         self.conductors = grid.conductors
         self._plain = grid.radial and self.conductors == 3 and not grid.shunt_siemens.any()
 
@@ -84,19 +85,26 @@ class Circuit:
             nodes, amps = self._tableau.unit_answers(z_ohm)
             v_gain = self._at_ports(nodes)[:, self._drive]
             return Response(v_gain, self, amps)
-        # Two ports are coupled by the impedance from the source to where their paths part.
-        vectors = self._kind_vector
-        coupling_ohm = vectors @ self.grid.summed_along_paths(z_ohm) @ vectors.T
         v_gain = np.empty((len(self.ports), self.loads + 3), complex)
-        v_gain[:, : self.loads] = (-coupling_ohm).take(self._coupling_index)
+        v_gain[:, : self.loads] = self.coupling_ohm(-z_ohm)
         v_gain[:, self.loads :] = self.port_vector
         return Response(v_gain, self)
+
+    def coupling_ohm(self, z_ohm: np.ndarray) -> np.ndarray:
+        """[port, load] in a tree: the impedance from the source to where their paths part."""
+        vectors = self.kind_vector
+        return (vectors @ self.grid.summed_along_paths(z_ohm) @ vectors.T).take(self.coupling_index)
+
+    @cached_property
+    def sparse_paths(self) -> sparse.csr_array:
+        """`Grid.on_path`, to sum over what lies below each segment."""
+        return sparse.csr_array(self.grid.on_path, dtype=float)
 
     def node_gain(self, z_ohm: np.ndarray) -> np.ndarray:
         """[node, drive]: every bus's voltages; a fourth is the neutral's against earth."""
         if not self._plain:
             return self._tableau.unit_answers(z_ohm)[0][:, self._drive]
-        drop_ohm = self.grid.summed_along_paths(z_ohm) @ self._kind_vector.T
+        drop_ohm = self.grid.summed_along_paths(z_ohm) @ self.kind_vector.T
         gain = np.empty((len(self.grid.buses), 3, self.loads + 3), complex)
         at_parting = drop_ohm[self._parting_bus(), :, self._port_kind[: self.loads]]
         gain[:, :, : self.loads] = -at_parting.transpose(0, 2, 1)
@@ -118,7 +126,7 @@ class Circuit:
             to_port_ohm = grid.summed_along_paths(z_ohm)[self.port_bus[:loads]]
             vectors = self.port_vector[:loads]
             path_ohm = np.einsum("mp,mpq,mq->m", vectors, to_port_ohm, vectors)
-            return path_ohm, self._path_share.reshape(shape)[:, :, :loads]
+            return path_ohm, self.path_share.reshape(shape)[:, :, :loads]
         rods = np.zeros_like(grid.shunt_siemens)
         if self.conductors == 4:  # what phases pass to earth shows in the border
             rods[:, 3, 3] = grid.shunt_siemens[:, 3, 3] - grid.shunt_siemens[:, 3, :3].sum(axis=1)
@@ -141,20 +149,20 @@ class Circuit:
         return parting
 
     @cached_property
-    def _coupling_index(self) -> np.ndarray:
+    def coupling_index(self) -> np.ndarray:
         """[port, load]: flat places in a table by parting bus, kind of port and kind of load."""
-        kinds, kind = len(self._kind_vector), self._port_kind
+        kinds, kind = len(self.kind_vector), self._port_kind
         parting = self._parting_bus()[self.port_bus]
         return (parting * kinds + kind[:, None]) * kinds + kind[: self.loads]
 
     @cached_property
-    def _path_share(self) -> np.ndarray:
+    def path_share(self) -> np.ndarray:
         share = self.grid.on_path[:, None, self.port_bus] * self.port_vector.T
         return share.reshape(3 * len(share), -1)
 
     @cached_property
-    def _path_gain(self) -> np.ndarray:
-        share = self._path_share
+    def path_gain(self) -> np.ndarray:
+        share = self.path_share
         return np.hstack([share[:, : self.loads], np.zeros((len(share), 3))])
 
 

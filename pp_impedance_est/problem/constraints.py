@@ -16,6 +16,8 @@ from .structure import Range, Structure
 
 SMALLEST, LARGEST = 0.01, 50.0  # times the recorded value
 
+UNEVEN = ("rd", "ro", "xd", "xo")
+
 Row = tuple[np.ndarray, float]  # coefficients @ theta >= bound
 
 
@@ -39,6 +41,8 @@ def constrain(
     grid: Grid, parameters: Parameters, structures: Mapping[int, Sequence[Structure]]
 ) -> Constraints:
     """Raises InputError, naming the lines, where nothing can satisfy a segment's constraints."""
+    if not any(structures.values()) and not np.isin(parameters.kind, UNEVEN).any():
+        return _box(parameters)
     blocks, bounds, faults = [], [np.zeros(0)], []
     for index in np.unique(parameters.segment):
         segment, own = grid.segments[index], parameters.segment == index
@@ -58,6 +62,15 @@ def constrain(
         raise InputError(*faults)
     whole = sparse.csr_array(sparse.block_diag(blocks) if blocks else (0, 0))
     return Constraints(whole, np.concatenate(bounds))
+
+
+def _box(parameters: Parameters) -> Constraints:
+    """Sizes alone need only their own bounds."""
+    count = len(parameters)
+    signs, columns = np.tile([1.0, -1.0], count), np.arange(count).repeat(2)
+    matrix = sparse.csr_array((signs, columns, np.arange(2 * count + 1)), (2 * count, count))
+    lowest = np.where(np.char.startswith(parameters.kind, "x"), 0.0, SMALLEST)
+    return Constraints(matrix, np.stack([lowest, np.full(count, -LARGEST)], axis=1).ravel())
 
 
 def _feasible(matrix: np.ndarray, lower: np.ndarray) -> bool:

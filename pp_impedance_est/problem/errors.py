@@ -218,6 +218,16 @@ class ErrorModel:
         return roots if is_plain else roots @ causes.averaging
 
     @cached_property
+    def whitened_gain(self) -> np.ndarray:
+        """[band, row, cause]"""
+        return self.whitening @ self.causes.gain
+
+    @cached_property
+    def sharpness(self) -> np.ndarray:
+        """[band, cause]: d' W d, the precision with which the readings see each cause."""
+        return np.einsum("bmj,bmj->bj", self.whitened_gain, self.whitened_gain)
+
+    @cached_property
     def precision(self) -> np.ndarray:
         return np.array([own.T @ own for own in self.whitening])
 

@@ -79,6 +79,13 @@ class Problem:
         gain = errors.causes.averaging @ gaps.gain
         return errors.whitening_of(errors.covariance + (gain * variance[:, None]) @ gain.T)
 
+    @cached_property
+    def mean_sharpness(self) -> np.ndarray:
+        """Like `ErrorModel.sharpness`, under the mean whitening."""
+        if not self.gaps.std.size:
+            return self.errors.sharpness
+        return ((self.mean_whitening @ self.errors.causes.gain) ** 2).sum(axis=1)
+
 
 @dataclass(frozen=True, eq=False)
 class Solution:

@@ -11,6 +11,7 @@ from scipy.linalg import solve_triangular
 from ..fitting.methods import RECORD_STD
 from ..fitting.misfit import Misfit
 from ..network.circuit import Circuit, Response
+from ..network.sensitivity import sensitivity_of
 from ..problem.case import Case
 from ..problem.errors import ErrorModel, Kind, guess_gain
 from ..problem.scales import SHARES
@@ -56,11 +57,9 @@ class Demand:
         response = circuit.response(z_ohm)
         volts, drive = self.flow(circuit, response)
         mean_volt = volts.mean(axis=0)
-        self._reach = (
-            -response.share[:, : circuit.loads].T * (mean_volt.conj() / np.abs(mean_volt))[:, None]
-        )
-        self._amps = (response.i_gain @ drive.T).reshape(len(z_ohm), circuit.conductors, -1)
-        self._quick = self._reach.astype(np.complex64), self._amps.astype(np.complex64)
+        self._direction = (mean_volt.conj() / np.abs(mean_volt))[:, None]
+        self._sensitivity = sensitivity_of(circuit, response)
+        self._drive = drive.conj().astype(np.complex64).view(np.float32).T
 
     def flow(self, circuit: Circuit, response: Response) -> tuple[np.ndarray, np.ndarray]:
         """Two sweeps are near enough for differences, and cannot fail on an overloaded record."""
@@ -81,17 +80,11 @@ class Demand:
 
     def moved_volt(self, changes_ohm: np.ndarray) -> np.ndarray:
         """[change, load, step], to first order, for changes [change, segment, 3, 3]."""
-        reach, amps = self._quick
-        count, segments = changes_ohm.shape[:2]
-        whole_ohm = self.circuit.expanded(
-            changes_ohm.reshape(-1, 3, 3), np.tile(np.arange(segments), count)
+        gains = (
+            self._sensitivity.gain(own)[: self.circuit.loads] * self._direction
+            for own in changes_ohm
         )
-        whole_ohm = whole_ohm.astype(np.complex64).reshape(count, segments, *whole_ohm.shape[1:])
-        batch = max(1, 2_000_000 // amps.size)
-        return np.concatenate([
-            (reach @ (own @ amps).reshape(len(own), reach.shape[1], -1)).real
-            for own in np.split(whole_ohm, range(batch, count, batch))
-        ])  # fmt: skip
+        return np.array([own.astype(np.complex64).view(np.float32) @ self._drive for own in gains])
 
 
 def _swing(case: Case, errors: ErrorModel, standard: np.ndarray) -> np.ndarray:

@@ -1,21 +1,24 @@
 """Products with the Jacobian J of the rows by theta, which is never stored.
 
-By reciprocity, a change dZ of a segment moves the voltage at port m by -share_m' dZ I, where I is
-the segment's current. J leaves out that loads answer a change of voltage and that angles move
-from step to step. Both are a few percent of it, and residuals are always exact, so this slows the
-steps a little and biases nothing.
+J leaves out that loads answer a change of voltage, and that angles move from step to step. Both
+are a few percent of it, and residuals are always exact, so this slows the steps a little and
+biases nothing.
 """
 
 from __future__ import annotations
 
+from functools import cached_property
 from itertools import combinations_with_replacement
 
 import numpy as np
 from scipy import sparse
 
 from ...network.circuit import Response
+from ...network.sensitivity import sensitivity_of
 from ...problem.errors import CLARKE
 from ...problem.problem import Problem
+
+ALIKE = 0.1  # relative spread of the weights, within which the Hessian is good to a few percent
 
 
 class Jacobian:
@@ -24,14 +27,21 @@ class Jacobian:
     def __init__(
         self, problem: Problem, response: Response, volts: np.ndarray, drive: np.ndarray
     ) -> None:
-        self.problem, port = problem, problem.rows.port
-        segments = len(problem.parameters.z_fixed_ohm)
-        mean_volt = volts.mean(axis=0)[port]
-        reach = -response.share[:, port] * (mean_volt.conj() / np.abs(mean_volt))
-        self.reach = reach.reshape(segments, -1, len(port))  # [segment, conductor, voltage row]
-        self.currents = np.asarray(response.i_gain, complex).reshape(segments, -1, drive.shape[1])
+        self.problem, self._sensitivity = problem, sensitivity_of(problem.circuit, response)
+        mean_volt = volts.mean(axis=0)[problem.rows.port]
+        self._direction = mean_volt.conj() / np.abs(mean_volt)
         self._drive_by_step = drive = _at_even_source(problem, drive)
         self.drive = (problem.scales.matrix @ drive.view(float)).view(complex)
+
+    @cached_property
+    def reach(self) -> np.ndarray:
+        """[segment, conductor, voltage row]: a drop there moves the row by Re(reach * drop)."""
+        return self._sensitivity.share[:, :, self.problem.rows.port] * -self._direction
+
+    @cached_property
+    def currents(self) -> np.ndarray:
+        """[segment, conductor, drive]"""
+        return np.asarray(self._sensitivity.currents, complex)
 
     def rows_moved(self, change_ohm: np.ndarray) -> np.ndarray:
         """What a change of the segments' matrices does to the rows."""
@@ -42,27 +52,25 @@ class Jacobian:
         return self._moved(change_ohm, self._drive_by_step)
 
     def _moved(self, change_ohm: np.ndarray, drive: np.ndarray) -> np.ndarray:
-        changed = np.flatnonzero(change_ohm.any(axis=(1, 2)))
-        whole_ohm = self.problem.circuit.expanded(change_ohm[changed], changed)
-        drops = (whole_ohm @ self.currents[changed]).reshape(-1, self.drive.shape[1])
-        gain = self.reach[changed].reshape(len(drops), self.reach.shape[2]).T @ drops
-        moved = drive.view(float) @ np.ascontiguousarray(gain.conj()).view(float).T
-        return np.pad(moved, ((0, 0), (0, len(self.problem.rows.flow_mix))))
+        rows = self.problem.rows
+        gain = self._sensitivity.gain(change_ohm)[rows.port] * self._direction[:, None]
+        moved = np.zeros((len(drive), rows.count))
+        moved[:, : rows.voltages] = drive.view(float) @ gain.conj().view(float).T
+        return moved
 
     def gradient(self, pull: np.ndarray, chosen: np.ndarray | slice = slice(None)) -> np.ndarray:
         """J' pull, over the chosen coefficients."""
-        parameters, (segments, width, rows) = self.problem.parameters, self.reach.shape
-        own_pull, drive = pull[chosen, :rows], self.drive[chosen]
-        if len(drive) < rows:  # few coefficients are cheaper one by one
-            weighted = self.reach.reshape(-1, rows) @ own_pull.T
-            other = self.currents.reshape(segments * width, -1) @ drive.T
-        else:
-            moments = (own_pull.T @ drive.view(float)).view(complex)
-            weighted, other = self.reach.reshape(-1, rows) @ moments, self.currents
-        shape = (segments, width, -1)
-        by_entry = weighted.reshape(shape) @ other.reshape(shape).transpose(0, 2, 1)
-        basis_ohm = self.problem.circuit.expanded(parameters.basis_ohm, parameters.segment)
-        return (basis_ohm * by_entry[parameters.segment]).real.sum(axis=(1, 2))
+        circuit, parameters, port = (
+            self.problem.circuit,
+            self.problem.parameters,
+            self.problem.rows.port,
+        )
+        by_row = (pull[chosen, : len(port)].T @ self.drive[chosen].view(float)).view(complex)
+        moments = np.zeros((len(circuit.ports), by_row.shape[1]), complex)
+        np.add.at(moments, port, by_row * self._direction[:, None])
+        basis_ohm = circuit.expanded(parameters.basis_ohm, parameters.segment)
+        by_entry = self._sensitivity.by_entry(moments)[parameters.segment]
+        return (basis_ohm * by_entry).real.sum(axis=(1, 2))
 
     def information(self, whitening: np.ndarray) -> np.ndarray:
         """J' W J, with W the square of each band's whitening.
@@ -78,10 +86,8 @@ class Jacobian:
         gain = np.einsum("jp,jpd->jd", vectors, self.currents[segment])
         gain = np.vstack([gain.conj().view(float), (1j * gain.conj()).view(float)])
         rr, xx, rx = np.zeros((3, count, count))
-        for band, own in self.problem.scales.bands():
-            if not whitening[band].any():
-                continue
-            drive = self.drive[own].view(float)
+        for band, weight in _alike_bands(self.problem):
+            drive = (self.drive[weight > 0] * np.sqrt(weight[weight > 0, None])).view(float)
             if len(drive) > 2 * drive.shape[1]:
                 drive = np.linalg.qr(drive, mode="r")  # the same sums of products, in fewer rows
             a, c = _gram(reach @ whitening[band][:, :rows].T), _gram(gain @ drive.T)
@@ -105,6 +111,27 @@ def _at_even_source(problem: Problem, drive: np.ndarray) -> np.ndarray:
     even = drive.copy()
     even[:, : circuit.loads] *= source_pu / source_pu.mean(axis=1, keepdims=True) @ weights.T
     return even
+
+
+def _alike_bands(problem: Problem) -> list[tuple[int, np.ndarray]]:
+    """Bands whose errors differ only by a factor are worked out as one, with that factor as a
+    weight on their coefficients."""
+    sharpness = problem.mean_sharpness
+    seen = sharpness.max(axis=0) > 1e-5 * np.median(sharpness.max(axis=0))
+    logs = np.log(sharpness[:, seen] + 1e-300)
+    groups: list[tuple[int, np.ndarray]] = []
+    for band, own in problem.scales.bands():
+        if not sharpness[band].any():
+            continue
+        for first, weight in groups:
+            ratio = logs[band] - logs[first]
+            if ratio.std() < ALIKE and np.ptp(ratio) < 8 * ALIKE:
+                weight[own] = np.exp(ratio.mean())
+                break
+        else:
+            groups.append((band, np.zeros(len(problem.scales.step))))
+            groups[-1][1][own] = 1
+    return groups
 
 
 def _gram(parts: np.ndarray) -> np.ndarray:

@@ -22,14 +22,29 @@ SETTLED_SOURCE_STD = 0.5
 
 
 @dataclass(frozen=True, eq=False)
+class Curvature:
+    """The readings' Hessian on theta, without the prior. It serves while the weights hold still."""
+
+    information: np.ndarray
+    sharpness: np.ndarray  # of the error model that it was worked out under
+
+    def times(self, share: float) -> Curvature:
+        return Curvature(share * self.information, self.sharpness)
+
+
+@dataclass(frozen=True, eq=False)
 class Fit(Solution):
     """A solution with what is needed to judge it."""
 
     problem: Problem
     state: State
-    information: np.ndarray  # the readings' Hessian on theta, without the prior
-    score: np.ndarray  # their gradient
+    curvature: Curvature
+    score: np.ndarray  # the readings' gradient
     posterior: Quadratic  # the information and the prior together
+
+    @property
+    def information(self) -> np.ndarray:
+        return self.curvature.information
 
     @cached_property
     def jacobian(self) -> Jacobian:
@@ -56,24 +71,21 @@ def solve(
     near: State | None = None,
     *,
     tolerance: float = 0.05,
-    information: np.ndarray | None = None,
+    curvature: Curvature | None = None,
 ) -> Fit:
     """Stops when a further step would gain less than `tolerance`; 0.5 is one standard deviation.
 
-    `near` is a state on the same steps, and `information` the Hessian of a like problem: both
+    `near` is a state on the same steps, and `curvature` that of a like problem: both
     only save work. Raises ConvergenceError where the lines cannot carry the demand.
     """
     began, parameters, prior = time.perf_counter(), problem.parameters, problem.prior
     tolerance *= max(1, len(parameters) / 50)  # the posterior spans half a unit for each unknown
     theta, state = _first_state(problem, start_ohm, near)
-    if not len(theta):
-        state = _settled(problem, state)
-        information = np.zeros((0, 0))
     jacobian = _jacobian(problem, state) if len(theta) else None
-    if information is None and jacobian:
-        information = state.curvature * jacobian.information(problem.mean_whitening)
-    assert information is not None
-    posterior, score = Quadratic(information + prior.precision), np.zeros(0)
+    if curvature is None:
+        information = jacobian.information(problem.mean_whitening) if jacobian else np.zeros((0, 0))
+        curvature = Curvature(state.curvature * information, problem.errors.sharpness)
+    posterior, score = Quadratic(curvature.information + prior.precision), np.zeros(0)
     for _ in range(MAX_ITERATIONS):
         if jacobian is None:
             break
@@ -104,7 +116,7 @@ def solve(
         seconds=time.perf_counter() - began,
         problem=problem,
         state=state,
-        information=information,
+        curvature=curvature,
         score=score,
         posterior=posterior,
     )

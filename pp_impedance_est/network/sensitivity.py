@@ -1,0 +1,76 @@
+"""How the ports' voltages move with the segments' impedances, at given currents.
+
+By reciprocity, a change dZ of a segment moves port m by -share_m' dZ I, with I its current.
+"""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+
+from .circuit import Circuit, Response
+
+
+class MeshSensitivity:
+    """For any circuit, from the currents that its solution gives."""
+
+    def __init__(self, circuit: Circuit, response: Response) -> None:
+        self.circuit, self.response = circuit, response
+
+    @cached_property
+    def share(self) -> np.ndarray:
+        """[segment, conductor, port]"""
+        return self.response.share.reshape(-1, self.circuit.conductors, len(self.circuit.ports))
+
+    @cached_property
+    def currents(self) -> np.ndarray:
+        """[segment, conductor, drive]"""
+        return self.response.i_gain.reshape(-1, self.circuit.conductors, self.circuit.loads + 3)
+
+    def gain(self, change_ohm: np.ndarray) -> np.ndarray:
+        """[port, drive]: the change of `v_gain`, for a change [segment, 3, 3]."""
+        changed = np.flatnonzero(change_ohm.any(axis=(1, 2)))
+        drops = self.circuit.expanded(change_ohm[changed], changed) @ self.currents[changed]
+        share = self.share[changed].reshape(-1, self.share.shape[2])
+        return -share.T @ drops.reshape(len(share), drops.shape[2]) + 0j
+
+    def by_entry(self, moments: np.ndarray) -> np.ndarray:
+        """[segment, conductor, conductor]: the derivative of sum(moments * gain) by each entry."""
+        weighted = (self.response.share @ moments).reshape(self.currents.shape)
+        return -weighted @ self.currents.transpose(0, 2, 1)
+
+
+class TreeSensitivity(MeshSensitivity):
+    """Two ports are coupled only down to where their paths part, so sums along the tree serve.
+
+    Currents in shunts are left out: they are small, or else all but constant.
+    """
+
+    @cached_property
+    def share(self) -> np.ndarray:
+        return self.circuit.path_share.reshape(-1, 3, len(self.circuit.ports))
+
+    @cached_property
+    def currents(self) -> np.ndarray:
+        return self.circuit.path_gain.reshape(-1, 3, self.circuit.loads + 3)
+
+    def gain(self, change_ohm: np.ndarray) -> np.ndarray:
+        gain = np.zeros((len(self.circuit.ports), self.circuit.loads + 3), complex)
+        gain[:, :-3] = self.circuit.coupling_ohm(-change_ohm)
+        return gain
+
+    def by_entry(self, moments: np.ndarray) -> np.ndarray:
+        circuit, kinds = self.circuit, self.circuit.kind_vector
+        index, size = circuit.coupling_index.ravel(), len(circuit.grid.buses) * len(kinds) ** 2
+        parts = (
+            np.bincount(index, part(moments[:, :-3]).ravel(), size) for part in (np.real, np.imag)
+        )
+        at_bus = np.stack(list(parts), axis=1).reshape(len(circuit.grid.buses), -1)
+        below = (circuit.sparse_paths @ at_bus).view(complex).reshape(-1, len(kinds), len(kinds))
+        return -kinds.T @ below @ kinds
+
+
+def sensitivity_of(circuit: Circuit, response: Response) -> MeshSensitivity:
+    is_tree = circuit.grid.radial and circuit.conductors == 3
+    return (TreeSensitivity if is_tree else MeshSensitivity)(circuit, response)
