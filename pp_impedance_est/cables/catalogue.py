@@ -17,8 +17,8 @@ from ..meters.files.paths import is_workbook, unreadable
 from ..meters.files.workbook import read_sheets
 from ..meters.format import MeterFormat
 from ..meters.words.context import Context
-from .geometries import check_definitions
-from .linecodes import model_types, recorded_types, script_types
+from .in_models.geometries import check_definitions
+from .in_models.linecodes import model_types, recorded_types, script_types
 from .types import CableType, Catalogue, from_values
 
 MODEL = "model"

@@ -6,10 +6,10 @@ import re
 
 import numpy as np
 
-from ..adapters.opendss.engine import Engine
-from ..adapters.opendss.reader import METRES
-from ..adapters.opendss.script import Command
-from ..errors import InputError
+from ...adapters.opendss.engine import Engine
+from ...adapters.opendss.reader import METRES
+from ...adapters.opendss.script import Command
+from ...errors import InputError
 
 _PROPERTY = re.compile(r"""(\w+)\s*=\s*(\[[^\]]*\]|\([^)]*\)|"[^"]*"|[^\s,]+)""")
 

@@ -1,0 +1,1 @@
+"""Cable types as OpenDSS scripts and pandapower nets define them."""
