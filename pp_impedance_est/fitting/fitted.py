@@ -37,7 +37,7 @@ class Setup:
 
     def problem(self, case: Case, errors: ErrorModel, steps: np.ndarray) -> Problem:
         unknowns = self.unknowns(case)
-        prior = Prior.of(unknowns.parameters, unknowns.components, self.spreads)
+        prior = Prior.of(unknowns.components, self.spreads)
         return pose(case, errors, steps, unknowns, prior)
 
 
@@ -124,7 +124,7 @@ def trained(fitted: Fitted, steps: np.ndarray) -> Fitted:
 def state_fit(case: Case, errors: ErrorModel, z_ohm: np.ndarray, steps: np.ndarray) -> Fit:
     """State estimation: the same problem with the impedances known."""
     known = Unknowns.none(z_ohm)
-    return solve(pose(case, errors, steps, known, Prior.of(known.parameters, [], {})))
+    return solve(pose(case, errors, steps, known, Prior.of(known.components, {})))
 
 
 def state_on(fitted: Fitted, steps: np.ndarray) -> Fit:

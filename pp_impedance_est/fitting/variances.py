@@ -7,7 +7,6 @@ import numpy as np
 from ..engines.native.solver import Fit
 from ..problem.case import Case
 from ..problem.errors import ErrorModel, Kind
-from ..problem.scales import BANDS
 
 CLIPPED_STD = 4.0  # a spike counts as no more than this
 QUIETEST_PU = 1e-6  # no meter is taken to be sharper
@@ -27,7 +26,7 @@ def learnt_errors(case: Case, fit: Fit, sweeps: int) -> ErrorModel:
     problem = fit.problem
     errors, counts = problem.errors, problem.scales.counts
     floor = _floor(case, errors)
-    scatter = _scatter(fit)
+    scatter, stated = _scatter(fit), _no_better_than_class(case, errors)
     # Gaps and the fitted impedances leave less in the residuals than there was.
     kept = problem.mean_sharpness / np.maximum(errors.sharpness, 1e-300)
     readings = max(int(np.count_nonzero(fit.state.whitened)), 1)
@@ -39,7 +38,7 @@ def learnt_errors(case: Case, fit: Fit, sweeps: int) -> ErrorModel:
         seen = np.einsum("bmj,bmj->bj", gain, whitened @ gain)
         found = errors.variance**2 * seen
         freedom = errors.variance * sharpness * expected
-        variance = _pooled(errors, found, freedom, _no_better_than_class(case, errors))
+        variance = _pooled(errors, found, freedom, stated)
         errors = ErrorModel(errors.causes, variance.clip(floor, LARGEST))
         if moved(before.sharpness, errors.sharpness) < SETTLED:
             break
@@ -77,14 +76,14 @@ def _pooled(
         own = errors.causes.kind == kind
         now, squares, dof = errors.variance[:, own], found[:, own], freedom[:, own]
         alike = LIKE_OTHER_METERS if kind == Kind.NOISE else LIKE_ITS_KIND
-        logs = np.log(now)
         # The usual cause is the median one, so that a few bad meters do not taint the rest.
-        size = (logs - np.median(logs, axis=1, keepdims=True)).mean(axis=0)
-        size = np.exp(size - np.median(size))
+        usual = _median(now.T)
+        size = np.exp(np.log(now / usual[:, None]).mean(axis=0))
+        size /= _median(size)
         by_band, band_dof = (squares / size).sum(axis=1), dof.sum(axis=1)
-        level = (by_band.sum() + 0.1 * np.exp(np.median(logs))) / (band_dof.sum() + 0.1)
-        # Where a band shows little, it keeps what it has.
-        usual = np.exp(np.median(logs, axis=1)) if kind != Kind.NOISE else np.full(BANDS, level)
+        # Where a band shows little, it keeps what it has; a noise is then like that in the others.
+        if kind == Kind.NOISE:
+            usual = (by_band.sum() + 0.1 * _median(usual)) / (band_dof.sum() + 0.1)
         spectrum = (by_band + 2 * usual) / (band_dof + 2)
         size = ((squares / spectrum[:, None]).sum(axis=0) + alike) / (dof.sum(axis=0) + alike)
         size = np.where(at_least_usual[own], np.maximum(size, 1), size)
@@ -95,6 +94,12 @@ def _pooled(
             at_least_usual[own], np.maximum(variance[:, own], centre), variance[:, own]
         )
     return variance
+
+
+def _median(values: np.ndarray) -> np.ndarray:
+    """Along the first axis, of positive values; NumPy's own is slow on small arrays."""
+    ordered = np.sort(values, axis=0)
+    return np.sqrt(ordered[len(values) // 2] * ordered[(len(values) - 1) // 2])
 
 
 def _no_better_than_class(case: Case, errors: ErrorModel) -> np.ndarray:

@@ -91,9 +91,15 @@ class Circuit:
         return Response(v_gain, self)
 
     def coupling_ohm(self, z_ohm: np.ndarray) -> np.ndarray:
-        """[port, load] in a tree: the impedance from the source to where their paths part."""
-        vectors = self.kind_vector
-        return (vectors @ self.grid.summed_along_paths(z_ohm) @ vectors.T).take(self.coupling_index)
+        """[..., port, load] in a tree: the impedance from the source to where their paths part."""
+        summed_ohm = self.grid.summed_along_paths(z_ohm.swapaxes(0, -3)).swapaxes(0, -3)
+        by_kind = summed_ohm.reshape(-1, 9) @ self._kind_pairs
+        return by_kind.reshape(*z_ohm.shape[:-3], -1).take(self.coupling_index, axis=-1)
+
+    @cached_property
+    def _kind_pairs(self) -> np.ndarray:
+        """[entry of a matrix, pair of kinds of port]"""
+        return np.kron(self.kind_vector, self.kind_vector).T + 0j
 
     @cached_property
     def sparse_paths(self) -> sparse.csr_array:

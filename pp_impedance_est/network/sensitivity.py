@@ -29,7 +29,9 @@ class MeshSensitivity:
         return self.response.i_gain.reshape(-1, self.circuit.conductors, self.circuit.loads + 3)
 
     def gain(self, change_ohm: np.ndarray) -> np.ndarray:
-        """[port, drive]: the change of `v_gain`, for a change [segment, 3, 3]."""
+        """[..., port, drive]: the change of `v_gain`, for changes [..., segment, 3, 3]."""
+        if change_ohm.ndim > 3:
+            return np.array([self.gain(own) for own in change_ohm])
         changed = np.flatnonzero(change_ohm.any(axis=(1, 2)))
         drops = self.circuit.expanded(change_ohm[changed], changed) @ self.currents[changed]
         share = self.share[changed].reshape(-1, self.share.shape[2])
@@ -56,8 +58,8 @@ class TreeSensitivity(MeshSensitivity):
         return self.circuit.path_gain.reshape(-1, 3, self.circuit.loads + 3)
 
     def gain(self, change_ohm: np.ndarray) -> np.ndarray:
-        gain = np.zeros((len(self.circuit.ports), self.circuit.loads + 3), complex)
-        gain[:, :-3] = self.circuit.coupling_ohm(-change_ohm)
+        gain = np.zeros((*change_ohm.shape[:-3], *self.response.v_gain.shape), complex)
+        gain[..., :-3] = self.circuit.coupling_ohm(-change_ohm)
         return gain
 
     def by_entry(self, moments: np.ndarray) -> np.ndarray:

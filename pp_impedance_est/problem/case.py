@@ -128,6 +128,11 @@ class Case:
         return row_gains(self.layout.circuit, self.layout.grid.z_ohm, self.layout.rows)[0]
 
     @cached_property
+    def guessed_columns(self) -> np.ndarray:
+        """The powers that are guessed at most steps; gaps in the others are unknowns of their own."""
+        return (self.guess_std > 0).mean(axis=0) > 0.5
+
+    @cached_property
     def noise(self) -> Noise:
         return class_noise(self.data, self.options.accuracy_class)
 

@@ -12,7 +12,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from enum import IntEnum
-from functools import cached_property
+from functools import cached_property, reduce
 
 import numpy as np
 from scipy.linalg.lapack import dpotrf, dtrtri
@@ -62,12 +62,7 @@ class Causes:
     first_band: int
 
     def of(self, *kinds: Kind) -> np.ndarray:
-        return np.isin(self.kind, kinds)
-
-
-def guessed_columns(case: Case) -> np.ndarray:
-    """The powers that are guessed at most steps; gaps in the others are unknowns of their own."""
-    return (case.guess_std > 0).mean(axis=0) > 0.5
+        return reduce(np.logical_or, (self.kind == int(kind) for kind in kinds))
 
 
 def causes_of(case: Case, z_ohm: np.ndarray) -> Causes:
@@ -79,7 +74,7 @@ def causes_of(case: Case, z_ohm: np.ndarray) -> Causes:
     reach = np.sqrt((case.recorded_gain[: rows.voltages, ::2] ** 2).sum(axis=1).mean())
     unseen_w = UNSEEN_SHARE * np.median(case.noise.volt) / max(reach, 1e-12)
     loads = 2 * np.arange(circuit.loads)
-    guessed = np.flatnonzero(guessed_columns(case))
+    guessed = np.flatnonzero(case.guessed_columns)
     guess_std = np.sqrt((case.guess_std[:, guessed] ** 2).mean(axis=0))
     source = source_gain @ SOURCE_MODES
     away_from_head = np.pad(~case.head_rows, (0, rows.count - rows.voltages))[:, None]

@@ -15,9 +15,8 @@ from ..network.tables import NEUTRAL
 from .constraints import NO_CONSTRAINTS, Constraints, constrain, length_range
 from .options import Options
 from .parameters import Parameters, known_impedances, parametrise
-from .priors import Component, components
+from .priors import NO_COMPONENTS, Components, components
 from .rows import Rows
-from .scales import Scales
 from .structure import Structure
 
 Bounds = Callable[[str, bool], Structure]  # of a method, for a service or a main
@@ -27,13 +26,13 @@ Bounds = Callable[[str, bool], Structure]  # of a method, for a service or a mai
 class Unknowns:
     parameters: Parameters
     constraints: Constraints
-    components: list[Component]
+    components: Components
     length_span: np.ndarray  # by parameter: highest minus lowest length factor
 
     @classmethod
     def none(cls, z_ohm: np.ndarray) -> Unknowns:
         """Known impedances, which leave a state estimation."""
-        return cls(known_impedances(z_ohm), NO_CONSTRAINTS, [], np.zeros(0))
+        return cls(known_impedances(z_ohm), NO_CONSTRAINTS, NO_COMPONENTS, np.zeros(0))
 
 
 class Layout:
@@ -51,7 +50,6 @@ class Layout:
         self.circuit = Circuit(grid, ports, len(loads))
         self._structures = options.structure
         self._unknowns: dict[tuple, Unknowns] = {}
-        self._scales: dict[bytes, Scales] = {}
 
         # Only in a tree is it known which customers a line's flow goes to.
         feeding = {line.key: k for k, s in enumerate(grid.segments) for line in s.lines[:1]}
@@ -68,12 +66,7 @@ class Layout:
         port = np.array([index[port] for port in seen], dtype=int)
         self.rows = Rows(port, flow_port, flow_conductor, flow_mix)
 
-    def scales(self, ticks: np.ndarray) -> Scales:
-        if (key := ticks.tobytes()) not in self._scales:
-            self._scales[key] = Scales.of(ticks)
-        return self._scales[key]
-
-    @property
+    @cached_property
     def adjustable(self) -> list[int]:
         return [k for k, segment in enumerate(self.grid.segments) if segment.free_lines]
 
@@ -111,7 +104,8 @@ class Layout:
             free[k] = "d" * (not any(s.equal_diagonal for s in own))
             free[k] += "o" * (not any(s.equal_off_diagonal for s in own))
         parameters = parametrise(self.grid, method, free)
-        spans = [np.ptp(length_range(structures[k])) for k in parameters.segment]
+        ranges = (length_range(structures[k]) for k in parameters.segment.tolist())
+        spans = [highest - lowest for lowest, highest in ranges]
         return Unknowns(
             parameters,
             constrain(self.grid, parameters, structures),

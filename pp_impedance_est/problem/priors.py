@@ -19,107 +19,171 @@ from .parameters import Parameters
 # Another type changes the neutral a little less than the phases: thick cables often have a
 # reduced neutral, and thin ones a full one.
 NEUTRAL_FOLLOWS = 0.8
-SMALL = 100  # parameters, up to which dense algebra is the quicker
+SHARED, OWN = "shared", "own"
 
 
 @dataclass(frozen=True, eq=False)
-class Component:
-    """theta = recorded + sum over components of `std * columns @ standard normal`."""
+class Components:
+    """theta = recorded + the sum of columns times standard normals times their component's spread.
 
-    name: str
-    columns: sparse.csr_array
-    usual_std: float
-    learnt: bool = True  # whether there are enough columns to learn their spread
+    A shared column has one normal for the whole area, and an own column one for each segment.
+    """
+
+    names: tuple[str, ...]
+    usual_std: np.ndarray
+    learnt: np.ndarray  # whether a component has enough normals to learn its spread from
+    shared: np.ndarray  # [parameter, column]
+    shared_owner: np.ndarray  # by column: its component
+    own: np.ndarray
+    own_owner: np.ndarray
+    segment: np.ndarray  # by parameter
+
+    def stds(self, spreads: Mapping[str, float]) -> np.ndarray:
+        return np.array(
+            [spreads.get(*pair) for pair in zip(self.names, self.usual_std, strict=True)]
+        )
 
     @cached_property
-    def covariance(self) -> sparse.coo_array:
-        """At a spread of 1."""
-        return sparse.coo_array(self.columns @ self.columns.T)
+    def pairs(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The pairs of parameters in one segment, and [pair, own column]: their products."""
+        row, column = np.nonzero(self.segment[:, None] == self.segment)
+        return row, column, self.own[row] * self.own[column]
+
+    def covariance(self, stds: np.ndarray) -> np.ndarray:
+        row, column, products = self.pairs
+        shared = self.shared * stds[self.shared_owner]
+        covariance = shared @ shared.T
+        covariance[row, column] += products @ stds[self.own_owner] ** 2
+        return covariance
+
+    def traces(self, matrix: np.ndarray) -> np.ndarray:
+        """By component: the trace of `matrix` times its covariance at a spread of 1."""
+        row, column, products = self.pairs
+        by_column = np.concatenate(
+            [(self.shared * (matrix @ self.shared)).sum(axis=0), matrix[row, column] @ products]
+        )
+        return np.bincount(np.concatenate([self.shared_owner, self.own_owner]), by_column)
 
 
-def components(grid: Grid, parameters: Parameters) -> list[Component]:
+NO_COMPONENTS = Components(
+    (), np.zeros(0), np.zeros(0, bool), np.zeros((0, 0)), np.zeros(0, int), np.zeros((0, 0)), np.zeros(0, int), np.zeros(0, int)
+)  # fmt: skip
+
+
+def components(grid: Grid, parameters: Parameters) -> Components:
     if not len(parameters):
-        return []
-    kinds = parameters.kind
-    sizes = np.array([kind == "length" or kind[1] in "10" for kind in kinds])
-    scaled = np.where(sizes, np.maximum(parameters.recorded, 1), parameters.recorded)
-    service = np.array([segment.is_service for segment in grid.segments])[parameters.segment]
-    each_segment = sparse.csr_array(parameters.by_segment.T)
-    classes = sparse.csr_array(np.c_[service, ~service].astype(float))
-    types = each_segment @ _type_shares(grid)
+        return NO_COMPONENTS
+    kinds, segment = parameters.kind, parameters.segment
+    is_kind = {
+        kind: kinds == kind for kind in ("length", "r1", "r0", "rd", "ro", "x1", "x0", "xd", "xo")
+    }
 
-    def part(name: str, weights: np.ndarray, groups: sparse.csr_array, std: float) -> Component:
-        columns = sparse.csc_array(sparse.diags_array(weights * 1.0) @ groups)
-        columns = columns[:, np.abs(columns).sum(axis=0) > 0]
-        return Component(name, sparse.csr_array(columns), std, columns.shape[1] > 2)
+    def among(*wanted: str) -> np.ndarray:
+        return sum((is_kind[kind] for kind in wanted), np.zeros(len(kinds)))[:, None]
 
-    def of(*wanted: str) -> np.ndarray:
-        return scaled * np.isin(kinds, wanted)
-
-    resistances = NEUTRAL_FOLLOWS * of("r1", "r0", "rd", "ro")
-    resistances += (1 - NEUTRAL_FOLLOWS) * _phase_conductor_share(parameters)
-    found = [
-        part("all lengths", scaled, sparse.csr_array(np.ones((len(kinds), 1))), 0.25),
-        part("class length", scaled, classes, 0.1),
-        part("type length", scaled, types, 0.05),
-        part("main length", scaled * ~service, each_segment, 0.3),
-        part("service length", scaled * service, each_segment, 0.3),
-        part("class r", resistances, classes, 0.4),
-        part("type r", resistances, types, 0.1),
-        part("main r", resistances * ~service, each_segment, 0.3),
-        part("service r", resistances * service, each_segment, 0.2),
-        part("class x", of("x1", "x0", "xd", "xo"), classes, 0.2),
-        part("segment x", of("x1", "x0", "xd", "xo"), each_segment, 0.1),
-        part("class r0", of("r0"), classes, 0.3),
-        part("class x0", of("x0"), classes, 1.0),
-        part("segment r0", of("r0"), each_segment, 0.15),
-        part("segment x0", of("x0"), each_segment, 0.3),
+    recorded = parameters.recorded[:, None]
+    size = np.where(among("rd", "ro", "xd", "xo"), recorded, np.maximum(recorded, 1))
+    service = np.array([own.is_service for own in grid.segments])[segment, None]
+    classes, types = np.hstack([service, ~service]), _type_shares(grid)[segment]
+    r = NEUTRAL_FOLLOWS * size * among("r1", "r0", "rd", "ro")
+    r += (1 - NEUTRAL_FOLLOWS) * _phase_conductor_share(grid, parameters)[:, None]
+    x, r0, x0 = size * among("x1", "x0", "xd", "xo"), size * among("r0"), size * among("x0")
+    # The n-th parameter of a segment means the same entry in every segment.
+    place = np.eye(12)[np.arange(len(kinds)) - np.searchsorted(segment, segment)]
+    is_diagonal = parameters.method == "diagonal"
+    r_uneven, x_uneven = (place * among(*[f"{p}1"] * is_diagonal, f"{p}d", f"{p}o") for p in "rx")
+    table = [
+        ("all lengths", SHARED, size, 0.25),
+        ("class length", SHARED, size * classes, 0.1),
+        ("type length", SHARED, size * types, 0.05),
+        ("main length", OWN, size * ~service, 0.3),
+        ("service length", OWN, size * service, 0.3),
+        ("class r", SHARED, r * classes, 0.4),
+        ("type r", SHARED, r * types, 0.1),
+        ("main r", OWN, r * ~service, 0.3),
+        ("service r", OWN, r * service, 0.2),
+        ("class x", SHARED, x * classes, 0.2),
+        ("segment x", OWN, x, 0.1),
+        ("class r0", SHARED, r0 * classes, 0.3),
+        ("class x0", SHARED, x0 * classes, 1.0),
+        ("segment r0", OWN, r0, 0.15),
+        ("segment x0", OWN, x0, 0.3),
+        ("shared r asymmetry", SHARED, r_uneven, 0.05),
+        ("own r asymmetry", OWN, r_uneven, 0.03),
+        ("shared x asymmetry", SHARED, x_uneven, 0.2),
+        ("own x asymmetry", OWN, x_uneven, 0.1),
     ]
-    # The n-th parameter of a kind means the same entry in every segment.
-    first = np.searchsorted(parameters.segment, parameters.segment)
-    place = sparse.csr_array(np.eye(12)[np.arange(len(kinds)) - first])
-    alone = sparse.eye_array(len(kinds), format="csr")
-    for name, wanted in (("r", ("rd", "ro")), ("x", ("xd", "xo"))):
-        uneven = np.isin(kinds, wanted) | (parameters.method == "diagonal") * (kinds == f"{name}1")
-        found.append(part(f"shared {name} asymmetry", uneven, place, 0.05 if name == "r" else 0.2))
-        found.append(part(f"own {name} asymmetry", uneven, alone, 0.03 if name == "r" else 0.1))
-    return [component for component in found if component.columns.shape[1]]
+    return _gathered(
+        [(name, how, own[:, own.any(axis=0)], std) for name, how, own, std in table if own.any()],
+        segment,
+    )
 
 
-def _phase_conductor_share(parameters: Parameters) -> np.ndarray:
+def _gathered(table: list[tuple[str, str, np.ndarray, float]], segment: np.ndarray) -> Components:
+    names, hows, blocks, stds = zip(*table, strict=True)
+    normals = [
+        own.shape[1] * (len(set(segment[own.any(axis=1)].tolist())) if how == OWN else 1)
+        for how, own in zip(hows, blocks, strict=True)
+    ]
+    columns, owner = (
+        np.hstack(blocks),
+        np.repeat(range(len(table)), [own.shape[1] for own in blocks]),
+    )
+    is_own = np.array(hows)[owner] == OWN
+    return Components(
+        names, np.array(stds), np.array(normals) > 2,
+        columns[:, ~is_own], owner[~is_own], columns[:, is_own], owner[is_own], segment,
+    )  # fmt: skip
+
+
+def _phase_conductor_share(grid: Grid, parameters: Parameters) -> np.ndarray:
     """The change of theta when only the phase conductors' resistance doubles."""
-    positive = parameters.kind == "r1"
+    positive, segment = parameters.kind == "r1", parameters.segment
     r_ohm = parameters.basis_ohm.real.trace(axis1=1, axis2=2)
-    rank = np.where(positive, np.linalg.matrix_rank(parameters.basis_ohm.real).clip(1), 1)
-    phase_ohm = (parameters.by_segment @ (positive * r_ohm / rank))[parameters.segment]
+    modes = np.array([max(len(own.phases) - 1, 1) for own in grid.segments])[segment]
+    phase_ohm = np.bincount(segment, positive * r_ohm / modes)[segment]
     return positive + (parameters.kind == "r0") * phase_ohm / r_ohm.clip(1e-30)
 
 
-def _type_shares(grid: Grid) -> sparse.csr_array:
+def _type_shares(grid: Grid) -> np.ndarray:
     """[segment, type]: a type is the lines recorded with the same resistance per metre."""
     types: dict[str, int] = {}
     cells = []
     for index, segment in enumerate(grid.segments):
         ohms = [line.z_ohm.real.trace() / len(line.phases) for line in segment.free_lines]
+        total_ohm = sum(ohms)
         for line, ohm in zip(segment.free_lines, ohms, strict=True):
             column = types.setdefault(f"{ohm / line.length_m:.2e}", len(types))
-            cells.append((ohm / sum(ohms), index, column))
+            cells.append((ohm / total_ohm, index, column))
     share, rows, columns = zip(*cells, strict=True)
-    return sparse.csr_array((share, (rows, columns)), shape=(len(grid.segments), len(types)))
+    shares = np.zeros((len(grid.segments), len(types)))
+    np.add.at(shares, (rows, columns), share)
+    return shares
 
 
 @dataclass(frozen=True, eq=False)
 class Prior:
-    """theta = recorded + factor @ w, at a cost of w'w / 2."""
+    """The components at given spreads."""
 
-    factor: sparse.csc_array
-    segment: np.ndarray  # by parameter
+    components: Components
+    stds: np.ndarray
 
     @classmethod
-    def of(cls, parameters: Parameters, parts: list[Component], stds: Mapping[str, float]) -> Prior:
-        scaled = [stds.get(part.name, part.usual_std) * part.columns for part in parts]
-        factor = sparse.hstack(scaled, format="csc") if scaled else sparse.csc_array((0, 0))
-        return cls(factor, parameters.segment)
+    def of(cls, parts: Components, spreads: Mapping[str, float]) -> Prior:
+        return cls(parts, parts.stds(spreads))
+
+    @property
+    def factor(self) -> sparse.csc_array:
+        """theta = recorded + factor @ w, at a cost of w'w / 2."""
+        parts = self.components
+        own = sparse.coo_array(parts.own * self.stds[parts.own_owner])
+        normals, column = np.unique(
+            parts.segment[own.row] * own.shape[1] + own.col, return_inverse=True
+        )
+        apart = sparse.coo_array((own.data, (own.row, column)), (len(parts.segment), len(normals)))
+        return sparse.hstack(
+            [sparse.coo_array(parts.shared * self.stds[parts.shared_owner]), apart], format="csc"
+        )
 
     @property
     def precision(self) -> np.ndarray:
@@ -132,24 +196,20 @@ class Prior:
 
     @cached_property
     def _inverted(self) -> tuple[np.ndarray, float]:
-        """By Woodbury's identity: all but a few columns stay within one segment."""
-        count, factor = len(self.segment), self.factor
-        if count <= SMALL:
-            dense = factor.toarray()
-            covariance = dense @ dense.T
-            return np.linalg.inv(covariance), -float(np.linalg.slogdet(covariance)[1])
-        segment_of, starts = self.segment[factor.indices], factor.indptr[:-1]
-        local = np.minimum.reduceat(segment_of, starts) == np.maximum.reduceat(segment_of, starts)
-        own = sparse.coo_array(factor[:, local] @ factor[:, local].T)
-        _, first, block = np.unique(self.segment, return_index=True, return_inverse=True)
+        """By Woodbury's identity, with the own columns inverted segment by segment."""
+        parts, count = self.components, len(self.components.segment)
+        if not count:
+            return np.zeros((0, 0)), 0.0
+        row, column, products = parts.pairs
+        _, first, block = np.unique(parts.segment, return_index=True, return_inverse=True)
         place = np.arange(count) - first[block]
         blocks = np.tile(np.eye(place.max() + 1), (len(first), 1, 1))
-        blocks[block[own.row], place[own.row], place[own.col]] = own.data
-        row, column = np.nonzero(block[:, None] == block)
-        values = np.linalg.inv(blocks)[block[row], place[row], place[column]]
-        shared = factor[:, ~local].toarray()
-        pulled = sparse.csr_array((values, (row, column))) @ shared
+        blocks[block[row], place[row], place[column]] = products @ self.stds[parts.own_owner] ** 2
+        inverses, shared = np.linalg.inv(blocks), parts.shared * self.stds[parts.shared_owner]
+        padded = np.zeros((*blocks.shape[:2], shared.shape[1]))
+        padded[block, place] = shared
+        pulled = (inverses @ padded)[block, place]
         core = np.eye(shared.shape[1]) + shared.T @ pulled
         precision = -pulled @ np.linalg.solve(core, pulled.T)
-        precision[row, column] += values
+        precision[row, column] += inverses[block[row], place[row], place[column]]
         return precision, -float(np.linalg.slogdet(blocks)[1].sum() + np.linalg.slogdet(core)[1])

@@ -10,12 +10,12 @@ import numpy as np
 from ..network.circuit import Circuit
 from .case import Case
 from .constraints import Constraints
-from .errors import ErrorModel, guessed_columns
+from .errors import Causes, ErrorModel
 from .layout import Unknowns
 from .parameters import Parameters
 from .priors import Prior
 from .rows import Rows
-from .scales import Scales
+from .scales import Scales, scales_of
 
 MISSING_STD = 0.1  # of a row's level: a missing reading is as good as free
 
@@ -106,27 +106,12 @@ class Solution:
 def pose(
     case: Case, errors: ErrorModel, steps: np.ndarray, unknowns: Unknowns, prior: Prior
 ) -> Problem:
-    value = case.values[steps]
+    value, rows = case.values[steps], case.layout.rows
     missing = np.isnan(value)
-    rows = case.layout.rows
-    level = np.nansum(value, axis=0) / np.maximum((~missing).sum(axis=0), 1)
-    if missing.any():
-        volts = (value - level)[:, : rows.voltages]
-        common = np.nansum(volts, axis=1) / np.maximum(np.isfinite(volts).sum(axis=1), 1)
-        value = np.where(
-            missing, level + np.outer(common, np.arange(rows.count) < rows.voltages), value
-        )
-    # Rows that are one reading share its gap.
-    causes = errors.causes
-    first = np.flatnonzero(causes.averaging.diagonal() * ~np.tril(causes.averaging, -1).any(axis=1))
-    size = np.abs(value).max(axis=0) * np.where(
-        np.arange(rows.count) < rows.voltages, MISSING_STD, 1
-    )
-    unread = np.isnan(case.data.power)
-    is_gap = ~guessed_columns(case) | unread[steps] & (unread.mean(axis=0) < 0.5)
-    std = np.hstack([(missing * size)[:, first], case.guess_std[steps] * is_gap])
-    used = std.any(axis=0)
-    gain = np.hstack([causes.averaging[:, first] > 0, -causes.power_gain])
+    gaps = Gaps(np.zeros((len(steps), 0)), np.zeros((rows.count, 0)))
+    if missing.any() or case.guess_std[steps].any():
+        value = _roughly_filled(value, rows.voltages)
+        gaps = _gaps(case, errors.causes, steps, missing * np.abs(value).max(axis=0))
     return Problem(
         circuit=case.layout.circuit,
         parameters=unknowns.parameters,
@@ -136,8 +121,30 @@ def pose(
         value=value,
         missing=missing,
         s_va=np.ascontiguousarray(case.power[steps]).view(complex),
-        scales=case.layout.scales(case.data.ticks[steps]),
+        scales=scales_of(case.data.ticks[steps]),
         errors=errors,
-        gaps=Gaps(std[:, used], gain[:, used]),
+        gaps=gaps,
         loss=case.options.loss or "huber",
     )
+
+
+def _roughly_filled(value: np.ndarray, voltages: int) -> np.ndarray:
+    """A missing reading is its meter's mean, and a voltage also moves as the others do."""
+    read = np.isfinite(value)
+    guess = np.tile(np.nansum(value, axis=0) / read.sum(axis=0).clip(1), (len(value), 1))
+    moves = np.nansum((value - guess)[:, :voltages], axis=1)
+    guess[:, :voltages] += (moves / read[:, :voltages].sum(axis=1).clip(1))[:, None]
+    return np.where(read, value, guess)
+
+
+def _gaps(case: Case, causes: Causes, steps: np.ndarray, missing_level: np.ndarray) -> Gaps:
+    """`missing_level` is [step, row]: the size of the row's readings where one is missing."""
+    averaging, rows = causes.averaging, case.layout.rows
+    # Rows that are one reading share its gap.
+    first = np.flatnonzero(averaging.diagonal() * ~np.tril(averaging, -1).any(axis=1))
+    reading_std = missing_level * np.where(np.arange(rows.count) < rows.voltages, MISSING_STD, 1)
+    unread = np.isnan(case.data.power)
+    is_gap = ~case.guessed_columns | unread[steps] & (unread.mean(axis=0) < 0.5)
+    std = np.hstack([reading_std[:, first], case.guess_std[steps] * is_gap])
+    gain, used = np.hstack([averaging[:, first] > 0, -causes.power_gain]), std.any(axis=0)
+    return Gaps(std[:, used], gain[:, used])

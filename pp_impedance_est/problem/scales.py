@@ -6,9 +6,9 @@ coefficients nearly are. Each band of time scales can so have a covariance of it
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
+from itertools import pairwise
 
 import numpy as np
 from scipy import sparse
@@ -54,14 +54,14 @@ class Scales:
     def inverse(self) -> sparse.csr_array:
         return sparse.csr_array(self.matrix.T)
 
-    @property
+    @cached_property
     def counts(self) -> np.ndarray:
         return np.diff(self.bounds)
 
-    def bands(self) -> Iterator[tuple[int, slice]]:
+    def bands(self) -> list[tuple[int, slice]]:
         """Each band that has coefficients, with their place."""
-        for band in np.flatnonzero(self.counts).tolist():
-            yield band, slice(self.bounds[band], self.bounds[band + 1])
+        ends = pairwise(self.bounds.tolist())
+        return [(band, slice(*own)) for band, own in enumerate(ends) if own[1] > own[0]]
 
     def times(self, matrices: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
         """Each row of coefficients under its band's matrix: [band, out, in] on [.., in]."""
@@ -76,3 +76,13 @@ class Scales:
         for band, own in self.bands():
             sums[band] = values[own].sum(axis=0)
         return sums
+
+
+def scales_of(ticks: np.ndarray) -> Scales:
+    """Fits and areas mostly share their steps, and so their transform."""
+    return _scales_of(ticks.astype(np.int64).tobytes())
+
+
+@lru_cache(maxsize=16)
+def _scales_of(ticks: bytes) -> Scales:
+    return Scales.of(np.frombuffer(ticks, np.int64))

@@ -18,6 +18,7 @@ from ..problem.scales import SHARES
 from .posterior import HIDDEN, NO_Q, SAMPLING, SUPPLY, UNMETERED, Posterior
 
 STEPS, DRAWS = 160, 100
+BATCH_VALUES = 200_000
 PERCENTILE, CONFIDENCE = 99, 95
 _NARROWED_BY = {
     "busbar": "A voltage meter at the busbar would narrow it most.",
@@ -57,7 +58,7 @@ class Demand:
         response = circuit.response(z_ohm)
         volts, drive = self.flow(circuit, response)
         mean_volt = volts.mean(axis=0)
-        self._direction = (mean_volt.conj() / np.abs(mean_volt))[:, None]
+        self._direction = (mean_volt.conj() / np.abs(mean_volt))[:, None].astype(np.complex64)
         self._sensitivity = sensitivity_of(circuit, response)
         self._drive = drive.conj().astype(np.complex64).view(np.float32).T
 
@@ -80,11 +81,13 @@ class Demand:
 
     def moved_volt(self, changes_ohm: np.ndarray) -> np.ndarray:
         """[change, load, step], to first order, for changes [change, segment, 3, 3]."""
-        gains = (
-            self._sensitivity.gain(own)[: self.circuit.loads] * self._direction
-            for own in changes_ohm
-        )
-        return np.array([own.astype(np.complex64).view(np.float32) @ self._drive for own in gains])
+        loads, batch = self.circuit.loads, max(1, BATCH_VALUES // len(self.circuit.ports) ** 2)
+        moved = np.empty((len(changes_ohm), loads, self._drive.shape[1]), np.float32)
+        for first in range(0, len(changes_ohm), batch):
+            gain = self._sensitivity.gain(changes_ohm[first : first + batch])[:, :loads]
+            gain = gain.astype(np.complex64) * self._direction
+            moved[first : first + batch] = gain.view(np.float32) @ self._drive
+        return moved
 
 
 def _swing(case: Case, errors: ErrorModel, standard: np.ndarray) -> np.ndarray:

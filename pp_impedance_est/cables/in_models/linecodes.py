@@ -12,8 +12,8 @@ from ...adapters.opendss.engine import Engine, build_matrices, compiled, series_
 from ...adapters.opendss.script import from_text, quoted, read_script
 from ...adapters.pandapower.model import PandapowerModel
 from ...errors import InputError
-from .geometries import check_definitions, geometry_fault
 from ..types import AsRecorded, CableType, from_values, sequence_ohm
+from .geometries import check_definitions, geometry_fault
 
 # What OpenDSS silently takes where a script gives nothing.
 DEFAULT_AMP, DEFAULT_R1, DEFAULT_R0 = 400.0, 0.058, 0.1784

@@ -86,20 +86,24 @@ def solve(
         information = jacobian.information(problem.mean_whitening) if jacobian else np.zeros((0, 0))
         curvature = Curvature(state.curvature * information, problem.errors.sharpness)
     posterior, score = Quadratic(curvature.information + prior.precision), np.zeros(0)
+    stretch = 1.0
     for _ in range(MAX_ITERATIONS):
         if jacobian is None:
             break
         score = -jacobian.gradient(pull_of(problem, state.whitened))
         gradient = score + prior.precision @ (theta - parameters.recorded)
         room = np.minimum(problem.constraints.lower - problem.constraints.matrix @ theta, 0)
-        step = posterior.minimum(gradient, problem.constraints.matrix, room)
+        step = posterior.minimum(stretch * gradient, problem.constraints.matrix, room)
         if -gradient @ step / 2 < tolerance:
             break
         if (moved := _downhill(problem, theta, state, step)) is None:
             break  # what is left to gain is below the Jacobian's accuracy
         theta, state, gain = moved
+        # Among outliers the loss is a line, and the Hessian far too stiff.
+        stretch = 2 * stretch if gain > -0.7 * gradient @ step else max(stretch / 2, 1)
         jacobian = _jacobian(problem, state)
-        if gain < tolerance:
+        # A method that cannot fit leaves a vast objective, of which a small share is nothing.
+        if gain < max(tolerance, 1e-4 * (state.objective - state.whitened.size)):
             score = -jacobian.gradient(pull_of(problem, state.whitened))
             break
     else:
