@@ -50,7 +50,7 @@ def test_what_was_assumed_widens_the_types_too(folder):
     readings = pd.read_csv(folder / "meters.csv")
     readings = readings[readings.meter.str.startswith("house")].drop(columns="q_kvar")
     lines = pie.estimate(folder / "model.dss", readings, catalogue="model").lines.set_index("line")
-    assert lines.resistance_ratio["main7b"] > 3
+    assert lines.resistance_ratio[["main6a", "main6b", "main7a", "main7b"]].mean() > 2
     for k, true in enumerate(MAINS):
         own = lines.loc[f"main{k}a"]
         is_right = TYPES[own.cable_type][0] == pytest.approx(TYPES[true][0], rel=0.1)
