@@ -46,15 +46,13 @@ def test_types_are_named_written_saved_and_applied(folder, tmp_path):
     assert "Cable types" in (tmp_path / "report.html").read_text("utf-8")
 
 
-def test_what_was_assumed_widens_the_types_too(folder):
+def test_types_are_named_without_a_meter_at_the_busbar(folder):
     readings = pd.read_csv(folder / "meters.csv")
-    readings = readings[readings.meter.str.startswith("house")].drop(columns="q_kvar")
+    readings = readings[readings.meter.str.startswith("house")]
     lines = pie.estimate(folder / "model.dss", readings, catalogue="model").lines.set_index("line")
-    assert lines.resistance_ratio[["main6a", "main6b", "main7a", "main7b"]].mean() > 2
+    assert lines.recorded_type_probability["main6a"] < 0.05
     for k, true in enumerate(MAINS):
-        own = lines.loc[f"main{k}a"]
-        is_right = TYPES[own.cable_type][0] == pytest.approx(TYPES[true][0], rel=0.1)
-        assert is_right or own.cable_type_probability < 0.9
+        assert TYPES[lines.cable_type[f"main{k}a"]][0] == pytest.approx(TYPES[true][0], rel=0.1)
 
 
 def test_wrong_uses_end_before_the_estimation(folder, tmp_path):
