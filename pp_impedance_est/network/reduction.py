@@ -173,7 +173,8 @@ def _ordered_grid(
             start, end, lines = end, start, lines[::-1]
         free = tuple(line for line in lines if line.adjustable and line.key not in fixed)
         z_ohm = sum((line.z_ohm for line in free), nothing)
-        z_fixed_ohm = sum((line.z_ohm for line in lines if line not in free), nothing)
+        known = (line for line in lines if not line.adjustable or line.key in fixed)
+        z_fixed_ohm = sum((line.z_ohm for line in known), nothing)
         ends = index[start], index[end]
         segments.append(Segment(*ends, lines[0].phases, tuple(lines), free, z_ohm, z_fixed_ohm))
     shunt_siemens = np.array([shunts[bus] for bus in tree])
@@ -231,22 +232,29 @@ def _charging_pu(z_ohm: np.ndarray, y_siemens: np.ndarray) -> float:
 
 def spread(segment: Segment, z_ohm: np.ndarray, lengths_only: bool) -> dict[str, LineChange]:
     """New impedances for a segment's free lines, such that they add up to `z_ohm`."""
-    old_ohm = segment.z_ohm.trace()
+    lines, old_ohm = segment.free_lines, segment.z_ohm.trace()
     if lengths_only:
         factor = float((z_ohm.trace() / old_ohm).real)
-        return {line.key: LineChange(line.z_ohm * factor, factor) for line in segment.free_lines}
-    changes = {}
+        return {line.key: LineChange(line.z_ohm * factor, factor) for line in lines}
     live = list(segment.phases)
-    for line in segment.free_lines:
-        own_ohm = line.z_ohm.diagonal()[live].sum()
-        share = abs(own_ohm) / sum(abs(o.z_ohm.diagonal()[live].sum()) for o in segment.free_lines)
-        parts = []
-        for part in (np.real, np.imag):
-            new = part(z_ohm) * (part(own_ohm) / part(old_ohm) if part(old_ohm) > 0 else share)
-            if len(live) < len(line.phases):
-                # Only one self impedance was seen: the idle conductors keep their proportions.
-                pattern = part(line.z_ohm) if part(own_ohm) > 0 else np.abs(line.z_ohm)
-                new = pattern * new.trace() / pattern.diagonal()[live].sum()
-            parts.append(new)
-        changes[line.key] = LineChange(parts[0] + 1j * parts[1], None)
-    return changes
+    recorded_ohm = np.array([line.z_ohm for line in lines]).reshape(-1, 3, 3)
+    has_idle = np.array([len(line.phases) > len(live) for line in lines], bool)
+
+    def live_sum(matrices: np.ndarray) -> np.ndarray:
+        return matrices[:, live, live].sum(axis=1)[:, None, None]
+
+    own_ohm = live_sum(recorded_ohm)
+    share = np.abs(own_ohm) / np.abs(own_ohm).sum()
+    parts = []
+    for part in (np.real, np.imag):
+        new = part(z_ohm) * (part(own_ohm) / part(old_ohm) if part(old_ohm) > 0 else share)
+        if has_idle.any():
+            # Only one self impedance was seen: the idle conductors keep their proportions.
+            pattern = np.where(part(own_ohm) > 0, part(recorded_ohm), np.abs(recorded_ohm))[
+                has_idle
+            ]
+            seen = new[has_idle].trace(axis1=1, axis2=2)[:, None, None]
+            new[has_idle] = pattern * seen / live_sum(pattern)
+        parts.append(new)
+    new_ohm = parts[0] + 1j * parts[1]
+    return {line.key: LineChange(own, None) for line, own in zip(lines, new_ohm, strict=True)}

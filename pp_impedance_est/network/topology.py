@@ -29,15 +29,20 @@ def spanning_tree(
 
 def islands(buses: Iterable[Bus], edges: Sequence[tuple[Bus, Bus]]) -> dict[Bus, Bus]:
     """For each of `buses`, the first of them that the edges connect it to."""
-    leader: dict[Bus, Bus] = {}
-
-    def find(bus: Bus) -> Bus:
-        while leader.setdefault(bus, bus) != bus:
-            leader[bus] = leader[leader[bus]]
-            bus = leader[bus]
-        return bus
-
+    around: dict[Bus, list[Bus]] = defaultdict(list)
     for one, other in edges:
-        leader[find(other)] = find(one)
+        around[one].append(other)
+        around[other].append(one)
     first: dict[Bus, Bus] = {}
-    return {bus: first.setdefault(find(bus), bus) for bus in buses}
+    found = {}
+    for bus in buses:
+        if bus not in first:
+            first[bus] = bus
+            reached = [bus]
+            for own in reached:
+                for neighbour in around.get(own, ()):
+                    if neighbour not in first:
+                        first[neighbour] = bus
+                        reached.append(neighbour)
+        found[bus] = first[bus]
+    return found

@@ -18,6 +18,7 @@ from ..network.tables import Corrections, LineChange, Network, NewType
 
 NEWEST_FORMAT = 2
 STORE = "result.json"
+_FORMULA_STARTS = tuple("=+-@\t\r")
 # A reader of format 1 fails on any other name under "tables", and passes over "more_tables".
 _FORMAT_1_TABLES = frozenset(
     "areas meters lines segments customers suspects phase_changes buses voltages "
@@ -113,29 +114,44 @@ def as_csv(table: pd.DataFrame) -> str:
     def guarded(cell: Any) -> Any:
         return (
             f"'{cell}"
-            if isinstance(cell, str) and cell.lstrip(" ")[:1] in set("=+-@\t\r")
+            if isinstance(cell, str) and cell.lstrip(" ").startswith(_FORMULA_STARTS)
             else cell
         )
 
-    texts = [name for name in table if not pd.api.types.is_numeric_dtype(table[name])]
-    table = table.assign(**{name: table[name].map(guarded) for name in texts})
+    def as_text(column: pd.Series) -> Any:
+        if column.dtype == np.float64:  # several times faster than `float_format`
+            return [f"{v:.8g}" if v == v else "" for v in column.tolist()]
+        return column if pd.api.types.is_numeric_dtype(column) else column.map(guarded)
+
+    table = table.assign(**{name: as_text(table[name]) for name in table})
     return table.to_csv(index=False, lineterminator="\n", float_format="%.8g")
 
 
 def as_json(data: Any, indent: int | None = None) -> str:
-    def finite(value: Any) -> Any:
-        if isinstance(value, dict):
-            return {key: finite(item) for key, item in value.items()}
-        if isinstance(value, list | tuple):
-            return [
-                v if type(v) is str or (type(v) is float and v - v == 0) else finite(v)
-                for v in value
-            ]
-        value = value.item() if isinstance(value, np.generic) else value
-        missing = value is pd.NA or (isinstance(value, float) and not math.isfinite(value))
-        return None if missing else value
+    """Missing and infinite numbers become null."""
+    try:
+        return json.dumps(data, indent=indent, allow_nan=False) + "\n"
+    except (ValueError, TypeError):
+        return json.dumps(_plain(data), indent=indent, allow_nan=False) + "\n"
 
-    return json.dumps(finite(data), indent=indent, allow_nan=False) + "\n"
+
+def _plain(value: Any) -> Any:
+    """In Python's own types, with None for what JSON has no number for."""
+    if isinstance(value, dict):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [
+            v if type(v) is str or (type(v) is float and v - v == 0) else _plain(v) for v in value
+        ]
+    value = value.item() if isinstance(value, np.generic) else value
+    missing = value is pd.NA or (isinstance(value, float) and not math.isfinite(value))
+    return None if missing else value
+
+
+def _values(column: pd.Series) -> list:
+    if column.dtype == np.float64:
+        return np.where(np.isfinite(column), column.to_numpy(object), np.array(None)).tolist()
+    return _plain(column.tolist())
 
 
 def dumped(summary: dict[str, Any], tables: Mapping[str, pd.DataFrame], changes: Changes) -> str:
@@ -144,12 +160,13 @@ def dumped(summary: dict[str, Any], tables: Mapping[str, pd.DataFrame], changes:
 
     corrections = changes.corrections
     plain = {
-        name: {c: {"dtype": str(table[c].dtype), "values": table[c].tolist()} for c in table}
+        name: {c: {"dtype": str(table[c].dtype), "values": _values(table[c])} for c in table}
         for name, table in tables.items()
     }
+    # With the parts that may hold NaN made plain here, the many matrices need not be walked.
     return as_json({
         "format_version": changes.format_version,
-        "summary": summary,
+        "summary": _plain(summary),
         "tables": {name: own for name, own in plain.items() if name in _FORMAT_1_TABLES},
         "more_tables": {name: own for name, own in plain.items() if name not in _FORMAT_1_TABLES},
         "lines": {
@@ -157,15 +174,15 @@ def dumped(summary: dict[str, Any], tables: Mapping[str, pd.DataFrame], changes:
                 "recorded_ohm": pairs(changes.recorded_ohm[key]),
                 "z_ohm": pairs(change.z_ohm),
                 "length_factor": change.length_factor,
-                **({"new_type": change.new_type} if change.new_type else {}),
+                **({"new_type": _plain(change.new_type)} if change.new_type else {}),
             }
             for key, change in corrections.lines.items()
         },
-        "terminals": {
+        "terminals": _plain({
             key: {"recorded": changes.recorded_terminals[key], "new": terminals}
             for key, terminals in corrections.terminals.items()
-        },
-        "line_phases": corrections.line_phases,
+        }),
+        "line_phases": _plain(corrections.line_phases),
         "reconnections": corrections.reconnections,
         "switches": corrections.switches,
         "doubts": corrections.doubts,

@@ -27,8 +27,14 @@ def _ohms(before: complex, after: complex, std: complex) -> tuple[float, ...]:
     return before.real, after.real, std.real, before.imag, after.imag, std.imag
 
 
-def _self_and_mutual_ohm(z_ohm: np.ndarray, phases: int) -> tuple[complex, complex]:
-    return z_ohm.trace() / phases, (z_ohm.sum() - z_ohm.trace()) / max(phases * (phases - 1), 1)
+def _self_and_mutual_ohm(
+    z_ohm: list[np.ndarray], phases: np.ndarray
+) -> tuple[list[complex], list[complex]]:
+    """By line, the mean entries on and off the diagonal."""
+    matrices = np.array(z_ohm, complex).reshape(-1, 3, 3)
+    diagonal = matrices.trace(axis1=1, axis2=2)
+    mutual = (matrices.sum(axis=(1, 2)) - diagonal) / np.maximum(phases * (phases - 1), 1)
+    return (diagonal / phases).tolist(), mutual.tolist()
 
 
 def _segments(outcomes: list[Outcome]) -> Iterator[tuple[int, Outcome, int]]:
@@ -95,32 +101,33 @@ def lines_table(
             std_ohm.imag / max(abs(free_ohm.imag), floor_ohm),
         )
         places |= {line.key: (number, "no", 0j) for line in segment.lines}
-        places |= {
-            line.key: (number, _determined(outcome, k), share) for line in segment.free_lines
-        }
+        place = number, _determined(outcome, k), share
+        places |= {line.key: place for line in segment.free_lines}
 
-    def row(line: Line) -> tuple:
+    def row(line: Line, before: complex, after: complex, mutual: complex) -> tuple:
         number, determined, share = places.get(line.key, (None, "no", complex(np.nan, np.nan)))
         change, now = corrections.lines.get(line.key), delivered.get(line.key, line)
-        before, _ = _self_and_mutual_ohm(line.z_ohm, len(line.phases))
-        after, mutual = _self_and_mutual_ohm((change or line).z_ohm, len(line.phases))
         kept = "fixed" if line.key in fixed or not line.adjustable else "recorded"
+        std = complex(share.real * abs(after.real), share.imag * abs(after.imag))
         return (
             line.name, areas.get(line.key, ""), number,
             network.bus_names[now.from_bus], network.bus_names[now.to_bus],
             "estimated" if change else kept, determined,
             line.length_m, line.length_m * (change.stretch if change else 1.0),
-            *_ohms(before, after, complex(share.real * abs(after.real), share.imag * abs(after.imag))),
-            mutual.real, mutual.imag,
+            *_ohms(before, after, std), mutual.real, mutual.imag,
         )  # fmt: skip
 
-    rows = [row(line) for line in (*network.lines, *closed)]
+    lines = (*network.lines, *closed)
+    phases = np.array([len(line.phases) for line in lines])
+    recorded, _ = _self_and_mutual_ohm([line.z_ohm for line in lines], phases)
+    new_ohm = [corrections.lines.get(line.key, line).z_ohm for line in lines]
+    rows = list(map(row, lines, recorded, *_self_and_mutual_ohm(new_ohm, phases)))
     rows += [(name, "", None, "", "", "recorded", "no", *[np.nan] * 10) for name in idle.values()]
     columns = "line area segment from_bus to_bus status determined length_before_m length_m"
     table = _frame(rows, f"{columns} {_OHMS} r_mutual_ohm x_mutual_ohm").astype(
         {"segment": "Int64"}
     )
-    return table.set_axis([*(line.key for line in (*network.lines, *closed)), *idle])
+    return table.set_axis([*(line.key for line in lines), *idle])
 
 
 def customers_table(network: Network, outcomes: list[Outcome]) -> pd.DataFrame:
