@@ -5,10 +5,11 @@ from __future__ import annotations
 import faulthandler
 import sys
 import weakref
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
+from math import isqrt
 from typing import Any
 
 import numpy as np
@@ -93,14 +94,17 @@ def build_matrices(engine: Engine, origin: str) -> None:
 
 
 def as_complex(values: Any) -> np.ndarray:
+    """The bindings give complex numbers or pairs of real ones, as they are set up."""
     array = np.asarray(values)
-    return array.ravel() if np.iscomplexobj(array) else array.astype(float).view(complex)
+    if array.dtype.kind == "c":
+        return array.ravel()
+    return array.astype(float, copy=False).view(complex)
 
 
 def admittance_siemens(engine: Engine) -> np.ndarray:
     """The active element's primitive matrix: unlike RMatrix, it has no units to get wrong."""
     values = as_complex(engine.CktElement.YPrim())
-    return values.reshape(2 * [round(len(values) ** 0.5)]).T
+    return values.reshape(2 * [isqrt(len(values))]).T
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,7 +117,7 @@ class Element:
 
     @property
     def kind(self) -> str:
-        return self.key.split(".", 1)[0]
+        return self.key.partition(".")[0]
 
     @property
     def name(self) -> str:
@@ -132,22 +136,55 @@ class Element:
     def series_ohm(self) -> np.ndarray:
         return _series_ohm(self.y_siemens)
 
-    @property
-    def charging_siemens(self) -> np.ndarray:
-        count = len(self.nodes[0])
-        total = 2 * (self.y_siemens[:count, :count] + self.y_siemens[:count, count:])
-        # What is left of the series admittance by rounding is no charging.
-        parts = total.ravel(order="K").view(float)
-        parts[np.abs(parts) < 1e-13 * np.abs(self.y_siemens).max()] = 0
-        return total
+
+def series_ohms(primitives: Sequence[np.ndarray]) -> list[np.ndarray]:
+    """The series impedances of lines, from their primitive admittance matrices."""
+    return _by_size(_series_ohm, primitives)
+
+
+def chargings_siemens(primitives: Sequence[np.ndarray]) -> list[np.ndarray]:
+    """The charging of whole lines, from their primitive admittance matrices."""
+    return _by_size(_charging_siemens, primitives)
+
+
+def _by_size(
+    function: Callable[[np.ndarray], np.ndarray], matrices: Sequence[np.ndarray]
+) -> list[np.ndarray]:
+    """The function of each matrix, with one call for all that have the same size."""
+    answers = {
+        size: iter(function(np.array([own for own in matrices if len(own) == size])))
+        for size in set(map(len, matrices))
+    }
+    return [next(answers[len(own)]) for own in matrices]
+
+
+def _series_ohm(y_siemens: np.ndarray) -> np.ndarray:
+    count = y_siemens.shape[-1] // 2
+    return np.linalg.inv(-y_siemens[..., :count, count:])
+
+
+def _charging_siemens(y_siemens: np.ndarray) -> np.ndarray:
+    count = y_siemens.shape[-1] // 2
+    total = 2 * (y_siemens[:, :count, :count] + y_siemens[:, :count, count:])
+    # What is left of the series admittance by rounding is no charging.
+    rounding = 1e-13 * np.abs(y_siemens).max(axis=(1, 2), keepdims=True)
+    for part in (total.real, total.imag):
+        part[np.abs(part) < rounding] = 0
+    return total
+
+
+def line_numbers(engine: Engine) -> dict[str, int]:
+    """By key, what `Lines.Idx` takes. It finds a line ten times faster than a name does."""
+    names = engine.Lines.AllNames() if engine.Lines.Count() else ()
+    return {f"line.{name.lower()}": number for number, name in enumerate(names, start=1)}
 
 
 def active_element(engine: Engine) -> Element:
     element = engine.CktElement
-    buses = tuple(bus.split(".")[0].lower() for bus in element.BusNames())
-    order = element.NodeOrder()
+    buses = tuple([bus.partition(".")[0].lower() for bus in element.BusNames()])
+    order = list(map(int, element.NodeOrder()))
     count = len(order) // len(buses)
-    nodes = tuple(tuple(map(int, order[k : k + count])) for k in range(0, len(order), count))
+    nodes = tuple([tuple(order[k : k + count]) for k in range(0, len(order), count)])
     return Element(
         element.Name().lower(), buses, nodes, element.NumPhases(), admittance_siemens(engine)
     )
@@ -171,11 +208,6 @@ def switch_controls(engine: Engine) -> dict[str, str]:
 def series_ohm(engine: Engine, key: str) -> np.ndarray:
     engine.Circuit.SetActiveElement(key)
     return _series_ohm(admittance_siemens(engine))
-
-
-def _series_ohm(y_siemens: np.ndarray) -> np.ndarray:
-    count = len(y_siemens) // 2
-    return np.linalg.inv(-y_siemens[:count, count:])
 
 
 def node_index(engine: Engine) -> dict[Node, int]:

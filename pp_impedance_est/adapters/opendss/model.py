@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import pandas as pd
 
@@ -26,6 +26,11 @@ LEEWAY = 3.0
 NOT_IN_PLACE = "{}: a file is never changed in place. Use save() or keep the returned copy."
 
 
+class _Edited(NamedTuple):
+    edits: list[str]
+    script: list[Command]  # the whole model, with the edits
+
+
 class DssModel:
     """An OpenDSS script, or a copy of a live instance."""
 
@@ -40,7 +45,7 @@ class DssModel:
         earth_currents: bool = True,
     ) -> None:
         self.commands, self.origin, self._live = commands, origin, live
-        self._checked: tuple[Corrections, writer.Edits] | None = None
+        self._checked: tuple[Corrections, _Edited] | None = None
         self.record = compiled(commands, origin)
         self.network, self.wiring = read_network(
             self.record, origin, self.format == "opendss", earth_currents
@@ -59,24 +64,25 @@ class DssModel:
         """A new OpenDSS engine that holds the model."""
         script = self.commands
         if corrections and corrections.edits_anything:
-            script = writer.script_with(script, self._edits(corrections).commands)
+            script = self._edited(corrections).script
         engine = compiled(script, self.origin)
         build_matrices(engine, self.origin)
         return engine
 
-    def _edits(self, corrections: Corrections) -> writer.Edits:
+    def _edited(self, corrections: Corrections) -> _Edited:
         """The edits, checked by running the very script that is delivered."""
         if self._checked and self._checked[0] is corrections:
             return self._checked[1]
         edits = writer.edits_for(self.record, self.wiring, corrections)
+        edited = _Edited(edits.commands, writer.script_with(self.commands, edits.commands))
         if corrections.edits_anything:
-            engine = compiled(writer.script_with(self.commands, edits.commands), self.origin)
+            engine = compiled(edited.script, self.origin)
             settle_controls(engine, self.origin)
             edits.check(engine)
             if self.format == "opendss":
                 self._check_voltages(engine, corrections)
-        self._checked = corrections, edits
-        return edits
+        self._checked = corrections, edited
+        return edited
 
     def _check_voltages(self, engine: Engine, corrections: Corrections) -> None:
         """Raises unless the corrected model gives the voltages of the corrected tables."""
@@ -103,17 +109,16 @@ class DssModel:
             return self.engine(corrections)
         if self._live is None:
             raise InputError(NOT_IN_PLACE.format(self.origin))
-        for command in self._edits(corrections).commands:
+        for command in self._edited(corrections).edits:
             self._live.Text.Command(command)
         return self._live
 
     def files(self, corrections: Corrections, tables: Tables) -> dict[str, str]:
-        edits = self._edits(corrections)
-        script = writer.script_with(self.commands, edits.commands)
+        edits, script = self._edited(corrections)
         doubts = writer.doubt_comments(corrections.doubts)
         whole = [*doubts, *(command.text for command in script)]
         alone = ["! Run these after the original script.", *doubts]
-        alone += spelt_as_in(self.commands, edits.commands)
+        alone += spelt_as_in(self.commands, edits)
         return {
             "corrected.dss": "\n".join(whole) + "\n",
             "corrections.dss": "\n".join(alone) + "\n",

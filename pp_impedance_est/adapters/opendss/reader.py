@@ -10,7 +10,18 @@ import numpy as np
 from ...errors import InputError
 from ...network.tables import NEUTRAL, Customer, Earth, Line, Network, Shunt
 from ...network.topology import islands, spanning_tree
-from .engine import Element, Engine, Node, active_element, build_matrices, element, switch_controls
+from .engine import (
+    Element,
+    Engine,
+    Node,
+    active_element,
+    build_matrices,
+    chargings_siemens,
+    element,
+    line_numbers,
+    series_ohms,
+    switch_controls,
+)
 from .guard import mismatches_with
 from .supplies import read_supplies
 from .system import System, set_enabled
@@ -81,7 +92,7 @@ def read_network(
     supplies, earths = read_supplies(system, area_of, windings, wiring, contents.controlled)
     earths += [Earth(bus, y_siemens) for bus, y_siemens in wiring.earths.items()]
 
-    lines = [_line(e, wiring, contents, faults) for e in series]
+    lines = _lines(series, wiring, contents, faults)
     wires = [((ln.from_bus, p), (ln.to_bus, p)) for ln in lines for p in ln.phases]
     live = spanning_tree([(s.bus, p) for s in supplies for p in s.phases], wires)
     lines = [kept for line in lines if (kept := _energised(line, live))]
@@ -140,7 +151,7 @@ def read_network(
     opened = _as_if_closed(engine, origin, contents.open_switches)
     opened = [e for e in opened if all(bus in buses for bus in e.buses)]
     wiring.add_open_lines(opened)
-    switches = [_energised(_line(e, wiring, contents, []), live) for e in opened]
+    switches = [_energised(line, live) for line in _lines(opened, wiring, contents, [])]
     closable = tuple(line for line in switches if line and _is_parallel(line, wiring, live))
     return replace(network, open_switches=closable), wiring
 
@@ -186,19 +197,21 @@ def settle_controls(engine: Engine, origin: str) -> list[str]:
 
 def _contents(engine: Engine) -> _Contents:
     found = _Contents(switches=set(switch_controls(engine).values()))
+    numbers = line_numbers(engine)
     for full_name in engine.Circuit.AllElementNames():
         key = full_name.lower()
-        kind, name = key.split(".", 1)
+        kind = key.partition(".")[0]
         if kind in _PASSIVE:
             continue
         if kind == "line":
             found.line_keys.append(key)
-            engine.Lines.Name(name)
+            engine.Lines.Idx(numbers[key])
             if engine.Lines.IsSwitch():
                 found.switches.add(key)
             else:
                 found.lengths_m[key] = engine.Lines.Length() * METRES[engine.Lines.Units()]
-        engine.Circuit.SetActiveElement(full_name)
+        else:
+            engine.Circuit.SetActiveElement(full_name)
         if not engine.CktElement.Enabled():
             if kind == "line" and key in found.switches:
                 found.open_switches.append(key)
@@ -275,19 +288,34 @@ def _customer(
     return Customer(element.key, element.name, kind, bus, tuple(terminals), rated_va)
 
 
-def _line(element: Element, wiring: Wiring, contents: _Contents, faults: list[str]) -> Line:
+def _lines(
+    elements: list[Element], wiring: Wiring, contents: _Contents, faults: list[str]
+) -> list[Line]:
+    primitives = [own.y_siemens for own in elements]
+    rows = zip(elements, series_ohms(primitives), chargings_siemens(primitives), strict=True)
+    return [_line(*row, wiring, contents, faults) for row in rows]
+
+
+def _line(
+    element: Element,
+    series_ohm: np.ndarray,
+    charging_siemens: np.ndarray,
+    wiring: Wiring,
+    contents: _Contents,
+    faults: list[str],
+) -> Line:
     lengths_m = contents.lengths_m
     phases = wiring.conductor_phases(element)
     live = tuple(sorted(set(phases) - {NEUTRAL}))
-    z_ohm = wiring.reduced_ohm(element, element.series_ohm)
+    z_ohm = wiring.reduced_ohm(element, series_ohm)
     if not live:
         faults.append(
             f"{element.key}: a neutral that is a line of its own is not supported. Make it the "
             "last conductor of the line beside it."
         )
-    charging_siemens = element.charging_siemens
+    r_ohm = sum(z_ohm.diagonal().tolist()).real
     is_line = element.key in lengths_m
-    if is_line and live and z_ohm.real.trace() < 0:
+    if is_line and live and r_ohm < 0:
         faults.append(f"{element.key}: has a negative resistance. Correct its length or type.")
     return Line(
         element.key,
@@ -298,15 +326,15 @@ def _line(element: Element, wiring: Wiring, contents: _Contents, faults: list[st
         z_ohm,
         padded(charging_siemens, phases),
         lengths_m.get(element.key, np.nan),
-        adjustable=is_line and z_ohm.real.trace() > 0,
+        adjustable=is_line and r_ohm > 0,
         switch=element.key in contents.switches,
-        z_border_ohm=wiring.z_border_ohm(element),
+        z_border_ohm=wiring.z_border_ohm(element, series_ohm),
         y_border_siemens=wiring.y_border_siemens(element.buses[0], charging_siemens, phases),
     )
 
 
 def _energised(line: Line, live: dict) -> Line | None:
-    phases = tuple(p for p in line.phases if (line.from_bus, p) in live)
+    phases = tuple([p for p in line.phases if (line.from_bus, p) in live])
     if phases == line.phases:
         return line
     if not phases:

@@ -53,6 +53,8 @@ _WRITING_PROPERTY = re.compile(
 _DATA_PATH = re.compile(rf"\bdatapath\s*=\s*{_VALUE}", re.I)
 _VARIABLE = re.compile(rf"(@\w+)\s*=\s*{_VALUE}")
 _NAME_PART = re.compile(r"""[^\s.=,"'()\[\]{}]+""")
+_WORD_END = re.compile(r"[\s,=]")
+_PLAIN_NAME = re.compile(r"[\w.\-]+")
 _COMMENT = re.compile(r"""("[^"]*"|'[^']*')|(?:!|//).*""")
 
 
@@ -76,14 +78,18 @@ class Command:
         """The command without what would solve or write a file."""
         if not self.verb or self.solves:
             return ""
-        writing = _WRITING_OPTION if self.verb == "set" else _WRITING_PROPERTY
-        text = writing.sub("", _code(self.text)).strip()
-        return "" if self.verb == "set" and "=" not in text else text
+        code = _code(self.text)
+        if self.verb == "set":
+            code = _WRITING_OPTION.sub("", code).strip()
+            return code if "=" in code else ""
+        words = code.lower()  # few commands have these, and the pattern is slow
+        may_write = "debugtrace" in words or "action" in words
+        return _WRITING_PROPERTY.sub("", code).strip() if may_write else code
 
 
 def quoted(text: str) -> str:
     """Text as one OpenDSS token, whatever it holds."""
-    if re.fullmatch(r"[\w.\-]+", text):
+    if _PLAIN_NAME.fullmatch(text):
         return text
     for opening, closing in ('""', "''", "{}", "[]", "()"):
         if closing not in text and text.isprintable():
@@ -141,7 +147,7 @@ def _verb(code: str) -> str:
         return ""
     if code.startswith("~"):
         return "~"
-    word = re.split(r"[\s,=]", code, maxsplit=1)[0].lower()
+    word = _WORD_END.split(code, maxsplit=1)[0].lower()
     if code[len(word) :].lstrip().startswith("="):
         return "assign"
     return _full_verb(word)
@@ -238,6 +244,7 @@ def _read(
         elif verb in _INERT or verb in _REPORTS or re.match("_(?!solve)", verb):
             commands.append(Command(f"! {row}", "", place))
         else:
-            text = _DATA_FILE.sub(full_path, code) if _DATA_FILE.search(code) else row
+            has_file = "file" in code.lower() and _DATA_FILE.search(code)
+            text = _DATA_FILE.sub(full_path, code) if has_file else row
             commands.append(Command(text, verb, place, windows_text))
     return folder

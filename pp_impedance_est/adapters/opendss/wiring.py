@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
+from functools import cache
 
 import numpy as np
 
@@ -82,9 +83,9 @@ class Wiring:
         present = np.isin(range(4), [*phases, NEUTRAL])
         return loop_ohm(whole) * np.outer(present, present)
 
-    def z_border_ohm(self, line: Element) -> np.ndarray | None:
+    def z_border_ohm(self, line: Element, z_ohm: np.ndarray) -> np.ndarray | None:
         if line.buses[0] in self.four_wire and NEUTRAL in self.conductor_phases(line):
-            return self.loop_ohm(line, line.series_ohm)[3]
+            return self.loop_ohm(line, z_ohm)[3]
         return None
 
     def y_border_siemens(
@@ -100,8 +101,14 @@ def padded(matrix: np.ndarray, phases: Sequence[int] | np.ndarray) -> np.ndarray
     """A matrix over conductors as a 3 x 3 one over phases; neutrals drop out."""
     if list(phases) == [0, 1, 2]:
         return np.array(matrix, complex, order="C")
-    place = np.eye(4)[list(phases), :3]
+    place = placing(tuple(phases))
     return place.T @ matrix @ place + 0j
+
+
+@cache
+def placing(phases: tuple[int, ...]) -> np.ndarray:
+    """[conductor, phase]: one where a conductor is on a phase."""
+    return np.eye(4, dtype=complex)[list(phases), :3]
 
 
 def trace(

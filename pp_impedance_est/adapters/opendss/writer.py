@@ -5,16 +5,25 @@ from __future__ import annotations
 import re
 from collections import defaultdict
 from dataclasses import dataclass
+from functools import cache, cached_property
 
 import numpy as np
 
 from ...errors import ImpedanceError
 from ...network.neutrals import bordered, changed_border, conductor_ohm
 from ...network.tables import NEUTRAL, Corrections, LineChange, Terminal
-from .engine import Element, Engine, series_ohm, switch_controls
+from .engine import (
+    Element,
+    Engine,
+    admittance_siemens,
+    chargings_siemens,
+    line_numbers,
+    series_ohms,
+    switch_controls,
+)
 from .reader import METRES
 from .script import UNITS, Command, from_text, quoted
-from .wiring import Wiring
+from .wiring import Wiring, placing
 
 Code = tuple[int, np.ndarray]  # of a linecode: its place in UNITS, and R, X and C per that unit
 # Assigning a linecode or a geometry resets these on the line.
@@ -42,28 +51,48 @@ class Edits:
 
     def check(self, engine: Engine) -> None:
         """Reads the edits back from an engine that has run the commands and built its matrices."""
+        numbers, carried = line_numbers(engine), _Carried(engine)
+        primitives = {}
         for key, properties in self.kept.items():
-            engine.Circuit.SetActiveElement(key)
-            for name, value in properties.items():
-                if not _alike(engine.Properties.Value(name), value):
+            engine.Lines.Idx(numbers[key])
+            if _is_closed(engine):  # an open line shows no impedance
+                primitives[key] = admittance_siemens(engine)
+            for name, value in carried.values().items():
+                if not _alike(value, properties[name]):
                     raise ImpedanceError(
                         f"{key}: correcting it would change its {name}, so nothing was written. "
                         "Give the line a linecode, or keep it as it is with --fix."
                     )
         for key, closed in self.switches.items():
-            if _is_closed(engine, key) != closed:
+            engine.Circuit.SetActiveElement(key)
+            if _is_closed(engine) != closed:
                 raise ImpedanceError(
                     f"{key}: OpenDSS did not take the switch's new state, so nothing was "
                     "written. Keep the switches as they are with --keep-topology."
                 )
-        for key, z_ohm in self.expected_ohm.items():
-            if not _is_closed(engine, key):  # an open line shows no impedance
-                continue
-            if np.abs(series_ohm(engine, key) - z_ohm).max() > 1e-6 * np.abs(z_ohm).max():
+        for key, taken_ohm in zip(primitives, series_ohms([*primitives.values()]), strict=True):
+            z_ohm = self.expected_ohm[key]
+            if abs(taken_ohm - z_ohm).max() > 1e-6 * abs(z_ohm).max():
                 raise ImpedanceError(
                     f"{key}: OpenDSS did not take the corrected impedance, so nothing was "
                     "written. Give the line a linecode, or keep it as it is with --fix."
                 )
+
+
+class _Carried:
+    """Reads the carried properties of the active line by number, which is faster than by name."""
+
+    def __init__(self, engine: Engine) -> None:
+        self._engine = engine
+
+    @cached_property
+    def _numbers(self) -> dict[str, int]:
+        names = [name.lower() for name in self._engine.CktElement.AllPropertyNames()]
+        return {name: names.index(name) + 1 for name in _CARRIED}
+
+    def values(self) -> dict[str, str]:
+        value = self._engine.Properties.Value
+        return {name: value(number) for name, number in self._numbers.items()}
 
 
 def _alike(one: str, other: str) -> bool:
@@ -75,8 +104,8 @@ def _rounded(value: str) -> str:
     return re.sub(r"\d+\.?\d*(?:[eE][-+]?\d+)?", lambda n: f"{float(n[0]):.6g}", value)
 
 
-def _is_closed(engine: Engine, key: str) -> bool:
-    engine.Circuit.SetActiveElement(key)
+def _is_closed(engine: Engine) -> bool:
+    """Of the active element."""
     own = engine.CktElement
     return bool(own.Enabled() and not own.IsOpen(1, 0) and not own.IsOpen(2, 0))
 
@@ -87,15 +116,20 @@ def edits_for(engine: Engine, wiring: Wiring, corrections: Corrections) -> Edits
     codes = _linecodes(engine)
     frequency_hz = engine.Solution.Frequency()
     entangled = _entangled(engine, wiring, corrections)
-    for key, change in (entangled | corrections.lines).items():
+    changes = entangled | corrections.lines
+    numbers, properties = line_numbers(engine), _Carried(engine)
+    primitives = [wiring.elements[key].y_siemens for key in changes]
+    for (key, change), old_ohm, charging_siemens in zip(
+        changes.items(), series_ohms(primitives), chargings_siemens(primitives), strict=True
+    ):
         line, factor = wiring.elements[key], change.length_factor
-        engine.Lines.Name(line.name)
-        length = engine.Lines.Length() * change.stretch
-        size = f"length={length:.12g} units={UNITS[engine.Lines.Units()]}"
+        engine.Lines.Idx(numbers[key])
+        length, unit = engine.Lines.Length() * change.stretch, engine.Lines.Units()
+        size = f"length={length:.12g} units={UNITS[unit]}"
         expected[key] = (
-            factor * line.series_ohm if factor else _conductor_ohm(line, wiring, change.z_ohm)
+            factor * old_ohm if factor else _conductor_ohm(line, old_ohm, wiring, change.z_ohm)
         )
-        kept[key] = values = {name: engine.Properties.Value(name) for name in _CARRIED}
+        kept[key] = values = properties.values()
         if change.new_type and change.new_type.rating_amp > 0:
             amp = change.new_type.rating_amp
             emergency = amp * engine.Lines.EmergAmps() / (engine.Lines.NormAmps() or amp)
@@ -108,9 +142,8 @@ def edits_for(engine: Engine, wiring: Wiring, corrections: Corrections) -> Edits
             commands.append(f"Edit {quoted(key)} {size}")
             continue
         uncoded |= not engine.Lines.LineCode()
-        charging_nf = change.stretch * line.charging_siemens.imag / (2e-9 * np.pi * frequency_hz)
+        charging_nf = change.stretch * charging_siemens.imag / (2e-9 * np.pi * frequency_hz)
         matrices = np.array([expected[key].real, expected[key].imag, charging_nf]) / length
-        unit = engine.Lines.Units()
         code = re.sub(r"[^\w.\-]", "_", change.new_type.name) if change.new_type else ""
         code = code or f"estimated_{line.name}"
         while code.lower() in codes and not _same_code(codes[code.lower()], (unit, matrices)):
@@ -119,8 +152,7 @@ def edits_for(engine: Engine, wiring: Wiring, corrections: Corrections) -> Edits
             codes[code.lower()] = unit, matrices
             commands.append(
                 f"New {quoted('LineCode.' + code)} nphases={len(line.nodes[0])} units={UNITS[unit]}"
-                f" basefreq={frequency_hz:g} "
-                + " ".join(f"{'rxc'[k]}matrix={_lower(own)}" for k, own in enumerate(matrices))
+                f" basefreq={frequency_hz:g} {_matrix_properties(matrices)}"
             )
         commands.append(
             f"Edit {quoted(key)} linecode={quoted(code)} {size} basefreq={frequency_hz:g} {carried}"
@@ -140,9 +172,10 @@ def _entangled(engine: Engine, wiring: Wiring, corrections: Corrections) -> dict
     if not engine.LineGeometries.Count():
         return {}
     earths: dict[str, dict[str, tuple]] = defaultdict(dict)
+    numbers = line_numbers(engine)
     for key, line in wiring.elements.items():
         if line.kind == "line":
-            engine.Lines.Name(line.name)
+            engine.Lines.Idx(numbers[key])
             if geometry := engine.Lines.Geometry():
                 earths[geometry][key] = engine.Properties.Value("earthmodel"), engine.Lines.Rho()
     lines = [
@@ -186,21 +219,31 @@ def script_with(original: list[Command], commands: list[str]) -> list[Command]:
     return script + (from_text("Solve", "") if solves and solves[-1] < split else [])
 
 
-def _lower(matrix: np.ndarray) -> str:
-    rows = (" ".join([f"{v:.10g}" for v in row[: k + 1]]) for k, row in enumerate(matrix.tolist()))
-    return f"[{' | '.join(rows)}]"
+def _matrix_properties(matrices: np.ndarray) -> str:
+    """A linecode's R, X and C, each by its lower triangle."""
+    template, lower = _lower_triangles(matrices.shape[1])
+    return template % tuple(matrices.take(lower).tolist())
 
 
-def _conductor_ohm(line: Element, wiring: Wiring, wanted_ohm: np.ndarray) -> np.ndarray:
+@cache
+def _lower_triangles(size: int) -> tuple[str, np.ndarray]:
+    """The text with a gap for each entry, and those entries' flat places."""
+    triangle = " | ".join(" ".join(count * ["%.10g"]) for count in range(1, size + 1))
+    template = " ".join(f"{part}matrix=[{triangle}]" for part in "rxc")
+    return template, np.flatnonzero(3 * [np.tri(size)])
+
+
+def _conductor_ohm(
+    line: Element, old_ohm: np.ndarray, wiring: Wiring, wanted_ohm: np.ndarray
+) -> np.ndarray:
     """A matrix over the line's own conductors, neutrals included, that reduces to `wanted_ohm`."""
-    old_ohm = line.series_ohm
-    reduced_ohm = wiring.reduced_ohm(line, old_ohm)
     phases = wiring.conductor_phases(line)
-    if sum(phase != NEUTRAL for phase in phases) == 1:  # it may have moved to another phase
-        wanted_ohm = (reduced_ohm != 0) * wanted_ohm.trace()
-    place = np.eye(4)[phases, :3]
+    if len(phases) - phases.count(NEUTRAL) == 1:  # it may have moved to another phase
+        wanted_ohm = (wiring.reduced_ohm(line, old_ohm) != 0) * wanted_ohm.trace()
+    place = placing(tuple(phases))
     if NEUTRAL not in phases:
         return place @ wanted_ohm @ place.T
+    reduced_ohm = wiring.reduced_ohm(line, old_ohm)
     if line.buses[0] in wiring.four_wire:
         recorded_ohm = wiring.loop_ohm(line, old_ohm)
         border_ohm = changed_border(wanted_ohm, reduced_ohm, recorded_ohm[3])
