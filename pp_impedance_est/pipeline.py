@@ -25,7 +25,6 @@ from .trust.doubts import (
     doubts_about_circuit,
     doubts_about_export,
     doubts_about_method,
-    doubts_about_size,
 )
 from .trust.model_error import ErrorDraws
 from .trust.obstacles import NothingToEstimate, check_estimable
@@ -112,14 +111,14 @@ def judged(
     spread = spread_of(case, delivery.z_ohm, posterior)
     doubts = [*doubts_about_circuit(best, misfit), *doubts_about_method(chosen, best, draws)]
     if result.is_won:
-        doubts += [*doubts_about_size(best), *doubts_about_export(case, delivery.z_ohm, spread)]
+        doubts += doubts_about_export(case, delivery.z_ohm, spread)
     held_ohm = (
         delivery.z_ohm if holds_matrices else nearest_transposed(case.layout.grid, delivery.z_ohm)
     )
     offset_volt = best.fit.offsets[: len(best.noise_volt)]
     return Outcome(
         case=case,
-        judgement=judgement_of(best, delivery, result.is_won, spread).doubted(doubts),
+        judgement=judgement_of(case, delivery, result.is_won, spread).doubted(doubts),
         delivery=delivery,
         spread=spread,
         model_error=draws.error_of(held_ohm),

@@ -222,10 +222,15 @@ def _neighbours(fitted: Fitted, place: Place) -> list[Place]:
     return list(dict.fromkeys([place, *near, *others * (len(grid.segments[place[0]].phases) > 1)]))
 
 
-def _per_step(fit: Fit, case: Case, place: Place) -> tuple[np.ndarray, np.ndarray]:
-    """By step: the gradient and the information of one more ohm at this place."""
+def _per_step(fit: Fit, case: Case, place: Place, spans: int = 0) -> tuple[np.ndarray, np.ndarray]:
+    """By step: the gradient and the information of one more ohm at this place.
+
+    With `spans`, only the swings within each of so many spans count, and no drifting offset.
+    """
     scales, errors = fit.problem.scales, fit.problem.errors
     moved = fit.jacobian.steps_moved(_change_ohm(case, place))
+    for own in np.array_split(moved, spans) if spans else ():
+        own -= own.mean(axis=0)
     # One precision for all time scales keeps each step's evidence at that step.
     precision = errors.precision[min(LOCAL_BANDS - 1, errors.causes.first_band + 2)]
     weighted = moved @ precision * ~fit.problem.missing
@@ -249,7 +254,7 @@ def _dated(fitted: Fitted, event: Event, place: Place) -> int:
 
 
 def _history(fitted: Fitted, event: Event, place: Place) -> tuple[tuple[int, float, float], ...]:
-    slope, sharpness = _per_step(fitted.fit, fitted.case, place)
+    slope, sharpness = _per_step(fitted.fit, fitted.case, place, HISTORY_SPANS)
     present_ohm = (
         abs(event.size_ohm) * _span(fitted.case, event.step, event.size_ohm > 0)[fitted.steps]
     )

@@ -8,6 +8,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,36 +16,44 @@ from ..fitting.fitted import Fitted
 from ..fitting.regressors import power_effect, regress
 from ..meters.bound.population import USUAL_TAN_PHI
 from ..problem.case import Case
-from .hypothesis import Clues, Hypothesis, Proof
+from .hypothesis import CAUTION, Clues, Hypothesis, Proof
 
 COMMON_TAN_PHI_STD = 0.15  # of all customers together
-WORTH_A_REFIT = 0.25  # of the deviation that is left
+OWN_TAN_PHI_STD = 0.08  # what one fitted power factor leaves, since each appliance has its own
 
 
-def guessed_q_effect(fitted: Fitted) -> tuple[np.ndarray, float] | None:
-    """The regressor of one more var per watt wherever Q is guessed, and its prior deviation."""
+class GuessedQ(NamedTuple):
+    effect: np.ndarray  # the regressor of one more var per watt, wherever Q is guessed
+    to_usual: float  # the usual var per watt, less the first guess
+
+    @property
+    def prior_std(self) -> float:
+        return float(np.hypot(COMMON_TAN_PHI_STD, self.to_usual))
+
+
+def guessed_q(fitted: Fitted) -> GuessedQ | None:
     data, power = fitted.case.data, fitted.case.power[fitted.steps]
     if not data.guessed_q.any():
         return None
     p_w, q_var = power[:, ::2] * data.guessed_q, power[:, 1::2] * data.guessed_q
-    stated = np.vdot(p_w, q_var) / (np.vdot(p_w, p_w) + 1e-30) - data.tan_phi_shift
+    first = np.vdot(p_w, q_var) / (np.vdot(p_w, p_w) + 1e-30) - data.tan_phi_shift
     change = np.zeros_like(power)
     change[:, 1::2] = p_w
-    return power_effect(fitted.fit, change), float(
-        np.hypot(COMMON_TAN_PHI_STD, stated - USUAL_TAN_PHI)
-    )
+    return GuessedQ(power_effect(fitted.fit, change), USUAL_TAN_PHI - float(first))
 
 
 def wrong_power_factor(clues: Clues) -> Iterator[Hypothesis]:
-    if (guess := guessed_q_effect(clues.fitted)) is None:
+    """One step, and no further than is plausible: R, X and the power factor nearly make up for
+    each other, and along that ridge the customers' own ways would lead a fit anywhere."""
+    if clues.case.data.tan_phi_shift or (guess := guessed_q(clues.fitted)) is None:
         return
-    found, present = regress(clues.fit, [guess[0]]), clues.case.data.tan_phi_shift
-    information = found.information.item() + guess[1] ** -2
-    step = (found.pull.item() - present / guess[1] ** 2) / information
-    if abs(step) > WORTH_A_REFIT / np.sqrt(information) + 0.005:
-        yield Hypothesis(
-            "power factor", "", partial(_shifted, present + step), np.inf, 0, Proof.REFINEMENT
-        )
+    found = regress(clues.fit, [guess.effect])
+    variance = CAUTION / (found.information.item() + 1e-9) + OWN_TAN_PHI_STD**2
+    shift = found.sizes.item() * guess.prior_std**2 / (guess.prior_std**2 + variance)
+    lowest, highest = sorted((0.0, guess.to_usual))
+    shift = float(np.clip(shift, lowest - COMMON_TAN_PHI_STD, highest + COMMON_TAN_PHI_STD))
+    if abs(shift) > OWN_TAN_PHI_STD / 4:
+        yield Hypothesis("power factor", "", partial(_shifted, shift), np.inf, 0, Proof.REFINEMENT)
 
 
 def _shifted(shift: float, case: Case) -> Case:

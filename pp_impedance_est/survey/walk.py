@@ -25,6 +25,7 @@ from ..recipes import recipe_for
 from ..trust.doubts import Doubt
 from ..trust.outcome import Outcome
 from ..trust.verdicts import Judgement, Verdict
+from .units import with_units_checked
 from .upstream import drawn_by
 
 Judge = Callable[[Case], Outcome]
@@ -154,7 +155,7 @@ def outcomes_of(parts: Sequence[Part]) -> list[Outcome]:
     sound = (part for part in parts if part.outcome.area.lines and not part.fault)
     if faults and not any(len(part.outcome.case.data.seen_steps) for part in sound):
         raise faults[0]
-    return [part.outcome for part in reversed(parts)]
+    return with_units_checked([part.outcome for part in reversed(parts)])
 
 
 def _draw_keys(area: Area) -> list[str]:

@@ -6,7 +6,6 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from ..checks.screens.habits import IMPORT_ONLY
 from ..checks.strangers import ELSEWHERE, FOREIGN
@@ -16,16 +15,13 @@ from ..fitting.fitted import Fitted
 from ..fitting.misfit import Misfit
 from ..problem.case import Case
 from .model_error import ErrorDraws
-from .spread import Spread, self_ohm
+from .spread import Spread
 
 WRONG_CIRCUIT = 0.1  # of the drops; what is left by a circuit that is only slightly off stays below
 WITHIN_CLASS = 0.25
 FAR_ABOVE_CLASS = 2.5
 FIRM = 0.03  # relative deviation of a path
 REFUTED = 10.0  # log evidence
-COLLAPSED = 0.125  # of the recorded resistance
-UNIT_MARGIN = 1.4  # records are often a quarter off as a whole
-FAR_FROM_RECORD = 2.2
 
 
 class Doubt(NamedTuple):
@@ -73,51 +69,4 @@ def doubts_about_export(case: Case, z_ohm: np.ndarray, spread: Spread) -> Iterat
             yield Doubt(
                 "meters hide their homes' export, and the steps without it say too little",
                 "Add the export registers, or give a longer period or one in winter.",
-            )
-
-
-def common_factor(fitted: Fitted) -> float:
-    """The factor on the recorded resistance that mains and services share; 1 if they part.
-
-    Wrong cable types change the two differently. A wrong unit or multiplier changes both alike.
-    """
-    case, grid = fitted.case, fitted.case.layout.grid
-    meters = grid.on_path[:, case.layout.circuit.port_bus[case.layout.rows.port]].sum(axis=1)
-    estimated = np.isin(range(len(meters)), fitted.fit.problem.parameters.segment)
-    is_service = np.array([segment.is_service for segment in grid.segments])
-    after, before = (
-        meters * estimated * self_ohm(case, z).real for z in (fitted.fit.z_ohm, grid.z_ohm)
-    )
-    factors = [
-        after[own].sum() / before[own].sum()
-        for own in (is_service, ~is_service)
-        if before[own].any()
-    ]
-    return float(np.clip(1, min(factors, default=1), max(factors, default=1)))
-
-
-def doubts_about_size(fitted: Fitted) -> Iterator[Doubt]:
-    """Lines that vanish, and a factor on all of them that looks like a unit."""
-    factor = common_factor(fitted)
-    if factor < COLLAPSED:
-        yield Doubt(
-            "the lines shrink toward their lower bound, since the voltages hardly follow the demand",
-            "Check that the voltages are the customers' own, and the unit of the powers.",
-        )
-        return
-    if factor > 1 / COLLAPSED:
-        yield Doubt(
-            f"all lines come out over {factor:.0f} times as recorded, which no wrong record explains",
-            "Check the units of the powers and the lengths, and any multiplier.",
-        )
-        return
-    per_hour = pd.Timedelta(hours=1) / fitted.case.data.interval
-    for unit, mistake in (
-        (per_hour, "energy (kWh) labelled as power"),
-        (1 / per_hour, "power labelled as energy (kWh)"),
-    ):
-        if max(unit, 1 / unit) > FAR_FROM_RECORD and 1 / UNIT_MARGIN < factor / unit < UNIT_MARGIN:
-            yield Doubt(
-                f"all lines come out about {factor:.2g} times as recorded, which looks like {mistake}",
-                "Check the unit of the readings, and say what they are with --column.",
             )

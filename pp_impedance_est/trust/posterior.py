@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..checks.hypothesis import CAUTION
-from ..checks.power_factor import guessed_q_effect
+from ..checks.power_factor import OWN_TAN_PHI_STD, guessed_q
 from ..engines.native.solver import Fit
 from ..fitting.asymmetry import shared_asymmetry
 from ..fitting.fitted import Fitted
@@ -23,7 +23,6 @@ AVERAGING_STD = 0.0025  # the mean voltage of an interval is not quite that of i
 # Of what follows the neighbours' demand: between samples of a few minutes, part of it is not seen.
 INSTANT_STD = 0.012
 SNAPSHOT_STD = 0.012  # one set of weights serves all customers, whose demand differs in pace
-OWN_TAN_PHI_STD = 0.08  # what one fitted power factor leaves, since each appliance has its own
 SUPPLY, UNMETERED, HIDDEN, NO_Q, SAMPLING = "supply", "unmetered", "hidden", "no Q", "sampling"
 
 
@@ -87,10 +86,10 @@ def _assumptions(fitted: Fitted) -> Iterator[tuple[str, np.ndarray]]:
         # Each customer's size is off by itself, so many of them are off less together.
         size_std = np.hypot(UNMETERED_STD / 4, UNMETERED_STD / np.sqrt(no_p.sum()))
         yield UNMETERED, power_effect(fit, size_std * power * no_p.repeat(2))
-    if guess := guessed_q_effect(fitted):
-        effect, prior_std = guess
+    if guess := guessed_q(fitted):
+        effect, prior_std = guess.effect, guess.prior_std
         fitted_std = (regress(fit, [effect]).information.item() / CAUTION + prior_std**-2) ** -0.5
-        yield NO_Q, effect * np.hypot(fitted_std, OWN_TAN_PHI_STD)
+        yield NO_Q, effect * np.hypot(fitted_std, max(OWN_TAN_PHI_STD, prior_std / 2))
     yield from ((HIDDEN, effect) for effect in hidden_effects(fitted))
     if case.timing.sampling == "instant":
         others = fit.problem.errors.causes.power_gain * ~data.own_columns(fit.problem.rows.count)

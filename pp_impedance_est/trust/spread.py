@@ -7,11 +7,12 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import solve_triangular
 
+from ..checks.power_factor import OWN_TAN_PHI_STD
 from ..engines.qp import Quadratic
 from ..fitting.methods import RECORD_STD
 from ..fitting.sandwich import paths_moved
 from ..problem.case import Case
-from .posterior import OWN_TAN_PHI_STD, Posterior
+from .posterior import Posterior
 
 ALONE_STD = 0.2
 

@@ -9,11 +9,10 @@ from enum import StrEnum
 import numpy as np
 
 from ..errors import some
-from ..fitting.fitted import Fitted
 from ..problem.case import Case
 from ..problem.constraints import LARGEST, SMALLEST
 from .delivery import Delivery
-from .doubts import FAR_FROM_RECORD, Doubt, common_factor
+from .doubts import Doubt
 from .spread import Spread, self_ohm
 
 VAGUE = 0.12  # relative standard deviation of the usual path, above which little was learnt
@@ -41,11 +40,10 @@ class Judgement:
         return Judgement(Verdict.DOUBTFUL, doubts[0].what, (*map(str, doubts), *self.warnings))
 
 
-def judgement_of(best: Fitted, delivery: Delivery, is_won: bool, spread: Spread) -> Judgement:
-    case = best.case
+def judgement_of(case: Case, delivery: Delivery, is_won: bool, spread: Spread) -> Judgement:
     path_ohm = case.layout.circuit.path_impedance_ohm(delivery.z_ohm)[0].real
     vagueness = float(np.median(spread.path_ohm.real / np.maximum(path_ohm, 1e-9)))
-    warnings = (*_source_warnings(case, vagueness), *_other_warnings(best, delivery, spread))
+    warnings = (*_source_warnings(case, vagueness), *_other_warnings(case, delivery, spread))
     if is_won:
         return Judgement(
             Verdict.IMPROVED, "the corrected model fits held-out readings better", warnings
@@ -58,8 +56,13 @@ def judgement_of(best: Fitted, delivery: Delivery, is_won: bool, spread: Spread)
     if vagueness > VAGUE and not case.is_edited:
         reason = "too little load or too few steps: no correction beats the record"
         return Judgement(Verdict.NOT_ESTIMATED, reason, warnings)
+    if case.is_edited:
+        reason = (
+            "the mended connections fit the readings better, and their impedances need no change"
+        )
+        return Judgement(Verdict.IMPROVED, reason, warnings)
     reason = "the recorded impedances fit held-out readings as well as any correction"
-    return Judgement(Verdict.IMPROVED if case.is_edited else Verdict.UNCHANGED, reason, warnings)
+    return Judgement(Verdict.UNCHANGED, reason, warnings)
 
 
 def _source_warnings(case: Case, vagueness: float) -> Iterator[str]:
@@ -79,8 +82,8 @@ def _source_warnings(case: Case, vagueness: float) -> Iterator[str]:
     )
 
 
-def _other_warnings(best: Fitted, delivery: Delivery, spread: Spread) -> Iterator[str]:
-    case, grid = best.case, best.case.layout.grid
+def _other_warnings(case: Case, delivery: Delivery, spread: Spread) -> Iterator[str]:
+    grid = case.layout.grid
     yield from case.data.remarks
     if case.unphased:
         yield (
@@ -90,11 +93,6 @@ def _other_warnings(best: Fitted, delivery: Delivery, spread: Spread) -> Iterato
         )
     if not delivery.method:
         return
-    if abs(np.log(factor := common_factor(best))) > np.log(FAR_FROM_RECORD):
-        yield (
-            f"All lines come out about {factor:.2g} times as recorded. If the record cannot "
-            "be that wrong, check the units of the powers and the lengths, and any multiplier."
-        )
     before, after = (self_ohm(case, z_ohm).real for z_ohm in (grid.z_ohm, delivery.z_ohm))
     at_bound = [
         grid.segments[k].free_lines[0].name
