@@ -25,24 +25,10 @@ Volts = Mapping[str, np.ndarray]  # by bus: phasors against the neutral, [loadin
 
 
 @dataclass(frozen=True, eq=False)
-class _Solved:
+class Solved:
     grid: Grid
     volts: np.ndarray  # [bus, loading, 3]; NaN for absent phases, and if the flow collapses
     exact: bool  # False with supplies that cannot be solved, or an area below that was not
-
-
-def table_volts(network: Network, s_va: Powers, busbar_volt: Volts | None = None) -> Volts:
-    """The voltages at the customers' buses, the junctions and the busbars.
-
-    Customers that `s_va` leaves out draw nothing. Each area is solved by itself, with what the
-    areas below it draw. Its busbar is held at `busbar_volt` if that has it; otherwise the
-    supply's own source and impedance set it.
-    """
-    return {
-        bus: volts
-        for solved in _solved_areas(network, s_va, busbar_volt or {})
-        for bus, volts in zip(solved.grid.buses, solved.volts, strict=True)
-    }
 
 
 def mismatches(
@@ -54,7 +40,7 @@ def mismatches(
     `leeway` multiplies the difference that is let pass.
     """
     found = {}
-    for solved in _solved_areas(network, s_va, tool_volt):
+    for solved in solved_areas(network, s_va, tool_volt):
         grid, nominal_volt = solved.grid, solved.grid.supply.nominal_volt
         if not solved.exact or _held_volt(grid.supply, tool_volt) is None:
             continue
@@ -83,8 +69,12 @@ def mismatches(
     return found
 
 
-def _solved_areas(network: Network, s_va: Powers, busbar_volt: Volts) -> Iterator[_Solved]:
-    """From the bottom up, since an area is a customer of the one above it."""
+def solved_areas(network: Network, s_va: Powers, busbar_volt: Volts) -> Iterator[Solved]:
+    """From the bottom up, since an area is a customer of the one above it.
+
+    Customers that `s_va` leaves out draw nothing. A busbar is held at `busbar_volt` if that has
+    it; otherwise the supply's own source and impedance set it.
+    """
     powers, inexact = dict(s_va), set()
     loadings = len(next(iter(s_va.values()), [0]))
     for area in reversed(split(network)):
@@ -100,7 +90,7 @@ def _solved_areas(network: Network, s_va: Powers, busbar_volt: Volts) -> Iterato
                 powers[draw_key(supply, draw.bus)] = drawn_va[:, list(draw.phases)]
         if not exact or np.isnan(volts).all():
             inexact |= {draw_key(own, draw.bus) for own in area.supplies for draw in own.draws}
-        yield _Solved(grid, volts, exact)
+        yield Solved(grid, volts, exact)
 
 
 def _held_volt(supply: Supply, volts: Volts) -> np.ndarray | None:

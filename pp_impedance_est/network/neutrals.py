@@ -34,11 +34,6 @@ def loop_siemens(y_siemens: np.ndarray) -> np.ndarray:
     return _LOOP_AMP @ y_siemens @ _LOOP_AMP.T
 
 
-def conductor_siemens(y_siemens: np.ndarray) -> np.ndarray:
-    """The reverse of `loop_siemens`."""
-    return _CONDUCTOR_AMP @ y_siemens @ _CONDUCTOR_AMP.T
-
-
 def bordered(matrix: np.ndarray, border: np.ndarray | None) -> np.ndarray:
     """3 x 3 matrices with a fourth row and column, of zeros where there is no border."""
     whole = np.zeros((*matrix.shape[:-2], 4, 4), complex)

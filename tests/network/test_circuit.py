@@ -5,9 +5,10 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from feeders import STIFF, feeder
+from rebuilt_area import grid_volts
 
 from pp_impedance_est.adapters.models import load_model
-from pp_impedance_est.adapters.opendss.flow import Flow, grid_volts
+from pp_impedance_est.adapters.opendss.flow import Flow
 from pp_impedance_est.cli.demo import european_lv
 from pp_impedance_est.errors import ConvergenceError
 from pp_impedance_est.network.areas import corrected, split
@@ -48,8 +49,7 @@ def check_against_opendss(model, seed=0, size_va=3000):
     volts, ports = volts_of(area, s_va)
     flow = Flow(model.engine(), model.wiring, ports, len(ports))
     assert np.abs(volts - [flow.solve(s) for s in s_va]).max() < 1e-6 * area.supply.nominal_volt
-    grid = reduce(area)
-    rebuilt = grid_volts(grid, grid.z_ohm, ports, s_va, np.ones((3, 3)))
+    rebuilt = grid_volts(reduce(area), ports, s_va)
     assert np.abs(volts - rebuilt).max() < 1e-5 * area.supply.nominal_volt
 
 
@@ -101,16 +101,6 @@ def test_spreading_an_estimate_keeps_its_voltages(tmp_path, seed):
         changes |= spread(segment, own_ohm, lengths_only)
     s_va, spread_out = demand(area, seed), corrected(area, Corrections(changes))
     assert volts_of(spread_out, s_va)[0] == pytest.approx(volts_of(area, s_va, z_ohm)[0])
-
-
-def test_rebuilt_areas_do_not_depend_on_those_before(tmp_path):
-    cases = []
-    for poles, extra in ((1, ""), (2, EXTRAS["capacitor"].replace("m3", "m2"))):
-        area = split(load_model(feeder(poles, extra=extra).write(tmp_path / "a.dss")).network)[-1]
-        grid, s_va = reduce(area), demand(area, 0)
-        cases.append((grid, grid.z_ohm, volts_of(area, s_va)[1], s_va, np.ones((3, 3))))
-    volts = [grid_volts(*cases[k % 2]) for k in range(24)]
-    assert all(np.array_equal(own, volts[k % 2]) for k, own in enumerate(volts))
 
 
 @pytest.mark.parametrize("kind", ["delta", "two-phase"])

@@ -5,9 +5,10 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from feeders import feeder, node_volts, opendss
+from table_flow import table_volts
 
 from pp_impedance_est.adapters.models import load_model
-from pp_impedance_est.network.comparison import mismatches, table_volts
+from pp_impedance_est.network.comparison import mismatches
 
 
 @pytest.fixture

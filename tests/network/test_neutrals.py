@@ -3,9 +3,10 @@
 import numpy as np
 import pytest
 from feeders import SOURCE, feeder, line_ohm, opendss
+from rebuilt_area import grid_volts
 
 from pp_impedance_est.adapters.models import load_model
-from pp_impedance_est.adapters.opendss.flow import Flow, grid_volts
+from pp_impedance_est.adapters.opendss.flow import Flow
 from pp_impedance_est.network.areas import split, with_earthing_scaled
 from pp_impedance_est.network.circuit import Circuit, power_flow
 from pp_impedance_est.network.reduction import reduce, spread
@@ -103,8 +104,7 @@ def in_opendss(engine, model, circuit):
 def check(model, circuit):
     volts = solved(circuit, circuit.grid.z_ohm)[0]
     assert np.abs(volts - in_opendss(model.engine(), model, circuit)).max() < 1e-6 * 240
-    grid, ones = circuit.grid, np.ones((2, 3))
-    rebuilt = grid_volts(grid, grid.z_ohm, circuit.ports, demand(circuit), ones)
+    rebuilt = grid_volts(circuit.grid, circuit.ports, demand(circuit))
     assert np.abs(volts - rebuilt).max() < 1e-5 * 240
     assert not model.network.mismatches
 

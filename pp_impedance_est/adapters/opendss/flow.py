@@ -8,11 +8,9 @@ import numpy as np
 
 from ...errors import ConvergenceError
 from ...network.circuit import Port
-from ...network.grid import Grid
 from ...network.tables import NEUTRAL
 from .engine import Engine, node_index, node_volts
 from .reader import CUSTOMER_KINDS
-from .rebuild import rebuilt
 from .script import quoted
 from .wiring import Wiring
 
@@ -87,15 +85,3 @@ class Flow:
             loads.kvar(s_kva.imag)
         self._solve()
         return self._volts_at(self._at)
-
-
-def grid_volts(
-    grid: Grid, z_ohm: np.ndarray, ports: Sequence[Port], s_va: np.ndarray, source_pu: np.ndarray
-) -> np.ndarray:
-    """OpenDSS's voltages at the ports of a reduced area, a row per step."""
-    engine, buses = rebuilt(grid, z_ohm)
-    wiring = Wiring(node={(bus, NEUTRAL): 4 for bus in buses if grid.conductors == 4})
-    renamed = [(buses[grid.bus_index[bus]], terminal) for bus, terminal in ports]
-    flow = Flow(engine, wiring, renamed, s_va.shape[1])
-    factors = source_pu[:, [phase for own in grid.supplies.values() for phase in own.phases]]
-    return np.array([flow.solve(s, pu) for s, pu in zip(s_va, factors, strict=True)])

@@ -2,73 +2,46 @@
 
 from __future__ import annotations
 
-import threading
 from collections.abc import Iterable, Iterator
 from itertools import count, product
 
 import numpy as np
 from scipy.linalg import block_diag
 
-from ...network.grid import Grid
-from ...network.neutrals import conductor_ohm, conductor_siemens
-from ...network.tables import NEUTRAL
-from .engine import Engine, new_engine
-from .script import full_matrix
-from .system import set_enabled
+from pp_impedance_est.adapters.opendss.engine import new_engine
+from pp_impedance_est.adapters.opendss.flow import Flow
+from pp_impedance_est.adapters.opendss.script import full_matrix
+from pp_impedance_est.adapters.opendss.wiring import Wiring
+from pp_impedance_est.network.grid import Grid
+from pp_impedance_est.network.neutrals import conductor_ohm
+from pp_impedance_est.network.tables import NEUTRAL
 
 STIFF_OHM = 1e-7
-MOST_SPENT_ELEMENTS = 150  # more of them slow the solves down by more than a Clear costs
+LOOP_TO_CONDUCTOR_AMP = np.array([[1, 0, 0, 0], [0, 1, 0, 0], [0, 0, 1, 0], [-1, -1, -1, 1.0]])
 
 
-class _Scratch(threading.local):
-    """This thread's engine for rebuilt areas.
-
-    Making or clearing an engine takes longer than solving a small area, so the last area's
-    elements are only disabled, and the next one's get other names.
-    """
-
-    engine: Engine = None
-    disabled = 0
-
-    def emptied(self) -> tuple[Engine, str]:
-        """The engine with nothing in service, and a prefix that no name in it has."""
-        if self.engine is None:
-            self.engine = new_engine()
-        engine = self.engine
-        if not engine.Basic.NumCircuits() or engine.Circuit.NumCktElements() > MOST_SPENT_ELEMENTS:
-            engine("Clear\nNew Circuit.scratch")
-            self.disabled = 0
-        names = engine.Circuit.AllElementNames()
-        set_enabled(engine, names[self.disabled :], False)
-        self.disabled = len(names)
-        return engine, f"a{len(names)}"
-
-
-_scratch = _Scratch()
-
-
-def rebuilt(grid: Grid, z_ohm: np.ndarray) -> tuple[Engine, list[str]]:
-    """An engine that holds the grid until this thread's next call, and its buses' names there.
-
-    It has a voltage source for each phase of each supply. A fourth conductor is node 4.
-    """
-    engine, prefix = _scratch.emptied()
-    buses = [f"{prefix}b{bus}" for bus in range(len(grid.buses))]
+def grid_volts(grid, ports, s_va):
+    """OpenDSS's voltages at the ports, a row per step. A fourth conductor is node 4."""
+    engine, buses = new_engine(), [f"b{bus}" for bus in range(len(grid.buses))]
+    engine("New Circuit.area\nDisable Vsource.source")
     source_volt = [own.v_volt[phase] for own in grid.supplies.values() for phase in own.phases]
     commands = [
-        f"New Vsource.{prefix}v{k} phases=1 bus1={prefix}source.{k + 1} basekv={abs(volt) / 1000}"
+        f"New Vsource.v{k} phases=1 bus1=source.{k + 1} basekv={abs(volt) / 1000}"
         f" angle={np.angle(volt, True)} z1=[{STIFF_OHM} 0] z0=[{STIFF_OHM} 0]"
         for k, volt in enumerate(source_volt)
     ]
-    commands += _lines(grid, z_ohm, prefix, buses)
+    commands += _lines(grid, buses)
     commands += _shunts(grid, 2 * np.pi * engine.Solution.Frequency(), buses)
     engine("\n".join(commands))
-    return engine, buses
+    wiring = Wiring(node={(bus, NEUTRAL): 4 for bus in buses if grid.conductors == 4})
+    renamed = [(buses[grid.bus_index[bus]], terminal) for bus, terminal in ports]
+    flow = Flow(engine, wiring, renamed, s_va.shape[1])
+    return np.array([flow.solve(s) for s in s_va])
 
 
-def _lines(grid: Grid, z_ohm: np.ndarray, prefix: str, buses: list[str]) -> Iterator[str]:
+def _lines(grid: Grid, buses: list[str]) -> Iterator[str]:
     width = grid.conductors
-    whole_ohm = grid.whole_ohm(z_ohm) + STIFF_OHM * np.eye(width)
+    whole_ohm = grid.whole_ohm(grid.z_ohm) + STIFF_OHM * np.eye(width)
     whole_ohm = whole_ohm if width == 3 else conductor_ohm(whole_ohm)
     live = [[*segment.phases, *range(3, width)] for segment in grid.segments]
     own_ohm = [z[on][:, on] for z, on in zip(whole_ohm, live, strict=True)]
@@ -76,29 +49,29 @@ def _lines(grid: Grid, z_ohm: np.ndarray, prefix: str, buses: list[str]) -> Iter
     for k, segment in enumerate(grid.segments):
         if segment.from_bus >= 0:
             start = _nodes(buses[segment.from_bus], live[k])
-            yield _line(f"{prefix}s{k}", start, ends[k], own_ohm[k])
+            yield _line(f"s{k}", start, ends[k], own_ohm[k])
 
     conductors = [(k, p) for k in grid.supplies for p in live[k]]
     numbers = count()
-    source = _nodes(
-        f"{prefix}source", [-1 if p == NEUTRAL else next(numbers) for _, p in conductors]
-    )
+    source = _nodes("source", [-1 if p == NEUTRAL else next(numbers) for _, p in conductors])
     if len(grid.supplies) == 1:
-        yield _line(f"{prefix}supply", source, ends[0], own_ohm[0])
+        yield _line("supply", source, ends[0], own_ohm[0])
         return
     # Supplies are coupled, so they are one line, from whose end a link goes to each busbar.
-    coupled_ohm, hub = block_diag(*(own_ohm[k] for k in grid.supplies)), f"{prefix}hub"
+    coupled_ohm, hub = block_diag(*(own_ohm[k] for k in grid.supplies)), "hub"
     for (row, (k, p)), (column, (j, q)) in product(enumerate(conductors), repeat=2):
         if j != k and NEUTRAL not in (p, q):
             coupled_ohm[row, column] = grid.supplies[k].mutual_ohm[grid.supplies[j].bus][p, q]
-    yield _line(f"{prefix}supply", source, _nodes(hub, range(len(conductors))), coupled_ohm)
+    yield _line("supply", source, _nodes(hub, range(len(conductors))), coupled_ohm)
     for k in grid.supplies:
         start = _nodes(hub, [row for row, own in enumerate(conductors) if own[0] == k])
-        yield _line(f"{prefix}s{k}", start, ends[k], STIFF_OHM * np.eye(len(live[k])))
+        yield _line(f"s{k}", start, ends[k], STIFF_OHM * np.eye(len(live[k])))
 
 
 def _shunts(grid: Grid, omega: float, buses: list[str]) -> Iterator[str]:
-    shunts = grid.shunt_siemens if grid.conductors == 3 else conductor_siemens(grid.shunt_siemens)
+    shunts = grid.shunt_siemens
+    if grid.conductors == 4:
+        shunts = LOOP_TO_CONDUCTOR_AMP @ shunts @ LOOP_TO_CONDUCTOR_AMP.T
     for k in np.flatnonzero(shunts.any(axis=(1, 2))).tolist():
         bus, on = buses[k], np.flatnonzero(shunts[k].diagonal()).tolist()
         y_siemens = (shunts[k] + shunts[k].T)[on][:, on] / 2
