@@ -9,6 +9,7 @@ the user calls it.
 from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -64,6 +65,8 @@ class Customer:
     rated_va: complex  # all terminals together; consumption is positive
     phase_known: bool = True  # False where the format cannot say that it is single-phase
     scaling: float = 1.0  # what the model multiplies its set points by
+    # Of its set points for P and for Q: the shares that go with the voltage and with its square.
+    voltage_shares: tuple[tuple[float, float], ...] = ((0.0, 0.0), (0.0, 0.0))
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,7 +116,7 @@ class Supply:
     def stiff(self) -> bool:
         return bool(np.abs(self.z_ohm).max() < 1e-4)
 
-    @property
+    @cached_property
     def nominal_volt(self) -> float:
         return float(np.abs(self.v_volt[list(self.phases)]).mean())
 

@@ -2,6 +2,7 @@
 
 import copy
 from dataclasses import replace
+from itertools import count
 
 import numpy as np
 import pandapower as pp
@@ -15,6 +16,8 @@ import pp_impedance_est as pie
 from pp_impedance_est.adapters.models import load_model
 from pp_impedance_est.adapters.pandapower import model as pandapower_model
 from pp_impedance_est.adapters.pandapower.twin import twin_of
+from pp_impedance_est.meters.bound.matching import match, with_model_scaling
+from pp_impedance_est.meters.reader import read_readings
 from pp_impedance_est.network.areas import split
 from pp_impedance_est.network.tables import Corrections, LineChange
 
@@ -217,3 +220,52 @@ def test_a_capacitor_further_up_frees_the_source():
     pp.create_line(net, grid, 0, 10, "NA2XS2Y 1x95 RM/25 12/20 kV")
     pp.create_shunt(net, 0, q_mvar=-2)
     assert [area.shares_upstream for area in split(load_model(net, True).network)] == [False, True]
+
+
+def drawn_by_set_points(net, buses):
+    """The readings that the net's set points and runpp's voltages at `buses` make."""
+    frames = {
+        f"{table}.{name}": net[table][name].to_frame(0).T
+        for table in ("load", "sgen")
+        for name in ("p_mw", "q_mvar")
+    }
+    readings = read_readings(frames | {"res_bus.vm_pu": net.res_bus.vm_pu[buses].to_frame(0).T})
+    network = load_model(net).network
+    return with_model_scaling(network, readings, match(network, readings, False)[0])
+
+
+@pytest.mark.parametrize("depends", [True, False])
+def test_set_points_follow_the_voltage_as_in_runpp(depends):
+    net = street()
+    pp.create_load(net, 5, 0.01, 0.002, scaling=0.5)
+    pp.create_sgen(net, 4, 0.005, 0.001)
+    net.load["const_z_p_percent"] = [100, 0, 40, 20, 80]
+    net.load["const_i_p_percent"] = [0, 0, 50, 30, 0]
+    net.load["const_z_q_percent"] = [0, 70, 10, 0, 0]
+    net.load["const_i_q_percent"] = [60, 0, 20, 0, 100]
+    pp.set_user_pf_options(net, voltage_depend_loads=depends)
+    pp.runpp(net, numba=False)
+    readings = drawn_by_set_points(net, [2, 3, 4, 5])
+    for power, end in ((readings.p_w, "p_{}_mw"), (readings.q_var, "q_{}_mvar")):
+        # Nothing but the lines and the customers is on the buses behind the busbar.
+        delivered = (
+            net.res_line[end.format("from")][1:].sum() + net.res_line[end.format("to")].sum()
+        )
+        assert np.nansum(power) == pytest.approx(-1e6 * delivered, rel=1e-5)
+    assert not readings.doubts
+    doubts = drawn_by_set_points(net, [2, 4, 5]).doubts
+    assert ["load.1 depends on the voltage" in doubt for doubt in doubts] == [True] * depends
+
+
+@pytest.mark.parametrize(("solved", "words"), [(0, "without load"), (1, "under a test load")])
+def test_a_comparison_that_runpp_cannot_make_is_noted(monkeypatch, solved, words):
+    runpp, calls = pp.runpp, count()
+
+    def failing(net, **options):
+        runpp(net, **options)
+        if next(calls) >= solved:
+            raise pp.LoadflowNotConverged
+
+    assert "converge" not in " ".join(load_model(street()).network.notes)
+    monkeypatch.setattr(pp, "runpp", failing)
+    assert f"does not converge {words}" in load_model(street()).network.notes[-1]

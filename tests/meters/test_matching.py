@@ -10,12 +10,14 @@ from numpy.testing import assert_allclose
 from pp_impedance_est.errors import InputError
 from pp_impedance_est.meters.bound.matching import match, with_model_scaling
 from pp_impedance_est.meters.reader import read_readings
+from pp_impedance_est.network.tables import Customer
 
 
 def network(*names):
     """Load k has the k-th name and sits on bus 1k. Bus 1 is the busbar."""
     loads = [
-        SimpleNamespace(key=f"load.{k}", bus=f"1{k}", scaling=0.5 + k) for k in range(len(names))
+        Customer(f"load.{k}", "", "load", f"1{k}", (), 0j, scaling=0.5 + k)
+        for k in range(len(names))
     ]
     buses = ["1", "2", "joint", *(load.bus for load in loads)]
     aliases = {key: [key] for key in [*(f"bus.{b}" for b in buses), *(c.key for c in loads)]}

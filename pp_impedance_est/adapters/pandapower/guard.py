@@ -6,7 +6,7 @@ A difference that nobody noticed would be taken for wrong line impedances.
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -25,6 +25,7 @@ from .solver import Solver
 TRIAL_DROP_PU = 0.03  # in each area: that of a feeder at a busy hour
 DEEPEST_DROP_PU = 0.08  # through all voltage levels, so that both tools converge
 TOLERANCE_PU = 0.01 * TRIAL_DROP_PU  # it would move the impedances by one percent
+_LOADED = "runpp under load"
 _TO_DELTA = np.eye(3) - np.roll(np.eye(3), 1, axis=1)
 
 
@@ -62,16 +63,21 @@ class _Trial:
     gap_pu: np.ndarray  # [bus, phase]: the twin's voltage less pandapower's
 
 
-def mismatches(
+def guarded(
     network: Network, twin: Twin, solver: Solver, origin: str, fixed_source: bool
-) -> dict[str, str]:
-    """By bus, at most one for each area. A busbar's level counts only with a `fixed_source`."""
+) -> Network:
+    """With at most one mismatch for each area, and a note where the two cannot be compared.
+
+    A busbar's level counts only with a `fixed_source`.
+    """
     areas = [area for area in split(network) if area.lines and area.customers]
-    if not areas or solver.idle_pu is None:
-        return {}
+    if not areas:
+        return network
     place = {bus: k for k, bus in enumerate(network.bus_names)}
     found: dict[str, str] = {}
-    trials = list(_trials(network, areas, place, twin, solver, origin))
+    trials = []
+    if solver.idle_pu is not None:
+        trials = list(_trials(network, areas, place, twin, solver, origin))
     for area in areas:
         fixed = fixed_source and not (area.shares_upstream or area.supply.regulated)
         for trial in trials:
@@ -79,7 +85,13 @@ def mismatches(
             if bus:
                 found[bus] = _sentence(network, area, bus, gap_pu, trial)
                 break
-    return found
+    if any(trial.description == _LOADED for trial in trials):
+        return replace(network, mismatches=found)
+    note = (
+        f"pandapower's runpp does not converge {'under a test load' if trials else 'without load'}"
+        ", so it could not confirm that the lines and transformers were read as it reads them."
+    )
+    return replace(network, mismatches=found, notes=(*network.notes, note))
 
 
 def _trials(
@@ -110,7 +122,7 @@ def _trials(
     at = np.flatnonzero(s_va.any(axis=1))
     own_pu = solver.balanced_pu(indices[at].tolist(), balanced_va[at].sum(axis=1) / 1e6)
     if own_pu is not None:
-        yield _Trial("runpp under load", gap_pu(flow.volts(balanced_va, delta), own_pu))
+        yield _Trial(_LOADED, gap_pu(flow.volts(balanced_va, delta), own_pu))
 
     uneven = [c for c in network.customers if twin.rows[c.key][0].startswith("asymmetric")]
     if not uneven:

@@ -36,8 +36,7 @@ class PandapowerModel(DssModel):
             faults = (names.in_users_words(fault, net, twin) for fault in error.faults)
             raise InputError(*faults) from None
         network = reader.renamed(self.network, net, twin)
-        mismatches = guard.mismatches(network, twin, solver, origin, stiff_grid)
-        self.network = replace(network, mismatches=mismatches)
+        self.network = guard.guarded(network, twin, solver, origin, stiff_grid)
 
     def corrected(self, corrections: Corrections, tables: Tables, inplace: bool) -> Any:
         if inplace and self._users_net is None:

@@ -7,11 +7,12 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 
 from ...errors import InputError
 from ...network.tables import Customer, Line, Network
 from . import names
-from .elements import CUSTOMER_TABLES, Net, Row, column, in_service, set_points_mva
+from .elements import CUSTOMER_TABLES, Net, Row, at_buses, column, in_service, set_points_mva
 from .script import Twin, bus_index
 
 
@@ -73,11 +74,34 @@ def _customers(network: Network, net: Net, twin: Twin) -> tuple[Customer, ...]:
         scaling |= {(table, i): factor for i, factor in column(rows, "scaling", 1.0).items()}
         if table.startswith("asymmetric"):
             phased |= {(table, i) for i in rows.index[set_points_mva(rows, table).any(axis=1)]}
-    return tuple(
-        replace(customer, name=labels[row], phase_known=row in phased, scaling=scaling[row])
-        for customer in network.customers
-        for row in [twin.rows[customer.key]]
-    )
+    shares = _voltage_shares(net, twin)
+
+    def own(customer: Customer) -> Customer:
+        row = twin.rows[customer.key]
+        if customer.bus in shares and row[0] != "gen":
+            customer = replace(customer, voltage_shares=shares[customer.bus])
+        return replace(customer, name=labels[row], phase_known=row in phased, scaling=scaling[row])
+
+    return tuple(map(own, network.customers))
+
+
+def _voltage_shares(net: Net, twin: Twin) -> dict[str, tuple[tuple[float, float], ...]]:
+    """By bus, for `Customer.voltage_shares`.
+
+    runpp applies the mean percentages of a bus's loads to all its demand, that of sgens included.
+    """
+    loads = at_buses(net, "load", twin.buses)
+    percent = pd.DataFrame({
+        power + law: column(loads, f"const_{law}_{power}_percent")
+        .fillna(column(loads, f"const_{law}_percent", 0.0))  # as older releases call it
+        for power in "pq"
+        for law in "iz"
+    })  # fmt: skip
+    options = net.get("user_pf_options") or {}
+    if not options.get("voltage_depend_loads", True) or not percent.to_numpy().any():
+        return {}
+    shares = percent.groupby(loads.bus.map(twin.buses)).mean() / 100
+    return {bus: ((p_i, p_z), (q_i, q_z)) for bus, p_i, p_z, q_i, q_z in shares.itertuples()}
 
 
 def _controlled(net: Net) -> set[Row]:

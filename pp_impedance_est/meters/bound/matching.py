@@ -67,22 +67,50 @@ def match(network: Network, readings: Readings, skip_unknown: bool) -> tuple[Mat
 
 
 def with_model_scaling(network: Network, readings: Readings, matches: Matches) -> Readings:
-    """Set points times their element's `scaling`, which is the power that pandapower draws."""
+    """Set points as the power that runpp draws: S = scaling S0 (1 + i (V - 1) + z (V² - 1)).
+
+    V is the bus's voltage per unit; i and z are the shares of constant current and impedance.
+    """
     if not readings.set_points:
         return readings
-    factors = {kind: np.ones(len(readings.meters)) for kind in "pq"}
+    powers = {"p": readings.p_w.copy(), "q": readings.q_var.copy()}
+    # Voltages by phase come from runpp_3ph, which holds every load at constant power.
+    from_runpp = np.isfinite(readings.v_volt[:, np.array(readings.phases) == ""]).any()
+    unseen: dict[str, None] = {}
     for customer in network.customers:
+        v_pu = _bus_pu(readings, matches, customer.bus) if from_runpp else np.ones(1)
         for channel in matches.get(customer.key, {}).values():
             meter = readings.meters[channel]
-            for kind, factor in factors.items():
-                if meter in readings.set_points and (meter, kind) not in readings.already_scaled:
-                    factor[channel] = customer.scaling
+            for (kind, power), (i, z) in zip(powers.items(), customer.voltage_shares, strict=True):
+                if meter not in readings.set_points or (meter, kind) in readings.already_scaled:
+                    continue
+                power[:, channel] *= customer.scaling
+                if v_pu is not None:
+                    power[:, channel] *= 1 + i * (v_pu - 1) + z * (v_pu**2 - 1)
+                elif (i or z) and np.nan_to_num(power[:, channel]).any():
+                    unseen[meter] = None
+    doubt = (
+        f"The power of {some(list(unseen))} depends on the voltage (const_z or const_i), which "
+        "res_bus.vm_pu does not give there, so the set points were taken as the power. Add those "
+        "buses' voltages, or give res_load.p_mw and res_load.q_mvar."
+    )
     return replace(
         readings,
-        p_w=readings.p_w * factors["p"],
-        q_var=readings.q_var * factors["q"],
+        p_w=powers["p"],
+        q_var=powers["q"],
         set_points=frozenset(),
+        doubts=(*readings.doubts, *[doubt] * bool(unseen)),
     )
+
+
+def _bus_pu(readings: Readings, matches: Matches, bus: str) -> np.ndarray | None:
+    """A bus's voltage by step, with its median in the gaps; None where it has no readings."""
+    channel = matches.get(f"bus.{bus}", {}).get("")
+    if channel is None or not readings.v_per_unit[channel]:
+        return None
+    v_pu = readings.v_volt[:, channel]
+    known = v_pu > 0
+    return np.where(known, v_pu, np.median(v_pu[known])) if known.any() else None
 
 
 def _elements(network: Network, readings: Readings) -> tuple[Keys, list[str]]:
