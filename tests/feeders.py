@@ -100,6 +100,21 @@ def r_error(result):
     return (result.customers.r_ohm / result.customers.r_true_ohm - 1).abs()
 
 
+def covered(result):
+    """The share of paths whose true resistance lies within 2.5 deviations."""
+    customers = result.customers
+    return ((customers.r_ohm - customers.r_true_ohm).abs() < 2.5 * customers.r_std_ohm).mean()
+
+
+def alarms(result):
+    """All that a result says is wrong, beyond impedances, noise and single readings."""
+    tables = ("phase_changes", "topology_changes", "changes", "unmetered_demand")
+    found = {name for name in tables if len(getattr(result, name))}
+    found |= set(result.suspects.reason) - {"noisy", "spike"}
+    found |= {own for own in result.warnings if own.startswith("The voltages")}
+    return found | {result.verdict} & {"doubtful"}
+
+
 def pandapower_net(own, balanced=False, zero_sequence=True):
     """The same feeder as a pandapower net."""
     import pandapower as pp

@@ -125,8 +125,29 @@ def test_wrong_topology_is_called_out(make_case):
         assert case.estimate().verdict == "doubtful"
 
 
-def test_demand_that_the_model_lacks_is_called_out(make_case):
+def test_demand_that_the_model_lacks_is_located(make_case):
     true = feeder(extra="New Load.hidden phases=1 bus1=m4.2 kv=0.24 kw=10")
     case = make_case(true, feeder().spoiled())
-    with pytest.warns(UserWarning, match="unmetered demand"):
-        assert case.estimate(skip_unknown_meters=True).verdict == "doubtful"
+    result = case.estimate(skip_unknown_meters=True)
+    check(result)
+    (row,) = result.unmetered_demand.itertuples()
+    assert (row.bus, row.phase) == ("h10", "b")
+    hidden_kw = case.readings.query("meter == 'hidden'").p_kw
+    assert row.swing_kw == pytest.approx(hidden_kw.std(), rel=0.3)
+
+
+def test_q_of_the_opposite_sign(case, case_result):
+    result = case.estimate(case.readings.eval("q_kvar = -q_kvar"))
+    check(result)
+    assert "Q was negated" in result.warnings[0]
+    assert result.customers.x_ohm.to_numpy() == pytest.approx(case_result.customers.x_ohm, rel=0.03)
+
+
+@pytest.mark.parametrize(("steps", "words"), [(1, "15 minutes later"), (-4, "60 minutes earlier")])
+def test_powers_out_of_line_with_the_voltages(case, steps, words):
+    readings, powers = case.readings, ["p_kw", "q_kvar"]
+    readings[powers] = readings.groupby(["meter", "phase"])[powers].shift(steps)
+    result = case.estimate(readings)
+    check(result)
+    assert words in result.warnings[0]
+    assert result.summary["voltage_sampling"] == "mean"

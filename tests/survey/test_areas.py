@@ -1,12 +1,16 @@
 """Models with transformers, regulators and every kind of customer."""
 
+import os
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import pytest
 from feeders import feeder, line_ohm, opendss, r_error
 
 import pp_impedance_est as pie
+from pp_impedance_est.adapters.opendss import model as opendss_model
+from pp_impedance_est.survey import parallel
 
 
 def town(factor):
@@ -54,9 +58,14 @@ def models(tmp_path_factory):
     return folder / "truth.dss", folder / "model.dss", pie.simulate(folder / "truth.dss", 300)
 
 
-def test_each_area_is_corrected_in_one_model(models, tmp_path):
+@pytest.fixture(scope="module")
+def town_result(models):
     truth, recorded, readings = models
-    result = pie.estimate(recorded, readings, truth=truth)
+    return pie.estimate(recorded, readings, truth=truth)
+
+
+def test_each_area_is_corrected_in_one_model(models, town_result, tmp_path):
+    recorded, result = models[1], town_result
     assert result.areas.set_index("area").verdict.to_dict() == dict.fromkeys(
         ["v0", "a0", "b0", "s0"], "improved"
     )
@@ -87,6 +96,35 @@ def test_behind_a_regulator_without_a_meter_the_shared_line_stays(models):
     lines = pie.estimate(recorded, readings.query("meter != 'Bus.v0'")).lines.set_index("line")
     assert lines.loc["mv0", ["status", "determined"]].tolist() == ["recorded", "no"]
     assert lines.length_m[["mv1", "mv2"]].to_numpy() == pytest.approx(3000, rel=0.05)
+
+
+@pytest.mark.skipif(not hasattr(os, "sched_getaffinity"), reason="areas are forked on Linux only")
+def test_several_cores_give_the_same_result(models, town_result, monkeypatch):
+    monkeypatch.setattr(parallel, "_workers", lambda areas: 2)
+    result = pie.estimate(*models[1:], truth=models[0])
+    for name in ("lines", "customers", "areas", "meters", "suspects"):
+        pd.testing.assert_frame_equal(getattr(result, name), getattr(town_result, name), rtol=1e-9)
+
+
+def check_only_b0_stays(result, why):
+    verdicts = result.areas.set_index("area").verdict
+    assert verdicts.pop("b0") == "not estimated"
+    assert set(verdicts) == {"improved"}
+    assert any(own.startswith("Area b0") and why in own for own in result.warnings)
+    assert set(result.lines.query("area == 'b0'").status) == {"recorded"}
+    assert result.lines.query("area == 'v0'").length_m.to_numpy() == pytest.approx(3000, rel=0.05)
+
+
+def test_a_fault_in_one_area_costs_only_that_area(models):
+    readings = models[2].copy()
+    readings.loc[readings.meter.str.match(r"(Bus\.)?b\d"), "v_volt"] *= 0.5
+    check_only_b0_stays(pie.estimate(models[1], readings), "--voltage-unit")
+
+
+def test_an_area_that_its_tool_computes_otherwise_stays_as_recorded(models, monkeypatch):
+    mismatch = {"b1": "OpenDSS has another drop at b1."}
+    monkeypatch.setattr(opendss_model, "mismatches_with", lambda *_: mismatch)
+    check_only_b0_stays(pie.estimate(*models[1:]), mismatch["b1"])
 
 
 def test_build_model_asks_which_area(models):
@@ -148,7 +186,15 @@ def test_forms_of_a_three_phase_meter(make_case, form):
     assert r_error(result).median() < 0.025
 
 
-def test_two_sources_in_one_area_are_left_alone(make_case):
+def test_an_area_with_two_supplies_is_estimated(make_case):
+    second = "New Transformer.t2 buses=[sourcebus m4] conns=[delta wye] kvs=[11 .416] kvas=[99 99]"
+    result = make_case(feeder(extra=second)).estimate()
+    assert result.verdict == "improved"
+    assert r_error(result).median() < 0.025
+
+
+def test_an_area_with_a_second_source_is_estimated(make_case):
     true = replace(feeder(), extra="New Vsource.other bus1=m4 basekv=0.416 pu=1.02 angle=-30")
-    result = make_case(true, steps=40).estimate()
-    assert "fed at more than one bus" in result.summary["reason"]
+    result = make_case(true, field=False).estimate()
+    assert result.verdict == "improved"
+    assert r_error(result).median() < 0.025
