@@ -67,8 +67,9 @@ def moved_services(clues: Clues) -> Iterator[Hypothesis]:
         elsewhere = logsumexp(np.delete(odds, present))
         certainty = Certainty(float(np.exp(elsewhere - logsumexp(odds))), others)
         against, there = log_prior[present] - log_prior[best], joints[best].bus
+        suspicion = Suspicion(line.key, "service", here, there, certainty)
         if not case.options.mend_topology:
-            edit = partial(without_meter, key, ELSEWHERE)
+            edit = partial(_listed, key, suspicion)
             if places.noisiness[rows, places.present[rows]].max() > UNEXPLAINED:
                 yield Hypothesis(key, "elsewhere", edit, scores[best], against, Proof.SCORE)
             continue
@@ -76,8 +77,7 @@ def moved_services(clues: Clues) -> Iterator[Hypothesis]:
         if here != recorded:  # that it has moved is proven; this is only about where to
             yield Hypothesis(key, there, edit, scores[best], against - CLEAR + 1, Proof.REFINEMENT)
         else:
-            likely = (Suspicion(line.key, "service", here, there, certainty),)
-            yield Hypothesis(key, there, edit, scores[best], against, Proof.HELD_OUT, likely)
+            yield Hypothesis(key, there, edit, scores[best], against, Proof.HELD_OUT, (suspicion,))
 
 
 def _service(case: Case, key: str) -> Line | None:
@@ -160,6 +160,11 @@ def _log_prior(clues: Clues, key: str, joints: list[_Joint]) -> np.ndarray:
         # The tail is heavy, since a customer who is on the wrong joint may be drawn there too.
         weights = 1 / (1 + (np.hypot(*(spots - points[home]).T) / (SERVICE_REACH * usual)) ** 3)
     return np.log(weights / weights.sum())
+
+
+def _listed(key: str, suspicion: Suspicion, case: Case) -> Case:
+    """Where nothing may be moved, the meter is set aside and its joint is named."""
+    return replace(without_meter(key, ELSEWHERE, case), suspicions=(*case.suspicions, suspicion))
 
 
 def _reconnected(key: str, old: str, new: str, certainty: Certainty, case: Case) -> Case:

@@ -53,6 +53,7 @@ def mended(fitted: Fitted, checks: Sequence[Check]) -> Fitted:
             fitted, likely = winner, {}
             refuted = {key: own for key, own in refuted.items() if own.log_odds < 10 * CLEAR}
     suspicions = tuple(own for hypothesis in likely.values() for own in hypothesis.if_likely)
+    suspicions = (*fitted.case.suspicions, *suspicions)
     return replace(fitted, case=replace(fitted.case, suspicions=suspicions)) if likely else fitted
 
 

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..problem.errors import guess_gain
 from .fitted import Fitted
 from .memory import remembered
 
@@ -44,8 +45,20 @@ def misfit_of(fitted: Fitted) -> Misfit:
     strong = np.flatnonzero(strength > 1e-9 * strength[-1])[-PATTERNS:]
     patterns = recorded @ shapes[:, strong] / np.sqrt(strength[strong])
     residual = matrix @ fitted.fit.residual @ causes.averaging[:count].T
+    residual -= residual @ _unknown_splits(fitted, count)
     explained = ((patterns.T @ residual) ** 2).sum(axis=0)
     by_chance = ((residual**2).sum(axis=0) - explained) * len(strong) / (len(drops) - len(strong))
     excess = (explained - by_chance) * (explained > SIGNIFICANT_F * by_chance)
     swing = max((drops**2).sum(axis=0).max(), 0.25 * (recorded**2).sum(axis=0).max())
     return Misfit(np.sqrt(excess.clip(0) / swing), float(np.sqrt(swing / len(drops))))
+
+
+def _unknown_splits(fitted: Fitted, count: int) -> np.ndarray:
+    """[row, row]: projects on what the split of metered totals among their phases can do.
+
+    That split follows the total, since one appliance makes both.
+    """
+    case, causes = fitted.case, fitted.errors.causes
+    totals = np.repeat([load.share < 1 and bool(load.meter) for load in case.data.loads], 2)
+    gain = causes.averaging[:count] @ guess_gain(case, causes.power_gain)[:, totals]
+    return gain @ np.linalg.pinv(gain, rcond=0.01)

@@ -47,10 +47,12 @@ class ModelError:
 class Demand:
     """Some steps of the area's demand, to try changes of impedance on."""
 
-    def __init__(self, case: Case, z_ohm: np.ndarray, errors: ErrorModel | None = None) -> None:
+    def __init__(
+        self, case: Case, z_ohm: np.ndarray, errors: ErrorModel | None = None, steps: int = STEPS
+    ) -> None:
         circuit, count = case.layout.circuit, len(case.filled_power)
         self.circuit, rng = circuit, np.random.default_rng(0)
-        self.steps = np.sort(rng.permutation(count)[:STEPS])
+        self.steps = np.sort(rng.permutation(count)[:steps])
         power = case.filled_power[self.steps]
         if errors is not None:
             power = power + _swing(case, errors, rng.standard_normal(power.shape))

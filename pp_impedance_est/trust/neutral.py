@@ -12,6 +12,7 @@ from ..problem.case import Case
 from .model_error import PERCENTILE, Demand
 
 EARTHING_FACTOR = 2.0  # rods are seldom known better, and the readings hardly show them
+STEPS = 1000  # so that ten lie beyond the percentile
 
 
 def neutral_volts(case: Case, z_ohm: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
@@ -19,7 +20,7 @@ def neutral_volts(case: Case, z_ohm: np.ndarray) -> tuple[np.ndarray, np.ndarray
     circuit = case.layout.circuit
     if circuit.conductors < 4 or not circuit.loads:
         return None
-    demand = Demand(case, z_ohm)
+    demand = Demand(case, z_ohm, steps=STEPS)
 
     def high_volt(own: Circuit) -> np.ndarray:
         drive = demand.flow(own, own.response(z_ohm))[1]
