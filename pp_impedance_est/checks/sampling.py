@@ -21,6 +21,7 @@ ODDS_OF_MEANS = 3.0  # snapshots are common
 LEAST_WEIGHT = 0.1
 WHOLE_STEP = 0.85  # a lag with so much of the weight is a shift of the stamps
 FEWEST_STEPS = 48
+FEW_METERS = 12  # among more, so many pairs sample apart that their average shows it
 
 
 def voltages_out_of_step(clues: Clues) -> Iterator[Hypothesis]:
@@ -85,6 +86,35 @@ def meters_out_of_step(clues: Clues) -> Iterator[Hypothesis]:
         yield Hypothesis(
             "sampling", "instant", edit, score, np.log(ODDS_OF_MEANS), Proof.REFINEMENT
         )
+
+
+def some_meters_out_of_step(clues: Clues) -> Iterator[Hypothesis]:
+    """Among a few meters, most may happen to sample together. Each is then asked alone whether
+    the others feel its demand a part of a step early or late, while it does not itself.
+
+    This is heard last, since a clock that is a whole step off looks alike until it is mended.
+    """
+    case, fit, steps = clues.case, clues.fit, clues.fitted.steps
+    data, power = case.data, case.filled_power
+    keys = list(dict.fromkeys(load.key for load in data.loads if load.meter))
+    if case.options.voltage_sampling != "auto" or case.timing.sampling != "mean":
+        return
+    if len(steps) < 4 * FEWEST_STEPS or not 1 < len(keys) <= FEW_METERS:
+        return
+    gain, matrix = fit.problem.errors.causes.power_gain, fit.problem.scales.matrix
+    elsewhere = gain * ~data.own_columns(len(gain))
+    series = [matrix @ (power[data.nearest(lag)[steps]] - power[steps]) for lag in (-1, 1)]
+    series.append(matrix @ power[steps])  # a wrong network changes how much is felt, but not when
+    regressors = [own @ gain.T for own in series]  # what all meters share is another check's
+    for columns in map(data.columns_of, keys):
+        regressors += [own[:, columns] @ elsewhere[:, columns].T for own in series]
+    found = regress(fit, regressors)
+    lagged = np.arange(len(regressors)).reshape(-1, 3)[1:, :2].ravel()
+    weights, std = found.sizes[lagged], np.sqrt(found.covariance.diagonal()[lagged])
+    beyond_std = (weights - LEAST_WEIGHT / 2).clip(0) / (std + 1e-9)
+    score, against = beyond_std.max() ** 2 / 2, np.log(ODDS_OF_MEANS)
+    edit = partial(_with_timing, Timing("instant"))
+    yield Hypothesis("sampling", "some instant", edit, score, against, Proof.SCORE)
 
 
 def _with_timing(timing: Timing, case: Case) -> Case:
