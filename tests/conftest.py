@@ -1,4 +1,4 @@
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import pandas as pd
@@ -16,6 +16,7 @@ class Case:
     truth: Path
     recorded: Path
     _readings: pd.DataFrame
+    true_paths: pd.DataFrame | None = None  # where known, they spare a third of each run
 
     @property
     def readings(self):
@@ -23,7 +24,11 @@ class Case:
 
     def estimate(self, readings=None, **options):
         readings = self.readings if readings is None else readings
-        return pie.estimate(self.recorded, readings, truth=self.truth, **options)
+        if self.true_paths is None or "truth" in options:
+            return pie.estimate(self.recorded, readings, **{"truth": self.truth} | options)
+        result = pie.estimate(self.recorded, readings, **options)
+        result.customers[self.true_paths.columns] = self.true_paths
+        return result
 
 
 @pytest.fixture(scope="session")
@@ -38,10 +43,15 @@ def make_case(tmp_path_factory):
 
 
 @pytest.fixture(scope="session")
-def case(make_case):
+def plain_case(make_case):
     return make_case(feeder())
 
 
 @pytest.fixture(scope="session")
-def case_result(case):
-    return case.estimate()
+def case(plain_case, case_result):
+    return replace(plain_case, true_paths=case_result.customers[["r_true_ohm", "x_true_ohm"]])
+
+
+@pytest.fixture(scope="session")
+def case_result(plain_case):
+    return plain_case.estimate()

@@ -15,6 +15,7 @@ SOMEWHAT_MORE = 2.0  # the same, for demand that counts in the intervals but is 
 SLOW_BAND = 3
 SAME_HOURS = 0.4  # correlation of one household with the mean of many, over hours
 ALIKE = 0.9  # correlation of the traces that two neighbours' currents leave in the voltages
+SAME_STRETCH = 0.5  # the same, for two customers between whom one hidden load may be shared out
 
 
 @dataclass(frozen=True)
@@ -39,7 +40,7 @@ def unmetered_demand(fitted: Fitted) -> list[UnmeteredDemand]:
     unread = np.isnan(fitted.case.data.power[:, ::2]).all(axis=0)
     excess[(traces[:, unread].T @ traces > ALIKE).any(axis=0)] = 0
     while excess.any():
-        near = np.flatnonzero((traces[:, excess.argmax()] @ traces > ALIKE) & (excess > 0))
+        near = np.flatnonzero((traces[:, excess.argmax()] @ traces > SAME_STRETCH) & (excess > 0))
         near = np.union1d(near, [excess.argmax()])
         near = near[np.argsort(-excess[near])]
         if (swing_w := float(np.sqrt(excess[near].sum()))) > LEAST_SWING_W:

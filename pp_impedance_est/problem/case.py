@@ -140,7 +140,9 @@ class Case:
     def head_rows(self) -> np.ndarray:
         """By voltage row: whether it reads the busbar."""
         layout, grid = self.layout, self.layout.grid
-        size_ohm = np.abs(grid.z_ohm[1:]).max(axis=(1, 2)) @ grid.on_path[1:]
+        # OpenDSS gives a switch a milliohm, which is no distance.
+        is_cable = [any(line.adjustable for line in own.lines) for own in grid.segments[1:]]
+        size_ohm = (np.abs(grid.z_ohm[1:]).max(axis=(1, 2)) * is_cable) @ grid.on_path[1:]
         return size_ohm[layout.circuit.port_bus[layout.rows.port]] <= HEAD_SHARE * size_ohm.max()
 
     @cached_property

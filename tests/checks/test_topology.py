@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 import pytest
-from feeders import alarms, feeder, pandapower_net, r_error
+from feeders import alarms, feeder, pandapower_net
 from street_cases import scored, simulated
 
 import pp_impedance_est as pie
@@ -52,10 +52,11 @@ def test_the_topology_can_be_kept(case, tmp_path):
     model = replace(feeder().spoiled(), extra=MOVE.format("")).write(tmp_path / "model.dss")
     with pytest.warns(UserWarning, match="wrong topology"):
         result = pie.estimate(model, case.readings, mend_topology=False, truth=case.truth)
-    assert not result.topology_changes.written.any()
+    listed = result.topology_changes[["element", "after", "written"]]
+    assert listed.values.tolist() == [["service10", "m4", False]]
     assert "house10" in result.warnings[0]
     assert start_of(result.apply(model), "service10") == "m1"
-    assert r_error(result).median() < 0.02
+    assert result.summary["model_error_volt"] > result.summary["truth"]["after"]["v_p99_volt"]
 
 
 def test_joints_that_fit_equally_well_are_all_named(make_case):

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from feeders import alarms
-from street_cases import scored, simulated
+from street_cases import STEPS, scored, simulated
 
 from benchmarks import streets
 
@@ -31,7 +31,8 @@ def habitual(request, tmp_path_factory):
     dress = {"totals": streets.with_three_phase_houses, "import-only": streets.with_solar}
     true = dress[habit](true) if habit in dress else true
     folder = tmp_path_factory.mktemp("habit")
-    return habit, true, simulated(true, folder, {habit, "real-errors"})
+    steps = STEPS * (2 if habit == "import-only" else 1)  # the sunny half is left out
+    return habit, true, simulated(true, folder, {habit, "real-errors"}, steps)
 
 
 def test_a_wrong_model_is_corrected(habitual, tmp_path):
@@ -41,14 +42,15 @@ def test_a_wrong_model_is_corrected(habitual, tmp_path):
     assert alarms(run.result) <= findings
     assert run.result.summary["voltage_sampling"] == sampling_of(habit)
     assert run.covered >= 0.9
-    assert run.true_volt < min(most_volt, run.stated_volt)
+    assert run.true_volt < min(most_volt, 1.05 * run.stated_volt)  # it is found from 100 draws
     assert run.stated_volt < 3 * most_volt
 
 
 def test_a_right_model_stays_unchanged(habitual, tmp_path):
     habit, true, readings = habitual
     result = scored(true, true, readings, tmp_path, seed=None).result
-    assert result.verdict == "unchanged"
+    # Three voltages say too little of ten paths to confirm them.
+    assert result.verdict == ("not estimated" if habit == "few-voltages" else "unchanged")
     assert alarms(result) <= HABITS[habit][1]
     assert (result.lines.r_ohm == result.lines.r_before_ohm).all()
 

@@ -1,7 +1,6 @@
 """Models with transformers, regulators and every kind of customer."""
 
 import os
-from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -9,7 +8,7 @@ import pytest
 from feeders import feeder, line_ohm, opendss, r_error
 
 import pp_impedance_est as pie
-from pp_impedance_est.adapters.opendss import model as opendss_model
+from pp_impedance_est.adapters.opendss import reader
 from pp_impedance_est.survey import parallel
 
 
@@ -123,7 +122,7 @@ def test_a_fault_in_one_area_costs_only_that_area(models):
 
 def test_an_area_that_its_tool_computes_otherwise_stays_as_recorded(models, monkeypatch):
     mismatch = {"b1": "OpenDSS has another drop at b1."}
-    monkeypatch.setattr(opendss_model, "mismatches_with", lambda *_: mismatch)
+    monkeypatch.setattr(reader, "mismatches_with", lambda *_: mismatch)
     check_only_b0_stays(pie.estimate(*models[1:]), mismatch["b1"])
 
 
@@ -194,7 +193,7 @@ def test_an_area_with_two_supplies_is_estimated(make_case):
 
 
 def test_an_area_with_a_second_source_is_estimated(make_case):
-    true = replace(feeder(), extra="New Vsource.other bus1=m4 basekv=0.416 pu=1.02 angle=-30")
+    true = feeder(extra="New Vsource.other bus1=m4 basekv=0.416 pu=1.02 angle=-30")
     result = make_case(true, field=False).estimate()
     assert result.verdict == "improved"
     assert r_error(result).median() < 0.025

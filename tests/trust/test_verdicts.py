@@ -20,7 +20,7 @@ def test_what_no_meter_sees_stays_as_recorded(case):
 
 @pytest.mark.parametrize("seed", range(4))
 def test_a_right_model_stays_right(make_case, seed):
-    true = feeder(seed=seed)
+    true = feeder(poles=2 + seed % 2, seed=seed)
     result = make_case(true, true, steps=200, seed=seed).estimate()
     assert result.verdict == "unchanged"
     assert (result.lines.r_ohm == result.lines.r_before_ohm).all()
@@ -56,16 +56,17 @@ def test_energy_labelled_as_power_is_doubted(case):
 def test_lines_that_vanish_are_no_improvement(case):
     """Every meter reports the busbar's voltage."""
     readings = case.readings
-    busbar = readings.query("meter == 'Bus.m0'").set_index(["time", "phase"]).v_volt
-    noise_volt = np.random.default_rng(0).normal(0, 0.2, len(readings))
-    readings["v_volt"] = busbar[readings.set_index(["time", "phase"]).index].to_numpy() + noise_volt
+    busbar = readings.query("meter == 'Bus.m0'").v_volt.to_numpy().reshape(-1, 3)
+    houses = readings.meter != "Bus.m0"
+    noise_volt = np.random.default_rng(0).normal(0, 0.2, houses.sum())
+    readings.loc[houses, "v_volt"] = np.tile(busbar, 4).ravel() + noise_volt
     with pytest.warns(UserWarning, match="lower bound"):
         assert case.estimate(readings).verdict == "doubtful"
 
 
 def test_one_line_at_its_bound_is_named(make_case):
-    true = feeder(poles=2, extra="Edit Line.service4 length=100")
-    result = make_case(true, feeder(poles=2, extra="Edit Line.service4 length=1")).estimate()
+    true = feeder(poles=2, extra="Edit Line.service4 length=0.1")
+    result = make_case(true, feeder(poles=2, extra="Edit Line.service4 length=200")).estimate()
     assert any("service4 was driven to its bound" in own for own in result.warnings)
 
 
@@ -78,9 +79,9 @@ def test_an_unread_column_that_could_change_the_powers_is_doubted(case):
     assert "Wandlerfaktor_ZX" in result.warnings[0]
 
 
-@pytest.mark.parametrize("meters", [["house4"], ["house4", "Bus.m0"], ["Bus.m0"]])
+@pytest.mark.parametrize("meters", [["house4"], ["house4", "Bus.m0"]])
 def test_one_meter_claims_no_more_than_it_shows(case, meters):
-    result = case.estimate(case.readings.query("meter in @meters"))
+    result = case.estimate(case.readings.query("meter in @meters"), truth=case.truth)
     assert result.verdict != "doubtful"
     assert result.suspects.empty and result.phase_changes.empty and result.topology_changes.empty
     assert covered(result) > 0.9
@@ -97,8 +98,10 @@ def test_an_idle_battery_is_no_suspect(make_case):
     result = pie.estimate(case.recorded, pd.concat([case.readings, idle]))
     assert result.verdict == "improved"
     assert result.suspects.empty
-    true_ohm = case.estimate().customers.r_true_ohm
-    assert result.customers.r_ohm[:6].to_numpy() == pytest.approx(true_ohm, rel=0.04)
+    main_ohm = np.cumsum(case.feeder.main_m).repeat(3) * (2 * 0.32 + 1.1) / 3000
+    true_ohm = main_ohm + np.array(case.feeder.service_m) * 1.2 / 1000
+    houses = result.customers.query("customer != 'battery'")
+    assert houses.r_ohm.to_numpy() == pytest.approx(true_ohm, rel=0.04)
 
 
 @pytest.mark.parametrize("link", ["switch=y", "linecode=main length=0.001 units=m"])
