@@ -112,7 +112,7 @@ def some_meters_out_of_step(clues: Clues) -> Iterator[Hypothesis]:
     lagged = np.arange(len(regressors)).reshape(-1, 3)[1:, :2].ravel()
     weights, std = found.sizes[lagged], np.sqrt(found.covariance.diagonal()[lagged])
     beyond_std = (weights - LEAST_WEIGHT / 2).clip(0) / (std + 1e-9)
-    score, against = beyond_std.max() ** 2 / 2, np.log(ODDS_OF_MEANS)
+    score, against = beyond_std @ beyond_std / 2, np.log(ODDS_OF_MEANS)
     edit = partial(_with_timing, Timing("instant"))
     yield Hypothesis("sampling", "some instant", edit, score, against, Proof.SCORE)
 

@@ -15,7 +15,7 @@ SOMEWHAT_MORE = 2.0  # the same, for demand that counts in the intervals but is 
 SLOW_BAND = 3
 SAME_HOURS = 0.4  # correlation of one household with the mean of many, over hours
 ALIKE = 0.9  # correlation of the traces that two neighbours' currents leave in the voltages
-SAME_STRETCH = 0.5  # the same, for two customers between whom one hidden load may be shared out
+SAME_STRETCH = 0.3  # the same, for two customers between whom one hidden load may be shared out
 
 
 @dataclass(frozen=True)
