@@ -9,7 +9,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from ..meters.bound.measurements import Finding
+from ..meters.bound.measurements import Finding, Measurements
 from ..network.tables import NEUTRAL
 from ..problem.case import Case
 from .hypothesis import Clues, Hypothesis
@@ -62,8 +62,31 @@ def _gains(clues: Clues, row: int, shifts: list[int]) -> np.ndarray:
     return np.where(counts >= FEWEST_READINGS, counts / 2 * np.log(variance[0] / variance), 0)
 
 
-def _shifted(key: str, shift: int, case: Case) -> Case:
+def without_one_step_shifts(case: Case) -> Case:
+    """Takes them back: a meter that samples most of a step after the others has no wrong clock."""
     data = case.data
+    for key, meter in {own.key: own.meter for own in data.voltmeters}.items():
+        for shift in (-1, 1):
+            shifted = (meter, _detail(data, shift))
+            kept = tuple(own for own in data.findings if (own.meter, own.detail) != shifted)
+            if len(kept) < len(data.findings):
+                data = replace(_moved(data, key, -shift), findings=kept)
+    return case.with_data(data)
+
+
+def _shifted(key: str, shift: int, case: Case) -> Case:
+    data, rows = case.data, case.data.rows_of(key)
+    count = int(np.isfinite(data.volts[:, rows]).any(axis=1).sum())
+    finding = Finding(data.voltmeters[rows[0]].meter, "clock", count, _detail(data, shift))
+    return case.with_data(_moved(data, key, shift).found(finding))
+
+
+def _detail(data: Measurements, shift: int) -> str:
+    minutes = abs(shift * data.interval.total_seconds() / 60)
+    return f"{minutes:g} minutes {'ahead' if shift > 0 else 'behind'}; its readings were moved"
+
+
+def _moved(data: Measurements, key: str, shift: int) -> Measurements:
     source = data.shifted(np.arange(len(data.times)), shift)
     meter = data.voltmeters[data.rows_of(key)[0]].meter
     flows = np.flatnonzero(np.repeat([flow.meter == meter for flow in data.flows], 2))
@@ -75,8 +98,4 @@ def _shifted(key: str, shift: int, case: Case) -> Case:
     ):
         tables.append(table.copy())
         tables[-1][:, own] = np.where(source[:, None] >= 0, table[:, own][source], np.nan)
-    minutes = abs(shift * data.interval.total_seconds() / 60)
-    detail = f"{minutes:g} minutes {'ahead' if shift > 0 else 'behind'}; its readings were moved"
-    count = int(np.isfinite(data.volts[:, data.rows_of(key)]).any(axis=1).sum())
-    data = replace(data, volts=tables[0], power=tables[1], flow=tables[2])
-    return case.with_data(data.found(Finding(meter, "clock", count, detail)))
+    return replace(data, volts=tables[0], power=tables[1], flow=tables[2])

@@ -12,7 +12,8 @@ import pandas as pd
 from ..fitting.regressors import power_effect, regress
 from ..problem.case import Case
 from ..problem.timing import Timing
-from .hypothesis import CLEAR, Clues, Hypothesis, Proof
+from .clocks import without_one_step_shifts, wrong_clocks
+from .hypothesis import CAUTION, CLEAR, Clues, Hypothesis, Proof
 
 NEAR_LAGS = (-2, -1, 1, 2)
 ODDS_OF_MEANS = 3.0  # snapshots are common
@@ -21,7 +22,10 @@ ODDS_OF_MEANS = 3.0  # snapshots are common
 LEAST_WEIGHT = 0.1
 WHOLE_STEP = 0.85  # a lag with so much of the weight is a shift of the stamps
 FEWEST_STEPS = 48
-FEW_METERS = 12  # among more, so many pairs sample apart that their average shows it
+FEW_METERS = 24  # among more, so many pairs sample apart that their average shows it
+MOST_ASKED = 10  # meters, those whose demand moves the others most
+# To take means for instants only widens the result, while the opposite biases it.
+ENOUGH_FOR_INSTANTS = 3.0  # log odds
 
 
 def voltages_out_of_step(clues: Clues) -> Iterator[Hypothesis]:
@@ -82,18 +86,14 @@ def meters_out_of_step(clues: Clues) -> Iterator[Hypothesis]:
     variance = contrast @ found.covariance @ contrast
     if min(others, others - itself) > LEAST_WEIGHT / 4 and variance > 0:
         score = (others - itself) ** 2 / variance / 2
-        edit = partial(_with_timing, Timing("instant"))
         yield Hypothesis(
-            "sampling", "instant", edit, score, np.log(ODDS_OF_MEANS), Proof.REFINEMENT
+            "sampling", "instant", _as_instant, score, np.log(ODDS_OF_MEANS), Proof.REFINEMENT
         )
 
 
 def some_meters_out_of_step(clues: Clues) -> Iterator[Hypothesis]:
     """Among a few meters, most may happen to sample together. Each is then asked alone whether
-    the others feel its demand a part of a step early or late, while it does not itself.
-
-    This is heard last, since a clock that is a whole step off looks alike until it is mended.
-    """
+    the others feel its demand a part of a step early or late, while it does not itself."""
     case, fit, steps = clues.case, clues.fit, clues.fitted.steps
     data, power = case.data, case.filled_power
     keys = list(dict.fromkeys(load.key for load in data.loads if load.meter))
@@ -106,15 +106,23 @@ def some_meters_out_of_step(clues: Clues) -> Iterator[Hypothesis]:
     series = [matrix @ (power[data.nearest(lag)[steps]] - power[steps]) for lag in (-1, 1)]
     series.append(matrix @ power[steps])  # a wrong network changes how much is felt, but not when
     regressors = [own @ gain.T for own in series]  # what all meters share is another check's
-    for columns in map(data.columns_of, keys):
+    felt = (series[0] ** 2).sum(axis=0) * (elsewhere**2).sum(axis=0)
+    for columns in sorted(map(data.columns_of, keys), key=lambda c: -felt[c].sum())[:MOST_ASKED]:
         regressors += [own[:, columns] @ elsewhere[:, columns].T for own in series]
     found = regress(fit, regressors)
     lagged = np.arange(len(regressors)).reshape(-1, 3)[1:, :2].ravel()
     weights, std = found.sizes[lagged], np.sqrt(found.covariance.diagonal()[lagged])
     beyond_std = (weights - LEAST_WEIGHT / 2).clip(0) / (std + 1e-9)
-    score, against = beyond_std @ beyond_std / 2, np.log(ODDS_OF_MEANS)
-    edit = partial(_with_timing, Timing("instant"))
-    yield Hypothesis("sampling", "some instant", edit, score, against, Proof.SCORE)
+    score, against = beyond_std @ beyond_std / 2, ENOUGH_FOR_INSTANTS - CLEAR
+    if score / CAUTION > ENOUGH_FOR_INSTANTS:
+        # A wrong clock and a snapshot look alike, so they are heard first.
+        rivals = (*wrong_clocks(clues), *voltages_out_of_step(clues))
+        proof = Proof.SCORE if any(own.log_odds > CLEAR for own in rivals) else Proof.REFINEMENT
+        yield Hypothesis("sampling", "some instant", _as_instant, score, against, proof)
+
+
+def _as_instant(case: Case) -> Case:
+    return _with_timing(Timing("instant"), without_one_step_shifts(case))
 
 
 def _with_timing(timing: Timing, case: Case) -> Case:

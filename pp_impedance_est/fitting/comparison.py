@@ -21,8 +21,8 @@ def log_ratio(new: Fit, old: Fit) -> float:
 
 
 def _source_gains(new: Fit, old: Fit) -> np.ndarray:
-    """By Haar coefficient. Each phase with a meter frees one more direction of the source, so
-    fits that differ in their number must pay for what they leave to the source."""
+    """By Haar coefficient. What a free source takes up depends on which meters share a phase,
+    so fits that differ in that must pay for what they leave to it."""
 
     def prices(fit: Fit) -> np.ndarray:
         found = np.zeros(len(fit.state.coefficients))
@@ -30,8 +30,10 @@ def _source_gains(new: Fit, old: Fit) -> np.ndarray:
             found[own] = fit.problem.errors.free_source_price(band, fit.state.coefficients[own])
         return found
 
-    shapes = {fit.problem.errors.causes.free_source.shape for fit in (new, old)}
-    return prices(old) - prices(new) if len(shapes) > 1 else np.zeros(len(new.state.cost))
+    gains = [np.abs(fit.problem.errors.causes.source_gain) for fit in (new, old)]
+    if np.array_equal(*(own > own.max() / 4 for own in gains)):
+        return np.zeros(len(new.state.cost))
+    return prices(old) - prices(new)
 
 
 def log_evidence(fit: Fit) -> float:

@@ -96,6 +96,8 @@ def causes_of(case: Case, z_ohm: np.ndarray) -> Causes:
     usual_std = np.concatenate([part[3] for part in parts])
     seen = (averaging @ source_gain)[: rows.voltages] / data.area.supply.nominal_volt
     strength, directions = np.linalg.eigh(seen.T @ seen)
+    # Without any, nothing would show the cables that all meters share.
+    independent_bands = max(INDEPENDENT_BANDS, case.timing.first_band + 1)
     return Causes(
         gain=averaging @ np.hstack([part[0] for part in parts]) * usual_std,
         kind=np.concatenate([np.full(len(part[2]), part[1]) for part in parts]),
@@ -105,7 +107,7 @@ def causes_of(case: Case, z_ohm: np.ndarray) -> Causes:
         power_gain=power_gain,
         source_gain=source_gain,
         free_source=directions[:, strength > VISIBLE**2],
-        free_bands=np.arange(BANDS) >= INDEPENDENT_BANDS * case.independent_source,
+        free_bands=np.arange(BANDS) >= independent_bands * case.independent_source,
         first_band=case.timing.first_band,
     )
 
