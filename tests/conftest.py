@@ -33,10 +33,15 @@ class Case:
 
 @pytest.fixture(scope="session")
 def make_case(tmp_path_factory):
+    simulated = {}
+
     def make(true, recorded=None, steps=400, **options):
         folder = tmp_path_factory.mktemp("case")
         truth = true.write(folder / "truth.dss")
-        readings = pie.simulate(truth, steps, **{"field": True} | options)
+        options = {"field": True, "head_meters": True, "seed": 0} | options
+        if (key := repr((true, steps, options))) not in simulated:
+            simulated[key] = pie.simulate(truth, steps, **options)
+        readings = simulated[key]
         return Case(true, truth, (recorded or true.spoiled()).write(folder / "model.dss"), readings)
 
     return make

@@ -33,7 +33,7 @@ class Scored:
 
     @property
     def covered(self):
-        customers = self.result.customers
+        customers = self.result.customers.drop_duplicates(["bus", "phase"])  # or panels count too
         true_ohm = customers.bus.map(lambda bus: self.true.path_ohm(bus).real)
         return ((customers.r_ohm - true_ohm).abs() <= 2.5 * customers.r_std_ohm).mean()
 

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Iterator
 from functools import partial
+from itertools import compress
 
 import numpy as np
 
@@ -24,11 +26,16 @@ def strangers(clues: Clues) -> Iterator[Hypothesis]:
     if not len(places.counts):
         return
     noisiness = places.noisiness[np.arange(len(places.present)), places.present]
-    busbar = [place for (bus, _), place in places.index.items() if bus == 0]
+    anywhere = [place for (bus, _), place in places.index.items() if bus == 0]
+    is_customer = ~clues.case.head_rows & (places.share_read > 0.1)
+    terminals = Counter(v.port[1] for v in compress(data.voltmeters, is_customer))
     for row in np.flatnonzero((noisiness > UNEXPLAINED) & (places.share_read > 0.1)).tolist():
         channel = data.voltmeters[row]
         if clues.case.head_rows[row] or not data.columns_of(channel.key):
             continue
+        # Alone on its phase, a sound meter may well be foretold better by the other phases.
+        is_alone = terminals[channel.port[1]] < 2
+        busbar = [places.at(0, channel.port[1])] if is_alone else anywhere
         nothing = np.zeros((len(places.read), 1))
         score = max(places.gains[row, busbar].max(), places.gains_of(row, nothing).item())
         if score < LEAST_GAIN_PER_READING * places.counts.sum() * places.share_read[row]:

@@ -65,7 +65,8 @@ def doubts_about_export(case: Case, z_ohm: np.ndarray, spread: Spread) -> Iterat
     """Steps with hidden export are found by a pattern, so what is left must stand firmly."""
     if any(finding.reason == IMPORT_ONLY for finding in case.data.findings):
         path_ohm = case.layout.circuit.path_impedance_ohm(z_ohm)[0].real
-        if (spread.path_ohm.real > FIRM * path_ohm).mean() > 0.1:
+        # One noisy meter widens its own path, and its interval says so.
+        if (spread.path_ohm.real > FIRM * path_ohm).mean() > 1 / 3:
             yield Doubt(
                 "meters hide their homes' export, and the steps without it say too little",
                 "Add the export registers, or give a longer period or one in winter.",

@@ -27,11 +27,14 @@ def test_wrong_phases_are_corrected(make_case, head_meters, single):
     assert result.summary["truth"]["after"]["v_p99_volt"] < 0.4
 
 
-def test_a_record_with_everyone_on_one_phase(make_case):
-    true = feeder(poles=5)
-    result = make_case(true, true.spoiled().with_phases(dict.fromkeys(range(15), 1))).estimate()
-    assert "".join(result.customers.phase) == "abc" * 5
-    assert r_error(result).median() < 0.02
+@pytest.mark.parametrize("head_meters", [True, False])
+def test_a_record_with_everyone_on_one_phase(make_case, head_meters):
+    recorded = feeder().spoiled().with_phases(dict.fromkeys(range(12), 1))
+    result = make_case(feeder(), recorded, head_meters=head_meters).estimate()
+    found = "".join(result.customers.phase)
+    assert sorted(found[:3]) == list("abc")
+    assert found == ("abc" if head_meters else found[:3]) * 4
+    assert r_error(result).median() < (0.02 if head_meters else 0.05)
 
 
 @pytest.mark.filterwarnings("ignore:Do not trust")
@@ -61,20 +64,21 @@ def test_a_head_meter_wired_in_another_order_moves_no_customer(make_case):
     assert r_error(result).median() < 0.02
 
 
-def test_phases_are_written_into_a_pandapower_net():
+def test_phases_are_written_into_a_pandapower_net(case):
     true, recorded = pandapower_net(feeder()), pandapower_net(feeder().spoiled().with_phases(WRONG))
-    corrected = pie.estimate(recorded, pie.simulate(true, 300, field=True)).apply(recorded)
+    corrected = pie.estimate(recorded, case.readings).apply(recorded)
     columns = [f"{q}_{phase}_{unit}" for phase in "abc" for q, unit in (("p", "mw"), ("q", "mvar"))]
     assert corrected.asymmetric_load[columns].equals(true.asymmetric_load[columns])
 
 
 @pytest.mark.parametrize("head_meters", [True, False])
-def test_single_phase_meters_on_loads_that_have_no_phase(head_meters):
-    true, recorded = pandapower_net(feeder(5)), pandapower_net(feeder(5).spoiled(), balanced=True)
-    result = pie.estimate(recorded, pie.simulate(true, 400, field=True, head_meters=head_meters))
+def test_single_phase_meters_on_loads_that_have_no_phase(case, head_meters):
+    readings = case.readings.query("@head_meters or meter != 'Bus.m0'")
+    readings["phase"] = readings.phase.where(readings.meter == "Bus.m0", "")
+    result = pie.estimate(pandapower_net(feeder().spoiled(), balanced=True), readings)
     found = "".join(result.customers.phase)
     assert sorted(found[:3]) == list("abc")
-    assert found == ("abc" if head_meters else found[:3]) * 5
+    assert found == ("abc" if head_meters else found[:3]) * 4
     assert result.verdict == "improved"
     assert not result.phase_changes.written.any()
     assert result.summary["fit_after"]["rms_volt"] < 0.26

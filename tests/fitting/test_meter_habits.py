@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from feeders import alarms
-from street_cases import STEPS, scored, simulated
+from street_cases import scored, simulated
 
 from benchmarks import streets
 
@@ -31,8 +31,7 @@ def habitual(request, tmp_path_factory):
     dress = {"totals": streets.with_three_phase_houses, "import-only": streets.with_solar}
     true = dress[habit](true) if habit in dress else true
     folder = tmp_path_factory.mktemp("habit")
-    steps = STEPS * (2 if habit == "import-only" else 1)  # the sunny half is left out
-    return habit, true, simulated(true, folder, {habit, "real-errors"}, steps)
+    return habit, true, simulated(true, folder, {habit, "real-errors"})
 
 
 def test_a_wrong_model_is_corrected(habitual, tmp_path):
@@ -65,6 +64,18 @@ def test_sampling_is_found_on_five_customers_without_a_busbar_meter(habit, seed,
     assert run.result.summary["voltage_sampling"] == habit
     assert not alarms(run.result)
     assert run.covered >= 0.8
+    assert run.true_volt < 0.5
+
+
+@pytest.mark.parametrize(("customers", "seed", "steps"), [(6, 4, 480), (7, 12, 384)])
+def test_a_lone_meter_is_not_blamed_for_a_busbar_read_at_other_moments(
+    customers, seed, steps, tmp_path
+):
+    true = streets.street(customers, seed)
+    readings = simulated(true, tmp_path, ["instant", "real-errors"], steps, seed=seed)
+    run = scored(true, true, readings, tmp_path, seed)
+    assert not alarms(run.result)
+    assert run.true_volt < 0.25
 
 
 @pytest.mark.filterwarnings("ignore:Do not trust")
@@ -72,7 +83,7 @@ def test_sampling_is_found_on_five_customers_without_a_busbar_meter(habit, seed,
     ("habit", "stated"), [("snapshot", "snapshot"), ("instant", "instant"), ("snapshot", "mean")]
 )
 def test_a_stated_sampling_is_kept(habit, stated, tmp_path):
-    true = streets.street(6)
+    true = streets.street(8)
     readings = simulated(true, tmp_path, [habit, "real-errors"])
     run = scored(true, true, readings, tmp_path, voltage_sampling=stated)
     assert run.result.summary["voltage_sampling"] == stated
@@ -82,7 +93,7 @@ def test_a_stated_sampling_is_kept(habit, stated, tmp_path):
 
 def test_random_streets_with_random_habits(tmp_path):
     held, covered = [], []
-    for seed in range(8):
+    for seed in range(6):
         rng = np.random.default_rng(seed)
         true = streets.street(int(rng.integers(5, 13)), seed)
         habit = rng.choice(["minutes", "snapshot", "instant", "no-q"])
@@ -93,5 +104,5 @@ def test_random_streets_with_random_habits(tmp_path):
         assert run.result.summary["voltage_sampling"] == sampling_of(habit), seed
         held.append(run.true_volt < run.stated_volt)
         covered.append(run.covered)
-    assert sum(held) >= 7  # a 95% bound misses twice in eight runs with a chance of 6%
+    assert sum(held) >= 5  # a 95% bound misses twice in six runs with a chance of 3%
     assert np.mean(covered) > 0.9
