@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from feeders import alarms
-from street_cases import scored, simulated
+from street_cases import STEPS, scored, simulated
 
 from benchmarks import streets
 
@@ -31,7 +31,8 @@ def habitual(request, tmp_path_factory):
     dress = {"totals": streets.with_three_phase_houses, "import-only": streets.with_solar}
     true = dress[habit](true) if habit in dress else true
     folder = tmp_path_factory.mktemp("habit")
-    return habit, true, simulated(true, folder, {habit, "real-errors"})
+    steps = STEPS * (2 if habit == "import-only" else 1)  # the sunny half is left out
+    return habit, true, simulated(true, folder, {habit, "real-errors"}, steps)
 
 
 def test_a_wrong_model_is_corrected(habitual, tmp_path):
