@@ -13,6 +13,7 @@ from .checks.clocks import wrong_clocks
 from .checks.connections import moved_services
 from .checks.grouping import regrouped_phases
 from .checks.hypothesis import Check
+from .checks.moments import meters_sampling_apart
 from .checks.phases import wrong_phases
 from .checks.power_factor import wrong_power_factor
 from .checks.sampling import meters_out_of_step, some_meters_out_of_step, voltages_out_of_step
@@ -32,6 +33,7 @@ METER_CHECKS = (
     voltages_out_of_step,
     meters_out_of_step,
     some_meters_out_of_step,
+    meters_sampling_apart,
     wrong_clocks,
     reversed_meters,
     reversed_q,
