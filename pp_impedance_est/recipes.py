@@ -16,7 +16,7 @@ from .checks.hypothesis import Check
 from .checks.moments import meters_sampling_apart
 from .checks.phases import wrong_phases
 from .checks.power_factor import wrong_power_factor
-from .checks.sampling import meters_out_of_step, some_meters_out_of_step, voltages_out_of_step
+from .checks.sampling import voltages_out_of_step
 from .checks.screens.habits import with_filled_q_marked, without_clipped_export
 from .checks.screens.plain import without_plain_faults
 from .checks.screens.plausibility import with_checked_flows, without_absurd_powers
@@ -31,8 +31,6 @@ from .problem.problem import Solution
 
 METER_CHECKS = (
     voltages_out_of_step,
-    meters_out_of_step,
-    some_meters_out_of_step,
     meters_sampling_apart,
     wrong_clocks,
     reversed_meters,

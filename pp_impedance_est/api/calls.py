@@ -16,10 +16,10 @@ from ..adapters.models import load_model
 from ..errors import InputError, some
 from ..fitting.final import split_steps
 from ..fitting.fitted import Fitted
-from ..fitting.methods import simplest_fit
+from ..fitting.methods import best_fit, simplest_fit
 from ..meters.format import MeterFormat
 from ..meters.reader import read_readings
-from ..pipeline import checked_fit, determined_fit
+from ..pipeline import checked_fit
 from ..problem.options import Options
 from ..problem.structure import Structure
 from ..progress import bar
@@ -30,7 +30,7 @@ from ..survey.walk import Survey, outcomes_of
 from ..tables import tabulation
 from ..tables.summary import judgement
 from ..tables.truth import check_customers
-from ..trust.obstacles import NothingToEstimate
+from ..trust.obstacles import NothingToEstimate, pinned_segments
 from ..trust.verdicts import Verdict
 from .assembly import assembled
 
@@ -208,7 +208,10 @@ def final_fit(survey: Survey, name: str | None) -> tuple[Fitted, np.ndarray]:
         survey.case(survey.areas[place], [parts[k].drawn for k in survey.needs[place]])
     )
     try:
-        fitted = simplest_fit(determined_fit(checked_fit(case, survey.recipe), survey.recipe))
+        rough = checked_fit(case, survey.recipe)
+        fitted = simplest_fit(
+            best_fit(rough, pinned_segments(rough, survey.recipe.least_information))
+        )
     except NothingToEstimate as stop:
         raise InputError(
             f"Area {case.data.area.name} cannot be estimated: {stop.reason}."

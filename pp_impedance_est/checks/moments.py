@@ -10,6 +10,7 @@ import numpy as np
 from ..fitting.fitted import Fitted
 from ..problem.case import Case
 from ..problem.timing import Timing
+from .clocks import without_one_step_shifts
 from .hypothesis import Clues, Hypothesis, Proof
 
 FEWEST_STEPS = 96
@@ -52,4 +53,4 @@ def _leads(fitted: Fitted) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _as_instant(case: Case) -> Case:
-    return replace(case, timing=Timing("instant"))
+    return replace(without_one_step_shifts(case), timing=Timing("instant"))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -11,7 +12,7 @@ from ..problem import paper
 from ..problem.problem import Problem, Solution
 from .fitted import Fitted, trained
 from .methods import searched_steps
-from .pooling import pooled_fit
+from .pooling import Pooled, pooled_fit
 from .steps import held_out, most_informative, thinned
 
 HELD_OUT_STEPS = 1500  # at most
@@ -45,6 +46,27 @@ def split_steps(fitted: Fitted) -> Split:
         held = rest if len(rest) >= len(seen) / 5 or np.isin(final, held).all() else held
     train = thinned(case, np.setdiff1d(final, held))
     return Split(final, train, thinned(case, held, HELD_OUT_STEPS), search)
+
+
+@dataclass(frozen=True, eq=False)
+class Final:
+    split: Split
+    best: Pooled  # the best fit to the final steps, which the uncertainty is taken from
+    solution: Solution  # the chosen method on the final steps
+    trained_ohm: np.ndarray  # the same without the held-out ones
+    method: str
+
+
+def final_solve(
+    best: Fitted, chosen: Fitted, solve: Callable[[Fitted, np.ndarray, str], Solution]
+) -> Final:
+    split = split_steps(chosen)
+    pooled = pooled_fit(best, split.final)
+    start = pooled.sample if chosen is best else chosen
+    solution = without_held = solve(start, split.final, best.case.options.engine)
+    if not np.array_equal(split.train, split.final):
+        without_held = solve(chosen, split.train, "native")
+    return Final(split, pooled, solution.without_fit(), without_held.z_ohm, chosen.setup.method)
 
 
 def learnt_problem(fitted: Fitted, steps: np.ndarray) -> Problem:

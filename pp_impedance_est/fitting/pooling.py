@@ -9,6 +9,7 @@ import numpy as np
 from ..engines.native.solver import Fit, solve
 from ..engines.qp import Quadratic
 from .fitted import Fitted, refit
+from .memory import remembered
 from .steps import SAMPLE_STEPS, windows
 
 
@@ -22,12 +23,26 @@ class Pooled:
 
 
 def pooled_fit(sample: Fitted, steps: np.ndarray) -> Pooled:
-    """Windows share only the impedances, and near the sample's optimum each one's objective is a
-    quadratic in them. These add up, and the prior counts once."""
-    if len(steps) <= SAMPLE_STEPS and not np.array_equal(steps, sample.steps):
-        sample = refit(sample, steps=steps)
+    """Of the sample's method and error model. Asked for twice, it is solved once."""
     if np.array_equal(steps, sample.steps):
         return Pooled(sample.fit, steps, sample)
+    if len(steps) <= SAMPLE_STEPS:
+        fitted = refit(sample, steps=steps)
+        return Pooled(fitted.fit, steps, fitted)
+    known, key = _long_fits(sample), steps.tobytes()
+    if key not in known:
+        known[key] = _in_windows(sample, steps)
+    return Pooled(known[key], steps, sample)
+
+
+@remembered
+def _long_fits(sample: Fitted) -> dict[bytes, Fit]:
+    return {}
+
+
+def _in_windows(sample: Fitted, steps: np.ndarray) -> Fit:
+    """Windows share only the impedances, and near the sample's optimum each one's objective is a
+    quadratic in them. These add up, and the prior counts once."""
     fit, problem = sample.fit, sample.fit.problem
     information, score = np.zeros_like(fit.information), np.zeros_like(fit.score)
     objective = seconds = 0.0
@@ -45,7 +60,7 @@ def pooled_fit(sample: Fitted, steps: np.ndarray) -> Pooled:
     objective += (
         step @ (score + information @ step / 2) + (away + step) @ precision @ (away + step) / 2
     )
-    whole = replace(
+    return replace(
         fit,
         theta=fit.theta + step,
         z_ohm=problem.parameters.impedance_ohm(fit.theta + step),
@@ -55,4 +70,3 @@ def pooled_fit(sample: Fitted, steps: np.ndarray) -> Pooled:
         score=score + information @ step,
         posterior=posterior,
     )
-    return Pooled(whole, steps, sample)

@@ -79,5 +79,5 @@ def _judged(old: Case, new: Case) -> Outcome:
     return replace(
         Outcome.as_recorded(new, judgement),
         validation=Validation(trial_of(before, steps), trial_of(after, steps)),
-        learnt=Learnt(best.errors, best.noise_volt, best.fit.offsets[: len(best.noise_volt)]),
+        learnt=Learnt.by(best),
     )

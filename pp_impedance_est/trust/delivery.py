@@ -8,6 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from ..engines.native.solver import Fit
+from ..fitting.final import Final
 from ..fitting.fitted import Fitted
 from ..fitting.spreads import Likelihood
 from ..network.tables import LineChange
@@ -31,30 +33,31 @@ class Contest:
     """The correction against the recorded impedances, both on the mended network."""
 
     is_won: bool
-    corrected: Validation
-    kept: Validation  # were the recorded impedances delivered
+    delivery: Delivery
+    validation: Validation  # of what is delivered
 
 
 def contest(
-    best: Fitted, posterior: Posterior, draws: ErrorDraws, trained_ohm: np.ndarray, held: np.ndarray
+    best: Fitted, final: Final, posterior: Posterior, draws: ErrorDraws, keeps_a_good_record: bool
 ) -> Contest:
     """The correction must do better on held-out steps, and be larger than its own error."""
-    case, errors, recorded_ohm = best.case, best.errors, best.case.layout.grid.z_ohm
-    old, new = (held_out_fit(case, errors, z_ohm, held) for z_ohm in (recorded_ohm, trained_ohm))
-    before = fit_as_recorded(case, errors, held) if case.is_edited else old
-    is_won = is_better(new, old)
-    if not is_won and new and old and new.objective < old.objective + LEAST_GAIN:
-        # On a small feeder a fifth of the steps says little, so the others are heard as well.
-        likelihood = Likelihood.of(
-            posterior.fit, best.setup.unknowns(case), posterior.widening.overall
-        )
-        is_won = (
-            likelihood.log_evidence(best.setup.spreads) > 2 * LEAST_GAIN
-            and new.objective < old.objective
-        )
-    before_trial = trial_of(before, held)
-    return Contest(
-        is_won and draws.is_clearly_off(recorded_ohm),
-        Validation(before_trial, trial_of(new, held)),
-        Validation(before_trial, trial_of(old, held) if case.is_edited else before_trial),
-    )
+    case, held, recorded_ohm = best.case, final.split.held, best.case.layout.grid.z_ohm
+    old, new = (held_out_fit(case, best.errors, z, held) for z in (recorded_ohm, final.trained_ohm))
+    is_won = is_better(new, old) or _wins_narrowly(best, posterior, new, old)
+    is_won = is_won and draws.is_clearly_off(recorded_ohm)
+    before = trial_of(fit_as_recorded(case, best.errors, held) if case.is_edited else old, held)
+    determined = frozenset(case.layout.adjustable) - posterior.pinned
+    if is_won or not keeps_a_good_record:
+        delivery = Delivery(final.solution.z_ohm, final.method, determined, determined)
+        return Contest(is_won, delivery, Validation(before, trial_of(new, held)))
+    after = trial_of(old, held) if case.is_edited else before
+    return Contest(False, Delivery(recorded_ohm, determined=determined), Validation(before, after))
+
+
+def _wins_narrowly(best: Fitted, posterior: Posterior, new: Fit | None, old: Fit | None) -> bool:
+    """On a small feeder a fifth of the steps says little, so the others are heard as well."""
+    if new is None or old is None or new.objective >= old.objective:
+        return False
+    unknowns, widening = best.setup.unknowns(best.case), posterior.widening.overall
+    likelihood = Likelihood.of(posterior.fit, unknowns, widening)
+    return likelihood.log_evidence(best.setup.spreads) > 2 * LEAST_GAIN

@@ -12,7 +12,7 @@ from ..checks.strangers import ELSEWHERE, FOREIGN
 from ..errors import some
 from ..fitting.comparison import log_evidence
 from ..fitting.fitted import Fitted
-from ..fitting.misfit import Misfit
+from ..fitting.misfit import Misfit, misfit_of
 from ..problem.case import Case
 from .model_error import ErrorDraws
 from .spread import Spread
@@ -30,6 +30,14 @@ class Doubt(NamedTuple):
 
     def __str__(self) -> str:
         return f"{self.what[:1].upper()}{self.what[1:]}. {self.remedy}"
+
+
+def doubts_about(best: Fitted, chosen: Fitted, draws: ErrorDraws, spread: Spread) -> list[Doubt]:
+    return [
+        *doubts_about_circuit(best, misfit_of(best)),
+        *_doubts_about_method(chosen, best, draws),
+        *_doubts_about_export(best.case, best.fit.z_ohm, spread),
+    ]
 
 
 def doubts_about_circuit(fitted: Fitted, misfit: Misfit) -> Iterator[Doubt]:
@@ -53,7 +61,7 @@ def doubts_about_circuit(fitted: Fitted, misfit: Misfit) -> Iterator[Doubt]:
         yield Doubt(what, "Check the topology, the clocks and --accuracy-class.")
 
 
-def doubts_about_method(chosen: Fitted, best: Fitted, draws: ErrorDraws) -> Iterator[Doubt]:
+def _doubts_about_method(chosen: Fitted, best: Fitted, draws: ErrorDraws) -> Iterator[Doubt]:
     if chosen is best or log_evidence(best.fit) - log_evidence(chosen.fit) < REFUTED:
         return
     if draws.is_clearly_off(chosen.fit.z_ohm):
@@ -61,7 +69,7 @@ def doubts_about_method(chosen: Fitted, best: Fitted, draws: ErrorDraws) -> Iter
         yield Doubt(what, f"Use {best.setup.method}, which fits them better.")
 
 
-def doubts_about_export(case: Case, z_ohm: np.ndarray, spread: Spread) -> Iterator[Doubt]:
+def _doubts_about_export(case: Case, z_ohm: np.ndarray, spread: Spread) -> Iterator[Doubt]:
     """Steps with hidden export are found by a pattern, so what is left must stand firmly."""
     if any(finding.reason == IMPORT_ONLY for finding in case.data.findings):
         path_ohm = case.layout.circuit.path_impedance_ohm(z_ohm)[0].real

@@ -14,6 +14,7 @@ from ..network.circuit import Circuit, Response
 from ..network.sensitivity import sensitivity_of
 from ..problem.case import Case
 from ..problem.errors import ErrorModel, Kind, guess_gain
+from ..problem.parameters import nearest_transposed
 from ..problem.scales import SHARES
 from .posterior import HIDDEN, NO_Q, SAMPLING, SUPPLY, UNMETERED, Posterior
 
@@ -166,8 +167,12 @@ class ErrorDraws:
     def _apart_volt(self, z_ohm: np.ndarray) -> np.ndarray:
         return self.demand.moved_volt((z_ohm - self.best_ohm)[None])[0]
 
-    def error_of(self, z_ohm: np.ndarray) -> ModelError:
-        """`z_ohm` is what the delivered model holds, without the joints of events."""
+    def error_of(self, z_ohm: np.ndarray, holds_matrices: bool) -> ModelError:
+        """`z_ohm` is without the joints of events. A format with sequence values alone loses the
+        differences between the phases, a joint's too."""
+        if not holds_matrices:
+            joints_ohm = self.case.remaining_ohm
+            z_ohm = nearest_transposed(self.case.layout.grid, z_ohm + joints_ohm) - joints_ohm
         case, apart_volt = self.case, self._apart_volt(z_ohm)
         total = self._estimated + self._parts.get("unseen", 0) - apart_volt
         recorded = case.as_recorded().layout

@@ -2,8 +2,12 @@
 
 from __future__ import annotations
 
+from numbers import Integral
+
 import numpy as np
 
+from ..fitting.fitted import Fitted
+from ..fitting.methods import undetermined
 from ..problem.case import Case
 
 
@@ -16,6 +20,18 @@ class NothingToEstimate(Exception):
 def check_estimable(case: Case, fewest_steps: int) -> None:
     if reason := _obstacle(case, fewest_steps):
         raise NothingToEstimate(case, reason)
+
+
+def pinned_segments(rough: Fitted, least_information: float) -> frozenset[int]:
+    """Those that the readings cannot determine, and that stay as recorded."""
+    case, steps = rough.case, len(rough.case.data.seen_steps)
+    if isinstance(case.options.steps, Integral):  # the most loaded steps say more than their share
+        steps = min(2 * int(case.options.steps), steps)
+    pinned = undetermined(rough, steps, least_information)
+    if pinned >= set(case.layout.adjustable):
+        reason = "too little load: no line's drop shows through the meters' noise"
+        raise NothingToEstimate(case, reason)
+    return pinned
 
 
 def _obstacle(case: Case, fewest_steps: int) -> str:

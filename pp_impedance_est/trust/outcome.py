@@ -7,7 +7,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ..fitting.unmetered import UnmeteredDemand
+from ..fitting.fitted import Fitted
+from ..fitting.unmetered import UnmeteredDemand, unmetered_demand
 from ..network.areas import Area
 from ..network.reduction import spread
 from ..network.tables import Corrections, LineChange
@@ -28,7 +29,12 @@ class Learnt:
     errors: ErrorModel
     noise_volt: np.ndarray  # by voltmeter
     offset_volt: np.ndarray
-    unmetered: tuple[UnmeteredDemand, ...] = ()
+    unmetered: tuple[UnmeteredDemand, ...]
+
+    @classmethod
+    def by(cls, fitted: Fitted) -> Learnt:
+        offset_volt = fitted.fit.offsets[: len(fitted.noise_volt)]
+        return cls(fitted.errors, fitted.noise_volt, offset_volt, tuple(unmetered_demand(fitted)))
 
 
 @dataclass(frozen=True, eq=False)
