@@ -24,7 +24,8 @@ class System:
             ) from None
         self._engine = engine
         self._index, self.idle_volt = node_index(engine), node_volts(engine)
-        self._factors = splu(sparse.csc_matrix(engine.YMatrix.getYsparse()))
+        # A grid has no dense blocks, and padding its factors with zeros slows every solve.
+        self._factors = splu(sparse.csc_matrix(engine.YMatrix.getYsparse()), relax=1)
 
     def places(self, nodes: Iterable[Node]) -> list[int]:
         return [self._index.get(node, -1) for node in nodes]
