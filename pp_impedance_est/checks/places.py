@@ -36,9 +36,8 @@ class Places:
             if set(own) <= {*grid.segments[bus].phases, NEUTRAL}
         ]
         self.index = {place: k for k, place in enumerate(places)}
-        self.present = np.array([
-            self.at(bus, channel.port[1]) for bus, channel in zip(self.joint, case.data.voltmeters, strict=True)
-        ])  # fmt: skip
+        ports = [channel.port[1] for channel in case.data.voltmeters]
+        self.present = np.array(list(map(self.at, self.joint, ports)))
         nodes = circuit.node_gain(fit.z_ohm).reshape(len(grid.buses), -1, circuit.loads + 3)
         gain = np.array([terminal_vector(own) @ nodes[bus, :3] for bus, own in places])
         state, errors = fit.state, fit.problem.errors

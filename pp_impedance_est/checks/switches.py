@@ -13,6 +13,7 @@ from scipy.special import softmax
 from ..errors import ConvergenceError
 from ..fitting.comparison import log_likelihood
 from ..fitting.fitted import Fitted, first_fit, state_on
+from ..fitting.misfit import misfit_during
 from ..network.areas import Area, corrected
 from ..network.tables import Corrections, Line
 from ..network.topology import spanning_tree
@@ -32,7 +33,7 @@ def wrong_switches(clues: Clues) -> Iterator[Hypothesis]:
     """Each other state is fitted to the first and to the last steps; a wrong state leaves
     residuals that follow the demand, so without those there is nothing to search."""
     fitted, area = clues.fitted, clues.case.data.area
-    if (not area.open_switches and clues.case.layout.grid.radial) or not clues.misfit.largest:
+    if (not area.open_switches and clues.case.layout.grid.radial) or not _misfits(clues):
         return
     states = [{}, *_other_states(area)][:MOST_STATES]
     count = min(TRIAL_STEPS, len(fitted.steps) // 3)
@@ -61,6 +62,14 @@ def wrong_switches(clues: Clues) -> Iterator[Hypothesis]:
         yield Hypothesis(
             "switches", str(states[best]), edit, score, against, Proof.HELD_OUT, likely
         )
+
+
+def _misfits(clues: Clues) -> bool:
+    """Around a switching the fit lies between two states, and its misfits cancel over time."""
+    steps = len(clues.fitted.steps)
+    ends = ((0, steps // 3), (steps - steps // 3, steps))
+    parts = (misfit_during(clues.fitted, *own).largest for own in ends)
+    return bool(clues.misfit.largest) or any(parts)
 
 
 def _other_states(area: Area) -> Iterator[Toggles]:

@@ -32,9 +32,15 @@ class Misfit:
 
 @remembered
 def misfit_of(fitted: Fitted) -> Misfit:
+    return misfit_during(fitted, 0, len(fitted.steps))
+
+
+def misfit_during(fitted: Fitted, start: int, stop: int) -> Misfit:
+    """On the fitted steps from `start` to before `stop`."""
     problem, count = fitted.fit.problem, fitted.fit.problem.rows.voltages
     causes, scales = problem.errors.causes, problem.scales
-    matrix = scales.matrix[scales.bounds[causes.first_band] : scales.bounds[LAST_BAND + 1]]
+    fast = np.arange(scales.bounds[causes.first_band], scales.bounds[LAST_BAND + 1])
+    matrix = scales.matrix[fast[(start <= scales.step[fast]) & (scales.step[fast] < stop)]]
     power = matrix @ problem.s_va.view(float)
     drops = power @ causes.power_gain[:count].T
     if len(drops) < 4 * PATTERNS or not drops.any():

@@ -108,6 +108,15 @@ def test_switches_get_the_state_that_the_readings_support(kind, after, tmp_path)
         assert abs(pd.Timestamp(change.time) - time) <= pd.Timedelta(hours=1)
 
 
+def test_a_switching_whose_misfits_cancel_over_the_period(tmp_path):
+    street, rng = streets.street(14), np.random.default_rng(5)
+    defect = defects.switching(street, rng)
+    readings, _ = defect.readings(partial(simulated, folder=tmp_path, seed=5))
+    run = scored(defect.true, streets.misrecorded(defect.recorded, rng), readings, tmp_path, None)
+    assert list(run.result.changes.kind) == ["switching"]
+    assert run.true_volt < 0.25
+
+
 def test_a_wrong_open_point_that_is_kept_is_doubted(tmp_path):
     with pytest.warns(UserWarning, match="wrong topology"):
         run, _ = estimated(defects.wrong_open_point, tmp_path, mend_topology=False)

@@ -57,7 +57,8 @@ def without_clipped_export(case: Case) -> Case:
             and _in_sunshine(data, channel.key, zero)
         ):
             hidden |= zero
-            detail = "0 kW in sunny hours and never less: it seems to hide export; those steps were left out"
+            detail = "0 kW in sunny hours and never less: it seems to hide export"
+            detail += "; those steps were left out"
             findings.append(Finding(channel.meter, IMPORT_ONLY, int(zero.sum()), detail))
     hidden = np.convolve(hidden, np.ones(2 * EDGE_STEPS + 1), "same")[: len(hidden)] > 0
     if not findings or hidden.mean() > 0.8:
