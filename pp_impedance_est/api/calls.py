@@ -26,6 +26,7 @@ from ..progress import bar
 from ..result import Result, Validation, load_result
 from ..survey.comparison import compared
 from ..survey.parallel import estimated_parts
+from ..survey.strays import with_strays_moved
 from ..survey.walk import Survey, outcomes_of
 from ..tables import tabulation
 from ..tables.summary import judgement
@@ -103,7 +104,7 @@ def estimate(
         true_model = None if truth is None else load_model(truth, source == "fixed")
         if true_model:
             check_customers(survey.model, true_model)
-        parts = estimated_parts(survey, shown)
+        parts = with_strays_moved(survey, estimated_parts(survey, shown))
         paths = (
             own for own in (net, meters, truth, catalogue) if isinstance(own, str | os.PathLike)
         )

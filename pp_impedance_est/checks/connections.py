@@ -41,7 +41,7 @@ def moved_services(clues: Clues) -> Iterator[Hypothesis]:
     for key in dict.fromkeys(
         data.voltmeters[row].key for row in np.flatnonzero(places.gains.max(axis=1) > least)
     ):
-        rows, line = data.rows_of(key), _service(case, key)
+        rows, line = data.rows_of(key), service_of(case, key)
         if line is None:
             continue
         joints = _joints(grid, {p for p in line.phases if len(line.phases) > 1} or set(line.phases))
@@ -80,7 +80,7 @@ def moved_services(clues: Clues) -> Iterator[Hypothesis]:
             yield Hypothesis(key, there, edit, scores[best], against, Proof.HELD_OUT, (suspicion,))
 
 
-def _service(case: Case, key: str) -> Line | None:
+def service_of(case: Case, key: str) -> Line | None:
     """The first line of the cable that feeds this customer alone."""
     grid = case.layout.grid
     bus = grid.bus_index[case.data.voltmeters[case.data.rows_of(key)[0]].port[0]]

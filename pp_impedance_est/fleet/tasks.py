@@ -16,6 +16,7 @@ from .._version import __version__
 from ..api.assembly import assembled
 from ..api.calls import one_thread, surveyed
 from ..errors import ImpedanceError, InputError
+from ..survey.strays import with_strays_moved
 from ..survey.walk import Part, Survey, outcomes_of
 from .fingerprint import fingerprint
 from .folders import WORKSHOP, ResultFolder
@@ -146,7 +147,7 @@ def _area(net: Net, place: int, *below: Timed) -> Timed:
 def _finish(net: Net, *parts: Timed) -> Row:
     began, job = time.perf_counter(), net.job
     try:
-        outcomes = outcomes_of([own.part for own in parts])
+        outcomes = outcomes_of(with_strays_moved(net.survey, [own.part for own in parts]))
     except ImpedanceError as error:
         return failed_row(str(error))
     result = assembled(net.survey, job.settings.options, outcomes, None, ())

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -60,6 +61,13 @@ class Survey:
             for area in split(network)[::-1]
             if area.lines or area.supply.draws or any(c.kind != "area" for c in area.customers)
         ]
+
+    def on(self, areas: list[Area]) -> Survey:
+        """With other versions of its areas, in the same order."""
+        other = copy(self)
+        other.areas = areas
+        vars(other).pop("_needed_draws", None)
+        return other
 
     def case(self, area: Area, below: Sequence[Drawn] = ()) -> Case:
         """The area's readings as they are."""

@@ -84,7 +84,7 @@ def topology_changes_table(
     network: Network, outcomes: list[Outcome], corrections: Corrections
 ) -> pd.DataFrame:
     rows = []
-    for outcome in (own for own in outcomes if own.case.is_edited or own.case.suspicions):
+    for outcome in (own for own in outcomes if own.case.certainty or own.case.suspicions):
         case, own = outcome.case, outcome.corrections()
         lines = {line.key: line.name for line in (*outcome.area.lines, *outcome.area.open_switches)}
         made = [

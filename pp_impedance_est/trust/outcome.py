@@ -56,6 +56,8 @@ class Outcome:
     validation: Validation = field(default_factory=Validation)
     learnt: Learnt | None = None
     solved: Solved | None = None
+    # By the key of a service that the record has in another area: its bus there, and its far end.
+    adopted: Mapping[str, tuple[str, str]] = field(default_factory=dict)
 
     @classmethod
     def as_recorded(cls, case: Case, judgement: Judgement) -> Outcome:
@@ -91,6 +93,9 @@ class Outcome:
             if lost := {was.from_bus, was.to_bus} - {now.from_bus, now.to_bus}:
                 (bus,) = lost
                 reconnections[now.key] = bus, now.other_end(was.other_end(bus))
+        for line in (line for line in new.lines if line.key in self.adopted):
+            recorded_bus, far_end = self.adopted[line.key]
+            reconnections[line.key] = recorded_bus, line.other_end(far_end)
         is_doubtful = self.verdict == Verdict.DOUBTFUL
         return Corrections(
             lines=self._line_changes(),
