@@ -59,7 +59,7 @@ def estimate_area(
     judgement = judgement_of(case, delivery, trial.is_won, spread)
     return Outcome(
         case=case,
-        judgement=judgement.doubted(doubts_about(best, chosen, draws, spread)),
+        judgement=judgement.doubted(doubts_about(best, chosen, delivery, draws, spread)),
         delivery=delivery,
         spread=spread,
         model_error=draws.error_of(delivery.z_ohm, holds_matrices),

@@ -23,6 +23,9 @@ class Proof(Enum):
     SCORE = auto()  # nothing more: it takes readings away, so two fits cannot be compared
     REFIT = auto()  # a clearly better fit, with the errors learnt afresh on both sides
     HELD_OUT = auto()  # that, and a better fit to steps that neither side was fitted to
+    # Nothing more, once every refit of the readings has failed to explain it away. It is about
+    # all readings, so the network is not judged while it is open.
+    PATTERN = auto()
     REFINEMENT = auto()  # nothing: it only sharpens an edit that has been proven
 
 

@@ -18,7 +18,7 @@ MOST_TRIALS = 3  # in a round
 # One fault disturbs its neighbours, so only those nearly as clear as the clearest go with it.
 SHARE_OF_CLEAREST = 0.25
 
-_TURN = {Proof.REFINEMENT: 0, Proof.SCORE: 2}
+_TURN = {Proof.REFINEMENT: 0, Proof.PATTERN: 2, Proof.SCORE: 2}  # those with a trial come at 1
 
 Batch = list[Hypothesis]
 
@@ -33,7 +33,7 @@ def mended(fitted: Fitted, checks: Sequence[Check]) -> Fitted:
             break
         winner, won_odds = None, -np.inf
         for batch in batches[:MOST_TRIALS]:
-            if winner and (batch[0].proof is Proof.SCORE or won_odds > _log_odds(batch)):
+            if winner and (_turn(batch) > 1 or won_odds > _log_odds(batch)):
                 break
             for attempt in (batch, batch[:1])[: len(batch)]:
                 rival, odds, proven = _trial(fitted, attempt)
@@ -57,6 +57,10 @@ def mended(fitted: Fitted, checks: Sequence[Check]) -> Fitted:
     return replace(fitted, case=replace(fitted.case, suspicions=suspicions)) if likely else fitted
 
 
+def _turn(batch: Batch) -> int:
+    return _TURN.get(batch[0].proof, 1)
+
+
 def _log_odds(batch: Batch) -> float:
     return sum(hypothesis.log_odds for hypothesis in batch)
 
@@ -74,6 +78,8 @@ def _batches(
         for own in check(clues)
         if own.log_odds > CLEAR and (own.subject, own.claim) not in refuted
     ]
+    if any(own.proof is Proof.PATTERN for _, own in found):
+        found = [pair for pair in found if pair[1].proof not in (Proof.HELD_OUT, Proof.SCORE)]
     by_check: dict[int, Batch] = {}
     heard: set[str] = set()
     for number, own in sorted(found, key=lambda pair: -pair[1].log_odds):
@@ -84,7 +90,7 @@ def _batches(
         if own.subject not in heard and alike:
             by_check.setdefault(number, []).append(own)
         heard.add(own.subject)
-    return sorted(by_check.values(), key=lambda own: (_TURN.get(own[0].proof, 1), -_log_odds(own)))
+    return sorted(by_check.values(), key=lambda own: (_turn(own), -_log_odds(own)))
 
 
 def _trial(fitted: Fitted, batch: Batch) -> tuple[Fitted | None, float, bool]:
@@ -94,7 +100,7 @@ def _trial(fitted: Fitted, batch: Batch) -> tuple[Fitted | None, float, bool]:
         case = hypothesis.edit(case)
     try:
         rival = relearnt_on(fitted, case)
-        if proof in (Proof.SCORE, Proof.REFINEMENT):
+        if proof in _TURN:
             return rival, _log_odds(batch), True
         odds = log_ratio(rival.fit, fitted.fit) / CAUTION
         odds -= sum(hypothesis.log_odds_against for hypothesis in batch)

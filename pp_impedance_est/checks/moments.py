@@ -20,7 +20,7 @@ FEWEST_STEPS = 96
 # Moments spread over an interval lie a quarter of it from their middle. A clock that is half a
 # minute off in a quarter-hour gives a thirtieth.
 LEAST_LEAD = 0.05
-SHARE_APART = 0.25  # of the meters; one or two that lead have a wrong clock
+SHARE_APART = 0.25  # of the meters; a few that lead have a wrong clock
 SIGNIFICANT_STD = 3.0
 FEW_METERS = 24  # among more, enough of them always lead
 MOST_ASKED = 10  # meters, those whose demand moves the others most
@@ -35,7 +35,7 @@ def meters_sampling_apart(clues: Clues) -> Iterator[Hypothesis]:
     if _many_voltages_lead(clues) or _some_demand_is_felt_late(clues):
         # A wrong clock and powers out of line look alike, so they are heard first.
         rivals = (*wrong_clocks(clues), *voltages_out_of_step(clues))
-        proof = Proof.SCORE if any(own.log_odds > CLEAR for own in rivals) else Proof.REFINEMENT
+        proof = Proof.PATTERN if any(own.log_odds > CLEAR for own in rivals) else Proof.REFINEMENT
         yield Hypothesis("sampling", "apart", _as_instant, np.inf, 0, proof)
 
 

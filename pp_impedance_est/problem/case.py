@@ -129,7 +129,7 @@ class Case:
 
     @cached_property
     def guessed_columns(self) -> np.ndarray:
-        """The powers that are guessed at most steps; gaps in the others are unknowns of their own."""
+        """The powers guessed at most steps; gaps in the others are unknowns of their own."""
         return (self.guess_std > 0).mean(axis=0) > 0.5
 
     @cached_property

@@ -85,8 +85,9 @@ def causes_of(case: Case, z_ohm: np.ndarray) -> Causes:
     slip_pu = UNSEEN_SHARE * np.median(case.noise.volt) / data.area.supply.nominal_volt
     slip_std = slip_pu * case.has_head_meter * SOURCE_STD_PU / SOURCE_STD_PU[0]
     three = np.arange(3)
+    noise_kind = np.where(first < rows.voltages, Kind.NOISE, Kind.FLOW_NOISE)
     parts = [
-        (noise_gain, np.where(first < rows.voltages, Kind.NOISE, Kind.FLOW_NOISE), first, noise_std[first]),
+        (noise_gain, noise_kind, first, noise_std[first]),
         (power_gain[:, loads], Kind.UNSEEN_CURRENT, loads, np.full(len(loads), unseen_w)),
         (guess_gain(case, power_gain)[:, guessed], Kind.GUESSED_POWER, guessed, guess_std),
         (source, np.where(three, Kind.SOURCE_APART, Kind.SOURCE_TOGETHER), three, SOURCE_STD_PU),

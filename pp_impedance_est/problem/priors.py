@@ -66,8 +66,9 @@ class Components:
 
 
 NO_COMPONENTS = Components(
-    (), np.zeros(0), np.zeros(0, bool), np.zeros((0, 0)), np.zeros(0, int), np.zeros((0, 0)), np.zeros(0, int), np.zeros(0, int)
-)  # fmt: skip
+    (), np.zeros(0), np.zeros(0, bool), np.zeros((0, 0)), np.zeros(0, int),
+    np.zeros((0, 0)), np.zeros(0, int), np.zeros(0, int),
+)  # fmt: skip  # fmt: skip
 
 
 def components(grid: Grid, parameters: Parameters) -> Components:

@@ -106,7 +106,7 @@ class Survey:
         return replace(outcome, judgement=outcome.judgement.doubted(doubts))
 
     def part(self, place: int, below: Sequence[Drawn], judge: Judge | None = None) -> Part:
-        """`below` is what the areas that `needs` names draw. A fault in an area costs only that area."""
+        """`below` is what the areas in `needs` draw. A fault in an area costs only that area."""
         area, fault = self.areas[place], None
         case = self.case(area, below)
         try:

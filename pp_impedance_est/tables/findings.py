@@ -123,12 +123,13 @@ def changes_tables(outcomes: list[Outcome]) -> tuple[pd.DataFrame, pd.DataFrame]
         times = outcome.case.data.times
         for event in sorted(outcome.case.events, key=lambda own: own.step):
             series += [(len(rows), times[step].isoformat(), *ohms) for step, *ohms in event.history]
-            rows.append((
-                times[event.step].isoformat(), event.kind, " ".join(line.name for line in event.lines),
-                "" if event.conductor is None else CONDUCTORS[event.conductor],
-                event.size_ohm, event.std_ohm, sum(line.length_m for line in event.lines if line.adjustable),
-                outcome.area.name,
-            ))  # fmt: skip
+            names = " ".join(line.name for line in event.lines)
+            conductor = "" if event.conductor is None else CONDUCTORS[event.conductor]
+            length_m = sum(line.length_m for line in event.lines if line.adjustable)
+            when, sizes_ohm = times[event.step].isoformat(), (event.size_ohm, event.std_ohm)
+            rows.append(
+                (when, event.kind, names, conductor, *sizes_ohm, length_m, outcome.area.name)
+            )
     return _frame(rows, public.CHANGES_COLUMNS), _frame(series, public.CHANGE_SERIES_COLUMNS)
 
 

@@ -14,6 +14,7 @@ from ..fitting.comparison import log_evidence
 from ..fitting.fitted import Fitted
 from ..fitting.misfit import Misfit, misfit_of
 from ..problem.case import Case
+from .delivery import Delivery
 from .model_error import ErrorDraws
 from .spread import Spread
 
@@ -32,11 +33,13 @@ class Doubt(NamedTuple):
         return f"{self.what[:1].upper()}{self.what[1:]}. {self.remedy}"
 
 
-def doubts_about(best: Fitted, chosen: Fitted, draws: ErrorDraws, spread: Spread) -> list[Doubt]:
+def doubts_about(
+    best: Fitted, chosen: Fitted, delivery: Delivery, draws: ErrorDraws, spread: Spread
+) -> list[Doubt]:
     return [
         *doubts_about_circuit(best, misfit_of(best)),
         *_doubts_about_method(chosen, best, draws),
-        *_doubts_about_export(best.case, best.fit.z_ohm, spread),
+        *_doubts_about_export(best.case, delivery, spread),
     ]
 
 
@@ -69,10 +72,10 @@ def _doubts_about_method(chosen: Fitted, best: Fitted, draws: ErrorDraws) -> Ite
         yield Doubt(what, f"Use {best.setup.method}, which fits them better.")
 
 
-def _doubts_about_export(case: Case, z_ohm: np.ndarray, spread: Spread) -> Iterator[Doubt]:
+def _doubts_about_export(case: Case, delivery: Delivery, spread: Spread) -> Iterator[Doubt]:
     """Steps with hidden export are found by a pattern, so what is left must stand firmly."""
-    if any(finding.reason == IMPORT_ONLY for finding in case.data.findings):
-        path_ohm = case.layout.circuit.path_impedance_ohm(z_ohm)[0].real
+    if delivery.method and any(finding.reason == IMPORT_ONLY for finding in case.data.findings):
+        path_ohm = case.layout.circuit.path_impedance_ohm(delivery.z_ohm)[0].real
         # One noisy meter widens its own path, and its interval says so.
         if (spread.path_ohm.real > FIRM * path_ohm).mean() > 1 / 3:
             yield Doubt(

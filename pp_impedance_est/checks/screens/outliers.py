@@ -52,7 +52,7 @@ def _screened(case: Case, fits: Iterable[tuple[np.ndarray, Fit]], margin: float)
         stuck[0][steps], stuck[1][steps] = _stuck(case, fit, steps)
         spikes[0][steps], spikes[1][steps] = _spikes(case, fit, steps, margin)
     for mask in (stuck[1], spikes[1]):  # the phases of a metered total are one reading
-        for load in np.flatnonzero(mask.any(axis=0) & [c.share < 1 for c in data.loads]):
+        for load in np.flatnonzero((mask & [c.share < 1 for c in data.loads]).any(axis=0)):
             mask[:, np.array(data.columns_of(data.loads[load].key)[::2]) // 2] |= mask[:, [load]]
     sound = ~np.hstack(stuck).any(axis=1, keepdims=True)  # a stuck reading echoes in the others
     zero, contradicted = data.power[:, ::2] == 0, "a power that the voltages contradict; set aside"

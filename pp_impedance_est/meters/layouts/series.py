@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import datetime as dt
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -227,7 +227,7 @@ def _record_column(body: _Body, column: int, meters: dict[str, None], context: C
 
 
 def _record_registers(
-    body: _Body, column: int, groups: list[tuple[_Group, Meaning | None]], context: Context
+    body: _Body, column: int, groups: Sequence[tuple[_Group, Meaning | None]], context: Context
 ) -> None:
     table = body.table
     values, _ = loose_numbers(table, column, body.mark) or (np.full(len(body.skip), np.nan), "")
