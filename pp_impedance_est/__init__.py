@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from .api.calls import build_model, estimate, validate
     from .fleet import estimate_fleet
     from .meters.format import MeterFormat
-    from .problem.structure import Structure
+    from .problem.unknowns.structure import Structure
     from .report import plots
     from .result import Result, Validation, load_result
     from .simulation.readings import simulate

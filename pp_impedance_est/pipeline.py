@@ -11,7 +11,7 @@ from .checks.screens.outliers import UNMISTAKABLE, without_other_outliers, witho
 from .fitting.final import final_solve
 from .fitting.fitted import Fitted, Setup, first_fit, refit
 from .fitting.methods import best_fit, simplest_fit
-from .fitting.misfit import misfit_of
+from .fitting.residuals.misfit import misfit_of
 from .fitting.steps import thinned
 from .problem.case import Case
 from .recipes import Recipe

@@ -8,9 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from .checks.changes import changed_joints
 from .checks.clocks import wrong_clocks
-from .checks.connections import moved_services
 from .checks.grouping import regrouped_phases
 from .checks.hypothesis import Check
 from .checks.moments import meters_sampling_apart
@@ -22,7 +20,9 @@ from .checks.screens.plain import without_plain_faults
 from .checks.screens.plausibility import with_checked_flows, without_absurd_powers
 from .checks.signs import reversed_meters, reversed_q
 from .checks.strangers import strangers
-from .checks.switches import wrong_switches
+from .checks.topology.changes import changed_joints
+from .checks.topology.connections import moved_services
+from .checks.topology.switches import wrong_switches
 from .fitting.final import learnt_problem, papers_problem, solve_learnt, solve_papers
 from .fitting.fitted import Fitted
 from .problem.case import Case

@@ -21,7 +21,7 @@ from ..meters.format import MeterFormat
 from ..meters.reader import read_readings
 from ..pipeline import checked_fit
 from ..problem.options import Options
-from ..problem.structure import Structure
+from ..problem.unknowns.structure import Structure
 from ..progress import bar
 from ..result import Result, Validation, load_result
 from ..survey.comparison import compared

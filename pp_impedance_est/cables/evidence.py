@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..problem.parameters import Parameters
+from ..problem.unknowns.parameters import Parameters
 from ..trust.posterior import Posterior
 
 

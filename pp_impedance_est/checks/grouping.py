@@ -9,8 +9,8 @@ from itertools import permutations
 import numpy as np
 
 from ..errors import ConvergenceError
-from ..fitting.comparison import log_likelihood, log_ratio
 from ..fitting.fitted import Fitted, first_fit
+from ..fitting.residuals.comparison import log_likelihood, log_ratio
 from ..fitting.steps import thinned
 from ..meters.bound.measurements import Measurements
 from ..network.tables import NEUTRAL

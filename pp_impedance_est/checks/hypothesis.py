@@ -8,7 +8,7 @@ from enum import Enum, auto
 from functools import cached_property
 
 from ..fitting.fitted import Fitted
-from ..fitting.misfit import Misfit, misfit_of
+from ..fitting.residuals.misfit import Misfit, misfit_of
 from ..problem.case import Case, Suspicion
 from .places import Places
 

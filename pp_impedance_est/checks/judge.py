@@ -8,8 +8,8 @@ from dataclasses import replace
 import numpy as np
 
 from ..errors import ConvergenceError
-from ..fitting.comparison import gains_by_span, is_steady, log_likelihood, log_ratio
 from ..fitting.fitted import Fitted, relearnt_on, state_on, trained
+from ..fitting.residuals.comparison import gains_by_span, is_steady, log_likelihood, log_ratio
 from ..fitting.steps import held_out
 from .hypothesis import CAUTION, CLEAR, Check, Clues, Hypothesis, Proof
 

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ..fitting.fitted import Fitted
-from ..fitting.regressors import regress
+from ..fitting.residuals.regressors import regress
 from ..problem.case import Case
 from ..problem.timing import Timing
 from .clocks import without_one_step_shifts, wrong_clocks

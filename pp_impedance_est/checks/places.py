@@ -8,7 +8,7 @@ import numpy as np
 
 from ..fitting.fitted import Fitted
 from ..network.tables import NEUTRAL, Terminal, terminal_vector
-from ..problem.errors import SOURCE_MODES, Kind, guess_gain
+from ..problem.errors.causes import SOURCE_MODES, Kind, guess_gain
 
 FEWEST_COEFFICIENTS = 6  # in a band, for its variance to count
 

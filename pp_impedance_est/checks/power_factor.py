@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..fitting.fitted import Fitted
-from ..fitting.regressors import power_effect, regress
+from ..fitting.residuals.regressors import power_effect, regress
 from ..meters.bound.population import USUAL_TAN_PHI
 from ..problem.case import Case
 from .hypothesis import CAUTION, Clues, Hypothesis, Proof

@@ -9,7 +9,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from ..fitting.regressors import power_effect, regress
+from ..fitting.residuals.regressors import power_effect, regress
 from ..problem.case import Case
 from ..problem.timing import Timing
 from .hypothesis import CLEAR, Clues, Hypothesis, Proof

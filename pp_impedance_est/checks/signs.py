@@ -8,7 +8,7 @@ from functools import partial
 
 import numpy as np
 
-from ..fitting.regressors import regress
+from ..fitting.residuals.regressors import regress
 from ..problem.case import Case
 from .hypothesis import Clues, Hypothesis
 from .screens.plain import with_sign_reversed

@@ -12,7 +12,7 @@ import click
 
 from ..errors import InputError
 from ..meters.format import MeterFormat
-from ..problem.structure import Structure
+from ..problem.unknowns.structure import Structure
 
 Command = Callable[..., Any]
 

@@ -7,12 +7,12 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import expit
 
-from ..problem.parameters import parametrise
+from ..problem.unknowns.parameters import parametrise
 from .fitted import Fitted
 from .memory import remembered
-from .regressors import regress
-from .sandwich import widening_of
-from .unmetered import hidden_effects
+from .residuals.regressors import regress
+from .residuals.sandwich import widening_of
+from .residuals.unmetered import hidden_effects
 
 # Relative to a line's reactance. Four cores on a square differ by about this much.
 CORE_LAYOUT_STD = 0.3

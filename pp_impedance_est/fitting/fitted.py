@@ -11,10 +11,11 @@ import numpy as np
 from ..engines.native.solver import Curvature, Fit, solve
 from ..network.reduction import Grid
 from ..problem.case import Case
-from ..problem.errors import ErrorModel, causes_of
+from ..problem.errors.causes import causes_of
+from ..problem.errors.covariance import ErrorModel
 from ..problem.layout import Unknowns
-from ..problem.priors import Prior
 from ..problem.problem import Problem, pose
+from ..problem.unknowns.priors import Prior
 from .steps import thinned
 from .variances import learnt_errors, moved
 

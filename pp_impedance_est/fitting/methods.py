@@ -9,9 +9,9 @@ import numpy as np
 from ..engines.native.solver import solve
 from ..problem.case import Case
 from .asymmetry import phases_leave_a_trace, shared_asymmetry
-from .comparison import log_evidence
 from .fitted import FINE, ROUGH, Fitted, Setup, refit, relearnt, state_fit
-from .sandwich import widening_of
+from .residuals.comparison import log_evidence
+from .residuals.sandwich import widening_of
 from .spreads import LARGEST_LENGTH_STD, Likelihood, learnt_spreads
 from .steps import most_informative
 

@@ -12,8 +12,8 @@ from scipy import sparse
 from ..engines.native.solver import Fit
 from ..engines.qp import Quadratic, inverse
 from ..problem.layout import Unknowns
-from ..problem.parameters import Parameters
-from ..problem.priors import Prior
+from ..problem.unknowns.parameters import Parameters
+from ..problem.unknowns.priors import Prior
 
 PRIOR_COUNT = 1.0  # observations that a usual spread is worth
 # Cable types differ tenfold in resistance, and lengths far less. Only the reactance tells the two

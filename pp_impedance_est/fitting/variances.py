@@ -6,7 +6,8 @@ import numpy as np
 
 from ..engines.native.solver import Fit
 from ..problem.case import Case
-from ..problem.errors import ErrorModel, Kind
+from ..problem.errors.causes import Kind
+from ..problem.errors.covariance import ErrorModel
 
 CLIPPED_STD = 4.0  # a spike counts as no more than this
 QUIETEST_PU = 1e-6  # no meter is taken to be sharper

@@ -12,12 +12,12 @@ from ..meters.bound.measurements import Measurements
 from ..network.circuit import Circuit
 from ..network.reduction import Segment, reduce
 from ..network.tables import NEUTRAL
-from .constraints import NO_CONSTRAINTS, Constraints, constrain, length_range
 from .options import Options
-from .parameters import Parameters, known_impedances, parametrise
-from .priors import NO_COMPONENTS, Components, components
 from .rows import Rows
-from .structure import Structure
+from .unknowns.constraints import NO_CONSTRAINTS, Constraints, constrain, length_range
+from .unknowns.parameters import Parameters, known_impedances, parametrise
+from .unknowns.priors import NO_COMPONENTS, Components, components
+from .unknowns.structure import Structure
 
 Bounds = Callable[[str, bool], Structure]  # of a method, for a service or a main
 

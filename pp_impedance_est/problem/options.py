@@ -10,10 +10,10 @@ from typing import Any
 
 from ..errors import InputError
 from ..network.tables import Network
-from .loss import LOSSES
-from .parameters import METHODS
-from .structure import Structure
+from .errors.loss import LOSSES
 from .timing import SAMPLINGS
+from .unknowns.parameters import METHODS
+from .unknowns.structure import Structure
 
 CHOICES = {
     "method": ("auto", *METHODS),

@@ -8,11 +8,11 @@ import numpy as np
 
 from ..network.circuit import Circuit
 from .case import Case
-from .constraints import Constraints
-from .errors import SOURCE_ANGLE_STD
-from .parameters import Parameters
+from .errors.causes import SOURCE_ANGLE_STD
 from .rows import Rows, angle_gain, row_gains
-from .structure import paper_structure
+from .unknowns.constraints import Constraints
+from .unknowns.parameters import Parameters
+from .unknowns.structure import paper_structure
 
 ANGLES = 2  # how far phases b and c of the source are turned, in radians; never metered
 SEEN_SOURCE_STD_PU = 2.0  # as good as free

@@ -9,13 +9,14 @@ import numpy as np
 
 from ..network.circuit import Circuit
 from .case import Case
-from .constraints import Constraints
-from .errors import Causes, ErrorModel
+from .errors.causes import Causes
+from .errors.covariance import ErrorModel
+from .errors.scales import Scales, scales_of
 from .layout import Unknowns
-from .parameters import Parameters
-from .priors import Prior
 from .rows import Rows
-from .scales import Scales, scales_of
+from .unknowns.constraints import Constraints
+from .unknowns.parameters import Parameters
+from .unknowns.priors import Prior
 
 MISSING_STD = 0.1  # of a row's level: a missing reading is as good as free
 

@@ -8,12 +8,12 @@ from functools import partial
 
 from ..checks.screens.outliers import without_outliers
 from ..errors import ConvergenceError, InputError
-from ..fitting.comparison import log_likelihood
 from ..fitting.fitted import Fitted, Setup, first_fit
-from ..fitting.misfit import misfit_of
+from ..fitting.residuals.comparison import log_likelihood
+from ..fitting.residuals.misfit import misfit_of
 from ..fitting.steps import thinned
 from ..problem.case import Case
-from ..problem.errors import causes_of
+from ..problem.errors.causes import causes_of
 from ..trust.doubts import Doubt, doubts_about_circuit
 from ..trust.outcome import Learnt, Outcome
 from ..trust.validation import Validation, held_out_fit, is_better, trial_of

@@ -11,9 +11,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import expit
 
-from ..checks.connections import service_of
 from ..checks.hypothesis import CAUTION, CLEAR
 from ..checks.strangers import ELSEWHERE, FOREIGN
+from ..checks.topology.connections import service_of
 from ..network.areas import corrected, split
 from ..network.tables import Corrections, Line
 from ..problem.case import Case, Certainty

@@ -10,9 +10,9 @@ import numpy as np
 from ..checks.screens.habits import IMPORT_ONLY
 from ..checks.strangers import ELSEWHERE, FOREIGN
 from ..errors import some
-from ..fitting.comparison import log_evidence
 from ..fitting.fitted import Fitted
-from ..fitting.misfit import Misfit, misfit_of
+from ..fitting.residuals.comparison import log_evidence
+from ..fitting.residuals.misfit import Misfit, misfit_of
 from ..problem.case import Case
 from .delivery import Delivery
 from .model_error import ErrorDraws

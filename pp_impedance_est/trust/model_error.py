@@ -9,13 +9,14 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from ..fitting.methods import RECORD_STD
-from ..fitting.misfit import Misfit
+from ..fitting.residuals.misfit import Misfit
 from ..network.circuit import Circuit, Response
 from ..network.sensitivity import sensitivity_of
 from ..problem.case import Case
-from ..problem.errors import ErrorModel, Kind, guess_gain
-from ..problem.parameters import nearest_transposed
-from ..problem.scales import SHARES
+from ..problem.errors.causes import Kind, guess_gain
+from ..problem.errors.covariance import ErrorModel
+from ..problem.errors.scales import SHARES
+from ..problem.unknowns.parameters import nearest_transposed
 from .posterior import HIDDEN, NO_Q, SAMPLING, SUPPLY, UNMETERED, Posterior
 
 STEPS, DRAWS = 160, 100

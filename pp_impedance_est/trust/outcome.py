@@ -8,12 +8,12 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from ..fitting.fitted import Fitted
-from ..fitting.unmetered import UnmeteredDemand, unmetered_demand
+from ..fitting.residuals.unmetered import UnmeteredDemand, unmetered_demand
 from ..network.areas import Area
 from ..network.reduction import spread
 from ..network.tables import Corrections, LineChange
 from ..problem.case import Case
-from ..problem.errors import ErrorModel
+from ..problem.errors.covariance import ErrorModel
 from ..problem.problem import Solution
 from .delivery import Delivery
 from .model_error import ModelError, error_of_record

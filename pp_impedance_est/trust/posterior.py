@@ -13,9 +13,9 @@ from ..engines.native.solver import Fit
 from ..fitting.asymmetry import shared_asymmetry
 from ..fitting.fitted import Fitted
 from ..fitting.pooling import Pooled
-from ..fitting.regressors import power_effect, regress
-from ..fitting.sandwich import Widening, widening_of
-from ..fitting.unmetered import hidden_effects
+from ..fitting.residuals.regressors import power_effect, regress
+from ..fitting.residuals.sandwich import Widening, widening_of
+from ..fitting.residuals.unmetered import hidden_effects
 from ..problem.case import Case
 
 SUPPLY_STD, UNMETERED_STD = 0.25, 0.5

@@ -10,7 +10,7 @@ from scipy.linalg import solve_triangular
 from ..checks.power_factor import OWN_TAN_PHI_STD
 from ..engines.qp import Quadratic
 from ..fitting.methods import RECORD_STD
-from ..fitting.sandwich import paths_moved
+from ..fitting.residuals.sandwich import paths_moved
 from ..problem.case import Case
 from .posterior import Posterior
 

@@ -8,10 +8,11 @@ import numpy as np
 
 from ..engines.native.solver import Fit
 from ..errors import ConvergenceError
-from ..fitting.comparison import gains_by_span, is_steady
 from ..fitting.fitted import state_fit
+from ..fitting.residuals.comparison import gains_by_span, is_steady
 from ..problem.case import Case
-from ..problem.errors import ErrorModel, Kind, causes_of
+from ..problem.errors.causes import Kind, causes_of
+from ..problem.errors.covariance import ErrorModel
 
 KEPT_STEPS = 200  # whose residuals are kept for the tables
 LEAST_GAIN = 4.0  # chance alone gains this much less than 2% of the time

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..errors import some
 from ..problem.case import Case
-from ..problem.constraints import LARGEST, SMALLEST
+from ..problem.unknowns.constraints import LARGEST, SMALLEST
 from .delivery import Delivery
 from .doubts import Doubt
 from .spread import Spread, self_ohm

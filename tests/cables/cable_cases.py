@@ -7,7 +7,7 @@ from pp_impedance_est.cables.evidence import Evidence
 from pp_impedance_est.cables.types import Catalogue, from_values
 from pp_impedance_est.network.areas import split
 from pp_impedance_est.network.reduction import reduce
-from pp_impedance_est.problem.parameters import parametrise
+from pp_impedance_est.problem.unknowns.parameters import parametrise
 
 TYPES = {  # r1, x1, r0, x0, amperes
     "al240": (0.125, 0.072, 0.5, 0.29, 360),

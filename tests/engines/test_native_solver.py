@@ -10,8 +10,8 @@ from pp_impedance_est.engines.native import state as state_module
 from pp_impedance_est.engines.native.jacobian import Jacobian
 from pp_impedance_est.engines.native.state import state_at
 from pp_impedance_est.network.circuit import power_flow
-from pp_impedance_est.problem import priors
-from pp_impedance_est.problem.scales import Scales
+from pp_impedance_est.problem.errors.scales import Scales
+from pp_impedance_est.problem.unknowns import priors
 
 
 @pytest.mark.parametrize("seed", range(5))

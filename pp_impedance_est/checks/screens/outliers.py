@@ -11,7 +11,7 @@ from ...fitting.fitted import Fitted, relearnt_on, state_on
 from ...fitting.steps import windows
 from ...meters.bound.measurements import Measurements
 from ...problem.case import Case
-from ...problem.errors import ErrorModel
+from ...problem.errors.covariance import ErrorModel
 from .plain import repeats, run_sums
 
 SPIKE_STD = 5.5  # Gaussian noise gets there once in 26 million readings

@@ -15,7 +15,7 @@ from scipy import sparse
 
 from ...network.circuit import Response
 from ...network.sensitivity import sensitivity_of
-from ...problem.errors import CLARKE
+from ...problem.errors.causes import CLARKE
 from ...problem.problem import Problem
 
 ALIKE = 0.1  # relative spread of the weights, within which the Hessian is good to a few percent

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...network.circuit import Response, power_flow
-from ...problem.loss import mean_curvature, whitened_cost, whitened_slope
+from ...problem.errors.loss import mean_curvature, whitened_cost, whitened_slope
 from ...problem.problem import Problem
 
 MOST_GAP_STEPS = 25

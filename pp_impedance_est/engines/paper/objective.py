@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...network.circuit import Response, power_flow
-from ...problem.loss import cost
+from ...problem.errors.loss import cost
 from ...problem.paper import Problem, as_va
 from ...problem.rows import row_gains
 from .deviations import POWERS, SOURCE

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ...problem.loss import KNEE_STD, cost
+from ...problem.errors.loss import KNEE_STD, cost
 from .objective import Objective, Point
 from .system import System
 

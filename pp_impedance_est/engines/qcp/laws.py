@@ -17,9 +17,9 @@ import pyomo.environ as pyo
 from ...network.circuit import Circuit, power_flow
 from ...network.grid import Grid
 from ...network.neutrals import OPEN_OHM, bordered
-from ...problem.constraints import Constraints
-from ...problem.parameters import Parameters
 from ...problem.rows import Rows
+from ...problem.unknowns.constraints import Constraints
+from ...problem.unknowns.parameters import Parameters
 from .algebra import Expression, Matrix, Model, indices, variable
 
 EARTH = 3  # the fourth conductor

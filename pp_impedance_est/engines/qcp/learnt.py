@@ -7,7 +7,7 @@ from itertools import product
 import numpy as np
 import pyomo.environ as pyo
 
-from ...problem.loss import KNEE_STD
+from ...problem.errors.loss import KNEE_STD
 from ...problem.problem import Problem
 from .algebra import Expression, Matrix, Model, defined, indices, values, variable
 from .laws import modelled_rows

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 import pyomo.environ as pyo
 
-from ...problem.loss import KNEE_STD
+from ...problem.errors.loss import KNEE_STD
 from ...problem.paper import ANGLES, Problem
 from .algebra import Expression, Matrix, Model, indices, values
 from .laws import modelled_rows

@@ -9,14 +9,14 @@ from functools import partial
 import numpy as np
 from scipy import sparse
 
-from ..engines.native.solver import Fit
-from ..fitting.fitted import Fitted, state_on
-from ..fitting.regressors import Regression, regress
-from ..network.circuit import power_flow
-from ..network.tables import NEUTRAL
-from ..problem.case import Case
-from ..problem.events import Event, joint_pattern
-from .hypothesis import CAUTION, CLEAR, Clues, Hypothesis, Proof
+from ...engines.native.solver import Fit
+from ...fitting.fitted import Fitted, state_on
+from ...fitting.residuals.regressors import Regression, regress
+from ...network.circuit import power_flow
+from ...network.tables import NEUTRAL
+from ...problem.case import Case
+from ...problem.events import Event, joint_pattern
+from ..hypothesis import CAUTION, CLEAR, Clues, Hypothesis, Proof
 
 ODDS_OF_NO_CHANGE = 100.0  # against all places and times together
 TIMES = 64  # that are scanned

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..engines.native.solver import Fit
+from ...engines.native.solver import Fit
 
 
 @dataclass(frozen=True, eq=False)

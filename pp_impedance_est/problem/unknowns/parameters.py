@@ -10,7 +10,7 @@ from itertools import pairwise
 import numpy as np
 from scipy import sparse
 
-from ..network.reduction import Grid, Segment
+from ...network.reduction import Grid, Segment
 
 METHODS = ("lle", "transposed", "untransposed", "diagonal")
 

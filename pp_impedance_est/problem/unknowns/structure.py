@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
 
-from ..errors import InputError
+from ...errors import InputError
 
 Range = tuple[float, float]
 

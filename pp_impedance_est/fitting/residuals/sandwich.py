@@ -6,10 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..engines.native.solver import Fit
-from ..network.circuit import Circuit
+from ...engines.native.solver import Fit
+from ...network.circuit import Circuit
+from ..memory import remembered
 from .comparison import span_of
-from .memory import remembered
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,9 +10,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..problem.errors import guess_gain
-from .fitted import Fitted
-from .memory import remembered
+from ...problem.errors.causes import guess_gain
+from ..fitted import Fitted
+from ..memory import remembered
 
 PATTERNS = 12  # the strongest patterns of voltage drop, which a wrong connection mixes anew
 LAST_BAND = 2  # slower than this, unseen demand shares the day's rhythm with the metered

@@ -10,16 +10,16 @@ from functools import partial
 import numpy as np
 from scipy.special import softmax
 
-from ..errors import ConvergenceError
-from ..fitting.comparison import log_likelihood
-from ..fitting.fitted import Fitted, first_fit, state_on
-from ..fitting.misfit import misfit_during
-from ..network.areas import Area, corrected
-from ..network.tables import Corrections, Line
-from ..network.topology import spanning_tree
-from ..problem.case import Case, Certainty, Suspicion
-from ..problem.events import Event
-from .hypothesis import CAUTION, CLEAR, Clues, Hypothesis, Proof
+from ...errors import ConvergenceError
+from ...fitting.fitted import Fitted, first_fit, state_on
+from ...fitting.residuals.comparison import log_likelihood
+from ...fitting.residuals.misfit import misfit_during
+from ...network.areas import Area, corrected
+from ...network.tables import Corrections, Line
+from ...network.topology import spanning_tree
+from ...problem.case import Case, Certainty, Suspicion
+from ...problem.events import Event
+from ..hypothesis import CAUTION, CLEAR, Clues, Hypothesis, Proof
 
 ODDS_OF_RECORDED_STATE = 100.0  # against each other state
 TRIAL_STEPS = 192  # at either end of the period

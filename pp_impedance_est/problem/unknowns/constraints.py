@@ -9,8 +9,8 @@ from itertools import combinations, product
 import numpy as np
 from scipy import sparse
 
-from ..errors import InputError, some
-from ..network.reduction import Grid, Segment
+from ...errors import InputError, some
+from ...network.reduction import Grid, Segment
 from .parameters import Parameters
 from .structure import Range, Structure
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..engines.native.solver import Fit
+from ...engines.native.solver import Fit
 
 SPANS = 16  # of time, taken to err independently of each other
 STEADY_STD = 2.0

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..problem.errors import Kind
-from .fitted import Fitted
+from ...problem.errors.causes import Kind
+from ..fitted import Fitted
 
 LEAST_SWING_W = 500.0  # a street light is no finding
 STANDS_OUT = 25.0  # times the variance of unseen current at the usual customer

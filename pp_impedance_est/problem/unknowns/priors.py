@@ -13,7 +13,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from ..network.reduction import Grid
+from ...network.reduction import Grid
 from .parameters import Parameters
 
 # Another type changes the neutral a little less than the phases: thick cables often have a

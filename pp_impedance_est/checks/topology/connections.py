@@ -9,12 +9,12 @@ from functools import partial
 import numpy as np
 from scipy.special import logsumexp
 
-from ..network.areas import corrected
-from ..network.reduction import Grid
-from ..network.tables import NEUTRAL, Corrections, Line
-from ..problem.case import Case, Certainty, Suspicion
-from .hypothesis import CAUTION, CLEAR, Clues, Hypothesis, Proof
-from .strangers import ELSEWHERE, UNEXPLAINED, without_meter
+from ...network.areas import corrected
+from ...network.reduction import Grid
+from ...network.tables import NEUTRAL, Corrections, Line
+from ...problem.case import Case, Certainty, Suspicion
+from ..hypothesis import CAUTION, CLEAR, Clues, Hypothesis, Proof
+from ..strangers import ELSEWHERE, UNEXPLAINED, without_meter
 
 ODDS_OF_RIGHT_JOINT = 100.0  # against all other joints together
 SERVICE_REACH = 2.0  # times the usual distance from a customer to its joint

@@ -1,0 +1,1 @@
+"""Checks of the network: services, switches and joints."""

@@ -1,0 +1,1 @@
+"""What a fit's residuals tell, without solving it again."""

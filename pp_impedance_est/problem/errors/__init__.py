@@ -1,0 +1,1 @@
+"""How readings err: the causes, their covariance by time scale, and the loss."""

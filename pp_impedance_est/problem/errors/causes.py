@@ -1,0 +1,126 @@
+"""All that moves a reading besides the metered demand, and how it moves each row."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from enum import IntEnum
+from functools import reduce
+
+import numpy as np
+
+from ..case import Case
+from ..rows import angle_gain, row_gains
+from .scales import BANDS
+
+UNSEEN_SHARE = 0.3  # of a meter's noise: what unseen current is first taken to add to it
+SOURCE_STD_PU = np.array([0.005, 0.001, 0.001])  # all phases together, and two ways apart
+SOURCE_ANGLE_STD = 0.02  # radians
+# Over more than a few steps, the source and the demand share the rhythm of the day.
+INDEPENDENT_BANDS = 2
+VISIBLE = 0.3  # volts read per volt of source; a weaker direction is not left free
+CLARKE = np.array([[1, 1, 1] / np.sqrt(3), [2, -1, -1] / np.sqrt(6), [0, 1, -1] / np.sqrt(2)])
+SOURCE_MODES = np.sqrt(3) * CLARKE.T  # [phase, mode]
+
+
+class Kind(IntEnum):
+    """Causes of one kind share their spectrum."""
+
+    NOISE = 0
+    FLOW_NOISE = 1
+    UNSEEN_CURRENT = 2  # at a metered customer: out of step with the voltage, or a neighbour's
+    GUESSED_POWER = 3
+    SOURCE_TOGETHER = 4
+    SOURCE_APART = 5
+    HEAD_OUT_OF_STEP = 6  # the head meter sees the source at other moments than the customers
+    SOURCE_ANGLE = 7
+
+
+@dataclass(frozen=True, eq=False)
+class Causes:
+    """How each cause moves the rows, at the deviation that is usual for it."""
+
+    gain: np.ndarray  # [row, cause]
+    kind: np.ndarray
+    owner: np.ndarray  # the row of a noise, and the column of a power
+    usual_std: np.ndarray  # in the cause's own unit
+    averaging: np.ndarray  # [row, row]: the mean of rows that are one reading; 0 for unread rows
+    power_gain: np.ndarray  # [row, P and Q of each load]
+    source_gain: np.ndarray  # [row, phase], per unit
+    free_source: np.ndarray  # [phase, direction]: what the rows show of the source
+    free_bands: np.ndarray  # by band: whether the source is free in it
+    first_band: int
+
+    def of(self, *kinds: Kind) -> np.ndarray:
+        return reduce(np.logical_or, (self.kind == int(kind) for kind in kinds))
+
+
+def causes_of(case: Case, z_ohm: np.ndarray) -> Causes:
+    data, circuit, rows = case.data, case.layout.circuit, case.layout.rows
+    power_gain, source_gain = row_gains(circuit, z_ohm, rows)
+    source_gain = source_gain * (not case.fixed_source)
+    averaging, first = _averaging(case)
+    noise_std = np.concatenate([case.noise.volt, case.noise.flow])
+    reach = np.sqrt((case.recorded_gain[: rows.voltages, ::2] ** 2).sum(axis=1).mean())
+    unseen_w = UNSEEN_SHARE * np.median(case.noise.volt) / max(reach, 1e-12)
+    loads = 2 * np.arange(circuit.loads)
+    guessed = np.flatnonzero(case.guessed_columns)
+    guess_std = np.sqrt((case.guess_std[:, guessed] ** 2).mean(axis=0))
+    source = source_gain @ SOURCE_MODES
+    away_from_head = np.pad(~case.head_rows, (0, rows.count - rows.voltages))[:, None]
+    # Where all volts are line to line, three magnitudes can make any triangle.
+    mixed = len(set(np.abs(circuit.port_vector[rows.port]).sum(axis=1))) > 1
+    angle_std = np.full(2, SOURCE_ANGLE_STD * (mixed and not case.fixed_source))
+    noise_gain = (averaging[:, first] > 0) * 1.0
+    slip_pu = UNSEEN_SHARE * np.median(case.noise.volt) / data.area.supply.nominal_volt
+    slip_std = slip_pu * case.has_head_meter * SOURCE_STD_PU / SOURCE_STD_PU[0]
+    three = np.arange(3)
+    noise_kind = np.where(first < rows.voltages, Kind.NOISE, Kind.FLOW_NOISE)
+    parts = [
+        (noise_gain, noise_kind, first, noise_std[first]),
+        (power_gain[:, loads], Kind.UNSEEN_CURRENT, loads, np.full(len(loads), unseen_w)),
+        (guess_gain(case, power_gain)[:, guessed], Kind.GUESSED_POWER, guessed, guess_std),
+        (source, np.where(three, Kind.SOURCE_APART, Kind.SOURCE_TOGETHER), three, SOURCE_STD_PU),
+        (source * away_from_head, Kind.HEAD_OUT_OF_STEP, three, slip_std),
+        (angle_gain(circuit, rows), Kind.SOURCE_ANGLE, three[1:], angle_std),
+    ]  # fmt: skip
+    usual_std = np.concatenate([part[3] for part in parts])
+    seen = (averaging @ source_gain)[: rows.voltages] / data.area.supply.nominal_volt
+    strength, directions = np.linalg.eigh(seen.T @ seen)
+    # Without any, nothing would show the cables that all meters share.
+    independent_bands = max(INDEPENDENT_BANDS, case.timing.first_band + 1)
+    return Causes(
+        gain=averaging @ np.hstack([part[0] for part in parts]) * usual_std,
+        kind=np.concatenate([np.full(len(part[2]), part[1]) for part in parts]),
+        owner=np.concatenate([part[2] for part in parts]),
+        usual_std=usual_std,
+        averaging=averaging,
+        power_gain=power_gain,
+        source_gain=source_gain,
+        free_source=directions[:, strength > VISIBLE**2],
+        free_bands=np.arange(BANDS) >= independent_bands * case.independent_source,
+        first_band=case.timing.first_band,
+    )
+
+
+def _averaging(case: Case) -> tuple[np.ndarray, np.ndarray]:
+    """One voltage for three phases is their mean. Also gives the first row of each reading."""
+    voltmeters, count = case.data.voltmeters, case.layout.rows.count
+    leaders: dict[tuple[str, str], int] = {}
+    leader = np.arange(count)
+    for row, channel in enumerate(voltmeters):
+        if channel.share < 1:
+            leader[row] = leaders.setdefault((channel.key, channel.label), row)
+    same = leader[:, None] == leader
+    read = np.isfinite(case.values).sum(axis=0) > 1
+    return same * read / same.sum(axis=0), np.unique(leader)
+
+
+def guess_gain(case: Case, power_gain: np.ndarray) -> np.ndarray:
+    """What one phase of a metered total takes more, the others take less."""
+    gain, data = power_gain.copy(), case.data
+    for key in dict.fromkeys(load.key for load in data.loads if load.share < 1):
+        for part in (0, 1):
+            columns = data.columns_of(key)[part::2]
+            if np.isfinite(data.power[:, columns]).any():
+                gain[:, columns] -= gain[:, columns].mean(axis=1, keepdims=True)
+    return gain

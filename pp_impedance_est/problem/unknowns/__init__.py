@@ -1,0 +1,1 @@
+"""The impedances as unknowns: their parameters, priors and constraints."""
