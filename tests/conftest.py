@@ -1,3 +1,4 @@
+import gc
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -6,6 +7,10 @@ import pytest
 from feeders import Feeder, feeder
 
 import pp_impedance_est as pie
+
+
+def pytest_collection_finish():
+    gc.freeze()  # or a tenth of the time goes into searching the imported modules for garbage
 
 
 @dataclass(frozen=True)

@@ -10,10 +10,14 @@ import pp_impedance_est as pie
 from benchmarks import scoring, streets
 
 STEPS = 480
+_READINGS = {}
 
 
 def simulated(street, folder, habits=("real-errors",), steps=STEPS, **options):
-    return pie.simulate(street.write(folder / "truth.dss"), steps, habits=habits, **options)
+    if (key := repr((street, sorted(habits), steps, options))) not in _READINGS:
+        truth = street.write(folder / "truth.dss")
+        _READINGS[key] = pie.simulate(truth, steps, habits=habits, **options)
+    return _READINGS[key].copy()
 
 
 @dataclass(frozen=True)

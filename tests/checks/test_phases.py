@@ -40,7 +40,7 @@ def test_a_record_with_everyone_on_one_phase(make_case, head_meters):
 @pytest.mark.filterwarnings("ignore:Do not trust")
 def test_it_can_be_switched_off(make_case):
     case = make_case(feeder(), feeder().spoiled().with_phases(WRONG))
-    result = case.estimate(identify_phases=False)
+    result = case.estimate(identify_phases=False, truth=None)
     assert result.phase_changes.empty
     assert result.verdict == "doubtful"
 
@@ -50,7 +50,7 @@ def test_order_of_a_three_phase_meter(make_case):
     case = make_case(
         feeder(extra=shop.format("2.3.1")), feeder(extra=shop.format("1.2.3")).spoiled()
     )
-    result = case.estimate()
+    result = case.estimate(truth=None)
     assert result.phase_changes[["customer", "phase"]].values.tolist() == [["shop", "b,c,a"]]
     assert nodes(result.apply(case.recorded), "Load.shop")[:3] == [2, 3, 1]
 

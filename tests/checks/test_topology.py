@@ -62,7 +62,7 @@ def test_the_topology_can_be_kept(case, tmp_path):
 def test_joints_that_fit_equally_well_are_all_named(make_case):
     near = "Edit Line.main3a length=70\nEdit Line.main3b length=0.3\n"
     case = make_case(feeder(extra=near), feeder(extra=near + MOVE.format("")))
-    (row,) = case.estimate().topology_changes.itertuples()
+    (row,) = case.estimate(truth=None).topology_changes.itertuples()
     assert {row.after, *row.alternatives.split()} == {"m4", "j3"}
 
 

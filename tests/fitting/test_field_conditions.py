@@ -23,7 +23,7 @@ def test_corrects_a_wrong_model(case_result):
 @pytest.mark.parametrize("method", ["lle", "transposed", "untransposed"])
 @pytest.mark.parametrize("source", ["auto", "fixed"])
 def test_exact_readings_give_exact_paths(make_case, method, source):
-    case = make_case(feeder(), steps=100, accuracy_class=0, field=False)
+    case = make_case(feeder(poles=3), steps=100, accuracy_class=0, field=False)
     result = case.estimate(method=method, source=source)
     assert r_error(result).max() < 0.001
     assert (result.customers.x_ohm / result.customers.x_true_ohm - 1).abs().max() < 0.001
@@ -36,7 +36,7 @@ def test_meter_offsets_are_reported(make_case):
     readings = case.readings
     readings.loc[readings.meter == "house3", "v_volt"] += 1.0
     readings.loc[readings.meter == "house6", "v_volt"] -= 1.0
-    offsets = case.estimate(readings).meters.set_index("meter").offset_volt
+    offsets = case.estimate(readings, truth=None).meters.set_index("meter").offset_volt
     assert offsets[["house3", "house6"]].to_numpy() == pytest.approx([1, -1], abs=0.1)
     assert offsets.drop(["house3", "house6"]).abs().max() < 0.1
 
@@ -124,7 +124,7 @@ def test_auto_takes_the_simplest_method_that_fits(make_case, true_code, method):
 
 def test_steps_are_those_with_the_largest_drops(make_case):
     case = make_case(feeder(source=STIFF), field=False)
-    chosen = case.estimate(steps=30).state().voltages_volt.index
+    chosen = case.estimate(steps=30, truth=None).state().voltages_volt.index
     lowest = case.readings.groupby("time").v_volt.min().nsmallest(40).index
     assert len(chosen) == 30
     assert chosen.isin(lowest).all()

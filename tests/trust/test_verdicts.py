@@ -21,7 +21,7 @@ def test_what_no_meter_sees_stays_as_recorded(case):
 @pytest.mark.parametrize("seed", range(4))
 def test_a_right_model_stays_right(make_case, seed):
     true = feeder(poles=2 + seed % 2, seed=seed)
-    result = make_case(true, true, steps=200, seed=seed).estimate()
+    result = make_case(true, true, steps=200, seed=seed).estimate(truth=None)
     assert result.verdict == "unchanged"
     assert (result.lines.r_ohm == result.lines.r_before_ohm).all()
 
@@ -31,7 +31,7 @@ def test_a_right_model_stays_right(make_case, seed):
     [({"load_scale": 0.003}, "too little load"), ({"steps": 6}, "too few steps")],
 )
 def test_too_little_to_go_on(make_case, options, why):
-    result = make_case(feeder(), **options).estimate()
+    result = make_case(feeder(), **options).estimate(truth=None)
     assert result.verdict == "not estimated"
     assert why in result.summary["reason"]
     assert set(result.lines.status) == {"recorded"}
@@ -66,7 +66,9 @@ def test_lines_that_vanish_are_no_improvement(case):
 
 def test_one_line_at_its_bound_is_named(make_case):
     true = feeder(poles=2, extra="Edit Line.service4 length=0.1")
-    result = make_case(true, feeder(poles=2, extra="Edit Line.service4 length=200")).estimate()
+    result = make_case(true, feeder(poles=2, extra="Edit Line.service4 length=200")).estimate(
+        truth=None
+    )
     assert any("service4 was driven to its bound" in own for own in result.warnings)
 
 
