@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 _HOMES = {
     "MeterFormat": "meters.format",
     "Result": "result",
-    "Structure": "problem.structure",
+    "Structure": "problem.unknowns.structure",
     "Validation": "result",
     "build_model": "api.calls",
     "estimate": "api.calls",
