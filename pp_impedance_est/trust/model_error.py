@@ -17,7 +17,7 @@ from ..problem.errors.causes import Kind, guess_gain
 from ..problem.errors.covariance import ErrorModel
 from ..problem.errors.scales import SHARES
 from ..problem.unknowns.parameters import nearest_transposed
-from .posterior import HIDDEN, NO_Q, SAMPLING, SUPPLY, UNMETERED, Posterior
+from .posterior import HIDDEN, LINGERING, NO_Q, SAMPLING, SUPPLY, UNMETERED, Posterior
 
 STEPS, DRAWS = 160, 100
 BATCH_VALUES = 200_000
@@ -27,6 +27,7 @@ _NARROWED_BY = {
     NO_Q: "Measured reactive power would narrow it most.",
     UNMETERED: "Meters at the unmetered customers would narrow it most.",
     HIDDEN: "Finding and metering the demand that the model lacks would narrow it most.",
+    LINGERING: "Slow errors in some readings limit it most; more days would hardly narrow it.",
     "unseen": "Voltage readings at the customers who have none would narrow it most.",
     SAMPLING: "Voltages that are means over the same interval as the powers would narrow it most.",
     "totals": "P and Q for each phase would narrow it most.",

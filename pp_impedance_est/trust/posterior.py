@@ -15,7 +15,7 @@ from ..fitting.fitted import Fitted
 from ..fitting.pooling import Pooled
 from ..fitting.residuals.regressors import power_effect, regress
 from ..fitting.residuals.sandwich import Widening, widening_of
-from ..fitting.residuals.unmetered import hidden_effects
+from ..fitting.residuals.unmetered import hidden_effects, unmetered_demand
 from ..problem.case import Case
 
 SUPPLY_STD, UNMETERED_STD = 0.25, 0.5
@@ -24,6 +24,7 @@ AVERAGING_STD = 0.0025  # the mean voltage of an interval is not quite that of i
 INSTANT_STD = 0.012
 SNAPSHOT_STD = 0.012  # one set of weights serves all customers, whose demand differs in pace
 SUPPLY, UNMETERED, HIDDEN, NO_Q, SAMPLING = "supply", "unmetered", "hidden", "no Q", "sampling"
+LINGERING = "lingering"
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,7 +91,10 @@ def _assumptions(fitted: Fitted) -> Iterator[tuple[str, np.ndarray]]:
         effect, prior_std = guess.effect, guess.prior_std
         fitted_std = (regress(fit, [effect]).information.item() / CAUTION + prior_std**-2) ** -0.5
         yield NO_Q, effect * np.hypot(fitted_std, max(OWN_TAN_PHI_STD, prior_std / 2))
-    yield from ((HIDDEN, effect) for effect in hidden_effects(fitted))
+    if effects := hidden_effects(fitted):
+        # Short of a finding, a meter's own slow errors look the same, so nobody is sent to search.
+        name = HIDDEN if unmetered_demand(fitted) else LINGERING
+        yield from ((name, effect) for effect in effects)
     if case.timing.sampling == "instant":
         others = fit.problem.errors.causes.power_gain * ~data.own_columns(fit.problem.rows.count)
         yield SAMPLING, INSTANT_STD * (fit.problem.scales.matrix @ (power @ others.T))
