@@ -15,7 +15,7 @@ def nodes(engine, name):
 @pytest.mark.parametrize("head_meters", [True, False])
 @pytest.mark.parametrize("single", [True, False])
 def test_wrong_phases_are_corrected(make_case, head_meters, single):
-    true = feeder(poles=5, single_phase_services=single)
+    true = feeder(single_phase_services=single)
     case = make_case(true, true.spoiled().with_phases(WRONG), head_meters=head_meters)
     result = case.estimate()
     changes = result.phase_changes.set_index("customer")
@@ -23,7 +23,7 @@ def test_wrong_phases_are_corrected(make_case, head_meters, single):
     assert changes.phase_before.to_dict() == {"house1": "c", "house5": "a", "house9": "b"}
     assert (changes.confidence > 0.99).all()
     corrected = result.apply(case.recorded)
-    assert [nodes(corrected, f"Load.house{k}")[0] for k in range(15)] == list(true.phases)
+    assert [nodes(corrected, f"Load.house{k}")[0] for k in range(12)] == list(true.phases)
     assert result.summary["truth"]["after"]["v_p99_volt"] < 0.4
 
 

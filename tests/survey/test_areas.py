@@ -147,7 +147,7 @@ KINDS = {
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_kinds_of_feeder(make_case, kind):
-    result = make_case(feeder(extra=KINDS[kind]), steps=300).estimate()
+    result = make_case(feeder(poles=3, extra=KINDS[kind]), steps=300).estimate()
     assert result.verdict == "improved"
     assert result.suspects.empty
     assert r_error(result).median() < 0.025
@@ -166,7 +166,7 @@ def test_unmetered_solar_behind_a_net_meter(make_case):
 @pytest.mark.parametrize("form", ["total power", "line-to-line volts", "per unit"])
 def test_forms_of_a_three_phase_meter(make_case, form):
     shop = "New Load.shop bus1=m3 kv=0.416 kw=15" + " conn=delta" * (form == "line-to-line volts")
-    case = make_case(feeder(extra=shop))
+    case = make_case(feeder(poles=3, extra=shop))
     readings = case.readings
     own = readings.meter == "shop"
     if form == "total power":

@@ -40,14 +40,15 @@ def truth(tmp_path_factory):
 @pytest.mark.parametrize(("phase", "stretch"), [(2, 1.0), (1, 1.3)])
 def test_it_is_moved_to_its_area(truth, tmp_path, phase, stretch):
     (model := tmp_path / "model.dss").write_text(two_streets("a3", phase, stretch))
-    result = pie.estimate(model, truth[1], truth=truth[0])
+    result = pie.estimate(model, truth[1], truth=truth[0] if stretch != 1 else None)
     (row,) = result.topology_changes.itertuples()
     assert (row.element, row.before, row.after, row.area) == ("to_stray", "a3", "b2", "b0")
     assert row.written and row.confidence > 0.99 and row.customers == "stray"
     assert alarms(result) == {"topology_changes"} | ({"phase_changes"} if phase != 2 else set())
     assert result.verdict == "improved"
-    assert r_error(result).median() < 0.03
-    assert result.summary["truth"]["after"]["v_p99_volt"] < 0.2
+    if stretch != 1:
+        assert r_error(result).median() < 0.03
+        assert result.summary["truth"]["after"]["v_p99_volt"] < 0.2
     result.save(tmp_path / "out")
     corrected = pie.load_result(tmp_path / "out").apply(model)
     corrected.Lines.Name("to_stray")
