@@ -30,7 +30,6 @@ ODDS_OF_RIGHT_AREA = 1000.0
 
 @dataclass(frozen=True)
 class _Move:
-    meter_key: str
     service: Line
     old_bus: str
     new_bus: str
@@ -89,7 +88,7 @@ def _likeliest_move(parts: list[Part], place: int, key: str) -> _Move | None:
     gain = np.isfinite(moves).sum() / 2 * np.log(unexplained[0] / unexplained[1])
     if (log_odds := gain / CAUTION - np.log(ODDS_OF_RIGHT_AREA)) < CLEAR:
         return None
-    return _Move(key, service, old_bus, new_bus, place, best, float(expit(log_odds)))
+    return _Move(service, old_bus, new_bus, place, best, float(expit(log_odds)))
 
 
 def _likeness(moves: np.ndarray, case: Case) -> np.ndarray:
