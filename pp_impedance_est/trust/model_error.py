@@ -8,6 +8,7 @@ from functools import reduce
 import numpy as np
 from scipy.linalg import solve_triangular
 
+from ..checks.screens.habits import hidden_export_w
 from ..fitting.methods import RECORD_STD
 from ..fitting.residuals.misfit import Misfit
 from ..network.circuit import Circuit, Response
@@ -57,6 +58,7 @@ class Demand:
         self.circuit, rng = circuit, np.random.default_rng(0)
         self.steps = np.sort(rng.permutation(count)[:steps])
         power = case.filled_power[self.steps]
+        power[:, ::2] -= hidden_export_w(case)[self.steps]  # the model must carry that too
         if errors is not None:
             power = power + _swing(case, errors, rng.standard_normal(power.shape))
         self.s_va = np.ascontiguousarray(power).view(complex)

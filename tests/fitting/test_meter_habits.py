@@ -43,7 +43,7 @@ def test_a_wrong_model_is_corrected(habitual, tmp_path):
     assert run.result.summary["voltage_sampling"] == sampling_of(habit)
     assert run.covered >= 0.9
     # Among nine runs a 95% bound may be passed, but not by far. Its rate is tested below.
-    assert run.true_volt < min(most_volt, 1.5 * run.stated_volt)
+    assert run.true_volt < min(most_volt, 1.05 * run.stated_volt)  # it is found from 100 draws
     assert run.stated_volt < 3 * most_volt
 
 

@@ -17,6 +17,7 @@ ZERO_SHARE = 0.02  # of a meter's readings
 # The length of the mean direction of the zeros on a 24-hour dial. Sunny hours give over 0.7.
 AT_ONE_TIME_OF_DAY = 0.6
 DAYLIGHT_HOURS = (9, 15)
+ROOF_W = 3000.0  # what the panels of a home export around noon
 EDGE_STEPS = 2  # before and after, in which a home exports for part of the interval
 
 
@@ -69,6 +70,14 @@ def without_clipped_export(case: Case) -> Case:
         f"{hidden.mean():.0%} of the steps were left out. Add their export registers."
     )
     return case.with_data(data.remarked(remark))
+
+
+def hidden_export_w(case: Case) -> np.ndarray:
+    """[step, load]: a typical roof's export, wherever an import-only meter reads zero."""
+    data = case.data
+    meters = {finding.meter for finding in data.findings if finding.reason == IMPORT_ONLY}
+    roof_w = [ROOF_W * load.share * (load.meter in meters) for load in data.loads]
+    return (data.power[:, ::2] == 0) * np.array(roof_w)
 
 
 def _in_sunshine(data: Measurements, key: str, zero: np.ndarray) -> bool:
