@@ -45,7 +45,7 @@ def best_fit(rough: Fitted, pinned: frozenset[int]) -> Fitted:
     wanted = wanted_method(rough.case)
     method = wanted if wanted in ("transposed", "untransposed") else rough.setup.method
     fitted = _with_learnt_prior(rough, Setup(method, pinned))
-    if wanted != "auto":
+    if wanted == method:
         return fitted
     shared = shared_asymmetry(fitted)
     if (shared and shared.log_odds > ASYMMETRY_LEAD) or phases_leave_a_trace(fitted):
