@@ -4,13 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import reduce
 
 import numpy as np
 
 from ..errors import ConvergenceError
-from ..fitting.fitted import Fitted, relearnt_on, state_on, trained
+from ..fitting.fitted import Fitted, first_fit, relearnt_on, state_on, trained
 from ..fitting.residuals.comparison import gains_by_span, is_steady, log_likelihood, log_ratio
 from ..fitting.steps import held_out
+from ..problem.case import Case
 from .hypothesis import CAUTION, CLEAR, Check, Clues, Hypothesis, Proof
 
 MOST_ROUNDS = 24
@@ -27,6 +29,7 @@ def mended(fitted: Fitted, checks: Sequence[Check]) -> Fitted:
     """Accepts the best edits and looks again, until no hypothesis is left."""
     refuted: dict[tuple[str, str], Hypothesis] = {}
     likely: dict[str, Hypothesis] = {}
+    network_edited = False
     for _ in range(MOST_ROUNDS):
         batches = _batches(Clues(fitted), checks, refuted)
         if not batches:
@@ -39,10 +42,9 @@ def mended(fitted: Fitted, checks: Sequence[Check]) -> Fitted:
                 rival, odds, proven = _trial(fitted, attempt)
                 if proven:
                     if odds > won_odds:
-                        winner, won_odds = (
-                            rival,
-                            np.inf if batch[0].proof is Proof.REFINEMENT else odds,
-                        )
+                        winner = rival
+                        won_odds = np.inf if batch[0].proof is Proof.REFINEMENT else odds
+                        network_edited |= batch[0].proof is Proof.HELD_OUT
                     break
             else:
                 refuted[batch[0].subject, batch[0].claim] = batch[0]
@@ -52,6 +54,9 @@ def mended(fitted: Fitted, checks: Sequence[Check]) -> Fitted:
             # A subject that was judged beside another fault is heard again, but only once listed.
             fitted, likely = winner, {}
             refuted = {key: own for key, own in refuted.items() if own.log_odds < 10 * CLEAR}
+    if network_edited:
+        # What the wrong network left in the error model fades slowly, and looks like hidden demand.
+        fitted = first_fit(fitted.case, fitted.steps, fitted.setup)
     suspicions = tuple(own for hypothesis in likely.values() for own in hypothesis.if_likely)
     suspicions = (*fitted.case.suspicions, *suspicions)
     return replace(fitted, case=replace(fitted.case, suspicions=suspicions)) if likely else fitted
@@ -95,11 +100,11 @@ def _batches(
 
 def _trial(fitted: Fitted, batch: Batch) -> tuple[Fitted | None, float, bool]:
     """The fit with these edits, its log odds, and whether it has given the proof asked of it."""
-    case, proof = fitted.case, batch[0].proof
-    for hypothesis in batch:
-        case = hypothesis.edit(case)
+    proof = batch[0].proof
     try:
-        rival = relearnt_on(fitted, case)
+        rival = relearnt_on(fitted, _edited(fitted.case, batch))
+        if proof is Proof.HELD_OUT:
+            rival, batch = _without_the_needless(fitted, rival, batch)
         if proof in _TURN:
             return rival, _log_odds(batch), True
         odds = log_ratio(rival.fit, fitted.fit) / CAUTION
@@ -110,6 +115,21 @@ def _trial(fitted: Fitted, batch: Batch) -> tuple[Fitted | None, float, bool]:
     except ConvergenceError:  # such a network could not carry the demand
         return None, -np.inf, False
     return rival, odds, proven
+
+
+def _edited(case: Case, batch: Batch) -> Case:
+    return reduce(lambda own, hypothesis: hypothesis.edit(own), batch, case)
+
+
+def _without_the_needless(fitted: Fitted, rival: Fitted, batch: Batch) -> tuple[Fitted, Batch]:
+    """An edit must not ride on another's gain, so each is taken back in turn, the weakest first."""
+    for doubted in batch[::-1]:
+        if not (others := [own for own in batch if own is not doubted]):
+            break
+        without = relearnt_on(rival, _edited(fitted.case, others))
+        if log_ratio(rival.fit, without.fit) / CAUTION - doubted.log_odds_against <= CLEAR:
+            rival, batch = without, others
+    return rival, batch
 
 
 def _held_out_likelihood(fitted: Fitted) -> float:

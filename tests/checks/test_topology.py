@@ -10,7 +10,7 @@ from feeders import alarms, feeder, pandapower_net
 from street_cases import scored, simulated
 
 import pp_impedance_est as pie
-from benchmarks import defects, streets
+from benchmarks import defects, streets, topology
 from benchmarks.defects import MAIN_BOX, TIE_BOX
 
 MOVE = "Edit Line.service10 bus1=m1{}"
@@ -121,3 +121,14 @@ def test_a_wrong_open_point_that_is_kept_is_doubted(tmp_path):
     with pytest.warns(UserWarning, match="wrong topology"):
         run, _ = estimated(defects.wrong_open_point, tmp_path, mend_topology=False)
     assert not run.result.topology_changes.written.any()
+
+
+def test_a_sound_service_is_not_moved_along_with_its_neighbour(tmp_path):
+    """The record hangs two services on a dead end, and only one of them is wrong."""
+    (row,) = topology.run(tmp_path, 960, 17, "30", "moved-service", 0)
+    assert (row["found"], row["alarms"], row["wrongly_edited"]) == (True, "", False)
+
+
+def test_a_mended_ring_leaves_no_trace_of_hidden_demand(tmp_path):
+    (row,) = topology.run(tmp_path, 960, 13, "40", "closed-ring", 0)
+    assert (row["found"], row["alarms"]) == (True, "")

@@ -11,7 +11,6 @@ from pp_impedance_est.engines.native.jacobian import Jacobian
 from pp_impedance_est.engines.native.state import state_at
 from pp_impedance_est.network.circuit import power_flow
 from pp_impedance_est.problem.errors.scales import Scales
-from pp_impedance_est.problem.unknowns import priors
 
 
 @pytest.mark.parametrize("seed", range(5))
@@ -73,8 +72,7 @@ def test_the_jacobian_is_that_of_the_power_flow(posed, name, method):
 
 
 @pytest.mark.parametrize("method", ["lle", "untransposed"])
-def test_the_priors_precision_is_the_dense_inverse(posed, monkeypatch, method):
-    monkeypatch.setattr(priors, "SMALL", 0)
+def test_the_priors_precision_is_the_dense_inverse(posed, method):
     prior = replace(posed("radial", method=method).prior)
     covariance = (prior.factor @ prior.factor.T).toarray()
     assert off_by(prior.precision, np.linalg.inv(covariance)) < 1e-9

@@ -30,6 +30,20 @@ def test_four_core_cables_behind_a_record_in_sequence_values(make_case):
     assert true_volt < min(0.2, result.summary["model_error_volt"])
 
 
+@pytest.mark.filterwarnings("ignore:Do not trust")
+def test_lengths_alone_are_judged_against_the_unequal_phases(make_case):
+    true = feeder(source=SOURCE + four_core(), main_code="square", kw=6.0)
+    right, sequence = (
+        make_case(true, replace(true, main_code=code).spoiled()).estimate(method="lle").summary
+        for code in ("square", "main")
+    )
+    assert right["verdict"] == "improved"
+    assert right["truth"]["after"]["v_p99_volt"] < right["model_error_volt"] < 0.3
+    assert sequence["verdict"] == "doubtful"
+    true_volt = sequence["truth"]["after"]["v_p99_volt"]
+    assert sequence["model_error_volt"] == pytest.approx(true_volt, rel=0.2)
+
+
 def earthed(stretch):
     """Three four-wire mains, and six houses with a rod of 3 ohms each."""
     rows = [

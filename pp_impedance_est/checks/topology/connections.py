@@ -64,6 +64,7 @@ def moved_services(clues: Clues) -> Iterator[Hypothesis]:
             continue
         near = np.argsort(-odds)[1 : MOST_ALTERNATIVES + 1]
         others = tuple(joints[k].bus for k in near if odds[k] > odds[best] - AS_GOOD)
+        others = (*others, *_spur_buses(case, line, {joints[best].bus, *others}))
         elsewhere = logsumexp(np.delete(odds, present))
         certainty = Certainty(float(np.exp(elsewhere - logsumexp(odds))), others)
         against, there = log_prior[present] - log_prior[best], joints[best].bus
@@ -107,6 +108,22 @@ def _joints(grid: Grid, phases: set[int]) -> list[_Joint]:
             bus = line.other_end(bus)
             joints.append(_Joint(bus, segment.from_bus, segment.to_bus, float(share)))
     return joints
+
+
+def _spur_buses(case: Case, service: Line, joints: set[str]) -> list[str]:
+    """Buses on a main that leads from these joints to one customer alone. A service there reads
+    like a longer one on the joint."""
+    grid, buses = case.layout.grid, []
+    homes = {channel.port[0] for channel in case.data.loads}
+    for segment in grid.segments[1:]:
+        bus = grid.buses[segment.from_bus]
+        if segment.is_service and bus in (*joints, *buses):
+            for line in segment.lines:
+                bus = line.other_end(bus)
+                if line.key == service.key or len(line.phases) < 3 or bus in homes:
+                    break
+                buses.append(bus)
+    return buses[:MOST_ALTERNATIVES]
 
 
 def _scores(clues: Clues, row: int, joints: list[_Joint]) -> np.ndarray:
