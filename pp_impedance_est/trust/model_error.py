@@ -7,6 +7,7 @@ from functools import reduce
 
 import numpy as np
 from scipy.linalg import solve_triangular
+from scipy.special import ndtri
 
 from ..checks.screens.habits import hidden_export_w
 from ..fitting.methods import RECORD_STD
@@ -23,6 +24,9 @@ from .posterior import HIDDEN, LINGERING, NO_Q, SAMPLING, SUPPLY, UNMETERED, Pos
 STEPS, DRAWS = 160, 100
 BATCH_VALUES = 200_000
 PERCENTILE, CONFIDENCE = 99, 95
+# The deviations behind the draws are learnt, and so off by about 15% themselves. On a large feeder
+# the draws differ little, and this is most of what sets the bound above the likely error.
+_SCALES = np.exp(0.15 * ndtri((np.arange(50) + 0.5) / 50))
 _NARROWED_BY = {
     "busbar": "A voltage meter at the busbar would narrow it most.",
     NO_Q: "Measured reactive power would narrow it most.",
@@ -182,7 +186,7 @@ class ErrorDraws:
         recorded = case.as_recorded().layout
         after = self.demand.volts(case.layout.circuit, z_ohm + case.remaining_ohm)
         moved_volt = after - self.demand.volts(recorded.circuit, recorded.grid.z_ohm)
-        bound_volt = float(np.percentile(high_volt(total), CONFIDENCE))
+        bound_volt = float(np.percentile(np.outer(high_volt(total), _SCALES), CONFIDENCE))
         return ModelError(bound_volt, high_volt(moved_volt).item(), self._narrowed_by(apart_volt))
 
     def _narrowed_by(self, apart_volt: np.ndarray) -> str:
