@@ -113,7 +113,8 @@ def _joints(grid: Grid, phases: set[int]) -> list[_Joint]:
 def _spur_buses(case: Case, service: Line, joints: set[str]) -> list[str]:
     """Buses on a main that leads from these joints to one customer alone. A service there reads
     like a longer one on the joint."""
-    grid, buses = case.layout.grid, []
+    grid = case.layout.grid
+    buses: list[str] = []
     homes = {channel.port[0] for channel in case.data.loads}
     for segment in grid.segments[1:]:
         bus = grid.buses[segment.from_bus]
