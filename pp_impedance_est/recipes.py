@@ -22,6 +22,7 @@ from .checks.signs import reversed_meters, reversed_q
 from .checks.strangers import strangers
 from .checks.topology.changes import changed_joints
 from .checks.topology.connections import moved_services
+from .checks.topology.hidden import demand_at_joints
 from .checks.topology.switches import wrong_switches
 from .fitting.final import learnt_problem, papers_problem, solve_learnt, solve_papers
 from .fitting.fitted import Fitted
@@ -40,7 +41,8 @@ METER_CHECKS = (
 )
 PHASE_CHECKS = (wrong_phases, regrouped_phases)
 TOPOLOGY_CHECKS = (wrong_switches,)
-OTHER_CHECKS = (moved_services, changed_joints)  # they report even where nothing may be moved
+# These report even where nothing may be moved.
+OTHER_CHECKS = (demand_at_joints, moved_services, changed_joints)
 
 
 @dataclass(frozen=True, kw_only=True)

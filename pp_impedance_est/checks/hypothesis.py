@@ -38,10 +38,11 @@ class Hypothesis:
     log_odds_against: float  # before any reading is seen
     proof: Proof = Proof.REFIT
     if_likely: tuple[Suspicion, ...] = ()  # what to list if it wins, but not clearly
+    caution: float = CAUTION  # a check that has measured it on the readings gives its own
 
     @property
     def log_odds(self) -> float:
-        return self.score / CAUTION - self.log_odds_against
+        return self.score / self.caution - self.log_odds_against
 
 
 class Clues:

@@ -9,11 +9,11 @@ from functools import reduce
 import numpy as np
 
 from ..errors import ConvergenceError
-from ..fitting.fitted import Fitted, first_fit, relearnt_on, state_on, trained
+from ..fitting.fitted import Fitted, first_fit, relearnt_on, state_fit, trained
 from ..fitting.residuals.comparison import gains_by_span, is_steady, log_likelihood, log_ratio
 from ..fitting.steps import held_out
 from ..problem.case import Case
-from .hypothesis import CAUTION, CLEAR, Check, Clues, Hypothesis, Proof
+from .hypothesis import CLEAR, Check, Clues, Hypothesis, Proof
 
 MOST_ROUNDS = 24
 MOST_TRIALS = 3  # in a round
@@ -29,37 +29,45 @@ def mended(fitted: Fitted, checks: Sequence[Check]) -> Fitted:
     """Accepts the best edits and looks again, until no hypothesis is left."""
     refuted: dict[tuple[str, str], Hypothesis] = {}
     likely: dict[str, Hypothesis] = {}
-    network_edited = False
+    recorded = _connections(fitted.case)
     for _ in range(MOST_ROUNDS):
-        batches = _batches(Clues(fitted), checks, refuted)
-        if not batches:
+        if not (batches := _batches(Clues(fitted), checks, refuted)):
             break
-        winner, won_odds = None, -np.inf
-        for batch in batches[:MOST_TRIALS]:
-            if winner and (_turn(batch) > 1 or won_odds > _log_odds(batch)):
-                break
-            for attempt in (batch, batch[:1])[: len(batch)]:
-                rival, odds, proven = _trial(fitted, attempt)
-                if proven:
-                    if odds > won_odds:
-                        winner = rival
-                        won_odds = np.inf if batch[0].proof is Proof.REFINEMENT else odds
-                        network_edited |= batch[0].proof is Proof.HELD_OUT
-                    break
-            else:
-                refuted[batch[0].subject, batch[0].claim] = batch[0]
-                if odds > CLEAR:
-                    likely[batch[0].subject] = batch[0]
+        winner, losers = _contest(fitted, batches[:MOST_TRIALS])
+        refuted |= {(own.subject, own.claim): own for own, _ in losers}
+        likely |= {own.subject: own for own, odds in losers if odds > CLEAR}
         if winner:
             # A subject that was judged beside another fault is heard again, but only once listed.
             fitted, likely = winner, {}
             refuted = {key: own for key, own in refuted.items() if own.log_odds < 10 * CLEAR}
-    if network_edited:
+    if _connections(fitted.case) != recorded:
         # What the wrong network left in the error model fades slowly, and looks like hidden demand.
         fitted = first_fit(fitted.case, fitted.steps, fitted.setup)
     suspicions = tuple(own for hypothesis in likely.values() for own in hypothesis.if_likely)
     suspicions = (*fitted.case.suspicions, *suspicions)
     return replace(fitted, case=replace(fitted.case, suspicions=suspicions)) if likely else fitted
+
+
+def _connections(case: Case) -> tuple[set[tuple[str, str]], int]:
+    return {(line.from_bus, line.to_bus) for line in case.data.area.lines}, len(case.events)
+
+
+def _contest(
+    fitted: Fitted, batches: list[Batch]
+) -> tuple[Fitted | None, list[tuple[Hypothesis, float]]]:
+    """The fit of the batch that is proven most clearly, and what was refuted, with its log odds."""
+    winner, won_odds, losers = None, -np.inf, []
+    for batch in batches:
+        if winner and (_turn(batch) > 1 or won_odds > _log_odds(batch)):
+            break
+        rival, odds, proven = _trial(fitted, batch)
+        if not proven and len(batch) > 1:
+            rival, odds, proven = _trial(fitted, batch[:1])
+        if not proven:
+            losers.append((batch[0], odds))
+        elif odds > won_odds:
+            winner, won_odds = rival, np.inf if batch[0].proof is Proof.REFINEMENT else odds
+    return winner, losers
 
 
 def _turn(batch: Batch) -> int:
@@ -107,11 +115,11 @@ def _trial(fitted: Fitted, batch: Batch) -> tuple[Fitted | None, float, bool]:
             rival, batch = _without_the_needless(fitted, rival, batch)
         if proof in _TURN:
             return rival, _log_odds(batch), True
-        odds = log_ratio(rival.fit, fitted.fit) / CAUTION
+        odds = log_ratio(rival.fit, fitted.fit) / max(own.caution for own in batch)
         odds -= sum(hypothesis.log_odds_against for hypothesis in batch)
         proven = odds > CLEAR and is_steady(gains_by_span(rival.fit, fitted.fit))
         if proven and proof is Proof.HELD_OUT:
-            proven = _held_out_likelihood(rival) > _held_out_likelihood(fitted)
+            proven = _wins_on_held_out_steps(rival, fitted)
     except ConvergenceError:  # such a network could not carry the demand
         return None, -np.inf, False
     return rival, odds, proven
@@ -127,11 +135,18 @@ def _without_the_needless(fitted: Fitted, rival: Fitted, batch: Batch) -> tuple[
         if not (others := [own for own in batch if own is not doubted]):
             break
         without = relearnt_on(rival, _edited(fitted.case, others))
-        if log_ratio(rival.fit, without.fit) / CAUTION - doubted.log_odds_against <= CLEAR:
+        if log_ratio(rival.fit, without.fit) / doubted.caution - doubted.log_odds_against <= CLEAR:
             rival, batch = without, others
     return rival, batch
 
 
-def _held_out_likelihood(fitted: Fitted) -> float:
-    held = held_out(fitted.case, fitted.steps)
-    return log_likelihood(state_on(trained(fitted, np.setdiff1d(fitted.steps, held)), held))
+def _wins_on_held_out_steps(rival: Fitted, present: Fitted) -> bool:
+    """Each side is scored under both error models, or a noisy stretch would favour the wider."""
+    held, sides = held_out(present.case, present.steps), (rival, present)
+
+    def log_likelihoods(side: Fitted) -> float:
+        z_ohm = trained(side, np.setdiff1d(side.steps, held)).fit.z_ohm
+        models = (own.errors.with_causes(side.errors.causes) for own in sides)
+        return sum(log_likelihood(state_fit(side.case, own, z_ohm, held)) for own in models)
+
+    return log_likelihoods(rival) > log_likelihoods(present)

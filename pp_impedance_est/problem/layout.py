@@ -46,7 +46,7 @@ class Layout:
         drawing = set(loads)
         ports = loads + [p for p in dict.fromkeys([*seen, *flow_ports, busbar]) if p not in drawing]
         index = {port: k for k, port in enumerate(ports)}
-        self.grid = grid = reduce(data.area, ports[len(loads) :], set(options.fix))
+        self.grid = grid = reduce(data.area, ports, set(options.fix))
         self.circuit = Circuit(grid, ports, len(loads))
         self._structures = options.structure
         self._unknowns: dict[tuple, Unknowns] = {}

@@ -140,13 +140,13 @@ def unmetered_demand_table(network: Network, outcomes: list[Outcome]) -> pd.Data
         names = {customer.key: customer.name for customer in data.area.customers}
         for demand in outcome.learnt.unmetered if outcome.learnt else ():
             bus, terminal = data.loads[demand.loads[0]].port
-            near = dict.fromkeys(names[data.loads[load].key] for load in demand.loads[:MOST_NAMED])
+            near = dict.fromkeys(names.get(data.loads[load].key) for load in demand.loads)
             rows.append(
                 (
                     network.bus_names[bus],
                     terminal_label(terminal),
                     demand.swing_w / 1000,
-                    " ".join(near),
+                    " ".join([name for name in near if name][:MOST_NAMED]),
                     outcome.area.name,
                 )
             )

@@ -9,7 +9,7 @@ import pytest
 from feeders import alarms
 from street_cases import scored, simulated
 
-from benchmarks import defects, streets
+from benchmarks import defects, streets, topology
 
 STREET = streets.street(12)
 OHM = 0.06
@@ -61,3 +61,11 @@ def test_what_is_no_change_of_impedance(kind, tmp_path):
     assert run.result.verdict == "improved"
     assert not alarms(run.result)
     assert run.true_volt < 0.2
+
+
+@pytest.mark.parametrize(("seed", "feeder"), [(11, "22"), (15, "14")])
+def test_ten_milliohms_in_the_neutral_are_found_on_a_small_feeder(seed, feeder, tmp_path):
+    """The first shows at six deviations. The second fails beside a run that is held out."""
+    (row,) = topology.run(tmp_path, 960, seed, feeder, "neutral-joint", 10)
+    assert (row["found"], row["alarms"]) == (True, "")
+    assert row["true_volt"] < 0.08

@@ -132,3 +132,9 @@ def test_a_sound_service_is_not_moved_along_with_its_neighbour(tmp_path):
 def test_a_mended_ring_leaves_no_trace_of_hidden_demand(tmp_path):
     (row,) = topology.run(tmp_path, 960, 13, "40", "closed-ring", 0)
     assert (row["found"], row["alarms"]) == (True, "")
+
+
+@pytest.mark.parametrize(("seed", "feeder"), [(2, "30"), (18, "40")])
+def test_a_hidden_load_on_a_joint_draws_no_service_to_it(seed, feeder, tmp_path):
+    (row,) = topology.run(tmp_path, 960, seed, feeder, "hidden-load", 0)
+    assert (row["found"], row["alarms"], row["wrongly_edited"]) == (True, "", False)

@@ -8,6 +8,7 @@ from functools import partial
 
 import numpy as np
 from scipy import sparse
+from scipy.special import logsumexp
 
 from ...engines.native.solver import Fit
 from ...fitting.fitted import Fitted, state_on
@@ -22,8 +23,8 @@ ODDS_OF_NO_CHANGE = 100.0  # against all places and times together
 TIMES = 64  # that are scanned
 FEWEST_STEPS = 96
 LOCAL_BANDS = 4  # slower coefficients span too long to lie on one side of a change
-# Ten degrees of warming add 4% to a cable, so a smaller step is no fault.
-LEAST_SHARE_OF_PATH = 0.06
+# One cable may warm by ten degrees more than the rest, which adds 4%; a smaller step is no fault.
+LEAST_SHARE_OF_PATH = 0.04
 MOST_PLACES = 10  # that are compared closely
 IN_THE_STRETCH = 5.0  # log likelihood within which a place cannot be ruled out
 HISTORY_SPANS = 28
@@ -42,15 +43,18 @@ def changed_joints(clues: Clues) -> Iterator[Hypothesis]:
             edit = partial(_with_event, sharper, event)
             yield Hypothesis("changes", "sharper", edit, np.inf, 0, Proof.REFINEMENT)
             return
-    gains, rises = _scan(clues.fit)
-    against = np.log(ODDS_OF_NO_CHANGE * gains.size)
-    if gains.max() / CAUTION < against:
+    gains, rises, dispersion = _scan(clues.fit)
+    odds = gains / dispersion
+    time, *_ = best = np.unravel_index(odds.argmax(), odds.shape)
+    # Neighbouring times and places share the credit, so the search costs less than their count.
+    tried = odds[odds > 0]
+    against = np.log(ODDS_OF_NO_CHANGE * max(len(tried), 1)) - logsumexp(tried - odds[best])
+    if odds[best] < against:
         return
-    time, *_ = np.unravel_index(gains.argmax(), gains.shape)
-    step = int(fitted.steps[(time + 1) * len(fitted.steps) // TIMES])
-    ranked = np.argsort(-gains[time].ravel())[:MOST_PLACES]
+    ranked = np.argsort(-odds[time].ravel())[:MOST_PLACES]
     places = [(int(k // 4), int(k % 4)) for k in ranked if gains[time].flat[k] > 0]
     rose = bool(rises[time][places[0]])
+    step = _first_date(fitted, places[0], int(time))
     found = _best_place(fitted, places, _span(fitted.case, step, rose), None)
     if found is None:
         return
@@ -59,18 +63,21 @@ def changed_joints(clues: Clues) -> Iterator[Hypothesis]:
     path_ohm = (
         clues.fit.z_ohm.real.max(axis=(1, 2))[1:] @ grid.on_path[1:, grid.segments[segment].to_bus]
     )
-    if size_ohm > LEAST_SHARE_OF_PATH * path_ohm:
+    caution = float(dispersion[best])
+    if size_ohm > LEAST_SHARE_OF_PATH * path_ohm and score / caution > CLEAR:
         event = _event(
             fitted, [(segment, conductor)], step, size_ohm if rose else -size_ohm, std_ohm
         )
         edit = partial(_with_event, event, None)
+        score = max(score, gains[best])
         yield Hypothesis(
-            "changes", f"joint {segment}", edit, max(score, gains.max()), against, Proof.HELD_OUT
+            "changes", f"joint {segment}", edit, score, against, Proof.HELD_OUT, caution=caution
         )
 
 
-def _scan(fit: Fit) -> tuple[np.ndarray, np.ndarray]:
-    """[time, segment, conductor]: what a step there would gain, and whether it is a rise.
+def _scan(fit: Fit) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """[time, segment, conductor]: what a step there would gain, whether it is a rise, and the
+    factor by which its variance is larger than the error model says.
 
     With g and h the running sums of a resistance's gradient and information, before (1) and
     after (2), the step is g2 / h2 - g1 / h1, and its variance 1 / h1 + 1 / h2.
@@ -98,13 +105,31 @@ def _scan(fit: Fit) -> tuple[np.ndarray, np.ndarray]:
     plain, turned = (own.repeat(scales.counts[:LOCAL_BANDS], axis=0) for own in sizes)
     sharpness = (plain * (amps.real**2 + amps.imag**2) + (turned * amps**2).real) / 2
     bins = sparse.csr_array(np.eye(TIMES)[:, scales.step[:local] * TIMES // problem.steps])
-    g1, h1 = (np.cumsum(bins @ own, axis=0) for own in (slope, sharpness))
-    g2, h2 = g1[-1] - g1[:-1], (h1[-1] - h1[:-1]).clip(0) + 1e-30
-    g1, h1 = g1[:-1], h1[:-1] + 1e-30
-    step = g2 / h2 - g1 / h1
-    gains, rises = np.zeros((TIMES - 1, *live.shape)), np.zeros((TIMES - 1, *live.shape), bool)
-    gains[:, live], rises[:, live] = step**2 / (1 / h1 + 1 / h2) / 2, step > 0
-    return gains, rises
+    found = _steps(bins @ slope, bins @ sharpness)
+    shape = (TIMES - 1, *live.shape)
+    gains, rises, dispersion = np.zeros(shape), np.zeros(shape, bool), np.ones(shape)
+    gains[:, live], rises[:, live], dispersion[:, live] = found
+    return gains, rises, dispersion
+
+
+def _steps(g: np.ndarray, h: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """From the gradient and the information by [span of time, place]. The dispersion is how far
+    the spans on either side of a step disagree among themselves."""
+
+    def side(order: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        sums = (
+            np.cumsum(own[::order], axis=0)[:-1][::order] for own in (g, h, g * g, g * h, h * h)
+        )
+        pull, sharpness, gg, gh, hh = sums
+        sharpness = sharpness.clip(0) + 1e-30
+        size = pull / sharpness
+        return size, sharpness, (gg - 2 * size * gh + size**2 * hh).clip(0)
+
+    (before, h1, squares1), (after, h2, squares2) = side(1), side(-1)
+    variance = 1 / h1 + 1 / h2
+    pooled = (squares1 + squares2) / (h1 + h2)
+    dispersion = np.maximum((squares1 / h1**2 + squares2 / h2**2) / variance, pooled)
+    return (after - before) ** 2 / variance / 2, after > before, dispersion.clip(1)
 
 
 def _span(case: Case, step: int, rose: bool) -> np.ndarray:
@@ -236,6 +261,13 @@ def _per_step(fit: Fit, case: Case, place: Place, spans: int = 0) -> tuple[np.nd
     weighted = moved @ precision * ~fit.problem.missing
     residual = scales.inverse @ fit.state.coefficients
     return (weighted * residual).sum(axis=1), (weighted * moved).sum(axis=1).clip(0)
+
+
+def _first_date(fitted: Fitted, place: Place, time: int) -> int:
+    """To the step, near a scanned time. Hours on the wrong side could undo a held-out trial."""
+    gains = _steps(*_per_step(fitted.fit, fitted.case, place))[0]
+    first, last = (own * len(gains) // TIMES for own in (time, time + 2))
+    return int(fitted.steps[first + gains[first:last].argmax() + 1])
 
 
 def _dated(fitted: Fitted, event: Event, place: Place) -> int:

@@ -64,7 +64,9 @@ def moved_services(clues: Clues) -> Iterator[Hypothesis]:
             continue
         near = np.argsort(-odds)[1 : MOST_ALTERNATIVES + 1]
         others = tuple(joints[k].bus for k in near if odds[k] > odds[best] - AS_GOOD)
-        others = (*others, *_spur_buses(case, line, {joints[best].bus, *others}))
+        alike = {joints[best].bus, *others}
+        across = (bus for bus in _across_switches(case, joints[best].bus) if bus not in alike)
+        others = (*others, *across, *_spur_buses(case, line, alike))
         elsewhere = logsumexp(np.delete(odds, present))
         certainty = Certainty(float(np.exp(elsewhere - logsumexp(odds))), others)
         against, there = log_prior[present] - log_prior[best], joints[best].bus
@@ -108,6 +110,12 @@ def _joints(grid: Grid, phases: set[int]) -> list[_Joint]:
             bus = line.other_end(bus)
             joints.append(_Joint(bus, segment.from_bus, segment.to_bus, float(share)))
     return joints
+
+
+def _across_switches(case: Case, bus: str) -> list[str]:
+    """A closed switch has no impedance to speak of, so its two ends are one joint."""
+    switches = (line for line in case.data.area.lines if line.switch and not line.adjustable)
+    return [line.other_end(bus) for line in switches if bus in (line.from_bus, line.to_bus)]
 
 
 def _spur_buses(case: Case, service: Line, joints: set[str]) -> list[str]:

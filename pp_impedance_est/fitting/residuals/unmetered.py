@@ -40,11 +40,13 @@ def unmetered_demand(fitted: Fitted) -> list[UnmeteredDemand]:
     unread = np.isnan(fitted.case.data.power[:, ::2]).all(axis=0)
     excess[(traces[:, unread].T @ traces > ALIKE).any(axis=0)] = 0
     while excess.any():
-        near = np.flatnonzero((traces[:, excess.argmax()] @ traces > SAME_STRETCH) & (excess > 0))
+        likeness = traces[:, excess.argmax()] @ traces
+        near = np.flatnonzero((likeness > SAME_STRETCH) & (excess > 0))
         near = np.union1d(near, [excess.argmax()])
         near = near[np.argsort(-excess[near])]
         if (swing_w := float(np.sqrt(excess[near].sum()))) > LEAST_SWING_W:
-            found.append(UnmeteredDemand(tuple(near.tolist()), swing_w))
+            beside = np.argsort(-likeness)[:2].tolist()  # a joint has no name that a crew knows
+            found.append(UnmeteredDemand(tuple(dict.fromkeys(near.tolist() + beside)), swing_w))
         excess[near] = 0
     return found
 

@@ -42,10 +42,10 @@ class ErrorModel:
         variance[:, here] = self.variance[:, there]
         return ErrorModel(causes, variance)
 
-    def levelled(self) -> ErrorModel:
-        """With every meter and every customer as quiet as the usual one."""
+    def levelled(self, kinds: tuple[Kind, ...] = (Kind.NOISE, Kind.UNSEEN_CURRENT)) -> ErrorModel:
+        """With every cause of these kinds as quiet as the usual one."""
         variance = self.variance.copy()
-        for own in map(self.causes.of, (Kind.NOISE, Kind.UNSEEN_CURRENT)):
+        for own in map(self.causes.of, kinds):
             variance[:, own] = (
                 np.median(variance[:, own], axis=1, keepdims=True) if own.any() else 0
             )
