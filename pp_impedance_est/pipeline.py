@@ -41,7 +41,7 @@ def estimate_area(
         progress(STAGES[0])
         rough = checked_fit(case, recipe)
         progress(STAGES[1])
-        best = best_fit(rough, pinned_segments(rough, recipe.least_information))
+        best = learnt_fit(rough, recipe)
     except NothingToEstimate as stop:
         judgement = Judgement(Verdict.NOT_ESTIMATED, stop.reason, stop.case.data.remarks)
         return Outcome.as_recorded(stop.case, judgement)
@@ -79,3 +79,8 @@ def checked_fit(case: Case, recipe: Recipe) -> Fitted:
     case = without_other_outliers(fitted)
     check_estimable(case, recipe.fewest_steps)
     return fitted if case is fitted.case else refit(fitted, case)
+
+
+def learnt_fit(rough: Fitted, recipe: Recipe) -> Fitted:
+    """Of the segments that the readings can determine, with the prior learnt."""
+    return best_fit(rough, pinned_segments(rough, recipe.least_information))

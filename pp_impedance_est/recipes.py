@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -56,6 +56,7 @@ class Recipe:
     pose: Callable[[Fitted, np.ndarray], Any]  # the final problem, for a fit's method and steps
     solve: Callable[[Fitted, np.ndarray, str], Solution]  # that problem, by an engine
     keeps_a_good_record: bool  # or else delivers the correction even if it is no better
+    largest_section: int | None  # in customers' terminals; None keeps every area whole
 
 
 PAPER = Recipe(
@@ -68,27 +69,35 @@ PAPER = Recipe(
     pose=papers_problem,
     solve=solve_papers,
     keeps_a_good_record=False,
+    largest_section=None,
 )
+
+
+DEFAULT = Recipe(
+    screens=(
+        without_plain_faults,
+        without_absurd_powers,
+        without_clipped_export,
+        with_filled_q_marked,
+        with_checked_flows,
+    ),
+    sets_outliers_aside=True,
+    checks=METER_CHECKS + PHASE_CHECKS + TOPOLOGY_CHECKS + OTHER_CHECKS,
+    source_without_head_meter=None,
+    fewest_steps=10,
+    least_information=0.05,
+    pose=learnt_problem,
+    solve=solve_learnt,
+    keeps_a_good_record=True,
+    largest_section=200,  # beyond, the dense algebra costs more than all that is done per area
+)
+# Only its voltages are used, so the network is not searched.
+AROUND_A_HUB = replace(DEFAULT, checks=METER_CHECKS + PHASE_CHECKS)
 
 
 def recipe_for(options: Options) -> Recipe:
     if options.preset == "paper":
         return PAPER
-    checks = METER_CHECKS + PHASE_CHECKS * options.identify_phases
-    return Recipe(
-        screens=(
-            without_plain_faults,
-            without_absurd_powers,
-            without_clipped_export,
-            with_filled_q_marked,
-            with_checked_flows,
-        ),
-        sets_outliers_aside=True,
-        checks=checks + TOPOLOGY_CHECKS * options.mend_topology + OTHER_CHECKS,
-        source_without_head_meter=None,
-        fewest_steps=10,
-        least_information=0.05,
-        pose=learnt_problem,
-        solve=solve_learnt,
-        keeps_a_good_record=True,
-    )
+    unwanted = PHASE_CHECKS * (not options.identify_phases)
+    unwanted += TOPOLOGY_CHECKS * (not options.mend_topology)
+    return replace(DEFAULT, checks=tuple(own for own in DEFAULT.checks if own not in unwanted))

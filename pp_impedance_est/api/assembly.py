@@ -113,6 +113,9 @@ def _state(network: Network, outcomes: list[Outcome]) -> State:
                 columns = pd.MultiIndex.from_product([names, list("abc")], names=[level, "phase"])
                 frames.append(pd.DataFrame(drive @ gain[live].T, times, columns[live]))
         first += count - len(circuit.grid.supplies)
-    return State(
-        *(pd.concat(frames, axis=1) if frames else pd.DataFrame() for frames in (volts, amps))
-    )
+    return State(_side_by_side(volts), _side_by_side(amps))
+
+
+def _side_by_side(frames: list[pd.DataFrame]) -> pd.DataFrame:
+    table = pd.concat(frames, axis=1) if frames else pd.DataFrame()
+    return table.loc[:, ~table.columns.duplicated()]  # a hub is in several sections

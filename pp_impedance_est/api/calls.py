@@ -16,22 +16,22 @@ from ..adapters.models import load_model
 from ..errors import InputError, some
 from ..fitting.final import split_steps
 from ..fitting.fitted import Fitted
-from ..fitting.methods import best_fit, simplest_fit
+from ..fitting.methods import simplest_fit
 from ..meters.format import MeterFormat
 from ..meters.reader import read_readings
-from ..pipeline import checked_fit
+from ..pipeline import checked_fit, learnt_fit
 from ..problem.options import Options
 from ..problem.unknowns.structure import Structure
 from ..progress import bar
 from ..result import Result, Validation, load_result
 from ..survey.comparison import compared
 from ..survey.parallel import estimated_parts
-from ..survey.strays import with_strays_moved
+from ..survey.review import reviewed
 from ..survey.walk import Survey, outcomes_of
 from ..tables import tabulation
 from ..tables.summary import judgement
 from ..tables.truth import check_customers
-from ..trust.obstacles import NothingToEstimate, pinned_segments
+from ..trust.obstacles import NothingToEstimate
 from ..trust.verdicts import Verdict
 from .assembly import assembled
 
@@ -100,11 +100,11 @@ def estimate(
     began = time.perf_counter()
     options = Options.from_arguments(locals())
     with one_thread(), bar(1, progress, "reading") as shown:
-        survey = surveyed(net, meters, meter_format, options)
+        survey = surveyed(net, meters, meter_format, options).in_sections()
         true_model = None if truth is None else load_model(truth, source == "fixed")
         if true_model:
             check_customers(survey.model, true_model)
-        parts = with_strays_moved(survey, estimated_parts(survey, shown))
+        parts = reviewed(survey, estimated_parts(survey, shown, {}), shown)
         paths = (
             own for own in (net, meters, truth, catalogue) if isinstance(own, str | os.PathLike)
         )
@@ -150,7 +150,7 @@ def validate(
         corrected = load_result(corrected)
     if isinstance(corrected, Result):
         corrected = corrected.apply(net)
-    with one_thread(), bar(1, progress, "validating in OpenDSS"):
+    with one_thread(), bar(1, progress, "validating"):
         options = Options(**common)
         recorded = surveyed(net, meters, meter_format, options)
         other = Survey(load_model(corrected, source == "fixed"), recorded.readings, options)
@@ -209,10 +209,7 @@ def final_fit(survey: Survey, name: str | None) -> tuple[Fitted, np.ndarray]:
         survey.case(survey.areas[place], [parts[k].drawn for k in survey.needs[place]])
     )
     try:
-        rough = checked_fit(case, survey.recipe)
-        fitted = simplest_fit(
-            best_fit(rough, pinned_segments(rough, survey.recipe.least_information))
-        )
+        fitted = simplest_fit(learnt_fit(checked_fit(case, survey.recipe), survey.recipe))
     except NothingToEstimate as stop:
         raise InputError(
             f"Area {case.data.area.name} cannot be estimated: {stop.reason}."

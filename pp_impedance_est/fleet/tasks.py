@@ -16,7 +16,8 @@ from .._version import __version__
 from ..api.assembly import assembled
 from ..api.calls import one_thread, surveyed
 from ..errors import ImpedanceError, InputError
-from ..survey.strays import with_strays_moved
+from ..progress import bar
+from ..survey.review import reviewed
 from ..survey.walk import Part, Survey, outcomes_of
 from .fingerprint import fingerprint
 from .folders import WORKSHOP, ResultFolder
@@ -99,6 +100,7 @@ def _begin(job: Job) -> Row | Net:
     if row := job.folder.finished(digest):  # by a worker that died before it could say so
         return row
     survey = surveyed(feeder.network, feeder.meters, settings.meter_format, settings.options)
+    survey = survey.in_sections()
     net = Net(job, digest, survey, time.perf_counter() - began)
     if _branches(survey):
         return net
@@ -147,7 +149,7 @@ def _area(net: Net, place: int, *below: Timed) -> Timed:
 def _finish(net: Net, *parts: Timed) -> Row:
     began, job = time.perf_counter(), net.job
     try:
-        outcomes = outcomes_of(with_strays_moved(net.survey, [own.part for own in parts]))
+        outcomes = outcomes_of(reviewed(net.survey, [own.part for own in parts], bar(1, False, "")))
     except ImpedanceError as error:
         return failed_row(str(error))
     result = assembled(net.survey, job.settings.options, outcomes, None, ())

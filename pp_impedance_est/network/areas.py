@@ -37,6 +37,7 @@ class Area:
     open_switches: tuple[Line, ...] = ()  # with both ends in the area
     earths: tuple[Earth, ...] = ()
     coordinates: Mapping[str, tuple[float, float]] = field(default_factory=dict)  # by bus
+    cut_from: str = ""  # in a section: the busbar of its whole area
 
     @property
     def supply(self) -> Supply:
@@ -59,7 +60,7 @@ Tables = TypeVar("Tables", Area, Network)
 
 def draw_key(supply: Supply, bus: str) -> str:
     """The key of the customer that stands for the area of `supply` at a bus above it."""
-    return f"area.{supply.bus}.{bus}"
+    return f"section.{supply.section}.{bus}" if supply.section else f"area.{supply.bus}.{bus}"
 
 
 def split(network: Network) -> list[Area]:

@@ -192,6 +192,8 @@ def _with_services(grid: Grid, area: Area, used: dict[str, set[int]]) -> Grid:
     fed = [set(used.get(bus, ())) for bus in grid.buses]
     inhabited = {customer.bus for customer in area.customers}
     homes = [{bus} & inhabited for bus in grid.buses]
+    for section in (customer for customer in area.customers if customer.is_section):
+        homes[grid.bus_index[section.bus]].add(section.key)  # it stands for many
     looped = [False] * count
     for segment in grid.segments[count:]:
         looped[max(segment.from_bus, 0)] = looped[segment.to_bus] = True

@@ -68,6 +68,11 @@ class Customer:
     # Of its set points for P and for Q: the shares that go with the voltage and with its square.
     voltage_shares: tuple[tuple[float, float], ...] = ((0.0, 0.0), (0.0, 0.0))
 
+    @property
+    def is_section(self) -> bool:
+        """Whether it stands for a part of its own area."""
+        return self.key.startswith("section.")
+
 
 @dataclass(frozen=True, eq=False)
 class Shunt:
@@ -111,6 +116,7 @@ class Supply:
     z_border_ohm: np.ndarray | None = field(default_factory=lambda: np.zeros(4, complex))
     # By the other busbars of its area: the volts lost here per ampere that is supplied there.
     mutual_ohm: dict[str, np.ndarray] = field(default_factory=dict)
+    section: int = 0  # not 0 where the bus is a hub, at which a section was cut from its area
 
     @property
     def stiff(self) -> bool:

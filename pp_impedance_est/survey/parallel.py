@@ -7,46 +7,48 @@ import os
 import sys
 import threading
 import warnings
+from collections.abc import Mapping
 from concurrent.futures import FIRST_COMPLETED, Future, ProcessPoolExecutor, wait
 from functools import partial
 
 from tqdm import tqdm
 
 from ..meters.bound.binding import Drawn
+from ..network.sections import terminals_in
 from ..pipeline import STAGES
 from .walk import Part, Survey
 
-FEWEST_AREAS = 6  # below this, starting processes costs more than it saves
+LEAST_WORK = 60  # terminals beside the largest area's; for less, processes cost more than they save
 BATCHES_PER_WORKER = 12  # many tiny areas are sent together
 
 _inherited: list[Survey] = []  # by the workers, which are forked
 
 
-def estimated_parts(survey: Survey, shown: tqdm) -> list[Part]:
-    """The same on any number of cores: no area's result depends on another's but by its draw."""
-    sizes = [len(area.customers) + 5 if area.lines else 1 for area in survey.areas]
-    shown.reset(len(STAGES) * sum(sizes))
-    workers = _workers(sum(bool(area.lines) for area in survey.areas))
-    if workers > 1:
-        return _side_by_side(survey, sizes, workers, shown)
-    parts: list[Part] = []
-    for place, needs in enumerate(survey.needs):
+def estimated_parts(survey: Survey, shown: tqdm, known: Mapping[int, Part]) -> list[Part]:
+    """All that are not `known`. The same on any number of cores: no area's result depends on
+    another's but by its draw."""
+    sizes = {
+        place: terminals_in(area) + 5 if area.lines else 1
+        for place, area in enumerate(survey.areas)
+        if place not in known
+    }
+    shown.reset(len(STAGES) * sum(sizes.values()))
+    done = dict(known)
+    if (workers := _workers([size for size in sizes.values() if size > 1])) > 1:
+        _side_by_side(survey, sizes, workers, shown, done)
+    for place in (place for place in sizes if place not in done):
+        before = len(STAGES) * sum(sizes.get(k, 0) for k in done)
 
-        def reached(stage: str, place: int = place) -> None:
+        def reached(stage: str, before: int = before, size: int = sizes[place]) -> None:
             shown.set_description_str(stage, refresh=False)
-            shown.update(
-                len(STAGES) * sum(sizes[:place]) + STAGES.index(stage) * sizes[place] - shown.n
-            )
+            shown.update(before + STAGES.index(stage) * size - shown.n)
 
-        parts.append(
-            survey.part(
-                place, [parts[k].drawn for k in needs], partial(survey.estimated, progress=reached)
-            )
-        )
-    return parts
+        below = [done[k].drawn for k in survey.needs[place]]
+        done[place] = survey.part(place, below, partial(survey.estimated, progress=reached))
+    return [done[place] for place in range(len(survey.areas))]
 
 
-def _workers(areas: int) -> int:
+def _workers(sizes: list[int]) -> int:
     """Only forking shares the model for free, and needs nothing of the caller's script.
 
     It is safe only on Linux, and in the main thread of a process that is no worker itself.
@@ -55,17 +57,18 @@ def _workers(areas: int) -> int:
         threading.current_thread() is threading.main_thread()
         and not multiprocessing.parent_process()
     )
-    if sys.platform != "linux" or not is_main or areas < FEWEST_AREAS:
+    if sys.platform != "linux" or not is_main or sum(sizes) - max(sizes, default=0) < LEAST_WORK:
         return 1
-    return min(len(os.sched_getaffinity(0)), areas)
+    return min(len(os.sched_getaffinity(0)), len(sizes))
 
 
-def _side_by_side(survey: Survey, sizes: list[int], workers: int, shown: tqdm) -> list[Part]:
+def _side_by_side(
+    survey: Survey, sizes: dict[int, int], workers: int, shown: tqdm, done: dict[int, Part]
+) -> None:
     shown.set_description_str(f"estimating on {workers} cores")
-    done: dict[int, Part] = {}
     running: dict[Future[list[Part]], list[int]] = {}
-    waiting = sorted(range(len(sizes)), key=lambda place: -sizes[place])
-    least = sum(sizes) / (BATCHES_PER_WORKER * workers)
+    waiting = sorted(sizes, key=lambda place: -sizes[place])
+    least = sum(sizes.values()) / (BATCHES_PER_WORKER * workers)
     _inherited[:] = [survey]
     pool = ProcessPoolExecutor(workers, multiprocessing.get_context("fork"))
     try:
@@ -89,7 +92,6 @@ def _side_by_side(survey: Survey, sizes: list[int], workers: int, shown: tqdm) -
     finally:
         pool.shutdown(cancel_futures=True)
         _inherited.clear()
-    return [done[place] for place in range(len(sizes))]
 
 
 def _parts(jobs: list[tuple[int, list[Drawn]]]) -> list[Part]:

@@ -19,6 +19,7 @@ from ..meters.bound.matching import match, with_model_scaling
 from ..meters.bound.population import population_of
 from ..meters.readings import Readings
 from ..network.areas import Area, draw_key, split
+from ..network.sections import sections_of
 from ..pipeline import Progress, estimate_area
 from ..problem.case import Case
 from ..problem.options import Options
@@ -26,8 +27,12 @@ from ..recipes import recipe_for
 from ..trust.doubts import Doubt
 from ..trust.outcome import Outcome
 from ..trust.verdicts import Judgement, Verdict
+from .hubs import Hubs
+from .joining import with_paths_to_hubs
 from .units import with_units_checked
 from .upstream import drawn_by
+
+READ_SHARE = 0.1  # of an area's customers
 
 Judge = Callable[[Case], Outcome]
 
@@ -61,24 +66,65 @@ class Survey:
             for area in split(network)[::-1]
             if area.lines or area.supply.draws or any(c.kind != "area" for c in area.customers)
         ]
+        self.wholes = {area.supply.bus: area for area in self.areas}
+        self._hubs: dict[str, Hubs] = {}
 
     def on(self, areas: list[Area]) -> Survey:
-        """With other versions of its areas, in the same order."""
+        """With other versions of its areas, in any order."""
         other = copy(self)
-        other.areas = areas
-        vars(other).pop("_needed_draws", None)
+        other.areas = _bottom_up(areas, list(self.wholes))
+        for cached in ("needs", "_needed_draws"):
+            vars(other).pop(cached, None)
         return other
+
+    def in_sections(self) -> Survey:
+        """With its large areas cut up, if they have the voltages to tie sections together."""
+        if not (largest := self.recipe.largest_section):
+            return self
+        parts = (
+            sections_of(own, largest) if self._is_well_read(own) else [own] for own in self.areas
+        )
+        return self.on([section for own in parts for section in own])
+
+    def _is_well_read(self, area: Area) -> bool:
+        channels = [c for own in area.customers for c in self.matches.get(own.key, {}).values()]
+        return bool(self._reads_voltage[channels].sum() >= READ_SHARE * len(area.customers))
+
+    @cached_property
+    def _reads_voltage(self) -> np.ndarray:
+        return np.isfinite(self.readings.v_volt).any(axis=0)
 
     def case(self, area: Area, below: Sequence[Drawn] = ()) -> Case:
         """The area's readings as they are."""
-        drawn = {key: draw for own in below for key, draw in own.items()}
-        data = bind(self.model.network, area, self.readings, self.matches, self.population, drawn)
-        case = Case.of(data, self.options)
+        case = self._bound(area, below)
+        for hub in _hubs_without_meter(case):
+            data = self._hubs_of(area.cut_from).with_voltage_at(hub, case.data)
+            case = Case.of(data, case.options)
         if self.recipe.source_without_head_meter and not case.has_head_meter:
             case = replace(
                 case, options=replace(self.options, source=self.recipe.source_without_head_meter)
             )
         return case
+
+    def _bound(self, area: Area, below: Sequence[Drawn]) -> Case:
+        drawn = {key: draw for own in below for key, draw in own.items()}
+        data = bind(self.model.network, area, self.readings, self.matches, self.population, drawn)
+        return Case.of(
+            data, replace(self.options, source="auto") if area.supply.section else self.options
+        )
+
+    def _hubs_of(self, busbar: str) -> Hubs:
+        if busbar not in self._hubs:
+
+            def screened(area: Area, below: Sequence[Drawn]) -> Case:
+                return self.screened(self._bound(area, below))
+
+            self._hubs.clear()  # it holds all readings of an area, and areas come one by one
+            self._hubs[busbar] = Hubs(self._bound(self.wholes[busbar], ()), screened)
+        return self._hubs[busbar]
+
+    def __getstate__(self) -> dict[str, object]:
+        return vars(self) | {"_hubs": {}}
 
     def screened(self, case: Case) -> Case:
         """Raises InputError where the readings are out of all proportion to the model."""
@@ -151,8 +197,9 @@ class Survey:
         for area in self.areas[::-1]:
             keys = [part.key for part in area.customers] + [line.key for line in area.lines]
             keys += [f"bus.{bus}" for bus in area.buses]
-            metered = area.lines and not self.matches.keys().isdisjoint(keys)
-            if metered or needed.intersection(_draw_keys(area)):
+            keys += area.supply.element_keys * bool(area.cut_from)
+            metered = (area.lines or area.cut_from) and not self.matches.keys().isdisjoint(keys)
+            if metered or (area.lines and area.cut_from) or needed.intersection(_draw_keys(area)):
                 needed.update(customer.key for customer in area.customers)
         return needed
 
@@ -163,7 +210,25 @@ def outcomes_of(parts: Sequence[Part]) -> list[Outcome]:
     sound = (part for part in parts if part.outcome.area.lines and not part.fault)
     if faults and not any(len(part.outcome.case.data.seen_steps) for part in sound):
         raise faults[0]
-    return with_units_checked([part.outcome for part in reversed(parts)])
+    return with_paths_to_hubs(with_units_checked([part.outcome for part in reversed(parts)]))
+
+
+def _bottom_up(areas: list[Area], busbars: list[str]) -> list[Area]:
+    """In the order of these busbars, and each section before the one that it was cut from."""
+    rank = {bus: k for k, bus in enumerate(busbars)}
+    return sorted(
+        areas, key=lambda a: (rank.get(a.cut_from or a.supply.bus, -1), -a.supply.section)
+    )
+
+
+def _hubs_without_meter(case: Case) -> list[str]:
+    area = case.data.area
+    hubs = dict.fromkeys(own.bus for own in area.customers if own.is_section and area.lines)
+    if area.supply.section:
+        hubs[area.supply.bus] = None
+    if area.supply.bus in hubs and case.has_head_meter:
+        del hubs[area.supply.bus]
+    return list(hubs)
 
 
 def _draw_keys(area: Area) -> list[str]:

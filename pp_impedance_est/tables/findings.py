@@ -36,11 +36,12 @@ def _noisy_meters(outcome: Outcome) -> Iterator[Finding]:
 
 
 def suspects_table(outcomes: list[Outcome]) -> pd.DataFrame:
-    rows = [
-        (f.meter, f.reason, f.readings, f.detail, outcome.area.name)
-        for outcome in outcomes
-        for f in (*outcome.case.data.findings, *_noisy_meters(outcome))
-    ]
+    rows, listed = [], set[tuple[str, str]]()
+    for outcome in outcomes:  # the busbar's meter is in several sections
+        found = (*outcome.case.data.findings, *_noisy_meters(outcome))
+        new = [own for own in found if own.meter and (own.meter, own.reason) not in listed]
+        rows += [(f.meter, f.reason, f.readings, f.detail, outcome.area.name) for f in new]
+        listed |= {(own.meter, own.reason) for own in new}
     table = pd.DataFrame(rows, columns="meter reason readings detail area".split())
     joined = {"readings": "sum", "detail": lambda texts: ". ".join(dict.fromkeys(texts))}
     return (
@@ -65,7 +66,7 @@ def phase_changes_table(outcomes: list[Outcome], corrections: Corrections) -> pd
                 "" if key in case.unphased else _labels(case.recorded, key),
                 _labels(new, key),
             )
-            if before != after:
+            if before != after and name:
                 confidence = case.certainty.get(f"phase of {key}", Certainty(1.0)).confidence
                 rows.append(
                     (
@@ -77,16 +78,16 @@ def phase_changes_table(outcomes: list[Outcome], corrections: Corrections) -> pd
                         outcome.area.name,
                     )
                 )
-    return pd.DataFrame(rows, columns="customer phase_before phase confidence written area".split())
+    columns = "customer phase_before phase confidence written area".split()
+    return pd.DataFrame(rows, columns=columns).drop_duplicates(columns[:3], ignore_index=True)
 
 
 def topology_changes_table(
     network: Network, outcomes: list[Outcome], corrections: Corrections
 ) -> pd.DataFrame:
-    rows = []
+    rows, lines = [], {line.key: line.name for line in (*network.lines, *network.open_switches)}
     for outcome in (own for own in outcomes if own.case.certainty or own.case.suspicions):
         case, own = outcome.case, outcome.corrections()
-        lines = {line.key: line.name for line in (*outcome.area.lines, *outcome.area.open_switches)}
         made = [
             Suspicion(k, "service", *buses, case.certainty[k])
             for k, buses in own.reconnections.items()

@@ -15,6 +15,7 @@ from ..survey.walk import Survey
 from ..trust.outcome import Outcome
 from ..trust.validation import Trial, rms
 from ..trust.verdicts import Verdict
+from .sections import by_area, errors_from_busbar, in_series, most_important
 from .truth import TruthErrors
 
 _SAMPLINGS = {
@@ -50,22 +51,21 @@ def judgement(outcomes: list[Outcome]) -> dict[str, Any]:
     judged = [
         outcome for outcome in listed if outcome.validation.before or outcome.validation.after
     ]
-    order = list(Verdict)
-    first = min(listed, key=lambda outcome: order.index(outcome.verdict), default=None)
-    several = len(listed) > 1
-    warned: dict[str, list[str]] = {}
+    areas = by_area(outcomes)
+    first, several = most_important(listed) if listed else None, len(areas) > 1
+    warned: dict[str, dict[str, None]] = {}
     for outcome in listed:
         for text in outcome.judgement.warnings:
-            warned.setdefault(text, []).append(outcome.area.name)
-    warnings = [f"Area {some(names)}: " * several + text for text, names in warned.items()]
-    skipped = [o for o in listed if o.verdict == Verdict.NOT_ESTIMATED and several]
+            warned.setdefault(text, {})[outcome.area.name] = None
+    warnings = [f"Area {some(list(names))}: " * several + text for text, names in warned.items()]
+    skipped = [o for o in listed if o.verdict == Verdict.NOT_ESTIMATED and len(listed) > 1]
     for reason in dict.fromkeys(o.judgement.reason for o in skipped):
-        names = [o.area.name for o in skipped if o.judgement.reason == reason]
+        names = [_name_of(o) for o in skipped if o.judgement.reason == reason]
         warnings.append(f"Area {some(names)} stays as recorded: {reason}.")
     reason = first.judgement.reason if first else "the model has no lines"
     if first and several:
-        count = sum(outcome.verdict == first.verdict for outcome in listed)
-        reason += f" ({count} of {len(listed)} areas)"
+        count = sum(most_important(own).verdict == first.verdict for own in areas)
+        reason += f" ({count} of {len(areas)} areas)"
     factors = _referred(judged)
     noise = [
         k * np.median(o.learnt.noise_volt) for k, o in zip(factors, judged, strict=True) if o.learnt
@@ -78,6 +78,14 @@ def judgement(outcomes: list[Outcome]) -> dict[str, Any]:
         "noise_volt": float(np.median(noise)) if noise else None,
         "warnings": warnings,
     }
+
+
+def _name_of(outcome: Outcome) -> str:
+    area = outcome.area
+    if not area.cut_from:
+        return area.name
+    first = [ln.name for ln in area.lines if area.supply.bus in (ln.from_bus, ln.to_bus)]
+    return f"{area.name} (from line {some(first, 3)} on)"
 
 
 def run_summary(survey: Survey, given: Any, outcomes: list[Outcome]) -> dict[str, Any]:
@@ -116,14 +124,15 @@ def _headline(outcomes: list[Outcome]) -> dict[str, Any]:
             ("model_error_volt", "correction_volt", "narrow_by", "voltage_sampling")
         )
     above_pu: dict[str, np.ndarray] = {}  # by bus: the bound and the correction
-    totals = []
+    at_busbar_pu: dict[str, np.ndarray] = {}
+    totals, errors = [], errors_from_busbar(outcomes)
     for outcome in outcomes:  # from the top down
-        area, error = outcome.area, outcome.model_error
-        own = np.array([error.bound_volt, error.correction_volt]) / area.supply.nominal_volt
-        upper = np.max(
-            [np.zeros(2), *(above_pu.get(d.bus, np.zeros(2)) for d in area.supply.draws)], axis=0
-        )
-        total = np.array([np.hypot(own[0], upper[0]), own[1] + upper[1]])
+        area = outcome.area
+        busbar = area.cut_from or area.supply.bus
+        if not area.supply.section:
+            drawn_at = (above_pu.get(draw.bus, np.zeros(2)) for draw in area.supply.draws)
+            at_busbar_pu[busbar] = np.max([np.zeros(2), *drawn_at], axis=0)
+        total = in_series(errors[outcome] / area.supply.nominal_volt, at_busbar_pu[busbar])
         above_pu |= dict.fromkeys(area.buses, total)
         totals.append(total)
     bound_pu, correction_pu = np.max(totals, axis=0)

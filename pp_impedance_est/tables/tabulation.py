@@ -3,17 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Iterable, Iterator
-from typing import Any
+from dataclasses import astuple
+from statistics import mode
 
 import numpy as np
 import pandas as pd
 
 from ..network.tables import Corrections, Line, Network, terminal_label
 from ..trust.neutral import neutral_volts
-from ..trust.outcome import Outcome
+from ..trust.outcome import Outcome, Path
 from ..trust.spread import self_ohm
 from ..trust.validation import Trial, rms
 from ..trust.verdicts import Verdict
+from .sections import by_area, errors_from_busbar, most_important
 
 MOST_VOLTAGES = 6000
 _OHMS = "r_before_ohm r_ohm r_std_ohm x_before_ohm x_ohm x_std_ohm"
@@ -142,12 +144,13 @@ def customers_table(network: Network, outcomes: list[Outcome]) -> pd.DataFrame:
         to_earth = neutral_volts(outcome.case, outcome.z_ohm)
         for k, load in enumerate(data.loads):
             if load.key in customers:
-                std = outcome.spread.path_ohm[k]
+                path = Path(before[k], after[k], outcome.spread.path_ohm[k])
+                was, now, std = astuple(path.after_path(outcome.to_hub.get(load.port[1])))
                 keys.append(load.key)
                 neutral.append([own[k] for own in to_earth] if to_earth else [np.nan] * 2)
                 rows.append((
-                    customers[load.key].name, terminal_label(load.port[1]), after[k].real,
-                    after[k].imag, std.real, std.imag, before[k].real, before[k].imag,
+                    customers[load.key].name, terminal_label(load.port[1]), now.real,
+                    now.imag, std.real, std.imag, was.real, was.imag,
                     outcome.area.name, network.bus_names[load.port[0]], bool(load.meter),
                 ))  # fmt: skip
     columns = "customer phase r_ohm x_ohm r_std_ohm x_std_ohm r_before_ohm x_before_ohm"
@@ -159,7 +162,7 @@ def customers_table(network: Network, outcomes: list[Outcome]) -> pd.DataFrame:
 
 def meters_table(outcomes: list[Outcome]) -> pd.DataFrame:
     rows = []
-    for outcome in outcomes:
+    for outcome in sorted(outcomes, key=_is_bare_top):  # the busbar's meter is in several sections
         data, nothing = outcome.case.data, np.full(len(outcome.case.data.voltmeters), np.nan)
         errors = [
             rms(t.residual_volt, 0) if t else nothing
@@ -171,34 +174,49 @@ def meters_table(outcomes: list[Outcome]) -> pd.DataFrame:
             (v.meter, v.label, outcome.area.name, int(counts[k]))
             + tuple(own[k] if counts[k] else np.nan for own in (offsets, noise, *errors))
             for k, v in enumerate(data.voltmeters)
+            if v.meter
         ]
     columns = "meter phase area readings offset_volt noise_volt rms_before_volt rms_after_volt"
     return _frame(rows, columns).drop_duplicates(["meter", "phase"], ignore_index=True)
 
 
-def areas_table(outcomes: list[Outcome]) -> pd.DataFrame:
-    def both(outcome: Outcome, figure: Any) -> list[float]:
-        return [
-            figure(trial) if trial else np.nan
-            for trial in (outcome.validation.before, outcome.validation.after)
-        ]
+def _is_bare_top(outcome: Outcome) -> bool:
+    return bool(outcome.area.cut_from) and not outcome.area.lines
 
-    rows = [
-        (
-            o.area.name, str(o.verdict), o.judgement.reason, o.delivery.method, len(o.area.lines),
-            sum(c.kind != "area" for c in o.area.customers), len(o.solved.steps) if o.solved else 0,
-            o.validation.after.count if o.validation.after else 0,
-            np.median(o.learnt.noise_volt) if o.learnt else np.nan,
-            *both(o, lambda trial: trial.rms_volt), *both(o, lambda trial: trial.objective),
-            o.model_error.bound_volt, o.model_error.correction_volt,
-            o.case.timing.sampling if o.learnt else "",
-        )
-        for o in outcomes
-        if o.area.lines
-    ]  # fmt: skip
+
+def areas_table(outcomes: list[Outcome]) -> pd.DataFrame:
+    errors = errors_from_busbar(outcomes)
+
+    def row(sections: list[Outcome]) -> tuple:
+        first, fitted = most_important(sections), [own for own in sections if own.learnt]
+        trials = [[o.validation.before for o in fitted], [o.validation.after for o in fitted]]
+        noise_volt = [own.learnt.noise_volt for own in sections if own.learnt]
+        methods = dict.fromkeys(o.delivery.method for o in sections if o.delivery.method)
+        return (
+            first.area.name, str(first.verdict), first.judgement.reason, ", ".join(methods),
+            sum(len(own.area.lines) for own in sections),
+            sum(c.kind != "area" for own in sections for c in own.area.customers),
+            max(len(own.solved.steps) if own.solved else 0 for own in sections),
+            max((trial.count for trial in trials[1] if trial), default=0),
+            np.median(np.concatenate(noise_volt)) if fitted else np.nan,
+            *map(_rms_volt, trials), *map(_objective, trials),
+            *np.max([errors[own] for own in sections], axis=0),
+            mode(own.case.timing.sampling for own in fitted) if fitted else "",
+        )  # fmt: skip
+
     columns = "area verdict reason method lines customers steps held_out_steps noise_volt"
     columns += " rms_before_volt rms_after_volt objective_before objective_after"
-    return _frame(rows, f"{columns} model_error_volt correction_volt voltage_sampling")
+    columns += " model_error_volt correction_volt voltage_sampling"
+    return _frame(map(row, by_area(outcomes)), columns)
+
+
+def _rms_volt(trials: list[Trial | None]) -> float:
+    residuals = [own.residual_volt.ravel() for own in trials if own]
+    return rms(np.concatenate(residuals)).item() if trials and all(trials) else np.nan
+
+
+def _objective(trials: list[Trial | None]) -> float:
+    return sum(own.objective for own in trials if own) if trials and all(trials) else np.nan
 
 
 def buses_table(network: Network, outcomes: list[Outcome]) -> pd.DataFrame:
@@ -207,7 +225,7 @@ def buses_table(network: Network, outcomes: list[Outcome]) -> pd.DataFrame:
         (
             name,
             areas[bus].name,
-            bus == areas[bus].supply.bus,
+            bus == (areas[bus].cut_from or areas[bus].supply.bus),
             *network.coordinates.get(bus, (np.nan,) * 2),
         )
         for bus, name in network.bus_names.items()
@@ -223,7 +241,8 @@ def voltages_table(outcomes: list[Outcome]) -> pd.DataFrame:
     ]
     rows: list[tuple] = []
     for outcome, after in judged:
-        data, cells = outcome.case.data, np.argwhere(np.isfinite(after.residual_volt))
+        data, named = outcome.case.data, [bool(own.meter) for own in outcome.case.data.voltmeters]
+        cells = np.argwhere(np.isfinite(after.residual_volt) & named)
         count = min(len(cells), MOST_VOLTAGES // len(judged) + 1)
         step, row = cells[np.sort(np.random.default_rng(0).permutation(len(cells))[:count])].T
         read_volt = data.volts[after.steps[step], row]

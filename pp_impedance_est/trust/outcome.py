@@ -11,7 +11,7 @@ from ..fitting.fitted import Fitted
 from ..fitting.residuals.unmetered import UnmeteredDemand, unmetered_demand
 from ..network.areas import Area
 from ..network.reduction import spread
-from ..network.tables import Corrections, LineChange
+from ..network.tables import Corrections, LineChange, Terminal
 from ..problem.case import Case
 from ..problem.errors.covariance import ErrorModel
 from ..problem.problem import Solution
@@ -46,6 +46,23 @@ class Solved:
     search: Mapping[int, float] = field(default_factory=dict)  # held-out objective by count
 
 
+@dataclass(frozen=True)
+class Path:
+    """An impedance from the busbar, as recorded and as delivered."""
+
+    before_ohm: complex
+    after_ohm: complex
+    std_ohm: complex
+
+    def after_path(self, above: Path | None) -> Path:
+        """In series with the path that leads to it."""
+        if above is None:
+            return self
+        one, other = self.std_ohm, above.std_ohm
+        std_ohm = complex(np.hypot(one.real, other.real), np.hypot(one.imag, other.imag))
+        return Path(self.before_ohm + above.before_ohm, self.after_ohm + above.after_ohm, std_ohm)
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Outcome:
     case: Case
@@ -56,8 +73,9 @@ class Outcome:
     validation: Validation = field(default_factory=Validation)
     learnt: Learnt | None = None
     solved: Solved | None = None
-    # By the key of a service that the record has in another area: its bus there, and its far end.
-    adopted: Mapping[str, tuple[str, str]] = field(default_factory=dict)
+    # Edits that reach into another area, and that its recorded area already has.
+    adopted: Corrections = field(default_factory=Corrections)
+    to_hub: Mapping[Terminal, Path] = field(default_factory=dict)  # of a section
 
     @classmethod
     def as_recorded(cls, case: Case, judgement: Judgement) -> Outcome:
@@ -93,9 +111,8 @@ class Outcome:
             if lost := {was.from_bus, was.to_bus} - {now.from_bus, now.to_bus}:
                 (bus,) = lost
                 reconnections[now.key] = bus, now.other_end(was.other_end(bus))
-        for line in (line for line in new.lines if line.key in self.adopted):
-            recorded_bus, far_end = self.adopted[line.key]
-            reconnections[line.key] = recorded_bus, line.other_end(far_end)
+        for key, (recorded_bus, bus) in self.adopted.reconnections.items():
+            reconnections[key] = recorded_bus, reconnections.get(key, (bus, bus))[1]
         is_doubtful = self.verdict == Verdict.DOUBTFUL
         return Corrections(
             lines=self._line_changes(),
@@ -106,7 +123,8 @@ class Outcome:
             },
             line_phases={now.key: now.phases[0] for was, now in pairs if was.phases != now.phases},
             reconnections=reconnections,
-            switches={key: key in were_open for key in sorted(were_open ^ are_open)},
+            switches=self.adopted.switches
+            | {key: key in were_open for key in sorted(were_open ^ are_open)},
             doubts={old.name: self.judgement.reason} if is_doubtful else {},
         )
 

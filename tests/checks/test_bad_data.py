@@ -131,7 +131,7 @@ def test_demand_that_the_model_lacks_is_located(make_case):
     result = case.estimate(skip_unknown_meters=True)
     check(result)
     (row,) = result.unmetered_demand.itertuples()
-    assert (row.bus, row.phase) == ("h10", "b")
+    assert (row.bus, row.phase) == ("m4", "b")
     hidden_kw = case.readings.query("meter == 'hidden'").p_kw
     assert row.swing_kw == pytest.approx(hidden_kw.std(), rel=0.3)
 

@@ -99,7 +99,7 @@ def test_behind_a_regulator_without_a_meter_the_shared_line_stays(models):
 
 @pytest.mark.skipif(not hasattr(os, "sched_getaffinity"), reason="areas are forked on Linux only")
 def test_several_cores_give_the_same_result(models, town_result, monkeypatch):
-    monkeypatch.setattr(parallel, "_workers", lambda areas: 2)
+    monkeypatch.setattr(parallel, "_workers", lambda sizes: 2)
     result = pie.estimate(*models[1:], truth=models[0])
     for name in ("lines", "customers", "areas", "meters", "suspects"):
         pd.testing.assert_frame_equal(getattr(result, name), getattr(town_result, name), rtol=1e-9)

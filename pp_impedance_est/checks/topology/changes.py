@@ -17,7 +17,7 @@ from ...network.circuit import power_flow
 from ...network.tables import NEUTRAL
 from ...problem.case import Case
 from ...problem.events import Event, joint_pattern
-from ..hypothesis import CAUTION, CLEAR, Clues, Hypothesis, Proof
+from ..hypothesis import CLEAR, Clues, Hypothesis, Proof
 
 ODDS_OF_NO_CHANGE = 100.0  # against all places and times together
 TIMES = 64  # that are scanned
@@ -69,7 +69,7 @@ def changed_joints(clues: Clues) -> Iterator[Hypothesis]:
             fitted, [(segment, conductor)], step, size_ohm if rose else -size_ohm, std_ohm
         )
         edit = partial(_with_event, event, None)
-        score = max(score, gains[best])
+        score = max(score, float(gains[best]))
         yield Hypothesis(
             "changes", f"joint {segment}", edit, score, against, Proof.HELD_OUT, caution=caution
         )

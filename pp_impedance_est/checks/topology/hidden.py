@@ -44,11 +44,11 @@ def demand_at_joints(clues: Clues) -> Iterator[Hypothesis]:
     for demand in demands:
         is_near = np.abs(traces[:, demand.loads[0]] @ traces[:, len(at_loads) :]) > SAME_STRETCH
         best = int((at_joints * is_near).argmax())
-        if is_near[best] and at_joints[best] - at_loads[list(demand.loads)].max() > CAUTION * CLEAR:
-            if all(load.port != joints[best] for load in case.data.loads):
-                edit = partial(_with_unseen_load, joints[best])
-                yield Hypothesis("unseen demand", "", edit, np.inf, 0, Proof.REFINEMENT)
-                return
+        lead = at_joints[best] * is_near[best] - at_loads[list(demand.loads)].max()
+        if lead > CAUTION * CLEAR and all(load.port != joints[best] for load in case.data.loads):
+            edit = partial(_with_unseen_load, joints[best])
+            yield Hypothesis("unseen demand", "", edit, np.inf, 0, Proof.REFINEMENT)
+            return
 
 
 def _gains(fitted: Fitted, joints: list[Port]) -> tuple[np.ndarray, np.ndarray]:

@@ -138,6 +138,8 @@ class _Binder:
         for label, channel in self.having(readings.v_volt, labels).items():
             wye = tuple((phase, NEUTRAL) for phase in phases)
             self.add_voltage(key, channel, bus, (labelled_terminal(label),) if label else wye)
+        if self.area.supply.section and line is None and bus == self.area.supply.bus:
+            return  # what flows into a hub is not this section's alone
         for label, channel in self.having(readings.p_w, labels).items():
             meter, own = readings.meters[channel], labelled_terminal(label)[:1] if label else phases
             if flows and len(label) < 2 and set(own) <= set(phases):
