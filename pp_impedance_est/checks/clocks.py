@@ -9,6 +9,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
+from ..fitting.memory import remembered
 from ..meters.bound.measurements import Finding, Measurements
 from ..network.tables import NEUTRAL
 from ..problem.case import Case
@@ -19,7 +20,12 @@ NOISY = 1.5  # times the usual meter's variance; a meter that fits better has no
 FEWEST_READINGS = 16
 
 
-def wrong_clocks(clues: Clues) -> Iterator[Hypothesis]:
+@remembered
+def wrong_clocks(clues: Clues) -> list[Hypothesis]:
+    return list(_wrong_clocks(clues))
+
+
+def _wrong_clocks(clues: Clues) -> Iterator[Hypothesis]:
     data, places = clues.case.data, clues.places
     if not len(places.counts):
         return
@@ -28,37 +34,39 @@ def wrong_clocks(clues: Clues) -> Iterator[Hypothesis]:
     if clues.case.timing.sampling == "instant":  # meters are up to a step apart anyway
         sizes.discard(1)
     shifts = [0, *sizes, *(-size for size in sizes)]
+    later = np.array([data.shifted(clues.fitted.steps, shift) for shift in shifts])
     noisiness = places.noisiness[np.arange(len(places.present)), places.present]
     for key in dict.fromkeys(data.voltmeters[row].key for row in np.flatnonzero(noisiness > NOISY)):
         rows = data.rows_of(key)
-        gains = _gains(clues, rows[int(noisiness[rows].argmax())], shifts) * len(rows)
+        gains = _gains(clues, rows[int(noisiness[rows].argmax())], later) * len(rows)
         if shift := shifts[int(gains.argmax())]:
             edit = partial(_shifted, key, shift)
             yield Hypothesis(key, f"clock {shift}", edit, gains.max(), np.log(ODDS_OF_RIGHT_CLOCK))
 
 
-def _gains(clues: Clues, row: int, shifts: list[int]) -> np.ndarray:
-    """From the moves of the voltage from step to step, on whichever phase fits them best."""
-    data, places, steps = clues.case.data, clues.places, clues.fitted.steps
+def _gains(clues: Clues, row: int, later: np.ndarray) -> np.ndarray:
+    """From the moves of the voltage from step to step, on whichever phase fits them best.
+
+    `later` is [shift, step]: the step whose reading would belong here.
+    """
+    data, places = clues.case.data, clues.places
     rows = data.rows_of(data.voltmeters[row].key)
     on_joint = [places.at(places.joint[row], (phase, NEUTRAL)) for phase in range(3)]
     candidates = [places.present[row], *(place for place in on_joint if place >= 0)]
     expected = np.diff(places.scales.inverse @ places.expected_without(rows, candidates), axis=0)
-    later = np.array([data.shifted(steps, shift) for shift in shifts])
-    moves = np.diff(np.where(later >= 0, data.volts[later, row], np.nan), axis=1)
+    moves = np.diff(np.where(later >= 0, data.volts[:, row].copy()[later], np.nan), axis=1)
     read = np.isfinite(moves)
-    left = (np.nan_to_num(moves)[:, None] - expected.T) * read[:, None]  # [shift, place, step]
+    moves[~read] = 0
+    squares = (moves**2).sum(axis=1, keepdims=True) - 2 * moves @ expected + read @ expected**2
     if (load := data.own_load(row)) >= 0:
         # The model has drawn this meter's demand at the wrong time, and lacks it at the right one.
-        p_w = np.diff(clues.case.power[later, 2 * load], axis=1)
-        own = np.stack([p_w * read, p_w[0] * read], axis=2)
-        across = left @ own
-        inverse = np.linalg.pinv(own.transpose(0, 2, 1) @ own, rcond=1e-9)
-        squares = (left**2).sum(axis=2) - (across @ inverse * across).sum(axis=2)
-    else:
-        squares = (left**2).sum(axis=2)
+        p_w = np.diff(clues.case.power[:, 2 * load].copy()[later], axis=1)
+        own = np.stack([p_w * read, p_w[0] * read], axis=1)
+        across = own @ moves[:, :, None] - own @ expected  # [shift, regressor, place]
+        inverse = np.linalg.pinv(own @ own.transpose(0, 2, 1), rcond=1e-9)
+        squares -= (inverse @ across * across).sum(axis=1)
     counts = read.sum(axis=1)
-    variance = squares.min(axis=1) / counts.clip(1) + 1e-12
+    variance = squares.min(axis=1).clip(0) / counts.clip(1) + 1e-12
     return np.where(counts >= FEWEST_READINGS, counts / 2 * np.log(variance[0] / variance), 0)
 
 

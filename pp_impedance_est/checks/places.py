@@ -50,7 +50,7 @@ class Places:
         source_gain, self._filters = self._expectations(gain)
         source_pu = np.abs(state.drive[:, -3:]) / np.abs(grid.supply.v_volt).clip(1e-9)
         modelled -= (source_pu - 1) @ source_gain.T
-        modelled = scales.matrix @ modelled
+        self.modelled = modelled = scales.matrix @ modelled  # from the metered demand alone
         # Every reading is referred to its joint, by the drop that the model gives its service.
         self.read = state.coefficients[:, : rows.voltages] + modelled[:, self.present]
         self.expected = modelled + scales.times(self._filters, state.coefficients)

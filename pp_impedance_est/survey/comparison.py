@@ -12,6 +12,9 @@ from ..fitting.fitted import Fitted, Setup, first_fit
 from ..fitting.residuals.comparison import log_likelihood
 from ..fitting.residuals.misfit import misfit_of
 from ..fitting.steps import thinned
+from ..network.areas import Area
+from ..network.areas import corrected as corrected_area
+from ..network.tables import Corrections, LineChange
 from ..problem.case import Case
 from ..problem.errors.causes import causes_of
 from ..trust.doubts import Doubt, doubts_about_circuit
@@ -22,10 +25,20 @@ from .walk import Part, Survey, outcomes_of
 
 
 def compared(recorded: Survey, corrected: Survey) -> list[Outcome]:
-    areas, parts = {area.name: area for area in recorded.areas}, list[Part]()
+    cut = recorded.in_sections(), corrected.in_sections()
+    if [area.buses for area in cut[0].areas] == [area.buses for area in cut[1].areas]:
+        recorded, corrected = cut
+    areas, parts = {area.buses: area for area in recorded.areas}, list[Part]()
+    by_name = {area.name: area for area in recorded.areas}
+    same_customers = _customers(recorded) == _customers(corrected)
     for place, (area, needs) in enumerate(zip(corrected.areas, corrected.needs, strict=True)):
-        below = [parts[k].drawn for k in needs]
-        old = recorded.case(areas[area.name], below) if area.name in areas else None
+        below, before = [parts[k].drawn for k in needs], areas.get(area.buses)
+        if before is None:
+            before = by_name.get(area.name)
+            keys = [{customer.key for customer in own.customers} for own in (area, before or area)]
+            if same_customers and (before is None or keys[0] != keys[1]):
+                before = _with_recorded_lines(area, recorded)
+        old = recorded.case(before, below) if before else None
         if old is None or _channels(old) != _channels(corrected.case(area, below)):
             raise InputError(
                 f"{corrected.model.origin}: area {area.name} has other customers than in "
@@ -33,6 +46,22 @@ def compared(recorded: Survey, corrected: Survey) -> list[Outcome]:
             )
         parts.append(corrected.part(place, below, partial(_judged, old)))
     return outcomes_of(parts)
+
+
+def _customers(survey: Survey) -> set[str]:
+    return {customer.key for customer in survey.model.network.customers}
+
+
+def _with_recorded_lines(area: Area, recorded: Survey) -> Area:
+    """Where customers have passed between areas, only the impedances can be compared."""
+    network = recorded.model.network
+    old = {line.key: line for line in (*network.lines, *network.open_switches)}
+    changes = {
+        line.key: LineChange(old[line.key].z_ohm, None)
+        for line in area.lines
+        if line.key in old and old[line.key].phases == line.phases
+    }
+    return corrected_area(area, Corrections(lines=changes))
 
 
 def _channels(case: Case) -> list[tuple[str, str]]:

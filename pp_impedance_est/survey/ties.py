@@ -1,7 +1,7 @@
 """Switches between two areas that are not as recorded.
 
-Only areas that show a fault are searched. The likeness of their voltages picks a state, and the
-areas as they would then be are estimated again.
+The likeness of their voltages picks a state, and the areas as they would then be are estimated
+again and tried on held-out readings.
 """
 
 from __future__ import annotations
@@ -63,9 +63,7 @@ def with_ties_mended(done: Surveyed) -> Surveyed:
 def _states(done: Surveyed) -> Iterator[_State]:
     outcomes, network = done.outcomes, done.survey.model.network
     faulty = [area for area, outcome in outcomes.items() if faults_in(outcome)]
-    if not faulty:
-        return
-    home = {bus: area for area in outcomes for bus in area.buses if area.lines}
+    home = {bus: area for area in outcomes if faulty and area.lines for bus in area.buses}
     toggled = {key for edit in done.edits for key in edit.corrections.switches}
     for tie in (own for own in network.open_switches if own.key not in toggled):
         one, other = home.get(tie.from_bus), home.get(tie.to_bus)
@@ -73,7 +71,8 @@ def _states(done: Surveyed) -> Iterator[_State]:
             yield from _moved_open_points(tie, tie.from_bus, one, other, outcomes)
             yield from _moved_open_points(tie, tie.to_bus, other, one, outcomes)
             yield from _closed(tie, one, other, outcomes)
-    for area in (own for own in faulty if len(own.supplies) == 2):
+    # A very long line mimics an open switch here, so no fault need show.
+    for area in (own for own in outcomes if len(own.supplies) == 2 and outcomes[own].learnt):
         yield from _opened(area, outcomes[area], network.bus_names, toggled)
 
 
@@ -149,7 +148,7 @@ def _apart(volts: np.ndarray, others: np.ndarray) -> float:
 
 def _log_odds(new: list[Outcome], old: list[Outcome]) -> float:
     """From each meter's held-out residuals. One that was set aside had at least a stranger's."""
-    is_worse = sum(map(faults_in, new)) >= sum(map(faults_in, old))
+    is_worse = sum(map(faults_in, new)) > sum(map(faults_in, old))
     if is_worse or any(own.verdict == Verdict.DOUBTFUL for own in new):
         return -np.inf
     after, before = _held_out_volts(new), _held_out_volts(old)

@@ -18,6 +18,9 @@ from ..strangers import ELSEWHERE, UNEXPLAINED, without_meter
 
 ODDS_OF_RIGHT_JOINT = 100.0  # against all other joints together
 SERVICE_REACH = 2.0  # times the usual distance from a customer to its joint
+# Of a move's gain, the metered demand must bring this share. The rest is errors that the meter has
+# in common with those at the other joint, as when they all sample at the same moment.
+SHARE_BY_DEMAND = 0.5
 AS_GOOD = 2.0  # log odds within which another joint is named too
 MOST_ALTERNATIVES = 12
 
@@ -37,9 +40,9 @@ def moved_services(clues: Clues) -> Iterator[Hypothesis]:
     data, grid = case.data, case.layout.grid
     if not len(places.counts):
         return
-    least = CAUTION * CLEAR
+    might_move = np.flatnonzero(places.gains.max(axis=1) > CAUTION * CLEAR)
     for key in dict.fromkeys(
-        data.voltmeters[row].key for row in np.flatnonzero(places.gains.max(axis=1) > least)
+        data.voltmeters[row].key for row in might_move if _follows_demand(clues, row)
     ):
         rows, line = data.rows_of(key), service_of(case, key)
         if line is None:
@@ -48,10 +51,10 @@ def moved_services(clues: Clues) -> Iterator[Hypothesis]:
         here = grid.buses[places.joint[rows[0]]]
         if not joints or here not in (line.from_bus, line.to_bus):
             continue
-        scores = np.sum([_scores(clues, row, joints) for row in rows], axis=0)
         present = next((k for k, joint in enumerate(joints) if joint.bus == here), None)
         if present is None:
             continue
+        scores = np.sum([_scores(clues, row, joints, present) for row in rows], axis=0)
         scores -= scores[present]
         if _is_stranger(clues, rows, scores, joints):
             continue
@@ -81,6 +84,17 @@ def moved_services(clues: Clues) -> Iterator[Hypothesis]:
             yield Hypothesis(key, there, edit, scores[best], against - CLEAR + 1, Proof.REFINEMENT)
         else:
             yield Hypothesis(key, there, edit, scores[best], against, Proof.HELD_OUT, (suspicion,))
+
+
+def _follows_demand(clues: Clues, row: int) -> bool:
+    """A quick look at its best places alone, since scoring every joint is dear."""
+    places = clues.places
+    best = np.argsort(-places.gains[row])[:MOST_ALTERNATIVES]
+    terminals = [terminal for _, terminal in places.index]
+    here = [places.at(places.joint[row], terminals[place]) for place in best]
+    expected = places.expected_without([row], here)
+    moved = expected + places.modelled[:, best] - places.modelled[:, here]
+    return bool((places.gains_of(row, moved) - places.gains_of(row, expected)).max() > CLEAR)
 
 
 def service_of(case: Case, key: str) -> Line | None:
@@ -135,26 +149,29 @@ def _spur_buses(case: Case, service: Line, joints: set[str]) -> list[str]:
     return buses[:MOST_ALTERNATIVES]
 
 
-def _scores(clues: Clues, row: int, joints: list[_Joint]) -> np.ndarray:
+def _scores(clues: Clues, row: int, joints: list[_Joint], present: int) -> np.ndarray:
     """A single-phase meter may be on another phase there as well, which is then found next."""
     places, data = clues.places, clues.case.data
     terminal = data.voltmeters[row].port[1]
     rows = data.rows_of(data.voltmeters[row].key)
     alone = len(rows) == 1 and NEUTRAL in terminal
     share = np.array([joint.share for joint in joints])
-    scores = []
+    scores, without_it = [], places.expected_without(rows, np.arange(len(places.index)))
     for own in [(phase, NEUTRAL) for phase in range(3)] if alone else [terminal]:
         above, below = (
             np.array([places.at(getattr(j, end), own) for j in joints])
             for end in ("above", "below")
         )
         if own == terminal or places.gains[row, below].max() > places.gains[row].max() - 1:
-            expected = places.expected_without(rows, above) * (1 - share)
-            expected += places.expected_without(rows, below) * share
-            penalty = CAUTION * CLEAR * (own != terminal)
-            scores.append(
-                np.where((above < 0) | (below < 0), -1e9, places.gains_of(row, expected) - penalty)
+            expected, modelled = (
+                series[:, above] * (1 - share) + series[:, below] * share
+                for series in (without_it, places.modelled)
             )
+            by_demand = modelled + (expected - modelled)[:, [present]]
+            whole, part = (places.gains_of(row, series) for series in (expected, by_demand))
+            gains = np.minimum(whole, part[present] + (part - part[present]) / SHARE_BY_DEMAND)
+            penalty = CAUTION * CLEAR * (own != terminal)
+            scores.append(np.where((above < 0) | (below < 0), -1e9, gains - penalty))
     return np.max(scores, axis=0)
 
 

@@ -39,6 +39,10 @@ def unmetered_demand(fitted: Fitted) -> list[UnmeteredDemand]:
     # The model knows of its own unmetered customers, and their neighbours share in their swings.
     unread = np.isnan(fitted.case.data.power[:, ::2]).all(axis=0)
     excess[(traces[:, unread].T @ traces > ALIKE).any(axis=0)] = 0
+    # Other feeders leave a busbar. With two busbars, their demand drives a current between them.
+    data = fitted.case.data
+    busbars = {supply.bus for supply in data.area.supplies if len(data.area.supplies) > 1}
+    excess[[load.port[0] in busbars for load in data.loads]] = 0
     while excess.any():
         likeness = traces[:, excess.argmax()] @ traces
         near = np.flatnonzero((likeness > SAME_STRETCH) & (excess > 0))
