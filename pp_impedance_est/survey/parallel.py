@@ -34,7 +34,11 @@ def estimated_parts(survey: Survey, shown: tqdm, known: Mapping[int, Part]) -> l
     }
     shown.reset(len(STAGES) * sum(sizes.values()))
     done = dict(known)
-    if (workers := _workers([size for size in sizes.values() if size > 1])) > 1:
+    # Only those that wait for no other can be sure to run side by side.
+    first = [
+        p for p in sizes if sizes[p] > 1 and all(sizes.get(k, 1) == 1 for k in survey.needs[p])
+    ]
+    if (workers := _workers([sizes[place] for place in first])) > 1:
         _side_by_side(survey, sizes, workers, shown, done)
     for place in (place for place in sizes if place not in done):
         before = len(STAGES) * sum(sizes.get(k, 0) for k in done)
