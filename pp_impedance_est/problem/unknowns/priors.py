@@ -17,7 +17,7 @@ from ...network.reduction import Grid
 from .parameters import Parameters
 
 # Another type changes the neutral a little less than the phases: thick cables often have a
-# reduced neutral, and thin ones a full one.
+# reduced neutral, and thin ones a full one. That holds on average only, and not for one segment.
 NEUTRAL_FOLLOWS = 0.8
 SHARED, OWN = "shared", "own"
 
@@ -86,8 +86,9 @@ def components(grid: Grid, parameters: Parameters) -> Components:
     size = np.where(among("rd", "ro", "xd", "xo"), recorded, np.maximum(recorded, 1))
     service = np.array([own.is_service for own in grid.segments])[segment, None]
     classes, types = np.hstack([service, ~service]), _type_shares(grid)[segment]
-    r = NEUTRAL_FOLLOWS * size * among("r1", "r0", "rd", "ro")
-    r += (1 - NEUTRAL_FOLLOWS) * _phase_conductor_share(grid, parameters)[:, None]
+    r = size * among("r1", "r0", "rd", "ro")
+    r_shared = NEUTRAL_FOLLOWS * r
+    r_shared += (1 - NEUTRAL_FOLLOWS) * _phase_conductor_share(grid, parameters)[:, None]
     x, r0, x0 = size * among("x1", "x0", "xd", "xo"), size * among("r0"), size * among("x0")
     # The n-th parameter of a segment means the same entry in every segment.
     place = np.eye(12)[np.arange(len(kinds)) - np.searchsorted(segment, segment)]
@@ -99,8 +100,8 @@ def components(grid: Grid, parameters: Parameters) -> Components:
         ("type length", SHARED, size * types, 0.05),
         ("main length", OWN, size * ~service, 0.3),
         ("service length", OWN, size * service, 0.3),
-        ("class r", SHARED, r * classes, 0.4),
-        ("type r", SHARED, r * types, 0.1),
+        ("class r", SHARED, r_shared * classes, 0.4),
+        ("type r", SHARED, r_shared * types, 0.1),
         ("main r", OWN, r * ~service, 0.3),
         ("service r", OWN, r * service, 0.2),
         ("class x", SHARED, x * classes, 0.2),
