@@ -21,6 +21,7 @@ _EXISTING = click.Path(exists=True, path_type=Path)
 
 @click.command()
 @click.argument("parts", nargs=-1, type=click.Choice(PARTS))
+@click.option("--first-seed", default=0, help="For seeds that no change was tried on.")
 @click.option("--seeds", type=_COUNT, help="Default: 2 for coverage, 20 for topology, 8 for types.")
 @click.option(
     "--feeder", "feeders", multiple=True, metavar="N|european|PATH",

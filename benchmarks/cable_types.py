@@ -28,7 +28,7 @@ TOLERANCE = 0.1
 def rows(settings: Settings) -> Iterator[Row]:
     jobs = [
         {"seed": seed, "feeder": feeder}
-        for seed in range(settings.seeds or SEEDS)
+        for seed in settings.seed_range(SEEDS)
         for feeder in settings.feeders or FEEDERS
     ]
     table = pooled(run, jobs, settings).sort_values("probability")

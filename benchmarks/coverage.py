@@ -28,7 +28,7 @@ def rows(settings: Settings) -> Iterator[Row]:
             "case": case,
             "record": "wrong" if (seed + k + CASES.index(case)) % RIGHT_RECORD_EVERY else "right",
         }
-        for seed in range(settings.seeds or SEEDS)
+        for seed in settings.seed_range(SEEDS)
         for case in settings.chosen(CASES)
         for k, feeder in enumerate(settings.feeders or FEEDERS)
     ]

@@ -35,12 +35,16 @@ class Settings:
 
     folder: Path
     seeds: int | None = None
+    first_seed: int = 0
     feeders: tuple[str, ...] = ()
     only: tuple[str, ...] = ()
     steps: int = 960
     workers: int = 2
     minutes: float | None = None
     runs_csv: Path | None = None
+
+    def seed_range(self, usual: int) -> range:
+        return range(self.first_seed, self.first_seed + (self.seeds or usual))
 
     def chosen(self, cases: Iterable[str]) -> list[str]:
         if unknown := set(self.only) - set(cases):

@@ -45,7 +45,7 @@ def rows(settings: Settings) -> Iterator[Row]:
             "kind": kind,
             "milliohms": JOINT_MILLIOHMS[seed % len(JOINT_MILLIOHMS)] * kind.endswith("joint"),
         }
-        for seed in range(settings.seeds or SEEDS)
+        for seed in settings.seed_range(SEEDS)
         for kind in settings.chosen(KINDS)
     ]
     table = pooled(run, jobs, settings).sort_values("milliohms", kind="stable")

@@ -22,7 +22,7 @@ from .checks.signs import reversed_meters, reversed_q
 from .checks.strangers import strangers
 from .checks.topology.changes import changed_joints
 from .checks.topology.connections import moved_services
-from .checks.topology.hidden import demand_at_joints
+from .checks.topology.hidden import hidden_demand, with_current_between_busbars
 from .checks.topology.switches import wrong_switches
 from .fitting.final import learnt_problem, papers_problem, solve_learnt, solve_papers
 from .fitting.fitted import Fitted
@@ -42,7 +42,7 @@ METER_CHECKS = (
 PHASE_CHECKS = (wrong_phases, regrouped_phases)
 TOPOLOGY_CHECKS = (wrong_switches,)
 # These report even where nothing may be moved.
-OTHER_CHECKS = (demand_at_joints, moved_services, changed_joints)
+OTHER_CHECKS = (hidden_demand, moved_services, changed_joints)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -80,6 +80,7 @@ DEFAULT = Recipe(
         without_clipped_export,
         with_filled_q_marked,
         with_checked_flows,
+        with_current_between_busbars,
     ),
     sets_outliers_aside=True,
     checks=METER_CHECKS + PHASE_CHECKS + TOPOLOGY_CHECKS + OTHER_CHECKS,

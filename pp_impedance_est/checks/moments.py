@@ -20,6 +20,7 @@ FEWEST_STEPS = 96
 # Moments spread over an interval lie a quarter of it from their middle. A clock that is half a
 # minute off in a quarter-hour gives a thirtieth.
 LEAST_LEAD = 0.05
+APART_LEAD = 0.125  # half of that quarter; errors that meters share can mimic less
 SHARE_APART = 0.25  # of the meters; a few that lead have a wrong clock
 SIGNIFICANT_STD = 3.0
 FEW_METERS = 24  # among more, enough of them always lead
@@ -48,7 +49,7 @@ def _many_voltages_lead(clues: Clues) -> bool:
     if len(clues.fitted.steps) < FEWEST_STEPS or len(rows) < 3:
         return False
     lead, std = (own[rows] for own in _leads(clues.fitted))
-    is_apart = np.abs(lead - np.median(lead)) > np.maximum(LEAST_LEAD, SIGNIFICANT_STD * std)
+    is_apart = np.abs(lead - np.median(lead)) > np.maximum(APART_LEAD, SIGNIFICANT_STD * std)
     meters = {case.data.voltmeters[row].key for row in rows[is_apart]}
     return bool(len(meters) > 2 and is_apart.mean() >= SHARE_APART)
 

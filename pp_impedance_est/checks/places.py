@@ -8,7 +8,7 @@ import numpy as np
 
 from ..fitting.fitted import Fitted
 from ..network.tables import NEUTRAL, Terminal, terminal_vector
-from ..problem.errors.causes import SOURCE_MODES, Kind, guess_gain
+from ..problem.errors.causes import SOURCE_MODES, Kind, guess_gain, unseen_gain
 
 FEWEST_COEFFICIENTS = 6  # in a band, for its variance to count
 
@@ -91,7 +91,7 @@ class Places:
         power_gain = np.ascontiguousarray(per_watt).view(float)
         reach = np.zeros((len(gain), len(causes.kind)))
         for kind, own in (
-            (Kind.UNSEEN_CURRENT, power_gain),
+            (Kind.UNSEEN_CURRENT, unseen_gain(case, power_gain)),
             (Kind.GUESSED_POWER, guess_gain(case, power_gain)),
             (Kind.HEAD_OUT_OF_STEP, source_gain @ SOURCE_MODES),
         ):

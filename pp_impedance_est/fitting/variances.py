@@ -72,9 +72,9 @@ def _pooled(
     errors: ErrorModel, found: np.ndarray, freedom: np.ndarray, at_least_usual: np.ndarray
 ) -> np.ndarray:
     """found / freedom is a variance's own estimate, and `freedom` the readings behind it."""
-    variance = np.empty_like(errors.variance)
+    variance = np.ones_like(errors.variance)
     for kind in np.unique(errors.causes.kind):
-        own = errors.causes.kind == kind
+        own = (errors.causes.kind == kind) & ~errors.causes.is_free
         now, squares, dof = errors.variance[:, own], found[:, own], freedom[:, own]
         alike = LIKE_OTHER_METERS if kind == Kind.NOISE else LIKE_ITS_KIND
         # The usual cause is the median one, so that a few bad meters do not taint the rest.

@@ -7,6 +7,7 @@ from dataclasses import replace
 from functools import partial
 
 from ..checks.screens.outliers import without_outliers
+from ..checks.topology.hidden import with_current_between_busbars
 from ..errors import ConvergenceError, InputError
 from ..fitting.fitted import Fitted, Setup, first_fit
 from ..fitting.residuals.comparison import log_likelihood
@@ -39,7 +40,8 @@ def compared(recorded: Survey, corrected: Survey) -> list[Outcome]:
             if same_customers and (before is None or keys[0] != keys[1]):
                 before = _with_recorded_lines(area, recorded)
         old = recorded.case(before, below) if before else None
-        if old is None or _channels(old) != _channels(corrected.case(area, below)):
+        new = corrected.case(area, below)
+        if old is None or _channels(old) != _channels(new):
             raise InputError(
                 f"{corrected.model.origin}: area {area.name} has other customers than in "
                 f"{recorded.model.origin}. Give two versions of the same network."
@@ -67,7 +69,7 @@ def _with_recorded_lines(area: Area, recorded: Survey) -> Area:
 def _channels(case: Case) -> list[tuple[str, str]]:
     data = case.data
     read = [(c.meter, c.label) for c in data.voltmeters] + [(f.meter, f.label) for f in data.flows]
-    return [(load.meter, "") for load in data.loads] + read
+    return [(load.meter, "") for load in data.loads] + read + [("", "")] * len(data.area.supplies)
 
 
 def _with_readings_of(case: Case, other: Case) -> Case:
@@ -79,6 +81,7 @@ def _judged(old: Case, new: Case) -> Outcome:
     if not new.data.area.lines or len(new.data.seen_steps) < 2:
         reason = "it has no line or no meter that reads voltage"
         return Outcome.as_recorded(new, Judgement(Verdict.NOT_ESTIMATED, reason))
+    old = with_current_between_busbars(old)  # as the screens have done for the new one
     steps, fits = thinned(new, new.data.seen_steps), list[Fitted]()
     for case in (_with_readings_of(old, new), new):
         with suppress(ConvergenceError):

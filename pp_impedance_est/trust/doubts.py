@@ -21,7 +21,7 @@ from .spread import Spread
 WRONG_CIRCUIT = 0.1  # of the drops; what is left by a circuit that is only slightly off stays below
 WITHIN_CLASS = 0.25
 FAR_ABOVE_CLASS = 2.5
-FIRM = 0.03  # relative deviation of a path
+FIRM = 0.05  # relative deviation of a path; its interval then tells one cable size from the next
 REFUTED = 10.0  # log evidence
 
 

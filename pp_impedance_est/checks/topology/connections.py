@@ -40,7 +40,7 @@ def moved_services(clues: Clues) -> Iterator[Hypothesis]:
     data, grid = case.data, case.layout.grid
     if not len(places.counts):
         return
-    might_move = np.flatnonzero(places.gains.max(axis=1) > CAUTION * CLEAR)
+    might_move = np.flatnonzero(places.gains.max(axis=1) > CAUTION * CLEAR).tolist()
     for key in dict.fromkeys(
         data.voltmeters[row].key for row in might_move if _follows_demand(clues, row)
     ):

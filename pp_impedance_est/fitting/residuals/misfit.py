@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...problem.errors.causes import guess_gain
+from ...problem.errors.causes import guess_gain, unseen_gain
 from ..fitted import Fitted
 from ..memory import remembered
 
@@ -51,7 +51,7 @@ def misfit_during(fitted: Fitted, start: int, stop: int) -> Misfit:
     strong = np.flatnonzero(strength > 1e-9 * strength[-1])[-PATTERNS:]
     patterns = recorded @ shapes[:, strong] / np.sqrt(strength[strong])
     residual = matrix @ fitted.fit.residual @ causes.averaging[:count].T
-    residual -= residual @ _unknown_splits(fitted, count)
+    residual -= residual @ _unknown_currents(fitted, count)
     explained = ((patterns.T @ residual) ** 2).sum(axis=0)
     by_chance = ((residual**2).sum(axis=0) - explained) * len(strong) / (len(drops) - len(strong))
     excess = (explained - by_chance) * (explained > SIGNIFICANT_F * by_chance)
@@ -59,12 +59,16 @@ def misfit_during(fitted: Fitted, start: int, stop: int) -> Misfit:
     return Misfit(np.sqrt(excess.clip(0) / swing), float(np.sqrt(swing / len(drops))))
 
 
-def _unknown_splits(fitted: Fitted, count: int) -> np.ndarray:
-    """[row, row]: projects on what the split of metered totals among their phases can do.
+def _unknown_currents(fitted: Fitted, count: int) -> np.ndarray:
+    """[row, row]: projects on what hidden loads, and the split of totals among phases, can do.
 
-    That split follows the total, since one appliance makes both.
+    Both follow the metered demand in part: homes keep like hours, and one appliance makes a
+    total and its split.
     """
     case, causes = fitted.case, fitted.errors.causes
     totals = np.repeat([load.share < 1 and bool(load.meter) for load in case.data.loads], 2)
     gain = causes.averaging[:count] @ guess_gain(case, causes.power_gain)[:, totals]
+    gain = np.hstack(
+        [gain, unseen_gain(case, causes.power_gain)[:count, ::2][:, case.data.is_hidden]]
+    )
     return gain @ np.linalg.pinv(gain, rcond=0.01)

@@ -14,6 +14,8 @@ from ...network.circuit import Port
 from ...network.tables import Corrections, Terminal, terminal_vector
 from .population import Population
 
+HIDDEN = "hidden."  # begins the key of a load that the model lacks; it comes after all others
+
 Order = tuple[int, ...]  # the phase that each of a, b and c turns out to be
 
 
@@ -119,6 +121,11 @@ class Measurements:
         """By load: whether its P is read and its Q is not."""
         no_p, no_q = np.isnan(self.power).all(axis=0).reshape(-1, 2).T
         return no_q & ~no_p | np.isin(range(len(no_p)), list(self.filled_q))
+
+    @cached_property
+    def is_hidden(self) -> np.ndarray:
+        """By load: whether it stands for demand that was found in the voltages."""
+        return np.array([load.key.startswith(HIDDEN) for load in self.loads], bool)
 
     def own_columns(self, rows: int) -> np.ndarray:
         """[row, column of the powers]: whether both belong to one meter."""

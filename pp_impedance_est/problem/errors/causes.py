@@ -8,10 +8,12 @@ from functools import reduce
 
 import numpy as np
 
+from ...meters.bound.population import USUAL_TAN_PHI
 from ..case import Case
 from ..rows import angle_gain, row_gains
 from .scales import BANDS
 
+FREE_CURRENT = 1000.0  # times the usual unseen current; a hidden load with this deviation is free
 UNSEEN_SHARE = 0.3  # of a meter's noise: what unseen current is first taken to add to it
 SOURCE_STD_PU = np.array([0.005, 0.001, 0.001])  # all phases together, and two ways apart
 SOURCE_ANGLE_STD = 0.02  # radians
@@ -49,6 +51,7 @@ class Causes:
     free_source: np.ndarray  # [phase, direction]: what the rows show of the source
     free_bands: np.ndarray  # by band: whether the source is free in it
     first_band: int
+    is_free: np.ndarray  # by cause: whether its variance is vast, and not learnt
 
     def of(self, *kinds: Kind) -> np.ndarray:
         return reduce(np.logical_or, (self.kind == int(kind) for kind in kinds))
@@ -75,9 +78,10 @@ def causes_of(case: Case, z_ohm: np.ndarray) -> Causes:
     slip_std = slip_pu * case.has_head_meter * SOURCE_STD_PU / SOURCE_STD_PU[0]
     three = np.arange(3)
     noise_kind = np.where(first < rows.voltages, Kind.NOISE, Kind.FLOW_NOISE)
+    unseen_std = unseen_w * np.where(data.is_hidden, FREE_CURRENT, 1)
     parts = [
         (noise_gain, noise_kind, first, noise_std[first]),
-        (power_gain[:, loads], Kind.UNSEEN_CURRENT, loads, np.full(len(loads), unseen_w)),
+        (unseen_gain(case, power_gain)[:, loads], Kind.UNSEEN_CURRENT, loads, unseen_std),
         (guess_gain(case, power_gain)[:, guessed], Kind.GUESSED_POWER, guessed, guess_std),
         (source, np.where(three, Kind.SOURCE_APART, Kind.SOURCE_TOGETHER), three, SOURCE_STD_PU),
         (source * away_from_head, Kind.HEAD_OUT_OF_STEP, three, slip_std),
@@ -88,9 +92,12 @@ def causes_of(case: Case, z_ohm: np.ndarray) -> Causes:
     strength, directions = np.linalg.eigh(seen.T @ seen)
     # Without any, nothing would show the cables that all meters share.
     independent_bands = max(INDEPENDENT_BANDS, case.timing.first_band + 1)
+    kind = np.concatenate([np.full(len(part[2]), part[1]) for part in parts])
+    is_free = kind == Kind.UNSEEN_CURRENT
+    is_free[is_free.copy()] = data.is_hidden
     return Causes(
         gain=averaging @ np.hstack([part[0] for part in parts]) * usual_std,
-        kind=np.concatenate([np.full(len(part[2]), part[1]) for part in parts]),
+        kind=kind,
         owner=np.concatenate([part[2] for part in parts]),
         usual_std=usual_std,
         averaging=averaging,
@@ -99,6 +106,7 @@ def causes_of(case: Case, z_ohm: np.ndarray) -> Causes:
         free_source=directions[:, strength > VISIBLE**2],
         free_bands=np.arange(BANDS) >= independent_bands * case.independent_source,
         first_band=case.timing.first_band,
+        is_free=is_free,
     )
 
 
@@ -113,6 +121,13 @@ def _averaging(case: Case) -> tuple[np.ndarray, np.ndarray]:
     same = leader[:, None] == leader
     read = np.isfinite(case.values).sum(axis=0) > 1
     return same * read / same.sum(axis=0), np.unique(leader)
+
+
+def unseen_gain(case: Case, power_gain: np.ndarray) -> np.ndarray:
+    """A hidden load's watts come with the usual vars."""
+    gain, hidden = power_gain.copy(), 2 * np.flatnonzero(case.data.is_hidden)
+    gain[:, hidden] += USUAL_TAN_PHI * gain[:, hidden + 1]
+    return gain
 
 
 def guess_gain(case: Case, power_gain: np.ndarray) -> np.ndarray:

@@ -45,7 +45,7 @@ class ErrorModel:
     def levelled(self, kinds: tuple[Kind, ...] = (Kind.NOISE, Kind.UNSEEN_CURRENT)) -> ErrorModel:
         """With every cause of these kinds as quiet as the usual one."""
         variance = self.variance.copy()
-        for own in map(self.causes.of, kinds):
+        for own in (self.causes.of(kind) & ~self.causes.is_free for kind in kinds):
             variance[:, own] = (
                 np.median(variance[:, own], axis=1, keepdims=True) if own.any() else 0
             )
