@@ -83,6 +83,10 @@ class Case:
             self._layout.append(Layout(self.data, self.options))
         return self._layout[0]
 
+    def lightened(self) -> Case:
+        """Without what was worked out for fitting, which a finished area need not hold."""
+        return replace(self, _layout=[self.layout.lightened()])
+
     def as_recorded(self) -> Case:
         """The mended readings on the network as the record has it."""
         if not self.is_edited:

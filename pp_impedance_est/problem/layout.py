@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Collection
+from copy import copy
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -80,6 +81,12 @@ class Layout:
             > 0.02 * np.abs(self.grid.z_ohm[1:]).max(axis=(1, 2)).sum()
         )
         return "untransposed" if uneven else "transposed"
+
+    def lightened(self) -> Layout:
+        """Without the unknowns, and the circuit's matrices."""
+        other, circuit = copy(self), self.circuit
+        other.circuit, other._unknowns = Circuit(self.grid, circuit.ports, circuit.loads), {}
+        return other
 
     def structures(self, segment: Segment) -> list[Structure]:
         keys = {line.key for line in segment.lines}

@@ -168,10 +168,11 @@ class Survey:
                 Verdict.NOT_ESTIMATED, "its readings do not fit its model", (str(error),)
             )
             outcome = Outcome.as_recorded(case, judgement)
-        if self._needed_draws.intersection(_draw_keys(area)):
-            return Part(outcome, drawn_by(outcome), fault)
         nothing = np.broadcast_to(0.0, (len(self.readings.times), 3))
-        return Part(outcome, dict.fromkeys(_draw_keys(area), (nothing, nothing)), fault)
+        drawn: Drawn = dict.fromkeys(_draw_keys(area), (nothing, nothing))
+        if self._needed_draws.intersection(drawn):
+            drawn = drawn_by(outcome)
+        return Part(replace(outcome, case=outcome.case.lightened()), drawn, fault)
 
     def parts(self, judge: Judge | None = None, until: int | None = None) -> list[Part]:
         """One after the other, in this process."""

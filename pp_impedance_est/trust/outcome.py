@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -34,7 +34,8 @@ class Learnt:
     @classmethod
     def by(cls, fitted: Fitted) -> Learnt:
         offset_volt = fitted.fit.offsets[: len(fitted.noise_volt)]
-        return cls(fitted.errors, fitted.noise_volt, offset_volt, tuple(unmetered_demand(fitted)))
+        errors = replace(fitted.errors)  # without the matrices that it has worked out
+        return cls(errors, fitted.noise_volt, offset_volt, tuple(unmetered_demand(fitted)))
 
 
 @dataclass(frozen=True, eq=False)

@@ -76,11 +76,14 @@ class DssModel:
         edits = writer.edits_for(self.record, self.wiring, corrections)
         edited = _Edited(edits.commands, writer.script_with(self.commands, edits.commands))
         if corrections.edits_anything:
+            # The engines of a large model are most of a run's memory, so one is held at a time.
+            vars(self).pop("record").Basic.ClearAll()
             engine = compiled(edited.script, self.origin)
             settle_controls(engine, self.origin)
             edits.check(engine)
             if self.format == "opendss":
                 self._check_voltages(engine, corrections)
+            engine.Basic.ClearAll()
         self._checked = corrections, edited
         return edited
 
