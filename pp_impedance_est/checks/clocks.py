@@ -34,9 +34,11 @@ def _wrong_clocks(clues: Clues) -> Iterator[Hypothesis]:
     if clues.case.timing.sampling == "instant":  # meters are up to a step apart anyway
         sizes.discard(1)
     shifts = [0, *sizes, *(-size for size in sizes)]
-    later = np.array([data.shifted(clues.fitted.steps, shift) for shift in shifts])
     noisiness = places.noisiness[np.arange(len(places.present)), places.present]
-    for key in dict.fromkeys(data.voltmeters[row].key for row in np.flatnonzero(noisiness > NOISY)):
+    if not (noisy := np.flatnonzero(noisiness > NOISY).tolist()):
+        return
+    later = data.shifted(clues.fitted.steps, np.array(shifts)[:, None])
+    for key in dict.fromkeys(data.voltmeters[row].key for row in noisy):
         rows = data.rows_of(key)
         gains = _gains(clues, rows[int(noisiness[rows].argmax())], later) * len(rows)
         if shift := shifts[int(gains.argmax())]:

@@ -32,6 +32,7 @@ from ...problem.rows import row_gains
 from ..hypothesis import CAUTION, CLEAR, Clues, Hypothesis, Proof
 
 MOST_PLACES = 9
+FEWEST_VOLTMETERS = 5  # three fix the source, and one more cannot tell demand from its own noise
 STANDS_OUT = 4.0  # times the variance along its trace; any street has some smaller unseen current
 ODDS_OF_NONE = 1.0  # against all places together; models often lack a customer
 # A wrong circuit leaves unseen current too, but one that the metered demand mostly explains.
@@ -40,7 +41,9 @@ MOST_EXPLAINED = 0.5
 
 def hidden_demand(clues: Clues) -> Iterator[Hypothesis]:
     fitted, data = clues.fitted, clues.case.data
-    if data.is_hidden.sum() >= MOST_PLACES or not lingering_variance(fitted).any():
+    if data.is_hidden.sum() >= MOST_PLACES or len(data.voltmeters) < FEWEST_VOLTMETERS:
+        return
+    if not lingering_variance(fitted).any():
         return
     ports, gain = _places(fitted)
     errors, scales = fitted.errors.levelled((Kind.UNSEEN_CURRENT,)), clues.fit.problem.scales

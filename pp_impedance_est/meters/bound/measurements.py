@@ -74,7 +74,8 @@ class Measurements:
 
     @cached_property
     def interval(self) -> pd.Timedelta:
-        return pd.Series(self.times).diff().median()
+        gaps = np.diff(self.times.asi8)
+        return pd.Timedelta(int(np.median(gaps)), self.times.unit) if len(gaps) else pd.NaT
 
     @cached_property
     def seen_steps(self) -> np.ndarray:
@@ -86,7 +87,7 @@ class Measurements:
         """Each step's time in whole intervals since the first."""
         if len(self.times) < 2:
             return np.zeros(len(self.times), int)
-        intervals = np.asarray((self.times[1:] - self.times[:-1]) / self.interval)
+        intervals = np.diff(self.times.asi8) / (self.interval / pd.Timedelta(1, self.times.unit))
         return np.r_[0, np.cumsum(np.maximum(intervals.round(), 1))].astype(int)
 
     def nearest(self, shift: int) -> np.ndarray:
@@ -95,10 +96,12 @@ class Measurements:
         later = self.shifted(steps, shift)
         return np.where(later < 0, steps, later)
 
-    def shifted(self, steps: np.ndarray, shift: int) -> np.ndarray:
+    def shifted(self, steps: np.ndarray, shift: int | np.ndarray) -> np.ndarray:
         """The steps that lie `shift` intervals later; -1 where there is none."""
         wanted = self.ticks[steps] + shift
-        found = np.searchsorted(self.ticks, wanted).clip(max=len(self.ticks) - 1)
+        is_gapless = self.ticks[-1] == len(self.ticks) - 1
+        found = wanted if is_gapless else np.searchsorted(self.ticks, wanted)
+        found = found.clip(0, len(self.ticks) - 1)
         return np.where(self.ticks[found] == wanted, found, -1)
 
     @cached_property
