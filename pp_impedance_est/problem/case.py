@@ -56,6 +56,7 @@ class Case:
     certainty: Mapping[str, Certainty] = field(default_factory=dict)  # by element key
     suspicions: tuple[Suspicion, ...] = ()
     unphased: frozenset[str] = frozenset()  # single-phase customers whose element has no phase
+    head_error_volt: float = 0.0  # a bound, where the busbar's voltage is itself an estimate
     _layout: list[Layout] = field(default_factory=list)  # shared by cases on the same circuit
 
     @classmethod

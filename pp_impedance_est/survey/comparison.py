@@ -15,7 +15,7 @@ from ..fitting.residuals.misfit import misfit_of
 from ..fitting.steps import thinned
 from ..network.areas import Area
 from ..network.areas import corrected as corrected_area
-from ..network.tables import Corrections, LineChange
+from ..network.tables import Corrections, LineChange, Network
 from ..problem.case import Case
 from ..problem.errors.causes import causes_of
 from ..trust.doubts import Doubt, doubts_about_circuit
@@ -29,19 +29,12 @@ def compared(recorded: Survey, corrected: Survey) -> list[Outcome]:
     cut = recorded.in_sections(), corrected.in_sections()
     if [area.buses for area in cut[0].areas] == [area.buses for area in cut[1].areas]:
         recorded, corrected = cut
-    areas, parts = {area.buses: area for area in recorded.areas}, list[Part]()
-    by_name = {area.name: area for area in recorded.areas}
-    same_customers = _customers(recorded) == _customers(corrected)
+    parts: list[Part] = []
+    olds = _recorded_areas(recorded, corrected)
     for place, (area, needs) in enumerate(zip(corrected.areas, corrected.needs, strict=True)):
-        below, before = [parts[k].drawn for k in needs], areas.get(area.buses)
-        if before is None:
-            before = by_name.get(area.name)
-            keys = [{customer.key for customer in own.customers} for own in (area, before or area)]
-            if same_customers and (before is None or keys[0] != keys[1]):
-                before = _with_recorded_lines(area, recorded)
-        old = recorded.case(before, below) if before else None
-        new = corrected.case(area, below)
-        if old is None or _channels(old) != _channels(new):
+        below = [parts[k].drawn for k in needs]
+        old = recorded.case(olds[area], below) if area in olds else None
+        if old is None or _channels(old) != _channels(corrected.case(area, below)):
             raise InputError(
                 f"{corrected.model.origin}: area {area.name} has other customers than in "
                 f"{recorded.model.origin}. Give two versions of the same network."
@@ -50,8 +43,27 @@ def compared(recorded: Survey, corrected: Survey) -> list[Outcome]:
     return outcomes_of(parts)
 
 
-def _customers(survey: Survey) -> set[str]:
-    return {customer.key for customer in survey.model.network.customers}
+def _recorded_areas(recorded: Survey, corrected: Survey) -> dict[Area, Area]:
+    """For each corrected area that has one."""
+    by_buses = {area.buses: area for area in recorded.areas}
+    by_name = {area.name: area for area in recorded.areas}
+    is_same_network = _customers(recorded.model.network) == _customers(corrected.model.network)
+    found = {}
+    for area in corrected.areas:
+        old = by_buses.get(area.buses) or by_name.get(area.name)
+        is_alike = old and (_customers(old), len(old.supplies)) == (
+            _customers(area),
+            len(area.supplies),
+        )
+        if is_same_network and not is_alike:
+            old = _with_recorded_lines(area, recorded)
+        if old:
+            found[area] = old
+    return found
+
+
+def _customers(tables: Area | Network) -> set[str]:
+    return {customer.key for customer in tables.customers}
 
 
 def _with_recorded_lines(area: Area, recorded: Survey) -> Area:
@@ -69,7 +81,7 @@ def _with_recorded_lines(area: Area, recorded: Survey) -> Area:
 def _channels(case: Case) -> list[tuple[str, str]]:
     data = case.data
     read = [(c.meter, c.label) for c in data.voltmeters] + [(f.meter, f.label) for f in data.flows]
-    return [(load.meter, "") for load in data.loads] + read + [("", "")] * len(data.area.supplies)
+    return [(load.meter, "") for load in data.loads] + read
 
 
 def _with_readings_of(case: Case, other: Case) -> Case:

@@ -8,27 +8,34 @@ from __future__ import annotations
 
 from collections import Counter, defaultdict
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from ..errors import ImpedanceError
-from ..fitting.fitted import Fitted, state_on
+from ..fitting.fitted import state_fit
 from ..fitting.steps import windows
 from ..meters.bound.binding import Drawn
-from ..meters.bound.measurements import Channel, Measurements
+from ..meters.bound.measurements import Channel
 from ..network.areas import Area
 from ..network.circuit import power_flow
 from ..network.sections import Tree, as_customer, part_of
 from ..network.tables import NEUTRAL, Terminal, terminal_vector
 from ..network.topology import spanning_tree
-from ..pipeline import checked_fit
+from ..pipeline import estimate_area
 from ..problem.case import Case
+from ..problem.errors.covariance import ErrorModel
 from ..recipes import AROUND_A_HUB
-from ..trust.obstacles import NothingToEstimate
 
 MOST_VOLTMETERS = 48
 IN_TURN = 4  # meters of a phase that each branch gives before the next one does
+
+
+class _Voltage(NamedTuple):
+    volts: np.ndarray  # [step, terminal]
+    error_volt: float
 
 
 class Hubs:
@@ -36,26 +43,31 @@ class Hubs:
 
     def __init__(self, whole: Case, bound: Callable[[Area, list[Drawn]], Case]) -> None:
         self._whole, self._bound, self._tree = whole, bound, Tree(whole.data.area)
-        self._volts: dict[str, np.ndarray | None] = {}
+        self._voltages: dict[str, _Voltage | None] = {}
 
-    def with_voltage_at(self, hub: str, data: Measurements) -> Measurements:
+    def with_voltage_at(self, hub: str, case: Case) -> Case:
         """With a voltmeter of no name on each phase, unless too few meters surround the hub."""
-        if hub not in self._volts:
-            self._volts[hub] = self._estimated_volts(hub)
-        if (volts := self._volts[hub]) is None:
-            return data
+        if hub not in self._voltages:
+            self._voltages[hub] = self._estimated(hub)
+        if (found := self._voltages[hub]) is None:
+            return case
+        data = case.data
         added = (Channel(f"hub.{hub}", "", "", (hub, own)) for own in _terminals(data.area))
-        return replace(
-            data, voltmeters=(*data.voltmeters, *added), volts=np.hstack([data.volts, volts])
-        )
+        volts = np.hstack([data.volts, found.volts])
+        data = replace(data, voltmeters=(*data.voltmeters, *added), volts=volts)
+        # Above the busbar there is no line to make up for the error.
+        error_volt = found.error_volt if hub == self._tree.root else case.head_error_volt
+        return replace(Case.of(data, case.options), head_error_volt=error_volt)
 
-    def _estimated_volts(self, hub: str) -> np.ndarray | None:
+    def _estimated(self, hub: str) -> _Voltage | None:
         if not (buses := self._buses_around(hub)):
             return None
-        try:
-            return _volts_at(hub, checked_fit(self._case_of(buses), AROUND_A_HUB))
-        except (NothingToEstimate, ImpedanceError):
-            return None
+        with suppress(ImpedanceError):  # the section's own fit will report it
+            outcome = estimate_area(self._case_of(buses), AROUND_A_HUB)
+            if outcome.learnt:
+                volts = _volts_at(hub, outcome.case, outcome.learnt.errors, outcome.z_ohm)
+                return _Voltage(volts, outcome.model_error.bound_volt)
+        return None
 
     def _buses_around(self, hub: str) -> set[str]:
         """On the way to the nearest meters in each branch. One branch alone cannot tell the hub's
@@ -127,16 +139,15 @@ def _terminals(area: Area) -> list[Terminal]:
     return [(phase, NEUTRAL) for phase in area.supply.phases]
 
 
-def _volts_at(hub: str, fitted: Fitted) -> np.ndarray:
+def _volts_at(hub: str, case: Case, errors: ErrorModel, z_ohm: np.ndarray) -> np.ndarray:
     """[step, terminal]; NaN where no meter around the hub reads that phase."""
-    case, z_ohm = fitted.case, fitted.fit.z_ohm
     circuit, data = case.layout.circuit, case.data
     grid, vectors = circuit.grid, np.array([terminal_vector(t) for t in _terminals(data.area)])
     nodes = circuit.node_gain(z_ohm).reshape(len(grid.buses), circuit.conductors, -1)
     gain, response = vectors @ nodes[grid.bus_index[hub], :3], circuit.response(z_ohm)
     volts = np.full((len(data.times), len(vectors)), np.nan)
     for steps in windows(case, data.seen_steps):
-        fit = state_on(fitted, steps)
+        fit = state_fit(case, errors, z_ohm, steps)
         source_volt, tolerance_volt = (
             fit.source_pu * grid.supply.v_volt,
             1e-6 * grid.supply.nominal_volt,

@@ -98,8 +98,7 @@ class Survey:
         """The area's readings as they are."""
         case = self._bound(area, below)
         for hub in _hubs_without_meter(case):
-            data = self._hubs_of(area.cut_from).with_voltage_at(hub, case.data)
-            case = Case.of(data, case.options)
+            case = self._hubs_of(area.cut_from).with_voltage_at(hub, case)
         if self.recipe.source_without_head_meter and not case.has_head_meter:
             case = replace(
                 case, options=replace(self.options, source=self.recipe.source_without_head_meter)
@@ -198,9 +197,10 @@ class Survey:
         for area in self.areas[::-1]:
             keys = [part.key for part in area.customers] + [line.key for line in area.lines]
             keys += [f"bus.{bus}" for bus in area.buses]
-            keys += area.supply.element_keys * bool(area.cut_from)
-            metered = (area.lines or area.cut_from) and not self.matches.keys().isdisjoint(keys)
-            if metered or (area.lines and area.cut_from) or needed.intersection(_draw_keys(area)):
+            is_metered = not self.matches.keys().isdisjoint([*keys, *area.supply.element_keys])
+            # A section has the voltage of its hubs. One without lines may have a head meter's P.
+            is_read = (is_metered and area.lines) or (area.cut_from and (is_metered or area.lines))
+            if is_read or needed.intersection(_draw_keys(area)):
                 needed.update(customer.key for customer in area.customers)
         return needed
 

@@ -10,9 +10,11 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
+from ...engines.native.solver import Fit
 from ...fitting.fitted import Fitted
 from ...fitting.residuals.unmetered import (
     ECHO,
@@ -28,15 +30,25 @@ from ...network.circuit import Circuit, Port
 from ...network.tables import NEUTRAL
 from ...problem.case import Case
 from ...problem.errors.causes import Kind
+from ...problem.errors.covariance import ErrorModel
 from ...problem.rows import row_gains
 from ..hypothesis import CAUTION, CLEAR, Clues, Hypothesis, Proof
 
 MOST_PLACES = 9
 FEWEST_VOLTMETERS = 5  # three fix the source, and one more cannot tell demand from its own noise
 STANDS_OUT = 4.0  # times the variance along its trace; any street has some smaller unseen current
-ODDS_OF_NONE = 1.0  # against all places together; models often lack a customer
 # A wrong circuit leaves unseen current too, but one that the metered demand mostly explains.
 MOST_EXPLAINED = 0.5
+
+
+class _Trace(NamedTuple):
+    """What the residuals show along each of some directions, were there no other unseen current."""
+
+    direction: np.ndarray  # [row, place], whitened for a slow band and of unit length
+    series: np.ndarray  # [coefficient, place]: the size of the cause
+    variance: np.ndarray  # [band, place]: of that, less what noise gives
+    ratio: np.ndarray  # [band, place]: the variance along it, over what is expected without it
+    gain: np.ndarray  # by place: the log likelihood that a cause there would gain
 
 
 def hidden_demand(clues: Clues) -> Iterator[Hypothesis]:
@@ -46,30 +58,37 @@ def hidden_demand(clues: Clues) -> Iterator[Hypothesis]:
     if not lingering_variance(fitted).any():
         return
     ports, gain = _places(fitted)
-    errors, scales = fitted.errors.levelled((Kind.UNSEEN_CURRENT,)), clues.fit.problem.scales
-    count = clues.fit.problem.rows.voltages
-    traces = errors.whitening @ np.hstack([gain, np.eye(len(gain), count)])
-    sharpness = (traces**2).sum(axis=1) + 1e-300
-    whitened = scales.times(errors.whitening, clues.fit.state.coefficients)
-    watts = scales.times((traces / sharpness[:, None]).transpose(0, 2, 1), whitened)
-    # By band and place: the variance along its trace, over what is expected without it.
-    size = (scales.band_sums(watts**2) / scales.counts.clip(1)[:, None] * sharpness).clip(1)
-    variance = (size - 1) / sharpness
-    lingers = variance[SLOW_BAND] > SOMEWHAT_MORE * variance[max(errors.causes.first_band, 1) - 1]
-    gains = scales.counts @ (size - 1 - np.log(size)) / 2
-    # One meter that drifts leaves much the same trace as demand beside it, and is its rival.
-    places, meters = np.split(traces[SLOW_BAND] / np.sqrt(sharpness[SLOW_BAND]), [len(ports)], 1)
-    rivals = gains[len(ports) + np.abs(places.T @ meters).argmax(axis=1)]
-    largest_w2 = unseen_variance(fitted)[SLOW_BAND, data.is_hidden & ~at_busbars(data)].max(
-        initial=0
+    errors = fitted.errors.levelled((Kind.UNSEEN_CURRENT,))
+    found, noises = (
+        _traced(clues.fit, errors, own) for own in (gain, np.eye(len(gain), len(data.voltmeters)))
     )
-    counts = lingers & (size[SLOW_BAND] > STANDS_OUT) & (variance[SLOW_BAND] > ECHO * largest_w2)
-    leads = (gains[: len(ports)] - rivals) * counts[: len(ports)]
-    against = np.log(ODDS_OF_NONE * len(ports))
-    best = int(np.argmax(gains[: len(ports)] * (leads / CAUTION > against + CLEAR)))
-    if leads[best] > 0 and _explained_share(fitted, watts[:, best]) < MOST_EXPLAINED:
+    slow_w2, fast_w2 = found.variance[[SLOW_BAND, errors.causes.first_band]]
+    known_w2 = unseen_variance(fitted)[SLOW_BAND, data.is_hidden & ~at_busbars(data)]
+    is_demand = slow_w2 > np.maximum(SOMEWHAT_MORE * fast_w2, ECHO * known_w2.max(initial=0))
+    is_demand &= found.ratio[SLOW_BAND] > STANDS_OUT
+    # One meter that drifts leaves much the same trace as demand beside it, and is its rival.
+    lead = found.gain - noises.gain[np.abs(found.direction.T @ noises.direction).argmax(axis=1)]
+    against = np.log(len(ports))  # even odds against all places, as models often lack a customer
+    is_demand &= lead / CAUTION - against > CLEAR
+    best = int(np.argmax(found.gain * is_demand))
+    if is_demand[best] and _explained_share(fitted, found.series[:, best]) < MOST_EXPLAINED:
         edit = partial(_with_hidden_load, ports[best])
-        yield Hypothesis("hidden demand", "", edit, leads[best], against, Proof.SCORE)
+        yield Hypothesis("hidden demand", "", edit, lead[best], against, Proof.SCORE)
+
+
+def _traced(fit: Fit, errors: ErrorModel, gain: np.ndarray) -> _Trace:
+    scales, traces = fit.problem.scales, errors.whitening @ gain
+    sharpness = (traces**2).sum(axis=1) + 1e-300
+    whitened = scales.times(errors.whitening, fit.state.coefficients)
+    series = scales.times((traces / sharpness[:, None]).transpose(0, 2, 1), whitened)
+    ratio = (scales.band_sums(series**2) / scales.counts.clip(1)[:, None] * sharpness).clip(1)
+    return _Trace(
+        traces[SLOW_BAND] / np.sqrt(sharpness[SLOW_BAND]),
+        series,
+        (ratio - 1) / sharpness,
+        ratio,
+        scales.counts @ (ratio - 1 - np.log(ratio)) / 2,
+    )
 
 
 def _places(fitted: Fitted) -> tuple[list[Port], np.ndarray]:
