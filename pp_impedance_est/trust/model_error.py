@@ -24,6 +24,7 @@ from .posterior import HIDDEN, LINGERING, NO_Q, SAMPLING, SUPPLY, UNMETERED, Pos
 STEPS, DRAWS = 160, 100
 BATCH_VALUES = 200_000
 PERCENTILE, CONFIDENCE = 99, 95
+SURE = 99  # percent, the odds at which a connection is changed
 # The deviations behind the draws are learnt, and so off by about 15% themselves. On a large feeder
 # the draws differ little, and this is most of what sets the bound above the likely error.
 _SCALES = np.exp(0.15 * ndtri((np.arange(50) + 0.5) / 50))
@@ -170,7 +171,10 @@ class ErrorDraws:
     def is_clearly_off(self, z_ohm: np.ndarray) -> bool:
         """Whether these impedances are further from the best fit than the truth may be."""
         apart_volt = high_volt(self._apart_volt(z_ohm))
-        return bool(apart_volt > np.percentile(high_volt(self._estimated), CONFIDENCE))
+        sizes_volt = high_volt(self._estimated)
+        if NO_Q in self._parts:  # held-out steps share that guess, so this is the only safeguard
+            return bool(apart_volt > np.percentile(np.outer(sizes_volt, _SCALES), SURE))
+        return bool(apart_volt > np.percentile(sizes_volt, CONFIDENCE))
 
     def _apart_volt(self, z_ohm: np.ndarray) -> np.ndarray:
         return self.demand.moved_volt((z_ohm - self.best_ohm)[None])[0]

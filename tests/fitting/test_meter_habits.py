@@ -5,7 +5,7 @@ import pytest
 from feeders import alarms
 from street_cases import STEPS, scored, simulated
 
-from benchmarks import streets
+from benchmarks import coverage, streets
 
 # The voltage error that each may leave, and the findings that are no false alarm under it.
 HABITS = {
@@ -108,3 +108,9 @@ def test_random_streets_with_random_habits(tmp_path):
         covered.append(run.covered)
     assert sum(held) >= 5  # a 95% bound misses twice in six runs with a chance of 3%
     assert np.mean(covered) > 0.9
+
+
+def test_a_right_record_outlasts_a_wrong_guess_of_the_power_factor(tmp_path):
+    (row,) = coverage.run(tmp_path, 960, 11, "30", "filled-q", "right")
+    assert (row["verdict"], row["alarms"]) == ("unchanged", "")
+    assert row["true_volt"] < 1e-3
