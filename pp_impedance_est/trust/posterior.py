@@ -21,7 +21,7 @@ from ..problem.case import Case
 SUPPLY_STD, UNMETERED_STD = 0.25, 0.5
 AVERAGING_STD = 0.0025  # the mean voltage of an interval is not quite that of its mean power
 # Of what follows the neighbours' demand: between samples of a few minutes, part of it is not seen.
-INSTANT_STD = 0.016
+INSTANT_STD = 0.012
 SNAPSHOT_STD = 0.012  # one set of weights serves all customers, whose demand differs in pace
 SUPPLY, UNMETERED, HIDDEN, NO_Q, SAMPLING = "supply", "unmetered", "hidden", "no Q", "sampling"
 LINGERING = "lingering"
