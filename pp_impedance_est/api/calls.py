@@ -24,9 +24,9 @@ from ..problem.options import Options
 from ..problem.unknowns.structure import Structure
 from ..progress import bar
 from ..result import Result, Validation, load_result
+from ..survey.between.review import reviewed
 from ..survey.comparison import compared
 from ..survey.parallel import estimated_parts
-from ..survey.review import reviewed
 from ..survey.walk import Survey, outcomes_of
 from ..tables import tabulation
 from ..tables.summary import judgement

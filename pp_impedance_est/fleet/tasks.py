@@ -17,7 +17,7 @@ from ..api.assembly import assembled
 from ..api.calls import one_thread, surveyed
 from ..errors import ImpedanceError, InputError
 from ..progress import bar
-from ..survey.review import reviewed
+from ..survey.between.review import reviewed
 from ..survey.walk import Part, Survey, outcomes_of
 from .fingerprint import fingerprint
 from .folders import WORKSHOP, ResultFolder

@@ -13,7 +13,7 @@ from pp_impedance_est import recipes
 from pp_impedance_est.adapters.models import load_model
 from pp_impedance_est.network.areas import split
 from pp_impedance_est.network.sections import sections_of, terminals_in
-from pp_impedance_est.survey import review
+from pp_impedance_est.survey.between import review
 
 LARGEST = 20
 

@@ -1,7 +1,10 @@
 """Link boxes between two transformers that are not as recorded."""
 
+from itertools import product
+
+import pandas as pd
 import pytest
-from feeders import CODES, alarms, r_error
+from feeders import CODES, alarms, feeder, pandapower_net, r_error
 
 import pp_impedance_est as pie
 
@@ -55,3 +58,33 @@ def test_the_open_point_between_two_areas_is_found(recorded, true, tmp_path):
     for box in BOXES:
         corrected.Circuit.SetActiveElement(f"Line.{box}")
         assert corrected.CktElement.IsOpen(1, 0) == (box == true)
+
+
+def test_the_open_point_is_moved_in_a_pandapower_net(tmp_path):
+    import pandapower as pp
+
+    net = pandapower_net(feeder(poles=0))
+    net.trafo = pd.concat([net.trafo] * 2, ignore_index=True).assign(name=["a", "b"], sn_mva=0.2)
+    buses = {
+        f"{s}{k}": pp.create_bus(net, 0.416, f"{s}{k}") for s in "ab" for k in [*"01234", "box"]
+    }
+    net.trafo["lv_bus"] = buses["a0"], buses["b0"]
+    net.bus = net.bus.query("name != 'm0'")
+
+    def line(name, start, end, km, r1, x1, r0, x0):
+        zero = {"r0_ohm_per_km": r0, "x0_ohm_per_km": x0, "c0_nf_per_km": 0.0}
+        pp.create_line_from_parameters(net, start, end, km, r1, x1, 0.0, 0.3, name, **zero)
+
+    for side, k in product("ab", range(4)):
+        start, joint = buses[f"{side}box" if k == 2 else f"{side}{k}"], buses[f"{side}{k + 1}"]
+        line(f"main_{side}{k}", start, joint, 0.1, 0.32, 0.08, 1.1, 0.2)
+        for name, phase in ((f"{side}{k}{p}", "abc"[p - 1]) for p in (1, 2, 3)):
+            home = pp.create_bus(net, 0.416, f"at_{name}")
+            pp.create_asymmetric_load(net, home, name=name, **{f"p_{phase}_mw": 0.004})
+            line(f"to_{name}", joint, home, 0.02, 1.2, 0.09, 1.2, 0.09)
+    for name, ends in zip(BOXES, (("a2", "abox"), ("a4", "b4"), ("b2", "bbox")), strict=True):
+        pp.create_switch(net, *map(buses.get, ends), "b", closed=name != "tie", name=name)
+    (truth := tmp_path / "truth.dss").write_text(two_streets("box_a"))
+    result = pie.estimate(net, pie.simulate(truth, 400, habits=["real-errors"]))
+    assert (result.verdict, alarms(result)) == ("improved", {"topology_changes"})
+    assert list(result.apply(net).switch.closed) == [False, True, True]

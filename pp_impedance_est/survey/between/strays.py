@@ -11,16 +11,16 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import expit
 
-from ..checks.hypothesis import CAUTION, CLEAR
-from ..checks.strangers import ELSEWHERE, FOREIGN
-from ..checks.topology.connections import service_of
-from ..network.areas import Area
-from ..network.tables import Corrections, Line
-from ..network.transfers import handed_over
-from ..problem.case import Case, Certainty
-from ..trust.outcome import Outcome
-from ..trust.validation import rms
-from ..trust.verdicts import Verdict
+from ...checks.hypothesis import CAUTION, CLEAR
+from ...checks.strangers import ELSEWHERE, FOREIGN
+from ...checks.topology.connections import service_of
+from ...network.areas import Area
+from ...network.tables import Corrections, Line
+from ...network.transfers import handed_over
+from ...problem.case import Case, Certainty
+from ...trust.outcome import Outcome
+from ...trust.validation import rms
+from ...trust.verdicts import Verdict
 from .edits import Edit, Surveyed
 from .likeness import unexplained
 from .ties import FITS_IN

@@ -12,18 +12,18 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import expit
 
-from ..checks.hypothesis import CAUTION, CLEAR
-from ..checks.topology.switches import AS_GOOD, ODDS_OF_RECORDED_STATE
-from ..network.areas import Area
-from ..network.sections import Tree
-from ..network.tables import Corrections, Line
-from ..network.transfers import beyond, handed_over, paralleled, parted
-from ..problem.case import Certainty
-from ..trust.outcome import Outcome
-from ..trust.validation import rms
-from ..trust.verdicts import Verdict
+from ...checks.hypothesis import CAUTION, CLEAR
+from ...checks.topology.switches import AS_GOOD, ODDS_OF_RECORDED_STATE
+from ...network.areas import Area
+from ...network.sections import Tree
+from ...network.tables import Corrections, Line
+from ...network.transfers import beyond, handed_over, paralleled, parted
+from ...problem.case import Certainty
+from ...trust.outcome import Outcome
+from ...trust.validation import rms
+from ...trust.verdicts import Verdict
+from ..joining import faults_in
 from .edits import Edit, Surveyed
-from .joining import faults_in
 from .likeness import unexplained
 
 MOST_TRIALS = 12

@@ -8,13 +8,13 @@ from functools import cached_property
 
 from tqdm import tqdm
 
-from ..network.areas import Area
-from ..network.tables import Corrections, Supply
-from ..problem.case import Certainty
-from ..trust.outcome import Outcome
-from ..trust.verdicts import Judgement, Verdict
-from .parallel import estimated_parts
-from .walk import Part, Survey
+from ...network.areas import Area
+from ...network.tables import Corrections, Supply
+from ...problem.case import Certainty
+from ...trust.outcome import Outcome
+from ...trust.verdicts import Judgement, Verdict
+from ..parallel import estimated_parts
+from ..walk import Part, Survey
 
 
 @dataclass(frozen=True, eq=False)

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 from tqdm import tqdm
 
-from ..network.sections import terminals_in
+from ...network.sections import terminals_in
+from ..joining import faults_in
+from ..walk import Part, Survey
 from .edits import Surveyed
-from .joining import faults_in
 from .strays import with_strays_moved
 from .ties import with_ties_mended
-from .walk import Part, Survey
 
 LARGEST_REUNITED = 600  # terminals: half a minute, and a gigabyte
 
