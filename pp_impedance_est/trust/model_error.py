@@ -172,7 +172,8 @@ class ErrorDraws:
         """Whether these impedances are further from the best fit than the truth may be."""
         apart_volt = high_volt(self._apart_volt(z_ohm))
         sizes_volt = high_volt(self._estimated)
-        if NO_Q in self._parts:  # held-out steps share that guess, so this is the only safeguard
+        # Held-out steps share a guess of Q, and an area in sections is asked several times.
+        if NO_Q in self._parts or self.case.data.area.cut_from:
             return bool(apart_volt > np.percentile(np.outer(sizes_volt, _SCALES), SURE))
         return bool(apart_volt > np.percentile(sizes_volt, CONFIDENCE))
 
