@@ -9,6 +9,7 @@ from itertools import compress
 
 import numpy as np
 
+from ..meters.bound.measurements import Finding, Measurements
 from ..problem.case import Case
 from .hypothesis import Clues, Hypothesis, Proof
 from .signs import demand_evidence
@@ -47,6 +48,11 @@ def strangers(clues: Clues) -> Iterator[Hypothesis]:
         yield Hypothesis(
             channel.key, "stranger", edit, score, np.log(ODDS_OF_RIGHT_FEEDER), Proof.SCORE
         )
+
+
+def strangers_in(data: Measurements) -> list[Finding]:
+    """The meters that were set aside as belonging elsewhere."""
+    return [own for own in data.findings if own.reason in (FOREIGN, ELSEWHERE)]
 
 
 def without_meter(key: str, reason: str, case: Case) -> Case:

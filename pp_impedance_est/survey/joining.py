@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..checks.strangers import ELSEWHERE, FOREIGN
+from ..checks.strangers import strangers_in
 from ..network.areas import draw_key
 from ..network.circuit import Circuit
 from ..network.tables import NEUTRAL, Terminal
@@ -20,7 +20,7 @@ def faults_in(outcome: Outcome) -> int:
     case = outcome.case
     return (
         (outcome.verdict == Verdict.DOUBTFUL)
-        + sum(finding.reason in (FOREIGN, ELSEWHERE) for finding in case.data.findings)
+        + len(strangers_in(case.data))
         + len(outcome.learnt.unmetered if outcome.learnt else ())
         + len(case.events)
         + len(case.suspicions)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..checks.screens.habits import IMPORT_ONLY
-from ..checks.strangers import ELSEWHERE, FOREIGN
+from ..checks.strangers import ELSEWHERE, strangers_in
 from ..errors import some
 from ..fitting.fitted import Fitted
 from ..fitting.residuals.comparison import log_evidence
@@ -45,7 +45,7 @@ def doubts_about(
 
 def doubts_about_circuit(fitted: Fitted, misfit: Misfit) -> Iterator[Doubt]:
     case, data = fitted.case, fitted.case.data
-    strangers = [f for f in data.findings if f.reason in (FOREIGN, ELSEWHERE)]
+    strangers = strangers_in(data)
     named = []
     if len(strangers) > 1 or any(f.reason == ELSEWHERE for f in strangers):
         named = [finding.meter for finding in strangers]

@@ -12,7 +12,7 @@ import numpy as np
 from scipy.special import expit
 
 from ...checks.hypothesis import CAUTION, CLEAR
-from ...checks.strangers import ELSEWHERE, FOREIGN
+from ...checks.strangers import strangers_in
 from ...checks.topology.connections import service_of
 from ...network.areas import Area
 from ...network.tables import Corrections, Line
@@ -60,7 +60,7 @@ def with_strays_moved(done: Surveyed) -> Surveyed:
 
 def _set_aside(outcome: Outcome) -> list[str]:
     data = outcome.case.data
-    meters = {own.meter for own in data.findings if own.reason in (FOREIGN, ELSEWHERE)}
+    meters = {own.meter for own in strangers_in(data)}
     return list(dict.fromkeys(own.key for own in data.voltmeters if own.meter in meters))
 
 
