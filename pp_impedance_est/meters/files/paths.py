@@ -20,6 +20,7 @@ from ...errors import InputError
 from ..words import limits
 from ..words.context import Context
 from .delimited import read_delimited
+from .partitions import add_partition_columns
 from .table import NoReadings, Table, from_frame
 from .workbook import read_workbook
 
@@ -38,6 +39,8 @@ _DAMAGED = (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, R
 _BLOCK_BYTES = 1 << 24
 _OLD_WORKBOOK = b"\xd0\xcf\x11\xe0"
 _MAX_NESTING = 3
+# What editors, archivers and the writers of data sets keep for themselves.
+_HOUSEKEEPING = (".", "~$", "__MACOSX", "_SUCCESS", "_temporary", "_metadata", "_common_metadata")
 
 Found = Iterator[Table | NoReadings]
 
@@ -54,7 +57,7 @@ def read_path(path: Path, context: Context) -> Found:
     for file in files:
         with context.collecting():
             name = file.relative_to(path) if is_folder else PurePath(file.name)
-            yield from _read_bytes([_load(file)], str(file), name, context)
+            yield from _read_file([load_bytes(file)], str(file), name, context)
 
 
 def unreadable(path: Path, error: Exception) -> InputError:
@@ -72,7 +75,7 @@ def is_workbook(data: bytes) -> bool:
     return bool(names & {"[Content_Types].xml", "content.xml"})
 
 
-def _load(file: Path) -> bytes:
+def load_bytes(file: Path) -> bytes:
     try:
         with file.open("rb") as stream:
             return stream.read()
@@ -96,11 +99,21 @@ def _files_in(folder: Path, context: Context) -> list[Path]:
 
 
 def _is_wanted(name: PurePath, context: Context) -> bool:
-    if any(part.startswith((".", "~$", "__MACOSX", "_SUCCESS")) for part in name.parts):
+    if any(part.startswith(_HOUSEKEEPING) for part in name.parts):
         return False
     if name.suffix.lower() not in SUFFIXES:
         context.note("Files of other kinds were not read", str(name))
     return name.suffix.lower() in SUFFIXES
+
+
+def _read_file(
+    held: list[bytes], origin: str, name: PurePath, context: Context, depth: int = 0
+) -> Found:
+    """Yield the tables of a file, with the columns that the names of its folders hold."""
+    for found in _read_bytes(held, origin, name, context, depth):
+        if isinstance(found, Table) and name.parent.parts:
+            add_partition_columns(found, name.parent.parts, context)
+        yield found
 
 
 def _read_bytes(
@@ -114,8 +127,8 @@ def _read_bytes(
         stem = stem.with_suffix("")
     titles = tuple(reversed(stem.parts))
     head = held[0][:8]
-    if unpacker := next((u for magic, u in _UNPACKERS.items() if head.startswith(magic)), None):
-        held.append(_unpack(held.pop(), unpacker, origin, context))
+    if head.startswith(tuple(_UNPACKERS)):
+        held.append(unpacked(held.pop(), origin, context))
         yield from _read_bytes(held, origin, name, context, depth + 1)
     elif is_workbook(held[0]):
         yield from read_workbook(held.pop(), origin, titles, context)
@@ -134,20 +147,24 @@ def _read_bytes(
             yield other
 
 
-def _unpack(data: bytes, unpacker: Callable[[Any], Any], origin: str, context: Context) -> bytes:
-    packed, unpacked = io.BytesIO(data), io.BytesIO()
+def unpacked(data: bytes, origin: str, context: Context) -> bytes:
+    """Return the content of a gzip, bzip2, xz or zstd stream, and other bytes as they are."""
+    unpacker = next((u for magic, u in _UNPACKERS.items() if data.startswith(magic)), None)
+    if unpacker is None:
+        return data
+    packed, content = io.BytesIO(data), io.BytesIO()
     try:
         with unpacker(packed) as stream:
             while block := stream.read(_BLOCK_BYTES):
-                unpacked.write(block)
+                content.write(block)
                 # The ratio so far foretells the size, long before memory runs out.
-                size = unpacked.tell() * len(data) / max(packed.tell(), 1)
+                size = content.tell() * len(data) / max(packed.tell(), 1)
                 limits.check_size(
                     origin, context.bytes_read + size, limits.MAX_BYTES, "bytes unpacked"
                 )
     except _DAMAGED as error:
         raise _damaged(origin, error) from None
-    return unpacked.getvalue()
+    return content.getvalue()
 
 
 def _read_zip(data: bytes, origin: str, context: Context, depth: int) -> Found:
@@ -163,12 +180,12 @@ def _read_zip(data: bytes, origin: str, context: Context, depth: int) -> Found:
         for member in members:
             with context.collecting():
                 place, name = f"{origin}/{member.filename}", PurePath(member.filename)
-                yield from _read_bytes([archive.read(member)], place, name, context, depth + 1)
+                yield from _read_file([archive.read(member)], place, name, context, depth + 1)
     except _DAMAGED as error:
         raise _damaged(origin, error) from None
 
 
-def _read_parquet(data: bytes, origin: str, titles: tuple[str, ...]) -> Table:
+def _read_parquet(data: bytes, origin: str, titles: tuple[str, ...]) -> Table | NoReadings:
     import pyarrow.parquet as parquet
 
     try:
@@ -182,6 +199,8 @@ def _read_parquet(data: bytes, origin: str, titles: tuple[str, ...]) -> Table:
         )
     except (pa.ArrowException, OSError) as error:
         raise _damaged(origin, error) from None
+    if not len(frame):  # a partition may be empty
+        return NoReadings(f"{origin}: has no rows. Export it again.")
     return from_frame(frame, origin, titles)
 
 
