@@ -19,9 +19,11 @@ from .files.paths import read_path
 from .files.table import NoReadings, Table, from_frame
 from .format import MeterFormat
 from .layouts import timeseries
+from .layouts.instants import doubt_instant_powers
 from .layouts.layout import Layout, find_layout
 from .layouts.registers import choose_registers
 from .layouts.series import Series, read_series
+from .layouts.signs import settle_signs
 from .layouts.titles import record_other
 from .readings import Readings
 from .times.align import align
@@ -73,15 +75,18 @@ def read_readings(source: Source, meter_format: MeterFormat | None = None) -> Re
     spare: list[Series] = []
     with context.collecting():
         zone = unify_zones(series, context)
-        series, spare = choose_registers(merge_duplicates(series, zone, context))
+        series = merge_duplicates(series, zone, context)
+        settle_signs(series, context)
+        series, spare = choose_registers(series)
         judge_spare(series, spare, context)
         settle_energy_forms(series, context)
     context.stop_on_faults()
     readings = to_readings(align(series, context), zone, origin, context)
+    doubt_instant_powers(series, context)
     name_unneeded(series, spare, context)
     return replace(
         readings,
-        warnings=tuple(dict.fromkeys(context.warnings)),
+        warnings=context.all_warnings(),
         doubts=tuple(dict.fromkeys(context.doubts)),
         unknown_words=words,
     )

@@ -32,5 +32,7 @@ class Readings:
     doubts: tuple[str, ...] = ()  # those among them that could change the powers
     # By meter: the fault to report if it is not in the model, and the word is then to blame.
     unknown_words: Mapping[str, str] = field(default_factory=dict)
+    guessed_q: frozenset[int] = frozenset()  # channels whose Q rests on instants, though P does not
+    by_index: bool = False  # a pandapower time series: "load.3" is an index, never a name
     set_points: frozenset[str] = frozenset()  # meters whose powers lack the model's `scaling`
     already_scaled: frozenset[tuple[str, str]] = frozenset()  # but for these: (meter, "p" or "q")

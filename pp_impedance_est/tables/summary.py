@@ -188,7 +188,10 @@ def _assumptions(outcomes: list[Outcome]) -> list[str]:
         for names, text in (
             (no_p, "Power was guessed from the rated power and the metered customers for"),
             (no_q, "Q was guessed from the usual power factor for"),
-            (filled_q, "Q is P times a constant, and was taken for a guess, for"),
+            (
+                filled_q,
+                "Q is P times a constant or rests on instants, and was taken for a guess, for",
+            ),
             (split, "A metered total was shared equally among the phases for"),
         )
         if names

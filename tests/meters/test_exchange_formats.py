@@ -95,3 +95,34 @@ def test_other_formats_are_named(tmp_path, name, text):
         read(tmp_path)
     homes().to_csv(tmp_path / "volts.csv", index=False)
     assert name in read(tmp_path).warnings[0]
+
+
+def on_days(days, *args):
+    return "".join(channel(*args).replace("300,20240614", f"300,202406{day}") for day in days)
+
+
+@pytest.mark.parametrize("days", [[16], [14], [15], [14, 16]])
+@pytest.mark.parametrize(("suffix", "sign"), [("B1", -1), ("E2", 1)])
+def test_channel_of_some_days_is_zero_on_the_others(nem12, days, suffix, sign):
+    got = nem12(on_days([14, 15, 16], "E1", "kWh", 1), on_days(days, suffix, "kWh", RAMP))
+    true_kwh = [1 + sign * RAMP * (day in days) for day in (14, 15, 16)]
+    assert_allclose(got.p_w[:, 0], 2000 * np.concatenate(true_kwh))
+    assert not got.warnings + got.doubts
+
+
+@pytest.mark.parametrize("lost", ["B1", "E1"])
+def test_channel_that_seems_to_have_run_leaves_a_named_gap(nem12, lost):
+    other = on_days([14, 15], "E2" if lost == "E1" else "E1", "kWh", RAMP == 0)
+    got = nem12(other, on_days([14], lost, "kWh", RAMP), on_days([14, 15], "V1", "V", 230))
+    assert np.isfinite(got.p_w[:48]).all() and np.isnan(got.p_w[48:]).all()
+    assert f"'{lost}' of 6001234567" in got.warnings[0]
+
+
+@pytest.mark.parametrize("old", ["E1", "N1"])
+def test_channels_go_on_under_other_suffixes(nem12, old):
+    before = on_days([14], old, "kWh", 1) + on_days([14], "V1", "V", 230)
+    after = on_days([15], "E2", "kWh", 2) + on_days([15], "B2", "kWh", 0.5)
+    got = nem12(before, after, on_days([15], "V2", "V", 231))
+    assert got.phases == ("",)
+    assert_allclose(got.p_w[:, 0], np.repeat([2000, 3000], 48))
+    assert_allclose(got.v_volt[:, 0], np.repeat([230, 231], 48))

@@ -41,7 +41,8 @@ def with_filled_q_marked(case: Case) -> Case:
     exact &= np.array([bool(load.meter) and load.key in is_load for load in data.loads], bool)
     if not exact.any():
         return case
-    return case.with_data(replace(data, filled_q=frozenset(np.flatnonzero(exact).tolist())))
+    filled_q = data.filled_q | set(np.flatnonzero(exact).tolist())
+    return case.with_data(replace(data, filled_q=filled_q))
 
 
 def without_clipped_export(case: Case) -> Case:

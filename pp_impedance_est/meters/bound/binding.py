@@ -41,6 +41,7 @@ class _Binder:
     flows: list[FlowChannel] = field(default_factory=list)
     flow: list[np.ndarray] = field(default_factory=list)
     doubt_va: dict[int, np.ndarray] = field(default_factory=dict)
+    filled_q: set[int] = field(default_factory=set)
     findings: list[Finding] = field(default_factory=list)
     faults: list[str] = field(default_factory=list)
 
@@ -83,6 +84,8 @@ class _Binder:
         for label, terminal in places.items():
             share = 1 / len(terminals) if "" in powered else 1.0
             channel = powered.get(label, powered.get(""))
+            if channel in readings.guessed_q:
+                self.filled_q.add(len(self.loads))
             self.loads.append(Channel(customer.key, meter, label, (customer.bus, terminal), share))
             for values in (readings.p_w, readings.q_var):
                 if channel is None:
@@ -239,4 +242,5 @@ def bind(
         population,
         binder.doubt_va,
         tuple(binder.findings),
+        frozenset(binder.filled_q),
     )

@@ -9,7 +9,7 @@ from __future__ import annotations
 import csv
 import io
 import re
-from collections import defaultdict
+from collections import Counter, defaultdict
 from dataclasses import dataclass
 
 import numpy as np
@@ -60,7 +60,7 @@ def read_nem12(data: bytes, origin: str, context: Context) -> Table:
     if not days:
         raise NoReadings(f"{origin}: this NEM12 file has no 300 record. Export it again.")
     counts = [day.channel.steps for day in days]
-    phases = _voltage_phases({day.channel for day in days}, context)
+    phases = _voltage_phases(days, context)
 
     def label(texts: list[str]) -> pa.Array:
         return pa.array(texts).dictionary_encode().take(np.repeat(np.arange(len(days)), counts))
@@ -161,8 +161,12 @@ def _meaning(channel: _Channel) -> Meaning | None:
     return Quantity(kind, channel.unit, form, direction, part=channel.suffix[1:])
 
 
-def _voltage_phases(channels: set[_Channel], context: Context) -> dict[_Channel, str]:
-    """NEM12 has no phases. Several voltages of one meter are taken for a, b and c, in order."""
+def _voltage_phases(days: list[_Day], context: Context) -> dict[_Channel, str]:
+    """NEM12 has no phases. Several voltages of one meter are taken for a, b and c, in order.
+
+    Those that never share a day are one voltage, whose suffix changed with the meter.
+    """
+    channels = {day.channel for day in days}
     suffixes: dict[tuple[str, str], set[str]] = defaultdict(set)
     kinds = {
         channel: meaning.kind
@@ -171,10 +175,12 @@ def _voltage_phases(channels: set[_Channel], context: Context) -> dict[_Channel,
     }
     for channel, kind in kinds.items():
         suffixes[channel.nmi, kind].add(channel.suffix)
+    per_day = Counter((d.channel.nmi, kinds.get(d.channel), d.start_ns) for d in days)
+    side_by_side = {(nmi, kind) for (nmi, kind, _), count in per_day.items() if count > 1}
     phases = {}
     for channel in sorted(kinds, key=lambda channel: channel.nmi):
         own = sorted(suffixes[channel.nmi, kinds[channel]])
-        if 1 < len(own) <= 3:
+        if 1 < len(own) <= 3 and (channel.nmi, kinds[channel]) in side_by_side:
             phases[channel] = "abc"[own.index(channel.suffix)]
             context.note("NEM12 channels of volts or amperes were taken for a, b, c", channel.nmi)
     return phases

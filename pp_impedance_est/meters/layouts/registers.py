@@ -1,14 +1,11 @@
-"""Which registers give a meter's power, and how import, export and tariffs add up."""
+"""Which registers give a meter's power and voltage, where several tell the same."""
 
 from __future__ import annotations
-
-from collections.abc import Callable
-
-import numpy as np
 
 from .series import Series
 
 _FORMS = ("power", "interval", "energy", "counter", None)  # the most direct first
+_SAMPLINGS = ("mean", "", "running", "instant")  # the nearest to an interval's mean first
 
 
 def choose_registers(series: list[Series]) -> tuple[list[Series], list[Series]]:
@@ -16,59 +13,59 @@ def choose_registers(series: list[Series]) -> tuple[list[Series], list[Series]]:
     groups: dict[tuple[str, str, str], list[Series]] = {}
     for one in series:
         groups.setdefault((one.meter, one.phase, one.quantity.kind), []).append(one)
-    chosen = {id(one) for same in groups.values() for one in _choose(same)}
+    samplings = samplings_by_meter(series)
+    chosen = {
+        id(one)
+        for (meter, _, _), same in groups.items()
+        for one in _choose(same, *samplings[meter])
+    }
     spare = [one for one in series if id(one) not in chosen]
     return [one for one in series if id(one) in chosen], spare
 
 
-def _choose(same: list[Series]) -> list[Series]:
-    if len(same) == 1:
+def samplings_by_meter(series: list[Series]) -> dict[str, tuple[set[str], set[str]]]:
+    """Return by meter how its active powers, and how its voltages, are sampled."""
+    found: dict[str, tuple[set[str], set[str]]] = {one.meter: (set(), set()) for one in series}
+    for one in series:
+        if one.quantity.kind in ("p", "v"):
+            found[one.meter][one.quantity.kind == "v"].add(one.quantity.sampling)
+    return found
+
+
+def _choose(same: list[Series], of_power: set[str], of_voltage: set[str]) -> list[Series]:
+    """Return the best of one quantity's registers, so that power and voltage are sampled alike."""
+    if len(same) <= 1:
         return same
     most = max(len(one.values) for one in same)
+    wants_instants = {"instant"} in (of_power, of_voltage)
+    has_means = not wants_instants and "mean" in of_voltage
 
-    def rank(one: Series) -> tuple[bool, int, bool]:
-        is_sparse = 2 * len(one.values) < most
-        return is_sparse, _FORMS.index(one.quantity.form), one.quantity.unit == "pu"
+    def rank(one: Series) -> tuple[bool, bool, int, int, bool]:
+        is_sparse, is_instant = 2 * len(one.values) < most, one.quantity.sampling == "instant"
+        return (
+            is_sparse,
+            is_instant if has_means else wants_instants and not is_instant,
+            _FORMS.index(one.quantity.form),
+            _SAMPLINGS.index(one.quantity.sampling),
+            one.quantity.unit == "pu",
+        )
 
     best: dict[int, list[Series]] = {}
     for direction in (0, 1, -1):
-        if own := [one for one in same if one.quantity.direction == direction]:
-            first = min(own, key=rank)
-            own = [one for one in own if rank(one)[1:] == rank(first)[1:]]
-            best[direction] = [one for one in own if not one.quantity.part] or own
+        if rivals := [one for one in same if one.quantity.direction == direction]:
+            first = min(rivals, key=rank)
+            rivals = [one for one in rivals if rank(one)[1:] == rank(first)[1:]]
+            best[direction] = [one for one in rivals if not one.quantity.part] or rivals
     net, imports, exports = (best.get(direction, []) for direction in (0, 1, -1))
     if not net or (imports and rank(imports[0])[0] < rank(net[0])[0]):
-        return imports + exports
-    # Beside an export register, a plain one that is never negative is the import.
-    is_import = not imports and all((one.values >= 0).all() for one in net)
-    return net + exports if is_import else net
-
-
-def net_value(same: list[Series], spread: Callable[[Series], np.ndarray]) -> np.ndarray:
-    """Import minus export, each the sum of its tariffs or quadrants."""
-    if len(same) == 1 and same[0].quantity.direction >= 0:
-        return spread(same[0])
-    counters = any(one.quantity.form == "counter" for one in same)
-    imports = [spread(one) for one in same if one.quantity.direction >= 0]
-    # Some exports already give their export register a minus sign.
-    exports = [
-        spread(one) * (1 if (one.values <= 0).all() else -1)
-        for one in same
-        if one.quantity.direction < 0
-    ]
-    return _add([_add(parts, counters) for parts in (imports, exports) if parts], counters)
-
-
-def _add(parts: list[np.ndarray], counters: bool) -> np.ndarray:
-    """A blank is a gap, unless the export evidently leaves a register blank for zero."""
-    stack = np.array(parts)
-    blank = np.isnan(stack)
-    total = np.nansum(stack, axis=0)
-    if counters:
-        unknown = blank.any(axis=0)
-    elif ((~blank).sum(axis=0) <= 1).all():  # the registers take turns
-        unknown = blank.all(axis=0)
+        chosen = imports + exports
     else:
-        writes_zeros = (stack == 0).any(axis=1, keepdims=True)
-        unknown = (blank & (writes_zeros | (total == 0))).any(axis=0)
-    return np.where(unknown, np.nan, total)
+        # Beside an export register, a plain one that is never negative is the import.
+        is_import = not imports and all((one.values >= 0).all() for one in net)
+        chosen = net + exports if is_import else net
+    if same[0].quantity.kind not in ("p", "q") or any(s.quantity.form == "counter" for s in same):
+        return chosen
+    # After a meter exchange, other registers may go on where these end.
+    first_ns, last_ns = min(s.times_ns[0] for s in chosen), max(s.times_ns[-1] for s in chosen)
+    others = [one for one in same if one.times_ns[-1] < first_ns or one.times_ns[0] > last_ns]
+    return chosen + _choose(others, of_power, of_voltage)

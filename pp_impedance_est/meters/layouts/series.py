@@ -33,6 +33,7 @@ from .titles import record_titles, title_factors
 from .units import to_si
 
 _ROUNDED_NUMBER = re.compile(r"\d[.,]\d+e\+(0?[89]|[1-3]\d)", re.IGNORECASE)
+_REPEATED_SHARE = 0.01  # of the times may come twice by slips, or as the clock is put back
 _LINE_TO_LINE = {"": "ab", "a": "ab", "b": "bc", "c": "ca"}
 
 
@@ -164,18 +165,24 @@ def _read_column(body: _Body, column: int, context: Context) -> Iterator[tuple[S
         unread[group.at] = True
     if others:
         _record_registers(body, column, others, context)
+    # Beside P, a flag tells where the active power flows. Q has its numbers sign.
+    is_flag = stated is not None and _flags_active_power(body)
     values, cell_unit = read_numbers(table, column, body.mark, unread, context)
     for group, quantity, name in wanted:
-        label, at, own = group.label, group.at, values[group.at]
-        given = ~np.isnan(own)
+        label, at, numbers = group.label, group.at, values[group.at]
+        given = ~np.isnan(numbers)
         if not given.any():
             continue
         meter = label.get("meter", quantity.meter or layout.meter)
         if not meter:
             _no_meter(table, layout, at[given], context)
             continue
-        if label.get("direction") and quantity.kind in ("p", "q") and not quantity.direction:
-            quantity = replace(quantity, direction=direction_of(label["direction"]))
+        if label.get("direction") and not quantity.direction:
+            direction = direction_of(label["direction"])
+            if quantity.kind == "p" or (quantity.kind in ("q", "s") and not is_flag):
+                quantity = replace(quantity, direction=direction)
+            elif quantity.kind in ("s", "i") and is_flag and direction < 0:
+                numbers = -np.abs(numbers)
         phase = label.get("phase", "")
         if quantity.phase == "ll":
             phase = _LINE_TO_LINE.get(phase, phase)
@@ -183,7 +190,7 @@ def _read_column(body: _Body, column: int, context: Context) -> Iterator[tuple[S
             phase = quantity.phase
         clock = times.zone, context.stamp or times.stamp
         one = Series(
-            meter, phase, quantity, group.times_ns, own, group.rows, table.origin, name, *clock
+            meter, phase, quantity, group.times_ns, numbers, group.rows, table.origin, name, *clock
         )
         if not given.all():
             one.keep(given)
@@ -192,6 +199,20 @@ def _read_column(body: _Body, column: int, context: Context) -> Iterator[tuple[S
             one.quantity, scale = to_si(quantity, cell_unit, one.place, name, context)
             one.values *= scale
             yield one, at
+
+
+def _flags_active_power(body: _Body) -> bool:
+    """Return whether each time has one direction, rather than a row of registers for each."""
+    kinds = {value.kind for value in body.layout.values.values() if value}
+    if "direction" not in body.layout.labels or not kinds & {"p", "s", "i"}:
+        return False
+    times: dict[tuple[str, ...], list[np.ndarray]] = {}
+    for group in body.groups:
+        key = tuple(text for role, text in group.label.items() if role != "direction")
+        times.setdefault(key, []).append(np.unique(group.times_ns))
+    joined = [np.concatenate(parts) for parts in times.values()]
+    repeats = sum(len(times_ns) - len(np.unique(times_ns)) for times_ns in joined)
+    return repeats <= _REPEATED_SHARE * sum(map(len, joined))
 
 
 def _lack_a_sign(series: list[Series]) -> bool:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from ...errors import InputError
@@ -184,3 +186,5 @@ def _average(
     one.times_ns = origin_ns + (steps + (stamp == "end")) * common_ns
     one.values, one.rows = means, np.tile(one.rows, 2)[first]
     one.keep(cover >= MIN_COVER)
+    if one.quantity.kind in ("p", "q", "s", "i") and one.quantity.sampling == "instant":
+        one.quantity = replace(one.quantity, sampling="")

@@ -8,8 +8,9 @@ from dataclasses import replace
 import numpy as np
 
 from ...errors import InputError
+from ..layouts.instants import Derivation, settle_instant_angles
+from ..layouts.netting import net_value
 from ..layouts.phasors import Values, complete_powers
-from ..layouts.registers import net_value
 from ..layouts.series import Series
 from ..readings import PHASE_LABELS, Readings
 from ..words import limits
@@ -40,7 +41,7 @@ def to_readings(
     most = len({(one.meter, one.phase) for one in series})
     limits.check_size(origin, len(times_ns) * most, limits.MAX_GRID_CELLS, "steps times channels")
 
-    def spread(one: Series) -> np.ndarray:
+    def on_steps(one: Series) -> np.ndarray:
         if len(one.times_ns) == len(times_ns):
             return one.values
         values = np.full(len(times_ns), np.nan)
@@ -49,12 +50,18 @@ def to_readings(
 
     grids = {kind: np.full((len(times_ns), most), np.nan) for kind in _KINDS}
     channels: list[tuple[str, str, bool]] = []
+    derivations: dict[int, Derivation] = {}
     for name, registers in meters.items():
         meter: dict[str, Values] = {}
         for (phase, kind), same in registers.items():
-            meter.setdefault(phase, {})[kind] = net_value(same, spread)
+            meter.setdefault(phase, {})[kind] = net_value(same, on_steps, times_ns, context)
+            if kind in ("p", "s") and len(same) > 1 and (phase, "q") not in registers:
+                gross = np.nansum([np.abs(on_steps(one)) for one in same], axis=0)
+                meter[phase][f"gross_{kind}"] = np.where(
+                    np.isnan(meter[phase][kind]), np.nan, gross
+                )
         sources = {key: same[0] for key, same in registers.items()}
-        complete_powers(meter, sources, context)
+        derived = complete_powers(meter, sources, context)
         _prefer_measured_total(name, meter, sources, context)
         _drop_repeated_totals(name, meter, context)
         for phase in sorted(meter, key=PHASE_LABELS.index):
@@ -63,8 +70,11 @@ def to_readings(
                     grids[kind][:, len(channels)] = meter[phase][kind]
                     context.accounted.update(one.header for one in registers.get((phase, kind), ()))
                 per_unit = "v" in kinds and sources[phase, "v"].quantity.unit == "pu"
+                if phase in derived and "q" in kinds:
+                    derivations[len(channels)] = derived[phase]
                 channels.append((name, phase, per_unit))
     context.stop_on_faults()
+    guessed_q = settle_instant_angles(derivations, grids["q"], context)
 
     read = ~(np.isnan(grids["p"]) & np.isnan(grids["q"]) & np.isnan(grids["v"])).all(axis=1)
     if not read.any():
@@ -83,6 +93,7 @@ def to_readings(
         np.array(per_units),
         origin,
         context.notes(),
+        guessed_q=guessed_q,
         set_points=set_points,
         already_scaled=frozenset(
             (one.meter, one.quantity.kind)

@@ -23,9 +23,10 @@ def merge_duplicates(
         q = one.quantity
         key = one.meter, one.phase, q.kind, q.form, q.direction, q.part, q.unit == "pu"
         pieces.setdefault(key, []).append(one)
+    groups = [group for same in pieces.values() for group in _by_sampling(same)]
     total = sum(len(one.values) for one in series)
     conflicts: dict[str, tuple[int, str]] = {}
-    merged = [_merge(same, zone, conflicts, context) for same in pieces.values()]
+    merged = [_merge(same, zone, conflicts, context) for same in groups]
     if sum(count for count, _ in conflicts.values()) > MAX_CONFLICT_SHARE * total:
         context.faults.extend(
             f"{text}. Keep one reading for each time; if meters or phases differ, name their "
@@ -37,6 +38,18 @@ def merge_duplicates(
         for _, text in conflicts.values():
             context.note("Readings that contradict each other were all left out", text)
     return [one for one in merged if len(one.values)]
+
+
+def _by_sampling(same: list[Series]) -> list[list[Series]]:
+    """Return the pieces as one register, or as several if they give one time a mean and more."""
+    groups: dict[str, list[Series]] = {}
+    for one in same:
+        groups.setdefault(one.quantity.sampling, []).append(one)
+    if len(groups) == 1:
+        return [same]
+    times = [np.unique(np.concatenate([one.times_ns for one in g])) for g in groups.values()]
+    repeats = sum(map(len, times)) - len(np.unique(np.concatenate(times)))
+    return list(groups.values()) if 2 * repeats > min(map(len, times)) else [same]
 
 
 def _merge(

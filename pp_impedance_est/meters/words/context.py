@@ -36,6 +36,7 @@ class Context:
         self.options = options
         self.faults: list[str] = []
         self._notes: dict[str, dict[str, None]] = {}
+        self._warned: dict[str, dict[str, None]] = {}
         self.decimal = self._choice("decimal")
         self.power_unit = self._choice("power_unit")
         self.voltage_unit = self._choice("voltage_unit")
@@ -58,10 +59,14 @@ class Context:
         self._notes.setdefault(text, {})[subject] = None
 
     def notes(self) -> tuple[str, ...]:
-        return tuple(
-            f"{text}: {some(list(subjects))}." if any(subjects) else f"{text}."
-            for text, subjects in self._notes.items()
-        )
+        return _sentences(self._notes)
+
+    def warn(self, text: str, subject: str) -> None:
+        """Add a warning. Those with the same text become one, which lists their subjects."""
+        self._warned.setdefault(text, {})[subject] = None
+
+    def all_warnings(self) -> tuple[str, ...]:
+        return (*dict.fromkeys(self.warnings), *_sentences(self._warned))
 
     def record(self, unused: Unused, origin: str) -> Unused:
         """The one record of these numbers, however many files have them."""
@@ -171,6 +176,13 @@ class Context:
                     "multiplier or ignore."
                 )
         return columns
+
+
+def _sentences(subjects_by_text: dict[str, dict[str, None]]) -> tuple[str, ...]:
+    return tuple(
+        f"{text}: {some(list(subjects))}." if any(subjects) else f"{text}."
+        for text, subjects in subjects_by_text.items()
+    )
 
 
 def _key(header: object) -> str:

@@ -39,6 +39,8 @@ class Quantity:
     bare: str = ""  # the lone digit or letter that was taken for the phase
     flip: bool = False  # net, but with generation positive
     set_point: bool = False  # an input of pandapower, which its `scaling` still multiplies
+    # "mean", "instant", "running" for the mean of an interval not yet ended, or "" if not said
+    sampling: str = ""
 
 
 Meaning = Role | Quantity
@@ -241,13 +243,15 @@ def _interpret(tokens: list[_Token]) -> Meaning | None:
         phase = PHASES[bare[0]]
     elif phase is None and "total" in said:
         phase = ""
+    sampling = next(filter(None, said.get("filler", ())), "")
     if kind not in ("p", "q", "s"):
-        return Quantity(kind, unit, phase=phase, bare="".join(bare))
+        return Quantity(kind, unit, phase=phase, bare="".join(bare), sampling=sampling)
     sign = {"+": 1, "-": -1, None: 0}[direction]
     form = _form(said.get("form", []), unit)
-    return Quantity(
-        kind, unit, form, sign, (quadrant or "") + (part or ""), phase, "", "".join(bare)
-    )
+    part = (quadrant or "") + (part or "")
+    if form not in (None, "power"):
+        sampling = ""  # energy gives a mean, however its register is read
+    return Quantity(kind, unit, form, sign, part, phase, bare="".join(bare), sampling=sampling)
 
 
 def _kind(said: dict[str, list[str]], unit: str | None) -> str | None:

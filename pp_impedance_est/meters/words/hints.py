@@ -30,5 +30,6 @@ def name_of(quantity: Quantity, form: str = "") -> str:
         _PHASES.get(quantity.phase, quantity.phase),
         f"t{quantity.part}" if quantity.part in ("1", "2", "3") else "",
         form,
+        "inst" * (quantity.sampling == "instant"),
     ]
     return f"{quantity.meter} {'_'.join(filter(None, words))}".strip()

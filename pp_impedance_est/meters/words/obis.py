@@ -27,8 +27,19 @@ _QUANTITIES: dict[int, list[Word]] = {
     13: [("kind", "pf")],
     16: [("kind", "p")],
 }
-_FORMS = {8: "counter", 9: "energy", 29: "interval"} | dict.fromkeys((4, 5, 7, 24, 25, 27), "power")
-_EXTREMES = (1, 2, 3, 6, 11, 12, 13, 16, 21, 22, 23, 26)  # group D of minima and maxima
+# Group D, as in IEC 62056-6-1. Averages come in several schemes, each with its own period.
+_SAMPLINGS = (
+    {7: "instant"}
+    | dict.fromkeys((4, 14, 24, 27, 28), "running")  # "current average"
+    | dict.fromkeys((5, 15, 25, 49, 50), "mean")  # "last average", and of a recording interval
+)
+_FORMS = (
+    dict.fromkeys(_SAMPLINGS, "power")
+    | dict.fromkeys((8, 17, 18), "counter")
+    | dict.fromkeys((9, 19, 20), "energy")  # since the billing period began
+    | dict.fromkeys((29, 30), "interval")
+)
+_EXTREMES = (1, 2, 3, 6, 11, 12, 13, 16, 21, 22, 23, 26, 51, 52, 53, 54)
 
 
 def obis_words(group_c: int, group_d: int, group_e: int) -> list[Word]:
@@ -41,6 +52,8 @@ def obis_words(group_c: int, group_d: int, group_e: int) -> list[Word]:
     words = list(_QUANTITIES[quantity])
     if quantity not in (11, 12, 13):
         words.append(("form", form))
+    if group_d in _SAMPLINGS:
+        words.append(("filler", _SAMPLINGS[group_d]))
     if phase:
         words.append(("phase", "abc"[phase - 1]))
     if group_e:  # a tariff of an energy, or a harmonic of anything else

@@ -112,7 +112,9 @@ WORDS = (
     ("other", "", "peak|std|thd|harmonics?|unbalance|flicker|neutral"),
     ("other", "", "status|quality|flags?|valid|nominal|rated|limit|cost|price|frequency|hz"),
     ("filler", "mean", "avg|average|mean|mittelwert|gemiddelde?|moyenne"),
-    ("filler", "", r"\d+ min(?:utes?)?|rms|inst|instantaneous"),
+    ("filler", "instant", "inst|instant(?:aneous|ane[eao]?)?|istantane[ao]|snapshot"),
+    ("filler", "instant", "moment(?:ary|aa?n(?:e[rs]?|wert)?)"),
+    ("filler", "", r"\d+ min(?:utes?)?|rms"),
     ("filler", "", "magnitude|mag|value|(?:meter )?readings?|register|measured|net|in|of|phase"),
     ("filler", "", "grid|supply|mains|electricity|electric|ac|%"),
 )
