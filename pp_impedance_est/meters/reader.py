@@ -31,6 +31,7 @@ from .times.channels import settle_voltage_units, to_readings
 from .times.clock import unify_zones
 from .times.duplicates import merge_duplicates
 from .times.energy import settle_energy_forms
+from .times.strays import drop_stray_times
 from .words.context import Context, Undecided
 from .words.hints import column_option, quoted
 from .words.shared import unknown_words
@@ -74,6 +75,7 @@ def read_readings(source: Source, meter_format: MeterFormat | None = None) -> Re
     zone = None
     spare: list[Series] = []
     with context.collecting():
+        series = drop_stray_times(series, context)
         zone = unify_zones(series, context)
         series = merge_duplicates(series, zone, context)
         settle_signs(series, context)

@@ -21,6 +21,7 @@ from ...network.topology import spanning_tree
 from ..readings import Readings
 from .matching import Matches
 from .measurements import Channel, Finding, FlowChannel, Measurements, port_nominal_volt
+from .overlap import without_unpowered_stretches
 from .population import Population
 
 SPLIT_STD = 0.7  # of one phase's power, relative to its equal share of a metered total
@@ -230,7 +231,7 @@ def bind(
     def table(columns: list[np.ndarray]) -> np.ndarray:
         return np.stack(columns, axis=1) if columns else np.zeros((len(readings.times), 0))
 
-    return Measurements(
+    data = Measurements(
         replace(area, customers=tuple(customers)),
         readings.times,
         tuple(binder.loads),
@@ -244,3 +245,4 @@ def bind(
         tuple(binder.findings),
         frozenset(binder.filled_q),
     )
+    return without_unpowered_stretches(data)

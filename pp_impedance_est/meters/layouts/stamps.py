@@ -22,6 +22,11 @@ _SERIAL_OF_1970 = 25_569
 _SERIALS = (30_000, 80_000)  # the spreadsheet days of 1982 to 2119
 _STEPS_START_NS = pd.Timestamp("2000-01-01").value
 _NUMBER = re.compile(r"\d+([.,]\d+)?([eE]\+?\d\d?)?")
+_DIGITS_PER_STEP = 10  # with fewer, rounding changes an interval, and its power, by over a tenth
+
+
+class _UnusableNumbers(InputError):
+    """A column of numbers that gives no times, for which other columns may stand in."""
 
 
 @dataclass(frozen=True)
@@ -36,11 +41,23 @@ class Times:
 
 def read_times(table: Table, roles: dict[int, Role], context: Context) -> Times:
     """Join a date with a clock time, and choose among start, end, local and UTC columns."""
-    found = []
+    found, unusable = [], {}
     for column, role in roles.items():
-        times = _read_column(table, column, context)
+        try:
+            times = _read_column(table, column, context)
+        except _UnusableNumbers as error:
+            unusable[table.headers[column]] = error
+            continue
         zone = times.zone or (dt.UTC if role.utc else None)
         found.append(replace(times, zone=zone, stamp=role.stamp))
+    for header, fault in unusable.items():
+        if not _give_instants(found):
+            raise fault
+        context.warnings.append(
+            f"The column {header!r} was not used, since its numbers have lost digits or are no "
+            f"times; other columns give the time. {column_option(header, 'ignore')} says that "
+            "this is right."
+        )
     found = [times for times in found if (times.ns != NO_TIME).any()] or found[:1]
     found = [times for times in found if not times.numbered] or found
     dated = [times for times in found if times.has_date]
@@ -69,6 +86,14 @@ def read_times(table: Table, roles: dict[int, Role], context: Context) -> Times:
     if best.numbered:
         context.note("The steps are numbered, and were taken for quarter-hours from 2000-01-01")
     return best
+
+
+def _give_instants(found: list[Times]) -> bool:
+    """Return whether these columns together hold both a date and a time of day."""
+    real = [times for times in found if not times.numbered and (times.ns != NO_TIME).any()]
+    return any(times.has_date for times in real) and any(
+        not times.has_date or (times.ns[times.ns != NO_TIME] % DAY_NS).any() for times in real
+    )
 
 
 def _joined(days: list[Times], clock: Times) -> Times:
@@ -156,12 +181,14 @@ def _day_first(known: dict[int, Spelled], context: Context) -> bool | None:
 
 
 def _from_numbers(numbers: np.ndarray, table: Table, column: int) -> Times:
-    """Spreadsheet serial numbers, Unix times or step numbers."""
+    """Return the times of spreadsheet serial numbers, Unix times or step numbers."""
     given = np.isfinite(numbers)
     values = numbers[given]
     low, high = values.min(), values.max()
+    usual = np.quantile(values, 0.75, method="higher")  # a clock that was reset gives small ones
     ns = np.full(len(numbers), NO_TIME)
-    if _SERIALS[0] < low and high < _SERIALS[1]:
+    if _SERIALS[0] < (usual if (values % 1).any() else low) and high < _SERIALS[1]:
+        _check_digits(values, 86_400, table, column)
         seconds = np.round((values - _SERIAL_OF_1970) * 86_400)
         # Five decimals of a day are nearly a second off.
         minutes = np.round(seconds / 60) * 60
@@ -169,13 +196,37 @@ def _from_numbers(numbers: np.ndarray, table: Table, column: int) -> Times:
         ns[given] = seconds.astype(np.int64) * SECOND_NS
         return Times(ns, None, column)
     for per_second in (1, 1e3, 1e6, 1e9):
-        if low / per_second > 5e8 and high / per_second < 5e9:
+        if usual / per_second > 5e8 and high / per_second < 5e9:
+            _check_digits(values / per_second, 1, table, column)
             ns[given] = np.round(values / per_second * 1e3).astype(np.int64) * 10**6
             return Times(ns, dt.UTC, column)
     if high < 5e6 and not (values % 1).any():
         ns[given] = _STEPS_START_NS + values.astype(np.int64) * 900 * SECOND_NS
         return Times(ns, None, column, numbered=True)
-    raise InputError(
+    raise _UnusableNumbers(
         f"{table.place(column)}: numbers from {low:g} to {high:g} are not dates, Unix times or "
         "step numbers. Write times such as 2024-01-31 18:15."
     )
+
+
+def _check_digits(values: np.ndarray, unit_s: float, table: Table, column: int) -> None:
+    """Refuse times, in units of `unit_s`, whose last digit is too coarse for their interval."""
+    last_digits = [
+        digit
+        for digit in 10.0 ** np.arange(-3, 9)
+        if digit * unit_s > 60 and np.allclose(values / digit, np.round(values / digit), 0, 1e-6)
+    ]
+    if not last_digits:
+        return
+    resolution_s = max(last_digits) * unit_s
+    steps_s = np.round(np.diff(np.unique(values)) * unit_s)
+    if steps_s.size:
+        # Exact times end in zeros too, but lie whole multiples of five minutes apart.
+        is_rounded = (steps_s % 300).any() and np.median(steps_s) < _DIGITS_PER_STEP * resolution_s
+    else:
+        is_rounded = any("e" in text.lower() for text in table.texts(column)[1])
+    if is_rounded:
+        raise _UnusableNumbers(
+            f"{table.place(column)}: times such as {table.cell(column, 0)!r} have lost digits, "
+            "as in a spreadsheet. Export them again with all digits, or as 2024-01-31 18:15."
+        )

@@ -1,0 +1,40 @@
+"""Stretches of time in which most of an area's meters give no power."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from ...errors import some
+from .measurements import Measurements
+
+LONGEST_BRIDGED_STEPS = 8  # over a longer gap, the readings at its ends say little of the power
+
+
+def without_unpowered_stretches(data: Measurements) -> Measurements:
+    """Return the readings without the voltages of long stretches that lack most of the powers.
+
+    Such voltages would be fitted to guessed powers, which makes every line look too short.
+    """
+    load_of = {load.meter: k for k, load in enumerate(data.loads) if load.meter}
+    counts = np.isfinite(data.power[:, [2 * k for k in load_of.values()]]).sum(axis=1)
+    is_thin = 2 * counts < counts.max(initial=0)
+    stretch = np.cumsum(~is_thin)
+    is_thin &= np.bincount(stretch, is_thin)[stretch] > LONGEST_BRIDGED_STEPS
+    if not is_thin.any():
+        return data
+    has_volts = np.isfinite(data.volts)
+    steps = np.flatnonzero(is_thin & has_volts.any(axis=1))
+    if not steps.size:
+        return data
+    first, last = data.times[steps[[0, -1]]].strftime("%Y-%m-%d %H:%M")
+    remark = (
+        f"Most meters give no power in {len(steps):,} steps between {first} and {last}, so the "
+        "voltages of those steps were left out."
+    )
+    only_there = np.flatnonzero(has_volts[is_thin].any(axis=0) & ~has_volts[~is_thin].any(axis=0))
+    if meters := list(dict.fromkeys(data.voltmeters[row].meter for row in only_there)):
+        remark += f" No other voltage is left of {some(meters, 20)}: check the clock and the dates."
+    volts = np.where(is_thin[:, None], np.nan, data.volts)
+    return replace(data, volts=volts).remarked(remark)
