@@ -225,12 +225,14 @@ def one_thread() -> threadpool_limits:
 def surveyed(net: Any, meters: Any, meter_format: MeterFormat | None, options: Options) -> Survey:
     """Reads both inputs, so that the faults of both are reported at once."""
     faults: list[str] = []
+    row_indices = None
     try:
         model = load_model(net, stiff_grid=options.source == "fixed")
+        row_indices = model.network.row_indices
     except InputError as error:
         faults += error.faults
     try:
-        readings = read_readings(meters, meter_format)
+        readings = read_readings(meters, meter_format, row_indices)
     except InputError as error:
         faults += error.faults
     if faults:

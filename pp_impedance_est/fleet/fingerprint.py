@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import Any
 
 from ..adapters.opendss.script import read_script
+from ..meters.files.output_writer import written_files
 from ..meters.files.paths import SUFFIXES, unreadable
 from .manifest import Feeder
 from .settings import Settings
@@ -53,11 +54,12 @@ def _readings(path: Path) -> dict[str, str]:
     """By file name, which may say whose readings a file holds."""
     if not path.is_dir():
         return {path.name: file_digest(path)}
+    written = set(written_files(path))
     names = (file.relative_to(path) for file in path.rglob("*") if file.is_file())
     return {
         name.as_posix(): file_digest(path / name)
         for name in names
-        if name.suffix.lower() in SUFFIXES
+        if (name.suffix.lower() in SUFFIXES or path / name in written)
         and not any(part.startswith((".", "~$")) for part in name.parts)
     }
 

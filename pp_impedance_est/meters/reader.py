@@ -15,6 +15,7 @@ from ..errors import InputError
 from .account import judge_spare, judge_unused, name_unneeded
 from .files.foreign import ForeignFormat
 from .files.names import load_names, model_names
+from .files.output_writer import read_written, written_files
 from .files.paths import read_path
 from .files.table import NoReadings, Table, from_frame
 from .format import MeterFormat
@@ -38,15 +39,21 @@ from .words.shared import unknown_words
 from .words.vocabulary import UNITS
 
 Source: TypeAlias = str | os.PathLike[str] | pd.DataFrame | Mapping[Any, Any]
+Tables: TypeAlias = Iterator[tuple[Table, Layout | None] | NoReadings]
 
 
-def read_readings(source: Source, meter_format: MeterFormat | None = None) -> Readings:
+def read_readings(
+    source: Source,
+    meter_format: MeterFormat | None = None,
+    row_indices: timeseries.RowIndices | None = None,
+) -> Readings:
     """Read meter readings onto one time axis, in W, var and V.
 
     Args:
         source: A file or folder, a DataFrame, or the frames of a pandapower time series by keys
             such as "load.p_mw".
         meter_format: Whatever the export leaves open.
+        row_indices: Of a pandapower net, for a time series whose columns are positions.
 
     Raises:
         InputError: With every fault found, each with its place and remedy.
@@ -60,7 +67,11 @@ def read_readings(source: Source, meter_format: MeterFormat | None = None) -> Re
         names = load_names(context)
     context.stop_on_faults()
 
-    series, others = _read_all(source, context)
+    if isinstance(source, str | os.PathLike):
+        source = Path(os.path.expanduser(source))
+        if files := written_files(source):
+            source = read_written(files, context)
+    series, others = _read_all(_tables(source, origin, row_indices or {}, context), context)
     pa.default_memory_pool().release_unused()
     meters = dict.fromkeys(one.meter for one in series)
     for other in others:
@@ -91,6 +102,7 @@ def read_readings(source: Source, meter_format: MeterFormat | None = None) -> Re
         warnings=context.all_warnings(),
         doubts=tuple(dict.fromkeys(context.doubts)),
         unknown_words=words,
+        by_index=isinstance(source, Mapping),
     )
 
 
@@ -108,11 +120,11 @@ def _origin(source: object) -> str:
     )
 
 
-def _read_all(source: Source, context: Context) -> tuple[list[Series], list[NoReadings]]:
+def _read_all(tables: Tables, context: Context) -> tuple[list[Series], list[NoReadings]]:
     """The series of all tables, and the files and sheets that hold none."""
     series: list[Series] = []
     undecided, others, any_table = [], [], False
-    for found in _tables(source, context):
+    for found in tables:
         if isinstance(found, NoReadings):
             others.append(found)
             continue
@@ -131,13 +143,15 @@ def _read_all(source: Source, context: Context) -> tuple[list[Series], list[NoRe
     return series, others
 
 
-def _tables(source: Source, context: Context) -> Iterator[tuple[Table, Layout | None] | NoReadings]:
+def _tables(
+    source: Source, origin: str, row_indices: timeseries.RowIndices, context: Context
+) -> Tables:
     if isinstance(source, pd.DataFrame):
-        yield from_frame(source, _origin(source)), None
+        yield from_frame(source, origin), None
     elif isinstance(source, Mapping):
-        yield from timeseries.read_time_series(source, context)
+        yield from timeseries.read_time_series(source, origin, row_indices, context)
     else:
-        for found in read_path(Path(os.path.expanduser(source)), context):
+        for found in read_path(Path(source), context):
             yield found if isinstance(found, NoReadings) else (found, None)
 
 

@@ -143,6 +143,8 @@ class Network:
     # By bus: why the tables do not compute what the model's own tool does from there on.
     mismatches: dict[str, str] = field(default_factory=dict)
     earths: tuple[Earth, ...] = ()
+    # By pandapower table of buses or customers: its indices, in the order of its rows.
+    row_indices: dict[str, list[str]] = field(default_factory=dict)
 
 
 class NewType(NamedTuple):

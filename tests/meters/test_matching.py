@@ -25,6 +25,7 @@ def network(*names):
         customers=loads,
         supplies=[SimpleNamespace(bus="1")],
         bus_names={bus: bus for bus in buses},
+        row_indices={},
         aliases=aliases | {name: [load.key] for name, load in zip(names, loads, strict=True)},
     )
 

@@ -62,6 +62,9 @@ def renamed(network: Network, net: Net, twin: Twin) -> Network:
         bus_nominal_volt={bus: 1000 * twin.kv[i] / np.sqrt(3) for bus, i in indices.items()},
         coordinates={bus: points[index] for bus, index in indices.items() if index in points},
         notes=(*network.notes, *twin.notes),
+        row_indices={
+            t: list(map(str, net[t].index)) for t in ("bus", *CUSTOMER_TABLES) if t in net
+        },
     )
 
 

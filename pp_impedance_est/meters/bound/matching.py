@@ -18,6 +18,7 @@ from ..words.vocabulary import clean
 Matches = dict[str, dict[str, int]]  # element key -> phase label -> channel of the readings
 Keys = dict[str, list[str]]  # name -> keys of the elements that it fits
 
+SAME_VOLTAGE = 0.005  # relative: two meters of class 0.5 on one bus differ by less in the mean
 _WHOLE_NUMBER = re.compile(r"((?:[a-z_]+\.)?\d+)\.0+")  # a column with gaps stores 123 as 123.0
 
 
@@ -26,14 +27,18 @@ def match(network: Network, readings: Readings, skip_unknown: bool) -> tuple[Mat
     keys_of, notes = _elements(network, readings)
     matches: Matches = defaultdict(dict)
     faults: dict[str, str] = {}
+    repeats: list[str] = []
     for channel, (meter, label) in enumerate(zip(readings.meters, readings.phases, strict=True)):
-        keys = keys_of[meter]
+        keys = keys_of.get(meter, [])
         if len(keys) > 1:
             faults[meter] = (
                 f"meter {meter!r} fits {len(keys)} elements of the model. Qualify it, as in "
                 "Load.name or load.3, or map it with --names."
             )
         elif keys and (rival := matches[keys[0]].setdefault(label, channel)) != channel:
+            if keys[0].startswith("bus.") and _read_one_voltage(readings, rival, channel):
+                repeats.append(meter)
+                continue
             faults[meter] = (
                 f"meters {readings.meters[rival]!r} and {meter!r} name the same element. Keep one."
             )
@@ -50,20 +55,38 @@ def match(network: Network, readings: Readings, skip_unknown: bool) -> tuple[Mat
     used = [channel for labels in matches.values() for channel in labels.values()]
     if not used and not faults:
         faults[""] = f"no meter is in the model ({some(unknown)}). Map them with --names."
-    for name, column, present in (
-        ("voltage", "v_volt", (readings.v_volt > 0).any(axis=0)),
-        ("power", "p_kw", np.isfinite(readings.p_w).any(axis=0)),
+    for name, column, key, present in (
+        ("voltage", "v_volt", "res_bus.vm_pu", (readings.v_volt > 0).any(axis=0)),
+        ("power", "p_kw", "res_load.p_mw or load.p_mw", np.isfinite(readings.p_w).any(axis=0)),
     ):
         if not np.asarray(present)[used or slice(None)].any():
             faults[name] = (
                 f"holds no {name} readings, and impedances cannot be estimated without them. "
-                f"Add a {column} column, or name it with --column."
+                + (
+                    f"Add the frame {key}."
+                    if readings.by_index
+                    else f"Add a {column} column, or name it with --column."
+                )
             )
     if faults:
         raise InputError(*(f"{readings.origin}: {fault}" for fault in faults.values()))
     if unknown:
         notes.append(f"{len(unknown)} meters are not in the model: {some(unknown)}.")
+    if repeats:
+        names = some(list(dict.fromkeys(repeats)))
+        notes.append(f"Meters that repeat the voltage of a joined bus were left out: {names}.")
     return dict(matches), notes
+
+
+def _read_one_voltage(readings: Readings, channel: int, other: int) -> bool:
+    """Return whether `other` holds nothing but the voltage that `channel` gives too."""
+    volts, repeat = readings.v_volt[:, channel], readings.v_volt[:, other]
+    read = repeat > 0
+    return bool(
+        read.any()
+        and np.isnan(readings.p_w[:, other]).all()
+        and np.abs(volts[read] / repeat[read] - 1).mean() < SAME_VOLTAGE
+    )
 
 
 def with_model_scaling(network: Network, readings: Readings, matches: Matches) -> Readings:
@@ -116,14 +139,28 @@ def _bus_pu(readings: Readings, matches: Matches, bus: str) -> np.ndarray | None
 def _elements(network: Network, readings: Readings) -> tuple[Keys, list[str]]:
     """The elements that each meter fits: by its exact name, a looser spelling, or its bus."""
     keys_of = {meter: network.aliases.get(meter.strip().lower(), []) for meter in readings.meters}
+    notes = []
+    if readings.by_index and network.row_indices:
+        # A time series has a column for every row of a table, in service or not.
+        rows = {f"{table}.{i}" for table, indices in network.row_indices.items() for i in indices}
+        indexed = {
+            meter: network.aliases.get(meter.lower().replace(".", ".#", 1), [])
+            for meter in keys_of
+            if meter in rows
+        }
+        keys_of |= indexed
+        if idle := [meter for meter, keys in indexed.items() if not keys]:
+            notes.append(f"Columns of elements out of service were left out: {some(idle)}.")
+            for meter in idle:
+                del keys_of[meter]
     if all(keys_of.values()):
-        return keys_of, []
+        return keys_of, notes
     aliases: Keys = {}
     for alias, keys in network.aliases.items():
         aliases[_plain(alias)] = list(dict.fromkeys(aliases.get(_plain(alias), []) + keys))
     keys_of = {meter: keys or aliases.get(_plain(meter), []) for meter, keys in keys_of.items()}
     by_bus = _by_bus_name(network, readings, aliases, keys_of)
-    notes = [f"Meters were placed by the name of their bus: {some(list(by_bus))}."] * bool(by_bus)
+    notes += [f"Meters were placed by the name of their bus: {some(list(by_bus))}."] * bool(by_bus)
     return keys_of | by_bus, notes
 
 
@@ -168,7 +205,7 @@ def _completes_another(meter: str, readings: Readings, keys_of: Keys) -> bool:
     return any(
         own[readings.p_w[:, channel] == 0].sum() > IDLE_SHARE * own.sum()
         for channel, other in enumerate(readings.meters)
-        if keys_of[other] and (meter.startswith(other) or meter.endswith(other))
+        if keys_of.get(other) and (meter.startswith(other) or meter.endswith(other))
     )
 
 

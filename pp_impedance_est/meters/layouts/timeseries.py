@@ -3,17 +3,17 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ...errors import InputError
 from ..files.table import Table, add_column, cell_text
 from ..words.context import Context
 from ..words.headers import Quantity, Role
+from ..words.hints import column_option
 from ..words.unused import Unused
 from .layout import Layout
 
@@ -24,43 +24,103 @@ _UNITS = {"p": "mw", "q": "mvar", "vm": "pu"}
 
 ORIGIN = "the time series"
 
+RowIndices = Mapping[str, Sequence[str]]  # by table of the net, in the order of its rows
 
-def read_time_series(frames: Mapping[Any, Any], context: Context) -> Iterator[tuple[Table, Layout]]:
-    names = [".".join(map(str, key)) if isinstance(key, tuple) else str(key) for key in frames]
-    results = {_meaning(name): frame for name, frame in zip(names, frames.values(), strict=True)}
-    for name, source in zip(names, frames.values(), strict=True):
-        # An OutputWriter's results hold its parameters, and whatever else it has logged.
-        if name == "Parameters" or context.mapped(name) == Role("ignore"):
+
+def read_time_series(
+    frames: Mapping[Any, Any], origin: str, row_indices: RowIndices, context: Context
+) -> Iterator[tuple[Table, Layout]]:
+    """Yield a table for each frame of readings, whose meters are called like "load.3"."""
+    sources = {
+        ".".join(map(str, key)) if isinstance(key, tuple) else str(key): source
+        for key, source in frames.items()
+    }
+    # Only a writer's own folder or output shows that nobody has rearranged the columns.
+    from_writer = origin != ORIGIN or "Parameters" in sources or "ppc_bus.vm" in sources
+    failed = _failed_steps(_frame(sources.pop("Parameters", None)), context)
+    found: dict[tuple[str, Quantity], tuple[str, pd.DataFrame]] = {}
+    for name, source in sources.items():
+        # The solver's own voltages, from which the writer has made res_bus.
+        if name.startswith("ppc_") or context.mapped(name) == Role("ignore"):
             continue
-        if name.startswith("res_") and not _meaning(name):
-            context.record(Unused("frame", name, reason="no meter would read it"), ORIGIN)
-            continue
-        with context.collecting():
-            if (meaning := _meaning(name)) is None:
-                raise InputError(
-                    f"{ORIGIN}, {name}: is not a reading. Use keys such as load.p_mw, sgen.q_mvar, "
-                    "storage.p_mw, asymmetric_load.p_a_mw, res_bus.vm_pu or res_bus_3ph.vm_a_pu."
+        meaning, frame = _meaning(name), _frame(source)
+        if meaning is None:
+            # Another input of a customer, such as its scaling, may change its power.
+            of_customer = name.partition(".")[0] in _CONSUMERS + _PRODUCERS
+            if name.startswith("res_") or (from_writer and not of_customer):
+                context.record(Unused("frame", name, reason="no meter would read it"), origin)
+            else:
+                context.faults.append(
+                    f"{origin}, {name}: is not a reading. Use keys such as load.p_mw, sgen.q_mvar, "
+                    "storage.p_mw, asymmetric_load.p_a_mw, res_bus.vm_pu or res_bus_3ph.vm_a_pu, "
+                    f"or give {column_option(name, 'ignore')}."
                 )
-            element, quantity = meaning
-            if (frame := _frame(source)) is None:
-                raise InputError(
-                    f"{ORIGIN}, {name}: is a {type(source).__name__}. Give a DFData, or a "
-                    "DataFrame with a column for each element."
-                )
-            solved = _frame(results.get((element, replace(quantity, set_point=False))))
-            if quantity.set_point and solved is not None:
-                context.note("Set points were not read where results give the same", name)
-                frame = frame.drop(columns=solved.columns, errors="ignore")
-                if frame.columns.empty:
-                    continue
-            table = Table(f"{ORIGIN}, {name}", [], [], np.arange(1, len(frame) + 1))
-            layout = Layout({0: Role("time")})
-            add_column(table, "index", frame.index)
-            for column, values in frame.items():
-                meter = f"{element}.{cell_text(column)}"
-                layout.values[len(table.columns)] = replace(quantity, meter=meter)
-                add_column(table, cell_text(column), values)
-            yield table, layout
+        elif frame is None:
+            context.faults.append(
+                f"{origin}, {name}: is a {type(source).__name__}. Give a DFData, or a "
+                "DataFrame with a column for each element."
+            )
+        else:
+            indices = row_indices.get(meaning[0], ())
+            columns = _element_indices(name, frame.columns, indices, from_writer, context)
+            frame = frame.set_axis(columns, axis=1)
+            found[meaning] = name, frame[~frame.index.isin(failed)]
+    for (element, quantity), (name, frame) in found.items():
+        solved = found.get((element, replace(quantity, set_point=False)))
+        if quantity.set_point and solved:
+            context.note("Set points were not read where results give the same", name)
+            frame = frame.drop(columns=solved[1].columns, errors="ignore")
+        if not frame.columns.empty:
+            yield _as_table(frame, f"{origin}, {name}", element, quantity)
+
+
+def _as_table(
+    frame: pd.DataFrame, origin: str, element: str, quantity: Quantity
+) -> tuple[Table, Layout]:
+    table = Table(origin, [], [], np.arange(1, len(frame) + 1))
+    layout = Layout({0: Role("time")})
+    add_column(table, "index", frame.index)
+    for column, values in frame.items():
+        layout.values[len(table.columns)] = replace(quantity, meter=f"{element}.{column}")
+        add_column(table, str(column), values)
+    return table, layout
+
+
+def _failed_steps(parameters: pd.DataFrame | None, context: Context) -> pd.Index:
+    """Return the steps without a solution, for which an `OutputWriter` logs zeros."""
+    if parameters is None:
+        return pd.Index([])
+    flags = parameters.filter(["powerflow_failed", "controller_unstable"])
+    failed = parameters.index[flags.eq(True).any(axis=1)]
+    for step in failed:
+        context.note("Steps whose power flow or controllers failed were left out", str(step))
+    return failed
+
+
+def _element_indices(
+    name: str, columns: pd.Index, indices: Sequence[str], from_writer: bool, context: Context
+) -> list[str]:
+    """Return the index in the net of each column's element.
+
+    An `OutputWriter` keeps the order of the net's rows, but with its default variables it
+    numbers the columns 0, 1, 2, ... whatever their `indices` are.
+    """
+    labels = [cell_text(column) for column in columns]
+    if labels == list(indices) or labels != [str(k) for k in range(len(indices))]:
+        return labels
+    is_result = name.startswith("res_")
+    is_unlabelled = from_writer or isinstance(columns, pd.RangeIndex)
+    if set(labels) != set(indices) or (is_result and is_unlabelled):
+        context.note("Columns 0, 1, 2, ... were taken by position in the net's table", name)
+        return list(indices)
+    table = name.removeprefix("res_").partition(".")[0].removesuffix("_3ph")
+    # Set points are the user's own frames, for which the index is the rule.
+    (context.doubts if is_result else context.warnings).append(
+        f"The columns 0, 1, 2, ... of {name} were taken as indices, but net.{table} is in another "
+        f"order. If they are positions, set frame.columns = net.{table}.index; if not, give "
+        f"frame[net.{table}.index]."
+    )
+    return labels
 
 
 def _frame(source: object) -> pd.DataFrame | None:
