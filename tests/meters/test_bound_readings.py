@@ -28,6 +28,8 @@ def test_meter_that_shares_no_step_is_named(plain_case):
     readings.loc[readings.meter == "house3", "time"] -= pd.Timedelta(days=200)
     data = screened(plain_case, readings)
     assert len(data.seen_steps) == steps and "left of house3: check the clock" in data.remarks[0]
+    key = next(load.key for load in data.loads if load.meter == "house3")
+    assert np.isnan(data.power[:, data.columns_of(key)]).all()
 
 
 def test_q_of_an_instant_is_a_guess(plain_case):

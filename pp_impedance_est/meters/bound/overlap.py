@@ -13,9 +13,9 @@ LONGEST_BRIDGED_STEPS = 8  # over a longer gap, the readings at its ends say lit
 
 
 def without_unpowered_stretches(data: Measurements) -> Measurements:
-    """Return the readings without the voltages of long stretches that lack most of the powers.
+    """Return the readings without the long stretches that lack most of the powers.
 
-    Such voltages would be fitted to guessed powers, which makes every line look too short.
+    Their voltages would be fitted to guessed powers, which makes every line look too short.
     """
     load_of = {load.meter: k for k, load in enumerate(data.loads) if load.meter}
     counts = np.isfinite(data.power[:, [2 * k for k in load_of.values()]]).sum(axis=1)
@@ -31,10 +31,11 @@ def without_unpowered_stretches(data: Measurements) -> Measurements:
     first, last = data.times[steps[[0, -1]]].strftime("%Y-%m-%d %H:%M")
     remark = (
         f"Most meters give no power in {len(steps):,} steps between {first} and {last}, so the "
-        "voltages of those steps were left out."
+        "readings of those steps were left out."
     )
     only_there = np.flatnonzero(has_volts[is_thin].any(axis=0) & ~has_volts[~is_thin].any(axis=0))
     if meters := list(dict.fromkeys(data.voltmeters[row].meter for row in only_there)):
         remark += f" No other voltage is left of {some(meters, 20)}: check the clock and the dates."
-    volts = np.where(is_thin[:, None], np.nan, data.volts)
-    return replace(data, volts=volts).remarked(remark)
+    # A meter that is nearly alone is its own common profile, and would seem easy to guess.
+    volts, power = (np.where(is_thin[:, None], np.nan, grid) for grid in (data.volts, data.power))
+    return replace(data, volts=volts, power=power).remarked(remark)
