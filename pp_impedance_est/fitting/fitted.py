@@ -11,7 +11,7 @@ import numpy as np
 from ..engines.native.solver import Curvature, Fit, solve
 from ..network.reduction import Grid
 from ..problem.case import Case
-from ..problem.errors.causes import causes_of
+from ..problem.errors.causes import Kind, causes_of
 from ..problem.errors.covariance import ErrorModel
 from ..problem.layout import Unknowns
 from ..problem.problem import Problem, pose
@@ -61,17 +61,24 @@ class Fitted:
 
 
 def first_fit(case: Case, steps: np.ndarray, setup: Setup) -> Fitted:
-    """From the record and the meters' class. Squares are the quickest way from far off."""
+    """Fit from the record and the meters' class, and learn the error model.
+
+    Unseen current moves the voltages just as a wrong impedance does. Its variance is therefore
+    learnt last, once the impedances have explained all that they can.
+    """
     errors = ErrorModel.usual(causes_of(case, case.layout.grid.z_ohm))
-    problem = replace(setup.problem(case, errors, steps), loss="wls")
-    return relearnt(Fitted(case, steps, setup, solve(problem, tolerance=10 * ROUGH)), again=True)
+    problem = replace(setup.problem(case, errors, steps), loss="wls")  # quickest from far off
+    start = Fitted(case, steps, setup, solve(problem, tolerance=10 * ROUGH))
+    return relearnt(relearnt(start, again=True, held=(Kind.UNSEEN_CURRENT,)))
 
 
-def relearnt(fitted: Fitted, tolerance: float = ROUGH, again: bool = False) -> Fitted:
+def relearnt(
+    fitted: Fitted, tolerance: float = ROUGH, again: bool = False, held: tuple[Kind, ...] = ()
+) -> Fitted:
     """Learns the errors and solves in turn, until the weights hold still."""
     case, fit = fitted.case, fitted.fit
     for _ in range(MOST_ROUNDS):
-        errors = learnt_errors(case, fit, SWEEPS)
+        errors = learnt_errors(case, fit, SWEEPS, held)
         settled = moved(fit.curvature.sharpness, errors.sharpness) < SETTLED and not again
         if not settled:
             errors = errors.with_causes(causes_of(case, fit.z_ohm))

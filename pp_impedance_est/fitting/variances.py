@@ -18,11 +18,12 @@ LIKE_OTHER_METERS, LIKE_ITS_KIND, LIKE_ITS_SPECTRUM = 10.0, 2.0, 30.0
 SETTLED = 0.1  # change in the logarithm of any cause's precision
 
 
-def learnt_errors(case: Case, fit: Fit, sweeps: int) -> ErrorModel:
+def learnt_errors(case: Case, fit: Fit, sweeps: int, held: tuple[Kind, ...] = ()) -> ErrorModel:
     """Maximises the likelihood by the fixed point of Fellner and Schall (1986, 1991):
 
     variance <- variance * (d' W S W d) / (d' W d), with S the residuals' covariance and W the
     model's precision. Each variance is drawn to a size of its own times the spectrum of its kind.
+    Causes of the `held` kinds keep theirs.
     """
     problem = fit.problem
     errors, counts = problem.errors, problem.scales.counts
@@ -40,6 +41,7 @@ def learnt_errors(case: Case, fit: Fit, sweeps: int) -> ErrorModel:
         found = errors.variance**2 * seen
         freedom = errors.variance * sharpness * expected
         variance = _pooled(errors, found, freedom, stated)
+        variance = np.where(np.isin(errors.causes.kind, held), errors.variance, variance)
         errors = ErrorModel(errors.causes, variance.clip(floor, LARGEST))
         if moved(before.sharpness, errors.sharpness) < SETTLED:
             break
