@@ -117,6 +117,7 @@ def on_one_phase(data: Measurements, keys: frozenset[str]) -> Measurements:
         voltmeters=whole(data.voltmeters, rows),
         volts=data.volts[:, rows],
         doubt_va=doubt_va,
+        filled_q=frozenset(new for new, k in enumerate(loads) if k in data.filled_q),
     )
 
 

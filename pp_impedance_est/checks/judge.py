@@ -88,7 +88,7 @@ def _batches(
     found = [
         (number, own)
         for number, check in enumerate(checks)
-        for own in check(clues)
+        for own in _proposed(check, clues)
         if own.log_odds > CLEAR and (own.subject, own.claim) not in refuted
     ]
     if any(own.proof is Proof.PATTERN for _, own in found):
@@ -104,6 +104,14 @@ def _batches(
             by_check.setdefault(number, []).append(own)
         heard.add(own.subject)
     return sorted(by_check.values(), key=lambda own: (_turn(own), -_log_odds(own)))
+
+
+def _proposed(check: Check, clues: Clues) -> list[Hypothesis]:
+    """Return a check's hypotheses, or none where the network that it tries has no power flow."""
+    try:
+        return list(check(clues))
+    except ConvergenceError:
+        return []
 
 
 def _trial(fitted: Fitted, batch: Batch) -> tuple[Fitted | None, float, bool]:

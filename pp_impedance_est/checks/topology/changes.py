@@ -15,6 +15,7 @@ from ...fitting.residuals.regressors import Regression, regress
 from ...network.circuit import power_flow
 from ...network.tables import NEUTRAL
 from ...problem.case import Case
+from ...problem.errors.causes import guess_gain
 from ...problem.events import Event, joint_pattern
 from ..hypothesis import CLEAR, Clues, Hypothesis, Proof
 from .scan import LOCAL_BANDS, TIMES, scanned, step_scores
@@ -24,6 +25,7 @@ FEWEST_STEPS = 96
 # One cable may warm by ten degrees more than the rest, which adds 4%; a smaller step is no fault.
 LEAST_SHARE_OF_PATH = 0.04
 MOST_PLACES = 10  # that are compared closely
+MOST_NEW_SPLITS = 2  # more homes than this do not get a new appliance in the same hour
 IN_THE_STRETCH = 5.0  # log likelihood within which a place cannot be ruled out
 HISTORY_SPANS = 28
 
@@ -90,13 +92,16 @@ def _best_place(
 ) -> tuple[Place, float, float, float, list[Place]] | None:
     """The place, its ohms and their deviation, its gain, and all places that fit nearly as well.
 
-    The `present` event is taken back first. All lines may warm or cool at the same time.
+    The `present` event is taken back first. At the same time all lines may warm or cool, and a
+    home with a totals meter may share its demand between the phases in a new way.
     """
     fit, case, during = fitted.fit, fitted.case, span[fitted.steps, None]
     matrix, jacobian = fit.problem.scales.matrix, fit.jacobian
     lines_ohm = fit.z_ohm.real * (np.arange(len(fit.z_ohm)) > 0)[:, None, None] + 0j
-    changes = [lines_ohm, *(_change_ohm(case, place) for place in places)]
-    regressors = [matrix @ (jacobian.steps_moved(own) * during) for own in changes]
+    changes = [*(_change_ohm(case, place) for place in places), lines_ohm]
+    regressors = [matrix @ (jacobian.steps_moved(change) * during) for change in changes]
+    regressors += _new_splits(fitted, during, regressors[0])
+    rivals = list(range(len(places), len(regressors)))
     if present is not None:
         effect = np.zeros_like(fit.state.residual)
         effect[:, : fit.problem.rows.voltages] = np.asarray(present.effect_volt)[fitted.steps]
@@ -106,15 +111,35 @@ def _best_place(
     if present is not None:
         lost = found.pull[-1] + found.information[-1, -1] / 2
         found = Regression(found.pull + found.information[-1], found.information, found.theta_shift)
-    warmed = found.only([0])
-    pairs = [found.only([0, k + 1]) for k in range(len(places))]
-    gains = np.array([own.gain(own.sizes) if own.sizes[1] > 0 else -np.inf for own in pairs])
+    sound = found.only(rivals)
+    joints = [found.only([k, *rivals]) for k in range(len(places))]
+    gains = np.array([one.gain(one.sizes) if one.sizes[0] > 0 else -np.inf for one in joints])
     best = int(gains.argmax())
     if not np.isfinite(gains[best]):
         return None
     near = [places[k] for k in np.argsort(-gains) if gains[k] > gains[best] - IN_THE_STRETCH]
-    gain = gains[best] - (lost if present else warmed.gain(warmed.sizes))
-    return places[best], pairs[best].sizes[1], np.sqrt(pairs[best].covariance[1, 1]), gain, near
+    gain = gains[best] - (lost if present else sound.gain(sound.sizes))
+    return places[best], joints[best].sizes[0], np.sqrt(joints[best].covariance[0, 0]), gain, near
+
+
+def _new_splits(fitted: Fitted, during: np.ndarray, joint: np.ndarray) -> list[np.ndarray]:
+    """Return the regressors of a new split of a total between its phases, `during` some steps.
+
+    They are those of the totals meters whose new split looks most like the regressor `joint`.
+    """
+    case, problem = fitted.case, fitted.fit.problem
+    scales, whitening = problem.scales, problem.mean_whitening
+    loads = [k for k, load in enumerate(case.data.loads) if load.share < 1 and load.meter]
+    if not loads:
+        return []
+    gain = guess_gain(case, problem.errors.causes.power_gain)[:, ::2][:, loads]
+    p_w = scales.matrix @ (problem.s_va.real[:, loads] * during)
+    weighted = scales.times(whitening.transpose(0, 2, 1), scales.times(whitening, joint))
+    information = (scales.band_sums(p_w**2) * ((whitening @ gain) ** 2).sum(axis=1)).sum(axis=0)
+    likeness = (weighted @ gain * p_w).sum(axis=0) ** 2 / (information + 1e-300)
+    keys = [case.data.loads[k].key for k in loads]
+    likeliest = list(dict.fromkeys(keys[k] for k in np.argsort(-likeness)))[:MOST_NEW_SPLITS]
+    return [np.outer(p_w[:, k], gain[:, k]) for k, key in enumerate(keys) if key in likeliest]
 
 
 def _event(
