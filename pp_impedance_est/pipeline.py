@@ -8,9 +8,10 @@ from .cables.stage import with_cables
 from .cables.types import Catalogue
 from .checks.judge import mended
 from .checks.screens.outliers import UNMISTAKABLE, without_other_outliers, without_outliers
+from .fitting.candidates import Choice
 from .fitting.final import final_solve
 from .fitting.fitted import Fitted, Setup, first_fit, refit
-from .fitting.methods import best_fit, simplest_fit
+from .fitting.methods import best_fit
 from .fitting.residuals.misfit import misfit_of
 from .fitting.steps import thinned
 from .problem.case import Case
@@ -41,15 +42,15 @@ def estimate_area(
         progress(STAGES[0])
         rough = checked_fit(case, recipe)
         progress(STAGES[1])
-        best = learnt_fit(rough, recipe)
+        choice = chosen_fit(rough, recipe)
     except NothingToEstimate as stop:
         judgement = Judgement(Verdict.NOT_ESTIMATED, stop.reason, stop.case.data.remarks)
         return Outcome.as_recorded(stop.case, judgement)
-    chosen = simplest_fit(best)
-    final = final_solve(best, chosen, recipe.solve)
+    best = choice.best
+    final = final_solve(best, choice.delivered, recipe.solve)
 
     progress(STAGES[2])
-    case, posterior = best.case, posterior_of(final.best)
+    case, posterior = best.case, posterior_of(final.best, choice.rival_change_ohm)
     draws = ErrorDraws(case, posterior, misfit_of(best))
     trial = contest(best, final, posterior, draws, recipe.keeps_a_good_record)
     delivery = (
@@ -59,7 +60,7 @@ def estimate_area(
     judgement = judgement_of(case, delivery, trial.is_won, spread)
     return Outcome(
         case=case,
-        judgement=judgement.doubted(doubts_about(best, chosen, delivery, draws, spread)),
+        judgement=judgement.doubted(doubts_about(best, choice.delivered, delivery, draws, spread)),
         delivery=delivery,
         spread=spread,
         model_error=draws.error_of(delivery.z_ohm, holds_matrices),
@@ -81,6 +82,6 @@ def checked_fit(case: Case, recipe: Recipe) -> Fitted:
     return fitted if case is fitted.case else refit(fitted, case)
 
 
-def learnt_fit(rough: Fitted, recipe: Recipe) -> Fitted:
-    """Of the segments that the readings can determine, with the prior learnt."""
-    return best_fit(rough, pinned_segments(rough, recipe.least_information))
+def chosen_fit(rough: Fitted, recipe: Recipe) -> Choice:
+    """Fit the observable segments with a learnt prior, and choose the fit to deliver."""
+    return recipe.choose(best_fit(rough, pinned_segments(rough, recipe.least_information)))

@@ -10,6 +10,7 @@ import numpy as np
 
 from .checks.clocks import wrong_clocks
 from .checks.grouping import regrouped_phases
+from .checks.harmonics import harmonics_in_q
 from .checks.hypothesis import Check
 from .checks.moments import meters_sampling_apart
 from .checks.phases import wrong_phases
@@ -18,12 +19,13 @@ from .checks.sampling import voltages_out_of_step
 from .checks.screens.habits import with_filled_q_marked, without_clipped_export
 from .checks.screens.plain import without_plain_faults
 from .checks.screens.plausibility import with_checked_flows, without_absurd_powers
-from .checks.signs import reversed_meters, reversed_q
+from .checks.signs import reversed_meters, reversed_q, unsigned_meters
 from .checks.strangers import strangers
 from .checks.topology.changes import changed_joints
 from .checks.topology.connections import moved_services
 from .checks.topology.hidden import hidden_demand, with_current_between_busbars
 from .checks.topology.switches import wrong_switches
+from .fitting.candidates import Choice, choose_by_prediction, choose_learnt
 from .fitting.final import learnt_problem, papers_problem, solve_learnt, solve_papers
 from .fitting.fitted import Fitted
 from .problem.case import Case
@@ -36,6 +38,8 @@ METER_CHECKS = (
     wrong_clocks,
     reversed_meters,
     reversed_q,
+    unsigned_meters,
+    harmonics_in_q,
     strangers,
     wrong_power_factor,
 )
@@ -53,6 +57,7 @@ class Recipe:
     source_without_head_meter: str | None  # in place of the user's
     fewest_steps: int
     least_information: float  # relative to the record's; a segment with less stays as recorded
+    choose: Callable[[Fitted], Choice]  # the fit to deliver, given the best learnt one
     pose: Callable[[Fitted, np.ndarray], Any]  # the final problem, for a fit's method and steps
     solve: Callable[[Fitted, np.ndarray, str], Solution]  # that problem, by an engine
     keeps_a_good_record: bool  # or else delivers the correction even if it is no better
@@ -66,6 +71,7 @@ PAPER = Recipe(
     source_without_head_meter="fixed",  # the paper's source is stiff and known
     fewest_steps=2,
     least_information=1e-6,
+    choose=choose_learnt,
     pose=papers_problem,
     solve=solve_papers,
     keeps_a_good_record=False,
@@ -87,6 +93,7 @@ DEFAULT = Recipe(
     source_without_head_meter=None,
     fewest_steps=10,
     least_information=0.05,
+    choose=choose_by_prediction,
     pose=learnt_problem,
     solve=solve_learnt,
     keeps_a_good_record=True,

@@ -16,10 +16,9 @@ from ..adapters.models import load_model
 from ..errors import InputError, some
 from ..fitting.final import split_steps
 from ..fitting.fitted import Fitted
-from ..fitting.methods import simplest_fit
 from ..meters.format import MeterFormat
 from ..meters.reader import read_readings
-from ..pipeline import checked_fit, learnt_fit
+from ..pipeline import checked_fit, chosen_fit
 from ..problem.options import Options
 from ..problem.unknowns.structure import Structure
 from ..progress import bar
@@ -209,7 +208,7 @@ def final_fit(survey: Survey, name: str | None) -> tuple[Fitted, np.ndarray]:
         survey.case(survey.areas[place], [parts[k].drawn for k in survey.needs[place]])
     )
     try:
-        fitted = simplest_fit(learnt_fit(checked_fit(case, survey.recipe), survey.recipe))
+        fitted = chosen_fit(checked_fit(case, survey.recipe), survey.recipe).delivered
     except NothingToEstimate as stop:
         raise InputError(
             f"Area {case.data.area.name} cannot be estimated: {stop.reason}."

@@ -29,8 +29,10 @@ def evidence_of(posterior: Posterior) -> Evidence:
     """As wide as the intervals: A' = A - A S (I + S' A S)^-1 S' A for the assumptions' shifts S."""
     fit, widening = posterior.fit, posterior.widening.overall
     information, score = fit.information / widening, fit.score / widening
-    if posterior.shifts:
-        shifts = np.array([shift for _, shift in posterior.shifts])
+    if posterior.shifts_ohm:
+        shifts = np.array(
+            [fit.problem.parameters.projected(ohm) for _, ohm in posterior.shifts_ohm]
+        )
         seen = shifts @ information
         follows = np.linalg.solve(np.eye(len(shifts)) + seen @ shifts.T, seen).T
         information, score = information - follows @ seen, score - follows @ (shifts @ score)

@@ -15,7 +15,7 @@ from ..fitting.steps import thinned
 from ..meters.bound.measurements import Measurements
 from ..network.tables import NEUTRAL
 from ..problem.case import Case
-from .hypothesis import CAUTION, CLEAR, Clues, Hypothesis
+from .hypothesis import CAUTION, CLEAR, Clues, Hypothesis, Proof
 from .phases import ODDS_OF_RECORD, PhaseGroup, phase_groups, with_phases, wrong_phases
 
 TRIAL_STEPS = 400
@@ -55,7 +55,8 @@ def regrouped_phases(clues: Clues) -> Iterator[Hypothesis]:
     except ConvergenceError:
         return
     score = log_ratio(found.fit, present_fit) * len(volts) / len(steps)
-    yield Hypothesis("phases", "regrouped", lambda _: found.case, score, CLEAR + len(rows))
+    against = CLEAR + len(rows)
+    yield Hypothesis("phases", "regrouped", lambda _: found.case, score, against, Proof.PREDICTION)
 
 
 def _best_labelling(first: Fitted, case: Case, rows: Mapping[PhaseGroup, int]) -> Fitted:

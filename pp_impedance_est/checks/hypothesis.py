@@ -21,8 +21,9 @@ class Proof(Enum):
     """What the judge asks of an edit beyond its score."""
 
     SCORE = auto()  # nothing more: it takes readings away, so two fits cannot be compared
+    READINGS = auto()  # the same, but its fault spoils other checks, so it is heard early
     REFIT = auto()  # a clearly better fit, with the errors learnt afresh on both sides
-    HELD_OUT = auto()  # that, and a better fit to steps that neither side was fitted to
+    PREDICTION = auto()  # that, and a plain fit that predicts the voltages better
     # Nothing more, once every refit of the readings has failed to explain it away. It is about
     # all readings, so the network is not judged while it is open.
     PATTERN = auto()

@@ -9,9 +9,12 @@ from functools import reduce
 import numpy as np
 
 from ..errors import ConvergenceError
-from ..fitting.fitted import Fitted, first_fit, relearnt_on, state_fit, trained
-from ..fitting.residuals.comparison import gains_by_span, is_steady, log_likelihood, log_ratio
-from ..fitting.steps import held_out
+from ..fitting.asymmetry import phases_may_differ
+from ..fitting.fitted import Fitted, first_fit, relearnt_on
+from ..fitting.methods import richest_fit
+from ..fitting.plain import plain_fit
+from ..fitting.prediction import lead_of, predict
+from ..fitting.residuals.comparison import gains_by_span, is_steady, log_ratio
 from ..problem.case import Case
 from .hypothesis import CLEAR, Check, Clues, Hypothesis, Proof
 
@@ -20,20 +23,28 @@ MOST_TRIALS = 3  # in a round
 # One fault disturbs its neighbours, so only those nearly as clear as the clearest go with it.
 SHARE_OF_CLEAREST = 0.25
 
-_TURN = {Proof.REFINEMENT: 0, Proof.PATTERN: 2, Proof.SCORE: 2}  # those with a trial come at 1
+_TURN = {
+    Proof.REFINEMENT: 0,
+    Proof.READINGS: 1,
+    Proof.PATTERN: 2,
+    Proof.SCORE: 2,
+}  # those with a trial come at 1
 
 Batch = list[Hypothesis]
 
 
 def mended(fitted: Fitted, checks: Sequence[Check]) -> Fitted:
-    """Accepts the best edits and looks again, until no hypothesis is left."""
+    """Accept the best edits and look again, until no hypothesis is left."""
     refuted: dict[tuple[str, str], Hypothesis] = {}
     likely: dict[str, Hypothesis] = {}
     recorded = _connections(fitted.case)
     for _ in range(MOST_ROUNDS):
         if not (batches := _batches(Clues(fitted), checks, refuted)):
             break
-        winner, losers = _contest(fitted, batches[:MOST_TRIALS])
+        winner, batch, losers = _contest(fitted, batches[:MOST_TRIALS])
+        if winner and (richest := _explaining_fit(fitted, winner, batch, checks)):
+            fitted = richest
+            continue
         refuted |= {(own.subject, own.claim): own for own, _ in losers}
         likely |= {own.subject: own for own, odds in losers if odds > CLEAR}
         if winner:
@@ -52,22 +63,40 @@ def _connections(case: Case) -> tuple[set[tuple[str, str]], int]:
     return {(line.from_bus, line.to_bus) for line in case.data.area.lines}, len(case.events)
 
 
+def _explaining_fit(
+    present: Fitted, winner: Fitted, batch: Batch, checks: Sequence[Check]
+) -> Fitted | None:
+    """Return the fit with unequal phases, if a finding of this batch is no longer clear in it."""
+    proof = batch[0].proof
+    # A true edit of the network leaves no sign of unequal phases, and so spares the dearer fit.
+    if not (proof is Proof.SCORE or (proof is Proof.PREDICTION and phases_may_differ(winner))):
+        return None
+    if (richest := richest_fit(present)) is present:
+        return None
+    clues = Clues(richest)
+    found = (hypothesis for check in checks for hypothesis in _proposed(check, clues))
+    clear = {hypothesis.subject for hypothesis in found if hypothesis.log_odds > CLEAR}
+    return None if all(hypothesis.subject in clear for hypothesis in batch) else richest
+
+
 def _contest(
     fitted: Fitted, batches: list[Batch]
-) -> tuple[Fitted | None, list[tuple[Hypothesis, float]]]:
-    """The fit of the batch that is proven most clearly, and what was refuted, with its log odds."""
-    winner, won_odds, losers = None, -np.inf, []
+) -> tuple[Fitted | None, Batch, list[tuple[Hypothesis, float]]]:
+    """Return the fit and the batch that win most clearly, and the refuted hypotheses with their
+    log odds."""
+    winner, won, won_odds, losers = None, Batch(), -np.inf, []
     for batch in batches:
         if winner and (_turn(batch) > 1 or won_odds > _log_odds(batch)):
             break
         rival, odds, proven = _trial(fitted, batch)
         if not proven and len(batch) > 1:
-            rival, odds, proven = _trial(fitted, batch[:1])
+            rival, odds, proven = _trial(fitted, batch := batch[:1])
         if not proven:
             losers.append((batch[0], odds))
         elif odds > won_odds:
-            winner, won_odds = rival, np.inf if batch[0].proof is Proof.REFINEMENT else odds
-    return winner, losers
+            winner, won = rival, batch
+            won_odds = np.inf if batch[0].proof is Proof.REFINEMENT else odds
+    return winner, won, losers
 
 
 def _turn(batch: Batch) -> int:
@@ -92,7 +121,7 @@ def _batches(
         if own.log_odds > CLEAR and (own.subject, own.claim) not in refuted
     ]
     if any(own.proof is Proof.PATTERN for _, own in found):
-        found = [pair for pair in found if pair[1].proof not in (Proof.HELD_OUT, Proof.SCORE)]
+        found = [pair for pair in found if pair[1].proof not in (Proof.PREDICTION, Proof.SCORE)]
     by_check: dict[int, Batch] = {}
     heard: set[str] = set()
     for number, own in sorted(found, key=lambda pair: -pair[1].log_odds):
@@ -117,17 +146,20 @@ def _proposed(check: Check, clues: Clues) -> list[Hypothesis]:
 def _trial(fitted: Fitted, batch: Batch) -> tuple[Fitted | None, float, bool]:
     """The fit with these edits, its log odds, and whether it has given the proof asked of it."""
     proof = batch[0].proof
+    case = _edited(fitted.case, batch)
+    if len(case.data.seen_steps) < 2:  # it sets all voltages aside
+        return None, -np.inf, False
     try:
-        rival = relearnt_on(fitted, _edited(fitted.case, batch))
-        if proof is Proof.HELD_OUT:
+        rival = relearnt_on(fitted, case)
+        if proof is Proof.PREDICTION:
             rival, batch = _without_the_needless(fitted, rival, batch)
         if proof in _TURN:
             return rival, _log_odds(batch), True
         odds = log_ratio(rival.fit, fitted.fit) / max(own.caution for own in batch)
         odds -= sum(hypothesis.log_odds_against for hypothesis in batch)
         proven = odds > CLEAR and is_steady(gains_by_span(rival.fit, fitted.fit))
-        if proven and proof is Proof.HELD_OUT:
-            proven = _wins_on_held_out_steps(rival, fitted)
+        if proven and proof is Proof.PREDICTION:
+            proven = _predicts_better(rival, fitted)
     except ConvergenceError:  # such a network could not carry the demand
         return None, -np.inf, False
     return rival, odds, proven
@@ -148,13 +180,16 @@ def _without_the_needless(fitted: Fitted, rival: Fitted, batch: Batch) -> tuple[
     return rival, batch
 
 
-def _wins_on_held_out_steps(rival: Fitted, present: Fitted) -> bool:
-    """Each side is scored under both error models, or a noisy stretch would favour the wider."""
-    held, sides = held_out(present.case, present.steps), (rival, present)
+def _predicts_better(rival: Fitted, present: Fitted) -> bool:
+    """Return whether the rival's plain fit predicts the voltages better than the present one's.
 
-    def log_likelihoods(side: Fitted) -> float:
-        z_ohm = trained(side, np.setdiff1d(side.steps, held)).fit.z_ohm
-        models = (own.errors.with_causes(side.errors.causes) for own in sides)
-        return sum(log_likelihood(state_fit(side.case, own, z_ohm, held)) for own in models)
-
-    return log_likelihoods(rival) > log_likelihoods(present)
+    All steps count, since the edit was chosen on all and both sides have the same unknowns. Meters
+    on a phase of their own get a source of their own, which takes up whatever errors they share,
+    as the homes of one branch do. Such an edit must win clearly, and by the powers alone.
+    """
+    fits = (plain_fit(side, present.steps, side.setup) for side in (rival, present))
+    new, old = (fit and predict(fit.case, fit.fit.z_ohm, fit.steps) for fit in fits)
+    if new and old and new.source_gain.shape != old.source_gain.shape:
+        lead = lead_of(new, old, common_source=True)
+        return lead.is_clear if new.source_gain.size > old.source_gain.size else lead.share > 0
+    return lead_of(new, old).share > 0

@@ -15,6 +15,7 @@ from ..problem.timing import Timing
 from .clocks import without_one_step_shifts, wrong_clocks
 from .hypothesis import CLEAR, Clues, Hypothesis, Proof
 from .sampling import voltages_out_of_step
+from .signs import unsigned_meters
 
 FEWEST_STEPS = 96
 # Moments spread over an interval lie a quarter of it from their middle. A clock that is half a
@@ -34,8 +35,8 @@ def meters_sampling_apart(clues: Clues) -> Iterator[Hypothesis]:
     if case.options.voltage_sampling != "auto" or case.timing.sampling == "instant":
         return
     if _many_voltages_lead(clues) or _some_demand_is_felt_late(clues):
-        # A wrong clock and powers out of line look alike, so they are heard first.
-        rivals = (*wrong_clocks(clues), *voltages_out_of_step(clues))
+        # A wrong clock, powers out of line and powers without a sign look alike, and come first.
+        rivals = (*wrong_clocks(clues), *voltages_out_of_step(clues), *unsigned_meters(clues))
         proof = Proof.PATTERN if any(own.log_odds > CLEAR for own in rivals) else Proof.REFINEMENT
         yield Hypothesis("sampling", "apart", _as_instant, np.inf, 0, proof)
 

@@ -15,7 +15,7 @@ from ..meters.bound.measurements import Measurements, Order, reordered
 from ..network.tables import NEUTRAL, Line
 from ..network.topology import spanning_tree
 from ..problem.case import Case, Certainty
-from .hypothesis import CAUTION, Clues, Hypothesis
+from .hypothesis import CAUTION, Clues, Hypothesis, Proof
 
 ODDS_OF_RECORD = 10.0  # against each other phase, before the voltages are seen
 
@@ -53,7 +53,8 @@ def wrong_phases(clues: Clues) -> Iterator[Hypothesis]:
             confidence = float(1 / np.exp(odds - odds[best]).sum())
             edit = partial(with_phases, {group: group.orders[best]}, confidence)
             claim = f"phases {group.orders[best]}"
-            yield Hypothesis(group.keys[0], claim, edit, scores[best], against[best] - against[0])
+            prior = against[best] - against[0]
+            yield Hypothesis(group.keys[0], claim, edit, scores[best], prior, Proof.PREDICTION)
 
 
 def _another_phase_fits(clues: Clues) -> bool:

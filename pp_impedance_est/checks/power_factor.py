@@ -13,13 +13,13 @@ from typing import NamedTuple
 import numpy as np
 
 from ..fitting.fitted import Fitted
+from ..fitting.residuals.habits import OWN_TAN_PHI_STD
 from ..fitting.residuals.regressors import power_effect, regress
 from ..meters.bound.population import USUAL_TAN_PHI
 from ..problem.case import Case
 from .hypothesis import CAUTION, Clues, Hypothesis, Proof
 
 COMMON_TAN_PHI_STD = 0.15  # of all customers together
-OWN_TAN_PHI_STD = 0.08  # what one fitted power factor leaves, since each appliance has its own
 
 
 class GuessedQ(NamedTuple):

@@ -1,4 +1,4 @@
-"""A meter that counts the wrong way, and a file whose Q does."""
+"""A meter that counts the wrong way or gives no direction, and a file whose Q has another sign."""
 
 from __future__ import annotations
 
@@ -8,11 +8,16 @@ from functools import partial
 
 import numpy as np
 
+from ..fitting.residuals.misfit import LAST_BAND
 from ..fitting.residuals.regressors import regress
+from ..meters.bound.measurements import Finding
 from ..problem.case import Case
-from .hypothesis import Clues, Hypothesis
+from .hypothesis import Clues, Hypothesis, Proof
 from .screens.plain import with_sign_reversed
 
+UNSIGNED = "unsigned power"
+EXPORT_HOURS = 3  # on either side of noon, in which panels give more than their home takes
+DAYLIGHT_HOURS = 6  # the same, in which they give enough to matter at all
 ODDS_OF_RIGHT_SIGN = 100.0
 ODDS_OF_RIGHT_Q = 5.0  # exports disagree widely on it
 
@@ -31,16 +36,67 @@ def reversed_meters(clues: Clues) -> Iterator[Hypothesis]:
             )
 
 
+def unsigned_meters(clues: Clues) -> Iterator[Hypothesis]:
+    """Propose that a meter gives the size of its power but not the direction.
+
+    In the hours of export its voltage then rises with its power as often as it falls, or more.
+    The test is of the factor on that power by day against the factor by night.
+    """
+    data, scales = clues.case.data, clues.fit.problem.scales
+    hours = np.asarray(data.times.hour)[clues.fitted.steps[scales.step]]
+    # Slower coefficients span more than the hours of export.
+    is_brief = np.arange(len(hours)) < scales.bounds[LAST_BAND + 1]
+    apart = _hours_apart(np.arange(24)[:, None], hours)  # from each noon, as the zone may be any
+    windows = np.array([apart <= EXPORT_HOURS, apart > DAYLIGHT_HOURS]) * is_brief
+    by_load = [windows @ terms for terms in _demand_terms(clues)]
+    for key in dict.fromkeys(load.key for load in data.loads if load.meter):
+        columns = np.array(data.columns_of(key)[::2])
+        gradient, information = (terms[..., columns // 2].sum(axis=-1) for terms in by_load)
+        variance = 1 / (information + 1e-30)
+        day, night = 1 + gradient * variance
+        scores = (night - day) ** 2 / variance.sum(axis=0) / 2 * (day < night / 2) * (night > 0)
+        if scores.any() and not (data.power[:, columns] < 0).any():
+            edit = partial(_without_daylight, key, int(scores.argmax()))
+            against = np.log(24 * ODDS_OF_RIGHT_SIGN)
+            yield Hypothesis(key, "unsigned", edit, scores.max(), against, Proof.READINGS)
+
+
+def _hours_apart(one: np.ndarray | int, other: np.ndarray) -> np.ndarray:
+    """Return the distance between hours of the day, around the clock."""
+    return np.abs((one - other + 12) % 24 - 12)
+
+
+def _without_daylight(key: str, noon_hour: int, case: Case) -> Case:
+    """Leave out the steps in which the meter may export, since that moves every voltage."""
+    data = case.data
+    unsure = _hours_apart(noon_hour, np.asarray(data.times.hour)) <= DAYLIGHT_HOURS
+    meter = data.loads[data.columns_of(key)[0] // 2].meter
+    detail = (
+        f"around {noon_hour}:00 its voltage does not fall with its power, as in export; left out"
+    )
+    data = replace(data, volts=np.where(unsure[:, None], np.nan, data.volts))
+    data = data.found(Finding(meter, UNSIGNED, int(unsure.sum()), detail))
+    remark = (
+        "Some meters seem to give their power without its sign, so the hours in which they may "
+        "export were left out. Give signed powers, or import and export apart."
+    )
+    return case.with_data(data if remark in data.remarks else data.remarked(remark))
+
+
 def demand_evidence(clues: Clues) -> tuple[np.ndarray, np.ndarray]:
-    """By load: the voltages' pull on a factor on its P, and their information on it."""
+    """Return, by load, the gradient and the information of a factor on its P."""
+    gradient, information = _demand_terms(clues)
+    return gradient.sum(axis=0), information.sum(axis=0)
+
+
+def _demand_terms(clues: Clues) -> tuple[np.ndarray, np.ndarray]:
+    """Return the terms of `demand_evidence`, [Haar coefficient, load]."""
     problem = clues.fit.problem
     scales, gain = problem.scales, problem.errors.causes.power_gain[:, ::2]
     read = np.isfinite(clues.case.data.power[clues.fitted.steps, ::2]).any(axis=0)
     p_w = scales.matrix @ problem.s_va.real * read
-    sharpness = ((problem.mean_whitening @ gain) ** 2).sum(axis=1)
-    return (clues.fit.pull @ gain * p_w).sum(axis=0), (scales.band_sums(p_w**2) * sharpness).sum(
-        axis=0
-    )
+    precision = ((problem.mean_whitening @ gain) ** 2).sum(axis=1)
+    return clues.fit.pull @ gain * p_w, p_w**2 * precision.repeat(scales.counts, axis=0)
 
 
 def _reversed(key: str, case: Case) -> Case:

@@ -12,7 +12,7 @@ from .fitted import Fitted
 from .memory import remembered
 from .residuals.regressors import regress
 from .residuals.sandwich import widening_of
-from .residuals.unmetered import hidden_effects
+from .residuals.unmetered import hidden_effects, lingering_variance
 
 # Relative to a line's reactance. Four cores on a square differ by about this much.
 CORE_LAYOUT_STD = 0.3
@@ -32,11 +32,16 @@ class Asymmetry:
         return np.sqrt(expit(self.log_odds)) * self.changes_ohm
 
 
+def phases_may_differ(fitted: Fitted) -> bool:
+    """Return whether a fit that takes the phases to be alike leaves room for unequal ones."""
+    shared = shared_asymmetry(fitted)
+    return shared is not None and (shared.log_odds > 0 or _phases_leave_a_trace(fitted))
+
+
 def _three_phase_segments(fitted: Fitted) -> list[int]:
-    """None where wrong guesses of Q, or of a total's split, would pass for asymmetry."""
-    data, segments = fitted.case.data, fitted.case.layout.grid.segments
-    guessed = data.guessed_q | [load.share < 1 for load in data.loads]
-    if fitted.setup.method != "transposed" or guessed.mean() > 0.5:
+    """Return the fitted segments whose three phases are taken to be alike."""
+    segments = fitted.case.layout.grid.segments
+    if fitted.setup.method != "transposed" or fitted.case.data.is_balanced:
         return []
     estimated = np.unique(fitted.fit.problem.parameters.segment).tolist()
     return [k for k in estimated if len(segments[k].phases) == 3]
@@ -53,21 +58,14 @@ def shared_asymmetry(fitted: Fitted) -> Asymmetry | None:
     patterns_ohm = whole.free_ohm(CORE_LAYOUT_STD * (place == uneven[:, None]))
     effects = [fit.jacobian.rows_moved(own) for own in patterns_ohm]
     found = regress(fit, effects + hidden_effects(fitted)).allowing_for(len(effects))
-    precision = found.information / widening.overall + np.eye(len(uneven))
-    pull = found.pull / widening.overall
-    sizes = np.linalg.solve(precision, pull)
+    log_odds, modes = found.modes(widening.overall)
     net_ohm = patterns_ohm - fit.problem.parameters.free_ohm(found.theta_shift.T)
-    modes = np.vstack([sizes, np.linalg.cholesky(np.linalg.inv(precision)).T])
-    return Asymmetry(
-        float(pull @ sizes - np.linalg.slogdet(precision)[1]) / 2, np.tensordot(modes, net_ohm, 1)
-    )
+    return Asymmetry(log_odds, np.tensordot(modes, net_ohm, 1))
 
 
-def phases_leave_a_trace(fitted: Fitted) -> bool:
+def _phases_leave_a_trace(fitted: Fitted) -> bool:
     """Whether each phase's demand shows in the residuals, beyond Marchenko and Pastur's edge."""
-    if not 0 < len(_three_phase_segments(fitted)) <= MOST_OPENED_MAINS:
-        return False
-    if hidden_effects(fitted):
+    if len(_three_phase_segments(fitted)) > MOST_OPENED_MAINS or lingering_variance(fitted).any():
         return False
     fit, circuit = fitted.fit, fitted.case.layout.circuit
     by_phase = np.ascontiguousarray(fit.s_va @ np.abs(circuit.port_vector[: circuit.loads]))

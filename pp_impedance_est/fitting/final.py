@@ -10,7 +10,7 @@ import numpy as np
 from ..engines.paper import newton
 from ..problem import paper
 from ..problem.problem import Problem, Solution
-from .fitted import Fitted, trained
+from .fitted import Fitted, refit_on_steps
 from .methods import searched_steps
 from .pooling import Pooled, pooled_fit
 from .steps import held_out, most_informative, thinned
@@ -83,7 +83,7 @@ def solve_learnt(fitted: Fitted, steps: np.ndarray, engine: str) -> Solution:
     if engine == "native":
         shared = np.isin(fitted.steps, steps).mean()
         is_most_of_it = shared > MOST_STEPS and len(steps) < len(fitted.steps)
-        return trained(fitted, steps).fit if is_most_of_it else pooled_fit(fitted, steps).fit
+        return refit_on_steps(fitted, steps).fit if is_most_of_it else pooled_fit(fitted, steps).fit
     from ..engines import qcp
 
     options = fitted.case.options

@@ -9,6 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from ..engines.native.solver import Curvature, Fit, solve
+from ..errors import ConvergenceError
 from ..network.reduction import Grid
 from ..problem.case import Case
 from ..problem.errors.causes import Kind, causes_of
@@ -69,7 +70,13 @@ def first_fit(case: Case, steps: np.ndarray, setup: Setup) -> Fitted:
     errors = ErrorModel.usual(causes_of(case, case.layout.grid.z_ohm))
     problem = replace(setup.problem(case, errors, steps), loss="wls")  # quickest from far off
     start = Fitted(case, steps, setup, solve(problem, tolerance=10 * ROUGH))
-    return relearnt(relearnt(start, again=True, held=(Kind.UNSEEN_CURRENT,)))
+    settled = relearnt(start, again=True, held=(Kind.UNSEEN_CURRENT,)).fit
+    # The meters' noise has stood in for unseen current so far, and would not give it back.
+    problem = setup.problem(case, ErrorModel.usual(settled.problem.errors.causes), steps)
+    fit = solve(
+        problem, settled.z_ohm, settled.state, tolerance=np.inf, curvature=settled.curvature
+    )
+    return relearnt(Fitted(case, steps, setup, fit), again=True)
 
 
 def relearnt(
@@ -84,11 +91,25 @@ def relearnt(
             errors = errors.with_causes(causes_of(case, fit.z_ohm))
         problem = pose(case, errors, fitted.steps, fitted.setup.unknowns(case), fit.problem.prior)
         known = fit.curvature if settled else None
-        fit = solve(problem, fit.z_ohm, fit.state, tolerance=tolerance, curvature=known)
+        try:
+            fit = solve(problem, fit.z_ohm, fit.state, tolerance=tolerance, curvature=known)
+        except ConvergenceError:  # the last fit stands
+            break
         again = False
         if settled:
             break
     return replace(fitted, fit=fit)
+
+
+def relearnt_at(start: Fitted, setup: Setup, z_ohm: np.ndarray) -> Fitted:
+    """Return the fit under the error model of the residuals that these impedances leave."""
+    case, errors = start.case, start.errors.with_causes(causes_of(start.case, z_ohm))
+    for _ in range(MOST_ROUNDS):
+        unmoved = solve(setup.problem(case, errors, start.steps), z_ohm, tolerance=np.inf)
+        errors, before = learnt_errors(case, unmoved, SWEEPS), errors
+        if moved(before.sharpness, errors.sharpness) < SETTLED:
+            break
+    return Fitted(case, start.steps, setup, solve(setup.problem(case, errors, start.steps), z_ohm))
 
 
 def refit(
@@ -123,7 +144,7 @@ def relearnt_on(start: Fitted, case: Case) -> Fitted:
     return relearnt(refit(start, case, tolerance=10 * ROUGH))
 
 
-def trained(fitted: Fitted, steps: np.ndarray) -> Fitted:
+def refit_on_steps(fitted: Fitted, steps: np.ndarray) -> Fitted:
     """On some of its steps alone. Their Hessian is nearly the same share of the whole."""
     share = len(steps) / len(fitted.steps)
     return refit(fitted, steps=steps, tolerance=0.3, curvature=fitted.fit.curvature.times(share))

@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 
 from ..engines.native.solver import solve
+from ..errors import ConvergenceError
 from ..problem.case import Case
-from .asymmetry import phases_leave_a_trace, shared_asymmetry
-from .fitted import FINE, ROUGH, Fitted, Setup, refit, relearnt, state_fit
-from .residuals.comparison import log_evidence
+from .asymmetry import phases_may_differ
+from .fitted import FINE, ROUGH, Fitted, Setup, first_fit, refit, relearnt, state_fit
+from .residuals.habits import habits_of
 from .residuals.sandwich import widening_of
 from .spreads import LARGEST_LENGTH_STD, Likelihood, learnt_spreads
 from .steps import most_informative
@@ -19,7 +21,7 @@ RECORD_STD = 0.4  # of a recorded impedance, relative
 # Log evidence by which lengths alone must lead. Matrices lose little where lengths would do,
 # and lengths much where types are wrong.
 LENGTHS_LEAD = 1.5
-ASYMMETRY_LEAD = 3.0  # log evidence; sequence values are what most tools and records hold
+ASYMMETRY_LEAD = 1.0  # log evidence; sequence values are what most tools and records hold
 SEARCHED_STEPS = (10, 20, 50, 100, 200, 500, 1000, 2000, 5000)
 
 
@@ -40,19 +42,44 @@ def undetermined(fitted: Fitted, steps: int, least_information: float) -> frozen
     return frozenset(weak.tolist()) & frozenset(fitted.case.layout.adjustable)
 
 
+def richest_fit(rough: Fitted) -> Fitted:
+    """Return the fit with unequal phases where they may matter, with its errors learnt afresh."""
+    if not phases_may_differ(rough):
+        return rough
+    try:
+        return first_fit(rough.case, rough.steps, replace(rough.setup, method="untransposed"))
+    except ConvergenceError:
+        return rough
+
+
 def best_fit(rough: Fitted, pinned: frozenset[int]) -> Fitted:
-    """With matrices and a learnt prior. They open to unequal phases only if the readings ask."""
+    """Fit matrices with a learnt prior, with unequal phases where the evidence favours them."""
     wanted = wanted_method(rough.case)
-    method = wanted if wanted in ("transposed", "untransposed") else rough.setup.method
-    fitted = _with_learnt_prior(rough, Setup(method, pinned))
-    if wanted == method:
+    if wanted in ("transposed", "untransposed"):
+        return _with_learnt_prior(rough, Setup(wanted, pinned))
+    fitted = opened = _with_learnt_prior(rough, Setup(rough.setup.method, pinned))
+    if rough.case.layout.matrix_method == "untransposed":  # as the record has them
         return fitted
-    shared = shared_asymmetry(fitted)
-    if (shared and shared.log_odds > ASYMMETRY_LEAD) or phases_leave_a_trace(fitted):
-        opened = _with_learnt_prior(fitted, replace(fitted.setup, method="untransposed"))
-        lead = log_evidence(opened.fit) - log_evidence(fitted.fit)
-        return opened if lead > ASYMMETRY_LEAD * widening_of(fitted.fit).overall else fitted
-    return fitted
+    if phases_may_differ(fitted):
+        with suppress(ConvergenceError):
+            opened = _with_learnt_prior(fitted, replace(fitted.setup, method="untransposed"))
+    if opened.setup.method == "transposed" or has_unequal_phases(opened):
+        return opened
+    if fitted is not opened:
+        return fitted
+    return _with_learnt_prior(opened, replace(opened.setup, method="transposed"))
+
+
+def has_unequal_phases(opened: Fitted) -> bool:
+    """Return whether the evidence favours this fit's unequal phases.
+
+    Both sides have the same error model, and both may put a misfit down to customers' habits.
+    """
+    case, setup, widening = opened.case, opened.setup, widening_of(opened.fit).overall
+    whole = Likelihood.of(opened.fit, setup.unknowns(case), widening, habits_of(opened))
+    alike = whole.restricted(replace(setup, method="transposed").unknowns(case))
+    rival = alike.log_evidence(learnt_spreads(alike, setup.spreads))
+    return whole.log_evidence(setup.spreads) - rival > ASYMMETRY_LEAD
 
 
 def _with_learnt_prior(start: Fitted, setup: Setup) -> Fitted:

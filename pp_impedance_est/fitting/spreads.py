@@ -14,6 +14,7 @@ from ..engines.qp import Quadratic, inverse
 from ..problem.layout import Unknowns
 from ..problem.unknowns.parameters import Parameters
 from ..problem.unknowns.priors import Prior
+from .residuals.habits import Habits
 
 PRIOR_COUNT = 1.0  # observations that a usual spread is worth
 # Cable types differ tenfold in resistance, and lengths far less. Only the reactance tells the two
@@ -26,29 +27,49 @@ SETTLED = 0.2  # change in the logarithm of any spread
 
 @dataclass(frozen=True, eq=False)
 class Likelihood:
-    """Minus the log likelihood of theta = recorded + d is d' information d / 2 - pull' d."""
+    """The log likelihood of theta = recorded + d is constant + pull' d - d' information d / 2."""
 
     unknowns: Unknowns
     information: np.ndarray
     pull: np.ndarray
+    constant: float = 0.0
 
     @classmethod
-    def of(cls, fit: Fit, unknowns: Unknowns, widening: float = 1.0) -> Likelihood:
-        """`widening` is the factor by which the fit's variances are too small."""
-        pull = fit.information @ (fit.theta - unknowns.parameters.recorded) - fit.score
-        return cls(unknowns, fit.information / widening, pull / widening)
+    def of(
+        cls, fit: Fit, unknowns: Unknowns, widening: float = 1.0, habits: Habits | None = None
+    ) -> Likelihood:
+        """Return a fit's likelihood, with the unknowns of `habits` integrated out.
+
+        `widening` is the factor by which the fit's variances are too small.
+        """
+        information, score = fit.information / widening, fit.score / widening
+        if habits:
+            coupling = habits.coupling / widening
+            precision = habits.information / widening + np.eye(len(habits.gradient))
+            taken = np.linalg.solve(precision, coupling.T).T
+            # The Hessian is only near, so what is left of it may come out negative.
+            sizes, directions = np.linalg.eigh(information - taken @ coupling.T)
+            information = directions * sizes.clip(0) @ directions.T
+            score = score + taken @ habits.gradient / widening
+        away = fit.theta - unknowns.parameters.recorded
+        return cls(unknowns, information, information @ away - score)
 
     def restricted(self, simpler: Unknowns) -> Likelihood:
-        """To a method whose matrices are among this one's."""
-        span = _span(self.unknowns.parameters, simpler.parameters)
-        return Likelihood(simpler, span @ (span @ self.information).T, span @ self.pull)
+        """Return it for a method whose matrices are among this one's."""
+        rich, simple = self.unknowns.parameters, simpler.parameters
+        span = _span(rich, simple)
+        # The simpler method may lack the record's own asymmetry.
+        offset = rich.nearest(simple.impedance_ohm(simple.recorded)) - rich.recorded
+        gradient = self.pull - self.information @ offset
+        constant = self.constant + float(offset @ (self.pull + gradient)) / 2
+        return Likelihood(simpler, span @ (span @ self.information).T, span @ gradient, constant)
 
     def log_evidence(self, stds: Mapping[str, float]) -> float:
         """Against the record as it is, by Laplace's formula, which is exact for a quadratic."""
         prior = Prior.of(self.unknowns.components, stds)
         posterior = Quadratic(self.information + prior.precision)
         gain = self.pull @ posterior.solve(self.pull)
-        return float(gain + prior.log_determinant - posterior.log_determinant) / 2
+        return self.constant + float(gain + prior.log_determinant - posterior.log_determinant) / 2
 
 
 def _span(rich: Parameters, simple: Parameters) -> sparse.csr_array:

@@ -132,10 +132,16 @@ class Case:
         """[row, P and Q of each load]: per W or var, with the impedances as recorded."""
         return row_gains(self.layout.circuit, self.layout.grid.z_ohm, self.layout.rows)[0]
 
+    @property
+    def seen_guess_std(self) -> np.ndarray:
+        """`guess_std` at the steps that have a voltage, if any has: no others enter a fit."""
+        steps = self.data.seen_steps
+        return self.guess_std[steps] if 0 < len(steps) < len(self.guess_std) else self.guess_std
+
     @cached_property
     def guessed_columns(self) -> np.ndarray:
         """The powers guessed at most steps; gaps in the others are unknowns of their own."""
-        return (self.guess_std > 0).mean(axis=0) > 0.5
+        return (self.seen_guess_std > 0).mean(axis=0) > 0.5
 
     @cached_property
     def noise(self) -> Noise:

@@ -11,9 +11,10 @@ import numpy as np
 from ..engines.native.solver import Fit
 from ..fitting.final import Final
 from ..fitting.fitted import Fitted
+from ..fitting.prediction import lead_of, predict
 from ..fitting.spreads import Likelihood
 from ..network.tables import LineChange
-from .model_error import ErrorDraws
+from .model_error import CONFIDENCE, SURE, ErrorDraws
 from .posterior import Posterior
 from .validation import LEAST_GAIN, Validation, fit_as_recorded, held_out_fit, is_better, trial_of
 
@@ -40,11 +41,20 @@ class Contest:
 def contest(
     best: Fitted, final: Final, posterior: Posterior, draws: ErrorDraws, keeps_a_good_record: bool
 ) -> Contest:
-    """The correction must do better on held-out steps, and be larger than its own error."""
+    """Decide between the correction and the record.
+
+    The correction must do better on held-out steps, in its fit or clearly in its prediction, and
+    be larger than its own error. A record that predicts clearly better is always kept.
+    """
     case, held, recorded_ohm = best.case, final.split.held, best.case.layout.grid.z_ohm
-    old, new = (held_out_fit(case, best.errors, z, held) for z in (recorded_ohm, final.trained_ohm))
+    sides_ohm = recorded_ohm, final.trained_ohm
+    old, new = (held_out_fit(case, best.errors, z_ohm, held) for z_ohm in sides_ohm)
+    by_old, by_new = (predict(case, z_ohm, held) for z_ohm in sides_ohm)
     is_won = is_better(new, old) or _wins_narrowly(best, posterior, new, old)
-    is_won = is_won and draws.is_clearly_off(recorded_ohm)
+    lead = lead_of(by_new, by_old)
+    is_won = lead.is_clear or (is_won and not lead_of(by_old, by_new).is_clear)
+    # A record that is refuted by its prediction no longer has the odds of being right on its side.
+    is_won = is_won and draws.is_clearly_off(recorded_ohm, CONFIDENCE if lead.is_decisive else SURE)
     before = trial_of(fit_as_recorded(case, best.errors, held) if case.is_edited else old, held)
     determined = frozenset(case.layout.adjustable) - posterior.pinned
     if is_won or not keeps_a_good_record:

@@ -65,7 +65,10 @@ def doubts_about_circuit(fitted: Fitted, misfit: Misfit) -> Iterator[Doubt]:
 
 
 def _doubts_about_method(chosen: Fitted, best: Fitted, draws: ErrorDraws) -> Iterator[Doubt]:
-    if chosen is best or log_evidence(best.fit) - log_evidence(chosen.fit) < REFUTED:
+    if (
+        chosen.setup.method == best.setup.method
+        or log_evidence(best.fit) - log_evidence(chosen.fit) < REFUTED
+    ):
         return
     if draws.is_clearly_off(chosen.fit.z_ohm):
         what = f"held-out readings refute method {chosen.setup.method}"

@@ -19,7 +19,19 @@ from ..problem.errors.causes import Kind, guess_gain
 from ..problem.errors.covariance import ErrorModel
 from ..problem.errors.scales import SHARES
 from ..problem.unknowns.parameters import nearest_transposed
-from .posterior import HIDDEN, LINGERING, NO_Q, SAMPLING, SUPPLY, UNMETERED, Posterior
+from .posterior import (
+    BUSBAR,
+    HIDDEN,
+    LINGERING,
+    NO_Q,
+    Q_SCALE,
+    RIVAL,
+    SAMPLING,
+    SUPPLY,
+    TOTALS,
+    UNMETERED,
+    Posterior,
+)
 
 STEPS, DRAWS = 160, 100
 BATCH_VALUES = 200_000
@@ -29,14 +41,16 @@ SURE = 99  # percent, the odds at which a connection is changed
 # the draws differ little, and this is most of what sets the bound above the likely error.
 _SCALES = np.exp(0.15 * ndtri((np.arange(50) + 0.5) / 50))
 _NARROWED_BY = {
-    "busbar": "A voltage meter at the busbar would narrow it most.",
+    Q_SCALE: "A Q that is measured, not worked out from a power factor, would narrow it most.",
+    BUSBAR: "A voltage meter at the busbar would narrow it most.",
     NO_Q: "Measured reactive power would narrow it most.",
     UNMETERED: "Meters at the unmetered customers would narrow it most.",
     HIDDEN: "Finding and metering the demand that the model lacks would narrow it most.",
     LINGERING: "Slow errors in some readings limit it most; more days would hardly narrow it.",
     "unseen": "Voltage readings at the customers who have none would narrow it most.",
     SAMPLING: "Voltages that are means over the same interval as the powers would narrow it most.",
-    "totals": "P and Q for each phase would narrow it most.",
+    RIVAL: "Fits that predict the readings equally well differ; more days would narrow it most.",
+    TOTALS: "P and Q for each phase would narrow it most.",
     "days": "More days of readings, best at high demand, would narrow it most.",
     "delivered": "A method or a model format that holds whole matrices would narrow it most.",
     "gain": "It is near what the meters' class allows; more days would hardly narrow it.",
@@ -149,10 +163,7 @@ class ErrorDraws:
         self._parts = {"days": self.demand.moved_volt(parameters.free_ohm(draws.T))}
         free_ohm = fit.z_ohm - np.array([segment.z_fixed_ohm for segment in grid.segments])
         # A wrong transformer goes into the first line, where it gives the right voltages.
-        changes = [
-            (name, parameters.free_ohm(own)) for name, own in posterior.shifts if name != SUPPLY
-        ]
-        changes += [("days", own) for own in posterior.left_out_ohm]
+        changes = [(name, ohm) for name, ohm in posterior.shifts_ohm if name != SUPPLY]
         changes += [
             ("gain", posterior.scale_std * free_ohm),
             ("misfit", misfit.largest / 2 * free_ohm),
@@ -161,21 +172,23 @@ class ErrorDraws:
         for name, moved in zip(names, self.demand.moved_volt(np.array(changes_ohm)), strict=True):
             drawn = rng.standard_normal((DRAWS, 1, 1), np.float32) * moved
             self._parts[name] = self._parts.get(name, 0) + drawn
+        self._bias_volt = self.demand.moved_volt(posterior.bias_ohm[None])[0]
         self._estimated = reduce(np.add, self._parts.values())
+        # A rival's distance is mostly its own greater noise, which does not speak for the record.
+        self._size_volt = high_volt(self._estimated - self._parts.get(RIVAL, 0))
         if posterior.pinned:
             pinned = np.isin(range(len(free_ohm)), list(posterior.pinned))
             factors = RECORD_STD * rng.standard_normal((DRAWS, len(pinned), 1, 1)) + 1
             unseen_ohm = factors * posterior.pinned_ohm - free_ohm * pinned[:, None, None]
             self._parts["unseen"] = self.demand.moved_volt(unseen_ohm)
 
-    def is_clearly_off(self, z_ohm: np.ndarray) -> bool:
-        """Whether these impedances are further from the best fit than the truth may be."""
-        apart_volt = high_volt(self._apart_volt(z_ohm))
-        sizes_volt = high_volt(self._estimated)
-        # Held-out steps share a guess of Q, and an area in sections is asked several times.
-        if NO_Q in self._parts or self.case.data.area.cut_from:
-            return bool(apart_volt > np.percentile(np.outer(sizes_volt, _SCALES), SURE))
-        return bool(apart_volt > np.percentile(sizes_volt, CONFIDENCE))
+    def is_clearly_off(self, z_ohm: np.ndarray, percent: float = SURE) -> bool:
+        """Return whether these impedances are further from the best fit than the truth may be,
+        and further from the likeliest truth than the best fit is."""
+        apart_volt, bias_volt = high_volt(self._apart_volt(z_ohm)), high_volt(self._bias_volt)
+        if high_volt(self._apart_volt(z_ohm) + self._bias_volt) < bias_volt:
+            return False
+        return bool(apart_volt > np.percentile(np.outer(self._size_volt, _SCALES), percent))
 
     def _apart_volt(self, z_ohm: np.ndarray) -> np.ndarray:
         return self.demand.moved_volt((z_ohm - self.best_ohm)[None])[0]
@@ -199,15 +212,16 @@ class ErrorDraws:
         case = self.case
         squares = {name: float((own[:10] ** 2).mean()) for name, own in self._parts.items()}
         squares["delivered"] = float((apart_volt**2).mean()) / 2
-        squares["busbar"] = (case.head_error_volt / 4) ** 2  # from a bound to a mean square
+        head_volt = case.head_error_volt / 4  # from a bound to a root mean square
+        squares[BUSBAR] = squares.get(BUSBAR, 0) + head_volt**2
         largest = max(squares, key=squares.__getitem__)
         if largest == "days" or (largest == "gain" and case.timing.sampling != "mean"):
             if not (case.has_head_meter or case.fixed_source):
-                largest = "busbar"
+                largest = BUSBAR
             elif case.timing.sampling != "mean":
                 largest = SAMPLING
             elif (
                 not case.data.is_balanced and np.mean([c.share < 1 for c in case.data.loads]) > 0.5
             ):
-                largest = "totals"
+                largest = TOTALS
         return _NARROWED_BY[largest]

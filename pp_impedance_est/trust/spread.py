@@ -7,7 +7,6 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from ..checks.power_factor import OWN_TAN_PHI_STD
 from ..engines.qp import Quadratic
 from ..fitting.methods import RECORD_STD
 from ..fitting.residuals.sandwich import paths_moved
@@ -45,17 +44,19 @@ def spread_of(case: Case, z_ohm: np.ndarray, posterior: Posterior) -> Spread:
         _parts(np.concatenate([circuit.path_impedance_ohm(own)[0], self_ohm(case, own)]))
         for own in (fit.z_ohm, z_ohm)
     )
-    basis_ohm = parameters.basis_ohm
-    if case.data.is_balanced:
-        basis_ohm = _at_recorded_proportions(case, basis_ohm, parameters.segment)
-    outputs = _outputs(case, fit.z_ohm, basis_ohm, parameters.segment)
+
+    def outputs_of(changes_ohm: np.ndarray, segment: np.ndarray) -> np.ndarray:
+        if case.data.is_balanced:
+            changes_ohm = _at_recorded_proportions(case, changes_ohm, segment)
+        return _outputs(case, fit.z_ohm, changes_ohm, segment)
+
+    outputs = outputs_of(parameters.basis_ohm, parameters.segment)
     widening = np.full(len(best), posterior.widening.overall)
     widening[: circuit.loads] = posterior.widening.by_load
     variance = widening * _variance(fit.posterior, outputs)
-    variance += sum((shift @ outputs) ** 2 for _, shift in posterior.shifts)
-    # A customer's own power factor may differ from the fitted one, and its X then passes for R.
-    x_ohm = best[len(best) // 2 :][: circuit.loads]
-    variance[: circuit.loads] += (OWN_TAN_PHI_STD * x_ohm * case.data.guessed_q) ** 2
+    fitted = np.unique(parameters.segment)
+    for _, shift_ohm in posterior.shifts_ohm:
+        variance += outputs_of(shift_ohm[fitted], fitted).sum(axis=0) ** 2
     variance += (posterior.scale_std * best) ** 2
     if case.data.is_balanced:
         variance += ((parameters.nearest(z_ohm) - fit.theta) @ outputs) ** 2

@@ -71,7 +71,7 @@ def changed_joints(clues: Clues) -> Iterator[Hypothesis]:
         edit = partial(_with_event, event, None)
         score = max(score, float(gains[best]))
         yield Hypothesis(
-            "changes", f"joint {segment}", edit, score, against, Proof.HELD_OUT, caution=caution
+            "changes", f"joint {segment}", edit, score, against, Proof.PREDICTION, caution=caution
         )
 
 

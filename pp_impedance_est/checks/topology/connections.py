@@ -83,7 +83,9 @@ def moved_services(clues: Clues) -> Iterator[Hypothesis]:
         if here != recorded:  # that it has moved is proven; this is only about where to
             yield Hypothesis(key, there, edit, scores[best], against - CLEAR + 1, Proof.REFINEMENT)
         else:
-            yield Hypothesis(key, there, edit, scores[best], against, Proof.HELD_OUT, (suspicion,))
+            yield Hypothesis(
+                key, there, edit, scores[best], against, Proof.PREDICTION, (suspicion,)
+            )
 
 
 def _follows_demand(clues: Clues, row: int) -> bool:

@@ -60,7 +60,7 @@ def wrong_switches(clues: Clues) -> Iterator[Hypothesis]:
         score = (gains[best] - gains[0]) * len(fitted.steps) / (2 * count)
         edit = partial(_switched, states[best], certainty)
         yield Hypothesis(
-            "switches", str(states[best]), edit, score, against, Proof.HELD_OUT, likely
+            "switches", str(states[best]), edit, score, against, Proof.PREDICTION, likely
         )
 
 

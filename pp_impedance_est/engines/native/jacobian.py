@@ -60,12 +60,24 @@ class Jacobian:
 
     def gradient(self, pull: np.ndarray, chosen: np.ndarray | slice = slice(None)) -> np.ndarray:
         """J' pull, over the chosen coefficients."""
-        circuit, parameters, port = (
-            self.problem.circuit,
-            self.problem.parameters,
-            self.problem.rows.port,
+        rows = self.problem.rows.voltages
+        return self._gradient(
+            (pull[chosen, :rows].T @ self.drive[chosen].view(float)).view(complex)
         )
-        by_row = (pull[chosen, : len(port)].T @ self.drive[chosen].view(float)).view(complex)
+
+    def gradients_of_products(self, series: np.ndarray, patterns: np.ndarray) -> np.ndarray:
+        """Return J' x_k as [parameter, k], where x_k is `series[coefficient, k]` times
+        `patterns[band, row, k]`."""
+        bands, rows = self.problem.scales.bands(), self.problem.rows.voltages
+        sums = np.array([series[within].T @ self.drive[within] for _, within in bands])
+        patterns = patterns[[band for band, _ in bands], :rows]
+        by_series = (patterns[..., k].T @ sums[:, k] for k in range(series.shape[1]))
+        return np.array([self._gradient(by_row) for by_row in by_series]).T
+
+    def _gradient(self, by_row: np.ndarray) -> np.ndarray:
+        """Return J' x from the sums over time of x times the drive, [voltage row, drive]."""
+        circuit, parameters = self.problem.circuit, self.problem.parameters
+        port = self.problem.rows.port
         moments = np.zeros((len(circuit.ports), by_row.shape[1]), complex)
         np.add.at(moments, port, by_row * self._direction[:, None])
         basis_ohm = circuit.expanded(parameters.basis_ohm, parameters.segment)

@@ -18,6 +18,7 @@ PATTERNS = 12  # the strongest patterns of voltage drop, which a wrong connectio
 LAST_BAND = 2  # slower than this, unseen demand shares the day's rhythm with the metered
 # Of Fisher's F. Chance stays under 3 with even errors, but errors grow with the demand.
 SIGNIFICANT_F = 8.0
+LASTING = 0.25  # of a misfit; the fit and the free source take up to half of it in the slow bands
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,24 +40,40 @@ def misfit_during(fitted: Fitted, start: int, stop: int) -> Misfit:
     """On the fitted steps from `start` to before `stop`."""
     problem, count = fitted.fit.problem, fitted.fit.problem.rows.voltages
     causes, scales = problem.errors.causes, problem.scales
-    fast = np.arange(scales.bounds[causes.first_band], scales.bounds[LAST_BAND + 1])
-    matrix = scales.matrix[fast[(start <= scales.step[fast]) & (scales.step[fast] < stop)]]
+    rows = np.arange(scales.bounds[causes.first_band], len(scales.step))
+    rows = rows[(start <= scales.step[rows]) & (scales.step[rows] < stop)]
+    matrix, is_fast = scales.matrix[rows], rows < scales.bounds[LAST_BAND + 1]
     power = matrix @ problem.s_va.view(float)
-    drops = power @ causes.power_gain[:count].T
+    drops = power[is_fast] @ causes.power_gain[:count].T
     if len(drops) < 4 * PATTERNS or not drops.any():
         return Misfit(np.zeros(count))
     # The patterns of the recorded network, which a fit to the wrong circuit cannot shrink away.
-    recorded = power @ fitted.case.recorded_gain[:count].T
+    patterns = power @ fitted.case.recorded_gain[:count].T
+    recorded = patterns[is_fast]
     strength, shapes = np.linalg.eigh(recorded.T @ recorded)
     strong = np.flatnonzero(strength > 1e-9 * strength[-1])[-PATTERNS:]
-    patterns = recorded @ shapes[:, strong] / np.sqrt(strength[strong])
+    patterns = patterns @ shapes[:, strong] / np.sqrt(strength[strong])
     residual = matrix @ fitted.fit.residual @ causes.averaging[:count].T
     residual -= residual @ _unknown_currents(fitted, count)
-    explained = ((patterns.T @ residual) ** 2).sum(axis=0)
-    by_chance = ((residual**2).sum(axis=0) - explained) * len(strong) / (len(drops) - len(strong))
+    slopes = patterns[is_fast].T @ residual[is_fast]
+    explained = (slopes**2).sum(axis=0)
+    left = (residual[is_fast] ** 2).sum(axis=0) - explained
+    by_chance = left * len(strong) / (len(drops) - len(strong))
     excess = (explained - by_chance) * (explained > SIGNIFICANT_F * by_chance)
+    excess *= not _is_refuted(patterns[~is_fast] @ slopes, residual[~is_fast])
     swing = max((drops**2).sum(axis=0).max(), 0.25 * (recorded**2).sum(axis=0).max())
     return Misfit(np.sqrt(excess.clip(0) / swing), float(np.sqrt(swing / len(drops))))
+
+
+def _is_refuted(expected: np.ndarray, residual: np.ndarray) -> bool:
+    """Return whether the slow bands' residuals clearly lack the `expected` misfit.
+
+    A wrong circuit is wrong on every time scale. Meters that lag or smooth are wrong on fast ones.
+    """
+    size = (expected**2).sum() + 1e-300
+    slope = (expected * residual).sum() / size
+    std = np.linalg.norm((expected * (residual - slope * expected)).sum(axis=1)) / size
+    return bool(slope + 2 * std < LASTING and len(residual) >= PATTERNS)
 
 
 def _unknown_currents(fitted: Fitted, count: int) -> np.ndarray:

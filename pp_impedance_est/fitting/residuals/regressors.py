@@ -32,6 +32,17 @@ class Regression:
     def gain(self, sizes: np.ndarray) -> float:
         return float(self.pull @ sizes - sizes @ self.information @ sizes / 2)
 
+    def modes(self, overdispersion: float) -> tuple[float, np.ndarray]:
+        """Return the log evidence for sizes of 0 +- 1, and their posterior as [mode, regressor].
+
+        The first mode is the mean, and the others' squares add up to the covariance.
+        """
+        precision = self.information / overdispersion + np.eye(len(self.pull))
+        gradient = self.pull / overdispersion
+        sizes = np.linalg.solve(precision, gradient)
+        log_evidence = float(gradient @ sizes - np.linalg.slogdet(precision)[1]) / 2
+        return log_evidence, np.vstack([sizes, np.linalg.cholesky(np.linalg.inv(precision)).T])
+
     def allowing_for(self, count: int) -> Regression:
         """The first so many regressors, with the others there at sizes of 0 +- 1."""
         rest = self.information[count:, count:] + np.eye(len(self.pull) - count)

@@ -9,6 +9,7 @@ import numpy as np
 from ...meters.bound.measurements import Measurements
 from ...problem.errors.causes import FREE_CURRENT, Kind
 from ...problem.errors.covariance import ErrorModel
+from ...problem.errors.scales import Scales
 from ..fitted import Fitted
 
 LEAST_SWING_W = 500.0  # a street light is no finding
@@ -16,7 +17,6 @@ STANDS_OUT = 25.0  # times the variance of unseen current at the usual customer
 SOMEWHAT_MORE = 2.0  # the same, for demand that counts in the intervals but is no finding
 ECHO = 0.3**2  # of a load's variance: its changing power factor shows this much on other phases
 SLOW_BAND = 3
-SAME_HOURS = 0.4  # correlation of one household with the mean of many, over hours
 ALIKE = 0.9  # correlation of the traces that two neighbours' currents leave in the voltages
 SAME_STRETCH = 0.3  # the same, for two customers between whom one hidden load may be shared out
 
@@ -94,19 +94,64 @@ def _plain(errors: ErrorModel) -> ErrorModel:
 
 
 def hidden_effects(fitted: Fitted) -> list[np.ndarray]:
-    """For each phase with unseen demand, the regressor of its part that keeps the metered hours.
+    """Return a regressor for each phase: its unmetered demand that keeps the metered hours.
 
-    The error model takes unseen current to be independent of the metered. A household that the
-    model lacks is not, and so passes in part for more resistance on its phase.
+    The error model takes unseen current to be independent of the metered demand. Homes that the
+    model lacks are not, and so pass in part for impedance. Each regressor has the size of as many
+    homes as the lingering unseen current stands for. Through the neutral it may have either sign.
     """
-    fit, errors, circuit = fitted.fit, fitted.errors, fitted.case.layout.circuit
-    scales = fit.problem.scales
-    common = scales.matrix @ fit.s_va.real.mean(axis=1)
-    slow = common[scales.bounds[SLOW_BAND] :]
-    if not slow.any():
-        return []
-    size_w = SAME_HOURS * np.sqrt(lingering_variance(fitted) / np.mean(slow**2))
-    by_phase = errors.causes.power_gain[:, ::2] @ (
-        size_w[:, None] * np.abs(circuit.port_vector[: circuit.loads])
+    causes, circuit, scales = (
+        fitted.errors.causes,
+        fitted.case.layout.circuit,
+        fitted.fit.problem.scales,
     )
-    return [np.outer(common, gain) for gain in by_phase.T if gain.any()]
+    p_w, variance = _homes_w(fitted), unseen_variance(fitted)
+    slow_w = p_w[scales.bounds[SLOW_BAND] : scales.bounds[SLOW_BAND + 1]]
+    if not slow_w.any():
+        return []
+    lingering = (variance[SLOW_BAND] - variance[causes.first_band]).clip(0)
+    homes = lingering * ~fitted.case.data.is_hidden / np.mean(slow_w**2)
+    phases = np.abs(circuit.port_vector[: circuit.loads])
+    gains = causes.power_gain[:, ::2] @ (homes[:, None] * phases)
+    return [np.outer(_expected_home_w(scales, p_w), gain) for gain in gains.T if gain.any()]
+
+
+def other_feeders_effects(fitted: Fitted) -> list[np.ndarray]:
+    """Return the regressor of the source's steps that keep the metered hours, and its deviation.
+
+    Without a head meter the fit takes the source's steps to be independent of the demand, though
+    the homes on other feeders move it. The slow bands, where the source is free, show by how much.
+    """
+    fit, causes, scales = fitted.fit, fitted.errors.causes, fitted.fit.problem.scales
+    if not fitted.case.independent_source:
+        return []
+    expected_w = _expected_home_w(scales, _homes_w(fitted))
+    together, by_phase = causes.source_gain.sum(axis=1), np.abs(causes.source_gain).sum(axis=0)
+    source_pu = scales.matrix @ (fit.source_pu @ by_phase / by_phase.sum())
+    precision = scales.counts * causes.free_bands / (scales.band_sums(source_pu**2) + 1e-30)
+    weighted = precision.repeat(scales.counts) * expected_w
+    if (information := weighted @ expected_w) <= 0:
+        return []
+    pu_per_watt = weighted @ source_pu / information, information**-0.5
+    return [np.outer(expected_w, size * together) for size in pu_per_watt]
+
+
+def _homes_w(fitted: Fitted) -> np.ndarray:
+    """Return the metered customers' demand, [Haar coefficient, customer]."""
+    keys = [load.key if load.meter else "" for load in fitted.case.data.loads]
+    belongs = np.array(keys)[:, None] == np.array([key for key in dict.fromkeys(keys) if key], str)
+    return fitted.fit.problem.scales.matrix @ (fitted.fit.s_va.real @ belongs)
+
+
+def _expected_home_w(scales: Scales, p_w: np.ndarray) -> np.ndarray:
+    """Return the best linear guess of one more home's demand, by Haar coefficient.
+
+    With n metered homes, [coefficient, home] in `p_w`, any two of which have the correlation rho
+    in a band, it is rho / (1 + (n - 1) rho) times their sum. Rho is taken one standard error high.
+    """
+    homes, total_w = p_w.shape[1], p_w.sum(axis=1)
+    alone = scales.band_sums((p_w**2).sum(axis=1)) + 1e-30
+    found = (scales.band_sums(total_w**2) / alone - 1) / max(homes - 1, 1)
+    error = (scales.counts.clip(1) * max(homes * (homes - 1) / 2, 1)) ** -0.5
+    rho = (found.clip(0) + error).clip(max=1)
+    return (rho / (1 + (homes - 1) * rho)).repeat(scales.counts) * total_w

@@ -67,7 +67,7 @@ def causes_of(case: Case, z_ohm: np.ndarray) -> Causes:
     unseen_w = UNSEEN_SHARE * np.median(case.noise.volt) / max(reach, 1e-12)
     loads = 2 * np.arange(circuit.loads)
     guessed = np.flatnonzero(case.guessed_columns)
-    guess_std = np.sqrt((case.guess_std[:, guessed] ** 2).mean(axis=0))
+    guess_std = np.sqrt((case.seen_guess_std[:, guessed] ** 2).mean(axis=0))
     source = source_gain @ SOURCE_MODES
     away_from_head = np.pad(~case.head_rows, (0, rows.count - rows.voltages))[:, None]
     # Where all volts are line to line, three magnitudes can make any triangle.

@@ -57,7 +57,11 @@ class Parameters:
 
     def nearest(self, z_ohm: np.ndarray) -> np.ndarray:
         """The theta whose impedances come nearest to these."""
-        return _projected(self.basis_ohm, (z_ohm - self.z_fixed_ohm)[self.segment])
+        return self.projected(z_ohm - self.z_fixed_ohm)
+
+    def projected(self, change_ohm: np.ndarray) -> np.ndarray:
+        """Return the change of theta that comes nearest to this one, [segment, 3, 3]."""
+        return _projected(self.basis_ohm, change_ohm[self.segment])
 
 
 def _projected(basis_ohm: np.ndarray, z_ohm: np.ndarray) -> np.ndarray:

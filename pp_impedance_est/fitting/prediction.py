@@ -1,0 +1,91 @@
+"""Judges candidates by the voltages that they predict from the powers alone.
+
+A learnt error model can explain a wrong network away, so it has no part in this: only each meter's
+offset and the source at each step are free, and all readings weigh alike.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..errors import ConvergenceError
+from ..problem.case import Case
+from ..problem.errors.causes import Kind, causes_of
+from ..problem.errors.covariance import ErrorModel
+from ..problem.errors.loss import whitened_cost
+from .fitted import state_fit
+from .residuals.comparison import is_steady, span_of
+
+# A plain fit minimises the very loss that it is judged by, and so leads by a little wherever errors
+# linger or keep the demand's hours, though its impedances are then the worse ones.
+DECISIVE_LEAD = 0.02
+BEYOND_CHANCE = 0.1  # a lead this large counts though a few large loads bring all of it
+MEAN_SIZE_OF_NORMAL = np.sqrt(2 / np.pi)  # the mean absolute value of a standard normal
+
+
+@dataclass(frozen=True, eq=False)
+class Prediction:
+    """What a candidate leaves of the voltages on some steps, before the source is fitted."""
+
+    residual_volt: np.ndarray  # [Haar coefficient, reading]
+    source_gain: np.ndarray  # [reading, direction in which the source is free]
+    common_gain: np.ndarray  # [reading, 1]: the same, with all phases moving together
+    span: np.ndarray  # by coefficient: the span of time that it lies in
+
+    def error_volt(self, common_source: bool = False) -> np.ndarray:
+        """Return the prediction error, [coefficient, reading], with the source fitted."""
+        gain = self.common_gain if common_source else self.source_gain
+        return self.residual_volt - self.residual_volt @ gain @ np.linalg.pinv(gain, rcond=1e-6)
+
+    @property
+    def std_volt(self) -> float:
+        """Return the standard deviation of the prediction error, robustly."""
+        return float(np.abs(self.error_volt()).mean() / MEAN_SIZE_OF_NORMAL)
+
+
+@dataclass(frozen=True)
+class Lead:
+    """How much better one candidate predicts than another."""
+
+    share: float = 0.0  # by which the root of its mean loss is smaller
+    is_clear: bool = False  # whether that is more than one lucky stretch of time
+
+    @property
+    def is_decisive(self) -> bool:
+        """Return whether the lead is clear, and too large for a sound rival to fall behind by."""
+        return self.is_clear and self.share > DECISIVE_LEAD
+
+
+def predict(case: Case, z_ohm: np.ndarray, steps: np.ndarray) -> Prediction | None:
+    """Return the prediction of these impedances, or None where they cannot carry the demand."""
+    if len(steps) < 2:
+        return None
+    causes, count = causes_of(case, z_ohm), case.layout.rows.voltages
+    try:
+        fit = state_fit(case, ErrorModel.usual(causes), z_ohm, steps)
+    except ConvergenceError:
+        return None
+    averaging = causes.averaging[:count]
+    is_first = (averaging.diagonal() > 0) & ~np.tril(averaging, -1).any(axis=1)
+    readings = averaging[is_first]  # one voltage for three phases counts once
+    angles = causes.gain[:, causes.of(Kind.SOURCE_ANGLE) & (causes.usual_std > 0)]
+    return Prediction(
+        fit.state.coefficients @ readings.T,
+        readings @ np.hstack([causes.source_gain @ causes.free_source, angles]),
+        readings @ causes.source_gain.sum(axis=1, keepdims=True),
+        span_of(fit),
+    )
+
+
+def lead_of(new: Prediction | None, old: Prediction | None, common_source: bool = False) -> Lead:
+    """Return the lead of `new` over `old` in Huber's loss, on the same steps and readings."""
+    if new is None or old is None:
+        return Lead(1.0, True) if new is not None else Lead(-1.0)
+    errors_volt = np.array([side.error_volt(common_source) for side in (new, old)])
+    if not errors_volt.size or (size_volt := np.abs(errors_volt).mean()) < 1e-9:
+        return Lead()  # the source takes up all that so few meters read
+    loss = whitened_cost("huber", errors_volt * MEAN_SIZE_OF_NORMAL / size_volt).sum(axis=2)
+    share = float(1 - np.sqrt(loss[0].sum() / (loss[1].sum() + 1e-300)))
+    return Lead(share, share > BEYOND_CHANCE or is_steady(np.bincount(new.span, loss[1] - loss[0])))
