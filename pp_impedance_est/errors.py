@@ -29,6 +29,10 @@ class ConvergenceError(ImpedanceError, RuntimeError):
     """A solve that did not converge, and so has no result."""
 
 
+class FileKept(UserWarning):
+    """A file that an output would have replaced has been given another name."""
+
+
 def some(names: list[str], shown: int = 5) -> str:
     """The first few names, for a message."""
     more = f" and {len(names) - shown} more" if len(names) > shown else ""

@@ -16,6 +16,7 @@ from .errors import InputError, some
 from .report import advice
 from .report.text import verdict_text
 from .tables import storage
+from .tables.outputs import write_outputs
 from .tables.public import Judged, ResultTables
 
 _MODEL_FILES = ("corrected.dss", "corrections.dss", "corrected.json")
@@ -90,7 +91,11 @@ class Result(ResultTables):
         return self._state()
 
     def save(self, folder: str | os.PathLike[str], *, report: bool = True) -> None:
-        """Writes the corrected model, the tables, `summary.json` and `report.html`."""
+        """Write the corrected model, the tables, `summary.json` and `report.html`.
+
+        A file of an earlier run that has been edited is kept under a name like
+        `corrected.kept1.dss`, with a warning.
+        """
         summary = {"format_version": self._changes.format_version, **self.summary}
         tables = {f.name: getattr(self, f.name) for f in fields(self) if f.type == "pd.DataFrame"}
         texts = self._model_files(self._keyed())
@@ -103,7 +108,7 @@ class Result(ResultTables):
         texts[storage.STORE] = storage.dumped(self.summary, tables, self._changes)
         texts["summary.json"] = storage.as_json(summary, indent=2)
         check_spares_inputs(Path(folder), self._inputs)
-        storage.write_files(Path(folder), texts)
+        write_outputs(Path(folder), texts)
 
     def __repr__(self) -> str:
         counts, method = self.lines["status"].value_counts(), self.summary["method"]

@@ -13,7 +13,7 @@ from typing import Any
 import click
 
 from .._version import __version__
-from ..errors import ImpedanceError, InputError
+from ..errors import FileKept, ImpedanceError, InputError
 from ..simulation.habits import HABITS
 from .options import estimate_options, library_arguments, reading_options
 
@@ -36,6 +36,8 @@ class _Commands(click.Group):
             with warnings.catch_warnings():
                 if not os.environ.get(DEBUG):
                     warnings.simplefilter("ignore")  # ours are printed with the verdict
+                    warnings.showwarning = _show_warning
+                warnings.simplefilter("always", FileKept)
                 return super().invoke(ctx)
         except (click.ClickException, click.exceptions.Exit, click.Abort, BrokenPipeError):
             raise
@@ -43,6 +45,14 @@ class _Commands(click.Group):
             if os.environ.get(DEBUG):
                 raise
             raise click.ClickException(_message(error)) from None
+
+
+def _show_warning(message: Warning | str, *place: Any, **more: Any) -> None:
+    click.echo(f"Warning: {message}", err=True)
+
+
+def _on_terminal() -> bool:
+    return sys.stderr.isatty()
 
 
 def _message(error: Exception) -> str:
@@ -99,7 +109,7 @@ def estimate(network: str, meters: str, out: Path, fail_on: str | None, **option
     check_spares_inputs(
         out, tuple(map(Path, filter(None, (network, meters, options["catalogue"]))))
     )
-    result = estimate(network, meters, progress=True, **library_arguments(options))
+    result = estimate(network, meters, progress=_on_terminal(), **library_arguments(options))
     result.save(out)
     click.echo(f"{result}\n\nReport: {out / 'report.html'}")
     _exit_if(fail_on, result.verdict)
@@ -113,7 +123,7 @@ def demo(out: Path, steps: int, seed: int) -> None:
     """Spoil the European LV feeder, then correct it from simulated readings."""
     from .demo import run_demo
 
-    result = run_demo(out, steps, seed, progress=True)
+    result = run_demo(out, steps, seed, progress=_on_terminal())
     click.echo(f"{result}\n\nInputs: {out / 'inputs'}\nReport: {out / 'report.html'}")
 
 
@@ -136,15 +146,12 @@ def demo(out: Path, steps: int, seed: int) -> None:
 def simulate(network: str, out: Path, force: bool, **options: Any) -> None:
     """Write simulated readings for a model."""
     from ..simulation.readings import DemandScaled, readings_csv, simulate
-    from ..tables.storage import write_files
+    from ..tables.outputs import write_files
 
     if out.exists() and not force:  # it may hold real readings
         raise InputError(f"{out}: exists already. Choose another name, or give --force.")
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", DemandScaled)
-        readings = simulate(network, progress=True, **options)
-    for warning in caught:
-        click.echo(f"Warning: {warning.message}", err=True)
+    warnings.simplefilter("always", DemandScaled)
+    readings = simulate(network, progress=_on_terminal(), **options)
     write_files(out.parent, {out.name: readings_csv(readings)})
     click.echo(f"{len(readings):,} simulated readings: {out}")
 
@@ -162,7 +169,7 @@ def validate(network: str, meters: str, fail_on: str | None, **options: Any) -> 
     """
     from ..api.calls import validate
 
-    validation = validate(network, meters, progress=True, **library_arguments(options))
+    validation = validate(network, meters, progress=_on_terminal(), **library_arguments(options))
     table = validation.meters[["meter", "phase", "readings", "rms_before_volt", "rms_after_volt"]]
     click.echo(table.to_string(index=False, float_format="{:.3f}".format, na_rep="-"))
     click.echo(f"\n{validation}")
@@ -194,7 +201,7 @@ def fleet(
 
     table = estimate_fleet(
         manifest, out, workers=workers, scheduler=scheduler, options=library_arguments(options),
-        progress=True,
+        progress=_on_terminal(),
     )  # fmt: skip
     click.echo(f"{overview(table)}\n\nTable: {out / TABLE}")
     if (table["status"] == FAILED).any():

@@ -15,7 +15,7 @@ from ..network.reduction import reduce
 from ..network.tables import Corrections, LineChange, Network
 from ..result import Result
 from ..simulation.readings import readings_csv, simulate
-from ..tables.storage import write_files
+from ..tables.outputs import write_outputs
 
 HOUSE_MW = 0.002
 WRONG_PHASES = 3
@@ -59,7 +59,7 @@ def run_demo(folder: Path, steps: int, seed: int, progress: bool) -> Result:
 
     inputs = folder / "inputs"
     texts = {"network.json": to_json(recorded), "meters.csv": readings_csv(readings)}
-    write_files(inputs, texts)
+    write_outputs(inputs, texts)
     result = estimate(recorded, inputs / "meters.csv", truth=truth, progress=progress)
     result.summary["network"] = "The European LV test feeder, with simulated readings"
     result.save(folder)

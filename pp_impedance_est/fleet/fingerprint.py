@@ -15,6 +15,7 @@ from typing import Any
 from ..adapters.opendss.script import read_script
 from ..meters.files.output_writer import written_files
 from ..meters.files.paths import SUFFIXES, unreadable
+from ..tables.outputs import file_digest
 from .manifest import Feeder
 from .settings import Settings
 
@@ -33,11 +34,6 @@ def fingerprint(feeder: Feeder, settings: Settings) -> str:
     except OSError as error:
         raise unreadable(error.filename or feeder.meters, error) from None
     return hashlib.sha256(json.dumps(parts, sort_keys=True).encode()).hexdigest()
-
-
-def file_digest(path: Path) -> str:
-    with path.open("rb") as stream:
-        return hashlib.file_digest(stream, "sha256").hexdigest()
 
 
 def _model(path: Path) -> list[str]:

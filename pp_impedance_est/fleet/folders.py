@@ -3,18 +3,16 @@
 from __future__ import annotations
 
 import json
-import os
 import shutil
 import uuid
 from contextlib import suppress
 from dataclasses import dataclass
-from itertools import count
 from pathlib import Path
 
 from ..errors import InputError
 from ..result import Result
-from ..tables.storage import as_json, write_files
-from .fingerprint import file_digest
+from ..tables.outputs import file_digest, free_path, write_files
+from ..tables.storage import as_json
 from .table import Row
 
 RECORD = "fleet.json"
@@ -102,7 +100,7 @@ class ResultFolder:
             if record and (entry.name == RECORD or _is_as_written(entry, record)):
                 entry.unlink()
             else:
-                entry.rename(_free(self.path / entry.name))
+                entry.rename(free_path(self.path / entry.name))
         old.rmdir()
 
     def _unwritable(self, error: OSError) -> InputError:
@@ -125,10 +123,3 @@ def _is_as_written(file: Path, record: Record) -> bool:
         return file.name in record.files and file_digest(file) == record.files[file.name]
     except OSError:
         return False
-
-
-def _free(path: Path) -> Path:
-    if not os.path.lexists(path):
-        return path
-    others = (path.with_name(f"{path.stem}.kept{n}{path.suffix}") for n in count(1))
-    return next(other for other in others if not os.path.lexists(other))

@@ -15,7 +15,8 @@ from ..errors import InputError, some
 from ..report import findings
 from ..report.text import volts
 from ..result import Result
-from ..tables.storage import as_csv, write_files
+from ..tables.outputs import write_outputs
+from ..tables.storage import as_csv
 from ..trust.outcome import Outcome
 from ..trust.validation import rms
 
@@ -133,7 +134,7 @@ class FleetTable:
 
     def write(self) -> None:
         began = time.monotonic()
-        write_files(self._out, {TABLE: as_csv(self.frame())})
+        write_outputs(self._out, {TABLE: as_csv(self.frame())})
         self._changed = False
         self._next_write = began + (time.monotonic() - began) / WRITING_SHARE
 

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import json
 import math
-import os
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -86,26 +85,6 @@ class Changes:
             k: c.name for k, c in customers.items()
         }
         return [names.get(key, key) for key in dict.fromkeys(keys)]
-
-
-def write_files(folder: Path, texts: Mapping[str, str]) -> None:
-    """Nothing is replaced until every file has been written whole."""
-    parts = {name: folder / f".{name}.{os.getpid()}.part" for name in texts}
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        try:
-            for name, text in texts.items():
-                parts[name].write_text(text, "utf-8", "surrogateescape", newline="")
-            for name, part in parts.items():
-                part.replace(folder / name)
-        finally:
-            for part in parts.values():
-                part.unlink(missing_ok=True)
-    except OSError as error:
-        raise InputError(
-            f"{error.filename2 or folder}: cannot be written ({error.strerror}). Close it if it "
-            "is open, or choose another folder."
-        ) from None
 
 
 def as_csv(table: pd.DataFrame) -> str:

@@ -8,7 +8,7 @@ from pp_impedance_est.adapters.models import load_model
 from pp_impedance_est.network.areas import split
 from pp_impedance_est.network.reduction import reduce
 from pp_impedance_est.network.tables import NEUTRAL, Corrections, LineChange
-from pp_impedance_est.tables.storage import write_files
+from pp_impedance_est.tables.outputs import write_files
 
 TIE = "New Line.tie bus1=m0 bus2=m4 linecode=main length=90 units=m"
 CONTROL = "New SwtControl.c switchedobj=Line.tie switchedterm=2"

@@ -8,7 +8,7 @@ import pytest
 from pp_impedance_est import InputError
 from pp_impedance_est.fleet.folders import ResultFolder
 from pp_impedance_est.fleet.table import FleetTable, failed_row
-from pp_impedance_est.tables.storage import write_files
+from pp_impedance_est.tables.outputs import write_files
 
 
 class Saying:

@@ -60,7 +60,7 @@ def test_failures_cost_only_their_own_feeders(tmp_path):
     for name, words in reasons.items():
         assert table.loc[name, "status"] == "failed"
         assert words in table.loc[name, "reason"]
-    assert sorted(os.listdir(tmp_path / "out")) == ["fleet.csv", "right", "wrong"]
+    assert sorted(os.listdir(tmp_path / "out")) == [".written.json", "fleet.csv", "right", "wrong"]
     assert pie.load_result(tmp_path / "out" / "wrong").summary["options"]["method"] == "lle"
 
 
@@ -137,7 +137,7 @@ def test_a_passing_error_is_retried_and_a_failing_area_fails_its_net(tmp_path, c
     assert (tmp_path / "flaky.mark").exists()
     assert list(table["status"]) == ["done", "failed"]
     assert table.loc[1, "reason"] == "It diverged."
-    assert sorted(os.listdir(tmp_path / "out")) == ["flaky", "fleet.csv"]
+    assert sorted(os.listdir(tmp_path / "out")) == [".written.json", "flaky", "fleet.csv"]
 
 
 @pytest.mark.parametrize(
