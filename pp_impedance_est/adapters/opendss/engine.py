@@ -20,6 +20,10 @@ from .script import Command
 Engine = Any  # an opendssdirect context
 Node = tuple[str, int]
 
+PROTECTION_KINDS = ("recloser", "relay", "fuse")
+SWITCH_CONTROL_KINDS = ("swtcontrol", *PROTECTION_KINDS)
+_SAME_FREQUENCY_HZ = 1e-3  # OpenDSS's own tolerance
+
 _contexts: list[tuple[weakref.ref, Any]] = []
 
 
@@ -85,12 +89,47 @@ def compiled(commands: Iterable[Command], origin: str) -> Engine:
 def build_matrices(engine: Engine, origin: str) -> None:
     """Brings every element's nodes and admittance matrix up to date."""
     try:
-        if engine.Solution.Mode():  # setting it also puts switches back to their normal state
-            engine.Text.Command("Set Mode=Snap")
+        if engine.Solution.Mode():
+            _set_snapshot_mode(engine)
         engine.Text.Command("MakeBusList")
         engine.Solution.BuildYMatrix(2, 1)
     except engine.DSSException as error:
         raise InputError(f"{origin}: OpenDSS cannot build the circuit: {error}") from None
+
+
+def _set_snapshot_mode(engine: Engine) -> None:
+    """Change the mode with the switches' controls disabled, or they would reset their lines."""
+    controls = []
+    for name in engine.Circuit.AllElementNames():
+        if name.partition(".")[0].lower() in SWITCH_CONTROL_KINDS:
+            engine.Circuit.SetActiveElement(name)
+            controls += [name] * engine.CktElement.Enabled()
+    set_enabled(engine, controls, False)
+    engine.Text.Command("Set Mode=Snap")
+    set_enabled(engine, controls, True)
+
+
+def set_enabled(engine: Engine, keys: Iterable[str], enabled: bool) -> None:
+    for key in keys:
+        engine.Circuit.SetActiveElement(key)
+        engine.CktElement.Enabled(enabled)
+
+
+def check_sources(engine: Engine, origin: str) -> None:
+    """Raise InputError for each source in service to which OpenDSS gives no voltage."""
+    faults, solved_hz = [], engine.Solution.Frequency()
+    for source in engine.Vsources:
+        place = f"{origin}: vsource.{source.Name()}"
+        if abs(source.Frequency() - solved_hz) > _SAME_FREQUENCY_HZ:
+            faults.append(
+                f"{place}: has a frequency of {source.Frequency():g} Hz and the circuit is solved "
+                f"at {solved_hz:g} Hz, so OpenDSS gives it no voltage. Set the frequency only "
+                "once, with Set DefaultBaseFrequency before New Circuit."
+            )
+        elif not source.PU() * source.BasekV():
+            faults.append(f"{place}: has no voltage. Give it a pu and a basekv above 0.")
+    if faults:
+        raise InputError(*faults)
 
 
 def as_complex(values: Any) -> np.ndarray:
@@ -193,16 +232,6 @@ def active_element(engine: Engine) -> Element:
 def element(engine: Engine, key: str) -> Element:
     engine.Circuit.SetActiveElement(key)
     return active_element(engine)
-
-
-def switch_controls(engine: Engine) -> dict[str, str]:
-    """By the key of each SwtControl in service, the key of what it switches."""
-    found = {}
-    for name in engine.SwtControls.AllNames() if engine.SwtControls.Count() else ():
-        engine.Circuit.SetActiveElement(key := f"swtcontrol.{name.lower()}")
-        if engine.CktElement.Enabled():
-            found[key] = engine.Properties.Value("switchedobj").lower()
-    return found
 
 
 def series_ohm(engine: Engine, key: str) -> np.ndarray:

@@ -9,7 +9,7 @@ import numpy as np
 from ...errors import ConvergenceError
 from ...network.circuit import Port
 from ...network.tables import NEUTRAL
-from .engine import Engine, node_index, node_volts
+from .engine import PROTECTION_KINDS, Engine, node_index, node_volts
 from .reader import CUSTOMER_KINDS
 from .script import quoted
 from .wiring import Wiring
@@ -22,7 +22,8 @@ class Flow:
         self.engine, self.wiring = engine, wiring
         nodes = [[(bus, wiring.port_node(bus, p)) for p in terminal] for bus, terminal in ports]
         for name in engine.Circuit.AllElementNames():
-            if name.split(".")[0].lower() in CUSTOMER_KINDS:
+            # Protection that tripped under these loads would leave another network.
+            if name.split(".")[0].lower() in (*CUSTOMER_KINDS, *PROTECTION_KINDS):
                 engine.Circuit.SetActiveElement(name)
                 engine.CktElement.Enabled(False)
         if engine.Solution.Mode():

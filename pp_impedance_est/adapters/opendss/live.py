@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ...errors import InputError
-from .engine import Engine, admittance_siemens, build_matrices, compiled
+from .engine import Engine, admittance_siemens, build_matrices, check_sources, compiled
 from .script import UNITS, Command, from_text, full_matrix
 
 ORIGIN = "The OpenDSS instance"
@@ -32,10 +32,16 @@ def live_script(engine: Engine) -> list[Command]:
         flags = Flags.SingleFile | Flags.ToString | Flags.KeepOrder | Flags.IncludeDisabled
         flags |= Flags.IsOpen | Flags.SetVoltageBases | Flags.ExcludeDefault | Flags.IncludeOptions
         rows = engine.Circuit.Save("", flags).splitlines()
-        commands = from_text("\n".join(_without_like(engine, row) for row in rows), ORIGIN)
+        rows = [_steps_first(_without_like(engine, row)) for row in rows]
+        commands = from_text("\n".join(rows), ORIGIN)
         copy = compiled(commands, ORIGIN)
+        if copy.Solution.Frequency() != engine.Solution.Frequency():  # saving drops it
+            commands += from_text(f"Set Frequency={engine.Solution.Frequency()}", ORIGIN)
+            copy.Text.Command(commands[-1].text)
         build_matrices(copy, ORIGIN)
         lost = [name for name in engine.Circuit.AllElementNames() if _differs(engine, copy, name)]
+        if lost:
+            check_sources(engine, ORIGIN)  # a frequency that was set late is the likelier cause
     finally:
         engine.Circuit.SetActiveElement(active)
     if lost:
@@ -47,6 +53,11 @@ def live_script(engine: Engine) -> list[Command]:
             )
         )
     return commands
+
+
+def _steps_first(row: str) -> str:
+    """Return a saved capacitor with NumSteps first, since it would split the steps' kvar again."""
+    return re.sub(r'^(New "Capacitor\.[^"]*")(.*)( NumSteps=\d+)', r"\1\3\2", row)
 
 
 def _without_like(engine: Engine, row: str) -> str:

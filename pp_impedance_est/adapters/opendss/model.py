@@ -12,11 +12,11 @@ from ...errors import ImpedanceError, InputError
 from ...network.areas import corrected, split
 from ...network.tables import Corrections
 from . import writer
-from .engine import Engine, build_matrices, compiled, element
+from .engine import Engine, build_matrices, compiled, element, set_enabled
 from .guard import mismatches_with
 from .reader import read_network, settle_controls
 from .script import Command, spelt_as_in
-from .system import System, set_enabled
+from .system import System
 
 Tables = tuple[pd.DataFrame, pd.DataFrame]  # the result's lines and customers, indexed by key
 
@@ -52,8 +52,9 @@ class DssModel:
         )
 
     def __getstate__(self) -> dict[str, Any]:
-        """A fleet sends models between processes, which an engine cannot cross."""
-        return {name: own for name, own in vars(self).items() if name != "record"}
+        """Return the attributes without the engines, which cannot cross to another process."""
+        state = {name: value for name, value in vars(self).items() if name != "record"}
+        return state | {"_live": None}
 
     @cached_property
     def record(self) -> Engine:
@@ -62,9 +63,7 @@ class DssModel:
 
     def engine(self, corrections: Corrections | None = None) -> Engine:
         """A new OpenDSS engine that holds the model."""
-        script = self.commands
-        if corrections and corrections.edits_anything:
-            script = self._edited(corrections).script
+        script = self.commands if corrections is None else self._edited(corrections).script
         engine = compiled(script, self.origin)
         build_matrices(engine, self.origin)
         return engine
@@ -75,7 +74,7 @@ class DssModel:
             return self._checked[1]
         edits = writer.edits_for(self.record, self.wiring, corrections)
         edited = _Edited(edits.commands, writer.script_with(self.commands, edits.commands))
-        if corrections.edits_anything:
+        if edits.commands:
             # The engines of a large model are most of a run's memory, so one is held at a time.
             vars(self).pop("record").Basic.ClearAll()
             engine = compiled(edited.script, self.origin)

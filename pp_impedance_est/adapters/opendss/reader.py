@@ -10,21 +10,24 @@ import numpy as np
 from ...errors import InputError
 from ...network.tables import NEUTRAL, Customer, Earth, Line, Network, Shunt
 from ...network.topology import islands, spanning_tree
+from .controls import switch_controls, switch_on_capacitors
 from .engine import (
+    SWITCH_CONTROL_KINDS,
     Element,
     Engine,
     Node,
     active_element,
     build_matrices,
     chargings_siemens,
+    check_sources,
     element,
     line_numbers,
     series_ohms,
-    switch_controls,
+    set_enabled,
 )
 from .guard import mismatches_with
 from .supplies import read_supplies
-from .system import System, set_enabled
+from .system import System
 from .wiring import Wiring, padded, trace
 
 METRES = (np.nan, 1609.344, 304.8, 1000.0, 1.0, 0.3048, 0.0254, 0.01, 0.001)  # by unit number
@@ -35,7 +38,7 @@ CUSTOMER_KINDS = {
     "pvsystem": "generator",
     "storage": "storage",
 }
-_PASSIVE = {"monitor", "energymeter", "sensor", "relay", "recloser", "fuse", "swtcontrol"}
+_PASSIVE = {"monitor", "energymeter", "sensor", *SWITCH_CONTROL_KINDS}
 _PASSIVE |= {"gendispatcher", "storagecontroller", "invcontrol", "expcontrol"}
 
 
@@ -61,10 +64,23 @@ def read_network(
 ) -> tuple[Network, Wiring]:
     """The tables and the wiring; if `guarded`, with where OpenDSS computes something else.
 
-    The engine is used up: its customers are left disabled, and its opened lines closed.
+    The engine is used up: its customers are left disabled, its controlled capacitors on, and its
+    opened lines closed.
     """
     notes = settle_controls(engine, origin)
-    contents = _contents(engine)
+    check_sources(engine, origin)
+    controls = switch_controls(engine)
+    notes += [
+        f"{control.key} would {'open' if control.closed else 'close'} {control.line} at the next "
+        "change of mode. The line was read in its present state, and the corrected model has no "
+        "such change."
+        for control in controls
+        if control.would_switch
+    ]
+    if engine.CapControls.Count():
+        switch_on_capacitors(engine)
+        build_matrices(engine, origin)
+    contents = _contents(engine, {control.line for control in controls})
     joined = {frozenset(t.buses) for t in contents.transformers}
     # A line beside a transformer, as in an open-delta regulator, is part of it.
     contents.transformers += [e for e in contents.series if frozenset(e.buses) in joined]
@@ -83,6 +99,7 @@ def read_network(
     )
     faults = contents.faults + faults
     wiring.elements = {e.key: e for e in (*series, *(e for e, _, _ in contents.customers))}
+    wiring.switch_controls = controls
     on_phases = {
         e.key for e in shunts if any(wiring.phase_of(*node) != NEUTRAL for node in e.all_nodes)
     }
@@ -103,8 +120,9 @@ def read_network(
         if e.key in contents.controlled:
             on = np.flatnonzero(shunt.y_siemens.diagonal())
             terminals = tuple((int(phase), NEUTRAL) for phase in on)
-            engine.Capacitors.Name(e.name)
-            rated_va = -1000j * engine.Capacitors.kvar()
+            engine.Circuit.SetActiveElement(e.key)
+            steps_kvar = engine.Properties.Value("kvar").strip("[]").replace(",", " ").split()
+            rated_va = -1000j * sum(map(float, steps_kvar))
             customers.append(Customer(e.key, e.name, "capacitor", e.buses[0], terminals, rated_va))
         elif shunt.y_siemens.any():
             fixed_shunts.append(shunt)
@@ -195,8 +213,8 @@ def settle_controls(engine: Engine, origin: str) -> list[str]:
     return []
 
 
-def _contents(engine: Engine) -> _Contents:
-    found = _Contents(switches=set(switch_controls(engine).values()))
+def _contents(engine: Engine, controlled_lines: set[str]) -> _Contents:
+    found = _Contents(switches=controlled_lines)
     numbers = line_numbers(engine)
     for full_name in engine.Circuit.AllElementNames():
         key = full_name.lower()

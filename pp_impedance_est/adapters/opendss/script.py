@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import os
 import re
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from pathlib import Path
 
@@ -51,6 +52,10 @@ _WRITING_PROPERTY = re.compile(
     rf"(?<![\w@])(?:debugtrace\s*=\s*{_VALUE}|action\s*=\s*(?:dbl|sng|sav|zon)\w*)", re.I
 )
 _DATA_PATH = re.compile(rf"\bdatapath\s*=\s*{_VALUE}", re.I)
+_MODE = re.compile(r"\bmode\s*=", re.I)
+_FUSE = re.compile(r"""\s*(?:\w+\s+(?:object\s*=\s*)?["']?)?fuse\.""", re.I)
+_ACTION = re.compile(r"""\baction\s*=\s*["'(\[{]?([oc])\w*["')\]}]?""", re.I)
+_MOST_FUSE_PHASES = 6
 _VARIABLE = re.compile(rf"(@\w+)\s*=\s*{_VALUE}")
 _NAME_PART = re.compile(r"""[^\s.=,"'()\[\]{}]+""")
 _WORD_END = re.compile(r"[\s,=]")
@@ -76,9 +81,11 @@ class Command:
     @property
     def to_run(self) -> str:
         """The command without what would solve or write a file."""
-        if not self.verb or self.solves:
+        if not self.verb:
             return ""
         code = _code(self.text)
+        if self.solves:  # any change of mode puts switches into their normal state
+            return "Set Mode=Snap" if _MODE.search(code) else ""
         if self.verb == "set":
             code = _WRITING_OPTION.sub("", code).strip()
             return code if "=" in code else ""
@@ -128,7 +135,20 @@ def read_script(path: Path) -> list[Command]:
     _read(path.resolve(), commands, faults, {}, 0)
     if faults:
         raise InputError(*faults)
-    return commands
+    return list(_without_fuse_actions(commands))
+
+
+def _without_fuse_actions(commands: list[Command]) -> Iterator[Command]:
+    """Yield the commands with a fuse's `action`, which corrupts OpenDSS's memory, as its state."""
+
+    def as_state(action: re.Match[str]) -> str:
+        return f"state=[{' '.join(_MOST_FUSE_PHASES * action[1])}]"
+
+    is_fuse = False
+    for command in commands:
+        if command.verb not in ("", "~", "more", "m"):
+            is_fuse = bool(_FUSE.match(command.text))
+        yield replace(command, text=_ACTION.sub(as_state, command.text)) if is_fuse else command
 
 
 def from_text(text: str, origin: str) -> list[Command]:

@@ -42,9 +42,3 @@ class System:
         np.subtract.at(injected, out_of, amps)
         injected[:-1], injected[-1] = self._factors.solve(injected[:-1]), 0
         return injected
-
-
-def set_enabled(engine: Engine, keys: Iterable[str], enabled: bool) -> None:
-    for key in keys:
-        engine.Circuit.SetActiveElement(key)
-        engine.CktElement.Enabled(enabled)

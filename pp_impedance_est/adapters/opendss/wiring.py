@@ -12,6 +12,7 @@ import numpy as np
 from ...network.neutrals import SOLID_SIEMENS, loop_ohm, loop_siemens
 from ...network.tables import NEUTRAL
 from ...network.topology import islands, spanning_tree
+from .controls import SwitchControl
 from .engine import Element, Node
 
 Wire = tuple[Element, int, Node, Node]  # a line, one of its conductors, and that one's ends
@@ -32,6 +33,7 @@ class Wiring:
     earths: dict[str, complex] = field(default_factory=dict)  # siemens, of "earthed" neutrals
     earth_returns: set[str] = field(default_factory=set)  # buses whose customers skip the neutral
     four_wire: set[str] = field(default_factory=set)  # the buses of areas with such earths
+    switch_controls: list[SwitchControl] = field(default_factory=list)
 
     def add_open_lines(self, lines: Sequence[Element]) -> None:
         """An open line's neutral is taken as those of the lines that it would join."""

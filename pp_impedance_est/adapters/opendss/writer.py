@@ -19,7 +19,6 @@ from .engine import (
     chargings_siemens,
     line_numbers,
     series_ohms,
-    switch_controls,
 )
 from .reader import METRES
 from .script import UNITS, Command, from_text, quoted
@@ -63,19 +62,25 @@ class Edits:
                         f"{key}: correcting it would change its {name}, so nothing was written. "
                         "Give the line a linecode, or keep it as it is with --fix."
                     )
-        for key, closed in self.switches.items():
-            engine.Circuit.SetActiveElement(key)
-            if _is_closed(engine) != closed:
-                raise ImpedanceError(
-                    f"{key}: OpenDSS did not take the switch's new state, so nothing was "
-                    "written. Keep the switches as they are with --keep-topology."
-                )
+        self._check_switches(engine)
+        if self.switches:
+            engine.Text.Command("Set Mode=Snap")  # which resets the controls
+            self._check_switches(engine)
         for key, taken_ohm in zip(primitives, series_ohms([*primitives.values()]), strict=True):
             z_ohm = self.expected_ohm[key]
             if abs(taken_ohm - z_ohm).max() > 1e-6 * abs(z_ohm).max():
                 raise ImpedanceError(
                     f"{key}: OpenDSS did not take the corrected impedance, so nothing was "
                     "written. Give the line a linecode, or keep it as it is with --fix."
+                )
+
+    def _check_switches(self, engine: Engine) -> None:
+        for key, closed in self.switches.items():
+            engine.Circuit.SetActiveElement(key)
+            if _is_closed(engine) != closed:
+                raise ImpedanceError(
+                    f"{key}: OpenDSS did not take the switch's new state, so nothing was "
+                    "written. Keep the switches as they are with --keep-topology."
                 )
 
 
@@ -159,7 +164,8 @@ def edits_for(engine: Engine, wiring: Wiring, corrections: Corrections) -> Edits
         )
     # A line's own sequence values overwrite any later linecode, unless it has been solved once.
     first = ["_SolveDirect"] * uncoded
-    commands += _connection_edits(wiring, corrections) + _switchings(engine, corrections.switches)
+    commands += _connection_edits(wiring, corrections)
+    commands += _switchings(engine, wiring, corrections.switches)
     return Edits([*first, *commands], expected, corrections.switches, kept)
 
 
@@ -290,23 +296,23 @@ def _connection_edits(wiring: Wiring, corrections: Corrections) -> list[str]:
     return commands
 
 
-def _switchings(engine: Engine, switches: dict[str, bool]) -> list[str]:
-    """Opens and closes lines, and sets their controls so that a solve does not switch back."""
-    commands, controls = [], switch_controls(engine)
+def _switchings(engine: Engine, wiring: Wiring, switches: dict[str, bool]) -> list[str]:
+    """Return the commands that open and close lines, and that keep any control from undoing it.
+
+    A line that is not switched is held in the state for which the impedances were estimated.
+    """
+    commands = [
+        control.holding(switches.get(control.line, control.closed))
+        for control in wiring.switch_controls
+        if control.line in switches or control.would_switch
+    ]
+    controlled = {control.line for control in wiring.switch_controls}
     for key, closed in switches.items():
-        state = "closed" if closed else "open"
-        own_controls = [control for control, target in controls.items() if target == key]
-        for control in own_controls:
-            engine.Circuit.SetActiveElement(control)
-            lock = engine.Properties.Value("lock")
-            commands.append(
-                f"Edit {quoted(control)} lock=no normal={state} state={state} lock={lock}"
-            )
         engine.Circuit.SetActiveElement(key)
         if closed:
             commands += [f"Edit {quoted(key)} enabled=yes"] * (not engine.CktElement.Enabled())
             commands += [f"Close {quoted(key)} term={terminal}" for terminal in (1, 2)]
-        elif not own_controls:
+        elif key not in controlled:
             commands.append(f"Open {quoted(key)} term=1")
     return commands
 
