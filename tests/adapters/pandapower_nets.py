@@ -27,6 +27,7 @@ def street(parents=(1, 2, 3, 2), **trafo):
         net, parents, range(2, count + 2), 0.08, 0.4, 0.08, 250, 0.2,
         r0_ohm_per_km=1.3, x0_ohm_per_km=0.3, c0_nf_per_km=100,
     )  # fmt: skip
+    net.line["std_type"] = None  # which releases of pandapower fill differently
     pp.create_loads(net, range(2, count + 2), 0.012, 0.004)
     return net
 
@@ -67,7 +68,7 @@ def _tap(rng):
         tap |= {"tap_dependency_table": True, "id_characteristic_table": 0}
     if rng.random() < 0.5:
         tap |= {"tap2_side": "lv", "tap2_neutral": 0, "tap2_pos": 1, "tap2_step_percent": 1.5}
-        tap["tap2_changer_type"] = "Ratio"
+        tap |= {"tap2_changer_type": "Ratio", "tap2_step_degree": 0}
     return tap
 
 

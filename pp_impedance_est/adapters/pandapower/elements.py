@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Collection
+from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 Net = Any  # a pandapowerNet
-Row = tuple[str, int]  # table and index
+Index = Any  # of a row: a whole number, or text where pandapower takes that
+Row = tuple[str, Index]  # table and index
 
 # Four equal cores with the neutral as the only return path give Z0 = 4 Z1.
 ASSUMED_ZERO_SEQUENCE = 4.0
@@ -33,6 +35,15 @@ BRANCH_ENDS = {
     "trafo3w": ("hv_bus", "mv_bus", "lv_bus"),
 }
 SWITCH_TYPES = {"line": "l", "trafo": "t", "trafo3w": "t3"}
+
+
+def is_whole(index: Index) -> bool:
+    return isinstance(index, Real) and float(index).is_integer()
+
+
+def plain(index: Index) -> Index:
+    """Return a whole number as an int, whichever type it has, and any other index as it is."""
+    return int(index) if is_whole(index) else index
 
 
 def column(table: pd.DataFrame, name: str, default: float = np.nan) -> pd.Series:

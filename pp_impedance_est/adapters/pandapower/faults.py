@@ -14,6 +14,7 @@ from .elements import (
     column,
     connected_ends,
     in_service,
+    is_whole,
     sequence_values,
     sources,
 )
@@ -21,6 +22,7 @@ from .elements import (
 Check = tuple[str, pd.Series, str]  # the table, which rows fail, and the fault
 
 _TABLES = ("ext_grid", *BRANCH_ENDS, *CUSTOMER_TABLES, "shunt")
+_NUMBERED = ("bus", "ext_grid", "gen")  # runpp takes a text index in any other table
 _UNSUPPORTED = ("xward", "dcline", "svc", "tcsc", "ssc", "vsc", "vsc_stacked", "vsc_bipolar")
 _SIDES = ("hv", "mv", "lv")
 _RATINGS = {
@@ -32,8 +34,8 @@ EMPTY = "has an empty or infinite value. Fill it in."
 
 
 def faults_of(net: Net) -> list[str]:
-    """Each as a sentence that starts with the table and the index."""
-    if found := _sentences(_index_checks(net)):
+    """Each as a sentence that starts with the table and any index."""
+    if found := list(_index_faults(net)) or _sentences(_index_checks(net)):
         return found  # the other checks need sound indices and states
     found = _sentences(_value_checks(net))
     if all(rows.empty for rows in sources(net).values()):
@@ -50,6 +52,18 @@ def unusable_lines(lines: pd.DataFrame) -> tuple[pd.Series, pd.Series]:
 
 def _sentences(checks: Iterator[Check]) -> list[str]:
     return [f"{table} {i}: {fault}" for table, wrong, fault in checks for i in wrong.index[wrong]]
+
+
+def _index_faults(net: Net) -> Iterator[str]:
+    for table in ("bus", "switch", *_TABLES):
+        index = net[table].index
+        if index.nlevels > 1 or index.hasnans:
+            fault = "has several levels or an empty entry"
+        elif table in _NUMBERED and index.dtype.kind not in "iu" and not all(map(is_whole, index)):
+            fault = "does not hold whole numbers, which runpp needs in this table"
+        else:
+            continue
+        yield f"{table}: its index {fault}. Number the rows, and keep their labels in a column."
 
 
 def _index_checks(net: Net) -> Iterator[Check]:

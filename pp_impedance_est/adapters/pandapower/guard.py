@@ -13,14 +13,16 @@ import pandas as pd
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from ...errors import some
+from ...errors import InputError, some
 from ...network.areas import Area, split
 from ...network.tables import NEUTRAL, Network
 from ...network.topology import spanning_tree
 from ..opendss.engine import build_matrices, compiled, node_index, node_volts
 from ..opendss.script import from_text
+from .elements import Net
 from .script import Twin, bus_index
 from .solver import Solver
+from .switches import bus_switches
 
 TRIAL_DROP_PU = 0.03  # in each area: that of a feeder at a busy hour
 DEEPEST_DROP_PU = 0.08  # through all voltage levels, so that both tools converge
@@ -68,17 +70,20 @@ def guarded(
 ) -> Network:
     """With at most one mismatch for each area, and a note where the two cannot be compared.
 
-    A busbar's level counts only with a `fixed_source`.
+    A busbar's level counts only with a `fixed_source`. Raises InputError if switches between
+    voltage levels leave no area to estimate.
     """
     areas = [area for area in split(network) if area.lines and area.customers]
     if not areas:
         return network
     place = {bus: k for k, bus in enumerate(network.bus_names)}
-    found: dict[str, str] = {}
+    found = _switches_between_levels(solver.net, twin, areas)
+    if len(found) == len(areas):
+        raise InputError(*(f"{origin}: {fault}" for fault in found.values()))
     trials = []
     if solver.idle_pu is not None:
         trials = list(_trials(network, areas, place, twin, solver, origin))
-    for area in areas:
+    for area in (area for area in areas if area.buses.isdisjoint(found)):
         fixed = fixed_source and not (area.shares_upstream or area.supply.regulated)
         for trial in trials:
             bus, gap_pu = _first_gap(area, trial, trials[0], place, fixed)
@@ -92,6 +97,26 @@ def guarded(
         ", so it could not confirm that the lines and transformers were read as it reads them."
     )
     return replace(network, mismatches=found, notes=(*network.notes, note))
+
+
+def _switches_between_levels(net: Net, twin: Twin, areas: list[Area]) -> dict[str, str]:
+    """Return, by bus, a sentence for each area in which a closed switch joins different vn_kv.
+
+    runpp keeps the per-unit voltage across such a switch, and a real one keeps the volts. No
+    impedance could be right for both.
+    """
+    switches, kv = bus_switches(net), twin.kv
+    found: dict[str, str] = {}
+    for switch in switches[switches.closed & ~switches.one_level].itertuples():
+        bus = twin.buses[switch.bus]
+        if any(bus in area.buses and area.buses.isdisjoint(found) for area in areas):
+            found[bus] = (
+                f"Switch {switch.Index} joins bus {switch.bus} with a vn_kv of {kv[switch.bus]:g} "
+                f"to bus {switch.element} with {kv[switch.element]:g}, so runpp takes it for a "
+                "transformer. Give all buses that switches join the same vn_kv; a transformer's "
+                "no-load voltage belongs in its vn_lv_kv."
+            )
+    return found
 
 
 def _trials(

@@ -38,6 +38,10 @@ class PandapowerModel(DssModel):
         network = reader.renamed(self.network, net, twin)
         self.network = guard.guarded(network, twin, solver, origin, stiff_grid)
 
+    def __getstate__(self) -> dict[str, Any]:
+        """Return the attributes without the user's net, which a copy cannot change in place."""
+        return super().__getstate__() | {"_users_net": None}
+
     def corrected(self, corrections: Corrections, tables: Tables, inplace: bool) -> Any:
         if inplace and self._users_net is None:
             raise InputError(NOT_IN_PLACE.format(self.origin))

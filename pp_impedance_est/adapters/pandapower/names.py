@@ -10,7 +10,7 @@ from numbers import Integral
 import pandas as pd
 
 from ...network.tables import Network
-from .elements import CUSTOMER_TABLES, Net, Row
+from .elements import CUSTOMER_TABLES, Index, Net, Row, is_whole, plain
 from .script import Twin
 
 _SYNONYMS = {
@@ -34,17 +34,24 @@ LEAST_DISTINCT = (
 _EXACT_FLOATS = 2**53
 
 
-def _texts(values: pd.Series) -> dict[int, str]:
+def _texts(values: pd.Series) -> dict[Index, str]:
     texts = {}
     for index, value in values.dropna().items():
         text = str(int(value) if isinstance(value, float) and value.is_integer() else value).strip()
         if text:
-            texts[int(index)] = text
+            texts[plain(index)] = text
     return texts
 
 
-def given_names(table: pd.DataFrame) -> dict[int, str]:
-    return _texts(table["name"]) if "name" in table else {}
+def given_names(table: pd.DataFrame) -> dict[Index, str]:
+    """Return the names by index. A text index is the name of a row that has no other."""
+    return _text_indices(table) | (_texts(table["name"]) if "name" in table else {})
+
+
+def _text_indices(table: pd.DataFrame) -> dict[Index, str]:
+    if pd.api.types.is_integer_dtype(table.index):
+        return {}
+    return {index: str(index) for index in table.index if not is_whole(index)}
 
 
 def labels(net: Net, tables: tuple[str, ...]) -> dict[Row, str]:
@@ -52,7 +59,9 @@ def labels(net: Net, tables: tuple[str, ...]) -> dict[Row, str]:
     given = {(t, i): name for t in tables for i, name in given_names(net[t]).items()}
     counts = Counter(name.lower() for name in given.values())
     unique = {row: name for row, name in given.items() if counts[name.lower()] == 1}
-    return {(t, i): unique.get((t, i), f"{t}.{i}") for t in tables for i in map(int, net[t].index)}
+    return {
+        (t, i): unique.get((t, i), f"{t}.{i}") for t in tables for i in map(plain, net[t].index)
+    }
 
 
 def in_users_words(message: str, net: Net, twin: Twin) -> str:
@@ -63,7 +72,7 @@ def in_users_words(message: str, net: Net, twin: Twin) -> str:
             return found[0]
         table, index = twin.rows[found[0]]
         name = given_names(net[table].loc[[index]]).get(index)
-        return f"{table} {index}" + (f" ({name})" if name else "")
+        return f"{table} {index}" + (f" ({name})" if name and name != index else "")
 
     return re.sub(r"\bbus b(\d+)", r"bus \1", re.sub(r"\b[a-z]+\.\w+_\d+", row, message))
 
@@ -73,11 +82,10 @@ def aliases(network: Network, net: Net, twin: Twin) -> dict[str, list[str]]:
     rows = [(key, row) for key, row in twin.rows.items() if key in network.aliases]
     rows += [(f"bus.{b}", ("bus", i)) for i, b in twin.buses.items() if b in network.bus_names]
     names = {table: given_names(net[table]) for table in {row[0] for _, row in rows}}
-    by_index = {}
+    by_index: dict[str, list[str]] = defaultdict(list)
     for key, (table, index) in rows:
-        by_index[f"{table}.{index}"] = [key]
-        if table == "trafo":
-            by_index[f"transformer.{index}"] = [key]
+        for prefix in (table, "transformer") if table == "trafo" else (table,):
+            by_index[f"{prefix}.{index}".lower()].append(key)
     named = [(key, table, names[table][i]) for key, (table, i) in rows if i in names[table]]
     found = by_index | _by_spelling(named)
     # "#3" is always the index, even where another element is named "3".
@@ -98,9 +106,10 @@ def _by_spelling(named: list[tuple[str, str, str]]) -> dict[str, list[str]]:
 
 
 def _ids(net: Net, keys: dict[Row, str]) -> Iterator[tuple[str, str, str]]:
-    """Key, table and value, from the columns of text or whole numbers that tell customers apart."""
+    """Key, table and value, from text indices and from columns that tell customers apart."""
     for table in CUSTOMER_TABLES:
         rows = net[table].loc[[index for own, index in keys if own == table]]
+        yield from ((keys[table, i], table, text) for i, text in _text_indices(rows).items())
         for name, values in rows.items() if len(rows) else ():
             if _NO_ID.fullmatch(str(name)) or not all(map(_could_be_id, values.dropna())):
                 continue

@@ -13,7 +13,7 @@ from ...errors import InputError
 from ...network.tables import Customer, Line, Network
 from . import names
 from .elements import CUSTOMER_TABLES, Net, Row, at_buses, column, in_service, set_points_mva
-from .script import Twin, bus_index
+from .script import Twin, bus_index, key_of
 
 
 def load_net(path: Path) -> Net:
@@ -44,7 +44,7 @@ def renamed(network: Network, net: Net, twin: Twin) -> Network:
         return replace(line, name=labels[row], switch=switch)
 
     working = {line.key for line in network.lines}
-    idle = {f"line.line_{i}": labels["line", i] for i in map(int, net.line.index)}
+    idle = {key_of("line", ("line", i)): labels["line", i] for i in net.line.index}
     indices = {bus: bus_index(bus) for bus in network.bus_names}
     points, controlled = _coordinates(net), _controlled(net)
     return replace(
@@ -110,7 +110,7 @@ def _voltage_shares(net: Net, twin: Twin) -> dict[str, tuple[tuple[float, float]
 def _controlled(net: Net) -> set[Row]:
     """The transformers and grids whose taps or voltages a controller moves."""
     return {
-        (controller.element, int(index))
+        (controller.element, index)
         for controller in in_service(net, "controller").object
         if getattr(controller, "element", "") in ("trafo", "trafo3w", "ext_grid")
         for index in np.atleast_1d(getattr(controller, "element_index", ()))

@@ -6,8 +6,9 @@ Elements are named by table and index, so no text of the user's ever reaches a c
 from __future__ import annotations
 
 from dataclasses import dataclass, field
+from hashlib import blake2b
 
-from .elements import Row
+from .elements import Index, Row, is_whole, plain
 from .faults import EMPTY
 
 # Less than this moves no voltage by more than about 0.01 V, even at the end of a weak feeder.
@@ -22,7 +23,7 @@ class Twin:
     customers: list[str] = field(default_factory=list)
     stiffening: list[str] = field(default_factory=list)  # makes the sources like pandapower's
     rows: dict[str, Row] = field(default_factory=dict)  # by key
-    heating: dict[int, float] = field(default_factory=dict)  # by line: R in runpp over R in table
+    heating: dict[Index, float] = field(default_factory=dict)  # by line: runpp's R over the table's
     notes: list[str] = field(default_factory=list)
     faults: list[str] = field(default_factory=list)
 
@@ -33,8 +34,8 @@ class Twin:
     def add(self, kind: str, row: Row, properties: str, part: str = "") -> str:
         """Defines an element, or a named `part` of one, and returns its key."""
         table, index = row
-        key = f"{kind}.{part}{table}_{index}".lower()
-        self.rows[key] = (table, int(index))
+        key = key_of(kind, row, part)
+        self.rows[key] = (table, plain(index))
         if "nan" in properties or "inf" in properties:
             self.faults.append(f"{table} {index}: {EMPTY}")
         is_customer = kind in ("Load", "Generator", "Storage")
@@ -46,6 +47,14 @@ class Twin:
         if y_siemens and not (part and abs(y_siemens) * (1e3 * self.kv[bus]) ** 2 < NEGLIGIBLE_VA):
             properties = f"bus1={self.buses[bus]} phases=3 z={pair(1 / y_siemens)}"
             self.add("Reactor", row, properties, part)
+
+
+def key_of(kind: str, row: Row, part: str = "") -> str:
+    """Return an element's key. A text index enters by its digest, which outlasts a new order."""
+    table, index = row
+    if not is_whole(index):
+        index = int.from_bytes(blake2b(ascii(str(index)).encode(), digest_size=8).digest())
+    return f"{kind}.{part}{table}_{int(index)}".lower()
 
 
 def pair(z_ohm: complex) -> str:

@@ -34,6 +34,7 @@ _MODEL_OPTIONS = (
 )  # fmt: skip
 _NUMERIC = re.compile(r"tap2?_(pos|neutral|min|max)|\w+_(percent|degree|kv|mva)")
 _LINK_OHM_PER_KV2 = 1e-6  # pandapower cannot solve a line without impedance
+_BASE_KV_COLUMN = 9  # in pandapower's internal table of buses
 _STIFF_MVA = 1e7
 _NO_MAGNETISING_PERCENT = 1e8
 _THREE_PHASE_GROUPS = ("dyn", "ynyn", "yzn")  # all that runpp_3ph knows
@@ -54,6 +55,9 @@ class Solver:
             ) from None
         self._branches = self.net._ppc["branch"].real.copy()
         self._places = dict(self.net._pd2ppc_lookups["branch"])
+        # Of the buses that closed switches join, one lends its vn_kv to all.
+        starts = self._branches[slice(*self._places.get("line", (0, 0))), 0].astype(int)
+        self._line_base_kv = self.net._ppc["bus"][starts, _BASE_KV_COLUMN].real
         self._star_pu = self._star_shunts_pu()
         self._zero = self._zero_sequence_branches()
 
@@ -64,7 +68,7 @@ class Solver:
         """Each line's positive-sequence impedance, at the temperature that runpp gives it."""
         lines = self.net.line
         r, x = self._branches[slice(*self._places.get("line", (0, 0))), 2:4].T
-        base_ohm = self.net.bus.vn_kv[lines.from_bus].to_numpy() ** 2 / self.net.sn_mva
+        base_ohm = self._line_base_kv**2 / self.net.sn_mva
         return pd.Series((r + 1j * x) * base_ohm, lines.index)
 
     def heating(self) -> pd.Series:

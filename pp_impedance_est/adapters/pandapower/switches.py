@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
+import numpy as np
 import pandas as pd
 
 from ...network.topology import islands, spanning_tree
@@ -11,12 +12,19 @@ from .elements import BRANCH_ENDS, Net, column, connected_ends, in_service, sour
 
 Edge = tuple[int, int]
 
+SAME_LEVEL = 3e-4  # a smaller difference in vn_kv passes the comparison with runpp
+
 
 def bus_switches(net: Net) -> pd.DataFrame:
-    """Those between two buses in service."""
+    """Return those between two buses in service, with `one_level` where their vn_kv agree."""
     rows, live = net.switch[net.switch.et == "b"], in_service(net, "bus").index
     rows = rows[rows.bus.isin(live) & rows.element.isin(live)]
-    return rows.assign(closed=rows.closed.astype(bool), z_ohm=column(rows, "z_ohm", 0.0))
+    one_kv, other_kv = (column(net.bus, "vn_kv").loc[rows[end]] for end in ("bus", "element"))
+    return rows.assign(
+        closed=rows.closed.astype(bool),
+        z_ohm=column(rows, "z_ohm", 0.0),
+        one_level=np.isclose(one_kv, other_kv, rtol=SAME_LEVEL),
+    )
 
 
 def energised_buses(net: Net) -> set[int]:

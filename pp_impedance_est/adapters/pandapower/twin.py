@@ -150,6 +150,8 @@ def _add_bus_switches(
         nodes = twin.buses if switch.closed and solid else joined
         if not energised.issuperset(buses) or nodes[buses[0]] == nodes[buses[1]]:
             continue
+        if not switch.closed and not switch.one_level:  # no correction may close it
+            continue
         ends = f"bus1={twin.buses[buses[0]]} bus2={twin.buses[buses[1]]}"
         x = switch.z_ohm / np.hypot(1, rx)
         if switch.closed and not solid:

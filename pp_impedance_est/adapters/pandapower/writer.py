@@ -2,17 +2,20 @@
 
 from __future__ import annotations
 
+import re
+
 import numpy as np
 import pandas as pd
 
 from ...errors import ImpedanceError, some
 from ...network.tables import Corrections, Network, NewType
-from .elements import Net, sequence_values
-from .script import Twin, bus_index
+from .elements import Index, Net, sequence_values
+from .script import Twin, bus_index, key_of
 from .solver import Solver
 
 MATRIX_TABLE = "line_impedance_matrix"
 DOUBT_TABLE = "doubtful_area"
+_RESULT_TABLE = re.compile(r"res_(\w+?)(?:_3ph|_est|_sc)?")
 
 
 def sequence_ohm(z_ohm: np.ndarray) -> tuple[complex, complex]:
@@ -42,6 +45,8 @@ def write(net: Net, twin: Twin, network: Network, corrections: Corrections) -> N
         _reconnect(net, twin, key, old, new)
     for key, closed in corrections.switches.items():
         _switch(net, twin, key, closed)
+    if corrections.edits_anything:
+        _clear_results(net)
     if corrections.doubts or DOUBT_TABLE in net:
         busbars = {name: bus_index(bus) for bus, name in network.bus_names.items()}
         rows = [(name, busbars.get(name, -1), why) for name, why in corrections.doubts.items()]
@@ -68,10 +73,22 @@ def check(net: Net, twin: Twin, corrections: Corrections) -> None:
         )
 
 
+def _clear_results(net: Net) -> None:
+    """Empty pandapower's result tables, and drop the matrices that `recycle` would use again."""
+    for name in list(net):
+        result_of = _RESULT_TABLE.fullmatch(name)
+        if result_of and result_of[1] in net and isinstance(net[name], pd.DataFrame):
+            net[name] = net[name].iloc[:0].copy()
+        elif name.startswith("_ppc"):
+            net[name] = None
+    net.pop("res_cost", None)
+    net["converged"] = net["OPF_converged"] = False
+
+
 def _write_impedances(net: Net, twin: Twin, corrections: Corrections) -> None:
     values = sequence_values(net.line)
     km, parallel, c0 = (values[name].to_dict() for name in ("km", "parallel", "c0"))
-    columns: dict[str, dict[int, float]] = {}
+    columns: dict[str, dict[Index, float]] = {}
     matrices = {}
     for key, change in corrections.lines.items():
         index = twin.rows[key][1]
@@ -107,7 +124,7 @@ def _write_impedances(net: Net, twin: Twin, corrections: Corrections) -> None:
         net[MATRIX_TABLE] = pd.concat([rows, fresh])
 
 
-def _name_type(net: Net, index: int, new_type: NewType) -> None:
+def _name_type(net: Net, index: Index, new_type: NewType) -> None:
     """Points the line to a standard type with its new values, and adds that where none has them."""
     if new_type.rating_amp > 0:
         net.line.at[index, "max_i_ka"] = new_type.rating_amp / 1000
@@ -134,7 +151,7 @@ def _reconnect(net: Net, twin: Twin, key: str, old: str, new: str) -> None:
     net[table].at[index, end] = bus_index(new)
 
 
-def _line_switches(net: Net, line: int) -> pd.Series:
+def _line_switches(net: Net, line: Index) -> pd.Series:
     return (net.switch.et == "l") & (net.switch.element == line)
 
 
@@ -146,7 +163,7 @@ def _switch(net: Net, twin: Twin, key: str, closed: bool) -> None:
         net.switch.loc[own if closed else own[-1:], "closed"] = closed
 
 
-def _move_phases(table: pd.DataFrame, index: int, old: tuple, new: tuple) -> None:
+def _move_phases(table: pd.DataFrame, index: Index, old: tuple, new: tuple) -> None:
     for pattern in ("p_{}_mw", "q_{}_mvar"):
         names = [pattern.format(phase) for phase in "abc"]
         before, after = table.loc[index, names].to_numpy(float), np.zeros(3)
@@ -157,8 +174,8 @@ def _move_phases(table: pd.DataFrame, index: int, old: tuple, new: tuple) -> Non
 
 def attach_results(net: Net, twin: Twin, lines: pd.DataFrame, customers: pd.DataFrame) -> None:
     """Adds the result's tables, which are indexed by key, under the net's own indices."""
-    own = lines[lines.index.str.startswith("line.line_")]
-    net["res_line_impedance"] = own.set_axis([int(key.rsplit("_", 1)[1]) for key in own.index])
+    indices = {key_of("line", ("line", index)): index for index in net.line.index}
+    net["res_line_impedance"] = lines[lines.index.isin(list(indices))].rename(index=indices)
     rows = [twin.rows.get(key, ("", -1)) for key in customers.index]
     net["res_customer_impedance"] = customers.reset_index(drop=True).assign(
         element_type=[table for table, _ in rows], element=[index for _, index in rows]
