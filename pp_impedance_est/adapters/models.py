@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from ..errors import InputError
+from .foreign import refuse_foreign
 from .opendss import live as dss_live
 from .opendss.model import DssModel, Tables
 from .opendss.script import read_script
@@ -26,10 +27,12 @@ def load_model(source: Any, stiff_grid: bool = False, earth_currents: bool = Tru
     """
     if isinstance(source, str | os.PathLike):
         path = Path(source)
-        if not path.is_file():
+        refuse_foreign(path)
+        if not path.is_file() or path.suffix.lower() == ".zip":
+            fault = "is a folder or an archive" if path.exists() else "there is no such file"
             raise InputError(
-                f"{path}: there is no such file. Give an OpenDSS master script, or a pandapower "
-                "net as .json or .xlsx."
+                f"{path}: {fault}. Give an OpenDSS master script, or a pandapower net as .json "
+                "or .xlsx."
             )
         if path.suffix.lower() in (".json", ".xlsx"):
             return PandapowerModel(pp_reader.load_net(path), str(path), stiff_grid, from_file=True)
