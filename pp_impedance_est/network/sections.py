@@ -138,6 +138,9 @@ def _cuts(tree: Tree, largest: int) -> list[tuple[str, list[str]]]:
         if size[bus] <= largest or not tree.can_be_hub(bus):
             continue
         sizes = {tuple(own): sum(size[child] for child in own) for own in tree.branches(bus)}
+        # Readings cannot split the lines on either side of a bus that only passes current on.
+        if bus != tree.root and size[bus] in sizes.values():
+            continue
         groups, rest = _grouped(sizes, SMALLEST_SHARE * largest)
         if bus == tree.root and groups:
             groups[-1] += rest

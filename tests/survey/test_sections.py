@@ -1,6 +1,7 @@
 """Large areas, which are estimated in sections. The tests make a few houses count as large."""
 
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 import pytest
@@ -117,3 +118,32 @@ def test_a_service_is_moved_to_another_section(largest_reunited, monkeypatch, tm
     assert (row.element, row.before, row.after) == (service.name, wrong, service.start)
     assert alarms(run.result) == {"topology_changes"}
     assert run.true_volt < 0.2 and run.covered > 0.9
+
+
+def with_a_block(street, start, cables):
+    """More flats than a section holds, on one bus behind so many cables in a row."""
+    buses = [start, *(f"pillar{k}" for k in range(cables))]
+    row = [
+        streets.Cable(f"to_{end}", above, end, streets.MAINS[4], 40.0)
+        for above, end in pairwise(buses)
+    ]
+    flats = [streets.House(f"flat{k}", buses[-1], (k % 3 + 1,), 1.5) for k in range(LARGEST + 4)]
+    return replace(street, cables=(*street.cables, *row), houses=(*street.houses, *flats))
+
+
+@pytest.mark.parametrize(
+    ("street", "head_meter"),
+    [
+        (with_a_block(streets.Street((), (), 250.0), streets.BUSBAR, 2), True),
+        (with_a_block(streets.street(9), streets.street(9).mains[1].end, 3), False),
+        (with_a_block(streets.street(9), streets.street(9).mains[1].end, 0), True),
+        (with_a_block(streets.street(9), streets.BUSBAR, 0), True),
+    ],
+    ids=["alone", "off a street", "on the main", "on the busbar"],
+)
+def test_a_bus_may_have_more_meters_than_a_section(street, head_meter, tmp_path):
+    readings = simulated(street, tmp_path, steps=200)
+    readings = readings[head_meter | ~readings.meter.str.startswith("Bus.")]
+    run = scored(street, street, readings, tmp_path)
+    assert alarms(run.result) == set() and run.true_volt < run.stated_volt
+    assert not run.result.segments.to_bus.isin(["pillar0"]).any()
