@@ -29,6 +29,8 @@ _OTHER_NAMES |= dict.fromkeys(("rating", "rating_a", "normamps", "ampacity"), "r
 # 1,000 mm2 of copper has 0.018 ohm/km, and 1 mm2 has 18. Beyond these, the unit is wrong.
 LEAST_OHM_PER_KM, MOST_OHM_PER_KM = 0.005, 50.0
 
+Rows = list[list[str]]
+
 
 def read_catalogue(source: str | os.PathLike[str], model: Model) -> Catalogue:
     """`source` is a CSV or xlsx table, an OpenDSS script, or "model".
@@ -59,37 +61,62 @@ def check_catalogue(path: Path) -> None:
         _table_types(rows, path)
 
 
-def _rows(path: Path) -> list[list[str]] | None:
-    """The cells of a table, or None for a script."""
+def _rows(path: Path) -> Rows | None:
+    """Return the cells of a table, or None for a script.
+
+    Of a workbook's sheets or a text's delimiters, the first with the fullest header is taken.
+    """
     try:
         data = path.read_bytes()
     except OSError as error:
         raise unreadable(path, error) from None
     if is_workbook(data):
-        sheets = [cells for _, cells in read_sheets(data, str(path))]
-        return [["" if c is None else str(c) for c in row] for row in (*sheets, [])[0]]
+        sheets = [
+            [["" if cell is None else str(cell) for cell in row] for row in cells]
+            for _, cells in read_sheets(data, str(path))
+        ]
+        return max(sheets, key=_columns_found, default=[])
     text = to_utf8(data, str(path), Context(MeterFormat()))[0].decode()
-    if path.suffix.lower() == ".dss" or re.search(r"(?im)^\s*new\s+\S+\.", text):
-        return None
-    delimiter = max(",;\t", key=text.lstrip().partition("\n")[0].count)
+    rows = max((_split(text, delimiter) for delimiter in ",;\t"), key=_columns_found)
+    is_script = path.suffix.lower() == ".dss" or re.search(r"(?im)^\s*new\s+\S+\.", text)
+    # A title may begin with "New", and a script may have a row that is just "name".
+    return None if is_script and _columns_found(rows) < 2 else rows
+
+
+def _split(text: str, delimiter: str) -> Rows:
     try:
         return list(csv.reader(io.StringIO(text, None), delimiter=delimiter))
     except csv.Error:
         return []
 
 
-def _table_types(rows: list[list[str]], path: Path) -> tuple[CableType, ...]:
+def _as_header(row: list[str]) -> list[str]:
+    names = (cell.strip().lower() for cell in row)
+    return [_OTHER_NAMES.get(name, name) for name in names]
+
+
+def _needed_in(row: list[str]) -> int:
+    return len(set(NEEDED).intersection(_as_header(row)))
+
+
+def _columns_found(rows: Rows) -> int:
+    """Return how many of the needed columns the best row names."""
+    return max(map(_needed_in, rows), default=0)
+
+
+def _table_types(rows: Rows, path: Path) -> tuple[CableType, ...]:
+    """Return the types below the header. What stands above it is a title."""
     filled = [(k, row) for k, row in enumerate(rows, start=1) if "".join(row).strip()]
-    header = [cell.strip().lower() for cell in filled[0][1]] if filled else []
-    header = [_OTHER_NAMES.get(name, name) for name in header]
+    header_number, header = max(filled, key=lambda pair: _needed_in(pair[1]), default=(1, []))
+    header = _as_header(header)
     if missing := [name for name in NEEDED if name not in header]:
         raise InputError(
-            f"{path}, row {filled[0][0] if filled else 1}: has no column {' or '.join(missing)}. "
+            f"{path}, row {header_number}: has no column {' or '.join(missing)}. "
             f"A catalogue has the header {','.join(COLUMNS)}; the last three are optional."
         )
     types: dict[str, CableType] = {}
     faults = []
-    for number, row in filled[1:]:
+    for number, row in (pair for pair in filled if pair[0] > header_number):
         try:
             if "".join(row[len(header) :]).strip():
                 raise InputError("has more cells than the header. Put quotes around any comma.")

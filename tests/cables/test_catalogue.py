@@ -130,3 +130,24 @@ def test_standard_types_of_other_voltage_levels_are_left_out():
     catalogue = read_catalogue("model", load_model(pandapower_net(feeder(poles=1))))
     names = [own.name for own in catalogue.at(230).types]
     assert "NAYY 4x150 SE" in names and not any("20 kV" in name for name in names)
+
+
+@pytest.mark.parametrize("delimiter", ",;\t")
+@pytest.mark.parametrize(
+    "title",
+    ["Our cables\n", "New cables. Values at 20 °C, 50 Hz; aluminium\n\nname of the author:,Kim\n"],
+)
+def test_titles_above_the_header_are_passed_over(read, title, delimiter):
+    table = f"{HEADER}a,0.2,0.08,0.7,0.1\n".replace(",", delimiter)
+    assert read(title + table)["a"].z0_ohm_per_km == 0.7 + 0.1j
+    with pytest.raises(InputError, match=f"row {title.count(chr(10)) + 1}: has no column x_ohm"):
+        read(title + table.replace("x_ohm", "reactance"))
+
+
+def test_a_workbook_may_have_a_cover_and_a_title(model, tmp_path):
+    table = pd.DataFrame([("a", 0.2, 0.08, 0.7, 0.1)], columns=HEADER.strip().split(","))
+    with pd.ExcelWriter(tmp_path / "types.xlsx") as book:
+        for sheet in ("Cover", "Types"):
+            pd.DataFrame(columns=["Our cables"]).to_excel(book, sheet_name=sheet, index=False)
+        table.to_excel(book, sheet_name="Types", index=False, startrow=2, startcol=1)
+    assert read_catalogue(tmp_path / "types.xlsx", model).types[0].z0_ohm_per_km == 0.7 + 0.1j
