@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 import threading
 
 from tqdm import tqdm
@@ -12,8 +13,15 @@ class _Bar(tqdm):
 
 
 def bar(total: int, shown: bool, label: str) -> tqdm:
-    """Drawn only on a terminal, and gone once the work is done."""
+    """Return a bar that is gone once the work is done, and is never drawn into a pipe or a log."""
     layout = "{desc:<38.38} {percentage:3.0f}%|{bar:25}| {elapsed}, {remaining} left"
     return _Bar(
-        total=total, desc=label, disable=None if shown else True, leave=False, bar_format=layout
-    )
+        total=total, desc=label, disable=not (shown and _is_watched()), leave=False,
+        bar_format=layout,
+    )  # fmt: skip
+
+
+def _is_watched() -> bool:
+    """Return whether stderr is a terminal, or a notebook or an IDE has put its own in place."""
+    stream = sys.stderr
+    return stream is not None and (stream.isatty() or stream is not sys.__stderr__)

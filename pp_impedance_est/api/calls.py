@@ -55,7 +55,7 @@ def estimate(
     write_types: bool = False,
     meter_format: MeterFormat | None = None,
     skip_unknown_meters: bool = False,
-    solver: str = "pounce",
+    solver: str | os.PathLike[str] = "pounce",
     warm_start: bool = False,
     truth: Any = None,
     progress: bool = False,
@@ -90,7 +90,7 @@ def estimate(
         solver: For the Pyomo engine: "pounce", "ipopt" or the path of an Ipopt executable.
         warm_start: Start the Pyomo engine from the native solution.
         truth: The true model, to measure the errors of a simulated study against.
-        progress: Show a progress bar on a terminal.
+        progress: Show a progress bar on a terminal or in a notebook.
 
     Raises:
         InputError: With every fault found, each with its place and remedy.
@@ -98,6 +98,10 @@ def estimate(
     """
     began = time.perf_counter()
     options = Options.from_arguments(locals())
+    if options.engine == "pyomo":
+        from ..engines.qcp.solver import optimiser_for
+
+        optimiser_for(options.solver)  # a wrong path is refused before any work
     with one_thread(), bar(1, progress, "reading") as shown:
         survey = surveyed(net, meters, meter_format, options).in_sections()
         true_model = None if truth is None else load_model(truth, source == "fixed")

@@ -58,7 +58,7 @@ def checked_settings(given: Mapping[str, Any] | None) -> Settings:
     if faults:
         raise InputError(*faults)
     if os.path.dirname(options.solver):
-        options = replace(options, solver=os.path.abspath(options.solver))
+        options = replace(options, solver=os.path.abspath(os.path.expanduser(options.solver)))
     return Settings(options, meter_format, __version__)
 
 

@@ -65,6 +65,10 @@ class Options:
             object.__setattr__(self, "catalogue", os.path.abspath(self.catalogue))
         if not isinstance(self.catalogue, str | None):
             faults.append("catalogue must be the path of a file, or 'model'.")
+        if isinstance(self.solver, os.PathLike):
+            object.__setattr__(self, "solver", os.path.abspath(os.path.expanduser(self.solver)))
+        if not isinstance(self.solver, str):
+            faults.append("solver must be 'pounce', 'ipopt' or the path of an Ipopt executable.")
         if self.write_types and self.catalogue is None:
             faults.append("Writing types needs a catalogue. Give a file or 'model' as catalogue.")
         for name, kind in (("structure", Structure), ("fix", str)):

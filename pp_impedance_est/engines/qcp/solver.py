@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import logging
+import os
 import shutil
 import time
 from typing import Any
 
 import pyomo.environ as pyo
+from pyomo.common.errors import ApplicationError
 
 from ...errors import ConvergenceError, InputError
 from ...problem.paper import Problem as PapersProblem
@@ -27,7 +29,7 @@ def solve(
 ) -> Solution:
     """`solver` is "pounce", or "ipopt" or the path of an Ipopt executable."""
     began = time.perf_counter()
-    optimiser = _optimiser(solver)
+    optimiser = optimiser_for(solver)
     model = build(problem, start)
     objective = model.objective.expr
     if isinstance(problem, PapersProblem) and problem.length_weight is None:
@@ -47,27 +49,28 @@ def solve(
     )
 
 
-def _optimiser(solver: str) -> Any:
+def optimiser_for(solver: str) -> Any:
+    """Return Pyomo's handle of the solver, or raise InputError if there is no such program."""
     if solver == "pounce":
         import pyomo_pounce  # noqa: F401 (registers the solver)
 
         return pyo.SolverFactory("pounce")
-    executable = shutil.which(solver)
+    executable = shutil.which(os.path.expanduser(solver))
     if executable is None:
         raise InputError(
-            f"The solver {solver!r} was not found. Give the path of an Ipopt executable, or "
-            "leave --solver out to use the one that comes with this package."
+            f"The solver {solver!r} was not found, or may not be run. Give the path of an Ipopt "
+            "executable, or leave --solver out to use the one that comes with this package."
         )
-    return pyo.SolverFactory("ipopt", executable=executable)
+    return pyo.SolverFactory("ipopt", executable=os.path.abspath(executable))
 
 
 def _optimise(model: Model, optimiser: Any, name: str, time_limit_s: float | None) -> None:
     options: dict[str, Any] = {"tol": 1e-7, "max_iter": 3000, "mu_strategy": "adaptive"}
     if time_limit_s is not None:
         options["max_cpu_time"] = time_limit_s
-    logger = logging.getLogger("pyomo.core")
+    logger = logging.getLogger("pyomo")
     level = logger.level
-    logger.setLevel(logging.ERROR)
+    logger.setLevel(logging.CRITICAL)  # its complaints are raised below
     try:
         outcome = optimiser.solve(model, options=options, load_solutions=False)
         if not pyo.check_optimal_termination(outcome):
@@ -76,5 +79,10 @@ def _optimise(model: Model, optimiser: Any, name: str, time_limit_s: float | Non
                 "native engine, or fewer steps (--steps)."
             )
         model.solutions.load_from(outcome)
+    except (ApplicationError, OSError) as error:
+        raise InputError(
+            f"The solver {name!r} could not be run ({error}). Give an Ipopt executable that runs "
+            "on this machine, or leave --solver out."
+        ) from None
     finally:
         logger.setLevel(level)
