@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from enum import IntEnum
 from typing import Any, NamedTuple
 
 import pandas as pd
@@ -10,6 +11,7 @@ import pandas as pd
 from ..errors import some
 from ..tables.public import ResultTables
 from . import findings
+from .stakes import Stakes
 from .text import counted, number
 
 _DECISIONS = {
@@ -19,13 +21,26 @@ _DECISIONS = {
     "not estimated": "No conclusion: the impedances stay as recorded",
 }
 _DANGER = "A danger to people: metalwork can become live, and voltages can destroy appliances."
+_NOT_LOCATED = 0.5  # the chance that a correction known only jointly is not a neighbour's
+
+
+class Hazard(IntEnum):
+    NONE = 0
+    HEAT = 1  # a failing joint, or a cable that carries more than its rating
+    SHOCK = 2  # a failing neutral
 
 
 class Check(NamedTuple):
     subject: str
     text: str
     section: str  # the id of the report's section with the evidence
-    danger: bool = False
+    worth_volt: float = 0.0  # the volts at stake, times the certainty of the finding
+    hazard: Hazard = Hazard.NONE
+
+    @property
+    def danger(self) -> bool:
+        """Whether people are in danger."""
+        return self.hazard == Hazard.SHOCK
 
 
 def decision(result: ResultTables) -> str:
@@ -42,33 +57,34 @@ def ordered_warnings(result: ResultTables) -> list[str]:
 
 
 def checks(result: ResultTables) -> list[Check]:
-    """Danger to people first, then what is failing, overloaded, misconnected or misrecorded."""
-    events = findings.events(result)
+    """Return the findings by what a visit is worth: by their hazard, and then by their volts."""
+    events, stakes = findings.events(result), Stakes(result)
     ranked, lines = findings.significant_corrections(result), result.lines
     for joint in (own.row for own in events if own.kind == "joint"):  # it is listed already
         stretch = lines[findings.listed_in(lines["line"], joint.lines)]
         ranked = ranked[~ranked["segment"].isin(stretch["segment"].dropna())]
-    return [
-        *(_event_check(own, result) for own in events if own.kind == "joint"),
-        *_type_checks(findings.cable_runs(result)),
-        *(_event_check(own, result) for own in events if own.kind not in ("joint", "demand")),
+    found = [
+        *(_event_check(event, result, stakes) for event in events),
+        *_type_checks(findings.cable_runs(result), stakes),
         *_cable_checks(ranked),
-        *(_event_check(own, result) for own in events if own.kind == "demand"),
-        *_phase_checks(result),
+        *_phase_checks(result, stakes),
         *_meter_checks(result),
     ]
+    return sorted(found, key=lambda check: (check.hazard, check.worth_volt), reverse=True)
 
 
 def when(time: str) -> str:
     return f"{findings.wall_time(time):%Y-%m-%d %H:%M}"
 
 
-def _event_check(event: findings.Event, result: ResultTables) -> Check:
+def _event_check(event: findings.Event, result: ResultTables, stakes: Stakes) -> Check:
     kind, letter, row = event
     mark = f" ({letter})" * bool(letter)
     if kind == "joint":
-        names = result.lines["line"]
-        lines = names[findings.listed_in(names, row.lines)].tolist() or [row.lines]
+        stretch = result.lines[findings.listed_in(result.lines["line"], row.lines)]
+        lines = stretch["line"].tolist() or [row.lines]
+        sure_ohm = abs(row.size_ohm) - findings.SIGNIFICANT_STD * row.std_ohm
+        volt = sure_ohm * max(stakes.current_amp(stretch), default=0.0)
         size, margin = (
             number(1000 * ohm) for ohm in (row.size_ohm, findings.SIGNIFICANT_STD * row.std_ohm)
         )
@@ -76,15 +92,19 @@ def _event_check(event: findings.Event, result: ResultTables) -> Check:
         text = f"Its resistance changed by {size} ± {margin} mΩ about {when(row.time)}."
         text += f" Search {metres}{some(lines, 3)}."
         if row.conductor == "neutral":
-            return Check(f"Failing neutral{mark}", f"{_DANGER} {text}", "changes", danger=True)
-        return Check(f"Failing joint on phase {row.conductor}{mark}", text, "changes")
+            return Check(
+                f"Failing neutral{mark}", f"{_DANGER} {text}", "changes", volt, Hazard.SHOCK
+            )
+        subject = f"Failing joint on phase {row.conductor}{mark}"
+        return Check(subject, text, "changes", volt, Hazard.HEAT)
     if kind == "switching":
         text = f"{row.lines} changed state about {when(row.time)}. Check the switching log."
-        return Check(f"Switching{mark}", text, "changes")
+        return Check(f"Switching{mark}", text, "changes", stakes.deepest_drop_volt(row.area))
     if kind == "demand":
         near = f", near {row.customers}" * bool(row.customers)
         text = f"It swings by about {number(row.swing_kw)} kW on phase {row.phase}{near}."
-        return Check(f"Unmetered demand at bus {row.bus}{mark}", text, "demand")
+        volt = stakes.demand_volt(row.bus, row.area, row.swing_kw)
+        return Check(f"Unmetered demand at bus {row.bus}{mark}", text, "demand", volt)
     done = (
         "The corrected model has this."
         if row.written
@@ -92,16 +112,26 @@ def _event_check(event: findings.Event, result: ResultTables) -> Check:
     )
     if kind == "switch":
         text = f"It is recorded as {row.before}. {done}"
-        return Check(f"Switch {row.element} is {row.after}{mark}", text, "topology")
+        volt = row.confidence * stakes.deepest_drop_volt(row.area)
+        return Check(f"Switch {row.element} is {row.after}{mark}", text, "topology", volt)
     feeds = f" feeds {row.customers}, and" * bool(row.customers)
     others = f" These fit as well: {row.alternatives}." * bool(row.alternatives)
     text = f"It{feeds} is recorded at bus {row.before}.{others} {done}"
-    return Check(f"Service {row.element} hangs on bus {row.after}{mark}", text, "topology")
+    volt = row.confidence * stakes.between_volt(row.before, row.after)
+    return Check(f"Service {row.element} hangs on bus {row.after}{mark}", text, "topology", volt)
 
 
-def _type_checks(runs: pd.DataFrame) -> Iterator[Check]:
+def _type_checks(runs: pd.DataFrame, stakes: Stakes) -> Iterator[Check]:
     if runs.empty:
         return
+    amp = stakes.current_amp(runs)
+    off_ohm = runs["r_before_ohm"] * (runs["resistance_ratio"] - 1).abs()
+    is_named = runs["cable_type_probability"] >= 0.5
+    runs = runs.assign(
+        is_named=is_named,
+        overloaded=is_named & runs["thinner"] & (amp > runs["rating_amp"].astype(float)),
+        volt=(off_ohm * amp * (1 - runs["recorded_type_probability"])).astype(float).fillna(0.0),
+    ).sort_values(["overloaded", "volt"], ascending=False, kind="stable")
     for which, word in (
         (runs["thinner"], "thinner"),
         (runs["ruled_out"] & ~runs["thinner"], "thicker"),
@@ -109,12 +139,14 @@ def _type_checks(runs: pd.DataFrame) -> Iterator[Check]:
         for row in runs[which].head(1).itertuples():
             ratio = number(row.resistance_ratio)
             text = f"Above all {row.label}, with {ratio} times the recorded resistance per km"
-            if row.cable_type_probability >= 0.5:
+            if row.is_named:
                 text += f": probably {row.cable_type}"
                 if pd.notna(row.rating_amp) and pd.notna(row.rating_before_amp):
                     text += f", rated {row.rating_amp:.0f} A and not {row.rating_before_amp:.0f} A"
             count = counted(runs.loc[which, "segment"].nunique(), "segment")
-            yield Check(f"{count} of {word} cable than recorded", f"{text}.", "cables")
+            text += ". Its peak current is above that rating." if row.overloaded else "."
+            hazard = Hazard.HEAT if row.overloaded else Hazard.NONE
+            yield Check(f"{count} of {word} cable than recorded", text, "cables", row.volt, hazard)
 
 
 def _resistance(row: Any) -> str:
@@ -133,14 +165,16 @@ def _cable_checks(ranked: pd.DataFrame) -> Iterator[Check]:
             f"Resistance is {_resistance(row)}. "
             f"Check the {what} from bus {row.from_bus} to bus {row.to_bus}.",
             "corrections",
+            row.sure_volt,
         )
     joint = ranked[~ranked["located"] & ~ranked["doubtful"]]
     for row in joint.head(1).itertuples():
         yield Check(
             f"{counted(len(joint), 'correction')} known only jointly",
-            f"The largest is {row.label} (no.\xa0{row.rank}): {_resistance(row)}. The error "
+            f"Above all {row.label} (no.\xa0{row.rank}): {_resistance(row)}. The error "
             "may lie in a neighbouring segment, so check the records before sending a crew.",
             "corrections",
+            _NOT_LOCATED * row.sure_volt,
         )
     if doubtful := int(ranked["doubtful"].sum()):
         yield Check(
@@ -150,17 +184,23 @@ def _cable_checks(ranked: pd.DataFrame) -> Iterator[Check]:
         )
 
 
-def _phase_checks(result: ResultTables) -> Iterator[Check]:
+def _phase_checks(result: ResultTables, stakes: Stakes) -> Iterator[Check]:
     changes = result.phase_changes
+    buses = dict(zip(result.customers["customer"], result.customers["bus"], strict=True))
+    # The phases' voltages differ by about as much as they drop.
+    drop_volt = [stakes.drop_volt(buses.get(name, "")) for name in changes["customer"]]
+    changes = changes.assign(volt=changes["confidence"] * drop_volt)
+    changes = changes.sort_values("volt", ascending=False, kind="stable")
     recorded = changes["phase_before"] != ""
     moved = changes[recorded & (changes["phase_before"] != changes["phase"])]
     if len(moved):
         names = [f"{c.customer} ({c.phase_before}\xa0→\xa0{c.phase})" for c in moved.itertuples()]
         subject = f"{counted(len(moved), 'customer')} on another phase than recorded"
-        yield Check(subject, f"{some(names)}.", "phases")
+        yield Check(subject, f"{some(names)}.", "phases", moved["volt"].max())
     if unrecorded := int((~recorded).sum()):
         subject = f"{counted(unrecorded, 'customer')} with no recorded phase"
-        yield Check(subject, "Add the phases that were found to the records.", "phases")
+        text = "Add the phases that were found to the records."
+        yield Check(subject, text, "phases", changes["volt"][~recorded].max())
 
 
 def _meter_checks(result: ResultTables) -> Iterator[Check]:

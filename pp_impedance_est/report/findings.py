@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ..tables.public import ResultTables
+from .stakes import peak_amp
 
 SIGNIFICANT_STD = 2
 SHORTLIST, FOR_A_CREW = 10, 3
@@ -28,6 +29,8 @@ def segment_changes(result: ResultTables, part: str = "r") -> pd.DataFrame:
     return segments.assign(
         change_ohm=change,
         margin_ohm=margin,
+        # What the correction moves the voltage by at peak load, at the near end of its interval.
+        sure_volt=(change.abs() - margin) * peak_amp(segments),
         change_share=change / before.where(before > 0),
         significant=(segments["status"] == "estimated") & (change.abs() > margin),
         # The length of the recorded cable that has the new resistance; older results lack it.
@@ -41,11 +44,9 @@ def segment_changes(result: ResultTables, part: str = "r") -> pd.DataFrame:
 
 
 def significant_corrections(result: ResultTables, part: str = "r") -> pd.DataFrame:
-    """Largest in ohms first, numbered by `rank`. A crew can go by those that are `located`."""
+    """Return them by `rank`, most `sure_volt` first. A crew can go by those that are `located`."""
     changes = segment_changes(result, part)
-    found = changes[changes["significant"]].sort_values(
-        "change_ohm", key=abs, ascending=False, kind="stable"
-    )
+    found = changes[changes["significant"]].sort_values("sure_volt", ascending=False, kind="stable")
     return found.assign(
         rank=range(1, len(found) + 1),
         label=_labels(found["first_line"], found["last_line"]),
@@ -111,10 +112,8 @@ def cable_runs(result: ResultTables) -> pd.DataFrame:
         return pd.DataFrame(columns=["ruled_out", "thinner", "segment"])
     lines = result.lines[result.lines["cable_type"].fillna("") != ""]
     groups = lines.groupby(["segment", "cable_type", "cable_type_probability"], sort=False)
-    runs = groups.first().assign(
-        last_line=groups["line"].last(),
-        **{name: groups[name].sum() for name in ("length_before_m", "cable_length_m")},
-    ).reset_index()  # fmt: skip
+    sums = groups[["length_before_m", "cable_length_m", "r_before_ohm"]].sum()
+    runs = groups.first().assign(last_line=groups["line"].last(), **sums).reset_index()
     doubtful = runs["area"].isin(result.areas.loc[result.areas["verdict"] == "doubtful", "area"])
     ruled_out = (runs["recorded_type_probability"] <= RULED_OUT) & ~doubtful
     ruled_out &= runs["determined"] != "no"  # its neighbours alone convict no line

@@ -53,7 +53,7 @@ def corrections(
     count: int = findings.SHORTLIST,
     part: str = "r",
 ) -> Axes:
-    """The largest significant corrections, with their 95% intervals.
+    """Draw the significant corrections that move most volts, with their 95% intervals.
 
     Args:
         count: How many. The three largest that a crew can go by are shown in any case.

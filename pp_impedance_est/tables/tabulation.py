@@ -18,6 +18,7 @@ from ..trust.verdicts import Verdict
 from .sections import by_area, errors_from_busbar, most_important
 
 MOST_VOLTAGES = 6000
+MOST_PEAK_STEPS = 1000  # ten of them lie above the 99th percentile
 _OHMS = "r_before_ohm r_ohm r_std_ohm x_before_ohm x_ohm x_std_ohm"
 
 
@@ -55,10 +56,25 @@ def _determined(outcome: Outcome, k: int) -> str:
     return "alone" if k in outcome.spread.alone else "jointly"
 
 
+def _peak_amp(outcome: Outcome) -> np.ndarray:
+    """Return, by segment, the 99th percentile of its largest phase current at no-load voltage."""
+    case, circuit = outcome.case, outcome.case.layout.circuit
+    steps = np.random.default_rng(0).permutation(case.data.seen_steps)[:MOST_PEAK_STEPS]
+    if not len(steps) or not circuit.loads:
+        return np.full(len(circuit.grid.segments), np.nan)
+    p_w, q_var = (case.filled_power[steps, column::2] for column in (0, 1))
+    idle_volt = circuit.port_vector[: circuit.loads] @ circuit.grid.supply.v_volt
+    load_amp = np.conj((p_w + 1j * q_var) / idle_volt).T
+    share = circuit.path_impedance_ohm(outcome.z_ohm)[1]
+    phase_amp = [np.abs(share[:, phase] @ load_amp) for phase in range(3)]
+    return np.quantile(np.max(phase_amp, axis=0), 0.99, axis=1)
+
+
 def segments_table(network: Network, outcomes: list[Outcome]) -> pd.DataFrame:
     self_ohms = {
         o: (self_ohm(o.case, o.case.layout.grid.z_ohm), self_ohm(o.case, o.z_ohm)) for o in outcomes
     }
+    peak_amp = {outcome: _peak_amp(outcome) for outcome in outcomes if outcome.case.data.area.lines}
     rows = []
     for number, outcome, k in _segments(outcomes):
         grid = outcome.case.layout.grid
@@ -76,12 +92,12 @@ def segments_table(network: Network, outcomes: list[Outcome]) -> pd.DataFrame:
             status if segment.free_lines else "fixed", _determined(outcome, k),
             length_m,
             *_ohms(before[k], after[k], outcome.spread.segment_ohm[k]),
-            equivalent_m if is_length else np.nan, equivalent_m,
+            equivalent_m if is_length else np.nan, equivalent_m, peak_amp[outcome][k],
         ))  # fmt: skip
     columns = (
         "segment area from_bus to_bus first_line last_line lines kind phases status determined"
     )
-    return _frame(rows, f"{columns} length_before_m {_OHMS} length_m length_equivalent_m")
+    return _frame(rows, f"{columns} length_before_m {_OHMS} length_m length_equivalent_m peak_amp")
 
 
 def lines_table(

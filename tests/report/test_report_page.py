@@ -82,6 +82,12 @@ def test_one_ranked_list_starts_with_a_failing_neutral(street_result):
         "Failing neutral (A)",
         f"30.0 ± 4.00 mΩ about 2026-03-28 18:00. Search 160 m of main0, {BAD_LINE}",
         "Failing joint on phase b (B)",
+        "suspect meter",
+    ]
+    text = page.text("verdict")
+    places = [text.index(words) for words in expected]
+    assert places == sorted(places)
+    for words in (
         "2 segments of thinner cable than recorded . Above all main2, with 2.00 times",
         "rated 140 A and not 210 A",
         "1 segment of thicker",
@@ -90,10 +96,8 @@ def test_one_ranked_list_starts_with_a_failing_neutral(street_result):
         "Service service2 hangs on bus <u>pole2 (E)",
         "These fit as well: <u>pole1. The corrected model does not",
         "Unmetered demand at bus h6 (F)",
-        "suspect meter",
-    ]
-    places = [page.text("verdict").index(words) for words in expected]
-    assert places == sorted(places)
+    ):
+        assert places[-2] < text.index(words) < places[-1]
     assert "(no.\xa01)" in str(street_result) and "(no.\xa01)" not in summary_html(result)
     assert "DANGER" in str(result).splitlines()[1] and "1. Failing neutral" in str(result)
     assert "Danger" not in Page(summary_html(street_result)).text()
