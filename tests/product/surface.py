@@ -1,4 +1,4 @@
-"""Describes what programs can depend on. released.json is this description of the first release."""
+"""Describes what programs can depend on. released.json is this description of the last release."""
 
 import inspect
 import json
@@ -8,7 +8,10 @@ import pandas as pd
 import pp_impedance_est as pie
 from pp_impedance_est.cli import main
 
-TABLES = "lines segments customers meters suspects phase_changes areas buses voltages truth_errors"
+TABLES = (
+    "lines segments customers meters suspects phase_changes areas buses voltages truth_errors "
+    "topology_changes changes change_series unmetered_demand"
+)
 
 
 def calls():

@@ -1,11 +1,12 @@
-"""Programs written against the first release keep working, and what it saved keeps loading."""
+"""Programs written against any release keep working, and what it saved keeps loading."""
 
 import json
 from pathlib import Path
 
+import pandas as pd
 import pytest
 import surface
-from feeders import line_ohm
+from feeders import line_ohm, node_volts, opendss
 from matplotlib.figure import Figure
 
 import pp_impedance_est as pie
@@ -14,6 +15,7 @@ from pp_impedance_est.trust.verdicts import Verdict
 
 RELEASED = json.loads(Path(__file__).with_name("released.json").read_text())
 FORMAT_1 = Path(__file__).with_name("format1")
+FORMAT_2 = Path(__file__).with_name("format2")
 
 
 def test_names_and_arguments():
@@ -50,9 +52,10 @@ def test_a_released_fleet_table_is_taken_over(tmp_path):
     (tmp_path / "fleet.csv").write_text(RELEASED["fleet"] + "\n")
     table = FleetTable(tmp_path, ["elm"])
     table["elm"] = {"status": "done", "rms_before_percent": 1.0}  # as its fleet.json has it
-    table.write()
+    with pytest.warns(UserWarning, match="fleet.kept1.csv"):  # that release kept no digests
+        table.write()
     header, row = (tmp_path / "fleet.csv").read_text().splitlines()
-    assert header.startswith(RELEASED["fleet"] + ",") and row.startswith("1,elm,done")
+    assert header.startswith(RELEASED["fleet_columns"]) and row.startswith("1,elm,done")
 
 
 def test_format_1_applies():
@@ -74,6 +77,31 @@ def test_format_1_prints_plots_reports_and_saves_again(tmp_path):
     assert "house3" in (tmp_path / "report.html").read_text(encoding="utf-8")
     old, new = (json.loads((own / "result.json").read_text()) for own in (FORMAT_1, tmp_path))
     assert {key: new[key] for key in old} == old
+
+
+def test_format_2_loads_whole_and_saves_again(tmp_path):
+    stored, result = json.loads((FORMAT_2 / "result.json").read_text()), pie.load_result(FORMAT_2)
+    assert stored["format_version"] == 2 and result.summary == stored["summary"]
+    for name, columns in (stored["tables"] | stored["more_tables"]).items():
+        assert list(getattr(result, name)) == list(columns), name
+    assert "Switch tie is closed" in str(result) and result.lines.cable_type.notna().any()
+    assert pie.plots.feeder_map(result, Figure().add_subplot()).has_data()
+    result.save(tmp_path)
+    assert "service7" in (tmp_path / "report.html").read_text(encoding="utf-8")
+    again = json.loads((tmp_path / "result.json").read_text())
+    assert {key: again[key] for key in stored} == stored
+    assert list(pd.read_csv(tmp_path / "topology_changes.csv").element) == ["service7", "tie"]
+
+
+def test_format_2_applies_with_its_service_and_its_switch():
+    result = pie.load_result(FORMAT_2)
+    by_hand = opendss(FORMAT_2 / "model.dss")
+    by_hand("Close Line.tie 1\nEdit Line.service7 bus1=m3")
+    for row in result.lines.itertuples():
+        by_hand(f"Edit Line.{row.line} length={row.length_m} units=m")
+    applied = node_volts(result.apply(FORMAT_2 / "model.dss"))
+    assert applied == pytest.approx(node_volts(by_hand), abs=1e-4)
+    assert applied != pytest.approx(node_volts(opendss(FORMAT_2 / "model.dss")), abs=0.5)
 
 
 def test_a_new_result_has_what_a_reader_of_format_1_needs(case_result, tmp_path):

@@ -4,16 +4,12 @@ from dataclasses import replace
 import pandas as pd
 import pytest
 from feeders import feeder, line_ohm, opendss
+from surface import TABLES
 
 import pp_impedance_est as pie
 from pp_impedance_est.adapters.models import load_model
 from pp_impedance_est.network.tables import Corrections
 from pp_impedance_est.tables.storage import Changes
-
-TABLES = (
-    "lines segments customers meters suspects phase_changes areas buses voltages truth_errors "
-    "topology_changes changes change_series unmetered_demand"
-)
 
 
 @pytest.fixture(scope="module")
