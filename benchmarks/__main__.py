@@ -10,10 +10,10 @@ from typing import Any
 
 import click
 
-from . import cable_types, coverage, fleet, speed, topology
+from . import cable_types, coverage, fleet, mixed, speed, topology
 from .runs import Row, Settings
 
-PARTS = ("paper", "coverage", "topology", "types", "speed", "fleet")
+PARTS = ("paper", "coverage", "mixed", "topology", "types", "speed", "fleet")
 METHODS = ("lle", "transposed", "untransposed", "diagonal")
 _COUNT = click.IntRange(1)
 _EXISTING = click.Path(exists=True, path_type=Path)
@@ -22,7 +22,7 @@ _EXISTING = click.Path(exists=True, path_type=Path)
 @click.command()
 @click.argument("parts", nargs=-1, type=click.Choice(PARTS))
 @click.option("--first-seed", default=0, help="For seeds that no change was tried on.")
-@click.option("--seeds", type=_COUNT, help="Default: 2 for coverage, 20 for topology, 8 for types.")
+@click.option("--seeds", type=_COUNT, help="Default: the count that the manual gives.")
 @click.option(
     "--feeder", "feeders", multiple=True, metavar="N|european|PATH",
     help="In place of the usual ones: a made-up street of N customers, the European LV feeder, or"
@@ -31,7 +31,7 @@ _EXISTING = click.Path(exists=True, path_type=Path)
 @click.option("--only", multiple=True, metavar="CASE", help="A habit, a defect or a size of work.")
 @click.option("--steps", default=960, show_default=True, type=_COUNT, help="Quarter-hours.")
 @click.option("--workers", default=2, show_default=True, type=_COUNT, help="Processes.")
-@click.option("--minutes", type=float, help="Begin no run of coverage, topology or types later.")
+@click.option("--minutes", type=float, help="Begin no run of a seeded benchmark later.")
 @click.option("--runs-csv", type=click.Path(path_type=Path), help="Write each run's figures too.")
 @click.option(
     "--pair", "pairs", multiple=True, type=(_EXISTING, _EXISTING), metavar="NETWORK METERS",
@@ -59,6 +59,7 @@ def main(
     runs = {
         "paper": paper_rows,
         "coverage": coverage.rows,
+        "mixed": mixed.rows,
         "topology": topology.rows,
         "types": cable_types.rows,
         "speed": lambda settings: speed.rows(settings, pairs, cap),

@@ -66,13 +66,6 @@ def run(folder: Path, steps: int, seed: int, feeder: str, case: str, record: str
     customers = result.customers
     true_ohm = customers.bus.map(lambda bus: true.path_ohm(bus).real)
     error_ohm = (customers.r_ohm - true_ohm).abs()
-    alarms = {
-        "doubtful": result.verdict == "doubtful",
-        "set-aside": len(scoring.meters_set_aside(result)),
-        "topology": len(result.topology_changes),
-        "changes": len(result.changes),
-        "phases": len(result.phase_changes),
-    }
     stated_volt = result.summary["model_error_volt"]
     row = {
         "verdict": result.verdict,
@@ -80,7 +73,7 @@ def run(folder: Path, steps: int, seed: int, feeder: str, case: str, record: str
         "r_error": (error_ohm / true_ohm).median(),
         "stated_volt": np.nan if stated_volt is None else stated_volt,
         "true_volt": scoring.voltage_error_volt(result, model, true, instant=case == "instant"),
-        "alarms": " ".join(name for name, raised in alarms.items() if raised),
+        "alarms": scoring.alarms_of(result),
     }
     return [row]
 

@@ -19,13 +19,17 @@ FRESH_SEED = 2**31  # no simulation of readings uses it
 SET_ASIDE = ("other feeder", "connected elsewhere")
 
 
-def voltage_error_volt(result: pie.Result, model: Path, true: Street, instant: bool) -> float:
-    """The corrected model's error, as the 99th percentile over customers and steps.
+def voltage_error_volt(
+    result: pie.Result | None, model: Path, true: Street, instant: bool
+) -> float:
+    """The corrected model's error, or with no result the record's, as the 99th percentile.
 
     Both models get the same source and two days of fresh demand: quarter-hour means, or with
     `instant` single minutes. Loads that the record lacks draw nothing.
     """
-    corrected, engine = result.apply(model), new_engine()
+    corrected, engine = result.apply(model) if result else new_engine(), new_engine()
+    if result is None:
+        corrected(model.read_text())
     engine(true.script)
     known = set(corrected.Loads.AllNames())
     houses = [house for house in true.houses if house.name in known]
@@ -65,3 +69,15 @@ def _volts(engine: Any, demand_kva: pd.DataFrame) -> np.ndarray:
 
 def meters_set_aside(result: pie.Result) -> set[str]:
     return set(result.suspects["meter"][result.suspects["reason"].isin(SET_ASIDE)])
+
+
+def alarms_of(result: pie.Result) -> str:
+    """Return the kinds of finding that would send a crew out, separated by spaces."""
+    alarms = {
+        "doubtful": result.verdict == "doubtful",
+        "set-aside": len(meters_set_aside(result)),
+        "topology": len(result.topology_changes),
+        "changes": len(result.changes),
+        "phases": len(result.phase_changes),
+    }
+    return " ".join(name for name, raised in alarms.items() if raised)

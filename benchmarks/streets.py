@@ -77,6 +77,7 @@ class Street:
     houses: tuple[House, ...]
     transformer_kva: float
     extra: tuple[str, ...] = ()  # OpenDSS commands
+    four_core: bool = False  # whether the mains' phases differ, as in a cable of four equal cores
 
     @cached_property
     def _feeding(self) -> dict[str, Cable]:
@@ -126,7 +127,7 @@ class Street:
             "New Circuit.street basekv=11 pu=1.02 isc3=5000 isc1=4000",
             f"New Transformer.t1 buses=[sourcebus {BUSBAR}] conns=[delta wye] kvs=[11 0.416]"
             f" kvas=[{kva} {kva}] xhl=4 %rs=[0.5 0.5]",
-            *dict.fromkeys(_linecode(cable) for cable in self.cables),
+            *dict.fromkeys(_linecode(cable, self.four_core) for cable in self.cables),
         ]
         for c in self.cables:
             rows.append(
@@ -154,9 +155,25 @@ def _nodes(bus: str, phases: tuple[int, ...]) -> str:
     return ".".join(map(str, (bus, *phases)))
 
 
-def _linecode(cable: Cable) -> str:
+def _four_core_ohm_per_km(core_ohm_per_km: float) -> np.ndarray:
+    """Return the phase matrix of four aluminium cores in a square, at 50 Hz.
+
+    It follows from Carson's equations, and Kron's reduction of the neutral.
+    """
+    radius_m = np.sqrt(31 / core_ohm_per_km / np.pi) / 1000  # 31 ohm mm2 per km, stranded
+    spots_m = 2.6 * radius_m * np.array([0, 1, 1 + 1j, 1j])
+    apart_m = np.abs(spots_m[:, None] - spots_m) + 0.78 * radius_m * np.eye(4)
+    z_ohm = core_ohm_per_km * np.eye(4) + 0.0493 + 0.0628j * np.log(931 / apart_m)
+    return z_ohm[:3, :3] - np.outer(z_ohm[:3, 3], z_ohm[3, :3]) / z_ohm[3, 3]
+
+
+def _linecode(cable: Cable, four_core: bool) -> str:
     name, r1, x1, r0, x0 = cable.type
     head = f"New LineCode.{name}_{len(cable.phases)} nphases={len(cable.phases)} units=km"
+    if four_core and len(cable.phases) == 3 and cable.type in MAINS:
+        z_ohm = _four_core_ohm_per_km(r1)
+        r, x = (" | ".join(" ".join(map(str, row)) for row in m) for m in (z_ohm.real, z_ohm.imag))
+        return f"{head} rmatrix=[{r}] xmatrix=[{x}] cmatrix=[0 | 0 0 | 0 0 0]"
     if len(cable.phases) > 1:
         return f"{head} r1={r1} x1={x1} r0={r0} x0={x0} c1=0 c0=0"
     z_ohm = cable.type.self_ohm_per_km

@@ -56,7 +56,8 @@ def posterior_of(best: Pooled, rival_change_ohm: np.ndarray | None = None) -> Po
     )
     busbar = [shift for shift in shifts_ohm if shift[0] == BUSBAR]
     biases_ohm = [ohm for _, ohm in busbar[:1] + hidden[:1]]  # each gives its likeliest one first
-    shifts_ohm += hidden + _tested_shifts(sample, Q_SCALE, _q_scale_effects(sample))
+    # Where the hidden homes are is only guessed, so their bias is uncertain by as much again.
+    shifts_ohm += hidden[:1] + hidden + _tested_shifts(sample, Q_SCALE, _q_scale_effects(sample))
     shifts_ohm += _habit_shifts(sample)
     if asymmetry := shared_asymmetry(sample):
         shifts_ohm += [(DAYS, change_ohm) for change_ohm in asymmetry.expected_ohm]

@@ -8,6 +8,7 @@ from scipy.linalg import block_diag
 
 from pp_impedance_est.engines.native import state as state_module
 from pp_impedance_est.engines.native.jacobian import Jacobian
+from pp_impedance_est.engines.native.solver import solve
 from pp_impedance_est.engines.native.state import state_at
 from pp_impedance_est.network.circuit import power_flow
 from pp_impedance_est.problem.errors.scales import Scales
@@ -93,3 +94,13 @@ def test_fitting_the_gaps_is_marginalising_them(messy, monkeypatch):
     marginal = w @ np.linalg.solve(np.eye(len(w)) + gain @ gain.T, w) / 2
     assert marginal < 0.99 * w @ w / 2
     assert state.objective == pytest.approx(marginal, rel=1e-6)
+
+
+def test_gradients_of_products_are_those_of_each_product_alone(posed):
+    problem, rng = posed("radial", method="transposed"), np.random.default_rng(0)
+    jacobian, counts = solve(problem).jacobian, problem.scales.counts
+    series = rng.normal(size=(counts.sum(), 2))
+    patterns = rng.normal(size=(len(counts), problem.errors.whitening.shape[-1], 2))
+    products = series[:, None] * patterns.repeat(counts, axis=0)
+    expected = np.array([jacobian.gradient(products[..., k]) for k in range(2)]).T
+    assert off_by(jacobian.gradients_of_products(series, patterns), expected) < 1e-5

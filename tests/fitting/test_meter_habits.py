@@ -61,7 +61,7 @@ def test_a_right_model_stays_unchanged(habitual, tmp_path):
 def test_sampling_is_found_on_five_customers_without_a_busbar_meter(habit, seed, tmp_path):
     """Two of the phases have one meter each, which nothing else can vouch for."""
     true = streets.street(5, seed)
-    readings = simulated(true, tmp_path, [habit, "real-errors"], seed=seed, head_meters=False)
+    readings = simulated(true, tmp_path, [habit, "real-errors"], 960, seed=seed, head_meters=False)
     run = scored(true, true, readings, tmp_path, seed)
     assert run.result.summary["voltage_sampling"] == habit
     assert not alarms(run.result)
@@ -86,7 +86,7 @@ def test_a_lone_meter_is_not_blamed_for_a_busbar_read_at_other_moments(
 )
 def test_a_stated_sampling_is_kept(habit, stated, tmp_path):
     true = streets.street(8)
-    readings = simulated(true, tmp_path, [habit, "real-errors"])
+    readings = simulated(true, tmp_path, [habit, "real-errors"], 960)
     run = scored(true, true, readings, tmp_path, voltage_sampling=stated)
     assert run.result.summary["voltage_sampling"] == stated
     if stated == habit:
