@@ -12,7 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..fitting.fitted import Fitted
+from ..errors import ConvergenceError
+from ..fitting.fitted import Fitted, state_fit
 from ..fitting.residuals.habits import OWN_TAN_PHI_STD
 from ..fitting.residuals.regressors import power_effect, regress
 from ..meters.bound.population import USUAL_TAN_PHI
@@ -54,6 +55,21 @@ def wrong_power_factor(clues: Clues) -> Iterator[Hypothesis]:
     shift = float(np.clip(shift, lowest - COMMON_TAN_PHI_STD, highest + COMMON_TAN_PHI_STD))
     if abs(shift) > OWN_TAN_PHI_STD / 4:
         yield Hypothesis("power factor", "", partial(_shifted, shift), np.inf, 0, Proof.REFINEMENT)
+
+
+def with_power_factor_for(z_ohm: np.ndarray, fitted: Fitted) -> Case:
+    """Return the case with the common power factor that suits these impedances best."""
+    case = fitted.case
+    if not case.data.guessed_q.any():
+        return case
+    try:
+        fixed = replace(fitted, fit=state_fit(case, fitted.errors, z_ohm, fitted.steps))
+    except ConvergenceError:
+        return case
+    guess = guessed_q(fixed)
+    assert guess is not None
+    shift = case.data.tan_phi_shift + regress(fixed.fit, [guess.effect]).sizes.item()
+    return _shifted(float(np.clip(shift, -3 * guess.prior_std, 3 * guess.prior_std)), case)
 
 
 def _shifted(shift: float, case: Case) -> Case:

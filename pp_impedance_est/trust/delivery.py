@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from ..checks.power_factor import with_power_factor_for
 from ..engines.native.solver import Fit
 from ..fitting.final import Final
 from ..fitting.fitted import Fitted
@@ -47,9 +48,10 @@ def contest(
     be larger than its own error. A record that predicts clearly better is always kept.
     """
     case, held, recorded_ohm = best.case, final.split.held, best.case.layout.grid.z_ohm
-    sides_ohm = recorded_ohm, final.trained_ohm
-    old, new = (held_out_fit(case, best.errors, z_ohm, held) for z_ohm in sides_ohm)
-    by_old, by_new = (predict(case, z_ohm, held) for z_ohm in sides_ohm)
+    # A correction can make up for a wrong guess of Q, so the record is given a guess of its own.
+    sides = (with_power_factor_for(recorded_ohm, best), recorded_ohm), (case, final.trained_ohm)
+    old, new = (held_out_fit(side, best.errors, z_ohm, held) for side, z_ohm in sides)
+    by_old, by_new = (predict(side, z_ohm, held) for side, z_ohm in sides)
     is_won = is_better(new, old) or _wins_narrowly(best, posterior, new, old)
     lead = lead_of(by_new, by_old)
     is_won = lead.is_clear or (is_won and not lead_of(by_old, by_new).is_clear)
