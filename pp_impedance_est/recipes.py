@@ -9,6 +9,9 @@ from typing import Any
 import numpy as np
 
 from .checks.clocks import wrong_clocks
+from .checks.feeding.capacitors import switched_capacitors
+from .checks.feeding.parts_below import boundaries_off
+from .checks.feeding.transformers import wrong_transformer
 from .checks.grouping import regrouped_phases
 from .checks.harmonics import harmonics_in_q
 from .checks.hypothesis import Check
@@ -43,6 +46,7 @@ METER_CHECKS = (
     strangers,
     wrong_power_factor,
 )
+FEEDING_CHECKS = (boundaries_off, switched_capacitors, wrong_transformer)
 PHASE_CHECKS = (wrong_phases, regrouped_phases)
 TOPOLOGY_CHECKS = (wrong_switches,)
 # These report even where nothing may be moved.
@@ -61,6 +65,7 @@ class Recipe:
     pose: Callable[[Fitted, np.ndarray], Any]  # the final problem, for a fit's method and steps
     solve: Callable[[Fitted, np.ndarray, str], Solution]  # that problem, by an engine
     keeps_a_good_record: bool  # or else delivers the correction even if it is no better
+    passes_voltages: bool  # whether the parts of a circuit tell each other more than their powers
     largest_section: int | None  # in customers' terminals; None keeps every area whole
 
 
@@ -75,6 +80,7 @@ PAPER = Recipe(
     pose=papers_problem,
     solve=solve_papers,
     keeps_a_good_record=False,
+    passes_voltages=False,
     largest_section=None,
 )
 
@@ -89,7 +95,7 @@ DEFAULT = Recipe(
         with_current_between_busbars,
     ),
     sets_outliers_aside=True,
-    checks=METER_CHECKS + PHASE_CHECKS + TOPOLOGY_CHECKS + OTHER_CHECKS,
+    checks=FEEDING_CHECKS + METER_CHECKS + PHASE_CHECKS + TOPOLOGY_CHECKS + OTHER_CHECKS,
     source_without_head_meter=None,
     fewest_steps=10,
     least_information=0.05,
@@ -97,10 +103,13 @@ DEFAULT = Recipe(
     pose=learnt_problem,
     solve=solve_learnt,
     keeps_a_good_record=True,
+    passes_voltages=True,
     largest_section=200,  # beyond, the dense algebra costs more than all that is done per area
 )
-# Only its voltages are used, so the network is not searched.
-AROUND_A_HUB = replace(DEFAULT, checks=METER_CHECKS + PHASE_CHECKS)
+# For the voltages at a part's boundaries, the network need not be searched.
+BOUNDARY_CHECKS = (*FEEDING_CHECKS, voltages_out_of_step, reversed_meters, *PHASE_CHECKS)
+# For a trial of other connections, no meter may be set aside.
+TRIAL_CHECKS = (*FEEDING_CHECKS, voltages_out_of_step, wrong_phases, moved_services)
 
 
 def recipe_for(options: Options) -> Recipe:

@@ -22,7 +22,7 @@ from .tables.public import Judged, ResultTables
 _MODEL_FILES = ("corrected.dss", "corrections.dss", "corrected.json")
 _CSV_TABLES = (
     "lines", "segments", "customers", "areas", "suspects", "phase_changes", "topology_changes",
-    "changes", "unmetered_demand",
+    "changes", "unmetered_demand", "transformers", "area_warnings",
 )  # fmt: skip
 _CHECKS_PRINTED = 5
 

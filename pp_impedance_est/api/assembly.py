@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import fields
 from functools import partial
 from pathlib import Path
 
@@ -13,6 +12,7 @@ from ..adapters.models import Model
 from ..cables.stage import names_table
 from ..fitting.fitted import state_fit
 from ..network.circuit import power_flow
+from ..network.split_phase import on_both_legs
 from ..network.tables import Corrections, Network
 from ..problem.options import Options
 from ..result import Result, State
@@ -20,7 +20,9 @@ from ..survey.walk import Survey
 from ..tables import findings, tabulation
 from ..tables.storage import Changes
 from ..tables.summary import run_summary, truth_summary
+from ..tables.transformers import transformers_table
 from ..tables.truth import against_truth
+from ..tables.warnings import warnings_table
 from ..trust.outcome import Outcome
 
 
@@ -31,14 +33,10 @@ def assembled(
     truth: Model | None,
     inputs: tuple[Path, ...],
 ) -> Result:
-    model, network = survey.model, survey.model.network
-    parts = [outcome.corrections() for outcome in outcomes]
-    merged = {
-        own.name: {key: edit for part in parts for key, edit in getattr(part, own.name).items()}
-        for own in fields(Corrections)
-    }
-    corrections = model.writable(Corrections(**merged))
-    lines = tabulation.lines_table(network, outcomes, corrections, set(survey.options.fix))
+    model, network = survey.model, survey.network
+    found = model.writable(Corrections().merged(*(outcome.corrections() for outcome in outcomes)))
+    corrections = on_both_legs(found, network, model.network)
+    lines = tabulation.lines_table(model.network, outcomes, corrections, set(survey.options.fix))
     if survey.catalogue:
         names = {key: own for outcome in outcomes for key, own in outcome.delivery.names.items()}
         lines = lines.join(names_table(names, lines.index))
@@ -47,11 +45,11 @@ def assembled(
     summary["warnings"] += model.format_warnings(corrections)
     errors = pd.DataFrame({"before_volt": [], "after_volt": []})
     if truth is not None:
-        found = against_truth(model, corrections, truth, outcomes)
-        customers = customers.assign(r_true_ohm=found.path_ohm.real, x_true_ohm=found.path_ohm.imag)
-        summary["truth"] = truth_summary(found, customers)
-        errors = pd.DataFrame({name: getattr(found, name).ravel() for name in errors})
-    changes = Changes.to(network, corrections, list(lines.index), list(customers.index))
+        true = against_truth(survey, corrections, truth, outcomes)
+        customers = customers.assign(r_true_ohm=true.path_ohm.real, x_true_ohm=true.path_ohm.imag)
+        summary["truth"] = truth_summary(true, customers)
+        errors = pd.DataFrame({name: getattr(true, name).ravel() for name in errors})
+    changes = Changes.to(model.network, corrections, list(lines.index), list(customers.index))
     events, series = findings.changes_tables(outcomes)
     return Result(
         summary=summary,
@@ -69,6 +67,8 @@ def assembled(
         changes=events,
         change_series=series,
         unmetered_demand=findings.unmetered_demand_table(network, outcomes),
+        transformers=transformers_table(network, outcomes),
+        area_warnings=warnings_table(outcomes),
         _changes=changes,
         _model_files=partial(model.files, corrections),
         _state=partial(_state, network, outcomes),

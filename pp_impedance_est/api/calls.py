@@ -23,10 +23,11 @@ from ..problem.options import Options
 from ..problem.unknowns.structure import Structure
 from ..progress import bar
 from ..result import Result, Validation, load_result
-from ..survey.between.review import reviewed
+from ..survey.circuit import estimated_circuit
 from ..survey.comparison import compared
-from ..survey.parallel import estimated_parts
-from ..survey.walk import Survey, outcomes_of
+from ..survey.coupling import coupled
+from ..survey.joining import outcomes_of
+from ..survey.walk import Survey
 from ..tables import tabulation
 from ..tables.summary import judgement
 from ..tables.truth import check_customers
@@ -50,6 +51,7 @@ def estimate(
     accuracy_class: float | Mapping[str, float] = 0.5,
     identify_phases: bool = True,
     mend_topology: bool = True,
+    correct_transformers: bool = True,
     voltage_sampling: str = "auto",
     catalogue: str | os.PathLike[str] | None = None,
     write_types: bool = False,
@@ -80,6 +82,8 @@ def estimate(
             which "*" stands for all others.
         identify_phases: Whether to check and correct the customers' phases first.
         mend_topology: Whether to move services and toggle switches that the readings prove wrong.
+        correct_transformers: Whether to write the transformers' impedances, taps and primary
+            phases that the readings prove. They are estimated and reported in any case.
         voltage_sampling: "mean" (over the powers' interval), "snapshot" (beside mean powers),
             "instant" (all values at each meter's own moment), or "auto" to find out.
         catalogue: Cable types to name the lines from: a table, an OpenDSS script of linecodes and
@@ -107,12 +111,14 @@ def estimate(
         true_model = None if truth is None else load_model(truth, source == "fixed")
         if true_model:
             check_customers(survey.model, true_model)
-        parts = reviewed(survey, estimated_parts(survey, shown, {}), shown)
+        done = estimated_circuit(survey, shown)
         paths = (
             own for own in (net, meters, truth, catalogue) if isinstance(own, str | os.PathLike)
         )
         inputs = tuple(Path(path).resolve() for path in paths)
-        result = assembled(survey, options, outcomes_of(parts), true_model, inputs)
+        result = assembled(
+            survey, options, outcomes_of(done.survey, done.edited_parts()), true_model, inputs
+        )
     result.summary["total_seconds"] = time.perf_counter() - began
     _warn_if_doubtful(result)
     return result
@@ -207,10 +213,8 @@ def final_fit(survey: Survey, name: str | None) -> tuple[Fitted, np.ndarray]:
     if name not in names and (name is not None or len(names) != 1):
         raise InputError(f"{survey.model.origin}: give area= one of {some(names, 20)}.")
     place = next(k for k, area in enumerate(survey.areas) if area.name == (name or names[0]))
-    parts = survey.parts(until=place) if survey.needs[place] else []
-    case = survey.screened(
-        survey.case(survey.areas[place], [parts[k].drawn for k in survey.needs[place]])
-    )
+    coupling = coupled(survey)
+    case = survey.prepared(survey.areas[place], *coupling.around(survey.areas[place]))
     try:
         fitted = chosen_fit(checked_fit(case, survey.recipe), survey.recipe).delivered
     except NothingToEstimate as stop:

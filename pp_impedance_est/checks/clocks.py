@@ -35,7 +35,7 @@ def _wrong_clocks(clues: Clues) -> Iterator[Hypothesis]:
         sizes.discard(1)
     shifts = [0, *sizes, *(-size for size in sizes)]
     noisiness = places.noisiness[np.arange(len(places.present)), places.present]
-    if not (noisy := np.flatnonzero(noisiness > NOISY).tolist()):
+    if not (noisy := np.flatnonzero((noisiness > NOISY) & data.is_meter).tolist()):
         return
     later = data.shifted(clues.fitted.steps, np.array(shifts)[:, None])
     for key in dict.fromkeys(data.voltmeters[row].key for row in noisy):

@@ -118,6 +118,10 @@ def on_one_phase(data: Measurements, keys: frozenset[str]) -> Measurements:
         voltmeters=whole(data.voltmeters, rows),
         volts=data.volts[:, rows],
         doubt_va=doubt_va,
+        switched_var={
+            key: np.pad(var, (0, len(data.loads) - len(var)))[loads]
+            for key, var in data.switched_var.items()
+        },
         filled_q=frozenset(new for new, k in enumerate(loads) if k in data.filled_q),
     )
 

@@ -6,15 +6,18 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from enum import Enum, auto
 from functools import cached_property
+from typing import Generic, TypeVar
 
 from ..fitting.fitted import Fitted
 from ..fitting.residuals.misfit import Misfit, misfit_of
-from ..problem.case import Case, Suspicion
+from ..problem.case import Suspicion
 from .places import Places
 
 # So many readings count as one, since no error model is exact and heavy tails mimic evidence.
 CAUTION = 3.0
 CLEAR = 4.6  # log odds of a hundred to one
+
+Edited = TypeVar("Edited")
 
 
 class Proof(Enum):
@@ -31,10 +34,12 @@ class Proof(Enum):
 
 
 @dataclass(frozen=True, eq=False)
-class Hypothesis:
+class Hypothesis(Generic[Edited]):
+    """A proposed edit: of one part's `Case`, or of the connections between parts."""
+
     subject: str  # the key of what it is about; of the hypotheses on one subject, the best is tried
     claim: str  # tells it from its rivals, so that it is not tried twice
-    edit: Callable[[Case], Case]
+    edit: Callable[[Edited], Edited]
     score: float  # the log likelihood that it is expected to gain
     log_odds_against: float  # before any reading is seen
     proof: Proof = Proof.REFIT

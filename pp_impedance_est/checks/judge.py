@@ -155,14 +155,23 @@ def _trial(fitted: Fitted, batch: Batch) -> tuple[Fitted | None, float, bool]:
             rival, batch = _without_the_needless(fitted, rival, batch)
         if proof in _TURN:
             return rival, _log_odds(batch), True
-        odds = log_ratio(rival.fit, fitted.fit) / max(own.caution for own in batch)
-        odds -= sum(hypothesis.log_odds_against for hypothesis in batch)
-        proven = odds > CLEAR and is_steady(gains_by_span(rival.fit, fitted.fit))
+        gains = log_ratio(rival.fit, fitted.fit), gains_by_span(rival.fit, fitted.fit)
+        odds, proven = verdict_on(batch, *gains)
         if proven and proof is Proof.PREDICTION:
             proven = _predicts_better(rival, fitted)
     except ConvergenceError:  # such a network could not carry the demand
         return None, -np.inf, False
     return rival, odds, proven
+
+
+def verdict_on(batch: Sequence[Hypothesis], gain: float, by_span: np.ndarray) -> tuple[float, bool]:
+    """Return the log odds of edits that gained so much log likelihood, and whether that proves them.
+
+    It does at odds of a hundred to one, if the gain is steady over the spans of time.
+    """
+    odds = gain / max(hypothesis.caution for hypothesis in batch)
+    odds -= sum(hypothesis.log_odds_against for hypothesis in batch)
+    return odds, odds > CLEAR and is_steady(by_span)
 
 
 def _edited(case: Case, batch: Batch) -> Case:

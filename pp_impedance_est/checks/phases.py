@@ -11,8 +11,8 @@ from itertools import permutations
 import numpy as np
 
 from ..meters.bound.binding import live_phases
-from ..meters.bound.measurements import Measurements, Order, reordered
-from ..network.tables import NEUTRAL, Line
+from ..meters.bound.measurements import FEED, Measurements, Order, reordered
+from ..network.tables import NEUTRAL, Line, leading_phase
 from ..network.topology import spanning_tree
 from ..problem.case import Case, Certainty
 from .hypothesis import CAUTION, Clues, Hypothesis, Proof
@@ -65,7 +65,11 @@ def _another_phase_fits(clues: Clues) -> bool:
 
 def with_phases(orders: dict[PhaseGroup, Order], confidence: float, case: Case) -> Case:
     by_key = {key: order for group, order in orders.items() for key in group.keys}
-    by_line = {ln.key: order[ln.phases[0]] for group, order in orders.items() for ln in group.lines}
+    by_line = {
+        line.key: leading_phase([order[phase] for phase in line.phases])
+        for group, order in orders.items()
+        for line in group.lines
+    }
     sure = {f"phase of {key}": Certainty(confidence) for key in by_key}
     case = case.with_data(case.data.rephased(by_key, by_line))
     return replace(case, certainty={**case.certainty, **sure})
@@ -74,18 +78,20 @@ def with_phases(orders: dict[PhaseGroup, Order], confidence: float, case: Case) 
 def phase_groups(data: Measurements) -> list[PhaseGroup]:
     area, live = data.area, live_phases(data.area)
     tree = spanning_tree([area.supply.bus], [(ln.from_bus, ln.to_bus) for ln in area.lines])
+    wires = area.supply.single_phase_wires
     spur: dict[str, str] = {}  # bus -> the first bus of the single-phase spur that it is on
     for bus, link in tree.items():
-        if link and len(live[bus]) == 1 and (link[0] in spur or len(live[link[0]]) > 1):
+        if link and len(live[bus]) == wires and (link[0] in spur or len(live[link[0]]) > wires):
             spur[bus] = spur.get(link[0], bus)
     lines = defaultdict(list)
     for line in area.lines:
         for top in {spur[bus] for bus in (line.from_bus, line.to_bus) if bus in spur}:
             lines[top].append(line)
-    # A capacitor, a transformer or a flow meter would have to move too.
+    # A capacitor, a regulator or a flow meter would have to move too.
     tied = {shunt.bus for shunt in area.shunts} | {flow.bus for flow in data.flows}
-    tied |= {c.bus for c in area.customers if c.kind in ("area", "capacitor")}
-    held = {spur[bus] for bus in tied if bus in spur}
+    fixed = [c for c in area.customers if c.kind == "capacitor" or c.phase_fixed]
+    tied |= {customer.bus for customer in fixed}
+    held = {spur[bus] for bus in tied if bus in spur} | {FEED, *(c.key for c in fixed)}
     held |= {top for top in lines if len(lines[top]) > list(spur.values()).count(top)}
 
     members = defaultdict(list)

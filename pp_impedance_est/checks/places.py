@@ -71,7 +71,8 @@ class Places:
     def _joint_above(self, bus: int) -> int:
         """Where a service or a single-phase spur leaves the mains."""
         grid = self.fitted.case.layout.grid
-        while bus and (grid.segments[bus].is_service or len(grid.segments[bus].phases) == 1):
+        wires = grid.supply.single_phase_wires * (len(grid.supply.phases) > 1)
+        while bus and (grid.segments[bus].is_service or len(grid.segments[bus].phases) <= wires):
             bus = grid.segments[bus].from_bus
         return int(bus)
 

@@ -32,7 +32,7 @@ def strangers(clues: Clues) -> Iterator[Hypothesis]:
     terminals = Counter(v.port[1] for v in compress(data.voltmeters, is_customer))
     for row in np.flatnonzero((noisiness > UNEXPLAINED) & (places.share_read > 0.1)).tolist():
         channel = data.voltmeters[row]
-        if clues.case.head_rows[row] or not data.columns_of(channel.key):
+        if clues.case.head_rows[row] or not channel.meter or not data.columns_of(channel.key):
             continue
         # Alone on its phase, a sound meter may well be foretold better by the other phases.
         is_alone = terminals[channel.port[1]] < 2

@@ -81,6 +81,10 @@ estimate_options = _together(
         "--mend-topology/--keep-topology", default=True, show_default=True,
         help="Whether to move services and toggle switches that the readings prove wrong.",
     ),
+    click.option(
+        "--correct-transformers/--keep-transformers", default=True, show_default=True,
+        help="Whether to write the impedances, taps and primary phases that the readings prove.",
+    ),
     _choice(
         "--voltage-sampling", "auto mean snapshot instant",
         "How the voltages were taken: as means, as snapshots beside mean powers, or with the "

@@ -19,6 +19,7 @@ from .tables import (
     Shunt,
     Supply,
     on_phase,
+    on_primary_phases,
 )
 from .topology import islands
 
@@ -77,6 +78,7 @@ def split(network: Network) -> list[Area]:
                 draw.bus,
                 tuple((phase, NEUTRAL) for phase in draw.phases),
                 0j,
+                phase_fixed=len(draw.phases) == 3 or len(network.transformers_of(supply)) != 1,
             )
             for draw in supply.draws
         ]
@@ -155,7 +157,20 @@ def corrected(area: Tables, corrections: Corrections) -> Tables:
         replace(c, terminals=corrections.terminals[c.key]) if c.key in corrections.terminals else c
         for c in area.customers
     )
-    return replace(area, lines=tuple(lines), customers=customers, open_switches=tuple(opened))
+    return replace(
+        area,
+        supplies=tuple(_with_primary_moved(supply, corrections) for supply in area.supplies),
+        lines=tuple(lines),
+        customers=customers,
+        open_switches=tuple(opened),
+    )
+
+
+def _with_primary_moved(supply: Supply, corrections: Corrections) -> Supply:
+    change = corrections.transformers.get(supply.element_keys[0]) if supply.element_keys else None
+    if not change or not change.primary_phases:
+        return supply
+    return replace(supply, draws=(on_primary_phases(supply.draws[0], change.primary_phases),))
 
 
 def _changed(line: Line, change: LineChange) -> Line:

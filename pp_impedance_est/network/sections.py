@@ -62,7 +62,7 @@ class Tree:
             z_ohm=supply.z_ohm + lines_ohm,
             transformer_z_ohm=np.zeros((3, 3), complex),
             element_keys=supply.element_keys * (hub == self.root),
-            draws=(Draw(hub, supply.phases, np.eye(3), np.zeros(3, complex)),),
+            draws=(Draw(hub, supply.phases, np.eye(3), np.zeros(3, complex), supply.v_volt),),
             section=number,
         )
 
@@ -167,7 +167,8 @@ def _grouped(
 def as_customer(supply: Supply) -> Customer:
     """A section, to the lines above its hub."""
     terminals = tuple((phase, NEUTRAL) for phase in supply.phases)
-    return Customer(draw_key(supply, supply.bus), "", "area", supply.bus, terminals, 0j)
+    key = draw_key(supply, supply.bus)
+    return Customer(key, "", "area", supply.bus, terminals, 0j, phase_fixed=True)
 
 
 def part_of(area: Area, buses: Collection[str], lines: Collection[Line]) -> Area:

@@ -8,7 +8,8 @@ the user calls it.
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field, replace
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -64,6 +65,7 @@ class Customer:
     terminals: tuple[Terminal, ...]
     rated_va: complex  # all terminals together; consumption is positive
     phase_known: bool = True  # False where the format cannot say that it is single-phase
+    phase_fixed: bool = False  # True for a part below that is no single-phase transformer
     scaling: float = 1.0  # what the model multiplies its set points by
     # Of its set points for P and for Q: the shares that go with the voltage and with its square.
     voltage_shares: tuple[tuple[float, float], ...] = ((0.0, 0.0), (0.0, 0.0))
@@ -97,6 +99,27 @@ class Draw:
     phases: tuple[int, ...]
     share: np.ndarray
     idle_va: np.ndarray
+    idle_volt: np.ndarray  # by phase: the phasors at that bus which give the supply its `v_volt`
+
+
+@dataclass(frozen=True)
+class Transformer:
+    """The nameplate of a transformer that feeds one busbar at a fixed tap."""
+
+    key: str
+    name: str
+    phases: int
+    rating_va: float
+    r_percent: float  # of the whole windings, on the rating
+    x_percent: float
+    tap_position: float  # in steps from the neutral one
+    tap_step_pu: float  # by which the secondary's voltage rises with each position
+    tap_range: tuple[int, int]  # the lowest and the highest position
+
+    def ratio_pu(self, position: float) -> float:
+        """Return the primary's turns over the secondary's at a tap position, per nominal ratio."""
+        winding_pu = 1 + abs(self.tap_step_pu) * position
+        return winding_pu if self.tap_step_pu < 0 else 1 / winding_pu
 
 
 @dataclass(frozen=True, eq=False)
@@ -117,10 +140,16 @@ class Supply:
     # By the other busbars of its area: the volts lost here per ampere that is supplied there.
     mutual_ohm: dict[str, np.ndarray] = field(default_factory=dict)
     section: int = 0  # not 0 where the bus is a hub, at which a section was cut from its area
+    legs: tuple[int, ...] = ()  # of a split-phase secondary that stands here as a single phase
 
     @property
     def stiff(self) -> bool:
         return bool(np.abs(self.z_ohm).max() < 1e-4)
+
+    @property
+    def single_phase_wires(self) -> int:
+        """Return how many live wires a single-phase service has."""
+        return 2 if self.three_wire else 1
 
     @cached_property
     def nominal_volt(self) -> float:
@@ -145,6 +174,16 @@ class Network:
     earths: tuple[Earth, ...] = ()
     # By pandapower table of buses or customers: its indices, in the order of its rows.
     row_indices: dict[str, list[str]] = field(default_factory=dict)
+    transformers: dict[str, Transformer] = field(default_factory=dict)  # by key
+    frequency_hz: float = 50.0
+
+    def transformers_of(self, supply: Supply) -> list[Transformer]:
+        """Return the transformers of a supply, or none if it has anything else in it."""
+        found = [self.transformers.get(key) for key in supply.element_keys]
+        is_plain = all(found) and len(supply.draws) == 1 and not supply.mutual_ohm
+        if not is_plain or supply.regulated or supply.section:
+            return []
+        return [transformer for transformer in found if transformer]
 
 
 class NewType(NamedTuple):
@@ -167,42 +206,74 @@ class LineChange:
         return self.new_type.length_factor if self.new_type else self.length_factor or 1.0
 
 
+@dataclass(frozen=True)
+class TransformerChange:
+    r_factor: float = 1.0
+    x_factor: float = 1.0
+    tap_steps: int = 0
+    ratio_factor: float = 1.0  # what those steps do to the primary's turns over the secondary's
+    primary_phases: tuple[int, ...] = ()  # in place of the recorded ones, in their rising order
+
+
 @dataclass(frozen=True, eq=False)
 class Corrections:
     """New impedances, phases and connections, by element key."""
 
     lines: dict[str, LineChange] = field(default_factory=dict)
     terminals: dict[str, tuple[Terminal, ...]] = field(default_factory=dict)
-    line_phases: dict[str, int] = field(default_factory=dict)  # single-phase lines that move
+    line_phases: dict[str, int] = field(default_factory=dict)  # the new `leading_phase`
     reconnections: dict[str, tuple[str, str]] = field(default_factory=dict)  # old bus, new bus
     switches: dict[str, bool] = field(default_factory=dict)  # whether it is closed
     doubts: dict[str, str] = field(default_factory=dict)  # by area name: why it is doubtful
+    transformers: dict[str, TransformerChange] = field(default_factory=dict)
 
     @property
     def edits_anything(self) -> bool:
-        return any(
-            (self.lines, self.terminals, self.line_phases, self.reconnections, self.switches)
-        )
+        connections = self.terminals, self.line_phases, self.reconnections, self.switches
+        return any((self.lines, self.transformers, *connections))
+
+    def merged(self, *others: Corrections) -> Corrections:
+        """Return all edits together. Of two for one element, the later one holds."""
+        tables = {table.name: dict(getattr(self, table.name)) for table in fields(self)}
+        for other in others:
+            for name, table in tables.items():
+                table.update(getattr(other, name))
+        return Corrections(**tables)
 
 
-def moved_matrix(matrix: np.ndarray, old_phase: int, new_phase: int) -> np.ndarray:
-    """A single-phase element's matrix on another phase."""
-    return np.roll(matrix, new_phase - old_phase, axis=(0, 1))
+def leading_phase(phases: Collection[int]) -> int:
+    """Return a single phase itself, and of a pair the one that leads: a, b or c for ab, bc, ca."""
+    return next(phase for phase in phases if (phase - 1) % 3 not in phases)
+
+
+def turned(phases: Sequence[int], new_leading_phase: int) -> tuple[int, ...]:
+    """Return one or two phases, in their order, after a turn to another leading phase."""
+    shift = new_leading_phase - leading_phase(phases)
+    return tuple((phase + shift) % 3 for phase in phases)
 
 
 def on_phase(line: Line, phase: int) -> Line:
-    """A single-phase line on another phase."""
+    """Return a line of one or two phases with another leading phase."""
+    shift = phase - leading_phase(line.phases)
 
     def moved(border: np.ndarray | None) -> np.ndarray | None:
-        if border is None:
-            return None
-        return np.append(np.roll(border[:3], phase - line.phases[0]), border[3])
+        return None if border is None else np.append(np.roll(border[:3], shift), border[3])
 
     return replace(
         line,
-        phases=(phase,),
-        z_ohm=moved_matrix(line.z_ohm, line.phases[0], phase),
-        y_siemens=moved_matrix(line.y_siemens, line.phases[0], phase),
+        phases=tuple(sorted(turned(line.phases, phase))),
+        z_ohm=np.roll(line.z_ohm, shift, axis=(0, 1)),
+        y_siemens=np.roll(line.y_siemens, shift, axis=(0, 1)),
         z_border_ohm=moved(line.z_border_ohm),
         y_border_siemens=moved(line.y_border_siemens),
+    )
+
+
+def on_primary_phases(draw: Draw, phases: Sequence[int]) -> Draw:
+    """Return a transformer's draw with these phases in place of its own."""
+    order = np.full(3, -1)
+    order[list(phases)] = draw.phases
+    order[order < 0] = [phase for phase in range(3) if phase not in draw.phases]
+    return replace(
+        draw, phases=tuple(sorted(phases)), share=draw.share[order], idle_va=draw.idle_va[order]
     )

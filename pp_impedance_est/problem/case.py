@@ -8,10 +8,11 @@ from functools import cached_property
 
 import numpy as np
 
-from ..meters.bound.measurements import Measurements
+from ..meters.bound.measurements import FEED, Measurements
 from ..meters.bound.noise import Noise, class_noise
 from ..meters.bound.pseudo import filled
 from .events import Event
+from .feed import Feed, linear_drop_volt
 from .layout import Layout
 from .options import Options
 from .rows import row_gains
@@ -56,7 +57,7 @@ class Case:
     certainty: Mapping[str, Certainty] = field(default_factory=dict)  # by element key
     suspicions: tuple[Suspicion, ...] = ()
     unphased: frozenset[str] = frozenset()  # single-phase customers whose element has no phase
-    head_error_volt: float = 0.0  # a bound, where the busbar's voltage is itself an estimate
+    feed: Feed | None = None  # where the busbar's voltage is implied from behind a transformer
     _layout: list[Layout] = field(default_factory=list)  # shared by cases on the same circuit
 
     @classmethod
@@ -125,7 +126,17 @@ class Case:
         values = np.hstack([data.volts, flow])
         for event in self.events:
             values[:, : len(data.voltmeters)] -= event.effect_volt
+        if self.feed:
+            drop_volt = np.tensordot(self.feed.factors, self.transformer_drop_volt, 1)
+            values[:, data.rows_of(FEED)] += self.feed.recorded_drop_volt - drop_volt
         return values
+
+    @cached_property
+    def transformer_drop_volt(self) -> np.ndarray:
+        """Return [R or X, step, row of the feed]: the drops in the transformer as recorded."""
+        assert self.feed is not None
+        terminals = [self.data.voltmeters[row].port[1] for row in self.data.rows_of(FEED)]
+        return self.feed.rest_volt + linear_drop_volt(self.data, self.power, terminals)
 
     @cached_property
     def recorded_gain(self) -> np.ndarray:

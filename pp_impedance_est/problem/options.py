@@ -40,6 +40,7 @@ class Options:
     accuracy_class: float | Mapping[str, float] = 0.5
     identify_phases: bool = True
     mend_topology: bool = True
+    correct_transformers: bool = True
     voltage_sampling: str = "auto"
     catalogue: str | None = None
     write_types: bool = False

@@ -22,7 +22,10 @@ from ..trust.doubts import Doubt, doubts_about_circuit
 from ..trust.outcome import Learnt, Outcome
 from ..trust.validation import Validation, held_out_fit, is_better, trial_of
 from ..trust.verdicts import Judgement, Verdict
-from .walk import Part, Survey, outcomes_of
+from .boundaries.readings import with_feed, with_parts_below
+from .coupling import coupled
+from .joining import outcomes_of
+from .walk import Part, Survey
 
 
 def compared(recorded: Survey, corrected: Survey) -> list[Outcome]:
@@ -30,24 +33,26 @@ def compared(recorded: Survey, corrected: Survey) -> list[Outcome]:
     if [area.buses for area in cut[0].areas] == [area.buses for area in cut[1].areas]:
         recorded, corrected = cut
     parts: list[Part] = []
-    olds = _recorded_areas(recorded, corrected)
-    for place, (area, needs) in enumerate(zip(corrected.areas, corrected.needs, strict=True)):
-        below = [parts[k].drawn for k in needs]
-        old = recorded.case(olds[area], below) if area in olds else None
-        if old is None or _channels(old) != _channels(corrected.case(area, below)):
+    olds, coupling = _recorded_areas(recorded, corrected), coupled(corrected)
+    for place, area in enumerate(corrected.areas):
+        below, above = coupling.around(area)
+        old = recorded.case(olds[area], below) if area in olds and area.lines else None
+        if area.lines and (old is None or _channels(old) != _channels(corrected.case(area, below))):
             raise InputError(
                 f"{corrected.model.origin}: area {area.name} has other customers than in "
                 f"{recorded.model.origin}. Give two versions of the same network."
             )
-        parts.append(corrected.part(place, below, partial(_judged, old)))
-    return outcomes_of(parts)
+        if old:
+            old = with_feed(with_parts_below(old, below), above)
+        parts.append(corrected.part(place, below, above, partial(_judged, old)))
+    return outcomes_of(corrected, parts)
 
 
 def _recorded_areas(recorded: Survey, corrected: Survey) -> dict[Area, Area]:
     """For each corrected area that has one."""
     by_buses = {area.buses: area for area in recorded.areas}
     by_name = {area.name: area for area in recorded.areas}
-    is_same_network = _customers(recorded.model.network) == _customers(corrected.model.network)
+    is_same_network = _customers(recorded.network) == _customers(corrected.network)
     found = {}
     for area in corrected.areas:
         old = by_buses.get(area.buses) or by_name.get(area.name)
@@ -68,7 +73,7 @@ def _customers(tables: Area | Network) -> set[str]:
 
 def _with_recorded_lines(area: Area, recorded: Survey) -> Area:
     """Where customers have passed between areas, only the impedances can be compared."""
-    network = recorded.model.network
+    network = recorded.network
     old = {line.key: line for line in (*network.lines, *network.open_switches)}
     changes = {
         line.key: LineChange(old[line.key].z_ohm, None)
@@ -89,8 +94,8 @@ def _with_readings_of(case: Case, other: Case) -> Case:
     return case.with_data(replace(case.data, **{name: getattr(other.data, name) for name in names}))
 
 
-def _judged(old: Case, new: Case) -> Outcome:
-    if not new.data.area.lines or len(new.data.seen_steps) < 2:
+def _judged(old: Case | None, new: Case) -> Outcome:
+    if old is None or len(new.data.seen_steps) < 2:
         reason = "it has no line or no meter that reads voltage"
         return Outcome.as_recorded(new, Judgement(Verdict.NOT_ESTIMATED, reason))
     old = with_current_between_busbars(old)  # as the screens have done for the new one

@@ -1,8 +1,9 @@
-"""Puts the sections of an area together again."""
+"""Puts the parts of a circuit together again: paths, levels and errors from the source."""
 
 from __future__ import annotations
 
 from collections import defaultdict
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -13,6 +14,42 @@ from ..network.circuit import Circuit
 from ..network.tables import NEUTRAL, Terminal
 from ..trust.outcome import Outcome, Path
 from ..trust.verdicts import Verdict
+from .levels import with_levels
+from .units import with_units_checked
+from .walk import Part, Survey
+
+
+def outcomes_of(survey: Survey, parts: Sequence[Part]) -> list[Outcome]:
+    """Return the outcomes from the top down. Raises the first fault if it left nothing to show."""
+    faults = [part.fault for part in parts if part.fault]
+    sound = (part.outcome.case.data for part in parts if not part.fault)
+    if faults and not any(
+        data.area.lines and data.is_meter.any() and len(data.seen_steps) for data in sound
+    ):
+        raise faults[0]
+    outcomes, drops = [part.outcome for part in parts], [part.drops for part in parts]
+    outcomes = with_levels(survey.network, outcomes, drops, survey.tree.parents)
+    outcomes = _with_errors_from_source(outcomes, survey.tree.below)
+    return with_paths_to_hubs(with_units_checked(outcomes[::-1]))
+
+
+def _with_errors_from_source(outcomes: list[Outcome], below: list[list[int]]) -> list[Outcome]:
+    """Return the outcomes with all errors above them. Bounds add in squares, the rest as it is."""
+    above = np.zeros((len(outcomes), 3))  # squared bound, unexplained level, correction
+    for place in reversed(range(len(outcomes))):
+        outcome = outcomes[place]
+        lines, unit = outcome.model_error, outcome.transformer
+        nominal_volt = outcome.area.supply.nominal_volt
+        total = above[place] + [
+            (lines.bound_volt**2 + unit.error_volt**2) / nominal_volt**2,
+            unit.unexplained_pu,
+            (lines.correction_volt + unit.correction_volt) / nominal_volt
+            + abs(np.log(unit.ratio_factor)) * unit.is_written,
+        ]
+        above[below[place]] = np.maximum(above[below[place]], total)
+        from_source_pu = float(np.sqrt(total[0]) + total[1]), float(total[2])
+        outcomes[place] = replace(outcome, from_source_pu=from_source_pu)
+    return outcomes
 
 
 def faults_in(outcome: Outcome) -> int:

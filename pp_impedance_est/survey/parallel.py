@@ -13,18 +13,23 @@ from functools import partial
 
 from tqdm import tqdm
 
-from ..meters.bound.binding import Drawn
+from ..meters.bound.boundary import Boundaries, Boundary
 from ..network.sections import terminals_in
 from ..pipeline import STAGES
+from .coupling import Coupling
 from .walk import Part, Survey
 
 LEAST_WORK = 60  # terminals beside the largest area's; for less, processes cost more than they save
 BATCHES_PER_WORKER = 12  # many tiny areas are sent together
 
+Job = tuple[int, Boundaries, Boundary | None]  # a part's place, and what it is told
+
 _inherited: list[Survey] = []  # by the workers, which are forked
 
 
-def estimated_parts(survey: Survey, shown: tqdm, known: Mapping[int, Part]) -> list[Part]:
+def estimated_parts(
+    survey: Survey, coupling: Coupling, shown: tqdm, known: Mapping[int, Part]
+) -> list[Part]:
     """All that are not `known`. The same on any number of cores: no area's result depends on
     another's but by its draw."""
     sizes = {
@@ -36,10 +41,10 @@ def estimated_parts(survey: Survey, shown: tqdm, known: Mapping[int, Part]) -> l
     done = dict(known)
     # Only those that wait for no other can be sure to run side by side.
     first = [
-        p for p in sizes if sizes[p] > 1 and all(sizes.get(k, 1) == 1 for k in survey.needs[p])
+        p for p in sizes if sizes[p] > 1 and all(sizes.get(k, 1) == 1 for k in survey.tree.below[p])
     ]
     if (workers := _workers([sizes[place] for place in first])) > 1:
-        _side_by_side(survey, sizes, workers, shown, done)
+        _side_by_side(survey, coupling, sizes, workers, shown, done)
     for place in (place for place in sizes if place not in done):
         before = len(STAGES) * sum(sizes.get(k, 0) for k in done)
 
@@ -47,8 +52,9 @@ def estimated_parts(survey: Survey, shown: tqdm, known: Mapping[int, Part]) -> l
             shown.set_description_str(stage, refresh=False)
             shown.update(before + STAGES.index(stage) * size - shown.n)
 
-        below = [done[k].drawn for k in survey.needs[place]]
-        done[place] = survey.part(place, below, partial(survey.estimated, progress=reached))
+        done[place] = survey.part(
+            *_job(survey, coupling, done, place), partial(survey.estimated, progress=reached)
+        )
     return [done[place] for place in range(len(survey.areas))]
 
 
@@ -67,7 +73,12 @@ def _workers(sizes: list[int]) -> int:
 
 
 def _side_by_side(
-    survey: Survey, sizes: dict[int, int], workers: int, shown: tqdm, done: dict[int, Part]
+    survey: Survey,
+    coupling: Coupling,
+    sizes: dict[int, int],
+    workers: int,
+    shown: tqdm,
+    done: dict[int, Part],
 ) -> None:
     shown.set_description_str(f"estimating on {workers} cores")
     running: dict[Future[list[Part]], list[int]] = {}
@@ -77,13 +88,13 @@ def _side_by_side(
     pool = ProcessPoolExecutor(workers, multiprocessing.get_context("fork"))
     try:
         while waiting or running:
-            ready = [place for place in waiting if all(k in done for k in survey.needs[place])]
+            ready = [place for place in waiting if all(k in done for k in survey.tree.below[place])]
             waiting = sorted(set(waiting) - set(ready), key=waiting.index)
             while ready:
                 batch = [ready.pop(0)]
                 while ready and sum(sizes[place] for place in batch) < least:
                     batch.append(ready.pop(0))
-                jobs = [(place, [done[k].drawn for k in survey.needs[place]]) for place in batch]
+                jobs = [_job(survey, coupling, done, place) for place in batch]
                 with (
                     warnings.catch_warnings()
                 ):  # the progress bar's thread holds no lock that a worker needs
@@ -98,5 +109,10 @@ def _side_by_side(
         _inherited.clear()
 
 
-def _parts(jobs: list[tuple[int, list[Drawn]]]) -> list[Part]:
-    return [_inherited[0].part(place, below) for place, below in jobs]
+def _job(survey: Survey, coupling: Coupling, done: Mapping[int, Part], place: int) -> Job:
+    below = {k: b for child in survey.tree.below[place] for k, b in done[child].boundaries.items()}
+    return place, below, coupling.around(survey.areas[place])[1]
+
+
+def _parts(jobs: list[Job]) -> list[Part]:
+    return [_inherited[0].part(*job) for job in jobs]

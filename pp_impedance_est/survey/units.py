@@ -15,6 +15,7 @@ from ..trust.spread import self_ohm
 FEWEST_SEGMENTS = 6  # fewer may be alike by chance, so such areas are judged together
 UNIT_MARGIN = 1.4  # records are often a quarter off as a whole
 FAR_FROM_RECORD = 2.2
+FIRM_STD = 0.3  # of a factor that is to tell a right unit from a wrong one
 BEYOND_ANY_RECORD = 8.0
 _CHECK_UNITS = "the units of the powers and the lengths, and any multiplier."
 
@@ -53,6 +54,9 @@ def _common_factor(outcomes: Sequence[Outcome]) -> float:
         r_ohm = [self_ohm(case, own).real for own in (outcome.delivery.z_ohm, layout.grid.z_ohm)]
         sums_ohm += meters * r_ohm @ np.c_[is_service, ~is_service]
     factors = [after / before for after, before in sums_ohm.T if before > 0]
+    # A transformer that the readings confirm shows that the powers are right.
+    units = [own.transformer for own in outcomes if own.transformer.factors_std[0] < FIRM_STD]
+    factors += [np.median([unit.measured[0] for unit in units])] if factors and units else []
     return float(np.clip(1, min(factors, default=1), max(factors, default=1)))
 
 

@@ -1,8 +1,8 @@
-"""Walks a model's areas from the bottom up, so that each knows what those below it draw."""
+"""A model with its readings, cut into parts, and the estimate of one part."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -14,7 +14,10 @@ from ..cables.catalogue import read_catalogue
 from ..checks.screens.plain import check_voltage_level
 from ..checks.screens.plausibility import check_power_level
 from ..errors import ConvergenceError, ImpedanceError, InputError
-from ..meters.bound.binding import Drawn, bind
+from ..fitting.steps import thinned
+from ..meters.bound.binding import bind
+from ..meters.bound.boundary import Boundaries, Boundary
+from ..meters.bound.homes import as_metered
 from ..meters.bound.matching import match, with_model_scaling
 from ..meters.bound.population import population_of
 from ..meters.readings import Readings
@@ -27,22 +30,24 @@ from ..recipes import recipe_for
 from ..trust.doubts import Doubt
 from ..trust.outcome import Outcome
 from ..trust.verdicts import Judgement, Verdict
-from .hubs import Hubs
-from .joining import with_paths_to_hubs
-from .units import with_units_checked
-from .upstream import drawn_by
+from .boundaries.readings import lumped, with_feed, with_parts_below
+from .boundaries.upward import boundaries_of, part_flow
+from .levels import MeanDrops, mean_drops
+from .transformers import transformer_fit
+from .tree import PartTree
 
-READ_SHARE = 0.1  # of an area's customers
+READ_SHARE = 0.1  # of an area's customers; with fewer voltages, nothing ties sections together
 
 Judge = Callable[[Case], Outcome]
 
 
 @dataclass(frozen=True, eq=False)
 class Part:
-    """One area that is done."""
+    """One part that is done."""
 
     outcome: Outcome
-    drawn: Drawn  # from the areas above it
+    boundaries: Boundaries  # what it tells the parts above
+    drops: MeanDrops
     fault: ImpedanceError | None = None  # that kept it from being estimated
 
 
@@ -50,7 +55,9 @@ class Survey:
     """A model with its readings. `areas` come each after those that it feeds."""
 
     def __init__(self, model: Model, readings: Readings, options: Options) -> None:
-        network = model.network
+        self.network = network = as_metered(model.network, readings)
+        if not options.correct_transformers:
+            network = replace(network, transformers={})  # so that none changes its phase
         self.model, self.options = model, options.with_keys(network, model.origin)
         self.recipe = recipe_for(options)
         self.catalogue = (
@@ -60,177 +67,134 @@ class Survey:
         self.readings = with_model_scaling(network, readings, self.matches)
         self.notes = [*network.notes, *readings.notes, *notes]
         self.population = population_of(network, self.readings, self.matches)
-        # A grid connection with nothing but transformers on it is no area to speak of.
-        self.areas = [
-            area
-            for area in split(network)[::-1]
-            if area.lines or area.supply.draws or any(c.kind != "area" for c in area.customers)
-        ]
+        self.capacitor_states: dict[str, np.ndarray] = {}  # as `coupled` finds them
+        self.capacitor_pu: dict[str, np.ndarray] = {}  # their voltage, by step
+        self.areas = split(network)[::-1]
         self.wholes = {area.supply.bus: area for area in self.areas}
-        self._hubs: dict[str, Hubs] = {}
 
-    def on(self, areas: list[Area]) -> Survey:
-        """With other versions of its areas, in any order."""
-        other = copy(self)
-        other.areas = _bottom_up(areas, list(self.wholes))
-        for cached in ("needs", "_needed_draws"):
-            vars(other).pop(cached, None)
+    def with_areas(self, areas: list[Area]) -> Survey:
+        """Return the survey with other versions of its areas, which may come in any order."""
+        other, rank = copy(self), {bus: k for k, bus in enumerate(self.wholes)}
+        other.areas = sorted(
+            areas, key=lambda a: (rank.get(a.cut_from or a.supply.bus, -1), -a.supply.section)
+        )
+        vars(other).pop("tree", None)
         return other
 
     def in_sections(self) -> Survey:
-        """With its large areas cut up, if they have the voltages to tie sections together."""
+        """Return the survey with its large areas cut up, if they have the voltages for that."""
         if not (largest := self.recipe.largest_section):
             return self
+        read = {
+            area: sum(self.tree.voltmeters_within[k] > 0 for k in below) + self.voltmeters_in(area)
+            for area, below in zip(self.areas, self.tree.below, strict=True)
+        }
         parts = (
-            sections_of(own, largest) if self._is_well_read(own) else [own] for own in self.areas
+            sections_of(area, largest) if count >= READ_SHARE * len(area.customers) else [area]
+            for area, count in read.items()
         )
-        return self.on([section for own in parts for section in own])
+        return self.with_areas([section for sections in parts for section in sections])
 
-    def _is_well_read(self, area: Area) -> bool:
-        channels = [c for own in area.customers for c in self.matches.get(own.key, {}).values()]
-        return bool(self._reads_voltage[channels].sum() >= READ_SHARE * len(area.customers))
+    def voltmeters_in(self, area: Area) -> int:
+        """Return how many channels of the area's own meters read a voltage."""
+        keys = [element.key for element in (*area.customers, *area.lines)]
+        keys += [*(f"bus.{bus}" for bus in area.buses), *area.supply.element_keys]
+        channels = [c for key in keys if key in self.matches for c in self.matches[key].values()]
+        return int(self._reads_voltage[channels].sum())
 
     @cached_property
     def _reads_voltage(self) -> np.ndarray:
         return np.isfinite(self.readings.v_volt).any(axis=0)
 
-    def case(self, area: Area, below: Sequence[Drawn] = ()) -> Case:
-        """The area's readings as they are."""
-        case = self._bound(area, below)
-        for hub in _hubs_without_meter(case):
-            case = self._hubs_of(area.cut_from).with_voltage_at(hub, case)
-        if self.recipe.source_without_head_meter and not case.has_head_meter:
-            case = replace(
-                case, options=replace(self.options, source=self.recipe.source_without_head_meter)
+    @cached_property
+    def tree(self) -> PartTree:
+        voltmeters = list(map(self.voltmeters_in, self.areas))
+        return PartTree(self.areas, voltmeters, self.recipe.passes_voltages)
+
+    def case(self, area: Area, below: Boundaries) -> Case:
+        """Return the area's readings as they are, with the powers of the parts below."""
+        data = bind(self.network, area, self.readings, self.matches, self.population, below)
+        states, level_pu = self.capacitor_states, self.capacitor_pu
+        if known := [key for key in data.switched_var if key in states]:
+            data = data.with_capacitor_states(
+                {k: states[k] * level_pu.get(k, 1) ** 2 for k in known}
             )
-        return case
+        options = replace(self.options, source="auto") if area.supply.section else self.options
+        case = Case.of(data, options)
+        if self.recipe.source_without_head_meter and not case.has_head_meter:
+            options = replace(self.options, source=self.recipe.source_without_head_meter)
+        return case if options is case.options else replace(case, options=options)
 
-    def _bound(self, area: Area, below: Sequence[Drawn]) -> Case:
-        drawn = {key: draw for own in below for key, draw in own.items()}
-        data = bind(self.model.network, area, self.readings, self.matches, self.population, drawn)
-        return Case.of(
-            data, replace(self.options, source="auto") if area.supply.section else self.options
-        )
+    def prepared(self, area: Area, below: Boundaries, above: Boundary | None) -> Case:
+        """Return the area's screened readings, with the voltages at its boundaries.
 
-    def _hubs_of(self, busbar: str) -> Hubs:
-        if busbar not in self._hubs:
-
-            def screened(area: Area, below: Sequence[Drawn]) -> Case:
-                return self.screened(self._bound(area, below))
-
-            self._hubs.clear()  # it holds all readings of an area, and areas come one by one
-            self._hubs[busbar] = Hubs(self._bound(self.wholes[busbar], ()), screened)
-        return self._hubs[busbar]
-
-    def __getstate__(self) -> dict[str, object]:
-        return vars(self) | {"_hubs": {}}
-
-    def screened(self, case: Case) -> Case:
-        """Raises InputError where the readings are out of all proportion to the model."""
+        Raises InputError where the readings are out of all proportion to the model.
+        """
+        area, below = lumped(area, below)
+        case = self.case(area, below)
         check_voltage_level(case.data, self.readings.origin)
         for screen in self.recipe.screens:
             case = screen(case)
         if len(case.data.seen_steps) and case.layout.adjustable:
             check_power_level(case, self.readings.origin, self.readings.doubts)
-        return case
+        return with_feed(with_parts_below(case, below), above)
 
     def estimated(self, case: Case, progress: Progress = lambda _: None) -> Outcome:
-        mismatches = self.model.network.mismatches
+        mismatches = self.network.mismatches
         if found := [mismatches[bus] for bus in mismatches if bus in case.data.area.buses]:
             reason = "the model's own tool computes it otherwise than we read it"
-            return Outcome.as_recorded(case, Judgement(Verdict.NOT_ESTIMATED, reason, tuple(found)))
+            return Outcome.as_recorded(
+                case, Judgement(Verdict.NOT_ESTIMATED, reason, *[tuple(found)] * 2)
+            )
         outcome = estimate_area(
             case, self.recipe, self.model.holds_matrices, progress, self.catalogue
         )
         if outcome.verdict == Verdict.NOT_ESTIMATED:
             return outcome
-        doubts = [
-            Doubt("the file has numbers that could change the powers", own)
-            for own in self.readings.doubts
-        ]
+        cause = "the readings' file leaves the powers in doubt"
+        doubts = [Doubt(cause, remedy) for remedy in self.readings.doubts]
         return replace(outcome, judgement=outcome.judgement.doubted(doubts))
 
-    def part(self, place: int, below: Sequence[Drawn], judge: Judge | None = None) -> Part:
-        """`below` is what the areas in `needs` draw. A fault in an area costs only that area."""
+    def part(
+        self, place: int, below: Boundaries, above: Boundary | None, judge: Judge | None = None
+    ) -> Part:
+        """Estimate one part, given its boundaries. A fault in a part costs only that part."""
         area, fault = self.areas[place], None
-        case = self.case(area, below)
         try:
-            case = self.screened(case)
-            outcome = (judge or self.estimated)(case)
+            outcome = (judge or self.estimated)(self.prepared(area, below, above))
         except (InputError, ConvergenceError) as error:
-            fault = (
-                error
-                if isinstance(error, InputError)
-                else ConvergenceError(f"Area {area.name}: {error}")
+            fault = error
+            if isinstance(error, ConvergenceError):
+                fault = ConvergenceError(f"Area {area.name}: {error}")
+            reason = "its readings do not fit its model"
+            judgement = Judgement(Verdict.NOT_ESTIMATED, reason, *[(str(error),)] * 2)
+            outcome = Outcome.as_recorded(self.case(*lumped(area, below)), judgement)
+        return self._finished(place, outcome, above, fault)
+
+    def _finished(
+        self, place: int, outcome: Outcome, above: Boundary | None, fault: ImpedanceError | None
+    ) -> Part:
+        """Return the part with its transformer, its mean drops and its word to the parts above."""
+        case, tree, supply = outcome.case, self.tree, outcome.area.supply
+        is_heard, every_step = tree.is_heard[place], np.arange(len(case.power))
+        steps = every_step if is_heard else thinned(case, every_step)
+        flow = part_flow(case, outcome.delivery.z_ohm, steps)
+        is_sound = fault is None and self.recipe.passes_voltages
+        if is_sound and supply.draws and not (supply.section or supply.regulated):
+            may_write = self.options.correct_transformers and self.network.transformers_of(supply)
+            fit = transformer_fit(outcome, flow, above, bool(may_write))
+            outcome = replace(outcome, transformer=fit)
+        if is_heard:
+            # A regulator's steps are not the part above's to explain.
+            is_steady = supply.section or not supply.regulated
+            boundaries = boundaries_of(
+                flow, bool(is_sound and is_steady and tree.passes_volts[place])
             )
-            judgement = Judgement(
-                Verdict.NOT_ESTIMATED, "its readings do not fit its model", (str(error),)
-            )
-            outcome = Outcome.as_recorded(case, judgement)
-        nothing = np.broadcast_to(0.0, (len(self.readings.times), 3))
-        drawn: Drawn = dict.fromkeys(_draw_keys(area), (nothing, nothing))
-        if self._needed_draws.intersection(drawn):
-            drawn = drawn_by(outcome)
-        return Part(replace(outcome, case=outcome.case.lightened()), drawn, fault)
-
-    def parts(self, judge: Judge | None = None, until: int | None = None) -> list[Part]:
-        """One after the other, in this process."""
-        parts: list[Part] = []
-        for place, needs in enumerate(self.needs[:until]):
-            parts.append(self.part(place, [parts[k].drawn for k in needs], judge))
-        return parts
-
-    @cached_property
-    def needs(self) -> list[list[int]]:
-        """For each area, the places in `areas` of those right below it."""
-        drawers: dict[str, int] = {}
-        needs = []
-        for place, area in enumerate(self.areas):
-            needs.append(sorted({drawers[c.key] for c in area.customers if c.key in drawers}))
-            drawers |= dict.fromkeys(_draw_keys(area), place)
-        return needs
-
-    @cached_property
-    def _needed_draws(self) -> set[str]:
-        """The draws on areas that have lines and meters, or are below such an area."""
-        needed: set[str] = set()
-        for area in self.areas[::-1]:
-            keys = [part.key for part in area.customers] + [line.key for line in area.lines]
-            keys += [f"bus.{bus}" for bus in area.buses]
-            is_metered = not self.matches.keys().isdisjoint([*keys, *area.supply.element_keys])
-            # A section has the voltage of its hubs. One without lines may have a head meter's P.
-            is_read = (is_metered and area.lines) or (area.cut_from and (is_metered or area.lines))
-            if is_read or needed.intersection(_draw_keys(area)):
-                needed.update(customer.key for customer in area.customers)
-        return needed
-
-
-def outcomes_of(parts: Sequence[Part]) -> list[Outcome]:
-    """From the top down, like the model. Raises the first fault if it left nothing to show."""
-    faults = [part.fault for part in parts if part.fault]
-    sound = (part for part in parts if part.outcome.area.lines and not part.fault)
-    if faults and not any(len(part.outcome.case.data.seen_steps) for part in sound):
-        raise faults[0]
-    return with_paths_to_hubs(with_units_checked([part.outcome for part in reversed(parts)]))
-
-
-def _bottom_up(areas: list[Area], busbars: list[str]) -> list[Area]:
-    """In the order of these busbars, and each section before the one that it was cut from."""
-    rank = {bus: k for k, bus in enumerate(busbars)}
-    return sorted(
-        areas, key=lambda a: (rank.get(a.cut_from or a.supply.bus, -1), -a.supply.section)
-    )
-
-
-def _hubs_without_meter(case: Case) -> list[str]:
-    area = case.data.area
-    hubs = dict.fromkeys(own.bus for own in area.customers if own.is_section and area.lines)
-    if area.supply.section:
-        hubs[area.supply.bus] = None
-    if area.supply.bus in hubs and case.has_head_meter:
-        del hubs[area.supply.bus]
-    return list(hubs)
-
-
-def _draw_keys(area: Area) -> list[str]:
-    return [draw_key(supply, draw.bus) for supply in area.supplies for draw in supply.draws]
+        else:
+            nothing = np.broadcast_to(0j, (len(every_step), 3))
+            keys = (draw_key(one, draw.bus) for one in outcome.area.supplies for draw in one.draws)
+            boundaries = dict.fromkeys(keys, Boundary(nothing, nothing))
+        written = outcome.transformer.change
+        factors = (written.r_factor, written.x_factor) if written else (1.0, 1.0)
+        drops = MeanDrops() if fault else mean_drops(flow, tree.parents[place] is None, factors)
+        return Part(replace(outcome, case=case.lightened()), boundaries, drops, fault)

@@ -59,7 +59,7 @@ def phase_changes_table(outcomes: list[Outcome], corrections: Corrections) -> pd
     rows = []
     for outcome in (outcome for outcome in outcomes if outcome.case.is_edited):
         case, new = outcome.case, outcome.case.data
-        names = {c.key: c.name for c in new.area.customers}
+        names = {c.key: c.name * (c.kind != "area") for c in new.area.customers}
         names |= {v.key: v.meter for v in new.voltmeters if v.key not in names}
         for key, name in names.items():
             before, after = (

@@ -14,6 +14,12 @@ TOPOLOGY_CHANGES_COLUMNS = (
 CHANGES_COLUMNS = "time kind lines conductor size_ohm std_ohm length_m area".split()
 CHANGE_SERIES_COLUMNS = "change time size_ohm std_ohm".split()
 UNMETERED_DEMAND_COLUMNS = "bus phase swing_kw customers area".split()
+TRANSFORMERS_COLUMNS = (
+    "transformer area r_before_percent r_percent r_std_percent x_before_percent x_percent "
+    "x_std_percent r_measured_percent x_measured_percent tap_before tap tap_std tap_step_percent "
+    "primary_phase_before primary_phase size_before_kva likeliest_size_kva level_error_volt written"
+).split()
+AREA_WARNINGS_COLUMNS = "cause area warning".split()
 
 _TYPES = {"written": "bool", "change": "int64"} | dict.fromkeys(
     ("confidence", "size_ohm", "std_ohm", "length_m", "swing_kw"), "float64"
@@ -61,3 +67,5 @@ class ResultTables(Judged):
     unmetered_demand: pd.DataFrame = field(
         default_factory=partial(empty_table, UNMETERED_DEMAND_COLUMNS)
     )
+    transformers: pd.DataFrame = field(default_factory=partial(empty_table, TRANSFORMERS_COLUMNS))
+    area_warnings: pd.DataFrame = field(default_factory=partial(empty_table, AREA_WARNINGS_COLUMNS))

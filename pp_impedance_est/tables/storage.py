@@ -5,7 +5,7 @@ from __future__ import annotations
 import json
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -13,9 +13,9 @@ import numpy as np
 import pandas as pd
 
 from ..errors import InputError
-from ..network.tables import Corrections, LineChange, Network, NewType
+from ..network.tables import NEUTRAL, Corrections, LineChange, Network, NewType, TransformerChange
 
-NEWEST_FORMAT = 2
+NEWEST_FORMAT = 3
 STORE = "result.json"
 _FORMULA_STARTS = tuple("=+-@\t\r")
 # A reader of format 1 fails on any other name under "tables", and passes over "more_tables".
@@ -34,6 +34,8 @@ class Changes:
     recorded_terminals: dict[str, tuple]
     line_keys: list[str]  # of the rows of the lines table
     customer_keys: list[str]
+    # By key: R and X in percent, the tap's position, and the primary's phases.
+    recorded_transformers: dict[str, list[float]] = field(default_factory=dict)
 
     @classmethod
     def to(
@@ -51,12 +53,26 @@ class Changes:
             {c.key: c.terminals for c in network.customers if c.key in corrections.terminals},
             line_keys,
             customer_keys,
+            {
+                key: row
+                for key, row in _nameplates(network).items()
+                if key in corrections.transformers
+            },
         )
 
     @property
     def format_version(self) -> int:
-        """The oldest that will do. A reader of format 1 would silently drop topology edits."""
+        """Return the oldest that will do, since an older reader would silently drop edits."""
+        if self.corrections.transformers or self.moves_two_wires:
+            return 3
         return 2 if self.corrections.reconnections or self.corrections.switches else 1
+
+    @property
+    def moves_two_wires(self) -> bool:
+        """Return whether a service between two phases goes to another pair."""
+        terminals = self.corrections.terminals.values()
+        is_delta = any(NEUTRAL not in customer[0] for customer in terminals)
+        return is_delta and bool(self.corrections.line_phases)
 
     def misfits(self, network: Network) -> list[str]:
         """The names of the elements to correct that are missing or not as they were recorded."""
@@ -81,10 +97,23 @@ class Changes:
         edits = self.corrections
         keys += [k for k, (old, _) in edits.reconnections.items() if old not in buses.get(k, ())]
         keys += [k for k, wanted in edits.switches.items() if closed.get(k, wanted) == wanted]
-        names = {k: own.name for k, own in lines.items()} | {
-            k: c.name for k, c in customers.items()
-        }
+        plates = _nameplates(network)
+        keys += [
+            key
+            for key, row in self.recorded_transformers.items()
+            if len(plates.get(key, ())) != len(row) or not np.allclose(plates[key], row, atol=1e-5)
+        ]
+        names = {k: part.name for k, part in (lines | customers | network.transformers).items()}
         return [names.get(key, key) for key in dict.fromkeys(keys)]
+
+
+def _nameplates(network: Network) -> dict[str, list[float]]:
+    """Return, by key, each transformer's R and X in percent, tap position and primary phases."""
+    return {
+        unit.key: [unit.r_percent, unit.x_percent, unit.tap_position, *supply.draws[0].phases]
+        for supply in network.supplies
+        for unit in network.transformers_of(supply)
+    }
 
 
 def as_csv(table: pd.DataFrame) -> str:
@@ -165,6 +194,10 @@ def dumped(summary: dict[str, Any], tables: Mapping[str, pd.DataFrame], changes:
         "reconnections": corrections.reconnections,
         "switches": corrections.switches,
         "doubts": corrections.doubts,
+        "transformers": _plain({
+            key: {"recorded": changes.recorded_transformers[key], "change": asdict(change)}
+            for key, change in corrections.transformers.items()
+        }),
         "line_keys": changes.line_keys,
         "customer_keys": changes.customer_keys,
     })  # fmt: skip
@@ -216,6 +249,10 @@ def _changes(data: dict[str, Any]) -> Changes:
             new_type = NewType(name, factor, rating_amp or math.nan)
         return LineChange(matrix(own["z_ohm"]), own["length_factor"], new_type)
 
+    def transformer_change(values: dict[str, Any]) -> TransformerChange:
+        return TransformerChange(**values | {"primary_phases": tuple(values["primary_phases"])})
+
+    transformers = data.get("transformers", {})
     lines = {key: line_change(own) for key, own in data["lines"].items()}
     return Changes(
         Corrections(
@@ -225,9 +262,11 @@ def _changes(data: dict[str, Any]) -> Changes:
             {key: (old, new) for key, (old, new) in data.get("reconnections", {}).items()},
             data.get("switches", {}),
             data.get("doubts", {}),
+            {key: transformer_change(row["change"]) for key, row in transformers.items()},
         ),
         {key: matrix(own["recorded_ohm"]) for key, own in data["lines"].items()},
         terminals("recorded"),
         data["line_keys"],
         data["customer_keys"],
+        {key: row["recorded"] for key, row in transformers.items()},
     )

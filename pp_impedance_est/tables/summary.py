@@ -12,11 +12,13 @@ import pandas as pd
 
 from ..errors import some
 from ..survey.walk import Survey
+from ..trust.model_error import PERCENTILE
 from ..trust.outcome import Outcome
 from ..trust.validation import Trial, rms
 from ..trust.verdicts import Verdict
-from .sections import by_area, errors_from_busbar, in_series, most_important
+from .sections import by_area, is_listed, level_error_volt, most_important
 from .truth import TruthErrors
+from .warnings import grouped_warnings
 
 _SAMPLINGS = {
     "mean": "Voltages are means over the same intervals as the powers.",
@@ -47,21 +49,13 @@ def _fit(trials: list[Trial | None], factors: list[float]) -> dict[str, float | 
 
 def judgement(outcomes: list[Outcome]) -> dict[str, Any]:
     """The worst verdict that matters, the fit before and after, and the warnings."""
-    listed = [outcome for outcome in outcomes if outcome.area.lines]
+    listed = [outcome for outcome in outcomes if is_listed(outcome)]
     judged = [
         outcome for outcome in listed if outcome.validation.before or outcome.validation.after
     ]
     areas = by_area(outcomes)
     first, several = most_important(listed) if listed else None, len(areas) > 1
-    warned: dict[str, dict[str, None]] = {}
-    for outcome in listed:
-        for text in outcome.judgement.warnings:
-            warned.setdefault(text, {})[outcome.area.name] = None
-    warnings = [f"Area {some(list(names))}: " * several + text for text, names in warned.items()]
-    skipped = [o for o in listed if o.verdict == Verdict.NOT_ESTIMATED and len(listed) > 1]
-    for reason in dict.fromkeys(o.judgement.reason for o in skipped):
-        names = [_name_of(o) for o in skipped if o.judgement.reason == reason]
-        warnings.append(f"Area {some(names)} stays as recorded: {reason}.")
+    warnings = grouped_warnings(outcomes)
     reason = first.judgement.reason if first else "the model has no lines"
     if first and several:
         count = sum(most_important(own).verdict == first.verdict for own in areas)
@@ -78,14 +72,6 @@ def judgement(outcomes: list[Outcome]) -> dict[str, Any]:
         "noise_volt": float(np.median(noise)) if noise else None,
         "warnings": warnings,
     }
-
-
-def _name_of(outcome: Outcome) -> str:
-    area = outcome.area
-    if not area.cut_from:
-        return area.name
-    first = [ln.name for ln in area.lines if area.supply.bus in (ln.from_bus, ln.to_bus)]
-    return f"{area.name} (from line {some(first, 3)} on)"
 
 
 def run_summary(survey: Survey, given: Any, outcomes: list[Outcome]) -> dict[str, Any]:
@@ -117,37 +103,50 @@ def run_summary(survey: Survey, given: Any, outcomes: list[Outcome]) -> dict[str
 
 
 def _headline(outcomes: list[Outcome]) -> dict[str, Any]:
-    """An area's error reaches all areas below it, and the worst such chain stands for the model."""
-    listed = [outcome for outcome in outcomes if outcome.area.lines and outcome.area.customers]
+    """Return the errors from the source that 99% of the customers stay within, and their like."""
+    counts = {o: sum(c.kind != "area" for c in o.area.customers) for o in outcomes}
+    listed = [outcome for outcome in outcomes if counts[outcome]]
+    names = "model_error_volt correction_volt narrow_by voltage_sampling level_error_volt".split()
     if not listed:
-        return dict.fromkeys(
-            ("model_error_volt", "correction_volt", "narrow_by", "voltage_sampling")
-        )
-    above_pu: dict[str, np.ndarray] = {}  # by bus: the bound and the correction
-    at_busbar_pu: dict[str, np.ndarray] = {}
-    totals, errors = [], errors_from_busbar(outcomes)
-    for outcome in outcomes:  # from the top down
-        area = outcome.area
-        busbar = area.cut_from or area.supply.bus
-        if not area.supply.section:
-            drawn_at = (above_pu.get(draw.bus, np.zeros(2)) for draw in area.supply.draws)
-            at_busbar_pu[busbar] = np.max([np.zeros(2), *drawn_at], axis=0)
-        total = in_series(errors[outcome] / area.supply.nominal_volt, at_busbar_pu[busbar])
-        above_pu |= dict.fromkeys(area.buses, total)
-        totals.append(total)
-    bound_pu, correction_pu = np.max(totals, axis=0)
+        return dict.fromkeys(names)
+    by_customer = np.repeat([o.from_source_pu for o in listed], [counts[o] for o in listed], axis=0)
     lowest_volt = min(outcome.area.supply.nominal_volt for outcome in listed)
-    worst = max(listed, key=lambda own: own.model_error.bound_volt / own.area.supply.nominal_volt)
-    samplings = Counter(outcome.case.timing.sampling for outcome in listed if outcome.learnt)
-    unestimated = (
-        f"Readings that determine the lines of area {worst.area.name} would narrow it most."
+    bound_volt, moved_volt = lowest_volt * np.percentile(
+        by_customer, PERCENTILE, 0, method="higher"
     )
-    return {
-        "model_error_volt": float(bound_pu * lowest_volt),
-        "correction_volt": float(correction_pu * lowest_volt),
-        "narrow_by": worst.model_error.narrow_by or unestimated,
-        "voltage_sampling": max(samplings, key=samplings.__getitem__, default=None),
-    }
+    samplings = Counter(outcome.case.timing.sampling for outcome in listed if outcome.learnt)
+    sampling = max(samplings, key=samplings.__getitem__, default=None)
+    levels_volt = [
+        level_error_volt(sections) * lowest_volt / sections[0].area.supply.nominal_volt
+        for sections in by_area(outcomes, with_lines=False)
+    ]
+    level_volt = max(filter(np.isfinite, levels_volt), key=abs, default=None)
+    figures = (
+        float(bound_volt) or None,
+        float(moved_volt),
+        _narrow_by(outcomes),
+        sampling,
+        level_volt,
+    )
+    return dict(zip(names, figures, strict=True))
+
+
+def _narrow_by(outcomes: list[Outcome]) -> str | None:
+    """Return a sentence on what would narrow the largest single error."""
+    remedies: list[tuple[float, str | None]] = [(0.0, None)]
+    for outcome in outcomes:
+        name, nominal_volt = outcome.area.name, outcome.area.supply.nominal_volt
+        lines, unit = outcome.model_error, outcome.transformer
+        unestimated = f"Readings that determine the lines of area {name} would narrow it most."
+        remedies += [
+            (lines.bound_volt / nominal_volt, lines.narrow_by or unestimated),
+            (unit.unexplained_pu, f"Checking the tap that feeds area {name} would narrow it most."),
+            (
+                unit.error_volt / nominal_volt,
+                f"The nameplate of the transformer of area {name} would narrow it most.",
+            ),
+        ]
+    return max(remedies, key=lambda remedy: remedy[0])[1]
 
 
 def _plain(value: Any) -> Any:
@@ -196,11 +195,10 @@ def _assumptions(outcomes: list[Outcome]) -> list[str]:
         )
         if names
     ]
-    return [
-        *sources,
-        *notes,
-        *["The transformers are as recorded."] * bool(sources),
-    ]
+    is_unseen = any(
+        o.solved and np.isnan(o.transformer.measured[0]) and o.area.supply.draws for o in outcomes
+    )
+    return [*sources, *notes, *["Transformers that no reading shows are as recorded."] * is_unseen]
 
 
 def truth_summary(errors: TruthErrors, customers: pd.DataFrame) -> dict[str, Any]:

@@ -15,7 +15,7 @@ from ..trust.outcome import Outcome, Path
 from ..trust.spread import self_ohm
 from ..trust.validation import Trial, rms
 from ..trust.verdicts import Verdict
-from .sections import by_area, errors_from_busbar, most_important
+from .sections import by_area, level_error_volt, most_important
 
 MOST_VOLTAGES = 6000
 MOST_PEAK_STEPS = 1000  # ten of them lie above the 99th percentile
@@ -201,8 +201,6 @@ def _is_bare_top(outcome: Outcome) -> bool:
 
 
 def areas_table(outcomes: list[Outcome]) -> pd.DataFrame:
-    errors = errors_from_busbar(outcomes)
-
     def row(sections: list[Outcome]) -> tuple:
         first, fitted = most_important(sections), [own for own in sections if own.learnt]
         trials = [[o.validation.before for o in fitted], [o.validation.after for o in fitted]]
@@ -216,13 +214,14 @@ def areas_table(outcomes: list[Outcome]) -> pd.DataFrame:
             max((trial.count for trial in trials[1] if trial), default=0),
             np.median(np.concatenate(noise_volt)) if fitted else np.nan,
             *map(_rms_volt, trials), *map(_objective, trials),
-            *np.max([errors[own] for own in sections], axis=0),
+            *np.max([own.from_source_pu for own in sections], axis=0) * first.area.supply.nominal_volt,
             mode(own.case.timing.sampling for own in fitted) if fitted else "",
+            level_error_volt(sections),
         )  # fmt: skip
 
     columns = "area verdict reason method lines customers steps held_out_steps noise_volt"
     columns += " rms_before_volt rms_after_volt objective_before objective_after"
-    columns += " model_error_volt correction_volt voltage_sampling"
+    columns += " model_error_volt correction_volt voltage_sampling level_error_volt"
     return _frame(map(row, by_area(outcomes)), columns)
 
 

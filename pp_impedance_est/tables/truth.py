@@ -9,10 +9,12 @@ import numpy as np
 from ..adapters.models import Model
 from ..adapters.opendss.flow import Flow
 from ..errors import ConvergenceError, InputError, some
+from ..meters.bound.homes import as_metered
 from ..network.areas import split
 from ..network.circuit import Circuit, Port
 from ..network.reduction import reduce
-from ..network.tables import Corrections
+from ..network.tables import Corrections, Network
+from ..survey.walk import Survey
 from ..trust.outcome import Outcome
 
 MOST_STEPS = 96
@@ -32,14 +34,15 @@ def check_customers(model: Model, truth: Model) -> None:
 
 
 def against_truth(
-    model: Model, corrections: Corrections, truth: Model, outcomes: list[Outcome]
+    survey: Survey, corrections: Corrections, truth: Model, outcomes: list[Outcome]
 ) -> TruthErrors:
     """Solves all three models in OpenDSS, at the metered demand of held-out steps."""
-    true_customers = {(c.kind, c.name.lower()): c for c in truth.network.customers}
+    model, true_network = survey.model, as_metered(truth.network, survey.readings)
+    true_customers = {(c.kind, c.name.lower()): c for c in true_network.customers}
     trials = [outcome.validation.after for outcome in outcomes if outcome.validation.after]
     steps = trials[0].steps if trials else np.arange(len(outcomes[0].case.power))
     steps = steps[:: len(steps) // (MOST_STEPS + 1) + 1]
-    rows: list[tuple[Port, Port, Port]] = []
+    rows: list[list[Port]] = []  # in the record, the corrected model and the truth
     powers, drawing = [], []
     for outcome in outcomes:
         data = outcome.case.data
@@ -53,7 +56,9 @@ def against_truth(
                 true = true_customers[customer.kind, customer.name.lower()]
                 alike = len(true.terminals) == len(customer.terminals)
                 true_port = true.bus, true.terminals[k] if alike else terminal
-                rows.append((port, (customer.bus, terminal), true_port))
+                ports = port, (customer.bus, terminal), true_port
+                legs = data.area.supply.legs
+                rows.append([(bus, (legs[0], legs[1]) if legs else pair) for bus, pair in ports])
                 powers.append(own_va * (customer.kind != "capacitor"))  # it stays in the model
                 drawing.append(true_port)
 
@@ -68,12 +73,14 @@ def against_truth(
 
     true_volt = volts(truth, Corrections(), 2)
     before_volt, after_volt = volts(model, Corrections(), 0), volts(model, corrections, 1)
-    return TruthErrors(before_volt - true_volt, after_volt - true_volt, _paths_ohm(truth, drawing))
+    return TruthErrors(
+        before_volt - true_volt, after_volt - true_volt, _paths_ohm(true_network, drawing)
+    )
 
 
-def _paths_ohm(truth: Model, ports: list[Port]) -> np.ndarray:
+def _paths_ohm(network: Network, ports: list[Port]) -> np.ndarray:
     found: dict[Port, complex] = {}
-    for area in split(truth.network):
+    for area in split(network):
         if own := [port for port in ports if port[0] in area.buses]:
             grid = reduce(area, own)
             path_ohm = Circuit(grid, own, len(own)).path_impedance_ohm(grid.z_ohm)[0]

@@ -205,15 +205,12 @@ class ErrorDraws:
         after = self.demand.volts(case.layout.circuit, z_ohm + case.remaining_ohm)
         moved_volt = after - self.demand.volts(recorded.circuit, recorded.grid.z_ohm)
         bound_volt = float(np.percentile(np.outer(high_volt(total), _SCALES), CONFIDENCE))
-        bound_volt = float(np.hypot(bound_volt, case.head_error_volt))
         return ModelError(bound_volt, high_volt(moved_volt).item(), self._narrowed_by(apart_volt))
 
     def _narrowed_by(self, apart_volt: np.ndarray) -> str:
         case = self.case
         squares = {name: float((own[:10] ** 2).mean()) for name, own in self._parts.items()}
         squares["delivered"] = float((apart_volt**2).mean()) / 2
-        head_volt = case.head_error_volt / 4  # from a bound to a root mean square
-        squares[BUSBAR] = squares.get(BUSBAR, 0) + head_volt**2
         largest = max(squares, key=squares.__getitem__)
         if largest == "days" or (largest == "gain" and case.timing.sampling != "mean"):
             if not (case.has_head_meter or case.fixed_source):

@@ -7,17 +7,19 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from ..checks.feeding.transformers import Evidence, evidence_in
 from ..fitting.fitted import Fitted
 from ..fitting.residuals.unmetered import UnmeteredDemand, unmetered_demand
 from ..network.areas import Area
 from ..network.reduction import spread
-from ..network.tables import Corrections, LineChange, Terminal
+from ..network.tables import Corrections, LineChange, Terminal, leading_phase
 from ..problem.case import Case
 from ..problem.errors.covariance import ErrorModel
 from ..problem.problem import Solution
 from .delivery import Delivery
 from .model_error import ModelError, error_of_record
 from .spread import Spread, spread_of_record
+from .transformer import TransformerFit
 from .validation import Validation
 from .verdicts import Judgement, Verdict
 
@@ -30,12 +32,15 @@ class Learnt:
     noise_volt: np.ndarray  # by voltmeter
     offset_volt: np.ndarray
     unmetered: tuple[UnmeteredDemand, ...]
+    transformer: Evidence | None  # where other parts imply the voltage behind it
 
     @classmethod
     def by(cls, fitted: Fitted) -> Learnt:
         offset_volt = fitted.fit.offsets[: len(fitted.noise_volt)]
         errors = replace(fitted.errors)  # without the matrices that it has worked out
-        return cls(errors, fitted.noise_volt, offset_volt, tuple(unmetered_demand(fitted)))
+        unmetered = tuple(unmetered_demand(fitted))
+        transformer = evidence_in(fitted) if fitted.case.feed else None
+        return cls(errors, fitted.noise_volt, offset_volt, unmetered, transformer)
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,6 +82,10 @@ class Outcome:
     # Edits that reach into another area, and that its recorded area already has.
     adopted: Corrections = field(default_factory=Corrections)
     to_hub: Mapping[Terminal, Path] = field(default_factory=dict)  # of a section
+    transformer: TransformerFit = field(default_factory=TransformerFit)
+    level_error_volt: float = np.nan  # the mean reading less the delivered model's power flow
+    # Per unit, from the model's source: the bound on the error, and the size of the correction.
+    from_source_pu: tuple[float, float] = (np.nan, np.nan)
 
     @classmethod
     def as_recorded(cls, case: Case, judgement: Judgement) -> Outcome:
@@ -115,19 +124,24 @@ class Outcome:
         for key, (recorded_bus, bus) in self.adopted.reconnections.items():
             reconnections[key] = recorded_bus, reconnections.get(key, (bus, bus))[1]
         is_doubtful = self.verdict == Verdict.DOUBTFUL
-        return Corrections(
+        found = Corrections(
             lines=self._line_changes(),
             terminals={
                 now.key: now.terminals
                 for was, now in zip(old.customers, new.customers, strict=True)
                 if was.terminals != now.terminals and now.key not in self.case.unphased
+                if now.kind != "area"
             },
-            line_phases={now.key: now.phases[0] for was, now in pairs if was.phases != now.phases},
+            line_phases={
+                now.key: leading_phase(now.phases) for was, now in pairs if was.phases != now.phases
+            },
             reconnections=reconnections,
-            switches=self.adopted.switches
-            | {key: key in were_open for key in sorted(were_open ^ are_open)},
+            switches={key: key in were_open for key in sorted(were_open ^ are_open)},
             doubts={old.name: self.judgement.reason} if is_doubtful else {},
         )
+        change = self.transformer.change
+        transformers = dict.fromkeys(old.supply.element_keys, change) if change else {}
+        return self.adopted.merged(found, Corrections(transformers=transformers))
 
     def _line_changes(self) -> dict[str, LineChange]:
         delivery, segments = self.delivery, self.case.layout.grid.segments

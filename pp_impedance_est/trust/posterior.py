@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..checks.feeding.transformers import TOLERANCE_STD, transformer_effects
 from ..checks.hypothesis import CAUTION
 from ..checks.power_factor import guessed_q
 from ..engines.native.solver import Fit
@@ -116,7 +117,8 @@ def _q_scale_effects(fitted: Fitted) -> list[np.ndarray]:
     """Return the regressor of a common factor on the measured Q, if there is any."""
     data, change = fitted.case.data, fitted.case.power[fitted.steps]
     change[:, ::2] = 0
-    change[:, 1::2] *= ~data.guessed_q & np.isfinite(data.power[fitted.steps, 1::2])
+    is_metered = ~data.guessed_q & np.array([bool(load.meter) for load in data.loads], bool)
+    change[:, 1::2] *= is_metered & np.isfinite(data.power[fitted.steps, 1::2])
     return [power_effect(fitted.fit, Q_SCALE_STD * change)] if change.any() else []
 
 
@@ -144,6 +146,8 @@ def _assumptions(fitted: Fitted) -> Iterator[tuple[str, np.ndarray]]:
         change_ohm = np.zeros_like(fit.z_ohm)
         change_ohm[0] = SUPPLY_STD * fit.z_ohm[0]
         yield SUPPLY, fit.jacobian.rows_moved(change_ohm)
+    if case.feed:
+        yield from ((SUPPLY, TOLERANCE_STD * effect) for effect in transformer_effects(fitted))
     yield from ((BUSBAR, effect) for effect in other_feeders_effects(fitted))
     no_p = np.isnan(data.power[:, ::2]).all(axis=0)
     if no_p.any():

@@ -32,6 +32,7 @@ class Judgement:
     verdict: Verdict
     reason: str
     warnings: tuple[str, ...] = ()
+    faults: tuple[str, ...] = ()  # those of the warnings that are the texts of errors
 
     def doubted(self, doubts: Sequence[Doubt]) -> Judgement:
         """Whatever is amiss overrules a good verdict."""
@@ -101,6 +102,6 @@ def _other_warnings(case: Case, delivery: Delivery, spread: Spread) -> Iterator[
     ]
     if at_bound:
         yield (
-            f"The resistance of {some(at_bound)} was driven to its bound, which no real cable "
-            "explains. Check where the meters beyond it are connected."
+            "A resistance was driven to its bound, which no real cable explains. Check where the "
+            f"meters beyond {some(at_bound)} are connected."
         )

@@ -99,8 +99,8 @@ def test_fitting_the_gaps_is_marginalising_them(messy, monkeypatch):
 def test_gradients_of_products_are_those_of_each_product_alone(posed):
     problem, rng = posed("radial", method="transposed"), np.random.default_rng(0)
     jacobian, counts = solve(problem).jacobian, problem.scales.counts
-    series = rng.normal(size=(counts.sum(), 2))
-    patterns = rng.normal(size=(len(counts), problem.errors.whitening.shape[-1], 2))
-    products = series[:, None] * patterns.repeat(counts, axis=0)
+    series = rng.normal(size=(3, counts.sum(), 2))
+    patterns = rng.normal(size=(3, problem.errors.whitening.shape[-1], 2))
+    products = np.einsum("gnk,grk->nrk", series, patterns)
     expected = np.array([jacobian.gradient(products[..., k]) for k in range(2)]).T
     assert off_by(jacobian.gradients_of_products(series, patterns), expected) < 1e-5

@@ -79,7 +79,7 @@ class DssModel:
             vars(self).pop("record").Basic.ClearAll()
             engine = compiled(edited.script, self.origin)
             settle_controls(engine, self.origin)
-            edits.check(engine)
+            edits.check(engine, self.wiring)
             if self.format == "opendss":
                 self._check_voltages(engine, corrections)
             engine.Basic.ClearAll()

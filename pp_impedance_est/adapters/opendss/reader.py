@@ -28,6 +28,7 @@ from .engine import (
 from .guard import mismatches_with
 from .supplies import read_supplies
 from .system import System
+from .transformers import read_nameplates
 from .wiring import Wiring, padded, trace
 
 METRES = (np.nan, 1609.344, 304.8, 1000.0, 1.0, 0.3048, 0.0254, 0.01, 0.001)  # by unit number
@@ -99,6 +100,7 @@ def read_network(
     )
     faults = contents.faults + faults
     wiring.elements = {e.key: e for e in (*series, *(e for e, _, _ in contents.customers))}
+    wiring.transformers = {e.key: e for e in transformers if e.kind == "transformer"}
     wiring.switch_controls = controls
     on_phases = {
         e.key for e in shunts if any(wiring.phase_of(*node) != NEUTRAL for node in e.all_nodes)
@@ -120,9 +122,9 @@ def read_network(
         if e.key in contents.controlled:
             on = np.flatnonzero(shunt.y_siemens.diagonal())
             terminals = tuple((int(phase), NEUTRAL) for phase in on)
-            engine.Circuit.SetActiveElement(e.key)
-            steps_kvar = engine.Properties.Value("kvar").strip("[]").replace(",", " ").split()
-            rated_va = -1000j * sum(map(float, steps_kvar))
+            nodes = [(shunt.bus, wiring.node_of(shunt.bus, phase)) for phase in range(3)]
+            idle_volt = system.idle_volt[system.places(nodes)]
+            rated_va = 1j * (idle_volt @ (shunt.y_siemens @ idle_volt).conj()).imag
             customers.append(Customer(e.key, e.name, "capacitor", e.buses[0], terminals, rated_va))
         elif shunt.y_siemens.any():
             fixed_shunts.append(shunt)
@@ -160,6 +162,8 @@ def read_network(
         coordinates,
         tuple(notes + wiring_notes),
         earths=tuple(earths),
+        transformers=read_nameplates(engine, supplies, wiring),
+        frequency_hz=engine.Solution.Frequency(),
     )
     if guarded:
         if fixed := on_phases - contents.controlled:

@@ -191,6 +191,7 @@ def _draws(
         place = np.eye(3)[phases[at]].T
         share = place @ (volts[:, None] * amp_share[at].conj() * per_volt)
         idle_va = place @ (volts * idle_amp[at].conj())
-        draws.append(Draw(primary, tuple(sorted(map(int, phases[at]))), share, idle_va))
+        fed_from = tuple(sorted(map(int, phases[at])))
+        draws.append(Draw(primary, fed_from, share, idle_va, place @ volts))
     own_ohm = padded(taken[~upper].T @ sag_ohm, [0, 1, 2])
     return (_without_zero(own_ohm) if three_wire else own_ohm), tuple(draws)

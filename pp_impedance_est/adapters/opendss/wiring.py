@@ -14,6 +14,7 @@ from ...network.tables import NEUTRAL
 from ...network.topology import islands, spanning_tree
 from .controls import SwitchControl
 from .engine import Element, Node
+from .script import quoted
 
 Wire = tuple[Element, int, Node, Node]  # a line, one of its conductors, and that one's ends
 
@@ -30,6 +31,8 @@ class Wiring:
     neutral_model: dict[str, str] = field(default_factory=dict)  # by line key
     neutral_at: dict[str, str] = field(default_factory=dict)  # the same by bus
     elements: dict[str, Element] = field(default_factory=dict)  # lines and customers, by key
+    transformers: dict[str, Element] = field(default_factory=dict)
+    primary_winding: dict[str, int] = field(default_factory=dict)  # by key, counted from 1
     earths: dict[str, complex] = field(default_factory=dict)  # siemens, of "earthed" neutrals
     earth_returns: set[str] = field(default_factory=set)  # buses whose customers skip the neutral
     four_wire: set[str] = field(default_factory=set)  # the buses of areas with such earths
@@ -53,6 +56,18 @@ class Wiring:
     def port_node(self, bus: str, phase: int) -> int:
         """As `node_of`, but with the node that the customers there take for their neutral."""
         return 0 if phase == NEUTRAL and bus in self.earth_returns else self.node_of(bus, phase)
+
+    def connection(
+        self, bus: str, nodes: Sequence[int], new_bus: str, new_phases: Sequence[int]
+    ) -> str:
+        """Return the bus property that puts these nodes on another bus, or on other phases."""
+        fresh, moved = iter(new_phases), []
+        for node in nodes:
+            phase = self.phase_of(bus, node)
+            phase = phase if phase == NEUTRAL else next(fresh, phase)
+            stays = phase == NEUTRAL and new_bus == bus
+            moved.append(node if stays else self.node_of(new_bus, phase))
+        return quoted(".".join([new_bus, *map(str, moved)]))
 
     def conductor_phases(self, line: Element) -> list[int]:
         return [self.phase_of(line.buses[0], node) for node in line.nodes[0]]

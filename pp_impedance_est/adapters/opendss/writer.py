@@ -11,7 +11,7 @@ import numpy as np
 
 from ...errors import ImpedanceError
 from ...network.neutrals import bordered, changed_border, conductor_ohm
-from ...network.tables import NEUTRAL, Corrections, LineChange, Terminal
+from ...network.tables import NEUTRAL, Corrections, LineChange, Terminal, leading_phase, turned
 from .engine import (
     Element,
     Engine,
@@ -22,6 +22,7 @@ from .engine import (
 )
 from .reader import METRES
 from .script import UNITS, Command, from_text, quoted
+from .transformers import transformer_edits, transformer_values
 from .wiring import Wiring, placing
 
 Code = tuple[int, np.ndarray]  # of a linecode: its place in UNITS, and R, X and C per that unit
@@ -47,9 +48,16 @@ class Edits:
     expected_ohm: dict[str, np.ndarray]  # by key, over the line's own conductors
     switches: dict[str, bool]
     kept: dict[str, dict[str, str]]  # by key, the properties that an edit must leave as they are
+    expected_transformers: dict[str, np.ndarray]  # by key, as `transformer_values` gives them
 
-    def check(self, engine: Engine) -> None:
+    def check(self, engine: Engine, wiring: Wiring) -> None:
         """Reads the edits back from an engine that has run the commands and built its matrices."""
+        for key, expected in self.expected_transformers.items():
+            if not np.allclose(transformer_values(engine, wiring, key), expected, atol=1e-5):
+                raise ImpedanceError(
+                    f"{key}: OpenDSS did not take the corrected values, so nothing was written. "
+                    "Keep the transformers as they are with --keep-transformers."
+                )
         numbers, carried = line_numbers(engine), _Carried(engine)
         primitives = {}
         for key, properties in self.kept.items():
@@ -165,8 +173,14 @@ def edits_for(engine: Engine, wiring: Wiring, corrections: Corrections) -> Edits
     # A line's own sequence values overwrite any later linecode, unless it has been solved once.
     first = ["_SolveDirect"] * uncoded
     commands += _connection_edits(wiring, corrections)
+    commands += transformer_edits(engine, wiring, corrections.transformers)
     commands += _switchings(engine, wiring, corrections.switches)
-    return Edits([*first, *commands], expected, corrections.switches, kept)
+    transformers = {
+        key: transformer_values(engine, wiring, key)
+        * [new.r_factor, new.x_factor, new.ratio_factor]
+        for key, new in corrections.transformers.items()
+    }
+    return Edits([*first, *commands], expected, corrections.switches, kept, transformers)
 
 
 def _entangled(engine: Engine, wiring: Wiring, corrections: Corrections) -> dict[str, LineChange]:
@@ -244,8 +258,9 @@ def _conductor_ohm(
 ) -> np.ndarray:
     """A matrix over the line's own conductors, neutrals included, that reduces to `wanted_ohm`."""
     phases = wiring.conductor_phases(line)
-    if len(phases) - phases.count(NEUTRAL) == 1:  # it may have moved to another phase
-        wanted_ohm = (wiring.reduced_ohm(line, old_ohm) != 0) * wanted_ohm.trace()
+    if len(live := set(phases) - {NEUTRAL}) < 3:  # it may have moved to other phases
+        shift = leading_phase(live) - leading_phase(np.flatnonzero(wanted_ohm.diagonal()).tolist())
+        wanted_ohm = np.roll(wanted_ohm, shift, axis=(0, 1))
     place = placing(tuple(phases))
     if NEUTRAL not in phases:
         return place @ wanted_ohm @ place.T
@@ -268,19 +283,11 @@ def _conductor_ohm(
 def _connection_edits(wiring: Wiring, corrections: Corrections) -> list[str]:
     """Lines and customers on their new buses and phases."""
 
-    def connection(bus: str, nodes: tuple[int, ...], new_bus: str, new_phases: list[int]) -> str:
-        fresh, moved = iter(new_phases), []
-        for node in nodes:
-            phase = wiring.phase_of(bus, node)
-            phase = phase if phase == NEUTRAL else next(fresh, phase)
-            stays = phase == NEUTRAL and new_bus == bus
-            moved.append(node if stays else wiring.node_of(new_bus, phase))
-        return quoted(".".join([new_bus, *map(str, moved)]))
-
-    commands = []
-    for key in {**corrections.line_phases, **corrections.reconnections}:
+    commands, moved, connection = [], corrections.line_phases, wiring.connection
+    for key in {**moved, **corrections.reconnections}:
         line = wiring.elements[key]
-        phases = [corrections.line_phases[key]] if key in corrections.line_phases else []
+        phases = [phase for phase in wiring.conductor_phases(line) if phase != NEUTRAL]
+        phases = list(turned(phases, moved[key])) if key in moved else []
         old, new = corrections.reconnections.get(key, ("", ""))
         ends = [
             f"bus{k + 1}={connection(bus, line.nodes[k], new if bus == old else bus, phases)}"

@@ -13,6 +13,7 @@ from ...errors import InputError
 from ...network.tables import Customer, Line, Network
 from . import names
 from .elements import CUSTOMER_TABLES, Net, Row, at_buses, column, in_service, set_points_mva
+from .nameplates import nameplates
 from .script import Twin, bus_index, key_of
 
 
@@ -62,6 +63,7 @@ def renamed(network: Network, net: Net, twin: Twin) -> Network:
         bus_nominal_volt={bus: 1000 * twin.kv[i] / np.sqrt(3) for bus, i in indices.items()},
         coordinates={bus: points[index] for bus, index in indices.items() if index in points},
         notes=(*network.notes, *twin.notes),
+        transformers=nameplates(net, twin, network.transformers),
         row_indices={
             t: list(map(str, net[t].index)) for t in ("bus", *CUSTOMER_TABLES) if t in net
         },

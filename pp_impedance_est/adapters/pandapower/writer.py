@@ -10,6 +10,7 @@ import pandas as pd
 from ...errors import ImpedanceError, some
 from ...network.tables import Corrections, Network, NewType
 from .elements import Index, Net, sequence_values
+from .nameplates import write_transformer
 from .script import Twin, bus_index, key_of
 from .solver import Solver
 
@@ -45,6 +46,8 @@ def write(net: Net, twin: Twin, network: Network, corrections: Corrections) -> N
         _reconnect(net, twin, key, old, new)
     for key, closed in corrections.switches.items():
         _switch(net, twin, key, closed)
+    for key, transformer_change in corrections.transformers.items():
+        write_transformer(net, twin.rows[key][1], transformer_change)
     if corrections.edits_anything:
         _clear_results(net)
     if corrections.doubts or DOUBT_TABLE in net:

@@ -40,9 +40,9 @@ def moved_services(clues: Clues) -> Iterator[Hypothesis]:
     data, grid = case.data, case.layout.grid
     if not len(places.counts):
         return
-    might_move = np.flatnonzero(places.gains.max(axis=1) > CAUTION * CLEAR).tolist()
+    might_move = np.flatnonzero((places.gains.max(axis=1) > CAUTION * CLEAR) & data.is_meter)
     for key in dict.fromkeys(
-        data.voltmeters[row].key for row in might_move if _follows_demand(clues, row)
+        data.voltmeters[row].key for row in might_move.tolist() if _follows_demand(clues, row)
     ):
         rows, line = data.rows_of(key), service_of(case, key)
         if line is None:
@@ -117,7 +117,7 @@ def _joints(grid: Grid, phases: set[int]) -> list[_Joint]:
             not segment.lines
             or segment.is_service
             or not phases <= set(segment.phases)
-            or len(segment.phases) == 1
+            or len(segment.phases) == 1 < len(grid.supply.phases)
         ):
             continue
         reached_ohm = np.cumsum([abs(line.z_ohm.trace()) + 1e-12 for line in segment.lines])

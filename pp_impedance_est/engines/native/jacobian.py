@@ -60,29 +60,30 @@ class Jacobian:
 
     def gradient(self, pull: np.ndarray, chosen: np.ndarray | slice = slice(None)) -> np.ndarray:
         """J' pull, over the chosen coefficients."""
-        rows = self.problem.rows.voltages
-        return self._gradient(
-            (pull[chosen, :rows].T @ self.drive[chosen].view(float)).view(complex)
-        )
-
-    def gradients_of_products(self, series: np.ndarray, patterns: np.ndarray) -> np.ndarray:
-        """Return J' x_k as [parameter, k], where x_k is `series[coefficient, k]` times
-        `patterns[band, row, k]`."""
-        bands, rows = self.problem.scales.bands(), self.problem.rows.voltages
-        sums = np.array([series[within].T @ self.drive[within] for _, within in bands])
-        patterns = patterns[[band for band, _ in bands], :rows]
-        by_series = (patterns[..., k].T @ sums[:, k] for k in range(series.shape[1]))
-        return np.array([self._gradient(by_row) for by_row in by_series]).T
-
-    def _gradient(self, by_row: np.ndarray) -> np.ndarray:
-        """Return J' x from the sums over time of x times the drive, [voltage row, drive]."""
         circuit, parameters = self.problem.circuit, self.problem.parameters
         port = self.problem.rows.port
+        by_row = (pull[chosen, : len(port)].T @ self.drive[chosen].view(float)).view(complex)
         moments = np.zeros((len(circuit.ports), by_row.shape[1]), complex)
         np.add.at(moments, port, by_row * self._direction[:, None])
         basis_ohm = circuit.expanded(parameters.basis_ohm, parameters.segment)
         by_entry = self._sensitivity.by_entry(moments)[parameters.segment]
         return (basis_ohm * by_entry).real.sum(axis=(1, 2))
+
+    def gradients_of_products(self, series: np.ndarray, patterns: np.ndarray) -> np.ndarray:
+        """Return J' x_k as [parameter, k], where x_k is the sum over groups g of
+        `series[g, coefficient, k]` times `patterns[g, row, k]`."""
+        circuit, parameters = self.problem.circuit, self.problem.parameters
+        segments, width, rows = self.reach.shape
+        reach, currents = (
+            part.reshape(segments * width, -1) for part in (self.reach, self.currents)
+        )
+        by_entry = np.zeros((segments, width, width, series.shape[-1]), complex)
+        for group_series, pattern in zip(series, patterns, strict=True):
+            felt = _times_real(reach, pattern[:rows]).reshape(segments, width, 1, -1)
+            amps = currents @ _times_real(self.drive.T, group_series)
+            by_entry += felt * amps.reshape(segments, 1, width, -1)
+        basis_ohm = circuit.expanded(parameters.basis_ohm, parameters.segment)
+        return np.einsum("jpq,jpqk->jk", basis_ohm, by_entry[parameters.segment]).real
 
     def information(self, whitening: np.ndarray) -> np.ndarray:
         """J' W J, with W the square of each band's whitening.
@@ -98,7 +99,7 @@ class Jacobian:
         gain = np.einsum("jp,jpd->jd", vectors, self.currents[segment])
         gain = np.vstack([gain.conj().view(float), (1j * gain.conj()).view(float)])
         rr, xx, rx = np.zeros((3, count, count))
-        for band, weight in _alike_bands(self.problem):
+        for band, weight in alike_bands(self.problem):
             drive = (self.drive[weight > 0] * np.sqrt(weight[weight > 0, None])).view(float)
             if len(drive) > 2 * drive.shape[1]:
                 drive = np.linalg.qr(drive, mode="r")  # the same sums of products, in fewer rows
@@ -107,6 +108,11 @@ class Jacobian:
         r, x = (sparse.csr_array(part.T) for part in (by_term.real, -by_term.imag))
         half = r @ (r @ rr / 2 + x @ rx.T).T + x @ (x @ xx / 2).T
         return half + half.T
+
+
+def _times_real(values: np.ndarray, real: np.ndarray) -> np.ndarray:
+    """Return a complex matrix times a real one, at half the cost of a complex product."""
+    return values.real @ real + 1j * (values.imag @ real)
 
 
 def _at_even_source(problem: Problem, drive: np.ndarray) -> np.ndarray:
@@ -125,7 +131,7 @@ def _at_even_source(problem: Problem, drive: np.ndarray) -> np.ndarray:
     return even
 
 
-def _alike_bands(problem: Problem) -> list[tuple[int, np.ndarray]]:
+def alike_bands(problem: Problem) -> list[tuple[int, np.ndarray]]:
     """Bands whose errors differ only by a factor are worked out as one, with that factor as a
     weight on their coefficients."""
     sharpness = problem.mean_sharpness

@@ -1,8 +1,9 @@
-"""Errors of pseudo-measurements that follow a customer's own metered power.
+"""Errors that follow one customer's own power, and so do not average out.
 
 The error model takes a guessed Q, and the split of a total between phases, to be off at random. But
-each home has its own power factor, and its own phase for each large appliance. More readings do not
-average that out, and it looks like lines whose phases differ.
+each home has its own power factor, and its own phase for each large appliance, which looks like
+lines whose phases differ. And the voltage that a part below implies is off by the error of that
+part's own impedance, times its current.
 """
 
 from __future__ import annotations
@@ -11,6 +12,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ...engines.native.jacobian import alike_bands
+from ...engines.qp import Quadratic
+from ...problem.case import Case
 from ...problem.errors.causes import guess_gain
 from ..fitted import Fitted
 from ..memory import remembered
@@ -30,37 +34,67 @@ class Habits:
 
     def regression(self, fitted: Fitted) -> Regression:
         """Return what the fit would make of these unknowns, with theta refitted."""
-        shift = fitted.fit.posterior.solve(self.coupling)
+        fit, problem = fitted.fit, fitted.fit.problem
+        posterior = fit.posterior
+        if fitted.case.data.boundary_std_ohm:
+            # A part below can carry nearly all the current of a line. What theta leaves of its
+            # regressor is then a small difference, so both need the very same weights.
+            information = fit.state.curvature * fit.jacobian.information(problem.mean_whitening)
+            posterior = Quadratic(information + problem.prior.precision)
+        shift = posterior.solve(self.coupling)
         left = self.information - self.coupling.T @ shift
         # The Hessian is only near, so what theta leaves of a regressor may come out negative.
         sizes, directions = np.linalg.eigh(left)
-        return Regression(self.gradient, directions * sizes.clip(0) @ directions.T, shift)
+        away = fit.theta - problem.parameters.recorded
+        gradient = self.gradient + (fit.score + problem.prior.precision @ away) @ shift
+        return Regression(gradient, directions * sizes.clip(0) @ directions.T, shift)
 
 
 @remembered
 def habits_of(fitted: Fitted) -> Habits | None:
-    """Return the habits of the customers with a guessed Q or a totals meter, if there are any."""
-    fit, data = fitted.fit, fitted.case.data
-    problem, power_gain = fit.problem, fitted.errors.causes.power_gain
+    """Return the habits of the customers with a guessed Q or a totals meter, and the errors of
+    the boundaries, if there are any."""
+    data, power_gain = fitted.case.data, fitted.errors.causes.power_gain
     totals = np.flatnonzero([load.share < 1 and bool(load.meter) for load in data.loads])
     guessed = np.flatnonzero(data.guessed_q)
-    if not len(fit.theta) or not len(totals) + len(guessed):
+    boundary_gain, boundary_columns = boundary_errors(fitted.case)
+    columns = np.r_[2 * totals, 2 * guessed, boundary_columns]
+    if not len(fitted.fit.theta) or not len(columns):
         return None
-    gain = np.hstack(
-        [
-            SPLIT_STD * guess_gain(fitted.case, power_gain)[:, 2 * totals],
-            OWN_TAN_PHI_STD * power_gain[:, 2 * guessed + 1],
-        ]
-    )
-    p_w = problem.scales.matrix @ problem.s_va.real[:, np.r_[totals, guessed]]
-    weighted = problem.mean_whitening.transpose(0, 2, 1) @ (problem.mean_whitening @ gain)
-    weighted *= fit.state.curvature
-    information = sum(
-        (p_w[rows].T @ p_w[rows]) * (gain.T @ weighted[band])
-        for band, rows in problem.scales.bands()
-    )
+    gains = [
+        SPLIT_STD * guess_gain(fitted.case, power_gain)[:, 2 * totals],
+        OWN_TAN_PHI_STD * power_gain[:, 2 * guessed + 1],
+        boundary_gain,
+    ]
+    return normal_equations(fitted, np.hstack(gains), columns)
+
+
+def boundary_errors(case: Case) -> tuple[np.ndarray, np.ndarray]:
+    """Return [row, unknown] in volts per watt or var, and the column of the powers that each
+    unknown multiplies: one for each voltage of a part below and each of that part's powers."""
+    data = case.data
+    cells = [
+        (row, column, std_ohm / data.nominal_volt[row])
+        for key, std_ohm in data.boundary_std_ohm.items()
+        for row in data.rows_of(key)
+        for column in data.columns_of(key)
+    ]
+    gain = np.zeros((case.layout.rows.count, len(cells)))
+    for unknown, (row, _, volt_per_watt) in enumerate(cells):
+        gain[row, unknown] = volt_per_watt
+    return gain, np.array([column for _, column, _ in cells], int)
+
+
+def normal_equations(fitted: Fitted, gain: np.ndarray, columns: np.ndarray) -> Habits:
+    """Return those of unknowns that each move the rows by a column of `gain`, times a power."""
+    fit, problem = fitted.fit, fitted.fit.problem
+    power = problem.scales.matrix @ problem.s_va.view(float)[:, columns]
+    bands, weights = (np.array(column) for column in zip(*alike_bands(problem), strict=True))
+    whitening = problem.mean_whitening[bands]
+    weighted = fit.state.curvature * whitening.transpose(0, 2, 1) @ (whitening @ gain)
+    series = weights[:, :, None] * power
     return Habits(
-        (fit.pull @ gain * p_w).sum(axis=0),
-        np.asarray(information),
-        fit.jacobian.gradients_of_products(p_w, weighted),
+        (fit.pull @ gain * power).sum(axis=0),
+        (power.T @ series * (gain.T @ weighted)).sum(axis=0),
+        fit.jacobian.gradients_of_products(series, weighted),
     )

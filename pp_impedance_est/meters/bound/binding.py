@@ -19,14 +19,14 @@ from ...network.tables import (
 )
 from ...network.topology import spanning_tree
 from ..readings import Readings
+from .boundary import Boundaries, Boundary
 from .matching import Matches
 from .measurements import Channel, Finding, FlowChannel, Measurements, port_nominal_volt
 from .overlap import without_unpowered_stretches
 from .population import Population
 
-SPLIT_STD = 0.7  # of one phase's power, relative to its equal share of a metered total
-
-Drawn = Mapping[str, tuple[np.ndarray, np.ndarray]]  # by key: VA by phase, and its doubt
+# Of one phase's P and Q, relative to its equal share of a metered total P.
+SPLIT_STD = 0.7 + 0.28j
 
 
 @dataclass(eq=False)
@@ -42,6 +42,7 @@ class _Binder:
     flows: list[FlowChannel] = field(default_factory=list)
     flow: list[np.ndarray] = field(default_factory=list)
     doubt_va: dict[int, np.ndarray] = field(default_factory=dict)
+    switched_var: dict[str, dict[int, float]] = field(default_factory=dict)  # by key and load
     filled_q: set[int] = field(default_factory=set)
     findings: list[Finding] = field(default_factory=list)
     faults: list[str] = field(default_factory=list)
@@ -103,17 +104,33 @@ class _Binder:
             self.add_voltage(customer.key, channel, customer.bus, own)
         return replace(customer, terminals=terminals)
 
-    def add_drawn(self, customer: Customer, s_va: np.ndarray, doubt_va: np.ndarray) -> None:
+    def add_drawn(self, customer: Customer, boundary: Boundary) -> None:
         for terminal in customer.terminals:
-            self.doubt_va[len(self.loads)] = doubt_va[:, terminal[0]]
+            s_va = boundary.s_va[:, terminal[0]]
+            self.doubt_va[len(self.loads)] = boundary.std_va[:, terminal[0]]
+            for key, full_var in boundary.switched_var.items():
+                self.switched_var.setdefault(key, {})[len(self.loads)] = full_var[terminal[0]]
             self.loads.append(Channel(customer.key, "", "", (customer.bus, terminal)))
-            self.power += [s_va[:, terminal[0]].real, s_va[:, terminal[0]].imag]
+            self.power += [s_va.real, s_va.imag]
+
+    def add_capacitor(self, capacitor: Customer) -> None:
+        """Add a switched capacitor that no meter reads, half on."""
+        full_var = capacitor.rated_va.imag / len(capacitor.terminals)
+        for terminal in capacitor.terminals:
+            self.switched_var.setdefault(capacitor.key, {})[len(self.loads)] = full_var
+            self.loads.append(Channel(capacitor.key, "", "", (capacitor.bus, terminal)))
+            self.power += [np.full(len(self.readings.times), value) for value in (0, full_var / 2)]
 
     def add_voltage(
         self, key: str, channel: int, bus: str, terminals: tuple[Terminal, ...]
     ) -> None:
         readings, area = self.readings, self.area
         meter, volts = readings.meters[channel], readings.v_volt[:, channel]
+        if area.supply.legs:
+            terminals = ((area.supply.phases[0], NEUTRAL),)
+            # Many meters give the voltage between the legs on a base of 120 V.
+            is_halved = np.nanmedian(volts) < 0.75 * area.supply.nominal_volt
+            volts = volts * (2 if is_halved and not readings.v_per_unit[channel] else 1)
         for terminal in terminals:
             if area.supply.three_wire and terminal[1] == NEUTRAL and readings.v_per_unit[channel]:
                 terminal = _other_kind(terminal)
@@ -193,14 +210,16 @@ def bind(
     readings: Readings,
     matches: Matches,
     population: Population,
-    drawn: Drawn,
+    drawn: Boundaries,
 ) -> Measurements:
     """`drawn` holds what the areas further down take from this one."""
     binder = _Binder(network, area, readings, live_phases(area))
     customers = []
     for customer in area.customers:
         if customer.key in drawn:
-            binder.add_drawn(customer, *drawn[customer.key])
+            binder.add_drawn(customer, drawn[customer.key])
+        elif customer.kind == "capacitor" and customer.key not in matches:
+            binder.add_capacitor(customer)
         else:
             customer = binder.add_customer(customer, matches.get(customer.key, {}))
         customers.append(customer)
@@ -244,5 +263,9 @@ def bind(
         binder.doubt_va,
         tuple(binder.findings),
         frozenset(binder.filled_q),
+        switched_var={
+            key: np.bincount(list(by_load), list(by_load.values()), len(binder.loads))
+            for key, by_load in binder.switched_var.items()
+        },
     )
     return without_unpowered_stretches(data)

@@ -157,14 +157,15 @@ def _elements(network: Network, readings: Readings) -> tuple[Keys, list[str]]:
         return keys_of, notes
     aliases: Keys = {}
     for alias, keys in network.aliases.items():
-        aliases[_plain(alias)] = list(dict.fromkeys(aliases.get(_plain(alias), []) + keys))
-    keys_of = {meter: keys or aliases.get(_plain(meter), []) for meter, keys in keys_of.items()}
+        aliases[plain_name(alias)] = list(dict.fromkeys(aliases.get(plain_name(alias), []) + keys))
+    keys_of = {meter: keys or aliases.get(plain_name(meter), []) for meter, keys in keys_of.items()}
     by_bus = _by_bus_name(network, readings, aliases, keys_of)
     notes += [f"Meters were placed by the name of their bus: {some(list(by_bus))}."] * bool(by_bus)
     return keys_of | by_bus, notes
 
 
-def _plain(name: str) -> str:
+def plain_name(name: str) -> str:
+    """Return a name without what spreadsheets and people vary: case, spaces and a final .0."""
     # An apostrophe in front keeps a name text in a spreadsheet.
     name = " ".join(clean(name).casefold().removeprefix("'").split())
     return number[1] if (number := _WHOLE_NUMBER.fullmatch(name)) else name
@@ -182,20 +183,20 @@ def _by_bus_name(network: Network, readings: Readings, aliases: Keys, keys_of: K
     unknown = [meter for meter, keys in keys_of.items() if not keys]
     found = {}
     for meter in unknown:
-        name = _plain(meter)
+        name = plain_name(meter)
         keys = aliases.get(f"bus.{name}", [])
         if len(keys) != 1:
             continue
         bus = keys[0].removeprefix("bus.")
-        if keys == aliases.get(f"bus.#{name}") and _plain(network.bus_names[bus]) != name:
+        if keys == aliases.get(f"bus.#{name}") and plain_name(network.bus_names[bus]) != name:
             continue  # a row's index is no name
         if meter in powered and bus not in busbars:
             keys = customers_at[bus]
         if len(keys) == 1 and keys[0] not in taken:
             found[meter] = keys
     # Meters and buses are both often numbered. Unless all numbers fit, those that do are chance.
-    if any(_plain(meter).isdigit() and meter not in found for meter in unknown):
-        return {meter: keys for meter, keys in found.items() if not _plain(meter).isdigit()}
+    if any(plain_name(meter).isdigit() and meter not in found for meter in unknown):
+        return {meter: keys for meter, keys in found.items() if not plain_name(meter).isdigit()}
     return found
 
 

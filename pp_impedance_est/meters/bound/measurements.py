@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -15,6 +15,7 @@ from ...network.tables import Corrections, Terminal, terminal_vector
 from .population import Population
 
 HIDDEN = "hidden."  # begins the key of a load that the model lacks; it comes after all others
+FEED = "feed"  # the key of the busbar's voltage as the meters of all other parts imply it
 
 Order = tuple[int, ...]  # the phase that each of a, b and c turns out to be
 
@@ -62,11 +63,17 @@ class Measurements:
     flows: tuple[FlowChannel, ...]
     flow: np.ndarray
     population: Population
-    doubt_va: Mapping[int, np.ndarray] = field(default_factory=dict)  # of loads that are inferred
+    # By load whose power is inferred: the standard deviation of P, plus j times that of Q.
+    doubt_va: Mapping[int, np.ndarray] = field(default_factory=dict)
     findings: tuple[Finding, ...] = ()
     filled_q: frozenset[int] = frozenset()  # loads whose Q was made from a power factor
     tan_phi_shift: float = 0.0  # added to Q over P wherever Q is guessed
     remarks: tuple[str, ...] = ()  # on the readings as a whole
+    # By part below whose voltage is among the `volts`: its `Boundary.std_ohm`.
+    boundary_std_ohm: Mapping[str, float] = field(default_factory=dict)
+    # By capacitor, here or below, whose states are unknown: its Q when on, by load. `power` has half.
+    switched_var: Mapping[str, np.ndarray] = field(default_factory=dict)
+    capacitor_states: Mapping[str, np.ndarray] = field(default_factory=dict)  # as found, by step
 
     @cached_property
     def nominal_volt(self) -> np.ndarray:
@@ -152,6 +159,40 @@ class Measurements:
         channel = self.voltmeters[row]
         loads = self._places[1].get(channel.key, [-1])
         return next((k for k in loads if k >= 0 and self.loads[k].port == channel.port), loads[0])
+
+    @cached_property
+    def is_meter(self) -> np.ndarray:
+        """Return, by voltage row, whether a meter reads it. Other parts imply the others."""
+        return np.array([bool(voltmeter.meter) for voltmeter in self.voltmeters], bool)
+
+    def with_voltmeters(self, channels: Sequence[Channel], volts: np.ndarray) -> Measurements:
+        """Return the measurements with further voltages, [step, channel]."""
+        volts = np.hstack([self.volts, volts])
+        return replace(self, voltmeters=(*self.voltmeters, *channels), volts=volts)
+
+    def with_capacitor_states(self, states: Mapping[str, np.ndarray]) -> Measurements:
+        """Return the measurements with the share of each step for which capacitors are on."""
+        if not (states := {key: states[key] for key in self.switched_var if key in states}):
+            return self
+        power = self.power.copy()
+        for key, is_on in states.items():
+            full_var = self.switched_var[key]
+            power[:, 1 : 2 * len(full_var) : 2] += np.outer(is_on - 0.5, full_var)
+        return replace(
+            self,
+            power=power,
+            switched_var={k: var for k, var in self.switched_var.items() if k not in states},
+            capacitor_states={**self.capacitor_states, **states},
+        )
+
+    @cached_property
+    def switched_std_var(self) -> np.ndarray:
+        """Return, by load, the standard deviation of Q that unknown capacitors' states bring."""
+        variance = np.zeros(len(self.loads))
+        for full_var in self.switched_var.values():
+            # It switches with the demand, so it is left all but free rather than taken as random.
+            variance[: len(full_var)] += (5 * full_var) ** 2
+        return np.sqrt(variance)
 
     def found(self, *findings: Finding) -> Measurements:
         return replace(self, findings=(*self.findings, *findings))

@@ -22,11 +22,6 @@ def filled(data: Measurements) -> tuple[np.ndarray, np.ndarray]:
         p_w, q_var = value[:, 2 * load], value[:, 2 * load + 1]
         p_std, q_std = std[:, 2 * load], std[:, 2 * load + 1]
         no_p, no_q = np.isnan(p_w), np.isnan(q_var)
-        if customer.kind == "capacitor":
-            half_var = customer.rated_va.imag / len(customer.terminals) / 2
-            # It switches with the demand, so it is left all but free rather than taken as random.
-            p_w[no_p], q_var[no_q], q_std[no_q] = 0, half_var, 10 * abs(half_var)
-            continue
         if no_p.any():
             enough = (~no_p).sum() >= FEWEST_READINGS
             guess = _bridged(data, customer, p_w) if enough else _unmetered(data, customer)
@@ -48,7 +43,9 @@ def filled(data: Measurements) -> tuple[np.ndarray, np.ndarray]:
         std[:, 2 * load + 1] = TAN_PHI_STD * (size_w + size_w.mean()) / 2
     for load, doubt_va in data.doubt_va.items():
         own = slice(2 * load, 2 * load + 2)
-        std[:, own] = np.hypot(std[:, own], np.nan_to_num(doubt_va)[:, None] * [1, 0.4])
+        std[:, own] = np.hypot(std[:, own], np.nan_to_num(np.c_[doubt_va.real, doubt_va.imag]))
+    if data.switched_var:
+        std[:, 1::2] = np.hypot(std[:, 1::2], data.switched_std_var)
     return value, std
 
 

@@ -1,0 +1,1 @@
+"""Checks on what feeds a part and what it feeds: transformers, capacitors and parts below."""

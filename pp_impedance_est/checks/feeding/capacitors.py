@@ -1,0 +1,64 @@
+"""A capacitor that switches during the period, unlogged.
+
+As a Gaussian guess, its swing goes into the lines' reactance. But it has only two values.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from functools import partial
+
+import numpy as np
+
+from ...fitting.fitted import Fitted, state_on
+from ...fitting.residuals.switching import switching_in
+from ...fitting.steps import windows
+from ...problem.case import Case
+from ..hypothesis import Clues, Hypothesis, Proof
+
+MOST_NOISE = 0.15  # of its rating; with more, a switching may go unseen
+SCALES = (0.35, 0.5, 0.7, 1.0, 1.5)  # of its effect, since the fitted reactance may be that far off
+
+
+def switched_capacitors(clues: Clues) -> Iterator[Hypothesis]:
+    """Propose each unmetered capacitor's state at every step, where the voltages show it."""
+    for key, full_var in clues.case.data.switched_var.items():
+        if (is_on := _states(clues.fitted, full_var)) is not None:
+            edit = partial(_with_states, key, is_on)
+            yield Hypothesis(key, "states", edit, np.inf, 0, Proof.REFINEMENT)
+
+
+def _states(fitted: Fitted, full_var: np.ndarray) -> np.ndarray | None:
+    """Return the share of each step for which it is on, or None if the readings do not tell."""
+    case, errors = fitted.case, fitted.errors
+    power_gain = errors.causes.power_gain
+    gain = power_gain[:, 1 : 2 * len(full_var) : 2] @ full_var
+    weights = errors.precision @ gain
+    if not (sharpness := weights @ gain)[errors.causes.first_band :].all():
+        return None
+    filters = weights / sharpness.clip(1e-300)[:, None]
+    # What the metered P and Q do along its trace, which is how wrong lines show there.
+    along = (filters[errors.causes.first_band] @ power_gain)[:, None] * np.resize(
+        np.eye(2), (power_gain.shape[1], 2)
+    )
+    is_on = np.full(len(case.data.times), 0.5)
+    for steps in windows(case, case.data.seen_steps):
+        fit = state_on(fitted, steps)
+        scales = fit.problem.scales
+        series = scales.inverse @ scales.times(filters[:, None], fit.state.coefficients)[:, 0]
+        found = switching_in(series, case.power[steps] @ along, SCALES)
+        if found.noise > MOST_NOISE:
+            return None
+        is_on[steps] = found.positions if np.ptp(found.positions) else _is_on(fitted, gain)
+    return is_on
+
+
+def _is_on(fitted: Fitted, gain: np.ndarray) -> bool:
+    """Return whether the meters' offsets are smaller with the capacitor always on than off."""
+    apart = gain - fitted.errors.causes.source_gain @ (fitted.errors.source_level @ gain)
+    on, off = (np.abs(fitted.fit.offsets - share * apart).sum() for share in (0.5, -0.5))
+    return bool(on < off)
+
+
+def _with_states(key: str, is_on: np.ndarray, case: Case) -> Case:
+    return case.with_data(case.data.with_capacitor_states({key: is_on}))

@@ -1,0 +1,108 @@
+"""A transformer whose impedance is not the recorded one.
+
+Against the voltage that other parts imply behind it, its R and X are two more unknowns. Either it is
+as recorded, within the maker's tolerance, or it is another transformer altogether.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+
+import numpy as np
+from scipy.special import expit
+
+from ...fitting.fitted import Fitted
+from ...fitting.residuals.regressors import regress
+from ...meters.bound.measurements import FEED
+from ...problem.case import Case
+from ..hypothesis import CAUTION, CLEAR, Clues, Hypothesis, Proof
+
+TOLERANCE_STD = 0.03  # IEC 60076-1 and IEEE C57.12.00 allow 7.5% on the impedance
+ODDS_OF_RIGHT_SIZE = 30.0
+# Of the factors on R and X. The next standard size moves both by about a half, and makers differ.
+AS_RECORDED = TOLERANCE_STD**2 * np.array([[1, 0.5], [0.5, 1]])
+ANOTHER = 0.6**2 * np.ones((2, 2)) + 0.3**2 * np.eye(2)
+SMALLEST_FACTOR = 0.1
+WORTH_A_REFIT = 0.01  # change of a factor
+# Unmetered homes keep the metered hours, so up to about half their share passes for impedance.
+BIAS_PER_HIDDEN_SHARE = 0.5
+
+
+@dataclass(frozen=True, eq=False)
+class Evidence:
+    """What the readings say of the factors on a transformer's R and X, as departures from 1."""
+
+    gradient: np.ndarray
+    information: np.ndarray
+
+    @classmethod
+    def of(
+        cls, gradient: np.ndarray, information: np.ndarray, at: np.ndarray, hidden_share: float
+    ) -> Evidence:
+        """Return it from a regression at the factors `at`, with a common bias allowed for."""
+        gradient, information = (gradient + information @ (at - 1)) / CAUTION, information / CAUTION
+        bias = (BIAS_PER_HIDDEN_SHARE * hidden_share) ** 2 * np.ones((2, 2))
+        kept = np.linalg.inv(np.eye(2) + information @ bias)
+        return cls(kept @ gradient, kept @ information)
+
+    def posterior(self, prior: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
+        """Return the factors' mean and covariance under a prior covariance, and the log evidence."""
+        covariance = np.linalg.inv(self.information + np.linalg.inv(prior))
+        shift = covariance @ self.gradient
+        log_evidence = self.gradient @ shift - np.linalg.slogdet(prior)[1]
+        log_evidence += np.linalg.slogdet(covariance)[1]
+        return (1 + shift).clip(SMALLEST_FACTOR), covariance, float(log_evidence) / 2
+
+    @cached_property
+    def log_odds(self) -> float:
+        """Return the log odds that it is another transformer."""
+        gain = self.posterior(ANOTHER)[2] - self.posterior(AS_RECORDED)[2]
+        return gain - float(np.log(ODDS_OF_RIGHT_SIZE))
+
+    def draws(self, count: int) -> np.ndarray:
+        """Return [draw, R or X]: factors from the posterior, of either kind by its probability."""
+        rng, others = np.random.default_rng(0), round(count * expit(self.log_odds))
+        kinds = (self.posterior(ANOTHER), others), (self.posterior(AS_RECORDED), count - others)
+        return np.vstack(
+            [
+                mean + rng.standard_normal((size, 2)) @ np.linalg.cholesky(covariance).T
+                for (mean, covariance, _), size in kinds
+            ]
+        )
+
+
+def transformer_effects(fitted: Fitted) -> list[np.ndarray]:
+    """Return the regressors of the factors on the transformer's R and X."""
+    case, scales = fitted.case, fitted.fit.problem.scales
+    effects = np.zeros((2, len(scales.step), case.layout.rows.count))
+    for effect, drop_volt in zip(effects, case.transformer_drop_volt, strict=True):
+        effect[:, case.data.rows_of(FEED)] = scales.matrix @ drop_volt[fitted.steps]
+    return list(effects)
+
+
+def evidence_in(fitted: Fitted) -> Evidence:
+    """Return what a fit with a feed says of its transformer, with the lines refitted."""
+    feed, found = fitted.case.feed, regress(fitted.fit, transformer_effects(fitted))
+    assert feed is not None
+    return Evidence.of(found.pull, found.information, np.array(feed.factors), feed.hidden_share)
+
+
+def wrong_transformer(clues: Clues) -> Iterator[Hypothesis]:
+    """Propose other factors on the transformer's impedance, or sharper ones once they are proven."""
+    if not (feed := clues.case.feed):
+        return
+    evidence = evidence_in(clues.fitted)
+    factors = evidence.posterior(ANOTHER)[0]
+    edit = partial(_with_factors, (float(factors[0]), float(factors[1])))
+    if feed.factors == (1, 1):
+        # Its error spoils every other check, so it is heard first.
+        yield Hypothesis(FEED, "size", edit, CAUTION * evidence.log_odds, 0, Proof.READINGS)
+    elif np.abs(factors - feed.factors).max() > WORTH_A_REFIT:
+        yield Hypothesis(FEED, "size", edit, 0, -CLEAR - 1, Proof.REFINEMENT)
+
+
+def _with_factors(factors: tuple[float, float], case: Case) -> Case:
+    assert case.feed is not None
+    return replace(case, feed=replace(case.feed, factors=factors))

@@ -1,0 +1,39 @@
+"""What two parts of a circuit tell each other where they meet."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ...network.tables import Terminal
+
+
+@dataclass(frozen=True, eq=False)
+class Boundary:
+    """A bus, a transformer or a regulator, between a part below and a part above.
+
+    Upward, `volts` is what the meters below imply. Downward, it is what all other meters imply.
+    Either way it is on the lower side's scale, and behind the transformer's recorded impedance.
+    """
+
+    s_va: np.ndarray  # [step, phase above]: what the part below draws
+    std_va: np.ndarray  # the standard deviation of that P, plus j times that of Q
+    # By capacitor below whose states are unknown: its Q when on, by phase. `s_va` has half of it.
+    switched_var: Mapping[str, np.ndarray] = field(default_factory=dict)
+    terminals: tuple[Terminal, ...] = ()  # below, one for each voltage
+    followed: tuple[Terminal, ...] = ()  # above: the terminal that each of those follows
+    volts: np.ndarray = field(default_factory=lambda: np.zeros((0, 0)))  # [step, terminal]
+    ratio: np.ndarray = field(default_factory=lambda: np.zeros(0))  # volts above per volt below
+    # [R or X, step, terminal]: the drops in the transformer as recorded.
+    drop_volt: np.ndarray = field(default_factory=lambda: np.zeros((2, 0, 0)))
+    # The part of those that is not linear in the powers, and so stays if the powers are mended.
+    rest_volt: np.ndarray = field(default_factory=lambda: np.zeros((2, 0, 0)))
+    std_ohm: float = 0.0  # of the impedance from the meters to the boundary, seen from above
+    # Downward, by terminal: the mean voltage that its own meters imply over the others'.
+    level_pu: np.ndarray = field(default_factory=lambda: np.zeros(0))
+    hidden_share: float = 0.0  # downward: the variance of unmetered over metered drops
+
+
+Boundaries = Mapping[str, Boundary]  # by the key of the customer that stands for the part below

@@ -1,0 +1,31 @@
+"""What a hypothesis about the connections between parts edits."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from ...network.areas import Area
+from ..surveyed import Edit
+
+
+@dataclass(frozen=True, eq=False)
+class Connections:
+    """All parts of a circuit, and the last edit that led to them."""
+
+    areas: tuple[Area, ...]
+    edit: Edit | None = None
+    moved: tuple[str, ...] = ()  # the keys of the customers that must fit into their new part
+
+    def replacing(
+        self, old: Sequence[Area], new: Sequence[Area], edit: Edit, moved: tuple[str, ...] = ()
+    ) -> Connections:
+        """Return the connections with other parts; the same ones if an earlier edit took `old`."""
+        if not all(area in self.areas for area in old):
+            return self
+        return Connections((*new, *(area for area in self.areas if area not in old)), edit, moved)
+
+    def area_at(self, bus: str, section: int) -> Area | None:
+        """Return the part that is fed at this bus."""
+        fed = (a for a in self.areas if (a.supply.bus, a.supply.section) == (bus, section))
+        return next(fed, None)

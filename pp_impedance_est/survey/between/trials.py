@@ -1,0 +1,133 @@
+"""Tries each proposed connection between parts, and has the judge of all edits rule on it.
+
+Every such hypothesis says the same: these meters follow another boundary's voltage. Its gain is in
+how well each meter of the parts concerned is predicted by all the others, which is comparable
+between any two ways of cutting the meters into parts.
+"""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import cache, partial
+from itertools import islice
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import expit
+
+from ...checks.hypothesis import Hypothesis
+from ...checks.judge import mended, verdict_on
+from ...errors import ConvergenceError, InputError
+from ...fitting.fitted import Setup, first_fit
+from ...fitting.residuals.comparison import SPANS
+from ...fitting.steps import thinned
+from ...network.areas import Area
+from ...recipes import TRIAL_CHECKS
+from ..surveyed import Edit, Surveyed
+from .proposal import Connections
+from .strays import stray_services
+from .ties import wrong_ties
+
+MOST_REFUTED = 20  # in a row; the hypotheses after them are less likely still
+MOST_RIVALS = 6
+FITS_IN = 2.0  # times the usual meter's prediction error, which a moved meter must stay within
+
+MeterKey = tuple[str, str]  # the element, and the phase label
+
+
+class _Errors(NamedTuple):
+    """How one meter is predicted by all others."""
+
+    cost: np.ndarray  # by span of time: the mean negative log likelihood of a Haar coefficient
+    readings: int
+    rms_volt: float
+
+
+def with_connections_mended(done: Surveyed) -> tuple[list[Area], list[Edit]]:
+    """Return the areas with every edit between them that is proven, and those edits.
+
+    A stray home spoils its neighbours' fit, so that they would gain by leaving too. The hypotheses
+    on one part are therefore rivals, of which the best is accepted before the rest is heard again.
+    """
+    present, refuted, edits = Connections(tuple(done.survey.areas)), 0, []
+    errors_of = cache(partial(_prediction_errors, done))
+    rivals: dict[str, list[Hypothesis[Connections]]] = defaultdict(list)
+    for hypothesis in sorted([*wrong_ties(done), *stray_services(done)], key=lambda h: -h.log_odds):
+        if hypothesis.log_odds > 0:
+            rivals[hypothesis.subject].append(hypothesis)
+    for hypotheses in rivals.values():
+        while refuted < MOST_REFUTED:
+            trials = (_trial(present, one, errors_of) for one in hypotheses)
+            proven = [trial for trial in islice(filter(None, trials), MOST_RIVALS) if trial[0] > 0]
+            refuted = 0 if proven else refuted + 1
+            if not proven:
+                break
+            log_odds, present, edit = max(proven, key=lambda trial: trial[0])
+            certainty = replace(edit.certainty, confidence=float(expit(log_odds)))
+            edits.append(replace(edit, certainty=certainty))
+    return list(present.areas), edits
+
+
+def _trial(
+    present: Connections,
+    hypothesis: Hypothesis[Connections],
+    errors_of: Callable[[Area], dict[MeterKey, _Errors]],
+) -> tuple[float, Connections, Edit] | None:
+    """Return the log odds, or 0 unless it is proven, and the edited connections with their edit.
+
+    Return None if an earlier edit has taken its parts.
+    """
+    rival = hypothesis.edit(present)
+    if rival is present or rival.edit is None:
+        return None
+    old, new = (
+        {k: e for area in one.areas if area not in other.areas for k, e in errors_of(area).items()}
+        for one, other in ((present, rival), (rival, present))
+    )
+    gains = _gains_by_span(old, new, rival.moved)
+    log_odds, is_proven = verdict_on([hypothesis], gains.sum(), gains)
+    return log_odds * is_proven, rival, rival.edit
+
+
+def _gains_by_span(
+    old: dict[MeterKey, _Errors], new: dict[MeterKey, _Errors], moved: Sequence[str]
+) -> np.ndarray:
+    """Return the log likelihood that `new` gains; none if a moved meter does not fit in there."""
+    if not old or old.keys() != new.keys():
+        return np.zeros(SPANS)
+    usual_volt = np.median([errors.rms_volt for errors in new.values()])
+    if any(e.rms_volt > FITS_IN * usual_volt for (key, _), e in new.items() if key in moved):
+        return np.zeros(SPANS)
+    return np.sum([(old[k].cost - new[k].cost) * new[k].readings / SPANS for k in new], axis=0)
+
+
+def _prediction_errors(done: Surveyed, area: Area) -> dict[MeterKey, _Errors]:
+    """Return those of each of an area's meters, in a fit with its phases and joints mended."""
+    survey = done.survey
+    try:
+        case = survey.prepared(area, *done.coupling.around(area))
+        if not case.data.is_meter.any() or len(case.data.seen_steps) < SPANS:
+            return {}
+        fitted = first_fit(case, thinned(case, case.data.seen_steps), Setup("transposed"))
+        fitted = mended(fitted, [check for check in survey.recipe.checks if check in TRIAL_CHECKS])
+    except (InputError, ConvergenceError):
+        return {}
+    problem, data = fitted.fit.problem, fitted.case.data
+    scales, precision = problem.scales, problem.errors.precision
+    filters = precision / np.einsum("bmm->bm", precision).clip(1e-300)[:, :, None]
+    squares = scales.times(filters, fitted.fit.state.coefficients) ** 2
+    variance = (scales.band_sums(squares) / scales.counts.clip(1)[:, None] + 1e-12).repeat(
+        scales.counts, axis=0
+    )
+    spans = np.eye(SPANS)[scales.step * SPANS // problem.steps]
+    cost = (
+        spans.T @ (np.log(variance) + squares / variance) / 2 / spans.sum(axis=0).clip(1)[:, None]
+    )
+    counts, rms_volt = (~problem.missing).sum(axis=0), np.sqrt(squares.mean(axis=0))
+    return {
+        (channel.key, channel.label): _Errors(cost[:, row], counts[row], rms_volt[row])
+        for row, channel in enumerate(data.voltmeters)
+        if channel.meter and counts[row]
+    }

@@ -1,0 +1,219 @@
+"""What a part draws from the one above it, and what voltage its own meters imply there."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import combinations
+
+import numpy as np
+
+from ...errors import ConvergenceError
+from ...fitting.methods import RECORD_STD
+from ...fitting.steps import windows
+from ...meters.bound.boundary import Boundaries, Boundary
+from ...meters.bound.measurements import FEED
+from ...network.areas import draw_key
+from ...network.circuit import power_flow
+from ...network.tables import NEUTRAL, Draw, Supply, Terminal, terminal_vector
+from ...problem.case import Case
+from ...problem.feed import linear_drop_volt
+
+FITTED_STD = 0.05  # of a drop, once the lines have been fitted
+CLIPPED_STD = 4.0  # a spike counts as no more than this
+PARALLEL = 0.1  # the sine of the angle between two phasors that follow each other; the next is 0.5
+
+
+@dataclass(frozen=True, eq=False)
+class PartFlow:
+    """A part's power flow on some steps, at the source that its own meters imply."""
+
+    case: Case
+    z_ohm: np.ndarray
+    steps: np.ndarray
+    source_volt: np.ndarray  # [step, phase], behind the Thevenin impedance
+    amps: np.ndarray  # [step, phase], into the busbar
+    port_volt: np.ndarray | None  # [step, port]; None where the lines cannot carry the demand
+
+    @cached_property
+    def busbar_volt(self) -> np.ndarray:
+        return self.source_volt - self.amps @ self.case.data.area.supply.z_ohm.T
+
+    @cached_property
+    def residual_volt(self) -> np.ndarray:
+        """Return [step, voltage row]: the readings less the power flow."""
+        rows = self.case.layout.rows
+        assert self.port_volt is not None
+        return self.case.values[self.steps, : rows.voltages] - np.abs(self.port_volt[:, rows.port])
+
+    @cached_property
+    def implied_volt(self) -> dict[Terminal, np.ndarray]:
+        """Return the busbar's voltage by the part's own meters, on each terminal that they read."""
+        if self.port_volt is None:
+            return {}
+        return {
+            terminal: np.abs(self.busbar_volt @ terminal_vector(terminal)) + residual_volt
+            for terminal, residual_volt in _mean_residuals(self).items()
+        }
+
+    def drop_volt(self, terminals: Sequence[Terminal]) -> np.ndarray:
+        """Return [R or X, step, terminal]: the drops in the transformer as recorded."""
+        vectors = np.array([terminal_vector(terminal) for terminal in terminals]).reshape(-1, 3).T
+        z_ohm, at_busbar = self.case.data.area.supply.transformer_z_ohm, self.busbar_volt @ vectors
+        whole_volt = np.abs(at_busbar + self.amps @ z_ohm @ vectors) - np.abs(at_busbar)
+        in_r_volt = (self.amps @ z_ohm.real @ vectors * at_busbar.conj()).real / np.abs(at_busbar)
+        return np.array([in_r_volt, whole_volt - in_r_volt])
+
+
+def part_flow(case: Case, z_ohm: np.ndarray, steps: np.ndarray | None = None) -> PartFlow:
+    """Solve a part at its nominal source, and again at the source that its meters then imply."""
+    supply, rows = case.data.area.supply, case.layout.rows
+    steps = np.arange(len(case.power)) if steps is None else steps
+    flow = _solved(case, z_ohm, steps, np.tile(supply.v_volt, (len(steps), 1)))
+    if flow.port_volt is None or not rows.voltages:
+        return flow
+    moved_pu, weight = np.zeros((2, len(steps), 3))
+    for terminal, residual_volt in _mean_residuals(flow).items():
+        vector = terminal_vector(terminal)
+        on_phase = np.abs(vector) + 1e-3  # a phase that nobody reads moves with the others
+        residual_pu = residual_volt / abs(vector @ supply.v_volt)
+        moved_pu += np.outer(np.nan_to_num(residual_pu), on_phase)
+        weight += np.outer(np.isfinite(residual_pu), on_phase)
+    return _solved(case, z_ohm, steps, supply.v_volt * (1 + moved_pu / weight.clip(1e-9)))
+
+
+def _solved(case: Case, z_ohm: np.ndarray, steps: np.ndarray, source_volt: np.ndarray) -> PartFlow:
+    circuit, supply = case.layout.circuit, case.data.area.supply
+    response, s_va = circuit.response(z_ohm), case.power[steps].view(complex)
+    by_segment = response.i_gain.reshape(-1, circuit.conductors, circuit.loads + 3)
+    gain = by_segment[list(circuit.grid.supplies), :3].sum(axis=0).T
+    try:
+        flows = [
+            power_flow(response, s_va[window], source_volt[window], 1e-5 * supply.nominal_volt)
+            for window in windows(case, np.arange(len(steps)))
+        ]
+    except ConvergenceError:  # the part above still gets the sum of the powers
+        amps = np.conj(s_va @ _phase_shares(case) / np.where(supply.v_volt == 0, 1, supply.v_volt))
+        return PartFlow(case, z_ohm, steps, source_volt, amps, None)
+    amps = np.vstack([drive @ gain for _, drive in flows])
+    return PartFlow(case, z_ohm, steps, source_volt, amps, np.vstack([v for v, _ in flows]))
+
+
+def _phase_shares(case: Case) -> np.ndarray:
+    """Return [load, phase]: the share of each load's power that a phase carries."""
+    on_phase = np.abs(case.layout.circuit.port_vector[: case.layout.circuit.loads])
+    return on_phase / on_phase.sum(axis=1, keepdims=True)
+
+
+def _mean_residuals(flow: PartFlow) -> dict[Terminal, np.ndarray]:
+    """Return, by terminal, the weighted mean of the residuals of the part's own voltages."""
+    case, residual = flow.case, flow.residual_volt
+    assert flow.port_volt is not None
+    counts = np.isfinite(residual).sum(axis=0)
+    is_own = counts > 0
+    is_own[case.data.rows_of(FEED)] = False
+    modelled = np.abs(flow.port_volt[:, case.layout.rows.port])
+    at_busbar = np.abs(flow.busbar_volt @ case.layout.circuit.port_vector[case.layout.rows.port].T)
+    variance = case.noise.volt**2 + (FITTED_STD * (at_busbar - modelled).std(axis=0)) ** 2
+    terminals = [tuple(sorted(channel.port[1])) for channel in case.data.voltmeters]
+    found = {}
+    for one, other in dict.fromkeys(terminals):
+        rows = is_own & [terminal == (one, other) for terminal in terminals]
+        at_head = rows & case.head_rows & case.data.is_meter & (counts > 0.9 * counts.max())
+        if (rows := at_head if at_head.any() else rows).any():
+            found[one, other] = _robust_mean(residual[:, rows], variance[rows])
+    return found
+
+
+def _robust_mean(series: np.ndarray, variance: np.ndarray) -> np.ndarray:
+    """Return the mean of [step, row] with gaps, each row without its offset from the median row."""
+    if series.shape[1] == 1:
+        return series[:, 0]
+    read = np.isfinite(series)
+    series, weights, counts = np.nan_to_num(series), read / variance, read.sum(axis=0)
+
+    def by_step(values: np.ndarray) -> np.ndarray:
+        return (values * weights).sum(axis=1, keepdims=True) / weights.sum(axis=1)[:, None].clip(
+            1e-9
+        )
+
+    mean = by_step(series - series.sum(axis=0) / counts)
+    offsets = ((series - mean) * read).sum(axis=0) / counts
+    apart = (series - mean - offsets) * read
+    left = (apart**2).sum(axis=0) / counts
+    weights, limit = read / np.maximum(variance, left), CLIPPED_STD * np.sqrt(np.median(left))
+    mean += by_step(apart.clip(-limit, limit)) + np.median(offsets)
+    return np.where(read.any(axis=1), mean[:, 0], np.nan)
+
+
+def followed_terminal(supply: Supply, draw: Draw, terminal: Terminal) -> Terminal | None:
+    """Return the terminal above a boundary whose voltage is in phase with this one below."""
+    below_volt = terminal_vector(terminal) @ supply.v_volt
+    for above in terminals_on(draw.phases):
+        turn = terminal_vector(above) @ draw.idle_volt * below_volt.conjugate()
+        if abs(turn.imag) < PARALLEL * abs(turn):
+            return above
+    return None
+
+
+def terminals_on(phases: Sequence[int]) -> list[Terminal]:
+    """Return all terminals that these phases and the neutral make."""
+    return list(combinations((*sorted(phases), NEUTRAL), 2))
+
+
+def boundaries_of(flow: PartFlow, with_volts: bool = True) -> Boundaries:
+    """Return what the part tells those above it. The flow must be of all steps."""
+    case, supplies = flow.case, flow.case.data.area.supplies
+    supply, shares = supplies[0], _phase_shares(case)
+    s_va = (flow.busbar_volt + flow.amps @ supply.transformer_z_ohm.T) * flow.amps.conj()
+    if case.power is not case.filled_power:  # the part above weighs the intervals for itself
+        s_va = s_va + (case.filled_power - case.power).view(complex) @ shares
+    variance = np.array([case.guess_std[:, part::2] ** 2 @ shares**2 for part in (0, 1)])
+    variance[1] = (variance[1] - case.data.switched_std_var**2 @ shares**2).clip(0)
+    switched = {key: var @ shares[: len(var)] for key, var in case.data.switched_var.items()}
+    if len(supplies) > 1:  # how they share the demand is not known
+        s_va = s_va / len(supplies)
+        variance = variance + np.array([s_va.real, s_va.imag]) ** 2
+    is_single = with_volts and len(supplies) == 1 == len(supply.draws)
+    found = {}
+    for one, draw in ((one, draw) for one in supplies for draw in one.draws):
+        p_std, q_std = np.sqrt(variance @ np.abs(draw.share.T) ** 2)
+        switched_var = {key: draw.share.real @ var / len(supplies) for key, var in switched.items()}
+        boundary = Boundary(draw.idle_va + s_va @ draw.share.T, p_std + 1j * q_std, switched_var)
+        found[draw_key(one, draw.bus)] = (
+            _with_volts(flow, draw, boundary) if is_single else boundary
+        )
+    return found
+
+
+def _with_volts(flow: PartFlow, draw: Draw, boundary: Boundary) -> Boundary:
+    supply, implied = flow.case.data.area.supply, flow.implied_volt
+    pairs = [(t, above) for t in implied if (above := followed_terminal(supply, draw, t))]
+    if not pairs:
+        return boundary
+    terminals, followed = zip(*pairs, strict=True)
+    ratio = np.abs(
+        [
+            terminal_vector(b) @ draw.idle_volt / (terminal_vector(a) @ supply.v_volt)
+            for a, b in pairs
+        ]
+    )
+    drop_volt = flow.drop_volt(terminals)
+    volts = np.array([implied[terminal] for terminal in terminals]).T + drop_volt.sum(axis=0)
+    grid = flow.case.layout.grid
+    size_ohm = np.abs(grid.z_ohm).max(axis=(1, 2))
+    size_ohm[0] = np.abs(supply.transformer_z_ohm).max()
+    path_ohm = grid.summed_along_paths(size_ohm)[flow.case.layout.circuit.port_bus].mean()
+    std_ohm = 2 * RECORD_STD * path_ohm * ratio.mean() ** 2
+    rest_volt = drop_volt - linear_drop_volt(flow.case.data, flow.case.power, terminals)
+    return replace(
+        boundary,
+        terminals=terminals,
+        followed=followed,
+        volts=volts,
+        ratio=ratio,
+        drop_volt=drop_volt,
+        rest_volt=rest_volt,
+        std_ohm=float(std_ohm),
+    )

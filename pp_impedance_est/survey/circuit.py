@@ -1,0 +1,97 @@
+"""The whole circuit: all parts estimated, and again where their boundaries have then changed."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+from tqdm import tqdm
+
+from ..meters.bound.boundary import Boundary
+from ..network.areas import Area
+from ..network.sections import terminals_in
+from .between.trials import with_connections_mended
+from .coupling import coupled
+from .joining import faults_in
+from .parallel import estimated_parts
+from .surveyed import Edit, Surveyed
+from .walk import Part, Survey
+
+LARGEST_REUNITED = 600  # terminals: half a minute, and a gigabyte
+MOST_ROUNDS = 3  # of edits between parts; one fault can hide another
+SETTLED_SHARE = 0.3  # of a meter's noise; a boundary that moves less changes no estimate
+_MENDS_POWER = ("reversed sign", "clock", "other feeder")
+
+
+def estimated_circuit(survey: Survey, shown: tqdm) -> Surveyed:
+    """Estimate all parts, mend the connections between them, and estimate what that changes."""
+    coupling = coupled(survey)
+    done = Surveyed(survey, coupling, estimated_parts(survey, coupling, shown, {}))
+    areas = _reunited(done)
+    misled = zip(done.parts, survey.tree.has_feed, strict=True)
+    if set(areas) != set(survey.areas) or any(
+        has_feed and _was_mended(part) for part, has_feed in misled
+    ):
+        done = _estimated_again(done, areas, (), shown)
+    for _ in range(MOST_ROUNDS * (survey.options.mend_topology and survey.recipe.passes_voltages)):
+        areas, edits = with_connections_mended(done)
+        if not edits:
+            break
+        done = _estimated_again(done, areas, edits, shown)
+    return done
+
+
+def _was_mended(part: Part) -> bool:
+    """Return whether its own meters were found on other phases, or with other powers."""
+    case = part.outcome.case
+    pairs = zip(case.recorded.voltmeters, case.data.voltmeters, strict=False)
+    has_moved = any(was.meter and was.port != now.port for was, now in pairs)
+    return has_moved or any(finding.reason in _MENDS_POWER for finding in case.data.findings)
+
+
+def _reunited(done: Surveyed) -> list[Area]:
+    """Return the areas, with those whole again in whose sections a fault was found.
+
+    Such a fault may lie in the section's connections to the others.
+    """
+    faulty = (outcome for outcome in done.outcomes.values() if faults_in(outcome))
+    busbars = {outcome.area.cut_from for outcome in faulty if outcome.case.data.is_meter.any()}
+    wholes = {
+        busbar: area
+        for busbar, area in done.survey.wholes.items()
+        if busbar in busbars and terminals_in(area) <= LARGEST_REUNITED
+    }
+    return [*(area for area in done.survey.areas if area.cut_from not in wholes), *wholes.values()]
+
+
+def _estimated_again(
+    done: Surveyed, areas: list[Area], edits: Sequence[Edit], shown: tqdm
+) -> Surveyed:
+    """Return the survey of these areas. A part is kept if all that it was told still holds."""
+    survey = done.survey.with_areas(areas)
+    old, tree = dict(zip(done.survey.areas, done.parts, strict=True)), survey.tree
+    was_heard = dict(zip(done.survey.areas, done.survey.tree.is_heard, strict=True))
+    same: dict[int, Part] = {}
+    for place, area in enumerate(survey.areas):
+        if was_heard.get(area) == tree.is_heard[place] and all(
+            k in same for k in tree.below[place]
+        ):
+            same[place] = old[area]
+    told = {survey.areas[k]: part.boundaries for k, part in same.items()}
+    # A regulator's voltage is left out of what a finished part tells.
+    coupling = coupled(survey, {a: b for a, b in told.items() if not a.supply.regulated})
+    kept: dict[int, Part] = {}
+    for place, part in same.items():
+        before, after = (side.around(survey.areas[place])[1] for side in (done.coupling, coupling))
+        if _is_settled(before, after, part) and all(k in kept for k in tree.below[place]):
+            kept[place] = part
+    parts = estimated_parts(survey, coupling, shown, kept)
+    return Surveyed(survey, coupling, parts, (*done.edits, *edits))
+
+
+def _is_settled(before: Boundary | None, after: Boundary | None, part: Part) -> bool:
+    if before is None or after is None or before.terminals != after.terminals:
+        return before is after
+    moved_volt = np.nanstd(after.volts - before.volts, axis=0).max()
+    noise_volt = part.outcome.case.noise.volt
+    return bool(len(noise_volt) and moved_volt < SETTLED_SHARE * np.median(noise_volt))

@@ -1,0 +1,297 @@
+"""Mean voltage levels from the source to the meters, and the taps or the source that they show.
+
+Fits leave the mean out. Here each part gives its mean drops, and these are chained from the model's
+own source through its own taps. What is left at the meters goes to `taps`, part by part.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from ..checks.hypothesis import CLEAR
+from ..network.areas import draw_key
+from ..network.tables import NEUTRAL, Network, Supply, Terminal, Transformer, terminal_vector
+from ..trust.outcome import Outcome
+from ..trust.verdicts import Judgement, Verdict
+from .boundaries.readings import LUMPED, mean_volt
+from .boundaries.upward import PartFlow, followed_terminal, terminals_on
+from .taps import Level, tap_posteriors
+
+MODEL_STD_PU = 0.0015  # of a mean drop, through errors of impedance and constant unmetered demand
+USUAL_HALF_STEP_PU = 0.0125
+POSSIBLE = 0.05  # a tap with this chance counts in the stated error, which is a 95% bound
+
+
+@dataclass(frozen=True, eq=False)
+class MeanDrops:
+    """A part's mean voltages, each per unit of that of its own boundary on the same terminal."""
+
+    terminals: tuple[Terminal, ...] = ()  # by meter
+    implied_pu: np.ndarray = field(default_factory=lambda: np.zeros(0))  # boundary, by meter
+    read_volt: np.ndarray = field(default_factory=lambda: np.zeros(0))
+    class_pu: float = 0.0  # the standard deviation of a meter's gain
+    # By part below and recorded terminal: its terminal now, and its volts per unit of boundary.
+    below: dict[str, dict[Terminal, tuple[Terminal, float]]] = field(default_factory=dict)
+
+
+def mean_drops(flow: PartFlow, stands_alone: bool, factors: tuple[float, float]) -> MeanDrops:
+    """Return them with these factors on the transformer's R and X.
+
+    The boundary of a part that `stands_alone` is the model's source.
+    """
+    case, supply = flow.case, flow.case.data.area.supply
+    if flow.port_volt is None:
+        return MeanDrops()
+    z_ohm = supply.transformer_z_ohm
+    own_ohm = factors[0] * z_ohm.real + 1j * factors[1] * z_ohm.imag
+    own_ohm = own_ohm + (supply.z_ohm - z_ohm) * stands_alone
+    boundary_volt = flow.busbar_volt + flow.amps @ own_ohm.T
+
+    def per_unit(vectors: np.ndarray) -> np.ndarray:
+        return np.abs(boundary_volt @ vectors.T) / np.abs(vectors @ supply.v_volt)
+
+    data, circuit, port = case.data, case.layout.circuit, case.layout.rows.port
+    volts = case.values[flow.steps, : len(port)]
+    rows = np.flatnonzero(data.is_meter & np.isfinite(volts).any(axis=0))
+    modelled = np.abs(flow.port_volt[:, port[rows]]) / per_unit(circuit.port_vector[port[rows]])
+    below = {}
+    for was, now in zip(case.recorded.area.customers, data.area.customers, strict=True):
+        if now.kind == "area":
+            pairs = zip(was.terminals, now.terminals, strict=True)
+            phase_now = {old[0]: new[0] for old, new in pairs} | {NEUTRAL: NEUTRAL}
+            phasors = np.zeros((len(flow.steps), 3), complex)
+            loads = np.array(data.columns_of(now.key)[::2]) // 2
+            phasors[:, [terminal[0] for terminal in now.terminals]] = flow.port_volt[:, loads]
+            below[now.key] = found = {}
+            for one, other in terminals_on([terminal[0] for terminal in was.terminals]):
+                vector = terminal_vector(moved := (phase_now[one], phase_now[other]))
+                found[one, other] = moved, float(np.mean(abs(phasors @ vector) / per_unit(vector)))
+    return MeanDrops(
+        tuple(data.voltmeters[row].port[1] for row in rows),
+        mean_volt(volts[:, rows] / modelled),
+        mean_volt(volts[:, rows]),
+        float(np.median(case.noise.volt[rows] / data.nominal_volt[rows])) if len(rows) else 0.0,
+        below,
+    )
+
+
+@dataclass(eq=False)
+class _Node:
+    """A part in the tree of parts."""
+
+    outcome: Outcome
+    drops: MeanDrops
+    transformer: Transformer | None
+    children: list[_Node] = field(default_factory=list)
+    model_pu: np.ndarray = field(default_factory=lambda: np.ones(3))  # its boundary, by phase
+    phase: tuple[int, ...] = ()  # that it hangs on
+    is_regulated: bool = False  # by a regulator at the head of its own area
+    level: Level | None = None
+
+    @property
+    def supply(self) -> Supply:
+        return self.outcome.area.supply
+
+    @property
+    def meter_levels_pu(self) -> np.ndarray:
+        model_pu = [_on_terminal(self.model_pu, terminal) for terminal in self.drops.terminals]
+        return np.log(self.drops.implied_pu / model_pu)
+
+    def edit(self, **changes: object) -> None:
+        fit = replace(self.outcome.transformer, **changes)  # type: ignore[arg-type]
+        self.outcome = replace(self.outcome, transformer=fit)
+
+    def warn(self, text: str) -> None:
+        judgement = self.outcome.judgement
+        judgement = replace(judgement, warnings=(*judgement.warnings, text))
+        self.outcome = replace(self.outcome, judgement=judgement)
+
+
+def _on_terminal(by_phase: np.ndarray, terminal: Terminal) -> float:
+    return float(by_phase[[phase for phase in terminal if phase != NEUTRAL]].mean())
+
+
+def with_levels(
+    network: Network,
+    outcomes: Sequence[Outcome],
+    drops: Sequence[MeanDrops],
+    parents: Sequence[int | None],
+) -> list[Outcome]:
+    """Return the outcomes with their taps, primary phases and level errors.
+
+    Each part comes before its parent, whose place `parents` gives unless it stands alone.
+    """
+    nodes = [
+        _Node(outcome, part_drops, next(iter(network.transformers_of(outcome.area.supply)), None))
+        for outcome, part_drops in zip(outcomes, drops, strict=True)
+    ]
+    roots = []
+    for node, parent in zip(nodes[::-1], parents[::-1], strict=True):
+        node.is_regulated = node.supply.regulated
+        if parent is not None and _hang(node, nodes[parent]):
+            nodes[parent].children.append(node)
+        else:
+            roots.append(node)
+    for node in nodes:
+        _find_level(node)
+    for root in roots:
+        _name_the_common_level(root, is_at_source=not root.supply.section)
+        _state_level_errors(root, 0.0)
+    return [_judged(node.outcome) for node in nodes]
+
+
+def _hang(node: _Node, parent: _Node) -> bool:
+    """Give a part the model's voltage at its boundary; return whether the parent has one."""
+    supply, (draw,) = node.supply, node.supply.draws
+    below = parent.drops.below
+    if not (volts := below.get(draw_key(supply, draw.bus)) or below.get(LUMPED)):
+        return False
+    for phase in supply.phases:
+        above = followed_terminal(supply, draw, (phase, NEUTRAL)) or (draw.phases[0], NEUTRAL)
+        terminal, volt = volts[above]
+        idle_volt = abs(terminal_vector(above) @ draw.idle_volt)
+        node.model_pu[phase] = volt * _on_terminal(parent.model_pu, terminal) / idle_volt
+    node.phase = tuple(volts[phase, NEUTRAL][0][0] for phase in draw.phases)
+    if node.phase != draw.phases:
+        node.edit(primary_phases=node.phase)
+    return True
+
+
+def _find_level(node: _Node) -> None:
+    """Set the level of a part whose children have theirs, and decide on the children's taps."""
+    children = [
+        child
+        for child in node.children
+        if child.level and (child.supply.section or not child.is_regulated)
+    ]
+    levels = [child.level for child in children if child.level]
+    levels += _meter_levels(node, by_phase=bool(children))
+    if not levels:
+        return
+    level_pu, std_pu = levels[0].level_pu, levels[0].std_pu
+    if len(levels) > 1:
+        level_pu, std_pu, posteriors = tap_posteriors(levels, node.is_regulated)
+        for child, level, posterior in zip(children, levels, posteriors, strict=False):
+            _decide_on_tap(child, level, posterior.chances, posterior.reference_pu)
+    node.level = Level(level_pu, std_pu, tuple(sorted(node.phase)), *_other_taps(node.transformer))
+
+
+def _meter_levels(node: _Node, by_phase: bool) -> list[Level]:
+    kinds = [tuple(sorted(set(t) - {NEUTRAL})) * by_phase for t in node.drops.terminals]
+    levels_pu, found = node.meter_levels_pu, []
+    for kind in dict.fromkeys(kinds):
+        group = levels_pu[[other == kind for other in kinds]]
+        std_pu = np.hypot(node.drops.class_pu / np.sqrt(len(group)), MODEL_STD_PU)
+        found.append(Level(float(np.median(group)), float(std_pu), kind))
+    return found
+
+
+def _other_taps(transformer: Transformer | None) -> tuple[tuple[int, ...], tuple[float, ...]]:
+    """Return the steps to each position of a tap, the recorded first, and their effects."""
+    if transformer is None:
+        return (0,), (0.0,)
+    (lowest, highest), now = transformer.tap_range, transformer.tap_position
+    steps = (0, *(k for k in range(round(lowest - now), round(highest - now) + 1) if k))
+    ratios = np.array([transformer.ratio_pu(now + step) for step in steps])
+    return steps, tuple(np.log(ratios[0] / ratios))
+
+
+def _half_step_pu(node: _Node) -> float:
+    return abs(node.transformer.tap_step_pu) / 2 if node.transformer else USUAL_HALF_STEP_PU
+
+
+def _decide_on_tap(node: _Node, level: Level, chances: np.ndarray, reference_pu: float) -> None:
+    if node.supply.section:
+        return
+    best, apart_pu = int(chances.argmax()), level.level_pu - reference_pu
+    if node.transformer:
+        node.edit(tap_std_steps=level.std_pu / abs(node.transformer.tap_step_pu))
+    if best and chances[best] > np.exp(CLEAR) * (1 - chances[best]):
+        node.edit(tap_steps=level.steps[best], ratio_factor=np.exp(-level.effects_pu[best]).item())
+        if node.outcome.transformer.is_written:
+            return
+    elif chances[0] > 1 - POSSIBLE:
+        return
+    elif abs(apart_pu) < _half_step_pu(node):  # it may be its neighbours that are right
+        if chances[1:].sum() < POSSIBLE:
+            return
+        apart_pu = level.effects_pu[1 + int(chances[1:].argmax())]
+    node.edit(unexplained_pu=abs(apart_pu))
+    node.warn(
+        f"A transformer's level differs from its neighbours', and no tap was written. The "
+        f"readings are {_as_percent(level.level_pu - reference_pu)} than theirs"
+        f"{_tap_that_explains(node, apart_pu)}. Check its tap and its meters."
+    )
+
+
+def _as_percent(level_pu: float) -> str:
+    return f"{abs(np.expm1(level_pu)):.1%} {'higher' if level_pu > 0 else 'lower'}"
+
+
+def _tap_that_explains(node: _Node, level_pu: float) -> str:
+    """Return a clause that names the nearest position of a part's tap, if it has one."""
+    steps, effects_pu = _other_taps(node.transformer)
+    step = steps[int(np.abs(np.array(effects_pu) - level_pu).argmin())]
+    if not node.transformer or not step:
+        return ""
+    position, name = node.transformer.tap_position + step, node.transformer.name
+    return (
+        f", as with the tap of {name} {abs(step)} step{'s' * (abs(step) > 1)} from the recorded "
+        f"one, at {position:+g} from neutral (a ratio of {node.transformer.ratio_pu(position):.4g})"
+    )
+
+
+def _name_the_common_level(root: _Node, is_at_source: bool) -> None:
+    """Warn of a level that all meters share. Behind one transformer, it may be that one's tap."""
+    if root.level is None or root.is_regulated or not is_at_source:
+        return
+    chain = [root]
+    while not chain[-1].drops.terminals:
+        below = [child for child in chain[-1].children if child.level and not child.is_regulated]
+        if len(below) != 1:
+            break
+        chain += below
+    level_pu = root.level.level_pu
+    suspect = next(
+        (node for node in reversed(chain) if node.supply.draws and not node.supply.section), None
+    )
+    if abs(level_pu) < _half_step_pu(suspect or root):
+        return
+    text = (
+        f"The level of all readings differs from the model's. They are {_as_percent(level_pu)}, as "
+        f"with a source at {np.exp(level_pu):.3f} times the model's"
+    )
+    if suspect is None:
+        root.warn(f"{text}. Set the source's voltage before you compare volts with limits.")
+        return
+    suspect.edit(unexplained_pu=abs(level_pu))
+    tap = _tap_that_explains(suspect, level_pu).replace(", as with", ", or with")
+    suspect.warn(
+        f"{text}{tap}. With nothing metered above the transformer, tap and source cannot be told "
+        "apart, so neither was written. Check the tap."
+    )
+
+
+def _state_level_errors(node: _Node, written_pu: float) -> None:
+    """Set the level errors from this part down; `written_pu` is what taps above have explained."""
+    fit = node.outcome.transformer
+    written_pu -= np.log(fit.ratio_factor) * fit.is_written
+    if node.drops.terminals:
+        modelled_volt = node.drops.read_volt * np.exp(written_pu - node.meter_levels_pu)
+        error_volt = float(np.mean(node.drops.read_volt - modelled_volt))
+        node.outcome = replace(node.outcome, level_error_volt=error_volt)
+    for child in node.children:
+        _state_level_errors(child, written_pu)
+
+
+def _judged(outcome: Outcome) -> Outcome:
+    """Return the outcome as improved if its transformer is all that was corrected."""
+    if not outcome.transformer.change or outcome.verdict in (Verdict.DOUBTFUL, Verdict.IMPROVED):
+        return outcome
+    reason = "its corrected transformer fits the readings better"
+    return replace(
+        outcome, judgement=Judgement(Verdict.IMPROVED, reason, outcome.judgement.warnings)
+    )

@@ -1,0 +1,76 @@
+"""A transformer's impedance, from the busbar's voltage against that behind the transformer."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..checks.feeding.transformers import ANOTHER, Evidence
+from ..checks.hypothesis import CLEAR
+from ..meters.bound.boundary import Boundary
+from ..network.tables import terminal_vector
+from ..trust.model_error import CONFIDENCE, STEPS, high_volt
+from ..trust.outcome import Outcome
+from ..trust.transformer import TransformerFit
+from ..trust.verdicts import Verdict
+from .boundaries.regression import regressed_on_drops
+from .boundaries.upward import PartFlow
+
+DRAWS = 200
+
+
+def transformer_fit(
+    outcome: Outcome, flow: PartFlow, above: Boundary | None, may_write: bool
+) -> TransformerFit:
+    """Return the impedance of a part's transformer, and the error that the delivered one leaves.
+
+    `flow` is that of the delivered lines. An impedance is proven only against a voltage from
+    `above`. Without one, the brief changes of the busbar's voltage still bound the error.
+    """
+    case, learnt = outcome.case, outcome.learnt
+    may_write &= outcome.verdict != Verdict.DOUBTFUL
+    is_in_first_line = above is None and learnt is not None and case.independent_source
+    if is_in_first_line or not case.data.area.supply.transformer_z_ohm.any():
+        return TransformerFit(is_written=may_write)
+    fitted = np.array(case.feed.factors if case.feed and learnt else (1.0, 1.0))
+    left, drop_volt = _what_is_left(flow, above, fitted)
+    evidence = learnt.transformer if learnt and learnt.transformer else left
+    measured, covariance, _ = evidence.posterior(ANOTHER)
+    # Unless the lines were fitted beside it, only a meter at the busbar tells it from them.
+    is_read = above is not None and evidence is left and case.feed is None
+    is_read |= above is not None and not case.layout.adjustable
+    factors = measured if is_read and left.log_odds > CLEAR else fitted
+    delivered = factors if may_write else np.ones(2)
+    sample_volt = drop_volt[:, :: len(flow.steps) // STEPS + 1]
+    errors = np.tensordot(left.draws(DRAWS) + (fitted - 1) - delivered, sample_volt, 1)
+    is_seen = evidence.information.any()
+    return TransformerFit(
+        factors=(float(factors[0]), float(factors[1])),
+        factors_std=tuple(np.sqrt(covariance.diagonal()) if is_seen else (np.nan, np.nan)),
+        measured=tuple(measured if is_seen else (np.nan, np.nan)),
+        error_volt=float(np.percentile(high_volt(errors), CONFIDENCE)),
+        correction_volt=high_volt(np.tensordot(delivered - 1, sample_volt, 1)).item(),
+        is_written=may_write,
+    )
+
+
+def _what_is_left(
+    flow: PartFlow, above: Boundary | None, factors: np.ndarray
+) -> tuple[Evidence, np.ndarray]:
+    """Return the evidence for a change beyond these factors, and [R or X, step, terminal] drops."""
+    case, implied = flow.case, flow.implied_volt
+    terminals = [t for t in (above.terminals if above else implied) if t in implied]
+    if not terminals:
+        every_phase = [(phase, 3) for phase in case.data.area.supply.phases]
+        return Evidence(np.zeros(2), np.zeros((2, 2))), flow.drop_volt(every_phase)
+    drop_volt = flow.drop_volt(terminals)
+    busbar_volt = np.array([implied[terminal] for terminal in terminals]).T
+    if above:
+        behind_volt = above.volts[flow.steps][:, [above.terminals.index(t) for t in terminals]]
+        apart_volt = behind_volt - busbar_volt - np.tensordot(factors, drop_volt, 1)
+    else:
+        vectors = np.array([terminal_vector(terminal) for terminal in terminals]).T
+        apart_volt = np.abs(flow.busbar_volt @ vectors) - np.abs(flow.source_volt @ vectors)
+        apart_volt -= busbar_volt
+    ticks, first_band = case.data.ticks[flow.steps], case.timing.first_band
+    found = regressed_on_drops(apart_volt, drop_volt, ticks, first_band, slow_bands=bool(above))
+    return Evidence.of(found.gradient, found.information, np.ones(2), found.hidden_share), drop_volt

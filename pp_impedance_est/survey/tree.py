@@ -1,0 +1,48 @@
+"""Which part feeds which, and which have something to tell each other."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+from ..network.areas import Area, draw_key
+
+
+class PartTree:
+    """Each list is by the place of a part, and each part comes after those that it feeds."""
+
+    def __init__(self, areas: Sequence[Area], voltmeters: Sequence[int], with_volts: bool) -> None:
+        """`voltmeters` counts each part's own. Without `with_volts`, only powers are passed."""
+        place_of: dict[str, int] = {}
+        self.below: list[list[int]] = []  # the parts that it feeds
+        self.voltmeters_within: list[int] = []  # its own, and those of all parts below
+        for place, area in enumerate(areas):
+            below = sorted({place_of[c.key] for c in area.customers if c.key in place_of})
+            self.below.append(below)
+            self.voltmeters_within.append(
+                voltmeters[place] + sum(self.voltmeters_within[k] for k in below)
+            )
+            place_of |= {draw_key(s, draw.bus): place for s in area.supplies for draw in s.draws}
+        count = len(areas)
+        self.is_heard = [False] * count  # whether a part above needs its power
+        self.passes_volts = [False] * count  # whether that part needs its voltage too
+        self.has_feed = [False] * count  # whether other meters can imply its boundary's voltage
+        self.parents: list[int | None] = [None] * count  # if it is heard, and by one part alone
+        for place in reversed(range(count)):
+            self._hear_parts_below(place, areas, with_volts)
+
+    def _hear_parts_below(self, place: int, areas: Sequence[Area], with_volts: bool) -> None:
+        within, below = self.voltmeters_within, self.below[place]
+        has_others = [within[place] > within[k] or self.has_feed[place] for k in below]
+        # A grid connection with one transformer and nothing else on it has nothing to hear.
+        is_bare = not areas[place].lines and not areas[place].supply.draws
+        if is_bare and not any(
+            within[k] and others for k, others in zip(below, has_others, strict=True)
+        ):
+            return
+        for child, others in zip(below, has_others, strict=True):
+            supplies = areas[child].supplies
+            self.is_heard[child] = True
+            if len(supplies) == 1 == len(supplies[0].draws):
+                self.parents[child] = place
+                self.passes_volts[child] = with_volts and within[child] > 0
+                self.has_feed[child] = self.passes_volts[child] and others

@@ -1,0 +1,98 @@
+"""The table of transformers, with the standard size that each one's impedance is most like."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from ..network.tables import Network, Transformer
+from ..trust.outcome import Outcome
+from ..trust.transformer import TransformerFit
+from .public import TRANSFORMERS_COLUMNS, empty_table
+from .sections import by_area, level_error_volt
+
+SINGLE_PHASE_KVA = (5, 10, 15, 25, 37.5, 50, 75, 100, 167, 250, 333, 500)  # IEEE C57.12.20
+AMERICAN_KVA = (15, 30, 45, 75, 112.5, 150, 225, 300, 500, 750, 1000, 1500, 2000, 2500)  # C57.12.34
+EUROPEAN_KVA = (
+    25,
+    50,
+    100,
+    160,
+    250,
+    315,
+    400,
+    500,
+    630,
+    800,
+    1000,
+    1250,
+    1600,
+    2000,
+    2500,
+)  # EN 50588
+MAKERS_STD = 0.15  # of the percent impedance, between transformers of one size
+
+
+def transformers_table(network: Network, outcomes: list[Outcome]) -> pd.DataFrame:
+    """Return a row for each transformer that feeds one area at a fixed tap."""
+    rows, usual_percent = [], _usual_percent(list(network.transformers.values()))
+    for sections in by_area(outcomes, with_lines=False):
+        outcome = min(sections, key=lambda section: section.area.supply.section)
+        supply, fit = outcome.area.supply, outcome.transformer
+        for unit in network.transformers_of(supply):
+            before = np.array([unit.r_percent, unit.x_percent])
+            (r, x), (r_std, x_std) = before * fit.factors, before * fit.factors_std
+            phases = supply.draws[0].phases
+            rows.append((
+                unit.name, outcome.area.name, before[0], r, r_std, before[1], x, x_std,
+                *before * fit.measured,
+                unit.tap_position, unit.tap_position + fit.tap_steps, fit.tap_std_steps,
+                100 * unit.tap_step_pu, _letters(phases), _letters(fit.primary_phases or phases),
+                unit.rating_va / 1000, _likeliest_kva(unit, fit, usual_percent, network.frequency_hz),
+                level_error_volt(sections), fit.change is not None,
+            ))  # fmt: skip
+    return (
+        pd.DataFrame(rows, columns=TRANSFORMERS_COLUMNS)
+        if rows
+        else empty_table(TRANSFORMERS_COLUMNS)
+    )
+
+
+def _letters(phases: Sequence[int]) -> str:
+    return "".join("abc"[phase] for phase in sorted(phases))
+
+
+def _usual_percent(units: list[Transformer]) -> dict[tuple[int, float], np.ndarray]:
+    """Return the model's own median R and X in percent, by number of phases and size in kVA."""
+    by_size = defaultdict(list)
+    for unit in units:
+        by_size[unit.phases, unit.rating_va / 1000].append((unit.r_percent, unit.x_percent))
+    return {size: np.median(rows, axis=0) for size, rows in by_size.items()}
+
+
+def _likeliest_kva(
+    unit: Transformer,
+    fit: TransformerFit,
+    usual_percent: dict[tuple[int, float], np.ndarray],
+    frequency_hz: float,
+) -> float:
+    """Return the recorded size, or if the impedance is another's, the size that has it in ohms.
+
+    A size has the percent impedance of the model's others of that size, or else the recorded one.
+    """
+    rated_kva, recorded = unit.rating_va / 1000, np.array([unit.r_percent, unit.x_percent])
+    if fit.factors == (1, 1):
+        return rated_kva
+    series = AMERICAN_KVA if frequency_hz > 55 else EUROPEAN_KVA
+    sizes = {kva for phases, kva in usual_percent if phases == unit.phases}
+    variance = (np.array(fit.factors_std) / fit.factors) ** 2 + MAKERS_STD**2
+
+    def distance(kva: float) -> float:
+        percent = usual_percent.get((unit.phases, kva), recorded)
+        factors = (percent + 1e-9) / (recorded + 1e-9) * rated_kva / kva
+        return float((np.log(factors / fit.factors) ** 2 / variance).sum())
+
+    return min(sorted({*sizes, *(SINGLE_PHASE_KVA if unit.phases == 1 else series)}), key=distance)

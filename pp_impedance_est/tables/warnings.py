@@ -1,0 +1,70 @@
+"""The warnings of all areas: one for each cause, and a table that has them all."""
+
+from __future__ import annotations
+
+import re
+from collections import defaultdict
+
+import pandas as pd
+
+from ..errors import some
+from ..trust.outcome import Outcome
+from ..trust.verdicts import Verdict
+from .public import AREA_WARNINGS_COLUMNS
+from .sections import by_area
+
+_FIRST_CLAUSE = re.compile(r".*?(?=[.:] |\.?$)")
+_NUMBER = re.compile(r"\d+(?:[.,]\d+)*")
+
+
+def _rows(outcomes: list[Outcome]) -> list[tuple[str, str, str]]:
+    """Return the cause, the area and the text of each warning, those of doubtful areas first.
+
+    A warning opens with its cause, which names no element. That of an error is the area's reason.
+    """
+    rows, with_lines = [], sum(bool(outcome.area.lines) for outcome in outcomes)
+    for outcome in sorted(outcomes, key=lambda own: own.verdict != Verdict.DOUBTFUL):
+        judgement, name = outcome.judgement, outcome.area.name
+        is_skipped = judgement.verdict == Verdict.NOT_ESTIMATED
+        for text in judgement.warnings:
+            clause = _FIRST_CLAUSE.match(text)
+            cause = _NUMBER.sub("N", clause[0] if clause else text)
+            rows.append((judgement.reason if text in judgement.faults else cause, name, text))
+        if is_skipped and with_lines > 1 and outcome.case.layout.adjustable:
+            rows.append((f"stays as recorded: {judgement.reason}", _section_name(outcome), ""))
+    return list(dict.fromkeys(rows))
+
+
+def _section_name(outcome: Outcome) -> str:
+    area = outcome.area
+    if not area.cut_from:
+        return area.name
+    first = [ln.name for ln in area.lines if area.supply.bus in (ln.from_bus, ln.to_bus)]
+    return f"{area.name} (from line {some(first, 3)} on)"
+
+
+def warnings_table(outcomes: list[Outcome]) -> pd.DataFrame:
+    """Return a row for each area and warning."""
+    rows = [(cause, area, text or f"Area {area} {cause}.") for cause, area, text in _rows(outcomes)]
+    return pd.DataFrame(rows, columns=AREA_WARNINGS_COLUMNS)
+
+
+def grouped_warnings(outcomes: list[Outcome]) -> list[str]:
+    """Return one warning for each cause, which names its areas where the model has several."""
+    by_cause: dict[str, list[tuple[str, str]]] = defaultdict(list)
+    for cause, area, text in _rows(outcomes):
+        by_cause[cause].append((area, text))
+    several, warnings = len(by_area(outcomes)) > 1, []
+    for cause, rows in by_cause.items():
+        areas, texts = (list(dict.fromkeys(column)) for column in zip(*rows, strict=True))
+        if not texts[0]:
+            warnings.append(f"Area {some(areas)} {cause}.")
+        elif len(texts) == 1:
+            warnings.append(f"Area {some(areas)}: " * several + texts[0])
+        else:
+            warnings.append(
+                f"Area {areas[0]}: " * several + f"{texts[0]} The same cause shows {len(rows) - 1} "
+                f"more time{'s' * (len(rows) > 2)}, in {some(areas[1:] or areas)}; "
+                "area_warnings.csv has each."
+            )
+    return warnings
