@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -86,8 +86,10 @@ def _note_capacitors_voltage(survey: Survey, flow: PartFlow) -> None:
     data = flow.case.data
     for capacitor in (c for c in data.area.customers if c.kind == "capacitor"):
         if flow.port_volt is not None:
-            volts = np.abs(flow.port_volt[:, np.array(data.columns_of(capacitor.key)[::2]) // 2])
-            survey.capacitor_pu[capacitor.key] = volts.mean(axis=1) / data.area.supply.nominal_volt
+            loads = np.array(data.columns_of(capacitor.key)[::2]) // 2
+            idle_volt = data.area.supply.v_volt[[phase for phase, _ in capacitor.terminals]]
+            level_pu = np.abs(flow.port_volt[:, loads] / idle_volt)
+            survey.capacitor_pu[capacitor.key] = level_pu.mean(axis=1)
 
 
 def _told_upward(survey: Survey, place: int, below: Boundaries) -> tuple[Boundaries, Fitted | None]:
@@ -147,6 +149,8 @@ def _told_downward(
         elif (fed := with_feed(fitted.case, above)) is not fitted.case:
             fitted = mended(relearnt_on(fitted, fed), FEEDING_CHECKS)
         found = implied_through_lines(fitted, below) if fitted else {}
+    if above:
+        found = {key: replace(part, turn=part.turn * above.turn) for key, part in found.items()}
     told = {}
     for child in (survey.areas[k].supply for k in tree.below[place] if tree.has_feed[k]):
         key = draw_key(child, child.draws[0].bus)

@@ -28,9 +28,10 @@ from ..problem.case import Case
 from ..problem.options import Options
 from ..recipes import recipe_for
 from ..trust.doubts import Doubt
+from ..trust.lost_phases import with_lost_phases
 from ..trust.outcome import Outcome
 from ..trust.verdicts import Judgement, Verdict
-from .boundaries.readings import lumped, with_feed, with_parts_below
+from .boundaries.readings import lumped, with_feed, with_parts_below, with_turn
 from .boundaries.upward import boundaries_of, part_flow
 from .levels import MeanDrops, mean_drops
 from .transformers import transformer_fit
@@ -130,7 +131,7 @@ class Survey:
 
         Raises InputError where the readings are out of all proportion to the model.
         """
-        area, below = lumped(area, below)
+        area, below = lumped(with_turn(area, above), below)
         case = self.case(area, below)
         check_voltage_level(case.data, self.readings.origin)
         for screen in self.recipe.screens:
@@ -179,6 +180,8 @@ class Survey:
         is_heard, every_step = tree.is_heard[place], np.arange(len(case.power))
         steps = every_step if is_heard else thinned(case, every_step)
         flow = part_flow(case, outcome.delivery.z_ohm, steps)
+        if case.unphased:
+            outcome = with_lost_phases(outcome)
         is_sound = fault is None and self.recipe.passes_voltages
         if is_sound and supply.draws and not (supply.section or supply.regulated):
             may_write = self.options.correct_transformers and self.network.transformers_of(supply)

@@ -12,6 +12,7 @@ from scipy.special import ndtri
 from ..checks.screens.habits import hidden_export_w
 from ..fitting.methods import RECORD_STD
 from ..fitting.residuals.misfit import Misfit
+from ..meters.bound.measurements import FEED
 from ..network.circuit import Circuit, Response
 from ..network.sensitivity import sensitivity_of
 from ..problem.case import Case
@@ -163,7 +164,10 @@ class ErrorDraws:
         self._parts = {"days": self.demand.moved_volt(parameters.free_ohm(draws.T))}
         free_ohm = fit.z_ohm - np.array([segment.z_fixed_ohm for segment in grid.segments])
         # A wrong transformer goes into the first line, where it gives the right voltages.
-        changes = [(name, ohm) for name, ohm in posterior.shifts_ohm if name != SUPPLY]
+        changes = [(name, ohm) for name, ohm in posterior.shifts_ohm if name not in (SUPPLY, FEED)]
+        # So does an error of a hub's voltage, which the lines above then take out again.
+        fed_ohm = np.array([ohm for name, ohm in posterior.shifts_ohm if name == FEED])
+        self._feed_volt = self.demand.moved_volt(fed_ohm.reshape(-1, *fit.z_ohm.shape))
         changes += [
             ("gain", posterior.scale_std * free_ohm),
             ("misfit", misfit.largest / 2 * free_ohm),
@@ -185,10 +189,16 @@ class ErrorDraws:
     def is_clearly_off(self, z_ohm: np.ndarray, percent: float = SURE) -> bool:
         """Return whether these impedances are further from the best fit than the truth may be,
         and further from the likeliest truth than the best fit is."""
-        apart_volt, bias_volt = high_volt(self._apart_volt(z_ohm)), high_volt(self._bias_volt)
-        if high_volt(self._apart_volt(z_ohm) + self._bias_volt) < bias_volt:
+        apart_volt = self._apart_volt(z_ohm)
+        if len(self._feed_volt):  # what the error of a hub's voltage may explain does not count
+            effects = self._feed_volt.reshape(len(self._feed_volt), -1).T
+            sizes = np.linalg.lstsq(effects, apart_volt.ravel(), rcond=1e-3)[0]
+            sizes /= max(1, np.sqrt(np.mean(sizes**2)) / 2)
+            apart_volt = apart_volt - np.tensordot(sizes, self._feed_volt, 1)
+        if high_volt(apart_volt + self._bias_volt) < high_volt(self._bias_volt):
             return False
-        return bool(apart_volt > np.percentile(np.outer(self._size_volt, _SCALES), percent))
+        limit_volt = np.percentile(np.outer(self._size_volt, _SCALES), percent)
+        return bool(high_volt(apart_volt) > limit_volt)
 
     def _apart_volt(self, z_ohm: np.ndarray) -> np.ndarray:
         return self.demand.moved_volt((z_ohm - self.best_ohm)[None])[0]

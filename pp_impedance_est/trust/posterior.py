@@ -18,6 +18,7 @@ from ..fitting.residuals.habits import OWN_TAN_PHI_STD, habits_of
 from ..fitting.residuals.regressors import power_effect, regress
 from ..fitting.residuals.sandwich import Widening, widening_of
 from ..fitting.residuals.unmetered import hidden_effects, other_feeders_effects, unmetered_demand
+from ..meters.bound.measurements import FEED
 from ..problem.case import Case
 
 SUPPLY_STD, UNMETERED_STD = 0.25, 0.5
@@ -28,6 +29,7 @@ SNAPSHOT_STD = 0.012  # one set of weights serves all customers, whose demand di
 SUPPLY, UNMETERED, HIDDEN, NO_Q, SAMPLING = "supply", "unmetered", "hidden", "no Q", "sampling"
 LINGERING, DAYS, BUSBAR, Q_SCALE = "lingering", "days", "busbar", "scale of Q"
 RIVAL, TOTALS = "rival", "totals"
+FEED_STD = 0.05  # of the impedance above a hub, as the other parts' quick fits leave it
 HABIT_DRAWS = 24  # they give the variance to 30%, and its root to 15%
 Q_SCALE_STD = 0.15  # Q from a power factor holds harmonics, which do not move the voltage
 RIVAL_CHANCE = 0.25  # that the plain fit is the nearer one, where both predict alike
@@ -148,6 +150,8 @@ def _assumptions(fitted: Fitted) -> Iterator[tuple[str, np.ndarray]]:
         yield SUPPLY, fit.jacobian.rows_moved(change_ohm)
     if case.feed:
         yield from ((SUPPLY, TOLERANCE_STD * effect) for effect in transformer_effects(fitted))
+    elif data.rows_of(FEED):
+        yield from ((FEED, effect) for effect in _feed_effects(fitted))
     yield from ((BUSBAR, effect) for effect in other_feeders_effects(fitted))
     no_p = np.isnan(data.power[:, ::2]).all(axis=0)
     if no_p.any():
@@ -161,3 +165,16 @@ def _assumptions(fitted: Fitted) -> Iterator[tuple[str, np.ndarray]]:
     if case.timing.sampling == "instant":
         others = fit.problem.errors.causes.power_gain * ~data.own_columns(fit.problem.rows.count)
         yield SAMPLING, INSTANT_STD * (fit.problem.scales.matrix @ (power @ others.T))
+
+
+def _feed_effects(fitted: Fitted) -> list[np.ndarray]:
+    """Return the regressors of errors in the R and X above an implied busbar, on each phase."""
+    case, circuit = fitted.case, fitted.case.layout.circuit
+    power = fitted.fit.problem.scales.matrix @ case.power[fitted.steps]
+    std_ohm, effects = FEED_STD * np.abs(case.data.area.supply.z_ohm).max(), []
+    for row in case.data.rows_of(FEED):
+        read = circuit.port_vector[case.layout.rows.port[row]]
+        gain = np.abs(circuit.port_vector[: circuit.loads] @ read) / case.data.nominal_volt[row]
+        on_row = std_ohm * (np.arange(case.layout.rows.count) == row)
+        effects += [np.outer(power[:, part::2] @ gain, on_row) for part in (0, 1)]
+    return effects

@@ -10,6 +10,7 @@ from scipy.linalg import solve_triangular
 from ..engines.qp import Quadratic
 from ..fitting.methods import RECORD_STD
 from ..fitting.residuals.sandwich import paths_moved
+from ..meters.bound.measurements import FEED
 from ..problem.case import Case
 from .posterior import Posterior
 
@@ -55,8 +56,11 @@ def spread_of(case: Case, z_ohm: np.ndarray, posterior: Posterior) -> Spread:
     widening[: circuit.loads] = posterior.widening.by_load
     variance = widening * _variance(fit.posterior, outputs)
     fitted = np.unique(parameters.segment)
-    for _, shift_ohm in posterior.shifts_ohm:
-        variance += outputs_of(shift_ohm[fitted], fitted).sum(axis=0) ** 2
+    # What a hub's voltage adds to the first lines it takes from those above, so paths are spared.
+    is_segment = np.arange(len(best)) % (len(best) // 2) >= circuit.loads
+    for name, shift_ohm in posterior.shifts_ohm:
+        moved = outputs_of(shift_ohm[fitted], fitted).sum(axis=0)
+        variance += moved**2 * (is_segment if name == FEED else 1)
     variance += (posterior.scale_std * best) ** 2
     if case.data.is_balanced:
         variance += ((parameters.nearest(z_ohm) - fit.theta) @ outputs) ** 2

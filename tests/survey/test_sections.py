@@ -14,7 +14,7 @@ from pp_impedance_est import recipes
 from pp_impedance_est.adapters.models import load_model
 from pp_impedance_est.network.areas import split
 from pp_impedance_est.network.sections import sections_of, terminals_in
-from pp_impedance_est.survey.between import review
+from pp_impedance_est.survey import circuit
 
 LARGEST = 20
 
@@ -44,14 +44,14 @@ def small_sections(monkeypatch):
 @pytest.fixture
 def estimated_sizes(monkeypatch):
     """The terminals of every part that is estimated."""
-    sizes, reviewed = [], review._reunited
+    sizes, reunited = [], circuit._reunited
 
     def recording(done):
-        done = reviewed(done)
-        sizes.extend(terminals_in(area) for area in done.survey.areas if area.lines)
-        return done
+        areas = reunited(done)
+        sizes.extend(terminals_in(area) for area in areas if area.lines)
+        return areas
 
-    monkeypatch.setattr(review, "_reunited", recording)
+    monkeypatch.setattr(circuit, "_reunited", recording)
     return sizes
 
 
@@ -108,7 +108,7 @@ def test_sections_give_one_right_area(street, head_meter, estimated_sizes, tmp_p
 
 @pytest.mark.parametrize("largest_reunited", [0, 100])
 def test_a_service_is_moved_to_another_section(largest_reunited, monkeypatch, tmp_path):
-    monkeypatch.setattr(review, "LARGEST_REUNITED", largest_reunited)
+    monkeypatch.setattr(circuit, "LARGEST_REUNITED", largest_reunited)
     street = three_ways()
     service = next(own for own in street.services if own.name == "service7_0")
     wrong = next(own.start for own in street.services if own.name == "service9_1")

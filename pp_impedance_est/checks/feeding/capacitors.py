@@ -17,6 +17,7 @@ from ...problem.case import Case
 from ..hypothesis import Clues, Hypothesis, Proof
 
 MOST_NOISE = 0.15  # of its rating; with more, a switching may go unseen
+RARE_SHARE = 0.15  # of the time; an error that lingers may look like a state for so long
 SCALES = (0.35, 0.5, 0.7, 1.0, 1.5)  # of its effect, since the fitted reactance may be that far off
 
 
@@ -49,7 +50,10 @@ def _states(fitted: Fitted, full_var: np.ndarray) -> np.ndarray | None:
         found = switching_in(series, case.power[steps] @ along, SCALES)
         if found.noise > MOST_NOISE:
             return None
-        is_on[steps] = found.positions if np.ptp(found.positions) else _is_on(fitted, gain)
+        # A few jumps, or none, do not tell which side of them is "on". The levels do.
+        usual, by_level = round(found.positions.mean()), _is_on(fitted, gain)
+        is_steady = np.abs(found.positions - usual).mean() < RARE_SHARE
+        is_on[steps] = by_level if is_steady and usual != by_level else found.positions
     return is_on
 
 

@@ -15,6 +15,7 @@ from ...problem.case import Case
 from .common import against_each_other
 from .readings import centred_pu, mean_volt, rows_of_parts, usable_columns
 from .regression import regressed_on_drops
+from .upward import mean_turn
 
 # Other meters tell of a voltage only if they leave it less than this many times the usual noise.
 MOST_DOUBT = 30.0
@@ -44,11 +45,22 @@ def implied_through_lines(fitted: Fitted, below: Boundaries) -> dict[str, Bounda
         scales, count = fit.problem.scales, len(data.voltmeters)
         surprise = scales.inverse @ scales.times(filters, fit.state.coefficients)
         volts[steps] = data.volts[steps] - (surprise + fitted.fit.offsets)[:, :count]
-    area = data.area
-    return {
-        key: _handed_down(below[key], usable_columns(area, below[key]), volts[:, own_rows], case)
-        for key, own_rows in rows.items()
-    }
+    area, found = data.area, {}
+    for key, own_rows in rows.items():
+        part = below[key]
+        found[key] = _handed_down(part, usable_columns(area, part), volts[:, own_rows], case)
+        found[key] = replace(found[key], turn=_turn(fitted, key, part))
+    return found
+
+
+def _turn(fitted: Fitted, key: str, part: Boundary) -> np.ndarray:
+    """Return how all demand but a part's own turns the phases at its boundary."""
+    data = fitted.case.data
+    loads = np.array(data.columns_of(key)[::2]) // 2
+    if len(loads) < 3 or part.terminals != part.followed:  # its transformer mixes the phases
+        return np.ones(3, complex)
+    volts, idle_volt = fitted.fit.state.volts[:, loads], data.area.supply.v_volt
+    return mean_turn(volts, idle_volt, part.s_va[fitted.steps]) / part.turn
 
 
 def implied_at_a_bus(case: Case, area: Area, below: Boundaries) -> dict[str, Boundary]:
@@ -90,6 +102,7 @@ def _handed_down(part: Boundary, columns: list[int], volts: np.ndarray, case: Ca
         ratio=part.ratio[columns],
         volts=volts,
         level_pu=level_pu,
+        turn=np.ones(3, complex),
         drop_volt=drop_volt,
         rest_volt=part.rest_volt[:, :, columns],
         hidden_share=regressed_on_drops(volts - own_volt, drop_volt, case.data.ticks).hidden_share,

@@ -67,6 +67,13 @@ def centred_pu(volts: np.ndarray) -> np.ndarray:
     return volts / mean_volt(volts) - 1
 
 
+def with_turn(area: Area, above: Boundary | None) -> Area:
+    """Return the area with its source's phases as far apart as other parts' demand puts them."""
+    if above is None or len(area.supply.phases) < 3 or above.terminals != above.followed:
+        return area
+    return replace(area, supplies=(replace(area.supply, v_volt=area.supply.v_volt * above.turn),))
+
+
 def with_feed(case: Case, above: Boundary | None) -> Case:
     """Return the case with the busbar's voltage that other parts imply, unless a meter reads it."""
     is_read = (case.head_rows & case.data.is_meter).any() and case.has_head_meter

@@ -147,6 +147,16 @@ def _robust_mean(series: np.ndarray, variance: np.ndarray) -> np.ndarray:
     return np.where(read.any(axis=1), mean[:, 0], np.nan)
 
 
+def mean_turn(volts: np.ndarray, idle_volt: np.ndarray, s_va: np.ndarray) -> np.ndarray:
+    """Return how far each phase of [step, phase] is turned against the others, as a unit phasor.
+
+    The steps weigh by the square of the power, as they do in a fit.
+    """
+    turned = volts * idle_volt.conj()
+    turned = turned * turned.sum(axis=1, keepdims=True).conj()
+    return np.exp(1j * np.angle(np.abs(s_va.sum(axis=1)) ** 2 @ turned))
+
+
 def followed_terminal(supply: Supply, draw: Draw, terminal: Terminal) -> Terminal | None:
     """Return the terminal above a boundary whose voltage is in phase with this one below."""
     below_volt = terminal_vector(terminal) @ supply.v_volt
@@ -216,4 +226,5 @@ def _with_volts(flow: PartFlow, draw: Draw, boundary: Boundary) -> Boundary:
         drop_volt=drop_volt,
         rest_volt=rest_volt,
         std_ohm=float(std_ohm),
+        turn=mean_turn(flow.busbar_volt, supply.v_volt, boundary.s_va),
     )

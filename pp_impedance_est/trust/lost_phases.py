@@ -1,0 +1,41 @@
+"""The error of a model whose format leaves single-phase customers balanced."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..network.areas import corrected
+from ..network.circuit import Circuit
+from ..network.reduction import reduce
+from ..network.tables import NEUTRAL, Corrections
+from .model_error import Demand, high_volt
+from .outcome import Outcome
+
+_REMEDY = (
+    "Giving the single-phase customers their phases, as asymmetric loads, would narrow it most."
+)
+
+
+def with_lost_phases(outcome: Outcome) -> Outcome:
+    """Return the outcome with the volts added to its error by which balanced loads differ."""
+    case, demand = outcome.case, Demand(outcome.case, outcome.z_ohm)
+    found_volt = demand.volts(case.layout.circuit, outcome.z_ohm)
+    terminals = [
+        [(phase, NEUTRAL) for phase in range(3)] if load.key in case.unphased else [load.port[1]]
+        for load in case.data.loads
+    ]
+    ports = [
+        (load.port[0], t) for load, its in zip(case.data.loads, terminals, strict=True) for t in its
+    ]
+    counts = np.array(list(map(len, terminals)))
+    area = corrected(case.data.area, Corrections(lines=outcome.corrections().lines))
+    circuit = Circuit(reduce(area, ports), ports, len(ports))
+    demand.s_va = (demand.s_va / counts).repeat(counts, axis=1)
+    balanced_volt = demand.volts(circuit, circuit.grid.z_ohm)
+    lost_volt = high_volt(balanced_volt - found_volt.repeat(counts, axis=0)).item()
+    error = outcome.model_error
+    remedy = _REMEDY if lost_volt > error.bound_volt else error.narrow_by
+    error = replace(error, bound_volt=error.bound_volt + lost_volt, narrow_by=remedy)
+    return replace(outcome, model_error=error)
