@@ -10,10 +10,10 @@ from typing import Any
 
 import click
 
-from . import cable_types, coverage, fleet, mixed, speed, topology
+from . import cable_types, coverage, fleet, mixed, speed, topology, transformers
 from .runs import Row, Settings
 
-PARTS = ("paper", "coverage", "mixed", "topology", "types", "speed", "fleet")
+PARTS = ("paper", "coverage", "mixed", "topology", "transformers", "types", "speed", "fleet")
 METHODS = ("lle", "transposed", "untransposed", "diagonal")
 _COUNT = click.IntRange(1)
 _EXISTING = click.Path(exists=True, path_type=Path)
@@ -61,6 +61,7 @@ def main(
         "coverage": coverage.rows,
         "mixed": mixed.rows,
         "topology": topology.rows,
+        "transformers": transformers.rows,
         "types": cable_types.rows,
         "speed": lambda settings: speed.rows(settings, pairs, cap),
         "fleet": lambda settings: fleet.rows(settings.folder, fleet_size, settings.workers),

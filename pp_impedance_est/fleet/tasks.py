@@ -17,8 +17,11 @@ from ..api.assembly import assembled
 from ..api.calls import one_thread, surveyed
 from ..errors import ImpedanceError, InputError
 from ..progress import bar
-from ..survey.between.review import reviewed
-from ..survey.walk import Part, Survey, outcomes_of
+from ..survey.circuit import settled
+from ..survey.coupling import Coupling, coupled
+from ..survey.joining import outcomes_of
+from ..survey.surveyed import Surveyed
+from ..survey.walk import Part, Survey
 from .fingerprint import fingerprint
 from .folders import WORKSHOP, ResultFolder
 from .manifest import Feeder
@@ -50,6 +53,7 @@ class Net:
     job: Job
     fingerprint: str
     survey: Survey
+    coupling: Coupling
     seconds: float
 
 
@@ -78,7 +82,7 @@ def begin(job: Job) -> Row | Net:
 
 def outline(begun: Row | Net) -> Row | list[list[int]]:
     """All that the client needs to know of a net: which areas wait for which."""
-    return begun.survey.needs if isinstance(begun, Net) else begun
+    return begun.survey.tree.below if isinstance(begun, Net) else begun
 
 
 def area(net: Net, place: int, *below: Timed) -> Timed:
@@ -101,11 +105,11 @@ def _begin(job: Job) -> Row | Net:
         return row
     survey = surveyed(feeder.network, feeder.meters, settings.meter_format, settings.options)
     survey = survey.in_sections()
-    net = Net(job, digest, survey, time.perf_counter() - began)
+    net = Net(job, digest, survey, coupled(survey), time.perf_counter() - began)
     if _branches(survey):
         return net
     parts: list[Timed] = []
-    for place, needs in enumerate(survey.needs):
+    for place, needs in enumerate(survey.tree.below):
         parts.append(_area(net, place, *(parts[k] for k in needs)))
     return _finish(net, *parts)
 
@@ -133,7 +137,7 @@ def _branches(survey: Survey) -> bool:
     """Whether two areas with lines do not wait for each other."""
     has_work: list[bool] = []  # the area itself, or one below it
     lowest = 0
-    for own, needs in zip(survey.areas, survey.needs, strict=True):
+    for own, needs in zip(survey.areas, survey.tree.below, strict=True):
         waits = any(has_work[k] for k in needs)
         has_work.append(waits or bool(own.lines))
         lowest += bool(own.lines) and not waits
@@ -142,14 +146,17 @@ def _branches(survey: Survey) -> bool:
 
 def _area(net: Net, place: int, *below: Timed) -> Timed:
     began = time.perf_counter()
-    part = net.survey.part(place, [own.part.drawn for own in below])
+    told = {key: boundary for child in below for key, boundary in child.part.boundaries.items()}
+    part = net.survey.part(place, told, net.coupling.around(net.survey.areas[place])[1])
     return Timed(part, time.perf_counter() - began)
 
 
 def _finish(net: Net, *parts: Timed) -> Row:
     began, job = time.perf_counter(), net.job
     try:
-        outcomes = outcomes_of(reviewed(net.survey, [own.part for own in parts], bar(1, False, "")))
+        done = Surveyed(net.survey, net.coupling, [timed.part for timed in parts])
+        done = settled(done, bar(1, False, ""))
+        outcomes = outcomes_of(done.survey, done.edited_parts())
     except ImpedanceError as error:
         return failed_row(str(error))
     result = assembled(net.survey, job.settings.options, outcomes, None, ())

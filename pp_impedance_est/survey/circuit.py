@@ -26,8 +26,12 @@ _MENDS_POWER = ("reversed sign", "clock", "other feeder")
 def estimated_circuit(survey: Survey, shown: tqdm) -> Surveyed:
     """Estimate all parts, mend the connections between them, and estimate what that changes."""
     coupling = coupled(survey)
-    done = Surveyed(survey, coupling, estimated_parts(survey, coupling, shown, {}))
-    areas = _reunited(done)
+    return settled(Surveyed(survey, coupling, estimated_parts(survey, coupling, shown, {})), shown)
+
+
+def settled(done: Surveyed, shown: tqdm) -> Surveyed:
+    """Return the survey with what its parts cannot settle alone mended, and estimated again."""
+    survey, areas = done.survey, _reunited(done)
     misled = zip(done.parts, survey.tree.has_feed, strict=True)
     if set(areas) != set(survey.areas) or any(
         has_feed and _was_mended(part) for part, has_feed in misled

@@ -219,7 +219,7 @@ def _decide_on_tap(node: _Node, level: Level, chances: np.ndarray, reference_pu:
         if chances[1:].sum() < POSSIBLE:
             return
         apart_pu = level.effects_pu[1 + int(chances[1:].argmax())]
-    node.edit(unexplained_pu=abs(apart_pu))
+    node.edit(unexplained_pu=np.expm1(abs(apart_pu)))
     node.warn(
         f"A transformer's level differs from its neighbours', and no tap was written. The "
         f"readings are {_as_percent(level.level_pu - reference_pu)} than theirs"
@@ -267,7 +267,7 @@ def _name_the_common_level(root: _Node, is_at_source: bool) -> None:
     if suspect is None:
         root.warn(f"{text}. Set the source's voltage before you compare volts with limits.")
         return
-    suspect.edit(unexplained_pu=abs(level_pu))
+    suspect.edit(unexplained_pu=np.expm1(abs(level_pu)))
     tap = _tap_that_explains(suspect, level_pu).replace(", as with", ", or with")
     suspect.warn(
         f"{text}{tap}. With nothing metered above the transformer, tap and source cannot be told "

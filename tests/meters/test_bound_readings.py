@@ -9,7 +9,7 @@ from pp_impedance_est.problem.options import Options
 
 def screened(case, readings):
     survey = surveyed(case.recorded, readings, None, Options())
-    return survey.screened(survey.case(survey.areas[0])).data
+    return survey.prepared(survey.areas[0], {}, None).data
 
 
 def test_voltages_without_powers_are_left_out(plain_case):

@@ -30,7 +30,9 @@ class Boundary:
     drop_volt: np.ndarray = field(default_factory=lambda: np.zeros((2, 0, 0)))
     # The part of those that is not linear in the powers, and so stays if the powers are mended.
     rest_volt: np.ndarray = field(default_factory=lambda: np.zeros((2, 0, 0)))
-    std_ohm: float = 0.0  # of the impedance from its meters to the boundary, seen from above
+    # Seen from above: the standard deviation of the impedance from its meters to the boundary,
+    # at the angle of that impedance.
+    std_ohm: complex = 0j
     # Downward, by terminal: the mean voltage that its own meters imply over the others'.
     level_pu: np.ndarray = field(default_factory=lambda: np.zeros(0))
     # By phase, of unit size. Upward: how its own demand turns the phases against each other, at

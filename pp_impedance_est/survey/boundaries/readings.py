@@ -34,7 +34,7 @@ def with_parts_below(case: Case, below: Boundaries) -> Case:
     if not channels:
         return case
     case = _with_voltmeters(case, channels, np.array(series).T)
-    std_ohm = {channel.key: below[channel.key].std_ohm for channel in channels}
+    std_ohm = {channel.key: abs(below[channel.key].std_ohm) for channel in channels}
     data = replace(case.data, boundary_std_ohm=std_ohm)
     return case.with_data(_roughly_adjusted(case, data) if area.lines else data)
 

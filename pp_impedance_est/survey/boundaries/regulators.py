@@ -1,7 +1,7 @@
 """A regulator's unlogged ratio, which is always a whole number of steps.
 
 The ratio of the voltages that the two sides imply is that of the regulator, plus an error that is
-linear in the power through it. Under the right slopes, the ratios lie on a lattice, which shows in
+linear in the power through it. Under the right slope, the ratios lie on a lattice, which shows in
 the coherence |mean of exp(2 pi j ratio / step)|. An interval in which it moves lies off the lattice.
 """
 
@@ -15,7 +15,7 @@ from ...meters.bound.boundary import Boundary
 from ...network.tables import NEUTRAL
 
 STEP_PU = 0.00625  # IEEE C57.15: 32 steps within 10% either way
-POINTS = 41  # of a search along each slope
+SLOPES = np.linspace(-1, 1, 201)  # in standard deviations
 MOST_STEPS = 1000
 # Of the steps times the squared coherence. By chance each phase gives 1, and the best of all slopes
 # about 10 more.
@@ -32,33 +32,18 @@ def through_regulator(upward: Boundary, downward: Boundary) -> Boundary | None:
     ratio = below_volt / downward.volts * mean_turns / STEP_PU
     phases = [[phase for phase in terminal if phase != NEUTRAL] for terminal in downward.followed]
     s_va = np.array([upward.s_va[:, on].mean(axis=1) for on in phases]).T
-    # In steps, for an error of one standard deviation in R and in X.
-    drop = (s_va - s_va.mean(axis=0)) * upward.std_ohm / STEP_PU
+    # In steps, for an error of one standard deviation in the impedance. With R and X apart, a
+    # capacitor's switching could pass for a step.
+    drop = ((s_va - s_va.mean(axis=0)) * upward.std_ohm.conjugate()).real / STEP_PU
     drop /= np.nanmean(below_volt * downward.ratio, axis=0) ** 2
     sample = slice(None, None, len(ratio) // MOST_STEPS + 1)
-    slopes, reach = np.zeros(2), 1.0
-    for _ in range(2):
-        slopes, coherence = _best_slopes(ratio[sample], drop[sample], slopes, reach)
-        reach *= 4 / POINTS
-    if coherence < LEAST_COHERENCE:
+    phasors = np.exp(2j * np.pi * (ratio[sample] - SLOPES[:, None, None] * drop[sample]))
+    counts = np.isfinite(ratio[sample]).sum(axis=0).clip(1)
+    coherence = (np.abs(np.nansum(phasors, axis=1)) ** 2 / counts).sum(axis=1)
+    if coherence.max() < LEAST_COHERENCE:
         return None
-    left = ratio - slopes[0] * drop.real - slopes[1] * drop.imag
+    left = ratio - SLOPES[coherence.argmax()] * drop
     lattice = np.angle(np.nansum(np.exp(2j * np.pi * left), axis=0)) / (2 * np.pi)
     positions = (left - lattice).round() + lattice
     positions[~(np.abs(left - positions) < ON_LATTICE)] = np.nan
     return replace(downward, volts=downward.volts * positions * STEP_PU / mean_turns)
-
-
-def _best_slopes(
-    ratio: np.ndarray, drop: np.ndarray, centre: np.ndarray, reach: float
-) -> tuple[np.ndarray, float]:
-    """Return the slopes on P and Q within `reach` of `centre` that give the most coherence."""
-    on_p, on_q = centre[:, None] + np.linspace(-reach, reach, POINTS)
-    coherence = np.zeros((POINTS, POINTS))
-    for series, phase_drop in zip(ratio.T, drop.T, strict=True):
-        read = np.isfinite(series)
-        by_p = np.exp(2j * np.pi * (series[read] - np.outer(on_p, phase_drop.real[read])))
-        by_q = np.exp(-2j * np.pi * np.outer(phase_drop.imag[read], on_q))
-        coherence += np.abs(by_p @ by_q) ** 2 / max(read.sum(), 1)
-    p, q = np.unravel_index(coherence.argmax(), coherence.shape)
-    return np.array([on_p[p], on_q[q]]), float(coherence[p, q])

@@ -19,6 +19,7 @@ from ...network.circuit import power_flow
 from ...network.tables import NEUTRAL, Draw, Supply, Terminal, terminal_vector
 from ...problem.case import Case
 from ...problem.feed import linear_drop_volt
+from ...trust.spread import self_ohm
 
 FITTED_STD = 0.05  # of a drop, once the lines have been fitted
 CLIPPED_STD = 4.0  # a spike counts as no more than this
@@ -212,8 +213,8 @@ def _with_volts(flow: PartFlow, draw: Draw, boundary: Boundary) -> Boundary:
     drop_volt = flow.drop_volt(terminals)
     volts = np.array([implied[terminal] for terminal in terminals]).T + drop_volt.sum(axis=0)
     grid = flow.case.layout.grid
-    size_ohm = np.abs(grid.z_ohm).max(axis=(1, 2))
-    size_ohm[0] = np.abs(supply.transformer_z_ohm).max()
+    size_ohm = self_ohm(flow.case, grid.z_ohm)
+    size_ohm[0] = supply.transformer_z_ohm.trace() / len(supply.phases)
     path_ohm = grid.summed_along_paths(size_ohm)[flow.case.layout.circuit.port_bus].mean()
     std_ohm = 2 * RECORD_STD * path_ohm * ratio.mean() ** 2
     rest_volt = drop_volt - linear_drop_volt(flow.case.data, flow.case.power, terminals)
@@ -225,6 +226,6 @@ def _with_volts(flow: PartFlow, draw: Draw, boundary: Boundary) -> Boundary:
         ratio=ratio,
         drop_volt=drop_volt,
         rest_volt=rest_volt,
-        std_ohm=float(std_ohm),
+        std_ohm=complex(std_ohm),
         turn=mean_turn(flow.busbar_volt, supply.v_volt, boundary.s_va),
     )
