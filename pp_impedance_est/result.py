@@ -15,6 +15,7 @@ from .adapters.models import Model, Tables, load_model
 from .errors import InputError, some
 from .report import advice
 from .report.text import verdict_text
+from .report.transformers import transformers_line
 from .tables import storage
 from .tables.outputs import write_outputs
 from .tables.public import Judged, ResultTables
@@ -22,7 +23,7 @@ from .tables.public import Judged, ResultTables
 _MODEL_FILES = ("corrected.dss", "corrections.dss", "corrected.json")
 _CSV_TABLES = (
     "lines", "segments", "customers", "areas", "suspects", "phase_changes", "topology_changes",
-    "changes", "unmetered_demand", "transformers", "area_warnings",
+    "changes", "unmetered_demand", "transformers", "area_warnings", "profile",
 )  # fmt: skip
 _CHECKS_PRINTED = 5
 
@@ -115,6 +116,7 @@ class Result(ResultTables):
         facts = [
             f"Lines: {counts.get('estimated', 0)} estimated{f' ({method})' if method else ''}, "
             f"{counts.get('recorded', 0)} left as recorded, {counts.get('fixed', 0)} fixed.",
+            *filter(None, [transformers_line(self)]),
             f"Phase changes: {len(self.phase_changes)}. "
             f"Meters with readings set aside or mended: {self.suspects['meter'].nunique()}.",
         ]

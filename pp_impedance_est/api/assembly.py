@@ -18,6 +18,7 @@ from ..problem.options import Options
 from ..result import Result, State
 from ..survey.walk import Survey
 from ..tables import findings, tabulation
+from ..tables.profile import profile_table
 from ..tables.storage import Changes
 from ..tables.summary import run_summary, truth_summary
 from ..tables.transformers import transformers_table
@@ -69,6 +70,7 @@ def assembled(
         unmetered_demand=findings.unmetered_demand_table(network, outcomes),
         transformers=transformers_table(network, outcomes),
         area_warnings=warnings_table(outcomes),
+        profile=profile_table(network, outcomes),
         _changes=changes,
         _model_files=partial(model.files, corrections),
         _state=partial(_state, network, outcomes),

@@ -119,11 +119,16 @@ def estimate(network: str, meters: str, out: Path, fail_on: str | None, **option
 @_out_folder
 @click.option("--steps", default=960, show_default=True, type=int, help="Quarter-hours.")
 @click.option("--seed", default=0, show_default=True, type=int)
-def demo(out: Path, steps: int, seed: int) -> None:
+@click.option(
+    "--american", is_flag=True,
+    help="Take a made-up 12.47 kV circuit with split-phase homes instead.",
+)  # fmt: skip
+def demo(out: Path, steps: int, seed: int, american: bool) -> None:
     """Spoil the European LV feeder, then correct it from simulated readings."""
-    from .demo import run_demo
+    from .demo import run_american_demo, run_demo
 
-    result = run_demo(out, steps, seed, progress=_on_terminal())
+    run = run_american_demo if american else run_demo
+    result = run(out, steps, seed, progress=_on_terminal())
     click.echo(f"{result}\n\nInputs: {out / 'inputs'}\nReport: {out / 'report.html'}")
 
 

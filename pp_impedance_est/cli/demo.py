@@ -1,8 +1,9 @@
-"""The European LV test feeder, given wrong data and then corrected."""
+"""The European LV test feeder or a made-up American circuit, spoiled and then corrected."""
 
 from __future__ import annotations
 
 import copy
+import tempfile
 from pathlib import Path
 from typing import Any
 
@@ -10,12 +11,14 @@ import numpy as np
 
 from ..adapters.models import load_model
 from ..api.calls import estimate
+from ..errors import InputError
 from ..network.areas import split
 from ..network.reduction import reduce
 from ..network.tables import Corrections, LineChange, Network
 from ..result import Result
 from ..simulation.readings import readings_csv, simulate
 from ..tables.outputs import write_outputs
+from .american import american_circuit
 
 HOUSE_MW = 0.002
 WRONG_PHASES = 3
@@ -62,5 +65,30 @@ def run_demo(folder: Path, steps: int, seed: int, progress: bool) -> Result:
     write_outputs(inputs, texts)
     result = estimate(recorded, inputs / "meters.csv", truth=truth, progress=progress)
     result.summary["network"] = "The European LV test feeder, with simulated readings"
+    result.save(folder)
+    return result
+
+
+def run_american_demo(folder: Path, steps: int, seed: int, progress: bool) -> Result:
+    """Write the wrong and the true model and simulated readings to `folder`/inputs, and estimate.
+
+    The homes and the substation have meters, and the transformers have none.
+    """
+    if seed < 0:
+        raise InputError(f"seed={seed}: give a seed from 0.")
+    texts = {
+        "network.dss": american_circuit(seed, as_recorded=True),
+        "truth.dss": american_circuit(seed, as_recorded=False),
+    }
+    with tempfile.TemporaryDirectory() as scratch:  # nothing is written until all of it can be
+        (truth := Path(scratch, "truth.dss")).write_text(texts["truth.dss"], encoding="utf-8")
+        readings = simulate(truth, steps, seed=seed, habits=["real-errors"], progress=progress)
+    readings = readings[readings["meter"].str.contains("home|substation")]
+    inputs = folder / "inputs"
+    write_outputs(inputs, texts | {"meters.csv": readings_csv(readings)})
+    result = estimate(
+        inputs / "network.dss", inputs / "meters.csv", truth=inputs / "truth.dss", progress=progress
+    )
+    result.summary["network"] = "A made-up 12.47 kV circuit, with simulated readings"
     result.save(folder)
     return result

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from enum import IntEnum
+from functools import partial
 from typing import Any, NamedTuple
 
 import pandas as pd
 
 from ..errors import some
 from ..tables.public import ResultTables
-from . import findings
+from . import findings, transformers
 from .stakes import Stakes
 from .text import counted, number
 
@@ -67,6 +68,7 @@ def checks(result: ResultTables) -> list[Check]:
         *(_event_check(event, result, stakes) for event in events),
         *_type_checks(findings.cable_runs(result), stakes),
         *_cable_checks(ranked),
+        *_transformer_checks(result, stakes),
         *_phase_checks(result, stakes),
         *_meter_checks(result),
     ]
@@ -182,6 +184,26 @@ def _cable_checks(ranked: pd.DataFrame) -> Iterator[Check]:
             "Settle the warnings and estimate again before sending a crew to a cable.",
             "corrections",
         )
+
+
+def _transformer_checks(result: ResultTables, stakes: Stakes) -> Iterator[Check]:
+    """Yield a check for each kind of change, which names the transformers with most at stake."""
+    table = transformers.transformer_changes(result)
+    impedance_volt = partial(stakes.impedance_volt, stds=findings.SIGNIFICANT_STD)
+    for column, what, words, volt_of, task in (
+        ("new_tap", "on another tap", transformers.tap_words, stakes.tap_volt, "tap changer"),
+        ("new_impedance", "of another size or impedance", transformers.size_words, impedance_volt,
+         "nameplate"),
+        ("new_phase", "on another primary phase", transformers.phase_words,
+         stakes.primary_phase_volt, "connection to the primary"),
+    ):  # fmt: skip
+        if rows := sorted(table[table[column]].itertuples(), key=volt_of, reverse=True):
+            names = some([f"{row.transformer} ({words(row)})" for row in rows], 3)
+            text = f"{names}. Check {'each' if rows[1:] else 'its'} {task}."
+            if unwritten := [row.transformer for row in rows if not row.written]:
+                text += f" The corrected model does not have this for {some(unwritten, 3)}."
+            subject = f"{counted(len(rows), 'transformer')} {what} than recorded"
+            yield Check(subject, text, "transformers", volt_of(rows[0]))
 
 
 def _phase_checks(result: ResultTables, stakes: Stakes) -> Iterator[Check]:

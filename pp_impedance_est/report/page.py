@@ -10,11 +10,11 @@ import pandas as pd
 
 from .._version import __version__
 from ..tables.public import ResultTables
-from . import advice, findings
+from . import advice, findings, transformers
 from .drawing import charts, map_plot
 from .drawing.picture import Picture
 from .drawing.svg import NARROW_PT, WIDE_PT, image_address
-from .text import before_and_after, counted, number, volts
+from .text import before_and_after, counted, number, signed_volts, volts
 
 _URGENCY = ("doubtful", "not estimated", "improved", "unchanged")
 _METHODS = {
@@ -40,6 +40,7 @@ def report_html(result: ResultTables) -> str:
     customers, runs = result.customers, findings.cable_runs(result)
     recorded_ohm = customers["r_before_ohm"].where(customers["r_before_ohm"] > 0)
     customers = customers.assign(change_share=customers["r_ohm"] / recorded_ohm - 1)
+    units = transformers.transformer_changes(result)
     tables = {
         "areas": result.areas.sort_values(
             "verdict", key=lambda own: own.map(_URGENCY.index), kind="stable"
@@ -54,6 +55,8 @@ def report_html(result: ResultTables) -> str:
         "suspects": suspects,
         "glitches": glitches,
         "phase_changes": result.phase_changes,
+        "changed_transformers": units[units["changed"]],
+        "other_transformers": units[~units["changed"]],
         "ruled_out": runs[runs["ruled_out"].astype(bool)],
         "other_cables": runs[~runs["ruled_out"].astype(bool)],
     }
@@ -76,11 +79,17 @@ def report_html(result: ResultTables) -> str:
                 charts.path_resistance(result, most_named=_MOST_NAMED_ON_A_PHONE),
             ),
             "voltage_fit": image_address(charts.voltage_fit(result), 330),
+            "voltage_profile": _images(charts.voltage_profile(result)),
         },
         courses=[
             (own, _images(charts.change_over_time(result, own.row.Index)))
             for own in courses[:_MOST_CHANGES_PLOTTED]
         ],
+        causes=[
+            (cause, list(rows.itertuples()))
+            for cause, rows in result.area_warnings.groupby("cause", sort=False)
+        ],
+        peak_time=next(iter(result.profile["time"]), None),
         has_voltages=not result.voltages.empty,
         determined=result.segments["determined"].value_counts().to_dict(),
         methods=[f"{_METHODS.get(method, method)} ({method})" for method in methods if method],
@@ -101,6 +110,7 @@ def _verdict(result: ResultTables) -> dict[str, Any]:
         "checks": advice.checks(result),
         "figures": before_and_after(result.summary),
         "line_counts": result.lines["status"].value_counts().to_dict(),
+        "transformers_line": transformers.transformers_line(result),
         "area_counts": result.areas["verdict"].value_counts().to_dict(),
     }
 
@@ -131,6 +141,8 @@ def _templates() -> jinja2.Environment:
     )
     templates.filters.update(number=number, milli=_milli, percent=_percent, counted=counted)
     templates.filters.update(chance=_chance, when=advice.when, volts=volts)
+    templates.filters.update(signed_volts=signed_volts, tap=transformers.tap_position)
+    templates.filters.update(tap_effect_pu=transformers.tap_effect_pu)
     templates.tests["known"] = lambda own: not isinstance(own, jinja2.Undefined) and pd.notna(own)
     templates.globals["significant_std"] = findings.SIGNIFICANT_STD
     return templates

@@ -22,6 +22,7 @@ __all__ = [
     "path_resistance",
     "power_flow_error_boxes",
     "voltage_fit",
+    "voltage_profile",
 ]
 
 
@@ -74,6 +75,14 @@ def path_resistance(result: ResultTables, ax: Axes | None = None, *, part: str =
 def voltage_fit(result: ResultTables, ax: Axes | None = None) -> Axes:
     """Modelled against measured voltage, on a sample of readings that were not fitted."""
     return drawn(charts.voltage_fit(result), ax)
+
+
+def voltage_profile(result: ResultTables, ax: Axes | None = None) -> Axes:
+    """Draw the primary's voltage at peak demand against distance, before and after.
+
+    Dots are the voltages that the meters behind each transformer imply.
+    """
+    return drawn(charts.voltage_profile(result), ax)
 
 
 def change_over_time(

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ..network.topology import spanning_tree
 from ..tables.public import ResultTables
+from .transformers import tap_effect_pu
 
 # Stand-ins for what a result does not hold: a home's peak, and the most common voltage.
 USUAL_PEAK_AMP, USUAL_VOLT = 20.0, 230.0
@@ -50,10 +52,44 @@ class Stakes:
 
     def demand_volt(self, bus: str, area: str, power_kw: float) -> float:
         """Return the drop that this power causes at its own bus."""
-        voltages = self._result.voltages
-        read_volt = voltages["measured_volt"][voltages["area"] == area]
-        level_volt = read_volt.median() if len(read_volt) else USUAL_VOLT
-        return float(1000 * power_kw / level_volt * self._line_ohm[list(self._path(bus))].sum())
+        amp = 1000 * power_kw / self.level_volt(area)
+        return float(amp * self._line_ohm[list(self._path(bus))].sum())
+
+    def level_volt(self, area: str) -> float:
+        """Return the voltage that an area's meters usually read."""
+        return float(self._level_volt.get(area, USUAL_VOLT))
+
+    def tap_volt(self, transformer: Any) -> float:
+        """Return what a transformer's change of tap does to its customers' voltage."""
+        return abs(tap_effect_pu(transformer)) * self.level_volt(transformer.area)
+
+    def impedance_volt(self, transformer: Any, stds: float) -> float:
+        """Return the drop in a transformer's change of resistance, less `stds` deviations."""
+        change_percent = abs(transformer.r_percent - transformer.r_before_percent)
+        sure_percent = max(change_percent - stds * np.nan_to_num(transformer.r_std_percent), 0)
+        phase_va = 1000 * transformer.size_before_kva / (3 if transformer.primary_phase[2:] else 1)
+        ohm = sure_percent / 100 * self.level_volt(transformer.area) ** 2 / phase_va
+        return float(ohm * self._busbar_amp.get(transformer.area, USUAL_PEAK_AMP))
+
+    def primary_phase_volt(self, transformer: Any) -> float:
+        """Return the primary's deepest drop at a transformer's customers.
+
+        The phases' voltages differ by about as much as they drop.
+        """
+        after_pu = self._result.profile["after_pu"]
+        drop_pu = after_pu.max() - after_pu.min() if len(after_pu) else 0.0
+        return float(drop_pu * self.level_volt(transformer.area))
+
+    @cached_property
+    def _level_volt(self) -> pd.Series:
+        return self._result.voltages.groupby("area")["measured_volt"].median()
+
+    @cached_property
+    def _busbar_amp(self) -> pd.Series:
+        """Return, by area, the sum of the peak currents of the segments that leave its busbar."""
+        buses, segments = self._result.buses, self._result.segments
+        first = segments[segments["from_bus"].isin(buses["bus"][buses["is_busbar"].astype(bool)])]
+        return peak_amp(first).groupby(first["area"]).sum()
 
     def _path(self, bus: str) -> set[int]:
         """Return the places, in the table of lines, of those from the busbar to this bus."""

@@ -35,6 +35,20 @@ def volts(value: float) -> str:
     return f"{value:,.0f} V" if value >= 9.95 else f"{value:#.2g} V" if value else "0 V"
 
 
+def level_sentence(level_volt: float) -> str:
+    """Return the level error of the area in which it is largest, as a sentence."""
+    size = volts(abs(level_volt)) if abs(level_volt) >= 0.01 else "0.01 V"
+    return (
+        f"With its own source and taps, its mean level is up to {size} "
+        f"{'below' if level_volt > 0 else 'above'} the readings."
+    )
+
+
+def signed_volts(value: float) -> str:
+    """Return volts with their sign, to a hundredth at most."""
+    return ("+" if value > 0 else "−") + volts(abs(value)) if abs(value) >= 0.01 else "0 V"
+
+
 def headline(summary: dict[str, Any]) -> list[str]:
     """How wrong the voltages may still be, and how far they were moved. Older results lack it."""
     rows = []
@@ -43,6 +57,8 @@ def headline(summary: dict[str, Any]) -> list[str]:
         rows.append(f"The model's voltages are right to within {volts(error_volt)}{proviso}.")
     if (moved_volt := summary.get("correction_volt")) and pd.notna(moved_volt):
         rows.append(f"The correction moves them by up to {volts(moved_volt)}.")
+    if (level_volt := summary.get("level_error_volt")) is not None and pd.notna(level_volt):
+        rows.append(level_sentence(level_volt))
     return rows + ([summary["narrow_by"]] if summary.get("narrow_by") else [])
 
 

@@ -20,9 +20,12 @@ TRANSFORMERS_COLUMNS = (
     "primary_phase_before primary_phase size_before_kva likeliest_size_kva level_error_volt written"
 ).split()
 AREA_WARNINGS_COLUMNS = "cause area warning".split()
+PROFILE_COLUMNS = "area bus phase from_bus distance_m before_pu after_pu implied_pu time".split()
 
 _TYPES = {"written": "bool", "change": "int64"} | dict.fromkeys(
-    ("confidence", "size_ohm", "std_ohm", "length_m", "swing_kw"), "float64"
+    "confidence size_ohm std_ohm length_m swing_kw".split()
+    + "distance_m before_pu after_pu implied_pu".split(),
+    "float64",
 )
 
 
@@ -69,3 +72,4 @@ class ResultTables(Judged):
     )
     transformers: pd.DataFrame = field(default_factory=partial(empty_table, TRANSFORMERS_COLUMNS))
     area_warnings: pd.DataFrame = field(default_factory=partial(empty_table, AREA_WARNINGS_COLUMNS))
+    profile: pd.DataFrame = field(default_factory=partial(empty_table, PROFILE_COLUMNS))

@@ -13,6 +13,12 @@ from .picture import Curve, Dots, Picture, Scale, empty, strokes
 
 MOST_NAMED_CUSTOMERS = 30
 _INTERVAL = "95% interval"
+# By leading phase: the colour after, and the colour before.
+_PHASE_COLOURS = {
+    "a": (style.BLUE, style.LIGHT_BLUE),
+    "b": (style.ORANGE, style.LIGHT_ORANGE),
+    "c": (style.PURPLE, "#cf94d1"),
+}
 
 
 def corrections(result: ResultTables, count: int = findings.SHORTLIST, part: str = "r") -> Picture:
@@ -102,6 +108,42 @@ def voltage_fit(result: ResultTables) -> Picture:
     ends = [measured.min(), measured.max()]
     picture.marks.append(Curve(np.c_[ends, ends], style.INK, 0.7, "perfect fit"))
     return picture
+
+
+def voltage_profile(result: ResultTables) -> Picture:
+    """Return the voltage along the primary, with a stroke to each bus from the one feeding it."""
+    if result.profile.empty:
+        return empty("The result has no primary.")
+    if not result.profile["distance_m"].max() > 0:
+        return empty("The model gives no lengths for the primary.")
+    rows = result.profile.assign(km=result.profile["distance_m"] / 1000)
+    above = rows.drop_duplicates(["bus", "phase"]).drop(columns="from_bus")
+    above = above.rename(columns={"bus": "from_bus"})
+    rows = rows.merge(above, "left", ["from_bus", "phase"], suffixes=("", "_above"))
+    width_pt, size_pt = (1.6, 5.0) if len(rows) < 200 else (1.0, 2.4)
+    before, after, dots = list[Curve](), list[Curve](), list[Dots]()
+    for phase, part in rows.groupby("phase"):
+        dark, light = _PHASE_COLOURS[str(phase)[0]]
+        before_xy, after_xy = (
+            strokes(*part[["km_above", f"{name}_above", "km", name]].to_numpy(float).T)
+            for name in ("before_pu", "after_pu")
+        )
+        before.append(Curve(before_xy, light, width_pt, dashed=True, name=f"before {phase}"))
+        after.append(Curve(after_xy, dark, width_pt, f"phase {phase}"))
+        if len(implied := part[["km", "implied_pu"]].dropna().to_numpy(float)):
+            dots.append(Dots(implied, dark, size_pt))
+    nowhere = np.zeros((0, 2))
+    keys: list[Curve | Dots] = [
+        Curve(nowhere, style.LIGHT_GREY, 1.6, "before", dashed=True),
+        Curve(nowhere, style.INK, 1.6, "after"),
+        *[Dots(nowhere, style.INK, 5, "implied by the meters")] * bool(dots),
+    ]
+    return Picture(
+        (9, 4.2),
+        [*before, *dots, *after, *keys],
+        Scale("Recorded distance from the head (km)", grid=True),
+        Scale("Voltage (per unit)", grid=True),
+    )
 
 
 def change_over_time(result: ResultTables, change: int | None = None) -> Picture:
