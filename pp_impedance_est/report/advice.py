@@ -86,7 +86,7 @@ def _event_check(event: findings.Event, result: ResultTables, stakes: Stakes) ->
         stretch = result.lines[findings.listed_in(result.lines["line"], row.lines)]
         lines = stretch["line"].tolist() or [row.lines]
         sure_ohm = abs(row.size_ohm) - findings.SIGNIFICANT_STD * row.std_ohm
-        volt = sure_ohm * max(stakes.current_amp(stretch), default=0.0)
+        volt = sure_ohm * max(stakes.current_amp(stretch) * stakes.referral(stretch), default=0.0)
         size, margin = (
             number(1000 * ohm) for ohm in (row.size_ohm, findings.SIGNIFICANT_STD * row.std_ohm)
         )
@@ -127,7 +127,7 @@ def _type_checks(runs: pd.DataFrame, stakes: Stakes) -> Iterator[Check]:
     if runs.empty:
         return
     amp = stakes.current_amp(runs)
-    off_ohm = runs["r_before_ohm"] * (runs["resistance_ratio"] - 1).abs()
+    off_ohm = runs["r_before_ohm"] * (runs["resistance_ratio"] - 1).abs() * stakes.referral(runs)
     is_named = runs["cable_type_probability"] >= 0.5
     runs = runs.assign(
         is_named=is_named,

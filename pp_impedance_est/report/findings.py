@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ..tables.public import ResultTables
-from .stakes import peak_amp
+from .stakes import Stakes, peak_amp
 
 SIGNIFICANT_STD = 2
 SHORTLIST, FOR_A_CREW = 10, 3
@@ -29,8 +29,8 @@ def segment_changes(result: ResultTables, part: str = "r") -> pd.DataFrame:
     return segments.assign(
         change_ohm=change,
         margin_ohm=margin,
-        # What the correction moves the voltage by at peak load, at the near end of its interval.
-        sure_volt=(change.abs() - margin) * peak_amp(segments),
+        # What the correction moves customers' voltage by at peak load, at its interval's near end.
+        sure_volt=(change.abs() - margin) * peak_amp(segments) * Stakes(result).referral(segments),
         change_share=change / before.where(before > 0),
         significant=(segments["status"] == "estimated") & (change.abs() > margin),
         # The length of the recorded cable that has the new resistance; older results lack it.

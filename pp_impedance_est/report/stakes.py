@@ -23,7 +23,7 @@ def peak_amp(segments: pd.DataFrame) -> pd.Series:
 
 
 class Stakes:
-    """The resistive drops in a result's lines at their peak currents."""
+    """The resistive drops in a result's lines at their peak currents, as customers feel them."""
 
     def __init__(self, result: ResultTables) -> None:
         self._result = result
@@ -36,6 +36,13 @@ class Stakes:
     def current_amp(self, lines: pd.DataFrame) -> pd.Series:
         """Return the peak currents of rows that name a segment; an idle line has none."""
         return lines["segment"].map(self.segment_amp).astype(float).fillna(0.0)
+
+    def referral(self, rows: pd.DataFrame) -> pd.Series:
+        """Return, for rows that name an area, the customers' volts per volt in that area.
+
+        It is 1 outside the primaries, whose drops the transformers scale down.
+        """
+        return rows["area"].map(self._referral).astype(float).fillna(1.0)
 
     def drop_volt(self, bus: str) -> float:
         """Return the drop from the busbar to this bus."""
@@ -52,12 +59,12 @@ class Stakes:
 
     def demand_volt(self, bus: str, area: str, power_kw: float) -> float:
         """Return the drop that this power causes at its own bus."""
-        amp = 1000 * power_kw / self.level_volt(area)
+        amp = 1000 * power_kw / self.level_volt(area) * self._referral.get(area, 1.0)
         return float(amp * self._line_ohm[list(self._path(bus))].sum())
 
     def level_volt(self, area: str) -> float:
-        """Return the voltage that an area's meters usually read."""
-        return float(self._level_volt.get(area, USUAL_VOLT))
+        """Return a primary's base voltage, or the voltage that an area's meters usually read."""
+        return float(self._primary_volt.get(area, self._level_volt.get(area, USUAL_VOLT)))
 
     def tap_volt(self, transformer: Any) -> float:
         """Return what a transformer's change of tap does to its customers' voltage."""
@@ -83,6 +90,21 @@ class Stakes:
     @cached_property
     def _level_volt(self) -> pd.Series:
         return self._result.voltages.groupby("area")["measured_volt"].median()
+
+    @cached_property
+    def _primary_volt(self) -> pd.Series:
+        """Return each primary's base voltage from phase to neutral."""
+        profile = self._result.profile
+        is_to_neutral = profile["phase"].isin(list("abc"))
+        phase_volt = profile["base_volt"] / np.where(is_to_neutral, 1, np.sqrt(3))
+        return phase_volt.groupby(profile["area"]).first()
+
+    @cached_property
+    def _referral(self) -> pd.Series:
+        if self._result.profile.empty:
+            return pd.Series(dtype=float)
+        levels_volt = self._level_volt.drop(self._primary_volt.index, errors="ignore")
+        return (levels_volt.median() if len(levels_volt) else USUAL_VOLT) / self._primary_volt
 
     @cached_property
     def _busbar_amp(self) -> pd.Series:
@@ -111,4 +133,5 @@ class Stakes:
 
     @cached_property
     def _line_volt(self) -> np.ndarray:
-        return self._line_ohm * self.current_amp(self._result.lines).to_numpy()
+        lines = self._result.lines
+        return self._line_ohm * (self.current_amp(lines) * self.referral(lines)).to_numpy()

@@ -76,7 +76,7 @@ def profile_table(network: Network, outcomes: list[Outcome]) -> pd.DataFrame:
                 from_bus, distance_m = places[bus]
                 rows.append((
                     area.name, names[bus], terminal_label(terminal), names.get(from_bus, ""),
-                    distance_m, *(volt / base_volt for volt in volts), time,
+                    distance_m, *(volt / base_volt for volt in volts), base_volt, time,
                 ))  # fmt: skip
     return pd.DataFrame(rows, columns=PROFILE_COLUMNS) if rows else empty_table(PROFILE_COLUMNS)
 

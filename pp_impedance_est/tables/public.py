@@ -20,11 +20,13 @@ TRANSFORMERS_COLUMNS = (
     "primary_phase_before primary_phase size_before_kva likeliest_size_kva level_error_volt written"
 ).split()
 AREA_WARNINGS_COLUMNS = "cause area warning".split()
-PROFILE_COLUMNS = "area bus phase from_bus distance_m before_pu after_pu implied_pu time".split()
+PROFILE_COLUMNS = (
+    "area bus phase from_bus distance_m before_pu after_pu implied_pu base_volt time".split()
+)
 
 _TYPES = {"written": "bool", "change": "int64"} | dict.fromkeys(
     "confidence size_ohm std_ohm length_m swing_kw".split()
-    + "distance_m before_pu after_pu implied_pu".split(),
+    + "distance_m before_pu after_pu implied_pu base_volt".split(),
     "float64",
 )
 

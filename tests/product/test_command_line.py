@@ -70,6 +70,28 @@ def test_demo(tmp_path):
     assert len(result.phase_changes) == 3
 
 
+def test_american_demo(tmp_path):
+    done = run("demo", "--american", "--out", tmp_path, "--steps", 480)
+    result = pie.load_result(tmp_path)
+    assert result.verdict == "improved" and "Transformers: 3 of 12 changed" in done.output
+    truth = result.summary["truth"]
+    assert truth["after"]["v_p99_volt"] < 0.3 < 5 < truth["before"]["v_p99_volt"]
+    units = result.transformers.query("written").set_index("transformer")
+    assert units.likeliest_size_kva["t4"] == 25
+    assert (units.primary_phase["t5"], units.tap["t7"]) == ("b", -1)
+    assert result.topology_changes[["customers", "after"]].values.tolist() == [["home9_1", "t9"]]
+    assert result.buses["x"].notna().all() and "simulated" in result.summary["network"]
+    inputs = {path.name for path in (tmp_path / "inputs").iterdir()}
+    assert inputs >= {"network.dss", "truth.dss", "meters.csv"}
+
+
+@pytest.mark.parametrize("flag", [("--seed", -1), ("--steps", 0)])
+def test_a_refused_american_demo_writes_nothing(tmp_path, flag):
+    done = run("demo", "--american", "--out", tmp_path / "out", *flag)
+    assert done.exit_code == 1 and "a seed from 0" in done.output
+    assert not (tmp_path / "out").exists()
+
+
 def test_errors_are_messages(case, meters, tmp_path, monkeypatch):
     for arguments, message in (
         (["estimate", meters, case.recorded, "--out", tmp_path], "Give the model first"),
