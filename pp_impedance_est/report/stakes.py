@@ -79,13 +79,13 @@ class Stakes:
         return float(ohm * self._busbar_amp.get(transformer.area, USUAL_PEAK_AMP))
 
     def primary_phase_volt(self, transformer: Any) -> float:
-        """Return the primary's deepest drop at a transformer's customers.
+        """Return the largest difference between a primary's phases, at a transformer's level."""
+        return self._between_phases_pu * self.level_volt(transformer.area)
 
-        The phases' voltages differ by about as much as they drop.
-        """
-        after_pu = self._result.profile["after_pu"]
-        drop_pu = after_pu.max() - after_pu.min() if len(after_pu) else 0.0
-        return float(drop_pu * self.level_volt(transformer.area))
+    @cached_property
+    def _between_phases_pu(self) -> float:
+        by_bus = self._result.profile.groupby("bus")["after_pu"]
+        return float(max(by_bus.max() - by_bus.min(), default=0.0))
 
     @cached_property
     def _level_volt(self) -> pd.Series:

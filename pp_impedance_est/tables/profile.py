@@ -97,10 +97,15 @@ def _primaries(network: Network, outcomes: list[Outcome]) -> list[list[Outcome]]
     for sections in sorted(areas, key=lambda sections: order[sections[0].area.supply.bus]):
         supply = sections[0].area.supply
         customers = (customer for section in sections for customer in section.area.customers)
-        carries_on = supply.regulated and any(draw.bus in buses for draw in supply.draws)
-        if any(customer.kind == "area" and not customer.is_section for customer in customers) or (
-            carries_on and supply.nominal_volt > LOWEST_PRIMARY_VOLT
-        ):
+        feeds_areas = any(c.kind == "area" and not c.is_section for c in customers)
+        if any(draw.bus in buses for draw in supply.draws):
+            is_primary = feeds_areas or (
+                supply.regulated and supply.nominal_volt > LOWEST_PRIMARY_VOLT
+            )
+        else:  # a substation's reactors and switches are no primary
+            lines = (line for section in sections for line in section.area.lines)
+            is_primary = feeds_areas and any(line.adjustable for line in lines)
+        if is_primary:
             primaries.append(sections)
             buses.update(*(section.area.buses for section in sections))
     return primaries

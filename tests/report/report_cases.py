@@ -115,6 +115,11 @@ def with_findings(result):
         "recorded_type": "4x95", "recorded_type_probability": np.where(ratio == 1, 0.9, 0.001),
         "resistance_ratio": ratio, "rating_before_amp": 210.0, "rating_amp": 140.0,
     })  # fmt: skip
+    profile = [
+        (NAME, bus, "a", above, km * 1000, 1 - km / 200, 1 - km / 100, 1 - km / 90, 7200.0,
+         times[0].isoformat())
+        for km, (above, bus) in enumerate([("", NAME), (NAME, "$p1$"), ("$p1$", "p2")])
+    ]  # fmt: skip
     headline = {"model_error_volt": 0.123, "correction_volt": 4.56, "voltage_sampling": "snapshot"}
     return replace(
         result,
@@ -122,6 +127,7 @@ def with_findings(result):
         areas=result.areas.assign(**headline),
         lines=lines.join(types),
         customers=result.customers.assign(neutral_volt=1.25, neutral_std_volt=0.125),
+        profile=pd.DataFrame(profile, columns=public.PROFILE_COLUMNS),
         changes=pd.DataFrame(changes, columns=public.CHANGES_COLUMNS),
         change_series=pd.DataFrame(series, columns=public.CHANGE_SERIES_COLUMNS),
         topology_changes=pd.DataFrame(edits, columns=public.TOPOLOGY_CHANGES_COLUMNS),

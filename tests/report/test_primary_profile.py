@@ -46,7 +46,8 @@ def circuit(km, is_true, *, regulator=False, delta=False):
             rows += [
                 f"New Line.d{k}_{n} phases=1 bus1=t{k}.{node} bus2=h{k}_{n}.{node} "
                 "rmatrix=[0.02] xmatrix=[0.005] cmatrix=[0] length=1 units=km",
-                f"New Load.h{k}_{n} phases=1 bus1=h{k}_{n}.{node} kv=0.24 kw=25 vminpu=0.5 vmaxpu=2",
+                f"New Load.h{k}_{n} phases=1 bus1=h{k}_{n}.{node} kv=0.24 "
+                "kw=25 vminpu=0.5 vmaxpu=2",
             ]
     return "\n".join([*rows, "Set VoltageBases=[12.47 0.416]", "CalcVoltageBases"])
 
@@ -131,6 +132,17 @@ def test_the_distance_runs_on_through_a_regulator(tmp_path):
     assert rows.distance_m[["p2", "boosted", "p6"]].tolist() == pytest.approx([2400, 2400, 4800])
     assert rows.after_pu["boosted"] > rows.after_pu["p2"] + 0.01
     assert rows.after_pu["p6"] == pytest.approx(rows.implied_pu["p6"], abs=0.001)
+
+
+def test_the_head_lies_behind_the_substation(tmp_path):
+    substation = (
+        "New Circuit.c bus1=grid basekv=115 pu=1.02\nNew Reactor.r bus1=grid bus2=hv r=0.1 x=1\n"
+        "New Transformer.sub buses=[hv p0] conns=[delta wye] kvs=[115 12.47] kvas=[20000 20000]"
+    )
+    script = circuit(SPAN_KM, True, delta=True).split("\n", 1)[1].replace("Bases=[", "Bases=[115 ")
+    (model := tmp_path / "model.dss").write_text(f"{substation}\n{script}")
+    profile = pie.estimate(model, pie.simulate(model, 100, head_meters=False)).profile
+    assert set(profile["area"]) == {"p0"} and profile["after_pu"].between(0.95, 1.05).all()
 
 
 def test_a_primary_is_ranked_by_the_volts_at_the_customers(plain):

@@ -37,7 +37,7 @@ def test_the_report_works_offline_on_a_desktop_and_a_phone(browser, street_resul
         assert decision.bounding_box()["y"] < 300
         assert BAD_LINE in page.inner_text("#verdict")
         images = page.locator("img").all()
-        assert len(images) == 5
+        assert len(images) == 6
         for image in images:
             page.wait_for_function("i => i.complete && i.naturalWidth", arg=image.element_handle())
             assert image.bounding_box()["width"] >= 300

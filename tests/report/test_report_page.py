@@ -104,7 +104,7 @@ def test_one_ranked_list_starts_with_a_failing_neutral(street_result):
     cables = page.text("cables")
     assert cables.index("main2") < cables.index("service1") < cables.index("main0")
     assert "1.25 ± 0.250" in page.text("customers")
-    course, feeder_map = page.images[:2]
+    course, _, feeder_map = page.images[:3]
     assert "27 Mar" in course and set("ABCDEF") < set(feeder_map)
     assert not {"script", "u"} & set(page.tags)
     assert findings.counts(result) == {

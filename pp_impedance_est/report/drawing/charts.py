@@ -122,8 +122,9 @@ def voltage_profile(result: ResultTables) -> Picture:
     rows = rows.merge(above, "left", ["from_bus", "phase"], suffixes=("", "_above"))
     width_pt, size_pt = (1.6, 5.0) if len(rows) < 200 else (1.0, 2.4)
     before, after, dots = list[Curve](), list[Curve](), list[Dots]()
-    for phase, part in rows.groupby("phase"):
-        dark, light = _PHASE_COLOURS[str(phase)[0]]
+    for leading, part in rows.groupby(rows["phase"].str[0]):
+        dark, light = _PHASE_COLOURS[str(leading)]
+        phase = ", ".join(sorted(set(part["phase"])))
         before_xy, after_xy = (
             strokes(*part[["km_above", f"{name}_above", "km", name]].to_numpy(float).T)
             for name in ("before_pu", "after_pu")
