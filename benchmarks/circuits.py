@@ -99,7 +99,8 @@ class Circuit:
         leg, between = TRIPLEX[code]
         if self.style == "one-wire":
             loop = 2 * (leg - between)
-            return f"New LineCode.{code} nphases=1 rmatrix=[{loop.real}] xmatrix=[{loop.imag}] cmatrix=[0] units=km"
+            matrices = f"rmatrix=[{loop.real}] xmatrix=[{loop.imag}] cmatrix=[0]"
+            return f"New LineCode.{code} nphases=1 {matrices} units=km"
         return (
             f"New LineCode.{code} nphases=2 units=km cmatrix=[0|0 0]"
             f" rmatrix=[{leg.real}|{between.real} {leg.real}]"
@@ -229,7 +230,7 @@ def readings(true: Circuit, steps: int = 480, seed: int = 0) -> pd.DataFrame:
 
 
 def voltage_error_volt(model: Any, true: Circuit) -> float:
-    """Return the 99th percentile of an engine's error at the homes, from the source, on new demand."""
+    """Return the 99th percentile of an engine's error at the homes, on new demand."""
     kva, engine = demand_kva(true, 96, 2**31), new_engine()
     engine(true.script)
     error_volt = load_volts(model, kva) - load_volts(engine, kva)

@@ -165,9 +165,9 @@ def _trial(fitted: Fitted, batch: Batch) -> tuple[Fitted | None, float, bool]:
 
 
 def verdict_on(batch: Sequence[Hypothesis], gain: float, by_span: np.ndarray) -> tuple[float, bool]:
-    """Return the log odds of edits that gained so much log likelihood, and whether that proves them.
+    """Return the log odds of edits that gained this log likelihood, and whether they are proven.
 
-    It does at odds of a hundred to one, if the gain is steady over the spans of time.
+    They are at odds of a hundred to one, if the gain is steady over the spans of time.
     """
     odds = gain / max(hypothesis.caution for hypothesis in batch)
     odds -= sum(hypothesis.log_odds_against for hypothesis in batch)
@@ -197,7 +197,7 @@ def _predicts_better(rival: Fitted, present: Fitted) -> bool:
     as the homes of one branch do. Such an edit must win clearly, and by the powers alone.
     """
     fits = (plain_fit(side, present.steps, side.setup) for side in (rival, present))
-    new, old = (fit and predict(fit.case, fit.fit.z_ohm, fit.steps) for fit in fits)
+    new, old = (predict(fit.case, fit.fit.z_ohm, fit.steps) if fit else None for fit in fits)
     if new and old and new.source_gain.shape != old.source_gain.shape:
         lead = lead_of(new, old, common_source=True)
         return lead.is_clear if new.source_gain.size > old.source_gain.size else lead.share > 0

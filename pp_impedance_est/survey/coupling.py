@@ -1,4 +1,4 @@
-"""One sweep up and one down the tree of parts, with quick fits, for the voltage at each boundary."""
+"""One sweep up and one down the tree of parts, for the voltage at each boundary."""
 
 from __future__ import annotations
 

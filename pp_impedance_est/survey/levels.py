@@ -57,7 +57,7 @@ def mean_drops(flow: PartFlow, stands_alone: bool, factors: tuple[float, float])
     volts = case.values[flow.steps, : len(port)]
     rows = np.flatnonzero(data.is_meter & np.isfinite(volts).any(axis=0))
     modelled = np.abs(flow.port_volt[:, port[rows]]) / per_unit(circuit.port_vector[port[rows]])
-    below = {}
+    below: dict[str, dict[Terminal, tuple[Terminal, float]]] = {}
     for was, now in zip(case.recorded.area.customers, data.area.customers, strict=True):
         if now.kind == "area":
             pairs = zip(was.terminals, now.terminals, strict=True)

@@ -36,7 +36,7 @@ class Surveyed:
 
     def edited_parts(self) -> list[Part]:
         """Return the parts with each edit in the outcome that reports it."""
-        parts, places = list(self.parts), {}
+        parts, places = list(self.parts), dict[tuple[str, int], int]()
         for place, area in enumerate(self.survey.areas):
             places |= {(supply.bus, supply.section): place for supply in area.supplies}
         for edit in self.edits:

@@ -42,11 +42,12 @@ def transformer_fit(
     delivered = factors if may_write else np.ones(2)
     sample_volt = drop_volt[:, :: len(flow.steps) // STEPS + 1]
     errors = np.tensordot(left.draws(DRAWS) + (fitted - 1) - delivered, sample_volt, 1)
-    is_seen = evidence.information.any()
+    seen = 1.0 if evidence.information.any() else np.nan
+    (r_std, x_std), (r, x) = seen * np.sqrt(covariance.diagonal()), seen * measured
     return TransformerFit(
         factors=(float(factors[0]), float(factors[1])),
-        factors_std=tuple(np.sqrt(covariance.diagonal()) if is_seen else (np.nan, np.nan)),
-        measured=tuple(measured if is_seen else (np.nan, np.nan)),
+        factors_std=(r_std, x_std),
+        measured=(r, x),
         error_volt=float(np.percentile(high_volt(errors), CONFIDENCE)),
         correction_volt=high_volt(np.tensordot(delivered - 1, sample_volt, 1)).item(),
         is_written=may_write,

@@ -98,7 +98,7 @@ class Survey:
 
     def voltmeters_in(self, area: Area) -> int:
         """Return how many channels of the area's own meters read a voltage."""
-        keys = [element.key for element in (*area.customers, *area.lines)]
+        keys = [*(customer.key for customer in area.customers), *(line.key for line in area.lines)]
         keys += [*(f"bus.{bus}" for bus in area.buses), *area.supply.element_keys]
         channels = [c for key in keys if key in self.matches for c in self.matches[key].values()]
         return int(self._reads_voltage[channels].sum())
@@ -152,7 +152,7 @@ class Survey:
         )
         if outcome.verdict == Verdict.NOT_ESTIMATED:
             return outcome
-        cause = "the readings' file leaves the powers in doubt"
+        cause = "the file has numbers or meters that could change the powers"
         doubts = [Doubt(cause, remedy) for remedy in self.readings.doubts]
         return replace(outcome, judgement=outcome.judgement.doubted(doubts))
 

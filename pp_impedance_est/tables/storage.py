@@ -5,7 +5,7 @@ from __future__ import annotations
 import json
 import math
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -250,7 +250,7 @@ def _changes(data: dict[str, Any]) -> Changes:
         return LineChange(matrix(own["z_ohm"]), own["length_factor"], new_type)
 
     def transformer_change(values: dict[str, Any]) -> TransformerChange:
-        return TransformerChange(**values | {"primary_phases": tuple(values["primary_phases"])})
+        return replace(TransformerChange(**values), primary_phases=tuple(values["primary_phases"]))
 
     transformers = data.get("transformers", {})
     lines = {key: line_change(own) for key, own in data["lines"].items()}

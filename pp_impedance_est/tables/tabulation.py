@@ -205,6 +205,8 @@ def areas_table(outcomes: list[Outcome]) -> pd.DataFrame:
         first, fitted = most_important(sections), [own for own in sections if own.learnt]
         trials = [[o.validation.before for o in fitted], [o.validation.after for o in fitted]]
         noise_volt = [own.learnt.noise_volt for own in sections if own.learnt]
+        errors_pu = np.max([section.from_source_pu for section in sections], axis=0)
+        errors_volt = errors_pu * first.area.supply.nominal_volt
         methods = dict.fromkeys(o.delivery.method for o in sections if o.delivery.method)
         return (
             first.area.name, str(first.verdict), first.judgement.reason, ", ".join(methods),
@@ -214,7 +216,7 @@ def areas_table(outcomes: list[Outcome]) -> pd.DataFrame:
             max((trial.count for trial in trials[1] if trial), default=0),
             np.median(np.concatenate(noise_volt)) if fitted else np.nan,
             *map(_rms_volt, trials), *map(_objective, trials),
-            *np.max([own.from_source_pu for own in sections], axis=0) * first.area.supply.nominal_volt,
+            errors_volt[0] or np.nan, errors_volt[1],
             mode(own.case.timing.sampling for own in fitted) if fitted else "",
             level_error_volt(sections),
         )  # fmt: skip
@@ -235,7 +237,13 @@ def _objective(trials: list[Trial | None]) -> float:
 
 
 def buses_table(network: Network, outcomes: list[Outcome]) -> pd.DataFrame:
-    areas = {bus: outcome.area for outcome in outcomes for bus in outcome.area.buses}
+    # A grid connection with nothing but transformers on it is no area to speak of.
+    shown = [
+        o.area
+        for o in outcomes
+        if o.area.lines or o.area.supply.draws or o.case.data.is_meter.any()
+    ]
+    areas = {bus: area for area in shown for bus in area.buses}
     rows = [
         (
             name,

@@ -51,7 +51,8 @@ def transformers_table(network: Network, outcomes: list[Outcome]) -> pd.DataFram
                 *before * fit.measured,
                 unit.tap_position, unit.tap_position + fit.tap_steps, fit.tap_std_steps,
                 100 * unit.tap_step_pu, _letters(phases), _letters(fit.primary_phases or phases),
-                unit.rating_va / 1000, _likeliest_kva(unit, fit, usual_percent, network.frequency_hz),
+                unit.rating_va / 1000,
+                _likeliest_kva(unit, fit, usual_percent, network.frequency_hz),
                 level_error_volt(sections), fit.change is not None,
             ))  # fmt: skip
     return (

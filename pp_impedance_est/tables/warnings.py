@@ -58,7 +58,9 @@ def grouped_warnings(outcomes: list[Outcome]) -> list[str]:
     for cause, rows in by_cause.items():
         areas, texts = (list(dict.fromkeys(column)) for column in zip(*rows, strict=True))
         if not texts[0]:
-            warnings.append(f"Area {some(areas)} {cause}.")
+            warnings.append(
+                f"Area {some(areas)}: {cause}." if areas[1:] else f"Area {areas[0]} {cause}."
+            )
         elif len(texts) == 1:
             warnings.append(f"Area {some(areas)}: " * several + texts[0])
         else:

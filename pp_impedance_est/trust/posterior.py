@@ -110,7 +110,8 @@ def _habit_shifts(fitted: Fitted) -> list[tuple[str, np.ndarray]]:
     likeliest, *deviations = found.modes(widening_of(fitted.fit).overall)[1]
     signs = np.random.default_rng(0).choice([-1, 1], (HABIT_DRAWS, len(deviations)))
     modes = np.vstack([likeliest, signs @ deviations / np.sqrt(HABIT_DRAWS)])
-    name = NO_Q if fitted.case.data.guessed_q.mean() > 0.5 else TOTALS
+    data = fitted.case.data
+    name = NO_Q if data.guessed_q.mean() > 0.5 else DAYS if data.boundary_std_ohm else TOTALS
     changes_ohm = fitted.fit.problem.parameters.free_ohm(modes @ found.theta_shift.T)
     return [(name, change_ohm) for change_ohm in changes_ohm]
 

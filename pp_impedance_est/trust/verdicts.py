@@ -73,6 +73,8 @@ def _source_warnings(case: Case, vagueness: float) -> Iterator[str]:
         return
     if not case.independent_source:
         how = "lines that all customers share cannot be told from the source"
+    elif not case.data.area.supply.draws and not case.data.area.supply.stiff:
+        how = "the first lines rest on the impedance of the model's source"
     elif case.data.area.supply.stiff:
         how = "the model has no transformer either, so any real one is counted into the first line"
     else:

@@ -1,7 +1,7 @@
 """A transformer whose impedance is not the recorded one.
 
-Against the voltage that other parts imply behind it, its R and X are two more unknowns. Either it is
-as recorded, within the maker's tolerance, or it is another transformer altogether.
+Against the voltage that other parts imply behind it, its R and X are two more unknowns. Either it
+is as recorded, within the maker's tolerance, or it is another transformer altogether.
 """
 
 from __future__ import annotations
@@ -48,7 +48,7 @@ class Evidence:
         return cls(kept @ gradient, kept @ information)
 
     def posterior(self, prior: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
-        """Return the factors' mean and covariance under a prior covariance, and the log evidence."""
+        """Return the factors' mean and covariance under this prior, and the log evidence."""
         covariance = np.linalg.inv(self.information + np.linalg.inv(prior))
         shift = covariance @ self.gradient
         log_evidence = self.gradient @ shift - np.linalg.slogdet(prior)[1]
@@ -90,7 +90,7 @@ def evidence_in(fitted: Fitted) -> Evidence:
 
 
 def wrong_transformer(clues: Clues) -> Iterator[Hypothesis]:
-    """Propose other factors on the transformer's impedance, or sharper ones once they are proven."""
+    """Propose other factors on the transformer's impedance, or sharper ones once proven."""
     if not (feed := clues.case.feed):
         return
     evidence = evidence_in(clues.fitted)

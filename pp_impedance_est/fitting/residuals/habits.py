@@ -36,7 +36,7 @@ class Habits:
         """Return what the fit would make of these unknowns, with theta refitted."""
         fit, problem = fitted.fit, fitted.fit.problem
         posterior = fit.posterior
-        if fitted.case.data.boundary_std_ohm:
+        if fitted.case.data.boundary_std_ohm and len(fit.theta):
             # A part below can carry nearly all the current of a line. What theta leaves of its
             # regressor is then a small difference, so both need the very same weights.
             information = fit.state.curvature * fit.jacobian.information(problem.mean_whitening)

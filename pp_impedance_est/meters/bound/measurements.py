@@ -71,7 +71,7 @@ class Measurements:
     remarks: tuple[str, ...] = ()  # on the readings as a whole
     # By part below whose voltage is among the `volts`: its `Boundary.std_ohm`.
     boundary_std_ohm: Mapping[str, float] = field(default_factory=dict)
-    # By capacitor, here or below, whose states are unknown: its Q when on, by load. `power` has half.
+    # By capacitor here or below whose states are unknown: its Q by load. `power` has half of it.
     switched_var: Mapping[str, np.ndarray] = field(default_factory=dict)
     capacitor_states: Mapping[str, np.ndarray] = field(default_factory=dict)  # as found, by step
 

@@ -163,8 +163,8 @@ def _left_at_home(
         for index in group:
             others = [series for k, series in group.items() if k != index and series is not None]
             if rivals := [*at_busbar, *([_mean(others)] if others else [])]:
-                own = (table[:, [index]] for table in (volts, p_w, q_var))
-                left[index] = _left_beside(*own, np.array(rivals).T).min()
+                v, p, q = (table[:, [index]] for table in (volts, p_w, q_var))
+                left[index] = _left_beside(v, p, q, np.array(rivals).T).min()
     return left
 
 

@@ -58,7 +58,7 @@ def _mean_of_others(
     if is_alone.any():
         alike[:, :, is_alone] = (summed(0 * kinds) - summed(parts))[:, :, is_alone]
     has_any = alike[1] > 1e-9 * weights.max(initial=0)
-    return np.divide(*alike, out=np.full(series.shape, np.nan), where=has_any)
+    return np.divide(alike[0], alike[1], out=np.full(series.shape, np.nan), where=has_any)
 
 
 def _explained(series: np.ndarray, power: np.ndarray) -> np.ndarray:

@@ -2,7 +2,7 @@
 
 The ratio of the voltages that the two sides imply is that of the regulator, plus an error that is
 linear in the power through it. Under the right slope, the ratios lie on a lattice, which shows in
-the coherence |mean of exp(2 pi j ratio / step)|. An interval in which it moves lies off the lattice.
+the coherence |mean of exp(2 pi j ratio / step)|. An interval in which it moves lies off it.
 """
 
 from __future__ import annotations

@@ -188,7 +188,7 @@ def boundaries_of(flow: PartFlow, with_volts: bool = True) -> Boundaries:
         variance = variance + np.array([s_va.real, s_va.imag]) ** 2
     is_single = with_volts and len(supplies) == 1 == len(supply.draws)
     found = {}
-    for one, draw in ((one, draw) for one in supplies for draw in one.draws):
+    for one, draw in [(each, draw) for each in supplies for draw in each.draws]:
         p_std, q_std = np.sqrt(variance @ np.abs(draw.share.T) ** 2)
         switched_var = {key: draw.share.real @ var / len(supplies) for key, var in switched.items()}
         boundary = Boundary(draw.idle_va + s_va @ draw.share.T, p_std + 1j * q_std, switched_var)
