@@ -43,30 +43,36 @@ Curves = dict[int, np.ndarray]  # by load, [2, point]: D in var against the size
 def _distortion_curves(power: np.ndarray) -> Curves:
     """Return the curves of the loads whose Q takes both signs, from [step, P and Q of each]."""
     per_bin = len(power) // BINS
-    order = np.argsort(np.abs(power[:, ::2]), axis=0)[: BINS * per_bin]
-    p_w, q_var = (
-        np.take_along_axis(power[:, part::2], order, 0).reshape(BINS, per_bin, -1)
-        for part in (0, 1)
-    )
+    all_var = np.ascontiguousarray(power[:, 1::2].T)
     edge = int(EDGE * per_bin)
-    changes_sign = np.minimum((q_var > 0).sum(axis=1), (q_var < 0).sum(axis=1)) >= edge / 2
-    middle_w = np.abs(p_w[:, per_bin // 2])
-    d_var = middle_w * np.sort(np.abs(q_var) / (np.abs(p_w) + 1e-9), axis=1)[:, edge]
-    known = changes_sign & np.isfinite(d_var)
+    loads = np.flatnonzero(_changes_sign(all_var, edge))
+    p_w = np.abs(power[:, 2 * loads].T, order="C")
+    order = np.arange(len(loads))[:, None], np.argsort(p_w)[:, : BINS * per_bin]
+    p_w, q_var = (part[order].reshape(-1, BINS, per_bin) for part in (p_w, all_var[loads]))
+    curves = np.zeros((len(loads), 2, BINS + 1))  # each starts at the origin
+    curves[:, 0, 1:] = middle_w = p_w[:, :, per_bin // 2]
+    curves[:, 1, 1:] = d_var = middle_w * np.sort(np.abs(q_var) / (p_w + 1e-9))[:, :, edge]
+    known = np.ones((len(loads), BINS + 1), bool)
+    known[:, 1:] = _changes_sign(q_var, edge) & np.isfinite(d_var)
     return {
-        load: np.pad([middle_w[bins, load], d_var[bins, load]], ((0, 0), (1, 0)))
-        for load, bins in enumerate(known.T)
-        if bins.any()
+        load: curve[:, bins]
+        for load, curve, bins in zip(loads.tolist(), curves, known, strict=True)
+        if bins[1:].any()
     }
+
+
+def _changes_sign(q_var: np.ndarray, edge: int) -> np.ndarray:
+    """Return whether, along the last axis, Q takes each sign at least half so many times."""
+    return np.minimum((q_var > 0).sum(axis=-1), (q_var < 0).sum(axis=-1)) >= edge / 2
 
 
 def _fundamental(power: np.ndarray, curves: Curves) -> np.ndarray:
     """Return the powers with D taken out of Q."""
-    power = power.copy()
-    for load, curve in curves.items():
-        p_w, q_var = power[:, 2 * load], power[:, 2 * load + 1]
-        d_var = np.nan_to_num(np.interp(np.abs(p_w), *curve))
-        q_var[:] = np.sign(q_var) * np.sqrt((q_var**2 - d_var**2).clip(0))
+    power, columns = power.copy(), 2 * np.array(list(curves), int)
+    p_w, q_var = np.abs(power.T[columns]), power.T[columns + 1]
+    d_var = [np.interp(size_w, *curve) for size_w, curve in zip(p_w, curves.values(), strict=True)]
+    squares = q_var**2 - np.fmax(np.reshape(d_var, q_var.shape), 0) ** 2  # no D where P is a gap
+    power.T[columns + 1] = np.sign(q_var) * np.sqrt(squares.clip(0))
     return power
 
 

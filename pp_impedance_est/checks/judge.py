@@ -197,7 +197,9 @@ def _predicts_better(rival: Fitted, present: Fitted) -> bool:
     as the homes of one branch do. Such an edit must win clearly, and by the powers alone.
     """
     fits = (plain_fit(side, present.steps, side.setup) for side in (rival, present))
-    new, old = (predict(fit.case, fit.fit.z_ohm, fit.steps) if fit else None for fit in fits)
+    new, old = (
+        predict(fit.case, fit.fit.z_ohm, fit.steps, fit.fit.state) if fit else None for fit in fits
+    )
     if new and old and new.source_gain.shape != old.source_gain.shape:
         lead = lead_of(new, old, common_source=True)
         return lead.is_clear if new.source_gain.size > old.source_gain.size else lead.share > 0

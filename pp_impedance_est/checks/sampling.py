@@ -9,7 +9,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from ..fitting.residuals.regressors import power_effect, regress
+from ..fitting.residuals.regressors import regress
 from ..problem.case import Case
 from ..problem.timing import Timing
 from .hypothesis import CLEAR, Clues, Hypothesis, Proof
@@ -33,7 +33,9 @@ def voltages_out_of_step(clues: Clues) -> Iterator[Hypothesis]:
         return
     per_hour = round(pd.Timedelta(hours=1) / case.data.interval)
     lags = list(dict.fromkeys([0, *NEAR_LAGS, *(hours * per_hour for hours in NEAR_LAGS)]))
-    effects = [power_effect(fit, case.filled_power[case.data.nearest(lag)[steps]]) for lag in lags]
+    moved = case.filled_power @ fit.problem.errors.causes.power_gain.T
+    matrix = fit.problem.scales.matrix
+    effects = [matrix @ moved.take(case.data.nearest(lag)[steps], axis=0) for lag in lags]
     found = regress(fit, effects)
     present = np.array([timing.weights.get(lag, 0.0) for lag in lags])
     weights = present + found.sizes
@@ -50,7 +52,8 @@ def voltages_out_of_step(clues: Clues) -> Iterator[Hypothesis]:
     weights = present[: len(near.pull)] + near.sizes
     weights /= weights.sum()
     # The sum of the weights is theta's to fit, and no gain of theirs.
-    score = near.gain(near.sizes) - near.only([0]).gain(near.only([0]).sizes)
+    same_step = near.only([0])
+    score = near.gain(near.sizes) - same_step.gain(same_step.sizes)
     edit = partial(
         _with_timing, Timing("snapshot", dict(zip(lags, weights.tolist(), strict=False)))
     )

@@ -8,6 +8,7 @@ from functools import partial
 
 import numpy as np
 
+from ..fitting.memory import remembered
 from ..fitting.residuals.misfit import LAST_BAND
 from ..fitting.residuals.regressors import regress
 from ..meters.bound.measurements import Finding
@@ -46,9 +47,11 @@ def unsigned_meters(clues: Clues) -> Iterator[Hypothesis]:
     hours = np.asarray(data.times.hour)[clues.fitted.steps[scales.step]]
     # Slower coefficients span more than the hours of export.
     is_brief = np.arange(len(hours)) < scales.bounds[LAST_BAND + 1]
-    apart = _hours_apart(np.arange(24)[:, None], hours)  # from each noon, as the zone may be any
-    windows = np.array([apart <= EXPORT_HOURS, apart > DAYLIGHT_HOURS]) * is_brief
-    by_load = [windows @ terms for terms in _demand_terms(clues)]
+    day_hours = np.arange(24)
+    apart = _hours_apart(day_hours[:, None], day_hours)  # from each noon, as the zone may be any
+    windows = np.array([apart <= EXPORT_HOURS, apart > DAYLIGHT_HOURS])
+    in_hour = ((day_hours[:, None] == hours) & is_brief) * 1.0
+    by_load = [windows @ (in_hour @ terms) for terms in _demand_terms(clues)]
     for key in dict.fromkeys(load.key for load in data.loads if load.meter):
         columns = np.array(data.columns_of(key)[::2])
         gradient, information = (terms[..., columns // 2].sum(axis=-1) for terms in by_load)
@@ -89,6 +92,7 @@ def demand_evidence(clues: Clues) -> tuple[np.ndarray, np.ndarray]:
     return gradient.sum(axis=0), information.sum(axis=0)
 
 
+@remembered
 def _demand_terms(clues: Clues) -> tuple[np.ndarray, np.ndarray]:
     """Return the terms of `demand_evidence`, [Haar coefficient, load]."""
     problem = clues.fit.problem

@@ -6,13 +6,12 @@ several hundred unknowns.
 
 from __future__ import annotations
 
-from contextlib import suppress
 from functools import cached_property
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import cho_solve, cholesky, solve_triangular
-from scipy.linalg.lapack import dpotri
+from scipy.linalg import cholesky, solve_triangular
+from scipy.linalg.lapack import dpotrf, dpotri, dpotrs
 
 from ..errors import ConvergenceError
 
@@ -25,7 +24,9 @@ def inverse(matrix: np.ndarray) -> np.ndarray:
     """Of a positive definite matrix."""
     if not matrix.size:
         return matrix
-    factor = cholesky(matrix.T, lower=True, check_finite=False)
+    factor, failed = dpotrf(matrix.T, lower=True)
+    if failed:
+        raise np.linalg.LinAlgError("The matrix is not positive definite.")
     lower = dpotri(factor, lower=True, overwrite_c=True)[0]
     whole = lower.T + lower
     np.fill_diagonal(whole, lower.diagonal())
@@ -41,11 +42,14 @@ class Quadratic:
     @cached_property
     def factor(self) -> np.ndarray:
         """Lower triangular. Very sharp readings cancel digits, which a small ridge restores."""
+        if not self.hessian.size:
+            return self.hessian
         for ridge in (0.0, 1e-12, 1e-9, 1e-6):
             nudged = self.hessian.copy()
             nudged.flat[:: len(nudged) + 1] *= 1 + ridge
-            with suppress(np.linalg.LinAlgError):
-                return cholesky(nudged.T, lower=True, overwrite_a=True, check_finite=False)
+            factor, failed = dpotrf(nudged.T, lower=True, overwrite_a=True)
+            if not failed:
+                return factor
         raise ConvergenceError("The estimation broke down numerically. Try --method lle.")
 
     @property
@@ -53,11 +57,14 @@ class Quadratic:
         return float(2 * np.log(self.factor.diagonal()).sum())
 
     def solve(self, right: np.ndarray) -> np.ndarray:
-        return cho_solve((self.factor, True), right, check_finite=False) if len(right) else right
+        return dpotrs(self.factor, right, lower=True)[0] if right.size else right
 
     def minimum(
         self, gradient: np.ndarray, matrix: sparse.csr_array, lower: np.ndarray
     ) -> np.ndarray:
+        step = -self.solve(gradient)
+        if not (matrix @ step < lower - SLACK).any():
+            return step
         return solve_qp(self.hessian, gradient, matrix, lower, self.factor)
 
 

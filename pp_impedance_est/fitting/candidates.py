@@ -41,11 +41,12 @@ def choose_by_prediction(best: Fitted) -> Choice:
     train = np.setdiff1d(best.steps, held)
     if len(held) < 2 or (plain := _richest_plain_fit(choice, train)) is None:
         return choice
-    by_plain = predict(case, plain.fit.z_ohm, held)
+    near = best.near(held)
+    by_plain = predict(case, plain.fit.z_ohm, held, near)
 
     def unless_beaten(choice: Choice) -> Choice | None:
         z_ohm = refit_on_steps(choice.delivered, train).fit.z_ohm
-        by_learnt = predict(case, z_ohm, held)
+        by_learnt = predict(case, z_ohm, held, near)
         lead = lead_of(by_plain, by_learnt)
         if lead.is_decisive:
             return None

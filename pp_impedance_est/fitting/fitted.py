@@ -9,6 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from ..engines.native.solver import Curvature, Fit, solve
+from ..engines.native.state import Flow, State
 from ..errors import ConvergenceError
 from ..network.reduction import Grid
 from ..problem.case import Case
@@ -17,6 +18,7 @@ from ..problem.errors.covariance import ErrorModel
 from ..problem.layout import Unknowns
 from ..problem.problem import Problem, pose
 from ..problem.unknowns.priors import Prior
+from .memory import remembered
 from .steps import thinned
 from .variances import learnt_errors, moved
 
@@ -60,6 +62,13 @@ class Fitted:
     def noise_volt(self) -> np.ndarray:
         return self.errors.noise_volt(self.fit.problem.scales.counts)
 
+    def near(self, steps: np.ndarray) -> State | Flow | None:
+        """Return what a solve on these steps can start from, if they are among the fitted ones."""
+        if np.array_equal(steps, self.steps):
+            return self.fit.state
+        places = np.searchsorted(self.steps, steps).clip(max=len(self.steps) - 1)
+        return self.fit.state.flow.on(places) if (self.steps[places] == steps).all() else None
+
 
 def first_fit(case: Case, steps: np.ndarray, setup: Setup) -> Fitted:
     """Fit from the record and the meters' class, and learn the error model.
@@ -91,12 +100,14 @@ def relearnt(
             errors = errors.with_causes(causes_of(case, fit.z_ohm))
         problem = pose(case, errors, fitted.steps, fitted.setup.unknowns(case), fit.problem.prior)
         known = fit.curvature if settled else None
+        response = fit.state.response
         try:
             fit = solve(problem, fit.z_ohm, fit.state, tolerance=tolerance, curvature=known)
         except ConvergenceError:  # the last fit stands
             break
         again = False
-        if settled:
+        # With some causes held only the impedances are wanted, so it is enough that they hold still.
+        if settled or (held and fit.state.response is response):
             break
     return replace(fitted, fit=fit)
 
@@ -128,9 +139,8 @@ def refit(
     errors = start.errors
     if case is not start.case:
         errors = errors.with_causes(causes_of(case, z_ohm))
-    near = start.fit.state if np.array_equal(steps, start.steps) else None
     problem = setup.problem(case, errors, steps)
-    fit = solve(problem, z_ohm, near, tolerance=tolerance, curvature=curvature)
+    fit = solve(problem, z_ohm, start.near(steps), tolerance=tolerance, curvature=curvature)
     return Fitted(case, steps, setup, fit)
 
 
@@ -146,14 +156,28 @@ def relearnt_on(start: Fitted, case: Case) -> Fitted:
 
 def refit_on_steps(fitted: Fitted, steps: np.ndarray) -> Fitted:
     """On some of its steps alone. Their Hessian is nearly the same share of the whole."""
-    share = len(steps) / len(fitted.steps)
-    return refit(fitted, steps=steps, tolerance=0.3, curvature=fitted.fit.curvature.times(share))
+    known, key = _refits(fitted), steps.tobytes()
+    if key not in known:
+        curvature = fitted.fit.curvature.times(len(steps) / len(fitted.steps))
+        known[key] = refit(fitted, steps=steps, tolerance=0.3, curvature=curvature)
+    return known[key]
 
 
-def state_fit(case: Case, errors: ErrorModel, z_ohm: np.ndarray, steps: np.ndarray) -> Fit:
+@remembered
+def _refits(fitted: Fitted) -> dict[bytes, Fitted]:
+    return {}
+
+
+def state_fit(
+    case: Case,
+    errors: ErrorModel,
+    z_ohm: np.ndarray,
+    steps: np.ndarray,
+    near: State | Flow | None = None,
+) -> Fit:
     """State estimation: the same problem with the impedances known."""
     known = Unknowns.none(z_ohm)
-    return solve(pose(case, errors, steps, known, Prior.of(known.components, {})))
+    return solve(pose(case, errors, steps, known, Prior.of(known.components, {})), near=near)
 
 
 def state_on(fitted: Fitted, steps: np.ndarray) -> Fit:

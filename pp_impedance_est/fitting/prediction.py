@@ -7,15 +7,19 @@ offset and the source at each step are free, and all readings weigh alike.
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
+from ..engines.native.solver import Fit
+from ..engines.native.state import Flow, State
 from ..errors import ConvergenceError
 from ..problem.case import Case
 from ..problem.errors.causes import Kind, causes_of
 from ..problem.errors.covariance import ErrorModel
 from ..problem.errors.loss import whitened_cost
 from .fitted import state_fit
+from .memory import remembered
 from .residuals.comparison import is_steady, span_of
 
 # A plain fit minimises the very loss that it is judged by, and so leads by a little wherever errors
@@ -36,8 +40,16 @@ class Prediction:
 
     def error_volt(self, common_source: bool = False) -> np.ndarray:
         """Return the prediction error, [coefficient, reading], with the source fitted."""
-        gain = self.common_gain if common_source else self.source_gain
-        return self.residual_volt - self.residual_volt @ gain @ np.linalg.pinv(gain, rcond=1e-6)
+        return self._left_by(self.common_gain) if common_source else self._error_volt
+
+    @cached_property
+    def _error_volt(self) -> np.ndarray:
+        return self._left_by(self.source_gain)
+
+    def _left_by(self, gain: np.ndarray) -> np.ndarray:
+        directions, sizes, _ = np.linalg.svd(gain, full_matrices=False)
+        seen = directions[:, sizes > 1e-6 * sizes.max(initial=0)]
+        return self.residual_volt - self.residual_volt @ seen @ seen.T
 
     @property
     def std_volt(self) -> float:
@@ -58,15 +70,34 @@ class Lead:
         return self.is_clear and self.share > DECISIVE_LEAD
 
 
-def predict(case: Case, z_ohm: np.ndarray, steps: np.ndarray) -> Prediction | None:
-    """Return the prediction of these impedances, or None where they cannot carry the demand."""
+def predict(
+    case: Case, z_ohm: np.ndarray, steps: np.ndarray, near: State | Flow | None = None
+) -> Prediction | None:
+    """Return the prediction of these impedances, or None where they cannot carry the demand.
+
+    `near` is a state or a flow on the same steps, and only saves work.
+    """
     if len(steps) < 2:
         return None
-    causes, count = causes_of(case, z_ohm), case.layout.rows.voltages
-    try:
-        fit = state_fit(case, ErrorModel.usual(causes), z_ohm, steps)
-    except ConvergenceError:
-        return None
+    last, key = _last_prediction(case), z_ohm.tobytes() + steps.tobytes()
+    if key not in last:
+        try:
+            fit = state_fit(case, ErrorModel.usual(causes_of(case, z_ohm)), z_ohm, steps, near)
+        except ConvergenceError:
+            return None
+        last.clear()
+        last[key] = prediction_in(fit)
+    return last[key]
+
+
+@remembered
+def _last_prediction(case: Case) -> dict[bytes, Prediction]:
+    return {}
+
+
+def prediction_in(fit: Fit) -> Prediction:
+    """Return the prediction of a fit's impedances on its steps, with the gaps as it fills them."""
+    causes, count = fit.problem.errors.causes, fit.problem.rows.voltages
     averaging = causes.averaging[:count]
     is_first = (averaging.diagonal() > 0) & ~np.tril(averaging, -1).any(axis=1)
     readings = averaging[is_first]  # one voltage for three phases counts once

@@ -6,8 +6,9 @@ import numpy as np
 
 from ..engines.native.solver import Fit
 from ..problem.case import Case
-from ..problem.errors.causes import Kind
+from ..problem.errors.causes import Causes, Kind
 from ..problem.errors.covariance import ErrorModel
+from .memory import remembered
 
 CLIPPED_STD = 4.0  # a spike counts as no more than this
 QUIETEST_PU = 1e-6  # no meter is taken to be sharper
@@ -27,8 +28,7 @@ def learnt_errors(case: Case, fit: Fit, sweeps: int, held: tuple[Kind, ...] = ()
     """
     problem = fit.problem
     errors, counts = problem.errors, problem.scales.counts
-    floor = _floor(case, errors)
-    scatter, stated = _scatter(fit), _no_better_than_class(case, errors)
+    scatter, pools = _scatter(fit), _pools(case, errors.causes)
     # Gaps and the fitted impedances leave less in the residuals than there was.
     kept = problem.mean_sharpness / np.maximum(errors.sharpness, 1e-300)
     readings = max(int(np.count_nonzero(fit.state.whitened)), 1)
@@ -40,9 +40,10 @@ def learnt_errors(case: Case, fit: Fit, sweeps: int, held: tuple[Kind, ...] = ()
         seen = np.einsum("bmj,bmj->bj", gain, whitened @ gain)
         found = errors.variance**2 * seen
         freedom = errors.variance * sharpness * expected
-        variance = _pooled(errors, found, freedom, stated)
-        variance = np.where(np.isin(errors.causes.kind, held), errors.variance, variance)
-        errors = ErrorModel(errors.causes, variance.clip(floor, LARGEST))
+        variance = pools.pooled(errors.variance, found, freedom)
+        if held:
+            variance = np.where(errors.causes.of(*held), errors.variance, variance)
+        errors = ErrorModel(errors.causes, variance.clip(pools.floor, LARGEST))
         if moved(before.sharpness, errors.sharpness) < SETTLED:
             break
     return errors
@@ -50,53 +51,81 @@ def learnt_errors(case: Case, fit: Fit, sweeps: int, held: tuple[Kind, ...] = ()
 
 def moved(before: np.ndarray, after: np.ndarray) -> float:
     """The largest change between two tables of sharpness, as a logarithm."""
-    seen = before > 1e-6 * np.median(before[before > 0]) if before.any() else before > 0
+    positive = before[before > 0]
+    seen = before > (1e-6 * _median(positive) if len(positive) else 0)
     return float(np.abs(np.log((after[seen] + 1e-300) / before[seen])).max(initial=0))
 
 
 def _scatter(fit: Fit) -> np.ndarray:
     """[band, row, row]: sums of products of the residuals, with spikes cut down."""
     errors, state = fit.problem.errors, fit.state
-    scatter = np.zeros_like(errors.covariance)
+    scatter = np.zeros(errors.covariance.shape)
     for band, own in fit.problem.scales.bands():
         whitened, residual = state.whitened[own], state.coefficients[own]
         if len(whitened) >= 20:
-            size = np.abs(whitened)
-            usual = np.partition(size, int(0.9 * len(size)), axis=0)[int(0.9 * len(size))] / 1.645
-            limit = CLIPPED_STD * np.maximum(usual, np.median(usual))
-            excess = whitened - whitened.clip(-limit, limit)
-            residual = residual - excess @ (errors.whitening[band] @ errors.covariance[band])
+            size = np.sort(np.abs(whitened.T, order="C"))
+            usual = size[:, int(0.9 * len(whitened))] / 1.645
+            middle = np.sort(usual)[(len(usual) - 1) // 2 : len(usual) // 2 + 1]
+            limit = CLIPPED_STD * np.maximum(usual, (middle[0] + middle[-1]) / 2)
+            if (size[:, -1] > limit).any():
+                excess = whitened - whitened.clip(-limit, limit)
+                residual = residual - excess @ (errors.whitening[band] @ errors.covariance[band])
         scatter[band] = residual.T @ residual
     return scatter
 
 
-def _pooled(
-    errors: ErrorModel, found: np.ndarray, freedom: np.ndarray, at_least_usual: np.ndarray
-) -> np.ndarray:
-    """found / freedom is a variance's own estimate, and `freedom` the readings behind it."""
-    variance = np.ones_like(errors.variance)
-    for kind in np.unique(errors.causes.kind):
-        own = (errors.causes.kind == kind) & ~errors.causes.is_free
-        now, squares, dof = errors.variance[:, own], found[:, own], freedom[:, own]
-        alike = LIKE_OTHER_METERS if kind == Kind.NOISE else LIKE_ITS_KIND
+class _Pools:
+    """The causes that are learnt, by kind. It must not refer to the case."""
+
+    def __init__(self, case: Case, causes: Causes) -> None:
+        self.floor, self.learnt = _floor(case, causes), np.flatnonzero(~causes.is_free)
+        self.at_least_usual = _no_better_than_class(case, causes)[self.learnt]
+        kinds, self.pool = np.unique(causes.kind[self.learnt], return_inverse=True)
+        self.member = (self.pool[:, None] == np.arange(len(kinds))) * 1.0  # [cause, pool]
+        self.is_noise = kinds == Kind.NOISE
+        self.alike = np.where(self.is_noise, LIKE_OTHER_METERS, LIKE_ITS_KIND)[self.pool]
+        counts = np.bincount(self.pool)
+        self._middle = np.cumsum(counts) - counts + np.array([counts // 2, (counts - 1) // 2])
+
+    def pooled(self, variance: np.ndarray, found: np.ndarray, freedom: np.ndarray) -> np.ndarray:
+        """Return the new variances, where found / freedom is each one's own estimate and `freedom`
+        the readings behind it."""
+        now, squares, dof = (table.take(self.learnt, 1) for table in (variance, found, freedom))
         # The usual cause is the median one, so that a few bad meters do not taint the rest.
-        usual = _median(now.T)
-        size = np.exp(np.log(now / usual[:, None]).mean(axis=0))
-        size /= _median(size)
-        by_band, band_dof = (squares / size).sum(axis=1), dof.sum(axis=1)
+        usual = self._medians(now)
+        size = np.exp(np.log(now / usual[:, self.pool]).sum(axis=0) / len(now))
+        size /= self._medians(size[None])[0, self.pool]
+        by_band, band_dof = (squares / size) @ self.member, dof @ self.member
         # Where a band shows little, it keeps what it has; a noise is then like that in the others.
-        if kind == Kind.NOISE:
-            usual = (by_band.sum() + 0.1 * _median(usual)) / (band_dof.sum() + 0.1)
-        spectrum = (by_band + 2 * usual) / (band_dof + 2)
-        size = ((squares / spectrum[:, None]).sum(axis=0) + alike) / (dof.sum(axis=0) + alike)
-        size = np.where(at_least_usual[own], np.maximum(size, 1), size)
-        centre = spectrum[:, None] * size
-        worth = LIKE_ITS_SPECTRUM * np.minimum(dof.sum(axis=0) / 300, 1) + 1e-9
-        variance[:, own] = (squares + worth * centre) / (dof + worth)
-        variance[:, own] = np.where(
-            at_least_usual[own], np.maximum(variance[:, own], centre), variance[:, own]
+        overall = (by_band.sum(axis=0) + 0.1 * _median(usual)) / (band_dof.sum(axis=0) + 0.1)
+        usual = np.where(self.is_noise, overall, usual)
+        spectrum, readings = ((by_band + 2 * usual) / (band_dof + 2))[:, self.pool], dof.sum(axis=0)
+        size = ((squares / spectrum).sum(axis=0) + self.alike) / (readings + self.alike)
+        centre = spectrum * np.maximum(size, self.at_least_usual)
+        worth = LIKE_ITS_SPECTRUM * np.minimum(readings / 300, 1) + 1e-9
+        pooled = np.ones(variance.shape)
+        pooled[:, self.learnt] = np.maximum(
+            (squares + worth * centre) / (dof + worth), centre * self.at_least_usual
         )
-    return variance
+        return pooled
+
+    def _medians(self, values: np.ndarray) -> np.ndarray:
+        """Return [row, pool]: the medians of positive values, [row, cause]."""
+        order = np.lexsort((values, self.pool[None].repeat(len(values), 0)))
+        middle = values[np.arange(len(values))[:, None, None], order[:, self._middle]]
+        return np.sqrt(middle[:, 0] * middle[:, 1])
+
+
+def _pools(case: Case, causes: Causes) -> _Pools:
+    known, key = _known_pools(case), causes.kind.tobytes() + causes.usual_std.tobytes()
+    if key not in known:
+        known[key] = _Pools(case, causes)
+    return known[key]
+
+
+@remembered
+def _known_pools(case: Case) -> dict[bytes, _Pools]:
+    return {}
 
 
 def _median(values: np.ndarray) -> np.ndarray:
@@ -105,15 +134,13 @@ def _median(values: np.ndarray) -> np.ndarray:
     return np.sqrt(ordered[len(values) // 2] * ordered[(len(values) - 1) // 2])
 
 
-def _no_better_than_class(case: Case, errors: ErrorModel) -> np.ndarray:
-    causes = errors.causes
+def _no_better_than_class(case: Case, causes: Causes) -> np.ndarray:
     stated = np.zeros(len(causes.kind), bool)
     stated[causes.of(Kind.NOISE)] = case.noise.stated_worse[causes.owner[causes.of(Kind.NOISE)]]
     return stated
 
 
-def _floor(case: Case, errors: ErrorModel) -> np.ndarray:
-    causes = errors.causes
+def _floor(case: Case, causes: Causes) -> np.ndarray:
     own = causes.of(Kind.NOISE)
     quietest_volt = np.maximum(QUIETEST_PU * case.data.nominal_volt, 0.9 * case.noise.rounding_volt)
     relative = (quietest_volt[causes.owner[own]] / causes.usual_std[own]) ** 2

@@ -12,7 +12,6 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy import sparse
 
 from ..errors import ConvergenceError
 from .grid import Grid
@@ -22,7 +21,9 @@ from .tables import Terminal, terminal_vector
 Port = tuple[str, Terminal]
 
 MAX_SWEEPS = 200
-EXACT_ABOVE = 1e6  # tolerances
+# Of the source's voltage. Single precision holds a drop of a tenth of it ten times finer.
+SINGLE_PRECISION_PU = 1e-7
+LEAST_CONTRACTION = 0.05  # so that the currents, which lag the voltages by a sweep, are near too
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +32,7 @@ class Response:
 
     v_gain: np.ndarray  # [port, drive]
     circuit: Circuit
+    z_ohm: np.ndarray
     amps: np.ndarray | None = None  # by port and source phasor; None where the tree gives them
 
     @property
@@ -84,27 +86,22 @@ class Circuit:
         if not self._plain:
             nodes, amps = self._tableau.unit_answers(z_ohm)
             v_gain = self._at_ports(nodes)[:, self._drive]
-            return Response(v_gain, self, amps)
+            return Response(v_gain, self, z_ohm, amps)
         v_gain = np.empty((len(self.ports), self.loads + 3), complex)
         v_gain[:, : self.loads] = self.coupling_ohm(-z_ohm)
         v_gain[:, self.loads :] = self.port_vector
-        return Response(v_gain, self)
+        return Response(v_gain, self, z_ohm)
 
     def coupling_ohm(self, z_ohm: np.ndarray) -> np.ndarray:
         """[..., port, load] in a tree: the impedance from the source to where their paths part."""
         summed_ohm = self.grid.summed_along_paths(z_ohm.swapaxes(0, -3)).swapaxes(0, -3)
-        by_kind = summed_ohm.reshape(-1, 9) @ self._kind_pairs
+        by_kind = summed_ohm.reshape(-1, 9) @ self.kind_pairs
         return by_kind.reshape(*z_ohm.shape[:-3], -1).take(self.coupling_index, axis=-1)
 
     @cached_property
-    def _kind_pairs(self) -> np.ndarray:
+    def kind_pairs(self) -> np.ndarray:
         """[entry of a matrix, pair of kinds of port]"""
-        return np.kron(self.kind_vector, self.kind_vector).T + 0j
-
-    @cached_property
-    def sparse_paths(self) -> sparse.csr_array:
-        """`Grid.on_path`, to sum over what lies below each segment."""
-        return sparse.csr_array(self.grid.on_path, dtype=float)
+        return np.einsum("kp,lq->pqkl", self.kind_vector, self.kind_vector).reshape(9, -1) + 0j
 
     def node_gain(self, z_ohm: np.ndarray) -> np.ndarray:
         """[node, drive]: every bus's voltages; a fourth is the neutral's against earth."""
@@ -175,7 +172,7 @@ class Circuit:
 def largest(values: np.ndarray) -> float:
     """The largest real or imaginary part, in size."""
     parts = values.view(values.real.dtype)
-    return float(np.maximum(parts.max(initial=0.0), -parts.min(initial=0.0)))
+    return float(np.abs(parts).max(initial=0.0))
 
 
 def power_flow(
@@ -186,25 +183,40 @@ def power_flow(
     start_volt: np.ndarray | None = None,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Port voltages and the drive, a row per step, with every load at constant power."""
-    loads = s_va.shape[1]
-    gain = response.v_gain.T
-    quick_gain = gain[:loads].astype(np.complex64)
-    volts = source_volt @ gain[loads:] if start_volt is None else start_volt
+    idle_volt = source_volt @ response.v_gain[:, s_va.shape[1] :].T
+    start = None if start_volt is None else start_volt - idle_volt
+    rise_volt, amps = voltage_rises(response, s_va, idle_volt, tolerance_volt, start)
+    return idle_volt + rise_volt, np.concatenate([amps, source_volt], axis=1, dtype=complex)
+
+
+def voltage_rises(
+    response: Response,
+    s_va: np.ndarray,
+    idle_volt: np.ndarray,
+    tolerance_volt: float,
+    start_volt: np.ndarray | None = None,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return what the loads add to the ports' voltages at no load, and the loads' currents.
+
+    `start_volt` is a guess of the former. Both are in single precision where that is enough.
+    """
+    loads, level_volt = s_va.shape[1], largest(idle_volt[:1]) + 1e-300
+    kind = np.complex64 if tolerance_volt > SINGLE_PRECISION_PU * level_volt else np.complex128
+    gain, demand_va = response.v_gain.T[:loads].astype(kind), s_va.astype(kind).conj()
+    idle_volt = idle_volt[:, :loads].astype(kind)
+    rise_volt = np.zeros((1, gain.shape[1]), kind) if start_volt is None else start_volt
+    contraction = None
     with np.errstate(all="ignore"):
-        amps = np.conjugate(s_va / volts[:, :loads])
-        volts, start_volt = np.hstack([amps, source_volt]) @ gain, volts
-        change_volt = largest(volts - start_volt)
         for _ in range(MAX_SWEEPS):
-            amps, before = np.conjugate(s_va / volts[:, :loads]), amps
-            # Single precision is twice as fast, and exact enough for a small correction.
-            if change_volt > EXACT_ABOVE * tolerance_volt:
-                change = (amps - before) @ gain[:loads]
-            else:
-                change = (amps - before).astype(np.complex64) @ quick_gain
-            volts += change
-            change_volt = largest(change)
-            if change_volt < tolerance_volt:
-                return volts, np.hstack([amps, source_volt])
+            amps = np.add(idle_volt, rise_volt[:, :loads], dtype=kind)
+            amps *= np.reciprocal(np.square(np.abs(amps)))  # far quicker than a complex division
+            amps *= demand_va
+            rise_volt, before_volt = amps @ gain, rise_volt
+            # A sweep shrinks the error by about the relative drop, here taken four times over.
+            contraction = contraction or 4 * largest(rise_volt) / level_volt
+            change_volt = largest(rise_volt - before_volt)
+            if change_volt * min(max(contraction, LEAST_CONTRACTION), 1) < tolerance_volt:
+                return rise_volt, amps
             if not np.isfinite(change_volt):
                 break
     raise ConvergenceError(

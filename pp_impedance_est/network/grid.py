@@ -6,9 +6,12 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 
 from .neutrals import border_change, bordered, four_wire_ohm
 from .tables import Line, Supply
+
+DENSE_ENTRIES = 10_000  # up to which a whole product takes less than starting a sparse one
 
 
 @dataclass(frozen=True, eq=False)
@@ -116,8 +119,19 @@ class Grid:
             on_path[bus, bus] = True
         return on_path.T
 
+    @cached_property
+    def paths(self) -> np.ndarray | sparse.csr_array:
+        """Return `on_path` as a matrix that sums over what lies below each segment."""
+        if self.on_path.size <= DENSE_ENTRIES:
+            return self.on_path.astype(float)
+        return sparse.csr_array(self.on_path, dtype=float)
+
     def summed_along_paths(self, values: np.ndarray) -> np.ndarray:
         """By bus, the sum of the segments' values on the tree's path from the source."""
+        count = len(self.buses)
+        if self.on_path.size <= DENSE_ENTRIES and values.dtype in (float, complex):
+            parts = np.ascontiguousarray(values[:count]).reshape(count, -1).view(float)
+            return (self.paths[:count].T @ parts).view(values.dtype).reshape(values[:count].shape)
         sums = np.concatenate([values[: len(self.buses)], np.zeros_like(values[:1])])
         reach = np.append(self.parent, -1)
         while reach.max() >= 0:  # each round doubles the stretch of path that is summed

@@ -37,10 +37,11 @@ class MeshSensitivity:
         share = self.share[changed].reshape(-1, self.share.shape[2])
         return -share.T @ drops.reshape(len(share), drops.shape[2]) + 0j
 
-    def by_entry(self, moments: np.ndarray) -> np.ndarray:
-        """[segment, conductor, conductor]: the derivative of sum(moments * gain) by each entry."""
-        weighted = (self.response.share @ moments).reshape(self.currents.shape)
-        return -weighted @ self.currents.transpose(0, 2, 1)
+    def by_entry(self, moments: np.ndarray, port: np.ndarray) -> np.ndarray:
+        """Return [k, segment, conductor, conductor]: the derivative of sum(moments[k] * gain[port])
+        by each entry."""
+        weighted = self.response.share[:, port] @ moments
+        return -weighted.reshape(-1, *self.currents.shape) @ self.currents.transpose(0, 2, 1)
 
 
 class TreeSensitivity(MeshSensitivity):
@@ -62,15 +63,16 @@ class TreeSensitivity(MeshSensitivity):
         gain[..., :-3] = self.circuit.coupling_ohm(-change_ohm)
         return gain
 
-    def by_entry(self, moments: np.ndarray) -> np.ndarray:
-        circuit, kinds = self.circuit, self.circuit.kind_vector
-        index, size = circuit.coupling_index.ravel(), len(circuit.grid.buses) * len(kinds) ** 2
-        parts = (
-            np.bincount(index, part(moments[:, :-3]).ravel(), size) for part in (np.real, np.imag)
-        )
-        at_bus = np.stack(list(parts), axis=1).reshape(len(circuit.grid.buses), -1)
-        below = (circuit.sparse_paths @ at_bus).view(complex).reshape(-1, len(kinds), len(kinds))
-        return -kinds.T @ below @ kinds
+    def by_entry(self, moments: np.ndarray, port: np.ndarray) -> np.ndarray:
+        circuit, count = self.circuit, len(moments)
+        buses, pairs = len(circuit.grid.buses), len(circuit.kind_vector) ** 2
+        index = (count * circuit.coupling_index[port] + np.arange(count)[:, None, None]).ravel()
+        at_bus = np.empty((buses * pairs * count, 2))
+        for column, part in enumerate((moments.real, moments.imag)):
+            at_bus[:, column] = np.bincount(index, part[..., :-3].ravel(), len(at_bus))
+        below = (circuit.grid.paths @ at_bus.reshape(buses, -1)).view(complex)
+        below = below.reshape(buses, pairs, count).transpose(2, 0, 1).reshape(-1, pairs)
+        return -(below @ circuit.kind_pairs.T).reshape(count, buses, 3, 3)
 
 
 def sensitivity_of(circuit: Circuit, response: Response) -> MeshSensitivity:

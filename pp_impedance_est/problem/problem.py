@@ -81,6 +81,11 @@ class Problem:
         return errors.whitening_of(errors.covariance + (gain * variance[:, None]) @ gain.T)
 
     @cached_property
+    def mean_precision(self) -> np.ndarray:
+        """Return the square of the mean whitening."""
+        return self.mean_whitening.transpose(0, 2, 1) @ self.mean_whitening
+
+    @cached_property
     def mean_sharpness(self) -> np.ndarray:
         """Like `ErrorModel.sharpness`, under the mean whitening."""
         if not self.gaps.std.size:
@@ -107,10 +112,10 @@ class Solution:
 def pose(
     case: Case, errors: ErrorModel, steps: np.ndarray, unknowns: Unknowns, prior: Prior
 ) -> Problem:
-    value, rows = case.values[steps], case.layout.rows
+    value, rows = case.values.take(steps, axis=0), case.layout.rows
     missing = np.isnan(value)
     gaps = Gaps(np.zeros((len(steps), 0)), np.zeros((rows.count, 0)))
-    if missing.any() or case.guess_std[steps].any():
+    if missing.any() or case.guess_std.take(steps, axis=0).any():
         value = _roughly_filled(value, rows.voltages)
         gaps = _gaps(case, errors.causes, steps, missing * np.abs(value).max(axis=0))
     return Problem(
@@ -121,7 +126,7 @@ def pose(
         rows=rows,
         value=value,
         missing=missing,
-        s_va=np.ascontiguousarray(case.power[steps]).view(complex),
+        s_va=np.ascontiguousarray(case.power.take(steps, axis=0)).view(complex),
         scales=scales_of(case.data.ticks[steps]),
         errors=errors,
         gaps=gaps,

@@ -32,7 +32,7 @@ class Rows:
 
     def modelled(self, response: Response, volts: np.ndarray, drive: np.ndarray) -> np.ndarray:
         """[step, row]: what the meters should read in the state that a power flow gave."""
-        magnitudes = np.abs(volts)[:, self.port]
+        magnitudes = np.abs(volts).take(self.port, axis=1)
         if not len(self.flow_mix):
             return magnitudes
         flows = volts[:, self.flow_port] * (drive @ response.i_gain[self.flow_conductor].T).conj()
@@ -44,7 +44,7 @@ def angle_gain(circuit: Circuit, rows: Rows) -> np.ndarray:
     parts = circuit.port_vector[rows.port] * circuit.grid.supply.v_volt
     volts = parts.sum(axis=1, keepdims=True)
     gain = (1j * parts[:, 1:] * volts.conj()).real / np.abs(volts)
-    return np.pad(gain, ((0, len(rows.flow_mix)), (0, 0)))
+    return np.concatenate([gain, np.zeros((len(rows.flow_mix), 2))])
 
 
 def row_gains(circuit: Circuit, z_ohm: np.ndarray, rows: Rows) -> tuple[np.ndarray, np.ndarray]:
@@ -53,8 +53,8 @@ def row_gains(circuit: Circuit, z_ohm: np.ndarray, rows: Rows) -> tuple[np.ndarr
     source_volt = circuit.grid.supply.v_volt
     volts = response.v_gain[:, loads:] @ source_volt
     per_watt = 1 / volts[:loads].conj()
-    drive = np.concatenate([np.outer(per_watt, [1, -1j]).ravel(), source_volt])
-    columns = np.concatenate([np.repeat(np.arange(loads), 2), loads + np.arange(3)])
+    drive = np.concatenate([(per_watt[:, None] * (1, -1j)).ravel(), source_volt])
+    columns = np.concatenate([np.arange(2 * loads) // 2, np.arange(loads, loads + 3)])
     direction = (volts.conj() / np.abs(volts))[rows.port, None]
     gains = (direction * response.v_gain[rows.port][:, columns] * drive).real
     if len(rows.flow_mix):

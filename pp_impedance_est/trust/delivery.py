@@ -49,9 +49,11 @@ def contest(
     """
     case, held, recorded_ohm = best.case, final.split.held, best.case.layout.grid.z_ohm
     # A correction can make up for a wrong guess of Q, so the record is given a guess of its own.
-    sides = (with_power_factor_for(recorded_ohm, best), recorded_ohm), (case, final.trained_ohm)
-    old, new = (held_out_fit(side, best.errors, z_ohm, held) for side, z_ohm in sides)
-    by_old, by_new = (predict(side, z_ohm, held) for side, z_ohm in sides)
+    recorded, near = with_power_factor_for(recorded_ohm, best), best.near(held)
+    new = held_out_fit(case, best.errors, final.trained_ohm, held, near)
+    old = held_out_fit(recorded, best.errors, recorded_ohm, held, near)
+    by_new = predict(case, final.trained_ohm, held, new.state if new else None)
+    by_old = predict(recorded, recorded_ohm, held, old.state if old else None)
     is_won = is_better(new, old) or _wins_narrowly(best, posterior, new, old)
     lead = lead_of(by_new, by_old)
     is_won = lead.is_clear or (is_won and not lead_of(by_old, by_new).is_clear)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import reduce
 
 import numpy as np
 from scipy.linalg import solve_triangular
@@ -34,7 +33,7 @@ from .posterior import (
     Posterior,
 )
 
-STEPS, DRAWS = 160, 100
+STEPS, DRAWS, SIZING_DRAWS = 160, 100, 10
 BATCH_VALUES = 200_000
 PERCENTILE, CONFIDENCE = 99, 95
 SURE = 99  # percent, the odds at which a connection is changed
@@ -87,18 +86,18 @@ class Demand:
         mean_volt = volts.mean(axis=0)
         self._direction = (mean_volt.conj() / np.abs(mean_volt))[:, None].astype(np.complex64)
         self._sensitivity = sensitivity_of(circuit, response)
-        self._drive = drive.conj().astype(np.complex64).view(np.float32).T
+        self._drive = drive.conj().astype(np.complex64).view(np.float32).T.copy()
 
     def flow(self, circuit: Circuit, response: Response) -> tuple[np.ndarray, np.ndarray]:
         """Two sweeps are near enough for differences, and cannot fail on an overloaded record."""
         source_volt = np.tile(circuit.grid.supply.v_volt, (len(self.s_va), 1))
         gain = response.v_gain[: circuit.loads].T
-        volts = idle_volt = source_volt @ gain[circuit.loads :]
+        volts = source_volt @ gain[circuit.loads :]
+        least_volt = 0.7 * np.abs(volts[:1])
         for _ in range(2):
-            size = np.maximum(np.abs(volts), 0.7 * np.abs(idle_volt))
-            drive = np.hstack(
-                [(self.s_va / (size * np.exp(1j * np.angle(volts)))).conj(), source_volt]
-            )
+            size = np.abs(volts)
+            amps = self.s_va.conj() * volts * (1 / (size * np.maximum(size, least_volt)))
+            drive = np.concatenate([amps, source_volt], axis=1)
             volts = drive @ gain
         return volts, drive
 
@@ -113,7 +112,7 @@ class Demand:
         for first in range(0, len(changes_ohm), batch):
             gain = self._sensitivity.gain(changes_ohm[first : first + batch])[:, :loads]
             gain = gain.astype(np.complex64) * self._direction
-            moved[first : first + batch] = gain.view(np.float32) @ self._drive
+            np.matmul(gain.view(np.float32), self._drive, out=moved[first : first + batch])
         return moved
 
 
@@ -131,7 +130,18 @@ def high_volt(volts: np.ndarray) -> np.ndarray:
     """Of [..., load, step]."""
     flat = np.abs(volts).reshape(*volts.shape[:-2], -1)
     rank = int(flat.shape[-1] * PERCENTILE / 100)
-    return np.partition(flat, rank, axis=-1)[..., rank].astype(float)
+    # Positive floats are ordered like their bits, and integers are partitioned faster.
+    flat.view(f"i{flat.itemsize}").partition(rank, axis=-1)
+    return flat[..., rank].astype(float)
+
+
+def _combined(sizes: np.ndarray, moved_volt: np.ndarray) -> np.ndarray:
+    """Return [draw, load, step] from sizes [draw, change] and what each change does."""
+    return (sizes @ moved_volt.reshape(len(moved_volt), -1)).reshape(-1, *moved_volt.shape[1:])
+
+
+def _mean_square(values: np.ndarray) -> float:
+    return float(np.vdot(values, values)) / values.size
 
 
 def error_of_record(case: Case) -> ModelError:
@@ -161,7 +171,7 @@ class ErrorDraws:
         draws = solve_triangular(
             fit.posterior.factor, standard, lower=True, trans="T", check_finite=False
         )
-        self._parts = {"days": self.demand.moved_volt(parameters.free_ohm(draws.T))}
+        days = self.demand.moved_volt(parameters.free_ohm(draws.T))
         free_ohm = fit.z_ohm - np.array([segment.z_fixed_ohm for segment in grid.segments])
         # A wrong transformer goes into the first line, where it gives the right voltages.
         changes = [(name, ohm) for name, ohm in posterior.shifts_ohm if name not in (SUPPLY, FEED)]
@@ -173,18 +183,27 @@ class ErrorDraws:
             ("misfit", misfit.largest / 2 * free_ohm),
         ]
         names, changes_ohm = zip(*changes, strict=True)
-        for name, moved in zip(names, self.demand.moved_volt(np.array(changes_ohm)), strict=True):
-            drawn = rng.standard_normal((DRAWS, 1, 1), np.float32) * moved
-            self._parts[name] = self._parts.get(name, 0) + drawn
+        moved = self.demand.moved_volt(np.array(changes_ohm))
+        sizes = rng.standard_normal((len(names), DRAWS), np.float32).T
+        self._total_volt = days + _combined(sizes, moved)
+        # A few draws of each part tell which is the largest.
+        parts = {"days": days[:SIZING_DRAWS]}
+        for name in dict.fromkeys(names):
+            chosen = np.array(names) == name
+            drawn = _combined(sizes[:SIZING_DRAWS, chosen], moved[chosen])
+            parts[name] = parts.get(name, 0) + drawn
+        self._squares = {name: _mean_square(part) for name, part in parts.items()}
         self._bias_volt = self.demand.moved_volt(posterior.bias_ohm[None])[0]
-        self._estimated = reduce(np.add, self._parts.values())
         # A rival's distance is mostly its own greater noise, which does not speak for the record.
-        self._size_volt = high_volt(self._estimated - self._parts.get(RIVAL, 0))
+        days += _combined(sizes * (np.array(names) != RIVAL), moved)
+        self._size_volt = high_volt(days)
         if posterior.pinned:
             pinned = np.isin(range(len(free_ohm)), list(posterior.pinned))
             factors = RECORD_STD * rng.standard_normal((DRAWS, len(pinned), 1, 1)) + 1
             unseen_ohm = factors * posterior.pinned_ohm - free_ohm * pinned[:, None, None]
-            self._parts["unseen"] = self.demand.moved_volt(unseen_ohm)
+            unseen_volt = self.demand.moved_volt(unseen_ohm)
+            self._total_volt += unseen_volt
+            self._squares["unseen"] = _mean_square(unseen_volt[:SIZING_DRAWS])
 
     def is_clearly_off(self, z_ohm: np.ndarray, percent: float = SURE) -> bool:
         """Return whether these impedances are further from the best fit than the truth may be,
@@ -210,7 +229,7 @@ class ErrorDraws:
             joints_ohm = self.case.remaining_ohm
             z_ohm = nearest_transposed(self.case.layout.grid, z_ohm + joints_ohm) - joints_ohm
         case, apart_volt = self.case, self._apart_volt(z_ohm)
-        total = self._estimated + self._parts.get("unseen", 0) - apart_volt
+        total = self._total_volt - apart_volt
         recorded = case.as_recorded().layout
         after = self.demand.volts(case.layout.circuit, z_ohm + case.remaining_ohm)
         moved_volt = after - self.demand.volts(recorded.circuit, recorded.grid.z_ohm)
@@ -219,8 +238,8 @@ class ErrorDraws:
 
     def _narrowed_by(self, apart_volt: np.ndarray) -> str:
         case = self.case
-        squares = {name: float((own[:10] ** 2).mean()) for name, own in self._parts.items()}
-        squares["delivered"] = float((apart_volt**2).mean()) / 2
+        squares = dict(self._squares)
+        squares["delivered"] = _mean_square(apart_volt) / 2
         largest = max(squares, key=squares.__getitem__)
         if largest == "days" or (largest == "gain" and case.timing.sampling != "mean"):
             if not (case.has_head_meter or case.fixed_source):

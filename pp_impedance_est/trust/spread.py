@@ -15,6 +15,7 @@ from ..problem.case import Case
 from .posterior import Posterior
 
 ALONE_STD = 0.2
+BATCH_VALUES = 50_000  # that are worked out at once, and stay in the cache
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,9 +59,13 @@ def spread_of(case: Case, z_ohm: np.ndarray, posterior: Posterior) -> Spread:
     fitted = np.unique(parameters.segment)
     # What a hub's voltage adds to the first lines it takes from those above, so paths are spared.
     is_segment = np.arange(len(best)) % (len(best) // 2) >= circuit.loads
-    for name, shift_ohm in posterior.shifts_ohm:
-        moved = outputs_of(shift_ohm[fitted], fitted).sum(axis=0)
-        variance += moved**2 * (is_segment if name == FEED else 1)
+    batch = max(BATCH_VALUES // max(len(fitted) * len(best), 1), 1)
+    for first in range(0, len(posterior.shifts_ohm), batch):
+        names, shifts_ohm = zip(*posterior.shifts_ohm[first : first + batch], strict=True)
+        some_ohm = np.array(shifts_ohm)[:, fitted]
+        moved = outputs_of(some_ohm.reshape(-1, 3, 3), np.tile(fitted, len(names)))
+        by_shift = moved.reshape(len(names), len(fitted), len(best)).sum(axis=1)
+        variance += (by_shift**2 * (is_segment | (np.array(names) != FEED)[:, None])).sum(axis=0)
     variance += (posterior.scale_std * best) ** 2
     if case.data.is_balanced:
         variance += ((parameters.nearest(z_ohm) - fit.theta) @ outputs) ** 2

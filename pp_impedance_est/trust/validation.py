@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..engines.native.solver import Fit
+from ..engines.native.state import Flow, State
 from ..errors import ConvergenceError
 from ..fitting.fitted import state_fit
 from ..fitting.residuals.comparison import gains_by_span, is_steady
@@ -47,11 +48,11 @@ def rms(values: np.ndarray, axis: int | None = None) -> np.ndarray:
 
 
 def held_out_fit(
-    case: Case, errors: ErrorModel, z_ohm: np.ndarray, steps: np.ndarray
+    case: Case, errors: ErrorModel, z_ohm: np.ndarray, steps: np.ndarray, near: State | Flow | None = None
 ) -> Fit | None:
     """None where the model cannot carry the metered demand."""
     try:
-        return state_fit(case, errors, z_ohm, steps) if len(steps) > 1 else None
+        return state_fit(case, errors, z_ohm, steps, near) if len(steps) > 1 else None
     except ConvergenceError:
         return None
 
@@ -75,7 +76,7 @@ def trial_of(fit: Fit | None, steps: np.ndarray) -> Trial | None:
     expected = (gain * errors.variance[:, None, own]) @ gain.T @ errors.precision
     residual = fit.residual - scales.inverse @ scales.times(expected, fit.state.coefficients)
     residual = (residual - residual.mean(axis=0)) @ errors.causes.averaging
-    some = np.unique(np.linspace(0, len(steps) - 1, KEPT_STEPS).astype(int))
+    some = np.linspace(0, len(steps) - 1, min(KEPT_STEPS, len(steps))).round(9).astype(int)
     residual_volt = np.where(problem.missing, np.nan, residual)[some, :count]
     return Trial(fit.objective, len(steps), steps[some], residual_volt)
 

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
+from dataclasses import dataclass
 
 import numpy as np
 
 from ...engines.native.solver import Fit
 from ...fitting.fitted import Fitted, relearnt_on, state_on
+from ...fitting.memory import remembered
 from ...fitting.steps import windows
 from ...meters.bound.measurements import Measurements
 from ...problem.case import Case
@@ -28,7 +30,7 @@ def without_outliers(fitted: Fitted, margin: float = 1.0) -> Fitted:
     `margin` is a factor on how far out a spike must be.
     """
     for _ in range(MOST_PASSES):
-        data = _screened(fitted.case, [(fitted.steps, fitted.fit)], margin)
+        data = _screened(fitted.case, [_evidence_in(fitted)], margin)
         if data is fitted.case.data:
             break
         fitted = relearnt_on(fitted, fitted.case.with_data(data))
@@ -40,17 +42,42 @@ def without_other_outliers(fitted: Fitted) -> Case:
     case = fitted.case
     if len(fitted.steps) >= len(case.data.seen_steps):
         return case
-    fits = ((steps, state_on(fitted, steps)) for steps in windows(case, case.data.seen_steps))
+    fits = (
+        _evidence(case, state_on(fitted, steps), steps)
+        for steps in windows(case, case.data.seen_steps)
+    )
     return case.with_data(_screened(case, fits, 1.0))
 
 
-def _screened(case: Case, fits: Iterable[tuple[np.ndarray, Fit]], margin: float) -> Measurements:
+@dataclass(frozen=True, eq=False)
+class _Evidence:
+    """What a fit says of single readings. Each list holds the voltages, then the metered P."""
+
+    steps: np.ndarray
+    stuck: list[np.ndarray]
+    sizes: list[np.ndarray]  # how far the other readings put each, in standard deviations
+    limits: list[float]  # of a spike
+
+
+@remembered
+def _evidence_in(fitted: Fitted) -> _Evidence:
+    return _evidence(fitted.case, fitted.fit, fitted.steps)
+
+
+def _evidence(case: Case, fit: Fit, steps: np.ndarray) -> _Evidence:
+    sizes = [np.abs(z) for z in _standardised(case, fit, fit.problem.errors, steps)]
+    return _Evidence(steps, _stuck(case, fit, steps), sizes, [_spike_limit(z) for z in sizes])
+
+
+def _screened(case: Case, fits: Iterable[_Evidence], margin: float) -> Measurements:
     data = case.data
     shapes = data.volts.shape, (len(data.times), len(data.loads))
     stuck, spikes = ([np.zeros(shape, bool) for shape in shapes] for _ in range(2))
-    for steps, fit in fits:
-        stuck[0][steps], stuck[1][steps] = _stuck(case, fit, steps)
-        spikes[0][steps], spikes[1][steps] = _spikes(case, fit, steps, margin)
+    for evidence in fits:
+        stuck[0][evidence.steps], stuck[1][evidence.steps] = evidence.stuck
+        spikes[0][evidence.steps], spikes[1][evidence.steps] = _spikes(evidence, margin)
+    if not any(mask.any() for mask in stuck + spikes):
+        return data
     for mask in (stuck[1], spikes[1]):  # the phases of a metered total are one reading
         for load in np.flatnonzero((mask & [c.share < 1 for c in data.loads]).any(axis=0)):
             mask[:, np.array(data.columns_of(data.loads[load].key)[::2]) // 2] |= mask[:, [load]]
@@ -83,17 +110,17 @@ def _stuck(case: Case, fit: Fit, steps: np.ndarray) -> list[np.ndarray]:
     """A value that stands still is stuck only where the model says that it should have moved."""
     p_w = case.data.power[steps, ::2]
     sames = [repeats(case.data.volts[steps]), repeats(p_w) & (p_w != 0)]
-    if not any(_has_run(own) for own in sames):
-        return [np.zeros_like(own) for own in sames]
-    masks = []
+    masks, runs = [np.zeros_like(same) for same in sames], [_has_run(same) for same in sames]
+    if not any(has_run.any() for has_run in runs):
+        return masks
     # A meter that is stuck for long has been given a noise to match, so the usual one is asked.
-    for same, z in zip(
-        sames, _standardised(case, fit, fit.problem.errors.levelled(), steps), strict=True
-    ):
+    sizes = _standardised(case, fit, fit.problem.errors.levelled(), steps)
+    for mask, repeated, has_run, size in zip(masks, sames, runs, sizes, strict=True):
+        same, z = repeated[:, has_run], size[:, has_run]
         lengths = run_sums(same)
         short = lengths < STUCK_STEPS
         usual = same.sum(axis=0, where=short) / short.sum(axis=0).clip(1)
-        by_chance = (2 * usual).clip(0.05, 1) ** (lengths - 1) > 0.01 / same.size
+        by_chance = (2 * usual).clip(0.05, 1) ** (lengths - 1) > 0.01 / mask.size
         # A meter that fits badly at other times too has another fault.
         squares = np.minimum(z**2, 9)
         elsewhere = (
@@ -102,19 +129,23 @@ def _stuck(case: Case, fit: Fit, steps: np.ndarray) -> list[np.ndarray]:
             * (short.mean(axis=0) > 0.9)
         )
         contradicted = run_sums(same, squares) > (2 + elsewhere.clip(1)) * lengths + 25
-        masks.append(~short & ~by_chance & contradicted)
+        mask[:, has_run] = ~short & ~by_chance & contradicted
     return masks
 
 
-def _has_run(same: np.ndarray) -> bool:
-    counts = np.cumsum(same, axis=0)
-    return bool((counts[STUCK_STEPS - 1 :] - counts[: 1 - STUCK_STEPS] == STUCK_STEPS - 1).any())
+def _has_run(same: np.ndarray) -> np.ndarray:
+    """Return, by column, whether a value stands for `STUCK_STEPS`."""
+    for _ in range(STUCK_STEPS - 2):
+        same = same[1:] & same[:-1]
+    return np.asarray(same.any(axis=0))
 
 
-def _spikes(case: Case, fit: Fit, steps: np.ndarray, margin: float) -> list[np.ndarray]:
+def _spikes(evidence: _Evidence, margin: float) -> list[np.ndarray]:
     """At each step, blames one power if that explains more than the worst voltages do alone."""
-    volt_z, power_z = (np.abs(z) for z in _standardised(case, fit, fit.problem.errors, steps))
-    limit, power_limit = (margin * _spike_limit(z) for z in (volt_z, power_z))
+    volt_z, power_z = evidence.sizes
+    limit, power_limit = (margin * limit for limit in evidence.limits)
+    if max(volt_z.max(), power_z.max(initial=0)) <= limit:
+        return [np.zeros(z.shape, bool) for z in evidence.sizes]
     worst_volt, worst_power = volt_z.max(axis=1), power_z.max(axis=1, initial=0)
     worst = np.pad(np.maximum(worst_volt, worst_power), 1)
     around = np.pad(volt_z, ((1, 1), (0, 0)))
@@ -133,7 +164,8 @@ def _spike_limit(size: np.ndarray) -> float:
     read = size[size > 0]
     if len(read) < 50:
         return np.inf
-    usual, high = np.quantile(read, [0.8, 0.97])
+    read.sort()
+    usual, high = (read[round(share * (len(read) - 1))] for share in (0.8, 0.97))
     return float(
         SPIKE_STD * max(usual / 1.28, 0.8) * np.clip(high / usual / GAUSSIAN_TAIL, 1, 1.7) ** 4
     )

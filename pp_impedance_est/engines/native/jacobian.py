@@ -7,8 +7,10 @@ biases nothing.
 
 from __future__ import annotations
 
+from copy import copy
 from functools import cached_property
 from itertools import combinations_with_replacement
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from scipy import sparse
@@ -17,8 +19,15 @@ from ...network.circuit import Response
 from ...network.sensitivity import sensitivity_of
 from ...problem.errors.causes import CLARKE
 from ...problem.problem import Problem
+from ...problem.unknowns.parameters import Parameters
+from .state import mean_over_steps
 
 ALIKE = 0.1  # relative spread of the weights, within which the Hessian is good to a few percent
+# Parameters times rows times currents. Up to this, J's factors cost less whole than by terms.
+SMALL_ENTRIES = 5_000
+
+Terms = tuple[np.ndarray, np.ndarray, sparse.csr_array, sparse.csr_array]
+_TERMS: WeakKeyDictionary[Parameters, Terms] = WeakKeyDictionary()
 
 
 class Jacobian:
@@ -28,10 +37,16 @@ class Jacobian:
         self, problem: Problem, response: Response, volts: np.ndarray, drive: np.ndarray
     ) -> None:
         self.problem, self._sensitivity = problem, sensitivity_of(problem.circuit, response)
-        mean_volt = volts.mean(axis=0)[problem.rows.port]
+        mean_volt = mean_over_steps(volts)[problem.rows.port]
         self._direction = mean_volt.conj() / np.abs(mean_volt)
         self._drive_by_step = drive = _at_even_source(problem, drive)
         self.drive = (problem.scales.matrix @ drive.view(float)).view(complex)
+
+    def under(self, problem: Problem) -> Jacobian:
+        """Return it for a problem with the same flow, but other unknowns or weights."""
+        other = copy(self)
+        other.problem = problem
+        return other
 
     @cached_property
     def reach(self) -> np.ndarray:
@@ -51,23 +66,38 @@ class Jacobian:
         """The same by step, and not by coefficient."""
         return self._moved(change_ohm, self._drive_by_step)
 
+    def _gain(self, change_ohm: np.ndarray) -> np.ndarray:
+        """Return [..., voltage row, real and imaginary part of each drive] for these changes."""
+        gain = self._sensitivity.gain(change_ohm).take(self.problem.rows.port, axis=-2)
+        return (gain * self._direction[:, None]).conj().view(float)
+
     def _moved(self, change_ohm: np.ndarray, drive: np.ndarray) -> np.ndarray:
         rows = self.problem.rows
-        gain = self._sensitivity.gain(change_ohm)[rows.port] * self._direction[:, None]
-        moved = np.zeros((len(drive), rows.count))
-        moved[:, : rows.voltages] = drive.view(float) @ gain.conj().view(float).T
-        return moved
+        gain = np.zeros((*change_ohm.shape[:-3], 2 * drive.shape[1], rows.count))
+        gain[..., : rows.voltages] = self._gain(change_ohm).swapaxes(-1, -2)
+        return drive.view(float) @ gain
 
     def gradient(self, pull: np.ndarray, chosen: np.ndarray | slice = slice(None)) -> np.ndarray:
-        """J' pull, over the chosen coefficients."""
+        """Return J' pull over the chosen coefficients, for a pull of [..., coefficient, row]."""
+        moments = self._moments(pull, chosen)
+        return self._gradients(moments.reshape(-1, *moments.shape[-2:])).reshape(
+            *pull.shape[:-2], -1
+        )
+
+    def gradients_by_group(self, pull: np.ndarray, groups: list[np.ndarray]) -> np.ndarray:
+        """Return [group, parameter]: J' pull over each group of coefficients."""
+        return self._gradients(np.array([self._moments(pull, chosen) for chosen in groups]))
+
+    def _moments(self, pull: np.ndarray, chosen: np.ndarray | slice) -> np.ndarray:
+        by_row = pull[..., chosen, : self.problem.rows.voltages].swapaxes(-1, -2)
+        return (by_row @ self.drive[chosen].view(float)).view(complex)
+
+    def _gradients(self, moments: np.ndarray) -> np.ndarray:
         circuit, parameters = self.problem.circuit, self.problem.parameters
-        port = self.problem.rows.port
-        by_row = (pull[chosen, : len(port)].T @ self.drive[chosen].view(float)).view(complex)
-        moments = np.zeros((len(circuit.ports), by_row.shape[1]), complex)
-        np.add.at(moments, port, by_row * self._direction[:, None])
+        moments = moments * self._direction[:, None]
+        by_entry = self._sensitivity.by_entry(moments, self.problem.rows.port)
         basis_ohm = circuit.expanded(parameters.basis_ohm, parameters.segment)
-        by_entry = self._sensitivity.by_entry(moments)[parameters.segment]
-        return (basis_ohm * by_entry).real.sum(axis=(1, 2))
+        return np.einsum("jpq,kjpq->kj", basis_ohm, by_entry[:, parameters.segment]).real
 
     def gradients_of_products(self, series: np.ndarray, patterns: np.ndarray) -> np.ndarray:
         """Return J' x_k as [parameter, k], where x_k is the sum over groups g of
@@ -92,7 +122,12 @@ class Jacobian:
         where a_j depends on the row alone and c_j on the time alone. Sums over rows and over
         time then come apart, and meet in an elementwise product.
         """
-        segment, vectors, by_term = _terms(self.problem)
+        if _is_small(self.problem):
+            return self._whole_information(whitening)
+        parameters = self.problem.parameters
+        if parameters not in _TERMS:
+            _TERMS[parameters] = _terms(self.problem)
+        segment, vectors, r, x = _TERMS[parameters]
         count, rows = len(segment), self.reach.shape[2]
         reach = np.einsum("jp,jpm->jm", vectors, self.reach[segment])
         reach = np.vstack([reach.real, reach.imag])
@@ -101,13 +136,26 @@ class Jacobian:
         rr, xx, rx = np.zeros((3, count, count))
         for band, weight in alike_bands(self.problem):
             drive = (self.drive[weight > 0] * np.sqrt(weight[weight > 0, None])).view(float)
-            if len(drive) > 2 * drive.shape[1]:
-                drive = np.linalg.qr(drive, mode="r")  # the same sums of products, in fewer rows
-            a, c = _gram(reach @ whitening[band][:, :rows].T), _gram(gain @ drive.T)
-            _add_products(rr, xx, rx, a, c)
-        r, x = (sparse.csr_array(part.T) for part in (by_term.real, -by_term.imag))
+            over_time = gain @ (drive.T @ drive) @ gain.T
+            over_rows = _gram(reach @ whitening[band][:, :rows].T)
+            _add_products(rr, xx, rx, over_rows, over_time.reshape(over_rows.shape))
         half = r @ (r @ rr / 2 + x @ rx.T).T + x @ (x @ xx / 2).T
         return half + half.T
+
+    def _whole_information(self, whitening: np.ndarray) -> np.ndarray:
+        parameters, drive = self.problem.parameters, self.drive.view(float)
+        gain = self._gain(parameters.free_ohm(np.eye(len(parameters))))
+        half = np.zeros((len(gain), len(gain)))
+        for band, place in self.problem.scales.bands():
+            whitened = whitening[band, :, : gain.shape[1]] @ gain
+            weighted = whitened @ (drive[place].T @ drive[place])
+            half += weighted.reshape(len(gain), -1) @ whitened.reshape(len(gain), -1).T
+        return (half + half.T) / 2
+
+
+def _is_small(problem: Problem) -> bool:
+    entries = len(problem.parameters) * problem.rows.count * (problem.circuit.loads + 3)
+    return entries <= SMALL_ENTRIES
 
 
 def _times_real(values: np.ndarray, real: np.ndarray) -> np.ndarray:
@@ -124,10 +172,12 @@ def _at_even_source(problem: Problem, drive: np.ndarray) -> np.ndarray:
     circuit = problem.circuit
     supply, weights = circuit.grid.supply, np.abs(circuit.port_vector[: circuit.loads])
     live = list(supply.phases)
+    if len(live) == 1:
+        return drive
     source_pu = np.abs(drive[:, circuit.loads :][:, live] / supply.v_volt[live])
     weights = weights[:, live] / weights.sum(axis=1, keepdims=True)
     even = drive.copy()
-    even[:, : circuit.loads] *= source_pu / source_pu.mean(axis=1, keepdims=True) @ weights.T
+    even[:, : circuit.loads] *= source_pu / (source_pu @ np.full((len(live), 1), 1 / len(live))) @ weights.T
     return even
 
 
@@ -135,6 +185,10 @@ def alike_bands(problem: Problem) -> list[tuple[int, np.ndarray]]:
     """Bands whose errors differ only by a factor are worked out as one, with that factor as a
     weight on their coefficients."""
     sharpness = problem.mean_sharpness
+    if _is_small(problem):  # each band by itself, as in its information
+        band_of = np.arange(len(sharpness)).repeat(problem.scales.counts)
+        bands = [band for band, _ in problem.scales.bands() if sharpness[band].any()]
+        return [(band, (band_of == band) * 1.0) for band in bands]
     seen = sharpness.max(axis=0) > 1e-5 * np.median(sharpness.max(axis=0))
     logs = np.log(sharpness[:, seen] + 1e-300)
     groups: list[tuple[int, np.ndarray]] = []
@@ -172,8 +226,8 @@ def _add_products(
         rx[strip] += a00 * c01 + a01 * c00 - a10 * c11 - a11 * c10
 
 
-def _terms(problem: Problem) -> tuple[np.ndarray, np.ndarray, sparse.csr_array]:
-    """Each term's segment and vector u, and [term, parameter]: its z per unit of theta.
+def _terms(problem: Problem) -> Terms:
+    """Each term's segment and vector u, and [parameter, term]: its R and -X per unit of theta.
 
     In Clarke's components a transposed matrix is diagonal, and so needs three terms and not six.
     """
@@ -193,9 +247,9 @@ def _terms(problem: Problem) -> tuple[np.ndarray, np.ndarray, sparse.csr_array]:
     vectors = (
         frames[segment, first[own]] + frames[segment, second[own]] * (first != second)[own, None]
     )
-    shape = (len(terms), len(parameters))
-    return (
-        segment,
-        vectors,
-        sparse.csr_array((size_ohm[parameter, pair], (place, parameter)), shape),
+    shape, size_ohm = (len(parameters), len(terms)), size_ohm[parameter, pair]
+    r, x = (
+        sparse.csr_array((part, (parameter, place)), shape)
+        for part in (size_ohm.real, -size_ohm.imag)
     )
+    return segment, vectors, r, x

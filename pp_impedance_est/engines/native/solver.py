@@ -5,6 +5,7 @@ from __future__ import annotations
 import time
 from dataclasses import dataclass
 from functools import cached_property
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -12,13 +13,15 @@ from ...errors import ConvergenceError
 from ...problem.problem import Problem, Solution
 from ..qp import SLACK, Quadratic, solve_qp
 from .jacobian import Jacobian
-from .state import State, pull_of, state_at
+from .state import Flow, State, flow_at, pull_of, state_at, state_of
 
 MAX_ITERATIONS = 60
 HALVINGS = 4
 # A move of the source changes the drops by the same share; it is settled when that is lost in
 # the noise. Drops are rarely above a twentieth of the voltage.
 SETTLED_SOURCE_STD = 0.5
+
+_JACOBIANS: WeakKeyDictionary[Flow, Jacobian] = WeakKeyDictionary()
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,14 +71,14 @@ class Fit(Solution):
 def solve(
     problem: Problem,
     start_ohm: np.ndarray | None = None,
-    near: State | None = None,
+    near: State | Flow | None = None,
     *,
     tolerance: float = 0.05,
     curvature: Curvature | None = None,
 ) -> Fit:
     """Stops when a further step would gain less than `tolerance`; 0.5 is one standard deviation.
 
-    `near` is a state on the same steps, and `curvature` that of a like problem: both
+    `near` is a state or a flow on the same steps, and `curvature` that of a like problem: both
     only save work. Raises ConvergenceError where the lines cannot carry the demand.
     """
     began, parameters, prior = time.perf_counter(), problem.parameters, problem.prior
@@ -127,7 +130,9 @@ def solve(
 
 
 def _jacobian(problem: Problem, state: State) -> Jacobian:
-    return Jacobian(problem, state.response, state.volts, state.drive)
+    if state.flow not in _JACOBIANS:
+        _JACOBIANS[state.flow] = Jacobian(problem, state.response, state.volts, state.drive)
+    return _JACOBIANS[state.flow].under(problem)
 
 
 def _objective(problem: Problem, theta: np.ndarray, state: State) -> float:
@@ -135,9 +140,18 @@ def _objective(problem: Problem, theta: np.ndarray, state: State) -> float:
     return float(state.objective + away @ problem.prior.precision @ away / 2)
 
 
+def settled_state(problem: Problem, z_ohm: np.ndarray, near: State | Flow | None = None) -> State:
+    """Return the state at these impedances, from the flow of `near` itself where that serves."""
+    flow, gaps = (near.flow, near.gaps) if isinstance(near, State) else (near, None)
+    if flow is None or not flow.serves(problem, z_ohm):
+        source_pu = np.ones((problem.steps, 3)) if near is None else near.source_pu
+        flow = flow_at(problem, problem.circuit.response(z_ohm), source_pu, flow)
+    return _settled(problem, state_of(problem, flow, gaps))
+
+
 def _settled(problem: Problem, state: State) -> State:
     noise_volt = problem.errors.noise_volt(problem.scales.counts)
-    noise_pu = np.mean(noise_volt) / problem.circuit.grid.supply.nominal_volt
+    noise_pu = noise_volt.sum() / len(noise_volt) / problem.circuit.grid.supply.nominal_volt
     for _ in range(8):
         if state.source_move_pu < SETTLED_SOURCE_STD * noise_pu:
             break
@@ -154,7 +168,9 @@ def _downhill(
         trial = theta + step / 2**halving
         response = problem.circuit.response(problem.parameters.impedance_ohm(trial))
         try:
-            moved = _settled(problem, state_at(problem, response, state))
+            # At the same source, the two objectives differ by the step alone.
+            flow = flow_at(problem, response, state.flow.source_pu, state.flow)
+            moved = _settled(problem, state_of(problem, flow, state.gaps))
         except ConvergenceError:  # the step went past what the lines can carry
             continue
         if (gain := before - _objective(problem, trial, moved)) > 0:
@@ -163,7 +179,7 @@ def _downhill(
 
 
 def _first_state(
-    problem: Problem, start_ohm: np.ndarray | None, near: State | None
+    problem: Problem, start_ohm: np.ndarray | None, near: State | Flow | None
 ) -> tuple[np.ndarray, State]:
     parameters, constraints = problem.parameters, problem.constraints
     theta = parameters.recorded if start_ohm is None else parameters.nearest(start_ohm)
@@ -171,9 +187,8 @@ def _first_state(
     if (room > SLACK).any():
         theta = theta + solve_qp(np.eye(len(theta)), 0 * theta, constraints.matrix, room)
     while True:
-        response = problem.circuit.response(parameters.impedance_ohm(theta))
         try:
-            return theta, _settled(problem, state_at(problem, response, near))
+            return theta, settled_state(problem, parameters.impedance_ohm(theta), near)
         except ConvergenceError:
             # Lines that are recorded far too long may not carry the load.
             theta = theta / 2

@@ -4,10 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from ...engines.native.solver import Fit
+
+BATCH_VALUES = 50_000  # of the regressors that are taken at once, which stay in the cache
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,9 +24,11 @@ class Regression:
     information: np.ndarray
     theta_shift: np.ndarray  # [parameter, regressor]
 
-    @property
+    @cached_property
     def covariance(self) -> np.ndarray:
-        return np.linalg.pinv(self.information, rcond=1e-10, hermitian=True)
+        sizes, directions = np.linalg.eigh(self.information)
+        seen = np.abs(sizes) > 1e-10 * np.abs(sizes).max(initial=0)
+        return directions[:, seen] / sizes[seen] @ directions[:, seen].T
 
     @property
     def sizes(self) -> np.ndarray:
@@ -62,28 +67,25 @@ class Regression:
 
 def regress(fit: Fit, regressors: Sequence[np.ndarray]) -> Regression:
     """Each regressor is a change of the modelled rows, as Haar coefficients."""
-    problem = fit.problem
-    scales, whitening = problem.scales, problem.mean_whitening
-    whitened = [scales.times(whitening, regressor) for regressor in regressors]
-    flat = np.array([own.ravel() for own in whitened])
-    across = np.zeros((len(fit.theta), len(regressors)))
+    problem, count = fit.problem, len(regressors)
+    scales, whitening, curvature = problem.scales, problem.mean_whitening, fit.state.curvature
+    whitened, pull = np.empty((count, *fit.pull.shape)), np.empty(count)
+    shift = np.zeros((len(fit.theta), count))
+    batch = max(BATCH_VALUES // max(fit.pull.size, 1), 1)
+    for first in range(0, count, batch):
+        some = slice(first, first + batch)
+        left = np.array(regressors[some], float)
+        pull[some] = left.reshape(len(left), -1) @ fit.pull.ravel()
+        if len(fit.theta):
+            across = fit.jacobian.gradient(scales.times(problem.mean_precision, left))
+            shift[:, some] = fit.posterior.solve(curvature * across.T)
+            # What theta leaves of a regressor is worked out whole, since the Hessian is only near.
+            left -= fit.jacobian.rows_moved(problem.parameters.free_ohm(shift[:, some].T))
+        whitened[some] = scales.times(whitening, left)
+    flat, prior = whitened.reshape(count, -1), problem.prior.precision
     if len(fit.theta):
-        pulls = (scales.times(whitening.transpose(0, 2, 1), own) for own in whitened)
-        across = np.array([fit.jacobian.gradient(pull) for pull in pulls]).T
-    gram = flat @ flat.T
-    pull = np.array([np.vdot(regressor, fit.pull) for regressor in regressors])
-    # What theta leaves of a regressor is worked out whole, since the Hessian is only near.
-    curvature = fit.state.curvature
-    shift = fit.posterior.solve(curvature * across)
-    left = np.zeros_like(gram)
-    if len(fit.theta):
-        for k, own in enumerate(shift.T):
-            moved = fit.jacobian.rows_moved(problem.parameters.free_ohm(own))
-            flat[k] -= scales.times(whitening, moved).ravel()
-        away = fit.theta - problem.parameters.recorded
-        pull += (fit.score + problem.prior.precision @ away) @ shift
-        gram, left = flat @ flat.T, shift.T @ problem.prior.precision @ shift
-    return Regression(pull, curvature * gram + left, shift)
+        pull += (fit.score + prior @ (fit.theta - problem.parameters.recorded)) @ shift
+    return Regression(pull, curvature * (flat @ flat.T) + shift.T @ prior @ shift, shift)
 
 
 def power_effect(fit: Fit, power: np.ndarray) -> np.ndarray:

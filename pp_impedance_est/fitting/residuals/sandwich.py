@@ -39,7 +39,7 @@ def widening_of(fit: Fit) -> Widening:
     paths = paths_moved(problem.circuit, fit.z_ohm, parameters.basis_ohm, parameters.segment)
     influence = fit.posterior.solve(paths.real)
     expected = (influence * (fit.information @ influence)).sum(axis=0)
-    scores = np.array([fit.jacobian.gradient(fit.pull, np.flatnonzero(span == k)) for k in spans])
+    scores = fit.jacobian.gradients_by_group(fit.pull, [np.flatnonzero(span == k) for k in spans])
     found = len(spans) * (scores @ influence).var(axis=0, ddof=1)
     ratio = np.divide(found, expected, out=np.ones_like(found), where=expected > 0)
     overall = max(float(np.median(ratio)), 1.0)

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from enum import IntEnum
-from functools import reduce
+from functools import cached_property, reduce
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -52,62 +53,123 @@ class Causes:
     free_bands: np.ndarray  # by band: whether the source is free in it
     first_band: int
     is_free: np.ndarray  # by cause: whether its variance is vast, and not learnt
+    _masks: dict[tuple[Kind, ...], np.ndarray] = field(default_factory=dict)  # shared in a case
 
     def of(self, *kinds: Kind) -> np.ndarray:
-        return reduce(np.logical_or, (self.kind == int(kind) for kind in kinds))
+        """Return, by cause, whether it is of one of these kinds. The array is read-only."""
+        if kinds not in self._masks:
+            self._masks[kinds] = reduce(np.logical_or, (self.kind == int(kind) for kind in kinds))
+            self._masks[kinds].flags.writeable = False
+        return self._masks[kinds]
+
+    @cached_property
+    def free_gain(self) -> np.ndarray:
+        """Return [row, direction]: how the free source moves the readings."""
+        return self.averaging @ self.source_gain @ self.free_source
+
+    @cached_property
+    def volt_per_unit(self) -> float:
+        """Return the most that a row moves with the source."""
+        return float(np.abs(self.source_gain).max(initial=1.0))
+
+    @cached_property
+    def source_level(self) -> np.ndarray:
+        """Return [phase, row]: the source that leaves the smallest offsets to the voltmeters."""
+        seen = self.free_gain * self.gain[:, self.of(Kind.NOISE)].any(axis=1, keepdims=True)
+        return self.free_source @ np.linalg.solve(seen.T @ seen, seen.T)
+
+    @cached_property
+    def unread(self) -> np.ndarray:
+        """Return [row, row]: the projection on what `averaging` takes away."""
+        return np.eye(len(self.averaging)) - self.averaging
 
 
 def causes_of(case: Case, z_ohm: np.ndarray) -> Causes:
-    data, circuit, rows = case.data, case.layout.circuit, case.layout.rows
-    power_gain, source_gain = row_gains(circuit, z_ohm, rows)
-    source_gain = source_gain * (not case.fixed_source)
-    averaging, first = _averaging(case)
-    noise_std = np.concatenate([case.noise.volt, case.noise.flow])
-    reach = np.sqrt((case.recorded_gain[: rows.voltages, ::2] ** 2).sum(axis=1).mean())
-    unseen_w = UNSEEN_SHARE * np.median(case.noise.volt) / max(reach, 1e-12)
-    loads = 2 * np.arange(circuit.loads)
-    guessed = np.flatnonzero(case.guessed_columns)
-    guess_std = np.sqrt((case.seen_guess_std[:, guessed] ** 2).mean(axis=0))
-    source = source_gain @ SOURCE_MODES
-    away_from_head = np.pad(~case.head_rows, (0, rows.count - rows.voltages))[:, None]
-    # Where all volts are line to line, three magnitudes can make any triangle.
-    mixed = len(set(np.abs(circuit.port_vector[rows.port]).sum(axis=1))) > 1
-    angle_std = np.full(2, SOURCE_ANGLE_STD * (mixed and not case.fixed_source))
-    noise_gain = (averaging[:, first] > 0) * 1.0
-    slip_pu = UNSEEN_SHARE * np.median(case.noise.volt) / data.area.supply.nominal_volt
-    slip_std = slip_pu * case.has_head_meter * SOURCE_STD_PU / SOURCE_STD_PU[0]
-    three = np.arange(3)
-    noise_kind = np.where(first < rows.voltages, Kind.NOISE, Kind.FLOW_NOISE)
-    unseen_std = unseen_w * np.where(data.is_hidden, FREE_CURRENT, 1)
-    parts = [
-        (noise_gain, noise_kind, first, noise_std[first]),
-        (unseen_gain(case, power_gain)[:, loads], Kind.UNSEEN_CURRENT, loads, unseen_std),
-        (guess_gain(case, power_gain)[:, guessed], Kind.GUESSED_POWER, guessed, guess_std),
-        (source, np.where(three, Kind.SOURCE_APART, Kind.SOURCE_TOGETHER), three, SOURCE_STD_PU),
-        (source * away_from_head, Kind.HEAD_OUT_OF_STEP, three, slip_std),
-        (angle_gain(circuit, rows), Kind.SOURCE_ANGLE, three[1:], angle_std),
-    ]  # fmt: skip
-    usual_std = np.concatenate([part[3] for part in parts])
-    seen = (averaging @ source_gain)[: rows.voltages] / data.area.supply.nominal_volt
-    strength, directions = np.linalg.eigh(seen.T @ seen)
-    # Without any, nothing would show the cables that all meters share.
-    independent_bands = max(INDEPENDENT_BANDS, case.timing.first_band + 1)
-    kind = np.concatenate([np.full(len(part[2]), part[1]) for part in parts])
-    is_free = kind == Kind.UNSEEN_CURRENT
-    is_free[is_free.copy()] = data.is_hidden
-    return Causes(
-        gain=averaging @ np.hstack([part[0] for part in parts]) * usual_std,
-        kind=kind,
-        owner=np.concatenate([part[2] for part in parts]),
-        usual_std=usual_std,
-        averaging=averaging,
-        power_gain=power_gain,
-        source_gain=source_gain,
-        free_source=directions[:, strength > VISIBLE**2],
-        free_bands=np.arange(BANDS) >= independent_bands * case.independent_source,
-        first_band=case.timing.first_band,
-        is_free=is_free,
-    )
+    if case not in _PLANS:
+        _PLANS[case] = _Plan(case)
+    return _PLANS[case].causes(case, z_ohm)
+
+
+class _Plan:
+    """What a case's causes have in common at all impedances. It must not refer to the case."""
+
+    def __init__(self, case: Case) -> None:
+        data, circuit, rows = case.data, case.layout.circuit, case.layout.rows
+        self.averaging, first = _averaging(case)
+        noise_std = np.concatenate([case.noise.volt, case.noise.flow])
+        reach = np.sqrt((case.recorded_gain[: rows.voltages, ::2] ** 2).sum(axis=1).mean())
+        unseen_volt = UNSEEN_SHARE * np.median(case.noise.volt)
+        self.guessed = guessed = np.flatnonzero(case.guessed_columns)
+        guess_std = np.sqrt((case.seen_guess_std[:, guessed] ** 2).mean(axis=0))
+        self.away_from_head = np.zeros((rows.count, 1), bool)
+        self.away_from_head[: rows.voltages, 0] = ~case.head_rows
+        # Where all volts are line to line, three magnitudes can make any triangle.
+        mixed = len(set(np.abs(circuit.port_vector[rows.port]).sum(axis=1))) > 1
+        angle_std = np.full(2, SOURCE_ANGLE_STD * (mixed and not case.fixed_source))
+        self.noise_gain = (self.averaging[:, first] > 0) * 1.0
+        self.angle_gain = angle_gain(circuit, rows)
+        slip_pu = unseen_volt / data.area.supply.nominal_volt
+        slip_std = slip_pu * case.has_head_meter * SOURCE_STD_PU / SOURCE_STD_PU[0]
+        three = np.arange(3)
+        unseen_std = unseen_volt / max(reach, 1e-12) * np.where(data.is_hidden, FREE_CURRENT, 1)
+        parts = [
+            (np.where(first < rows.voltages, Kind.NOISE, Kind.FLOW_NOISE), first, noise_std[first]),
+            (Kind.UNSEEN_CURRENT, 2 * np.arange(circuit.loads), unseen_std),
+            (Kind.GUESSED_POWER, guessed, guess_std),
+            (np.where(three, Kind.SOURCE_APART, Kind.SOURCE_TOGETHER), three, SOURCE_STD_PU),
+            (Kind.HEAD_OUT_OF_STEP, three, slip_std),
+            (Kind.SOURCE_ANGLE, three[1:], angle_std),
+        ]
+        self.kind = np.concatenate([np.full(len(part[1]), part[0]) for part in parts])
+        self.owner = np.concatenate([part[1] for part in parts])
+        self.usual_std = np.concatenate([part[2] for part in parts])
+        self.is_free = self.kind == Kind.UNSEEN_CURRENT
+        self.is_free[self.is_free.copy()] = data.is_hidden
+        # Without any, nothing would show the cables that all meters share.
+        independent_bands = max(INDEPENDENT_BANDS, case.timing.first_band + 1)
+        self.free_bands = np.arange(BANDS) >= independent_bands * case.independent_source
+        self.masks: dict[tuple[Kind, ...], np.ndarray] = {}
+        self.last: tuple[bytes, Causes] | None = None
+
+    def causes(self, case: Case, z_ohm: np.ndarray) -> Causes:
+        """Return the causes at these impedances, which are often the last ones again."""
+        key = z_ohm.tobytes()
+        if (last := self.last) is None or last[0] != key:
+            last = self.last = key, self._causes(case, z_ohm)
+        return last[1]
+
+    def _causes(self, case: Case, z_ohm: np.ndarray) -> Causes:
+        rows = case.layout.rows
+        power_gain, source_gain = row_gains(case.layout.circuit, z_ohm, rows)
+        source_gain = source_gain * (not case.fixed_source)
+        source = source_gain @ SOURCE_MODES
+        gains = [
+            self.noise_gain,
+            unseen_gain(case, power_gain)[:, ::2],
+            (guess_gain(case, power_gain) if len(self.guessed) else power_gain)[:, self.guessed],
+            source,
+            source * self.away_from_head,
+            self.angle_gain,
+        ]
+        seen = self.averaging[: rows.voltages] @ source_gain / case.data.area.supply.nominal_volt
+        strength, directions = np.linalg.eigh(seen.T @ seen)
+        return Causes(
+            gain=self.averaging @ np.concatenate(gains, axis=1) * self.usual_std,
+            kind=self.kind,
+            owner=self.owner,
+            usual_std=self.usual_std,
+            averaging=self.averaging,
+            power_gain=power_gain,
+            source_gain=source_gain,
+            free_source=directions[:, strength > VISIBLE**2],
+            free_bands=self.free_bands,
+            first_band=case.timing.first_band,
+            is_free=self.is_free,
+            _masks=self.masks,
+        )
+
+
+_PLANS: WeakKeyDictionary[Case, _Plan] = WeakKeyDictionary()
 
 
 def _averaging(case: Case) -> tuple[np.ndarray, np.ndarray]:
@@ -126,7 +188,8 @@ def _averaging(case: Case) -> tuple[np.ndarray, np.ndarray]:
 def unseen_gain(case: Case, power_gain: np.ndarray) -> np.ndarray:
     """A hidden load's watts come with the usual vars."""
     gain, hidden = power_gain.copy(), 2 * np.flatnonzero(case.data.is_hidden)
-    gain[:, hidden] += USUAL_TAN_PHI * gain[:, hidden + 1]
+    if len(hidden):
+        gain[:, hidden] += USUAL_TAN_PHI * gain[:, hidden + 1]
     return gain
 
 

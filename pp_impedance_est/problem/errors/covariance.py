@@ -34,6 +34,10 @@ class ErrorModel:
 
     def with_causes(self, causes: Causes) -> ErrorModel:
         """What has been learnt, carried over to other impedances or another network."""
+        if causes is self.causes:
+            return self
+        if causes.kind is self.causes.kind:  # of the same case
+            return ErrorModel(causes, self.variance)
         names, old = (c.owner * len(Kind) + c.kind for c in (causes, self.causes))
         if np.array_equal(names, old):
             return ErrorModel(causes, self.variance)
@@ -70,24 +74,21 @@ class ErrorModel:
     @cached_property
     def _noise_std(self) -> np.ndarray:
         """By band: the noise of the usual voltmeter, in volts."""
-        own = self.causes.of(Kind.NOISE)
-        return np.sqrt((self.variance[:, own] * self.causes.usual_std[own] ** 2).mean(axis=1))
+        noise = self.causes.of(Kind.NOISE)
+        return np.sqrt(self.variance @ (noise * self.causes.usual_std**2) / np.count_nonzero(noise))
 
     @cached_property
     def _free_source_std(self) -> np.ndarray:
         """By band, per unit."""
-        volt_per_unit = np.abs(self.causes.source_gain).max(initial=1.0)
-        return FREE_STD * self._noise_std / volt_per_unit * self.causes.free_bands
+        return self._noise_std * (FREE_STD / self.causes.volt_per_unit * self.causes.free_bands)
 
     @cached_property
     def covariance(self) -> np.ndarray:
         """[band, row, row]. What `averaging` takes away gets a unit variance, and no residual."""
-        causes = self.causes
-        free = causes.averaging @ causes.source_gain @ causes.free_source
-        scaled = causes.gain * np.sqrt(self.variance)[:, None]
-        covariance = np.array([own @ own.T for own in scaled])
+        causes, free = self.causes, self.causes.free_gain
+        covariance = (causes.gain * self.variance[:, None]) @ causes.gain.T
         covariance += self._free_source_std[:, None, None] ** 2 * (free @ free.T)
-        return covariance + np.eye(len(free)) - causes.averaging
+        return covariance + causes.unread
 
     @cached_property
     def whitening(self) -> np.ndarray:
@@ -95,11 +96,10 @@ class ErrorModel:
         return self.whitening_of(self.covariance)
 
     def whitening_of(self, covariance: np.ndarray) -> np.ndarray:
-        causes, roots = self.causes, np.zeros_like(covariance)
+        causes, roots = self.causes, np.zeros(covariance.shape)
         for band in range(causes.first_band, BANDS):
             roots[band] = _inverse_root(covariance[band])
-        is_plain = (causes.averaging.diagonal() == 1).all()
-        return roots if is_plain else roots @ causes.averaging
+        return roots @ causes.averaging if np.count_nonzero(causes.unread) else roots
 
     @cached_property
     def whitened_gain(self) -> np.ndarray:
@@ -113,7 +113,7 @@ class ErrorModel:
 
     @cached_property
     def precision(self) -> np.ndarray:
-        return np.array([own.T @ own for own in self.whitening])
+        return self.whitening.transpose(0, 2, 1) @ self.whitening
 
     @cached_property
     def log_std(self) -> np.ndarray:
@@ -140,25 +140,23 @@ class ErrorModel:
         found[: causes.first_band] = self.source_level
         return found
 
-    @cached_property
+    @property
     def source_level(self) -> np.ndarray:
         """[phase, row]: the source that leaves the smallest offsets to the voltmeters."""
-        causes = self.causes
-        is_volt = causes.gain[:, causes.of(Kind.NOISE)].any(axis=1, keepdims=True)
-        seen = causes.averaging @ causes.source_gain @ causes.free_source * is_volt
-        return causes.free_source @ np.linalg.solve(seen.T @ seen, seen.T)
+        return self.causes.source_level
 
     def noise_volt(self, counts: np.ndarray) -> np.ndarray:
         """By voltage row: each meter's own noise, given the coefficients in each band."""
         causes, own = self.causes, self.causes.of(Kind.NOISE)
         counts = counts * (np.arange(BANDS) >= causes.first_band) + 1e-9
         variance = causes.gain[:, own] ** 2 @ (counts @ self.variance[:, own] / counts.sum())
-        return np.sqrt(variance[: len(variance) - causes.of(Kind.FLOW_NOISE).sum()])
+        return np.sqrt(variance[: len(variance) - np.count_nonzero(causes.of(Kind.FLOW_NOISE))])
 
 
 def _inverse_root(covariance: np.ndarray) -> np.ndarray:
     for nudge in (0.0, 1e-12, 1e-8):  # a free source beside exact readings costs digits
-        root, failed = dpotrf(covariance + nudge * np.diag(covariance.diagonal()), lower=True)
+        nudged = covariance + nudge * np.diag(covariance.diagonal()) if nudge else covariance
+        root, failed = dpotrf(nudged, lower=True)
         if not failed:
             return dtrtri(root, lower=True)[0]
     raise ConvergenceError("The readings' errors could not be modelled. Check their units.")

@@ -24,13 +24,20 @@ def whitened_cost(loss: str, residual: np.ndarray) -> np.ndarray:
     return inner * (size - inner / 2) / min(knee, 1)
 
 
+def total_cost(loss: str, residual: np.ndarray) -> float:
+    """Return the sum of `whitened_cost`."""
+    slope, knee = whitened_slope(loss, residual), KNEE_STD[loss]
+    return float(np.vdot(slope, residual) - np.vdot(slope, slope) * min(knee, 1) / 2)
+
+
 def whitened_slope(loss: str, residual: np.ndarray) -> np.ndarray:
     knee = KNEE_STD[loss]
-    return residual.clip(-knee, knee) / min(knee, 1)
+    inner = residual.clip(-knee, knee)
+    return inner if knee >= 1 else inner / knee
 
 
 def mean_curvature(loss: str, residual: np.ndarray) -> float:
     """The mean of slope over residual, leaving out the zeros of rows that are not read."""
     sample = residual[:: residual.size // 20_000 + 1]
     size = np.abs(sample[sample != 0])
-    return float(np.mean(whitened_slope(loss, size) / size)) if size.size else 1.0
+    return float((whitened_slope(loss, size) / size).sum() / size.size) if size.size else 1.0

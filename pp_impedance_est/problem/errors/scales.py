@@ -60,14 +60,20 @@ class Scales:
 
     def bands(self) -> list[tuple[int, slice]]:
         """Each band that has coefficients, with their place."""
+        return self._bands
+
+    @cached_property
+    def _bands(self) -> list[tuple[int, slice]]:
         ends = pairwise(self.bounds.tolist())
         return [(band, slice(*own)) for band, own in enumerate(ends) if own[1] > own[0]]
 
     def times(self, matrices: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
         """Each row of coefficients under its band's matrix: [band, out, in] on [.., in]."""
-        out = np.empty((len(coefficients), matrices.shape[1]))
-        for band, own in self.bands():
-            np.matmul(coefficients[own], matrices[band].T, out=out[own])
+        out = np.empty((*coefficients.shape[:-1], matrices.shape[1]))
+        # BLAS has its quickest kernels for small matrices that are not transposed.
+        transposed = np.ascontiguousarray(matrices.transpose(0, 2, 1))
+        for band, place in self._bands:
+            np.matmul(coefficients[..., place, :], transposed[band], out=out[..., place, :])
         return out
 
     def band_sums(self, values: np.ndarray) -> np.ndarray:

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 from itertools import pairwise
 
 import numpy as np
 from scipy import sparse
 
+from ...network.grid import DENSE_ENTRIES
 from ...network.reduction import Grid, Segment
 
 METHODS = ("lle", "transposed", "untransposed", "diagonal")
@@ -46,10 +47,14 @@ class Parameters:
         return (self._entries_ohm @ theta.T).T.reshape(*theta.shape[:-1], -1, 3, 3)
 
     @cached_property
-    def _entries_ohm(self) -> sparse.csc_array:
+    def _entries_ohm(self) -> np.ndarray | sparse.csc_array:
         """[entry of all segments' matrices, parameter]"""
         rows = (9 * self.segment[:, None] + np.arange(9)).ravel()
         shape = (self.z_fixed_ohm.size, len(self))
+        if shape[0] * shape[1] <= DENSE_ENTRIES:
+            entries_ohm = np.zeros(shape, complex)
+            entries_ohm[rows, np.arange(len(rows)) // 9] = self.basis_ohm.ravel()
+            return entries_ohm
         return sparse.csc_array((self.basis_ohm.ravel(), rows, 9 * np.arange(len(self) + 1)), shape)
 
     def impedance_ohm(self, theta: np.ndarray) -> np.ndarray:
@@ -104,7 +109,21 @@ def parametrise(grid: Grid, method: str, free: Mapping[int, str]) -> Parameters:
 def _basis(segment: Segment, method: str, asymmetries: str) -> list[tuple[str, np.ndarray]]:
     if method == "lle":
         return [("length", segment.z_ohm)]
-    phases = segment.phases
+    kinds, patterns, weights = _patterns(tuple(segment.phases), method, asymmetries)
+    z_ohm = segment.z_ohm
+    floor_ohm = 0.02 * abs(z_ohm.trace()) / len(segment.phases)  # for what is recorded as zero
+    size_ohm = weights @ z_ohm.ravel()
+    r_ohm = np.maximum(size_ohm.real, floor_ohm)[:, None, None] * patterns
+    x_ohm = np.maximum(size_ohm.imag, floor_ohm)[:, None, None] * patterns
+    return list(zip(kinds, np.concatenate([r_ohm, 1j * x_ohm]), strict=True))
+
+
+@cache
+def _patterns(
+    phases: tuple[int, ...], method: str, asymmetries: str
+) -> tuple[list[str], np.ndarray, np.ndarray]:
+    """Return the kinds of R and then X, their real matrices, and [matrix, entry]: the weights
+    that give each one's size in a recorded matrix."""
     singles = [np.diag(np.arange(3) == phase).astype(float) for phase in phases]
     identity = sum(singles, np.zeros((3, 3)))
     if method == "diagonal":
@@ -123,11 +142,9 @@ def _basis(segment: Segment, method: str, asymmetries: str) -> list[tuple[str, n
                 patterns.append((kind, (entries[0] - entries[1]) / np.sqrt(2)))
             if kind in asymmetries and len(entries) > 2:
                 patterns.append((kind, (entries[0] + entries[1] - 2 * entries[2]) / np.sqrt(6)))
-    floor_ohm = 0.02 * abs(segment.z_ohm.trace()) / len(phases)  # for what is recorded as zero
-    rows = []
-    for part, unit, matrix in (("r", 1, segment.z_ohm.real), ("x", 1j, segment.z_ohm.imag)):
-        for kind, pattern in patterns:
-            like = pattern if kind in "10" else identity
-            size_ohm = max((like * matrix).sum() / (like**2).sum(), floor_ohm)
-            rows.append((part + kind, unit * size_ohm * pattern + 0j))
-    return rows
+    likes = np.array([(pattern if kind in "10" else identity).ravel() for kind, pattern in patterns])
+    return (
+        [part + kind for part in "rx" for kind, _ in patterns],
+        np.array([pattern for _, pattern in patterns]),
+        likes / (likes**2).sum(axis=1, keepdims=True),
+    )

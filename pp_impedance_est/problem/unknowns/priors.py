@@ -38,6 +38,11 @@ class Components:
     own_owner: np.ndarray
     segment: np.ndarray  # by parameter
 
+    @cached_property
+    def last_inverse(self) -> dict[bytes, tuple[np.ndarray, float]]:
+        """Return where priors keep their last precision, since most fits share their spreads."""
+        return {}
+
     def stds(self, spreads: Mapping[str, float]) -> np.ndarray:
         return np.array(
             [spreads.get(*pair) for pair in zip(self.names, self.usual_std, strict=True)]
@@ -198,6 +203,13 @@ class Prior:
 
     @cached_property
     def _inverted(self) -> tuple[np.ndarray, float]:
+        known, key = self.components.last_inverse, self.stds.tobytes()
+        if (found := known.get(key)) is None:
+            known.clear()
+            found = known[key] = self._inverse()
+        return found
+
+    def _inverse(self) -> tuple[np.ndarray, float]:
         """By Woodbury's identity, with the own columns inverted segment by segment."""
         parts, count = self.components, len(self.components.segment)
         if not count:
