@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import expit
 
+from ..network.grid import Grid
 from ..problem.unknowns.parameters import parametrise
 from .fitted import Fitted
 from .memory import remembered
@@ -52,15 +53,28 @@ def shared_asymmetry(fitted: Fitted) -> Asymmetry | None:
     if not (segments := _three_phase_segments(fitted)):
         return None
     fit, widening = fitted.fit, widening_of(fitted.fit)
-    whole = parametrise(fitted.case.layout.grid, "untransposed", dict.fromkeys(segments, "do"))
-    place = np.arange(len(whole)) % 12
-    uneven = np.unique(place[np.isin(whole.kind, ("xd", "xo"))])
-    patterns_ohm = whole.free_ohm(CORE_LAYOUT_STD * (place == uneven[:, None]))
-    effects = [fit.jacobian.rows_moved(own) for own in patterns_ohm]
+    patterns_ohm = _core_layouts(fitted.case.layout.grid, segments)
+    effects = list(fit.jacobian.rows_moved(patterns_ohm))
     found = regress(fit, effects + hidden_effects(fitted)).allowing_for(len(effects))
     log_odds, modes = found.modes(widening.overall)
     net_ohm = patterns_ohm - fit.problem.parameters.free_ohm(found.theta_shift.T)
     return Asymmetry(log_odds, np.tensordot(modes, net_ohm, 1))
+
+
+def _core_layouts(grid: Grid, segments: list[int]) -> np.ndarray:
+    """Return [pattern, segment, 3, 3]: the four ways for X to differ, on all these segments."""
+    known, key = _known_layouts(grid), tuple(segments)
+    if key not in known:
+        whole = parametrise(grid, "untransposed", dict.fromkeys(segments, "do"))
+        place = np.arange(len(whole)) % 12
+        uneven = np.unique(place[np.isin(whole.kind, ("xd", "xo"))])
+        known[key] = whole.free_ohm(CORE_LAYOUT_STD * (place == uneven[:, None]))
+    return known[key]
+
+
+@remembered
+def _known_layouts(grid: Grid) -> dict[tuple[int, ...], np.ndarray]:
+    return {}
 
 
 def _phases_leave_a_trace(fitted: Fitted) -> bool:

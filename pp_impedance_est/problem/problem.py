@@ -60,6 +60,12 @@ class Problem:
         return len(self.value)
 
     @cached_property
+    def mean_noise_volt(self) -> float:
+        """Return the mean of the voltmeters' noise."""
+        noise_volt = self.errors.noise_volt(self.scales.counts)
+        return float(noise_volt.sum() / len(noise_volt))
+
+    @cached_property
     def gap_precision(self) -> np.ndarray:
         """[band, column]: how sharply the readings see each column of the gaps."""
         return ((self.errors.whitening @ self.gaps.gain) ** 2).sum(axis=1)

@@ -2,7 +2,7 @@
 
 J leaves out that loads answer a change of voltage, and that angles move from step to step. Both
 are a few percent of it, and residuals are always exact, so this slows the steps a little and
-biases nothing.
+biases nothing. For the same reason, products over time are taken in single precision.
 """
 
 from __future__ import annotations
@@ -39,8 +39,13 @@ class Jacobian:
         self.problem, self._sensitivity = problem, sensitivity_of(problem.circuit, response)
         mean_volt = mean_over_steps(volts)[problem.rows.port]
         self._direction = mean_volt.conj() / np.abs(mean_volt)
-        self._drive_by_step = drive = _at_even_source(problem, drive)
-        self.drive = (problem.scales.matrix @ drive.view(float)).view(complex)
+        self._drive_by_step = _at_even_source(problem, drive).view(np.float32)
+        self._drive = problem.scales.single @ self._drive_by_step
+
+    @cached_property
+    def drive(self) -> np.ndarray:
+        """Return [coefficient, drive], in double precision."""
+        return self._drive.astype(float).view(complex)
 
     def under(self, problem: Problem) -> Jacobian:
         """Return it for a problem with the same flow, but other unknowns or weights."""
@@ -60,11 +65,11 @@ class Jacobian:
 
     def rows_moved(self, change_ohm: np.ndarray) -> np.ndarray:
         """What a change of the segments' matrices does to the rows."""
-        return self._moved(change_ohm, self.drive)
+        return self._moved(change_ohm, self._drive)
 
     def steps_moved(self, change_ohm: np.ndarray) -> np.ndarray:
         """The same by step, and not by coefficient."""
-        return self._moved(change_ohm, self._drive_by_step)
+        return self._moved(change_ohm, self._drive_by_step).astype(float)
 
     def _gain(self, change_ohm: np.ndarray) -> np.ndarray:
         """Return [..., voltage row, real and imaginary part of each drive] for these changes."""
@@ -73,9 +78,9 @@ class Jacobian:
 
     def _moved(self, change_ohm: np.ndarray, drive: np.ndarray) -> np.ndarray:
         rows = self.problem.rows
-        gain = np.zeros((*change_ohm.shape[:-3], 2 * drive.shape[1], rows.count))
+        gain = np.zeros((*change_ohm.shape[:-3], drive.shape[1], rows.count), np.float32)
         gain[..., : rows.voltages] = self._gain(change_ohm).swapaxes(-1, -2)
-        return drive.view(float) @ gain
+        return drive @ gain
 
     def gradient(self, pull: np.ndarray, chosen: np.ndarray | slice = slice(None)) -> np.ndarray:
         """Return J' pull over the chosen coefficients, for a pull of [..., coefficient, row]."""
@@ -86,11 +91,12 @@ class Jacobian:
 
     def gradients_by_group(self, pull: np.ndarray, groups: list[np.ndarray]) -> np.ndarray:
         """Return [group, parameter]: J' pull over each group of coefficients."""
+        pull = pull.astype(np.float32)
         return self._gradients(np.array([self._moments(pull, chosen) for chosen in groups]))
 
     def _moments(self, pull: np.ndarray, chosen: np.ndarray | slice) -> np.ndarray:
         by_row = pull[..., chosen, : self.problem.rows.voltages].swapaxes(-1, -2)
-        return (by_row @ self.drive[chosen].view(float)).view(complex)
+        return (by_row.astype(np.float32, copy=False) @ self._drive[chosen]).view(np.complex64)
 
     def _gradients(self, moments: np.ndarray) -> np.ndarray:
         circuit, parameters = self.problem.circuit, self.problem.parameters
@@ -135,7 +141,7 @@ class Jacobian:
         gain = np.vstack([gain.conj().view(float), (1j * gain.conj()).view(float)])
         rr, xx, rx = np.zeros((3, count, count))
         for band, weight in alike_bands(self.problem):
-            drive = (self.drive[weight > 0] * np.sqrt(weight[weight > 0, None])).view(float)
+            drive = self._drive[weight > 0] * np.sqrt(weight[weight > 0, None])
             over_time = gain @ (drive.T @ drive) @ gain.T
             over_rows = _gram(reach @ whitening[band][:, :rows].T)
             _add_products(rr, xx, rx, over_rows, over_time.reshape(over_rows.shape))
@@ -170,14 +176,16 @@ def _at_even_source(problem: Problem, drive: np.ndarray) -> np.ndarray:
     explains them, and inflate a zero sequence that no metered current shows.
     """
     circuit = problem.circuit
-    supply, weights = circuit.grid.supply, np.abs(circuit.port_vector[: circuit.loads])
+    supply, even = circuit.grid.supply, drive.astype(np.complex64, order="C")
     live = list(supply.phases)
-    if len(live) == 1:
-        return drive
-    source_pu = np.abs(drive[:, circuit.loads :][:, live] / supply.v_volt[live])
-    weights = weights[:, live] / weights.sum(axis=1, keepdims=True)
-    even = drive.copy()
-    even[:, : circuit.loads] *= source_pu / (source_pu @ np.full((len(live), 1), 1 / len(live))) @ weights.T
+    if len(live) > 1:
+        weights = np.abs(circuit.port_vector[: circuit.loads, live])
+        factors = np.zeros((len(live), even.shape[1]), np.float32)
+        factors[:, : circuit.loads] = weights.T / weights.sum(axis=1)
+        source_pu = np.abs(even[:, circuit.loads :][:, live]) / np.abs(supply.v_volt[live])
+        apart = source_pu / (source_pu @ np.full((len(live), 1), 1 / len(live))) - 1
+        parts = even.view(np.float32)
+        parts *= 1 + apart.astype(np.float32) @ factors.repeat(2, axis=1)
     return even
 
 

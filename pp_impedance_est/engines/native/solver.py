@@ -150,8 +150,7 @@ def settled_state(problem: Problem, z_ohm: np.ndarray, near: State | Flow | None
 
 
 def _settled(problem: Problem, state: State) -> State:
-    noise_volt = problem.errors.noise_volt(problem.scales.counts)
-    noise_pu = noise_volt.sum() / len(noise_volt) / problem.circuit.grid.supply.nominal_volt
+    noise_pu = problem.mean_noise_volt / problem.circuit.grid.supply.nominal_volt
     for _ in range(8):
         if state.source_move_pu < SETTLED_SOURCE_STD * noise_pu:
             break

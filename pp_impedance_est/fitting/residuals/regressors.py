@@ -10,7 +10,7 @@ import numpy as np
 
 from ...engines.native.solver import Fit
 
-BATCH_VALUES = 50_000  # of the regressors that are taken at once, which stay in the cache
+BATCH_VALUES = 130_000  # of the regressors that are taken at once, which stay in the cache
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,8 +74,8 @@ def regress(fit: Fit, regressors: Sequence[np.ndarray]) -> Regression:
     batch = max(BATCH_VALUES // max(fit.pull.size, 1), 1)
     for first in range(0, count, batch):
         some = slice(first, first + batch)
-        left = np.array(regressors[some], float)
-        pull[some] = left.reshape(len(left), -1) @ fit.pull.ravel()
+        left = np.array(regressors[some], np.float32)
+        pull[some] = [np.vdot(regressor, fit.pull) for regressor in regressors[some]]
         if len(fit.theta):
             across = fit.jacobian.gradient(scales.times(problem.mean_precision, left))
             shift[:, some] = fit.posterior.solve(curvature * across.T)

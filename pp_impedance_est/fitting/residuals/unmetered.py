@@ -11,6 +11,7 @@ from ...problem.errors.causes import FREE_CURRENT, Kind
 from ...problem.errors.covariance import ErrorModel
 from ...problem.errors.scales import Scales
 from ..fitted import Fitted
+from ..memory import remembered
 
 LEAST_SWING_W = 500.0  # a street light is no finding
 STANDS_OUT = 25.0  # times the variance of unseen current at the usual customer
@@ -113,7 +114,10 @@ def hidden_effects(fitted: Fitted) -> list[np.ndarray]:
     homes = lingering * ~fitted.case.data.is_hidden / np.mean(slow_w**2)
     phases = np.abs(circuit.port_vector[: circuit.loads])
     gains = causes.power_gain[:, ::2] @ (homes[:, None] * phases)
-    return [np.outer(_expected_home_w(scales, p_w), gain) for gain in gains.T if gain.any()]
+    if not gains.any():
+        return []
+    expected_w = _expected_home_w(scales, p_w)
+    return [np.outer(expected_w, gain) for gain in gains.T if gain.any()]
 
 
 def other_feeders_effects(fitted: Fitted) -> list[np.ndarray]:
@@ -136,11 +140,12 @@ def other_feeders_effects(fitted: Fitted) -> list[np.ndarray]:
     return [np.outer(expected_w, size * together) for size in pu_per_watt]
 
 
+@remembered
 def _homes_w(fitted: Fitted) -> np.ndarray:
     """Return the metered customers' demand, [Haar coefficient, customer]."""
     keys = [load.key if load.meter else "" for load in fitted.case.data.loads]
     belongs = np.array(keys)[:, None] == np.array([key for key in dict.fromkeys(keys) if key], str)
-    return fitted.fit.problem.scales.matrix @ (fitted.fit.s_va.real @ belongs)
+    return fitted.fit.problem.scales.matrix @ (fitted.fit.s_va.real.copy() @ (belongs * 1.0))
 
 
 def _expected_home_w(scales: Scales, p_w: np.ndarray) -> np.ndarray:
@@ -149,8 +154,8 @@ def _expected_home_w(scales: Scales, p_w: np.ndarray) -> np.ndarray:
     With n metered homes, [coefficient, home] in `p_w`, any two of which have the correlation rho
     in a band, it is rho / (1 + (n - 1) rho) times their sum. Rho is taken one standard error high.
     """
-    homes, total_w = p_w.shape[1], p_w.sum(axis=1)
-    alone = scales.band_sums((p_w**2).sum(axis=1)) + 1e-30
+    homes, total_w = p_w.shape[1], np.einsum("nh->n", p_w)
+    alone = scales.band_sums(np.einsum("nh,nh->n", p_w, p_w)) + 1e-30
     found = (scales.band_sums(total_w**2) / alone - 1) / max(homes - 1, 1)
     error = (scales.counts.clip(1) * max(homes * (homes - 1) / 2, 1)) ** -0.5
     rho = (found.clip(0) + error).clip(max=1)

@@ -55,6 +55,11 @@ class Scales:
         return sparse.csr_array(self.matrix.T)
 
     @cached_property
+    def single(self) -> sparse.csr_array:
+        """Return the matrix in single precision."""
+        return self.matrix.astype(np.float32)
+
+    @cached_property
     def counts(self) -> np.ndarray:
         return np.diff(self.bounds)
 
@@ -69,9 +74,10 @@ class Scales:
 
     def times(self, matrices: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
         """Each row of coefficients under its band's matrix: [band, out, in] on [.., in]."""
-        out = np.empty((*coefficients.shape[:-1], matrices.shape[1]))
+        kind = np.float32 if coefficients.dtype == np.float32 else np.float64
+        out = np.empty((*coefficients.shape[:-1], matrices.shape[1]), kind)
         # BLAS has its quickest kernels for small matrices that are not transposed.
-        transposed = np.ascontiguousarray(matrices.transpose(0, 2, 1))
+        transposed = np.ascontiguousarray(matrices.transpose(0, 2, 1), kind)
         for band, place in self._bands:
             np.matmul(coefficients[..., place, :], transposed[band], out=out[..., place, :])
         return out

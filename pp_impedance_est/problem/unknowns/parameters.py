@@ -94,36 +94,41 @@ def known_impedances(z_ohm: np.ndarray) -> Parameters:
 def parametrise(grid: Grid, method: str, free: Mapping[int, str]) -> Parameters:
     """`free` holds the segments to estimate, each with the asymmetries (d, o) that it may have."""
     z_fixed_ohm = grid.z_ohm.copy()
-    rows = []
+    segments: list[int] = []
+    kinds: list[str] = []
+    blocks_ohm = []
     for index, asymmetries in free.items():
         segment = grid.segments[index]
         z_fixed_ohm[index] = segment.z_fixed_ohm
-        rows += [(index, *row) for row in _basis(segment, method, asymmetries)]
-    if not rows:
+        names, block_ohm = _basis(segment, method, asymmetries)
+        segments += [index] * len(names)
+        kinds += names
+        blocks_ohm.append(block_ohm)
+    if not segments:
         return known_impedances(z_fixed_ohm)
-    segments, kinds, basis_ohm = map(np.array, zip(*rows, strict=True))
+    basis_ohm = np.concatenate(blocks_ohm)
     recorded = _projected(basis_ohm, (grid.z_ohm - z_fixed_ohm)[segments])
-    return Parameters(method, z_fixed_ohm, basis_ohm, segments, kinds, recorded)
+    return Parameters(method, z_fixed_ohm, basis_ohm, np.array(segments), np.array(kinds), recorded)
 
 
-def _basis(segment: Segment, method: str, asymmetries: str) -> list[tuple[str, np.ndarray]]:
+def _basis(segment: Segment, method: str, asymmetries: str) -> tuple[list[str], np.ndarray]:
+    """Return the kinds of a segment's parameters, and their matrices."""
     if method == "lle":
-        return [("length", segment.z_ohm)]
+        return ["length"], segment.z_ohm[None]
     kinds, patterns, weights = _patterns(tuple(segment.phases), method, asymmetries)
-    z_ohm = segment.z_ohm
-    floor_ohm = 0.02 * abs(z_ohm.trace()) / len(segment.phases)  # for what is recorded as zero
-    size_ohm = weights @ z_ohm.ravel()
-    r_ohm = np.maximum(size_ohm.real, floor_ohm)[:, None, None] * patterns
-    x_ohm = np.maximum(size_ohm.imag, floor_ohm)[:, None, None] * patterns
-    return list(zip(kinds, np.concatenate([r_ohm, 1j * x_ohm]), strict=True))
+    entries_ohm = segment.z_ohm.ravel()
+    # For what is recorded as zero.
+    floor_ohm = 0.02 * abs(sum(entries_ohm[::4].tolist())) / len(segment.phases)
+    size_ohm = np.maximum((weights @ entries_ohm).real, floor_ohm)
+    return kinds, size_ohm[:, None, None] * patterns
 
 
 @cache
 def _patterns(
     phases: tuple[int, ...], method: str, asymmetries: str
 ) -> tuple[list[str], np.ndarray, np.ndarray]:
-    """Return the kinds of R and then X, their real matrices, and [matrix, entry]: the weights
-    that give each one's size in a recorded matrix."""
+    """Return the kinds of R and then X, their matrices, and [matrix, entry]: the weights that
+    give each one's size in a recorded matrix, as a real part."""
     singles = [np.diag(np.arange(3) == phase).astype(float) for phase in phases]
     identity = sum(singles, np.zeros((3, 3)))
     if method == "diagonal":
@@ -143,8 +148,10 @@ def _patterns(
             if kind in asymmetries and len(entries) > 2:
                 patterns.append((kind, (entries[0] + entries[1] - 2 * entries[2]) / np.sqrt(6)))
     likes = np.array([(pattern if kind in "10" else identity).ravel() for kind, pattern in patterns])
+    matrices = np.array([pattern for _, pattern in patterns])
+    weights = likes / (likes**2).sum(axis=1, keepdims=True)
     return (
         [part + kind for part in "rx" for kind, _ in patterns],
-        np.array([pattern for _, pattern in patterns]),
-        likes / (likes**2).sum(axis=1, keepdims=True),
+        np.concatenate([matrices, 1j * matrices]),
+        np.concatenate([weights, -1j * weights]),
     )
