@@ -111,16 +111,16 @@ class Places:
             read, surprise, expected = self.read[own], self._surprise[own], self.expected[own]
             # What a place owes to this very meter is taken out of it again.
             owed = self._filters[band, :, : read.shape[1]].T
-
-            def with_rest(series: np.ndarray) -> np.ndarray:
-                own_part = [(series * other).sum(axis=0)[:, None] for other in (read, surprise)]  # noqa: B023
-                return own_part[0] - series.T @ expected + owed * own_part[1]  # noqa: B023
-
-            across = owed * (surprise.T @ expected) + read.T @ expected
-            left = with_rest(read) + owed * with_rest(surprise) + (expected**2).sum(axis=0) - across
-            for series in _orthonormal(self.own_va[own]):
-                left -= with_rest(series) ** 2
-            found.append(np.maximum(left, 1e-12 * (read**2).sum(axis=0)[:, None] + 1e-30))
+            series = np.array([read, surprise, *_orthonormal(self.own_va[own])])
+            # By series, [row, place]: its product with what the place leaves of the reading.
+            with_expected = series.transpose(0, 2, 1) @ expected
+            with_read, with_surprise = np.einsum("knm,jnm->jkm", series, series[:2])[..., None]
+            with_rest = with_read - with_expected + owed * with_surprise
+            left = with_rest[0] - with_expected[0] + owed * (with_rest[1] - with_expected[1])
+            left += (
+                np.einsum("np,np->p", expected, expected) - with_rest[2] ** 2 - with_rest[3] ** 2
+            )
+            found.append(np.maximum(left, 1e-12 * with_read[0] + 1e-30))
         return np.array(found).reshape(len(found), len(self.present), len(self.index))
 
     @cached_property
@@ -164,6 +164,7 @@ def _ordered(terminal: Terminal) -> Terminal:
 
 def _orthonormal(s_va: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """By column: P, and what is left of Q beside it, both of unit length or else zero."""
-    p = s_va.real / (np.linalg.norm(s_va.real, axis=0) + 1e-9)
-    q = s_va.imag - p * (p * s_va.imag).sum(axis=0)
-    return p, q / (np.linalg.norm(q, axis=0) + 1e-6)
+    p, q = s_va.real.copy(), s_va.imag.copy()
+    p /= np.sqrt(np.einsum("nm,nm->m", p, p)) + 1e-9
+    q -= p * np.einsum("nm,nm->m", p, q)
+    return p, q / (np.sqrt(np.einsum("nm,nm->m", q, q)) + 1e-6)

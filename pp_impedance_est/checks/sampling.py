@@ -34,7 +34,7 @@ def voltages_out_of_step(clues: Clues) -> Iterator[Hypothesis]:
     per_hour = round(pd.Timedelta(hours=1) / case.data.interval)
     lags = list(dict.fromkeys([0, *NEAR_LAGS, *(hours * per_hour for hours in NEAR_LAGS)]))
     moved = case.filled_power @ fit.problem.errors.causes.power_gain.T
-    matrix = fit.problem.scales.matrix
+    moved, matrix = moved.astype(np.float32), fit.problem.scales.single
     effects = [matrix @ moved.take(case.data.nearest(lag)[steps], axis=0) for lag in lags]
     found = regress(fit, effects)
     present = np.array([timing.weights.get(lag, 0.0) for lag in lags])

@@ -10,7 +10,7 @@ from ..errors import ConvergenceError
 from .asymmetry import phases_may_differ
 from .fitted import Fitted, refit, refit_on_steps, relearnt_at
 from .methods import has_unequal_phases, simplest_fit, wanted_method
-from .plain import plain_fit
+from .plain import is_in_effect_plain, plain_fit
 from .prediction import lead_of, predict
 from .steps import held_out
 
@@ -34,9 +34,12 @@ def choose_by_prediction(best: Fitted) -> Choice:
     """Return the first fit that the plain one does not clearly beat on held-out steps.
 
     In turn these are the learnt fit, a fit under the errors that the plain fit leaves, and the
-    plain fit itself. A fit that diverges is no candidate.
+    plain fit itself. A fit that diverges is no candidate, and a learnt fit that is in effect
+    plain needs no rival.
     """
     case, choice = best.case, choose_learnt(best)
+    if is_in_effect_plain(best):
+        return choice
     held = held_out(case, best.steps)
     train = np.setdiff1d(best.steps, held)
     if len(held) < 2 or (plain := _richest_plain_fit(choice, train)) is None:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -26,6 +27,8 @@ ROUGH, FINE = 1.0, 0.05  # tolerances of a solve
 MOST_ROUNDS = 6
 SWEEPS = 8  # of the error model between two solves
 SETTLED = 0.3  # a change of the weights by less than this logarithm hardly moves a fit
+# At each step. A cause that takes up so little has under a tenth of the variance in any direction.
+NEGLIGIBLE_READINGS = 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,11 +77,19 @@ def first_fit(case: Case, steps: np.ndarray, setup: Setup) -> Fitted:
     """Fit from the record and the meters' class, and learn the error model.
 
     Unseen current moves the voltages just as a wrong impedance does. Its variance is therefore
-    learnt last, once the impedances have explained all that they can.
+    learnt last, once the impedances have explained all that they can. Where a first fit leaves it
+    nothing to take up, there is no need to wait.
     """
     errors = ErrorModel.usual(causes_of(case, case.layout.grid.z_ohm))
     problem = replace(setup.problem(case, errors, steps), loss="wls")  # quickest from far off
     start = Fitted(case, steps, setup, solve(problem, tolerance=10 * ROUGH))
+    errors = learnt_errors(case, start.fit, SWEEPS)
+    if _excuses_nothing(errors, problem.errors):
+        errors = errors.with_causes(causes_of(case, start.fit.z_ohm))
+        with suppress(ConvergenceError):
+            problem = setup.problem(case, errors, steps)
+            fit = solve(problem, start.fit.z_ohm, start.fit.state, tolerance=ROUGH)
+            return relearnt(replace(start, fit=fit))
     settled = relearnt(start, again=True, held=(Kind.UNSEEN_CURRENT,)).fit
     # The meters' noise has stood in for unseen current so far, and would not give it back.
     problem = setup.problem(case, ErrorModel.usual(settled.problem.errors.causes), steps)
@@ -86,6 +97,16 @@ def first_fit(case: Case, steps: np.ndarray, setup: Setup) -> Fitted:
         problem, settled.z_ohm, settled.state, tolerance=np.inf, curvature=settled.curvature
     )
     return relearnt(Fitted(case, steps, setup, fit), again=True)
+
+
+def _excuses_nothing(learnt: ErrorModel, usual: ErrorModel) -> bool:
+    """Return whether every meter is within its class, and unseen current takes up no more of the
+    readings in any band than was assumed before the fit."""
+    causes = usual.causes
+    unseen = causes.of(Kind.UNSEEN_CURRENT) & ~causes.is_free
+    taken, assumed = (model.variance * model.sharpness @ unseen for model in (learnt, usual))
+    is_quiet = (learnt.variance[:, causes.of(Kind.NOISE, Kind.FLOW_NOISE)] <= 1).all()
+    return bool(is_quiet and (taken <= assumed + NEGLIGIBLE_READINGS).all())
 
 
 def relearnt(
@@ -106,7 +127,7 @@ def relearnt(
         except ConvergenceError:  # the last fit stands
             break
         again = False
-        # With some causes held only the impedances are wanted, so it is enough that they hold still.
+        # With some causes held only the impedances are wanted, so only they need settle.
         if settled or (held and fit.state.response is response):
             break
     return replace(fitted, fit=fit)

@@ -36,8 +36,10 @@ def undetermined(fitted: Fitted, steps: int, least_information: float) -> frozen
     The information is relative to the record's.
     """
     fit, parameters = fitted.fit, fitted.fit.problem.parameters
-    size = parameters.by_segment * np.maximum(fit.theta, parameters.recorded)
-    information = (size * (size @ fit.information)).sum(axis=1) * steps / len(fitted.steps)
+    size, segment = np.maximum(fit.theta, parameters.recorded), parameters.segment
+    row, column = np.nonzero(segment[:, None] == segment)
+    products = size[row] * fit.information[row, column] * size[column]
+    information = np.bincount(segment[row], products, len(fit.z_ohm)) * steps / len(fitted.steps)
     weak = np.flatnonzero(information * RECORD_STD**2 < least_information)
     return frozenset(weak.tolist()) & frozenset(fitted.case.layout.adjustable)
 
@@ -111,9 +113,10 @@ def simplest_fit(best: Fitted) -> Fitted:
     types_alone = {
         name: 1e-3 if name.endswith("0") else std for name, std in best.setup.spreads.items()
     }
-    rival = max(whole.log_evidence(spreads) for spreads in (best.setup.spreads, types_alone))
-    if wanted == "auto" and lengths.log_evidence(setup.spreads) - rival < LENGTHS_LEAD:
-        return best
+    if wanted == "auto":
+        least = lengths.log_evidence(setup.spreads) - LENGTHS_LEAD
+        if any(whole.log_evidence(rival) > least for rival in (best.setup.spreads, types_alone)):
+            return best
     return refit(
         best, setup=setup, curvature=replace(best.fit.curvature, information=lengths.information)
     )

@@ -9,30 +9,52 @@ from ..errors import ConvergenceError
 from ..problem.errors.causes import Kind
 from ..problem.errors.covariance import ErrorModel
 from .fitted import ROUGH, Fitted, Setup
+from .memory import remembered
 from .prediction import prediction_in
 
 NEGLIGIBLE = 1e-6  # times the usual variance
+# The largest ratio of two fits' weights over the smallest. By Kantorovich's inequality, at k the
+# fits differ by at most (k - 1)^2 / 4k of the variance of either: an eighth.
+ALIKE_WEIGHTS = 2.0
 
 
 def plain_fit(start: Fitted, steps: np.ndarray, setup: Setup) -> Fitted | None:
-    """Return the plain fit of `start`'s case on these steps, or None where it diverges.
-
-    All voltages have the same white noise, and no current is unseen. Pseudo-measurements keep the
-    deviation that they came with. Only the source keeps what `start` has learnt of it, since
-    without a head meter nothing else shows the lines that all customers share.
-    """
-    case, causes = start.case, start.errors.causes
+    """Return the plain fit of `start`'s case on these steps, or None where it diverges."""
     if len(steps) < 2:
         return None
-    variance = np.ones_like(start.errors.variance)
+    problem = setup.problem(start.case, _plain_errors(start), steps)
+    try:
+        fit = solve(problem, start.fit.z_ohm, start.near(steps), tolerance=ROUGH)
+    except ConvergenceError:
+        return None
+    return Fitted(start.case, steps, setup, fit)
+
+
+def is_in_effect_plain(fitted: Fitted) -> bool:
+    """Return whether the learnt weights are so near the plain ones that both give the same fit."""
+    learnt = fitted.errors
+    if learnt.causes.first_band:  # a prediction hears the bands that both fits leave out
+        return False
+    whitening = learnt.whitening[fitted.fit.problem.scales.counts > 0]
+    plain = _plain_errors(fitted).covariance[fitted.fit.problem.scales.counts > 0]
+    ratios = np.linalg.eigvalsh(whitening @ plain @ whitening.transpose(0, 2, 1))
+    ratios = ratios[:, round(learnt.causes.unread.trace()) :]  # these have no weight in either
+    # The prior weighs the same in both, and so counts with a ratio of 1.
+    return bool(ratios.max(initial=1) < ALIKE_WEIGHTS * ratios.min(initial=1))
+
+
+@remembered
+def _plain_errors(start: Fitted) -> ErrorModel:
+    """Return the model in which all voltages have the same white noise, and no current is unseen.
+
+    Pseudo-measurements keep the deviation that they came with. Only the source keeps what `start`
+    has learnt of it, since without a head meter nothing else shows the lines that all customers
+    share.
+    """
+    causes, variance = start.errors.causes, np.ones_like(start.errors.variance)
     noise, source = causes.of(Kind.NOISE), causes.of(Kind.SOURCE_TOGETHER, Kind.SOURCE_APART)
     noise_volt = max(prediction_in(start.fit).std_volt, float(np.median(start.noise_volt)))
     variance[:, noise] = (noise_volt / causes.usual_std[noise]) ** 2
     variance[:, source] = start.errors.variance[:, source]
     variance[:, causes.of(Kind.UNSEEN_CURRENT) & ~causes.is_free] = NEGLIGIBLE
-    problem = setup.problem(case, ErrorModel(causes, variance), steps)
-    try:
-        fit = solve(problem, start.fit.z_ohm, start.near(steps), tolerance=ROUGH)
-    except ConvergenceError:
-        return None
-    return Fitted(case, steps, setup, fit)
+    return ErrorModel(causes, variance)

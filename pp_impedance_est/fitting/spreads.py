@@ -11,6 +11,7 @@ from scipy import sparse
 
 from ..engines.native.solver import Fit
 from ..engines.qp import Quadratic, inverse
+from ..network.grid import DENSE_ENTRIES
 from ..problem.layout import Unknowns
 from ..problem.unknowns.parameters import Parameters
 from ..problem.unknowns.priors import Prior
@@ -72,12 +73,16 @@ class Likelihood:
         return self.constant + float(gain + prior.log_determinant - posterior.log_determinant) / 2
 
 
-def _span(rich: Parameters, simple: Parameters) -> sparse.csr_array:
+def _span(rich: Parameters, simple: Parameters) -> np.ndarray | sparse.csr_array:
     """[simple, rich]: each of the simple basis matrices in terms of the rich ones."""
     row, column = np.nonzero(rich.segment[:, None] == simple.segment)
     basis_ohm = rich.basis_ohm[row]
     overlap = (basis_ohm.conj() * simple.basis_ohm[column]).real.sum(axis=(1, 2))
     share = overlap / (np.abs(basis_ohm) ** 2).sum(axis=(1, 2))
+    if len(simple) * len(rich) <= DENSE_ENTRIES:
+        span = np.zeros((len(simple), len(rich)))
+        span[column, row] = share
+        return span
     return sparse.csr_array((share, (column, row)), (len(simple), len(rich)))
 
 

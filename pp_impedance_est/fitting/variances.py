@@ -63,7 +63,8 @@ def _scatter(fit: Fit) -> np.ndarray:
     for band, own in fit.problem.scales.bands():
         whitened, residual = state.whitened[own], state.coefficients[own]
         if len(whitened) >= 20:
-            size = np.sort(np.abs(whitened.T, order="C"))
+            size = np.abs(whitened.T, order="C", dtype=np.float32)
+            size.sort()
             usual = size[:, int(0.9 * len(whitened))] / 1.645
             middle = np.sort(usual)[(len(usual) - 1) // 2 : len(usual) // 2 + 1]
             limit = CLIPPED_STD * np.maximum(usual, (middle[0] + middle[-1]) / 2)

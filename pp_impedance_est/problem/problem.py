@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, fields
 from functools import cached_property
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -118,26 +119,56 @@ class Solution:
 def pose(
     case: Case, errors: ErrorModel, steps: np.ndarray, unknowns: Unknowns, prior: Prior
 ) -> Problem:
-    value, rows = case.values.take(steps, axis=0), case.layout.rows
-    missing = np.isnan(value)
+    readings, rows = _readings(case, steps), case.layout.rows
     gaps = Gaps(np.zeros((len(steps), 0)), np.zeros((rows.count, 0)))
-    if missing.any() or case.guess_std.take(steps, axis=0).any():
-        value = _roughly_filled(value, rows.voltages)
-        gaps = _gaps(case, errors.causes, steps, missing * np.abs(value).max(axis=0))
+    if readings.gap_std is not None:
+        gaps = _gaps(errors.causes, readings.gap_std)
     return Problem(
         circuit=case.layout.circuit,
         parameters=unknowns.parameters,
         constraints=unknowns.constraints,
         prior=prior,
         rows=rows,
-        value=value,
-        missing=missing,
-        s_va=np.ascontiguousarray(case.power.take(steps, axis=0)).view(complex),
-        scales=scales_of(case.data.ticks[steps]),
+        value=readings.value,
+        missing=readings.missing,
+        s_va=readings.s_va,
+        scales=readings.scales,
         errors=errors,
         gaps=gaps,
         loss=case.options.loss or "huber",
     )
+
+
+@dataclass(frozen=True, eq=False)
+class _Readings:
+    """A case on some steps, as all problems on them share it."""
+
+    steps: bytes
+    value: np.ndarray
+    missing: np.ndarray
+    s_va: np.ndarray
+    scales: Scales
+    gap_std: tuple[np.ndarray, np.ndarray] | None  # by step: of the rows, and of the powers
+
+
+_LAST_READINGS: WeakKeyDictionary[Case, _Readings] = WeakKeyDictionary()
+
+
+def _readings(case: Case, steps: np.ndarray) -> _Readings:
+    if (last := _LAST_READINGS.get(case)) and last.steps == steps.tobytes():
+        return last
+    value, rows, gap_std = case.values.take(steps, axis=0), case.layout.rows, None
+    missing, guess_std = np.isnan(value), case.guess_std.take(steps, axis=0)
+    if missing.any() or guess_std.any():
+        value = _roughly_filled(value, rows.voltages)
+        share = np.where(np.arange(rows.count) < rows.voltages, MISSING_STD, 1)
+        unread = np.isnan(case.data.power)
+        is_gap = ~case.guessed_columns | unread[steps] & (unread.mean(axis=0) < 0.5)
+        gap_std = missing * np.abs(value).max(axis=0) * share, guess_std * is_gap
+    s_va = np.ascontiguousarray(case.power.take(steps, axis=0)).view(complex)
+    scales = scales_of(case.data.ticks[steps])
+    _LAST_READINGS[case] = last = _Readings(steps.tobytes(), value, missing, s_va, scales, gap_std)
+    return last
 
 
 def _roughly_filled(value: np.ndarray, voltages: int) -> np.ndarray:
@@ -149,14 +180,10 @@ def _roughly_filled(value: np.ndarray, voltages: int) -> np.ndarray:
     return np.where(read, value, guess)
 
 
-def _gaps(case: Case, causes: Causes, steps: np.ndarray, missing_level: np.ndarray) -> Gaps:
-    """`missing_level` is [step, row]: the size of the row's readings where one is missing."""
-    averaging, rows = causes.averaging, case.layout.rows
+def _gaps(causes: Causes, gap_std: tuple[np.ndarray, np.ndarray]) -> Gaps:
+    averaging, (reading_std, power_std) = causes.averaging, gap_std
     # Rows that are one reading share its gap.
     first = np.flatnonzero(averaging.diagonal() * ~np.tril(averaging, -1).any(axis=1))
-    reading_std = missing_level * np.where(np.arange(rows.count) < rows.voltages, MISSING_STD, 1)
-    unread = np.isnan(case.data.power)
-    is_gap = ~case.guessed_columns | unread[steps] & (unread.mean(axis=0) < 0.5)
-    std = np.hstack([reading_std[:, first], case.guess_std[steps] * is_gap])
+    std = np.hstack([reading_std[:, first], power_std])
     gain, used = np.hstack([averaging[:, first] > 0, -causes.power_gain]), std.any(axis=0)
     return Gaps(std[:, used], gain[:, used])

@@ -48,7 +48,11 @@ def rms(values: np.ndarray, axis: int | None = None) -> np.ndarray:
 
 
 def held_out_fit(
-    case: Case, errors: ErrorModel, z_ohm: np.ndarray, steps: np.ndarray, near: State | Flow | None = None
+    case: Case,
+    errors: ErrorModel,
+    z_ohm: np.ndarray,
+    steps: np.ndarray,
+    near: State | Flow | None = None,
 ) -> Fit | None:
     """None where the model cannot carry the metered demand."""
     try:

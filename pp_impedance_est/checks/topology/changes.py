@@ -7,7 +7,6 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
-from scipy.special import logsumexp
 
 from ...engines.native.solver import Fit
 from ...fitting.fitted import Fitted, state_on
@@ -48,7 +47,9 @@ def changed_joints(clues: Clues) -> Iterator[Hypothesis]:
     time, *_ = best = np.unravel_index(odds.argmax(), odds.shape)
     # Neighbouring times and places share the credit, so the search costs less than their count.
     tried = odds[odds > 0]
-    against = np.log(ODDS_OF_NO_CHANGE * max(len(tried), 1)) - logsumexp(tried - odds[best])
+    if not len(tried):
+        return
+    against = np.log(ODDS_OF_NO_CHANGE * len(tried) / np.exp(tried - odds[best]).sum())
     if odds[best] < against:
         return
     ranked = np.argsort(-odds[time].ravel())[:MOST_PLACES]

@@ -41,7 +41,8 @@ def scanned(fit: Fit) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     sizes = ((np.abs(whitened) ** 2).sum(axis=1), (whitened**2).sum(axis=1))
     plain, turned = (own.repeat(scales.counts[:LOCAL_BANDS], axis=0) for own in sizes)
     sharpness = (plain * (amps.real**2 + amps.imag**2) + (turned * amps**2).real) / 2
-    bins = sparse.csr_array(np.eye(TIMES)[:, scales.step[:local] * TIMES // problem.steps])
+    time = scales.step[:local] * TIMES // problem.steps
+    bins = sparse.csc_array((np.ones(local), time, np.arange(local + 1)), (TIMES, local))
     found = step_scores(bins @ slope, bins @ sharpness)
     shape = (TIMES - 1, *live.shape)
     gains, rises, dispersion = np.zeros(shape), np.zeros(shape, bool), np.ones(shape)

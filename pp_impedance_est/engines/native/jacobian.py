@@ -49,6 +49,8 @@ class Jacobian:
 
     def under(self, problem: Problem) -> Jacobian:
         """Return it for a problem with the same flow, but other unknowns or weights."""
+        if problem is self.problem:
+            return self
         other = copy(self)
         other.problem = problem
         return other
@@ -197,7 +199,8 @@ def alike_bands(problem: Problem) -> list[tuple[int, np.ndarray]]:
         band_of = np.arange(len(sharpness)).repeat(problem.scales.counts)
         bands = [band for band, _ in problem.scales.bands() if sharpness[band].any()]
         return [(band, (band_of == band) * 1.0) for band in bands]
-    seen = sharpness.max(axis=0) > 1e-5 * np.median(sharpness.max(axis=0))
+    highest = sharpness.max(axis=0)
+    seen = highest > 1e-5 * np.median(highest)
     logs = np.log(sharpness[:, seen] + 1e-300)
     groups: list[tuple[int, np.ndarray]] = []
     for band, own in problem.scales.bands():
@@ -205,7 +208,7 @@ def alike_bands(problem: Problem) -> list[tuple[int, np.ndarray]]:
             continue
         for first, weight in groups:
             ratio = logs[band] - logs[first]
-            if ratio.std() < ALIKE and np.ptp(ratio) < 8 * ALIKE:
+            if ratio.max() - ratio.min() < 8 * ALIKE and ratio.std() < ALIKE:
                 weight[own] = np.exp(ratio.mean())
                 break
         else:

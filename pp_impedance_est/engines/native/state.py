@@ -46,7 +46,7 @@ class Flow:
             self.response.circuit is problem.circuit
             and self.tolerance_volt < FLOW_SLACK * _tolerance_volt(problem)
             and bool(np.abs(z_ohm - self.response.z_ohm).max() <= 1e-12 * np.abs(z_ohm).max())
-            and np.array_equal(self.s_va.view(float), problem.s_va.view(float))
+            and (self.s_va is problem.s_va or np.array_equal(self.s_va, problem.s_va))
         )
 
 
@@ -86,15 +86,17 @@ class State:
 
 
 def _tolerance_volt(problem: Problem) -> float:
-    whitening = problem.errors.whitening[:, :, : problem.rows.voltages]
-    return FLOW_ERROR / float(np.abs(whitening).max(initial=1e-3))
+    return FLOW_ERROR / problem.errors.sharpest
 
 
 def flow_at(
     problem: Problem, response: Response, source_pu: np.ndarray, near: Flow | None = None
 ) -> Flow:
     """Return the power flow at this source. `near` is one on the same steps, and saves work."""
-    source_volt, tolerance_volt = source_pu * problem.circuit.grid.supply.v_volt, _tolerance_volt(problem)
+    source_volt, tolerance_volt = (
+        source_pu * problem.circuit.grid.supply.v_volt,
+        _tolerance_volt(problem),
+    )
     volts = source_volt @ response.v_gain[:, -3:].T
     start = near.rise_volt if near and near.volts.shape == volts.shape else None
     rise_volt, amps = voltage_rises(response, problem.s_va, volts, tolerance_volt, start)

@@ -42,8 +42,8 @@ def misfit_during(fitted: Fitted, start: int, stop: int) -> Misfit:
     causes, scales = problem.errors.causes, problem.scales
     rows = np.arange(scales.bounds[causes.first_band], len(scales.step))
     rows = rows[(start <= scales.step[rows]) & (scales.step[rows] < stop)]
-    matrix, is_fast = scales.matrix[rows], rows < scales.bounds[LAST_BAND + 1]
-    power = matrix @ problem.s_va.view(float)
+    is_fast = rows < scales.bounds[LAST_BAND + 1]
+    power = (scales.matrix @ problem.s_va.view(float))[rows]
     drops = power[is_fast] @ causes.power_gain[:count].T
     if len(drops) < 4 * PATTERNS or not drops.any():
         return Misfit(np.zeros(count))
@@ -53,7 +53,7 @@ def misfit_during(fitted: Fitted, start: int, stop: int) -> Misfit:
     strength, shapes = np.linalg.eigh(recorded.T @ recorded)
     strong = np.flatnonzero(strength > 1e-9 * strength[-1])[-PATTERNS:]
     patterns = patterns @ shapes[:, strong] / np.sqrt(strength[strong])
-    residual = matrix @ fitted.fit.residual @ causes.averaging[:count].T
+    residual = (scales.matrix @ fitted.fit.residual)[rows] @ causes.averaging[:count].T
     residual -= residual @ _unknown_currents(fitted, count)
     slopes = patterns[is_fast].T @ residual[is_fast]
     explained = (slopes**2).sum(axis=0)
@@ -84,6 +84,8 @@ def _unknown_currents(fitted: Fitted, count: int) -> np.ndarray:
     """
     case, causes = fitted.case, fitted.errors.causes
     totals = np.repeat([load.share < 1 and bool(load.meter) for load in case.data.loads], 2)
+    if not (totals.any() or case.data.is_hidden.any()):
+        return np.zeros((count, count))
     gain = causes.averaging[:count] @ guess_gain(case, causes.power_gain)[:, totals]
     gain = np.hstack(
         [gain, unseen_gain(case, causes.power_gain)[:count, ::2][:, case.data.is_hidden]]

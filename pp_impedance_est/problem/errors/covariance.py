@@ -102,6 +102,12 @@ class ErrorModel:
         return roots @ causes.averaging if np.count_nonzero(causes.unread) else roots
 
     @cached_property
+    def sharpest(self) -> float:
+        """Return the largest weight on any voltage, per volt."""
+        voltages = len(self.causes.gain) - np.count_nonzero(self.causes.of(Kind.FLOW_NOISE))
+        return float(np.abs(self.whitening[:, :, :voltages]).max(initial=1e-3))
+
+    @cached_property
     def whitened_gain(self) -> np.ndarray:
         """[band, row, cause]"""
         return self.whitening @ self.causes.gain

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from itertools import combinations, product
 
 import numpy as np
@@ -42,7 +43,7 @@ def constrain(
 ) -> Constraints:
     """Raises InputError, naming the lines, where nothing can satisfy a segment's constraints."""
     if not any(structures.values()) and not np.isin(parameters.kind, UNEVEN).any():
-        return _box(parameters)
+        return _box(tuple(parameters.kind.tolist()))
     blocks, bounds, faults = [], [np.zeros(0)], []
     for index in np.unique(parameters.segment):
         segment, own = grid.segments[index], parameters.segment == index
@@ -64,12 +65,13 @@ def constrain(
     return Constraints(whole, np.concatenate(bounds))
 
 
-def _box(parameters: Parameters) -> Constraints:
+@lru_cache(maxsize=64)  # small areas are much alike
+def _box(kinds: tuple[str, ...]) -> Constraints:
     """Sizes alone need only their own bounds."""
-    count = len(parameters)
+    count = len(kinds)
     signs, columns = np.tile([1.0, -1.0], count), np.arange(count).repeat(2)
     matrix = sparse.csr_array((signs, columns, np.arange(2 * count + 1)), (2 * count, count))
-    lowest = np.where(np.char.startswith(parameters.kind, "x"), 0.0, SMALLEST)
+    lowest = np.array([0.0 if kind.startswith("x") else SMALLEST for kind in kinds])
     return Constraints(matrix, np.stack([lowest, np.full(count, -LARGEST)], axis=1).ravel())
 
 

@@ -35,13 +35,6 @@ class Parameters:
     def __len__(self) -> int:
         return len(self.segment)
 
-    @cached_property
-    def by_segment(self) -> sparse.csr_array:
-        """[segment, parameter]: sums over each segment's parameters."""
-        count = len(self)
-        shape = (len(self.z_fixed_ohm), count)
-        return sparse.csr_array((np.ones(count), (self.segment, np.arange(count))), shape=shape)
-
     def free_ohm(self, theta: np.ndarray) -> np.ndarray:
         """[..., segment, 3, 3] for a theta of [..., parameter]."""
         return (self._entries_ohm @ theta.T).T.reshape(*theta.shape[:-1], -1, 3, 3)
@@ -147,7 +140,9 @@ def _patterns(
                 patterns.append((kind, (entries[0] - entries[1]) / np.sqrt(2)))
             if kind in asymmetries and len(entries) > 2:
                 patterns.append((kind, (entries[0] + entries[1] - 2 * entries[2]) / np.sqrt(6)))
-    likes = np.array([(pattern if kind in "10" else identity).ravel() for kind, pattern in patterns])
+    likes = np.array(
+        [(pattern if kind in "10" else identity).ravel() for kind, pattern in patterns]
+    )
     matrices = np.array([pattern for _, pattern in patterns])
     weights = likes / (likes**2).sum(axis=1, keepdims=True)
     return (

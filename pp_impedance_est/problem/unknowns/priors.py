@@ -54,6 +54,12 @@ class Components:
         row, column = np.nonzero(self.segment[:, None] == self.segment)
         return row, column, self.own[row] * self.own[column]
 
+    @cached_property
+    def places(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return, by parameter, its segment's place among the fitted ones and its place in that."""
+        _, first, block = np.unique(self.segment, return_index=True, return_inverse=True)
+        return block, np.arange(len(block)) - first[block]
+
     def covariance(self, stds: np.ndarray) -> np.ndarray:
         row, column, products = self.pairs
         shared = self.shared * stds[self.shared_owner]
@@ -120,25 +126,24 @@ def components(grid: Grid, parameters: Parameters) -> Components:
         ("shared x asymmetry", SHARED, x_uneven, 0.2),
         ("own x asymmetry", OWN, x_uneven, 0.1),
     ]
-    return _gathered(
-        [(name, how, own[:, own.any(axis=0)], std) for name, how, own, std in table if own.any()],
-        segment,
-    )
+    return _gathered(table, segment)
 
 
 def _gathered(table: list[tuple[str, str, np.ndarray, float]], segment: np.ndarray) -> Components:
-    names, hows, blocks, stds = zip(*table, strict=True)
-    normals = [
-        own.shape[1] * (len(set(segment[own.any(axis=1)].tolist())) if how == OWN else 1)
-        for how, own in zip(hows, blocks, strict=True)
-    ]
-    columns, owner = (
-        np.hstack(blocks),
-        np.repeat(range(len(table)), [own.shape[1] for own in blocks]),
-    )
-    is_own = np.array(hows)[owner] == OWN
+    """Return the components of a table, without the columns that move no parameter."""
+    columns = np.concatenate([row[2] for row in table], axis=1)
+    used = columns.any(axis=0)
+    rows = np.arange(len(table)).repeat([row[2].shape[1] for row in table])[used]
+    kept, owner = np.unique(rows, return_inverse=True)
+    names, hows, _, stds = zip(*(table[row] for row in kept), strict=True)
+    columns, is_apart = columns[:, used], np.array(hows) == OWN
+    moves = np.zeros((len(kept), segment.max() + 1), bool)  # [component, segment]
+    parameter, column = np.nonzero(columns)
+    moves[owner[column], segment[parameter]] = True
+    normals = np.bincount(owner) * np.where(is_apart, moves.sum(axis=1), 1)
+    is_own = is_apart[owner]
     return Components(
-        names, np.array(stds), np.array(normals) > 2,
+        names, np.array(stds), normals > 2,
         columns[:, ~is_own], owner[~is_own], columns[:, is_own], owner[is_own], segment,
     )  # fmt: skip
 
@@ -215,9 +220,8 @@ class Prior:
         if not count:
             return np.zeros((0, 0)), 0.0
         row, column, products = parts.pairs
-        _, first, block = np.unique(parts.segment, return_index=True, return_inverse=True)
-        place = np.arange(count) - first[block]
-        blocks = np.tile(np.eye(place.max() + 1), (len(first), 1, 1))
+        block, place = parts.places
+        blocks = np.eye(place.max() + 1)[None].repeat(block.max() + 1, axis=0)
         blocks[block[row], place[row], place[column]] = products @ self.stds[parts.own_owner] ** 2
         inverses, shared = np.linalg.inv(blocks), parts.shared * self.stds[parts.shared_owner]
         padded = np.zeros((*blocks.shape[:2], shared.shape[1]))
