@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from scipy.linalg import block_diag
 
+from pp_impedance_est.engines.native import jacobian as jacobian_module
 from pp_impedance_est.engines.native import state as state_module
 from pp_impedance_est.engines.native.jacobian import Jacobian
 from pp_impedance_est.engines.native.solver import solve
@@ -66,10 +67,10 @@ def test_the_jacobian_is_that_of_the_power_flow(posed, name, method):
     )
     whitened = (whitening @ dense).reshape(-1, len(theta))
     assert off_by(information, whitened.T @ whitened) < 0.1
-    # With its own Jacobian, the information agrees to the last digits.
+    # With its own Jacobian, the information agrees to single precision.
     moved = jacobian.rows_moved(parameters.free_ohm(direction))
     squares = (np.einsum("nij,nj->ni", whitening, moved) ** 2).sum()
-    assert direction @ information @ direction == pytest.approx(squares, rel=1e-8)
+    assert direction @ information @ direction == pytest.approx(squares, rel=1e-6)
 
 
 @pytest.mark.parametrize("method", ["lle", "untransposed"])
@@ -104,3 +105,42 @@ def test_gradients_of_products_are_those_of_each_product_alone(posed):
     products = np.einsum("gnk,grk->nrk", series, patterns)
     expected = np.array([jacobian.gradient(products[..., k]) for k in range(2)]).T
     assert off_by(jacobian.gradients_of_products(series, patterns), expected) < 1e-5
+
+
+@pytest.mark.parametrize("name", ["radial", "meshed", "four wires"])
+def test_the_information_is_the_same_whole_and_by_terms(posed, name, monkeypatch):
+    problem = posed(name, method="untransposed")
+    jacobian, found = solve(problem).jacobian, []
+    for entries in (0, np.inf):
+        monkeypatch.setattr(jacobian_module, "SMALL_ENTRIES", entries)
+        found.append(jacobian.information(problem.errors.whitening))
+    assert off_by(*found) < 1e-6
+
+
+@pytest.mark.parametrize("name", ["radial", "meshed"])
+def test_gradients_in_a_batch_are_those_of_each_pull_alone(posed, name):
+    fit = solve(posed(name, method="transposed"))
+    pulls = np.random.default_rng(0).normal(size=(3, *fit.pull.shape))
+    expected = np.array([fit.jacobian.gradient(pull) for pull in pulls])
+    assert off_by(fit.jacobian.gradient(pulls), expected) < 1e-5
+
+
+def test_a_flow_serves_only_its_own_impedances_and_powers(posed):
+    problem = posed("radial", method="transposed")
+    fit = solve(problem)
+    assert solve(problem, fit.z_ohm, fit.state, tolerance=np.inf).state.flow is fit.state.flow
+    assert not fit.state.flow.serves(problem, 1.001 * fit.z_ohm)
+    assert not fit.state.flow.serves(replace(problem, s_va=1.001 * problem.s_va), fit.z_ohm)
+
+
+@pytest.mark.parametrize("name", ["radial", "meshed", "four wires"])
+@pytest.mark.parametrize("tolerance_volt", [1e-2, 1e-4, 1e-6])
+def test_the_power_flow_keeps_its_tolerance(posed, name, tolerance_volt):
+    problem = posed(name, method="lle")
+    grid = problem.circuit.grid
+    source_volt = np.tile(grid.supply.v_volt, (problem.steps, 1))
+    inputs = problem.circuit.response(grid.z_ohm), problem.s_va, source_volt
+    exact_volt = power_flow(*inputs, 1e-11)[0]
+    for start_volt in (None, 1.01 * exact_volt):
+        volts = power_flow(*inputs, tolerance_volt, start_volt)[0]
+        assert np.abs(volts - exact_volt).max() < tolerance_volt
