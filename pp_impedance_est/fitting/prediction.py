@@ -26,6 +26,7 @@ from .residuals.comparison import is_steady, span_of
 # linger or keep the demand's hours, though its impedances are then the worse ones.
 DECISIVE_LEAD = 0.02
 BEYOND_CHANCE = 0.1  # a lead this large counts though a few large loads bring all of it
+FINEST_VOLT = 1e-4  # no meter resolves less, and a study's power flow is hardly more exact
 MEAN_SIZE_OF_NORMAL = np.sqrt(2 / np.pi)  # the mean absolute value of a standard normal
 
 
@@ -115,8 +116,8 @@ def lead_of(new: Prediction | None, old: Prediction | None, common_source: bool 
     if new is None or old is None:
         return Lead(1.0, True) if new is not None else Lead(-1.0)
     errors_volt = np.array([side.error_volt(common_source) for side in (new, old)])
-    if not errors_volt.size or (size_volt := np.abs(errors_volt).mean()) < 1e-9:
-        return Lead()  # the source takes up all that so few meters read
+    if not errors_volt.size or (size_volt := np.abs(errors_volt).mean()) < FINEST_VOLT:
+        return Lead()  # the readings are exact, or the source takes up all that so few meters read
     loss = whitened_cost("huber", errors_volt * MEAN_SIZE_OF_NORMAL / size_volt).sum(axis=2)
     share = float(1 - np.sqrt(loss[0].sum() / (loss[1].sum() + 1e-300)))
     return Lead(share, share > BEYOND_CHANCE or is_steady(np.bincount(new.span, loss[1] - loss[0])))

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..checks.feeding.transformers import ANOTHER, Evidence
+from ..checks.feeding.transformers import ANOTHER, Evidence, bias_covariance
 from ..checks.hypothesis import CLEAR
 from ..meters.bound.boundary import Boundary
 from ..network.tables import terminal_vector
@@ -74,4 +74,5 @@ def _what_is_left(
         apart_volt -= busbar_volt
     ticks, first_band = case.data.ticks[flow.steps], case.timing.first_band
     found = regressed_on_drops(apart_volt, drop_volt, ticks, first_band, slow_bands=bool(above))
-    return Evidence.of(found.gradient, found.information, np.ones(2), found.hidden_share), drop_volt
+    bias = bias_covariance(case, found.hidden_share)
+    return Evidence.of(found.gradient, found.information, np.ones(2), bias), drop_volt

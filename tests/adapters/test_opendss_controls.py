@@ -83,10 +83,18 @@ def test_a_live_instance_with_a_late_frequency_is_told_so():
 )
 def test_a_controlled_capacitor_is_a_customer_in_any_state(tmp_path, bank):
     path = feeder(poles=2, extra=bank).write(tmp_path / "a.dss")
+    switched_on = opendss(path)
+    switched_on("BatchEdit Load..* enabled=no\nSet ControlMode=off\nClose Capacitor.bank 1")
+    switched_on.Capacitors.Name("bank")
+    switched_on.Capacitors.States([1] * switched_on.Capacitors.NumSteps())
+    switched_on("Solve")
+    switched_on.Circuit.SetActiveElement("Capacitor.bank")
+    full_var = 1000 * switched_on.CktElement.TotalPowers()[1]
     for source in path, opendss(path):
         network = load_model(source).network
         (customer,) = (c for c in network.customers if c.kind == "capacitor")
-        assert (len(customer.terminals), customer.rated_va) == (3, -10_000j)
+        assert len(customer.terminals) == 3
+        assert customer.rated_va == pytest.approx(1j * full_var, rel=0.03)
         assert not network.mismatches and not network.shunts
 
 

@@ -89,6 +89,7 @@ def test_format_2_loads_whole_and_saves_again(tmp_path):
     result.save(tmp_path)
     assert "service7" in (tmp_path / "report.html").read_text(encoding="utf-8")
     again = json.loads((tmp_path / "result.json").read_text())
+    again["more_tables"] = {name: again["more_tables"][name] for name in stored["more_tables"]}
     assert {key: again[key] for key in stored} == stored
     assert list(pd.read_csv(tmp_path / "topology_changes.csv").element) == ["service7", "tie"]
 

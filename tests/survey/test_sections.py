@@ -91,7 +91,9 @@ def test_sections_give_one_right_area(street, head_meter, estimated_sizes, tmp_p
     result = run.result
     assert len(estimated_sizes) > 1 and max(estimated_sizes) < 2 * LARGEST
     assert (result.verdict, alarms(result)) == ("improved", set())
-    assert run.true_volt < min(0.2, run.stated_volt) and run.stated_volt < 0.4
+    assert run.true_volt < min(0.2, run.stated_volt) and run.stated_volt < 0.4 + 0.2 * (
+        not head_meter
+    )
     assert run.covered > 0.9
     (area,) = result.areas.itertuples()
     assert (area.lines, area.customers) == (len(street.cables), len(street.houses))

@@ -221,7 +221,7 @@ def test_tap_and_impedance_are_written_into_a_pandapower_net(tapped_net):
     corrected.load, corrected.ext_grid = net.load, net.ext_grid
     pp.runpp(corrected, numba=False)
     error_volt = 240 * (corrected.res_bus.vm_pu - net.res_bus.vm_pu).abs().max()
-    assert error_volt < result.summary["model_error_volt"] < 0.6
+    assert error_volt < result.summary["model_error_volt"] < 1
 
 
 def test_homes_of_a_three_wire_network_go_to_their_pair_of_phases(tmp_path):

@@ -69,7 +69,7 @@ def test_one_line_at_its_bound_is_named(make_case):
     result = make_case(true, feeder(poles=2, extra="Edit Line.service4 length=200")).estimate(
         truth=None
     )
-    assert any("service4 was driven to its bound" in own for own in result.warnings)
+    assert any("to its bound" in text and "service4" in text for text in result.warnings)
 
 
 def test_an_unread_column_that_could_change_the_powers_is_doubted(case):

@@ -14,6 +14,7 @@ import numpy as np
 from scipy.special import expit
 
 from ...fitting.fitted import Fitted
+from ...fitting.residuals.habits import OWN_TAN_PHI_STD
 from ...fitting.residuals.regressors import regress
 from ...meters.bound.measurements import FEED
 from ...problem.case import Case
@@ -39,11 +40,10 @@ class Evidence:
 
     @classmethod
     def of(
-        cls, gradient: np.ndarray, information: np.ndarray, at: np.ndarray, hidden_share: float
+        cls, gradient: np.ndarray, information: np.ndarray, at: np.ndarray, bias: np.ndarray
     ) -> Evidence:
-        """Return it from a regression at the factors `at`, with a common bias allowed for."""
+        """Return it from a regression at the factors `at`, whose bias has this covariance."""
         gradient, information = (gradient + information @ (at - 1)) / CAUTION, information / CAUTION
-        bias = (BIAS_PER_HIDDEN_SHARE * hidden_share) ** 2 * np.ones((2, 2))
         kept = np.linalg.inv(np.eye(2) + information @ bias)
         return cls(kept @ gradient, kept @ information)
 
@@ -73,6 +73,16 @@ class Evidence:
         )
 
 
+def bias_covariance(case: Case, hidden_share: float) -> np.ndarray:
+    """Return the covariance of what unmetered homes and a guessed Q add to the two factors.
+
+    An error e in Q over P adds e X P to the drop, which passes for e X of resistance.
+    """
+    z_ohm = case.data.area.supply.transformer_z_ohm.trace()
+    by_q = OWN_TAN_PHI_STD * case.data.guessed_q.mean() * z_ohm.imag / max(z_ohm.real, 1e-9)
+    return (BIAS_PER_HIDDEN_SHARE * hidden_share) ** 2 * np.ones((2, 2)) + np.diag([by_q**2, 0])
+
+
 def transformer_effects(fitted: Fitted) -> list[np.ndarray]:
     """Return the regressors of the factors on the transformer's R and X."""
     case, scales = fitted.case, fitted.fit.problem.scales
@@ -86,7 +96,8 @@ def evidence_in(fitted: Fitted) -> Evidence:
     """Return what a fit with a feed says of its transformer, with the lines refitted."""
     feed, found = fitted.case.feed, regress(fitted.fit, transformer_effects(fitted))
     assert feed is not None
-    return Evidence.of(found.pull, found.information, np.array(feed.factors), feed.hidden_share)
+    bias = bias_covariance(fitted.case, feed.hidden_share)
+    return Evidence.of(found.pull, found.information, np.array(feed.factors), bias)
 
 
 def wrong_transformer(clues: Clues) -> Iterator[Hypothesis]:

@@ -18,6 +18,7 @@ from ...network.tables import NEUTRAL, Corrections, Line, Terminal
 from ...network.transfers import beyond, handed_over
 from ...problem.case import Case, Certainty
 from ...trust.outcome import Outcome
+from ..joining import faults_in
 from ..surveyed import Edit, Surveyed
 from .likeness import moves_of
 from .proposal import Connections
@@ -52,6 +53,9 @@ def stray_services(done: Surveyed) -> Iterator[Hypothesis[Connections]]:
         meter = meters[index]
         is_own = np.array([area is meter.area for area, _ in groups])
         is_other = np.abs(level / meter.area.supply.nominal_volt - 1) < SAME_LEVEL
+        # Across a cut the homes are neighbours, and alike with good reason.
+        if meter.area.cut_from and not faults_in(outcomes[meter.area]):
+            is_other &= [area.cut_from != meter.area.cut_from for area, _ in groups]
         # Its own part's other phases are rivals, which that part's own check would have found.
         own_terminal = outcomes[meter.area].case.recorded.voltmeters[meter.row].port[1]
         is_rival = is_own & [terminal != own_terminal for _, terminal in groups]

@@ -23,6 +23,7 @@ from ...trust.spread import self_ohm
 
 FITTED_STD = 0.05  # of a drop, once the lines have been fitted
 CLIPPED_STD = 4.0  # a spike counts as no more than this
+PLAUSIBLE_PU = 0.3  # a source further from its nominal voltage is a wrong unit in the readings
 PARALLEL = 0.1  # the sine of the angle between two phasors that follow each other; the next is 0.5
 
 
@@ -79,6 +80,7 @@ def part_flow(case: Case, z_ohm: np.ndarray, steps: np.ndarray | None = None) ->
         vector = terminal_vector(terminal)
         on_phase = np.abs(vector) + 1e-3  # a phase that nobody reads moves with the others
         residual_pu = residual_volt / abs(vector @ supply.v_volt)
+        residual_pu[np.abs(residual_pu) > PLAUSIBLE_PU] = np.nan
         moved_pu += np.outer(np.nan_to_num(residual_pu), on_phase)
         weight += np.outer(np.isfinite(residual_pu), on_phase)
     return _solved(case, z_ohm, steps, supply.v_volt * (1 + moved_pu / weight.clip(1e-9)))
