@@ -27,6 +27,7 @@ from .checks.strangers import strangers
 from .checks.topology.changes import changed_joints
 from .checks.topology.connections import moved_services
 from .checks.topology.hidden import hidden_demand, with_current_between_busbars
+from .checks.topology.routes import wrong_routes
 from .checks.topology.switches import wrong_switches
 from .fitting.candidates import Choice, choose_by_prediction, choose_learnt
 from .fitting.final import learnt_problem, papers_problem, solve_learnt, solve_papers
@@ -48,7 +49,7 @@ METER_CHECKS = (
 )
 FEEDING_CHECKS = (boundaries_off, switched_capacitors, wrong_transformer)
 PHASE_CHECKS = (wrong_phases, regrouped_phases)
-TOPOLOGY_CHECKS = (wrong_switches,)
+TOPOLOGY_CHECKS = (wrong_switches, wrong_routes)
 # These report even where nothing may be moved.
 OTHER_CHECKS = (hidden_demand, moved_services, changed_joints)
 
@@ -66,6 +67,7 @@ class Recipe:
     solve: Callable[[Fitted, np.ndarray, str], Solution]  # that problem, by an engine
     keeps_a_good_record: bool  # or else delivers the correction even if it is no better
     passes_voltages: bool  # whether the parts of a circuit tell each other more than their powers
+    draws_lines: bool  # whether an area with no route is given one
     largest_section: int | None  # in customers' terminals; None keeps every area whole
 
 
@@ -81,6 +83,7 @@ PAPER = Recipe(
     solve=solve_papers,
     keeps_a_good_record=False,
     passes_voltages=False,
+    draws_lines=False,
     largest_section=None,
 )
 
@@ -104,6 +107,7 @@ DEFAULT = Recipe(
     solve=solve_learnt,
     keeps_a_good_record=True,
     passes_voltages=True,
+    draws_lines=True,
     largest_section=200,  # beyond, the dense algebra costs more than all that is done per area
 )
 # For the voltages at a part's boundaries, the network need not be searched.

@@ -11,11 +11,14 @@ import pandas as pd
 from ..adapters.models import Model
 from ..cables.stage import names_table
 from ..fitting.fitted import state_fit
+from ..network.areas import extended
 from ..network.circuit import power_flow
 from ..network.split_phase import on_both_legs
 from ..network.tables import Corrections, Network
 from ..problem.options import Options
 from ..result import Result, State
+from ..survey.secondaries.additions import with_additions
+from ..survey.secondaries.listed import unread_warnings
 from ..survey.walk import Survey
 from ..tables import findings, tabulation
 from ..tables.profile import profile_table
@@ -36,14 +39,19 @@ def assembled(
 ) -> Result:
     model, network = survey.model, survey.network
     found = model.writable(Corrections().merged(*(outcome.corrections() for outcome in outcomes)))
-    corrections = on_both_legs(found, network, model.network)
-    lines = tabulation.lines_table(model.network, outcomes, corrections, set(survey.options.fix))
+    corrections = with_additions(survey, outcomes, found)
+    if any(supply.legs for supply in network.supplies):
+        corrections = on_both_legs(corrections, network, survey.listed_network)
+    whole = extended(model.network, corrections)
+    lines = tabulation.lines_table(whole, outcomes, corrections, set(survey.options.fix))
     if survey.catalogue:
         names = {key: own for outcome in outcomes for key, own in outcome.delivery.names.items()}
         lines = lines.join(names_table(names, lines.index))
     customers = tabulation.customers_table(network, outcomes)
     summary = run_summary(survey, given, outcomes)
-    summary["warnings"] += model.format_warnings(corrections)
+    summary["warnings"] += model.format_warnings(corrections) + unread_warnings(
+        network, survey.matches
+    )
     errors = pd.DataFrame({"before_volt": [], "after_volt": []})
     if truth is not None:
         true = against_truth(survey, corrections, truth, outcomes)
@@ -60,11 +68,11 @@ def assembled(
         segments=tabulation.segments_table(network, outcomes),
         customers=customers.reset_index(drop=True),
         suspects=findings.suspects_table(outcomes),
-        phase_changes=findings.phase_changes_table(outcomes, corrections),
+        phase_changes=findings.phase_changes_table(outcomes, found),
         buses=tabulation.buses_table(network, outcomes),
         voltages=tabulation.voltages_table(outcomes),
         truth_errors=errors,
-        topology_changes=findings.topology_changes_table(network, outcomes, corrections),
+        topology_changes=findings.topology_changes_table(network, outcomes, found),
         changes=events,
         change_series=series,
         unmetered_demand=findings.unmetered_demand_table(network, outcomes),

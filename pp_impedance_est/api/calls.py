@@ -17,6 +17,7 @@ from ..errors import InputError, some
 from ..fitting.final import split_steps
 from ..fitting.fitted import Fitted
 from ..meters.format import MeterFormat
+from ..meters.meter_list import read_meter_list
 from ..meters.reader import read_readings
 from ..pipeline import checked_fit, chosen_fit
 from ..problem.options import Options
@@ -27,6 +28,7 @@ from ..survey.circuit import estimated_circuit
 from ..survey.comparison import compared
 from ..survey.coupling import coupled
 from ..survey.joining import outcomes_of
+from ..survey.secondaries.drawing import with_lines_drawn
 from ..survey.walk import Survey
 from ..tables import tabulation
 from ..tables.summary import judgement
@@ -55,6 +57,7 @@ def estimate(
     voltage_sampling: str = "auto",
     catalogue: str | os.PathLike[str] | None = None,
     write_types: bool = False,
+    meter_list: Any = None,
     meter_format: MeterFormat | None = None,
     skip_unknown_meters: bool = False,
     solver: str | os.PathLike[str] = "pounce",
@@ -81,7 +84,8 @@ def estimate(
         accuracy_class: The meters' largest error in percent, or a mapping by meter name in
             which "*" stands for all others.
         identify_phases: Whether to check and correct the customers' phases first.
-        mend_topology: Whether to move services and toggle switches that the readings prove wrong.
+        mend_topology: Whether to draw the lines that the record lacks, and to move the lines and
+            toggle the switches that the readings prove wrong.
         correct_transformers: Whether to write the transformers' impedances, taps and primary
             phases that the readings prove. They are estimated and reported in any case.
         voltage_sampling: "mean" (over the powers' interval), "snapshot" (beside mean powers),
@@ -89,6 +93,8 @@ def estimate(
         catalogue: Cable types to name the lines from: a table, an OpenDSS script of linecodes and
             geometries, or "model" for the model's own. docs/cables.md has the details.
         write_types: Put the types that are sure into the corrected model.
+        meter_list: Where meters hang that the model does not know: a file or a DataFrame with the
+            columns meter, transformer or bus, and optionally phase, x and y.
         meter_format: Whatever the readings' file leaves open.
         skip_unknown_meters: Pass over meters that are not in the model, instead of refusing.
         solver: For the Pyomo engine: "pounce", "ipopt" or the path of an Ipopt executable.
@@ -107,17 +113,19 @@ def estimate(
 
         optimiser_for(options.solver)  # a wrong path is refused before any work
     with one_thread(), bar(1, progress, "reading") as shown:
-        survey = surveyed(net, meters, meter_format, options).in_sections()
+        survey = with_lines_drawn(surveyed(net, meters, meter_format, options)).in_sections()
         true_model = None if truth is None else load_model(truth, source == "fixed")
         if true_model:
             check_customers(survey.model, true_model)
         done = estimated_circuit(survey, shown)
         paths = (
-            own for own in (net, meters, truth, catalogue) if isinstance(own, str | os.PathLike)
+            own
+            for own in (net, meters, truth, catalogue, meter_list)
+            if isinstance(own, str | os.PathLike)
         )
         inputs = tuple(Path(path).resolve() for path in paths)
         result = assembled(
-            survey, options, outcomes_of(done.survey, done.edited_parts()), true_model, inputs
+            done.survey, options, outcomes_of(done.survey, done.edited_parts()), true_model, inputs
         )
     result.summary["total_seconds"] = time.perf_counter() - began
     _warn_if_doubtful(result)
@@ -230,7 +238,7 @@ def one_thread() -> threadpool_limits:
 
 
 def surveyed(net: Any, meters: Any, meter_format: MeterFormat | None, options: Options) -> Survey:
-    """Reads both inputs, so that the faults of both are reported at once."""
+    """Reads all inputs, so that the faults of all are reported at once."""
     faults: list[str] = []
     row_indices = None
     try:
@@ -242,9 +250,14 @@ def surveyed(net: Any, meters: Any, meter_format: MeterFormat | None, options: O
         readings = read_readings(meters, meter_format, row_indices)
     except InputError as error:
         faults += error.faults
+    try:
+        given = options.meter_list
+        listed = [] if given is None else read_meter_list(given, meter_format)
+    except InputError as error:
+        faults += error.faults
     if faults:
         raise InputError(*faults)
-    return Survey(model, readings, options)
+    return Survey(model, readings, options, listed)
 
 
 def _warn_if_doubtful(judged: Result | Validation) -> None:

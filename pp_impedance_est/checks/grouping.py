@@ -11,6 +11,7 @@ import numpy as np
 from ..errors import ConvergenceError
 from ..fitting.fitted import Fitted, first_fit
 from ..fitting.residuals.comparison import log_likelihood, log_ratio
+from ..fitting.routes.phases import groups_of
 from ..fitting.steps import thinned
 from ..meters.bound.measurements import Measurements
 from ..network.tables import NEUTRAL
@@ -134,22 +135,6 @@ def single_phase_rows(data: Measurements, groups: list[PhaseGroup]) -> dict[Phas
         for group, row in rows.items()
         if len(group.orders) == 3 and data.voltmeters[row].port[1][1] == NEUTRAL
     }
-
-
-def groups_of(volts: np.ndarray) -> tuple[np.ndarray, bool]:
-    """Three groups of columns that move alike, once what they all share is taken out, and
-    whether they stand apart."""
-    moves = np.nan_to_num(np.diff(volts, axis=0))
-    limit = 8 * np.abs(moves).mean()
-    moves = moves.clip(-limit, limit)
-    common = moves.mean(axis=1)
-    moves -= np.outer(common, common @ moves / (common @ common + 1e-30))
-    moves /= np.linalg.norm(moves, axis=0) + 1e-30
-    # Three phases span a plane, in which they lie a third of a turn apart.
-    points = np.linalg.eigh(moves.T @ moves)[1][:, -2:] @ [1, 1j]
-    turned = (points**3 / (np.abs(points) + 1e-30)).sum()
-    groups = np.round((3 * np.angle(points) - np.angle(turned)) / (2 * np.pi)).astype(int) % 3
-    return groups, bool(abs(turned) > 0.5 * (np.abs(points) ** 2).sum())
 
 
 def _labelled(case: Case, rows: Mapping[PhaseGroup, int], phases: np.ndarray) -> Case:

@@ -107,7 +107,10 @@ def estimate(network: str, meters: str, out: Path, fail_on: str | None, **option
     from ..result import check_spares_inputs
 
     check_spares_inputs(
-        out, tuple(map(Path, filter(None, (network, meters, options["catalogue"]))))
+        out,
+        tuple(
+            map(Path, filter(None, (network, meters, options["catalogue"], options["meter_list"])))
+        ),
     )
     result = estimate(network, meters, progress=_on_terminal(), **library_arguments(options))
     result.save(out)

@@ -79,7 +79,11 @@ estimate_options = _together(
     ),
     click.option(
         "--mend-topology/--keep-topology", default=True, show_default=True,
-        help="Whether to move services and toggle switches that the readings prove wrong.",
+        help="Whether to draw missing lines, and to mend the connections that are proven wrong.",
+    ),
+    click.option(
+        "--meter-list", metavar="FILE",
+        help="Meters that the model lacks: meter, transformer or bus, and optionally phase, x, y.",
     ),
     click.option(
         "--correct-transformers/--keep-transformers", default=True, show_default=True,

@@ -20,6 +20,7 @@ from ..progress import bar
 from ..survey.circuit import settled
 from ..survey.coupling import Coupling, coupled
 from ..survey.joining import outcomes_of
+from ..survey.secondaries.drawing import with_lines_drawn
 from ..survey.surveyed import Surveyed
 from ..survey.walk import Part, Survey
 from .fingerprint import fingerprint
@@ -104,7 +105,7 @@ def _begin(job: Job) -> Row | Net:
     if row := job.folder.finished(digest):  # by a worker that died before it could say so
         return row
     survey = surveyed(feeder.network, feeder.meters, settings.meter_format, settings.options)
-    survey = survey.in_sections()
+    survey = with_lines_drawn(survey).in_sections()
     net = Net(job, digest, survey, coupled(survey), time.perf_counter() - began)
     if _branches(survey):
         return net
@@ -159,7 +160,7 @@ def _finish(net: Net, *parts: Timed) -> Row:
         outcomes = outcomes_of(done.survey, done.edited_parts())
     except ImpedanceError as error:
         return failed_row(str(error))
-    result = assembled(net.survey, job.settings.options, outcomes, None, ())
+    result = assembled(done.survey, job.settings.options, outcomes, None, ())
     earlier = net.seconds + sum(part.seconds for part in parts)
     result.summary["total_seconds"] = earlier + time.perf_counter() - began
     row = done_row(result, outcomes)

@@ -39,10 +39,15 @@ class Area:
     earths: tuple[Earth, ...] = ()
     coordinates: Mapping[str, tuple[float, float]] = field(default_factory=dict)  # by bus
     cut_from: str = ""  # in a section: the busbar of its whole area
+    route_error_volt: float = 0.0  # what a drawn route, or the lack of one, may do to its voltages
 
     @property
     def supply(self) -> Supply:
         return self.supplies[0]
+
+    @property
+    def is_drawn(self) -> bool:
+        return any(line.drawn for line in self.lines)
 
     @property
     def solvable_supplies(self) -> bool:
@@ -163,6 +168,23 @@ def corrected(area: Tables, corrections: Corrections) -> Tables:
         lines=tuple(lines),
         customers=customers,
         open_switches=tuple(opened),
+    )
+
+
+def extended(network: Network, corrections: Corrections) -> Network:
+    """Return the network with the drawn lines and listed customers, and no other correction."""
+    if not corrections.adds_anything:
+        return network
+    buses = corrections.new_buses
+    customers = {c.key: c for c in network.customers if c.key not in corrections.lumps}
+    base_volt = {bus: network.bus_nominal_volt[new.busbar] for bus, new in buses.items()}
+    return replace(
+        network,
+        lines=(*network.lines, *corrections.new_lines.values()),
+        customers=tuple((customers | corrections.placed).values()),
+        bus_names=network.bus_names | {bus: bus for bus in buses},
+        bus_nominal_volt=network.bus_nominal_volt | base_volt,
+        coordinates=network.coordinates | {bus: new.xy for bus, new in buses.items() if new.xy},
     )
 
 

@@ -70,6 +70,17 @@ class Grid:
     def z_ohm(self) -> np.ndarray:
         return np.array([segment.z_ohm + segment.z_fixed_ohm for segment in self.segments])
 
+    @cached_property
+    def users_ohm(self) -> np.ndarray:
+        """`z_ohm` as the user's model has it, in which a drawn line is absent or a placeholder."""
+        share = np.ones(len(self.segments))
+        for k, segment in enumerate(self.segments):
+            if any(line.drawn for line in segment.lines):
+                sizes_ohm = [abs(line.z_ohm.trace()) / len(line.phases) for line in segment.lines]
+                shares = [line.drawn.recorded_share if line.drawn else 1 for line in segment.lines]
+                share[k] = max(np.average(shares, weights=sizes_ohm), 1e-9)  # still a conductor
+        return self.z_ohm * share[:, None, None]
+
     def whole_ohm(self, z_ohm: np.ndarray) -> np.ndarray:
         """[segment, conductor, conductor]: the matrices that go with these 3 x 3 ones."""
         if self.conductors == 3:

@@ -15,6 +15,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .topology import spanning_tree
+
 NEUTRAL = 3
 
 Terminal = tuple[int, int]  # the two conductors that a customer's current flows between
@@ -37,6 +39,26 @@ def terminal_vector(terminal: Terminal) -> np.ndarray:
     return weights[:3]
 
 
+class Drawn(NamedTuple):
+    """What marks a line that was drawn from the readings."""
+
+    support: float  # the share of resampled periods whose tree has it
+    recorded_share: float = 0.0  # of its impedance, which the user's model has as a placeholder
+    recorded_bus: str = ""  # of a service: where the user's model or list has its home hang
+
+
+class Listing(NamedTuple):
+    """What marks a customer that comes from the meter list."""
+
+    names_bus: bool  # or else only its transformer
+    xy: tuple[float, float] | None
+
+
+class NewBus(NamedTuple):
+    busbar: str  # of its area
+    xy: tuple[float, float] | None
+
+
 @dataclass(frozen=True, eq=False)
 class Line:
     key: str
@@ -51,6 +73,7 @@ class Line:
     switch: bool = False  # whether it can be opened and closed in the field
     z_border_ohm: np.ndarray | None = None
     y_border_siemens: np.ndarray | None = None
+    drawn: Drawn | None = None
 
     def other_end(self, bus: str) -> str:
         return self.to_bus if bus == self.from_bus else self.from_bus
@@ -69,6 +92,7 @@ class Customer:
     scaling: float = 1.0  # what the model multiplies its set points by
     # Of its set points for P and for Q: the shares that go with the voltage and with its square.
     voltage_shares: tuple[tuple[float, float], ...] = ((0.0, 0.0), (0.0, 0.0))
+    listing: Listing | None = None
 
     @property
     def is_section(self) -> bool:
@@ -177,6 +201,15 @@ class Network:
     transformers: dict[str, Transformer] = field(default_factory=dict)  # by key
     frequency_hz: float = 50.0
 
+    @cached_property
+    def supply_of(self) -> dict[str, Supply]:
+        """By bus, the nearest supply that lines join it to."""
+        found = {supply.bus: supply for supply in self.supplies}
+        edges = [(line.from_bus, line.to_bus) for line in self.lines]
+        for bus, link in spanning_tree(list(found), edges).items():
+            found[bus] = found[link[0] if link else bus]
+        return found
+
     def transformers_of(self, supply: Supply) -> list[Transformer]:
         """Return the transformers of a supply, or none if it has anything else in it."""
         found = [self.transformers.get(key) for key in supply.element_keys]
@@ -226,11 +259,19 @@ class Corrections:
     switches: dict[str, bool] = field(default_factory=dict)  # whether it is closed
     doubts: dict[str, str] = field(default_factory=dict)  # by area name: why it is doubtful
     transformers: dict[str, TransformerChange] = field(default_factory=dict)
+    new_buses: dict[str, NewBus] = field(default_factory=dict)
+    new_lines: dict[str, Line] = field(default_factory=dict)
+    placed: dict[str, Customer] = field(default_factory=dict)  # listed, or put on a new bus
+    lumps: dict[str, tuple[str, ...]] = field(default_factory=dict)  # disabled, with their heirs
+
+    @property
+    def adds_anything(self) -> bool:
+        return bool(self.new_lines or self.placed)
 
     @property
     def edits_anything(self) -> bool:
         connections = self.terminals, self.line_phases, self.reconnections, self.switches
-        return any((self.lines, self.transformers, *connections))
+        return any((self.lines, self.transformers, *connections, self.adds_anything))
 
     def merged(self, *others: Corrections) -> Corrections:
         """Return all edits together. Of two for one element, the later one holds."""

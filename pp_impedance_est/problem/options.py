@@ -44,6 +44,7 @@ class Options:
     voltage_sampling: str = "auto"
     catalogue: str | None = None
     write_types: bool = False
+    meter_list: Any = None
     skip_unknown_meters: bool = False
     solver: str = "pounce"
     warm_start: bool = False
@@ -70,6 +71,8 @@ class Options:
             object.__setattr__(self, "solver", os.path.abspath(os.path.expanduser(self.solver)))
         if not isinstance(self.solver, str):
             faults.append("solver must be 'pounce', 'ipopt' or the path of an Ipopt executable.")
+        if isinstance(self.meter_list, os.PathLike):
+            object.__setattr__(self, "meter_list", os.fspath(self.meter_list))
         if self.write_types and self.catalogue is None:
             faults.append("Writing types needs a catalogue. Give a file or 'model' as catalogue.")
         for name, kind in (("structure", Structure), ("fix", str)):

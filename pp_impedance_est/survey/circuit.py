@@ -14,13 +14,13 @@ from .between.trials import with_connections_mended
 from .coupling import coupled
 from .joining import faults_in
 from .parallel import estimated_parts
+from .secondaries.drawing import redrawn
 from .surveyed import Edit, Surveyed
 from .walk import Part, Survey
 
 LARGEST_REUNITED = 600  # terminals: half a minute, and a gigabyte
 MOST_ROUNDS = 3  # of edits between parts; one fault can hide another
 SETTLED_SHARE = 0.3  # of a meter's noise; a boundary that moves less changes no estimate
-_MENDS_POWER = ("reversed sign", "clock", "other feeder")
 
 
 def estimated_circuit(survey: Survey, shown: tqdm) -> Surveyed:
@@ -34,23 +34,17 @@ def settled(done: Surveyed, shown: tqdm) -> Surveyed:
     survey, areas = done.survey, _reunited(done)
     misled = zip(done.parts, survey.tree.has_feed, strict=True)
     if set(areas) != set(survey.areas) or any(
-        has_feed and _was_mended(part) for part, has_feed in misled
+        has_feed and part.was_mended for part, has_feed in misled
     ):
-        done = _estimated_again(done, areas, (), shown)
+        done = _estimated_again(done, survey.with_areas(areas), (), shown)
     for _ in range(MOST_ROUNDS * (survey.options.mend_topology and survey.recipe.passes_voltages)):
         areas, edits = with_connections_mended(done)
         if not edits:
             break
-        done = _estimated_again(done, areas, edits, shown)
+        done = _estimated_again(done, done.survey.with_areas(areas), edits, shown)
+    if (survey := redrawn(done)) is not done.survey:
+        done = _estimated_again(done, survey, (), shown)
     return done
-
-
-def _was_mended(part: Part) -> bool:
-    """Return whether its own meters were found on other phases, or with other powers."""
-    case = part.outcome.case
-    pairs = zip(case.recorded.voltmeters, case.data.voltmeters, strict=False)
-    has_moved = any(was.meter and was.port != now.port for was, now in pairs)
-    return has_moved or any(finding.reason in _MENDS_POWER for finding in case.data.findings)
 
 
 def _reunited(done: Surveyed) -> list[Area]:
@@ -69,10 +63,9 @@ def _reunited(done: Surveyed) -> list[Area]:
 
 
 def _estimated_again(
-    done: Surveyed, areas: list[Area], edits: Sequence[Edit], shown: tqdm
+    done: Surveyed, survey: Survey, edits: Sequence[Edit], shown: tqdm
 ) -> Surveyed:
-    """Return the survey of these areas. A part is kept if all that it was told still holds."""
-    survey = done.survey.with_areas(areas)
+    """Estimate another version of the survey. A part is kept if all that it was told holds."""
     old, tree = dict(zip(done.survey.areas, done.parts, strict=True)), survey.tree
     was_heard = dict(zip(done.survey.areas, done.survey.tree.is_heard, strict=True))
     same: dict[int, Part] = {}

@@ -40,8 +40,9 @@ def _with_errors_from_source(outcomes: list[Outcome], below: list[list[int]]) ->
         outcome = outcomes[place]
         lines, unit = outcome.model_error, outcome.transformer
         nominal_volt = outcome.area.supply.nominal_volt
+        route_volt = outcome.area.route_error_volt * (not outcome.area.supply.section)
         total = above[place] + [
-            (lines.bound_volt**2 + unit.error_volt**2) / nominal_volt**2,
+            (lines.bound_volt**2 + unit.error_volt**2 + route_volt**2) / nominal_volt**2,
             unit.unexplained_pu,
             (lines.correction_volt + unit.correction_volt) / nominal_volt
             + abs(np.log(unit.ratio_factor)) * unit.is_written,
@@ -85,7 +86,7 @@ def _paths_to(hub: str, above: Outcome) -> dict[Terminal, Path]:
     recorded = case.as_recorded().layout.grid
     before, after = (
         Circuit(grid, ports, len(ports)).path_impedance_ohm(z_ohm)[0]
-        for grid, z_ohm in ((recorded, recorded.z_ohm), (case.layout.grid, above.z_ohm))
+        for grid, z_ohm in ((recorded, recorded.users_ohm), (case.layout.grid, above.z_ohm))
     )
     std_ohm: dict[int, complex] = defaultdict(complex)
     for load, own in zip(case.data.loads, above.spread.path_ohm, strict=True):

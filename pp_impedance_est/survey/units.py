@@ -21,7 +21,7 @@ _CHECK_UNITS = "the units of the powers and the lengths, and any multiplier."
 
 
 def with_units_checked(outcomes: list[Outcome]) -> list[Outcome]:
-    corrected = [own for own in outcomes if own.delivery.method]
+    corrected = [own for own in outcomes if own.delivery.method and not own.area.is_drawn]
     small = [own for own in corrected if len(own.delivery.estimated) < FEWEST_SEGMENTS]
     judged: dict[Outcome, Outcome] = {}
     for group in filter(None, [small, *([own] for own in corrected if own not in small)]):

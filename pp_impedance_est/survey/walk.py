@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -20,9 +20,11 @@ from ..meters.bound.boundary import Boundaries, Boundary
 from ..meters.bound.homes import as_metered
 from ..meters.bound.matching import match, with_model_scaling
 from ..meters.bound.population import population_of
+from ..meters.meter_list import ListedMeter
 from ..meters.readings import Readings
 from ..network.areas import Area, draw_key, split
 from ..network.sections import sections_of
+from ..network.tables import Network
 from ..pipeline import Progress, estimate_area
 from ..problem.case import Case
 from ..problem.options import Options
@@ -34,10 +36,12 @@ from ..trust.verdicts import Judgement, Verdict
 from .boundaries.readings import lumped, with_feed, with_parts_below, with_turn
 from .boundaries.upward import boundaries_of, part_flow
 from .levels import MeanDrops, mean_drops
+from .secondaries.listed import with_listed, with_lumps_shared_out
 from .transformers import transformer_fit
 from .tree import PartTree
 
 READ_SHARE = 0.1  # of an area's customers; with fewer voltages, nothing ties sections together
+_MENDS_POWER = ("reversed sign", "clock", "other feeder")
 
 Judge = Callable[[Case], Outcome]
 
@@ -51,12 +55,27 @@ class Part:
     drops: MeanDrops
     fault: ImpedanceError | None = None  # that kept it from being estimated
 
+    @property
+    def was_mended(self) -> bool:
+        """Return whether its own meters were found on other phases, or with other powers."""
+        case = self.outcome.case
+        pairs = zip(case.recorded.voltmeters, case.data.voltmeters, strict=False)
+        has_moved = any(was.meter and was.port != now.port for was, now in pairs)
+        return has_moved or any(finding.reason in _MENDS_POWER for finding in case.data.findings)
+
 
 class Survey:
     """A model with its readings. `areas` come each after those that it feeds."""
 
-    def __init__(self, model: Model, readings: Readings, options: Options) -> None:
-        self.network = network = as_metered(model.network, readings)
+    def __init__(
+        self, model: Model, readings: Readings, options: Options, listed: Sequence[ListedMeter] = ()
+    ) -> None:
+        self.listed_network = with_listed(model.network, listed, readings)
+        network = as_metered(self.listed_network, readings)
+        self.matches, notes = match(network, readings, options.skip_unknown_meters)
+        self.network, self.lumps = network, _ = with_lumps_shared_out(
+            network, readings, self.matches
+        )
         if not options.correct_transformers:
             network = replace(network, transformers={})  # so that none changes its phase
         self.model, self.options = model, options.with_keys(network, model.origin)
@@ -64,7 +83,6 @@ class Survey:
         self.catalogue = (
             None if options.catalogue is None else read_catalogue(options.catalogue, model)
         )
-        self.matches, notes = match(network, readings, options.skip_unknown_meters)
         self.readings = with_model_scaling(network, readings, self.matches)
         self.notes = [*network.notes, *readings.notes, *notes]
         self.population = population_of(network, self.readings, self.matches)
@@ -73,9 +91,15 @@ class Survey:
         self.areas = split(network)[::-1]
         self.wholes = {area.supply.bus: area for area in self.areas}
 
-    def with_areas(self, areas: list[Area]) -> Survey:
-        """Return the survey with other versions of its areas, which may come in any order."""
+    def with_areas(self, areas: list[Area], drawn: Network | None = None) -> Survey:
+        """Return the survey with other versions of its areas, which may come in any order.
+
+        `drawn` is the network with the names of their new buses, where lines were drawn.
+        """
         other, rank = copy(self), {bus: k for k, bus in enumerate(self.wholes)}
+        if drawn:
+            other.network = drawn
+            other.wholes = self.wholes | {a.supply.bus: a for a in areas if not a.cut_from}
         other.areas = sorted(
             areas, key=lambda a: (rank.get(a.cut_from or a.supply.bus, -1), -a.supply.section)
         )

@@ -86,17 +86,16 @@ def topology_changes_table(
     network: Network, outcomes: list[Outcome], corrections: Corrections
 ) -> pd.DataFrame:
     rows, lines = [], {line.key: line.name for line in (*network.lines, *network.open_switches)}
+    lines |= {ln.key: ln.name for outcome in outcomes for ln in outcome.area.lines if ln.drawn}
     for outcome in (own for own in outcomes if own.case.certainty or own.case.suspicions):
         case, own = outcome.case, outcome.corrections()
-        made = [
-            Suspicion(k, "service", *buses, case.certainty[k])
-            for k, buses in own.reconnections.items()
-        ]
+        made = list(_moves(outcome, own))
         made += [
             Suspicion.of_switch(k, closed, case.certainty[k]) for k, closed in own.switches.items()
         ]
-        for edit in (*made, *case.suspicions):
-            is_service = edit.kind == "service"
+        drawn = {line.key for line in case.data.area.lines if line.drawn}
+        for edit in (*made, *(edit for edit in case.suspicions if edit.key not in drawn)):
+            is_service = edit.kind != "switch"
             names = network.bus_names if is_service else lines
             rows.append((
                 lines[edit.key], edit.kind,
@@ -108,6 +107,22 @@ def topology_changes_table(
                 outcome.area.name,
             ))  # fmt: skip
     return _frame(rows, public.TOPOLOGY_CHANGES_COLUMNS)
+
+
+def _moves(outcome: Outcome, corrections: Corrections) -> Iterator[Suspicion]:
+    """Yield the lines that hang elsewhere than recorded. A drawn one has only an area on record."""
+    case, supply = outcome.case, outcome.area.supply
+    lines = {line.key: line for line in case.data.area.lines}
+    mains = (s for s in case.layout.grid.segments if not s.is_service)
+    in_mains = {line.key for segment in mains for line in segment.lines}
+    for key, buses in corrections.reconnections.items():
+        certainty, drawn = case.certainty[key], lines[key].drawn if key in lines else None
+        if drawn is None:
+            yield Suspicion(key, "route" if key in in_mains else "service", *buses, certainty)
+        elif key in outcome.adopted.reconnections:
+            yield Suspicion(
+                key, "service", drawn.recorded_bus, supply.bus, Certainty(certainty.confidence)
+            )
 
 
 def _customers_behind(outcome: Outcome, key: str) -> list[str]:

@@ -13,7 +13,18 @@ import numpy as np
 import pandas as pd
 
 from ..errors import InputError
-from ..network.tables import NEUTRAL, Corrections, LineChange, Network, NewType, TransformerChange
+from ..network.tables import (
+    NEUTRAL,
+    Corrections,
+    Customer,
+    Line,
+    LineChange,
+    Listing,
+    Network,
+    NewBus,
+    NewType,
+    TransformerChange,
+)
 
 NEWEST_FORMAT = 3
 STORE = "result.json"
@@ -63,7 +74,7 @@ class Changes:
     @property
     def format_version(self) -> int:
         """Return the oldest that will do, since an older reader would silently drop edits."""
-        if self.corrections.transformers or self.moves_two_wires:
+        if self.corrections.transformers or self.corrections.adds_anything or self.moves_two_wires:
             return 3
         return 2 if self.corrections.reconnections or self.corrections.switches else 1
 
@@ -96,6 +107,11 @@ class Changes:
         ]
         edits = self.corrections
         keys += [k for k, (old, _) in edits.reconnections.items() if old not in buses.get(k, ())]
+        keys += [k for k, c in edits.placed.items() if (k in customers) == bool(c.listing)]
+        keys += [k for k in edits.lumps if k not in customers]
+        keys += [bus for bus in edits.new_buses if bus in network.bus_names]
+        starts = {line.from_bus for line in edits.new_lines.values()} - edits.new_buses.keys()
+        keys += sorted(starts - network.bus_names.keys())
         keys += [k for k, wanted in edits.switches.items() if closed.get(k, wanted) == wanted]
         plates = _nameplates(network)
         keys += [
@@ -198,6 +214,16 @@ def dumped(summary: dict[str, Any], tables: Mapping[str, pd.DataFrame], changes:
             key: {"recorded": changes.recorded_transformers[key], "change": asdict(change)}
             for key, change in corrections.transformers.items()
         }),
+        "new_buses": _plain(corrections.new_buses),
+        "new_lines": {
+            key: [ln.name, ln.from_bus, ln.to_bus, _plain(ln.phases), pairs(ln.z_ohm), ln.length_m]
+            for key, ln in corrections.new_lines.items()
+        },
+        "placed": _plain({
+            key: [c.name, c.kind, c.bus, c.terminals, (c.rated_va.real, c.rated_va.imag), c.listing]
+            for key, c in corrections.placed.items()
+        }),
+        "lumps": corrections.lumps,
         "line_keys": changes.line_keys,
         "customer_keys": changes.customer_keys,
     })  # fmt: skip
@@ -252,6 +278,15 @@ def _changes(data: dict[str, Any]) -> Changes:
     def transformer_change(values: dict[str, Any]) -> TransformerChange:
         return replace(TransformerChange(**values), primary_phases=tuple(values["primary_phases"]))
 
+    def new_line(key: str, row: list) -> Line:
+        name, start, end, phases, pair, length_m = row
+        return Line(key, name, start, end, tuple(phases), matrix(pair), 0 * matrix(pair), length_m)
+
+    def placed(key: str, row: list) -> Customer:
+        name, kind, bus, ends, rated, listing = row
+        customer = Customer(key, name, kind, bus, tuple(map(tuple, ends)), complex(*rated))
+        return replace(customer, listing=listing and Listing(*listing))
+
     transformers = data.get("transformers", {})
     lines = {key: line_change(own) for key, own in data["lines"].items()}
     return Changes(
@@ -263,6 +298,10 @@ def _changes(data: dict[str, Any]) -> Changes:
             data.get("switches", {}),
             data.get("doubts", {}),
             {key: transformer_change(row["change"]) for key, row in transformers.items()},
+            {bus: NewBus(*row) for bus, row in data.get("new_buses", {}).items()},
+            {key: new_line(key, row) for key, row in data.get("new_lines", {}).items()},
+            {key: placed(key, row) for key, row in data.get("placed", {}).items()},
+            {key: tuple(heirs) for key, heirs in data.get("lumps", {}).items()},
         ),
         {key: matrix(own["recorded_ohm"]) for key, own in data["lines"].items()},
         terminals("recorded"),

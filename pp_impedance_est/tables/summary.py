@@ -154,6 +154,8 @@ def _plain(value: Any) -> Any:
         return {str(key): _plain(item) for key, item in value.items()}
     if isinstance(value, tuple | list):
         return [_plain(item) for item in value]
+    if isinstance(value, pd.DataFrame):
+        return f"a table of {len(value)} rows"
     return value.item() if isinstance(value, np.generic) else value
 
 

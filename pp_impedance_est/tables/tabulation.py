@@ -72,7 +72,8 @@ def _peak_amp(outcome: Outcome) -> np.ndarray:
 
 def segments_table(network: Network, outcomes: list[Outcome]) -> pd.DataFrame:
     self_ohms = {
-        o: (self_ohm(o.case, o.case.layout.grid.z_ohm), self_ohm(o.case, o.z_ohm)) for o in outcomes
+        o: (self_ohm(o.case, o.case.layout.grid.users_ohm), self_ohm(o.case, o.z_ohm))
+        for o in outcomes
     }
     peak_amp = {outcome: _peak_amp(outcome) for outcome in outcomes if outcome.case.data.area.lines}
     rows = []
@@ -81,8 +82,12 @@ def segments_table(network: Network, outcomes: list[Outcome]) -> pd.DataFrame:
         segment, (before, after) = grid.segments[k], self_ohms[outcome]
         changed = k in outcome.delivery.estimated or outcome.case.remaining_ohm[k].any()
         status = "estimated" if changed else "recorded"
+        status = "drawn" if any(line.drawn for line in segment.lines) else status
         length_m = sum(line.length_m for line in segment.lines)
-        equivalent_m = length_m * after[k].real / before[k].real if before[k].real > 0 else length_m
+        sketch_ohm = self_ohm(outcome.case, grid.z_ohm)[k] if status == "drawn" else before[k]
+        equivalent_m = (
+            length_m * after[k].real / sketch_ohm.real if sketch_ohm.real > 0 else length_m
+        )
         is_length = not changed or outcome.delivery.method == "lle"
         rows.append((
             number, outcome.area.name,
@@ -127,12 +132,14 @@ def lines_table(
         change, now = corrections.lines.get(line.key), delivered.get(line.key, line)
         kept = "fixed" if line.key in fixed or not line.adjustable else "recorded"
         std = complex(share.real * abs(after.real), share.imag * abs(after.imag))
+        is_new = line.key in corrections.new_lines
         return (
             line.name, areas.get(line.key, ""), number,
             network.bus_names[now.from_bus], network.bus_names[now.to_bus],
-            "estimated" if change else kept, determined,
-            line.length_m, line.length_m * (change.stretch if change else 1.0),
-            *_ohms(before, after, std), mutual.real, mutual.imag,
+            "drawn" if now.drawn else "estimated" if change else kept, determined,
+            0.0 if is_new else line.length_m, line.length_m * (change.stretch if change else 1.0),
+            *_ohms(0j if is_new else before, after, std), mutual.real, mutual.imag,
+            now.drawn.support if now.drawn else np.nan,
         )  # fmt: skip
 
     lines = (*network.lines, *closed)
@@ -140,9 +147,9 @@ def lines_table(
     recorded, _ = _self_and_mutual_ohm([line.z_ohm for line in lines], phases)
     new_ohm = [corrections.lines.get(line.key, line).z_ohm for line in lines]
     rows = list(map(row, lines, recorded, *_self_and_mutual_ohm(new_ohm, phases)))
-    rows += [(name, "", None, "", "", "recorded", "no", *[np.nan] * 10) for name in idle.values()]
+    rows += [(name, "", None, "", "", "recorded", "no", *[np.nan] * 11) for name in idle.values()]
     columns = "line area segment from_bus to_bus status determined length_before_m length_m"
-    table = _frame(rows, f"{columns} {_OHMS} r_mutual_ohm x_mutual_ohm").astype(
+    table = _frame(rows, f"{columns} {_OHMS} r_mutual_ohm x_mutual_ohm support").astype(
         {"segment": "Int64"}
     )
     return table.set_axis([*(line.key for line in lines), *idle])
@@ -155,7 +162,7 @@ def customers_table(network: Network, outcomes: list[Outcome]) -> pd.DataFrame:
         data, layout = outcome.case.data, outcome.case.layout
         customers = {c.key: c for c in data.area.customers if c.kind != "area"}
         recorded = outcome.case.as_recorded().layout
-        before = recorded.circuit.path_impedance_ohm(recorded.grid.z_ohm)[0]
+        before = recorded.circuit.path_impedance_ohm(recorded.grid.users_ohm)[0]
         after = layout.circuit.path_impedance_ohm(outcome.z_ohm)[0]
         to_earth = neutral_volts(outcome.case, outcome.z_ohm)
         for k, load in enumerate(data.loads):
@@ -249,7 +256,7 @@ def buses_table(network: Network, outcomes: list[Outcome]) -> pd.DataFrame:
             name,
             areas[bus].name,
             bus == (areas[bus].cut_from or areas[bus].supply.bus),
-            *network.coordinates.get(bus, (np.nan,) * 2),
+            *areas[bus].coordinates.get(bus, (np.nan,) * 2),
         )
         for bus, name in network.bus_names.items()
         if bus in areas

@@ -59,7 +59,9 @@ def contest(
     is_won = lead.is_clear or (is_won and not lead_of(by_old, by_new).is_clear)
     # A record that is refuted by its prediction no longer has the odds of being right on its side.
     is_won = is_won and draws.is_clearly_off(recorded_ohm, CONFIDENCE if lead.is_decisive else SURE)
-    before = trial_of(fit_as_recorded(case, best.errors, held) if case.is_edited else old, held)
+    is_won |= case.data.area.is_drawn  # a drawn record is only a sketch
+    is_other = case.is_edited or case.data.area.is_drawn
+    before = trial_of(fit_as_recorded(case, best.errors, held) if is_other else old, held)
     determined = frozenset(case.layout.adjustable) - posterior.pinned
     if is_won or not keeps_a_good_record:
         delivery = Delivery(final.solution.z_ohm, final.method, determined, determined)

@@ -232,7 +232,7 @@ class ErrorDraws:
         total = self._total_volt - apart_volt
         recorded = case.as_recorded().layout
         after = self.demand.volts(case.layout.circuit, z_ohm + case.remaining_ohm)
-        moved_volt = after - self.demand.volts(recorded.circuit, recorded.grid.z_ohm)
+        moved_volt = after - self.demand.volts(recorded.circuit, recorded.grid.users_ohm)
         bound_volt = float(np.percentile(np.outer(high_volt(total), _SCALES), CONFIDENCE))
         return ModelError(bound_volt, high_volt(moved_volt).item(), self._narrowed_by(apart_volt))
 

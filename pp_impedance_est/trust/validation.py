@@ -64,7 +64,7 @@ def held_out_fit(
 def fit_as_recorded(case: Case, errors: ErrorModel, steps: np.ndarray) -> Fit | None:
     """The same, for the record's impedances, phases and connections."""
     recorded = case.as_recorded()
-    z_ohm = recorded.layout.grid.z_ohm
+    z_ohm = recorded.layout.grid.users_ohm
     return held_out_fit(recorded, errors.with_causes(causes_of(recorded, z_ohm)), z_ohm, steps)
 
 

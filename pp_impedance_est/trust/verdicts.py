@@ -45,6 +45,8 @@ def judgement_of(case: Case, delivery: Delivery, is_won: bool, spread: Spread) -
     path_ohm = case.layout.circuit.path_impedance_ohm(delivery.z_ohm)[0].real
     vagueness = float(np.median(spread.path_ohm.real / np.maximum(path_ohm, 1e-9)))
     warnings = (*_source_warnings(case, vagueness), *_other_warnings(case, delivery, spread))
+    if case.data.area.is_drawn:
+        return Judgement(Verdict.IMPROVED, "the lines that the record lacks were drawn", warnings)
     if is_won:
         return Judgement(
             Verdict.IMPROVED, "the corrected model fits held-out readings better", warnings
@@ -101,6 +103,7 @@ def _other_warnings(case: Case, delivery: Delivery, spread: Spread) -> Iterator[
         grid.segments[k].free_lines[0].name
         for k in sorted(delivery.estimated & spread.alone)
         if not 3 * SMALLEST * before[k] < after[k] < 0.9 * LARGEST * before[k]
+        if not grid.segments[k].free_lines[0].drawn  # its record was only a sketch
     ]
     if at_bound:
         yield (

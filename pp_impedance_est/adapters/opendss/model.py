@@ -9,9 +9,10 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from ...errors import ImpedanceError, InputError
-from ...network.areas import corrected, split
+from ...network.areas import corrected, extended, split
 from ...network.tables import Corrections
 from . import writer
+from .additions import check_additions
 from .engine import Engine, build_matrices, compiled, element, set_enabled
 from .guard import mismatches_with
 from .reader import read_network, settle_controls
@@ -72,7 +73,7 @@ class DssModel:
         """The edits, checked by running the very script that is delivered."""
         if self._checked and self._checked[0] is corrections:
             return self._checked[1]
-        edits = writer.edits_for(self.record, self.wiring, corrections)
+        edits = writer.edits_for(self.record, self.wiring, self.network, corrections)
         edited = _Edited(edits.commands, writer.script_with(self.commands, edits.commands))
         if edits.commands:
             # The engines of a large model are most of a run's memory, so one is held at a time.
@@ -80,7 +81,11 @@ class DssModel:
             engine = compiled(edited.script, self.origin)
             settle_controls(engine, self.origin)
             edits.check(engine, self.wiring)
-            if self.format == "opendss":
+            if self.format == "opendss" and corrections.adds_anything:
+                written = read_network(engine, self.origin, False, True)[0]
+                wanted = corrected(extended(self.network, corrections), corrections)
+                check_additions(written, wanted, self.origin)
+            elif self.format == "opendss":
                 self._check_voltages(engine, corrections)
             engine.Basic.ClearAll()
         self._checked = corrections, edited

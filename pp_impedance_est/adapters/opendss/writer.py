@@ -11,7 +11,16 @@ import numpy as np
 
 from ...errors import ImpedanceError
 from ...network.neutrals import bordered, changed_border, conductor_ohm
-from ...network.tables import NEUTRAL, Corrections, LineChange, Terminal, leading_phase, turned
+from ...network.tables import (
+    NEUTRAL,
+    Corrections,
+    LineChange,
+    Network,
+    Terminal,
+    leading_phase,
+    turned,
+)
+from .additions import addition_edits, bus_edits
 from .engine import (
     Element,
     Engine,
@@ -123,9 +132,10 @@ def _is_closed(engine: Engine) -> bool:
     return bool(own.Enabled() and not own.IsOpen(1, 0) and not own.IsOpen(2, 0))
 
 
-def edits_for(engine: Engine, wiring: Wiring, corrections: Corrections) -> Edits:
+def edits_for(engine: Engine, wiring: Wiring, network: Network, corrections: Corrections) -> Edits:
     """The commands that make the corrections; `engine` holds the model and is only read."""
-    commands, expected, kept, uncoded = [], {}, {}, False
+    commands = addition_edits(engine, wiring, network, corrections)
+    expected, kept, uncoded = {}, {}, False
     codes = _linecodes(engine)
     frequency_hz = engine.Solution.Frequency()
     entangled = _entangled(engine, wiring, corrections)
@@ -175,6 +185,7 @@ def edits_for(engine: Engine, wiring: Wiring, corrections: Corrections) -> Edits
     commands += _connection_edits(wiring, corrections)
     commands += transformer_edits(engine, wiring, corrections.transformers)
     commands += _switchings(engine, wiring, corrections.switches)
+    commands += bus_edits(network, corrections)
     transformers = {
         key: transformer_values(engine, wiring, key)
         * [new.r_factor, new.x_factor, new.ratio_factor]

@@ -46,12 +46,12 @@ class PandapowerModel(DssModel):
         if inplace and self._users_net is None:
             raise InputError(NOT_IN_PLACE.format(self.origin))
         net = copy.deepcopy(self._net)
-        writer.write(net, self._twin, self.network, corrections)
-        writer.check(net, self._twin, corrections)
+        twin = writer.write(net, self._twin, self.network, corrections)
+        writer.check(net, twin, corrections)
         if inplace:  # only now that the check has passed
             net = self._users_net
             writer.write(net, self._twin, self.network, corrections)
-        writer.attach_results(net, self._twin, *tables)
+        writer.attach_results(net, twin, *tables)
         return net
 
     def files(self, corrections: Corrections, tables: Tables) -> dict[str, str]:
@@ -69,12 +69,13 @@ class PandapowerModel(DssModel):
         return self._net.get("std_types", {}).get("line", {})
 
     def writable(self, corrections: Corrections) -> Corrections:
-        phased = {customer.key for customer in self.network.customers if customer.phase_known}
-        terminals = {key: own for key, own in corrections.terminals.items() if key in phased}
+        unphased = {customer.key for customer in self.network.customers if not customer.phase_known}
+        terminals = {key: new for key, new in corrections.terminals.items() if key not in unphased}
         return replace(corrections, terminals=terminals)
 
     def format_warnings(self, corrections: Corrections) -> list[str]:
-        worst = max((writer.asymmetry(c.z_ohm) for c in corrections.lines.values()), default=0)
+        changes = writer.with_new_lines(corrections).lines.values()
+        worst = max((writer.asymmetry(change.z_ohm) for change in changes), default=0)
         if worst < 1e-9:
             return []
         return [

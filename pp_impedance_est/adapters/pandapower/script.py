@@ -26,6 +26,13 @@ class Twin:
     heating: dict[Index, float] = field(default_factory=dict)  # by line: runpp's R over the table's
     notes: list[str] = field(default_factory=list)
     faults: list[str] = field(default_factory=list)
+    new_buses: dict[str, int] = field(
+        default_factory=dict
+    )  # of a corrected net, with their indices
+
+    def index_of(self, bus: str) -> int:
+        """Return the net's index of one of the twin's buses, or of a drawn one."""
+        return self.new_buses[bus] if bus in self.new_buses else bus_index(bus)
 
     @property
     def script(self) -> str:

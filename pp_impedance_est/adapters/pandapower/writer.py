@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import re
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
 from ...errors import ImpedanceError, some
-from ...network.tables import Corrections, Network, NewType
+from ...network.tables import Corrections, LineChange, Network, NewType
+from .additions import add_elements
 from .elements import Index, Net, sequence_values
 from .nameplates import write_transformer
 from .script import Twin, bus_index, key_of
@@ -32,14 +34,17 @@ def asymmetry(z_ohm: np.ndarray) -> float:
     return float(np.abs(z_ohm - nearest).max() / abs(nearest[0, 0]))
 
 
-def write(net: Net, twin: Twin, network: Network, corrections: Corrections) -> None:
-    """Changes `net` in place."""
+def write(net: Net, twin: Twin, network: Network, corrections: Corrections) -> Twin:
+    """Change `net` in place, and return the twin with the rows that were added."""
+    twin, corrections = add_elements(net, twin, corrections), with_new_lines(corrections)
     _write_impedances(net, twin, corrections)
     for key, change in corrections.lines.items():
         if change.new_type:
             _name_type(net, twin.rows[key][1], change.new_type)
     recorded = {customer.key: customer.terminals for customer in network.customers}
-    for key, terminals in corrections.terminals.items():
+    placed = {key: c.terminals for key, c in corrections.placed.items() if key in recorded}
+    moved = {key: terminals for key, terminals in placed.items() if terminals != recorded[key]}
+    for key, terminals in (corrections.terminals | moved).items():
         table, index = twin.rows[key]
         _move_phases(net[table], index, recorded[key], terminals)
     for key, (old, new) in corrections.reconnections.items():
@@ -54,11 +59,18 @@ def write(net: Net, twin: Twin, network: Network, corrections: Corrections) -> N
         busbars = {name: bus_index(bus) for bus, name in network.bus_names.items()}
         rows = [(name, busbars.get(name, -1), why) for name, why in corrections.doubts.items()]
         net[DOUBT_TABLE] = pd.DataFrame(rows, columns=["name", "bus", "reason"])
+    return twin
+
+
+def with_new_lines(corrections: Corrections) -> Corrections:
+    """Return the corrections with the impedances of the drawn lines among the changes."""
+    new = {key: LineChange(line.z_ohm, None) for key, line in corrections.new_lines.items()}
+    return replace(corrections, lines=corrections.lines | new)
 
 
 def check(net: Net, twin: Twin, corrections: Corrections) -> None:
     """Reads the impedances back from pandapower's own reading of the corrected net."""
-    if not corrections.lines:
+    if not (corrections := with_new_lines(corrections)).lines:
         return
     line_ohm = Solver(net, "The corrected net").line_ohm().to_dict()
     wanted_ohm = {
@@ -150,8 +162,8 @@ def _reconnect(net: Net, twin: Twin, key: str, old: str, new: str) -> None:
     end = next(end for end in ends if twin.buses[net[table].at[index, end]] == old)
     if table == "line":
         own = _line_switches(net, index) & (net.switch.bus == net.line.at[index, end])
-        net.switch.loc[own, "bus"] = bus_index(new)
-    net[table].at[index, end] = bus_index(new)
+        net.switch.loc[own, "bus"] = twin.index_of(new)
+    net[table].at[index, end] = twin.index_of(new)
 
 
 def _line_switches(net: Net, line: Index) -> pd.Series:
@@ -178,6 +190,7 @@ def _move_phases(table: pd.DataFrame, index: Index, old: tuple, new: tuple) -> N
 def attach_results(net: Net, twin: Twin, lines: pd.DataFrame, customers: pd.DataFrame) -> None:
     """Adds the result's tables, which are indexed by key, under the net's own indices."""
     indices = {key_of("line", ("line", index)): index for index in net.line.index}
+    indices |= {key: index for key, (table, index) in twin.rows.items() if table == "line"}
     net["res_line_impedance"] = lines[lines.index.isin(list(indices))].rename(index=indices)
     rows = [twin.rows.get(key, ("", -1)) for key in customers.index]
     net["res_customer_impedance"] = customers.reset_index(drop=True).assign(

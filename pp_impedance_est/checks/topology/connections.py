@@ -26,7 +26,7 @@ MOST_ALTERNATIVES = 12
 
 
 @dataclass(frozen=True)
-class _Joint:
+class Joint:
     """A bus of the model, at this share of the impedance from `above` to `below` in the grid."""
 
     bus: str
@@ -47,7 +47,9 @@ def moved_services(clues: Clues) -> Iterator[Hypothesis]:
         rows, line = data.rows_of(key), service_of(case, key)
         if line is None:
             continue
-        joints = _joints(grid, {p for p in line.phases if len(line.phases) > 1} or set(line.phases))
+        joints = joints_of(
+            grid, {p for p in line.phases if len(line.phases) > 1} or set(line.phases)
+        )
         here = grid.buses[places.joint[rows[0]]]
         if not joints or here not in (line.from_bus, line.to_bus):
             continue
@@ -79,7 +81,7 @@ def moved_services(clues: Clues) -> Iterator[Hypothesis]:
             if places.noisiness[rows, places.present[rows]].max() > UNEXPLAINED:
                 yield Hypothesis(key, "elsewhere", edit, scores[best], against, Proof.SCORE)
             continue
-        edit = partial(_reconnected, line.key, here, there, certainty)
+        edit = partial(reconnected, line.key, here, there, certainty)
         if here != recorded:  # that it has moved is proven; this is only about where to
             yield Hypothesis(key, there, edit, scores[best], against - CLEAR + 1, Proof.REFINEMENT)
         else:
@@ -109,9 +111,9 @@ def service_of(case: Case, key: str) -> Line | None:
     return line
 
 
-def _joints(grid: Grid, phases: set[int]) -> list[_Joint]:
+def joints_of(grid: Grid, phases: set[int]) -> list[Joint]:
     """Every bus along the mains that has these phases, those inside a merged run too."""
-    joints = [_Joint(grid.buses[0], 0, 0, 1.0)]
+    joints = [Joint(grid.buses[0], 0, 0, 1.0)]
     for segment in grid.segments[1:]:
         if (
             not segment.lines
@@ -124,7 +126,7 @@ def _joints(grid: Grid, phases: set[int]) -> list[_Joint]:
         bus = grid.buses[segment.from_bus]
         for line, share in zip(segment.lines, reached_ohm / reached_ohm[-1], strict=True):
             bus = line.other_end(bus)
-            joints.append(_Joint(bus, segment.from_bus, segment.to_bus, float(share)))
+            joints.append(Joint(bus, segment.from_bus, segment.to_bus, float(share)))
     return joints
 
 
@@ -151,7 +153,7 @@ def _spur_buses(case: Case, service: Line, joints: set[str]) -> list[str]:
     return buses[:MOST_ALTERNATIVES]
 
 
-def _scores(clues: Clues, row: int, joints: list[_Joint], present: int) -> np.ndarray:
+def _scores(clues: Clues, row: int, joints: list[Joint], present: int) -> np.ndarray:
     """A single-phase meter may be on another phase there as well, which is then found next."""
     places, data = clues.places, clues.case.data
     terminal = data.voltmeters[row].port[1]
@@ -177,7 +179,7 @@ def _scores(clues: Clues, row: int, joints: list[_Joint], present: int) -> np.nd
     return np.max(scores, axis=0)
 
 
-def _is_stranger(clues: Clues, rows: list[int], scores: np.ndarray, joints: list[_Joint]) -> bool:
+def _is_stranger(clues: Clues, rows: list[int], scores: np.ndarray, joints: list[Joint]) -> bool:
     """Much is unexplained wherever it is put, and the busbar does nearly as well as any joint."""
     unexplained = clues.places.noisiness[rows].min(axis=1).max() > UNEXPLAINED
     return bool(unexplained and scores[0] > 0.8 * scores.max())
@@ -188,7 +190,7 @@ def _recorded_joint(case: Case, line: Line, here: str) -> str:
     return recorded.other_end(line.other_end(here))
 
 
-def _log_prior(clues: Clues, key: str, joints: list[_Joint]) -> np.ndarray:
+def _log_prior(clues: Clues, key: str, joints: list[Joint]) -> np.ndarray:
     """Of each joint, given that the record is wrong. Services are short, if a map shows them."""
     data, places = clues.case.data, clues.places
     points, buses = data.area.coordinates, clues.case.layout.grid.buses
@@ -212,7 +214,8 @@ def _listed(key: str, suspicion: Suspicion, case: Case) -> Case:
     return replace(without_meter(key, ELSEWHERE, case), suspicions=(*case.suspicions, suspicion))
 
 
-def _reconnected(key: str, old: str, new: str, certainty: Certainty, case: Case) -> Case:
+def reconnected(key: str, old: str, new: str, certainty: Certainty, case: Case) -> Case:
+    """Return the case with one end of a line on another bus."""
     area = corrected(case.data.area, Corrections(reconnections={key: (old, new)}))
     if key in case.certainty:
         certainty = replace(certainty, confidence=case.certainty[key].confidence)

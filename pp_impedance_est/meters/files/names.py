@@ -64,7 +64,8 @@ def _loosely(number: str) -> str:
     return number.lstrip("0") if number.isdigit() else number.casefold()
 
 
-def _read_pairs(path: Path, context: Context) -> list[tuple[str, str]]:
+def read_rows(path: Path, context: Context) -> list[list[list[str]]]:
+    """Return a small file's cells by row: for each sheet, or for each separator that it may use."""
     try:
         limits.check_size(str(path), path.stat().st_size, limits.MAX_WORKBOOK_BYTES, "bytes")
         data = path.read_bytes()
@@ -81,10 +82,12 @@ def _read_pairs(path: Path, context: Context) -> list[tuple[str, str]]:
                 list(csv.reader(io.StringIO(text, None), delimiter=s)) for s in SEPARATORS
             ]
         except csv.Error:
-            candidates = [[]]
-    tables = [
-        [[text for cell in row if (text := cell_text(cell))] for row in rows] for rows in candidates
-    ]
+            candidates = []
+    return [[list(map(cell_text, row)) for row in rows] for rows in candidates or [[]]]
+
+
+def _read_pairs(path: Path, context: Context) -> list[tuple[str, str]]:
+    tables = [[list(filter(None, row)) for row in rows] for rows in read_rows(path, context)]
     rows = max(tables, key=lambda rows: sum(len(row) == 2 for row in rows))
     pairs = [(row[0], row[1]) for row in rows if len(row) == 2]
     if not pairs or any(len(row) > 2 for row in rows):

@@ -195,12 +195,12 @@ def _events(
                 marks.append(Curve(stretch, style.LIGHT_PURPLE, 10, "stretch with a failing joint"))
             else:
                 marks.append(Dots(at[None], style.PURPLE, 9, "switch in another state", "s", True))
-        elif (found := spot(row.area, row.after if kind == "service" else row.bus)) is None:
+        elif (found := spot(row.area, row.bus if kind == "demand" else row.after)) is None:
             continue
-        elif kind == "service":
+        elif kind != "demand":
             at = found
             marks.append(
-                Dots(at[None], style.PURPLE, 9, "joint that a service hangs on", "o", True)
+                Dots(at[None], style.PURPLE, 9, "joint that a line hangs on", "o", True)
             )
             if (before := spot(row.area, row.before)) is not None:
                 way = _arc(before, at, np.maximum(np.ptp(xy, axis=0), 1e-12))

@@ -5,7 +5,6 @@ from __future__ import annotations
 import numpy as np
 
 FEWEST_READINGS = 48  # that two meters share
-MEMORY = 0.5  # about the correlation from step to step of real meters' errors
 
 
 def unexplained(volts: np.ndarray, others: np.ndarray) -> np.ndarray:
@@ -19,10 +18,3 @@ def unexplained(volts: np.ndarray, others: np.ndarray) -> np.ndarray:
     size = np.sqrt(((one**2).T @ also_read) * (read.T @ other**2)) + 1e-30
     correlation = (one.T @ other / size).clip(0, 0.9999) * (read.T @ also_read >= FEWEST_READINGS)
     return 1 - correlation**2
-
-
-def moves_of(series: np.ndarray) -> np.ndarray:
-    """Return a series, along its first axis, without its mean and most of its slow course."""
-    moves = series[1:] - MEMORY * series[:-1]
-    counts = np.isfinite(moves).sum(axis=0)
-    return moves - np.nansum(moves, axis=0) / np.maximum(counts, 1)

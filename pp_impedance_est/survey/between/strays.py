@@ -13,6 +13,7 @@ import numpy as np
 
 from ...checks.hypothesis import CAUTION, CLEAR, Hypothesis
 from ...checks.topology.connections import service_of
+from ...fitting.routes.shared import moves_of
 from ...network.areas import Area, corrected
 from ...network.tables import NEUTRAL, Corrections, Line, Terminal
 from ...network.transfers import beyond, handed_over
@@ -20,7 +21,6 @@ from ...problem.case import Case, Certainty
 from ...trust.outcome import Outcome
 from ..joining import faults_in
 from ..surveyed import Edit, Surveyed
-from .likeness import moves_of
 from .proposal import Connections
 
 ODDS_OF_RIGHT_AREA = 30.0  # against all other areas together; a few percent of pairings are wrong

@@ -1,0 +1,115 @@
+"""The phases of homes, as far as they must be known before a tree can be drawn."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from itertools import permutations
+
+import numpy as np
+
+from ...network.tables import NEUTRAL, Supply, Terminal
+from .shared import AT_ROOT, Street, Weighted, moves_of
+from .trees import Tree, likeliest_tree
+
+FEWEST_TO_GROUP = 4  # homes; with fewer, three groups say nothing
+LOG_ODDS_OF_RECORD = 10.0  # for a given phase, times the readings that count as one
+CLEAR_ORDER = 50.0  # log likelihood: odds of a hundred to one, if ten readings count as one
+MOST_ROUNDS = 3
+
+
+def single_phase_terminals(supply: Supply) -> list[Terminal]:
+    """Return the terminals that a single-phase home can have."""
+    if supply.three_wire:
+        pairs = [(phase, (phase + 1) % 3) for phase in supply.phases]
+        return [pair for pair in pairs if pair[1] in supply.phases]
+    return [(phase, NEUTRAL) for phase in supply.phases]
+
+
+def groups_of(volts: np.ndarray) -> tuple[np.ndarray, bool]:
+    """Return three groups of columns that move alike, once what they all share is taken out, and
+    whether they stand apart."""
+    moves = np.nan_to_num(np.diff(volts, axis=0))
+    limit = 8 * np.abs(moves).mean()
+    moves = moves.clip(-limit, limit)
+    common = moves.mean(axis=1)
+    moves -= np.outer(common, common @ moves / (common @ common + 1e-30))
+    moves /= np.linalg.norm(moves, axis=0) + 1e-30
+    # Three phases span a plane, in which they lie a third of a turn apart.
+    points = np.linalg.eigh(moves.T @ moves)[1][:, -2:] @ [1, 1j]
+    turned = (points**3 / (np.abs(points) + 1e-30)).sum()
+    groups = np.round((3 * np.angle(points) - np.angle(turned)) / (2 * np.pi)).astype(int) % 3
+    return groups, bool(abs(turned) > 0.5 * (np.abs(points) ** 2).sum())
+
+
+def likeliest_terminals(street: Street, is_given: Mapping[int, bool]) -> dict[int, Terminal]:
+    """Return the terminal of each single-phase home that has a voltage.
+
+    `is_given` has those homes, and says whether the street's terminal is a record or a placeholder.
+    """
+    choices = single_phase_terminals(street.supply)
+    row_of = {home: row for row, home in enumerate(street.row_home.tolist()) if home in is_given}
+    present = {home: street.row_terminal[row] for home, row in row_of.items()}
+    if len(choices) < 3 or not present:
+        return present
+    given = {home: terminal for home, terminal in present.items() if is_given[home]}
+
+    def log_likelihood(terminals: dict[int, Terminal]) -> float:
+        return Weighted.of(street.with_terminals(terminals)).log_likelihood
+
+    def log_odds(terminals: dict[int, Terminal]) -> float:
+        kept = sum(terminals[home] == terminal for home, terminal in given.items())
+        return log_likelihood(terminals) + LOG_ODDS_OF_RECORD * kept
+
+    def relabelled(terminals: dict[int, Terminal], order: Sequence[Terminal]) -> dict[int, Terminal]:
+        return {home: order[choices.index(terminal)] for home, terminal in terminals.items()}
+
+    first = _one_by_one(street, present)
+    if len(row_of) < FEWEST_TO_GROUP:
+        return first
+    groups = groups_of(street.volts[:, list(row_of.values())])[0]
+    grouped = _one_by_one(street, dict(zip(row_of, (choices[k] for k in groups), strict=True)))
+    best = max([first, *(relabelled(grouped, o) for o in permutations(choices))], key=log_odds)
+    best = _one_by_one(street, best)
+    if len(set(best.values())) <= len(set(first.values())):
+        return best
+    # Branches of one phase also move alike, and each would gain by a source of its own. Only phases
+    # come in an order, and predict better with one source for all.
+    has_order = log_likelihood(best) - log_likelihood(relabelled(best, choices[::-1])) > CLEAR_ORDER
+    errors_volt = (_error_with_one_source(street.with_terminals(t)) for t in (best, first))
+    return best if has_order or next(errors_volt) < next(errors_volt) else first
+
+
+def _error_with_one_source(street: Street) -> float:
+    """Return the mean absolute prediction error of the homes, in volts, with one common source."""
+    weighted = Weighted.of(street)
+    tree = Tree(likeliest_tree(weighted.with_free_source().moments, 1).behind, weighted.moments)
+    residual = (street.drop_volt - street.modelled_volt(tree.shared_ohm))[:, street.row_home >= 0]
+    counts = np.isfinite(residual).sum(axis=1, keepdims=True).clip(1)
+    return float(np.nanmean(np.abs(residual - np.nansum(residual, axis=1, keepdims=True) / counts)))
+
+
+def _one_by_one(street: Street, terminals: dict[int, Terminal]) -> dict[int, Terminal]:
+    """Return the terminals with each home on that of the meters whose voltage is most like its."""
+    moves = np.nan_to_num(moves_of(street.volts))
+    own_moves = moves_of(street.s_va.real) @ (street.load_home[:, None] == np.arange(street.homes))
+    terminals = dict(terminals)
+    for _ in range(MOST_ROUNDS):
+        rows = street.with_terminals(terminals)
+        before = dict(terminals)
+        for row in np.flatnonzero(street.row_home != AT_ROOT).tolist():
+            if (home := int(street.row_home[row])) in terminals:
+                terminals[home] = _likest_terminal(rows, moves, row, own_moves[:, home])
+        if terminals == before:
+            break
+    return terminals
+
+
+def _likest_terminal(street: Street, moves: np.ndarray, row: int, p_w: np.ndarray) -> Terminal:
+    """Return the terminal whose other meters leave least of a row's moves, beside its own power."""
+    left, choices = {}, single_phase_terminals(street.supply)
+    for terminal, rows in zip(street.terminals, street.rows, strict=True):
+        if terminal in choices and len(others := rows[rows != row]):
+            apart = moves[:, row] - moves[:, others].mean(axis=1)
+            left[terminal] = apart @ apart - (apart @ p_w) ** 2 / (p_w @ p_w + 1e-9)
+    present = street.row_terminal[row]
+    return min(left, key=left.__getitem__) if present in left else present

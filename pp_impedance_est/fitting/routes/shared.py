@@ -1,0 +1,269 @@
+"""The linear model of voltage drops in the resistances that homes share."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from ...network.tables import Supply, Terminal, terminal_vector
+from ...problem.case import Case
+
+AT_ROOT = -1  # in place of a home, for what is read or drawn at the busbar
+HIGHEST_VOLT = 1000.0  # the top of low voltage; a primary's route is on the map
+MUTUAL_SHARE = 0.5  # of the self impedance, where the neutral is as thick as a phase
+MEMORY = 0.5  # about the correlation from step to step of real meters' errors
+CLIPPED_STD = 3.0  # a spike counts as no more than this
+QUIETEST_VOLT = 1e-3
+LONG_PATH_OHM = 0.2  # the prior's standard deviation, which only steadies what nothing shows
+SPANS = 10  # of time, which stand for days when they are resampled or compared
+MOST_ITERATIONS = 60
+
+
+def unit_cable_ohm(x_over_r: float) -> np.ndarray:
+    """Return the matrix of a cable with four equal cores and a self resistance of 1 ohm."""
+    return (1 + 1j * x_over_r) * (MUTUAL_SHARE + (1 - MUTUAL_SHARE) * np.eye(3))
+
+
+def moves_of(series: np.ndarray) -> np.ndarray:
+    """Return a series, along its first axis, without its mean and most of its slow course."""
+    moves = series[1:] - MEMORY * series[:-1]
+    counts = np.isfinite(moves).sum(axis=0)
+    return moves - np.nansum(moves, axis=0) / np.maximum(counts, 1)
+
+
+@dataclass(frozen=True, eq=False)
+class Street:
+    """The readings of one busbar's homes, with no lines between them."""
+
+    supply: Supply
+    homes: int
+    volts: np.ndarray  # [step, row], with NaN for gaps
+    row_home: np.ndarray
+    row_terminal: tuple[Terminal, ...]
+    s_va: np.ndarray  # [step, load]
+    load_home: np.ndarray
+    load_terminal: tuple[Terminal, ...]
+    x_over_r: float = 0.4  # that of the usual LV main
+
+    @classmethod
+    def of(
+        cls, case: Case, steps: np.ndarray, home_of: Mapping[str, int], volts: np.ndarray
+    ) -> Street:
+        """Return a case's readings. `home_of` is by element key, and `volts` is [step, row]."""
+        data = case.data
+        rows = np.flatnonzero(np.isfinite(volts[1:] - volts[:-1]).any(axis=0))
+        rows = rows[np.array([data.voltmeters[row].key in home_of for row in rows], bool)]
+        loads = [k for k, load in enumerate(data.loads) if load.key in home_of]
+        return cls(
+            data.area.supply,
+            max(home_of.values()) + 1,
+            volts[:, rows],
+            np.array([home_of[data.voltmeters[row].key] for row in rows], int),
+            tuple(data.voltmeters[row].port[1] for row in rows),
+            np.ascontiguousarray(case.power[steps]).view(complex)[:, loads],
+            np.array([home_of[data.loads[k].key] for k in loads], int),
+            tuple(data.loads[k].port[1] for k in loads),
+        )
+
+    def with_terminals(self, terminals: Mapping[int, Terminal]) -> Street:
+        """Return the street with these single-phase homes on other terminals."""
+
+        def moved(homes: np.ndarray, old: Sequence[Terminal]) -> tuple[Terminal, ...]:
+            return tuple(map(terminals.get, homes.tolist(), old))
+
+        return replace(
+            self,
+            row_terminal=moved(self.row_home, self.row_terminal),
+            load_terminal=moved(self.load_home, self.load_terminal),
+        )
+
+    @cached_property
+    def terminals(self) -> list[Terminal]:
+        """The different terminals that voltages are read on."""
+        return list(dict.fromkeys(self.row_terminal))
+
+    @cached_property
+    def rows(self) -> list[np.ndarray]:
+        """For each of `terminals`, the rows that read it."""
+        kind = np.array([self.terminals.index(terminal) for terminal in self.row_terminal])
+        return [np.flatnonzero(kind == k) for k in range(len(self.terminals))]
+
+    def drop_by_load_volt(self, z_ohm: np.ndarray, terminal: Terminal) -> np.ndarray:
+        """Return [step, load]: each load's drop on a terminal behind this 3 x 3 impedance."""
+        drawing = np.array([terminal_vector(t) for t in self.load_terminal]).reshape(-1, 3)
+        reading, idle_volt = terminal_vector(terminal), self.supply.v_volt
+        turn = np.exp(-1j * np.angle(reading @ idle_volt))
+        return (
+            (self.s_va / (drawing @ idle_volt)).conj() * (turn * drawing @ z_ohm @ reading)
+        ).real
+
+    def volt_per_ohm(self, terminal: Terminal) -> np.ndarray:
+        """Return [step, home]: each home's drop on a terminal, per ohm of the usual cable."""
+        by_load = self.drop_by_load_volt(unit_cable_ohm(self.x_over_r), terminal)
+        return by_load @ (self.load_home[:, None] == np.arange(self.homes))
+
+    @cached_property
+    def volt_per_ohm_by_terminal(self) -> dict[Terminal, np.ndarray]:
+        """`volt_per_ohm` on each terminal that a load is on."""
+        return {terminal: self.volt_per_ohm(terminal) for terminal in set(self.load_terminal)}
+
+    @cached_property
+    def regressors(self) -> np.ndarray:
+        """[terminal, step, home]: the moves of `volt_per_ohm`."""
+        return np.array([moves_of(self.volt_per_ohm(terminal)) for terminal in self.terminals])
+
+    @cached_property
+    def drop_volt(self) -> np.ndarray:
+        """[step, row]: the moves of the drops, without those in the supply as recorded."""
+        drop_volt = -self.volts
+        for terminal, rows in zip(self.terminals, self.rows, strict=True):
+            drop_volt[:, rows] -= self.drop_by_load_volt(self.supply.z_ohm, terminal).sum(1)[
+                :, None
+            ]
+        return moves_of(drop_volt)
+
+    def modelled_volt(self, shared_ohm: np.ndarray) -> np.ndarray:
+        """Return [step, row]: the moves of the drops that these shared resistances give."""
+        by_row = np.vstack([shared_ohm, np.zeros(self.homes)])[self.row_home]
+        modelled = np.empty(self.drop_volt.shape)
+        for regressors, rows in zip(self.regressors, self.rows, strict=True):
+            modelled[:, rows] = regressors @ by_row[rows].T
+        return modelled
+
+
+@dataclass(frozen=True, eq=False)
+class Moments:
+    """The log likelihood <R, M> - sum_k <R, W_k R C_k> / 2 of the shared resistances R."""
+
+    cross: np.ndarray  # M, [home, home]
+    weights: np.ndarray  # W, [terminal, home, home]: the precision of the homes' voltages
+    products: np.ndarray  # C, [terminal, home, home]: of the homes' regressors
+
+    def curvature(self, shared_ohm: np.ndarray) -> np.ndarray:
+        """Return the information's product with a symmetric matrix."""
+        product = (self.weights @ shared_ohm @ self.products).sum(axis=0)
+        return (product + product.T) / 2
+
+    def gradient(self, shared_ohm: np.ndarray) -> np.ndarray:
+        """Return the log likelihood's derivative by each entry of a symmetric R."""
+        return (self.cross + self.cross.T) / 2 - self.curvature(shared_ohm)
+
+    @cached_property
+    def pair_precision(self) -> np.ndarray:
+        """[home, home]: the information on each entry, were all others known."""
+        one_way = np.einsum("kii,kjj->ij", self.weights, self.products)
+        return (one_way + one_way.T) / 2 + LONG_PATH_OHM**-2
+
+    def shared_ohm(self) -> np.ndarray:
+        """Return the likeliest symmetric R, by preconditioned conjugate gradients."""
+        shared_ohm = np.zeros_like(self.cross)
+        left = self.gradient(shared_ohm)
+        direction = left / self.pair_precision
+        size = np.vdot(left, direction)
+        for _ in range(MOST_ITERATIONS):
+            if size < 1e-2:  # about the log likelihood that is still to gain
+                break
+            bent = self.curvature(direction) + direction / LONG_PATH_OHM**2
+            step = size / np.vdot(direction, bent)
+            shared_ohm, left = shared_ohm + step * direction, left - step * bent
+            scaled, before = left / self.pair_precision, size
+            size = np.vdot(left, scaled)
+            direction = scaled + size / before * direction
+        return shared_ohm
+
+
+@dataclass(frozen=True, eq=False)
+class Weighted:
+    """A street with the variances of its meters' noise and of each terminal's source."""
+
+    street: Street
+    drop_volt: np.ndarray  # the street's, with gaps filled and spikes clipped
+    noise_variance: np.ndarray  # by row
+    source_variance: np.ndarray  # by terminal
+
+    @classmethod
+    def at(cls, street: Street, shared_ohm: np.ndarray) -> Weighted:
+        """Return the street with the variances that its residuals have at these resistances."""
+        modelled = street.modelled_volt(shared_ohm)
+        residual = street.drop_volt - modelled
+        noise, source = np.ones(residual.shape[1]), np.ones(len(street.rows))
+        for k, rows in enumerate(street.rows):
+            residual[:, rows], noise[rows], source[k] = _cleaned(residual[:, rows])
+        return cls(street, modelled + residual, noise, source)
+
+    @classmethod
+    def of(cls, street: Street) -> Weighted:
+        """Return the street with the variances that a free fit of all pairs leaves."""
+        weighted = cls.at(street, np.zeros((street.homes, street.homes)))
+        # Clipping waits for a fit, since before one the largest residuals are the signal.
+        raw_volt = np.where(np.isnan(street.drop_volt), weighted.drop_volt, street.drop_volt)
+        weighted = replace(weighted, drop_volt=raw_volt)
+        for _ in range(2):
+            weighted = cls.at(street, weighted.moments.shared_ohm())
+        return weighted
+
+    def with_free_source(self) -> Weighted:
+        """Return it with sources that may do anything, and so show nothing."""
+        return replace(self, source_variance=1e6 * self.source_variance + 1e3)
+
+    @cached_property
+    def _precisions(self) -> list[np.ndarray]:
+        """By terminal, [row, row]: the inverse of the noise's covariance plus the source's."""
+        found = []
+        for rows, source in zip(self.street.rows, self.source_variance, strict=True):
+            weight = 1 / self.noise_variance[rows]
+            found.append(np.diag(weight) - np.outer(weight, weight) / (weight.sum() + 1 / source))
+        return found
+
+    @cached_property
+    def by_span(self) -> list[Moments]:
+        """The moments of each span of time."""
+        street = self.street
+        member = street.row_home[:, None] == np.arange(street.homes)
+        pairs = list(zip(street.rows, self._precisions, strict=True))
+        weights = np.array([member[rows].T @ precision @ member[rows] for rows, precision in pairs])
+        scores = np.array([self.drop_volt[:, r] @ precision @ member[r] for r, precision in pairs])
+        spans = (np.array_split(table, SPANS, axis=1) for table in (scores, street.regressors))
+        return [
+            Moments((score.swapaxes(1, 2) @ x).sum(axis=0), weights, x.swapaxes(1, 2) @ x)
+            for score, x in zip(*spans, strict=True)
+        ]
+
+    @cached_property
+    def moments(self) -> Moments:
+        return self.resampled(np.ones(SPANS))
+
+    def resampled(self, counts: np.ndarray) -> Moments:
+        """Return the moments with each span of time taken so many times."""
+        cross, products = (
+            np.tensordot(counts, [getattr(span, name) for span in self.by_span], 1)
+            for name in ("cross", "products")
+        )
+        return Moments(cross, self.by_span[0].weights, products)
+
+    @property
+    def log_likelihood(self) -> float:
+        """Return that of the residuals that the variances were learnt from, less a constant."""
+        log_determinant = sum(np.linalg.slogdet(precision)[1] for precision in self._precisions)
+        return float(len(self.drop_volt) * log_determinant / 2)
+
+
+def _cleaned(residual: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
+    """Return one terminal's residuals, [step, row], with gaps filled and spikes clipped, and the
+    variances of each row's noise and of the source that they share."""
+    is_read, values = np.isfinite(residual), np.nan_to_num(residual)
+    noise = np.ones(residual.shape[1])
+    for _ in range(3):
+        weight = is_read / noise
+        source = (values * weight).sum(axis=1) / weight.sum(axis=1).clip(1e-12)
+        apart = (values - source[:, None]) * is_read
+        free_share = (1 - 1 / noise / (1 / noise).sum()).clip(0.3)
+        noise = np.pi / 2 * (np.abs(apart).sum(axis=0) / is_read.sum(axis=0)) ** 2 / free_share
+        # Half the usual variance is the least, or one meter would become the source.
+        noise = noise.clip(np.median(noise) / 2 + QUIETEST_VOLT**2)
+    limit = CLIPPED_STD * np.sqrt(noise)
+    source_variance = max(source.var() - 1 / (1 / noise).sum(), QUIETEST_VOLT**2)
+    return source[:, None] + apart.clip(-limit, limit), noise, float(source_variance)

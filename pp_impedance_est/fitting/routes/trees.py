@@ -1,0 +1,211 @@
+"""Finds the tree whose branches best explain the resistances that homes share."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from .shared import LONG_PATH_OHM, Moments, Weighted
+
+JOINT_COST = 5.0  # the log likelihood that a joint must gain: it was picked from about a hundred
+SHARES_ALONG = (0.3, 0.65)  # of a branch, at which a new joint on it is tried
+MOST_SWEEPS = 6
+MOST_FAILURES = 6  # in a row, among the moves that promise most
+
+
+@dataclass(frozen=True, eq=False)
+class Tree:
+    """Branches, each given by the homes behind it, and their least-squares resistances."""
+
+    behind: np.ndarray  # [branch, home]
+    moments: Moments
+
+    @cached_property
+    def _normal_equations(self) -> tuple[np.ndarray, np.ndarray]:
+        behind, moments = self.behind * 1.0, self.moments
+        weights, products = (behind @ m @ behind.T for m in (moments.weights, moments.products))
+        information = (weights * products).sum(axis=0) + np.eye(len(behind)) / LONG_PATH_OHM**2
+        return information, ((behind @ moments.cross) * behind).sum(axis=1)
+
+    @cached_property
+    def r_ohm(self) -> np.ndarray:
+        return np.linalg.solve(*self._normal_equations)
+
+    @cached_property
+    def covariance(self) -> np.ndarray:
+        return np.linalg.inv(self._normal_equations[0])
+
+    @property
+    def log_likelihood(self) -> float:
+        """Return the gain over a network with no resistance."""
+        return float(self._normal_equations[1] @ self.r_ohm / 2)
+
+    @cached_property
+    def shared_ohm(self) -> np.ndarray:
+        return self.behind.T @ (self.r_ohm[:, None] * self.behind)
+
+    @cached_property
+    def is_main(self) -> np.ndarray:
+        """By branch: whether it feeds several homes, but not all."""
+        size = self.behind.sum(axis=1)
+        return (size > 1) & (size < self.behind.shape[1])
+
+    @cached_property
+    def feeds(self) -> np.ndarray:
+        """[branch, other]: whether all homes behind the other are behind the branch too."""
+        return 1.0 * ~self.behind @ self.behind.T == 0
+
+    def overdispersion(self, weighted: Weighted) -> float:
+        """Return how many readings count as one, from how far the spans of time disagree."""
+        behind = self.behind * 1.0
+        gradients = [
+            ((behind @ span.gradient(self.shared_ohm)) * behind).sum(axis=1)
+            for span in weighted.by_span
+        ]
+        ratios = np.square(gradients).sum(axis=0) / self._normal_equations[0].diagonal()
+        return max(1.0, float(ratios[self.is_main].mean() if self.is_main.any() else ratios.mean()))
+
+
+def star(moments: Moments) -> Tree:
+    """Return the tree in which each home has a service from the end of one trunk."""
+    homes = len(moments.cross)
+    return Tree(
+        np.vstack([np.eye(homes, dtype=bool), np.ones((int(homes > 1), homes), bool)]), moments
+    )
+
+
+def first_tree(moments: Moments, joint_cost: float = JOINT_COST) -> Tree:
+    """Return the tree of average linkage: the two groups that surely share most are joined."""
+    weight, behind = moments.pair_precision.copy(), star(moments).behind
+    total, groups = weight * _levelled(moments), np.eye(len(weight), dtype=bool)
+    is_closed, mains = groups.copy(), []
+    for _ in range(len(weight) - 2):
+        at_least_ohm = np.where(is_closed, -np.inf, total / weight - weight**-0.5)
+        one, other = divmod(int(at_least_ohm.argmax()), len(weight))
+        for table in (weight, total):
+            table[one] += table[other]
+            table[:, one] = table[one]
+        is_closed[other] = is_closed[:, other] = True
+        groups[one] |= groups[other]
+        mains.append(groups[one].copy())
+    return pruned(Tree(np.vstack([behind, *mains]), moments), joint_cost)
+
+
+def _levelled(moments: Moments) -> np.ndarray:
+    """Return the shared resistances with the same mean for each pair of phases.
+
+    A source that is free on each phase leaves those means open, and phases are spread over a
+    street about evenly.
+    """
+    shared_ohm, is_pair = moments.shared_ohm(), ~np.eye(len(moments.cross), dtype=bool)
+    on_terminal = np.einsum("kii->ik", moments.weights) > 0
+    kind = on_terminal @ 2 ** np.arange(on_terminal.shape[1])
+    blocks = np.maximum.outer(kind, kind) * (kind.max() + 1) + np.minimum.outer(kind, kind)
+    for block in np.unique(blocks[is_pair]):
+        shared_ohm[blocks == block] -= shared_ohm[(blocks == block) & is_pair].mean()
+    return shared_ohm
+
+
+def pruned(tree: Tree, joint_cost: float) -> Tree:
+    """Return the tree without the mains that gain less than their cost, the weakest first."""
+    r_ohm, covariance = tree.r_ohm.copy(), tree.covariance.copy()
+    is_kept, is_open = np.ones(len(r_ohm), bool), tree.is_main.copy()
+    while is_open.any():
+        gain = np.where(is_open, r_ohm * np.abs(r_ohm) / covariance.diagonal().clip(1e-300), np.inf)
+        if gain[weakest := int(gain.argmin())] / 2 > joint_cost:
+            break
+        lever = covariance[weakest] / covariance[weakest, weakest]
+        r_ohm -= lever * r_ohm[weakest]
+        covariance -= np.outer(lever, covariance[weakest])
+        is_kept[weakest] = is_open[weakest] = False
+    return tree if is_kept.all() else Tree(tree.behind[is_kept], tree.moments)
+
+
+def move_gains(tree: Tree, place_ohm: np.ndarray, stem_ohm: np.ndarray) -> np.ndarray:
+    """Return [branch, place]: about the log likelihood gained by hanging a branch on a place.
+
+    `place_ohm` is [place, home], the resistance that each place shares with each home. `stem_ohm`
+    is [branch, home], the same for the far end of each branch, whose own path stays as it is.
+    """
+    behind, moments = tree.behind * 1.0, tree.moments
+    gradient = 2 * behind @ moments.gradient(tree.shared_ohm) * (1 - behind)
+    weights, products = (
+        ((behind @ table) * behind).sum(axis=2) for table in (moments.weights, moments.products)
+    )
+    curvature = weights.T @ np.einsum("kjj->kj", moments.products)
+    curvature += products.T @ np.einsum("kjj->kj", moments.weights)
+    curvature *= 1 - behind
+    slope = gradient + curvature * stem_ohm
+    at_home = (slope * stem_ohm - curvature * stem_ohm**2 / 2).sum(axis=1)
+    return slope @ place_ohm.T - curvature @ place_ohm.T**2 / 2 - at_home[:, None]
+
+
+def improved(tree: Tree, joint_cost: float) -> Tree:
+    """Return the tree after all moves of single branches that raise its penalised likelihood."""
+
+    def worth(candidate: Tree) -> float:
+        return candidate.log_likelihood - joint_cost * candidate.is_main.sum()
+
+    for _ in range(MOST_SWEEPS):
+        before, failures = tree, 0
+        for moved, target, is_new_joint in _likeliest_moves(before, joint_cost):
+            behind = _regrafted(tree.behind, moved, target, is_new_joint)
+            if behind is not None:
+                candidate = pruned(Tree(behind, tree.moments), joint_cost)
+                is_better = worth(candidate) > worth(tree) + 0.1
+                tree, failures = (candidate, 0) if is_better else (tree, failures + 1)
+            if failures == MOST_FAILURES:
+                break
+        if tree is before:
+            break
+    return tree
+
+
+def _likeliest_moves(tree: Tree, joint_cost: float) -> list[tuple[np.ndarray, np.ndarray, bool]]:
+    """Return for each branch its best move: its homes, those behind the branch that it goes to,
+    and whether it joins that one on the way and not at its end. The most promising come first."""
+    own_ohm = tree.r_ohm[:, None] * tree.behind
+    end_ohm, size = tree.feeds.T @ own_ohm, tree.behind.sum(axis=1)
+    shares = np.array([1, *SHARES_ALONG])
+    place_ohm = np.vstack([end_ohm - (1 - share) * own_ohm for share in shares])
+    target, is_new = np.tile(range(len(size)), len(shares)), shares.repeat(len(size)) < 1
+    gains = move_gains(tree, place_ohm, end_ohm) - joint_cost * is_new / 2
+    is_trunk = size == tree.behind.shape[1]
+    gains[:, np.where(is_new, is_trunk[target], size[target] == 1)] = -np.inf
+    gains[tree.feeds[:, target]] = -np.inf
+    best = gains.argmax(axis=1)
+    gain = gains[np.arange(len(best)), best]
+    return [
+        (tree.behind[k], tree.behind[target[best[k]]], bool(is_new[best[k]]))
+        for k in np.argsort(-gain)
+        if gain[k] > 0.1
+    ]
+
+
+def _regrafted(
+    behind: np.ndarray, moved: np.ndarray, target: np.ndarray, is_new_joint: bool
+) -> np.ndarray | None:
+    """Return the branches with the homes `moved` hung on the branch that feeds `target`.
+
+    Return None if earlier moves have taken either branch apart.
+    """
+    if not all((behind == homes).all(axis=1).any() for homes in (moved, target)):
+        return None
+    target = target & ~moved
+    is_inside, rest = ~(behind & ~moved).any(axis=1), behind & ~moved
+    is_above = ~(target & ~rest).any(axis=1)
+    is_target = is_above & (rest.sum(axis=1) == target.sum())
+    gains_them = is_above & ~(is_target & (is_new_joint or target.sum() == 1))
+    rows = [
+        *np.where((is_inside | gains_them)[:, None], behind | moved & gains_them[:, None], rest)
+    ]
+    rows.append(target | moved)
+    return np.array(list({row.tobytes(): row for row in rows}.values()))
+
+
+def likeliest_tree(moments: Moments, overdispersion: float) -> Tree:
+    """Return the best tree that is found from these moments."""
+    joint_cost = JOINT_COST * overdispersion
+    return improved(first_tree(moments, joint_cost), joint_cost)
