@@ -10,10 +10,20 @@ from typing import Any
 
 import click
 
-from . import cable_types, coverage, fleet, mixed, speed, topology, transformers
+from . import cable_types, coverage, drawing, fleet, mixed, speed, topology, transformers
 from .runs import Row, Settings
 
-PARTS = ("paper", "coverage", "mixed", "topology", "transformers", "types", "speed", "fleet")
+PARTS = (
+    "paper",
+    "coverage",
+    "mixed",
+    "topology",
+    "transformers",
+    "drawing",
+    "types",
+    "speed",
+    "fleet",
+)
 METHODS = ("lle", "transposed", "untransposed", "diagonal")
 _COUNT = click.IntRange(1)
 _EXISTING = click.Path(exists=True, path_type=Path)
@@ -62,6 +72,7 @@ def main(
         "mixed": mixed.rows,
         "topology": topology.rows,
         "transformers": transformers.rows,
+        "drawing": drawing.rows,
         "types": cable_types.rows,
         "speed": lambda settings: speed.rows(settings, pairs, cap),
         "fleet": lambda settings: fleet.rows(settings.folder, fleet_size, settings.workers),

@@ -10,6 +10,7 @@ from .errors import ConvergenceError, ImpedanceError, InputError
 
 if TYPE_CHECKING:
     from .api.calls import build_model, estimate, validate
+    from .api.from_nothing import draw
     from .fleet import estimate_fleet
     from .meters.format import MeterFormat
     from .problem.unknowns.structure import Structure
@@ -24,6 +25,7 @@ _HOMES = {
     "Structure": "problem.unknowns.structure",
     "Validation": "result",
     "build_model": "api.calls",
+    "draw": "api.from_nothing",
     "estimate": "api.calls",
     "estimate_fleet": "fleet",
     "load_result": "result",
@@ -41,6 +43,7 @@ __all__ = [
     "Validation",
     "__version__",
     "build_model",
+    "draw",
     "estimate",
     "estimate_fleet",
     "load_result",

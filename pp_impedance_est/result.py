@@ -14,6 +14,7 @@ import pandas as pd
 from .adapters.models import Model, Tables, load_model
 from .errors import InputError, some
 from .report import advice
+from .report.geojson import geojson_files
 from .report.text import verdict_text
 from .report.transformers import transformers_line
 from .tables import storage
@@ -67,15 +68,15 @@ class Result(ResultTables):
         model = load_model(net)
         if model.network.earths and self._changes.misfits(model.network):
             model = load_model(net, earth_currents=False)  # a result of Kron-reduced lines
-        self._check_matches(model)
-        return model.corrected(self._changes.corrections, self._keyed(), inplace)
+        return self._applied_to(model, inplace)
 
-    def _check_matches(self, model: Model) -> None:
+    def _applied_to(self, model: Model, inplace: bool = False) -> Any:
         if other := self._changes.misfits(model.network):
             raise InputError(
                 f"{model.origin}: {some(other)} are missing or not as they were when estimated. "
                 "Give the original model; this one may be corrected already."
             )
+        return model.corrected(self._changes.corrections, self._keyed(), inplace)
 
     def _keyed(self) -> Tables:
         changes = self._changes
@@ -102,6 +103,7 @@ class Result(ResultTables):
         texts = self._model_files(self._keyed())
         texts |= {f"{name}.csv": storage.as_csv(tables[name]) for name in _CSV_TABLES}
         texts["meter_fit.csv"] = storage.as_csv(self.meters)
+        texts |= geojson_files(self)
         if report:
             from .report.page import report_html
 
@@ -113,8 +115,10 @@ class Result(ResultTables):
 
     def __repr__(self) -> str:
         counts, method = self.lines["status"].value_counts(), self.summary["method"]
+        drawn = counts.get("drawn", 0)
         facts = [
-            f"Lines: {counts.get('estimated', 0)} estimated{f' ({method})' if method else ''}, "
+            f"Lines: {f'{drawn} drawn as electrical equivalents, ' * bool(drawn)}"
+            f"{counts.get('estimated', 0)} estimated{f' ({method})' if method else ''}, "
             f"{counts.get('recorded', 0)} left as recorded, {counts.get('fixed', 0)} fixed.",
             *filter(None, [transformers_line(self)]),
             f"Phase changes: {len(self.phase_changes)}. "

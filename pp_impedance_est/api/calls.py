@@ -11,8 +11,9 @@ from typing import Any
 
 import numpy as np
 from threadpoolctl import threadpool_limits
+from tqdm import tqdm
 
-from ..adapters.models import load_model
+from ..adapters.models import Model, load_model
 from ..errors import InputError, some
 from ..fitting.final import split_steps
 from ..fitting.fitted import Fitted
@@ -113,22 +114,31 @@ def estimate(
 
         optimiser_for(options.solver)  # a wrong path is refused before any work
     with one_thread(), bar(1, progress, "reading") as shown:
-        survey = with_lines_drawn(surveyed(net, meters, meter_format, options)).in_sections()
+        survey = surveyed(net, meters, meter_format, options)
         true_model = None if truth is None else load_model(truth, source == "fixed")
         if true_model:
-            check_customers(survey.model, true_model)
-        done = estimated_circuit(survey, shown)
-        paths = (
-            own
-            for own in (net, meters, truth, catalogue, meter_list)
-            if isinstance(own, str | os.PathLike)
+            check_customers(survey.model, true_model, survey.lumps)
+        given = (net, meters, truth, catalogue, meter_list)
+        inputs = tuple(
+            Path(path).resolve() for path in given if isinstance(path, str | os.PathLike)
         )
-        inputs = tuple(Path(path).resolve() for path in paths)
-        result = assembled(
-            done.survey, options, outcomes_of(done.survey, done.edited_parts()), true_model, inputs
-        )
+        return estimated(survey, options, shown, inputs, began, true_model)
+
+
+def estimated(
+    survey: Survey,
+    options: Options,
+    shown: tqdm,
+    inputs: tuple[Path, ...],
+    began: float,
+    truth: Model | None = None,
+) -> Result:
+    """Draw what a survey lacks, estimate it, and return the result of a run that `began` then."""
+    done = estimated_circuit(with_lines_drawn(survey).in_sections(), shown)
+    outcomes = outcomes_of(done.survey, done.edited_parts())
+    result = assembled(done.survey, options, outcomes, truth, inputs)
     result.summary["total_seconds"] = time.perf_counter() - began
-    _warn_if_doubtful(result)
+    _warn_if_doubtful(result, stacklevel=4)
     return result
 
 
@@ -260,6 +270,8 @@ def surveyed(net: Any, meters: Any, meter_format: MeterFormat | None, options: O
     return Survey(model, readings, options, listed)
 
 
-def _warn_if_doubtful(judged: Result | Validation) -> None:
+def _warn_if_doubtful(judged: Result | Validation, stacklevel: int = 3) -> None:
     if judged.verdict == Verdict.DOUBTFUL:
-        warnings.warn(f"Do not trust this result: {' '.join(judged.warnings)}", stacklevel=3)
+        warnings.warn(
+            f"Do not trust this result: {' '.join(judged.warnings)}", stacklevel=stacklevel
+        )

@@ -15,7 +15,7 @@ import click
 from .._version import __version__
 from ..errors import FileKept, ImpedanceError, InputError
 from ..simulation.habits import HABITS
-from .options import estimate_options, library_arguments, reading_options
+from .options import estimate_options, format_options, library_arguments, reading_options
 
 DEBUG = "PP_IMPEDANCE_EST_DEBUG"
 EXIT_DOUBTFUL = 3  # 1 is for errors, and 2 for a wrong use of the command
@@ -113,6 +113,29 @@ def estimate(network: str, meters: str, out: Path, fail_on: str | None, **option
         ),
     )
     result = estimate(network, meters, progress=_on_terminal(), **library_arguments(options))
+    result.save(out)
+    click.echo(f"{result}\n\nReport: {out / 'report.html'}")
+    _exit_if(fail_on, result.verdict)
+
+
+@main.command()
+@click.argument("meters")
+@_out_folder
+@click.option("--voltage", required=True, metavar="LEVEL", help="400, 3x230 or 120/240, in volts.")
+@click.option(
+    "--format", type=click.Choice(["pandapower", "opendss"], case_sensitive=False),
+    default="pandapower", show_default=True, help="Of the model that is written.",
+)  # fmt: skip
+@click.option("--busbar-meter", metavar="NAME", help="A meter at the busbar, if there is one.")
+@format_options
+@_fail_on
+def draw(meters: str, out: Path, fail_on: str | None, **options: Any) -> None:
+    """Draw the network behind one busbar from its readings alone, and write it with its report."""
+    from ..api.from_nothing import draw
+    from ..result import check_spares_inputs
+
+    check_spares_inputs(out, (Path(meters),))
+    result = draw(meters, progress=_on_terminal(), **library_arguments(options))[1]
     result.save(out)
     click.echo(f"{result}\n\nReport: {out / 'report.html'}")
     _exit_if(fail_on, result.verdict)

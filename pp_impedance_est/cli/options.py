@@ -33,13 +33,11 @@ def _choice(flag: str, choices: str, text: str, first_is_default: bool = False) 
     return click.option(flag, type=kind, default=default, show_default=first_is_default, help=text)
 
 
-reading_options = _together(
-    _choice("--source", "auto fixed", "Estimate the source voltage, or trust the model's.", True),
+format_options = _together(
     click.option(
         "--accuracy-class", multiple=True, metavar="[METER=]PERCENT",
         help="Of all meters (0.5), or of one. Repeatable.",
     ),
-    click.option("--skip-unknown-meters", is_flag=True, help="Pass over meters not in the model."),
     click.option("--names", metavar="FILE", help="Two columns: meter number, name in the model."),
     click.option(
         "--column", "columns", multiple=True, metavar="HEADER=NAME",
@@ -54,6 +52,12 @@ reading_options = _together(
     click.option("--sheet", metavar="NAME", help="The one sheet of a workbook to read."),
     _choice("--stamp", "start end", "Which end of its interval a time marks."),
 )  # fmt: skip
+
+reading_options = _together(
+    _choice("--source", "auto fixed", "Estimate the source voltage, or trust the model's.", True),
+    click.option("--skip-unknown-meters", is_flag=True, help="Pass over meters not in the model."),
+    format_options,
+)
 
 estimate_options = _together(
     _choice(

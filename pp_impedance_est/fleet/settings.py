@@ -49,6 +49,8 @@ def checked_settings(given: Mapping[str, Any] | None) -> Settings:
         if options.catalogue is not None and options.catalogue != MODEL:
             check_catalogue(Path(options.catalogue))
             options = replace(options, catalogue=os.path.abspath(options.catalogue))
+        if options.meter_list is not None:
+            faults.append("A meter list belongs to one model, so a fleet takes none.")
     except InputError as error:
         faults += error.faults
     try:

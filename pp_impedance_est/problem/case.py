@@ -34,7 +34,7 @@ class Suspicion:
     """An edit of the network that is likely, but not proven."""
 
     key: str  # of the line or the switch
-    kind: str  # "service" or "switch"
+    kind: str  # "service", "route" or "switch"
     before: str
     after: str
     certainty: Certainty

@@ -120,7 +120,8 @@ def _event_check(event: findings.Event, result: ResultTables, stakes: Stakes) ->
     others = f" These fit as well: {row.alternatives}." * bool(row.alternatives)
     text = f"It{feeds} is recorded at bus {row.before}.{others} {done}"
     volt = row.confidence * stakes.between_volt(row.before, row.after)
-    return Check(f"Service {row.element} hangs on bus {row.after}{mark}", text, "topology", volt)
+    what = "Service {} hangs on" if kind == "service" else "Main {} leaves from"
+    return Check(f"{what.format(row.element)} bus {row.after}{mark}", text, "topology", volt)
 
 
 def _type_checks(runs: pd.DataFrame, stakes: Stakes) -> Iterator[Check]:

@@ -13,6 +13,7 @@ from .stakes import Stakes, peak_amp
 
 SIGNIFICANT_STD = 2
 SHORTLIST, FOR_A_CREW = 10, 3
+FIRM_SUPPORT = 0.7  # of a drawn main; the bootstrap understates how often a branch is right
 RULED_OUT = 0.02  # at most this probability is left to a recorded type that is ruled out
 # Every meter glitches now and then. Up to these shares of its readings, that is no cause to visit.
 _PASSING_SHARES = {"zero": 0.05, "spike": 0.05, "stuck": 0.02}
@@ -69,7 +70,7 @@ def meter_findings(result: ResultTables) -> tuple[pd.DataFrame, pd.DataFrame]:
 
 
 class Event(NamedTuple):
-    kind: str  # joint, switching, switch, service or demand
+    kind: str  # joint, switching, switch, service, route or demand
     letter: str  # on the map; "" once the alphabet is used up
     row: Any
 

@@ -23,6 +23,7 @@ _METHODS = {
     "untransposed": "full impedance matrices",
     "diagonal": "impedance matrices without coupling",
 }
+_DRAWN_COLUMNS = "line area segment from_bus to_bus r_ohm r_std_ohm support".split()
 _MOST_CHANGES_PLOTTED, _MOST_NAMED_ON_A_PHONE = 6, 14
 
 
@@ -41,6 +42,8 @@ def report_html(result: ResultTables) -> str:
     recorded_ohm = customers["r_before_ohm"].where(customers["r_before_ohm"] > 0)
     customers = customers.assign(change_share=customers["r_ohm"] / recorded_ohm - 1)
     units = transformers.transformer_changes(result)
+    drawn = result.lines[result.lines["status"] == "drawn"].reindex(columns=[*_DRAWN_COLUMNS])
+    mains = result.segments.loc[result.segments["kind"] == "main", "segment"]
     tables = {
         "areas": result.areas.sort_values(
             "verdict", key=lambda own: own.map(_URGENCY.index), kind="stable"
@@ -52,6 +55,7 @@ def report_html(result: ResultTables) -> str:
         "meters": result.meters.dropna(subset="rms_after_volt").sort_values(
             "rms_after_volt", ascending=False
         ),
+        "drawn_mains": drawn[drawn["segment"].isin(mains)].sort_values("support"),
         "suspects": suspects,
         "glitches": glitches,
         "phase_changes": result.phase_changes,

@@ -17,6 +17,7 @@ UNIT_MARGIN = 1.4  # records are often a quarter off as a whole
 FAR_FROM_RECORD = 2.2
 FIRM_STD = 0.3  # of a factor that is to tell a right unit from a wrong one
 BEYOND_ANY_RECORD = 8.0
+REAL_PATH_OHM = (0.001, 3.0)  # from a few metres of a thick cable to a kilometre of a thin one
 _CHECK_UNITS = "the units of the powers and the lengths, and any multiplier."
 
 
@@ -37,7 +38,18 @@ def with_units_checked(outcomes: list[Outcome]) -> list[Outcome]:
                 )
                 judgement = replace(judgement, warnings=(*judgement.warnings, warning))
             judged[own] = replace(own, judgement=judgement)
+    for drawn in (outcome for outcome in outcomes if outcome.area.is_drawn):
+        judged[drawn] = replace(drawn, judgement=drawn.judgement.doubted(_drawn_doubts(drawn)))
     return [judged.get(own, own) for own in outcomes]
+
+
+def _drawn_doubts(outcome: Outcome) -> list[Doubt]:
+    """Return a doubt if drawn paths are like no real ones. No record is there to show a wrong unit."""
+    path_ohm = outcome.case.layout.circuit.path_impedance_ohm(outcome.z_ohm)[0].real.max()
+    if REAL_PATH_OHM[0] < path_ohm < REAL_PATH_OHM[1]:
+        return []
+    what = f"the longest drawn path has {path_ohm:.2g} ohm, which no low-voltage network has"
+    return [Doubt(what, "Check the unit of the powers, and any multiplier.")]
 
 
 def _common_factor(outcomes: Sequence[Outcome]) -> float:

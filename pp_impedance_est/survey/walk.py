@@ -150,16 +150,24 @@ class Survey:
             options = replace(self.options, source=self.recipe.source_without_head_meter)
         return case if options is case.options else replace(case, options=options)
 
+    def screened(self, area: Area, below: Boundaries) -> Case:
+        """Return the area's readings without their plain faults.
+
+        Raises InputError where the voltages are of another level than the model's.
+        """
+        case = self.case(area, below)
+        check_voltage_level(case.data, self.readings.origin)
+        for screen in self.recipe.screens:
+            case = screen(case)
+        return case
+
     def prepared(self, area: Area, below: Boundaries, above: Boundary | None) -> Case:
         """Return the area's screened readings, with the voltages at its boundaries.
 
         Raises InputError where the readings are out of all proportion to the model.
         """
         area, below = lumped(with_turn(area, above), below)
-        case = self.case(area, below)
-        check_voltage_level(case.data, self.readings.origin)
-        for screen in self.recipe.screens:
-            case = screen(case)
+        case = self.screened(area, below)
         if len(case.data.seen_steps) and case.layout.adjustable:
             check_power_level(case, self.readings.origin, self.readings.doubts)
         return with_feed(with_parts_below(case, below), above)

@@ -15,7 +15,7 @@ from ..trust.outcome import Outcome
 from . import public
 
 NOISY = 2.0  # times the usual meter's noise
-MOST_NAMED = 5
+MOST_NAMED, MOST_FED = 5, 12  # customers near a finding, and behind a moved line
 
 
 def _frame(rows: Sequence[tuple], columns: list[str]) -> pd.DataFrame:
@@ -103,7 +103,7 @@ def topology_changes_table(
                 edit.certainty.confidence,
                 edit in made and edit.key in corrections.reconnections | corrections.switches,
                 " ".join(names[other] for other in edit.certainty.alternatives),
-                " ".join(_customers_behind(outcome, edit.key)) if is_service else "",
+                " ".join(_customers_behind(outcome, edit.key)[:MOST_FED]) if is_service else "",
                 outcome.area.name,
             ))  # fmt: skip
     return _frame(rows, public.TOPOLOGY_CHANGES_COLUMNS)

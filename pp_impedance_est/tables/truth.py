@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Collection
 from dataclasses import dataclass
 
 import numpy as np
@@ -27,9 +28,10 @@ class TruthErrors:
     path_ohm: np.ndarray  # the true ones, in the order of the customers table
 
 
-def check_customers(model: Model, truth: Model) -> None:
+def check_customers(model: Model, truth: Model, lumps: Collection[str]) -> None:
     names = {(c.kind, c.name.lower()) for c in truth.network.customers}
-    if lost := [c.name for c in model.network.customers if (c.kind, c.name.lower()) not in names]:
+    kept = (customer for customer in model.network.customers if customer.key not in lumps)
+    if lost := [c.name for c in kept if (c.kind, c.name.lower()) not in names]:
         raise InputError(f"{truth.origin}: has no customer {some(lost)}. Give the same network.")
 
 
@@ -42,6 +44,11 @@ def against_truth(
     trials = [outcome.validation.after for outcome in outcomes if outcome.validation.after]
     steps = trials[0].steps if trials else np.arange(len(outcomes[0].case.power))
     steps = steps[:: len(steps) // (MOST_STEPS + 1) + 1]
+    drawn = (line for outcome in outcomes for line in outcome.area.lines if line.drawn)
+    new = corrections.new_buses
+    recorded_bus = {
+        ln.to_bus: ln.drawn.recorded_bus for ln in drawn if ln.drawn and ln.to_bus in new
+    }
     rows: list[list[Port]] = []  # in the record, the corrected model and the truth
     powers, drawing = [], []
     for outcome in outcomes:
@@ -53,7 +60,9 @@ def against_truth(
                 port, own_va = next(recorded).port, next(s_va)
                 if customer.kind == "area":
                     continue
-                true = true_customers[customer.kind, customer.name.lower()]
+                if not (true := true_customers.get((customer.kind, customer.name.lower()))):
+                    raise InputError(f"{truth.origin}: has no customer {customer.name}. Add it.")
+                port = recorded_bus.get(port[0], port[0]), port[1]
                 alike = len(true.terminals) == len(customer.terminals)
                 true_port = true.bus, true.terminals[k] if alike else terminal
                 ports = port, (customer.bus, terminal), true_port

@@ -53,7 +53,7 @@ def doubts_about_circuit(fitted: Fitted, misfit: Misfit) -> Iterator[Doubt]:
     least_volt = WITHIN_CLASS * np.median(case.noise.volt)
     if misfit.largest > WRONG_CIRCUIT and misfit.largest * misfit.swing_volt > least_volt:
         worst = [k for k in np.argsort(-misfit.share) if misfit.share[k] > misfit.largest / 2]
-        named += [data.voltmeters[row].meter for row in worst]
+        named += [data.voltmeters[row].meter or data.name_of(row) for row in worst]
     if named:
         remedy = f"Check switches, phases and connections near {some(list(dict.fromkeys(named)))}."
         yield Doubt("residuals point to wrong topology", remedy)

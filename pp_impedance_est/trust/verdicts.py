@@ -90,6 +90,12 @@ def _source_warnings(case: Case, vagueness: float) -> Iterator[str]:
 def _other_warnings(case: Case, delivery: Delivery, spread: Spread) -> Iterator[str]:
     grid = case.layout.grid
     yield from case.data.remarks
+    guessed = {c.terminals for c in case.data.area.customers if c.listing and not c.phase_known}
+    if len(guessed) == 1 and len(grid.supply.phases) == 3 and len(case.data.area.customers) > 1:
+        yield (
+            "All listed homes were put on one phase, as their voltages show no others. If they "
+            "have three phases each, give abc as their phase in the meter list."
+        )
     if case.unphased:
         yield (
             f"{len(case.unphased)} customers are single-phase, which their elements cannot say. "

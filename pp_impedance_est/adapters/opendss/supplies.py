@@ -15,6 +15,7 @@ from .system import System
 from .wiring import EARTHED_SIEMENS, Wiring, padded
 
 WORST_CONDITION = 1e8  # beyond it, rounding hides how tied supplies share a current
+EARTHED_OHM = 1.0  # a zero sequence below this is earthed, however stiff the positive one is
 THREE_WIRE_RATIO = 50  # of the zero-sequence impedance to the positive: no star point is earthed
 
 Feeding = dict[str, list[Element]]  # the sources and transformers, by the busbar that they feed
@@ -104,7 +105,7 @@ def _equivalents(
         no_neutral = len(phases[bus]) == 3 and not wiring.port_node(bus, NEUTRAL)
         three_wire[bus] = no_neutral and bool(
             abs(z_ohm[at, at].sum() / 3)
-            > THREE_WIRE_RATIO * abs(_without_zero(z_ohm[at, at])[0, 0])
+            > max(THREE_WIRE_RATIO * abs(_without_zero(z_ohm[at, at])[0, 0]), EARTHED_OHM)
         )
         present[at, at] = np.diag([p in phases[bus] for p in range(3)]) - three_wire[bus] / 3
         if three_wire[bus]:

@@ -158,6 +158,8 @@ def trace(
             faults.append(
                 f"Bus {bus}: two of its nodes are on the same phase. Join them into one node."
             )
+    for bus, node in _bare_star_points(windings, groundings, {bus for bus, _ in nodes}):
+        wiring.node[bus, NEUTRAL] = node
     for line, _, one, other in wires:
         if wiring.phase[one] != wiring.phase[other]:
             faults.append(f"{line.key}: joins a phase to ground. Correct its nodes.")
@@ -194,6 +196,18 @@ def trace(
         wiring.neutral_at.update(dict.fromkeys([first[0], *on_net], model))
         notes.add(_NOTES[model])
     return wiring, sorted(notes), list(dict.fromkeys(faults))
+
+
+def _bare_star_points(
+    windings: Sequence[Element], groundings: dict[Node, complex], wired: set[str]
+) -> list[Node]:
+    """Return the earthed star points at buses that no line leaves, which are their neutrals."""
+    stars = (node for winding in windings for node in winding.all_nodes if node[1] > 3)
+    return [
+        node
+        for node in stars
+        if node[0] not in wired and abs(groundings.get(node, 0)) > EARTHED_SIEMENS
+    ]
 
 
 def _find_earths(

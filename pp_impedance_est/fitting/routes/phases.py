@@ -2,18 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
+from dataclasses import replace
 from itertools import permutations
 
 import numpy as np
 
 from ...network.tables import NEUTRAL, Supply, Terminal
 from .shared import AT_ROOT, Street, Weighted, moves_of
-from .trees import Tree, likeliest_tree
+from .trees import JOINT_COST, Tree, likeliest_tree
 
 FEWEST_TO_GROUP = 4  # homes; with fewer, three groups say nothing
 LOG_ODDS_OF_RECORD = 10.0  # for a given phase, times the readings that count as one
-CLEAR_ORDER = 50.0  # log likelihood: odds of a hundred to one, if ten readings count as one
+CLEAR_COUPLING = 4.6  # log odds of a hundred to one, since most streets do have three phases
+LEAD_OF_ONE_PHASE = 0.01  # in prediction error; its extra branches alone bring up to half of that
 MOST_ROUNDS = 3
 
 
@@ -53,35 +55,49 @@ def likeliest_terminals(street: Street, is_given: Mapping[int, bool]) -> dict[in
         return present
     given = {home: terminal for home, terminal in present.items() if is_given[home]}
 
-    def log_likelihood(terminals: dict[int, Terminal]) -> float:
-        return Weighted.of(street.with_terminals(terminals)).log_likelihood
-
     def log_odds(terminals: dict[int, Terminal]) -> float:
         kept = sum(terminals[home] == terminal for home, terminal in given.items())
-        return log_likelihood(terminals) + LOG_ODDS_OF_RECORD * kept
+        return (
+            Weighted.of(street.with_terminals(terminals)).log_likelihood + LOG_ODDS_OF_RECORD * kept
+        )
 
-    def relabelled(terminals: dict[int, Terminal], order: Sequence[Terminal]) -> dict[int, Terminal]:
-        return {home: order[choices.index(terminal)] for home, terminal in terminals.items()}
+    def polished(terminals: dict[int, Terminal]) -> dict[int, Terminal]:
+        other = _one_by_one(street, terminals)
+        return terminals if other == terminals else max(terminals, other, key=log_odds)
 
-    first = _one_by_one(street, present)
+    first = polished(present) if given else present
     if len(row_of) < FEWEST_TO_GROUP:
         return first
     groups = groups_of(street.volts[:, list(row_of.values())])[0]
-    grouped = _one_by_one(street, dict(zip(row_of, (choices[k] for k in groups), strict=True)))
-    best = max([first, *(relabelled(grouped, o) for o in permutations(choices))], key=log_odds)
-    best = _one_by_one(street, best)
+    labelled = (
+        dict(zip(row_of, (o[k] for k in groups), strict=True)) for o in permutations(choices)
+    )
+    best = polished(max(labelled, key=log_odds))
     if len(set(best.values())) <= len(set(first.values())):
+        return max(first, best, key=log_odds)
+    # Branches of one phase also move alike, and each would gain by a source of its own. So phases
+    # must show in the neutral that they share, or predict better with one source for all.
+    apart, as_given = (
+        Weighted.with_likeliest_cable(street.with_terminals(t)) for t in (best, first)
+    )
+    if _are_coupled(apart):
         return best
-    # Branches of one phase also move alike, and each would gain by a source of its own. Only phases
-    # come in an order, and predict better with one source for all.
-    has_order = log_likelihood(best) - log_likelihood(relabelled(best, choices[::-1])) > CLEAR_ORDER
-    errors_volt = (_error_with_one_source(street.with_terminals(t)) for t in (best, first))
-    return best if has_order or next(errors_volt) < next(errors_volt) else first
+    lead = 1 - _error_with_one_source(as_given) / _error_with_one_source(apart)
+    return first if lead > (0 if given else LEAD_OF_ONE_PHASE) else best
 
 
-def _error_with_one_source(street: Street) -> float:
+def _are_coupled(weighted: Weighted) -> bool:
+    """Return whether the demand on one phase clearly moves the voltages along another."""
+    free = weighted.with_free_source()
+    uncoupled = replace(free, street=replace(free.street, mutual_share=0.0))
+    tree, rival = (likeliest_tree(side.moments, 1) for side in (free, uncoupled))
+    gain = tree.worth(JOINT_COST) - rival.worth(JOINT_COST)
+    return gain / tree.overdispersion(free) > CLEAR_COUPLING
+
+
+def _error_with_one_source(weighted: Weighted) -> float:
     """Return the mean absolute prediction error of the homes, in volts, with one common source."""
-    weighted = Weighted.of(street)
+    street = weighted.street
     tree = Tree(likeliest_tree(weighted.with_free_source().moments, 1).behind, weighted.moments)
     residual = (street.drop_volt - street.modelled_volt(tree.shared_ohm))[:, street.row_home >= 0]
     counts = np.isfinite(residual).sum(axis=1, keepdims=True).clip(1)
@@ -110,6 +126,7 @@ def _likest_terminal(street: Street, moves: np.ndarray, row: int, p_w: np.ndarra
     for terminal, rows in zip(street.terminals, street.rows, strict=True):
         if terminal in choices and len(others := rows[rows != row]):
             apart = moves[:, row] - moves[:, others].mean(axis=1)
-            left[terminal] = apart @ apart - (apart @ p_w) ** 2 / (p_w @ p_w + 1e-9)
+            squares = apart @ apart - (apart @ p_w) ** 2 / (p_w @ p_w + 1e-9)
+            left[terminal] = squares / (1 + 1 / len(others))  # the mean of few is noisy itself
     present = street.row_terminal[row]
     return min(left, key=left.__getitem__) if present in left else present

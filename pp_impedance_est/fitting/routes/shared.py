@@ -14,6 +14,7 @@ from ...problem.case import Case
 AT_ROOT = -1  # in place of a home, for what is read or drawn at the busbar
 HIGHEST_VOLT = 1000.0  # the top of low voltage; a primary's route is on the map
 MUTUAL_SHARE = 0.5  # of the self impedance, where the neutral is as thick as a phase
+X_OVER_R = (0.1, 0.4, 1.0)  # of thin cables, of thick ones, and of open wires
 MEMORY = 0.5  # about the correlation from step to step of real meters' errors
 CLIPPED_STD = 3.0  # a spike counts as no more than this
 QUIETEST_VOLT = 1e-3
@@ -22,9 +23,9 @@ SPANS = 10  # of time, which stand for days when they are resampled or compared
 MOST_ITERATIONS = 60
 
 
-def unit_cable_ohm(x_over_r: float) -> np.ndarray:
+def unit_cable_ohm(x_over_r: float, mutual_share: float = MUTUAL_SHARE) -> np.ndarray:
     """Return the matrix of a cable with four equal cores and a self resistance of 1 ohm."""
-    return (1 + 1j * x_over_r) * (MUTUAL_SHARE + (1 - MUTUAL_SHARE) * np.eye(3))
+    return (1 + 1j * x_over_r) * (mutual_share + (1 - mutual_share) * np.eye(3))
 
 
 def moves_of(series: np.ndarray) -> np.ndarray:
@@ -47,6 +48,7 @@ class Street:
     load_home: np.ndarray
     load_terminal: tuple[Terminal, ...]
     x_over_r: float = 0.4  # that of the usual LV main
+    mutual_share: float = MUTUAL_SHARE
 
     @classmethod
     def of(
@@ -102,7 +104,7 @@ class Street:
 
     def volt_per_ohm(self, terminal: Terminal) -> np.ndarray:
         """Return [step, home]: each home's drop on a terminal, per ohm of the usual cable."""
-        by_load = self.drop_by_load_volt(unit_cable_ohm(self.x_over_r), terminal)
+        by_load = self.drop_by_load_volt(unit_cable_ohm(self.x_over_r, self.mutual_share), terminal)
         return by_load @ (self.load_home[:, None] == np.arange(self.homes))
 
     @cached_property
@@ -183,6 +185,7 @@ class Weighted:
     drop_volt: np.ndarray  # the street's, with gaps filled and spikes clipped
     noise_variance: np.ndarray  # by row
     source_variance: np.ndarray  # by terminal
+    log_likelihood: float  # of the residuals that these were learnt from, less a constant
 
     @classmethod
     def at(cls, street: Street, shared_ohm: np.ndarray) -> Weighted:
@@ -192,7 +195,9 @@ class Weighted:
         noise, source = np.ones(residual.shape[1]), np.ones(len(street.rows))
         for k, rows in enumerate(street.rows):
             residual[:, rows], noise[rows], source[k] = _cleaned(residual[:, rows])
-        return cls(street, modelled + residual, noise, source)
+        return cls(
+            street, modelled + residual, noise, source, _log_likelihood(street, residual, noise)
+        )
 
     @classmethod
     def of(cls, street: Street) -> Weighted:
@@ -204,6 +209,12 @@ class Weighted:
         for _ in range(2):
             weighted = cls.at(street, weighted.moments.shared_ohm())
         return weighted
+
+    @classmethod
+    def with_likeliest_cable(cls, street: Street) -> Weighted:
+        """Return the same, for the kind of cable that fits best."""
+        fits = (cls.of(replace(street, x_over_r=ratio)) for ratio in X_OVER_R)
+        return max(fits, key=lambda fit: fit.log_likelihood)
 
     def with_free_source(self) -> Weighted:
         """Return it with sources that may do anything, and so show nothing."""
@@ -244,11 +255,17 @@ class Weighted:
         )
         return Moments(cross, self.by_span[0].weights, products)
 
-    @property
-    def log_likelihood(self) -> float:
-        """Return that of the residuals that the variances were learnt from, less a constant."""
-        log_determinant = sum(np.linalg.slogdet(precision)[1] for precision in self._precisions)
-        return float(len(self.drop_volt) * log_determinant / 2)
+
+def _log_likelihood(street: Street, residual: np.ndarray, noise: np.ndarray) -> float:
+    """Return that of residuals with this noise, and with sources that may move together."""
+    means, total = [], 0.0
+    for rows in street.rows:
+        weight = 1 / noise[rows]
+        means.append(residual[:, rows] @ weight / weight.sum())
+        squares = (residual[:, rows] - means[-1][:, None]).var(axis=0) @ weight
+        total += squares + 1 - np.log(weight).sum() + np.log(weight.sum())
+    covariance = np.atleast_2d(np.cov(means)) + QUIETEST_VOLT**2 * np.eye(len(means))
+    return float(-len(residual) * (total + np.linalg.slogdet(covariance)[1]) / 2)
 
 
 def _cleaned(residual: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:

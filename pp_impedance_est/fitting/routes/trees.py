@@ -42,6 +42,10 @@ class Tree:
         """Return the gain over a network with no resistance."""
         return float(self._normal_equations[1] @ self.r_ohm / 2)
 
+    def worth(self, joint_cost: float) -> float:
+        """Return the log likelihood less the cost of the joints."""
+        return self.log_likelihood - joint_cost * int(self.is_main.sum())
+
     @cached_property
     def shared_ohm(self) -> np.ndarray:
         return self.behind.T @ (self.r_ohm[:, None] * self.behind)
@@ -144,17 +148,13 @@ def move_gains(tree: Tree, place_ohm: np.ndarray, stem_ohm: np.ndarray) -> np.nd
 
 def improved(tree: Tree, joint_cost: float) -> Tree:
     """Return the tree after all moves of single branches that raise its penalised likelihood."""
-
-    def worth(candidate: Tree) -> float:
-        return candidate.log_likelihood - joint_cost * candidate.is_main.sum()
-
     for _ in range(MOST_SWEEPS):
         before, failures = tree, 0
         for moved, target, is_new_joint in _likeliest_moves(before, joint_cost):
             behind = _regrafted(tree.behind, moved, target, is_new_joint)
             if behind is not None:
                 candidate = pruned(Tree(behind, tree.moments), joint_cost)
-                is_better = worth(candidate) > worth(tree) + 0.1
+                is_better = candidate.worth(joint_cost) > tree.worth(joint_cost) + 0.1
                 tree, failures = (candidate, 0) if is_better else (tree, failures + 1)
             if failures == MOST_FAILURES:
                 break

@@ -120,6 +120,11 @@ class Measurements:
                 places.setdefault(channel.key, []).append(k)
         return rows, loads
 
+    def name_of(self, row: int) -> str:
+        """Return the name of the part below that implies a voltage row, or else of the busbar."""
+        names = (c.name for c in self.area.customers if c.key == self.voltmeters[row].key)
+        return next(names, "") or f"busbar {self.area.name}"
+
     def rows_of(self, key: str) -> list[int]:
         return self._places[0].get(key, [])
 

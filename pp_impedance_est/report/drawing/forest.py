@@ -37,7 +37,8 @@ class Forest:
 def spanning_forest(lines: pd.DataFrame, busbars: list[Bus]) -> Forest:
     areas = lines["area"].tolist()
     starts, ends = (list(zip(areas, lines[end], strict=True)) for end in ("from_bus", "to_bus"))
-    lengths_m = lines["length_before_m"].astype(float).fillna(0.0).tolist()
+    lengths_m = lines["length_before_m"].where(lines["status"] != "drawn", lines["length_m"])
+    lengths_m = lengths_m.astype(float).fillna(0.0).tolist()
     neighbours: dict[Bus, list[tuple[Bus, float]]] = defaultdict(list)
     for start, end, length_m in zip(starts, ends, lengths_m, strict=True):
         neighbours[start].append((end, length_m))

@@ -25,8 +25,10 @@ _CLASSES = {
     f"up to {_LARGE_SHARE:.0%} lower": style.LIGHT_BLUE,
     f"up to {_LARGE_SHARE:.0%} higher": style.LIGHT_ORANGE,
     f"over {_LARGE_SHARE:.0%} higher": style.ORANGE,
+    "drawn": style.GREEN,
+    f"drawn, in under {findings.FIRM_SUPPORT:.0%} of resamples": style.LIGHT_GREEN,
 }
-_UNDETERMINED, _UNCHANGED = 0, 1
+_UNDETERMINED, _UNCHANGED, _DRAWN = 0, 1, 6
 _THICK_PT, _THIN_PT, _CROWDED_SEGMENTS = 3.2, 1.2, 250
 _MAP_PT = (420, 360)  # a guess, since numbers are placed before the layout is known
 _MOST_NAMED_AREAS, _CROWDED_TIPS = 30, 200
@@ -83,6 +85,7 @@ def feeder_map(
         len(result.segments) < 25,
     )
     buses = list(forest.numbers)
+    distance = "Equivalent" if (lines["status"] == "drawn").any() else "Recorded"
     return Picture(
         (10, 8.5 if crowded else 4 if sparse else 5.8),
         [
@@ -97,7 +100,7 @@ def feeder_map(
                 if 1 < len(forest.roots) <= _MOST_NAMED_AREAS
             ),
         ],
-        Scale("Recorded distance from the busbar (m)" * (schematic and len(forest.roots) == 1)),
+        Scale(f"{distance} distance from the busbar (m)" * (schematic and len(forest.roots) == 1)),
         legend_title=title,
         to_scale=not schematic,
     )
@@ -132,12 +135,15 @@ def _lines(
     determined = lines["determined"].to_numpy()
     classes = np.where(determined == "no", _UNDETERMINED, _UNCHANGED)
     classes[corrected] = 2 + np.digitize(share[corrected], [-_LARGE_SHARE, 0, _LARGE_SHARE])
+    drawn = (lines["status"] == "drawn").to_numpy()
+    if drawn.any():
+        classes[drawn] = _DRAWN + (lines["support"][drawn] < findings.FIRM_SUPPORT)
     joint = corrected & (determined != "alone")
 
     scale = 0.7 if lines["segment"].nunique() > _CROWDED_SEGMENTS else 1.0
 
     for k, (label, colour) in enumerate(_CLASSES.items()):
-        width_pt = scale * {_UNDETERMINED: 0.8, _UNCHANGED: _THIN_PT}.get(k, _THICK_PT)
+        width_pt = scale * {_UNDETERMINED: 0.8, _UNCHANGED: _THIN_PT, _DRAWN: 2}.get(k, _THICK_PT)
         dashed = k == _UNDETERMINED
         for which, own_pt, name in (
             ((classes == k) & ~joint, width_pt, label),
@@ -199,9 +205,7 @@ def _events(
             continue
         elif kind != "demand":
             at = found
-            marks.append(
-                Dots(at[None], style.PURPLE, 9, "joint that a line hangs on", "o", True)
-            )
+            marks.append(Dots(at[None], style.PURPLE, 9, "joint that a line hangs on", "o", True))
             if (before := spot(row.area, row.before)) is not None:
                 way = _arc(before, at, np.maximum(np.ptp(xy, axis=0), 1e-12))
                 marks.append(Curve(way, style.PURPLE, 1.2, "from its recorded joint", dashed=True))

@@ -8,6 +8,7 @@ from ...errors import InputError
 BLUE, LIGHT_BLUE, ORANGE, LIGHT_ORANGE = "#0b5cad", "#6db6e8", "#c44e00", "#f2b04c"
 INK, GREY, LIGHT_GREY, GRID = "#1c2530", "#737d89", "#aab2bc", "#e6e9ed"
 PURPLE, LIGHT_PURPLE = "#8a1c8c", "#e9bdea"  # for what is no mere correction
+GREEN, LIGHT_GREEN = "#00694b", "#8fd3bb"  # for lines that the record lacks
 
 QUANTITIES = {"r": "resistance", "x": "reactance"}
 

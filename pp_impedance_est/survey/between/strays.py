@@ -6,8 +6,10 @@ meter's voltage, less what its own power explains, is held against that of every
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -44,10 +46,11 @@ def stray_services(done: Surveyed) -> Iterator[Hypothesis[Connections]]:
         return
     meters = [_Meter(area, row) for area, o in outcomes.items() for row in _homes(o.case)]
     volts, p_w, q_var = _series(meters, outcomes)
-    references, groups = _references(meters, outcomes, volts)
+    references, groups = _references(done, meters, volts)
     at_home = _left_at_home(meters, outcomes, volts, p_w, q_var)
     asked = np.argsort(-at_home)[: int(MOST_CELLS / references.size)]
     left = _left_beside(volts[:, asked], p_w[:, asked], q_var[:, asked], references)
+    arrivals: dict[tuple[Area, Area], list[tuple[_Move, float, float]]] = defaultdict(list)
     level = np.array([area.supply.nominal_volt for area, _ in groups])
     for index, by_group in zip(asked.tolist(), left, strict=True):
         meter = meters[index]
@@ -73,19 +76,39 @@ def stray_services(done: Surveyed) -> Iterator[Hypothesis[Connections]]:
             # Most services hang on a joint that the record has other services on.
             odds = against[best] + CLEAR * bool(rank)
             yield Hypothesis(giver, move.new_bus, move.edit, scores[best], odds)
+            arrivals[meter.area, move.taker] += [(move, scores[best], odds)] * (not rank)
+    # Neighbours that are recorded wrongly together spoil each other's fit until all are moved.
+    for (area, _), found in arrivals.items():
+        if len(found) > 1:
+            moves, gains, odds_against = zip(*found, strict=True)
+            giver, edit = f"{area.name} {area.supply.section}", partial(_all_made, moves)
+            yield Hypothesis(giver, "together", edit, sum(gains), sum(odds_against))
+
+
+def _all_made(moves: Sequence[_Move], present: Connections) -> Connections:
+    """Return the connections with all these moves as one edit, or else with none of them."""
+    made, edited = Corrections(), present
+    for move in moves:
+        before, edited = edited, move.edit(edited)
+        if edited is before or edited.edit is None:
+            return present
+        made, edit = made.merged(edited.edit.corrections), edited.edit
+    moved = tuple(move.key for move in moves)
+    return replace(edited, edit=replace(edit, corrections=made), moved=moved)
 
 
 def _feels(done: Surveyed, taker: Area, terminal: Terminal, series: list[np.ndarray]) -> bool:
     """Return whether a meter's voltage, P and Q show the drop in this part's transformer.
 
-    Otherwise it only shares that transformer's primary phase, as many others do.
+    Otherwise it only shares that transformer's primary phase, as many others do. Half the
+    recorded drop is enough, since the transformer may be of the next larger size.
     """
     above = done.coupling.around(taker)[1]
     if above is None or terminal not in above.terminals or not above.drop_volt.any():
         return True
     column = above.terminals.index(terminal)
     behind_volt, drop_volt = above.volts[:, column], above.drop_volt[:, :, column].sum(axis=0)
-    references = moves_of(np.c_[behind_volt - drop_volt, behind_volt][-MOST_STEPS:])
+    references = moves_of(np.c_[behind_volt - drop_volt / 2, behind_volt][-MOST_STEPS:])
     with_drop, without = _left_beside(series[0], series[1], series[2], references)[0]
     return bool(with_drop < without)
 
@@ -110,17 +133,27 @@ def _series(meters: list[_Meter], outcomes: dict[Area, Outcome]) -> np.ndarray:
 
 
 def _references(
-    meters: list[_Meter], outcomes: dict[Area, Outcome], volts: np.ndarray
+    done: Surveyed, meters: list[_Meter], volts: np.ndarray
 ) -> tuple[np.ndarray, list[tuple[Area, Terminal]]]:
-    """Return [step, group] and the groups: the mean voltage of each part's homes on a terminal,
-    without the drops in their services."""
+    """Return [step, group] and the groups. Each part and terminal has the mean voltage of its
+    homes without the drops in their services, and its busbar's voltage as they imply it, and as
+    the other parts do."""
     members: dict[tuple[Area, Terminal], list[np.ndarray]] = {}
     for meter, series in zip(meters, volts.T, strict=True):
-        outcome = outcomes[meter.area]
+        outcome = done.outcomes[meter.area]
         if (joint_volt := _at_joint(outcome, meter.row, series)) is not None:
             terminal = outcome.case.data.voltmeters[meter.row].port[1]
             members.setdefault((meter.area, terminal), []).append(joint_volt)
-    return np.array([_mean(group) for group in members.values()]).T, list(members)
+    references, groups = [_mean(group) for group in members.values()], list(members)
+    for area, part in zip(done.survey.areas, done.parts, strict=True):
+        for told in filter(None, [*part.boundaries.values(), done.coupling.around(area)[1]]):
+            for k in (
+                k for k, terminal in enumerate(told.terminals) if (area, terminal) in members
+            ):
+                busbar_volt = told.volts[:, k] - told.drop_volt[:, :, k].sum(axis=0)
+                references.append(moves_of(busbar_volt[-MOST_STEPS:]))
+                groups.append((area, told.terminals[k]))
+    return np.array(references).T, groups
 
 
 def _mean(series: list[np.ndarray]) -> np.ndarray:

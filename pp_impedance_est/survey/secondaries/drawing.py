@@ -23,11 +23,11 @@ from ..surveyed import Surveyed
 from ..walk import Survey
 from .lines import Pen, Sketch
 from .listed import loose_customers
+from .order import in_likeliest_order
 from .stars import Star
 
 FEWEST_STEPS = 4 * SPANS
 FEWEST_FOR_A_JOINT = 3  # homes; the joint of two is the end of a trunk
-X_OVER_R = (0.15, 0.4, 1.0)  # of thin cables, of thick ones, and of open wires
 SUPPLY_STD = 0.15  # of a supply's recorded drop, which a trunk must exceed twice over
 USUAL_PATH_OHM = 0.1  # to a home, where the readings are too few to say
 
@@ -45,7 +45,7 @@ def with_lines_drawn(survey: Survey) -> Survey:
         star = Star.of(area, survey.matches)
         if star and (star.is_bare or (_may_have_joints(star) and not _waits(survey, place))):
             with suppress(InputError):  # the area's own estimate reports it
-                areas[place] = _drawn(survey, star, survey.prepared(area, {}, None), pen)
+                areas[place] = _first_drawn(survey, star, pen)
         elif survey.options.mend_topology and (loose := loose_customers(area, survey.matches)):
             areas[place] = pen.with_services(area, loose)
     return survey if areas == survey.areas else survey.with_areas(areas, pen.network)
@@ -63,7 +63,7 @@ def redrawn(done: Surveyed) -> Survey:
     pen, areas = Pen(survey.network, not survey.model.holds_matrices), list(survey.areas)
     for place, (area, part) in enumerate(zip(survey.areas, done.parts, strict=True)):
         case, star = part.outcome.case, Star.of(area, survey.matches)
-        if star is None or not part.outcome.learnt:
+        if star is None:
             continue
         if star.is_drawn:
             is_stale = case.is_edited or part.was_mended or _has_traded_homes(star, moved, done)
@@ -90,6 +90,16 @@ def _has_traded_homes(star: Star, moved: set[str], done: Surveyed) -> bool:
     return bool(left & star.area.buses) or any(line.key in moved for line in star.area.lines)
 
 
+def _first_drawn(survey: Survey, star: Star, pen: Pen) -> Area:
+    """Return the star's area with its tree, and with its unknown phases in their likeliest order."""
+    area = _drawn(survey, star, survey.screened(star.area, {}), pen)
+    survey = survey.with_areas(survey.areas, pen.network)
+    ordered = in_likeliest_order(survey, area)
+    if ordered is area or (other := Star.of(ordered, survey.matches)) is None:
+        return area
+    return _drawn(survey, other, survey.screened(ordered, {}), pen)
+
+
 def _drawn(survey: Survey, star: Star, case: Case, pen: Pen) -> Area:
     """Return the star's area with the tree that the readings of `case` support, if there is one."""
     fixed = set(survey.options.fix)
@@ -97,14 +107,14 @@ def _drawn(survey: Survey, star: Star, case: Case, pen: Pen) -> Area:
     street, terminals = _street(star, case)
     if street is None:
         return _undrawn(star, case)
-    fits = (Weighted.of(replace(street, x_over_r=ratio)) for ratio in X_OVER_R)
-    weighted = max(fits, key=lambda fit: fit.log_likelihood)
+    weighted = Weighted.with_likeliest_cable(street)
     # Only the trunk needs the source to move by itself; no joint may rest on that.
     free = weighted.with_free_source()
     overdispersion = first_tree(free.moments).overdispersion(free)
     tree = likeliest_tree(free.moments, overdispersion)
     whole = Tree(tree.behind, weighted.moments)
-    has_trunk = _shows_trunk(whole, weighted.street, overdispersion)
+    trunk_ohm, least_ohm = _trunk_ohm(whole, weighted.street, overdispersion)
+    has_trunk = trunk_ohm > least_ohm
     if not (star.is_drawn or _beats_record(star, tree, has_trunk, overdispersion)):
         return star.area
     if not may_draw:
@@ -116,7 +126,13 @@ def _drawn(survey: Survey, star: Star, case: Case, pen: Pen) -> Area:
     sketch = Sketch(
         tree.behind[kept], whole.r_ohm[kept], doubt.support[kept], weighted.street.x_over_r
     )
-    return replace(pen.with_tree(star, sketch, terminals), route_error_volt=doubt.error_volt)
+    # A pole transformer's own doubt covers a trunk that was left out.
+    missed_ohm = max(trunk_ohm + 4 * least_ohm, 0) * (
+        not has_trunk and len(street.supply.phases) == 3
+    )
+    missed_volt = high_drop_volt(weighted.street, np.full_like(tree.shared_ohm, missed_ohm))
+    error_volt = float(np.hypot(doubt.error_volt, missed_volt))
+    return replace(pen.with_tree(star, sketch, terminals), route_error_volt=error_volt)
 
 
 def _street(star: Star, case: Case) -> tuple[Street | None, dict[int, Terminal]]:
@@ -146,6 +162,8 @@ def _street(star: Star, case: Case) -> tuple[Street | None, dict[int, Terminal]]
         == 1
         if (street.row_home == k).sum() == 1
     }
+    if star.is_drawn:  # the estimator has judged the phases since, with a better model
+        return street, {k: street.row_terminal[list(street.row_home).index(k)] for k in is_given}
     terminals = likeliest_terminals(street, is_given)
     return street.with_terminals(terminals), terminals
 
@@ -158,13 +176,19 @@ def _undrawn(star: Star, case: Case) -> Area:
     return replace(star.area, route_error_volt=float(2 * USUAL_PATH_OHM * peak_amp))
 
 
-def _shows_trunk(tree: Tree, street: Street, overdispersion: float) -> bool:
-    """Return whether all homes share more resistance than the supply may have."""
+def _trunk_ohm(tree: Tree, street: Street, overdispersion: float) -> tuple[float, float]:
+    """Return the resistance that all homes share beyond the supply's, and the least that is drawn.
+
+    Most streets begin with a main, and all its homes feel the lack of it. Most pole transformers
+    have their first homes on the pole, and are as often of another size.
+    """
     trunk, supply_ohm = tree.behind.sum(axis=1).argmax(), street.supply.z_ohm.diagonal().max()
+    variance = overdispersion * tree.covariance[trunk, trunk]
+    if len(street.supply.phases) == 3 and street.homes > 1:
+        return float(tree.r_ohm[trunk]), float(np.sqrt(variance) / 2)
     # A home's usual Q turns about a third of the supply's reactance into a drop.
-    variance = (SUPPLY_STD * (supply_ohm.real + supply_ohm.imag / 3)) ** 2
-    variance += overdispersion * tree.covariance[trunk, trunk]
-    return bool(tree.r_ohm[trunk] > 2 * np.sqrt(variance))
+    variance += (SUPPLY_STD * (supply_ohm.real + supply_ohm.imag / 3)) ** 2
+    return float(tree.r_ohm[trunk]), float(2 * np.sqrt(variance))
 
 
 def _beats_record(star: Star, tree: Tree, has_trunk: bool, overdispersion: float) -> bool:

@@ -85,7 +85,7 @@ def _unknown_place(meter: ListedMeter, network: Network, suggests: bool) -> str:
     names = (
         network.bus_names.values() if meter.bus else (t.name for t in network.transformers.values())
     )
-    near = get_close_matches(name, list(names), 1) if suggests else []
+    near = get_close_matches(name, list(names), 1, 0.5) if suggests else []
     return (
         f"{meter.place}: {kind} {name!r} of meter {meter.name!r} is not in service in the model"
         f"{f' (nearest: {near[0]!r})' if near else ''}. Correct its name, or delete the row."

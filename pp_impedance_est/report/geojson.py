@@ -1,0 +1,72 @@
+"""A result's lines and findings as GeoJSON, in the model's own coordinates."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..tables.public import ResultTables
+from . import findings
+
+Feature = dict[str, Any]
+
+
+def geojson_files(result: ResultTables) -> dict[str, str]:
+    """Return `lines.geojson` and `findings.geojson` by name, or nothing without coordinates."""
+    buses = result.buses.dropna(subset=["x", "y"])
+    if buses.empty:
+        return {}
+    spots = dict(zip(buses["bus"], buses[["x", "y"]].to_numpy(float).tolist(), strict=True))
+    lines = (
+        _feature("LineString", [spots[row["from_bus"]], spots[row["to_bus"]]], row)
+        for row in _records(result.lines)
+        if row["from_bus"] in spots and row["to_bus"] in spots
+    )
+    points = (
+        _feature("Point", np.mean(known, axis=0).tolist(), {"finding": finding, **row})
+        for finding, row, at in _findings(result)
+        if (known := [spots[bus] for bus in at if bus in spots])
+    )
+    return {
+        f"{name}.geojson": json.dumps({"type": "FeatureCollection", "features": list(features)})
+        for name, features in (("lines", lines), ("findings", points))
+    }
+
+
+def _feature(kind: str, coordinates: list, properties: dict[str, Any]) -> Feature:
+    geometry = {"type": kind, "coordinates": coordinates}
+    return {"type": "Feature", "geometry": geometry, "properties": properties}
+
+
+def _records(table: pd.DataFrame) -> list[dict[str, Any]]:
+    """Return the rows in JSON's own types, with null for what is missing."""
+    return json.loads(table.to_json(orient="records", double_precision=8))
+
+
+def _findings(result: ResultTables) -> Iterator[tuple[str, dict[str, Any], list[str]]]:
+    """Yield each finding's kind, its row of its table, and the buses that it lies among."""
+    lines, customers = result.lines, result.customers
+    bus_of = dict(zip(customers["customer"].astype(str).str.lower(), customers["bus"], strict=True))
+
+    def ends_of(names: str) -> list[str]:
+        named = lines[findings.listed_in(lines["line"], names)]
+        return [*named["from_bus"], *named["to_bus"]]
+
+    for row in _records(result.changes):
+        yield row["kind"], row, ends_of(row["lines"])
+    for row in _records(result.topology_changes):
+        yield row["kind"], row, ends_of(row["element"])
+    for row in _records(result.unmetered_demand):
+        yield "unmetered demand", row, [row["bus"]]
+    for row in _records(result.phase_changes):
+        yield "phase", row, [bus_of.get(str(row["customer"]).lower(), "")]
+    for row in _records(findings.meter_findings(result)[0]):
+        yield "suspect meter", row, [bus_of.get(str(row["meter"]).lower(), "")]
+    for row in _records(result.transformers[result.transformers["written"].astype(bool)]):
+        yield "transformer", row, [row["area"]]
+    for row in _records(findings.significant_corrections(result)[list(result.segments)]):
+        yield "resistance", row, [row["from_bus"], row["to_bus"]]

@@ -1,0 +1,52 @@
+"""Which group of homes is which phase, where nothing but the readings says so."""
+
+from __future__ import annotations
+
+from itertools import permutations
+
+import numpy as np
+
+from ...errors import ConvergenceError
+from ...fitting.fitted import Setup, first_fit
+from ...fitting.residuals.comparison import log_likelihood
+from ...fitting.routes.phases import single_phase_terminals
+from ...fitting.steps import thinned
+from ...network.areas import Area, corrected
+from ...network.tables import NEUTRAL, Corrections, leading_phase
+from ..walk import Survey
+
+TRIAL_STEPS = 700  # a week of quarter-hours
+
+
+def in_likeliest_order(survey: Survey, area: Area) -> Area:
+    """Return a drawn area with its homes of unknown phase on the phases that the estimator prefers.
+
+    The order shows in the mutual drops, and the names only at a head meter or at homes whose phase
+    is given. The area itself is returned if it is the best.
+    """
+    choices = single_phase_terminals(area.supply)
+    homes = [c for c in area.customers if c.listing and not c.phase_known]
+    if len(choices) < 3 or not homes or not area.is_drawn:
+        return area
+    service_to = {line.to_bus: line for line in area.lines if line.drawn and len(line.phases) < 3}
+    is_named = len(homes) < len(area.customers) or survey.screened(area, {}).has_head_meter
+    candidates = [area]
+    for order in list(permutations(choices))[1 : 6 if is_named else 2]:
+        moved = {home: order[choices.index(home.terminals[0])] for home in homes}
+        line_phases = {
+            service_to[home.bus].key: leading_phase(set(terminal) - {NEUTRAL})
+            for home, terminal in moved.items()
+            if home.bus in service_to
+        }
+        terminals = {home.key: (terminal,) for home, terminal in moved.items()}
+        candidates.append(corrected(area, Corrections({}, terminals, line_phases)))
+    return max(candidates, key=lambda candidate: _log_likelihood(survey, candidate))
+
+
+def _log_likelihood(survey: Survey, area: Area) -> float:
+    case = survey.screened(area, {})
+    steps = thinned(case, case.data.seen_steps, TRIAL_STEPS)
+    try:
+        return log_likelihood(first_fit(case, steps, Setup("transposed")).fit)
+    except ConvergenceError:
+        return -np.inf
