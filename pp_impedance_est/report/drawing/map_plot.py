@@ -143,7 +143,9 @@ def _lines(
     scale = 0.7 if lines["segment"].nunique() > _CROWDED_SEGMENTS else 1.0
 
     for k, (label, colour) in enumerate(_CLASSES.items()):
-        width_pt = scale * {_UNDETERMINED: 0.8, _UNCHANGED: _THIN_PT, _DRAWN: 2}.get(k, _THICK_PT)
+        width_pt = scale * {_UNDETERMINED: 0.8, _UNCHANGED: _THIN_PT, _DRAWN: 2, _DRAWN + 1: 2}.get(
+            k, _THICK_PT
+        )
         dashed = k == _UNDETERMINED
         for which, own_pt, name in (
             ((classes == k) & ~joint, width_pt, label),
