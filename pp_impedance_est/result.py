@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, fields
 from functools import partial
 from pathlib import Path
@@ -13,6 +13,7 @@ import pandas as pd
 
 from .adapters.models import Model, Tables, load_model
 from .errors import InputError, some
+from .planning.what_if import WhatIf
 from .report import advice
 from .report.geojson import geojson_files
 from .report.text import verdict_text
@@ -24,7 +25,7 @@ from .tables.public import Judged, ResultTables
 _MODEL_FILES = ("corrected.dss", "corrections.dss", "corrected.json")
 _CSV_TABLES = (
     "lines", "segments", "customers", "areas", "suspects", "phase_changes", "topology_changes",
-    "changes", "unmetered_demand", "transformers", "area_warnings", "profile",
+    "changes", "unmetered_demand", "transformers", "area_warnings", "profile", "headroom",
 )  # fmt: skip
 _CHECKS_PRINTED = 5
 
@@ -51,6 +52,7 @@ class Result(ResultTables):
     _model_files: Callable[[Tables], dict[str, str]]
     _state: Callable[[], State] | None
     _inputs: tuple[Path, ...]
+    _what_if: Callable[[Mapping[str, Any]], WhatIf] | None = None
 
     def apply(self, net: Any, *, inplace: bool = False) -> Any:
         """The model with the corrections made.
@@ -91,6 +93,22 @@ class Result(ResultTables):
         if self._state is None:
             raise InputError("A loaded result holds no state. Run estimate again to get it.")
         return self._state()
+
+    def what_if(self, connections: Mapping[str, Any]) -> WhatIf:
+        """Return the voltages and loadings that the readings' period would have had with new
+        connections, each with its 95% interval. docs/headroom.md describes the tables.
+
+        Args:
+            connections: The kW that are added, by customer or by a bus named like `Bus.j3` or
+                `Bus.j3.a`. Export is negative, and an imaginary part is kvar. Each is a constant,
+                one day's values from midnight, a value for each step, or a Series by time.
+
+        Raises:
+            InputError: If a name or a power cannot be used, or the result was loaded from disk.
+        """
+        if self._what_if is None:
+            raise InputError("A loaded result holds no readings. Run estimate again for what_if.")
+        return self._what_if(connections)
 
     def save(self, folder: str | os.PathLike[str], *, report: bool = True) -> None:
         """Write the corrected model, the tables, `summary.json` and `report.html`.

@@ -15,12 +15,14 @@ from ..network.areas import extended
 from ..network.circuit import power_flow
 from ..network.split_phase import on_both_legs
 from ..network.tables import Corrections, Network
+from ..planning.what_if import what_if
 from ..problem.options import Options
 from ..result import Result, State
 from ..survey.secondaries.additions import with_additions
 from ..survey.secondaries.listed import unread_warnings
 from ..survey.walk import Survey
 from ..tables import findings, tabulation
+from ..tables.headroom import headroom_table
 from ..tables.profile import profile_table
 from ..tables.storage import Changes
 from ..tables.summary import run_summary, truth_summary
@@ -79,10 +81,12 @@ def assembled(
         transformers=transformers_table(network, outcomes),
         area_warnings=warnings_table(outcomes),
         profile=profile_table(network, outcomes),
+        headroom=headroom_table(network, outcomes),
         _changes=changes,
         _model_files=partial(model.files, corrections),
         _state=partial(_state, network, outcomes),
         _inputs=inputs,
+        _what_if=partial(what_if, outcomes, network, given.voltage_limits),
     )
 
 

@@ -59,6 +59,7 @@ def estimate(
     catalogue: str | os.PathLike[str] | None = None,
     write_types: bool = False,
     meter_list: Any = None,
+    voltage_limits: tuple[float, float] | None = None,
     meter_format: MeterFormat | None = None,
     skip_unknown_meters: bool = False,
     solver: str | os.PathLike[str] = "pounce",
@@ -96,6 +97,8 @@ def estimate(
         write_types: Put the types that are sure into the corrected model.
         meter_list: Where meters hang that the model does not know: a file or a DataFrame with the
             columns meter, transformer or bus, and optionally phase, x and y.
+        voltage_limits: The lowest and the highest voltage at the customers, for their headroom: in
+            volts, or per unit if under 2. By default those of EN 50160 or ANSI C84.1.
         meter_format: Whatever the readings' file leaves open.
         skip_unknown_meters: Pass over meters that are not in the model, instead of refusing.
         solver: For the Pyomo engine: "pounce", "ipopt" or the path of an Ipopt executable.

@@ -45,6 +45,7 @@ def draw(
     format: str = "pandapower",
     busbar_meter: str | None = None,
     accuracy_class: float | Mapping[str, float] = 0.5,
+    voltage_limits: tuple[float, float] | None = None,
     meter_format: MeterFormat | None = None,
     progress: bool = False,
 ) -> tuple[Any, Result]:
@@ -66,7 +67,7 @@ def draw(
     Returns:
         The pandapower net or opendssdirect instance, and the result that says how far to trust it.
     """
-    began, options = time.perf_counter(), Options(accuracy_class=accuracy_class)
+    began, options = time.perf_counter(), Options.from_arguments(locals())
     if format not in ("pandapower", "opendss"):
         raise InputError(f"format={format!r} is not known. Choose pandapower or opendss.")
     with one_thread(), bar(1, progress, "reading") as shown:

@@ -15,7 +15,13 @@ import click
 from .._version import __version__
 from ..errors import FileKept, ImpedanceError, InputError
 from ..simulation.habits import HABITS
-from .options import estimate_options, format_options, library_arguments, reading_options
+from .options import (
+    estimate_options,
+    format_options,
+    library_arguments,
+    limits_option,
+    reading_options,
+)
 
 DEBUG = "PP_IMPEDANCE_EST_DEBUG"
 EXIT_DOUBTFUL = 3  # 1 is for errors, and 2 for a wrong use of the command
@@ -127,6 +133,7 @@ def estimate(network: str, meters: str, out: Path, fail_on: str | None, **option
     default="pandapower", show_default=True, help="Of the model that is written.",
 )  # fmt: skip
 @click.option("--busbar-meter", metavar="NAME", help="A meter at the busbar, if there is one.")
+@limits_option
 @format_options
 @_fail_on
 def draw(meters: str, out: Path, fail_on: str | None, **options: Any) -> None:

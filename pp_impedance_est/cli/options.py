@@ -59,6 +59,11 @@ reading_options = _together(
     format_options,
 )
 
+limits_option = click.option(
+    "--voltage-limits", nargs=2, type=float, metavar="LOW HIGH",
+    help="For the headroom: volts at the customers, or per unit. Default: EN 50160 or ANSI C84.1.",
+)  # fmt: skip
+
 estimate_options = _together(
     _choice(
         "--method", "auto lle transposed untransposed diagonal",
@@ -103,6 +108,7 @@ estimate_options = _together(
         help="Cable types to name the lines from: a table, an OpenDSS script or the model's own.",
     ),
     click.option("--write-types", is_flag=True, help="Put sure types into the corrected model."),
+    limits_option,
     click.option("--solver", default="pounce", help="For pyomo: pounce, ipopt or Ipopt's path."),
     click.option("--warm-start", is_flag=True, help="Start pyomo from the native solution."),
     reading_options,

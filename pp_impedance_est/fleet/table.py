@@ -57,6 +57,7 @@ _TYPES = {
     "unmetered_sites": "Int64",
     "types_ruled_out": "Int64",
     "narrow_by": "object",
+    **{f"{way}_{what}_kw": "float64" for way in ("export", "import") for what in ("min", "median")},
 }
 # Columns are only ever added at the end, so every release's table starts with these.
 _FIRST_COLUMNS = list(_TYPES)[: list(_TYPES).index("reason") + 1]
@@ -91,6 +92,11 @@ def done_row(result: Result, outcomes: list[Outcome]) -> Row:
             name: summary.get(name) for name in ("model_error_volt", "correction_volt", "narrow_by")
         },
         **findings.counts(result),
+        **{
+            f"{way}_{what}_kw": float(result.headroom[f"{way}_kw"].dropna().agg(what))
+            for way in ("export", "import")
+            for what in ("min", "median")
+        },
     }
 
 

@@ -74,6 +74,7 @@ class Line:
     z_border_ohm: np.ndarray | None = None
     y_border_siemens: np.ndarray | None = None
     drawn: Drawn | None = None
+    rating_amp: float = np.nan  # where the model gives one
 
     def other_end(self, bus: str) -> str:
         return self.to_bus if bus == self.from_bus else self.from_bus

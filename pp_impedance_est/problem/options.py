@@ -15,6 +15,7 @@ from .timing import SAMPLINGS
 from .unknowns.parameters import METHODS
 from .unknowns.structure import Structure
 
+PER_UNIT_BELOW = 2.0  # a voltage limit under this is per unit
 CHOICES = {
     "method": ("auto", *METHODS),
     "engine": ("native", "pyomo"),
@@ -23,6 +24,23 @@ CHOICES = {
     "loss": (None, *LOSSES),
     "voltage_sampling": ("auto", *SAMPLINGS),
 }
+
+
+def _checked_limits(given: Any) -> tuple[tuple[float, float] | None, str]:
+    """Return the voltage limits as two numbers, or else what is wrong with them."""
+    remedy = "Give a low and a high one in volts, like 207 253, or per unit, like 0.9 1.1."
+    try:
+        low, high = map(float, () if isinstance(given, str) else given)
+    except (TypeError, ValueError):
+        return None, f"The voltage limits {given!r} are not two numbers. {remedy}"
+    named = f"The voltage limits {low:g} and {high:g}"
+    if not 0 < low < high < float("inf"):
+        return None, f"{named} are not positive and rising. {remedy}"
+    if low < PER_UNIT_BELOW <= high:
+        return None, f"{named} mix per unit and volts. {remedy}"
+    if high < PER_UNIT_BELOW and not low <= 1 <= high:
+        return None, f"{named} per unit leave out the nominal voltage. {remedy}"
+    return (low, high), ""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -45,6 +63,7 @@ class Options:
     catalogue: str | None = None
     write_types: bool = False
     meter_list: Any = None
+    voltage_limits: tuple[float, float] | None = None
     skip_unknown_meters: bool = False
     solver: str = "pounce"
     warm_start: bool = False
@@ -73,6 +92,10 @@ class Options:
             faults.append("solver must be 'pounce', 'ipopt' or the path of an Ipopt executable.")
         if isinstance(self.meter_list, os.PathLike):
             object.__setattr__(self, "meter_list", os.fspath(self.meter_list))
+        if self.voltage_limits is not None:
+            limits, fault = _checked_limits(self.voltage_limits)
+            object.__setattr__(self, "voltage_limits", limits)
+            faults += [fault] * bool(fault)
         if self.write_types and self.catalogue is None:
             faults.append("Writing types needs a catalogue. Give a file or 'model' as catalogue.")
         for name, kind in (("structure", Structure), ("fix", str)):

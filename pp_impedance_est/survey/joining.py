@@ -14,6 +14,7 @@ from ..network.circuit import Circuit
 from ..network.tables import NEUTRAL, Terminal
 from ..trust.outcome import Outcome, Path
 from ..trust.verdicts import Verdict
+from .headroom import with_headroom_across_parts
 from .levels import with_levels
 from .units import with_units_checked
 from .walk import Part, Survey
@@ -28,6 +29,8 @@ def outcomes_of(survey: Survey, parts: Sequence[Part]) -> list[Outcome]:
     ):
         raise faults[0]
     outcomes, drops = [part.outcome for part in parts], [part.drops for part in parts]
+    margins, limits = [part.margins for part in parts], survey.options.voltage_limits
+    outcomes = with_headroom_across_parts(outcomes, margins, survey.tree, survey.network, limits)
     outcomes = with_levels(survey.network, outcomes, drops, survey.tree.parents)
     outcomes = _with_errors_from_source(outcomes, survey.tree.below)
     return with_paths_to_hubs(with_units_checked(outcomes[::-1]))

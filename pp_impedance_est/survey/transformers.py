@@ -41,7 +41,8 @@ def transformer_fit(
     factors = measured if is_read and left.log_odds > CLEAR else fitted
     delivered = factors if may_write else np.ones(2)
     sample_volt = drop_volt[:, :: len(flow.steps) // STEPS + 1]
-    errors = np.tensordot(left.draws(DRAWS) + (fitted - 1) - delivered, sample_volt, 1)
+    draws = left.draws(DRAWS) + (fitted - 1)
+    errors = np.tensordot(draws - delivered, sample_volt, 1)
     seen = 1.0 if evidence.information.any() else np.nan
     (r_std, x_std), (r, x) = seen * np.sqrt(covariance.diagonal()), seen * measured
     return TransformerFit(
@@ -49,6 +50,7 @@ def transformer_fit(
         factors_std=(r_std, x_std),
         measured=(r, x),
         error_volt=float(np.percentile(high_volt(errors), CONFIDENCE)),
+        error_std=float(np.percentile(np.abs(draws - factors), 90) / 1.645),
         correction_volt=high_volt(np.tensordot(delivered - 1, sample_volt, 1)).item(),
         is_written=may_write,
     )

@@ -29,6 +29,22 @@ class PartTree:
         self.parents: list[int | None] = [None] * count  # if it is heard, and by one part alone
         for place in reversed(range(count)):
             self._hear_parts_below(place, areas, with_volts)
+        wholes = [area.cut_from or area.supply.bus for area in areas]
+        inhabited = {
+            whole
+            for whole, area in zip(wholes, areas, strict=True)
+            if any(customer.kind not in ("area", "capacitor") for customer in area.customers)
+        }
+        self.is_watched = [False] * count  # whether a customer above can move its voltages
+        self.plans_with_others = [False] * count  # whether its headroom needs other parts
+        for place in reversed(range(count)):
+            has_a_say = wholes[place] in inhabited or self.is_watched[place]
+            self.plans_with_others[place] = has_a_say and bool(
+                self.below[place] or areas[place].cut_from
+            )
+            for child in self.below[place]:
+                supply = areas[child].supply
+                self.is_watched[child] = has_a_say and bool(supply.section or not supply.regulated)
 
     def _hear_parts_below(self, place: int, areas: Sequence[Area], with_volts: bool) -> None:
         within, below = self.voltmeters_within, self.below[place]

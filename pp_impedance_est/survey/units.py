@@ -44,7 +44,7 @@ def with_units_checked(outcomes: list[Outcome]) -> list[Outcome]:
 
 
 def _drawn_doubts(outcome: Outcome) -> list[Doubt]:
-    """Return a doubt if drawn paths are like no real ones. No record is there to show a wrong unit."""
+    """Return a doubt if drawn paths are like no real ones, as no record shows a wrong unit."""
     path_ohm = outcome.case.layout.circuit.path_impedance_ohm(outcome.z_ohm)[0].real.max()
     if REAL_PATH_OHM[0] < path_ohm < REAL_PATH_OHM[1]:
         return []

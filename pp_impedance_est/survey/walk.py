@@ -14,7 +14,6 @@ from ..cables.catalogue import read_catalogue
 from ..checks.screens.plain import check_voltage_level
 from ..checks.screens.plausibility import check_power_level
 from ..errors import ConvergenceError, ImpedanceError, InputError
-from ..fitting.steps import thinned
 from ..meters.bound.binding import bind
 from ..meters.bound.boundary import Boundaries, Boundary
 from ..meters.bound.homes import as_metered
@@ -26,6 +25,8 @@ from ..network.areas import Area, draw_key, split
 from ..network.sections import sections_of
 from ..network.tables import Network
 from ..pipeline import Progress, estimate_area
+from ..planning.headroom import Margins
+from ..planning.limits import check_limits
 from ..problem.case import Case
 from ..problem.options import Options
 from ..recipes import recipe_for
@@ -35,6 +36,7 @@ from ..trust.outcome import Outcome
 from ..trust.verdicts import Judgement, Verdict
 from .boundaries.readings import lumped, with_feed, with_parts_below, with_turn
 from .boundaries.upward import boundaries_of, part_flow
+from .headroom import levelled_busbar_volt, with_own_headroom
 from .levels import MeanDrops, mean_drops
 from .secondaries.listed import with_listed, with_lumps_shared_out
 from .transformers import transformer_fit
@@ -54,6 +56,7 @@ class Part:
     boundaries: Boundaries  # what it tells the parts above
     drops: MeanDrops
     fault: ImpedanceError | None = None  # that kept it from being estimated
+    margins: Margins | None = None  # of its customers' voltages, where a part above needs them
 
     @property
     def was_mended(self) -> bool:
@@ -89,6 +92,7 @@ class Survey:
         self.capacitor_states: dict[str, np.ndarray] = {}  # as `coupled` finds them
         self.capacitor_pu: dict[str, np.ndarray] = {}  # their voltage, by step
         self.areas = split(network)[::-1]
+        check_limits(network, self.areas, options.voltage_limits)
         self.wholes = {area.supply.bus: area for area in self.areas}
 
     def with_areas(self, areas: list[Area], drawn: Network | None = None) -> Survey:
@@ -209,9 +213,7 @@ class Survey:
     ) -> Part:
         """Return the part with its transformer, its mean drops and its word to the parts above."""
         case, tree, supply = outcome.case, self.tree, outcome.area.supply
-        is_heard, every_step = tree.is_heard[place], np.arange(len(case.power))
-        steps = every_step if is_heard else thinned(case, every_step)
-        flow = part_flow(case, outcome.delivery.z_ohm, steps)
+        flow = part_flow(case, outcome.delivery.z_ohm)
         if case.unphased:
             outcome = with_lost_phases(outcome)
         is_sound = fault is None and self.recipe.passes_voltages
@@ -219,17 +221,24 @@ class Survey:
             may_write = self.options.correct_transformers and self.network.transformers_of(supply)
             fit = transformer_fit(outcome, flow, above, bool(may_write))
             outcome = replace(outcome, transformer=fit)
-        if is_heard:
+        if tree.is_heard[place]:
             # A regulator's steps are not the part above's to explain.
             is_steady = supply.section or not supply.regulated
             boundaries = boundaries_of(
                 flow, bool(is_sound and is_steady and tree.passes_volts[place])
             )
         else:
-            nothing = np.broadcast_to(0j, (len(every_step), 3))
+            nothing = np.broadcast_to(0j, (len(case.power), 3))
             keys = (draw_key(one, draw.bus) for one in outcome.area.supplies for draw in one.draws)
             boundaries = dict.fromkeys(keys, Boundary(nothing, nothing))
         written = outcome.transformer.change
         factors = (written.r_factor, written.x_factor) if written else (1.0, 1.0)
         drops = MeanDrops() if fault else mean_drops(flow, tree.parents[place] is None, factors)
-        return Part(replace(outcome, case=case.lightened()), boundaries, drops, fault)
+        if not fault and flow.port_volt is not None:
+            outcome = replace(outcome, busbar_volt=levelled_busbar_volt(flow))
+        margins, limits = None, self.options.voltage_limits
+        if not tree.plans_with_others[place]:
+            outcome, margins = with_own_headroom(
+                outcome, self.network, limits, tree.is_watched[place]
+            )
+        return Part(replace(outcome, case=case.lightened()), boundaries, drops, fault, margins)

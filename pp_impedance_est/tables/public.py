@@ -23,10 +23,17 @@ AREA_WARNINGS_COLUMNS = "cause area warning".split()
 PROFILE_COLUMNS = (
     "area bus phase from_bus distance_m before_pu after_pu implied_pu base_volt time".split()
 )
+HEADROOM_COLUMNS = (
+    "customer area bus export_kw export_sure_kw export_before_kw export_limit "
+    "export_binding_customer import_kw import_sure_kw import_before_kw import_limit "
+    "import_binding_customer export_thermal_kw export_thermal_element import_thermal_kw "
+    "import_thermal_element below_percent above_percent low_limit_volt high_limit_volt"
+).split()
 
 _TYPES = {"written": "bool", "change": "int64"} | dict.fromkeys(
     "confidence size_ohm std_ohm length_m swing_kw".split()
-    + "distance_m before_pu after_pu implied_pu base_volt".split(),
+    + "distance_m before_pu after_pu implied_pu base_volt".split()
+    + [name for name in HEADROOM_COLUMNS if name.endswith(("_kw", "_percent", "_volt"))],
     "float64",
 )
 
@@ -75,3 +82,4 @@ class ResultTables(Judged):
     transformers: pd.DataFrame = field(default_factory=partial(empty_table, TRANSFORMERS_COLUMNS))
     area_warnings: pd.DataFrame = field(default_factory=partial(empty_table, AREA_WARNINGS_COLUMNS))
     profile: pd.DataFrame = field(default_factory=partial(empty_table, PROFILE_COLUMNS))
+    headroom: pd.DataFrame = field(default_factory=partial(empty_table, HEADROOM_COLUMNS))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from scipy.linalg import solve_triangular
@@ -34,6 +34,7 @@ from .posterior import (
 )
 
 STEPS, DRAWS, SIZING_DRAWS = 160, 100, 10
+KEPT_DRAWS = 40  # of the impedances, for the bounds on what can be connected
 BATCH_VALUES = 200_000
 PERCENTILE, CONFIDENCE = 99, 95
 SURE = 99  # percent, the odds at which a connection is changed
@@ -65,6 +66,8 @@ class ModelError:
     bound_volt: float  # a 95% bound on the delivered model's error
     correction_volt: float  # how far the delivered model is from the record
     narrow_by: str | None = None
+    # [draw, segment, 3, 3]: the true impedances less the delivered ones. None without a fit.
+    draws_ohm: np.ndarray | None = field(default=None, compare=False)
 
 
 class Demand:
@@ -171,7 +174,8 @@ class ErrorDraws:
         draws = solve_triangular(
             fit.posterior.factor, standard, lower=True, trans="T", check_finite=False
         )
-        days = self.demand.moved_volt(parameters.free_ohm(draws.T))
+        days_ohm = parameters.free_ohm(draws.T)
+        days = self.demand.moved_volt(days_ohm)
         free_ohm = fit.z_ohm - np.array([segment.z_fixed_ohm for segment in grid.segments])
         # A wrong transformer goes into the first line, where it gives the right voltages.
         changes = [(name, ohm) for name, ohm in posterior.shifts_ohm if name not in (SUPPLY, FEED)]
@@ -186,6 +190,9 @@ class ErrorDraws:
         moved = self.demand.moved_volt(np.array(changes_ohm))
         sizes = rng.standard_normal((len(names), DRAWS), np.float32).T
         self._total_volt = days + _combined(sizes, moved)
+        self._kept_ohm = days_ohm[:KEPT_DRAWS] + _combined(
+            sizes[:KEPT_DRAWS], np.array(changes_ohm)
+        )
         # A few draws of each part tell which is the largest.
         parts = {"days": days[:SIZING_DRAWS]}
         for name in dict.fromkeys(names):
@@ -203,6 +210,7 @@ class ErrorDraws:
             unseen_ohm = factors * posterior.pinned_ohm - free_ohm * pinned[:, None, None]
             unseen_volt = self.demand.moved_volt(unseen_ohm)
             self._total_volt += unseen_volt
+            self._kept_ohm += unseen_ohm[:KEPT_DRAWS]
             self._squares["unseen"] = _mean_square(unseen_volt[:SIZING_DRAWS])
 
     def is_clearly_off(self, z_ohm: np.ndarray, percent: float = SURE) -> bool:
@@ -234,7 +242,10 @@ class ErrorDraws:
         after = self.demand.volts(case.layout.circuit, z_ohm + case.remaining_ohm)
         moved_volt = after - self.demand.volts(recorded.circuit, recorded.grid.users_ohm)
         bound_volt = float(np.percentile(np.outer(high_volt(total), _SCALES), CONFIDENCE))
-        return ModelError(bound_volt, high_volt(moved_volt).item(), self._narrowed_by(apart_volt))
+        draws_ohm = (self._kept_ohm + self.best_ohm - z_ohm).astype(np.complex64)
+        return ModelError(
+            bound_volt, high_volt(moved_volt).item(), self._narrowed_by(apart_volt), draws_ohm
+        )
 
     def _narrowed_by(self, apart_volt: np.ndarray) -> str:
         case = self.case

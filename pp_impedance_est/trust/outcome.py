@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 
 import numpy as np
+import pandas as pd
 
 from ..checks.feeding.transformers import Evidence, evidence_in
 from ..fitting.fitted import Fitted
@@ -86,6 +87,8 @@ class Outcome:
     level_error_volt: float = np.nan  # the mean reading less the delivered model's power flow
     # Per unit, from the model's source: the bound on the error, and the size of the correction.
     from_source_pu: tuple[float, float] = (np.nan, np.nan)
+    busbar_volt: np.ndarray | None = None  # [step, phase], as all meters give it
+    headroom: pd.DataFrame | None = None  # by customer key
 
     @classmethod
     def as_recorded(cls, case: Case, judgement: Judgement) -> Outcome:

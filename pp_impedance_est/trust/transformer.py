@@ -8,6 +8,8 @@ import numpy as np
 
 from ..network.tables import TransformerChange
 
+UNSEEN_STD = 0.1  # the maker's tolerance, and a few percent of transformers of another size
+
 
 @dataclass(frozen=True)
 class TransformerFit:
@@ -17,6 +19,7 @@ class TransformerFit:
     factors_std: tuple[float, float] = (np.nan, np.nan)
     measured: tuple[float, float] = (np.nan, np.nan)  # the factors as the readings have them
     error_volt: float = 0.0  # a bound on what its delivered impedance adds to the model's error
+    error_std: float = UNSEEN_STD  # relative, of its impedance as found
     correction_volt: float = 0.0
     tap_steps: int = 0  # from the recorded position; 0 unless proven otherwise
     tap_std_steps: float = np.nan

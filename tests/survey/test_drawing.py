@@ -83,7 +83,7 @@ def test_listed_meters_take_over_a_lumped_load(listed, readings):
     assert kw == pytest.approx(dict(36 * energy / energy.sum()), rel=1e-4)
     assert {load.Daily() for load in engine.Loads} == {"default"}
     engine("Solve")
-    assert 0.96 < min(engine.Circuit.AllBusMagPu()) and max(engine.Circuit.AllBusMagPu()) < 1.03
+    assert min(engine.Circuit.AllBusMagPu()) > 0.96 and max(engine.Circuit.AllBusMagPu()) < 1.03
 
 
 def test_a_drawn_result_is_saved_with_its_map_and_applies_again(listed, tmp_path):

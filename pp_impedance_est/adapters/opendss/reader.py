@@ -33,6 +33,8 @@ from .wiring import Wiring, padded, trace
 
 METRES = (np.nan, 1609.344, 304.8, 1000.0, 1.0, 0.3048, 0.0254, 0.01, 0.001)  # by unit number
 
+DEFAULT_AMPS = (400, 600)  # what OpenDSS gives a line that has no rating
+
 CUSTOMER_KINDS = {
     "load": "load",
     "generator": "generator",
@@ -53,6 +55,7 @@ class _Contents:
     shunts: list[Element] = field(default_factory=list)
     customers: list[tuple[Element, list[tuple[int, int]], complex]] = field(default_factory=list)
     lengths_m: dict[str, float] = field(default_factory=dict)  # of lines that are no switches
+    ratings_amp: dict[str, float] = field(default_factory=dict)
     controlled: set[str] = field(default_factory=set)
     line_keys: list[str] = field(default_factory=list)
     switches: set[str] = field(default_factory=set)
@@ -228,6 +231,8 @@ def _contents(engine: Engine, controlled_lines: set[str]) -> _Contents:
         if kind == "line":
             found.line_keys.append(key)
             engine.Lines.Idx(numbers[key])
+            if (ratings := (engine.Lines.NormAmps(), engine.Lines.EmergAmps())) != DEFAULT_AMPS:
+                found.ratings_amp[key] = ratings[0] or np.nan
             if engine.Lines.IsSwitch():
                 found.switches.add(key)
             else:
@@ -352,6 +357,7 @@ def _line(
         switch=element.key in contents.switches,
         z_border_ohm=wiring.z_border_ohm(element, series_ohm),
         y_border_siemens=wiring.y_border_siemens(element.buses[0], charging_siemens, phases),
+        rating_amp=contents.ratings_amp.get(element.key, np.nan),
     )
 
 

@@ -38,11 +38,18 @@ def renamed(network: Network, net: Net, twin: Twin) -> Network:
     labels = names.labels(net, ("line", "switch")) | names.labels(net, ("impedance",))
     bus_labels = names.labels(net, ("bus",))
     switched = set(net.switch.element[net.switch.et == "l"])
+    rated_ka = (
+        column(net.line, "max_i_ka")
+        * column(net.line, "df", 1.0)
+        * column(net.line, "parallel", 1.0)
+    )
+    ratings_amp = (1000 * rated_ka).to_dict()
 
     def own(line: Line) -> Line:
         table, index = row = twin.rows[line.key]
         switch = table == "switch" or (table == "line" and index in switched)
-        return replace(line, name=labels[row], switch=switch)
+        rating_amp = ratings_amp[index] if table == "line" else np.nan
+        return replace(line, name=labels[row], switch=switch, rating_amp=rating_amp)
 
     working = {line.key for line in network.lines}
     idle = {key_of("line", ("line", i)): labels["line", i] for i in net.line.index}

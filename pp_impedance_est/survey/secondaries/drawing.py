@@ -91,7 +91,7 @@ def _has_traded_homes(star: Star, moved: set[str], done: Surveyed) -> bool:
 
 
 def _first_drawn(survey: Survey, star: Star, pen: Pen) -> Area:
-    """Return the star's area with its tree, and with its unknown phases in their likeliest order."""
+    """Return the star's area with its tree, and its unknown phases in their likeliest order."""
     area = _drawn(survey, star, survey.screened(star.area, {}), pen)
     survey = survey.with_areas(survey.areas, pen.network)
     ordered = in_likeliest_order(survey, area)

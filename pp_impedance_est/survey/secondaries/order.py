@@ -38,8 +38,8 @@ def in_likeliest_order(survey: Survey, area: Area) -> Area:
             for home, terminal in moved.items()
             if home.bus in service_to
         }
-        terminals = {home.key: (terminal,) for home, terminal in moved.items()}
-        candidates.append(corrected(area, Corrections({}, terminals, line_phases)))
+        edits = Corrections({}, {home.key: (to,) for home, to in moved.items()}, line_phases)
+        candidates.append(corrected(area, edits))
     return max(candidates, key=lambda candidate: _log_likelihood(survey, candidate))
 
 

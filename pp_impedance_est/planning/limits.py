@@ -1,0 +1,92 @@
+"""The voltage limits at the customers."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..errors import InputError
+from ..fitting.routes.shared import HIGHEST_VOLT
+from ..meters.bound.measurements import port_nominal_volt
+from ..network.areas import Area
+from ..network.tables import NEUTRAL, Network, Terminal
+from ..problem.options import PER_UNIT_BELOW
+
+ALLOWED_SHARE = 0.01  # of the steps, in which some customer may be outside the limits
+EN_50160_PU, EN_50160_VOLT = (0.9, 1.1), 230.0
+ANSI_LOW_VOLTAGE_PU, ANSI_PRIMARY_PU = (0.95, 1.05), (0.975, 1.05)  # C84.1, range A
+ANSI_VOLT = np.array([120, 208, 240, 277, 347, 480, 600])
+SAME_LEVEL = 0.12  # 220 V and 240 V are both of the level 230 V
+_OTHER_TERMINALS = (1, 2, 1 / 2, np.sqrt(3), 1 / np.sqrt(3))  # legs, or phases, against neutral
+
+
+class Limits(NamedTuple):
+    low_volt: float
+    high_volt: float
+    source: str  # the standard, or "as given"
+
+
+def limits_of(
+    network: Network, area: Area, terminal: Terminal, given: tuple[float, float] | None
+) -> Limits:
+    """Return the limits across one terminal of an area.
+
+    Limits in volts hold wherever they suit the level, scaled for terminals between two live
+    conductors. Customers of another level keep their standard's.
+    """
+    supply = area.supply
+    base_volt = port_nominal_volt(area, terminal)
+    if phase_volt := network.bus_nominal_volt[supply.bus]:
+        base_volt *= phase_volt / supply.nominal_volt
+    if given and given[1] < PER_UNIT_BELOW:
+        return Limits(given[0] * base_volt, given[1] * base_volt, "as given")
+    for factor in _OTHER_TERMINALS if given else ():
+        assert given is not None
+        low_volt, high_volt = factor * given[0], factor * given[1]
+        if abs(2 * base_volt / (low_volt + high_volt) - 1) < SAME_LEVEL:
+            return Limits(low_volt, high_volt, "as given")
+    european_volt = EN_50160_VOLT * (1 if NEUTRAL in terminal or supply.three_wire else np.sqrt(3))
+    is_european = abs(base_volt / european_volt - 1) < SAME_LEVEL
+    # OpenDSS is at 60 Hz unless told otherwise, so a four-wire 400 V network is European at any.
+    is_american = network.frequency_hz == 60 and not (is_european and _is_four_wire(area))
+    if is_american or supply.legs:
+        if base_volt > HIGHEST_VOLT:
+            low_pu, high_pu = ANSI_PRIMARY_PU
+            return Limits(low_pu * base_volt, high_pu * base_volt, "ANSI C84.1")
+        nominal_volt = float(ANSI_VOLT[np.abs(ANSI_VOLT - base_volt).argmin()])
+        nominal_volt = (
+            EN_50160_VOLT if is_european and nominal_volt > 1.03 * base_volt else nominal_volt
+        )
+        if nominal_volt != EN_50160_VOLT:
+            low_pu, high_pu = ANSI_LOW_VOLTAGE_PU
+            return Limits(low_pu * nominal_volt, high_pu * nominal_volt, "ANSI C84.1")
+    nominal_volt = european_volt if is_european else base_volt
+    return Limits(EN_50160_PU[0] * nominal_volt, EN_50160_PU[1] * nominal_volt, "EN 50160")
+
+
+def _is_four_wire(area: Area) -> bool:
+    return len(area.supply.phases) == 3 and not area.supply.three_wire
+
+
+def check_limits(network: Network, areas: list[Area], given: tuple[float, float] | None) -> None:
+    """Raise InputError if limits are given that suit no customer of the model."""
+    terminals = (
+        (area, terminal)
+        for area in areas
+        for customer in area.customers
+        if customer.kind != "area"
+        for terminal in customer.terminals
+    )
+    found = []
+    for area, terminal in terminals if given else ():
+        found.append(limits_of(network, area, terminal, given))
+        if found[-1].source == "as given":
+            return
+    if given and found:
+        low_volt, high_volt, source = min(found)
+        raise InputError(
+            f"The voltage limits {given[0]:g} and {given[1]:g} V suit no customer of the model. "
+            f"Give volts at the customers, like {low_volt:.4g} and {high_volt:.4g} of {source}, or "
+            "per unit."
+        )

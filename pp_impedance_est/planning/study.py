@@ -1,0 +1,205 @@
+"""A part's power flow at every step of the readings, and draws of what is uncertain in it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from ..fitting.methods import RECORD_STD
+from ..network.circuit import Circuit, Response, power_flow
+from ..network.sensitivity import sensitivity_of
+from ..network.tables import Customer, Network
+from ..problem.case import Case
+from ..trust.model_error import KEPT_DRAWS
+from ..trust.outcome import Outcome
+from .limits import ALLOWED_SHARE, limits_of
+
+FLOW_TOLERANCE_PU = 2e-5
+WINDOW_VALUES = 500_000  # steps times ports, which are solved at once
+LEVEL_APART_STD = 0.001  # per unit: how far the phases' mean levels differ before any reading
+UNREAD_LEVEL_STD = 0.02  # per unit, of a source that no meter shows: one tap step
+SIGNS = np.array([1, -1])  # of a drop's effect on the margin, at the low and at the high limit
+
+
+@dataclass(frozen=True, eq=False)
+class Study:
+    case: Case
+    z_ohm: np.ndarray  # [segment, 3, 3], with the supply's first
+    busbar_volt: np.ndarray  # [step, phase]
+    limits_volt: np.ndarray  # [low or high, load]
+    # [draw, segment, 3, 3]: the truth less `z_ohm`. None where no bounds are wanted.
+    errors_ohm: np.ndarray | None = None
+    level_std_volt: float = 0.0
+    s_va_added: np.ndarray | None = None  # [step, load], with the busbar's voltage held
+
+    @property
+    def circuit(self) -> Circuit:
+        return self.case.layout.circuit
+
+    @cached_property
+    def customers(self) -> list[Customer]:
+        """Those that connect and whose voltage counts: no parts below, and no capacitors."""
+        return [c for c in self.case.data.area.customers if c.kind not in ("area", "capacitor")]
+
+    def loads_of(self, key: str) -> list[int]:
+        """Return a customer's loads. A busbar without lines has all parts below as one customer."""
+        data = self.case.data
+        columns = data.columns_of(key) or data.columns_of(data.area.customers[-1].key)
+        return [column // 2 for column in columns[::2]]
+
+    @property
+    def vectors(self) -> np.ndarray:
+        """Return [load, phase]: the weights that give each load's voltage."""
+        return self.circuit.port_vector[: self.circuit.loads]
+
+    @cached_property
+    def shares(self) -> np.ndarray:
+        """[customer, load]: the share of a customer's added power on each terminal."""
+        shares = np.zeros((len(self.customers), self.circuit.loads))
+        for row, customer in zip(shares, self.customers, strict=True):
+            loads = self.loads_of(customer.key)
+            row[loads] = 1 / len(loads)
+        return shares
+
+    @cached_property
+    def watched(self) -> np.ndarray:
+        """The loads that are customers' terminals."""
+        return np.flatnonzero(self.shares.any(axis=0))
+
+    @cached_property
+    def response(self) -> Response:
+        """With the supply's impedance, for what is added."""
+        return self.circuit.response(self.z_ohm)
+
+    @cached_property
+    def lines_response(self) -> Response:
+        """From the busbar on, since its voltage is known."""
+        is_line = np.arange(len(self.z_ohm)) > 0  # further supplies keep theirs, and so their share
+        return self.circuit.response(self.z_ohm * np.where(is_line, 1, 1e-6)[:, None, None])
+
+    @cached_property
+    def s_va(self) -> np.ndarray:
+        s_va = np.ascontiguousarray(self.case.filled_power).view(complex)
+        return s_va if self.s_va_added is None else s_va + self.s_va_added
+
+    @cached_property
+    def volts(self) -> np.ndarray:
+        """[step, load]. Raises ConvergenceError where the lines cannot carry the demand."""
+        loads, steps = self.circuit.loads, np.arange(len(self.s_va))
+        tolerance_volt = FLOW_TOLERANCE_PU * self.circuit.grid.supply.nominal_volt
+        windows = np.array_split(steps, len(steps) * loads // WINDOW_VALUES + 1)
+        flows = (
+            power_flow(self.lines_response, self.s_va[w], self.busbar_volt[w], tolerance_volt)
+            for w in windows
+        )
+        return np.vstack([volts[:, :loads].astype(np.complex64) for volts, _ in flows])
+
+    def amps(self, steps: np.ndarray | slice) -> np.ndarray:
+        """Return [step, load]: the loads' currents."""
+        return np.conj(self.s_va[steps] / self.volts[steps])
+
+    @cached_property
+    def margins_volt(self) -> np.ndarray:
+        """[low or high, step, watched terminal]: how far the voltage is inside that limit."""
+        size_volt, limits_volt = (
+            np.abs(self.volts[:, self.watched]),
+            self.limits_volt[:, self.watched],
+        )
+        return (SIGNS[:, None, None] * (size_volt - limits_volt[:, None])).astype(np.float32)
+
+    @property
+    def rank(self) -> int:
+        """Return how many steps may be outside the limits."""
+        return round(ALLOWED_SHARE * (len(self.s_va) - 1))
+
+    @cached_property
+    def gain_errors(self) -> np.ndarray:
+        """[draw, load, load]: the errors of the voltages' answer to the currents, in ohms."""
+        assert self.errors_ohm is not None
+        loads = self.circuit.loads
+        return sensitivity_of(self.circuit, self.response).gain(self.errors_ohm)[:, :loads, :loads]
+
+    def volt_errors(self, steps: np.ndarray, loads: np.ndarray) -> np.ndarray:
+        """Return [draw, k]: errors of the voltage of load k at step k, in size.
+
+        They are those of the lines, of the level, and of the powers that are only guessed.
+        """
+        assert self.errors_ohm is not None
+        rng, gain = (
+            np.random.default_rng(0),
+            self.lines_response.v_gain[loads, : self.circuit.loads],
+        )
+        vectors, amps = self.vectors, self.amps(steps)
+        turn = np.exp(-1j * np.angle(self.volts[steps, loads]))
+        in_all = np.einsum("dkl,kl->dk", self.gain_errors[:, loads], amps)
+        in_supply = np.einsum(
+            "kp,dpq,kq->dk", vectors[loads], -self.errors_ohm[:, 0], amps @ vectors
+        )
+        by_power = gain * turn[:, None] / self.volts[steps].conj()
+        p_std, q_std = (self.case.guess_std[steps, part::2] for part in (0, 1))
+        guessed = ((by_power.real * p_std) ** 2 + (by_power.imag * q_std) ** 2).sum(axis=1)
+        std_volt = np.sqrt(guessed + self.level_std_volt**2)
+        return ((in_all - in_supply) * turn).real + std_volt * rng.standard_normal((len(in_all), 1))
+
+    def on_record(self) -> Study:
+        """Return the study of the user's own model, at the same voltage of the busbar."""
+        case = self.case.as_recorded()
+        return replace(self, case=case, z_ohm=case.layout.grid.users_ohm, errors_ohm=None)
+
+
+def study_of(outcome: Outcome, network: Network, given: tuple[float, float] | None) -> Study | None:
+    """Return the study of a part as delivered, or None if it has no power flow."""
+    case, area, unit = outcome.case, outcome.case.data.area, outcome.transformer
+    if outcome.busbar_volt is None or not case.data.loads:
+        return None
+    kinds = {load.port[1] for load in case.data.loads}
+    limits = {terminal: limits_of(network, area, terminal, given)[:2] for terminal in kinds}
+    z_ohm, transformer_ohm = outcome.z_ohm.copy(), area.supply.transformer_z_ohm
+    r_factor, x_factor = unit.factors
+    z_ohm[0] += (r_factor - 1) * transformer_ohm.real + 1j * (x_factor - 1) * transformer_ohm.imag
+    return Study(
+        case,
+        z_ohm,
+        outcome.busbar_volt,
+        np.array([limits[load.port[1]] for load in case.data.loads]).reshape(-1, 2).T,
+        _errors_ohm(outcome),
+        float(np.hypot(_level_std_volt(outcome), area.route_error_volt / 2)),
+    )
+
+
+def _errors_ohm(outcome: Outcome) -> np.ndarray:
+    """Return the fit's draws, or a record's usual errors, and those of the supply."""
+    case, rng = outcome.case, np.random.default_rng(1)
+    supply, segments = case.data.area.supply, case.layout.grid.segments
+    if outcome.model_error.draws_ohm is None:
+        sizes = (
+            rng.standard_normal((KEPT_DRAWS, 1))
+            + rng.standard_normal((KEPT_DRAWS, len(segments))) / 2
+        )
+        errors_ohm = RECORD_STD * sizes[:, :, None, None] * [segment.z_ohm for segment in segments]
+    else:
+        errors_ohm = outcome.model_error.draws_ohm.astype(complex)
+    if outcome.learnt and case.independent_source:  # the first line has made up for the supply
+        return errors_ohm
+    in_transformer, above = rng.standard_normal((2, KEPT_DRAWS, 1, 1))
+    errors_ohm[:, 0] = outcome.transformer.error_std * in_transformer * supply.transformer_z_ohm
+    errors_ohm[:, 0] += RECORD_STD * above * (supply.z_ohm - supply.transformer_z_ohm)
+    return errors_ohm
+
+
+def _level_std_volt(outcome: Outcome) -> float:
+    """Return the standard deviation of a phase's level, which the meters' offsets leave."""
+    data = outcome.case.data
+    is_read = np.isfinite(data.volts).any(axis=0) & data.is_meter
+    if not is_read.any():
+        return UNREAD_LEVEL_STD * data.area.supply.nominal_volt
+    offsets_volt = outcome.learnt.offset_volt[is_read] if outcome.learnt else np.zeros(0)
+    # The class counts as two more meters, since few offsets may agree by chance.
+    squares = np.nansum(offsets_volt**2) + 2 * np.median(outcome.case.noise.volt[is_read]) ** 2
+    offset_variance = squares / max(len(offsets_volt) + 1, 2)
+    by_phase = is_read.sum() / len(data.area.supply.phases)
+    apart_variance = (LEVEL_APART_STD * data.area.supply.nominal_volt) ** 2
+    apart_left = 1 / (1 / apart_variance + by_phase / offset_variance) * (by_phase < is_read.sum())
+    return float(np.sqrt(offset_variance / is_read.sum() + apart_left * 2 / 3))

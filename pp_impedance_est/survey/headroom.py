@@ -1,0 +1,140 @@
+"""Every customer's headroom: in each part by itself, and across the parts where they must meet."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from ..errors import ConvergenceError
+from ..network.areas import draw_key
+from ..network.tables import Network
+from ..planning.headroom import Margins, Planning
+from ..planning.study import LEVEL_APART_STD, Study, study_of
+from ..trust.outcome import Outcome
+from .boundaries.upward import PartFlow
+from .tree import PartTree
+
+Limits = tuple[float, float] | None
+
+
+def levelled_busbar_volt(flow: PartFlow) -> np.ndarray:
+    """Return the busbar's voltage, [step, phase], at the level that all meters give together.
+
+    The flow may follow a head meter alone, and so has its offset. The phases' levels are drawn
+    together as far as the meters' offsets explain their differences.
+    """
+    case, supply = flow.case, flow.case.data.area.supply
+    rows = np.flatnonzero(case.data.is_meter & np.isfinite(case.data.volts).any(axis=0))
+    if flow.port_volt is None or not len(rows):
+        return flow.busbar_volt.astype(np.complex64)
+    offsets_pu = np.nanmean(flow.residual_volt[:, rows], axis=0) / case.data.nominal_volt[rows]
+    class_pu = np.median(case.noise.volt[rows] / case.data.nominal_volt[rows])
+    on_phase = np.abs(case.layout.circuit.port_vector[case.layout.rows.port[rows]])
+    on_phase /= on_phase.sum(axis=1, keepdims=True)
+    live = list(supply.phases)
+    present_pu = np.ones(3)
+    present_pu[live] = np.abs(flow.source_volt[:, live] / supply.v_volt[live]).mean(axis=0)
+    levels_pu = offsets_pu + on_phase @ present_pu
+    # A meter far beyond its class is of another kind, and says nothing of the level.
+    levels_pu = levels_pu.clip(
+        *np.median(offsets_pu) + on_phase @ present_pu + 4 * class_pu * np.array([[-1], [1]])
+    )
+    counts = on_phase.sum(axis=0)
+    apart_pu = (levels_pu - levels_pu.mean()) @ on_phase / counts.clip(1e-9)
+    variance = (
+        np.sum((levels_pu - levels_pu.mean() - on_phase @ apart_pu) ** 2) + 2 * class_pu**2
+    ) / (len(rows) + 1)
+    noise = variance / counts.clip(1e-9)
+    between = max(np.mean((apart_pu**2 - noise)[counts > 0]), LEVEL_APART_STD**2)
+    wanted_pu = levels_pu.mean() + apart_pu * between / (between + noise)
+    return (flow.busbar_volt * (wanted_pu / present_pu)).astype(np.complex64)
+
+
+def with_own_headroom(
+    outcome: Outcome, network: Network, given: Limits, is_watched: bool
+) -> tuple[Outcome, Margins | None]:
+    """Return a part that feeds no other with its headroom, and its margins if it `is_watched`."""
+    with suppress(ConvergenceError):
+        if (study := study_of(outcome, network, given)) and study.customers:
+            planning = Planning(study, network, outcome, {})
+            recorded = replace(planning, study=study.on_record()) if _differs(outcome) else None
+            table = _table(planning, recorded)
+            return replace(outcome, headroom=table), planning.margins() if is_watched else None
+    return outcome, None
+
+
+def with_headroom_across_parts(
+    outcomes: Sequence[Outcome],
+    margins: Sequence[Margins | None],
+    tree: PartTree,
+    network: Network,
+    given: Limits,
+) -> list[Outcome]:
+    """Return the outcomes with the headroom of sections, and of parts that feed others."""
+    places = [
+        k for k, o in enumerate(outcomes) if tree.plans_with_others[k] and o.busbar_volt is not None
+    ]
+    studies = {k: study for k in places if (study := study_of(outcomes[k], network, given))}
+    delivered = _plannings(studies, outcomes, margins, tree, network)
+    on_record = {k: study.on_record() for k, study in studies.items()}
+    differs = any(_differs(outcomes[k]) for k in studies)
+    recorded = _plannings(on_record, outcomes, margins, tree, network) if differs else delivered
+    found = list(outcomes)
+    for place, planning in delivered.items():
+        if planning.study.customers and (place in recorded or differs):
+            table = _table(planning, recorded.get(place), is_known=place in recorded)
+            found[place] = replace(outcomes[place], headroom=table)
+    return found
+
+
+def _plannings(
+    studies: Mapping[int, Study],
+    outcomes: Sequence[Outcome],
+    margins: Sequence[Margins | None],
+    tree: PartTree,
+    network: Network,
+) -> dict[int, Planning]:
+    """Return each study among its neighbours, after one sweep up the tree and one down.
+
+    A part whose lines cannot carry its demand is left out.
+    """
+    told, found = list(margins), dict[int, Planning]()
+    keys = [
+        draw_key(o.area.supply, o.area.supply.draws[0].bus) if o.area.supply.draws else ""
+        for o in outcomes
+    ]
+    for place, study in studies.items():
+        below = {
+            keys[k]: known for k in tree.below[place] if (known := told[k]) and tree.is_watched[k]
+        }
+        with suppress(ConvergenceError):
+            planning = Planning(study, network, outcomes[place], below)
+            told[place], found[place] = planning.margins(), planning
+    for place in reversed(found):
+        for child in (
+            k for k in tree.below[place] if k in found and outcomes[k].area.supply.section
+        ):
+            found[child] = replace(found[child], above=found[place].told(keys[child]))
+    return found
+
+
+def _differs(outcome: Outcome) -> bool:
+    """Return whether the delivered impedances or connections are other than the record's."""
+    return (
+        bool(outcome.delivery.method)
+        or outcome.case.is_edited
+        or outcome.transformer.factors != (1, 1)
+    )
+
+
+def _table(delivered: Planning, recorded: Planning | None, is_known: bool = True) -> pd.DataFrame:
+    """Return the headroom with that by the record, which is the same where none is given."""
+    columns = delivered.columns()
+    before_kw = recorded.recorded_kw() if recorded else (columns["export_kw"], columns["import_kw"])
+    for name, kw in zip(("export", "import"), before_kw, strict=True):
+        columns[f"{name}_before_kw"] = kw if is_known else np.full(len(kw), np.nan)
+    return pd.DataFrame(columns, [customer.key for customer in delivered.study.customers])
