@@ -16,6 +16,7 @@ from .errors import InputError, some
 from .planning.what_if import WhatIf
 from .report import advice
 from .report.geojson import geojson_files
+from .report.headroom import headroom_line
 from .report.text import verdict_text
 from .report.transformers import transformers_line
 from .tables import storage
@@ -138,7 +139,7 @@ class Result(ResultTables):
             f"Lines: {f'{drawn} drawn as electrical equivalents, ' * bool(drawn)}"
             f"{counts.get('estimated', 0)} estimated{f' ({method})' if method else ''}, "
             f"{counts.get('recorded', 0)} left as recorded, {counts.get('fixed', 0)} fixed.",
-            *filter(None, [transformers_line(self)]),
+            *filter(None, [transformers_line(self), headroom_line(self)]),
             f"Phase changes: {len(self.phase_changes)}. "
             f"Meters with readings set aside or mended: {self.suspects['meter'].nunique()}.",
         ]

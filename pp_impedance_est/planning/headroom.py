@@ -142,7 +142,7 @@ class Planning:
     def columns(self) -> dict[str, np.ndarray]:
         """Return the columns of the headroom table, for the study's customers."""
         watch, study = self.watch(), self.study
-        found, spare = voltage_headroom(watch), self._spare(self.loading(), watch.amp_per_watt)
+        found, spare = voltage_headroom(watch), self._spare(self.loading(), watch.all_amp_per_watt)
         # At the same current, a higher voltage carries more power.
         own_ohm = -np.einsum(
             "cl,lm,cm->c", watch.amp_per_watt.conj(), watch.gain_ohm, watch.amp_per_watt

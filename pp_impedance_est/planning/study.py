@@ -14,6 +14,7 @@ from ..network.tables import Customer, Network
 from ..problem.case import Case
 from ..trust.model_error import KEPT_DRAWS
 from ..trust.outcome import Outcome
+from ..trust.validation import rms
 from .limits import ALLOWED_SHARE, limits_of
 
 FLOW_TOLERANCE_PU = 2e-5
@@ -165,7 +166,11 @@ def study_of(outcome: Outcome, network: Network, given: tuple[float, float] | No
         outcome.busbar_volt,
         np.array([limits[load.port[1]] for load in case.data.loads]).reshape(-1, 2).T,
         _errors_ohm(outcome),
-        float(np.hypot(_level_std_volt(outcome), area.route_error_volt / 2)),
+        float(
+            np.linalg.norm(
+                [_level_std_volt(outcome), _unseen_volt(outcome), area.route_error_volt / 2]
+            )
+        ),
     )
 
 
@@ -187,6 +192,15 @@ def _errors_ohm(outcome: Outcome) -> np.ndarray:
     errors_ohm[:, 0] = outcome.transformer.error_std * in_transformer * supply.transformer_z_ohm
     errors_ohm[:, 0] += RECORD_STD * above * (supply.z_ohm - supply.transformer_z_ohm)
     return errors_ohm
+
+
+def _unseen_volt(outcome: Outcome) -> float:
+    """Return what moves the voltages unseen: the largest held-out error beyond a meter's noise."""
+    if not (outcome.learnt and outcome.validation.after) or outcome.case.timing.sampling != "mean":
+        return 0.0  # what other samplings leave lies between the steps, where no limit is judged
+    is_meter = outcome.case.data.is_meter
+    beyond = rms(outcome.validation.after.residual_volt, 0) ** 2 - outcome.learnt.noise_volt**2
+    return float(np.sqrt(np.nan_to_num(beyond[is_meter]).max(initial=0)))
 
 
 def _level_std_volt(outcome: Outcome) -> float:

@@ -15,6 +15,7 @@ from .study import Study
 from .voltage import DIRECTIONS
 
 CURRENT_STD = 0.005  # relative: the class of the powers, and that of the voltages
+OWN_SHARE = 0.05  # of a customer's added current; a conductor with less is off its path
 MOST_STEPS = 3000  # thirty of them lie beyond the 99th percentile
 
 
@@ -99,7 +100,7 @@ class Loading:
             present = np.take_along_axis(self.amps, extremes[:, [way]], 1)
             present = present * np.exp(-1j * np.angle(direction * added))
             left_amp = np.sqrt((rating_amp**2 - present.imag**2).clip(0)) - present.real
-            is_fed = size > 1e-6 * size.max(axis=0)
+            is_fed = size > OWN_SHARE * size.max(axis=0)
             np.divide(left_amp.clip(0) * ~is_overloaded, size, out=fits[way], where=is_fed)
         times, weakest = fits.min(axis=1), self.names[fits.argmin(axis=1) // 3]
         return Spare(times, np.where(np.isfinite(times), weakest, ""))

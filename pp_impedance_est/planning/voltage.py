@@ -108,6 +108,14 @@ class Watch:
         return self.study.response.v_gain[:loads, :loads]
 
     @cached_property
+    def all_amp_per_watt(self) -> np.ndarray:
+        """The same, with what the other loads draw more at the lower voltage, near peak demand."""
+        study = self.study
+        step = np.argsort(-study.s_va.real.sum(axis=1))[study.rank]
+        relative = (self.amp_per_watt @ self.gain_ohm.T / study.volts[step]).conj()
+        return self.amp_per_watt - relative * study.amps(step)
+
+    @cached_property
     def volt_per_watt(self) -> np.ndarray:
         """[customer, watcher]: the drop per watt that is drawn."""
         amps = self.amp_per_watt

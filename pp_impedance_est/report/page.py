@@ -10,7 +10,7 @@ import pandas as pd
 
 from .._version import __version__
 from ..tables.public import ResultTables
-from . import advice, findings, transformers
+from . import advice, findings, headroom, transformers
 from .drawing import charts, map_plot
 from .drawing.picture import Picture
 from .drawing.svg import NARROW_PT, WIDE_PT, image_address
@@ -56,6 +56,9 @@ def report_html(result: ResultTables) -> str:
             "rms_after_volt", ascending=False
         ),
         "drawn_mains": drawn[drawn["segment"].isin(mains)].sort_values("support"),
+        "outside": headroom.outside_limits(result),
+        "misjudged": headroom.misjudged(result),
+        "headroom": result.headroom.dropna(subset="export_kw").sort_values("export_kw"),
         "suspects": suspects,
         "glitches": glitches,
         "phase_changes": result.phase_changes,
@@ -77,6 +80,7 @@ def report_html(result: ResultTables) -> str:
         events=events,
         images={
             "feeder_map": _images(map_plot.feeder_map(result)),
+            **{way: _images(map_plot.headroom_map(result, way)) for way in headroom.WAYS},
             "corrections": _images(charts.corrections(result)),
             "path_resistance": _images(
                 charts.path_resistance(result),
@@ -94,6 +98,7 @@ def report_html(result: ResultTables) -> str:
             for cause, rows in result.area_warnings.groupby("cause", sort=False)
         ],
         peak_time=next(iter(result.profile["time"]), None),
+        limits=headroom.limits_in_use(result),
         has_voltages=not result.voltages.empty,
         determined=result.segments["determined"].value_counts().to_dict(),
         methods=[f"{_METHODS.get(method, method)} ({method})" for method in methods if method],
@@ -115,6 +120,7 @@ def _verdict(result: ResultTables) -> dict[str, Any]:
         "figures": before_and_after(result.summary),
         "line_counts": result.lines["status"].value_counts().to_dict(),
         "transformers_line": transformers.transformers_line(result),
+        "headroom_line": headroom.headroom_line(result),
         "area_counts": result.areas["verdict"].value_counts().to_dict(),
     }
 

@@ -18,6 +18,7 @@ __all__ = [
     "change_over_time",
     "corrections",
     "feeder_map",
+    "headroom_map",
     "impedance_error_boxes",
     "path_resistance",
     "power_flow_error_boxes",
@@ -45,6 +46,21 @@ def feeder_map(
             which leaves out branches without customers if it is crowded.
     """
     return drawn(map_plot.feeder_map(result, area, part, numbered, coordinates), ax)
+
+
+def headroom_map(
+    result: ResultTables,
+    ax: Axes | None = None,
+    *,
+    direction: str = "export",
+    area: str | None = None,
+    coordinates: bool = True,
+) -> Axes:
+    """The customers, coloured by the power that each can "export" or "import".
+
+    The other arguments are those of `feeder_map`.
+    """
+    return drawn(map_plot.headroom_map(result, direction, area, coordinates), ax)
 
 
 def corrections(

@@ -1,8 +1,10 @@
-"""The feeder map."""
+"""The maps of the corrections and of the headroom."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
+from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -44,31 +46,10 @@ def feeder_map(
 ) -> Picture:
     """`plots.feeder_map` explains the arguments."""
     title = f"{style.quantity(part).capitalize()} against the record"
-    lines = result.lines.query("area != '' and from_bus != ''")  # not idle, and with a supply
-    if area is not None:
-        names = lines["area"].unique().tolist()
-        if area not in names:
-            raise InputError(f"area={area!r}: give one of {some(names, 20)}.")
-        lines = lines[lines["area"] == area]
-    if lines.empty:
+    if (plan := _plan_of(result, area, coordinates)) is None:
         return empty("The model has no lines in service.")
-
-    busbars = result.buses.loc[result.buses["is_busbar"], ["area", "bus"]]
-    roots = list(busbars.itertuples(index=False, name=None))
-    forest = spanning_forest(lines, roots)
-    xy = model_positions(forest, result.buses) if coordinates else None
-    schematic = xy is None
-    if xy is None:
-        # In a crowded tree, branches that carry nothing would take the rows of those that do.
-        used = forest.leading_to(lines["segment"].notna().to_numpy())
-        tips = len(forest.parent) - len(set(forest.parent))
-        if tips > _CROWDED_TIPS and used.any() and not used.all():
-            title += f"\n({(~used).sum():,} unloaded lines left out)"
-            lines = lines[used]
-            forest = spanning_forest(lines, roots)
-        xy, captions = tree_positions(forest)
-    else:
-        captions = xy[forest.roots]
+    lines, forest, xy, captions, schematic, left_out = plan
+    title += f"\n({left_out:,} unloaded lines left out)" * bool(left_out)
     routes = _routes(forest, xy, schematic)
     events = list(_events(result, lines, routes, forest, xy))
     tags = [tag for _, tag in events if tag.text]
@@ -104,6 +85,82 @@ def feeder_map(
         legend_title=title,
         to_scale=not schematic,
     )
+
+
+def headroom_map(
+    result: ResultTables,
+    direction: str = "export",
+    area: str | None = None,
+    coordinates: bool = True,
+) -> Picture:
+    """`plots.headroom_map` explains the arguments."""
+    if direction not in ("export", "import"):
+        raise InputError(f"direction={direction!r}: give 'export' or 'import'.")
+    table = result.headroom.dropna(subset=f"{direction}_kw")
+    if table.empty or (plan := _plan_of(result, area, coordinates)) is None:
+        return empty("There is no headroom to map.")
+    forest, xy = plan.forest, plan.xy
+    buses = [forest.numbers.get(bus, -1) for bus in zip(table["area"], table["bus"], strict=True)]
+    kw, buses = (
+        table[f"{direction}_kw"].to_numpy()[np.array(buses) >= 0],
+        [k for k in buses if k >= 0],
+    )
+    quartiles = np.quantile(kw, [0.25, 0.5, 0.75]) if len(kw) else kw
+    edges = sorted({float(f"{edge:.2g}") for edge in quartiles} - {0})
+    labels = [f"{low:,g} to {high:,g}" for low, high in pairwise([0, *edges])]
+    labels.append(f"over {edges[-1]:,g}" if edges else "any")
+    classes = np.where(kw > 0, np.searchsorted(edges, kw), -1)
+    colours = [style.ORANGE, style.LIGHT_ORANGE, style.LIGHT_BLUE, style.BLUE][-len(labels) :]
+    kinds = [*zip(range(len(labels)), labels, colours, strict=True), (-1, "none", style.PURPLE)]
+    size_pt = 7 if len(kw) < 150 else 3.5
+    return Picture(
+        (10, 8.5 if len(forest.roots) > 4 else 4.6),
+        [
+            Curve(_joined(_routes(forest, xy, plan.schematic), forest.ends), style.LIGHT_GREY, 1),
+            Dots(xy[forest.roots], style.INK, 7, "busbar", "s"),
+            *(
+                Dots(xy[buses][classes == k], colour, size_pt, label)
+                for k, label, colour in kinds
+                if (classes == k).any()
+            ),
+        ],
+        legend_title=f"Headroom to {direction} (kW)",
+        to_scale=not plan.schematic,
+    )
+
+
+class _Plan(NamedTuple):
+    """Where the lines of a map lie."""
+
+    lines: pd.DataFrame
+    forest: Forest
+    xy: np.ndarray  # by bus
+    captions: np.ndarray  # by root: where its name goes
+    schematic: bool  # whether it is a tree, for want of coordinates
+    left_out: int  # lines that carry nothing
+
+
+def _plan_of(result: ResultTables, area: str | None, coordinates: bool) -> _Plan | None:
+    """Return the plan of one area or of all, or None if no line is in service."""
+    lines = result.lines.query("area != '' and from_bus != ''")  # not idle, and with a supply
+    if area is not None:
+        names = lines["area"].unique().tolist()
+        if area not in names:
+            raise InputError(f"area={area!r}: give one of {some(names, 20)}.")
+        lines = lines[lines["area"] == area]
+    if lines.empty:
+        return None
+    busbars = result.buses.loc[result.buses["is_busbar"], ["area", "bus"]]
+    roots = list(busbars.itertuples(index=False, name=None))
+    forest, count = spanning_forest(lines, roots), len(lines)
+    if coordinates and (xy := model_positions(forest, result.buses)) is not None:
+        return _Plan(lines, forest, xy, xy[forest.roots], False, 0)
+    # In a crowded tree, branches that carry nothing would take the rows of those that do.
+    used = forest.leading_to(lines["segment"].notna().to_numpy())
+    if len(forest.parent) - len(set(forest.parent)) > _CROWDED_TIPS and used.any():
+        lines = lines[used]
+        forest = spanning_forest(lines, roots)
+    return _Plan(lines, forest, *tree_positions(forest), True, count - len(lines))
 
 
 def _routes(forest: Forest, xy: np.ndarray, schematic: bool) -> np.ndarray:
