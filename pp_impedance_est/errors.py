@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-FAULTS_SHOWN = 30
+FAULTS_SHOWN = 30  # a screenful
+DEBUG = "PP_IMPEDANCE_EST_DEBUG"  # the environment variable that lets tracebacks through
 
 
 class ImpedanceError(Exception):
@@ -27,6 +28,14 @@ class InputError(ImpedanceError, ValueError):
 
 class ConvergenceError(ImpedanceError, RuntimeError):
     """A solve that did not converge, and so has no result."""
+
+
+class StorageError(ImpedanceError):
+    """A work folder that cannot be written, or that the workers do not see."""
+
+
+class WorkerDied(Exception):
+    """A worker's process ended in the middle of a job."""
 
 
 class FileKept(UserWarning):

@@ -14,7 +14,7 @@ class _Bar(tqdm):
 
 def bar(total: int, shown: bool, label: str) -> tqdm:
     """Return a bar that is gone once the work is done, and is never drawn into a pipe or a log."""
-    layout = "{desc:<38.38} {percentage:3.0f}%|{bar:25}| {elapsed}, {remaining} left"
+    layout = "{desc:<38.38} {n}/{total} |{bar:25}| {elapsed}, {remaining} left"
     return _Bar(
         total=total, desc=label, disable=not (shown and _is_watched()), leave=False,
         bar_format=layout,

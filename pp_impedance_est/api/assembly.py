@@ -20,7 +20,7 @@ from ..problem.options import Options
 from ..result import Result, State
 from ..survey.secondaries.additions import with_additions
 from ..survey.secondaries.listed import unread_warnings
-from ..survey.walk import Survey
+from ..survey.survey import Survey
 from ..tables import findings, tabulation
 from ..tables.headroom import headroom_table
 from ..tables.profile import profile_table

@@ -5,19 +5,19 @@ from __future__ import annotations
 import os
 import time
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from threadpoolctl import threadpool_limits
-from tqdm import tqdm
 
 from ..adapters.models import Model, load_model
 from ..errors import InputError, some
 from ..fitting.final import split_steps
 from ..fitting.fitted import Fitted
 from ..meters.format import MeterFormat
+from ..meters.large import read_large
 from ..meters.meter_list import read_meter_list
 from ..meters.reader import read_readings
 from ..pipeline import checked_fit, chosen_fit
@@ -29,13 +29,17 @@ from ..survey.circuit import estimated_circuit
 from ..survey.comparison import compared
 from ..survey.coupling import coupled
 from ..survey.joining import outcomes_of
+from ..survey.parts.parallel import Work
 from ..survey.secondaries.drawing import with_lines_drawn
-from ..survey.walk import Survey
+from ..survey.survey import Survey
 from ..tables import tabulation
 from ..tables.summary import judgement
 from ..tables.truth import check_customers
 from ..trust.obstacles import NothingToEstimate
+from ..trust.outcome import Outcome
 from ..trust.verdicts import Verdict
+from ..work.scheduler import Scheduler, one_thread
+from ..work.store import Store
 from .assembly import assembled
 
 
@@ -65,6 +69,9 @@ def estimate(
     solver: str | os.PathLike[str] = "pounce",
     warm_start: bool = False,
     truth: Any = None,
+    workers: int | None = None,
+    scheduler: Any = None,
+    work_folder: str | os.PathLike[str] | None = None,
     progress: bool = False,
 ) -> Result:
     """Estimate the line impedances of a model from smart-meter readings.
@@ -104,6 +111,11 @@ def estimate(
         solver: For the Pyomo engine: "pounce", "ipopt" or the path of an Ipopt executable.
         warm_start: Start the Pyomo engine from the native solution.
         truth: The true model, to measure the errors of a simulated study against.
+        workers: The number of local processes for a model's parts; by default one for each core.
+        scheduler: A Dask scheduler's address or a Dask `Client`, to use instead.
+        work_folder: Where the readings and finished parts of a large model are kept meanwhile.
+            With the same folder, an interrupted run goes on where it stopped. A cluster's workers
+            must see it. By default it is a temporary one.
         progress: Show a progress bar on a terminal or in a notebook.
 
     Raises:
@@ -116,8 +128,8 @@ def estimate(
         from ..engines.qcp.solver import optimiser_for
 
         optimiser_for(options.solver)  # a wrong path is refused before any work
-    with one_thread(), bar(1, progress, "reading") as shown:
-        survey = surveyed(net, meters, meter_format, options)
+    with started(Scheduler(workers, scheduler), work_folder, progress) as work:
+        survey = surveyed(net, meters, meter_format, options, work)
         true_model = None if truth is None else load_model(truth, source == "fixed")
         if true_model:
             check_customers(survey.model, true_model, survey.lumps)
@@ -125,24 +137,44 @@ def estimate(
         inputs = tuple(
             Path(path).resolve() for path in given if isinstance(path, str | os.PathLike)
         )
-        return estimated(survey, options, shown, inputs, began, true_model)
+        result = estimated(survey, options, work, inputs, began, true_model)[0]
+    warn_if_doubtful(result)
+    return result
+
+
+@contextmanager
+def started(
+    scheduler: Scheduler, folder: str | os.PathLike[str] | Store | None, progress: bool
+) -> Iterator[Work]:
+    """Yield the workers, the work folder and the progress bar of a run. A `Store` is left open."""
+    with (
+        one_thread(),
+        nullcontext(folder) if isinstance(folder, Store) else Store(folder) as store,
+        scheduler,
+        bar(1, progress, "reading") as shown,
+    ):
+        yield Work(scheduler, store, shown)
 
 
 def estimated(
     survey: Survey,
     options: Options,
-    shown: tqdm,
+    work: Work,
     inputs: tuple[Path, ...],
     began: float,
     truth: Model | None = None,
-) -> Result:
-    """Draw what a survey lacks, estimate it, and return the result of a run that `began` then."""
-    done = estimated_circuit(with_lines_drawn(survey).in_sections(), shown)
-    outcomes = outcomes_of(done.survey, done.edited_parts())
-    result = assembled(done.survey, options, outcomes, truth, inputs)
+) -> tuple[Result, list[Outcome]]:
+    """Draw what a survey lacks and estimate it. Return the result of a run that `began` then,
+    and the outcomes of its parts."""
+    work.resume(survey.digest)
+    done = estimated_circuit(with_lines_drawn(survey).in_sections(), work)
+    work.scheduler.release()
+    work.begin("gathering the results", 1)
+    survey, outcomes = done.survey, outcomes_of(done.survey, done.edited_parts())
+    del done  # the boundaries of a large model are large
+    result = assembled(survey, options, outcomes, truth, inputs)
     result.summary["total_seconds"] = time.perf_counter() - began
-    _warn_if_doubtful(result, stacklevel=4)
-    return result
+    return result, outcomes
 
 
 def validate(
@@ -187,7 +219,7 @@ def validate(
         outcomes = compared(recorded, other)
     tables = tabulation.areas_table(outcomes), tabulation.meters_table(outcomes)
     validation = Validation(judgement(outcomes), *tables)
-    _warn_if_doubtful(validation)
+    warn_if_doubtful(validation)
     return validation
 
 
@@ -245,22 +277,31 @@ def final_fit(survey: Survey, name: str | None) -> tuple[Fitted, np.ndarray]:
     return fitted, split_steps(fitted).final
 
 
-def one_thread() -> threadpool_limits:
-    """NumPy's and SciPy's BLAS threads spin against each other on matrices of this size."""
-    return threadpool_limits(1, "blas")
-
-
-def surveyed(net: Any, meters: Any, meter_format: MeterFormat | None, options: Options) -> Survey:
-    """Reads all inputs, so that the faults of all are reported at once."""
+def surveyed(
+    net: Any,
+    meters: Any,
+    meter_format: MeterFormat | None,
+    options: Options,
+    work: Work | None = None,
+) -> Survey:
+    """Read all inputs into a survey. Raises InputError with the faults of all at once."""
     faults: list[str] = []
-    row_indices = None
+    row_indices, readings, is_refused = None, None, False
+    try:  # first, so that the workers start before the model is in memory
+        if work and work.store:
+            readings = read_large(
+                meters, meter_format, work.scheduler, work.store, work.shown.refresh
+            )
+    except InputError as error:
+        faults, is_refused = list(error.faults), True
     try:
         model = load_model(net, stiff_grid=options.source == "fixed")
         row_indices = model.network.row_indices
     except InputError as error:
         faults += error.faults
     try:
-        readings = read_readings(meters, meter_format, row_indices)
+        if not (readings or is_refused):
+            readings = read_readings(meters, meter_format, row_indices)
     except InputError as error:
         faults += error.faults
     try:
@@ -268,13 +309,12 @@ def surveyed(net: Any, meters: Any, meter_format: MeterFormat | None, options: O
         listed = [] if given is None else read_meter_list(given, meter_format)
     except InputError as error:
         faults += error.faults
-    if faults:
+    if faults or readings is None:
         raise InputError(*faults)
     return Survey(model, readings, options, listed)
 
 
-def _warn_if_doubtful(judged: Result | Validation, stacklevel: int = 3) -> None:
+def warn_if_doubtful(judged: Result | Validation) -> None:
+    """Warn the caller of a public function if its verdict is doubtful."""
     if judged.verdict == Verdict.DOUBTFUL:
-        warnings.warn(
-            f"Do not trust this result: {' '.join(judged.warnings)}", stacklevel=stacklevel
-        )
+        warnings.warn(f"Do not trust this result: {' '.join(judged.warnings)}", stacklevel=3)

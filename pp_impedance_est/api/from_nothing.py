@@ -22,10 +22,10 @@ from ..meters.meter_list import ListedMeter
 from ..meters.reader import read_readings
 from ..meters.readings import Readings
 from ..problem.options import Options
-from ..progress import bar
 from ..result import Result
-from ..survey.walk import Survey
-from .calls import estimated, one_thread
+from ..survey.survey import Survey
+from ..work.scheduler import Scheduler
+from .calls import estimated, started, warn_if_doubtful
 
 BUSBAR, ORIGIN = "busbar", "The drawn model"
 SAME_LEVEL = 0.15  # of the nominal voltage; EN 50160 allows a tenth
@@ -70,7 +70,7 @@ def draw(
     began, options = time.perf_counter(), Options.from_arguments(locals())
     if format not in ("pandapower", "opendss"):
         raise InputError(f"format={format!r} is not known. Choose pandapower or opendss.")
-    with one_thread(), bar(1, progress, "reading") as shown:
+    with started(Scheduler(), None, progress) as work:
         readings = _with_busbar_named(read_readings(meters, meter_format), busbar_meter)
         homes = [name for name in dict.fromkeys(readings.meters) if name != f"Bus.{BUSBAR}"]
         system = _system(voltage, readings)
@@ -80,8 +80,9 @@ def draw(
         for _ in range(2):  # the first run gives the source's level
             model = _bare_model(system, source_pu, format)
             survey = Survey(model, readings, options, listed)
-            result = estimated(survey, options, shown, inputs, began)
+            result = estimated(survey, options, work, inputs, began)[0]
             source_pu += round((result.summary["level_error_volt"] or 0) / _phase_volt(system), 5)
+    warn_if_doubtful(result)
     return result._applied_to(model), result
 
 

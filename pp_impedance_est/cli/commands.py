@@ -13,7 +13,7 @@ from typing import Any
 import click
 
 from .._version import __version__
-from ..errors import FileKept, ImpedanceError, InputError
+from ..errors import DEBUG, FileKept, ImpedanceError, InputError
 from ..simulation.habits import HABITS
 from .options import (
     estimate_options,
@@ -21,9 +21,9 @@ from .options import (
     library_arguments,
     limits_option,
     reading_options,
+    worker_options,
 )
 
-DEBUG = "PP_IMPEDANCE_EST_DEBUG"
 EXIT_DOUBTFUL = 3  # 1 is for errors, and 2 for a wrong use of the command
 
 
@@ -106,11 +106,16 @@ def _exit_if(fail_on: str | None, *verdicts: str) -> None:
 @_out_folder
 @estimate_options
 @click.option("--truth", metavar="NETWORK", help="The true model of a simulated study.")
+@worker_options
 @_fail_on
 def estimate(network: str, meters: str, out: Path, fail_on: str | None, **options: Any) -> None:
-    """Correct a model, and write it with its report."""
+    """Correct a model, and write it with its report.
+
+    A large run that was interrupted goes on where it stopped when the command is given again.
+    """
     from ..api.calls import estimate
     from ..result import check_spares_inputs
+    from ..work.store import Store
 
     check_spares_inputs(
         out,
@@ -118,8 +123,10 @@ def estimate(network: str, meters: str, out: Path, fail_on: str | None, **option
             map(Path, filter(None, (network, meters, options["catalogue"], options["meter_list"])))
         ),
     )
-    result = estimate(network, meters, progress=_on_terminal(), **library_arguments(options))
-    result.save(out)
+    with Store(out) as store:  # the finished parts stay until the result is saved
+        arguments = library_arguments(options) | {"work_folder": store}
+        result = estimate(network, meters, progress=_on_terminal(), **arguments)
+        result.save(out)
     click.echo(f"{result}\n\nReport: {out / 'report.html'}")
     _exit_if(fail_on, result.verdict)
 
@@ -217,8 +224,7 @@ def validate(network: str, meters: str, fail_on: str | None, **options: Any) -> 
 @main.command()
 @click.argument("manifest", metavar="MANIFEST.csv")
 @_out_folder
-@click.option("--workers", type=int, metavar="N", help="Local processes. Default: one per core.")
-@click.option("--scheduler", metavar="ADDRESS", help="Of a Dask cluster, to use instead.")
+@worker_options
 @estimate_options
 @_fail_on
 def fleet(

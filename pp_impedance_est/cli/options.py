@@ -59,6 +59,13 @@ reading_options = _together(
     format_options,
 )
 
+worker_options = _together(
+    click.option(
+        "--workers", type=int, metavar="N", help="Local processes. Default: one per core."
+    ),
+    click.option("--scheduler", metavar="ADDRESS", help="Of a Dask cluster, to use instead."),
+)
+
 limits_option = click.option(
     "--voltage-limits", nargs=2, type=float, metavar="LOW HIGH",
     help="For the headroom: volts at the customers, or per unit. Default: EN 50160 or ANSI C84.1.",

@@ -14,14 +14,13 @@ import pandas as pd
 
 from ..errors import InputError, some
 from ..progress import bar
-from .cluster import check_cluster, connected
-from .dispatch import dispatched
+from ..work.scheduler import Scheduler, check_workers
 from .fingerprint import fingerprint
 from .folders import WORKSHOP
 from .manifest import Feeder, read_manifest
 from .settings import Settings, checked_settings
 from .table import FAILED, TABLE, FleetTable, Row, failed_row
-from .tasks import Job
+from .tasks import Job, dispatched
 
 CHECKING_THREADS = 8  # they mostly wait for files
 
@@ -78,8 +77,8 @@ def estimate_fleet(
             try:
                 _make_workshop(folder)
                 with (
-                    connected(workers, scheduler) as client,
-                    closing(dispatched(client, waiting, table.refresh)) as rows,
+                    Scheduler(workers, scheduler) as running,
+                    closing(dispatched(running, waiting, table.refresh)) as rows,
                 ):
                     for job, row in rows:
                         ended(job, row)
@@ -98,7 +97,7 @@ def _checked(
 ) -> tuple[list[Feeder], Settings]:
     faults: list[str] = []
     try:
-        check_cluster(workers, scheduler)
+        check_workers(workers, scheduler)
     except InputError as error:
         faults += error.faults
     try:

@@ -1,38 +1,37 @@
-"""What the workers run: a whole feeder, or a net one area at a time."""
+"""The estimate of each feeder: a small one on one worker, a large one with its parts on all."""
 
 from __future__ import annotations
 
 import os
 import socket
-import threading
 import time
-import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Generator, Sequence
+from contextlib import closing
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 from .._version import __version__
-from ..api.assembly import assembled
-from ..api.calls import one_thread, surveyed
-from ..errors import ImpedanceError, InputError
-from ..progress import bar
-from ..survey.circuit import settled
-from ..survey.coupling import Coupling, coupled
-from ..survey.joining import outcomes_of
-from ..survey.secondaries.drawing import with_lines_drawn
-from ..survey.surveyed import Surveyed
-from ..survey.walk import Part, Survey
+from ..api.calls import estimated, surveyed
+from ..errors import ImpedanceError, InputError, WorkerDied
+from ..survey.parts.parallel import Work
+from ..work.scheduler import Scheduler, alone
+from ..work.store import Store
 from .fingerprint import fingerprint
 from .folders import WORKSHOP, ResultFolder
 from .manifest import Feeder
 from .settings import Settings
 from .table import Row, done_row, failed_row
 
-_TURN = threading.Lock()
+LARGE_BYTES = 30_000_000  # of readings: a thousand meters and ten days, or ten seconds of work
+
 _UNSEEN = (
     "{} cannot see {}. Put inputs and results on a shared file system, under the same paths on "
     "every machine."
+)
+_KILLED = (
+    "Its worker died twice. The usual cause is too little memory: give a shorter period, or "
+    "workers with more memory."
 )
 
 
@@ -47,56 +46,55 @@ class Job:
         return ResultFolder(self.out / self.feeder.name)
 
 
-@dataclass(frozen=True, eq=False)
-class Net:
-    """A feeder that has been read. It stays on the workers."""
+def dispatched(
+    scheduler: Scheduler, jobs: Sequence[Job], tick: Callable[[], object]
+) -> Generator[tuple[Job, Row], None, None]:
+    """Yield each job with its row of the fleet's table, as it ends.
 
-    job: Job
-    fingerprint: str
-    survey: Survey
-    coupling: Coupling
-    seconds: float
-
-
-@dataclass(frozen=True, eq=False)
-class Timed:
-    part: Part
-    seconds: float
-
-
-@contextmanager
-def _alone() -> Iterator[None]:
-    """BLAS limits, warning filters and OpenDSS's flags belong to a process, not to a thread."""
-    with _TURN, one_thread(), warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        yield
-
-
-def begin(job: Job) -> Row | Net:
-    """The feeder's row, or its net where several areas can be estimated side by side."""
-    with _alone():
+    A feeder with large readings is read in this process, and its parts go to all workers.
+    """
+    is_shared = [scheduler.is_parallel and _is_large(job) for job in jobs]
+    whole = [job for job, shared in zip(jobs, is_shared, strict=True) if not shared]
+    waiting = set(range(len(whole)))
+    try:
+        with closing(scheduler.run(_estimated_row, whole, tick)) as outcomes:
+            for place, outcome in outcomes:
+                waiting.remove(place)
+                yield whole[place], _as_row(outcome)
+    except ImpedanceError as error:  # the cluster is lost
+        yield from ((whole[place], _as_row(error)) for place in sorted(waiting))
+    for job in (job for job, shared in zip(jobs, is_shared, strict=True) if shared):
         try:
-            return _begin(job)
-        except ImpedanceError as error:  # not raised, since a retry would end the same way
-            return failed_row(str(error))
+            with Store(job.out / WORKSHOP, job.feeder.name) as store:
+                outcome = alone(partial(_estimated_row, work=Work(scheduler, store)), job)
+        except Exception as error:
+            outcome = error
+        yield job, _as_row(outcome)
 
 
-def outline(begun: Row | Net) -> Row | list[list[int]]:
-    """All that the client needs to know of a net: which areas wait for which."""
-    return begun.survey.tree.below if isinstance(begun, Net) else begun
+def _is_large(job: Job) -> bool:
+    meters = Path(job.feeder.meters)
+    files = [file for file in (meters, *meters.rglob("*")) if file.is_file()]
+    return sum(file.stat().st_size for file in files) > LARGE_BYTES
 
 
-def area(net: Net, place: int, *below: Timed) -> Timed:
-    with _alone():
-        return _area(net, place, *below)
+def _as_row(outcome: Row | BaseException) -> Row:
+    if not isinstance(outcome, BaseException):
+        return outcome
+    if isinstance(outcome, WorkerDied):
+        return failed_row(_KILLED)
+    if isinstance(outcome, ImpedanceError):
+        return failed_row(str(outcome))
+    if isinstance(outcome, MemoryError):
+        return failed_row("There is not enough memory. Give a shorter period, or fewer workers.")
+    return failed_row(
+        f"{type(outcome).__name__}: {outcome}. Try this feeder with estimate; if that works, check "
+        "that the scheduler and the workers have the same packages as this machine."
+    )
 
 
-def finish(net: Net, *parts: Timed) -> Row:
-    with _alone():
-        return _finish(net, *parts)
-
-
-def _begin(job: Job) -> Row | Net:
+def _estimated_row(job: Job, work: Work | None = None) -> Row:
+    """Estimate a feeder, publish its result folder, and return its row."""
     began, feeder, settings = time.perf_counter(), job.feeder, job.settings
     _check_worker(job)
     job.folder.prepare()
@@ -104,19 +102,16 @@ def _begin(job: Job) -> Row | Net:
     digest = fingerprint(feeder, settings)
     if row := job.folder.finished(digest):  # by a worker that died before it could say so
         return row
-    survey = surveyed(feeder.network, feeder.meters, settings.meter_format, settings.options)
-    survey = with_lines_drawn(survey).in_sections()
-    net = Net(job, digest, survey, coupled(survey), time.perf_counter() - began)
-    if _branches(survey):
-        return net
-    parts: list[Timed] = []
-    for place, needs in enumerate(survey.tree.below):
-        parts.append(_area(net, place, *(parts[k] for k in needs)))
-    return _finish(net, *parts)
+    work = work or Work()
+    survey = surveyed(feeder.network, feeder.meters, settings.meter_format, settings.options, work)
+    result, outcomes = estimated(survey, settings.options, work, (), began)
+    row = done_row(result, outcomes)
+    job.folder.publish(result, digest, row)
+    return row
 
 
 def _check_worker(job: Job) -> None:
-    """The client has seen all of these paths."""
+    """Raise InputError unless this worker has the client's release and sees its paths."""
     worker = f"The worker on {socket.gethostname()}"
     if job.settings.version != __version__:
         raise InputError(
@@ -132,37 +127,3 @@ def _check_worker(job: Job) -> None:
             raise InputError(_UNSEEN.format(worker, path))
     if not os.path.isdir(job.out / WORKSHOP):
         raise InputError(_UNSEEN.format(worker, job.out))
-
-
-def _branches(survey: Survey) -> bool:
-    """Whether two areas with lines do not wait for each other."""
-    has_work: list[bool] = []  # the area itself, or one below it
-    lowest = 0
-    for own, needs in zip(survey.areas, survey.tree.below, strict=True):
-        waits = any(has_work[k] for k in needs)
-        has_work.append(waits or bool(own.lines))
-        lowest += bool(own.lines) and not waits
-    return lowest > 1
-
-
-def _area(net: Net, place: int, *below: Timed) -> Timed:
-    began = time.perf_counter()
-    told = {key: boundary for child in below for key, boundary in child.part.boundaries.items()}
-    part = net.survey.part(place, told, net.coupling.around(net.survey.areas[place])[1])
-    return Timed(part, time.perf_counter() - began)
-
-
-def _finish(net: Net, *parts: Timed) -> Row:
-    began, job = time.perf_counter(), net.job
-    try:
-        done = Surveyed(net.survey, net.coupling, [timed.part for timed in parts])
-        done = settled(done, bar(1, False, ""))
-        outcomes = outcomes_of(done.survey, done.edited_parts())
-    except ImpedanceError as error:
-        return failed_row(str(error))
-    result = assembled(done.survey, job.settings.options, outcomes, None, ())
-    earlier = net.seconds + sum(part.seconds for part in parts)
-    result.summary["total_seconds"] = earlier + time.perf_counter() - began
-    row = done_row(result, outcomes)
-    job.folder.publish(result, net.fingerprint, row)
-    return row

@@ -60,18 +60,33 @@ def read_readings(
     """
     if not isinstance(meter_format, MeterFormat | None):
         raise InputError(f"meter_format is a {type(meter_format).__name__}. Give a MeterFormat.")
-    context = Context(meter_format or MeterFormat())
-    origin = _origin(source)
-    names: dict[str, str] = {}
-    with context.collecting():
-        names = load_names(context)
-    context.stop_on_faults()
-
+    context, origin = Context(meter_format or MeterFormat()), _origin(source)
+    names = _checked_names(context)
     if isinstance(source, str | os.PathLike):
         source = Path(os.path.expanduser(source))
         if files := written_files(source):
             source = read_written(files, context)
-    series, others = _read_all(_tables(source, origin, row_indices or {}, context), context)
+    readings = _read(_tables(source, origin, row_indices or {}, context), origin, names, context)
+    return replace(readings, by_index=isinstance(source, Mapping))
+
+
+def read_tables(tables: list[Table], meter_format: MeterFormat, origin: str) -> Readings:
+    """Read tables that have come from the file or folder `origin`, like `read_readings`."""
+    context = Context(meter_format)
+    return _read(((table, None) for table in tables), origin, _checked_names(context), context)
+
+
+def _checked_names(context: Context) -> dict[str, str]:
+    """Return the model's name for each meter in the user's table of names."""
+    names: dict[str, str] = {}
+    with context.collecting():
+        names = load_names(context)
+    context.stop_on_faults()
+    return names
+
+
+def _read(tables: Tables, origin: str, names: dict[str, str], context: Context) -> Readings:
+    series, others = _read_all(tables, context)
     pa.default_memory_pool().release_unused()
     meters = dict.fromkeys(one.meter for one in series)
     for other in others:
@@ -102,7 +117,6 @@ def read_readings(
         warnings=context.all_warnings(),
         doubts=tuple(dict.fromkeys(context.doubts)),
         unknown_words=words,
-        by_index=isinstance(source, Mapping),
     )
 
 

@@ -25,7 +25,8 @@ from ..trust.verdicts import Judgement, Verdict
 from .boundaries.readings import with_feed, with_parts_below
 from .coupling import coupled
 from .joining import outcomes_of
-from .walk import Part, Survey
+from .parts.estimator import Part, estimated_part
+from .survey import Survey
 
 
 def compared(recorded: Survey, corrected: Survey) -> list[Outcome]:
@@ -44,7 +45,7 @@ def compared(recorded: Survey, corrected: Survey) -> list[Outcome]:
             )
         if old:
             old = with_feed(with_parts_below(old, below), above)
-        parts.append(corrected.part(place, below, above, partial(_judged, old)))
+        parts.append(estimated_part(corrected.job(place, below, above), partial(_judged, old)))
     return outcomes_of(corrected, parts)
 
 

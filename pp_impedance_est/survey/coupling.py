@@ -10,7 +10,7 @@ import numpy as np
 
 from ..checks.judge import mended
 from ..engines.native.solver import solve
-from ..errors import ConvergenceError, InputError
+from ..errors import ConvergenceError, ImpedanceError, InputError
 from ..fitting.fitted import ROUGH, Fitted, Setup, first_fit, relearnt_on
 from ..fitting.steps import thinned
 from ..meters.bound.boundary import Boundaries, Boundary
@@ -23,7 +23,9 @@ from .boundaries.downward import implied_at_a_bus, implied_through_lines
 from .boundaries.readings import lumped, with_feed
 from .boundaries.regulators import through_regulator
 from .boundaries.upward import PartFlow, boundaries_of, part_flow
-from .walk import Survey
+from .parts.estimator import Job, PartEstimator
+from .parts.parallel import Work
+from .survey import Survey
 
 QUICK_STEPS = 512  # a part's lines are known well enough from these for the voltage that it implies
 
@@ -43,7 +45,9 @@ class Coupling:
         return below, self.downward.get(key)
 
 
-def coupled(survey: Survey, known: Mapping[Area, Boundaries] | None = None) -> Coupling:
+def coupled(
+    survey: Survey, work: Work | None = None, known: Mapping[Area, Boundaries] | None = None
+) -> Coupling:
     """Return the boundaries of a survey. `known` has what some parts tell those above them.
 
     The survey is told the states of the capacitors that are found on the way.
@@ -53,13 +57,28 @@ def coupled(survey: Survey, known: Mapping[Area, Boundaries] | None = None) -> C
     downward: dict[str, Boundary] = {}
     coupling, fits = Coupling(upward, downward), dict[int, Fitted | None]()
     places = [place for place, area in enumerate(survey.areas) if area not in known]
+    leaves = {
+        place: survey.areas[place]
+        for place in places
+        if tree.is_heard[place] and not tree.below[place]
+        if not _capacitors_in(survey, survey.areas[place], {})
+    }
+    work = work or Work()
+    work.begin("voltages at the boundaries", len(leaves))
+    for told_above in work.each(
+        _leaf_boundaries, leaves, lambda k: survey.job(k, {}, None), _recorded_boundaries
+    ).values():
+        upward |= told_above
+    places = [place for place in places if place not in leaves]
     for _ in range(2):
         states_before, hearing = set(survey.capacitor_states), {}
         for place in places:
             area, below = survey.areas[place], coupling.around(survey.areas[place])[0]
             hearing[place] = _capacitors_in(survey, area, below)
             if tree.is_heard[place] or hearing[place]:
-                boundaries, fits[place] = _told_upward(survey, place, below)
+                boundaries, fits[place] = _told_upward(
+                    survey, area, below, tree.passes_volts[place]
+                )
                 upward |= boundaries
         # A capacitor often shows best far above its own part, which has then to be told.
         found, told = set(survey.capacitor_states) - states_before, set[int]()
@@ -74,14 +93,14 @@ def coupled(survey: Survey, known: Mapping[Area, Boundaries] | None = None) -> C
     return coupling
 
 
-def _capacitors_in(survey: Survey, area: Area, below: Boundaries) -> set[str]:
+def _capacitors_in(survey: PartEstimator, area: Area, below: Boundaries) -> set[str]:
     """Return the keys of a part's own capacitors, and of those below whose states are unknown."""
     keys = {customer.key for customer in area.customers if customer.kind == "capacitor"}
     keys |= {key for boundary in below.values() for key in boundary.switched_var}
     return keys if survey.recipe.passes_voltages else set()
 
 
-def _note_capacitors_voltage(survey: Survey, flow: PartFlow) -> None:
+def _note_capacitors_voltage(survey: PartEstimator, flow: PartFlow) -> None:
     """Tell the survey the voltage of each of a part's capacitors, whose Q goes with its square."""
     data = flow.case.data
     for capacitor in (c for c in data.area.customers if c.kind == "capacitor"):
@@ -92,8 +111,20 @@ def _note_capacitors_voltage(survey: Survey, flow: PartFlow) -> None:
             survey.capacitor_pu[capacitor.key] = level_pu.mean(axis=1)
 
 
-def _told_upward(survey: Survey, place: int, below: Boundaries) -> tuple[Boundaries, Fitted | None]:
-    area, with_volts = survey.areas[place], survey.tree.passes_volts[place]
+def _leaf_boundaries(job: Job) -> Boundaries:
+    """Return what a part that feeds no other tells the part above."""
+    return _told_upward(job.estimator, job.area, {}, job.role.passes_volts)[0]
+
+
+def _recorded_boundaries(job: Job, fault: ImpedanceError) -> Boundaries:
+    """Return the powers of a part whose fit has failed. Its own estimate reports that."""
+    return _told_upward(job.estimator, job.area, {}, with_volts=False)[0]
+
+
+def _told_upward(
+    survey: PartEstimator, area: Area, below: Boundaries, with_volts: bool
+) -> tuple[Boundaries, Fitted | None]:
+    """Return a part's boundaries for the part above, and its fit if it feeds other parts."""
     try:
         case = survey.prepared(area, below, None)
     except InputError:
@@ -125,7 +156,7 @@ def _quick_fit(case: Case) -> Fitted | None:
     return Fitted(case, steps, setup, solve(setup.problem(case, errors, steps), tolerance=ROUGH))
 
 
-def _checked_fit(survey: Survey, case: Case) -> Fitted | None:
+def _checked_fit(survey: PartEstimator, case: Case) -> Fitted | None:
     """Return a fit with learnt errors and mended boundaries, or None with too few steps."""
     if len(steps := thinned(case, case.data.seen_steps)) < survey.recipe.fewest_steps:
         return None

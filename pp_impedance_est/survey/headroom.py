@@ -16,7 +16,7 @@ from ..planning.headroom import Margins, Planning
 from ..planning.study import LEVEL_APART_STD, Study, study_of
 from ..trust.outcome import Outcome
 from .boundaries.upward import PartFlow
-from .tree import PartTree
+from .parts.tree import PartTree
 
 Limits = tuple[float, float] | None
 

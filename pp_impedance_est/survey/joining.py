@@ -16,8 +16,9 @@ from ..trust.outcome import Outcome, Path
 from ..trust.verdicts import Verdict
 from .headroom import with_headroom_across_parts
 from .levels import with_levels
+from .parts.estimator import Part
+from .survey import Survey
 from .units import with_units_checked
-from .walk import Part, Survey
 
 
 def outcomes_of(survey: Survey, parts: Sequence[Part]) -> list[Outcome]:

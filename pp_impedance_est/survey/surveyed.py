@@ -12,7 +12,8 @@ from ..problem.case import Certainty
 from ..trust.outcome import Outcome
 from ..trust.verdicts import Judgement, Verdict
 from .coupling import Coupling
-from .walk import Part, Survey
+from .parts.estimator import Part
+from .survey import Survey
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from ..errors import some
-from ..survey.walk import Survey
+from ..survey.survey import Survey
 from ..trust.model_error import PERCENTILE
 from ..trust.outcome import Outcome
 from ..trust.validation import Trial, rms

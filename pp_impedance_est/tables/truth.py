@@ -15,7 +15,7 @@ from ..network.areas import split
 from ..network.circuit import Circuit, Port
 from ..network.reduction import reduce
 from ..network.tables import Corrections, Network
-from ..survey.walk import Survey
+from ..survey.survey import Survey
 from ..trust.outcome import Outcome
 
 MOST_STEPS = 96

@@ -56,8 +56,8 @@ def match(network: Network, readings: Readings, skip_unknown: bool) -> tuple[Mat
     if not used and not faults:
         faults[""] = f"no meter is in the model ({some(unknown)}). Map them with --names."
     for name, column, key, present in (
-        ("voltage", "v_volt", "res_bus.vm_pu", (readings.v_volt > 0).any(axis=0)),
-        ("power", "p_kw", "res_load.p_mw or load.p_mw", np.isfinite(readings.p_w).any(axis=0)),
+        ("voltage", "v_volt", "res_bus.vm_pu", readings.coverage.has_positive_voltage),
+        ("power", "p_kw", "res_load.p_mw or load.p_mw", readings.coverage.has_power),
     ):
         if not np.asarray(present)[used or slice(None)].any():
             faults[name] = (
@@ -173,7 +173,7 @@ def plain_name(name: str) -> str:
 
 def _by_bus_name(network: Network, readings: Readings, aliases: Keys, keys_of: Keys) -> Keys:
     """A meter named like a bus measures that bus; if it has power, the bus's only customer."""
-    has_power = np.isfinite(readings.p_w).any(axis=0)
+    has_power = readings.coverage.has_power
     powered = {meter for meter, power in zip(readings.meters, has_power, strict=True) if power}
     busbars = {supply.bus for supply in network.supplies}
     customers_at = defaultdict(list)

@@ -11,7 +11,8 @@ from ...network.tables import Customer, Network
 from ..readings import Readings
 from .matching import Matches
 
-MOST_SAMPLED = 200
+MOST_SAMPLED = 200  # customers, whose mean profile is then known to 7% of their scatter
+MOST_CHANNELS = 3000  # that the median power factor is taken from
 USUAL_TAN_PHI = 0.25
 
 
@@ -52,6 +53,7 @@ def population_of(network: Network, readings: Readings, matches: Matches) -> Pop
     loads = [
         k for c in network.customers if c.kind == "load" for k in matches.get(c.key, {}).values()
     ]
+    loads = loads[:: len(loads) // MOST_CHANNELS + 1]
     sample = slice(None, None, len(readings.times) // 2000 + 1)
     p_w, q_var = readings.p_w[sample, loads], readings.q_var[sample, loads]
     both = (p_w > 0) & np.isfinite(q_var)

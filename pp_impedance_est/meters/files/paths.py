@@ -13,15 +13,15 @@ from collections.abc import Callable, Iterator
 from pathlib import Path, PurePath
 from typing import Any
 
-import pandas as pd
 import pyarrow as pa
 
 from ...errors import InputError
 from ..words import limits
 from ..words.context import Context
+from .dealing import parquet_table
 from .delimited import read_delimited
 from .partitions import add_partition_columns
-from .table import NoReadings, Table, from_frame
+from .table import NoReadings, Table
 from .workbook import read_workbook
 
 TABLE_SUFFIXES = {".csv", ".tsv", ".txt", ".dat", ".parquet", ".pq"}
@@ -193,15 +193,11 @@ def _read_parquet(data: bytes, origin: str, titles: tuple[str, ...]) -> Table | 
         limits.check_size(origin, file.metadata.num_columns, limits.MAX_COLUMNS, "columns")
         size = file.metadata.num_rows * file.metadata.num_columns
         limits.check_size(origin, size, limits.MAX_TABLE_CELLS, "cells")
-        # Through pandas, which restores an index and column levels; whole numbers stay whole.
-        frame = file.read().to_pandas(
-            strings_to_categorical=True, types_mapper={pa.int64(): pd.Int64Dtype()}.get
-        )
+        if not file.metadata.num_rows:  # a partition may be empty
+            return NoReadings(f"{origin}: has no rows. Export it again.")
+        return parquet_table(file.read(), origin, titles)
     except (pa.ArrowException, OSError) as error:
         raise _damaged(origin, error) from None
-    if not len(frame):  # a partition may be empty
-        return NoReadings(f"{origin}: has no rows. Export it again.")
-    return from_frame(frame, origin, titles)
 
 
 def _damaged(origin: str, error: Exception) -> InputError:

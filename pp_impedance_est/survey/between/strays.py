@@ -7,7 +7,7 @@ meter's voltage, less what its own power explains, is held against that of every
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -22,12 +22,13 @@ from ...network.transfers import beyond, handed_over
 from ...problem.case import Case, Certainty
 from ...trust.outcome import Outcome
 from ..joining import faults_in
+from ..parts.likeness import MOST_STEPS, home_rows, home_series, residual_variance
 from ..surveyed import Edit, Surveyed
 from .proposal import Connections
 
 ODDS_OF_RIGHT_AREA = 30.0  # against all other areas together; a few percent of pairings are wrong
 SAME_LEVEL = 0.1  # of the nominal voltage
-MOST_STEPS = 1024
+BATCH_VALUES = 1_000_000  # of the references at a time, which bounds the memory
 LIKEST = 3  # homes, whose joints are tried
 MOST_CELLS = 2e9  # meters times references times steps, beyond which only the noisiest are asked
 SERVICE_REACH = 2.0  # times the usual distance from a home to its transformer
@@ -41,38 +42,48 @@ class _Meter:
 
 def stray_services(done: Surveyed) -> Iterator[Hypothesis[Connections]]:
     """Propose to move each home whose voltage is more like another part's than like its own's."""
-    outcomes = {a: o for a, o in done.outcomes.items() if _homes(o.case) and o.learnt}
-    if len(outcomes) < 2:
+    areas, outcomes = done.survey.areas, done.outcomes
+    homes = {place: part.homes for place, part in enumerate(done.parts) if part.homes}
+    if len(homes) < 2:
         return
-    meters = [_Meter(area, row) for area, o in outcomes.items() for row in _homes(o.case)]
-    volts, p_w, q_var = _series(meters, outcomes)
-    references, groups = _references(done, meters, volts)
-    at_home = _left_at_home(meters, outcomes, volts, p_w, q_var)
-    asked = np.argsort(-at_home)[: int(MOST_CELLS / references.size)]
-    left = _left_beside(volts[:, asked], p_w[:, asked], q_var[:, asked], references)
+    references, groups = _references(done, list(homes))
+    if not groups:
+        return
+    meters = [(place, row) for place, found in homes.items() for row in found.rows]
+    at_home = np.concatenate([found.residual_variance for found in homes.values()])
+    asked = np.argsort(-at_home)[: max(int(MOST_CELLS / references.size), len(homes))].tolist()
+    series = np.dstack(
+        [home_series(done.parts[meters[k][0]].outcome.case, [meters[k][1]]) for k in asked]
+    )
+    batches = np.array_split(references, references.size // BATCH_VALUES + 1, axis=1)
+    left = np.hstack([residual_variance(series, batch) for batch in batches])
     arrivals: dict[tuple[Area, Area], list[tuple[_Move, float, float]]] = defaultdict(list)
-    level = np.array([area.supply.nominal_volt for area, _ in groups])
-    for index, by_group in zip(asked.tolist(), left, strict=True):
-        meter = meters[index]
-        is_own = np.array([area is meter.area for area, _ in groups])
-        is_other = np.abs(level / meter.area.supply.nominal_volt - 1) < SAME_LEVEL
+    group_place, group_terminal = (np.array(column) for column in zip(*groups, strict=True))
+    level_volt = np.array([area.supply.nominal_volt for area in areas])[group_place]
+    cut_from = np.array([area.cut_from for area in areas])[group_place]
+    spots = np.array([a.coordinates.get(a.supply.bus, (np.nan,) * 2) for a in areas])[group_place]
+    for column, (index, by_group) in enumerate(zip(asked, left, strict=True)):
+        place, row = meters[index]
+        meter, is_own = _Meter(areas[place], row), group_place == place
+        is_other = np.abs(level_volt / meter.area.supply.nominal_volt - 1) < SAME_LEVEL
         # Across a cut the homes are neighbours, and alike with good reason.
         if meter.area.cut_from and not faults_in(outcomes[meter.area]):
-            is_other &= [area.cut_from != meter.area.cut_from for area, _ in groups]
+            is_other &= cut_from != meter.area.cut_from
         # Its own part's other phases are rivals, which that part's own check would have found.
-        own_terminal = outcomes[meter.area].case.recorded.voltmeters[meter.row].port[1]
-        is_rival = is_own & [terminal != own_terminal for _, terminal in groups]
+        bus, own_terminal = outcomes[meter.area].case.recorded.voltmeters[row].port
+        is_rival = is_own & (group_terminal != own_terminal).any(axis=1)
         present = min(at_home[index], by_group[is_rival].min(initial=np.inf))
         if not (is_other := is_other & ~is_own).any() or not np.isfinite(present):
             continue
-        scores = np.log(present / by_group) * np.isfinite(volts[:, index]).sum() / 2
-        against = -_log_prior(meter, outcomes, groups, is_other)
+        own_series = series[:, :, [column]]
+        scores = np.log(present / by_group) * np.isfinite(own_series[0]).sum() / 2
+        against = -_log_prior(meter.area.coordinates.get(bus), spots, is_other)
         best = int(np.argmax(np.where(is_other, scores / CAUTION - against, -np.inf)))
-        own_series = [table[:, [index]] for table in (volts, p_w, q_var)]
-        if scores[best] / CAUTION < against[best] or not _feels(done, *groups[best], own_series):
+        taker, terminal = areas[groups[best][0]], groups[best][1]
+        if scores[best] / CAUTION < against[best] or not _feels(done, taker, terminal, own_series):
             continue
         giver = f"{meter.area.name} {meter.area.supply.section}"
-        for rank, move in enumerate(_moves(meter, *groups[best], outcomes, own_series)):
+        for rank, move in enumerate(_moves(meter, taker, terminal, outcomes, own_series)):
             # Most services hang on a joint that the record has other services on.
             odds = against[best] + CLEAR * bool(rank)
             yield Hypothesis(giver, move.new_bus, move.edit, scores[best], odds)
@@ -97,7 +108,7 @@ def _all_made(moves: Sequence[_Move], present: Connections) -> Connections:
     return replace(edited, edit=replace(edit, corrections=made), moved=moved)
 
 
-def _feels(done: Surveyed, taker: Area, terminal: Terminal, series: list[np.ndarray]) -> bool:
+def _feels(done: Surveyed, taker: Area, terminal: Terminal, series: np.ndarray) -> bool:
     """Return whether a meter's voltage, P and Q show the drop in this part's transformer.
 
     Otherwise it only shares that transformer's primary phase, as many others do. Half the
@@ -109,133 +120,38 @@ def _feels(done: Surveyed, taker: Area, terminal: Terminal, series: list[np.ndar
     column = above.terminals.index(terminal)
     behind_volt, drop_volt = above.volts[:, column], above.drop_volt[:, :, column].sum(axis=0)
     references = moves_of(np.c_[behind_volt - drop_volt / 2, behind_volt][-MOST_STEPS:])
-    with_drop, without = _left_beside(series[0], series[1], series[2], references)[0]
+    with_drop, without = residual_variance(series, references)[0]
     return bool(with_drop < without)
 
 
-def _homes(case: Case) -> list[int]:
-    """Return one recorded voltage row of each metered customer."""
-    data, is_read = case.recorded, np.isfinite(case.recorded.volts).any(axis=0)
-    rows = {c.key: row for row, c in enumerate(data.voltmeters) if c.meter and is_read[row]}
-    return [row for key, row in rows.items() if data.columns_of(key)]
+def _references(done: Surveyed, places: list[int]) -> tuple[np.ndarray, list[tuple[int, Terminal]]]:
+    """Return the voltages that a meter is held against, [step, reference], each with the place
+    of its part and its terminal.
 
-
-def _series(meters: list[_Meter], outcomes: dict[Area, Outcome]) -> np.ndarray:
-    """Return [volts, P or Q, step, meter], each with its slow course taken out."""
-    columns = []
-    for meter in meters:
-        data = outcomes[meter.area].case.recorded
-        load = data.own_load(meter.row)
-        volts = data.volts[-MOST_STEPS:, meter.row]
-        volts = np.where(np.abs(volts / data.nominal_volt[meter.row] - 1) < 0.3, volts, np.nan)
-        columns.append([volts, *np.nan_to_num(data.power[-MOST_STEPS:, 2 * load : 2 * load + 2]).T])
-    return np.array([moves_of(table) for table in np.transpose(columns, (1, 2, 0))])
-
-
-def _references(
-    done: Surveyed, meters: list[_Meter], volts: np.ndarray
-) -> tuple[np.ndarray, list[tuple[Area, Terminal]]]:
-    """Return [step, group] and the groups. Each part and terminal has the mean voltage of its
-    homes without the drops in their services, and its busbar's voltage as they imply it, and as
-    the other parts do."""
-    members: dict[tuple[Area, Terminal], list[np.ndarray]] = {}
-    for meter, series in zip(meters, volts.T, strict=True):
-        outcome = done.outcomes[meter.area]
-        if (joint_volt := _at_joint(outcome, meter.row, series)) is not None:
-            terminal = outcome.case.data.voltmeters[meter.row].port[1]
-            members.setdefault((meter.area, terminal), []).append(joint_volt)
-    references, groups = [_mean(group) for group in members.values()], list(members)
-    for area, part in zip(done.survey.areas, done.parts, strict=True):
-        for told in filter(None, [*part.boundaries.values(), done.coupling.around(area)[1]]):
-            for k in (
-                k for k, terminal in enumerate(told.terminals) if (area, terminal) in members
-            ):
-                busbar_volt = told.volts[:, k] - told.drop_volt[:, :, k].sum(axis=0)
-                references.append(moves_of(busbar_volt[-MOST_STEPS:]))
-                groups.append((area, told.terminals[k]))
+    They are the mean of the homes' joints, and the busbar's voltage as those homes imply it and
+    as the other parts do.
+    """
+    homes = {place: found for place in places if (found := done.parts[place].homes)}
+    references = [series for found in homes.values() for series in found.mean_volt.values()]
+    groups = [(place, terminal) for place, found in homes.items() for terminal in found.mean_volt]
+    for place, found in homes.items():
+        above = done.coupling.around(done.survey.areas[place])[1]
+        for told in filter(None, [*done.parts[place].boundaries.values(), above]):
+            busbar_volt = moves_of((told.volts - told.drop_volt.sum(axis=0))[-MOST_STEPS:])
+            for series, terminal in zip(busbar_volt.T, told.terminals, strict=True):
+                if terminal in found.mean_volt:
+                    references.append(series)
+                    groups.append((place, terminal))
     return np.array(references).T, groups
 
 
-def _mean(series: list[np.ndarray]) -> np.ndarray:
-    counts = np.isfinite(series).sum(axis=0)
-    return np.nansum(series, axis=0) / np.where(counts, counts, np.nan)
-
-
-def _at_joint(outcome: Outcome, row: int, series: np.ndarray) -> np.ndarray | None:
-    """Return a meter's moves without the drop in its service; None if it was set aside."""
-    case, grid = outcome.case, outcome.case.layout.grid
-    if not np.isfinite(case.data.volts[:, row]).any():
-        return None
-    bus, load = grid.bus_index[case.data.voltmeters[row].port[0]], case.data.own_load(row)
-    z_ohm = outcome.delivery.z_ohm[bus].trace() / len(grid.segments[bus].phases)
-    z_ohm *= grid.segments[bus].is_service
-    drop_volt = case.power[-MOST_STEPS:, 2 * load : 2 * load + 2] @ [z_ohm.real, z_ohm.imag]
-    return series + moves_of(drop_volt / case.data.nominal_volt[row])
-
-
-def _left_at_home(
-    meters: list[_Meter],
-    outcomes: dict[Area, Outcome],
-    volts: np.ndarray,
-    p_w: np.ndarray,
-    q_var: np.ndarray,
-) -> np.ndarray:
-    """Return, by meter, the variance that its own part's other homes or boundary leave of it."""
-    left = np.full(len(meters), np.inf)
-    members: dict[tuple[Area, Terminal], dict[int, np.ndarray | None]] = {}
-    for index, meter in enumerate(meters):
-        outcome = outcomes[meter.area]
-        group = members.setdefault(
-            (meter.area, outcome.case.data.voltmeters[meter.row].port[1]), {}
-        )
-        group[index] = _at_joint(outcome, meter.row, volts[:, index])
-    for (area, terminal), group in members.items():
-        data = outcomes[area].case.data
-        fed = [
-            row for row, c in enumerate(data.voltmeters) if c.port == (area.supply.bus, terminal)
-        ]
-        at_busbar = [
-            moves_of(data.volts[-MOST_STEPS:, row]) for row in fed if data.own_load(row) < 0
-        ]
-        for index in group:
-            others = [series for k, series in group.items() if k != index and series is not None]
-            if rivals := [*at_busbar, *([_mean(others)] if others else [])]:
-                v, p, q = (table[:, [index]] for table in (volts, p_w, q_var))
-                left[index] = _left_beside(v, p, q, np.array(rivals).T).min()
-    return left
-
-
-def _left_beside(
-    volts: np.ndarray, p_w: np.ndarray, q_var: np.ndarray, references: np.ndarray
-) -> np.ndarray:
-    """Return [meter, reference]: the variance of the difference that own P and Q leave."""
-    read, also_read = np.isfinite(volts) * 1.0, np.isfinite(references) * 1.0
-    volts, references = np.nan_to_num(volts), np.nan_to_num(references)
-    squares = (volts**2).T @ also_read - 2 * volts.T @ references + read.T @ references**2
-    p_w = p_w * read / (np.linalg.norm(p_w * read, axis=0) + 1e-9)
-    q_var = q_var * read - p_w * (p_w * q_var).sum(axis=0)
-    for series in (p_w, q_var / (np.linalg.norm(q_var, axis=0) + 1e-6)):
-        squares -= ((series * volts).T @ also_read - series.T @ references) ** 2
-    counts = read.T @ also_read
-    return np.where(counts > read.sum(axis=0)[:, None] / 2, squares.clip(1e-12), np.inf) / (
-        counts + 1
-    )
-
-
 def _log_prior(
-    meter: _Meter,
-    outcomes: dict[Area, Outcome],
-    groups: list[tuple[Area, Terminal]],
-    is_other: np.ndarray,
+    home_xy: tuple[float, float] | None, busbars_xy: np.ndarray, is_other: np.ndarray
 ) -> np.ndarray:
     """Return the log odds of each group against the record. Near ones are likelier, given a map."""
-    weights, area = is_other * 1.0, meter.area
-    bus = outcomes[area].case.recorded.voltmeters[meter.row].port[0]
-    if bus in area.coordinates:
-        spots = np.array(
-            [other.coordinates.get(other.supply.bus, (np.nan,) * 2) for other, _ in groups]
-        )
-        away = np.hypot(*(spots - area.coordinates[bus]).T)
+    weights = is_other * 1.0
+    if home_xy is not None:
+        away = np.hypot(*(busbars_xy - home_xy).T)
         if (away[is_other] > 0).any():
             reach = SERVICE_REACH * away[is_other & (away > 0)].min()
             weights /= 1 + (np.nan_to_num(away, nan=reach) / reach) ** 3
@@ -289,8 +205,8 @@ def _moves(
     meter: _Meter,
     taker: Area,
     terminal: Terminal,
-    outcomes: dict[Area, Outcome],
-    series: list[np.ndarray],
+    outcomes: Mapping[Area, Outcome],
+    series: np.ndarray,
 ) -> list[_Move]:
     """Return the moves to the joints near the homes whose voltage is most like the meter's."""
     giver, home, there = meter.area, outcomes[meter.area].case, outcomes[taker].case
@@ -301,9 +217,9 @@ def _moves(
         return []
     recorded = next(line for line in giver.lines if line.key == service.key)
     (old_bus,) = {recorded.from_bus, recorded.to_bus} - beyond(giver, recorded)
-    rows = [row for row in _homes(there) if there.data.voltmeters[row].port[1] == terminal]
+    rows = [row for row in home_rows(there) if there.data.voltmeters[row].port[1] == terminal]
     others = moves_of(there.data.volts[-MOST_STEPS:, rows])
-    likest = np.argsort(_left_beside(series[0], series[1], series[2], others)[0])[:LIKEST]
+    likest = np.argsort(residual_variance(series, others)[0])[:LIKEST]
     joints = [_joints_above(there, rows[k]) for k in likest]
     buses = dict.fromkeys([joints[0][-1], *(bus for above in joints for bus in above[:-1])])
     return [_Move(key, recorded, old_bus, bus, giver, taker) for bus in buses]

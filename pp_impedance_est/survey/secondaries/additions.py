@@ -7,7 +7,7 @@ from dataclasses import replace
 
 from ...network.tables import Corrections, Line, LineChange, NewBus
 from ...trust.outcome import Outcome
-from ..walk import Survey
+from ..survey import Survey
 from .lines import with_usual_length
 
 

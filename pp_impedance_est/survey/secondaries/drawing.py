@@ -19,8 +19,8 @@ from ...fitting.steps import thinned
 from ...network.areas import Area
 from ...network.tables import Terminal
 from ...problem.case import Case
+from ..survey import Survey
 from ..surveyed import Surveyed
-from ..walk import Survey
 from .lines import Pen, Sketch
 from .listed import loose_customers
 from .order import in_likeliest_order

@@ -35,7 +35,7 @@ def with_listed(network: Network, meters: Sequence[ListedMeter], readings: Readi
     }
     taken = {customer.key for customer in network.customers}
     labels: dict[str, set[str]] = defaultdict(set)
-    is_used = (readings.v_volt > 0).any(axis=0) | np.nan_to_num(readings.p_w).any(axis=0)
+    is_used = readings.coverage.has_positive_voltage | readings.coverage.has_nonzero_power
     for channel in np.flatnonzero(is_used).tolist():
         labels[plain_name(readings.meters[channel])] |= set(readings.phases[channel])
     customers, known, faults = [], [], list[str]()

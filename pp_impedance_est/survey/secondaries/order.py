@@ -13,7 +13,7 @@ from ...fitting.routes.phases import single_phase_terminals
 from ...fitting.steps import thinned
 from ...network.areas import Area, corrected
 from ...network.tables import NEUTRAL, Corrections, leading_phase
-from ..walk import Survey
+from ..survey import Survey
 
 TRIAL_STEPS = 700  # a week of quarter-hours
 

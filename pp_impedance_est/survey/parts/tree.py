@@ -3,8 +3,20 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
-from ..network.areas import Area, draw_key
+from ...network.areas import Area, draw_key
+
+
+class Role(NamedTuple):
+    """What the other parts need of one part. `PartTree` explains the fields."""
+
+    is_heard: bool
+    passes_volts: bool
+    stands_alone: bool  # whether no single part above takes its boundary
+    plans_with_others: bool
+    is_watched: bool
+    has_neighbours: bool  # whether any other part reads a voltage
 
 
 class PartTree:
@@ -22,7 +34,7 @@ class PartTree:
                 voltmeters[place] + sum(self.voltmeters_within[k] for k in below)
             )
             place_of |= {draw_key(s, draw.bus): place for s in area.supplies for draw in s.draws}
-        count = len(areas)
+        count, self._parts_read = len(areas), sum(map(bool, voltmeters))
         self.is_heard = [False] * count  # whether a part above needs its power
         self.passes_volts = [False] * count  # whether that part needs its voltage too
         self.has_feed = [False] * count  # whether other meters can imply its boundary's voltage
@@ -45,6 +57,20 @@ class PartTree:
             for child in self.below[place]:
                 supply = areas[child].supply
                 self.is_watched[child] = has_a_say and bool(supply.section or not supply.regulated)
+
+    def role(self, place: int) -> Role:
+        """Return what the other parts need of the part at this place."""
+        return Role(
+            self.is_heard[place], self.passes_volts[place], self.parents[place] is None,
+            self.plans_with_others[place], self.is_watched[place], self._parts_read > 1,
+        )  # fmt: skip
+
+    def waves(self, places: Sequence[int]) -> list[list[int]]:
+        """Return some parts in groups, of which each needs only those before it."""
+        height: dict[int, int] = {}
+        for place in sorted(places):
+            height[place] = 1 + max((height.get(k, -1) for k in self.below[place]), default=-1)
+        return [[k for k in height if height[k] == wave] for wave in sorted(set(height.values()))]
 
     def _hear_parts_below(self, place: int, areas: Sequence[Area], with_volts: bool) -> None:
         within, below = self.voltmeters_within, self.below[place]

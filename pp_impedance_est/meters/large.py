@@ -1,0 +1,228 @@
+"""Reads a table of readings that is too large for memory.
+
+Its rows are dealt out to piles by meter, in one pass. Workers read each pile like any table and
+leave it on disk by channel, and the main process keeps only the names and the times.
+"""
+
+from __future__ import annotations
+
+import hashlib
+import os
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import reduce
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+
+from .._version import __version__
+from ..errors import ImpedanceError, InputError, StorageError
+from ..work.scheduler import Scheduler
+from ..work.store import Store, dump, writing
+from .files.dealing import NotDealable, Pile, Stream, dealt
+from .files.names import load_names
+from .format import MeterFormat
+from .layouts.layout import find_layout
+from .reader import read_tables
+from .readings import GRIDS, Readings
+from .stored import StoredGrid
+from .words.context import Context
+
+LEAST_BYTES = 4_000_000  # of a file that may have enough rows
+LEAST_ROWS = 2_500_000  # below this, reading all at once takes under 400 MB
+PILE_ROWS = 750_000
+MOST_PILES = 500  # each is an open file, and 1,024 is the usual limit
+FEWEST_METERS = 20  # in a pile; the reader tells signs and stamps from many meters together
+
+
+@dataclass(frozen=True, eq=False)
+class _Job:
+    piles: list[Pile]  # the same meters in each of the user's files
+    meter_format: MeterFormat
+    origin: str
+    path: Path
+
+
+def files_digest(source: object, meter_format: MeterFormat | None) -> str | None:
+    """Return a name for large readings that changes with their files; None for any others."""
+    if not isinstance(source, str | os.PathLike) or not isinstance(
+        meter_format, MeterFormat | None
+    ):
+        return None
+    try:
+        facts = [
+            (str(file), file.stat().st_size, file.stat().st_mtime_ns) for file in _files(source)
+        ]
+    except (OSError, ValueError):
+        return None
+    if sum(fact[1] for fact in facts) < LEAST_BYTES:
+        return None
+    text = repr((facts, meter_format, __version__)).encode(errors="replace")
+    return "readings-" + hashlib.sha256(text).hexdigest()[:16]
+
+
+def _files(source: str | os.PathLike[str]) -> list[Path]:
+    path = Path(source).expanduser()
+    found = sorted(path.iterdir()) if path.is_dir() else [path]
+    return [file for file in found if not file.name.startswith((".", "_", "~$"))]
+
+
+def read_large(
+    source: object,
+    meter_format: MeterFormat | None,
+    scheduler: Scheduler,
+    store: Store,
+    tick: Callable[[], object] = int,
+) -> Readings | None:
+    """Return large readings with their grids on disk, or None if they are to be read whole.
+
+    Raises InputError like `read_readings`.
+    """
+    if (name := files_digest(source, meter_format)) is None:
+        return None
+    assert isinstance(source, str | os.PathLike)
+    meter_format = meter_format or MeterFormat()
+    try:
+        streams, columns, names = _streams(source, meter_format)
+    except (NotDealable, InputError, OSError, pa.ArrowException):  # the whole reader says why
+        return None
+    if (rows := sum(stream.rows for stream in streams)) < LEAST_ROWS:
+        return None
+    if known := store.load(store.folder / name):
+        return known
+    store.keep_only(())
+    piles: dict[int, list[Pile]] = {}
+    count = min(2 * -(-rows // (2 * PILE_ROWS)), MOST_PILES)
+    try:
+        with writing(store.folder):
+            for k, (stream, column) in enumerate(zip(streams, columns, strict=True)):
+                stem = store.folder / f"{name}-{k}"
+                for pile, found in dealt(
+                    stream, column, count, stem, names, meter_format.encoding
+                ).items():
+                    piles.setdefault(pile, []).append(found)
+    except (NotDealable, pa.ArrowException, UnicodeError):  # such as rows of unequal length
+        return None
+    pa.default_memory_pool().release_unused()
+    jobs = [
+        _Job(found, meter_format, os.fsdecode(source), store.folder / f"{name}-grid{k}")
+        for k, found in enumerate(_gathered([piles[pile] for pile in sorted(piles)]))
+    ]
+    outcomes = (
+        scheduler.run(_read_pile, jobs, tick)
+        if scheduler.is_parallel
+        else enumerate(map(_read_pile, jobs))
+    )
+    readings = _joined([outcome for _, outcome in sorted(outcomes, key=lambda pair: pair[0])])
+    if readings:
+        dump(store.folder / name, readings)
+    return readings
+
+
+def _streams(
+    source: str | os.PathLike[str], meter_format: MeterFormat
+) -> tuple[list[Stream], list[int], dict[str, str]]:
+    """Return each file with the column of its meters, and the meters' names in the model."""
+    context = Context(meter_format)
+    streams = [Stream.of(file, context) for file in _files(source)]
+    columns = [find_layout(stream.head, context).labels.get("meter", -1) for stream in streams]
+    names = load_names(context)
+    if context.faults or min(columns, default=-1) < 0:
+        raise NotDealable
+    return streams, columns, names
+
+
+def _gathered(piles: list[list[Pile]]) -> list[list[Pile]]:
+    """Return the piles with those of few meters put together."""
+    found, meters = [list[Pile]()], 0
+    for same in piles:
+        if meters >= FEWEST_METERS:
+            found, meters = [*found, []], 0
+        found[-1] += same
+        meters += max(len(pile.names) for pile in same)
+    if meters < FEWEST_METERS and len(found) > 1:
+        found[-2] += found.pop()
+    return found
+
+
+def _read_pile(job: _Job) -> Readings:
+    """Read some meters' rows, write their grids by channel, and delete the rows."""
+    readings = read_tables([pile.table() for pile in job.piles], job.meter_format, job.origin)
+    count, steps, grids = len(readings.meters), len(readings.times), {}
+    with writing(job.path.parent), job.path.open("wb") as file:
+        for k, name in enumerate(GRIDS):
+            grid = getattr(readings, name)
+            file.write(np.ascontiguousarray(grid.T).data)
+            grids[name] = StoredGrid(
+                (str(job.path),), (), steps, np.zeros(count, int), k * count + np.arange(count),
+                np.isfinite(grid).any(axis=0), (grid > 0).any(axis=0), (abs(grid) > 0).any(axis=0),
+            )  # fmt: skip
+    for pile in job.piles:
+        pile.path.unlink()
+    return replace(readings, **grids)  # type: ignore[arg-type]
+
+
+def _joined(outcomes: list[Readings | BaseException]) -> Readings | None:
+    """Return the piles as one, or None if they disagree on the steps or share a meter."""
+    for error in (outcome for outcome in outcomes if isinstance(outcome, BaseException)):
+        if isinstance(error, StorageError) or not isinstance(error, ImpedanceError):
+            raise error
+    if faults := [
+        text for error in outcomes if isinstance(error, InputError) for text in error.faults
+    ]:
+        raise InputError(*dict.fromkeys(faults))
+    piles = [outcome for outcome in outcomes if isinstance(outcome, Readings)]
+    meters = tuple(meter for pile in piles for meter in pile.meters)
+    if len({pile.times.dtype for pile in piles}) > 1 or len(set(meters)) < sum(
+        len(set(p.meters)) for p in piles
+    ):
+        return None
+    times = reduce(lambda found, pile: found.union(pile.times), piles, piles[0].times)
+    if (
+        len({np.diff(axis.asi8).min(initial=2**62) for axis in (times, *(p.times for p in piles))})
+        > 1
+    ):
+        return None
+    every_step = np.arange(len(times))
+    steps_of = tuple(
+        every_step if len(p.times) == len(times) else times.get_indexer(p.times) for p in piles
+    )
+    counts = [len(pile.meters) for pile in piles]
+
+    def grid(name: str) -> StoredGrid:
+        parts = [getattr(pile, name) for pile in piles]
+        by_channel = (
+            np.concatenate([getattr(part, field) for part in parts])
+            for field in ("series", "is_read", "is_positive", "is_nonzero")
+        )
+        paths = tuple(part.paths[0] for part in parts)
+        return StoredGrid(
+            paths, steps_of, len(times), np.arange(len(parts)).repeat(counts), *by_channel
+        )
+
+    def texts(name: str) -> tuple[str, ...]:
+        """Each pile lists its own meters after a note, so the first of a kind stands for all."""
+        found = (text for pile in piles for text in getattr(pile, name))
+        kinds: dict[str, list[str]] = {}
+        for text in dict.fromkeys(found):
+            kinds.setdefault(text.rpartition(": ")[0] or text, []).append(text)
+        return tuple(
+            same[0] + " The same holds for further ones." * (len(same) > 1)
+            for same in kinds.values()
+        )
+
+    firsts = np.cumsum([0, *counts]).tolist()
+    return replace(
+        piles[0],
+        times=times,
+        meters=meters,
+        phases=tuple(phase for pile in piles for phase in pile.phases),
+        v_per_unit=np.concatenate([pile.v_per_unit for pile in piles]),
+        unknown_words={meter: text for pile in piles for meter, text in pile.unknown_words.items()},
+        guessed_q=frozenset(
+            first + k for first, pile in zip(firsts, piles, strict=False) for k in pile.guessed_q
+        ),
+        **{name: grid(name) for name in GRIDS},  # type: ignore[arg-type]
+        **{name: texts(name) for name in ("notes", "warnings", "doubts")},  # type: ignore[arg-type]
+    )

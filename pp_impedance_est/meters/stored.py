@@ -1,0 +1,52 @@
+"""Readings that stay on disk, channel by channel, until a part asks for its own."""
+
+from __future__ import annotations
+
+from contextlib import ExitStack
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+
+@dataclass(frozen=True, eq=False)
+class StoredGrid:
+    """Stands for a grid [step, channel]. Each file holds its channels' series one after another."""
+
+    paths: tuple[str, ...]
+    steps_of: tuple[np.ndarray, ...]  # by file: the places of its steps among all
+    steps: int
+    file: np.ndarray  # by channel
+    series: np.ndarray  # by channel: its place in that file
+    is_read: np.ndarray  # by channel: whether it has any reading
+    is_positive: np.ndarray  # whether any is above zero
+    is_nonzero: np.ndarray
+
+    def __len__(self) -> int:
+        return self.steps
+
+    def only(self, channels: list[int]) -> StoredGrid:
+        """Return the grid of these channels, without reading any."""
+        names = ("file", "series", "is_read", "is_positive", "is_nonzero")
+        return replace(self, **{name: getattr(self, name)[channels] for name in names})
+
+    def __getitem__(self, key: tuple[Any, Any]) -> np.ndarray:
+        """Read [steps, channels], for one channel, a list of them or a slice."""
+        channels = (
+            np.arange(len(self.file))[key[1]]
+            if isinstance(key[1], slice)
+            else np.array(key[1], int)
+        )
+        grid = np.full((channels.size, self.steps), np.nan)
+        with ExitStack() as stack:
+            files = {
+                k: stack.enter_context(open(self.paths[k], "rb", 0))
+                for k in set(self.file[channels].flat)
+            }
+            for row, k, series in zip(
+                grid, self.file[channels].flat, self.series[channels].flat, strict=True
+            ):
+                size = 8 * len(self.steps_of[k])
+                files[k].seek(int(series) * size)
+                row[self.steps_of[k]] = np.frombuffer(files[k].read(size))
+        return grid.T[key[0]] if channels.ndim else grid[0, key[0]]

@@ -1,0 +1,233 @@
+"""The estimate of one part, from no more of the model and the readings than that part needs."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ...cables.types import Catalogue
+from ...checks.screens.plain import check_voltage_level
+from ...checks.screens.plausibility import check_power_level
+from ...errors import ConvergenceError, ImpedanceError, InputError
+from ...meters.bound.binding import bind
+from ...meters.bound.boundary import Boundaries, Boundary
+from ...meters.bound.matching import Matches
+from ...meters.bound.population import Population
+from ...meters.readings import Readings
+from ...network.areas import Area, draw_key
+from ...network.tables import Network
+from ...pipeline import Progress, estimate_area
+from ...planning.headroom import Margins
+from ...problem.case import Case
+from ...problem.options import Options
+from ...recipes import Recipe
+from ...trust.doubts import Doubt
+from ...trust.lost_phases import with_lost_phases
+from ...trust.outcome import Outcome
+from ...trust.verdicts import Judgement, Verdict
+from ..boundaries.readings import lumped, with_feed, with_parts_below, with_turn
+from ..boundaries.upward import boundaries_of, part_flow
+from ..headroom import levelled_busbar_volt, with_own_headroom
+from ..levels import MeanDrops, mean_drops
+from ..transformers import transformer_fit
+from .likeness import HomeVoltages, home_voltages
+from .tree import Role
+
+_MENDS_POWER = ("reversed sign", "clock", "other feeder")
+
+
+@dataclass(frozen=True, eq=False)
+class Part:
+    """The estimate of one part, with all that the other parts need of it."""
+
+    outcome: Outcome
+    boundaries: Boundaries  # what it tells the parts above
+    drops: MeanDrops
+    fault: ImpedanceError | None = None  # that kept it from being estimated
+    margins: Margins | None = None  # of its customers' voltages, where a part above needs them
+    homes: HomeVoltages | None = None  # where another part may have the wrong homes
+
+    @property
+    def was_mended(self) -> bool:
+        """Return whether its own meters were found on other phases, or with other powers."""
+        case = self.outcome.case
+        pairs = zip(case.recorded.voltmeters, case.data.voltmeters, strict=False)
+        has_moved = any(was.meter and was.port != now.port for was, now in pairs)
+        return has_moved or any(finding.reason in _MENDS_POWER for finding in case.data.findings)
+
+
+@dataclass(eq=False)
+class PartEstimator:
+    """Turns a part's area into a case and an outcome. `narrowed` makes it small enough to send."""
+
+    network: Network
+    readings: Readings
+    matches: Matches
+    population: Population
+    options: Options
+    recipe: Recipe
+    catalogue: Catalogue | None
+    holds_matrices: bool  # whether the model's format can hold unequal phases
+    capacitor_states: dict[str, np.ndarray]  # by key and step, as `coupled` finds them
+    capacitor_pu: dict[str, np.ndarray]  # their voltage, by step
+
+    def narrowed(self, area: Area) -> PartEstimator:
+        """Return an estimator with the names, nameplates and readings of this area alone."""
+        whole, keys = self.network, [key for supply in area.supplies for key in supply.element_keys]
+        keys = [key for key in keys if key in whole.transformers]
+        options = replace(self.options, meter_list=None)
+        network = Network(
+            (), (), (), (), {}, {},
+            {bus: whole.bus_names[bus] for bus in area.buses if bus in whole.bus_names},
+            {bus: whole.bus_nominal_volt.get(bus, 0.0) for bus in area.buses},
+            {},
+            mismatches={bus: text for bus, text in whole.mismatches.items() if bus in area.buses},
+            transformers={key: whole.transformers[key] for key in keys},
+            frequency_hz=whole.frequency_hz,
+        )  # fmt: skip
+        return PartEstimator(
+            network, *self._meters_of(area), self.population, options, self.recipe,
+            self.catalogue, self.holds_matrices, self.capacitor_states,
+            self.capacitor_pu,
+        )  # fmt: skip
+
+    def matches_in(self, area: Area) -> Matches:
+        """Return the channels of the meters on an area's customers, lines, buses and supply."""
+        keys = [*(customer.key for customer in area.customers), *(line.key for line in area.lines)]
+        keys += [*(f"bus.{bus}" for bus in area.buses), *area.supply.element_keys]
+        return {key: self.matches[key] for key in keys if key in self.matches}
+
+    def _meters_of(self, area: Area) -> tuple[Readings, Matches]:
+        """Return the readings of an area's meters, and the matches by their new channels."""
+        matches = self.matches_in(area)
+        channels = sorted(channel for labels in matches.values() for channel in labels.values())
+        new = {channel: k for k, channel in enumerate(channels)}
+        return self.readings.only(channels), {
+            key: {label: new[channel] for label, channel in labels.items()}
+            for key, labels in matches.items()
+        }
+
+    def case(self, area: Area, below: Boundaries) -> Case:
+        """Return the area's readings as they are, with the powers of the parts below."""
+        readings, matches = self._meters_of(area)
+        data = bind(self.network, area, readings.in_memory(), matches, self.population, below)
+        states, level_pu = self.capacitor_states, self.capacitor_pu
+        if known := [key for key in data.switched_var if key in states]:
+            data = data.with_capacitor_states(
+                {k: states[k] * level_pu.get(k, 1) ** 2 for k in known}
+            )
+        options = replace(self.options, source="auto") if area.supply.section else self.options
+        case = Case.of(data, options)
+        if self.recipe.source_without_head_meter and not case.has_head_meter:
+            options = replace(self.options, source=self.recipe.source_without_head_meter)
+        return case if options is case.options else replace(case, options=options)
+
+    def screened(self, area: Area, below: Boundaries) -> Case:
+        """Return the area's readings without their plain faults.
+
+        Raises InputError where the voltages are of another level than the model's.
+        """
+        case = self.case(area, below)
+        check_voltage_level(case.data, self.readings.origin)
+        for screen in self.recipe.screens:
+            case = screen(case)
+        return case
+
+    def prepared(self, area: Area, below: Boundaries, above: Boundary | None) -> Case:
+        """Return the area's screened readings, with the voltages at its boundaries.
+
+        Raises InputError where the readings are out of all proportion to the model.
+        """
+        area, below = lumped(with_turn(area, above), below)
+        case = self.screened(area, below)
+        if len(case.data.seen_steps) and case.layout.adjustable:
+            check_power_level(case, self.readings.origin, self.readings.doubts)
+        return with_feed(with_parts_below(case, below), above)
+
+    def estimated(self, case: Case, progress: Progress = lambda _: None) -> Outcome:
+        """Return the outcome of the pipeline, with the doubts that the readings' files raise."""
+        mismatches = self.network.mismatches
+        if found := [mismatches[bus] for bus in mismatches if bus in case.data.area.buses]:
+            reason = "the model's own tool computes it otherwise than we read it"
+            return Outcome.as_recorded(
+                case, Judgement(Verdict.NOT_ESTIMATED, reason, *[tuple(found)] * 2)
+            )
+        outcome = estimate_area(case, self.recipe, self.holds_matrices, progress, self.catalogue)
+        if outcome.verdict == Verdict.NOT_ESTIMATED:
+            return outcome
+        cause = "the file has numbers or meters that could change the powers"
+        doubts = [Doubt(cause, remedy) for remedy in self.readings.doubts]
+        return replace(outcome, judgement=outcome.judgement.doubted(doubts))
+
+
+@dataclass(frozen=True, eq=False)
+class Job:
+    """A part with what its neighbours tell it: all that a worker needs."""
+
+    estimator: PartEstimator
+    area: Area
+    role: Role
+    below: Boundaries
+    above: Boundary | None
+
+
+def estimated_part(job: Job, outcome_of: Callable[[Case], Outcome] | None = None) -> Part:
+    """Estimate one part, or have `outcome_of` judge its case. A fault costs only that part."""
+    estimator, area = job.estimator, job.area
+    try:
+        outcome = (outcome_of or estimator.estimated)(
+            estimator.prepared(area, job.below, job.above)
+        )
+    except (InputError, ConvergenceError) as error:
+        is_diverged = isinstance(error, ConvergenceError)
+        fault = ConvergenceError(f"Area {area.name}: {error}") if is_diverged else error
+        return _as_recorded(job, fault, "its readings do not fit its model", str(error))
+    return _finished(job, outcome, None)
+
+
+def failed_part(job: Job, fault: ImpedanceError) -> Part:
+    """Return a part as recorded, after its estimate has raised an error or killed its worker."""
+    return _as_recorded(job, fault, "its estimate failed", str(fault))
+
+
+def _as_recorded(job: Job, fault: ImpedanceError, reason: str, warning: str) -> Part:
+    case = job.estimator.case(*lumped(job.area, job.below))
+    judgement = Judgement(Verdict.NOT_ESTIMATED, reason, (warning,), (warning,))
+    return _finished(job, Outcome.as_recorded(case, judgement), fault)
+
+
+def _finished(job: Job, outcome: Outcome, fault: ImpedanceError | None) -> Part:
+    """Return the part with its transformer, mean drops, headroom and boundaries."""
+    case, supply, role = outcome.case, outcome.area.supply, job.role
+    network, options = job.estimator.network, job.estimator.options
+    flow = part_flow(case, outcome.delivery.z_ohm)
+    if case.unphased:
+        outcome = with_lost_phases(outcome)
+    is_sound = fault is None and job.estimator.recipe.passes_voltages
+    if is_sound and supply.draws and not (supply.section or supply.regulated):
+        may_write = options.correct_transformers and network.transformers_of(supply)
+        fit = transformer_fit(outcome, flow, job.above, bool(may_write))
+        outcome = replace(outcome, transformer=fit)
+    if role.is_heard:
+        # A regulator's steps are not the part above's to explain.
+        is_steady = supply.section or not supply.regulated
+        boundaries = boundaries_of(flow, bool(is_sound and is_steady and role.passes_volts))
+    else:
+        nothing = np.broadcast_to(0j, (len(case.power), 3))
+        keys = (draw_key(one, draw.bus) for one in outcome.area.supplies for draw in one.draws)
+        boundaries = dict.fromkeys(keys, Boundary(nothing, nothing))
+    written = outcome.transformer.change
+    factors = (written.r_factor, written.x_factor) if written else (1.0, 1.0)
+    drops = MeanDrops() if fault else mean_drops(flow, role.stands_alone, factors)
+    if not fault and flow.port_volt is not None:
+        outcome = replace(outcome, busbar_volt=levelled_busbar_volt(flow))
+    margins = None
+    if not role.plans_with_others:
+        outcome, margins = with_own_headroom(
+            outcome, network, options.voltage_limits, role.is_watched
+        )
+    homes = home_voltages(outcome) if role.has_neighbours and options.mend_topology else None
+    outcome = replace(outcome, case=case.lightened())
+    return Part(outcome, boundaries, drops, fault, margins, homes)

@@ -1,0 +1,99 @@
+"""How well each home's voltage follows its own part's, to be held against the other parts'."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...fitting.routes.shared import moves_of
+from ...network.tables import Terminal
+from ...problem.case import Case
+from ...trust.outcome import Outcome
+
+MOST_STEPS = 1024  # the latest ones; ten days of quarter-hours tell transformers apart
+PLAUSIBLE_PU = 0.3  # from the nominal voltage; a reading beyond is an outage or an error
+
+
+@dataclass(frozen=True, eq=False)
+class HomeVoltages:
+    rows: list[int]  # one recorded voltage row of each metered customer
+    residual_variance: np.ndarray  # by row, in V²: what the part's other meters leave of it
+    mean_volt: dict[Terminal, np.ndarray]  # by step: the homes' mean, without their services' drops
+
+
+def home_voltages(outcome: Outcome) -> HomeVoltages | None:
+    """Return the summary of an estimated part's homes, or None if it has none."""
+    data, rows = outcome.case.data, home_rows(outcome.case)
+    if not rows or not outcome.learnt:
+        return None
+    series = home_series(outcome.case, rows)
+    is_kept = np.isfinite(data.volts).any(axis=0)[rows]
+    joint_volt = np.where(is_kept, series[0] + _service_drop_volt(outcome, rows), np.nan)
+    terminals = [data.voltmeters[row].port[1] for row in rows]
+    variance, mean_volt = np.full(len(rows), np.inf), {}
+    for terminal in dict.fromkeys(terminals):
+        members = np.flatnonzero([other == terminal for other in terminals])
+        is_read, volts = np.isfinite(joint_volt[:, members]), np.nan_to_num(joint_volt[:, members])
+        total_volt, counts = volts.sum(axis=1, keepdims=True), is_read.sum(axis=1, keepdims=True)
+        if is_kept[members].any():
+            mean_volt[terminal] = _mean(total_volt, counts)[:, 0]
+        others_volt = _mean(total_volt - volts, counts - is_read)
+        at_busbar = [
+            row
+            for row, channel in enumerate(data.voltmeters)
+            if channel.port == (data.area.supply.bus, terminal) and data.own_load(row) < 0
+        ]
+        references = np.hstack([others_volt, moves_of(data.volts[-MOST_STEPS:, at_busbar])])
+        left = residual_variance(series[:, :, members], references)
+        variance[members] = np.c_[left.diagonal(), left[:, len(members) :]].min(axis=1)
+    return HomeVoltages(rows, variance, mean_volt)
+
+
+def home_rows(case: Case) -> list[int]:
+    """Return one recorded voltage row of each metered customer."""
+    data, is_read = case.recorded, np.isfinite(case.recorded.volts).any(axis=0)
+    rows = {c.key: row for row, c in enumerate(data.voltmeters) if c.meter and is_read[row]}
+    return [row for key, row in rows.items() if data.columns_of(key)]
+
+
+def home_series(case: Case, rows: list[int]) -> np.ndarray:
+    """Return [volts, P or Q, step, row] as recorded, each with its slow course taken out."""
+    data = case.recorded
+    volts, power = data.volts[-MOST_STEPS:, rows], data.power[-MOST_STEPS:]
+    volts = np.where(np.abs(volts / data.nominal_volt[rows] - 1) < PLAUSIBLE_PU, volts, np.nan)
+    loads = np.array([data.own_load(row) for row in rows])
+    p_w, q_var = (np.nan_to_num(power[:, 2 * loads + k]) for k in (0, 1))
+    return np.array([moves_of(table) for table in (volts, p_w, q_var)])
+
+
+def _service_drop_volt(outcome: Outcome, rows: list[int]) -> np.ndarray:
+    """Return [step, row]: the drop in each meter's service, with its slow course taken out."""
+    case, grid = outcome.case, outcome.case.layout.grid
+    buses = [grid.bus_index[case.data.voltmeters[row].port[0]] for row in rows]
+    shares = [grid.segments[bus].is_service / len(grid.segments[bus].phases) for bus in buses]
+    z_ohm = outcome.delivery.z_ohm[buses].trace(axis1=1, axis2=2) * shares
+    loads, power = np.array([case.data.own_load(row) for row in rows]), case.power[-MOST_STEPS:]
+    drop_va_ohm = power[:, 2 * loads] * z_ohm.real + power[:, 2 * loads + 1] * z_ohm.imag
+    return moves_of(drop_va_ohm / case.data.nominal_volt[rows])
+
+
+def _mean(total: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    return total / np.where(counts, counts, np.nan)
+
+
+def residual_variance(series: np.ndarray, references: np.ndarray) -> np.ndarray:
+    """Return [meter, reference]: the variance of a meter's voltage less a reference's, after a
+    regression on the meter's own P and Q. `series` is as from `home_series`."""
+    volts, p_w, q_var = series
+    read, also_read = np.isfinite(volts) * 1.0, np.isfinite(references) * 1.0
+    volts, references = np.nan_to_num(volts), np.nan_to_num(references)
+    squares = (volts**2).T @ also_read - 2 * volts.T @ references + read.T @ references**2
+    p_w = p_w * read / (np.linalg.norm(p_w * read, axis=0) + 1e-9)
+    q_var = q_var * read - p_w * (p_w * q_var).sum(axis=0)
+    for power in (p_w, q_var / (np.linalg.norm(q_var, axis=0) + 1e-6)):
+        squares -= ((power * volts).T @ also_read - power.T @ references) ** 2
+    counts = read.T @ also_read
+    return np.where(counts > read.sum(axis=0)[:, None] / 2, squares.clip(1e-12), np.inf) / (
+        counts + 1
+    )

@@ -1,0 +1,114 @@
+"""A model with its readings, cut into parts."""
+
+from __future__ import annotations
+
+import hashlib
+import pickle
+from collections.abc import Sequence
+from copy import copy
+from dataclasses import fields, replace
+from functools import cached_property
+from types import SimpleNamespace
+
+from .._version import __version__
+from ..adapters.models import Model
+from ..cables.catalogue import read_catalogue
+from ..meters.bound.boundary import Boundaries, Boundary
+from ..meters.bound.homes import as_metered
+from ..meters.bound.matching import match, with_model_scaling
+from ..meters.bound.population import population_of
+from ..meters.meter_list import ListedMeter
+from ..meters.readings import GRIDS, Readings
+from ..network.areas import Area, split
+from ..network.sections import sections_of
+from ..network.tables import Network
+from ..planning.limits import check_limits
+from ..problem.options import Options
+from ..recipes import recipe_for
+from .parts.estimator import Job, PartEstimator
+from .parts.tree import PartTree
+from .secondaries.listed import with_listed, with_lumps_shared_out
+
+READ_SHARE = 0.1  # of an area's customers; with fewer voltages, nothing ties sections together
+
+
+class Survey(PartEstimator):
+    """A whole model with its readings. `areas` come each after those that it feeds."""
+
+    def __init__(
+        self, model: Model, readings: Readings, options: Options, listed: Sequence[ListedMeter] = ()
+    ) -> None:
+        self.model = model
+        self.listed_network = with_listed(model.network, listed, readings)
+        metered = as_metered(self.listed_network, readings)
+        matches, notes = match(metered, readings, options.skip_unknown_meters)
+        network, self.lumps = with_lumps_shared_out(metered, readings, matches)
+        scaled = with_model_scaling(network, readings, matches)
+        super().__init__(
+            network, scaled, matches, population_of(network, scaled, matches),
+            options.with_keys(network, model.origin), recipe_for(options),
+            None if options.catalogue is None else read_catalogue(options.catalogue, model),
+            model.holds_matrices, {}, {},
+        )  # fmt: skip
+        self.notes = [*network.notes, *readings.notes, *notes]
+        if not options.correct_transformers:
+            network = replace(network, transformers={})  # so that none changes its phase
+        self.areas = split(network)[::-1]
+        check_limits(network, self.areas, options.voltage_limits)
+        self.wholes = {area.supply.bus: area for area in self.areas}
+
+    def with_areas(self, areas: list[Area], drawn: Network | None = None) -> Survey:
+        """Return the survey with other versions of its areas, which may come in any order.
+
+        `drawn` is the network with the names of their new buses, where lines were drawn.
+        """
+        other, rank = copy(self), {bus: k for k, bus in enumerate(self.wholes)}
+        if drawn:
+            other.network = drawn
+            other.wholes = self.wholes | {a.supply.bus: a for a in areas if not a.cut_from}
+        other.areas = sorted(
+            areas, key=lambda a: (rank.get(a.cut_from or a.supply.bus, -1), -a.supply.section)
+        )
+        vars(other).pop("tree", None)
+        return other
+
+    def in_sections(self) -> Survey:
+        """Return the survey with its large areas cut up, if they have the voltages for that."""
+        if not (largest := self.recipe.largest_section):
+            return self
+        read = {
+            area: sum(self.tree.voltmeters_within[k] > 0 for k in below) + self.voltmeters_in(area)
+            for area, below in zip(self.areas, self.tree.below, strict=True)
+        }
+        parts = (
+            sections_of(area, largest) if count >= READ_SHARE * len(area.customers) else [area]
+            for area, count in read.items()
+        )
+        return self.with_areas([section for sections in parts for section in sections])
+
+    def voltmeters_in(self, area: Area) -> int:
+        """Return how many channels of the area's own meters read a voltage."""
+        channels = [c for labels in self.matches_in(area).values() for c in labels.values()]
+        return int(self.readings.coverage.has_voltage[channels].sum())
+
+    @cached_property
+    def tree(self) -> PartTree:
+        voltmeters = list(map(self.voltmeters_in, self.areas))
+        return PartTree(self.areas, voltmeters, self.recipe.passes_voltages)
+
+    def digest(self) -> str:
+        """Return a name that changes with the model, the readings, the options or the release."""
+        tables = [getattr(self.network, field.name) for field in fields(self.network)]
+        grids = [getattr(self.readings, name) for name in ("times", "doubts", *GRIDS)]
+        facts = tables, grids, self.matches, self.catalogue, repr(self.options), __version__
+        found = hashlib.sha256()
+        # Without its memo, a pickle does not depend on which equal objects are identical.
+        pickler = pickle.Pickler(SimpleNamespace(write=found.update), pickle.HIGHEST_PROTOCOL)
+        pickler.fast = True
+        pickler.dump(facts)
+        return found.hexdigest()[:16]
+
+    def job(self, place: int, below: Boundaries, above: Boundary | None) -> Job:
+        """Return the job of estimating the part at this place among the areas."""
+        area = self.areas[place]
+        return Job(self.narrowed(area), area, self.tree.role(place), below, above)

@@ -1,0 +1,153 @@
+"""A folder of results whose arrays stay on disk until they are used.
+
+A file is a pickle with its large arrays laid out behind it. Loading maps those into memory, and a
+thread gives the pages back, so that what has been looked at once does not add up.
+"""
+
+from __future__ import annotations
+
+import atexit
+import errno
+import mmap
+import os
+import pickle
+import shutil
+import stat
+import struct
+import tempfile
+import threading
+import weakref
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager, suppress
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+from ..errors import InputError, StorageError
+
+LEAST_MAPPED_BYTES = 2048  # a smaller array is not worth a page
+ALIGNMENT_BYTES = 64
+RELEASE_SECONDS = 0.2  # in that time a pass over all parts touches some tens of megabytes
+OPEN_FILES = 4096  # each mapped file stays open, and macOS allows 256 unless asked
+_PREFIX = "pp-impedance-est-"
+
+
+@contextmanager
+def writing(place: Path) -> Iterator[None]:
+    """Turn a failure to write into a StorageError."""
+    try:
+        yield
+    except OSError as error:
+        is_full = error.errno in (errno.ENOSPC, errno.EDQUOT) or "No space left" in str(error)
+        cause = "the disk is full" if is_full else error.strerror or str(error)
+        raise StorageError(
+            f"{place}: cannot be written ({cause}). Earlier results are unharmed. Make room or "
+            "choose another folder, which all workers must see, and run again."
+        ) from None
+
+
+def dump(path: Path, value: Any) -> None:
+    """Write a value whole or not at all."""
+    buffers: list[memoryview] = []
+
+    def stays_inside(buffer: pickle.PickleBuffer) -> bool:
+        if is_large := buffer.raw().nbytes >= LEAST_MAPPED_BYTES:
+            buffers.append(buffer.raw())
+        return not is_large
+
+    pieces = [memoryview(pickle.dumps(value, 5, buffer_callback=stays_inside)), *buffers]
+    draft = path.with_name(f"{path.name}.{os.getpid()}.part")
+    try:
+        with writing(path.parent):
+            with draft.open("wb") as stream:
+                stream.write(struct.pack(f"<{len(pieces) + 1}q", len(pieces), *map(len, pieces)))
+                for piece in pieces:
+                    stream.write(bytes(-stream.tell() % ALIGNMENT_BYTES))
+                    stream.write(piece)
+            draft.replace(path)
+    finally:
+        with suppress(OSError):
+            draft.unlink(missing_ok=True)
+
+
+def _allow_open_files() -> None:
+    with suppress(ImportError, ValueError, OSError):
+        import resource
+
+        soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+        if 0 <= soft < OPEN_FILES:
+            resource.setrlimit(
+                resource.RLIMIT_NOFILE, (min(OPEN_FILES, hard) if hard > 0 else OPEN_FILES, hard)
+            )
+
+
+class Store(AbstractContextManager):
+    """The work folder of one run. It is removed when the run ends well, or has no name."""
+
+    def __init__(self, parent: str | os.PathLike[str] | None = None, name: str = "work") -> None:
+        self._given = (
+            None if parent is None else Path(parent).expanduser().absolute() / f".{_PREFIX}{name}"
+        )
+        self._maps: weakref.WeakSet[mmap.mmap] = weakref.WeakSet()
+        self._is_over, self._lock = threading.Event(), threading.Lock()
+
+    @cached_property
+    def folder(self) -> Path:
+        """Made at first use, and for this user alone, since its files are code when loaded."""
+        with writing(self._given or Path(tempfile.gettempdir())):
+            folder = self._given or Path(tempfile.mkdtemp(prefix=_PREFIX))
+            folder.mkdir(0o700, parents=True, exist_ok=True)
+            found = folder.lstat()
+        is_mine = not hasattr(os, "getuid") or (
+            found.st_uid == os.getuid() and not found.st_mode & 0o022
+        )
+        if not (is_mine and stat.S_ISDIR(found.st_mode)):
+            raise InputError(f"{folder}: others can write to it, so it is not used. Delete it.")
+        _allow_open_files()
+        threading.Thread(target=self._release_pages, daemon=True).start()
+        return folder
+
+    @property
+    def is_kept(self) -> bool:
+        """Whether an interrupted run leaves the folder for the next one."""
+        return self._given is not None
+
+    def __exit__(self, failure: type[BaseException] | None, *_: object) -> None:
+        self._is_over.set()
+        may_resume = self.is_kept and failure is not None and not issubclass(failure, InputError)
+        if "folder" in vars(self) and not may_resume:
+            shutil.rmtree(self.folder, ignore_errors=True)
+            if self.folder.exists():  # Windows cannot delete a file while it is mapped
+                atexit.register(shutil.rmtree, self.folder, ignore_errors=True)
+
+    def keep_only(self, prefixes: tuple[str, ...]) -> None:
+        """Delete what an earlier run with other inputs has left."""
+        for path in self.folder.iterdir():
+            if not path.name.startswith(prefixes) or path.suffix == ".part":
+                shutil.rmtree(path) if path.is_dir() else path.unlink()
+
+    def load(self, path: Path) -> Any:
+        """Return the value that `dump` wrote, with read-only arrays; None if there is none."""
+        try:
+            with path.open("rb") as stream:
+                mapped = mmap.mmap(stream.fileno(), 0, access=mmap.ACCESS_READ)
+            (count,), view, pieces = struct.unpack_from("<q", mapped), memoryview(mapped), []
+            start = 8 * (count + 1)
+            for size in struct.unpack_from(f"<{count}q", mapped, 8):
+                start += -start % ALIGNMENT_BYTES
+                pieces.append(view[start : (start := start + size)])
+            if start != len(mapped):  # cut short by a power failure
+                return None
+            value = pickle.loads(pieces[0], buffers=pieces[1:])
+        except (FileNotFoundError, ValueError, struct.error, pickle.UnpicklingError, EOFError):
+            return None
+        with self._lock:
+            self._maps.add(mapped)
+        return value
+
+    def _release_pages(self) -> None:
+        while hasattr(mmap, "MADV_DONTNEED") and not self._is_over.wait(RELEASE_SECONDS):
+            with self._lock:
+                maps = list(self._maps)
+            while maps:
+                maps.pop().madvise(mmap.MADV_DONTNEED)
