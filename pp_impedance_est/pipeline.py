@@ -2,16 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from dataclasses import replace
 
 from .cables.stage import with_cables
 from .cables.types import Catalogue
 from .checks.judge import mended
 from .checks.screens.outliers import UNMISTAKABLE, without_other_outliers, without_outliers
+from .checks.topology.since_previous import with_changes_since_previous
 from .fitting.candidates import Choice
 from .fitting.final import final_solve
 from .fitting.fitted import Fitted, Setup, first_fit, refit
 from .fitting.methods import best_fit
+from .fitting.pooling import for_next_period, with_previous
 from .fitting.residuals.misfit import misfit_of
 from .fitting.steps import thinned
 from .problem.case import Case
@@ -25,23 +27,16 @@ from .trust.posterior import posterior_of
 from .trust.spread import spread_of
 from .trust.verdicts import Judgement, Verdict, judgement_of
 
-STAGES = ("checking meters and connections", "fitting", "validating")
-
-Progress = Callable[[str], None]
-
 
 def estimate_area(
     case: Case,
     recipe: Recipe,
     holds_matrices: bool = True,
-    progress: Progress = lambda _: None,
     catalogue: Catalogue | None = None,
 ) -> Outcome:
     """`holds_matrices` is whether the model's format can hold unequal phases."""
     try:
-        progress(STAGES[0])
-        rough = checked_fit(case, recipe)
-        progress(STAGES[1])
+        rough = with_changes_since_previous(checked_fit(case, recipe))
         choice = chosen_fit(rough, recipe)
     except NothingToEstimate as stop:
         judgement = Judgement(Verdict.NOT_ESTIMATED, stop.reason, stop.case.data.remarks)
@@ -49,7 +44,6 @@ def estimate_area(
     best = choice.best
     final = final_solve(best, choice.delivered, recipe.solve)
 
-    progress(STAGES[2])
     case, posterior = best.case, posterior_of(final.best, choice.rival_change_ohm)
     draws = ErrorDraws(case, posterior, misfit_of(best))
     trial = contest(best, final, posterior, draws, recipe.keeps_a_good_record)
@@ -67,6 +61,7 @@ def estimate_area(
         validation=trial.validation,
         learnt=Learnt.by(best),
         solved=Solved(final.solution, final.split.final, final.split.search),
+        for_next_period=for_next_period(final.best.fit, final.best.sample),
     )
 
 
@@ -84,4 +79,5 @@ def checked_fit(case: Case, recipe: Recipe) -> Fitted:
 
 def chosen_fit(rough: Fitted, recipe: Recipe) -> Choice:
     """Fit the observable segments with a learnt prior, and choose the fit to deliver."""
-    return recipe.choose(best_fit(rough, pinned_segments(rough, recipe.least_information)))
+    informed = replace(rough, fit=with_previous(rough.fit, rough)) if rough.case.previous else rough
+    return recipe.choose(best_fit(rough, pinned_segments(informed, recipe.least_information)))

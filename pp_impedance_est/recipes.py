@@ -28,6 +28,7 @@ from .checks.topology.changes import changed_joints
 from .checks.topology.connections import moved_services
 from .checks.topology.hidden import hidden_demand, with_current_between_busbars
 from .checks.topology.routes import wrong_routes
+from .checks.topology.since_previous import joints_changed_since
 from .checks.topology.switches import wrong_switches
 from .fitting.candidates import Choice, choose_by_prediction, choose_learnt
 from .fitting.final import learnt_problem, papers_problem, solve_learnt, solve_papers
@@ -51,7 +52,7 @@ FEEDING_CHECKS = (boundaries_off, switched_capacitors, wrong_transformer)
 PHASE_CHECKS = (wrong_phases, regrouped_phases)
 TOPOLOGY_CHECKS = (wrong_switches, wrong_routes)
 # These report even where nothing may be moved.
-OTHER_CHECKS = (hidden_demand, moved_services, changed_joints)
+OTHER_CHECKS = (hidden_demand, moved_services, changed_joints, joints_changed_since)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -19,7 +19,7 @@ from .report.geojson import geojson_files
 from .report.headroom import headroom_line
 from .report.text import verdict_text
 from .report.transformers import transformers_line
-from .tables import storage
+from .tables import previous, storage
 from .tables.outputs import write_outputs
 from .tables.public import Judged, ResultTables
 
@@ -54,6 +54,7 @@ class Result(ResultTables):
     _state: Callable[[], State] | None
     _inputs: tuple[Path, ...]
     _what_if: Callable[[Mapping[str, Any]], WhatIf] | None = None
+    _learnt: bytes = b""  # the contents of the file for the next period
 
     def apply(self, net: Any, *, inplace: bool = False) -> Any:
         """The model with the corrections made.
@@ -119,10 +120,11 @@ class Result(ResultTables):
         """
         summary = {"format_version": self._changes.format_version, **self.summary}
         tables = {f.name: getattr(self, f.name) for f in fields(self) if f.type == "pd.DataFrame"}
-        texts = self._model_files(self._keyed())
+        texts: dict[str, str | bytes] = {**self._model_files(self._keyed())}
         texts |= {f"{name}.csv": storage.as_csv(tables[name]) for name in _CSV_TABLES}
         texts["meter_fit.csv"] = storage.as_csv(self.meters)
         texts |= geojson_files(self)
+        texts |= {previous.FILE: self._learnt} if self._learnt else {}
         if report:
             from .report.page import report_html
 
@@ -182,7 +184,20 @@ def load_result(folder: str | os.PathLike[str]) -> Result:
         _model_files=partial(_as_saved, texts),
         _state=None,
         _inputs=(),
+        _learnt=learnt.read_bytes() if (learnt := Path(folder) / previous.FILE).is_file() else b"",
     )
+
+
+def handover_of(given: Any) -> previous.Handover:
+    """Return what a `Result`, or the folder of one, hands to a later period."""
+    if isinstance(given, str | os.PathLike):
+        return previous.read_handover(Path(given).expanduser())
+    if not isinstance(given, Result):
+        raise InputError(f"previous is a {type(given).__name__}. Give a Result, or its folder.")
+    if given._learnt:
+        return previous.handover_of_bytes("The previous result", given._learnt)
+    tables = {"lines": given.lines, "customers": given.customers}
+    return previous.handover_of_tables("The previous result", given.summary, tables, given._changes)
 
 
 def _as_saved(texts: dict[str, str], tables: Tables) -> dict[str, str]:

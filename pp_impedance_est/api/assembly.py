@@ -23,6 +23,7 @@ from ..survey.secondaries.listed import unread_warnings
 from ..survey.survey import Survey
 from ..tables import findings, tabulation
 from ..tables.headroom import headroom_table
+from ..tables.previous import Handover, handover_bytes
 from ..tables.profile import profile_table
 from ..tables.storage import Changes
 from ..tables.summary import run_summary, truth_summary
@@ -38,7 +39,9 @@ def assembled(
     outcomes: list[Outcome],
     truth: Model | None,
     inputs: tuple[Path, ...],
+    earlier: Handover | None,
 ) -> Result:
+    """Return the result of a survey. `given` are the options under the user's own names."""
     model, network = survey.model, survey.network
     found = model.writable(Corrections().merged(*(outcome.corrections() for outcome in outcomes)))
     corrections = with_additions(survey, outcomes, found)
@@ -87,6 +90,7 @@ def assembled(
         _state=partial(_state, network, outcomes),
         _inputs=inputs,
         _what_if=partial(what_if, outcomes, network, given.voltage_limits),
+        _learnt=handover_bytes(survey, outcomes, lines, earlier),
     )
 
 

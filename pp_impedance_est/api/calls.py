@@ -24,7 +24,7 @@ from ..pipeline import checked_fit, chosen_fit
 from ..problem.options import Options
 from ..problem.unknowns.structure import Structure
 from ..progress import bar
-from ..result import Result, Validation, load_result
+from ..result import Result, Validation, handover_of, load_result
 from ..survey.circuit import estimated_circuit
 from ..survey.comparison import compared
 from ..survey.coupling import coupled
@@ -33,6 +33,7 @@ from ..survey.parts.parallel import Work
 from ..survey.secondaries.drawing import with_lines_drawn
 from ..survey.survey import Survey
 from ..tables import tabulation
+from ..tables.previous import Handover, previous_by_part
 from ..tables.summary import judgement
 from ..tables.truth import check_customers
 from ..trust.obstacles import NothingToEstimate
@@ -69,6 +70,7 @@ def estimate(
     solver: str | os.PathLike[str] = "pounce",
     warm_start: bool = False,
     truth: Any = None,
+    previous: Result | str | os.PathLike[str] | None = None,
     workers: int | None = None,
     scheduler: Any = None,
     work_folder: str | os.PathLike[str] | None = None,
@@ -111,6 +113,8 @@ def estimate(
         solver: For the Pyomo engine: "pounce", "ipopt" or the path of an Ipopt executable.
         warm_start: Start the Pyomo engine from the native solution.
         truth: The true model, to measure the errors of a simulated study against.
+        previous: The result of an earlier period for this model, or its folder. Its readings then
+            count too, and a joint that has failed since is a row of `changes`.
         workers: The number of local processes for a model's parts; by default one for each core.
         scheduler: A Dask scheduler's address or a Dask `Client`, to use instead.
         work_folder: Where the readings and finished parts of a large model are kept meanwhile.
@@ -128,6 +132,9 @@ def estimate(
         from ..engines.qcp.solver import optimiser_for
 
         optimiser_for(options.solver)  # a wrong path is refused before any work
+    if previous is not None and (options.engine != "native" or options.preset):
+        raise InputError("A previous result needs the native engine and no preset. Drop one.")
+    earlier = None if previous is None else handover_of(previous)
     with started(Scheduler(workers, scheduler), work_folder, progress) as work:
         survey = surveyed(net, meters, meter_format, options, work)
         true_model = None if truth is None else load_model(truth, source == "fixed")
@@ -137,7 +144,7 @@ def estimate(
         inputs = tuple(
             Path(path).resolve() for path in given if isinstance(path, str | os.PathLike)
         )
-        result = estimated(survey, options, work, inputs, began, true_model)[0]
+        result = estimated(survey, options, work, inputs, began, true_model, earlier)[0]
     warn_if_doubtful(result)
     return result
 
@@ -163,16 +170,20 @@ def estimated(
     inputs: tuple[Path, ...],
     began: float,
     truth: Model | None = None,
+    earlier: Handover | None = None,
 ) -> tuple[Result, list[Outcome]]:
     """Draw what a survey lacks and estimate it. Return the result of a run that `began` then,
     and the outcomes of its parts."""
+    if earlier:
+        survey.previous, note = previous_by_part(survey, earlier)
+        survey.notes.append(note)
     work.resume(survey.digest)
     done = estimated_circuit(with_lines_drawn(survey).in_sections(), work)
     work.scheduler.release()
     work.begin("gathering the results", 1)
     survey, outcomes = done.survey, outcomes_of(done.survey, done.edited_parts())
     del done  # the boundaries of a large model are large
-    result = assembled(survey, options, outcomes, truth, inputs)
+    result = assembled(survey, options, outcomes, truth, inputs, earlier)
     result.summary["total_seconds"] = time.perf_counter() - began
     return result, outcomes
 

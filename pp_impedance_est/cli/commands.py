@@ -106,6 +106,7 @@ def _exit_if(fail_on: str | None, *verdicts: str) -> None:
 @_out_folder
 @estimate_options
 @click.option("--truth", metavar="NETWORK", help="The true model of a simulated study.")
+@click.option("--previous", metavar="DIR", help="An earlier period's result, to build on.")
 @worker_options
 @_fail_on
 def estimate(network: str, meters: str, out: Path, fail_on: str | None, **options: Any) -> None:

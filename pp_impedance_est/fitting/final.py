@@ -3,16 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from ..engines.native.solver import Fit
 from ..engines.paper import newton
 from ..problem import paper
 from ..problem.problem import Problem, Solution
 from .fitted import Fitted, refit_on_steps
 from .methods import searched_steps
-from .pooling import Pooled, pooled_fit
+from .pooling import Pooled, pooled_fit, with_previous
 from .steps import held_out, most_informative, thinned
 
 HELD_OUT_STEPS = 1500  # at most
@@ -66,6 +67,10 @@ def final_solve(
     solution = without_held = solve(start, split.final, best.case.options.engine)
     if not np.array_equal(split.train, split.final):
         without_held = solve(chosen, split.train, "native")
+    if best.case.previous:  # which only the native engine is given
+        assert isinstance(solution, Fit) and isinstance(without_held, Fit)
+        pooled = replace(pooled, fit=with_previous(pooled.fit, pooled.sample))
+        solution, without_held = with_previous(solution, start), with_previous(without_held, chosen)
     return Final(split, pooled, solution.without_fit(), without_held.z_ohm, chosen.setup.method)
 
 

@@ -1,4 +1,5 @@
-"""Fits a long period window by window, so that the solver's memory does not grow with it."""
+"""Adds up the likelihoods of stretches of time: the windows of a long period, so that the
+solver's memory does not grow with it, and the periods of earlier results."""
 
 from __future__ import annotations
 
@@ -8,9 +9,15 @@ import numpy as np
 
 from ..engines.native.solver import Fit, solve
 from ..engines.qp import Quadratic
+from ..problem.previous import PseudoMeasurements, on_segments, segment_ids
 from .fitted import Fitted, refit
 from .memory import remembered
+from .residuals.sandwich import widening_of
 from .steps import SAMPLE_STEPS, windows
+
+# A direction with less is known to no better than its own size, and is not worth keeping.
+LEAST_INFORMATION = 1.0
+JOINT_DRIFT_STD = 0.3  # of a failed joint's resistance, until the next period
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,7 +50,7 @@ def _long_fits(sample: Fitted) -> dict[bytes, Fit]:
 def _in_windows(sample: Fitted, steps: np.ndarray) -> Fit:
     """Windows share only the impedances, and near the sample's optimum each one's objective is a
     quadratic in them. These add up, and the prior counts once."""
-    fit, problem = sample.fit, sample.fit.problem
+    fit = sample.fit
     information, score = np.zeros_like(fit.information), np.zeros_like(fit.score)
     objective = seconds = 0.0
     for window in windows(sample.case, steps):
@@ -53,6 +60,12 @@ def _in_windows(sample: Fitted, steps: np.ndarray) -> Fit:
         information += own.information
         score += own.score
         objective, seconds = objective + own.state.objective, seconds + own.seconds
+    return replace(_optimum(fit, information, score, objective), seconds=seconds)
+
+
+def _optimum(fit: Fit, information: np.ndarray, score: np.ndarray, objective: float) -> Fit:
+    """Return the fit at the optimum of its prior and a quadratic likelihood around its theta."""
+    problem = fit.problem
     precision, constraints = problem.prior.precision, problem.constraints
     posterior, away = Quadratic(information + precision), fit.theta - problem.parameters.recorded
     room = np.minimum(constraints.lower - constraints.matrix @ fit.theta, 0)
@@ -65,8 +78,53 @@ def _in_windows(sample: Fitted, steps: np.ndarray) -> Fit:
         theta=fit.theta + step,
         z_ohm=problem.parameters.impedance_ohm(fit.theta + step),
         objective=float(objective),
-        seconds=seconds,
         curvature=replace(fit.curvature, information=information),
         score=score + information @ step,
         posterior=posterior,
+    )
+
+
+def with_previous(fit: Fit, sample: Fitted) -> Fit:
+    """Return a fit of the sample's case with the earlier periods' measurements added.
+
+    They weigh as much more as the fit overstates its own information, which is widened later.
+    """
+    case, parameters = sample.case, fit.problem.parameters
+    known = case.previous and on_segments(
+        case.previous, case.layout.grid, parameters.segment, fit.z_ohm
+    )
+    if not known:
+        return fit
+    weight = widening_of(sample.fit).overall
+    rows = known.jacobian(parameters.basis_ohm, parameters.segment)
+    residual = known.predicted(fit.z_ohm + case.initial_ohm) - known.values
+    information, score = (
+        fit.information + weight * rows.T @ rows,
+        fit.score + weight * residual @ rows,
+    )
+    return replace(_optimum(fit, information, score, 0.0), objective=fit.objective)
+
+
+def for_next_period(fit: Fit, sample: Fitted) -> PseudoMeasurements:
+    """Return a fit's likelihood, without the prior, as measurements of the period's last state."""
+    case, parameters, widening = (
+        sample.case,
+        fit.problem.parameters,
+        widening_of(sample.fit).overall,
+    )
+    sizes, directions = np.linalg.eigh(fit.information / widening)
+    is_seen = sizes > LEAST_INFORMATION
+    root, directions = np.sqrt(sizes[is_seen]), directions[:, is_seen].T
+    known = PseudoMeasurements(
+        root[:, None] * directions, root, parameters.basis_ohm, parameters.segment
+    )
+    values = (
+        known.predicted(fit.z_ohm + case.remaining_ohm) - directions @ fit.score / widening / root
+    )
+    # A joint is placed only within a stretch, and a bad one does not hold still.
+    joints = JOINT_DRIFT_STD * known.jacobian(case.remaining_ohm, np.arange(len(fit.z_ohm)))
+    known = replace(known, values=values).with_noise(joints)
+    ids = np.array(segment_ids(case.layout.grid))[parameters.segment]
+    return PseudoMeasurements(
+        known.rows.astype(np.float32), known.values, known.basis_ohm.astype(np.complex64), ids
     )

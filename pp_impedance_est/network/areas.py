@@ -46,6 +46,11 @@ class Area:
         return self.supplies[0]
 
     @property
+    def part_key(self) -> str:
+        """What tells it from the model's other areas and sections, in any run."""
+        return f"{self.supply.section}.{self.supply.bus}"
+
+    @property
     def is_drawn(self) -> bool:
         return any(line.drawn for line in self.lines)
 

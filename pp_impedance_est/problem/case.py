@@ -15,6 +15,7 @@ from .events import Event
 from .feed import Feed, linear_drop_volt
 from .layout import Layout
 from .options import Options
+from .previous import Previous
 from .rows import row_gains
 from .timing import Timing
 
@@ -58,6 +59,7 @@ class Case:
     suspicions: tuple[Suspicion, ...] = ()
     unphased: frozenset[str] = frozenset()  # single-phase customers whose element has no phase
     feed: Feed | None = None  # where the busbar's voltage is implied from behind a transformer
+    previous: Previous | None = None  # what an earlier result knows of the area
     _layout: list[Layout] = field(default_factory=list)  # shared by cases on the same circuit
 
     @classmethod
@@ -87,7 +89,7 @@ class Case:
 
     def lightened(self) -> Case:
         """Without what was worked out for fitting, which a finished area need not hold."""
-        return replace(self, _layout=[self.layout.lightened()])
+        return replace(self, previous=None, _layout=[self.layout.lightened()])
 
     def as_recorded(self) -> Case:
         """The mended readings on the network as the record has it."""
@@ -105,12 +107,20 @@ class Case:
 
     @cached_property
     def remaining_ohm(self) -> np.ndarray:
-        """By segment: what events have added by the end of the period."""
+        """[segment, 3, 3]: what the joints that failed have added by the end of the period."""
+        return self._joints_ohm(sign=1)
+
+    @cached_property
+    def initial_ohm(self) -> np.ndarray:
+        """[segment, 3, 3]: what the joints that were mended added before that."""
+        return self._joints_ohm(sign=-1)
+
+    def _joints_ohm(self, sign: int) -> np.ndarray:
         segments = self.layout.grid.segments
         added_ohm = np.zeros((len(segments), 3, 3))
         for event in self.events:
-            own = [any(line.key == event.lines[0].key for line in s.lines) for s in segments]
-            added_ohm[own] += event.remaining_ohm
+            has_it = [any(line.key == event.lines[0].key for line in s.lines) for s in segments]
+            added_ohm[has_it] += replace(event, size_ohm=sign * event.size_ohm).remaining_ohm
         return added_ohm
 
     @cached_property

@@ -20,7 +20,7 @@ class Event:
     """
 
     kind: str  # "joint" or "switching"
-    step: int  # the first one after the change
+    step: int  # the first one after the change; 0 for one since the previous period
     lines: tuple[Line, ...]  # the stretch that it must lie in, the likeliest line first
     conductor: int | None = None
     size_ohm: float = np.nan

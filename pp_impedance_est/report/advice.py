@@ -91,7 +91,9 @@ def _event_check(event: findings.Event, result: ResultTables, stakes: Stakes) ->
             number(1000 * ohm) for ohm in (row.size_ohm, findings.SIGNIFICANT_STD * row.std_ohm)
         )
         metres = f"{number(row.length_m)} m of " if pd.notna(row.length_m) else ""
-        text = f"Its resistance changed by {size} ± {margin} mΩ about {when(row.time)}."
+        is_between = row.time == result.summary["period"][0]
+        since = "between the previous period and" if is_between else "about"
+        text = f"Its resistance changed by {size} ± {margin} mΩ {since} {when(row.time)}."
         text += f" Search {metres}{some(lines, 3)}."
         if row.conductor == "neutral":
             return Check(

@@ -48,7 +48,7 @@ class Survey(PartEstimator):
             network, scaled, matches, population_of(network, scaled, matches),
             options.with_keys(network, model.origin), recipe_for(options),
             None if options.catalogue is None else read_catalogue(options.catalogue, model),
-            model.holds_matrices, {}, {},
+            model.holds_matrices, {}, {}, {},
         )  # fmt: skip
         self.notes = [*network.notes, *readings.notes, *notes]
         if not options.correct_transformers:
@@ -100,7 +100,16 @@ class Survey(PartEstimator):
         """Return a name that changes with the model, the readings, the options or the release."""
         tables = [getattr(self.network, field.name) for field in fields(self.network)]
         grids = [getattr(self.readings, name) for name in ("times", "doubts", *GRIDS)]
-        facts = tables, grids, self.matches, self.catalogue, repr(self.options), __version__
+        earlier = [(p.measurements, p.paths_ohm, p.weeks, p.share) for p in self.previous.values()]
+        facts = (
+            tables,
+            grids,
+            earlier,
+            self.matches,
+            self.catalogue,
+            repr(self.options),
+            __version__,
+        )
         found = hashlib.sha256()
         # Without its memo, a pickle does not depend on which equal objects are identical.
         pickler = pickle.Pickler(SimpleNamespace(write=found.update), pickle.HIGHEST_PROTOCOL)

@@ -15,7 +15,7 @@ from ..errors import FileKept, InputError
 DIGESTS = ".written.json"  # by name, the digest of each file of the folder as it was written
 
 
-def write_outputs(folder: Path, texts: Mapping[str, str]) -> None:
+def write_outputs(folder: Path, texts: Mapping[str, str | bytes]) -> None:
     """Write the files, and set aside with a warning any earlier one that is not as written."""
     digests, fresh, in_the_way = _digests(folder), {}, []
     for name, text in texts.items():
@@ -33,7 +33,7 @@ def write_outputs(folder: Path, texts: Mapping[str, str]) -> None:
 
 
 def write_files(
-    folder: Path, texts: Mapping[str, str], kept: Mapping[str, Path] | None = None
+    folder: Path, texts: Mapping[str, str | bytes], kept: Mapping[str, Path] | None = None
 ) -> None:
     """Write every file whole before any is replaced. Earlier files in `kept` move to its paths."""
     parts = {name: folder / f".{name}.{os.getpid()}.part" for name in texts}
@@ -69,8 +69,8 @@ def free_path(path: Path) -> Path:
     return next(other for other in others if not os.path.lexists(other))
 
 
-def _encoded(text: str) -> bytes:
-    return text.encode("utf-8", "surrogateescape")
+def _encoded(text: str | bytes) -> bytes:
+    return text if isinstance(text, bytes) else text.encode("utf-8", "surrogateescape")
 
 
 def _digest(path: Path) -> str | None:

@@ -16,6 +16,7 @@ from ..network.reduction import spread
 from ..network.tables import Corrections, LineChange, Terminal, leading_phase
 from ..problem.case import Case
 from ..problem.errors.covariance import ErrorModel
+from ..problem.previous import PseudoMeasurements
 from ..problem.problem import Solution
 from .delivery import Delivery
 from .model_error import ModelError, error_of_record
@@ -88,6 +89,7 @@ class Outcome:
     # Per unit, from the model's source: the bound on the error, and the size of the correction.
     from_source_pu: tuple[float, float] = (np.nan, np.nan)
     busbar_volt: np.ndarray | None = None  # [step, phase], as all meters give it
+    for_next_period: PseudoMeasurements | None = None  # by `segment_ids`
     headroom: pd.DataFrame | None = None  # by customer key
 
     @classmethod

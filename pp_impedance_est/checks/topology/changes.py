@@ -12,7 +12,7 @@ from ...engines.native.solver import Fit
 from ...fitting.fitted import Fitted, state_on
 from ...fitting.residuals.regressors import Regression, regress
 from ...network.circuit import power_flow
-from ...network.tables import NEUTRAL
+from ...network.tables import NEUTRAL, Line
 from ...problem.case import Case
 from ...problem.errors.causes import guess_gain
 from ...problem.events import Event, joint_pattern
@@ -35,7 +35,7 @@ def changed_joints(clues: Clues) -> Iterator[Hypothesis]:
     fitted = clues.fitted
     if len(fitted.steps) < FEWEST_STEPS or not len(clues.fit.theta):
         return
-    joints = [event for event in clues.case.events if event.kind == "joint"]
+    joints = [event for event in clues.case.events if event.kind == "joint" and event.step]
     for event in joints:
         sharper, gain = _sharpened(fitted, event)
         if gain > CLEAR or not event.history:
@@ -66,7 +66,7 @@ def changed_joints(clues: Clues) -> Iterator[Hypothesis]:
     )
     caution = float(dispersion[best])
     if size_ohm > LEAST_SHARE_OF_PATH * path_ohm and score / caution > CLEAR:
-        event = _event(
+        event = joint_event(
             fitted, [(segment, conductor)], step, size_ohm if rose else -size_ohm, std_ohm
         )
         edit = partial(_with_event, event, None)
@@ -81,7 +81,8 @@ def _span(case: Case, step: int, rose: bool) -> np.ndarray:
     return (np.arange(len(case.data.times)) >= step) == rose
 
 
-def _change_ohm(case: Case, place: Place) -> np.ndarray:
+def joint_ohm(case: Case, place: Place) -> np.ndarray:
+    """Return [segment, 3, 3]: what one ohm at this place adds to the matrices."""
     grid = case.layout.grid
     change_ohm = np.zeros((len(grid.segments), 3, 3), complex)
     change_ohm[place[0]] = joint_pattern(place[1], grid.segments[place[0]].phases)
@@ -99,7 +100,7 @@ def _best_place(
     fit, case, during = fitted.fit, fitted.case, span[fitted.steps, None]
     matrix, jacobian = fit.problem.scales.matrix, fit.jacobian
     lines_ohm = fit.z_ohm.real * (np.arange(len(fit.z_ohm)) > 0)[:, None, None] + 0j
-    changes = [*(_change_ohm(case, place) for place in places), lines_ohm]
+    changes = [*(joint_ohm(case, place) for place in places), lines_ohm]
     regressors = [matrix @ (jacobian.steps_moved(change) * during) for change in changes]
     regressors += _new_splits(fitted, during, regressors[0])
     rivals = list(range(len(places), len(regressors)))
@@ -143,15 +144,15 @@ def _new_splits(fitted: Fitted, during: np.ndarray, joint: np.ndarray) -> list[n
     return [np.outer(p_w[:, k], gain[:, k]) for k, key in enumerate(keys) if key in likeliest]
 
 
-def _event(
+def joint_event(
     fitted: Fitted, places: list[Place], step: int, size_ohm: float, std_ohm: float
 ) -> Event:
     """Its effect on the voltages is the difference of two power flows."""
     case, fit = fitted.case, fitted.fit
-    circuit, segments = case.layout.circuit, case.layout.grid.segments
+    circuit = case.layout.circuit
     during = _span(case, step, size_ohm > 0)
     source_pu = np.array(
-        [np.interp(np.flatnonzero(during), fitted.steps, own) for own in fit.source_pu.T]
+        [np.interp(np.flatnonzero(during), fitted.steps, by_step) for by_step in fit.source_pu.T]
     ).T
     supply, s_va = circuit.grid.supply, np.ascontiguousarray(case.power[during]).view(complex)
     bad, sound = (
@@ -160,15 +161,19 @@ def _event(
                 circuit.response(z_ohm), s_va, source_pu * supply.v_volt, 1e-7 * supply.nominal_volt
             )[0]
         )
-        for z_ohm in (fit.z_ohm + abs(size_ohm) * _change_ohm(case, places[0]), fit.z_ohm)
+        for z_ohm in (fit.z_ohm + abs(size_ohm) * joint_ohm(case, places[0]), fit.z_ohm)
     )
     effect_volt = np.zeros(case.data.volts.shape)
     effect_volt[during] = (bad - sound)[:, case.layout.rows.port]
-    stretch = dict.fromkeys(segment for segment, _ in places)
-    lines = tuple(line for k in stretch for line in (*segments[k].free_lines, *segments[k].lines))
     return Event(
-        "joint", step, tuple(dict.fromkeys(lines)), places[0][1], size_ohm, std_ohm, effect_volt
+        "joint", step, lines_of(case, places), places[0][1], size_ohm, std_ohm, effect_volt
     )
+
+
+def lines_of(case: Case, places: list[Place]) -> tuple[Line, ...]:
+    """Return the lines of these places in their order, and of each the adjustable ones first."""
+    segments = [case.layout.grid.segments[k] for k, _ in places]
+    return tuple(dict.fromkeys(line for one in segments for line in (*one.free_lines, *one.lines)))
 
 
 def _sharpened(fitted: Fitted, event: Event) -> tuple[Event, float]:
@@ -186,15 +191,15 @@ def _sharpened(fitted: Fitted, event: Event) -> tuple[Event, float]:
         return replace(event, history=((event.step, 0.0, 0.0),)), 0.0
     place, rose = (here, event.conductor), event.size_ohm > 0
     step = _dated(fitted, event, place)
-    found = _best_place(fitted, _neighbours(fitted, place), _span(case, step, rose), event)
+    found = _best_place(fitted, similar_places(fitted, place), _span(case, step, rose), event)
     if found is None:
         return replace(event, history=_history(fitted, event, place)), 0.0
     _, size_ohm, std_ohm, gain, near = found
-    sharper = _event(fitted, near, step, size_ohm if rose else -size_ohm, std_ohm)
+    sharper = joint_event(fitted, near, step, size_ohm if rose else -size_ohm, std_ohm)
     return replace(sharper, history=_history(fitted, event, place)), gain
 
 
-def _neighbours(fitted: Fitted, place: Place) -> list[Place]:
+def similar_places(fitted: Fitted, place: Place) -> list[Place]:
     """The places that would move the readings most like this one."""
     fit, grid = fitted.fit, fitted.case.layout.grid
     shares = (
@@ -220,7 +225,7 @@ def _per_step(fit: Fit, case: Case, place: Place, spans: int = 0) -> tuple[np.nd
     With `spans`, only the swings within each of so many spans count, and no drifting offset.
     """
     scales, errors = fit.problem.scales, fit.problem.errors
-    moved = fit.jacobian.steps_moved(_change_ohm(case, place))
+    moved = fit.jacobian.steps_moved(joint_ohm(case, place))
     for own in np.array_split(moved, spans) if spans else ():
         own -= own.mean(axis=0)
     # One precision for all time scales keeps each step's evidence at that step.

@@ -59,11 +59,14 @@ class Parameters:
 
     def projected(self, change_ohm: np.ndarray) -> np.ndarray:
         """Return the change of theta that comes nearest to this one, [segment, 3, 3]."""
-        return _projected(self.basis_ohm, change_ohm[self.segment])
+        return coefficients_of(self.basis_ohm, change_ohm[self.segment])
 
 
-def _projected(basis_ohm: np.ndarray, z_ohm: np.ndarray) -> np.ndarray:
-    """A segment's basis matrices are orthogonal, so each coefficient stands alone."""
+def coefficients_of(basis_ohm: np.ndarray, z_ohm: np.ndarray) -> np.ndarray:
+    """Return the coefficient of each basis matrix in the matrix beside it, [coefficient, 3, 3].
+
+    A segment's basis matrices are orthogonal, so each coefficient stands alone.
+    """
     overlap = (basis_ohm.conj() * z_ohm).real.sum(axis=(1, 2))
     return overlap / (np.abs(basis_ohm) ** 2).sum(axis=(1, 2))
 
@@ -100,7 +103,7 @@ def parametrise(grid: Grid, method: str, free: Mapping[int, str]) -> Parameters:
     if not segments:
         return known_impedances(z_fixed_ohm)
     basis_ohm = np.concatenate(blocks_ohm)
-    recorded = _projected(basis_ohm, (grid.z_ohm - z_fixed_ohm)[segments])
+    recorded = coefficients_of(basis_ohm, (grid.z_ohm - z_fixed_ohm)[segments])
     return Parameters(method, z_fixed_ohm, basis_ohm, np.array(segments), np.array(kinds), recorded)
 
 

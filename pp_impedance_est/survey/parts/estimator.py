@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -18,10 +18,11 @@ from ...meters.bound.population import Population
 from ...meters.readings import Readings
 from ...network.areas import Area, draw_key
 from ...network.tables import Network
-from ...pipeline import Progress, estimate_area
+from ...pipeline import estimate_area
 from ...planning.headroom import Margins
 from ...problem.case import Case
 from ...problem.options import Options
+from ...problem.previous import Previous
 from ...recipes import Recipe
 from ...trust.doubts import Doubt
 from ...trust.lost_phases import with_lost_phases
@@ -72,12 +73,14 @@ class PartEstimator:
     holds_matrices: bool  # whether the model's format can hold unequal phases
     capacitor_states: dict[str, np.ndarray]  # by key and step, as `coupled` finds them
     capacitor_pu: dict[str, np.ndarray]  # their voltage, by step
+    previous: Mapping[str, Previous]  # by `Area.part_key`
 
     def narrowed(self, area: Area) -> PartEstimator:
         """Return an estimator with the names, nameplates and readings of this area alone."""
         whole, keys = self.network, [key for supply in area.supplies for key in supply.element_keys]
         keys = [key for key in keys if key in whole.transformers]
         options = replace(self.options, meter_list=None)
+        previous = {key: self.previous[key] for key in [area.part_key] if key in self.previous}
         network = Network(
             (), (), (), (), {}, {},
             {bus: whole.bus_names[bus] for bus in area.buses if bus in whole.bus_names},
@@ -90,7 +93,7 @@ class PartEstimator:
         return PartEstimator(
             network, *self._meters_of(area), self.population, options, self.recipe,
             self.catalogue, self.holds_matrices, self.capacitor_states,
-            self.capacitor_pu,
+            self.capacitor_pu, previous,
         )  # fmt: skip
 
     def matches_in(self, area: Area) -> Matches:
@@ -146,7 +149,7 @@ class PartEstimator:
             check_power_level(case, self.readings.origin, self.readings.doubts)
         return with_feed(with_parts_below(case, below), above)
 
-    def estimated(self, case: Case, progress: Progress = lambda _: None) -> Outcome:
+    def estimated(self, case: Case) -> Outcome:
         """Return the outcome of the pipeline, with the doubts that the readings' files raise."""
         mismatches = self.network.mismatches
         if found := [mismatches[bus] for bus in mismatches if bus in case.data.area.buses]:
@@ -154,7 +157,9 @@ class PartEstimator:
             return Outcome.as_recorded(
                 case, Judgement(Verdict.NOT_ESTIMATED, reason, *[tuple(found)] * 2)
             )
-        outcome = estimate_area(case, self.recipe, self.holds_matrices, progress, self.catalogue)
+        if previous := self.previous.get(case.data.area.part_key):
+            case = replace(case, previous=previous)
+        outcome = estimate_area(case, self.recipe, self.holds_matrices, self.catalogue)
         if outcome.verdict == Verdict.NOT_ESTIMATED:
             return outcome
         cause = "the file has numbers or meters that could change the powers"

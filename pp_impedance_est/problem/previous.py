@@ -1,0 +1,149 @@
+"""What the readings of earlier periods say of a part's impedances, as pseudo-measurements.
+
+Near its optimum, a period's negative log likelihood is |rows c(Z) - values|^2 / 2, where c holds
+the coefficients of the segments' matrices Z on a basis. That is a sufficient statistic: a later
+period adds it to its own objective, as the information filter does, and needs no old reading.
+"""
+
+from __future__ import annotations
+
+import hashlib
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from ..network.grid import Grid
+from .layout import Layout
+from .unknowns.parameters import coefficients_of
+
+# Of all resistances together, after a week. The soil then differs by 2 or 3 K, at 0.4% for each.
+WEEKLY_DRIFT_STD = 0.01
+SEASONAL_DRIFT_STD = 0.04  # the most that it grows to
+SINGLE_DRIFT_SHARE = 0.3  # of that, for each coefficient by itself: cables are loaded unequally
+LOST_STD = 100.0  # of a coefficient, which is about 1, whose segment is no unknown now
+
+
+@dataclass(frozen=True, eq=False)
+class PseudoMeasurements:
+    """rows @ c(Z) = values + noise of unit variance."""
+
+    rows: np.ndarray  # [row, coefficient]
+    values: np.ndarray
+    basis_ohm: np.ndarray  # [coefficient, 3, 3]; orthogonal within a segment
+    segment: np.ndarray  # by coefficient: its segment's place in a grid, or else its `segment_ids`
+
+    def predicted(self, z_ohm: np.ndarray) -> np.ndarray:
+        """Return rows @ c(Z), for matrices [segment, 3, 3]."""
+        return self.rows @ coefficients_of(self.basis_ohm, z_ohm[self.segment])
+
+    def jacobian(self, changes_ohm: np.ndarray, segment: np.ndarray) -> np.ndarray:
+        """Return [row, change]: the effect of each change [3, 3] of one segment's matrix."""
+        basis = self.basis_ohm.reshape(-1, 9)
+        overlap = (basis.conj() @ changes_ohm.reshape(-1, 9).T).real
+        overlap *= self.segment[:, None] == segment
+        return self.rows @ (overlap / (np.abs(basis) ** 2).sum(axis=1, keepdims=True))
+
+    def with_noise(self, effects: np.ndarray) -> PseudoMeasurements:
+        """Return them whitened again, after unknowns of 0 +- 1 with effects [row, unknown]."""
+        factor = np.linalg.cholesky(np.eye(len(effects)) + effects @ effects.T)
+        rows, values = (solve_triangular(factor, a, lower=True) for a in (self.rows, self.values))
+        return replace(self, rows=rows, values=values)
+
+
+@dataclass(frozen=True, eq=False)
+class Previous:
+    """What an earlier result knows of one part."""
+
+    measurements: PseudoMeasurements | None = None  # by `segment_ids`
+    # Of a result without those: by customer key and phase, the path's R and its deviation in ohms.
+    paths_ohm: Mapping[tuple[str, str], tuple[float, float]] = field(default_factory=dict)
+    weeks: float = 1.0  # from the middle of its last period to that of this one
+    share: float = 1.0  # of its readings, which this period does not have too
+    altered_lines: frozenset[str] = frozenset()  # keys of those whose record has changed since
+
+    @property
+    def drift_std(self) -> float:
+        """The relative standard deviation of the lines' warming since then, as a random walk."""
+        return min(WEEKLY_DRIFT_STD * self.weeks**0.5, SEASONAL_DRIFT_STD)
+
+
+def on_segments(
+    previous: Previous, grid: Grid, free: np.ndarray, z_ohm: np.ndarray
+) -> PseudoMeasurements | None:
+    """Return the earlier measurements on a grid's `free` segments, with their drift since.
+
+    Any other segment is marginalised out. `z_ohm` gives only the size of the drift.
+    """
+    if (known := previous.measurements) is None:
+        return None
+    ids = segment_ids(grid)
+    place = {
+        ids[k]: k
+        for k in free.tolist()
+        if previous.altered_lines.isdisjoint(line.key for line in grid.segments[k].lines)
+    }
+    segment = np.array([place.get(name, -1) for name in known.segment.tolist()])
+    if not (is_kept := segment >= 0).any():
+        return None
+    rows, values = (np.sqrt(previous.share) * a.astype(float) for a in (known.rows, known.values))
+    kept = PseudoMeasurements(
+        rows[:, is_kept], values, known.basis_ohm[is_kept].astype(complex), segment[is_kept]
+    )
+    return drifted(kept, z_ohm, previous.drift_std, LOST_STD * rows[:, ~is_kept])
+
+
+def from_paths(
+    previous: Previous, layout: Layout, names: list[tuple[str, str]], z_ohm: np.ndarray
+) -> PseudoMeasurements | None:
+    """Return the earlier path resistances as measurements. `names` is by load of the layout.
+
+    Their errors are correlated and hold the prior, so they serve for finding changes alone.
+    """
+    grid, circuit = layout.grid, layout.circuit
+    loads = [k for k, name in enumerate(names) if name in previous.paths_ohm]
+    if not loads or grid.supply.section or previous.altered_lines:
+        return None
+    r_ohm, std_ohm = np.array([previous.paths_ohm[names[k]] for k in loads]).T
+    parameters = layout.unknowns("untransposed").parameters
+    is_r = np.char.startswith(parameters.kind, "r")
+    basis_ohm, segment = parameters.basis_ohm[is_r], parameters.segment[is_r]
+    paths_ohm, share = circuit.path_impedance_ohm(z_ohm)
+    rows = (
+        (share[segment] * (circuit.expanded(basis_ohm, segment) @ share[segment]))
+        .sum(axis=1)
+        .real.T[loads]
+    )
+    values = rows @ coefficients_of(basis_ohm, z_ohm[segment]) + r_ohm - paths_ohm.real[loads]
+    found = PseudoMeasurements(rows / std_ohm[:, None], values / std_ohm, basis_ohm, segment)
+    return drifted(found, z_ohm, previous.drift_std, np.zeros((len(loads), 0)))
+
+
+def drifted(
+    known: PseudoMeasurements, z_ohm: np.ndarray, drift_std: float, further: np.ndarray
+) -> PseudoMeasurements:
+    """Return the measurements after the lines have warmed or cooled, and `further` noise."""
+    sizes = coefficients_of(known.basis_ohm, z_ohm.real[known.segment])
+    by_warming = drift_std * known.rows * sizes
+    return known.with_noise(np.c_[by_warming.sum(axis=1), SINGLE_DRIFT_SHARE * by_warming, further])
+
+
+def segment_ids(grid: Grid) -> list[int]:
+    """Return a number for each segment that is the same in every run with that segment.
+
+    A drawn one is known by the ends beyond it and beyond its start, since its name is by chance.
+    """
+
+    def ends_beyond(bus: int) -> list[str]:
+        beyond = (grid.segments[k] for k in np.flatnonzero(grid.on_path[bus]))
+        return sorted(grid.buses[one.to_bus] for one in beyond if one.to_bus not in grid.parent)
+
+    ids = []
+    for segment in grid.segments:
+        facts: object = sorted(line.key for line in segment.lines)
+        if any(line.drawn for line in segment.lines):
+            facts = ends_beyond(segment.from_bus), ends_beyond(segment.to_bus)
+        digest = hashlib.sha256(ascii((facts, segment.phases)).encode()).digest()
+        ids.append(int.from_bytes(digest[:7]))
+    return ids

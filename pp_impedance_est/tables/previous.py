@@ -1,0 +1,169 @@
+"""`learnt.npz`: what a run hands to the next period's, and how that run takes it up."""
+
+from __future__ import annotations
+
+import io
+import json
+import zipfile
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, fields, replace
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from ..errors import InputError, some
+from ..meters.readings import PHASE_LABELS
+from ..problem.previous import Previous, PseudoMeasurements
+from ..survey.survey import Survey
+from ..trust.outcome import Outcome
+from .storage import Changes, loaded
+
+FILE = "learnt.npz"
+FORMAT = 1
+SAME_OHM = 0.01  # relative; a line's R within this of the recorded or the corrected one is the same
+ALTERED_SHARE = 0.1  # of the lines; a week's building work alters fewer
+_WEEK = pd.Timedelta(days=7)
+
+
+@dataclass(frozen=True, eq=False)
+class Handover:
+    """An earlier result, as far as a later period needs it."""
+
+    origin: str  # for messages
+    # ISO times: the first of all periods that went into it, and the first and last of its own.
+    times: tuple[str, str, str]
+    lines_ohm: Mapping[str, tuple[float, float]]  # by key: the recorded and the corrected self R
+    parts: Mapping[str, PseudoMeasurements]  # by `Area.part_key`
+    paths_ohm: Mapping[tuple[str, str], tuple[float, float]]  # as in `Previous`
+
+
+def handover_bytes(
+    survey: Survey, outcomes: Iterable[Outcome], lines: pd.DataFrame, earlier: Handover | None
+) -> bytes:
+    """Return the contents of the file. `lines` is the table of lines, indexed by key."""
+    first, last = (survey.readings.times[k].isoformat() for k in (0, -1))
+    parts = {}
+    for outcome in outcomes:
+        unused = survey.previous.get(key := outcome.area.part_key, Previous()).measurements
+        if known := outcome.for_next_period or unused:  # a week without readings forgets nothing
+            parts[key] = known
+    times = (
+        earlier.times[0] if earlier and earlier.parts and survey.previous else first,
+        first,
+        last,
+    )
+    header = {"format": FORMAT, "times": times, "lines": _lines_ohm(lines), "parts": list(parts)}
+    arrays = {"header": np.frombuffer(json.dumps(header).encode(), np.uint8)}
+    for k, known in enumerate(parts.values()):
+        arrays |= {f"{k}.{field.name}": getattr(known, field.name) for field in fields(known)}
+    np.savez(stream := io.BytesIO(), **arrays)  # type: ignore[arg-type]
+    return stream.getvalue()
+
+
+def _lines_ohm(lines: pd.DataFrame) -> dict[str, tuple[float, float]]:
+    recorded = lines[lines["r_before_ohm"] > 0]
+    pairs = recorded[["r_before_ohm", "r_ohm"]].itertuples(index=False, name=None)
+    return dict(zip(recorded.index, pairs, strict=True))
+
+
+def read_handover(folder: Path) -> Handover:
+    """Return the result in a folder, of any release. Raises InputError if there is none."""
+    if not (folder / FILE).is_file():
+        return handover_of_tables(str(folder), *loaded(folder))
+    try:
+        return handover_of_bytes(str(folder), (folder / FILE).read_bytes())
+    except OSError as error:
+        raise InputError(
+            f"{folder / FILE}: cannot be read ({error.strerror}). Copy it again."
+        ) from None
+
+
+def handover_of_bytes(origin: str, contents: bytes) -> Handover:
+    """Return what `handover_bytes` has written."""
+    try:
+        with np.load(io.BytesIO(contents), allow_pickle=False) as arrays:
+            header, names = json.loads(arrays["header"].tobytes()), fields(PseudoMeasurements)
+            is_readable = header["format"] <= FORMAT
+            parts = {
+                key: PseudoMeasurements(*(arrays[f"{k}.{field.name}"] for field in names))
+                for k, key in enumerate(header["parts"] if is_readable else ())
+            }
+    except (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile):
+        raise InputError(
+            f"{origin}: its {FILE} is damaged. Delete that file; the other files will do."
+        ) from None
+    if not is_readable:
+        raise InputError(f"{origin}: is the result of a later release. Upgrade pp-impedance-est.")
+    return Handover(origin, tuple(header["times"]), header["lines"], parts, {})
+
+
+def handover_of_tables(
+    origin: str, summary: Mapping, tables: Mapping[str, pd.DataFrame], changes: Changes
+) -> Handover:
+    """Return what a result without the file can give: its customers' path resistances."""
+    lines = tables["lines"].rename(index=dict(enumerate(changes.line_keys)))
+    customers = tables["customers"].rename(index=dict(enumerate(changes.customer_keys)))
+    paths_ohm = {
+        (row.Index, row.phase): (row.r_ohm, row.r_std_ohm)
+        for row in customers[customers["r_std_ohm"] > 0].itertuples()
+    }
+    first, last = summary["period"]
+    return Handover(origin, (first, first, last), _lines_ohm(lines), {}, paths_ohm)
+
+
+def previous_by_part(survey: Survey, earlier: Handover) -> tuple[dict[str, Previous], str]:
+    """Return what each part is told of an earlier result, and a sentence on its use.
+
+    Raises InputError if that result is for another model, or for a later period.
+    """
+    altered = _altered_lines(survey, earlier)
+    first, start, end = (_utc(pd.Timestamp(time)) for time in earlier.times)
+    now_start, now_end = (_utc(survey.readings.times[k]) for k in (0, -1))
+    if now_end < end:
+        raise InputError(
+            f"{earlier.origin}: is a result until {end:%Y-%m-%d %H:%M}, and these readings end "
+            "before that. Give the result of an earlier period as the previous one."
+        )
+    share = float(np.clip((now_start - first) / max(end - first, pd.Timedelta(1)), 0, 1))
+    if not share:
+        return {}, "The previous result was not used, since these readings hold its whole period."
+    weeks = ((now_start - start) + (now_end - end)) / 2 / _WEEK
+    common = Previous(weeks=max(weeks, 0), share=share)
+    found = {
+        key: replace(common, measurements=known, altered_lines=altered)
+        for key, known in earlier.parts.items()
+    }
+    for area in survey.areas if earlier.paths_ohm else ():
+        names = ((customer.key, label) for customer in area.customers for label in PHASE_LABELS)
+        paths_ohm = {name: earlier.paths_ohm[name] for name in names if name in earlier.paths_ohm}
+        in_area = altered.intersection(line.key for line in area.lines)
+        found[area.part_key] = replace(common, paths_ohm=paths_ohm, altered_lines=in_area)
+    if earlier.paths_ohm:
+        return found, f"The previous result has no {FILE}, so it served only to find changes."
+    return found, f"Earlier readings from {first:%Y-%m-%d} on count too, by the previous result."
+
+
+def _utc(time: pd.Timestamp) -> pd.Timestamp:
+    return time.tz_convert(None) if time.tzinfo else time
+
+
+def _altered_lines(survey: Survey, earlier: Handover) -> frozenset[str]:
+    """Return the keys of the lines that are new, or neither as recorded nor as corrected then."""
+    network, altered = survey.model.network, {}
+    lines = {line.key: line for line in network.lines if line.z_ohm.real.any()}
+    for key, line in lines.items():
+        r_ohm = line.z_ohm.real.trace() / len(line.phases)
+        if all(abs(r_ohm - was) > SAME_OHM * was for was in earlier.lines_ohm.get(key, ())):
+            altered[key] = line.name
+    gone = [key for key in earlier.lines_ohm if key not in lines and key not in network.idle_lines]
+    if len(altered) + len(gone) > ALTERED_SHARE * len(lines) + 1:
+        causes = [
+            f"{len(altered)} lines are new or of another impedance ({some([*altered.values()])})"
+        ] * bool(altered)
+        causes += [f"{len(gone)} of its lines are not in this one ({some(gone)})"] * bool(gone)
+        raise InputError(
+            f"{earlier.origin}: is a result for another model than {survey.model.origin}: "
+            f"{', and '.join(causes)}. Give a result for this model, or no previous one."
+        )
+    return frozenset(altered)
