@@ -10,7 +10,7 @@ from typing import Any
 
 import click
 
-from . import cable_types, coverage, drawing, fleet, mixed, speed, topology, transformers
+from . import cable_types, coverage, drawing, fleet, mixed, speed, topology, transformers, utility
 from .runs import Row, Settings
 
 PARTS = (
@@ -22,6 +22,7 @@ PARTS = (
     "drawing",
     "types",
     "speed",
+    "utility",
     "fleet",
 )
 METHODS = ("lle", "transposed", "untransposed", "diagonal")
@@ -75,6 +76,7 @@ def main(
         "drawing": drawing.rows,
         "types": cable_types.rows,
         "speed": lambda settings: speed.rows(settings, pairs, cap),
+        "utility": utility.rows,
         "fleet": lambda settings: fleet.rows(settings.folder, fleet_size, settings.workers),
     }
     for part in parts or PARTS:

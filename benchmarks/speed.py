@@ -1,57 +1,58 @@
-"""The whole `estimate` command, as released and as it is today. Needs git, and Linux or macOS.
+"""Time and peak memory of the whole `estimate` command, beside those of only loading its inputs.
 
-The commands run one at a time, since each may use every core. The readings are plain means, which
-both versions understand.
+The commands run one at a time, since each may use every core.
 """
 
 from __future__ import annotations
 
-import io
-import json
-import os
 import subprocess
 import sys
-import tarfile
+import time
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
-import click
 import numpy as np
+import psutil
 
 import pp_impedance_est as pie
 
 from . import layouts, streets
 from .runs import Row, Settings, cached
 
-RELEASED = "027336d"
-ROOT = Path(__file__).parents[1]
 YEAR_STEPS, TOWN_STEPS = 35_040, 480
-# A child's peak memory starts at its parent's, so a small process does the measuring.
-MEASURE = """import resource, subprocess, sys, time
-began = time.perf_counter()
-try:
-    code = subprocess.run(sys.argv[2:], stdout=subprocess.DEVNULL, timeout=float(sys.argv[1]))
-    ending = "failed" if code.returncode else "done"
-except subprocess.TimeoutExpired:
-    ending = "stopped"
-peak = resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss
-print(ending, time.perf_counter() - began, peak / (2**20 if sys.platform == "darwin" else 2**10))"""
+SAMPLE_SECONDS = 0.25
+# What any program must do: load the model with its own tool, and the readings with pandas.
+LOADING = """import sys, pandas
+model, meters = sys.argv[1:]
+if model.endswith(".json"):
+    import pandapower
+    pandapower.from_json(model)
+else:
+    import opendssdirect
+    opendssdirect.Text.Command(f'Redirect "{model}"')
+pandas.read_parquet(meters) if meters.endswith(".parquet") else pandas.read_csv(meters)"""
 
 
 class Measured(NamedTuple):
-    ending: str  # done, stopped or failed
-    seconds: float
-    megabytes: float  # of the largest process
-    verdict: str
+    seconds: float  # NaN if it failed, or was stopped
+    megabytes: float  # the peak of the sum over all its processes
 
-    def cells(self, version: str) -> Row:
-        over = "> " * (self.ending == "stopped")
-        return {
-            f"{version} (s)": "failed" if self.ending == "failed" else f"{over}{self.seconds:.1f}",
-            f"{version} (MB)": f"{over}{self.megabytes:.0f}",
-        }
+
+def measured(arguments: Sequence[object], cap_s: float = np.inf) -> Measured:
+    """Run Python with these arguments. On Linux, pages that processes share count once."""
+    began, peak_bytes = time.perf_counter(), 0
+    with psutil.Popen([sys.executable, *map(str, arguments)], stdout=subprocess.DEVNULL) as run:
+        while run.poll() is None:
+            with suppress(psutil.Error):
+                usages = [one.memory_full_info() for one in (run, *run.children(recursive=True))]
+                peak_bytes = max(peak_bytes, sum(getattr(use, "pss", use.rss) for use in usages))
+            if time.perf_counter() - began > cap_s:
+                run.kill()
+            time.sleep(SAMPLE_SECONDS)
+    return Measured(np.nan if run.returncode else time.perf_counter() - began, peak_bytes / 2**20)
 
 
 def rows(settings: Settings, pairs: Sequence[tuple[Path, Path]], cap_s: float) -> Iterator[Row]:
@@ -67,21 +68,24 @@ def rows(settings: Settings, pairs: Sequence[tuple[Path, Path]], cap_s: float) -
     cases = [] if own_only else [usual[name] for name in settings.chosen(usual)]
     cases += [partial(_street, folder, feeder, steps) for feeder in settings.feeders]
     cases += [partial(_given, *pair) for pair in pairs]
-    released = _unpacked(RELEASED, folder / "released")
     for number, case in enumerate(cases):
         name, model, meters = case()
-        old, new = (
-            _measured(code, model, meters, folder / f"out{number}{code.name}", cap_s)
-            for code in (released, ROOT)
-        )
-        comparable = new.ending == "done" and old.ending != "failed"
-        ratio = f"{'> ' * (old.ending == 'stopped')}{old.seconds / new.seconds:.1f}"
+        command = [
+            "-m",
+            "pp_impedance_est",
+            "estimate",
+            model,
+            meters,
+            "--out",
+            folder / str(number),
+        ]
+        run, loading = measured(command, cap_s), measured(["-c", LOADING, model, meters], cap_s)
         yield {
             "Work": name,
-            **old.cells("Released"),
-            **new.cells("Today"),
-            "Speed-up": ratio if comparable else "-",
-            "Verdicts": f"{old.verdict} / {new.verdict}",
+            "Time (s)": f"{run.seconds:.1f}",
+            "Memory (MB)": f"{run.megabytes:.0f}",
+            "Loading alone (s)": f"{loading.seconds:.1f}",
+            "Loading alone (MB)": f"{loading.megabytes:.0f}",
         }
 
 
@@ -117,28 +121,3 @@ def _meters(true: Path, steps: int) -> Path:
         readings.round(dict.fromkeys(("p_kw", "q_kvar", "v_volt"), 4)).to_csv(path, index=False)
 
     return cached((true.read_text(), steps), ".csv", write)
-
-
-def _unpacked(commit: str, folder: Path) -> Path:
-    command = ["git", "-C", str(ROOT), "archive", commit, "pp_impedance_est"]
-    archive = subprocess.run(command, capture_output=True)
-    if archive.returncode:
-        raise click.ClickException(f"Commit {commit} is not in {ROOT}. Use a full clone.")
-    with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
-        files.extractall(folder, filter="data")
-    # Today's code has been imported before, so the released code gets its bytecode too.
-    subprocess.run([sys.executable, "-m", "compileall", "-q", folder], check=True)
-    return folder
-
-
-def _measured(code: Path, model: Path, meters: Path, out: Path, cap_s: float) -> Measured:
-    command = [sys.executable, "-m", "pp_impedance_est", "estimate", model, meters, "--out", out]
-    ending, seconds, megabytes = subprocess.check_output(
-        [sys.executable, "-c", MEASURE, str(cap_s), *command],
-        cwd=out.parent,  # `-m` would prefer a package in the working directory
-        env=os.environ | {"PYTHONPATH": str(code)},
-        text=True,
-    ).split()
-    summary = out / "summary.json"
-    verdict = json.loads(summary.read_text("utf-8"))["verdict"] if ending == "done" else "-"
-    return Measured(ending, float(seconds), float(megabytes), verdict)

@@ -34,6 +34,17 @@ class StorageError(ImpedanceError):
     """A work folder that cannot be written, or that the workers do not see."""
 
 
+class DiskFull(StorageError, InputError):
+    """A folder that has no room. It is an InputError like any other that cannot be written."""
+
+    def __init__(self, folder: object) -> None:
+        super().__init__(
+            f"{folder}: cannot be written (the disk is full). Earlier results are unharmed. Make "
+            "room or choose another folder, and run again."
+        )
+        self.args = (folder,)  # so that it can come back from a worker
+
+
 class WorkerDied(Exception):
     """A worker's process ended in the middle of a job."""
 

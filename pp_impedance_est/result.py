@@ -126,9 +126,9 @@ class Result(ResultTables):
         texts |= geojson_files(self)
         texts |= {previous.FILE: self._learnt} if self._learnt else {}
         if report:
-            from .report.page import report_html
+            from .report.overview import report_files
 
-            texts["report.html"] = report_html(self)
+            texts |= report_files(self)
         texts[storage.STORE] = storage.dumped(self.summary, tables, self._changes)
         texts["summary.json"] = storage.as_json(summary, indent=2)
         check_spares_inputs(Path(folder), self._inputs)

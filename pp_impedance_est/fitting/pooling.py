@@ -6,9 +6,11 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from ..engines.native.solver import Fit, solve
 from ..engines.qp import Quadratic
+from ..problem.case import Case
 from ..problem.previous import PseudoMeasurements, on_segments, segment_ids
 from .fitted import Fitted, refit
 from .memory import remembered
@@ -90,9 +92,7 @@ def with_previous(fit: Fit, sample: Fitted) -> Fit:
     They weigh as much more as the fit overstates its own information, which is widened later.
     """
     case, parameters = sample.case, fit.problem.parameters
-    known = case.previous and on_segments(
-        case.previous, case.layout.grid, parameters.segment, fit.z_ohm
-    )
+    known = case.previous and on_segments(case.previous, case.layout.grid, parameters, fit.z_ohm)
     if not known:
         return fit
     weight = widening_of(sample.fit).overall
@@ -124,7 +124,24 @@ def for_next_period(fit: Fit, sample: Fitted) -> PseudoMeasurements:
     # A joint is placed only within a stretch, and a bad one does not hold still.
     joints = JOINT_DRIFT_STD * known.jacobian(case.remaining_ohm, np.arange(len(fit.z_ohm)))
     known = replace(known, values=values).with_noise(joints)
-    ids = np.array(segment_ids(case.layout.grid))[parameters.segment]
+    if not known.is_asymmetry.any():
+        known = _with_uneven_joints(known, case)
+    ids = np.array(segment_ids(case.layout.grid))[known.segment]
     return PseudoMeasurements(
         known.rows.astype(np.float32), known.values, known.basis_ohm.astype(np.complex64), ids
     )
+
+
+def _with_uneven_joints(known: PseudoMeasurements, case: Case) -> PseudoMeasurements:
+    """Return measurements of equal phases, with one for each joint that sets a phase apart."""
+    for k in np.flatnonzero(case.remaining_ohm.any(axis=(1, 2))):
+        live = np.isin(range(3), case.layout.grid.segments[k].phases)
+        added_ohm = case.remaining_ohm[k].diagonal()
+        if np.ptp(added_ohm[live]) > 0:
+            known = PseudoMeasurements(
+                block_diag(known.rows, 1 / JOINT_DRIFT_STD),
+                np.append(known.values, 1 / JOINT_DRIFT_STD),
+                np.vstack([known.basis_ohm, [np.diag(added_ohm - live * added_ohm[live].mean())]]),
+                np.append(known.segment, k),
+            )
+    return known

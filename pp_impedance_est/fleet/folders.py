@@ -11,7 +11,7 @@ from pathlib import Path
 
 from ..errors import InputError
 from ..result import Result
-from ..tables.outputs import file_digest, free_path, write_files
+from ..tables.outputs import PAGES, file_digest, free_path, write_files
 from ..tables.storage import as_json
 from .table import Row
 
@@ -44,7 +44,7 @@ class ResultFolder:
         record = self.record()
         if record is None or record.fingerprint != fingerprint:
             return None
-        whole = all(_is_as_written(self.path / name, record) for name in record.files)
+        whole = all(_is_as_written(self.path, name, record) for name in record.files)
         return record.row if whole else None
 
     def prepare(self) -> None:
@@ -70,7 +70,7 @@ class ResultFolder:
         new = self._bench / f"new-{attempt}"
         try:
             result.save(new)
-            files = {file.name: file_digest(file) for file in sorted(new.iterdir())}
+            files = {name: file_digest(new / name) for name in _files_in(new)}
             write_files(new, {RECORD: as_json(vars(Record(fingerprint, files, row)), indent=2)})
             if self.path.exists():
                 self.path.rename(self._bench / f"old-{attempt}")
@@ -96,8 +96,13 @@ class ResultFolder:
     def _take_over(self, old: Path) -> None:
         """Deletes only the files that are provably ours, and moves the others back."""
         record = _record(old)
+        for name in _files_in(old, PAGES):
+            if record and _is_as_written(old, name, record):
+                (old / name).unlink()
+        with suppress(OSError):
+            (old / PAGES).rmdir()
         for entry in sorted(old.iterdir(), key=lambda entry: entry.name == RECORD):
-            if record and (entry.name == RECORD or _is_as_written(entry, record)):
+            if record and (entry.name == RECORD or _is_as_written(old, entry.name, record)):
                 entry.unlink()
             else:
                 entry.rename(free_path(self.path / entry.name))
@@ -118,8 +123,14 @@ def _record(folder: Path) -> Record | None:
         return None
 
 
-def _is_as_written(file: Path, record: Record) -> bool:
+def _files_in(folder: Path, within: str = "") -> list[str]:
+    """Return the files in a folder or in one within it, by their paths from the folder."""
+    files = (file for file in sorted((folder / within).rglob("*")) if file.is_file())
+    return [file.relative_to(folder).as_posix() for file in files]
+
+
+def _is_as_written(folder: Path, name: str, record: Record) -> bool:
     try:
-        return file.name in record.files and file_digest(file) == record.files[file.name]
+        return name in record.files and file_digest(folder / name) == record.files[name]
     except OSError:
         return False

@@ -16,7 +16,7 @@ from scipy.linalg import solve_triangular
 
 from ..network.grid import Grid
 from .layout import Layout
-from .unknowns.parameters import coefficients_of
+from .unknowns.parameters import Parameters, coefficients_of
 
 # Of all resistances together, after a week. The soil then differs by 2 or 3 K, at 0.4% for each.
 WEEKLY_DRIFT_STD = 0.01
@@ -33,6 +33,13 @@ class PseudoMeasurements:
     values: np.ndarray
     basis_ohm: np.ndarray  # [coefficient, 3, 3]; orthogonal within a segment
     segment: np.ndarray  # by coefficient: its segment's place in a grid, or else its `segment_ids`
+
+    @property
+    def is_asymmetry(self) -> np.ndarray:
+        """By coefficient: whether it is a difference between phases, which sums to nothing."""
+        return np.abs(self.basis_ohm.trace(axis1=1, axis2=2)) < 1e-5 * np.abs(self.basis_ohm).max(
+            axis=(1, 2)
+        )
 
     def predicted(self, z_ohm: np.ndarray) -> np.ndarray:
         """Return rows @ c(Z), for matrices [segment, 3, 3]."""
@@ -70,22 +77,23 @@ class Previous:
 
 
 def on_segments(
-    previous: Previous, grid: Grid, free: np.ndarray, z_ohm: np.ndarray
+    previous: Previous, grid: Grid, parameters: Parameters, z_ohm: np.ndarray
 ) -> PseudoMeasurements | None:
-    """Return the earlier measurements on a grid's `free` segments, with their drift since.
+    """Return the earlier measurements of what these parameters can move, with their drift since.
 
-    Any other segment is marginalised out. `z_ohm` gives only the size of the drift.
+    All else is marginalised out. `z_ohm` gives only the size of the drift.
     """
     if (known := previous.measurements) is None:
         return None
     ids = segment_ids(grid)
     place = {
         ids[k]: k
-        for k in free.tolist()
+        for k in set(parameters.segment.tolist())
         if previous.altered_lines.isdisjoint(line.key for line in grid.segments[k].lines)
     }
     segment = np.array([place.get(name, -1) for name in known.segment.tolist()])
-    if not (is_kept := segment >= 0).any():
+    is_kept = (segment >= 0) & ~(known.is_asymmetry & (parameters.method == "transposed"))
+    if not is_kept.any():
         return None
     rows, values = (np.sqrt(previous.share) * a.astype(float) for a in (known.rows, known.values))
     kept = PseudoMeasurements(

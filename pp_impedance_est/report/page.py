@@ -16,7 +16,7 @@ from .drawing.picture import Picture
 from .drawing.svg import NARROW_PT, WIDE_PT, image_address
 from .text import before_and_after, counted, number, signed_volts, volts
 
-_URGENCY = ("doubtful", "not estimated", "improved", "unchanged")
+URGENCY = ("doubtful", "not estimated", "improved", "unchanged")
 _METHODS = {
     "lle": "line lengths",
     "transposed": "impedance matrices with equal phases",
@@ -29,11 +29,11 @@ _MOST_CHANGES_PLOTTED, _MOST_NAMED_ON_A_PHONE = 6, 14
 
 def summary_html(result: ResultTables) -> str:
     """The verdict and what to check, as a fragment whose styles touch nothing around it."""
-    return _templates().get_template("summary.html.j2").render(_verdict(result))
+    return templates().get_template("summary.html.j2").render(verdict_facts(result))
 
 
-def report_html(result: ResultTables) -> str:
-    """The whole report, as one page that needs no other file."""
+def report_tables(result: ResultTables) -> dict[str, pd.DataFrame]:
+    """Return the report's tables by name, each in the order in which it is shown."""
     ranked = findings.significant_corrections(result)
     largest = findings.shortlist(ranked)
     reactances = findings.significant_corrections(result, "x")
@@ -44,9 +44,9 @@ def report_html(result: ResultTables) -> str:
     units = transformers.transformer_changes(result)
     drawn = result.lines[result.lines["status"] == "drawn"].reindex(columns=[*_DRAWN_COLUMNS])
     mains = result.segments.loc[result.segments["kind"] == "main", "segment"]
-    tables = {
+    return {
         "areas": result.areas.sort_values(
-            "verdict", key=lambda own: own.map(_URGENCY.index), kind="stable"
+            "verdict", key=lambda own: own.map(URGENCY.index), kind="stable"
         ),
         "largest": largest,
         "smaller": ranked.drop(largest.index),
@@ -67,30 +67,34 @@ def report_html(result: ResultTables) -> str:
         "ruled_out": runs[runs["ruled_out"].astype(bool)],
         "other_cables": runs[~runs["ruled_out"].astype(bool)],
     }
-    events = findings.events(result)
+
+
+def report_html(result: ResultTables) -> str:
+    """Return the whole report as one page that needs no other file."""
+    events, tables = findings.events(result), report_tables(result)
     courses = [
         own
         for own in events
         if own.kind == "joint" and own.row.Index in set(result.change_series["change"])
     ]
     methods = (result.summary["method"] or "").split(", ")
-    return _templates().get_template("report.html.j2").render(
-        _verdict(result),
+    return templates().get_template("report.html.j2").render(
+        verdict_facts(result),
         **{name: list(table.itertuples()) for name, table in tables.items()},
         events=events,
         images={
-            "feeder_map": _images(map_plot.feeder_map(result)),
-            **{way: _images(map_plot.headroom_map(result, way)) for way in headroom.WAYS},
-            "corrections": _images(charts.corrections(result)),
-            "path_resistance": _images(
+            "feeder_map": images_of(map_plot.feeder_map(result)),
+            **{way: images_of(map_plot.headroom_map(result, way)) for way in headroom.WAYS},
+            "corrections": images_of(charts.corrections(result)),
+            "path_resistance": images_of(
                 charts.path_resistance(result),
                 charts.path_resistance(result, most_named=_MOST_NAMED_ON_A_PHONE),
             ),
             "voltage_fit": image_address(charts.voltage_fit(result), 330),
-            "voltage_profile": _images(charts.voltage_profile(result)),
+            "voltage_profile": images_of(charts.voltage_profile(result)),
         },
         courses=[
-            (own, _images(charts.change_over_time(result, own.row.Index)))
+            (own, images_of(charts.change_over_time(result, own.row.Index)))
             for own in courses[:_MOST_CHANGES_PLOTTED]
         ],
         causes=[
@@ -102,16 +106,15 @@ def report_html(result: ResultTables) -> str:
         has_voltages=not result.voltages.empty,
         determined=result.segments["determined"].value_counts().to_dict(),
         methods=[f"{_METHODS.get(method, method)} ({method})" for method in methods if method],
-        version=__version__,
     )  # fmt: skip
 
 
-def _images(wide: Picture, narrow: Picture | None = None) -> tuple[str, str]:
+def images_of(wide: Picture, narrow: Picture | None = None) -> tuple[str, str]:
     """A phone gets a drawing of its own, since the wide one would shrink past reading."""
     return image_address(wide, WIDE_PT), image_address(narrow or wide, NARROW_PT)
 
 
-def _verdict(result: ResultTables) -> dict[str, Any]:
+def verdict_facts(result: ResultTables) -> dict[str, Any]:
     return {
         "summary": result.summary,
         "decision": advice.decision(result),
@@ -141,18 +144,20 @@ def _chance(share: float | None) -> str:
 
 
 @cache
-def _templates() -> jinja2.Environment:
-    templates = jinja2.Environment(
+def templates() -> jinja2.Environment:
+    """Return the templates, with the filters that they use. All text in them is escaped."""
+    environment = jinja2.Environment(
         loader=jinja2.PackageLoader(__package__),
         autoescape=True,
         undefined=jinja2.StrictUndefined,
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    templates.filters.update(number=number, milli=_milli, percent=_percent, counted=counted)
-    templates.filters.update(chance=_chance, when=advice.when, volts=volts)
-    templates.filters.update(signed_volts=signed_volts, tap=transformers.tap_position)
-    templates.filters.update(tap_effect_pu=transformers.tap_effect_pu)
-    templates.tests["known"] = lambda own: not isinstance(own, jinja2.Undefined) and pd.notna(own)
-    templates.globals["significant_std"] = findings.SIGNIFICANT_STD
-    return templates
+    environment.filters.update(number=number, milli=_milli, percent=_percent, counted=counted)
+    environment.filters.update(chance=_chance, when=advice.when, volts=volts)
+    environment.filters.update(signed_volts=signed_volts, tap=transformers.tap_position)
+    environment.filters.update(tap_effect_pu=transformers.tap_effect_pu)
+    environment.tests["known"] = lambda own: not isinstance(own, jinja2.Undefined) and pd.notna(own)
+    environment.globals["version"] = __version__
+    environment.globals["significant_std"] = findings.SIGNIFICANT_STD
+    return environment

@@ -10,6 +10,8 @@ from dataclasses import fields, replace
 from functools import cached_property
 from types import SimpleNamespace
 
+import numpy as np
+
 from .._version import __version__
 from ..adapters.models import Model
 from ..cables.catalogue import read_catalogue
@@ -98,7 +100,14 @@ class Survey(PartEstimator):
 
     def digest(self) -> str:
         """Return a name that changes with the model, the readings, the options or the release."""
-        tables = [getattr(self.network, field.name) for field in fields(self.network)]
+        tables = {field.name: getattr(self.network, field.name) for field in fields(self.network)}
+        tables["lines"] = [  # bytes are pickled many times faster than small arrays
+            [
+                value.tobytes() if isinstance(value, np.ndarray) else value
+                for value in vars(line).values()
+            ]
+            for line in self.network.lines
+        ]
         grids = [getattr(self.readings, name) for name in ("times", "doubts", *GRIDS)]
         earlier = [(p.measurements, p.paths_ohm, p.weeks, p.share) for p in self.previous.values()]
         facts = (

@@ -2,17 +2,20 @@
 
 from __future__ import annotations
 
+import errno
 import hashlib
 import json
 import os
+import re
 import warnings
 from collections.abc import Mapping
 from itertools import count
 from pathlib import Path
 
-from ..errors import FileKept, InputError
+from ..errors import DiskFull, FileKept, InputError
 
 DIGESTS = ".written.json"  # by name, the digest of each file of the folder as it was written
+PAGES = "pages"  # the folder of a large model's report pages
 
 
 def write_outputs(folder: Path, texts: Mapping[str, str | bytes]) -> None:
@@ -25,20 +28,34 @@ def write_outputs(folder: Path, texts: Mapping[str, str | bytes]) -> None:
                 continue
             in_the_way.append(name)
         fresh[name], digests[name] = text, wanted
+    stale = {
+        name: digests.pop(name)
+        for name in list(digests)
+        if name not in texts and "report.html" in texts and _is_page(name)
+    }
     kept = {name: free_path(folder / name) for name in in_the_way}
     write_files(folder, fresh | {DIGESTS: json.dumps(digests, indent=2) + "\n"}, kept)
+    for name in (name for name, digest in stale.items() if _digest(folder / name) == digest):
+        (folder / name).unlink()
     for name, path in kept.items():
         message = f"{folder / name} may hold edits of yours, so it was kept as {path.name}."
         warnings.warn(message, FileKept, stacklevel=3)
+
+
+def _is_page(name: str) -> bool:
+    return bool(re.fullmatch(rf"{PAGES}/[\w-]+\.html", name))
 
 
 def write_files(
     folder: Path, texts: Mapping[str, str | bytes], kept: Mapping[str, Path] | None = None
 ) -> None:
     """Write every file whole before any is replaced. Earlier files in `kept` move to its paths."""
-    parts = {name: folder / f".{name}.{os.getpid()}.part" for name in texts}
+    parts = {
+        name: (folder / name).with_name(f".{Path(name).name}.{os.getpid()}.part") for name in texts
+    }
     try:
-        folder.mkdir(parents=True, exist_ok=True)
+        for parent in {folder, *(part.parent for part in parts.values())}:
+            parent.mkdir(parents=True, exist_ok=True)
         try:
             for name, text in texts.items():
                 parts[name].write_bytes(_encoded(text))
@@ -50,6 +67,8 @@ def write_files(
             for part in parts.values():
                 part.unlink(missing_ok=True)
     except OSError as error:
+        if error.errno in (errno.ENOSPC, errno.EDQUOT):
+            raise DiskFull(folder) from None
         raise InputError(
             f"{error.filename2 or folder}: cannot be written ({error.strerror}). Close it if it "
             "is open, or choose another folder."

@@ -9,6 +9,7 @@ from statistics import mode
 import numpy as np
 import pandas as pd
 
+from ..network.areas import draw_key
 from ..network.tables import Corrections, Line, Network, terminal_label
 from ..trust.neutral import neutral_volts
 from ..trust.outcome import Outcome, Path
@@ -208,6 +209,13 @@ def _is_bare_top(outcome: Outcome) -> bool:
 
 
 def areas_table(outcomes: list[Outcome]) -> pd.DataFrame:
+    """Return a row for each area that has lines, with its sections taken together."""
+    holder = {c.key: o.area.name for o in outcomes for c in o.area.customers if c.kind == "area"}
+
+    def fed_from(sections: list[Outcome]) -> str:
+        tops = (o.area.supply for o in sections if not o.area.supply.section)
+        return next((holder.get(draw_key(top, d.bus), "") for top in tops for d in top.draws), "")
+
     def row(sections: list[Outcome]) -> tuple:
         first, fitted = most_important(sections), [own for own in sections if own.learnt]
         trials = [[o.validation.before for o in fitted], [o.validation.after for o in fitted]]
@@ -225,12 +233,12 @@ def areas_table(outcomes: list[Outcome]) -> pd.DataFrame:
             *map(_rms_volt, trials), *map(_objective, trials),
             errors_volt[0] or np.nan, errors_volt[1],
             mode(own.case.timing.sampling for own in fitted) if fitted else "",
-            level_error_volt(sections),
+            level_error_volt(sections), fed_from(sections),
         )  # fmt: skip
 
     columns = "area verdict reason method lines customers steps held_out_steps noise_volt"
     columns += " rms_before_volt rms_after_volt objective_before objective_after"
-    columns += " model_error_volt correction_volt voltage_sampling level_error_volt"
+    columns += " model_error_volt correction_volt voltage_sampling level_error_volt fed_from"
     return _frame(map(row, by_area(outcomes)), columns)
 
 

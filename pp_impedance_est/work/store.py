@@ -23,7 +23,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from ..errors import InputError, StorageError
+from ..errors import DiskFull, InputError, StorageError
 
 LEAST_MAPPED_BYTES = 2048  # a smaller array is not worth a page
 ALIGNMENT_BYTES = 64
@@ -38,11 +38,11 @@ def writing(place: Path) -> Iterator[None]:
     try:
         yield
     except OSError as error:
-        is_full = error.errno in (errno.ENOSPC, errno.EDQUOT) or "No space left" in str(error)
-        cause = "the disk is full" if is_full else error.strerror or str(error)
+        if error.errno in (errno.ENOSPC, errno.EDQUOT) or "No space left" in str(error):
+            raise DiskFull(place) from None
         raise StorageError(
-            f"{place}: cannot be written ({cause}). Earlier results are unharmed. Make room or "
-            "choose another folder, which all workers must see, and run again."
+            f"{place}: cannot be written ({error.strerror or error}). Choose another folder, which "
+            "all workers must see, and run again."
         ) from None
 
 
@@ -114,7 +114,7 @@ class Store(AbstractContextManager):
 
     def __exit__(self, failure: type[BaseException] | None, *_: object) -> None:
         self._is_over.set()
-        may_resume = self.is_kept and failure is not None and not issubclass(failure, InputError)
+        may_resume = self.is_kept and failure not in (None, InputError)
         if "folder" in vars(self) and not may_resume:
             shutil.rmtree(self.folder, ignore_errors=True)
             if self.folder.exists():  # Windows cannot delete a file while it is mapped

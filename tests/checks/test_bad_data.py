@@ -122,7 +122,7 @@ def test_wrong_topology_is_called_out(make_case):
     moved = "Edit Line.main4a bus1=m1"
     case = make_case(replace(true, extra=moved), true.spoiled())
     with pytest.warns(UserWarning, match="wrong topology"):
-        assert case.estimate(truth=None).verdict == "doubtful"
+        assert case.estimate(truth=None, mend_topology=False).verdict == "doubtful"
 
 
 def test_demand_that_the_model_lacks_is_located(make_case):

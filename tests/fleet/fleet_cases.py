@@ -71,10 +71,10 @@ from pathlib import Path
 
 import threadpoolctl
 
-from pp_impedance_est import ConvergenceError
 from pp_impedance_est.fleet import tasks
+from pp_impedance_est.survey.parts.estimator import PartEstimator
 
-surveyed, estimate_area = tasks.surveyed, tasks._area
+surveyed, estimated = tasks.surveyed, PartEstimator.estimated
 
 
 def eventful(network, *others):
@@ -95,20 +95,18 @@ def eventful(network, *others):
     return surveyed(network, *others)
 
 
-def side_by_side(net, *others):
-    network = net.job.feeder.network
-    if network.stem == "diverging" and others[0] == 1:
-        raise ConvergenceError("It diverged.")
+def side_by_side(estimator, case):
+    network = Path(estimator.readings.origin)
     if network.stem == "wide":  # no area ends until two workers have one
         network.with_suffix(f".{os.getpid()}.pid").touch()
         deadline = time.monotonic() + 120
         while len(list(network.parent.glob("*.pid"))) < 2 and time.monotonic() < deadline:
             time.sleep(0.05)
-    return estimate_area(net, *others)
+    return estimated(estimator, case)
 
 
-def dask_setup(worker):
-    tasks.surveyed, tasks._area = eventful, side_by_side
+def dask_setup(worker=None):
+    tasks.surveyed, PartEstimator.estimated = eventful, side_by_side
 """
 
 

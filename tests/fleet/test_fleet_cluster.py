@@ -77,13 +77,21 @@ def test_a_worker_killed_in_mid_run_costs_nothing(cluster, tmp_path):
     assert pie.load_result(tmp_path / "out" / "held").verdict == "improved"
 
 
-def test_areas_on_several_workers_give_the_serial_result(cluster, tmp_path):
+def test_areas_on_several_workers_give_the_serial_result(cluster, tmp_path, monkeypatch):
+    monkeypatch.setattr("pp_impedance_est.fleet.tasks.LARGE_BYTES", 0)
+    monkeypatch.setattr("pp_impedance_est.survey.parts.parallel.LEAST_WORK", 5)
     manifest = write_fleet(tmp_path, {"wide": 0.6}, large=["wide"])
     table = pie.estimate_fleet(manifest, tmp_path / "out", scheduler=cluster.address)
     assert table[["status", "areas"]].to_numpy().tolist() == [["done", 4]]
     assert {int(file.suffixes[0][1:]) for file in tmp_path.glob("*.pid")} == set(cluster.workers)
 
-    pie.estimate(tmp_path / "wide.dss", tmp_path / "wide.csv").save(tmp_path / "serial")
+    inputs = tmp_path / "wide.dss", tmp_path / "wide.csv"
+    pie.estimate(*inputs, workers=1).save(tmp_path / "serial")
+    for file in tmp_path.glob("*.pid"):
+        file.unlink()
+    alone = pie.estimate(*inputs, scheduler=cluster.address, work_folder=tmp_path)
+    assert len(list(tmp_path.glob("*.pid"))) == 2
+    pd.testing.assert_frame_equal(alone.lines, pie.load_result(tmp_path / "serial").lines)
     folders = (tmp_path / "serial", tmp_path / "out" / "wide")
     serial, parallel = (json.loads((folder / "result.json").read_text()) for folder in folders)
     for stored in (serial, parallel):

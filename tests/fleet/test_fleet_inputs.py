@@ -113,7 +113,7 @@ def test_arguments_are_checked_together_before_any_work(manifest, tmp_path):
 def test_without_dask(manifest, tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "distributed", None)
     with pytest.raises(pie.ImpedanceError, match=r"pip install .*\[fleet\]"):
-        pie.estimate_fleet(manifest, tmp_path / "out")
+        pie.estimate_fleet(manifest, tmp_path / "out", scheduler="tcp://127.0.0.1:1")
 
 
 def test_results_keep_clear_of_the_users_files(manifest, tmp_path):

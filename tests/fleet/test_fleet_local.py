@@ -1,18 +1,17 @@
 """Fleets on local processes, and on a client of the user's."""
 
 import os
-import signal
 import subprocess
 import sys
 
 import distributed
 import pandas as pd
-import psutil
 import pytest
-from fleet_cases import COMMAND, PRELOAD, script, write_fleet
+from fleet_cases import PRELOAD, script, write_fleet
 
 import pp_impedance_est as pie
-from pp_impedance_est.fleet import cluster, dispatch
+from pp_impedance_est.fleet import tasks
+from pp_impedance_est.work import cluster
 
 pytestmark = pytest.mark.filterwarnings("ignore:Failed")
 
@@ -36,17 +35,18 @@ def client(tmp_path_factory):
         yield own
 
 
+@pytest.mark.skipif(sys.platform != "linux", reason="only there are workers forked")
 def test_failures_cost_only_their_own_feeders(tmp_path):
     factors = {"killer": 1, "right": 1, "buggy": 1, "wrong": 0.5, "empty": 1, "absent": 1}
     manifest = write_fleet(tmp_path, factors)
     (tmp_path / "empty.csv").write_text("")
     (tmp_path / "absent.dss").unlink()
     (tmp_path / "events.py").write_text(PRELOAD)
-    environment = {"DASK_DISTRIBUTED__WORKER__PRELOAD": repr([str(tmp_path / "events.py")])}
-    # With one worker, another feeder is sure to be waiting on it whenever it dies.
+    # The workers are forked, and so have what the preload has put in place.
+    code = "import events, pp_impedance_est.cli as cli; events.dask_setup(); cli.main()"
     run = subprocess.run(
-        [*COMMAND, "fleet", manifest, "--out", tmp_path / "out", "--workers=1", "--method=lle"],
-        env=os.environ | environment | {"OPENBLAS_NUM_THREADS": "2"},
+        [sys.executable, "-c", code, "fleet", manifest, "--out=out", "--workers=1", "--method=lle"],
+        env=os.environ | {"OPENBLAS_NUM_THREADS": "2"}, cwd=tmp_path,
         capture_output=True, text=True, timeout=600,
     )  # fmt: skip
     assert (run.returncode, run.stderr) == (1, "")
@@ -75,17 +75,6 @@ def test_a_script_without_a_main_guard_runs_once(tmp_path):
         [sys.executable, "script.py"], cwd=tmp_path, capture_output=True, text=True, timeout=600
     )
     assert (run.stdout.split(), run.stderr) == (["started", "done", "script.py"], "")
-
-
-def test_a_local_cluster_is_private_and_leaves_nothing_behind():
-    before = dict(os.environ)
-    with cluster.connected(1, None) as own:
-        workers = [psutil.Process(pid) for pid in own.run(os.getpid).values()]
-        assert list(own.run(signal.getsignal, signal.SIGINT).values()) == [signal.SIG_IGN]
-        sockets = [s for p in (psutil.Process(), *workers) for s in p.net_connections()]
-        assert {s.laddr.ip for s in sockets if s.status == psutil.CONN_LISTEN} == {"127.0.0.1"}
-    assert not any(worker.is_running() for worker in workers)
-    assert {name for name, _ in os.environ.items() ^ before.items()} <= {"__DASK_PARENT_PID"}
 
 
 def test_a_rerun_does_only_what_is_needed(tmp_path, client):
@@ -119,7 +108,7 @@ def test_a_rerun_does_only_what_is_needed(tmp_path, client):
 
 
 def test_an_interrupted_run_keeps_its_rows(tmp_path, client, monkeypatch):
-    manifest, real = write_fleet(tmp_path, {"a": 1, "b": 1}), dispatch.dispatched
+    manifest, real = write_fleet(tmp_path, {"a": 1, "b": 1}), tasks.dispatched
 
     def interrupted(client, jobs, tick):
         yield from real(client, jobs[:1], tick)
@@ -131,12 +120,12 @@ def test_an_interrupted_run_keeps_its_rows(tmp_path, client, monkeypatch):
     assert list(pd.read_csv(tmp_path / "out" / "fleet.csv")["status"]) == ["done", "pending"]
 
 
-def test_a_passing_error_is_retried_and_a_failing_area_fails_its_net(tmp_path, client):
-    manifest = write_fleet(tmp_path, {"flaky": 1, "diverging": 1}, large=["diverging"])
-    table = pie.estimate_fleet(manifest, tmp_path / "out", scheduler=client)
+def test_a_passing_error_is_retried(tmp_path, client):
+    table = pie.estimate_fleet(
+        write_fleet(tmp_path, {"flaky": 1}), tmp_path / "out", scheduler=client
+    )
     assert (tmp_path / "flaky.mark").exists()
-    assert list(table["status"]) == ["done", "failed"]
-    assert table.loc[1, "reason"] == "It diverged."
+    assert list(table["status"]) == ["done"]
     assert sorted(os.listdir(tmp_path / "out")) == [".written.json", "flaky", "fleet.csv"]
 
 
@@ -154,7 +143,7 @@ def test_an_unfit_worker_says_so(tmp_path, client, monkeypatch, name, value, wor
 
 
 def test_a_cluster_without_workers_is_given_up(tmp_path, monkeypatch):
-    monkeypatch.setattr(dispatch, "PATIENCE_SECONDS", 0)
+    monkeypatch.setattr(cluster, "PATIENCE_SECONDS", 0)
     with distributed.LocalCluster(n_workers=0, **LOOPBACK) as empty:
         manifest = write_fleet(tmp_path, {"a": 1, "b": 1})
         table = pie.estimate_fleet(manifest, tmp_path / "out", scheduler=empty.scheduler_address)

@@ -47,21 +47,21 @@ def test_the_sections_hold_the_evidence(street_result, html):
     assert f"{REVERSED} reversed sign" in page.text("meters")
     assert f"{MOVED} b a" in page.text("phases")
     assert all(text in page.text("assumptions") for text in street_result.summary["assumptions"])
-    assert len(page.images) == 4
+    assert len(page.images) == 6
 
 
 def test_names_stay_text(street_result, html):
     for page in Page(html), Page(summary_html(street_result)):
         assert not {"script", "u"} & set(page.tags)
     assert f"net {NAME}" in Page(html).text()
-    _, corrections, paths, _ = Page(html).images
+    *_, corrections, paths, _ = Page(html).images
     assert f"1. {BAD_LINE}" in corrections
     assert REVERSED in paths
 
 
 def test_control_codes_and_other_scripts_leave_the_images_whole(street_result, recwarn):
     customers = street_result.customers.replace({"customer": {"house0": "家\x01\nx"}})
-    assert "家  x" in Page(report_html(replace(street_result, customers=customers))).images[2]
+    assert "家  x" in Page(report_html(replace(street_result, customers=customers))).images[-2]
     assert not recwarn
 
 

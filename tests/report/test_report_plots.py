@@ -95,7 +95,7 @@ def test_no_branches_of_a_deep_tree_overlap_or_cross():
     lengths_m = rng.uniform(1, 9, len(ends))
     lines = pd.DataFrame(
         {"area": "a", "from_bus": starts, "to_bus": ends, "length_before_m": lengths_m}
-    )
+    ).assign(status="recorded", length_m=lengths_m)
     forest = spanning_forest(lines, [("a", 0)])
     (x0, y0), (x1, y1) = tree_positions(forest)[0][forest.ends].transpose(1, 2, 0)
     overlap = (y1[:, None] == y1) & (x0[:, None] < x1) & (x0 < x1[:, None])

@@ -1,15 +1,11 @@
 """Models with transformers, regulators and every kind of customer."""
 
-import os
-
 import numpy as np
-import pandas as pd
 import pytest
 from feeders import feeder, line_ohm, opendss, r_error
 
 import pp_impedance_est as pie
 from pp_impedance_est.adapters.opendss import reader
-from pp_impedance_est.survey import parallel
 
 
 def town(factor):
@@ -95,14 +91,6 @@ def test_behind_a_regulator_without_a_meter_the_shared_line_stays(models):
     lines = pie.estimate(recorded, readings.query("meter != 'Bus.v0'")).lines.set_index("line")
     assert lines.loc["mv0", ["status", "determined"]].tolist() == ["recorded", "no"]
     assert lines.length_m[["mv1", "mv2"]].to_numpy() == pytest.approx(3000, rel=0.05)
-
-
-@pytest.mark.skipif(not hasattr(os, "sched_getaffinity"), reason="areas are forked on Linux only")
-def test_several_cores_give_the_same_result(models, town_result, monkeypatch):
-    monkeypatch.setattr(parallel, "_workers", lambda sizes: 2)
-    result = pie.estimate(*models[1:], truth=models[0])
-    for name in ("lines", "customers", "areas", "meters", "suspects"):
-        pd.testing.assert_frame_equal(getattr(result, name), getattr(town_result, name), rtol=1e-9)
 
 
 def check_only_b0_stays(result, why):

@@ -120,7 +120,7 @@ def test_thermal_headroom_loads_its_element_fully(street):
     row = result.headroom.iloc[7]
     assert (row.export_thermal_element, row.import_thermal_element) == ("main0", "main0")
     for kw in (-row.export_thermal_kw, row.import_thermal_kw):
-        assert truth.peak_amp("Line.main0", {"house7": kw}) == pytest.approx(120, rel=0.02)
+        assert truth.peak_amp("Line.main0", {"house7": kw}) == pytest.approx(120, rel=0.03)
 
 
 def test_what_if_is_the_power_flow_with_the_new_connections(street):

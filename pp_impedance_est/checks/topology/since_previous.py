@@ -94,7 +94,7 @@ def _innovation(fitted: Fitted) -> _Innovation | None:
     if case.previous is None or not len(parameters):
         return None
     names = [(load.key, terminal_label(load.port[1])) for load in case.data.loads]
-    known = on_segments(case.previous, case.layout.grid, parameters.segment, fit.z_ohm)
+    known = on_segments(case.previous, case.layout.grid, parameters, fit.z_ohm)
     known = known or from_paths(case.previous, case.layout, names, fit.z_ohm)
     if known is None or not len(known.values):
         return None
@@ -130,16 +130,8 @@ def _likeliest_joint(fitted: Fitted, innovation: _Innovation) -> tuple[Event, fl
     dispersion = max(float(np.mean((left + then_ohm * effects[:, order[0]]) ** 2)), 1)
     size_ohm = now_ohm - then_ohm
     # An earlier fit with equal phases would have opened them for a joint on one, had it been there.
-    spread = np.array(
-        [
-            np.diag(np.isin(range(3), segments[k].phases)) / len(segments[k].phases)
-            for k, _ in places
-        ]
-    )
-    is_blind = np.isclose(effects, innovation.known.jacobian(spread, segment), atol=1e-3).all(
-        axis=0
-    )
-    same[is_blind & [len(segments[k].phases) > 1 for k in segment]] = 0
+    if case.previous and (then := case.previous.measurements) and not then.is_asymmetry.any():
+        same[[c != NEUTRAL and len(segments[k].phases) > 1 for k, c in places]] = 0
     log_odds = (gains.max() - same[:, 0].max()) / dispersion / CAUTION
     log_odds -= np.log(ODDS_OF_NO_CHANGE * len(places) / np.exp(gains - gains.max()).sum())
     stretch = [places[k] for k in order if gains[k] > gains.max() - IN_THE_STRETCH * dispersion]

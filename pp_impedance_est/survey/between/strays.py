@@ -10,6 +10,7 @@ from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import groupby
 
 import numpy as np
 
@@ -51,9 +52,12 @@ def stray_services(done: Surveyed) -> Iterator[Hypothesis[Connections]]:
         return
     meters = [(place, row) for place, found in homes.items() for row in found.rows]
     at_home = np.concatenate([found.residual_variance for found in homes.values()])
-    asked = np.argsort(-at_home)[: max(int(MOST_CELLS / references.size), len(homes))].tolist()
+    asked = sorted(
+        np.argsort(-at_home)[: max(int(MOST_CELLS / references.size), len(homes))].tolist()
+    )
+    by_part = groupby((meters[k] for k in asked), lambda meter: meter[0])
     series = np.dstack(
-        [home_series(done.parts[meters[k][0]].outcome.case, [meters[k][1]]) for k in asked]
+        [home_series(done.parts[k].outcome.case, [row for _, row in rows]) for k, rows in by_part]
     )
     batches = np.array_split(references, references.size // BATCH_VALUES + 1, axis=1)
     left = np.hstack([residual_variance(series, batch) for batch in batches])

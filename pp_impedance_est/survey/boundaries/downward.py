@@ -91,7 +91,10 @@ def implied_at_a_bus(case: Case, area: Area, below: Boundaries) -> dict[str, Bou
 
 def _handed_down(part: Boundary, columns: list[int], volts: np.ndarray, case: Case) -> Boundary:
     """Return a boundary with the course of `volts`, at the level that its own meters give it."""
-    own_volt, drop_volt = part.volts[:, columns], part.drop_volt[:, :, columns]
+    taken = (
+        slice(None) if len(columns) == len(part.terminals) else columns
+    )  # a slice copies nothing
+    own_volt, drop_volt = part.volts[:, taken], part.drop_volt[:, :, taken]
     volts = volts / part.ratio[columns]
     level_pu = mean_volt(own_volt) / mean_volt(np.where(np.isnan(own_volt), np.nan, volts))
     volts = volts * level_pu
@@ -104,6 +107,6 @@ def _handed_down(part: Boundary, columns: list[int], volts: np.ndarray, case: Ca
         level_pu=level_pu,
         turn=np.ones(3, complex),
         drop_volt=drop_volt,
-        rest_volt=part.rest_volt[:, :, columns],
+        rest_volt=part.rest_volt[:, :, taken],
         hidden_share=regressed_on_drops(volts - own_volt, drop_volt, case.data.ticks).hidden_share,
     )
