@@ -14,6 +14,7 @@ import numpy as np
 
 from ...fitting.asymmetry import phases_may_differ
 from ...fitting.fitted import Fitted, relearnt_on
+from ...fitting.methods import richest_fit
 from ...fitting.residuals.regressors import Regression, regress
 from ...fitting.residuals.sandwich import widening_of
 from ...network.tables import NEUTRAL, terminal_label
@@ -59,6 +60,11 @@ def joints_changed_since(clues: Clues) -> Iterator[Hypothesis]:
         yield Hypothesis("since previous", claim, edit, found[1], 0, Proof.READINGS, caution=1)
 
 
+def _had_unequal_phases(case: Case) -> bool:
+    known = case.previous and case.previous.measurements
+    return bool(known and known.is_asymmetry.any())
+
+
 def _with_event(event: Event, case: Case) -> Case:
     return replace(case, events=(*case.events, event))
 
@@ -71,6 +77,8 @@ def with_changes_since_previous(fitted: Fitted) -> Fitted:
     """
     if (later := tuple(e for e in fitted.case.events if e.step)) != fitted.case.events:
         fitted = relearnt_on(fitted, replace(fitted.case, events=later))
+    if _had_unequal_phases(fitted.case):
+        fitted = richest_fit(fitted)
     for count in range(MOST_JOINTS + 1):
         if (innovation := _innovation(fitted)) is None:
             return fitted
@@ -130,7 +138,7 @@ def _likeliest_joint(fitted: Fitted, innovation: _Innovation) -> tuple[Event, fl
     dispersion = max(float(np.mean((left + then_ohm * effects[:, order[0]]) ** 2)), 1)
     size_ohm = now_ohm - then_ohm
     # An earlier fit with equal phases would have opened them for a joint on one, had it been there.
-    if case.previous and (then := case.previous.measurements) and not then.is_asymmetry.any():
+    if case.previous and case.previous.measurements and not _had_unequal_phases(case):
         same[[c != NEUTRAL and len(segments[k].phases) > 1 for k, c in places]] = 0
     log_odds = (gains.max() - same[:, 0].max()) / dispersion / CAUTION
     log_odds -= np.log(ODDS_OF_NO_CHANGE * len(places) / np.exp(gains - gains.max()).sum())
