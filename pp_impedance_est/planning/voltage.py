@@ -125,7 +125,8 @@ class Watch:
     def tightest_steps(self) -> np.ndarray:
         """[low or high, rank, watcher]: each one's steps of least margin, the last allowed last."""
         rank = self.study.rank
-        return np.argpartition(self.margins_volt, rank, axis=1)[:, : rank + 1]
+        by_watcher = np.ascontiguousarray(self.margins_volt.swapaxes(1, 2))  # sorts far quicker
+        return np.argpartition(by_watcher, rank)[..., : rank + 1].swapaxes(1, 2)
 
     @cached_property
     def most_watt(self) -> np.ndarray:

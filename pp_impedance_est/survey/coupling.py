@@ -153,7 +153,9 @@ def _quick_fit(case: Case) -> Fitted | None:
     if len(steps := thinned(case, case.data.seen_steps, QUICK_STEPS)) < 2:
         return None
     errors, setup = ErrorModel.usual(causes_of(case, case.layout.grid.z_ohm)), _setup(case)
-    return Fitted(case, steps, setup, solve(setup.problem(case, errors, steps), tolerance=ROUGH))
+    return Fitted(
+        case, steps, setup, solve(setup.problem(case, errors, steps), tolerance=10 * ROUGH)
+    )
 
 
 def _checked_fit(survey: PartEstimator, case: Case) -> Fitted | None:

@@ -67,8 +67,12 @@ def _peak_amp(outcome: Outcome) -> np.ndarray:
     idle_volt = circuit.port_vector[: circuit.loads] @ circuit.grid.supply.v_volt
     load_amp = np.conj((p_w + 1j * q_var) / idle_volt).T
     share = circuit.path_impedance_ohm(outcome.z_ohm)[1]
-    phase_amp = [np.abs(share[:, phase] @ load_amp) for phase in range(3)]
-    return np.quantile(np.max(phase_amp, axis=0), 0.99, axis=1)
+    conductors = share[:, :3].reshape(-1, circuit.loads).astype(np.complex64)
+    phase_amp = (
+        np.abs(conductors @ load_amp.astype(np.complex64)).reshape(len(share), 3, -1).max(axis=1)
+    )
+    rank = round(0.99 * (len(steps) - 1))
+    return np.partition(phase_amp, rank, axis=1)[:, rank].astype(float)
 
 
 def segments_table(network: Network, outcomes: list[Outcome]) -> pd.DataFrame:

@@ -14,7 +14,7 @@ from ...fitting.steps import windows
 from ...meters.bound.measurements import Measurements
 from ...problem.case import Case
 from ...problem.errors.covariance import ErrorModel
-from .plain import repeats, run_sums
+from .plain import has_run, repeats, run_sums
 
 SPIKE_STD = 5.5  # Gaussian noise gets there once in 26 million readings
 GAUSSIAN_TAIL = 1.69  # the 97th over the 80th percentile of its size
@@ -110,13 +110,16 @@ def _stuck(case: Case, fit: Fit, steps: np.ndarray) -> list[np.ndarray]:
     """A value that stands still is stuck only where the model says that it should have moved."""
     p_w = case.data.power[steps, ::2]
     sames = [repeats(case.data.volts[steps]), repeats(p_w) & (p_w != 0)]
-    masks, runs = [np.zeros_like(same) for same in sames], [_has_run(same) for same in sames]
-    if not any(has_run.any() for has_run in runs):
+    masks, runs = (
+        [np.zeros_like(same) for same in sames],
+        [has_run(same, STUCK_STEPS) for same in sames],
+    )
+    if not any(map(np.any, runs)):
         return masks
     # A meter that is stuck for long has been given a noise to match, so the usual one is asked.
     sizes = _standardised(case, fit, fit.problem.errors.levelled(), steps)
-    for mask, repeated, has_run, size in zip(masks, sames, runs, sizes, strict=True):
-        same, z = repeated[:, has_run], size[:, has_run]
+    for mask, repeated, columns, size in zip(masks, sames, runs, sizes, strict=True):
+        same, z = repeated[:, columns], size[:, columns]
         lengths = run_sums(same)
         short = lengths < STUCK_STEPS
         usual = same.sum(axis=0, where=short) / short.sum(axis=0).clip(1)
@@ -129,15 +132,8 @@ def _stuck(case: Case, fit: Fit, steps: np.ndarray) -> list[np.ndarray]:
             * (short.mean(axis=0) > 0.9)
         )
         contradicted = run_sums(same, squares) > (2 + elsewhere.clip(1)) * lengths + 25
-        mask[:, has_run] = ~short & ~by_chance & contradicted
+        mask[:, columns] = ~short & ~by_chance & contradicted
     return masks
-
-
-def _has_run(same: np.ndarray) -> np.ndarray:
-    """Return, by column, whether a value stands for `STUCK_STEPS`."""
-    for _ in range(STUCK_STEPS - 2):
-        same = same[1:] & same[:-1]
-    return np.asarray(same.any(axis=0))
 
 
 def _spikes(evidence: _Evidence, margin: float) -> list[np.ndarray]:

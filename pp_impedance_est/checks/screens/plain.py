@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from ...errors import InputError, some
-from ...meters.bound.measurements import Finding, Measurements
+from ...meters.bound.measurements import Finding, Measurements, typical_volt
 from ...problem.case import Case
 
 USUAL_PU = (0.7, 1.3)
@@ -24,6 +24,13 @@ def run_sums(same: np.ndarray, values: np.ndarray | None = None) -> np.ndarray:
     return sums
 
 
+def has_run(same: np.ndarray, steps: int) -> np.ndarray:
+    """Return, by column, whether a value stands for so many steps. `same` is from `repeats`."""
+    for _ in range(steps - 2):
+        same = same[1:] & same[:-1]
+    return np.asarray(same.any(axis=0))
+
+
 def repeats(values: np.ndarray) -> np.ndarray:
     """The cells that equal the one above."""
     return np.vstack([np.zeros((1, values.shape[1]), bool), values[1:] == values[:-1]])
@@ -31,12 +38,13 @@ def repeats(values: np.ndarray) -> np.ndarray:
 
 def check_voltage_level(data: Measurements, origin: str) -> None:
     """Raises InputError where most meters are far from the model's voltage, or none moves."""
+    medians_volt = typical_volt(data.volts).tolist()
     levels = {
-        voltmeter.meter: (np.median(volts[volts > 0]), nominal)
-        for voltmeter, volts, nominal in zip(
-            data.voltmeters, data.volts.T, data.nominal_volt, strict=True
+        voltmeter.meter: (volt, nominal)
+        for voltmeter, volt, nominal in zip(
+            data.voltmeters, medians_volt, data.nominal_volt, strict=True
         )
-        if (volts > 0).any()
+        if volt > 0
     }
     span_volt = np.fmax.reduce(data.volts) - np.fmin.reduce(data.volts)
     if len(data.seen_steps) > FROZEN_STEPS and len(levels) > 1 and not (span_volt > 0).any():
@@ -74,11 +82,17 @@ def _screened(data: Measurements) -> Measurements:
     zero, frozen = level < 0.05, np.zeros(level.shape, bool)
     spike = ~zero & (np.abs(level - 1) > 0.5)
     same = repeats(data.volts[:, rows]) & repeats(p_w[:, loads]) & (p_w[:, loads] != 0)
-    frozen[:, rows] = (run_sums(same) >= FROZEN_STEPS) & ~zero[:, rows]
+    if has_run(same, FROZEN_STEPS).any():
+        frozen[:, rows] = (run_sums(same) >= FROZEN_STEPS) & ~zero[:, rows]
     if frozen.sum() > 0.5 * np.isfinite(level).sum():  # then it is the demand that stands still
         frozen[:] = False
     # A busbar may be regulated, but no customer's voltage stands still far longer than the others'.
-    lengths = run_sums(repeats(data.volts)) * ~zero
+    same = repeats(data.volts)
+    lengths = (
+        run_sums(same) * ~zero
+        if has_run(same, FROZEN_STEPS).any()
+        else np.ones((1, len(data.voltmeters)))
+    )
     remote = np.array([v.port[0] != data.area.supply.bus for v in data.voltmeters], bool)
     longest = np.median(lengths.max(axis=0)[remote]) if remote.sum() > 2 else np.inf
     still = (lengths >= max(FROZEN_STEPS, 5 * longest)) & remote & ~spike
@@ -87,11 +101,14 @@ def _screened(data: Measurements) -> Measurements:
     detail = "the same readings over and over; set aside"
     data = data.set_aside("stuck", detail, frozen | still, with_power(frozen, np.isfinite(p_w)))
 
+    p_w = np.ascontiguousarray(data.power[:, ::2].T)
+    by_load = np.array([(p_w > 0).sum(axis=1), (p_w < 0).sum(axis=1)]).T.tolist()
+    peak_w = np.fmax.reduce(p_w, axis=1, initial=0).tolist()
     for customer in data.area.customers:
-        own_w = data.power[:, data.columns_of(customer.key)[::2]]
-        consumed, produced = (own_w > 0).sum(), (own_w < 0).sum()
+        its = [column // 2 for column in data.columns_of(customer.key)[::2]]
+        consumed, produced = (sum(by_load[k][sign] for k in its) for sign in (0, 1))
         # An idle generator or battery takes a little for its own use.
-        runs = np.nan_to_num(own_w).max(initial=0) * own_w.shape[1] > OWN_USE * abs(
+        runs = max((peak_w[k] for k in its), default=0) * len(its) > OWN_USE * abs(
             customer.rated_va
         )
         if customer.kind == "load" and produced > 100 * consumed + 10:

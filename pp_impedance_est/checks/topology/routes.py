@@ -94,6 +94,8 @@ def wrong_routes(clues: Clues) -> Iterator[Hypothesis]:
         or any(ln.drawn for s in mains for ln in s.lines)
     ):
         return
+    if _shows_no_demand(clues):
+        return
     route, weighted = _fitted_route(clues)
     caution = CAUTION * route.tree.overdispersion(weighted)
     against = float(np.log(ODDS_OF_RIGHT_ROUTE * len(route.joints)))
@@ -111,6 +113,23 @@ def wrong_routes(clues: Clues) -> Iterator[Hypothesis]:
         yield Hypothesis(
             "route", claim, edit, score, against * len(moves), Proof.PREDICTION, likely
         )
+
+
+def _shows_no_demand(clues: Clues) -> bool:
+    """Return whether no customer's power shows in the residuals, beyond the edge of chance.
+
+    That edge is Marchenko and Pastur's. The whitening is levelled, since the learnt
+    one may have taken a wrong route for unseen current.
+    """
+    problem = clues.fit.problem
+    whitened = problem.scales.times(
+        problem.errors.levelled().whitening, clues.fit.state.coefficients
+    )
+    p_w = problem.scales.matrix @ problem.s_va.real
+    sizes, directions = np.linalg.eigh(p_w.T @ p_w)
+    is_seen = sizes > 1e-9 * sizes.max(initial=0)
+    explained = (directions[:, is_seen] / np.sqrt(sizes[is_seen])).T @ (p_w.T @ whitened)
+    return bool(explained.size and np.linalg.norm(explained, 2) < np.sqrt(explained.shape).sum())
 
 
 def _fitted_route(clues: Clues) -> tuple[_Route, Weighted]:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -21,7 +22,14 @@ from ...network.topology import spanning_tree
 from ..readings import Readings
 from .boundary import Boundaries, Boundary
 from .matching import Matches
-from .measurements import Channel, Finding, FlowChannel, Measurements, port_nominal_volt
+from .measurements import (
+    Channel,
+    Finding,
+    FlowChannel,
+    Measurements,
+    port_nominal_volt,
+    typical_volt,
+)
 from .overlap import without_unpowered_stretches
 from .population import Population
 
@@ -47,18 +55,23 @@ class _Binder:
     findings: list[Finding] = field(default_factory=list)
     faults: list[str] = field(default_factory=list)
 
-    def having(self, values: np.ndarray, labels: Mapping[str, int]) -> dict[str, int]:
+    @cached_property
+    def level_volt(self) -> np.ndarray:
+        """By channel: its usual voltage."""
+        return typical_volt(self.readings.v_volt)
+
+    def having(self, is_read: np.ndarray, labels: Mapping[str, int]) -> dict[str, int]:
         """The labels with such readings; a total counts only where no phase has its own."""
-        found = {k: c for k, c in labels.items() if np.isfinite(values[:, c]).any()}
+        found = {k: c for k, c in labels.items() if is_read[c]}
         return {k: c for k, c in found.items() if k} or found
 
     def in_use(self, labels: Mapping[str, int]) -> dict[str, int]:
         """Exports give single-phase meters three columns, two of them zero."""
-        p_w, v_volt = self.readings.p_w, self.readings.v_volt
+        coverage = self.readings.coverage
         used = {
             label: c
             for label, c in labels.items()
-            if (v_volt[:, c] > 0).any() or np.nan_to_num(p_w[:, c]).any()
+            if coverage.has_positive_voltage[c] or coverage.has_nonzero_power[c]
         }
         return used or dict(labels)
 
@@ -78,7 +91,10 @@ class _Binder:
         """Returns the customer with the terminals that its meter shows."""
         readings, labels = self.readings, self.in_use(labels)
         meter = readings.meters[next(iter(labels.values()))] if labels else ""
-        powered, seen = self.having(readings.p_w, labels), self.having(readings.v_volt, labels)
+        powered, seen = (
+            self.having(readings.coverage.has_power, labels),
+            self.having(readings.coverage.has_voltage, labels),
+        )
         places = _places(customer, [label for label in powered or seen if label], bool(powered))
         terminals = tuple(places.values())
         if not all(self.check(meter, customer.bus, terminal) for terminal in terminals):
@@ -140,9 +156,9 @@ class _Binder:
             if readings.v_per_unit[channel]:
                 base = self.network.bus_nominal_volt[bus] or area.supply.nominal_volt
                 scale = port_nominal_volt(area, terminal) * base / area.supply.nominal_volt
-            elif (volts > 0).any() and self.reaches(bus, other := _other_kind(terminal)):
+            elif self.reaches(bus, other := _other_kind(terminal)):
                 # The level tells line-to-line volts from phase-to-neutral ones.
-                level = np.median(volts[volts > 0]) / port_nominal_volt(area, other)
+                level = self.level_volt[channel] / port_nominal_volt(area, other)
                 terminal = other if 0.85 < level < 1.15 else terminal
             label, share = readings.phases[channel], 1 / len(terminals)
             self.voltmeters.append(Channel(key, meter, label, (bus, terminal), share))
@@ -156,12 +172,12 @@ class _Binder:
         phases = tuple(sorted(self.live[bus]))
         if line:
             phases = next(own.phases for own in self.area.lines if own.key == line)
-        for label, channel in self.having(readings.v_volt, labels).items():
+        for label, channel in self.having(readings.coverage.has_voltage, labels).items():
             wye = tuple((phase, NEUTRAL) for phase in phases)
             self.add_voltage(key, channel, bus, (labelled_terminal(label),) if label else wye)
         if self.area.supply.section and line is None and bus == self.area.supply.bus:
             return  # what flows into a hub is not this section's alone
-        for label, channel in self.having(readings.p_w, labels).items():
+        for label, channel in self.having(readings.coverage.has_power, labels).items():
             meter, own = readings.meters[channel], labelled_terminal(label)[:1] if label else phases
             if flows and len(label) < 2 and set(own) <= set(phases):
                 self.flows.append(FlowChannel(meter, label, bus, own, line))

@@ -15,6 +15,7 @@ from ...network.tables import Corrections, Terminal, terminal_vector
 from .population import Population
 
 HIDDEN = "hidden."  # begins the key of a load that the model lacks; it comes after all others
+LEVEL_STEPS = 200  # that tell a voltage level, which only has to be right to a tenth
 FEED = "feed"  # the key of the busbar's voltage as the meters of all other parts imply it
 
 Order = tuple[int, ...]  # the phase that each of a, b and c turns out to be
@@ -251,6 +252,20 @@ class Measurements:
 def reordered(terminal: Terminal, order: Order) -> Terminal:
     one, other = ((*order, 3)[conductor] for conductor in terminal)
     return one, other
+
+
+def typical_volt(volts: np.ndarray) -> np.ndarray:
+    """Return the median of the positive voltages along the first axis, or NaN where none is.
+
+    It is taken of a sample of the steps wherever that has a reading.
+    """
+    found = np.full(volts.shape[1:], np.nan)
+    for sample in (volts[:: len(volts) // LEVEL_STEPS + 1], volts):
+        if len(sample) and np.isnan(found).any():
+            ranked = np.sort(np.where(sample > 0, sample, np.nan), axis=0)
+            middle = np.take_along_axis(ranked, (sample > 0).sum(axis=0, keepdims=True) // 2, 0)[0]
+            found = np.where(np.isnan(found), middle, found)
+    return found
 
 
 def port_nominal_volt(area: Area, terminal: Terminal) -> float:

@@ -86,14 +86,22 @@ def residual_variance(series: np.ndarray, references: np.ndarray) -> np.ndarray:
     """Return [meter, reference]: the variance of a meter's voltage less a reference's, after a
     regression on the meter's own P and Q. `series` is as from `home_series`."""
     volts, p_w, q_var = series
-    read, also_read = np.isfinite(volts) * 1.0, np.isfinite(references) * 1.0
-    volts, references = np.nan_to_num(volts), np.nan_to_num(references)
-    squares = (volts**2).T @ also_read - 2 * volts.T @ references + read.T @ references**2
+    read, also_read = (np.isfinite(table).astype(np.float32) for table in (volts, references))
+    volts, references = (
+        np.nan_to_num(table.astype(np.float32), False) for table in (volts, references)
+    )
+
+    def summed(table: np.ndarray) -> np.ndarray:
+        """Return the sums of [step, meter] over the steps at which each reference is read."""
+        return table.sum(axis=0)[:, None] if also_read.all() else table.T @ also_read
+
+    squares = summed(volts**2) - 2 * volts.T @ references
+    squares += (references**2).sum(axis=0) if read.all() else read.T @ references**2
     p_w = p_w * read / (np.linalg.norm(p_w * read, axis=0) + 1e-9)
     q_var = q_var * read - p_w * (p_w * q_var).sum(axis=0)
     for power in (p_w, q_var / (np.linalg.norm(q_var, axis=0) + 1e-6)):
-        squares -= ((power * volts).T @ also_read - power.T @ references) ** 2
-    counts = read.T @ also_read
+        squares -= (summed(power * volts) - power.T.astype(np.float32) @ references) ** 2
+    counts = summed(read)
     return np.where(counts > read.sum(axis=0)[:, None] / 2, squares.clip(1e-12), np.inf) / (
         counts + 1
     )
