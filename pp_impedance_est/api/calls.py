@@ -23,7 +23,6 @@ from ..meters.reader import read_readings
 from ..pipeline import checked_fit, chosen_fit
 from ..problem.options import Options
 from ..problem.unknowns.structure import Structure
-from ..progress import bar
 from ..result import Result, Validation, handover_of, load_result
 from ..survey.circuit import estimated_circuit
 from ..survey.comparison import compared
@@ -39,6 +38,7 @@ from ..tables.truth import check_customers
 from ..trust.obstacles import NothingToEstimate
 from ..trust.outcome import Outcome
 from ..trust.verdicts import Verdict
+from ..work.progress import bar
 from ..work.scheduler import Scheduler, one_thread
 from ..work.store import Store
 from .assembly import assembled

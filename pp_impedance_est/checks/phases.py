@@ -14,7 +14,7 @@ from ..meters.bound.binding import live_phases
 from ..meters.bound.measurements import FEED, Measurements, Order, reordered
 from ..network.tables import NEUTRAL, Line, leading_phase
 from ..network.topology import spanning_tree
-from ..problem.case import Case, Certainty
+from ..problem.case import Case
 from .hypothesis import CAUTION, Clues, Hypothesis, Proof
 
 ODDS_OF_RECORD = 10.0  # against each other phase, before the voltages are seen
@@ -70,9 +70,9 @@ def with_phases(orders: dict[PhaseGroup, Order], confidence: float, case: Case) 
         for group, order in orders.items()
         for line in group.lines
     }
-    sure = {f"phase of {key}": Certainty(confidence) for key in by_key}
     case = case.with_data(case.data.rephased(by_key, by_line))
-    return replace(case, certainty={**case.certainty, **sure})
+    confidences = {**case.phase_confidence, **dict.fromkeys(by_key, confidence)}
+    return replace(case, phase_confidence=confidences)
 
 
 def phase_groups(data: Measurements) -> list[PhaseGroup]:

@@ -13,7 +13,7 @@ from typing import Any
 import pandas as pd
 
 from ..errors import InputError, some
-from ..progress import bar
+from ..work.progress import bar
 from ..work.scheduler import Scheduler, check_workers
 from .fingerprint import fingerprint
 from .folders import WORKSHOP

@@ -20,12 +20,12 @@ from .files.paths import read_path
 from .files.table import NoReadings, Table, from_frame
 from .format import MeterFormat
 from .layouts import timeseries
-from .layouts.instants import doubt_instant_powers
 from .layouts.layout import Layout, find_layout
-from .layouts.registers import choose_registers
 from .layouts.series import Series, read_series
-from .layouts.signs import settle_signs
 from .layouts.titles import record_other
+from .powers.instants import doubt_instant_powers
+from .powers.registers import choose_registers
+from .powers.signs import settle_signs
 from .readings import Readings
 from .times.align import align
 from .times.channels import settle_voltage_units, to_readings

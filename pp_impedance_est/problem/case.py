@@ -55,7 +55,8 @@ class Case:
     guess_std: np.ndarray  # of those powers; 0 for a reading
     timing: Timing = field(default_factory=Timing)
     events: tuple[Event, ...] = ()
-    certainty: Mapping[str, Certainty] = field(default_factory=dict)  # by element key
+    certainty: Mapping[str, Certainty] = field(default_factory=dict)  # by moved line or switch
+    phase_confidence: Mapping[str, float] = field(default_factory=dict)  # by rephased element
     suspicions: tuple[Suspicion, ...] = ()
     unphased: frozenset[str] = frozenset()  # single-phase customers whose element has no phase
     feed: Feed | None = None  # where the busbar's voltage is implied from behind a transformer

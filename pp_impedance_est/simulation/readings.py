@@ -16,8 +16,8 @@ from ..adapters.opendss.flow import Flow
 from ..errors import ConvergenceError, InputError, some
 from ..network.circuit import Port
 from ..network.tables import Customer
-from ..progress import bar
 from ..tables.storage import as_csv
+from ..work.progress import bar
 from . import appliances, meter_errors, profiles, surroundings
 from .channels import Channel, busbar_channels, customer_channels
 from .habits import checked_habits

@@ -66,7 +66,7 @@ def faults_in(outcome: Outcome) -> int:
         + len(outcome.learnt.unmetered if outcome.learnt else ())
         + len(case.events)
         + len(case.suspicions)
-        + sum(not key.startswith("phase of") for key in case.certainty)
+        + len(case.certainty)
     )
 
 

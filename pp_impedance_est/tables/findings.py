@@ -67,7 +67,7 @@ def phase_changes_table(outcomes: list[Outcome], corrections: Corrections) -> pd
                 _labels(new, key),
             )
             if before != after and name:
-                confidence = case.certainty.get(f"phase of {key}", Certainty(1.0)).confidence
+                confidence = case.phase_confidence.get(key, 1.0)
                 rows.append(
                     (
                         name,

@@ -8,8 +8,8 @@ from feeders import STIFF, feeder, node_volts, opendss
 from table_flow import table_volts
 
 from pp_impedance_est.adapters.models import load_model
-from pp_impedance_est.adapters.opendss import writer
 from pp_impedance_est.adapters.opendss.flow import Flow
+from pp_impedance_est.adapters.opendss.writing import writer
 from pp_impedance_est.errors import ImpedanceError
 from pp_impedance_est.network.areas import corrected
 from pp_impedance_est.network.tables import Corrections, LineChange, terminal_vector

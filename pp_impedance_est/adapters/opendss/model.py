@@ -11,13 +11,13 @@ import pandas as pd
 from ...errors import ImpedanceError, InputError
 from ...network.areas import corrected, extended, split
 from ...network.tables import Corrections
-from . import writer
-from .additions import check_additions
 from .engine import Engine, build_matrices, compiled, element, set_enabled
 from .guard import mismatches_with
 from .reader import read_network, settle_controls
 from .script import Command, spelt_as_in
 from .system import System
+from .writing import writer
+from .writing.additions import check_additions
 
 Tables = tuple[pd.DataFrame, pd.DataFrame]  # the result's lines and customers, indexed by key
 

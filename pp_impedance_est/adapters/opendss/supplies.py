@@ -95,10 +95,15 @@ def _equivalents(
         star = _star_node(bus, elements, wiring)
         into += system.places((bus, wiring.node_of(bus, p) if p in fed else star) for p in range(3))
         out_of += system.places(3 * [(bus, star)])
-    per_amp = system.rise_volt(into, out_of, np.eye(size))
-    z_ohm = per_amp[into] - per_amp[out_of]
+    nodes = [node for elements in feeding.values() for e in elements for node in e.all_nodes]
+    places = sorted({*into, *out_of, *system.places(nodes)})
+    ports = np.equal.outer(places, into).astype(float) - np.equal.outer(places, out_of)
+    rise_ohm = system.impedance_ohm(places) @ ports
+    z_ohm, per_amp = ports.T @ rise_ohm, dict(zip(places, rise_ohm, strict=True))
     v_volt = system.idle_volt[into] - system.idle_volt[out_of]
-    taken_amp = np.vstack([_taken_amp(system, *own, wiring, per_amp) for own in feeding.items()])
+    taken_amp = np.vstack(
+        [_taken_amp(system, bus, feeding[bus], wiring, per_amp) for bus in feeding]
+    )
 
     present, spare_ohm, three_wire = np.zeros((size, size)), np.zeros_like(z_ohm), {}
     for bus, at in blocks.items():
@@ -136,12 +141,16 @@ def _equivalents(
 
 
 def _taken_amp(
-    system: System, bus: str, elements: list[Element], wiring: Wiring, per_amp: np.ndarray
+    system: System,
+    bus: str,
+    elements: list[Element],
+    wiring: Wiring,
+    per_amp: dict[int, np.ndarray],
 ) -> np.ndarray:
     """By phase, what flows from a busbar into its supply: per test current, and last when idle."""
-    taken = np.zeros((4, per_amp.shape[1] + 1), complex)
+    taken = np.zeros((4, len(next(iter(per_amp.values()))) + 1), complex)
     for element in elements:
-        answer = element.y_siemens @ per_amp[system.places(element.all_nodes)]
+        answer = element.y_siemens @ [per_amp[at] for at in system.places(element.all_nodes)]
         amps = np.column_stack([answer, system.idle_amp(element.key)])
         for node, amp in zip(element.all_nodes, amps, strict=True):
             if node[0] == bus:

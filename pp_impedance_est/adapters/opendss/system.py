@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
+from scipy.linalg import solve_triangular
 from scipy.sparse.linalg import splu
 
 from ...errors import InputError
@@ -24,8 +26,15 @@ class System:
             ) from None
         self._engine = engine
         self._index, self.idle_volt = node_index(engine), node_volts(engine)
-        # A grid has no dense blocks, and padding its factors with zeros slows every solve.
-        self._factors = splu(sparse.csc_matrix(engine.YMatrix.getYsparse()), relax=1)
+        # Minimum degree with pivots on the diagonal (Tinney's scheme 2, at KLU's threshold) keeps
+        # the factors as sparse as the grid. Padding them to dense blocks would slow every solve.
+        self._factors = splu(
+            sparse.csc_matrix(engine.YMatrix.getYsparse()),
+            permc_spec="MMD_AT_PLUS_A",
+            diag_pivot_thresh=1e-3,
+            relax=1,
+            options={"SymmetricMode": True},
+        )
 
     def places(self, nodes: Iterable[Node]) -> list[int]:
         return [self._index.get(node, -1) for node in nodes]
@@ -42,3 +51,41 @@ class System:
         np.subtract.at(injected, out_of, amps)
         injected[:-1], injected[-1] = self._factors.solve(injected[:-1]), 0
         return injected
+
+    def impedance_ohm(self, places: list[int]) -> np.ndarray:
+        """Return the rows and columns of the bus impedance matrix Y^-1 at some places.
+
+        With Y = L U, the entry e_i' Y^-1 e_j is (U'^-1 e_i)' (L^-1 e_j). Both vectors are sparse
+        (Tinney's sparse vector method), so the work does not grow with the rest of the circuit.
+        """
+        live = np.flatnonzero(np.array(places) >= 0)
+        nodes = np.array(places)[live]
+        lower, upper_transposed = self._triangles
+        left_rows, left = _inverse_columns(upper_transposed, self._factors.perm_c[nodes])
+        right_rows, right = _inverse_columns(lower, self._factors.perm_r[nodes])
+        _, in_left, in_right = np.intersect1d(left_rows, right_rows, return_indices=True)
+        z_ohm = np.zeros((len(places), len(places)), complex)
+        z_ohm[np.ix_(live, live)] = left[in_left].T @ right[in_right]
+        return z_ohm
+
+    @cached_property
+    def _triangles(self) -> tuple[sparse.csc_matrix, sparse.csc_matrix]:
+        """The factor L and the transpose of the factor U, both lower triangular."""
+        return self._factors.L, self._factors.U.T.tocsc()
+
+
+def _inverse_columns(
+    lower: sparse.csc_matrix, columns: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the nonzero rows of some columns of a triangle's inverse, and their values."""
+    reached, waiting = set(), set(columns.tolist())
+    while waiting:
+        reached.add(column := waiting.pop())
+        below = lower.indices[lower.indptr[column] : lower.indptr[column + 1]]
+        waiting |= set(below.tolist()) - reached
+    rows = np.array(sorted(reached), int)
+    entries = lower[:, rows].tocoo()
+    block = np.zeros((len(rows), len(rows)), complex)
+    block[rows.searchsorted(entries.row), entries.col] = entries.data
+    units = rows[:, None] == columns
+    return rows, solve_triangular(block, units, lower=True, check_finite=False)

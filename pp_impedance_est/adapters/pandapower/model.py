@@ -12,9 +12,10 @@ from ...errors import InputError
 from ...network.tables import Corrections
 from ..opendss.model import NOT_IN_PLACE, DssModel, Tables
 from ..opendss.script import from_text
-from . import guard, names, reader, writer
+from . import guard, names, reader
 from .elements import Net
 from .twin import twin_of
+from .writing import writer
 
 _RECORDS = ["std_type", "max_i_ka", "parallel"]
 

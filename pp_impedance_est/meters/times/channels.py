@@ -8,10 +8,10 @@ from dataclasses import replace
 import numpy as np
 
 from ...errors import InputError
-from ..layouts.instants import Derivation, settle_instant_angles
-from ..layouts.netting import net_value
-from ..layouts.phasors import Values, complete_powers
 from ..layouts.series import Series
+from ..powers.instants import Derivation, settle_instant_angles
+from ..powers.netting import net_value
+from ..powers.phasors import Values, complete_powers
 from ..readings import PHASE_LABELS, Readings
 from ..words import limits
 from ..words.context import Context

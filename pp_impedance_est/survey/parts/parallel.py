@@ -16,7 +16,7 @@ from tqdm import tqdm
 from ...errors import DEBUG, ImpedanceError, StorageError, WorkerDied
 from ...network.areas import Area
 from ...network.sections import terminals_in
-from ...progress import bar
+from ...work.progress import bar
 from ...work.scheduler import Scheduler, alone
 from ...work.store import Store, dump
 from .estimator import Job

@@ -6,9 +6,9 @@ from collections.abc import Callable
 
 import numpy as np
 
+from ..layouts.series import Series
 from ..words.context import Context
 from ..words.dates import HOUR_NS
-from .series import Series
 
 SHORTEST_ABSENCE_NS = 22 * HOUR_NS  # a day, less a change of the clock and its last interval
 # A register that is missing for days counts as zero only if the import goes on as if it were.

@@ -6,9 +6,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..layouts.series import Series
 from ..words.context import Context
 from ..words.hints import column_option
-from .series import Series
 
 STRAY_SHARE = 0.02  # of a register's amount: standby demand or noise, and not a direction
 MAGNITUDE_SHARE = 0.25  # of the export: the import of the intervals that have both

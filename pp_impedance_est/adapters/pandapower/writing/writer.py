@@ -8,13 +8,13 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from ...errors import ImpedanceError, some
-from ...network.tables import Corrections, LineChange, Network, NewType
+from ....errors import ImpedanceError, some
+from ....network.tables import Corrections, LineChange, Network, NewType
+from ..elements import Index, Net, sequence_values
+from ..nameplates import write_transformer
+from ..script import Twin, bus_index, key_of
+from ..solver import Solver
 from .additions import add_elements
-from .elements import Index, Net, sequence_values
-from .nameplates import write_transformer
-from .script import Twin, bus_index, key_of
-from .solver import Solver
 
 MATRIX_TABLE = "line_impedance_matrix"
 DOUBT_TABLE = "doubtful_area"

@@ -6,9 +6,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...network.tables import NEUTRAL, Corrections, Customer
-from .elements import Net
-from .script import Twin, bus_index
+from ....network.tables import NEUTRAL, Corrections, Customer
+from ..elements import Net
+from ..script import Twin, bus_index
 
 
 def add_elements(net: Net, twin: Twin, corrections: Corrections) -> Twin:

@@ -7,12 +7,12 @@ from dataclasses import replace
 import numpy as np
 
 from ...errors import InputError
+from ..layouts.series import Series
 from ..words.context import Context
 from ..words.hints import column_option, name_of
 from ..words.vocabulary import KIND_NAMES
 from . import reactive
 from .instants import Derivation, derivation, is_instant_beside
-from .series import Series
 from .signs import STRAY_SHARE
 
 Values = dict[str, np.ndarray]  # by kind; "gross_p" and "gross_s" are import plus export

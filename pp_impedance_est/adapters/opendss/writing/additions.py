@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
-from ...errors import ImpedanceError, some
-from ...network.tables import NEUTRAL, Corrections, Customer, Line, Network, terminal_vector
-from .engine import Engine
-from .script import full_matrix, quoted
-from .wiring import Wiring
+from ....errors import ImpedanceError, some
+from ....network.tables import NEUTRAL, Corrections, Customer, Line, Network, terminal_vector
+from ..engine import Engine
+from ..script import full_matrix, quoted
+from ..wiring import Wiring
 
 NEUTRAL_NODE = 4
 NEUTRAL_SHARE = 1e-4  # of the self impedance; the phases' matrix already holds the way back

@@ -7,13 +7,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ...errors import some
+from ..layouts.series import Series
 from ..words.context import Context
 from ..words.dates import SECOND_NS
 from ..words.hints import column_option, name_of
 from ..words.vocabulary import KIND_NAMES
 from .reactive import EdgeEffect, edge_effect, is_read_at_edge, running_median
 from .registers import samplings_by_meter
-from .series import Series
 
 STEADY_NS = 60 * SECOND_NS  # few appliances switch within this, so an instant is as good as a mean
 

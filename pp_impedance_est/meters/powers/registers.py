@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from .series import Series
+from ..layouts.series import Series
 
 _FORMS = ("power", "interval", "energy", "counter", None)  # the most direct first
 _SAMPLINGS = ("mean", "", "running", "instant")  # the nearest to an interval's mean first

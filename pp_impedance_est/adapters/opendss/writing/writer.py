@@ -9,9 +9,9 @@ from functools import cache, cached_property
 
 import numpy as np
 
-from ...errors import ImpedanceError
-from ...network.neutrals import bordered, changed_border, conductor_ohm
-from ...network.tables import (
+from ....errors import ImpedanceError
+from ....network.neutrals import bordered, changed_border, conductor_ohm
+from ....network.tables import (
     NEUTRAL,
     Corrections,
     LineChange,
@@ -20,8 +20,7 @@ from ...network.tables import (
     leading_phase,
     turned,
 )
-from .additions import addition_edits, bus_edits
-from .engine import (
+from ..engine import (
     Element,
     Engine,
     admittance_siemens,
@@ -29,10 +28,11 @@ from .engine import (
     line_numbers,
     series_ohms,
 )
-from .reader import METRES
-from .script import UNITS, Command, from_text, quoted
-from .transformers import transformer_edits, transformer_values
-from .wiring import Wiring, placing
+from ..reader import METRES
+from ..script import UNITS, Command, from_text, quoted
+from ..transformers import transformer_edits, transformer_values
+from ..wiring import Wiring, placing
+from .additions import addition_edits, bus_edits
 
 Code = tuple[int, np.ndarray]  # of a linecode: its place in UNITS, and R, X and C per that unit
 # Assigning a linecode or a geometry resets these on the line.

@@ -1,0 +1,1 @@
+"""Writes corrections into a copy of the model."""

@@ -1,0 +1,1 @@
+"""Turns whatever a meter registers into signed active and reactive power."""
