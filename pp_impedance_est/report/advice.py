@@ -1,4 +1,4 @@
-"""Words a result as a decision and one ranked list of what to check in the field."""
+"""Turns a result into a recommendation and one ranked list of what to check in the field."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ from ..errors import some
 from ..tables.public import ResultTables
 from . import findings, transformers
 from .stakes import Stakes
-from .text import counted, number
+from .text import format_count, number
 
 _DECISIONS = {
     "improved": "Accept the corrected model",
@@ -22,16 +22,21 @@ _DECISIONS = {
     "not estimated": "No conclusion: the impedances stay as recorded",
 }
 _DANGER = "A danger to people: metalwork can become live, and voltages can destroy appliances."
-_NOT_LOCATED = 0.5  # the chance that a correction known only jointly is not a neighbour's
+# A correction that is known only jointly may as well be a neighbour's, so its volts count half.
+_UNLOCATED_WEIGHT = 0.5
 
 
 class Hazard(IntEnum):
+    """The safety hazard of a finding. A higher one ranks first, whatever the volts at stake."""
+
     NONE = 0
     HEAT = 1  # a failing joint, or a cable that carries more than its rating
     SHOCK = 2  # a failing neutral
 
 
 class Check(NamedTuple):
+    """One entry in the ranked list of things to check in the field."""
+
     subject: str
     text: str
     section: str  # the id of the report's section with the evidence
@@ -40,28 +45,29 @@ class Check(NamedTuple):
 
     @property
     def danger(self) -> bool:
-        """Whether people are in danger."""
+        """Return whether the finding is a shock hazard to people, as a failing neutral is."""
         return self.hazard == Hazard.SHOCK
 
 
 def decision(result: ResultTables) -> str:
+    """Return the recommendation for the result's verdict, such as "Keep the recorded model"."""
     if result.verdict == "improved" and result.warnings:
         return f"{_DECISIONS['improved']}, but read the warnings"
     return _DECISIONS[result.verdict]
 
 
 def ordered_warnings(result: ResultTables) -> list[str]:
-    """Those of doubtful areas first, since a long list is folded."""
+    """Return the warnings with those of doubtful areas first, since a long list is folded."""
     areas = result.areas.loc[result.areas["verdict"] == "doubtful", "area"]
     urgent = tuple(f"Area {name}:" for name in areas)
     return sorted(result.warnings, key=lambda text: not text.startswith(urgent))
 
 
 def checks(result: ResultTables) -> list[Check]:
-    """Return the findings by what a visit is worth: by their hazard, and then by their volts."""
+    """Return the things to check in the field, ranked by hazard and then by volts at stake."""
     events, stakes = findings.events(result), Stakes(result)
     ranked, lines = findings.significant_corrections(result), result.lines
-    for joint in (own.row for own in events if own.kind == "joint"):  # it is listed already
+    for joint in (event.row for event in events if event.kind == "joint"):  # not listed twice
         stretch = lines[findings.listed_in(lines["line"], joint.lines)]
         ranked = ranked[~ranked["segment"].isin(stretch["segment"].dropna())]
     found = [
@@ -75,25 +81,29 @@ def checks(result: ResultTables) -> list[Check]:
     return sorted(found, key=lambda check: (check.hazard, check.worth_volt), reverse=True)
 
 
-def when(time: str) -> str:
+def format_time(time: str) -> str:
+    """Return an ISO time as "YYYY-MM-DD HH:MM" on its local clock, without the time zone."""
     return f"{findings.wall_time(time):%Y-%m-%d %H:%M}"
 
 
 def _event_check(event: findings.Event, result: ResultTables, stakes: Stakes) -> Check:
+    """Return the field check for a failing joint, switching, topology edit or unmetered demand."""
     kind, letter, row = event
     mark = f" ({letter})" * bool(letter)
     if kind == "joint":
         stretch = result.lines[findings.listed_in(result.lines["line"], row.lines)]
         lines = stretch["line"].tolist() or [row.lines]
-        sure_ohm = abs(row.size_ohm) - findings.SIGNIFICANT_STD * row.std_ohm
-        volt = sure_ohm * max(stakes.current_amp(stretch) * stakes.referral(stretch), default=0.0)
+        min_change_ohm = abs(row.size_ohm) - findings.SIGNIFICANT_STD * row.std_ohm
+        volt = min_change_ohm * max(
+            stakes.current_amp(stretch) * stakes.referral_factor(stretch), default=0.0
+        )
         size, margin = (
             number(1000 * ohm) for ohm in (row.size_ohm, findings.SIGNIFICANT_STD * row.std_ohm)
         )
         metres = f"{number(row.length_m)} m of " if pd.notna(row.length_m) else ""
         is_between = row.time == result.summary["period"][0]
         since = "between the previous period and" if is_between else "about"
-        text = f"Its resistance changed by {size} ± {margin} mΩ {since} {when(row.time)}."
+        text = f"Its resistance changed by {size} ± {margin} mΩ {since} {format_time(row.time)}."
         text += f" Search {metres}{some(lines, 3)}."
         if row.conductor == "neutral":
             return Check(
@@ -102,40 +112,47 @@ def _event_check(event: findings.Event, result: ResultTables, stakes: Stakes) ->
         subject = f"Failing joint on phase {row.conductor}{mark}"
         return Check(subject, text, "changes", volt, Hazard.HEAT)
     if kind == "switching":
-        text = f"{row.lines} changed state about {when(row.time)}. Check the switching log."
+        text = f"{row.lines} changed state about {format_time(row.time)}. Check the switching log."
         return Check(f"Switching{mark}", text, "changes", stakes.deepest_drop_volt(row.area))
     if kind == "demand":
         near = f", near {row.customers}" * bool(row.customers)
         text = f"It swings by about {number(row.swing_kw)} kW on phase {row.phase}{near}."
         volt = stakes.demand_volt(row.bus, row.area, row.swing_kw)
         return Check(f"Unmetered demand at bus {row.bus}{mark}", text, "demand", volt)
-    done = (
+    model_note = (
         "The corrected model has this."
         if row.written
         else "The corrected model does not have this."
     )
     if kind == "switch":
-        text = f"It is recorded as {row.before}. {done}"
+        text = f"It is recorded as {row.before}. {model_note}"
         volt = row.confidence * stakes.deepest_drop_volt(row.area)
         return Check(f"Switch {row.element} is {row.after}{mark}", text, "topology", volt)
     feeds = f" feeds {row.customers}, and" * bool(row.customers)
     others = f" These fit as well: {row.alternatives}." * bool(row.alternatives)
-    text = f"It{feeds} is recorded at bus {row.before}.{others} {done}"
+    text = f"It{feeds} is recorded at bus {row.before}.{others} {model_note}"
     volt = row.confidence * stakes.between_volt(row.before, row.after)
     what = "Service {} hangs on" if kind == "service" else "Main {} leaves from"
     return Check(f"{what.format(row.element)} bus {row.after}{mark}", text, "topology", volt)
 
 
 def _type_checks(runs: pd.DataFrame, stakes: Stakes) -> Iterator[Check]:
+    """Yield one field check for cables found thinner than recorded, and one for thicker cables.
+
+    Each counts such segments and names the worst: an overloaded cable first, or else the cable
+    whose resistance error moves most volts. `runs` comes from `findings.cable_runs`.
+    """
     if runs.empty:
         return
     amp = stakes.current_amp(runs)
-    off_ohm = runs["r_before_ohm"] * (runs["resistance_ratio"] - 1).abs() * stakes.referral(runs)
-    is_named = runs["cable_type_probability"] >= 0.5
+    error_ohm = (
+        runs["r_before_ohm"] * (runs["resistance_ratio"] - 1).abs() * stakes.referral_factor(runs)
+    )
+    is_named = runs["cable_type_probability"] >= 0.5  # as likely as all other types together
     runs = runs.assign(
         is_named=is_named,
         overloaded=is_named & runs["thinner"] & (amp > runs["rating_amp"].astype(float)),
-        volt=(off_ohm * amp * (1 - runs["recorded_type_probability"])).astype(float).fillna(0.0),
+        volt=(error_ohm * amp * (1 - runs["recorded_type_probability"])).astype(float).fillna(0.0),
     ).sort_values(["overloaded", "volt"], ascending=False, kind="stable")
     for which, word in (
         (runs["thinner"], "thinner"),
@@ -148,13 +165,14 @@ def _type_checks(runs: pd.DataFrame, stakes: Stakes) -> Iterator[Check]:
                 text += f": probably {row.cable_type}"
                 if pd.notna(row.rating_amp) and pd.notna(row.rating_before_amp):
                     text += f", rated {row.rating_amp:.0f} A and not {row.rating_before_amp:.0f} A"
-            count = counted(runs.loc[which, "segment"].nunique(), "segment")
+            count = format_count(runs.loc[which, "segment"].nunique(), "segment")
             text += ". Its peak current is above that rating." if row.overloaded else "."
             hazard = Hazard.HEAT if row.overloaded else Hazard.NONE
             yield Check(f"{count} of {word} cable than recorded", text, "cables", row.volt, hazard)
 
 
-def _resistance(row: Any) -> str:
+def _resistance_text(row: Any) -> str:
+    """Return a segment's resistance as text, such as "12.0 ± 1.50 mΩ, recorded as 8.00"."""
     after, margin, before = (
         number(1000 * ohm) for ohm in (row.r_ohm, row.margin_ohm, row.r_before_ohm)
     )
@@ -162,42 +180,51 @@ def _resistance(row: Any) -> str:
 
 
 def _cable_checks(ranked: pd.DataFrame) -> Iterator[Check]:
-    for row in ranked[ranked["located"]].head(findings.FOR_A_CREW).itertuples():
+    """Yield the field checks for significant resistance corrections, given in order of rank.
+
+    The largest corrections that are located in one segment get a check each. Corrections that are
+    known only jointly with neighbours share one check, as do those in doubtful areas.
+    """
+    for row in ranked[ranked["located"]].head(findings.MAX_FOR_A_CREW).itertuples():
         # A bad joint adds resistance; nothing but a wrong record takes it away.
         what = "length, cable type and joints" if row.change_ohm > 0 else "length and cable type"
         yield Check(
             f"{row.label} (no.\xa0{row.rank})",
-            f"Resistance is {_resistance(row)}. "
+            f"Resistance is {_resistance_text(row)}. "
             f"Check the {what} from bus {row.from_bus} to bus {row.to_bus}.",
             "corrections",
             row.sure_volt,
         )
-    joint = ranked[~ranked["located"] & ~ranked["doubtful"]]
-    for row in joint.head(1).itertuples():
+    unlocated = ranked[~ranked["located"] & ~ranked["doubtful"]]
+    for row in unlocated.head(1).itertuples():
         yield Check(
-            f"{counted(len(joint), 'correction')} known only jointly",
-            f"Above all {row.label} (no.\xa0{row.rank}): {_resistance(row)}. The error "
+            f"{format_count(len(unlocated), 'correction')} known only jointly",
+            f"Above all {row.label} (no.\xa0{row.rank}): {_resistance_text(row)}. The error "
             "may lie in a neighbouring segment, so check the records before sending a crew.",
             "corrections",
-            _NOT_LOCATED * row.sure_volt,
+            _UNLOCATED_WEIGHT * row.sure_volt,
         )
     if doubtful := int(ranked["doubtful"].sum()):
         yield Check(
-            f"{counted(doubtful, 'correction')} in doubt",
+            f"{format_count(doubtful, 'correction')} in doubt",
             "Settle the warnings and estimate again before sending a crew to a cable.",
             "corrections",
         )
 
 
 def _transformer_checks(result: ResultTables, stakes: Stakes) -> Iterator[Check]:
-    """Yield a check for each kind of change, which names the transformers with most at stake."""
+    """Yield one field check for each kind of transformer error: tap, impedance, primary phase.
+
+    Each check names the transformers with most volts at stake.
+    """
     table = transformers.transformer_changes(result)
     impedance_volt = partial(stakes.impedance_volt, stds=findings.SIGNIFICANT_STD)
     for column, what, words, volt_of, task in (
-        ("new_tap", "on another tap", transformers.tap_words, stakes.tap_volt, "tap changer"),
-        ("new_impedance", "of another size or impedance", transformers.size_words, impedance_volt,
-         "nameplate"),
-        ("new_phase", "on another primary phase", transformers.phase_words,
+        ("new_tap", "on another tap", transformers.describe_tap_change, stakes.tap_volt,
+         "tap changer"),
+        ("new_impedance", "of another size or impedance", transformers.describe_size_change,
+         impedance_volt, "nameplate"),
+        ("new_phase", "on another primary phase", transformers.describe_phase_change,
          stakes.primary_phase_volt, "connection to the primary"),
     ):  # fmt: skip
         if rows := sorted(table[table[column]].itertuples(), key=volt_of, reverse=True):
@@ -205,11 +232,12 @@ def _transformer_checks(result: ResultTables, stakes: Stakes) -> Iterator[Check]
             text = f"{names}. Check {'each' if rows[1:] else 'its'} {task}."
             if unwritten := [row.transformer for row in rows if not row.written]:
                 text += f" The corrected model does not have this for {some(unwritten, 3)}."
-            subject = f"{counted(len(rows), 'transformer')} {what} than recorded"
+            subject = f"{format_count(len(rows), 'transformer')} {what} than recorded"
             yield Check(subject, text, "transformers", volt_of(rows[0]))
 
 
 def _phase_checks(result: ResultTables, stakes: Stakes) -> Iterator[Check]:
+    """Yield one field check for wrongly recorded customer phases, and one for unrecorded ones."""
     changes = result.phase_changes
     buses = dict(zip(result.customers["customer"], result.customers["bus"], strict=True))
     # The phases' voltages differ by about as much as they drop.
@@ -220,17 +248,18 @@ def _phase_checks(result: ResultTables, stakes: Stakes) -> Iterator[Check]:
     moved = changes[recorded & (changes["phase_before"] != changes["phase"])]
     if len(moved):
         names = [f"{c.customer} ({c.phase_before}\xa0→\xa0{c.phase})" for c in moved.itertuples()]
-        subject = f"{counted(len(moved), 'customer')} on another phase than recorded"
+        subject = f"{format_count(len(moved), 'customer')} on another phase than recorded"
         yield Check(subject, f"{some(names)}.", "phases", moved["volt"].max())
     if unrecorded := int((~recorded).sum()):
-        subject = f"{counted(unrecorded, 'customer')} with no recorded phase"
+        subject = f"{format_count(unrecorded, 'customer')} with no recorded phase"
         text = "Add the phases that were found to the records."
         yield Check(subject, text, "phases", changes["volt"][~recorded].max())
 
 
 def _meter_checks(result: ResultTables) -> Iterator[Check]:
+    """Yield one field check that names the suspect meters and their faults, if there are any."""
     suspects, _ = findings.meter_findings(result)
     if len(suspects):
         reasons = suspects.groupby("meter", sort=False)["reason"].unique().map(", ".join)
         names = [f"{meter} ({reason})" for meter, reason in reasons.items()]
-        yield Check(counted(len(names), "suspect meter"), f"{some(names)}.", "meters")
+        yield Check(format_count(len(names), "suspect meter"), f"{some(names)}.", "meters")

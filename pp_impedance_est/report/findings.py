@@ -11,16 +11,23 @@ import pandas as pd
 from ..tables.public import ResultTables
 from .stakes import Stakes, peak_amp
 
-SIGNIFICANT_STD = 2
-SHORTLIST, FOR_A_CREW = 10, 3
-FIRM_SUPPORT = 0.7  # of a drawn main; the bootstrap understates how often a branch is right
-RULED_OUT = 0.02  # at most this probability is left to a recorded type that is ruled out
+SIGNIFICANT_STD = 2  # standard deviations: the 95% interval of a normal error
+SHORTLIST_LENGTH = 10  # corrections; more numbers would crowd the map
+MAX_FOR_A_CREW = 3  # located corrections; more would bury the other field checks
+# Of a drawn main. It is well under 95%, as the bootstrap understates how often a branch is right.
+FIRM_SUPPORT = 0.7
+# A recorded type is ruled out at about the odds of a one-sided error of two standard deviations.
+RULED_OUT_PROBABILITY = 0.02
 # Every meter glitches now and then. Up to these shares of its readings, that is no cause to visit.
-_PASSING_SHARES = {"zero": 0.05, "spike": 0.05, "stuck": 0.02}
+_MAX_GLITCH_SHARES = {"zero": 0.05, "spike": 0.05, "stuck": 0.02}
 
 
 def segment_changes(result: ResultTables, part: str = "r") -> pd.DataFrame:
-    """The segments, with the change in resistance ("r") or reactance ("x") and how sure it is."""
+    """Return the segments table with each one's change in resistance ("r") or reactance ("x").
+
+    Added columns give the change, its 95% margin, whether it is `significant`, and `sure_volt`: the
+    least that it moves the customers' voltage by at peak load.
+    """
     segments = result.segments
     before, after, std = (
         segments[f"{part}{name}_ohm"].astype(float) for name in ("_before", "", "_std")
@@ -31,7 +38,9 @@ def segment_changes(result: ResultTables, part: str = "r") -> pd.DataFrame:
         change_ohm=change,
         margin_ohm=margin,
         # What the correction moves customers' voltage by at peak load, at its interval's near end.
-        sure_volt=(change.abs() - margin) * peak_amp(segments) * Stakes(result).referral(segments),
+        sure_volt=(change.abs() - margin)
+        * peak_amp(segments)
+        * Stakes(result).referral_factor(segments),
         change_share=change / before.where(before > 0),
         significant=(segments["status"] == "estimated") & (change.abs() > margin),
         # The length of the recorded cable that has the new resistance; older results lack it.
@@ -45,45 +54,59 @@ def segment_changes(result: ResultTables, part: str = "r") -> pd.DataFrame:
 
 
 def significant_corrections(result: ResultTables, part: str = "r") -> pd.DataFrame:
-    """Return them by `rank`, most `sure_volt` first. A crew can go by those that are `located`."""
+    """Return the segments whose R ("r") or X ("x") changed significantly, most volts moved first.
+
+    Added columns give the `rank`, a `label`, and whether the correction is `located`: known for
+    this segment alone and in no doubtful area, so that a crew can be sent there.
+    """
     changes = segment_changes(result, part)
     found = changes[changes["significant"]].sort_values("sure_volt", ascending=False, kind="stable")
     return found.assign(
         rank=range(1, len(found) + 1),
-        label=_labels(found["first_line"], found["last_line"]),
+        label=_run_labels(found["first_line"], found["last_line"]),
         located=(found["determined"] == "alone") & ~found["doubtful"],
     )
 
 
-def shortlist(ranked: pd.DataFrame, count: int = SHORTLIST) -> pd.DataFrame:
-    """The largest corrections, and the largest located ones even if they rank lower."""
-    for_a_crew = ranked["located"] & (ranked["located"].cumsum() <= min(count, FOR_A_CREW))
+def shortlist(ranked: pd.DataFrame, count: int = SHORTLIST_LENGTH) -> pd.DataFrame:
+    """Return the `count` highest-ranked corrections, and the first few located ones of any rank."""
+    for_a_crew = ranked["located"] & (ranked["located"].cumsum() <= min(count, MAX_FOR_A_CREW))
     return ranked[(ranked["rank"] <= count) | for_a_crew]
 
 
 def meter_findings(result: ResultTables) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """The suspects worth a check, and the passing glitches; those with most readings first."""
+    """Return the suspects table split in two: meters worth a visit, and passing glitches.
+
+    In each part, the rows with most affected readings come first.
+    """
     suspects = result.suspects.sort_values("readings", ascending=False, kind="stable")
-    most = suspects["reason"].map(_PASSING_SHARES).astype(float) * result.summary["steps"]
-    passing = suspects["readings"] <= most
+    max_readings = (
+        suspects["reason"].map(_MAX_GLITCH_SHARES).astype(float) * result.summary["steps"]
+    )
+    passing = suspects["readings"] <= max_readings
     return suspects[~passing], suspects[passing]
 
 
 class Event(NamedTuple):
+    """A finding with a letter on the map: a change in time, topology edit or unmetered demand."""
+
     kind: str  # joint, switching, switch, service, route or demand
     letter: str  # on the map; "" once the alphabet is used up
     row: Any
 
 
 def urgent_changes(result: ResultTables) -> pd.DataFrame:
-    """Failing neutrals, then other joints, then switchings; the largest of each first."""
+    """Return the changes in time by urgency: failing neutrals, other joints, then switchings.
+
+    Within each kind, the largest step in resistance comes first.
+    """
     changes = result.changes.sort_values("size_ohm", key=abs, ascending=False, kind="stable")
     urgency = (changes["conductor"] != "neutral").astype(int) + (changes["kind"] != "joint")
     return changes.iloc[np.argsort(urgency.to_numpy(), kind="stable")]
 
 
 def events(result: ResultTables) -> list[Event]:
-    """Changes in time, edits of the topology and unmetered demand, the most urgent first."""
+    """Return the changes in time, topology edits and unmetered demand, lettered by urgency."""
     edits = result.topology_changes.sort_values(["kind", "confidence"], ascending=False)
     demand = result.unmetered_demand.sort_values("swing_kw", ascending=False)
     rows = [*urgent_changes(result).itertuples(), *edits.itertuples(), *demand.itertuples()]
@@ -94,20 +117,21 @@ def events(result: ResultTables) -> list[Event]:
 
 
 def listed_in(names: pd.Series, listing: str) -> np.ndarray:
-    """Which of the names are in a list that is separated by spaces, though they may hold some."""
+    """Return a mask of the names that occur in a space-separated list. Names may hold spaces."""
     listing = f" {listing} "
     return np.array([f" {name} " in listing for name in names], bool)
 
 
 def wall_time(text: str) -> pd.Timestamp:
+    """Return an ISO time as a timestamp on its local clock, with the time zone dropped."""
     return pd.Timestamp(text).tz_localize(None)
 
 
 def cable_runs(result: ResultTables) -> pd.DataFrame:
-    """A row for the lines of a segment that are named alike.
+    """Return a row for each run: the lines of one segment that were given the same cable type.
 
-    Those whose recorded type is ruled out come first: thinner before thicker, mains before
-    services, and then by how far the resistance is off.
+    Runs whose recorded type is ruled out come first: thinner before thicker, mains before services,
+    and then by how far the resistance is off.
     """
     if "cable_type" not in result.lines:
         return pd.DataFrame(columns=["ruled_out", "thinner", "segment"])
@@ -116,10 +140,10 @@ def cable_runs(result: ResultTables) -> pd.DataFrame:
     sums = groups[["length_before_m", "cable_length_m", "r_before_ohm"]].sum()
     runs = groups.first().assign(last_line=groups["line"].last(), **sums).reset_index()
     doubtful = runs["area"].isin(result.areas.loc[result.areas["verdict"] == "doubtful", "area"])
-    ruled_out = (runs["recorded_type_probability"] <= RULED_OUT) & ~doubtful
-    ruled_out &= runs["determined"] != "no"  # its neighbours alone convict no line
+    ruled_out = (runs["recorded_type_probability"] <= RULED_OUT_PROBABILITY) & ~doubtful
+    ruled_out &= runs["determined"] != "no"  # evidence from neighbours alone is too weak
     return runs.assign(
-        label=_labels(runs["line"], runs["last_line"]),
+        label=_run_labels(runs["line"], runs["last_line"]),
         kind=runs["segment"].map(result.segments.set_index("segment")["kind"]),
         ruled_out=ruled_out,
         thinner=ruled_out & (runs["resistance_ratio"] > 1),
@@ -130,13 +154,18 @@ def cable_runs(result: ResultTables) -> pd.DataFrame:
     )
 
 
-def _labels(firsts: pd.Series, lasts: pd.Series) -> list[str]:
+def _run_labels(firsts: pd.Series, lasts: pd.Series) -> list[str]:
+    """Return a label "first to last" for each run of lines, or one name where both are the same."""
     ends = zip(firsts, lasts, strict=True)
     return [first if first == last else f"{first} to {last}" for first, last in ends]
 
 
 def counts(result: ResultTables) -> dict[str, int | None]:
-    """How many findings there are of each kind. A failing neutral is a failing joint too."""
+    """Return the number of findings of each kind, such as joint faults and moved services.
+
+    A failing neutral counts as a failing joint too. `types_ruled_out` is None if no cable types
+    were named.
+    """
     changes, edits, runs = result.changes, result.topology_changes, cable_runs(result)
     joints = changes[changes["kind"] == "joint"]
     ruled_out = runs.loc[runs["ruled_out"], "segment"].nunique() if len(runs) else None

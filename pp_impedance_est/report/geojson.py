@@ -1,4 +1,4 @@
-"""A result's lines and findings as GeoJSON, in the model's own coordinates."""
+"""Exports a result's lines and findings as GeoJSON, in the coordinates that the model has."""
 
 from __future__ import annotations
 
@@ -16,20 +16,23 @@ Feature = dict[str, Any]
 
 
 def geojson_files(result: ResultTables) -> dict[str, str]:
-    """Return `lines.geojson` and `findings.geojson` by name, or nothing without coordinates."""
+    """Return the texts of `lines.geojson` and `findings.geojson` by file name.
+
+    The dict is empty if no bus has coordinates.
+    """
     buses = result.buses.dropna(subset=["x", "y"])
     if buses.empty:
         return {}
-    spots = dict(zip(buses["bus"], buses[["x", "y"]].to_numpy(float).tolist(), strict=True))
+    bus_xy = dict(zip(buses["bus"], buses[["x", "y"]].to_numpy(float).tolist(), strict=True))
     lines = (
-        _feature("LineString", [spots[row["from_bus"]], spots[row["to_bus"]]], row)
+        _feature("LineString", [bus_xy[row["from_bus"]], bus_xy[row["to_bus"]]], row)
         for row in _records(result.lines)
-        if row["from_bus"] in spots and row["to_bus"] in spots
+        if row["from_bus"] in bus_xy and row["to_bus"] in bus_xy
     )
     points = (
         _feature("Point", np.mean(known, axis=0).tolist(), {"finding": finding, **row})
         for finding, row, at in _findings(result)
-        if (known := [spots[bus] for bus in at if bus in spots])
+        if (known := [bus_xy[bus] for bus in at if bus in bus_xy])
     )
     return {
         f"{name}.geojson": json.dumps({"type": "FeatureCollection", "features": list(features)})
@@ -38,28 +41,30 @@ def geojson_files(result: ResultTables) -> dict[str, str]:
 
 
 def _feature(kind: str, coordinates: list, properties: dict[str, Any]) -> Feature:
+    """Return a GeoJSON feature whose geometry is of type `kind`, such as "Point"."""
     geometry = {"type": kind, "coordinates": coordinates}
     return {"type": "Feature", "geometry": geometry, "properties": properties}
 
 
 def _records(table: pd.DataFrame) -> list[dict[str, Any]]:
-    """Return the rows in JSON's own types, with null for what is missing."""
+    """Return a table's rows as dicts of JSON types, with None for what is missing."""
     return json.loads(table.to_json(orient="records", double_precision=8))
 
 
 def _findings(result: ResultTables) -> Iterator[tuple[str, dict[str, Any], list[str]]]:
-    """Yield each finding's kind, its row of its table, and the buses that it lies among."""
+    """Yield each finding's kind, its table row, and the buses at whose centre it is mapped."""
     lines, customers = result.lines, result.customers
     bus_of = dict(zip(customers["customer"].astype(str).str.lower(), customers["bus"], strict=True))
 
-    def ends_of(names: str) -> list[str]:
+    def end_buses(names: str) -> list[str]:
+        """Return the buses at both ends of the lines in a space-separated list of names."""
         named = lines[findings.listed_in(lines["line"], names)]
         return [*named["from_bus"], *named["to_bus"]]
 
     for row in _records(result.changes):
-        yield row["kind"], row, ends_of(row["lines"])
+        yield row["kind"], row, end_buses(row["lines"])
     for row in _records(result.topology_changes):
-        yield row["kind"], row, ends_of(row["element"])
+        yield row["kind"], row, end_buses(row["element"])
     for row in _records(result.unmetered_demand):
         yield "unmetered demand", row, [row["bus"]]
     for row in _records(result.phase_changes):

@@ -7,32 +7,41 @@ import pandas as pd
 
 from ..planning.limits import ALLOWED_SHARE
 from ..tables.public import ResultTables
-from .text import counted, number
+from .text import format_count, number
 
-WAYS = ("export", "import")
-MOST_MISJUDGED = 5  # in each direction
-WORTH_NAMING = 0.05  # of the headroom; less is within its own error
+DIRECTIONS = ("export", "import")
+# overstated, and as many understated: examples, as the table has them all
+MAX_MISJUDGED = 5
+MIN_MISJUDGED_SHARE = 0.05  # of the headroom; less is within the error of its estimate
 
 
 def headroom_line(result: ResultTables) -> str:
-    """Return the smallest and the median headroom as a sentence, or "" if there is none."""
+    """Return a sentence on the least and median kW that a customer can add, or "" if unknown."""
     table = result.headroom.dropna(subset="export_kw")
     if table.empty:
         return ""
-    export, drawn = (
+    export_text, import_text = (
         f"{number(table[f'{way}_kw'].min())} kW (median {number(table[f'{way}_kw'].median())})"
-        for way in WAYS
+        for way in DIRECTIONS
     )
-    line = f"Headroom by voltage, for one customer alone: to export {export}, to import {drawn}."
+    line = (
+        f"Headroom by voltage, for one customer alone: to export {export_text}, "
+        f"to import {import_text}."
+    )
     if blocked := int((table[["export_kw", "import_kw"]] == 0).all(axis=1).sum()):
         line += (
-            f" It is zero for {counted(blocked, 'customer')}, where the limits are broken already."
+            f" It is zero for {format_count(blocked, 'customer')}, "
+            "where the limits are broken already."
         )
     return line
 
 
 def outside_limits(result: ResultTables) -> pd.DataFrame:
-    """Return the customers outside the limits in areas with no headroom, the worst first."""
+    """Return the headroom rows of customers whose voltage breaks its limits, the worst first.
+
+    These are outside the limits for more than the allowed share of the time, or at any time in an
+    area where some customer has no headroom.
+    """
     table = result.headroom
     is_blocked = table["area"].isin(table["area"][table["export_kw"] + table["import_kw"] == 0])
     table = table.assign(outside_percent=table["below_percent"] + table["above_percent"])
@@ -42,7 +51,11 @@ def outside_limits(result: ResultTables) -> pd.DataFrame:
 
 
 def misjudged(result: ResultTables) -> pd.DataFrame:
-    """Return the headrooms that the record overstated most, and those that it understated most."""
+    """Return the customers whose headroom in kW the recorded model got most wrong.
+
+    The most overstated come first, and then the most understated. A customer appears once, with the
+    direction (export or import) of its larger relative error.
+    """
     table = pd.concat(
         result.headroom[["customer", "area"]].assign(
             way=way,
@@ -50,17 +63,15 @@ def misjudged(result: ResultTables) -> pd.DataFrame:
             kw=result.headroom[f"{way}_kw"],
             sure_kw=result.headroom[f"{way}_sure_kw"],
         )
-        for way in WAYS
+        for way in DIRECTIONS
     )
     share = (table["before_kw"] - table["kw"]) / np.maximum(table["before_kw"], table["kw"])
-    table = table.assign(share=share)[share.abs() > WORTH_NAMING]
+    table = table.assign(share=share)[share.abs() > MIN_MISJUDGED_SHARE]
     table = table.sort_values("share", key=abs, ascending=False).drop_duplicates("customer")
-    return pd.concat(
-        table[side].head(MOST_MISJUDGED) for side in (table.share > 0, table.share < 0)
-    )
+    return pd.concat(table[side].head(MAX_MISJUDGED) for side in (table.share > 0, table.share < 0))
 
 
 def limits_in_use(result: ResultTables) -> list[str]:
-    """Return the different voltage limits, the most common first."""
+    """Return the distinct voltage limits as texts like "207 to 253 V", the most common first."""
     counts = result.headroom[["low_limit_volt", "high_limit_volt"]].round(1).value_counts()
     return [f"{low:,g} to {high:,g} V" for low, high in counts.index]

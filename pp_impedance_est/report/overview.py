@@ -15,16 +15,16 @@ from ..tables.outputs import PAGES
 from ..tables.public import ResultTables
 from . import findings
 from .drawing import charts, map_plot
-from .page import URGENCY, images_of, report_html, report_tables, templates, verdict_facts
+from .page import URGENCY, report_html, report_tables, responsive_images, templates, verdict_context
 
 MOST_ON_ONE_PAGE = 2000  # customers; their tables then make about 3 MB, which still opens at once
-FEWEST_FOR_A_PAGE = 20  # customers; a pole transformer's are listed with its circuit
-FEWEST_FOR_A_MAP = 200  # customers; a map takes longer to draw than the rest of a small page
-MOST_CHECKS = 200  # on the overview
+MIN_CUSTOMERS_FOR_PAGE = 20  # a pole transformer's few customers are listed with its circuit
+MIN_CUSTOMERS_FOR_MAP = 200  # a map takes longer to draw than the rest of a small page
+MAX_OVERVIEW_CHECKS = 200  # more would bury the table of pages, which hold every finding anyway
 
 
 def report_files(result: ResultTables) -> dict[str, str]:
-    """Return `report.html` by its name, and for a large model the pages that it links to."""
+    """Return the report's HTML by file name: `report.html`, and a large model's area pages."""
     page_of = _page_of_areas(result.areas)
     if result.areas["customers"].sum() <= MOST_ON_ONE_PAGE or len(set(page_of.values())) < 2:
         return {"report.html": report_html(result)}
@@ -40,39 +40,48 @@ def report_files(result: ResultTables) -> dict[str, str]:
         rows[page_of.get(event.row.area, "")]["events"].append(event)
     rows.pop("", None)  # of areas without lines, which the CSV files have
     files = {
-        f"{PAGES}/{_file_name(name)}": _page(result, name, shown) for name, shown in rows.items()
+        f"{PAGES}/{_file_name(name)}": _area_page_html(result, name, shown)
+        for name, shown in rows.items()
     }
-    return files | {"report.html": _overview(result, rows)}
+    return files | {"report.html": _overview_html(result, rows)}
 
 
 def _page_of_areas(areas: pd.DataFrame) -> dict[str, str]:
-    """Return, by area, the name of the area on whose page it is listed."""
+    """Return, by area, the name of the area on whose report page it is listed.
+
+    A small area that feeds no other goes on the page of the area that feeds it.
+    """
     above = dict(zip(areas["area"], areas.get("fed_from", [""] * len(areas)), strict=True))
-    is_small = set(areas.loc[areas["customers"] < FEWEST_FOR_A_PAGE, "area"]) - set(above.values())
+    is_small = set(areas.loc[areas["customers"] < MIN_CUSTOMERS_FOR_PAGE, "area"]) - set(
+        above.values()
+    )
     return {name: top if name in is_small and top in above else name for name, top in above.items()}
 
 
 def _file_name(area: str) -> str:
-    """Return a name that is valid on any system, and differs between any two areas."""
+    """Return the file name of an area's page: valid on any system, and unique through a hash."""
     digest = hashlib.sha256(area.encode(errors="replace")).hexdigest()[:8]
     return f"area-{re.sub(r'[^A-Za-z0-9_]+', '-', area)[:40]}-{digest}.html"
 
 
-def _page(result: ResultTables, name: str, rows: dict[str, list]) -> str:
-    """Return the page of an area and of the small ones that it feeds."""
+def _area_page_html(result: ResultTables, name: str, rows: dict[str, list]) -> str:
+    """Return the HTML page of one area and of the small areas that it feeds.
+
+    `rows` holds the page's rows by table. Only a page with events or many customers gets a map.
+    """
     images = {}
-    if rows["events"] or len(rows["customers"]) >= FEWEST_FOR_A_MAP:
-        within = _only(result, {row.area for row in rows["areas"]})
+    if rows["events"] or len(rows["customers"]) >= MIN_CUSTOMERS_FOR_MAP:
+        within = _select_areas(result, {row.area for row in rows["areas"]})
         rows = defaultdict(list, rows, events=findings.events(within))  # lettered as on its map
-        images["feeder_map"] = images_of(map_plot.feeder_map(within, numbered=0))
+        images["feeder_map"] = responsive_images(map_plot.feeder_map(within, numbered=0))
         if len(within.profile):
-            images["voltage_profile"] = images_of(charts.voltage_profile(within))
+            images["voltage_profile"] = responsive_images(charts.voltage_profile(within))
     template = templates().get_template("part.html.j2")
     return template.render(name=name, rows=rows, images=images, summary=result.summary)
 
 
-def _only(result: ResultTables, areas: set[str]) -> ResultTables:
-    """Return the tables with the rows of these areas."""
+def _select_areas(result: ResultTables, areas: set[str]) -> ResultTables:
+    """Return the result with each table that has an `area` column cut down to these areas."""
     tables = {field.name: getattr(result, field.name) for field in fields(ResultTables)}
     for name, table in tables.items():
         if isinstance(table, pd.DataFrame) and "area" in table:
@@ -80,24 +89,33 @@ def _only(result: ResultTables, areas: set[str]) -> ResultTables:
     return ResultTables(**tables)
 
 
-def _overview(result: ResultTables, rows: dict[str, dict[str, list]]) -> str:
+def _overview_html(result: ResultTables, rows: dict[str, dict[str, list]]) -> str:
+    """Return the HTML front page of a large model: verdict, field checks and links to area pages.
+
+    `rows` holds the rows by page and table. The pages are listed with the most urgent first.
+    """
     pages = sorted(
-        (_page_facts(name, shown) for name, shown in rows.items()),
+        (_overview_row(name, shown) for name, shown in rows.items()),
         key=lambda page: (-page["neutrals"], URGENCY.index(page["verdict"]), -page["moved_volt"]),
     )
-    facts, script = verdict_facts(result), templates().get_template("sorting.js").render()
+    facts, script = verdict_context(result), templates().get_template("sorting.js").render()
     digest = base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()
     return templates().get_template("overview.html.j2").render(
-        facts, checks=facts["checks"][:MOST_CHECKS], unlisted=len(facts["checks"][MOST_CHECKS:]),
+        facts, checks=facts["checks"][:MAX_OVERVIEW_CHECKS],
+        unlisted=len(facts["checks"][MAX_OVERVIEW_CHECKS:]),
         pages=pages, script=script, script_digest=digest,
     )  # fmt: skip
 
 
-def _page_facts(name: str, rows: dict[str, list]) -> dict[str, Any]:
-    """Return a page's row of the overview, with the largest volts of its inhabited areas."""
+def _overview_row(name: str, rows: dict[str, list]) -> dict[str, Any]:
+    """Return the overview's row for one area page: its link, verdict, counts and worst figures.
+
+    Errors and corrections in volts are the largest among the page's areas that have customers.
+    """
     areas = [area for area in rows["areas"] if area.customers] or rows["areas"]
 
     def largest(column: str) -> float:
+        """Return the largest value in this column among the page's areas, or else NaN."""
         values = (getattr(area, column, None) for area in areas)
         return max(filter(pd.notna, values), default=float("nan"))
 

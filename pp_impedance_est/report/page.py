@@ -13,8 +13,8 @@ from ..tables.public import ResultTables
 from . import advice, findings, headroom, transformers
 from .drawing import charts, map_plot
 from .drawing.picture import Picture
-from .drawing.svg import NARROW_PT, WIDE_PT, image_address
-from .text import before_and_after, counted, number, signed_volts, volts
+from .drawing.svg import NARROW_PT, WIDE_PT, data_uri
+from .text import before_and_after, format_count, format_signed_volts, number, volts
 
 URGENCY = ("doubtful", "not estimated", "improved", "unchanged")
 _METHODS = {
@@ -24,12 +24,13 @@ _METHODS = {
     "diagonal": "impedance matrices without coupling",
 }
 _DRAWN_COLUMNS = "line area segment from_bus to_bus r_ohm r_std_ohm support".split()
-_MOST_CHANGES_PLOTTED, _MOST_NAMED_ON_A_PHONE = 6, 14
+_MAX_CHANGES_PLOTTED = 6  # each chart lengthens the page, and the table lists all changes
+_MAX_NAMED_ON_A_PHONE = 14  # more customers' names would overlap on the narrow chart
 
 
 def summary_html(result: ResultTables) -> str:
-    """The verdict and what to check, as a fragment whose styles touch nothing around it."""
-    return templates().get_template("summary.html.j2").render(verdict_facts(result))
+    """Return the verdict and field checks as an HTML fragment, with styles scoped to itself."""
+    return templates().get_template("summary.html.j2").render(verdict_context(result))
 
 
 def report_tables(result: ResultTables) -> dict[str, pd.DataFrame]:
@@ -46,7 +47,7 @@ def report_tables(result: ResultTables) -> dict[str, pd.DataFrame]:
     mains = result.segments.loc[result.segments["kind"] == "main", "segment"]
     return {
         "areas": result.areas.sort_values(
-            "verdict", key=lambda own: own.map(URGENCY.index), kind="stable"
+            "verdict", key=lambda verdicts: verdicts.map(URGENCY.index), kind="stable"
         ),
         "largest": largest,
         "smaller": ranked.drop(largest.index),
@@ -73,29 +74,32 @@ def report_html(result: ResultTables) -> str:
     """Return the whole report as one page that needs no other file."""
     events, tables = findings.events(result), report_tables(result)
     courses = [
-        own
-        for own in events
-        if own.kind == "joint" and own.row.Index in set(result.change_series["change"])
+        event
+        for event in events
+        if event.kind == "joint" and event.row.Index in set(result.change_series["change"])
     ]
     methods = (result.summary["method"] or "").split(", ")
     return templates().get_template("report.html.j2").render(
-        verdict_facts(result),
+        verdict_context(result),
         **{name: list(table.itertuples()) for name, table in tables.items()},
         events=events,
         images={
-            "feeder_map": images_of(map_plot.feeder_map(result)),
-            **{way: images_of(map_plot.headroom_map(result, way)) for way in headroom.WAYS},
-            "corrections": images_of(charts.corrections(result)),
-            "path_resistance": images_of(
+            "feeder_map": responsive_images(map_plot.feeder_map(result)),
+            **{
+                way: responsive_images(map_plot.headroom_map(result, way))
+                for way in headroom.DIRECTIONS
+            },
+            "corrections": responsive_images(charts.corrections(result)),
+            "path_resistance": responsive_images(
                 charts.path_resistance(result),
-                charts.path_resistance(result, most_named=_MOST_NAMED_ON_A_PHONE),
+                charts.path_resistance(result, max_named=_MAX_NAMED_ON_A_PHONE),
             ),
-            "voltage_fit": image_address(charts.voltage_fit(result), 330),
-            "voltage_profile": images_of(charts.voltage_profile(result)),
+            "voltage_fit": data_uri(charts.voltage_fit(result), 330),
+            "voltage_profile": responsive_images(charts.voltage_profile(result)),
         },
         courses=[
-            (own, images_of(charts.change_over_time(result, own.row.Index)))
-            for own in courses[:_MOST_CHANGES_PLOTTED]
+            (event, responsive_images(charts.change_over_time(result, event.row.Index)))
+            for event in courses[:_MAX_CHANGES_PLOTTED]
         ],
         causes=[
             (cause, list(rows.itertuples()))
@@ -109,12 +113,16 @@ def report_html(result: ResultTables) -> str:
     )  # fmt: skip
 
 
-def images_of(wide: Picture, narrow: Picture | None = None) -> tuple[str, str]:
-    """A phone gets a drawing of its own, since the wide one would shrink past reading."""
-    return image_address(wide, WIDE_PT), image_address(narrow or wide, NARROW_PT)
+def responsive_images(wide: Picture, narrow: Picture | None = None) -> tuple[str, str]:
+    """Return two SVG data URIs of a plot: one for wide screens and one for phones.
+
+    The wide image would be unreadable if shrunk. `narrow` None draws `wide` at both widths.
+    """
+    return data_uri(wide, WIDE_PT), data_uri(narrow or wide, NARROW_PT)
 
 
-def verdict_facts(result: ResultTables) -> dict[str, Any]:
+def verdict_context(result: ResultTables) -> dict[str, Any]:
+    """Return the template variables of the verdict block: decision, warnings, checks, figures."""
     return {
         "summary": result.summary,
         "decision": advice.decision(result),
@@ -128,24 +136,35 @@ def verdict_facts(result: ResultTables) -> dict[str, Any]:
     }
 
 
-def _milli(value: float | None) -> str:
+def _format_milli(value: float | None) -> str:
+    """Return 1000 times the value as text, as for ohms shown in mΩ, or "-" if it is missing."""
     return number(None if value is None else 1000 * value)
 
 
-def _percent(share: float | None) -> str:
+def _format_percent(share: float | None) -> str:
+    """Return a share as a signed whole percentage, such as "+12%", or "-" if it is missing."""
     return "-" if pd.isna(share) else format(share, "+,.0%").replace("-", "−")
 
 
-def _chance(share: float | None) -> str:
-    """No model is right enough to call anything certain."""
-    if share is None or pd.isna(share):
+def format_probability(probability: float | None) -> str:
+    """Return a probability as a whole percentage, or "-" if it is missing.
+
+    The extremes read "over 99%" and "under 1%", since no model is exact enough for certainty.
+    """
+    if probability is None or pd.isna(probability):
         return "-"
-    return "over 99%" if share > 0.99 else "under 1%" if share < 0.01 else f"{share:.0%}"
+    return (
+        "over 99%"
+        if probability > 0.99
+        else "under 1%"
+        if probability < 0.01
+        else f"{probability:.0%}"
+    )
 
 
 @cache
 def templates() -> jinja2.Environment:
-    """Return the templates, with the filters that they use. All text in them is escaped."""
+    """Return the Jinja environment of the report's templates, with filters and HTML escaping."""
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader(__package__),
         autoescape=True,
@@ -153,11 +172,15 @@ def templates() -> jinja2.Environment:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    environment.filters.update(number=number, milli=_milli, percent=_percent, counted=counted)
-    environment.filters.update(chance=_chance, when=advice.when, volts=volts)
-    environment.filters.update(signed_volts=signed_volts, tap=transformers.tap_position)
+    environment.filters.update(
+        number=number, milli=_format_milli, percent=_format_percent, counted=format_count
+    )
+    environment.filters.update(chance=format_probability, when=advice.format_time, volts=volts)
+    environment.filters.update(signed_volts=format_signed_volts, tap=transformers.format_tap)
     environment.filters.update(tap_effect_pu=transformers.tap_effect_pu)
-    environment.tests["known"] = lambda own: not isinstance(own, jinja2.Undefined) and pd.notna(own)
+    environment.tests["known"] = lambda value: (
+        not isinstance(value, jinja2.Undefined) and pd.notna(value)
+    )
     environment.globals["version"] = __version__
     environment.globals["significant_std"] = findings.SIGNIFICANT_STD
     return environment

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 from . import findings
 from .drawing import charts, map_plot
-from .drawing.axes import drawn
+from .drawing.axes import draw_picture
 from .drawing.boxes import impedance_error_boxes, power_flow_error_boxes
 
 if TYPE_CHECKING:
@@ -33,10 +33,10 @@ def feeder_map(
     *,
     area: str | None = None,
     part: str = "r",
-    numbered: int = findings.SHORTLIST,
+    numbered: int = findings.SHORTLIST_LENGTH,
     coordinates: bool = True,
 ) -> Axes:
-    """The lines, coloured by their significant corrections, with edits and suspect stretches.
+    """Draw a map of the lines, coloured by significant correction, with edits and faults marked.
 
     Args:
         area: Draw only this area.
@@ -45,7 +45,7 @@ def feeder_map(
         coordinates: Use the model's coordinates if it has enough. Otherwise a tree is drawn,
             which leaves out branches without customers if it is crowded.
     """
-    return drawn(map_plot.feeder_map(result, area, part, numbered, coordinates), ax)
+    return draw_picture(map_plot.feeder_map(result, area, part, numbered, coordinates), ax)
 
 
 def headroom_map(
@@ -56,18 +56,18 @@ def headroom_map(
     area: str | None = None,
     coordinates: bool = True,
 ) -> Axes:
-    """The customers, coloured by the power that each can "export" or "import".
+    """Draw a map of the customers, coloured by the power that each can "export" or "import".
 
     The other arguments are those of `feeder_map`.
     """
-    return drawn(map_plot.headroom_map(result, direction, area, coordinates), ax)
+    return draw_picture(map_plot.headroom_map(result, direction, area, coordinates), ax)
 
 
 def corrections(
     result: ResultTables,
     ax: Axes | None = None,
     *,
-    count: int = findings.SHORTLIST,
+    count: int = findings.SHORTLIST_LENGTH,
     part: str = "r",
 ) -> Axes:
     """Draw the significant corrections that move most volts, with their 95% intervals.
@@ -76,21 +76,21 @@ def corrections(
         count: How many. The three largest that a crew can go by are shown in any case.
         part: "r" for resistance or "x" for reactance.
     """
-    return drawn(charts.corrections(result, count, part), ax)
+    return draw_picture(charts.corrections(result, count, part), ax)
 
 
 def path_resistance(result: ResultTables, ax: Axes | None = None, *, part: str = "r") -> Axes:
-    """The resistance from the busbar to each customer's terminal, as recorded and as estimated.
+    """Draw the resistance from the busbar to each customer's terminal, recorded and estimated.
 
     Args:
         part: "r" for resistance or "x" for reactance.
     """
-    return drawn(charts.path_resistance(result, part), ax)
+    return draw_picture(charts.path_resistance(result, part), ax)
 
 
 def voltage_fit(result: ResultTables, ax: Axes | None = None) -> Axes:
-    """Modelled against measured voltage, on a sample of readings that were not fitted."""
-    return drawn(charts.voltage_fit(result), ax)
+    """Draw modelled against measured voltage, on a sample of readings that were not fitted."""
+    return draw_picture(charts.voltage_fit(result), ax)
 
 
 def voltage_profile(result: ResultTables, ax: Axes | None = None) -> Axes:
@@ -98,15 +98,15 @@ def voltage_profile(result: ResultTables, ax: Axes | None = None) -> Axes:
 
     Dots are the voltages that the meters behind each transformer imply.
     """
-    return drawn(charts.voltage_profile(result), ax)
+    return draw_picture(charts.voltage_profile(result), ax)
 
 
 def change_over_time(
     result: ResultTables, ax: Axes | None = None, *, change: int | None = None
 ) -> Axes:
-    """The extra resistance of a failing joint, in spans of time.
+    """Draw the extra resistance of a failing joint over time, with the step that was found.
 
     Args:
         change: The number of a row of `result.changes`; by default the most urgent.
     """
-    return drawn(charts.change_over_time(result, change), ax)
+    return draw_picture(charts.change_over_time(result, change), ax)

@@ -1,4 +1,4 @@
-"""Rough figures for the volts that hang on a finding at peak load, to rank findings by."""
+"""Estimates roughly how many volts each finding accounts for at peak load, to rank findings by."""
 
 from __future__ import annotations
 
@@ -17,13 +17,13 @@ USUAL_PEAK_AMP, USUAL_VOLT = 20.0, 230.0
 
 
 def peak_amp(segments: pd.DataFrame) -> pd.Series:
-    """Return each segment's peak current. In a result saved without them, all count alike."""
+    """Return each segment's peak current, or a typical home's where the table has none."""
     given = segments.get("peak_amp", pd.Series(np.nan, segments.index))
     return given.astype(float).fillna(USUAL_PEAK_AMP)
 
 
 class Stakes:
-    """The resistive drops in a result's lines at their peak currents, as customers feel them."""
+    """A calculator of resistive voltage drops at peak current, referred to customers' voltage."""
 
     def __init__(self, result: ResultTables) -> None:
         self._result = result
@@ -34,44 +34,47 @@ class Stakes:
         return peak_amp(self._result.segments.set_index("segment"))
 
     def current_amp(self, lines: pd.DataFrame) -> pd.Series:
-        """Return the peak currents of rows that name a segment; an idle line has none."""
+        """Return the peak current of each row's segment, and 0 for a line that is in no segment."""
         return lines["segment"].map(self.segment_amp).astype(float).fillna(0.0)
 
-    def referral(self, rows: pd.DataFrame) -> pd.Series:
-        """Return, for rows that name an area, the customers' volts per volt in that area.
+    def referral_factor(self, rows: pd.DataFrame) -> pd.Series:
+        """Return, for each row's area, the factor that refers its volts to the customers' level.
 
-        It is 1 outside the primaries, whose drops the transformers scale down.
+        The factor is 1 outside the primaries, whose drops the transformers scale down.
         """
-        return rows["area"].map(self._referral).astype(float).fillna(1.0)
+        return rows["area"].map(self._referral_by_area).astype(float).fillna(1.0)
 
     def drop_volt(self, bus: str) -> float:
-        """Return the drop from the busbar to this bus."""
-        return float(self._line_volt[list(self._path(bus))].sum())
+        """Return the resistive voltage drop from the busbar to this bus, at peak currents."""
+        return float(self._line_volt[list(self._path_lines(bus))].sum())
 
     def between_volt(self, bus: str, other: str) -> float:
-        """Return the sum of the drops on the way from one bus to the other."""
-        return float(self._line_volt[list(self._path(bus) ^ self._path(other))].sum())
+        """Return the sum of the lines' resistive drops at peak current between two buses."""
+        return float(self._line_volt[list(self._path_lines(bus) ^ self._path_lines(other))].sum())
 
     def deepest_drop_volt(self, area: str) -> float:
-        """Return the largest drop from the busbar to a customer of this area."""
+        """Return the largest resistive drop at peak current from an area's busbar to a load."""
         customers = self._result.customers
         return max(map(self.drop_volt, set(customers["bus"][customers["area"] == area])), default=0)
 
     def demand_volt(self, bus: str, area: str, power_kw: float) -> float:
-        """Return the drop that this power causes at its own bus."""
-        amp = 1000 * power_kw / self.level_volt(area) * self._referral.get(area, 1.0)
-        return float(amp * self._line_ohm[list(self._path(bus))].sum())
+        """Return the resistive drop from the busbar to `bus` caused by `power_kw` drawn there."""
+        amp = 1000 * power_kw / self.level_volt(area) * self._referral_by_area.get(area, 1.0)
+        return float(amp * self._line_ohm[list(self._path_lines(bus))].sum())
 
     def level_volt(self, area: str) -> float:
-        """Return a primary's base voltage, or the voltage that an area's meters usually read."""
-        return float(self._primary_volt.get(area, self._level_volt.get(area, USUAL_VOLT)))
+        """Return an area's usual voltage: a primary's base, the median reading, or else 230 V."""
+        return float(self._primary_volt.get(area, self._median_volt.get(area, USUAL_VOLT)))
 
     def tap_volt(self, transformer: Any) -> float:
-        """Return what a transformer's change of tap does to its customers' voltage."""
+        """Return by how many volts a transformer's corrected tap moves its customers' voltage."""
         return abs(tap_effect_pu(transformer)) * self.level_volt(transformer.area)
 
     def impedance_volt(self, transformer: Any, stds: float) -> float:
-        """Return the drop in a transformer's change of resistance, less `stds` deviations."""
+        """Return the drop at peak current across the correction to a transformer's resistance.
+
+        The correction is first reduced by `stds` standard deviations, to count only what is sure.
+        """
         change_percent = abs(transformer.r_percent - transformer.r_before_percent)
         sure_percent = max(change_percent - stds * np.nan_to_num(transformer.r_std_percent), 0)
         phase_va = 1000 * transformer.size_before_kva / (3 if transformer.primary_phase[2:] else 1)
@@ -79,16 +82,21 @@ class Stakes:
         return float(ohm * self._busbar_amp.get(transformer.area, USUAL_PEAK_AMP))
 
     def primary_phase_volt(self, transformer: Any) -> float:
-        """Return the largest difference between a primary's phases, at a transformer's level."""
+        """Return the volts at stake if a transformer is recorded on the wrong primary phase.
+
+        This is the largest difference between a primary bus's phases, referred to the secondary.
+        """
         return self._between_phases_pu * self.level_volt(transformer.area)
 
     @cached_property
     def _between_phases_pu(self) -> float:
+        """Return the largest difference between the phases' voltages at any one primary bus."""
         by_bus = self._result.profile.groupby("bus")["after_pu"]
         return float(max(by_bus.max() - by_bus.min(), default=0.0))
 
     @cached_property
-    def _level_volt(self) -> pd.Series:
+    def _median_volt(self) -> pd.Series:
+        """Return the median measured voltage of each area."""
         return self._result.voltages.groupby("area")["measured_volt"].median()
 
     @cached_property
@@ -100,10 +108,11 @@ class Stakes:
         return phase_volt.groupby(profile["area"]).first()
 
     @cached_property
-    def _referral(self) -> pd.Series:
+    def _referral_by_area(self) -> pd.Series:
+        """Return, by primary area, the customers' usual voltage over the primary's base voltage."""
         if self._result.profile.empty:
             return pd.Series(dtype=float)
-        levels_volt = self._level_volt.drop(self._primary_volt.index, errors="ignore")
+        levels_volt = self._median_volt.drop(self._primary_volt.index, errors="ignore")
         return (levels_volt.median() if len(levels_volt) else USUAL_VOLT) / self._primary_volt
 
     @cached_property
@@ -113,8 +122,8 @@ class Stakes:
         first = segments[segments["from_bus"].isin(buses["bus"][buses["is_busbar"].astype(bool)])]
         return peak_amp(first).groupby(first["area"]).sum()
 
-    def _path(self, bus: str) -> set[int]:
-        """Return the places, in the table of lines, of those from the busbar to this bus."""
+    def _path_lines(self, bus: str) -> set[int]:
+        """Return the row numbers, in the lines table, of the lines from the busbar to this bus."""
         places = set()
         while link := self._tree.get(bus):
             bus, place = link
@@ -123,15 +132,18 @@ class Stakes:
 
     @cached_property
     def _tree(self) -> dict[str, tuple[str, int] | None]:
+        """Return, by bus, its parent bus and the row number of the line to it; None at a busbar."""
         buses, lines = self._result.buses, self._result.lines
         edges = list(zip(lines["from_bus"], lines["to_bus"], strict=True))
         return spanning_tree(buses["bus"][buses["is_busbar"].astype(bool)].tolist(), edges)
 
     @cached_property
     def _line_ohm(self) -> np.ndarray:
+        """Return each line's corrected resistance, with 0 where it is missing."""
         return self._result.lines["r_ohm"].astype(float).fillna(0.0).to_numpy()
 
     @cached_property
     def _line_volt(self) -> np.ndarray:
+        """Return each line's resistive drop at peak current, referred to the customers' voltage."""
         lines = self._result.lines
-        return self._line_ohm * (self.current_amp(lines) * self.referral(lines)).to_numpy()
+        return self._line_ohm * (self.current_amp(lines) * self.referral_factor(lines)).to_numpy()

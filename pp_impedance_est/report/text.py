@@ -7,13 +7,13 @@ from typing import Any
 
 import pandas as pd
 
-_TRUTH = {
+_TRUTH_LABELS = {
     "v_p99_volt": "voltage error against the truth, 99% (V)",
     "v_max_volt": "voltage error against the truth, worst (V)",
     "r_median_percent": "path resistance error, median (%)",
     "x_median_percent": "path reactance error, median (%)",
 }
-_FIT = {
+_FIT_LABELS = {
     "rms_volt": "held-out voltage error, rms (V)",
     "p99_volt": "held-out voltage error, 99% (V)",
     "objective": "held-out objective",
@@ -21,22 +21,30 @@ _FIT = {
 
 
 def number(value: float | None) -> str:
+    """Return a number as text with three significant digits, whole from 100 up; "-" if missing."""
     if value is None or pd.isna(value):
         return "-"
     return f"{value:,.0f}" if abs(value) >= 99.95 else f"{value:#.3g}"
 
 
-def counted(count: int, noun: str) -> str:
+def format_count(count: int, noun: str) -> str:
+    """Return a count with its noun in the singular or plural, such as "1 line" or "1,200 lines"."""
     return f"{count:,} {noun}{'s' * (count != 1)}"
 
 
 def volts(value: float) -> str:
-    """Two digits: a bound on an error is not known more closely."""
+    """Return a voltage as text with its unit: two significant digits, or whole volts from 10 up.
+
+    A bound on an error is not known more closely.
+    """
     return f"{value:,.0f} V" if value >= 9.95 else f"{value:#.2g} V" if value else "0 V"
 
 
 def level_sentence(level_volt: float) -> str:
-    """Return the level error of the area in which it is largest, as a sentence."""
+    """Return a sentence on how far the model's mean voltage lies below or above the readings.
+
+    `level_volt` is measured minus modelled voltage, in the area where that is largest.
+    """
     size = volts(abs(level_volt)) if abs(level_volt) >= 0.01 else "0.01 V"
     return (
         f"With its own source and taps, its mean level is up to {size} "
@@ -44,13 +52,17 @@ def level_sentence(level_volt: float) -> str:
     )
 
 
-def signed_volts(value: float) -> str:
-    """Return volts with their sign, to a hundredth at most."""
+def format_signed_volts(value: float) -> str:
+    """Return a voltage as text with its sign and unit, or "0 V" if it is under 0.01 V in size."""
     return ("+" if value > 0 else "−") + volts(abs(value)) if abs(value) >= 0.01 else "0 V"
 
 
-def headline(summary: dict[str, Any]) -> list[str]:
-    """How wrong the voltages may still be, and how far they were moved. Older results lack it."""
+def headline_sentences(summary: dict[str, Any]) -> list[str]:
+    """Return sentences on the model's remaining voltage error and the size of the correction.
+
+    They also give the error of the mean level, and what would narrow the error. A figure that the
+    summary lacks, as in older results, gets no sentence.
+    """
     rows = []
     if (error_volt := summary.get("model_error_volt")) is not None and pd.notna(error_volt):
         proviso = ", if the warnings prove harmless" * (summary["verdict"] == "doubtful")
@@ -63,10 +75,10 @@ def headline(summary: dict[str, Any]) -> list[str]:
 
 
 def before_and_after(summary: dict[str, Any]) -> list[tuple[str, str, str]]:
-    """Rows of a label and two figures."""
-    pairs = [(_FIT, summary["fit_before"], summary["fit_after"])]
+    """Return (label, before, after) as text for each held-out error and error against the truth."""
+    pairs = [(_FIT_LABELS, summary["fit_before"], summary["fit_after"])]
     if truth := summary.get("truth"):
-        pairs.append((_TRUTH, truth["before"], truth["after"]))
+        pairs.append((_TRUTH_LABELS, truth["before"], truth["after"]))
     return [
         (label, number(before[name]), number(after[name]))
         for labels, before, after in pairs
@@ -76,17 +88,22 @@ def before_and_after(summary: dict[str, Any]) -> list[tuple[str, str, str]]:
 
 
 def verdict_text(summary: dict[str, Any], facts: list[str], danger: bool = False) -> str:
+    """Return the verdict, error figures, further `facts` and warnings as text for a terminal.
+
+    `danger` adds a line that says that a neutral is failing.
+    """
     rows = [f"{summary['verdict'].upper()}: {summary['reason']}."]
     rows += ["DANGER: a neutral is failing. See the first thing to check."] * danger
-    if sentences := headline(summary):
-        rows += ["", *map(_wrapped, sentences)]
+    if sentences := headline_sentences(summary):
+        rows += ["", *map(_wrap, sentences)]
     if figures := before_and_after(summary):
         rows += ["", *(f"{a:<44}{b:>10}{c:>10}" for a, b, c in [("", "before", "after"), *figures])]
         rows.append(f"{'meter noise (V)':<54}{number(summary['noise_volt']):>10}")
-    rows += ["", *map(_wrapped, facts)] if facts else []
-    rows += [_wrapped(f"WARNING: {text}") for text in summary["warnings"]]
+    rows += ["", *map(_wrap, facts)] if facts else []
+    rows += [_wrap(f"WARNING: {text}") for text in summary["warnings"]]
     return "\n".join(rows)
 
 
-def _wrapped(text: str) -> str:
+def _wrap(text: str) -> str:
+    """Return the text wrapped at 100 columns, with its later lines indented."""
     return textwrap.fill(text, 100, subsequent_indent="   ", break_on_hyphens=False)

@@ -1,4 +1,4 @@
-"""Picks from a result the transformers that differ from the record, and words how they do."""
+"""Selects the transformers that differ from the record, and describes each difference."""
 
 from __future__ import annotations
 
@@ -8,13 +8,16 @@ import numpy as np
 import pandas as pd
 
 from ..tables.public import ResultTables
-from .text import counted, number
+from .text import format_count, number
 
 _CHANGES = {"new_impedance": "impedance", "new_tap": "tap", "new_phase": "primary phase"}
 
 
 def transformer_changes(result: ResultTables) -> pd.DataFrame:
-    """Return the transformers, the changed ones first, with a column for each kind of change."""
+    """Return the transformers table with flags for a new impedance, tap and primary phase.
+
+    The column `changed` says whether any flag is set, and such rows come first.
+    """
     table = result.transformers
     before, after = (
         table[[f"r{when}_percent", f"x{when}_percent"]].to_numpy(float) for when in ("_before", "")
@@ -36,7 +39,9 @@ def transformers_line(result: ResultTables) -> str:
     changed = table[table["changed"]]
     text = f"Transformers: {len(changed):,} of {len(table):,} changed"
     kinds = [
-        counted(int(changed[k].sum()), noun) for k, noun in _CHANGES.items() if changed[k].any()
+        format_count(int(changed[k].sum()), noun)
+        for k, noun in _CHANGES.items()
+        if changed[k].any()
     ]
     text += f" ({', '.join(kinds)})" * bool(kinds)
     if unwritten := len(changed) - int(changed["written"].sum()):
@@ -44,34 +49,34 @@ def transformers_line(result: ResultTables) -> str:
     return f"{text}."
 
 
-def tap_position(steps: float) -> str:
-    """Return a tap's position with its sign, and the neutral one as 0."""
+def format_tap(steps: float) -> str:
+    """Return a tap position as text with its sign, and the neutral position as "0"."""
     steps = round(steps, 2)
     return f"{steps:+g}".replace("-", "−") if steps else "0"
 
 
 def tap_effect_pu(row: Any) -> float:
-    """Return by how much the tap that was found raises the secondary over the recorded one."""
+    """Return the rise in secondary voltage from a transformer's recorded to its estimated tap."""
     return float((row.tap - row.tap_before) * row.tap_step_percent / 100)
 
 
-def tap_words(row: Any) -> str:
-    """Return a row's change of tap, with what it does to the secondary's voltage."""
+def describe_tap_change(row: Any) -> str:
+    """Return a transformer's change of tap as text, such as "0 → +1, secondary 2.5% higher"."""
     effect_pu = tap_effect_pu(row)
     return (
-        f"{tap_position(row.tap_before)}\xa0→\xa0{tap_position(row.tap)}, "
+        f"{format_tap(row.tap_before)}\xa0→\xa0{format_tap(row.tap)}, "
         f"secondary {abs(effect_pu):.1%} {'higher' if effect_pu > 0 else 'lower'}"
     )
 
 
-def size_words(row: Any) -> str:
-    """Return a row's change of size, or that of its impedance where no other size explains it."""
+def describe_size_change(row: Any) -> str:
+    """Return a transformer's recorded and likeliest kVA as text, or if equal, its change of %Z."""
     if row.likeliest_size_kva != row.size_before_kva:
         return f"{row.size_before_kva:g}\xa0→\xa0probably {row.likeliest_size_kva:g}\xa0kVA"
     before = np.hypot(row.r_before_percent, row.x_before_percent)
     return f"{number(before)}%\xa0→\xa0{number(np.hypot(row.r_percent, row.x_percent))}%"
 
 
-def phase_words(row: Any) -> str:
-    """Return a row's change of primary phase."""
+def describe_phase_change(row: Any) -> str:
+    """Return a transformer's recorded and estimated primary phase as text, such as "a → b"."""
     return f"{row.primary_phase_before}\xa0→\xa0{row.primary_phase}"

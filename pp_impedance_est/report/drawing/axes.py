@@ -15,8 +15,11 @@ LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
 _SLANTED: dict[str, Any] = {"rotation": 45, "ha": "right", "rotation_mode": "anchor"}
 
 
-def prepared(ax: Axes | None, size_inch: tuple[float, float], grid: Any = None) -> Axes:
-    """`ax`, or new axes in a pyplot figure, with grid lines along the axis that `grid` names."""
+def prepare_axes(ax: Axes | None, size_inch: tuple[float, float], grid: Any = None) -> Axes:
+    """Return `ax`, or new axes in a pyplot figure if it is None, in the style of all plots.
+
+    `grid` names the axis that gets grid lines: "x", "y", or None for neither.
+    """
     if ax is None:
         from matplotlib import pyplot
 
@@ -28,18 +31,19 @@ def prepared(ax: Axes | None, size_inch: tuple[float, float], grid: Any = None) 
     return ax
 
 
-def drawn(picture: Picture, ax: Axes | None) -> Axes:
-    ax = prepared(ax, picture.size_inch)
+def draw_picture(picture: Picture, ax: Axes | None) -> Axes:
+    """Draw a picture with its legend on `ax`, or on a new figure if None, and return the axes."""
+    ax = prepare_axes(ax, picture.size_inch)
     if picture.why_empty:
         middle: dict[str, Any] = {"ha": "center", "va": "center", "transform": ax.transAxes}
         ax.text(0.5, 0.5, picture.why_empty, color=style.GREY, **middle)
         ax.set_axis_off()
         return ax
     for mark in picture.marks:
-        _draw(ax, mark)
+        _draw_mark(ax, mark)
     ax.margins(0.05, 0.08)
-    _scale(ax, "x", "bottom", picture.x)
-    _scale(ax, "y", "left", picture.y)
+    _format_axis(ax, "x", "bottom", picture.x)
+    _format_axis(ax, "y", "left", picture.y)
     if picture.to_scale:
         ax.set_aspect("equal", adjustable="datalim")
     if picture.legend_title:
@@ -55,7 +59,8 @@ def drawn(picture: Picture, ax: Axes | None) -> Axes:
     return ax
 
 
-def _draw(ax: Axes, mark: Curve | Dots | Tag | Caption) -> None:
+def _draw_mark(ax: Axes, mark: Curve | Dots | Tag | Caption) -> None:
+    """Draw one curve, set of dots, circled tag or caption on Matplotlib axes."""
     if isinstance(mark, Curve):
         ax.plot(
             *mark.xy.T, color=mark.colour, lw=mark.width_pt, ls=(0, (2, 2)) if mark.dashed else "-",
@@ -84,7 +89,11 @@ def _draw(ax: Axes, mark: Curve | Dots | Tag | Caption) -> None:
         )  # fmt: skip
 
 
-def _scale(ax: Axes, which: Any, side: str, scale: Scale) -> None:
+def _format_axis(ax: Axes, which: Any, side: str, scale: Scale) -> None:
+    """Set the ticks, label, grid and limits of the "x" or "y" axis, as `which` says.
+
+    An axis with neither label nor tick names is hidden, with its spine at `side`.
+    """
     axis = getattr(ax, f"{which}axis")
     if scale.names:
         slant = _SLANTED if scale.slanted else {}

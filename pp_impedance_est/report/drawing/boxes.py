@@ -10,7 +10,7 @@ import pandas as pd
 
 from ...errors import InputError
 from . import style
-from .axes import LITERAL, prepared
+from .axes import LITERAL, prepare_axes
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -24,7 +24,7 @@ def power_flow_error_boxes(
     *,
     before: bool = True,
 ) -> Axes:
-    """How far the customers' voltages in a power flow are from the true model's.
+    """Draw box plots of the customers' power-flow voltage errors against the true model, in V.
 
     Args:
         results: One result or several by label, each from `estimate(..., truth=...)`.
@@ -32,9 +32,10 @@ def power_flow_error_boxes(
     """
 
     def errors_volt(result: ResultTables, recorded: bool) -> pd.Series:
+        """Return the absolute voltage errors of the recorded or else the corrected model."""
         return result.truth_errors["before_volt" if recorded else "after_volt"].abs()
 
-    return _boxes(results, ax, before, errors_volt, "Power-flow voltage error (V)")
+    return _draw_boxes(results, ax, before, errors_volt, "Power-flow voltage error (V)")
 
 
 def impedance_error_boxes(
@@ -44,7 +45,7 @@ def impedance_error_boxes(
     before: bool = True,
     part: str = "r",
 ) -> Axes:
-    """How far the impedance from the busbar to each customer is from the true one, with its sign.
+    """Draw box plots of the signed error of each busbar-to-customer impedance, in percent.
 
     Args:
         results: One result or several by label, each from `estimate(..., truth=...)`.
@@ -53,16 +54,25 @@ def impedance_error_boxes(
     """
 
     def errors_percent(result: ResultTables, recorded: bool) -> pd.Series:
+        """Return each path's signed error in R or X, as recorded or else as corrected."""
         true_ohm = result.customers[f"{part}_true_ohm"]
-        own_ohm = result.customers[f"{part}{'_before' * recorded}_ohm"]
-        return 100 * (own_ohm / true_ohm.where(true_ohm > 0) - 1)
+        modelled_ohm = result.customers[f"{part}{'_before' * recorded}_ohm"]
+        return 100 * (modelled_ohm / true_ohm.where(true_ohm > 0) - 1)
 
-    return _boxes(results, ax, before, errors_percent, f"Path {style.quantity(part)} error (%)")
+    return _draw_boxes(
+        results, ax, before, errors_percent, f"Path {style.quantity_name(part)} error (%)"
+    )
 
 
-def _with_truth(results: ResultTables | Mapping[Any, ResultTables]) -> dict[Any, ResultTables]:
+def _results_by_label(
+    results: ResultTables | Mapping[Any, ResultTables],
+) -> dict[Any, ResultTables]:
+    """Return the results by label; a single result gets the label "after".
+
+    Raises InputError unless each is a result that was compared with a true model.
+    """
     labelled = dict(results) if isinstance(results, Mapping) else {"after": results}
-    if not labelled or not all(hasattr(own, "truth_errors") for own in labelled.values()):
+    if not labelled or not all(hasattr(result, "truth_errors") for result in labelled.values()):
         raise InputError("Give a Result, or a mapping from labels to Results.")
     for label, result in labelled.items():
         if not result.summary.get("truth"):
@@ -73,26 +83,33 @@ def _with_truth(results: ResultTables | Mapping[Any, ResultTables]) -> dict[Any,
     return labelled
 
 
-def _boxes(
+def _draw_boxes(
     results: ResultTables | Mapping[Any, ResultTables],
     ax: Axes | None,
     before: bool,
     errors: Callable[[ResultTables, bool], pd.Series],
     title: str,
 ) -> Axes:
-    labelled = _with_truth(results)
+    """Draw a box plot of each result's errors, and return the axes.
+
+    `errors(result, recorded)` gives the values of one box. With `before`, the first box shows the
+    recorded model of the first result.
+    """
+    labelled = _results_by_label(results)
     boxes = [("before", errors(next(iter(labelled.values())), True), style.LIGHT_ORANGE)] * before
-    boxes += [(label, errors(own, False), style.LIGHT_BLUE) for label, own in labelled.items()]
-    ax = prepared(ax, (max(4.5, 1.5 + 0.8 * len(boxes)), 4), "y")
+    boxes += [
+        (label, errors(result, False), style.LIGHT_BLUE) for label, result in labelled.items()
+    ]
+    ax = prepare_axes(ax, (max(4.5, 1.5 + 0.8 * len(boxes)), 4), "y")
     positions = np.arange(len(boxes))
-    drawn = ax.boxplot(
+    artists = ax.boxplot(
         [values.dropna().to_numpy(float) for _, values, _ in boxes],
         positions=positions, widths=0.55, patch_artist=True, medianprops={"color": style.INK},
         flierprops={"marker": ".", "ms": 3, "mec": "none", "mfc": style.GREY},
     )  # fmt: skip
-    for box, (_, _, colour) in zip(drawn["boxes"], boxes, strict=True):
+    for box, (_, _, colour) in zip(artists["boxes"], boxes, strict=True):
         box.set_facecolor(colour)
     ax.axhline(0, color=style.GREY, lw=0.8, zorder=1)
-    ax.set_xticks(positions, [style.short(label) for label, _, _ in boxes], **LITERAL)
+    ax.set_xticks(positions, [style.shorten(label) for label, _, _ in boxes], **LITERAL)
     ax.set_ylabel(title)
     return ax

@@ -9,9 +9,9 @@ from ...errors import InputError
 from ...tables.public import ResultTables
 from .. import findings
 from . import style
-from .picture import Curve, Dots, Picture, Scale, empty, strokes
+from .picture import Curve, Dots, Picture, Scale, empty_picture, strokes
 
-MOST_NAMED_CUSTOMERS = 30
+MAX_NAMED_CUSTOMERS = 30  # more names would overlap along the axis
 _INTERVAL = "95% interval"
 # By leading phase: the colour after, and the colour before.
 _PHASE_COLOURS = {
@@ -21,11 +21,17 @@ _PHASE_COLOURS = {
 }
 
 
-def corrections(result: ResultTables, count: int = findings.SHORTLIST, part: str = "r") -> Picture:
-    name = style.quantity(part)
+def corrections(
+    result: ResultTables, count: int = findings.SHORTLIST_LENGTH, part: str = "r"
+) -> Picture:
+    """Return a chart of the `count` highest-ranked segment corrections, with 95% intervals in mΩ.
+
+    `part` is "r" for resistance or "x" for reactance.
+    """
+    name = style.quantity_name(part)
     shown = findings.shortlist(findings.significant_corrections(result, part), count)
     if shown.empty:
-        return empty(f"No {name} changed significantly.")
+        return empty_picture(f"No {name} changed significantly.")
     change, margin = 1000 * shown[["change_ohm", "margin_ohm"]].to_numpy(float).T
     rows, limits = np.arange(len(shown)), (len(shown) - 0.4, -0.6)
     located, doubtful = shown["located"].to_numpy(), shown["doubtful"].to_numpy()
@@ -35,16 +41,16 @@ def corrections(result: ResultTables, count: int = findings.SHORTLIST, part: str
         Scale(f"Change in {name} (mΩ), with its {_INTERVAL}", grid=True),
         Scale(
             "",
-            {k: f"{s.rank}. {style.short(s.label)}" for k, s in enumerate(shown.itertuples())},
+            {k: f"{s.rank}. {style.shorten(s.label)}" for k, s in enumerate(shown.itertuples())},
             limits,
         ),
     )
-    for own, colour, which in (
+    for direction, colour, which in (
         ("higher", style.ORANGE, change > 0),
         ("lower", style.BLUE, change < 0),
     ):
         bars = strokes(*np.array([change - margin, rows, change + margin, rows])[:, which])
-        picture.marks.append(Curve(bars, colour, 2, name=own))
+        picture.marks.append(Curve(bars, colour, 2, name=direction))
     for label, which, marker, hollow in (
         ("known by itself", located, "o", False),
         ("known only with neighbours", ~located & ~doubtful, "o", True),
@@ -58,17 +64,23 @@ def corrections(result: ResultTables, count: int = findings.SHORTLIST, part: str
 
 
 def path_resistance(
-    result: ResultTables, part: str = "r", most_named: int = MOST_NAMED_CUSTOMERS
+    result: ResultTables, part: str = "r", max_named: int = MAX_NAMED_CUSTOMERS
 ) -> Picture:
-    name = style.quantity(part)
+    """Return a chart of each customer's impedance from the busbar, before and after, in mΩ.
+
+    `part` is "r" for resistance or "x" for reactance. The axis names the customers unless there are
+    more than `max_named` terminals.
+    """
+    name = style.quantity_name(part)
     if result.customers.empty:
-        return empty("The model has no customers.")
+        return empty_picture("The model has no customers.")
     customers = result.customers.sort_values(f"{part}_ohm", kind="stable")
     before, after, std = (
-        1000 * customers[f"{part}{own}_ohm"].to_numpy(float) for own in ("_before", "", "_std")
+        1000 * customers[f"{part}{suffix}_ohm"].to_numpy(float)
+        for suffix in ("_before", "", "_std")
     )
     order, margin = np.arange(1, len(customers) + 1), findings.SIGNIFICANT_STD * std
-    size_pt = float(np.clip(330 / len(order), 2.2, 5))
+    size_pt = float(np.clip(330 / len(order), 2.2, 5))  # smaller dots where they would touch
     bars = strokes(order, np.maximum(after - margin, 0), order, after + margin)
     marks: list[Curve | Dots] = [
         Curve(bars, style.LIGHT_BLUE, 0.6 * size_pt, _INTERVAL),
@@ -79,8 +91,8 @@ def path_resistance(
         true = 1000 * customers[f"{part}_true_ohm"].to_numpy(float)
         marks.append(Dots(np.c_[order, true], style.ORANGE, 1.5 * size_pt, "true", "_"))
     x = Scale(limits=(0.5 - 0.01 * len(order), 0.5 + 1.01 * len(order)))
-    if len(order) <= most_named:
-        names = customers["customer"].map(lambda own: style.short(own, 13))
+    if len(order) <= max_named:
+        names = customers["customer"].map(lambda customer: style.shorten(customer, 13))
         names = names.mask(
             customers["customer"].duplicated(False), names + " " + customers["phase"]
         )
@@ -93,14 +105,15 @@ def path_resistance(
 
 
 def voltage_fit(result: ResultTables) -> Picture:
+    """Return a scatter chart of modelled against measured held-out voltages, before and after."""
     sample = result.voltages
     if sample.empty:
-        return empty("No readings were held out.")
+        return empty_picture("No readings were held out.")
     volts, unit = sample[["measured_volt", "before_volt", "after_volt"]].astype(float), "V"
     usual_volt = sample.groupby(["meter", "phase"])["measured_volt"].transform("median")
     if usual_volt.max() > 1.3 * usual_volt.min():  # each voltage level would shrink to a dot
         volts, unit = 100 * volts.div(usual_volt, axis=0), "% of the meter's median"
-    x, y = (Scale(f"{own} voltage ({unit})", grid=True) for own in ("Measured", "Modelled"))
+    x, y = (Scale(f"{source} voltage ({unit})", grid=True) for source in ("Measured", "Modelled"))
     picture, measured = Picture((5, 4.2), [], x, y), volts["measured_volt"]
     for label, colour in (("before", style.LIGHT_ORANGE), ("after", style.BLUE)):
         if (modelled := volts[f"{label}_volt"]).notna().any():
@@ -111,11 +124,15 @@ def voltage_fit(result: ResultTables) -> Picture:
 
 
 def voltage_profile(result: ResultTables) -> Picture:
-    """Return the voltage along the primary, with a stroke to each bus from the one feeding it."""
+    """Return a chart of the primary's per-unit voltage at peak demand against distance.
+
+    Each bus has a stroke from the bus that feeds it, before and after the correction. Dots are the
+    voltages that the meters behind the transformers imply.
+    """
     if result.profile.empty:
-        return empty("The result has no primary.")
+        return empty_picture("The result has no primary.")
     if not result.profile["distance_m"].max() > 0:
-        return empty("The model gives no lengths for the primary.")
+        return empty_picture("The model gives no lengths for the primary.")
     rows = result.profile.assign(km=result.profile["distance_m"] / 1000)
     above = rows.drop_duplicates(["bus", "phase"]).drop(columns="from_bus")
     above = above.rename(columns={"bus": "from_bus"})
@@ -148,22 +165,26 @@ def voltage_profile(result: ResultTables) -> Picture:
 
 
 def change_over_time(result: ResultTables, change: int | None = None) -> Picture:
-    """`change` labels a row of `result.changes`. Time runs in days from the first span."""
+    """Return a chart of a failing joint's extra resistance over time, with the fitted step.
+
+    `change` labels a row of `result.changes`; None takes the most urgent. The x coordinate is in
+    days from the start of the first day, and y is in mΩ.
+    """
     if result.changes.empty and change is None:
-        return empty("No impedance changed during the period.")
+        return empty_picture("No impedance changed during the period.")
     change = findings.urgent_changes(result).index[0] if change is None else change
     if change not in result.changes.index:
         raise InputError(f"change={change!r}: give the number of a row of result.changes.")
     row, series = result.changes.loc[change], result.change_series
     series = series[series["change"] == change].dropna(subset="size_ohm")
     if series.empty:
-        return empty("This change has no course in time.")
-    times = pd.DatetimeIndex([findings.wall_time(own) for own in (*series["time"], row["time"])])
+        return empty_picture("This change has no course in time.")
+    times = pd.DatetimeIndex([findings.wall_time(time) for time in (*series["time"], row["time"])])
     start, day = times.min().normalize(), pd.Timedelta(days=1)
-    *days, when = (times - start) / day
+    *days, step_day = (times - start) / day
     size, std = 1000 * series[["size_ohm", "std_ohm"]].to_numpy(float).T
-    margin, first, last = findings.SIGNIFICANT_STD * std, min(*days, when), max(*days, when)
-    step = np.c_[[first, when, when, last], 1000 * row["size_ohm"] * np.array([0, 0, 1, 1])]
+    margin, first, last = findings.SIGNIFICANT_STD * std, min(*days, step_day), max(*days, step_day)
+    step = np.c_[[first, step_day, step_day, last], 1000 * row["size_ohm"] * np.array([0, 0, 1, 1])]
     marks = [
         Curve(
             strokes(np.array(days), size - margin, np.array(days), size + margin),
@@ -173,11 +194,12 @@ def change_over_time(result: ResultTables, change: int | None = None) -> Picture
         ),
         Curve(step, style.PURPLE, 1.2, "the step that was found"),
     ]
+    # About six ticks, whole hours or days apart, leave room for their labels.
     hours = next((n for n in (1, 3, 6, 12) if 6 * n >= 24 * (last - first)), None)
     every = hours / 24 if hours else np.ceil((last - first) / 5)
     ticks = np.arange(np.ceil(first / every), last // every + 1) * every
     form = "%d %b" if hours is None else "%H:%M"
-    names = {float(own): (start + own * day).round("min").strftime(form) for own in ticks}
+    names = {float(tick): (start + tick * day).round("min").strftime(form) for tick in ticks}
     return Picture(
         (8, 2.8),
         [*marks, Dots(np.c_[days, size], style.BLUE, 4, "measured")],

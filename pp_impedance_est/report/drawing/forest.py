@@ -9,12 +9,15 @@ import numpy as np
 import pandas as pd
 
 Bus = tuple[str, str]  # area and name
-ROOT = -1
+ROOT = -1  # stands for the parent of a bus that has none
 
 
 @dataclass(frozen=True, eq=False)
 class Forest:
-    """Buses are numbered depth first, so each comes after its parent and chains stay together."""
+    """A spanning tree of the buses from each busbar.
+
+    Buses are numbered depth first, so each comes after its parent and chains stay together.
+    """
 
     numbers: dict[Bus, int]
     parent: list[int]  # by bus, or ROOT
@@ -23,10 +26,11 @@ class Forest:
 
     @property
     def roots(self) -> list[int]:
+        """Return the number of each tree's root bus, in ascending order."""
         return [bus for bus, parent in enumerate(self.parent) if parent == ROOT]
 
     def leading_to(self, wanted: np.ndarray) -> np.ndarray:
-        """Marks the lines that are `wanted`, and those on the way to them."""
+        """Return a mask of the lines that are `wanted` or lie on the way from a root to one."""
         needed = np.isin(np.arange(len(self.parent)), self.ends[wanted])
         for bus, parent in reversed(list(enumerate(self.parent))):
             if parent != ROOT and needed[bus]:
@@ -35,6 +39,11 @@ class Forest:
 
 
 def spanning_forest(lines: pd.DataFrame, busbars: list[Bus]) -> Forest:
+    """Return a spanning tree from each busbar over a table of lines, with distances in metres.
+
+    Lengths are as recorded, except for drawn lines. An island without a busbar is rooted at its
+    first bus.
+    """
     areas = lines["area"].tolist()
     starts, ends = (list(zip(areas, lines[end], strict=True)) for end in ("from_bus", "to_bus"))
     lengths_m = lines["length_before_m"].where(lines["status"] != "drawn", lines["length_m"])
@@ -50,22 +59,27 @@ def spanning_forest(lines: pd.DataFrame, busbars: list[Bus]) -> Forest:
     for root in (*busbars, *neighbours):
         if root in numbers or root not in neighbours:
             continue
-        children = _breadth_first(root, neighbours)
+        children = _breadth_first_children(root, neighbours)
         stack = [(root, ROOT, 0.0)]
         while stack:
-            bus, above, own_m = stack.pop()
+            bus, above, from_root_m = stack.pop()
             numbers[bus] = len(parent)
             parent.append(above)
-            distance_m.append(own_m)
-            stack += [(child, numbers[bus], own_m + length_m) for child, length_m in children[bus]]
+            distance_m.append(from_root_m)
+            stack += [
+                (child, numbers[bus], from_root_m + length_m) for child, length_m in children[bus]
+            ]
     pairs = [(numbers[start], numbers[end]) for start, end in zip(starts, ends, strict=True)]
     return Forest(numbers, parent, distance_m, np.sort(np.array(pairs, int).reshape(-1, 2)))
 
 
-def _breadth_first(
+def _breadth_first_children(
     root: Bus, neighbours: dict[Bus, list[tuple[Bus, float]]]
 ) -> dict[Bus, list[tuple[Bus, float]]]:
-    """Each bus's children. This opens a ring at its far side, where depth first would unroll it."""
+    """Return each bus's children in a breadth-first tree from `root`, as (bus, length in metres).
+
+    Breadth first opens a ring at its far side, where depth first would unroll it.
+    """
     children: dict[Bus, list[tuple[Bus, float]]] = {root: []}
     queue = [root]
     for bus in queue:

@@ -7,27 +7,35 @@ import pandas as pd
 
 from .forest import ROOT, Forest
 
-_LEAST_LOCATED_SHARE = 0.4
-_STUB_SHARE = 0.015  # of the map's size
+# Of the buses. With fewer, the map would be mostly guessed, and a schematic tree is clearer.
+_MIN_LOCATED_SHARE = 0.4
+_STUB_SHARE = 0.015  # of the map's size: visible, but too short to pass for a real route
 _GOLDEN_ANGLE_RAD = 2.4  # spreads the stubs of one bus in all directions
 
 
 def model_positions(forest: Forest, buses: pd.DataFrame) -> np.ndarray | None:
-    """[bus, 2], or None where the coordinates are too few for a map."""
+    """Return each bus's x and y as [bus, 2], from the model's coordinates with gaps filled in.
+
+    None means that too few buses have coordinates for a map, or that a whole tree has none.
+    """
     names = zip(buses["area"], buses["bus"], strict=True)
     given = dict(zip(names, (buses["x"] + 1j * buses["y"]).tolist(), strict=True))
     place = np.array([given.get(bus, np.nan) for bus in forest.numbers], complex)
     known = np.isfinite(place)
     each_tree = np.logical_or.reduceat(known, forest.roots).all()
-    if not each_tree or len(set(place[known])) < max(2, _LEAST_LOCATED_SHARE * len(place)):
+    if not each_tree or len(set(place[known])) < max(2, _MIN_LOCATED_SHARE * len(place)):
         return None
     if not known.all():
-        _fill(place, known, forest.parent)
+        _fill_missing_positions(place, known, forest.parent)
     return np.c_[place.real, place.imag]
 
 
-def _fill(place: np.ndarray, known: np.ndarray, parent: list[int]) -> None:
-    """A bus lies on the way to the nearest known one below it, or else just off its parent."""
+def _fill_missing_positions(place: np.ndarray, known: np.ndarray, parent: list[int]) -> None:
+    """Fill in, in place, the positions x + jy of the buses whose coordinates are not `known`.
+
+    A bus goes on the way from its parent to the nearest known bus downstream, or if there is none,
+    just off its parent.
+    """
     stub = _STUB_SHARE * max(np.ptp(place[known].real), np.ptp(place[known].imag))
     hops, below = np.where(known, 0, np.inf), place.copy()
     for bus, above in reversed(list(enumerate(parent))):

@@ -15,9 +15,10 @@ from .. import findings
 from . import style
 from .forest import Forest, spanning_forest
 from .geography import model_positions
-from .picture import Caption, Curve, Dots, Picture, Scale, Tag, empty
+from .picture import Caption, Curve, Dots, Picture, Scale, Tag, empty_picture
 from .tree_layout import tree_positions
 
+# Dark colours mark changes beyond what a cable's temperature explains, at 0.4% per kelvin.
 _LARGE_SHARE = 0.25
 # In the order of drawing, so that corrections lie on top.
 _CLASSES = {
@@ -30,10 +31,12 @@ _CLASSES = {
     "drawn": style.GREEN,
     f"drawn, in under {findings.FIRM_SUPPORT:.0%} of resamples": style.LIGHT_GREEN,
 }
-_UNDETERMINED, _UNCHANGED, _DRAWN = 0, 1, 6
-_THICK_PT, _THIN_PT, _CROWDED_SEGMENTS = 3.2, 1.2, 250
+_UNDETERMINED, _UNCHANGED, _DRAWN = 0, 1, 6  # positions in _CLASSES
+_THICK_PT, _THIN_PT = 3.2, 1.2  # far enough apart to tell a located correction at a glance
+_CROWDED_SEGMENTS = 250  # more run together, unless the map is taller and its lines thinner
 _MAP_PT = (420, 360)  # a guess, since numbers are placed before the layout is known
-_MOST_NAMED_AREAS, _CROWDED_TIPS = 30, 200
+_MAX_NAMED_AREAS = 30  # more captions would overlap
+_CROWDED_TIPS = 200  # branch ends; with a row for each, rows would be only a few points apart
 _NO_POINTS = np.zeros((0, 2))
 
 
@@ -41,26 +44,36 @@ def feeder_map(
     result: ResultTables,
     area: str | None = None,
     part: str = "r",
-    numbered: int = findings.SHORTLIST,
+    numbered: int = findings.SHORTLIST_LENGTH,
     coordinates: bool = True,
 ) -> Picture:
-    """`plots.feeder_map` explains the arguments."""
-    title = f"{style.quantity(part).capitalize()} against the record"
-    if (plan := _plan_of(result, area, coordinates)) is None:
-        return empty("The model has no lines in service.")
-    lines, forest, xy, captions, schematic, left_out = plan
+    """Return a map of the lines, coloured by their corrections, with the findings marked.
+
+    `area` None draws all areas, and `part` is "r" for resistance or "x" for reactance. The
+    `numbered` largest corrections are tagged with their rank. Without `coordinates`, or if the
+    model has too few, the map is a schematic tree.
+    """
+    title = f"{style.quantity_name(part).capitalize()} against the record"
+    if (layout := _map_layout(result, area, coordinates)) is None:
+        return empty_picture("The model has no lines in service.")
+    lines, forest, xy, captions, schematic, left_out = layout
     title += f"\n({left_out:,} unloaded lines left out)" * bool(left_out)
     routes = _routes(forest, xy, schematic)
-    events = list(_events(result, lines, routes, forest, xy))
+    events = list(_event_marks(result, lines, routes, forest, xy))
     tags = [tag for _, tag in events if tag.text]
     for row in findings.shortlist(
         findings.significant_corrections(result, part), numbered
     ).itertuples():
-        if (own := lines["segment"].fillna(-1).to_numpy(int) == row.segment).any():
+        if (in_segment := lines["segment"].fillna(-1).to_numpy(int) == row.segment).any():
             tags.append(
-                Tag(_middle(routes[own]), str(row.rank), np.zeros(2), hollow=not row.located)
+                Tag(
+                    _tag_position(routes[in_segment]),
+                    str(row.rank),
+                    np.zeros(2),
+                    hollow=not row.located,
+                )
             )
-    marks = _merged([mark for own, _ in events for mark in own])
+    marks = _merge_by_label([mark for event_marks, _ in events for mark in event_marks])
     crowded, sparse = (
         len(result.segments) > _CROWDED_SEGMENTS or len(forest.roots) > 4,
         len(result.segments) < 25,
@@ -71,14 +84,14 @@ def feeder_map(
         (10, 8.5 if crowded else 4 if sparse else 5.8),
         [
             *(mark for mark in marks if isinstance(mark, Curve)),
-            *_lines(lines, findings.segment_changes(result, part), forest, routes),
-            *_places(result, forest, xy),
+            *_line_curves(lines, findings.segment_changes(result, part), forest, routes),
+            *_bus_markers(result, forest, xy),
             *(mark for mark in marks if isinstance(mark, Dots)),
-            *_set_apart(tags, routes),
+            *_offset_tags(tags, routes),
             *(
-                Caption(spot, style.short(buses[root][0], 24))
+                Caption(spot, style.shorten(buses[root][0], 24))
                 for root, spot in zip(forest.roots, captions, strict=True)
-                if 1 < len(forest.roots) <= _MOST_NAMED_AREAS
+                if 1 < len(forest.roots) <= _MAX_NAMED_AREAS
             ),
         ],
         Scale(f"{distance} distance from the busbar (m)" * (schematic and len(forest.roots) == 1)),
@@ -93,13 +106,17 @@ def headroom_map(
     area: str | None = None,
     coordinates: bool = True,
 ) -> Picture:
-    """`plots.headroom_map` explains the arguments."""
+    """Return a map of the customers, coloured by the quartile of the kW that each can add.
+
+    `direction` is "export" or "import", and `area` None draws all areas. Without `coordinates`, or
+    if the model has too few, the map is a schematic tree.
+    """
     if direction not in ("export", "import"):
         raise InputError(f"direction={direction!r}: give 'export' or 'import'.")
     table = result.headroom.dropna(subset=f"{direction}_kw")
-    if table.empty or (plan := _plan_of(result, area, coordinates)) is None:
-        return empty("There is no headroom to map.")
-    forest, xy = plan.forest, plan.xy
+    if table.empty or (layout := _map_layout(result, area, coordinates)) is None:
+        return empty_picture("There is no headroom to map.")
+    forest, xy = layout.forest, layout.xy
     buses = [forest.numbers.get(bus, -1) for bus in zip(table["area"], table["bus"], strict=True)]
     kw, buses = (
         table[f"{direction}_kw"].to_numpy()[np.array(buses) >= 0],
@@ -116,7 +133,9 @@ def headroom_map(
     return Picture(
         (10, 8.5 if len(forest.roots) > 4 else 4.6),
         [
-            Curve(_joined(_routes(forest, xy, plan.schematic), forest.ends), style.LIGHT_GREY, 1),
+            Curve(
+                _polyline(_routes(forest, xy, layout.schematic), forest.ends), style.LIGHT_GREY, 1
+            ),
             Dots(xy[forest.roots], style.INK, 7, "busbar", "s"),
             *(
                 Dots(xy[buses][classes == k], colour, size_pt, label)
@@ -125,12 +144,12 @@ def headroom_map(
             ),
         ],
         legend_title=f"Headroom to {direction} (kW)",
-        to_scale=not plan.schematic,
+        to_scale=not layout.schematic,
     )
 
 
-class _Plan(NamedTuple):
-    """Where the lines of a map lie."""
+class _MapLayout(NamedTuple):
+    """The lines that a map shows, and the positions of their buses."""
 
     lines: pd.DataFrame
     forest: Forest
@@ -140,8 +159,12 @@ class _Plan(NamedTuple):
     left_out: int  # lines that carry nothing
 
 
-def _plan_of(result: ResultTables, area: str | None, coordinates: bool) -> _Plan | None:
-    """Return the plan of one area or of all, or None if no line is in service."""
+def _map_layout(result: ResultTables, area: str | None, coordinates: bool) -> _MapLayout | None:
+    """Return the lines and bus positions for a map of one area, or of all if `area` is None.
+
+    The positions are the model's coordinates if these are wanted and suffice, or else a schematic
+    tree. Returns None if no line is in service, and raises InputError for an unknown area.
+    """
     lines = result.lines.query("area != '' and from_bus != ''")  # not idle, and with a supply
     if area is not None:
         names = lines["area"].unique().tolist()
@@ -154,17 +177,20 @@ def _plan_of(result: ResultTables, area: str | None, coordinates: bool) -> _Plan
     roots = list(busbars.itertuples(index=False, name=None))
     forest, count = spanning_forest(lines, roots), len(lines)
     if coordinates and (xy := model_positions(forest, result.buses)) is not None:
-        return _Plan(lines, forest, xy, xy[forest.roots], False, 0)
+        return _MapLayout(lines, forest, xy, xy[forest.roots], False, 0)
     # In a crowded tree, branches that carry nothing would take the rows of those that do.
     used = forest.leading_to(lines["segment"].notna().to_numpy())
     if len(forest.parent) - len(set(forest.parent)) > _CROWDED_TIPS and used.any():
         lines = lines[used]
         forest = spanning_forest(lines, roots)
-    return _Plan(lines, forest, *tree_positions(forest), True, count - len(lines))
+    return _MapLayout(lines, forest, *tree_positions(forest), True, count - len(lines))
 
 
 def _routes(forest: Forest, xy: np.ndarray, schematic: bool) -> np.ndarray:
-    """[line, 3, 2]: start, bend and end. In a tree, only the lines that close loops run aslant."""
+    """Return each line's start, bend and end point on the map, as [line, 3 points, x and y].
+
+    In a schematic, lines bend at right angles, and only those that close loops run aslant.
+    """
     start, end = xy[forest.ends.T]
     bend = (start + end) / 2
     if schematic:
@@ -174,8 +200,12 @@ def _routes(forest: Forest, xy: np.ndarray, schematic: bool) -> np.ndarray:
     return np.stack([start, bend, end], axis=1)
 
 
-def _joined(routes: np.ndarray, ends: np.ndarray) -> np.ndarray:
-    """One path with gaps. It is far quicker than many, and dashes run on across short lines."""
+def _polyline(routes: np.ndarray, ends: np.ndarray) -> np.ndarray:
+    """Return the lines' routes as one polyline [point, 2], with a row of NaN at each gap.
+
+    One path is far quicker to draw than many, and its dashes run on across short lines. `ends`
+    holds each line's two bus numbers.
+    """
     order = np.argsort(ends[:, 1], kind="stable")
     points = np.concatenate([np.full((len(order), 1, 2), np.nan), routes[order]], axis=1)
     kept = np.ones(points.shape[:2], bool)
@@ -183,19 +213,26 @@ def _joined(routes: np.ndarray, ends: np.ndarray) -> np.ndarray:
     return points[kept]
 
 
-def _lines(
+def _line_curves(
     lines: pd.DataFrame, changes: pd.DataFrame, forest: Forest, routes: np.ndarray
 ) -> Iterator[Curve]:
-    own = changes.set_index("segment").reindex(lines["segment"].fillna(-1).astype(int))
-    share = own["change_share"].fillna(np.inf).to_numpy(float)
-    corrected = own["significant"].eq(True).to_numpy() & (lines["status"] == "estimated").to_numpy()
+    """Yield the curves that draw a map's lines, coloured by correction, and their legend entries.
+
+    A correction that is known only jointly with its neighbours is drawn thin.
+    """
+    line_changes = changes.set_index("segment").reindex(lines["segment"].fillna(-1).astype(int))
+    share = line_changes["change_share"].fillna(np.inf).to_numpy(float)
+    corrected = (
+        line_changes["significant"].eq(True).to_numpy()
+        & (lines["status"] == "estimated").to_numpy()
+    )
     determined = lines["determined"].to_numpy()
     classes = np.where(determined == "no", _UNDETERMINED, _UNCHANGED)
     classes[corrected] = 2 + np.digitize(share[corrected], [-_LARGE_SHARE, 0, _LARGE_SHARE])
     drawn = (lines["status"] == "drawn").to_numpy()
     if drawn.any():
         classes[drawn] = _DRAWN + (lines["support"][drawn] < findings.FIRM_SUPPORT)
-    joint = corrected & (determined != "alone")
+    is_unlocated = corrected & (determined != "alone")
 
     scale = 0.7 if lines["segment"].nunique() > _CROWDED_SEGMENTS else 1.0
 
@@ -204,68 +241,76 @@ def _lines(
             k, _THICK_PT
         )
         dashed = k == _UNDETERMINED
-        for which, own_pt, name in (
-            ((classes == k) & ~joint, width_pt, label),
-            ((classes == k) & joint, scale * _THIN_PT, f"{label}, jointly"),
+        for which, stroke_pt, name in (
+            ((classes == k) & ~is_unlocated, width_pt, label),
+            ((classes == k) & is_unlocated, scale * _THIN_PT, f"{label}, jointly"),
         ):
             if which.any():
-                points = _joined(routes[which], forest.ends[which])
-                yield Curve(points, colour, own_pt, dashed=dashed, name=name)
+                points = _polyline(routes[which], forest.ends[which])
+                yield Curve(points, colour, stroke_pt, dashed=dashed, name=name)
         if (classes == k).any():
             yield Curve(_NO_POINTS, colour, width_pt, label, dashed)
-    if joint.any():
-        colour = list(_CLASSES.values())[classes[joint].max()]
+    if is_unlocated.any():
+        colour = list(_CLASSES.values())[classes[is_unlocated].max()]
         yield Curve(_NO_POINTS, colour, scale * _THIN_PT, "thin: only with neighbours")
 
 
-def _places(result: ResultTables, forest: Forest, xy: np.ndarray) -> Iterator[Dots]:
+def _bus_markers(result: ResultTables, forest: Forest, xy: np.ndarray) -> Iterator[Dots]:
+    """Yield the map's markers for customers, changed phases, suspect meters and busbars."""
     customers = result.customers
     names = customers["customer"].astype(str).str.lower()  # OpenDSS names have no case
 
-    def named(wanted: pd.Series) -> pd.DataFrame:
+    def customers_named(wanted: pd.Series) -> pd.DataFrame:
+        """Return the rows of the customers table whose names are in `wanted`, ignoring case."""
         return customers[names.isin(wanted.astype(str).str.lower())]
 
     changes, suspects = result.phase_changes, findings.meter_findings(result)[0]
     moved = changes.loc[changes["phase_before"] != "", "customer"]
-    for label, own, size_pt, marker in (
+    for label, rows, size_pt, marker in (
         ("customer", customers, 2.5 if len(customers) < 150 else 1.6, "o"),
-        ("phase changed", named(moved), 9, "D"),
-        ("suspect meter", named(suspects["meter"]), 10, "^"),
+        ("phase changed", customers_named(moved), 9, "D"),
+        ("suspect meter", customers_named(suspects["meter"]), 10, "^"),
     ):
-        buses = zip(own["area"], own["bus"], strict=True)
+        buses = zip(rows["area"], rows["bus"], strict=True)
         if found := [forest.numbers[bus] for bus in buses if bus in forest.numbers]:
             yield Dots(xy[found], style.INK, size_pt, label, marker, hollow=marker != "o")
     yield Dots(xy[forest.roots], style.INK, 7, "busbar", "s")
 
 
-def _events(
+def _event_marks(
     result: ResultTables, lines: pd.DataFrame, routes: np.ndarray, forest: Forest, xy: np.ndarray
 ) -> Iterator[tuple[list[Curve | Dots], Tag]]:
-    """The marks and the letter of each change, edit and unmetered demand that is on this map."""
+    """Yield the marks and the lettered tag of each event that lies on this map.
+
+    An event is a failing joint, a switching, an edit of the topology or unmetered demand.
+    """
     anywhere = {name: number for (_, name), number in forest.numbers.items()}
 
-    def spot(area: str, bus: str) -> np.ndarray | None:
+    def bus_position(area: str, bus: str) -> np.ndarray | None:
+        """Return a bus's x and y, looking in `area` first, or None if it is not on the map."""
         number = forest.numbers.get((area, bus), anywhere.get(bus))  # a service may change its area
         return None if number is None else xy[number]
 
     for kind, letter, row in findings.events(result):
         marks: list[Curve | Dots] = []
         if kind in ("joint", "switching", "switch"):
-            own = findings.listed_in(lines["line"], row.element if kind == "switch" else row.lines)
-            if not own.any():
+            is_affected = findings.listed_in(
+                lines["line"], row.element if kind == "switch" else row.lines
+            )
+            if not is_affected.any():
                 continue
-            at = _middle(routes[own])
+            at = _tag_position(routes[is_affected])
             if kind == "joint":
-                stretch = _joined(routes[own], forest.ends[own])
+                stretch = _polyline(routes[is_affected], forest.ends[is_affected])
                 marks.append(Curve(stretch, style.LIGHT_PURPLE, 10, "stretch with a failing joint"))
             else:
                 marks.append(Dots(at[None], style.PURPLE, 9, "switch in another state", "s", True))
-        elif (found := spot(row.area, row.bus if kind == "demand" else row.after)) is None:
+        elif (found := bus_position(row.area, row.bus if kind == "demand" else row.after)) is None:
             continue
         elif kind != "demand":
             at = found
             marks.append(Dots(at[None], style.PURPLE, 9, "joint that a line hangs on", "o", True))
-            if (before := spot(row.area, row.before)) is not None:
+            if (before := bus_position(row.area, row.before)) is not None:
                 way = _arc(before, at, np.maximum(np.ptp(xy, axis=0), 1e-12))
                 marks.append(Curve(way, style.PURPLE, 1.2, "from its recorded joint", dashed=True))
         else:
@@ -275,32 +320,38 @@ def _events(
 
 
 def _arc(start: np.ndarray, end: np.ndarray, span: np.ndarray) -> np.ndarray:
-    """A straight way would hide under the main that both ends lie on."""
+    """Return the points [point, 2] of a bowed curve from `start` to `end`, and a last row of NaN.
+
+    A straight line would hide under the main that both ends lie on. `span` is the map's width and
+    height.
+    """
     share, across = np.linspace(0, 1, 16)[:, None], ((end - start) / span)[::-1] * [-1, 1] * span
     points = start + share * (end - start) + share * (1 - share) * across
     return np.r_[points, [[np.nan, np.nan]]]
 
 
-def _merged(marks: list[Curve | Dots]) -> list[Curve | Dots]:
-    """One mark for each label, so that the legend has it once."""
+def _merge_by_label(marks: list[Curve | Dots]) -> list[Curve | Dots]:
+    """Return the marks with those of equal label merged, so that the legend has each label once."""
     return [
-        mark._replace(xy=np.concatenate([own.xy for own in marks if own.label == label]))
-        for label, mark in {own.label: own for own in marks}.items()
+        mark._replace(xy=np.concatenate([other.xy for other in marks if other.label == label]))
+        for label, mark in {other.label: other for other in marks}.items()
     ]
 
 
-def _middle(routes: np.ndarray) -> np.ndarray:
-    """The point on one of these lines that is nearest to their centre."""
+def _tag_position(routes: np.ndarray) -> np.ndarray:
+    """Return the x and y at which to tag some lines: the point on them nearest their centre."""
     middles = routes[:, 1:].mean(axis=1)
     return middles[np.hypot(*(middles - middles.mean(axis=0)).T).argmin()]
 
 
-def _set_apart(tags: list[Tag], routes: np.ndarray) -> Iterator[Tag]:
-    """Each on the side of its place where it is farthest from the lines and the earlier tags."""
+def _offset_tags(tags: list[Tag], routes: np.ndarray) -> Iterator[Tag]:
+    """Yield each tag with the offset that keeps it clearest of the lines and the earlier tags."""
     span = np.maximum(np.ptp(routes.reshape(-1, 2), axis=0), 1e-12)
+    # Candidates lie in 12 directions, on a near and a far ring around the tagged point.
     around = np.exp(2j * np.pi * (np.arange(12) + 0.5) / 12) * [[17], [27]]
     offsets_pt, to_pt = around.ravel(), _MAP_PT / span * [1, 1j]
     corners_pt = routes @ to_pt
+    # A few thousand points at most stand for the lines, which keeps large maps quick.
     lines_pt = np.linspace(corners_pt[:, :2], corners_pt[:, 1:], max(2, 400 // len(routes))).ravel()
     lines_pt = lines_pt[:: len(lines_pt) // 3000 + 1]
     placed = [complex(np.inf)]
@@ -309,6 +360,7 @@ def _set_apart(tags: list[Tag], routes: np.ndarray) -> Iterator[Tag]:
         to_tags_pt, to_lines_pt = (
             np.abs(options_pt[:, None] - others).min(axis=1) for others in (placed, lines_pt)
         )
+        # Clearance beyond a tag's size gains nothing, and covering a tag is worse than a line.
         best = (2 * np.minimum(to_tags_pt, 20) + np.minimum(to_lines_pt, 11)).argmax()
         placed.append(options_pt[best])
         yield tag._replace(offset_pt=np.array([offsets_pt[best].real, offsets_pt[best].imag]))

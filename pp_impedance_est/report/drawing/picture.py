@@ -11,7 +11,7 @@ from . import style
 
 
 class Curve(NamedTuple):
-    """Rows of NaN leave gaps. A curve without points is an entry in the legend only."""
+    """A polyline in a plot. Rows of NaN leave gaps; without points it is only a legend entry."""
 
     xy: np.ndarray
     colour: str
@@ -22,6 +22,8 @@ class Curve(NamedTuple):
 
 
 class Dots(NamedTuple):
+    """A set of markers of one style, at the points `xy` [point, 2] of a plot."""
+
     xy: np.ndarray
     colour: str
     size_pt: float
@@ -41,12 +43,14 @@ class Tag(NamedTuple):
 
 
 class Caption(NamedTuple):
+    """A bold text just above a point of a plot."""
+
     xy: np.ndarray
     text: str
 
 
 class Scale(NamedTuple):
-    """An axis. One without a label or names is not shown."""
+    """An axis of a plot. One with neither a label nor tick names is not shown."""
 
     label: str = ""
     names: dict[float, str] | None = None  # in place of numbers
@@ -57,6 +61,8 @@ class Scale(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Picture:
+    """A plot's size, marks and axes, or else the message that stands in for an empty plot."""
+
     size_inch: tuple[float, float]
     marks: list[Curve | Dots | Tag | Caption] = field(default_factory=list)
     x: Scale = field(default_factory=Scale)
@@ -66,10 +72,11 @@ class Picture:
     why_empty: str = ""
 
 
-def empty(why: str) -> Picture:
+def empty_picture(why: str) -> Picture:
+    """Return a picture that shows only the message `why`, for when there is nothing to plot."""
     return Picture((6, 1.5), why_empty=why)
 
 
 def strokes(x0: np.ndarray, y0: np.ndarray, x1: np.ndarray, y1: np.ndarray) -> np.ndarray:
-    """The points of separate straight strokes, as one curve."""
+    """Return the strokes from (x0, y0) to (x1, y1) as one polyline [point, 2] with NaN gaps."""
     return np.c_[x0, y0, x1, y1, np.full((len(x0), 2), np.nan)].reshape(-1, 2)
