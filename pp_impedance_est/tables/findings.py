@@ -14,34 +14,49 @@ from ..problem.events import CONDUCTORS
 from ..trust.outcome import Outcome
 from . import public
 
-NOISY = 2.0  # times the usual meter's noise
-MOST_NAMED, MOST_FED = 5, 12  # customers near a finding, and behind a moved line
+# Times the median meter's noise. Sound meters differ by less, and a reading that is this noisy has
+# a quarter of the usual weight.
+MIN_NOISY_RATIO = 2.0
+# Customers named near unmetered demand and behind a moved line: enough to find the place, and few
+# enough for one cell of a table.
+MAX_NAMED_NEARBY, MAX_NAMED_DOWNSTREAM = 5, 12
 
 
 def _frame(rows: Sequence[tuple], columns: list[str]) -> pd.DataFrame:
+    """Return the rows as a table, which has the right column types even if there are no rows."""
     return pd.DataFrame(rows, columns=columns) if rows else public.empty_table(columns)
 
 
 def _noisy_meters(outcome: Outcome) -> Iterator[Finding]:
+    """Yield a "noisy" finding for each voltage channel with far more noise than the others.
+
+    Each channel's learnt noise is taken relative to what its accuracy class implies.
+    """
     data = outcome.case.data
     counts = np.isfinite(data.volts).sum(axis=0)
     if outcome.learnt and counts.any():
         noise_volt = outcome.learnt.noise_volt
         ratio = noise_volt / outcome.case.noise.volt
+        # A meter within half of its class's noise is sound, however quiet the others are.
         for k in np.flatnonzero(
-            (ratio > max(NOISY * np.median(ratio[counts > 0]), 0.5)) & (counts > 0)
+            (ratio > max(MIN_NOISY_RATIO * np.median(ratio[counts > 0]), 0.5)) & (counts > 0)
         ):
             detail = f"{noise_volt[k]:.2g} V of noise; down-weighted"
             yield Finding(data.voltmeters[k].meter, "noisy", int(counts[k]), detail)
 
 
 def suspects_table(outcomes: list[Outcome]) -> pd.DataFrame:
+    """Return a row for each suspect meter and kind of fault, with its count of bad readings."""
     rows, listed = [], set[tuple[str, str]]()
     for outcome in outcomes:  # the busbar's meter is in several sections
         found = (*outcome.case.data.findings, *_noisy_meters(outcome))
-        new = [own for own in found if own.meter and (own.meter, own.reason) not in listed]
+        new = [
+            finding
+            for finding in found
+            if finding.meter and (finding.meter, finding.reason) not in listed
+        ]
         rows += [(f.meter, f.reason, f.readings, f.detail, outcome.area.name) for f in new]
-        listed |= {(own.meter, own.reason) for own in new}
+        listed |= {(finding.meter, finding.reason) for finding in new}
     table = pd.DataFrame(rows, columns="meter reason readings detail area".split())
     joined = {"readings": "sum", "detail": lambda texts: ". ".join(dict.fromkeys(texts))}
     return (
@@ -49,13 +64,19 @@ def suspects_table(outcomes: list[Outcome]) -> pd.DataFrame:
     )
 
 
-def _labels(data: Measurements, key: str) -> str:
+def _phase_labels(data: Measurements, key: str) -> str:
+    """Return the phases of a customer's or meter's channels as text, such as "a" or "a,b,c"."""
     loads = (data.loads[column // 2] for column in data.columns_of(key)[::2])
     channels = (*loads, *(data.voltmeters[row] for row in data.rows_of(key)))
     return ",".join(dict.fromkeys(terminal_label(channel.port[1]) for channel in channels))
 
 
 def phase_changes_table(outcomes: list[Outcome], corrections: Corrections) -> pd.DataFrame:
+    """Return a row for each customer or meter that was found on other phases than recorded.
+
+    `phase_before` is "" where none was recorded, and `written` says whether the corrected model has
+    the change.
+    """
     rows = []
     for outcome in (outcome for outcome in outcomes if outcome.case.is_edited):
         case, new = outcome.case, outcome.case.data
@@ -63,8 +84,8 @@ def phase_changes_table(outcomes: list[Outcome], corrections: Corrections) -> pd
         names |= {v.key: v.meter for v in new.voltmeters if v.key not in names}
         for key, name in names.items():
             before, after = (
-                "" if key in case.unphased else _labels(case.recorded, key),
-                _labels(new, key),
+                "" if key in case.unphased else _phase_labels(case.recorded, key),
+                _phase_labels(new, key),
             )
             if before != after and name:
                 confidence = case.phase_confidence.get(key, 1.0)
@@ -85,13 +106,21 @@ def phase_changes_table(outcomes: list[Outcome], corrections: Corrections) -> pd
 def topology_changes_table(
     network: Network, outcomes: list[Outcome], corrections: Corrections
 ) -> pd.DataFrame:
+    """Return a row for each line found at another bus, and each switch found in another state.
+
+    Edits that are only suspected are listed too. `written` says whether the corrected model has the
+    edit.
+    """
     rows, lines = [], {line.key: line.name for line in (*network.lines, *network.open_switches)}
     lines |= {ln.key: ln.name for outcome in outcomes for ln in outcome.area.lines if ln.drawn}
-    for outcome in (own for own in outcomes if own.case.certainty or own.case.suspicions):
-        case, own = outcome.case, outcome.corrections()
-        made = list(_moves(outcome, own))
+    for outcome in (
+        outcome for outcome in outcomes if outcome.case.certainty or outcome.case.suspicions
+    ):
+        case, edits = outcome.case, outcome.corrections()
+        made = list(_reconnected_lines(outcome, edits))
         made += [
-            Suspicion.of_switch(k, closed, case.certainty[k]) for k, closed in own.switches.items()
+            Suspicion.of_switch(k, closed, case.certainty[k])
+            for k, closed in edits.switches.items()
         ]
         drawn = {line.key for line in case.data.area.lines if line.drawn}
         for edit in (*made, *(edit for edit in case.suspicions if edit.key not in drawn)):
@@ -103,14 +132,18 @@ def topology_changes_table(
                 edit.certainty.confidence,
                 edit in made and edit.key in corrections.reconnections | corrections.switches,
                 " ".join(names[other] for other in edit.certainty.alternatives),
-                " ".join(_customers_behind(outcome, edit.key)[:MOST_FED]) if is_service else "",
+                " ".join(_customers_behind(outcome, edit.key)[:MAX_NAMED_DOWNSTREAM])
+                if is_service else "",
                 outcome.area.name,
             ))  # fmt: skip
     return _frame(rows, public.TOPOLOGY_CHANGES_COLUMNS)
 
 
-def _moves(outcome: Outcome, corrections: Corrections) -> Iterator[Suspicion]:
-    """Yield the lines that hang elsewhere than recorded. A drawn one has only an area on record."""
+def _reconnected_lines(outcome: Outcome, corrections: Corrections) -> Iterator[Suspicion]:
+    """Yield an edit for each line that was found connected to another bus than recorded.
+
+    A drawn line has only its area on record, so it counts only if it moved to another area.
+    """
     case, supply = outcome.case, outcome.area.supply
     lines = {line.key: line for line in case.data.area.lines}
     mains = (s for s in case.layout.grid.segments if not s.is_service)
@@ -126,18 +159,22 @@ def _moves(outcome: Outcome, corrections: Corrections) -> Iterator[Suspicion]:
 
 
 def _customers_behind(outcome: Outcome, key: str) -> list[str]:
+    """Return the names of the customers whose path from the busbar runs through the line `key`."""
     grid, area = outcome.case.layout.grid, outcome.case.data.area
-    own = [any(line.key == key for line in segment.lines) for segment in grid.segments]
-    return [c.name for c in area.customers if grid.on_path[own, grid.bus_index[c.bus]].any()]
+    has_line = [any(line.key == key for line in segment.lines) for segment in grid.segments]
+    return [c.name for c in area.customers if grid.on_path[has_line, grid.bus_index[c.bus]].any()]
 
 
 def changes_tables(outcomes: list[Outcome]) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """The events, and the course of each over time."""
+    """Return two tables: failing joints and switchings, and each one's resistance over time.
+
+    The second table's column `change` holds row numbers of the first.
+    """
     rows: list[tuple] = []
     series: list[tuple] = []
     for outcome in outcomes:
         times = outcome.case.data.times
-        for event in sorted(outcome.case.events, key=lambda own: own.step):
+        for event in sorted(outcome.case.events, key=lambda event: event.step):
             series += [(len(rows), times[step].isoformat(), *ohms) for step, *ohms in event.history]
             names = " ".join(line.name for line in event.lines)
             conductor = "" if event.conductor is None else CONDUCTORS[event.conductor]
@@ -150,6 +187,7 @@ def changes_tables(outcomes: list[Outcome]) -> tuple[pd.DataFrame, pd.DataFrame]
 
 
 def unmetered_demand_table(network: Network, outcomes: list[Outcome]) -> pd.DataFrame:
+    """Return a row for each site of unmetered demand: bus, phase, swing in kW, nearby customers."""
     rows = []
     for outcome in outcomes:
         data = outcome.case.data
@@ -162,7 +200,7 @@ def unmetered_demand_table(network: Network, outcomes: list[Outcome]) -> pd.Data
                     network.bus_names[bus],
                     terminal_label(terminal),
                     demand.swing_w / 1000,
-                    " ".join([name for name in near if name][:MOST_NAMED]),
+                    " ".join([name for name in near if name][:MAX_NAMED_NEARBY]),
                     outcome.area.name,
                 )
             )

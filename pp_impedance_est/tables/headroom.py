@@ -10,7 +10,10 @@ from .public import HEADROOM_COLUMNS, empty_table
 
 
 def headroom_table(network: Network, outcomes: list[Outcome]) -> pd.DataFrame:
-    """Return a row for each customer. It has no figures where its area has no power flow."""
+    """Return a row for each customer, with the kW that it can add in export and in import.
+
+    The figures are NaN where the customer's area has no power flow.
+    """
     rows = {
         customer.key: (customer.name, outcome.area.name, network.bus_names[customer.bus])
         for outcome in outcomes

@@ -19,11 +19,17 @@ PAGES = "pages"  # the folder of a large model's report pages
 
 
 def write_outputs(folder: Path, texts: Mapping[str, str | bytes]) -> None:
-    """Write the files, and set aside with a warning any earlier one that is not as written."""
-    digests, fresh, in_the_way = _digests(folder), {}, []
+    """Write the files into a folder, without losing any that the user has edited there.
+
+    A file that differs from its stored digest is renamed with a warning before it is replaced.
+    Unedited report pages that a new report no longer has are deleted.
+    """
+    digests, fresh, in_the_way = _stored_digests(folder), {}, []
     for name, text in texts.items():
         wanted = hashlib.sha256(_encoded(text)).hexdigest()
-        if (folder / name).is_file() and (found := _digest(folder / name)) != digests.get(name, ""):
+        if (folder / name).is_file() and (found := _digest_or_none(folder / name)) != digests.get(
+            name, ""
+        ):
             if found == wanted:  # a loaded result carries the user's edits, which stay theirs
                 continue
             in_the_way.append(name)
@@ -35,7 +41,9 @@ def write_outputs(folder: Path, texts: Mapping[str, str | bytes]) -> None:
     }
     kept = {name: free_path(folder / name) for name in in_the_way}
     write_files(folder, fresh | {DIGESTS: json.dumps(digests, indent=2) + "\n"}, kept)
-    for name in (name for name, digest in stale.items() if _digest(folder / name) == digest):
+    for name in (
+        name for name, digest in stale.items() if _digest_or_none(folder / name) == digest
+    ):
         (folder / name).unlink()
     for name, path in kept.items():
         message = f"{folder / name} may hold edits of yours, so it was kept as {path.name}."
@@ -43,29 +51,34 @@ def write_outputs(folder: Path, texts: Mapping[str, str | bytes]) -> None:
 
 
 def _is_page(name: str) -> bool:
+    """Return whether a relative file name is that of an area's report page, `pages/*.html`."""
     return bool(re.fullmatch(rf"{PAGES}/[\w-]+\.html", name))
 
 
 def write_files(
     folder: Path, texts: Mapping[str, str | bytes], kept: Mapping[str, Path] | None = None
 ) -> None:
-    """Write every file whole before any is replaced. Earlier files in `kept` move to its paths."""
-    parts = {
+    """Write all files under temporary names, and only then move them into place in the folder.
+
+    `kept` gives, by name, the path to which an existing file is moved first. Raises DiskFull, or
+    InputError if the folder cannot be written.
+    """
+    temporaries = {
         name: (folder / name).with_name(f".{Path(name).name}.{os.getpid()}.part") for name in texts
     }
     try:
-        for parent in {folder, *(part.parent for part in parts.values())}:
+        for parent in {folder, *(temporary.parent for temporary in temporaries.values())}:
             parent.mkdir(parents=True, exist_ok=True)
         try:
             for name, text in texts.items():
-                parts[name].write_bytes(_encoded(text))
+                temporaries[name].write_bytes(_encoded(text))
             for name, path in (kept or {}).items():
                 (folder / name).rename(path)
-            for name, part in parts.items():
-                part.replace(folder / name)
+            for name, temporary in temporaries.items():
+                temporary.replace(folder / name)
         finally:
-            for part in parts.values():
-                part.unlink(missing_ok=True)
+            for temporary in temporaries.values():
+                temporary.unlink(missing_ok=True)
     except OSError as error:
         if error.errno in (errno.ENOSPC, errno.EDQUOT):
             raise DiskFull(folder) from None
@@ -76,6 +89,7 @@ def write_files(
 
 
 def file_digest(path: Path) -> str:
+    """Return the SHA-256 digest of a file's contents, in hexadecimal."""
     with path.open("rb") as stream:
         return hashlib.file_digest(stream, "sha256").hexdigest()
 
@@ -89,18 +103,23 @@ def free_path(path: Path) -> Path:
 
 
 def _encoded(text: str | bytes) -> bytes:
+    """Return text as UTF-8 bytes, with undecodable input bytes restored. Bytes pass unchanged."""
     return text if isinstance(text, bytes) else text.encode("utf-8", "surrogateescape")
 
 
-def _digest(path: Path) -> str | None:
+def _digest_or_none(path: Path) -> str | None:
+    """Return a file's SHA-256 digest, or None if the file cannot be read."""
     try:
         return file_digest(path)
     except OSError:
         return None
 
 
-def _digests(folder: Path) -> dict[str, str]:
-    """Return what the folder's files were when written. Without that, none counts as ours."""
+def _stored_digests(folder: Path) -> dict[str, str]:
+    """Return, by file name, the digests that were stored when the folder was last written.
+
+    The dict is empty if they cannot be read, and then every file counts as edited by the user.
+    """
     try:
         return dict(json.loads((folder / DIGESTS).read_bytes()))
     except (OSError, ValueError, TypeError):

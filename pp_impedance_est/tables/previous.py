@@ -1,4 +1,4 @@
-"""`learnt.npz`: what a run hands to the next period's, and how that run takes it up."""
+"""Writes and reads `learnt.npz`, which passes what one period's run has learnt to the next."""
 
 from __future__ import annotations
 
@@ -20,9 +20,10 @@ from ..trust.outcome import Outcome
 from .storage import Changes, loaded
 
 FILE = "learnt.npz"
-FORMAT = 1
-SAME_OHM = 0.01  # relative; a line's R within this of the recorded or the corrected one is the same
-ALTERED_SHARE = 0.1  # of the lines; a week's building work alters fewer
+FORMAT = 1  # raised when an older release could no longer read the file
+# Relative. Rounding in a rewritten model moves a line's R by less, and another cable by far more.
+SAME_R_TOLERANCE = 0.01
+MAX_ALTERED_SHARE = 0.1  # of the lines; a week's building work alters fewer
 _WEEK = pd.Timedelta(days=7)
 
 
@@ -31,7 +32,7 @@ class Handover:
     """An earlier result, as far as a later period needs it."""
 
     origin: str  # for messages
-    # ISO times: the first of all periods that went into it, and the first and last of its own.
+    # ISO times: the start of all periods that went into it, and its last period's start and end.
     times: tuple[str, str, str]
     lines_ohm: Mapping[str, tuple[float, float]]  # by key: the recorded and the corrected self R
     parts: Mapping[str, PseudoMeasurements]  # by `Area.part_key`
@@ -41,7 +42,11 @@ class Handover:
 def handover_bytes(
     survey: Survey, outcomes: Iterable[Outcome], lines: pd.DataFrame, earlier: Handover | None
 ) -> bytes:
-    """Return the contents of the file. `lines` is the table of lines, indexed by key."""
+    """Return the contents of `learnt.npz`, which the next period's run builds on.
+
+    The file holds each part's pseudo-measurements of its impedances, the period's times and the
+    lines' resistances. `lines` is the table of lines, indexed by key.
+    """
     first, last = (survey.readings.times[k].isoformat() for k in (0, -1))
     parts = {}
     for outcome in outcomes:
@@ -53,7 +58,12 @@ def handover_bytes(
         first,
         last,
     )
-    header = {"format": FORMAT, "times": times, "lines": _lines_ohm(lines), "parts": list(parts)}
+    header = {
+        "format": FORMAT,
+        "times": times,
+        "lines": _line_resistances_ohm(lines),
+        "parts": list(parts),
+    }
     arrays = {"header": np.frombuffer(json.dumps(header).encode(), np.uint8)}
     for k, known in enumerate(parts.values()):
         arrays |= {f"{k}.{field.name}": getattr(known, field.name) for field in fields(known)}
@@ -61,14 +71,18 @@ def handover_bytes(
     return stream.getvalue()
 
 
-def _lines_ohm(lines: pd.DataFrame) -> dict[str, tuple[float, float]]:
+def _line_resistances_ohm(lines: pd.DataFrame) -> dict[str, tuple[float, float]]:
+    """Return, by key, the (recorded, corrected) resistance of each line that has one on record."""
     recorded = lines[lines["r_before_ohm"] > 0]
     pairs = recorded[["r_before_ohm", "r_ohm"]].itertuples(index=False, name=None)
     return dict(zip(recorded.index, pairs, strict=True))
 
 
 def read_handover(folder: Path) -> Handover:
-    """Return the result in a folder, of any release. Raises InputError if there is none."""
+    """Return what a later period needs of the result saved in a folder, by any release.
+
+    Without `learnt.npz`, the result's tables are used. Raises InputError if neither can be read.
+    """
     if not (folder / FILE).is_file():
         return handover_of_tables(str(folder), *loaded(folder))
     try:
@@ -80,7 +94,10 @@ def read_handover(folder: Path) -> Handover:
 
 
 def handover_of_bytes(origin: str, contents: bytes) -> Handover:
-    """Return what `handover_bytes` has written."""
+    """Return the earlier result that the contents of a `learnt.npz` file hold.
+
+    Raises InputError, naming `origin`, if the contents are damaged or from a later release.
+    """
     try:
         with np.load(io.BytesIO(contents), allow_pickle=False) as arrays:
             header, names = json.loads(arrays["header"].tobytes()), fields(PseudoMeasurements)
@@ -101,7 +118,10 @@ def handover_of_bytes(origin: str, contents: bytes) -> Handover:
 def handover_of_tables(
     origin: str, summary: Mapping, tables: Mapping[str, pd.DataFrame], changes: Changes
 ) -> Handover:
-    """Return what a result without the file can give: its customers' path resistances."""
+    """Return an earlier result from its tables alone, for when it has no `learnt.npz`.
+
+    The tables give the lines' and the customers' path resistances, but no pseudo-measurements.
+    """
     lines = tables["lines"].rename(index=dict(enumerate(changes.line_keys)))
     customers = tables["customers"].rename(index=dict(enumerate(changes.customer_keys)))
     paths_ohm = {
@@ -109,13 +129,14 @@ def handover_of_tables(
         for row in customers[customers["r_std_ohm"] > 0].itertuples()
     }
     first, last = summary["period"]
-    return Handover(origin, (first, first, last), _lines_ohm(lines), {}, paths_ohm)
+    return Handover(origin, (first, first, last), _line_resistances_ohm(lines), {}, paths_ohm)
 
 
 def previous_by_part(survey: Survey, earlier: Handover) -> tuple[dict[str, Previous], str]:
-    """Return what each part is told of an earlier result, and a sentence on its use.
+    """Return what an earlier result knows of each part, by key, and a sentence on how it is used.
 
-    Raises InputError if that result is for another model, or for a later period.
+    The earlier readings count only for the share of their period that this one does not overlap.
+    Raises InputError if the result is for another model, or for a later period.
     """
     altered = _altered_lines(survey, earlier)
     first, start, end = (_utc(pd.Timestamp(time)) for time in earlier.times)
@@ -145,19 +166,24 @@ def previous_by_part(survey: Survey, earlier: Handover) -> tuple[dict[str, Previ
 
 
 def _utc(time: pd.Timestamp) -> pd.Timestamp:
+    """Return the time in UTC without a time zone; a time that has no zone is returned unchanged."""
     return time.tz_convert(None) if time.tzinfo else time
 
 
 def _altered_lines(survey: Survey, earlier: Handover) -> frozenset[str]:
-    """Return the keys of the lines that are new, or neither as recorded nor as corrected then."""
+    """Return the keys of the lines whose record has changed since the earlier result.
+
+    Such a line is new, or has neither the resistance that was recorded then nor the corrected one.
+    Raises InputError if so many are changed or gone that it must be another model.
+    """
     network, altered = survey.model.network, {}
     lines = {line.key: line for line in network.lines if line.z_ohm.real.any()}
     for key, line in lines.items():
         r_ohm = line.z_ohm.real.trace() / len(line.phases)
-        if all(abs(r_ohm - was) > SAME_OHM * was for was in earlier.lines_ohm.get(key, ())):
+        if all(abs(r_ohm - was) > SAME_R_TOLERANCE * was for was in earlier.lines_ohm.get(key, ())):
             altered[key] = line.name
     gone = [key for key in earlier.lines_ohm if key not in lines and key not in network.idle_lines]
-    if len(altered) + len(gone) > ALTERED_SHARE * len(lines) + 1:
+    if len(altered) + len(gone) > MAX_ALTERED_SHARE * len(lines) + 1:
         causes = [
             f"{len(altered)} lines are new or of another impedance ({some([*altered.values()])})"
         ] * bool(altered)

@@ -23,9 +23,10 @@ from ..trust.outcome import Outcome
 from .public import PROFILE_COLUMNS, empty_table
 from .sections import by_area
 
+# the terminals of a wye connection
 TO_NEUTRAL = ((0, NEUTRAL), (1, NEUTRAL), (2, NEUTRAL))
-BETWEEN_PHASES = ((0, 1), (1, 2), (0, 2))
-LOWEST_PRIMARY_VOLT = 600.0  # phase to neutral, where the low-voltage level ends
+BETWEEN_PHASES = ((0, 1), (1, 2), (0, 2))  # and of a delta connection
+MIN_PRIMARY_VOLT = 600.0  # phase to neutral, where the low-voltage level ends
 
 Phasors = dict[str, np.ndarray]  # by bus: the three phases' voltages, NaN for an absent phase
 
@@ -40,11 +41,15 @@ class _Reading(NamedTuple):
 
 
 def profile_table(network: Network, outcomes: list[Outcome]) -> pd.DataFrame:
-    """Return a row for each phase of each bus at which a primary branches or supplies anything."""
+    """Return the per-unit voltages along each primary at peak demand, before and after.
+
+    There is a row for each phase of each bus at which a primary branches or supplies anything, with
+    the voltage that the meters behind a transformer there imply.
+    """
     primaries = _primaries(network, outcomes)
     if not primaries:
         return empty_table(PROFILE_COLUMNS)
-    places = _places(primaries)
+    places = _parents_and_distances(primaries)
     step = _peak_step(primaries, places)
     time = primaries[0][0].case.data.times[step].isoformat()
     parts_below = {
@@ -55,8 +60,8 @@ def profile_table(network: Network, outcomes: list[Outcome]) -> pd.DataFrame:
     }
     names, rows = network.bus_names, []
     for sections in primaries:
-        area, readings = sections[0].area, _readings(sections, parts_below, step)
-        before, after = _before_and_after(sections, readings, step)
+        area, readings = sections[0].area, _primary_readings(sections, parts_below, step)
+        before, after = _flows_before_and_after(sections, readings, step)
         implied_volt = defaultdict(list)
         for reading in (reading for reading in readings if reading.is_implied):
             implied_volt[reading.port].append(reading.volt)
@@ -82,14 +87,14 @@ def profile_table(network: Network, outcomes: list[Outcome]) -> pd.DataFrame:
 
 
 def _primaries(network: Network, outcomes: list[Outcome]) -> list[list[Outcome]]:
-    """Return the sections of each primary. Primaries and sections are in order from the source.
+    """Return the outcomes of each primary's sections, both in order from the source.
 
-    A primary has lines and feeds other areas, or carries such an area on beyond a regulator.
+    A primary is an area with lines that feeds other areas, or continues one beyond a regulator.
     """
     order = {supply.bus: k for k, supply in enumerate(network.supplies)}
     areas = [
         sorted(sections, key=lambda section: section.area.supply.section)
-        for sections in by_area(outcomes, with_lines=False)
+        for sections in by_area(outcomes, listed_only=False)
         if any(section.area.lines for section in sections)
     ]
     primaries: list[list[Outcome]] = []
@@ -100,7 +105,7 @@ def _primaries(network: Network, outcomes: list[Outcome]) -> list[list[Outcome]]
         feeds_areas = any(c.kind == "area" and not c.is_section for c in customers)
         if any(draw.bus in buses for draw in supply.draws):
             is_primary = feeds_areas or (
-                supply.regulated and supply.nominal_volt > LOWEST_PRIMARY_VOLT
+                supply.regulated and supply.nominal_volt > MIN_PRIMARY_VOLT
             )
         else:  # a substation's reactors and switches are no primary
             lines = (line for section in sections for line in section.area.lines)
@@ -111,8 +116,11 @@ def _primaries(network: Network, outcomes: list[Outcome]) -> list[list[Outcome]]
     return primaries
 
 
-def _places(primaries: Sequence[Sequence[Outcome]]) -> dict[str, tuple[str, float]]:
-    """Return, by bus, the bus that feeds it and its recorded distance from the head in metres."""
+def _parents_and_distances(primaries: Sequence[Sequence[Outcome]]) -> dict[str, tuple[str, float]]:
+    """Return, by primary bus, the bus that feeds it and its recorded metres from the head.
+
+    The feeding bus of the head is "".
+    """
     places: dict[str, tuple[str, float]] = {}
     for grid in (section.case.layout.grid for sections in primaries for section in sections):
         above = next((draw.bus for draw in grid.supply.draws if draw.bus in places), "")
@@ -125,7 +133,10 @@ def _places(primaries: Sequence[Sequence[Outcome]]) -> dict[str, tuple[str, floa
 
 
 def _peak_step(primaries: Sequence[Sequence[Outcome]], places: Mapping[str, tuple]) -> int:
-    """Return the step of the largest demand among those at which voltages are known as usual."""
+    """Return the time step of the primaries' peak demand, among steps with enough voltages.
+
+    A step needs at least half as many voltage readings as the best one has.
+    """
     cases = [section.case for sections in primaries for section in sections]
     heads = [top.case for top, *_ in primaries if not places[top.area.supply.bus][0]]
     demand_watt = np.sum([case.power[:, ::2].sum(axis=1) for case in heads], axis=0)
@@ -133,10 +144,13 @@ def _peak_step(primaries: Sequence[Sequence[Outcome]], places: Mapping[str, tupl
     return int(np.where(counts >= counts.max() / 2, demand_watt, -np.inf).argmax())
 
 
-def _readings(
+def _primary_readings(
     sections: Sequence[Outcome], parts_below: Mapping[str, Outcome], step: int
 ) -> list[_Reading]:
-    """Return the voltages that are known on a primary at one step."""
+    """Return the metered and the implied voltages on one primary at one time step.
+
+    `parts_below` holds the outcomes of the parts whose meters imply a voltage, by `draw_key`.
+    """
     readings, head = [], sections[0].area.supply.bus
     implied_volt: dict[str, dict[Terminal, float]] = {}
     for case in (section.case for section in sections):
@@ -172,10 +186,13 @@ def _implied_volt(outcome: Outcome, step: int) -> dict[Terminal, float]:
     return found
 
 
-def _before_and_after(
+def _flows_before_and_after(
     sections: Sequence[Outcome], readings: Sequence[_Reading], step: int
 ) -> tuple[Phasors, Phasors]:
-    """Return the power flows with the recorded and with the delivered impedances."""
+    """Return a primary's bus phasors at one step, with recorded and with delivered impedances.
+
+    Both power flows start from the same head voltage, which is scaled to fit the readings.
+    """
     supplies = sections[0].area.supplies
     delivered_ohm = [section.z_ohm for section in sections]
     recorded_ohm = [section.case.layout.grid.z_ohm for section in sections]
@@ -190,7 +207,11 @@ def _before_and_after(
 
 
 def _level_factors(modelled: Phasors, readings: Sequence[_Reading]) -> np.ndarray:
-    """Return, by phase, the factor on the source that best fits the readings, or the head's."""
+    """Return the factor on each phase's source voltage that best fits the model to the readings.
+
+    It is a least-squares fit to each terminal's median ratio of read to modelled voltage. If there
+    are readings at the head, only they count.
+    """
     trusted = [reading for reading in readings if reading.is_at_head] or readings
     ratios = defaultdict(list)
     for (bus, terminal), volt, *_ in trusted:
@@ -212,7 +233,11 @@ def _area_flow(
     source_volt: np.ndarray,
     given: Phasors,
 ) -> Phasors:
-    """Return an area's voltages. A section starts from those of its first bus, once known."""
+    """Return an area's voltage phasors by bus at one step, from a power flow of each section.
+
+    `z_ohm` holds each section's impedances. A section starts from its first bus's voltage if that
+    is `given` or already solved, and otherwise from `source_volt`.
+    """
     volts = dict(given)
     for section, section_ohm in zip(sections, z_ohm, strict=True):
         grid, start_volt = section.case.layout.grid, source_volt
@@ -225,10 +250,13 @@ def _area_flow(
 
 
 def _bus_volts(case: Case, z_ohm: np.ndarray, step: int, source_volt: np.ndarray) -> np.ndarray:
-    """Return the phasors as [bus, phase]; NaN for absent phases, and if the voltage collapses."""
+    """Return the voltage phasors [bus, phase] from a power flow of one part at one time step.
+
+    Absent phases are NaN, and so is everything if the power flow does not converge.
+    """
     circuit = case.layout.circuit
     s_va = np.ascontiguousarray(case.power[[step]]).view(complex)
-    tolerance_volt = 1e-7 * circuit.grid.supply.nominal_volt
+    tolerance_volt = 1e-7 * circuit.grid.supply.nominal_volt  # far below what a plot shows
     try:
         drive = power_flow(circuit.response(z_ohm), s_va, source_volt[None], tolerance_volt)[1]
     except ConvergenceError:
@@ -238,5 +266,6 @@ def _bus_volts(case: Case, z_ohm: np.ndarray, step: int, source_volt: np.ndarray
 
 
 def _magnitude_volt(phasors_volt: np.ndarray, terminal: Terminal) -> float:
+    """Return the voltage magnitude across a terminal, from a bus's phasors with neutral at 0 V."""
     one, other = terminal
     return float(abs(phasors_volt[one] - (0 if other == NEUTRAL else phasors_volt[other])))

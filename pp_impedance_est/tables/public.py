@@ -39,28 +39,32 @@ _TYPES = {"written": "bool", "change": "int64"} | dict.fromkeys(
 
 
 def empty_table(columns: list[str]) -> pd.DataFrame:
+    """Return a table with these columns and no rows, each column of the type it has when filled."""
     return pd.DataFrame({name: pd.Series(dtype=_TYPES.get(name, "object")) for name in columns})
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Judged:
+    """The summary and the tables of areas and meters, which estimates and validations both have."""
+
     summary: dict[str, Any]
     areas: pd.DataFrame
     meters: pd.DataFrame
 
     @property
     def verdict(self) -> str:
-        """One of "improved", "unchanged", "doubtful" and "not estimated"."""
+        """Return the overall verdict: "improved", "unchanged", "doubtful" or "not estimated"."""
         return self.summary["verdict"]
 
     @property
     def warnings(self) -> list[str]:
+        """Return the run's warnings as sentences, one for each cause."""
         return self.summary["warnings"]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class ResultTables(Judged):
-    """docs/results.md describes each table."""
+    """The summary and all tables of an estimate. docs/results.md describes each table."""
 
     lines: pd.DataFrame
     segments: pd.DataFrame

@@ -1,4 +1,4 @@
-"""Users know areas, and not the sections that large ones are estimated in."""
+"""Groups outcomes by area, since users do not see the sections that large areas are cut into."""
 
 from __future__ import annotations
 
@@ -12,24 +12,34 @@ from ..trust.verdicts import Verdict
 
 
 def is_listed(outcome: Outcome) -> bool:
-    """Return whether a part has anything to correct: lines, or a transformer that was."""
+    """Return whether a part appears in the results: it has lines, or a corrected transformer."""
     return bool(outcome.area.lines or outcome.transformer.change)
 
 
-def by_area(outcomes: list[Outcome], with_lines: bool = True) -> list[list[Outcome]]:
-    """Return the outcomes of each area together; `with_lines` leaves out what is not listed."""
+def by_area(outcomes: list[Outcome], listed_only: bool = True) -> list[list[Outcome]]:
+    """Return the outcomes grouped by area, with one outcome for each section of the area.
+
+    `listed_only` leaves out the parts that have neither lines nor a corrected transformer.
+    """
     groups = defaultdict(list)
-    for outcome in (own for own in outcomes if is_listed(own) or not with_lines):
+    for outcome in (outcome for outcome in outcomes if is_listed(outcome) or not listed_only):
         groups[outcome.area.cut_from or outcome.area.supply.bus].append(outcome)
     return list(groups.values())
 
 
 def most_important(outcomes: list[Outcome]) -> Outcome:
+    """Return the outcome with the most important verdict.
+
+    The order is doubtful, improved, unchanged, not estimated.
+    """
     return min(outcomes, key=lambda outcome: list(Verdict).index(outcome.verdict))
 
 
 def level_error_volt(sections: Sequence[Outcome]) -> float:
-    """Return the mean of measured less modelled voltage over the meters of an area's sections."""
+    """Return an area's mean of measured minus modelled voltage, or NaN if no section has one.
+
+    The sections are weighted by their numbers of metered voltage channels.
+    """
     known = [outcome for outcome in sections if np.isfinite(outcome.level_error_volt)]
     weights = [outcome.case.data.is_meter.sum() for outcome in known]
     return (

@@ -1,4 +1,4 @@
-"""A result on disk: `result.json` holds all of it, and the other files are for people."""
+"""Encodes and decodes a result: `result.json` holds all of it, and CSV files are for people."""
 
 from __future__ import annotations
 
@@ -26,7 +26,7 @@ from ..network.tables import (
     TransformerChange,
 )
 
-NEWEST_FORMAT = 3
+NEWEST_FORMAT = 3  # a later one may hold edits that this release would drop
 STORE = "result.json"
 _FORMULA_STARTS = tuple("=+-@\t\r")
 # A reader of format 1 fails on any other name under "tables", and passes over "more_tables".
@@ -38,7 +38,7 @@ _FORMAT_1_TABLES = frozenset(
 
 @dataclass(frozen=True, eq=False)
 class Changes:
-    """The corrections, with what they replace, so that they go into no other model."""
+    """The corrections with the recorded values they replace, to keep them out of another model."""
 
     corrections: Corrections
     recorded_ohm: dict[str, np.ndarray]
@@ -56,7 +56,9 @@ class Changes:
         line_keys: list[str],
         customer_keys: list[str],
     ) -> Changes:
-        """`network` is the model as recorded."""
+        """Return the corrections paired with the values that they replace in the recorded
+        `network`.
+        """
         lines = (*network.lines, *network.open_switches)
         return cls(
             corrections,
@@ -73,20 +75,30 @@ class Changes:
 
     @property
     def format_version(self) -> int:
-        """Return the oldest that will do, since an older reader would silently drop edits."""
+        """Return the oldest version of the file format that can hold these corrections.
+
+        A reader that is too old for an edit must refuse the file, or it would silently drop the
+        edit.
+        """
         if self.corrections.transformers or self.corrections.adds_anything or self.moves_two_wires:
             return 3
         return 2 if self.corrections.reconnections or self.corrections.switches else 1
 
     @property
     def moves_two_wires(self) -> bool:
-        """Return whether a service between two phases goes to another pair."""
+        """Return whether the corrections rephase lines and also a customer between two phases.
+
+        A service between two phases then goes to another pair, which needs format 3.
+        """
         terminals = self.corrections.terminals.values()
         is_delta = any(NEUTRAL not in customer[0] for customer in terminals)
         return is_delta and bool(self.corrections.line_phases)
 
     def misfits(self, network: Network) -> list[str]:
-        """The names of the elements to correct that are missing or not as they were recorded."""
+        """Return the names of the elements of `network` to which the corrections cannot be applied.
+
+        These are missing, differ from what was recorded, or are to be added and exist already.
+        """
         lines = {line.key: line for line in (*network.lines, *network.open_switches)}
         customers = {customer.key: customer for customer in network.customers}
         closed = dict.fromkeys(lines, True) | {line.key: False for line in network.open_switches}
@@ -94,6 +106,7 @@ class Changes:
             key: (line.from_bus, line.to_bus) for key, line in lines.items()
         }
         buses |= {key: (customer.bus,) for key, customer in customers.items()}
+        # The tolerances allow for rounding in a model that was saved as text and read again.
         keys = [
             key
             for key, z_ohm in self.recorded_ohm.items()
@@ -133,9 +146,13 @@ def _nameplates(network: Network) -> dict[str, list[float]]:
 
 
 def as_csv(table: pd.DataFrame) -> str:
-    """A text that a spreadsheet would take for a formula gets an apostrophe in front."""
+    """Return a table as CSV text, with floats to eight significant digits.
 
-    def guarded(cell: Any) -> Any:
+    A text that a spreadsheet would take for a formula gets an apostrophe in front.
+    """
+
+    def escape_formula(cell: Any) -> Any:
+        """Return the cell, with an apostrophe in front if a spreadsheet sees a formula in it."""
         return (
             f"'{cell}"
             if isinstance(cell, str) and cell.lstrip(" ").startswith(_FORMULA_STARTS)
@@ -143,83 +160,94 @@ def as_csv(table: pd.DataFrame) -> str:
         )
 
     def as_text(column: pd.Series) -> Any:
+        """Return a column ready for CSV: floats as text, NaN as "", and formulas escaped."""
         if column.dtype == np.float64:  # several times faster than `float_format`
             return [f"{v:.8g}" if v == v else "" for v in column.tolist()]
-        return column if pd.api.types.is_numeric_dtype(column) else column.map(guarded)
+        return column if pd.api.types.is_numeric_dtype(column) else column.map(escape_formula)
 
     table = table.assign(**{name: as_text(table[name]) for name in table})
     return table.to_csv(index=False, lineterminator="\n", float_format="%.8g")
 
 
 def as_json(data: Any, indent: int | None = None) -> str:
-    """Missing and infinite numbers become null."""
+    """Return data as JSON text that ends in a newline, with null for NaN and infinite numbers."""
     try:
         return json.dumps(data, indent=indent, allow_nan=False) + "\n"
     except (ValueError, TypeError):
-        return json.dumps(_plain(data), indent=indent, allow_nan=False) + "\n"
+        return json.dumps(_to_json_types(data), indent=indent, allow_nan=False) + "\n"
 
 
-def _plain(value: Any) -> Any:
-    """In Python's own types, with None for what JSON has no number for."""
+def _to_json_types(value: Any) -> Any:
+    """Return nested data in built-in types for JSON, with None for NaN, NA and infinity."""
     if isinstance(value, dict):
-        return {key: _plain(item) for key, item in value.items()}
+        return {key: _to_json_types(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
         return [
-            v if type(v) is str or (type(v) is float and v - v == 0) else _plain(v) for v in value
+            v if type(v) is str or (type(v) is float and v - v == 0) else _to_json_types(v)
+            for v in value
         ]
     value = value.item() if isinstance(value, np.generic) else value
     missing = value is pd.NA or (isinstance(value, float) and not math.isfinite(value))
     return None if missing else value
 
 
-def _values(column: pd.Series) -> list:
+def _column_values(column: pd.Series) -> list:
+    """Return a column as a list for JSON, with None for missing and infinite values."""
     if column.dtype == np.float64:
         return np.where(np.isfinite(column), column.to_numpy(object), np.array(None)).tolist()
-    return _plain(column.tolist())
+    return _to_json_types(column.tolist())
 
 
 def dumped(summary: dict[str, Any], tables: Mapping[str, pd.DataFrame], changes: Changes) -> str:
-    def pairs(z_ohm: np.ndarray) -> list:
+    """Return the text of `result.json`, which holds the summary, the tables and the corrections."""
+
+    def real_and_imag(z_ohm: np.ndarray) -> list:
+        """Return a complex matrix as nested lists: [real part, imaginary part]."""
         return [z_ohm.real.tolist(), z_ohm.imag.tolist()]
 
     corrections = changes.corrections
     plain = {
-        name: {c: {"dtype": str(table[c].dtype), "values": _values(table[c])} for c in table}
+        name: {c: {"dtype": str(table[c].dtype), "values": _column_values(table[c])} for c in table}
         for name, table in tables.items()
     }
     # With the parts that may hold NaN made plain here, the many matrices need not be walked.
     return as_json({
         "format_version": changes.format_version,
-        "summary": _plain(summary),
-        "tables": {name: own for name, own in plain.items() if name in _FORMAT_1_TABLES},
-        "more_tables": {name: own for name, own in plain.items() if name not in _FORMAT_1_TABLES},
+        "summary": _to_json_types(summary),
+        "tables": {name: columns for name, columns in plain.items() if name in _FORMAT_1_TABLES},
+        "more_tables": {
+            name: columns for name, columns in plain.items() if name not in _FORMAT_1_TABLES
+        },
         "lines": {
             key: {
-                "recorded_ohm": pairs(changes.recorded_ohm[key]),
-                "z_ohm": pairs(change.z_ohm),
+                "recorded_ohm": real_and_imag(changes.recorded_ohm[key]),
+                "z_ohm": real_and_imag(change.z_ohm),
                 "length_factor": change.length_factor,
-                **({"new_type": _plain(change.new_type)} if change.new_type else {}),
+                **({"new_type": _to_json_types(change.new_type)} if change.new_type else {}),
             }
             for key, change in corrections.lines.items()
         },
-        "terminals": _plain({
+        "terminals": _to_json_types({
             key: {"recorded": changes.recorded_terminals[key], "new": terminals}
             for key, terminals in corrections.terminals.items()
         }),
-        "line_phases": _plain(corrections.line_phases),
+        "line_phases": _to_json_types(corrections.line_phases),
         "reconnections": corrections.reconnections,
         "switches": corrections.switches,
         "doubts": corrections.doubts,
-        "transformers": _plain({
+        "transformers": _to_json_types({
             key: {"recorded": changes.recorded_transformers[key], "change": asdict(change)}
             for key, change in corrections.transformers.items()
         }),
-        "new_buses": _plain(corrections.new_buses),
+        "new_buses": _to_json_types(corrections.new_buses),
         "new_lines": {
-            key: [ln.name, ln.from_bus, ln.to_bus, _plain(ln.phases), pairs(ln.z_ohm), ln.length_m]
+            key: [
+                ln.name, ln.from_bus, ln.to_bus, _to_json_types(ln.phases),
+                real_and_imag(ln.z_ohm), ln.length_m,
+            ]
             for key, ln in corrections.new_lines.items()
         },
-        "placed": _plain({
+        "placed": _to_json_types({
             key: [c.name, c.kind, c.bus, c.terminals, (c.rated_va.real, c.rated_va.imag), c.listing]
             for key, c in corrections.placed.items()
         }),
@@ -230,6 +258,10 @@ def dumped(summary: dict[str, Any], tables: Mapping[str, pd.DataFrame], changes:
 
 
 def loaded(folder: Path) -> tuple[dict[str, Any], dict[str, pd.DataFrame], Changes]:
+    """Return the summary, the tables by name and the corrections from a folder's `result.json`.
+
+    Raises InputError if the file is unreadable, damaged or of a newer format.
+    """
     path = folder / STORE
     try:
         data = json.loads(path.read_text(encoding="utf-8"))
@@ -238,8 +270,8 @@ def loaded(folder: Path) -> tuple[dict[str, Any], dict[str, pd.DataFrame], Chang
                 f"{path}: has format {data['format_version']}, and this release reads up to "
                 f"{NEWEST_FORMAT}. Upgrade pp-impedance-est."
             )
-        tables = _tables(data["tables"] | data.get("more_tables", {}))
-        return data["summary"], tables, _changes(data)
+        tables = _decode_tables(data["tables"] | data.get("more_tables", {}))
+        return data["summary"], tables, _decode_changes(data)
     except InputError:
         raise
     except OSError as error:
@@ -250,45 +282,54 @@ def loaded(folder: Path) -> tuple[dict[str, Any], dict[str, pd.DataFrame], Chang
         raise InputError(f"{path}: is damaged or no result. Run the estimation again.") from None
 
 
-def _tables(data: dict[str, Any]) -> dict[str, pd.DataFrame]:
+def _decode_tables(data: dict[str, Any]) -> dict[str, pd.DataFrame]:
+    """Return the tables by name, rebuilt from each column's stored values and dtype."""
     return {
         name: pd.DataFrame(
-            {c: pd.Series(own["values"], dtype=own["dtype"]) for c, own in table.items()}
+            {c: pd.Series(column["values"], dtype=column["dtype"]) for c, column in table.items()}
         )
         for name, table in data.items()
     }
 
 
-def _changes(data: dict[str, Any]) -> Changes:
+def _decode_changes(data: dict[str, Any]) -> Changes:
+    """Return the corrections and the values they replace, rebuilt from a parsed `result.json`."""
+
     def matrix(pair: list) -> np.ndarray:
+        """Return the complex 3 x 3 matrix that was stored as [real part, imaginary part]."""
         # Arithmetic would change the sign of a zero, and so the text of a second save.
         parts = np.stack([np.array(pair[0], float), np.array(pair[1], float)], axis=-1)
         return parts.view(complex).reshape(3, 3)
 
     def terminals(which: str) -> dict[str, tuple]:
-        return {key: tuple(map(tuple, own[which])) for key, own in data["terminals"].items()}
+        """Return the "recorded" or the "new" terminals of each rephased customer, by key."""
+        return {key: tuple(map(tuple, entry[which])) for key, entry in data["terminals"].items()}
 
-    def line_change(own: dict[str, Any]) -> LineChange:
+    def line_change(entry: dict[str, Any]) -> LineChange:
+        """Return a line's corrected impedance, length factor and cable type from its JSON entry."""
         new_type = None
-        if "new_type" in own:
-            name, factor, rating_amp = own["new_type"]
+        if "new_type" in entry:
+            name, factor, rating_amp = entry["new_type"]
             new_type = NewType(name, factor, rating_amp or math.nan)
-        return LineChange(matrix(own["z_ohm"]), own["length_factor"], new_type)
+        return LineChange(matrix(entry["z_ohm"]), entry["length_factor"], new_type)
 
     def transformer_change(values: dict[str, Any]) -> TransformerChange:
+        """Return a transformer's correction, rebuilt from its JSON entry."""
         return replace(TransformerChange(**values), primary_phases=tuple(values["primary_phases"]))
 
     def new_line(key: str, row: list) -> Line:
+        """Return a line that the corrections add, without shunt admittance, from its JSON row."""
         name, start, end, phases, pair, length_m = row
         return Line(key, name, start, end, tuple(phases), matrix(pair), 0 * matrix(pair), length_m)
 
-    def placed(key: str, row: list) -> Customer:
+    def placed_customer(key: str, row: list) -> Customer:
+        """Return a customer that the corrections add or place at a bus, from its JSON row."""
         name, kind, bus, ends, rated, listing = row
         customer = Customer(key, name, kind, bus, tuple(map(tuple, ends)), complex(*rated))
         return replace(customer, listing=listing and Listing(*listing))
 
     transformers = data.get("transformers", {})
-    lines = {key: line_change(own) for key, own in data["lines"].items()}
+    lines = {key: line_change(entry) for key, entry in data["lines"].items()}
     return Changes(
         Corrections(
             lines,
@@ -300,10 +341,10 @@ def _changes(data: dict[str, Any]) -> Changes:
             {key: transformer_change(row["change"]) for key, row in transformers.items()},
             {bus: NewBus(*row) for bus, row in data.get("new_buses", {}).items()},
             {key: new_line(key, row) for key, row in data.get("new_lines", {}).items()},
-            {key: placed(key, row) for key, row in data.get("placed", {}).items()},
+            {key: placed_customer(key, row) for key, row in data.get("placed", {}).items()},
             {key: tuple(heirs) for key, heirs in data.get("lumps", {}).items()},
         ),
-        {key: matrix(own["recorded_ohm"]) for key, own in data["lines"].items()},
+        {key: matrix(entry["recorded_ohm"]) for key, entry in data["lines"].items()},
         terminals("recorded"),
         data["line_keys"],
         data["customer_keys"],

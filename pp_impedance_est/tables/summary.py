@@ -20,6 +20,7 @@ from .sections import by_area, is_listed, level_error_volt, most_important
 from .truth import TruthErrors
 from .warnings import grouped_warnings
 
+_TRUTH_PERCENTILES = {"median": 50, "p99": 99, "max": 100}  # the stated bound is on the 99th
 _SAMPLINGS = {
     "mean": "Voltages are means over the same intervals as the powers.",
     "snapshot": "Voltages are snapshots beside mean powers, and follow neighbouring intervals too.",
@@ -28,13 +29,18 @@ _SAMPLINGS = {
 }
 
 
-def _referred(outcomes: list[Outcome]) -> list[float]:
-    """The factors that refer each area's volts to the lowest voltage level among them."""
+def _referral_factors(outcomes: list[Outcome]) -> list[float]:
+    """Return the factor that refers each part's volts to the lowest nominal voltage among them."""
     nominal_volt = [outcome.area.supply.nominal_volt for outcome in outcomes]
-    return [min(nominal_volt) / own for own in nominal_volt]
+    return [min(nominal_volt) / volt for volt in nominal_volt]
 
 
-def _fit(trials: list[Trial | None], factors: list[float]) -> dict[str, float | None]:
+def _held_out_errors(trials: list[Trial | None], factors: list[float]) -> dict[str, float | None]:
+    """Return the rms and 99th percentile of all parts' held-out errors, and the total objective.
+
+    Each part's volts are first multiplied by its factor. All figures are None if there are no
+    trials, or if a part lacks one.
+    """
     if not trials or None in trials:
         return dict.fromkeys(("rms_volt", "p99_volt", "objective"))
     residual = np.concatenate(
@@ -48,7 +54,10 @@ def _fit(trials: list[Trial | None], factors: list[float]) -> dict[str, float | 
 
 
 def judgement(outcomes: list[Outcome]) -> dict[str, Any]:
-    """The worst verdict that matters, the fit before and after, and the warnings."""
+    """Return the summary's overall verdict, reason, held-out errors, meter noise and warnings.
+
+    The verdict is the first that any part has of doubtful, improved, unchanged and not estimated.
+    """
     listed = [outcome for outcome in outcomes if is_listed(outcome)]
     judged = [
         outcome for outcome in listed if outcome.validation.before or outcome.validation.after
@@ -58,52 +67,62 @@ def judgement(outcomes: list[Outcome]) -> dict[str, Any]:
     warnings = grouped_warnings(outcomes)
     reason = first.judgement.reason if first else "the model has no lines"
     if first and several:
-        count = sum(most_important(own).verdict == first.verdict for own in areas)
+        count = sum(most_important(sections).verdict == first.verdict for sections in areas)
         reason += f" ({count} of {len(areas)} areas)"
-    factors = _referred(judged)
+    factors = _referral_factors(judged)
     noise = [
         k * np.median(o.learnt.noise_volt) for k, o in zip(factors, judged, strict=True) if o.learnt
     ]
     return {
         "verdict": str(first.verdict if first else Verdict.NOT_ESTIMATED),
         "reason": reason,
-        "fit_before": _fit([outcome.validation.before for outcome in judged], factors),
-        "fit_after": _fit([outcome.validation.after for outcome in judged], factors),
+        "fit_before": _held_out_errors([outcome.validation.before for outcome in judged], factors),
+        "fit_after": _held_out_errors([outcome.validation.after for outcome in judged], factors),
         "noise_volt": float(np.median(noise)) if noise else None,
         "warnings": warnings,
     }
 
 
 def run_summary(survey: Survey, given: Any, outcomes: list[Outcome]) -> dict[str, Any]:
-    """`given` are the options under the user's own names."""
+    """Return the summary of a run: inputs, options, verdict, error figures and assumptions.
+
+    `given` is the dataclass of the options, under the names that the user knows.
+    """
     solutions = [outcome.solved.solution for outcome in outcomes if outcome.solved]
     times, judged = survey.readings.times, judgement(outcomes)
     judged["warnings"] += survey.readings.warnings
     judged["warnings"] += [
-        own for own in survey.readings.doubts if own not in " ".join(judged["warnings"])
+        doubt for doubt in survey.readings.doubts if doubt not in " ".join(judged["warnings"])
     ]
     return {
         "network": survey.model.origin,
         "readings": survey.readings.origin,
         "period": [times[0].isoformat(), times[-1].isoformat()],
         "steps": len(times),
-        "options": _plain(asdict(given)),
+        "options": _to_builtin_types(asdict(given)),
         "method": ", ".join(dict.fromkeys(o.delivery.method for o in outcomes if o.delivery.method))
         or None,
         "converged": True,  # anything else has raised
         "objective": sum(solution.objective for solution in solutions),
         "solve_seconds": sum(solution.seconds for solution in solutions),
         **judged,
-        **_headline(outcomes),
+        **_headline_figures(outcomes),
         "assumptions": [*survey.notes, *_assumptions(outcomes)],
         "search": {
-            o.area.name: _plain(o.solved.search) for o in outcomes if o.solved and o.solved.search
+            o.area.name: _to_builtin_types(o.solved.search)
+            for o in outcomes
+            if o.solved and o.solved.search
         },
     }
 
 
-def _headline(outcomes: list[Outcome]) -> dict[str, Any]:
-    """Return the errors from the source that 99% of the customers stay within, and their like."""
+def _headline_figures(outcomes: list[Outcome]) -> dict[str, Any]:
+    """Return the summary's headline figures, in volts at the customers' lowest nominal voltage.
+
+    These are the error bound and the correction, counted from the source, that 99% of the customers
+    stay within; what would narrow the bound; the most common voltage sampling; and the largest
+    error of an area's mean level. All are None without customers.
+    """
     counts = {o: sum(c.kind != "area" for c in o.area.customers) for o in outcomes}
     listed = [outcome for outcome in outcomes if counts[outcome]]
     names = "model_error_volt correction_volt narrow_by voltage_sampling level_error_volt".split()
@@ -118,7 +137,7 @@ def _headline(outcomes: list[Outcome]) -> dict[str, Any]:
     sampling = max(samplings, key=samplings.__getitem__, default=None)
     levels_volt = [
         level_error_volt(sections) * lowest_volt / sections[0].area.supply.nominal_volt
-        for sections in by_area(outcomes, with_lines=False)
+        for sections in by_area(outcomes, listed_only=False)
     ]
     level_volt = max(filter(np.isfinite, levels_volt), key=abs, default=None)
     figures = (
@@ -132,7 +151,10 @@ def _headline(outcomes: list[Outcome]) -> dict[str, Any]:
 
 
 def _narrow_by(outcomes: list[Outcome]) -> str | None:
-    """Return a sentence on what would narrow the largest single error."""
+    """Return a sentence on which data would most narrow the model's voltage error, or None.
+
+    The sentence addresses the largest per-unit error among all parts' lines, taps and transformers.
+    """
     remedies: list[tuple[float, str | None]] = [(0.0, None)]
     for outcome in outcomes:
         name, nominal_volt = outcome.area.name, outcome.area.supply.nominal_volt
@@ -149,17 +171,19 @@ def _narrow_by(outcomes: list[Outcome]) -> str | None:
     return max(remedies, key=lambda remedy: remedy[0])[1]
 
 
-def _plain(value: Any) -> Any:
+def _to_builtin_types(value: Any) -> Any:
+    """Return nested options or figures in built-in types, with a table as its row count."""
     if isinstance(value, Mapping):
-        return {str(key): _plain(item) for key, item in value.items()}
+        return {str(key): _to_builtin_types(item) for key, item in value.items()}
     if isinstance(value, tuple | list):
-        return [_plain(item) for item in value]
+        return [_to_builtin_types(item) for item in value]
     if isinstance(value, pd.DataFrame):
         return f"a table of {len(value)} rows"
     return value.item() if isinstance(value, np.generic) else value
 
 
 def _assumptions(outcomes: list[Outcome]) -> list[str]:
+    """Return sentences on what the estimate assumed: sampling, source voltage, guessed powers."""
     no_p: list[str] = []
     no_q: list[str] = []
     split: list[str] = []
@@ -204,8 +228,21 @@ def _assumptions(outcomes: list[Outcome]) -> list[str]:
 
 
 def truth_summary(errors: TruthErrors, customers: pd.DataFrame) -> dict[str, Any]:
+    """Return the errors against the true model, under "before" and "after" the correction.
+
+    Each has the median, 99th percentile and maximum of the absolute voltage error, and the median
+    absolute errors of the paths' R and X in percent.
+    """
+
     def figures(volts: np.ndarray, suffix: str) -> dict[str, float]:
-        found = {f"v_{name}_volt": np.percentile(np.abs(volts), q) for name, q in _LEVELS.items()}
+        """Return one model's voltage-error percentiles and median path R and X errors in percent.
+
+        `suffix` picks the customers table's columns: "_before" for recorded, "" for corrected.
+        """
+        found = {
+            f"v_{name}_volt": np.percentile(np.abs(volts), q)
+            for name, q in _TRUTH_PERCENTILES.items()
+        }
         for part in "rx":
             true = customers[f"{part}_true_ohm"]
             error = (customers[f"{part}{suffix}_ohm"] / true[true > 0] - 1).abs()
@@ -216,6 +253,3 @@ def truth_summary(errors: TruthErrors, customers: pd.DataFrame) -> dict[str, Any
         "before": figures(errors.before_volt, "_before"),
         "after": figures(errors.after_volt, ""),
     }
-
-
-_LEVELS = {"median": 50, "p99": 99, "max": 100}

@@ -18,30 +18,37 @@ from ..trust.validation import Trial, rms
 from ..trust.verdicts import Verdict
 from .sections import by_area, level_error_volt, most_important
 
-MOST_VOLTAGES = 6000
-MOST_PEAK_STEPS = 1000  # ten of them lie above the 99th percentile
+# enough to fill a scatter plot, and few enough to keep the result small
+MAX_SAMPLED_VOLTAGES = 6000
+MAX_PEAK_STEPS = 1000  # ten of them lie above the 99th percentile
 _OHMS = "r_before_ohm r_ohm r_std_ohm x_before_ohm x_ohm x_std_ohm"
 
 
 def _frame(rows: Iterable[tuple], columns: str) -> pd.DataFrame:
+    """Return the rows as a table, whose column names are given as one space-separated string."""
     return pd.DataFrame(list(rows), columns=columns.split())
 
 
-def _ohms(before: complex, after: complex, std: complex) -> tuple[float, ...]:
+def _impedance_cells(before: complex, after: complex, std: complex) -> tuple[float, ...]:
+    """Return the six table cells of an impedance: R before, after and std, then the same for X."""
     return before.real, after.real, std.real, before.imag, after.imag, std.imag
 
 
 def _self_and_mutual_ohm(
     z_ohm: list[np.ndarray], phases: np.ndarray
 ) -> tuple[list[complex], list[complex]]:
-    """By line, the mean entries on and off the diagonal."""
+    """Return each line's mean self impedance and mean mutual impedance, as two lists.
+
+    `z_ohm` holds the lines' 3 x 3 matrices, and `phases` how many phases each line has.
+    """
     matrices = np.array(z_ohm, complex).reshape(-1, 3, 3)
     diagonal = matrices.trace(axis1=1, axis2=2)
     mutual = (matrices.sum(axis=(1, 2)) - diagonal) / np.maximum(phases * (phases - 1), 1)
     return (diagonal / phases).tolist(), mutual.tolist()
 
 
-def _segments(outcomes: list[Outcome]) -> Iterator[tuple[int, Outcome, int]]:
+def _numbered_segments(outcomes: list[Outcome]) -> Iterator[tuple[int, Outcome, int]]:
+    """Yield (number from 1, outcome, index in its grid) for each segment that has lines."""
     pairs = (
         (o, k)
         for o in outcomes
@@ -52,15 +59,19 @@ def _segments(outcomes: list[Outcome]) -> Iterator[tuple[int, Outcome, int]]:
 
 
 def _determined(outcome: Outcome, k: int) -> str:
+    """Return whether the readings determine segment `k`: "no", "alone" or "jointly"."""
     if k not in outcome.delivery.determined or outcome.verdict == Verdict.NOT_ESTIMATED:
         return "no"
     return "alone" if k in outcome.spread.alone else "jointly"
 
 
 def _peak_amp(outcome: Outcome) -> np.ndarray:
-    """Return, by segment, the 99th percentile of its largest phase current at no-load voltage."""
+    """Return, by segment, the 99th percentile over time of its largest phase current.
+
+    Load currents are taken at no-load voltage, on a sample of steps. NaN without steps or loads.
+    """
     case, circuit = outcome.case, outcome.case.layout.circuit
-    steps = np.random.default_rng(0).permutation(case.data.seen_steps)[:MOST_PEAK_STEPS]
+    steps = np.random.default_rng(0).permutation(case.data.seen_steps)[:MAX_PEAK_STEPS]
     if not len(steps) or not circuit.loads:
         return np.full(len(circuit.grid.segments), np.nan)
     p_w, q_var = (case.filled_power[steps, column::2] for column in (0, 1))
@@ -76,13 +87,17 @@ def _peak_amp(outcome: Outcome) -> np.ndarray:
 
 
 def segments_table(network: Network, outcomes: list[Outcome]) -> pd.DataFrame:
+    """Return a row for each segment: its ends, status, length, peak current, and R and X.
+
+    R and X are mean self impedances, as recorded and as delivered, with standard deviations.
+    """
     self_ohms = {
         o: (self_ohm(o.case, o.case.layout.grid.users_ohm), self_ohm(o.case, o.z_ohm))
         for o in outcomes
     }
     peak_amp = {outcome: _peak_amp(outcome) for outcome in outcomes if outcome.case.data.area.lines}
     rows = []
-    for number, outcome, k in _segments(outcomes):
+    for number, outcome, k in _numbered_segments(outcomes):
         grid = outcome.case.layout.grid
         segment, (before, after) = grid.segments[k], self_ohms[outcome]
         changed = k in outcome.delivery.estimated or outcome.case.remaining_ohm[k].any()
@@ -101,7 +116,7 @@ def segments_table(network: Network, outcomes: list[Outcome]) -> pd.DataFrame:
             "service" if segment.is_service else "main", "".join("abc"[p] for p in segment.phases),
             status if segment.free_lines else "fixed", _determined(outcome, k),
             length_m,
-            *_ohms(before[k], after[k], outcome.spread.segment_ohm[k]),
+            *_impedance_cells(before[k], after[k], outcome.spread.segment_ohm[k]),
             equivalent_m if is_length else np.nan, equivalent_m, peak_amp[outcome][k],
         ))  # fmt: skip
     columns = (
@@ -113,17 +128,21 @@ def segments_table(network: Network, outcomes: list[Outcome]) -> pd.DataFrame:
 def lines_table(
     network: Network, outcomes: list[Outcome], corrections: Corrections, fixed: Collection[str]
 ) -> pd.DataFrame:
-    """Indexed by key. A line shares its segment's relative standard deviation."""
+    """Return a row for each line, indexed by key, with its length, R and X before and after.
+
+    A line shares its segment's relative standard deviation. `fixed` holds the keys of the lines
+    that were not to be changed.
+    """
     areas = {ln.key: o.area.name for o in outcomes for ln in (*o.area.lines, *o.area.open_switches)}
     delivered = {line.key: line for outcome in outcomes for line in outcome.case.data.area.lines}
     closed = [line for line in network.open_switches if line.key in delivered]
     idle = {key: name for key, name in network.idle_lines.items() if key not in delivered}
     places: dict[str, tuple[int, str, complex]] = {}
-    for number, outcome, k in _segments(outcomes):
+    for number, outcome, k in _numbered_segments(outcomes):
         segment = outcome.case.layout.grid.segments[k]
         free_ohm = (outcome.z_ohm[k] - segment.z_fixed_ohm).trace() / len(segment.phases)
         std_ohm = outcome.spread.segment_ohm[k]
-        floor_ohm = 1e-12
+        floor_ohm = 1e-12  # avoids dividing by zero where a segment has no free impedance
         share = complex(
             std_ohm.real / max(abs(free_ohm.real), floor_ohm),
             std_ohm.imag / max(abs(free_ohm.imag), floor_ohm),
@@ -133,6 +152,7 @@ def lines_table(
         places |= {line.key: place for line in segment.free_lines}
 
     def row(line: Line, before: complex, after: complex, mutual: complex) -> tuple:
+        """Return one line's table row, from its old and new self and new mutual impedance."""
         number, determined, share = places.get(line.key, (None, "no", complex(np.nan, np.nan)))
         change, now = corrections.lines.get(line.key), delivered.get(line.key, line)
         kept = "fixed" if line.key in fixed or not line.adjustable else "recorded"
@@ -143,7 +163,7 @@ def lines_table(
             network.bus_names[now.from_bus], network.bus_names[now.to_bus],
             "drawn" if now.drawn else "estimated" if change else kept, determined,
             0.0 if is_new else line.length_m, line.length_m * (change.stretch if change else 1.0),
-            *_ohms(0j if is_new else before, after, std), mutual.real, mutual.imag,
+            *_impedance_cells(0j if is_new else before, after, std), mutual.real, mutual.imag,
             now.drawn.support if now.drawn else np.nan,
         )  # fmt: skip
 
@@ -161,7 +181,11 @@ def lines_table(
 
 
 def customers_table(network: Network, outcomes: list[Outcome]) -> pd.DataFrame:
-    """Indexed by key, with a row for each terminal."""
+    """Return a row for each customer terminal, with its path R and X before and after correction.
+
+    The path runs from the area's busbar. The table is indexed by customer key, and has the voltage
+    from neutral to earth where a neutral is modelled.
+    """
     rows, keys, neutral = [], [], []
     for outcome in outcomes:
         data, layout = outcome.case.data, outcome.case.layout
@@ -175,7 +199,7 @@ def customers_table(network: Network, outcomes: list[Outcome]) -> pd.DataFrame:
                 path = Path(before[k], after[k], outcome.spread.path_ohm[k])
                 was, now, std = astuple(path.after_path(outcome.to_hub.get(load.port[1])))
                 keys.append(load.key)
-                neutral.append([own[k] for own in to_earth] if to_earth else [np.nan] * 2)
+                neutral.append([volts[k] for volts in to_earth] if to_earth else [np.nan] * 2)
                 rows.append((
                     customers[load.key].name, terminal_label(load.port[1]), now.real,
                     now.imag, std.real, std.imag, was.real, was.imag,
@@ -189,8 +213,11 @@ def customers_table(network: Network, outcomes: list[Outcome]) -> pd.DataFrame:
 
 
 def meters_table(outcomes: list[Outcome]) -> pd.DataFrame:
+    """Return a row for each meter and phase, with its offset, noise and held-out rms errors."""
     rows = []
-    for outcome in sorted(outcomes, key=_is_bare_top):  # the busbar's meter is in several sections
+    for outcome in sorted(
+        outcomes, key=_is_section_without_lines
+    ):  # the busbar's meter is in several sections
         data, nothing = outcome.case.data, np.full(len(outcome.case.data.voltmeters), np.nan)
         errors = [
             rms(t.residual_volt, 0) if t else nothing
@@ -200,7 +227,7 @@ def meters_table(outcomes: list[Outcome]) -> pd.DataFrame:
         offsets, noise = (learnt.offset_volt, learnt.noise_volt) if learnt else (nothing, nothing)
         rows += [
             (v.meter, v.label, outcome.area.name, int(counts[k]))
-            + tuple(own[k] if counts[k] else np.nan for own in (offsets, noise, *errors))
+            + tuple(values[k] if counts[k] else np.nan for values in (offsets, noise, *errors))
             for k, v in enumerate(data.voltmeters)
             if v.meter
         ]
@@ -208,35 +235,44 @@ def meters_table(outcomes: list[Outcome]) -> pd.DataFrame:
     return _frame(rows, columns).drop_duplicates(["meter", "phase"], ignore_index=True)
 
 
-def _is_bare_top(outcome: Outcome) -> bool:
+def _is_section_without_lines(outcome: Outcome) -> bool:
+    """Return whether a part is a section without lines, such as a divided area's busbar."""
     return bool(outcome.area.cut_from) and not outcome.area.lines
 
 
 def areas_table(outcomes: list[Outcome]) -> pd.DataFrame:
-    """Return a row for each area that has lines, with its sections taken together."""
+    """Return a row for each area, with its verdict, counts and errors over all its sections.
+
+    An area with neither lines nor a corrected transformer is left out.
+    """
     holder = {c.key: o.area.name for o in outcomes for c in o.area.customers if c.kind == "area"}
 
     def fed_from(sections: list[Outcome]) -> str:
+        """Return the name of the area that feeds these sections' area, or "" if none does."""
         tops = (o.area.supply for o in sections if not o.area.supply.section)
         return next((holder.get(draw_key(top, d.bus), "") for top in tops for d in top.draws), "")
 
     def row(sections: list[Outcome]) -> tuple:
-        first, fitted = most_important(sections), [own for own in sections if own.learnt]
+        """Return one area's table row, with the counts and errors of its sections combined."""
+        first, fitted = (
+            most_important(sections),
+            [section for section in sections if section.learnt],
+        )
         trials = [[o.validation.before for o in fitted], [o.validation.after for o in fitted]]
-        noise_volt = [own.learnt.noise_volt for own in sections if own.learnt]
+        noise_volt = [section.learnt.noise_volt for section in sections if section.learnt]
         errors_pu = np.max([section.from_source_pu for section in sections], axis=0)
         errors_volt = errors_pu * first.area.supply.nominal_volt
         methods = dict.fromkeys(o.delivery.method for o in sections if o.delivery.method)
         return (
             first.area.name, str(first.verdict), first.judgement.reason, ", ".join(methods),
-            sum(len(own.area.lines) for own in sections),
-            sum(c.kind != "area" for own in sections for c in own.area.customers),
-            max(len(own.solved.steps) if own.solved else 0 for own in sections),
+            sum(len(section.area.lines) for section in sections),
+            sum(c.kind != "area" for section in sections for c in section.area.customers),
+            max(len(section.solved.steps) if section.solved else 0 for section in sections),
             max((trial.count for trial in trials[1] if trial), default=0),
             np.median(np.concatenate(noise_volt)) if fitted else np.nan,
-            *map(_rms_volt, trials), *map(_objective, trials),
+            *map(_rms_volt, trials), *map(_total_objective, trials),
             errors_volt[0] or np.nan, errors_volt[1],
-            mode(own.case.timing.sampling for own in fitted) if fitted else "",
+            mode(section.case.timing.sampling for section in fitted) if fitted else "",
             level_error_volt(sections), fed_from(sections),
         )  # fmt: skip
 
@@ -247,15 +283,18 @@ def areas_table(outcomes: list[Outcome]) -> pd.DataFrame:
 
 
 def _rms_volt(trials: list[Trial | None]) -> float:
-    residuals = [own.residual_volt.ravel() for own in trials if own]
+    """Return the rms of all trials' held-out voltage residuals, or NaN if any trial is missing."""
+    residuals = [trial.residual_volt.ravel() for trial in trials if trial]
     return rms(np.concatenate(residuals)).item() if trials and all(trials) else np.nan
 
 
-def _objective(trials: list[Trial | None]) -> float:
-    return sum(own.objective for own in trials if own) if trials and all(trials) else np.nan
+def _total_objective(trials: list[Trial | None]) -> float:
+    """Return the sum of the trials' held-out objectives, or NaN if any trial is missing."""
+    return sum(trial.objective for trial in trials if trial) if trials and all(trials) else np.nan
 
 
 def buses_table(network: Network, outcomes: list[Outcome]) -> pd.DataFrame:
+    """Return a row for each bus: its area, whether it is the busbar, and its coordinates or NaN."""
     # A grid connection with nothing but transformers on it is no area to speak of.
     shown = [
         o.area
@@ -277,15 +316,21 @@ def buses_table(network: Network, outcomes: list[Outcome]) -> pd.DataFrame:
 
 
 def voltages_table(outcomes: list[Outcome]) -> pd.DataFrame:
-    """A sample of held-out readings beside what each model gives, meter offsets included."""
+    """Return a random sample of held-out voltage readings, beside the modelled values.
+
+    These are the recorded and the delivered model's voltages, with the meters' offsets included.
+    """
     judged = [
         (outcome, outcome.validation.after) for outcome in outcomes if outcome.validation.after
     ]
     rows: list[tuple] = []
     for outcome, after in judged:
-        data, named = outcome.case.data, [bool(own.meter) for own in outcome.case.data.voltmeters]
+        data, named = (
+            outcome.case.data,
+            [bool(channel.meter) for channel in outcome.case.data.voltmeters],
+        )
         cells = np.argwhere(np.isfinite(after.residual_volt) & named)
-        count = min(len(cells), MOST_VOLTAGES // len(judged) + 1)
+        count = min(len(cells), MAX_SAMPLED_VOLTAGES // len(judged) + 1)
         step, row = cells[np.sort(np.random.default_rng(0).permutation(len(cells))[:count])].T
         read_volt = data.volts[after.steps[step], row]
         trials: tuple[Trial | None, ...] = (outcome.validation.before, after)

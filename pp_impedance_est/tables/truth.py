@@ -1,4 +1,4 @@
-"""The paper's two measures against a true model: power-flow error and cumulative impedance."""
+"""The two measures of Vanin et al. against a true model: power-flow error and path impedance."""
 
 from __future__ import annotations
 
@@ -18,17 +18,20 @@ from ..network.tables import Corrections, Network
 from ..survey.survey import Survey
 from ..trust.outcome import Outcome
 
-MOST_STEPS = 96
+MAX_STEPS = 96  # each costs three power flows in OpenDSS; a day's worth of quarter hours
 
 
 @dataclass(frozen=True, eq=False)
 class TruthErrors:
+    """The recorded and the corrected model's voltage errors, and the true path impedances."""
+
     before_volt: np.ndarray  # [step, terminal]: the model minus the truth; NaN if it collapses
     after_volt: np.ndarray
     path_ohm: np.ndarray  # the true ones, in the order of the customers table
 
 
 def check_customers(model: Model, truth: Model, lumps: Collection[str]) -> None:
+    """Raise InputError if the true model lacks a customer of `model` that is not in `lumps`."""
     names = {(c.kind, c.name.lower()) for c in truth.network.customers}
     kept = (customer for customer in model.network.customers if customer.key not in lumps)
     if lost := [c.name for c in kept if (c.kind, c.name.lower()) not in names]:
@@ -38,26 +41,30 @@ def check_customers(model: Model, truth: Model, lumps: Collection[str]) -> None:
 def against_truth(
     survey: Survey, corrections: Corrections, truth: Model, outcomes: list[Outcome]
 ) -> TruthErrors:
-    """Solves all three models in OpenDSS, at the metered demand of held-out steps."""
+    """Return the recorded and corrected models' voltage errors, and the true path impedances.
+
+    Both models and the true one are solved in OpenDSS, at the metered demand of held-out steps, or
+    of any steps if none were held out.
+    """
     model, true_network = survey.model, as_metered(truth.network, survey.readings)
     true_customers = {(c.kind, c.name.lower()): c for c in true_network.customers}
     trials = [outcome.validation.after for outcome in outcomes if outcome.validation.after]
     steps = trials[0].steps if trials else np.arange(len(outcomes[0].case.power))
-    steps = steps[:: len(steps) // (MOST_STEPS + 1) + 1]
+    steps = steps[:: len(steps) // (MAX_STEPS + 1) + 1]
     drawn = (line for outcome in outcomes for line in outcome.area.lines if line.drawn)
     new = corrections.new_buses
     recorded_bus = {
         ln.to_bus: ln.drawn.recorded_bus for ln in drawn if ln.drawn and ln.to_bus in new
     }
     rows: list[list[Port]] = []  # in the record, the corrected model and the truth
-    powers, drawing = [], []
+    powers, true_ports = [], []
     for outcome in outcomes:
         data = outcome.case.data
         recorded = iter(outcome.case.recorded.loads)
         s_va = iter(np.ascontiguousarray(outcome.case.filled_power[steps]).view(complex).T)
         for customer in data.area.customers:
             for k, terminal in enumerate(customer.terminals):
-                port, own_va = next(recorded).port, next(s_va)
+                port, terminal_va = next(recorded).port, next(s_va)
                 if customer.kind == "area":
                     continue
                 if not (true := true_customers.get((customer.kind, customer.name.lower()))):
@@ -68,30 +75,41 @@ def against_truth(
                 ports = port, (customer.bus, terminal), true_port
                 legs = data.area.supply.legs
                 rows.append([(bus, (legs[0], legs[1]) if legs else pair) for bus, pair in ports])
-                powers.append(own_va * (customer.kind != "capacitor"))  # it stays in the model
-                drawing.append(true_port)
+                powers.append(terminal_va * (customer.kind != "capacitor"))  # it stays in the model
+                true_ports.append(true_port)
 
-    def volts(own: Model, edits: Corrections, column: int) -> np.ndarray:
-        flow = Flow(own.engine(edits), own.wiring, [row[column] for row in rows], len(rows))
+    def volts(solved_model: Model, edits: Corrections, column: int) -> np.ndarray:
+        """Return the voltage magnitudes [step, terminal] from OpenDSS for a model with these edits.
+
+        `column` picks the ports: 0 recorded, 1 corrected, 2 true. If a power flow does not
+        converge, all are NaN, except that the true model raises ConvergenceError.
+        """
+        flow = Flow(
+            solved_model.engine(edits),
+            solved_model.wiring,
+            [row[column] for row in rows],
+            len(rows),
+        )
         try:
             return np.abs([flow.solve(s_va) for s_va in np.array(powers).T])
         except ConvergenceError:
-            if own is truth:
+            if solved_model is truth:
                 raise
             return np.full((len(steps), len(rows)), np.nan)
 
     true_volt = volts(truth, Corrections(), 2)
     before_volt, after_volt = volts(model, Corrections(), 0), volts(model, corrections, 1)
     return TruthErrors(
-        before_volt - true_volt, after_volt - true_volt, _paths_ohm(true_network, drawing)
+        before_volt - true_volt, after_volt - true_volt, _paths_ohm(true_network, true_ports)
     )
 
 
 def _paths_ohm(network: Network, ports: list[Port]) -> np.ndarray:
+    """Return the complex impedance from its area's busbar to each port, a (bus, terminal) pair."""
     found: dict[Port, complex] = {}
     for area in split(network):
-        if own := [port for port in ports if port[0] in area.buses]:
-            grid = reduce(area, own)
-            path_ohm = Circuit(grid, own, len(own)).path_impedance_ohm(grid.z_ohm)[0]
-            found.update(zip(own, path_ohm, strict=True))
+        if area_ports := [port for port in ports if port[0] in area.buses]:
+            grid = reduce(area, area_ports)
+            path_ohm = Circuit(grid, area_ports, len(area_ports)).path_impedance_ohm(grid.z_ohm)[0]
+            found.update(zip(area_ports, path_ohm, strict=True))
     return np.array([found[port] for port in ports])

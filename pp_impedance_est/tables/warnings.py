@@ -17,13 +17,14 @@ _FIRST_CLAUSE = re.compile(r".*?(?=[.:] |\.?$)")
 _NUMBER = re.compile(r"\d+(?:[.,]\d+)*")
 
 
-def _rows(outcomes: list[Outcome]) -> list[tuple[str, str, str]]:
-    """Return the cause, the area and the text of each warning, those of doubtful areas first.
+def _warning_rows(outcomes: list[Outcome]) -> list[tuple[str, str, str]]:
+    """Return (cause, area, text) for each distinct warning, with doubtful areas first.
 
-    A warning opens with its cause, which names no element. That of an error is the area's reason.
+    The cause is the text's first clause with its numbers masked, or for an error the area's reason.
+    An area that was not estimated, in a model with several, gets a row with no text.
     """
     rows, with_lines = [], sum(bool(outcome.area.lines) for outcome in outcomes)
-    for outcome in sorted(outcomes, key=lambda own: own.verdict != Verdict.DOUBTFUL):
+    for outcome in sorted(outcomes, key=lambda outcome: outcome.verdict != Verdict.DOUBTFUL):
         judgement, name = outcome.judgement, outcome.area.name
         is_skipped = judgement.verdict == Verdict.NOT_ESTIMATED
         for text in judgement.warnings:
@@ -36,6 +37,7 @@ def _rows(outcomes: list[Outcome]) -> list[tuple[str, str, str]]:
 
 
 def _section_name(outcome: Outcome) -> str:
+    """Return a part's name for a message: its area's, and for a section also its first lines."""
     area = outcome.area
     if not area.cut_from:
         return area.name
@@ -44,15 +46,18 @@ def _section_name(outcome: Outcome) -> str:
 
 
 def warnings_table(outcomes: list[Outcome]) -> pd.DataFrame:
-    """Return a row for each area and warning."""
-    rows = [(cause, area, text or f"Area {area} {cause}.") for cause, area, text in _rows(outcomes)]
+    """Return a table with the cause, the area and the full text of every warning."""
+    rows = [
+        (cause, area, text or f"Area {area} {cause}.")
+        for cause, area, text in _warning_rows(outcomes)
+    ]
     return pd.DataFrame(rows, columns=AREA_WARNINGS_COLUMNS)
 
 
 def grouped_warnings(outcomes: list[Outcome]) -> list[str]:
     """Return one warning for each cause, which names its areas where the model has several."""
     by_cause: dict[str, list[tuple[str, str]]] = defaultdict(list)
-    for cause, area, text in _rows(outcomes):
+    for cause, area, text in _warning_rows(outcomes):
         by_cause[cause].append((area, text))
     several, warnings = len(by_area(outcomes)) > 1, []
     for cause, rows in by_cause.items():
