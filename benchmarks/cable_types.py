@@ -37,14 +37,14 @@ def rows(settings: Settings) -> Iterator[Row]:
     table["band"] = pd.cut(table.probability, BANDS, labels=labels, include_lowest=True).astype(
         object
     )
-    for name, own in groups(table, "band", "kind", "feeder"):
-        named = own.dropna(subset="probability")
+    for name, group in groups(table, "band", "kind", "feeder"):
+        named = group.dropna(subset="probability")
         sure = named[named.probability >= SURE]
         yield {
             "Lines": name,
             "Named": len(named),
-            "Not named": len(own) - len(named) - own.failed.sum(),
-            "Failed runs": own.failed.sum(),
+            "Not named": len(group) - len(named) - group.failed.sum(),
+            "Failed runs": group.failed.sum(),
             "Mean probability (%)": figure(100 * named.probability.mean(), 0),
             "Right (%)": percent(named.right),
             "Given 90% or more": len(sure),

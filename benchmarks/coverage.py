@@ -34,20 +34,20 @@ def rows(settings: Settings) -> Iterator[Row]:
     ]
     table = pooled(run, jobs, settings)
     table = table.assign(feeder=table.feeder.map(layouts.label), record=table.record + " record")
-    for name, own in groups(table, "case", "feeder", "record"):
+    for name, group in groups(table, "case", "feeder", "record"):
         # A right record that is kept has no error to compare the stated one with.
-        wrong = own[own.record == "wrong record"]
+        wrong = group[group.record == "wrong record"]
         yield {
             "Readings": name,
-            "Runs": len(own),
-            "Failed": own.failed.sum(),
-            "R covered (%)": figure(100 * own.r_covered.mean(), 1),
-            "R error (%)": figure(100 * own.r_error.median(), 1),
-            "Stated error holds (%)": percent(own.true_volt <= own.stated_volt),
+            "Runs": len(group),
+            "Failed": group.failed.sum(),
+            "R covered (%)": figure(100 * group.r_covered.mean(), 1),
+            "R error (%)": figure(100 * group.r_error.median(), 1),
+            "Stated error holds (%)": percent(group.true_volt <= group.stated_volt),
             "Stated over true": figure((wrong.stated_volt / wrong.true_volt).median(), 1),
-            "False alarms (%)": percent(own.alarms != ""),
-            "True error (V)": figure(own.true_volt.median(), 3),
-            "Worst (V)": figure(own.true_volt.max(), 2),
+            "False alarms (%)": percent(group.alarms != ""),
+            "True error (V)": figure(group.true_volt.median(), 3),
+            "Worst (V)": figure(group.true_volt.max(), 2),
         }
 
 
@@ -57,11 +57,11 @@ def run(folder: Path, steps: int, seed: int, feeder: str, case: str, record: str
         true = streets.with_three_phase_houses(true)
     if case == "import-only":
         true = streets.with_solar(true)
-    own_seed = seed * len(CASES) + CASES.index(case)  # or all cases would share their luck
-    rng = np.random.default_rng([own_seed, len(true.cables)])
+    case_seed = seed * len(CASES) + CASES.index(case)  # or all cases would share their luck
+    rng = np.random.default_rng([case_seed, len(true.cables)])
     recorded = streets.misrecorded(true, rng) if record == "wrong" else true
     model = recorded.write(folder / "model.dss")
-    result = pie.estimate(model, _readings(true, case, steps, own_seed, rng))
+    result = pie.estimate(model, _readings(true, case, steps, case_seed, rng))
 
     customers = result.customers
     true_ohm = customers.bus.map(lambda bus: true.path_ohm(bus).real)

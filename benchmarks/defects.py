@@ -51,11 +51,11 @@ def sound(street: Street, rng: np.random.Generator) -> Defect:
 
 
 def moved_service(street: Street, rng: np.random.Generator) -> Defect:
-    """The record has one service on a joint about 60 to 150 m of cable from its own."""
+    """The record has one service on a joint about 60 to 150 m of cable from the true one."""
     usual = _ring(street, rng)(TIE_BOX)
     # Alone on a dead end, a service cannot be told from a longer one on the joint before.
     shared = {main.end for main in street.mains if street.houses_fed[main.name] > 1}
-    service = _pick([own for own in street.services if own.start in shared], rng)
+    service = _pick([cable for cable in street.services if cable.start in shared], rng)
     metres = rng.uniform(60, 150)
     wrong = min(
         (main.end for main in _three_phase_mains(street) if main.end != service.start),
@@ -110,7 +110,7 @@ def hidden_load(street: Street, rng: np.random.Generator, kw: float = 15.0) -> D
 def _ring(street: Street, rng: np.random.Generator) -> Callable[[str | None], Street]:
     """The street with a box in a main and a tie from beyond it, as a function of the open box."""
     main = _pick_main(street, rng)
-    joints = [BUSBAR, *(own.end for own in _three_phase_mains(street))]
+    joints = [BUSBAR, *(main.end for main in _three_phase_mains(street))]
     # The tie joins the far ends: beside the boxed main, it would pass for a wrong length.
     joints.sort(key=lambda joint: street.metres_between(joint, main.start))
     beyond = [joint for joint in joints if main in street.path(joint)]

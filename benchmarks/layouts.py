@@ -30,7 +30,7 @@ def named(feeder: str) -> Street:
 
         return layout_of(ieee_european_lv_asymmetric())
     path = Path(feeder)
-    masters = [own for own in sorted(path.glob("*")) if own.name.lower().startswith("master")]
+    masters = [file for file in sorted(path.glob("*")) if file.name.lower().startswith("master")]
     return layout_of(masters[0] if masters else path)
 
 
@@ -40,12 +40,12 @@ def label(feeder: str) -> str:
 
 
 def layout_of(model: Any) -> Street:
-    """A model's largest area, with our own transformer and demand.
+    """A model's largest area, with a made-up transformer and demand.
 
     Dead ends are dropped, rings are cut, and each run between junctions becomes one cable of the
     type of its longest line.
     """
-    area = max(split(load_model(model).network), key=lambda own: len(own.customers))
+    area = max(split(load_model(model).network), key=lambda area: len(area.customers))
     loads = [c for c in area.customers if c.kind == "load"]
     if area.supply.nominal_volt > 600 or not loads or np.isnan(_metres(area.lines)):
         raise click.ClickException(f"{model}: give a low-voltage feeder with loads and lengths.")
@@ -92,7 +92,7 @@ def _metres(lines: Any) -> float:
 def _sequence_ohm_per_km(line: Line) -> tuple[float, ...]:
     """R1, X1, R0 and X0, from Z1 = self - mutual and Z0 = self + 2 mutual."""
     count, z_ohm = len(line.phases), line.z_ohm * 1000 / _metres([line])
-    own = z_ohm.trace() / count
+    self_ohm = z_ohm.trace() / count
     mutual = (z_ohm.sum() - z_ohm.trace()) / max(count * (count - 1), 1)
-    z1, z0 = own - mutual, own + 2 * mutual
+    z1, z0 = self_ohm - mutual, self_ohm + 2 * mutual
     return tuple(float(f"{part:.3g}") for part in (z1.real, z1.imag, z0.real, z0.imag))

@@ -26,12 +26,12 @@ from pp_impedance_est import simulation
 from .streets import Street
 
 Row = dict[str, object]
-Run = Callable[..., list[Row]]  # of a folder of its own, the number of steps, and a job's fields
+Run = Callable[..., list[Row]]  # of a private folder, the number of steps, and a job's fields
 
 
 @dataclass(frozen=True)
 class Settings:
-    """Empty values leave a benchmark its own defaults."""
+    """Empty values leave a benchmark its defaults."""
 
     folder: Path
     seeds: int | None = None

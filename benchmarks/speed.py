@@ -24,7 +24,7 @@ from .runs import Row, Settings, cached
 
 YEAR_STEPS, TOWN_STEPS = 35_040, 480
 SAMPLE_SECONDS = 0.25
-# What any program must do: load the model with its own tool, and the readings with pandas.
+# What any program must do: load the model with its native tool, and the readings with pandas.
 LOADING = """import sys, pandas
 model, meters = sys.argv[1:]
 if model.endswith(".json"):
@@ -64,8 +64,8 @@ def rows(settings: Settings, pairs: Sequence[tuple[Path, Path]], cap_s: float) -
         "substation": partial(_street, folder, "300", steps),
         "town": partial(_town, folder, min(steps, TOWN_STEPS)),
     }
-    own_only = (settings.feeders or pairs) and not settings.only
-    cases = [] if own_only else [usual[name] for name in settings.chosen(usual)]
+    given_only = (settings.feeders or pairs) and not settings.only
+    cases = [] if given_only else [usual[name] for name in settings.chosen(usual)]
     cases += [partial(_street, folder, feeder, steps) for feeder in settings.feeders]
     cases += [partial(_given, *pair) for pair in pairs]
     for number, case in enumerate(cases):

@@ -50,28 +50,28 @@ def rows(settings: Settings) -> Iterator[Row]:
     ]
     table = pooled(run, jobs, settings).sort_values("milliohms", kind="stable")
     table["feeder"] = table.feeder.map(layouts.label)
-    table["size"] = table.milliohms.map(lambda own: f"joints of {own} mΩ" if own else None)
-    for name, own in groups(table, "kind", "size", "feeder"):
-        joints = own.milliohms[own.found.eq(True) & (own.milliohms > 0)]
+    table["size"] = table.milliohms.map(lambda size: f"joints of {size} mΩ" if size else None)
+    for name, group in groups(table, "kind", "size", "feeder"):
+        joints = group.milliohms[group.found.eq(True) & (group.milliohms > 0)]
         yield {
             "Case": name,
-            "Runs": len(own),
-            "Failed": own.failed.sum(),
-            "Found (%)": percent(own.found[own.kind != "sound"]),
-            "False alarms (%)": percent(own.alarms != ""),
-            "Wrongly edited (%)": percent(own.wrongly_edited),
+            "Runs": len(group),
+            "Failed": group.failed.sum(),
+            "Found (%)": percent(group.found[group.kind != "sound"]),
+            "False alarms (%)": percent(group.alarms != ""),
+            "Wrongly edited (%)": percent(group.wrongly_edited),
             "Smallest joint found (mΩ)": figure(joints.min(), 0),
-            "True error (V)": figure(own.true_volt.median(), 3),
-            "Worst (V)": figure(own.true_volt.max(), 2),
+            "True error (V)": figure(group.true_volt.median(), 3),
+            "Worst (V)": figure(group.true_volt.max(), 2),
         }
 
 
 def run(folder: Path, steps: int, seed: int, feeder: str, kind: str, milliohms: int) -> list[Row]:
-    street, own_seed = layouts.named(feeder), seed * len(KINDS) + list(KINDS).index(kind)
-    rng = np.random.default_rng(own_seed)
+    street, kind_seed = layouts.named(feeder), seed * len(KINDS) + list(KINDS).index(kind)
+    rng = np.random.default_rng(kind_seed)
     defect = KINDS[kind](street, rng, **({"ohm": milliohms / 1000} if milliohms else {}))
     model = streets.misrecorded(defect.recorded, rng).write(folder / "model.dss")
-    simulate = partial(simulated, steps=steps, seed=own_seed, habits=["real-errors"])
+    simulate = partial(simulated, steps=steps, seed=kind_seed, habits=["real-errors"])
     readings, time = defect.readings(simulate)
     result = pie.estimate(model, readings)
     true_volt = scoring.voltage_error_volt(result, model, defect.true, instant=False)
@@ -84,8 +84,8 @@ def judged(
     """Whether the defect was found in its place, and which kinds of finding were false."""
     edits = list(result.topology_changes.itertuples())
     right_edits = [edit for edit in edits if _is_right_edit(edit, defect)]
-    changes = [_is_right_change(own, defect, time) for own in result.changes.itertuples()]
-    loads = [_is_right_load(own, street, defect) for own in result.unmetered_demand.itertuples()]
+    changes = [_is_right_change(row, defect, time) for row in result.changes.itertuples()]
+    loads = [_is_right_load(row, street, defect) for row in result.unmetered_demand.itertuples()]
     if time is not None:
         found = any(changes)
     elif defect.switches:

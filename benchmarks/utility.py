@@ -18,7 +18,7 @@ from .runs import Row, Settings
 from .speed import measured
 
 COUNTS = (100, 1000)
-KINDS = 10  # of demand that are simulated; each substation gets one, with noise of its own
+KINDS = 10  # of demand that are simulated; each substation gets one, with fresh noise
 NOISE_VOLT = 0.1
 _NAMES = re.compile(r"(New (?:Line|Load|Transformer)\.|bus[12]=|buses=\[\w+ )")
 

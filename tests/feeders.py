@@ -1,4 +1,4 @@
-"""Small made-up feeders as OpenDSS scripts, and OpenDSS's own word on them."""
+"""Small made-up feeders as OpenDSS scripts, and OpenDSS's solutions of them."""
 
 from dataclasses import dataclass, replace
 
@@ -58,8 +58,8 @@ class Feeder:
     def spoiled(self, seed=0):
         rng = np.random.default_rng(seed)
         main_m, service_m = (
-            tuple(1.2 * np.array(own) * np.exp(rng.normal(0, 0.3, len(own))))
-            for own in (self.main_m, self.service_m)
+            tuple(1.2 * np.array(lengths_m) * np.exp(rng.normal(0, 0.3, len(lengths_m))))
+            for lengths_m in (self.main_m, self.service_m)
         )
         return replace(self, main_m=main_m, service_m=service_m)
 
@@ -111,11 +111,11 @@ def alarms(result):
     tables = ("phase_changes", "topology_changes", "changes", "unmetered_demand")
     found = {name for name in tables if len(getattr(result, name))}
     found |= set(result.suspects.reason) - {"noisy", "spike"}
-    found |= {own for own in result.warnings if own.startswith("The voltages")}
+    found |= {warning for warning in result.warnings if warning.startswith("The voltages")}
     return found | {result.verdict} & {"doubtful"}
 
 
-def pandapower_net(own, balanced=False, zero_sequence=True):
+def pandapower_net(street, balanced=False, zero_sequence=True):
     """The same feeder as a pandapower net."""
     import pandapower as pp
 
@@ -124,7 +124,7 @@ def pandapower_net(own, balanced=False, zero_sequence=True):
     pp.create_ext_grid(
         net, grid, vm_pu=1.02, s_sc_max_mva=57.0, rx_max=0.25, r0x0_max=0.3, x0x_max=1.0
     )
-    poles = [pp.create_bus(net, 0.416, name=f"m{k}") for k in range(len(own.main_m) + 1)]
+    poles = [pp.create_bus(net, 0.416, name=f"m{k}") for k in range(len(street.main_m) + 1)]
     pp.create_transformer_from_parameters(
         net, grid, poles[0], 0.4, 11.0, 0.416, 1.0, 4.12, 0.0, 0.0, shift_degree=30.0, name="t1",
         vector_group="Dyn", vk0_percent=4.12, vkr0_percent=1.0, mag0_percent=1e5, mag0_rx=0.0,
@@ -146,13 +146,13 @@ def pandapower_net(own, balanced=False, zero_sequence=True):
             **(zero if zero_sequence else {}),
         )
 
-    values = {"main": (0.32, 0.08, 1.1, 0.2), "thin": (0.64, 0.08, 1.4, 0.1)}[own.main_code]
-    for k, metres in enumerate(own.main_m):
+    values = {"main": (0.32, 0.08, 1.1, 0.2), "thin": (0.64, 0.08, 1.4, 0.1)}[street.main_code]
+    for k, metres in enumerate(street.main_m):
         line(f"main{k}", poles[k], poles[k + 1], metres, *values)
-    for k, (metres, phase) in enumerate(zip(own.service_m, own.phases, strict=True)):
+    for k, (metres, phase) in enumerate(zip(street.service_m, street.phases, strict=True)):
         home = pp.create_bus(net, 0.416, name=f"h{k}")
         line(f"service{k}", poles[k // 3 + 1], home, metres, 1.2, 0.09, 1.2, 0.09)
-        p_mw, label = own.kw / 1000, " abc"[phase]
+        p_mw, label = street.kw / 1000, " abc"[phase]
         if balanced:
             pp.create_load(net, home, p_mw, p_mw / 4, name=f"house{k}")
         else:

@@ -163,10 +163,10 @@ def test_engines_are_freed():
     assert context() is None
 
 
-def four_wire(own, solid):
+def four_wire(street, solid):
     """Its neutral is earthed at the source, or solidly at every pole."""
     rows, neutral = ["Set DefaultBaseFrequency=50", STIFF, FOUR_WIRE], 0 if solid else 4
-    for k, metres in enumerate(own.main_m):
+    for k, metres in enumerate(street.main_m):
         ends = f"bus1=m{k}.1.2.3.{neutral if k else 0} bus2=m{k + 1}.1.2.3.{neutral}"
         rows.append(f"New Line.l{k} phases=4 {ends} linecode=c length={metres} units=m")
         for p in (1, 2, 3):

@@ -88,10 +88,19 @@ def properties(engine):
     found = {}
     for name in engine.Circuit.AllElementNames():
         engine.Circuit.SetActiveElement(name)
-        own = ["bus1", "bus2", "enabled", "normamps", "emergamps", "faultrate", "repair", "rho"]
-        own = own if name.startswith("Line.") else engine.CktElement.AllPropertyNames()
+        compared = [
+            "bus1",
+            "bus2",
+            "enabled",
+            "normamps",
+            "emergamps",
+            "faultrate",
+            "repair",
+            "rho",
+        ]
+        compared = compared if name.startswith("Line.") else engine.CktElement.AllPropertyNames()
         results = ("WdgCurrents", "CMatrix")  # a capacitor without one shows stray memory
-        found |= {(name, p): engine.Properties.Value(p) for p in own if p not in results}
+        found |= {(name, p): engine.Properties.Value(p) for p in compared if p not in results}
     return found
 
 

@@ -1,4 +1,4 @@
-"""The traps of pandapower, with its own power flows as the judge."""
+"""The traps of pandapower, with its power flows as the judge."""
 
 import copy
 

@@ -36,8 +36,8 @@ def script(mains, factors=None):
         values = f"r1={r1} x1={x1} r0={r0} x0={x0} c1=0 c0=0 units=km normamps={amp}"
         rows.append(f"New LineCode.{name} nphases=3 {values}")
     factors = iter(np.ones(99) if factors is None else factors)
-    for k, own in enumerate(mains):
-        first, second = (own, own) if isinstance(own, str) else own
+    for k, codes in enumerate(mains):
+        first, second = (codes, codes) if isinstance(codes, str) else codes
         size = f"length={30 * next(factors)} units=m"
         rows.append(f"New Line.main{k}a bus1=m{k} bus2=j{k} linecode={first} {size}")
         rows.append(f"New Line.main{k}b bus1=j{k} bus2=m{k + 1} linecode={second} {size}")

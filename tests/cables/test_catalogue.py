@@ -29,15 +29,15 @@ def model(tmp_path_factory):
 def read(model, tmp_path):
     def run(text, name="types.csv", encoding="utf-8"):
         (tmp_path / name).write_text(text, encoding)
-        return {own.name: own for own in read_catalogue(tmp_path / name, model).types}
+        return {cable.name: cable for cable in read_catalogue(tmp_path / name, model).types}
 
     return run
 
 
 def test_a_table_as_a_spreadsheet_saves_it(read):
     text = "Name;R_ohm_per_km;X_ohm_per_km;Note;rating_amp\n\nKabel ä 4x150;0,206;0,08;x;270\n"
-    own = read(text, encoding="cp1252")["Kabel ä 4x150"]
-    assert (own.z1_ohm_per_km, own.z0_ohm_per_km, own.rating_amp) == (
+    cable = read(text, encoding="cp1252")["Kabel ä 4x150"]
+    assert (cable.z1_ohm_per_km, cable.z0_ohm_per_km, cable.rating_amp) == (
         0.206 + 0.08j,
         0.824 + 0.32j,
         270,
@@ -63,8 +63,8 @@ def test_every_bad_row_is_named(read):
         "8: r_",
         "9: has more",
     ]
-    for fault, own in zip(caught.value.faults, words, strict=True):
-        assert f"types.csv, row {own}" in fault
+    for fault, expected in zip(caught.value.faults, words, strict=True):
+        assert f"types.csv, row {expected}" in fault
 
 
 @pytest.mark.parametrize(
@@ -96,12 +96,12 @@ def test_a_missing_file(model, tmp_path):
 
 
 def test_a_geometry_follows_carsons_equations_phase_to_neutral(read):
-    own = read(SQUARE, "types.dss")["square"]
+    cable = read(SQUARE, "types.dss")["square"]
     # With the return in the neutral the earth drops out: X1 = omega mu0 / 2 pi ln(GMD / GMR).
     x1 = 0.06283 * np.log(0.02 * 2 ** (1 / 6) / 0.0043)
-    assert own.z1_ohm_per_km == pytest.approx(0.32 + 1j * x1, rel=0.02)
-    assert own.z0_ohm_per_km == pytest.approx(4 * (0.32 + 1j * x1), rel=0.02)
-    assert (own.rating_amp, own.phases) == (210, 3)
+    assert cable.z1_ohm_per_km == pytest.approx(0.32 + 1j * x1, rel=0.02)
+    assert cable.z0_ohm_per_km == pytest.approx(4 * (0.32 + 1j * x1), rel=0.02)
+    assert (cable.rating_amp, cable.phases) == (210, 3)
 
 
 def test_linecodes_of_any_unit_and_number_of_wires(read):
@@ -120,15 +120,15 @@ def test_linecodes_of_any_unit_and_number_of_wires(read):
 
 def test_the_models_own_types(model):
     catalogue = read_catalogue("model", model)
-    for own, (name, (r1, x1, r0, x0, amp)) in zip(catalogue.types, TYPES.items(), strict=True):
-        assert (own.name, own.rating_amp) == (name, amp)
-        assert own.values == pytest.approx([r1, r0, x1, x0])
+    for cable, (name, (r1, x1, r0, x0, amp)) in zip(catalogue.types, TYPES.items(), strict=True):
+        assert (cable.name, cable.rating_amp) == (name, amp)
+        assert cable.values == pytest.approx([r1, r0, x1, x0])
     assert catalogue.recorded["line.main7a"] == ("al50", 140, 1)
 
 
 def test_standard_types_of_other_voltage_levels_are_left_out():
     catalogue = read_catalogue("model", load_model(pandapower_net(feeder(poles=1))))
-    names = [own.name for own in catalogue.at(230).types]
+    names = [cable.name for cable in catalogue.at(230).types]
     assert "NAYY 4x150 SE" in names and not any("20 kV" in name for name in names)
 
 

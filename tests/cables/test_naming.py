@@ -24,22 +24,22 @@ def named(tmp_path):
         naming = name_cables(grid, types, evidence)
         run.model, run.typed = model, lambda: typed_lines(grid, types, naming, evidence)
         run.length_std = naming.length_std
-        return {key.removeprefix("line."): own for key, own in naming.lines.items()}
+        return {key.removeprefix("line."): line for key, line in naming.lines.items()}
 
     return run
 
 
-def is_right(own, true):
-    return abs(TYPES[own.cable_type][0] / TYPES[true][0] - 1) <= 0.1
+def is_right(line, true):
+    return abs(TYPES[line.cable_type][0] / TYPES[true][0] - 1) <= 0.1
 
 
 def test_default_types_are_replaced_by_the_true_ones(named):
     lines = named(factors=np.random.default_rng(0).normal(1, 0.03, 99))
     for k, true in enumerate(MAINS):
-        own = lines[f"main{k}a"]
-        assert is_right(own, true) and own.cable_type_probability > 0.7
-        assert own.cable_length_m == pytest.approx(30, rel=0.05)
-        assert own.cable_type_probability + own.runner_up_probability <= 1
+        line = lines[f"main{k}a"]
+        assert is_right(line, true) and line.cable_type_probability > 0.7
+        assert line.cable_length_m == pytest.approx(30, rel=0.05)
+        assert line.cable_type_probability + line.runner_up_probability <= 1
     thin = lines["main7b"]
     assert (thin.recorded_type, thin.rating_before_amp, thin.rating_amp) == ("al240", 360, 140)
     assert thin.resistance_ratio == pytest.approx(0.641 / 0.125, rel=0.1)
@@ -63,14 +63,14 @@ def test_a_segment_of_two_types(named):
 def test_poor_lengths_are_found_out_and_make_no_right_type_wrong(named):
     lines = named(recorded=MAINS, factors=np.exp(np.random.default_rng(1).normal(0.2, 0.3, 99)))
     assert named.length_std > 0.15
-    assert min(own.recorded_type_probability for own in lines.values()) > 0.05
+    assert min(line.recorded_type_probability for line in lines.values()) > 0.05
 
 
 def test_one_blunder_in_a_length_is_no_other_type(named):
     factors = np.ones(99)
     factors[3 * 4] = 0.125 / 0.206
-    own = named(true=["al240"] * 8, factors=factors)["main4a"]
-    assert own.cable_type == "al240" and own.cable_length_m == pytest.approx(30, rel=0.1)
+    line = named(true=["al240"] * 8, factors=factors)["main4a"]
+    assert line.cable_type == "al240" and line.cable_length_m == pytest.approx(30, rel=0.1)
 
 
 def test_rough_zero_sequence_values_mislead_no_main_and_are_not_written(named):
@@ -80,7 +80,7 @@ def test_rough_zero_sequence_values_mislead_no_main_and_are_not_written(named):
 
 
 def test_readings_that_say_nothing_give_no_sure_type(named):
-    assert max(own.cable_type_probability for own in named(noise_ohm=10).values()) < 0.8
+    assert max(line.cable_type_probability for line in named(noise_ohm=10).values()) < 0.8
 
 
 def test_sure_types_are_written_as_the_models_own_linecodes(named):
@@ -108,8 +108,8 @@ def test_a_new_type_never_takes_the_name_of_other_values(tmp_path):
 
 def test_pandapower_gets_standard_types_and_parallel_cables_stay_parallel():
     true, net = (pandapower_net(feeder(main_code=code)) for code in ("main", "thin"))
-    for own in (true, net):
-        own.line.loc[0, "parallel"] = 2
+    for network in (true, net):
+        network.line.loc[0, "parallel"] = 2
     pp.create_std_type(
         net, dict(true.line.loc[0, true.line.columns.str.contains("_per_|max_i")]), "x"
     )
@@ -120,7 +120,7 @@ def test_pandapower_gets_standard_types_and_parallel_cables_stay_parallel():
     naming = name_cables(grid, types, evidence)
     first = naming.lines[grid.segments[1].lines[0].key]
     assert (first.cable_type, first.rating_before_amp, first.rating_amp) == ("good", 600, 420)
-    sure = {key: own._replace(cable_type_probability=1) for key, own in naming.lines.items()}
+    sure = {key: line._replace(cable_type_probability=1) for key, line in naming.lines.items()}
     changes = typed_lines(grid, types, replace(naming, lines=sure), evidence)
     empty = pd.DataFrame(index=pd.Index([], dtype=object))
     line = model.corrected(Corrections(changes), (empty, empty), False).line

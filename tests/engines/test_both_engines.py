@@ -36,13 +36,13 @@ def test_engines_agree_on_field_data(messy, preset, loss):
     else:
         assert problem.errors.causes.source_gain.any() and problem.gaps.std.any()
         assert problem.errors.whitening[:, :, problem.rows.voltages :].any()
-    own = newton.solve(problem) if preset else solver.solve(problem, tolerance=1e-4)
+    solution = newton.solve(problem) if preset else solver.solve(problem, tolerance=1e-4)
     pyomo = qcp.solve(problem)
-    assert own.objective == pytest.approx(pyomo.objective, rel=0.005)
+    assert solution.objective == pytest.approx(pyomo.objective, rel=0.005)
     loose_ohm = 2e-3 if preset else 1e-9  # without a prior, services are hardly determined
-    assert own.z_ohm.real == pytest.approx(pyomo.z_ohm.real, rel=0.03, abs=loose_ohm)
+    assert solution.z_ohm.real == pytest.approx(pyomo.z_ohm.real, rel=0.03, abs=loose_ohm)
     is_median = preset and loss == "wlav"  # which may lie anywhere between two readings
-    assert own.source_pu == pytest.approx(pyomo.source_pu, abs=1e-3 if is_median else 5e-4)
+    assert solution.source_pu == pytest.approx(pyomo.source_pu, abs=1e-3 if is_median else 5e-4)
 
 
 @both_problems
@@ -56,21 +56,21 @@ def test_engines_agree_on_rods_and_further_supplies(posed, preset, name, conduct
         conductors,
         supplies,
     )
-    own, pyomo = native(problem), qcp.solve(problem)
-    assert own.objective == pytest.approx(pyomo.objective, rel=0.005)
+    solution, pyomo = native(problem), qcp.solve(problem)
+    assert solution.objective == pytest.approx(pyomo.objective, rel=0.005)
     # The model starts from the power flow, which must therefore obey its laws.
-    model = qcp.build(problem, own)
+    model = qcp.build(problem, solution)
     for law in (model.kcl_re, model.kcl_im, model.ohm_re, model.ohm_im, model.power_map):
         assert max(abs(row.slack()) for row in law.values()) < 1e-7
 
 
 def test_engines_agree_on_a_mesh_and_on_the_state(make_case):
     case = make_case(feeder(poles=2, extra=MESH), steps=60)
-    own = case.estimate(method="lle", steps=25)
+    result = case.estimate(method="lle", steps=25)
     pyomo = case.estimate(method="lle", steps=25, engine="pyomo", warm_start=True)
-    assert own.verdict == pyomo.verdict == "improved"
-    assert own.summary["objective"] == pytest.approx(pyomo.summary["objective"], rel=0.002)
-    for table, other in zip(own.state(), pyomo.state(), strict=True):
+    assert result.verdict == pyomo.verdict == "improved"
+    assert result.summary["objective"] == pytest.approx(pyomo.summary["objective"], rel=0.002)
+    for table, other in zip(result.state(), pyomo.state(), strict=True):
         assert np.abs(table - other).max().max() < 0.1
 
 
@@ -130,9 +130,10 @@ def test_a_solve_that_does_not_converge_gives_no_result(tidy, monkeypatch, prese
 @both_problems
 def test_a_start_from_the_native_solution_has_its_objective(tidy, preset):
     problem = replace(problem_of(tidy, method="lle", steps=15, preset=preset), loss="wls")
-    own, tolerance = native(problem), 1e-5 if preset else 1e-3  # the source is only nearly settled
-    assert pyo.value(qcp.build(problem, own).objective) == pytest.approx(
-        own.objective, rel=tolerance
+    # The source is only nearly settled.
+    solution, tolerance = native(problem), 1e-5 if preset else 1e-3
+    assert pyo.value(qcp.build(problem, solution).objective) == pytest.approx(
+        solution.objective, rel=tolerance
     )
 
 

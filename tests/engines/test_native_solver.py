@@ -67,7 +67,7 @@ def test_the_jacobian_is_that_of_the_power_flow(posed, name, method):
     )
     whitened = (whitening @ dense).reshape(-1, len(theta))
     assert off_by(information, whitened.T @ whitened) < 0.1
-    # With its own Jacobian, the information agrees to single precision.
+    # With the solver's Jacobian, the information agrees to single precision.
     moved = jacobian.rows_moved(parameters.free_ohm(direction))
     squares = (np.einsum("nij,nj->ni", whitening, moved) ** 2).sum()
     assert direction @ information @ direction == pytest.approx(squares, rel=1e-6)

@@ -15,7 +15,9 @@ def four_core():
     apart_m = np.abs(spots_m[:, None] - spots_m) + 0.0043 * np.eye(4)
     z_ohm = 0.32 * np.eye(4) + 0.0493 + 0.0628j * np.log(931 / apart_m)
     z_ohm = z_ohm[:3, :3] - np.outer(z_ohm[:3, 3], z_ohm[3, :3]) / z_ohm[3, 3]
-    r, x = (" | ".join(" ".join(map(str, row)) for row in own) for own in (z_ohm.real, z_ohm.imag))
+    r, x = (
+        " | ".join(" ".join(map(str, row)) for row in matrix) for matrix in (z_ohm.real, z_ohm.imag)
+    )
     return (
         f"New LineCode.square nphases=3 units=km rmatrix=[{r}] xmatrix=[{x}] cmatrix=[0|0 0|0 0 0]"
     )
@@ -85,7 +87,9 @@ def test_earth_rods(stretch, tmp_path):
     result = pie.estimate(model, readings)
     assert result.verdict == ("unchanged" if stretch == 1 else "improved")
     assert not alarms(result)
-    true, found = (volts_under(own, readings) for own in (opendss(truth), result.apply(model)))
+    true, found = (
+        volts_under(engine, readings) for engine in (opendss(truth), result.apply(model))
+    )
     error_volt = np.abs(np.diff(found)) - np.abs(np.diff(true))
     assert np.percentile(np.abs(error_volt), 99) < min(0.2, result.summary["model_error_volt"])
     neutral_volt = np.percentile(np.abs(true[..., 1]), 99, axis=0)

@@ -1,4 +1,4 @@
-"""Fleets on a scheduler and workers that are processes of their own, on loopback."""
+"""Fleets on a scheduler and workers that are separate processes, on loopback."""
 
 import json
 import subprocess

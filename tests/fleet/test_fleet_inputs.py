@@ -121,10 +121,10 @@ def test_results_keep_clear_of_the_users_files(manifest, tmp_path):
         row = {"name": "a", "network": tmp_path / "a.dss", "meters": tmp_path / meters}
         with pytest.raises(pie.InputError, match="is an input"):
             pie.estimate_fleet(pd.DataFrame([row]), tmp_path / out)
-    own = manifest.rename(tmp_path / "fleet.csv")
+    clashing = manifest.rename(tmp_path / "fleet.csv")
     with pytest.raises(pie.InputError, match="would be overwritten"):
-        pie.estimate_fleet(own, tmp_path)
-    assert own.read_text(encoding="utf-8") == PLAIN
+        pie.estimate_fleet(clashing, tmp_path)
+    assert clashing.read_text(encoding="utf-8") == PLAIN
 
 
 def test_the_fingerprint_follows_every_input(tmp_path):

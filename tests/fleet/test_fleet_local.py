@@ -30,9 +30,9 @@ def client(tmp_path_factory):
         distributed.LocalCluster(
             n_workers=1, threads_per_worker=2, preload=[str(events)], **LOOPBACK
         ) as local,
-        distributed.Client(local, set_as_default=False) as own,
+        distributed.Client(local, set_as_default=False) as connected,
     ):
-        yield own
+        yield connected
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="only there are workers forked")

@@ -1,4 +1,4 @@
-"""A reduced area as an OpenDSS circuit, so that OpenDSS can judge our own power flow."""
+"""A reduced area as an OpenDSS circuit, so that OpenDSS can judge our power flow."""
 
 from __future__ import annotations
 
@@ -24,7 +24,9 @@ def grid_volts(grid, ports, s_va):
     """OpenDSS's voltages at the ports, a row per step. A fourth conductor is node 4."""
     engine, buses = new_engine(), [f"b{bus}" for bus in range(len(grid.buses))]
     engine("New Circuit.area\nDisable Vsource.source")
-    source_volt = [own.v_volt[phase] for own in grid.supplies.values() for phase in own.phases]
+    source_volt = [
+        supply.v_volt[phase] for supply in grid.supplies.values() for phase in supply.phases
+    ]
     commands = [
         f"New Vsource.v{k} phases=1 bus1=source.{k + 1} basekv={abs(volt) / 1000}"
         f" angle={np.angle(volt, True)} z1=[{STIFF_OHM} 0] z0=[{STIFF_OHM} 0]"
@@ -44,27 +46,27 @@ def _lines(grid: Grid, buses: list[str]) -> Iterator[str]:
     whole_ohm = grid.whole_ohm(grid.z_ohm) + STIFF_OHM * np.eye(width)
     whole_ohm = whole_ohm if width == 3 else conductor_ohm(whole_ohm)
     live = [[*segment.phases, *range(3, width)] for segment in grid.segments]
-    own_ohm = [z[on][:, on] for z, on in zip(whole_ohm, live, strict=True)]
+    live_ohm = [z[on][:, on] for z, on in zip(whole_ohm, live, strict=True)]
     ends = [_nodes(buses[s.to_bus], on) for s, on in zip(grid.segments, live, strict=True)]
     for k, segment in enumerate(grid.segments):
         if segment.from_bus >= 0:
             start = _nodes(buses[segment.from_bus], live[k])
-            yield _line(f"s{k}", start, ends[k], own_ohm[k])
+            yield _line(f"s{k}", start, ends[k], live_ohm[k])
 
     conductors = [(k, p) for k in grid.supplies for p in live[k]]
     numbers = count()
     source = _nodes("source", [-1 if p == NEUTRAL else next(numbers) for _, p in conductors])
     if len(grid.supplies) == 1:
-        yield _line("supply", source, ends[0], own_ohm[0])
+        yield _line("supply", source, ends[0], live_ohm[0])
         return
     # Supplies are coupled, so they are one line, from whose end a link goes to each busbar.
-    coupled_ohm, hub = block_diag(*(own_ohm[k] for k in grid.supplies)), "hub"
+    coupled_ohm, hub = block_diag(*(live_ohm[k] for k in grid.supplies)), "hub"
     for (row, (k, p)), (column, (j, q)) in product(enumerate(conductors), repeat=2):
         if j != k and NEUTRAL not in (p, q):
             coupled_ohm[row, column] = grid.supplies[k].mutual_ohm[grid.supplies[j].bus][p, q]
     yield _line("supply", source, _nodes(hub, range(len(conductors))), coupled_ohm)
     for k in grid.supplies:
-        start = _nodes(hub, [row for row, own in enumerate(conductors) if own[0] == k])
+        start = _nodes(hub, [row for row, conductor in enumerate(conductors) if conductor[0] == k])
         yield _line(f"s{k}", start, ends[k], STIFF_OHM * np.eye(len(live[k])))
 
 

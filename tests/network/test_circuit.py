@@ -1,4 +1,4 @@
-"""Reduction and our own power flow, against OpenDSS on the whole model."""
+"""Reduction and our power flow, against OpenDSS on the whole model."""
 
 from dataclasses import replace
 
@@ -56,8 +56,8 @@ def check_against_opendss(model, seed=0, size_va=3000):
 @pytest.mark.parametrize("kind", EXTRAS)
 @pytest.mark.parametrize("seed", range(2))
 def test_agrees_with_opendss(tmp_path, kind, seed):
-    own = feeder(seed=seed, extra=EXTRAS[kind], main_code="uneven", single_phase_services=seed)
-    check_against_opendss(load_model(own.write(tmp_path / "a.dss")), seed)
+    street = feeder(seed=seed, extra=EXTRAS[kind], main_code="uneven", single_phase_services=seed)
+    check_against_opendss(load_model(street.write(tmp_path / "a.dss")), seed)
 
 
 def test_line_charging_counts_at_medium_voltage(tmp_path):
@@ -97,8 +97,8 @@ def test_spreading_an_estimate_keeps_its_voltages(tmp_path, seed):
         r_factor if lengths_only else x_factor
     )
     changes = {}
-    for segment, own_ohm in zip(grid.segments[1:], z_ohm[1:], strict=True):
-        changes |= spread(segment, own_ohm, lengths_only)
+    for segment, segment_ohm in zip(grid.segments[1:], z_ohm[1:], strict=True):
+        changes |= spread(segment, segment_ohm, lengths_only)
     s_va, spread_out = demand(area, seed), corrected(area, Corrections(changes))
     assert volts_of(spread_out, s_va)[0] == pytest.approx(volts_of(area, s_va, z_ohm)[0])
 
@@ -110,8 +110,8 @@ def test_sums_down_the_tree_equal_the_factorisation(tmp_path, kind):
     grid = replace(grid, shunt_siemens=0 * grid.shunt_siemens)
     ports = [(c.bus, terminal) for c in area.customers for terminal in c.terminals]
     summed, factorised = (
-        Circuit(own, ports, len(ports) - 2)
-        for own in (grid, replace(grid, shunt_siemens=grid.shunt_siemens + 1e-30))
+        Circuit(variant, ports, len(ports) - 2)
+        for variant in (grid, replace(grid, shunt_siemens=grid.shunt_siemens + 1e-30))
     )
     for name in ("v_gain", "i_gain", "share"):
         expected = getattr(factorised.response(grid.z_ohm), name)

@@ -29,9 +29,9 @@ def solved(tmp_path):
 def test_table_volts_are_those_of_opendss(solved):
     network, s_va, volts = solved
     for given in (None, volts):
-        own = table_volts(network, s_va, given)
+        from_tables = table_volts(network, s_va, given)
         for bus in ("sourcebus", "m0", "m4"):
-            assert own[bus] == pytest.approx(volts[bus], rel=1e-6)
+            assert from_tables[bus] == pytest.approx(volts[bus], rel=1e-6)
     assert mismatches(network, s_va, volts, "OpenDSS") == {}
 
 

@@ -64,12 +64,12 @@ def street(rod_ohm, head="solid", extra="", stretch=1.0):
                 f" length={0.04 * stretch}"
             )
     for k in range(6):
-        own = f"{k % 3 + 1}.4"
-        nodes, code = (own, "drop") if k % 2 else ("1.2.3.4", "main")
+        load_nodes = f"{k % 3 + 1}.4"
+        nodes, code = (load_nodes, "drop") if k % 2 else ("1.2.3.4", "main")
         rows += [
             f"New Line.drop{k} bus1=m{k // 2 + 1}.{nodes} bus2=h{k}.{nodes} linecode={code}"
             f" length={0.03 * stretch}",
-            f"New Load.house{k} phases=1 bus1=h{k}.{own} kv=.24 kw=3",
+            f"New Load.house{k} phases=1 bus1=h{k}.{load_nodes} kv=.24 kw=3",
             f"New Reactor.rod{k} phases=1 bus1=h{k}.4 r={rod_ohm} x=0",
         ]
     return "\n".join([*rows, extra])
@@ -179,8 +179,8 @@ def test_the_written_model_is_the_estimated_circuit(tmp_path, extra, lengths_onl
         z_ohm = z_ohm.real + 1j * x_factor * grid.z_ohm.imag + 0.004 * neutral * (grid.z_ohm != 0)
     z_ohm[0] = grid.z_ohm[0]
     changes = {}
-    for segment, own_ohm in zip(grid.segments[1:], z_ohm[1:], strict=True):
-        changes |= spread(segment, own_ohm, lengths_only)
+    for segment, segment_ohm in zip(grid.segments[1:], z_ohm[1:], strict=True):
+        changes |= spread(segment, segment_ohm, lengths_only)
     engine = opendss(model.files(Corrections(changes), None)["corrected.dss"])
     assert np.abs(solved(circuit, z_ohm)[0] - in_opendss(engine, model, circuit)).max() < 1e-3
 

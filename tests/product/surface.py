@@ -20,15 +20,15 @@ def calls():
     named |= {f"plots.{name}": getattr(pie.plots, name) for name in pie.plots.__all__}
     named |= {f"Result.{name}": getattr(pie.Result, name) for name in ("apply", "save", "state")}
 
-    def declared(own):
-        if not (inspect.isfunction(own) or own in (pie.MeterFormat, pie.Structure)):
+    def declared(member):
+        if not (inspect.isfunction(member) or member in (pie.MeterFormat, pie.Structure)):
             return []
         return [
             "*" * (p.kind == p.KEYWORD_ONLY) + str(p.replace(annotation=p.empty))
-            for p in inspect.signature(own).parameters.values()
+            for p in inspect.signature(member).parameters.values()
         ]
 
-    return {name: declared(own) for name, own in named.items()}
+    return {name: declared(member) for name, member in named.items()}
 
 
 def commands():

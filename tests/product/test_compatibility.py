@@ -21,10 +21,10 @@ FORMAT_2 = Path(__file__).with_name("format2")
 def test_names_and_arguments():
     calls = surface.calls()
     for name, parameters in RELEASED["calls"].items():
-        positional = [own for own in parameters if not own.startswith("*")]
+        positional = [parameter for parameter in parameters if not parameter.startswith("*")]
         assert calls[name][: len(positional)] == positional, name
         assert set(parameters) <= set(calls[name]), name
-        assert all("=" in own for own in set(calls[name]) - set(parameters)), name
+        assert all("=" in parameter for parameter in set(calls[name]) - set(parameters)), name
     assert issubclass(pie.InputError, ValueError) and issubclass(pie.ConvergenceError, RuntimeError)
 
 
@@ -40,7 +40,9 @@ def test_files_columns_and_keys(case_result, tmp_path):
     for name, words in RELEASED["outputs"].items():
         assert set(words.split()) <= set(outputs[name].split()), name
         if name.endswith(".csv"):
-            assert [own for own in outputs[name].split() if own in words.split()] == words.split()
+            assert [
+                column for column in outputs[name].split() if column in words.split()
+            ] == words.split()
 
 
 def test_verdicts():
@@ -75,7 +77,7 @@ def test_format_1_prints_plots_reports_and_saves_again(tmp_path):
         assert plot(result, Figure().add_subplot()).has_data()
     result.save(tmp_path)
     assert "house3" in (tmp_path / "report.html").read_text(encoding="utf-8")
-    old, new = (json.loads((own / "result.json").read_text()) for own in (FORMAT_1, tmp_path))
+    old, new = (json.loads((folder / "result.json").read_text()) for folder in (FORMAT_1, tmp_path))
     assert {key: new[key] for key in old} == old
 
 
@@ -107,9 +109,9 @@ def test_format_2_applies_with_its_service_and_its_switch():
 
 def test_a_new_result_has_what_a_reader_of_format_1_needs(case_result, tmp_path):
     case_result.save(tmp_path, report=False)
-    old, new = (json.loads((own / "result.json").read_text()) for own in (FORMAT_1, tmp_path))
+    old, new = (json.loads((folder / "result.json").read_text()) for folder in (FORMAT_1, tmp_path))
     assert new["format_version"] == 1
     assert old.keys() <= new.keys() and old["tables"].keys() == new["tables"].keys()
     assert all(
-        own.keys() >= {"recorded_ohm", "z_ohm", "length_factor"} for own in new["lines"].values()
+        line.keys() >= {"recorded_ohm", "z_ohm", "length_factor"} for line in new["lines"].values()
     )

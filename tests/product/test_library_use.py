@@ -1,4 +1,4 @@
-"""What people do from a notebook or a script of their own."""
+"""What people do from a notebook or a script."""
 
 import json
 import os

@@ -120,8 +120,10 @@ def test_a_doubtful_area_rules_out_no_type(street_result):
 
 def test_a_correction_has_its_length(street_result):
     segments = street_result.segments.assign(length_m=np.nan, length_equivalent_m=123.0)
-    for own, words in (segments, "40.0 as if 123"), (segments.assign(length_m=117.0), "40.0 117"):
-        assert words in Page(report_html(replace(street_result, segments=own))).text("corrections")
+    for table, words in (segments, "40.0 as if 123"), (segments.assign(length_m=117.0), "40.0 117"):
+        assert words in Page(report_html(replace(street_result, segments=table))).text(
+            "corrections"
+        )
 
 
 def test_a_loaded_result_gives_the_same_page_without_matplotlib(street_result, tmp_path):

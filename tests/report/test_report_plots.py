@@ -124,7 +124,10 @@ def test_the_svg_puts_marks_where_its_ticks_say():
     dots = Dots(np.array([[20.0, 0.4]]), "red", 3, "dot")
     picture = Picture((5, 4), [dots], Scale("x", limits=(0, 30)), Scale("y", limits=(0, 1)))
     root = ElementTree.fromstring(svg(picture, 360))
-    at = {own.text: re.findall(r"[\d.]+", own.get("transform")) for own in root.findall("{*}text")}
+    at = {
+        label.text: re.findall(r"[\d.]+", label.get("transform"))
+        for label in root.findall("{*}text")
+    }
     x, y = re.findall(r"[\d.]+", root.find("{*}path[@stroke='red']").get("d"))[:2]
     assert [float(x), float(y)] == pytest.approx([float(at["20"][0]), float(at["0.4"][1])], abs=0.4)
 

@@ -41,7 +41,7 @@ def test_path_impedance_is_the_drop_that_opendss_shows():
 
 def test_a_models_layout_keeps_its_paths(tmp_path):
     again = layouts.layout_of(STREET.write(tmp_path / "street.dss"))
-    paths = ([own.path_ohm(house.bus) for house in own.houses] for own in (again, STREET))
+    paths = ([street.path_ohm(house.bus) for house in street.houses] for street in (again, STREET))
     assert next(paths) == pytest.approx(next(paths), rel=0.005)
 
 

@@ -1,4 +1,4 @@
-"""The simulator's power flows against OpenDSS's own, and models that cannot carry the demand."""
+"""The simulator's power flows against OpenDSS's, and models that cannot carry the demand."""
 
 import numpy as np
 import pytest
@@ -44,14 +44,14 @@ def test_voltages_are_those_of_opendss(extra, dense, tmp_path, monkeypatch):
     monkeypatch.setattr(thevenin, "DENSE_ADVANTAGE", dense)
     monkeypatch.setattr(thevenin, "CONTROL_STEPS", 1)
     model = load_model(feeder(poles=2, extra=extra).write(tmp_path / "model.dss"))
-    own = customer_channels(model.network)
-    ports = [channel.port for channel in own + busbar_channels(model.network)]
+    loads = customer_channels(model.network)
+    ports = [channel.port for channel in loads + busbar_channels(model.network)]
     rng = np.random.default_rng(0)
-    s_va = appliances.powers_va([channel.customer for channel in own], 1440, rng)[::90]
+    s_va = appliances.powers_va([channel.customer for channel in loads], 1440, rng)[::90]
     source = rng.uniform(0.97, 1.03, len(s_va))
-    flow = Flow(model.engine(), model.wiring, ports, len(own))
+    flow = Flow(model.engine(), model.wiring, ports, len(loads))
     expected = np.abs([flow.solve(s, factor) for s, factor in zip(s_va, source, strict=True)])
-    found = thevenin.Thevenin(model, ports, len(own)).volts(s_va, source)
+    found = thevenin.Thevenin(model, ports, len(loads)).volts(s_va, source)
     assert found == pytest.approx(expected, rel=2e-6)
 
 

@@ -97,7 +97,7 @@ def check_only_b0_stays(result, why):
     verdicts = result.areas.set_index("area").verdict
     assert verdicts.pop("b0") == "not estimated"
     assert set(verdicts) == {"improved"}
-    assert any(own.startswith("Area b0") and why in own for own in result.warnings)
+    assert any(warning.startswith("Area b0") and why in warning for warning in result.warnings)
     assert set(result.lines.query("area == 'b0'").status) == {"recorded"}
     assert result.lines.query("area == 'v0'").length_m.to_numpy() == pytest.approx(3000, rel=0.05)
 
@@ -156,16 +156,16 @@ def test_forms_of_a_three_phase_meter(make_case, form):
     shop = "New Load.shop bus1=m3 kv=0.416 kw=15" + " conn=delta" * (form == "line-to-line volts")
     case = make_case(feeder(poles=3, extra=shop))
     readings = case.readings
-    own = readings.meter == "shop"
+    is_shop = readings.meter == "shop"
     if form == "total power":
-        total = readings[own].groupby("time", as_index=False)[["p_kw", "q_kvar"]].sum()
-        readings.loc[own, ["p_kw", "q_kvar"]] = np.nan
+        total = readings[is_shop].groupby("time", as_index=False)[["p_kw", "q_kvar"]].sum()
+        readings.loc[is_shop, ["p_kw", "q_kvar"]] = np.nan
         readings = readings.merge(total.assign(meter="shop", phase=""), how="outer")
     elif form == "per unit":
         readings = readings.assign(v_pu=readings.pop("v_volt") / (416 / np.sqrt(3)))
     else:  # the power is by pair of phases, and the volts are labelled by their first phase
-        volts = readings[own].replace({"phase": {"ab": "a", "bc": "b", "ca": "c"}})
-        readings.loc[own, "v_volt"] = np.nan
+        volts = readings[is_shop].replace({"phase": {"ab": "a", "bc": "b", "ca": "c"}})
+        readings.loc[is_shop, "v_volt"] = np.nan
         readings = readings.merge(volts.assign(p_kw=np.nan, q_kvar=np.nan), how="outer")
     result = case.estimate(readings)
     assert result.verdict == "improved"

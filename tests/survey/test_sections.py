@@ -22,16 +22,16 @@ LARGEST = 20
 def three_ways(behind_a_trunk=False):
     cables, houses = [], []
     for way in range(3):
-        own = streets.street(14, way)
+        street = streets.street(14, way)
 
         def named(bus, way=way):
             return ("hub" if behind_a_trunk else bus) if bus == streets.BUSBAR else f"{bus}_{way}"
 
         cables += [
             replace(c, name=named(c.name), start=named(c.start), end=named(c.end))
-            for c in own.cables
+            for c in street.cables
         ]
-        houses += [replace(h, name=named(h.name), bus=named(h.bus)) for h in own.houses]
+        houses += [replace(h, name=named(h.name), bus=named(h.bus)) for h in street.houses]
     trunk = [streets.Cable("trunk", streets.BUSBAR, "hub", streets.MAINS[0], 60.0)]
     return streets.Street((*trunk * behind_a_trunk, *cables), tuple(houses), 250.0)
 
@@ -69,7 +69,7 @@ def test_sections_share_out_every_element_and_cut_no_ring(seed, tmp_path):
         c.key for c in area.customers
     )
     assert sum(c.is_section for c in customers) == len(sections) - 1
-    rings = [len(own.lines) - len(own.buses) + 1 for own in sections]
+    rings = [len(section.lines) - len(section.buses) + 1 for section in sections]
     assert sorted(rings) == [0] * (len(sections) - 1) + [1]
     assert all(terminals_in(s) < 2 * LARGEST for s, n in zip(sections, rings, strict=True) if not n)
 
@@ -112,8 +112,8 @@ def test_sections_give_one_right_area(street, head_meter, estimated_sizes, tmp_p
 def test_a_service_is_moved_to_another_section(largest_reunited, monkeypatch, tmp_path):
     monkeypatch.setattr(circuit, "LARGEST_REUNITED", largest_reunited)
     street = three_ways()
-    service = next(own for own in street.services if own.name == "service7_0")
-    wrong = next(own.start for own in street.services if own.name == "service9_1")
+    service = next(cable for cable in street.services if cable.name == "service7_0")
+    wrong = next(cable.start for cable in street.services if cable.name == "service9_1")
     recorded = street.with_cable(service.name, start=wrong)
     run = scored(street, recorded, simulated(street, tmp_path), tmp_path)
     (row,) = run.result.topology_changes.itertuples()
