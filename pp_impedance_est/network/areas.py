@@ -1,4 +1,4 @@
-"""Cuts a network at its transformers and regulators into areas."""
+"""Cuts a network at its transformers and regulators into areas, and applies corrections."""
 
 from __future__ import annotations
 
@@ -26,7 +26,10 @@ from .topology import islands
 
 @dataclass(frozen=True, eq=False)
 class Area:
-    """Lines joined without a transformer. An area further down is one of its customers."""
+    """The lines and customers that one transformer or source feeds.
+
+    An area further downstream appears here as one customer.
+    """
 
     name: str
     supplies: tuple[Supply, ...]
@@ -39,30 +42,36 @@ class Area:
     earths: tuple[Earth, ...] = ()
     coordinates: Mapping[str, tuple[float, float]] = field(default_factory=dict)  # by bus
     cut_from: str = ""  # in a section: the busbar of its whole area
-    route_error_volt: float = 0.0  # what a drawn route, or the lack of one, may do to its voltages
+    route_error_volt: float = 0.0  # the error that an inferred or missing route may cause
 
     @property
     def supply(self) -> Supply:
+        """Return the area's first supply, which is usually its only one."""
         return self.supplies[0]
 
     @property
     def part_key(self) -> str:
-        """What tells it from the model's other areas and sections, in any run."""
+        """Return a key that identifies this area or section within the model, in any run."""
         return f"{self.supply.section}.{self.supply.bus}"
 
     @property
     def is_drawn(self) -> bool:
+        """Return whether any line was inferred from the readings instead of given by the model."""
         return any(line.drawn for line in self.lines)
 
     @property
     def solvable_supplies(self) -> bool:
-        """Whether one source can stand for all its supplies. If not, its grid has only one."""
+        """Return whether one source voltage can drive all the area's supplies.
+
+        Parallel supplies need known mutual impedances, equal phases and wiring, and no regulator.
+        Otherwise the reduced grid keeps only the first.
+        """
         first = self.supply
         return len(self.supplies) == 1 or all(
-            len(own.mutual_ohm) == len(self.supplies) - 1
-            and (own.phases, own.three_wire) == (first.phases, first.three_wire)
-            and not own.regulated
-            for own in self.supplies
+            len(supply.mutual_ohm) == len(self.supplies) - 1
+            and (supply.phases, supply.three_wire) == (first.phases, first.three_wire)
+            and not supply.regulated
+            for supply in self.supplies
         )
 
 
@@ -70,14 +79,17 @@ Tables = TypeVar("Tables", Area, Network)
 
 
 def draw_key(supply: Supply, bus: str) -> str:
-    """The key of the customer that stands for the area of `supply` at a bus above it."""
+    """Return the key of the customer that stands for `supply`'s area at the upstream `bus`."""
     return f"section.{supply.section}.{bus}" if supply.section else f"area.{supply.bus}.{bus}"
 
 
 def split(network: Network) -> list[Area]:
-    """The areas that have a supply, each before those that it feeds."""
+    """Cut the network at its transformers and regulators, and return the supplied areas.
+
+    Each area comes before the areas that it feeds, and holds each of them as a customer.
+    """
     buses = [supply.bus for supply in network.supplies] + list(network.bus_names)
-    head = islands(buses, [(line.from_bus, line.to_bus) for line in network.lines])
+    leader_of = islands(buses, [(line.from_bus, line.to_bus) for line in network.lines])
     customers = list(network.customers)
     for supply in network.supplies:
         customers += [
@@ -93,13 +105,13 @@ def split(network: Network) -> list[Area]:
             for draw in supply.draws
         ]
     parts: dict[str, dict[str, list]] = defaultdict(lambda: defaultdict(list))
-    for bus, leader in head.items():
+    for bus, leader in leader_of.items():
         parts[leader]["buses"].append(bus)
     for line in network.lines:
-        parts[head[line.from_bus]]["lines"].append(line)
+        parts[leader_of[line.from_bus]]["lines"].append(line)
     for line in network.open_switches:
-        if line.from_bus in head and head[line.from_bus] == head.get(line.to_bus):
-            parts[head[line.from_bus]]["open"].append(line)
+        if line.from_bus in leader_of and leader_of[line.from_bus] == leader_of.get(line.to_bus):
+            parts[leader_of[line.from_bus]]["open"].append(line)
     for table, rows in (
         ("supplies", network.supplies),
         ("customers", customers),
@@ -107,13 +119,13 @@ def split(network: Network) -> list[Area]:
         ("earths", network.earths),
     ):
         for row in rows:
-            parts[head[row.bus]][table].append(row)
+            parts[leader_of[row.bus]][table].append(row)
 
     areas: dict[str, Area] = {}
     for leader, part in parts.items():
         if not part["supplies"]:
             continue
-        above = [areas.get(head[draw.bus]) for draw in part["supplies"][0].draws]
+        above = [areas.get(leader_of[draw.bus]) for draw in part["supplies"][0].draws]
         areas[leader] = Area(
             network.bus_names[leader],
             tuple(part["supplies"]),
@@ -121,7 +133,7 @@ def split(network: Network) -> list[Area]:
             tuple(part["lines"]),
             tuple(part["customers"]),
             tuple(part["shunts"]),
-            any(a is None or a.shares_upstream or _sags_with_others(a) for a in above),
+            any(a is None or a.shares_upstream or _sags_with_other_demand(a) for a in above),
             tuple(part["open"]),
             tuple(part["earths"]),
             {bus: network.coordinates[bus] for bus in part["buses"] if bus in network.coordinates},
@@ -129,25 +141,31 @@ def split(network: Network) -> list[Area]:
     return list(areas.values())
 
 
-def _sags_with_others(area: Area) -> bool:
+def _sags_with_other_demand(area: Area) -> bool:
+    """Return whether other demand in this upstream area moves the voltage of an area below.
+
+    That takes a second customer or a shunt, and some impedance in the lines or the supply.
+    """
     stiff = not area.lines and area.supply.stiff
     return (len(area.customers) > 1 or bool(area.shunts)) and not stiff
 
 
 def with_earthing_scaled(area: Area, factor: float) -> Area:
-    """The area with every earth but the solid ones conducting `factor` times as well.
+    """Return the area with the admittance of every earth, except solid ones, times `factor`.
 
-    It reduces to the same buses and segments.
+    The result reduces to the same buses and segments.
     """
     earths = (
-        own if abs(own.y_siemens) >= SOLID_SIEMENS else Earth(own.bus, own.y_siemens * factor)
-        for own in area.earths
+        earth
+        if abs(earth.y_siemens) >= SOLID_SIEMENS
+        else Earth(earth.bus, earth.y_siemens * factor)
+        for earth in area.earths
     )
     return replace(area, earths=tuple(earths))
 
 
 def corrected(area: Tables, corrections: Corrections) -> Tables:
-    """An area, or a whole network, as it is once the corrections are made."""
+    """Return an area or a network with corrected impedances, phases, connections and switches."""
     were_open = {line.key for line in area.open_switches}
     lines: list[Line] = []
     opened: list[Line] = []
@@ -160,7 +178,7 @@ def corrected(area: Tables, corrections: Corrections) -> Tables:
         if line.key in corrections.line_phases:
             line = on_phase(line, corrections.line_phases[line.key])
         if change := corrections.lines.get(line.key):
-            line = _changed(line, change)
+            line = _with_line_change(line, change)
         closed = corrections.switches.get(line.key, line.key not in were_open)
         (lines if closed else opened).append(line)
     customers = tuple(
@@ -177,7 +195,11 @@ def corrected(area: Tables, corrections: Corrections) -> Tables:
 
 
 def extended(network: Network, corrections: Corrections) -> Network:
-    """Return the network with the drawn lines and listed customers, and no other correction."""
+    """Return the network with the lines and customers that `corrections` adds, and no other edit.
+
+    These are the lines inferred from the readings and the customers of the meter list. Lumped loads
+    that they replace are removed.
+    """
     if not corrections.adds_anything:
         return network
     buses = corrections.new_buses
@@ -194,13 +216,15 @@ def extended(network: Network, corrections: Corrections) -> Network:
 
 
 def _with_primary_moved(supply: Supply, corrections: Corrections) -> Supply:
+    """Return the supply with its transformer's primary on the corrected phases, if they change."""
     change = corrections.transformers.get(supply.element_keys[0]) if supply.element_keys else None
     if not change or not change.primary_phases:
         return supply
     return replace(supply, draws=(on_primary_phases(supply.draws[0], change.primary_phases),))
 
 
-def _changed(line: Line, change: LineChange) -> Line:
+def _with_line_change(line: Line, change: LineChange) -> Line:
+    """Return the line with its new impedance, and with charging scaled to its new length."""
     factor = change.stretch
     z_border, y_border = line.z_border_ohm, line.y_border_siemens
     return replace(

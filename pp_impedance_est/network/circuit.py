@@ -20,15 +20,23 @@ from .tables import Terminal, terminal_vector
 
 Port = tuple[str, Terminal]
 
+# A sweep shrinks the error by about the relative drop, so only a flow near collapse needs more.
 MAX_SWEEPS = 200
-# Of the source's voltage. Single precision holds a drop of a tenth of it ten times finer.
+# A looser tolerance, per unit of the source voltage, allows single precision: that resolves a drop
+# of 10% to 1e-8 pu, ten times finer.
 SINGLE_PRECISION_PU = 1e-7
-LEAST_CONTRACTION = 0.05  # so that the currents, which lag the voltages by a sweep, are near too
+# The currents lag the voltages by a sweep. This floor under the assumed convergence rate keeps a
+# lightly loaded flow from stopping before they too are accurate.
+MIN_CONTRACTION = 0.05
 
 
 @dataclass(frozen=True, eq=False)
 class Response:
-    """The circuit at given impedances. Of w conductors, row w s + p is conductor p of segment s."""
+    """The linear map from a circuit's load currents and source phasors to voltages and currents.
+
+    It holds at the impedances `z_ohm`. With w conductors a segment, row w s + p of a current is
+    conductor p of segment s.
+    """
 
     v_gain: np.ndarray  # [port, drive]
     circuit: Circuit
@@ -37,17 +45,28 @@ class Response:
 
     @property
     def share(self) -> np.ndarray:
-        """[conductor, port]: the current that one ampere at the port causes."""
+        """Return [conductor, port]: the current in each conductor per ampere drawn at each port."""
         return self.circuit.path_share if self.amps is None else self.amps[:, :-3]
 
     @cached_property
     def i_gain(self) -> np.ndarray:
-        """[conductor, drive]. Like the shares it is large, and is made only when asked for."""
-        return self.circuit.path_gain if self.amps is None else self.amps[:, self.circuit._drive]
+        """Return [conductor, drive]: the conductor currents per unit load current or source volt.
+
+        The matrix is large, so it is made only when asked for.
+        """
+        return (
+            self.circuit.path_gain
+            if self.amps is None
+            else self.amps[:, self.circuit._drive_columns]
+        )
 
 
 class Circuit:
-    """A grid with ports. Every `z_ohm` that it takes is [segment, 3, 3], phase to neutral."""
+    """A reduced grid with ports, which are the pairs of conductors where loads and meters sit.
+
+    The first `loads` ports draw current. Every `z_ohm` argument is [segment, 3, 3], phase to
+    neutral.
+    """
 
     def __init__(self, grid: Grid, ports: Sequence[Port], loads: int) -> None:
         self.grid, self.ports, self.loads = grid, tuple(ports), loads
@@ -57,35 +76,51 @@ class Circuit:
         self.kind_vector = np.array([terminal_vector(t) for t in kinds]).reshape(-1, 3)
         self.port_vector = self.kind_vector[self._port_kind]
         self.conductors = grid.conductors
-        self._plain = grid.radial and self.conductors == 3 and not grid.shunt_siemens.any()
+        self._is_shuntless_tree = (
+            grid.radial and self.conductors == 3 and not grid.shunt_siemens.any()
+        )
 
     def whole_ohm(self, z_ohm: np.ndarray) -> np.ndarray:
-        """[segment, conductor, conductor]: see `Grid.whole_ohm`."""
+        """Return the segments' impedances [segment, conductor, conductor] for 3 x 3 `z_ohm`.
+
+        They are 4 x 4, with the earth return, where the neutral is earthed at several points.
+        """
         return self.grid.whole_ohm(z_ohm)
 
     def expanded(self, changes_ohm: np.ndarray, segment: np.ndarray) -> np.ndarray:
-        """[change, conductor, conductor]: see `Grid.expanded`."""
+        """Return changes [change, 3, 3] of segments' impedances as changes over all conductors.
+
+        `segment` gives each change's segment. The result is 4 x 4 where the earth carries current.
+        """
         return self.grid.expanded(changes_ohm, segment)
 
     @property
     def live(self) -> tuple[np.ndarray, np.ndarray]:
-        """Which conductors (w segment + p) and which nodes (w bus + p) exist."""
+        """Return two flat masks: which segments' conductors exist, and which buses' nodes.
+
+        With w conductors, the indices are w segment + p and w bus + p.
+        """
         return self._tableau.live
 
     @cached_property
     def _tableau(self) -> Tableau:
+        """Return the sparse system of Kirchhoff's and Ohm's laws for this grid and its ports."""
         return Tableau(self.grid, self.port_bus, self.port_vector)
 
     @cached_property
-    def _drive(self) -> np.ndarray:
-        """The drive's places among all ports' currents and the source's phasors."""
+    def _drive_columns(self) -> np.ndarray:
+        """Return the indices of the loads and source phasors among all ports and phasors."""
         return np.r_[: self.loads, len(self.ports) : len(self.ports) + 3]
 
     def response(self, z_ohm: np.ndarray) -> Response:
-        """Sums along paths where that is exact; otherwise a sparse factorisation."""
-        if not self._plain:
-            nodes, amps = self._tableau.unit_answers(z_ohm)
-            v_gain = self._at_ports(nodes)[:, self._drive]
+        """Return the linear map from load currents and source phasors to voltages, at `z_ohm`.
+
+        A three-conductor tree without shunts needs only sums along paths. Any other grid is
+        factorised.
+        """
+        if not self._is_shuntless_tree:
+            nodes, amps = self._tableau.unit_responses(z_ohm)
+            v_gain = self._at_ports(nodes)[:, self._drive_columns]
             return Response(v_gain, self, z_ohm, amps)
         v_gain = np.empty((len(self.ports), self.loads + 3), complex)
         v_gain[:, : self.loads] = self.coupling_ohm(-z_ohm)
@@ -93,20 +128,30 @@ class Circuit:
         return Response(v_gain, self, z_ohm)
 
     def coupling_ohm(self, z_ohm: np.ndarray) -> np.ndarray:
-        """[..., port, load] in a tree: the impedance from the source to where their paths part."""
+        """Return [..., port, load]: the drop at each port per ampere of each load, in a tree.
+
+        This is the impedance of the path from the source that the two have in common.
+        """
         summed_ohm = self.grid.summed_along_paths(z_ohm.swapaxes(0, -3)).swapaxes(0, -3)
         by_kind = summed_ohm.reshape(-1, 9) @ self.kind_pairs
         return by_kind.reshape(*z_ohm.shape[:-3], -1).take(self.coupling_index, axis=-1)
 
     @cached_property
     def kind_pairs(self) -> np.ndarray:
-        """[entry of a matrix, pair of kinds of port]"""
+        """Return [9, pair]: the weights that turn a flat 3 x 3 impedance Z into u' Z w.
+
+        u and w run over the phase weights of all kinds of port, such as a-n or b-c.
+        """
         return np.einsum("kp,lq->pqkl", self.kind_vector, self.kind_vector).reshape(9, -1) + 0j
 
     def node_gain(self, z_ohm: np.ndarray) -> np.ndarray:
-        """[node, drive]: every bus's voltages; a fourth is the neutral's against earth."""
-        if not self._plain:
-            return self._tableau.unit_answers(z_ohm)[0][:, self._drive]
+        """Return [node, drive]: every bus's voltages per unit load current or source volt.
+
+        A bus's nodes are its phases against the neutral, and with four conductors also the neutral
+        against earth.
+        """
+        if not self._is_shuntless_tree:
+            return self._tableau.unit_responses(z_ohm)[0][:, self._drive_columns]
         drop_ohm = self.grid.summed_along_paths(z_ohm) @ self.kind_vector.T
         gain = np.empty((len(self.grid.buses), 3, self.loads + 3), complex)
         at_parting = drop_ohm[self._parting_bus(), :, self._port_kind[: self.loads]]
@@ -116,10 +161,11 @@ class Circuit:
         return gain.reshape(-1, self.loads + 3)
 
     def path_impedance_ohm(self, z_ohm: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Each load port's self impedance to the busbar, and the current shares behind it.
+        """Return each load's impedance to the busbar [load], and the currents that go with it.
 
-        It is the drop from the busbar under a test load at the port, per ampere. Earth rods
-        count; charging and capacitors do not. The shares are [segment, conductor, load].
+        The impedance is the drop from the busbar per ampere of a test load at the port. Earth rods
+        count; charging and capacitors do not. The currents are [segment, conductor, load], per
+        ampere of that test load.
         """
         grid, loads = self.grid, self.loads
         shape = len(z_ohm), self.conductors, len(self.ports)
@@ -134,17 +180,18 @@ class Circuit:
         if self.conductors == 4:  # what phases pass to earth shows in the border
             rods[:, 3, 3] = grid.shunt_siemens[:, 3, 3] - grid.shunt_siemens[:, 3, :3].sum(axis=1)
         bare = Tableau(replace(grid, shunt_siemens=rods), self.port_bus, self.port_vector)
-        nodes, share = bare.unit_answers(z_ohm, coupled_supplies=False)
+        nodes, share = bare.unit_responses(z_ohm, coupled_supplies=False)
         at_busbar = np.einsum("mp,pm->m", self.port_vector, nodes[:3, :-3])
         path_ohm = at_busbar - self._at_ports(nodes).diagonal()
         return path_ohm[:loads], share[:, :-3].reshape(shape)[:, :, :loads]
 
     def _at_ports(self, nodes: np.ndarray) -> np.ndarray:
+        """Return the voltages across the ports [port, case] from node voltages [node, case]."""
         at_buses = nodes.reshape(len(self.grid.buses), self.conductors, -1)[self.port_bus, :3]
         return np.einsum("mp,mpd->md", self.port_vector, at_buses)
 
     def _parting_bus(self) -> np.ndarray:
-        """[bus, load]: the last bus that the paths to the two have in common."""
+        """Return [bus, load]: the last bus that the source's paths to a bus and a load share."""
         feeds = self.grid.on_path[:, self.port_bus[: self.loads]]
         parting = np.zeros(feeds.shape, np.int32)
         for bus, parent in enumerate(self.grid.parent.tolist()[1:], start=1):
@@ -153,24 +200,35 @@ class Circuit:
 
     @cached_property
     def coupling_index(self) -> np.ndarray:
-        """[port, load]: flat places in a table by parting bus, kind of port and kind of load."""
+        """Return [port, load]: where each pair's shared impedance lies in a flattened table.
+
+        The table's axes are [last bus on both paths, kind of port, kind of load].
+        """
         kinds, kind = len(self.kind_vector), self._port_kind
         parting = self._parting_bus()[self.port_bus]
         return (parting * kinds + kind[:, None]) * kinds + kind[: self.loads]
 
     @cached_property
     def path_share(self) -> np.ndarray:
+        """Return [conductor, port]: the current per ampere at each port, in a shuntless tree.
+
+        It is +1 or -1 in the port's phases along its path from the source, and 0 elsewhere.
+        """
         share = self.grid.on_path[:, None, self.port_bus] * self.port_vector.T
         return share.reshape(3 * len(share), -1)
 
     @cached_property
     def path_gain(self) -> np.ndarray:
+        """Return [conductor, drive]: the currents per ampere of each load, in a shuntless tree.
+
+        The last three columns, for the source phasors, are zero.
+        """
         share = self.path_share
         return np.hstack([share[:, : self.loads], np.zeros((len(share), 3))])
 
 
 def largest(values: np.ndarray) -> float:
-    """The largest real or imaginary part, in size."""
+    """Return the largest absolute value among the real and imaginary parts; 0 if empty."""
     parts = values.view(values.real.dtype)
     return float(np.abs(parts).max(initial=0.0))
 
@@ -182,7 +240,11 @@ def power_flow(
     tolerance_volt: float,
     start_volt: np.ndarray | None = None,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Port voltages and the drive, a row per step, with every load at constant power."""
+    """Solve the power flow with constant-power loads `s_va` [step, load].
+
+    Return the ports' complex voltages [step, port], and the drive [step, load + 3]: the load
+    currents followed by the source phasors. `start_volt` is a guess of the ports' voltages.
+    """
     idle_volt = source_volt @ response.v_gain[:, s_va.shape[1] :].T
     start = None if start_volt is None else start_volt - idle_volt
     rise_volt, amps = voltage_rises(response, s_va, idle_volt, tolerance_volt, start)
@@ -196,26 +258,28 @@ def voltage_rises(
     tolerance_volt: float,
     start_volt: np.ndarray | None = None,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return what the loads add to the ports' voltages at no load, and the loads' currents.
+    """Solve the constant-power flow by fixed-point iteration, I = conj(S / U) and dU = gain I.
 
-    `start_volt` is a guess of the former. Both are in single precision where that is enough.
+    Return dU [step, port], which the loads add to the no-load voltages `idle_volt`, and the load
+    currents I [step, load]. Both are in single precision where the tolerance allows. `start_volt`
+    is a guess of dU. Raise ConvergenceError if the iteration does not settle.
     """
     loads, level_volt = s_va.shape[1], largest(idle_volt[:1]) + 1e-300
-    kind = np.complex64 if tolerance_volt > SINGLE_PRECISION_PU * level_volt else np.complex128
-    gain, demand_va = response.v_gain.T[:loads].astype(kind), s_va.astype(kind).conj()
-    idle_volt = idle_volt[:, :loads].astype(kind)
-    rise_volt = np.zeros((1, gain.shape[1]), kind) if start_volt is None else start_volt
+    dtype = np.complex64 if tolerance_volt > SINGLE_PRECISION_PU * level_volt else np.complex128
+    gain, demand_va = response.v_gain.T[:loads].astype(dtype), s_va.astype(dtype).conj()
+    idle_volt = idle_volt[:, :loads].astype(dtype)
+    rise_volt = np.zeros((1, gain.shape[1]), dtype) if start_volt is None else start_volt
     contraction = None
     with np.errstate(all="ignore"):
         for _ in range(MAX_SWEEPS):
-            amps = np.add(idle_volt, rise_volt[:, :loads], dtype=kind)
+            amps = np.add(idle_volt, rise_volt[:, :loads], dtype=dtype)
             amps *= np.reciprocal(np.square(np.abs(amps)))  # far quicker than a complex division
             amps *= demand_va
             rise_volt, before_volt = amps @ gain, rise_volt
             # A sweep shrinks the error by about the relative drop, here taken four times over.
             contraction = contraction or 4 * largest(rise_volt) / level_volt
             change_volt = largest(rise_volt - before_volt)
-            if change_volt * min(max(contraction, LEAST_CONTRACTION), 1) < tolerance_volt:
+            if change_volt * min(max(contraction, MIN_CONTRACTION), 1) < tolerance_volt:
                 return rise_volt, amps
             if not np.isfinite(change_volt):
                 break

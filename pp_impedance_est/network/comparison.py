@@ -1,4 +1,4 @@
-"""The voltages that the tables give, and where a model's own tool gives others."""
+"""Solves the network's tables and compares the voltages with those of the model's native tool."""
 
 from __future__ import annotations
 
@@ -14,11 +14,10 @@ from .reduction import reduce
 from .tableau import Tableau
 from .tables import Network, Supply, terminal_vector
 
-# A difference matters once it is both of these. Estimates are rarely better than the first, and
-# meters resolve no less than the second.
-MATTERS_SHARE = 0.02  # of the area's largest drop
-MATTERS_PU = 2e-4
-SETTLED_PU = 1e-8
+# A difference is reported once it exceeds both tolerances.
+TOLERANCE_SHARE = 0.02  # of the area's largest drop; estimates are rarely better than this
+TOLERANCE_PU = 2e-4  # meters resolve no less than this
+CONVERGED_PU = 1e-8  # far below the tolerance, so the iteration itself causes no mismatch
 
 Powers = Mapping[str, np.ndarray]  # by customer key: complex VA, [loading, terminal]
 Volts = Mapping[str, np.ndarray]  # by bus: phasors against the neutral, [loading, 3]
@@ -26,6 +25,8 @@ Volts = Mapping[str, np.ndarray]  # by bus: phasors against the neutral, [loadin
 
 @dataclass(frozen=True, eq=False)
 class Solved:
+    """One area's power flow solution at a few test loadings."""
+
     grid: Grid
     volts: np.ndarray  # [bus, loading, 3]; NaN for absent phases, and if the flow collapses
     exact: bool  # False with supplies that cannot be solved, or an area below that was not
@@ -34,15 +35,16 @@ class Solved:
 def mismatches(
     network: Network, s_va: Powers, tool_volt: Volts, tool: str, leeway: float = 1.0
 ) -> dict[str, str]:
-    """For `Network.mismatches`: where the drops from the busbars differ from the tool's.
+    """Return a message by bus for each area whose voltage drops differ from those of `tool`.
 
-    `tool_volt` is the tool's solution at the powers `s_va`, NaN where it has no value.
-    `leeway` multiplies the difference that is let pass.
+    `tool_volt` is that tool's solution at the powers `s_va`, NaN where it has no value. The bus is
+    the nearest to the busbar that differs. `leeway` multiplies the tolerance. The result goes into
+    `Network.mismatches`.
     """
     found = {}
     for solved in solved_areas(network, s_va, tool_volt):
         grid, nominal_volt = solved.grid, solved.grid.supply.nominal_volt
-        if not solved.exact or _held_volt(grid.supply, tool_volt) is None:
+        if not solved.exact or _given_busbar_volt(grid.supply, tool_volt) is None:
             continue
         if np.isnan(solved.volts).all():
             found[grid.buses[0]] = (
@@ -54,11 +56,13 @@ def mismatches(
         theirs = np.array([tool_volt.get(bus, unknown) for bus in grid.buses])
         ours = solved.volts
         if grid.supply.three_wire:  # nothing fixes the voltage that all phases have in common
-            theirs, ours = (own - own[0].mean(axis=1, keepdims=True) for own in (theirs, ours))
+            theirs, ours = (
+                volts - volts[0].mean(axis=1, keepdims=True) for volts in (theirs, ours)
+            )
         theirs, ours = np.where(np.isnan(ours), np.nan, np.abs(theirs)), np.abs(ours)
         error_volt = np.fmax(np.abs(ours - theirs), 0).max(axis=(1, 2))  # fmax drops NaN
         drop_volt = np.fmax(np.abs(theirs - theirs[0]), 0).max()
-        limit_volt = leeway * max(MATTERS_SHARE * drop_volt, MATTERS_PU * nominal_volt)
+        limit_volt = leeway * max(TOLERANCE_SHARE * drop_volt, TOLERANCE_PU * nominal_volt)
         if error_volt.max() > limit_volt:
             bus = grid.buses[int(np.argmax(error_volt > limit_volt))]  # the nearest to the busbar
             found[bus] = (
@@ -70,41 +74,52 @@ def mismatches(
 
 
 def solved_areas(network: Network, s_va: Powers, busbar_volt: Volts) -> Iterator[Solved]:
-    """From the bottom up, since an area is a customer of the one above it.
+    """Yield each area's power flow, downstream areas first, since they load the ones above.
 
-    Customers that `s_va` leaves out draw nothing. A busbar is held at `busbar_volt` if that has
-    it; otherwise the supply's own source and impedance set it.
+    Customers that `s_va` leaves out draw nothing. A busbar is held at `busbar_volt` if it is listed
+    there; otherwise the supply's source and impedance set its voltage.
     """
     powers, inexact = dict(s_va), set()
     loadings = len(next(iter(s_va.values()), [0]))
     for area in reversed(split(network)):
         grid = reduce(area)
-        volts, amps = _flow(area, grid, powers, _held_volt(area.supply, busbar_volt), loadings)
+        volts, amps = _solve_power_flow(
+            area, grid, powers, _given_busbar_volt(area.supply, busbar_volt), loadings
+        )
         exact = area.solvable_supplies and not any(c.key in inexact for c in area.customers)
         for k, supply in grid.supplies.items():
             at_busbar = volts[grid.bus_index[supply.bus]]
             at_busbar = np.where(np.isnan(at_busbar), 0, at_busbar)
-            own_va = (at_busbar + amps[k] @ supply.transformer_z_ohm.T) * amps[k].conj()
+            supplied_va = (at_busbar + amps[k] @ supply.transformer_z_ohm.T) * amps[k].conj()
             for draw in supply.draws:
-                drawn_va = draw.idle_va + own_va @ draw.share.T
+                drawn_va = draw.idle_va + supplied_va @ draw.share.T
                 powers[draw_key(supply, draw.bus)] = drawn_va[:, list(draw.phases)]
         if not exact or np.isnan(volts).all():
-            inexact |= {draw_key(own, draw.bus) for own in area.supplies for draw in own.draws}
+            inexact |= {
+                draw_key(supply, draw.bus) for supply in area.supplies for draw in supply.draws
+            }
         yield Solved(grid, volts, exact)
 
 
-def _held_volt(supply: Supply, volts: Volts) -> np.ndarray | None:
-    """A busbar's given voltages, if all its phases have them."""
+def _given_busbar_volt(supply: Supply, volts: Volts) -> np.ndarray | None:
+    """Return the phasors [loading, 3] that `volts` gives the busbar; None if a phase lacks them.
+
+    Absent phases are zero, and a three-wire supply has its zero sequence removed.
+    """
     if supply.bus not in volts or np.isnan(volts[supply.bus][:, list(supply.phases)]).any():
         return None
-    own = np.where([phase in supply.phases for phase in range(3)], volts[supply.bus], 0)
-    return own - own.mean(axis=1, keepdims=True) if supply.three_wire else own
+    held_volt = np.where([phase in supply.phases for phase in range(3)], volts[supply.bus], 0)
+    return held_volt - held_volt.mean(axis=1, keepdims=True) if supply.three_wire else held_volt
 
 
-def _flow(
+def _solve_power_flow(
     area: Area, grid: Grid, powers: Powers, busbar_volt: np.ndarray | None, loadings: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Voltages [bus, loading, 3] and currents [segment, loading, 3] at constant power."""
+    """Solve an area's constant-power flow, with the busbar held at `busbar_volt` unless None.
+
+    Return the voltages [bus, loading, 3] and the currents [segment, loading, 3]. The voltages are
+    NaN for absent phases, and everywhere if the flow does not converge.
+    """
     drawing = [customer for customer in area.customers if customer.key in powers]
     port_bus = np.array([grid.bus_index[c.bus] for c in drawing for _ in c.terminals], dtype=int)
     vectors = np.array([terminal_vector(t) for c in drawing for t in c.terminals]).reshape(-1, 3)
@@ -122,12 +137,12 @@ def _flow(
     with np.errstate(all="ignore"):
         for _ in range(MAX_SWEEPS):
             drive[:-3] = np.conjugate(s_va / np.einsum("mp,mpl->ml", vectors, volts[port_bus]))
-            before, (volts, amps) = volts, (own.reshape(shape)[:, :3] for own in solve(drive))
-            if held_volt is not None:  # the source makes up for its own drop
+            before, (volts, amps) = volts, (values.reshape(shape)[:, :3] for values in solve(drive))
+            if held_volt is not None:  # raise the source by the drop in the supply
                 drive[-3:] += held_volt - volts[0]
                 volts = volts + (held_volt - volts[0]) * live
             change_pu = np.abs(volts - before).max() / grid.supply.nominal_volt
-            if not change_pu > SETTLED_PU:
+            if not change_pu > CONVERGED_PU:
                 break
-    volts = np.where(live & (change_pu <= SETTLED_PU), volts, np.nan)
+    volts = np.where(live & (change_pu <= CONVERGED_PU), volts, np.nan)
     return volts.transpose(0, 2, 1), amps.transpose(0, 2, 1)

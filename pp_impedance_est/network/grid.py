@@ -11,12 +11,16 @@ from scipy import sparse
 from .neutrals import border_change, bordered, four_wire_ohm
 from .tables import Line, Supply
 
-DENSE_ENTRIES = 10_000  # up to which a whole product takes less than starting a sparse one
+# Up to this size, a dense product takes less time than the overhead of a sparse one.
+DENSE_ENTRIES = 10_000
 
 
 @dataclass(frozen=True, eq=False)
 class Segment:
-    """Lines in series. `z_ohm` is the part that may be corrected, `z_fixed_ohm` the rest."""
+    """Lines in series with no customer between them, so that readings see only their sum.
+
+    `z_ohm` is the impedance of the `free_lines`, which may be corrected; `z_fixed_ohm` is the rest.
+    """
 
     from_bus: int  # -1 for the source
     to_bus: int
@@ -28,7 +32,10 @@ class Segment:
     is_service: bool = False
 
     def border_ohm(self, lines: tuple[Line, ...]) -> np.ndarray | None:
-        """The sum of some of its lines' borders, on its own phases; None without a neutral."""
+        """Return the summed fourth row [4] of these lines' impedances, for the earth return.
+
+        Phases that the segment lacks are zero. Return None if none of the lines has a neutral.
+        """
         borders = [line.z_border_ohm for line in lines if line.z_border_ohm is not None]
         return sum(borders) * np.isin(range(4), (*self.phases, 3)) if borders else None
 
@@ -38,7 +45,7 @@ class Grid:
     """A reduced area. Bus 0 is the busbar, and segment 0 the supply's impedance in front of it.
 
     Segment k feeds bus k, and its parent bus comes before it; further segments close loops. The
-    very last ones are the further supplies, each from the same source to its own busbar.
+    very last ones are the further supplies, each from the same source to a separate busbar.
     """
 
     supply: Supply
@@ -49,46 +56,60 @@ class Grid:
 
     @cached_property
     def bus_index(self) -> dict[str, int]:
+        """Return each bus's position in `buses`, by its key."""
         return {bus: k for k, bus in enumerate(self.buses)}
 
     @property
     def radial(self) -> bool:
+        """Return whether the grid is a tree: no loops and only one supply."""
         return len(self.segments) == len(self.buses)
 
     @property
     def conductors(self) -> int:
-        """3, or 4 where the neutral is earthed at several points: see the module `neutrals`."""
+        """Return the width of the matrices: 3, or 4 if the neutral is earthed at several points."""
         return self.shunt_siemens.shape[-1]
 
     @cached_property
     def supplies(self) -> dict[int, Supply]:
-        """Each supply, by its segment."""
+        """Return each supply by the index of the segment that holds its impedance."""
         first = len(self.segments) - len(self.further_supplies)
         return {0: self.supply} | dict(enumerate(self.further_supplies, start=first))
 
     @cached_property
     def z_ohm(self) -> np.ndarray:
+        """Return the segments' recorded impedances [segment, 3, 3], free and fixed parts summed."""
         return np.array([segment.z_ohm + segment.z_fixed_ohm for segment in self.segments])
 
     @cached_property
     def users_ohm(self) -> np.ndarray:
-        """`z_ohm` as the user's model has it, in which a drawn line is absent or a placeholder."""
+        """Return the segments' impedances [segment, 3, 3] as the user's model has them.
+
+        A line that was inferred from the readings is absent there, or a placeholder, so its segment
+        is scaled down to the recorded share.
+        """
         share = np.ones(len(self.segments))
         for k, segment in enumerate(self.segments):
             if any(line.drawn for line in segment.lines):
                 sizes_ohm = [abs(line.z_ohm.trace()) / len(line.phases) for line in segment.lines]
                 shares = [line.drawn.recorded_share if line.drawn else 1 for line in segment.lines]
-                share[k] = max(np.average(shares, weights=sizes_ohm), 1e-9)  # still a conductor
+                share[k] = max(np.average(shares, weights=sizes_ohm), 1e-9)  # never exactly zero
         return self.z_ohm * share[:, None, None]
 
     def whole_ohm(self, z_ohm: np.ndarray) -> np.ndarray:
-        """[segment, conductor, conductor]: the matrices that go with these 3 x 3 ones."""
+        """Return the segments' impedances [segment, conductor, conductor] for 3 x 3 `z_ohm`.
+
+        With four conductors the earth return's row and column are added; see `neutrals`.
+        """
         if self.conductors == 3:
             return z_ohm
         return self._recorded_whole_ohm + self.expanded(z_ohm - self.z_ohm, np.arange(len(z_ohm)))
 
     def expanded(self, changes_ohm: np.ndarray, segment: np.ndarray) -> np.ndarray:
-        """What changes [n, 3, 3] of some segments do to their whole matrices; real-linear."""
+        """Return changes [n, 3, 3] of segments' impedances as changes over all conductors.
+
+        `segment` gives each change's segment. With four conductors the result is [n, 4, 4], and the
+        earth return's row and column follow linearly in R and X.
+        """
         if self.conductors == 3:
             return changes_ohm
         has_neutral, *record = (column[segment] for column in self._free_parts)
@@ -96,14 +117,19 @@ class Grid:
 
     @cached_property
     def _recorded_whole_ohm(self) -> np.ndarray:
+        """Return the segments' recorded impedances with the earth return, [segment, 4, 4]."""
         borders = [segment.border_ohm(segment.lines) for segment in self.segments]
         for k, supply in self.supplies.items():
             borders[k] = supply.z_border_ohm
-        return np.array([four_wire_ohm(*own) for own in zip(self.z_ohm, borders, strict=True)])
+        return np.array([four_wire_ohm(*pair) for pair in zip(self.z_ohm, borders, strict=True)])
 
     @cached_property
     def _free_parts(self) -> tuple[np.ndarray, ...]:
-        """By segment: whether it has a neutral, its free part's matrix and border, its phases."""
+        """Return four arrays by segment that describe the lines which may be corrected.
+
+        They are: whether the segment has a neutral, the lines' summed 3 x 3 impedance, its fourth
+        row [4] for the earth return, and a mask [3] of the phases.
+        """
         rows = []
         for segment in self.segments:
             border_ohm = segment.border_ohm(segment.free_lines)
@@ -117,12 +143,12 @@ class Grid:
 
     @cached_property
     def parent(self) -> np.ndarray:
-        """Each bus's parent in the tree; -1 for the busbar."""
+        """Return the index of each bus's parent in the tree; -1 for the busbar."""
         return np.array([segment.from_bus for segment in self.segments[: len(self.buses)]])
 
     @cached_property
     def on_path(self) -> np.ndarray:
-        """[segment, bus]: whether the segment lies on the tree's path from the source."""
+        """Return [segment, bus]: whether the segment is on the tree's path from source to bus."""
         on_path = np.zeros((len(self.buses), len(self.segments)), dtype=bool)
         for bus, parent in enumerate(self.parent.tolist()):
             if bus:
@@ -132,13 +158,16 @@ class Grid:
 
     @cached_property
     def paths(self) -> np.ndarray | sparse.csr_array:
-        """Return `on_path` as a matrix that sums over what lies below each segment."""
+        """Return the path matrix [segment, bus], 1 where the bus is downstream of the segment.
+
+        A product with it sums over the buses below each segment. It is sparse for a large grid.
+        """
         if self.on_path.size <= DENSE_ENTRIES:
             return self.on_path.astype(float)
         return sparse.csr_array(self.on_path, dtype=float)
 
     def summed_along_paths(self, values: np.ndarray) -> np.ndarray:
-        """By bus, the sum of the segments' values on the tree's path from the source."""
+        """Return [bus, ...]: the sum of `values` [segment, ...] from the source to each bus."""
         count = len(self.buses)
         if self.on_path.size <= DENSE_ENTRIES and values.dtype in (float, complex):
             parts = np.ascontiguousarray(values[:count]).reshape(count, -1).view(float)

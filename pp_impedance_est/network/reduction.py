@@ -1,4 +1,4 @@
-"""Reduces an area to the segments that its meters can tell apart, and spreads results back."""
+"""Reduces an area to the segments that readings can tell apart, and maps results back to lines."""
 
 from __future__ import annotations
 
@@ -16,7 +16,9 @@ from .topology import spanning_tree
 
 __all__ = ["Grid", "Segment", "reduce", "spread"]
 
-NEGLIGIBLE_PU = 1e-7  # charging that moves no voltage by more than this is left out
+# Charging that moves no voltage by more than this is left out: no meter resolves it, and a tree
+# without shunts needs no factorisation.
+NEGLIGIBLE_PU = 1e-7
 # By phase: the entries of a 4 x 4 matrix that a service on that phase has.
 _ONLY_PHASE = [np.outer(*2 * [np.isin(range(4), (phase, 3))]) for phase in range(3)]
 
@@ -24,7 +26,10 @@ Run = tuple[str, str, list[Line]]  # lines in series, and the buses at their end
 
 
 class _Shunts(dict[str, np.ndarray]):
-    """Admittances by bus, as wide as the area has conductors."""
+    """An area's shunt admittances by bus: earths, capacitors and half of each line's charging.
+
+    The matrices are 4 x 4 if the area has earths, and otherwise 3 x 3.
+    """
 
     def __init__(self, area: Area) -> None:
         self.width = 4 if area.earths else 3
@@ -46,10 +51,11 @@ class _Shunts(dict[str, np.ndarray]):
         return self.setdefault(bus, np.zeros((self.width, self.width), complex))
 
     def _widened(self, y_siemens: np.ndarray, border: np.ndarray | None) -> np.ndarray:
+        """Return a 3 x 3 admittance with its fourth row and column if the area has earths."""
         return y_siemens if self.width == 3 else bordered(y_siemens, border)
 
     def series_ohm(self, line: Line) -> np.ndarray:
-        """A line's matrix, as wide as the admittances."""
+        """Return a line's series impedance, 3 x 3 or 4 x 4 to match the shunt admittances."""
         return line.z_ohm if self.width == 3 else four_wire_ohm(line.z_ohm, line.z_border_ohm)
 
 
@@ -58,10 +64,11 @@ def reduce(
     terminals: Iterable[tuple[str, Terminal]] = (),
     fixed: Collection[str] = (),
 ) -> Grid:
-    """Drops dead ends, merges series lines and makes a single-phase service one conductor.
+    """Return the area as a grid of the segments that readings can tell apart.
 
-    The customers' terminals and the further `terminals` keep their voltages. Lines whose key is
-    in `fixed` count as known.
+    Dead ends are dropped, lines in series are merged, and a single-phase service becomes one
+    conductor. The customers' terminals and the further `terminals` keep their voltages. Lines whose
+    key is in `fixed` count as known.
     """
     used: dict[str, set[int]] = defaultdict(set)
     for bus, terminal in [*terminals, *((c.bus, t) for c in area.customers for t in c.terminals)]:
@@ -84,7 +91,10 @@ def reduce(
 
 
 def _earth_buses_without_neutral(area: Area, runs: list[Run], shunts: _Shunts) -> None:
-    """Where no neutral reaches, customers' current goes back through the earth."""
+    """Add a solid earth to `shunts` at each bus that has neither a neutral nor an earth.
+
+    The customers' current there returns through the earth.
+    """
     wired = [line for line in area.lines if line.z_border_ohm is not None]
     has_neutral = {bus for line in wired for bus in (line.from_bus, line.to_bus)}
     has_neutral |= {earth.bus for earth in area.earths}
@@ -93,7 +103,10 @@ def _earth_buses_without_neutral(area: Area, runs: list[Run], shunts: _Shunts) -
 
 
 def _drop_dead_ends(around: dict[str, list[Line]], kept: set[str], shunts: _Shunts) -> None:
-    """What a dead end's shunts draw is moved up its line: Y' = (1 + Y Z)^-1 Y."""
+    """Prune from `around`, the lines by bus, every branch that leads to no bus in `kept`.
+
+    A pruned bus's shunt admittance is moved up its line: Y' = (1 + Y Z)^-1 Y.
+    """
     identity = np.eye(shunts.width)
     ends = [bus for bus, lines in around.items() if len(lines) == 1 and bus not in kept]
     for bus in ends:
@@ -114,13 +127,20 @@ def _drop_dead_ends(around: dict[str, list[Line]], kept: set[str], shunts: _Shun
 def _series_runs(
     busbar: str, around: dict[str, list[Line]], kept: set[str], shunts: _Shunts
 ) -> list[Run]:
+    """Return each chain of lines in series as (start bus, end bus, lines), from the busbar out.
+
+    `around` holds the lines by bus. A chain ends at a junction or a bus in `kept`. The charging
+    within a chain is moved to its ends, in `shunts`.
+    """
+
     def passes_through(bus: str) -> bool:
+        """Return whether the bus merely joins two like-wired lines, so that they can be merged."""
         lines = around[bus]
         if bus in kept or len(lines) != 2 or lines[0].phases != lines[1].phases:
             return False
         if (lines[0].z_border_ohm is None) != (lines[1].z_border_ohm is None):
             return False
-        return bus not in shunts or _can_move(shunts[bus], lines[0].z_ohm + lines[1].z_ohm)
+        return bus not in shunts or _can_move_shunt(shunts[bus], lines[0].z_ohm + lines[1].z_ohm)
 
     walked: set[str] = set()
     runs, junctions = [], [busbar]
@@ -133,20 +153,23 @@ def _series_runs(
                 lines.append(next(other for other in around[buses[-1]] if other is not lines[-1]))
                 buses.append(lines[-1].other_end(buses[-1]))
             walked.update(line.key for line in lines)
-            _share_charging(start, buses, lines, shunts)
+            _move_charging_to_ends(start, buses, lines, shunts)
             junctions.append(buses[-1])
             if buses[-1] != start:  # a ring with nobody on it carries no current
                 runs.append((start, buses[-1], lines))
     return runs
 
 
-def _can_move(y_siemens: np.ndarray, z_ohm: np.ndarray) -> bool:
-    """Moving charging along a line is exact to first order, which long MV cables outgrow."""
+def _can_move_shunt(y_siemens: np.ndarray, z_ohm: np.ndarray) -> bool:
+    """Return whether |Y| |Z| is small enough for a shunt to be moved to the lines' ends."""
+    # The move is exact to first order only, which is not enough for long MV cables.
     return bool(np.abs(y_siemens[:3, :3]).max() * np.abs(z_ohm).max() < 1e-5)
 
 
-def _share_charging(start: str, buses: list[str], lines: list[Line], shunts: _Shunts) -> None:
-    """Moves charging inside a run to its ends, in the shares that keep their voltages."""
+def _move_charging_to_ends(
+    start: str, buses: list[str], lines: list[Line], shunts: _Shunts
+) -> None:
+    """Move the shunts inside a chain of lines to its ends, in shares that keep the end voltages."""
     if not any(bus in shunts for bus in buses[:-1]):
         return
     reached_ohm = np.cumsum([shunts.series_ohm(line) for line in lines], axis=0)
@@ -161,6 +184,11 @@ def _share_charging(start: str, buses: list[str], lines: list[Line], shunts: _Sh
 def _ordered_grid(
     supplies: tuple[Supply, ...], runs: list[Run], shunts: _Shunts, fixed: Collection[str]
 ) -> Grid:
+    """Return the grid with a segment for each chain of lines, numbered from the busbar outward.
+
+    Lines whose key is in `fixed` count as known. If all shunts together are negligible, they are
+    set to zero.
+    """
     tree = spanning_tree([supplies[0].bus], [run[:2] for run in runs])
     index = {bus: k for k, bus in enumerate(tree)}
     feeding = {link[1]: bus for bus, link in tree.items() if link}
@@ -187,26 +215,31 @@ def _ordered_grid(
 
 
 def _with_services(grid: Grid, area: Area, used: dict[str, set[int]]) -> Grid:
-    """Marks the segments that feed one customer, and strips the conductors they leave idle."""
+    """Return the grid with the segments that feed only one customer marked as services.
+
+    A service of which only one phase is in use loses the others. `used` gives the phases that carry
+    a load, shunt or meter, by bus.
+    """
     count = len(grid.buses)
-    fed = [set(used.get(bus, ())) for bus in grid.buses]
+    fed_phases = [set(used.get(bus, ())) for bus in grid.buses]
     inhabited = {customer.bus for customer in area.customers}
     homes = [{bus} & inhabited for bus in grid.buses]
     for section in (customer for customer in area.customers if customer.is_section):
-        homes[grid.bus_index[section.bus]].add(section.key)  # it stands for many
-    looped = [False] * count
+        homes[grid.bus_index[section.bus]].add(section.key)  # a section counts as many homes
+    looped = [False] * count  # whether a loop closes at or below the bus
     for segment in grid.segments[count:]:
         looped[max(segment.from_bus, 0)] = looped[segment.to_bus] = True
     segments, shunts = list(grid.segments), grid.shunt_siemens.copy()
     charged = shunts[:, :3].any()
-    whole = looped.copy()  # buses that need every conductor
+    needs_all_phases = looped.copy()
     for bus in range(count - 1, 0, -1):
         segment, above = segments[bus], segments[bus].from_bus
         if len(homes[bus]) == 1 and not looped[bus]:
             segment = replace(segment, is_service=True)
-        one_wire = segment.is_service and len(fed[bus]) == 1 and not whole[bus]
+        one_wire = segment.is_service and len(fed_phases[bus]) == 1 and not needs_all_phases[bus]
+        # Idle phases stay if their charging moves the voltage by a millionth or more.
         if one_wire and not (charged and _charging_pu(grid.z_ohm[bus], shunts[bus]) >= 1e-6):
-            (phase,) = fed[bus]
+            (phase,) = fed_phases[bus]
             only = _ONLY_PHASE[phase]
             segment = replace(
                 segment,
@@ -219,9 +252,9 @@ def _with_services(grid: Grid, area: Area, used: dict[str, set[int]]) -> Grid:
                 shunts[above] += shunts[bus] * ~stays
                 shunts[bus] *= stays
         else:
-            whole[above] = True
+            needs_all_phases[above] = True
         segments[bus] = segment
-        fed[above] |= fed[bus]
+        fed_phases[above] |= fed_phases[bus]
         if len(homes[above]) < 2:  # only "one" and "more" matter
             homes[above] |= homes[bus]
         looped[above] |= looped[bus]
@@ -229,11 +262,16 @@ def _with_services(grid: Grid, area: Area, used: dict[str, set[int]]) -> Grid:
 
 
 def _charging_pu(z_ohm: np.ndarray, y_siemens: np.ndarray) -> float:
+    """Return the largest entry of |Z Y|: the per-unit voltage change that a shunt causes over Z."""
     return float(np.abs(z_ohm @ y_siemens[:3, :3]).max())
 
 
 def spread(segment: Segment, z_ohm: np.ndarray, lengths_only: bool) -> dict[str, LineChange]:
-    """New impedances for a segment's free lines, such that they add up to `z_ohm`."""
+    """Divide a segment's new impedance `z_ohm` among its free lines; return the changes by key.
+
+    R and X are each divided in the recorded proportions. With `lengths_only`, all lines are instead
+    scaled by one length factor.
+    """
     lines, old_ohm = segment.free_lines, segment.z_ohm.trace()
     if lengths_only:
         factor = float((z_ohm.trace() / old_ohm).real)
@@ -243,20 +281,23 @@ def spread(segment: Segment, z_ohm: np.ndarray, lengths_only: bool) -> dict[str,
     has_idle = np.array([len(line.phases) > len(live) for line in lines], bool)
 
     def live_sum(matrices: np.ndarray) -> np.ndarray:
+        """Return each matrix's sum of self impedances on the segment's phases, [line, 1, 1]."""
         return matrices[:, live, live].sum(axis=1)[:, None, None]
 
-    own_ohm = live_sum(recorded_ohm)
-    share = np.abs(own_ohm) / np.abs(own_ohm).sum()
+    self_ohm = live_sum(recorded_ohm)
+    share = np.abs(self_ohm) / np.abs(self_ohm).sum()
     parts = []
     for part in (np.real, np.imag):
-        new = part(z_ohm) * (part(own_ohm) / part(old_ohm) if part(old_ohm) > 0 else share)
+        new = part(z_ohm) * (part(self_ohm) / part(old_ohm) if part(old_ohm) > 0 else share)
         if has_idle.any():
             # Only one self impedance was seen: the idle conductors keep their proportions.
-            pattern = np.where(part(own_ohm) > 0, part(recorded_ohm), np.abs(recorded_ohm))[
+            pattern = np.where(part(self_ohm) > 0, part(recorded_ohm), np.abs(recorded_ohm))[
                 has_idle
             ]
             seen = new[has_idle].trace(axis1=1, axis2=2)[:, None, None]
             new[has_idle] = pattern * seen / live_sum(pattern)
         parts.append(new)
     new_ohm = parts[0] + 1j * parts[1]
-    return {line.key: LineChange(own, None) for line, own in zip(lines, new_ohm, strict=True)}
+    return {
+        line.key: LineChange(line_ohm, None) for line, line_ohm in zip(lines, new_ohm, strict=True)
+    }

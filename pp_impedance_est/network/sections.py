@@ -1,7 +1,7 @@
 """Cuts a large area into sections, so that the work grows in step with its size.
 
-Branches that leave one bus, their hub, meet only in its voltage. Given that voltage, each section
-is an area of its own, and to the lines above it a customer at the hub.
+Branches that leave one bus, their boundary, are coupled only through its voltage. Given that
+voltage, each section is a separate area, and the lines above see it as a customer at the boundary.
 """
 
 from __future__ import annotations
@@ -18,11 +18,13 @@ from .neutrals import SOLID_SIEMENS
 from .tables import NEUTRAL, Customer, Draw, Line, Supply
 from .topology import islands, spanning_tree
 
-SMALLEST_SHARE = 0.3  # of the largest section; smaller branches are put together
+# Of the largest section allowed. Smaller branches are grouped, since each section costs a fit and
+# needs enough meters to tell the voltage at its boundary.
+MIN_SECTION_SHARE = 0.3
 
 
 class Tree:
-    """An area's buses as seen from its busbar."""
+    """The spanning tree of an area's buses, rooted at its busbar."""
 
     def __init__(self, area: Area) -> None:
         self.area, self.root = area, area.supply.bus
@@ -35,7 +37,7 @@ class Tree:
             self.children[parent].append(bus)
 
     def path(self, bus: str) -> list[str]:
-        """From this bus up to the busbar, both included."""
+        """Return the buses from `bus` up to the busbar, both included."""
         buses = [bus]
         while buses[-1] != self.root:
             buses.append(self.parent[buses[-1]])
@@ -43,7 +45,9 @@ class Tree:
 
     @cached_property
     def rings(self) -> list[tuple[str, list[str]]]:
-        """For each closed loop, its bus nearest to the busbar, and its other buses."""
+        """Return, for each closed loop, its bus nearest to the busbar and a list of its other
+        buses.
+        """
         used, rings = {line.key for line in self.feeding.values()}, []
         for line in (line for line in self.area.lines if line.key not in used):
             one, other = self.path(line.from_bus), self.path(line.to_bus)
@@ -52,57 +56,72 @@ class Tree:
             rings.append((top, [bus for bus in one + other if bus not in shared]))
         return rings
 
-    def supply_at(self, hub: str, number: int) -> Supply:
-        """What a section sees behind its hub."""
+    def supply_at(self, boundary: str, number: int) -> Supply:
+        """Return the Thevenin equivalent that feeds section `number`, cut off at `boundary`.
+
+        Its impedance is that of the area's supply plus the lines from the busbar to that bus.
+        """
         supply = self.area.supply
-        lines_ohm = sum(self.feeding[bus].z_ohm for bus in self.path(hub)[:-1])
+        lines_ohm = sum(self.feeding[bus].z_ohm for bus in self.path(boundary)[:-1])
         return replace(
             supply,
-            bus=hub,
+            bus=boundary,
             z_ohm=supply.z_ohm + lines_ohm,
             transformer_z_ohm=np.zeros((3, 3), complex),
-            element_keys=supply.element_keys * (hub == self.root),
-            draws=(Draw(hub, supply.phases, np.eye(3), np.zeros(3, complex), supply.v_volt),),
+            element_keys=supply.element_keys * (boundary == self.root),
+            draws=(Draw(boundary, supply.phases, np.eye(3), np.zeros(3, complex), supply.v_volt),),
             section=number,
         )
 
-    def can_be_hub(self, bus: str) -> bool:
-        if bus == self.root:  # current in the earth would pass by any hub but a solid earth
-            earths = [own for own in self.area.earths if own.bus == bus]
-            return all(abs(own.y_siemens) >= SOLID_SIEMENS for own in earths)
+    def can_be_boundary(self, bus: str) -> bool:
+        """Return whether sections may be cut off at this bus.
+
+        All their current must pass through it: it has every phase, lies inside no loop, and is not
+        bypassed through the earth.
+        """
+        if bus == self.root:  # earth current bypasses any bus but a solidly earthed one
+            earths = [earth for earth in self.area.earths if earth.bus == bus]
+            return all(abs(earth.y_siemens) >= SOLID_SIEMENS for earth in earths)
         has_all_phases = self.feeding[bus].phases == self.area.supply.phases
         in_ring = any(bus in buses for _, buses in self.rings)
         return has_all_phases and not in_ring and not self.area.earths
 
     def branches(self, bus: str) -> list[list[str]]:
-        """The buses right below this one; those that a ring joins are one branch."""
+        """Return the children of `bus` in groups; children that a loop joins are one group."""
         children = self.children[bus]
         ends = ([b for b in buses if b in children] for top, buses in self.rings if top == bus)
         groups = defaultdict(list)
-        for child, first in islands(children, [(own[0], own[-1]) for own in ends if own]).items():
+        for child, first in islands(
+            children, [(pair[0], pair[-1]) for pair in ends if pair]
+        ).items():
             groups[first].append(child)
         return list(groups.values())
 
 
 def terminals_in(area: Area) -> int:
+    """Return the number of customer terminals in the area; a three-phase customer has three."""
     return sum(len(customer.terminals) for customer in area.customers)
 
 
 def sections_of(area: Area, largest: int) -> list[Area]:
-    """From the top down, each with about `largest` terminals at most, where the lines allow it.
+    """Return the area cut into sections of about `largest` customer terminals at most.
 
-    The first has the area's own supply. It has no lines if all branches leave the busbar.
+    Upstream sections come first. The first keeps the area's supply, and has no lines if all
+    branches leave the busbar. A section stays larger where the lines allow no cut.
     """
     if terminals_in(area) <= largest or len(area.supplies) > 1:
         return [area]
     tree = Tree(area)
-    if not (cuts := _cuts(tree, largest)[::-1]):
+    if not (cuts := _choose_cuts(tree, largest)[::-1]):
         return [area]
     starts = {bus: number for number, (_, buses) in enumerate(cuts, start=1) for bus in buses}
     owner = {tree.root: 0}
     for bus in tree.order[1:]:
         owner[bus] = starts.get(bus, owner[tree.parent[bus]])
-    supplies = [area.supply, *(tree.supply_at(hub, k) for k, (hub, _) in enumerate(cuts, start=1))]
+    supplies = [
+        area.supply,
+        *(tree.supply_at(boundary, k) for k, (boundary, _) in enumerate(cuts, start=1)),
+    ]
     buses: list[set[str]] = [{supply.bus} for supply in supplies]
     for bus, number in owner.items():
         buses[number].add(bus)
@@ -120,69 +139,80 @@ def sections_of(area: Area, largest: int) -> list[Area]:
             part_of(area, buses[number], lines[number]),
             supplies=(supply,),
             customers=tuple(customers[number]),
-            shunts=tuple(own for own in area.shunts if home[own.bus] == number),
+            shunts=tuple(shunt for shunt in area.shunts if home[shunt.bus] == number),
             shares_upstream=area.shares_upstream or bool(number),
         )
         for number, supply in enumerate(supplies)
     ]
 
 
-def _cuts(tree: Tree, largest: int) -> list[tuple[str, list[str]]]:
-    """From the bottom up: each section's hub, and its buses right below that."""
+def _choose_cuts(tree: Tree, largest: int) -> list[tuple[str, list[str]]]:
+    """Return where to cut the tree into sections of about `largest` terminals, downstream first.
+
+    Each cut is the boundary bus and those of its children that start the section.
+    """
     size: Counter[str] = Counter()
     for customer in tree.area.customers:
         size[customer.bus] += len(customer.terminals)
     cuts: list[tuple[str, list[str]]] = []
     for bus in reversed(tree.order):
         size[bus] += sum(size[child] for child in tree.children.get(bus, ()))
-        if size[bus] <= largest or not tree.can_be_hub(bus):
+        if size[bus] <= largest or not tree.can_be_boundary(bus):
             continue
-        sizes = {tuple(own): sum(size[child] for child in own) for own in tree.branches(bus)}
+        sizes = {
+            tuple(branch): sum(size[child] for child in branch) for branch in tree.branches(bus)
+        }
         # Readings cannot split the lines on either side of a bus that only passes current on.
         if bus != tree.root and size[bus] in sizes.values():
             continue
-        groups, rest = _grouped(sizes, SMALLEST_SHARE * largest)
+        groups, rest = _group_branches(sizes, MIN_SECTION_SHARE * largest)
         if bus == tree.root and groups:
             groups[-1] += rest
         if len(groups) > (bus == tree.root):
-            cuts += [(bus, own) for own in groups]
-            size[bus] += 3 * len(groups) - sum(size[child] for own in groups for child in own)
+            cuts += [(bus, group) for group in groups]
+            # Each section that is cut off remains as one three-phase customer.
+            size[bus] += 3 * len(groups) - sum(size[child] for group in groups for child in group)
     return cuts
 
 
-def _grouped(
-    sizes: Mapping[tuple[str, ...], int], least: float
+def _group_branches(
+    sizes: Mapping[tuple[str, ...], int], min_size: float
 ) -> tuple[list[list[str]], list[str]]:
-    """Branches in groups of at least this size, and those left over."""
+    """Pack branches, largest first, into groups whose sizes add up to at least `min_size`.
+
+    Return each group's buses, and the buses of the branches left over.
+    """
     groups: list[list[str]] = []
     rest: list[str] = []
     total = 0
-    for branch in sorted(sizes, key=lambda own: -sizes[own]):
+    for branch in sorted(sizes, key=lambda buses: -sizes[buses]):
         rest, total = [*rest, *branch], total + sizes[branch]
-        if total >= least:
+        if total >= min_size:
             groups, rest, total = [*groups, rest], [], 0
     return groups, rest
 
 
 def as_customer(supply: Supply) -> Customer:
-    """A section, to the lines above its hub."""
+    """Return the customer that stands for the section fed by `supply` in the section above."""
     terminals = tuple((phase, NEUTRAL) for phase in supply.phases)
     key = draw_key(supply, supply.bus)
     return Customer(key, "", "area", supply.bus, terminals, 0j, phase_fixed=True)
 
 
 def part_of(area: Area, buses: Collection[str], lines: Collection[Line]) -> Area:
-    """The area with nothing but these buses and lines."""
+    """Return the area cut down to these buses and lines, with the elements at those buses."""
     return replace(
         area,
         buses=frozenset(buses),
         lines=tuple(lines),
-        customers=tuple(own for own in area.customers if own.bus in buses),
-        shunts=tuple(own for own in area.shunts if own.bus in buses),
+        customers=tuple(customer for customer in area.customers if customer.bus in buses),
+        shunts=tuple(shunt for shunt in area.shunts if shunt.bus in buses),
         open_switches=tuple(
-            own for own in area.open_switches if own.from_bus in buses and own.to_bus in buses
+            switch
+            for switch in area.open_switches
+            if switch.from_bus in buses and switch.to_bus in buses
         ),
-        earths=tuple(own for own in area.earths if own.bus in buses),
+        earths=tuple(earth for earth in area.earths if earth.bus in buses),
         coordinates={bus: area.coordinates[bus] for bus in buses if bus in area.coordinates},
         cut_from=area.supply.bus,
     )

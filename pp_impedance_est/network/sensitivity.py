@@ -13,57 +13,77 @@ from .circuit import Circuit, Response
 
 
 class MeshSensitivity:
-    """For any circuit, from the currents that its solution gives."""
+    """The derivatives of any circuit's port voltages by its segments' impedances."""
 
     def __init__(self, circuit: Circuit, response: Response) -> None:
         self.circuit, self.response = circuit, response
 
     @cached_property
     def share(self) -> np.ndarray:
-        """[segment, conductor, port]"""
+        """Return [segment, conductor, port]: the current per ampere drawn at each port."""
         return self.response.share.reshape(-1, self.circuit.conductors, len(self.circuit.ports))
 
     @cached_property
     def currents(self) -> np.ndarray:
-        """[segment, conductor, drive]"""
+        """Return [segment, conductor, drive]: the current per unit load current or source volt."""
         return self.response.i_gain.reshape(-1, self.circuit.conductors, self.circuit.loads + 3)
 
     def gain(self, change_ohm: np.ndarray) -> np.ndarray:
-        """[..., port, drive]: the change of `v_gain`, for changes [..., segment, 3, 3]."""
+        """Return the first-order change of `v_gain` for impedance changes [..., segment, 3, 3].
+
+        `v_gain` [port, drive] gives the ports' voltages per unit load current or source volt. The
+        result is [..., port, drive].
+        """
         if change_ohm.ndim > 3:
-            return np.array([self.gain(own) for own in change_ohm])
+            return np.array([self.gain(one_ohm) for one_ohm in change_ohm])
         changed = np.flatnonzero(change_ohm.any(axis=(1, 2)))
         drops = self.circuit.expanded(change_ohm[changed], changed) @ self.currents[changed]
         share = self.share[changed].reshape(-1, self.share.shape[2])
         return -share.T @ drops.reshape(len(share), drops.shape[2]) + 0j
 
     def by_entry(self, moments: np.ndarray, port: np.ndarray) -> np.ndarray:
-        """Return [k, segment, conductor, conductor]: the derivative of sum(moments[k] * gain[port])
-        by each entry."""
+        """Return the gradient of sum(moments[k] * v_gain[port]) by every impedance entry.
+
+        `v_gain` gives the ports' voltages per unit load current or source volt, and `moments` is
+        [k, port, drive]. The result is [k, segment, conductor, conductor].
+        """
         weighted = self.response.share[:, port] @ moments
         return -weighted.reshape(-1, *self.currents.shape) @ self.currents.transpose(0, 2, 1)
 
 
 class TreeSensitivity(MeshSensitivity):
-    """Two ports are coupled only down to where their paths part, so sums along the tree serve.
+    """The derivatives of a radial circuit's port voltages by its segments' impedances.
 
+    Two ports are coupled only down to where their paths part, so sums along the tree suffice.
     Currents in shunts are left out: they are small, or else all but constant.
     """
 
     @cached_property
     def share(self) -> np.ndarray:
+        """Return [segment, phase, port]: the current per ampere at each port, ignoring shunts."""
         return self.circuit.path_share.reshape(-1, 3, len(self.circuit.ports))
 
     @cached_property
     def currents(self) -> np.ndarray:
+        """Return [segment, phase, drive]: the current per ampere of each load, ignoring shunts."""
         return self.circuit.path_gain.reshape(-1, 3, self.circuit.loads + 3)
 
     def gain(self, change_ohm: np.ndarray) -> np.ndarray:
+        """Return the change of `v_gain` for impedance changes [..., segment, 3, 3], by path sums.
+
+        `v_gain` [port, drive] gives the ports' voltages per unit load current or source volt. The
+        result is [..., port, drive].
+        """
         gain = np.zeros((*change_ohm.shape[:-3], *self.response.v_gain.shape), complex)
         gain[..., :-3] = self.circuit.coupling_ohm(-change_ohm)
         return gain
 
     def by_entry(self, moments: np.ndarray, port: np.ndarray) -> np.ndarray:
+        """Return the gradient of sum(moments[k] * v_gain[port]) by every impedance entry.
+
+        `v_gain` gives the ports' voltages per unit load current or source volt, and `moments` is
+        [k, port, drive]. The result, [k, segment, 3, 3], comes from sums over the tree.
+        """
         circuit, count = self.circuit, len(moments)
         buses, pairs = len(circuit.grid.buses), len(circuit.kind_vector) ** 2
         index = (count * circuit.coupling_index[port] + np.arange(count)[:, None, None]).ravel()
@@ -76,5 +96,6 @@ class TreeSensitivity(MeshSensitivity):
 
 
 def sensitivity_of(circuit: Circuit, response: Response) -> MeshSensitivity:
+    """Return the derivatives of port voltages by impedances, in the fast form for a tree."""
     is_tree = circuit.grid.radial and circuit.conductors == 3
     return (TreeSensitivity if is_tree else MeshSensitivity)(circuit, response)

@@ -17,50 +17,55 @@ import numpy as np
 
 from .topology import spanning_tree
 
-NEUTRAL = 3
+NEUTRAL = 3  # the neutral's number as a conductor, after the three phases
 
 Terminal = tuple[int, int]  # the two conductors that a customer's current flows between
 
 
 def terminal_label(terminal: Terminal) -> str:
-    """'a' for phase a to neutral, 'ab' for phase a to phase b."""
+    """Return a terminal's label: 'a' for phase a to neutral, 'ab' for phase a to phase b."""
     label = "".join("abc"[k] for k in sorted(terminal) if k != NEUTRAL)
     return "ca" if label == "ac" else label
 
 
 def labelled_terminal(label: str) -> Terminal:
+    """Return the pair of conductors for a label: (0, NEUTRAL) for 'a', (0, 1) for 'ab'."""
     return "abc".index(label[0]), "abc".index(label[1]) if label[1:] else NEUTRAL
 
 
 def terminal_vector(terminal: Terminal) -> np.ndarray:
-    """The weights that turn phase voltages into the voltage across a terminal."""
+    """Return the weights [3] that turn phase-to-neutral voltages into a terminal's voltage."""
     weights = np.zeros(4)
     weights[list(terminal)] = 1, -1
     return weights[:3]
 
 
 class Drawn(NamedTuple):
-    """What marks a line that was drawn from the readings."""
+    """The extra data of a line that was inferred from the readings, not given by the model."""
 
     support: float  # the share of resampled periods whose tree has it
     recorded_share: float = 0.0  # of its impedance, which the user's model has as a placeholder
-    recorded_bus: str = ""  # of a service: where the user's model or list has its home hang
+    recorded_bus: str = ""  # of a service: the bus that the user's model or list gives its home
 
 
 class Listing(NamedTuple):
-    """What marks a customer that comes from the meter list."""
+    """The extra data of a customer that comes from the meter list, not from the model."""
 
-    names_bus: bool  # or else only its transformer
+    names_bus: bool  # False if the list gives only its transformer
     xy: tuple[float, float] | None
 
 
 class NewBus(NamedTuple):
+    """A bus that the corrections add to the model."""
+
     busbar: str  # of its area
     xy: tuple[float, float] | None
 
 
 @dataclass(frozen=True, eq=False)
 class Line:
+    """A line, switch or series reactor, with the impedance of its whole length."""
+
     key: str
     name: str
     from_bus: str
@@ -77,11 +82,14 @@ class Line:
     rating_amp: float = np.nan  # where the model gives one
 
     def other_end(self, bus: str) -> str:
+        """Return the bus at the opposite end of the line from `bus`."""
         return self.to_bus if bus == self.from_bus else self.from_bus
 
 
 @dataclass(frozen=True, eq=False)
 class Customer:
+    """An element that draws or injects power at a bus, or an area further downstream."""
+
     key: str
     name: str
     kind: str  # load, generator, storage, capacitor (a switched one) or area (one further down)
@@ -97,12 +105,14 @@ class Customer:
 
     @property
     def is_section(self) -> bool:
-        """Whether it stands for a part of its own area."""
+        """Return whether this customer stands for a downstream section of the same area."""
         return self.key.startswith("section.")
 
 
 @dataclass(frozen=True, eq=False)
 class Shunt:
+    """A constant admittance at a bus, such as a fixed capacitor."""
+
     bus: str
     y_siemens: np.ndarray
     y_border_siemens: np.ndarray | None = None
@@ -110,7 +120,7 @@ class Shunt:
 
 @dataclass(frozen=True, eq=False)
 class Earth:
-    """From a neutral to earth. Only areas in which the earth carries current have these."""
+    """An admittance from a bus's neutral to earth, in an area whose earth carries current."""
 
     bus: str
     y_siemens: complex  # neutrals.SOLID_SIEMENS for a solid earth
@@ -118,7 +128,10 @@ class Earth:
 
 @dataclass(frozen=True, eq=False)
 class Draw:
-    """What an area takes from a bus of the area above: `idle_va + share @ own power`."""
+    """The power that an area takes from a bus of the area above, by phase.
+
+    It is `idle_va + share @ s_va`, where `s_va` is the power supplied to the area, by phase.
+    """
 
     bus: str
     phases: tuple[int, ...]
@@ -164,11 +177,12 @@ class Supply:
     z_border_ohm: np.ndarray | None = field(default_factory=lambda: np.zeros(4, complex))
     # By the other busbars of its area: the volts lost here per ampere that is supplied there.
     mutual_ohm: dict[str, np.ndarray] = field(default_factory=dict)
-    section: int = 0  # not 0 where the bus is a hub, at which a section was cut from its area
+    section: int = 0  # not 0 for a section, whose bus is where it was cut from its area
     legs: tuple[int, ...] = ()  # of a split-phase secondary that stands here as a single phase
 
     @property
     def stiff(self) -> bool:
+        """Return whether the supply's impedance is negligible (below 0.1 milliohm)."""
         return bool(np.abs(self.z_ohm).max() < 1e-4)
 
     @property
@@ -178,11 +192,14 @@ class Supply:
 
     @cached_property
     def nominal_volt(self) -> float:
+        """Return the mean magnitude of the source's phase-to-neutral voltages."""
         return float(np.abs(self.v_volt[list(self.phases)]).mean())
 
 
 @dataclass(frozen=True, eq=False)
 class Network:
+    """A whole grid model as tables in SI units, whatever format it was read from."""
+
     lines: tuple[Line, ...]
     customers: tuple[Customer, ...]
     shunts: tuple[Shunt, ...]
@@ -194,7 +211,7 @@ class Network:
     coordinates: dict[str, tuple[float, float]]
     notes: tuple[str, ...] = ()
     open_switches: tuple[Line, ...] = ()  # as they would be if closed
-    # By bus: why the tables do not compute what the model's own tool does from there on.
+    # By bus: why the tables do not compute what the model's native tool does from there on.
     mismatches: dict[str, str] = field(default_factory=dict)
     earths: tuple[Earth, ...] = ()
     # By pandapower table of buses or customers: its indices, in the order of its rows.
@@ -204,7 +221,7 @@ class Network:
 
     @cached_property
     def supply_of(self) -> dict[str, Supply]:
-        """By bus, the nearest supply that lines join it to."""
+        """Return, by bus, the nearest supply that lines connect the bus to."""
         found = {supply.bus: supply for supply in self.supplies}
         edges = [(line.from_bus, line.to_bus) for line in self.lines]
         for bus, link in spanning_tree(list(found), edges).items():
@@ -212,7 +229,11 @@ class Network:
         return found
 
     def transformers_of(self, supply: Supply) -> list[Transformer]:
-        """Return the transformers of a supply, or none if it has anything else in it."""
+        """Return the fixed-tap transformers that make up a supply.
+
+        The list is empty if the supply has any other element, is regulated, feeds a section, is
+        coupled to another supply, or does not draw from exactly one bus.
+        """
         found = [self.transformers.get(key) for key in supply.element_keys]
         is_plain = all(found) and len(supply.draws) == 1 and not supply.mutual_ohm
         if not is_plain or supply.regulated or supply.section:
@@ -221,27 +242,31 @@ class Network:
 
 
 class NewType(NamedTuple):
-    """A catalogue's type that a line is given."""
+    """A cable type from the catalogue that is assigned to a line."""
 
     name: str
     length_factor: float
-    rating_amp: float  # NaN where it is unknown, and the line keeps its own
+    rating_amp: float  # NaN where it is unknown, and the line keeps its rating
 
 
 @dataclass(frozen=True, eq=False)
 class LineChange:
+    """A line's corrected impedance, and the new length or cable type behind it, if any."""
+
     z_ohm: np.ndarray
     length_factor: float | None  # set where the line was only made longer or shorter
     new_type: NewType | None = None
 
     @property
     def stretch(self) -> float:
-        """The new length over the recorded one."""
+        """Return the line's new length divided by its recorded length; 1 if it does not change."""
         return self.new_type.length_factor if self.new_type else self.length_factor or 1.0
 
 
 @dataclass(frozen=True)
 class TransformerChange:
+    """The corrections to a transformer's resistance, reactance, tap and primary phases."""
+
     r_factor: float = 1.0
     x_factor: float = 1.0
     tap_steps: int = 0
@@ -263,14 +288,17 @@ class Corrections:
     new_buses: dict[str, NewBus] = field(default_factory=dict)
     new_lines: dict[str, Line] = field(default_factory=dict)
     placed: dict[str, Customer] = field(default_factory=dict)  # listed, or put on a new bus
-    lumps: dict[str, tuple[str, ...]] = field(default_factory=dict)  # disabled, with their heirs
+    # By lumped load that is disabled: the listed customers that replace it.
+    lumps: dict[str, tuple[str, ...]] = field(default_factory=dict)
 
     @property
     def adds_anything(self) -> bool:
+        """Return whether the corrections add a line, or add or place a customer."""
         return bool(self.new_lines or self.placed)
 
     @property
     def edits_anything(self) -> bool:
+        """Return whether the corrections change the model at all; doubts alone do not."""
         connections = self.terminals, self.line_phases, self.reconnections, self.switches
         return any((self.lines, self.transformers, *connections, self.adds_anything))
 
@@ -284,21 +312,22 @@ class Corrections:
 
 
 def leading_phase(phases: Collection[int]) -> int:
-    """Return a single phase itself, and of a pair the one that leads: a, b or c for ab, bc, ca."""
+    """Return a single phase itself, or the leading one of a pair: a, b or c for ab, bc or ca."""
     return next(phase for phase in phases if (phase - 1) % 3 not in phases)
 
 
 def turned(phases: Sequence[int], new_leading_phase: int) -> tuple[int, ...]:
-    """Return one or two phases, in their order, after a turn to another leading phase."""
+    """Return one or two phases rotated a -> b -> c so that `new_leading_phase` leads, in order."""
     shift = new_leading_phase - leading_phase(phases)
     return tuple((phase + shift) % 3 for phase in phases)
 
 
 def on_phase(line: Line, phase: int) -> Line:
-    """Return a line of one or two phases with another leading phase."""
+    """Return a line of one or two phases with its phases rotated so that `phase` leads."""
     shift = phase - leading_phase(line.phases)
 
-    def moved(border: np.ndarray | None) -> np.ndarray | None:
+    def rotated(border: np.ndarray | None) -> np.ndarray | None:
+        """Return a matrix's fourth row with its three phase entries rotated; None stays None."""
         return None if border is None else np.append(np.roll(border[:3], shift), border[3])
 
     return replace(
@@ -306,13 +335,13 @@ def on_phase(line: Line, phase: int) -> Line:
         phases=tuple(sorted(turned(line.phases, phase))),
         z_ohm=np.roll(line.z_ohm, shift, axis=(0, 1)),
         y_siemens=np.roll(line.y_siemens, shift, axis=(0, 1)),
-        z_border_ohm=moved(line.z_border_ohm),
-        y_border_siemens=moved(line.y_border_siemens),
+        z_border_ohm=rotated(line.z_border_ohm),
+        y_border_siemens=rotated(line.y_border_siemens),
     )
 
 
 def on_primary_phases(draw: Draw, phases: Sequence[int]) -> Draw:
-    """Return a transformer's draw with these phases in place of its own."""
+    """Return the power that a transformer draws, moved to these phases of the primary."""
     order = np.full(3, -1)
     order[list(phases)] = draw.phases
     order[order < 0] = [phase for phase in range(3) if phase not in draw.phases]

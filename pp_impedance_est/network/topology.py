@@ -1,4 +1,4 @@
-"""Walks over buses and the branches between them."""
+"""Graph searches over buses and the branches between them."""
 
 from __future__ import annotations
 
@@ -12,7 +12,10 @@ Bus = TypeVar("Bus", bound=Hashable)
 def spanning_tree(
     roots: Iterable[Bus], edges: Sequence[tuple[Bus, Bus]]
 ) -> dict[Bus, tuple[Bus, int] | None]:
-    """Each bus that the roots reach, nearest first, with its parent and the edge to it."""
+    """Search breadth first from `roots`, and return (parent, edge index) by bus reached.
+
+    The nearest buses come first, and a root maps to None.
+    """
     around: dict[Bus, list[tuple[Bus, int]]] = defaultdict(list)
     for index, (one, other) in enumerate(edges):
         around[one].append((other, index))
@@ -28,7 +31,7 @@ def spanning_tree(
 
 
 def islands(buses: Iterable[Bus], edges: Sequence[tuple[Bus, Bus]]) -> dict[Bus, Bus]:
-    """For each of `buses`, the first of them that the edges connect it to."""
+    """Label the connected components: map each of `buses` to the first one in its component."""
     around: dict[Bus, list[Bus]] = defaultdict(list)
     for one, other in edges:
         around[one].append(other)
@@ -39,8 +42,8 @@ def islands(buses: Iterable[Bus], edges: Sequence[tuple[Bus, Bus]]) -> dict[Bus,
         if bus not in first:
             first[bus] = bus
             reached = [bus]
-            for own in reached:
-                for neighbour in around.get(own, ()):
+            for current in reached:
+                for neighbour in around.get(current, ()):
                     if neighbour not in first:
                         first[neighbour] = bus
                         reached.append(neighbour)

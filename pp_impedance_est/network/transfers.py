@@ -1,4 +1,4 @@
-"""Lines and customers that pass from one area to another."""
+"""Rebuilds areas after switching: load transfers, parallel operation and its undoing."""
 
 from __future__ import annotations
 
@@ -14,35 +14,44 @@ from .topology import spanning_tree
 
 
 def beyond(area: Area, line: Line, busbar: str | None = None) -> set[str]:
-    """The buses that lose their supply, or the one at this busbar, once the line is open."""
-    edges = [(own.from_bus, own.to_bus) for own in area.lines if own.key != line.key]
+    """Return the buses that lose all supply once `line` is open, or their path to `busbar`."""
+    edges = [(other.from_bus, other.to_bus) for other in area.lines if other.key != line.key]
     roots = [busbar] if busbar else [supply.bus for supply in area.supplies]
     return set(area.buses) - set(spanning_tree(roots, edges))
 
 
 def handed_over(giver: Area, taker: Area, opened: Line, closed: Line) -> tuple[Area, Area]:
-    """What `opened` fed in the giver, `closed` feeds from the taker."""
+    """Return (giver, taker) after a load transfer between two areas.
+
+    The buses that the line `opened` fed in the giver are fed from the taker through `closed`.
+    """
     moved = beyond(giver, opened)
-    kept, given = (_on(giver, buses, opened) for buses in (giver.buses - moved, moved))
-    return kept, _together(taker, given, closed)
+    kept, given = (_restricted_to(giver, buses, opened) for buses in (giver.buses - moved, moved))
+    return kept, _join_areas(taker, given, closed)
 
 
 def paralleled(one: Area, other: Area, tie: Line) -> Area:
-    """Both as one area with two supplies, which share the stiffer of their ways to the grid."""
-    ways_ohm = [own.supply.z_ohm - own.supply.transformer_z_ohm for own in (one, other)]
-    shared_ohm = min(ways_ohm, key=lambda z_ohm: np.abs(z_ohm).max())
+    """Return two areas joined by the closed `tie` as one area with two supplies.
+
+    The smaller of their impedances upstream of the transformers is taken as common to both.
+    """
+    upstream_ohm = [area.supply.z_ohm - area.supply.transformer_z_ohm for area in (one, other)]
+    shared_ohm = min(upstream_ohm, key=lambda z_ohm: np.abs(z_ohm).max())
     supplies = tuple(
-        replace(own.supply, mutual_ohm={rest.supply.bus: shared_ohm})
-        for own, rest in ((one, other), (other, one))
+        replace(area.supply, mutual_ohm={rest.supply.bus: shared_ohm})
+        for area, rest in ((one, other), (other, one))
     )
-    return replace(_together(one, other, tie), supplies=supplies, shares_upstream=True)
+    return replace(_join_areas(one, other, tie), supplies=supplies, shares_upstream=True)
 
 
 def parted(area: Area, switch: Line, names: dict[str, str]) -> list[Area]:
-    """An area of two supplies as two areas. `names` are those of the buses."""
+    """Return the two areas that an area with two supplies falls into once `switch` is open.
+
+    `names` gives the buses' names, and each area is named for its busbar.
+    """
     return [
         replace(
-            _on(area, area.buses - beyond(area, switch, supply.bus), switch),
+            _restricted_to(area, area.buses - beyond(area, switch, supply.bus), switch),
             name=names[supply.bus],
             supplies=(replace(supply, mutual_ohm={}),),
             shares_upstream=True,
@@ -51,12 +60,14 @@ def parted(area: Area, switch: Line, names: dict[str, str]) -> list[Area]:
     ]
 
 
-def _on(area: Area, buses: Collection[str], opened: Line) -> Area:
-    lines = [own for own in area.lines if own.from_bus in buses and own.key != opened.key]
+def _restricted_to(area: Area, buses: Collection[str], opened: Line) -> Area:
+    """Return the area cut down to these buses, without the line `opened`."""
+    lines = [line for line in area.lines if line.from_bus in buses and line.key != opened.key]
     return replace(part_of(area, buses, lines), cut_from=area.cut_from)
 
 
-def _together(one: Area, other: Area, link: Line) -> Area:
+def _join_areas(one: Area, other: Area, link: Line) -> Area:
+    """Return two areas joined by the line `link`, with the name and supplies of the first."""
     return replace(
         one,
         buses=one.buses | other.buses,
