@@ -1,6 +1,6 @@
-"""Names every number that was not used, and tells those that could change the powers.
+"""Reports every number of an export that was not used, and flags any that could change the powers.
 
-The tests go by what the numbers do, since a header may be in any language or a private code.
+The tests go by how the numbers behave, since a header may be in any language or a private code.
 """
 
 from __future__ import annotations
@@ -19,23 +19,29 @@ from .words.hints import column_option, name_of
 from .words.unused import Piece, Unused
 from .words.vocabulary import KIND_NAMES, UNITS
 
-# Import and export may both run within one interval, so a pair need not take turns always.
-IDLE_SHARE = 0.3  # of the unread amount, in intervals where the power that was read is zero
-FEWEST_LEVELS = 4  # of a reading; a flag has fewer
-SAME_CORRELATION = 0.98  # from here on, a column tells again what was read
-SAME_MEAN = 0.05  # as does one whose mean is this near, such as a counter beside snapshots
-HOME_MEAN_W = 500.0  # a factor is credible if it brings the meters nearer to this
-SMALLEST_FACTOR = 4  # 2 and 3 are codes for a tariff or a number of phases
-SMALLEST_CT_RATIO = 10  # 50/5 A
-LARGEST_FACTOR = 1e5  # 600/5 A times 66 kV/110 V is 72,000
-LOSS_FACTOR = 1.1  # one up to this adjusts a bill, not the power at the meter
-SENTENCES_SHOWN = 20  # further ones of the same kind share a sentence
+# An unused column alternates with the power read if this share of it falls where that is zero. It
+# is well below 1, since import and export may both run within one interval.
+IDLE_SHARE = 0.3
+MIN_DISTINCT_VALUES = 4  # a column with fewer is a status flag, not a reading
+# A column that correlates this well with the power read repeats it, up to rounding and scale.
+SAME_CORRELATION = 0.98
+# So does one whose mean is this near: a counter beside snapshots agrees only in the mean.
+SAME_MEAN_SHARE = 0.05
+# A home's usual mean demand. A multiplier is credible if it brings the meters nearer to this.
+HOME_MEAN_W = 500.0
+MIN_MULTIPLIER = 4  # 2 and 3 are codes for a tariff or a number of phases
+MIN_CT_RATIO = 10  # 50/5 A, about the smallest current transformer in metering
+MAX_MULTIPLIER = 1e5  # 600/5 A times 66 kV/110 V is 72,000
+MAX_LOSS_FACTOR = 1.1  # one up to this adjusts a bill, not the power at the meter
+MAX_WARNINGS_OF_A_KIND = 20  # further ones share a sentence, to keep the output short
 
-Flow = tuple[np.ndarray, np.ndarray]  # rising times, and a power or the energy since the last
+TimedValues = tuple[
+    np.ndarray, np.ndarray
+]  # rising times, and a power or the energy since the last
 
 
-class Powers:
-    """The powers that were read, for unread numbers to be compared with."""
+class ReadPowers:
+    """The series that were read, by meter and kind, for comparison with unused columns."""
 
     def __init__(self, series: list[Series]) -> None:
         self._series: dict[tuple[str, str], list[Series]] = defaultdict(list)
@@ -43,36 +49,52 @@ class Powers:
             self._series[one.meter, one.quantity.kind].append(one)
 
     def of(self, meter: str, kind: str, phase: str = "") -> list[Series]:
-        own = self._series.get((meter, kind), [])
-        return [one for one in own if one.phase == phase] or own
+        """Return a meter's series of one kind, such as "p", on `phase`; all of them if none is on
+        it.
+        """
+        registers = self._series.get((meter, kind), [])
+        return [one for one in registers if one.phase == phase] or registers
 
     def meters(self) -> list[str]:
+        """Return the names of the meters whose active power was read."""
         return [meter for meter, kind in self._series if kind == "p"]
 
-    def size_at(self, piece: Piece, kind: str, times_ns: np.ndarray) -> np.ndarray:
-        """The sum of the magnitudes of the piece's meter's registers; NaN where none was read."""
+    def magnitude_at(self, piece: Piece, kind: str, times_ns: np.ndarray) -> np.ndarray:
+        """Return the summed magnitudes of the `kind` registers of `piece`'s meter at `times_ns`.
+
+        A counter contributes its increments. The result is NaN where nothing was read.
+        """
         total = np.full(len(times_ns), np.nan)
         for one in self.of(piece.meter, kind, piece.phase):
-            own_ns, values = _flow(one.times_ns, one.values, one.quantity.form != "power")
-            if own_ns.size:
-                at = np.searchsorted(own_ns, times_ns).clip(max=len(own_ns) - 1)
-                hit = own_ns[at] == times_ns
+            read_ns, values = _interval_values(
+                one.times_ns, one.values, one.quantity.form != "power"
+            )
+            if read_ns.size:
+                at = np.searchsorted(read_ns, times_ns).clip(max=len(read_ns) - 1)
+                hit = read_ns[at] == times_ns
                 total[hit] = np.nan_to_num(total[hit]) + np.abs(values[at[hit]])
         return total
 
     def mean_w(self, meter: str, kind: str = "p", phase: str = "") -> float:
+        """Return a meter's mean absolute power in W or var, summed over its registers of `kind`."""
         return sum(
             _mean_w(one.times_ns, one.values, one.quantity.form != "power")
             for one in self.of(meter, kind, phase)
         )
 
 
-def judge_unused(series: list[Series], context: Context) -> None:
-    """Give each of the context's unused numbers a warning or a doubt."""
-    powers = Powers(series)
+def report_unused(series: list[Series], context: Context) -> None:
+    """Report the export's unused columns in `context`, and clear its list of them.
+
+    One that may be part of the power, or a multiplier, raises a doubt about the results. The others
+    get a warning.
+    """
+    powers = ReadPowers(series)
     plain: dict[tuple[str, str], list[Unused]] = defaultdict(list)
     for unused in context.unused.values():
-        if doubt := _as_power(unused, powers, context) or _as_factor(unused, powers):
+        if doubt := _doubt_if_power(unused, powers, context) or _doubt_if_multiplier(
+            unused, powers
+        ):
             context.doubts.append(doubt)
         elif unused.reason:
             plain[unused.what, unused.reason].append(unused)
@@ -80,16 +102,16 @@ def judge_unused(series: list[Series], context: Context) -> None:
         context.warnings.extend(
             f"{unused.place}: was not used, since {reason}. "
             f"{column_option(unused.name, 'ignore')} says that this is right."
-            for unused in same[:SENTENCES_SHOWN]
+            for unused in same[:MAX_WARNINGS_OF_A_KIND]
         )
-        if rest := [repr(unused.shown or unused.name) for unused in same[SENTENCES_SHOWN:]]:
+        if rest := [repr(unused.shown or unused.name) for unused in same[MAX_WARNINGS_OF_A_KIND:]]:
             context.warnings.append(f"Nor were {some(rest, 100)} used, since {reason}.")
     context.unused.clear()
 
 
-def judge_spare(kept: list[Series], spare: list[Series], context: Context) -> None:
-    """Registers that were left out as repeats must not hold power that the others lack."""
-    powers = Powers(kept)
+def check_spare_registers(kept: list[Series], spare: list[Series], context: Context) -> None:
+    """Record a doubt for each `spare` register, dropped as a repeat, with power `kept` lacks."""
+    powers = ReadPowers(kept)
     by_header = defaultdict(list)
     for one in spare:
         by_header[one.header].append(one)
@@ -99,7 +121,7 @@ def judge_spare(kept: list[Series], spare: list[Series], context: Context) -> No
             continue
         pieces = [Piece(one.meter, one.phase, one.times_ns, one.values) for one in same]
         exports = same[0].quantity.direction < 0 and _export_is_lost(same, powers)
-        if exports or _takes_turns(pieces, kind, powers):
+        if exports or _alternates_with_power(pieces, kind, powers):
             rival = powers.of(same[0].meter, kind, same[0].phase)[0].header
             context.doubts.append(
                 f"{same[0].place}: was left out in favour of {rival!r}, but holds power that "
@@ -109,7 +131,7 @@ def judge_spare(kept: list[Series], spare: list[Series], context: Context) -> No
             context.accounted.add(header)
 
 
-def name_unneeded(kept: list[Series], spare: list[Series], context: Context) -> None:
+def warn_of_unneeded(kept: list[Series], spare: list[Series], context: Context) -> None:
     """Warn of the columns that were understood, but gave no meter's P, Q or voltage."""
     for one in spare:
         one.record_unused("other registers give the same", context)
@@ -118,32 +140,38 @@ def name_unneeded(kept: list[Series], spare: list[Series], context: Context) -> 
             reason = "other registers give the same" if len(one.values) else "it fits no step"
             one.record_unused(reason, context)
     context.unused = {k: u for k, u in context.unused.items() if u.name not in context.accounted}
-    judge_unused([], context)
+    report_unused([], context)
 
 
-def _export_is_lost(exports: list[Series], powers: Powers) -> bool:
-    """A net power that never falls below zero cannot hold an export that exceeds it."""
+def _export_is_lost(exports: list[Series], powers: ReadPowers) -> bool:
+    """Return whether a dropped export register holds power that the kept net power cannot include.
+
+    That is so if the net power is never negative, although the export is sizeable beside it.
+    """
     for one in exports:
         net = powers.of(one.meter, one.quantity.kind, one.phase)
-        if all(not own.quantity.direction and not _is_signed(own) for own in net):
+        if all(not register.quantity.direction and not _is_signed(register) for register in net):
             mean_w = _mean_w(one.times_ns, one.values, one.quantity.form != "power")
-            if mean_w > SAME_MEAN * powers.mean_w(one.meter, one.quantity.kind, one.phase):
+            if mean_w > SAME_MEAN_SHARE * powers.mean_w(one.meter, one.quantity.kind, one.phase):
                 return True
     return False
 
 
-def _as_power(unused: Unused, powers: Powers, context: Context) -> str:
-    """A doubt if the numbers may be a part of the power: an export, or another tariff."""
+def _doubt_if_power(unused: Unused, powers: ReadPowers, context: Context) -> str:
+    """Return a message if an unused column may be an export, import or tariff; otherwise "".
+
+    If only an export of active power was read, the message is also recorded as a fault.
+    """
     kind = UNITS[unused.unit].kind if unused.unit else "p"
     pieces = [piece for piece in unused.pieces if powers.of(piece.meter, kind)]
     if kind not in ("p", "q") or not pieces:
         return ""
     read = [one for piece in pieces for one in powers.of(piece.meter, kind, piece.phase)]
-    if _takes_turns(pieces, kind, powers):
+    if _alternates_with_power(pieces, kind, powers):
         why = f"it runs when the {KIND_NAMES[kind]} that was read is zero"
     elif not (unused.unit and unused.may_be_reading) or any(map(_is_signed, read)):
         return ""
-    elif all(_tells_the_same(piece, unused.unit, powers) for piece in pieces):
+    elif all(_repeats_power(piece, unused.unit, powers) for piece in pieces):
         unused.reason = f"it follows the {KIND_NAMES[kind]} that was read"
         return ""
     else:
@@ -169,53 +197,63 @@ def _as_power(unused: Unused, powers: Powers, context: Context) -> str:
     return doubt
 
 
-def _takes_turns(pieces: list[Piece], kind: str, powers: Powers) -> bool:
-    """Whether the numbers are mostly zero while the power is not, and the other way round."""
+def _alternates_with_power(pieces: list[Piece], kind: str, powers: ReadPowers) -> bool:
+    """Return whether unused numbers run mainly while the power that was read is zero.
+
+    Import and export registers alternate like this, and so do two tariffs.
+    """
     amounts, sizes = [], []
     for piece in pieces:
-        times_ns, values = _flow(piece.times_ns, piece.values, may_count=True)
-        size = powers.size_at(piece, kind, times_ns)
+        times_ns, values = _interval_values(piece.times_ns, piece.values, may_count=True)
+        size = powers.magnitude_at(piece, kind, times_ns)
         if (values == 0).sum() > IDLE_SHARE * len(values) and not (size == 0).any():
             size[np.isnan(size) & (values != 0)] = 0  # the register is left blank for zero
         amounts.append(np.abs(np.nan_to_num(values))[~np.isnan(size)])
         sizes.append(size[~np.isnan(size)])
     amount, idle = np.concatenate(amounts), np.concatenate(sizes) == 0
     running = amount > 0
-    if len(np.unique(amount[running & idle])) < FEWEST_LEVELS or running.all():
+    if len(np.unique(amount[running & idle])) < MIN_DISTINCT_VALUES or running.all():
         return False
     share = amount[idle].sum() / amount.sum()
+    # The power must be zero far more often while the column runs than while it does not.
     return bool(share >= IDLE_SHARE and share > 2 * idle[~running].mean())
 
 
-def _tells_the_same(piece: Piece, unit: str, powers: Powers) -> bool:
+def _repeats_power(piece: Piece, unit: str, powers: ReadPowers) -> bool:
+    """Return whether unused numbers in `unit` repeat the power read, by mean or by correlation."""
     kind, scale, is_energy = UNITS[unit]
     read_w = powers.mean_w(piece.meter, kind, piece.phase)
-    own_w = scale * _mean_w(piece.times_ns, piece.values, is_energy)
-    if abs(own_w - read_w) <= SAME_MEAN * read_w:
+    unused_w = scale * _mean_w(piece.times_ns, piece.values, is_energy)
+    if abs(unused_w - read_w) <= SAME_MEAN_SHARE * read_w:
         return True
-    times_ns, values = _flow(piece.times_ns, piece.values, is_energy)
-    size = powers.size_at(piece, kind, times_ns)
+    times_ns, values = _interval_values(piece.times_ns, piece.values, is_energy)
+    size = powers.magnitude_at(piece, kind, times_ns)
     # A counter's step belongs to the row before it where times mark the start of an interval.
-    for own, read in ((values, size), (values[1:], size[:-1])):
-        both = ~np.isnan(own + read)
-        own, read = np.abs(own[both]), read[both]
-        both_vary = both.any() and np.ptp(own) and np.ptp(read)
-        if both_vary and np.corrcoef(own, read)[0, 1] >= SAME_CORRELATION:
+    for unused, read in ((values, size), (values[1:], size[:-1])):
+        both = ~np.isnan(unused + read)
+        unused, read = np.abs(unused[both]), read[both]
+        both_vary = both.any() and np.ptp(unused) and np.ptp(read)
+        if both_vary and np.corrcoef(unused, read)[0, 1] >= SAME_CORRELATION:
             return True
     return False
 
 
-def _as_factor(unused: Unused, powers: Powers) -> str:
-    """A doubt if the numbers may be multipliers of the meters' powers."""
+def _doubt_if_multiplier(unused: Unused, powers: ReadPowers) -> str:
+    """Return a message if an unused column may be a multiplier of the powers; otherwise ""."""
     if not unused.may_be_factor:
         return ""
     factors = {m: unused.constants[m] for m in powers.meters() if unused.constants.get(m, 0) > 0}
     if unused.called_factor:
         changing = [np.unique(piece.values[piece.values > 0]) for piece in unused.pieces]
-        stated = [*factors.values(), *(v for own in changing if len(own) <= 2 for v in own)]
-        credible = any(LOSS_FACTOR < v <= LARGEST_FACTOR or _is_decimal_shift(v) for v in stated)
+        stated = [
+            *factors.values(),
+            *(v for levels in changing if len(levels) <= 2 for v in levels),
+        ]
+        credible = any(
+            MAX_LOSS_FACTOR < v <= MAX_MULTIPLIER or _is_decimal_shift(v) for v in stated
+        )
     else:
-        credible = not unused.pieces and _act_like_factors(factors, powers)
+        credible = not unused.pieces and _look_like_multipliers(factors, powers)
     if not credible:
         return ""
     remedy = "add them to the readings as a column 'multiplier'"
@@ -227,14 +265,18 @@ def _as_factor(unused: Unused, powers: Powers) -> str:
     )
 
 
-def _act_like_factors(factors: dict[str, float], powers: Powers) -> bool:
-    """Round numbers beside the 1 of direct meters, or numbers without which the powers are odd."""
+def _look_like_multipliers(factors: dict[str, float], powers: ReadPowers) -> bool:
+    """Return whether constants by meter look like multipliers, such as current transformer ratios.
+
+    They do if they are round numbers beside direct meters, which have 1 or none, or if applying
+    them brings the mean powers nearer to that of a usual home.
+    """
     others = {meter: factor for meter, factor in factors.items() if factor != 1}
-    if not others or not all(f >= SMALLEST_FACTOR or _is_decimal_shift(f) for f in others.values()):
+    if not others or not all(f >= MIN_MULTIPLIER or _is_decimal_shift(f) for f in others.values()):
         return False
     direct = [meter for meter in powers.meters() if meter not in others]
     some_are_direct = len(others) < len(factors) or len(others) < len(direct)
-    if some_are_direct and all(f >= SMALLEST_CT_RATIO and _is_round(f) for f in others.values()):
+    if some_are_direct and all(f >= MIN_CT_RATIO and _is_round(f) for f in others.values()):
         return True
     usual_w = np.median([powers.mean_w(meter) for meter in direct]) if some_are_direct else 0
     gains = []
@@ -248,21 +290,29 @@ def _act_like_factors(factors: dict[str, float], powers: Powers) -> bool:
 
 
 def _is_decimal_shift(factor: float) -> bool:
+    """Return whether the factor is a negative power of ten, such as 0.1 or 0.001."""
     return factor < 1 and f"{factor:.3e}".startswith("1.000")
 
 
 def _is_round(factor: float) -> bool:
-    """As transformer ratings are: of two significant digits, and of the primes 2, 3 and 5."""
+    """Return whether the factor is round like a current transformer's ratio.
+
+    That is a whole number of at most two significant digits, with no prime factor but 2, 3 and 5.
+    """
     digits = str(round(factor)).rstrip("0")
     return factor == round(factor) and len(digits) <= 2 and 30**6 % int(digits) == 0
 
 
 def _is_signed(one: Series) -> bool:
+    """Return whether the series has negative values and is not marked as import or export."""
     return not one.quantity.direction and bool((one.values < 0).any())
 
 
-def _flow(times_ns: np.ndarray, values: np.ndarray, may_count: bool) -> Flow:
-    """The values in time order; of a counter, which hardly ever falls, its steps."""
+def _interval_values(times_ns: np.ndarray, values: np.ndarray, may_count: bool) -> TimedValues:
+    """Return (times, values) in time order, with a cumulative counter turned into its increments.
+
+    The values are taken as a counter if `may_count` and they hardly ever fall.
+    """
     if not (np.diff(times_ns) > 0).all():
         times_ns, first = np.unique(times_ns, return_index=True)
         values = values[first]
@@ -275,13 +325,14 @@ def _flow(times_ns: np.ndarray, values: np.ndarray, may_count: bool) -> Flow:
 
 
 def _step_ns(times_ns: np.ndarray) -> float:
+    """Return the median interval between the distinct times, in ns; an hour if there is none."""
     steps = np.diff(np.unique(times_ns))
     return float(np.median(steps)) if steps.size else HOUR_NS
 
 
 def _mean_w(times_ns: np.ndarray, values: np.ndarray, is_energy: bool) -> float:
-    """The mean magnitude, as a power if the values are in watt-hours."""
-    values = _flow(times_ns, values, is_energy)[1]
+    """Return the mean absolute value, turned from Wh an interval into W if `is_energy`."""
+    values = _interval_values(times_ns, values, is_energy)[1]
     given = np.abs(values[~np.isnan(values)])
     mean = float(given.mean()) if given.size else 0.0
     return mean * HOUR_NS / _step_ns(times_ns) if is_energy else mean

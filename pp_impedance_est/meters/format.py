@@ -1,4 +1,4 @@
-"""What a meter export does not say about itself."""
+"""The user's options for whatever a meter export does not say about itself."""
 
 from __future__ import annotations
 

@@ -1,7 +1,7 @@
 """Reads a table of readings that is too large for memory.
 
-Its rows are dealt out to piles by meter, in one pass. Workers read each pile like any table and
-leave it on disk by channel, and the main process keeps only the names and the times.
+One pass splits its rows by meter into temporary files, the piles. Workers read each pile like any
+table and leave it on disk by channel, and the main process keeps only the names and the times.
 """
 
 from __future__ import annotations
@@ -29,15 +29,19 @@ from .readings import GRIDS, Readings
 from .stored import StoredGrid
 from .words.context import Context
 
-LEAST_BYTES = 4_000_000  # of a file that may have enough rows
+# Smaller files can hardly hold enough rows, so they are not opened here.
+LEAST_BYTES = 4_000_000
 LEAST_ROWS = 2_500_000  # below this, reading all at once takes under 400 MB
+# Under a third of the rows above, so that several workers fit in that memory.
 PILE_ROWS = 750_000
-MOST_PILES = 500  # each is an open file, and 1,024 is the usual limit
+MAX_PILES = 500  # each is an open file, and 1,024 is the usual limit
 FEWEST_METERS = 20  # in a pile; the reader tells signs and stamps from many meters together
 
 
 @dataclass(frozen=True, eq=False)
 class _Job:
+    """One worker's task: the rows of a batch of meters, and the file to write their arrays to."""
+
     piles: list[Pile]  # the same meters in each of the user's files
     meter_format: MeterFormat
     origin: str
@@ -45,14 +49,18 @@ class _Job:
 
 
 def files_digest(source: object, meter_format: MeterFormat | None) -> str | None:
-    """Return a name for large readings that changes with their files; None for any others."""
+    """Return a cache key for large meter files, from their paths, sizes, dates and format.
+
+    Return None if `source` is small, unreadable or no path, or `meter_format` is of a wrong type.
+    """
     if not isinstance(source, str | os.PathLike) or not isinstance(
         meter_format, MeterFormat | None
     ):
         return None
     try:
         facts = [
-            (str(file), file.stat().st_size, file.stat().st_mtime_ns) for file in _files(source)
+            (str(file), file.stat().st_size, file.stat().st_mtime_ns)
+            for file in _list_files(source)
         ]
     except (OSError, ValueError):
         return None
@@ -62,7 +70,8 @@ def files_digest(source: object, meter_format: MeterFormat | None) -> str | None
     return "readings-" + hashlib.sha256(text).hexdigest()[:16]
 
 
-def _files(source: str | os.PathLike[str]) -> list[Path]:
+def _list_files(source: str | os.PathLike[str]) -> list[Path]:
+    """Return the file itself, or a folder's sorted entries, without hidden and temporary ones."""
     path = Path(source).expanduser()
     found = sorted(path.iterdir()) if path.is_dir() else [path]
     return [file for file in found if not file.name.startswith((".", "_", "~$"))]
@@ -75,17 +84,18 @@ def read_large(
     store: Store,
     tick: Callable[[], object] = int,
 ) -> Readings | None:
-    """Return large readings with their grids on disk, or None if they are to be read whole.
+    """Read a large meter export in batches, and return readings whose arrays stay on disk.
 
-    Raises InputError like `read_readings`.
+    Return None if the export is small or cannot be split by meter, and must be read whole. An
+    earlier result in `store` is reused. Raise InputError like `read_readings`.
     """
     if (name := files_digest(source, meter_format)) is None:
         return None
     assert isinstance(source, str | os.PathLike)
     meter_format = meter_format or MeterFormat()
     try:
-        streams, columns, names = _streams(source, meter_format)
-    except (NotDealable, InputError, OSError, pa.ArrowException):  # the whole reader says why
+        streams, columns, names = _open_streams(source, meter_format)
+    except (NotDealable, InputError, OSError, pa.ArrowException):  # `read_readings` will say why
         return None
     if (rows := sum(stream.rows for stream in streams)) < LEAST_ROWS:
         return None
@@ -93,7 +103,7 @@ def read_large(
         return known
     store.keep_only(())
     piles: dict[int, list[Pile]] = {}
-    count = min(2 * -(-rows // (2 * PILE_ROWS)), MOST_PILES)
+    count = min(2 * -(-rows // (2 * PILE_ROWS)), MAX_PILES)
     try:
         with writing(store.folder):
             for k, (stream, column) in enumerate(zip(streams, columns, strict=True)):
@@ -107,25 +117,30 @@ def read_large(
     pa.default_memory_pool().release_unused()
     jobs = [
         _Job(found, meter_format, os.fsdecode(source), store.folder / f"{name}-grid{k}")
-        for k, found in enumerate(_gathered([piles[pile] for pile in sorted(piles)]))
+        for k, found in enumerate(_merge_small_piles([piles[pile] for pile in sorted(piles)]))
     ]
     outcomes = (
         scheduler.run(_read_pile, jobs, tick)
         if scheduler.is_parallel
         else enumerate(map(_read_pile, jobs))
     )
-    readings = _joined([outcome for _, outcome in sorted(outcomes, key=lambda pair: pair[0])])
+    readings = _join_readings(
+        [outcome for _, outcome in sorted(outcomes, key=lambda pair: pair[0])]
+    )
     if readings:
         dump(store.folder / name, readings)
     return readings
 
 
-def _streams(
+def _open_streams(
     source: str | os.PathLike[str], meter_format: MeterFormat
 ) -> tuple[list[Stream], list[int], dict[str, str]]:
-    """Return each file with the column of its meters, and the meters' names in the model."""
+    """Return a row stream for each file, each file's meter column, and the map of meter names.
+
+    The map gives a meter's name in the model. Raise NotDealable if a file cannot be split by meter.
+    """
     context = Context(meter_format)
-    streams = [Stream.of(file, context) for file in _files(source)]
+    streams = [Stream.of(file, context) for file in _list_files(source)]
     columns = [find_layout(stream.head, context).labels.get("meter", -1) for stream in streams]
     names = load_names(context)
     if context.faults or min(columns, default=-1) < 0:
@@ -133,8 +148,8 @@ def _streams(
     return streams, columns, names
 
 
-def _gathered(piles: list[list[Pile]]) -> list[list[Pile]]:
-    """Return the piles with those of few meters put together."""
+def _merge_small_piles(piles: list[list[Pile]]) -> list[list[Pile]]:
+    """Merge consecutive batches of meters' rows until each has enough meters to be read alone."""
     found, meters = [list[Pile]()], 0
     for same in piles:
         if meters >= FEWEST_METERS:
@@ -147,7 +162,10 @@ def _gathered(piles: list[list[Pile]]) -> list[list[Pile]]:
 
 
 def _read_pile(job: _Job) -> Readings:
-    """Read some meters' rows, write their grids by channel, and delete the rows."""
+    """Read one batch of meters, and return readings whose P, Q and voltage are stored on disk.
+
+    The arrays go to `job.path`, channel by channel, and the batch's temporary files are deleted.
+    """
     readings = read_tables([pile.table() for pile in job.piles], job.meter_format, job.origin)
     count, steps, grids = len(readings.meters), len(readings.times), {}
     with writing(job.path.parent), job.path.open("wb") as file:
@@ -163,8 +181,11 @@ def _read_pile(job: _Job) -> Readings:
     return replace(readings, **grids)  # type: ignore[arg-type]
 
 
-def _joined(outcomes: list[Readings | BaseException]) -> Readings | None:
-    """Return the piles as one, or None if they disagree on the steps or share a meter."""
+def _join_readings(outcomes: list[Readings | BaseException]) -> Readings | None:
+    """Return the readings of all batches as one, or raise the errors that reading them gave.
+
+    Return None if the batches differ in time zone or interval, or share a meter.
+    """
     for error in (outcome for outcome in outcomes if isinstance(outcome, BaseException)):
         if isinstance(error, StorageError) or not isinstance(error, ImpedanceError):
             raise error
@@ -190,7 +211,8 @@ def _joined(outcomes: list[Readings | BaseException]) -> Readings | None:
     )
     counts = [len(pile.meters) for pile in piles]
 
-    def grid(name: str) -> StoredGrid:
+    def joined_grid(name: str) -> StoredGrid:
+        """Return one on-disk array [step, channel] that spans all batches, for the field `name`."""
         parts = [getattr(pile, name) for pile in piles]
         by_channel = (
             np.concatenate([getattr(part, field) for part in parts])
@@ -201,8 +223,11 @@ def _joined(outcomes: list[Readings | BaseException]) -> Readings | None:
             paths, steps_of, len(times), np.arange(len(parts)).repeat(counts), *by_channel
         )
 
-    def texts(name: str) -> tuple[str, ...]:
-        """Each pile lists its own meters after a note, so the first of a kind stands for all."""
+    def merged_messages(name: str) -> tuple[str, ...]:
+        """Return all batches' messages in the field `name`, with one message for each kind.
+
+        Each batch lists different meters after the same text, so the first stands for all.
+        """
         found = (text for pile in piles for text in getattr(pile, name))
         kinds: dict[str, list[str]] = {}
         for text in dict.fromkeys(found):
@@ -223,6 +248,6 @@ def _joined(outcomes: list[Readings | BaseException]) -> Readings | None:
         guessed_q=frozenset(
             first + k for first, pile in zip(firsts, piles, strict=False) for k in pile.guessed_q
         ),
-        **{name: grid(name) for name in GRIDS},  # type: ignore[arg-type]
-        **{name: texts(name) for name in ("notes", "warnings", "doubts")},  # type: ignore[arg-type]
+        **{name: joined_grid(name) for name in GRIDS},  # type: ignore[arg-type]
+        **{name: merged_messages(name) for name in ("notes", "warnings", "doubts")},  # type: ignore[arg-type]
     )

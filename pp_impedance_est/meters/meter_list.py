@@ -1,4 +1,4 @@
-"""The list of meters that a model does not know, each with the place where it hangs."""
+"""Reads the list of meters that a model lacks, each with its transformer or bus."""
 
 from __future__ import annotations
 
@@ -30,6 +30,8 @@ _PHASE_OF = dict(zip("abc123rst", "abcabcabc", strict=True))
 
 @dataclass(frozen=True)
 class ListedMeter:
+    """One row of the meter list: a meter, and where it is connected."""
+
     name: str
     transformer: str  # one of this and `bus` is given; a bus holds where both are
     bus: str
@@ -39,13 +41,15 @@ class ListedMeter:
 
 
 def read_meter_list(source: object, meter_format: MeterFormat | None) -> list[ListedMeter]:
-    """Return the rows of a CSV file, a workbook or a DataFrame.
+    """Return the meters, with their transformer or bus, in a CSV file, workbook or DataFrame.
 
-    Raises InputError with every row that lacks a place, repeats a meter or cannot be read.
+    Raise InputError with every row that lacks a place, repeats a meter or cannot be read.
     """
-    origin, rows = _cells(source, meter_format)
-    headed = (k for k, row in enumerate(rows) if {"transformer", "bus"} & set(_columns(row)))
-    if (first := next(headed, None)) is None or "meter" not in (columns := _columns(rows[first])):
+    origin, rows = _read_cells(source, meter_format)
+    headed = (k for k, row in enumerate(rows) if {"transformer", "bus"} & set(_column_names(row)))
+    if (first := next(headed, None)) is None or "meter" not in (
+        columns := _column_names(rows[first])
+    ):
         raise InputError(
             f"{origin}: needs a header with the columns meter, and transformer or bus. It may "
             "also have phase, x and y."
@@ -57,7 +61,7 @@ def read_meter_list(source: object, meter_format: MeterFormat | None) -> list[Li
         if not any(row):
             continue
         try:
-            meter = _listed(cells, f"{origin}, row {number}")
+            meter = _parse_row(cells, f"{origin}, row {number}")
         except InputError as error:
             faults += error.faults
             continue
@@ -71,7 +75,11 @@ def read_meter_list(source: object, meter_format: MeterFormat | None) -> list[Li
     return list(meters.values())
 
 
-def _cells(source: object, meter_format: MeterFormat | None) -> tuple[str, list[list[str]]]:
+def _read_cells(source: object, meter_format: MeterFormat | None) -> tuple[str, list[list[str]]]:
+    """Return the meter list's name for messages, and its rows as text.
+
+    Of several sheets, the one with the most known headers is taken.
+    """
     if isinstance(source, pd.DataFrame):
         table = source.reset_index(drop=source.index.name is None).astype(object)
         cells = [table.columns, *table.where(table.notna(), None).to_numpy()]
@@ -81,15 +89,18 @@ def _cells(source: object, meter_format: MeterFormat | None) -> tuple[str, list[
     encoding = meter_format.encoding if isinstance(meter_format, MeterFormat) else None
     tables = read_rows(Path(source), Context(MeterFormat(encoding=encoding)))
     return str(source), max(
-        tables, key=lambda rows: max((len(set(_columns(row)) - {""}) for row in rows), default=0)
+        tables,
+        key=lambda rows: max((len(set(_column_names(row)) - {""}) for row in rows), default=0),
     )
 
 
-def _columns(row: list[str]) -> list[str]:
+def _column_names(row: list[str]) -> list[str]:
+    """Return the meter-list column that each header cell names, such as "bus"; "" if unknown."""
     return [_COLUMN_OF.get(re.sub(r"[\W_]", "", cell.casefold()), "") for cell in row]
 
 
-def _listed(cells: dict[str, str], place: str) -> ListedMeter:
+def _parse_row(cells: dict[str, str], place: str) -> ListedMeter:
+    """Return the meter that one row of the list describes, or raise InputError naming `place`."""
     name, written = cells["meter"], cells["phase"]
     if not name or not name.isprintable():
         raise InputError(f"{place}: has no usable name of a meter. Add it, or delete the row.")

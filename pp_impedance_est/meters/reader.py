@@ -1,4 +1,4 @@
-"""Files, folders and frames -> `Readings`."""
+"""Runs the steps that turn files, folders and DataFrames into `Readings`."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ import pandas as pd
 import pyarrow as pa
 
 from ..errors import InputError
-from .account import judge_spare, judge_unused, name_unneeded
+from .account import check_spare_registers, report_unused, warn_of_unneeded
 from .files.foreign import ForeignFormat
 from .files.names import load_names, model_names
 from .files.output_writer import read_written, written_files
@@ -60,24 +60,28 @@ def read_readings(
     """
     if not isinstance(meter_format, MeterFormat | None):
         raise InputError(f"meter_format is a {type(meter_format).__name__}. Give a MeterFormat.")
-    context, origin = Context(meter_format or MeterFormat()), _origin(source)
+    context, origin = Context(meter_format or MeterFormat()), _source_name(source)
     names = _checked_names(context)
     if isinstance(source, str | os.PathLike):
         source = Path(os.path.expanduser(source))
         if files := written_files(source):
             source = read_written(files, context)
-    readings = _read(_tables(source, origin, row_indices or {}, context), origin, names, context)
+    readings = _readings_from_tables(
+        _load_tables(source, origin, row_indices or {}, context), origin, names, context
+    )
     return replace(readings, by_index=isinstance(source, Mapping))
 
 
 def read_tables(tables: list[Table], meter_format: MeterFormat, origin: str) -> Readings:
-    """Read tables that have come from the file or folder `origin`, like `read_readings`."""
+    """Turn tables already loaded from the file or folder `origin` into time-aligned readings."""
     context = Context(meter_format)
-    return _read(((table, None) for table in tables), origin, _checked_names(context), context)
+    return _readings_from_tables(
+        ((table, None) for table in tables), origin, _checked_names(context), context
+    )
 
 
 def _checked_names(context: Context) -> dict[str, str]:
-    """Return the model's name for each meter in the user's table of names."""
+    """Return the user's map from meter to name in the model; raise InputError if it is faulty."""
     names: dict[str, str] = {}
     with context.collecting():
         names = load_names(context)
@@ -85,14 +89,21 @@ def _checked_names(context: Context) -> dict[str, str]:
     return names
 
 
-def _read(tables: Tables, origin: str, names: dict[str, str], context: Context) -> Readings:
-    series, others = _read_all(tables, context)
+def _readings_from_tables(
+    tables: Tables, origin: str, names: dict[str, str], context: Context
+) -> Readings:
+    """Turn tables of meter data into readings on one time axis, or raise InputError.
+
+    This extracts the series, renames the meters by `names`, settles zones, duplicates, signs and
+    energy, aligns the times, and reports what was not used.
+    """
+    series, others = _extract_series(tables, context)
     pa.default_memory_pool().release_unused()
     meters = dict.fromkeys(one.meter for one in series)
     for other in others:
         record_other(other, meters, context)
     _check_complete(series, others, origin, context)
-    judge_unused(series, context)
+    report_unused(series, context)
     renamed = model_names(meters, names, context)
     words = unknown_words({one.meter: one.quantity for one in series if one.quantity.meter})
     for one in series:
@@ -106,12 +117,12 @@ def _read(tables: Tables, origin: str, names: dict[str, str], context: Context) 
         series = merge_duplicates(series, zone, context)
         settle_signs(series, context)
         series, spare = choose_registers(series)
-        judge_spare(series, spare, context)
+        check_spare_registers(series, spare, context)
         settle_energy_forms(series, context)
     context.stop_on_faults()
     readings = to_readings(align(series, context), zone, origin, context)
     doubt_instant_powers(series, context)
-    name_unneeded(series, spare, context)
+    warn_of_unneeded(series, spare, context)
     return replace(
         readings,
         warnings=context.all_warnings(),
@@ -120,7 +131,8 @@ def _read(tables: Tables, origin: str, names: dict[str, str], context: Context) 
     )
 
 
-def _origin(source: object) -> str:
+def _source_name(source: object) -> str:
+    """Return the name of the readings' source for messages; raise InputError for a wrong type."""
     if isinstance(source, pd.DataFrame):
         return "the DataFrame"
     if isinstance(source, Mapping):
@@ -134,8 +146,11 @@ def _origin(source: object) -> str:
     )
 
 
-def _read_all(tables: Tables, context: Context) -> tuple[list[Series], list[NoReadings]]:
-    """The series of all tables, and the files and sheets that hold none."""
+def _extract_series(tables: Tables, context: Context) -> tuple[list[Series], list[NoReadings]]:
+    """Return the series of all tables, and the files and sheets that hold no readings.
+
+    An ambiguous table is tried again at the end, since another may settle its format.
+    """
     series: list[Series] = []
     undecided, others, any_table = [], [], False
     for found in tables:
@@ -157,9 +172,13 @@ def _read_all(tables: Tables, context: Context) -> tuple[list[Series], list[NoRe
     return series, others
 
 
-def _tables(
+def _load_tables(
     source: Source, origin: str, row_indices: timeseries.RowIndices, context: Context
 ) -> Tables:
+    """Yield each table of the source with its layout, which is None if still to be detected.
+
+    A file or sheet without readings yields a `NoReadings` instead.
+    """
     if isinstance(source, pd.DataFrame):
         yield from_frame(source, origin), None
     elif isinstance(source, Mapping):
@@ -172,7 +191,10 @@ def _tables(
 def _check_complete(
     series: list[Series], others: list[NoReadings], origin: str, context: Context
 ) -> None:
-    """A misspelt option, or unused numbers that may be what the readings lack, are a fault."""
+    """Record faults for a misspelt --column, and for an export that lacks voltage or power.
+
+    The latter name the unused columns that may be what is missing.
+    """
     if series or not context.faults:
         context.faults.extend(
             f"--column {quoted(header)}: {origin} has no such header or register. "

@@ -17,7 +17,7 @@ PHASE_LABELS = ("", "a", "b", "c", "ab", "bc", "ca")
 
 
 class Coverage(NamedTuple):
-    """By channel: whether it has any such reading."""
+    """Masks by channel that say which kinds of reading it has at any step."""
 
     has_power: np.ndarray
     has_voltage: np.ndarray
@@ -27,7 +27,7 @@ class Coverage(NamedTuple):
 
 @dataclass(frozen=True)
 class Readings:
-    """A row per time step and a column per channel, which is one phase label of one meter.
+    """P, Q and voltage as [step, channel], where a channel is one phase label of one meter.
 
     Gaps are NaN. Consumption is positive. The label "" is a single-phase meter, or the total
     of a three-phase one. `times` rises strictly and holds only steps that have some reading.
@@ -45,15 +45,16 @@ class Readings:
     notes: tuple[str, ...] = ()  # what was assumed or converted while reading
     warnings: tuple[str, ...] = ()  # numbers in the file that were not used
     doubts: tuple[str, ...] = ()  # those among them that could change the powers
-    # By meter: the fault to report if it is not in the model, and the word is then to blame.
+    # By meter whose header has an unknown word: the fault to report if the model lacks the meter.
     unknown_words: Mapping[str, str] = field(default_factory=dict)
-    guessed_q: frozenset[int] = frozenset()  # channels whose Q rests on instants, though P does not
+    guessed_q: frozenset[int] = frozenset()  # channels with Q from instantaneous values but mean P
     by_index: bool = False  # a pandapower time series: "load.3" is an index, never a name
     set_points: frozenset[str] = frozenset()  # meters whose powers lack the model's `scaling`
-    already_scaled: frozenset[tuple[str, str]] = frozenset()  # but for these: (meter, "p" or "q")
+    already_scaled: frozenset[tuple[str, str]] = frozenset()  # exceptions: (meter, "p" or "q")
 
     @cached_property
     def coverage(self) -> Coverage:
+        """Return, by channel, whether it has any power or voltage, and any that is not zero."""
         if isinstance(p_w := self.p_w, StoredGrid) and isinstance(
             v_volt := self.v_volt, StoredGrid
         ):
@@ -78,5 +79,5 @@ class Readings:
         )
 
     def in_memory(self) -> Readings:
-        """Return the readings with every grid as an array."""
+        """Return the readings with P, Q and voltage loaded from disk into arrays."""
         return replace(self, **{name: getattr(self, name)[:, :] for name in GRIDS})

@@ -1,4 +1,4 @@
-"""Readings that stay on disk, channel by channel, until a part asks for its own."""
+"""Keeps readings on disk, channel by channel, until an area or section needs them."""
 
 from __future__ import annotations
 
@@ -11,7 +11,10 @@ import numpy as np
 
 @dataclass(frozen=True, eq=False)
 class StoredGrid:
-    """Stands for a grid [step, channel]. Each file holds its channels' series one after another."""
+    """An array [step, channel] on disk, of which indexing reads only the channels asked for.
+
+    Each file holds its channels' series one after another.
+    """
 
     paths: tuple[str, ...]
     steps_of: tuple[np.ndarray, ...]  # by file: the places of its steps among all
@@ -23,10 +26,11 @@ class StoredGrid:
     is_nonzero: np.ndarray
 
     def __len__(self) -> int:
+        """Return the number of time steps."""
         return self.steps
 
     def only(self, channels: list[int]) -> StoredGrid:
-        """Return the grid of these channels, without reading any."""
+        """Return the on-disk array restricted to these channels, without reading any data."""
         names = ("file", "series", "is_read", "is_positive", "is_nonzero")
         return replace(self, **{name: getattr(self, name)[channels] for name in names})
 

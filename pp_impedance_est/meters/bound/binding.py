@@ -33,12 +33,18 @@ from .measurements import (
 from .overlap import without_unpowered_stretches
 from .population import Population
 
-# Of one phase's P and Q, relative to its equal share of a metered total P.
+# The standard deviation of one phase's P, plus j times that of its Q, relative to an equal share of
+# a metered total P. It is wide because a home's appliances mostly load one phase at a time.
 SPLIT_STD = 0.7 + 0.28j
 
 
 @dataclass(eq=False)
 class _Binder:
+    """A builder that collects an area's loads, voltages and flows, with their readings.
+
+    A `labels` argument maps a meter's phase labels to channels of the readings; "" is its total.
+    """
+
     network: Network
     area: Area
     readings: Readings
@@ -57,16 +63,22 @@ class _Binder:
 
     @cached_property
     def level_volt(self) -> np.ndarray:
-        """By channel: its usual voltage."""
+        """Return the median positive voltage of each channel of the readings."""
         return typical_volt(self.readings.v_volt)
 
-    def having(self, is_read: np.ndarray, labels: Mapping[str, int]) -> dict[str, int]:
-        """The labels with such readings; a total counts only where no phase has its own."""
+    def channels_with(self, is_read: np.ndarray, labels: Mapping[str, int]) -> dict[str, int]:
+        """Return a meter's channels, by phase label, for which `is_read` holds.
+
+        The total, labelled "", is included only if no single phase is read.
+        """
         found = {k: c for k, c in labels.items() if is_read[c]}
         return {k: c for k, c in found.items() if k} or found
 
-    def in_use(self, labels: Mapping[str, int]) -> dict[str, int]:
-        """Exports give single-phase meters three columns, two of them zero."""
+    def channels_in_use(self, labels: Mapping[str, int]) -> dict[str, int]:
+        """Return a meter's channels, by phase label, that are not always zero; all if every one is.
+
+        Exports often give a single-phase meter three columns, two of them zero.
+        """
         coverage = self.readings.coverage
         used = {
             label: c
@@ -76,9 +88,11 @@ class _Binder:
         return used or dict(labels)
 
     def reaches(self, bus: str, terminal: Terminal) -> bool:
+        """Return whether the phases of `terminal` are present at `bus`."""
         return set(terminal) - {NEUTRAL} <= self.live[bus]
 
-    def check(self, meter: str, bus: str, terminal: Terminal) -> bool:
+    def check_phase(self, meter: str, bus: str, terminal: Terminal) -> bool:
+        """Return whether the phases of `terminal` are present at `bus`; record a fault if not."""
         if not self.reaches(bus, terminal):
             self.faults.append(
                 f"{self.readings.origin}: meter {meter!r} has phase {terminal_label(terminal)}, "
@@ -88,16 +102,22 @@ class _Binder:
         return self.reaches(bus, terminal)
 
     def add_customer(self, customer: Customer, labels: Mapping[str, int]) -> Customer:
-        """Returns the customer with the terminals that its meter shows."""
-        readings, labels = self.readings, self.in_use(labels)
+        """Add a customer's power and voltage readings, given its meter's channels by phase label.
+
+        A total is shared equally among the phases, and unread powers are NaN. Return the customer
+        with the terminals that its meter shows.
+        """
+        readings, labels = self.readings, self.channels_in_use(labels)
         meter = readings.meters[next(iter(labels.values()))] if labels else ""
         powered, seen = (
-            self.having(readings.coverage.has_power, labels),
-            self.having(readings.coverage.has_voltage, labels),
+            self.channels_with(readings.coverage.has_power, labels),
+            self.channels_with(readings.coverage.has_voltage, labels),
         )
-        places = _places(customer, [label for label in powered or seen if label], bool(powered))
+        places = _terminals_by_label(
+            customer, [label for label in powered or seen if label], bool(powered)
+        )
         terminals = tuple(places.values())
-        if not all(self.check(meter, customer.bus, terminal) for terminal in terminals):
+        if not all(self.check_phase(meter, customer.bus, terminal) for terminal in terminals):
             return customer
         for label, terminal in places.items():
             share = 1 / len(terminals) if "" in powered else 1.0
@@ -114,13 +134,14 @@ class _Binder:
                     self.power.append(values[:, channel] * share)
         for label, channel in seen.items():
             alone = len(terminals) == 1 and len(seen) == 1
-            own = (
+            read_at = (
                 terminals if alone or not label else (places.get(label, labelled_terminal(label)),)
             )
-            self.add_voltage(customer.key, channel, customer.bus, own)
+            self.add_voltage(customer.key, channel, customer.bus, read_at)
         return replace(customer, terminals=terminals)
 
-    def add_drawn(self, customer: Customer, boundary: Boundary) -> None:
+    def add_part_below(self, customer: Customer, boundary: Boundary) -> None:
+        """Add the power that a downstream area or section draws, with its uncertainty, as loads."""
         for terminal in customer.terminals:
             s_va = boundary.s_va[:, terminal[0]]
             self.doubt_va[len(self.loads)] = boundary.std_va[:, terminal[0]]
@@ -130,7 +151,7 @@ class _Binder:
             self.power += [s_va.real, s_va.imag]
 
     def add_capacitor(self, capacitor: Customer) -> None:
-        """Add a switched capacitor that no meter reads, half on."""
+        """Add an unmetered switched capacitor as loads at half its rated reactive power."""
         full_var = capacitor.rated_va.imag / len(capacitor.terminals)
         for terminal in capacitor.terminals:
             self.switched_var.setdefault(capacitor.key, {})[len(self.loads)] = full_var
@@ -140,6 +161,11 @@ class _Binder:
     def add_voltage(
         self, key: str, channel: int, bus: str, terminals: tuple[Terminal, ...]
     ) -> None:
+        """Add one channel's voltage readings, in volts, for each of these terminals of `bus`.
+
+        Per-unit values are scaled. For values in volts, the level decides between phase to neutral
+        and phase to phase.
+        """
         readings, area = self.readings, self.area
         meter, volts = readings.meters[channel], readings.v_volt[:, channel]
         if area.supply.legs:
@@ -149,14 +175,14 @@ class _Binder:
             volts = volts * (2 if is_halved and not readings.v_per_unit[channel] else 1)
         for terminal in terminals:
             if area.supply.three_wire and terminal[1] == NEUTRAL and readings.v_per_unit[channel]:
-                terminal = _other_kind(terminal)
-            if not self.check(meter, bus, terminal):
+                terminal = _swap_wye_delta(terminal)
+            if not self.check_phase(meter, bus, terminal):
                 continue
             scale = 1.0
             if readings.v_per_unit[channel]:
                 base = self.network.bus_nominal_volt[bus] or area.supply.nominal_volt
                 scale = port_nominal_volt(area, terminal) * base / area.supply.nominal_volt
-            elif self.reaches(bus, other := _other_kind(terminal)):
+            elif self.reaches(bus, other := _swap_wye_delta(terminal)):
                 # The level tells line-to-line volts from phase-to-neutral ones.
                 level = self.level_volt[channel] / port_nominal_volt(area, other)
                 terminal = other if 0.85 < level < 1.15 else terminal
@@ -164,23 +190,30 @@ class _Binder:
             self.voltmeters.append(Channel(key, meter, label, (bus, terminal), share))
             self.volts.append(volts * scale)
 
-    def add_station(
+    def add_network_meter(
         self, key: str, labels: Mapping[str, int], bus: str, line: str | None, flows: bool
     ) -> None:
-        """A meter on a bus, a line or a transformer."""
-        readings, labels = self.readings, self.in_use(labels)
+        """Add the voltages and power flows of a meter on a bus, a line or a transformer.
+
+        `line` is the key of the metered line, or None. Powers that cannot serve as a flow, as where
+        `flows` is False, are reported as not used.
+        """
+        readings, labels = self.readings, self.channels_in_use(labels)
         phases = tuple(sorted(self.live[bus]))
         if line:
-            phases = next(own.phases for own in self.area.lines if own.key == line)
-        for label, channel in self.having(readings.coverage.has_voltage, labels).items():
+            phases = next(other.phases for other in self.area.lines if other.key == line)
+        for label, channel in self.channels_with(readings.coverage.has_voltage, labels).items():
             wye = tuple((phase, NEUTRAL) for phase in phases)
             self.add_voltage(key, channel, bus, (labelled_terminal(label),) if label else wye)
         if self.area.supply.section and line is None and bus == self.area.supply.bus:
-            return  # what flows into a hub is not this section's alone
-        for label, channel in self.having(readings.coverage.has_power, labels).items():
-            meter, own = readings.meters[channel], labelled_terminal(label)[:1] if label else phases
-            if flows and len(label) < 2 and set(own) <= set(phases):
-                self.flows.append(FlowChannel(meter, label, bus, own, line))
+            return  # what flows into a boundary is not this section's alone
+        for label, channel in self.channels_with(readings.coverage.has_power, labels).items():
+            meter, flow_phases = (
+                readings.meters[channel],
+                labelled_terminal(label)[:1] if label else phases,
+            )
+            if flows and len(label) < 2 and set(flow_phases) <= set(phases):
+                self.flows.append(FlowChannel(meter, label, bus, flow_phases, line))
                 self.flow += [readings.p_w[:, channel], readings.q_var[:, channel]]
             else:
                 detail = "P and Q count only by phase, at the busbar or in a line; not used"
@@ -188,30 +221,37 @@ class _Binder:
                 self.findings.append(Finding(meter, "power not used", count, detail))
 
 
-def _other_kind(terminal: Terminal) -> Terminal:
+def _swap_wye_delta(terminal: Terminal) -> Terminal:
+    """Return the phase-to-phase terminal for a phase-to-neutral one (a -> ab), and the reverse."""
     return terminal[0], (terminal[0] + 1) % 3 if terminal[1] == NEUTRAL else NEUTRAL
 
 
-def _places(customer: Customer, labels: list[str], powered: bool) -> dict[str, Terminal]:
-    """The terminal that each phase label of a customer's meter stands for."""
-    own = customer.terminals
-    named = {terminal_label(terminal): terminal for terminal in own}
-    if len(labels) == 1 and len(own) == 1:
-        return {labels[0]: own[0]}
-    if len(labels) == 1 and len(own) == 3 and powered and not customer.phase_known:
+def _terminals_by_label(
+    customer: Customer, labels: list[str], powered: bool
+) -> dict[str, Terminal]:
+    """Return the customer's terminal that each phase label of its meter stands for.
+
+    `powered` says that the meter reads power. Only then can its labels override the model's phases.
+    """
+    recorded = customer.terminals
+    named = {terminal_label(terminal): terminal for terminal in recorded}
+    if len(labels) == 1 and len(recorded) == 1:
+        return {labels[0]: recorded[0]}
+    if len(labels) == 1 and len(recorded) == 3 and powered and not customer.phase_known:
         return {labels[0]: labelled_terminal(labels[0])}
-    wye = all(terminal[1] == NEUTRAL for terminal in own)
+    wye = all(terminal[1] == NEUTRAL for terminal in recorded)
     if wye and all(len(label) == 1 for label in labels):
-        if len(own) == 3:  # the meter's first phase is the element's first conductor
-            return dict(zip("abc", own, strict=True))
-        if len(labels) == len(own) and set(labels) != set(named):
-            return dict(zip(sorted(labels), own, strict=True))
+        if len(recorded) == 3:  # the meter's first phase is the element's first conductor
+            return dict(zip("abc", recorded, strict=True))
+        if len(labels) == len(recorded) and set(labels) != set(named):
+            return dict(zip(sorted(labels), recorded, strict=True))
     if set(labels) <= set(named) or not powered:
         return named
     return {label: labelled_terminal(label) for label in sorted(labels)}
 
 
 def live_phases(area: Area) -> dict[str, set[int]]:
+    """Return, by bus of the area, the phases that its lines or the supply bring to it."""
     live: dict[str, set[int]] = {bus: set() for bus in area.buses}
     live[area.supply.bus].update(area.supply.phases)
     for line in area.lines:
@@ -228,12 +268,16 @@ def bind(
     population: Population,
     drawn: Boundaries,
 ) -> Measurements:
-    """`drawn` holds what the areas further down take from this one."""
+    """Return the area's measurements: each reading assigned to a bus and a pair of conductors.
+
+    `matches` gives each element's channels, and `drawn` the power that the areas downstream take.
+    Raise InputError if a meter has a phase that does not reach its bus.
+    """
     binder = _Binder(network, area, readings, live_phases(area))
     customers = []
     for customer in area.customers:
         if customer.key in drawn:
-            binder.add_drawn(customer, drawn[customer.key])
+            binder.add_part_below(customer, drawn[customer.key])
         elif customer.kind == "capacitor" and customer.key not in matches:
             binder.add_capacitor(customer)
         else:
@@ -253,17 +297,18 @@ def bind(
     }
     for key, place in stations.items():
         if key in matches:
-            binder.add_station(key, matches[key], *place)
+            binder.add_network_meter(key, matches[key], *place)
     if binder.faults:
         raise InputError(*dict.fromkeys(binder.faults))
 
     channels = binder.loads + binder.voltmeters
-    if any(channel.meter and channel.share == 1 for channel in channels):  # so not balanced
+    if any(channel.meter and channel.share == 1 for channel in channels):  # some are read by phase
         for k, load in enumerate(binder.loads):
             if load.share < 1:
                 binder.doubt_va[k] = SPLIT_STD * np.abs(binder.power[2 * k])
 
     def table(columns: list[np.ndarray]) -> np.ndarray:
+        """Stack series as the columns of an array [step, column], which may have no columns."""
         return np.stack(columns, axis=1) if columns else np.zeros((len(readings.times), 0))
 
     data = Measurements(

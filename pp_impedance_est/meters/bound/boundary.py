@@ -1,4 +1,4 @@
-"""What two parts of a circuit tell each other where they meet."""
+"""The powers and voltages that two parts of a circuit exchange where they meet."""
 
 from __future__ import annotations
 
@@ -12,10 +12,11 @@ from ...network.tables import Terminal
 
 @dataclass(frozen=True, eq=False)
 class Boundary:
-    """A bus, a transformer or a regulator, between a part below and a part above.
+    """The power and voltage at the bus, transformer or regulator between two parts of a circuit.
 
-    Upward, `volts` is what the meters below imply. Downward, it is what all other meters imply.
-    Either way it is on the lower side's scale, and behind the transformer's recorded impedance.
+    Passed upward, `volts` is what the meters below imply. Passed downward, it is what all other
+    meters imply. Either way it is on the lower side's scale, and behind the transformer's recorded
+    impedance.
     """
 
     s_va: np.ndarray  # [step, phase above]: what the part below draws
@@ -28,15 +29,15 @@ class Boundary:
     ratio: np.ndarray = field(default_factory=lambda: np.zeros(0))  # volts above per volt below
     # [R or X, step, terminal]: the drops in the transformer as recorded.
     drop_volt: np.ndarray = field(default_factory=lambda: np.zeros((2, 0, 0)))
-    # The part of those that is not linear in the powers, and so stays if the powers are mended.
+    # The part of those that is not linear in the powers, and so stays if they are corrected.
     rest_volt: np.ndarray = field(default_factory=lambda: np.zeros((2, 0, 0)))
     # Seen from above: the standard deviation of the impedance from its meters to the boundary,
     # at the angle of that impedance.
     std_ohm: complex = 0j
-    # Downward, by terminal: the mean voltage that its own meters imply over the others'.
+    # Downward, by terminal: the mean voltage that the meters below imply over the others'.
     level_pu: np.ndarray = field(default_factory=lambda: np.zeros(0))
-    # By phase, of unit size. Upward: how its own demand turns the phases against each other, at
-    # high load. Downward: how all other demand does.
+    # By phase, of unit size. Upward: how the demand below turns the phases against each other,
+    # at high load. Downward: how all other demand does.
     turn: np.ndarray = field(default_factory=lambda: np.ones(3, complex))
     hidden_share: float = 0.0  # downward: the variance of unmetered over metered drops
 

@@ -23,8 +23,12 @@ _WHOLE_NUMBER = re.compile(r"((?:[a-z_]+\.)?\d+)\.0+")  # a column with gaps sto
 
 
 def match(network: Network, readings: Readings, skip_unknown: bool) -> tuple[Matches, list[str]]:
-    """The matches and notes. Raises InputError with every meter that cannot be placed."""
-    keys_of, notes = _elements(network, readings)
+    """Match the meters to the model's elements by name, and return the matches and notes.
+
+    The matches map element key -> phase label -> channel of the readings. Raise InputError with
+    every meter that cannot be placed; `skip_unknown` lets those pass that the model lacks.
+    """
+    keys_of, notes = _elements_by_meter(network, readings)
     matches: Matches = defaultdict(dict)
     faults: dict[str, str] = {}
     repeats: list[str] = []
@@ -36,7 +40,7 @@ def match(network: Network, readings: Readings, skip_unknown: bool) -> tuple[Mat
                 "Load.name or load.3, or map it with --names."
             )
         elif keys and (rival := matches[keys[0]].setdefault(label, channel)) != channel:
-            if keys[0].startswith("bus.") and _read_one_voltage(readings, rival, channel):
+            if keys[0].startswith("bus.") and _repeats_voltage(readings, rival, channel):
                 repeats.append(meter)
                 continue
             faults[meter] = (
@@ -45,11 +49,11 @@ def match(network: Network, readings: Readings, skip_unknown: bool) -> tuple[Mat
     unknown = [meter for meter, keys in keys_of.items() if not keys]
     for count, meter in enumerate(unknown):
         word_fault = readings.unknown_words.get(meter)
-        if skip_unknown and not (word_fault and _completes_another(meter, readings, keys_of)):
+        if skip_unknown and not (word_fault and _is_register_of_another(meter, readings, keys_of)):
             continue
         faults[word_fault or meter] = word_fault or (
             f"meter {meter!r} is not in service in the model"
-            + (_suggestion(network, meter) if count < FAULTS_SHOWN else "")
+            + (_name_hint(network, meter) if count < FAULTS_SHOWN else "")
             + ". Correct it, map it with --names, or give --skip-unknown-meters."
         )
     used = [channel for labels in matches.values() for channel in labels.values()]
@@ -78,8 +82,8 @@ def match(network: Network, readings: Readings, skip_unknown: bool) -> tuple[Mat
     return dict(matches), notes
 
 
-def _read_one_voltage(readings: Readings, channel: int, other: int) -> bool:
-    """Return whether `other` holds nothing but the voltage that `channel` gives too."""
+def _repeats_voltage(readings: Readings, channel: int, other: int) -> bool:
+    """Return whether the channel `other` has no power, and repeats the voltage of `channel`."""
     volts, repeat = readings.v_volt[:, channel], readings.v_volt[:, other]
     read = repeat > 0
     return bool(
@@ -90,9 +94,10 @@ def _read_one_voltage(readings: Readings, channel: int, other: int) -> bool:
 
 
 def with_model_scaling(network: Network, readings: Readings, matches: Matches) -> Readings:
-    """Set points as the power that runpp draws: S = scaling S0 (1 + i (V - 1) + z (V² - 1)).
+    """Return the readings with pandapower set points turned into the power that runpp draws.
 
-    V is the bus's voltage per unit; i and z are the shares of constant current and impedance.
+    S = scaling S0 (1 + i (V - 1) + z (V² - 1)), where V is the bus's voltage per unit, and i and z
+    are the shares of constant current and constant impedance.
     """
     if not readings.set_points:
         return readings
@@ -127,7 +132,7 @@ def with_model_scaling(network: Network, readings: Readings, matches: Matches) -
 
 
 def _bus_pu(readings: Readings, matches: Matches, bus: str) -> np.ndarray | None:
-    """A bus's voltage by step, with its median in the gaps; None where it has no readings."""
+    """Return a bus's per-unit voltage by step, with its median in the gaps; None if unread."""
     channel = matches.get(f"bus.{bus}", {}).get("")
     if channel is None or not readings.v_per_unit[channel]:
         return None
@@ -136,8 +141,11 @@ def _bus_pu(readings: Readings, matches: Matches, bus: str) -> np.ndarray | None
     return np.where(known, v_pu, np.median(v_pu[known])) if known.any() else None
 
 
-def _elements(network: Network, readings: Readings) -> tuple[Keys, list[str]]:
-    """The elements that each meter fits: by its exact name, a looser spelling, or its bus."""
+def _elements_by_meter(network: Network, readings: Readings) -> tuple[Keys, list[str]]:
+    """Return the keys of the model's elements that each meter's name fits, and notes for the user.
+
+    The exact name is tried first, then a looser spelling, then the name of a bus.
+    """
     keys_of = {meter: network.aliases.get(meter.strip().lower(), []) for meter in readings.meters}
     notes = []
     if readings.by_index and network.row_indices:
@@ -159,20 +167,24 @@ def _elements(network: Network, readings: Readings) -> tuple[Keys, list[str]]:
     for alias, keys in network.aliases.items():
         aliases[plain_name(alias)] = list(dict.fromkeys(aliases.get(plain_name(alias), []) + keys))
     keys_of = {meter: keys or aliases.get(plain_name(meter), []) for meter, keys in keys_of.items()}
-    by_bus = _by_bus_name(network, readings, aliases, keys_of)
+    by_bus = _match_by_bus_name(network, readings, aliases, keys_of)
     notes += [f"Meters were placed by the name of their bus: {some(list(by_bus))}."] * bool(by_bus)
     return keys_of | by_bus, notes
 
 
 def plain_name(name: str) -> str:
-    """Return a name without what spreadsheets and people vary: case, spaces and a final .0."""
+    """Return a name normalised for matching: lower case, single spaces and no final .0."""
     # An apostrophe in front keeps a name text in a spreadsheet.
     name = " ".join(clean(name).casefold().removeprefix("'").split())
     return number[1] if (number := _WHOLE_NUMBER.fullmatch(name)) else name
 
 
-def _by_bus_name(network: Network, readings: Readings, aliases: Keys, keys_of: Keys) -> Keys:
-    """A meter named like a bus measures that bus; if it has power, the bus's only customer."""
+def _match_by_bus_name(network: Network, readings: Readings, aliases: Keys, keys_of: Keys) -> Keys:
+    """Return element keys for the meters that `keys_of` leaves unmatched and are named like a bus.
+
+    Such a meter measures that bus. If it has power and the bus is no busbar, it measures the bus's
+    only customer.
+    """
     has_power = readings.coverage.has_power
     powered = {meter for meter, power in zip(readings.meters, has_power, strict=True) if power}
     busbars = {supply.bus for supply in network.supplies}
@@ -200,17 +212,21 @@ def _by_bus_name(network: Network, readings: Readings, aliases: Keys, keys_of: K
     return found
 
 
-def _completes_another(meter: str, readings: Readings, keys_of: Keys) -> bool:
-    """Whether "house3 Lieferung" runs while house3 reads zero, so that it cannot be skipped."""
-    own = np.nan_to_num(np.abs(readings.p_w[:, readings.meters.index(meter)]))
+def _is_register_of_another(meter: str, readings: Readings, keys_of: Keys) -> bool:
+    """Return whether an unmatched meter looks like a second register of a matched one.
+
+    "house3 Lieferung" does if it runs while "house3" reads zero. Skipping it would lose power.
+    """
+    magnitude_w = np.nan_to_num(np.abs(readings.p_w[:, readings.meters.index(meter)]))
     return any(
-        own[readings.p_w[:, channel] == 0].sum() > IDLE_SHARE * own.sum()
+        magnitude_w[readings.p_w[:, channel] == 0].sum() > IDLE_SHARE * magnitude_w.sum()
         for channel, other in enumerate(readings.meters)
         if keys_of.get(other) and (meter.startswith(other) or meter.endswith(other))
     )
 
 
-def _suggestion(network: Network, meter: str) -> str:
+def _name_hint(network: Network, meter: str) -> str:
+    """Return a hint at the model's name that an unknown meter may mean, for a message; or ""."""
     for prefix in ("Bus", "Transformer", "Line"):
         if f"{prefix}.{meter}".lower() in network.aliases:
             return f" (if it is at that {prefix.lower()}, call it {f'{prefix}.{meter}'!r})"

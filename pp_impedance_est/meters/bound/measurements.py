@@ -15,7 +15,7 @@ from ...network.tables import Corrections, Terminal, terminal_vector
 from .population import Population
 
 HIDDEN = "hidden."  # begins the key of a load that the model lacks; it comes after all others
-LEVEL_STEPS = 200  # that tell a voltage level, which only has to be right to a tenth
+LEVEL_STEPS = 200  # enough for a voltage level, which only has to be right to a tenth
 FEED = "feed"  # the key of the busbar's voltage as the meters of all other parts imply it
 
 Order = tuple[int, ...]  # the phase that each of a, b and c turns out to be
@@ -23,6 +23,8 @@ Order = tuple[int, ...]  # the phase that each of a, b and c turns out to be
 
 @dataclass(frozen=True)
 class Channel:
+    """One measured quantity's place: its element, meter, phase label, bus and terminal."""
+
     key: str  # of the customer, bus, line or transformer
     meter: str  # "" where there is none
     label: str
@@ -32,7 +34,7 @@ class Channel:
 
 @dataclass(frozen=True)
 class FlowChannel:
-    """P and Q from a bus into a line, or from the supply into the busbar where `line` is None."""
+    """A metered P and Q from a bus into a line, or into the busbar where `line` is None."""
 
     meter: str
     label: str
@@ -53,7 +55,10 @@ class Finding:
 
 @dataclass(frozen=True, eq=False)
 class Measurements:
-    """A row per step, NaN where nothing was read. P and Q are interleaved."""
+    """One area's powers, voltages and flows, as arrays [step, column] with NaN for gaps.
+
+    In `power` and `flow`, P (W) and Q (var) alternate. A voltage row is a column of `volts`.
+    """
 
     area: Area
     times: pd.DatetimeIndex
@@ -78,34 +83,36 @@ class Measurements:
 
     @cached_property
     def nominal_volt(self) -> np.ndarray:
+        """Return the no-load voltage across each voltmeter's terminal."""
         return np.array([port_nominal_volt(self.area, c.port[1]) for c in self.voltmeters])
 
     @cached_property
     def interval(self) -> pd.Timedelta:
+        """Return the median time between steps; NaT if there is only one step."""
         gaps = np.diff(self.times.asi8)
         return pd.Timedelta(int(np.median(gaps)), self.times.unit) if len(gaps) else pd.NaT
 
     @cached_property
     def seen_steps(self) -> np.ndarray:
-        """The steps that have a voltage; the others say nothing about impedances."""
+        """Return the indices of the steps that have any voltage; no others show impedances."""
         return np.flatnonzero(np.isfinite(self.volts).any(axis=1))
 
     @cached_property
     def ticks(self) -> np.ndarray:
-        """Each step's time in whole intervals since the first."""
+        """Return each step's time in whole intervals since the first, so that gaps show."""
         if len(self.times) < 2:
             return np.zeros(len(self.times), int)
         intervals = np.diff(self.times.asi8) / (self.interval / pd.Timedelta(1, self.times.unit))
         return np.r_[0, np.cumsum(np.maximum(intervals.round(), 1))].astype(int)
 
     def nearest(self, shift: int) -> np.ndarray:
-        """For each step, the one `shift` intervals later, or itself where there is none."""
+        """Return, for each step, the index of the step `shift` intervals later, or else itself."""
         steps = np.arange(len(self.times))
         later = self.shifted(steps, shift)
         return np.where(later < 0, steps, later)
 
     def shifted(self, steps: np.ndarray, shift: int | np.ndarray) -> np.ndarray:
-        """The steps that lie `shift` intervals later; -1 where there is none."""
+        """Return the indices of the steps `shift` intervals after `steps`; -1 where none exists."""
         wanted = self.ticks[steps] + shift
         is_gapless = self.ticks[-1] == len(self.ticks) - 1
         found = wanted if is_gapless else np.searchsorted(self.ticks, wanted)
@@ -113,7 +120,8 @@ class Measurements:
         return np.where(self.ticks[found] == wanted, found, -1)
 
     @cached_property
-    def _places(self) -> tuple[dict[str, list[int]], ...]:
+    def _indices_by_key(self) -> tuple[dict[str, list[int]], ...]:
+        """Return two maps from an element's key: to its voltmeters' indices, and to its loads'."""
         rows: dict[str, list[int]] = {}
         loads: dict[str, list[int]] = {}
         for places, channels in ((rows, self.voltmeters), (loads, self.loads)):
@@ -122,37 +130,42 @@ class Measurements:
         return rows, loads
 
     def name_of(self, row: int) -> str:
-        """Return the name of the part below that implies a voltage row, or else of the busbar."""
+        """Return the name of the downstream part that implies voltage `row`, or of the busbar."""
         names = (c.name for c in self.area.customers if c.key == self.voltmeters[row].key)
         return next(names, "") or f"busbar {self.area.name}"
 
     def rows_of(self, key: str) -> list[int]:
-        return self._places[0].get(key, [])
+        """Return the indices of the voltmeters on the element with this key."""
+        return self._indices_by_key[0].get(key, [])
 
     def columns_of(self, key: str) -> list[int]:
-        return [2 * k + q for k in self._places[1].get(key, []) for q in (0, 1)]
+        """Return the indices of the P and Q columns of `power` for the customer with this key."""
+        return [2 * k + q for k in self._indices_by_key[1].get(key, []) for q in (0, 1)]
 
     @cached_property
     def guessed_q(self) -> np.ndarray:
-        """By load: whether its P is read and its Q is not."""
+        """Return, by load, whether its Q is guessed: unread beside a P, or from a power factor."""
         no_p, no_q = np.isnan(self.power).all(axis=0).reshape(-1, 2).T
         return no_q & ~no_p | np.isin(range(len(no_p)), list(self.filled_q))
 
     @cached_property
     def is_hidden(self) -> np.ndarray:
-        """By load: whether it stands for demand that was found in the voltages."""
+        """Return, by load, whether it is unmetered demand that was inferred from the voltages."""
         return np.array([load.key.startswith(HIDDEN) for load in self.loads], bool)
 
     def own_columns(self, rows: int) -> np.ndarray:
-        """[row, column of the powers]: whether both belong to one meter."""
-        own = np.zeros((rows, self.power.shape[1]), bool)
+        """Return a mask [row, column of `power`]: whether a voltage and a power share a meter.
+
+        The mask has `rows` rows, and any beyond the voltmeters are False.
+        """
+        same_meter = np.zeros((rows, self.power.shape[1]), bool)
         for row, channel in enumerate(self.voltmeters):
-            own[row, self.columns_of(channel.key)] = True
-        return own
+            same_meter[row, self.columns_of(channel.key)] = True
+        return same_meter
 
     @cached_property
     def is_balanced(self) -> bool:
-        """Whether no power is known by phase, and no customer's voltage is read by phase."""
+        """Return whether the customers' meters give only three-phase totals and mean voltages."""
         by_phase = (
             c.share == 1
             for c in (*self.loads, *self.voltmeters)
@@ -161,23 +174,30 @@ class Measurements:
         return any(c.meter for c in self.loads) and not any(by_phase)
 
     def own_load(self, row: int) -> int:
-        """The load at a voltmeter's own terminal, or else its meter's first; -1 if it has none."""
+        """Return the index of the load at voltmeter `row`'s terminal.
+
+        Failing that, return the first load of the same customer, or -1 if there is none.
+        """
         channel = self.voltmeters[row]
-        loads = self._places[1].get(channel.key, [-1])
+        loads = self._indices_by_key[1].get(channel.key, [-1])
         return next((k for k in loads if k >= 0 and self.loads[k].port == channel.port), loads[0])
 
     @cached_property
     def is_meter(self) -> np.ndarray:
-        """Return, by voltage row, whether a meter reads it. Other parts imply the others."""
+        """Return, by voltmeter, whether it is a real meter and not implied by other areas."""
         return np.array([bool(voltmeter.meter) for voltmeter in self.voltmeters], bool)
 
     def with_voltmeters(self, channels: Sequence[Channel], volts: np.ndarray) -> Measurements:
-        """Return the measurements with further voltages, [step, channel]."""
+        """Return the measurements with further voltmeters and their `volts` [step, channel]."""
         volts = np.hstack([self.volts, volts])
         return replace(self, voltmeters=(*self.voltmeters, *channels), volts=volts)
 
     def with_capacitor_states(self, states: Mapping[str, np.ndarray]) -> Measurements:
-        """Return the measurements with the share of each step for which capacitors are on."""
+        """Return the measurements with switched capacitors' Q set by their `states`.
+
+        A state is the share of each step for which the capacitor is on. It replaces the default of
+        one half.
+        """
         if not (states := {key: states[key] for key in self.switched_var if key in states}):
             return self
         power = self.power.copy()
@@ -193,7 +213,7 @@ class Measurements:
 
     @cached_property
     def switched_std_var(self) -> np.ndarray:
-        """Return, by load, the standard deviation of Q that unknown capacitors' states bring."""
+        """Return, by load, the standard deviation of Q (var) from capacitors of unknown state."""
         variance = np.zeros(len(self.loads))
         for full_var in self.switched_var.values():
             # It switches with the demand, so it is left all but free rather than taken as random.
@@ -201,15 +221,20 @@ class Measurements:
         return np.sqrt(variance)
 
     def found(self, *findings: Finding) -> Measurements:
+        """Return the measurements with these findings about meters appended."""
         return replace(self, findings=(*self.findings, *findings))
 
     def remarked(self, remark: str) -> Measurements:
+        """Return the measurements with a remark on the readings as a whole appended."""
         return replace(self, remarks=(*self.remarks, remark))
 
     def set_aside(
         self, reason: str, detail: str, volts: np.ndarray | None, loads: np.ndarray | None = None
     ) -> Measurements:
-        """Without the readings under these masks, [step, voltmeter] and [step, load]."""
+        """Return the measurements with the masked readings set to NaN, and a finding by meter.
+
+        The masks are `volts` [step, voltmeter] and `loads` [step, load]. None masks nothing.
+        """
         steps: dict[str, np.ndarray] = {}
         changes = {}
         for name, channels, mask in (
@@ -228,9 +253,14 @@ class Measurements:
         return replace(self, **changes).found(*findings)  # type: ignore[arg-type]
 
     def rephased(self, orders: Mapping[str, Order], line_phases: Mapping[str, int]) -> Measurements:
-        """With these elements and single-phase lines on other phases."""
+        """Return the measurements with customers, their meters and lines moved to other phases.
+
+        By element key, `orders` gives the new phase of each of a, b and c, and `line_phases` a
+        line's new leading phase.
+        """
 
         def moved(channel: Channel) -> Channel:
+            """Return the channel on its element's new phases, or unchanged if the element stays."""
             if channel.key not in orders:
                 return channel
             bus, terminal = channel.port
@@ -250,6 +280,7 @@ class Measurements:
 
 
 def reordered(terminal: Terminal, order: Order) -> Terminal:
+    """Return the terminal with each phase p replaced by `order[p]`; the neutral stays."""
     one, other = ((*order, 3)[conductor] for conductor in terminal)
     return one, other
 
@@ -257,7 +288,7 @@ def reordered(terminal: Terminal, order: Order) -> Terminal:
 def typical_volt(volts: np.ndarray) -> np.ndarray:
     """Return the median of the positive voltages along the first axis, or NaN where none is.
 
-    It is taken of a sample of the steps wherever that has a reading.
+    For speed it is taken from a sample of the steps, unless the sample has no reading.
     """
     found = np.full(volts.shape[1:], np.nan)
     for sample in (volts[:: len(volts) // LEVEL_STEPS + 1], volts):
@@ -269,4 +300,5 @@ def typical_volt(volts: np.ndarray) -> np.ndarray:
 
 
 def port_nominal_volt(area: Area, terminal: Terminal) -> float:
+    """Return the magnitude of the area's source voltage across a terminal, such as a-n or a-b."""
     return float(abs(terminal_vector(terminal) @ area.supply.v_volt))

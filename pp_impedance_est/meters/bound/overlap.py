@@ -1,4 +1,4 @@
-"""Stretches of time in which most of an area's meters give no power."""
+"""Drops the stretches of time in which most of an area's meters give no power."""
 
 from __future__ import annotations
 
@@ -9,11 +9,11 @@ import numpy as np
 from ...errors import some
 from .measurements import Measurements
 
-LONGEST_BRIDGED_STEPS = 8  # over a longer gap, the readings at its ends say little of the power
+MAX_BRIDGED_STEPS = 8  # over a longer gap, the readings at its ends say little of the power
 
 
 def without_unpowered_stretches(data: Measurements) -> Measurements:
-    """Return the readings without the long stretches that lack most of the powers.
+    """Return the measurements with NaN in long stretches where most meters give no power.
 
     Their voltages would be fitted to guessed powers, which makes every line look too short.
     """
@@ -21,7 +21,7 @@ def without_unpowered_stretches(data: Measurements) -> Measurements:
     counts = np.isfinite(data.power[:, [2 * k for k in load_of.values()]]).sum(axis=1)
     is_thin = 2 * counts < counts.max(initial=0)
     stretch = np.cumsum(~is_thin)
-    is_thin &= np.bincount(stretch, is_thin)[stretch] > LONGEST_BRIDGED_STEPS
+    is_thin &= np.bincount(stretch, is_thin)[stretch] > MAX_BRIDGED_STEPS
     if not is_thin.any():
         return data
     has_volts = np.isfinite(data.volts)
@@ -36,6 +36,6 @@ def without_unpowered_stretches(data: Measurements) -> Measurements:
     only_there = np.flatnonzero(has_volts[is_thin].any(axis=0) & ~has_volts[~is_thin].any(axis=0))
     if meters := list(dict.fromkeys(data.voltmeters[row].meter for row in only_there)):
         remark += f" No other voltage is left of {some(meters, 20)}: check the clock and the dates."
-    # A meter that is nearly alone is its own common profile, and would seem easy to guess.
+    # The powers go too: a meter nearly alone makes the common profile, so would seem easy to guess.
     volts, power = (np.where(is_thin[:, None], np.nan, grid) for grid in (data.volts, data.power))
     return replace(data, volts=volts, power=power).remarked(remark)

@@ -1,4 +1,4 @@
-"""What the metered customers say about one who has no meter."""
+"""Learns from the metered customers what to expect of one who has no meter."""
 
 from __future__ import annotations
 
@@ -11,14 +11,14 @@ from ...network.tables import Customer, Network
 from ..readings import Readings
 from .matching import Matches
 
-MOST_SAMPLED = 200  # customers, whose mean profile is then known to 7% of their scatter
-MOST_CHANNELS = 3000  # that the median power factor is taken from
-USUAL_TAN_PHI = 0.25
+MAX_SAMPLED_CUSTOMERS = 200  # the mean profile is then known to 7% of the customers' scatter
+MAX_SAMPLED_CHANNELS = 3000  # ample for one median power factor, and it bounds the memory
+USUAL_TAN_PHI = 0.25  # Q / P at a power factor of 0.97, typical of homes
 
 
 @dataclass(frozen=True, eq=False)
 class Profile:
-    """By step, the expected power and its standard deviation, per unit of a customer's size."""
+    """A typical customer's power and its standard deviation by step, per unit of mean power."""
 
     shape: np.ndarray
     std: np.ndarray
@@ -26,26 +26,39 @@ class Profile:
     usual_size_w: float
 
     def size_w(self, customer: Customer) -> float:
+        """Return a customer's expected mean absolute power, from its rating or else the median."""
         return self.size_per_rated * abs(customer.rated_va.real) or self.usual_size_w
 
 
 @dataclass(frozen=True, eq=False)
 class Population:
+    """The typical demand, generation and Q / P of a network's metered customers."""
+
     demand: Profile
     generation: Profile
     tan_phi: float | None  # of the loads that meter Q
 
 
 def population_of(network: Network, readings: Readings, matches: Matches) -> Population:
-    def metered(kind: str) -> list[tuple[Customer, np.ndarray]]:
+    """Return the typical profiles of load and generation, and the median Q / P, from the meters."""
+
+    def metered_powers(kind: str) -> list[tuple[Customer, np.ndarray]]:
+        """Return (customer, active power by step in W) for a sample of metered customers of `kind`.
+
+        Spikes are clipped, and a generator's power is made negative.
+        """
         customers = [c for c in network.customers if c.kind == kind and c.key in matches]
         found = []
-        for customer in customers[:: len(customers) // MOST_SAMPLED + 1]:
+        for customer in customers[:: len(customers) // MAX_SAMPLED_CUSTOMERS + 1]:
             labels = matches[customer.key]
-            own = {k: c for k, c in labels.items() if np.isfinite(readings.p_w[:, c]).any()}
-            p_w = readings.p_w[:, [own[""]] if "" in own else list(own.values())].sum(axis=1)
+            with_power = {k: c for k, c in labels.items() if np.isfinite(readings.p_w[:, c]).any()}
+            p_w = readings.p_w[
+                :, [with_power[""]] if "" in with_power else list(with_power.values())
+            ].sum(axis=1)
             if np.nan_to_num(p_w).any():
-                limit_w = np.nanpercentile(np.abs(p_w[p_w != 0]), 99.5)  # spikes go later
+                limit_w = np.nanpercentile(
+                    np.abs(p_w[p_w != 0]), 99.5
+                )  # spikes are not yet screened
                 p_w = p_w.clip(-limit_w, limit_w)
                 found.append((customer, p_w if kind == "load" else -np.abs(p_w)))
         return found
@@ -53,57 +66,71 @@ def population_of(network: Network, readings: Readings, matches: Matches) -> Pop
     loads = [
         k for c in network.customers if c.kind == "load" for k in matches.get(c.key, {}).values()
     ]
-    loads = loads[:: len(loads) // MOST_CHANNELS + 1]
+    loads = loads[:: len(loads) // MAX_SAMPLED_CHANNELS + 1]
     sample = slice(None, None, len(readings.times) // 2000 + 1)
     p_w, q_var = readings.p_w[sample, loads], readings.q_var[sample, loads]
     both = (p_w > 0) & np.isfinite(q_var)
+    # With nobody metered, the standard deviations are wide enough to span zero to the rating.
     return Population(
-        _profile(metered("load"), readings.times, 0.6, 0.5),
-        _profile(metered("generator"), readings.times, -0.25, 0.4),
+        _learn_profile(metered_powers("load"), readings.times, 0.6, 0.5),
+        _learn_profile(metered_powers("generator"), readings.times, -0.25, 0.4),
         float(np.median(q_var[both] / p_w[both])) if both.any() else None,
     )
 
 
-def _profile(
-    metered: list[tuple[Customer, np.ndarray]], times: pd.DatetimeIndex, mean: float, std: float
+def _learn_profile(
+    metered_powers: list[tuple[Customer, np.ndarray]],
+    times: pd.DatetimeIndex,
+    mean: float,
+    std: float,
 ) -> Profile:
-    """`mean` and `std`, per unit of the rated power, stand in where nobody is metered."""
-    if not metered:
+    """Return the typical profile of these customers, given with their power by step in W.
+
+    If there are none, the constants `mean` and `std`, per unit of rated power, stand in.
+    """
+    if not metered_powers:
         return Profile(np.full(len(times), mean), np.full(len(times), std), 1.0, 1000.0)
-    p_w = np.array([p_w for _, p_w in metered]).T
+    p_w = np.array([p_w for _, p_w in metered_powers]).T
     size_w = np.nanmean(np.abs(p_w), axis=0)
-    rated_w = np.array([abs(customer.rated_va.real) for customer, _ in metered])
+    rated_w = np.array([abs(customer.rated_va.real) for customer, _ in metered_powers])
     per_rated = size_w[rated_w > 0].sum() / rated_w.sum() if rated_w.any() else 1.0
-    own = p_w / size_w
-    own = np.where(np.isnan(own), np.nanmean(own), own)
-    shape = _common_part(own, times)
-    variance = ((own - shape[:, None]) ** 2).mean(axis=1)
-    variance = (_smoothed(variance, 5) + variance.mean()) / 2 + 0.2**2
+    power_pu = p_w / size_w
+    power_pu = np.where(np.isnan(power_pu), np.nanmean(power_pu), power_pu)
+    shape = _predict_common_profile(power_pu, times)
+    variance = ((power_pu - shape[:, None]) ** 2).mean(axis=1)
+    # Few customers give a noisy variance, so it is shrunk to its mean and given a floor.
+    variance = (_moving_average(variance, 5) + variance.mean()) / 2 + 0.2**2
     return Profile(shape, np.sqrt(variance), float(per_rated), float(np.median(size_w)))
 
 
-def _smoothed(values: np.ndarray, width: int) -> np.ndarray:
+def _moving_average(values: np.ndarray, width: int) -> np.ndarray:
+    """Return the centred moving average over `width` values, with the ends repeated as padding."""
     return np.convolve(np.pad(values, width // 2, "edge"), np.ones(width) / width, "valid")
 
 
-def _common_part(own: np.ndarray, times: pd.DatetimeIndex) -> np.ndarray:
-    """The best linear guess of one more customer, learnt by leaving each out in turn.
+def _predict_common_profile(power_pu: np.ndarray, times: pd.DatetimeIndex) -> np.ndarray:
+    """Return by step the best linear prediction of a further customer from [step, customer].
 
-    The plain mean would carry the metered customers' own swings over to the unmetered ones, and
-    so make the lines that they share look too short.
+    The weights are fitted by least squares, leaving each customer out in turn. The plain mean would
+    carry the metered customers' individual swings over to the unmetered ones, and so make the lines
+    that they share look too short.
     """
-    level, count = own.mean(), own.shape[1]
-    if count < 3:
-        return level + (own.mean(axis=1) - level) / 2
+    level, count = power_pu.mean(), power_pu.shape[1]
+    if count < 3:  # too few to learn weights from, so shrink halfway to the mean
+        return level + (power_pu.mean(axis=1) - level) / 2
     half_hour = np.asarray(times.hour * 2 + times.minute // 30)
 
     def features(values: np.ndarray) -> np.ndarray:
-        daily = np.bincount(half_hour, values)[half_hour] / np.bincount(half_hour)[half_hour]
-        return np.array([values, _smoothed(values, 9), _smoothed(daily, 3)]) - level
+        """Return three predictors [3, step], less the overall mean.
 
-    everyone = features(own.mean(axis=1))
+        They are the values, their moving average, and their smoothed mean by half hour of the day.
+        """
+        daily = np.bincount(half_hour, values)[half_hour] / np.bincount(half_hour)[half_hour]
+        return np.array([values, _moving_average(values, 9), _moving_average(daily, 3)]) - level
+
+    everyone = features(power_pu.mean(axis=1))
     normal, right = np.zeros((3, 3)), np.zeros(3)
-    for values in own.T:
+    for values in power_pu.T:
         others = (count * everyone - features(values)) / (count - 1)
         normal += others @ others.T
         right += others @ (values - level)

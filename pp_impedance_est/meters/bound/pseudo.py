@@ -1,4 +1,4 @@
-"""Stand-ins, with honest standard deviations, for the powers that no meter gave."""
+"""Fills the powers that no meter gave with pseudo-measurements and their standard deviations."""
 
 from __future__ import annotations
 
@@ -8,12 +8,17 @@ from ...network.tables import Customer
 from .measurements import Measurements
 from .population import USUAL_TAN_PHI
 
-FEWEST_READINGS = 8  # to learn a customer's own habits from
-TAN_PHI_STD = 0.25
+# fewer cannot fit a customer's level and Q / P, so typical ones are used
+MIN_READINGS = 8
+TAN_PHI_STD = 0.25  # as large as the usual Q / P itself, since homes differ widely in it
 
 
 def filled(data: Measurements) -> tuple[np.ndarray, np.ndarray]:
-    """The powers without gaps, and the standard deviation of each stand-in (0 for a reading)."""
+    """Return the powers with gaps filled by pseudo-measurements, and their standard deviations.
+
+    Both are [step, 2 load], with P in W and Q in var alternating. The standard deviation is that of
+    the guess alone, so 0 for a power that was read directly.
+    """
     gaps = np.flatnonzero(np.isnan(data.power).any(axis=0).reshape(-1, 2).any(axis=1))
     value, std = data.power.copy() if len(gaps) else data.power, np.zeros(data.power.shape)
     customers = {customer.key: customer for customer in data.area.customers}
@@ -23,18 +28,22 @@ def filled(data: Measurements) -> tuple[np.ndarray, np.ndarray]:
         p_std, q_std = std[:, 2 * load], std[:, 2 * load + 1]
         no_p, no_q = np.isnan(p_w), np.isnan(q_var)
         if no_p.any():
-            enough = (~no_p).sum() >= FEWEST_READINGS
-            guess = _bridged(data, customer, p_w) if enough else _unmetered(data, customer)
+            enough = (~no_p).sum() >= MIN_READINGS
+            guess = (
+                _interpolate_gaps(data, customer, p_w)
+                if enough
+                else _guess_unmetered(data, customer)
+            )
             p_w[no_p], p_std[no_p] = guess[0][no_p], guess[1][no_p]
         both = ~no_p & ~no_q
-        tan_phi, tan_std = _tan_phi(data, customer), TAN_PHI_STD
-        if both.sum() >= FEWEST_READINGS and p_w[both].any():
+        tan_phi, tan_std = _assumed_tan_phi(data, customer), TAN_PHI_STD
+        if both.sum() >= MIN_READINGS and p_w[both].any():
             tan_phi = p_w[both] @ q_var[both] / (p_w[both] @ p_w[both])
             rest_var = q_var[both] - tan_phi * p_w[both]
             tan_std = float(np.linalg.norm(rest_var) / np.linalg.norm(p_w[both]))
         q_var[no_q] = tan_phi * p_w[no_q]
-        spread_w = np.hypot(p_w, p_std)
-        q_std[no_q] = np.hypot(tan_phi * p_std, tan_std * (spread_w + spread_w.mean()) / 2)[no_q]
+        rms_w = np.hypot(p_w, p_std)
+        q_std[no_q] = np.hypot(tan_phi * p_std, tan_std * (rms_w + rms_w.mean()) / 2)[no_q]
     if data.tan_phi_shift:
         value = value.copy()
         value[:, 1::2] += data.tan_phi_shift * value[:, ::2] * data.guessed_q
@@ -42,14 +51,17 @@ def filled(data: Measurements) -> tuple[np.ndarray, np.ndarray]:
         size_w = np.abs(value[:, 2 * load])
         std[:, 2 * load + 1] = TAN_PHI_STD * (size_w + size_w.mean()) / 2
     for load, doubt_va in data.doubt_va.items():
-        own = slice(2 * load, 2 * load + 2)
-        std[:, own] = np.hypot(std[:, own], np.nan_to_num(np.c_[doubt_va.real, doubt_va.imag]))
+        columns = slice(2 * load, 2 * load + 2)
+        std[:, columns] = np.hypot(
+            std[:, columns], np.nan_to_num(np.c_[doubt_va.real, doubt_va.imag])
+        )
     if data.switched_var:
         std[:, 1::2] = np.hypot(std[:, 1::2], data.switched_std_var)
     return value, std
 
 
-def _tan_phi(data: Measurements, customer: Customer) -> float:
+def _assumed_tan_phi(data: Measurements, customer: Customer) -> float:
+    """Return the Q / P to assume for a customer: the metered median, its rating or a default."""
     if customer.kind == "load" and data.population.tan_phi is not None:
         return data.population.tan_phi
     if customer.rated_va.real:
@@ -57,7 +69,12 @@ def _tan_phi(data: Measurements, customer: Customer) -> float:
     return USUAL_TAN_PHI if customer.kind == "load" else 0.0
 
 
-def _unmetered(data: Measurements, customer: Customer) -> tuple[np.ndarray, np.ndarray]:
+def _guess_unmetered(data: Measurements, customer: Customer) -> tuple[np.ndarray, np.ndarray]:
+    """Return a guess of an unmetered customer's P per terminal, and its standard deviation.
+
+    Both are by step, in W. Loads and generators follow the typical profile, and storage has a mean
+    of zero. A generator or storage that a net meter already counts gives zeros.
+    """
     steps, count = len(data.times), len(customer.terminals)
     if customer.kind != "load" and _behind_a_net_meter(data, customer):
         return np.zeros(steps), np.zeros(steps)
@@ -69,16 +86,21 @@ def _unmetered(data: Measurements, customer: Customer) -> tuple[np.ndarray, np.n
 
 
 def _behind_a_net_meter(data: Measurements, customer: Customer) -> bool:
-    """A meter on the same bus that exports has counted this generator already."""
+    """Return whether a load's meter on the same bus exports, and so includes this generator."""
     loads = {c.key for c in data.area.customers if c.bus == customer.bus and c.kind == "load"}
     p_w = data.power[:, [2 * k for k, load in enumerate(data.loads) if load.key in loads]]
+    # More than 1% of the steps, so that a stray negative reading does not count.
     return bool(((p_w < 0).mean(axis=0) > 0.01).any())
 
 
-def _bridged(
+def _interpolate_gaps(
     data: Measurements, customer: Customer, p_w: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The customer's share of the common profile, plus an AR(1) bridge across each gap."""
+    """Return a guess of P for the gaps in a customer's `p_w`, and its standard deviation, by step.
+
+    The guess is a regression on the typical profile, plus an AR(1) interpolation of the residuals
+    at the two ends of each gap.
+    """
     population = data.population
     shape = (population.generation if customer.kind == "generator" else population.demand).shape
     known, steps = np.isfinite(p_w), np.arange(len(p_w))
@@ -87,10 +109,13 @@ def _bridged(
     rest_w = np.nan_to_num(p_w - usual_w)
     variance = rest_w @ rest_w / known.sum() + 1e-9
     pairs = max((known[1:] & known[:-1]).sum(), 1)
-    memory = np.clip(rest_w[1:] @ rest_w[:-1] / pairs / variance, 0, 0.95)
+    # Capped below 1, so that a guess keeps some variance and the weights stay finite.
+    autocorrelation = np.clip(rest_w[1:] @ rest_w[:-1] / pairs / variance, 0, 0.95)
     before = np.maximum.accumulate(np.where(known, steps, 0))
     after = np.minimum.accumulate(np.where(known, steps, steps[-1])[::-1])[::-1]
-    a, b = (known[at] * memory ** np.maximum(np.abs(steps - at), 1) for at in (before, after))
+    a, b = (
+        known[at] * autocorrelation ** np.maximum(np.abs(steps - at), 1) for at in (before, after)
+    )
     weight_a, weight_b = a * (1 - b * b) / (1 - (a * b) ** 2), b * (1 - a * a) / (1 - (a * b) ** 2)
     guess_w = usual_w + weight_a * rest_w[before] + weight_b * rest_w[after]
     return guess_w, np.sqrt(variance * (1 - weight_a * a - weight_b * b))

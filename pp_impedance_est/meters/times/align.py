@@ -12,23 +12,30 @@ from ..words.context import Context
 from ..words.dates import HOUR_NS
 from .energy import counter_to_power
 from .intervals import (
-    JITTER,
+    MAX_JITTER_SHARE,
     common_interval,
-    duration,
-    own_pace,
-    settle_stamp,
+    detect_pace,
+    detect_stamp,
+    format_span,
     spans_ns,
 )
 
-MIN_COVER = 0.66  # of an interval, for its mean to count
+# The share of a step that readings must cover for their mean to stand for it. Two of three readings
+# pass, as for 5-minute values in a quarter of an hour; one of two does not.
+MIN_COVER = 0.66
 _ANGLES = ("lag", "lead", "angle_v", "angle_i")
 
 
 def align(series: list[Series], context: Context) -> list[Series]:
+    """Return the series on the steps of one common interval, with energy turned into mean power.
+
+    Faster series are averaged, jittered times are rounded, and slower readings are dropped. The
+    series are changed in place. Raise InputError if most readings fall between the steps.
+    """
     if _is_aligned(series):
         return series
     pace_of = {
-        key: own_pace(ns) for key, ns in {id(s.times_ns): s.times_ns for s in series}.items()
+        key: detect_pace(ns) for key, ns in {id(s.times_ns): s.times_ns for s in series}.items()
     }
     paces = [pace_of[id(one.times_ns)] for one in series]
     common_ns = common_interval(series, paces)
@@ -36,43 +43,46 @@ def align(series: list[Series], context: Context) -> list[Series]:
         if energy := [one for one in series if one.quantity.form in ("interval", "counter")]:
             raise InputError(f"{energy[0].place}: one time gives no power. Export a longer period.")
         return series
-    stamp = settle_stamp(series, paces, common_ns, context)
+    stamp = detect_stamp(series, paces, common_ns, context)
     intervals = [
         pace.interval_ns if pace.regular else min(pace.interval_ns or common_ns, common_ns)
         for pace in paces
     ]
-    at_common = [one for one, own in zip(series, intervals, strict=True) if own == common_ns]
-    origin_ns = _origin(at_common, common_ns)
+    at_common = [
+        one for one, series_ns in zip(series, intervals, strict=True) if series_ns == common_ns
+    ]
+    origin_ns = _step_origin_ns(at_common, common_ns)
     shared_ns = _shared_off_grid(at_common, origin_ns, common_ns)
+    # If most meters changed to a longer interval, their readings are still comparable.
     changed_together = 2 * sum(
         (spans_ns(one.times_ns, common_ns, stamp) > common_ns).any() for one in at_common
     ) > len(series)
 
     off_grid, total = 0, sum(len(one.values) for one in series)
     for one, interval_ns in zip(series, intervals, strict=True):
-        spans = _to_power(one, interval_ns, stamp, context)
+        spans = _convert_to_power(one, interval_ns, stamp, context)
         coarse = spans > common_ns
         if coarse.any() and not (changed_together and interval_ns == common_ns):
             context.note(
-                f"Readings further apart than the common {duration(common_ns)} were left out",
-                f"{one.meter} ({duration(int(spans.max()))})",
+                f"Readings further apart than the common {format_span(common_ns)} were left out",
+                f"{one.meter} ({format_span(int(spans.max()))})",
             )
             one.keep(~coarse)
             spans = spans[~coarse]
         if (spans < common_ns).any():
-            _average(one, spans, origin_ns, common_ns, stamp, context)
+            _average_to_steps(one, spans, origin_ns, common_ns, stamp, context)
         else:
-            off_grid += _snap(one, origin_ns, common_ns, shared_ns, context)
+            off_grid += _round_to_steps(one, origin_ns, common_ns, shared_ns, context)
     if 2 * off_grid > total:
         raise InputError(
             f"{series[0].origin}: the meters are not read at the same times; most readings lie "
-            f"between the steps of {duration(common_ns)}. Export them on common times."
+            f"between the steps of {format_span(common_ns)}. Export them on common times."
         )
     return [one for one in series if len(one.values)]
 
 
 def _is_aligned(series: list[Series]) -> bool:
-    """Whether all are powers and voltages on the same even steps, as in the plain layout."""
+    """Return whether all series share the same evenly spaced times, and none holds energy."""
     axes = list({id(one.times_ns): one.times_ns for one in series}.values())
     return (
         len({one.stamp for one in series}) == 1
@@ -82,13 +92,16 @@ def _is_aligned(series: list[Series]) -> bool:
     )
 
 
-def _to_power(one: Series, interval_ns: int, stamp: str, context: Context) -> np.ndarray:
-    """Turn energy into power, move the times to `stamp`, and return the span of each reading."""
+def _convert_to_power(one: Series, interval_ns: int, stamp: str, context: Context) -> np.ndarray:
+    """Turn a series of energy into mean power in place, and return each reading's span in ns.
+
+    Times are moved, if need be, to mark the `stamp` ("start" or "end") of their interval.
+    """
     spans = spans_ns(one.times_ns, interval_ns, one.stamp or stamp)
     if one.quantity.form == "counter":
         return counter_to_power(one, spans, stamp, context)
     if one.quantity.form == "interval":
-        context.note(f"Energy per {duration(interval_ns)} became mean power", repr(one.header))
+        context.note(f"Energy per {format_span(interval_ns)} became mean power", repr(one.header))
         one.values = one.values * (HOUR_NS / spans)
     if one.stamp and one.stamp != stamp:
         context.note("Times were moved from the end of their interval to its start", one.origin)
@@ -96,32 +109,41 @@ def _to_power(one: Series, interval_ns: int, stamp: str, context: Context) -> np
     return spans
 
 
-def _misses_ns(times_ns: np.ndarray, origin_ns: int, interval_ns: int) -> np.ndarray:
-    """How far each time lies past the nearest step."""
+def _distance_from_step_ns(times_ns: np.ndarray, origin_ns: int, interval_ns: int) -> np.ndarray:
+    """Return each time's signed distance from the nearest step, `origin_ns` + k `interval_ns`."""
     return (times_ns - origin_ns + interval_ns // 2) % interval_ns - interval_ns // 2
 
 
-def _origin(series: list[Series], interval_ns: int) -> int:
-    """Where the steps lie: on round times, unless the meters agree on others."""
+def _step_origin_ns(series: list[Series], interval_ns: int) -> int:
+    """Return the offset of the steps from round times, in ns: 0 unless the meters share another."""
     if not series:
         return 0
+    # All of a meter's times share their offset, so about 20 of each suffice.
     sample = np.concatenate([one.times_ns[:: len(one.times_ns) // 20 + 1] for one in series])
     offsets, counts = np.unique(sample % interval_ns, return_counts=True)
     if len(offsets) == 1:
         return int(offsets[0])
     candidates = [0, *offsets[np.argsort(-counts)[:20]]]
     hits = [
-        np.mean(np.abs(_misses_ns(sample, origin, interval_ns)) <= JITTER * interval_ns)
+        np.mean(
+            np.abs(_distance_from_step_ns(sample, origin, interval_ns))
+            <= MAX_JITTER_SHARE * interval_ns
+        )
         for origin in candidates
     ]
+    # Round times win a near tie, since jitter makes nearby offsets fit about equally well.
     return 0 if hits[0] >= 0.9 * max(hits) else int(candidates[np.argmax(hits)])
 
 
 def _shared_off_grid(series: list[Series], origin_ns: int, interval_ns: int) -> np.ndarray:
-    """Times between the steps at which most meters were read. They count as steps too."""
+    """Return the times between the regular steps at which more than half the series were read.
+
+    Such times count as steps too.
+    """
     odd = [
         one.times_ns[
-            np.abs(_misses_ns(one.times_ns, origin_ns, interval_ns)) > JITTER * interval_ns
+            np.abs(_distance_from_step_ns(one.times_ns, origin_ns, interval_ns))
+            > MAX_JITTER_SHARE * interval_ns
         ]
         for one in series
     ]
@@ -129,21 +151,25 @@ def _shared_off_grid(series: list[Series], origin_ns: int, interval_ns: int) -> 
     return times_ns[2 * counts > len(series)]
 
 
-def _snap(
+def _round_to_steps(
     one: Series, origin_ns: int, interval_ns: int, shared_ns: np.ndarray, context: Context
 ) -> int:
-    """Move jittered times onto their step, and return how many readings belong to none."""
-    misses = _misses_ns(one.times_ns, origin_ns, interval_ns)
+    """Round a series' jittered times to the nearest step in place; return how many fit no step.
+
+    Those readings are dropped, as are conflicting readings for one step. Times in `shared_ns`,
+    which most meters share, count as steps too.
+    """
+    misses = _distance_from_step_ns(one.times_ns, origin_ns, interval_ns)
     if not misses.any():
         return 0
     if shared_ns.size:  # the times follow no grid, so those that happen to be near one stay too
         near_shared = np.isin(one.times_ns, shared_ns)
-        if near_shared.mean() > JITTER:
+        if near_shared.mean() > MAX_JITTER_SHARE:
             return 0
         misses[near_shared] = 0
-    near = np.abs(misses) <= JITTER * interval_ns
+    near = np.abs(misses) <= MAX_JITTER_SHARE * interval_ns
     if misses[near].any():
-        context.note(f"Times were rounded to the nearest step of {duration(interval_ns)}")
+        context.note(f"Times were rounded to the nearest step of {format_span(interval_ns)}")
     if not near.all():
         context.note("Readings between the steps of the other meters were left out", one.meter)
     one.times_ns = one.times_ns - misses
@@ -156,14 +182,18 @@ def _snap(
     return int((~near).sum())
 
 
-def _average(
+def _average_to_steps(
     one: Series, spans: np.ndarray, origin_ns: int, common_ns: int, stamp: str, context: Context
 ) -> None:
-    """Weigh each reading by its overlap with the one or two steps that it touches."""
-    context.note(f"Shorter intervals were averaged to {duration(common_ns)}", one.meter)
+    """Average a series in place onto the longer steps of `common_ns`.
+
+    Each reading covers `spans` ns, and is weighted by its overlap with the one or two steps that it
+    touches. Angles get a circular mean. Steps with too little cover become gaps.
+    """
+    context.note(f"Shorter intervals were averaged to {format_span(common_ns)}", one.meter)
     starts = one.times_ns - origin_ns - (spans if stamp == "end" else 0)
     misses = (starts + spans // 2) % spans - spans // 2
-    starts = starts - np.where(np.abs(misses) <= JITTER * spans, misses, 0)
+    starts = starts - np.where(np.abs(misses) <= MAX_JITTER_SHARE * spans, misses, 0)
     step = starts // common_ns
     inside = np.minimum(spans, (step + 1) * common_ns - starts)
     steps, first, at = np.unique(

@@ -1,4 +1,4 @@
-"""Aligned series -> `Readings`."""
+"""Gathers aligned series into `Readings`, with P, Q and voltage for each meter and phase."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ _KINDS = ("p", "q", "v")
 
 
 def settle_voltage_units(series: list[Series], context: Context) -> None:
-    """Voltages without a unit are volts, unless they lie around 1."""
+    """Set the unit of each voltage series that has none: per unit if near 1, or else volts."""
     for one in series:
         if one.quantity.kind == "v" and one.quantity.unit is None:
             live = one.values[one.values > 0]
@@ -34,21 +34,29 @@ def settle_voltage_units(series: list[Series], context: Context) -> None:
 def to_readings(
     series: list[Series], zone: dt.tzinfo | None, origin: str, context: Context
 ) -> Readings:
+    """Return time-aligned series as arrays of P, Q and voltage, [step, meter and phase].
+
+    Import and export are netted, missing powers are derived from currents and angles, and totals
+    that repeat their phases are dropped. `origin` names the file in messages.
+    """
     times_ns = _all_times(series)
     meters: dict[str, dict[tuple[str, str], list[Series]]] = {}
     for one in series:
         meters.setdefault(one.meter, {}).setdefault((one.phase, one.quantity.kind), []).append(one)
-    most = len({(one.meter, one.phase) for one in series})
-    limits.check_size(origin, len(times_ns) * most, limits.MAX_GRID_CELLS, "steps times channels")
+    max_channels = len({(one.meter, one.phase) for one in series})
+    limits.check_size(
+        origin, len(times_ns) * max_channels, limits.MAX_GRID_CELLS, "steps times channels"
+    )
 
     def on_steps(one: Series) -> np.ndarray:
+        """Return a series' values on the common time axis, with NaN where it has no reading."""
         if len(one.times_ns) == len(times_ns):
             return one.values
         values = np.full(len(times_ns), np.nan)
         values[np.searchsorted(times_ns, one.times_ns)] = one.values
         return values
 
-    grids = {kind: np.full((len(times_ns), most), np.nan) for kind in _KINDS}
+    grids = {kind: np.full((len(times_ns), max_channels), np.nan) for kind in _KINDS}
     channels: list[tuple[str, str, bool]] = []
     derivations: dict[int, Derivation] = {}
     for name, registers in meters.items():
@@ -79,7 +87,7 @@ def to_readings(
     read = ~(np.isnan(grids["p"]) & np.isnan(grids["q"]) & np.isnan(grids["v"])).all(axis=1)
     if not read.any():
         raise InputError(f"{origin}: holds no power and no voltage. Check the export.")
-    if not read.all() or len(channels) < most:
+    if not read.all() or len(channels) < max_channels:
         grids = {kind: grid[read, : len(channels)] for kind, grid in grids.items()}
     names, phases, per_units = zip(*channels, strict=True)
     set_points = frozenset(one.meter for one in series if one.quantity.set_point)
@@ -104,6 +112,7 @@ def to_readings(
 
 
 def _all_times(series: list[Series]) -> np.ndarray:
+    """Return the sorted union of all the series' times, in ns."""
     longest = max((one.times_ns for one in series), key=len, default=np.empty(0, np.int64))
     others = []
     for one in series:
@@ -116,12 +125,16 @@ def _all_times(series: list[Series]) -> np.ndarray:
 def _prefer_measured_total(
     name: str, meter: dict[str, Values], sources: dict[tuple[str, str], Series], context: Context
 ) -> None:
-    """Currents seldom have a sign, so power from them must add up to the measured total."""
+    """Delete a meter's phase powers derived from currents if they contradict its measured total.
+
+    Currents seldom have a sign, so they can turn an export into an import.
+    """
     powered = [phase for phase in "abc" if "p" in meter.get(phase, {})]
     derived = [phase for phase in powered if (phase, "p") not in sources]
     if not derived or ("", "p") not in sources:
         return
     total_w, summed_w = meter[""]["p"], np.sum([meter[phase]["p"] for phase in powered], axis=0)
+    # 10% plus 50 W allows for rounded currents, and 5% of the steps for chance misses.
     if np.mean(np.abs(total_w - summed_w) > 0.1 * np.abs(total_w) + 50) > 0.05:
         context.note("Power from currents disagrees with the measured total, which was kept", name)
         for phase in derived:
@@ -131,14 +144,19 @@ def _prefer_measured_total(
 
 
 def _drop_repeated_totals(name: str, meter: dict[str, Values], context: Context) -> None:
-    """A total beside all of its phases would count the same power twice."""
+    """Remove a meter's total P or Q wherever its phases give it too, lest it count twice."""
     phases = [meter[phase] for phase in "abc" if phase in meter]
     for kind in ("p", "q"):
-        if not phases or kind not in meter.get("", {}) or not all(kind in own for own in phases):
+        if (
+            not phases
+            or kind not in meter.get("", {})
+            or not all(kind in values for values in phases)
+        ):
             continue
-        total, summed = meter[""][kind], np.sum([own[kind] for own in phases], axis=0)
+        total, summed = meter[""][kind], np.sum([values[kind] for values in phases], axis=0)
         known = ~np.isnan(summed)
-        # With fewer than three phases, the total may hold power that they do not.
+        # With fewer than three phases, the total may hold power that they do not, so it must
+        # agree with them to within rounding (5% plus 5 W).
         if len(phases) == 3 or np.allclose(total[known], summed[known], 0.05, 5, equal_nan=True):
             if (known & ~np.isnan(total)).any():
                 context.note("Totals were left out where the phases give the same power", name)

@@ -1,4 +1,4 @@
-"""One series for each register, in time order and with one reading at a time."""
+"""Joins the pieces of each register into one series, in time order and without duplicates."""
 
 from __future__ import annotations
 
@@ -11,22 +11,28 @@ from ..layouts.series import Series
 from ..words.context import Context
 from .clock import as_index
 
-# More conflicts than this are no slips of the export: a label is missing or misread.
+# Of all readings. Slips of an export are rare, so more conflicts than this mean that a label, such
+# as the meter or the phase, is missing or misread.
 MAX_CONFLICT_SHARE = 0.01
 
 
 def merge_duplicates(
     series: list[Series], zone: dt.tzinfo | None, context: Context
 ) -> list[Series]:
+    """Return one sorted series for each meter's register, with one reading for each time.
+
+    Readings that contradict each other are dropped. If there are many, faults are recorded in
+    `context`.
+    """
     pieces: dict[tuple[object, ...], list[Series]] = {}
     for one in series:
         q = one.quantity
         key = one.meter, one.phase, q.kind, q.form, q.direction, q.part, q.unit == "pu"
         pieces.setdefault(key, []).append(one)
-    groups = [group for same in pieces.values() for group in _by_sampling(same)]
+    groups = [group for same in pieces.values() for group in _group_by_sampling(same)]
     total = sum(len(one.values) for one in series)
     conflicts: dict[str, tuple[int, str]] = {}
-    merged = [_merge(same, zone, conflicts, context) for same in groups]
+    merged = [_merge_pieces(same, zone, conflicts, context) for same in groups]
     if sum(count for count, _ in conflicts.values()) > MAX_CONFLICT_SHARE * total:
         context.faults.extend(
             f"{text}. Keep one reading for each time; if meters or phases differ, name their "
@@ -40,24 +46,31 @@ def merge_duplicates(
     return [one for one in merged if len(one.values)]
 
 
-def _by_sampling(same: list[Series]) -> list[list[Series]]:
-    """Return the pieces as one register, or as several if they give one time a mean and more."""
+def _group_by_sampling(pieces: list[Series]) -> list[list[Series]]:
+    """Return a register's pieces in groups to merge: one, or one for each kind of sampling.
+
+    They are kept apart if different kinds, such as means and snapshots, mostly share their times.
+    """
     groups: dict[str, list[Series]] = {}
-    for one in same:
+    for one in pieces:
         groups.setdefault(one.quantity.sampling, []).append(one)
     if len(groups) == 1:
-        return [same]
+        return [pieces]
     times = [np.unique(np.concatenate([one.times_ns for one in g])) for g in groups.values()]
     repeats = sum(map(len, times)) - len(np.unique(np.concatenate(times)))
-    return list(groups.values()) if 2 * repeats > min(map(len, times)) else [same]
+    return list(groups.values()) if 2 * repeats > min(map(len, times)) else [pieces]
 
 
-def _merge(
+def _merge_pieces(
     same: list[Series],
     zone: dt.tzinfo | None,
     conflicts: dict[str, tuple[int, str]],
     context: Context,
 ) -> Series:
+    """Return a register's pieces as one sorted series, without repeated or conflicting readings.
+
+    The number of conflicts and a message are added to `conflicts`, by meter and phase.
+    """
     one = same[0]
     if len(same) > 1:
         times_ns, values, rows = (
@@ -98,7 +111,10 @@ def _merge(
 
 
 def _is_clock_change(times_ns: np.ndarray) -> bool:
-    """Whether the times lie in one small hour a year, on an autumn Sunday north or south."""
+    """Return whether the times look like the hour that repeats when daylight saving time ends.
+
+    They must span at most an hour a year, early on a Sunday in the northern or southern autumn.
+    """
     when = as_index(times_ns)
     at_night = (when.dayofweek == 6) & (when.hour <= 4) & when.month.isin((3, 4, 10, 11))
     spans = when.to_series().groupby(when.year).agg(lambda t: t.max() - t.min())

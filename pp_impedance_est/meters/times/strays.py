@@ -1,4 +1,4 @@
-"""Readings that a meter stamped while its clock was at the factory date, or as far off."""
+"""Drops readings that a meter stamped while its clock was at the factory date, or as far off."""
 
 from __future__ import annotations
 
@@ -10,10 +10,11 @@ from ..layouts.series import Series
 from ..words.context import Context
 from ..words.dates import DAY_NS
 
-LONGEST_PAUSE_DAYS = 366  # within one period, since a campaign may return each winter
+MAX_PAUSE_DAYS = 366  # within one period, since a campaign may return each winter
 # Unset clocks count from 1900, 1970, 1980, 2000 or 2001, before smart meters logged voltages.
 FIRST_REAL_DAY = pd.Timestamp("2002-01-01").value // DAY_NS
-FEW_READINGS = 0.05  # of the main period's: too few to be a campaign of their own
+# A period with less than this share of the main one's readings is too small to be a campaign.
+MIN_PERIOD_SHARE = 0.05
 
 
 def drop_stray_times(series: list[Series], context: Context) -> list[Series]:
@@ -25,8 +26,8 @@ def drop_stray_times(series: list[Series], context: Context) -> list[Series]:
     if not series:
         return series
     axes = {id(one.times_ns): one.times_ns for one in series}
-    days = np.unique(np.concatenate([_days(times_ns) for times_ns in axes.values()]))
-    first_days = days[np.append(True, np.diff(days) > LONGEST_PAUSE_DAYS)]
+    days = np.unique(np.concatenate([_days_with_readings(times_ns) for times_ns in axes.values()]))
+    first_days = days[np.append(True, np.diff(days) > MAX_PAUSE_DAYS)]
     if len(first_days) == 1:
         return series
     periods = [np.searchsorted(first_days * DAY_NS, one.times_ns, "right") - 1 for one in series]
@@ -55,21 +56,22 @@ def drop_stray_times(series: list[Series], context: Context) -> list[Series]:
     return kept
 
 
-def _days(times_ns: np.ndarray) -> np.ndarray:
-    """Return the days since 1970 that have readings, or the first and last if within a year."""
+def _days_with_readings(times_ns: np.ndarray) -> np.ndarray:
+    """Return the days since 1970 that have readings; only the first and last if within a year."""
     ends = np.array([times_ns.min(), times_ns.max()]) // DAY_NS
-    return ends if np.ptp(ends) <= LONGEST_PAUSE_DAYS else np.unique(times_ns // DAY_NS)
+    return ends if np.ptp(ends) <= MAX_PAUSE_DAYS else np.unique(times_ns // DAY_NS)
 
 
 def _stray_periods(counts: np.ndarray, is_too_early: np.ndarray) -> np.ndarray:
-    """Return which periods a wrong clock made, from the count of readings by meter and period.
+    """Return a mask of the periods that a wrong clock made, from reading counts [meter, period].
 
-    A period with meters of its own stays, since it may be another feeder's campaign.
+    These are too early for smart meters, or small beside the main period. A small period with
+    meters that the main one lacks is kept, since it may be another feeder's campaign.
     """
     totals, meters = counts.sum(axis=0), (counts > 0).sum(axis=0)
-    main = np.argmax(totals * np.where(is_too_early, FEW_READINGS, 1))
+    main = np.argmax(totals * np.where(is_too_early, MIN_PERIOD_SHARE, 1))
     has_other_meters = counts[counts[:, main] == 0].any(axis=0)
-    is_minor = (totals < FEW_READINGS * totals[main]) | (2 * meters < meters[main])
+    is_minor = (totals < MIN_PERIOD_SHARE * totals[main]) | (2 * meters < meters[main])
     is_stray = is_too_early | (is_minor & ~has_other_meters)
     is_stray[main] = False
     return is_stray
