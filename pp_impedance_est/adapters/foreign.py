@@ -1,4 +1,4 @@
-"""Other tools' model formats, which are recognised so that their refusal can say what to do."""
+"""Recognises other tools' model formats, so that their refusal can say how to convert them."""
 
 from __future__ import annotations
 
@@ -13,10 +13,13 @@ from typing import NamedTuple
 
 from ..errors import InputError
 
+# A format shows in its header, so a large file need not be read to its end.
 _HEAD_BYTES = 1 << 16
-_MOST_FILES = 50  # of a folder or an archive; a model's own files show among so many
+# Looked at in a folder or an archive: a model's files show among so many.
+_MAX_FILES = 50
 _XML = r"\A\s*<(?s:.*?)"
 _JSON = r"\A\s*[{\[](?s:.*?)"
+# The signs of an OpenDSS script or a pandapower net.
 _READABLE = re.compile(
     r'^[ \t]*(?:new\s+(?:object\s*=\s*)?"?\w+\.|(?:redirect|compile)\s)'
     r"|\A\s*\{.{0,200}pandapowerNet",
@@ -31,6 +34,8 @@ _BY_EXPORT = "Export it from its own tool as an OpenDSS script or a pandapower n
 
 
 class _Format(NamedTuple):
+    """A model format that is not read: how to recognise it, and how to convert it."""
+
     name: str
     suffixes: str
     mark: str  # a pattern for the head of the file; "" where only the suffix tells
@@ -104,7 +109,7 @@ def refuse_foreign(path: Path) -> None:
     """Raise InputError if the file, or the folder or archive, holds a model of another tool."""
     found = []
     with suppress(OSError, RuntimeError, zipfile.BadZipFile, zlib.error):  # its reader will say so
-        for name, head in _heads(path):
+        for name, head in _file_heads(path):
             text = _as_text(head)
             if _READABLE.search(text):
                 return
@@ -114,28 +119,29 @@ def refuse_foreign(path: Path) -> None:
 
 
 def _format_of(name: PurePath, text: str) -> _Format | None:
-    """Return the format that the content shows, or else the one that the suffix stands for."""
+    """Return the foreign format that a file's text shows, else that of its suffix, else None."""
     by_content = (f for f in _FORMATS if f.mark and re.search(f.mark, text, re.I | re.M))
     by_suffix = (f for f in _FORMATS if name.suffix.lower() in f.suffixes.split())
     other = _OTHER_XML if re.match(_OTHER_XML.mark, text) else None
     return next(by_content, None) or next(by_suffix, other)
 
 
-def _heads(path: Path) -> Iterator[tuple[PurePath, bytes]]:
+def _file_heads(path: Path) -> Iterator[tuple[PurePath, bytes]]:
     """Yield the name and the first bytes of the file, or of the files in a folder or a zip."""
     if path.suffix.lower() == ".zip" and path.is_file():
         with zipfile.ZipFile(path) as archive:
-            for name in archive.namelist()[:_MOST_FILES]:
+            for name in archive.namelist()[:_MAX_FILES]:
                 with archive.open(name) as member:
                     yield PurePath(name), member.read(_HEAD_BYTES)
         return
-    files = sorted(islice(path.iterdir(), _MOST_FILES)) if path.is_dir() else [path]
+    files = sorted(islice(path.iterdir(), _MAX_FILES)) if path.is_dir() else [path]
     for file in filter(Path.is_file, files):
         with file.open("rb") as stream:
             yield file, stream.read(_HEAD_BYTES)
 
 
 def _as_text(head: bytes) -> str:
+    """Return a file's first bytes decoded as UTF-16 after its byte order mark, else as UTF-8."""
     return head.decode(
         "utf-16" if head[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig", "replace"
     )

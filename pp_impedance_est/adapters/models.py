@@ -1,4 +1,4 @@
-"""A user's model behind one interface, whichever format it came in."""
+"""Loads a user's model behind one interface, whichever format it came in."""
 
 from __future__ import annotations
 
@@ -20,10 +20,11 @@ Model = DssModel
 
 
 def load_model(source: Any, stiff_grid: bool = False, earth_currents: bool = True) -> Model:
-    """From a pandapower net, a live OpenDSS instance, or the path of either kind of model.
+    """Return the Model of a pandapower net, a running OpenDSS instance, or the path of either.
 
-    Without `earth_currents`, earthed neutrals are folded into the phases, as some saved results
-    have them.
+    With `stiff_grid`, a net's external grids get no positive-sequence impedance. Without
+    `earth_currents`, earthed neutrals are folded into the phases, as some saved results have them.
+    Raises InputError for any other source.
     """
     if isinstance(source, str | os.PathLike):
         path = Path(source)

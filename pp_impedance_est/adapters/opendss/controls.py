@@ -1,4 +1,4 @@
-"""The controls that open and close elements, and would undo a state that is set without them."""
+"""Reads the controls that switch lines and capacitors, and sets their states so that they last."""
 
 from __future__ import annotations
 
@@ -7,27 +7,30 @@ from dataclasses import dataclass
 from .engine import SWITCH_CONTROL_KINDS, Engine
 from .script import quoted
 
-_NORMALLY_OPEN = 1  # of SwtControls.NormalState
+_NORMALLY_OPEN = 1  # OpenDSS's code for open in SwtControls.NormalState
 
 
 @dataclass(frozen=True)
 class SwitchControl:
-    """A SwtControl, Recloser, Relay or Fuse. A change of mode restores its normal state."""
+    """A SwtControl, Recloser, Relay or Fuse that switches a line.
+
+    OpenDSS puts the line back into the control's normal state whenever the solution mode changes.
+    """
 
     key: str
-    line: str  # the key of what it switches
+    line: str  # the key of the switched line
     phases: int
-    closed: bool  # the terminal that it switches
+    closed: bool  # the present state of the switched terminal
     normally_closed: bool
     locked: bool
 
     @property
     def would_switch(self) -> bool:
-        """Whether the next change of mode puts the line into the other state."""
+        """Return whether the next change of solution mode would open or close the line."""
         return self.closed != self.normally_closed and not self.locked
 
-    def holding(self, closed: bool) -> str:
-        """Return the command that makes this state both the present and the normal one."""
+    def hold_command(self, closed: bool) -> str:
+        """Return the OpenDSS command that makes `closed` the control's present and normal state."""
         kind, state = self.key.partition(".")[0], "closed" if closed else "open"
         if kind == "fuse":
             state = f"[{' '.join(self.phases * [state])}]"
@@ -38,7 +41,7 @@ class SwitchControl:
 
 
 def switch_controls(engine: Engine) -> list[SwitchControl]:
-    """Return the controls in service that switch a line."""
+    """Return the enabled SwtControls, reclosers, relays and fuses that switch a line."""
     found = []
     groups = engine.SwtControls, engine.Reclosers, engine.Relays, engine.Fuses
     for kind, group in zip(SWITCH_CONTROL_KINDS, groups, strict=True):
@@ -48,7 +51,7 @@ def switch_controls(engine: Engine) -> list[SwitchControl]:
             if not engine.CktElement.Enabled() or not line.startswith("line."):
                 continue
             terminal = int(engine.Properties.Value("switchedterm"))
-            if kind == "swtcontrol":  # whose property `normal` gives the present state
+            if kind == "swtcontrol":  # its property `normal` gives the present state
                 group.Name(name)
                 normally_open, locked = group.NormalState() == _NORMALLY_OPEN, group.IsLocked()
             else:

@@ -1,4 +1,4 @@
-"""Private OpenDSS engines, and the raw elements that they hold."""
+"""Creates private OpenDSS engines, and reads elements, matrices and voltages from them."""
 
 from __future__ import annotations
 
@@ -22,32 +22,37 @@ Node = tuple[str, int]
 
 PROTECTION_KINDS = ("recloser", "relay", "fuse")
 SWITCH_CONTROL_KINDS = ("swtcontrol", *PROTECTION_KINDS)
-_SAME_FREQUENCY_HZ = 1e-3  # OpenDSS's own tolerance
+# OpenDSS gives a source no voltage if its frequency is further than this from the circuit's.
+_SAME_FREQUENCY_HZ = 1e-3
 
+# Keeps each engine's native context alive until `_make_collectable` frees it.
 _contexts: list[tuple[weakref.ref, Any]] = []
 
 
 def new_engine() -> Engine:
-    """An engine of its own, so that the user's stays as it is."""
+    """Return a new, empty OpenDSS engine, so that the user's engine stays as it is."""
     # On Windows, importing opendssdirect while faulthandler is on can kill the process.
-    guarded = sys.platform == "win32" and faulthandler.is_enabled()
-    if guarded:
+    pause_faulthandler = sys.platform == "win32" and faulthandler.is_enabled()
+    if pause_faulthandler:
         faulthandler.disable()
     import opendssdirect
 
-    if guarded:
+    if pause_faulthandler:
         faulthandler.enable()
     # All engines share the flag, and a new one moves to its start-up folder unless it is off.
     allowed = opendssdirect.Basic.AllowChangeDir()
     opendssdirect.Basic.AllowChangeDir(False)
     try:
-        return _collectable(opendssdirect.NewContext())
+        return _make_collectable(opendssdirect.NewContext())
     finally:
         opendssdirect.Basic.AllowChangeDir(allowed)
 
 
-def _collectable(engine: Engine) -> Engine:
-    """The bindings' registries for callbacks would keep every engine alive, megabytes each."""
+def _make_collectable(engine: Engine) -> Engine:
+    """Take an engine out of the bindings' callback registries so it can be freed, and return it.
+
+    The registries would keep every engine alive, at megabytes each.
+    """
     with suppress(AttributeError, ImportError):  # private names, which a release may change
         from dss_python_backend.events import EventCallbackManager
 
@@ -64,7 +69,10 @@ def _collectable(engine: Engine) -> Engine:
 
 
 def compiled(commands: Iterable[Command], origin: str) -> Engine:
-    """A new engine that has run the commands, and solved nothing."""
+    """Return a new OpenDSS engine that has run a script's commands, except solves and output.
+
+    Raises InputError with every command that OpenDSS refuses, or if there is no circuit.
+    """
     engine, faults, solved = new_engine(), [], False
     for command in commands:
         solved |= command.solves
@@ -87,7 +95,7 @@ def compiled(commands: Iterable[Command], origin: str) -> Engine:
 
 
 def build_matrices(engine: Engine, origin: str) -> None:
-    """Brings every element's nodes and admittance matrix up to date."""
+    """Put the engine in snapshot mode, and rebuild its bus list and admittance matrices."""
     try:
         if engine.Solution.Mode():
             _set_snapshot_mode(engine)
@@ -98,7 +106,7 @@ def build_matrices(engine: Engine, origin: str) -> None:
 
 
 def _set_snapshot_mode(engine: Engine) -> None:
-    """Change the mode with the switches' controls disabled, or they would reset their lines."""
+    """Set snapshot mode with the switch controls disabled, or they would reset their lines."""
     controls = []
     for name in engine.Circuit.AllElementNames():
         if name.partition(".")[0].lower() in SWITCH_CONTROL_KINDS:
@@ -110,6 +118,7 @@ def _set_snapshot_mode(engine: Engine) -> None:
 
 
 def set_enabled(engine: Engine, keys: Iterable[str], enabled: bool) -> None:
+    """Enable or disable the circuit elements with these keys in the engine."""
     for key in keys:
         engine.Circuit.SetActiveElement(key)
         engine.CktElement.Enabled(enabled)
@@ -133,7 +142,7 @@ def check_sources(engine: Engine, origin: str) -> None:
 
 
 def as_complex(values: Any) -> np.ndarray:
-    """The bindings give complex numbers or pairs of real ones, as they are set up."""
+    """Return OpenDSS values as a flat complex array, from complex numbers or (re, im) pairs."""
     array = np.asarray(values)
     if array.dtype.kind == "c":
         return array.ravel()
@@ -141,13 +150,18 @@ def as_complex(values: Any) -> np.ndarray:
 
 
 def admittance_siemens(engine: Engine) -> np.ndarray:
-    """The active element's primitive matrix: unlike RMatrix, it has no units to get wrong."""
+    """Return the primitive admittance matrix YPrim of the engine's active element, in siemens.
+
+    Unlike RMatrix, YPrim has no units of length to get wrong.
+    """
     values = as_complex(engine.CktElement.YPrim())
     return values.reshape(2 * [isqrt(len(values))]).T
 
 
 @dataclass(frozen=True, eq=False)
 class Element:
+    """A copy of one OpenDSS element's connections and primitive admittance matrix."""
+
     key: str  # class and name, in lower case
     buses: tuple[str, ...]
     nodes: tuple[tuple[int, ...], ...]  # by terminal
@@ -156,56 +170,64 @@ class Element:
 
     @property
     def kind(self) -> str:
+        """Return the element's OpenDSS class in lower case, such as "line"."""
         return self.key.partition(".")[0]
 
     @property
     def name(self) -> str:
+        """Return the element's name in lower case, without its class."""
         return self.key.split(".", 1)[1]
 
     @cached_property
     def all_nodes(self) -> list[Node]:
+        """Return the (bus, node) of each conductor at each terminal, as `y_siemens` orders them."""
         return [(bus, n) for bus, nodes in zip(self.buses, self.nodes, strict=True) for n in nodes]
 
     def earth_siemens(self, bus: str) -> complex:
-        """What it passes to earth per volt that all its nodes at a bus have in common."""
-        at_bus = np.array([own == bus and node != 0 for own, node in self.all_nodes], float)
+        """Return the element's admittance to earth with its nodes at `bus` tied together."""
+        at_bus = np.array(
+            [node_bus == bus and node != 0 for node_bus, node in self.all_nodes], float
+        )
         return complex(at_bus @ self.y_siemens @ at_bus)
 
     @cached_property
     def series_ohm(self) -> np.ndarray:
+        """Return the series impedance matrix [conductor, conductor] of a two-terminal element."""
         return _series_ohm(self.y_siemens)
 
 
 def series_ohms(primitives: Sequence[np.ndarray]) -> list[np.ndarray]:
-    """The series impedances of lines, from their primitive admittance matrices."""
-    return _by_size(_series_ohm, primitives)
+    """Return each line's series impedance matrix, from its primitive admittance matrix."""
+    return _apply_by_size(_series_ohm, primitives)
 
 
 def chargings_siemens(primitives: Sequence[np.ndarray]) -> list[np.ndarray]:
-    """The charging of whole lines, from their primitive admittance matrices."""
-    return _by_size(_charging_siemens, primitives)
+    """Return each line's total shunt admittance matrix, from its primitive admittance matrix."""
+    return _apply_by_size(_charging_siemens, primitives)
 
 
-def _by_size(
+def _apply_by_size(
     function: Callable[[np.ndarray], np.ndarray], matrices: Sequence[np.ndarray]
 ) -> list[np.ndarray]:
-    """The function of each matrix, with one call for all that have the same size."""
-    answers = {
-        size: iter(function(np.array([own for own in matrices if len(own) == size])))
+    """Return `function` of each matrix, in order, with one batched call for each matrix size."""
+    results = {
+        size: iter(function(np.array([matrix for matrix in matrices if len(matrix) == size])))
         for size in set(map(len, matrices))
     }
-    return [next(answers[len(own)]) for own in matrices]
+    return [next(results[len(matrix)]) for matrix in matrices]
 
 
 def _series_ohm(y_siemens: np.ndarray) -> np.ndarray:
+    """Return the series impedance Z = -inv(Y12) of pi sections, from YPrim [..., node, node]."""
     count = y_siemens.shape[-1] // 2
     return np.linalg.inv(-y_siemens[..., :count, count:])
 
 
 def _charging_siemens(y_siemens: np.ndarray) -> np.ndarray:
+    """Return the total shunt admittance 2 (Y11 + Y12) of pi sections, from stacked YPrims."""
     count = y_siemens.shape[-1] // 2
     total = 2 * (y_siemens[:, :count, :count] + y_siemens[:, :count, count:])
-    # What is left of the series admittance by rounding is no charging.
+    # The sum cancels the series admittance; what is within its rounding error is not charging.
     rounding = 1e-13 * np.abs(y_siemens).max(axis=(1, 2), keepdims=True)
     for part in (total.real, total.imag):
         part[np.abs(part) < rounding] = 0
@@ -213,12 +235,13 @@ def _charging_siemens(y_siemens: np.ndarray) -> np.ndarray:
 
 
 def line_numbers(engine: Engine) -> dict[str, int]:
-    """By key, what `Lines.Idx` takes. It finds a line ten times faster than a name does."""
+    """Return each line's number for `Lines.Idx`, by key; a number is found ten times faster."""
     names = engine.Lines.AllNames() if engine.Lines.Count() else ()
     return {f"line.{name.lower()}": number for number, name in enumerate(names, start=1)}
 
 
 def active_element(engine: Engine) -> Element:
+    """Return the connections and admittance matrix of the engine's active element."""
     element = engine.CktElement
     buses = tuple([bus.partition(".")[0].lower() for bus in element.BusNames()])
     order = list(map(int, element.NodeOrder()))
@@ -230,21 +253,23 @@ def active_element(engine: Engine) -> Element:
 
 
 def element(engine: Engine, key: str) -> Element:
+    """Make the element with this key active, and return its connections and admittance matrix."""
     engine.Circuit.SetActiveElement(key)
     return active_element(engine)
 
 
 def series_ohm(engine: Engine, key: str) -> np.ndarray:
+    """Return the series impedance matrix [conductor, conductor] of the line with this key."""
     engine.Circuit.SetActiveElement(key)
     return _series_ohm(admittance_siemens(engine))
 
 
 def node_index(engine: Engine) -> dict[Node, int]:
-    """Each node's place in the engine's voltage vector."""
+    """Return the index of each (bus, node) in the engine's voltage vector and Y matrix."""
     names = (name.lower().rsplit(".", 1) for name in engine.Circuit.YNodeOrder())
     return {(bus, int(node)): k for k, (bus, node) in enumerate(names)}
 
 
 def node_volts(engine: Engine) -> np.ndarray:
-    """The solved voltages, with ground appended at place -1."""
+    """Return the engine's solved complex node voltages, with 0 V for the ground at index -1."""
     return np.append(as_complex(engine.Circuit.YNodeVArray()), 0)

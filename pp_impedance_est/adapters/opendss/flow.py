@@ -16,7 +16,11 @@ from .wiring import Wiring
 
 
 class Flow:
-    """A compiled circuit whose customers are swapped for one load at each of the first ports."""
+    """An OpenDSS power flow with given constant powers in place of the model's customers.
+
+    A port is a bus and two conductors. The first `loads` ports draw power, and the voltage is read
+    at all ports.
+    """
 
     def __init__(self, engine: Engine, wiring: Wiring, ports: Sequence[Port], loads: int) -> None:
         self.engine, self.wiring = engine, wiring
@@ -29,23 +33,27 @@ class Flow:
         if engine.Solution.Mode():
             engine("Set Mode=Snap")
         self._give_neutrals_a_base()
+        # Far tighter than OpenDSS's default, since the voltages serve as true values.
         engine("Set LoadMult=1 Tolerance=1e-9 MaxIterations=500 MaxControlIter=200")
         self._solve()
-        self.idle_volt = self._volts_at(self._places(nodes))
-        self._first = engine.Loads.Count() + 1
+        self.idle_volt = self._volts_at(self._node_indices(nodes))
+        self._first_load = engine.Loads.Count() + 1
         for k, ((bus, one), (_, other)) in enumerate(nodes[:loads]):
             # The wide band keeps the load at constant power, which by default ends at 0.95 pu.
             engine.Text.Command(
-                f"New Load.held_port_{self._first + k} phases=1 kw=0 kvar=0"
+                f"New Load.held_port_{self._first_load + k} phases=1 kw=0 kvar=0"
                 f" bus1={quoted(f'{bus}.{one}.{other}')}"
                 f" kv={max(abs(self.idle_volt[k]), 1) / 1000} vminpu=0.3 vlowpu=0.2 vmaxpu=2"
             )
         self._solve()
-        self._at = self._places(nodes)
+        self._port_indices = self._node_indices(nodes)
         self._source_pu = {source.Idx(): source.PU() for source in engine.Vsources}  # in service
 
     def _give_neutrals_a_base(self) -> None:
-        """Without a base, OpenDSS wants a neutral at zero volts to settle to nine digits."""
+        """Set a base voltage of 1 kV on each bus that has a neutral node and no base.
+
+        Without a base, OpenDSS wants a neutral at zero volts to settle to nine digits.
+        """
         if buses := [bus for bus, phase in self.wiring.node if phase == NEUTRAL]:
             self.engine("MakeBusList")
         for bus in buses:
@@ -54,15 +62,18 @@ class Flow:
         if buses:
             self.engine.Solution.BuildYMatrix(2, 1)
 
-    def _places(self, nodes: list[list[tuple[str, int]]]) -> np.ndarray:
+    def _node_indices(self, nodes: list[list[tuple[str, int]]]) -> np.ndarray:
+        """Return the indices [port, 2] of each port's nodes in the voltages; -1 is ground."""
         index = node_index(self.engine)
         return np.array([[index.get(node, -1) for node in pair] for pair in nodes], dtype=int)
 
-    def _volts_at(self, places: np.ndarray) -> np.ndarray:
+    def _volts_at(self, indices: np.ndarray) -> np.ndarray:
+        """Return the solved complex voltage across each pair of node indices [port, 2]."""
         volts = node_volts(self.engine)
-        return volts[places[:, 0]] - volts[places[:, 1]]
+        return volts[indices[:, 0]] - volts[indices[:, 1]]
 
     def _solve(self) -> None:
+        """Run the OpenDSS power flow, and raise ConvergenceError if it fails."""
         try:
             self.engine.Solution.Solve()
         except self.engine.DSSException as error:
@@ -73,16 +84,19 @@ class Flow:
             )
 
     def solve(self, s_va: np.ndarray, source_factor: float | np.ndarray = 1.0) -> np.ndarray:
-        """Complex volts at the ports, with each voltage source scaled by its factor."""
+        """Run a power flow with the loads at `s_va` [load]; return the complex volts [port].
+
+        `source_factor` scales the source voltages: one factor for all, or one for each source.
+        """
         loads, sources = self.engine.Loads, self.engine.Vsources
         levels_pu = np.array(list(self._source_pu.values())) * source_factor
         for k, pu in zip(self._source_pu, levels_pu.tolist(), strict=True):
             sources.Idx(k)
             if sources.PU() != pu:
                 sources.PU(pu)
-        for k, s_kva in enumerate((s_va / 1000).tolist(), start=self._first):
+        for k, s_kva in enumerate((s_va / 1000).tolist(), start=self._first_load):
             loads.Idx(k)
             loads.kW(s_kva.real)
             loads.kvar(s_kva.imag)
         self._solve()
-        return self._volts_at(self._at)
+        return self._volts_at(self._port_indices)

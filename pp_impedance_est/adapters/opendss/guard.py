@@ -11,69 +11,87 @@ from .engine import Node
 from .system import System
 from .wiring import Wiring
 
-LOADINGS = 3
-TEST_DROP_PU = 0.05  # the largest that a test load causes: that of a well-loaded feeder
+# Several random loadings, since errors can cancel under one; each costs a solve.
+TEST_LOADINGS = 3
+# The largest drop under a test load: that of a well-loaded feeder, so that a difference shows at
+# the size that it has in real readings.
+TEST_DROP_PU = 0.05
+# So that a customer with no rating is tested too, at about a household's demand.
 UNRATED_VA = 1000.0
 
 
 def mismatches_with(
     system: System, network: Network, wiring: Wiring, leeway: float = 1.0
 ) -> dict[str, str]:
-    """For `Network.mismatches`. The system is the circuit with its customers disabled.
+    """Return, by bus, a message where the tables' voltages differ from OpenDSS's under test loads.
 
-    The test currents are drawn at the nodes that the customers' own elements are on.
+    `system` is the circuit with its customers disabled. The test currents are drawn at the nodes
+    that the customers' elements are on. `leeway` multiplies the tolerance. The result is for
+    `Network.mismatches`.
     """
     if not network.customers:
         return {}
     row = {bus: k for k, bus in enumerate(network.bus_names)}
     nodes = [(bus, wiring.port_node(bus, phase)) for bus in row for phase in range(4)]
-    places = np.reshape(system.places(nodes), (-1, 4))
+    indices = np.reshape(system.node_indices(nodes), (-1, 4))
     has_floating = any(supply.three_wire for supply in network.supplies)
     floating = [area for area in split(network) if area.supply.three_wire] if has_floating else []
 
     def at_buses(volts: np.ndarray) -> np.ndarray:
-        """[bus, case, phase], without the common voltage of areas that have no neutral."""
-        own = (volts[places[:, :3]] - volts[places[:, 3:]]).transpose(0, 2, 1)
+        """Return phase-to-neutral voltages [bus, case, phase] from node voltages [node, case].
+
+        In an area with no neutral, the busbar's zero-sequence voltage is taken off.
+        """
+        phase_volt = (volts[indices[:, :3]] - volts[indices[:, 3:]]).transpose(0, 2, 1)
         for area in floating:
-            common = own[row[area.supply.bus]].mean(axis=1, keepdims=True)
-            own[[row[bus] for bus in area.buses]] -= common
-        return own
+            common = phase_volt[row[area.supply.bus]].mean(axis=1, keepdims=True)
+            phase_volt[[row[bus] for bus in area.buses]] -= common
+        return phase_volt
 
     ports = [(customer, t) for customer in network.customers for t in customer.terminals]
     port_bus = [row[customer.bus] for customer, _ in ports]
     vectors = np.array([terminal_vector(terminal) for _, terminal in ports])
 
     def at_ports(volts: np.ndarray) -> np.ndarray:
+        """Return customers' terminal voltages [terminal, case] from volts [bus, case, phase]."""
         return np.einsum("mp,mlp->ml", vectors, volts[port_bus])
 
     idle_volt = at_buses(system.idle_volt[:, None])
     idle_port_volt = at_ports(idle_volt)
     if not idle_port_volt.all():
         return {}
-    amps = np.conj(_test_va(network.customers) / idle_port_volt)
+    amps = np.conj(_test_powers_va(network.customers) / idle_port_volt)
     out_of, into = (
-        system.places(_own_node(customer, terminal[end], wiring) for customer, terminal in ports)
+        system.node_indices(
+            _customer_node(customer, terminal[end], wiring) for customer, terminal in ports
+        )
         for end in (0, 1)
     )
     rise_volt = at_buses(system.rise_volt(into, out_of, amps))
+    # The floor keeps the scale finite on a circuit with next to no impedance.
     scale = TEST_DROP_PU / max(np.abs(at_ports(rise_volt) / idle_port_volt).max(), 1e-4)
     volts = idle_volt + scale * rise_volt
     ends = np.cumsum([len(customer.terminals) for customer in network.customers])
     s_va = np.split(at_ports(volts) * np.conj(scale * amps), ends[:-1])
-    powers = {c.key: own.T for c, own in zip(network.customers, s_va, strict=True)}
+    powers = {c.key: va.T for c, va in zip(network.customers, s_va, strict=True)}
     return mismatches(network, powers, dict(zip(row, volts, strict=True)), "OpenDSS", leeway)
 
 
-def _test_va(customers: tuple[Customer, ...]) -> np.ndarray:
-    """[terminal, loading]: uneven shares of the ratings, the same in every run."""
+def _test_powers_va(customers: tuple[Customer, ...]) -> np.ndarray:
+    """Return test powers [terminal, loading]: random shares of the ratings, with a fixed seed."""
     rng = np.random.default_rng(0)
     terminals = np.array([len(customer.terminals) for customer in customers])
     size_va = np.array([abs(customer.rated_va) or UNRATED_VA for customer in customers]) / terminals
-    share, angle = rng.uniform(0, 1, (2, len(customers), LOADINGS))
+    share, angle = rng.uniform(0, 1, (2, len(customers), TEST_LOADINGS))
+    # Angles from -0.3 to 0.7 rad, leading and lagging, test X as well as R.
     return np.repeat(size_va[:, None] * share * np.exp(1j * (angle - 0.3)), terminals, axis=0)
 
 
-def _own_node(customer: Customer, phase: int, wiring: Wiring) -> Node:
+def _customer_node(customer: Customer, phase: int, wiring: Wiring) -> Node:
+    """Return the (bus, node) by which a customer's element is connected to a phase or neutral.
+
+    If the element has no such node, return the bus's node for the phase, or the ground.
+    """
     bus, element = customer.bus, wiring.elements.get(customer.key)
     nodes = element.nodes[0] if element else ()
     usual = 0 if phase == NEUTRAL else wiring.node_of(bus, phase)

@@ -1,4 +1,4 @@
-"""A script from a user's running OpenDSS instance, which is left as it was."""
+"""Saves a user's running OpenDSS instance as a script, and leaves the instance as it was."""
 
 from __future__ import annotations
 
@@ -15,14 +15,18 @@ ORIGIN = "The OpenDSS instance"
 
 
 def as_engine(source: Any) -> Engine | None:
-    """The opendssdirect view of an opendssdirect or DSS-Python instance; None for anything else."""
+    """Return an opendssdirect or DSS-Python instance as an opendssdirect engine, else None."""
     if hasattr(source, "to_opendssdirect") and hasattr(source, "ActiveCircuit"):
         return source.to_opendssdirect()
     return source if hasattr(source, "CktElement") and hasattr(source, "Circuit") else None
 
 
 def live_script(engine: Engine) -> list[Command]:
-    """Commands that rebuild the circuit. Saving can drop data, so the copy is compared."""
+    """Return the commands that rebuild the circuit of a running OpenDSS instance.
+
+    Saving can drop data, so a copy is built from the commands. Raises InputError if the copy lacks
+    an element or has a different line.
+    """
     from dss.enums import DSSSaveFlags as Flags
 
     if not engine.Basic.NumCircuits():
@@ -32,7 +36,7 @@ def live_script(engine: Engine) -> list[Command]:
         flags = Flags.SingleFile | Flags.ToString | Flags.KeepOrder | Flags.IncludeDisabled
         flags |= Flags.IsOpen | Flags.SetVoltageBases | Flags.ExcludeDefault | Flags.IncludeOptions
         rows = engine.Circuit.Save("", flags).splitlines()
-        rows = [_steps_first(_without_like(engine, row)) for row in rows]
+        rows = [_with_num_steps_first(_without_like(engine, row)) for row in rows]
         commands = from_text("\n".join(rows), ORIGIN)
         copy = compiled(commands, ORIGIN)
         if copy.Solution.Frequency() != engine.Solution.Frequency():  # saving drops it
@@ -55,13 +59,20 @@ def live_script(engine: Engine) -> list[Command]:
     return commands
 
 
-def _steps_first(row: str) -> str:
-    """Return a saved capacitor with NumSteps first, since it would split the steps' kvar again."""
+def _with_num_steps_first(row: str) -> str:
+    """Return a saved script row with a capacitor's NumSteps moved before its other properties.
+
+    Set later, NumSteps would split the steps' kvar again. Other rows are returned unchanged.
+    """
     return re.sub(r'^(New "Capacitor\.[^"]*")(.*)( NumSteps=\d+)', r"\1\3\2", row)
 
 
 def _without_like(engine: Engine, row: str) -> str:
-    """A line made with like= is saved with empty references, and so needs its own matrices."""
+    """Return a saved script row with a line's `Like=` replaced by explicit R, X and C matrices.
+
+    OpenDSS saves a line that was made with like= with empty references. Other rows are returned
+    unchanged.
+    """
     found = re.match(r'New "Line\.([^"]*)".* Like=(?: |$)', row)
     if not found:
         return row
@@ -73,14 +84,15 @@ def _without_like(engine: Engine, row: str) -> str:
     return (
         f"{head} phases={size}{row.removeprefix(head)} "
         + " ".join(
-            f"{part}matrix={full_matrix(np.reshape(own, (size, size)))}"
-            for part, own in matrices.items()
+            f"{part}matrix={full_matrix(np.reshape(matrix, (size, size)))}"
+            for part, matrix in matrices.items()
         )
         + f" length={lines.Length()} units={UNITS[lines.Units()]}"
     )
 
 
 def _differs(engine: Engine, copy: Engine, name: str) -> bool:
+    """Return whether `copy` lacks the named element, or has another admittance for that line."""
     if copy.Circuit.SetActiveElement(name) < 0:
         return True
     engine.Circuit.SetActiveElement(name)
@@ -88,5 +100,9 @@ def _differs(engine: Engine, copy: Engine, name: str) -> bool:
         return False
     if len(engine.CktElement.YPrim()) < 4:  # never solved: nothing to compare with
         return False
-    own, copied = admittance_siemens(engine), admittance_siemens(copy)
-    return own.shape != copied.shape or np.abs(own - copied).max() > 1e-6 * np.abs(own).max()
+    original, copied = admittance_siemens(engine), admittance_siemens(copy)
+    # The tolerance allows for the rounding of the saved text.
+    return (
+        original.shape != copied.shape
+        or np.abs(original - copied).max() > 1e-6 * np.abs(original).max()
+    )

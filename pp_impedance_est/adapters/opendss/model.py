@@ -1,4 +1,4 @@
-"""An OpenDSS model: its tables, its engines and its corrected script."""
+"""The interface to an OpenDSS model: its network tables, its engines and its corrected script."""
 
 from __future__ import annotations
 
@@ -21,19 +21,22 @@ from .writing.additions import check_additions
 
 Tables = tuple[pd.DataFrame, pd.DataFrame]  # the result's lines and customers, indexed by key
 
-# A difference that was too small to matter in the record may grow with the corrections.
-LEEWAY = 3.0
+# A factor on the tolerance when the corrected model is compared with its tables. A difference that
+# was too small to matter in the record may grow with the corrected impedances.
+CORRECTED_TOLERANCE_FACTOR = 3.0
 
 NOT_IN_PLACE = "{}: a file is never changed in place. Use save() or keep the returned copy."
 
 
-class _Edited(NamedTuple):
+class _EditedScript(NamedTuple):
+    """The commands that make the corrections, and the whole script with those commands in it."""
+
     edits: list[str]
     script: list[Command]  # the whole model, with the edits
 
 
 class DssModel:
-    """An OpenDSS script, or a copy of a live instance."""
+    """A user's OpenDSS model, from a script or a running instance, with its network tables."""
 
     format = "opendss"
     holds_matrices = True
@@ -46,7 +49,7 @@ class DssModel:
         earth_currents: bool = True,
     ) -> None:
         self.commands, self.origin, self._live = commands, origin, live
-        self._checked: tuple[Corrections, _Edited] | None = None
+        self._checked: tuple[Corrections, _EditedScript] | None = None
         self.record = compiled(commands, origin)
         self.network, self.wiring = read_network(
             self.record, origin, self.format == "opendss", earth_currents
@@ -59,22 +62,26 @@ class DssModel:
 
     @cached_property
     def record(self) -> Engine:
-        """The model as recorded, to look things up in."""
+        """Return a cached OpenDSS engine with the uncorrected model, to look properties up in."""
         return self.engine()
 
     def engine(self, corrections: Corrections | None = None) -> Engine:
-        """A new OpenDSS engine that holds the model."""
-        script = self.commands if corrections is None else self._edited(corrections).script
+        """Return a new OpenDSS engine that holds the model, with any corrections given."""
+        script = self.commands if corrections is None else self._edited_script(corrections).script
         engine = compiled(script, self.origin)
         build_matrices(engine, self.origin)
         return engine
 
-    def _edited(self, corrections: Corrections) -> _Edited:
-        """The edits, checked by running the very script that is delivered."""
+    def _edited_script(self, corrections: Corrections) -> _EditedScript:
+        """Return the commands that make the corrections, and the whole script with them in it.
+
+        The script is run, and ImpedanceError is raised if OpenDSS did not take the edits. The last
+        result is cached.
+        """
         if self._checked and self._checked[0] is corrections:
             return self._checked[1]
         edits = writer.edits_for(self.record, self.wiring, self.network, corrections)
-        edited = _Edited(edits.commands, writer.script_with(self.commands, edits.commands))
+        edited = _EditedScript(edits.commands, writer.script_with(self.commands, edits.commands))
         if edits.commands:
             # The engines of a large model are most of a run's memory, so one is held at a time.
             vars(self).pop("record").Basic.ClearAll()
@@ -92,12 +99,17 @@ class DssModel:
         return edited
 
     def _check_voltages(self, engine: Engine, corrections: Corrections) -> None:
-        """Raises unless the corrected model gives the voltages of the corrected tables."""
+        """Raise ImpedanceError if an edited area's voltages in `engine` differ from the tables'.
+
+        Both have the corrections. An area that differed before the corrections is passed over.
+        """
         moved = {key: element(engine, key) for key in corrections.terminals}
         wiring = replace(self.wiring, elements=self.wiring.elements | moved)
         network = corrected(self.network, corrections)
         set_enabled(engine, [customer.key for customer in network.customers], False)
-        found = mismatches_with(System(engine, self.origin), network, wiring, LEEWAY)
+        found = mismatches_with(
+            System(engine, self.origin), network, wiring, CORRECTED_TOLERANCE_FACTOR
+        )
         lines = {*corrections.lines, *corrections.reconnections, *corrections.switches}
         for area in split(network) if found else ():
             edited = any(line.key in lines for line in area.lines) or any(
@@ -112,16 +124,21 @@ class DssModel:
                     )
 
     def corrected(self, corrections: Corrections, tables: Tables, inplace: bool) -> Any:
+        """Return an OpenDSS engine with the corrections: a new one, or with `inplace` the user's.
+
+        Raises InputError if `inplace` is asked of a file. Only pandapower models use `tables`.
+        """
         if not inplace:
             return self.engine(corrections)
         if self._live is None:
             raise InputError(NOT_IN_PLACE.format(self.origin))
-        for command in self._edited(corrections).edits:
+        for command in self._edited_script(corrections).edits:
             self._live.Text.Command(command)
         return self._live
 
     def files(self, corrections: Corrections, tables: Tables) -> dict[str, str]:
-        edits, script = self._edited(corrections)
+        """Return the text to save, by file name: the corrected script, and the edits alone."""
+        edits, script = self._edited_script(corrections)
         doubts = writer.doubt_comments(corrections.doubts)
         whole = [*doubts, *(command.text for command in script)]
         alone = ["! Run these after the original script.", *doubts]
@@ -132,8 +149,9 @@ class DssModel:
         }
 
     def writable(self, corrections: Corrections) -> Corrections:
-        """Without what the format cannot hold."""
+        """Return the corrections that the model's format can hold, which for OpenDSS is all."""
         return corrections
 
     def format_warnings(self, corrections: Corrections) -> list[str]:
+        """Return warnings about what the format loses of the corrections: none for OpenDSS."""
         return []

@@ -29,11 +29,13 @@ from .guard import mismatches_with
 from .supplies import read_supplies
 from .system import System
 from .transformers import read_nameplates
-from .wiring import Wiring, padded, trace
+from .wiring import Wiring, as_phase_matrix, trace_wiring
 
-METRES = (np.nan, 1609.344, 304.8, 1000.0, 1.0, 0.3048, 0.0254, 0.01, 0.001)  # by unit number
+# Metres per unit of length, by OpenDSS's unit number as in `script.UNITS`.
+METRES = (np.nan, 1609.344, 304.8, 1000.0, 1.0, 0.3048, 0.0254, 0.01, 0.001)
 
-DEFAULT_AMPS = (400, 600)  # what OpenDSS gives a line that has no rating
+# The normal and emergency ratings that OpenDSS gives a line with none, so they count as unknown.
+DEFAULT_AMPS = (400, 600)
 
 CUSTOMER_KINDS = {
     "load": "load",
@@ -41,6 +43,7 @@ CUSTOMER_KINDS = {
     "pvsystem": "generator",
     "storage": "storage",
 }
+# Meters and controls, which add nothing to the admittance matrix.
 _PASSIVE = {"monitor", "energymeter", "sensor", *SWITCH_CONTROL_KINDS}
 _PASSIVE |= {"gendispatcher", "storagecontroller", "invcontrol", "expcontrol"}
 
@@ -53,10 +56,11 @@ class _Contents:
     transformers: list[Element] = field(default_factory=list)
     series: list[Element] = field(default_factory=list)
     shunts: list[Element] = field(default_factory=list)
+    # Each with its pairs of node numbers and its rated power in VA.
     customers: list[tuple[Element, list[tuple[int, int]], complex]] = field(default_factory=list)
     lengths_m: dict[str, float] = field(default_factory=dict)  # of lines that are no switches
     ratings_amp: dict[str, float] = field(default_factory=dict)
-    controlled: set[str] = field(default_factory=set)
+    controlled: set[str] = field(default_factory=set)  # regulated transformers, switched capacitors
     line_keys: list[str] = field(default_factory=list)
     switches: set[str] = field(default_factory=set)
     open_switches: list[str] = field(default_factory=list)
@@ -64,9 +68,13 @@ class _Contents:
 
 
 def read_network(
-    engine: Engine, origin: str, guarded: bool, earth_currents: bool
+    engine: Engine, origin: str, check_voltages: bool, earth_currents: bool
 ) -> tuple[Network, Wiring]:
-    """The tables and the wiring; if `guarded`, with where OpenDSS computes something else.
+    """Read a compiled OpenDSS circuit; return its network tables and its node-to-phase wiring.
+
+    With `check_voltages`, the tables also list the buses whose voltages differ from OpenDSS's.
+    Without `earth_currents`, every neutral is folded into the phases. Raises InputError with every
+    fault in the model.
 
     The engine is used up: its customers are left disabled, its controlled capacitors on, and its
     opened lines closed.
@@ -84,7 +92,7 @@ def read_network(
     if engine.CapControls.Count():
         switch_on_capacitors(engine)
         build_matrices(engine, origin)
-    contents = _contents(engine, {control.line for control in controls})
+    contents = _sort_elements(engine, {control.line for control in controls})
     joined = {frozenset(t.buses) for t in contents.transformers}
     # A line beside a transformer, as in an open-delta regulator, is part of it.
     contents.transformers += [e for e in contents.series if frozenset(e.buses) in joined]
@@ -98,7 +106,7 @@ def read_network(
     returns = [(e.key, (e.buses[0], p[1])) for e, pairs, _ in contents.customers for p in pairs]
     returns = [(key, node) for key, node in returns if not 1 <= node[1] <= 3]
     windings = contents.sources + transformers
-    wiring, wiring_notes, faults = trace(
+    wiring, wiring_notes, faults = trace_wiring(
         list(buses), series, _groundings(shunts), returns, windings, earth_currents
     )
     faults = contents.faults + faults
@@ -117,7 +125,7 @@ def read_network(
     lines = _lines(series, wiring, contents, faults)
     wires = [((ln.from_bus, p), (ln.to_bus, p)) for ln in lines for p in ln.phases]
     live = spanning_tree([(s.bus, p) for s in supplies for p in s.phases], wires)
-    lines = [kept for line in lines if (kept := _energised(line, live))]
+    lines = [kept for line in lines if (kept := _energised_part(line, live))]
     customers = [_customer(*row, wiring) for row in contents.customers]
     fixed_shunts = []
     for e in shunts:
@@ -126,7 +134,7 @@ def read_network(
             on = np.flatnonzero(shunt.y_siemens.diagonal())
             terminals = tuple((int(phase), NEUTRAL) for phase in on)
             nodes = [(shunt.bus, wiring.node_of(shunt.bus, phase)) for phase in range(3)]
-            idle_volt = system.idle_volt[system.places(nodes)]
+            idle_volt = system.idle_volt[system.node_indices(nodes)]
             rated_va = 1j * (idle_volt @ (shunt.y_siemens @ idle_volt).conj()).imag
             customers.append(Customer(e.key, e.name, "capacitor", e.buses[0], terminals, rated_va))
         elif shunt.y_siemens.any():
@@ -168,21 +176,24 @@ def read_network(
         transformers=read_nameplates(engine, supplies, wiring),
         frequency_hz=engine.Solution.Frequency(),
     )
-    if guarded:
+    if check_voltages:
         if fixed := on_phases - contents.controlled:
             set_enabled(engine, fixed, True)
             system = System(engine, origin)
         network = replace(network, mismatches=mismatches_with(system, network, wiring))
-    opened = _as_if_closed(engine, origin, contents.open_switches)
+    opened = _read_as_closed(engine, origin, contents.open_switches)
     opened = [e for e in opened if all(bus in buses for bus in e.buses)]
     wiring.add_open_lines(opened)
-    switches = [_energised(line, live) for line in _lines(opened, wiring, contents, [])]
-    closable = tuple(line for line in switches if line and _is_parallel(line, wiring, live))
+    switches = [_energised_part(line, live) for line in _lines(opened, wiring, contents, [])]
+    closable = tuple(line for line in switches if line and _joins_like_phases(line, wiring, live))
     return replace(network, open_switches=closable), wiring
 
 
-def _as_if_closed(engine: Engine, origin: str, keys: list[str]) -> list[Element]:
-    """Open lines with the matrices that they have when closed."""
+def _read_as_closed(engine: Engine, origin: str, keys: list[str]) -> list[Element]:
+    """Close the open lines with these keys in the engine; return them with their closed matrices.
+
+    Lines that were disabled are disabled again afterwards.
+    """
     if not keys:
         return []
     disabled = []
@@ -198,16 +209,22 @@ def _as_if_closed(engine: Engine, origin: str, keys: list[str]) -> list[Element]
     return closed
 
 
-def _is_parallel(switch: Line, wiring: Wiring, live: dict) -> bool:
-    """Whether closing it joins live conductors of the same phase, as the tables' lines do."""
-    own = wiring.elements[switch.key]
-    far = [wiring.phase_of(own.buses[1], node) for node in own.nodes[1]]
+def _joins_like_phases(switch: Line, wiring: Wiring, live: dict) -> bool:
+    """Return whether closing a switch would join live conductors of the same phase at two buses.
+
+    The tables can hold no other line. `live` holds the energised (bus, phase) pairs.
+    """
+    line = wiring.elements[switch.key]
+    far_phases = [wiring.phase_of(line.buses[1], node) for node in line.nodes[1]]
     fed = all((switch.to_bus, phase) in live for phase in switch.phases)
-    return fed and far == wiring.conductor_phases(own) and switch.from_bus != switch.to_bus
+    return fed and far_phases == wiring.conductor_phases(line) and switch.from_bus != switch.to_bus
 
 
 def settle_controls(engine: Engine, origin: str) -> list[str]:
-    """Regulators and switch controls act only once the circuit is solved."""
+    """Build the matrices, and solve the circuit if it has regulators or switch controls.
+
+    These act only in a solve. Return a note for the user if the solve fails, else an empty list.
+    """
     build_matrices(engine, origin)
     if not engine.RegControls.Count() and not engine.SwtControls.Count():
         return []
@@ -220,7 +237,11 @@ def settle_controls(engine: Engine, origin: str) -> list[str]:
     return []
 
 
-def _contents(engine: Engine, controlled_lines: set[str]) -> _Contents:
+def _sort_elements(engine: Engine, controlled_lines: set[str]) -> _Contents:
+    """Return the circuit's elements sorted by role, with the lines' lengths and ratings.
+
+    The `controlled_lines`, by key, count as switches.
+    """
     found = _Contents(switches=controlled_lines)
     numbers = line_numbers(engine)
     for full_name in engine.Circuit.AllElementNames():
@@ -246,46 +267,50 @@ def _contents(engine: Engine, controlled_lines: set[str]) -> _Contents:
             target = "transformer" if kind == "regcontrol" else "capacitor"
             found.controlled.add(f"{target}.{engine.Properties.Value(target).lower()}")
         else:
-            _sort_active(engine, found)
+            _sort_active_element(engine, found)
     return found
 
 
-def _sort_active(engine: Engine, found: _Contents) -> None:
-    """Files the active element under its role."""
-    own, is_open = active_element(engine), engine.CktElement.IsOpen
-    kind = own.kind
-    opened = [t for t in range(1, len(own.buses) + 1) if is_open(t, 0)]
-    if not all(is_open(t, c) for t in opened for c in range(1, own.phases + 1)):
-        found.faults.append(f"{own.key}: only some of its phases are open. Open all or none.")
+def _sort_active_element(engine: Engine, found: _Contents) -> None:
+    """Add the engine's active element to the list for its role in `found`, or note a fault.
+
+    The roles are source, transformer, series, shunt, customer and open switch.
+    """
+    active, is_open = active_element(engine), engine.CktElement.IsOpen
+    kind = active.kind
+    opened = [t for t in range(1, len(active.buses) + 1) if is_open(t, 0)]
+    if not all(is_open(t, c) for t in opened for c in range(1, active.phases + 1)):
+        found.faults.append(f"{active.key}: only some of its phases are open. Open all or none.")
     elif opened:
         if kind == "line":
-            found.switches.add(own.key)
-            found.open_switches.append(own.key)
+            found.switches.add(active.key)
+            found.open_switches.append(active.key)
     elif kind in CUSTOMER_KINDS:
-        found.customers.append((own, _node_pairs(engine, own), _rated_va(engine, kind)))
-    elif kind == "vsource" and _has_star_point(own):
-        found.sources.append(own)
+        found.customers.append((active, _node_pairs(engine, active), _rated_va(engine, kind)))
+    elif kind == "vsource" and _has_star_point(active):
+        found.sources.append(active)
     elif kind in ("transformer", "autotrans"):
-        found.transformers.append(own)
+        found.transformers.append(active)
     elif kind in ("line", "reactor", "capacitor"):
-        grounded = kind != "line" and not any(own.nodes[-1])
-        one_bus = grounded or len(set(own.buses)) == 1
-        (found.shunts if one_bus else found.series).append(own)
+        grounded = kind != "line" and not any(active.nodes[-1])
+        one_bus = grounded or len(set(active.buses)) == 1
+        (found.shunts if one_bus else found.series).append(active)
     else:
         found.faults.append(
-            f"{own.key}: this kind of element is not supported. Disable it, or replace it "
+            f"{active.key}: this kind of element is not supported. Disable it, or replace it "
             "with a Load or Generator."
         )
 
 
 def _has_star_point(source: Element) -> bool:
-    """Whether a source stands on the ground or on its bus's neutral, and not in series."""
+    """Return whether a source's star point is on the ground or its bus's neutral, not in series."""
     star = set(source.nodes[1])
     on_neutral = len(star) == 1 and min(star) > 3 and source.buses[0] == source.buses[1]
     return on_neutral or star == {0}
 
 
 def _node_pairs(engine: Engine, element: Element) -> list[tuple[int, int]]:
+    """Return the pair of node numbers for each phase of the active wye or delta customer."""
     nodes = element.nodes[0]
     if engine.Properties.Value("conn").lower() in ("delta", "ll"):
         return [(nodes[k], nodes[(k + 1) % len(nodes)]) for k in range(element.phases)]
@@ -293,7 +318,10 @@ def _node_pairs(engine: Engine, element: Element) -> list[tuple[int, int]]:
 
 
 def _rated_va(engine: Engine, kind: str) -> complex:
+    """Return the active customer's rated complex power in VA; generation is negative."""
+
     def value(name: str) -> float:
+        """Return a kW or kvar property of the active element in W or var."""
         return 1000 * float(engine.Properties.Value(name))
 
     if kind == "pvsystem":
@@ -306,6 +334,7 @@ def _rated_va(engine: Engine, kind: str) -> complex:
 def _customer(
     element: Element, pairs: list[tuple[int, int]], rated_va: complex, wiring: Wiring
 ) -> Customer:
+    """Return an OpenDSS load, generator or battery as a Customer, its node pairs as phases."""
     bus = element.buses[0]
     terminals = []
     for pair in pairs:
@@ -318,7 +347,8 @@ def _customer(
 def _lines(
     elements: list[Element], wiring: Wiring, contents: _Contents, faults: list[str]
 ) -> list[Line]:
-    primitives = [own.y_siemens for own in elements]
+    """Return OpenDSS series elements as the tables' Lines, and append what is wrong to `faults`."""
+    primitives = [e.y_siemens for e in elements]
     rows = zip(elements, series_ohms(primitives), chargings_siemens(primitives), strict=True)
     return [_line(*row, wiring, contents, faults) for row in rows]
 
@@ -331,6 +361,10 @@ def _line(
     contents: _Contents,
     faults: list[str],
 ) -> Line:
+    """Return an OpenDSS series element as a Line with 3 x 3 phase-to-neutral matrices.
+
+    A negative resistance, or a neutral with no phase beside it, is appended to `faults`.
+    """
     lengths_m = contents.lengths_m
     phases = wiring.conductor_phases(element)
     live = tuple(sorted(set(phases) - {NEUTRAL}))
@@ -351,7 +385,7 @@ def _line(
         element.buses[1],
         live,
         z_ohm,
-        padded(charging_siemens, phases),
+        as_phase_matrix(charging_siemens, phases),
         lengths_m.get(element.key, np.nan),
         adjustable=is_line and r_ohm > 0,
         switch=element.key in contents.switches,
@@ -361,19 +395,23 @@ def _line(
     )
 
 
-def _energised(line: Line, live: dict) -> Line | None:
+def _energised_part(line: Line, live: dict) -> Line | None:
+    """Return a line with only its energised phases, or None if it has none.
+
+    `live` holds the energised (bus, phase) pairs. A line that loses a phase is not adjustable.
+    """
     phases = tuple([p for p in line.phases if (line.from_bus, p) in live])
     if phases == line.phases:
         return line
     if not phases:
         return None
-    keep = padded(np.ones((len(phases), len(phases))), phases)
+    keep = as_phase_matrix(np.ones((len(phases), len(phases))), phases)
     z_ohm, y_siemens = line.z_ohm * keep, line.y_siemens * keep
     return replace(line, phases=phases, z_ohm=z_ohm, y_siemens=y_siemens, adjustable=False)
 
 
 def _groundings(shunts: list[Element]) -> dict[Node, complex]:
-    """Siemens to earth by node, of the shunts that are on one node only."""
+    """Return the admittance to earth in siemens by node, from the shunts on a single node."""
     siemens: dict[Node, complex] = defaultdict(complex)
     for e in shunts:
         if len(nodes := {node for node in e.all_nodes if node[1]}) == 1:
@@ -382,13 +420,19 @@ def _groundings(shunts: list[Element]) -> dict[Node, complex]:
 
 
 def _shunt(element: Element, wiring: Wiring) -> Shunt:
+    """Return an OpenDSS capacitor or reactor as a Shunt with a 3 x 3 phase admittance matrix.
+
+    A floating star point is eliminated by Kron's reduction.
+    """
     nodes = sorted({node for node in element.all_nodes if node[1]})
-    place = np.array([[own == node for node in nodes] for own in element.all_nodes], float)
-    y_siemens = place.T @ element.y_siemens @ place
+    incidence = np.array([[end == node for node in nodes] for end in element.all_nodes], float)
+    y_siemens = incidence.T @ element.y_siemens @ incidence
     phases = np.array([wiring.phase_of(*node) for node in nodes], dtype=int)
     star = (phases == NEUTRAL) & np.array([node not in wiring.phase for node in nodes], dtype=bool)
     if star.any():  # a star point that no wire reaches floats
         inverse = np.linalg.pinv(y_siemens[np.ix_(star, star)])
         y_siemens = y_siemens - y_siemens[:, star] @ inverse @ y_siemens[star]
     bus = element.buses[0]
-    return Shunt(bus, padded(y_siemens, phases), wiring.y_border_siemens(bus, y_siemens, phases))
+    return Shunt(
+        bus, as_phase_matrix(y_siemens, phases), wiring.y_border_siemens(bus, y_siemens, phases)
+    )

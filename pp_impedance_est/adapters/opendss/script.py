@@ -1,4 +1,4 @@
-"""An OpenDSS script as one list of commands that runs from any folder and writes nothing."""
+"""Flattens an OpenDSS script into a list of commands that runs anywhere and writes no files."""
 
 from __future__ import annotations
 
@@ -13,7 +13,8 @@ import numpy as np
 
 from ...errors import InputError
 
-MAX_DEPTH = 50
+# Of nested redirects: no real script goes so deep, so a deeper one is circular.
+MAX_REDIRECT_DEPTH = 50
 UNITS = ("none", "mi", "kft", "km", "m", "ft", "in", "cm", "mm")  # of length, by number
 
 # OpenDSS takes any abbreviation, and the first command in this order that it fits.
@@ -24,6 +25,7 @@ _COMMANDS = (
     "cd reconductor setloadandgenkv rephase setbusxy latlongcoords batchedit reprocessbuses var "
     "remove clearall"
 ).split()
+# Commands that leave the circuit as it is, and so become comments.
 _INERT = {"save", "show", "plot", "dump", "help", "quit", "?", "next", "panel", "sample"}
 _INERT |= {"about", "get", "init", "export", "fileedit", "reset", "cd"}
 _DEFINING = {"new", "edit", "more", "m", "~", "batchedit", "reconductor", "rephase", "assign"}
@@ -55,7 +57,7 @@ _DATA_PATH = re.compile(rf"\bdatapath\s*=\s*{_VALUE}", re.I)
 _MODE = re.compile(r"\bmode\s*=", re.I)
 _FUSE = re.compile(r"""\s*(?:\w+\s+(?:object\s*=\s*)?["']?)?fuse\.""", re.I)
 _ACTION = re.compile(r"""\baction\s*=\s*["'(\[{]?([oc])\w*["')\]}]?""", re.I)
-_MOST_FUSE_PHASES = 6
+_MAX_FUSE_PHASES = 6  # OpenDSS's limit, so a state for so many phases covers any fuse.
 _VARIABLE = re.compile(rf"(@\w+)\s*=\s*{_VALUE}")
 _NAME_PART = re.compile(r"""[^\s.=,"'()\[\]{}]+""")
 _WORD_END = re.compile(r"[\s,=]")
@@ -65,6 +67,8 @@ _COMMENT = re.compile(r"""("[^"]*"|'[^']*')|(?:!|//).*""")
 
 @dataclass(frozen=True)
 class Command:
+    """One row of an OpenDSS script, with its verb and its place in the user's files."""
+
     text: str  # as it goes into the corrected script, comment included
     verb: str  # "" where there is nothing to run
     place: str
@@ -72,18 +76,20 @@ class Command:
 
     @property
     def defines(self) -> bool:
+        """Return whether the command creates, edits, switches or removes circuit elements."""
         return self.verb in _DEFINING
 
     @property
     def solves(self) -> bool:
+        """Return whether the command runs a power flow, as Solve and _SolveDirect do."""
         return self.verb.lstrip("_").startswith("solve")
 
     @property
     def to_run(self) -> str:
-        """The command without what would solve or write a file."""
+        """Return the text to send to OpenDSS, without comments, solves and file output, or ""."""
         if not self.verb:
             return ""
-        code = _code(self.text)
+        code = _without_comment(self.text)
         if self.solves:  # any change of mode puts switches into their normal state
             return "Set Mode=Snap" if _MODE.search(code) else ""
         if self.verb == "set":
@@ -95,7 +101,7 @@ class Command:
 
 
 def quoted(text: str) -> str:
-    """Text as one OpenDSS token, whatever it holds."""
+    """Return text as one OpenDSS token, in quotes or brackets if needed, or raise InputError."""
     if _PLAIN_NAME.fullmatch(text):
         return text
     for opening, closing in ('""', "''", "{}", "[]", "()"):
@@ -105,20 +111,21 @@ def quoted(text: str) -> str:
 
 
 def full_matrix(matrix: np.ndarray) -> str:
-    """A real matrix as one OpenDSS token, with all its digits."""
+    """Return a real matrix in OpenDSS's syntax, "[a b | c d]", with all its digits."""
     return "[" + " | ".join(" ".join(map(repr, row)) for row in matrix.tolist()) + "]"
 
 
 def spelt_as_in(script: list[Command], rows: list[str]) -> list[str]:
-    """The rows, with names from cp1252 files in those files' bytes, by which OpenDSS knows them.
+    """Return command rows with non-ASCII names in the bytes of the script's cp1252 files.
 
-    The bytes come as surrogate escapes, which turn back into them when the text is written.
+    OpenDSS knows such names only by those bytes. The bytes come as surrogate escapes, which turn
+    back into bytes when the text is written.
     """
     spelling = {
         name.lower(): name.encode("cp1252", "replace").decode("ascii", "surrogateescape")
         for command in reversed(script)
         if command.windows_text and not command.text.isascii()
-        for name in _NAME_PART.findall(_code(command.text))
+        for name in _NAME_PART.findall(_without_comment(command.text))
         if not name.isascii()
     }
     if not spelling:
@@ -129,20 +136,27 @@ def spelt_as_in(script: list[Command], rows: list[str]) -> list[str]:
 
 
 def read_script(path: Path) -> list[Command]:
-    """The script with its redirects inlined and its data files given by full path."""
+    """Return an OpenDSS script's commands, with redirects inlined and data files by full path.
+
+    Raises InputError with every file that is missing.
+    """
     commands: list[Command] = []
     faults: list[str] = []
-    _read(path.resolve(), commands, faults, {}, 0)
+    _append_commands(path.resolve(), commands, faults, {}, 0)
     if faults:
         raise InputError(*faults)
     return list(_without_fuse_actions(commands))
 
 
 def _without_fuse_actions(commands: list[Command]) -> Iterator[Command]:
-    """Yield the commands with a fuse's `action`, which corrupts OpenDSS's memory, as its state."""
+    """Yield the commands with each fuse's `action=` rewritten as `state=`.
+
+    A fuse's action corrupts OpenDSS's memory.
+    """
 
     def as_state(action: re.Match[str]) -> str:
-        return f"state=[{' '.join(_MOST_FUSE_PHASES * action[1])}]"
+        """Return the `state=[...]` property for a fuse's matched open or close action."""
+        return f"state=[{' '.join(_MAX_FUSE_PHASES * action[1])}]"
 
     is_fuse = False
     for command in commands:
@@ -152,17 +166,19 @@ def _without_fuse_actions(commands: list[Command]) -> Iterator[Command]:
 
 
 def from_text(text: str, origin: str) -> list[Command]:
-    """Commands that name no files."""
-    return [Command(row, _verb(_code(row)), origin) for row in text.splitlines()]
+    """Return a Command for each row of OpenDSS script text; file names are not resolved."""
+    return [Command(row, _verb(_without_comment(row)), origin) for row in text.splitlines()]
 
 
-def _code(row: str) -> str:
+def _without_comment(row: str) -> str:
+    """Return a script row without its `!` or `//` comment and surrounding spaces."""
     if "!" not in row and "//" not in row:
         return row.strip()
     return _COMMENT.sub(lambda found: found[1] or "", row).strip()
 
 
 def _verb(code: str) -> str:
+    """Return an OpenDSS command's full, lower-case verb; "assign" for `a=b`, "" if empty."""
     if not code:
         return ""
     if code.startswith("~"):
@@ -175,12 +191,13 @@ def _verb(code: str) -> str:
 
 @lru_cache(maxsize=256)
 def _full_verb(word: str) -> str:
+    """Return the OpenDSS verb that a word abbreviates, or the word itself if it fits none."""
     known = [*_COMMANDS, *_REPORTS]
     return word if word in known else next((c for c in known if c.startswith(word)), word)
 
 
-def _decoded(path: Path) -> tuple[str, bool]:
-    """A file's text, and whether it is in cp1252."""
+def _read_text(path: Path) -> tuple[str, bool]:
+    """Return a file's text, read as UTF-16, UTF-8 or else cp1252, and whether it was cp1252."""
     try:
         data = path.read_bytes()
     except OSError as error:
@@ -193,8 +210,11 @@ def _decoded(path: Path) -> tuple[str, bool]:
         return data.decode("cp1252", errors="replace"), True
 
 
-def _find(folder: Path, written: str) -> Path | None:
-    """The file that Windows would open for this name."""
+def _find_path(folder: Path, written: str) -> Path | None:
+    """Return the path that Windows would open for a name in a script, or None if there is none.
+
+    The name may be quoted, be relative to `folder`, differ in case, or lack its ".dss".
+    """
     if written[0] in "\"'([{":
         written = written[1:-1].strip()
     parts = Path(written.replace("\\", "/"))
@@ -207,29 +227,36 @@ def _find(folder: Path, written: str) -> Path | None:
     return found.resolve() if found.exists() else None
 
 
-def _read(
+def _append_commands(
     path: Path, commands: list[Command], faults: list[str], variables: dict[str, str], depth: int
 ) -> Path:
-    """Appends a file's commands, and returns the folder that it leaves OpenDSS in."""
-    if depth > MAX_DEPTH:
+    """Append a script file's commands to `commands`, and return OpenDSS's working folder after it.
+
+    Redirect and Compile are followed, and reports and plots become comments. Missing files are
+    appended to `faults`, and the script's @variables are kept in `variables`.
+    """
+    if depth > MAX_REDIRECT_DEPTH:
         raise InputError(f"{path}: redirects to itself. Remove the circular Redirect.")
     folder, in_block, place = path.parent, False, ""
-    content, windows_text = _decoded(path)
+    content, windows_text = _read_text(path)
 
     def find(written: str) -> Path | None:
+        """Return the path that the script names, with @variables expanded; None if missing."""
         name, dot, suffix = written.partition(".")
         if value := variables.get(name.lower()):
             written = value.strip("\"'()[]{}") + dot + suffix
-        return _find(folder, written)
+        return _find_path(folder, written)
 
-    def located(written: str) -> Path | None:
+    def find_required(written: str) -> Path | None:
+        """Return the path of a file that the script needs, or note a fault and return None."""
         found = find(written)
         if found is None:
             faults.append(f"{place}: there is no file {written} in {folder}. Put it there.")
         return found
 
     def full_path(match: re.Match[str]) -> str:
-        found = located(match[2])
+        """Return a matched `file=name` property with the full path, or unchanged if not found."""
+        found = find_required(match[2])
         return f'{match[1]}"{found}"' if found else match[0]
 
     for number, row in enumerate(re.split(r"\r\n|\r|\n", content), start=1):
@@ -238,7 +265,7 @@ def _read(
             in_block = "*/" not in row
             commands.append(Command(f"! {row}", "", place))
             continue
-        code = _code(row.replace("\x1a", ""))
+        code = _without_comment(row.replace("\x1a", ""))
         verb = _verb(code)
         names_file = verb in ("redirect", "compile", "cd", "buscoords", "latlongcoords")
         target = re.match(rf"\S+\s+(?:file\s*=\s*)?{_VALUE}", code, re.I) if names_file else None
@@ -254,8 +281,8 @@ def _read(
                 continue
         if verb in ("redirect", "compile") and target:
             commands.append(Command(f"! {row}", "", place))
-            if found := located(target[1]):
-                left_in = _read(found, commands, faults, variables, depth + 1)
+            if found := find_required(target[1]):
+                left_in = _append_commands(found, commands, faults, variables, depth + 1)
                 folder = left_in if verb == "compile" else folder
         elif verb in ("buscoords", "latlongcoords") and target:
             found = find(target[1])  # the map is optional

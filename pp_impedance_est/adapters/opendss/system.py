@@ -1,4 +1,4 @@
-"""A circuit without its customers, as the linear system that OpenDSS has built for it."""
+"""Solves the nodal equations Y U = I that OpenDSS has built for a circuit without customers."""
 
 from __future__ import annotations
 
@@ -15,7 +15,10 @@ from .engine import Engine, Node, as_complex, node_index, node_volts
 
 
 class System:
-    """Solves the engine's circuit as it stands. Place -1 of every vector is the ground."""
+    """The factorised admittance matrix Y and the no-load node voltages of an OpenDSS circuit.
+
+    Index -1 of every vector over the nodes is the ground.
+    """
 
     def __init__(self, engine: Engine, origin: str) -> None:
         try:
@@ -36,48 +39,55 @@ class System:
             options={"SymmetricMode": True},
         )
 
-    def places(self, nodes: Iterable[Node]) -> list[int]:
+    def node_indices(self, nodes: Iterable[Node]) -> list[int]:
+        """Return each (bus, node)'s index in the voltage vector; -1 if ground or unknown."""
         return [self._index.get(node, -1) for node in nodes]
 
     def idle_amp(self, key: str) -> np.ndarray:
-        """The currents into an element's nodes."""
+        """Return the complex no-load currents into an element, one for each of its nodes."""
         self._engine.Circuit.SetActiveElement(key)
         return as_complex(self._engine.CktElement.Currents())
 
     def rise_volt(self, into: list[int], out_of: list[int], amps: np.ndarray) -> np.ndarray:
-        """[place, case]: what currents [pair, case] do that enter and leave at pairs of places."""
+        """Return the voltage rise [node, case] that injected currents [pair, case] cause.
+
+        Each current enters the circuit at its node index in `into`, and leaves at that in `out_of`.
+        """
         injected = np.zeros((len(self.idle_volt), amps.shape[1]), complex, order="F")
         np.add.at(injected, into, amps)
         np.subtract.at(injected, out_of, amps)
         injected[:-1], injected[-1] = self._factors.solve(injected[:-1]), 0
         return injected
 
-    def impedance_ohm(self, places: list[int]) -> np.ndarray:
-        """Return the rows and columns of the bus impedance matrix Y^-1 at some places.
+    def impedance_ohm(self, indices: list[int]) -> np.ndarray:
+        """Return the rows and columns of the bus impedance matrix Y^-1 at some node indices.
 
         With Y = L U, the entry e_i' Y^-1 e_j is (U'^-1 e_i)' (L^-1 e_j). Both vectors are sparse
         (Tinney's sparse vector method), so the work does not grow with the rest of the circuit.
         """
-        live = np.flatnonzero(np.array(places) >= 0)
-        nodes = np.array(places)[live]
+        live = np.flatnonzero(np.array(indices) >= 0)
+        nodes = np.array(indices)[live]
         lower, upper_transposed = self._triangles
         left_rows, left = _inverse_columns(upper_transposed, self._factors.perm_c[nodes])
         right_rows, right = _inverse_columns(lower, self._factors.perm_r[nodes])
         _, in_left, in_right = np.intersect1d(left_rows, right_rows, return_indices=True)
-        z_ohm = np.zeros((len(places), len(places)), complex)
+        z_ohm = np.zeros((len(indices), len(indices)), complex)
         z_ohm[np.ix_(live, live)] = left[in_left].T @ right[in_right]
         return z_ohm
 
     @cached_property
     def _triangles(self) -> tuple[sparse.csc_matrix, sparse.csc_matrix]:
-        """The factor L and the transpose of the factor U, both lower triangular."""
+        """Return the factors of Y = L U as two lower triangular matrices: L, and U transposed."""
         return self._factors.L, self._factors.U.T.tocsc()
 
 
 def _inverse_columns(
     lower: sparse.csc_matrix, columns: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return the nonzero rows of some columns of a triangle's inverse, and their values."""
+    """Return some columns of the inverse of a sparse lower triangular matrix.
+
+    The result is the indices of the nonzero rows, and the values [row, column] in those rows.
+    """
     reached, waiting = set(), set(columns.tolist())
     while waiting:
         reached.add(column := waiting.pop())

@@ -1,4 +1,12 @@
-"""Which phase each OpenDSS node is on, and how explicit neutrals are taken."""
+"""Finds which phase each OpenDSS node is on, and how each explicit neutral is modelled.
+
+A neutral has one of four models:
+
+- "earthed": the earth carries part of its current, and it is solved as a fourth conductor.
+- "grounded": it is at earth potential, and is eliminated by Kron's reduction.
+- "return": it carries all the return current, so impedances are phase to neutral.
+- "idle": no customer uses it, and it is left out.
+"""
 
 from __future__ import annotations
 
@@ -18,13 +26,19 @@ from .script import quoted
 
 Wire = tuple[Element, int, Node, Node]  # a line, one of its conductors, and that one's ends
 
-EARTHED_SIEMENS = 1e-4  # more than OpenDSS adds to keep a winding from floating
-AS_SOLID_SIEMENS = 1e6  # leaves under a millivolt on a neutral
+# A larger admittance is a real earth: OpenDSS adds less to keep a winding from floating.
+EARTHED_SIEMENS = 1e-4
+# An earth this good leaves under a millivolt on a neutral, so it counts as solid.
+AS_SOLID_SIEMENS = 1e6
 
 
 @dataclass(eq=False)
 class Wiring:
-    """Node numbers may change along a line, so a node's phase is that of its busbar's node."""
+    """The map between OpenDSS's node numbers and phases, with each neutral's model and earths.
+
+    Node numbers may change along a line, so a node's phase is that of the busbar's node that it is
+    wired to.
+    """
 
     phase: dict[Node, int] = field(default_factory=dict)
     node: dict[tuple[str, int], int] = field(default_factory=dict)  # by bus and phase
@@ -39,7 +53,7 @@ class Wiring:
     switch_controls: list[SwitchControl] = field(default_factory=list)
 
     def add_open_lines(self, lines: Sequence[Element]) -> None:
-        """An open line's neutral is taken as those of the lines that it would join."""
+        """Register open lines, each with the neutral model of the lines that it would join."""
         for line in lines:
             self.elements[line.key] = line
             models = {self.neutral_at.get(bus) for bus in line.buses}
@@ -48,19 +62,27 @@ class Wiring:
             )
 
     def phase_of(self, bus: str, node: int) -> int:
+        """Return the phase (0, 1, 2 or NEUTRAL) that an OpenDSS node number is on at a bus."""
         return self.phase.get((bus, node), node - 1 if 1 <= node <= 3 else NEUTRAL)
 
     def node_of(self, bus: str, phase: int) -> int:
+        """Return the OpenDSS node number of a phase or the neutral at a bus; 0 is the ground."""
         return self.node.get((bus, phase), 0 if phase == NEUTRAL else phase + 1)
 
     def port_node(self, bus: str, phase: int) -> int:
-        """As `node_of`, but with the node that the customers there take for their neutral."""
+        """Return the node number by which customers at a bus connect to a phase or the neutral.
+
+        It differs from `node_of` only where customers return through the earth, which is node 0.
+        """
         return 0 if phase == NEUTRAL and bus in self.earth_returns else self.node_of(bus, phase)
 
     def connection(
         self, bus: str, nodes: Sequence[int], new_bus: str, new_phases: Sequence[int]
     ) -> str:
-        """Return the bus property that puts these nodes on another bus, or on other phases."""
+        """Return the OpenDSS text "bus.1.2" that moves an element's nodes to a new bus or phases.
+
+        `new_phases` replace the phases of `nodes` in order; if it is empty, the phases stay.
+        """
         fresh, moved = iter(new_phases), []
         for node in nodes:
             phase = self.phase_of(bus, node)
@@ -70,12 +92,17 @@ class Wiring:
         return quoted(".".join([new_bus, *map(str, moved)]))
 
     def conductor_phases(self, line: Element) -> list[int]:
+        """Return the phase (0, 1, 2 or NEUTRAL) of each of a line's conductors."""
         return [self.phase_of(line.buses[0], node) for node in line.nodes[0]]
 
     def reduced_ohm(self, line: Element, z_ohm: np.ndarray) -> np.ndarray:
-        """A line's matrix between phases and neutral."""
+        """Return a line's 3 x 3 phase-to-neutral impedance, from `z_ohm` over its conductors.
+
+        A grounded neutral is eliminated by Kron's reduction, an idle one is dropped, and any other
+        carries the whole return current.
+        """
         if NEUTRAL not in (conductors := self.conductor_phases(line)):
-            return padded(z_ohm, conductors)
+            return as_phase_matrix(z_ohm, conductors)
         phases = np.array(conductors)
         live, neutral = phases != NEUTRAL, phases == NEUTRAL
         reduced = z_ohm[np.ix_(live, live)]
@@ -87,20 +114,28 @@ class Wiring:
             if model != "grounded":  # and the whole current comes back through the neutral
                 rest = 1 - (z_pn @ y_nn).sum(axis=1)
                 reduced = reduced + np.outer(rest, rest) / y_nn.sum()
-        return padded(reduced, phases[live])
+        return as_phase_matrix(reduced, phases[live])
 
     def loop_ohm(self, line: Element, z_ohm: np.ndarray) -> np.ndarray:
-        """A line's 4 x 4 matrix in loop coordinates; several neutrals count as one."""
+        """Return a line's 4 x 4 impedance in loop coordinates, from `z_ohm` over its conductors.
+
+        The loops are each phase with the neutral, and the neutral with the earth, as in
+        `network.neutrals`. Several neutrals are put in parallel.
+        """
         phases = self.conductor_phases(line)
         used = np.ix_(*2 * [sorted(set(phases))])
-        place = np.eye(4)[phases]
-        whole = place.T @ z_ohm @ place
+        incidence = np.eye(4)[phases]
+        whole = incidence.T @ z_ohm @ incidence
         if len(set(phases)) < len(phases):
-            whole[used] = np.linalg.inv((place.T @ np.linalg.inv(z_ohm) @ place)[used])
+            whole[used] = np.linalg.inv((incidence.T @ np.linalg.inv(z_ohm) @ incidence)[used])
         present = np.isin(range(4), [*phases, NEUTRAL])
         return loop_ohm(whole) * np.outer(present, present)
 
     def z_border_ohm(self, line: Element, z_ohm: np.ndarray) -> np.ndarray | None:
+        """Return the neutral-to-earth row [4] of a line's 4 x 4 impedance in loop coordinates.
+
+        Return None unless the line has a neutral, in an area where the earth carries current.
+        """
         if line.buses[0] in self.four_wire and NEUTRAL in self.conductor_phases(line):
             return self.loop_ohm(line, z_ohm)[3]
         return None
@@ -108,27 +143,32 @@ class Wiring:
     def y_border_siemens(
         self, bus: str, y_siemens: np.ndarray, phases: Sequence[int] | np.ndarray
     ) -> np.ndarray | None:
+        """Return the neutral-to-earth row [4] of a shunt's 4 x 4 admittance in loop coordinates.
+
+        `y_siemens` is over conductors on `phases`. Return None unless the bus is in an area where
+        the earth carries current.
+        """
         if bus not in self.four_wire:
             return None
-        place = np.eye(4)[list(phases)]
-        return loop_siemens(place.T @ y_siemens @ place)[3]
+        incidence = np.eye(4)[list(phases)]
+        return loop_siemens(incidence.T @ y_siemens @ incidence)[3]
 
 
-def padded(matrix: np.ndarray, phases: Sequence[int] | np.ndarray) -> np.ndarray:
-    """A matrix over conductors as a 3 x 3 one over phases; neutrals drop out."""
+def as_phase_matrix(matrix: np.ndarray, phases: Sequence[int] | np.ndarray) -> np.ndarray:
+    """Return a matrix over conductors as a 3 x 3 one over phases a, b and c; neutrals drop out."""
     if list(phases) == [0, 1, 2]:
         return np.array(matrix, complex, order="C")
-    place = placing(tuple(phases))
-    return place.T @ matrix @ place + 0j
+    incidence = phase_incidence(tuple(phases))
+    return incidence.T @ matrix @ incidence + 0j
 
 
 @cache
-def placing(phases: tuple[int, ...]) -> np.ndarray:
-    """[conductor, phase]: one where a conductor is on a phase."""
+def phase_incidence(phases: tuple[int, ...]) -> np.ndarray:
+    """Return the incidence matrix [conductor, 3 phases]: 1 where a conductor is on a phase."""
     return np.eye(4, dtype=complex)[list(phases), :3]
 
 
-def trace(
+def trace_wiring(
     buses: Sequence[str],
     lines: Sequence[Element],
     groundings: dict[Node, complex],
@@ -136,7 +176,9 @@ def trace(
     windings: Sequence[Element],
     earth_currents: bool,
 ) -> tuple[Wiring, list[str], list[str]]:
-    """The wiring, with notes and faults.
+    """Follow the conductors from the grid to find each node's phase and each neutral's model.
+
+    Return the Wiring, notes for the user on how neutrals were taken, and the faults found.
 
     `buses` come nearest to the grid first, `groundings` are in siemens, and `returns` holds the
     node through which each wye customer's current goes back. `windings` are the sources and
@@ -177,13 +219,13 @@ def trace(
     notes = set()
     for first, net in neutrals.items():
         on_net = {bus for wire in net for bus, _ in wire[2:]} - {first[0]}
-        own = [pair for bus in sorted(on_net) for pair in returning[bus]]
+        net_returns = [pair for bus in sorted(on_net) for pair in returning[bus]]
         if first[0] in wiring.four_wire:
             model = "earthed"
         else:
-            model = "grounded" if _well_grounded(first, net, groundings) else "return"
-        earthed = [key for key, node in own if node == 0]
-        if model == "return" and earthed and len(earthed) == len(own):
+            model = "grounded" if _is_well_grounded(first, net, groundings) else "return"
+        earthed = [key for key, node in net_returns if node == 0]
+        if model == "return" and earthed and len(earthed) == len(net_returns):
             model = "idle"
             wiring.earth_returns |= {first[0], *on_net}
         elif model == "return":
@@ -201,7 +243,10 @@ def trace(
 def _bare_star_points(
     windings: Sequence[Element], groundings: dict[Node, complex], wired: set[str]
 ) -> list[Node]:
-    """Return the earthed star points at buses that no line leaves, which are their neutrals."""
+    """Return the windings' earthed star-point nodes at buses that no line leaves.
+
+    Such a node serves as its bus's neutral. `wired` holds the buses that have lines.
+    """
     stars = (node for winding in windings for node in winding.all_nodes if node[1] > 3)
     return [
         node
@@ -218,7 +263,11 @@ def _find_earths(
     groundings: dict[Node, complex],
     windings: Sequence[Element],
 ) -> None:
-    """Marks the areas in which the earth carries part of a neutral's current."""
+    """Find the areas in which the earth carries part of a neutral's current, and mark `wiring`.
+
+    Their buses go into `wiring.four_wire`, and their admittances to earth into `wiring.earths`.
+    Each of `nets` holds the wires of one connected neutral.
+    """
     area_of = islands(rank, [(line.buses[0], line.buses[1]) for line in lines])
     stars: set[str] = set()  # buses at which a supply's star point is earthed
     bypassing = set(wiring.earth_returns)
@@ -231,20 +280,25 @@ def _find_earths(
     to_earth = stars | {bus for line in three_wire for bus in line.buses}
 
     siemens: dict[str, complex] = {}
-    needed, unfit = set(), set()
+    needed, unsupported = set(), set()
     for net in nets:
         nodes = {node for wire in net for node in wire[2:]}
-        own = {node: groundings.get(node, 0j) if node[1] else SOLID_SIEMENS for node in nodes}
-        raised = {bus for (bus, _), y in own.items() if abs(y) < AS_SOLID_SIEMENS}
+        node_siemens = {
+            node: groundings.get(node, 0j) if node[1] else SOLID_SIEMENS for node in nodes
+        }
+        not_solid = {bus for (bus, _), y in node_siemens.items() if abs(y) < AS_SOLID_SIEMENS}
         area = area_of[net[0][2][0]]
-        earths = {bus: y for (bus, _), y in own.items() if y}
+        earths = {bus: y for (bus, _), y in node_siemens.items() if y}
         # One rod at a star point that is earthed anyway is part of the supply's impedance.
-        if raised and len({*earths, *(raised & stars)}) + len(raised & to_earth - stars) > 1:
+        if (
+            not_solid
+            and len({*earths, *(not_solid & stars)}) + len(not_solid & to_earth - stars) > 1
+        ):
             needed.add(area)
-        if raised & bypassing:  # the tables have no customers between a phase and the earth
-            unfit.add(area)
+        if not_solid & bypassing:  # the tables have no customers between a phase and the earth
+            unsupported.add(area)
         siemens |= earths
-    needed -= unfit
+    needed -= unsupported
     wiring.four_wire = {bus for bus, area in area_of.items() if area in needed}
     wiring.earths = {
         bus: siemens[bus] for bus in rank if bus in siemens and bus in wiring.four_wire
@@ -261,8 +315,11 @@ _NOTES = {
 }
 
 
-def _well_grounded(first: Node, wires: list[Wire], groundings: dict[Node, complex]) -> bool:
-    """Whether the earth rods along a neutral carry more of its current than it does itself."""
+def _is_well_grounded(first: Node, wires: list[Wire], groundings: dict[Node, complex]) -> bool:
+    """Return whether the earth rods along a neutral carry more of its current than the wire does.
+
+    The test is sum(|Y of a rod| |Z of the neutral from `first` to that rod|) > 1.
+    """
     distance_ohm, leakage = {first: 0.0}, 0.0
     for node, link in spanning_tree([first], [wire[2:] for wire in wires]).items():
         if link is None:

@@ -1,4 +1,4 @@
-"""What makes a net unusable, found before anything is solved."""
+"""Finds what makes a pandapower net unusable, before anything is solved."""
 
 from __future__ import annotations
 
@@ -34,27 +34,32 @@ EMPTY = "has an empty or infinite value. Fill it in."
 
 
 def faults_of(net: Net) -> list[str]:
-    """Each as a sentence that starts with the table and any index."""
-    if found := list(_index_faults(net)) or _sentences(_index_checks(net)):
+    """Return a message for each fault that makes the net unusable, led by its table and index."""
+    if found := list(_index_faults(net)) or _fault_messages(_index_checks(net)):
         return found  # the other checks need sound indices and states
-    found = _sentences(_value_checks(net))
+    found = _fault_messages(_value_checks(net))
     if all(rows.empty for rows in sources(net).values()):
         found.append("has no ext_grid in service. Add one where it is fed.")
     return found
 
 
 def unusable_lines(lines: pd.DataFrame) -> tuple[pd.Series, pd.Series]:
-    """Those with an empty value, and those with an impossible one."""
+    """Return two masks over net.line rows: those with an empty value, and with an impossible one.
+
+    Impossible are a negative length or resistance, and `parallel` below 1.
+    """
     values = sequence_values(lines)
     empty = ~np.isfinite(values.astype(float)).all(axis=1)
     return empty, (column(lines, "length_km") < 0) | (values.r1 < 0) | (values.parallel < 1)
 
 
-def _sentences(checks: Iterator[Check]) -> list[str]:
+def _fault_messages(checks: Iterator[Check]) -> list[str]:
+    """Return "table index: fault" for each row that fails a check (table, mask, fault)."""
     return [f"{table} {i}: {fault}" for table, wrong, fault in checks for i in wrong.index[wrong]]
 
 
 def _index_faults(net: Net) -> Iterator[str]:
+    """Yield a message for each table whose index is nested, has NaN, or has unusable text."""
     for table in ("bus", "switch", *_TABLES):
         index = net[table].index
         if index.nlevels > 1 or index.hasnans:
@@ -67,6 +72,10 @@ def _index_faults(net: Net) -> Iterator[str]:
 
 
 def _index_checks(net: Net) -> Iterator[Check]:
+    """Yield (table, mask of failing rows, fault) for repeated indices and for empty states.
+
+    A state is a row's `in_service`, or a switch's `closed`.
+    """
     for table in ("bus", "switch", *_TABLES):
         rows, state = net[table], "closed" if table == "switch" else "in_service"
         if not rows.index.is_unique:
@@ -77,6 +86,10 @@ def _index_checks(net: Net) -> Iterator[Check]:
 
 
 def _value_checks(net: Net) -> Iterator[Check]:
+    """Yield (table, mask of failing rows, fault) for each check of the net's values.
+
+    The checks find missing or impossible values, unknown buses, and unsupported elements.
+    """
     yield "bus", ~(column(in_service(net, "bus"), "vn_kv") > 0), "has no vn_kv. Fill it in."
     yield "ext_grid", ~(column(sources(net)["ext_grid"], "vm_pu") > 0), EMPTY
     for table in _TABLES:

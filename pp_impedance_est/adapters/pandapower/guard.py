@@ -24,15 +24,22 @@ from .script import Twin, bus_index
 from .solver import Solver
 from .switches import bus_switches
 
-TRIAL_DROP_PU = 0.03  # in each area: that of a feeder at a busy hour
-DEEPEST_DROP_PU = 0.08  # through all voltage levels, so that both tools converge
-TOLERANCE_PU = 0.01 * TRIAL_DROP_PU  # it would move the impedances by one percent
+# The test load's drop in each area: that of a feeder at a busy hour, so that a difference shows at
+# the size that it has in real readings.
+TRIAL_DROP_PU = 0.03
+# Through all voltage levels together, so that both tools converge.
+MAX_TOTAL_DROP_PU = 0.08
+# A larger gap would move the impedances by over one percent.
+TOLERANCE_PU = 0.01 * TRIAL_DROP_PU
 _LOADED = "runpp under load"
-_TO_DELTA = np.eye(3) - np.roll(np.eye(3), 1, axis=1)
+_TO_DELTA = np.eye(3) - np.roll(np.eye(3), 1, axis=1)  # phase voltages to ab, bc and ca
 
 
 class TwinFlow:
-    """The twin's nodal equations, with sources as stiff as pandapower's. Arrays: [bus, phase]."""
+    """A power flow on the OpenDSS twin's nodal equations, with sources as stiff as pandapower's.
+
+    All arrays are [bus, phase].
+    """
 
     def __init__(self, twin: Twin, buses: list[str], origin: str) -> None:
         engine = compiled(from_text("\n".join(twin.network + twin.stiffening), origin), origin)
@@ -44,12 +51,16 @@ class TwinFlow:
         self.idle_volt = node_volts(engine)[self._nodes]
 
     def drop_volt(self, amps: np.ndarray) -> np.ndarray:
+        """Return the complex voltage drops Z I [bus, phase] for the currents drawn [bus, phase]."""
         drawn = np.zeros(self._system.shape[0], complex)
         drawn[self._nodes] = amps
         return self._system.solve(drawn)[self._nodes]
 
     def volts(self, s_va: np.ndarray, delta: np.ndarray) -> np.ndarray:
-        """At constant power, by V = V0 - Z conj(S / V); loads at `delta` buses are line to line."""
+        """Return the complex voltages [bus, phase] under constant-power loads `s_va` [bus, phase].
+
+        Iterates V = V0 - Z conj(S / V). Loads at the buses that `delta` marks are line to line.
+        """
         volts = self.idle_volt
         for _ in range(15):  # each gains a digit at these drops
             across = np.where(delta[:, None], volts @ _TO_DELTA.T, volts)
@@ -61,34 +72,37 @@ class TwinFlow:
 
 @dataclass(frozen=True, eq=False)
 class _Trial:
+    """The voltage differences between the OpenDSS twin and pandapower under one test loading."""
+
     description: str
     gap_pu: np.ndarray  # [bus, phase]: the twin's voltage less pandapower's
 
 
-def guarded(
+def with_mismatches(
     network: Network, twin: Twin, solver: Solver, origin: str, fixed_source: bool
 ) -> Network:
-    """With at most one mismatch for each area, and a note where the two cannot be compared.
+    """Return the network with `mismatches` set where pandapower and the OpenDSS twin disagree.
 
-    A busbar's level counts only with a `fixed_source`. Raises InputError if switches between
-    voltage levels leave no area to estimate.
+    Each area gets at most one mismatch, and a note is added if runpp does not converge. A busbar's
+    voltage level counts only with a `fixed_source`. Raises InputError if switches between voltage
+    levels leave no area to estimate.
     """
     areas = [area for area in split(network) if area.lines and area.customers]
     if not areas:
         return network
-    place = {bus: k for k, bus in enumerate(network.bus_names)}
+    bus_row = {bus: k for k, bus in enumerate(network.bus_names)}
     found = _switches_between_levels(solver.net, twin, areas)
     if len(found) == len(areas):
         raise InputError(*(f"{origin}: {fault}" for fault in found.values()))
     trials = []
     if solver.idle_pu is not None:
-        trials = list(_trials(network, areas, place, twin, solver, origin))
+        trials = list(_trials(network, areas, bus_row, twin, solver, origin))
     for area in (area for area in areas if area.buses.isdisjoint(found)):
         fixed = fixed_source and not (area.shares_upstream or area.supply.regulated)
         for trial in trials:
-            bus, gap_pu = _first_gap(area, trial, trials[0], place, fixed)
+            bus, gap_pu = _first_gap(area, trial, trials[0], bus_row, fixed)
             if bus:
-                found[bus] = _sentence(network, area, bus, gap_pu, trial)
+                found[bus] = _mismatch_message(network, area, bus, gap_pu, trial)
                 break
     if any(trial.description == _LOADED for trial in trials):
         return replace(network, mismatches=found)
@@ -122,77 +136,94 @@ def _switches_between_levels(net: Net, twin: Twin, areas: list[Area]) -> dict[st
 def _trials(
     network: Network,
     areas: list[Area],
-    place: dict[str, int],
+    bus_row: dict[str, int],
     twin: Twin,
     solver: Solver,
     origin: str,
 ) -> Iterator[_Trial]:
-    """No load, balanced load, and unbalanced load if the net has any."""
-    flow = TwinFlow(twin, list(place), origin)
-    indices = np.array([bus_index(bus) for bus in place])
-    base_volt = np.array([[network.bus_nominal_volt[bus]] for bus in place])
+    """Yield the twin's voltage gaps to pandapower at no load, balanced load and unbalanced load.
 
-    def gap_pu(volts: np.ndarray, own_pu: pd.Series | pd.DataFrame) -> np.ndarray:
-        return np.abs(volts) / base_volt - own_pu.loc[indices].to_numpy().reshape(len(place), -1)
+    The last needs asymmetric customers in the net. A loading that pandapower cannot solve is left
+    out. `bus_row` gives each bus's row in the arrays.
+    """
+    flow = TwinFlow(twin, list(bus_row), origin)
+    indices = np.array([bus_index(bus) for bus in bus_row])
+    base_volt = np.array([[network.bus_nominal_volt[bus]] for bus in bus_row])
+
+    def gap_pu(volts: np.ndarray, pandapower_pu: pd.Series | pd.DataFrame) -> np.ndarray:
+        """Return the twin's voltage magnitudes less pandapower's, in per unit [bus, phase]."""
+        return np.abs(volts) / base_volt - pandapower_pu.loc[indices].to_numpy().reshape(
+            len(bus_row), -1
+        )
 
     yield _Trial("runpp without load", gap_pu(flow.idle_volt, solver.idle_pu))
 
-    rng, delta = np.random.default_rng(0), np.zeros(len(place), dtype=bool)
-    s_va = np.zeros((len(place), 3), complex)
+    rng, delta = np.random.default_rng(0), np.zeros(len(bus_row), dtype=bool)
+    s_va = np.zeros((len(bus_row), 3), complex)
     for area in areas:
-        own = sorted({place[customer.bus] for customer in area.customers})
-        s_va[own] = rng.uniform(0.5, 1, (len(own), 1)) * (1 + 0.5j)
-        delta[own] = area.supply.three_wire
-    balanced_va = _sized(s_va, flow, areas, place)
+        loaded = sorted({bus_row[customer.bus] for customer in area.customers})
+        # Half as much Q as P, so that X is tested as well as R.
+        s_va[loaded] = rng.uniform(0.5, 1, (len(loaded), 1)) * (1 + 0.5j)
+        delta[loaded] = area.supply.three_wire
+    balanced_va = _scale_to_trial_drop(s_va, flow, areas, bus_row)
     at = np.flatnonzero(s_va.any(axis=1))
-    own_pu = solver.balanced_pu(indices[at].tolist(), balanced_va[at].sum(axis=1) / 1e6)
-    if own_pu is not None:
-        yield _Trial(_LOADED, gap_pu(flow.volts(balanced_va, delta), own_pu))
+    pandapower_pu = solver.balanced_pu(indices[at].tolist(), balanced_va[at].sum(axis=1) / 1e6)
+    if pandapower_pu is not None:
+        yield _Trial(_LOADED, gap_pu(flow.volts(balanced_va, delta), pandapower_pu))
 
     uneven = [c for c in network.customers if twin.rows[c.key][0].startswith("asymmetric")]
     if not uneven:
         return
-    for customer in uneven:  # households' demands spread about exponentially
+    for customer in uneven:  # households' demands are about exponentially distributed
         phases = np.isin(range(3), [terminal[0] for terminal in customer.terminals])
-        s_va[place[customer.bus]] = rng.exponential(3 / phases.sum(), 3) * phases * (1 + 0.5j)
-        delta[place[customer.bus]] |= customer.terminals[0][1] != NEUTRAL
-    s_va = _sized(s_va, flow, areas, place)
-    own_pu = solver.unbalanced_pu(indices[at].tolist(), s_va[at] / 1e6, delta[at])
-    if own_pu is not None:
-        yield _Trial("runpp_3ph under unbalanced load", gap_pu(flow.volts(s_va, delta), own_pu))
+        s_va[bus_row[customer.bus]] = rng.exponential(3 / phases.sum(), 3) * phases * (1 + 0.5j)
+        delta[bus_row[customer.bus]] |= customer.terminals[0][1] != NEUTRAL
+    s_va = _scale_to_trial_drop(s_va, flow, areas, bus_row)
+    pandapower_pu = solver.unbalanced_pu(indices[at].tolist(), s_va[at] / 1e6, delta[at])
+    if pandapower_pu is not None:
+        yield _Trial(
+            "runpp_3ph under unbalanced load", gap_pu(flow.volts(s_va, delta), pandapower_pu)
+        )
 
 
-def _sized(
-    s_va: np.ndarray, flow: TwinFlow, areas: list[Area], place: dict[str, int]
+def _scale_to_trial_drop(
+    s_va: np.ndarray, flow: TwinFlow, areas: list[Area], bus_row: dict[str, int]
 ) -> np.ndarray:
-    """The loading, scaled in each area to the trial's drop."""
+    """Return test loads [bus, phase] scaled so that each area's largest drop is `TRIAL_DROP_PU`.
+
+    All are then lowered if the drop through all voltage levels would exceed `MAX_TOTAL_DROP_PU`.
+    """
     s_va, amps = s_va.copy(), np.conjugate(s_va / flow.idle_volt)
     drop_volt = flow.drop_volt(amps)
     for area in areas:
-        at, supply = [place[bus] for bus in area.buses], area.supply
-        own_volt = np.abs(drop_volt[at] - drop_volt[place[supply.bus]]).max()
-        own_volt += np.abs(supply.z_ohm @ amps[at].sum(axis=0)).max()
+        at, supply = [bus_row[bus] for bus in area.buses], area.supply
+        area_drop_volt = np.abs(drop_volt[at] - drop_volt[bus_row[supply.bus]]).max()
+        area_drop_volt += np.abs(supply.z_ohm @ amps[at].sum(axis=0)).max()
         # An area of mere switches has no drop to go by.
         has_impedance = any(line.adjustable for line in area.lines)
-        s_va[at] *= TRIAL_DROP_PU * supply.nominal_volt / own_volt if has_impedance else 0
+        s_va[at] *= TRIAL_DROP_PU * supply.nominal_volt / area_drop_volt if has_impedance else 0
     deepest_pu = np.abs(flow.drop_volt(np.conjugate(s_va / flow.idle_volt)) / flow.idle_volt).max()
-    return s_va * DEEPEST_DROP_PU / max(deepest_pu, DEEPEST_DROP_PU)
+    return s_va * MAX_TOTAL_DROP_PU / max(deepest_pu, MAX_TOTAL_DROP_PU)
 
 
 def _first_gap(
-    area: Area, trial: _Trial, idle: _Trial, place: dict[str, int], fixed_source: bool
+    area: Area, trial: _Trial, idle: _Trial, bus_row: dict[str, int], fixed_source: bool
 ) -> tuple[str, float]:
-    """The bus where the area's voltages begin to differ, if they do, and the largest gap."""
+    """Return the bus where an area's voltages in twin and pandapower part, and the largest gap.
+
+    The gap is in per unit. Return ("", 0.0) if all gaps are within `TOLERANCE_PU`. `idle` is the
+    trial at no load.
+    """
     busbar = area.supply.bus
-    gap_pu = trial.gap_pu[place[busbar]]
-    if not fixed_source:  # only the sag in the area's own transformer counts
+    gap_pu = trial.gap_pu[bus_row[busbar]]
+    if not fixed_source:  # only the sag in the area's transformer counts
         sag_pu = trial.gap_pu - idle.gap_pu
-        above = [sag_pu[place[draw.bus]].mean() for draw in area.supply.draws]
-        gap_pu = sag_pu[place[busbar]] - (above[0] if above else 0)
+        above = [sag_pu[bus_row[draw.bus]].mean() for draw in area.supply.draws]
+        gap_pu = sag_pu[bus_row[busbar]] - (above[0] if above else 0)
     busbar_pu = float(np.abs(gap_pu).max())
 
     tree = spanning_tree([busbar], [(line.from_bus, line.to_bus) for line in area.lines])
-    gaps = np.abs(trial.gap_pu[[place[bus] for bus in tree]] - trial.gap_pu[place[busbar]])
+    gaps = np.abs(trial.gap_pu[[bus_row[bus] for bus in tree]] - trial.gap_pu[bus_row[busbar]])
     sizes = dict(zip(tree, np.nan_to_num(gaps).max(axis=1), strict=True))
     bus = max(sizes, key=sizes.__getitem__)
     largest_pu = sizes[bus]
@@ -200,12 +231,14 @@ def _first_gap(
         return "", 0.0
     if busbar_pu > largest_pu:  # a gap further down shows a little at the busbar too
         return busbar, busbar_pu
+    # Climb towards the busbar for as long as a good part of the gap is already there.
     while (link := tree[bus]) and sizes[link[0]] > largest_pu / 4:
         bus = link[0]
     return bus, largest_pu
 
 
-def _sentence(network: Network, area: Area, bus: str, gap_pu: float, trial: _Trial) -> str:
+def _mismatch_message(network: Network, area: Area, bus: str, gap_pu: float, trial: _Trial) -> str:
+    """Return the message that pandapower's voltages differ from `bus` on, and what to check."""
     if bus == area.supply.bus:
         suspects = "the transformer or grid that feeds it"
     elif len(area.supplies) > 1:

@@ -1,4 +1,4 @@
-"""A pandapower model: its tables, its twin and its corrected net."""
+"""The interface to a pandapower model: its network tables, its twin and its corrected net."""
 
 from __future__ import annotations
 
@@ -17,11 +17,11 @@ from .elements import Net
 from .twin import twin_of
 from .writing import writer
 
-_RECORDS = ["std_type", "max_i_ka", "parallel"]
+_RECORD_COLUMNS = ["std_type", "max_i_ka", "parallel"]
 
 
 class PandapowerModel(DssModel):
-    """A pandapower net; its OpenDSS twin is read and solved in its place."""
+    """A user's pandapower net, read and solved through an equivalent OpenDSS script, its twin."""
 
     format = "pandapower"
     holds_matrices = False
@@ -36,14 +36,19 @@ class PandapowerModel(DssModel):
         except InputError as error:
             faults = (names.in_users_words(fault, net, twin) for fault in error.faults)
             raise InputError(*faults) from None
-        network = reader.renamed(self.network, net, twin)
-        self.network = guard.guarded(network, twin, solver, origin, stiff_grid)
+        network = reader.with_net_details(self.network, net, twin)
+        self.network = guard.with_mismatches(network, twin, solver, origin, stiff_grid)
 
     def __getstate__(self) -> dict[str, Any]:
         """Return the attributes without the user's net, which a copy cannot change in place."""
         return super().__getstate__() | {"_users_net": None}
 
     def corrected(self, corrections: Corrections, tables: Tables, inplace: bool) -> Any:
+        """Return the net with the corrections and the result's line and customer tables in it.
+
+        It is a copy, or with `inplace` the user's net. Raises InputError if `inplace` is asked of a
+        file, and ImpedanceError if pandapower does not take an impedance.
+        """
         if inplace and self._users_net is None:
             raise InputError(NOT_IN_PLACE.format(self.origin))
         net = copy.deepcopy(self._net)
@@ -56,28 +61,34 @@ class PandapowerModel(DssModel):
         return net
 
     def files(self, corrections: Corrections, tables: Tables) -> dict[str, str]:
+        """Return the text to save, by file name: the corrected net as JSON."""
         import pandapower
 
         return {"corrected.json": pandapower.to_json(self.corrected(corrections, tables, False))}
 
     def line_records(self) -> pd.DataFrame:
-        """The columns std_type, max_i_ka and parallel of the lines, by key."""
+        """Return the columns std_type, max_i_ka and parallel of the net's lines, by line key."""
         rows = {key: index for key, (table, index) in self._twin.rows.items() if table == "line"}
-        lines = self._net.line.reindex(list(rows.values()), columns=_RECORDS).set_axis(list(rows))
+        lines = self._net.line.reindex(list(rows.values()), columns=_RECORD_COLUMNS).set_axis(
+            list(rows)
+        )
         return lines.astype({"max_i_ka": float, "parallel": float}).fillna({"parallel": 1})
 
     def standard_types(self) -> dict[str, dict]:
+        """Return the parameters of the net's standard line types, by type name."""
         return self._net.get("std_types", {}).get("line", {})
 
     def writable(self, corrections: Corrections) -> Corrections:
+        """Return the corrections without phase changes of customers with no phase in the net."""
         unphased = {customer.key for customer in self.network.customers if not customer.phase_known}
         terminals = {key: new for key, new in corrections.terminals.items() if key not in unphased}
         return replace(corrections, terminals=terminals)
 
     def format_warnings(self, corrections: Corrections) -> list[str]:
+        """Return a warning if sequence values cannot hold a corrected line's matrix, else none."""
         changes = writer.with_new_lines(corrections).lines.values()
         worst = max((writer.asymmetry(change.z_ohm) for change in changes), default=0)
-        if worst < 1e-9:
+        if worst < 1e-9:  # only rounding
             return []
         return [
             "pandapower lines hold sequence values only. net.line has the nearest ones, which "

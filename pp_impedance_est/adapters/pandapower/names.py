@@ -1,4 +1,4 @@
-"""The names by which users and their meters know the elements of a net."""
+"""Finds the names by which users and their meters know the elements of a net."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ from numbers import Integral
 import pandas as pd
 
 from ...network.tables import Network
-from .elements import CUSTOMER_TABLES, Index, Net, Row, is_whole, plain
+from .elements import CUSTOMER_TABLES, Index, Net, Row, is_whole, plain_index
 from .script import Twin
 
 _SYNONYMS = {
@@ -21,53 +21,61 @@ _SYNONYMS = {
     "gen": ("generator",),
     "asymmetric_sgen": ("sgen", "generator"),
 }
-# pandapower's own columns, and any whose name ends in a unit.
+# Never ids: pandapower's standard columns, and any whose name ends in a unit.
 _NO_ID = re.compile(
     r"name|bus|type|scaling|rx|k|cos_phi(_n)?|slack_weight|curve_style|generator_type|geo"
     r"|power_station_trafo|id_\w*characteristic\w*"
     r"|.*_([km]?(w|wh|var|va)|k?v|k?a|pu|percent|ohm|k?m|degree|eur)",
     re.IGNORECASE,
 )
-LEAST_DISTINCT = (
-    0.9  # a column of ids may repeat a few by mistake; a column of classes repeats most
-)
+# A column of ids may repeat a few by mistake; a column of classes repeats most.
+MIN_DISTINCT_SHARE = 0.9
+# Above this a float has lost digits, and so is no longer the id that was typed.
 _EXACT_FLOATS = 2**53
 
 
 def _texts(values: pd.Series) -> dict[Index, str]:
+    """Return a column's non-empty cells as stripped text, by index; 7.0 becomes "7"."""
     texts = {}
     for index, value in values.dropna().items():
         text = str(int(value) if isinstance(value, float) and value.is_integer() else value).strip()
         if text:
-            texts[plain(index)] = text
+            texts[plain_index(index)] = text
     return texts
 
 
 def given_names(table: pd.DataFrame) -> dict[Index, str]:
-    """Return the names by index. A text index is the name of a row that has no other."""
+    """Return the names of a table's rows, by index. A text index names a row that has no name."""
     return _text_indices(table) | (_texts(table["name"]) if "name" in table else {})
 
 
 def _text_indices(table: pd.DataFrame) -> dict[Index, str]:
+    """Return, by index, the text of each index of a table that is not a whole number."""
     if pd.api.types.is_integer_dtype(table.index):
         return {}
     return {index: str(index) for index in table.index if not is_whole(index)}
 
 
 def labels(net: Net, tables: tuple[str, ...]) -> dict[Row, str]:
-    """An element's name where that is unique among these tables, else table and index."""
+    """Return a display name by (table, index): the element's name if unique, else "table.index".
+
+    A name must be unique among all of `tables`, whatever its case.
+    """
     given = {(t, i): name for t in tables for i, name in given_names(net[t]).items()}
     counts = Counter(name.lower() for name in given.values())
     unique = {row: name for row, name in given.items() if counts[name.lower()] == 1}
     return {
-        (t, i): unique.get((t, i), f"{t}.{i}") for t in tables for i in map(plain, net[t].index)
+        (t, i): unique.get((t, i), f"{t}.{i}")
+        for t in tables
+        for i in map(plain_index, net[t].index)
     }
 
 
 def in_users_words(message: str, net: Net, twin: Twin) -> str:
-    """A message about the OpenDSS twin, with the net's own tables and indices."""
+    """Return a message with the OpenDSS twin's element and bus names replaced by the net's."""
 
     def row(found: re.Match[str]) -> str:
+        """Return a matched OpenDSS element key as "table index (name)", or as it is if unknown."""
         if found[0] not in twin.rows:
             return found[0]
         table, index = twin.rows[found[0]]
@@ -78,7 +86,10 @@ def in_users_words(message: str, net: Net, twin: Twin) -> str:
 
 
 def aliases(network: Network, net: Net, twin: Twin) -> dict[str, list[str]]:
-    """Keys by meter name. Names win over indices, and both over the values of id columns."""
+    """Return the element keys that each possible meter name, in lower case, stands for.
+
+    Names win over indices, and both over the values of id columns.
+    """
     rows = [(key, row) for key, row in twin.rows.items() if key in network.aliases]
     rows += [(f"bus.{b}", ("bus", i)) for i, b in twin.buses.items() if b in network.bus_names]
     names = {table: given_names(net[table]) for table in {row[0] for _, row in rows}}
@@ -95,7 +106,10 @@ def aliases(network: Network, net: Net, twin: Twin) -> dict[str, list[str]]:
 
 
 def _by_spelling(named: list[tuple[str, str, str]]) -> dict[str, list[str]]:
-    """From rows of key, table and name."""
+    """Return the element keys by each lower-case spelling of the names in (key, table, name) rows.
+
+    The spellings are "table.name", the same with the table's synonyms, and a customer's bare name.
+    """
     found: dict[str, dict[str, None]] = defaultdict(dict)
     for key, table, name in named:
         prefixes = [f"{prefix}." for prefix in (table, *_SYNONYMS.get(table, ()))]
@@ -106,19 +120,23 @@ def _by_spelling(named: list[tuple[str, str, str]]) -> dict[str, list[str]]:
 
 
 def _ids(net: Net, keys: dict[Row, str]) -> Iterator[tuple[str, str, str]]:
-    """Key, table and value, from text indices and from columns that tell customers apart."""
+    """Yield (key, table, id) for customers, from text indices and from columns that look like ids.
+
+    Such a column holds text or whole numbers, nearly all distinct.
+    """
     for table in CUSTOMER_TABLES:
-        rows = net[table].loc[[index for own, index in keys if own == table]]
+        rows = net[table].loc[[index for row_table, index in keys if row_table == table]]
         yield from ((keys[table, i], table, text) for i, text in _text_indices(rows).items())
         for name, values in rows.items() if len(rows) else ():
             if _NO_ID.fullmatch(str(name)) or not all(map(_could_be_id, values.dropna())):
                 continue
             texts = _texts(values)
-            if len(set(texts.values())) >= LEAST_DISTINCT * len(texts):
+            if len(set(texts.values())) >= MIN_DISTINCT_SHARE * len(texts):
                 yield from ((keys[table, index], table, text) for index, text in texts.items())
 
 
 def _could_be_id(value: object) -> bool:
+    """Return whether a cell could be a meter's id: text or a whole number, but not a boolean."""
     if isinstance(value, float):  # whole numbers become floats beside an empty cell
         return value.is_integer() and abs(value) < _EXACT_FLOATS
     return isinstance(value, str | Integral) and not isinstance(value, bool)

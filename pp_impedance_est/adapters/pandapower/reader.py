@@ -1,4 +1,4 @@
-"""Reads a pandapower net into the internal tables, under the user's own names."""
+"""Loads a pandapower net, and puts its names and details into the tables read from its twin."""
 
 from __future__ import annotations
 
@@ -18,6 +18,7 @@ from .script import Twin, bus_index, key_of
 
 
 def load_net(path: Path) -> Net:
+    """Return the pandapower net in a JSON or Excel file, or raise InputError."""
     import pandapower
 
     try:
@@ -26,15 +27,18 @@ def load_net(path: Path) -> Net:
         if isinstance(net, pandapower.pandapowerNet) and len(net.bus):
             return net
         reason = "it holds no buses"
-    except Exception as error:  # pandapower lets every parser's own errors through
+    except Exception as error:  # pandapower lets every parser's errors through
         reason = " ".join(str(error).split())[:200]
     raise InputError(
         f"{path}: is not a pandapower net ({reason}). Save it with to_json or to_excel."
     )
 
 
-def renamed(network: Network, net: Net, twin: Twin) -> Network:
-    """The twin's tables with the net's names, switches, voltage levels and coordinates."""
+def with_net_details(network: Network, net: Net, twin: Twin) -> Network:
+    """Return the tables read from the OpenDSS twin, completed with what only the net knows.
+
+    That is its names, switches, ratings, controllers, nameplates, base voltages and coordinates.
+    """
     labels = names.labels(net, ("line", "switch")) | names.labels(net, ("impedance",))
     bus_labels = names.labels(net, ("bus",))
     switched = set(net.switch.element[net.switch.et == "l"])
@@ -45,7 +49,8 @@ def renamed(network: Network, net: Net, twin: Twin) -> Network:
     )
     ratings_amp = (1000 * rated_ka).to_dict()
 
-    def own(line: Line) -> Line:
+    def line_with_details(line: Line) -> Line:
+        """Return a line with its name, its current rating and its switch flag from the net."""
         table, index = row = twin.rows[line.key]
         switch = table == "switch" or (table == "line" and index in switched)
         rating_amp = ratings_amp[index] if table == "line" else np.nan
@@ -54,11 +59,11 @@ def renamed(network: Network, net: Net, twin: Twin) -> Network:
     working = {line.key for line in network.lines}
     idle = {key_of("line", ("line", i)): labels["line", i] for i in net.line.index}
     indices = {bus: bus_index(bus) for bus in network.bus_names}
-    points, controlled = _coordinates(net), _controlled(net)
+    points, controlled = _coordinates(net), _controlled_rows(net)
     return replace(
         network,
-        lines=tuple(map(own, network.lines)),
-        open_switches=tuple(map(own, network.open_switches)),
+        lines=tuple(map(line_with_details, network.lines)),
+        open_switches=tuple(map(line_with_details, network.open_switches)),
         supplies=tuple(
             replace(s, regulated=any(twin.rows[key] in controlled for key in s.element_keys))
             for s in network.supplies
@@ -78,6 +83,10 @@ def renamed(network: Network, net: Net, twin: Twin) -> Network:
 
 
 def _customers(network: Network, net: Net, twin: Twin) -> tuple[Customer, ...]:
+    """Return the network's customers with their names, scaling and voltage dependence in the net.
+
+    `phase_known` is set only for asymmetric elements that have some power.
+    """
     labels = names.labels(net, tuple(CUSTOMER_TABLES))
     scaling: dict[Row, float] = {}
     phased: set[Row] = set()  # an asymmetric element that is all zero shows no phase
@@ -88,18 +97,20 @@ def _customers(network: Network, net: Net, twin: Twin) -> tuple[Customer, ...]:
             phased |= {(table, i) for i in rows.index[set_points_mva(rows, table).any(axis=1)]}
     shares = _voltage_shares(net, twin)
 
-    def own(customer: Customer) -> Customer:
+    def customer_with_details(customer: Customer) -> Customer:
+        """Return a customer with its name, scaling, voltage dependence and `phase_known` set."""
         row = twin.rows[customer.key]
         if customer.bus in shares and row[0] != "gen":
             customer = replace(customer, voltage_shares=shares[customer.bus])
         return replace(customer, name=labels[row], phase_known=row in phased, scaling=scaling[row])
 
-    return tuple(map(own, network.customers))
+    return tuple(map(customer_with_details, network.customers))
 
 
 def _voltage_shares(net: Net, twin: Twin) -> dict[str, tuple[tuple[float, float], ...]]:
-    """By bus, for `Customer.voltage_shares`.
+    """Return, by bus, the constant-current and constant-impedance shares of P and of Q.
 
+    Each is ((P current, P impedance), (Q current, Q impedance)), for `Customer.voltage_shares`.
     runpp applies the mean percentages of a bus's loads to all its demand, that of sgens included.
     """
     loads = at_buses(net, "load", twin.buses)
@@ -116,8 +127,8 @@ def _voltage_shares(net: Net, twin: Twin) -> dict[str, tuple[tuple[float, float]
     return {bus: ((p_i, p_z), (q_i, q_z)) for bus, p_i, p_z, q_i, q_z in shares.itertuples()}
 
 
-def _controlled(net: Net) -> set[Row]:
-    """The transformers and grids whose taps or voltages a controller moves."""
+def _controlled_rows(net: Net) -> set[Row]:
+    """Return (table, index) of the transformers and grids that a controller adjusts."""
     return {
         (controller.element, index)
         for controller in in_service(net, "controller").object
@@ -127,6 +138,7 @@ def _controlled(net: Net) -> set[Row]:
 
 
 def _coordinates(net: Net) -> dict[int, tuple[float, float]]:
+    """Return (x, y) by bus index, for each bus with a readable point in its `geo` column."""
     points = {}
     for index, geo in net.bus["geo"].items() if "geo" in net.bus else ():
         try:

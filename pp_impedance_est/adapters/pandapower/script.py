@@ -8,7 +8,7 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 from hashlib import blake2b
 
-from .elements import Index, Row, is_whole, plain
+from .elements import Index, Row, is_whole, plain_index
 from .faults import EMPTY
 
 # Less than this moves no voltage by more than about 0.01 V, even at the end of a weak feeder.
@@ -17,32 +17,37 @@ NEGLIGIBLE_VA = 100.0
 
 @dataclass(eq=False)
 class Twin:
-    buses: dict[int, str]  # closed bus switches join buses
+    """An OpenDSS script that stands for a pandapower net, with the map back to the net's rows."""
+
+    buses: dict[int, str]  # the twin's bus by net.bus index; closed bus switches merge buses
     kv: dict[int, float]  # by bus, line to line
     network: list[str] = field(default_factory=list)  # the commands for all but the customers
     customers: list[str] = field(default_factory=list)
     stiffening: list[str] = field(default_factory=list)  # makes the sources like pandapower's
     rows: dict[str, Row] = field(default_factory=dict)  # by key
-    heating: dict[Index, float] = field(default_factory=dict)  # by line: runpp's R over the table's
+    # By line: its resistance in runpp over that in net.line.
+    temperature_factors: dict[Index, float] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
     faults: list[str] = field(default_factory=list)
-    new_buses: dict[str, int] = field(
-        default_factory=dict
-    )  # of a corrected net, with their indices
+    new_buses: dict[str, int] = field(default_factory=dict)  # net.bus index, by added bus
 
     def index_of(self, bus: str) -> int:
-        """Return the net's index of one of the twin's buses, or of a drawn one."""
+        """Return the index in net.bus of a bus of the OpenDSS twin, or of a newly added bus."""
         return self.new_buses[bus] if bus in self.new_buses else bus_index(bus)
 
     @property
     def script(self) -> str:
+        """Return the twin's whole OpenDSS script as text: the network, then the customers."""
         return "\n".join([*self.network, *self.customers])
 
     def add(self, kind: str, row: Row, properties: str, part: str = "") -> str:
-        """Defines an element, or a named `part` of one, and returns its key."""
+        """Append the OpenDSS definition of a net's row, or of a named `part` of it; return its key.
+
+        `kind` is the OpenDSS class. A NaN or infinite value is noted in `faults`.
+        """
         table, index = row
         key = key_of(kind, row, part)
-        self.rows[key] = (table, plain(index))
+        self.rows[key] = (table, plain_index(index))
         if "nan" in properties or "inf" in properties:
             self.faults.append(f"{table} {index}: {EMPTY}")
         is_customer = kind in ("Load", "Generator", "Storage")
@@ -50,24 +55,31 @@ class Twin:
         return key
 
     def add_shunt(self, row: Row, bus: int, y_siemens: complex, part: str = "") -> None:
-        """An admittance from each phase to earth. A negligible `part` of a branch is left out."""
+        """Add a reactor with this admittance from each phase of a bus to earth.
+
+        A zero admittance is left out, and so is a `part` of a branch that draws negligible power.
+        """
         if y_siemens and not (part and abs(y_siemens) * (1e3 * self.kv[bus]) ** 2 < NEGLIGIBLE_VA):
-            properties = f"bus1={self.buses[bus]} phases=3 z={pair(1 / y_siemens)}"
+            properties = f"bus1={self.buses[bus]} phases=3 z={impedance_text(1 / y_siemens)}"
             self.add("Reactor", row, properties, part)
 
 
 def key_of(kind: str, row: Row, part: str = "") -> str:
-    """Return an element's key. A text index enters by its digest, which outlasts a new order."""
+    """Return the twin's OpenDSS key for a net's (table, index), such as "line.line_3".
+
+    A text index enters by its hash, which stays the same when the rows are reordered.
+    """
     table, index = row
     if not is_whole(index):
         index = int.from_bytes(blake2b(ascii(str(index)).encode(), digest_size=8).digest())
     return f"{kind}.{part}{table}_{int(index)}".lower()
 
 
-def pair(z_ohm: complex) -> str:
+def impedance_text(z_ohm: complex) -> str:
+    """Return a complex impedance as the OpenDSS text "[R X]"."""
     return f"[{z_ohm.real} {z_ohm.imag}]"
 
 
 def bus_index(bus: str) -> int:
-    """The net's index of one of the twin's buses."""
+    """Return the index in net.bus of a bus of the OpenDSS twin: 12 for "b12"."""
     return int(bus[1:])

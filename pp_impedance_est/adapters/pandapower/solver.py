@@ -1,4 +1,4 @@
-"""pandapower's own reading of a net: its branch values and its power flows, on a private copy."""
+"""Runs pandapower on a private copy of a net, for its branch admittances and its power flows."""
 
 from __future__ import annotations
 
@@ -33,15 +33,23 @@ _MODEL_OPTIONS = (
     "tdpf_update_r_theta",
 )  # fmt: skip
 _NUMERIC = re.compile(r"tap2?_(pos|neutral|min|max)|\w+_(percent|degree|kv|mva)")
-_LINK_OHM_PER_KV2 = 1e-6  # pandapower cannot solve a line without impedance
+# pandapower cannot solve a line without impedance. This much drops 1e-6 pu per MVA, which no
+# comparison notices.
+_LINK_OHM_PER_KV2 = 1e-6
 _BASE_KV_COLUMN = 9  # in pandapower's internal table of buses
+# The short-circuit power of a source with none given: it sags by about 1e-7 pu per MVA.
 _STIFF_MVA = 1e7
+# runpp_3ph needs a zero-sequence magnetising impedance; one so large draws no current.
 _NO_MAGNETISING_PERCENT = 1e8
 _THREE_PHASE_GROUPS = ("dyn", "ynyn", "yzn")  # all that runpp_3ph knows
 
 
 class Solver:
-    """The net without its customers, with gaps filled as in the twin, solved once when idle."""
+    """A copy of a pandapower net without customers, for reference admittances and power flows.
+
+    Its gaps are filled as in the OpenDSS twin. `idle_pu` holds its voltages by bus at no load, or
+    None if runpp did not converge.
+    """
 
     def __init__(self, net: Net, origin: str) -> None:
         self.net = _working_copy(net)
@@ -54,32 +62,37 @@ class Solver:
                 f"{reason}). Correct the net until runpp accepts it."
             ) from None
         self._branches = self.net._ppc["branch"].real.copy()
-        self._places = dict(self.net._pd2ppc_lookups["branch"])
+        self._branch_ranges = dict(self.net._pd2ppc_lookups["branch"])
         # Of the buses that closed switches join, one lends its vn_kv to all.
-        starts = self._branches[slice(*self._places.get("line", (0, 0))), 0].astype(int)
+        starts = self._branches[slice(*self._branch_ranges.get("line", (0, 0))), 0].astype(int)
         self._line_base_kv = self.net._ppc["bus"][starts, _BASE_KV_COLUMN].real
         self._star_pu = self._star_shunts_pu()
         self._zero = self._zero_sequence_branches()
 
     def option(self, name: str, default: float) -> float:
+        """Return a numeric power flow option from the net's user_pf_options, or the default."""
         return float(self.net.user_pf_options.get(name, default))
 
     def line_ohm(self) -> pd.Series:
-        """Each line's positive-sequence impedance, at the temperature that runpp gives it."""
+        """Return each line's positive-sequence impedance, at its temperature in runpp."""
         lines = self.net.line
-        r, x = self._branches[slice(*self._places.get("line", (0, 0))), 2:4].T
+        r, x = self._branches[slice(*self._branch_ranges.get("line", (0, 0))), 2:4].T
         base_ohm = self._line_base_kv**2 / self.net.sn_mva
         return pd.Series((r + 1j * x) * base_ohm, lines.index)
 
-    def heating(self) -> pd.Series:
-        """Each line's resistance in runpp over the one in its table."""
+    def temperature_factors(self) -> pd.Series:
+        """Return each line's temperature factor: its resistance in runpp over that in net.line."""
         lines = self.net.line
         table_ohm = lines.r_ohm_per_km * lines.length_km / lines.parallel
         return (self.line_ohm().to_numpy().real / table_ohm).round(12).fillna(1.0)
 
     def admittance_pu(self, table: str, index: int) -> np.ndarray:
-        """A branch's nodal matrix over its ends, and its star point if any, less phase shifts."""
-        first = self._places[table][0] + self.net[table].index.get_loc(index)
+        """Return a branch's positive-sequence nodal admittance matrix, without phase shifts.
+
+        It is 2 x 2 over the ends, or for a three-winding transformer 4 x 4 with the star point
+        last.
+        """
+        first = self._branch_ranges[table][0] + self.net[table].index.get_loc(index)
         if table != "trafo3w":
             return _two_port_pu(self._branches[first])
         y_pu = np.diag([0, 0, 0, self._star_pu[index]])
@@ -88,13 +101,13 @@ class Solver:
         return y_pu
 
     def zero_sequence_pu(self, index: int) -> np.ndarray | None:
-        """As `admittance_pu`, for a two-winding transformer that has zero-sequence data."""
+        """Return a two-winding transformer's 2 x 2 zero-sequence admittance, or None if unknown."""
         if index not in self._zero:
             return None
         return 3 * _two_port_pu(self._zero[index])  # runpp_3ph's base power is one phase's
 
     def balanced_pu(self, buses: Sequence[int], s_mva: np.ndarray) -> pd.Series | None:
-        """runpp's voltages by bus, or None where it does not converge."""
+        """Run runpp with loads `s_mva` at `buses`; return vm_pu by bus, or None if it fails."""
         loads = {"bus": buses, "p_mw": s_mva.real, "q_mvar": s_mva.imag, "scaling": 1.0}
         loads |= {name: 0.0 for name in self.net.load if str(name).startswith("const_")}
         self.net.load = pd.DataFrame(loads | {"type": "wye", "in_service": True})
@@ -105,7 +118,10 @@ class Solver:
     def unbalanced_pu(
         self, buses: Sequence[int], s_mva: np.ndarray, delta: np.ndarray
     ) -> pd.DataFrame | None:
-        """runpp_3ph's voltages by bus and phase, or None where it cannot solve the net."""
+        """Run runpp_3ph with loads `s_mva` [load, phase] at `buses`; return vm_pu [bus, phase].
+
+        `delta` marks the loads between phases. Return None if runpp_3ph cannot solve the net.
+        """
         import pandapower
 
         net = self.net
@@ -127,6 +143,7 @@ class Solver:
         return vm_pu if np.isfinite(vm_pu.loc[list(buses)].to_numpy()).all() else None
 
     def _runpp(self) -> pd.Series | None:
+        """Run pandapower's balanced power flow; return vm_pu by bus, or None if it diverges."""
         import pandapower
 
         try:
@@ -137,7 +154,10 @@ class Solver:
         return self.net.res_bus.vm_pu.copy()
 
     def _star_shunts_pu(self) -> dict[int, complex]:
-        """The iron losses that the option `trafo3w_losses` puts at the star points."""
+        """Return the shunt admittance at each three-winding transformer's star point, by index.
+
+        It holds the iron losses where the option `trafo3w_losses` puts them there.
+        """
         net, lookups = self.net, self.net._pd2ppc_lookups
         if net.trafo3w.empty:
             return {}
@@ -145,7 +165,11 @@ class Solver:
         return dict(zip(net.trafo3w.index, (g + 1j * b) / net.sn_mva, strict=True))
 
     def _zero_sequence_branches(self) -> dict[int, np.ndarray]:
-        """The meaning of these columns differs between releases, so pandapower is asked."""
+        """Return pandapower's internal zero-sequence branch row for each transformer that has one.
+
+        The meaning of the net's zero-sequence columns differs between releases, so pandapower
+        computes the rows. They are by transformer index.
+        """
         from pandapower.pd2ppc_zero import _add_trafo_sc_impedance_zero
 
         net = self.net
@@ -156,13 +180,14 @@ class Solver:
         net._options["mode"] = "pf_3ph"
         with _quiet(), suppress(Exception):
             _add_trafo_sc_impedance_zero(net, ppc)
-            rows = ppc["branch"][slice(*self._places["trafo"])]
+            rows = ppc["branch"][slice(*self._branch_ranges["trafo"])]
             known &= np.isfinite(rows[:, :5]).all(axis=1)
             return dict(zip(net.trafo.index[known], rows[known], strict=True))
         return {}
 
 
 def _two_port_pu(branch: np.ndarray) -> np.ndarray:
+    """Return the 2 x 2 admittance of a row of pandapower's branch table, closed and unshifted."""
     from pandapower.pypower.idx_brch import BR_STATUS, SHIFT
     from pandapower.pypower.makeYbus import branch_vectors
 
@@ -174,7 +199,10 @@ def _two_port_pu(branch: np.ndarray) -> np.ndarray:
 
 @contextmanager
 def _quiet() -> Iterator[None]:
-    """What pandapower says about our copy would only puzzle the user."""
+    """Silence pandapower's log and all warnings in a `with` block.
+
+    What pandapower says about the private copy would only puzzle the user.
+    """
     logger = logging.getLogger("pandapower")
     level = logger.level
     logger.setLevel(logging.CRITICAL)
@@ -187,7 +215,11 @@ def _quiet() -> Iterator[None]:
 
 
 def grid_values(grids: pd.DataFrame) -> pd.DataFrame:
-    """The short-circuit data of sources. One without any is stiff, and Z0 = Z1 by default."""
+    """Return the short-circuit power and R/X and X0/X ratios of sources, with the gaps filled.
+
+    A source without a short-circuit power is stiff, and Z0 = Z1 by default.
+    """
+    # An R/X of 0.1 is usual for a grid. The floor on X0/X keeps Z0 invertible.
     mva, rx = column(grids, "s_sc_max_mva"), column(grids, "rx_max", 0.1)
     return pd.DataFrame({
         "s_sc_max_mva": mva.where(mva > 0, _STIFF_MVA).clip(upper=_STIFF_MVA),
@@ -197,27 +229,32 @@ def grid_values(grids: pd.DataFrame) -> pd.DataFrame:
     })  # fmt: skip
 
 
-def _working_copy(users: Net) -> Net:
-    net = copy.copy(users)
-    for name, value in users.items():
+def _working_copy(users_net: Net) -> Net:
+    """Return a copy of the user's net that runpp can solve: no customers, and all gaps filled.
+
+    Branches that are out of service or unusable are dropped, and so are the options that only steer
+    the solver.
+    """
+    net = copy.copy(users_net)
+    for name, value in users_net.items():
         if isinstance(value, pd.DataFrame | dict):
             net[name] = value.copy()
-    options = users.get("user_pf_options") or {}
+    options = users_net.get("user_pf_options") or {}
     net["user_pf_options"] = {name: options[name] for name in _MODEL_OPTIONS if name in options}
 
-    fed = sources(users)
+    fed = sources(users_net)
     for table in (table for table in CUSTOMER_TABLES if len(net[table])):
         net[table] = net[table][:0].copy()
     net.gen = fed["gen"].assign(p_mw=0.0)
     net.ext_grid = fed["ext_grid"].assign(**grid_values(fed["ext_grid"]))
-    net.ward = in_service(users, "ward").assign(ps_mw=0.0, qs_mvar=0.0)
-    net.shunt = in_service(users, "shunt").copy()
+    net.ward = in_service(users_net, "ward").assign(ps_mw=0.0, qs_mvar=0.0)
+    net.shunt = in_service(users_net, "shunt").copy()
     for table in (table for table in BRANCH_ENDS if len(net[table])):
-        rows = in_service(users, table)
+        rows = in_service(users_net, table)
         if table == "line":
             rows = rows[~np.logical_or(*unusable_lines(rows))]
         else:  # one that leads nowhere may lack its data
-            count = connected_ends(users, table).sum(axis=1)
+            count = connected_ends(users_net, table).sum(axis=1)
             needed = rows.filter(regex=r"^(sn_|vn_|vkr?_|[rx]ft_pu)").astype(float)
             rows = rows[count + needed.notna().all(axis=1) > 1]
         net[table] = rows.copy()
@@ -230,20 +267,25 @@ def _working_copy(users: Net) -> Net:
 
 
 def _fill_lines(net: Net) -> None:
+    """Fill the gaps in net.line in place, and give lines without impedance a tiny one."""
     values = sequence_values(net.line)
     link_ohm = _LINK_OHM_PER_KV2 * net.bus.vn_kv[net.line.from_bus].to_numpy() ** 2
     km = values.km.mask(values.link, 1.0)
     # The start from a DC power flow divides by the reactance.
     values["x1"] = values.x1.mask(values.x1 == 0, 1e-6 * values.r1)
     columns = {"length_km": km, "parallel": values.parallel}
-    for name, own in (("r", "r1"), ("x", "x1"), ("r0", "r0"), ("x0", "x0")):
-        columns[f"{name}_ohm_per_km"] = values[own].mask(values.link, link_ohm)
-    for name, own in (("c_nf", "c1"), ("c0_nf", "c0"), ("g_us", "g")):
-        columns[f"{name}_per_km"] = values[own].mask(values.link, 0.0)
+    for name, value_name in (("r", "r1"), ("x", "x1"), ("r0", "r0"), ("x0", "x0")):
+        columns[f"{name}_ohm_per_km"] = values[value_name].mask(values.link, link_ohm)
+    for name, value_name in (("c_nf", "c1"), ("c0_nf", "c0"), ("g_us", "g")):
+        columns[f"{name}_per_km"] = values[value_name].mask(values.link, 0.0)
     net.line = net.line.assign(**columns)
 
 
 def _fill_transformers(net: Net) -> None:
+    """Fill the gaps in the transformer tables in place, so that runpp and runpp_3ph accept them.
+
+    A new column, `has_zero_sequence`, marks the rows whose zero-sequence data are the user's.
+    """
     defaults = {"pfe_kw": 0.0, "i0_percent": 0.0}
     for table, more in (
         ("trafo", {"parallel": 1.0, "shift_degree": 0.0}),
@@ -267,12 +309,13 @@ def _fill_transformers(net: Net) -> None:
         vkr0_percent=vkr0.where(known, rows.vkr_percent),
         mag0_percent=mag0.where(mag0 > 0, _NO_MAGNETISING_PERCENT),
         mag0_rx=column(rows, "mag0_rx", 0.0),
+        # At 0 or 1, one arm of the zero-sequence T would have no impedance.
         si0_hv_partial=column(rows, "si0_hv_partial", 0.9).clip(1e-6, 1 - 1e-6),
     )
 
 
 def vector_groups(transformers: pd.DataFrame) -> pd.Series:
-    """In lower case and without the clock number; empty where the net has none."""
+    """Return each transformer's vector group in lower case without the clock number, or ""."""
     given = transformers.get("vector_group", [""] * len(transformers))
     groups = [g.lower().strip(" 0123456789") if isinstance(g, str) else "" for g in given]
     return pd.Series(groups, transformers.index, dtype=object).replace(["nan", "none"], "")

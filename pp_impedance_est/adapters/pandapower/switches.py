@@ -1,4 +1,4 @@
-"""Which buses the closed bus-bus switches join into one, and which buses are live."""
+"""Finds which buses the closed bus-bus switches join into one, and which buses are energised."""
 
 from __future__ import annotations
 
@@ -12,37 +12,43 @@ from .elements import BRANCH_ENDS, Net, column, connected_ends, in_service, sour
 
 Edge = tuple[int, int]
 
-SAME_LEVEL = 3e-4  # a smaller difference in vn_kv passes the comparison with runpp
+# A smaller relative difference in vn_kv passes the comparison with runpp in `guard`.
+SAME_LEVEL_TOLERANCE = 3e-4
 
 
 def bus_switches(net: Net) -> pd.DataFrame:
-    """Return those between two buses in service, with `one_level` where their vn_kv agree."""
+    """Return the switches between two buses in service, with `one_level` where the vn_kv agree."""
     rows, live = net.switch[net.switch.et == "b"], in_service(net, "bus").index
     rows = rows[rows.bus.isin(live) & rows.element.isin(live)]
     one_kv, other_kv = (column(net.bus, "vn_kv").loc[rows[end]] for end in ("bus", "element"))
     return rows.assign(
         closed=rows.closed.astype(bool),
         z_ohm=column(rows, "z_ohm", 0.0),
-        one_level=np.isclose(one_kv, other_kv, rtol=SAME_LEVEL),
+        one_level=np.isclose(one_kv, other_kv, rtol=SAME_LEVEL_TOLERANCE),
     )
 
 
 def energised_buses(net: Net) -> set[int]:
+    """Return the buses that closed switches and connected branches link to a source."""
     switches = bus_switches(net)
     edges = _edges(switches[switches.closed], "bus", "element")
     for table, ends in BRANCH_ENDS.items():
         buses = in_service(net, table)[list(ends)].to_numpy()
-        for own, connected in zip(buses, connected_ends(net, table).to_numpy(), strict=True):
-            joined = own[connected].tolist()
+        for branch_buses, connected in zip(
+            buses, connected_ends(net, table).to_numpy(), strict=True
+        ):
+            joined = branch_buses[connected].tolist()
             edges += [(joined[0], bus) for bus in joined[1:]]
     return set(spanning_tree([bus for rows in sources(net).values() for bus in rows.bus], edges))
 
 
 def joined_buses(net: Net) -> tuple[dict[int, int], dict[int, int]]:
-    """For each bus, the first of those that count as one with it; and of all that are joined.
+    """Return two maps from each bus to the first bus of its group, where closed switches join it.
 
-    A closed switch stays a branch only if it could be open in the field without anyone having
-    noticed, that is, if lines lead round it. Busbars always stay whole.
+    The first map has the groups that are merged into one bus. The second has the groups that all
+    closed switches without impedance join. A closed switch stays a branch only if it could be open
+    in the field without anyone having noticed, that is, if lines lead round it. Busbars always stay
+    whole.
     """
     live = in_service(net, "bus").index.tolist()
     switches = bus_switches(net)
@@ -62,17 +68,18 @@ def joined_buses(net: Net) -> tuple[dict[int, int], dict[int, int]]:
     grid = min(live) - 1  # stands for everything behind the busbars
     others += [(grid, bus) for bus in busbars]
     # Opening one switch of a ring of switches changes nothing.
-    apart = _on_rings(solid + others) - _on_rings(solid)
+    apart = _edges_on_cycles(solid + others) - _edges_on_cycles(solid)
     kept = [edge for k, edge in enumerate(solid) if k not in apart or joined[edge[0]] in busbars]
     return islands(live, kept), joined
 
 
 def _edges(rows: pd.DataFrame, one: str, other: str) -> list[Edge]:
+    """Return each row's pair of bus indices, from the columns `one` and `other`."""
     return list(zip(map(int, rows[one]), map(int, rows[other]), strict=True))
 
 
-def _on_rings(edges: Sequence[Edge]) -> set[int]:
-    """The places of the edges that lie on a cycle."""
+def _edges_on_cycles(edges: Sequence[Edge]) -> set[int]:
+    """Return the indices of the edges that lie on a cycle of their graph."""
     roots = set(islands([bus for edge in edges for bus in edge], edges).values())
     tree = spanning_tree(roots, edges)
     rank = {bus: k for k, bus in enumerate(tree)}

@@ -1,4 +1,4 @@
-"""Transformers and series impedances for the twin, fitted to pandapower's own admittances.
+"""Adds transformers and series impedances to the twin, fitted to pandapower's admittances.
 
 Taps, tap tables, `parallel` and the transformer model are all in those admittances already.
 """
@@ -10,16 +10,22 @@ from collections.abc import Sequence
 import numpy as np
 
 from .elements import BRANCH_ENDS, Net, Row, connected_ends
-from .script import Twin, pair
+from .script import Twin, impedance_text
 from .solver import Solver, vector_groups
 
 # No transformer that is built to feed a neutral has a larger Z0 / Z1.
-LARGEST_ZERO_SEQUENCE = 20.0
-NEGLIGIBLE_SHARE = 1e-3  # of a transformer's impedance
-FIRST_STAR_NODE = 4
+MAX_Z0_OVER_Z1 = 20.0
+# A zero-sequence term that changes a transformer's impedance by less than this share changes the
+# drop in it as little, and is not worth an element.
+NEGLIGIBLE_SHARE = 1e-3
+FIRST_STAR_NODE = 4  # Nodes 1 to 3 are the phases.
 
 
 def add_transformers(net: Net, twin: Twin, solver: Solver, energised: set[int]) -> None:
+    """Add the net's energised transformers and series impedances to the OpenDSS twin.
+
+    A transformer that is connected at one end only becomes a shunt, for its magnetising current.
+    """
     groups = vector_groups(net.trafo)
     for table in ("trafo", "trafo3w", "impedance"):
         connected = connected_ends(net, table)
@@ -28,7 +34,7 @@ def add_transformers(net: Net, twin: Twin, solver: Solver, energised: set[int]) 
             buses = [int(values[BRANCH_ENDS[table][end]]) for end in ends]
             if buses[0] not in energised:
                 continue
-            y_pu = _seen_from(solver.admittance_pu(table, index), ends)
+            y_pu = _kron_reduce(solver.admittance_pu(table, index), ends)
             kv = np.array([twin.kv[bus] for bus in buses])
             to_siemens = net.sn_mva / np.outer(kv, kv)
             y_siemens = y_pu * to_siemens
@@ -50,22 +56,31 @@ def add_transformers(net: Net, twin: Twin, solver: Solver, energised: set[int]) 
 
 
 def _clock(shift_degree: float) -> int:
+    """Return a transformer's phase shift as its clock number, 0 to 11, in steps of 30°."""
     return round(shift_degree / 30) % 12
 
 
-def _seen_from(y: np.ndarray, ends: np.ndarray) -> np.ndarray:
-    """Kron's reduction: no current enters at the other nodes."""
+def _kron_reduce(y: np.ndarray, ends: np.ndarray) -> np.ndarray:
+    """Return an admittance matrix reduced to the nodes `ends` by Kron's reduction.
+
+    No current enters at the other nodes.
+    """
     rest = np.setdiff1d(range(len(y)), ends)
     inner = np.linalg.solve(y[np.ix_(rest, rest)], y[np.ix_(rest, ends)])
     return y[np.ix_(ends, ends)] - y[np.ix_(ends, rest)] @ inner
 
 
 def _add_impedance(twin: Twin, row: Row, buses: Sequence[int], y_siemens: np.ndarray) -> None:
+    """Add a pi section to the twin, a series reactor and two shunts, for a 2 x 2 admittance."""
     one, other = (twin.buses[bus] for bus in buses)
     if one != other:
-        twin.add("Reactor", row, f"bus1={one} bus2={other} z={pair(-1 / y_siemens[1, 0])}")
-    for part, bus, own in zip(("from_", "to_"), buses, y_siemens.sum(axis=1), strict=True):
-        twin.add_shunt(row, bus, own, part)
+        twin.add(
+            "Reactor", row, f"bus1={one} bus2={other} z={impedance_text(-1 / y_siemens[1, 0])}"
+        )
+    for part, bus, shunt_siemens in zip(
+        ("from_", "to_"), buses, y_siemens.sum(axis=1), strict=True
+    ):
+        twin.add_shunt(row, bus, shunt_siemens, part)
 
 
 def _add_two_windings(
@@ -77,7 +92,11 @@ def _add_two_windings(
     clock: int,
     group: str,
 ) -> None:
-    """An impedance of (Z0 - Z1) / 3 from the star point to earth gives the zero sequence."""
+    """Add a two-winding transformer to the twin, from its 2 x 2 sequence admittance matrices.
+
+    An impedance of (Z0 - Z1) / 3 from the star point to earth gives the zero sequence;
+    `zero_siemens` is None where that is unknown. `clock` and `group` make up the vector group.
+    """
     passes_zero = group == "ynyn" and zero_siemens is not None
     delta = not passes_zero and (clock % 2 == 1 or group.startswith(("dy", "dz", "yz")))
     z1_ohm = 1 / y_siemens[1, 1]
@@ -86,22 +105,33 @@ def _add_two_windings(
         ratio = abs(y_siemens[1, 0] * z1_ohm)
         z0_ohm = -ratio / zero_siemens[1, 0]
         shunts = zero_siemens.diagonal() - np.array([ratio**2, 1]) / z0_ohm
-        for part, bus, own, referred in zip(("hv_", "lv_"), buses, shunts, (ratio, 1), strict=True):
-            if abs(own * z0_ohm) > NEGLIGIBLE_SHARE * referred**2:
-                twin.add("Reactor", row, f"bus1={twin.buses[bus]} {_zero_only(1 / own)}", part)
-    elif zero_siemens is not None and abs(zero_siemens[1, 1] * z1_ohm) > 1 / LARGEST_ZERO_SEQUENCE:
+        for part, bus, shunt, referred in zip(
+            ("hv_", "lv_"), buses, shunts, (ratio, 1), strict=True
+        ):
+            if abs(shunt * z0_ohm) > NEGLIGIBLE_SHARE * referred**2:
+                twin.add(
+                    "Reactor",
+                    row,
+                    f"bus1={twin.buses[bus]} {_zero_sequence_reactor(1 / shunt)}",
+                    part,
+                )
+    elif zero_siemens is not None and abs(zero_siemens[1, 1] * z1_ohm) > 1 / MAX_Z0_OVER_Z1:
         z0_ohm = 1 / zero_siemens[1, 1]
     if abs(z0_ohm / z1_ohm - 1) > NEGLIGIBLE_SHARE:
         busbar = twin.buses[buses[1]]
         part = f"star_{busbar}_"
         star_node = FIRST_STAR_NODE + sum(key.startswith(f"reactor.{part}") for key in twin.rows)
-        earthing = f"phases=1 bus1={busbar}.{star_node} z={pair((z0_ohm - z1_ohm) / 3)}"
+        earthing = f"phases=1 bus1={busbar}.{star_node} z={impedance_text((z0_ohm - z1_ohm) / 3)}"
         twin.add("Reactor", row, earthing, part)
     _add_windings(twin, row, buses, y_siemens, [clock], delta, star_node)
 
 
-def _zero_only(z0_ohm: complex) -> str:
-    """A reactor that only the zero sequence passes. OpenDSS's own `z1` and `z0` are too rough."""
+def _zero_sequence_reactor(z0_ohm: complex) -> str:
+    """Return the OpenDSS properties of a reactor with this Z0 that blocks the other sequences.
+
+    They are matrices, since OpenDSS's `z1` and `z0` are too rough.
+    """
+    # A million times Z0 blocks the other sequences, and leaves Z0 enough digits.
     z_ohm = z0_ohm / 3 + 1e6 * abs(z0_ohm) * (np.eye(3) - 1 / 3)
     r, x = (" | ".join(" ".join(map(str, row)) for row in m) for m in (z_ohm.real, z_ohm.imag))
     return f"phases=3 rmatrix=[{r}] xmatrix=[{x}]"
@@ -116,10 +146,12 @@ def _add_windings(
     delta: bool,
     star_node: int = 0,
 ) -> None:
-    """A transformer with the open-circuit and short-circuit behaviour of a nodal matrix.
+    """Add an OpenDSS transformer to the twin that behaves like a nodal admittance matrix.
 
-    With the first winding fed, the others show Z = Yss⁻¹ and the ratios -Z Ys1. OpenDSS draws the
-    magnetising current at the second winding, whose drop is added back to the rated voltages.
+    `clocks` has the phase shift of each further winding, and `delta` says whether the first is a
+    delta. With the first winding fed, the others show Z = Yss⁻¹ and the ratios -Z Ys1. OpenDSS
+    draws the magnetising current at the second winding, whose drop is added back to the rated
+    voltages.
     """
     z_ohm = np.linalg.inv(y_siemens[1:, 1:])
     ratios = -z_ohm @ y_siemens[1:, 0]
@@ -134,13 +166,13 @@ def _add_windings(
     if len(buses) == 2:
         r, x = [z_percent[0, 0].real / 2] * 2, f"xhl={z_percent[0, 0].imag or 1e-3}"
     else:
-        shared, own = z_percent[0, 1], z_percent.diagonal() - z_percent[0, 1]
-        r = [shared.real, *own.real]
-        x = f"xhl={z_percent[0, 0].imag} xht={z_percent[1, 1].imag} xlt={own.sum().imag}"
+        primary, secondaries = z_percent[0, 1], z_percent.diagonal() - z_percent[0, 1]
+        r = [primary.real, *secondaries.real]
+        x = f"xhl={z_percent[0, 0].imag} xht={z_percent[1, 1].imag} xlt={secondaries.sum().imag}"
     lead = clocks[0] % 4 == 3
     names = [twin.buses[buses[0]]]
     names += [
-        f"{twin.buses[bus]}{_nodes(clock)}.{star_node}"
+        f"{twin.buses[bus]}{_node_order(clock)}.{star_node}"
         for bus, clock in zip(buses[1:], clocks, strict=True)
     ]
     twin.add(
@@ -153,7 +185,10 @@ def _add_windings(
     )  # fmt: skip
 
 
-def _nodes(clock: int) -> str:
-    """The order of nodes that gives a shift's multiples of 120°; a delta gives the odd 30°."""
+def _node_order(clock: int) -> str:
+    """Return the OpenDSS node order, such as ".3.1.2", that gives a winding its clock number.
+
+    The order gives the multiples of 120°; a delta winding gives the odd 30°.
+    """
     turns = (clock + {2: 6, 3: 1}.get(clock % 4, 0)) // 4
     return "".join(f".{(k - turns) % 3 + 1}" for k in range(3))

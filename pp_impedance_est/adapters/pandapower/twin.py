@@ -1,4 +1,4 @@
-"""A pandapower net as an OpenDSS script, so that one reader serves both formats."""
+"""Translates a pandapower net into an OpenDSS script, so that one reader serves both formats."""
 
 from __future__ import annotations
 
@@ -6,7 +6,7 @@ import numpy as np
 
 from ...errors import InputError
 from .elements import (
-    ASSUMED_ZERO_SEQUENCE,
+    ASSUMED_Z0_OVER_Z1,
     CUSTOMER_TABLES,
     Net,
     at_buses,
@@ -19,31 +19,34 @@ from .elements import (
     sources,
 )
 from .faults import EMPTY, faults_of
-from .script import Twin, pair
+from .script import Twin, impedance_text
 from .solver import Solver, grid_values
 from .switches import bus_switches, energised_buses, joined_buses
 from .transformers import add_transformers
 
 VOLTAGE_FACTOR = 1.1  # c in Z = c U² / S, as in IEC 60909 and runpp_3ph
+# OpenDSS needs some source impedance; this much drops 1e-7 pu per MVA.
 STIFF_OHM_PER_KV2 = 1e-7
+# A line with next to no impedance, since OpenDSS cannot invert one with none.
 _LINK = "switch=y r1=1e-7 x1=0 r0=1e-7 x0=0 c1=0 c0=0 length=1"
 
 
 def twin_of(net: Net, origin: str, stiff_grid: bool) -> tuple[Twin, Solver]:
-    """The twin, and pandapower's own reading of the net.
+    """Return the OpenDSS script equivalent to a net, and a Solver with pandapower's view of it.
 
-    `runpp` gives an external grid no impedance, and `runpp_3ph` one for unbalanced currents. So
-    it has one only where the net has asymmetric customers, and never with `stiff_grid`.
+    `runpp` gives an external grid no impedance, and `runpp_3ph` one for unbalanced currents. So the
+    twin's grid has one only where the net has asymmetric customers, and never with `stiff_grid`.
+    Raises InputError with every fault in the net.
     """
     live = net.bus.index[net.bus.in_service.astype(bool)]
     faults = faults_of(net)
     shunts = [] if faults else shunts_siemens(net, live)
     faults += [f"{table} {index}: {EMPTY}" for (table, index), _, y in shunts if not np.isfinite(y)]
-    _refuse(faults, origin)
+    _raise_faults(faults, origin)
 
     solver, energised = Solver(net, origin), energised_buses(net)
-    as_one, joined = joined_buses(net)
-    twin = Twin({bus: f"b{first}" for bus, first in as_one.items()}, net.bus.vn_kv.to_dict())
+    merged, joined = joined_buses(net)
+    twin = Twin({bus: f"b{first}" for bus, first in merged.items()}, net.bus.vn_kv.to_dict())
     twin.network += ["Clear", f"Set DefaultBaseFrequency={float(net.f_hz):g}"]
     balanced = all(in_service(net, f"asymmetric_{kind}").empty for kind in ("load", "sgen"))
     _add_sources(net, twin, stiff_grid or balanced)
@@ -59,43 +62,57 @@ def twin_of(net: Net, origin: str, stiff_grid: bool) -> tuple[Twin, Solver]:
         if bus in energised:
             twin.add_shunt(row, bus, y_siemens)
     _add_customers(net, twin)
-    _refuse(twin.faults, origin)
+    _raise_faults(twin.faults, origin)
     return twin, solver
 
 
-def _refuse(faults: list[str], origin: str) -> None:
+def _raise_faults(faults: list[str], origin: str) -> None:
+    """Raise InputError with each distinct fault, led by the model's name, if there is any."""
     if faults:
         raise InputError(*(f"{origin}: {fault}" for fault in dict.fromkeys(faults)))
 
 
 def _add_sources(net: Net, twin: Twin, stiff: bool) -> None:
+    """Add an OpenDSS voltage source to the twin for each external grid and slack generator.
+
+    Its impedance is c U² / S from the short-circuit power; if `stiff`, Z1 is next to zero.
+    """
     for table, rows in sources(net).items():
         rows = rows.assign(**grid_values(rows), va_degree=column(rows, "va_degree", 0.0))
         for row in rows.itertuples():
             kv = twin.kv[row.bus]
             x_ohm = VOLTAGE_FACTOR * kv**2 / row.s_sc_max_mva / np.hypot(1, row.rx_max)
-            grid, none = pair(x_ohm * (row.rx_max + 1j)), pair(STIFF_OHM_PER_KV2 * kv**2 * 1j)
-            z0 = pair(x_ohm * row.x0x_max * (row.r0x0_max + 1j))
-            z1 = none if stiff else grid
+            grid_z, stiff_z = (
+                impedance_text(x_ohm * (row.rx_max + 1j)),
+                impedance_text(STIFF_OHM_PER_KV2 * kv**2 * 1j),
+            )
+            z0 = impedance_text(x_ohm * row.x0x_max * (row.r0x0_max + 1j))
+            z1 = stiff_z if stiff else grid_z
             properties = (
                 f"bus1={twin.buses[row.bus]} basekv={kv} pu={row.vm_pu} angle={row.va_degree}"
                 f" z1={z1} z0={z0}"
             )
             key = twin.add("Vsource", (table, row.Index), properties)
-            if not twin.stiffening:  # the first source is the circuit's own
+            if not twin.stiffening:  # New Circuit itself creates the first source
                 twin.network[-1] = f"New Circuit.net {properties}"
                 twin.rows["vsource.source"], key = twin.rows.pop(key), "vsource.source"
-            twin.stiffening.append(f"Edit {key} z1={none} z2={z1} z0={z0}")
+            twin.stiffening.append(f"Edit {key} z1={stiff_z} z2={z1} z0={z0}")
 
 
 def _add_lines(
     net: Net, twin: Twin, solver: Solver, energised: set[int], joined: dict[int, int]
 ) -> None:
+    """Add the net's energised lines to the OpenDSS twin, with notes on the values assumed.
+
+    A line that is fed but carries nothing through leaves its charging as a shunt. `joined` gives
+    each bus's group of buses that closed switches join.
+    """
     lines = net.line.loc[solver.net.line.index]
-    values, heating = sequence_values(lines), solver.heating()
-    twin.heating = heating[heating != 1].to_dict()
-    values["r1"] *= heating
-    values["r0"] *= heating.where(values["assumed"], 1.0)  # runpp_3ph does not heat a given R0
+    values, temperature_factors = sequence_values(lines), solver.temperature_factors()
+    twin.temperature_factors = temperature_factors[temperature_factors != 1].to_dict()
+    values["r1"] *= temperature_factors
+    # runpp_3ph does not heat a given R0.
+    values["r0"] *= temperature_factors.where(values["assumed"], 1.0)
     values[["from_bus", "to_bus"]] = lines[["from_bus", "to_bus"]].astype(int)
     values[["from_closed", "to_closed"]] = connected_ends(net, "line").loc[lines.index].to_numpy()
     assumed = 0
@@ -123,27 +140,33 @@ def _add_lines(
         )  # fmt: skip
         key = twin.add("Line", row, f"bus1={twin.buses[buses[0]]} bus2={twin.buses[buses[1]]} {z}")
         if not closed:
-            twin.network += _opening(key)
+            twin.network += _open_commands(key)
     if assumed:
         twin.notes.append(
             f"{assumed} lines have no zero-sequence data, so Z0 = "
-            f"{ASSUMED_ZERO_SEQUENCE:g} Z1 (four equal cores) was assumed as their recorded value."
+            f"{ASSUMED_Z0_OVER_Z1:g} Z1 (four equal cores) was assumed as their recorded value."
         )
-    if twin.heating:
+    if twin.temperature_factors:
         twin.notes.append(
             "Resistances are reported at the lines' temperatures, as the net's power flow options "
             "ask. The corrected net holds them at 20 °C."
         )
 
 
-def _opening(key: str) -> list[str]:
+def _open_commands(key: str) -> list[str]:
+    """Return the OpenDSS commands that open both terminals of a line."""
     return [f"Open {key} term={terminal}" for terminal in (1, 2)]
 
 
 def _add_bus_switches(
     net: Net, twin: Twin, solver: Solver, energised: set[int], joined: dict[int, int]
 ) -> None:
-    rx = solver.option("switch_rx_ratio", 2.0)
+    """Add the net's bus-bus switches to the OpenDSS twin, except those within a merged bus.
+
+    A closed switch with an impedance becomes a reactor, and any other a switch line, closed or
+    open. An open switch between voltage levels is left out.
+    """
+    rx = solver.option("switch_rx_ratio", 2.0)  # pandapower's default
     for switch in bus_switches(net).itertuples():
         row, buses = ("switch", switch.Index), (switch.bus, switch.element)
         solid = switch.z_ohm <= 0
@@ -160,10 +183,14 @@ def _add_bus_switches(
         z = _LINK if solid else f"{_LINK} r1={rx * x} x1={x} r0={rx * x} x0={x}"
         key = twin.add("Line", row, f"{ends} {z}")
         if not switch.closed:
-            twin.network += _opening(key)
+            twin.network += _open_commands(key)
 
 
 def _add_customers(net: Net, twin: Twin) -> None:
+    """Add the net's loads, generators and storage in service to the OpenDSS twin.
+
+    Each is connected to the phases on which it has power, or to all three if it has none.
+    """
     slack = sources(net)["gen"].index
     for table, kind in CUSTOMER_TABLES.items():
         if net[table].empty:
@@ -172,13 +199,13 @@ def _add_customers(net: Net, twin: Twin) -> None:
         rows = rows.drop(slack) if table == "gen" else rows
         mva, scaling = set_points_mva(rows, table).tolist(), column(rows, "scaling", 1.0)
         types = rows.get("type", [""] * len(rows))
-        for index, bus, own_type, powers, factor in zip(
+        for index, bus, connection, powers, factor in zip(
             rows.index, rows.bus, types, mva, scaling, strict=True
         ):
             if table == "ward" and not any(powers):
                 continue
             live = [p + 1 for p in range(3) if powers[p]] or [1, 2, 3]
-            delta = str(own_type) == "delta"
+            delta = str(connection) == "delta"
             if delta and len(live) == 2:
                 live = [1, 2, 3]
             nodes = [live[0], live[0] % 3 + 1] if delta and len(live) == 1 else live

@@ -10,22 +10,28 @@ from ..engine import Engine
 from ..script import full_matrix, quoted
 from ..wiring import Wiring
 
-NEUTRAL_NODE = 4
-NEUTRAL_SHARE = 1e-4  # of the self impedance; the phases' matrix already holds the way back
-_SHAPES = ("daily", "yearly", "duty")  # that a listed load takes over from its lumped one
+NEUTRAL_NODE = 4  # The first after the three phases, as is usual in OpenDSS.
+# A new line's neutral over its self resistance. It is next to nothing, because the phases' matrix
+# already holds the return path, but not zero, which OpenDSS cannot invert.
+NEUTRAL_SHARE = 1e-4
+# The load shapes that a listed load takes over from the lumped load that it replaces.
+_SHAPES = ("daily", "yearly", "duty")
 
 
 def addition_edits(
     engine: Engine, wiring: Wiring, network: Network, corrections: Corrections
 ) -> list[str]:
-    """Return the commands that add lines and loads. `wiring` is told the nodes of the new buses."""
+    """Return the OpenDSS commands that add lines, add or move loads, and disable lumped loads.
+
+    The neutral nodes of the new buses are stored in `wiring`.
+    """
     for line in corrections.new_lines.values():
-        _add_nodes(wiring, line.to_bus, corrections.new_buses[line.to_bus].busbar, network)
-    commands = [_new_line(wiring, line) for line in corrections.new_lines.values()]
+        _add_neutral_node(wiring, line.to_bus, corrections.new_buses[line.to_bus].busbar, network)
+    commands = [_new_line_command(wiring, line) for line in corrections.new_lines.values()]
     shapes = {
-        heir: _shapes_of(engine, lump)
-        for lump, heirs in corrections.lumps.items()
-        for heir in heirs
+        listed: _shapes_of(engine, lump)
+        for lump, replacements in corrections.lumps.items()
+        for listed in replacements
     }
     for key, customer in corrections.placed.items():
         if element := wiring.elements.get(key):
@@ -37,11 +43,10 @@ def addition_edits(
             commands.append(f"Edit {quoted(key)} bus1={bus1}")
         else:
             busbar = corrections.new_buses.get(customer.bus, (customer.bus,))[0]
-            verb = (
-                "New" if engine.Circuit.SetActiveElement(key) < 0 else "Edit"
-            )  # one out of service
+            # The model may already have the load, out of service.
+            verb = "New" if engine.Circuit.SetActiveElement(key) < 0 else "Edit"
             commands.append(
-                f"{verb} {_load(wiring, customer, network, busbar)}{shapes.get(key, '')}"
+                f"{verb} {_load_definition(wiring, customer, network, busbar)}{shapes.get(key, '')}"
             )
     return commands + [f"Edit {quoted(key)} enabled=no" for key in corrections.lumps]
 
@@ -57,18 +62,20 @@ def bus_edits(network: Network, corrections: Corrections) -> list[str]:
     return ["MakeBusList", *commands] if commands else []
 
 
-def _add_nodes(wiring: Wiring, bus: str, busbar: str, network: Network) -> None:
-    """Give a new bus a neutral of its own if the busbar's star point is on one."""
+def _add_neutral_node(wiring: Wiring, bus: str, busbar: str, network: Network) -> None:
+    """Give a new bus a neutral node in `wiring` if its busbar has one and is not three-wire."""
     is_three_wire = any(supply.three_wire for supply in network.supplies if supply.bus == busbar)
     if wiring.port_node(busbar, NEUTRAL) and not is_three_wire:
         wiring.node[bus, NEUTRAL] = NEUTRAL_NODE
 
 
-def _nodes(wiring: Wiring, bus: str, conductors: list[int]) -> str:
+def _bus_text(wiring: Wiring, bus: str, conductors: list[int]) -> str:
+    """Return the OpenDSS text, such as "bus.1.4", for these phases or the neutral at a bus."""
     return quoted(".".join([bus, *(str(wiring.port_node(bus, phase)) for phase in conductors)]))
 
 
-def _new_line(wiring: Wiring, line: Line) -> str:
+def _new_line_command(wiring: Wiring, line: Line) -> str:
+    """Return the OpenDSS command for a new line, with a neutral if its far bus has one."""
     conductors, z_ohm = list(line.phases), line.z_ohm[np.ix_(line.phases, line.phases)]
     if wiring.port_node(line.to_bus, NEUTRAL):
         neutral_ohm = NEUTRAL_SHARE * z_ohm.real.diagonal().min()
@@ -76,16 +83,17 @@ def _new_line(wiring: Wiring, line: Line) -> str:
         z_ohm[-1, -1] = neutral_ohm
     per_km = (1000 * z_ohm / line.length_m).round(9)
     return (
-        f"New {line.key} phases={len(conductors)} bus1={_nodes(wiring, line.from_bus, conductors)}"
-        f" bus2={_nodes(wiring, line.to_bus, conductors)}"
+        f"New {line.key} phases={len(conductors)}"
+        f" bus1={_bus_text(wiring, line.from_bus, conductors)}"
+        f" bus2={_bus_text(wiring, line.to_bus, conductors)}"
         f" units=km length={line.length_m / 1000:.9g}"
         f" rmatrix={full_matrix(per_km.real)} xmatrix={full_matrix(per_km.imag)}"
         f" cmatrix={full_matrix(0 * np.abs(per_km))} normamps=0 emergamps=0"
     )
 
 
-def _load(wiring: Wiring, customer: Customer, network: Network, busbar: str) -> str:
-    """Return the name and the properties of a load that holds its power at any usual voltage."""
+def _load_definition(wiring: Wiring, customer: Customer, network: Network, busbar: str) -> str:
+    """Return the OpenDSS name and properties of a constant-power load for a new customer."""
     terminals, kva = customer.terminals, customer.rated_va / 1000
     is_delta = NEUTRAL not in terminals[0] and len(terminals) > 1
     conductors = [terminal[0] for terminal in terminals] + [terminals[0][1]] * (not is_delta)
@@ -94,25 +102,29 @@ def _load(wiring: Wiring, customer: Customer, network: Network, busbar: str) -> 
     kv *= np.sqrt(3) if len(terminals) > 1 and not is_delta else 1
     return (
         f"{quoted('Load.' + customer.name)} phases={len(terminals)}"
-        f" bus1={_nodes(wiring, customer.bus, conductors)} conn={'delta' if is_delta else 'wye'}"
+        f" bus1={_bus_text(wiring, customer.bus, conductors)} conn={'delta' if is_delta else 'wye'}"
         f" kv={kv:.4g} kw={kva.real:.6g} kvar={kva.imag:.6g} vminpu=0.7 vmaxpu=1.3 enabled=yes"
     )
 
 
 def _idle_phasors(network: Network, bus: str) -> np.ndarray:
-    """Return the phasors of the supply that feeds a bus, at its base voltage if it has one."""
+    """Return the no-load volts [phase] of a bus's supply, scaled to the bus's base, if any."""
     supply = network.supply_of[bus]
     return supply.v_volt * (network.bus_nominal_volt[bus] / supply.nominal_volt or 1)
 
 
 def _shapes_of(engine: Engine, key: str) -> str:
+    """Return a load's daily, yearly and duty load shapes as OpenDSS property text."""
     engine.Circuit.SetActiveElement(key)
     names = {shape: engine.Properties.Value(shape) for shape in _SHAPES}
     return "".join(f" {shape}={quoted(name)}" for shape, name in names.items() if name)
 
 
 def check_additions(written: Network, wanted: Network, origin: str) -> None:
-    """Raise ImpedanceError unless the tables read back from a model are those that were wanted."""
+    """Raise ImpedanceError unless `written` has the lines and the customers' buses of `wanted`.
+
+    `written` is read back from the corrected model. A line's impedance must agree within 0.1%.
+    """
     lines = {line.key: line for line in written.lines}
     customers = {customer.key: customer for customer in written.customers}
     wrong = [

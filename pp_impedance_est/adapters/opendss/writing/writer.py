@@ -31,12 +31,12 @@ from ..engine import (
 from ..reader import METRES
 from ..script import UNITS, Command, from_text, quoted
 from ..transformers import transformer_edits, transformer_values
-from ..wiring import Wiring, placing
+from ..wiring import Wiring, phase_incidence
 from .additions import addition_edits, bus_edits
 
 Code = tuple[int, np.ndarray]  # of a linecode: its place in UNITS, and R, X and C per that unit
 # Assigning a linecode or a geometry resets these on the line.
-_CARRIED = (
+_KEPT_PROPERTIES = (
     "normamps",
     "emergamps",
     "faultrate",
@@ -53,28 +53,34 @@ _CARRIED = (
 
 @dataclass(frozen=True, eq=False)
 class Edits:
+    """The OpenDSS commands that make corrections, with the values to expect once they have run."""
+
     commands: list[str]
-    expected_ohm: dict[str, np.ndarray]  # by key, over the line's own conductors
+    expected_ohm: dict[str, np.ndarray]  # by key, over the line's conductors
     switches: dict[str, bool]
     kept: dict[str, dict[str, str]]  # by key, the properties that an edit must leave as they are
     expected_transformers: dict[str, np.ndarray]  # by key, as `transformer_values` gives them
 
     def check(self, engine: Engine, wiring: Wiring) -> None:
-        """Reads the edits back from an engine that has run the commands and built its matrices."""
+        """Raise ImpedanceError unless the edited transformers, lines and switches are as expected.
+
+        `engine` has run the commands and built its matrices. The tolerances allow only for the
+        rounding of the commands' digits.
+        """
         for key, expected in self.expected_transformers.items():
             if not np.allclose(transformer_values(engine, wiring, key), expected, atol=1e-5):
                 raise ImpedanceError(
                     f"{key}: OpenDSS did not take the corrected values, so nothing was written. "
                     "Keep the transformers as they are with --keep-transformers."
                 )
-        numbers, carried = line_numbers(engine), _Carried(engine)
+        numbers, carried = line_numbers(engine), _KeptProperties(engine)
         primitives = {}
         for key, properties in self.kept.items():
             engine.Lines.Idx(numbers[key])
             if _is_closed(engine):  # an open line shows no impedance
                 primitives[key] = admittance_siemens(engine)
             for name, value in carried.values().items():
-                if not _alike(value, properties[name]):
+                if not _same_value(value, properties[name]):
                     raise ImpedanceError(
                         f"{key}: correcting it would change its {name}, so nothing was written. "
                         "Give the line a linecode, or keep it as it is with --fix."
@@ -92,6 +98,7 @@ class Edits:
                 )
 
     def _check_switches(self, engine: Engine) -> None:
+        """Raise ImpedanceError unless each edited switch is open or closed as intended."""
         for key, closed in self.switches.items():
             engine.Circuit.SetActiveElement(key)
             if _is_closed(engine) != closed:
@@ -101,46 +108,56 @@ class Edits:
                 )
 
 
-class _Carried:
-    """Reads the carried properties of the active line by number, which is faster than by name."""
+class _KeptProperties:
+    """A reader of the line properties that a new linecode would reset, such as the ratings.
+
+    It reads them by number, which is faster than by name.
+    """
 
     def __init__(self, engine: Engine) -> None:
         self._engine = engine
 
     @cached_property
     def _numbers(self) -> dict[str, int]:
+        """Return, by name, OpenDSS's number for each line property that an edit must keep."""
         names = [name.lower() for name in self._engine.CktElement.AllPropertyNames()]
-        return {name: names.index(name) + 1 for name in _CARRIED}
+        return {name: names.index(name) + 1 for name in _KEPT_PROPERTIES}
 
     def values(self) -> dict[str, str]:
+        """Return, by name, the active line's ratings and other properties to be kept."""
         value = self._engine.Properties.Value
         return {name: value(number) for name, number in self._numbers.items()}
 
 
-def _alike(one: str, other: str) -> bool:
-    """Whether two values of a property differ by no more than rounding."""
-    return one == other or _rounded(one) == _rounded(other)
+def _same_value(one: str, other: str) -> bool:
+    """Return whether two OpenDSS property texts agree, with numbers taken to six digits."""
+    return one == other or _round_numbers(one) == _round_numbers(other)
 
 
-def _rounded(value: str) -> str:
+def _round_numbers(value: str) -> str:
+    """Return a text with each number in it rounded to six significant digits."""
     return re.sub(r"\d+\.?\d*(?:[eE][-+]?\d+)?", lambda n: f"{float(n[0]):.6g}", value)
 
 
 def _is_closed(engine: Engine) -> bool:
-    """Of the active element."""
-    own = engine.CktElement
-    return bool(own.Enabled() and not own.IsOpen(1, 0) and not own.IsOpen(2, 0))
+    """Return whether the engine's active line is enabled and closed at both terminals."""
+    line = engine.CktElement
+    return bool(line.Enabled() and not line.IsOpen(1, 0) and not line.IsOpen(2, 0))
 
 
 def edits_for(engine: Engine, wiring: Wiring, network: Network, corrections: Corrections) -> Edits:
-    """The commands that make the corrections; `engine` holds the model and is only read."""
+    """Return the OpenDSS commands that make the corrections, with the values to check them by.
+
+    A line that only changes in length is edited in place where OpenDSS allows; any other gets a
+    linecode. `engine` holds the model and is only read.
+    """
     commands = addition_edits(engine, wiring, network, corrections)
-    expected, kept, uncoded = {}, {}, False
+    expected, kept, any_without_code = {}, {}, False
     codes = _linecodes(engine)
     frequency_hz = engine.Solution.Frequency()
-    entangled = _entangled(engine, wiring, corrections)
-    changes = entangled | corrections.lines
-    numbers, properties = line_numbers(engine), _Carried(engine)
+    sharing_geometry = _lines_sharing_geometry(engine, wiring, corrections)
+    changes = sharing_geometry | corrections.lines
+    numbers, properties = line_numbers(engine), _KeptProperties(engine)
     primitives = [wiring.elements[key].y_siemens for key in changes]
     for (key, change), old_ohm, charging_siemens in zip(
         changes.items(), series_ohms(primitives), chargings_siemens(primitives), strict=True
@@ -158,13 +175,13 @@ def edits_for(engine: Engine, wiring: Wiring, network: Network, corrections: Cor
             emergency = amp * engine.Lines.EmergAmps() / (engine.Lines.NormAmps() or amp)
             values |= {"normamps": f"{amp:g}", "emergamps": f"{max(emergency, amp):g}"}
         carried = " ".join(f"{name}={value}" for name, value in values.items() if value)
-        if factor and key not in entangled and not engine.Lines.Spacing():
+        if factor and key not in sharing_geometry and not engine.Lines.Spacing():
             # A line keeps the matrices of its old length until its geometry is named again.
             if geometry := engine.Lines.Geometry():
                 size = f"geometry={quoted(geometry)} {size} {carried}"
             commands.append(f"Edit {quoted(key)} {size}")
             continue
-        uncoded |= not engine.Lines.LineCode()
+        any_without_code |= not engine.Lines.LineCode()
         charging_nf = change.stretch * charging_siemens.imag / (2e-9 * np.pi * frequency_hz)
         matrices = np.array([expected[key].real, expected[key].imag, charging_nf]) / length
         code = re.sub(r"[^\w.\-]", "_", change.new_type.name) if change.new_type else ""
@@ -180,11 +197,11 @@ def edits_for(engine: Engine, wiring: Wiring, network: Network, corrections: Cor
         commands.append(
             f"Edit {quoted(key)} linecode={quoted(code)} {size} basefreq={frequency_hz:g} {carried}"
         )
-    # A line's own sequence values overwrite any later linecode, unless it has been solved once.
-    first = ["_SolveDirect"] * uncoded
+    # Sequence values set on a line overwrite any later linecode, unless it has been solved once.
+    first = ["_SolveDirect"] * any_without_code
     commands += _connection_edits(wiring, corrections)
     commands += transformer_edits(engine, wiring, corrections.transformers)
-    commands += _switchings(engine, wiring, corrections.switches)
+    commands += _switch_edits(engine, wiring, corrections.switches)
     commands += bus_edits(network, corrections)
     transformers = {
         key: transformer_values(engine, wiring, key)
@@ -194,11 +211,14 @@ def edits_for(engine: Engine, wiring: Wiring, network: Network, corrections: Cor
     return Edits([*first, *commands], expected, corrections.switches, kept, transformers)
 
 
-def _entangled(engine: Engine, wiring: Wiring, corrections: Corrections) -> dict[str, LineChange]:
-    """Lines that need a linecode to keep their impedance, each with a change that is none.
+def _lines_sharing_geometry(
+    engine: Engine, wiring: Wiring, corrections: Corrections
+) -> dict[str, LineChange]:
+    """Return a no-op change, by key, for each line that the edit of another line could alter.
 
-    OpenDSS computes a geometry with the earth of whichever line asks first. Where its lines differ
-    in their earths, editing one of them can change the others.
+    OpenDSS computes a geometry with the earth model of whichever line asks first. Where the lines
+    of a geometry differ in their earth models, editing one can change the others, so each needs a
+    linecode to keep its impedance.
     """
     if not engine.LineGeometries.Count():
         return {}
@@ -211,38 +231,52 @@ def _entangled(engine: Engine, wiring: Wiring, corrections: Corrections) -> dict
                 earths[geometry][key] = engine.Properties.Value("earthmodel"), engine.Lines.Rho()
     lines = [
         wiring.elements[key]
-        for own in earths.values()
-        if len(set(own.values())) > 1 and not corrections.lines.keys().isdisjoint(own)
-        for key in own
+        for earth_by_line in earths.values()
+        if len(set(earth_by_line.values())) > 1
+        and not corrections.lines.keys().isdisjoint(earth_by_line)
+        for key in earth_by_line
     ]
     return {line.key: LineChange(wiring.reduced_ohm(line, line.series_ohm), 1.0) for line in lines}
 
 
 def _linecodes(engine: Engine) -> dict[str, Code]:
-    """The model's own, by name. One of another base frequency equals no other."""
-    own, codes = engine.LineCodes, {}
-    for _ in own:
-        matrices = np.reshape([own.Rmatrix(), own.Xmatrix(), own.Cmatrix()], (3, own.Phases(), -1))
+    """Return the model's linecodes by name, each as its unit number and its R, X and C matrices.
+
+    A linecode of another base frequency gets unit 0, so that it equals no other.
+    """
+    linecodes, codes = engine.LineCodes, {}
+    for _ in linecodes:
+        matrices = np.reshape(
+            [linecodes.Rmatrix(), linecodes.Xmatrix(), linecodes.Cmatrix()],
+            (3, linecodes.Phases(), -1),
+        )
         engine.Circuit.SetActiveClass("LineCode")
-        engine.ActiveClass.Name(own.Name())
+        engine.ActiveClass.Name(linecodes.Name())
         usable = float(engine.Properties.Value("basefreq")) == engine.Solution.Frequency()
-        codes[own.Name().lower()] = own.Units() * usable, matrices
+        codes[linecodes.Name().lower()] = linecodes.Units() * usable, matrices
     return codes
 
 
 def _same_code(*codes: Code) -> bool:
+    """Return whether two linecodes have the same R, X and C per metre, within rounding."""
     one, other = (matrices / METRES[unit] for unit, matrices in codes)
     return one.shape == other.shape and np.allclose(one, other, rtol=1e-7, atol=1e-12)
 
 
 def doubt_comments(doubts: dict[str, str]) -> list[str]:
-    """A comment for each doubtful area; nothing in a name or a reason can end the comment."""
+    """Return an OpenDSS comment row for each doubtful area, from the reasons by area name.
+
+    Line breaks and other unprintable characters become spaces, so none can end the comment.
+    """
     rows = (f"! Doubtful: area {name}: {reason}" for name, reason in doubts.items())
     return ["".join(c if c.isprintable() else " " for c in row) for row in rows]
 
 
 def script_with(original: list[Command], commands: list[str]) -> list[Command]:
-    """The whole script, with the edits after its last definition and before its last solve."""
+    """Return the original script with the correcting commands inserted after its last definition.
+
+    If the script's last Solve comes before them, another Solve is appended.
+    """
     split = max(k for k, command in enumerate(original) if command.defines) + 1
     rows = ["", "! Corrections by pp-impedance-est", *commands, " "]
     script = [*original[:split], *from_text("\n".join(rows), "The corrections"), *original[split:]]
@@ -251,14 +285,17 @@ def script_with(original: list[Command], commands: list[str]) -> list[Command]:
 
 
 def _matrix_properties(matrices: np.ndarray) -> str:
-    """A linecode's R, X and C, each by its lower triangle."""
+    """Return a linecode's rmatrix, xmatrix and cmatrix text, from matrices [3, size, size]."""
     template, lower = _lower_triangles(matrices.shape[1])
     return template % tuple(matrices.take(lower).tolist())
 
 
 @cache
 def _lower_triangles(size: int) -> tuple[str, np.ndarray]:
-    """The text with a gap for each entry, and those entries' flat places."""
+    """Return a %-template for the lower triangles of a linecode's R, X and C, and indices for it.
+
+    The indices pick the template's values from a flattened array [3, size, size].
+    """
     triangle = " | ".join(" ".join(count * ["%.10g"]) for count in range(1, size + 1))
     template = " ".join(f"{part}matrix=[{triangle}]" for part in "rxc")
     return template, np.flatnonzero(3 * [np.tri(size)])
@@ -267,14 +304,18 @@ def _lower_triangles(size: int) -> tuple[str, np.ndarray]:
 def _conductor_ohm(
     line: Element, old_ohm: np.ndarray, wiring: Wiring, wanted_ohm: np.ndarray
 ) -> np.ndarray:
-    """A matrix over the line's own conductors, neutrals included, that reduces to `wanted_ohm`."""
+    """Return a line's new impedance over its conductors, neutrals included, in ohms.
+
+    The result reduces to the 3 x 3 phase-to-neutral matrix `wanted_ohm`. `old_ohm` is the recorded
+    matrix over the conductors.
+    """
     phases = wiring.conductor_phases(line)
     if len(live := set(phases) - {NEUTRAL}) < 3:  # it may have moved to other phases
         shift = leading_phase(live) - leading_phase(np.flatnonzero(wanted_ohm.diagonal()).tolist())
         wanted_ohm = np.roll(wanted_ohm, shift, axis=(0, 1))
-    place = placing(tuple(phases))
+    incidence = phase_incidence(tuple(phases))
     if NEUTRAL not in phases:
-        return place @ wanted_ohm @ place.T
+        return incidence @ wanted_ohm @ incidence.T
     reduced_ohm = wiring.reduced_ohm(line, old_ohm)
     if line.buses[0] in wiring.four_wire:
         recorded_ohm = wiring.loop_ohm(line, old_ohm)
@@ -283,8 +324,8 @@ def _conductor_ohm(
         return old_ohm + change_ohm[np.ix_(phases, phases)]
     # The neutral scales with the phases, or less where the matrix would stop being passive.
     factor = wanted_ohm.real.trace() / reduced_ohm.real.trace()
-    for _ in range(20):
-        z_ohm = factor * old_ohm + place @ (wanted_ohm - factor * reduced_ohm) @ place.T
+    for _ in range(20):  # by then the neutral is under a thousandth of its first size
+        z_ohm = factor * old_ohm + incidence @ (wanted_ohm - factor * reduced_ohm) @ incidence.T
         if np.linalg.eigvalsh(z_ohm.real).min() > 0:
             break
         factor *= 0.7
@@ -292,8 +333,7 @@ def _conductor_ohm(
 
 
 def _connection_edits(wiring: Wiring, corrections: Corrections) -> list[str]:
-    """Lines and customers on their new buses and phases."""
-
+    """Return the OpenDSS commands that move lines and customers to their new buses and phases."""
     commands, moved, connection = [], corrections.line_phases, wiring.connection
     for key in {**moved, **corrections.reconnections}:
         line = wiring.elements[key]
@@ -309,18 +349,19 @@ def _connection_edits(wiring: Wiring, corrections: Corrections) -> list[str]:
     for key, terminals in corrections.terminals.items():
         customer = wiring.elements[key]
         bus = customer.buses[0]
-        bus1 = connection(bus, customer.nodes[0], bus, _conductors(terminals))
+        bus1 = connection(bus, customer.nodes[0], bus, _terminal_phases(terminals))
         commands.append(f"Edit {quoted(key)} bus1={bus1}")
     return commands
 
 
-def _switchings(engine: Engine, wiring: Wiring, switches: dict[str, bool]) -> list[str]:
+def _switch_edits(engine: Engine, wiring: Wiring, switches: dict[str, bool]) -> list[str]:
     """Return the commands that open and close lines, and that keep any control from undoing it.
 
-    A line that is not switched is held in the state for which the impedances were estimated.
+    `switches` says by key whether a line is to be closed. A line that is not switched is held in
+    the state for which the impedances were estimated.
     """
     commands = [
-        control.holding(switches.get(control.line, control.closed))
+        control.hold_command(switches.get(control.line, control.closed))
         for control in wiring.switch_controls
         if control.line in switches or control.would_switch
     ]
@@ -335,5 +376,6 @@ def _switchings(engine: Engine, wiring: Wiring, switches: dict[str, bool]) -> li
     return commands
 
 
-def _conductors(terminals: tuple[Terminal, ...]) -> list[int]:
+def _terminal_phases(terminals: tuple[Terminal, ...]) -> list[int]:
+    """Return the phases that a customer's terminals use, each once, in order, without neutral."""
     return list(dict.fromkeys(p for terminal in terminals for p in terminal if p != NEUTRAL))

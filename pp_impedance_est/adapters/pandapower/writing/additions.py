@@ -12,8 +12,9 @@ from ..script import Twin, bus_index
 
 
 def add_elements(net: Net, twin: Twin, corrections: Corrections) -> Twin:
-    """Change `net` in place, and return the twin with the rows and buses that are new.
+    """Add the corrections' new buses, lines and loads to `net` in place; return the extended twin.
 
+    Listed customers move to their buses, and the lumped loads that they replace go out of service.
     The lines get their impedances afterwards, like any that are corrected.
     """
     import pandapower
@@ -43,7 +44,7 @@ def add_elements(net: Net, twin: Twin, corrections: Corrections) -> Twin:
 
 
 def _new_load(net: Net, bus: int, customer: Customer) -> tuple[str, int]:
-    """Add a load, which is asymmetric unless it is on all three phases, and return its row."""
+    """Add a load to the net, asymmetric unless on all three phases; return its table and index."""
     import pandapower
 
     terminals, kind = customer.terminals, "wye" if NEUTRAL in customer.terminals[0] else "delta"

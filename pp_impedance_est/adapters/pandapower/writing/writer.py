@@ -22,25 +22,31 @@ _RESULT_TABLE = re.compile(r"res_(\w+?)(?:_3ph|_est|_sc)?")
 
 
 def sequence_ohm(z_ohm: np.ndarray) -> tuple[complex, complex]:
-    """The positive and zero sequence impedances of the nearest transposed matrix."""
+    """Return (Z1, Z0), the sequence impedances of the transposed line nearest to a 3 x 3 matrix."""
     zero = z_ohm.sum() / 3
     return (z_ohm.trace() - zero) / 2, zero
 
 
 def asymmetry(z_ohm: np.ndarray) -> float:
-    """The largest entry that sequence values miss, as a share of the self impedance."""
+    """Return how far a 3 x 3 impedance matrix is from that of the nearest transposed line.
+
+    It is the largest difference in an entry, as a share of the self impedance.
+    """
     positive, zero = sequence_ohm(z_ohm)
     nearest = positive * np.eye(3) + (zero - positive) / 3
     return float(np.abs(z_ohm - nearest).max() / abs(nearest[0, 0]))
 
 
 def write(net: Net, twin: Twin, network: Network, corrections: Corrections) -> Twin:
-    """Change `net` in place, and return the twin with the rows that were added."""
+    """Write all corrections into `net` in place, and return the twin with the added rows.
+
+    Stale power flow results are cleared, and the doubtful areas are listed in a table of the net.
+    """
     twin, corrections = add_elements(net, twin, corrections), with_new_lines(corrections)
     _write_impedances(net, twin, corrections)
     for key, change in corrections.lines.items():
         if change.new_type:
-            _name_type(net, twin.rows[key][1], change.new_type)
+            _assign_standard_type(net, twin.rows[key][1], change.new_type)
     recorded = {customer.key: customer.terminals for customer in network.customers}
     placed = {key: c.terminals for key, c in corrections.placed.items() if key in recorded}
     moved = {key: terminals for key, terminals in placed.items() if terminals != recorded[key]}
@@ -50,7 +56,7 @@ def write(net: Net, twin: Twin, network: Network, corrections: Corrections) -> T
     for key, (old, new) in corrections.reconnections.items():
         _reconnect(net, twin, key, old, new)
     for key, closed in corrections.switches.items():
-        _switch(net, twin, key, closed)
+        _set_switch(net, twin, key, closed)
     for key, transformer_change in corrections.transformers.items():
         write_transformer(net, twin.rows[key][1], transformer_change)
     if corrections.edits_anything:
@@ -69,7 +75,7 @@ def with_new_lines(corrections: Corrections) -> Corrections:
 
 
 def check(net: Net, twin: Twin, corrections: Corrections) -> None:
-    """Reads the impedances back from pandapower's own reading of the corrected net."""
+    """Raise ImpedanceError unless pandapower gives each corrected line its Z1 within 0.01%."""
     if not (corrections := with_new_lines(corrections)).lines:
         return
     line_ohm = Solver(net, "The corrected net").line_ohm().to_dict()
@@ -101,6 +107,10 @@ def _clear_results(net: Net) -> None:
 
 
 def _write_impedances(net: Net, twin: Twin, corrections: Corrections) -> None:
+    """Write the corrected lines' lengths and sequence impedances per km into net.line, in place.
+
+    A matrix that sequence values cannot hold also goes into the net's table `MATRIX_TABLE` in full.
+    """
     values = sequence_values(net.line)
     km, parallel, c0 = (values[name].to_dict() for name in ("km", "parallel", "c0"))
     columns: dict[str, dict[Index, float]] = {}
@@ -115,12 +125,12 @@ def _write_impedances(net: Net, twin: Twin, corrections: Corrections) -> None:
             columns.setdefault("length_km", {})[index] = km[index] * change.stretch
         positive, zero = sequence_ohm(per_km)
         # pandapower heats R1 again, but not R0.
-        positive = complex(positive.real / twin.heating.get(index, 1.0), positive.imag)
+        positive = complex(positive.real / twin.temperature_factors.get(index, 1.0), positive.imag)
         for sequence, z in (("", positive), ("0", zero)):
             columns.setdefault(f"r{sequence}_ohm_per_km", {})[index] = z.real
             columns.setdefault(f"x{sequence}_ohm_per_km", {})[index] = z.imag
         columns.setdefault("c0_nf_per_km", {})[index] = c0[index]
-        if asymmetry(per_km) > 1e-9:
+        if asymmetry(per_km) > 1e-9:  # more than rounding
             matrices[index] = {
                 f"{part}_{'abc'[i]}{'abc'[j]}_ohm_per_km": value
                 for i, j in zip(*np.triu_indices(3), strict=True)
@@ -139,8 +149,11 @@ def _write_impedances(net: Net, twin: Twin, corrections: Corrections) -> None:
         net[MATRIX_TABLE] = pd.concat([rows, fresh])
 
 
-def _name_type(net: Net, index: Index, new_type: NewType) -> None:
-    """Points the line to a standard type with its new values, and adds that where none has them."""
+def _assign_standard_type(net: Net, index: Index, new_type: NewType) -> None:
+    """Give a line the name and rating of a new standard type, adding the type if the net lacks it.
+
+    If a type of that name has other impedances than the line, underscores are appended to the name.
+    """
     if new_type.rating_amp > 0:
         net.line.at[index, "max_i_ka"] = new_type.rating_amp / 1000
     impedances = [f"{part}_ohm_per_km" for part in ("r", "x", "r0", "x0")]
@@ -156,29 +169,34 @@ def _name_type(net: Net, index: Index, new_type: NewType) -> None:
 
 
 def _reconnect(net: Net, twin: Twin, key: str, old: str, new: str) -> None:
-    """Moves the end of a line or switch, and any line switch at that end with it."""
+    """Move the end of a line or switch from bus `old` to `new`, with any line switch there."""
     table, index = twin.rows[key]
     ends = ("bus", "element") if table == "switch" else ("from_bus", "to_bus")
     end = next(end for end in ends if twin.buses[net[table].at[index, end]] == old)
     if table == "line":
-        own = _line_switches(net, index) & (net.switch.bus == net.line.at[index, end])
-        net.switch.loc[own, "bus"] = twin.index_of(new)
+        at_end = _line_switches(net, index) & (net.switch.bus == net.line.at[index, end])
+        net.switch.loc[at_end, "bus"] = twin.index_of(new)
     net[table].at[index, end] = twin.index_of(new)
 
 
 def _line_switches(net: Net, line: Index) -> pd.Series:
+    """Return the mask over net.switch of the switches on one line."""
     return (net.switch.et == "l") & (net.switch.element == line)
 
 
-def _switch(net: Net, twin: Twin, key: str, closed: bool) -> None:
-    """Closes all of a line's switches, or opens one: readings cannot tell which end is open."""
+def _set_switch(net: Net, twin: Twin, key: str, closed: bool) -> None:
+    """Open or close a bus switch or a line in the net.
+
+    A line has all its switches closed, or just one opened: readings cannot tell which end is open.
+    """
     table, index = twin.rows[key]
-    own = net.switch.index[_line_switches(net, index)].tolist() if table == "line" else [index]
-    if closed or net.switch.closed[own].all():
-        net.switch.loc[own if closed else own[-1:], "closed"] = closed
+    switches = net.switch.index[_line_switches(net, index)].tolist() if table == "line" else [index]
+    if closed or net.switch.closed[switches].all():
+        net.switch.loc[switches if closed else switches[-1:], "closed"] = closed
 
 
 def _move_phases(table: pd.DataFrame, index: Index, old: tuple, new: tuple) -> None:
+    """Move an asymmetric customer's P and Q from the phases of its `old` terminals to the `new`."""
     for pattern in ("p_{}_mw", "q_{}_mvar"):
         names = [pattern.format(phase) for phase in "abc"]
         before, after = table.loc[index, names].to_numpy(float), np.zeros(3)
@@ -188,7 +206,10 @@ def _move_phases(table: pd.DataFrame, index: Index, old: tuple, new: tuple) -> N
 
 
 def attach_results(net: Net, twin: Twin, lines: pd.DataFrame, customers: pd.DataFrame) -> None:
-    """Adds the result's tables, which are indexed by key, under the net's own indices."""
+    """Store the result's tables in the net, as res_line_impedance and res_customer_impedance.
+
+    The tables come indexed by key, and are stored with the net's indices.
+    """
     indices = {key_of("line", ("line", index)): index for index in net.line.index}
     indices |= {key: index for key, (table, index) in twin.rows.items() if table == "line"}
     net["res_line_impedance"] = lines[lines.index.isin(list(indices))].rename(index=indices)
