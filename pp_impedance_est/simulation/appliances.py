@@ -10,11 +10,13 @@ from ..network.tables import Customer
 from . import profiles
 
 MINUTES_PER_DAY = 1440
-MOST_HOUSEHOLDS = 30  # the sum of more looks no different, and takes longer
+MAX_HOUSEHOLDS = 30  # the sum of more looks no different, and takes longer
 
 
 class Appliance(NamedTuple):
-    owned: float  # the share of households that have one
+    """A kind of household appliance: how common it is, when and how long it runs, and its power."""
+
+    ownership: float  # the share of households that have one
     starts_per_day: float
     minutes: float
     p_w: float
@@ -22,6 +24,7 @@ class Appliance(NamedTuple):
     busy_hours: tuple[float, ...]  # when it starts most; empty for any time
 
 
+# Made-up but plausible values, which give a household its short, high peaks.
 APPLIANCES = {
     "fridge": Appliance(1.0, 30, 18, 100, 0.7, ()),
     "lights and screens": Appliance(1.0, 6, 110, 160, -0.3, (7, 19, 21)),
@@ -38,36 +41,39 @@ APPLIANCES = {
 
 
 def powers_va(customers: list[Customer], minutes: int, rng: np.random.Generator) -> np.ndarray:
-    """Complex powers [minute, terminal], with a customer listed once for each of its terminals.
+    """Return simulated complex powers [minute, terminal] for loads, generators and batteries.
 
-    Each terminal draws on a random stream of its own, so one added last leaves the rest alone.
+    `customers` lists a customer once for each of its terminals. Each terminal has a separate random
+    stream, so one added last leaves the rest alone.
     """
     weather, *streams = rng.spawn(1 + len(customers))
     others = list(dict.fromkeys(c for c in customers if c.kind != "load"))
     steps = minutes // 5 + 2
     shapes = {
         "generator": -profiles.sunshine(steps, len(others), weather),
-        "storage": profiles.cycling(steps, len(others), weather),
+        "storage": profiles.battery_cycle(steps, len(others), weather),
     }
     s_va = np.empty((len(customers), minutes), np.complex64)
-    for own_va, customer, stream in zip(s_va, customers, streams, strict=True):
+    for terminal_va, customer, stream in zip(s_va, customers, streams, strict=True):
         rated_w, tan_phi = profiles.terminal_rating_w(customer), profiles.rated_tan_phi(customer)
         if customer.kind == "load":
-            own_va[:] = load_va(rated_w, tan_phi, minutes, stream)
+            terminal_va[:] = load_va(rated_w, tan_phi, minutes, stream)
         else:
             shape = shapes[customer.kind][:, others.index(customer)]
-            own_va[:] = np.interp(np.arange(minutes) / 5, np.arange(steps), shape)
-            own_va *= rated_w * (1 + 1j * tan_phi)
+            terminal_va[:] = np.interp(np.arange(minutes) / 5, np.arange(steps), shape)
+            terminal_va *= rated_w * (1 + 1j * tan_phi)
     return s_va.T
 
 
 def load_va(rated_w: float, tan_phi: float, minutes: int, rng: np.random.Generator) -> np.ndarray:
-    """One terminal's demand, which averages about a quarter of `rated_w`.
+    """Return one terminal's simulated complex demand [minute], as a sum of household appliances.
 
-    A large load is several households scaled up, and tends to its rated power factor.
+    It averages about a quarter of `rated_w`. A large load is several households scaled up, and
+    tends to its rated power factor.
     """
     size = rated_w / profiles.HOUSEHOLD_W
-    households = int(np.clip(round(size**0.6), 1, MOST_HOUSEHOLDS))
+    # Fewer households than the rating holds, so that a large load still varies.
+    households = int(np.clip(round(size**0.6), 1, MAX_HOUSEHOLDS))
     days = minutes // MINUTES_PER_DAY + 2  # from the day before, for what runs past midnight
     steps_va = np.zeros(minutes + 1, complex)
     for _ in range(households):
@@ -75,18 +81,22 @@ def load_va(rated_w: float, tan_phi: float, minutes: int, rng: np.random.Generat
         steps_va[0] += rng.uniform(40, 160) - 1j * rng.uniform(-15, 85)
         late_hours = rng.normal(0, 0.8)
         for appliance in APPLIANCES.values():
-            if rng.random() < appliance.owned:
-                on, off, s_va = _runs(appliance, days, late_hours, rng)
+            if rng.random() < appliance.ownership:
+                on, off, s_va = _draw_runs(appliance, days, late_hours, rng)
                 np.add.at(steps_va, on.clip(0, minutes), s_va)
                 np.add.at(steps_va, off.clip(0, minutes), -s_va)
     s_va = steps_va[:-1].cumsum() * size / households
     return s_va.real + 1j * (s_va.imag / households + s_va.real * tan_phi * (1 - 1 / households))
 
 
-def _runs(
+def _draw_runs(
     appliance: Appliance, days: int, late_hours: float, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray, complex]:
-    """The minutes at which an appliance goes on and off, and its power. Runs never overlap."""
+    """Return random minutes at which an appliance goes on, those at which it goes off, and its VA.
+
+    `late_hours` shifts the household's busy hours. Runs never overlap, and start from the day
+    before minute 0.
+    """
     count = rng.poisson(appliance.starts_per_day * days * rng.uniform(0.6, 1.4))
     if appliance.busy_hours:
         hours = rng.choice(appliance.busy_hours, count) + rng.normal(late_hours, 1.2, count)

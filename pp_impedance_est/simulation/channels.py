@@ -1,4 +1,4 @@
-"""Where the simulated meters are. A channel is one phase of one meter."""
+"""Places the simulated meters. A channel is one phase of one meter."""
 
 from __future__ import annotations
 
@@ -14,6 +14,8 @@ from ..network.tables import NEUTRAL, Customer, Network, Supply, Terminal, termi
 
 @dataclass(frozen=True)
 class Channel:
+    """One phase of one simulated meter, with the bus and conductors that it measures across."""
+
     meter: str
     phase: str  # as the readings label it
     port: Port
@@ -21,7 +23,7 @@ class Channel:
 
 
 def customer_channels(network: Network) -> list[Channel]:
-    """A channel for each terminal of each load, generator and battery."""
+    """Return a meter channel for each terminal of each load, generator and battery."""
     channels = []
     for customer in (c for c in network.customers if c.kind != "capacitor"):
         name = _meter_name(network, customer.key, customer.name, customer.key)
@@ -36,7 +38,7 @@ def customer_channels(network: Network) -> list[Channel]:
 
 
 def busbar_channels(network: Network) -> list[Channel]:
-    """A voltage channel for each phase of each busbar that feeds lines."""
+    """Return a voltage meter's channel for each phase of each busbar that feeds lines."""
     channels = []
     for area in (area for area in split(network) if area.lines):
         supply = area.supply
@@ -47,17 +49,18 @@ def busbar_channels(network: Network) -> list[Channel]:
 
 
 def supply_terminals(supply: Supply) -> list[Terminal]:
+    """Return a busbar's conductor pairs: each phase to neutral, or to the next if three-wire."""
     return [(p, (p + 1) % 3 if supply.three_wire else NEUTRAL) for p in supply.phases]
 
 
 def meter_numbers(channels: list[Channel]) -> np.ndarray:
-    """For each channel, the number of its meter, from 0 in order of appearance."""
+    """Return the number of each channel's meter, from 0 in order of appearance."""
     numbers: dict[str, int] = {}
     return np.array([numbers.setdefault(channel.meter, len(numbers)) for channel in channels])
 
 
 def street_order(network: Network, channels: list[Channel]) -> np.ndarray:
-    """Each channel's rank on a depth-first walk along the lines, so neighbours rank alike."""
+    """Return each channel's rank on a depth-first walk along the lines: neighbours rank alike."""
     neighbours = defaultdict(list)
     for line in network.lines:
         neighbours[line.from_bus].append(line.to_bus)
@@ -72,9 +75,11 @@ def street_order(network: Network, channels: list[Channel]) -> np.ndarray:
     return np.argsort([rank.get(c.port[0], 0) for c in channels], kind="stable").argsort()
 
 
-def _meter_name(network: Network, key: str, *wishes: str) -> str:
-    """The first name that the reader will take for this element and no other."""
+def _meter_name(network: Network, key: str, *preferred: str) -> str:
+    """Return a meter name that stands for the element `key` alone, trying `preferred` first."""
     fitting = (
-        name for name in (*wishes, *network.aliases) if network.aliases.get(name.lower()) == [key]
+        name
+        for name in (*preferred, *network.aliases)
+        if network.aliases.get(name.lower()) == [key]
     )
     return next(fitting)

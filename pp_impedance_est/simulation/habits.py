@@ -1,4 +1,4 @@
-"""The habits of real meters that `simulate` offers."""
+"""Lists and checks the habits of real meters that `simulate` offers."""
 
 from __future__ import annotations
 
@@ -14,7 +14,10 @@ _EXCLUSIVE = (("snapshot", "instant"), ("no-q", "filled-q"))
 
 
 def checked_habits(habits: Sequence[str]) -> frozenset[str]:
-    """The names as a set. One name may stand for a list of one."""
+    """Return the names of meter habits as a set; raise InputError for unknown or clashing ones.
+
+    One name may stand for a list of one.
+    """
     names = (
         list(habits) if isinstance(habits, Iterable) and not isinstance(habits, str) else [habits]
     )

@@ -1,4 +1,4 @@
-"""From true values by the minute to what meters with given habits report."""
+"""Turns true values by the minute into what meters with given habits report."""
 
 from __future__ import annotations
 
@@ -13,14 +13,17 @@ from . import meter_errors
 from .channels import Channel, meter_numbers, street_order
 
 START = "2026-01-05"
+# The usual periods of smart meters' means and of their instantaneous values.
 INTERVAL_MINUTES, INSTANT_MINUTES = 15, 5
-WITH_VOLTAGE = 0.25  # the share of customers' meters under `few-voltages`
-FILLED_POWER_FACTOR = 0.95
+# The share of customers' meters that give a voltage under `few-voltages`: a clear minority, but
+# still several on a feeder.
+VOLTAGE_METER_SHARE = 0.25
+FILLED_POWER_FACTOR = 0.95  # A usual assumption where Q is not measured.
 
 
 @dataclass(frozen=True, eq=False)
 class Series:
-    """Values [step, channel], NaN where a channel has none."""
+    """P, Q and voltage [step, channel] at meter channels, NaN where a channel has none."""
 
     channels: list[Channel]
     p_w: np.ndarray
@@ -28,10 +31,12 @@ class Series:
     v_volt: np.ndarray
 
     def columns(self, chosen: list[int]) -> Series:
-        values = (own[:, chosen] for own in (self.p_w, self.q_var, self.v_volt))
+        """Return a copy of the series with only the channels at the `chosen` indices."""
+        values = (quantity[:, chosen] for quantity in (self.p_w, self.q_var, self.v_volt))
         return Series([self.channels[k] for k in chosen], *values)
 
     def table(self, step_minutes: int) -> pd.DataFrame:
+        """Return the series as readings: time, meter, phase, p_kw, q_kvar and v_volt by row."""
         steps = len(self.v_volt)
         times = pd.date_range(START, periods=steps, freq=f"{step_minutes}min")
         return pd.DataFrame({
@@ -44,7 +49,7 @@ class Series:
         })  # fmt: skip
 
 
-def reported(
+def meter_readings(
     true: Series,
     network: Network,
     habits: frozenset[str],
@@ -52,7 +57,10 @@ def reported(
     field: bool,
     rng: np.random.Generator,
 ) -> pd.DataFrame:
-    """The table of readings."""
+    """Return the table of readings that meters with these habits give for true minute values.
+
+    `accuracy_class` is in percent. With `field`, each channel also has a constant voltage error.
+    """
     clock_rng, error_rng, choice_rng = rng.spawn(3)
     series = _with_generation_netted(true) if "import-only" in habits else true
     if "totals" in habits:
@@ -63,7 +71,7 @@ def reported(
     if "instant" in habits:
         series = _instants(series, clock_rng)
     else:
-        series = _means(series, snapshot="snapshot" in habits)
+        series = _interval_means(series, snapshot="snapshot" in habits)
     series = _with_errors(
         series, network, "real-errors" in habits, accuracy_class, field, error_rng
     )
@@ -77,7 +85,10 @@ def reported(
 
 
 def _with_generation_netted(series: Series) -> Series:
-    """A generator loses its meter where a load's meter covers all its terminals."""
+    """Return the series with generators' powers added to the load meters on the same terminals.
+
+    Such a generator loses its channels. One with a terminal that no load's meter covers keeps them.
+    """
     customers = [(k, c.port, c.customer) for k, c in enumerate(series.channels) if c.customer]
     hosts = {port: k for k, port, customer in reversed(customers) if customer.kind == "load"}
     p_w, q_var, netted = series.p_w.copy(), series.q_var.copy(), set()
@@ -92,28 +103,34 @@ def _with_generation_netted(series: Series) -> Series:
 
 
 def _with_totals(series: Series) -> Series:
-    """A three-phase customer's powers move to one more channel, without a phase or a voltage."""
+    """Return the series with each three-phase customer's P and Q summed in one more channel.
+
+    The new channel has no phase or voltage, and the phases' channels keep only their voltages.
+    """
     by_meter = defaultdict(list)
     for k, channel in enumerate(series.channels):
         if channel.customer and len(channel.customer.terminals) == 3:
             by_meter[channel.meter].append(k)
     count = len(series.channels)
-    wider = series.columns([*range(count), *(own[0] for own in by_meter.values())])
-    for total, own in enumerate(by_meter.values(), start=count):
+    wider = series.columns([*range(count), *(columns[0] for columns in by_meter.values())])
+    for total, columns in enumerate(by_meter.values(), start=count):
         wider.channels[total] = replace(wider.channels[total], phase="")
         wider.v_volt[:, total] = np.nan
         for power in (wider.p_w, wider.q_var):
-            power[:, total] = power[:, own].sum(axis=1)
-            power[:, own] = np.nan
+            power[:, total] = power[:, columns].sum(axis=1)
+            power[:, columns] = np.nan
     return wider
 
 
-def _means(series: Series, snapshot: bool) -> Series:
-    """With `snapshot`, customers' voltages are those of each interval's last minute."""
+def _interval_means(series: Series, snapshot: bool) -> Series:
+    """Return the quarter-hour means of a series by the minute.
+
+    With `snapshot`, customers' voltages are those of each interval's last minute.
+    """
     shape = -1, INTERVAL_MINUTES, len(series.channels)
     p_w, q_var, v_volt = (
-        own.reshape(shape).mean(axis=1, dtype=float)
-        for own in (series.p_w, series.q_var, series.v_volt)
+        values.reshape(shape).mean(axis=1, dtype=float)
+        for values in (series.p_w, series.q_var, series.v_volt)
     )
     if snapshot:
         customers = [channel.customer is not None for channel in series.channels]
@@ -122,10 +139,10 @@ def _means(series: Series, snapshot: bool) -> Series:
 
 
 def _instants(series: Series, rng: np.random.Generator) -> Series:
-    """One minute in five, which each meter picks for itself."""
+    """Return one minute in five of a series, at an offset that is drawn for each meter."""
     meters = meter_numbers(series.channels)
-    own_minute = rng.integers(INSTANT_MINUTES, size=meters.max() + 1)[meters]
-    minutes = np.arange(0, len(series.v_volt), INSTANT_MINUTES)[:, None] + own_minute
+    offset_minutes = rng.integers(INSTANT_MINUTES, size=meters.max() + 1)[meters]
+    minutes = np.arange(0, len(series.v_volt), INSTANT_MINUTES)[:, None] + offset_minutes
     values = (series.p_w, series.q_var, series.v_volt)
     return Series(
         series.channels, *(np.take_along_axis(v, minutes, 0).astype(float) for v in values)
@@ -140,20 +157,26 @@ def _with_errors(
     field: bool,
     rng: np.random.Generator,
 ) -> Series:
+    """Return the series with random meter errors for an accuracy class in percent.
+
+    `field` adds a constant voltage error to each channel. `realistic` does too, makes the voltage
+    noise correlated and heavy-tailed, and rounds to 0.1 V.
+    """
     steps, count = shape = series.v_volt.shape
-    p_error, q_error, v_error = meter_errors.independent((3, *shape), accuracy_class, rng)
-    offset = meter_errors.constant(count, accuracy_class, rng) * (field or realistic)
+    p_error, q_error, v_error = meter_errors.independent_errors((3, *shape), accuracy_class, rng)
+    offset = meter_errors.calibration_errors(count, accuracy_class, rng) * (field or realistic)
     if realistic:
         meters, ranks = meter_numbers(series.channels), street_order(network, series.channels)
-        v_error = meter_errors.realistic(steps, meters, ranks, accuracy_class, rng)
+        v_error = meter_errors.realistic_errors(steps, meters, ranks, accuracy_class, rng)
     v_volt = series.v_volt * (1 + offset + v_error)
     p_w, q_var = series.p_w * (1 + p_error), series.q_var * (1 + q_error)
     return Series(series.channels, p_w, q_var, v_volt.round(1) if realistic else v_volt)
 
 
 def _with_few_voltages(series: Series, rng: np.random.Generator) -> Series:
+    """Return the series with voltages kept at the busbars and a random quarter of the customers."""
     meters = list(dict.fromkeys(channel.meter for channel in series.channels if channel.customer))
-    count = int(np.ceil(WITH_VOLTAGE * len(meters)))
+    count = int(np.ceil(VOLTAGE_METER_SHARE * len(meters)))
     silent = {meters[k] for k in rng.permutation(len(meters))[count:]}
     lacking = [channel.meter in silent for channel in series.channels]
     return replace(series, v_volt=np.where(lacking, np.nan, series.v_volt))

@@ -1,4 +1,4 @@
-"""Simulated meter readings for any model, from its power flows as OpenDSS has them."""
+"""Simulates meter readings for any model, from its power flows as OpenDSS has them."""
 
 from __future__ import annotations
 
@@ -21,20 +21,20 @@ from ..work.progress import bar
 from . import appliances, meter_errors, profiles, surroundings
 from .channels import Channel, busbar_channels, customer_channels
 from .habits import checked_habits
-from .metering import INTERVAL_MINUTES, Series, reported
+from .metering import INTERVAL_MINUTES, Series, meter_readings
 from .thevenin import Thevenin
 
-PARTS = 3  # five-minute values in each quarter-hour
-MOST_READINGS = 50_000_000
+SAMPLES_PER_STEP = 3  # Five-minute values in each quarter-hour, as in Vanin et al.
+MAX_READINGS = 50_000_000  # All are held in memory, and so many take gigabytes.
 
 
 class DemandScaled(UserWarning):
-    """The model could not carry the made-up demand, so some of it was lowered."""
+    """The warning that the model could not carry the made-up demand, so some of it was lowered."""
 
 
 @dataclass(frozen=True, eq=False)
-class _Bench:
-    """A model with its meters, the customers' channels first."""
+class _Setup:
+    """A model to simulate, with its meter channels, the customers' first, and the run's options."""
 
     model: Model
     channels: list[Channel]
@@ -43,10 +43,12 @@ class _Bench:
 
     @property
     def customers(self) -> list[Customer]:
+        """Return the customer of each channel, in order, leaving out the busbars' channels."""
         return [channel.customer for channel in self.channels if channel.customer]
 
     @property
     def ports(self) -> list[Port]:
+        """Return the bus and the two conductors that each meter channel measures across."""
         return [channel.port for channel in self.channels]
 
 
@@ -62,7 +64,7 @@ def simulate(
     habits: Sequence[str] = (),
     progress: bool = False,
 ) -> pd.DataFrame:
-    """Readings that the model would give under made-up demand.
+    """Return the meter readings that the model would give under made-up demand.
 
     Without habits they are made as by Vanin et al.: five-minute power flows get Gaussian noise of
     a third of the accuracy class, and are averaged to quarter-hours. With any habit, appliances
@@ -95,83 +97,117 @@ def simulate(
     if not channels:
         raise InputError(f"{model.origin}: has no load or generator in service. Add customers.")
     channels += busbar_channels(model.network) if head_meters else []
-    most = MOST_READINGS * PARTS // (INTERVAL_MINUTES if chosen else PARTS)  # the same memory
-    if steps * len(channels) > most:
-        raise InputError(f"That is over {most:,} readings. Simulate fewer steps.")
+    # Values by the minute take five times the memory, so the limit is lower with habits.
+    max_readings = (
+        MAX_READINGS * SAMPLES_PER_STEP // (INTERVAL_MINUTES if chosen else SAMPLES_PER_STEP)
+    )
+    if steps * len(channels) > max_readings:
+        raise InputError(f"That is over {max_readings:,} readings. Simulate fewer steps.")
 
-    bench = _Bench(model, channels, load_scale, progress)
+    setup = _Setup(model, channels, load_scale, progress)
     if not chosen:
-        return _as_in_the_paper(bench, steps, accuracy_class, field, rng).table(INTERVAL_MINUTES)
+        return _gaussian_readings(setup, steps, accuracy_class, field, rng).table(INTERVAL_MINUTES)
     world_rng, meter_rng = rng.spawn(2)
-    true = _by_the_minute(bench, INTERVAL_MINUTES * steps, "hidden-loads" in chosen, world_rng)
-    return reported(true, model.network, chosen, accuracy_class, field, meter_rng)
+    true = _true_minute_values(setup, INTERVAL_MINUTES * steps, "hidden-loads" in chosen, world_rng)
+    return meter_readings(true, model.network, chosen, accuracy_class, field, meter_rng)
 
 
 def readings_csv(readings: pd.DataFrame) -> str:
+    """Return a table of readings as CSV text, with ISO 8601 times."""
     return as_csv(readings.assign(time=readings["time"].dt.strftime("%Y-%m-%dT%H:%M:%S")))
 
 
-def _as_in_the_paper(
-    bench: _Bench, steps: int, accuracy_class: float, field: bool, rng: np.random.Generator
+def _gaussian_readings(
+    setup: _Setup, steps: int, accuracy_class: float, field: bool, rng: np.random.Generator
 ) -> Series:
-    s_va = bench.load_scale * profiles.powers_va(bench.customers, PARTS * steps, rng)
-    source = 1 + field * 0.008 * profiles.wander((len(s_va),), 0.98, rng)
+    """Return quarter-hour readings as in Vanin et al.: means of noisy five-minute power flows.
+
+    With `field`, the source voltage wanders and each channel has a constant voltage error. An
+    accuracy class of 0 gives exact snapshots.
+    """
+    s_va = setup.load_scale * profiles.powers_va(setup.customers, SAMPLES_PER_STEP * steps, rng)
+    # In the field the source wanders by 0.8%, over some four hours.
+    source = 1 + field * 0.008 * profiles.ar1_series((len(s_va),), 0.98, rng)
     if not accuracy_class:  # averaging is an error too
-        s_va, source = s_va[::PARTS], source[::PARTS]
+        s_va, source = s_va[::SAMPLES_PER_STEP], source[::SAMPLES_PER_STEP]
     try:
-        volts = _opendss_volts(bench, s_va, source)
+        volts = _opendss_volts(setup, s_va, source)
     except ConvergenceError:
-        s_va, volts = _carried(bench, bench.ports, s_va, source)
+        s_va, volts = _solve_within_capacity(setup, setup.ports, s_va, source)
 
     def metered(values: np.ndarray) -> np.ndarray:
+        """Return quarter-hour means [step, channel] of true values with Gaussian meter noise."""
         noisy = values * (1 + accuracy_class / 300 * rng.standard_normal(values.shape))
-        return _padded(noisy.reshape(steps, -1, values.shape[1]).mean(axis=1), bench)
+        return _with_busbar_columns(noisy.reshape(steps, -1, values.shape[1]).mean(axis=1), setup)
 
-    gain = 1 + field * meter_errors.constant(len(bench.channels), accuracy_class, rng)
-    return Series(bench.channels, metered(s_va.real), metered(s_va.imag), metered(volts) * gain)
+    gain = 1 + field * meter_errors.calibration_errors(len(setup.channels), accuracy_class, rng)
+    return Series(setup.channels, metered(s_va.real), metered(s_va.imag), metered(volts) * gain)
 
 
-def _by_the_minute(bench: _Bench, minutes: int, hidden: bool, rng: np.random.Generator) -> Series:
-    """The true values. Each part has its own random stream, so habits leave the demand alone."""
-    own_rng, source_rng, place_rng, unseen_rng = rng.spawn(4)
-    network = bench.model.network
-    unseen = surroundings.other_feeders(network)
-    unseen += surroundings.hidden_loads(network, place_rng) if hidden else []
+def _true_minute_values(
+    setup: _Setup, minutes: int, hidden: bool, rng: np.random.Generator
+) -> Series:
+    """Return the true P, Q and voltage [minute, channel] under simulated appliance demand.
+
+    The source moves, other feeders load the busbars, and `hidden` adds unmetered loads. Each of
+    these has a separate random stream, so habits leave the demand alone.
+    """
+    demand_rng, source_rng, place_rng, unmetered_rng = rng.spawn(4)
+    network = setup.model.network
+    unmetered = surroundings.other_feeders(network)
+    unmetered += surroundings.hidden_loads(network, place_rng) if hidden else []
     s_va = np.hstack([
-        surroundings.demand_va(unseen, minutes, unseen_rng),
-        appliances.powers_va(bench.customers, minutes, own_rng),
+        surroundings.demand_va(unmetered, minutes, unmetered_rng),
+        appliances.powers_va(setup.customers, minutes, demand_rng),
     ])  # fmt: skip
-    s_va *= bench.load_scale
-    ports = [port for port, _ in unseen] + bench.ports
-    s_va, volts = _carried(bench, ports, s_va, surroundings.source_factors(minutes, source_rng))
-    s_va, volts = s_va[:, len(unseen) :], volts[:, len(unseen) :]
-    return Series(bench.channels, _padded(s_va.real, bench), _padded(s_va.imag, bench), volts)
+    s_va *= setup.load_scale
+    ports = [port for port, _ in unmetered] + setup.ports
+    s_va, volts = _solve_within_capacity(
+        setup, ports, s_va, surroundings.source_factors(minutes, source_rng)
+    )
+    s_va, volts = s_va[:, len(unmetered) :], volts[:, len(unmetered) :]
+    return Series(
+        setup.channels,
+        _with_busbar_columns(s_va.real, setup),
+        _with_busbar_columns(s_va.imag, setup),
+        volts,
+    )
 
 
-def _padded(values: np.ndarray, bench: _Bench) -> np.ndarray:
-    """With NaN for the busbar meters, which read no power."""
-    missing = len(bench.channels) - values.shape[1]
+def _with_busbar_columns(values: np.ndarray, setup: _Setup) -> np.ndarray:
+    """Return values [step, channel] with NaN added for busbar meters, which read no power."""
+    missing = len(setup.channels) - values.shape[1]
     return np.pad(values, ((0, 0), (0, missing)), constant_values=np.nan)
 
 
-def _opendss_volts(bench: _Bench, s_va: np.ndarray, source: np.ndarray) -> np.ndarray:
-    flow = Flow(bench.model.engine(), bench.model.wiring, bench.ports, s_va.shape[1])
-    volts = np.empty((len(s_va), len(bench.channels)))
-    with bar(len(s_va), bench.progress, "simulating in OpenDSS") as shown:
-        for step, (own_va, factor) in enumerate(zip(s_va, source, strict=True)):
-            volts[step] = np.abs(flow.solve(own_va, factor))
+def _opendss_volts(setup: _Setup, s_va: np.ndarray, source: np.ndarray) -> np.ndarray:
+    """Return voltage magnitudes [step, channel] from one OpenDSS power flow for each step.
+
+    `s_va` is [step, load], and `source` [step] is a factor on the source voltages.
+    """
+    flow = Flow(setup.model.engine(), setup.model.wiring, setup.ports, s_va.shape[1])
+    volts = np.empty((len(s_va), len(setup.channels)))
+    with bar(len(s_va), setup.progress, "simulating in OpenDSS") as shown:
+        for step, (step_va, factor) in enumerate(zip(s_va, source, strict=True)):
+            volts[step] = np.abs(flow.solve(step_va, factor))
             shown.update()
     return volts
 
 
-def _carried(
-    bench: _Bench, ports: list[Port], s_va: np.ndarray, source: np.ndarray
+def _solve_within_capacity(
+    setup: _Setup, ports: list[Port], s_va: np.ndarray, source: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The powers that the model can carry, and the voltages at the ports under them."""
+    """Solve all steps; return the powers used [step, load] and the voltage magnitudes [step, port].
+
+    `source` [step] is a factor on the source voltages. If the model cannot carry `s_va`, the loads
+    behind the bottleneck are scaled down with a warning. Raises ConvergenceError if that fails too,
+    or if the load scale is over 1.
+    """
 
     def volts(powers_va: np.ndarray) -> np.ndarray:
-        with bar(len(s_va), bench.progress, "simulating") as shown:
-            return Thevenin(bench.model, ports, s_va.shape[1]).volts(
+        """Return the voltage magnitudes [step, port] under these powers, with a progress bar."""
+        with bar(len(s_va), setup.progress, "simulating") as shown:
+            return Thevenin(setup.model, ports, s_va.shape[1]).volts(
                 powers_va, source, shown.update
             )
 
@@ -179,19 +215,19 @@ def _carried(
         try:
             return s_va, volts(s_va)
         except ConvergenceError:
-            if bench.load_scale > 1:  # the user asked for this much
+            if setup.load_scale > 1:  # the user asked for this much
                 raise
-        shares = Thevenin(bench.model, ports, s_va.shape[1]).bearable_shares(s_va)
+        shares = Thevenin(setup.model, ports, s_va.shape[1]).bearable_shares(s_va)
         carried = s_va * shares, volts(s_va * shares)
     except ConvergenceError:
         raise ConvergenceError(
-            f"{bench.model.origin}: the power flow did not converge. Check that the model can "
+            f"{setup.model.origin}: the power flow did not converge. Check that the model can "
             "carry its load, or lower --load-scale."
         ) from None
-    own_shares = shares[len(ports) - len(bench.ports) :]
-    cut = [c.meter for c, share in zip(bench.channels, own_shares, strict=False) if share < 1]
+    metered_shares = shares[len(ports) - len(setup.ports) :]
+    cut = [c.meter for c, share in zip(setup.channels, metered_shares, strict=False) if share < 1]
     warnings.warn(
-        f"{bench.model.origin}: cannot carry the peaks of the made-up demand, so the power of "
+        f"{setup.model.origin}: cannot carry the peaks of the made-up demand, so the power of "
         f"{some(list(dict.fromkeys(cut))) or 'unmetered loads'} was scaled down, to no less than "
         f"{100 * shares.min():.2g}%.",
         DemandScaled,

@@ -1,4 +1,4 @@
-"""What moves a feeder's voltages but is in neither its model nor its readings."""
+"""Simulates what moves a feeder's voltages but is in neither its model nor its readings."""
 
 from __future__ import annotations
 
@@ -9,27 +9,34 @@ from ..network.circuit import Port
 from ..network.tables import NEUTRAL, Network
 from .appliances import MINUTES_PER_DAY, load_va
 from .channels import supply_terminals
-from .profiles import terminal_rating_w, wander
+from .profiles import ar1_series, terminal_rating_w
 
-TAP_STEP_PU = 0.0125
-TAP_STEPS_PER_DAY = 4
-OTHER_FEEDERS_DROP_PU = 0.02  # at their rating; it keeps them within what the supply can carry
-HIDDEN_SHARE = 0.05  # hidden loads per customer
+TAP_STEP_PU = 0.0125  # A usual step of an on-load tap changer.
+TAP_STEPS_PER_DAY = 4  # A few, so that even one day's readings hold some jumps.
+# The most at their rating, so that the supply can carry them.
+OTHER_FEEDERS_DROP_PU = 0.02
+HIDDEN_SHARE = 0.05  # Hidden loads per customer: few, since most demand is metered.
+# For loads with no rating to go by: a power factor of 0.98, as of homes.
 USUAL_TAN_PHI = 0.2
 
 Loads = list[tuple[Port, float]]  # each with its rating in watts
 
 
 def source_factors(minutes: int, rng: np.random.Generator) -> np.ndarray:
-    """The grid's voltage over the model's: it wanders, and a tap steps and returns."""
-    slow, quick = wander((minutes,), 0.997, rng), wander((minutes,), 0.7, rng)
+    """Return a random factor [minute] on the source voltage, with drift and tap steps."""
+    # The slow part lasts for hours, and the quick part for a few minutes.
+    slow, quick = ar1_series((minutes,), 0.997, rng), ar1_series((minutes,), 0.7, rng)
     moves = np.cumsum(rng.random(minutes) < TAP_STEPS_PER_DAY / MINUTES_PER_DAY)
     position = rng.choice([-1, 1], moves[-1] + 1)[moves] * (moves % 2)
     return 1 + 0.005 * slow + 0.0006 * quick + TAP_STEP_PU * position
 
 
 def other_feeders(network: Network) -> Loads:
-    """As much again as the model's own loads, at each busbar where the model's lines begin."""
+    """Return (port, rating in W) for loads that stand for feeders which the model lacks.
+
+    They are on each phase of each busbar where the model's lines begin. Together they are rated
+    like all the model's loads, or less if a supply would sag too far.
+    """
     below_lines: set[str] = set()
     heads = []
     for area in split(network):
@@ -44,14 +51,18 @@ def other_feeders(network: Network) -> Loads:
     loads = []
     for supply in heads:
         z_ohm = max(np.abs(supply.z_ohm.diagonal()).max(), 1e-9)
-        most_w = OTHER_FEEDERS_DROP_PU * supply.nominal_volt**2 / z_ohm
-        rated_w = min(total_w / len(heads) / len(supply.phases), most_w)
+        max_w = OTHER_FEEDERS_DROP_PU * supply.nominal_volt**2 / z_ohm
+        rated_w = min(total_w / len(heads) / len(supply.phases), max_w)
         loads += [((supply.bus, terminal), rated_w) for terminal in supply_terminals(supply)]
     return loads
 
 
 def hidden_loads(network: Network, rng: np.random.Generator) -> Loads:
-    """A few single-phase loads, each rated like a customer and a line away from it."""
+    """Return (port, rating in W) for a few random unmetered single-phase loads.
+
+    Each is rated like a customer's terminal, and is a line away from it where that bus has the
+    phase.
+    """
     other_end = {line.from_bus: line.to_bus for line in network.lines}
     other_end |= {line.to_bus: line.from_bus for line in network.lines}
     customers = [c for c in network.customers if c.kind == "load"]
@@ -71,6 +82,6 @@ def hidden_loads(network: Network, rng: np.random.Generator) -> Loads:
 
 
 def demand_va(loads: Loads, minutes: int, rng: np.random.Generator) -> np.ndarray:
-    """Complex powers [minute, load]."""
+    """Return simulated household demand [minute, load], complex, for (port, rating in W) loads."""
     columns = [load_va(rated_w, USUAL_TAN_PHI, minutes, rng) for _, rated_w in loads]
     return np.array(columns, np.complex64).reshape(-1, minutes).T

@@ -1,8 +1,8 @@
-"""Many power flows at once, through the impedances that OpenDSS shows between terminals.
+"""Solves many power flows at once, through the impedances that OpenDSS shows between terminals.
 
 Apart from its loads a network is linear, so the terminals' voltages obey `U = U0 - Z conj(S / U)`,
-with the no-load voltages U0 and the impedance matrix Z. Both come from OpenDSS's own admittance
-matrix; nothing here rests on the estimator's tables or power flow.
+with the no-load voltages U0 and the impedance matrix Z. Both come from OpenDSS's admittance matrix;
+nothing here rests on the estimator's tables or power flow.
 """
 
 from __future__ import annotations
@@ -19,18 +19,22 @@ from ..adapters.opendss.flow import Flow
 from ..errors import ConvergenceError
 from ..network.circuit import Port
 
+# Far below any meter's error, and about the least that single precision allows.
 TOLERANCE_PU = 1e-6
-MOST_ITERATIONS = 60
+# A load that the model can carry needs far fewer; more means a collapse.
+MAX_ITERATIONS = 60
 BLOCK_STEPS = 240  # solved together; more would leave the processor's cache
-CONTROL_STEPS = 60  # regulators and switched capacitors follow the mean demand of so many steps
+# Regulators and switched capacitors follow the mean demand of so many steps, an hour's minutes,
+# because each move costs a new factorisation.
+CONTROL_STEPS = 60
 DENSE_ADVANTAGE = 40  # a dense product does about so many operations in the time of a sparse one
 # A line collapses once its first-order drop reaches a quarter to a half of the no-load voltage.
 BEARABLE_DROP_PU = 0.15
-_CONTROLS_OFF = -1
+_CONTROLS_OFF = -1  # OpenDSS's code for ControlMode=Off.
 
 
 class Thevenin:
-    """A model as seen from some ports. The first `loads` of them draw power."""
+    """A power flow on a model's Thevenin equivalent at some ports; the first `loads` draw power."""
 
     def __init__(self, model: Model, ports: Sequence[Port], loads: int) -> None:
         self._engine = engine = model.engine()
@@ -39,13 +43,13 @@ class Thevenin:
         engine("Set ControlMode=Off")
         self._flow = Flow(engine, model.wiring, ports, loads)
         index = node_index(engine)
-        places = [
+        entries = [
             (index[node], column, sign)
             for column, (bus, terminal) in enumerate(ports)
             for conductor, sign in zip(terminal, (1, -1), strict=True)
             if (node := (bus, model.wiring.node_of(bus, conductor))) in index
         ]
-        rows, columns, signs = zip(*places, strict=True)
+        rows, columns, signs = zip(*entries, strict=True)
         self._incidence = sparse.csc_array((signs, (rows, columns)), (len(index), len(ports)))
         self._positions = self._control_positions()
         self._read_network()
@@ -56,7 +60,11 @@ class Thevenin:
         source_factor: np.ndarray,
         advance: Callable[[int], object] = lambda steps: None,
     ) -> np.ndarray:
-        """Voltage magnitudes [step, port], for powers [step, load] and a factor on the sources."""
+        """Solve the power flows for powers [step, load]; return voltage magnitudes [step, port].
+
+        `source_factor` [step] scales the source voltages. `advance` is called with the number of
+        steps in each solved block.
+        """
         controlled = bool(self._positions) and self._control_mode != _CONTROLS_OFF
         size = CONTROL_STEPS if controlled else BLOCK_STEPS
         volts = np.empty((len(s_va), len(self._idle_volt)), np.float32)
@@ -64,31 +72,37 @@ class Thevenin:
             block = slice(start, start + size)
             if controlled:
                 self._settle_controls(s_va[block].mean(axis=0), source_factor[block].mean())
-            volts[block] = np.abs(self._solved(s_va[block], source_factor[block]))
+            volts[block] = np.abs(self._solve_block(s_va[block], source_factor[block]))
             advance(len(volts[block]))
         return volts
 
     def bearable_shares(self, s_va: np.ndarray) -> np.ndarray:
-        """For each load, a factor up to 1 that keeps its voltage drop within `BEARABLE_DROP_PU`.
+        """Return a factor up to 1 for each load that keeps its drop within `BEARABLE_DROP_PU`.
 
-        Only the loads behind a bottleneck are cut, so one weak transformer spares the rest.
+        `s_va` is [step, load]. Only the loads behind a bottleneck are cut, so one weak transformer
+        does not lower the rest.
         """
         idle_volt, shares = self._idle_volt[: self._loads], np.ones(self._loads, np.float32)
-        for _ in range(MOST_ITERATIONS):
+        for _ in range(MAX_ITERATIONS):
             drop_pu = np.zeros(self._loads)
             for block in np.array_split(s_va, len(s_va) // BLOCK_STEPS + 1):
                 drop_volt = self._drop_volt(np.conj(block * shares / idle_volt))[:, : self._loads]
                 drop_pu = np.maximum(drop_pu, np.abs(drop_volt / idle_volt).max(axis=0))
             if not (over := drop_pu > BEARABLE_DROP_PU).any():
                 break
+            # Aim just under the limit, and cut by half at most, since neighbours are cut too.
             shares[over] *= np.maximum(0.95 * BEARABLE_DROP_PU / drop_pu[over], 0.5)
         return shares
 
-    def _solved(self, s_va: np.ndarray, source_factor: np.ndarray) -> np.ndarray:
+    def _solve_block(self, s_va: np.ndarray, source_factor: np.ndarray) -> np.ndarray:
+        """Return complex voltages [step, port] by iterating U = U0 - Z conj(S / U).
+
+        Raises ConvergenceError if the iteration does not settle.
+        """
         idle_volt = source_factor[:, None].astype(np.float32) * self._idle_volt
         tolerance_volt = TOLERANCE_PU * np.abs(self._idle_volt).clip(1)
         s_va, volts = np.ascontiguousarray(s_va, np.complex64), idle_volt
-        for _ in range(MOST_ITERATIONS):
+        for _ in range(MAX_ITERATIONS):
             last, volts = (
                 volts,
                 idle_volt - self._drop_volt(np.conj(s_va / volts[:, : self._loads])),
@@ -98,15 +112,19 @@ class Thevenin:
         raise ConvergenceError(f"{self._origin}: cannot carry the simulated demand.")
 
     def _drop_volt(self, amps: np.ndarray) -> np.ndarray:
-        """Z I [step, port], for currents [step, load]."""
+        """Return the complex voltage drops Z I [step, port] for load currents [step, load]."""
         return self._sparse_drop_volt(amps) if self._z_ohm is None else amps @ self._z_ohm
 
     def _sparse_drop_volt(self, amps: np.ndarray) -> np.ndarray:
+        """Return the drops Z I [step, port] for currents [step, load], by the LU factors of Y."""
         node_amps = self._incidence[:, : self._loads] @ amps.T.astype(complex)
         return (self._incidence.T @ self._factors.solve(node_amps)).T.astype(np.complex64)
 
     def _read_network(self) -> None:
-        """U0 and Z, with the taps and capacitors as they stand."""
+        """Store the no-load voltages and Y's LU factors for the present taps and capacitor states.
+
+        The dense impedance matrix Z is stored too, where a product with it is faster than a solve.
+        """
         self._idle_volt = self._flow.solve(np.zeros(self._loads, complex)).astype(np.complex64)
         self._engine.Solution.BuildYMatrix(2, 0)
         self._factors = splu(sparse.csc_array(self._engine.YMatrix.getYsparse()))
@@ -115,6 +133,7 @@ class Thevenin:
             self._z_ohm = np.ascontiguousarray(self._sparse_drop_volt(np.eye(self._loads)))
 
     def _settle_controls(self, s_va: np.ndarray, source_factor: float) -> None:
+        """Let regulators and capacitors act under powers [load]; update U0 and Z if any moved."""
         self._engine.Solution.ControlMode(self._control_mode)
         try:
             self._flow.solve(s_va, source_factor)
@@ -126,6 +145,7 @@ class Thevenin:
             self._read_network()
 
     def _control_positions(self) -> list[object]:
+        """Return the regulators' tap numbers, then the capacitors' states if any switch."""
         engine = self._engine
         taps = [regulator.TapNumber() for regulator in engine.RegControls]
         banks = engine.Capacitors if engine.CapControls.Count() else ()
