@@ -1,4 +1,6 @@
-"""Deals the rows of a large table out to piles on disk, in one pass, each meter's to one pile."""
+"""Splits a large table of readings into piles: files on disk that each hold all rows of some
+meters.
+"""
 
 from __future__ import annotations
 
@@ -14,28 +16,35 @@ import pyarrow.csv as arrow_csv
 
 from ..words.context import Context
 from .delimited import read_delimited
-from .table import Table, cell_text, distinct, from_frame
+from .table import Table, cell_text, dictionary_encode, from_frame
 
+# Enough rows to make the overhead of a batch negligible, in some tens of MB of memory.
 BATCH_ROWS = 500_000
-HEAD_BYTES, HEAD_ROWS = 1 << 20, 10_000  # from which the layout is read
+# The layout is read from this much of a text or Parquet file: far more than any header needs, and
+# still quick to parse.
+HEAD_BYTES, HEAD_ROWS = 1 << 20, 10_000
 _ROW = "\x00row"  # the name of the column of row numbers, which no header has
 
 
 class NotDealable(Exception):
-    """The input is of a kind that must be read whole."""
+    """The signal that a file cannot be split by meter in batches, and must be read whole."""
 
 
 @dataclass(frozen=True, eq=False)
 class Stream:
-    """A Parquet or text file that is read in batches."""
+    """A Parquet or delimited text file of readings that is read in batches of rows."""
 
     path: Path
     head: Table  # its first rows
-    schema: pa.Schema | None  # of Parquet
-    rows: int  # of text, a guess
+    schema: pa.Schema | None  # None for a text file
+    rows: int  # how many; for a text file, estimated from its size
 
     @classmethod
     def of(cls, path: Path, context: Context) -> Stream:
+        """Return the stream of a file, having read only its first rows to learn its columns.
+
+        Raises NotDealable if the file has no rows, or is neither Parquet nor plain delimited text.
+        """
         with path.open("rb") as file:
             top = file.read(HEAD_BYTES)
         if top.startswith(b"PAR1"):
@@ -56,7 +65,7 @@ class Stream:
         return cls(path, head, None, len(head.rows) * path.stat().st_size // len(whole_lines))
 
     def batches(self, meter_column: int, encoding: str | None) -> Iterator[tuple[pa.Table, int]]:
-        """Yield the rows in batches, each with the place of the meters among its columns."""
+        """Yield each batch of the file's rows, with the index of the meter column in that batch."""
         if self.schema is not None:
             import pyarrow.parquet as parquet
 
@@ -82,16 +91,16 @@ class Stream:
 
 @dataclass(frozen=True, eq=False)
 class Pile:
-    """Some meters' rows of one file, with a code in place of each meter's name."""
+    """A file on disk with some meters' rows of one input file, their names as integer codes."""
 
     path: Path
     head: Table
     is_parquet: bool
     meter_column: int
-    names: dict[int, object]  # by code
+    names: dict[int, object]  # the meters' names, by code
 
     def table(self) -> Table:
-        """Return its rows as a table of their own, with their numbers in the user's file."""
+        """Load the rows from disk as a `Table`, with the meter names and original row numbers."""
         with pa.OSFile(str(self.path)) as file:
             rows = pa.ipc.open_stream(file).read_all()
         numbers, rows = rows[_ROW].to_numpy(), rows.drop_columns(_ROW)
@@ -107,7 +116,7 @@ class Pile:
 
 
 def parquet_table(rows: pa.Table, origin: str, titles: tuple[str, ...]) -> Table:
-    """Return Parquet's rows through pandas, which restores an index and column levels."""
+    """Convert rows read from Parquet to a `Table`, restoring a pandas index and column levels."""
     import pandas as pd
 
     whole_numbers = {pa.int64(): pd.Int64Dtype()}
@@ -118,14 +127,16 @@ def parquet_table(rows: pa.Table, origin: str, titles: tuple[str, ...]) -> Table
 def dealt(
     stream: Stream,
     meter_column: int,
-    count: int,
-    stem: Path,
+    pile_count: int,
+    path_stem: Path,
     names: Mapping[str, str],
     encoding: str | None,
 ) -> dict[int, Pile]:
-    """Write a file's rows to `count` piles, and return those that got any, by number.
+    """Split a file's rows by meter into up to `pile_count` files on disk, in one pass.
 
-    Meters that `names` gives one name, or that differ only in case, go to one pile.
+    Returns the piles that got any rows, by pile number. A hash of the meter's name chooses the
+    pile, so meters that `names` maps to one model name, or that differ only in case or leading
+    zeros, go to the same pile.
     """
     codes: dict[object, int] = {}
     pile_of: list[int] = []  # by code
@@ -133,22 +144,27 @@ def dealt(
     first_row, column = int(stream.head.rows[0]), meter_column
     with ExitStack() as stack:
         for rows, column in stream.batches(meter_column, encoding):
-            local, values = distinct(rows.column(column))
-            found = values.to_pylist()
-            for value in (value for value in found if value not in codes):
+            batch_codes, values = dictionary_encode(rows.column(column))
+            batch_meters = values.to_pylist()
+            for value in (value for value in batch_meters if value not in codes):
                 codes[value], text = len(codes), cell_text(value)
                 pile_of.append(
-                    zlib.crc32(names.get(text, text).casefold().lstrip("0").encode()) % count
+                    zlib.crc32(names.get(text, text).casefold().lstrip("0").encode()) % pile_count
                 )
-            code = np.array([codes[value] for value in found], np.int32)[local]
-            piles = np.array(pile_of, np.uint16)[code]
-            rows = rows.set_column(column, rows.schema.names[column], pa.array(code))
-            rows = rows.append_column(_ROW, pa.array(np.arange(first_row, first_row + len(code))))
-            rows, first_row = rows.take(np.argsort(piles, kind="stable")), first_row + len(code)
-            sizes = np.bincount(piles, minlength=count)
+            row_codes = np.array([codes[value] for value in batch_meters], np.int32)[batch_codes]
+            piles = np.array(pile_of, np.uint16)[row_codes]
+            rows = rows.set_column(column, rows.schema.names[column], pa.array(row_codes))
+            rows = rows.append_column(
+                _ROW, pa.array(np.arange(first_row, first_row + len(row_codes)))
+            )
+            rows, first_row = (
+                rows.take(np.argsort(piles, kind="stable")),
+                first_row + len(row_codes),
+            )
+            sizes = np.bincount(piles, minlength=pile_count)
             for pile in np.flatnonzero(sizes).tolist():
                 if pile not in writers:
-                    file = stack.enter_context(pa.OSFile(f"{stem}-{pile}.arrow", "wb"))
+                    file = stack.enter_context(pa.OSFile(f"{path_stem}-{pile}.arrow", "wb"))
                     writers[pile] = stack.enter_context(pa.ipc.new_stream(file, rows.schema))
                 writers[pile].write_table(rows.slice(sizes[:pile].sum(), sizes[pile]))
     names_of: dict[int, dict[int, object]] = {pile: {} for pile in writers}
@@ -156,6 +172,8 @@ def dealt(
         names_of.get(pile_of[k], {})[k] = value
     head = replace(stream.head, columns=[], rows=stream.head.rows[:0])
     return {
-        pile: Pile(Path(f"{stem}-{pile}.arrow"), head, stream.schema is not None, column, meters)
+        pile: Pile(
+            Path(f"{path_stem}-{pile}.arrow"), head, stream.schema is not None, column, meters
+        )
         for pile, meters in names_of.items()
     }

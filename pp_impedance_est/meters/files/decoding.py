@@ -1,4 +1,4 @@
-"""Bytes in any usual encoding -> UTF-8."""
+"""Converts text in any usual encoding to UTF-8."""
 
 from __future__ import annotations
 
@@ -10,21 +10,27 @@ import pyarrow as pa
 from ...errors import InputError
 from ..words.context import Context
 
-_MARKS = (
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+# Hundreds of rows are enough to guess an encoding from, and guessing is slow.
 _SAMPLE_BYTES = 1 << 16
-_HIGH = re.compile(rb"[\x80-\xff]")
+_NON_ASCII = re.compile(rb"[\x80-\xff]")
 # Western text has single accents among plain letters; other scripts have runs of high bytes.
 _NOT_WESTERN = re.compile(rb"[\x80-\xff]{3}|(?<![A-Za-z])[\x80-\xff]{2}(?![A-Za-z])")
 
 
 def to_utf8(data: bytes, origin: str, context: Context) -> tuple[bytes, str | None]:
-    """The text, and its encoding if that is a guess on which no meter name may rest."""
-    encoding = _marked(data) or context.options.encoding
+    """Return a file's text as UTF-8 bytes, and the source encoding if that had to be guessed.
+
+    The encoding is None for Unicode, for an encoding given in the options, and for Western text,
+    which is read as cp1252 with a note. A guess is too unsure to spell meter names by. Raises
+    InputError if the text is not in the marked or given encoding.
+    """
+    encoding = _detect_utf16_or_utf32(data) or context.options.encoding
     if encoding and not data.startswith(codecs.BOM_UTF8):
         try:
             return data.decode(encoding).removeprefix("\ufeff").encode(), None
@@ -36,12 +42,13 @@ def to_utf8(data: bytes, origin: str, context: Context) -> tuple[bytes, str | No
     data = data.removeprefix(codecs.BOM_UTF8)
     if _is_utf8(data):
         return data, None
-    high = _HIGH.search(data)
+    high = _NON_ASCII.search(data)
     start = data.rfind(b"\n", 0, high.start() if high else 0) + 1
     sample = data[start : start + _SAMPLE_BYTES]
     strays = re.sub("[^\0-\x7f\udc80-\udcff]", "x", sample.decode(errors="surrogateescape"))
     stray_bytes = strays.encode(errors="surrogateescape")
-    mostly_utf8 = len(_HIGH.findall(stray_bytes)) * 4 < len(_HIGH.findall(sample))
+    # Another code page is seldom valid UTF-8 by chance, so under a quarter invalid means a mix.
+    mostly_utf8 = len(_NON_ASCII.findall(stray_bytes)) * 4 < len(_NON_ASCII.findall(sample))
     if mostly_utf8 or not _NOT_WESTERN.search(sample):
         context.note("Bytes that are not UTF-8 were read as cp1252 (see --encoding)", origin)
         if not mostly_utf8:
@@ -56,8 +63,9 @@ def to_utf8(data: bytes, origin: str, context: Context) -> tuple[bytes, str | No
     return data.decode(guess, "replace").encode(), guess
 
 
-def _marked(data: bytes) -> str | None:
-    for mark, encoding in _MARKS:
+def _detect_utf16_or_utf32(data: bytes) -> str | None:
+    """Return the UTF-16 or UTF-32 encoding that a byte order mark or zero bytes show, or None."""
+    for mark, encoding in _BYTE_ORDER_MARKS:
         if data.startswith(mark):
             return encoding
     head = data[:200]
@@ -65,12 +73,14 @@ def _marked(data: bytes) -> str | None:
         (head[1::2], head[::2], "utf-16-le"),
         (head[::2], head[1::2], "utf-16-be"),
     ):
+        # In UTF-16 each ASCII character has one zero byte; the margins allow for other scripts.
         if zeros.count(0) > 0.7 * len(zeros) and others.count(0) < 0.1 * len(others):
             return encoding
     return None
 
 
 def _is_utf8(data: bytes) -> bool:
+    """Return whether the bytes are valid UTF-8."""
     if data.isascii():
         return True
     # Arrow checks in place, where decoding would copy.
@@ -84,4 +94,5 @@ def _is_utf8(data: bytes) -> bool:
 
 
 def _as_cp1252(stray: re.Match[str]) -> str:
+    """Return the cp1252 character for a matched surrogate escape of a byte that is not UTF-8."""
     return bytes([ord(stray[0]) - 0xDC00]).decode("cp1252", "replace")

@@ -1,4 +1,4 @@
-"""Exchange formats that are recognised, so that their refusal can say what they lack."""
+"""Recognises billing formats that are not read, so that the error can say what they lack."""
 
 from __future__ import annotations
 
@@ -6,6 +6,7 @@ import re
 
 from .table import NoReadings
 
+# Each format names itself in its first elements, so the rest need not be searched.
 _HEAD_BYTES = 1 << 14
 _XML = rb"\s*<"
 _EDIFACT = rb"\s*UN[ABH]\W"
@@ -23,7 +24,8 @@ class ForeignFormat(NoReadings):
     """A file that may well hold readings, in a format that is not read."""
 
 
-def refuse_foreign(data: bytes, origin: str) -> None:
+def refuse_foreign_format(data: bytes, origin: str) -> None:
+    """Raise ForeignFormat if the bytes are a PRIME, Green Button, MSCONS or NEM13 billing file."""
     head = data[:_HEAD_BYTES]
     for start, mark, what in _FORMATS:
         if re.match(start, head) and re.search(mark, head):

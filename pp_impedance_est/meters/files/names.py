@@ -1,4 +1,4 @@
-"""Meter numbers -> the names in the model."""
+"""Maps the meter numbers of an export to the names in the grid model."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ from pathlib import Path
 from ...errors import InputError
 from ..words import limits
 from ..words.context import Context
-from ..words.headers import Role, understand
+from ..words.headers import Role, parse_header
 from .decoding import to_utf8
 from .delimited import SEPARATORS
 from .paths import is_workbook, unreadable
@@ -20,11 +20,15 @@ from .workbook import read_sheets
 
 
 def load_names(context: Context) -> dict[str, str]:
+    """Return the model's name for each meter number, from the mapping or file of the names option.
+
+    The result is empty without that option. A number with two names becomes a fault in `context`.
+    """
     given = context.options.names
     if given is None:
         return {}
     if isinstance(given, str | os.PathLike):
-        origin, pairs = str(given), _read_pairs(Path(given), context)
+        origin, pairs = str(given), _read_name_pairs(Path(given), context)
     elif isinstance(given, Mapping):
         origin, pairs = "names", [(cell_text(k), cell_text(v)) for k, v in given.items()]
     else:
@@ -39,19 +43,25 @@ def load_names(context: Context) -> dict[str, str]:
 
 
 def model_names(meters: Iterable[str], names: dict[str, str], context: Context) -> dict[str, str]:
-    """The name of each meter. One that is not in `names` keeps its own, as first spelt."""
+    """Return the name in the model for each meter of the export, looked up in `names`.
+
+    A match that ignores case or leading zeros counts if it is unique. A meter that is not in
+    `names` keeps its name. Names that differ only in case all get the first spelling.
+    """
     meters = list(dict.fromkeys(meters))
     # Spreadsheets drop leading zeros on either side; a match without them counts if it is unique.
-    loose: dict[str, list[str]] = {}
+    numbers_by_key: dict[str, list[str]] = {}
     for number in names.keys() - set(meters):
-        loose.setdefault(_loosely(number), []).append(number)
-    rivals: dict[str, int] = {}
+        numbers_by_key.setdefault(_loose_key(number), []).append(number)
+    unmatched_count: dict[str, int] = {}
     for meter in meters:
-        rivals[_loosely(meter)] = rivals.get(_loosely(meter), 0) + (meter not in names)
+        unmatched_count[_loose_key(meter)] = unmatched_count.get(_loose_key(meter), 0) + (
+            meter not in names
+        )
     result = {}
     for meter in meters:
-        near = loose.get(_loosely(meter), [])
-        if meter not in names and len(near) == 1 and rivals[_loosely(meter)] == 1:
+        near = numbers_by_key.get(_loose_key(meter), [])
+        if meter not in names and len(near) == 1 and unmatched_count[_loose_key(meter)] == 1:
             context.note("Matched to --names despite case or leading zeros", meter)
             result[meter] = names[near[0]]
         else:
@@ -60,12 +70,17 @@ def model_names(meters: Iterable[str], names: dict[str, str], context: Context) 
     return {meter: spellings.setdefault(name.casefold(), name) for meter, name in result.items()}
 
 
-def _loosely(number: str) -> str:
+def _loose_key(number: str) -> str:
+    """Return a meter number without leading zeros, or a meter name case-folded, for matching."""
     return number.lstrip("0") if number.isdigit() else number.casefold()
 
 
 def read_rows(path: Path, context: Context) -> list[list[list[str]]]:
-    """Return a small file's cells by row: for each sheet, or for each separator that it may use."""
+    """Return a small file's text cells as [candidate][row][column].
+
+    A workbook has a candidate table for each visible sheet, and a text file has one for each
+    separator that it may use.
+    """
     try:
         limits.check_size(str(path), path.stat().st_size, limits.MAX_WORKBOOK_BYTES, "bytes")
         data = path.read_bytes()
@@ -86,7 +101,12 @@ def read_rows(path: Path, context: Context) -> list[list[list[str]]]:
     return [[list(map(cell_text, row)) for row in rows] for rows in candidates or [[]]]
 
 
-def _read_pairs(path: Path, context: Context) -> list[tuple[str, str]]:
+def _read_name_pairs(path: Path, context: Context) -> list[tuple[str, str]]:
+    """Return the pairs (meter number, name in the model) of a two-column CSV file or workbook.
+
+    A recognised header is dropped, and may show that the columns are in the other order. Raises
+    InputError unless the file has two columns.
+    """
     tables = [[list(filter(None, row)) for row in rows] for rows in read_rows(path, context)]
     rows = max(tables, key=lambda rows: sum(len(row) == 2 for row in rows))
     pairs = [(row[0], row[1]) for row in rows if len(row) == 2]
@@ -94,7 +114,7 @@ def _read_pairs(path: Path, context: Context) -> list[tuple[str, str]]:
         raise InputError(
             f"{path}: --names needs two columns, the meter number and then its name in the model."
         )
-    first, second = (understand(cell) for cell in pairs[0])
+    first, second = (parse_header(cell) for cell in pairs[0])
     if isinstance(first, Role) and isinstance(second, Role):
         # The words for a meter's number rank before those for a load or a name.
         is_swapped = first.name == second.name == "meter" and first.rank > second.rank

@@ -1,4 +1,4 @@
-"""The folder of a pandapower `OutputWriter`, which has a file per variable: res_bus/vm_pu.csv."""
+"""Reads the folder of a pandapower `OutputWriter`, with a file per variable: res_bus/vm_pu.csv."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ import pandas as pd
 from ...errors import InputError
 from ..words import limits
 from ..words.context import Context
-from .paths import is_workbook, load_bytes, unpacked, unreadable
+from .paths import decompress, is_workbook, load_bytes, unreadable
 from .workbook import read_sheets
 
 _PICKLE = ".p"
@@ -31,7 +31,11 @@ def written_files(folder: Path) -> list[Path]:
 
 
 def read_written(files: list[Path], context: Context) -> dict[str, pd.DataFrame]:
-    """Return the frames by keys such as "res_bus.vm_pu", as in `OutputWriter.output`."""
+    """Read the files of a pandapower `OutputWriter` into frames, by keys such as "res_bus.vm_pu".
+
+    The keys are those of `OutputWriter.output`. Raises InputError for a variable that has several
+    files, or only a pickle, which could run code.
+    """
     folder = files[0].parent.parent
     limits.check_size(str(folder), sum(f.stat().st_size for f in files), limits.MAX_BYTES, "bytes")
     by_key: dict[str, list[Path]] = {}
@@ -41,11 +45,11 @@ def read_written(files: list[Path], context: Context) -> dict[str, pd.DataFrame]
         if file.is_file() and not file.name.startswith("."):
             context.note("Files beside the OutputWriter's were not read", file.name)
     frames = {}
-    for key, same in by_key.items():
-        readable = [file for file in same if file.suffix != _PICKLE]
+    for key, key_files in by_key.items():
+        readable = [file for file in key_files if file.suffix != _PICKLE]
         if not readable:
             raise InputError(
-                f"{same[0]}: is a pickle, which can run code and is not opened. Give the "
+                f"{key_files[0]}: is a pickle, which can run code and is not opened. Give the "
                 "OutputWriter output_file_type='.json', or pass its `output`."
             )
         if len(readable) > 1:
@@ -55,7 +59,8 @@ def read_written(files: list[Path], context: Context) -> dict[str, pd.DataFrame]
 
 
 def _read_frame(file: Path, context: Context) -> pd.DataFrame:
-    data = unpacked(load_bytes(file), str(file), context)
+    """Read one JSON, CSV or Excel file of an `OutputWriter` into a frame of [step, element]."""
+    data = decompress(load_bytes(file), str(file), context)
     try:
         if is_workbook(data):
             (_, *columns), *rows = next(read_sheets(data, str(file)))[1]

@@ -1,4 +1,4 @@
-"""Partitioned data sets, whose folders hold a column's value: meter=load1/part-0.parquet."""
+"""Reads the columns that a partitioned data set keeps in folder names: meter=load1/0.parquet."""
 
 from __future__ import annotations
 
@@ -21,9 +21,10 @@ _PERIOD_KEYS = (*_DATE_KEYS, "quarter", "week", "hour")
 
 
 def add_partition_columns(table: Table, folders: tuple[str, ...], context: Context) -> None:
-    """Add a column for each of the `folders` that says when, where or what, as `phase=a` does.
+    """Add a constant column to the table for each of its `folders` that is named like `phase=a`.
 
-    The values of other partitions become the table's titles, since they may name its meter.
+    Only keys that name a known label, such as time, meter or phase, become columns. The values of
+    unknown keys are added to the table's titles, since they may name its meter.
     """
     partitions = {
         unquote(match[1]): "" if match[2] == _NULL else unquote(match[2])

@@ -1,4 +1,4 @@
-"""The sheets of a workbook -> `Table`s."""
+"""Reads the sheets of an Excel or OpenDocument workbook into `Table`s."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ from ..words import limits
 from ..words.context import Context
 from ..words.headers import Quantity, Role
 from ..words.unused import Unused
-from .heading import TOP_ROWS, find_heading, no_heading
+from .heading import TOP_ROWS, find_heading, no_heading_error
 from .table import NoReadings, Table, cell_text, from_cells
 
 Cells = list[list[Any]]
@@ -27,7 +27,11 @@ Cells = list[list[Any]]
 def read_sheets(
     data: bytes, origin: str, only: str | None = None, hidden: list[str] | None = None
 ) -> Iterator[tuple[str, Cells]]:
-    """The name and cells of each visible sheet, or of the one asked for. Others go to `hidden`."""
+    """Yield the name and rows of cells of each visible sheet, or just of the sheet named `only`.
+
+    Without `only`, the names of hidden sheets are appended to `hidden`. Raises InputError if the
+    workbook is unreadable, too large or has no such sheet.
+    """
     import python_calamine as calamine
 
     try:
@@ -61,7 +65,7 @@ def read_sheets(
             size = (sheet.total_height + 1) * (sheet.total_width + 1)
             limits.check_size(f"{origin}, sheet {name!r}", size, limits.MAX_WORKBOOK_CELLS, "cells")
             cells = sheet.to_python(skip_empty_area=False)
-            _fill_merged(cells, sheet.merged_cell_ranges or [])
+            _fill_merged_cells(cells, sheet.merged_cell_ranges or [])
             yield name, cells
     except (calamine.CalamineError, zipfile.BadZipFile, OSError) as error:
         raise InputError(
@@ -72,6 +76,11 @@ def read_sheets(
 def read_workbook(
     data: bytes, origin: str, titles: tuple[str, ...], context: Context
 ) -> Iterator[Table | NoReadings]:
+    """Yield a `Table` for each sheet of a workbook, or a NoReadings for a sheet without a header.
+
+    Only the sheet given with --sheet is read, or else all visible ones; hidden sheets are then
+    recorded as unused.
+    """
     hidden: list[str] = []
     sheets = list(read_sheets(data, origin, context.options.sheet, hidden))
     for name in hidden:
@@ -84,31 +93,32 @@ def read_workbook(
         place = f"{origin}, sheet {name!r}"
         if heading is None:
             if cells or len(sheets) == 1:
-                other = no_heading(place, top)
-                other.name = name
-                yield other
+                no_readings = no_heading_error(place, top)
+                no_readings.name = name
+                yield no_readings
             continue
-        start = heading.first_data_row
+        first_data_row = heading.first_data_row
         # Of several sheets each names its meter; a single sheet is named by its file.
-        own = (name, *titles) if several else (*titles[:1], name, *titles[1:])
-        rows = np.arange(start + 1, len(cells) + 1)
-        table = Table(place, heading.headers, [], rows, own, top[: heading.first_row])
-        for k, values in enumerate(zip(*cells[start:], strict=True)):
+        sheet_titles = (name, *titles) if several else (*titles[:1], name, *titles[1:])
+        rows = np.arange(first_data_row + 1, len(cells) + 1)
+        table = Table(place, heading.headers, [], rows, sheet_titles, top[: heading.first_row])
+        for k, values in enumerate(zip(*cells[first_data_row:], strict=True)):
             meaning = context.meaning(table.headers[k])
             if isinstance(meaning, Role) and meaning.name == "meter":
-                values = _with_shown_zeros(values, data, name, start, k)
+                values = _restore_leading_zeros(values, data, name, first_data_row, k)
             if isinstance(meaning, Quantity) and all(type(v) is float or v == "" for v in values):
                 numbers = [None if value == "" else value for value in values]
                 table.columns.append(pa.chunked_array([numbers], pa.float64()))
                 continue
-            column, typed = from_cells([_plain(value) for value in values])
+            column, is_number = from_cells([_normalise_time_cell(value) for value in values])
             table.columns.append(column)
-            if typed is not None:
-                table.typed[k] = typed
+            if is_number is not None:
+                table.number_cells[k] = is_number
         yield table
 
 
-def _plain(value: object) -> object:
+def _normalise_time_cell(value: object) -> object:
+    """Return a cell's value with a duration as "H:MM:SS" and a datetime rounded to the second."""
     if isinstance(value, dt.timedelta):  # how a clock time of 24:00 arrives
         minutes, seconds = divmod(round(value.total_seconds()), 60)
         return f"{minutes // 60}:{minutes % 60:02}:{seconds:02}"
@@ -117,8 +127,11 @@ def _plain(value: object) -> object:
     return value
 
 
-def _fill_merged(cells: Cells, ranges: list[Any]) -> None:
-    """A merged label counts for all its cells, but a title across the table only once."""
+def _fill_merged_cells(cells: Cells, ranges: list[Any]) -> None:
+    """Copy the value of each merged range into all of its cells, in place.
+
+    A range that is the only text in its row is a title, and is left as it is.
+    """
     for (top, left), (bottom, right) in ranges:
         if top >= len(cells) or left >= len(cells[top]):
             continue
@@ -129,10 +142,14 @@ def _fill_merged(cells: Cells, ranges: list[Any]) -> None:
                 row[left : right + 1] = [value] * len(row[left : right + 1])
 
 
-def _with_shown_zeros(
-    values: tuple[Any, ...], data: bytes, sheet: str, start: int, column: int
+def _restore_leading_zeros(
+    values: tuple[Any, ...], data: bytes, sheet: str, first_data_row: int, column: int
 ) -> tuple[Any, ...]:
-    """A number format such as 00000000 shows leading zeros that the cell does not hold."""
+    """Return a column of meter numbers with the leading zeros that the spreadsheet displays.
+
+    A number format such as 00000000 shows zeros that the cell does not hold. Without such a format,
+    the values are returned unchanged.
+    """
     numbers = [k for k, value in enumerate(values) if isinstance(value, float | int)]
     if not numbers or b"xl/workbook.xml" not in data:
         return values
@@ -141,7 +158,7 @@ def _with_shown_zeros(
 
     try:
         book = openpyxl.load_workbook(io.BytesIO(data), read_only=True)
-        shown = book[sheet].cell(start + numbers[0] + 1, column + 1).number_format
+        shown = book[sheet].cell(first_data_row + numbers[0] + 1, column + 1).number_format
     except Exception:  # openpyxl fails in many ways on styles that calamine never looks at
         return values
     if not re.fullmatch("00+", shown or ""):
