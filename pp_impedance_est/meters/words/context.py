@@ -1,4 +1,4 @@
-"""The options of one read, checked, and what the read has found so far."""
+"""Checks the options of one read of a meter export, and collects the messages of that read."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ from contextlib import contextmanager
 
 from ...errors import InputError, some
 from ..format import MeterFormat
-from .headers import Meaning, Quantity, Role, understand
+from .headers import Meaning, Quantity, Role, parse_header
 from .hints import column_option
 from .unused import Unused
 from .vocabulary import clean
@@ -22,29 +22,31 @@ _CHOICES = {
     "voltage_unit": ("V", "kV", "pu"),
     "stamp": ("start", "end"),
 }
-_PLAIN_WORDS = ("mean", "net")  # for a word of a header that changes nothing
-_WORD_ROLES = ("ignore", "multiplier", "ct_ratio", "vt_ratio")
+_NEUTRAL_WORDS = ("mean", "net")  # for a word of a header that changes nothing
+_WORD_ROLES = ("ignore", "multiplier", "ct_ratio", "vt_ratio")  # a word passes these to its header
 _OFFSET = re.compile(r"(?:utc|gmt)? ?([+-])(\d\d?)(?::?([0-5]\d))?", re.IGNORECASE)
 
 
 class Undecided(InputError):
-    """An ambiguity that another file of the same input may settle."""
+    """An ambiguous date order or decimal mark, which another file of the input may settle."""
 
 
 class Context:
+    """The state of one read of a meter export: checked options, faults, warnings and notes."""
+
     def __init__(self, options: MeterFormat) -> None:
         self.options = options
         self.faults: list[str] = []
         self._notes: dict[str, dict[str, None]] = {}
         self._warned: dict[str, dict[str, None]] = {}
-        self.decimal = self._choice("decimal")
-        self.power_unit = self._choice("power_unit")
-        self.voltage_unit = self._choice("voltage_unit")
-        self.stamp = self._choice("stamp")
-        self.zone = self._zone()
-        self._check_others()
+        self.decimal = self._check_choice("decimal")
+        self.power_unit = self._check_choice("power_unit")
+        self.voltage_unit = self._check_choice("voltage_unit")
+        self.stamp = self._check_choice("stamp")
+        self.zone = self._parse_zone()
+        self._check_day_first_and_encoding()
         self._names: dict[str, str] = {}  # as given to --column
-        self._columns = self._mapped_columns()
+        self._columns = self._parse_column_options()
         self._columns_seen: set[str] = set()
         self.day_first_seen: set[bool] = set()
         self.decimals_seen: set[str] = set()
@@ -55,72 +57,89 @@ class Context:
         self.bytes_read = 0
 
     def note(self, text: str, subject: str = "") -> None:
-        """Notes with the same text become one, which lists their subjects."""
+        """Record an assumption for the report. Equal texts merge, and list their subjects."""
         self._notes.setdefault(text, {})[subject] = None
 
     def notes(self) -> tuple[str, ...]:
-        return _sentences(self._notes)
+        """Return the recorded assumptions as sentences, each with its subjects."""
+        return _format_messages(self._notes)
 
     def warn(self, text: str, subject: str) -> None:
-        """Add a warning. Those with the same text become one, which lists their subjects."""
+        """Record a warning. Warnings of equal text merge into one that lists their subjects."""
         self._warned.setdefault(text, {})[subject] = None
 
     def all_warnings(self) -> tuple[str, ...]:
-        return (*dict.fromkeys(self.warnings), *_sentences(self._warned))
+        """Return all warnings recorded so far as sentences, without repeats."""
+        return (*dict.fromkeys(self.warnings), *_format_messages(self._warned))
 
     def record(self, unused: Unused, origin: str) -> Unused:
-        """The one record of these numbers, however many files have them."""
-        unused = self.unused.setdefault((unused.what, _key(unused.name)), unused)
+        """Record that file `origin` has an unused column, register, sheet or title line.
+
+        Returns the record that all files with an item of this kind and name share.
+        """
+        unused = self.unused.setdefault((unused.what, _header_key(unused.name)), unused)
         unused.origins[origin] = None
         return unused
 
     @contextmanager
     def collecting(self) -> Iterator[None]:
-        """Keep the faults of a part and go on, so that all are reported at once."""
+        """Catch an InputError in the `with` block and store its faults, to report all at once."""
         try:
             yield
         except InputError as error:
             self.faults.extend(error.faults)
 
     def stop_on_faults(self) -> None:
+        """Raise one InputError with all faults collected so far, if there are any."""
         if self.faults:
             raise InputError(*dict.fromkeys(self.faults))
 
     def mapped(self, header: str) -> Meaning | None:
-        """What the user said that this header or register means."""
-        key = _key(header) if self._columns else ""
+        """Return the meaning that the user gave this header with --column, or None.
+
+        A mapping that is found is marked as used.
+        """
+        key = _header_key(header) if self._columns else ""
         if key not in self._columns:
             return None
         self._columns_seen.add(key)
         return self._columns[key]
 
     def map_words(self, headers: Collection[str]) -> None:
-        """What the user said of a word holds for all headers that are unclear because of it."""
-        keys = {_key(header): header for header in headers} if self._names else {}
+        """Extend each --column mapping of a single word to the unclear headers that contain it.
+
+        With 'Lieferung=export', the header "house3 Lieferung kW" is read as "house3 export kW".
+        """
+        keys = {_header_key(header): header for header in headers} if self._names else {}
         for word in self._names.keys() - keys.keys() - {""}:
             pattern = re.compile(rf"(?<![^\W_]){re.escape(word)}(?![^\W_])", re.IGNORECASE)
             for key, header in keys.items():
                 if key in self._names or not pattern.search(header):
                     continue
-                own, told = understand(header), self._columns.get(word)
-                if isinstance(own, Quantity) and not own.meter:
+                parsed, word_meaning = parse_header(header), self._columns.get(word)
+                if isinstance(parsed, Quantity) and not parsed.meter:
                     continue
-                if not isinstance(told, Role):
-                    meaning = understand(self._names[word].join(pattern.split(header)))
+                if not isinstance(word_meaning, Role):
+                    meaning = parse_header(self._names[word].join(pattern.split(header)))
                 else:
-                    meaning = told if told.name in _WORD_ROLES else None
-                if meaning and (not isinstance(own, Role) or own.name in ("ignore", "extreme")):
+                    meaning = word_meaning if word_meaning.name in _WORD_ROLES else None
+                if meaning and (
+                    not isinstance(parsed, Role) or parsed.name in ("ignore", "extreme")
+                ):
                     self._columns[key] = meaning
                     self._columns_seen.add(word)
 
     def meaning(self, header: str) -> Meaning | None:
-        return self.mapped(header) or understand(header)
+        """Return a header's meaning as mapped with --column, or else as parsed; None if unknown."""
+        return self.mapped(header) or parse_header(header)
 
     def unseen_columns(self) -> list[str]:
+        """Return the headers given with --column that nothing in the input has matched so far."""
         given = self.options.columns or {}
-        return [str(header) for header in given if _key(header) not in self._columns_seen]
+        return [str(header) for header in given if _header_key(header) not in self._columns_seen]
 
-    def _choice(self, field: str) -> str | None:
+    def _check_choice(self, field: str) -> str | None:
+        """Return the option `field` in lower case, or None if unset; add a fault if invalid."""
         value = getattr(self.options, field)
         if value is None:
             return None
@@ -129,7 +148,8 @@ class Context:
             self.faults.append(f"--{field.replace('_', '-')} is {value!r}. Give {choices}.")
         return str(value).lower()
 
-    def _zone(self) -> dt.tzinfo | None:
+    def _parse_zone(self) -> dt.tzinfo | None:
+        """Return the time zone of --timezone, or None if it is unset or invalid (a fault)."""
         if self.options.timezone is None:
             return None
         name = str(self.options.timezone).strip()
@@ -145,7 +165,8 @@ class Context:
             )
             return None
 
-    def _check_others(self) -> None:
+    def _check_day_first_and_encoding(self) -> None:
+        """Add a fault for each of the options `day_first` and `encoding` that is invalid."""
         if self.options.day_first not in (None, True, False):
             self.faults.append(f"day_first is {self.options.day_first!r}. Give True or False.")
         if self.options.encoding is not None:
@@ -157,18 +178,22 @@ class Context:
                     "Give one such as utf-8 or cp1252."
                 )
 
-    def _mapped_columns(self) -> dict[str, Meaning]:
+    def _parse_column_options(self) -> dict[str, Meaning]:
+        """Return the meaning of each header given with --column, by normalised header.
+
+        The user's text for each is kept in `_names`. A text that is not understood adds a fault.
+        """
         given = self.options.columns or {}
         if not isinstance(given, Mapping):
             self.faults.append("columns must be a mapping, such as {'Spanning': 'v_volt'}.")
             return {}
         columns = {}
         for header, name in given.items():
-            if meaning := understand(str(name)):
-                columns[_key(header)] = meaning
-                self._names[_key(header)] = str(name)
-            elif str(name).lower() in _PLAIN_WORDS:
-                self._names[_key(header)] = str(name)
+            if meaning := parse_header(str(name)):
+                columns[_header_key(header)] = meaning
+                self._names[_header_key(header)] = str(name)
+            elif str(name).lower() in _NEUTRAL_WORDS:
+                self._names[_header_key(header)] = str(name)
             else:
                 self.faults.append(
                     f"{column_option(str(header), str(name))}: {name!r} is not a known name. "
@@ -178,12 +203,14 @@ class Context:
         return columns
 
 
-def _sentences(subjects_by_text: dict[str, dict[str, None]]) -> tuple[str, ...]:
+def _format_messages(subjects_by_text: dict[str, dict[str, None]]) -> tuple[str, ...]:
+    """Return a sentence "text: subject, subject." for each message, or "text." without subjects."""
     return tuple(
         f"{text}: {some(list(subjects))}." if any(subjects) else f"{text}."
         for text, subjects in subjects_by_text.items()
     )
 
 
-def _key(header: object) -> str:
+def _header_key(header: object) -> str:
+    """Return a header case-folded and with single spaces, as a key for looking it up."""
     return " ".join(clean(str(header)).casefold().split())

@@ -1,4 +1,4 @@
-"""What a header, a register name or a file name says about its values."""
+"""Parses a header, a register name or a file name into what it says about its values."""
 
 from __future__ import annotations
 
@@ -9,25 +9,26 @@ from functools import lru_cache
 from typing import NamedTuple
 
 from . import vocabulary as words
-from .obis import CODE, obis_words
-from .vocabulary import PHASES, UNITS, fold, squeeze
+from .obis import OBIS_CODE, obis_words
+from .vocabulary import PHASES, UNITS, fold, letters_and_digits
 
-LONGEST_HEADER = 200
+# Longer text is prose, and the search for a meter's name in it grows with its length cubed.
+MAX_HEADER_LENGTH = 200
 
 
 @dataclass(frozen=True)
 class Role:
-    """A column that says when, where or what, or one to ignore."""
+    """The meaning of a column without readings, such as time, meter, phase, unit or ignore."""
 
     name: str
-    rank: int = 0
-    stamp: str | None = None
+    rank: int = 0  # of two columns with one role, the lower rank is used
+    stamp: str | None = None  # whether a time marks the "start" or "end" of its interval
     utc: bool = False
 
 
 @dataclass(frozen=True)
 class Quantity:
-    """A column of readings."""
+    """The meaning of a column of readings: what is measured, in which unit, phase and direction."""
 
     kind: str  # a key of KIND_NAMES
     unit: str | None = None
@@ -35,7 +36,7 @@ class Quantity:
     direction: int = 0  # 1 is import, -1 export, 0 net
     part: str = ""  # a tariff or quadrant; parts add up
     phase: str | None = None
-    meter: str = ""  # what is left of the header
+    meter: str = ""  # the header's unknown words, taken for a meter's name
     bare: str = ""  # the lone digit or letter that was taken for the phase
     flip: bool = False  # net, but with generation positive
     set_point: bool = False  # an input of pandapower, which its `scaling` still multiplies
@@ -47,6 +48,8 @@ Meaning = Role | Quantity
 
 
 class _Token(NamedTuple):
+    """One word of a header, with its tag and value from `vocabulary.WORDS` and its position."""
+
     tag: str
     value: str
     start: int
@@ -70,23 +73,30 @@ _SPLIT = "\x1f"  # marks a camel-case boundary, and can be taken out of a name a
 _TIME = re.compile(
     f"({words.TIME_WORDS})|({words.START_WORDS})|({words.END_WORDS})|{words.TIME_FILLERS}"
 )
-_CORE = ("kind", "unit", "form", "angle")
+_QUANTITY_TAGS = ("kind", "unit", "form", "angle")
 
 
 @lru_cache(maxsize=4096)
-def understand(header: str) -> Meaning | None:
-    if len(header) > LONGEST_HEADER:
+def parse_header(header: str) -> Meaning | None:
+    """Parse a column header into a `Role`, such as time or meter, or a measured `Quantity`.
+
+    Returns None if the header is not understood.
+    """
+    if len(header) > MAX_HEADER_LENGTH:
         return None
-    return _role(header) or as_quantity(header)
+    return _parse_role(header) or parse_quantity(header)
 
 
-def join_parts(parts: Sequence[str]) -> str:
-    """One header from several header rows, in the order meter, quantity, lone phase."""
-    parts = [part for part in parts if squeeze(part)]
+def join_header_parts(parts: Sequence[str]) -> str:
+    """Join a column's cells from several header rows, in the order meter, quantity, phase.
+
+    If a cell names a role, such as time, that cell alone is returned.
+    """
+    parts = [part for part in parts if letters_and_digits(part)]
     for part in reversed(parts):
-        if isinstance(understand(part), Role) and not is_description(part):
+        if isinstance(parse_header(part), Role) and not has_only_known_words(part):
             return part
-    names = [part for part in parts if not is_description(part)]
+    names = [part for part in parts if not has_only_known_words(part)]
     lone = [part for part in parts if fold(part) in ("1", "2", "3", "a", "b", "c")]
     names = names or [part for part in parts if part.isdigit()][:1]
     for name in names:
@@ -94,34 +104,44 @@ def join_parts(parts: Sequence[str]) -> str:
     return " ".join(names + sorted(parts, key=lambda part: part in lone))
 
 
-def is_description(text: str) -> bool:
-    """Whether every word is one of ours, so that the text holds no name."""
-    return all(token.tag != "name" for token in _scan(_CAMEL.sub(_SPLIT, text)))
+def has_only_known_words(text: str) -> bool:
+    """Return whether the text has only known words, such as units, and so no meter's name."""
+    return all(token.tag != "name" for token in _tokenize(_CAMEL.sub(_SPLIT, text)))
 
 
-def said_in(text: str) -> dict[str, list[str]]:
-    """The words of any text by their tag in `vocabulary.WORDS`. Unknown ones are a "name"."""
-    return _by_tag(_scan(_CAMEL.sub(_SPLIT, text[:LONGEST_HEADER])))
+def tag_words(text: str) -> dict[str, list[str]]:
+    """Return the standard values of the words in a text, by their tag in `vocabulary.WORDS`.
+
+    "Import kW" gives {"direction": ["+"], "unit": ["kw"]}. Unknown words have the tag "name".
+    """
+    return _group_by_tag(_tokenize(_CAMEL.sub(_SPLIT, text[:MAX_HEADER_LENGTH])))
 
 
-def leaves_factor_open(label: str) -> bool:
-    """Whether a number of this name may be a bare factor: it has no unit, and labels nothing."""
+def may_label_multiplier(label: str) -> bool:
+    """Return whether a number with this label could be a multiplier of the readings.
+
+    It could unless the label gives a unit or says that the number is something else, such as an id,
+    a tariff or a maximum.
+    """
     spaced = fold(_CAMEL.sub(" ", label))
     return not (
-        isinstance(understand(label), Role)
-        or said_in(label).keys() & {"unit", "other", "extreme", "part"}
+        isinstance(parse_header(label), Role)
+        or tag_words(label).keys() & {"unit", "other", "extreme", "part"}
         or words.LABEL_WORDS.search(spaced)
         or re.search(r"[(\[][^\W\d_]{1,3}[)\]]|[%°]", spaced)
     )
 
 
-def _role(header: str) -> Role | None:
-    plain = squeeze(re.sub(r"[(\[].*[)\]]", "", header))
+def _parse_role(header: str) -> Role | None:
+    """Return the role that a header names, such as time, meter, phase or unit, or None."""
+    plain = letters_and_digits(re.sub(r"[(\[].*[)\]]", "", header))
     for rank, (name, pattern) in enumerate(words.ROLES):
         if re.fullmatch(pattern, plain) and not (
-            name in ("value", "meter") and plain != squeeze(header) and as_quantity(header)
+            name in ("value", "meter")
+            and plain != letters_and_digits(header)
+            and parse_quantity(header)
         ):
-            is_extreme = name == "value" and "extreme" in said_in(header)
+            is_extreme = name == "value" and "extreme" in tag_words(header)
             return Role("extreme") if is_extreme else Role(name, rank)
     found = _TIME.findall(plain)
     if plain in ("t", "ts") or (any(map(any, found)) and not _TIME.sub("", plain)):
@@ -131,11 +151,15 @@ def _role(header: str) -> Role | None:
     return None
 
 
-def as_quantity(header: str) -> Meaning | None:
-    """The description may stand before the meter's name, after it, or around it."""
+def parse_quantity(header: str) -> Meaning | None:
+    """Parse a header as a measured quantity, taking its unknown words for the meter's name.
+
+    The quantity's words may stand before the name, after it or around it. Returns a `Role` for
+    extremes and for values such as THD that are not read, and None if no quantity is named.
+    """
     text = _CAMEL.sub(_SPLIT, header)
-    tokens = _scan(text)
-    if whole := _interpret(tokens):
+    tokens = _tokenize(text)
+    if whole := _interpret_tokens(tokens):
         return whole
     names = [k for k, token in enumerate(tokens) if token.tag == "name"]
     for length in range(1, len(tokens)):
@@ -144,9 +168,11 @@ def as_quantity(header: str) -> Meaning | None:
             if names and (first > names[0] or last < names[-1]):
                 continue
             lead, trail = tokens[:first], tokens[last + 1 :]
-            if lead and not any(token.tag in _CORE for token in lead):
+            if lead and not any(token.tag in _QUANTITY_TAGS for token in lead):
                 continue
-            if not _starts_well(trail) or not (meaning := _interpret(lead + trail)):
+            if not _has_no_leading_bare_phase(trail) or not (
+                meaning := _interpret_tokens(lead + trail)
+            ):
                 continue
             if isinstance(meaning, Role):
                 return meaning
@@ -155,37 +181,43 @@ def as_quantity(header: str) -> Meaning | None:
     return None
 
 
-def _scan(text: str) -> list[_Token]:
-    plain = fold(text).replace(_SPLIT, " ")
+def _tokenize(text: str) -> list[_Token]:
+    """Split a header into words, each tagged as a kind of quantity, unit, phase, name and so on."""
+    folded = fold(text).replace(_SPLIT, " ")
     tokens: list[_Token] = []
-    at = 0
-    while at < len(plain):
-        found, end = _words_at(text, plain, at)
-        tokens.extend(_Token(tag, value, at, end) for tag, value in found)
-        at = end
+    start = 0
+    while start < len(folded):
+        found, end = _words_at(text, folded, start)
+        tokens.extend(_Token(tag, value, start, end) for tag, value in found)
+        start = end
     return tokens
 
 
-def _words_at(text: str, plain: str, at: int) -> tuple[list[tuple[str, str]], int]:
-    if code := CODE.match(plain, at):
+def _words_at(text: str, folded: str, start: int) -> tuple[list[tuple[str, str]], int]:
+    """Return the (tag, value) pairs of the header's word at index `start`, and the index past it.
+
+    `folded` is `text` in lower case without accents. One word may give several pairs, as "U1" gives
+    a kind and a phase; a separator gives none.
+    """
+    if code := OBIS_CODE.match(folded, start):
         return obis_words(*map(int, code.groups())), code.end()
-    if signed := _SIGNED.match(plain, at):
+    if signed := _SIGNED.match(folded, start):
         kind = "p" if (signed[1] or signed[4]) in "ap" else "q"
         return [("kind", kind), ("direction", signed[2] or signed[3])], signed.end()
-    chunk = _CHUNK.match(plain, at)
-    word, end = (chunk[0], chunk.end()) if chunk else ("", at + 1)
-    bracketed = plain[at - 1 : at] in ("(", "[") and plain[end : end + 1] in (")", "]")
-    if text[at:end] == "mW":
+    chunk = _CHUNK.match(folded, start)
+    word, end = (chunk[0], chunk.end()) if chunk else ("", start + 1)
+    bracketed = folded[start - 1 : start] in ("(", "[") and folded[end : end + 1] in (")", "]")
+    if text[start:end] == "mW":
         return [("unit", "milliwatt")], end
     # Outside brackets, a and va may be phase a, and v a mere symbol.
     if word in UNITS and (bracketed or word not in ("a", "v", "va")):
         return [("unit", word)], end
-    if known := _WORDS.match(plain, at):
+    if known := _WORDS.match(folded, start):
         tag, value, _ = words.WORDS[(known.lastindex or 1) - 1]
         if not known[0].isdigit():
             return [(tag, value)], known.end()
         return [("bare", known[0])], known.end()
-    if word == "va" and re.search(r"apparent|schein|\bs[ _]", plain[:at]):
+    if word == "va" and re.search(r"apparent|schein|\bs[ _]", folded[:start]):
         return [("unit", "va")], end
     if symbol := _SYMBOL.fullmatch(word):
         kind = {"u": "v", "phi": "lag"}.get(symbol[1], symbol[1])
@@ -202,37 +234,46 @@ def _words_at(text: str, plain: str, at: int) -> tuple[list[tuple[str, str]], in
     return [("name", word)] if word else [], end
 
 
-def _starts_well(tokens: list[_Token]) -> bool:
-    """In "house 1 voltage" the digit belongs to the name; in "voltage 1" it is a phase."""
+def _has_no_leading_bare_phase(tokens: list[_Token]) -> bool:
+    """Return False if a lone 1, 2, 3, a, b or c comes before any word of a quantity, else True.
+
+    In "house 1 voltage" the digit belongs to the meter's name; in "voltage 1" it is a phase.
+    """
     for token in tokens:
-        if token.tag in _CORE or token.tag == "bare":
+        if token.tag in _QUANTITY_TAGS or token.tag == "bare":
             return token.tag != "bare"
     return True
 
 
-def _by_tag(tokens: list[_Token]) -> dict[str, list[str]]:
-    said: dict[str, list[str]] = {}
+def _group_by_tag(tokens: list[_Token]) -> dict[str, list[str]]:
+    """Return the distinct values of the tokens, grouped by tag, in order of appearance."""
+    tagged: dict[str, list[str]] = {}
     for token in tokens:
-        if token.value not in said.setdefault(token.tag, []):
-            said[token.tag].append(token.value)
-    return said
+        if token.value not in tagged.setdefault(token.tag, []):
+            tagged[token.tag].append(token.value)
+    return tagged
 
 
-def _interpret(tokens: list[_Token]) -> Meaning | None:
-    said = _by_tag(tokens)
-    if "name" in said or not _starts_well(tokens):
+def _interpret_tokens(tokens: list[_Token]) -> Meaning | None:
+    """Return the quantity that a header's tagged words describe together.
+
+    Returns a `Role` for extremes and for values such as THD that are not read, and None if a word
+    is unknown, the words conflict or they name no quantity.
+    """
+    tagged = _group_by_tag(tokens)
+    if "name" in tagged or not _has_no_leading_bare_phase(tokens):
         return None
-    if "other" in said or "extreme" in said:
-        role = Role("extreme") if "extreme" in said else Role("ignore", 1)
-        return role if any(tag in said for tag in _CORE) else None
-    if any(len(said.get(tag, ())) > 1 for tag in ("unit", "phase", "direction", "part")):
+    if "other" in tagged or "extreme" in tagged:
+        role = Role("extreme") if "extreme" in tagged else Role("ignore", 1)
+        return role if any(tag in tagged for tag in _QUANTITY_TAGS) else None
+    if any(len(tagged.get(tag, ())) > 1 for tag in ("unit", "phase", "direction", "part")):
         return None
     unit, phase, direction, part, quadrant = (
-        said[tag][0] if tag in said else None
+        tagged[tag][0] if tag in tagged else None
         for tag in ("unit", "phase", "direction", "part", "quadrant")
     )
-    kind = _kind(said, unit)
-    bare = said.get("bare", [])
+    kind = _quantity_kind(tagged, unit)
+    bare = tagged.get("bare", [])
     if kind == "i" and "a" in bare and (phase or len(bare) > 1):
         bare.remove("a")  # amperes
     if kind is None or len(bare) + (phase is not None) > 1:
@@ -241,37 +282,45 @@ def _interpret(tokens: list[_Token]) -> Meaning | None:
         return None  # dropping the word would turn the sign
     if bare:
         phase = PHASES[bare[0]]
-    elif phase is None and "total" in said:
+    elif phase is None and "total" in tagged:
         phase = ""
-    sampling = next(filter(None, said.get("filler", ())), "")
+    sampling = next(filter(None, tagged.get("filler", ())), "")
     if kind not in ("p", "q", "s"):
         return Quantity(kind, unit, phase=phase, bare="".join(bare), sampling=sampling)
     sign = {"+": 1, "-": -1, None: 0}[direction]
-    form = _form(said.get("form", []), unit)
+    form = _power_or_energy_form(tagged.get("form", []), unit)
     part = (quadrant or "") + (part or "")
     if form not in (None, "power"):
         sampling = ""  # energy gives a mean, however its register is read
     return Quantity(kind, unit, form, sign, part, phase, bare="".join(bare), sampling=sampling)
 
 
-def _kind(said: dict[str, list[str]], unit: str | None) -> str | None:
-    kinds, forms = said.get("kind", []), said.get("form", [])
-    of_unit = UNITS[unit].kind if unit else None
+def _quantity_kind(tagged: dict[str, list[str]], unit: str | None) -> str | None:
+    """Return the kind of quantity ("p", "q", "v", ...) that a header's words and unit name.
+
+    Returns None if they name none, or conflict.
+    """
+    kinds, forms = tagged.get("kind", []), tagged.get("form", [])
+    unit_kind = UNITS[unit].kind if unit else None
     if len(kinds) > 1:
         return None
     kind = kinds[0] if kinds else None
-    if "angle" in said or of_unit == "lag":
+    if "angle" in tagged or unit_kind == "lag":
         angles = {None: "lag", "lag": "lag", "lead": "lead", "v": "angle_v", "i": "angle_i"}
-        return angles.get(kind) if of_unit in (None, "lag") else None
-    powered = "power" in forms or "energy" in forms
-    kind = kind or of_unit or ("p" if powered or "direction" in said else None)
-    if kind not in ("p", "q", "s") and powered:
+        return angles.get(kind) if unit_kind in (None, "lag") else None
+    says_power_or_energy = "power" in forms or "energy" in forms
+    kind = kind or unit_kind or ("p" if says_power_or_energy or "direction" in tagged else None)
+    if kind not in ("p", "q", "s") and says_power_or_energy:
         return None
     # Exports often give reactive power in "kW".
-    return kind if of_unit in (None, kind) or (kind, of_unit) == ("q", "p") else None
+    return kind if unit_kind in (None, kind) or (kind, unit_kind) == ("q", "p") else None
 
 
-def _form(forms: list[str], unit: str | None) -> str | None:
+def _power_or_energy_form(forms: list[str], unit: str | None) -> str | None:
+    """Return whether a header's values are "power", energy per "interval" or a "counter".
+
+    "energy" means either of the last two, and None that neither the words nor the unit tell.
+    """
     if unit and not UNITS[unit].energy:
         return "power"
     for form in ("interval", "counter", "energy"):

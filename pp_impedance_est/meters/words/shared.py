@@ -1,4 +1,4 @@
-"""Unknown words that the headers of a wide table add to the names of its meters."""
+"""Finds unknown words in the headers of a wide table that were taken for part of a meter's name."""
 
 from __future__ import annotations
 
@@ -15,26 +15,29 @@ _WORDS = re.compile(r"[^\W\d_]{2,}(?:[ _'’-][^\W\d_]+)*|[^\W\d_]{2,}\d*")
 
 
 def unknown_words(quantities: Mapping[str, Quantity]) -> dict[str, str]:
-    """A fault for each name that is another one plus a word, as in "house3 Netzspannung".
+    """Return an error message for each meter name that seems to include an unknown header word.
 
-    Only the model can tell whether such a name is a meter's after all, like "house3 PV".
+    Such a name is another name plus a word, as in "house3 Netzspannung". Only the grid model can
+    tell whether it is a meter's name after all, like "house3 PV".
     """
     words_of: dict[str, set[str]] = defaultdict(set)
     for name in quantities:
         words_of[name].add("")
-        for rest, word in _splits(name):
+        for rest, word in _split_off_words(name):
             words_of[rest].add(word)
     # "house" in "house 1" and "house 2" is no such word: no other word goes with 1 or 2.
-    words = {word for same in words_of.values() if len(same) > 1 for word in same}
+    words = {
+        word for alternatives in words_of.values() if len(alternatives) > 1 for word in alternatives
+    }
     faults = {}
     for name, quantity in quantities.items():
-        if found := [word for _, word in _splits(name) if word in words]:
-            faults[name] = _fault(max(found, key=len), quantity)
+        if found := [word for _, word in _split_off_words(name) if word in words]:
+            faults[name] = _unknown_word_message(max(found, key=len), quantity)
     return faults
 
 
-def _splits(name: str) -> Iterator[tuple[str, str]]:
-    """Each way to take words off the start or the end: the rest, and those words."""
+def _split_off_words(name: str) -> Iterator[tuple[str, str]]:
+    """Yield each way to take words off a name's start or end, as (the rest, the words taken)."""
     for gap in _GAP.finditer(name):
         before, after = name[: gap.start()], name[gap.end() :]
         for rest, word in ((before, after), (after, before)):
@@ -42,7 +45,8 @@ def _splits(name: str) -> Iterator[tuple[str, str]]:
                 yield rest, word
 
 
-def _fault(word: str, quantity: Quantity) -> str:
+def _unknown_word_message(word: str, quantity: Quantity) -> str:
+    """Return the message that a word in the headers is unknown, with the options that settle it."""
     if quantity.kind in ("p", "q") and not quantity.direction:
         remedy = (
             f"{column_option(word, 'net')} if it changes nothing, {column_option(word, 'import')}, "

@@ -1,4 +1,4 @@
-"""The words of meter exports. Patterns match text that `fold` has made plain."""
+"""Lists the known words and units of meter exports. Patterns match text after `fold`."""
 
 from __future__ import annotations
 
@@ -8,11 +8,14 @@ from typing import NamedTuple
 
 
 class Unit(NamedTuple):
+    """A unit of measurement: its kind of quantity, its scale, and whether it is one of energy."""
+
     kind: str
     scale: float  # to W, var, VA, Wh, varh, VAh, V, A or degrees
     energy: bool = False
 
 
+# In lower case, m before a power is mega: `headers` recognises mW before it folds the case.
 UNITS = {
     prefix + base + hours: Unit(kind, scale, bool(hours))
     for base, kind in (("w", "p"), ("var", "q"), ("va", "s"))
@@ -51,7 +54,7 @@ _EXTREMES = (
     "|(?:hoe?chst|tiefst|niedrigst|hoogst|laagst)(?:e[rs]?|wert)?(?![^\\W_])"
     "|(?:hoe?chst|tiefst|minimal|maximal)(?=spannung|leistung)"
 )
-# In a column of statistics, where no meter's name can be meant.
+# A wider match for minima and maxima, for cells that cannot be a meter's name.
 EXTREME_LABEL = re.compile(rf"{_EXTREMES}|massim[oi]|мин\w*|макс\w*|最[大小]\w?")
 # Most languages take their word for a multiplier from Latin.
 FACTOR_WORDS = re.compile(
@@ -59,7 +62,7 @@ FACTOR_WORDS = re.compile(
     r"[ck]onstant|costante|[ck]oef|s[ck]al(e\b|er|ing|ier)"
     r"|(?<![^\W_])(ct|vt|ratio|rapport|rapporto)(?![^\W_])|[cvp]tratio|wandler"
 )
-# Words of numbers that tell things apart or count them.
+# Words that mark a number as an identifier or a count, and so as no multiplier.
 _LABELS = "id|no|nr|num|number|nummer|numero|code|zip|plz|postcode|year|month|week|page|version"
 LABEL_WORDS = re.compile(rf"(?<![^\W_])({_LABELS}|feeder|substation|rows?|meters)(?![^\W_])")
 
@@ -170,11 +173,11 @@ SUMMARY = re.compile(
 
 _PADDING = " \t\r\n\0\u00a0\u200b\u202f\u3000\ufeff\x1a"
 _ODD_SPACE = re.compile(r" *[^\S ]\s*")  # no-break spaces, tabs and wrapped lines
-_GUARDED = re.compile(r"""=?"(.*)"|'(\d+)'?""")  # how exports keep spreadsheets from a number
+_GUARDED = re.compile(r"""=?"(.*)"|'(\d+)'?""")  # ="007" or '007, which stay text in Excel
 
 
 def clean(text: str) -> str:
-    """A cell without its padding, and with spaces and accents in one form."""
+    """Return a cell's text without padding or guarding quotes, its spaces and accents uniform."""
     text = text.strip(_PADDING)
     if guarded := _GUARDED.fullmatch(text):
         text = (guarded[1] or guarded[2] or "").strip(_PADDING)
@@ -182,17 +185,21 @@ def clean(text: str) -> str:
 
 
 def fold(text: str) -> str:
-    """Lower case without accents, character for character, so that positions stay."""
+    """Return the text in lower case without accents, keeping each character's position."""
     if text.isascii():
         return text.lower()
     return "".join(unicodedata.normalize("NFKD", c)[0].lower()[0] for c in text).replace("−", "-")
 
 
-def squeeze(text: str) -> str:
-    """Only the letters and digits, folded."""
+def letters_and_digits(text: str) -> str:
+    """Return only the letters and digits of the text, in lower case without accents."""
     return re.sub(r"[\W_]+", "", fold(text))
 
 
 def phase_label(text: str) -> str | None:
-    word = squeeze(re.sub(r"\.0+$", "", text))
+    """Return the standard label of a phase such as "L1": a, b, c, ab, bc or ca.
+
+    The label is "" for a total or a blank, and None if the text is no phase.
+    """
+    word = letters_and_digits(re.sub(r"\.0+$", "", text))
     return PHASES.get(word, PHASES.get(re.sub("phase|fase|^ph", "", word)))
