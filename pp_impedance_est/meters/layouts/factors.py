@@ -1,4 +1,4 @@
-"""Multipliers and transformer ratios: how they are written, and what they apply to."""
+"""Parses multipliers and CT and VT ratios, and decides which readings each one scales."""
 
 from __future__ import annotations
 
@@ -22,31 +22,37 @@ RATIO = re.compile(rf"({_AMOUNT}) ?[av]? ?[/:] ?({_AMOUNT}) ?[av]?|[x×*] ?({_AM
 
 @dataclass(frozen=True)
 class Factor:
+    """A multiplier, CT ratio or VT ratio from a column or title line, with a value for each row."""
+
     role: str  # one of FACTOR_ROLES
     name: str  # what --column would take
     values: np.ndarray  # for each row; NaN where blank
-    meter: str = ""  # the only one that it is for
+    meter: str = ""  # the meter that it applies to, or "" for all
 
 
-def parse_factor(text: str, mark: str) -> float | None:
-    """20, 100/5, 100:5 A or x20. A blank is NaN, and other text None."""
+def parse_factor(text: str, decimal_mark: str) -> float | None:
+    """Parse a multiplier written like 20, 100/5, 100:5 A or x20: NaN if blank, None if invalid."""
     if ratio := RATIO.fullmatch(fold(text)):
-        above, below = (
+        numerator, denominator = (
             float(part.replace(",", ".")) for part in (ratio[1] or ratio[3], ratio[2] or "1")
         )
-        return above / below if below else None
-    number, unit = parse_number(text, mark)
+        return numerator / denominator if denominator else None
+    number, unit = parse_number(text, decimal_mark)
     if number is None and re.fullmatch(r"\d+[.,]\d\d?", text):
         return float(text.replace(",", "."))
     return None if unit else number
 
 
 def column_factor(
-    table: Table, column: int, role: Role, mark: str, skip: np.ndarray, context: Context
+    table: Table, column: int, role: Role, decimal_mark: str, skip: np.ndarray, context: Context
 ) -> np.ndarray:
-    """The factor in each row. The cells that are none become faults."""
+    """Return the multiplier in each row of a column, NaN for blanks and for the rows to `skip`.
+
+    A cell that is no positive number adds a fault. A "scaler" column may hold powers of ten, so it
+    gives all ones if it holds only 0 and 1, and adds a fault otherwise.
+    """
     codes, texts = table.texts(column)
-    parsed = [parse_factor(text, mark) for text in texts]
+    parsed = [parse_factor(text, decimal_mark) for text in texts]
     values = np.array([-1 if number is None else number for number in parsed], float)[codes]
     values[skip] = np.nan
     header = table.headers[column]
@@ -68,7 +74,7 @@ def column_factor(
 
 
 class Multipliers:
-    """The factors of one table."""
+    """The multipliers and CT and VT ratios of one table, looked up by meter and quantity."""
 
     def __init__(
         self,
@@ -83,47 +89,64 @@ class Multipliers:
         self._power_rows = dict(power_rows)
         self._by_register, self._origin = by_register, origin
 
-    def of(self, meter: str, kind: str, at: np.ndarray, context: Context) -> np.ndarray | float:
-        """What the readings in rows `at` must be multiplied by."""
+    def factor_for(
+        self, meter: str, kind: str, positions: np.ndarray, context: Context
+    ) -> np.ndarray | float:
+        """Return the factor by which to multiply a meter's readings of `kind` in these rows.
+
+        The result has a value for each row, or is 1.0 if no factor applies. An applied factor adds
+        a warning, and two that contradict each other add a fault.
+        """
         stated: dict[str, tuple[Factor, np.ndarray]] = {}
         for factor in self._factors[meter] + self._factors[""]:
-            if ((own := _on_rows(factor, at)) != 1).any():
-                rival, others = stated.setdefault(factor.role, (factor, own))
-                if not np.allclose(own, others):
+            if ((values := _factor_in_rows(factor, positions)) != 1).any():
+                first, first_values = stated.setdefault(factor.role, (factor, values))
+                if not np.allclose(values, first_values):
                     context.faults.append(
-                        f"{self._origin}: {rival.name!r} and {factor.name!r} give different "
-                        f"multipliers. Leave one out: {column_option(rival.name, 'ignore')}."
+                        f"{self._origin}: {first.name!r} and {factor.name!r} give different "
+                        f"multipliers. Leave one out: {column_option(first.name, 'ignore')}."
                     )
         product: np.ndarray | float = 1.0
-        for role in self._roles(meter, kind, stated):
+        for role in self._applicable_roles(meter, kind, stated):
             if role in stated:
-                factor, own = stated[role]
-                product = product * own
+                factor, values = stated[role]
+                product = product * values
                 context.warnings.append(
                     f"The readings were multiplied by {factor.name!r}. If they already include "
                     f"it, give {column_option(factor.name, 'ignore')}."
                 )
         return product
 
-    def _roles(
+    def _applicable_roles(
         self, meter: str, kind: str, stated: dict[str, tuple[Factor, np.ndarray]]
     ) -> tuple[str, ...]:
-        """A meter's multiplier is its CT ratio times its VT ratio, and is meant for power."""
+        """Return which of "multiplier", "ct_ratio" and "vt_ratio" scale a quantity of this `kind`.
+
+        A meter's multiplier is its CT ratio times its VT ratio and is meant for power, so it
+        replaces the two ratios there.
+        """
         if kind in ("p", "q", "s"):
             return ("multiplier",) if "multiplier" in stated else ("ct_ratio", "vt_ratio")
         if kind == "i":
             return ("ct_ratio",) if "ct_ratio" in stated else ("multiplier",)
         if self._by_register and "multiplier" in stated:
-            # Where it differs from that of the power, each register has its own.
-            factor, own = stated["multiplier"]
-            at = self._power_rows.get(meter)
-            if own[0] < 1 if at is None else own[0] not in _on_rows(factor, at):
+            # A multiplier that differs from the power's must be meant for this register.
+            factor, values = stated["multiplier"]
+            positions = self._power_rows.get(meter)
+            if (
+                values[0] < 1
+                if positions is None
+                else values[0] not in _factor_in_rows(factor, positions)
+            ):
                 return ("multiplier",)
         return ("vt_ratio",) if kind == "v" else ()
 
 
-def _on_rows(factor: Factor, at: np.ndarray) -> np.ndarray:
-    """A blank stands for the one value that the meter has elsewhere, or else for 1."""
-    own = factor.values[at]
-    stated = np.unique(own[~np.isnan(own)])
-    return np.where(np.isnan(own), stated[0] if len(stated) == 1 else 1.0, own)
+def _factor_in_rows(factor: Factor, positions: np.ndarray) -> np.ndarray:
+    """Return a multiplier's values in these rows, with the blanks filled in.
+
+    A blank takes the value of the other rows if they all agree, and is 1 otherwise.
+    """
+    values = factor.values[positions]
+    stated = np.unique(values[~np.isnan(values)])
+    return np.where(np.isnan(values), stated[0] if len(stated) == 1 else 1.0, values)

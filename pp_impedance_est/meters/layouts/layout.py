@@ -1,4 +1,4 @@
-"""What each column of a table is for: long, wide per phase or meter, or a register per row."""
+"""Finds what each column of a table is for, whether it is long, wide or has a register per row."""
 
 from __future__ import annotations
 
@@ -14,10 +14,10 @@ from ..words.headers import (
     Meaning,
     Quantity,
     Role,
-    as_quantity,
-    is_description,
-    said_in,
-    understand,
+    has_only_known_words,
+    parse_header,
+    parse_quantity,
+    tag_words,
 )
 from ..words.hints import column_option, name_of
 from ..words.vocabulary import KIND_NAMES, clean, phase_label
@@ -31,6 +31,8 @@ _METER_AND_PHASE = re.compile(r"(.+?)[ _-]+(l[123]|phase[ _]?[abc123])", re.IGNO
 
 @dataclass
 class Layout:
+    """The purpose of each column of a table, by column index: time, label, value or multiplier."""
+
     times: dict[int, Role]
     labels: dict[str, int] = field(default_factory=dict)  # by the name of their role
     values: dict[int, Quantity | None] = field(default_factory=dict)  # None: the rows say what
@@ -41,9 +43,14 @@ class Layout:
 
 
 def find_layout(table: Table, context: Context) -> Layout:
+    """Return which columns of a table hold times, labels, readings and multipliers.
+
+    The headers decide, helped by the cells and the name of the file or sheet. Raises InputError if
+    there is no time, no power or voltage, or an unknown word in a header that matters.
+    """
     context.map_words(table.headers)
     meanings: dict[int, Meaning | None] = {
-        k: _meaning(table, k, context)
+        k: _column_meaning(table, k, context)
         for k, header in enumerate(table.headers)
         if header or table.columns[k].null_count < len(table.rows)
     }
@@ -58,7 +65,7 @@ def find_layout(table: Table, context: Context) -> Layout:
         elif isinstance(meaning, Role) and meaning.name == "value" and described:
             layout.values[k] = None
     unknown = [k for k, meaning in meanings.items() if meaning is None and k not in layout.times]
-    _apply_title(table, layout, meanings, unknown, context)
+    _apply_title_quantity(table, layout, meanings, unknown, context)
     if None not in layout.values.values():
         _drop_spare_labels(layout)
     _settle_quadrants(table, layout, context)
@@ -70,7 +77,7 @@ def find_layout(table: Table, context: Context) -> Layout:
     else:
         _settle_numbered_meters(table, layout, context)
     _settle_amperes(layout)
-    layout.meter = layout.meter or _own_meter(table, layout, context)
+    layout.meter = layout.meter or _find_table_meter(table, layout, context)
 
     used = {*layout.times, *layout.labels.values(), *layout.values, *layout.factors}
     layout.unread = {
@@ -87,12 +94,15 @@ def find_layout(table: Table, context: Context) -> Layout:
     return layout
 
 
-def _meaning(table: Table, column: int, context: Context) -> Meaning | None:
-    """The cells decide whether "Van" is Dutch for a start, or the volts from a to neutral."""
+def _column_meaning(table: Table, column: int, context: Context) -> Meaning | None:
+    """Return the role or quantity of a column from its header, or None if that is unknown.
+
+    The cells decide whether "Van" is Dutch for a start time, or the voltage from a to neutral.
+    """
     header = table.headers[column]
     meaning = context.meaning(header)
     if isinstance(meaning, Role) and meaning.name == "time" and not context.mapped(header):
-        other = as_quantity(header)
+        other = parse_quantity(header)
         if isinstance(other, Quantity) and not other.meter and holds_numbers(table, column):
             return other
     return meaning
@@ -101,6 +111,11 @@ def _meaning(table: Table, column: int, context: Context) -> Meaning | None:
 def _time_columns(
     table: Table, meanings: dict[int, Meaning | None], context: Context
 ) -> dict[int, Role]:
+    """Return the columns that hold times, by index, or raise InputError if there are none.
+
+    Columns mapped with --column come first if they hold a date with a clock time, then all whose
+    header names a time, then unknown columns whose cells look like dates.
+    """
     times = {k: m for k, m in meanings.items() if isinstance(m, Role) and m.name == "time"}
     mapped = {k: role for k, role in times.items() if context.mapped(table.headers[k])}
     if mapped and any(_holds_times(table, k, with_clock=True) for k in mapped):
@@ -120,42 +135,51 @@ def _time_columns(
 
 
 def _holds_times(table: Table, column: int, with_clock: bool = False) -> bool:
+    """Return whether any of a column's first five cells is a date, `with_clock` time if asked."""
     cells = [table.cell(column, row) for row in range(min(len(table.rows), 5))]
     return any(looks_like_time(cell) and (":" in cell or not with_clock) for cell in cells)
 
 
 def _label_column(
-    table: Table, meanings: dict[int, Meaning | None], name: str, context: Context
+    table: Table, meanings: dict[int, Meaning | None], role_name: str, context: Context
 ) -> int | None:
+    """Return the index of the best column for a role such as "meter" or "phase", or None.
+
+    Two equally good columns with different cells add a fault.
+    """
     ranked = sorted(
         (-1 if context.mapped(table.headers[k]) else meaning.rank, k)
         for k, meaning in meanings.items()
-        if isinstance(meaning, Role) and meaning.name == name
+        if isinstance(meaning, Role) and meaning.name == role_name
     )
     if len(ranked) > 1 and ranked[0][0] == ranked[1][0]:
         first, second = ranked[0][1], ranked[1][1]
         if not table.columns[first].equals(table.columns[second]):
             context.faults.append(
-                f"{table.place(first)} and {table.headers[second]!r} may both be the {name}. "
-                f"Choose with {column_option(table.headers[first], name)} or "
-                f"{column_option(table.headers[second], name)}."
+                f"{table.place(first)} and {table.headers[second]!r} may both be the {role_name}. "
+                f"Choose with {column_option(table.headers[first], role_name)} or "
+                f"{column_option(table.headers[second], role_name)}."
             )
     return ranked[0][1] if ranked else None
 
 
-def _apply_title(
+def _apply_title_quantity(
     table: Table,
     layout: Layout,
     meanings: dict[int, Meaning | None],
     unknown: list[int],
     context: Context,
 ) -> None:
-    """In a file or sheet named after a quantity, the columns are meters, phases or "value"."""
+    """Update the layout with the quantity and unit that the name of the file or sheet gives.
+
+    In a file such as p_kw.csv, the columns are meters, phases or a plain "value". Nothing changes
+    if no title names a quantity.
+    """
     for title in table.titles:
         quantity = context.meaning(title)
-        if understand(title) == Role("extreme") and not isinstance(quantity, Quantity):
-            # read as its quantity, for `read_series` to set aside
-            quantity = Quantity("".join(said_in(title).get("kind", ["p"])[:1]), form="power")
+        if parse_header(title) == Role("extreme") and not isinstance(quantity, Quantity):
+            # Read extremes as their quantity here; `read_series` sets them aside.
+            quantity = Quantity("".join(tag_words(title).get("kind", ["p"])[:1]), form="power")
         # A direction alone says nothing: "export.csv".
         if isinstance(quantity, Quantity) and (
             quantity.unit or quantity.form or not quantity.direction
@@ -168,17 +192,21 @@ def _apply_title(
     phases = [k for k in unknown if phase_label(table.headers[k])]
     if any(table.headers[k].isdigit() for k in phases) and "meter" not in layout.labels:
         phases = []
-    own = [value for value in layout.values.values() if value]
-    stems = _stems(table.headers[k] for k in unknown if k not in phases)
-    are_meters = len(unknown) > len(own) + len(plain) + len(phases) or any(
-        _stems([table.headers[k]]) & stems for k in layout.values
+    header_quantities = [value for value in layout.values.values() if value]
+    prefixes = _name_prefixes(table.headers[k] for k in unknown if k not in phases)
+    are_meters = len(unknown) > len(header_quantities) + len(plain) + len(phases) or any(
+        _name_prefixes([table.headers[k]]) & prefixes for k in layout.values
     )
-    if are_meters and "meter" not in layout.labels and not any(value.unit for value in own):
+    if (
+        are_meters
+        and "meter" not in layout.labels
+        and not any(value.unit for value in header_quantities)
+    ):
         for k in [*unknown, *layout.values]:
             if holds_numbers(table, k):
-                layout.values[k] = _of_meter(quantity, table.headers[k])
+                layout.values[k] = _assign_meter(quantity, table.headers[k])
         return
-    if not own and "register" not in layout.labels:
+    if not header_quantities and "register" not in layout.labels:
         for k in plain:
             layout.values[k] = replace(quantity, meter="")
         for k in phases:
@@ -191,15 +219,22 @@ def _apply_title(
                 layout.values[k] = replace(value, unit=quantity.unit, form=quantity.form)
 
 
-def _of_meter(quantity: Quantity, header: str) -> Quantity:
-    """A header that names a meter may end in a phase, if that cannot be part of the name."""
+def _assign_meter(quantity: Quantity, header: str) -> Quantity:
+    """Return the quantity assigned to the meter that the header names.
+
+    A suffix such as "L1" or "phase a" is taken for the phase, unless the quantity has one already.
+    """
     if not quantity.phase and (match := _METER_AND_PHASE.fullmatch(header)):
         return replace(quantity, meter=match[1], phase=phase_label(match[2]), bare="")
     return replace(quantity, meter=header, bare="")
 
 
 def _drop_spare_labels(layout: Layout) -> None:
-    """Beside columns that name their quantity, a register or unit column matters only to one."""
+    """Remove the register and unit columns from a layout whose headers name their quantities.
+
+    They stay if the only value column lacks a unit and a unit column gives it; the rows then say
+    what that column holds.
+    """
     open_ended = [k for k, value in layout.values.items() if value and value.unit is None]
     if len(layout.values) == 1 and open_ended and "unit" in layout.labels:
         layout.values[open_ended[0]] = None
@@ -209,9 +244,12 @@ def _drop_spare_labels(layout: Layout) -> None:
 
 
 def _settle_quadrants(table: Table, layout: Layout, context: Context) -> None:
-    """Beside reactive power Q4, the headers Q1 to Q3 are quadrants rather than phases."""
+    """Reinterpret the headers Q1 to Q4 as quadrants of reactive power, not phases, if Q4 occurs.
+
+    Quadrants 1 and 2 are import, and 3 and 4 are export.
+    """
     marked = {
-        k: (match[1].lower(), understand(_QUADRANT.sub(" ", table.headers[k])))
+        k: (match[1].lower(), parse_header(_QUADRANT.sub(" ", table.headers[k])))
         for k in layout.values
         if (match := _QUADRANT.search(table.headers[k])) and not context.mapped(table.headers[k])
     }
@@ -224,39 +262,53 @@ def _settle_quadrants(table: Table, layout: Layout, context: Context) -> None:
             layout.values[k] = replace(rest, direction=direction, part=f"q{number}{rest.part}")
 
 
-def _stems(names: Iterable[str]) -> set[str]:
-    """The L of L4, and nothing of 4."""
+def _name_prefixes(names: Iterable[str]) -> set[str]:
+    """Return the letters before the number in names such as "L4"; a bare "4" gives ""."""
     return {match[1] for name in names if (match := re.fullmatch(r"([A-Za-z]*)\d+", name))}
 
 
 def _settle_numbered_meters(table: Table, layout: Layout, context: Context) -> None:
-    """Beside the meters 4, L4 or T4, the 1, L1 or T1 of a header is no phase or tariff."""
-    stems = _stems(value.meter for value in layout.values.values() if value)
-    if not stems:
+    """Reinterpret 1, L1 or T1 in a header as a meter's name if there are meters like 4, L4 or T4.
+
+    Such a word would otherwise be read as a phase or a tariff.
+    """
+    prefixes = _name_prefixes(value.meter for value in layout.values.values() if value)
+    if not prefixes:
         return
-    pattern = re.compile(rf"(?<![^\s_])(?:{'|'.join(sorted(stems))})\d+(?![^\s_])")
+    pattern = re.compile(rf"(?<![^\s_])(?:{'|'.join(sorted(prefixes))})\d+(?![^\s_])")
     for k, value in layout.values.items():
         header = table.headers[k]
         if value and not value.meter and not context.mapped(header):
             name = pattern.search(header)
-            rest = understand(pattern.sub(" ", header, count=1))
+            rest = parse_header(pattern.sub(" ", header, count=1))
             if name and isinstance(rest, Quantity):
                 layout.values[k] = replace(rest, meter=name[0])
 
 
 def _settle_amperes(layout: Layout) -> None:
-    """The a of "current_a" is amperes, unless the meter has phases."""
+    """Reinterpret the a of "current_a" as amperes, not phase a, unless the meter has phases."""
     values = {k: value for k, value in layout.values.items() if value}
-    has_phase_a = {(v.meter, v.kind) for v in values.values() if v.phase in ("a", "b", "c")}
-    several = {v.meter for v in values.values() if v.kind == "i" and v.phase in ("b", "c")}
-    several |= {meter for meter, kind in has_phase_a if kind != "i"}
+    with_phase = {(v.meter, v.kind) for v in values.values() if v.phase in ("a", "b", "c")}
+    multiphase_meters = {
+        v.meter for v in values.values() if v.kind == "i" and v.phase in ("b", "c")
+    }
+    multiphase_meters |= {meter for meter, kind in with_phase if kind != "i"}
     for k, value in values.items():
-        if (value.kind, value.bare, value.unit) == ("i", "a", None) and value.meter not in several:
+        if (value.kind, value.bare, value.unit) == (
+            "i",
+            "a",
+            None,
+        ) and value.meter not in multiphase_meters:
             layout.values[k] = replace(value, phase=None)
 
 
 def _refuse_unknown_words(table: Table, layout: Layout, context: Context) -> None:
-    """With a meter column, the rest of a header is no meter, and may change its meaning."""
+    """Drop or refuse the value columns with unknown header words, in a table with a meter column.
+
+    There the unknown words cannot name a meter, and may change the meaning. The column is dropped
+    from the layout if it holds no numbers or other columns give its quantity; otherwise InputError
+    is raised.
+    """
     understood = {(v.kind, v.direction) for v in layout.values.values() if v and not v.meter}
     understood |= {(kind, 0) for kind, _ in understood}
     faults = []
@@ -291,8 +343,11 @@ def _refuse_unknown_words(table: Table, layout: Layout, context: Context) -> Non
         raise InputError(*faults)
 
 
-def _own_meter(table: Table, layout: Layout, context: Context) -> str:
-    """The meter of a table that has one: from a line such as "Meter: 123", or its file name."""
+def _find_table_meter(table: Table, layout: Layout, context: Context) -> str:
+    """Return the meter that a whole table belongs to, from a line "Meter: 123" or the file name.
+
+    Such a line is stored in `layout.meter_line`. Returns "" if the table has a meter column.
+    """
     if "meter" in layout.labels:
         return ""
     named = []
@@ -308,7 +363,7 @@ def _own_meter(table: Table, layout: Layout, context: Context) -> str:
         return meter
     for title in table.titles:
         is_period = looks_like_time(title) or re.fullmatch(_PERIOD, title)
-        is_quantity = is_description(title) and isinstance(understand(title), Quantity)
+        is_quantity = has_only_known_words(title) and isinstance(parse_header(title), Quantity)
         if not is_period and not is_quantity:
             return clean(re.sub(rf"(?:[ _-]{_PERIOD})+$", "", title))
     return "".join(table.titles[:1])

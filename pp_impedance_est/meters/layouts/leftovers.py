@@ -1,4 +1,4 @@
-"""Columns and registers with numbers that are not read, kept for `account` to judge."""
+"""Records the numbers in columns and registers that are not read, to be judged later."""
 
 from __future__ import annotations
 
@@ -8,58 +8,79 @@ from collections.abc import Collection, Iterable
 import numpy as np
 import pyarrow as pa
 
-from ..files.table import Table, cell_text, distinct
+from ..files.table import Table, cell_text, dictionary_encode
 from ..words.context import Context
-from ..words.headers import Meaning, Role, leaves_factor_open, said_in
+from ..words.headers import Meaning, Role, may_label_multiplier, tag_words
 from ..words.unused import Piece, Unused
 from ..words.vocabulary import FACTOR_WORDS, fold
-from .extremes import REASON
+from .extremes import EXTREMES_REASON
 from .factors import parse_factor
-from .numerals import parse_number, plain_numbers
+from .numerals import cast_plain_numbers, parse_number
 
-_SAMPLE_TEXTS = 200
-_MOST_TEXTS = 100_000  # that are parsed one by one; they are enough to judge a column
+_SAMPLE_TEXTS = 200  # enough to tell numbers from text before parsing the rest
+_MAX_PARSED_TEXTS = 100_000  # parsing cell by cell is slow, and these suffice to judge a column
 
 
-def loose_numbers(table: Table, column: int, mark: str) -> tuple[np.ndarray, str] | None:
-    """The numbers of a column, NaN for other cells, and their unit. None if it is mostly text."""
+def parse_unused_column(
+    table: Table, column: int, decimal_mark: str
+) -> tuple[np.ndarray, str] | None:
+    """Parse an unused column leniently, and return its numbers by row and their unit.
+
+    Cells that are no numbers give NaN, and the unit is "" if the cells carry none. Returns None for
+    a column of times, booleans or mostly text.
+    """
     kind = table.columns[column].type
     if pa.types.is_temporal(kind) or pa.types.is_boolean(kind):
         return None
-    if (values := plain_numbers(table, column, mark)) is not None:
+    if (values := cast_plain_numbers(table, column, decimal_mark)) is not None:
         return values, ""
-    codes, cells = distinct(table.columns[column])
+    codes, cells = dictionary_encode(table.columns[column])
 
-    def parsed(count: int) -> list[tuple[float | None, str]]:
-        return [_number(cell_text(cell), mark) for cell in cells[:count].to_pylist()]
+    def parse_first(count: int) -> list[tuple[float | None, str]]:
+        """Parse the column's first `count` distinct cells into (number or None, unit)."""
+        return [
+            _parse_leniently(cell_text(cell), decimal_mark) for cell in cells[:count].to_pylist()
+        ]
 
-    sample = [number for number, _ in parsed(_SAMPLE_TEXTS) if number == number]  # without gaps
+    sample = [
+        number for number, _ in parse_first(_SAMPLE_TEXTS) if number == number
+    ]  # without gaps
     if 2 * sum(number is not None for number in sample) < max(len(sample), 1):
         return None
-    numbers, units = zip(*parsed(_MOST_TEXTS), strict=True)
+    numbers, units = zip(*parse_first(_MAX_PARSED_TEXTS), strict=True)
     values = np.full(len(cells), np.nan)
     values[: len(numbers)] = np.array(numbers, float)
     return values[codes], max(units)
 
 
-def _number(text: str, mark: str) -> tuple[float | None, str]:
-    for own in (mark, "," if mark == "." else "."):
-        if (found := parse_number(text, own))[0] is not None:
+def _parse_leniently(text: str, decimal_mark: str) -> tuple[float | None, str]:
+    """Parse a cell with either decimal mark, or as a ratio; return the number or None, and unit."""
+    for candidate_mark in (decimal_mark, "," if decimal_mark == "." else "."):
+        if (found := parse_number(text, candidate_mark))[0] is not None:
             return found
-    return parse_factor(text, mark), ""
+    return parse_factor(text, decimal_mark), ""
 
 
-def describe(what: str, name: str, header: str, meaning: Meaning | None, unit: str = "") -> Unused:
-    """What the header of unread numbers leaves open."""
-    said = said_in(header)
-    unused = Unused(what, name, header, unit=unit or "".join(said.get("unit", [])[:1]))
-    unused.phase = next(iter(said.get("phase", [])), None)
+def describe_unused(
+    what: str, name: str, header: str, meaning: Meaning | None, unit: str = ""
+) -> Unused:
+    """Return the record of an unused column or register, with what its header says it could be.
+
+    The record tells why the numbers were not used, and whether they may be readings, extremes or
+    multipliers.
+    """
+    tagged = tag_words(header)
+    unused = Unused(what, name, header, unit=unit or "".join(tagged.get("unit", [])[:1]))
+    unused.phase = next(iter(tagged.get("phase", [])), None)
     if not isinstance(meaning, Role):
         unused.may_be_reading = True
-        unused.may_be_factor = not unused.unit and leaves_factor_open(name)
+        unused.may_be_factor = not unused.unit and may_label_multiplier(name)
     elif meaning.name == "extreme":
-        is_voltage = "v" in said.get("kind", ()) or unused.unit in ("v", "kv", "pu")
-        unused.reason, unused.extreme = REASON, "v" if is_voltage else "p" if unused.unit else "any"
+        is_voltage = "v" in tagged.get("kind", ()) or unused.unit in ("v", "kv", "pu")
+        unused.reason, unused.extreme = (
+            EXTREMES_REASON,
+            "v" if is_voltage else "p" if unused.unit else "any",
+        )
     elif meaning.name == "ignore":
         unused.reason = "it is no mean power or voltage"
     else:
@@ -69,7 +90,13 @@ def describe(what: str, name: str, header: str, meaning: Meaning | None, unit: s
     return unused
 
 
-def keep(unused: Unused, origin: str, pieces: Iterable[Piece], context: Context) -> None:
+def record_with_numbers(
+    unused: Unused, origin: str, pieces: Iterable[Piece], context: Context
+) -> None:
+    """Record an unused column or register in the context, with its numbers for each meter.
+
+    Numbers that never change are stored as one constant, and the others as a time series.
+    """
     unused = context.record(unused, origin)
     for piece in pieces:
         given = piece.values[np.isfinite(piece.values)]
@@ -80,8 +107,8 @@ def keep(unused: Unused, origin: str, pieces: Iterable[Piece], context: Context)
 
 
 def split_meter(header: str, meters: Collection[str]) -> tuple[str, str]:
-    """The meter whose name begins or ends a header, if any, and the rest of the header."""
+    """Return the meter whose name begins or ends a header ("" if none), and the header's rest."""
     gaps = list(re.finditer(r"[ _:/-]+", header))
-    ways = [(header[: gap.start()], header[gap.end() :]) for gap in reversed(gaps)]
-    ways += [(header[gap.end() :], header[: gap.start()]) for gap in gaps]
-    return next((way for way in ways if way[0] in meters), ("", header))
+    splits = [(header[: gap.start()], header[gap.end() :]) for gap in reversed(gaps)]
+    splits += [(header[gap.end() :], header[: gap.start()]) for gap in gaps]
+    return next((split for split in splits if split[0] in meters), ("", header))

@@ -1,4 +1,4 @@
-"""What each row of a table is: a reading of which meter, phase and register, or something else."""
+"""Sorts a table's rows by meter, phase and register, and checks the rows that hold no readings."""
 
 from __future__ import annotations
 
@@ -10,21 +10,23 @@ import pyarrow.compute as pc
 
 from ..files.table import Table, cell_text
 from ..words.context import Context
-from ..words.headers import Quantity, understand
+from ..words.headers import Quantity, parse_header
 from ..words.hints import column_option
 from ..words.vocabulary import SUMMARY, fold, phase_label
 from .layout import Layout
 from .stamps import Times
 
-_MAX_ODD_ROWS = 20_000
-_MAX_FOOTER_ROWS = 50
-_MOST_DIRECTIONS = 8  # spellings in one column
+# Rows without a time are examined one by one, which is slow. More than this many are no totals or
+# footers, so the rest count as faults.
+_MAX_ROWS_WITHOUT_TIME = 20_000
+_MAX_FOOTER_ROWS = 50  # a footer has a few lines, and each may become a warning
+_MAX_DIRECTION_SPELLINGS = 8  # two directions in a few spellings; more are something else
 _SIGN = re.compile(r"([-+]|(?=1))(?:1(?:\.0)?)?")
 
 
-def footer(table: Table, timeless: np.ndarray) -> list[list[str]]:
-    """The cells of the last rows without a time, but for totals and repeated headers."""
-    at = np.flatnonzero(timeless)[-_MAX_FOOTER_ROWS:]
+def footer_rows(table: Table, has_no_time: np.ndarray) -> list[list[str]]:
+    """Return the cells of a table's last rows without a time, except totals and headers."""
+    at = np.flatnonzero(has_no_time)[-_MAX_FOOTER_ROWS:]
     rows = ([table.cell(k, row) for k in range(len(table.columns))] for row in at)
     return [
         cells
@@ -37,7 +39,10 @@ def footer(table: Table, timeless: np.ndarray) -> list[list[str]]:
 def check_rows_without_time(
     table: Table, layout: Layout, times: Times, skip: np.ndarray, context: Context
 ) -> None:
-    """Empty rows, footers, totals and repeated headers are passed over; the rest are faults."""
+    """Add a fault to the context if rows that hold readings lack a valid time.
+
+    `skip` marks the rows without a time. Empty rows, footers, totals and repeated headers pass.
+    """
     if not skip.any():
         return
     at = np.flatnonzero(skip)
@@ -46,7 +51,7 @@ def check_rows_without_time(
         filled |= pc.is_valid(table.columns[column].take(at)).to_numpy()
     at, bad = at[filled], []
     headers = [fold(header) for header in table.headers]
-    for row in at[:_MAX_ODD_ROWS]:
+    for row in at[:_MAX_ROWS_WITHOUT_TIME]:
         cells = [fold(table.cell(k, row)) for k in range(len(table.columns))]
         time = cells[times.column]
         if any(SUMMARY.match(cell) for cell in cells) and not re.search(r"\d", time):
@@ -57,11 +62,11 @@ def check_rows_without_time(
             time == headers[times.column] and time
         ):
             bad.append(row)
-            if len(bad) > 100:
+            if len(bad) > 100:  # the fault is certain, so count the rest without examining them
                 bad.extend(at[at > row])
                 break
     else:
-        bad.extend(at[_MAX_ODD_ROWS:])
+        bad.extend(at[_MAX_ROWS_WITHOUT_TIME:])
     if bad:
         text = table.cell(times.column, bad[0])
         problem = f"{text[:60]!r} is not a time" if text else "the time is missing"
@@ -73,11 +78,15 @@ def check_rows_without_time(
 
 
 def row_labels(
-    table: Table, column: int, name: str, skip: np.ndarray, context: Context
+    table: Table, column: int, role_name: str, skip: np.ndarray, context: Context
 ) -> tuple[np.ndarray, list[str]]:
-    """A code for each row, and distinct texts. Rows of the neutral are added to `skip`."""
+    """Return a label column as an integer code for each row, and the distinct text of each code.
+
+    `role_name` says what the column holds, such as "meter". Phases are standardised to a, b, c, and
+    rows of the neutral are added to the mask `skip`. An unknown phase or direction adds a fault.
+    """
     codes, texts = table.texts(column)
-    if name == "phase":
+    if role_name == "phase":
         neutral = np.array([fold(text) in ("n", "neutral") for text in texts])
         if neutral.any():
             context.note("Rows of the neutral were left out", table.origin)
@@ -93,7 +102,7 @@ def row_labels(
             blue = [text.lower() == "b" for text in texts]  # of red, yellow and blue
             phases = ["c" if is_blue else p for p, is_blue in zip(phases, blue, strict=True)]
         texts = [phase or "" for phase in phases]
-    if name == "direction":
+    if role_name == "direction":
         unknown = np.array([bool(text) and not direction_of(text) for text in texts])
         if (at := np.flatnonzero(unknown[codes] & ~skip)).size:
             context.faults.append(
@@ -105,26 +114,32 @@ def row_labels(
 
 
 def direction_of(text: str) -> int:
+    """Return 1 if a cell's text means import, -1 if it means export, and 0 if neither."""
     if sign := _SIGN.fullmatch(text):
         return -1 if sign[1] == "-" else 1
-    meaning = understand(text)
+    meaning = parse_header(text)
     if isinstance(meaning, Quantity) and not meaning.meter:
         return meaning.direction
     return int(fold(text) == "in")  # in a header it is a mere word, as in "P in kW"
 
 
 def holds_directions(table: Table, column: int) -> bool:
-    """Whether a column says import and export, or 1 and -1, and nothing else."""
-    if len(table.columns[column][:1000].unique()) > _MOST_DIRECTIONS:
+    """Return whether a column holds both import and export, or 1 and -1, and nothing else."""
+    # The first rows rule out most columns without scanning all cells.
+    if len(table.columns[column][:1000].unique()) > _MAX_DIRECTION_SPELLINGS:
         return False
-    cells = table.columns[column].unique()[: _MOST_DIRECTIONS + 1].to_pylist()
+    cells = table.columns[column].unique()[: _MAX_DIRECTION_SPELLINGS + 1].to_pylist()
     return {direction_of(text) for text in map(cell_text, cells) if text} == {1, -1}
 
 
 def label_groups(
     labels: dict[str, tuple[np.ndarray, list[str]]], skip: np.ndarray
 ) -> Iterator[tuple[dict[str, str], np.ndarray]]:
-    """The rows of each combination of labels, in the order of the file."""
+    """Yield each combination of labels (meter, phase, ...) with the positions of its rows.
+
+    `labels` holds the row codes and texts of each label column. The groups come in the order of the
+    file, without the rows to `skip`.
+    """
     key = np.zeros(len(skip), np.int64)
     for codes, texts in labels.values():
         key *= len(texts)

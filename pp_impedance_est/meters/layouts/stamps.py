@@ -1,4 +1,4 @@
-"""The time columns of a table -> one instant for each row. Only distinct cells are parsed."""
+"""Reads one time for each row from a table's time columns. Only distinct cells are parsed."""
 
 from __future__ import annotations
 
@@ -11,18 +11,21 @@ import pandas as pd
 import pyarrow as pa
 
 from ...errors import InputError
-from ..files.table import Table, cell_text, distinct
+from ..files.table import Table, cell_text, dictionary_encode
 from ..words.context import Context, Undecided
-from ..words.dates import DAY_NS, SECOND_NS, Spelled, parse_time
+from ..words.dates import DAY_NS, SECOND_NS, ParsedTime, parse_time
 from ..words.headers import Role
 from ..words.hints import column_option
 
-NO_TIME = np.iinfo(np.int64).min
-_SERIAL_OF_1970 = 25_569
-_SERIALS = (30_000, 80_000)  # the spreadsheet days of 1982 to 2119
+NO_TIME = np.iinfo(np.int64).min  # the integer behind pandas' NaT
+_SERIAL_OF_1970 = 25_569  # spreadsheets count days from 1899-12-30
+# The spreadsheet days of 1982 to 2119: any date of a reading, but no step number near zero.
+_SERIAL_RANGE = (30_000, 80_000)
 _STEPS_START_NS = pd.Timestamp("2000-01-01").value
 _NUMBER = re.compile(r"\d+([.,]\d+)?([eE]\+?\d\d?)?")
-_DIGITS_PER_STEP = 10  # with fewer, rounding changes an interval, and its power, by over a tenth
+# With fewer units of the last digit in a step, rounding changes the interval, and the power from
+# its energy, by over a tenth.
+_MIN_TICKS_PER_STEP = 10
 
 
 class _UnusableNumbers(InputError):
@@ -31,6 +34,8 @@ class _UnusableNumbers(InputError):
 
 @dataclass(frozen=True)
 class Times:
+    """The time of each row of a table, with its zone and the column that it came from."""
+
     ns: np.ndarray  # since 1970; NO_TIME where the cell is no time
     zone: dt.tzinfo | None  # if given, `ns` is UTC; otherwise it is what the clock showed
     column: int
@@ -40,18 +45,23 @@ class Times:
 
 
 def read_times(table: Table, roles: dict[int, Role], context: Context) -> Times:
-    """Join a date with a clock time, and choose among start, end, local and UTC columns."""
+    """Return the time of each row, from the best of the table's time columns `roles`.
+
+    A date column is joined with a clock column. Among several, one with a zone is preferred, then
+    one that marks the wanted end of the interval (by default its start). Raises InputError if the
+    times have no date or equally good columns disagree.
+    """
     found, unusable = [], {}
     for column, role in roles.items():
         try:
-            times = _read_column(table, column, context)
+            times = _read_time_column(table, column, context)
         except _UnusableNumbers as error:
             unusable[table.headers[column]] = error
             continue
         zone = times.zone or (dt.UTC if role.utc else None)
         found.append(replace(times, zone=zone, stamp=role.stamp))
     for header, fault in unusable.items():
-        if not _give_instants(found):
+        if not _have_date_and_clock(found):
             raise fault
         context.warnings.append(
             f"The column {header!r} was not used, since its numbers have lost digits or are no "
@@ -70,10 +80,11 @@ def read_times(table: Table, roles: dict[int, Role], context: Context) -> Times:
         days = [t for t in dated if not (t.ns[t.ns != NO_TIME] % DAY_NS).any()]
         whole = [t for t in dated if not any(t is day for day in days)]
         clocks = [times for times in found if not times.has_date]
-        dated = whole or [_joined(days, clock) for clock in clocks] or days
+        dated = whole or [_join_date_and_clock(days, clock) for clock in clocks] or days
     wanted = context.stamp or "start"
 
     def rank(times: Times) -> tuple[bool, bool, bool]:
+        """Return a sort key that puts first a time column with a zone, then the wanted stamp."""
         return times.zone is None, times.stamp != wanted, times.stamp is not None
 
     best, *others = sorted(dated, key=rank)
@@ -88,15 +99,16 @@ def read_times(table: Table, roles: dict[int, Role], context: Context) -> Times:
     return best
 
 
-def _give_instants(found: list[Times]) -> bool:
-    """Return whether these columns together hold both a date and a time of day."""
+def _have_date_and_clock(found: list[Times]) -> bool:
+    """Return whether these time columns together hold both a date and a time of day."""
     real = [times for times in found if not times.numbered and (times.ns != NO_TIME).any()]
     return any(times.has_date for times in real) and any(
         not times.has_date or (times.ns[times.ns != NO_TIME] % DAY_NS).any() for times in real
     )
 
 
-def _joined(days: list[Times], clock: Times) -> Times:
+def _join_date_and_clock(days: list[Times], clock: Times) -> Times:
+    """Return full timestamps by adding a column of clock times to the matching column of dates."""
     day = next((day for day in days if day.stamp == clock.stamp), days[0])
     valid = (day.ns != NO_TIME) & (clock.ns != NO_TIME)
     ns = np.where(valid, day.ns + clock.ns, NO_TIME)
@@ -104,9 +116,14 @@ def _joined(days: list[Times], clock: Times) -> Times:
     return Times(ns, clock.zone or day.zone, column, clock.stamp or day.stamp)
 
 
-def _read_column(table: Table, column: int, context: Context) -> Times:
-    codes, values = distinct(table.columns[column])
-    if (quick := _typed_or_iso(values)) is not None:
+def _read_time_column(table: Table, column: int, context: Context) -> Times:
+    """Parse one column of timestamps, dates, clock times or numbers into a time for each row.
+
+    Raises Undecided if the order of day and month is open, and InputError if only some rows state
+    an offset from UTC and no zone is given.
+    """
+    codes, values = dictionary_encode(table.columns[column])
+    if (quick := _cast_timestamps(values)) is not None:
         return Times(quick[0][codes], quick[1], column)
     texts = [cell_text(value) for value in values.to_pylist()]
     spelled = [parse_time(text) for text in texts]
@@ -114,40 +131,49 @@ def _read_column(table: Table, column: int, context: Context) -> Times:
         [float(text.replace(",", ".")) if _NUMBER.fullmatch(text) else np.nan for text in texts]
     )
     if np.isfinite(numbers).sum() > sum(time is not None for time in spelled):
-        times = _from_numbers(numbers, table, column)
+        times = _times_from_numbers(numbers, table, column)
         return replace(times, ns=times.ns[codes])
 
     def place(code: int) -> str:
+        """Return the file, row, column and text of the first cell with this code, for a message."""
         return f"{table.place(column, np.flatnonzero(codes == code)[:1])}: {texts[code]!r}"
 
-    known = {code: time for code, time in enumerate(spelled) if time}
-    has_date = not known or any(time.has_date for time in known.values())
-    known = {code: time for code, time in known.items() if time.has_date == has_date}
-    day_first = _day_first(known, context)
+    parsed_times = {code: time for code, time in enumerate(spelled) if time}
+    has_date = not parsed_times or any(time.has_date for time in parsed_times.values())
+    parsed_times = {code: time for code, time in parsed_times.items() if time.has_date == has_date}
+    day_first = _is_day_first(parsed_times, context)
     if day_first is None:
-        code = next(k for k, time in known.items() if time.if_day_first != time.if_month_first)
+        code = next(
+            k for k, time in parsed_times.items() if time.if_day_first != time.if_month_first
+        )
         raise Undecided(
             f"{place(code)} may have the day or the month first. Give --day-first or --month-first."
         )
-    local = [code for code, time in known.items() if time.offset_ns is None]
-    mixed = 0 < len(local) < len(known)
+    local = [code for code, time in parsed_times.items() if time.offset_ns is None]
+    mixed = 0 < len(local) < len(parsed_times)
     if mixed and context.zone is None:
         raise InputError(
             f"{place(local[0])} has no offset from UTC, unlike other rows. "
             "Give its zone with --timezone."
         )
     ns = np.full(len(texts), NO_TIME)
-    for code, time in known.items():
+    for code, time in parsed_times.items():
         day = time.if_day_first if day_first else time.if_month_first
         if day is not None:
             ns[code] = day * DAY_NS + time.clock_ns - (time.offset_ns or 0)
     if mixed:
         clock = pd.DatetimeIndex(ns[local].view("M8[ns]"))
         ns[local] = clock.tz_localize(context.zone, ambiguous="NaT", nonexistent="NaT").asi8
-    return Times(ns[codes], dt.UTC if len(local) < len(known) else None, column, None, has_date)
+    return Times(
+        ns[codes], dt.UTC if len(local) < len(parsed_times) else None, column, None, has_date
+    )
 
 
-def _typed_or_iso(values: pa.Array) -> tuple[np.ndarray, dt.tzinfo | None] | None:
+def _cast_timestamps(values: pa.Array) -> tuple[np.ndarray, dt.tzinfo | None] | None:
+    """Convert timestamps or ISO 8601 text to ns since 1970, and return them with their zone.
+
+    The zone is None for local times. Returns None if the values need the slower general parser.
+    """
     if pa.types.is_timestamp(values.type):
         zones = [values.type.tz]
     elif pa.types.is_string(values.type) or pa.types.is_large_string(values.type):
@@ -164,43 +190,57 @@ def _typed_or_iso(values: pa.Array) -> tuple[np.ndarray, dt.tzinfo | None] | Non
     return None
 
 
-def _day_first(known: dict[int, Spelled], context: Context) -> bool | None:
+def _is_day_first(parsed_times: dict[int, ParsedTime], context: Context) -> bool | None:
+    """Return whether a column's dates have the day before the month, or None if that is open.
+
+    The option decides, or else dates that fit only one order, dots as separators, or other files.
+    """
     if context.options.day_first is not None:
         return context.options.day_first
-    either = [time for time in known.values() if time.if_day_first != time.if_month_first]
-    if not either:
+    order_dependent = [
+        time for time in parsed_times.values() if time.if_day_first != time.if_month_first
+    ]
+    if not order_dependent:
         return True
-    only_day = sum(time.if_month_first is None for time in either)
-    only_month = sum(time.if_day_first is None for time in either)
+    only_day = sum(time.if_month_first is None for time in order_dependent)
+    only_month = sum(time.if_day_first is None for time in order_dependent)
     if only_day or only_month:
         context.day_first_seen.add(only_day >= only_month)
         return only_day >= only_month  # the rows that disagree become faults
-    if all(time.dotted for time in either):
+    if all(time.dotted for time in order_dependent):
         return True  # no country writes the month first with dots
     return next(iter(context.day_first_seen)) if len(context.day_first_seen) == 1 else None
 
 
-def _from_numbers(numbers: np.ndarray, table: Table, column: int) -> Times:
-    """Return the times of spreadsheet serial numbers, Unix times or step numbers."""
+def _times_from_numbers(numbers: np.ndarray, table: Table, column: int) -> Times:
+    """Convert spreadsheet serial dates, Unix times or step numbers to times, told by their size.
+
+    Step numbers become quarter-hours from 2000-01-01. Raises _UnusableNumbers for other numbers.
+    """
     given = np.isfinite(numbers)
     values = numbers[given]
     low, high = values.min(), values.max()
-    usual = np.quantile(values, 0.75, method="higher")  # a clock that was reset gives small ones
+    # Judge by the upper quartile, since a clock that was reset gives small numbers.
+    upper_quartile = np.quantile(values, 0.75, method="higher")
     ns = np.full(len(numbers), NO_TIME)
-    if _SERIALS[0] < (usual if (values % 1).any() else low) and high < _SERIALS[1]:
-        _check_digits(values, 86_400, table, column)
+    if (
+        _SERIAL_RANGE[0] < (upper_quartile if (values % 1).any() else low)
+        and high < _SERIAL_RANGE[1]
+    ):
+        _check_time_resolution(values, 86_400, table, column)
         seconds = np.round((values - _SERIAL_OF_1970) * 86_400)
-        # Five decimals of a day are nearly a second off.
+        # Five decimals of a day are nearly a second off, so times that close snap to the minute.
         minutes = np.round(seconds / 60) * 60
         seconds = minutes if np.abs(seconds - minutes).max() <= 5 else seconds
         ns[given] = seconds.astype(np.int64) * SECOND_NS
         return Times(ns, None, column)
+    # Unix times of 1985 to 2128, in s, ms, µs or ns. The four ranges do not overlap.
     for per_second in (1, 1e3, 1e6, 1e9):
-        if usual / per_second > 5e8 and high / per_second < 5e9:
-            _check_digits(values / per_second, 1, table, column)
+        if upper_quartile / per_second > 5e8 and high / per_second < 5e9:
+            _check_time_resolution(values / per_second, 1, table, column)
             ns[given] = np.round(values / per_second * 1e3).astype(np.int64) * 10**6
             return Times(ns, dt.UTC, column)
-    if high < 5e6 and not (values % 1).any():
+    if high < 5e6 and not (values % 1).any():  # 140 years of steps, within the range of ns
         ns[given] = _STEPS_START_NS + values.astype(np.int64) * 900 * SECOND_NS
         return Times(ns, None, column, numbered=True)
     raise _UnusableNumbers(
@@ -209,8 +249,11 @@ def _from_numbers(numbers: np.ndarray, table: Table, column: int) -> Times:
     )
 
 
-def _check_digits(values: np.ndarray, unit_s: float, table: Table, column: int) -> None:
-    """Refuse times, in units of `unit_s`, whose last digit is too coarse for their interval."""
+def _check_time_resolution(values: np.ndarray, unit_s: float, table: Table, column: int) -> None:
+    """Raise _UnusableNumbers if numeric times were rounded too coarsely for their interval.
+
+    `values` are in units of `unit_s` seconds.
+    """
     last_digits = [
         digit
         for digit in 10.0 ** np.arange(-3, 9)
@@ -222,7 +265,9 @@ def _check_digits(values: np.ndarray, unit_s: float, table: Table, column: int) 
     steps_s = np.round(np.diff(np.unique(values)) * unit_s)
     if steps_s.size:
         # Exact times end in zeros too, but lie whole multiples of five minutes apart.
-        is_rounded = (steps_s % 300).any() and np.median(steps_s) < _DIGITS_PER_STEP * resolution_s
+        is_rounded = (steps_s % 300).any() and np.median(
+            steps_s
+        ) < _MIN_TICKS_PER_STEP * resolution_s
     else:
         is_rounded = any("e" in text.lower() for text in table.texts(column)[1])
     if is_rounded:

@@ -1,4 +1,4 @@
-"""The frames of a pandapower time series -> tables with their layout."""
+"""Converts the frames of a pandapower time series into tables with their layout."""
 
 from __future__ import annotations
 
@@ -30,20 +30,24 @@ RowIndices = Mapping[str, Sequence[str]]  # by table of the net, in the order of
 def read_time_series(
     frames: Mapping[Any, Any], origin: str, row_indices: RowIndices, context: Context
 ) -> Iterator[tuple[Table, Layout]]:
-    """Yield a table for each frame of readings, whose meters are called like "load.3"."""
+    """Yield a table and its layout for each power or voltage frame of a pandapower time series.
+
+    `frames` has keys such as "load.p_mw", and the meters are named like "load.3". Steps whose power
+    flow failed are left out, and results replace set points of the same element.
+    """
     sources = {
         ".".join(map(str, key)) if isinstance(key, tuple) else str(key): source
         for key, source in frames.items()
     }
-    # Only a writer's own folder or output shows that nobody has rearranged the columns.
+    # Only an OutputWriter's folder or output shows that nobody has rearranged the columns.
     from_writer = origin != ORIGIN or "Parameters" in sources or "ppc_bus.vm" in sources
-    failed = _failed_steps(_frame(sources.pop("Parameters", None)), context)
+    failed = _failed_steps(_as_frame(sources.pop("Parameters", None)), context)
     found: dict[tuple[str, Quantity], tuple[str, pd.DataFrame]] = {}
     for name, source in sources.items():
-        # The solver's own voltages, from which the writer has made res_bus.
+        # The solver's internal voltages, from which the writer has made res_bus.
         if name.startswith("ppc_") or context.mapped(name) == Role("ignore"):
             continue
-        meaning, frame = _meaning(name), _frame(source)
+        meaning, frame = _parse_key(name), _as_frame(source)
         if meaning is None:
             # Another input of a customer, such as its scaling, may change its power.
             of_customer = name.partition(".")[0] in _CONSUMERS + _PRODUCERS
@@ -77,6 +81,7 @@ def read_time_series(
 def _as_table(
     frame: pd.DataFrame, origin: str, element: str, quantity: Quantity
 ) -> tuple[Table, Layout]:
+    """Return a table and its layout for a frame of [step, element] that holds one quantity."""
     table = Table(origin, [], [], np.arange(1, len(frame) + 1))
     layout = Layout({0: Role("time")})
     add_column(table, "index", frame.index)
@@ -114,7 +119,7 @@ def _element_indices(
         context.note("Columns 0, 1, 2, ... were taken by position in the net's table", name)
         return list(indices)
     table = name.removeprefix("res_").partition(".")[0].removesuffix("_3ph")
-    # Set points are the user's own frames, for which the index is the rule.
+    # The user makes the frames of set points, and as a rule labels them by index.
     (context.doubts if is_result else context.warnings).append(
         f"The columns 0, 1, 2, ... of {name} were taken as indices, but net.{table} is in another "
         f"order. If they are positions, set frame.columns = net.{table}.index; if not, give "
@@ -123,12 +128,17 @@ def _element_indices(
     return labels
 
 
-def _frame(source: object) -> pd.DataFrame | None:
+def _as_frame(source: object) -> pd.DataFrame | None:
+    """Return the DataFrame that `source` is, or holds as a pandapower `DFData`; else None."""
     frame = source if isinstance(source, pd.DataFrame) else getattr(source, "df", None)
     return frame if isinstance(frame, pd.DataFrame) else None
 
 
-def _meaning(name: str) -> tuple[str, Quantity] | None:
+def _parse_key(name: str) -> tuple[str, Quantity] | None:
+    """Return the element table and quantity of a pandapower key such as "res_bus.vm_pu".
+
+    Returns None unless the key is a bus voltage or a customer's P or Q.
+    """
     if match := _KEY.fullmatch(name):
         element, symbol, phase, unit = match.groups()
         if unit == _UNITS[symbol] == "pu" and element == "bus":

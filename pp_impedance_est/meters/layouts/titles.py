@@ -1,4 +1,4 @@
-"""The numbers around a table: in title lines, footers, and sheets that hold no readings."""
+"""Reads the numbers around a table: in title lines, footers, and sheets that hold no readings."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ from ..files.foreign import ForeignFormat
 from ..files.table import NoReadings, Table
 from ..words.context import Context
 from ..words.dates import looks_like_time
-from ..words.headers import Role, leaves_factor_open
+from ..words.headers import Role, may_label_multiplier
 from ..words.unused import Unused
 from ..words.vocabulary import FACTOR_WORDS, UNITS, fold
 from .factors import FACTOR_ROLES, RATIO, Factor, parse_factor
@@ -29,13 +29,13 @@ _NUMBER = re.compile(
 _WORD_AFTER = re.compile(r"[ -]?([^\W\d_]+|[%°])")
 # A CT's secondary has 1 or 5 A, and its primary more than a month has days.
 _AS_RATIO = re.compile(r"^([4-9]\d|\d{3,4}) ?a? ?[/:] ?[15] ?a?$|^[x×*]|[x×]$")
-_TIMES_NUMBER = re.compile(r"\d+ ?[x×] ?\d+")  # "3 x 95" is a cable
-_LONGEST_SHOWN = 80
+_CABLE_SIZE = re.compile(r"\d+ ?[x×] ?\d+")  # "3 x 95" is a cable
+_MAX_SHOWN_LENGTH = 80  # characters: enough to recognise a title line in a warning
 
 
 @dataclass(frozen=True)
-class _Stated:
-    """A number with the words that name it."""
+class _LabelledNumber:
+    """A number found in a title line or footer, with the words that label it."""
 
     label: str
     value: float
@@ -46,41 +46,57 @@ class _Stated:
 
 
 def title_factors(
-    table: Table, layout: Layout, lines: Rows, mark: str, context: Context
+    table: Table, layout: Layout, lines: Rows, decimal_mark: str, context: Context
 ) -> list[Factor]:
-    """The numbers in title lines that the user has called multipliers."""
+    """Return the numbers in title and footer lines that --column has mapped to multipliers."""
     factors = []
-    for _, numbers in _lines_with_numbers(lines, mark):
-        for one in numbers:
-            if isinstance(role := context.mapped(one.label), Role) and role.name in FACTOR_ROLES:
-                values = np.broadcast_to(_in_header_unit(one, layout).value, len(table.rows))
-                meter = _meter_below(one, numbers, layout)
-                factors.append(Factor(role.name, one.label, values, meter))
+    for _, numbers in _lines_with_numbers(lines, decimal_mark):
+        for number in numbers:
+            if isinstance(role := context.mapped(number.label), Role) and role.name in FACTOR_ROLES:
+                values = np.broadcast_to(
+                    _scale_to_header_unit(number, layout).value, len(table.rows)
+                )
+                meter = _meter_below(number, numbers, layout)
+                factors.append(Factor(role.name, number.label, values, meter))
     return factors
 
 
 def record_titles(
-    table: Table, layout: Layout, lines: Rows, meters: Collection[str], mark: str, context: Context
+    table: Table,
+    layout: Layout,
+    lines: Rows,
+    meters: Collection[str],
+    decimal_mark: str,
+    context: Context,
 ) -> None:
-    for row, numbers in _lines_with_numbers(lines, mark):
+    """Record the title and footer lines with numbers as unused, noting possible multipliers.
+
+    The line that names the meter, and whatever is mapped with --column, are passed over.
+    """
+    for row, numbers in _lines_with_numbers(lines, decimal_mark):
         text = " ".join(filter(None, row))
         if context.mapped(text) or row == layout.meter_line:
             continue
-        left = [one for one in numbers if not context.mapped(one.label)]
+        unmapped = [number for number in numbers if not context.mapped(number.label)]
         # A line has one warning, however many numbers it holds.
-        several = len({one.label for one in left}) > 1
+        several = len({number.label for number in unmapped}) > 1
         if several or not numbers:
             _record_line(text, text, table.origin, context)
-        for one in left:
-            unused = _record_line(one.label, text, table.origin, context)
-            if several and one.label != text:
+        for number in unmapped:
+            unused = _record_line(number.label, text, table.origin, context)
+            if several and number.label != text:
                 unused.reason = ""
-            own = _meter_below(one, numbers, layout)
-            _add_constant(unused, _in_header_unit(one, layout), [own] if own else meters)
+            meter = _meter_below(number, numbers, layout)
+            _add_possible_multiplier(
+                unused, _scale_to_header_unit(number, layout), [meter] if meter else meters
+            )
 
 
 def record_other(other: NoReadings, meters: Collection[str], context: Context) -> None:
-    """A sheet or file beside the readings may list the meters with their multipliers."""
+    """Record a sheet or file without readings as unused, noting possible multipliers in it.
+
+    Such a sheet may list the meters with their multipliers.
+    """
     origin = str(other).partition(": ")[0]
     if context.mapped(other.name):
         return
@@ -93,75 +109,106 @@ def record_other(other: NoReadings, meters: Collection[str], context: Context) -
         context.record(Unused("table", other.name, reason=reason), origin)
     for row, numbers in lines:
         named = [cell for cell in row if cell in meters]
-        for one in numbers:
-            label = _label_above(other.top, one.column) if named else one.label
-            if label and row[one.column] not in named and not context.mapped(label):
+        for number in numbers:
+            label = _label_above(other.top, number.column) if named else number.label
+            if label and row[number.column] not in named and not context.mapped(label):
                 unused = Unused("entry", label, reason="", applicable=False)
                 unused = context.record(unused, origin)
-                _add_constant(unused, replace(one, label=label), named or meters)
+                _add_possible_multiplier(unused, replace(number, label=label), named or meters)
 
 
 def _record_line(name: str, text: str, origin: str, context: Context) -> Unused:
-    unused = Unused("title line", name, text[:_LONGEST_SHOWN], "it lies outside the table")
+    """Record a title line as unused under `name`, and return the record that files share for it."""
+    unused = Unused("title line", name, text[:_MAX_SHOWN_LENGTH], "it lies outside the table")
     return context.record(unused, origin)
 
 
-def _add_constant(unused: Unused, one: _Stated, meters: Collection[str]) -> None:
-    called = one.is_ratio or FACTOR_WORDS.search(fold(one.label)) is not None
-    if called or one.scales_unit or (not one.unit and leaves_factor_open(one.label)):
+def _add_possible_multiplier(
+    unused: Unused, number: _LabelledNumber, meters: Collection[str]
+) -> None:
+    """Store a number in `unused` as a possible multiplier of these meters, if it could be one."""
+    is_called_factor = number.is_ratio or FACTOR_WORDS.search(fold(number.label)) is not None
+    if (
+        is_called_factor
+        or number.scales_unit
+        or (not number.unit and may_label_multiplier(number.label))
+    ):
         unused.may_be_factor = True
-        unused.called_factor |= called
-        unused.constants.update(dict.fromkeys(meters, one.value))
+        unused.called_factor |= is_called_factor
+        unused.constants.update(dict.fromkeys(meters, number.value))
 
 
-def _in_header_unit(one: _Stated, layout: Layout) -> _Stated:
-    """Above a column of kW, "values in units of 10 W" is a bare factor of 0.01."""
-    if (stated := UNITS.get(one.unit)) and stated.kind == "p" and one.value in (0.01, 0.1, 10, 100):
+def _scale_to_header_unit(number: _LabelledNumber, layout: Layout) -> _LabelledNumber:
+    """Return a title's number as a bare factor, if it states the unit of the power columns.
+
+    Above a column of kW, "values in units of 10 W" gives 0.01. Other numbers are returned
+    unchanged.
+    """
+    if (
+        (stated := UNITS.get(number.unit))
+        and stated.kind == "p"
+        and number.value in (0.01, 0.1, 10, 100)
+    ):
         for quantity in layout.values.values():
             if quantity and quantity.kind == "p" and quantity.unit:
-                value = one.value * stated.scale / UNITS[quantity.unit].scale
-                return replace(one, value=value, scales_unit=True)
-    return one
+                value = number.value * stated.scale / UNITS[quantity.unit].scale
+                return replace(number, value=value, scales_unit=True)
+    return number
 
 
-def _meter_below(one: _Stated, numbers: list[_Stated], layout: Layout) -> str:
-    """In a row such as "Ratio,20,1,40" above a wide table, each number is its column's."""
-    quantity = layout.values.get(one.column)
-    several = sum(other.label == one.label for other in numbers[:20]) > 1
+def _meter_below(number: _LabelledNumber, numbers: list[_LabelledNumber], layout: Layout) -> str:
+    """Return the meter whose column lies below a number in a title row, or "" if it is for all.
+
+    In a row such as "Ratio,20,1,40" above a wide table, each number belongs to its column's meter.
+    """
+    quantity = layout.values.get(number.column)
+    several = sum(other.label == number.label for other in numbers[:20]) > 1
     return quantity.meter if quantity and several else ""
 
 
-def _lines_with_numbers(rows: Rows, mark: str) -> Iterator[tuple[Sequence[str], list[_Stated]]]:
+def _lines_with_numbers(
+    rows: Rows, decimal_mark: str
+) -> Iterator[tuple[Sequence[str], list[_LabelledNumber]]]:
+    """Yield each row that contains a digit, with the labelled numbers found in that row."""
     for k, row in enumerate(rows):
         if any(re.search(r"\d", cell) for cell in row):
             above = rows[k - 1] if k else ()
             is_heading = sum(map(bool, above)) > 1 and not re.search(r"\d", "".join(above))
-            yield row, list(_numbers(row, above if is_heading else (), mark))
+            yield row, list(_find_labelled_numbers(row, above if is_heading else (), decimal_mark))
 
 
-def _numbers(row: Sequence[str], heading: Sequence[str], mark: str) -> Iterator[_Stated]:
-    """A number is named by the words before it, the cell above it, or the last text to its left."""
+def _find_labelled_numbers(
+    row: Sequence[str], heading: Sequence[str], decimal_mark: str
+) -> Iterator[_LabelledNumber]:
+    """Yield each number in a title row with its label, skipping dates, times and cable sizes.
+
+    The label is the words before the number, or else the cell above it in `heading`, or else the
+    last text to its left.
+    """
     left = ""
     for column, cell in enumerate(row):
         if not cell or looks_like_time(cell):
             continue
         plain = _DATE_OR_CLOCK.sub(lambda date: ";" * len(date[0]), fold(cell))
         above = "".join(heading[column : column + 1])
-        plain = _TIMES_NUMBER.sub(lambda size: ";" * len(size[0]), plain)
+        plain = _CABLE_SIZE.sub(lambda size: ";" * len(size[0]), plain)
         at = 0
         for number in _NUMBER.finditer(plain):
             start = max(at, *(plain.rfind(stop, 0, number.start()) + 1 for stop in ",;|"))
             label = cell[start : number.start()].strip(" :=#(") or above or left or cell
             at = number.end()
-            value = parse_factor(number[0].removesuffix(number["times"] or "").strip(), mark)
+            value = parse_factor(
+                number[0].removesuffix(number["times"] or "").strip(), decimal_mark
+            )
             word = after[1] if (after := _WORD_AFTER.match(plain, at)) else ""
-            unit = word if word in ("%", "°") or not leaves_factor_open(word) else ""
+            unit = word if word in ("%", "°") or not may_label_multiplier(word) else ""
             if value is not None and not re.match(r"0\d", number[0]):  # as a postcode may start
-                yield _Stated(label, value, column, unit, bool(_AS_RATIO.search(number[0])))
+                yield _LabelledNumber(label, value, column, unit, bool(_AS_RATIO.search(number[0])))
         if not at:
             left = cell.strip(" :=#")
 
 
 def _label_above(rows: Rows, column: int) -> str:
+    """Return the topmost cell with letters in a column, ignoring one-cell rows; "" if none."""
     cells = (row[column] for row in rows if column < len(row) and sum(map(bool, row)) > 1)
     return next((cell for cell in cells if re.search(r"[^\W\d_]", cell)), "")

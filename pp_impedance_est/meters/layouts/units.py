@@ -1,4 +1,4 @@
-"""The unit of a column, from its header, its cells or the options."""
+"""Settles the unit of a column, from its header, its cells or the options."""
 
 from __future__ import annotations
 
@@ -14,7 +14,12 @@ from ..words.vocabulary import KIND_NAMES, UNITS
 def to_si(
     quantity: Quantity, cell_unit: str, place: str, header: str, context: Context
 ) -> tuple[Quantity, float]:
-    """The quantity with its unit and form settled, and the factor that makes it SI."""
+    """Return the quantity with its unit and form settled, and the factor to SI units or Wh.
+
+    The options override the header and the cells. The factor is negative where generation is
+    positive in the input. Raises InputError if the cells contradict the header or a power has no
+    unit.
+    """
     unit, form, kind = quantity.unit or cell_unit or None, quantity.form, quantity.kind
     if cell_unit and (cell_unit != unit or UNITS[cell_unit].kind not in (kind, "lag")):
         stated = replace(quantity, kind=UNITS[cell_unit].kind, unit=cell_unit)
