@@ -1,4 +1,4 @@
-"""Readings of one instant beside means: which they are, and what that costs."""
+"""Finds powers that mix instantaneous readings with interval means, and warns of them."""
 
 from __future__ import annotations
 
@@ -12,53 +12,63 @@ from ..words.context import Context
 from ..words.dates import SECOND_NS
 from ..words.hints import column_option, name_of
 from ..words.vocabulary import KIND_NAMES
-from .reactive import EdgeEffect, edge_effect, is_read_at_edge, running_median
+from .reactive import EdgeEffect, fit_edge_effect, is_read_at_edge, running_median
 from .registers import samplings_by_meter
 
-STEADY_NS = 60 * SECOND_NS  # few appliances switch within this, so an instant is as good as a mean
+# Few appliances switch within a minute, so an instant is then as good as a mean.
+MAX_STEADY_INTERVAL_NS = 60 * SECOND_NS
 
 
 @dataclass(frozen=True)
 class Derivation:
-    """The two registers that give a channel's P and Q."""
+    """The two registers that give a channel's P and Q, and how the angle's is sampled."""
 
-    size: Series  # P, S or the current
+    magnitude: Series  # P, S or the current
     angle: Series  # the power factor, an angle, or Q
-    is_instant: bool  # the headers say that `angle` is of an instant, and not that `size` is
-    effect: EdgeEffect | None = None  # where the headers leave that open
+    is_instant: bool  # the headers mark `angle` as instantaneous, but not `magnitude`
+    effect: EdgeEffect | None = None  # the test of that, where the headers leave it open
 
 
-def is_instant_beside(one: Series, other: Series) -> bool:
-    return one.quantity.sampling == "instant" != other.quantity.sampling
+def is_instant_beside(register: Series, other: Series) -> bool:
+    """Return whether the headers mark `register` as instantaneous, but not `other`."""
+    return register.quantity.sampling == "instant" != other.quantity.sampling
 
 
-def derivation(size: Series, angle: Series, power: np.ndarray, turn: np.ndarray) -> Derivation:
-    """Return what is known of how an angle, given as `turn`, is sampled beside P or S."""
-    is_open = not angle.quantity.sampling and size.quantity.sampling != "instant"
-    effect = edge_effect(power, turn) if is_open else None
-    return Derivation(size, angle, is_instant_beside(angle, size), effect)
+def describe_derivation(
+    magnitude: Series, angle: Series, power: np.ndarray, unit_phasor: np.ndarray
+) -> Derivation:
+    """Return the record of whether an angle register is instantaneous while its P or S is a mean.
+
+    Where the headers leave that open, the record holds the regression of the angle on `power` (P or
+    S by step) in the neighbouring intervals. `unit_phasor` is cos(phi) + j sin(phi) by step.
+    """
+    is_open = not angle.quantity.sampling and magnitude.quantity.sampling != "instant"
+    effect = fit_edge_effect(power, unit_phasor) if is_open else None
+    return Derivation(magnitude, angle, is_instant_beside(angle, magnitude), effect)
 
 
 def settle_instant_angles(
     derivations: dict[int, Derivation], q_var: np.ndarray, context: Context
 ) -> frozenset[int]:
-    """Smooth the columns of `q_var` that rest on an instant's angle, and return those channels.
+    """Return the channels whose Q is only a guess: an instantaneous angle or Q beside a mean P.
 
-    The meters of one export are judged together, since one alone needs weeks to show it.
+    Each gets a warning, and where Q came from an angle, its column of `q_var` [step, channel] is
+    replaced by its running median. Where P too came from the angle, a doubt is added instead. The
+    meters of one export are tested together, since one alone needs weeks to show its sampling.
     """
     at_edge = is_read_at_edge([found.effect for found in derivations.values() if found.effect])
     guessed = set()
     for channel, found in derivations.items():
-        size, angle = found.size, found.angle
-        if not (found.is_instant or (at_edge and found.effect)) or _is_steady(size):
+        magnitude, angle = found.magnitude, found.angle
+        if not (found.is_instant or (at_edge and found.effect)) or _has_short_interval(magnitude):
             continue
         verb = "is" if found.is_instant else "seems to be"
         cause = f"The {KIND_NAMES[angle.quantity.kind]} {verb} of an instant"
-        if size.quantity.kind != "p":
+        if magnitude.quantity.kind != "p":
             context.doubts.append(
-                f"{cause}, so {angle.header!r} and {size.header!r} do not give the mean power. "
-                "Export the active power too; if both are of one instant, give "
-                f"{_sampled_as(size, 'instant')}."
+                f"{cause}, so {angle.header!r} and {magnitude.header!r} do not give the mean "
+                "power. Export the active power too; if both are of one instant, give "
+                f"{_sampling_option(magnitude, 'instant')}."
             )
             continue
         context.warn(
@@ -72,26 +82,33 @@ def settle_instant_angles(
 
 
 def doubt_instant_powers(series: list[Series], context: Context) -> None:
-    """Raise a doubt for meters whose only power is of an instant, while their voltage is a mean."""
+    """Add a doubt for meters whose active power is only instantaneous but whose voltage is a mean.
+
+    That mismatch makes lines look too short. Meters that are read every minute or faster pass.
+    """
     samplings = samplings_by_meter(series)
     powers = [
-        one
-        for one in series
-        if one.quantity.kind == "p"
-        and samplings[one.meter] == ({"instant"}, {"mean"})
-        and not _is_steady(one)
+        register
+        for register in series
+        if register.quantity.kind == "p"
+        and samplings[register.meter] == ({"instant"}, {"mean"})
+        and not _has_short_interval(register)
     ]
     if powers:
         context.doubts.append(
-            f"The powers of {some(list(dict.fromkeys(one.meter for one in powers)))} are of an "
+            f"The powers of {some(list(dict.fromkeys(power.meter for power in powers)))} are of an "
             "instant and their voltages are means, which makes lines look too short. Export mean "
-            f"power or energy; if these are means, give {_sampled_as(powers[0], '')}."
+            f"power or energy; if these are means, give {_sampling_option(powers[0], '')}."
         )
 
 
-def _is_steady(one: Series) -> bool:
-    return len(one.times_ns) > 1 and bool(np.median(np.diff(one.times_ns)) <= STEADY_NS)
+def _has_short_interval(register: Series) -> bool:
+    """Return whether the register's median interval is so short that an instant equals a mean."""
+    return len(register.times_ns) > 1 and bool(
+        np.median(np.diff(register.times_ns)) <= MAX_STEADY_INTERVAL_NS
+    )
 
 
-def _sampled_as(one: Series, sampling: str) -> str:
-    return column_option(one.header, name_of(replace(one.quantity, sampling=sampling)))
+def _sampling_option(register: Series, sampling: str) -> str:
+    """Return the --column option that declares this register to have the given sampling."""
+    return column_option(register.header, name_of(replace(register.quantity, sampling=sampling)))

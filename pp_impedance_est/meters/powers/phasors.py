@@ -1,4 +1,4 @@
-"""P and Q from current, apparent power, power factor or angle."""
+"""Derives P and Q from current, apparent power, power factor or phase angle."""
 
 from __future__ import annotations
 
@@ -12,113 +12,167 @@ from ..words.context import Context
 from ..words.hints import column_option, name_of
 from ..words.vocabulary import KIND_NAMES
 from . import reactive
-from .instants import Derivation, derivation, is_instant_beside
-from .signs import STRAY_SHARE
+from .instants import Derivation, describe_derivation, is_instant_beside
+from .signs import MAX_STRAY_SHARE
 
 Values = dict[str, np.ndarray]  # by kind; "gross_p" and "gross_s" are import plus export
 Sources = dict[tuple[str, str], Series]  # by phase and kind
-_FACTORS = ("pf", "pf_export", "pf_leading")
-_ANGLES = (*_FACTORS, "lag", "lead", "angle_i")
+_POWER_FACTOR_KINDS = ("pf", "pf_export", "pf_leading")
+_ANGLE_KINDS = (*_POWER_FACTOR_KINDS, "lag", "lead", "angle_i")
 _LINE_PAIRS = ("ab", "bc", "ca")
-AGREEING_SHARE = 0.8  # of the signs; one of an instant and one of a mean differ near zero
+# Share of the negative readings, or of their power, in which two signs must agree. It is below 1
+# since an instantaneous sign and that of a mean differ near zero power.
+MIN_SIGN_AGREEMENT = 0.8
 
 
 def complete_powers(
     meter: dict[str, Values], sources: Sources, context: Context
 ) -> dict[str, Derivation]:
-    """Fill in the P and Q that a meter's phases lack. Return by phase what may rest on instants."""
+    """Add the missing P and Q to each phase of `meter`, from current, S, power factor or angle.
+
+    `meter` holds the values by phase and kind, and `sources` the registers that they came from.
+    Returns, by phase, the pair of registers used where the angle or Q may be instantaneous.
+    """
     derivations = {}
     for phase, values in meter.items():
         # A power factor for the whole meter serves each of its phases.
-        angled = phase if values.keys() & _ANGLES else ""
-        kinds = {kind: one for (label, kind), one in sources.items() if label == angled}
+        angle_phase = phase if values.keys() & _ANGLE_KINDS else ""
+        kinds = {
+            kind: register for (label, kind), register in sources.items() if label == angle_phase
+        }
         if "p" in values and "pf_export" in kinds and not (values["p"] < 0).any():
-            values["p"] = np.where(meter[angled]["pf_export"] < 0, -values["p"], values["p"])
+            values["p"] = np.where(meter[angle_phase]["pf_export"] < 0, -values["p"], values["p"])
             context.accounted.add(kinds["pf_export"].header)
         if "p" in values and "q" in values:
             if is_instant_beside(sources[phase, "q"], sources[phase, "p"]):
                 derivations[phase] = Derivation(sources[phase, "p"], sources[phase, "q"], True)
             continue
-        size = next((kind for kind in ("p", "s", "i") if kind in values), None)
-        if size is None:
+        magnitude_kind = next((kind for kind in ("p", "s", "i") if kind in values), None)
+        if magnitude_kind is None:
             continue
         with context.collecting():
-            turn = _unit_power(meter.get(angled, {}), kinds, values[size], size == "p", context)
-            if turn is None:
-                if size != "p" and "p" not in meter.get("", {}):
-                    sources[phase, size].record_unused("there is no angle or power factor", context)
+            unit_phasor = _find_unit_phasor(
+                meter.get(angle_phase, {}),
+                kinds,
+                values[magnitude_kind],
+                magnitude_kind == "p",
+                context,
+            )
+            if unit_phasor is None:
+                if magnitude_kind != "p" and "p" not in meter.get("", {}):
+                    sources[phase, magnitude_kind].record_unused(
+                        "there is no angle or power factor", context
+                    )
                 continue
-            angles = [one for kind, one in kinds.items() if kind not in ("p", "q", "v", "s", "i")]
-            context.accounted.update(one.header for one in [*angles, sources[phase, size]])
-            if size != "p":
-                s_va = values["s"] if size == "s" else _apparent(phase, meter, sources, context)
-                values["p"] = _active(s_va, turn, sources[phase, size], angles[0], context)
-                values.setdefault("q", np.abs(s_va) * turn.imag)
-            elif _add_reactive(phase, values, turn, angles[0], sources, context):
+            angles = [
+                register
+                for kind, register in kinds.items()
+                if kind not in ("p", "q", "v", "s", "i")
+            ]
+            context.accounted.update(
+                register.header for register in [*angles, sources[phase, magnitude_kind]]
+            )
+            if magnitude_kind != "p":
+                s_va = (
+                    values["s"]
+                    if magnitude_kind == "s"
+                    else _apparent_power(phase, meter, sources, context)
+                )
+                values["p"] = _active_power(
+                    s_va, unit_phasor, sources[phase, magnitude_kind], angles[0], context
+                )
+                values.setdefault("q", np.abs(s_va) * unit_phasor.imag)
+            elif _add_reactive_power(phase, values, unit_phasor, angles[0], sources, context):
                 continue
-            power = values["p"] if size == "p" else s_va
-            derivations[phase] = derivation(sources[phase, size], angles[0], power, turn)
+            power = values["p"] if magnitude_kind == "p" else s_va
+            derivations[phase] = describe_derivation(
+                sources[phase, magnitude_kind], angles[0], power, unit_phasor
+            )
     return derivations
 
 
 def _signs_agree(negative: np.ndarray, other: np.ndarray) -> bool:
-    """Return whether two readings are negative at the same steps, and so both mean export."""
-    return bool((negative & other).sum() > AGREEING_SHARE * (negative | other).sum())
+    """Return whether two masks of negative readings mostly coincide, so that both mean export."""
+    return bool((negative & other).sum() > MIN_SIGN_AGREEMENT * (negative | other).sum())
 
 
-def _active(
-    s_va: np.ndarray, turn: np.ndarray, size: Series, angle: Series, context: Context
+def _active_power(
+    s_va: np.ndarray, unit_phasor: np.ndarray, magnitude: Series, angle: Series, context: Context
 ) -> np.ndarray:
-    """Return S cos(phi) in W, as export where the current or S, the angle, or both say so."""
-    what = f"{KIND_NAMES[size.quantity.kind]} {size.header!r}"
+    """Return P = S cos(phi) in W by step, negative (export) where S, cos(phi) or both are negative.
+
+    `unit_phasor` is cos(phi) + j sin(phi). A doubt is added if both have signs that disagree.
+    """
+    what = f"{KIND_NAMES[magnitude.quantity.kind]} {magnitude.header!r}"
     other = f"{KIND_NAMES[angle.quantity.kind]} {angle.header!r}"
-    flows = (np.abs(s_va) > 0) & np.isfinite(turn)
-    by_size, by_angle = flows & (s_va < 0), flows & (turn.real < -reactive.LOWEST_FACTOR)
-    if by_size.any() and by_angle.any():
+    has_flow = (np.abs(s_va) > 0) & np.isfinite(unit_phasor)
+    export_by_magnitude, export_by_angle = (
+        has_flow & (s_va < 0),
+        has_flow & (unit_phasor.real < -reactive.MIN_POWER_FACTOR),
+    )
+    if export_by_magnitude.any() and export_by_angle.any():
         context.note("Two minus signs were taken to mean one export", f"{what} and {other}")
         # A stray sign near zero power is noise; the signs that carry power must agree.
-        p_w = np.nan_to_num(np.abs(s_va * turn.real))
-        if p_w[by_size & by_angle].sum() < AGREEING_SHARE * p_w[by_size | by_angle].sum():
+        p_w = np.nan_to_num(np.abs(s_va * unit_phasor.real))
+        if (
+            p_w[export_by_magnitude & export_by_angle].sum()
+            < MIN_SIGN_AGREEMENT * p_w[export_by_magnitude | export_by_angle].sum()
+        ):
             context.doubts.append(
                 f"The {what} and the {other} both have signs, which disagree on the direction of "
                 "the power. Export the active power, or only one of the two with a sign."
             )
-    return np.abs(s_va * turn.real) * np.where((s_va < 0) | (turn.real < 0), -1, 1)
+    return np.abs(s_va * unit_phasor.real) * np.where((s_va < 0) | (unit_phasor.real < 0), -1, 1)
 
 
-def _add_reactive(
-    phase: str, values: Values, turn: np.ndarray, angle: Series, sources: Sources, context: Context
+def _add_reactive_power(
+    phase: str,
+    values: Values,
+    unit_phasor: np.ndarray,
+    angle: Series,
+    sources: Sources,
+    context: Context,
 ) -> bool:
-    """Add Q to the `values` of a phase that has P, and return whether S bears it out."""
+    """Store Q in var in `values` of a phase that has P; return whether a mean S was there to check
+    it.
+
+    Q = |P| tan(phi), from `unit_phasor` = cos(phi) + j sin(phi). If the phase has a mean S or
+    current, and the angle is instantaneous or contradicts |P| / S, then Q = sqrt(S² - P²) instead.
+    """
     p_w, power = values["p"], sources[phase, "p"]
-    values["q"] = reactive.q_from_angle(p_w, turn)
+    values["q"] = reactive.q_from_angle(p_w, unit_phasor)
     if power.quantity.sampling == "instant":
         return False
     name = f"{KIND_NAMES[angle.quantity.kind]} {angle.header!r}"
     is_instant = angle.quantity.sampling == "instant"
-    size = sources.get((phase, "s")) or ("v" in values and sources.get((phase, "i")))
-    if size and size.quantity.sampling != "instant" and angle.phase == phase:
+    magnitude = sources.get((phase, "s")) or ("v" in values and sources.get((phase, "i")))
+    if magnitude and magnitude.quantity.sampling != "instant" and angle.phase == phase:
         gross_w = values.get("gross_p", np.abs(p_w))
         s_va = values["s"] if "s" in values else values["v"] * values["i"]
         s_va = values.get("gross_s", np.abs(s_va))
-        if reactive.is_mean_apparent(gross_w, s_va, turn):
-            if is_instant or reactive.contradicts_powers(p_w, s_va, turn):
+        if reactive.is_mean_apparent(gross_w, s_va, unit_phasor):
+            if is_instant or reactive.contradicts_powers(p_w, s_va, unit_phasor):
                 context.note(
-                    f"Q was worked out from P and {size.header!r}, since the {name} is not that "
-                    "of the mean powers",
+                    f"Q was worked out from P and {magnitude.header!r}, since the {name} is not "
+                    "that of the mean powers",
                     angle.meter,
                 )
-                context.accounted.add(size.header)
-                values["q"] = reactive.q_from_apparent(gross_w, s_va, turn)
+                context.accounted.add(magnitude.header)
+                values["q"] = reactive.q_from_apparent(gross_w, s_va, unit_phasor)
                 if "gross_p" not in values and (p_w < 0).any():
-                    values["q"] = reactive.without_peaks(values["q"])
+                    values["q"] = reactive.cap_at_running_median(values["q"])
             return True
     return False
 
 
-def _apparent(
+def _apparent_power(
     phase: str, meter: dict[str, Values], sources: Sources, context: Context
 ) -> np.ndarray:
+    """Return the apparent power S = U I of one phase of a meter, in VA by step.
+
+    Without that phase's voltage, U is the mean line-to-line voltage over sqrt(3). Raises InputError
+    if there is no voltage in volts.
+    """
     current = sources[phase, "i"]
     labels = [phase] if "v" in meter[phase] else []
     if not labels and phase:
@@ -136,72 +190,100 @@ def _apparent(
     return np.where(v_volt > 0, v_volt, np.nan) * meter[phase]["i"]
 
 
-def _unit_power(
-    values: Values, sources: dict[str, Series], size: np.ndarray, is_active: bool, context: Context
+def _find_unit_phasor(
+    values: Values,
+    sources: dict[str, Series],
+    magnitude: np.ndarray,
+    is_active: bool,
+    context: Context,
 ) -> np.ndarray | None:
-    """Return cos(phi) + j sin(phi), with phi the lag of the current behind its voltage.
+    """Return cos(phi) + j sin(phi) by step, from a phase's angles or power factor; else None.
 
-    `size` is P if `is_active`, or else S or the current. Its signs tell what the factor's mean.
+    phi is the lag of the current behind its voltage. `magnitude` is P if `is_active`, or else S or
+    the current; its signs tell what a negative power factor means. Raises InputError for a current
+    angle without a voltage angle.
     """
     if "angle_i" in values and "angle_v" in values:
         return np.exp(1j * np.radians(values["angle_v"] - values["angle_i"]))
     for kind, sign in (("lag", 1), ("lead", -1)):
         if kind in values:
-            turn = np.exp(1j * sign * np.radians(values[kind]))
-            _check_reference(sources[kind], turn, context)
-            return turn
-    for kind in _FACTORS:
+            unit_phasor = np.exp(1j * sign * np.radians(values[kind]))
+            _check_angle_reference(sources[kind], unit_phasor, context)
+            return unit_phasor
+    for kind in _POWER_FACTOR_KINDS:
         if kind in values:
-            return _from_factor(values[kind], sources[kind], size, is_active, context)
+            return _phasor_from_power_factor(
+                values[kind], sources[kind], magnitude, is_active, context
+            )
     if "angle_i" in values:
-        one = sources["angle_i"]
+        register = sources["angle_i"]
         raise InputError(
-            f"{one.place}: without a voltage angle, the sign of this angle is not known. Give "
-            f"{_as_kind(one, 'lag')} if it is positive for an inductive load, or "
-            f"{_as_kind(one, 'lead')} if it is negative."
+            f"{register.place}: without a voltage angle, the sign of this angle is not known. Give "
+            f"{_kind_option(register, 'lag')} if it is positive for an inductive load, or "
+            f"{_kind_option(register, 'lead')} if it is negative."
         )
     return None
 
 
-def _as_kind(one: Series, kind: str) -> str:
-    return column_option(one.header, name_of(replace(one.quantity, kind=kind)))
+def _kind_option(register: Series, kind: str) -> str:
+    """Return the --column option that declares this register to be of `kind`, such as "lag"."""
+    return column_option(register.header, name_of(replace(register.quantity, kind=kind)))
 
 
-def _check_reference(one: Series, turn: np.ndarray, context: Context) -> None:
-    if context.mapped(one.header):
+def _check_angle_reference(register: Series, unit_phasor: np.ndarray, context: Context) -> None:
+    """Raise InputError if the current angles of phase b or c seem to be measured from phase a.
+
+    Also notes that a positive angle is taken as inductive. Does nothing if --column maps the
+    header.
+    """
+    if context.mapped(register.header):
         return
-    context.note("Angles were taken as positive for an inductive load", repr(one.header))
-    mean = np.nanmean(turn)
-    if one.phase in ("b", "c") and abs(mean) > 0.8 and 85 < abs(np.angle(mean, deg=True)) < 140:
+    context.note("Angles were taken as positive for an inductive load", repr(register.header))
+    mean = np.nanmean(unit_phasor)
+    # Measured from phase a, the angles cluster near 120°, give or take the load's angle.
+    if (
+        register.phase in ("b", "c")
+        and abs(mean) > 0.8
+        and 85 < abs(np.angle(mean, deg=True)) < 140
+    ):
         raise InputError(
-            f"{one.place}: the angles seem to be counted from phase a. Give each current's angle "
-            "to its own voltage, or add the voltage angles; if they are right as they are, give "
-            f"{_as_kind(one, 'lag')}."
+            f"{register.place}: the angles seem to be counted from phase a. Give each current's "
+            "angle to its own voltage, or add the voltage angles; if they are right as they are, "
+            f"give {_kind_option(register, 'lag')}."
         )
 
 
-def _from_factor(
-    factor: np.ndarray, one: Series, size: np.ndarray, is_active: bool, context: Context
+def _phasor_from_power_factor(
+    factor: np.ndarray, register: Series, magnitude: np.ndarray, is_active: bool, context: Context
 ) -> np.ndarray:
-    if np.median(np.abs(one.values)) > 1.5:
+    """Return cos(phi) + j sin(phi) by step from a power factor, given as a ratio or in percent.
+
+    A positive factor is inductive. A negative one means export or a leading current, as the header
+    or the signs of `magnitude` (P if `is_active`, else S or the current) tell. Raises InputError if
+    they do not tell, or if the factor exceeds 1.
+    """
+    if np.median(np.abs(register.values)) > 1.5:  # too large for a ratio, so percent
         factor = factor / 100
-    if (np.abs(factor) > 1.01).any():
-        row = one.rows[np.argmax(np.abs(one.values))]
-        raise InputError(f"{one.place}, row {row}: a power factor is at most 1. Correct the cell.")
-    kind, negative = one.quantity.kind, factor < 0
+    if (np.abs(factor) > 1.01).any():  # allows for rounding
+        row = register.rows[np.argmax(np.abs(register.values))]
+        raise InputError(
+            f"{register.place}, row {row}: a power factor is at most 1. Correct the cell."
+        )
+    kind, negative = register.quantity.kind, factor < 0
     if kind == "pf" and negative.any():
-        flows = (np.abs(size) > 0) & ~np.isnan(factor)
-        exports = _signs_agree(negative & flows, (size < 0) & flows)
-        if not (is_active or exports or (size < 0).mean() > STRAY_SHARE):
+        has_flow = (np.abs(magnitude) > 0) & ~np.isnan(factor)
+        exports = _signs_agree(negative & has_flow, (magnitude < 0) & has_flow)
+        if not (is_active or exports or (magnitude < 0).mean() > MAX_STRAY_SHARE):
             raise InputError(
-                f"{one.place}: a negative power factor may mean export or a leading current. Give "
-                f"{_as_kind(one, 'pf_export')} or {_as_kind(one, 'pf_leading')}."
+                f"{register.place}: a negative power factor may mean export or a leading current. "
+                f"Give {_kind_option(register, 'pf_export')} or "
+                f"{_kind_option(register, 'pf_leading')}."
             )
-        kind = "pf_leading" if not exports and (negative & (size > 0)).any() else "pf_export"
+        kind = "pf_leading" if not exports and (negative & (magnitude > 0)).any() else "pf_export"
     cos = np.minimum(np.abs(factor), 1)
     sin = np.sqrt(1 - cos**2)
     if kind == "pf_leading":
-        context.note("A negative power factor was taken as capacitive", repr(one.header))
+        context.note("A negative power factor was taken as capacitive", repr(register.header))
         return cos + 1j * np.where(negative, -sin, sin)
-    context.note("Reactive power from a power factor was taken as inductive", repr(one.header))
+    context.note("Reactive power from a power factor was taken as inductive", repr(register.header))
     return np.where(negative, -cos, cos) + 1j * sin

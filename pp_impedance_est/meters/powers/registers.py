@@ -1,4 +1,4 @@
-"""Which registers give a meter's power and voltage, where several tell the same."""
+"""Chooses the registers to use where a meter gives the same quantity in several."""
 
 from __future__ import annotations
 
@@ -9,63 +9,98 @@ _SAMPLINGS = ("mean", "", "running", "instant")  # the nearest to an interval's 
 
 
 def choose_registers(series: list[Series]) -> tuple[list[Series], list[Series]]:
-    """The registers to use, and those that tell again what a more direct one tells."""
+    """Return the registers to use, and the redundant ones that repeat a more direct register."""
     groups: dict[tuple[str, str, str], list[Series]] = {}
-    for one in series:
-        groups.setdefault((one.meter, one.phase, one.quantity.kind), []).append(one)
+    for register in series:
+        groups.setdefault((register.meter, register.phase, register.quantity.kind), []).append(
+            register
+        )
     samplings = samplings_by_meter(series)
     chosen = {
-        id(one)
-        for (meter, _, _), same in groups.items()
-        for one in _choose(same, *samplings[meter])
+        id(register)
+        for (meter, _, _), registers in groups.items()
+        for register in _choose_for_quantity(registers, *samplings[meter])
     }
-    spare = [one for one in series if id(one) not in chosen]
-    return [one for one in series if id(one) in chosen], spare
+    redundant = [register for register in series if id(register) not in chosen]
+    return [register for register in series if id(register) in chosen], redundant
 
 
 def samplings_by_meter(series: list[Series]) -> dict[str, tuple[set[str], set[str]]]:
-    """Return by meter how its active powers, and how its voltages, are sampled."""
-    found: dict[str, tuple[set[str], set[str]]] = {one.meter: (set(), set()) for one in series}
-    for one in series:
-        if one.quantity.kind in ("p", "v"):
-            found[one.meter][one.quantity.kind == "v"].add(one.quantity.sampling)
+    """Return by meter the set of samplings of its active powers, and that of its voltages.
+
+    A sampling is "mean", "running", "instant", or "" if the header does not say.
+    """
+    found: dict[str, tuple[set[str], set[str]]] = {
+        register.meter: (set(), set()) for register in series
+    }
+    for register in series:
+        if register.quantity.kind in ("p", "v"):
+            found[register.meter][register.quantity.kind == "v"].add(register.quantity.sampling)
     return found
 
 
-def _choose(same: list[Series], of_power: set[str], of_voltage: set[str]) -> list[Series]:
-    """Return the best of one quantity's registers, so that power and voltage are sampled alike."""
-    if len(same) <= 1:
-        return same
-    most = max(len(one.values) for one in same)
-    wants_instants = {"instant"} in (of_power, of_voltage)
-    has_means = not wants_instants and "mean" in of_voltage
+def _choose_for_quantity(
+    registers: list[Series], power_samplings: set[str], voltage_samplings: set[str]
+) -> list[Series]:
+    """Return the best of the `registers` that give one quantity of one meter and phase.
 
-    def rank(one: Series) -> tuple[bool, bool, int, int, bool]:
-        is_sparse, is_instant = 2 * len(one.values) < most, one.quantity.sampling == "instant"
+    The result is a net register, or import and export with their tariffs. The choice favours
+    complete registers, and sampling power and voltage alike. Registers that cover another period,
+    as after a meter exchange, are added.
+    """
+    if len(registers) <= 1:
+        return registers
+    max_count = max(len(register.values) for register in registers)
+    wants_instants = {"instant"} in (power_samplings, voltage_samplings)
+    has_means = not wants_instants and "mean" in voltage_samplings
+
+    def rank(register: Series) -> tuple[bool, bool, int, int, bool]:
+        """Return a sort key that puts the best register first.
+
+        The key prefers, in this order: at least half as many readings as the fullest register, a
+        sampling like the meter's other readings, power over energy, means over instants, volts over
+        per unit.
+        """
+        is_sparse, is_instant = (
+            2 * len(register.values) < max_count,
+            register.quantity.sampling == "instant",
+        )
         return (
             is_sparse,
             is_instant if has_means else wants_instants and not is_instant,
-            _FORMS.index(one.quantity.form),
-            _SAMPLINGS.index(one.quantity.sampling),
-            one.quantity.unit == "pu",
+            _FORMS.index(register.quantity.form),
+            _SAMPLINGS.index(register.quantity.sampling),
+            register.quantity.unit == "pu",
         )
 
     best: dict[int, list[Series]] = {}
     for direction in (0, 1, -1):
-        if rivals := [one for one in same if one.quantity.direction == direction]:
-            first = min(rivals, key=rank)
-            rivals = [one for one in rivals if rank(one)[1:] == rank(first)[1:]]
-            best[direction] = [one for one in rivals if not one.quantity.part] or rivals
+        if candidates := [
+            register for register in registers if register.quantity.direction == direction
+        ]:
+            first = min(candidates, key=rank)
+            candidates = [
+                register for register in candidates if rank(register)[1:] == rank(first)[1:]
+            ]
+            best[direction] = [
+                register for register in candidates if not register.quantity.part
+            ] or candidates
     net, imports, exports = (best.get(direction, []) for direction in (0, 1, -1))
     if not net or (imports and rank(imports[0])[0] < rank(net[0])[0]):
         chosen = imports + exports
     else:
         # Beside an export register, a plain one that is never negative is the import.
-        is_import = not imports and all((one.values >= 0).all() for one in net)
+        is_import = not imports and all((register.values >= 0).all() for register in net)
         chosen = net + exports if is_import else net
-    if same[0].quantity.kind not in ("p", "q") or any(s.quantity.form == "counter" for s in same):
+    if registers[0].quantity.kind not in ("p", "q") or any(
+        s.quantity.form == "counter" for s in registers
+    ):
         return chosen
     # After a meter exchange, other registers may go on where these end.
     first_ns, last_ns = min(s.times_ns[0] for s in chosen), max(s.times_ns[-1] for s in chosen)
-    others = [one for one in same if one.times_ns[-1] < first_ns or one.times_ns[0] > last_ns]
-    return chosen + _choose(others, of_power, of_voltage)
+    others = [
+        register
+        for register in registers
+        if register.times_ns[-1] < first_ns or register.times_ns[0] > last_ns
+    ]
+    return chosen + _choose_for_quantity(others, power_samplings, voltage_samplings)
