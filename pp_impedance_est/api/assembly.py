@@ -33,7 +33,7 @@ from ..tables.warnings import warnings_table
 from ..trust.outcome import Outcome
 
 
-def assembled(
+def assemble_result(
     survey: Survey,
     given: Options,
     outcomes: list[Outcome],
@@ -41,7 +41,11 @@ def assembled(
     inputs: tuple[Path, ...],
     earlier: Handover | None,
 ) -> Result:
-    """Return the result of a survey. `given` are the options under the user's own names."""
+    """Build the `Result`, with all its tables and corrections, from the outcomes of all parts.
+
+    `given` are the options with the user's element names, `truth` is the true model of a
+    simulation, `inputs` are the input files, and `earlier` is what a previous period handed over.
+    """
     model, network = survey.model, survey.network
     found = model.writable(Corrections().merged(*(outcome.corrections() for outcome in outcomes)))
     corrections = with_additions(survey, outcomes, found)
@@ -50,7 +54,7 @@ def assembled(
     whole = extended(model.network, corrections)
     lines = tabulation.lines_table(whole, outcomes, corrections, set(survey.options.fix))
     if survey.catalogue:
-        names = {key: own for outcome in outcomes for key, own in outcome.delivery.names.items()}
+        names = {key: name for outcome in outcomes for key, name in outcome.delivery.names.items()}
         lines = lines.join(names_table(names, lines.index))
     customers = tabulation.customers_table(network, outcomes)
     summary = run_summary(survey, given, outcomes)
@@ -87,14 +91,18 @@ def assembled(
         headroom=headroom_table(network, outcomes),
         _changes=changes,
         _model_files=partial(model.files, corrections),
-        _state=partial(_state, network, outcomes),
+        _state=partial(_estimated_state, network, outcomes),
         _inputs=inputs,
         _what_if=partial(what_if, outcomes, network, given.voltage_limits),
         _learnt=handover_bytes(survey, outcomes, lines, earlier),
     )
 
 
-def _state(network: Network, outcomes: list[Outcome]) -> State:
+def _estimated_state(network: Network, outcomes: list[Outcome]) -> State:
+    """Return the estimated complex bus voltages and segment currents of all estimated parts.
+
+    Each table has a row per fitted time step, and a column per bus or segment and phase.
+    """
     volts: list[pd.DataFrame] = []
     amps: list[pd.DataFrame] = []
     first = 0
@@ -117,7 +125,7 @@ def _state(network: Network, outcomes: list[Outcome]) -> State:
             drive = power_flow(response, solution.s_va, source_volt, tolerance_volt)[1]
             conductors, nodes = (live.reshape(-1, width)[:, :3].ravel() for live in circuit.live)
             conductors = conductors & np.repeat(
-                [bool(own.lines) for own in circuit.grid.segments], 3
+                [bool(segment.lines) for segment in circuit.grid.segments], 3
             )
             buses, times = (
                 [network.bus_names[bus] for bus in circuit.grid.buses],
@@ -131,9 +139,10 @@ def _state(network: Network, outcomes: list[Outcome]) -> State:
                 columns = pd.MultiIndex.from_product([names, list("abc")], names=[level, "phase"])
                 frames.append(pd.DataFrame(drive @ gain[live].T, times, columns[live]))
         first += count - len(circuit.grid.supplies)
-    return State(_side_by_side(volts), _side_by_side(amps))
+    return State(_join_columns(volts), _join_columns(amps))
 
 
-def _side_by_side(frames: list[pd.DataFrame]) -> pd.DataFrame:
+def _join_columns(frames: list[pd.DataFrame]) -> pd.DataFrame:
+    """Join tables column-wise, keeping the first of a repeated column; empty if there are none."""
     table = pd.concat(frames, axis=1) if frames else pd.DataFrame()
-    return table.loc[:, ~table.columns.duplicated()]  # a hub is in several sections
+    return table.loc[:, ~table.columns.duplicated()]  # a boundary bus is in several sections

@@ -24,10 +24,10 @@ from ..pipeline import checked_fit, chosen_fit
 from ..problem.options import Options
 from ..problem.unknowns.structure import Structure
 from ..result import Result, Validation, handover_of, load_result
-from ..survey.circuit import estimated_circuit
-from ..survey.comparison import compared
-from ..survey.coupling import coupled
-from ..survey.joining import outcomes_of
+from ..survey.circuit import estimate_circuit
+from ..survey.comparison import compare_models
+from ..survey.coupling import compute_coupling
+from ..survey.joining import join_parts
 from ..survey.parts.parallel import Work
 from ..survey.secondaries.drawing import with_lines_drawn
 from ..survey.survey import Survey
@@ -41,7 +41,7 @@ from ..trust.verdicts import Verdict
 from ..work.progress import bar
 from ..work.scheduler import Scheduler, one_thread
 from ..work.store import Store
-from .assembly import assembled
+from .assembly import assemble_result
 
 
 def estimate(
@@ -100,9 +100,9 @@ def estimate(
         correct_transformers: Whether to write the transformers' impedances, taps and primary
             phases that the readings prove. They are estimated and reported in any case.
         voltage_sampling: "mean" (over the powers' interval), "snapshot" (beside mean powers),
-            "instant" (all values at each meter's own moment), or "auto" to find out.
+            "instant" (all values at a moment set by each meter), or "auto" to find out.
         catalogue: Cable types to name the lines from: a table, an OpenDSS script of linecodes and
-            geometries, or "model" for the model's own. docs/cables.md has the details.
+            geometries, or "model" for those in the model. docs/cables.md has the details.
         write_types: Put the types that are sure into the corrected model.
         meter_list: Where meters hang that the model does not know: a file or a DataFrame with the
             columns meter, transformer or bus, and optionally phase, x and y.
@@ -135,7 +135,7 @@ def estimate(
     if previous is not None and (options.engine != "native" or options.preset):
         raise InputError("A previous result needs the native engine and no preset. Drop one.")
     earlier = None if previous is None else handover_of(previous)
-    with started(Scheduler(workers, scheduler), work_folder, progress) as work:
+    with start_run(Scheduler(workers, scheduler), work_folder, progress) as work:
         survey = surveyed(net, meters, meter_format, options, work)
         true_model = None if truth is None else load_model(truth, source == "fixed")
         if true_model:
@@ -150,10 +150,14 @@ def estimate(
 
 
 @contextmanager
-def started(
+def start_run(
     scheduler: Scheduler, folder: str | os.PathLike[str] | Store | None, progress: bool
 ) -> Iterator[Work]:
-    """Yield the workers, the work folder and the progress bar of a run. A `Store` is left open."""
+    """Start a run, and yield its workers, work folder and progress bar as a `Work`.
+
+    All are closed on exit, except a `Store` that is passed as `folder`. BLAS uses one thread
+    meanwhile.
+    """
     with (
         one_thread(),
         nullcontext(folder) if isinstance(folder, Store) else Store(folder) as store,
@@ -172,18 +176,21 @@ def estimated(
     truth: Model | None = None,
     earlier: Handover | None = None,
 ) -> tuple[Result, list[Outcome]]:
-    """Draw what a survey lacks and estimate it. Return the result of a run that `began` then,
-    and the outcomes of its parts."""
+    """Draw the lines that a survey lacks, estimate its parts, and return the result and outcomes.
+
+    `began` is the run's start by `time.perf_counter`, `inputs` are the input files, `truth` is the
+    true model of a simulation, and `earlier` is what a previous period handed over.
+    """
     if earlier:
         survey.previous, note = previous_by_part(survey, earlier)
         survey.notes.append(note)
     work.resume(survey.digest)
-    done = estimated_circuit(with_lines_drawn(survey).in_sections(), work)
+    estimates = estimate_circuit(with_lines_drawn(survey).in_sections(), work)
     work.scheduler.release()
     work.begin("gathering the results", 1)
-    survey, outcomes = done.survey, outcomes_of(done.survey, done.edited_parts())
-    del done  # the boundaries of a large model are large
-    result = assembled(survey, options, outcomes, truth, inputs, earlier)
+    survey, outcomes = estimates.survey, join_parts(estimates.survey, estimates.edited_parts())
+    del estimates  # the boundaries of a large model are large
+    result = assemble_result(survey, options, outcomes, truth, inputs, earlier)
     result.summary["total_seconds"] = time.perf_counter() - began
     return result, outcomes
 
@@ -227,7 +234,7 @@ def validate(
         options = Options(**common)
         recorded = surveyed(net, meters, meter_format, options)
         other = Survey(load_model(corrected, source == "fixed"), recorded.readings, options)
-        outcomes = compared(recorded, other)
+        outcomes = compare_models(recorded, other)
     tables = tabulation.areas_table(outcomes), tabulation.meters_table(outcomes)
     validation = Validation(judgement(outcomes), *tables)
     warn_if_doubtful(validation)
@@ -254,7 +261,7 @@ def build_model(
     warm_start: bool = False,
     area: str | None = None,
 ) -> Any:
-    """The Pyomo model that `estimate(engine="pyomo")` solves, to inspect, extend and solve.
+    """Return the Pyomo model that `estimate(engine="pyomo")` solves, to inspect, extend and solve.
 
     Args:
         area: The name of the area's busbar, where the model has several areas with lines.
@@ -272,12 +279,16 @@ def build_model(
 
 
 def final_fit(survey: Survey, name: str | None) -> tuple[Fitted, np.ndarray]:
-    """All that is settled about an area before its final solve, and the steps of that solve."""
+    """Run one area's estimate up to its final solve; return the chosen fit and that solve's steps.
+
+    `name` may be None if only one area has lines. Raises InputError if the area is unknown or
+    cannot be estimated.
+    """
     names = [area.name for area in survey.areas if area.lines]
     if name not in names and (name is not None or len(names) != 1):
         raise InputError(f"{survey.model.origin}: give area= one of {some(names, 20)}.")
     place = next(k for k, area in enumerate(survey.areas) if area.name == (name or names[0]))
-    coupling = coupled(survey)
+    coupling = compute_coupling(survey)
     case = survey.prepared(survey.areas[place], *coupling.around(survey.areas[place]))
     try:
         fitted = chosen_fit(checked_fit(case, survey.recipe), survey.recipe).delivered
@@ -295,7 +306,11 @@ def surveyed(
     options: Options,
     work: Work | None = None,
 ) -> Survey:
-    """Read all inputs into a survey. Raises InputError with the faults of all at once."""
+    """Read the model, the readings and the meter list, and match them into a `Survey`.
+
+    Raises InputError with the faults of all three at once. With `work`, large readings are read in
+    parallel and kept on disk.
+    """
     faults: list[str] = []
     row_indices, readings, is_refused = None, None, False
     try:  # first, so that the workers start before the model is in memory

@@ -1,4 +1,4 @@
-"""`draw`: a model from readings alone."""
+"""Draws a model from readings alone: the public call `draw`."""
 
 from __future__ import annotations
 
@@ -25,15 +25,17 @@ from ..problem.options import Options
 from ..result import Result
 from ..survey.survey import Survey
 from ..work.scheduler import Scheduler
-from .calls import estimated, started, warn_if_doubtful
+from .calls import estimated, start_run, warn_if_doubtful
 
 BUSBAR, ORIGIN = "busbar", "The drawn model"
-SAME_LEVEL = 0.15  # of the nominal voltage; EN 50160 allows a tenth
+LEVEL_TOLERANCE = 0.15  # of the nominal voltage; EN 50160 allows a tenth
 _LEVELS = "400 for three phases and neutral, 3x230 for three wires, or 120/240 for split phase"
 _AT_BUSBAR = re.compile(r"(bus|transformer|trafo)\..*", re.IGNORECASE)
 
 
 class _System(NamedTuple):
+    """A low-voltage wiring system, and the nominal voltage of a single-phase home in it."""
+
     wires: str  # "wye", "delta" or "split"
     meter_volt: float  # nominal, across a single-phase home
 
@@ -70,10 +72,10 @@ def draw(
     began, options = time.perf_counter(), Options.from_arguments(locals())
     if format not in ("pandapower", "opendss"):
         raise InputError(f"format={format!r} is not known. Choose pandapower or opendss.")
-    with started(Scheduler(), None, progress) as work:
+    with start_run(Scheduler(), None, progress) as work:
         readings = _with_busbar_named(read_readings(meters, meter_format), busbar_meter)
         homes = [name for name in dict.fromkeys(readings.meters) if name != f"Bus.{BUSBAR}"]
-        system = _system(voltage, readings)
+        system = _parse_system(voltage, readings)
         listed = [ListedMeter(name, "", BUSBAR) for name in homes]
         inputs = (Path(meters).resolve(),) if isinstance(meters, str | os.PathLike) else ()
         source_pu = 1.0
@@ -87,6 +89,11 @@ def draw(
 
 
 def _with_busbar_named(readings: Readings, busbar_meter: str | None) -> Readings:
+    """Return the readings with the busbar's meter renamed to match the bare model's only bus.
+
+    With `busbar_meter` None, any meter named like a bus or a transformer is taken. Raises
+    InputError if the named meter does not exist.
+    """
     if busbar_meter is not None and busbar_meter not in readings.meters:
         raise InputError(
             f"{readings.origin}: has no meter {busbar_meter!r}. Give one of "
@@ -100,12 +107,15 @@ def _with_busbar_named(readings: Readings, busbar_meter: str | None) -> Readings
 
 
 def _read_volt(readings: Readings) -> np.ndarray:
-    """Return [step, channel]: the voltages that are given in volts, with NaN for all others."""
+    """Return the voltage readings in volts, [step, channel]; NaN where not positive or per unit."""
     return np.where((readings.v_volt > 0) & ~readings.v_per_unit, readings.v_volt, np.nan)
 
 
-def _system(voltage: float | str, readings: Readings) -> _System:
-    """Return the system that a voltage level names, with a home's nominal voltage in it."""
+def _parse_system(voltage: float | str, readings: Readings) -> _System:
+    """Parse a voltage level such as 400, "3x230" or "120/240" into a wiring and a home's voltage.
+
+    Raises InputError if the level is not understood, or disagrees with the median reading.
+    """
     text = re.sub(r"\s|v$", "", str(voltage).lower())
     if not (found := re.fullmatch(r"(3[x×])?(\d+(?:\.\d*)?)(?:[/y]+(\d+))?", text)):
         raise InputError(f"The voltage level {voltage!r} is not known. Give {_LEVELS}.")
@@ -121,7 +131,7 @@ def _system(voltage: float | str, readings: Readings) -> _System:
     for system in choices:
         bases = (1, 0.5) if system.wires == "split" else (1,)
         if low and any(
-            abs(read_volt / system.meter_volt / base - 1) < SAME_LEVEL for base in bases
+            abs(read_volt / system.meter_volt / base - 1) < LEVEL_TOLERANCE for base in bases
         ):
             return system
     raise InputError(
@@ -131,7 +141,10 @@ def _system(voltage: float | str, readings: Readings) -> _System:
 
 
 def _phase_volt(system: _System) -> float:
-    """Return the voltage that the result's own volts refer to."""
+    """Return the system's nominal phase voltage, to which the volts in a result refer.
+
+    That is a home's voltage, divided by sqrt(3) in a three-wire system.
+    """
     return system.meter_volt / (np.sqrt(3) if system.wires == "delta" else 1)
 
 

@@ -1,4 +1,4 @@
-"""The whole circuit: all parts estimated, and again where their boundaries have then changed."""
+"""Estimates all parts of a circuit, and repeats those that an edit between parts affects."""
 
 from __future__ import annotations
 
@@ -9,96 +9,131 @@ import numpy as np
 from ..meters.bound.boundary import Boundary
 from ..network.areas import Area
 from ..network.sections import terminals_in
-from .between.trials import with_connections_mended
-from .coupling import Coupling, coupled
-from .joining import faults_in
-from .parts.estimator import Job, Part, estimated_part, failed_part
+from .between.trials import correct_connections
+from .coupling import Coupling, compute_coupling
+from .joining import count_connection_symptoms
+from .parts.estimator import Job, Part, estimate_part, failed_part
 from .parts.parallel import Work
-from .secondaries.drawing import redrawn
+from .secondaries.drawing import with_lines_redrawn
 from .survey import Survey
-from .surveyed import Edit, Surveyed
+from .surveyed import Edit, EstimatedSurvey
 
-LARGEST_REUNITED = 600  # terminals: half a minute, and a gigabyte
-MOST_ROUNDS = 3  # of edits between parts; one fault can hide another
+# In terminals. Estimating an area of this size in one piece takes half a minute and a gigabyte.
+LARGEST_REUNITED = 600
+# Rounds of edits between parts. One fault can hide another, but each round costs new estimates.
+MAX_ROUNDS = 3
 SETTLED_SHARE = 0.3  # of a meter's noise; a boundary that moves less changes no estimate
 
 
-def estimated_circuit(survey: Survey, work: Work) -> Surveyed:
-    """Estimate all parts, mend the connections between them, and estimate what that changes."""
-    coupling = coupled(survey, work)
-    done = Surveyed(survey, coupling, _estimated_parts(survey, coupling, work, {}))
+def estimate_circuit(survey: Survey, work: Work) -> EstimatedSurvey:
+    """Estimate all parts, correct the connections between them, and re-estimate what changed."""
+    coupling = compute_coupling(survey, work)
+    estimates = EstimatedSurvey(survey, coupling, _estimate_parts(survey, coupling, work, {}))
     work.begin("checking the connections between parts", 1)
-    areas = _reunited(done)
-    misled = zip(done.parts, survey.tree.has_feed, strict=True)
+    areas = _reunited(estimates)
+    parts_and_feeds = zip(estimates.parts, survey.tree.has_feed, strict=True)
     if set(areas) != set(survey.areas) or any(
-        has_feed and part.was_mended for part, has_feed in misled
+        has_feed and part.has_corrected_meters for part, has_feed in parts_and_feeds
     ):
-        done = _estimated_again(done, survey.with_areas(areas), (), work)
-    for _ in range(MOST_ROUNDS * (survey.options.mend_topology and survey.recipe.passes_voltages)):
-        areas, edits = with_connections_mended(done)
+        estimates = _reestimate_changed_parts(estimates, survey.with_areas(areas), (), work)
+    for _ in range(MAX_ROUNDS * (survey.options.mend_topology and survey.recipe.passes_voltages)):
+        areas, edits = correct_connections(estimates)
         if not edits:
             break
-        done = _estimated_again(done, done.survey.with_areas(areas), edits, work)
-    if (survey := redrawn(done)) is not done.survey:
-        done = _estimated_again(done, survey, (), work)
-    return done
+        estimates = _reestimate_changed_parts(
+            estimates, estimates.survey.with_areas(areas), edits, work
+        )
+    if (survey := with_lines_redrawn(estimates)) is not estimates.survey:
+        estimates = _reestimate_changed_parts(estimates, survey, (), work)
+    return estimates
 
 
-def _estimated_parts(
+def _estimate_parts(
     survey: Survey, coupling: Coupling, work: Work, known: Mapping[int, Part]
 ) -> list[Part]:
-    """Return all parts, of which those not `known` are estimated after the parts that they feed."""
+    """Return the estimate of every part by its index, reusing those in `known`.
+
+    Each remaining part is estimated after the parts that it feeds, whose results it needs.
+    """
     parts, places = dict(known), [k for k in range(len(survey.areas)) if k not in known]
 
     def job_of(place: int) -> Job:
+        """Return the job for the part at this index, with its finished children's boundaries."""
         children = (parts[child] for child in survey.tree.below[place])
-        below = {key: told for child in children for key, told in child.boundaries.items()}
+        below = {
+            key: boundaries for child in children for key, boundaries in child.boundaries.items()
+        }
         return survey.job(place, below, coupling.around(survey.areas[place])[1])
 
     work.begin("estimating again" if known else "estimating", len(places))
     for wave in survey.tree.waves(places):
-        parts |= work.each(estimated_part, {k: survey.areas[k] for k in wave}, job_of, failed_part)
+        parts |= work.run_each(
+            estimate_part, {k: survey.areas[k] for k in wave}, job_of, failed_part
+        )
     return [parts[place] for place in range(len(survey.areas))]
 
 
-def _reunited(done: Surveyed) -> list[Area]:
-    """Return the areas, with those whole again in whose sections a fault was found.
+def _reunited(estimates: EstimatedSurvey) -> list[Area]:
+    """Return the survey's areas, with a cut area made whole again if a section shows a fault.
 
-    Such a fault may lie in the section's connections to the others.
+    Such a fault may lie in the section's connections to the other sections. An area too large to
+    estimate in one piece stays cut.
     """
-    faulty = (outcome for outcome in done.outcomes.values() if faults_in(outcome))
+    faulty = (
+        outcome for outcome in estimates.outcomes.values() if count_connection_symptoms(outcome)
+    )
     busbars = {outcome.area.cut_from for outcome in faulty if outcome.case.data.is_meter.any()}
     wholes = {
         busbar: area
-        for busbar, area in done.survey.wholes.items()
+        for busbar, area in estimates.survey.wholes.items()
         if busbar in busbars and terminals_in(area) <= LARGEST_REUNITED
     }
-    return [*(area for area in done.survey.areas if area.cut_from not in wholes), *wholes.values()]
+    return [
+        *(area for area in estimates.survey.areas if area.cut_from not in wholes),
+        *wholes.values(),
+    ]
 
 
-def _estimated_again(done: Surveyed, survey: Survey, edits: Sequence[Edit], work: Work) -> Surveyed:
-    """Estimate another version of the survey. A part is kept if all that it was told holds."""
-    old, tree = dict(zip(done.survey.areas, done.parts, strict=True)), survey.tree
-    was_heard = dict(zip(done.survey.areas, done.survey.tree.is_heard, strict=True))
+def _reestimate_changed_parts(
+    estimates: EstimatedSurvey, survey: Survey, edits: Sequence[Edit], work: Work
+) -> EstimatedSurvey:
+    """Estimate an edited version of the survey, reusing the parts that the edits do not affect.
+
+    A part is reused if its area is the same, the voltage at which it is fed has hardly moved, and
+    all the parts that it feeds are reused too. `edits` are appended to the earlier ones.
+    """
+    old, tree = dict(zip(estimates.survey.areas, estimates.parts, strict=True)), survey.tree
+    passed_power = dict(
+        zip(estimates.survey.areas, estimates.survey.tree.passes_power, strict=True)
+    )
     same: dict[int, Part] = {}
     for place, area in enumerate(survey.areas):
-        if was_heard.get(area) == tree.is_heard[place] and all(
+        if passed_power.get(area) == tree.passes_power[place] and all(
             k in same for k in tree.below[place]
         ):
             same[place] = old[area]
-    told = {survey.areas[k]: part.boundaries for k, part in same.items()}
+    boundaries = {survey.areas[k]: part.boundaries for k, part in same.items()}
     # A regulator's voltage is left out of what a finished part tells.
-    coupling = coupled(survey, work, {a: b for a, b in told.items() if not a.supply.regulated})
+    coupling = compute_coupling(
+        survey, work, {a: b for a, b in boundaries.items() if not a.supply.regulated}
+    )
     kept: dict[int, Part] = {}
     for place, part in same.items():
-        before, after = (side.around(survey.areas[place])[1] for side in (done.coupling, coupling))
-        if _is_settled(before, after, part) and all(k in kept for k in tree.below[place]):
+        before, after = (
+            side.around(survey.areas[place])[1] for side in (estimates.coupling, coupling)
+        )
+        if _is_boundary_settled(before, after, part) and all(k in kept for k in tree.below[place]):
             kept[place] = part
-    parts = _estimated_parts(survey, coupling, work, kept)
-    return Surveyed(survey, coupling, parts, (*done.edits, *edits))
+    parts = _estimate_parts(survey, coupling, work, kept)
+    return EstimatedSurvey(survey, coupling, parts, (*estimates.edits, *edits))
 
 
-def _is_settled(before: Boundary | None, after: Boundary | None, part: Part) -> bool:
+def _is_boundary_settled(before: Boundary | None, after: Boundary | None, part: Part) -> bool:
+    """Return whether the voltage feeding a part changed so little that its estimate still holds.
+
+    The standard deviation of the change is compared with the noise of the part's meters. A boundary
+    that is None both times counts as settled.
+    """
     if before is None or after is None or before.terminals != after.terminals:
         return before is after
     moved_volt = np.nanstd(after.volts - before.volts, axis=0).max()

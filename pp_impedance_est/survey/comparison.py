@@ -1,4 +1,4 @@
-"""Two given models against the same readings."""
+"""Judges a recorded and a corrected model against the same readings, changing neither."""
 
 from __future__ import annotations
 
@@ -23,42 +23,58 @@ from ..trust.outcome import Learnt, Outcome
 from ..trust.validation import Validation, held_out_fit, is_better, trial_of
 from ..trust.verdicts import Judgement, Verdict
 from .boundaries.readings import with_feed, with_parts_below
-from .coupling import coupled
-from .joining import outcomes_of
-from .parts.estimator import Part, estimated_part
+from .coupling import compute_coupling
+from .joining import join_parts
+from .parts.estimator import Part, estimate_part
 from .survey import Survey
 
 
-def compared(recorded: Survey, corrected: Survey) -> list[Outcome]:
+def compare_models(recorded: Survey, corrected: Survey) -> list[Outcome]:
+    """Return, for each part, whether the corrected model fits the readings better than the record.
+
+    Raises InputError if an area has different customers in the two models.
+    """
     cut = recorded.in_sections(), corrected.in_sections()
     if [area.buses for area in cut[0].areas] == [area.buses for area in cut[1].areas]:
         recorded, corrected = cut
     parts: list[Part] = []
-    olds, coupling = _recorded_areas(recorded, corrected), coupled(corrected)
+    recorded_areas, coupling = _recorded_areas(recorded, corrected), compute_coupling(corrected)
     for place, area in enumerate(corrected.areas):
         below, above = coupling.around(area)
-        old = recorded.case(olds[area], below) if area in olds and area.lines else None
-        if area.lines and (old is None or _channels(old) != _channels(corrected.case(area, below))):
+        old = (
+            recorded.case(recorded_areas[area], below)
+            if area in recorded_areas and area.lines
+            else None
+        )
+        if area.lines and (
+            old is None or _channel_names(old) != _channel_names(corrected.case(area, below))
+        ):
             raise InputError(
                 f"{corrected.model.origin}: area {area.name} has other customers than in "
                 f"{recorded.model.origin}. Give two versions of the same network."
             )
         if old:
             old = with_feed(with_parts_below(old, below), above)
-        parts.append(estimated_part(corrected.job(place, below, above), partial(_judged, old)))
-    return outcomes_of(corrected, parts)
+        parts.append(
+            estimate_part(corrected.job(place, below, above), partial(_judge_against_record, old))
+        )
+    return join_parts(corrected, parts)
 
 
 def _recorded_areas(recorded: Survey, corrected: Survey) -> dict[Area, Area]:
-    """For each corrected area that has one."""
+    """Return a map from each corrected area to its recorded counterpart, where it has one.
+
+    Areas are matched by their buses, or else by name. If customers have moved between areas, the
+    counterpart is the corrected area with the recorded impedances.
+    """
     by_buses = {area.buses: area for area in recorded.areas}
     by_name = {area.name: area for area in recorded.areas}
-    is_same_network = _customers(recorded.network) == _customers(corrected.network)
+    is_same_network = _customer_keys(recorded.network) == _customer_keys(corrected.network)
     found = {}
     for area in corrected.areas:
         old = by_buses.get(area.buses) or by_name.get(area.name)
-        is_alike = old and (_customers(old), len(old.supplies)) == (
-            _customers(area),
+        is_alike = old and (_customer_keys(old), len(old.supplies)) == (
+            _customer_keys(area),
             len(area.supplies),
         )
         if is_same_network and not is_alike:
@@ -68,12 +84,16 @@ def _recorded_areas(recorded: Survey, corrected: Survey) -> dict[Area, Area]:
     return found
 
 
-def _customers(tables: Area | Network) -> set[str]:
+def _customer_keys(tables: Area | Network) -> set[str]:
+    """Return the keys of the customers in an area or a network."""
     return {customer.key for customer in tables.customers}
 
 
 def _with_recorded_lines(area: Area, recorded: Survey) -> Area:
-    """Where customers have passed between areas, only the impedances can be compared."""
+    """Return a corrected area with its lines' impedances set back to the recorded ones.
+
+    Where customers have moved between areas, only the impedances can be compared.
+    """
     network = recorded.network
     old = {line.key: line for line in (*network.lines, *network.open_switches)}
     changes = {
@@ -84,18 +104,30 @@ def _with_recorded_lines(area: Area, recorded: Survey) -> Area:
     return corrected_area(area, Corrections(lines=changes))
 
 
-def _channels(case: Case) -> list[tuple[str, str]]:
+def _channel_names(case: Case) -> list[tuple[str, str]]:
+    """Return (meter name, phase label) of a case's loads, voltmeters and flow meters, in order.
+
+    Two cases with equal lists can exchange their readings. A load's label is empty.
+    """
     data = case.data
     read = [(c.meter, c.label) for c in data.voltmeters] + [(f.meter, f.label) for f in data.flows]
     return [(load.meter, "") for load in data.loads] + read
 
 
 def _with_readings_of(case: Case, other: Case) -> Case:
+    """Return `case` with the powers, voltages, flows and screening results of `other`."""
     names = ("power", "volts", "flow", "findings", "filled_q")
     return case.with_data(replace(case.data, **{name: getattr(other.data, name) for name in names}))
 
 
-def _judged(old: Case | None, new: Case) -> Outcome:
+def _judge_against_record(old: Case | None, new: Case) -> Outcome:
+    """Return an area's outcome, with a verdict on whether model `new` fits better than `old`.
+
+    Both keep their impedances and are judged on the same readings. The verdict is "improved",
+    "unchanged", "doubtful" if `new` is worse or the circuit is in doubt, or "not estimated" if
+    `old` is None or voltages are lacking. Raises ConvergenceError if neither model can carry the
+    demand.
+    """
     if old is None or len(new.data.seen_steps) < 2:
         reason = "it has no line or no meter that reads voltage"
         return Outcome.as_recorded(new, Judgement(Verdict.NOT_ESTIMATED, reason))
@@ -107,7 +139,7 @@ def _judged(old: Case | None, new: Case) -> Outcome:
     if not fits:
         raise ConvergenceError("Neither model can carry the metered demand. Check the units.")
     # The better model tells how the readings err; both are then judged on the same ones.
-    best = without_outliers(max(fits, key=lambda own: log_likelihood(own.fit)))
+    best = without_outliers(max(fits, key=lambda fitted: log_likelihood(fitted.fit)))
     old, new = (_with_readings_of(case, best.case) for case in (old, new))
     before, after = (
         held_out_fit(case, best.errors.with_causes(causes_of(case, z_ohm)), z_ohm, steps)

@@ -1,4 +1,4 @@
-"""One sweep up and one down the tree of parts, for the voltage at each boundary."""
+"""Finds the power and the voltage at each boundary, by one sweep up the tree and one down."""
 
 from __future__ import annotations
 
@@ -20,7 +20,7 @@ from ..problem.errors.causes import causes_of
 from ..problem.errors.covariance import ErrorModel
 from ..recipes import BOUNDARY_CHECKS, FEEDING_CHECKS
 from .boundaries.downward import implied_at_a_bus, implied_through_lines
-from .boundaries.readings import lumped, with_feed
+from .boundaries.readings import merge_parts_below, with_feed
 from .boundaries.regulators import through_regulator
 from .boundaries.upward import PartFlow, boundaries_of, part_flow
 from .parts.estimator import Job, PartEstimator
@@ -32,76 +32,94 @@ QUICK_STEPS = 512  # a part's lines are known well enough from these for the vol
 
 @dataclass(frozen=True, eq=False)
 class Coupling:
-    """The boundaries of all parts, by the key of the customer that stands for each."""
+    """The power and voltage at every boundary between parts, as seen from below and from above.
+
+    Both maps are keyed by the customer that stands for the lower part in the upper one.
+    """
 
     upward: Boundaries
     downward: Boundaries
 
     def around(self, area: Area) -> tuple[Boundaries, Boundary | None]:
-        """Return what the parts below tell an area, and what the part above tells it."""
+        """Return the boundaries of the parts that an area feeds, and the boundary that feeds it.
+
+        The second is None where no meters outside the area imply the voltage there.
+        """
         below = {c.key: self.upward[c.key] for c in area.customers if c.key in self.upward}
         is_single = len(area.supplies) == 1 == len(area.supply.draws)
         key = draw_key(area.supply, area.supply.draws[0].bus) if is_single else ""
         return below, self.downward.get(key)
 
 
-def coupled(
+def compute_coupling(
     survey: Survey, work: Work | None = None, known: Mapping[Area, Boundaries] | None = None
 ) -> Coupling:
-    """Return the boundaries of a survey. `known` has what some parts tell those above them.
+    """Return the power and voltage at all boundaries between parts, from preliminary fits.
 
-    The survey is told the states of the capacitors that are found on the way.
+    An upward sweep gives what each part draws and the voltage that its meters imply. A downward
+    sweep gives the voltage that all other meters imply. Areas in `known` come with their upward
+    boundaries and are skipped on the way up. Capacitor states and voltages that are found on the
+    way are stored in `survey`.
     """
     tree, known = survey.tree, known or {}
-    upward = {key: boundary for told in known.values() for key, boundary in told.items()}
+    upward = {
+        key: boundary for boundaries in known.values() for key, boundary in boundaries.items()
+    }
     downward: dict[str, Boundary] = {}
     coupling, fits = Coupling(upward, downward), dict[int, Fitted | None]()
     places = [place for place, area in enumerate(survey.areas) if area not in known]
     leaves = {
         place: survey.areas[place]
         for place in places
-        if tree.is_heard[place] and not tree.below[place]
+        if tree.passes_power[place] and not tree.below[place]
         if not _capacitors_in(survey, survey.areas[place], {})
     }
     work = work or Work()
     work.begin("voltages at the boundaries", len(leaves))
-    for told_above in work.each(
-        _leaf_boundaries, leaves, lambda k: survey.job(k, {}, None), _recorded_boundaries
+    for of_leaf in work.run_each(
+        _leaf_boundaries, leaves, lambda k: survey.job(k, {}, None), _power_only_boundaries
     ).values():
-        upward |= told_above
+        upward |= of_leaf
     places = [place for place in places if place not in leaves]
     for _ in range(2):
-        states_before, hearing = set(survey.capacitor_states), {}
+        states_before, capacitors = set(survey.capacitor_states), {}
         for place in places:
             area, below = survey.areas[place], coupling.around(survey.areas[place])[0]
-            hearing[place] = _capacitors_in(survey, area, below)
-            if tree.is_heard[place] or hearing[place]:
-                boundaries, fits[place] = _told_upward(
+            capacitors[place] = _capacitors_in(survey, area, below)
+            if tree.passes_power[place] or capacitors[place]:
+                boundaries, fits[place] = _upward_boundaries(
                     survey, area, below, tree.passes_volts[place]
                 )
                 upward |= boundaries
-        # A capacitor often shows best far above its own part, which has then to be told.
-        found, told = set(survey.capacitor_states) - states_before, set[int]()
+        # A capacitor often shows best far above its part, so a second pass repeats the parts
+        # that hold a newly resolved capacitor, and the parts above them.
+        found, to_repeat = set(survey.capacitor_states) - states_before, set[int]()
         for place in places:
-            if hearing[place] & found or told.intersection(tree.below[place]):
-                told.add(place)
-        places = sorted(told)
+            if capacitors[place] & found or to_repeat.intersection(tree.below[place]):
+                to_repeat.add(place)
+        places = sorted(to_repeat)
     for place in reversed(range(len(survey.areas))):
         if any(tree.has_feed[child] for child in tree.below[place]):
-            with suppress(InputError, ConvergenceError):  # the part's own estimate reports it
-                downward |= _told_downward(survey, place, coupling, fits.pop(place, None))
+            with suppress(InputError, ConvergenceError):  # the part's full estimate reports it
+                downward |= _downward_boundaries(survey, place, coupling, fits.pop(place, None))
     return coupling
 
 
 def _capacitors_in(survey: PartEstimator, area: Area, below: Boundaries) -> set[str]:
-    """Return the keys of a part's own capacitors, and of those below whose states are unknown."""
+    """Return the keys of a part's capacitors, and of those below it whose states are unknown.
+
+    The set is empty if the recipe passes no voltages between parts.
+    """
     keys = {customer.key for customer in area.customers if customer.kind == "capacitor"}
     keys |= {key for boundary in below.values() for key in boundary.switched_var}
     return keys if survey.recipe.passes_voltages else set()
 
 
-def _note_capacitors_voltage(survey: PartEstimator, flow: PartFlow) -> None:
-    """Tell the survey the voltage of each of a part's capacitors, whose Q goes with its square."""
+def _store_capacitor_voltages(survey: PartEstimator, flow: PartFlow) -> None:
+    """Store in `survey.capacitor_pu` the voltage of each of a part's capacitors, per unit by step.
+
+    A capacitor's Q goes with the square of that voltage.
+    """
     data = flow.case.data
     for capacitor in (c for c in data.area.customers if c.kind == "capacitor"):
         if flow.port_volt is not None:
@@ -112,25 +130,33 @@ def _note_capacitors_voltage(survey: PartEstimator, flow: PartFlow) -> None:
 
 
 def _leaf_boundaries(job: Job) -> Boundaries:
-    """Return what a part that feeds no other tells the part above."""
-    return _told_upward(job.estimator, job.area, {}, job.role.passes_volts)[0]
+    """Return the power and the implied voltage at the supply of a part that feeds no other."""
+    return _upward_boundaries(job.estimator, job.area, {}, job.role.passes_volts)[0]
 
 
-def _recorded_boundaries(job: Job, fault: ImpedanceError) -> Boundaries:
-    """Return the powers of a part whose fit has failed. Its own estimate reports that."""
-    return _told_upward(job.estimator, job.area, {}, with_volts=False)[0]
+def _power_only_boundaries(job: Job, fault: ImpedanceError) -> Boundaries:
+    """Return only the power drawn at the supply of a leaf part, as a fallback when its fit fails.
+
+    `fault` is ignored, since the part's full estimate reports it later.
+    """
+    return _upward_boundaries(job.estimator, job.area, {}, with_volts=False)[0]
 
 
-def _told_upward(
+def _upward_boundaries(
     survey: PartEstimator, area: Area, below: Boundaries, with_volts: bool
 ) -> tuple[Boundaries, Fitted | None]:
-    """Return a part's boundaries for the part above, and its fit if it feeds other parts."""
+    """Return the power that a part draws and the voltage that its meters imply at its supply.
+
+    Returns those boundaries, and the preliminary fit of the lines for reuse on the way down. The
+    fit is None if the part feeds no other or was not fitted. Without `with_volts`, the boundaries
+    hold only powers.
+    """
     try:
         case = survey.prepared(area, below, None)
     except InputError:
-        case, with_volts = survey.case(*lumped(area, below)), False
+        case, with_volts = survey.case(*merge_parts_below(area, below)), False
     fitted = None
-    # One meter says nothing of the lines but through its own current, which the part above fits.
+    # A lone meter shows the lines only by the drop of its current, which the part above fits.
     is_wanted = with_volts or _capacitors_in(survey, area, below)
     if is_wanted and case.layout.adjustable and len(case.data.voltmeters) > 1:
         with suppress(ConvergenceError):
@@ -139,39 +165,53 @@ def _told_upward(
             )
     z_ohm = fitted.fit.z_ohm if fitted else case.layout.grid.z_ohm
     flow = part_flow(fitted.case if fitted else case, z_ohm)
-    _note_capacitors_voltage(survey, flow)
+    _store_capacitor_voltages(survey, flow)
     return boundaries_of(flow, with_volts), fitted if below else None
 
 
-def _setup(case: Case) -> Setup:
-    """Return the simplest unknowns that can give the record and correct its R and X."""
+def _simplest_setup(case: Case) -> Setup:
+    """Return the fit setup with the fewest unknowns that can express the record and correct it.
+
+    That is transposed impedance matrices if the recorded ones are transposed, and else the method
+    "lle", which scales the recorded matrices.
+    """
     return Setup("transposed" if case.layout.matrix_method == "transposed" else "lle")
 
 
 def _quick_fit(case: Case) -> Fitted | None:
-    """Return a rough fit with the errors of the meters' class, or None with too few steps."""
+    """Return a rough fit of a part's lines, with the errors that the meters' class implies.
+
+    Returns None if fewer than two steps have voltages.
+    """
     if len(steps := thinned(case, case.data.seen_steps, QUICK_STEPS)) < 2:
         return None
-    errors, setup = ErrorModel.usual(causes_of(case, case.layout.grid.z_ohm)), _setup(case)
+    errors, setup = ErrorModel.usual(causes_of(case, case.layout.grid.z_ohm)), _simplest_setup(case)
     return Fitted(
         case, steps, setup, solve(setup.problem(case, errors, steps), tolerance=10 * ROUGH)
     )
 
 
 def _checked_fit(survey: PartEstimator, case: Case) -> Fitted | None:
-    """Return a fit with learnt errors and mended boundaries, or None with too few steps."""
+    """Fit a part's lines with a learnt error model, and correct the faults found at its boundaries.
+
+    Stores the capacitor states that it finds in `survey`. Returns None if there are too few steps.
+    """
     if len(steps := thinned(case, case.data.seen_steps)) < survey.recipe.fewest_steps:
         return None
     checks = [check for check in survey.recipe.checks if check in BOUNDARY_CHECKS]
-    fitted = mended(first_fit(case, steps, _setup(case)), checks)
+    fitted = mended(first_fit(case, steps, _simplest_setup(case)), checks)
     survey.capacitor_states = {**fitted.case.data.capacitor_states, **survey.capacitor_states}
     return fitted
 
 
-def _told_downward(
+def _downward_boundaries(
     survey: Survey, place: int, coupling: Coupling, fitted: Fitted | None
 ) -> Boundaries:
-    """Return the boundaries of the parts below. `fitted` is without a voltage from above."""
+    """Return, for each part fed by the one at index `place`, the voltage that other meters imply.
+
+    The result is keyed by boundary. `fitted` is the feeding part's fit from the upward sweep, made
+    without a voltage from above; with None, the part is fitted here.
+    """
     area, tree = survey.areas[place], survey.tree
     below, above = coupling.around(area)
     if not area.lines:
@@ -184,12 +224,12 @@ def _told_downward(
         found = implied_through_lines(fitted, below) if fitted else {}
     if above:
         found = {key: replace(part, turn=part.turn * above.turn) for key, part in found.items()}
-    told = {}
+    downward = {}
     for child in (survey.areas[k].supply for k in tree.below[place] if tree.has_feed[k]):
         key = draw_key(child, child.draws[0].bus)
         boundary = found.get(key)
         if boundary and child.regulated and not child.section:
             boundary = through_regulator(below[key], boundary)
         if boundary:
-            told[key] = boundary
-    return told
+            downward[key] = boundary
+    return downward

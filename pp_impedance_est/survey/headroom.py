@@ -1,4 +1,4 @@
-"""Every customer's headroom: in each part by itself, and across the parts where they must meet."""
+"""Computes each customer's headroom: within one part, and across parts that limit each other."""
 
 from __future__ import annotations
 
@@ -22,10 +22,11 @@ Limits = tuple[float, float] | None
 
 
 def levelled_busbar_volt(flow: PartFlow) -> np.ndarray:
-    """Return the busbar's voltage, [step, phase], at the level that all meters give together.
+    """Return the complex busbar voltage, [step, phase], rescaled to the mean level of all meters.
 
-    The flow may follow a head meter alone, and so has its offset. The phases' levels are drawn
-    together as far as the meters' offsets explain their differences.
+    The power flow may follow a head meter alone, and then carries that meter's offset. The phases'
+    levels are shrunk toward their mean as far as meter offsets can explain their differences
+    (empirical Bayes).
     """
     case, supply = flow.case, flow.case.data.area.supply
     rows = np.flatnonzero(case.data.is_meter & np.isfinite(case.data.volts).any(axis=0))
@@ -39,7 +40,7 @@ def levelled_busbar_volt(flow: PartFlow) -> np.ndarray:
     present_pu = np.ones(3)
     present_pu[live] = np.abs(flow.source_volt[:, live] / supply.v_volt[live]).mean(axis=0)
     levels_pu = offsets_pu + on_phase @ present_pu
-    # A meter far beyond its class is of another kind, and says nothing of the level.
+    # A meter four class deviations off is of another kind, and says nothing of the level.
     levels_pu = levels_pu.clip(
         *np.median(offsets_pu) + on_phase @ present_pu + 4 * class_pu * np.array([[-1], [1]])
     )
@@ -48,21 +49,30 @@ def levelled_busbar_volt(flow: PartFlow) -> np.ndarray:
     variance = (
         np.sum((levels_pu - levels_pu.mean() - on_phase @ apart_pu) ** 2) + 2 * class_pu**2
     ) / (len(rows) + 1)
-    noise = variance / counts.clip(1e-9)
-    between = max(np.mean((apart_pu**2 - noise)[counts > 0]), LEVEL_APART_STD**2)
-    wanted_pu = levels_pu.mean() + apart_pu * between / (between + noise)
+    noise_variance = variance / counts.clip(1e-9)
+    between_variance = max(np.mean((apart_pu**2 - noise_variance)[counts > 0]), LEVEL_APART_STD**2)
+    wanted_pu = levels_pu.mean() + apart_pu * between_variance / (between_variance + noise_variance)
     return (flow.busbar_volt * (wanted_pu / present_pu)).astype(np.complex64)
 
 
-def with_own_headroom(
-    outcome: Outcome, network: Network, given: Limits, is_watched: bool
+def with_local_headroom(
+    outcome: Outcome, network: Network, voltage_limits: Limits, is_watched: bool
 ) -> tuple[Outcome, Margins | None]:
-    """Return a part that feeds no other with its headroom, and its margins if it `is_watched`."""
+    """Compute the customers' headroom in kW for a part that can be studied without other parts.
+
+    Returns the outcome with its headroom table, and the customers' voltage margins if a part above
+    needs them (`is_watched`), else None. `voltage_limits` is (lowest, highest), or None for the
+    standard ones. The outcome is unchanged if the power flow diverges.
+    """
     with suppress(ConvergenceError):
-        if (study := study_of(outcome, network, given)) and study.customers:
+        if (study := study_of(outcome, network, voltage_limits)) and study.customers:
             planning = Planning(study, network, outcome, {})
-            recorded = replace(planning, study=study.on_record()) if _differs(outcome) else None
-            table = _table(planning, recorded)
+            recorded = (
+                replace(planning, study=study.on_record())
+                if _differs_from_record(outcome)
+                else None
+            )
+            table = _headroom_table(planning, recorded)
             return replace(outcome, headroom=table), planning.margins() if is_watched else None
     return outcome, None
 
@@ -72,48 +82,64 @@ def with_headroom_across_parts(
     margins: Sequence[Margins | None],
     tree: PartTree,
     network: Network,
-    given: Limits,
+    voltage_limits: Limits,
 ) -> list[Outcome]:
-    """Return the outcomes with the headroom of sections, and of parts that feed others."""
+    """Return the outcomes with headroom tables added for sections and for parts that feed others.
+
+    There a customer's added power also moves the voltages in other parts. `margins` holds the
+    voltage margins of the parts that were studied alone.
+    """
     places = [
-        k for k, o in enumerate(outcomes) if tree.plans_with_others[k] and o.busbar_volt is not None
+        k
+        for k, outcome in enumerate(outcomes)
+        if tree.plans_with_others[k] and outcome.busbar_volt is not None
     ]
-    studies = {k: study for k in places if (study := study_of(outcomes[k], network, given))}
-    delivered = _plannings(studies, outcomes, margins, tree, network)
+    studies = {
+        k: study for k in places if (study := study_of(outcomes[k], network, voltage_limits))
+    }
+    delivered = _linked_plannings(studies, outcomes, margins, tree, network)
     on_record = {k: study.on_record() for k, study in studies.items()}
-    differs = any(_differs(outcomes[k]) for k in studies)
-    recorded = _plannings(on_record, outcomes, margins, tree, network) if differs else delivered
+    differs = any(_differs_from_record(outcomes[k]) for k in studies)
+    recorded = (
+        _linked_plannings(on_record, outcomes, margins, tree, network) if differs else delivered
+    )
     found = list(outcomes)
     for place, planning in delivered.items():
         if planning.study.customers and (place in recorded or differs):
-            table = _table(planning, recorded.get(place), is_known=place in recorded)
+            table = _headroom_table(planning, recorded.get(place), is_known=place in recorded)
             found[place] = replace(outcomes[place], headroom=table)
     return found
 
 
-def _plannings(
+def _linked_plannings(
     studies: Mapping[int, Study],
     outcomes: Sequence[Outcome],
     margins: Sequence[Margins | None],
     tree: PartTree,
     network: Network,
 ) -> dict[int, Planning]:
-    """Return each study among its neighbours, after one sweep up the tree and one down.
+    """Return, by part index, each headroom study linked to the limits in its neighbouring parts.
 
-    A part whose lines cannot carry its demand is left out.
+    A sweep up the tree passes on the voltage margins of the parts below. A sweep down gives each
+    section the limits in the rest of its area. A part whose lines cannot carry its demand is left
+    out.
     """
-    told, found = list(margins), dict[int, Planning]()
+    known_margins, found = list(margins), dict[int, Planning]()
     keys = [
-        draw_key(o.area.supply, o.area.supply.draws[0].bus) if o.area.supply.draws else ""
-        for o in outcomes
+        draw_key(outcome.area.supply, outcome.area.supply.draws[0].bus)
+        if outcome.area.supply.draws
+        else ""
+        for outcome in outcomes
     ]
     for place, study in studies.items():
         below = {
-            keys[k]: known for k in tree.below[place] if (known := told[k]) and tree.is_watched[k]
+            keys[k]: known
+            for k in tree.below[place]
+            if (known := known_margins[k]) and tree.is_watched[k]
         }
         with suppress(ConvergenceError):
             planning = Planning(study, network, outcomes[place], below)
-            told[place], found[place] = planning.margins(), planning
+            known_margins[place], found[place] = planning.margins(), planning
     for place in reversed(found):
         for child in (
             k for k in tree.below[place] if k in found and outcomes[k].area.supply.section
@@ -122,8 +148,8 @@ def _plannings(
     return found
 
 
-def _differs(outcome: Outcome) -> bool:
-    """Return whether the delivered impedances or connections are other than the record's."""
+def _differs_from_record(outcome: Outcome) -> bool:
+    """Return whether the delivered impedances or connections differ from the record's."""
     return (
         bool(outcome.delivery.method)
         or outcome.case.is_edited
@@ -131,8 +157,14 @@ def _differs(outcome: Outcome) -> bool:
     )
 
 
-def _table(delivered: Planning, recorded: Planning | None, is_known: bool = True) -> pd.DataFrame:
-    """Return the headroom with that by the record, which is the same where none is given."""
+def _headroom_table(
+    delivered: Planning, recorded: Planning | None, is_known: bool = True
+) -> pd.DataFrame:
+    """Return the headroom table by customer: for the delivered model, and for the record in kW.
+
+    With `recorded` None, the record's columns repeat the delivered ones. They are NaN unless
+    `is_known`.
+    """
     columns = delivered.columns()
     before_kw = recorded.recorded_kw() if recorded else (columns["export_kw"], columns["import_kw"])
     for name, kw in zip(("export", "import"), before_kw, strict=True):

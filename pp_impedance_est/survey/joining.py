@@ -1,4 +1,4 @@
-"""Puts the parts of a circuit together again: paths, levels and errors from the source."""
+"""Joins the parts into one circuit: headroom, levels, errors and paths from the source."""
 
 from __future__ import annotations
 
@@ -21,12 +21,16 @@ from .survey import Survey
 from .units import with_units_checked
 
 
-def outcomes_of(survey: Survey, parts: Sequence[Part]) -> list[Outcome]:
-    """Return the outcomes from the top down. Raises the first fault if it left nothing to show."""
+def join_parts(survey: Survey, parts: Sequence[Part]) -> list[Outcome]:
+    """Return the parts' outcomes from the source down, completed with what spans several parts.
+
+    That is headroom, taps and voltage levels, accumulated errors, unit checks and paths from the
+    busbar. Raises the first part's error if no part with lines and readings was estimated.
+    """
     faults = [part.fault for part in parts if part.fault]
-    sound = (part.outcome.case.data for part in parts if not part.fault)
+    estimated_data = (part.outcome.case.data for part in parts if not part.fault)
     if faults and not any(
-        data.area.lines and data.is_meter.any() and len(data.seen_steps) for data in sound
+        data.area.lines and data.is_meter.any() and len(data.seen_steps) for data in estimated_data
     ):
         raise faults[0]
     outcomes, drops = [part.outcome for part in parts], [part.drops for part in parts]
@@ -34,22 +38,26 @@ def outcomes_of(survey: Survey, parts: Sequence[Part]) -> list[Outcome]:
     outcomes = with_headroom_across_parts(outcomes, margins, survey.tree, survey.network, limits)
     outcomes = with_levels(survey.network, outcomes, drops, survey.tree.parents)
     outcomes = _with_errors_from_source(outcomes, survey.tree.below)
-    return with_paths_to_hubs(with_units_checked(outcomes[::-1]))
+    return with_paths_to_boundaries(with_units_checked(outcomes[::-1]))
 
 
 def _with_errors_from_source(outcomes: list[Outcome], below: list[list[int]]) -> list[Outcome]:
-    """Return the outcomes with all errors above them. Bounds add in squares, the rest as it is."""
+    """Set each outcome's voltage error and correction as accumulated from the source, in per unit.
+
+    Error bounds add in squares; unexplained levels and corrections add linearly. `below` lists the
+    parts that each part feeds. The list is changed in place and returned.
+    """
     above = np.zeros((len(outcomes), 3))  # squared bound, unexplained level, correction
     for place in reversed(range(len(outcomes))):
         outcome = outcomes[place]
-        lines, unit = outcome.model_error, outcome.transformer
+        lines, transformer = outcome.model_error, outcome.transformer
         nominal_volt = outcome.area.supply.nominal_volt
         route_volt = outcome.area.route_error_volt * (not outcome.area.supply.section)
         total = above[place] + [
-            (lines.bound_volt**2 + unit.error_volt**2 + route_volt**2) / nominal_volt**2,
-            unit.unexplained_pu,
-            (lines.correction_volt + unit.correction_volt) / nominal_volt
-            + abs(np.log(unit.ratio_factor)) * unit.is_written,
+            (lines.bound_volt**2 + transformer.error_volt**2 + route_volt**2) / nominal_volt**2,
+            transformer.unexplained_pu,
+            (lines.correction_volt + transformer.correction_volt) / nominal_volt
+            + abs(np.log(transformer.ratio_factor)) * transformer.is_written,
         ]
         above[below[place]] = np.maximum(above[below[place]], total)
         from_source_pu = float(np.sqrt(total[0]) + total[1]), float(total[2])
@@ -57,8 +65,8 @@ def _with_errors_from_source(outcomes: list[Outcome], below: list[list[int]]) ->
     return outcomes
 
 
-def faults_in(outcome: Outcome) -> int:
-    """How many of its findings a connection to another area or section could explain."""
+def count_connection_symptoms(outcome: Outcome) -> int:
+    """Count the findings in a part that a wrong connection to another part could explain."""
     case = outcome.case
     return (
         (outcome.verdict == Verdict.DOUBTFUL)
@@ -70,34 +78,44 @@ def faults_in(outcome: Outcome) -> int:
     )
 
 
-def with_paths_to_hubs(outcomes: list[Outcome]) -> list[Outcome]:
-    """From the top down. A customer's path begins at the busbar, and not at its section's hub."""
+def with_paths_to_boundaries(outcomes: list[Outcome]) -> list[Outcome]:
+    """Return the outcomes with each section's path impedance from the busbar to its boundary.
+
+    A customer's path begins at the busbar, not where its section was cut off. The outcomes must be
+    ordered from the source down.
+    """
     joined: list[Outcome] = []
     feeding: dict[str, Outcome] = {}
     for outcome in outcomes:
         supply = outcome.area.supply
         if above := feeding.get(draw_key(supply, supply.bus)):
             outcome = replace(outcome, to_hub=_paths_to(supply.bus, above))
-        feeding |= {own.key: outcome for own in outcome.area.customers if own.is_section}
+        feeding |= {
+            customer.key: outcome for customer in outcome.area.customers if customer.is_section
+        }
         joined.append(outcome)
     return joined
 
 
-def _paths_to(hub: str, above: Outcome) -> dict[Terminal, Path]:
+def _paths_to(boundary_bus: str, above: Outcome) -> dict[Terminal, Path]:
+    """Return, by terminal, the path impedance from the area's busbar to a bus of the part `above`.
+
+    Each path holds the recorded and the delivered impedance and its standard deviation, in ohms.
+    """
     phases = above.area.supply.phases
     terminals = [(one, other) for one in phases for other in (*phases, NEUTRAL) if other != one]
-    ports, case = [(hub, terminal) for terminal in terminals], above.case
+    ports, case = [(boundary_bus, terminal) for terminal in terminals], above.case
     recorded = case.as_recorded().layout.grid
     before, after = (
         Circuit(grid, ports, len(ports)).path_impedance_ohm(z_ohm)[0]
         for grid, z_ohm in ((recorded, recorded.users_ohm), (case.layout.grid, above.z_ohm))
     )
     std_ohm: dict[int, complex] = defaultdict(complex)
-    for load, own in zip(case.data.loads, above.spread.path_ohm, strict=True):
-        if load.port[0] == hub and load.port[1][1] == NEUTRAL:
-            std_ohm[load.port[1][0]] = own
+    for load, path_std_ohm in zip(case.data.loads, above.spread.path_ohm, strict=True):
+        if load.port[0] == boundary_bus and load.port[1][1] == NEUTRAL:
+            std_ohm[load.port[1][0]] = path_std_ohm
     paths = {}
     for k, (one, other) in enumerate(terminals):
-        own = Path(before[k], after[k], np.add(std_ohm[one], std_ohm[other]))
-        paths[one, other] = own.after_path(above.to_hub.get((one, other)))
+        path = Path(before[k], after[k], np.add(std_ohm[one], std_ohm[other]))
+        paths[one, other] = path.after_path(above.to_hub.get((one, other)))
     return paths

@@ -1,7 +1,8 @@
-"""Mean voltage levels from the source to the meters, and the taps or the source that they show.
+"""Finds wrong taps and a wrong source voltage from the meters' mean voltages.
 
-Fits leave the mean out. Here each part gives its mean drops, and these are chained from the model's
-own source through its own taps. What is left at the meters goes to `taps`, part by part.
+Fits leave the mean voltage out. Here each part gives its mean drops, and these are chained from the
+model's source through the recorded taps. A level is the logarithm of the measured over the modelled
+mean voltage. `taps` explains the levels, part by part.
 """
 
 from __future__ import annotations
@@ -20,17 +21,19 @@ from .boundaries.readings import LUMPED, mean_volt
 from .boundaries.upward import PartFlow, followed_terminal, terminals_on
 from .taps import Level, tap_posteriors
 
-MODEL_STD_PU = 0.0015  # of a mean drop, through errors of impedance and constant unmetered demand
+# Errors of impedance and constant unmetered demand shift a mean drop, however many meters read it.
+MODEL_STD_PU = 0.0015
+# A distribution transformer's tap usually moves in steps of 2.5%.
 USUAL_HALF_STEP_PU = 0.0125
-POSSIBLE = 0.05  # a tap with this chance counts in the stated error, which is a 95% bound
+MIN_TAP_CHANCE = 0.05  # a tap with this chance counts in the stated error, which is a 95% bound
 
 
 @dataclass(frozen=True, eq=False)
 class MeanDrops:
-    """A part's mean voltages, each per unit of that of its own boundary on the same terminal."""
+    """A part's time-averaged voltages, relative to its boundary's voltage on the same terminal."""
 
-    terminals: tuple[Terminal, ...] = ()  # by meter
-    implied_pu: np.ndarray = field(default_factory=lambda: np.zeros(0))  # boundary, by meter
+    terminals: tuple[Terminal, ...] = ()  # of each meter
+    implied_pu: np.ndarray = field(default_factory=lambda: np.zeros(0))  # at the boundary
     read_volt: np.ndarray = field(default_factory=lambda: np.zeros(0))
     class_pu: float = 0.0  # the standard deviation of a meter's gain
     # By part below and recorded terminal: its terminal now, and its volts per unit of boundary.
@@ -38,19 +41,24 @@ class MeanDrops:
 
 
 def mean_drops(flow: PartFlow, stands_alone: bool, factors: tuple[float, float]) -> MeanDrops:
-    """Return them with these factors on the transformer's R and X.
+    """Return a part's mean voltages at its meters and its children, relative to its supply.
 
-    The boundary of a part that `stands_alone` is the model's source.
+    `factors` multiply the transformer's recorded R and X. If the part `stands_alone`, the reference
+    is the model's source, and else its boundary. The result is empty if the power flow diverged.
     """
     case, supply = flow.case, flow.case.data.area.supply
     if flow.port_volt is None:
         return MeanDrops()
     z_ohm = supply.transformer_z_ohm
-    own_ohm = factors[0] * z_ohm.real + 1j * factors[1] * z_ohm.imag
-    own_ohm = own_ohm + (supply.z_ohm - z_ohm) * stands_alone
-    boundary_volt = flow.busbar_volt + flow.amps @ own_ohm.T
+    series_ohm = factors[0] * z_ohm.real + 1j * factors[1] * z_ohm.imag
+    series_ohm = series_ohm + (supply.z_ohm - z_ohm) * stands_alone
+    boundary_volt = flow.busbar_volt + flow.amps @ series_ohm.T
 
     def per_unit(vectors: np.ndarray) -> np.ndarray:
+        """Return the boundary's voltage magnitude per unit of its no-load value, by step.
+
+        `vectors` holds the phase weights of one terminal, or of several as [terminal, phase].
+        """
         return np.abs(boundary_volt @ vectors.T) / np.abs(vectors @ supply.v_volt)
 
     data, circuit, port = case.data, case.layout.circuit, case.layout.rows.port
@@ -80,37 +88,42 @@ def mean_drops(flow: PartFlow, stands_alone: bool, factors: tuple[float, float])
 
 @dataclass(eq=False)
 class _Node:
-    """A part in the tree of parts."""
+    """A part in the tree of parts, with the voltage levels worked out for it so far."""
 
     outcome: Outcome
     drops: MeanDrops
     transformer: Transformer | None
     children: list[_Node] = field(default_factory=list)
     model_pu: np.ndarray = field(default_factory=lambda: np.ones(3))  # its boundary, by phase
-    phase: tuple[int, ...] = ()  # that it hangs on
-    is_regulated: bool = False  # by a regulator at the head of its own area
+    phase: tuple[int, ...] = ()  # the parent's phases that feed it
+    is_regulated: bool = False  # by a regulator at the head of its area
     level: Level | None = None
 
     @property
     def supply(self) -> Supply:
+        """Return the transformer, source or section boundary that feeds this part."""
         return self.outcome.area.supply
 
     @property
     def meter_levels_pu(self) -> np.ndarray:
-        model_pu = [_on_terminal(self.model_pu, terminal) for terminal in self.drops.terminals]
+        """Return, for each meter, the logarithm of its measured over its modelled mean voltage."""
+        model_pu = [_mean_on_terminal(self.model_pu, terminal) for terminal in self.drops.terminals]
         return np.log(self.drops.implied_pu / model_pu)
 
-    def edit(self, **changes: object) -> None:
+    def update_transformer(self, **changes: object) -> None:
+        """Replace these fields of the transformer's estimate in this part's outcome."""
         fit = replace(self.outcome.transformer, **changes)  # type: ignore[arg-type]
         self.outcome = replace(self.outcome, transformer=fit)
 
     def warn(self, text: str) -> None:
+        """Append a warning to this part's outcome."""
         judgement = self.outcome.judgement
         judgement = replace(judgement, warnings=(*judgement.warnings, text))
         self.outcome = replace(self.outcome, judgement=judgement)
 
 
-def _on_terminal(by_phase: np.ndarray, terminal: Terminal) -> float:
+def _mean_on_terminal(by_phase: np.ndarray, terminal: Terminal) -> float:
+    """Return the mean of a per-phase value over a terminal's phases, leaving out the neutral."""
     return float(by_phase[[phase for phase in terminal if phase != NEUTRAL]].mean())
 
 
@@ -120,9 +133,9 @@ def with_levels(
     drops: Sequence[MeanDrops],
     parents: Sequence[int | None],
 ) -> list[Outcome]:
-    """Return the outcomes with their taps, primary phases and level errors.
+    """Return the outcomes with transformer taps and primary phases, and mean voltage errors.
 
-    Each part comes before its parent, whose place `parents` gives unless it stands alone.
+    Each part comes before its parent. `parents` gives the parent's index, or None for a root.
     """
     nodes = [
         _Node(outcome, part_drops, next(iter(network.transformers_of(outcome.area.supply)), None))
@@ -131,20 +144,23 @@ def with_levels(
     roots = []
     for node, parent in zip(nodes[::-1], parents[::-1], strict=True):
         node.is_regulated = node.supply.regulated
-        if parent is not None and _hang(node, nodes[parent]):
+        if parent is not None and _attach_to_parent(node, nodes[parent]):
             nodes[parent].children.append(node)
         else:
             roots.append(node)
     for node in nodes:
         _find_level(node)
     for root in roots:
-        _name_the_common_level(root, is_at_source=not root.supply.section)
-        _state_level_errors(root, 0.0)
-    return [_judged(node.outcome) for node in nodes]
+        _warn_of_common_level(root, is_at_source=not root.supply.section)
+        _set_level_errors(root, 0.0)
+    return [_with_transformer_verdict(node.outcome) for node in nodes]
 
 
-def _hang(node: _Node, parent: _Node) -> bool:
-    """Give a part the model's voltage at its boundary; return whether the parent has one."""
+def _attach_to_parent(node: _Node, parent: _Node) -> bool:
+    """Set a part's modelled boundary voltage and primary phases from its parent's mean drops.
+
+    Returns False, and sets nothing, if the parent has no voltage for that boundary.
+    """
     supply, (draw,) = node.supply, node.supply.draws
     below = parent.drops.below
     if not (volts := below.get(draw_key(supply, draw.bus)) or below.get(LUMPED)):
@@ -153,15 +169,19 @@ def _hang(node: _Node, parent: _Node) -> bool:
         above = followed_terminal(supply, draw, (phase, NEUTRAL)) or (draw.phases[0], NEUTRAL)
         terminal, volt = volts[above]
         idle_volt = abs(terminal_vector(above) @ draw.idle_volt)
-        node.model_pu[phase] = volt * _on_terminal(parent.model_pu, terminal) / idle_volt
+        node.model_pu[phase] = volt * _mean_on_terminal(parent.model_pu, terminal) / idle_volt
     node.phase = tuple(volts[phase, NEUTRAL][0][0] for phase in draw.phases)
     if node.phase != draw.phases:
-        node.edit(primary_phases=node.phase)
+        node.update_transformer(primary_phases=node.phase)
     return True
 
 
 def _find_level(node: _Node) -> None:
-    """Set the level of a part whose children have theirs, and decide on the children's taps."""
+    """Set a part's voltage level from its meters and children, and decide on the children's taps.
+
+    A level is the logarithm of the measured over the modelled mean voltage. The children's levels
+    must be set already.
+    """
     children = [
         child
         for child in node.children
@@ -176,10 +196,14 @@ def _find_level(node: _Node) -> None:
         level_pu, std_pu, posteriors = tap_posteriors(levels, node.is_regulated)
         for child, level, posterior in zip(children, levels, posteriors, strict=False):
             _decide_on_tap(child, level, posterior.chances, posterior.reference_pu)
-    node.level = Level(level_pu, std_pu, tuple(sorted(node.phase)), *_other_taps(node.transformer))
+    node.level = Level(level_pu, std_pu, tuple(sorted(node.phase)), *_tap_choices(node.transformer))
 
 
 def _meter_levels(node: _Node, by_phase: bool) -> list[Level]:
+    """Return the median log ratio of measured to modelled voltage at a part's meters, with its std.
+
+    There is one `Level` for each phase or pair of phases if `by_phase`, and else one for all.
+    """
     kinds = [tuple(sorted(set(t) - {NEUTRAL})) * by_phase for t in node.drops.terminals]
     levels_pu, found = node.meter_levels_pu, []
     for kind in dict.fromkeys(kinds):
@@ -189,8 +213,12 @@ def _meter_levels(node: _Node, by_phase: bool) -> list[Level]:
     return found
 
 
-def _other_taps(transformer: Transformer | None) -> tuple[tuple[int, ...], tuple[float, ...]]:
-    """Return the steps to each position of a tap, the recorded first, and their effects."""
+def _tap_choices(transformer: Transformer | None) -> tuple[tuple[int, ...], tuple[float, ...]]:
+    """Return the steps from the recorded tap to each position, and their effects on the voltage.
+
+    The recorded position comes first, and is the only one without a transformer. An effect is the
+    change in the logarithm of the secondary voltage.
+    """
     if transformer is None:
         return (0,), (0.0,)
     (lowest, highest), now = transformer.tap_range, transformer.tap_position
@@ -200,40 +228,52 @@ def _other_taps(transformer: Transformer | None) -> tuple[tuple[int, ...], tuple
 
 
 def _half_step_pu(node: _Node) -> float:
+    """Return half a tap step of a part's transformer in per unit, or a usual value without one."""
     return abs(node.transformer.tap_step_pu) / 2 if node.transformer else USUAL_HALF_STEP_PU
 
 
 def _decide_on_tap(node: _Node, level: Level, chances: np.ndarray, reference_pu: float) -> None:
+    """Record a different tap for a part's transformer if proven, or else warn of an odd level.
+
+    `chances` are the posterior probabilities of `level.steps`, and `reference_pu` is the voltage
+    level of the neighbours. A level that no written tap explains counts in the stated error.
+    """
     if node.supply.section:
         return
     best, apart_pu = int(chances.argmax()), level.level_pu - reference_pu
     if node.transformer:
-        node.edit(tap_std_steps=level.std_pu / abs(node.transformer.tap_step_pu))
+        node.update_transformer(tap_std_steps=level.std_pu / abs(node.transformer.tap_step_pu))
     if best and chances[best] > np.exp(CLEAR) * (1 - chances[best]):
-        node.edit(tap_steps=level.steps[best], ratio_factor=np.exp(-level.effects_pu[best]).item())
+        node.update_transformer(
+            tap_steps=level.steps[best], ratio_factor=np.exp(-level.effects_pu[best]).item()
+        )
         if node.outcome.transformer.is_written:
             return
-    elif chances[0] > 1 - POSSIBLE:
+    elif chances[0] > 1 - MIN_TAP_CHANCE:
         return
     elif abs(apart_pu) < _half_step_pu(node):  # it may be its neighbours that are right
-        if chances[1:].sum() < POSSIBLE:
+        if chances[1:].sum() < MIN_TAP_CHANCE:
             return
         apart_pu = level.effects_pu[1 + int(chances[1:].argmax())]
-    node.edit(unexplained_pu=np.expm1(abs(apart_pu)))
+    node.update_transformer(unexplained_pu=np.expm1(abs(apart_pu)))
     node.warn(
         f"A transformer's level differs from its neighbours', and no tap was written. The "
-        f"readings are {_as_percent(level.level_pu - reference_pu)} than theirs"
+        f"readings are {_level_text(level.level_pu - reference_pu)} than theirs"
         f"{_tap_that_explains(node, apart_pu)}. Check its tap and its meters."
     )
 
 
-def _as_percent(level_pu: float) -> str:
+def _level_text(level_pu: float) -> str:
+    """Format the logarithm of a voltage ratio as text such as "2.5% higher"."""
     return f"{abs(np.expm1(level_pu)):.1%} {'higher' if level_pu > 0 else 'lower'}"
 
 
 def _tap_that_explains(node: _Node, level_pu: float) -> str:
-    """Return a clause that names the nearest position of a part's tap, if it has one."""
-    steps, effects_pu = _other_taps(node.transformer)
+    """Return a warning's clause that names the tap position which best explains a voltage level.
+
+    The clause is empty if the part has no transformer or the recorded position fits best.
+    """
+    steps, effects_pu = _tap_choices(node.transformer)
     step = steps[int(np.abs(np.array(effects_pu) - level_pu).argmin())]
     if not node.transformer or not step:
         return ""
@@ -244,8 +284,12 @@ def _tap_that_explains(node: _Node, level_pu: float) -> str:
     )
 
 
-def _name_the_common_level(root: _Node, is_at_source: bool) -> None:
-    """Warn of a level that all meters share. Behind one transformer, it may be that one's tap."""
+def _warn_of_common_level(root: _Node, is_at_source: bool) -> None:
+    """Warn if all meters below `root` read half a tap step or more above or below the model.
+
+    The cause is the source's voltage or, if all meters are behind one transformer, possibly its
+    tap. In that case the level also counts in the transformer's stated error.
+    """
     if root.level is None or root.is_regulated or not is_at_source:
         return
     chain = [root]
@@ -261,13 +305,13 @@ def _name_the_common_level(root: _Node, is_at_source: bool) -> None:
     if abs(level_pu) < _half_step_pu(suspect or root):
         return
     text = (
-        f"The level of all readings differs from the model's. They are {_as_percent(level_pu)}, as "
+        f"The level of all readings differs from the model's. They are {_level_text(level_pu)}, as "
         f"with a source at {np.exp(level_pu):.3f} times the model's"
     )
     if suspect is None:
         root.warn(f"{text}. Set the source's voltage before you compare volts with limits.")
         return
-    suspect.edit(unexplained_pu=np.expm1(abs(level_pu)))
+    suspect.update_transformer(unexplained_pu=np.expm1(abs(level_pu)))
     tap = _tap_that_explains(suspect, level_pu).replace(", as with", ", or with")
     suspect.warn(
         f"{text}{tap}. With nothing metered above the transformer, tap and source cannot be told "
@@ -275,8 +319,11 @@ def _name_the_common_level(root: _Node, is_at_source: bool) -> None:
     )
 
 
-def _state_level_errors(node: _Node, written_pu: float) -> None:
-    """Set the level errors from this part down; `written_pu` is what taps above have explained."""
+def _set_level_errors(node: _Node, written_pu: float) -> None:
+    """Set the mean of measured minus modelled volts for a part and for all parts below it.
+
+    `written_pu` is the change in log voltage that corrected taps further up already explain.
+    """
     fit = node.outcome.transformer
     written_pu -= np.log(fit.ratio_factor) * fit.is_written
     if node.drops.terminals:
@@ -284,11 +331,11 @@ def _state_level_errors(node: _Node, written_pu: float) -> None:
         error_volt = float(np.mean(node.drops.read_volt - modelled_volt))
         node.outcome = replace(node.outcome, level_error_volt=error_volt)
     for child in node.children:
-        _state_level_errors(child, written_pu)
+        _set_level_errors(child, written_pu)
 
 
-def _judged(outcome: Outcome) -> Outcome:
-    """Return the outcome as improved if its transformer is all that was corrected."""
+def _with_transformer_verdict(outcome: Outcome) -> Outcome:
+    """Return the outcome with the verdict "improved" if only its transformer was corrected."""
     if not outcome.transformer.change or outcome.verdict in (Verdict.DOUBTFUL, Verdict.IMPROVED):
         return outcome
     reason = "its corrected transformer fits the readings better"

@@ -1,4 +1,4 @@
-"""A model with its readings, cut into parts."""
+"""Matches the readings to a whole model, and splits the model into parts."""
 
 from __future__ import annotations
 
@@ -29,19 +29,20 @@ from ..problem.options import Options
 from ..recipes import recipe_for
 from .parts.estimator import Job, PartEstimator
 from .parts.tree import PartTree
-from .secondaries.listed import with_listed, with_lumps_shared_out
+from .secondaries.listed import with_listed_meters, with_lumps_shared_out
 
-READ_SHARE = 0.1  # of an area's customers; with fewer voltages, nothing ties sections together
+# Of an area's customers. With fewer voltages, nothing ties its sections together.
+MIN_READ_SHARE = 0.1
 
 
 class Survey(PartEstimator):
-    """A whole model with its readings. `areas` come each after those that it feeds."""
+    """A whole model with its readings, split into `areas`: each after those that it feeds."""
 
     def __init__(
         self, model: Model, readings: Readings, options: Options, listed: Sequence[ListedMeter] = ()
     ) -> None:
         self.model = model
-        self.listed_network = with_listed(model.network, listed, readings)
+        self.listed_network = with_listed_meters(model.network, listed, readings)
         metered = as_metered(self.listed_network, readings)
         matches, notes = match(metered, readings, options.skip_unknown_meters)
         network, self.lumps = with_lumps_shared_out(metered, readings, matches)
@@ -57,12 +58,12 @@ class Survey(PartEstimator):
             network = replace(network, transformers={})  # so that none changes its phase
         self.areas = split(network)[::-1]
         check_limits(network, self.areas, options.voltage_limits)
-        self.wholes = {area.supply.bus: area for area in self.areas}
+        self.wholes = {area.supply.bus: area for area in self.areas}  # uncut, by busbar
 
     def with_areas(self, areas: list[Area], drawn: Network | None = None) -> Survey:
-        """Return the survey with other versions of its areas, which may come in any order.
+        """Return a copy of the survey with these areas, which may come in any order.
 
-        `drawn` is the network with the names of their new buses, where lines were drawn.
+        Where lines were drawn, `drawn` is the network with the names of the new buses.
         """
         other, rank = copy(self), {bus: k for k, bus in enumerate(self.wholes)}
         if drawn:
@@ -75,7 +76,7 @@ class Survey(PartEstimator):
         return other
 
     def in_sections(self) -> Survey:
-        """Return the survey with its large areas cut up, if they have the voltages for that."""
+        """Return the survey with large areas cut into sections, where enough voltages are read."""
         if not (largest := self.recipe.largest_section):
             return self
         read = {
@@ -83,23 +84,27 @@ class Survey(PartEstimator):
             for area, below in zip(self.areas, self.tree.below, strict=True)
         }
         parts = (
-            sections_of(area, largest) if count >= READ_SHARE * len(area.customers) else [area]
+            sections_of(area, largest) if count >= MIN_READ_SHARE * len(area.customers) else [area]
             for area, count in read.items()
         )
         return self.with_areas([section for sections in parts for section in sections])
 
     def voltmeters_in(self, area: Area) -> int:
-        """Return how many channels of the area's own meters read a voltage."""
+        """Return how many meter channels within an area read a voltage."""
         channels = [c for labels in self.matches_in(area).values() for c in labels.values()]
         return int(self.readings.coverage.has_voltage[channels].sum())
 
     @cached_property
     def tree(self) -> PartTree:
+        """Return the tree of which part feeds which, and what each passes to its neighbours."""
         voltmeters = list(map(self.voltmeters_in, self.areas))
         return PartTree(self.areas, voltmeters, self.recipe.passes_voltages)
 
     def digest(self) -> str:
-        """Return a name that changes with the model, the readings, the options or the release."""
+        """Return a hash of the model, readings, options, previous result and package version.
+
+        An interrupted run is resumed only if the hash is the same.
+        """
         tables = {field.name: getattr(self.network, field.name) for field in fields(self.network)}
         tables["lines"] = [  # bytes are pickled many times faster than small arrays
             [
@@ -127,6 +132,6 @@ class Survey(PartEstimator):
         return found.hexdigest()[:16]
 
     def job(self, place: int, below: Boundaries, above: Boundary | None) -> Job:
-        """Return the job of estimating the part at this place among the areas."""
+        """Return all that a worker needs to estimate part number `place` with these boundaries."""
         area = self.areas[place]
-        return Job(self.narrowed(area), area, self.tree.role(place), below, above)
+        return Job(self.narrowed_to(area), area, self.tree.role(place), below, above)

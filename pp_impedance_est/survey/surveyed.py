@@ -1,4 +1,4 @@
-"""A survey with all its parts done, and the edits that reach from one part into another."""
+"""Holds a survey with all its parts estimated, and the edits made between parts."""
 
 from __future__ import annotations
 
@@ -18,43 +18,57 @@ from .survey import Survey
 
 @dataclass(frozen=True, eq=False)
 class Edit:
+    """A change to the connections between two parts, with how sure it is and who reports it."""
+
     corrections: Corrections  # a reconnection, or switches
     certainty: Certainty
     supply: Supply  # of the area that reports it
 
 
 @dataclass(frozen=True, eq=False)
-class Surveyed:
+class EstimatedSurvey:
+    """A survey with its boundaries, the estimate of each part, and the edits made between parts."""
+
     survey: Survey
     coupling: Coupling
     parts: Sequence[Part]
-    edits: tuple[Edit, ...] = ()  # the areas have them, and take them for their record
+    edits: tuple[Edit, ...] = ()  # already made in the areas, which treat them as the record
 
     @cached_property
     def outcomes(self) -> Mapping[Area, Outcome]:
+        """Return the outcome of each part, keyed by its area."""
         pairs = zip(self.survey.areas, self.parts, strict=True)
         return {area: part.outcome for area, part in pairs}
 
     def edited_parts(self) -> list[Part]:
-        """Return the parts with each edit in the outcome that reports it."""
+        """Return the parts, with each edit between parts added to the outcome that reports it."""
         parts, places = list(self.parts), dict[tuple[str, int], int]()
         for place, area in enumerate(self.survey.areas):
             places |= {(supply.bus, supply.section): place for supply in area.supplies}
         for edit in self.edits:
             place = places[edit.supply.bus, edit.supply.section]
-            parts[place] = replace(parts[place], outcome=_reporting(parts[place].outcome, edit))
+            parts[place] = replace(
+                parts[place], outcome=_with_edit_reported(parts[place].outcome, edit)
+            )
         return parts
 
 
-def _reporting(outcome: Outcome, edit: Edit) -> Outcome:
-    case, judgement, made = outcome.case, outcome.judgement, edit.corrections
+def _with_edit_reported(outcome: Outcome, edit: Edit) -> Outcome:
+    """Return the outcome with an edit between parts added to its corrections and certainties.
+
+    The verdict becomes "improved", unless it is "doubtful" or the impedances were corrected too.
+    """
+    case, judgement, corrections = outcome.case, outcome.judgement, edit.corrections
     certainty = dict(case.certainty)
-    for key in (*made.reconnections, *made.switches):  # the area may have found other joints too
+    for key in (
+        *corrections.reconnections,
+        *corrections.switches,
+    ):  # the area may have found other joints too
         certainty[key] = replace(
             certainty.get(key, edit.certainty), confidence=edit.certainty.confidence
         )
     if judgement.verdict != Verdict.DOUBTFUL and not outcome.delivery.method:
         reason = "its connections to another area were mended, and fit the readings better"
         judgement = Judgement(Verdict.IMPROVED, reason, judgement.warnings)
-    case, adopted = replace(case, certainty=certainty), outcome.adopted.merged(made)
+    case, adopted = replace(case, certainty=certainty), outcome.adopted.merged(corrections)
     return replace(outcome, case=case, judgement=judgement, adopted=adopted)

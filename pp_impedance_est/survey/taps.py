@@ -1,4 +1,4 @@
-"""Which transformers of one part are on another tap, from the mean levels behind them.
+"""Infers which transformers fed by one part are on another tap, from their mean voltages.
 
 A level is the logarithm of the measured over the modelled voltage. Behind transformer k on phase p,
 
@@ -16,19 +16,22 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.ndimage import gaussian_filter1d
 
+# Wide enough for any source and tap together, in steps of 0.05%, far finer than a tap's.
 GRID_PU = np.linspace(-0.2, 0.2, 801)
 COMMON_STD_PU = 0.03  # sources are set within about 5% of their nominal voltage
 PHASE_STD_PU = 0.004  # EN 50160 allows 2% of unbalance at worst; its mean is far less
 REGULATED_PHASE_STD_PU = 0.02  # each phase's regulator stands anywhere within its band
-ONE_STEP_CHANCE = 0.01  # of a tap that is one step off in a given direction
-FURTHER_STEP_SHARE = 0.3  # of that, for each further step
-ANY_LEVEL_CHANCE = 0.0005  # of a level that no tap explains, as that of a faulty meter
-FEWEST_FOR_SCATTER = 8  # levels, to learn how much they scatter
+# Prior of a tap that is one step off in a given direction: most records are right.
+ONE_STEP_CHANCE = 0.01
+FURTHER_STEP_SHARE = 0.3  # of that prior for each further step, as larger errors are rarer
+# Prior of a level that no tap explains, so that one faulty meter cannot drag the common level.
+ANY_LEVEL_CHANCE = 0.0005
+MIN_LEVELS_FOR_SCATTER = 8  # the median deviation of fewer levels is mostly chance
 
 
 @dataclass(frozen=True)
 class Level:
-    """The mean level of some meters, and what a tap in front of them could make of it."""
+    """The log of measured over modelled mean voltage at some meters, and its possible taps."""
 
     level_pu: float
     std_pu: float
@@ -39,6 +42,8 @@ class Level:
 
 @dataclass(frozen=True)
 class TapPosterior:
+    """The posterior probability of each tap position of one transformer."""
+
     chances: np.ndarray  # of each of a level's `steps`; the rest is that of no tap explaining it
     reference_pu: float  # the level that its neighbours give it
 
@@ -46,14 +51,19 @@ class TapPosterior:
 def tap_posteriors(
     levels: Sequence[Level], is_regulated: bool
 ) -> tuple[float, float, list[TapPosterior]]:
-    """Return the common level, its standard deviation, and the posterior of each level's tap."""
+    """Infer the tap positions of neighbouring transformers from the voltage levels behind them.
+
+    Returns the likeliest level common to all and its standard deviation, in per unit, and each
+    level's posterior over its taps. If `is_regulated`, the phases may lie further apart.
+    """
     spacing, scatter_pu = GRID_PU[1] - GRID_PU[0], _scatter_pu(levels)
     width = (REGULATED_PHASE_STD_PU if is_regulated else PHASE_STD_PU) / spacing
 
     def blurred(density: np.ndarray) -> np.ndarray:
+        """Return a density on `GRID_PU` convolved with the Gaussian prior of a phase's offset."""
         return gaussian_filter1d(density, width, mode="constant", truncate=8) + 1e-100
 
-    terms = [_terms(level, scatter_pu) for level in levels]
+    terms = [_weighted_tap_likelihoods(level, scatter_pu) for level in levels]
     totals = [term.sum(axis=0) + ANY_LEVEL_CHANCE / np.ptp(GRID_PU) for term in terms]
     by_phase = {level.phase: np.zeros(len(GRID_PU)) for level in levels}
     for level, total in zip(levels, totals, strict=True):
@@ -75,11 +85,16 @@ def tap_posteriors(
 
 
 def _normalised(density: np.ndarray) -> np.ndarray:
+    """Return a density on a grid scaled so that it sums to 1."""
     return density / density.sum()
 
 
-def _terms(level: Level, scatter_pu: float) -> np.ndarray:
-    """Return [step, point of the grid]: each tap's prior times the density of the level."""
+def _weighted_tap_likelihoods(level: Level, scatter_pu: float) -> np.ndarray:
+    """Return, for each tap position, its prior times the Gaussian likelihood of a measured level.
+
+    The axes are [tap position, neighbours' level on `GRID_PU`]. The standard deviation used is at
+    least `scatter_pu`.
+    """
     std_pu, sizes = max(level.std_pu, scatter_pu), np.abs(level.steps)
     priors = np.where(sizes, ONE_STEP_CHANCE * FURTHER_STEP_SHARE ** (sizes - 1.0), 1)
     away = (level.level_pu - np.array(level.effects_pu)[:, None] - GRID_PU) / std_pu
@@ -87,11 +102,14 @@ def _terms(level: Level, scatter_pu: float) -> np.ndarray:
 
 
 def _scatter_pu(levels: Sequence[Level]) -> float:
-    """Return how far the levels of one phase lie apart, as a robust standard deviation."""
-    if len(levels) < FEWEST_FOR_SCATTER:
+    """Return a robust standard deviation of voltage levels about their phase's median, per unit.
+
+    It comes from the median absolute deviation, and is 0 if there are too few levels.
+    """
+    if len(levels) < MIN_LEVELS_FOR_SCATTER:
         return 0.0
     by_phase: dict[Hashable, list[float]] = {}
     for level in levels:
         by_phase.setdefault(level.phase, []).append(level.level_pu)
     apart = np.concatenate([np.array(group) - np.median(group) for group in by_phase.values()])
-    return float(1.48 * np.median(np.abs(apart)))
+    return float(1.48 * np.median(np.abs(apart)))  # a Gaussian's std per median deviation

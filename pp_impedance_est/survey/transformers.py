@@ -1,4 +1,4 @@
-"""A transformer's impedance, from the busbar's voltage against that behind the transformer."""
+"""Estimates a transformer's impedance from the voltages on its two sides."""
 
 from __future__ import annotations
 
@@ -12,19 +12,20 @@ from ..trust.model_error import CONFIDENCE, STEPS, high_volt
 from ..trust.outcome import Outcome
 from ..trust.transformer import TransformerFit
 from ..trust.verdicts import Verdict
-from .boundaries.regression import regressed_on_drops
+from .boundaries.regression import regress_on_drops
 from .boundaries.upward import PartFlow
 
-DRAWS = 200
+DRAWS = 200  # posterior samples; ten of them lie beyond the 95% bound
 
 
 def transformer_fit(
     outcome: Outcome, flow: PartFlow, above: Boundary | None, may_write: bool
 ) -> TransformerFit:
-    """Return the impedance of a part's transformer, and the error that the delivered one leaves.
+    """Estimate the factors on a transformer's recorded R and X, and bound the voltage error left.
 
-    `flow` is that of the delivered lines. An impedance is proven only against a voltage from
-    `above`. Without one, the brief changes of the busbar's voltage still bound the error.
+    `flow` is the power flow with the delivered lines. An impedance is proven only against the
+    primary voltage in `above`. Without it, the brief changes of the busbar's voltage still bound
+    the error. `may_write` allows proven factors into the model.
     """
     case, learnt = outcome.case, outcome.learnt
     may_write &= outcome.verdict != Verdict.DOUBTFUL
@@ -32,34 +33,42 @@ def transformer_fit(
     if is_in_first_line or not case.data.area.supply.transformer_z_ohm.any():
         return TransformerFit(is_written=may_write)
     fitted = np.array(case.feed.factors if case.feed and learnt else (1.0, 1.0))
-    left, drop_volt = _what_is_left(flow, above, fitted)
-    evidence = learnt.transformer if learnt and learnt.transformer else left
+    residual_evidence, drop_volt = _residual_evidence(flow, above, fitted)
+    evidence = learnt.transformer if learnt and learnt.transformer else residual_evidence
     measured, covariance, _ = evidence.posterior(ANOTHER)
     # Unless the lines were fitted beside it, only a meter at the busbar tells it from them.
-    is_read = above is not None and evidence is left and case.feed is None
+    is_read = above is not None and evidence is residual_evidence and case.feed is None
     is_read |= above is not None and not case.layout.adjustable
-    factors = measured if is_read and left.log_odds > CLEAR else fitted
+    factors = measured if is_read and residual_evidence.log_odds > CLEAR else fitted
     delivered = factors if may_write else np.ones(2)
     sample_volt = drop_volt[:, :: len(flow.steps) // STEPS + 1]
-    draws = left.draws(DRAWS) + (fitted - 1)
+    draws = residual_evidence.draws(DRAWS) + (fitted - 1)
     errors = np.tensordot(draws - delivered, sample_volt, 1)
-    seen = 1.0 if evidence.information.any() else np.nan
-    (r_std, x_std), (r, x) = seen * np.sqrt(covariance.diagonal()), seen * measured
+    nan_if_unseen = 1.0 if evidence.information.any() else np.nan
+    (r_std, x_std), (r, x) = (
+        nan_if_unseen * np.sqrt(covariance.diagonal()),
+        nan_if_unseen * measured,
+    )
     return TransformerFit(
         factors=(float(factors[0]), float(factors[1])),
         factors_std=(r_std, x_std),
         measured=(r, x),
         error_volt=float(np.percentile(high_volt(errors), CONFIDENCE)),
+        # For a Gaussian, 90% of the absolute errors lie within 1.645 standard deviations.
         error_std=float(np.percentile(np.abs(draws - factors), 90) / 1.645),
         correction_volt=high_volt(np.tensordot(delivered - 1, sample_volt, 1)).item(),
         is_written=may_write,
     )
 
 
-def _what_is_left(
+def _residual_evidence(
     flow: PartFlow, above: Boundary | None, factors: np.ndarray
 ) -> tuple[Evidence, np.ndarray]:
-    """Return the evidence for a change beyond these factors, and [R or X, step, terminal] drops."""
+    """Regress the voltage drop across a transformer that `factors` on R and X leave unexplained.
+
+    Returns the evidence (gradient and information) for a further change of the factors, and the
+    drops in the recorded impedance in volts, [R or X, step, terminal].
+    """
     case, implied = flow.case, flow.implied_volt
     terminals = [t for t in (above.terminals if above else implied) if t in implied]
     if not terminals:
@@ -75,6 +84,6 @@ def _what_is_left(
         apart_volt = np.abs(flow.busbar_volt @ vectors) - np.abs(flow.source_volt @ vectors)
         apart_volt -= busbar_volt
     ticks, first_band = case.data.ticks[flow.steps], case.timing.first_band
-    found = regressed_on_drops(apart_volt, drop_volt, ticks, first_band, slow_bands=bool(above))
+    found = regress_on_drops(apart_volt, drop_volt, ticks, first_band, slow_bands=bool(above))
     bias = bias_covariance(case, found.hidden_share)
     return Evidence.of(found.gradient, found.information, np.ones(2), bias), drop_volt

@@ -1,4 +1,4 @@
-"""The workers of a Dask cluster. Dask is optional, and slow to import."""
+"""Runs jobs on a Dask cluster. Dask is optional and slow to import, so it is imported late."""
 
 from __future__ import annotations
 
@@ -12,15 +12,17 @@ from typing import Any
 
 from ..errors import ImpedanceError, InputError, WorkerDied
 
+# A finished job's result is small, so a longer wait means that its worker died.
 FETCH_SECONDS = 60.0
-PATIENCE_SECONDS = 600.0  # with a cluster that has no workers
+# How long a cluster may have no workers: one that scales on demand takes minutes to start some.
+PATIENCE_SECONDS = 600.0
 
-_DESERTED = "The cluster has no workers. Start some, and run again."
-_CUT_OFF = "The scheduler was lost, or cancelled the task. Run again."
+_NO_WORKERS = "The cluster has no workers. Start some, and run again."
+_SCHEDULER_LOST = "The scheduler was lost, or cancelled the task. Run again."
 
 
 def check_scheduler(scheduler: Any) -> None:
-    """Raise ImpedanceError unless Dask is there, and this is an address or an open client."""
+    """Raise ImpedanceError unless Dask is installed and `scheduler` an address or open client."""
     try:
         import distributed
     except ImportError:
@@ -37,8 +39,12 @@ def check_scheduler(scheduler: Any) -> None:
 
 
 @contextmanager
-def connected(scheduler: Any) -> Iterator[ClusterWorkers]:
-    """Yield the workers at an address or of a client. The user's own client stays open."""
+def connect(scheduler: Any) -> Iterator[ClusterWorkers]:
+    """Connect to a Dask scheduler, given as an address or a client, and yield its workers.
+
+    A connection made here is closed on exit; the user's client stays open. Raises InputError if no
+    scheduler answers.
+    """
     import distributed
     from distributed.utils import silence_logging_cmgr
 
@@ -59,27 +65,38 @@ def connected(scheduler: Any) -> Iterator[ClusterWorkers]:
 
 
 class ClusterWorkers:
-    def __init__(self, client: Any) -> None:
-        self._client, self._manned_at = client, time.monotonic()
+    """The workers of a Dask cluster, behind the scheduler's `Workers` interface."""
 
-    def room(self) -> int:
-        """Return the count of workers. Dask blames a death on waiting jobs too, so none waits."""
+    def __init__(self, client: Any) -> None:
+        self._client, self._had_workers_at = client, time.monotonic()
+
+    def capacity(self) -> int:
+        """Return how many jobs may run at once: one for each worker that the cluster has now.
+
+        No job is queued, since Dask blames a worker's death on its waiting jobs too. Raises
+        ImpedanceError if the scheduler is lost, or the cluster has long had no workers.
+        """
         if self._client.status != "running":
-            raise ImpedanceError(_CUT_OFF)
+            raise ImpedanceError(_SCHEDULER_LOST)
         count = 0
         with suppress(OSError):  # Dask cancels the futures when it loses the scheduler
             count = len(self._client.nthreads())
         if count:
-            self._manned_at = time.monotonic()
-        elif time.monotonic() - self._manned_at > PATIENCE_SECONDS:
-            raise ImpedanceError(_DESERTED)
+            self._had_workers_at = time.monotonic()
+        elif time.monotonic() - self._had_workers_at > PATIENCE_SECONDS:
+            raise ImpedanceError(_NO_WORKERS)
         return count
 
     def submit(self, task: Callable[..., Any], *arguments: Any) -> Any:
+        """Start `task(*arguments)` on the cluster, and return its Dask future."""
         # No key comes twice, since a job's files may have changed while its arguments have not.
         return self._client.submit(task, *arguments, key=f"job-{uuid.uuid4().hex}")
 
     def outcome(self, future: Any) -> Any:
+        """Return a finished Dask future's value or exception, and release it.
+
+        The death of its worker gives `WorkerDied`.
+        """
         from distributed import KilledWorker
 
         try:
@@ -87,11 +104,12 @@ class ClusterWorkers:
         except (KilledWorker, TimeoutError):  # the latter where it died before handing over
             return WorkerDied()
         except CancelledError:
-            return ImpedanceError(_CUT_OFF)
+            return ImpedanceError(_SCHEDULER_LOST)
         except Exception as error:
             return error
         finally:
             self.cancel(future)
 
     def cancel(self, future: Any) -> None:
+        """Release a Dask future, so that the cluster drops its job and its result."""
         future.release()

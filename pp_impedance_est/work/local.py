@@ -1,4 +1,4 @@
-"""Workers on this machine. Each has a pool of its own, so that its death costs one job."""
+"""Runs jobs in processes on this machine."""
 
 from __future__ import annotations
 
@@ -18,24 +18,33 @@ from ..errors import WorkerDied
 
 
 class LocalWorkers(AbstractContextManager):
+    """Worker processes on this machine, each in a separate pool so that its death costs one job."""
+
     def __init__(self, count: int) -> None:
         self._count = count
         self._idle: list[ProcessPoolExecutor] = []
         self._busy: dict[Future, ProcessPoolExecutor] = {}
 
     def __exit__(self, *_: object) -> None:
+        """Kill the workers that are still busy, and shut down the idle ones."""
         for future in list(self._busy):
             self.cancel(future)
         for pool in self._idle:
             pool.shutdown()
 
-    def room(self) -> int:
+    def capacity(self) -> int:
+        """Return how many jobs may run at once: the number of worker processes allowed."""
         return self._count
 
     def submit(self, task: Callable[..., Any], *arguments: Any) -> Future:
-        pool = self._idle.pop() if self._idle else ProcessPoolExecutor(1, _context(), _prepare)
+        """Start `task(*arguments)` in an idle or a new worker process, and return its future."""
+        pool = (
+            self._idle.pop()
+            if self._idle
+            else ProcessPoolExecutor(1, _process_context(), _initialise_worker)
+        )
         try:
-            with _starting():
+            with _main_script_hidden():
                 future = pool.submit(task, *arguments)
         except BrokenProcessPool:  # it died while idle
             return self.submit(task, *arguments)
@@ -43,6 +52,10 @@ class LocalWorkers(AbstractContextManager):
         return future
 
     def outcome(self, future: Future) -> Any:
+        """Return a finished future's value or exception, and free its worker.
+
+        The death of its worker gives `WorkerDied`.
+        """
         pool, error = self._busy.pop(future), future.exception()
         if isinstance(error, BrokenProcessPool):
             pool.shutdown()
@@ -51,6 +64,7 @@ class LocalWorkers(AbstractContextManager):
         return error or future.result()
 
     def cancel(self, future: Future) -> None:
+        """Stop a running job by killing its worker process."""
         if pool := self._busy.pop(future, None):
             # Before Python 3.14, a pool has no public way to stop a job that runs.
             for process in list((getattr(pool, "_processes", None) or {}).values()):
@@ -58,8 +72,8 @@ class LocalWorkers(AbstractContextManager):
             pool.shutdown(cancel_futures=True)
 
 
-def _context() -> Any:
-    """Return the program's own choice of start method, or else the quickest safe one."""
+def _process_context() -> Any:
+    """Return the multiprocessing context: the program's start method, or the fastest safe one."""
     can_fork = sys.platform == "linux" and threading.current_thread() is threading.main_thread()
     # A notebook's kernel has threads that hold locks, and so is never forked.
     usual = "fork" if can_fork and "ipykernel" not in sys.modules else "spawn"
@@ -67,27 +81,31 @@ def _context() -> Any:
 
 
 @contextmanager
-def _starting() -> Iterator[None]:
-    """Hide the user's script, which a new process would run again though it needs nothing of it."""
+def _main_script_hidden() -> Iterator[None]:
+    """Hide the user's main script while a worker process starts, and silence the fork warning.
+
+    A spawned process would run that script again, though it needs nothing of it.
+    """
     main = vars(sys.modules["__main__"])
     hidden: dict[str, Any] = {name: main[name] for name in ("__file__", "__spec__") if name in main}
     main.update(dict.fromkeys(hidden))
     try:
         with warnings.catch_warnings():
-            # Our own threads hold no lock that a worker needs.
+            # Our threads hold no lock that a worker needs.
             warnings.filterwarnings("ignore", ".*fork", DeprecationWarning)
             yield
     finally:
         main.update(hidden)
 
 
-def _prepare() -> None:
-    """Leave Ctrl-C to the main process, and end with it however it ends."""
+def _initialise_worker() -> None:
+    """Set up a new worker process to ignore Ctrl-C, and to exit when the main process ends."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)
 
-    def follow() -> None:
+    def exit_with_parent() -> None:
+        """Wait until the parent process has ended, and then end this worker process at once."""
         if parent := multiprocessing.parent_process():
             parent.join()
             os._exit(1)
 
-    threading.Thread(target=follow, daemon=True).start()
+    threading.Thread(target=exit_with_parent, daemon=True).start()

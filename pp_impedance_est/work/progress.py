@@ -1,4 +1,4 @@
-"""The progress bar of long work."""
+"""Shows the progress bar of long work."""
 
 from __future__ import annotations
 
@@ -9,19 +9,21 @@ from tqdm import tqdm
 
 
 class _Bar(tqdm):
-    _lock = threading.RLock()  # tqdm's own is a semaphore, which a killed worker would leak
+    """A tqdm progress bar that uses a thread lock, and so leaks nothing when a worker is killed."""
+
+    _lock = threading.RLock()  # tqdm's default is a semaphore, which a killed worker would leak
 
 
 def bar(total: int, shown: bool, label: str) -> tqdm:
-    """Return a bar that is gone once the work is done, and is never drawn into a pipe or a log."""
+    """Return a progress bar that vanishes when done. It is drawn if `shown`, never into a pipe."""
     layout = "{desc:<38.38} {n}/{total} |{bar:25}| {elapsed}, {remaining} left"
     return _Bar(
-        total=total, desc=label, disable=not (shown and _is_watched()), leave=False,
+        total=total, desc=label, disable=not (shown and _is_interactive()), leave=False,
         bar_format=layout,
     )  # fmt: skip
 
 
-def _is_watched() -> bool:
-    """Return whether stderr is a terminal, or a notebook or an IDE has put its own in place."""
+def _is_interactive() -> bool:
+    """Return whether stderr is a terminal, or has been replaced by a notebook or an IDE."""
     stream = sys.stderr
     return stream is not None and (stream.isatty() or stream is not sys.__stderr__)

@@ -1,4 +1,4 @@
-"""Hands jobs to workers, a few at a time, and gives each a second chance."""
+"""Hands jobs to workers, a few at a time, and retries each once if it fails."""
 
 from __future__ import annotations
 
@@ -19,28 +19,30 @@ from ..errors import ImpedanceError, InputError
 from . import cluster
 from .local import LocalWorkers
 
-TICK_SECONDS = 1.0
+TICK_SECONDS = 1.0  # the progress bar's clock shows whole seconds
 ATTEMPTS = 2  # an error may pass, as a file server's does, and a worker may die of another's fault
 
-_TURN = threading.RLock()
+_JOB_LOCK = threading.RLock()
 
 
 class Workers(Protocol):
-    def room(self) -> int:
+    """The interface to a set of workers: local processes or a Dask cluster."""
+
+    def capacity(self) -> int:
         """Return how many jobs can run at once. Raises ImpedanceError if none ever will."""
 
     def submit(self, task: Callable[..., Any], *arguments: Any) -> Any:
-        """Return the future of a call."""
+        """Start `task(*arguments)` on a worker, and return its future."""
 
     def outcome(self, future: Any) -> Any:
         """Return the value of a future that is done, or the exception that it ended with."""
 
     def cancel(self, future: Any) -> None:
-        """Stop a job whose outcome nobody awaits."""
+        """Stop the job of this future, whose result is no longer needed."""
 
 
 def check_workers(workers: Any, scheduler: Any) -> None:
-    """Raise InputError unless these name a count of processes or a Dask cluster."""
+    """Raise InputError for an invalid process count or Dask scheduler, or if both are given."""
     if workers is not None and scheduler is not None:
         raise InputError("Give workers or a scheduler, not both: a cluster has its own workers.")
     if workers is not None and not (isinstance(workers, Integral) and int(workers) >= 1):
@@ -50,48 +52,56 @@ def check_workers(workers: Any, scheduler: Any) -> None:
 
 
 def one_thread() -> threadpool_limits:
-    """Hold BLAS to one thread: NumPy's and SciPy's spin against each other at these sizes."""
+    """Return a context that limits BLAS to one thread.
+
+    NumPy's and SciPy's threads spin against each other at these matrix sizes.
+    """
     return threadpool_limits(1, "blas")
 
 
 class Scheduler(AbstractContextManager):
-    """Starts its workers when first needed, and stops those that it has started."""
+    """A runner of parallel jobs, which starts its workers on demand and stops them on exit."""
 
     def __init__(self, workers: int | None = None, dask: Any = None) -> None:
-        """`dask` is a scheduler's address or a client. By default each core gets a process."""
+        """Choose so many local processes (by default one per core), or a Dask address or client."""
         check_workers(workers, dask)
         self._dask, self._stack = dask, ExitStack()
         self._workers: Workers | None = None
-        # In the user's own pool, the cores are taken already.
+        # Within a pool of the user's, the cores are taken already.
         cores = int(workers or (1 if multiprocessing.parent_process() else _usable_cores()))
         self._cores = 1 if multiprocessing.current_process().daemon else cores
 
     def __enter__(self) -> Self:
+        """Connect to the Dask cluster, if there is one, and return the scheduler."""
         if self._dask is not None:  # a wrong address is refused before any work
             self.workers  # noqa: B018
         return self
 
     def __exit__(self, *_: object) -> None:
+        """Stop the local workers, or close the connection that was made to a cluster."""
         self._workers = None
         self._stack.close()
 
     def release(self) -> None:
-        """Give the memory of local workers back. They start anew if there is more to do."""
+        """Stop the local worker processes to free their memory. They restart if more jobs come."""
         if not self.is_remote:
             self.__exit__()
 
     @property
     def is_parallel(self) -> bool:
+        """Return whether jobs go to a Dask cluster or to more than one local process."""
         return self._dask is not None or self._cores > 1
 
     @property
     def is_remote(self) -> bool:
+        """Return whether jobs go to a Dask cluster."""
         return self._dask is not None
 
     @property
     def workers(self) -> Workers:
+        """Return the local or cluster workers, starting or connecting to them at first use."""
         if self._workers is None:
-            started = cluster.connected(self._dask) if self.is_remote else LocalWorkers(self._cores)
+            started = cluster.connect(self._dask) if self.is_remote else LocalWorkers(self._cores)
             self._workers = self._stack.enter_context(started)
         assert self._workers is not None
         return self._workers
@@ -99,37 +109,38 @@ class Scheduler(AbstractContextManager):
     def run(
         self, task: Callable[[Any], Any], jobs: Iterable[Any], tick: Callable[[], object] = int
     ) -> Generator[tuple[int, Any], None, None]:
-        """Yield each job's place among the jobs with its outcome, as it ends.
+        """Run `task` on each job in parallel, and yield (job's index, outcome) as each one ends.
 
         An outcome is the task's value, or the exception that it raised at its last attempt. A job
         is taken from `jobs` only once a worker is free. `tick` is called about once a second.
         """
         waiting, ended = ((k, job, 1) for k, job in enumerate(jobs)), SimpleQueue[Future]()
         running: dict[Any, tuple[int, Any, int]] = {}
-        again: list[tuple[int, Any, int]] = []
+        retries: list[tuple[int, Any, int]] = []
 
-        def fill() -> None:
-            room = self.workers.room()
-            while len(running) < max(room, 1) and (
-                entry := again.pop() if again else next(waiting, None)
+        def fill_workers() -> None:
+            """Submit jobs until every worker is busy or none is left, taking the retries first."""
+            capacity = self.workers.capacity()
+            while len(running) < max(capacity, 1) and (
+                entry := retries.pop() if retries else next(waiting, None)
             ):
                 running[future := self.workers.submit(alone, task, entry[1])] = entry
                 future.add_done_callback(ended.put)
 
         try:
-            fill()
+            fill_workers()
             while running:
                 tick()
                 try:
                     future = ended.get(timeout=TICK_SECONDS)
                 except Empty:
-                    fill()
+                    fill_workers()
                     continue
                 outcome = self.workers.outcome(future)
                 place, job, attempt = running.pop(future)
-                is_final = attempt == ATTEMPTS or not _may_pass(outcome)
-                again += [] if is_final else [(place, job, attempt + 1)]
-                fill()
+                is_final = attempt == ATTEMPTS or not _is_worth_retrying(outcome)
+                retries += [] if is_final else [(place, job, attempt + 1)]
+                fill_workers()
                 if is_final:
                     yield place, outcome
         finally:
@@ -137,16 +148,21 @@ class Scheduler(AbstractContextManager):
                 self.workers.cancel(future)
 
 
-def _may_pass(outcome: Any) -> bool:
+def _is_worth_retrying(outcome: Any) -> bool:
+    """Return whether an outcome is an exception that a retry may cure: any but ImpedanceError."""
     return isinstance(outcome, BaseException) and not isinstance(outcome, ImpedanceError)
 
 
 def alone(task: Callable[[Any], Any], job: Any) -> Any:
-    """Run a job by itself: BLAS limits, warning filters and OpenDSS belong to a whole process."""
-    with _TURN, one_thread(), warnings.catch_warnings():
+    """Return `task(job)`, run under a process-wide lock with one BLAS thread and no warnings.
+
+    BLAS limits, warning filters and OpenDSS belong to a whole process, so jobs must not overlap.
+    """
+    with _JOB_LOCK, one_thread(), warnings.catch_warnings():
         warnings.simplefilter("ignore")
         return task(job)
 
 
 def _usable_cores() -> int:
+    """Return the number of CPU cores that this process may run on."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

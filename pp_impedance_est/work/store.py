@@ -1,4 +1,4 @@
-"""A folder of results whose arrays stay on disk until they are used.
+"""Keeps results in a folder, with their arrays on disk until they are used.
 
 A file is a pickle with its large arrays laid out behind it. Loading maps those into memory, and a
 thread gives the pages back, so that what has been looked at once does not add up.
@@ -25,8 +25,8 @@ from typing import Any
 
 from ..errors import DiskFull, InputError, StorageError
 
-LEAST_MAPPED_BYTES = 2048  # a smaller array is not worth a page
-ALIGNMENT_BYTES = 64
+MIN_MAPPED_BYTES = 2048  # a smaller array is not worth a page
+ALIGNMENT_BYTES = 64  # a cache line, so that mapped arrays are aligned for any data type
 RELEASE_SECONDS = 0.2  # in that time a pass over all parts touches some tens of megabytes
 OPEN_FILES = 4096  # each mapped file stays open, and macOS allows 256 unless asked
 _PREFIX = "pp-impedance-est-"
@@ -34,7 +34,7 @@ _PREFIX = "pp-impedance-est-"
 
 @contextmanager
 def writing(place: Path) -> Iterator[None]:
-    """Turn a failure to write into a StorageError."""
+    """Return a context that turns an OSError writing to `place` into DiskFull or StorageError."""
     try:
         yield
     except OSError as error:
@@ -47,11 +47,12 @@ def writing(place: Path) -> Iterator[None]:
 
 
 def dump(path: Path, value: Any) -> None:
-    """Write a value whole or not at all."""
+    """Pickle a value to a file atomically, with its large arrays laid out for memory mapping."""
     buffers: list[memoryview] = []
 
     def stays_inside(buffer: pickle.PickleBuffer) -> bool:
-        if is_large := buffer.raw().nbytes >= LEAST_MAPPED_BYTES:
+        """Return whether a buffer is small enough to stay in the pickle; else set it aside."""
+        if is_large := buffer.raw().nbytes >= MIN_MAPPED_BYTES:
             buffers.append(buffer.raw())
         return not is_large
 
@@ -71,6 +72,7 @@ def dump(path: Path, value: Any) -> None:
 
 
 def _allow_open_files() -> None:
+    """Raise this process's limit on open files to `OPEN_FILES`, as far as the system allows."""
     with suppress(ImportError, ValueError, OSError):
         import resource
 
@@ -82,7 +84,10 @@ def _allow_open_files() -> None:
 
 
 class Store(AbstractContextManager):
-    """The work folder of one run. It is removed when the run ends well, or has no name."""
+    """The work folder of one run. It is removed at the end, unless the run can be resumed.
+
+    A run can be resumed if it was given a `parent` folder and failed by anything but an InputError.
+    """
 
     def __init__(self, parent: str | os.PathLike[str] | None = None, name: str = "work") -> None:
         self._given = (
@@ -93,7 +98,10 @@ class Store(AbstractContextManager):
 
     @cached_property
     def folder(self) -> Path:
-        """Made at first use, and for this user alone, since its files are code when loaded."""
+        """Return the work folder's path, creating it at first use for this user alone.
+
+        Loading a pickle runs code, so InputError is raised if others can write to the folder.
+        """
         with writing(self._given or Path(tempfile.gettempdir())):
             folder = self._given or Path(tempfile.mkdtemp(prefix=_PREFIX))
             folder.mkdir(0o700, parents=True, exist_ok=True)
@@ -109,10 +117,11 @@ class Store(AbstractContextManager):
 
     @property
     def is_kept(self) -> bool:
-        """Whether an interrupted run leaves the folder for the next one."""
+        """Return whether an interrupted run leaves the work folder for the next run to resume."""
         return self._given is not None
 
     def __exit__(self, failure: type[BaseException] | None, *_: object) -> None:
+        """Delete the work folder, unless the run failed and can be resumed from it."""
         self._is_over.set()
         may_resume = self.is_kept and failure not in (None, InputError)
         if "folder" in vars(self) and not may_resume:
@@ -121,13 +130,16 @@ class Store(AbstractContextManager):
                 atexit.register(shutil.rmtree, self.folder, ignore_errors=True)
 
     def keep_only(self, prefixes: tuple[str, ...]) -> None:
-        """Delete what an earlier run with other inputs has left."""
+        """Empty the work folder, except for finished entries whose names have these prefixes."""
         for path in self.folder.iterdir():
             if not path.name.startswith(prefixes) or path.suffix == ".part":
                 shutil.rmtree(path) if path.is_dir() else path.unlink()
 
     def load(self, path: Path) -> Any:
-        """Return the value that `dump` wrote, with read-only arrays; None if there is none."""
+        """Return the value that `dump` wrote to a file, with large arrays mapped read-only.
+
+        Returns None if the file is missing or damaged.
+        """
         try:
             with path.open("rb") as stream:
                 mapped = mmap.mmap(stream.fileno(), 0, access=mmap.ACCESS_READ)
@@ -146,6 +158,7 @@ class Store(AbstractContextManager):
         return value
 
     def _release_pages(self) -> None:
+        """Keep handing the mapped files' memory pages back to the system, until the run ends."""
         while hasattr(mmap, "MADV_DONTNEED") and not self._is_over.wait(RELEASE_SECONDS):
             with self._lock:
                 maps = list(self._maps)

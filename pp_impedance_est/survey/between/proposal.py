@@ -1,4 +1,4 @@
-"""What a hypothesis about the connections between parts edits."""
+"""Holds the state that a hypothesis about the connections between parts edits."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ from ..surveyed import Edit
 
 @dataclass(frozen=True, eq=False)
 class Connections:
-    """All parts of a circuit, and the last edit that led to them."""
+    """One way of dividing a circuit into parts, and the last edit that led to it."""
 
     areas: tuple[Area, ...]
     edit: Edit | None = None
@@ -20,12 +20,15 @@ class Connections:
     def replacing(
         self, old: Sequence[Area], new: Sequence[Area], edit: Edit, moved: tuple[str, ...] = ()
     ) -> Connections:
-        """Return the connections with other parts; the same ones if an earlier edit took `old`."""
+        """Return the connections with the areas `old` replaced by `new`, as the result of `edit`.
+
+        Returns this same object if an earlier edit has already replaced one of `old`.
+        """
         if not all(area in self.areas for area in old):
             return self
         return Connections((*new, *(area for area in self.areas if area not in old)), edit, moved)
 
     def area_at(self, bus: str, section: int) -> Area | None:
-        """Return the part that is fed at this bus."""
+        """Return the part with this supply bus and section number, or None if there is none."""
         fed = (a for a in self.areas if (a.supply.bus, a.supply.section) == (bus, section))
         return next(fed, None)

@@ -1,7 +1,7 @@
-"""A service that the record has behind one transformer, while it hangs behind another.
+"""Finds services that are recorded behind one transformer but connected behind another.
 
 Homes of one transformer share its impedance and its primary phase, and others do not. So each
-meter's voltage, less what its own power explains, is held against that of every part.
+meter's voltage, less what its P and Q explain, is compared with that of every part.
 """
 
 from __future__ import annotations
@@ -22,72 +22,92 @@ from ...network.tables import NEUTRAL, Corrections, Line, Terminal
 from ...network.transfers import beyond, handed_over
 from ...problem.case import Case, Certainty
 from ...trust.outcome import Outcome
-from ..joining import faults_in
-from ..parts.likeness import MOST_STEPS, home_rows, home_series, residual_variance
-from ..surveyed import Edit, Surveyed
+from ..joining import count_connection_symptoms
+from ..parts.likeness import MAX_STEPS, home_rows, home_series, residual_variance
+from ..surveyed import Edit, EstimatedSurvey
 from .proposal import Connections
 
 ODDS_OF_RIGHT_AREA = 30.0  # against all other areas together; a few percent of pairings are wrong
-SAME_LEVEL = 0.1  # of the nominal voltage
+# Relative. Nominal voltages this close are one level, as 220 V and 240 V are.
+LEVEL_TOLERANCE = 0.1
 BATCH_VALUES = 1_000_000  # of the references at a time, which bounds the memory
-LIKEST = 3  # homes, whose joints are tried
-MOST_CELLS = 2e9  # meters times references times steps, beyond which only the noisiest are asked
-SERVICE_REACH = 2.0  # times the usual distance from a home to its transformer
+# The joints of so many most similar homes are tried: the best may be chance, and each costs a fit.
+SIMILAR_HOMES = 3
+# Meters times references times steps. It bounds the time: beyond it, only the meters that fit their
+# recorded part worst are tested.
+MAX_CELLS = 2e9
+# Times the distance to the nearest other transformer. Services are short, so the prior falls off
+# beyond this.
+SERVICE_REACH = 2.0
 
 
 @dataclass(frozen=True)
 class _Meter:
+    """One voltage channel of a home, and the part in which it is recorded."""
+
     area: Area
     row: int  # among its case's recorded voltmeters
 
 
-def stray_services(done: Surveyed) -> Iterator[Hypothesis[Connections]]:
-    """Propose to move each home whose voltage is more like another part's than like its own's."""
-    areas, outcomes = done.survey.areas, done.outcomes
-    homes = {place: part.homes for place, part in enumerate(done.parts) if part.homes}
+def stray_services(estimates: EstimatedSurvey) -> Iterator[Hypothesis[Connections]]:
+    """Yield hypotheses that reconnect a home to another part, whose voltage it follows better.
+
+    Where several homes would move between the same two parts, moving them all is proposed too.
+    """
+    areas, outcomes = estimates.survey.areas, estimates.outcomes
+    homes = {place: part.homes for place, part in enumerate(estimates.parts) if part.homes}
     if len(homes) < 2:
         return
-    references, groups = _references(done, list(homes))
+    references, groups = _reference_voltages(estimates, list(homes))
     if not groups:
         return
     meters = [(place, row) for place, found in homes.items() for row in found.rows]
-    at_home = np.concatenate([found.residual_variance for found in homes.values()])
-    asked = sorted(
-        np.argsort(-at_home)[: max(int(MOST_CELLS / references.size), len(homes))].tolist()
+    variance_at_home = np.concatenate([found.residual_variance for found in homes.values()])
+    tested = sorted(
+        np.argsort(-variance_at_home)[: max(int(MAX_CELLS / references.size), len(homes))].tolist()
     )
-    by_part = groupby((meters[k] for k in asked), lambda meter: meter[0])
+    by_part = groupby((meters[k] for k in tested), lambda meter: meter[0])
     series = np.dstack(
-        [home_series(done.parts[k].outcome.case, [row for _, row in rows]) for k, rows in by_part]
+        [
+            home_series(estimates.parts[k].outcome.case, [row for _, row in rows])
+            for k, rows in by_part
+        ]
     )
     batches = np.array_split(references, references.size // BATCH_VALUES + 1, axis=1)
-    left = np.hstack([residual_variance(series, batch) for batch in batches])
+    variances = np.hstack([residual_variance(series, batch) for batch in batches])
     arrivals: dict[tuple[Area, Area], list[tuple[_Move, float, float]]] = defaultdict(list)
     group_place, group_terminal = (np.array(column) for column in zip(*groups, strict=True))
     level_volt = np.array([area.supply.nominal_volt for area in areas])[group_place]
     cut_from = np.array([area.cut_from for area in areas])[group_place]
-    spots = np.array([a.coordinates.get(a.supply.bus, (np.nan,) * 2) for a in areas])[group_place]
-    for column, (index, by_group) in enumerate(zip(asked, left, strict=True)):
+    busbars_xy = np.array([a.coordinates.get(a.supply.bus, (np.nan,) * 2) for a in areas])[
+        group_place
+    ]
+    for column, (index, by_group) in enumerate(zip(tested, variances, strict=True)):
         place, row = meters[index]
-        meter, is_own = _Meter(areas[place], row), group_place == place
-        is_other = np.abs(level_volt / meter.area.supply.nominal_volt - 1) < SAME_LEVEL
+        meter, is_recorded_part = _Meter(areas[place], row), group_place == place
+        is_other = np.abs(level_volt / meter.area.supply.nominal_volt - 1) < LEVEL_TOLERANCE
         # Across a cut the homes are neighbours, and alike with good reason.
-        if meter.area.cut_from and not faults_in(outcomes[meter.area]):
+        if meter.area.cut_from and not count_connection_symptoms(outcomes[meter.area]):
             is_other &= cut_from != meter.area.cut_from
-        # Its own part's other phases are rivals, which that part's own check would have found.
-        bus, own_terminal = outcomes[meter.area].case.recorded.voltmeters[row].port
-        is_rival = is_own & (group_terminal != own_terminal).any(axis=1)
-        present = min(at_home[index], by_group[is_rival].min(initial=np.inf))
-        if not (is_other := is_other & ~is_own).any() or not np.isfinite(present):
+        # A better match on another phase of the recorded part is a wrong phase, not a stray.
+        bus, meter_terminal = outcomes[meter.area].case.recorded.voltmeters[row].port
+        is_rival = is_recorded_part & (group_terminal != meter_terminal).any(axis=1)
+        present = min(variance_at_home[index], by_group[is_rival].min(initial=np.inf))
+        if not (is_other := is_other & ~is_recorded_part).any() or not np.isfinite(present):
             continue
-        own_series = series[:, :, [column]]
-        scores = np.log(present / by_group) * np.isfinite(own_series[0]).sum() / 2
-        against = -_log_prior(meter.area.coordinates.get(bus), spots, is_other)
+        meter_series = series[:, :, [column]]
+        scores = np.log(present / by_group) * np.isfinite(meter_series[0]).sum() / 2
+        against = -_log_prior(meter.area.coordinates.get(bus), busbars_xy, is_other)
         best = int(np.argmax(np.where(is_other, scores / CAUTION - against, -np.inf)))
         taker, terminal = areas[groups[best][0]], groups[best][1]
-        if scores[best] / CAUTION < against[best] or not _feels(done, taker, terminal, own_series):
+        if scores[best] / CAUTION < against[best] or not _shows_transformer_drop(
+            estimates, taker, terminal, meter_series
+        ):
             continue
         giver = f"{meter.area.name} {meter.area.supply.section}"
-        for rank, move in enumerate(_moves(meter, taker, terminal, outcomes, own_series)):
+        for rank, move in enumerate(
+            _candidate_moves(meter, taker, terminal, outcomes, meter_series)
+        ):
             # Most services hang on a joint that the record has other services on.
             odds = against[best] + CLEAR * bool(rank)
             yield Hypothesis(giver, move.new_bus, move.edit, scores[best], odds)
@@ -96,12 +116,15 @@ def stray_services(done: Surveyed) -> Iterator[Hypothesis[Connections]]:
     for (area, _), found in arrivals.items():
         if len(found) > 1:
             moves, gains, odds_against = zip(*found, strict=True)
-            giver, edit = f"{area.name} {area.supply.section}", partial(_all_made, moves)
+            giver, edit = f"{area.name} {area.supply.section}", partial(_apply_all_moves, moves)
             yield Hypothesis(giver, "together", edit, sum(gains), sum(odds_against))
 
 
-def _all_made(moves: Sequence[_Move], present: Connections) -> Connections:
-    """Return the connections with all these moves as one edit, or else with none of them."""
+def _apply_all_moves(moves: Sequence[_Move], present: Connections) -> Connections:
+    """Return the connections with all these services moved as one edit.
+
+    Returns `present` itself if any of the moves cannot be made.
+    """
     made, edited = Corrections(), present
     for move in moves:
         before, edited = edited, move.edit(edited)
@@ -112,37 +135,42 @@ def _all_made(moves: Sequence[_Move], present: Connections) -> Connections:
     return replace(edited, edit=replace(edit, corrections=made), moved=moved)
 
 
-def _feels(done: Surveyed, taker: Area, terminal: Terminal, series: np.ndarray) -> bool:
-    """Return whether a meter's voltage, P and Q show the drop in this part's transformer.
+def _shows_transformer_drop(
+    estimates: EstimatedSurvey, taker: Area, terminal: Terminal, series: np.ndarray
+) -> bool:
+    """Return whether a meter's voltage shows the drop in the transformer of the part `taker`.
 
-    Otherwise it only shares that transformer's primary phase, as many others do. Half the
-    recorded drop is enough, since the transformer may be of the next larger size.
+    Otherwise it only shares that transformer's primary phase, as many others do. Half the recorded
+    drop is enough, since the transformer may be of the next larger size. `series` holds the meter's
+    voltage, P and Q. Returns True where the test cannot be made.
     """
-    above = done.coupling.around(taker)[1]
+    above = estimates.coupling.around(taker)[1]
     if above is None or terminal not in above.terminals or not above.drop_volt.any():
         return True
     column = above.terminals.index(terminal)
     behind_volt, drop_volt = above.volts[:, column], above.drop_volt[:, :, column].sum(axis=0)
-    references = moves_of(np.c_[behind_volt - drop_volt / 2, behind_volt][-MOST_STEPS:])
+    references = moves_of(np.c_[behind_volt - drop_volt / 2, behind_volt][-MAX_STEPS:])
     with_drop, without = residual_variance(series, references)[0]
     return bool(with_drop < without)
 
 
-def _references(done: Surveyed, places: list[int]) -> tuple[np.ndarray, list[tuple[int, Terminal]]]:
-    """Return the voltages that a meter is held against, [step, reference], each with the place
-    of its part and its terminal.
+def _reference_voltages(
+    estimates: EstimatedSurvey, places: list[int]
+) -> tuple[np.ndarray, list[tuple[int, Terminal]]]:
+    """Return the detrended voltages that represent these parts, to compare a stray meter with.
 
-    They are the mean of the homes' joints, and the busbar's voltage as those homes imply it and
-    as the other parts do.
+    Returns volts as [step, reference], and each reference's part index and terminal. The references
+    are the mean voltage at a part's joints, and its busbar's voltage as its homes imply it and as
+    the other parts do.
     """
-    homes = {place: found for place in places if (found := done.parts[place].homes)}
+    homes = {place: found for place in places if (found := estimates.parts[place].homes)}
     references = [series for found in homes.values() for series in found.mean_volt.values()]
     groups = [(place, terminal) for place, found in homes.items() for terminal in found.mean_volt]
     for place, found in homes.items():
-        above = done.coupling.around(done.survey.areas[place])[1]
-        for told in filter(None, [*done.parts[place].boundaries.values(), above]):
-            busbar_volt = moves_of((told.volts - told.drop_volt.sum(axis=0))[-MOST_STEPS:])
-            for series, terminal in zip(busbar_volt.T, told.terminals, strict=True):
+        above = estimates.coupling.around(estimates.survey.areas[place])[1]
+        for boundary in filter(None, [*estimates.parts[place].boundaries.values(), above]):
+            busbar_volt = moves_of((boundary.volts - boundary.drop_volt.sum(axis=0))[-MAX_STEPS:])
+            for series, terminal in zip(busbar_volt.T, boundary.terminals, strict=True):
                 if terminal in found.mean_volt:
                     references.append(series)
                     groups.append((place, terminal))
@@ -152,7 +180,11 @@ def _references(done: Surveyed, places: list[int]) -> tuple[np.ndarray, list[tup
 def _log_prior(
     home_xy: tuple[float, float] | None, busbars_xy: np.ndarray, is_other: np.ndarray
 ) -> np.ndarray:
-    """Return the log odds of each group against the record. Near ones are likelier, given a map."""
+    """Return the prior log odds that a home belongs to each candidate part, not the recorded one.
+
+    `is_other` marks the candidates and `busbars_xy` gives their coordinates. Nearer busbars are
+    likelier; with `home_xy` None, all are equally likely.
+    """
     weights = is_other * 1.0
     if home_xy is not None:
         away = np.hypot(*(busbars_xy - home_xy).T)
@@ -164,6 +196,8 @@ def _log_prior(
 
 @dataclass(frozen=True)
 class _Move:
+    """The reconnection of one customer's service from part `giver` to a bus of part `taker`."""
+
     key: str  # of the customer
     service: Line  # as recorded
     old_bus: str
@@ -172,7 +206,10 @@ class _Move:
     taker: Area
 
     def edit(self, present: Connections) -> Connections:
-        """Return the connections with the service on its new bus, in whichever parts are there."""
+        """Return the connections with the service moved from its old part to its new bus.
+
+        Returns `present` itself if an earlier edit has removed either part, the service or the bus.
+        """
         giver, taker = (
             present.area_at(a.supply.bus, a.supply.section) for a in (self.giver, self.taker)
         )
@@ -194,7 +231,10 @@ class _Move:
 
 
 def _onto_live_phase(giver: Area, taker: Area, service: Line) -> Corrections:
-    """Return what puts a single-phase service on the one phase that its new transformer has."""
+    """Return the corrections that put a moved service on the only phase of its new transformer.
+
+    They are empty if the part `taker` has several phases, or the service is on its phase already.
+    """
     if len(taker.supply.phases) > 1 or taker.supply.phases == service.phases:
         return Corrections()
     (phase,), buses = taker.supply.phases, beyond(giver, service)
@@ -205,14 +245,18 @@ def _onto_live_phase(giver: Area, taker: Area, service: Line) -> Corrections:
     )
 
 
-def _moves(
+def _candidate_moves(
     meter: _Meter,
     taker: Area,
     terminal: Terminal,
     outcomes: Mapping[Area, Outcome],
     series: np.ndarray,
 ) -> list[_Move]:
-    """Return the moves to the joints near the homes whose voltage is most like the meter's."""
+    """Return the candidate reconnections of a meter's service to joints in the part `taker`.
+
+    The joints are those above the homes on `terminal` whose voltage is most like the meter's
+    `series`, the likeliest first. The list is empty if the service does not fit that part.
+    """
     giver, home, there = meter.area, outcomes[meter.area].case, outcomes[taker].case
     key = home.recorded.voltmeters[meter.row].key
     if (service := service_of(home, key)) is None or taker.supply.legs != giver.supply.legs:
@@ -222,17 +266,19 @@ def _moves(
     recorded = next(line for line in giver.lines if line.key == service.key)
     (old_bus,) = {recorded.from_bus, recorded.to_bus} - beyond(giver, recorded)
     rows = [row for row in home_rows(there) if there.data.voltmeters[row].port[1] == terminal]
-    others = moves_of(there.data.volts[-MOST_STEPS:, rows])
-    likest = np.argsort(residual_variance(series, others)[0])[:LIKEST]
+    others = moves_of(there.data.volts[-MAX_STEPS:, rows])
+    likest = np.argsort(residual_variance(series, others)[0])[:SIMILAR_HOMES]
     joints = [_joints_above(there, rows[k]) for k in likest]
     buses = dict.fromkeys([joints[0][-1], *(bus for above in joints for bus in above[:-1])])
     return [_Move(key, recorded, old_bus, bus, giver, taker) for bus in buses]
 
 
 def _joints_above(case: Case, row: int) -> list[str]:
-    """Return the first bus of the mains above a voltmeter that has all of its area's phases.
+    """Return the buses near a metered home at which another service could be connected.
 
-    Before it comes the last such bus of its service, if that has one: a pole with one home on it.
+    The last is the nearest bus of the mains above voltmeter `row` that has all of the area's
+    phases. Before it comes the last such bus within the home's service, if any: a pole with one
+    home on it.
     """
     grid, poles = case.layout.grid, []
     bus, phases = grid.bus_index[case.data.voltmeters[row].port[0]], grid.supply.phases

@@ -1,8 +1,8 @@
-"""Tries each proposed connection between parts, and has the judge of all edits rule on it.
+"""Tests each proposed edit between parts by trial fits, and accepts those that are proven.
 
 Every such hypothesis says the same: these meters follow another boundary's voltage. Its gain is in
 how well each meter of the parts concerned is predicted by all the others, which is comparable
-between any two ways of cutting the meters into parts.
+between any two ways of dividing the meters into parts.
 """
 
 from __future__ import annotations
@@ -25,42 +25,47 @@ from ...fitting.residuals.comparison import SPANS
 from ...fitting.steps import thinned
 from ...network.areas import Area
 from ...recipes import TRIAL_CHECKS
-from ..surveyed import Edit, Surveyed
+from ..surveyed import Edit, EstimatedSurvey
 from .proposal import Connections
 from .strays import stray_services
 from .ties import wrong_ties
 
-MOST_REFUTED = 20  # in a row; the hypotheses after them are less likely still
-MOST_RIVALS = 6
-FITS_IN = 2.0  # times the usual meter's prediction error, which a moved meter must stay within
+MAX_REFUTED = 20  # in a row; the hypotheses after them are less likely still
+# Hypotheses on one part that are tried at a time, the likeliest first, since each costs new fits.
+MAX_RIVALS = 6
+# Of a moved meter's prediction error to the median meter's. One that is worse may fit its new part
+# better than its old, yet belongs to neither.
+MAX_ERROR_RATIO = 2.0
 
 MeterKey = tuple[str, str]  # the element, and the phase label
 
 
-class _Errors(NamedTuple):
-    """How one meter is predicted by all others."""
+class _PredictionError(NamedTuple):
+    """The error with which one meter's voltage is predicted from all other meters of its part."""
 
     cost: np.ndarray  # by span of time: the mean negative log likelihood of a Haar coefficient
     readings: int
     rms_volt: float
 
 
-def with_connections_mended(done: Surveyed) -> tuple[list[Area], list[Edit]]:
-    """Return the areas with every edit between them that is proven, and those edits.
+def correct_connections(estimates: EstimatedSurvey) -> tuple[list[Area], list[Edit]]:
+    """Return the areas after all proven edits of services and switches between them, and the edits.
 
     A stray home spoils its neighbours' fit, so that they would gain by leaving too. The hypotheses
-    on one part are therefore rivals, of which the best is accepted before the rest is heard again.
+    on one part are therefore rivals: the best is accepted before the others are tried again.
     """
-    present, refuted, edits = Connections(tuple(done.survey.areas)), 0, []
-    errors_of = cache(partial(_prediction_errors, done))
+    present, refuted, edits = Connections(tuple(estimates.survey.areas)), 0, []
+    errors_of = cache(partial(_prediction_errors, estimates))
     rivals: dict[str, list[Hypothesis[Connections]]] = defaultdict(list)
-    for hypothesis in sorted([*wrong_ties(done), *stray_services(done)], key=lambda h: -h.log_odds):
+    for hypothesis in sorted(
+        [*wrong_ties(estimates), *stray_services(estimates)], key=lambda h: -h.log_odds
+    ):
         if hypothesis.log_odds > 0:
             rivals[hypothesis.subject].append(hypothesis)
     for hypotheses in rivals.values():
-        while refuted < MOST_REFUTED:
+        while refuted < MAX_REFUTED:
             trials = (_trial(present, one, errors_of) for one in hypotheses)
-            proven = [trial for trial in islice(filter(None, trials), MOST_RIVALS) if trial[0] > 0]
+            proven = [trial for trial in islice(filter(None, trials), MAX_RIVALS) if trial[0] > 0]
             refuted = 0 if proven else refuted + 1
             if not proven:
                 break
@@ -73,11 +78,12 @@ def with_connections_mended(done: Surveyed) -> tuple[list[Area], list[Edit]]:
 def _trial(
     present: Connections,
     hypothesis: Hypothesis[Connections],
-    errors_of: Callable[[Area], dict[MeterKey, _Errors]],
+    errors_of: Callable[[Area], dict[MeterKey, _PredictionError]],
 ) -> tuple[float, Connections, Edit] | None:
-    """Return the log odds, or 0 unless it is proven, and the edited connections with their edit.
+    """Test one edit between parts by comparing the meters' prediction errors with and without it.
 
-    Return None if an earlier edit has taken its parts.
+    Returns its log odds (0 unless it is proven), the edited connections and the edit. Returns None
+    if an earlier edit has made it impossible.
     """
     rival = hypothesis.edit(present)
     if rival is present or rival.edit is None:
@@ -92,22 +98,34 @@ def _trial(
 
 
 def _gains_by_span(
-    old: dict[MeterKey, _Errors], new: dict[MeterKey, _Errors], moved: Sequence[str]
+    old: dict[MeterKey, _PredictionError],
+    new: dict[MeterKey, _PredictionError],
+    moved: Sequence[str],
 ) -> np.ndarray:
-    """Return the log likelihood that `new` gains; none if a moved meter does not fit in there."""
+    """Return the log likelihood that the meters gain from errors `old` to `new`, by span of time.
+
+    The gains are 0 if the two have different meters, or a customer in `moved` is predicted much
+    worse than the others in its new part.
+    """
     if not old or old.keys() != new.keys():
         return np.zeros(SPANS)
     usual_volt = np.median([errors.rms_volt for errors in new.values()])
-    if any(e.rms_volt > FITS_IN * usual_volt for (key, _), e in new.items() if key in moved):
+    if any(
+        e.rms_volt > MAX_ERROR_RATIO * usual_volt for (key, _), e in new.items() if key in moved
+    ):
         return np.zeros(SPANS)
     return np.sum([(old[k].cost - new[k].cost) * new[k].readings / SPANS for k in new], axis=0)
 
 
-def _prediction_errors(done: Surveyed, area: Area) -> dict[MeterKey, _Errors]:
-    """Return those of each of an area's meters, in a fit with its phases and joints mended."""
-    survey = done.survey
+def _prediction_errors(estimates: EstimatedSurvey, area: Area) -> dict[MeterKey, _PredictionError]:
+    """Fit an area, and return each meter's leave-one-out voltage prediction error.
+
+    The fit corrects wrong phases and joints first. The result is keyed by element and phase label,
+    and is empty if the area has too few readings or cannot be fitted.
+    """
+    survey = estimates.survey
     try:
-        case = survey.prepared(area, *done.coupling.around(area))
+        case = survey.prepared(area, *estimates.coupling.around(area))
         if not case.data.is_meter.any() or len(case.data.seen_steps) < SPANS:
             return {}
         fitted = first_fit(case, thinned(case, case.data.seen_steps), Setup("transposed"))
@@ -127,7 +145,7 @@ def _prediction_errors(done: Surveyed, area: Area) -> dict[MeterKey, _Errors]:
     )
     counts, rms_volt = (~problem.missing).sum(axis=0), np.sqrt(squares.mean(axis=0))
     return {
-        (channel.key, channel.label): _Errors(cost[:, row], counts[row], rms_volt[row])
+        (channel.key, channel.label): _PredictionError(cost[:, row], counts[row], rms_volt[row])
         for row, channel in enumerate(data.voltmeters)
         if channel.meter and counts[row]
     }

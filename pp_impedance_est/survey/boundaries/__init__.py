@@ -1,9 +1,11 @@
-"""How the parts of a circuit pass power and voltage to each other.
+"""Passes power and voltage between the parts of a circuit.
 
-A part is a secondary, a section or a primary feeder. Parts form a tree, and meet at a boundary.
+A part is a secondary, a section or a primary feeder. Parts form a tree, and meet at boundaries.
 
-1. `upward`: a part tells the one above what it draws, and what voltage its meters imply there.
-2. `readings`: that voltage is one more voltmeter for the part above.
-3. `downward`: a part is told the boundary's voltage that all other meters imply.
-4. `readings`: that is its busbar meter, against which its transformer shows.
+1. `upward`: find what a part draws at its boundary, and what voltage its meters imply there.
+2. `readings`: add that voltage to the part above as one more voltmeter.
+3. `downward`: find the boundary's voltage that all other meters imply. At a bus without lines it is
+   their weighted mean (`consensus`), and across a regulator it takes the tap steps (`regulators`).
+4. `readings`: add that voltage to the part below as its busbar meter. The transformer's impedance
+   shows against it (`regression`).
 """

@@ -1,4 +1,4 @@
-"""Several readings of one bus's voltage, and what each one's fellows imply for it."""
+"""Combines several readings of one bus's voltage, and predicts each from the others."""
 
 from __future__ import annotations
 
@@ -9,19 +9,24 @@ from scipy import sparse
 
 from ...network.tables import Terminal
 
-ROUNDS = 3
-MEMORY = 0.8  # taken out of each series, so that errors which linger do not lead a regression
-QUIETEST_PU = 1e-5
+ROUNDS = 3  # the weights and the errors depend on each other, so both are found in turn
+# Share of the previous value that is subtracted from each series (prewhitening), so that slow
+# errors do not dominate a regression.
+MEMORY = 0.8
+# Far below any meter's noise; it keeps the weights of exact readings finite.
+MIN_STD_PU = 1e-5
 
 
-def against_each_other(
+def cross_check_voltages(
     level_pu: np.ndarray, terminals: Sequence[Terminal], powers: Sequence[np.ndarray | None]
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return the voltages without their own errors, and for each the weighted mean of the others.
+    """Clean several readings of one bus's voltage by comparing each with the mean of the others.
 
-    `level_pu` is [step, row], with a mean of 0 and NaN for gaps. A row with `powers`, [step,
-    column], is off by a linear function of them. Rows with the same powers are of one part, and do
-    not speak for each other. Where no other row is on a row's terminal, all terminals stand in.
+    Returns the readings without their load-dependent errors, and for each the inverse-variance
+    weighted mean of the others. Both are [step, row] like `level_pu`, which has a mean of 0 and NaN
+    for gaps. A row with `powers`, [step, column], is off by a linear function of them. Rows that
+    share one array of powers are of one part, and do not predict each other. Where no other row is
+    on a row's terminal, all terminals stand in.
     """
     read, adjusted = np.isfinite(level_pu), np.nan_to_num(level_pu)
     kinds = np.unique([sorted(terminal) for terminal in terminals], axis=0, return_inverse=True)[1]
@@ -32,14 +37,15 @@ def against_each_other(
     weights = read * 1.0
     for _ in range(ROUNDS):
         others = _mean_of_others(adjusted, weights, kinds.ravel(), parts)
-        surprise = np.nan_to_num(adjusted - others) * read
+        residual = np.nan_to_num(adjusted - others) * read
         for row, power in enumerate(powers):
             if power is not None:
-                error = _explained(surprise[:, row], power)
+                error = _linear_in_power(residual[:, row], power)
                 adjusted[:, row] -= error
-                surprise[:, row] -= error * read[:, row]
-        variance = (surprise**2).sum(axis=0) / read.sum(axis=0).clip(1)
-        weights = read / (variance + np.median(variance) / 2 + QUIETEST_PU**2)
+                residual[:, row] -= error * read[:, row]
+        variance = (residual**2).sum(axis=0) / read.sum(axis=0).clip(1)
+        # Half the median variance is added so that no single row takes all the weight.
+        weights = read / (variance + np.median(variance) / 2 + MIN_STD_PU**2)
     others = _mean_of_others(adjusted, weights, kinds.ravel(), parts)
     return np.where(read, adjusted, np.nan), others
 
@@ -47,9 +53,17 @@ def against_each_other(
 def _mean_of_others(
     series: np.ndarray, weights: np.ndarray, kinds: np.ndarray, parts: np.ndarray
 ) -> np.ndarray:
-    """Return [step, row]: the weighted mean of the other parts' rows of each row's kind."""
+    """Return, for each voltage, the weighted mean of other parts' series on the same terminal.
+
+    The arrays are [step, row]; `kinds` and `parts` number each row's terminal and part. A row alone
+    on its terminal gets the mean over all terminals. The mean is NaN where no other row is read.
+    """
 
     def summed(groups: np.ndarray) -> np.ndarray:
+        """Return the sums of the weighted series and of the weights over each row's group.
+
+        `groups` numbers each row's group. The result is [series or weights, step, row].
+        """
         member = sparse.csr_array((np.ones(len(groups)), (groups, np.arange(len(groups)))))
         return np.array([(member @ table.T)[groups].T for table in (series * weights, weights)])
 
@@ -61,8 +75,11 @@ def _mean_of_others(
     return np.divide(alike[0], alike[1], out=np.full(series.shape, np.nan), where=has_any)
 
 
-def _explained(series: np.ndarray, power: np.ndarray) -> np.ndarray:
-    """Return the part of a series that is linear in the powers, [step, column]."""
+def _linear_in_power(series: np.ndarray, power: np.ndarray) -> np.ndarray:
+    """Return the component of a time series that is linear in the powers, [step, column].
+
+    The slopes come from a ridge regression on prewhitened series.
+    """
     power = power - power.mean(axis=0)
     moves, power_moves = (values[1:] - MEMORY * values[:-1] for values in (series, power))
     normal = power_moves.T @ power_moves

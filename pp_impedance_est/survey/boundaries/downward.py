@@ -1,4 +1,4 @@
-"""The voltage at each boundary that all meters imply but those below it."""
+"""Finds the voltage at each boundary from all meters except those below it."""
 
 from __future__ import annotations
 
@@ -12,61 +12,71 @@ from ...meters.bound.boundary import Boundaries, Boundary
 from ...meters.bound.measurements import FEED, port_nominal_volt
 from ...network.areas import Area
 from ...problem.case import Case
-from .common import against_each_other
+from .common import cross_check_voltages
 from .readings import centred_pu, mean_volt, rows_of_parts, usable_columns
-from .regression import regressed_on_drops
-from .upward import mean_turn
+from .regression import regress_on_drops
+from .upward import mean_phase_shift
 
-# Other meters tell of a voltage only if they leave it less than this many times the usual noise.
-MOST_DOUBT = 30.0
+# Of an implied voltage's standard deviation to the usual noise. Beyond this, the other meters say
+# next to nothing about that voltage.
+MAX_STD_RATIO = 30.0
 
 
 def implied_through_lines(fitted: Fitted, below: Boundaries) -> dict[str, Boundary]:
-    """Return the boundaries of the parts below, each from a fit that leaves its own rows out.
+    """Return each fed part's boundary, with the voltage that the fit implies without that part.
 
-    With the precision L of the residuals r, the rows B differ from what the others imply by
-    inv(L_BB) (L r)_B, as in leave-one-out cross-validation.
+    With the precision L of the residuals r, a part's rows B differ from what the others imply by
+    inv(L_BB) (L r)_B, as in leave-one-out cross-validation. A part is omitted if the other meters
+    say too little about its voltage.
     """
     case, errors, data = fitted.case, fitted.errors, fitted.case.data
     rows = {key: data.rows_of(key) for key in data.boundary_std_ohm}
     usual = np.median(fitted.noise_volt / data.nominal_volt) * data.nominal_volt
     filters = np.zeros_like(errors.precision[:, : len(data.voltmeters)])
-    for key, own_rows in list(rows.items()):
-        precision = errors.precision[:, own_rows]
-        block = precision[:, :, own_rows]
-        doubt_volt = MOST_DOUBT * max(usual[own_rows].max(), fitted.noise_volt[own_rows].max())
-        if np.linalg.eigvalsh(block[-2]).min() < doubt_volt**-2:
+    for key, part_rows in list(rows.items()):
+        precision = errors.precision[:, part_rows]
+        block = precision[:, :, part_rows]
+        max_std_volt = MAX_STD_RATIO * max(
+            usual[part_rows].max(), fitted.noise_volt[part_rows].max()
+        )
+        if np.linalg.eigvalsh(block[-2]).min() < max_std_volt**-2:
             del rows[key]
         else:
-            filters[:, own_rows] = np.linalg.pinv(block, hermitian=True) @ precision
+            filters[:, part_rows] = np.linalg.pinv(block, hermitian=True) @ precision
     volts = np.full(data.volts.shape, np.nan)
     for steps in windows(case, data.seen_steps):
         fit = state_on(fitted, steps)
         scales, count = fit.problem.scales, len(data.voltmeters)
-        surprise = scales.inverse @ scales.times(filters, fit.state.coefficients)
-        volts[steps] = data.volts[steps] - (surprise + fitted.fit.offsets)[:, :count]
+        left_out_residual = scales.inverse @ scales.times(filters, fit.state.coefficients)
+        volts[steps] = data.volts[steps] - (left_out_residual + fitted.fit.offsets)[:, :count]
     area, found = data.area, {}
-    for key, own_rows in rows.items():
+    for key, part_rows in rows.items():
         part = below[key]
-        found[key] = _handed_down(part, usable_columns(area, part), volts[:, own_rows], case)
-        found[key] = replace(found[key], turn=_turn(fitted, key, part))
+        found[key] = _with_voltage_from_above(
+            part, usable_columns(area, part), volts[:, part_rows], case
+        )
+        found[key] = replace(found[key], turn=_phase_shift_by_others(fitted, key, part))
     return found
 
 
-def _turn(fitted: Fitted, key: str, part: Boundary) -> np.ndarray:
-    """Return how all demand but a part's own turns the phases at its boundary."""
+def _phase_shift_by_others(fitted: Fitted, key: str, part: Boundary) -> np.ndarray:
+    """Return the phase-angle shifts that all other demand causes at the boundary of the part `key`.
+
+    They are three unit phasors, and all 1 unless the part takes three phases without mixing them.
+    """
     data = fitted.case.data
     loads = np.array(data.columns_of(key)[::2]) // 2
     if len(loads) < 3 or part.terminals != part.followed:  # its transformer mixes the phases
         return np.ones(3, complex)
     volts, idle_volt = fitted.fit.state.volts[:, loads], data.area.supply.v_volt
-    return mean_turn(volts, idle_volt, part.s_va[fitted.steps]) / part.turn
+    return mean_phase_shift(volts, idle_volt, part.s_va[fitted.steps]) / part.turn
 
 
 def implied_at_a_bus(case: Case, area: Area, below: Boundaries) -> dict[str, Boundary]:
-    """Return the boundaries of the parts below a part without lines, from weighted means.
+    """Return the boundary of each part fed from one bus, with the voltage that the others imply.
 
-    `area` has them all as customers, and `case` holds the bus's other voltages.
+    The feeding part `area` has no lines, so that voltage is a weighted mean. `area` has the fed
+    parts as customers, and `case` holds the bus's other voltages.
     """
     parts = {c.key: below[c.key] for c in area.customers if c.key in below}
     parts = {key: part for key, part in parts.items() if usable_columns(area, part)}
@@ -77,7 +87,9 @@ def implied_at_a_bus(case: Case, area: Area, below: Boundaries) -> dict[str, Bou
     further = [k for k, row in enumerate(data.voltmeters) if row.meter or row.key == FEED]
     volts = np.hstack([volts, data.volts[:, further]])
     terminals += [data.voltmeters[row].port[1] for row in further]
-    others_pu = against_each_other(centred_pu(volts), terminals, powers + [None] * len(further))[1]
+    others_pu = cross_check_voltages(centred_pu(volts), terminals, powers + [None] * len(further))[
+        1
+    ]
     nominal_volt = np.array([port_nominal_volt(area, terminal) for terminal in terminals])
     others_volt = (1 + others_pu) * nominal_volt * np.median(mean_volt(volts) / nominal_volt)
     found, first = {}, 0
@@ -85,18 +97,24 @@ def implied_at_a_bus(case: Case, area: Area, below: Boundaries) -> dict[str, Bou
         columns = usable_columns(area, part)
         implied, first = others_volt[:, first : first + len(columns)], first + len(columns)
         if np.isfinite(implied).any():
-            found[key] = _handed_down(part, columns, implied, case)
+            found[key] = _with_voltage_from_above(part, columns, implied, case)
     return found
 
 
-def _handed_down(part: Boundary, columns: list[int], volts: np.ndarray, case: Case) -> Boundary:
-    """Return a boundary with the course of `volts`, at the level that its own meters give it."""
-    taken = (
-        slice(None) if len(columns) == len(part.terminals) else columns
-    )  # a slice copies nothing
-    own_volt, drop_volt = part.volts[:, taken], part.drop_volt[:, :, taken]
+def _with_voltage_from_above(
+    part: Boundary, columns: list[int], volts: np.ndarray, case: Case
+) -> Boundary:
+    """Return a part's boundary with its voltages replaced by those implied from above.
+
+    `volts` is [step, terminal] on the upper side, for the boundary's terminals at `columns`. It is
+    referred to the lower side and scaled to the mean that the part's meters give, so that only its
+    course over time is new.
+    """
+    # A slice copies nothing.
+    taken = slice(None) if len(columns) == len(part.terminals) else columns
+    upward_volt, drop_volt = part.volts[:, taken], part.drop_volt[:, :, taken]
     volts = volts / part.ratio[columns]
-    level_pu = mean_volt(own_volt) / mean_volt(np.where(np.isnan(own_volt), np.nan, volts))
+    level_pu = mean_volt(upward_volt) / mean_volt(np.where(np.isnan(upward_volt), np.nan, volts))
     volts = volts * level_pu
     return replace(
         part,
@@ -108,5 +126,5 @@ def _handed_down(part: Boundary, columns: list[int], volts: np.ndarray, case: Ca
         turn=np.ones(3, complex),
         drop_volt=drop_volt,
         rest_volt=part.rest_volt[:, :, taken],
-        hidden_share=regressed_on_drops(volts - own_volt, drop_volt, case.data.ticks).hidden_share,
+        hidden_share=regress_on_drops(volts - upward_volt, drop_volt, case.data.ticks).hidden_share,
     )

@@ -1,4 +1,4 @@
-"""The voltages at a part's boundaries, as voltmeters of its own."""
+"""Adds the voltages at a part's boundaries to its case, as further voltmeters."""
 
 from __future__ import annotations
 
@@ -12,18 +12,19 @@ from ...network.areas import Area
 from ...network.tables import NEUTRAL, Customer, Terminal
 from ...problem.case import Case
 from ...problem.feed import Feed, linear_drop_volt
-from .common import against_each_other
+from .common import cross_check_voltages
 
 LUMPED = "area.all"  # the key of all parts below a part that has no lines
 
 
 def _with_voltmeters(case: Case, channels: list[Channel], volts: np.ndarray) -> Case:
+    """Return the case with more voltage channels, [step, channel], in its data and its record."""
     data, recorded = (side.with_voltmeters(channels, volts) for side in (case.data, case.recorded))
     return replace(case.with_data(data), recorded=recorded)
 
 
 def with_parts_below(case: Case, below: Boundaries) -> Case:
-    """Return the case with a voltmeter for each voltage that a part below implies."""
+    """Return the case with a virtual voltmeter for each voltage that a fed part implies."""
     area, channels, series = case.data.area, [], []
     for customer in (c for c in area.customers if c.key in below):
         for column in usable_columns(area, boundary := below[customer.key]):
@@ -36,46 +37,59 @@ def with_parts_below(case: Case, below: Boundaries) -> Case:
     case = _with_voltmeters(case, channels, np.array(series).T)
     std_ohm = {channel.key: abs(below[channel.key].std_ohm) for channel in channels}
     data = replace(case.data, boundary_std_ohm=std_ohm)
-    return case.with_data(_roughly_adjusted(case, data) if area.lines else data)
+    return case.with_data(_without_boundary_errors(case, data) if area.lines else data)
 
 
 def usable_columns(area: Area, boundary: Boundary) -> list[int]:
-    """Return the columns of a boundary's voltages that mean something in the part above."""
+    """Return the indices of a boundary's voltages that exist in the feeding `area`.
+
+    Voltages to neutral do not exist in a three-wire area.
+    """
     followed = enumerate(boundary.followed)
     return [k for k, terminal in followed if not (area.supply.three_wire and NEUTRAL in terminal)]
 
 
-def _roughly_adjusted(case: Case, data: Measurements) -> Measurements:
-    """Return the data without most of the errors of the parts below, which would lead a fit."""
+def _without_boundary_errors(case: Case, data: Measurements) -> Measurements:
+    """Return the measurements without most of the boundary voltages' load-dependent errors.
+
+    Those errors come from wrong impedances in the fed parts, and would bias a fit of this part.
+    """
     drop_volt = case.power @ case.recorded_gain[: len(data.voltmeters)].T
     level_pu = centred_pu(data.volts - drop_volt)
     powers = {key: case.power[:, data.columns_of(key)] for key in data.boundary_std_ohm}
     terminals = [channel.port[1] for channel in data.voltmeters]
-    own_powers = [powers.get(channel.key) for channel in data.voltmeters]
-    adjusted_pu = against_each_other(level_pu, terminals, own_powers)[0]
+    row_powers = [powers.get(channel.key) for channel in data.voltmeters]
+    adjusted_pu = cross_check_voltages(level_pu, terminals, row_powers)[0]
     return replace(data, volts=data.volts + (adjusted_pu - level_pu) * data.nominal_volt)
 
 
 def mean_volt(volts: np.ndarray) -> np.ndarray:
-    """Return the mean of each column of [step, column] with gaps; 1 for an empty column."""
+    """Return each column's mean of voltages [step, column], ignoring NaN; 1 for an empty column."""
     counts = np.isfinite(volts).sum(axis=0)
     return np.where(counts, np.nansum(volts, axis=0) / counts.clip(1), 1.0)
 
 
 def centred_pu(volts: np.ndarray) -> np.ndarray:
-    """Return each column of [step, column] per unit of its mean, less 1."""
+    """Return voltages [step, column] as relative deviations from each column's mean."""
     return volts / mean_volt(volts) - 1
 
 
-def with_turn(area: Area, above: Boundary | None) -> Area:
-    """Return the area with its source's phases as far apart as other parts' demand puts them."""
+def with_phase_shift(area: Area, above: Boundary | None) -> Area:
+    """Return the area with its source's phase angles shifted as other parts' demand shifts them.
+
+    The area is unchanged without a boundary `above`, or unless it takes three phases unmixed.
+    """
     if above is None or len(area.supply.phases) < 3 or above.terminals != above.followed:
         return area
     return replace(area, supplies=(replace(area.supply, v_volt=area.supply.v_volt * above.turn),))
 
 
 def with_feed(case: Case, above: Boundary | None) -> Case:
-    """Return the case with the busbar's voltage that other parts imply, unless a meter reads it."""
+    """Return the case with a virtual busbar voltmeter that reads what other parts' meters imply.
+
+    That is the voltage in `above` less the transformer's recorded drop. The case is unchanged if
+    `above` is None, a head meter reads the busbar, or the source is fixed.
+    """
     is_read = (case.head_rows & case.data.is_meter).any() and case.has_head_meter
     if above is None or is_read or case.fixed_source:
         return case
@@ -91,8 +105,11 @@ def with_feed(case: Case, above: Boundary | None) -> Case:
     return replace(case, feed=Feed(drop_volt, above.rest_volt, above.hidden_share))
 
 
-def lumped(area: Area, below: Boundaries) -> tuple[Area, Boundaries]:
-    """Return a part without lines with all parts below as one, which keeps its case small."""
+def merge_parts_below(area: Area, below: Boundaries) -> tuple[Area, Boundaries]:
+    """Return an area without lines, and its fed parts' boundaries, with those parts as one load.
+
+    That keeps its case small. An area with lines, or one that feeds a single part, is unchanged.
+    """
     parts = [below[customer.key] for customer in area.customers if customer.key in below]
     if area.lines or len(parts) < 2:
         return area, below
@@ -112,8 +129,12 @@ def lumped(area: Area, below: Boundaries) -> tuple[Area, Boundaries]:
 
 
 def _with_mean_volts(area: Area, whole: Boundary, parts: list[Boundary]) -> Boundary:
+    """Return the merged boundary `whole` with the mean voltage of `parts` on each terminal.
+
+    Each part's load-dependent error is removed first.
+    """
     volts, terminals, powers = rows_of_parts(area, parts)
-    adjusted_pu = against_each_other(centred_pu(volts), terminals, powers)[0]
+    adjusted_pu = cross_check_voltages(centred_pu(volts), terminals, powers)[0]
     kinds = tuple(dict.fromkeys(terminals))
     member = np.array([[terminal == kind for kind in kinds] for terminal in terminals], float)
     counts = np.isfinite(adjusted_pu) @ member
@@ -128,7 +149,11 @@ def _with_mean_volts(area: Area, whole: Boundary, parts: list[Boundary]) -> Boun
 def rows_of_parts(
     area: Area, parts: list[Boundary]
 ) -> tuple[np.ndarray, list[Terminal], list[np.ndarray | None]]:
-    """Return the voltages of parts below as [step, row], with each row's terminal and powers."""
+    """Stack the boundary voltages of the parts that an area feeds, referred to the area's side.
+
+    Returns the volts as [step, row], each row's terminal, and the P and Q of each row's part as
+    [step, column], or None if it draws nothing.
+    """
     rows = []
     for part in parts:
         power = np.ascontiguousarray(part.s_va[:, part.s_va.any(axis=0)]).view(float)

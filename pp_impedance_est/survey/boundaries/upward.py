@@ -1,4 +1,4 @@
-"""What a part draws from the one above it, and what voltage its own meters imply there."""
+"""Finds what a part draws from the one above it, and what voltage its meters imply there."""
 
 from __future__ import annotations
 
@@ -21,15 +21,18 @@ from ...problem.case import Case
 from ...problem.feed import linear_drop_volt
 from ...trust.spread import self_ohm
 
-FITTED_STD = 0.05  # of a drop, once the lines have been fitted
-CLIPPED_STD = 4.0  # a spike counts as no more than this
+# Relative error of a drop once the lines are fitted. It makes far meters weigh less.
+FITTED_STD = 0.05
+CLIPPED_STD = 4.0  # noise hardly gets this far, so only spikes are clipped
 PLAUSIBLE_PU = 0.3  # a source further from its nominal voltage is a wrong unit in the readings
-PARALLEL = 0.1  # the sine of the angle between two phasors that follow each other; the next is 0.5
+# Of the angle between two phasors that count as in phase. The next possible angle is 30 degrees,
+# with a sine of 0.5.
+MAX_IN_PHASE_SINE = 0.1
 
 
 @dataclass(frozen=True, eq=False)
 class PartFlow:
-    """A part's power flow on some steps, at the source that its own meters imply."""
+    """A part's power flow on some time steps, at the source voltage that its meters imply."""
 
     case: Case
     z_ohm: np.ndarray
@@ -40,18 +43,22 @@ class PartFlow:
 
     @cached_property
     def busbar_volt(self) -> np.ndarray:
+        """Return the complex busbar voltage, [step, phase]: the source's less the Thevenin drop."""
         return self.source_volt - self.amps @ self.case.data.area.supply.z_ohm.T
 
     @cached_property
     def residual_volt(self) -> np.ndarray:
-        """Return [step, voltage row]: the readings less the power flow."""
+        """Return measured minus modelled voltage magnitudes, [step, voltmeter], in volts."""
         rows = self.case.layout.rows
         assert self.port_volt is not None
         return self.case.values[self.steps, : rows.voltages] - np.abs(self.port_volt[:, rows.port])
 
     @cached_property
     def implied_volt(self) -> dict[Terminal, np.ndarray]:
-        """Return the busbar's voltage by the part's own meters, on each terminal that they read."""
+        """Return the busbar's voltage magnitude by step as the part's meters imply it, by terminal.
+
+        Only terminals that a meter reads are included, and none if the power flow diverged.
+        """
         if self.port_volt is None:
             return {}
         return {
@@ -60,7 +67,7 @@ class PartFlow:
         }
 
     def drop_volt(self, terminals: Sequence[Terminal]) -> np.ndarray:
-        """Return [R or X, step, terminal]: the drops in the transformer as recorded."""
+        """Return the volts lost in the transformer's recorded R and X, [R or X, step, terminal]."""
         vectors = np.array([terminal_vector(terminal) for terminal in terminals]).reshape(-1, 3).T
         z_ohm, at_busbar = self.case.data.area.supply.transformer_z_ohm, self.busbar_volt @ vectors
         whole_volt = np.abs(at_busbar + self.amps @ z_ohm @ vectors) - np.abs(at_busbar)
@@ -69,10 +76,13 @@ class PartFlow:
 
 
 def part_flow(case: Case, z_ohm: np.ndarray, steps: np.ndarray | None = None) -> PartFlow:
-    """Solve a part at its nominal source, and again at the source that its meters then imply."""
+    """Solve a part's power flow at its nominal source voltage, then at the one its meters imply.
+
+    `z_ohm` holds the segments' impedances. With `steps` None, all time steps are solved.
+    """
     supply, rows = case.data.area.supply, case.layout.rows
     steps = np.arange(len(case.power)) if steps is None else steps
-    flow = _solved(case, z_ohm, steps, np.tile(supply.v_volt, (len(steps), 1)))
+    flow = _solve_at_source(case, z_ohm, steps, np.tile(supply.v_volt, (len(steps), 1)))
     if flow.port_volt is None or not rows.voltages:
         return flow
     moved_pu, weight = np.zeros((2, len(steps), 3))
@@ -83,10 +93,16 @@ def part_flow(case: Case, z_ohm: np.ndarray, steps: np.ndarray | None = None) ->
         residual_pu[np.abs(residual_pu) > PLAUSIBLE_PU] = np.nan
         moved_pu += np.outer(np.nan_to_num(residual_pu), on_phase)
         weight += np.outer(np.isfinite(residual_pu), on_phase)
-    return _solved(case, z_ohm, steps, supply.v_volt * (1 + moved_pu / weight.clip(1e-9)))
+    return _solve_at_source(case, z_ohm, steps, supply.v_volt * (1 + moved_pu / weight.clip(1e-9)))
 
 
-def _solved(case: Case, z_ohm: np.ndarray, steps: np.ndarray, source_volt: np.ndarray) -> PartFlow:
+def _solve_at_source(
+    case: Case, z_ohm: np.ndarray, steps: np.ndarray, source_volt: np.ndarray
+) -> PartFlow:
+    """Solve a part's power flow on these time steps, at the given source voltage, [step, phase].
+
+    If it diverges, the result has no port voltages, and its currents ignore the losses.
+    """
     circuit, supply = case.layout.circuit, case.data.area.supply
     response, s_va = circuit.response(z_ohm), case.power[steps].view(complex)
     by_segment = response.i_gain.reshape(-1, circuit.conductors, circuit.loads + 3)
@@ -104,25 +120,30 @@ def _solved(case: Case, z_ohm: np.ndarray, steps: np.ndarray, source_volt: np.nd
 
 
 def _phase_shares(case: Case) -> np.ndarray:
-    """Return [load, phase]: the share of each load's power that a phase carries."""
+    """Return the share of each load's power that each phase carries, [load, phase]."""
     on_phase = np.abs(case.layout.circuit.port_vector[: case.layout.circuit.loads])
     return on_phase / on_phase.sum(axis=1, keepdims=True)
 
 
 def _mean_residuals(flow: PartFlow) -> dict[Terminal, np.ndarray]:
-    """Return, by terminal, the weighted mean of the residuals of the part's own voltages."""
+    """Return, by terminal, the weighted mean over a part's meters of measured minus modelled volts.
+
+    Each value is a series by step. The voltage implied from above is left out. A head meter with
+    few gaps is used alone.
+    """
     case, residual = flow.case, flow.residual_volt
     assert flow.port_volt is not None
     counts = np.isfinite(residual).sum(axis=0)
-    is_own = counts > 0
-    is_own[case.data.rows_of(FEED)] = False
+    is_used = counts > 0
+    is_used[case.data.rows_of(FEED)] = False
     modelled = np.abs(flow.port_volt[:, case.layout.rows.port])
     at_busbar = np.abs(flow.busbar_volt @ case.layout.circuit.port_vector[case.layout.rows.port].T)
     variance = case.noise.volt**2 + (FITTED_STD * (at_busbar - modelled).std(axis=0)) ** 2
     terminals = [tuple(sorted(channel.port[1])) for channel in case.data.voltmeters]
     found = {}
     for one, other in dict.fromkeys(terminals):
-        rows = is_own & [terminal == (one, other) for terminal in terminals]
+        rows = is_used & [terminal == (one, other) for terminal in terminals]
+        # A head meter needs no line model, so it is used alone unless it has many gaps.
         at_head = rows & case.head_rows & case.data.is_meter & (counts > 0.9 * counts.max())
         if (rows := at_head if at_head.any() else rows).any():
             found[one, other] = _robust_mean(residual[:, rows], variance[rows])
@@ -130,13 +151,18 @@ def _mean_residuals(flow: PartFlow) -> dict[Terminal, np.ndarray]:
 
 
 def _robust_mean(series: np.ndarray, variance: np.ndarray) -> np.ndarray:
-    """Return the mean of [step, row] with gaps, each row without its offset from the median row."""
+    """Return the inverse-variance weighted mean by step of series [step, row] with NaN for gaps.
+
+    Each row's constant offset from the median row is removed, and spikes are clipped. `variance` is
+    each row's least variance.
+    """
     if series.shape[1] == 1:
         return series[:, 0]
     read = np.isfinite(series)
     series, weights, counts = np.nan_to_num(series), read / variance, read.sum(axis=0)
 
     def by_step(values: np.ndarray) -> np.ndarray:
+        """Return the weighted mean over the rows of values [step, row], as [step, 1]."""
         return (values * weights).sum(axis=1, keepdims=True) / weights.sum(axis=1)[:, None].clip(
             1e-9
         )
@@ -150,10 +176,11 @@ def _robust_mean(series: np.ndarray, variance: np.ndarray) -> np.ndarray:
     return np.where(read.any(axis=1), mean[:, 0], np.nan)
 
 
-def mean_turn(volts: np.ndarray, idle_volt: np.ndarray, s_va: np.ndarray) -> np.ndarray:
-    """Return how far each phase of [step, phase] is turned against the others, as a unit phasor.
+def mean_phase_shift(volts: np.ndarray, idle_volt: np.ndarray, s_va: np.ndarray) -> np.ndarray:
+    """Return each phase's mean angle shift from no load, relative to the others, as a unit phasor.
 
-    The steps weigh by the square of the power, as they do in a fit.
+    `volts` and `s_va` are complex, [step, phase]. The steps are weighted by the square of the
+    power, as they are in a fit.
     """
     turned = volts * idle_volt.conj()
     turned = turned * turned.sum(axis=1, keepdims=True).conj()
@@ -161,26 +188,33 @@ def mean_turn(volts: np.ndarray, idle_volt: np.ndarray, s_va: np.ndarray) -> np.
 
 
 def followed_terminal(supply: Supply, draw: Draw, terminal: Terminal) -> Terminal | None:
-    """Return the terminal above a boundary whose voltage is in phase with this one below."""
+    """Return the primary terminal whose voltage is in phase with a secondary `terminal`, or None.
+
+    Opposite phase counts too. `draw` is the connection of `supply` to the part above.
+    """
     below_volt = terminal_vector(terminal) @ supply.v_volt
     for above in terminals_on(draw.phases):
         turn = terminal_vector(above) @ draw.idle_volt * below_volt.conjugate()
-        if abs(turn.imag) < PARALLEL * abs(turn):
+        if abs(turn.imag) < MAX_IN_PHASE_SINE * abs(turn):
             return above
     return None
 
 
 def terminals_on(phases: Sequence[int]) -> list[Terminal]:
-    """Return all terminals that these phases and the neutral make."""
+    """Return every phase-to-phase and phase-to-neutral pair of these phases."""
     return list(combinations((*sorted(phases), NEUTRAL), 2))
 
 
 def boundaries_of(flow: PartFlow, with_volts: bool = True) -> Boundaries:
-    """Return what the part tells those above it. The flow must be of all steps."""
+    """Return the power that a part draws at each of its supplies, with its standard deviation.
+
+    With `with_volts` and a single supply, the boundary also holds the voltage that the part's
+    meters imply there. The power flow must cover all time steps.
+    """
     case, supplies = flow.case, flow.case.data.area.supplies
     supply, shares = supplies[0], _phase_shares(case)
     s_va = (flow.busbar_volt + flow.amps @ supply.transformer_z_ohm.T) * flow.amps.conj()
-    if case.power is not case.filled_power:  # the part above weighs the intervals for itself
+    if case.power is not case.filled_power:  # the part above applies its weights to the intervals
         s_va = s_va + (case.filled_power - case.power).view(complex) @ shares
     variance = np.array([case.guess_std[:, part::2] ** 2 @ shares**2 for part in (0, 1)])
     variance[1] = (variance[1] - case.data.switched_std_var**2 @ shares**2).clip(0)
@@ -201,6 +235,11 @@ def boundaries_of(flow: PartFlow, with_volts: bool = True) -> Boundaries:
 
 
 def _with_volts(flow: PartFlow, draw: Draw, boundary: Boundary) -> Boundary:
+    """Return the boundary with the voltage that the part's meters imply behind its transformer.
+
+    The turns ratio, the transformer's drops, the impedance's standard deviation and the phase
+    shifts are set too. The boundary is unchanged if no metered terminal follows a primary one.
+    """
     supply, implied = flow.case.data.area.supply, flow.implied_volt
     pairs = [(t, above) for t in implied if (above := followed_terminal(supply, draw, t))]
     if not pairs:
@@ -229,5 +268,5 @@ def _with_volts(flow: PartFlow, draw: Draw, boundary: Boundary) -> Boundary:
         drop_volt=drop_volt,
         rest_volt=rest_volt,
         std_ohm=complex(std_ohm),
-        turn=mean_turn(flow.busbar_volt, supply.v_volt, boundary.s_va),
+        turn=mean_phase_shift(flow.busbar_volt, supply.v_volt, boundary.s_va),
     )

@@ -1,4 +1,4 @@
-"""The estimate of one part, from no more of the model and the readings than that part needs."""
+"""Estimates one part, from no more of the model and the readings than that part needs."""
 
 from __future__ import annotations
 
@@ -28,15 +28,16 @@ from ...trust.doubts import Doubt
 from ...trust.lost_phases import with_lost_phases
 from ...trust.outcome import Outcome
 from ...trust.verdicts import Judgement, Verdict
-from ..boundaries.readings import lumped, with_feed, with_parts_below, with_turn
+from ..boundaries.readings import merge_parts_below, with_feed, with_parts_below, with_phase_shift
 from ..boundaries.upward import boundaries_of, part_flow
-from ..headroom import levelled_busbar_volt, with_own_headroom
+from ..headroom import levelled_busbar_volt, with_local_headroom
 from ..levels import MeanDrops, mean_drops
 from ..transformers import transformer_fit
 from .likeness import HomeVoltages, home_voltages
 from .tree import Role
 
-_MENDS_POWER = ("reversed sign", "clock", "other feeder")
+# The findings that change a meter's powers, and so what its part draws from the one above.
+_POWER_FINDINGS = ("reversed sign", "clock", "other feeder")
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,24 +45,28 @@ class Part:
     """The estimate of one part, with all that the other parts need of it."""
 
     outcome: Outcome
-    boundaries: Boundaries  # what it tells the parts above
+    boundaries: Boundaries  # its power and implied voltage, for the parts above
     drops: MeanDrops
     fault: ImpedanceError | None = None  # that kept it from being estimated
     margins: Margins | None = None  # of its customers' voltages, where a part above needs them
     homes: HomeVoltages | None = None  # where another part may have the wrong homes
 
     @property
-    def was_mended(self) -> bool:
-        """Return whether its own meters were found on other phases, or with other powers."""
+    def has_corrected_meters(self) -> bool:
+        """Return whether the estimate moved any of the part's meters or corrected their powers.
+
+        A meter may have moved to another phase or bus. Its powers change with a reversed sign, a
+        wrong clock, or if it belongs to another feeder.
+        """
         case = self.outcome.case
         pairs = zip(case.recorded.voltmeters, case.data.voltmeters, strict=False)
         has_moved = any(was.meter and was.port != now.port for was, now in pairs)
-        return has_moved or any(finding.reason in _MENDS_POWER for finding in case.data.findings)
+        return has_moved or any(finding.reason in _POWER_FINDINGS for finding in case.data.findings)
 
 
 @dataclass(eq=False)
 class PartEstimator:
-    """Turns a part's area into a case and an outcome. `narrowed` makes it small enough to send."""
+    """The model, readings and options from which any one part's case is built and estimated."""
 
     network: Network
     readings: Readings
@@ -71,12 +76,12 @@ class PartEstimator:
     recipe: Recipe
     catalogue: Catalogue | None
     holds_matrices: bool  # whether the model's format can hold unequal phases
-    capacitor_states: dict[str, np.ndarray]  # by key and step, as `coupled` finds them
+    capacitor_states: dict[str, np.ndarray]  # by key and step, as `compute_coupling` finds them
     capacitor_pu: dict[str, np.ndarray]  # their voltage, by step
     previous: Mapping[str, Previous]  # by `Area.part_key`
 
-    def narrowed(self, area: Area) -> PartEstimator:
-        """Return an estimator with the names, nameplates and readings of this area alone."""
+    def narrowed_to(self, area: Area) -> PartEstimator:
+        """Return a copy with only this area's network data and readings, to send to a worker."""
         whole, keys = self.network, [key for supply in area.supplies for key in supply.element_keys]
         keys = [key for key in keys if key in whole.transformers]
         options = replace(self.options, meter_list=None)
@@ -97,13 +102,16 @@ class PartEstimator:
         )  # fmt: skip
 
     def matches_in(self, area: Area) -> Matches:
-        """Return the channels of the meters on an area's customers, lines, buses and supply."""
+        """Return the channels of the meters on an area's customers, lines, buses and supply.
+
+        They are keyed by element, and then by phase label.
+        """
         keys = [*(customer.key for customer in area.customers), *(line.key for line in area.lines)]
         keys += [*(f"bus.{bus}" for bus in area.buses), *area.supply.element_keys]
         return {key: self.matches[key] for key in keys if key in self.matches}
 
     def _meters_of(self, area: Area) -> tuple[Readings, Matches]:
-        """Return the readings of an area's meters, and the matches by their new channels."""
+        """Return the readings of an area's meters, and their renumbered channels by element."""
         matches = self.matches_in(area)
         channels = sorted(channel for labels in matches.values() for channel in labels.values())
         new = {channel: k for k, channel in enumerate(channels)}
@@ -113,7 +121,7 @@ class PartEstimator:
         }
 
     def case(self, area: Area, below: Boundaries) -> Case:
-        """Return the area's readings as they are, with the powers of the parts below."""
+        """Return an area's estimation problem with unscreened readings and fed parts as loads."""
         readings, matches = self._meters_of(area)
         data = bind(self.network, area, readings.in_memory(), matches, self.population, below)
         states, level_pu = self.capacitor_states, self.capacitor_pu
@@ -127,8 +135,8 @@ class PartEstimator:
             options = replace(self.options, source=self.recipe.source_without_head_meter)
         return case if options is case.options else replace(case, options=options)
 
-    def screened(self, area: Area, below: Boundaries) -> Case:
-        """Return the area's readings without their plain faults.
+    def screened_case(self, area: Area, below: Boundaries) -> Case:
+        """Return an area's estimation problem with the faults that show without a fit removed.
 
         Raises InputError where the voltages are of another level than the model's.
         """
@@ -139,18 +147,22 @@ class PartEstimator:
         return case
 
     def prepared(self, area: Area, below: Boundaries, above: Boundary | None) -> Case:
-        """Return the area's screened readings, with the voltages at its boundaries.
+        """Return an area's estimation problem ready to fit: screened, with its boundary voltages.
 
+        `below` holds the boundaries of the parts that it feeds, and `above` the one that feeds it.
         Raises InputError where the readings are out of all proportion to the model.
         """
-        area, below = lumped(with_turn(area, above), below)
-        case = self.screened(area, below)
+        area, below = merge_parts_below(with_phase_shift(area, above), below)
+        case = self.screened_case(area, below)
         if len(case.data.seen_steps) and case.layout.adjustable:
             check_power_level(case, self.readings.origin, self.readings.doubts)
         return with_feed(with_parts_below(case, below), above)
 
     def estimated(self, case: Case) -> Outcome:
-        """Return the outcome of the pipeline, with the doubts that the readings' files raise."""
+        """Estimate one part's impedances, and add the doubts that the readings' files raise.
+
+        The part stays as recorded if our power flow of it disagrees with that of the model's tool.
+        """
         mismatches = self.network.mismatches
         if found := [mismatches[bus] for bus in mismatches if bus in case.data.area.buses]:
             reason = "the model's own tool computes it otherwise than we read it"
@@ -169,7 +181,7 @@ class PartEstimator:
 
 @dataclass(frozen=True, eq=False)
 class Job:
-    """A part with what its neighbours tell it: all that a worker needs."""
+    """All that a worker needs to estimate one part: its area, readings and boundaries."""
 
     estimator: PartEstimator
     area: Area
@@ -178,8 +190,12 @@ class Job:
     above: Boundary | None
 
 
-def estimated_part(job: Job, outcome_of: Callable[[Case], Outcome] | None = None) -> Part:
-    """Estimate one part, or have `outcome_of` judge its case. A fault costs only that part."""
+def estimate_part(job: Job, outcome_of: Callable[[Case], Outcome] | None = None) -> Part:
+    """Estimate one part, or let `outcome_of` make the outcome from its prepared case.
+
+    After an InputError or a ConvergenceError, the part is returned as recorded with that error, so
+    that the other parts go on.
+    """
     estimator, area = job.estimator, job.area
     try:
         outcome = (outcome_of or estimator.estimated)(
@@ -188,23 +204,29 @@ def estimated_part(job: Job, outcome_of: Callable[[Case], Outcome] | None = None
     except (InputError, ConvergenceError) as error:
         is_diverged = isinstance(error, ConvergenceError)
         fault = ConvergenceError(f"Area {area.name}: {error}") if is_diverged else error
-        return _as_recorded(job, fault, "its readings do not fit its model", str(error))
-    return _finished(job, outcome, None)
+        return _unestimated_part(job, fault, "its readings do not fit its model", str(error))
+    return _complete_part(job, outcome, None)
 
 
 def failed_part(job: Job, fault: ImpedanceError) -> Part:
     """Return a part as recorded, after its estimate has raised an error or killed its worker."""
-    return _as_recorded(job, fault, "its estimate failed", str(fault))
+    return _unestimated_part(job, fault, "its estimate failed", str(fault))
 
 
-def _as_recorded(job: Job, fault: ImpedanceError, reason: str, warning: str) -> Part:
-    case = job.estimator.case(*lumped(job.area, job.below))
+def _unestimated_part(job: Job, fault: ImpedanceError, reason: str, warning: str) -> Part:
+    """Return a part as recorded, with the verdict "not estimated", owing to `fault`."""
+    case = job.estimator.case(*merge_parts_below(job.area, job.below))
     judgement = Judgement(Verdict.NOT_ESTIMATED, reason, (warning,), (warning,))
-    return _finished(job, Outcome.as_recorded(case, judgement), fault)
+    return _complete_part(job, Outcome.as_recorded(case, judgement), fault)
 
 
-def _finished(job: Job, outcome: Outcome, fault: ImpedanceError | None) -> Part:
-    """Return the part with its transformer, mean drops, headroom and boundaries."""
+def _complete_part(job: Job, outcome: Outcome, fault: ImpedanceError | None) -> Part:
+    """Complete a part's outcome with a power flow of the delivered lines, and return a `Part`.
+
+    That adds the transformer's estimate, the boundaries for the part above, the mean drops, the
+    headroom and the summary of the homes' voltages. `fault` is the error that kept the part from
+    being estimated, or None.
+    """
     case, supply, role = outcome.case, outcome.area.supply, job.role
     network, options = job.estimator.network, job.estimator.options
     flow = part_flow(case, outcome.delivery.z_ohm)
@@ -215,7 +237,7 @@ def _finished(job: Job, outcome: Outcome, fault: ImpedanceError | None) -> Part:
         may_write = options.correct_transformers and network.transformers_of(supply)
         fit = transformer_fit(outcome, flow, job.above, bool(may_write))
         outcome = replace(outcome, transformer=fit)
-    if role.is_heard:
+    if role.passes_power:
         # A regulator's steps are not the part above's to explain.
         is_steady = supply.section or not supply.regulated
         boundaries = boundaries_of(flow, bool(is_sound and is_steady and role.passes_volts))
@@ -230,7 +252,7 @@ def _finished(job: Job, outcome: Outcome, fault: ImpedanceError | None) -> Part:
         outcome = replace(outcome, busbar_volt=levelled_busbar_volt(flow))
     margins = None
     if not role.plans_with_others:
-        outcome, margins = with_own_headroom(
+        outcome, margins = with_local_headroom(
             outcome, network, options.voltage_limits, role.is_watched
         )
     homes = home_voltages(outcome) if role.has_neighbours and options.mend_topology else None

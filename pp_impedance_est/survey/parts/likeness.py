@@ -1,4 +1,4 @@
-"""How well each home's voltage follows its own part's, to be held against the other parts'."""
+"""Measures how well each home's voltage follows its part's, to compare with other parts."""
 
 from __future__ import annotations
 
@@ -11,19 +11,24 @@ from ...network.tables import Terminal
 from ...problem.case import Case
 from ...trust.outcome import Outcome
 
-MOST_STEPS = 1024  # the latest ones; ten days of quarter-hours tell transformers apart
+MAX_STEPS = 1024  # the latest ones; ten days of quarter-hours tell transformers apart
 PLAUSIBLE_PU = 0.3  # from the nominal voltage; a reading beyond is an outage or an error
 
 
 @dataclass(frozen=True, eq=False)
 class HomeVoltages:
+    """A summary of one part's home voltages, used to find homes that belong to another part."""
+
     rows: list[int]  # one recorded voltage row of each metered customer
     residual_variance: np.ndarray  # by row, in V²: what the part's other meters leave of it
     mean_volt: dict[Terminal, np.ndarray]  # by step: the homes' mean, without their services' drops
 
 
 def home_voltages(outcome: Outcome) -> HomeVoltages | None:
-    """Return the summary of an estimated part's homes, or None if it has none."""
+    """Return a part's mean home voltage by terminal, and how well each home follows the others.
+
+    Returns None if the part has no metered home or was not estimated.
+    """
     data, rows = outcome.case.data, home_rows(outcome.case)
     if not rows or not outcome.learnt:
         return None
@@ -44,23 +49,26 @@ def home_voltages(outcome: Outcome) -> HomeVoltages | None:
             for row, channel in enumerate(data.voltmeters)
             if channel.port == (data.area.supply.bus, terminal) and data.own_load(row) < 0
         ]
-        references = np.hstack([others_volt, moves_of(data.volts[-MOST_STEPS:, at_busbar])])
+        references = np.hstack([others_volt, moves_of(data.volts[-MAX_STEPS:, at_busbar])])
         left = residual_variance(series[:, :, members], references)
         variance[members] = np.c_[left.diagonal(), left[:, len(members) :]].min(axis=1)
     return HomeVoltages(rows, variance, mean_volt)
 
 
 def home_rows(case: Case) -> list[int]:
-    """Return one recorded voltage row of each metered customer."""
+    """Return the index of one recorded voltmeter with readings for each metered customer."""
     data, is_read = case.recorded, np.isfinite(case.recorded.volts).any(axis=0)
     rows = {c.key: row for row, c in enumerate(data.voltmeters) if c.meter and is_read[row]}
     return [row for key, row in rows.items() if data.columns_of(key)]
 
 
 def home_series(case: Case, rows: list[int]) -> np.ndarray:
-    """Return [volts, P or Q, step, row] as recorded, each with its slow course taken out."""
+    """Return the recorded voltage, P and Q at these voltmeters over the latest steps, detrended.
+
+    The axes are [volts, watts or vars; step; row]. Implausible voltages are NaN.
+    """
     data = case.recorded
-    volts, power = data.volts[-MOST_STEPS:, rows], data.power[-MOST_STEPS:]
+    volts, power = data.volts[-MAX_STEPS:, rows], data.power[-MAX_STEPS:]
     volts = np.where(np.abs(volts / data.nominal_volt[rows] - 1) < PLAUSIBLE_PU, volts, np.nan)
     loads = np.array([data.own_load(row) for row in rows])
     p_w, q_var = (np.nan_to_num(power[:, 2 * loads + k]) for k in (0, 1))
@@ -68,23 +76,28 @@ def home_series(case: Case, rows: list[int]) -> np.ndarray:
 
 
 def _service_drop_volt(outcome: Outcome, rows: list[int]) -> np.ndarray:
-    """Return [step, row]: the drop in each meter's service, with its slow course taken out."""
+    """Return the detrended voltage drop (R P + X Q) / U in each meter's service, [step, row]."""
     case, grid = outcome.case, outcome.case.layout.grid
     buses = [grid.bus_index[case.data.voltmeters[row].port[0]] for row in rows]
     shares = [grid.segments[bus].is_service / len(grid.segments[bus].phases) for bus in buses]
     z_ohm = outcome.delivery.z_ohm[buses].trace(axis1=1, axis2=2) * shares
-    loads, power = np.array([case.data.own_load(row) for row in rows]), case.power[-MOST_STEPS:]
+    loads, power = np.array([case.data.own_load(row) for row in rows]), case.power[-MAX_STEPS:]
     drop_va_ohm = power[:, 2 * loads] * z_ohm.real + power[:, 2 * loads + 1] * z_ohm.imag
     return moves_of(drop_va_ohm / case.data.nominal_volt[rows])
 
 
 def _mean(total: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """Return `total` / `counts`, with NaN where the count is 0."""
     return total / np.where(counts, counts, np.nan)
 
 
 def residual_variance(series: np.ndarray, references: np.ndarray) -> np.ndarray:
-    """Return [meter, reference]: the variance of a meter's voltage less a reference's, after a
-    regression on the meter's own P and Q. `series` is as from `home_series`."""
+    """Return the variance in V² of each meter's voltage minus each reference, [meter, reference].
+
+    What the meter's P and Q explain is regressed out first. `series` is [volts, P or Q; step;
+    meter], and `references` is [step, reference]. The variance is infinite where a reference covers
+    no more than half of the meter's readings.
+    """
     volts, p_w, q_var = series
     read, also_read = (np.isfinite(table).astype(np.float32) for table in (volts, references))
     volts, references = (
@@ -92,7 +105,10 @@ def residual_variance(series: np.ndarray, references: np.ndarray) -> np.ndarray:
     )
 
     def summed(table: np.ndarray) -> np.ndarray:
-        """Return the sums of [step, meter] over the steps at which each reference is read."""
+        """Return the sums of [step, meter] over the steps at which each reference is read.
+
+        The result broadcasts to [meter, reference].
+        """
         return table.sum(axis=0)[:, None] if also_read.all() else table.T @ also_read
 
     squares = summed(volts**2) - 2 * volts.T @ references

@@ -24,14 +24,14 @@ from .estimator import Job
 LEAST_WORK = 60  # terminals beside the largest part's; for less, processes cost more than they save
 PART_COST = 5  # in terminals: what any part takes, however small
 BATCH_TERMINALS = 120  # about half a second, against a few milliseconds of sending
-MOST_BATCHES = 150  # of one stage; each stays an open file
+MAX_BATCHES = 150  # of one stage; each stays an open file
 
 Value = TypeVar("Value")
 
 
 @dataclass(eq=False)
 class Work:
-    """Where the parts of one run are done. By default they are done here, one after another."""
+    """The workers, work folder and progress bar of one run. By default parts run here, in turn."""
 
     scheduler: Scheduler = field(default_factory=lambda: Scheduler(1))
     store: Store | None = None
@@ -41,10 +41,14 @@ class Work:
     _failed: tuple[int, ...] = ()  # the places of parts, on whose failure later stages rest
 
     def resume(self, digest: Callable[[], str]) -> None:
-        """Take over the parts that a run with the same digest of its inputs has left."""
+        """Arrange to reuse the parts that an interrupted run with the same inputs left on disk.
+
+        `digest` returns a hash of the inputs, and is called only once results are to be stored.
+        """
 
         @cache
         def name() -> str:
+            """Return the prefix of this run's result files, and delete other runs' files."""
             assert self.store is not None
             found = f"parts-{digest()}" if self.store.is_kept else f"parts-{uuid.uuid4().hex}"
             self.store.keep_only((found, "readings-"))
@@ -53,43 +57,44 @@ class Work:
         self._name = name
 
     def begin(self, label: str, parts: int) -> None:
-        """Show a new stage of so many parts."""
+        """Restart the progress bar with this label and this number of parts."""
         self.shown.reset(parts)
         self.shown.set_description_str(label)
 
-    def each(
+    def run_each(
         self,
         task: Callable[[Job], Value],
         areas: Mapping[int, Area],
         job_of: Callable[[int], Job],
-        instead: Callable[[Job, ImpedanceError], Value],
+        fallback: Callable[[Job, ImpedanceError], Value],
     ) -> dict[int, Value]:
-        """Return the task's value for each of some parts that do not wait for each other.
+        """Run `task` on the job of each independent part, and return the values by part index.
 
-        A part whose task fails, or kills its worker, gets what `instead` makes of that.
+        Parts run in parallel where that pays. A part whose task fails unexpectedly, or kills its
+        worker, gets the value of `fallback(job, error)`.
         """
         sizes = {place: terminals_in(a) + PART_COST if a.lines else 1 for place, a in areas.items()}
         found: dict[int, Any] = {}
         if self.store is None or sum(sizes.values()) - max(sizes.values(), default=0) < LEAST_WORK:
             for place in areas:
-                found[place] = _tried(task, job_of(place))
+                found[place] = _value_or_error(task, job_of(place))
                 self.shown.update()
         else:
             self._stages += 1
-            lost = self._in_batches(task, areas, job_of, _batches(sizes), found)
+            lost = self._run_in_batches(task, areas, job_of, _batches(sizes), found)
             # One part may have brought the others of its batch down.
             singly = [[place] for batch, _ in lost if len(batch) > 1 for place in batch]
-            lost += self._in_batches(task, areas, job_of, singly, found)
+            lost += self._run_in_batches(task, areas, job_of, singly, found)
             found |= {batch[0]: error for batch, error in lost if len(batch) == 1}
         self._failed += tuple(k for k in areas if isinstance(found[k], BaseException))
         return {
-            place: instead(job_of(place), _explained(areas[place], value))
+            place: fallback(job_of(place), _error_for_user(areas[place], value))
             if isinstance(value := found[place], BaseException)
             else value
             for place in areas
         }
 
-    def _in_batches(
+    def _run_in_batches(
         self,
         task: Callable[[Job], Any],
         areas: Mapping[int, Area],
@@ -97,7 +102,11 @@ class Work:
         batches: list[list[int]],
         found: dict[int, Any],
     ) -> list[tuple[list[int], BaseException]]:
-        """Put the values into `found`, and return the batches that gave none, each with why."""
+        """Run `task` on batches of parts, or load stored results, and put the values in `found`.
+
+        Returns each batch that gave no values, with its exception. Raises ImpedanceError if the
+        disk or the cluster fails.
+        """
         store = self.store
         assert store is not None
         stem, lost = f"{self._name()}-{self._stages}", []
@@ -106,7 +115,12 @@ class Work:
             for batch in batches
         ]
 
-        def is_taken(number: int, whole_only: bool = False) -> bool:
+        def load_batch(number: int, whole_only: bool = False) -> bool:
+            """Load a batch's stored values into `found`, and return whether that succeeded.
+
+            With `whole_only`, a batch in which any part failed is not loaded, so that it runs
+            again.
+            """
             values = store.load(paths[number])
             if values is None or (whole_only and any(isinstance(v, Exception) for v in values)):
                 return False
@@ -115,20 +129,20 @@ class Work:
             return True
 
         waiting = [
-            number for number in range(len(batches)) if not is_taken(number, whole_only=True)
+            number for number in range(len(batches)) if not load_batch(number, whole_only=True)
         ]
         jobs = (_Batch(task, [job_of(place) for place in batches[k]], paths[k]) for k in waiting)
         ends: Iterator[tuple[int, Any]] = (
-            self.scheduler.run(_run, jobs, self.shown.refresh)
+            self.scheduler.run(_run_batch, jobs, self.shown.refresh)
             if waiting and self.scheduler.is_parallel
-            else enumerate(alone(_run, job) for job in jobs)
+            else enumerate(alone(_run_batch, job) for job in jobs)
         )
         for k, error in ends:
-            if isinstance(error, ImpedanceError):  # of the disk or the cluster, and no part's own
+            if isinstance(error, ImpedanceError):  # of the disk or the cluster, not of a part
                 raise error
             if error is not None:
                 lost.append((batches[waiting[k]], error))
-            elif not is_taken(waiting[k]):
+            elif not load_batch(waiting[k]):
                 raise StorageError(
                     f"{store.folder}: a worker's result is not there. Give a work folder that all "
                     "workers see under the same path."
@@ -138,17 +152,23 @@ class Work:
 
 @dataclass(frozen=True, eq=False)
 class _Batch:
+    """The jobs that one worker runs in one go, and the file for their results."""
+
     task: Callable[[Job], Any]
     jobs: list[Job]
     path: Path
 
 
-def _run(batch: _Batch) -> None:
-    dump(batch.path, [_tried(batch.task, job) for job in batch.jobs])
+def _run_batch(batch: _Batch) -> None:
+    """Run a batch's task on each job, and write the values or errors to the batch's file."""
+    dump(batch.path, [_value_or_error(batch.task, job) for job in batch.jobs])
 
 
-def _tried(task: Callable[[Job], Value], job: Job) -> Value | Exception:
-    """Return the task's value, or the error that nobody foresaw."""
+def _value_or_error(task: Callable[[Job], Value], job: Job) -> Value | Exception:
+    """Return `task(job)`, or a picklable stand-in for an unexpected exception that it raises.
+
+    ImpedanceError and warnings are raised on, and so is any exception in debug mode.
+    """
     try:
         return task(job)
     except (ImpedanceError, Warning):
@@ -164,7 +184,8 @@ def _tried(task: Callable[[Job], Value], job: Job) -> Value | Exception:
         )
 
 
-def _explained(area: Area, error: BaseException) -> ImpedanceError:
+def _error_for_user(area: Area, error: BaseException) -> ImpedanceError:
+    """Return an error for the user that says why an area's estimate crashed, and what to do."""
     if isinstance(error, WorkerDied | MemoryError):
         what = "its worker died twice" if isinstance(error, WorkerDied) else "memory ran out"
         return ImpedanceError(
@@ -178,15 +199,18 @@ def _explained(area: Area, error: BaseException) -> ImpedanceError:
 
 
 def _batches(sizes: Mapping[int, int]) -> list[list[int]]:
-    """Return the parts in batches, the largest first. No count of workers has a say in them."""
-    least, batches, size = (
-        max(BATCH_TERMINALS, sum(sizes.values()) / MOST_BATCHES),
+    """Group the parts' indices into batches of about equal total size, the largest parts first.
+
+    The batches do not depend on the number of workers, so any run can reuse the stored ones.
+    """
+    min_size, batches, size = (
+        max(BATCH_TERMINALS, sum(sizes.values()) / MAX_BATCHES),
         [],
         float("inf"),
     )
-    least = min(least, sum(sizes.values()) / 4)
+    min_size = min(min_size, sum(sizes.values()) / 4)  # a small model still gets a few batches
     for place in sorted(sizes, key=lambda place: -sizes[place]):
-        if size >= least:
+        if size >= min_size:
             batches.append(list[int]())
             size = 0
         batches[-1].append(place)
@@ -195,7 +219,7 @@ def _batches(sizes: Mapping[int, int]) -> list[list[int]]:
 
 
 def _digest(areas: Sequence[Area], failed: tuple[int, ...]) -> str:
-    """Return a name for some areas as they are connected now, after these failures."""
+    """Return a hash of these areas' connections and the failed parts, to name a result file."""
     facts = [
         (area.supply.bus, area.supply.section,
          [(ln.key, ln.from_bus, ln.to_bus) for ln in area.lines],

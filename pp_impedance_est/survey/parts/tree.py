@@ -1,4 +1,4 @@
-"""Which part feeds which, and which have something to tell each other."""
+"""Finds which part feeds which, and what each must pass to its neighbours."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ from ...network.areas import Area, draw_key
 class Role(NamedTuple):
     """What the other parts need of one part. `PartTree` explains the fields."""
 
-    is_heard: bool
+    passes_power: bool
     passes_volts: bool
     stands_alone: bool  # whether no single part above takes its boundary
     plans_with_others: bool
@@ -20,13 +20,16 @@ class Role(NamedTuple):
 
 
 class PartTree:
-    """Each list is by the place of a part, and each part comes after those that it feeds."""
+    """The tree of parts, as lists by part index. Each part comes after those that it feeds."""
 
     def __init__(self, areas: Sequence[Area], voltmeters: Sequence[int], with_volts: bool) -> None:
-        """`voltmeters` counts each part's own. Without `with_volts`, only powers are passed."""
+        """Build the tree from the areas and the count of voltage channels within each.
+
+        Without `with_volts`, only powers are passed between parts.
+        """
         place_of: dict[str, int] = {}
         self.below: list[list[int]] = []  # the parts that it feeds
-        self.voltmeters_within: list[int] = []  # its own, and those of all parts below
+        self.voltmeters_within: list[int] = []  # in the part and all parts below it
         for place, area in enumerate(areas):
             below = sorted({place_of[c.key] for c in area.customers if c.key in place_of})
             self.below.append(below)
@@ -35,12 +38,12 @@ class PartTree:
             )
             place_of |= {draw_key(s, draw.bus): place for s in area.supplies for draw in s.draws}
         count, self._parts_read = len(areas), sum(map(bool, voltmeters))
-        self.is_heard = [False] * count  # whether a part above needs its power
+        self.passes_power = [False] * count  # whether a part above needs its power
         self.passes_volts = [False] * count  # whether that part needs its voltage too
         self.has_feed = [False] * count  # whether other meters can imply its boundary's voltage
-        self.parents: list[int | None] = [None] * count  # if it is heard, and by one part alone
+        self.parents: list[int | None] = [None] * count  # if exactly one part takes its power
         for place in reversed(range(count)):
-            self._hear_parts_below(place, areas, with_volts)
+            self._link_children(place, areas, with_volts)
         wholes = [area.cut_from or area.supply.bus for area in areas]
         inhabited = {
             whole
@@ -50,32 +53,41 @@ class PartTree:
         self.is_watched = [False] * count  # whether a customer above can move its voltages
         self.plans_with_others = [False] * count  # whether its headroom needs other parts
         for place in reversed(range(count)):
-            has_a_say = wholes[place] in inhabited or self.is_watched[place]
-            self.plans_with_others[place] = has_a_say and bool(
+            has_customers_here_or_above = wholes[place] in inhabited or self.is_watched[place]
+            self.plans_with_others[place] = has_customers_here_or_above and bool(
                 self.below[place] or areas[place].cut_from
             )
             for child in self.below[place]:
                 supply = areas[child].supply
-                self.is_watched[child] = has_a_say and bool(supply.section or not supply.regulated)
+                self.is_watched[child] = has_customers_here_or_above and bool(
+                    supply.section or not supply.regulated
+                )
 
     def role(self, place: int) -> Role:
-        """Return what the other parts need of the part at this place."""
+        """Return the flags that say what the other parts need from the part at this index."""
         return Role(
-            self.is_heard[place], self.passes_volts[place], self.parents[place] is None,
+            self.passes_power[place], self.passes_volts[place], self.parents[place] is None,
             self.plans_with_others[place], self.is_watched[place], self._parts_read > 1,
         )  # fmt: skip
 
     def waves(self, places: Sequence[int]) -> list[list[int]]:
-        """Return some parts in groups, of which each needs only those before it."""
+        """Group these part indices from the leaves up, so that each group can run in parallel.
+
+        A part comes in a later group than the parts that it feeds.
+        """
         height: dict[int, int] = {}
         for place in sorted(places):
             height[place] = 1 + max((height.get(k, -1) for k in self.below[place]), default=-1)
         return [[k for k in height if height[k] == wave] for wave in sorted(set(height.values()))]
 
-    def _hear_parts_below(self, place: int, areas: Sequence[Area], with_volts: bool) -> None:
+    def _link_children(self, place: int, areas: Sequence[Area], with_volts: bool) -> None:
+        """Set whether each part fed by the one at `place` passes its power and voltage up.
+
+        Also sets the fed part's parent, and whether other meters can imply its boundary's voltage.
+        """
         within, below = self.voltmeters_within, self.below[place]
         has_others = [within[place] > within[k] or self.has_feed[place] for k in below]
-        # A grid connection with one transformer and nothing else on it has nothing to hear.
+        # A grid connection with one transformer and nothing else on it has no use for its power.
         is_bare = not areas[place].lines and not areas[place].supply.draws
         if is_bare and not any(
             within[k] and others for k, others in zip(below, has_others, strict=True)
@@ -83,7 +95,7 @@ class PartTree:
             return
         for child, others in zip(below, has_others, strict=True):
             supplies = areas[child].supplies
-            self.is_heard[child] = True
+            self.passes_power[child] = True
             if len(supplies) == 1 == len(supplies[0].draws):
                 self.parents[child] = place
                 self.passes_volts[child] = with_volts and within[child] > 0

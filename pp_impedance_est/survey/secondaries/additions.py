@@ -1,4 +1,4 @@
-"""What drawing and listing add to the user's model, with all later corrections already in it."""
+"""Expresses drawn lines and listed customers as additions to the user's model."""
 
 from __future__ import annotations
 
@@ -12,7 +12,11 @@ from .lines import with_usual_length
 
 
 def with_additions(survey: Survey, outcomes: Sequence[Outcome], found: Corrections) -> Corrections:
-    """Return the corrections for the user's model, given those `found` for the drawn records."""
+    """Return the corrections to the user's model, including new buses, lines and customers.
+
+    `found` holds the corrections relative to the network with its drawn lines and listed meters.
+    They are folded into the new elements.
+    """
     areas = [outcome.case.data.area for outcome in outcomes]
     recorded_buses = survey.model.network.bus_names
     recorded = {line.key: line for line in survey.network.lines}
@@ -24,7 +28,7 @@ def with_additions(survey: Survey, outcomes: Sequence[Outcome], found: Correctio
         if key not in recorded:
             new_lines[key] = with_usual_length(replace(line, z_ohm=change.z_ohm))
             continue
-        changes[key] = _from_placeholder(change, line)
+        changes[key] = _relative_to_placeholder(change, line)
         if (old_bus := recorded[key].other_end(line.to_bus)) != line.from_bus:
             reconnections[key] = old_bus, line.from_bus
     was = {customer.key: customer for customer in survey.network.customers}
@@ -54,11 +58,12 @@ def with_additions(survey: Survey, outcomes: Sequence[Outcome], found: Correctio
 
 
 def _without(table: Mapping, keys: Mapping) -> dict:
+    """Return a copy of `table` without the entries whose keys are in `keys`."""
     return {key: value for key, value in table.items() if key not in keys}
 
 
-def _from_placeholder(change: LineChange, line: Line) -> LineChange:
-    """Return the change of a drawn service as one of the placeholder whose name it has."""
+def _relative_to_placeholder(change: LineChange, line: Line) -> LineChange:
+    """Return a drawn service's change, with its length relative to the recorded placeholder."""
     assert line.drawn is not None
     factor = change.length_factor and change.length_factor / line.drawn.recorded_share
     return replace(change, length_factor=factor)

@@ -20,101 +20,140 @@ from ...network.areas import Area
 from ...network.tables import Terminal
 from ...problem.case import Case
 from ..survey import Survey
-from ..surveyed import Surveyed
-from .lines import Pen, Sketch
-from .listed import loose_customers
-from .order import in_likeliest_order
+from ..surveyed import EstimatedSurvey
+from .lines import LineBuilder, Sketch
+from .listed import customers_without_service
+from .order import with_likeliest_phase_order
 from .stars import Star
 
-FEWEST_STEPS = 4 * SPANS
-FEWEST_FOR_A_JOINT = 3  # homes; the joint of two is the end of a trunk
-SUPPLY_STD = 0.15  # of a supply's recorded drop, which a trunk must exceed twice over
-USUAL_PATH_OHM = 0.1  # to a home, where the readings are too few to say
+# The tree is tested by resampling spans of time, and each needs a few steps.
+MIN_STEPS = 4 * SPANS
+MIN_HOMES_FOR_JOINT = 3  # homes; the joint of two is the end of a trunk
+# Relative, of a supply's recorded drop: the transformer may be of another size. A trunk must exceed
+# this twice over.
+SUPPLY_STD = 0.15
+# Assumed to a home where the readings are too few: a service and over 100 m of a usual main.
+USUAL_PATH_OHM = 0.1
 
 
 def with_lines_drawn(survey: Survey) -> Survey:
-    """Return the survey with a tree in each area that lacks one, before anything is estimated.
+    """Return the survey with a tree of lines, found from the readings, in each area that lacks one.
 
-    A pole transformer's star waits for `redrawn`: there a home of another transformer would make
-    the others look as if they shared a main.
+    This comes before any estimate. A pole transformer's star waits for `with_lines_redrawn`: there
+    a home of another transformer would make the others look as if they shared a main.
     """
     if not survey.recipe.draws_lines:
         return survey
-    pen, areas = Pen(survey.network, not survey.model.holds_matrices), list(survey.areas)
+    builder, areas = (
+        LineBuilder(survey.network, not survey.model.holds_matrices),
+        list(survey.areas),
+    )
     for place, area in enumerate(areas):
         star = Star.of(area, survey.matches)
-        if star and (star.is_bare or (_may_have_joints(star) and not _waits(survey, place))):
-            with suppress(InputError):  # the area's own estimate reports it
-                areas[place] = _first_drawn(survey, star, pen)
-        elif survey.options.mend_topology and (loose := loose_customers(area, survey.matches)):
-            areas[place] = pen.with_services(area, loose)
-    return survey if areas == survey.areas else survey.with_areas(areas, pen.network)
+        if star and (
+            star.is_bare or (_may_have_joints(star) and not _is_drawing_deferred(survey, place))
+        ):
+            with suppress(InputError):  # the area's estimate reports it
+                areas[place] = _draw_tree_and_phases(survey, star, builder)
+        elif survey.options.mend_topology and (
+            loose := customers_without_service(area, survey.matches)
+        ):
+            areas[place] = builder.with_services(area, loose)
+    return survey if areas == survey.areas else survey.with_areas(areas, builder.network)
 
 
-def redrawn(done: Surveyed) -> Survey:
-    """Return the survey with the stars drawn that have waited, and with a new tree wherever the
-    estimate has moved or mended a drawn area's homes."""
+def with_lines_redrawn(estimates: EstimatedSurvey) -> Survey:
+    """Return the survey with trees of lines drawn anew in the light of a first estimate.
+
+    That covers the areas whose drawing was deferred, and drawn areas whose homes the estimate has
+    moved or corrected. Returns the same survey object if nothing changes.
+    """
     survey, moved = (
-        done.survey,
-        {key for edit in done.edits for key in edit.corrections.reconnections},
+        estimates.survey,
+        {key for edit in estimates.edits for key in edit.corrections.reconnections},
     )
     if not survey.recipe.draws_lines:
         return survey
-    pen, areas = Pen(survey.network, not survey.model.holds_matrices), list(survey.areas)
-    for place, (area, part) in enumerate(zip(survey.areas, done.parts, strict=True)):
+    builder, areas = (
+        LineBuilder(survey.network, not survey.model.holds_matrices),
+        list(survey.areas),
+    )
+    for place, (area, part) in enumerate(zip(survey.areas, estimates.parts, strict=True)):
         case, star = part.outcome.case, Star.of(area, survey.matches)
         if star is None:
             continue
         if star.is_drawn:
-            is_stale = case.is_edited or part.was_mended or _has_traded_homes(star, moved, done)
+            is_stale = (
+                case.is_edited
+                or part.has_corrected_meters
+                or _has_traded_homes(star, moved, estimates)
+            )
         else:
-            is_stale = _waits(survey, place) and _may_have_joints(star)
+            is_stale = _is_drawing_deferred(survey, place) and _may_have_joints(star)
         if is_stale:
-            areas[place] = _drawn(survey, star, case, pen)
-    return survey if areas == survey.areas else survey.with_areas(areas, pen.network)
+            areas[place] = _draw_tree(survey, star, case, builder)
+    return survey if areas == survey.areas else survey.with_areas(areas, builder.network)
 
 
 def _may_have_joints(star: Star) -> bool:
-    return len(star.homes) >= FEWEST_FOR_A_JOINT
+    """Return whether an area has enough homes for the readings to show a joint between them."""
+    return len(star.homes) >= MIN_HOMES_FOR_JOINT
 
 
-def _waits(survey: Survey, place: int) -> bool:
+def _is_drawing_deferred(survey: Survey, place: int) -> bool:
+    """Return whether drawing a part's lines must wait until homes of other parts are moved out.
+
+    That holds for a single-phase transformer whose primary voltage other meters imply.
+    """
     return survey.tree.has_feed[place] and len(survey.areas[place].supply.phases) == 1
 
 
-def _has_traded_homes(star: Star, moved: set[str], done: Surveyed) -> bool:
-    """Return whether a home has come to this area from another, or has left it."""
+def _has_traded_homes(star: Star, moved: set[str], estimates: EstimatedSurvey) -> bool:
+    """Return whether an edit has moved a home into or out of the star's area.
+
+    `moved` holds the keys of all services that were reconnected between parts.
+    """
     left = {
-        edit.corrections.reconnections.get(key, ("",))[0] for edit in done.edits for key in moved
+        edit.corrections.reconnections.get(key, ("",))[0]
+        for edit in estimates.edits
+        for key in moved
     }
     return bool(left & star.area.buses) or any(line.key in moved for line in star.area.lines)
 
 
-def _first_drawn(survey: Survey, star: Star, pen: Pen) -> Area:
-    """Return the star's area with its tree, and its unknown phases in their likeliest order."""
-    area = _drawn(survey, star, survey.screened(star.area, {}), pen)
-    survey = survey.with_areas(survey.areas, pen.network)
-    ordered = in_likeliest_order(survey, area)
+def _draw_tree_and_phases(survey: Survey, star: Star, builder: LineBuilder) -> Area:
+    """Return an area with its lines drawn, and its homes of unknown phase on the likeliest phases.
+
+    If the phases are permuted, the lines are drawn a second time.
+    """
+    area = _draw_tree(survey, star, survey.screened_case(star.area, {}), builder)
+    survey = survey.with_areas(survey.areas, builder.network)
+    ordered = with_likeliest_phase_order(survey, area)
     if ordered is area or (other := Star.of(ordered, survey.matches)) is None:
         return area
-    return _drawn(survey, other, survey.screened(ordered, {}), pen)
+    return _draw_tree(survey, other, survey.screened_case(ordered, {}), builder)
 
 
-def _drawn(survey: Survey, star: Star, case: Case, pen: Pen) -> Area:
-    """Return the star's area with the tree that the readings of `case` support, if there is one."""
+def _draw_tree(survey: Survey, star: Star, case: Case, builder: LineBuilder) -> Area:
+    """Return an area with the tree of lines that its readings support, and its route error.
+
+    The area keeps its lines if the readings are too few, the tree is not clearly better than the
+    record, or the options forbid drawing. In the last case it still gets the voltage error of the
+    missing route.
+    """
     fixed = set(survey.options.fix)
     may_draw = survey.options.mend_topology and not any(ln.key in fixed for ln in star.area.lines)
-    street, terminals = _street(star, case)
+    street, terminals = _readings_by_home(star, case)
     if street is None:
-        return _undrawn(star, case)
+        return _with_usual_route_error(star, case)
     weighted = Weighted.with_likeliest_cable(street)
-    # Only the trunk needs the source to move by itself; no joint may rest on that.
+    # Only the trunk needs the source to be independent of demand; no joint may rest on that.
     free = weighted.with_free_source()
     overdispersion = first_tree(free.moments).overdispersion(free)
     tree = likeliest_tree(free.moments, overdispersion)
     whole = Tree(tree.behind, weighted.moments)
-    trunk_ohm, least_ohm = _trunk_ohm(whole, weighted.street, overdispersion)
-    has_trunk = trunk_ohm > least_ohm
+    trunk_ohm, threshold_ohm = _trunk_ohm(whole, weighted.street, overdispersion)
+    has_trunk = trunk_ohm > threshold_ohm
     if not (star.is_drawn or _beats_record(star, tree, has_trunk, overdispersion)):
         return star.area
     if not may_draw:
@@ -126,22 +165,23 @@ def _drawn(survey: Survey, star: Star, case: Case, pen: Pen) -> Area:
     sketch = Sketch(
         tree.behind[kept], whole.r_ohm[kept], doubt.support[kept], weighted.street.x_over_r
     )
-    # A pole transformer's own doubt covers a trunk that was left out.
-    missed_ohm = max(trunk_ohm + 4 * least_ohm, 0) * (
+    # A trunk that was left out may be two standard deviations (four thresholds) larger than it
+    # seems. For a pole transformer, the error stated for its impedance covers that.
+    missed_ohm = max(trunk_ohm + 4 * threshold_ohm, 0) * (
         not has_trunk and len(street.supply.phases) == 3
     )
     missed_volt = high_drop_volt(weighted.street, np.full_like(tree.shared_ohm, missed_ohm))
     error_volt = float(np.hypot(doubt.error_volt, missed_volt))
-    return replace(pen.with_tree(star, sketch, terminals), route_error_volt=error_volt)
+    return replace(builder.with_tree(star, sketch, terminals), route_error_volt=error_volt)
 
 
-def _street(star: Star, case: Case) -> tuple[Street | None, dict[int, Terminal]]:
-    """Return the readings by home, and the terminals found for the single-phase homes.
+def _readings_by_home(star: Star, case: Case) -> tuple[Street | None, dict[int, Terminal]]:
+    """Return an area's readings by home, and the terminal found for each single-phase home.
 
-    There is no street where the readings are too few.
+    The terminals are keyed by the home's index. Returns (None, {}) if the readings are too few.
     """
     steps = thinned(case, case.data.seen_steps)
-    if len(steps) < FEWEST_STEPS:
+    if len(steps) < MIN_STEPS:
         return None, {}
     if case.data.voltmeters == case.recorded.voltmeters:  # a wrong route sets sound meters aside
         is_lost = np.isnan(case.data.volts).all(axis=0)
@@ -150,7 +190,7 @@ def _street(star: Star, case: Case) -> tuple[Street | None, dict[int, Terminal]]
         )
     if keys := phaseless(case.data):
         single = case.with_data(on_one_phase(case.data, keys))
-        if len(keys) > FEWEST_FOR_A_JOINT and groups_of(single.data.volts[steps])[1]:
+        if len(keys) > MIN_HOMES_FOR_JOINT and groups_of(single.data.volts[steps])[1]:
             case = replace(single, unphased=keys)
     street = Street.of(case, steps, star.home_of(case.data), case.data.volts[steps])
     if not (street.row_home >= 0).any():
@@ -168,8 +208,12 @@ def _street(star: Star, case: Case) -> tuple[Street | None, dict[int, Terminal]]
     return street.with_terminals(terminals), terminals
 
 
-def _undrawn(star: Star, case: Case) -> Area:
-    """Return the area as it is, with the error of usual lines if it has none."""
+def _with_usual_route_error(star: Star, case: Case) -> Area:
+    """Return an area for which no lines can be drawn, with a bound on the voltage error of that.
+
+    The bound is the peak drop in usual lines. It is set only if the area has several homes, and
+    some lack a service.
+    """
     if not star.is_bare or len(star.homes) < 2:
         return star.area
     peak_amp = np.percentile(np.abs(case.power), 99) / star.area.supply.nominal_volt
@@ -177,10 +221,11 @@ def _undrawn(star: Star, case: Case) -> Area:
 
 
 def _trunk_ohm(tree: Tree, street: Street, overdispersion: float) -> tuple[float, float]:
-    """Return the resistance that all homes share beyond the supply's, and the least that is drawn.
+    """Return the resistance that all homes share beyond the supply's, and the least worth drawing.
 
-    Most streets begin with a main, and all its homes feel the lack of it. Most pole transformers
-    have their first homes on the pole, and are as often of another size.
+    Both are in ohms. The threshold is low for a three-phase street: most begin with a main, and all
+    homes feel the lack of it. It is high for a pole transformer: most have their first homes on the
+    pole, and are as often of another size.
     """
     trunk, supply_ohm = tree.behind.sum(axis=1).argmax(), street.supply.z_ohm.diagonal().max()
     variance = overdispersion * tree.covariance[trunk, trunk]
@@ -192,10 +237,10 @@ def _trunk_ohm(tree: Tree, street: Street, overdispersion: float) -> tuple[float
 
 
 def _beats_record(star: Star, tree: Tree, has_trunk: bool, overdispersion: float) -> bool:
-    """Return whether the tree is clearly better than the star, or than no lines at all."""
+    """Return whether a drawn tree fits clearly better than the recorded star, or than no lines."""
     if any(customer.listing for home in star.homes for customer in home.customers):
         return True  # the list says that they are homes, and a home has a service
-    if len(star.homes) == 1:  # a large customer may well sit at its own transformer
+    if len(star.homes) == 1:  # a large customer may well have a transformer to itself
         return has_trunk and len(star.homes[0].customers[0].terminals) == 1
     gain = tree.log_likelihood - (0 if star.is_bare else star_tree(tree.moments).log_likelihood)
     unknowns = tree.is_main.sum() * JOINT_COST + star.is_bare * len(star.homes)

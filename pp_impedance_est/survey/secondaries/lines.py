@@ -1,4 +1,4 @@
-"""Turns a drawn tree into lines and buses with names of their own."""
+"""Turns a drawn tree into named lines and buses."""
 
 from __future__ import annotations
 
@@ -18,12 +18,15 @@ from .stars import Home, Star
 
 # Self resistances, by which a drawn line gets a length: 120 mm² of aluminium, and 35 mm².
 MAIN_OHM_PER_M, SERVICE_OHM_PER_M = 0.5e-3, 1.7e-3
-SERVICE_X_OVER_R = 0.15
-USUAL_SERVICE_OHM, LEAST_OHM = 0.03, 1e-3
+SERVICE_X_OVER_R = 0.15  # a thin cable is mostly resistance
+USUAL_SERVICE_OHM = 0.03  # about 18 m of such a service
+MIN_OHM = 1e-3  # 2 m of a main; a record of zero could not be corrected by a factor
 
 
 @dataclass(frozen=True, eq=False)
 class Sketch:
+    """A tree found from the readings: each branch's homes, resistance and bootstrap support."""
+
     behind: np.ndarray  # [branch, home]
     r_ohm: np.ndarray
     support: np.ndarray
@@ -31,27 +34,28 @@ class Sketch:
 
     @cached_property
     def recorded_ohm(self) -> np.ndarray:
-        """The resistances halfway to the usual one of their kind, on a logarithmic scale.
+        """Return each branch's resistance moved halfway, on a log scale, to the median of its kind.
 
-        The estimator learns how wrong a record is. One that is already its own answer would make
-        it sure of every line.
+        The kinds are services and mains. These values become the record. The estimator learns how
+        wrong a record is, and one that already fits the readings would make it sure of every line.
         """
         is_service, recorded_ohm = self.behind.sum(axis=1) == 1, self.r_ohm.copy()
         for kind in (is_service, ~is_service):
-            usual_ohm = max(np.median(self.r_ohm[kind]), LEAST_OHM) if kind.any() else 0
+            usual_ohm = max(np.median(self.r_ohm[kind]), MIN_OHM) if kind.any() else 0
             recorded_ohm[kind] = np.sqrt(usual_ohm * self.r_ohm[kind].clip(usual_ohm / 4))
         return recorded_ohm
 
 
-class Pen:
-    """Draws into areas, and keeps the network's names of buses up to date."""
+class LineBuilder:
+    """A builder that adds drawn lines to areas, and gives their new buses unique names."""
 
     def __init__(self, network: Network, has_three_phase_lines_only: bool) -> None:
         self._network, self._all_phases = network, has_three_phase_lines_only
         self._new_buses: dict[str, str] = {}  # the root of each
 
     @cached_property
-    def _taken(self) -> set[str]:
+    def _taken_names(self) -> set[str]:
+        """Return the set of bus and line names in use, in lower case. New buses are added to it."""
         network = self._network
         names = [*network.bus_names, *network.bus_names.values(), *network.idle_lines.values()]
         return {name.lower() for name in (*names, *(line.name for line in network.lines))}
@@ -67,22 +71,30 @@ class Pen:
             bus_nominal_volt=old.bus_nominal_volt | base_volt,
         )
 
-    def _bus(self, stem: str, root: str, reusable: set[str] | None = None) -> str:
-        """Return a new bus whose name is safe in every format, also after "drawn_"."""
+    def _new_bus(self, stem: str, root: str, reusable: set[str] | None = None) -> str:
+        """Register a new bus at the voltage level of `root`, and return its name, based on `stem`.
+
+        The name is safe in every model format, and unused also with the prefix "drawn_". Names in
+        `reusable` may be taken again.
+        """
         stem = unicodedata.normalize("NFKD", stem).encode("ascii", "ignore").decode().lower()
         stem = re.sub(r"[^\w-]", "_", stem) or "home"
         names = (f"{stem}_{number}" if number else stem for number in count())
         bus = next(
             name
             for name in names
-            if name in (reusable or ()) or self._taken.isdisjoint([name, f"drawn_{name}"])
+            if name in (reusable or ()) or self._taken_names.isdisjoint([name, f"drawn_{name}"])
         )
-        self._taken.add(bus)
+        self._taken_names.add(bus)
         self._new_buses[bus] = root
         return bus
 
     def with_tree(self, star: Star, sketch: Sketch, terminals: Mapping[int, Terminal]) -> Area:
-        """Return the star's area with this tree. Listed homes of no phase go on `terminals`."""
+        """Return the area with its services and drawn mains replaced by the tree in `sketch`.
+
+        A listed home of unknown phase goes on its entry in `terminals`, which is keyed by home
+        index.
+        """
         area, services = star.area, {home.service for home in star.homes}
         old_mains = [line for line in area.lines if line.drawn and line not in services]
         old_joints = {line.to_bus for line in old_mains}
@@ -93,9 +105,9 @@ class Pen:
             homes, r_ohm = np.flatnonzero(sketch.behind[k]).tolist(), sketch.recorded_ohm[k]
             above = joint_of[homes[0]]
             if len(homes) > 1:
-                bus = self._bus(f"{area.name}_joint{next(joints)}", star.root, old_joints)
+                bus = self._new_bus(f"{area.name}_joint{next(joints)}", star.root, old_joints)
                 z_ohm, drawn = r_ohm * unit_cable_ohm(sketch.x_over_r), Drawn(sketch.support[k])
-                lines.append(_line(above, bus, area.supply.phases, z_ohm, drawn))
+                lines.append(_drawn_line(above, bus, area.supply.phases, z_ohm, drawn))
                 joint_of = [bus if h in homes else joint for h, joint in enumerate(joint_of)]
             else:
                 home = _on_terminal(star.homes[homes[0]], terminals.get(homes[0]))
@@ -105,9 +117,10 @@ class Pen:
         return _with_lines(area, lines, list(customers.values()))
 
     def with_services(self, area: Area, loose: Sequence[Customer]) -> Area:
-        """Return the area with a usual service to each of these customers.
+        """Return the area with a service of usual resistance added for each customer in `loose`.
 
-        It starts at the bus that the list gives, or else at the nearest one on the map.
+        A service starts at the bus that the meter list gives, or else at the nearest one on the
+        map.
         """
         lines, customers = [], {customer.key: customer for customer in area.customers}
         mains = [line for line in area.lines if line.phases == area.supply.phases]
@@ -127,7 +140,11 @@ class Pen:
         return _with_lines(area, lines, list(customers.values()))
 
     def _service(self, area: Area, home: Home, joint: str, r_ohm: float, root: str) -> Line:
-        """Return a home's service from this joint. A placeholder keeps its name and its kind."""
+        """Return a service line of resistance `r_ohm` from the bus `joint` to a home.
+
+        A recorded placeholder line is rescaled, and keeps its name and cable type. A home without a
+        service gets a new bus. `root` is the bus at which the record has the home.
+        """
         old, drawn = home.service, Drawn(1.0, 0.0, root)
         if old and (old.drawn is None or old.drawn.recorded_share):
             factor = r_ohm * len(old.phases) / old.z_ohm.trace().real
@@ -138,20 +155,26 @@ class Pen:
             )
         phases = {phase for c in home.customers for terminal in c.terminals for phase in terminal}
         phases = set(area.supply.phases) if self._all_phases else phases - {NEUTRAL}
-        bus = home.bus if old else self._bus(home.customers[0].name, root)
+        bus = home.bus if old else self._new_bus(home.customers[0].name, root)
         z_ohm = r_ohm * unit_cable_ohm(SERVICE_X_OVER_R)
-        return _line(joint, bus, tuple(sorted(phases)), z_ohm, (old and old.drawn) or drawn)
+        return _drawn_line(joint, bus, tuple(sorted(phases)), z_ohm, (old and old.drawn) or drawn)
 
 
 def _on_terminal(home: Home, terminal: Terminal | None) -> Home:
-    """Return a listed home on the terminal that was found. A given phase stays the record."""
+    """Return the home connected to `terminal`, if it is from the meter list with no given phase.
+
+    Otherwise, or with `terminal` None, the home is unchanged.
+    """
     first = home.customers[0]
     if terminal is None or not first.listing or first.phase_known:
         return home
     return replace(home, customers=(replace(first, terminals=(terminal,)), *home.customers[1:]))
 
 
-def _line(start: str, end: str, phases: tuple[int, ...], z_ohm: np.ndarray, drawn: Drawn) -> Line:
+def _drawn_line(
+    start: str, end: str, phases: tuple[int, ...], z_ohm: np.ndarray, drawn: Drawn
+) -> Line:
+    """Return a drawn line between two buses, with `z_ohm` on these phases and a usual length."""
     is_live = np.isin(range(3), phases)
     z_ohm, name = z_ohm * np.outer(is_live, is_live), f"drawn_{end}"
     line = Line(f"line.{name}", name, start, end, phases, z_ohm, 0 * z_ohm, 1.0, drawn=drawn)
@@ -165,7 +188,7 @@ def with_usual_length(line: Line) -> Line:
 
 
 def _with_lines(area: Area, lines: list[Line], customers: list[Customer]) -> Area:
-    """Return the area with further lines, and with a place on the map for each of their joints."""
+    """Return the area with `lines` added, its customers replaced, and the new buses on the map."""
     buses = area.buses | {line.to_bus for line in lines}
     known = {bus: xy for bus, xy in area.coordinates.items() if bus in buses}
     known |= {
@@ -185,7 +208,10 @@ def _with_lines(area: Area, lines: list[Line], customers: list[Customer]) -> Are
 def _with_joints_placed(
     known: dict[str, tuple[float, float]], lines: list[Line], homes: set[str]
 ) -> dict[str, tuple[float, float]]:
-    """Return the coordinates with each other bus at the weighted mean of its neighbours."""
+    """Return the `known` bus coordinates, with each other bus at its neighbours' weighted mean.
+
+    The weights are the lines' inverse lengths. Nothing is added unless a bus in `homes` is known.
+    """
     buses = list(dict.fromkeys(bus for line in lines for bus in (line.from_bus, line.to_bus)))
     is_known = np.array([bus in known for bus in buses])
     if is_known.all() or not any(line.to_bus in known.keys() & homes for line in lines):

@@ -1,4 +1,4 @@
-"""Meters that the model does not know become its customers."""
+"""Adds the meters of a meter list to the model as customers."""
 
 from __future__ import annotations
 
@@ -21,7 +21,9 @@ from ...network.tables import NEUTRAL, Customer, Listing, Network, Terminal
 from .stars import Star
 
 
-def with_listed(network: Network, meters: Sequence[ListedMeter], readings: Readings) -> Network:
+def with_listed_meters(
+    network: Network, meters: Sequence[ListedMeter], readings: Readings
+) -> Network:
     """Return the network with a load for each listed meter that it does not have yet.
 
     Raises InputError with every row whose transformer, bus or phase the model lacks.
@@ -43,7 +45,7 @@ def with_listed(network: Network, meters: Sequence[ListedMeter], readings: Readi
         if taken.intersection(aliases.get(plain_name(meter.name), ())):
             known.append(meter.name)
         elif (bus := _bus_of(meter, network, aliases)) not in areas:
-            faults.append(_unknown_place(meter, network, len(faults) < FAULTS_SHOWN))
+            faults.append(_unknown_place_message(meter, network, len(faults) < FAULTS_SHOWN))
         else:
             read = "".join(sorted(labels[plain_name(meter.name)]))
             given = read if len(read) > 1 else meter.phases or read
@@ -69,7 +71,7 @@ def with_listed(network: Network, meters: Sequence[ListedMeter], readings: Readi
 
 
 def _bus_of(meter: ListedMeter, network: Network, aliases: dict[str, list[str]]) -> str:
-    """Return the bus that a row names, or that its transformer feeds; "" if there is none."""
+    """Return the bus that a listed meter names, or that its transformer feeds; "" if unknown."""
     kind, name = ("bus", meter.bus) if meter.bus else ("transformer", meter.transformer)
     name = plain_name(name)
     keys = aliases.get(f"{kind}.{name}") or aliases.get(name, [])
@@ -80,7 +82,11 @@ def _bus_of(meter: ListedMeter, network: Network, aliases: dict[str, list[str]])
     return next((supply.bus for supply in network.supplies if keys[0] in supply.element_keys), "")
 
 
-def _unknown_place(meter: ListedMeter, network: Network, suggests: bool) -> str:
+def _unknown_place_message(meter: ListedMeter, network: Network, suggests: bool) -> str:
+    """Return the error message for a listed meter whose bus or transformer is not in the model.
+
+    If `suggests`, the message gives the most similar name in the model.
+    """
     kind, name = ("bus", meter.bus) if meter.bus else ("transformer", meter.transformer)
     names = (
         network.bus_names.values() if meter.bus else (t.name for t in network.transformers.values())
@@ -93,7 +99,11 @@ def _unknown_place(meter: ListedMeter, network: Network, suggests: bool) -> str:
 
 
 def _terminals(letters: str, area: Area, live: set[int]) -> tuple[Terminal, ...]:
-    """Return the terminals of a home on these phases, or none if one of them is missing."""
+    """Return the terminals of a home on the phases named by `letters`, such as "a" or "abc".
+
+    `live` holds the phases at its bus. The result is empty if a named phase is missing there.
+    Without letters, the first possible terminal is taken.
+    """
     supply, phases = area.supply, ["abc".index(letter) for letter in letters]
     if is_split_phase(area):  # a single letter is that of the primary's phase
         one, other = supply.phases
@@ -111,14 +121,15 @@ def _terminals(letters: str, area: Area, live: set[int]) -> tuple[Terminal, ...]
 def with_lumps_shared_out(
     network: Network, readings: Readings, matches: Matches
 ) -> tuple[Network, dict[str, tuple[str, ...]]]:
-    """Return the network without its lumped loads, and for each the customers that take it over.
+    """Replace each lumped load by the listed customers that it stands for.
 
-    A lumped load is one that no meter reads, at a place that the list names. It is shared by the
-    metered energy. Where there is none, a listed load has its meter's mean power.
+    Returns the new network, and the keys of those customers by the key of each removed load. A
+    lumped load is one that no meter reads, at a place that the list names. Its rated power is
+    shared by metered energy. Where there is none, a listed load is rated at its meter's mean power.
     """
     if not any(customer.listing for customer in network.customers):
         return network, {}
-    heirs: dict[str, tuple[str, ...]] = {}
+    successors: dict[str, tuple[str, ...]] = {}
     rated_va: dict[str, complex] = {}
     for area in split(network):
         by_bus: dict[str, list[Customer]] = defaultdict(list)
@@ -127,22 +138,23 @@ def with_lumps_shared_out(
         for bus, listed in by_bus.items():
             mean_va = np.array([_mean_va(readings, matches.get(c.key, {})) for c in listed])
             is_read = np.isfinite(mean_va)
+            # An unread home is like its neighbours, or else draws a usual 1 kW.
             mean_va[~is_read] = mean_va[is_read].mean() if is_read.any() else 1000
-            lumps = [lump for lump in _lumps(area, bus, matches) if lump.key not in heirs]
+            lumps = [lump for lump in _lumps(area, bus, matches) if lump.key not in successors]
             if lumps and (energy := mean_va.real.clip(0)).any():
                 mean_va = sum(lump.rated_va for lump in lumps) * energy / energy.sum()
             rated_va |= {c.key: complex(s_va) for c, s_va in zip(listed, mean_va, strict=True)}
-            heirs |= {lump.key: tuple(customer.key for customer in listed) for lump in lumps}
+            successors |= {lump.key: tuple(customer.key for customer in listed) for lump in lumps}
     customers = tuple(
         replace(customer, rated_va=rated_va[customer.key]) if customer.listing else customer
         for customer in network.customers
-        if customer.key not in heirs
+        if customer.key not in successors
     )
-    return replace(network, customers=customers), heirs
+    return replace(network, customers=customers), successors
 
 
 def _mean_va(readings: Readings, channels: dict[str, int]) -> complex:
-    """Return a meter's mean power over all its phases; NaN if it has none."""
+    """Return a meter's mean power P + jQ over time, summed over its phases; NaN if unread."""
     powered = {label: k for label, k in channels.items() if np.isfinite(readings.p_w[:, k]).any()}
     if not (used := [k for label, k in powered.items() if label] or list(powered.values())):
         return complex(np.nan)
@@ -153,7 +165,7 @@ def _mean_va(readings: Readings, channels: dict[str, int]) -> complex:
 
 
 def _lumps(area: Area, bus: str, matches: Matches) -> list[Customer]:
-    """Return the loads that stand for the homes which are listed at this bus."""
+    """Return the unmetered loads of the model that stand for the homes listed at this bus."""
     loads = [c for c in area.customers if c.kind == "load" and not c.listing]
     is_all = bus == area.supply.bus and len(loads) == 1  # wherever the record has put it
     return [load for load in loads if load.key not in matches and (is_all or load.bus == bus)]
@@ -169,8 +181,12 @@ def unread_warnings(network: Network, matches: Matches) -> list[str]:
     return [warning] * bool(names)
 
 
-def loose_customers(area: Area, matches: Matches) -> list[Customer]:
-    """Return the listed customers of an area with a route that have no service of their own."""
+def customers_without_service(area: Area, matches: Matches) -> list[Customer]:
+    """Return the metered customers from the meter list that still need a service line.
+
+    They share their bus with other customers or lines. The list is empty for an area without a
+    route, which gets a whole tree instead.
+    """
     if not any(customer.listing for customer in area.customers) or Star.of(area, matches):
         return []
     uses = Counter(bus for line in area.lines for bus in (line.from_bus, line.to_bus))

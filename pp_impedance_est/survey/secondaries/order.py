@@ -1,4 +1,4 @@
-"""Which group of homes is which phase, where nothing but the readings says so."""
+"""Decides which group of homes is on which phase, where only the readings can tell."""
 
 from __future__ import annotations
 
@@ -15,22 +15,24 @@ from ...network.areas import Area, corrected
 from ...network.tables import NEUTRAL, Corrections, leading_phase
 from ..survey import Survey
 
-TRIAL_STEPS = 700  # a week of quarter-hours
+# A week of quarter-hours; kept short, since up to six orders are each fitted.
+TRIAL_STEPS = 700
 
 
-def in_likeliest_order(survey: Survey, area: Area) -> Area:
-    """Return a drawn area with its homes of unknown phase on the phases that the estimator prefers.
+def with_likeliest_phase_order(survey: Survey, area: Area) -> Area:
+    """Return a drawn area with its homes' unknown phases permuted to fit the readings best.
 
-    The order shows in the mutual drops, and the names only at a head meter or at homes whose phase
-    is given. The area itself is returned if it is the best.
+    The phase sequence shows in the mutual drops, and the phases' names only at a head meter or at
+    homes whose phase is given. Returns the same area object if no permutation is better.
     """
     choices = single_phase_terminals(area.supply)
     homes = [c for c in area.customers if c.listing and not c.phase_known]
     if len(choices) < 3 or not homes or not area.is_drawn:
         return area
     service_to = {line.to_bus: line for line in area.lines if line.drawn and len(line.phases) < 3}
-    is_named = len(homes) < len(area.customers) or survey.screened(area, {}).has_head_meter
+    is_named = len(homes) < len(area.customers) or survey.screened_case(area, {}).has_head_meter
     candidates = [area]
+    # Where nothing names a phase, only the two phase sequences differ.
     for order in list(permutations(choices))[1 : 6 if is_named else 2]:
         moved = {home: order[choices.index(home.terminals[0])] for home in homes}
         line_phases = {
@@ -44,7 +46,11 @@ def in_likeliest_order(survey: Survey, area: Area) -> Area:
 
 
 def _log_likelihood(survey: Survey, area: Area) -> float:
-    case = survey.screened(area, {})
+    """Fit an area's lines to a sample of its readings, and return the log likelihood.
+
+    It is minus infinity if the fit diverges.
+    """
+    case = survey.screened_case(area, {})
     steps = thinned(case, case.data.seen_steps, TRIAL_STEPS)
     try:
         return log_likelihood(first_fit(case, steps, Setup("transposed")).fit)

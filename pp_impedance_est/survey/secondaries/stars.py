@@ -1,4 +1,4 @@
-"""Areas whose record has no route: homes at the busbar, or each at the end of one line from it."""
+"""Finds areas whose record has no route: each home is at the busbar, or one line from it."""
 
 from __future__ import annotations
 
@@ -22,18 +22,25 @@ class Home:
 
     @property
     def bus(self) -> str:
+        """Return the bus at which this home's customers are connected."""
         return self.customers[0].bus
 
 
 @dataclass(frozen=True, eq=False)
 class Star:
+    """An area with no recorded route: each home is at the busbar, or one line away from it."""
+
     area: Area
-    root: str  # the busbar, or a bus that only switches part from it
+    root: str  # the busbar, or a bus joined to it by switches alone
     homes: tuple[Home, ...]
 
     @classmethod
     def of(cls, area: Area, metered: Collection[str]) -> Star | None:
-        """Return the area as a star, or None if its record has a route. Drawn mains are none."""
+        """Return the area as a star of homes around its busbar, or None if its record has a route.
+
+        Mains that were drawn from the readings do not count as a route. Sections, rings and areas
+        above low voltage give None too. `metered` holds the keys of the elements that have a meter.
+        """
         if len(area.supplies) > 1 or area.cut_from or area.supply.nominal_volt > HIGHEST_VOLT:
             return None
         tree = spanning_tree([area.supply.bus], [(ln.from_bus, ln.to_bus) for ln in area.lines])
@@ -62,15 +69,20 @@ class Star:
 
     @property
     def is_drawn(self) -> bool:
+        """Return whether any home's service line was drawn from the readings."""
         return any(home.service and home.service.drawn for home in self.homes)
 
     @property
     def is_bare(self) -> bool:
-        """Return whether any home sits at the root itself."""
+        """Return whether any home is connected straight to the busbar, with no service line."""
         return any(home.service is None for home in self.homes)
 
     def home_of(self, data: Measurements) -> dict[str, int]:
-        """Return the home of each element that has a channel; parts below only draw power."""
+        """Return the index of the home that each load or voltmeter belongs to, by element key.
+
+        An element at the busbar that is no home, such as a head meter or a fed part, gets
+        `AT_ROOT`.
+        """
         by_bus = {home.bus: k for k, home in enumerate(self.homes) if home.service}
         found = {c.key: k for k, home in enumerate(self.homes) for c in home.customers}
         at_root = {self.root, self.area.supply.bus}
@@ -83,6 +95,10 @@ class Star:
 
 
 def _has_cable_above(bus: str, tree: dict[str, tuple[str, int] | None], area: Area) -> bool:
+    """Return whether a line with an adjustable impedance lies between a bus and the area's busbar.
+
+    `tree` gives each bus's parent bus and the index of the line to it.
+    """
     while link := tree[bus]:
         if area.lines[link[1]].adjustable:
             return True
