@@ -1,4 +1,4 @@
-"""An area's readings on its circuit, with what has been mended in either."""
+"""An area's readings and network, with the corrections that have been made to either."""
 
 from __future__ import annotations
 
@@ -19,12 +19,14 @@ from .previous import Previous
 from .rows import row_gains
 from .timing import Timing
 
-HEAD_SHARE = 1e-3  # of the longest path: a meter this near the busbar is at the busbar
+# A meter within this share of the longest path's impedance is at the busbar: the drop up to it is
+# negligible beside the feeder's.
+MAX_HEAD_PATH_SHARE = 1e-3
 
 
 @dataclass(frozen=True)
 class Certainty:
-    """How sure a change of phase, joint or switch is, and the places that fit as well."""
+    """The confidence in a change of phase, joint or switch, and the places that fit as well."""
 
     confidence: float
     alternatives: tuple[str, ...] = ()
@@ -42,13 +44,16 @@ class Suspicion:
 
     @classmethod
     def of_switch(cls, key: str, closed: bool, certainty: Certainty) -> Suspicion:
+        """Return the suspicion that a switch is really open or `closed`, against its record."""
         before, after = ("open", "closed") if closed else ("closed", "open")
         return cls(key, "switch", before, after, certainty)
 
 
 @dataclass(frozen=True, eq=False)
 class Case:
-    data: Measurements  # as mended
+    """One area's readings and network, as recorded and as corrected so far, with the options."""
+
+    data: Measurements  # as corrected so far
     recorded: Measurements  # its area and channels are the record's
     options: Options
     filled_power: np.ndarray  # [step, P and Q of each load], without gaps
@@ -65,15 +70,19 @@ class Case:
 
     @classmethod
     def of(cls, data: Measurements, options: Options) -> Case:
+        """Return the uncorrected case of an area's readings, with missing powers filled in."""
         stated = options.voltage_sampling
         timing = Timing() if stated == "auto" else Timing(stated)
         return cls(data, data, options, *filled(data), timing)
 
     def with_data(self, data: Measurements) -> Case:
+        """Return the case with other readings, redoing the filled powers and layout if needed."""
         if data is self.data:
             return self
         old, case = self.data, replace(self, data=data)
-        guesses = [(own.loads, own.filled_q, own.tan_phi_shift) for own in (data, old)]
+        guesses = [
+            (version.loads, version.filled_q, version.tan_phi_shift) for version in (data, old)
+        ]
         if data.power is not old.power or guesses[0] != guesses[1]:
             power, std = filled(data)
             case = replace(case, filled_power=power, guess_std=std)
@@ -83,17 +92,20 @@ class Case:
 
     @property
     def layout(self) -> Layout:
-        """Built when first asked for, so that a batch of edits reduces the area once."""
+        """Return the area's reduced circuit with its meters.
+
+        The layout is built on first use, so that a batch of edits reduces the area only once.
+        """
         if not self._layout:
             self._layout.append(Layout(self.data, self.options))
         return self._layout[0]
 
     def lightened(self) -> Case:
-        """Without what was worked out for fitting, which a finished area need not hold."""
+        """Return a copy without the caches and earlier results that only fitting needs."""
         return replace(self, previous=None, _layout=[self.layout.lightened()])
 
     def as_recorded(self) -> Case:
-        """The mended readings on the network as the record has it."""
+        """Return the case with its corrected readings, but on the network as recorded."""
         if not self.is_edited:
             return self
         old = self.recorded
@@ -102,36 +114,46 @@ class Case:
 
     @cached_property
     def is_edited(self) -> bool:
-        """Whether any phase, connection, switch or joint is not as recorded."""
+        """Return whether any phase, connection, switch or joint differs from the record."""
         old, new = self.recorded, self.data
         return bool(self.events) or (old.area, old.voltmeters) != (new.area, new.voltmeters)
 
     @cached_property
     def remaining_ohm(self) -> np.ndarray:
-        """[segment, 3, 3]: what the joints that failed have added by the end of the period."""
+        """Return [segment, 3, 3]: the resistance that joints gained by failing in the period."""
         return self._joints_ohm(sign=1)
 
     @cached_property
     def initial_ohm(self) -> np.ndarray:
-        """[segment, 3, 3]: what the joints that were mended added before that."""
+        """Return [segment, 3, 3]: the extra resistance that repaired joints had before repair."""
         return self._joints_ohm(sign=-1)
 
     def _joints_ohm(self, sign: int) -> np.ndarray:
+        """Return [segment, 3, 3]: the extra resistance of the joints that failed (`sign` 1) or were
+        repaired (`sign` -1) during the period.
+        """
         segments = self.layout.grid.segments
         added_ohm = np.zeros((len(segments), 3, 3))
         for event in self.events:
-            has_it = [any(line.key == event.lines[0].key for line in s.lines) for s in segments]
-            added_ohm[has_it] += replace(event, size_ohm=sign * event.size_ohm).remaining_ohm
+            has_joint = [any(line.key == event.lines[0].key for line in s.lines) for s in segments]
+            added_ohm[has_joint] += replace(event, size_ohm=sign * event.size_ohm).remaining_ohm
         return added_ohm
 
     @cached_property
     def power(self) -> np.ndarray:
-        """The powers that the voltages answer to."""
+        """Return [step, P and Q of each load] in W and var, aligned in time with the voltages.
+
+        Gaps are filled, and neighbouring intervals are mixed as the voltage sampling requires.
+        """
         return self.timing.felt(self.data, self.filled_power)
 
     @cached_property
     def values(self) -> np.ndarray:
-        """[step, row]: the readings without what events added to them; NaN where missing."""
+        """Return [step, row]: the voltages and line flows to be fitted; NaN where missing.
+
+        The effect of failed joints is subtracted. A busbar voltage that is implied from behind the
+        transformer is updated to the transformer's present impedance factors.
+        """
         data = self.data
         flow = np.where(self.layout.rows.flow_mix.any(axis=1), data.flow, np.nan)
         values = np.hstack([data.volts, flow])
@@ -144,60 +166,86 @@ class Case:
 
     @cached_property
     def transformer_drop_volt(self) -> np.ndarray:
-        """Return [R or X, step, row of the feed]: the drops in the transformer as recorded."""
+        """Return [R or X, step, implied busbar voltage]: the voltage drops across the recorded
+        resistance and reactance of the area's transformer.
+        """
         assert self.feed is not None
         terminals = [self.data.voltmeters[row].port[1] for row in self.data.rows_of(FEED)]
         return self.feed.rest_volt + linear_drop_volt(self.data, self.power, terminals)
 
     @cached_property
     def recorded_gain(self) -> np.ndarray:
-        """[row, P and Q of each load]: per W or var, with the impedances as recorded."""
+        """Return [row, P and Q of each load]: each reading's change per W or var of load, with the
+        impedances as recorded.
+        """
         return row_gains(self.layout.circuit, self.layout.grid.z_ohm, self.layout.rows)[0]
 
     @property
     def seen_guess_std(self) -> np.ndarray:
-        """`guess_std` at the steps that have a voltage, if any has: no others enter a fit."""
+        """Return [step, power]: the standard deviations of guessed powers, at the steps that have a
+        voltage reading, since no others enter a fit. If none has, return all steps.
+        """
         steps = self.data.seen_steps
         return self.guess_std[steps] if 0 < len(steps) < len(self.guess_std) else self.guess_std
 
     @cached_property
     def guessed_columns(self) -> np.ndarray:
-        """The powers guessed at most steps; gaps in the others are unknowns of their own."""
+        """Return, for P and Q of each load, whether that power is guessed at most steps.
+
+        Gaps in the other powers are separate unknowns of the fit.
+        """
         return (self.seen_guess_std > 0).mean(axis=0) > 0.5
 
     @cached_property
     def noise(self) -> Noise:
+        """Return the readings' standard deviations, as the meters' accuracy class implies them."""
         return class_noise(self.data, self.options.accuracy_class)
 
     @cached_property
     def head_rows(self) -> np.ndarray:
-        """By voltage row: whether it reads the busbar."""
+        """Return, for each voltage row, whether its meter is electrically at the busbar."""
         layout, grid = self.layout, self.layout.grid
         # OpenDSS gives a switch a milliohm, which is no distance.
-        is_cable = [any(line.adjustable for line in own.lines) for own in grid.segments[1:]]
+        is_cable = [any(line.adjustable for line in segment.lines) for segment in grid.segments[1:]]
         size_ohm = (np.abs(grid.z_ohm[1:]).max(axis=(1, 2)) * is_cable) @ grid.on_path[1:]
-        return size_ohm[layout.circuit.port_bus[layout.rows.port]] <= HEAD_SHARE * size_ohm.max()
+        return (
+            size_ohm[layout.circuit.port_bus[layout.rows.port]]
+            <= MAX_HEAD_PATH_SHARE * size_ohm.max()
+        )
 
     @cached_property
     def has_head_meter(self) -> bool:
+        """Return whether the busbar's voltage is measured on every phase of the supply."""
         read = np.isfinite(self.data.volts).sum(axis=0)
+        # A meter with few readings leaves the source unknown at most steps.
         ports = self.layout.rows.port[self.head_rows & (read > read.max(initial=0) / 4)]
         seen = np.abs(self.layout.circuit.port_vector[ports]).sum(axis=0)
         return bool(seen[list(self.data.area.supply.phases)].all())
 
     @property
     def fixed_source(self) -> bool:
+        """Return whether the source voltage is taken from the model instead of being estimated.
+
+        That needs the user's choice, and neither a regulator nor other areas that move the source.
+        """
         area = self.data.area
         moved_by_others = area.shares_upstream or area.supply.regulated
         return self.options.source == "fixed" and not moved_by_others
 
     @property
     def independent_source(self) -> bool:
-        """Whether the source is taken to move independently of this area's load steps."""
+        """Return whether the source voltage is assumed independent of this area's load steps.
+
+        That is so where it is not fixed, regulated or measured at the busbar.
+        """
         return not (self.fixed_source or self.data.area.supply.regulated or self.has_head_meter)
 
     def hidden_by_source(self, source_is_free: bool) -> frozenset[int]:
-        """The segments that all meters share, for which a free source can stand in."""
+        """Return the adjustable segments that lie on the path to every voltmeter.
+
+        Their drop cannot be told from a change of a free source voltage. The set is empty if the
+        source is not free or the network is meshed.
+        """
         layout = self.layout
         if not source_is_free or not layout.grid.radial:
             return frozenset()
@@ -207,4 +255,5 @@ class Case:
 
     @cached_property
     def unseen(self) -> frozenset[int]:
+        """Return the segments that are unobservable, since the free source mimics their drop."""
         return self.hidden_by_source(not (self.fixed_source or self.independent_source))

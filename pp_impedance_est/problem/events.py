@@ -30,13 +30,19 @@ class Event:
 
     @property
     def remaining_ohm(self) -> np.ndarray:
-        """What it adds to its line's matrix at the end of the period."""
+        """Return the 3x3 resistance that a failed joint adds to its line by the period's end.
+
+        A switching or a repaired joint adds zeros.
+        """
         if self.conductor is None or self.size_ohm <= 0:
             return np.zeros((3, 3))
         return self.size_ohm * joint_pattern(self.conductor, self.lines[0].phases)
 
 
 def joint_pattern(conductor: int, phases: tuple[int, ...]) -> np.ndarray:
-    """One ohm in a conductor: a diagonal entry for a phase, and every entry for the neutral."""
+    """Return the 3x3 phase-to-neutral matrix of one ohm in series with one conductor.
+
+    That is a diagonal entry for a phase, and every entry of the line's `phases` for the neutral.
+    """
     carried = np.isin(range(3), phases if conductor == NEUTRAL else conductor) * 1.0
     return np.outer(carried, carried)

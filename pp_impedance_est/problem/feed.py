@@ -1,4 +1,4 @@
-"""A busbar whose voltage is implied by other parts, from behind the transformer that feeds it."""
+"""A busbar voltage that is implied by meters elsewhere, on the far side of the transformer."""
 
 from __future__ import annotations
 
@@ -13,22 +13,25 @@ from ..network.tables import Terminal, terminal_vector
 
 @dataclass(frozen=True, eq=False)
 class Feed:
-    """The busbar has the boundary's voltage less `factors` times the drops in R and in X.
+    """The transformer drops that turn an implied primary voltage into a busbar's voltage.
 
-    Those drops are linear in the powers, so that they follow whatever is mended in the meters, plus
-    a small rest that a power flow has given once.
+    The busbar has the boundary's voltage less `factors` times the drops in R and in X. Each drop is
+    a part that is linear in the powers, and so follows any correction of the readings, plus a small
+    remainder that a power flow has given once.
     """
 
-    recorded_drop_volt: np.ndarray  # [step, row]: what the readings of the feed have had taken off
+    recorded_drop_volt: np.ndarray  # [step, row]: already subtracted from the implied voltage
     rest_volt: np.ndarray  # [R or X, step, row]
-    hidden_share: float  # see `Boundary`
+    hidden_share: float  # the variance of unmetered drops over that of metered ones
     factors: tuple[float, float] = (1.0, 1.0)  # on the recorded R and X
 
 
 def linear_drop_volt(
     data: Measurements, power: np.ndarray, terminals: Sequence[Terminal]
 ) -> np.ndarray:
-    """Return [R or X, step, terminal]: the transformer's drops, linearised at no load."""
+    """Return [R or X, step, terminal]: the drops in voltage magnitude across the transformer's
+    resistance and reactance, linearised at no load. `power` is [step, P and Q of each load].
+    """
     supply = data.area.supply
     read, drawing = (
         np.array(list(map(terminal_vector, side))).reshape(-1, 3)
@@ -36,6 +39,6 @@ def linear_drop_volt(
     )
     read_volt, load_volt = read @ supply.v_volt, drawing @ supply.v_volt
     amps = np.conj(np.ascontiguousarray(power).view(complex) / load_volt) @ drawing
-    turned = read.T * read_volt.conj() / np.abs(read_volt)
+    along_voltage = read.T * read_volt.conj() / np.abs(read_volt)
     parts_ohm = supply.transformer_z_ohm.real, 1j * supply.transformer_z_ohm.imag
-    return np.array([(amps @ part_ohm @ turned).real for part_ohm in parts_ohm])
+    return np.array([(amps @ part_ohm @ along_voltage).real for part_ohm in parts_ohm])

@@ -25,6 +25,8 @@ Bounds = Callable[[str, bool], Structure]  # of a method, for a service or a mai
 
 @dataclass(frozen=True, eq=False)
 class Unknowns:
+    """The impedance parameters of a fit, with their constraints and their prior's components."""
+
     parameters: Parameters
     constraints: Constraints
     components: Components
@@ -32,18 +34,21 @@ class Unknowns:
 
     @classmethod
     def none(cls, z_ohm: np.ndarray) -> Unknowns:
-        """Known impedances, which leave a state estimation."""
+        """Return an empty set of unknowns at known impedances, for a pure state estimation."""
         return cls(known_impedances(z_ohm), NO_CONSTRAINTS, NO_COMPONENTS, np.zeros(0))
 
 
 class Layout:
-    """Holds for as long as no meter or customer moves to another phase."""
+    """An area's reduced circuit, with the place of each load and reading on it.
+
+    A layout is valid for as long as no meter or customer moves to another phase or bus.
+    """
 
     def __init__(self, data: Measurements, options: Options) -> None:
         flow_ports = [(f.bus, (phase, NEUTRAL)) for f in data.flows for phase in f.phases]
         loads = [load.port for load in data.loads]
         seen = [voltmeter.port for voltmeter in data.voltmeters]
-        busbar = (data.area.supply.bus, (data.area.supply.phases[0], NEUTRAL))  # never no port
+        busbar = (data.area.supply.bus, (data.area.supply.phases[0], NEUTRAL))  # so a port exists
         drawing = set(loads)
         ports = loads + [p for p in dict.fromkeys([*seen, *flow_ports, busbar]) if p not in drawing]
         index = {port: k for k, port in enumerate(ports)}
@@ -69,13 +74,15 @@ class Layout:
 
     @cached_property
     def adjustable(self) -> list[int]:
+        """Return the indices of the segments with a line whose impedance may be corrected."""
         return [k for k, segment in enumerate(self.grid.segments) if segment.free_lines]
 
     @cached_property
     def matrix_method(self) -> str:
-        """The simplest method with free matrices that can also give the recorded ones."""
+        """Return "transposed" if that form can hold the recorded matrices, or "untransposed"."""
         nearest = parametrise(self.grid, "transposed", dict.fromkeys(self.adjustable, ""))
         missed_ohm = np.abs(nearest.impedance_ohm(nearest.recorded) - self.grid.z_ohm)
+        # Asymmetry under 2% of the impedance is not worth three times as many parameters.
         uneven = (
             missed_ohm.max(axis=(1, 2)).sum()
             > 0.02 * np.abs(self.grid.z_ohm[1:]).max(axis=(1, 2)).sum()
@@ -83,34 +90,44 @@ class Layout:
         return "untransposed" if uneven else "transposed"
 
     def lightened(self) -> Layout:
-        """Without the unknowns, and the circuit's matrices."""
+        """Return a copy without the cached unknowns and circuit matrices, to save memory."""
         other, circuit = copy(self), self.circuit
         other.circuit, other._unknowns = Circuit(self.grid, circuit.ports, circuit.loads), {}
         return other
 
     def structures(self, segment: Segment) -> list[Structure]:
+        """Return the user's constraints on matrix shape that apply to this segment."""
         keys = {line.key for line in segment.lines}
         return [s for s in self._structures if s.lines is None or keys.intersection(s.lines)]
 
     def unknowns(
         self, method: str, pinned: Collection[int] = (), bounds: Bounds | None = None
     ) -> Unknowns:
-        """`bounds` gives a structure for each segment, beside the user's."""
+        """Return a method's impedance parameters, constraints and prior components, cached.
+
+        The `pinned` segments stay as recorded. `bounds` gives each segment further constraints,
+        beside the user's.
+        """
         key = (method, frozenset(pinned), bounds)
         if key not in self._unknowns:
-            self._unknowns[key] = self._build(method, pinned, bounds)
+            self._unknowns[key] = self._build_unknowns(method, pinned, bounds)
         return self._unknowns[key]
 
-    def _build(self, method: str, pinned: Collection[int], bounds: Bounds | None) -> Unknowns:
-        structures, free = {}, {}
+    def _build_unknowns(
+        self, method: str, pinned: Collection[int], bounds: Bounds | None
+    ) -> Unknowns:
+        """Build a method's impedance parameters, constraints and prior components, for the
+        adjustable segments that are not `pinned`. `bounds` adds constraints to the user's.
+        """
+        structures, asymmetries = {}, {}
         for k in (k for k in self.adjustable if k not in pinned):
             segment = self.grid.segments[k]
-            own = structures[k] = self.structures(segment)
-            if bounds and not (method == "lle" and any(s.length_factor for s in own)):
-                own.append(bounds(method, segment.is_service))
-            free[k] = "d" * (not any(s.equal_diagonal for s in own))
-            free[k] += "o" * (not any(s.equal_off_diagonal for s in own))
-        parameters = parametrise(self.grid, method, free)
+            applied = structures[k] = self.structures(segment)
+            if bounds and not (method == "lle" and any(s.length_factor for s in applied)):
+                applied.append(bounds(method, segment.is_service))
+            asymmetries[k] = "d" * (not any(s.equal_diagonal for s in applied))
+            asymmetries[k] += "o" * (not any(s.equal_off_diagonal for s in applied))
+        parameters = parametrise(self.grid, method, asymmetries)
         ranges = (length_range(structures[k]) for k in parameters.segment.tolist())
         spans = [highest - lowest for lowest, highest in ranges]
         return Unknowns(

@@ -15,7 +15,8 @@ from .timing import SAMPLINGS
 from .unknowns.parameters import METHODS
 from .unknowns.structure import Structure
 
-PER_UNIT_BELOW = 2.0  # a voltage limit under this is per unit
+# A voltage limit under this is in per unit: no limit reaches 2 pu, and no supply is under 2 V.
+PER_UNIT_BELOW = 2.0
 CHOICES = {
     "method": ("auto", *METHODS),
     "engine": ("native", "pyomo"),
@@ -27,7 +28,7 @@ CHOICES = {
 
 
 def _checked_limits(given: Any) -> tuple[tuple[float, float] | None, str]:
-    """Return the voltage limits as two numbers, or else what is wrong with them."""
+    """Return ((low, high), "") for valid voltage limits, or else (None, an error message)."""
     remedy = "Give a low and a high one in volts, like 207 253, or per unit, like 0.9 1.1."
     try:
         low, high = map(float, () if isinstance(given, str) else given)
@@ -45,7 +46,7 @@ def _checked_limits(given: Any) -> tuple[tuple[float, float] | None, str]:
 
 @dataclass(frozen=True, kw_only=True)
 class Options:
-    """See `estimate` for their meaning."""
+    """The validated options of an estimation. `estimate` documents each of them."""
 
     method: str = "auto"
     engine: str = "native"
@@ -69,6 +70,7 @@ class Options:
     warm_start: bool = False
 
     def __post_init__(self) -> None:
+        """Normalise paths and sequences, and raise InputError listing every invalid option."""
         faults = [
             f"{name}={getattr(self, name)!r} is not known. Choose from "
             f"{', '.join(filter(None, choices))}."
@@ -80,6 +82,7 @@ class Options:
             faults.append(f"steps={self.steps!r} is not a count. Give 1 or more, or 'search'.")
         given = self.accuracy_class
         for value in given.values() if isinstance(given, Mapping) else [given]:
+            # No meter is off by over 20%, so a larger number is a mistake.
             if not isinstance(value, Real) or not 0 < float(value) <= 20:
                 faults.append(f"The accuracy class {value!r} is no percentage. Give one like 0.5.")
         if isinstance(self.catalogue, os.PathLike):  # a file named "model" stays a file
@@ -114,31 +117,41 @@ class Options:
 
     @classmethod
     def from_arguments(cls, arguments: Mapping[str, Any]) -> Options:
-        """From those of a call's arguments that are options."""
+        """Build the options from a call's arguments, ignoring arguments that are not options."""
         return cls(
-            **{own.name: arguments[own.name] for own in fields(cls) if own.name in arguments}
+            **{
+                field.name: arguments[field.name]
+                for field in fields(cls)
+                if field.name in arguments
+            }
         )
 
     def with_keys(self, network: Network, origin: str) -> Options:
-        """With the keys of lines in place of the user's names for them."""
+        """Return the options with the user's line names replaced by the network's line keys.
+
+        Raise InputError for each line or meter name that the model lacks.
+        """
         idle = {name.lower() for name in (*network.idle_lines, *network.idle_lines.values())}
         lines = {line.key for line in network.lines}
         faults = []
 
-        def keys(names: Sequence[str]) -> tuple[str, ...]:
+        def line_keys(names: Sequence[str]) -> tuple[str, ...]:
+            """Return the keys of the lines with these names, noting a fault for unknown names."""
             found = []
             for name in map(str, names):
                 spellings = (name.lower(), f"line.{name.lower()}")
-                own = [key for s in spellings for key in network.aliases.get(s, ()) if key in lines]
-                if not own and idle.isdisjoint(spellings):
+                matches = [
+                    key for s in spellings for key in network.aliases.get(s, ()) if key in lines
+                ]
+                if not matches and idle.isdisjoint(spellings):
                     faults.append(f"{origin}: has no line {name!r}. Correct the name.")
-                found += own
+                found += matches
             return tuple(found)
 
         structures = [
-            s if s.lines is None else replace(s, lines=keys(s.lines)) for s in self.structure
+            s if s.lines is None else replace(s, lines=line_keys(s.lines)) for s in self.structure
         ]
-        resolved = replace(self, fix=keys(self.fix), structure=structures)
+        resolved = replace(self, fix=line_keys(self.fix), structure=structures)
         if isinstance(self.accuracy_class, Mapping):
             faults += [
                 f"{origin}: has no meter {meter!r} to give an accuracy class. Correct the name."

@@ -15,18 +15,22 @@ from .unknowns.parameters import Parameters
 from .unknowns.structure import paper_structure
 
 ANGLES = 2  # how far phases b and c of the source are turned, in radians; never metered
-SEEN_SOURCE_STD_PU = 2.0  # as good as free
+SEEN_SOURCE_STD_PU = 2.0  # so wide that the readings alone set the source
+# holds a phase that nothing measures near its nominal voltage
 UNSEEN_SOURCE_STD_PU = 0.01
-NEGLIGIBLE = 0.02  # squared deviations of all rows that a stand-in may cause and still be exact
+# A guessed power whose error adds less than this to the sum of squared standardised residuals is
+# treated like a reading: its effect is about a seventh of one reading's noise.
+NEGLIGIBLE_CHI_SQUARE = 0.02
 
 
 @dataclass(frozen=True, eq=False)
 class Powers:
-    """P and Q of each load port in turn, and then the source's ANGLES: [step, column].
+    """The loads' powers and the source's angles, as measurements with standard deviations.
 
-    A reading may deviate as far as the meter's accuracy allows, and the network feels that. A
-    pseudo-measurement's deviation moves the rows by the fixed `pseudo_gain`: were it to pass
-    through the unknown impedances, larger impedances would always fit the noise better.
+    The arrays are [step, column]: P and Q of each load port in turn, and then the source's ANGLES.
+    A reading may deviate as far as the meter's accuracy allows, and that deviation enters the power
+    flow. A pseudo-measurement's deviation moves the rows by the fixed `pseudo_gain`: were it to
+    pass through the unknown impedances, larger impedances would always fit the noise better.
     """
 
     value: np.ndarray
@@ -36,14 +40,15 @@ class Powers:
 
 
 def as_va(columns: np.ndarray) -> np.ndarray:
-    """The complex powers in an array that is laid out like `Powers.value`."""
+    """Return [step, load] in complex VA, from columns of P and Q in turn that end in two angles."""
     return np.ascontiguousarray(columns[:, :-ANGLES]).view(complex)
 
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """Minimise the loss of every reading's residual, subject to the circuit's laws.
+    """The joint state and impedance estimation of Vanin et al., for one area.
 
+    The loss of every reading's residual is minimised, subject to the circuit's laws.
     Pseudo-measurements and a free source add half their squared deviations, and lengths add
     `length_weight` |theta - recorded|.
     """
@@ -61,18 +66,23 @@ class Problem:
 
     @property
     def steps(self) -> int:
+        """Return the number of time steps in the problem."""
         return len(self.value)
 
     @property
     def s_va(self) -> np.ndarray:
-        """[step, load]: the powers as read or guessed."""
+        """Return [step, load]: the complex powers as read or guessed, in VA."""
         return as_va(self.powers.value)
 
 
 def pose(
     case: Case, method: str, pinned: frozenset[int], z_ohm: np.ndarray, steps: np.ndarray
 ) -> Problem:
-    """Stand-ins for missing powers act through `z_ohm`."""
+    """Build the estimation problem of Vanin et al. for a case on the given steps.
+
+    The `pinned` segments stay as recorded. Guessed powers act on the readings through the fixed
+    impedances `z_ohm`.
+    """
     layout, value = case.layout, case.values[steps]
     hidden = case.hidden_by_source(not case.fixed_source)
     unknowns = layout.unknowns(method, pinned | hidden, paper_structure)
@@ -95,28 +105,38 @@ def pose(
 
 
 def _powers(case: Case, steps: np.ndarray, weight: np.ndarray, z_ohm: np.ndarray) -> Powers:
-    circuit, rows, after = case.layout.circuit, case.layout.rows, ((0, 0), (0, ANGLES))
-    # Where all volts are line to line, three magnitudes can make any triangle.
+    """Return the loads' powers and the source's angles at `steps`, with standard deviations.
+
+    A guessed value becomes a pseudo-measurement if its error would show in the readings, given
+    their `weight` [step, row] and the impedances `z_ohm`.
+    """
+    circuit, rows, angle_padding = case.layout.circuit, case.layout.rows, ((0, 0), (0, ANGLES))
+    # Source angles matter only where line-to-line and line-to-neutral volts are both read.
     mixed = len(set(np.abs(circuit.port_vector[rows.port]).sum(axis=1))) > 1
     angle_std = SOURCE_ANGLE_STD * (mixed and not case.fixed_source)
-    value = np.pad(case.power[steps], after)
-    pseudo_std = np.pad(case.guess_std[steps], after, constant_values=angle_std)
+    value = np.pad(case.power[steps], angle_padding)
+    pseudo_std = np.pad(case.guess_std[steps], angle_padding, constant_values=angle_std)
     gain = np.hstack([row_gains(circuit, z_ohm, rows)[0], angle_gain(circuit, rows)])
-    sharpness = (weight**2).mean(axis=0) @ gain**2
-    pseudo = pseudo_std**2 * sharpness > NEGLIGIBLE
+    precision = (weight**2).mean(axis=0) @ gain**2
+    pseudo = pseudo_std**2 * precision > NEGLIGIBLE_CHI_SQUARE
     share = np.r_[case.noise.power_share.repeat(2), [1e-3] * ANGLES]
     size = np.abs(value)
+    # The floors keep a reading of zero from getting an infinite weight.
     std = share * (size + 0.01 * size.mean(axis=0) + 0.1)
     return Powers(value, np.where(pseudo, pseudo_std, std), pseudo, gain)
 
 
 def _source_std_pu(case: Case, weight: np.ndarray) -> np.ndarray:
-    """Free on the phases whose magnitude the step's readings fix, and held near 1 on the rest."""
+    """Return [step, phase]: the standard deviation of the source voltage about 1 per unit.
+
+    It is large on the phases whose magnitude the step's readings fix, and small on the rest.
+    """
     touches = np.abs(case.layout.circuit.port_vector[case.layout.rows.port])  # [row, phase]
     read, is_line_to_line = weight[:, : len(touches)] > 0, touches.sum(axis=1) == 2
     # Line-to-line volts fix three magnitudes only where all three pairs are read.
     pairs = [is_line_to_line & (touches[:, p] == 0) for p in range(3)]
     closed = np.all([read[:, pair].any(axis=1) for pair in pairs], axis=0)
     seen = (read * ~is_line_to_line) @ touches > 0
+    # A phase that is read only against another must be able to follow that reading.
     unseen_std = np.where(read @ touches > 0, 10 * UNSEEN_SOURCE_STD_PU, UNSEEN_SOURCE_STD_PU)
     return np.where(seen | closed[:, None], SEEN_SOURCE_STD_PU, unseen_std)

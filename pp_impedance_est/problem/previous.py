@@ -1,8 +1,8 @@
-"""What the readings of earlier periods say of a part's impedances, as pseudo-measurements.
+"""The information from earlier periods about a part's impedances, as pseudo-measurements.
 
 Near its optimum, a period's negative log likelihood is |rows c(Z) - values|^2 / 2, where c holds
 the coefficients of the segments' matrices Z on a basis. That is a sufficient statistic: a later
-period adds it to its own objective, as the information filter does, and needs no old reading.
+period adds it to its objective, as the information filter does, and needs no old reading.
 """
 
 from __future__ import annotations
@@ -20,14 +20,19 @@ from .unknowns.parameters import Parameters, coefficients_of
 
 # Of all resistances together, after a week. The soil then differs by 2 or 3 K, at 0.4% for each.
 WEEKLY_DRIFT_STD = 0.01
-SEASONAL_DRIFT_STD = 0.04  # the most that it grows to
+SEASONAL_DRIFT_STD = 0.04  # the cap: the soil stays within about 10 K of its yearly mean
 SINGLE_DRIFT_SHARE = 0.3  # of that, for each coefficient by itself: cables are loaded unequally
-LOST_STD = 100.0  # of a coefficient, which is about 1, whose segment is no unknown now
+# For a coefficient whose segment is not fitted now. Coefficients are about 1, so this much noise
+# marginalises it out.
+MARGINALISED_STD = 100.0
 
 
 @dataclass(frozen=True, eq=False)
 class PseudoMeasurements:
-    """rows @ c(Z) = values + noise of unit variance."""
+    """Linear measurements of the segments' impedances: rows @ c(Z) = values + unit noise.
+
+    c(Z) holds the coefficients of the impedance matrices Z on `basis_ohm`.
+    """
 
     rows: np.ndarray  # [row, coefficient]
     values: np.ndarray
@@ -36,24 +41,30 @@ class PseudoMeasurements:
 
     @property
     def is_asymmetry(self) -> np.ndarray:
-        """By coefficient: whether it is a difference between phases, which sums to nothing."""
+        """Return, by coefficient, whether it is a difference between phases (has no trace)."""
         return np.abs(self.basis_ohm.trace(axis1=1, axis2=2)) < 1e-5 * np.abs(self.basis_ohm).max(
             axis=(1, 2)
         )
 
     def predicted(self, z_ohm: np.ndarray) -> np.ndarray:
-        """Return rows @ c(Z), for matrices [segment, 3, 3]."""
+        """Return the values that the pseudo-measurements would have at `z_ohm` [segment, 3, 3]."""
         return self.rows @ coefficients_of(self.basis_ohm, z_ohm[self.segment])
 
     def jacobian(self, changes_ohm: np.ndarray, segment: np.ndarray) -> np.ndarray:
-        """Return [row, change]: the effect of each change [3, 3] of one segment's matrix."""
+        """Return [row, change]: the pseudo-measurements' derivative along each impedance change.
+
+        Change k is the 3x3 matrix `changes_ohm[k]`, added to the segment `segment[k]`.
+        """
         basis = self.basis_ohm.reshape(-1, 9)
         overlap = (basis.conj() @ changes_ohm.reshape(-1, 9).T).real
         overlap *= self.segment[:, None] == segment
         return self.rows @ (overlap / (np.abs(basis) ** 2).sum(axis=1, keepdims=True))
 
     def with_noise(self, effects: np.ndarray) -> PseudoMeasurements:
-        """Return them whitened again, after unknowns of 0 +- 1 with effects [row, unknown]."""
+        """Return the pseudo-measurements with further noise added, whitened to unit variance.
+
+        The noise is `effects` [row, unknown] times independent standard normal unknowns.
+        """
         factor = np.linalg.cholesky(np.eye(len(effects)) + effects @ effects.T)
         rows, values = (solve_triangular(factor, a, lower=True) for a in (self.rows, self.values))
         return replace(self, rows=rows, values=values)
@@ -61,27 +72,30 @@ class PseudoMeasurements:
 
 @dataclass(frozen=True, eq=False)
 class Previous:
-    """What an earlier result knows of one part."""
+    """The information that an earlier period's result holds about one part's impedances."""
 
     measurements: PseudoMeasurements | None = None  # by `segment_ids`
-    # Of a result without those: by customer key and phase, the path's R and its deviation in ohms.
+    # For a result without measurements: by customer key and phase, the path's R and its std.
     paths_ohm: Mapping[tuple[str, str], tuple[float, float]] = field(default_factory=dict)
     weeks: float = 1.0  # from the middle of its last period to that of this one
-    share: float = 1.0  # of its readings, which this period does not have too
-    altered_lines: frozenset[str] = frozenset()  # keys of those whose record has changed since
+    share: float = 1.0  # of its readings that this period does not repeat
+    altered_lines: frozenset[str] = frozenset()  # keys of lines whose record has changed since
 
     @property
     def drift_std(self) -> float:
-        """The relative standard deviation of the lines' warming since then, as a random walk."""
+        """Return the relative standard deviation of the resistances' change with temperature since
+        the earlier period, as a random walk with a seasonal cap.
+        """
         return min(WEEKLY_DRIFT_STD * self.weeks**0.5, SEASONAL_DRIFT_STD)
 
 
 def on_segments(
     previous: Previous, grid: Grid, parameters: Parameters, z_ohm: np.ndarray
 ) -> PseudoMeasurements | None:
-    """Return the earlier measurements of what these parameters can move, with their drift since.
+    """Return an earlier period's pseudo-measurements of the segments that are fitted now.
 
-    All else is marginalised out. `z_ohm` gives only the size of the drift.
+    Temperature drift since then is added as noise, and `z_ohm` gives only its size. Segments that
+    were altered or are not in `parameters` are marginalised out. None means that nothing is left.
     """
     if (known := previous.measurements) is None:
         return None
@@ -99,15 +113,16 @@ def on_segments(
     kept = PseudoMeasurements(
         rows[:, is_kept], values, known.basis_ohm[is_kept].astype(complex), segment[is_kept]
     )
-    return drifted(kept, z_ohm, previous.drift_std, LOST_STD * rows[:, ~is_kept])
+    return _with_drift(kept, z_ohm, previous.drift_std, MARGINALISED_STD * rows[:, ~is_kept])
 
 
 def from_paths(
     previous: Previous, layout: Layout, names: list[tuple[str, str]], z_ohm: np.ndarray
 ) -> PseudoMeasurements | None:
-    """Return the earlier path resistances as measurements. `names` is by load of the layout.
+    """Return an earlier result's busbar-to-customer resistances as pseudo-measurements.
 
-    Their errors are correlated and hold the prior, so they serve for finding changes alone.
+    `names` has the customer key and phase of each load. The errors are correlated and include the
+    prior, so the result serves only for finding changes. None means that no path can be compared.
     """
     grid, circuit = layout.grid, layout.circuit
     loads = [k for k, name in enumerate(names) if name in previous.paths_ohm]
@@ -125,25 +140,31 @@ def from_paths(
     )
     values = rows @ coefficients_of(basis_ohm, z_ohm[segment]) + r_ohm - paths_ohm.real[loads]
     found = PseudoMeasurements(rows / std_ohm[:, None], values / std_ohm, basis_ohm, segment)
-    return drifted(found, z_ohm, previous.drift_std, np.zeros((len(loads), 0)))
+    return _with_drift(found, z_ohm, previous.drift_std, np.zeros((len(loads), 0)))
 
 
-def drifted(
+def _with_drift(
     known: PseudoMeasurements, z_ohm: np.ndarray, drift_std: float, further: np.ndarray
 ) -> PseudoMeasurements:
-    """Return the measurements after the lines have warmed or cooled, and `further` noise."""
+    """Return the pseudo-measurements with noise added for the lines' warming or cooling.
+
+    Resistances drift together by the relative `drift_std`, and a little each by itself. `further`
+    [row, unknown] holds the effects of any other standard normal noise.
+    """
     sizes = coefficients_of(known.basis_ohm, z_ohm.real[known.segment])
     by_warming = drift_std * known.rows * sizes
     return known.with_noise(np.c_[by_warming.sum(axis=1), SINGLE_DRIFT_SHARE * by_warming, further])
 
 
 def segment_ids(grid: Grid) -> list[int]:
-    """Return a number for each segment that is the same in every run with that segment.
+    """Return a hash for each segment that is the same in every run with that segment.
 
-    A drawn one is known by the ends beyond it and beyond its start, since its name is by chance.
+    A segment drawn from the readings has arbitrary names, so the leaf buses beyond its two ends
+    identify it.
     """
 
     def ends_beyond(bus: int) -> list[str]:
+        """Return the sorted names of the leaf buses downstream of this bus."""
         beyond = (grid.segments[k] for k in np.flatnonzero(grid.on_path[bus]))
         return sorted(grid.buses[one.to_bus] for one in beyond if one.to_bus not in grid.parent)
 

@@ -19,15 +19,17 @@ from .unknowns.constraints import Constraints
 from .unknowns.parameters import Parameters
 from .unknowns.priors import Prior
 
-MISSING_STD = 0.1  # of a row's level: a missing reading is as good as free
+# A missing voltage's standard deviation over its row's level. That is far beyond any meter's noise,
+# so the guess that fills the gap carries no weight.
+MISSING_STD = 0.1
 
 
 @dataclass(frozen=True, eq=False)
 class Gaps:
-    """What is missing at single steps: a reading, or the error of a stand-in for a power.
+    """Unknowns for what is missing at single steps: a reading, or the error of a guessed power.
 
-    Each is an unknown x, which costs (x / std)^2 / 2 and adds x times its gain to the residuals.
-    The gain is fixed: through the unknown impedances, larger ones would always fit noise better.
+    Each unknown x costs (x / std)^2 / 2 and adds x times its gain to the residuals. The gain is
+    fixed: through the unknown impedances, larger ones would always fit noise better.
     """
 
     std: np.ndarray  # [step, column]; 0 where nothing is missing
@@ -36,11 +38,12 @@ class Gaps:
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """Minimise sum of loss(whitening_b r_n) + the terms of the gaps and the prior.
+    """The joint state and impedance estimation of one area, as an engine receives it.
 
-    r_n is Haar coefficient n of (value - modelled rows + source gain (source - 1) + gaps), and
-    the modelled rows obey the circuit's laws at the powers `s_va`. The source is the error
-    model's expectation of it, given the same residuals.
+    The objective is the sum of loss(whitening_b r_n), plus the terms of the gaps and the prior. r_n
+    is Haar coefficient n of (value - modelled rows + source gain (source - 1) + gaps), and the
+    modelled rows obey the circuit's laws at the powers `s_va`. The source is the error model's
+    expectation of it, given the same residuals.
     """
 
     circuit: Circuit
@@ -58,43 +61,51 @@ class Problem:
 
     @property
     def steps(self) -> int:
+        """Return the number of time steps in the problem."""
         return len(self.value)
 
     @cached_property
     def mean_noise_volt(self) -> float:
-        """Return the mean of the voltmeters' noise."""
+        """Return the standard deviation of a voltmeter's noise, averaged over the voltmeters."""
         noise_volt = self.errors.noise_volt(self.scales.counts)
         return float(noise_volt.sum() / len(noise_volt))
 
     @cached_property
     def gap_precision(self) -> np.ndarray:
-        """[band, column]: how sharply the readings see each column of the gaps."""
+        """Return [band, column]: the precision g' C^-1 g with which the readings determine a
+        missing value in each series with gaps, where g is its effect on the rows.
+        """
         return ((self.errors.whitening @ self.gaps.gain) ** 2).sum(axis=1)
 
     @cached_property
     def mean_whitening(self) -> np.ndarray:
-        """The whitening that holds on average, once the gaps have taken their share.
+        """Return [band, row, row]: the residuals' whitening matrix, allowing for the information
+        that missing values take away on average over the steps.
 
-        A column that loses the share f of its information acts like a cause with the variance
-        f / (1 - f) over its precision.
+        A column that loses the share f of its information acts like an error cause with the
+        variance f / (1 - f) over its precision.
         """
         gaps, errors = self.gaps, self.errors
         if not gaps.std.size:
             return errors.whitening
-        sharpness = gaps.std**2 * self.gap_precision[:, None]
-        lost = (sharpness / (1 + sharpness)).mean(axis=1).clip(max=0.999)
+        variance_ratio = gaps.std**2 * self.gap_precision[:, None]
+        lost = (variance_ratio / (1 + variance_ratio)).mean(axis=1).clip(max=0.999)
         variance = lost / (1 - lost) / np.maximum(self.gap_precision, 1e-30)
         gain = errors.causes.averaging @ gaps.gain
         return errors.whitening_of(errors.covariance + (gain * variance[:, None]) @ gain.T)
 
     @cached_property
     def mean_precision(self) -> np.ndarray:
-        """Return the square of the mean whitening."""
+        """Return [band, row, row]: the residuals' inverse covariance, allowing for the information
+        that missing values take away on average.
+        """
         return self.mean_whitening.transpose(0, 2, 1) @ self.mean_whitening
 
     @cached_property
     def mean_sharpness(self) -> np.ndarray:
-        """Like `ErrorModel.sharpness`, under the mean whitening."""
+        """Return [band, cause]: the precision d' C^-1 d with which the readings show each error
+        cause, allowing for the information that missing values take away on average.
+        """
         if not self.gaps.std.size:
             return self.errors.sharpness
         return ((self.mean_whitening @ self.errors.causes.gain) ** 2).sum(axis=1)
@@ -112,13 +123,14 @@ class Solution:
     seconds: float
 
     def without_fit(self) -> Solution:
-        """Without what an engine has added to it, which is large."""
-        return Solution(**{own.name: getattr(self, own.name) for own in fields(Solution)})
+        """Return a plain Solution, without the large fields that an engine's subclass adds."""
+        return Solution(**{field.name: getattr(self, field.name) for field in fields(Solution)})
 
 
 def pose(
     case: Case, errors: ErrorModel, steps: np.ndarray, unknowns: Unknowns, prior: Prior
 ) -> Problem:
+    """Build a case's estimation problem on `steps`, with this error model, unknowns and prior."""
     readings, rows = _readings(case, steps), case.layout.rows
     gaps = Gaps(np.zeros((len(steps), 0)), np.zeros((rows.count, 0)))
     if readings.gap_std is not None:
@@ -141,7 +153,7 @@ def pose(
 
 @dataclass(frozen=True, eq=False)
 class _Readings:
-    """A case on some steps, as all problems on them share it."""
+    """A case's readings at some steps, prepared once for all problems on those steps."""
 
     steps: bytes
     value: np.ndarray
@@ -155,6 +167,10 @@ _LAST_READINGS: WeakKeyDictionary[Case, _Readings] = WeakKeyDictionary()
 
 
 def _readings(case: Case, steps: np.ndarray) -> _Readings:
+    """Return a case's readings and powers at `steps`, with gaps filled and their Haar transform.
+
+    The last result is cached for each case.
+    """
     if (last := _LAST_READINGS.get(case)) and last.steps == steps.tobytes():
         return last
     value, rows, gap_std = case.values.take(steps, axis=0), case.layout.rows, None
@@ -172,7 +188,11 @@ def _readings(case: Case, steps: np.ndarray) -> _Readings:
 
 
 def _roughly_filled(value: np.ndarray, voltages: int) -> np.ndarray:
-    """A missing reading is its meter's mean, and a voltage also moves as the others do."""
+    """Return the readings [step, row] with each NaN replaced by the mean of its row.
+
+    A guess in the first `voltages` rows also follows the mean deviation of the step's other
+    voltages.
+    """
     read = np.isfinite(value)
     guess = np.tile(np.nansum(value, axis=0) / read.sum(axis=0).clip(1), (len(value), 1))
     moves = np.nansum((value - guess)[:, :voltages], axis=1)
@@ -181,6 +201,10 @@ def _roughly_filled(value: np.ndarray, voltages: int) -> np.ndarray:
 
 
 def _gaps(causes: Causes, gap_std: tuple[np.ndarray, np.ndarray]) -> Gaps:
+    """Return the unknowns that stand for missing readings and for the errors of guessed powers.
+
+    `gap_std` has their standard deviations, [step, row] and [step, power], with 0 for no gap.
+    """
     averaging, (reading_std, power_std) = causes.averaging, gap_std
     # Rows that are one reading share its gap.
     first = np.flatnonzero(averaging.diagonal() * ~np.tril(averaging, -1).any(axis=1))

@@ -11,7 +11,7 @@ from ..network.circuit import Circuit, Response
 
 @dataclass(frozen=True, eq=False)
 class Rows:
-    """Voltage magnitudes, then P and Q in lines.
+    """The measured quantities of an area: voltage magnitudes, then P and Q in lines.
 
     Row i < len(port) is the voltage at port[i]. The others are `flow_mix` times the P and Q,
     interleaved, that flow in each `flow_conductor` at the voltage of its `flow_port`.
@@ -24,14 +24,19 @@ class Rows:
 
     @property
     def voltages(self) -> int:
+        """Return the number of rows that are voltage magnitudes."""
         return len(self.port)
 
     @property
     def count(self) -> int:
+        """Return the number of measured rows, voltages and line flows together."""
         return len(self.port) + len(self.flow_mix)
 
     def modelled(self, response: Response, volts: np.ndarray, drive: np.ndarray) -> np.ndarray:
-        """[step, row]: what the meters should read in the state that a power flow gave."""
+        """Return [step, row]: what the meters should read, in V, W and var, after a power flow.
+
+        `volts` has the ports' voltage phasors, and `drive` the load currents and source voltages.
+        """
         magnitudes = np.abs(volts).take(self.port, axis=1)
         if not len(self.flow_mix):
             return magnitudes
@@ -40,7 +45,10 @@ class Rows:
 
 
 def angle_gain(circuit: Circuit, rows: Rows) -> np.ndarray:
-    """[row, 2]: per radian that phases b and c of the source turn; line-to-line volts feel it."""
+    """Return [row, 2]: each reading's change per radian that source phases b and c turn.
+
+    Only line-to-line voltages are affected.
+    """
     parts = circuit.port_vector[rows.port] * circuit.grid.supply.v_volt
     volts = parts.sum(axis=1, keepdims=True)
     gain = (1j * parts[:, 1:] * volts.conj()).real / np.abs(volts)
@@ -48,7 +56,11 @@ def angle_gain(circuit: Circuit, rows: Rows) -> np.ndarray:
 
 
 def row_gains(circuit: Circuit, z_ohm: np.ndarray, rows: Rows) -> tuple[np.ndarray, np.ndarray]:
-    """How each row moves, near no load, per W or var at a load port and per unit of source."""
+    """Return the readings' sensitivities to the loads and to the source, linearised at no load.
+
+    The first is [row, P and Q of each load], per W or var. The second is [row, phase], per unit of
+    source voltage.
+    """
     response, loads = circuit.response(z_ohm), circuit.loads
     source_volt = circuit.grid.supply.v_volt
     volts = response.v_gain[:, loads:] @ source_volt

@@ -10,26 +10,32 @@ import numpy as np
 from ..meters.bound.measurements import Measurements
 
 SAMPLINGS = ("mean", "snapshot", "instant")
-# Meters that sample at moments of their own agree only on what lasts for several intervals.
+# Meters that sample at different moments agree only on what lasts for several intervals.
 INSTANT_FIRST_BAND = 2
 
 
 @dataclass(frozen=True)
 class Timing:
-    """The voltage at step t answers to the sum over lags of weights[lag] * power[t + lag]."""
+    """The way in which voltages are sampled, relative to the intervals of the powers.
+
+    The voltage at step t depends on the sum over lags of weights[lag] * power[t + lag].
+    """
 
     sampling: str = "mean"
     weights: Mapping[int, float] = field(default_factory=lambda: {0: 1.0})
 
     @property
     def first_band(self) -> int:
-        """The fastest band of time scales that says something about impedances."""
+        """Return the index of the fastest band of time scales that can be used in a fit."""
         return INSTANT_FIRST_BAND if self.sampling == "instant" else 0
 
     def felt(self, data: Measurements, power: np.ndarray) -> np.ndarray:
+        """Return `power` [step, column] as it acts on the voltage readings: at each step, the
+        weighted sum over the neighbouring intervals.
+        """
         if self.weights == {0: 1.0}:
             return power
-        felt = np.zeros_like(power)
+        mixed = np.zeros_like(power)
         for lag, weight in self.weights.items():
-            felt += weight * power[data.nearest(lag)]
-        return felt
+            mixed += weight * power[data.nearest(lag)]
+        return mixed

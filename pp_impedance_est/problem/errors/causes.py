@@ -1,4 +1,4 @@
-"""All that moves a reading besides the metered demand, and how it moves each row."""
+"""The causes of error in the readings, and the effect of each on every row."""
 
 from __future__ import annotations
 
@@ -14,19 +14,30 @@ from ..case import Case
 from ..rows import angle_gain, row_gains
 from .scales import BANDS
 
-FREE_CURRENT = 1000.0  # times the usual unseen current; a hidden load with this deviation is free
-UNSEEN_SHARE = 0.3  # of a meter's noise: what unseen current is first taken to add to it
-SOURCE_STD_PU = np.array([0.005, 0.001, 0.001])  # all phases together, and two ways apart
-SOURCE_ANGLE_STD = 0.02  # radians
-# Over more than a few steps, the source and the demand share the rhythm of the day.
+# A hidden load's standard deviation over that of the usual unseen current. It is so large that the
+# load is in effect free at every step.
+FREE_CURRENT = 1000.0
+# The voltage error from unseen current, over a meter's noise. Only a starting value: it is small so
+# that the first fit does not take a wrong impedance for unseen current.
+UNSEEN_TO_NOISE_RATIO = 0.3
+# Starting values for the modes of SOURCE_MODES. A medium-voltage supply moves all phases together
+# far more than it moves them apart.
+SOURCE_STD_PU = np.array([0.005, 0.001, 0.001])
+# In radians. About a degree, since a supply's unbalance stays within a few percent.
+SOURCE_ANGLE_STD = 0.02
+# The source is independent of the demand only in the fastest bands. Over more than a few steps,
+# both follow the daily cycle.
 INDEPENDENT_BANDS = 2
-VISIBLE = 0.3  # volts read per volt of source; a weaker direction is not left free
+# Volts read per volt of source. A direction that the meters see more weakly is not left free, since
+# estimating it would amplify their noise more than threefold.
+MIN_FREE_SOURCE_GAIN = 0.3
+# The orthonormal Clarke transform, [zero, alpha or beta, phase].
 CLARKE = np.array([[1, 1, 1] / np.sqrt(3), [2, -1, -1] / np.sqrt(6), [0, 1, -1] / np.sqrt(2)])
 SOURCE_MODES = np.sqrt(3) * CLARKE.T  # [phase, mode]
 
 
 class Kind(IntEnum):
-    """Causes of one kind share their spectrum."""
+    """A kind of error cause. Causes of one kind share their spectrum over time scales."""
 
     NOISE = 0
     FLOW_NOISE = 1
@@ -40,23 +51,25 @@ class Kind(IntEnum):
 
 @dataclass(frozen=True, eq=False)
 class Causes:
-    """How each cause moves the rows, at the deviation that is usual for it."""
+    """The causes of error in an area's readings, with the effect of each on every row at its usual
+    standard deviation.
+    """
 
     gain: np.ndarray  # [row, cause]
     kind: np.ndarray
     owner: np.ndarray  # the row of a noise, and the column of a power
-    usual_std: np.ndarray  # in the cause's own unit
+    usual_std: np.ndarray  # in V, W, var, per unit or radians, by kind
     averaging: np.ndarray  # [row, row]: the mean of rows that are one reading; 0 for unread rows
     power_gain: np.ndarray  # [row, P and Q of each load]
     source_gain: np.ndarray  # [row, phase], per unit
     free_source: np.ndarray  # [phase, direction]: what the rows show of the source
     free_bands: np.ndarray  # by band: whether the source is free in it
     first_band: int
-    is_free: np.ndarray  # by cause: whether its variance is vast, and not learnt
+    is_free: np.ndarray  # by cause: whether its variance is fixed at a very large value
     _masks: dict[tuple[Kind, ...], np.ndarray] = field(default_factory=dict)  # shared in a case
 
     def of(self, *kinds: Kind) -> np.ndarray:
-        """Return, by cause, whether it is of one of these kinds. The array is read-only."""
+        """Return a read-only mask of the error causes that are of one of these kinds."""
         if kinds not in self._masks:
             self._masks[kinds] = reduce(np.logical_or, (self.kind == int(kind) for kind in kinds))
             self._masks[kinds].flags.writeable = False
@@ -64,60 +77,71 @@ class Causes:
 
     @cached_property
     def free_gain(self) -> np.ndarray:
-        """Return [row, direction]: how the free source moves the readings."""
+        """Return [row, direction]: the readings' change per unit of each free source direction."""
         return self.averaging @ self.source_gain @ self.free_source
 
     @cached_property
     def volt_per_unit(self) -> float:
-        """Return the most that a row moves with the source."""
+        """Return the largest change of any reading per unit of source voltage, but at least 1."""
         return float(np.abs(self.source_gain).max(initial=1.0))
 
     @cached_property
     def source_level(self) -> np.ndarray:
-        """Return [phase, row]: the source that leaves the smallest offsets to the voltmeters."""
+        """Return [phase, row]: the least-squares map from mean residuals to the source voltage in
+        per unit, which leaves the smallest offsets to the voltmeters.
+        """
         seen = self.free_gain * self.gain[:, self.of(Kind.NOISE)].any(axis=1, keepdims=True)
         return self.free_source @ np.linalg.solve(seen.T @ seen, seen.T)
 
     @cached_property
     def unread(self) -> np.ndarray:
-        """Return [row, row]: the projection on what `averaging` takes away."""
+        """Return [row, row]: the projection I - `averaging`, on what no meter reads.
+
+        That is the rows without readings, and the differences among rows that are read as one mean.
+        """
         return np.eye(len(self.averaging)) - self.averaging
 
 
 def causes_of(case: Case, z_ohm: np.ndarray) -> Causes:
-    if case not in _PLANS:
-        _PLANS[case] = _Plan(case)
-    return _PLANS[case].causes(case, z_ohm)
+    """Return the causes of error in a case's readings, with their effects at impedances `z_ohm`."""
+    if case not in _BUILDERS:
+        _BUILDERS[case] = _CausesBuilder(case)
+    return _BUILDERS[case].causes(case, z_ohm)
 
 
-class _Plan:
-    """What a case's causes have in common at all impedances. It must not refer to the case."""
+class _CausesBuilder:
+    """A builder of a case's error causes, holding the parts that do not depend on impedances.
+
+    A builder must not refer to its case, or the weak cache would never release either.
+    """
 
     def __init__(self, case: Case) -> None:
         data, circuit, rows = case.data, case.layout.circuit, case.layout.rows
         self.averaging, first = _averaging(case)
         noise_std = np.concatenate([case.noise.volt, case.noise.flow])
-        reach = np.sqrt((case.recorded_gain[: rows.voltages, ::2] ** 2).sum(axis=1).mean())
-        unseen_volt = UNSEEN_SHARE * np.median(case.noise.volt)
+        volt_per_watt = np.sqrt((case.recorded_gain[: rows.voltages, ::2] ** 2).sum(axis=1).mean())
+        unseen_volt = UNSEEN_TO_NOISE_RATIO * np.median(case.noise.volt)
         self.guessed = guessed = np.flatnonzero(case.guessed_columns)
         guess_std = np.sqrt((case.seen_guess_std[:, guessed] ** 2).mean(axis=0))
         self.away_from_head = np.zeros((rows.count, 1), bool)
         self.away_from_head[: rows.voltages, 0] = ~case.head_rows
-        # Where all volts are line to line, three magnitudes can make any triangle.
+        # Source angles matter only where line-to-line and line-to-neutral volts are both read.
         mixed = len(set(np.abs(circuit.port_vector[rows.port]).sum(axis=1))) > 1
         angle_std = np.full(2, SOURCE_ANGLE_STD * (mixed and not case.fixed_source))
         self.noise_gain = (self.averaging[:, first] > 0) * 1.0
         self.angle_gain = angle_gain(circuit, rows)
-        slip_pu = unseen_volt / data.area.supply.nominal_volt
-        slip_std = slip_pu * case.has_head_meter * SOURCE_STD_PU / SOURCE_STD_PU[0]
+        out_of_step_pu = unseen_volt / data.area.supply.nominal_volt
+        out_of_step_std = out_of_step_pu * case.has_head_meter * SOURCE_STD_PU / SOURCE_STD_PU[0]
         three = np.arange(3)
-        unseen_std = unseen_volt / max(reach, 1e-12) * np.where(data.is_hidden, FREE_CURRENT, 1)
+        unseen_std = (
+            unseen_volt / max(volt_per_watt, 1e-12) * np.where(data.is_hidden, FREE_CURRENT, 1)
+        )
         parts = [
             (np.where(first < rows.voltages, Kind.NOISE, Kind.FLOW_NOISE), first, noise_std[first]),
             (Kind.UNSEEN_CURRENT, 2 * np.arange(circuit.loads), unseen_std),
             (Kind.GUESSED_POWER, guessed, guess_std),
             (np.where(three, Kind.SOURCE_APART, Kind.SOURCE_TOGETHER), three, SOURCE_STD_PU),
-            (Kind.HEAD_OUT_OF_STEP, three, slip_std),
+            (Kind.HEAD_OUT_OF_STEP, three, out_of_step_std),
             (Kind.SOURCE_ANGLE, three[1:], angle_std),
         ]
         self.kind = np.concatenate([np.full(len(part[1]), part[0]) for part in parts])
@@ -125,20 +149,21 @@ class _Plan:
         self.usual_std = np.concatenate([part[2] for part in parts])
         self.is_free = self.kind == Kind.UNSEEN_CURRENT
         self.is_free[self.is_free.copy()] = data.is_hidden
-        # Without any, nothing would show the cables that all meters share.
+        # Keep one usable independent band, or the cables that all meters share are unobservable.
         independent_bands = max(INDEPENDENT_BANDS, case.timing.first_band + 1)
         self.free_bands = np.arange(BANDS) >= independent_bands * case.independent_source
         self.masks: dict[tuple[Kind, ...], np.ndarray] = {}
         self.last: tuple[bytes, Causes] | None = None
 
     def causes(self, case: Case, z_ohm: np.ndarray) -> Causes:
-        """Return the causes at these impedances, which are often the last ones again."""
+        """Return the error causes at these impedances, reusing the last result if they match."""
         key = z_ohm.tobytes()
         if (last := self.last) is None or last[0] != key:
-            last = self.last = key, self._causes(case, z_ohm)
+            last = self.last = key, self._build(case, z_ohm)
         return last[1]
 
-    def _causes(self, case: Case, z_ohm: np.ndarray) -> Causes:
+    def _build(self, case: Case, z_ohm: np.ndarray) -> Causes:
+        """Compute the effect of every error cause on the readings, at these impedances."""
         rows = case.layout.rows
         power_gain, source_gain = row_gains(case.layout.circuit, z_ohm, rows)
         source_gain = source_gain * (not case.fixed_source)
@@ -152,7 +177,7 @@ class _Plan:
             self.angle_gain,
         ]
         seen = self.averaging[: rows.voltages] @ source_gain / case.data.area.supply.nominal_volt
-        strength, directions = np.linalg.eigh(seen.T @ seen)
+        squared_gains, directions = np.linalg.eigh(seen.T @ seen)
         return Causes(
             gain=self.averaging @ np.concatenate(gains, axis=1) * self.usual_std,
             kind=self.kind,
@@ -161,7 +186,7 @@ class _Plan:
             averaging=self.averaging,
             power_gain=power_gain,
             source_gain=source_gain,
-            free_source=directions[:, strength > VISIBLE**2],
+            free_source=directions[:, squared_gains > MIN_FREE_SOURCE_GAIN**2],
             free_bands=self.free_bands,
             first_band=case.timing.first_band,
             is_free=self.is_free,
@@ -169,11 +194,16 @@ class _Plan:
         )
 
 
-_PLANS: WeakKeyDictionary[Case, _Plan] = WeakKeyDictionary()
+_BUILDERS: WeakKeyDictionary[Case, _CausesBuilder] = WeakKeyDictionary()
 
 
 def _averaging(case: Case) -> tuple[np.ndarray, np.ndarray]:
-    """One voltage for three phases is their mean. Also gives the first row of each reading."""
+    """Return the matrix [row, row] that averages rows read as one value, and each reading's first
+    row.
+
+    A meter that gives one voltage for three phases reads their mean. Rows with fewer than two
+    readings get zeros.
+    """
     voltmeters, count = case.data.voltmeters, case.layout.rows.count
     leaders: dict[tuple[str, str], int] = {}
     leader = np.arange(count)
@@ -186,7 +216,10 @@ def _averaging(case: Case) -> tuple[np.ndarray, np.ndarray]:
 
 
 def unseen_gain(case: Case, power_gain: np.ndarray) -> np.ndarray:
-    """A hidden load's watts come with the usual vars."""
+    """Return [row, P and Q of each load]: the readings' change per W or var of unmetered power.
+
+    That is `power_gain`, but each watt of a hidden load brings vars at the usual power factor.
+    """
     gain, hidden = power_gain.copy(), 2 * np.flatnonzero(case.data.is_hidden)
     if len(hidden):
         gain[:, hidden] += USUAL_TAN_PHI * gain[:, hidden + 1]
@@ -194,7 +227,11 @@ def unseen_gain(case: Case, power_gain: np.ndarray) -> np.ndarray:
 
 
 def guess_gain(case: Case, power_gain: np.ndarray) -> np.ndarray:
-    """What one phase of a metered total takes more, the others take less."""
+    """Return [row, P and Q of each load]: the readings' change per W or var of error in a guess.
+
+    That is `power_gain`, except where a meter reads only the total of its phases: what one phase
+    takes more, the others take less.
+    """
     gain, data = power_gain.copy(), case.data
     for key in dict.fromkeys(load.key for load in data.loads if load.share < 1):
         for part in (0, 1):

@@ -1,10 +1,10 @@
-"""The error model: all that moves a reading besides the metered demand.
+"""The error model: the covariance of the residuals in each band of time scales.
 
-In band b of time scales, the residuals of all rows have the covariance
+In band b, the residuals of all rows have the covariance
 
     C_b = sum over causes j of variance[b, j] d_j d_j'
 
-where d_j is how cause j moves the rows: a meter's own noise moves one, while current that nobody
+where d_j is how cause j moves the rows: a meter's noise moves one, while current that nobody
 measured reaches every meter through the same cables as the measured current does.
 """
 
@@ -20,49 +20,69 @@ from ...errors import ConvergenceError
 from .causes import SOURCE_MODES, SOURCE_STD_PU, Causes, Kind
 from .scales import BANDS
 
-FREE_STD = 1e4  # times the meters' noise; a source with this deviation is as good as free
+# A free source's standard deviation over the meters' noise. The variances then differ by 1e8, which
+# frees the source and still leaves half of the digits for the Cholesky factor.
+FREE_STD = 1e4
 
 
 @dataclass(frozen=True, eq=False)
 class ErrorModel:
+    """The covariance of the residuals in each band of time scales, as a sum over error causes."""
+
     causes: Causes
     variance: np.ndarray  # [band, cause], relative to the usual one
 
     @classmethod
     def usual(cls, causes: Causes) -> ErrorModel:
+        """Return the initial error model, in which every cause has its usual variance."""
         return cls(causes, np.ones((BANDS, len(causes.kind))))
 
     def with_causes(self, causes: Causes) -> ErrorModel:
-        """What has been learnt, carried over to other impedances or another network."""
+        """Return the error model for other impedances or another network.
+
+        Causes that both have keep their learnt variances, and new ones start at their usual
+        variance.
+        """
         if causes is self.causes:
             return self
         if causes.kind is self.causes.kind:  # of the same case
             return ErrorModel(causes, self.variance)
-        names, old = (c.owner * len(Kind) + c.kind for c in (causes, self.causes))
-        if np.array_equal(names, old):
+        ids, old_ids = (c.owner * len(Kind) + c.kind for c in (causes, self.causes))
+        if np.array_equal(ids, old_ids):
             return ErrorModel(causes, self.variance)
-        variance = np.ones((BANDS, len(names)))
-        _, here, there = np.intersect1d(names, old, return_indices=True)
+        variance = np.ones((BANDS, len(ids)))
+        _, here, there = np.intersect1d(ids, old_ids, return_indices=True)
         variance[:, here] = self.variance[:, there]
         return ErrorModel(causes, variance)
 
     def levelled(self, kinds: tuple[Kind, ...] = (Kind.NOISE, Kind.UNSEEN_CURRENT)) -> ErrorModel:
-        """With every cause of these kinds as quiet as the usual one."""
+        """Return the error model with each cause of these kinds at its kind's median variance.
+
+        No single meter or customer then counts as noisy. Free causes stay as they are.
+        """
         variance = self.variance.copy()
-        for own in (self.causes.of(kind) & ~self.causes.is_free for kind in kinds):
-            variance[:, own] = (
-                np.median(variance[:, own], axis=1, keepdims=True) if own.any() else 0
+        for of_kind in (self.causes.of(kind) & ~self.causes.is_free for kind in kinds):
+            variance[:, of_kind] = (
+                np.median(variance[:, of_kind], axis=1, keepdims=True) if of_kind.any() else 0
             )
         return ErrorModel(self.causes, variance)
 
     def with_phases_together(self) -> ErrorModel:
-        """A free source that moves far more on all phases at once than on each alone."""
+        """Return the error model with a much larger variance for the source's common mode.
+
+        A free source then moves far more on all phases at once than on each alone.
+        """
         together, variance = self.causes.of(Kind.SOURCE_TOGETHER), self.variance.copy()
+        # Five times as much, the ratio between the modes in SOURCE_STD_PU.
         variance[:, together] += (5 * self._free_source_std[:, None] / SOURCE_STD_PU[0]) ** 2
         return ErrorModel(self.causes, variance)
 
     def free_source_price(self, band: int, coefficients: np.ndarray) -> float:
-        """To add to `log_std`, were the free source given the covariance that it shows here."""
+        """Return the likelihood penalty per coefficient for what the free source absorbs in a band.
+
+        It is the term to add to `log_std` if the source had the covariance that the residuals' Haar
+        `coefficients` [coefficient, row] imply for it, instead of being free.
+        """
         moves = coefficients @ (self.causes.free_source.T @ self.source_filter[band]).T
         count, noise_pu = moves.shape[1], self._free_source_std[band] / FREE_STD
         if not count or not noise_pu:
@@ -73,18 +93,23 @@ class ErrorModel:
 
     @cached_property
     def _noise_std(self) -> np.ndarray:
-        """By band: the noise of the usual voltmeter, in volts."""
+        """Return, by band, the root mean square of the voltmeters' noise, in volts."""
         noise = self.causes.of(Kind.NOISE)
         return np.sqrt(self.variance @ (noise * self.causes.usual_std**2) / np.count_nonzero(noise))
 
     @cached_property
     def _free_source_std(self) -> np.ndarray:
-        """By band, per unit."""
+        """Return, by band, the huge standard deviation in per unit that stands for a free source
+        voltage; 0 where the source is not free.
+        """
         return self._noise_std * (FREE_STD / self.causes.volt_per_unit * self.causes.free_bands)
 
     @cached_property
     def covariance(self) -> np.ndarray:
-        """[band, row, row]. What `averaging` takes away gets a unit variance, and no residual."""
+        """Return [band, row, row]: the covariance C of the residuals.
+
+        Combinations of rows that no meter reads have no residual, and get a unit variance.
+        """
         causes, free = self.causes, self.causes.free_gain
         covariance = (causes.gain * self.variance[:, None]) @ causes.gain.T
         covariance += self._free_source_std[:, None, None] ** 2 * (free @ free.T)
@@ -92,10 +117,14 @@ class ErrorModel:
 
     @cached_property
     def whitening(self) -> np.ndarray:
-        """[band, row, row]: turns residuals into independent ones of unit variance."""
+        """Return [band, row, row]: C^(-1/2), which makes residuals independent, of variance 1."""
         return self.whitening_of(self.covariance)
 
     def whitening_of(self, covariance: np.ndarray) -> np.ndarray:
+        """Return [band, row, row]: the inverse Cholesky factor of each band's `covariance`.
+
+        Bands that are too fast to be used, and rows that are not read, get zeros.
+        """
         causes, roots = self.causes, np.zeros(covariance.shape)
         for band in range(causes.first_band, BANDS):
             roots[band] = _inverse_root(covariance[band])
@@ -103,29 +132,36 @@ class ErrorModel:
 
     @cached_property
     def sharpest(self) -> float:
-        """Return the largest weight on any voltage, per volt."""
+        """Return the largest weight that the whitening puts on any voltage residual, in 1/V."""
         voltages = len(self.causes.gain) - np.count_nonzero(self.causes.of(Kind.FLOW_NOISE))
         return float(np.abs(self.whitening[:, :, :voltages]).max(initial=1e-3))
 
     @cached_property
     def whitened_gain(self) -> np.ndarray:
-        """[band, row, cause]"""
+        """Return [band, row, cause]: each error cause's effect on the whitened residuals."""
         return self.whitening @ self.causes.gain
 
     @cached_property
     def sharpness(self) -> np.ndarray:
-        """[band, cause]: d' W d, the precision with which the readings see each cause."""
+        """Return [band, cause]: d' C^-1 d, the precision with which the readings show each error
+        cause, where d is its effect on the rows and C the residuals' covariance.
+        """
         return np.einsum("bmj,bmj->bj", self.whitened_gain, self.whitened_gain)
 
     @cached_property
     def precision(self) -> np.ndarray:
+        """Return [band, row, row]: the inverse of the residuals' covariance."""
         return self.whitening.transpose(0, 2, 1) @ self.whitening
 
     @cached_property
     def log_std(self) -> np.ndarray:
-        """By band: half the log determinant of the covariance, the price of a wide model."""
+        """Return, by band, half the log determinant of the residuals' covariance.
+
+        This is the Gaussian likelihood's normalising term per coefficient, which penalises large
+        variances. Unused bands have 0.
+        """
         halves = np.linalg.slogdet(self.covariance)[1] / 2
-        # A free source is nobody's claim about the readings, whatever number stands for it.
+        # A free source's variance is an arbitrary multiple of the noise, so it must not count.
         free = self.causes.free_source.shape[1] * self.causes.free_bands
         halves -= free * np.log(self._noise_std)
         # Rows that are one reading count once.
@@ -135,34 +171,47 @@ class ErrorModel:
 
     @cached_property
     def source_filter(self) -> np.ndarray:
-        """[band, phase, row]: the source's expected move, per unit, given the residuals."""
+        """Return [band, phase, row]: the Wiener filter that estimates the change of the source
+        voltage, in per unit, from the residuals.
+        """
         causes = self.causes
-        own = causes.of(Kind.SOURCE_TOGETHER, Kind.SOURCE_APART)
-        variance = self.variance[:, own] * causes.usual_std[own] ** 2
+        is_source = causes.of(Kind.SOURCE_TOGETHER, Kind.SOURCE_APART)
+        variance = self.variance[:, is_source] * causes.usual_std[is_source] ** 2
         covariance = (SOURCE_MODES * variance[:, None]) @ SOURCE_MODES.T
         free = causes.free_source @ causes.free_source.T
         covariance += self._free_source_std[:, None, None] ** 2 * free
-        found = covariance @ causes.source_gain.T @ self.precision
-        found[: causes.first_band] = self.source_level
-        return found
+        filters = covariance @ causes.source_gain.T @ self.precision
+        filters[: causes.first_band] = self.source_level
+        return filters
 
     @property
     def source_level(self) -> np.ndarray:
-        """[phase, row]: the source that leaves the smallest offsets to the voltmeters."""
+        """Return [phase, row]: the least-squares map from mean residuals to the source voltage in
+        per unit, which leaves the smallest offsets to the voltmeters.
+        """
         return self.causes.source_level
 
     def noise_volt(self, counts: np.ndarray) -> np.ndarray:
-        """By voltage row: each meter's own noise, given the coefficients in each band."""
-        causes, own = self.causes, self.causes.of(Kind.NOISE)
+        """Return, by voltage row, the standard deviation of its meter's noise.
+
+        The bands' variances are averaged, weighted by their `counts` of Haar coefficients.
+        """
+        causes, is_noise = self.causes, self.causes.of(Kind.NOISE)
         counts = counts * (np.arange(BANDS) >= causes.first_band) + 1e-9
-        variance = causes.gain[:, own] ** 2 @ (counts @ self.variance[:, own] / counts.sum())
+        variance = causes.gain[:, is_noise] ** 2 @ (
+            counts @ self.variance[:, is_noise] / counts.sum()
+        )
         return np.sqrt(variance[: len(variance) - np.count_nonzero(causes.of(Kind.FLOW_NOISE))])
 
 
 def _inverse_root(covariance: np.ndarray) -> np.ndarray:
-    for nudge in (0.0, 1e-12, 1e-8):  # a free source beside exact readings costs digits
-        nudged = covariance + nudge * np.diag(covariance.diagonal()) if nudge else covariance
-        root, failed = dpotrf(nudged, lower=True)
+    """Return the inverse of a covariance's lower Cholesky factor.
+
+    The diagonal is enlarged slightly if needed. Raise ConvergenceError if that does not help.
+    """
+    for jitter in (0.0, 1e-12, 1e-8):  # a free source beside exact readings costs digits
+        jittered = covariance + jitter * np.diag(covariance.diagonal()) if jitter else covariance
+        root, failed = dpotrf(jittered, lower=True)
         if not failed:
             return dtrtri(root, lower=True)[0]
     raise ConvergenceError("The readings' errors could not be modelled. Check their units.")

@@ -1,4 +1,4 @@
-"""What a residual costs, in standard deviations."""
+"""The loss functions of residuals that are measured in standard deviations."""
 
 from __future__ import annotations
 
@@ -12,32 +12,40 @@ KNEE_STD = {"huber": HUBER_STD, "wls": np.inf, "wlav": 0.25}
 
 
 def cost(loss: str, residual: np.ndarray) -> np.ndarray:
-    """The paper's losses, with an exact absolute value."""
+    """Return each standardised residual's loss: Huber's, half its square, or its exact size."""
     size = np.abs(residual)
     return size if loss == "wlav" else whitened_cost(loss, size)
 
 
 def whitened_cost(loss: str, residual: np.ndarray) -> np.ndarray:
-    """Huber (1964): r^2 / 2 up to the knee k and k |r| - k^2 / 2 beyond, over min(k, 1)."""
+    """Return each whitened residual's loss, with the corner of the absolute value rounded.
+
+    Huber (1964): r^2 / 2 up to the knee k and k |r| - k^2 / 2 beyond, over min(k, 1).
+    """
     size, knee = np.abs(residual), KNEE_STD[loss]
     inner = np.minimum(size, knee)
     return inner * (size - inner / 2) / min(knee, 1)
 
 
 def total_cost(loss: str, residual: np.ndarray) -> float:
-    """Return the sum of `whitened_cost`."""
+    """Return the sum of the loss over all whitened residuals."""
     slope, knee = whitened_slope(loss, residual), KNEE_STD[loss]
     return float(np.vdot(slope, residual) - np.vdot(slope, slope) * min(knee, 1) / 2)
 
 
 def whitened_slope(loss: str, residual: np.ndarray) -> np.ndarray:
+    """Return the derivative of the loss at each whitened residual (Huber's psi function)."""
     knee = KNEE_STD[loss]
     inner = residual.clip(-knee, knee)
     return inner if knee >= 1 else inner / knee
 
 
 def mean_curvature(loss: str, residual: np.ndarray) -> float:
-    """The mean of slope over residual, leaving out the zeros of rows that are not read."""
+    """Return the mean weight psi(r) / r of iteratively reweighted least squares.
+
+    Residuals that are exactly zero belong to rows that are not read, and are left out.
+    """
+    # 20,000 values give the mean to within 1%.
     sample = residual[:: residual.size // 20_000 + 1]
     size = np.abs(sample[sample != 0])
     return float((whitened_slope(loss, size) / size).sum() / size.size) if size.size else 1.0

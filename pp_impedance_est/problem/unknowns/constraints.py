@@ -1,4 +1,4 @@
-"""Physics and structure as linear inequalities on theta."""
+"""Physical bounds and the user's constraints, as linear inequalities on the parameters theta."""
 
 from __future__ import annotations
 
@@ -15,16 +15,18 @@ from ...network.reduction import Grid, Segment
 from .parameters import Parameters
 from .structure import Range, Structure
 
-SMALLEST, LARGEST = 0.01, 50.0  # times the recorded value
+# Bounds, as factors on the recorded value. They keep resistances positive and a fit finite, and are
+# wide enough for any wrong type or length.
+SMALLEST, LARGEST = 0.01, 50.0
 
-UNEVEN = ("rd", "ro", "xd", "xo")
+ASYMMETRY_KINDS = ("rd", "ro", "xd", "xo")  # the kinds of parameter that make phases unequal
 
 Row = tuple[np.ndarray, float]  # coefficients @ theta >= bound
 
 
 @dataclass(frozen=True, eq=False)
 class Constraints:
-    """matrix @ theta >= lower"""
+    """Linear inequalities on the impedance parameters: matrix @ theta >= lower."""
 
     matrix: sparse.csr_array
     lower: np.ndarray
@@ -34,6 +36,10 @@ NO_CONSTRAINTS = Constraints(sparse.csr_array((0, 0)), np.zeros(0))
 
 
 def length_range(structures: Sequence[Structure]) -> Range:
+    """Return the lowest and the highest factor on a recorded length that all `structures` allow.
+
+    Without any length bound, return the wide default range.
+    """
     ranges = [s.length_factor for s in structures if s.length_factor] or [(SMALLEST, LARGEST)]
     return max(lowest for lowest, _ in ranges), min(highest for _, highest in ranges)
 
@@ -41,20 +47,26 @@ def length_range(structures: Sequence[Structure]) -> Range:
 def constrain(
     grid: Grid, parameters: Parameters, structures: Mapping[int, Sequence[Structure]]
 ) -> Constraints:
-    """Raises InputError, naming the lines, where nothing can satisfy a segment's constraints."""
-    if not any(structures.values()) and not np.isin(parameters.kind, UNEVEN).any():
-        return _box(tuple(parameters.kind.tolist()))
+    """Return the linear inequalities on the impedance parameters, from physics and `structures`.
+
+    `structures` is by segment. Raise InputError, naming the lines, where a segment's constraints
+    contradict each other.
+    """
+    if not any(structures.values()) and not np.isin(parameters.kind, ASYMMETRY_KINDS).any():
+        return _box_constraints(tuple(parameters.kind.tolist()))
     blocks, bounds, faults = [], [np.zeros(0)], []
     for index in np.unique(parameters.segment):
-        segment, own = grid.segments[index], parameters.segment == index
-        rows = _rows(segment, parameters, own, structures.get(index, ()))
+        segment, in_segment = grid.segments[index], parameters.segment == index
+        rows = _segment_rows(segment, parameters, in_segment, structures.get(index, ()))
         matrix, lower = (np.array(part) for part in zip(*rows, strict=True))
         size = np.linalg.norm(matrix, axis=1)
-        useful = size > 1e-12 * np.abs(parameters.basis_ohm[own]).max()
+        useful = size > 1e-12 * np.abs(parameters.basis_ohm[in_segment]).max()
         table = np.c_[matrix, lower][useful] / size[useful, None]
         table = table[np.sort(np.unique(table.round(9) + 0.0, axis=0, return_index=True)[1])]
         matrix, lower = table[:, :-1], table[:, -1]
-        if (matrix @ parameters.recorded[own] < lower).any() and not _feasible(matrix, lower):
+        if (matrix @ parameters.recorded[in_segment] < lower).any() and not _is_feasible(
+            matrix, lower
+        ):
             names = some([line.name for line in segment.free_lines], 3)
             faults.append(f"The bounds on lines {names} are contradictory. Widen or drop one.")
         blocks.append(matrix)
@@ -66,8 +78,11 @@ def constrain(
 
 
 @lru_cache(maxsize=64)  # small areas are much alike
-def _box(kinds: tuple[str, ...]) -> Constraints:
-    """Sizes alone need only their own bounds."""
+def _box_constraints(kinds: tuple[str, ...]) -> Constraints:
+    """Return a lower and an upper bound on each parameter, as the only constraints.
+
+    Lengths and resistances must stay positive, and reactances may reach zero.
+    """
     count = len(kinds)
     signs, columns = np.tile([1.0, -1.0], count), np.arange(count).repeat(2)
     matrix = sparse.csr_array((signs, columns, np.arange(2 * count + 1)), (2 * count, count))
@@ -75,72 +90,97 @@ def _box(kinds: tuple[str, ...]) -> Constraints:
     return Constraints(matrix, np.stack([lowest, np.full(count, -LARGEST)], axis=1).ravel())
 
 
-def _feasible(matrix: np.ndarray, lower: np.ndarray) -> bool:
-    """Farkas: there is no solution if rows add up to 0 >= 1."""
+def _is_feasible(matrix: np.ndarray, lower: np.ndarray) -> bool:
+    """Return whether some x satisfies matrix @ x >= lower.
+
+    By Farkas' lemma, none does if a non-negative sum of the rows gives 0 >= 1.
+    """
     from scipy.optimize import nnls
 
     target = np.r_[np.zeros(matrix.shape[1]), 1.0]
     return bool(nnls(np.c_[matrix, lower].T, target, maxiter=10_000)[1] > 1e-7)
 
 
-def _rows(
-    segment: Segment, parameters: Parameters, own: np.ndarray, structures: Sequence[Structure]
+def _segment_rows(
+    segment: Segment,
+    parameters: Parameters,
+    in_segment: np.ndarray,
+    structures: Sequence[Structure],
 ) -> list[Row]:
+    """Return one segment's inequalities, each as (a, b) for a @ theta >= b.
+
+    They bound the sizes, keep R and X positive semi-definite, and apply the `structures`.
+    `in_segment` marks the segment's parameters.
+    """
     if parameters.method == "lle":
         lowest, highest = length_range(structures)
         return [(np.ones(1), max(lowest, 1e-4)), (-np.ones(1), -highest)]
     live = np.ix_(segment.phases, segment.phases)
-    entries = np.moveaxis(parameters.basis_ohm[own], 0, -1)[live]  # [i, j, parameter]
-    kinds = parameters.kind[own]
-    sizes = np.array([kind[1] in "10" for kind in kinds])
+    entries = np.moveaxis(parameters.basis_ohm[in_segment], 0, -1)[live]  # [i, j, parameter]
+    kinds = parameters.kind[in_segment]
+    is_size = np.array([kind[1] in "10" for kind in kinds])
     rows: list[Row] = []
-    for unit, kind in zip(np.eye(len(kinds))[sizes], kinds[sizes], strict=True):
+    for unit, kind in zip(np.eye(len(kinds))[is_size], kinds[is_size], strict=True):
         rows += [(unit, SMALLEST if kind[0] == "r" else 0.0), (-unit, -LARGEST)]
-    if not sizes.all():
+    if not is_size.all():
         for part in (entries.real, entries.imag):
-            rows += [(row, 0.0) for row in _semi_definite(part, part @ sizes)]
+            rows += [(row, 0.0) for row in _semi_definite_rows(part, part @ is_size)]
     for structure in structures:
-        rows += [(row, 0.0) for row in _structure(entries.real, entries.imag, structure)]
+        rows += [(row, 0.0) for row in _structure_rows(entries.real, entries.imag, structure)]
     return rows
 
 
-def _dominant(entries: np.ndarray) -> Iterator[np.ndarray]:
+def _dominance_rows(entries: np.ndarray) -> Iterator[np.ndarray]:
+    """Yield the rows a for which a @ theta >= 0 makes a matrix diagonally dominant.
+
+    The matrix is `entries` [i, j, parameter] times theta.
+    """
     for i, row in enumerate(entries):
         others = np.delete(row, i, axis=0)
         for signs in product((1, -1), repeat=len(others)):
             yield row[i] - np.array(signs) @ others
 
 
-def _semi_definite(entries: np.ndarray, typical: np.ndarray) -> Iterator[np.ndarray]:
-    """Diagonal dominance in the basis where the typical matrix is the identity.
+def _semi_definite_rows(entries: np.ndarray, typical: np.ndarray) -> Iterator[np.ndarray]:
+    """Return the rows a for which a @ theta >= 0 keeps a matrix positive semi-definite.
 
-    That is linear, implies positive semi-definiteness, and unlike plain dominance admits the
-    large mutual terms of overhead lines and thin neutrals.
+    The matrix is `entries` [i, j, parameter] times theta. The rows demand diagonal dominance in the
+    basis where the `typical` matrix is the identity. That is linear, and unlike plain dominance
+    admits the large mutual terms of overhead lines and thin neutrals.
     """
     values, vectors = np.linalg.eigh(typical)
     whiten = (vectors / np.sqrt(values)) @ vectors.T * np.sqrt(values.max())
-    return _dominant(np.einsum("ia,abk,bj->ijk", whiten, entries, whiten))
+    return _dominance_rows(np.einsum("ia,abk,bj->ijk", whiten, entries, whiten))
 
 
-def _ratio(top: np.ndarray, bottom: np.ndarray, bounds: Range | None) -> list[np.ndarray]:
+def _ratio_rows(top: np.ndarray, bottom: np.ndarray, bounds: Range | None) -> list[np.ndarray]:
+    """Return the rows a for which a @ theta >= 0 keeps (top @ theta) / (bottom @ theta) in
+    `bounds`.
+
+    There are none without bounds, or where the denominator is always zero.
+    """
     if bounds is None or not bottom.any():
         return []
     return [top - bounds[0] * bottom, bounds[1] * bottom - top]
 
 
-def _structure(r: np.ndarray, x: np.ndarray, structure: Structure) -> Iterator[np.ndarray]:
+def _structure_rows(r: np.ndarray, x: np.ndarray, structure: Structure) -> Iterator[np.ndarray]:
+    """Yield the rows a for which a @ theta >= 0 imposes a structure's ratios, signs and dominance.
+
+    The segment's R and X matrices are `r` and `x` [i, j, parameter] times theta.
+    """
     pairs = list(combinations(range(len(r)), 2))
     for i in range(len(r)):
-        yield from _ratio(r[i, i], x[i, i], structure.rx_self)
+        yield from _ratio_rows(r[i, i], x[i, i], structure.rx_self)
     for i, j in pairs:
-        yield from _ratio(r[i, j], x[i, j], structure.rx_mutual)
+        yield from _ratio_rows(r[i, j], x[i, j], structure.rx_mutual)
     for part, ratio in ((r, structure.r_self_to_mutual), (x, structure.x_self_to_mutual)):
         if structure.non_negative:
             yield from part[np.triu_indices(len(r))]
         if structure.diagonally_dominant and structure.non_negative:
             yield from (2 * row[i] - row.sum(axis=0) for i, row in enumerate(part))
         elif structure.diagonally_dominant:
-            yield from _dominant(part)
+            yield from _dominance_rows(part)
         for i, j in pairs:
-            yield from _ratio(part[i, i], part[i, j], ratio)
-            yield from _ratio(part[j, j], part[i, j], ratio)
+            yield from _ratio_rows(part[i, i], part[i, j], ratio)
+            yield from _ratio_rows(part[j, j], part[i, j], ratio)

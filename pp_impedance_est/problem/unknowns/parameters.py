@@ -18,11 +18,12 @@ METHODS = ("lle", "transposed", "untransposed", "diagonal")
 
 @dataclass(frozen=True, eq=False)
 class Parameters:
-    """Each theta is relative: 1 is the recorded size of what it scales.
+    """The affine map from parameters theta to the segments' matrices: Z_fixed + sum(theta_k B_k).
 
-    `kind` is "length", or r or x followed by 1 (positive sequence or self), 0 (zero sequence),
-    d (unequal diagonal) or o (unequal off-diagonal). Engines use only `impedance_ohm` and its
-    derivative `basis_ohm`, so a map that is not affine has to supply those two at each theta.
+    Each theta is relative: 1 is the recorded size of what it scales. `kind` is "length", or r or x
+    followed by 1 (positive sequence or self), 0 (zero sequence), d (unequal diagonal) or o (unequal
+    off-diagonal). Engines use only `impedance_ohm` and its derivative `basis_ohm`, so a map that is
+    not affine has to supply those two at each theta.
     """
 
     method: str
@@ -33,15 +34,21 @@ class Parameters:
     recorded: np.ndarray  # the theta that comes nearest to the recorded impedances
 
     def __len__(self) -> int:
+        """Return the number of parameters."""
         return len(self.segment)
 
     def free_ohm(self, theta: np.ndarray) -> np.ndarray:
-        """[..., segment, 3, 3] for a theta of [..., parameter]."""
+        """Return [..., segment, 3, 3]: the adjustable part of the impedances, sum(theta_k B_k).
+
+        `theta` is [..., parameter].
+        """
         return (self._entries_ohm @ theta.T).T.reshape(*theta.shape[:-1], -1, 3, 3)
 
     @cached_property
     def _entries_ohm(self) -> np.ndarray | sparse.csc_array:
-        """[entry of all segments' matrices, parameter]"""
+        """Return [entry, parameter]: the derivative of all segments' flattened impedance matrices
+        by the parameters. It is sparse where large.
+        """
         rows = (9 * self.segment[:, None] + np.arange(9)).ravel()
         shape = (self.z_fixed_ohm.size, len(self))
         if shape[0] * shape[1] <= DENSE_ENTRIES:
@@ -51,44 +58,57 @@ class Parameters:
         return sparse.csc_array((self.basis_ohm.ravel(), rows, 9 * np.arange(len(self) + 1)), shape)
 
     def impedance_ohm(self, theta: np.ndarray) -> np.ndarray:
+        """Return [..., segment, 3, 3]: the segments' impedance matrices at parameters `theta`."""
         return self.z_fixed_ohm + self.free_ohm(theta)
 
     def nearest(self, z_ohm: np.ndarray) -> np.ndarray:
-        """The theta whose impedances come nearest to these."""
+        """Return the parameters that best match `z_ohm` [segment, 3, 3], by least squares."""
         return self.projected(z_ohm - self.z_fixed_ohm)
 
     def projected(self, change_ohm: np.ndarray) -> np.ndarray:
-        """Return the change of theta that comes nearest to this one, [segment, 3, 3]."""
+        """Return the change of parameters that best matches `change_ohm` [segment, 3, 3]."""
         return coefficients_of(self.basis_ohm, change_ohm[self.segment])
 
 
 def coefficients_of(basis_ohm: np.ndarray, z_ohm: np.ndarray) -> np.ndarray:
-    """Return the coefficient of each basis matrix in the matrix beside it, [coefficient, 3, 3].
+    """Return the least-squares coefficient of each `basis_ohm[k]` in the matrix `z_ohm[k]`.
 
-    A segment's basis matrices are orthogonal, so each coefficient stands alone.
+    Both are [coefficient, 3, 3]. A segment's basis matrices are orthogonal, so each coefficient is
+    found separately.
     """
     overlap = (basis_ohm.conj() * z_ohm).real.sum(axis=(1, 2))
     return overlap / (np.abs(basis_ohm) ** 2).sum(axis=(1, 2))
 
 
 def nearest_transposed(grid: Grid, z_ohm: np.ndarray) -> np.ndarray:
-    """The lines' matrices as sequence values can hold them."""
-    whole = [k for k, own in enumerate(grid.segments) if own.free_lines and len(own.phases) == 3]
-    self_ohm = np.trace(z_ohm[whole], axis1=1, axis2=2)[:, None, None] / 3
-    mutual_ohm = (z_ohm[whole].sum(axis=(1, 2), keepdims=True) - 3 * self_ohm) / 6
+    """Return `z_ohm` [segment, 3, 3] with each adjustable three-phase segment made transposed.
+
+    Its self impedances are replaced by their mean, and so are its mutual impedances.
+    """
+    three_phase = [
+        k
+        for k, segment in enumerate(grid.segments)
+        if segment.free_lines and len(segment.phases) == 3
+    ]
+    self_ohm = np.trace(z_ohm[three_phase], axis1=1, axis2=2)[:, None, None] / 3
+    mutual_ohm = (z_ohm[three_phase].sum(axis=(1, 2), keepdims=True) - 3 * self_ohm) / 6
     nearest_ohm = z_ohm.copy()
-    nearest_ohm[whole] = mutual_ohm + (self_ohm - mutual_ohm) * np.eye(3)
+    nearest_ohm[three_phase] = mutual_ohm + (self_ohm - mutual_ohm) * np.eye(3)
     return nearest_ohm
 
 
 def known_impedances(z_ohm: np.ndarray) -> Parameters:
-    """No unknowns: the problem is then a state estimation."""
+    """Return an empty set of parameters that fixes the impedances at `z_ohm`."""
     none = np.zeros(0, dtype=int)
     return Parameters("", z_ohm, np.zeros((0, 3, 3), complex), none, none.astype(str), np.zeros(0))
 
 
 def parametrise(grid: Grid, method: str, free: Mapping[int, str]) -> Parameters:
-    """`free` holds the segments to estimate, each with the asymmetries (d, o) that it may have."""
+    """Return the parameters and basis matrices with which `method` describes the impedances.
+
+    `free` maps each segment to be estimated to the asymmetries that it may have: "d" for unequal
+    diagonal entries, and "o" for unequal off-diagonal ones.
+    """
     z_fixed_ohm = grid.z_ohm.copy()
     segments: list[int] = []
     kinds: list[str] = []
@@ -108,12 +128,15 @@ def parametrise(grid: Grid, method: str, free: Mapping[int, str]) -> Parameters:
 
 
 def _basis(segment: Segment, method: str, asymmetries: str) -> tuple[list[str], np.ndarray]:
-    """Return the kinds of a segment's parameters, and their matrices."""
+    """Return the kinds of a segment's parameters, and their basis matrices [parameter, 3, 3].
+
+    The matrices are in ohms, scaled so that a parameter of 1 gives the recorded size.
+    """
     if method == "lle":
         return ["length"], segment.z_ohm[None]
     kinds, patterns, weights = _patterns(tuple(segment.phases), method, asymmetries)
     entries_ohm = segment.z_ohm.ravel()
-    # For what is recorded as zero.
+    # A value recorded as zero could never be scaled, so it gets 2% of the self impedance.
     floor_ohm = 0.02 * abs(sum(entries_ohm[::4].tolist())) / len(segment.phases)
     size_ohm = np.maximum((weights @ entries_ohm).real, floor_ohm)
     return kinds, size_ohm[:, None, None] * patterns
@@ -123,8 +146,11 @@ def _basis(segment: Segment, method: str, asymmetries: str) -> tuple[list[str], 
 def _patterns(
     phases: tuple[int, ...], method: str, asymmetries: str
 ) -> tuple[list[str], np.ndarray, np.ndarray]:
-    """Return the kinds of R and then X, their matrices, and [matrix, entry]: the weights that
-    give each one's size in a recorded matrix, as a real part."""
+    """Return the unscaled basis of a method's impedance matrix on these phases, R before X.
+
+    The members are each parameter's kind, its matrix [parameter, 3, 3], and weights [parameter, 9].
+    The real part of the weights times a flattened recorded matrix is each parameter's size in ohms.
+    """
     singles = [np.diag(np.arange(3) == phase).astype(float) for phase in phases]
     identity = sum(singles, np.zeros((3, 3)))
     if method == "diagonal":
@@ -143,11 +169,11 @@ def _patterns(
                 patterns.append((kind, (entries[0] - entries[1]) / np.sqrt(2)))
             if kind in asymmetries and len(entries) > 2:
                 patterns.append((kind, (entries[0] + entries[1] - 2 * entries[2]) / np.sqrt(6)))
-    likes = np.array(
+    size_patterns = np.array(
         [(pattern if kind in "10" else identity).ravel() for kind, pattern in patterns]
     )
     matrices = np.array([pattern for _, pattern in patterns])
-    weights = likes / (likes**2).sum(axis=1, keepdims=True)
+    weights = size_patterns / (size_patterns**2).sum(axis=1, keepdims=True)
     return (
         [part + kind for part in "rx" for kind, _ in patterns],
         np.concatenate([matrices, 1j * matrices]),

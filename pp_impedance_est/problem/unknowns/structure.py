@@ -30,6 +30,7 @@ class Structure:
     x_self_to_mutual: Range | None = None
 
     def __post_init__(self) -> None:
+        """Normalise the lines and ranges, and raise InputError for every invalid range."""
         if isinstance(self.lines, str):
             object.__setattr__(self, "lines", (self.lines,))
         faults = []
@@ -52,7 +53,10 @@ class Structure:
 
 
 def paper_structure(method: str, is_service: bool) -> Structure:
-    """The paper's table I and section III-A, with its alpha 3 and alpha 4 put in order."""
+    """Return the constraints that Vanin et al. put on a service's or a main's impedance matrix.
+
+    They are from the paper's table I and section III-A, with its alpha 3 and alpha 4 put in order.
+    """
     rx_self = (8.96, 16.0) if is_service else (1.1, 35.0)
     if method == "lle":
         return Structure(length_factor=(0.01, 2.0))
