@@ -9,15 +9,20 @@ import numpy as np
 from .pieces import Piece
 from .types import R1, Catalogue, resistance
 
-UNLISTED_SHARE = 0.1  # of the prior, for all the types that the catalogue lacks
-# Nameless types fill the gaps in resistance at this ratio, and reach this far beyond the ends.
-STEP, REACH = 1.13, 2.5
-SAME_RESISTANCE = 0.03  # a recorded type that is so near a candidate is that candidate
+# The prior of all types that the catalogue lacks. It is small, since the user lists what may be in
+# the ground, but above zero, so that a missing type does not force a wrong name.
+UNLISTED_SHARE = 0.1
+# Nameless types are this ratio apart in resistance, about half the step between two cable sizes,
+# and reach this factor beyond the known types, which is about four sizes.
+FILLER_RATIO, FILLER_REACH = 1.13, 2.5
+# A recorded type this near a candidate is that candidate: tables of one cable differ by rounding
+# and tolerances, while sizes differ by a quarter.
+SAME_RESISTANCE_SHARE = 0.03
 
 
 @dataclass(frozen=True, eq=False)
 class Candidates:
-    """The catalogue's types come first, in its order."""
+    """The cable types that a piece of line may have. The catalogue's come first, in its order."""
 
     values: np.ndarray  # [type, 4]: sequence values per km
     phases: np.ndarray
@@ -26,17 +31,23 @@ class Candidates:
     listed: int  # how many are the catalogue's
 
     def __len__(self) -> int:
+        """Return the number of candidate types."""
         return len(self.values)
 
 
 def candidates_for(pieces: list[Piece], catalogue: Catalogue) -> Candidates:
-    values = [own.values for own in catalogue.types]
-    phases = [own.phases for own in catalogue.types]
+    """Return the cable types that the pieces may have, with their prior weights.
+
+    These are the catalogue's types, recorded types that it lacks, and nameless types that fill the
+    gaps in resistance between those.
+    """
+    values = [cable.values for cable in catalogue.types]
+    phases = [cable.phases for cable in catalogue.types]
     listed, recorded = len(values), []
     for piece in pieces:
         known = np.array(values)
         off = np.abs(resistance(known, piece.phases) - resistance(piece.recorded, piece.phases))
-        near = off <= SAME_RESISTANCE * resistance(piece.recorded, piece.phases)
+        near = off <= SAME_RESISTANCE_SHARE * resistance(piece.recorded, piece.phases)
         near &= np.array(phases) >= piece.phases
         if near.any():
             distance = np.abs(known - piece.recorded).sum(axis=1) if piece.phases > 1 else off
@@ -46,7 +57,7 @@ def candidates_for(pieces: list[Piece], catalogue: Catalogue) -> Candidates:
             values.append(piece.recorded)
             phases.append(piece.phases)
     widest = min(max(phases), max(piece.phases for piece in pieces))
-    fillers = _fillers(np.array(values)[np.array(phases) >= widest])
+    fillers = _filler_types(np.array(values)[np.array(phases) >= widest])
     count = len(values) + len(fillers)
     weight = np.full(count, UNLISTED_SHARE / (count - listed))
     weight[:listed] = (1 - UNLISTED_SHARE) / listed
@@ -59,11 +70,15 @@ def candidates_for(pieces: list[Piece], catalogue: Catalogue) -> Candidates:
     )
 
 
-def _fillers(known: np.ndarray) -> np.ndarray:
-    """Each has the R0 / R1 and the reactances of the known type that is nearest in resistance."""
+def _filler_types(known: np.ndarray) -> np.ndarray:
+    """Return [type, 4]: sequence values per km of made-up types that fill the gaps in resistance
+    between and beyond the `known` types.
+
+    Each has the R0 / R1 and the reactances of the known type that is nearest in resistance.
+    """
     known = known[known[:, R1] > 0]
-    logs, step = np.log(known[:, R1]), np.log(STEP)
-    grid = np.arange(logs.min() - np.log(REACH), logs.max() + np.log(REACH), step)
+    logs, step = np.log(known[:, R1]), np.log(FILLER_RATIO)
+    grid = np.arange(logs.min() - np.log(FILLER_REACH), logs.max() + np.log(FILLER_REACH), step)
     distance = np.abs(grid[:, None] - logs)
     fillers = known[distance.argmin(axis=1)]
     fillers[:, :2] *= (np.exp(grid) / fillers[:, R1])[:, None]

@@ -11,7 +11,10 @@ from ..trust.posterior import Posterior
 
 
 class Evidence(NamedTuple):
-    """Minus log likelihood = score' d + d' information d / 2, for a step d away from `theta`."""
+    """A fit's likelihood of the impedance parameters, as a quadratic without the prior.
+
+    Minus log likelihood = score' d + d' information d / 2, for a step d away from `theta`.
+    """
 
     parameters: Parameters
     theta: np.ndarray
@@ -19,14 +22,18 @@ class Evidence(NamedTuple):
     score: np.ndarray
 
     def about(self, z_ohm: np.ndarray) -> Evidence:
-        """The same quadratic, with its steps counted from these impedances."""
+        """Return the same quadratic likelihood, expanded about the impedances `z_ohm` instead."""
         theta = self.parameters.nearest(z_ohm)
         score = self.score + self.information @ (theta - self.theta)
         return self._replace(theta=theta, score=score)
 
 
 def evidence_of(posterior: Posterior) -> Evidence:
-    """As wide as the intervals: A' = A - A S (I + S' A S)^-1 S' A for the assumptions' shifts S."""
+    """Return a fit's quadratic likelihood of the impedances, widened like the stated intervals.
+
+    The information A is divided by the overdispersion. It then becomes A - A S (I + S' A S)^-1 S'
+    A, for the shifts S that wrong assumptions would cause.
+    """
     fit, widening = posterior.fit, posterior.widening.overall
     information, score = fit.information / widening, fit.score / widening
     if posterior.shifts_ohm:

@@ -14,18 +14,28 @@ import numpy as np
 from .candidates import Candidates
 from .misfit import Likelihood
 from .pieces import Piece
-from .prior import USUAL_TRUST, USUAL_WORTH
+from .prior import PSEUDO_COUNT, USUAL_TRUST
 from .types import R0, R1, resistance
 
 LENGTH_STDS = (0.03, 0.06, 0.12, 0.2, 0.3)  # from a surveyed record to a poor one
-# As a rule, the shared factor is within the temperature's effect and a share of the scatter.
+# As a rule, the shared factor is within the effect of 10 K on a resistance and a share of the
+# scatter: a record with precise lengths is seldom far off as a whole.
 TEMPERATURE_STD, SHARED_SCATTER = 0.04, 0.6
-ODD_RECORDS, ODD_STD = 0.01, 0.25  # the others
-MIXED_SEGMENTS, MIXED_STD = 0.1, 0.5  # those of several types, or with a blunder in the length
-NEIGHBOUR_STD = 0.4  # how little is assumed of the other segments while one is measured
-STEP, WIDEST = 0.025, 0.5  # of the grids, and of the shared factor, in natural logarithms
-MOST_SEGMENTS = 120
-WELL_MEASURED = 0.12  # half the step between two sizes of cable
+# A rare record is far off as a whole all the same. This tail lets clear readings show that.
+ODD_RECORD_SHARE, ODD_STD = 0.01, 0.25
+# Some segments have several types or a blunder in the length. A wide tail keeps them from inflating
+# the scatter of the rest.
+MIXED_SEGMENT_SHARE, MIXED_STD = 0.1, 0.5
+# The prior on the other segments while one is measured. It is as wide as a record's usual error, so
+# that it assumes little.
+NEIGHBOUR_STD = 0.4
+# In natural logarithms: the grids' step, just under the smallest scatter, and the largest shared
+# factor, twice ODD_STD.
+LOG_STEP, MAX_LOG_FACTOR = 0.025, 0.5
+# the best measured ones; more cost time and add little to two numbers
+MAX_SEGMENTS = 120
+# R1 tells types apart if its relative std is under half the step between two sizes of cable.
+MAX_R1_STD = 0.12
 # Neighbours share a joint's measurement and their type, so two segments count as about one.
 INDEPENDENCE = 0.5
 # Runs of mixed types look unlisted here, so this is more than the catalogue lacks.
@@ -33,6 +43,8 @@ UNLISTED_SHARE = 0.3
 
 
 class Lengths(NamedTuple):
+    """The posterior of the factor that all recorded lengths are off by, and their scatter."""
+
     factors: np.ndarray  # true length over recorded length, in rising order
     probabilities: np.ndarray  # of each factor
     std: float
@@ -41,83 +53,106 @@ class Lengths(NamedTuple):
 def weigh_lengths(
     pieces: list[Piece], candidates: Candidates, likelihood: Likelihood, fitted_ohm: np.ndarray
 ) -> Lengths:
-    """`fitted_ohm` holds the fit's sequence ohms, as [segment, 4]."""
+    """Return the posterior of the recorded lengths' common error factor, and their scatter.
+
+    Both are weighed on a grid, by how well the measured resistances per recorded km then match the
+    candidate types. `fitted_ohm` holds the fit's sequence ohms, as [segment, 4].
+    """
     segment = np.array([piece.segment for piece in pieces])
     segments, first = np.unique(segment, return_index=True)
-    read_ohm, std_ohm, single = _measured(likelihood, fitted_ohm, segments)
-    best = np.argsort(std_ohm / (resistance(fitted_ohm[segments], 1) + 1e-12))[:MOST_SEGMENTS]
+    read_ohm, std_ohm, is_self = _measured_resistances(likelihood, fitted_ohm, segments)
+    best = np.argsort(std_ohm / (resistance(fitted_ohm[segments], 1) + 1e-12))[:MAX_SEGMENTS]
     km = np.bincount(segment, [piece.km for piece in pieces])[segments]
-    read, std = ((own / km)[best, None] for own in (read_ohm, std_ohm))
-    shown = [pieces[k] for k in first[best]]
+    read, std = ((ohm / km)[best, None] for ohm in (read_ohm, std_ohm))
+    first_pieces = [pieces[k] for k in first[best]]
 
     # Every type, listed or not, is a place on one grid of log resistance per recorded km.
     logs = np.log([resistance(candidates.values, phases) for phases in (3, 1)])
-    grid = np.arange(logs.min() - WIDEST - STEP, logs.max() + WIDEST + 2 * STEP, STEP)
-    shifts = np.arange(-round(WIDEST / STEP), round(WIDEST / STEP) + 1)
-    places = np.rint((logs - grid[0]) / STEP).astype(int)[single[best].astype(int)]
-    readings = _bell(read - np.exp(grid), np.hypot(std, STEP / 2 * np.exp(grid)))
+    grid = np.arange(
+        logs.min() - MAX_LOG_FACTOR - LOG_STEP, logs.max() + MAX_LOG_FACTOR + 2 * LOG_STEP, LOG_STEP
+    )
+    shifts = np.arange(-round(MAX_LOG_FACTOR / LOG_STEP), round(MAX_LOG_FACTOR / LOG_STEP) + 1)
+    places = np.rint((logs - grid[0]) / LOG_STEP).astype(int)[is_self[best].astype(int)]
+    readings = _gaussian(read - np.exp(grid), np.hypot(std, LOG_STEP / 2 * np.exp(grid)))
     listed = candidates.listed
     weight = np.repeat(
         [(1 - UNLISTED_SHARE) / listed, UNLISTED_SHARE / len(grid)], [listed, len(grid)]
     )
-    before = USUAL_WORTH * np.append((1 - USUAL_TRUST) * weight, USUAL_TRUST)
+    initial_urn = PSEUDO_COUNT * np.append((1 - USUAL_TRUST) * weight, USUAL_TRUST)
 
     log_posterior = np.zeros((len(LENGTH_STDS), len(shifts)))
-    densities = np.array([readings @ _scatter(grid, own) for own in LENGTH_STDS]) + 1e-100
+    densities = (
+        np.array([readings @ _scatter_density(grid, length_std) for length_std in LENGTH_STDS])
+        + 1e-100
+    )
     # The marginal likelihood by predictive recursion (Martin and Tokdar, 2011): mains and services
     # each draw from an urn of types, to which every draw is added. The last is "as recorded".
-    urns = np.tile(before, (2, *log_posterior.shape, 1))
+    urns = np.tile(initial_urn, (2, *log_posterior.shape, 1))
     for k, (piece, recorded) in enumerate(
-        zip(shown, candidates.recorded[first[best]], strict=True)
+        zip(first_pieces, candidates.recorded[first[best]], strict=True)
     ):
-        own = np.c_[
+        type_places = np.c_[
             shifts[:, None] + places[k, :listed],
             np.tile(np.arange(len(grid)), (len(shifts), 1)),
             shifts + places[k, recorded],
         ]
         urn = urns[int(piece.is_service)]
-        joint = urn * densities[:, k, own]
+        joint = urn * densities[:, k, type_places]
         log_posterior += np.log(joint.sum(axis=2))
         urn += joint / joint.sum(axis=2, keepdims=True)
 
     stds = np.array(LENGTH_STDS)
     usual_std = np.hypot(TEMPERATURE_STD, SHARED_SCATTER * stds)[:, None]
-    prior = (1 - ODD_RECORDS) * _bell(STEP * shifts, usual_std)
-    prior += ODD_RECORDS * _bell(STEP * shifts, ODD_STD)
+    prior = (1 - ODD_RECORD_SHARE) * _gaussian(LOG_STEP * shifts, usual_std)
+    prior += ODD_RECORD_SHARE * _gaussian(LOG_STEP * shifts, ODD_STD)
     posterior = prior * np.exp(INDEPENDENCE * (log_posterior - log_posterior.max()))
     posterior /= posterior.sum()
     scatter = float(np.sqrt(posterior.sum(axis=1) @ stds**2))
-    return Lengths(np.exp(STEP * shifts), posterior.sum(axis=0), scatter)
+    return Lengths(np.exp(LOG_STEP * shifts), posterior.sum(axis=0), scatter)
 
 
-def _bell(value: np.ndarray, std: np.ndarray | float) -> np.ndarray:
+def _gaussian(value: np.ndarray, std: np.ndarray | float) -> np.ndarray:
+    """Return the zero-mean Gaussian density at `value`, without its factor 1 / sqrt(2 pi).
+
+    The tails are cut off at 20 standard deviations, so that the result never underflows to zero.
+    """
     return np.exp(-np.minimum((value / std) ** 2, 400) / 2) / std
 
 
-def _scatter(grid: np.ndarray, std: float) -> np.ndarray:
-    """[place, place]: the density of a segment's log resistance about that of its type."""
+def _scatter_density(grid: np.ndarray, std: float) -> np.ndarray:
+    """Return [grid, grid]: the density of a segment's log resistance given that of its cable type.
+
+    The density mixes a Gaussian of `std`, for the length's error, with a wide one for outliers.
+    """
     apart = grid[:, None] - grid
-    return (1 - MIXED_SEGMENTS) * _bell(apart, std) + MIXED_SEGMENTS * _bell(apart, MIXED_STD)
+    return (1 - MIXED_SEGMENT_SHARE) * _gaussian(apart, std) + MIXED_SEGMENT_SHARE * _gaussian(
+        apart, MIXED_STD
+    )
 
 
-def _measured(
+def _measured_resistances(
     likelihood: Likelihood, fitted_ohm: np.ndarray, segments: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """What the readings alone say of each segment's resistance: its value and its deviation.
+    """Return each segment's resistance by the readings alone, its std in ohms, and which one it is.
 
-    That is R1 where they give it well, since R0 may be rough. Elsewhere it is Rs, and marked so.
+    The resistance is R1 where the readings give that well, since R0 may be rough. Elsewhere it is
+    the self resistance (2 R1 + R0) / 3, and the third array is True.
     """
     to_theta, centre = likelihood.to_theta, fitted_ohm.ravel()
     size_ohm = np.abs(fitted_ohm).reshape(-1, 2).mean(axis=1).repeat(2) + 1e-9
-    loose = (NEIGHBOUR_STD * size_ohm) ** 2
+    prior_variance = (NEIGHBOUR_STD * size_ohm) ** 2
     information = to_theta.T @ (to_theta.T @ likelihood.information).T
-    covariance = np.linalg.inv(information + np.diag(1 / loose))
-    step = -covariance @ (information @ centre + to_theta.T @ likelihood.slope)
-    own = 4 * segments[:, None] + [R1, R0]
-    single = covariance.diagonal()[own[:, 0]] > WELL_MEASURED**2 * centre[own[:, 0]] ** 2
-    weights = np.where(single[:, None], [2 / 3, 1 / 3], [1, 0])
-    variance = np.einsum("si,sij,sj->s", weights, covariance[own[..., None], own[:, None]], weights)
-    # Nearly all of the segment's own prior is taken out again; the rest keeps it finite.
-    alone = 1 / (1 / variance - 0.98 / (weights**2 * loose[own]).sum(axis=1))
-    read_ohm = (weights * (centre[own] + (alone / variance)[:, None] * step[own])).sum(axis=1)
-    return read_ohm, np.sqrt(alone), single
+    covariance = np.linalg.inv(information + np.diag(1 / prior_variance))
+    step = -covariance @ (information @ centre + to_theta.T @ likelihood.gradient_at_zero)
+    entries = 4 * segments[:, None] + [R1, R0]
+    is_self = covariance.diagonal()[entries[:, 0]] > MAX_R1_STD**2 * centre[entries[:, 0]] ** 2
+    weights = np.where(is_self[:, None], [2 / 3, 1 / 3], [1, 0])
+    variance = np.einsum(
+        "si,sij,sj->s", weights, covariance[entries[..., None], entries[:, None]], weights
+    )
+    # Nearly all of this segment's prior is taken out again; the rest keeps it finite.
+    variance_alone = 1 / (1 / variance - 0.98 / (weights**2 * prior_variance[entries]).sum(axis=1))
+    read_ohm = (
+        weights * (centre[entries] + (variance_alone / variance)[:, None] * step[entries])
+    ).sum(axis=1)
+    return read_ohm, np.sqrt(variance_alone), is_self

@@ -19,20 +19,26 @@ from ..network.reduction import Grid
 from .evidence import Evidence
 from .types import matrix_ohm
 
-ASYMMETRY_STD = 0.15  # of what sequence values cannot hold, relative to the recorded impedance
-JOINT_STD_M = 0.5  # where a joint lies, however good the lengths are
+# The prior on asymmetry, which sequence values cannot hold, relative to the recorded impedance. It
+# lies between what the fit's prior gives to the asymmetry of R and of X.
+ASYMMETRY_STD = 0.15
+# a joint's place is uncertain by this much, however good the lengths are
+JOINT_STD_M = 0.5
 
 
 class Error(NamedTuple):
-    """A relative error of some sequence values. Its size is learnt, within limits."""
+    """A relative error of some sequence values, whose std is learnt within limits."""
 
     scales: tuple[int, int, int, int]  # R1, R0, X1, X0
     shared_by: str  # "segment", "type" or "all"
-    usual: float
-    least: float
-    most: float = np.inf
+    usual_std: float
+    min_std: float
+    max_std: float = np.inf
 
 
+# Each has a starting std and its limits. The lower limit keeps a few well-fitting segments from
+# making the types too sure. Reactance and zero sequence are wide, since they depend on how a cable
+# is laid and earthed.
 ERRORS = {
     "length": Error((1, 1, 1, 1), "segment", 0.1, 0.03),
     # Beyond the factor that each chain is given; it includes a temperature some 5 K off.
@@ -50,16 +56,22 @@ ERRORS = {
 
 @dataclass(frozen=True, eq=False)
 class Likelihood:
-    """A, b and N, on the thetas that types bear on. The others are integrated out."""
+    """The readings' negative log likelihood, theta' A theta / 2 + b' theta, with theta = N y.
 
-    information: np.ndarray
-    slope: np.ndarray
-    to_theta: sparse.csr_array
+    y holds the segments' sequence ohms. Parameters that cable types do not set are integrated out.
+    """
+
+    information: np.ndarray  # A
+    gradient_at_zero: np.ndarray  # b
+    to_theta: sparse.csr_array  # N
     length_m: np.ndarray  # by segment
 
 
 def likelihood_of(grid: Grid, evidence: Evidence, segments: set[int]) -> Likelihood:
-    """`segments` are those that have types."""
+    """Return the fit's quadratic likelihood, reduced to the parameters that cable types determine.
+
+    `segments` are those that have types. Asymmetries and other segments are integrated out.
+    """
     parameters, theta, information, score = evidence
     units = [(1, 0), (0, 1), (1j, 0), (0, 1j)]
     unit_ohm = np.array([[matrix_ohm(*z, s.phases) for s in grid.segments] for z in units])
@@ -76,18 +88,19 @@ def likelihood_of(grid: Grid, evidence: Evidence, segments: set[int]) -> Likelih
     rest, across = information[np.ix_(~kept, ~kept)], information[np.ix_(~kept, kept)]
     rest = rest + np.diag(np.where(has_type[~kept], ASYMMETRY_STD**-2, 1.0))
     follows = np.linalg.solve(rest, across)
-    own = information[np.ix_(kept, kept)] - across.T @ follows
-    slope = score[kept] - follows.T @ score[~kept] - own @ theta[kept]
+    reduced = information[np.ix_(kept, kept)] - across.T @ follows
+    gradient_at_zero = score[kept] - follows.T @ score[~kept] - reduced @ theta[kept]
     length_m = np.array([sum(line.length_m for line in s.free_lines) for s in grid.segments])
-    return Likelihood(own, slope, to_theta, np.where(length_m > 0, length_m, np.inf))
+    return Likelihood(reduced, gradient_at_zero, to_theta, np.where(length_m > 0, length_m, np.inf))
 
 
 class Misfit:
-    """The quadratic in y, for errors of the sizes `stds`.
+    """The negative log likelihood of the segments' sequence ohms y, as a quadratic.
 
-    The errors are relative to `typical_ohm` and not to y, so that one matrix serves all types.
-    That is right where it matters: a segment whose ohms are in doubt is too weakly measured for
-    an error of its length to count.
+    Errors of length, temperature and catalogue values, of the sizes `stds`, are integrated out.
+    They are relative to `typical_ohm` and not to y, so that one matrix serves all types. That is
+    right where it matters: a segment whose ohms are in doubt is too weakly measured for an error of
+    its length to count.
     """
 
     def __init__(
@@ -97,7 +110,7 @@ class Misfit:
         type_shares: np.ndarray,
         stds: dict[str, float],
     ) -> None:
-        """`type_shares` [segment, type] says how much of each segment is thought to be of each."""
+        """Build the quadratic. `type_shares` [segment, type] has each type's expected share."""
         self.stds = stds
         groups = {
             "segment": sparse.eye_array(len(typical_ohm), format="csr"),
@@ -105,44 +118,54 @@ class Misfit:
             "all": sparse.csr_array(np.ones((len(typical_ohm), 1))),
         }
         self._columns = {
-            name: _columns(typical_ohm * error.scales, groups[error.shared_by])
+            name: _error_effects(typical_ohm * error.scales, groups[error.shared_by])
             for name, error in ERRORS.items()
         }
         joint_ohm = typical_ohm * JOINT_STD_M / likelihood.length_m[:, None]
-        joints = _columns(joint_ohm, groups["segment"])
+        joints = _error_effects(joint_ohm, groups["segment"])
         scaled = [stds[name] * columns for name, columns in self._columns.items()]
         to_theta, information = likelihood.to_theta, likelihood.information
         factor = to_theta @ sparse.hstack([*scaled, joints], format="csr")
         widened = (factor @ (factor.T @ information)).T + np.eye(len(information))
-        solved = linalg.solve(widened, np.c_[information, likelihood.slope], check_finite=False)
+        solved = linalg.solve(
+            widened, np.c_[information, likelihood.gradient_at_zero], check_finite=False
+        )
         self.hessian = np.ascontiguousarray(to_theta.T @ (to_theta.T @ solved[:, :-1]).T)
-        self.slope = to_theta.T @ solved[:, -1]
+        self.gradient_at_zero = to_theta.T @ solved[:, -1]
 
     def gradient(self, ohm: np.ndarray) -> np.ndarray:
-        """[sample, segment, 4], like `ohm`."""
-        return (ohm.reshape(len(ohm), -1) @ self.hessian + self.slope).reshape(ohm.shape)
+        """Return [sample, segment, 4]: the negative log likelihood's gradient at sequence `ohm`."""
+        return (ohm.reshape(len(ohm), -1) @ self.hessian + self.gradient_at_zero).reshape(ohm.shape)
 
     def errors(self, name: str, gradient: np.ndarray) -> np.ndarray:
-        """[sample, segment or 1]: the error's most likely values, -std^2 F' gradient."""
+        """Return [sample, group]: the most likely values of the relative error with this name.
+
+        A group is the segments that share one value. The values are -std^2 F' gradient, where F is
+        the error's effect on the sequence ohms.
+        """
         return -(self.stds[name] ** 2) * (gradient.reshape(len(gradient), -1) @ self._columns[name])
 
     def learnt_stds(self, gradient: np.ndarray) -> dict[str, float]:
-        """MacKay's update, std^2 = sum(errors^2) / the number of them that the readings fix.
+        """Return each relative error's standard deviation, by name, after one of MacKay's updates.
 
-        The usual size counts as one more error.
+        std^2 = sum(errors^2) / the number of errors that the readings determine. The usual size
+        counts as one more error, and the result is clipped to the error's limits.
         """
         stds = {}
         for name, columns in self._columns.items():
             squares = (self.errors(name, gradient) ** 2).sum(axis=1).mean()
-            fixed = self.stds[name] ** 2 * columns.T.multiply(columns.T @ self.hessian).sum()
+            determined = self.stds[name] ** 2 * columns.T.multiply(columns.T @ self.hessian).sum()
             error = ERRORS[name]
-            std = np.sqrt((squares + error.usual**2) / (fixed + 1))
-            stds[name] = float(np.clip(std, error.least, error.most))
+            std = np.sqrt((squares + error.usual_std**2) / (determined + 1))
+            stds[name] = float(np.clip(std, error.min_std, error.max_std))
         return stds
 
 
-def _columns(ohm: np.ndarray, groups: sparse.csr_array) -> sparse.csr_array:
-    """F: how y moves with the error of each group of segments."""
+def _error_effects(ohm: np.ndarray, groups: sparse.csr_array) -> sparse.csr_array:
+    """Return [4 * segment, group]: the change of the sequence ohms per unit of each group's error.
+
+    `ohm` [segment, 4] is what the error scales, and `groups` [segment, group] says who shares it.
+    """
     rows = np.flatnonzero(ohm)
-    spread = sparse.csr_array((ohm.flat[rows], (rows, rows // 4)), shape=(ohm.size, len(ohm)))
-    return spread @ groups
+    by_segment = sparse.csr_array((ohm.flat[rows], (rows, rows // 4)), shape=(ohm.size, len(ohm)))
+    return by_segment @ groups

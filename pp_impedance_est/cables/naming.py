@@ -12,14 +12,19 @@ from .candidates import Candidates, candidates_for
 from .evidence import Evidence
 from .lengths import weigh_lengths
 from .misfit import ERRORS, Misfit, likelihood_of
-from .pieces import Piece, cut
+from .pieces import Piece, cut_into_pieces
 from .prior import usual_prior
 from .sampler import Chains
 from .types import AsRecorded, CableType, Catalogue, resistance, sequence_ohm
 
-ALIKE = 0.1  # a named type is right if its resistance is within this share of the true one
+# A named type is right if its resistance is within this share of the true one. That is under half
+# the step between two sizes of cable.
+RESISTANCE_TOLERANCE = 0.1
+# The chains cover the shared length factor. The rounds learn the prior and serve as burn-in. The
+# last sweeps give 384 samples, enough to state a probability to a few percent.
 CHAINS, ROUNDS, SWEEPS_IN_A_ROUND, SWEEPS = 32, 5, 2, 12
-RIVAL_ODDS = 0.1  # the readings cannot tell a type from the named one if it has these odds
+# Odds of under ten to one do not rule a type out, so it is listed as alike to the named one.
+MIN_RIVAL_ODDS = 0.1
 
 
 class NamedCable(NamedTuple):
@@ -40,50 +45,59 @@ class NamedCable(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Naming:
+    """The likeliest cable type of each line, and the scatter of the recorded lengths."""
+
     lines: dict[str, NamedCable]  # by key
     length_std: float  # how far the recorded lengths were found to be off, relative
 
 
 def name_cables(grid: Grid, catalogue: Catalogue, evidence: Evidence) -> Naming:
-    """Samples the types of all lines together, from the fit's quadratic model and the prior.
+    """Return each line's most likely cable type in the catalogue, with its probability.
 
+    The types of all lines are sampled together, from the fit's quadratic likelihood and the prior.
     Lines that are fixed, have no length or carry no current get no name.
     """
     catalogue = catalogue.at(grid.supply.nominal_volt)
-    pieces = cut(grid, catalogue)
+    pieces = cut_into_pieces(grid, catalogue)
     if not (
         catalogue.types and np.isin([p.segment for p in pieces], evidence.parameters.segment).any()
     ):
         return Naming({}, np.nan)
     candidates = candidates_for(pieces, catalogue)
-    types, factors, length_std = _sampled(grid, pieces, candidates, evidence)
+    types, factors, length_std = _sample_types(grid, pieces, candidates, evidence)
     lines: dict[str, NamedCable] = {}
     for k, piece in enumerate(pieces):
-        lines |= _named(piece, catalogue, candidates, k, types[:, k], factors[:, piece.segment])
+        lines |= _name_piece(
+            piece, catalogue, candidates, k, types[:, k], factors[:, piece.segment]
+        )
     return Naming(lines, length_std)
 
 
-def _sampled(
+def _sample_types(
     grid: Grid, pieces: list[Piece], candidates: Candidates, evidence: Evidence
 ) -> tuple[np.ndarray, np.ndarray, float]:
-    """Types [sample, piece], length factors [sample, segment] and the lengths' deviation."""
+    """Draw the pieces' cable types by Gibbs sampling, learning the prior and error sizes first.
+
+    Return the types [sample, piece], the factors on the recorded lengths [sample, segment], and the
+    relative standard deviation of those lengths.
+    """
     likelihood = likelihood_of(grid, evidence, {piece.segment for piece in pieces})
     fitted_ohm = _fitted_ohm(grid, evidence)
     lengths = weigh_lengths(pieces, candidates, likelihood, fitted_ohm)
     quantiles = (np.arange(CHAINS) + 0.5) / CHAINS
     shared = lengths.factors[np.searchsorted(lengths.probabilities.cumsum(), quantiles)]
-    first = _first_types(pieces, candidates, fitted_ohm, shared)
+    first = _initial_types(pieces, candidates, fitted_ohm, shared)
     prior = usual_prior(pieces, candidates)
     chains = Chains(pieces, prior, first, shared, len(grid.segments))
-    prior = prior.learnt(chains.types)
+    prior = prior.refitted(chains.types)
     typical_ohm = np.sqrt((chains.ohm() ** 2).mean(axis=0))
-    stds = {name: error.usual for name, error in ERRORS.items()} | {"length": lengths.std}
+    stds = {name: error.usual_std for name, error in ERRORS.items()} | {"length": lengths.std}
     for _ in range(ROUNDS):
         misfit = Misfit(likelihood, typical_ohm, chains.type_shares(), stds)
-        chains.use(prior, misfit)
+        chains.set_target(prior, misfit)
         for _ in range(SWEEPS_IN_A_ROUND):
             chains.sweep()
-        prior, stds = prior.learnt(chains.types), misfit.learnt_stds(chains.gradient)
+        prior, stds = prior.refitted(chains.types), misfit.learnt_stds(chains.gradient)
         stds["length"] = max(stds["length"], lengths.std)
         typical_ohm = np.sqrt((chains.ohm() ** 2).mean(axis=0))
     types, factors = [], []
@@ -91,12 +105,13 @@ def _sampled(
         chains.sweep()
         errors = (misfit.errors(name, chains.gradient) for name in ("length", "all lengths"))
         types.append(chains.types.copy())
+        # The floor keeps a length positive.
         factors.append(chains.factors * np.maximum(1 + sum(errors), 0.1))
     return np.concatenate(types), np.concatenate(factors), stds["length"]
 
 
 def _fitted_ohm(grid: Grid, evidence: Evidence) -> np.ndarray:
-    """[segment, 4]: the sequence ohms of the lines that may be corrected."""
+    """Return [segment, 4]: the fitted R1, R0, X1 and X0 of each segment's adjustable lines."""
     matrices = evidence.parameters.impedance_ohm(evidence.theta)
     return np.array([
         CableType("", *sequence_ohm(z_ohm - segment.z_fixed_ohm, len(segment.phases))).values
@@ -104,10 +119,13 @@ def _fitted_ohm(grid: Grid, evidence: Evidence) -> np.ndarray:
     ])  # fmt: skip
 
 
-def _first_types(
+def _initial_types(
     pieces: list[Piece], candidates: Candidates, fitted_ohm: np.ndarray, shared: np.ndarray
 ) -> np.ndarray:
-    """[chain, piece]: those nearest to the fitted resistance, at each chain's length factor."""
+    """Return [chain, piece]: the cable types that the Gibbs chains start from.
+
+    Each is the nearest to the fitted resistance per km, at its chain's `shared` length factor.
+    """
     segment = np.array([piece.segment for piece in pieces])
     km = np.bincount(segment, [piece.km for piece in pieces])[segment]
     fitted = resistance(fitted_ohm, 1)[segment] / km / shared[:, None]
@@ -116,7 +134,7 @@ def _first_types(
     return np.where(fits, off, np.inf).argmin(axis=2)
 
 
-def _named(
+def _name_piece(
     piece: Piece,
     catalogue: Catalogue,
     candidates: Candidates,
@@ -124,35 +142,45 @@ def _named(
     types: np.ndarray,
     factors: np.ndarray,
 ) -> dict[str, NamedCable]:
+    """Return, by line key, the likeliest cable type and its alternatives for one piece's lines.
+
+    `types` and `factors` are the samples of the piece's type and length factor, and `index` is its
+    place among the pieces. The result is empty if no catalogue type has enough phases.
+    """
     listed = catalogue.types
     fits = candidates.phases[: len(listed)] >= piece.phases
     if not fits.any():
         return {}
     # Half a sample, spread evenly, keeps every probability off 0 and 1.
-    chance = np.bincount(types, minlength=len(candidates)) + 0.5 / len(candidates)
-    chance /= chance.sum()
+    probabilities = np.bincount(types, minlength=len(candidates)) + 0.5 / len(candidates)
+    probabilities /= probabilities.sum()
     r_ohm = resistance(candidates.values, piece.phases)
-    right = np.abs(r_ohm[:, None] - r_ohm) <= ALIKE * r_ohm  # [named, true]
+    matches = np.abs(r_ohm[:, None] - r_ohm) <= RESISTANCE_TOLERANCE * r_ohm  # [named, true]
 
-    def best(allowed: np.ndarray, chances: np.ndarray) -> tuple[int, float]:
-        """Of types that are about as often right, the one that is itself the likeliest."""
-        sums = right[: len(listed)] @ chances
-        found = int(np.where(allowed, sums + 0.5 * chances[: len(listed)], -1).argmax())
+    def likeliest_type(allowed: np.ndarray, weights: np.ndarray) -> tuple[int, float]:
+        """Return the `allowed` catalogue type most likely to match the true resistance, and that
+        probability. Among types that match about as often, the one that is itself likeliest wins.
+        """
+        sums = matches[: len(listed)] @ weights
+        found = int(np.where(allowed, sums + 0.5 * weights[: len(listed)], -1).argmax())
         return found, float(sums[found])
 
-    first, probability = best(fits, chance)
-    others = fits & ~right[: len(listed), first]
-    second, second_probability = best(others, chance * ~right[first])
-    rivals = fits & (~others | (chance[: len(listed)] >= max(RIVAL_ODDS * chance[first], 0.01)))
-    as_named = right[first, types]
+    first, probability = likeliest_type(fits, probabilities)
+    others = fits & ~matches[: len(listed), first]
+    second, second_probability = likeliest_type(others, probabilities * ~matches[first])
+    # A probability under 1% rests on too few samples to list a type.
+    rivals = fits & (
+        ~others | (probabilities[: len(listed)] >= max(MIN_RIVAL_ODDS * probabilities[first], 0.01))
+    )
+    as_named = matches[first, types]
     factor = factors[as_named].mean() if as_named.any() else factors.mean()
     recorded = candidates.recorded[index]
     like_recorded = listed[recorded] if recorded < len(listed) else None
     ratio = float(np.median(r_ohm[types]) / resistance(piece.recorded, piece.phases))
     named = {}
     for line in piece.lines:
-        own = catalogue.recorded.get(line.key, AsRecorded())
-        before_amp = own.rating_amp
+        record = catalogue.recorded.get(line.key, AsRecorded())
+        before_amp = record.rating_amp
         if np.isnan(before_amp) and like_recorded:
             before_amp = like_recorded.rating_amp
         named[line.key] = NamedCable(
@@ -162,10 +190,10 @@ def _named(
             listed[second].name if others.any() else "",
             second_probability if others.any() else np.nan,
             "; ".join(listed[k].name for k in np.flatnonzero(rivals) if k != first),
-            own.type_name or (like_recorded.name if like_recorded else ""),
-            float(right[recorded] @ chance),
+            record.type_name or (like_recorded.name if like_recorded else ""),
+            float(matches[recorded] @ probabilities),
             ratio,
-            before_amp * own.parallel,
-            listed[first].rating_amp * own.parallel,
+            before_amp * record.parallel,
+            listed[first].rating_amp * record.parallel,
         )
     return named

@@ -13,12 +13,16 @@ from ..network.tables import Line
 from .types import AsRecorded, CableType, Catalogue, sequence_ohm
 
 # Readings cannot place a change of type more closely, and each piece costs time.
-SHORTEST_PIECE_M, MOST_PIECES = 12.0, 4
-SAME_RECORD = 0.02  # two lines whose recorded values differ by less are recorded alike
+MIN_PIECE_M, MAX_PIECES = 12.0, 4
+# Recorded values that differ by less than this share are one type, apart from rounding.
+SAME_RECORD_SHARE = 0.02
 
 
 class Link(IntEnum):
-    """How a piece follows its parent. Each kind has its own chance of keeping the type."""
+    """The way in which a piece of cable follows its parent.
+
+    Each way has a separate probability that the cable type stays the same.
+    """
 
     NONE = 0  # at the busbar, or where a service leaves a main
     INSIDE = 1  # of a segment
@@ -29,6 +33,8 @@ class Link(IntEnum):
 
 @dataclass(frozen=True, eq=False)
 class Piece:
+    """A run of lines within one segment that is taken to have a single cable type."""
+
     segment: int
     lines: tuple[Line, ...]
     km: float  # its length over the number of parallel cables, so that ohms = km * ohms per km
@@ -39,11 +45,15 @@ class Piece:
 
     @property
     def phases(self) -> int:
+        """Return the number of phases of this piece of cable."""
         return len(self.lines[0].phases)
 
 
-def cut(grid: Grid, catalogue: Catalogue) -> list[Piece]:
-    """Segments with a line of unknown length have no pieces."""
+def cut_into_pieces(grid: Grid, catalogue: Catalogue) -> list[Piece]:
+    """Cut the segments into pieces of one cable type each, linked to their upstream pieces.
+
+    Parents come before their children. Segments with a line of unknown length have no pieces.
+    """
     behind = grid.on_path.sum(axis=1)
     heaviest: dict[int, int] = {}
     for k in np.argsort(behind[1:], kind="stable") + 1:
@@ -53,40 +63,50 @@ def cut(grid: Grid, catalogue: Catalogue) -> list[Piece]:
     for k, segment in enumerate(grid.segments[1:], start=1):
         parent = last.get(segment.from_bus, -1)
         link = Link.STRAIGHT if heaviest.get(segment.from_bus) == k else Link.BRANCH
-        for lines in _stretches(segment, catalogue):
-            recorded = _recorded(lines[0], catalogue)
+        for lines in _split_segment(segment, catalogue):
+            recorded = _recorded_per_km(lines[0], catalogue)
             if parent < 0 or pieces[parent].is_service != segment.is_service:
                 parent, link = -1, Link.NONE
-            elif not _same(recorded, pieces[parent].recorded):
+            elif not _is_same_type(recorded, pieces[parent].recorded):
                 link = Link.NEW_RECORD
-            km = sum(_km(line, catalogue) for line in lines)
+            km = sum(_effective_km(line, catalogue) for line in lines)
             pieces.append(Piece(k, lines, km, recorded, segment.is_service, parent, link))
             parent, link = len(pieces) - 1, Link.INSIDE
         last[k] = parent
     return pieces
 
 
-def _stretches(segment: Segment, catalogue: Catalogue) -> list[tuple[Line, ...]]:
+def _split_segment(segment: Segment, catalogue: Catalogue) -> list[tuple[Line, ...]]:
+    """Split a segment's adjustable lines into runs that may each have a different cable type.
+
+    A long main is cut into runs of similar length, and any segment where its recorded type changes.
+    There are no runs if a length is unknown.
+    """
     lines = segment.free_lines
     lengths_m = np.array([line.length_m for line in lines])
     if not lines or not (lengths_m > 0).all():
         return []
-    most = 1 if segment.is_service else MOST_PIECES
-    count = np.clip(lengths_m.sum() // SHORTEST_PIECE_M, 1, most)
+    most = 1 if segment.is_service else MAX_PIECES
+    count = np.clip(lengths_m.sum() // MIN_PIECE_M, 1, most)
     part = (count * (lengths_m.cumsum() - lengths_m / 2) / lengths_m.sum()).astype(int)
-    values = np.array([_recorded(line, catalogue) for line in lines])
-    part[1:] += np.cumsum(~_same(values[1:], values[:-1]))
+    values = np.array([_recorded_per_km(line, catalogue) for line in lines])
+    part[1:] += np.cumsum(~_is_same_type(values[1:], values[:-1]))
     runs = groupby(zip(part, lines, strict=True), key=lambda pair: pair[0])
     return [tuple(line for _, line in run) for _, run in runs]
 
 
-def _km(line: Line, catalogue: Catalogue) -> float:
+def _effective_km(line: Line, catalogue: Catalogue) -> float:
+    """Return a line's length in km, divided by its number of parallel cables."""
     return line.length_m / 1000 / catalogue.recorded.get(line.key, AsRecorded()).parallel
 
 
-def _recorded(line: Line, catalogue: Catalogue) -> np.ndarray:
-    return CableType("", *sequence_ohm(line.z_ohm / _km(line, catalogue), len(line.phases))).values
+def _recorded_per_km(line: Line, catalogue: Catalogue) -> np.ndarray:
+    """Return a line's recorded R1, R0, X1 and X0, in ohms per km of one cable."""
+    return CableType(
+        "", *sequence_ohm(line.z_ohm / _effective_km(line, catalogue), len(line.phases))
+    ).values
 
 
-def _same(values: np.ndarray, others: np.ndarray) -> np.ndarray:
-    return np.abs(values - others).max(axis=-1) <= SAME_RECORD * np.abs(others).max(axis=-1)
+def _is_same_type(values: np.ndarray, others: np.ndarray) -> np.ndarray:
+    """Return whether two sets of sequence values [..., 4] agree closely enough to be one type."""
+    return np.abs(values - others).max(axis=-1) <= SAME_RECORD_SHARE * np.abs(others).max(axis=-1)

@@ -17,17 +17,24 @@ from .candidates import Candidates
 from .pieces import Link, Piece
 from .types import R1
 
+# Starting values. Cable is laid in long runs, so a type seldom changes along a run, often at a
+# branch, and mostly where the record says so.
 USUAL_KEEP = {
     Link.NONE: 0.0, Link.INSIDE: 0.9, Link.STRAIGHT: 0.85, Link.BRANCH: 0.5, Link.NEW_RECORD: 0.2
 }  # fmt: skip
-USUAL_TRUST = 0.25
-USUAL_WORTH = 4.0  # each usual value weighs as much as this many pieces of the feeder
+USUAL_TRUST = 0.25  # a low start, since recorded types are often defaults
+# Each starting value weighs as much as this many pieces: enough to steady a small feeder, and
+# little beside a large one.
+PSEUDO_COUNT = 4.0
 THICKER_ODDS = 0.3  # feeders taper: a change to a thicker cable is the rarer one
 
 
 @dataclass(frozen=True, eq=False)
 class Prior:
-    """Pieces with the same situation share a table, whose last row is for having no parent."""
+    """The prior on cable types: each piece's type given that of its upstream piece.
+
+    Pieces in the same situation share a table, whose last row is for having no parent.
+    """
 
     candidates: Candidates
     situations: np.ndarray  # [situation, 4]: link, is a service, recorded candidate, phases
@@ -38,11 +45,14 @@ class Prior:
     usual: np.ndarray  # [mains or services, type]
 
     @cached_property
-    def _parts(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The formula's three terms, each as [situation, parent's type, type]."""
+    def _terms(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return the probabilities that a piece keeps its parent's cable type, takes its recorded
+        type, or draws a common one. Each of the three is [situation, parent's type, type].
+        """
         link, service, recorded, phases = self.situations.T
         count, r_ohm = len(self.candidates), self.candidates.values[:, R1]
         fits = (self.candidates.phases >= phases[:, None])[:, None]
+        # Within 10% of the parent's resistance, a type is of the same size.
         taper = np.where(r_ohm < 0.9 * np.append(r_ohm, 0)[:, None], THICKER_ODDS, 1)
         usual = self.usual[service, None] * taper * fits
         usual /= usual.sum(axis=2, keepdims=True)
@@ -52,41 +62,48 @@ class Prior:
         return kept, fresh * trust * np.eye(count)[recorded, None], fresh * (1 - trust) * usual
 
     @cached_property
-    def log_step(self) -> np.ndarray:
-        """[situation, parent's type, type]"""
-        return _log(sum(self._parts, np.zeros(1)))
+    def log_transition(self) -> np.ndarray:
+        """Return [situation, parent's type, type]: the log probability of a piece's cable type."""
+        return _safe_log(sum(self._terms, np.zeros(1)))
 
     @cached_property
     def log_fresh(self) -> np.ndarray:
-        """The same for a type that is drawn afresh, though it may come out as the parent's."""
-        return _log(self._parts[1] + self._parts[2])
+        """Return [situation, parent's type, type]: the log probability that a piece gets a cable
+        type by a new draw and not by inheritance, though the draw may equal the parent's type.
+        """
+        return _safe_log(self._terms[1] + self._terms[2])
 
-    def learnt(self, types: np.ndarray) -> Prior:
-        """From samples [sample, piece + 1], whose last column stands for no parent."""
-        own = types[:, :-1]
+    def refitted(self, types: np.ndarray) -> Prior:
+        """Return the prior on cable types after one step of expectation-maximisation.
+
+        `types` has samples [sample, piece + 1], whose last column stands for no parent.
+        """
+        piece_types = types[:, :-1]
         shares = np.array(
-            [part[self.situation, types[:, self.parent], own] for part in self._parts]
+            [part[self.situation, types[:, self.parent], piece_types] for part in self._terms]
         )
         kept, trusted, other = shares / (shares.sum(axis=0) + 1e-300) / len(types)
         link, service = self.situations[self.situation, :2].T
 
-        def share(
+        def shrunk_rate(
             hits: np.ndarray, tries: np.ndarray, group: np.ndarray, usual: list
         ) -> np.ndarray:
+            """Return each group's rate of `hits` per `tries`, shrunk toward its `usual` rate."""
             hits, tries = (np.bincount(group, n.sum(axis=0), len(usual)) for n in (hits, tries))
-            return (hits + USUAL_WORTH * np.array(usual)) / (tries + USUAL_WORTH)
+            return (hits + PSEUDO_COUNT * np.array(usual)) / (tries + PSEUDO_COUNT)
 
-        usual = USUAL_WORTH * np.tile(self.candidates.weight, (2, 1))
-        np.add.at(usual, (service, own), other)
+        usual = PSEUDO_COUNT * np.tile(self.candidates.weight, (2, 1))
+        np.add.at(usual, (service, piece_types), other)
         return replace(
             self,
-            keep=share(kept, kept + trusted + other, link, list(USUAL_KEEP.values())),
-            trust=share(trusted, trusted + other, service, [USUAL_TRUST] * 2),
+            keep=shrunk_rate(kept, kept + trusted + other, link, list(USUAL_KEEP.values())),
+            trust=shrunk_rate(trusted, trusted + other, service, [USUAL_TRUST] * 2),
             usual=usual,
         )
 
 
 def usual_prior(pieces: list[Piece], candidates: Candidates) -> Prior:
+    """Return the initial prior on the pieces' cable types, before anything is learnt."""
     rows = [
         (piece.link, piece.is_service, recorded, piece.phases)
         for piece, recorded in zip(pieces, candidates.recorded, strict=True)
@@ -103,5 +120,6 @@ def usual_prior(pieces: list[Piece], candidates: Candidates) -> Prior:
     )
 
 
-def _log(probability: np.ndarray) -> np.ndarray:
+def _safe_log(probability: np.ndarray) -> np.ndarray:
+    """Return the logarithm of probabilities, with a floor that keeps it finite at zero."""
     return np.log(np.maximum(probability, 1e-300))

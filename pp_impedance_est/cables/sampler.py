@@ -11,17 +11,20 @@ from .misfit import Misfit
 from .pieces import Piece
 from .prior import Prior
 
-# Even a good record has the odd length that is far out. That must not pass for another type.
+# Even a good record has the odd length that is far out. That must not pass for another type, so a
+# length may be off up to twofold, in steps of about one cable size.
 LENGTH_FACTORS = 1.26 ** np.array([0, -3, -2, -1, 1, 2, 3])
-BLUNDER_SHARE = 0.03
+BLUNDER_SHARE = 0.03  # rare, so that a wrong length does not explain every wrong type
+# by length factor
 _LOG_FACTOR_PRIOR = np.log([1 - BLUNDER_SHARE, *[BLUNDER_SHARE / 6] * 6])
-# The dearer moves in a sweep: for each segment, and for each piece of a main.
+# The costlier moves are made in a sweep for only this share of the segments, and of the mains'
+# pieces.
 SEGMENT_MOVES, CLUSTER_MOVES = 0.35, 0.3
-COMMON_TYPES = 10
+MAX_COMMON_TYPES = 10  # only these may pair up in a segment, since pairs grow with the square
 
 
 class Chains:
-    """Each chain holds a type for each piece and a length factor for each segment."""
+    """Parallel Gibbs chains, each with a cable type by piece and a length factor by segment."""
 
     def __init__(
         self,
@@ -47,33 +50,35 @@ class Chains:
         self.factors = shared[:, None] * np.ones(segments)
 
     def ohm(self) -> np.ndarray:
-        """[chain, segment, 4]"""
+        """Return [chain, segment, 4]: R1, R0, X1 and X0 at each chain's types and lengths."""
         ohm = np.zeros((*self.factors.shape, 4))
-        own = self._km[:, None] * self._values[self.types[:, :-1]]
+        piece_ohm = self._km[:, None] * self._values[self.types[:, :-1]]
         starts = [run[0] for run in self._runs.values()]
-        ohm[:, list(self._runs)] = np.add.reduceat(own, starts, axis=1)
+        ohm[:, list(self._runs)] = np.add.reduceat(piece_ohm, starts, axis=1)
         return ohm * self.factors[..., None]
 
     def type_shares(self) -> np.ndarray:
-        """[segment, type]: shares of the length, over all chains."""
+        """Return [segment, type]: each cable type's share of the length, over all chains."""
         km = np.zeros((self.factors.shape[1], len(self._values)))
         np.add.at(km, (self._segment, self.types[:, :-1]), self._km)
         return km / np.maximum(km.sum(axis=1, keepdims=True), 1e-300)
 
-    def use(self, prior: Prior, misfit: Misfit) -> None:
+    def set_target(self, prior: Prior, misfit: Misfit) -> None:
+        """Set the prior and the likelihood that the chains sample, and update their gradients."""
         self._prior, self._hessian = prior, misfit.hessian
-        self._down = prior.log_step
-        self._up = np.ascontiguousarray(prior.log_step[:, :-1].transpose(0, 2, 1))
+        self._down = prior.log_transition
+        self._up = np.ascontiguousarray(prior.log_transition[:, :-1].transpose(0, 2, 1))
         # The options of a whole segment, as columns of first type, second type and length factor.
-        count, common = len(self._values), np.argsort(-prior.usual[0])[:COMMON_TYPES]
+        count, common = len(self._values), np.argsort(-prior.usual[0])[:MAX_COMMON_TYPES]
         self._common = np.isin(np.arange(count), common)
-        wholes = [(own, own, k) for own in range(count) for k in range(len(LENGTH_FACTORS))]
+        wholes = [(cable, cable, k) for cable in range(count) for k in range(len(LENGTH_FACTORS))]
         pairs = [(*pair, 0) for pair in permutations(common, 2)]
         self._wholes, self._splits = np.array(wholes).T, np.array(wholes + pairs).T
         self.gradient = misfit.gradient(self.ohm())
-        self._flat = self.gradient.reshape(len(self.types), -1)
+        self._flat_gradient = self.gradient.reshape(len(self.types), -1)
 
     def sweep(self) -> None:
+        """Run one Gibbs sweep: redraw each piece's cable type, some whole segments and clusters."""
         for segment, run in self._runs.items():
             whole = self._rng.random() < SEGMENT_MOVES
             if whole:
@@ -81,40 +86,46 @@ class Chains:
             for piece in run if len(run) > 1 or not whole else ():
                 self._redraw_piece(segment, piece)
         count = int(np.ceil(CLUSTER_MOVES * len(self._mains)))
-        clusters = self._clusters()
+        clusters = self._draw_clusters()
         for seed in self._rng.choice(self._mains, count, replace=False):
             self._redraw_cluster(clusters == clusters[:, seed, None])
 
-    def _drawn(self, log_weight: np.ndarray) -> np.ndarray:
+    def _draw(self, log_weight: np.ndarray) -> np.ndarray:
+        """Draw one option for each chain, in proportion to exp(`log_weight`) [chain, option]."""
         below = np.maximum(log_weight - log_weight.max(axis=1, keepdims=True), -50)
         sums = np.exp(below, dtype=np.float32).cumsum(axis=1)
         return (sums >= self._rng.uniform(1e-9, 1, (len(sums), 1)) * sums[:, -1:]).argmax(axis=1)
 
-    def _from_parent(self, piece: int) -> np.ndarray:
-        """[chain, type]: the log prior of a piece's type."""
+    def _log_prior_given_parent(self, piece: int) -> np.ndarray:
+        """Return [chain, type]: the log prior of a piece's cable type, given its parent's."""
         return self._down[self._prior.situation[piece], self.types[:, self._parent[piece]]]
 
-    def _to_children(self, piece: int) -> np.ndarray:
-        """[chain, type]: the log prior of the types of a piece's children."""
+    def _log_prior_of_children(self, piece: int) -> np.ndarray:
+        """Return [chain, type]: the log prior of the cable types that a piece's children now have,
+        for each type that the piece itself could have.
+        """
         log_prior = np.zeros((len(self.types), len(self._values)))
         for child in self._children[piece]:
             log_prior += self._up[self._prior.situation[child], self.types[:, child]]
         return log_prior
 
     def _redraw_piece(self, segment: int, piece: int) -> None:
+        """Redraw one piece's cable type in every chain, given the rest, and update the gradient."""
         rows, values = slice(4 * segment, 4 * segment + 4), self._values
         km, old = self._km[piece] * self.factors[:, segment, None], values[self.types[:, piece]]
-        own = self._hessian[rows, rows]
-        slope = self.gradient[:, segment] - km * old @ own
-        misfit = km * slope @ values.T + km**2 / 2 * ((values @ own) * values).sum(axis=1)
-        log_prior = self._from_parent(piece) + self._to_children(piece)
-        self.types[:, piece] = new = self._drawn(log_prior - misfit)
-        self._flat += km * (values[new] - old) @ self._hessian[rows]
+        block = self._hessian[rows, rows]
+        gradient = self.gradient[:, segment] - km * old @ block
+        misfit = km * gradient @ values.T + km**2 / 2 * ((values @ block) * values).sum(axis=1)
+        log_prior = self._log_prior_given_parent(piece) + self._log_prior_of_children(piece)
+        self.types[:, piece] = new = self._draw(log_prior - misfit)
+        self._flat_gradient += km * (values[new] - old) @ self._hessian[rows]
 
     def _redraw_segment(self, segment: int, run: list[int]) -> None:
-        """One type with any length factor, or two common types that meet at a random cut.
+        """Redraw the cable types and the length factor of a whole segment at once, in every chain.
 
-        Chains that hold anything else there stay as they are, or the move could not be undone.
+        The options are one type with any length factor, or two common types that meet at a random
+        cut. Chains that hold anything else there stay as they are, or the move would not be
+        reversible.
         """
         rows, span = slice(4 * segment, 4 * segment + 4), slice(run[0], run[-1] + 1)
         types, km, values = self.types[:, span], self._km[span], self._values
@@ -122,14 +133,17 @@ class Chains:
         first, second, factor = self._splits if len(run) > 1 else self._wholes
         options = np.where(np.arange(len(run)) < cut, first[:, None], second[:, None])
         ohm = LENGTH_FACTORS[factor, None] * (km @ values[options])
-        old, own = km @ values[types] * self.factors[:, segment, None], self._hessian[rows, rows]
+        old, block = km @ values[types] * self.factors[:, segment, None], self._hessian[rows, rows]
         shared = self._shared[:, None]
-        misfit = shared * (self.gradient[:, segment] - old @ own) @ ohm.T
-        misfit += shared**2 / 2 * ((ohm @ own) * ohm).sum(axis=1)
+        misfit = shared * (self.gradient[:, segment] - old @ block) @ ohm.T
+        misfit += shared**2 / 2 * ((ohm @ block) * ohm).sum(axis=1)
         inside = self._down[self._prior.situation[run[1:]], options[:, :-1], options[:, 1:]]
-        log_prior = self._from_parent(run[0])[:, first] + self._to_children(run[-1])[:, second]
+        log_prior = (
+            self._log_prior_given_parent(run[0])[:, first]
+            + self._log_prior_of_children(run[-1])[:, second]
+        )
         log_prior += _LOG_FACTOR_PRIOR[factor] + inside.sum(axis=1)
-        drawn = self._drawn(log_prior - misfit)
+        drawn = self._draw(log_prior - misfit)
 
         changes = types[:, 1:] != types[:, :-1]
         split = self._common[types].all(axis=1) & (self.factors[:, segment] == self._shared)
@@ -137,20 +151,28 @@ class Chains:
         free = ~changes.any(axis=1)
         types[free] = options[drawn[free]]
         self.factors[free, segment] = (self._shared * LENGTH_FACTORS[factor[drawn]])[free]
-        self._flat += (free[:, None] * (shared * ohm[drawn] - old)) @ self._hessian[rows]
+        self._flat_gradient += (free[:, None] * (shared * ohm[drawn] - old)) @ self._hessian[rows]
 
-    def _clusters(self) -> np.ndarray:
-        """[chain, piece]: the first of the pieces that keep one type (Swendsen and Wang, 1987)."""
-        prior, own = self._prior, self.types[:, :-1]
-        step = prior.situation, self.types[:, self._parent], own
-        fresh = self._rng.random(own.shape) < np.exp(prior.log_fresh[step] - prior.log_step[step])
-        first = np.where(fresh, np.arange(own.shape[1]), self._parent)
-        for _ in range(own.shape[1].bit_length()):
+    def _draw_clusters(self) -> np.ndarray:
+        """Draw clusters of adjacent pieces that inherit one cable type (Swendsen and Wang, 1987).
+
+        Return [chain, piece]: the index of the first piece of each piece's cluster.
+        """
+        prior, piece_types = self._prior, self.types[:, :-1]
+        step = prior.situation, self.types[:, self._parent], piece_types
+        fresh = self._rng.random(piece_types.shape) < np.exp(
+            prior.log_fresh[step] - prior.log_transition[step]
+        )
+        first = np.where(fresh, np.arange(piece_types.shape[1]), self._parent)
+        for _ in range(piece_types.shape[1].bit_length()):
             first = np.take_along_axis(first, first, axis=1)
         return first
 
     def _redraw_cluster(self, inside: np.ndarray) -> None:
-        """One new type for all the pieces `inside` [chain, piece], which single moves cannot do."""
+        """Draw one new cable type for all the pieces `inside` [chain, piece] a cluster.
+
+        Moves of single pieces would hardly ever change a whole run.
+        """
         prior, values, chains = self._prior, self._values, np.arange(len(inside))
         top = inside.argmax(axis=1)
         log_prior = prior.log_fresh[prior.situation[top], self.types[chains, self._parent[top]]]
@@ -166,11 +188,13 @@ class Chains:
         km *= self.factors[:, segments]
         rows = (4 * segments[:, None] + np.arange(4)).ravel()
         hessian = self._hessian[rows]
-        own = (km @ hessian[:, rows].reshape(len(segments), -1)).reshape(len(km), 4, -1, 4)
-        own = (km[:, None, None] @ own)[:, :, 0]
+        block = (km @ hessian[:, rows].reshape(len(segments), -1)).reshape(len(km), 4, -1, 4)
+        block = (km[:, None, None] @ block)[:, :, 0]
         old = values[self.types[chains, top]]
-        slope = (km[:, None] @ self.gradient[:, segments] - old[:, None] @ own)[:, 0]
+        gradient = (km[:, None] @ self.gradient[:, segments] - old[:, None] @ block)[:, 0]
         squares = (values[:, :, None] * values[:, None]).reshape(-1, 16)
-        new = self._drawn(log_prior - slope @ values.T - own.reshape(-1, 16) @ squares.T / 2)
+        new = self._draw(log_prior - gradient @ values.T - block.reshape(-1, 16) @ squares.T / 2)
         np.copyto(self.types[:, :-1], new[:, None], where=inside)
-        self._flat += (km[..., None] * (values[new] - old)[:, None]).reshape(len(km), -1) @ hessian
+        self._flat_gradient += (km[..., None] * (values[new] - old)[:, None]).reshape(
+            len(km), -1
+        ) @ hessian

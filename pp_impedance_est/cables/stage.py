@@ -21,23 +21,26 @@ from .writing import typed_lines
 def with_cables(
     case: Case, delivery: Delivery, posterior: Posterior, catalogue: Catalogue
 ) -> Delivery:
-    """With the lines' names and, where asked for, with the impedances of the sure types."""
+    """Return an area's delivered model with each line's likeliest cable type added.
+
+    With the option `write_types`, lines whose type is sure also get the catalogue's impedances.
+    """
     grid, evidence = case.layout.grid, evidence_of(posterior)
     naming = name_cables(grid, catalogue, evidence)
-    names = {key: own._asdict() for key, own in naming.lines.items()}
+    names = {key: cable._asdict() for key, cable in naming.lines.items()}
     if not (case.options.write_types and delivery.estimated):
         return replace(delivery, names=names)
     typed = typed_lines(grid, catalogue, naming, evidence.about(delivery.z_ohm))
     z_ohm = delivery.z_ohm.copy()
     for k, segment in enumerate(grid.segments):
-        if own := [typed[line.key].z_ohm for line in segment.free_lines if line.key in typed]:
+        if lines_ohm := [typed[line.key].z_ohm for line in segment.free_lines if line.key in typed]:
             live = np.isin(np.arange(3), segment.phases)
-            z_ohm[k] = segment.z_fixed_ohm + np.sum(own, axis=0) * np.outer(live, live)
+            z_ohm[k] = segment.z_fixed_ohm + np.sum(lines_ohm, axis=0) * np.outer(live, live)
     return replace(delivery, z_ohm=z_ohm, names=names, typed=typed)
 
 
 def names_table(names: Mapping[str, Mapping[str, Any]], keys: pd.Index) -> pd.DataFrame:
-    """A row for each of `keys`, with empty cells for a line that has no name."""
+    """Return the cable-type columns for the lines `keys`, with empty cells for unnamed lines."""
     kinds = get_type_hints(NamedCable)
     blank = {column: "" if kind is str else np.nan for column, kind in kinds.items()}
     return pd.DataFrame([names.get(key, blank) for key in keys], keys, list(kinds))

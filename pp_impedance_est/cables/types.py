@@ -12,7 +12,7 @@ R1, R0, X1, X0 = range(4)  # the order of sequence values in every array of this
 
 @dataclass(frozen=True)
 class CableType:
-    """Per kilometre, phase to neutral."""
+    """A cable type, with its phase-to-neutral sequence impedances per kilometre."""
 
     name: str
     z1_ohm_per_km: complex
@@ -23,6 +23,7 @@ class CableType:
 
     @property
     def values(self) -> np.ndarray:
+        """Return the cable's R1, R0, X1 and X0, in ohms per km."""
         z1, z0 = self.z1_ohm_per_km, self.z0_ohm_per_km
         return np.array([z1.real, z0.real, z1.imag, z0.imag])
 
@@ -36,13 +37,16 @@ def from_values(
     rating_amp: float = np.nan,
     low_voltage: bool | None = None,
 ) -> CableType:
-    """Without zero-sequence values, the cable has four equal cores, which gives Z0 = 4 Z1."""
+    """Return a cable type from its sequence resistances and reactances in ohms per km.
+
+    Without zero-sequence values, the cable is taken to have four equal cores, so that Z0 = 4 Z1.
+    """
     z0 = complex(r0 if r0 > 0 else 4 * r1, x0 if x0 >= 0 else 4 * x1)
     return CableType(name, complex(r1, x1), z0, rating_amp, low_voltage=low_voltage)
 
 
 class AsRecorded(NamedTuple):
-    """What the model says of a line beside its impedance."""
+    """The type name, rating and number of parallel cables that the model records for a line."""
 
     type_name: str = ""
     rating_amp: float = np.nan  # of one cable
@@ -51,28 +55,44 @@ class AsRecorded(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Catalogue:
+    """The cable types to choose from, and the type that the model records for each line."""
+
     types: tuple[CableType, ...]
     recorded: dict[str, AsRecorded] = field(default_factory=dict)  # by line key
 
     def at(self, nominal_volt: float) -> Catalogue:
-        """Without the types of other voltage levels. Low voltage ends at 1 kV between phases."""
-        other = nominal_volt * 3**0.5 > 1000
-        return replace(self, types=tuple(own for own in self.types if own.low_voltage != other))
+        """Return the catalogue without the types of another voltage level.
+
+        `nominal_volt` is phase to neutral. Low voltage ends at 1 kV between phases.
+        """
+        is_above_1kv = nominal_volt * 3**0.5 > 1000
+        return replace(
+            self, types=tuple(cable for cable in self.types if cable.low_voltage != is_above_1kv)
+        )
 
 
 def sequence_ohm(z_ohm: np.ndarray, phases: int) -> tuple[complex, complex]:
-    """Z1 = Zs - Zm and Z0 = Zs + 2 Zm, from the mean self and mutual impedances (Fortescue)."""
-    own = z_ohm.trace() / phases
-    mutual = (z_ohm.sum() - z_ohm.trace()) / max(phases * (phases - 1), 1)
-    return complex(own - mutual), complex(own + 2 * mutual)
+    """Return the positive- and the zero-sequence impedance of a phase impedance matrix.
+
+    Z1 = Zs - Zm and Z0 = Zs + 2 Zm, from the mean self and mutual impedances (Fortescue).
+    """
+    self_ohm = z_ohm.trace() / phases
+    mutual_ohm = (z_ohm.sum() - z_ohm.trace()) / max(phases * (phases - 1), 1)
+    return complex(self_ohm - mutual_ohm), complex(self_ohm + 2 * mutual_ohm)
 
 
 def matrix_ohm(z1_ohm: complex, z0_ohm: complex, phases: tuple[int, ...]) -> np.ndarray:
-    """Zs = (2 Z1 + Z0) / 3 and Zm = (Z0 - Z1) / 3, with zeros for absent phases."""
+    """Return the 3x3 phase impedance matrix of sequence impedances, with zeros for absent phases.
+
+    The self impedance is (2 Z1 + Z0) / 3, and the mutual impedance (Z0 - Z1) / 3.
+    """
     live = np.isin(np.arange(3), phases)
     return (z1_ohm * np.eye(3) + (z0_ohm - z1_ohm) / 3) * np.outer(live, live)
 
 
 def resistance(values: np.ndarray, phases: int) -> np.ndarray:
-    """What types are compared by: R1, or for a single-phase line Rs = (2 R1 + R0) / 3."""
+    """Return the resistance by which cable types are compared, from sequence `values` [..., 4].
+
+    That is R1, or for a single-phase line the self resistance (2 R1 + R0) / 3.
+    """
     return values[..., R1] if phases > 1 else (2 * values[..., R1] + values[..., R0]) / 3

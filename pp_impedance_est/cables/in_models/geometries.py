@@ -1,4 +1,4 @@
-"""Finds the faults of a LineGeometry on which OpenDSS would end the process without a word."""
+"""Finds the faults of a LineGeometry on which OpenDSS would end the process with no message."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ _PROPERTY = re.compile(r"""(\w+)\s*=\s*(\[[^\]]*\]|\([^)]*\)|"[^"]*"|[^\s,]+)"""
 
 
 def check_definitions(commands: list[Command]) -> None:
-    """Raises InputError where a geometry does not give `nconds` and then a wire for each."""
+    """Raise InputError for each OpenDSS LineGeometry that lacks a wire for some conductor."""
     places: dict[str, str] = {}
     properties: dict[str, list[tuple[str, str]]] = {}
     name = None
@@ -30,14 +30,18 @@ def check_definitions(commands: list[Command]) -> None:
     faults = [
         f"{places[name]}: LineGeometry.{name} lacks the wire of a conductor. Give nconds first, "
         "and then a wire for each."
-        for name, own in properties.items()
-        if not _is_complete(own)
+        for name, assignments in properties.items()
+        if not _is_complete(assignments)
     ]
     if faults:
         raise InputError(*faults)
 
 
 def _is_complete(properties: list[tuple[str, str]]) -> bool:
+    """Return whether a LineGeometry's properties give `nconds` and then a wire for each conductor.
+
+    A geometry that copies another with `like` counts as complete.
+    """
     conductors, wires = 0, 0
     for name, value in properties:
         if name == "like":
@@ -52,7 +56,7 @@ def _is_complete(properties: list[tuple[str, str]]) -> bool:
 
 
 def geometry_fault(engine: Engine) -> str | None:
-    """What is wrong with the active geometry."""
+    """Return a message on the fault of OpenDSS's active LineGeometry, or None if it has none."""
     geometry, wires = engine.LineGeometries, engine.WireData
     if not geometry.Nconds():
         return "has no conductors. Give nconds."

@@ -21,7 +21,7 @@ _PROBE = "catalogue_probe"
 
 
 def recorded_types(model: Model) -> dict[str, AsRecorded]:
-    """By line key."""
+    """Return each line's recorded type name, rating and number of parallel cables, by line key."""
     if isinstance(model, PandapowerModel):
         return {
             key: AsRecorded(name if isinstance(name, str) else "", 1000 * max_i_ka, int(parallel))
@@ -30,30 +30,34 @@ def recorded_types(model: Model) -> dict[str, AsRecorded]:
     lines = model.record.Lines
     return {
         f"line.{lines.Name().lower()}": AsRecorded(
-            lines.LineCode() or lines.Geometry(), _rating(lines.NormAmps())
+            lines.LineCode() or lines.Geometry(), _rating_amp(lines.NormAmps())
         )
         for _ in lines
     }
 
 
 def model_types(model: Model, recorded: dict[str, AsRecorded]) -> tuple[CableType, ...]:
-    """Those that the model defines, used or not."""
+    """Return the cable types that the network model defines, whether any line uses them or not."""
     if isinstance(model, PandapowerModel):
-        types = [_standard_type(name, own) for name, own in model.standard_types().items()]
+        types = [_standard_type(name, data) for name, data in model.standard_types().items()]
     else:
         check_definitions(model.commands)
         types = _engine_types(model.engine(), model.origin)[0]
-    known = {own.name: own for own in types}
+    known = {cable.name: cable for cable in types}
     for line in model.network.lines:  # a linecode without a unit has that of its lines
         name, rating_amp, parallel = recorded.get(line.key, AsRecorded())
         if name and name not in known and line.adjustable and line.length_m > 0:
             per_km = sequence_ohm(line.z_ohm * parallel * 1000 / line.length_m, len(line.phases))
             known[name] = CableType(name, *per_km, rating_amp, len(line.phases))
-    return tuple(own for own in known.values() if (own.values[:2] > 0).all())
+    return tuple(cable for cable in known.values() if (cable.values[:2] > 0).all())
 
 
 def script_types(path: Path, model: Model) -> tuple[CableType, ...]:
-    """OpenDSS evaluates geometries by Carson's equations, at the model's frequency."""
+    """Return the cable types that an OpenDSS script defines as linecodes and geometries.
+
+    OpenDSS evaluates geometries by Carson's equations, at the model's frequency. Raise InputError
+    if a definition is faulty or there is none.
+    """
     commands = [command for command in read_script(path) if command.verb != "clear"]
     check_definitions(commands)
     start = f"Set DefaultBaseFrequency={model.record.Solution.Frequency():g}\n"
@@ -67,20 +71,24 @@ def script_types(path: Path, model: Model) -> tuple[CableType, ...]:
 
 
 def _standard_type(name: str, data: dict) -> CableType:
+    """Return the cable type of one entry in pandapower's library of standard line types."""
     columns = ("r_ohm_per_km", "x_ohm_per_km", "r0_ohm_per_km", "x0_ohm_per_km", "max_i_ka")
     r1, x1, r0, x0, max_i_ka = np.array([data.get(column) for column in columns], float)
     level = data.get("voltage_rating")
     return from_values(name, r1, x1, r0, x0, 1000 * max_i_ka, level == "LV" if level else None)
 
 
-def _rating(amp: float) -> float:
+def _rating_amp(amp: float) -> float:
+    """Return an OpenDSS current rating in amperes, or NaN if it is unset or OpenDSS's default."""
     return amp if 0 < amp != DEFAULT_AMP else np.nan
 
 
 def _engine_types(engine: Engine, origin: str) -> tuple[list[CableType], list[str]]:
-    """Each type is read from a line of one kilometre; also the faults of those that give none."""
+    """Return the cable types of an OpenDSS engine's linecodes and geometries, and a message for
+    each faulty one. Each type is read from a line of one kilometre that is added to the engine.
+    """
     codes, geometries = engine.LineCodes, engine.LineGeometries
-    faults, entries, no_zero = [], [], set()
+    faults, entries, no_zero_sequence = [], [], set()
     for _ in codes:
         name = codes.Name()
         if not codes.Units():
@@ -89,7 +97,7 @@ def _engine_types(engine: Engine, origin: str) -> tuple[list[CableType], list[st
             faults.append(f"{origin}: LineCode.{name} has no resistance. Give r1 or rmatrix.")
         else:
             entries.append(("linecode", name, None))
-            no_zero |= {name} if codes.IsZ1Z0() and codes.R0() == DEFAULT_R0 else set()
+            no_zero_sequence |= {name} if codes.IsZ1Z0() and codes.R0() == DEFAULT_R0 else set()
     for _ in geometries:
         if fault := geometry_fault(engine):
             faults.append(f"{origin}: LineGeometry.{geometries.Name()} {fault}")
@@ -104,16 +112,18 @@ def _engine_types(engine: Engine, origin: str) -> tuple[list[CableType], list[st
             )
         except engine.DSSException as error:
             raise InputError(f"{origin}: {kind} {name} cannot be used: {error}") from None
-        probes.append((name, phases, _rating(engine.Lines.NormAmps())))
+        probes.append((name, phases, _rating_amp(engine.Lines.NormAmps())))
     build_matrices(engine, origin)
     matrices = [series_ohm(engine, f"Line.{_PROBE}{k}") for k in range(len(probes))]
     # A linecode does not say which conductors are neutrals. Among four-wire ones, two are a pair.
-    paired = any(len(z) == 4 and own[1] is None for z, own in zip(matrices, probes, strict=True))
+    paired = any(
+        len(z) == 4 and probe[1] is None for z, probe in zip(matrices, probes, strict=True)
+    )
     types = []
     for (name, phases, rating_amp), z_ohm in zip(probes, matrices, strict=True):
         phases = min(phases or (1 if paired and len(z_ohm) == 2 else 3), 3, len(z_ohm))
         z1, z0 = sequence_ohm(phase_to_neutral_ohm(z_ohm, phases), phases)
-        if name in no_zero and phases > 1:
+        if name in no_zero_sequence and phases > 1:
             z0 = from_values(name, z1.real, z1.imag).z0_ohm_per_km
         if min(z1.real, z0.real) <= 0:
             faults.append(f"{origin}: {name} has a resistance of zero or less. Correct it.")
@@ -122,9 +132,10 @@ def _engine_types(engine: Engine, origin: str) -> tuple[list[CableType], list[st
 
 
 def phase_to_neutral_ohm(z_ohm: np.ndarray, phases: int) -> np.ndarray:
-    """Z'ij = Zij - Zin - Znj + Znn: all current returns in the neutral, the last conductor.
+    """Return the phase-to-neutral impedance matrix of a line whose last conductors are neutrals.
 
-    Further neutrals are in parallel with it, and are eliminated by Kron's reduction.
+    Z'ij = Zij - Zin - Znj + Znn: all current returns in the neutral n, the last conductor. Further
+    neutrals are in parallel with it, and are eliminated by Kron's reduction.
     """
     if len(z_ohm) == phases:
         return z_ohm
