@@ -14,29 +14,31 @@ from .study import Study
 from .thermal import Loading, Spare
 from .voltage import DIRECTIONS, Outsiders, Watch, voltage_headroom
 
-MOST_OUTSIDERS = 24  # for each limit; the rest have more margin for their drop
-_WAYS, _LIMITS = ("export", "import"), np.array(["low", "high", "collapse"], object)
+# The outside customers that a section checks, for each limit. Each costs a series of margins, and
+# the rest have more margin for their drop, so they seldom bind.
+MAX_OUTSIDERS = 24
+_DIRECTION_NAMES, _LIMIT_NAMES = ("export", "import"), np.array(["low", "high", "collapse"], object)
 
 
 class Margins(NamedTuple):
-    """What a part tells the one above: on each phase, the least margin of any customer in it."""
+    """The smallest voltage margin of any customer in a part, on each phase of the part above."""
 
     per_unit: np.ndarray  # [low or high, step, phase]; infinite where there is nobody
-    names: np.ndarray  # [low or high, phase]: whose it mostly is
+    names: np.ndarray  # [low or high, phase]: the customer with the smallest margin
 
 
 class Above(NamedTuple):
-    """What a section is told of the rest of its area."""
+    """The rest of an area as one section sees it: supply impedance, customers and spare current."""
 
-    supply_ohm: np.ndarray  # [3, 3], from the source to its hub
+    supply_ohm: np.ndarray  # [3, 3], from the source to its boundary
     supply_errors_ohm: np.ndarray | None  # [draw, 3, 3]
     outsiders: Outsiders
-    spare_amp: Spare  # by phase of its hub
+    spare_amp: Spare  # by phase of its boundary
 
 
 @dataclass(frozen=True, eq=False)
 class Planning:
-    """One part's study among its neighbours."""
+    """One part's headroom calculation, allowing for the parts above and below it."""
 
     study: Study
     network: Network
@@ -45,6 +47,7 @@ class Planning:
     above: Above | None = None
 
     def __post_init__(self) -> None:
+        """Give a section's study the supply impedance that the parts above it add up to."""
         if above := self.above:
             z_ohm, errors_ohm = self.study.z_ohm.copy(), self.study.errors_ohm
             z_ohm[0] = above.supply_ohm
@@ -55,7 +58,10 @@ class Planning:
             object.__setattr__(self, "study", study)
 
     def watch(self, without: str = "") -> Watch:
-        """Return the study with all outsiders, but for those of one part below."""
+        """Return the study with every terminal whose voltage limits count, in other parts too.
+
+        `without` is the key of a downstream part whose customers are left out.
+        """
         study, data = self.study, self.study.case.data
         outsiders = self.above.outsiders if self.above else Outsiders.none(len(study.s_va))
         for key, margins in self.below.items():
@@ -69,43 +75,54 @@ class Planning:
                 loads,
                 np.ones(len(loads)),
             )
-            outsiders = outsiders.beside(found.only(np.isfinite(margins_volt[0, 0])))
+            outsiders = outsiders.concatenate(found.select(np.isfinite(margins_volt[0, 0])))
         return Watch(study, outsiders)
 
     def margins(self) -> Margins:
-        """Return the least margins of this part and those below it, by phase above it."""
+        """Return the smallest voltage margins, in per unit, of the customers in and below this
+        part, for each step and each phase of the upstream network.
+        """
         watch, data = replace(self, above=None).watch(), self.study.case.data
         supply, loads = data.area.supply, np.r_[self.study.watched, watch.outsiders.at_load]
         margins_pu = watch.margins_volt / np.abs(watch.phasors[loads]).astype(np.float32)
         per_unit = np.full((2, len(self.study.s_va), 3), np.inf, np.float32)
         names, vectors = np.full((2, 3), "", object), self.study.circuit.port_vector[loads]
-        # Behind a transformer that mixes the phases, each customer feels every phase a little.
-        is_felt = (
+        # Behind a transformer that mixes the phases, a customer depends on every phase a little.
+        # Only the phases that carry about a third of its power or more count.
+        is_on_phase = (
             np.abs(vectors) @ np.abs(supply.draws[0].share).T > 0.3 if supply.draws else 0 * vectors
         )
-        for phase in np.flatnonzero(is_felt.any(axis=0)):
-            felt = margins_pu[..., is_felt[:, phase]]
-            per_unit[..., phase] = felt.min(axis=2)
-            names[:, phase] = watch.names[:, is_felt[:, phase]][
-                [0, 1], felt.min(axis=1).argmin(axis=1)
+        for phase in np.flatnonzero(is_on_phase.any(axis=0)):
+            phase_margins_pu = margins_pu[..., is_on_phase[:, phase]]
+            per_unit[..., phase] = phase_margins_pu.min(axis=2)
+            names[:, phase] = watch.names[:, is_on_phase[:, phase]][
+                [0, 1], phase_margins_pu.min(axis=1).argmin(axis=1)
             ]
         return Margins(per_unit, names)
 
     def loading(self) -> Loading:
+        """Return the currents and ratings of the part's lines and transformer.
+
+        A line that was given a catalogue type has that type's rating.
+        """
         typed = self.outcome.delivery.typed
         ratings = {key: new.new_type.rating_amp for key, new in typed.items() if new.new_type}
         return Loading.of(
             self.study, self.network, {k: amp for k, amp in ratings.items() if amp > 0}
         )
 
-    def _spare(self, loading: Loading, amps: np.ndarray) -> Spare:
-        """Return how many times these currents fit, here and in the sections above."""
+    def _spare_with_above(self, loading: Loading, amps: np.ndarray) -> Spare:
+        """Return the multiple of each row of `amps` [row, load] that can be added before a line or
+        transformer is overloaded, here or in the sections above, and the element that limits it.
+        """
         here = loading.spare(amps)
         if not self.above:
             return here
-        at_hub = np.abs(amps @ self.study.circuit.port_vector[: amps.shape[1]])
+        at_boundary = np.abs(amps @ self.study.circuit.port_vector[: amps.shape[1]])
         with np.errstate(divide="ignore", invalid="ignore"):
-            fits = np.where(at_hub > 0, self.above.spare_amp.size[:, None] / at_hub, np.inf)
+            fits = np.where(
+                at_boundary > 0, self.above.spare_amp.size[:, None] / at_boundary, np.inf
+            )
         element = np.take_along_axis(self.above.spare_amp.element, fits.argmin(axis=2), 1)
         is_above = fits.min(axis=2) < here.size
         return Spare(
@@ -113,57 +130,73 @@ class Planning:
         )
 
     def told(self, key: str) -> Above:
-        """Return what the section that this customer stands for is told."""
+        """Return the rest of the area as the downstream section `key` sees it, for its headroom.
+
+        That is the impedance from the source to the section with its error draws, the outside
+        customers nearest to their voltage limits, and the spare current on the way.
+        """
         watch, study, loads = self.watch(without=key), self.study, self.study.loads_of(key)
         placing = np.eye(3)[[study.case.data.loads[load].port[1][0] for load in loads]]
         by_phase = np.zeros((3, study.circuit.loads))
         by_phase[:, loads] = placing.T
-        # The real part of a complex gain takes its answers to a real and an imaginary ampere.
-        answers = [
+        # Drops are real, so the complex gain needs those of a real and of an imaginary ampere.
+        drops_volt = [
             watch.drop_volt(watch.gain_ohm, unit * by_phase)
             + watch.drop_above_volt(unit * by_phase)
             for unit in (1 + 0j, 1j)
         ]
-        gain_ohm, count = (answers[0] - 1j * answers[1]).T, watch.margins_volt.shape[2]
+        gain_ohm, count = (drops_volt[0] - 1j * drops_volt[1]).T, watch.margins_volt.shape[2]
         outsiders = Outsiders(
             watch.margins_volt, gain_ohm, watch.names, np.full(count, -1), np.zeros(count)
         )
-        reach = np.abs(gain_ohm).max(axis=1, initial=0) / watch.margins_volt.min(axis=1).clip(1e-3)
-        nearest = np.unique(np.argsort(-reach, axis=1)[:, :MOST_OUTSIDERS])
+        margin_used_per_amp = np.abs(gain_ohm).max(axis=1, initial=0) / watch.margins_volt.min(
+            axis=1
+        ).clip(1e-3)
+        nearest = np.unique(np.argsort(-margin_used_per_amp, axis=1)[:, :MAX_OUTSIDERS])
         errors = None if study.errors_ohm is None else -by_phase @ study.gain_errors @ by_phase.T
         in_phase_amp = by_phase * np.exp(1j * np.angle(watch.phasors))
         return Above(
             -by_phase @ watch.gain_ohm @ by_phase.T,
             errors,
-            outsiders.only(nearest),
-            self._spare(self.loading(), in_phase_amp),
+            outsiders.select(nearest),
+            self._spare_with_above(self.loading(), in_phase_amp),
         )
 
     def columns(self) -> dict[str, np.ndarray]:
-        """Return the columns of the headroom table, for the study's customers."""
+        """Return the columns of the headroom table, each with a value for every customer.
+
+        They hold the export and import headroom in kW by voltage and by rating, what limits each,
+        the voltage limits, and the percentage of steps that are outside them already.
+        """
         watch, study = self.watch(), self.study
-        found, spare = voltage_headroom(watch), self._spare(self.loading(), watch.all_amp_per_watt)
-        # At the same current, a higher voltage carries more power.
-        own_ohm = -np.einsum(
+        found, spare = (
+            voltage_headroom(watch),
+            self._spare_with_above(self.loading(), watch.all_amp_per_watt),
+        )
+        # At the same current, a higher voltage carries more power. The correction is of first
+        # order, so it is limited to a half.
+        relative_drop_per_watt = -np.einsum(
             "cl,lm,cm->c", watch.amp_per_watt.conj(), watch.gain_ohm, watch.amp_per_watt
         )
         thermal_watt = np.where(np.isfinite(spare.size), spare.size, np.nan)
-        thermal_watt *= (1 - DIRECTIONS[:, None] * own_ohm.real * thermal_watt).clip(0.5, 1.5)
+        thermal_watt *= (1 - DIRECTIONS[:, None] * relative_drop_per_watt.real * thermal_watt).clip(
+            0.5, 1.5
+        )
         columns: dict[str, np.ndarray] = {}
-        for way, name in enumerate(_WAYS):
+        for way, name in enumerate(_DIRECTION_NAMES):
             columns |= {
                 f"{name}_kw": found.watt[way] / 1000,
                 f"{name}_sure_kw": found.sure_watt[way] / 1000,
-                f"{name}_limit": _LIMITS[found.limit[way]],
+                f"{name}_limit": _LIMIT_NAMES[found.limit[way]],
                 f"{name}_binding_customer": found.binding[way],
                 f"{name}_thermal_kw": thermal_watt[way] / 1000,
                 f"{name}_thermal_element": spare.element[way],
             }
-        is_own = study.shares[:, study.watched] > 0
+        is_terminal_of = study.shares[:, study.watched] > 0
         for name, is_outside in zip(("below", "above"), study.margins_volt < 0, strict=True):
             ever = np.flatnonzero(is_outside.any(axis=1))
             columns[f"{name}_percent"] = (
-                100 * (is_outside[ever] @ is_own.T).sum(axis=0) / len(is_outside)
+                100 * (is_outside[ever] @ is_terminal_of.T).sum(axis=0) / len(is_outside)
             )
         first = study.shares.argmax(axis=1)
         columns |= dict(
@@ -172,7 +205,10 @@ class Planning:
         return columns
 
     def recorded_kw(self) -> np.ndarray:
-        """Return [export or import, customer] by this study; NaN if it cannot carry the demand."""
+        """Return [export or import, customer]: the headroom within the voltage limits, in kW.
+
+        Callers use this on the study of the recorded model. All is NaN if the power flow diverges.
+        """
         try:
             return voltage_headroom(self.watch()).watt / 1000
         except ConvergenceError:

@@ -13,15 +13,26 @@ from ..network.areas import Area
 from ..network.tables import NEUTRAL, Network, Terminal
 from ..problem.options import PER_UNIT_BELOW
 
-ALLOWED_SHARE = 0.01  # of the steps, in which some customer may be outside the limits
-EN_50160_PU, EN_50160_VOLT = (0.9, 1.1), 230.0
+# The share of steps in which some customer may be outside the limits. With none allowed, one spike
+# in the readings would set the headroom.
+ALLOWED_SHARE = 0.01
+EN_50160_PU, EN_50160_VOLT = (0.9, 1.1), 230.0  # as that standard gives them
 ANSI_LOW_VOLTAGE_PU, ANSI_PRIMARY_PU = (0.95, 1.05), (0.975, 1.05)  # C84.1, range A
-ANSI_VOLT = np.array([120, 208, 240, 277, 347, 480, 600])
-SAME_LEVEL = 0.12  # 220 V and 240 V are both of the level 230 V
-_OTHER_TERMINALS = (1, 2, 1 / 2, np.sqrt(3), 1 / np.sqrt(3))  # legs, or phases, against neutral
+ANSI_VOLT = np.array([120, 208, 240, 277, 347, 480, 600])  # the standard nominal voltages
+# Voltages within this share are of one level. It takes in 220 V and 240 V for 230 V, but not 277 V.
+SAME_LEVEL_SHARE = 0.12
+_TERMINAL_VOLT_RATIOS = (
+    1,
+    2,
+    1 / 2,
+    np.sqrt(3),
+    1 / np.sqrt(3),
+)  # legs, or phases, against neutral
 
 
 class Limits(NamedTuple):
+    """The lowest and the highest allowed voltage at a terminal, and where they come from."""
+
     low_volt: float
     high_volt: float
     source: str  # the standard, or "as given"
@@ -30,10 +41,10 @@ class Limits(NamedTuple):
 def limits_of(
     network: Network, area: Area, terminal: Terminal, given: tuple[float, float] | None
 ) -> Limits:
-    """Return the limits across one terminal of an area.
+    """Return the voltage limits across one terminal of an area: as `given`, or by its standard.
 
-    Limits in volts hold wherever they suit the level, scaled for terminals between two live
-    conductors. Customers of another level keep their standard's.
+    Given limits are in per unit or volts. Volts hold wherever they suit the level, scaled for
+    terminals between two live conductors. Other customers get those of EN 50160 or ANSI C84.1.
     """
     supply = area.supply
     base_volt = port_nominal_volt(area, terminal)
@@ -41,13 +52,13 @@ def limits_of(
         base_volt *= phase_volt / supply.nominal_volt
     if given and given[1] < PER_UNIT_BELOW:
         return Limits(given[0] * base_volt, given[1] * base_volt, "as given")
-    for factor in _OTHER_TERMINALS if given else ():
+    for factor in _TERMINAL_VOLT_RATIOS if given else ():
         assert given is not None
         low_volt, high_volt = factor * given[0], factor * given[1]
-        if abs(2 * base_volt / (low_volt + high_volt) - 1) < SAME_LEVEL:
+        if abs(2 * base_volt / (low_volt + high_volt) - 1) < SAME_LEVEL_SHARE:
             return Limits(low_volt, high_volt, "as given")
     european_volt = EN_50160_VOLT * (1 if NEUTRAL in terminal or supply.three_wire else np.sqrt(3))
-    is_european = abs(base_volt / european_volt - 1) < SAME_LEVEL
+    is_european = abs(base_volt / european_volt - 1) < SAME_LEVEL_SHARE
     # OpenDSS is at 60 Hz unless told otherwise, so a four-wire 400 V network is European at any.
     is_american = network.frequency_hz == 60 and not (is_european and _is_four_wire(area))
     if is_american or supply.legs:
@@ -55,6 +66,7 @@ def limits_of(
             low_pu, high_pu = ANSI_PRIMARY_PU
             return Limits(low_pu * base_volt, high_pu * base_volt, "ANSI C84.1")
         nominal_volt = float(ANSI_VOLT[np.abs(ANSI_VOLT - base_volt).argmin()])
+        # A 230 V base is nearest to ANSI's 240 V, but that is 4% above it.
         nominal_volt = (
             EN_50160_VOLT if is_european and nominal_volt > 1.03 * base_volt else nominal_volt
         )
@@ -66,11 +78,12 @@ def limits_of(
 
 
 def _is_four_wire(area: Area) -> bool:
+    """Return whether the area is supplied with three phases and a neutral."""
     return len(area.supply.phases) == 3 and not area.supply.three_wire
 
 
 def check_limits(network: Network, areas: list[Area], given: tuple[float, float] | None) -> None:
-    """Raise InputError if limits are given that suit no customer of the model."""
+    """Raise InputError if voltage limits are given that suit no customer of the model."""
     terminals = (
         (area, terminal)
         for area in areas

@@ -19,12 +19,14 @@ from ..network.tables import NEUTRAL, Customer, Network, terminal_label
 from ..trust.outcome import Outcome
 
 
-def placed(
+def place_connections(
     connections: Mapping[str, Any], outcomes: Sequence[Outcome], network: Network
 ) -> tuple[list[Outcome], dict[str, np.ndarray]]:
-    """Return the outcomes with a customer for each connection at a bus, and VA by customer key.
+    """Place a user's new connections, given in kW by customer or bus name, in the estimated parts.
 
-    Raises InputError with every name and power that cannot be used.
+    Return the parts' outcomes with a new customer for each connection at a bus, and the added
+    complex VA at each step by customer key. Raise InputError with every name and power that cannot
+    be used.
     """
     if not isinstance(connections, Mapping | pd.DataFrame):
         raise InputError(
@@ -47,7 +49,11 @@ def placed(
 def _add_at_bus(
     name: str, outcomes: list[Outcome], network: Network, keys: Mapping[str, str]
 ) -> str:
-    """Give the outcome that has the bus of `Bus.NAME` or `Bus.NAME.PHASE` a new customer there."""
+    """Add a customer without demand at `Bus.NAME` or `Bus.NAME.PHASE`, and return its key.
+
+    The entry of `outcomes` that has the bus is replaced in place. Raise InputError if the bus or
+    phase is unknown, or the bus is no joint or busbar.
+    """
     buses = {f"bus.{plain_name(label)}": bus for bus, label in network.bus_names.items()}
     stem, _, label = plain_name(name).rpartition(".")
     bus, label = (buses[stem], label) if stem in buses else (buses.get(plain_name(name)), "")
@@ -57,7 +63,7 @@ def _add_at_bus(
             f"{name!r} is no customer of the model{f' (nearest: {near[0]!r})' if near else ''}. "
             "Name one, or a bus as Bus.NAME, or one phase of it as Bus.NAME.a."
         )
-    place = next((k for k, o in enumerate(outcomes) if bus in _joints(o)), None)
+    place = next((k for k, o in enumerate(outcomes) if bus in _connectable_buses(o)), None)
     if place is None:
         raise InputError(f"{name}: is no joint or busbar. Give the nearest one, or a customer.")
     outcome, data = outcomes[place], outcomes[place].case.data
@@ -79,14 +85,20 @@ def _add_at_bus(
     return customer.key
 
 
-def _joints(outcome: Outcome) -> set[str]:
-    """Return the buses at which a further load leaves the segments as they are."""
+def _connectable_buses(outcome: Outcome) -> set[str]:
+    """Return a part's busbar and the joints of its mains: the buses where a load can be added
+    without splitting a segment.
+    """
     grid = outcome.case.layout.grid
     return {grid.buses[segment.to_bus] for segment in grid.segments if not segment.is_service}
 
 
 def _series_va(name: object, kw: Any, times: pd.DatetimeIndex) -> np.ndarray:
-    """Return a power at each step, from a constant, one day's course, or a value for every step."""
+    """Return a new connection's complex power in VA at each of `times`, from its `kw`.
+
+    `kw` is a constant, one day's profile, a value for every step, or a Series by time. Raise
+    InputError if it is none of these.
+    """
     if isinstance(kw, pd.Series) and isinstance(kw.index, pd.DatetimeIndex):
         index = kw.index if kw.index.tz and times.tz else kw.index.tz_localize(None)
         wanted = times if kw.index.tz and times.tz else times.tz_localize(None)

@@ -17,15 +17,19 @@ from ..trust.outcome import Outcome
 from ..trust.validation import rms
 from .limits import ALLOWED_SHARE, limits_of
 
-FLOW_TOLERANCE_PU = 2e-5
-WINDOW_VALUES = 500_000  # steps times ports, which are solved at once
-LEVEL_APART_STD = 0.001  # per unit: how far the phases' mean levels differ before any reading
+FLOW_TOLERANCE_PU = 2e-5  # 5 mV at 230 V, far below a meter's resolution
+WINDOW_VALUES = 500_000  # steps times loads that are solved at once, to bound the memory
+# The prior on how far the phases' mean voltages differ. It is small, since a medium-voltage supply
+# is nearly balanced.
+LEVEL_APART_STD = 0.001
 UNREAD_LEVEL_STD = 0.02  # per unit, of a source that no meter shows: one tap step
 SIGNS = np.array([1, -1])  # of a drop's effect on the margin, at the low and at the high limit
 
 
 @dataclass(frozen=True, eq=False)
 class Study:
+    """A part's power flow at every step, with its voltage limits and draws of impedance errors."""
+
     case: Case
     z_ohm: np.ndarray  # [segment, 3, 3], with the supply's first
     busbar_volt: np.ndarray  # [step, phase]
@@ -37,27 +41,31 @@ class Study:
 
     @property
     def circuit(self) -> Circuit:
+        """Return the reduced circuit of the part that is studied."""
         return self.case.layout.circuit
 
     @cached_property
     def customers(self) -> list[Customer]:
-        """Those that connect and whose voltage counts: no parts below, and no capacitors."""
+        """Return the customers whose voltage counts: all but capacitors and downstream parts."""
         return [c for c in self.case.data.area.customers if c.kind not in ("area", "capacitor")]
 
     def loads_of(self, key: str) -> list[int]:
-        """Return a customer's loads. A busbar without lines has all parts below as one customer."""
+        """Return the indices of the loads, one for each terminal, of the customer with this key.
+
+        An unknown key gives the last customer's: a busbar without lines has all parts below as one.
+        """
         data = self.case.data
         columns = data.columns_of(key) or data.columns_of(data.area.customers[-1].key)
         return [column // 2 for column in columns[::2]]
 
     @property
     def vectors(self) -> np.ndarray:
-        """Return [load, phase]: the weights that give each load's voltage."""
+        """Return [load, phase]: the weights on the phase voltages that give each load's voltage."""
         return self.circuit.port_vector[: self.circuit.loads]
 
     @cached_property
     def shares(self) -> np.ndarray:
-        """[customer, load]: the share of a customer's added power on each terminal."""
+        """Return [customer, load]: the share of a customer's added power on each terminal."""
         shares = np.zeros((len(self.customers), self.circuit.loads))
         for row, customer in zip(shares, self.customers, strict=True):
             loads = self.loads_of(customer.key)
@@ -66,28 +74,34 @@ class Study:
 
     @cached_property
     def watched(self) -> np.ndarray:
-        """The loads that are customers' terminals."""
+        """Return the indices of the loads that are customers' terminals, where limits apply."""
         return np.flatnonzero(self.shares.any(axis=0))
 
     @cached_property
     def response(self) -> Response:
-        """With the supply's impedance, for what is added."""
+        """Return the circuit's linear response to added currents, with the supply's impedance."""
         return self.circuit.response(self.z_ohm)
 
     @cached_property
     def lines_response(self) -> Response:
-        """From the busbar on, since its voltage is known."""
+        """Return the circuit's linear response without the supply's impedance, for power flows that
+        start from the known busbar voltage.
+        """
         is_line = np.arange(len(self.z_ohm)) > 0  # further supplies keep theirs, and so their share
         return self.circuit.response(self.z_ohm * np.where(is_line, 1, 1e-6)[:, None, None])
 
     @cached_property
     def s_va(self) -> np.ndarray:
+        """Return [step, load]: the complex powers in VA, with those of any new connections."""
         s_va = np.ascontiguousarray(self.case.filled_power).view(complex)
         return s_va if self.s_va_added is None else s_va + self.s_va_added
 
     @cached_property
     def volts(self) -> np.ndarray:
-        """[step, load]. Raises ConvergenceError where the lines cannot carry the demand."""
+        """Return [step, load]: the loads' voltage phasors, from a power flow at every step.
+
+        Raise ConvergenceError where the lines cannot carry the demand.
+        """
         loads, steps = self.circuit.loads, np.arange(len(self.s_va))
         tolerance_volt = FLOW_TOLERANCE_PU * self.circuit.grid.supply.nominal_volt
         windows = np.array_split(steps, len(steps) * loads // WINDOW_VALUES + 1)
@@ -98,12 +112,14 @@ class Study:
         return np.vstack([volts[:, :loads].astype(np.complex64) for volts, _ in flows])
 
     def amps(self, steps: np.ndarray | slice) -> np.ndarray:
-        """Return [step, load]: the loads' currents."""
+        """Return [step, load]: the loads' current phasors at these steps of the power flow."""
         return np.conj(self.s_va[steps] / self.volts[steps])
 
     @cached_property
     def margins_volt(self) -> np.ndarray:
-        """[low or high, step, watched terminal]: how far the voltage is inside that limit."""
+        """Return [low or high, step, terminal]: how far each customer's voltage is inside each
+        limit. A negative margin is a violation.
+        """
         size_volt, limits_volt = (
             np.abs(self.volts[:, self.watched]),
             self.limits_volt[:, self.watched],
@@ -112,20 +128,23 @@ class Study:
 
     @property
     def rank(self) -> int:
-        """Return how many steps may be outside the limits."""
+        """Return how many time steps may be outside the voltage limits."""
         return round(ALLOWED_SHARE * (len(self.s_va) - 1))
 
     @cached_property
     def gain_errors(self) -> np.ndarray:
-        """[draw, load, load]: the errors of the voltages' answer to the currents, in ohms."""
+        """Return [draw, load, load]: random errors, in ohms, of the sensitivity of the loads'
+        voltages to their currents, one for each draw of the impedance errors.
+        """
         assert self.errors_ohm is not None
         loads = self.circuit.loads
         return sensitivity_of(self.circuit, self.response).gain(self.errors_ohm)[:, :loads, :loads]
 
     def volt_errors(self, steps: np.ndarray, loads: np.ndarray) -> np.ndarray:
-        """Return [draw, k]: errors of the voltage of load k at step k, in size.
+        """Return [draw, k]: random errors of the voltage magnitude of `loads[k]` at `steps[k]`.
 
-        They are those of the lines, of the level, and of the powers that are only guessed.
+        They come from the lines' impedances, the mean voltage level, and powers that are only
+        guessed.
         """
         assert self.errors_ohm is not None
         rng, gain = (
@@ -145,13 +164,17 @@ class Study:
         return ((in_all - in_supply) * turn).real + std_volt * rng.standard_normal((len(in_all), 1))
 
     def on_record(self) -> Study:
-        """Return the study of the user's own model, at the same voltage of the busbar."""
+        """Return the study with the user's uncorrected model, at the same busbar voltage."""
         case = self.case.as_recorded()
         return replace(self, case=case, z_ohm=case.layout.grid.users_ohm, errors_ohm=None)
 
 
 def study_of(outcome: Outcome, network: Network, given: tuple[float, float] | None) -> Study | None:
-    """Return the study of a part as delivered, or None if it has no power flow."""
+    """Return the power-flow study of a part's delivered model, for headroom calculations.
+
+    `given` has the user's voltage limits, if any. None means that the part has no loads or no known
+    busbar voltage.
+    """
     case, area, unit = outcome.case, outcome.case.data.area, outcome.transformer
     if outcome.busbar_volt is None or not case.data.loads:
         return None
@@ -165,20 +188,28 @@ def study_of(outcome: Outcome, network: Network, given: tuple[float, float] | No
         z_ohm,
         outcome.busbar_volt,
         np.array([limits[load.port[1]] for load in case.data.loads]).reshape(-1, 2).T,
-        _errors_ohm(outcome),
+        _draw_errors_ohm(outcome),
         float(
             np.linalg.norm(
-                [_level_std_volt(outcome), _unseen_volt(outcome), area.route_error_volt / 2]
+                [
+                    _level_std_volt(outcome),
+                    _unexplained_std_volt(outcome),
+                    area.route_error_volt / 2,
+                ]
             )
         ),
     )
 
 
-def _errors_ohm(outcome: Outcome) -> np.ndarray:
-    """Return the fit's draws, or a record's usual errors, and those of the supply."""
+def _draw_errors_ohm(outcome: Outcome) -> np.ndarray:
+    """Return [draw, segment, 3, 3]: random errors of a part's delivered impedances.
+
+    The lines have the fit's draws, or else a record's usual errors. Segment 0 is the supply.
+    """
     case, rng = outcome.case, np.random.default_rng(1)
     supply, segments = case.data.area.supply, case.layout.grid.segments
     if outcome.model_error.draws_ohm is None:
+        # Mostly one error for all lines, since that does not average out along a path.
         sizes = (
             rng.standard_normal((KEPT_DRAWS, 1))
             + rng.standard_normal((KEPT_DRAWS, len(segments))) / 2
@@ -194,17 +225,20 @@ def _errors_ohm(outcome: Outcome) -> np.ndarray:
     return errors_ohm
 
 
-def _unseen_volt(outcome: Outcome) -> float:
-    """Return what moves the voltages unseen: the largest held-out error beyond a meter's noise."""
+def _unexplained_std_volt(outcome: Outcome) -> float:
+    """Return the standard deviation of voltage changes that the model does not explain.
+
+    That is the largest held-out error of any meter, less that meter's noise; 0 where unknown.
+    """
     if not (outcome.learnt and outcome.validation.after) or outcome.case.timing.sampling != "mean":
-        return 0.0  # what other samplings leave lies between the steps, where no limit is judged
+        return 0.0  # other samplings err by changes within a step, where no limit is judged
     is_meter = outcome.case.data.is_meter
     beyond = rms(outcome.validation.after.residual_volt, 0) ** 2 - outcome.learnt.noise_volt**2
     return float(np.sqrt(np.nan_to_num(beyond[is_meter]).max(initial=0)))
 
 
 def _level_std_volt(outcome: Outcome) -> float:
-    """Return the standard deviation of a phase's level, which the meters' offsets leave."""
+    """Return the standard deviation of a phase's mean voltage, which meter offsets leave unsure."""
     data = outcome.case.data
     is_read = np.isfinite(data.volts).any(axis=0) & data.is_meter
     if not is_read.any():

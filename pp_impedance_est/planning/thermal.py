@@ -15,12 +15,17 @@ from .study import Study
 from .voltage import DIRECTIONS
 
 CURRENT_STD = 0.005  # relative: the class of the powers, and that of the voltages
-OWN_SHARE = 0.05  # of a customer's added current; a conductor with less is off its path
-MOST_STEPS = 3000  # thirty of them lie beyond the 99th percentile
+# A conductor with less than this share of a customer's added current is off its path, so that an
+# overload there does not take away that customer's headroom.
+MIN_PATH_SHARE = 0.05
+MAX_STEPS = 3000  # enough for a 99th percentile: thirty of them lie beyond it
 
 
 class Spare(NamedTuple):
-    """Each is [export or import, row]: a current or a power that fits, and what limits it."""
+    """The current or power that can be added before an overload, and the element that limits it.
+
+    Each array is [export or import, row].
+    """
 
     size: np.ndarray  # infinite where no rating is known
     element: np.ndarray
@@ -28,7 +33,7 @@ class Spare(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Loading:
-    """The conductors of a study's segments that have a rating. The supply is its transformer."""
+    """The currents and ratings of a study's rated segments. Segment 0 is the transformer."""
 
     study: Study
     segments: np.ndarray
@@ -37,7 +42,10 @@ class Loading:
 
     @classmethod
     def of(cls, study: Study, network: Network, new_ratings_amp: Mapping[str, float]) -> Loading:
-        """`new_ratings_amp` has, by key, those of the lines that were given another type."""
+        """Collect the ratings of a study's transformer, and of each segment's weakest line.
+
+        `new_ratings_amp` has, by key, the ratings of the lines that were given another type.
+        """
         grid, rows = study.circuit.grid, []
         if (units := network.transformers_of(grid.supply)) and not grid.further_supplies:
             phase_va = sum(unit.rating_va for unit in units) / len(grid.supply.phases)
@@ -53,23 +61,28 @@ class Loading:
 
     @cached_property
     def share(self) -> np.ndarray:
-        """[3 times segment plus phase, load]: the current there per ampere of each load."""
+        """Return [conductor, load]: the current in each rated conductor per ampere of each load.
+
+        Conductor 3 k + p is phase p of rated segment k.
+        """
         circuit = self.study.circuit
         share = self.study.response.share.reshape(-1, circuit.conductors, len(circuit.ports))
         return share[self.segments, :3, : circuit.loads].reshape(-1, circuit.loads)
 
     @cached_property
     def steps(self) -> np.ndarray:
-        return np.random.default_rng(0).permutation(len(self.study.s_va))[:MOST_STEPS]
+        """Return a repeatable random sample of the time steps, at which currents are evaluated."""
+        return np.random.default_rng(0).permutation(len(self.study.s_va))[:MAX_STEPS]
 
     @cached_property
     def amps(self) -> np.ndarray:
-        """[conductor, one of `steps`]"""
+        """Return [conductor, sampled step]: the current phasors in the rated conductors."""
         return self.share.astype(np.complex64) @ self.study.amps(self.steps).T.astype(np.complex64)
 
     def peak_amp(self) -> tuple[np.ndarray, np.ndarray]:
-        """Return by segment the 99th percentile of its largest current, and the deviation that
-        guessed powers and the meters' class give it."""
+        """Return, by rated segment, the 99th percentile of its largest phase current, and the
+        standard deviation that guessed powers and the meters' accuracy class give that current.
+        """
         study, size_amp = self.study, np.abs(self.amps).reshape(-1, 3, len(self.steps))
         rank = len(self.steps) - 1 - round(ALLOWED_SHARE * (len(self.steps) - 1))
         at, rows = (
@@ -83,7 +96,9 @@ class Loading:
         return peak_amp, np.hypot(guessed_amp, CURRENT_STD * peak_amp)
 
     def spare(self, added_amp: np.ndarray) -> Spare:
-        """Return how many times each row of currents [row, load] fits, in 99% of the steps."""
+        """Return the multiple of each row of `added_amp` [row, load] that can be exported or
+        imported with every rating kept in 99% of the steps, and the element that limits it.
+        """
         if not len(self.segments):
             return Spare(
                 np.full((2, len(added_amp)), np.inf), np.full((2, len(added_amp)), "", object)
@@ -100,12 +115,13 @@ class Loading:
             present = np.take_along_axis(self.amps, extremes[:, [way]], 1)
             present = present * np.exp(-1j * np.angle(direction * added))
             left_amp = np.sqrt((rating_amp**2 - present.imag**2).clip(0)) - present.real
-            is_fed = size > OWN_SHARE * size.max(axis=0)
+            is_fed = size > MIN_PATH_SHARE * size.max(axis=0)
             np.divide(left_amp.clip(0) * ~is_overloaded, size, out=fits[way], where=is_fed)
         times, weakest = fits.min(axis=1), self.names[fits.argmin(axis=1) // 3]
         return Spare(times, np.where(np.isfinite(times), weakest, ""))
 
 
 def _base_volt(network: Network, study: Study) -> float:
+    """Return the busbar's nominal phase voltage, or the supply's if the model gives none."""
     supply = study.circuit.grid.supply
     return network.bus_nominal_volt[supply.bus] or supply.nominal_volt

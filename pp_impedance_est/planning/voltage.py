@@ -11,32 +11,42 @@ import numpy as np
 from .study import SIGNS, Study
 
 DIRECTIONS = np.array([-1, 1])  # export and import, as consumption
-POLISHING_SWEEPS = 14
+# Each damped sweep leaves about 0.3 of the error where the drop is linear. The rest are for
+# customers near voltage collapse, which converge more slowly.
+REFINING_SWEEPS = 14
 SURE_STDS = 1.7  # one-sided 95%, for a deviation that is itself taken from a few dozen draws
-METHOD_STD = 0.01  # of a headroom: a percentile of readings with noise, and one polished step
+# The relative error of a headroom even with a perfect model: it is a percentile of noisy readings,
+# and only one step gets a full power flow.
+METHOD_STD = 0.01
 
 
 class Outsiders(NamedTuple):
-    """Customers of other parts. Their voltage falls by the real part of `gain` times a current."""
+    """Customers of other parts, whose voltage limits also restrict this part's headroom.
+
+    Their voltage falls by the real part of `gain_ohm` times a current.
+    """
 
     margins_volt: np.ndarray  # [low or high, step, outsider]
     gain_ohm: np.ndarray  # [outsider, phase], of the current that this part takes at its busbar
     names: np.ndarray  # [low or high, outsider]
     at_load: np.ndarray  # the load of this part whose voltage each one follows, or else -1
-    volt_per_volt: np.ndarray  # by which it does
+    volt_per_volt: np.ndarray  # its drop per volt of drop at that load
 
     @classmethod
     def none(cls, steps: int) -> Outsiders:
+        """Return an empty set of outside customers, for this many time steps."""
         names = np.empty((2, 0), object)
         return cls(np.zeros((2, steps, 0)), np.zeros((0, 3)), names, np.zeros(0, int), np.zeros(0))
 
-    def beside(self, other: Outsiders) -> Outsiders:
+    def concatenate(self, other: Outsiders) -> Outsiders:
+        """Return these outside customers followed by the `other` ones."""
         axes = (2, 0, 1, 0, 0)
         return Outsiders(
             *(np.concatenate([a, b], axis) for a, b, axis in zip(self, other, axes, strict=True))
         )
 
-    def only(self, chosen: np.ndarray) -> Outsiders:
+    def select(self, chosen: np.ndarray) -> Outsiders:
+        """Return the outside customers that the mask or index array `chosen` selects."""
         margins, gain, names, at_load, ratio = self
         return Outsiders(
             margins[..., chosen], gain[chosen], names[:, chosen], at_load[chosen], ratio[chosen]
@@ -44,7 +54,10 @@ class Outsiders(NamedTuple):
 
 
 class VoltageHeadroom(NamedTuple):
-    """Each is [export or import, customer]."""
+    """The power that customers can add within the voltage limits, and what limits it.
+
+    Each array is [export or import, customer]. `sure_watt` is a lower bound at 95%.
+    """
 
     watt: np.ndarray
     sure_watt: np.ndarray
@@ -54,21 +67,24 @@ class VoltageHeadroom(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Watch:
-    """A study with all terminals whose voltage counts: its own, and then the outsiders."""
+    """A study with its watchers: all terminals whose voltage must stay within limits.
+
+    The part's terminals come first, and then the customers of other parts.
+    """
 
     study: Study
     outsiders: Outsiders
 
     @cached_property
     def margins_volt(self) -> np.ndarray:
-        """[low or high, step, watcher]"""
+        """Return [low or high, step, watched terminal]: each voltage's margin to each limit."""
         if not len(self.outsiders.at_load):
             return self.study.margins_volt
         return np.concatenate([self.study.margins_volt, self.outsiders.margins_volt], axis=2)
 
     @cached_property
     def names(self) -> np.ndarray:
-        """[low or high, watcher]"""
+        """Return [low or high, watched terminal]: the name of the customer at each terminal."""
         study = self.study
         names = np.array([customer.name for customer in study.customers], object)
         names = names[study.shares[:, study.watched].argmax(axis=0)] if len(names) else names
@@ -76,22 +92,30 @@ class Watch:
 
     @cached_property
     def phasors(self) -> np.ndarray:
-        """By load: its mean voltage."""
+        """Return each load's voltage phasor, averaged over the steps."""
         return self.study.volts.mean(axis=0, dtype=complex)
 
     def by_watcher(self, by_load: np.ndarray) -> np.ndarray:
-        """Return [..., watcher] from the drops [..., load]; 0 for those that follow no load."""
+        """Map voltage drops [..., load] to the terminals whose limits count, [..., watcher].
+
+        A customer of another part gets the scaled drop of the load that feeds it, or 0 if none
+        does.
+        """
         at_load, ratio = self.outsiders.at_load, self.outsiders.volt_per_volt
         followed = by_load[..., at_load] * ratio * (at_load >= 0)
         return np.concatenate([by_load[..., self.study.watched], followed], axis=-1)
 
     def drop_volt(self, gain_ohm: np.ndarray, amps: np.ndarray) -> np.ndarray:
-        """Return [..., row, watcher]: first-order drops for the currents [row, load]."""
+        """Return [..., row, watched terminal]: the first-order drops in voltage magnitude that the
+        currents `amps` [row, load] cause, through the sensitivities `gain_ohm` [..., load, load].
+        """
         turned = gain_ohm * np.exp(-1j * np.angle(self.phasors))[:, None]
         return self.by_watcher(-(amps @ turned.swapaxes(-1, -2)).real)
 
     def drop_above_volt(self, amps: np.ndarray) -> np.ndarray:
-        """Return [row, watcher]: the drops that these currents cause outside, above the busbar."""
+        """Return [row, watched terminal]: the drops that the currents `amps` [row, load] cause at
+        other parts' customers, through the network upstream of the busbar. This part's get 0.
+        """
         study = self.study
         at_busbar = amps @ study.circuit.port_vector[: study.circuit.loads]
         outside = (at_busbar @ self.outsiders.gain_ohm.T).real
@@ -99,17 +123,20 @@ class Watch:
 
     @cached_property
     def amp_per_watt(self) -> np.ndarray:
-        """[customer, load]"""
+        """Return [customer, load]: the current at each load per watt that a customer adds."""
         return self.study.shares / self.phasors.conj()
 
     @cached_property
     def gain_ohm(self) -> np.ndarray:
+        """Return [load, load]: the change of each load's voltage per ampere drawn at each load."""
         loads = self.study.circuit.loads
         return self.study.response.v_gain[:loads, :loads]
 
     @cached_property
     def all_amp_per_watt(self) -> np.ndarray:
-        """The same, with what the other loads draw more at the lower voltage, near peak demand."""
+        """Return [customer, load]: the current at each load per watt that a customer adds,
+        including what constant-power loads draw more at the lower voltage, near peak demand.
+        """
         study = self.study
         step = np.argsort(-study.s_va.real.sum(axis=1))[study.rank]
         relative = (self.amp_per_watt @ self.gain_ohm.T / study.volts[step]).conj()
@@ -117,20 +144,25 @@ class Watch:
 
     @cached_property
     def volt_per_watt(self) -> np.ndarray:
-        """[customer, watcher]: the drop per watt that is drawn."""
+        """Return [customer, watched terminal]: the voltage drop per watt that a customer adds."""
         amps = self.amp_per_watt
         return self.drop_volt(self.gain_ohm, amps) + self.drop_above_volt(amps)
 
     @cached_property
     def tightest_steps(self) -> np.ndarray:
-        """[low or high, rank, watcher]: each one's steps of least margin, the last allowed last."""
+        """Return [low or high, k, watched terminal]: the steps with the smallest voltage margins.
+
+        The steps that may break the limit come first, and the last is the tightest that must not.
+        """
         rank = self.study.rank
         by_watcher = np.ascontiguousarray(self.margins_volt.swapaxes(1, 2))  # sorts far quicker
         return np.argpartition(by_watcher, rank)[..., : rank + 1].swapaxes(1, 2)
 
     @cached_property
-    def most_watt(self) -> np.ndarray:
-        """By customer: about where its own voltage collapses, a quarter of its fault level."""
+    def collapse_watt(self) -> np.ndarray:
+        """Return, by customer, the power at which its voltage would roughly collapse: a quarter of
+        its short-circuit power.
+        """
         ohm = np.abs(
             np.einsum("cl,lm,cm->c", self.amp_per_watt.conj(), self.gain_ohm, self.amp_per_watt)
         )
@@ -138,13 +170,16 @@ class Watch:
 
 
 def voltage_headroom(watch: Watch) -> VoltageHeadroom:
-    """Return the headroom of a study's customers, with bounds if the study has draws."""
+    """Return the power that each customer alone can export or import within the voltage limits.
+
+    If the study has draws of its errors, the result also has a lower bound at 95%.
+    """
     rank, count = watch.study.rank, len(watch.study.customers)
     allowed, steps = _allowed_by_step(watch)
     order = np.argpartition(allowed, rank, axis=3)[..., rank]
     linear_watt = np.take_along_axis(allowed, order[..., None], 3)[..., 0]
     step = np.take_along_axis(steps[None, :, None], order[..., None], 3)[..., 0]
-    exact_watt, watcher = _polished(watch, step, linear_watt)
+    exact_watt, watcher = _refine_by_power_flow(watch, step, linear_watt)
     # The two limits are mostly reached at other steps, and all of those count together.
     with np.errstate(invalid="ignore", divide="ignore"):
         scaled = allowed * (exact_watt / linear_watt)[..., None]
@@ -162,7 +197,7 @@ def voltage_headroom(watch: Watch) -> VoltageHeadroom:
             0 * limit + side,
             np.full((2, count), watch.names[side, worst]),
         )
-    collapses = watt >= 0.999 * watch.most_watt
+    collapses = watt >= 0.999 * watch.collapse_watt
     found = VoltageHeadroom(
         watt, watt, np.where(collapses, -1, limit), np.where(collapses, "", binding)
     )
@@ -174,8 +209,11 @@ def voltage_headroom(watch: Watch) -> VoltageHeadroom:
 
 
 def _allowed_by_step(watch: Watch) -> tuple[np.ndarray, np.ndarray]:
-    """Return the first-order power that each limit allows, [export or import, low or high,
-    customer, k], at the steps [low or high, k] that are among any watcher's tightest."""
+    """Return the first-order watts that each customer can add at the steps of least voltage margin.
+
+    The watts are [export or import, low or high, customer, k]. The second array has those steps,
+    [low or high, k].
+    """
     tightest = [np.unique(steps) for steps in watch.tightest_steps]
     width = max(map(len, tightest))
     allowed = np.full((2, 2, len(watch.volt_per_watt), width), np.inf, np.float32)
@@ -185,52 +223,60 @@ def _allowed_by_step(watch: Watch) -> tuple[np.ndarray, np.ndarray]:
             slope = (direction * SIGNS[side] * watch.volt_per_watt).astype(np.float32)
             # The largest ratio is kept, watcher by watcher, so that no third axis is held.
             steepest = np.zeros((len(slope), len(steps)), np.float32)
-            for k in _candidates(slope, per_margin, watch.study.rank):
+            for k in _binding_candidates(slope, per_margin, watch.study.rank):
                 np.maximum(steepest, slope[:, k, None] * per_margin[:, k], out=steepest)
             np.divide(1, steepest, out=allowed[way, side, :, : len(steps)], where=steepest > 1e-30)
     return allowed, np.array([np.resize(steps, width) for steps in tightest])
 
 
-def _candidates(slope: np.ndarray, per_margin: np.ndarray, rank: int) -> list[int]:
-    """Return the watchers that at some step allow a customer less than the tightest one does."""
+def _binding_candidates(slope: np.ndarray, per_margin: np.ndarray, rank: int) -> list[int]:
+    """Return the terminals that can be first to reach a voltage limit when some customer adds
+    power.
+
+    `slope` [customer, terminal] is the margin used per watt, `per_margin` [step, terminal] is one
+    over the margin, and `rank` steps may break the limit. All other terminals can be skipped.
+    """
     at_rank = np.partition(per_margin, -rank - 1, axis=0)[-rank - 1]
     least = (slope * at_rank).max(axis=1, keepdims=True).clip(1e-30)
     return np.flatnonzero((slope * per_margin.max(axis=0) >= least).any(axis=0)).tolist()
 
 
-def _polished(
+def _refine_by_power_flow(
     watch: Watch, step: np.ndarray, linear_watt: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return the power at which a power flow reaches each limit at its step, and the watcher there.
+    """Return the added watts at which a full power flow reaches each voltage limit at its `step`,
+    and the index of the terminal that reaches it.
 
-    All are [export or import, low or high, customer]. The power is set anew in each sweep.
+    All arrays are [export or import, low or high, customer]. The power starts at the first-order
+    `linear_watt`, and is adjusted in each sweep of the power flow.
     """
     study, (way, side, customer) = watch.study, np.indices(step.shape).reshape(3, -1)
-    step, most_watt = step.ravel(), watch.most_watt[customer]
-    watt = np.minimum(linear_watt.ravel(), most_watt).clip(1e-3)
-    idle_volt, s_va = study.volts[step], study.s_va[step].astype(np.complex64)
-    idle_size, idle_amp = np.abs(idle_volt), np.conj(s_va / idle_volt)
+    step, collapse_watt = step.ravel(), watch.collapse_watt[customer]
+    watt = np.minimum(linear_watt.ravel(), collapse_watt).clip(1e-3)
+    before_volt, s_va = study.volts[step], study.s_va[step].astype(np.complex64)
+    before_size, before_amp = np.abs(before_volt), np.conj(s_va / before_volt)
     per_margin = SIGNS[side, None] / watch.margins_volt[side, step].clip(1e-6)
     shares = (DIRECTIONS[way, None] * study.shares[customer]).astype(np.float32)
-    gain, volts, size = watch.gain_ohm.T.astype(np.complex64), idle_volt, idle_size
-    for _ in range(POLISHING_SWEEPS):
-        per_volt = volts / (size * np.maximum(size, idle_size / 2))  # no deeper than the nose
-        amps = (s_va.conj() + watt[:, None].astype(np.float32) * shares) * per_volt - idle_amp
-        volts = idle_volt + amps @ gain
+    gain, volts, size = watch.gain_ohm.T.astype(np.complex64), before_volt, before_size
+    for _ in range(REFINING_SWEEPS):
+        per_volt = volts / (size * np.maximum(size, before_size / 2))  # collapse is at half
+        amps = (s_va.conj() + watt[:, None].astype(np.float32) * shares) * per_volt - before_amp
+        volts = before_volt + amps @ gain
         size = np.abs(volts)
-        drop_volt = watch.by_watcher(idle_size - size)
+        drop_volt = watch.by_watcher(before_size - size)
         if len(watch.outsiders.at_load):
             drop_volt = drop_volt + watch.drop_above_volt(amps)
         used = drop_volt * per_margin
-        # Far from the first order, a whole step would swing to and fro.
-        watt = np.minimum(watt * used.max(axis=1).clip(0.5, 2) ** -0.7, most_watt)
+        # The update is limited and damped, since a full one oscillates where drops are nonlinear.
+        watt = np.minimum(watt * used.max(axis=1).clip(0.5, 2) ** -0.7, collapse_watt)
     return watt.reshape(2, 2, -1), used.argmax(axis=1).reshape(2, 2, -1)
 
 
 def _sure_share(watch: Watch) -> np.ndarray:
-    """Return [export or import, customer]: the lower bound at 95% over the likeliest headroom.
+    """Return [export or import, customer]: the headroom's lower bound at 95%, as a share of it.
 
-    Each draw moves all margins and slopes, and so may change which watcher binds.
+    Each draw of the model's errors moves all voltage margins and sensitivities, and so may change
+    which terminal reaches its limit first.
     """
     study, last_steps = watch.study, watch.tightest_steps[:, -1]
     loads, count = np.r_[study.watched, watch.outsiders.at_load], watch.margins_volt.shape[2]
@@ -250,7 +296,7 @@ def _sure_share(watch: Watch) -> np.ndarray:
         ):
             extremes = np.array([-used.min(axis=-1), used.max(axis=-1)])
             np.maximum(table, extremes[:: SIGNS[side]], out=table)
-    floor = 1 / watch.most_watt
+    floor = 1 / watch.collapse_watt
     shares = np.maximum(likeliest, floor)[:, None] / np.maximum(draws, floor)
     # Only draws that fall short count, since a margin that is nearly gone can only gain much.
     short_std = np.sqrt(2 * np.mean((1 - shares).clip(0) ** 2, axis=1))

@@ -15,10 +15,10 @@ from ..network.tables import Network, terminal_label
 from ..trust.outcome import Outcome
 from .headroom import Planning
 from .limits import ALLOWED_SHARE
-from .requests import placed
+from .requests import place_connections
 from .study import Study, study_of
 
-INTERVAL_STDS = 1.96
+INTERVAL_STDS = 1.96  # two-sided 95% of a normal distribution
 SUPPLY_SWEEPS = 4  # each shrinks the error by the supply's relative drop, a few percent
 
 
@@ -33,10 +33,12 @@ class WhatIf(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class _Solved:
+class _BeforeAfter:
+    """A part's power flow before and after the new connections are added."""
+
     before: Study
     after: Study
-    above_std_volt: float  # of the change at its busbar, where that is a hub
+    above_std_volt: float  # of the change at its busbar, where that is a section's boundary
 
 
 def what_if(
@@ -45,8 +47,12 @@ def what_if(
     given: tuple[float, float] | None,
     connections: Mapping[str, Any],
 ) -> WhatIf:
-    """Return the power flows of the areas concerned. `outcomes` come from the top down."""
-    outcomes, added_va = placed(connections, outcomes, network)
+    """Return the voltages and loadings over the readings' period, with new `connections` added.
+
+    Only the areas that get a connection are solved, or all if there is none. `outcomes` are ordered
+    from the source down, and `given` has the user's voltage limits, if any.
+    """
+    outcomes, added_va = place_connections(connections, outcomes, network)
     touched = {
         outcome.area.cut_from or outcome.area.supply.bus
         for outcome in outcomes
@@ -57,16 +63,16 @@ def what_if(
     if added_va and (lost := [outcome for outcome in parts if outcome not in studies]):
         raise InputError(f"Area {lost[0].area.name}: has no power flow. Settle its warnings first.")
     try:
-        solved = _solved(studies, added_va)
+        solved = _solve_with_added(studies, added_va)
         voltages = pd.concat(
-            [_voltages(part, o.area.name) for o, part in solved.items()], ignore_index=True
+            [_voltage_table(part, o.area.name) for o, part in solved.items()], ignore_index=True
         )
     except ConvergenceError:
         raise InputError(
             "The lines cannot carry these connections at all. Give less power, in kW."
         ) from None
     loadings = pd.concat(
-        [_loadings(part, o, network) for o, part in solved.items()], ignore_index=True
+        [_loading_table(part, o, network) for o, part in solved.items()], ignore_index=True
     )
     is_outside = np.any(
         [(part.after.margins_volt < 0).any(axis=(0, 2)) for part in solved.values()], axis=0
@@ -82,10 +88,14 @@ def what_if(
     )
 
 
-def _solved(
+def _solve_with_added(
     studies: dict[Outcome, Study], added_va: Mapping[str, np.ndarray]
-) -> dict[Outcome, _Solved]:
-    """Return the studies with the added powers, which pass up to the hubs as voltages pass down."""
+) -> dict[Outcome, _BeforeAfter]:
+    """Return each part's power flow before and after adding the powers `added_va`, by customer key.
+
+    The added powers are summed up through the sections' boundaries, and the resulting voltage
+    changes are passed back down.
+    """
     by_phase_va: dict[str, np.ndarray] = {}  # by the key of a section
     extra_va, feeding = {}, {}
     for outcome, study in reversed(studies.items()):
@@ -100,7 +110,7 @@ def _solved(
         by_phase_va[draw_key(supply, supply.bus)] = extra @ (
             on_phase / on_phase.sum(axis=1)[:, None]
         )
-    solved: dict[Outcome, _Solved] = {}
+    solved: dict[Outcome, _BeforeAfter] = {}
     for outcome, before in studies.items():
         after, std_volt = replace(before, s_va_added=extra_va[outcome]), 0.0
         if parent := feeding.get(key := draw_key(outcome.area.supply, outcome.area.supply.bus)):
@@ -115,19 +125,24 @@ def _solved(
         for _ in range(0 if parent else SUPPLY_SWEEPS):
             drop_volt = _added_amp(before, after, slice(None)) @ before.vectors @ before.z_ohm[0].T
             after = replace(after, busbar_volt=before.busbar_volt - drop_volt)
-        solved[outcome] = _Solved(before, after, std_volt)
+        solved[outcome] = _BeforeAfter(before, after, std_volt)
     return solved
 
 
 def _added_amp(before: Study, after: Study, steps: np.ndarray | slice) -> np.ndarray:
+    """Return [step, load]: the change of the loads' currents from `before` to `after`."""
     return after.amps(steps) - before.amps(steps)
 
 
 def _added_std_volt(
-    part: _Solved, steps: np.ndarray, loads: np.ndarray, whole: bool = True
+    part: _BeforeAfter, steps: np.ndarray, loads: np.ndarray, whole: bool = True
 ) -> np.ndarray:
-    """Return the deviation of what the added currents do to load k at step k: in the `whole` way
-    from the source, or else only in front of the busbar."""
+    """Return the standard deviation of the voltage change that the new connections cause at
+    `loads[k]` and `steps[k]`.
+
+    It covers the impedance errors on the `whole` path from the source, or else only those upstream
+    of the busbar.
+    """
     study, amps = part.after, _added_amp(part.before, part.after, steps)
     assert study.errors_ohm is not None
     errors_ohm = study.errors_ohm[:, 0] * (not study.circuit.grid.supply.section)
@@ -137,8 +152,10 @@ def _added_std_volt(
     return np.hypot(np.sqrt(np.mean(turned**2, axis=0)), part.above_std_volt)
 
 
-def _voltages(part: _Solved, area: str) -> pd.DataFrame:
-    """Return the 1st and the 99th percentile of each terminal's voltage, with intervals."""
+def _voltage_table(part: _BeforeAfter, area: str) -> pd.DataFrame:
+    """Return a table of the 1st and the 99th percentile of each terminal's voltage, before and
+    after the new connections, with 95% intervals and the limits.
+    """
     study, loads = part.after, part.after.watched
     data = study.case.data
     names = {customer.key: customer.name for customer in study.customers}
@@ -168,8 +185,10 @@ def _voltages(part: _Solved, area: str) -> pd.DataFrame:
     return pd.DataFrame(columns)
 
 
-def _loadings(part: _Solved, outcome: Outcome, network: Network) -> pd.DataFrame:
-    """Return the 99th percentile of each rated element's largest current, with its interval."""
+def _loading_table(part: _BeforeAfter, outcome: Outcome, network: Network) -> pd.DataFrame:
+    """Return a table of each rated line's and transformer's loading in percent, before and after
+    the new connections: the 99th percentile of its largest current, with a 95% interval.
+    """
     before, after = (Planning(s, network, outcome, {}).loading() for s in (part.before, part.after))
     (was_amp, _), (amp, std_amp) = before.peak_amp(), after.peak_amp()
     percent = 100 / after.rating_amp
