@@ -39,13 +39,14 @@ POLES = (
 )
 HOMES = {25: 4, 50: 6}  # by size in kVA
 IMPEDANCE_PERCENT = {25: (1.3, 1.7), 50: (1.1, 1.9)}  # R and X, by size in kVA
+# The record gives every service drop one default length. A secondary is one span between poles.
 DEFAULT_DROP_M, SECONDARY_M = 30.0, 45.0
 
 # What the record has wrong, beside the drops and the lengths of the primary.
-WRONG_SIZE, RECORDED_KVA = 4, 50
-WRONG_TAP, TRUE_TAP_PU = 7, 0.975
-WRONG_PHASE, RECORDED_PHASE = 5, 3
-WRONG_HOME, RECORDED_POLE = "home9_1", 10
+WRONG_SIZE_POLE, RECORDED_KVA = 4, 50  # this pole really has 25 kVA
+WRONG_TAP_POLE, TRUE_TAP_PU = 7, 0.975  # one tap step of 2.5% from the recorded ratio
+WRONG_PHASE_POLE, RECORDED_PHASE = 5, 3  # this pole is really on phase 2
+WRONG_HOME, RECORDED_POLE = "home9_1", 10  # the next pole, an easy mistake on a map
 
 _HEAD = """\
 ! A made-up circuit.
@@ -61,7 +62,10 @@ New LineCode.drop nphases=2 rmatrix=[1.3|0.4 1.3] xmatrix=[0.3|0.18 0.3] units=k
 
 
 def american_circuit(seed: int, *, as_recorded: bool) -> str:
-    """Return the script. The seed draws the true drops and the errors of the recorded lengths."""
+    """Return the OpenDSS script of a made-up 12.47 kV circuit, true or with a record's errors.
+
+    The seed draws the true lengths of the service drops and the errors of the recorded primary.
+    """
     drop_rng, error_rng = np.random.default_rng(seed).spawn(2)
     rows, places = [_HEAD], {"substation": (0.0, 0.0)}
     for number, pole in enumerate(POLES, start=1):
@@ -70,9 +74,9 @@ def american_circuit(seed: int, *, as_recorded: bool) -> str:
         length_m *= 0.7 * np.exp(error_rng.normal(0, 0.2)) if as_recorded else 1
         code, nodes = ("lateral", f".{pole.phase}") if pole.on_lateral else ("trunk", "")
         rows += [
-            _line(f"primary{number}", above, f"pole{number}", nodes, code, length_m),
-            _transformer(number, pole, as_recorded),
-            _line(
+            _line_command(f"primary{number}", above, f"pole{number}", nodes, code, length_m),
+            _transformer_command(number, pole, as_recorded),
+            _line_command(
                 f"secondary{number}", f"t{number}", f"s{number}", ".1.2", "secondary", SECONDARY_M
             ),
         ]
@@ -85,7 +89,7 @@ def american_circuit(seed: int, *, as_recorded: bool) -> str:
             if as_recorded:
                 bus, drop_m = f"t{RECORDED_POLE}" if home == WRONG_HOME else bus, DEFAULT_DROP_M
             rows += [
-                _line(f"drop{number}_{k + 1}", bus, home, ".1.2", "drop", drop_m),
+                _line_command(f"drop{number}_{k + 1}", bus, home, ".1.2", "drop", drop_m),
                 f"New Load.{home} phases=1 bus1={home}.1.2 kv=0.24 kw=6 pf=0.95",
             ]
     rows += ["Set VoltageBases=[12.47 0.208]", "CalcVoltageBases"]
@@ -93,16 +97,20 @@ def american_circuit(seed: int, *, as_recorded: bool) -> str:
     return "\n".join(rows) + "\n"
 
 
-def _line(name: str, one: str, other: str, nodes: str, code: str, length_m: float) -> str:
+def _line_command(name: str, one: str, other: str, nodes: str, code: str, length_m: float) -> str:
+    """Return the OpenDSS command that defines a line from bus `one` to bus `other`."""
     ends = f"bus1={one}{nodes} bus2={other}{nodes}"
     return f"New Line.{name} {ends} linecode={code} length={length_m:.1f} units=m"
 
 
-def _transformer(number: int, pole: Pole, as_recorded: bool) -> str:
-    """Return a centre-tapped transformer, its impedance shared out as for interlaced windings."""
-    kva = RECORDED_KVA if as_recorded and number == WRONG_SIZE else pole.size_kva
-    phase = RECORDED_PHASE if as_recorded and number == WRONG_PHASE else pole.phase
-    tap_pu = TRUE_TAP_PU if number == WRONG_TAP and not as_recorded else 1
+def _transformer_command(number: int, pole: Pole, as_recorded: bool) -> str:
+    """Return the OpenDSS command for a pole's centre-tapped transformer, true or as recorded.
+
+    Its impedance is shared out as for interlaced windings.
+    """
+    kva = RECORDED_KVA if as_recorded and number == WRONG_SIZE_POLE else pole.size_kva
+    phase = RECORDED_PHASE if as_recorded and number == WRONG_PHASE_POLE else pole.phase
+    tap_pu = TRUE_TAP_PU if number == WRONG_TAP_POLE and not as_recorded else 1
     r, x = IMPEDANCE_PERCENT[kva]
     return (
         f"New Transformer.t{number} phases=1 windings=3 "

@@ -28,8 +28,10 @@ EXIT_DOUBTFUL = 3  # 1 is for errors, and 2 for a wrong use of the command
 
 
 class _Commands(click.Group):
+    """The group of commands, which shows errors as short messages instead of tracebacks."""
+
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
-        """Runs as a program, which has its process to itself."""
+        """Run the command line as a program, tuning garbage collection and BLAS for its process."""
         # Imports make many objects that all stay, so searching them for garbage is in vain.
         gc.set_threshold(50_000)
         # BLAS is held to one thread later; its others would spin from the import until then.
@@ -38,6 +40,10 @@ class _Commands(click.Group):
         return super().__call__(*args, **kwargs)
 
     def invoke(self, ctx: click.Context) -> Any:
+        """Run the chosen command with most warnings hidden, and turn exceptions into messages.
+
+        With the debug environment variable set, warnings and tracebacks are shown as usual.
+        """
         try:
             with warnings.catch_warnings():
                 if not os.environ.get(DEBUG):
@@ -50,18 +56,21 @@ class _Commands(click.Group):
         except Exception as error:
             if os.environ.get(DEBUG):
                 raise
-            raise click.ClickException(_message(error)) from None
+            raise click.ClickException(_error_message(error)) from None
 
 
 def _show_warning(message: Warning | str, *place: Any, **more: Any) -> None:
+    """Print a warning to standard error, without its file and line number."""
     click.echo(f"Warning: {message}", err=True)
 
 
 def _on_terminal() -> bool:
+    """Return whether standard error is a terminal, on which progress can be shown."""
     return sys.stderr.isatty()
 
 
-def _message(error: Exception) -> str:
+def _error_message(error: Exception) -> str:
+    """Return the user's message for an exception; an unexpected one asks for a bug report."""
     if isinstance(error, ImpedanceError):
         return str(error)
     if isinstance(error, MemoryError):
@@ -95,7 +104,8 @@ _fail_on = click.option(
 )  # fmt: skip
 
 
-def _exit_if(fail_on: str | None, *verdicts: str) -> None:
+def _exit_on_verdict(fail_on: str | None, *verdicts: str) -> None:
+    """Exit with code 3 if the verdict that --fail-on names is among `verdicts`."""
     if fail_on and fail_on in verdicts:
         sys.exit(EXIT_DOUBTFUL)
 
@@ -129,7 +139,7 @@ def estimate(network: str, meters: str, out: Path, fail_on: str | None, **option
         result = estimate(network, meters, progress=_on_terminal(), **arguments)
         result.save(out)
     click.echo(f"{result}\n\nReport: {out / 'report.html'}")
-    _exit_if(fail_on, result.verdict)
+    _exit_on_verdict(fail_on, result.verdict)
 
 
 @main.command()
@@ -153,7 +163,7 @@ def draw(meters: str, out: Path, fail_on: str | None, **options: Any) -> None:
     result = draw(meters, progress=_on_terminal(), **library_arguments(options))[1]
     result.save(out)
     click.echo(f"{result}\n\nReport: {out / 'report.html'}")
-    _exit_if(fail_on, result.verdict)
+    _exit_on_verdict(fail_on, result.verdict)
 
 
 @main.command()
@@ -219,7 +229,7 @@ def validate(network: str, meters: str, fail_on: str | None, **options: Any) -> 
     table = validation.meters[["meter", "phase", "readings", "rms_before_volt", "rms_after_volt"]]
     click.echo(table.to_string(index=False, float_format="{:.3f}".format, na_rep="-"))
     click.echo(f"\n{validation}")
-    _exit_if(fail_on, validation.verdict)
+    _exit_on_verdict(fail_on, validation.verdict)
 
 
 @main.command()
@@ -251,4 +261,4 @@ def fleet(
     click.echo(f"{overview(table)}\n\nTable: {out / TABLE}")
     if (table["status"] == FAILED).any():
         sys.exit(1)
-    _exit_if(fail_on, *table["verdict"].dropna())
+    _exit_on_verdict(fail_on, *table["verdict"].dropna())

@@ -20,12 +20,16 @@ from ..simulation.readings import readings_csv, simulate
 from ..tables.outputs import write_outputs
 from .american import american_circuit
 
+# 2 kW, a home's share of a feeder's peak; it scales the simulated demand
 HOUSE_MW = 0.002
-WRONG_PHASES = 3
+WRONG_PHASES = 3  # of 55 houses: enough to show the phase check, while most stay right
 
 
 def wrong_lengths(network: Network, rng: np.random.Generator, overall: float = 1.25) -> Corrections:
-    """Each run of lines between junctions is off by about 30%, on top of a common factor."""
+    """Return changes that give every line a random wrong length, to simulate a poor record.
+
+    Each run of lines between junctions is off by about 30%, on top of the common factor `overall`.
+    """
     changes: dict[str, LineChange] = {}
     for segment in (s for area in split(network) for s in reduce(area).segments):
         factor = overall * float(np.exp(rng.normal(0, 0.3)))
@@ -34,7 +38,9 @@ def wrong_lengths(network: Network, rng: np.random.Generator, overall: float = 1
 
 
 def european_lv() -> Any:
-    """pandapower's copy, with every house rated alike in place of its one-minute snapshot."""
+    """Return pandapower's IEEE European LV test feeder, with the same demand at every house in
+    place of its one-minute snapshot.
+    """
     from pandapower.networks import ieee_european_lv_asymmetric
 
     net = ieee_european_lv_asymmetric()
@@ -46,7 +52,10 @@ def european_lv() -> Any:
 
 
 def run_demo(folder: Path, steps: int, seed: int, progress: bool) -> Result:
-    """Writes the wrong model and its simulated readings to `folder`/inputs, beside the result."""
+    """Give the European LV feeder wrong lengths and phases, and correct it from simulated readings.
+
+    The wrong model and the readings are written to `folder`/inputs, and the result to `folder`.
+    """
     from pandapower import to_json
 
     truth, rng = european_lv(), np.random.default_rng(seed)
@@ -70,9 +79,10 @@ def run_demo(folder: Path, steps: int, seed: int, progress: bool) -> Result:
 
 
 def run_american_demo(folder: Path, steps: int, seed: int, progress: bool) -> Result:
-    """Write the wrong and the true model and simulated readings to `folder`/inputs, and estimate.
+    """Correct a made-up 12.47 kV circuit from simulated readings, and save the result in `folder`.
 
-    The homes and the substation have meters, and the transformers have none.
+    The wrong and the true model and the readings are written to `folder`/inputs. The homes and the
+    substation have meters, and the transformers have none.
     """
     if seed < 0:
         raise InputError(f"seed={seed}: give a seed from 0.")

@@ -17,8 +17,11 @@ from ..problem.unknowns.structure import Structure
 Command = Callable[..., Any]
 
 
-def _together(*options: Callable[[Command], Command]) -> Callable[[Command], Command]:
+def _option_group(*options: Callable[[Command], Command]) -> Callable[[Command], Command]:
+    """Return one decorator that adds all these click options to a command, in this order."""
+
     def decorate(command: Command) -> Command:
+        """Return the command with the group's click options added."""
         for option in reversed(options):
             command = option(command)
         return command
@@ -27,13 +30,14 @@ def _together(*options: Callable[[Command], Command]) -> Callable[[Command], Com
 
 
 def _choice(flag: str, choices: str, text: str, first_is_default: bool = False) -> Any:
+    """Return a click option that takes one of the space-separated `choices`, in any letter case."""
     names = choices.split()
     default = names[0] if first_is_default else None
     kind = click.Choice(names, case_sensitive=False)
     return click.option(flag, type=kind, default=default, show_default=first_is_default, help=text)
 
 
-format_options = _together(
+format_options = _option_group(
     click.option(
         "--accuracy-class", multiple=True, metavar="[METER=]PERCENT",
         help="Of all meters (0.5), or of one. Repeatable.",
@@ -53,13 +57,13 @@ format_options = _together(
     _choice("--stamp", "start end", "Which end of its interval a time marks."),
 )  # fmt: skip
 
-reading_options = _together(
+reading_options = _option_group(
     _choice("--source", "auto fixed", "Estimate the source voltage, or trust the model's.", True),
     click.option("--skip-unknown-meters", is_flag=True, help="Pass over meters not in the model."),
     format_options,
 )
 
-worker_options = _together(
+worker_options = _option_group(
     click.option(
         "--workers", type=int, metavar="N", help="Local processes. Default: one per core."
     ),
@@ -71,7 +75,7 @@ limits_option = click.option(
     help="For the headroom: volts at the customers, or per unit. Default: EN 50160 or ANSI C84.1.",
 )  # fmt: skip
 
-estimate_options = _together(
+estimate_options = _option_group(
     _choice(
         "--method", "auto lle transposed untransposed diagonal",
         "Lengths (lle), a kind of matrix, or the simplest that the readings support.", True,
@@ -123,15 +127,18 @@ estimate_options = _together(
 
 
 def library_arguments(options: dict[str, Any]) -> dict[str, Any]:
-    """The keyword arguments of `estimate` or `validate`."""
+    """Convert parsed command-line options to the keyword arguments of the library's functions.
+
+    Raise InputError for a column mapping, accuracy class or structure file that cannot be used.
+    """
     options = dict(options)
-    options["columns"] = dict(_pair(text, "--column") for text in options["columns"]) or None
+    options["columns"] = dict(_split_pair(text, "--column") for text in options["columns"]) or None
     options["meter_format"] = MeterFormat(
         **{f.name: options.pop(f.name) for f in fields(MeterFormat)}
     )
     classes = {"*": 0.5}
     for text in options["accuracy_class"]:
-        meter, percent = _pair(text if "=" in text else f"*={text}", "--accuracy-class")
+        meter, percent = _split_pair(text if "=" in text else f"*={text}", "--accuracy-class")
         try:
             classes[meter] = float(percent)
         except ValueError:
@@ -139,21 +146,23 @@ def library_arguments(options: dict[str, Any]) -> dict[str, Any]:
     options["accuracy_class"] = classes if len(classes) > 1 else classes["*"]
     if "structure" in options:
         bounds, path = options.pop("length_bounds"), options["structure"]
-        options["structure"] = _structures(Path(path)) if path else []
+        options["structure"] = _read_structures(Path(path)) if path else []
         options["structure"] += [Structure(length_factor=bounds)] if bounds else []
         if options["steps"] and options["steps"].isdecimal():
             options["steps"] = int(options["steps"])
     return options
 
 
-def _pair(text: str, flag: str) -> tuple[str, str]:
+def _split_pair(text: str, flag: str) -> tuple[str, str]:
+    """Split an option's value LEFT=RIGHT at its last equals sign; raise InputError without one."""
     left, sign, right = text.rpartition("=")
     if not sign:
         raise InputError(f"{flag} {text}: give two names with = between them.")
     return left, right
 
 
-def _structures(path: Path) -> list[Structure]:
+def _read_structures(path: Path) -> list[Structure]:
+    """Read constraints on the lines' impedance matrices from a JSON file, or raise InputError."""
     example = '[{"lines": ["l1"], "rx_self": [1, 20]}]'
     try:
         entries = json.loads(path.read_bytes())
