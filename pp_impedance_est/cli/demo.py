@@ -20,7 +20,7 @@ from ..simulation.readings import readings_csv, simulate
 from ..tables.outputs import write_outputs
 from .american import american_circuit
 
-# 2 kW, a home's share of a feeder's peak; it scales the simulated demand
+# a rating; simulated demand averages a quarter of it, a usual 500 W
 HOUSE_MW = 0.002
 WRONG_PHASES = 3  # of 55 houses: enough to show the phase check, while most stay right
 
