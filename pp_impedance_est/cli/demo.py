@@ -20,8 +20,7 @@ from ..simulation.readings import readings_csv, simulate
 from ..tables.outputs import write_outputs
 from .american import american_circuit
 
-# a rating; simulated demand averages a quarter of it, a usual 500 W
-HOUSE_MW = 0.002
+HOUSE_MW = 0.002  # a rating: simulated demand averages a quarter of it, a usual 500 W
 WRONG_PHASES = 3  # of 55 houses: enough to show the phase check, while most stay right
 
 
