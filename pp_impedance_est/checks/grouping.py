@@ -1,4 +1,4 @@
-"""A fresh start for the phases, where the record has none or is too wrong to mend one by one."""
+"""Find all phases afresh, where the record has none or is too wrong to correct meter by meter."""
 
 from __future__ import annotations
 
@@ -16,91 +16,115 @@ from ..fitting.steps import thinned
 from ..meters.bound.measurements import Measurements
 from ..network.tables import NEUTRAL
 from ..problem.case import Case
-from .hypothesis import CAUTION, CLEAR, Clues, Hypothesis, Proof
+from .hypothesis import CAUTION, CLEAR, Diagnostics, Hypothesis, Proof
 from .phases import ODDS_OF_RECORD, PhaseGroup, phase_groups, with_phases, wrong_phases
 
+# Eight fits are compared, and a fault in many phases shows in a sample of the steps.
 TRIAL_STEPS = 400
-MOSTLY = 0.75  # of the meters; a record that is this right is mended one meter at a time
-FEWEST_METERS = 6
+# Share of the meters whose recorded phase agrees with their group. Above it the right meters
+# outvote the wrong ones, so the record is corrected one meter at a time.
+MAX_AGREEMENT = 0.75
+MIN_METERS = 6  # Two for each phase; fewer do not form three groups.
 
 
-def regrouped_phases(clues: Clues) -> Iterator[Hypothesis]:
-    """Three groups of voltages that move alike are taken for the three phases."""
-    case = clues.case
+def regrouped_phases(diagnostics: Diagnostics) -> Iterator[Hypothesis]:
+    """Propose new phases for all single-phase meters at once, by clustering their voltages.
+
+    Three groups of voltages that move alike are taken for the three phases. Nothing is proposed if
+    the record has phases that mostly agree with the groups, or if the groups fit worse.
+    """
+    case = diagnostics.case
     keys = phaseless(case.data)
     if keys:
-        data, recorded = (on_one_phase(own, keys) for own in (case.data, case.recorded))
+        data, recorded = (on_one_phase(version, keys) for version in (case.data, case.recorded))
         case = replace(case.with_data(data), recorded=recorded, unphased=keys)
     single = [
-        row for row, own in enumerate(case.data.voltmeters) if len(case.data.rows_of(own.key)) == 1
+        row
+        for row, voltmeter in enumerate(case.data.voltmeters)
+        if len(case.data.rows_of(voltmeter.key)) == 1
     ]
-    if len(single) < FEWEST_METERS:
+    if len(single) < MIN_METERS:
         return
-    volts = case.data.volts[clues.fitted.steps]
+    volts = case.data.volts[diagnostics.fitted.steps]
     groups, is_threefold = groups_of(volts[:, single])
     present = np.array([case.data.voltmeters[row].port[1][0] for row in single])
     agreement = (np.array(list(permutations(range(3))))[:, groups] == present).mean(axis=1).max()
-    if not is_threefold or (agreement > MOSTLY and not keys):
+    if not is_threefold or (agreement > MAX_AGREEMENT and not keys):
         return
     rows = single_phase_rows(case.data, phase_groups(case.data))
-    if len(rows) < FEWEST_METERS:
+    if len(rows) < MIN_METERS:
         return
     groups = groups_of(volts[:, list(rows.values())])[0]
-    steps = thinned(case, clues.fitted.steps, TRIAL_STEPS)
+    steps = thinned(case, diagnostics.fitted.steps, TRIAL_STEPS)
     try:
-        present_fit = first_fit(clues.case, steps, clues.fitted.setup).fit
-        found = first_fit(_labelled(case, rows, groups), steps, clues.fitted.setup)
+        present_fit = first_fit(diagnostics.case, steps, diagnostics.fitted.setup).fit
+        found = first_fit(
+            _with_groups_on_phases(case, rows, groups), steps, diagnostics.fitted.setup
+        )
         if log_ratio(found.fit, present_fit) < 0:
             return
         found = _best_labelling(found, case, rows)
     except ConvergenceError:
         return
     score = log_ratio(found.fit, present_fit) * len(volts) / len(steps)
+    # Each meter's phase was chosen to fit, so each costs one unit of log odds.
     against = CLEAR + len(rows)
     yield Hypothesis("phases", "regrouped", lambda _: found.case, score, against, Proof.PREDICTION)
 
 
 def _best_labelling(first: Fitted, case: Case, rows: Mapping[PhaseGroup, int]) -> Fitted:
-    """Which group is which shows in the mutual drops, at a head meter, or else in the record."""
+    """Return the likeliest fit among the six ways to name three groups of meters a, b and c.
 
-    def phases_in(own: Case) -> np.ndarray:
-        return np.array([own.data.voltmeters[row].port[1][0] for row in rows.values()])
+    Single meters that `first` has in the wrong group are corrected beforehand. The right naming
+    shows in the mutual drops, at a head meter, or else in the record.
+    """
 
-    def log_odds(own: Fitted) -> float:
-        moved = (phases_in(own.case) != phases_in(case)).sum() * (not case.unphased)
-        return log_likelihood(own.fit) / CAUTION - np.log(ODDS_OF_RECORD) * moved
+    def phases_in(labelled: Case) -> np.ndarray:
+        """Return the phase, 0 to 2, that this case gives the voltmeter of each phase group."""
+        return np.array([labelled.data.voltmeters[row].port[1][0] for row in rows.values()])
+
+    def log_odds(candidate: Fitted) -> float:
+        """Return a fit's log odds up to a constant, with a prior cost for each changed phase."""
+        moved = (phases_in(candidate.case) != phases_in(case)).sum() * (not case.unphased)
+        return log_likelihood(candidate.fit) / CAUTION - np.log(ODDS_OF_RECORD) * moved
 
     corrected = first.case
-    for hypothesis in wrong_phases(Clues(first)):
+    for hypothesis in wrong_phases(Diagnostics(first)):
         if hypothesis.log_odds > CLEAR:
             corrected = hypothesis.edit(corrected)
     labellings = np.array(list(permutations(range(3))))[:, phases_in(corrected)]
     fits = [
-        first_fit(_labelled(case, rows, phases), first.steps, first.setup) for phases in labellings
+        first_fit(_with_groups_on_phases(case, rows, phases), first.steps, first.setup)
+        for phases in labellings
     ]
     return max(fits, key=log_odds)
 
 
 def phaseless(data: Measurements) -> frozenset[str]:
-    """Customers to which neither the model nor the meter gives a phase."""
+    """Return the keys of customers with a voltmeter whose phase neither model nor meter gives."""
     by_phase = {c.key for c in (*data.loads, *data.voltmeters) if c.share == 1}
     unknown = {c.key for c in data.area.customers if not c.phase_known}
     return frozenset(unknown & {v.key for v in data.voltmeters} - by_phase)
 
 
 def on_one_phase(data: Measurements, keys: frozenset[str]) -> Measurements:
-    """With these customers' totals on their first terminal."""
+    """Return the data with each customer in `keys` made single-phase.
 
-    def kept(channels: tuple) -> list[int]:
+    The customer's total power goes on its first terminal, and only its first voltage is kept.
+    """
+
+    def kept_indices(channels: tuple) -> list[int]:
+        """Return the channels' indices, keeping only the first for each customer in `keys`."""
         first = {c.key: k for k, c in reversed(list(enumerate(channels)))}
         return [k for k, c in enumerate(channels) if c.key not in keys or first[c.key] == k]
 
-    def whole(channels: tuple, indices: list[int]) -> tuple:
+    def with_full_share(channels: tuple, indices: list[int]) -> tuple:
+        """Return the channels at `indices`, with a share of 1 for the customers in `keys`."""
         return tuple(
             replace(c, share=1.0) if c.key in keys else c for c in (channels[k] for k in indices)
         )
 
-    loads, rows = kept(data.loads), kept(data.voltmeters)
+    loads, rows = kept_indices(data.loads), kept_indices(data.voltmeters)
     scale = [1 / data.loads[k].share if data.loads[k].key in keys else 1.0 for k in loads]
     power = data.power.reshape(len(data.times), -1, 2)[:, loads] * np.array(scale)[:, None]
     customers = tuple(
@@ -114,9 +138,9 @@ def on_one_phase(data: Measurements, keys: frozenset[str]) -> Measurements:
     return replace(
         data,
         area=replace(data.area, customers=customers),
-        loads=whole(data.loads, loads),
+        loads=with_full_share(data.loads, loads),
         power=np.ascontiguousarray(power).reshape(len(data.times), -1),
-        voltmeters=whole(data.voltmeters, rows),
+        voltmeters=with_full_share(data.voltmeters, rows),
         volts=data.volts[:, rows],
         doubt_va=doubt_va,
         switched_var={
@@ -128,7 +152,7 @@ def on_one_phase(data: Measurements, keys: frozenset[str]) -> Measurements:
 
 
 def single_phase_rows(data: Measurements, groups: list[PhaseGroup]) -> dict[PhaseGroup, int]:
-    """A voltmeter of each group that is on one phase and could be on any."""
+    """Return one voltage row for each group that is phase-to-neutral and could be on any phase."""
     rows = {group: next(row for key in group.keys for row in data.rows_of(key)) for group in groups}
     return {
         group: row
@@ -137,9 +161,10 @@ def single_phase_rows(data: Measurements, groups: list[PhaseGroup]) -> dict[Phas
     }
 
 
-def _labelled(case: Case, rows: Mapping[PhaseGroup, int], phases: np.ndarray) -> Case:
+def _with_groups_on_phases(case: Case, rows: Mapping[PhaseGroup, int], phases: np.ndarray) -> Case:
+    """Return the case with each group of `rows` moved to its entry of `phases`, 0 to 2."""
     orders = {}
     for (group, row), phase in zip(rows.items(), phases, strict=True):
-        own = case.data.voltmeters[row].port[1][0]
-        orders[group] = next(order for order in group.orders if order[own] == phase)
+        present_phase = case.data.voltmeters[row].port[1][0]
+        orders[group] = next(order for order in group.orders if order[present_phase] == phase)
     return with_phases(orders, 1.0, case)

@@ -1,4 +1,4 @@
-"""A Q that was worked out from the power factor, and so holds the distortion power D too.
+"""Check for a Q that was worked out from the power factor, and so holds the distortion power D.
 
 Such a meter reads sqrt(Q^2 + D^2) with the sign of Q (IEEE 1459), but only Q moves the voltage.
 Where Q changes sign its readings jump from D to -D, which shows how large D is.
@@ -14,26 +14,32 @@ import numpy as np
 
 from ..fitting.residuals.regressors import power_effect, regress
 from ..problem.case import Case
-from .hypothesis import Clues, Hypothesis
+from .hypothesis import Diagnostics, Hypothesis
 
 ODDS_OF_FUNDAMENTAL_Q = 3.0  # many meters give only a power factor
-BINS = 12  # of a meter's P; distortion comes from electronics, and large appliances add little
-FEWEST_READINGS = 20  # in a bin
-EDGE = 0.1  # share of a bin's readings that is taken to have next to no Q
+# Of a meter's P. D does not grow in proportion to P: distortion comes from electronics, and large
+# appliances add little.
+BINS = 12
+MIN_READINGS_PER_BIN = 20  # So that two readings lie below the quantile that gives D.
+# Share of a bin's readings that is taken to have next to no fundamental Q, and so to read D. It is
+# small, yet does not rest on a single reading.
+NEAR_ZERO_SHARE = 0.1
 
 
-def harmonics_in_q(clues: Clues) -> Iterator[Hypothesis]:
+def harmonics_in_q(diagnostics: Diagnostics) -> Iterator[Hypothesis]:
     """Propose to take the distortion power out of Q, where the voltages fit better without it."""
-    case, steps = clues.case, clues.fitted.steps
-    if len(steps) < BINS * FEWEST_READINGS:
+    case, steps = diagnostics.case, diagnostics.fitted.steps
+    if len(steps) < BINS * MIN_READINGS_PER_BIN:
         return
     curves = _distortion_curves(case.data.power[steps])
     if not curves:
         return
-    change = case.timing.felt(case.data, _fundamental(case.filled_power, curves)) - case.power
-    found = regress(clues.fit, [power_effect(clues.fit, change[steps])])
+    change = (
+        case.timing.felt(case.data, _with_fundamental_q(case.filled_power, curves)) - case.power
+    )
+    regression = regress(diagnostics.fit, [power_effect(diagnostics.fit, change[steps])])
     edit = partial(_without_distortion, curves)
-    score = found.gain(np.ones(1))
+    score = regression.gain(np.ones(1))
     yield Hypothesis("all meters", "harmonics", edit, score, np.log(ODDS_OF_FUNDAMENTAL_Q))
 
 
@@ -41,19 +47,25 @@ Curves = dict[int, np.ndarray]  # by load, [2, point]: D in var against the size
 
 
 def _distortion_curves(power: np.ndarray) -> Curves:
-    """Return the curves of the loads whose Q takes both signs, from [step, P and Q of each]."""
+    """Estimate the distortion power D against |P|, for each load whose Q takes both signs.
+
+    `power` is [step, P and Q of each load]. In each bin of |P|, D is taken from a low quantile of
+    |Q| / |P|. A curve is [2, point]: |P| in W, and D in var.
+    """
     per_bin = len(power) // BINS
     all_var = np.ascontiguousarray(power[:, 1::2].T)
-    edge = int(EDGE * per_bin)
-    loads = np.flatnonzero(_changes_sign(all_var, edge))
+    near_zero_count = int(NEAR_ZERO_SHARE * per_bin)
+    loads = np.flatnonzero(_changes_sign(all_var, near_zero_count))
     p_w = np.abs(power[:, 2 * loads].T, order="C")
     order = np.arange(len(loads))[:, None], np.argsort(p_w)[:, : BINS * per_bin]
     p_w, q_var = (part[order].reshape(-1, BINS, per_bin) for part in (p_w, all_var[loads]))
     curves = np.zeros((len(loads), 2, BINS + 1))  # each starts at the origin
     curves[:, 0, 1:] = middle_w = p_w[:, :, per_bin // 2]
-    curves[:, 1, 1:] = d_var = middle_w * np.sort(np.abs(q_var) / (p_w + 1e-9))[:, :, edge]
+    curves[:, 1, 1:] = d_var = (
+        middle_w * np.sort(np.abs(q_var) / (p_w + 1e-9))[:, :, near_zero_count]
+    )
     known = np.ones((len(loads), BINS + 1), bool)
-    known[:, 1:] = _changes_sign(q_var, edge) & np.isfinite(d_var)
+    known[:, 1:] = _changes_sign(q_var, near_zero_count) & np.isfinite(d_var)
     return {
         load: curve[:, bins]
         for load, curve, bins in zip(loads.tolist(), curves, known, strict=True)
@@ -61,13 +73,13 @@ def _distortion_curves(power: np.ndarray) -> Curves:
     }
 
 
-def _changes_sign(q_var: np.ndarray, edge: int) -> np.ndarray:
-    """Return whether, along the last axis, Q takes each sign at least half so many times."""
-    return np.minimum((q_var > 0).sum(axis=-1), (q_var < 0).sum(axis=-1)) >= edge / 2
+def _changes_sign(q_var: np.ndarray, near_zero_count: int) -> np.ndarray:
+    """Return whether Q takes each sign at least `near_zero_count / 2` times along the last axis."""
+    return np.minimum((q_var > 0).sum(axis=-1), (q_var < 0).sum(axis=-1)) >= near_zero_count / 2
 
 
-def _fundamental(power: np.ndarray, curves: Curves) -> np.ndarray:
-    """Return the powers with D taken out of Q."""
+def _with_fundamental_q(power: np.ndarray, curves: Curves) -> np.ndarray:
+    """Return the powers with the distortion power D taken out of Q: sign(Q) sqrt(Q^2 - D^2)."""
     power, columns = power.copy(), 2 * np.array(list(curves), int)
     p_w, q_var = np.abs(power.T[columns]), power.T[columns + 1]
     d_var = [np.interp(size_w, *curve) for size_w, curve in zip(p_w, curves.values(), strict=True)]
@@ -77,7 +89,8 @@ def _fundamental(power: np.ndarray, curves: Curves) -> np.ndarray:
 
 
 def _without_distortion(curves: Curves, case: Case) -> Case:
-    data = replace(case.data, power=_fundamental(case.data.power, curves))
+    """Return the case with the distortion power taken out of Q, and a remark for the user."""
+    data = replace(case.data, power=_with_fundamental_q(case.data.power, curves))
     remark = (
         "The meters' Q seems to be worked out from a power factor and to hold harmonics, which "
         "were taken out. Give the fundamental Q if the meters log it."

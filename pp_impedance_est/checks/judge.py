@@ -1,4 +1,4 @@
-"""Tries the checks' hypotheses, and keeps those that clearly win under the learnt error model."""
+"""Test the checks' hypotheses, and keep those that clearly win under the learnt error model."""
 
 from __future__ import annotations
 
@@ -16,187 +16,228 @@ from ..fitting.plain import plain_fit
 from ..fitting.prediction import lead_of, predict
 from ..fitting.residuals.comparison import gains_by_span, is_steady, log_ratio
 from ..problem.case import Case
-from .hypothesis import CLEAR, Check, Clues, Hypothesis, Proof
+from .hypothesis import CLEAR, Check, Diagnostics, Hypothesis, Proof
 
-MOST_ROUNDS = 24
-MOST_TRIALS = 3  # in a round
+# Ends a search whose edits undo each other. A round accepts a whole batch, so this leaves room for
+# many faults.
+MAX_ROUNDS = 24
+# Each costs a refit. Batches that must wait are proposed again in the next round.
+MAX_TRIALS_PER_ROUND = 3
 # One fault disturbs its neighbours, so only those nearly as clear as the clearest go with it.
-SHARE_OF_CLEAREST = 0.25
+MIN_SHARE_OF_BEST_ODDS = 0.25
 
-_TURN = {
+# The proofs that need no comparison of two fits, with their rank in the order of trial. All others
+# rank 1. Setting readings aside ranks last, so that a correction can explain them first.
+_PRIORITY_WITHOUT_TRIAL = {
     Proof.REFINEMENT: 0,
     Proof.READINGS: 1,
     Proof.PATTERN: 2,
     Proof.SCORE: 2,
-}  # those with a trial come at 1
+}
 
 Batch = list[Hypothesis]
 
 
 def mended(fitted: Fitted, checks: Sequence[Check]) -> Fitted:
-    """Accept the best edits and look again, until no hypothesis is left."""
+    """Run the checks, apply the edits that pass their test and refit, until no hypothesis is left.
+
+    Return the last fit. Edits that were likely but not proven are listed as suspicions in its case.
+    """
     refuted: dict[tuple[str, str], Hypothesis] = {}
     likely: dict[str, Hypothesis] = {}
-    recorded = _connections(fitted.case)
-    for _ in range(MOST_ROUNDS):
-        if not (batches := _batches(Clues(fitted), checks, refuted)):
+    recorded = _topology_signature(fitted.case)
+    for _ in range(MAX_ROUNDS):
+        if not (batches := _propose_batches(Diagnostics(fitted), checks, refuted)):
             break
-        winner, batch, losers = _contest(fitted, batches[:MOST_TRIALS])
-        if winner and (richest := _explaining_fit(fitted, winner, batch, checks)):
+        winner, batch, rejected = _try_batches(fitted, batches[:MAX_TRIALS_PER_ROUND])
+        if winner and (richest := _asymmetric_fit_if_it_explains(fitted, winner, batch, checks)):
             fitted = richest
             continue
-        refuted |= {(own.subject, own.claim): own for own, _ in losers}
-        likely |= {own.subject: own for own, odds in losers if odds > CLEAR}
+        refuted |= {
+            (hypothesis.subject, hypothesis.claim): hypothesis for hypothesis, _ in rejected
+        }
+        likely |= {hypothesis.subject: hypothesis for hypothesis, odds in rejected if odds > CLEAR}
         if winner:
-            # A subject that was judged beside another fault is heard again, but only once listed.
+            # The accepted edit changed the fit, so retry the strong hypotheses that were rejected
+            # before it.
             fitted, likely = winner, {}
-            refuted = {key: own for key, own in refuted.items() if own.log_odds < 10 * CLEAR}
-    if _connections(fitted.case) != recorded:
+            refuted = {
+                key: hypothesis
+                for key, hypothesis in refuted.items()
+                if hypothesis.log_odds < 10 * CLEAR
+            }
+    if _topology_signature(fitted.case) != recorded:
         # What the wrong network left in the error model fades slowly, and looks like hidden demand.
         fitted = first_fit(fitted.case, fitted.steps, fitted.setup)
-    suspicions = tuple(own for hypothesis in likely.values() for own in hypothesis.if_likely)
+    suspicions = tuple(
+        suspicion for hypothesis in likely.values() for suspicion in hypothesis.if_likely
+    )
     suspicions = (*fitted.case.suspicions, *suspicions)
     return replace(fitted, case=replace(fitted.case, suspicions=suspicions)) if likely else fitted
 
 
-def _connections(case: Case) -> tuple[set[tuple[str, str]], int]:
+def _topology_signature(case: Case) -> tuple[set[tuple[str, str]], int]:
+    """Return the bus pairs of all lines and the count of events, to tell if the network changed."""
     return {(line.from_bus, line.to_bus) for line in case.data.area.lines}, len(case.events)
 
 
-def _explaining_fit(
+def _asymmetric_fit_if_it_explains(
     present: Fitted, winner: Fitted, batch: Batch, checks: Sequence[Check]
 ) -> Fitted | None:
-    """Return the fit with unequal phases, if a finding of this batch is no longer clear in it."""
+    """Return a fit with unequal phase impedances, if it explains away a hypothesis of the batch.
+
+    `present` is the fit before the batch's edits, and `winner` the fit after them. None means that
+    the batch stands.
+    """
     proof = batch[0].proof
-    # A true edit of the network leaves no sign of unequal phases, and so spares the dearer fit.
+    # A true edit of the network leaves no sign of unequal phases, which saves the costlier fit.
     if not (proof is Proof.SCORE or (proof is Proof.PREDICTION and phases_may_differ(winner))):
         return None
     if (richest := richest_fit(present)) is present:
         return None
-    clues = Clues(richest)
-    found = (hypothesis for check in checks for hypothesis in _proposed(check, clues))
+    diagnostics = Diagnostics(richest)
+    found = (hypothesis for check in checks for hypothesis in _run_check(check, diagnostics))
     clear = {hypothesis.subject for hypothesis in found if hypothesis.log_odds > CLEAR}
     return None if all(hypothesis.subject in clear for hypothesis in batch) else richest
 
 
-def _contest(
+def _try_batches(
     fitted: Fitted, batches: list[Batch]
 ) -> tuple[Fitted | None, Batch, list[tuple[Hypothesis, float]]]:
-    """Return the fit and the batch that win most clearly, and the refuted hypotheses with their
-    log odds."""
-    winner, won, won_odds, losers = None, Batch(), -np.inf, []
+    """Refit with each batch of edits in turn, and pick the proven batch with the highest log odds.
+
+    Return the fit with that batch (None if no batch is proven), the batch, and the rejected
+    hypotheses with their log odds. A batch that fails is tried again with its best edit alone.
+    """
+    winner, winning_batch, winning_odds, rejected = None, Batch(), -np.inf, []
     for batch in batches:
-        if winner and (_turn(batch) > 1 or won_odds > _log_odds(batch)):
+        if winner and (_priority(batch) > 1 or winning_odds > _log_odds(batch)):
             break
-        rival, odds, proven = _trial(fitted, batch)
+        edited_fit, odds, proven = _try_batch(fitted, batch)
         if not proven and len(batch) > 1:
-            rival, odds, proven = _trial(fitted, batch := batch[:1])
+            edited_fit, odds, proven = _try_batch(fitted, batch := batch[:1])
         if not proven:
-            losers.append((batch[0], odds))
-        elif odds > won_odds:
-            winner, won = rival, batch
-            won_odds = np.inf if batch[0].proof is Proof.REFINEMENT else odds
-    return winner, won, losers
+            rejected.append((batch[0], odds))
+        elif odds > winning_odds:
+            winner, winning_batch = edited_fit, batch
+            winning_odds = np.inf if batch[0].proof is Proof.REFINEMENT else odds
+    return winner, winning_batch, rejected
 
 
-def _turn(batch: Batch) -> int:
-    return _TURN.get(batch[0].proof, 1)
+def _priority(batch: Batch) -> int:
+    """Return a batch's rank in the order of trial: 0 for refinements, 1 for most, 2 for last."""
+    return _PRIORITY_WITHOUT_TRIAL.get(batch[0].proof, 1)
 
 
 def _log_odds(batch: Batch) -> float:
+    """Return the sum of the log odds of a batch's hypotheses."""
     return sum(hypothesis.log_odds for hypothesis in batch)
 
 
-def _batches(
-    clues: Clues, checks: Sequence[Check], refuted: dict[tuple[str, str], Hypothesis]
+def _propose_batches(
+    diagnostics: Diagnostics, checks: Sequence[Check], refuted: dict[tuple[str, str], Hypothesis]
 ) -> list[Batch]:
-    """Each check's clear hypotheses that no rival beats.
+    """Run all checks, and return a batch of clear hypotheses for each, in the order of trial.
 
-    Those that need no trial come first, and setting readings aside comes last.
+    Only the best hypothesis on each subject is kept, and none that is in `refuted`. Refinements
+    come first, and setting readings aside comes last.
     """
     found = [
-        (number, own)
+        (number, hypothesis)
         for number, check in enumerate(checks)
-        for own in _proposed(check, clues)
-        if own.log_odds > CLEAR and (own.subject, own.claim) not in refuted
+        for hypothesis in _run_check(check, diagnostics)
+        if hypothesis.log_odds > CLEAR and (hypothesis.subject, hypothesis.claim) not in refuted
     ]
-    if any(own.proof is Proof.PATTERN for _, own in found):
+    if any(hypothesis.proof is Proof.PATTERN for _, hypothesis in found):
         found = [pair for pair in found if pair[1].proof not in (Proof.PREDICTION, Proof.SCORE)]
     by_check: dict[int, Batch] = {}
-    heard: set[str] = set()
-    for number, own in sorted(found, key=lambda pair: -pair[1].log_odds):
-        batch = by_check.get(number, [own])
+    seen_subjects: set[str] = set()
+    for number, hypothesis in sorted(found, key=lambda pair: -pair[1].log_odds):
+        batch = by_check.get(number, [hypothesis])
         alike = (
-            own.proof is batch[0].proof and own.log_odds >= SHARE_OF_CLEAREST * batch[0].log_odds
+            hypothesis.proof is batch[0].proof
+            and hypothesis.log_odds >= MIN_SHARE_OF_BEST_ODDS * batch[0].log_odds
         )
-        if own.subject not in heard and alike:
-            by_check.setdefault(number, []).append(own)
-        heard.add(own.subject)
-    return sorted(by_check.values(), key=lambda own: (_turn(own), -_log_odds(own)))
+        if hypothesis.subject not in seen_subjects and alike:
+            by_check.setdefault(number, []).append(hypothesis)
+        seen_subjects.add(hypothesis.subject)
+    return sorted(by_check.values(), key=lambda batch: (_priority(batch), -_log_odds(batch)))
 
 
-def _proposed(check: Check, clues: Clues) -> list[Hypothesis]:
+def _run_check(check: Check, diagnostics: Diagnostics) -> list[Hypothesis]:
     """Return a check's hypotheses, or none where the network that it tries has no power flow."""
     try:
-        return list(check(clues))
+        return list(check(diagnostics))
     except ConvergenceError:
         return []
 
 
-def _trial(fitted: Fitted, batch: Batch) -> tuple[Fitted | None, float, bool]:
-    """The fit with these edits, its log odds, and whether it has given the proof asked of it."""
+def _try_batch(fitted: Fitted, batch: Batch) -> tuple[Fitted | None, float, bool]:
+    """Refit with a batch of edits, and test the result as the batch's `Proof` demands.
+
+    Return the new fit (None if there is none), its log odds, and whether the edits are proven.
+    """
     proof = batch[0].proof
-    case = _edited(fitted.case, batch)
+    case = _apply_edits(fitted.case, batch)
     if len(case.data.seen_steps) < 2:  # it sets all voltages aside
         return None, -np.inf, False
     try:
-        rival = relearnt_on(fitted, case)
+        edited_fit = relearnt_on(fitted, case)
         if proof is Proof.PREDICTION:
-            rival, batch = _without_the_needless(fitted, rival, batch)
-        if proof in _TURN:
-            return rival, _log_odds(batch), True
-        gains = log_ratio(rival.fit, fitted.fit), gains_by_span(rival.fit, fitted.fit)
+            edited_fit, batch = _drop_needless_edits(fitted, edited_fit, batch)
+        if proof in _PRIORITY_WITHOUT_TRIAL:
+            return edited_fit, _log_odds(batch), True
+        gains = log_ratio(edited_fit.fit, fitted.fit), gains_by_span(edited_fit.fit, fitted.fit)
         odds, proven = verdict_on(batch, *gains)
         if proven and proof is Proof.PREDICTION:
-            proven = _predicts_better(rival, fitted)
+            proven = _predicts_better(edited_fit, fitted)
     except ConvergenceError:  # such a network could not carry the demand
         return None, -np.inf, False
-    return rival, odds, proven
+    return edited_fit, odds, proven
 
 
 def verdict_on(batch: Sequence[Hypothesis], gain: float, by_span: np.ndarray) -> tuple[float, bool]:
     """Return the log odds of edits that gained this log likelihood, and whether they are proven.
 
-    They are at odds of a hundred to one, if the gain is steady over the spans of time.
+    Proven means odds of a hundred to one, with a gain that is steady over the spans of time in
+    `by_span`.
     """
-    odds = gain / max(hypothesis.caution for hypothesis in batch)
+    odds = gain / max(hypothesis.overdispersion for hypothesis in batch)
     odds -= sum(hypothesis.log_odds_against for hypothesis in batch)
     return odds, odds > CLEAR and is_steady(by_span)
 
 
-def _edited(case: Case, batch: Batch) -> Case:
-    return reduce(lambda own, hypothesis: hypothesis.edit(own), batch, case)
+def _apply_edits(case: Case, batch: Batch) -> Case:
+    """Return the case with all edits of the batch applied in order."""
+    return reduce(lambda edited, hypothesis: hypothesis.edit(edited), batch, case)
 
 
-def _without_the_needless(fitted: Fitted, rival: Fitted, batch: Batch) -> tuple[Fitted, Batch]:
-    """An edit must not ride on another's gain, so each is taken back in turn, the weakest first."""
-    for doubted in batch[::-1]:
-        if not (others := [own for own in batch if own is not doubted]):
+def _drop_needless_edits(fitted: Fitted, edited_fit: Fitted, batch: Batch) -> tuple[Fitted, Batch]:
+    """Take back each edit that gains too little beside the others, testing the weakest first.
+
+    Otherwise a false edit could pass on a true one's gain. `fitted` is the fit before the edits.
+    Return the fit with the remaining edits, and those edits; at least one remains.
+    """
+    for tested in batch[::-1]:
+        if not (others := [hypothesis for hypothesis in batch if hypothesis is not tested]):
             break
-        without = relearnt_on(rival, _edited(fitted.case, others))
-        if log_ratio(rival.fit, without.fit) / doubted.caution - doubted.log_odds_against <= CLEAR:
-            rival, batch = without, others
-    return rival, batch
+        without = relearnt_on(edited_fit, _apply_edits(fitted.case, others))
+        if (
+            log_ratio(edited_fit.fit, without.fit) / tested.overdispersion - tested.log_odds_against
+            <= CLEAR
+        ):
+            edited_fit, batch = without, others
+    return edited_fit, batch
 
 
-def _predicts_better(rival: Fitted, present: Fitted) -> bool:
-    """Return whether the rival's plain fit predicts the voltages better than the present one's.
+def _predicts_better(edited_fit: Fitted, present: Fitted) -> bool:
+    """Return whether the edited case's plain fit predicts the voltages better than the present's.
 
     All steps count, since the edit was chosen on all and both sides have the same unknowns. Meters
-    on a phase of their own get a source of their own, which takes up whatever errors they share,
-    as the homes of one branch do. Such an edit must win clearly, and by the powers alone.
+    that an edit puts on an unused phase get a separate source, which takes up whatever errors they
+    share, as the homes of one branch do. Such an edit must win clearly, and by the powers alone.
     """
-    fits = (plain_fit(side, present.steps, side.setup) for side in (rival, present))
+    fits = (plain_fit(side, present.steps, side.setup) for side in (edited_fit, present))
     new, old = (
         predict(fit.case, fit.fit.z_ohm, fit.steps, fit.fit.state) if fit else None for fit in fits
     )

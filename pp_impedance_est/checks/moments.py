@@ -1,4 +1,4 @@
-"""Meters that each sample at a moment of their own."""
+"""Check for meters that each sample the voltage at a different instant within the interval."""
 
 from __future__ import annotations
 
@@ -13,76 +13,108 @@ from ..fitting.residuals.regressors import regress
 from ..problem.case import Case
 from ..problem.timing import Timing
 from .clocks import without_one_step_shifts, wrong_clocks
-from .hypothesis import CLEAR, Clues, Hypothesis, Proof
+from .hypothesis import CLEAR, Diagnostics, Hypothesis, Proof
 from .sampling import voltages_out_of_step
 from .signs import unsigned_meters
 
-FEWEST_STEPS = 96
-# Moments spread over an interval lie a quarter of it from their middle. A clock that is half a
-# minute off in a quarter-hour gives a thirtieth.
-LEAST_LEAD = 0.05
-APART_LEAD = 0.125  # half of that quarter; errors that meters share can mimic less
-SHARE_APART = 0.25  # of the meters; a few that lead have a wrong clock
-SIGNIFICANT_STD = 3.0
-FEW_METERS = 24  # among more, enough of them always lead
-MOST_ASKED = 10  # meters, those whose demand moves the others most
-TOGETHER_STD = 4.2  # of all their lags; taking means for instants would only widen the result
-LONGEST_INTERVAL = pd.Timedelta(minutes=10)
+# A day of quarter-hours; fewer steps cannot show a lead of a fraction of a step.
+MIN_STEPS = 96
+# Instants scattered over an interval lie a quarter of it from their middle. A clock that is half a
+# minute off in a quarter-hour gives a thirtieth, which must not count.
+MIN_LAG_WEIGHT = 0.05
+MIN_LEAD_INTERVALS = 0.125  # half of that quarter; errors that meters share can mimic less
+MIN_SHARE_LEADING = 0.25  # of the meters; a few that lead have a wrong clock
+SIGNIFICANT_STD = 3.0  # Chance alone takes about one meter in 400 so far.
+MAX_METERS_FOR_LAG_TEST = 24  # among more, enough of them always lead
+# Each adds three regressors, so only those whose demand moves the others most are tested.
+MAX_TESTED_METERS = 10
+# Of all tested lags together. It need not be stricter, since taking means for instants would only
+# widen the result's intervals.
+JOINT_SIGNIFICANT_STD = 4.2
+# Meters that report instants mostly do so every few minutes, and the lag test is costly.
+MAX_INTERVAL = pd.Timedelta(minutes=10)
 
 
-def meters_sampling_apart(clues: Clues) -> Iterator[Hypothesis]:
-    case = clues.case
+def meters_sampling_apart(diagnostics: Diagnostics) -> Iterator[Hypothesis]:
+    """Propose to treat the voltages as instantaneous values, if the meters sample out of step."""
+    case = diagnostics.case
     if case.options.voltage_sampling != "auto" or case.timing.sampling == "instant":
         return
-    if _many_voltages_lead(clues) or _some_demand_is_felt_late(clues):
+    if _many_voltages_lead(diagnostics) or _some_demand_shows_with_lag(diagnostics):
         # A wrong clock, powers out of line and powers without a sign look alike, and come first.
-        rivals = (*wrong_clocks(clues), *voltages_out_of_step(clues), *unsigned_meters(clues))
-        proof = Proof.PATTERN if any(own.log_odds > CLEAR for own in rivals) else Proof.REFINEMENT
-        yield Hypothesis("sampling", "apart", _as_instant, np.inf, 0, proof)
+        rivals = (
+            *wrong_clocks(diagnostics),
+            *voltages_out_of_step(diagnostics),
+            *unsigned_meters(diagnostics),
+        )
+        proof = (
+            Proof.PATTERN if any(rival.log_odds > CLEAR for rival in rivals) else Proof.REFINEMENT
+        )
+        yield Hypothesis("sampling", "apart", _with_instant_sampling, np.inf, 0, proof)
 
 
-def _many_voltages_lead(clues: Clues) -> bool:
-    """A meter that samples later than the rest reads a little of what they read next."""
-    case = clues.case
+def _many_voltages_lead(diagnostics: Diagnostics) -> bool:
+    """Return whether a quarter or more of the customers' voltages lead or lag the rest in time.
+
+    A meter that samples later than the rest reads a little of what they read next.
+    """
+    case = diagnostics.case
+    # Customers' voltages that are read at most of the steps.
     rows = np.flatnonzero(
-        ~case.head_rows & (clues.fit.problem.missing.mean(axis=0) < 0.5)[: len(case.head_rows)]
+        ~case.head_rows
+        & (diagnostics.fit.problem.missing.mean(axis=0) < 0.5)[: len(case.head_rows)]
     )
-    if len(clues.fitted.steps) < FEWEST_STEPS or len(rows) < 3:
+    if len(diagnostics.fitted.steps) < MIN_STEPS or len(rows) < 3:
         return False
-    lead, std = (own[rows] for own in _leads(clues.fitted))
-    is_apart = np.abs(lead - np.median(lead)) > np.maximum(APART_LEAD, SIGNIFICANT_STD * std)
+    lead, std = (values[rows] for values in _sampling_leads(diagnostics.fitted))
+    is_apart = np.abs(lead - np.median(lead)) > np.maximum(
+        MIN_LEAD_INTERVALS, SIGNIFICANT_STD * std
+    )
     meters = {case.data.voltmeters[row].key for row in rows[is_apart]}
-    return bool(len(meters) > 2 and is_apart.mean() >= SHARE_APART)
+    return bool(len(meters) > 2 and is_apart.mean() >= MIN_SHARE_LEADING)
 
 
-def _some_demand_is_felt_late(clues: Clues) -> bool:
-    """Among a few meters, most may happen to sample together. Each is then asked alone whether
-    the others feel its demand a part of a step early or late, while it does not itself."""
-    case, fit, steps = clues.case, clues.fit, clues.fitted.steps
+def _some_demand_shows_with_lag(diagnostics: Diagnostics) -> bool:
+    """Return whether some meters' demand shows in the other voltages part of a step early or late.
+
+    Among a few meters, most may happen to sample together, so each is tested separately: the
+    residuals of the other meters are regressed on its power at the previous and the next step.
+    """
+    case, fit, steps = diagnostics.case, diagnostics.fit, diagnostics.fitted.steps
     data, power = case.data, case.filled_power
     keys = list(dict.fromkeys(load.key for load in data.loads if load.meter))
-    if len(steps) < 2 * FEWEST_STEPS or not 2 < len(keys) <= FEW_METERS:
+    if len(steps) < 2 * MIN_STEPS or not 2 < len(keys) <= MAX_METERS_FOR_LAG_TEST:
         return False
-    # Meters that report instants mostly do so every few minutes, and this test is dear.
-    if case.timing.sampling != "mean" or data.interval > LONGEST_INTERVAL:
+    if case.timing.sampling != "mean" or data.interval > MAX_INTERVAL:
         return False
     gain, matrix = fit.problem.errors.causes.power_gain, fit.problem.scales.matrix
     elsewhere = gain * ~data.own_columns(len(gain))
     series = [matrix @ (power[data.nearest(lag)[steps]] - power[steps]) for lag in (-1, 1)]
-    series.append(matrix @ power[steps])  # a wrong network changes how much is felt, but not when
-    regressors = [own @ gain.T for own in series]  # what all meters share is another check's
-    felt = (series[0] ** 2).sum(axis=0) * (elsewhere**2).sum(axis=0)
-    for columns in sorted(map(data.columns_of, keys), key=lambda c: -felt[c].sum())[:MOST_ASKED]:
-        regressors += [own[:, columns] @ elsewhere[:, columns].T for own in series]
-    found = regress(fit, regressors)
+    series.append(matrix @ power[steps])  # a wrong network changes how much shows, but not when
+    regressors = [
+        power_series @ gain.T for power_series in series
+    ]  # what all meters share is another check's
+    effect_squares = (series[0] ** 2).sum(axis=0) * (elsewhere**2).sum(axis=0)
+    for columns in sorted(map(data.columns_of, keys), key=lambda c: -effect_squares[c].sum())[
+        :MAX_TESTED_METERS
+    ]:
+        regressors += [
+            power_series[:, columns] @ elsewhere[:, columns].T for power_series in series
+        ]
+    regression = regress(fit, regressors)
     lagged = np.arange(len(regressors)).reshape(-1, 3)[1:, :2].ravel()
-    weights, std = found.sizes[lagged], np.sqrt(found.covariance.diagonal()[lagged])
-    return bool(np.linalg.norm((weights - LEAST_LEAD).clip(0) / (std + 1e-9)) > TOGETHER_STD)
+    weights, std = regression.sizes[lagged], np.sqrt(regression.covariance.diagonal()[lagged])
+    return bool(
+        np.linalg.norm((weights - MIN_LAG_WEIGHT).clip(0) / (std + 1e-9)) > JOINT_SIGNIFICANT_STD
+    )
 
 
-def _leads(fitted: Fitted) -> tuple[np.ndarray, np.ndarray]:
-    """By voltage row, in intervals, with its deviation: the residual over the slope in time of
-    the voltage that the source and the other customers give it."""
+def _sampling_leads(fitted: Fitted) -> tuple[np.ndarray, np.ndarray]:
+    """Return each voltage row's lead in time and that lead's standard deviation, in intervals.
+
+    The lead is the regression coefficient of the residual on the slope in time of the voltage that
+    the source and the other customers cause.
+    """
     fit, count = fitted.fit, fitted.fit.problem.rows.voltages
     causes = fit.problem.errors.causes
     others = causes.power_gain * ~fitted.case.data.own_columns(len(causes.power_gain))
@@ -94,5 +126,6 @@ def _leads(fitted: Fitted) -> tuple[np.ndarray, np.ndarray]:
     return lead, np.linalg.norm(slope * (residual - lead * slope), axis=0) / size
 
 
-def _as_instant(case: Case) -> Case:
+def _with_instant_sampling(case: Case) -> Case:
+    """Return the case with its sampling set to "instant", and one-step clock shifts undone."""
     return replace(without_one_step_shifts(case), timing=Timing("instant"))

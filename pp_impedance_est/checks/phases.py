@@ -1,4 +1,4 @@
-"""A single-phase customer on another phase, or a three-phase meter wired in another order."""
+"""Check for a single-phase customer on another phase, or a meter wired in another phase order."""
 
 from __future__ import annotations
 
@@ -15,39 +15,49 @@ from ..meters.bound.measurements import FEED, Measurements, Order, reordered
 from ..network.tables import NEUTRAL, Line, leading_phase
 from ..network.topology import spanning_tree
 from ..problem.case import Case
-from .hypothesis import CAUTION, Clues, Hypothesis, Proof
+from .hypothesis import CAUTION, Diagnostics, Hypothesis, Proof
 
-ODDS_OF_RECORD = 10.0  # against each other phase, before the voltages are seen
+# Against each other phase, before the voltages are seen. They are low, since recorded phases are
+# often wrong.
+ODDS_OF_RECORD = 10.0
 
 
 @dataclass(frozen=True, eq=False)
 class PhaseGroup:
-    """What can only change phase together: a meter, or a single-phase spur with all on it."""
+    """Customers that can only change phase together: one meter, or all on a single-phase spur."""
 
     keys: tuple[str, ...]
     lines: tuple[Line, ...]
     orders: tuple[Order, ...]  # the present one first
 
 
-def wrong_phases(clues: Clues) -> Iterator[Hypothesis]:
-    case, places = clues.case, clues.places
-    if not _another_phase_fits(clues):
+def wrong_phases(diagnostics: Diagnostics) -> Iterator[Hypothesis]:
+    """Propose another phase or phase order for each meter or spur whose voltages fit it better."""
+    case, places = diagnostics.case, diagnostics.places
+    if not _another_phase_fits(diagnostics):
         return
     for group in phase_groups(case.data):
         rows = [row for key in group.keys for row in case.data.rows_of(key)]
         ports = [case.data.voltmeters[row].port[1] for row in rows]
         moved = [[reordered(terminal, order) for terminal in ports] for order in group.orders]
-        found = np.array([list(map(places.at, places.joint[rows], own)) for own in moved])
-        scores = places.gains[rows, found].sum(axis=1)
-        if len(rows) > 1 and scores.max() > 0:  # its other phases must not speak for it
-            by_row = zip(rows, found.T, strict=True)
+        place_index = np.array(
+            [list(map(places.at, places.joint[rows], group_ports)) for group_ports in moved]
+        )
+        scores = places.gains[rows, place_index].sum(axis=1)
+        if len(rows) > 1 and scores.max() > 0:  # a group's rows must not predict each other
+            by_row = zip(rows, place_index.T, strict=True)
             scores = np.sum(
-                [places.gains_of(row, places.expected_without(rows, own)) for row, own in by_row],
+                [
+                    places.gains_of(row, places.expected_without(rows, row_places))
+                    for row, row_places in by_row
+                ],
                 axis=0,
             )
-        scores = np.where(found.min(axis=1) < 0, -np.inf, scores - scores[0])
+        scores = np.where(place_index.min(axis=1) < 0, -np.inf, scores - scores[0])
         recorded = [case.recorded.voltmeters[row].port[1] for row in rows]
-        against = np.log(ODDS_OF_RECORD) * np.array([own != recorded for own in moved])
+        against = np.log(ODDS_OF_RECORD) * np.array(
+            [group_ports != recorded for group_ports in moved]
+        )
         odds = scores / CAUTION - against
         if best := int(odds.argmax()):
             confidence = float(1 / np.exp(odds - odds[best]).sum())
@@ -57,13 +67,18 @@ def wrong_phases(clues: Clues) -> Iterator[Hypothesis]:
             yield Hypothesis(group.keys[0], claim, edit, scores[best], prior, Proof.PREDICTION)
 
 
-def _another_phase_fits(clues: Clues) -> bool:
-    places = clues.places
+def _another_phase_fits(diagnostics: Diagnostics) -> bool:
+    """Return whether any voltage gains over 1 in log likelihood on another phase of its joint."""
+    places = diagnostics.places
     buses = np.array([bus for bus, _ in places.index])
     return bool((places.gains[places.joint[:, None] == buses] > 1).any())
 
 
 def with_phases(orders: dict[PhaseGroup, Order], confidence: float, case: Case) -> Case:
+    """Return the case with each group's customers and lines put in the given phase order.
+
+    `confidence` is the probability that the new phases are right, and is stored for each customer.
+    """
     by_key = {key: order for group, order in orders.items() for key in group.keys}
     by_line = {
         line.key: leading_phase([order[phase] for phase in line.phases])
@@ -76,6 +91,10 @@ def with_phases(orders: dict[PhaseGroup, Order], confidence: float, case: Case) 
 
 
 def phase_groups(data: Measurements) -> list[PhaseGroup]:
+    """Return the meters and single-phase spurs that could be on other phases, with their options.
+
+    A group is left out if it has no voltage read by phase, or holds something whose phase is fixed.
+    """
     area, live = data.area, live_phases(data.area)
     tree = spanning_tree([area.supply.bus], [(ln.from_bus, ln.to_bus) for ln in area.lines])
     wires = area.supply.single_phase_wires
@@ -91,15 +110,15 @@ def phase_groups(data: Measurements) -> list[PhaseGroup]:
     tied = {shunt.bus for shunt in area.shunts} | {flow.bus for flow in data.flows}
     fixed = [c for c in area.customers if c.kind == "capacitor" or c.phase_fixed]
     tied |= {customer.bus for customer in fixed}
-    held = {spur[bus] for bus in tied if bus in spur} | {FEED, *(c.key for c in fixed)}
-    held |= {top for top in lines if len(lines[top]) > list(spur.values()).count(top)}
+    immovable = {spur[bus] for bus in tied if bus in spur} | {FEED, *(c.key for c in fixed)}
+    immovable |= {top for top in lines if len(lines[top]) > list(spur.values()).count(top)}
 
     members = defaultdict(list)
     for channel in (*data.loads, *data.voltmeters):
         members[spur.get(channel.port[0], channel.key)].append(channel)
-    groups, reading = [], set(data.voltmeters)
+    groups, voltmeters = [], set(data.voltmeters)
     for name, channels in members.items():
-        if name in held or not any(c.share == 1 for c in reading.intersection(channels)):
+        if name in immovable or not any(c.share == 1 for c in voltmeters.intersection(channels)):
             continue
         link = tree[name] if name in lines else None
         phases = live[link[0] if link else channels[0].port[0]]

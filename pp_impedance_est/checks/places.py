@@ -1,4 +1,4 @@
-"""Holds each meter's voltage against what all other meters imply for every bus and phase."""
+"""Compare each meter's voltage with what all other meters imply for every bus and phase."""
 
 from __future__ import annotations
 
@@ -10,36 +10,49 @@ from ..fitting.fitted import Fitted
 from ..network.tables import NEUTRAL, Terminal, terminal_vector
 from ..problem.errors.causes import SOURCE_MODES, Kind, guess_gain, unseen_gain
 
-FEWEST_COEFFICIENTS = 6  # in a band, for its variance to count
+# For a band's variance to count. Regressing out the meter's P and Q uses up two of them.
+MIN_COEFFICIENTS = 6
 
 
 class Places:
-    """A place is a terminal at a bus of the mains. A meter's own demand is regressed out, which
-    fits it a new service at each place; and each meter has a noise of its own at each place."""
+    """The fit of every meter's voltage at every place, which is a terminal at a bus of the mains.
+
+    The demand at the meter is regressed out, which fits it a new service at each place. Its noise
+    is estimated afresh at each place too.
+
+    Attributes:
+      index: The number of each place, by bus and terminal.
+      joint, present: By voltage row, the bus of the mains and the place where it is now.
+      read: [coefficient, row], the readings referred to their joints, in volts.
+      modelled: [coefficient, place], the voltage that the metered demand alone gives.
+      expected: The same, plus what all residuals imply for that place.
+    """
 
     def __init__(self, fitted: Fitted) -> None:
         self.fitted, case, fit = fitted, fitted.case, fitted.fit
         circuit, grid, rows = case.layout.circuit, case.layout.grid, case.layout.rows
         self.scales = scales = fit.problem.scales
         self.joint = np.array([self._joint_above(bus) for bus in circuit.port_bus[rows.port]])
-        terminals = {_ordered(channel.port[1]) for channel in case.data.voltmeters}
-        kinds = [(p, NEUTRAL) for p in range(3) if any(NEUTRAL in own for own in terminals)]
-        kinds += [(0, 1), (1, 2), (0, 2)] * any(NEUTRAL not in own for own in terminals)
+        terminals = {_sorted_terminal(channel.port[1]) for channel in case.data.voltmeters}
+        kinds = [
+            (p, NEUTRAL) for p in range(3) if any(NEUTRAL in terminal for terminal in terminals)
+        ]
+        kinds += [(0, 1), (1, 2), (0, 2)] * any(NEUTRAL not in terminal for terminal in terminals)
         joints = {
             *self.joint.tolist(),
             *(k for k in range(len(grid.buses)) if not grid.segments[k].is_service),
         }
         places = [
-            (bus, own)
+            (bus, terminal)
             for bus in sorted(joints)
-            for own in kinds
-            if set(own) <= {*grid.segments[bus].phases, NEUTRAL}
+            for terminal in kinds
+            if set(terminal) <= {*grid.segments[bus].phases, NEUTRAL}
         ]
         self.index = {place: k for k, place in enumerate(places)}
         ports = [channel.port[1] for channel in case.data.voltmeters]
         self.present = np.array(list(map(self.at, self.joint, ports)))
         nodes = circuit.node_gain(fit.z_ohm).reshape(len(grid.buses), -1, circuit.loads + 3)
-        gain = np.array([terminal_vector(own) @ nodes[bus, :3] for bus, own in places])
+        gain = np.array([terminal_vector(terminal) @ nodes[bus, :3] for bus, terminal in places])
         state, errors = fit.state, fit.problem.errors
         # Where a meter is alone on its phase, only the other phases can tell it of the source.
         read = np.isfinite(case.data.volts).any(axis=0)
@@ -47,29 +60,29 @@ class Places:
             errors = errors.with_phases_together()
         self._errors = errors
         modelled = np.abs(state.drive @ gain.T)
-        source_gain, self._filters = self._expectations(gain)
+        source_gain, self._filters = self._source_gain_and_filters(gain)
         source_pu = np.abs(state.drive[:, -3:]) / np.abs(grid.supply.v_volt).clip(1e-9)
         modelled -= (source_pu - 1) @ source_gain.T
         self.modelled = modelled = scales.matrix @ modelled  # from the metered demand alone
         # Every reading is referred to its joint, by the drop that the model gives its service.
         self.read = state.coefficients[:, : rows.voltages] + modelled[:, self.present]
         self.expected = modelled + scales.times(self._filters, state.coefficients)
-        sharpness = np.einsum("bmm->bm", errors.precision).clip(1e-300)
-        alone = scales.times(errors.precision / sharpness[:, :, None], state.coefficients)
-        self._surprise = alone[:, : rows.voltages]  # reading minus what all others imply
-        own = np.array([case.data.own_load(row) for row in range(rows.voltages)])
+        row_precision = np.einsum("bmm->bm", errors.precision).clip(1e-300)
+        deleted = scales.times(errors.precision / row_precision[:, :, None], state.coefficients)
+        self._deleted_residual = deleted[:, : rows.voltages]  # reading minus what all others imply
+        load_of_row = np.array([case.data.own_load(row) for row in range(rows.voltages)])
         s_va = (scales.matrix @ fit.s_va.view(float)).view(complex)
-        self.own_va = s_va[:, own] * (own >= 0)
+        self.meter_va = s_va[:, load_of_row] * (load_of_row >= 0)
         self.bands = [
-            (band, own)
-            for band, own in scales.bands()
-            if band >= errors.causes.first_band and own.stop - own.start >= FEWEST_COEFFICIENTS
+            (band, in_band)
+            for band, in_band in scales.bands()
+            if band >= errors.causes.first_band and in_band.stop - in_band.start >= MIN_COEFFICIENTS
         ]
-        self.counts = np.array([own.stop - own.start for _, own in self.bands])
+        self.counts = np.array([in_band.stop - in_band.start for _, in_band in self.bands])
         self.share_read = 1 - fit.problem.missing[:, : rows.voltages].mean(axis=0)
 
     def _joint_above(self, bus: int) -> int:
-        """Where a service or a single-phase spur leaves the mains."""
+        """Return the bus at which the service or single-phase spur to this bus leaves the mains."""
         grid = self.fitted.case.layout.grid
         wires = grid.supply.single_phase_wires * (len(grid.supply.phases) > 1)
         while bus and (grid.segments[bus].is_service or len(grid.segments[bus].phases) <= wires):
@@ -77,11 +90,16 @@ class Places:
         return int(bus)
 
     def at(self, bus: int, terminal: Terminal) -> int:
-        """The number of a place; -1 where the bus lacks such a terminal."""
-        return self.index.get((bus, _ordered(terminal)), -1)
+        """Return the index of the place at this bus and terminal, or -1 if there is none."""
+        return self.index.get((bus, _sorted_terminal(terminal)), -1)
 
-    def _expectations(self, gain: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """[place, phase] per unit of source; and [band, place, row], what residuals imply there."""
+    def _source_gain_and_filters(self, gain: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return how each place's voltage follows the source, and how it follows the residuals.
+
+        The first is [place, phase], in volts per unit of source voltage. The second is [band,
+        place, row]: the best linear estimate of the unmodelled voltage at a place from the
+        residuals. `gain` is [place, load currents and source voltages], complex.
+        """
         case, fit = self.fitted.case, self.fitted.fit
         errors, loads = self._errors, case.layout.circuit.loads
         causes, supply_volt = errors.causes, case.layout.grid.supply.v_volt
@@ -91,12 +109,12 @@ class Places:
         per_watt = turned[:, :loads] / fit.state.volts[:, :loads].mean(axis=0).conj()
         power_gain = np.ascontiguousarray(per_watt).view(float)
         reach = np.zeros((len(gain), len(causes.kind)))
-        for kind, own in (
+        for kind, cause_gain in (
             (Kind.UNSEEN_CURRENT, unseen_gain(case, power_gain)),
             (Kind.GUESSED_POWER, guess_gain(case, power_gain)),
             (Kind.HEAD_OUT_OF_STEP, source_gain @ SOURCE_MODES),
         ):
-            reach[:, causes.of(kind)] = own[:, causes.owner[causes.of(kind)]]
+            reach[:, causes.of(kind)] = cause_gain[:, causes.owner[causes.of(kind)]]
         shared = reach.any(axis=0)
         weights = (errors.variance * causes.usual_std)[:, shared, None] * causes.gain.T[shared]
         return source_gain, (
@@ -104,19 +122,28 @@ class Places:
         ) @ errors.precision + source_gain @ errors.source_filter
 
     @cached_property
-    def squares(self) -> np.ndarray:
-        """[band, row, place]: the sum of squares that is left of the reading at that place."""
+    def residual_squares(self) -> np.ndarray:
+        """Return the residual sum of squares of each voltage row if it were at each place.
+
+        The axes are [band, row, place], and the unit is V^2.
+        """
         found = []
-        for band, own in self.bands:
-            read, surprise, expected = self.read[own], self._surprise[own], self.expected[own]
-            # What a place owes to this very meter is taken out of it again.
-            owed = self._filters[band, :, : read.shape[1]].T
-            series = np.array([read, surprise, *_orthonormal(self.own_va[own])])
-            # By series, [row, place]: its product with what the place leaves of the reading.
+        for band, in_band in self.bands:
+            read, deleted_residual, expected = (
+                self.read[in_band],
+                self._deleted_residual[in_band],
+                self.expected[in_band],
+            )
+            # The meter must not predict itself, so its share in each place's estimate is taken out.
+            self_weight = self._filters[band, :, : read.shape[1]].T
+            series = np.array(
+                [read, deleted_residual, *_orthonormal_p_and_q(self.meter_va[in_band])]
+            )
+            # [series, row, place]: each series' product with the reading's residual at that place.
             with_expected = series.transpose(0, 2, 1) @ expected
-            with_read, with_surprise = np.einsum("knm,jnm->jkm", series, series[:2])[..., None]
-            with_rest = with_read - with_expected + owed * with_surprise
-            left = with_rest[0] - with_expected[0] + owed * (with_rest[1] - with_expected[1])
+            with_read, with_deleted = np.einsum("knm,jnm->jkm", series, series[:2])[..., None]
+            with_rest = with_read - with_expected + self_weight * with_deleted
+            left = with_rest[0] - with_expected[0] + self_weight * (with_rest[1] - with_expected[1])
             left += (
                 np.einsum("np,np->p", expected, expected) - with_rest[2] ** 2 - with_rest[3] ** 2
             )
@@ -125,45 +152,61 @@ class Places:
 
     @cached_property
     def gains(self) -> np.ndarray:
-        """[row, place]: the log likelihood of that place, against the present one."""
-        cost = np.tensordot(self.counts, np.log(self.squares), 1) / 2
+        """Return the log likelihood that each voltage row gains at each place, [row, place]."""
+        cost = np.tensordot(self.counts, np.log(self.residual_squares), 1) / 2
         return (cost[np.arange(len(cost)), self.present][:, None] - cost) * self.share_read[:, None]
 
     @cached_property
-    def noisiness(self) -> np.ndarray:
-        """[row, place]: the variance that is left, over that of the usual meter where it is."""
-        variance = np.exp(np.tensordot(self.counts / self.counts.sum(), np.log(self.squares), 1))
+    def noise_ratio(self) -> np.ndarray:
+        """Return each row's residual variance at each place over the usual meter's, [row, place].
+
+        Variances are taken relative to the meter's accuracy class, and the usual meter stays where
+        it is.
+        """
+        variance = np.exp(
+            np.tensordot(self.counts / self.counts.sum(), np.log(self.residual_squares), 1)
+        )
         variance /= self.fitted.case.noise.volt[:, None] ** 2
+        # Rows that are hardly ever read do not count. A quantile below the median stays with the
+        # sound meters even if half are misplaced.
         present = variance[np.arange(len(variance)), self.present][self.share_read > 0.1]
         return variance / (np.quantile(present, 0.4) if len(present) else 1.0)
 
     def expected_without(self, rows: list[int], places: list[int] | np.ndarray) -> np.ndarray:
-        """[coefficient, place]: what the readings other than these rows imply."""
+        """Return the voltage at these places as implied by all readings except `rows`.
+
+        The result is [Haar coefficient, place], in volts.
+        """
         precision = self._errors.precision[:, rows]
-        alone = np.linalg.pinv(precision[:, :, rows], hermitian=True) @ precision
-        surprise = self.scales.times(alone, self.fitted.fit.state.coefficients)
+        deletion = np.linalg.pinv(precision[:, :, rows], hermitian=True) @ precision
+        deleted_residual = self.scales.times(deletion, self.fitted.fit.state.coefficients)
         return self.expected[:, places] - self.scales.times(
-            self._filters[:, places][:, :, rows], surprise
+            self._filters[:, places][:, :, rows], deleted_residual
         )
 
     def gains_of(self, row: int, expected: np.ndarray) -> np.ndarray:
-        """Like a row of `gains`, for any columns of expected coefficients."""
+        """Return the log likelihood that a voltage row gains under each expected voltage.
+
+        `expected` is [Haar coefficient, candidate], in volts. The gain is over the row's present
+        place.
+        """
         gains = np.zeros(expected.shape[1])
-        for number, (_, own) in enumerate(self.bands):
-            left = self.read[own, row, None] - expected[own]
-            for series in _orthonormal(self.own_va[own, row, None]):
+        for number, (_, in_band) in enumerate(self.bands):
+            left = self.read[in_band, row, None] - expected[in_band]
+            for series in _orthonormal_p_and_q(self.meter_va[in_band, row, None]):
                 left = left - series @ (series.T @ left)
-            present = self.squares[number, row, self.present[row]]
+            present = self.residual_squares[number, row, self.present[row]]
             gains += len(left) / 2 * np.log(present / ((left**2).sum(axis=0) + 1e-9 * present))
         return gains * self.share_read[row]
 
 
-def _ordered(terminal: Terminal) -> Terminal:
+def _sorted_terminal(terminal: Terminal) -> Terminal:
+    """Return a terminal's two conductors in ascending order."""
     return min(terminal), max(terminal)
 
 
-def _orthonormal(s_va: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """By column: P, and what is left of Q beside it, both of unit length or else zero."""
+def _orthonormal_p_and_q(s_va: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return P and Q of each column made orthonormal (Gram-Schmidt); a zero column stays zero."""
     p, q = s_va.real.copy(), s_va.imag.copy()
     p /= np.sqrt(np.einsum("nm,nm->m", p, p)) + 1e-9
     q -= p * np.einsum("nm,nm->m", p, q)

@@ -1,4 +1,4 @@
-"""The power factor of customers whose Q is guessed.
+"""Estimate the common power factor of the customers whose Q is guessed.
 
 It shows in the voltages of the other phases: current that lags turns toward one of them.
 """
@@ -18,43 +18,55 @@ from ..fitting.residuals.habits import OWN_TAN_PHI_STD
 from ..fitting.residuals.regressors import power_effect, regress
 from ..meters.bound.population import USUAL_TAN_PHI
 from ..problem.case import Case
-from .hypothesis import CAUTION, Clues, Hypothesis, Proof
+from .hypothesis import CAUTION, Diagnostics, Hypothesis, Proof
 
-COMMON_TAN_PHI_STD = 0.15  # of all customers together
+# Of the mean Q/P of all customers. Around the usual power factor of 0.97, it spans 0.93 to 0.995.
+COMMON_TAN_PHI_STD = 0.15
 
 
 class GuessedQ(NamedTuple):
+    """The effect on the readings of the Q/P that is assumed where no meter reads Q."""
+
     effect: np.ndarray  # the regressor of one more var per watt, wherever Q is guessed
     to_usual: float  # the usual var per watt, less the first guess
 
     @property
     def prior_std(self) -> float:
+        """Return the prior standard deviation of the common Q/P, wider if the guess is unusual."""
         return float(np.hypot(COMMON_TAN_PHI_STD, self.to_usual))
 
 
 def guessed_q(fitted: Fitted) -> GuessedQ | None:
+    """Return the regressor and prior of a change in the guessed Q/P, or None if no Q is guessed."""
     data, power = fitted.case.data, fitted.case.power[fitted.steps]
     if not data.guessed_q.any():
         return None
     p_w, q_var = power[:, ::2] * data.guessed_q, power[:, 1::2] * data.guessed_q
-    first = np.vdot(p_w, q_var) / (np.vdot(p_w, p_w) + 1e-30) - data.tan_phi_shift
+    first_tan_phi = np.vdot(p_w, q_var) / (np.vdot(p_w, p_w) + 1e-30) - data.tan_phi_shift
     change = np.zeros_like(power)
     change[:, 1::2] = p_w
-    return GuessedQ(power_effect(fitted.fit, change), USUAL_TAN_PHI - float(first))
+    return GuessedQ(power_effect(fitted.fit, change), USUAL_TAN_PHI - float(first_tan_phi))
 
 
-def wrong_power_factor(clues: Clues) -> Iterator[Hypothesis]:
-    """One step, and no further than is plausible: R, X and the power factor nearly make up for
-    each other, and along that ridge the customers' own ways would lead a fit anywhere."""
-    if clues.case.data.tan_phi_shift or (guess := guessed_q(clues.fitted)) is None:
+def wrong_power_factor(diagnostics: Diagnostics) -> Iterator[Hypothesis]:
+    """Propose a correction of the common Q/P of the customers whose Q is guessed.
+
+    It is made once, and goes no further than is plausible: R, X and the power factor nearly make up
+    for each other, and along that ridge the differences between customers would lead a fit
+    anywhere.
+    """
+    if diagnostics.case.data.tan_phi_shift or (guess := guessed_q(diagnostics.fitted)) is None:
         return
-    found = regress(clues.fit, [guess.effect])
-    variance = CAUTION / (found.information.item() + 1e-9) + OWN_TAN_PHI_STD**2
-    shift = found.sizes.item() * guess.prior_std**2 / (guess.prior_std**2 + variance)
+    regression = regress(diagnostics.fit, [guess.effect])
+    variance = CAUTION / (regression.information.item() + 1e-9) + OWN_TAN_PHI_STD**2
+    shift = regression.sizes.item() * guess.prior_std**2 / (guess.prior_std**2 + variance)
     lowest, highest = sorted((0.0, guess.to_usual))
     shift = float(np.clip(shift, lowest - COMMON_TAN_PHI_STD, highest + COMMON_TAN_PHI_STD))
+    # A shift far below the differences between customers is not worth a refit.
     if abs(shift) > OWN_TAN_PHI_STD / 4:
-        yield Hypothesis("power factor", "", partial(_shifted, shift), np.inf, 0, Proof.REFINEMENT)
+        yield Hypothesis(
+            "power factor", "", partial(_with_tan_phi_shift, shift), np.inf, 0, Proof.REFINEMENT
+        )
 
 
 def with_power_factor_for(z_ohm: np.ndarray, fitted: Fitted) -> Case:
@@ -69,8 +81,11 @@ def with_power_factor_for(z_ohm: np.ndarray, fitted: Fitted) -> Case:
     guess = guessed_q(fixed)
     assert guess is not None
     shift = case.data.tan_phi_shift + regress(fixed.fit, [guess.effect]).sizes.item()
-    return _shifted(float(np.clip(shift, -3 * guess.prior_std, 3 * guess.prior_std)), case)
+    return _with_tan_phi_shift(
+        float(np.clip(shift, -3 * guess.prior_std, 3 * guess.prior_std)), case
+    )
 
 
-def _shifted(shift: float, case: Case) -> Case:
+def _with_tan_phi_shift(shift: float, case: Case) -> Case:
+    """Return the case with `shift` as the offset on Q/P (tan phi) wherever Q is guessed."""
     return case.with_data(replace(case.data, tan_phi_shift=shift))

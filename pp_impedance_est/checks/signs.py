@@ -1,4 +1,4 @@
-"""A meter that counts the wrong way or gives no direction, and a file whose Q has another sign."""
+"""Check for a meter whose power has the wrong sign or none, and for a Q with the other sign."""
 
 from __future__ import annotations
 
@@ -13,53 +13,58 @@ from ..fitting.residuals.misfit import LAST_BAND
 from ..fitting.residuals.regressors import regress
 from ..meters.bound.measurements import Finding
 from ..problem.case import Case
-from .hypothesis import Clues, Hypothesis, Proof
+from .hypothesis import Diagnostics, Hypothesis, Proof
 from .screens.plain import with_sign_reversed
 
 UNSIGNED = "unsigned power"
 EXPORT_HOURS = 3  # on either side of noon, in which panels give more than their home takes
 DAYLIGHT_HOURS = 6  # the same, in which they give enough to matter at all
-ODDS_OF_RIGHT_SIGN = 100.0
-ODDS_OF_RIGHT_Q = 5.0  # exports disagree widely on it
+ODDS_OF_RIGHT_SIGN = 100.0  # few meters are wired or logged the wrong way round
+ODDS_OF_RIGHT_Q = 5.0  # low, since exported files disagree widely on the sign of Q
 
 
-def reversed_meters(clues: Clues) -> Iterator[Hypothesis]:
-    """No impedance lets a voltage rise with demand."""
-    data = clues.case.data
-    pull, information = demand_evidence(clues)
+def reversed_meters(diagnostics: Diagnostics) -> Iterator[Hypothesis]:
+    """Propose to negate the powers of each meter whose voltages rise with its demand.
+
+    No impedance can cause such a rise.
+    """
+    data = diagnostics.case.data
+    gradient, information = demand_factor_score(diagnostics)
     for key in dict.fromkeys(load.key for load in data.loads if load.meter):
-        own = [column // 2 for column in data.columns_of(key)[::2]]
-        # The gain of taking the demand away twice over.
-        score = -2 * pull[own].sum() - 2 * information[own].sum()
+        loads = [column // 2 for column in data.columns_of(key)[::2]]
+        # A change of the factor by x = -2 gains g x - H x^2 / 2.
+        score = -2 * gradient[loads].sum() - 2 * information[loads].sum()
         if score > 0:
             yield Hypothesis(
-                key, "sign", partial(_reversed, key), score, np.log(ODDS_OF_RIGHT_SIGN)
+                key, "sign", partial(_with_meter_reversed, key), score, np.log(ODDS_OF_RIGHT_SIGN)
             )
 
 
-def unsigned_meters(clues: Clues) -> Iterator[Hypothesis]:
+def unsigned_meters(diagnostics: Diagnostics) -> Iterator[Hypothesis]:
     """Propose that a meter gives the size of its power but not the direction.
 
     In the hours of export its voltage then rises with its power as often as it falls, or more.
     The test is of the factor on that power by day against the factor by night.
     """
-    data, scales = clues.case.data, clues.fit.problem.scales
-    hours = np.asarray(data.times.hour)[clues.fitted.steps[scales.step]]
+    data, scales = diagnostics.case.data, diagnostics.fit.problem.scales
+    hours = np.asarray(data.times.hour)[diagnostics.fitted.steps[scales.step]]
     # Slower coefficients span more than the hours of export.
     is_brief = np.arange(len(hours)) < scales.bounds[LAST_BAND + 1]
     day_hours = np.arange(24)
     apart = _hours_apart(day_hours[:, None], day_hours)  # from each noon, as the zone may be any
     windows = np.array([apart <= EXPORT_HOURS, apart > DAYLIGHT_HOURS])
     in_hour = ((day_hours[:, None] == hours) & is_brief) * 1.0
-    by_load = [windows @ (in_hour @ terms) for terms in _demand_terms(clues)]
+    by_load = [windows @ (in_hour @ terms) for terms in _demand_factor_terms(diagnostics)]
     for key in dict.fromkeys(load.key for load in data.loads if load.meter):
         columns = np.array(data.columns_of(key)[::2])
         gradient, information = (terms[..., columns // 2].sum(axis=-1) for terms in by_load)
         variance = 1 / (information + 1e-30)
         day, night = 1 + gradient * variance
+        # Only a factor that is positive by night and falls below half by day counts.
         scores = (night - day) ** 2 / variance.sum(axis=0) / 2 * (day < night / 2) * (night > 0)
         if scores.any() and not (data.power[:, columns] < 0).any():
             edit = partial(_without_daylight, key, int(scores.argmax()))
+            # Each of the 24 hours was tried as noon.
             against = np.log(24 * ODDS_OF_RIGHT_SIGN)
             yield Hypothesis(key, "unsigned", edit, scores.max(), against, Proof.READINGS)
 
@@ -70,7 +75,10 @@ def _hours_apart(one: np.ndarray | int, other: np.ndarray) -> np.ndarray:
 
 
 def _without_daylight(key: str, noon_hour: int, case: Case) -> Case:
-    """Leave out the steps in which the meter may export, since that moves every voltage."""
+    """Return the case without any voltages in the daylight hours, and a finding on this meter.
+
+    The meter may export then by an unknown amount, which moves every voltage.
+    """
     data = case.data
     unsure = _hours_apart(noon_hour, np.asarray(data.times.hour)) <= DAYLIGHT_HOURS
     meter = data.loads[data.columns_of(key)[0] // 2].meter
@@ -86,30 +94,40 @@ def _without_daylight(key: str, noon_hour: int, case: Case) -> Case:
     return case.with_data(data if remark in data.remarks else data.remarked(remark))
 
 
-def demand_evidence(clues: Clues) -> tuple[np.ndarray, np.ndarray]:
-    """Return, by load, the gradient and the information of a factor on its P."""
-    gradient, information = _demand_terms(clues)
+def demand_factor_score(diagnostics: Diagnostics) -> tuple[np.ndarray, np.ndarray]:
+    """Return, by load, the gradient and the information of the log likelihood for a factor on P.
+
+    The factor that the voltages ask for is 1 + gradient / information.
+    """
+    gradient, information = _demand_factor_terms(diagnostics)
     return gradient.sum(axis=0), information.sum(axis=0)
 
 
 @remembered
-def _demand_terms(clues: Clues) -> tuple[np.ndarray, np.ndarray]:
-    """Return the terms of `demand_evidence`, [Haar coefficient, load]."""
-    problem = clues.fit.problem
+def _demand_factor_terms(diagnostics: Diagnostics) -> tuple[np.ndarray, np.ndarray]:
+    """Return the gradient and the information for a factor on each load's P, before summing.
+
+    Both are [Haar coefficient, load].
+    """
+    problem = diagnostics.fit.problem
     scales, gain = problem.scales, problem.errors.causes.power_gain[:, ::2]
-    read = np.isfinite(clues.case.data.power[clues.fitted.steps, ::2]).any(axis=0)
+    read = np.isfinite(diagnostics.case.data.power[diagnostics.fitted.steps, ::2]).any(axis=0)
     p_w = scales.matrix @ problem.s_va.real * read
     precision = ((problem.mean_whitening @ gain) ** 2).sum(axis=1)
-    return clues.fit.pull @ gain * p_w, p_w**2 * precision.repeat(scales.counts, axis=0)
+    return diagnostics.fit.pull @ gain * p_w, p_w**2 * precision.repeat(scales.counts, axis=0)
 
 
-def _reversed(key: str, case: Case) -> Case:
+def _with_meter_reversed(key: str, case: Case) -> Case:
+    """Return the case with one meter's P and Q negated, and a finding of it."""
     return case.with_data(with_sign_reversed(case.data, key, "voltages rise with its demand"))
 
 
-def reversed_q(clues: Clues) -> Iterator[Hypothesis]:
-    """Lines are inductive, so a negative common factor on what Q does means the other sign."""
-    case, fit, steps = clues.case, clues.fit, clues.fitted.steps
+def reversed_q(diagnostics: Diagnostics) -> Iterator[Hypothesis]:
+    """Propose to negate all metered Q, if the voltages ask for a negative factor on its effect.
+
+    Lines are inductive, so a negative factor means the other sign convention.
+    """
+    case, fit, steps = diagnostics.case, diagnostics.fit, diagnostics.fitted.steps
     metered = np.isfinite(case.data.power[steps]) & (np.arange(case.data.power.shape[1]) % 2 == 1)
     q_var = case.power[steps] * (metered & (case.guess_std[steps] == 0))
     if not q_var.any() or not len(fit.theta):
@@ -118,20 +136,21 @@ def reversed_q(clues: Clues) -> Iterator[Hypothesis]:
         fit.problem.scales.matrix @ (q_var @ gain.T)
         for gain in (case.recorded_gain, fit.problem.errors.causes.power_gain)
     )
-    found = regress(fit, [recorded])
+    regression = regress(fit, [recorded])
     # With theta held by its prior, the factor on the record is what is fitted plus what is added.
     present = np.vdot(recorded, fitted) / np.vdot(recorded, recorded)
-    if present + found.sizes[0] < 0 or (present < 0.5 and found.sizes[0] < 0):
-        score = max(found.gain(found.sizes), 0) + _prior_cost(clues)
+    if present + regression.sizes[0] < 0 or (present < 0.5 and regression.sizes[0] < 0):
+        score = max(regression.gain(regression.sizes), 0) + _prior_cost(diagnostics)
         yield Hypothesis("all meters", "sign of Q", _with_q_negated, score, np.log(ODDS_OF_RIGHT_Q))
 
 
-def _prior_cost(clues: Clues) -> float:
-    """What the fit has paid for its distance from the record, and might get back."""
-    return clues.fit.objective - clues.fit.state.objective
+def _prior_cost(diagnostics: Diagnostics) -> float:
+    """Return the prior's term of the fit's objective: the cost of departing from the record."""
+    return diagnostics.fit.objective - diagnostics.fit.state.objective
 
 
 def _with_q_negated(case: Case) -> Case:
+    """Return the case with the sign of every metered Q reversed, and a remark for the user."""
     data = case.data
     metered = np.repeat([bool(load.meter) for load in data.loads], 2)
     sign = np.where(metered & (np.arange(len(metered)) % 2 == 1), -1.0, 1.0)

@@ -1,4 +1,4 @@
-"""A meter that is not on this feeder at all."""
+"""Check for a meter that is not on this feeder at all."""
 
 from __future__ import annotations
 
@@ -11,51 +11,69 @@ import numpy as np
 
 from ..meters.bound.measurements import Finding, Measurements
 from ..problem.case import Case
-from .hypothesis import Clues, Hypothesis, Proof
-from .signs import demand_evidence
+from .hypothesis import Diagnostics, Hypothesis, Proof
+from .signs import demand_factor_score
 
-FOREIGN, ELSEWHERE = "other feeder", "connected elsewhere"
-ODDS_OF_RIGHT_FEEDER = 1000.0
-UNEXPLAINED = 3.0  # times the usual meter's variance: what another feeder's drops leave
-# A noisy meter gains nothing by ignoring this feeder. A stranger loses much of its variance.
-LEAST_GAIN_PER_READING = 0.1
+OTHER_FEEDER, ELSEWHERE = "other feeder", "connected elsewhere"
+ODDS_OF_RIGHT_FEEDER = 1000.0  # High, since the fault is rare and no refit confirms it.
+# Times the usual meter's variance. Another feeder's drops leave at least this much, while sound
+# meters differ less among themselves.
+UNEXPLAINED_NOISE_RATIO = 3.0
+# A noisy meter gains nothing by ignoring this feeder. One on another feeder loses much of its
+# variance.
+MIN_GAIN_PER_READING = 0.1
 
 
-def strangers(clues: Clues) -> Iterator[Hypothesis]:
-    """Its voltage is explained better by the busbar's alone, or by nothing, than by its own bus."""
-    data, places = clues.case.data, clues.places
+def strangers(diagnostics: Diagnostics) -> Iterator[Hypothesis]:
+    """Propose to set aside each noisy meter whose voltage does not follow its recorded bus.
+
+    Such a voltage is explained better by the busbar's alone, or by nothing. The meter's power is
+    kept if it shows in the other meters' voltages.
+    """
+    data, places = diagnostics.case.data, diagnostics.places
     if not len(places.counts):
         return
-    noisiness = places.noisiness[np.arange(len(places.present)), places.present]
+    noise_ratio = places.noise_ratio[np.arange(len(places.present)), places.present]
     anywhere = [place for (bus, _), place in places.index.items() if bus == 0]
-    is_customer = ~clues.case.head_rows & (places.share_read > 0.1)
+    # Rows that are hardly ever read cannot be judged.
+    is_customer = ~diagnostics.case.head_rows & (places.share_read > 0.1)
     terminals = Counter(v.port[1] for v in compress(data.voltmeters, is_customer))
-    for row in np.flatnonzero((noisiness > UNEXPLAINED) & (places.share_read > 0.1)).tolist():
+    for row in np.flatnonzero(
+        (noise_ratio > UNEXPLAINED_NOISE_RATIO) & (places.share_read > 0.1)
+    ).tolist():
         channel = data.voltmeters[row]
-        if clues.case.head_rows[row] or not channel.meter or not data.columns_of(channel.key):
+        if diagnostics.case.head_rows[row] or not channel.meter or not data.columns_of(channel.key):
             continue
-        # Alone on its phase, a sound meter may well be foretold better by the other phases.
+        # Alone on its phase, a sound meter may well be predicted better by the other phases.
         is_alone = terminals[channel.port[1]] < 2
         busbar = [places.at(0, channel.port[1])] if is_alone else anywhere
         nothing = np.zeros((len(places.read), 1))
         score = max(places.gains[row, busbar].max(), places.gains_of(row, nothing).item())
-        if score < LEAST_GAIN_PER_READING * places.counts.sum() * places.share_read[row]:
+        if score < MIN_GAIN_PER_READING * places.counts.sum() * places.share_read[row]:
             continue
-        pull, information = (own[data.own_load(row)] for own in demand_evidence(clues))
-        # Whether the other meters feel most of its demand, beyond doubt.
-        felt = 1 + pull / (information + 1e-30) > max(0.6, 3 / np.sqrt(information + 1e-30))
-        edit = partial(without_meter, channel.key, ELSEWHERE if felt else FOREIGN)
+        gradient, information = (
+            by_load[data.own_load(row)] for by_load in demand_factor_score(diagnostics)
+        )
+        # The other voltages must show most of its demand, by three standard deviations or more.
+        demand_is_here = 1 + gradient / (information + 1e-30) > max(
+            0.6, 3 / np.sqrt(information + 1e-30)
+        )
+        edit = partial(without_meter, channel.key, ELSEWHERE if demand_is_here else OTHER_FEEDER)
         yield Hypothesis(
             channel.key, "stranger", edit, score, np.log(ODDS_OF_RIGHT_FEEDER), Proof.SCORE
         )
 
 
 def strangers_in(data: Measurements) -> list[Finding]:
-    """The meters that were set aside as belonging elsewhere."""
-    return [own for own in data.findings if own.reason in (FOREIGN, ELSEWHERE)]
+    """Return the findings on meters that were set aside as connected somewhere else."""
+    return [finding for finding in data.findings if finding.reason in (OTHER_FEEDER, ELSEWHERE)]
 
 
 def without_meter(key: str, reason: str, case: Case) -> Case:
+    """Return the case with a meter's voltages set aside, and a finding with this reason.
+
+    Its powers are set aside too, unless the reason is `ELSEWHERE`.
+    """
     data = case.data
     volts = np.isfinite(data.volts) & [channel.key == key for channel in data.voltmeters]
     if reason == ELSEWHERE:

@@ -1,4 +1,4 @@
-"""A transformer whose impedance is not the recorded one.
+"""Check for a transformer whose impedance is not the recorded one.
 
 Against the voltage that other parts imply behind it, its R and X are two more unknowns. Either it
 is as recorded, within the maker's tolerance, or it is another transformer altogether.
@@ -18,22 +18,26 @@ from ...fitting.residuals.habits import OWN_TAN_PHI_STD
 from ...fitting.residuals.regressors import regress
 from ...meters.bound.measurements import FEED
 from ...problem.case import Case
-from ..hypothesis import CAUTION, CLEAR, Clues, Hypothesis, Proof
+from ..hypothesis import CAUTION, CLEAR, Diagnostics, Hypothesis, Proof
 
 TOLERANCE_STD = 0.03  # IEC 60076-1 and IEEE C57.12.00 allow 7.5% on the impedance
+# Most records have the right transformer, but some miss an exchange.
 ODDS_OF_RIGHT_SIZE = 30.0
-# Of the factors on R and X. The next standard size moves both by about a half, and makers differ.
-AS_RECORDED = TOLERANCE_STD**2 * np.array([[1, 0.5], [0.5, 1]])
+# Of the factors on R and X within the maker's tolerance, whose errors are partly shared.
+AS_RECORDED_COVARIANCE = TOLERANCE_STD**2 * np.array([[1, 0.5], [0.5, 1]])
+# The same for another transformer. The next standard size moves both factors by about a half, and
+# makers differ.
 ANOTHER = 0.6**2 * np.ones((2, 2)) + 0.3**2 * np.eye(2)
-SMALLEST_FACTOR = 0.1
-WORTH_A_REFIT = 0.01  # change of a factor
+MIN_FACTOR = 0.1  # a Gaussian posterior could otherwise give a negative impedance
+# A smaller change is far within the tolerance, and not worth a refit.
+MIN_FACTOR_CHANGE = 0.01
 # Unmetered homes keep the metered hours, so up to about half their share passes for impedance.
 BIAS_PER_HIDDEN_SHARE = 0.5
 
 
 @dataclass(frozen=True, eq=False)
 class Evidence:
-    """What the readings say of the factors on a transformer's R and X, as departures from 1."""
+    """The quadratic log likelihood of the factors on a transformer's R and X, around 1."""
 
     gradient: np.ndarray
     information: np.ndarray
@@ -42,29 +46,42 @@ class Evidence:
     def of(
         cls, gradient: np.ndarray, information: np.ndarray, at: np.ndarray, bias: np.ndarray
     ) -> Evidence:
-        """Return it from a regression at the factors `at`, whose bias has this covariance."""
+        """Return the likelihood of a transformer's R and X factors, from a regression at `at`.
+
+        It is discounted by the overdispersion, and widened by `bias`, the covariance of the
+        regression's systematic error.
+        """
         gradient, information = (gradient + information @ (at - 1)) / CAUTION, information / CAUTION
         kept = np.linalg.inv(np.eye(2) + information @ bias)
         return cls(kept @ gradient, kept @ information)
 
     def posterior(self, prior: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
-        """Return the factors' mean and covariance under this prior, and the log evidence."""
+        """Return the posterior mean and covariance of the R and X factors, and the log evidence.
+
+        `prior` is the factors' 2 by 2 covariance about 1.
+        """
         covariance = np.linalg.inv(self.information + np.linalg.inv(prior))
         shift = covariance @ self.gradient
         log_evidence = self.gradient @ shift - np.linalg.slogdet(prior)[1]
         log_evidence += np.linalg.slogdet(covariance)[1]
-        return (1 + shift).clip(SMALLEST_FACTOR), covariance, float(log_evidence) / 2
+        return (1 + shift).clip(MIN_FACTOR), covariance, float(log_evidence) / 2
 
     @cached_property
     def log_odds(self) -> float:
-        """Return the log odds that it is another transformer."""
-        gain = self.posterior(ANOTHER)[2] - self.posterior(AS_RECORDED)[2]
+        """Return the log odds that the transformer is of another size than recorded."""
+        gain = self.posterior(ANOTHER)[2] - self.posterior(AS_RECORDED_COVARIANCE)[2]
         return gain - float(np.log(ODDS_OF_RIGHT_SIZE))
 
     def draws(self, count: int) -> np.ndarray:
-        """Return [draw, R or X]: factors from the posterior, of either kind by its probability."""
+        """Draw factors on the transformer's R and X from their posterior, as [draw, R or X].
+
+        The draws are shared between "another size" and "as recorded" by the probability of each.
+        """
         rng, others = np.random.default_rng(0), round(count * expit(self.log_odds))
-        kinds = (self.posterior(ANOTHER), others), (self.posterior(AS_RECORDED), count - others)
+        kinds = (
+            (self.posterior(ANOTHER), others),
+            (self.posterior(AS_RECORDED_COVARIANCE), count - others),
+        )
         return np.vstack(
             [
                 mean + rng.standard_normal((size, 2)) @ np.linalg.cholesky(covariance).T
@@ -74,9 +91,10 @@ class Evidence:
 
 
 def bias_covariance(case: Case, hidden_share: float) -> np.ndarray:
-    """Return the covariance of what unmetered homes and a guessed Q add to the two factors.
+    """Return the covariance of the bias in a transformer's R and X factors, 2 by 2.
 
-    An error e in Q over P adds e X P to the drop, which passes for e X of resistance.
+    The bias comes from unmetered homes, which have `hidden_share` of the demand, and from a guessed
+    Q. An error e in Q over P adds e X P to the drop, which passes for e X of resistance.
     """
     z_ohm = case.data.area.supply.transformer_z_ohm.trace()
     by_q = OWN_TAN_PHI_STD * case.data.guessed_q.mean() * z_ohm.imag / max(z_ohm.real, 1e-9)
@@ -92,28 +110,32 @@ def transformer_effects(fitted: Fitted) -> list[np.ndarray]:
     return list(effects)
 
 
-def evidence_in(fitted: Fitted) -> Evidence:
-    """Return what a fit with a feed says of its transformer, with the lines refitted."""
-    feed, found = fitted.case.feed, regress(fitted.fit, transformer_effects(fitted))
+def transformer_evidence(fitted: Fitted) -> Evidence:
+    """Return the likelihood of the factors on the transformer's R and X, with the lines refitted.
+
+    The case must have a feed: a busbar voltage that other parts imply.
+    """
+    feed, regression = fitted.case.feed, regress(fitted.fit, transformer_effects(fitted))
     assert feed is not None
     bias = bias_covariance(fitted.case, feed.hidden_share)
-    return Evidence.of(found.pull, found.information, np.array(feed.factors), bias)
+    return Evidence.of(regression.pull, regression.information, np.array(feed.factors), bias)
 
 
-def wrong_transformer(clues: Clues) -> Iterator[Hypothesis]:
-    """Propose other factors on the transformer's impedance, or sharper ones once proven."""
-    if not (feed := clues.case.feed):
+def wrong_transformer(diagnostics: Diagnostics) -> Iterator[Hypothesis]:
+    """Propose other factors on the transformer's R and X, or refine those already accepted."""
+    if not (feed := diagnostics.case.feed):
         return
-    evidence = evidence_in(clues.fitted)
+    evidence = transformer_evidence(diagnostics.fitted)
     factors = evidence.posterior(ANOTHER)[0]
     edit = partial(_with_factors, (float(factors[0]), float(factors[1])))
     if feed.factors == (1, 1):
-        # Its error spoils every other check, so it is heard first.
+        # Its error spoils every other check, so it is tried first.
         yield Hypothesis(FEED, "size", edit, CAUTION * evidence.log_odds, 0, Proof.READINGS)
-    elif np.abs(factors - feed.factors).max() > WORTH_A_REFIT:
+    elif np.abs(factors - feed.factors).max() > MIN_FACTOR_CHANGE:
         yield Hypothesis(FEED, "size", edit, 0, -CLEAR - 1, Proof.REFINEMENT)
 
 
 def _with_factors(factors: tuple[float, float], case: Case) -> Case:
+    """Return the case with these factors on its transformer's recorded R and X."""
     assert case.feed is not None
     return replace(case, feed=replace(case.feed, factors=factors))

@@ -1,4 +1,4 @@
-"""Single readings, and runs of them, that the fitted model contradicts."""
+"""Set aside single readings, and runs of them, that the fitted model contradicts."""
 
 from __future__ import annotations
 
@@ -17,20 +17,23 @@ from ...problem.errors.covariance import ErrorModel
 from .plain import has_run, repeats, run_sums
 
 SPIKE_STD = 5.5  # Gaussian noise gets there once in 26 million readings
-GAUSSIAN_TAIL = 1.69  # the 97th over the 80th percentile of its size
-ECHO = 0.7  # a spike moves the residuals next to it by less than this share
-STUCK_STEPS = 6
-MOST_PASSES = 4
-UNMISTAKABLE = 2.0  # the margin before the checks, while the network may still be wrong
+# The 97th over the 80th percentile of a Gaussian's size. A higher ratio shows heavy tails.
+GAUSSIAN_TAIL = 1.69
+ECHO_SHARE = 0.7  # a spike moves the residuals next to it by less than this share
+STUCK_STEPS = 6  # rounded readings often repeat a few times by chance
+MAX_PASSES = 4  # each costs a refit, and finds smaller spikes than the last
+# The margin before the checks, wide since a network that is still wrong leaves large residuals.
+UNMISTAKABLE = 2.0
 
 
 def without_outliers(fitted: Fitted, margin: float = 1.0) -> Fitted:
-    """On the fitted steps. A spike hides smaller ones and inflates the noise, so this looks again.
+    """Set aside spikes and stuck values on the fitted steps, and return the fit without them.
 
-    `margin` is a factor on how far out a spike must be.
+    A spike hides smaller ones and inflates the noise, so this is repeated. `margin` is a factor on
+    how far out a spike must be.
     """
-    for _ in range(MOST_PASSES):
-        data = _screened(fitted.case, [_evidence_in(fitted)], margin)
+    for _ in range(MAX_PASSES):
+        data = _set_outliers_aside(fitted.case, [_residual_tests_of(fitted)], margin)
         if data is fitted.case.data:
             break
         fitted = relearnt_on(fitted, fitted.case.with_data(data))
@@ -38,20 +41,23 @@ def without_outliers(fitted: Fitted, margin: float = 1.0) -> Fitted:
 
 
 def without_other_outliers(fitted: Fitted) -> Case:
-    """On the steps of a long period that the fit has not seen."""
+    """Return the case without spikes and stuck values in the whole of a long period.
+
+    This covers the steps that the fit has not seen. If it has seen all, the case is unchanged.
+    """
     case = fitted.case
     if len(fitted.steps) >= len(case.data.seen_steps):
         return case
-    fits = (
-        _evidence(case, state_on(fitted, steps), steps)
+    windows_tests = (
+        _test_residuals(case, state_on(fitted, steps), steps)
         for steps in windows(case, case.data.seen_steps)
     )
-    return case.with_data(_screened(case, fits, 1.0))
+    return case.with_data(_set_outliers_aside(case, windows_tests, 1.0))
 
 
 @dataclass(frozen=True, eq=False)
-class _Evidence:
-    """What a fit says of single readings. Each list holds the voltages, then the metered P."""
+class _ResidualTests:
+    """The tests of single readings against a fit. Each list holds the voltages, then metered P."""
 
     steps: np.ndarray
     stuck: list[np.ndarray]
@@ -60,22 +66,33 @@ class _Evidence:
 
 
 @remembered
-def _evidence_in(fitted: Fitted) -> _Evidence:
-    return _evidence(fitted.case, fitted.fit, fitted.steps)
+def _residual_tests_of(fitted: Fitted) -> _ResidualTests:
+    """Return the tests for spikes and stuck values on a fit's steps, cached for each fit."""
+    return _test_residuals(fitted.case, fitted.fit, fitted.steps)
 
 
-def _evidence(case: Case, fit: Fit, steps: np.ndarray) -> _Evidence:
-    sizes = [np.abs(z) for z in _standardised(case, fit, fit.problem.errors, steps)]
-    return _Evidence(steps, _stuck(case, fit, steps), sizes, [_spike_limit(z) for z in sizes])
+def _test_residuals(case: Case, fit: Fit, steps: np.ndarray) -> _ResidualTests:
+    """Return the stuck readings, absolute normalised residuals and spike limits on these steps."""
+    sizes = [np.abs(z) for z in _normalised_residuals(case, fit, fit.problem.errors, steps)]
+    return _ResidualTests(
+        steps, _find_stuck(case, fit, steps), sizes, [_spike_limit(z) for z in sizes]
+    )
 
 
-def _screened(case: Case, fits: Iterable[_Evidence], margin: float) -> Measurements:
+def _set_outliers_aside(
+    case: Case, windows_tests: Iterable[_ResidualTests], margin: float
+) -> Measurements:
+    """Return the data with the stuck values and spikes that these tests show set aside.
+
+    `margin` is a factor on the spike limits. The very same object is returned if there is no
+    outlier.
+    """
     data = case.data
     shapes = data.volts.shape, (len(data.times), len(data.loads))
     stuck, spikes = ([np.zeros(shape, bool) for shape in shapes] for _ in range(2))
-    for evidence in fits:
-        stuck[0][evidence.steps], stuck[1][evidence.steps] = evidence.stuck
-        spikes[0][evidence.steps], spikes[1][evidence.steps] = _spikes(evidence, margin)
+    for tests in windows_tests:
+        stuck[0][tests.steps], stuck[1][tests.steps] = tests.stuck
+        spikes[0][tests.steps], spikes[1][tests.steps] = _find_spikes(tests, margin)
     if not any(mask.any() for mask in stuck + spikes):
         return data
     for mask in (stuck[1], spikes[1]):  # the phases of a metered total are one reading
@@ -89,42 +106,51 @@ def _screened(case: Case, fits: Iterable[_Evidence], margin: float) -> Measureme
     return data.set_aside("spike", contradicted, None, spikes[1] & sound & ~zero)
 
 
-def _standardised(
+def _normalised_residuals(
     case: Case, fit: Fit, errors: ErrorModel, steps: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """In standard deviations: how far all other readings put each voltage, and each metered P."""
+    """Return the normalised residuals of the voltages, [step, row], and metered P, [step, load].
+
+    Each is the distance of a reading from what all other readings imply, in standard deviations. It
+    is 0 where there is no reading.
+    """
     scales, count = fit.problem.scales, fit.problem.rows.voltages
     gain = errors.causes.power_gain[:, ::2]
-    pull = scales.inverse @ scales.times(errors.precision, fit.state.coefficients)
+    gradient = scales.inverse @ scales.times(errors.precision, fit.state.coefficients)
     share = scales.counts / fit.problem.steps
     volt_precision = share @ np.einsum("bmm->bm", errors.precision)[:, :count]
     power_precision = share @ ((errors.whitening @ gain) ** 2).sum(axis=1)
     metered = np.isfinite(case.data.power[steps, ::2]) & [bool(c.meter) for c in case.data.loads]
     return (
-        pull[:, :count] / np.sqrt(volt_precision + 1e-30) * ~fit.problem.missing[:, :count],
-        pull @ gain / np.sqrt(power_precision + 1e-30) * metered,
+        gradient[:, :count] / np.sqrt(volt_precision + 1e-30) * ~fit.problem.missing[:, :count],
+        gradient @ gain / np.sqrt(power_precision + 1e-30) * metered,
     )
 
 
-def _stuck(case: Case, fit: Fit, steps: np.ndarray) -> list[np.ndarray]:
-    """A value that stands still is stuck only where the model says that it should have moved."""
+def _find_stuck(case: Case, fit: Fit, steps: np.ndarray) -> list[np.ndarray]:
+    """Return masks of the stuck voltages, [step, row], and of the stuck P, [step, load].
+
+    A value that stands still is stuck only where the model says that it should have moved.
+    """
     p_w = case.data.power[steps, ::2]
-    sames = [repeats(case.data.volts[steps]), repeats(p_w) & (p_w != 0)]
+    is_repeat = [repeats(case.data.volts[steps]), repeats(p_w) & (p_w != 0)]
     masks, runs = (
-        [np.zeros_like(same) for same in sames],
-        [has_run(same, STUCK_STEPS) for same in sames],
+        [np.zeros_like(same) for same in is_repeat],
+        [has_run(same, STUCK_STEPS) for same in is_repeat],
     )
     if not any(map(np.any, runs)):
         return masks
-    # A meter that is stuck for long has been given a noise to match, so the usual one is asked.
-    sizes = _standardised(case, fit, fit.problem.errors.levelled(), steps)
-    for mask, repeated, columns, size in zip(masks, sames, runs, sizes, strict=True):
+    # A meter that is stuck for long has been given a noise to match, so the usual noise is used.
+    sizes = _normalised_residuals(case, fit, fit.problem.errors.levelled(), steps)
+    for mask, repeated, columns, size in zip(masks, is_repeat, runs, sizes, strict=True):
         same, z = repeated[:, columns], size[:, columns]
         lengths = run_sums(same)
         short = lengths < STUCK_STEPS
         usual = same.sum(axis=0, where=short) / short.sum(axis=0).clip(1)
+        # Allow one chance run in a hundred data sets, at twice the meter's usual rate of repeats.
         by_chance = (2 * usual).clip(0.05, 1) ** (lengths - 1) > 0.01 / mask.size
-        # A meter that fits badly at other times too has another fault.
+        # A meter that fits badly at other times too has another fault. Squares are capped at three
+        # standard deviations, so that one spike does not condemn a run.
         squares = np.minimum(z**2, 9)
         elsewhere = (
             squares.sum(axis=0, where=short)
@@ -136,32 +162,43 @@ def _stuck(case: Case, fit: Fit, steps: np.ndarray) -> list[np.ndarray]:
     return masks
 
 
-def _spikes(evidence: _Evidence, margin: float) -> list[np.ndarray]:
-    """At each step, blames one power if that explains more than the worst voltages do alone."""
-    volt_z, power_z = evidence.sizes
-    limit, power_limit = (margin * limit for limit in evidence.limits)
+def _find_spikes(tests: _ResidualTests, margin: float) -> list[np.ndarray]:
+    """Return masks of the spikes in the voltages, [step, row], and in P, [step, load].
+
+    At each step one power is blamed, if that explains more than the worst voltage does alone.
+    """
+    volt_z, power_z = tests.sizes
+    limit, power_limit = (margin * limit for limit in tests.limits)
     if max(volt_z.max(), power_z.max(initial=0)) <= limit:
-        return [np.zeros(z.shape, bool) for z in evidence.sizes]
+        return [np.zeros(z.shape, bool) for z in tests.sizes]
     worst_volt, worst_power = volt_z.max(axis=1), power_z.max(axis=1, initial=0)
     worst = np.pad(np.maximum(worst_volt, worst_power), 1)
     around = np.pad(volt_z, ((1, 1), (0, 0)))
-    echo = ECHO * np.maximum(worst_volt[:, None], np.maximum(around[:-2], around[2:]))
+    echo = ECHO_SHARE * np.maximum(worst_volt[:, None], np.maximum(around[:-2], around[2:]))
     volts, loads = (volt_z > limit) & (volt_z > echo), np.zeros(power_z.shape, bool)
+    # The power must lead by 5% and by three standard deviations squared, since a voltage and its
+    # meter's power leave much the same residuals.
     explains = worst_power**2 > worst_volt**2 * 1.05 + 9
     volts[explains] = False
-    is_own = worst_power > ECHO * np.maximum(worst[:-2], worst[2:])
-    if len(blamed := np.flatnonzero((worst_power > max(limit, power_limit)) & explains & is_own)):
+    is_peak = worst_power > ECHO_SHARE * np.maximum(worst[:-2], worst[2:])
+    if len(blamed := np.flatnonzero((worst_power > max(limit, power_limit)) & explains & is_peak)):
         loads[blamed, power_z[blamed].argmax(axis=1)] = True
     return [volts, loads]
 
 
 def _spike_limit(size: np.ndarray) -> float:
-    """Heavy tails are noise too: the heavier the bulk of the residuals, the further out a spike."""
+    """Return the limit above which an absolute normalised residual is a spike.
+
+    Heavy tails are noise too: the heavier the bulk of the residuals, the higher the limit. It is
+    infinite for fewer than 50 readings, which do not show the tails.
+    """
     read = size[size > 0]
     if len(read) < 50:
         return np.inf
     read.sort()
     usual, high = (read[round(share * (len(read) - 1))] for share in (0.8, 0.97))
+    # 1.28 is the 80th percentile of a Gaussian's size. The limit falls by a fifth at most, and
+    # the tails' effect is capped so that many spikes cannot hide each other.
     return float(
         SPIKE_STD * max(usual / 1.28, 0.8) * np.clip(high / usual / GAUSSIAN_TAIL, 1, 1.7) ** 4
     )

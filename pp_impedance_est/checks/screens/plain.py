@@ -1,4 +1,4 @@
-"""Faults that show in the readings alone, before any fit."""
+"""Find the faults that show in the readings alone, before any fit."""
 
 from __future__ import annotations
 
@@ -10,34 +10,42 @@ from ...errors import InputError, some
 from ...meters.bound.measurements import Finding, Measurements, typical_volt
 from ...problem.case import Case
 
+# Wider than any supply's range, but a factor of sqrt(3) falls outside.
 USUAL_PU = (0.7, 1.3)
-FROZEN_STEPS = 8
-OWN_USE = 0.05  # of the rated power
+FROZEN_STEPS = 8  # a live meter hardly repeats both its voltage and its power for so long
+# Of the rated power. An idle generator or battery consumes a little, which is no wrong sign.
+STANDBY_SHARE = 0.05
 
 
 def run_sums(same: np.ndarray, values: np.ndarray | None = None) -> np.ndarray:
-    """For each cell, the length of its run or the sum of `values` over it; `same` is `repeats`."""
+    """Return, for each cell, the length of its run of equal readings, or the run's sum of `values`.
+
+    `same` is [step, column], true where a reading equals that of the step before.
+    """
     sums = np.empty(same.shape, np.float32)
-    for column, own in enumerate(same.T):
-        run = np.cumsum(~own)
+    for column, is_repeat in enumerate(same.T):
+        run = np.cumsum(~is_repeat)
         sums[:, column] = np.bincount(run, None if values is None else values[:, column])[run]
     return sums
 
 
 def has_run(same: np.ndarray, steps: int) -> np.ndarray:
-    """Return, by column, whether a value stands for so many steps. `same` is from `repeats`."""
+    """Return, by column, whether a reading keeps one value for at least `steps` steps in a row.
+
+    `same` is [step, column], true where a reading equals that of the step before.
+    """
     for _ in range(steps - 2):
         same = same[1:] & same[:-1]
     return np.asarray(same.any(axis=0))
 
 
 def repeats(values: np.ndarray) -> np.ndarray:
-    """The cells that equal the one above."""
+    """Return a mask of the values, [step, column], that equal the one at the step before."""
     return np.vstack([np.zeros((1, values.shape[1]), bool), values[1:] == values[:-1]])
 
 
 def check_voltage_level(data: Measurements, origin: str) -> None:
-    """Raises InputError where most meters are far from the model's voltage, or none moves."""
+    """Raise InputError if most meters are far from the model's voltage, or no voltage changes."""
     medians_volt = typical_volt(data.volts).tolist()
     levels = {
         voltmeter.meter: (volt, nominal)
@@ -64,21 +72,32 @@ def check_voltage_level(data: Measurements, origin: str) -> None:
 
 
 def without_plain_faults(case: Case) -> Case:
-    return case.with_data(_screened(case.data))
+    """Return the case with zero, wild and stuck readings set aside, and wrong signs reversed."""
+    return case.with_data(_screen_readings(case.data))
 
 
-def _screened(data: Measurements) -> Measurements:
-    own_load = {(load.key, load.port): k for k, load in enumerate(data.loads)}
-    pairs = [(row, own_load.get((v.key, v.port))) for row, v in enumerate(data.voltmeters)]
+def _screen_readings(data: Measurements) -> Measurements:
+    """Return the data without voltages that are zero, far from nominal or stuck.
+
+    A meter's power goes too where it is zero or stuck with its voltage. The powers of a load that
+    never consumes, or of a generator that only consumes, are negated.
+    """
+    load_at = {(load.key, load.port): k for k, load in enumerate(data.loads)}
+    pairs = [(row, load_at.get((v.key, v.port))) for row, v in enumerate(data.voltmeters)]
     rows, loads = np.array([pair for pair in pairs if pair[1] is not None], int).reshape(-1, 2).T
     p_w = data.power[:, ::2]
 
-    def with_power(volts: np.ndarray, also: np.ndarray) -> np.ndarray:
+    def load_mask(volts: np.ndarray, also: np.ndarray) -> np.ndarray:
+        """Return a mask, [step, load], of the loads marked in `also` whose voltage is marked too.
+
+        `volts` is a mask, [step, voltage row].
+        """
         mask = np.zeros(p_w.shape, bool)
         mask[:, loads] = volts[:, rows] & also[:, loads]
         return mask
 
     level = data.volts / data.nominal_volt
+    # No live supply is under 5% of its nominal voltage, or half of it away.
     zero, frozen = level < 0.05, np.zeros(level.shape, bool)
     spike = ~zero & (np.abs(level - 1) > 0.5)
     same = repeats(data.volts[:, rows]) & repeats(p_w[:, loads]) & (p_w[:, loads] != 0)
@@ -96,29 +115,33 @@ def _screened(data: Measurements) -> Measurements:
     remote = np.array([v.port[0] != data.area.supply.bus for v in data.voltmeters], bool)
     longest = np.median(lengths.max(axis=0)[remote]) if remote.sum() > 2 else np.inf
     still = (lengths >= max(FROZEN_STEPS, 5 * longest)) & remote & ~spike
-    data = data.set_aside("zero", "0 V; set aside", zero, with_power(zero, p_w == 0))
+    data = data.set_aside("zero", "0 V; set aside", zero, load_mask(zero, p_w == 0))
     data = data.set_aside("spike", "far from the nominal voltage; set aside", spike)
     detail = "the same readings over and over; set aside"
-    data = data.set_aside("stuck", detail, frozen | still, with_power(frozen, np.isfinite(p_w)))
+    data = data.set_aside("stuck", detail, frozen | still, load_mask(frozen, np.isfinite(p_w)))
 
     p_w = np.ascontiguousarray(data.power[:, ::2].T)
     by_load = np.array([(p_w > 0).sum(axis=1), (p_w < 0).sum(axis=1)]).T.tolist()
     peak_w = np.fmax.reduce(p_w, axis=1, initial=0).tolist()
     for customer in data.area.customers:
-        its = [column // 2 for column in data.columns_of(customer.key)[::2]]
-        consumed, produced = (sum(by_load[k][sign] for k in its) for sign in (0, 1))
-        # An idle generator or battery takes a little for its own use.
-        runs = max((peak_w[k] for k in its), default=0) * len(its) > OWN_USE * abs(
-            customer.rated_va
-        )
+        its_loads = [column // 2 for column in data.columns_of(customer.key)[::2]]
+        consumed, produced = (sum(by_load[k][sign] for k in its_loads) for sign in (0, 1))
+        exceeds_standby = max((peak_w[k] for k in its_loads), default=0) * len(
+            its_loads
+        ) > STANDBY_SHARE * abs(customer.rated_va)
+        # A hundred to one, and over ten readings: a home with panels still consumes at night.
         if customer.kind == "load" and produced > 100 * consumed + 10:
             data = with_sign_reversed(data, customer.key, "a load that never consumes")
-        elif customer.kind == "generator" and consumed > 100 * produced + 10 and runs:
+        elif customer.kind == "generator" and consumed > 100 * produced + 10 and exceeds_standby:
             data = with_sign_reversed(data, customer.key, "a generator that only consumes")
     return data
 
 
 def with_sign_reversed(data: Measurements, key: str, evidence: str) -> Measurements:
+    """Return the data with a meter's P and Q negated, and a finding that quotes `evidence`.
+
+    A second reversal of the same meter removes the first one's finding instead.
+    """
     columns, power = data.columns_of(key), data.power.copy()
     power[:, columns] *= -1
     meter = data.loads[columns[0] // 2].meter

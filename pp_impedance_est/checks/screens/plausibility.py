@@ -1,4 +1,4 @@
-"""Holds the powers against the recorded model, before any fit."""
+"""Compare the powers with the recorded model, before any fit."""
 
 from __future__ import annotations
 
@@ -17,20 +17,26 @@ UNIT_FACTOR = 30.0  # no model is this wrong, and every wrong unit is
 
 
 def without_absurd_powers(case: Case) -> Case:
-    """Sets aside powers that are far above a meter's usual ones and that no line could carry."""
+    """Return the case without powers far above a meter's usual ones that no line could carry."""
     data, circuit = case.data, case.layout.circuit
     self_ohm = np.abs(circuit.response(case.layout.grid.z_ohm).v_gain.diagonal()[: circuit.loads])
     size_va = np.fmax(np.abs(data.power[:, ::2]), np.abs(data.power[:, 1::2]))
+    # No load can draw more than U^2 / (4 Z), the limit of maximum power transfer.
     absurd = size_va * self_ohm > 0.25 * data.area.supply.nominal_volt**2
     for load in np.flatnonzero(absurd.any(axis=0)):
-        own_va = size_va[:, load]
-        absurd[:, load] &= own_va > 10 * np.quantile(own_va[own_va > 0], 0.9)
+        load_va = size_va[:, load]
+        absurd[:, load] &= load_va > 10 * np.quantile(load_va[load_va > 0], 0.9)
     detail = "more power than the lines could carry; set aside"
     return case.with_data(data.set_aside("spike", detail, None, absurd))
 
 
 def check_power_level(case: Case, origin: str, doubts: Sequence[str] = ()) -> None:
-    """Raises InputError where the drops that the powers imply are out of all proportion."""
+    """Raise InputError if the drops that the powers imply are out of all proportion.
+
+    That points to a wrong unit of power or of length. `origin` opens the message, and `doubts` are
+    added to its remedy.
+    """
+    # A sample is enough, since a wrong unit shows at any step.
     steps = thinned(case, case.data.seen_steps, 1000)
     rows, count = case.layout.rows, len(case.data.voltmeters)
     power_gain, source_gain = (
@@ -47,7 +53,7 @@ def check_power_level(case: Case, origin: str, doubts: Sequence[str] = ()) -> No
             f"{np.abs(case.power[steps, 2 * load]).mean() / 1000:,.0f} kW. {remedy}"
         )
     if len({channel.key for channel in case.data.voltmeters}) < 2:
-        return  # one meter cannot tell its own drop from the source's moves
+        return  # one meter cannot tell its drop from the source's moves
     # What is common to a meter or to a phase may be an offset or the source.
     apart = np.eye(count) - source_gain @ np.linalg.pinv(source_gain, rcond=0.05)
     volts, read = np.nan_to_num(case.data.volts[steps]), np.isfinite(case.data.volts[steps])
@@ -55,11 +61,12 @@ def check_power_level(case: Case, origin: str, doubts: Sequence[str] = ()) -> No
     measured = ((volts - means) * read) @ apart
     expected = ((expected - expected.mean(axis=0)) * read) @ apart
     size, overlap = (expected**2).sum(), (expected * measured).sum()
-    spread = np.sqrt((measured**2).sum() * size)
-    too_small = overlap > max(UNIT_FACTOR * size, max(0.3, 6 / np.sqrt(read.sum())) * spread)
+    norm_product = np.sqrt((measured**2).sum() * size)
+    # Larger swings count only if they correlate with the expected ones, well beyond chance.
+    too_small = overlap > max(UNIT_FACTOR * size, max(0.3, 6 / np.sqrt(read.sum())) * norm_product)
     too_large = size > (UNIT_FACTOR / 2) ** 2 * (measured**2).sum() > 0
     if too_small or too_large:
-        ratio = overlap / size if too_small else size / spread
+        ratio = overlap / size if too_small else size / norm_product
         raise InputError(
             f"{origin}: the voltages in area {case.data.area.name} move about {ratio:,.0f} times "
             f"{'more' if too_small else 'less'} than these powers and the model imply. {remedy}"
@@ -67,7 +74,11 @@ def check_power_level(case: Case, origin: str, doubts: Sequence[str] = ()) -> No
 
 
 def with_checked_flows(case: Case) -> Case:
-    """A head meter's P and Q help only if they are the sum of the customers in the model."""
+    """Return the case with each head meter's P and Q checked against the sum of its customers.
+
+    A flow that matches the sum is kept, and one that matches its negative is negated. Any other is
+    dropped. Each change gets a finding.
+    """
     data, steps = case.data, thinned(case, case.data.seen_steps, 2000)
     if not data.flows:
         return case
@@ -75,21 +86,22 @@ def with_checked_flows(case: Case) -> Case:
     unmetered = np.isnan(data.power).all(axis=0)
     flow, findings = data.flow.copy(), []
     for meter in dict.fromkeys(channel.meter for channel in data.flows):
-        own = np.repeat([channel.meter == meter for channel in data.flows], 2)
-        read_w = flow[steps][:, own][:, ::2].sum(axis=1)
-        known, total = np.isfinite(read_w), gain[own][::2].sum(axis=0)
+        columns = np.repeat([channel.meter == meter for channel in data.flows], 2)
+        read_w = flow[steps][:, columns][:, ::2].sum(axis=1)
+        known, total = np.isfinite(read_w), gain[columns][::2].sum(axis=0)
         power, read_w = case.power[steps[known]], read_w[known]
         summed_w, guessed_w = power @ total, np.abs(power @ (total * unmetered))
+        # Allow for losses and meter errors, and for guessed demand being mostly wrong.
         allowed_w = (0.15 * np.abs(summed_w) + 0.8 * guessed_w).sum()
         if total.any() and np.abs(read_w - summed_w).sum() <= allowed_w:
             continue
-        count = int(np.isfinite(flow[:, own]).any(axis=1).sum())
+        count = int(np.isfinite(flow[:, columns]).any(axis=1).sum())
         if total.any() and np.abs(read_w + summed_w).sum() <= allowed_w:
-            flow[:, own] *= -1
+            flow[:, columns] *= -1
             detail = "the negative of its customers' sum; P and Q were negated"
             findings.append(Finding(meter, "reversed sign", count, detail))
         else:
-            flow[:, own] = np.nan
+            flow[:, columns] = np.nan
             why = "is not the sum of the model's customers" if total.any() else "is in a mesh"
             findings.append(Finding(meter, "power not used", count, f"its flow {why}"))
     return case.with_data(replace(data, flow=flow).found(*findings))

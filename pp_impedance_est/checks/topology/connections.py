@@ -1,4 +1,4 @@
-"""A service that hangs on another joint than the record says."""
+"""Check for a service that is connected to another joint than the record says."""
 
 from __future__ import annotations
 
@@ -13,16 +13,20 @@ from ...network.areas import corrected
 from ...network.reduction import Grid
 from ...network.tables import NEUTRAL, Corrections, Line
 from ...problem.case import Case, Certainty, Suspicion
-from ..hypothesis import CAUTION, CLEAR, Clues, Hypothesis, Proof
-from ..strangers import ELSEWHERE, UNEXPLAINED, without_meter
+from ..hypothesis import CAUTION, CLEAR, Diagnostics, Hypothesis, Proof
+from ..strangers import ELSEWHERE, UNEXPLAINED_NOISE_RATIO, without_meter
 
-ODDS_OF_RIGHT_JOINT = 100.0  # against all other joints together
-SERVICE_REACH = 2.0  # times the usual distance from a customer to its joint
+# Against all other joints together; most services are as recorded.
+ODDS_OF_RIGHT_JOINT = 100.0
+# Times the usual distance from a customer to its joint. Few services are longer, so a joint's prior
+# halves there.
+SERVICE_REACH = 2.0
 # Of a move's gain, the metered demand must bring this share. The rest is errors that the meter has
 # in common with those at the other joint, as when they all sample at the same moment.
-SHARE_BY_DEMAND = 0.5
-AS_GOOD = 2.0  # log odds within which another joint is named too
-MOST_ALTERNATIVES = 12
+MIN_SHARE_BY_DEMAND = 0.5
+# Log odds within which another joint is named too, since odds of 7 to 1 do not rule it out.
+AS_GOOD = 2.0
+MAX_ALTERNATIVES = 12  # a longer list of joints would not help a crew to search
 
 
 @dataclass(frozen=True)
@@ -35,14 +39,21 @@ class Joint:
     share: float
 
 
-def moved_services(clues: Clues) -> Iterator[Hypothesis]:
-    case, places = clues.case, clues.places
+def moved_services(diagnostics: Diagnostics) -> Iterator[Hypothesis]:
+    """Propose another joint of the mains for each service whose meter's voltage fits it better.
+
+    If the options forbid changes of topology, propose instead to set a noisy meter aside and to
+    list the joint as a suspicion.
+    """
+    case, places = diagnostics.case, diagnostics.places
     data, grid = case.data, case.layout.grid
     if not len(places.counts):
         return
     might_move = np.flatnonzero((places.gains.max(axis=1) > CAUTION * CLEAR) & data.is_meter)
     for key in dict.fromkeys(
-        data.voltmeters[row].key for row in might_move.tolist() if _follows_demand(clues, row)
+        data.voltmeters[row].key
+        for row in might_move.tolist()
+        if _demand_supports_move(diagnostics, row)
     ):
         rows, line = data.rows_of(key), service_of(case, key)
         if line is None:
@@ -56,18 +67,20 @@ def moved_services(clues: Clues) -> Iterator[Hypothesis]:
         present = next((k for k, joint in enumerate(joints) if joint.bus == here), None)
         if present is None:
             continue
-        scores = np.sum([_scores(clues, row, joints, present) for row in rows], axis=0)
+        scores = np.sum(
+            [_gains_by_joint(diagnostics, row, joints, present) for row in rows], axis=0
+        )
         scores -= scores[present]
-        if _is_stranger(clues, rows, scores, joints):
+        if _is_on_other_feeder(diagnostics, rows, scores, joints):
             continue
         recorded = _recorded_joint(case, line, here)
-        log_prior = _log_prior(clues, key, joints) - np.log(ODDS_OF_RIGHT_JOINT)
+        log_prior = _log_prior(diagnostics, key, joints) - np.log(ODDS_OF_RIGHT_JOINT)
         log_prior[[joint.bus == recorded for joint in joints]] = 0
         odds = scores / CAUTION + log_prior
         best = int(odds.argmax())
         if best == present:
             continue
-        near = np.argsort(-odds)[1 : MOST_ALTERNATIVES + 1]
+        near = np.argsort(-odds)[1 : MAX_ALTERNATIVES + 1]
         others = tuple(joints[k].bus for k in near if odds[k] > odds[best] - AS_GOOD)
         alike = {joints[best].bus, *others}
         across = (bus for bus in _across_switches(case, joints[best].bus) if bus not in alike)
@@ -77,11 +90,11 @@ def moved_services(clues: Clues) -> Iterator[Hypothesis]:
         against, there = log_prior[present] - log_prior[best], joints[best].bus
         suspicion = Suspicion(line.key, "service", here, there, certainty)
         if not case.options.mend_topology:
-            edit = partial(_listed, key, suspicion)
-            if places.noisiness[rows, places.present[rows]].max() > UNEXPLAINED:
+            edit = partial(_with_suspicion_listed, key, suspicion)
+            if places.noise_ratio[rows, places.present[rows]].max() > UNEXPLAINED_NOISE_RATIO:
                 yield Hypothesis(key, "elsewhere", edit, scores[best], against, Proof.SCORE)
             continue
-        edit = partial(reconnected, line.key, here, there, certainty)
+        edit = partial(with_line_reconnected, line.key, here, there, certainty)
         if here != recorded:  # that it has moved is proven; this is only about where to
             yield Hypothesis(key, there, edit, scores[best], against - CLEAR + 1, Proof.REFINEMENT)
         else:
@@ -90,10 +103,13 @@ def moved_services(clues: Clues) -> Iterator[Hypothesis]:
             )
 
 
-def _follows_demand(clues: Clues, row: int) -> bool:
-    """A quick look at its best places alone, since scoring every joint is dear."""
-    places = clues.places
-    best = np.argsort(-places.gains[row])[:MOST_ALTERNATIVES]
+def _demand_supports_move(diagnostics: Diagnostics, row: int) -> bool:
+    """Return whether the metered demand alone fits a voltage row clearly better at another bus.
+
+    Only the row's best places are tried, since scoring every joint is costly.
+    """
+    places = diagnostics.places
+    best = np.argsort(-places.gains[row])[:MAX_ALTERNATIVES]
     terminals = [terminal for _, terminal in places.index]
     here = [places.at(places.joint[row], terminals[place]) for place in best]
     expected = places.expected_without([row], here)
@@ -102,7 +118,7 @@ def _follows_demand(clues: Clues, row: int) -> bool:
 
 
 def service_of(case: Case, key: str) -> Line | None:
-    """The first line of the cable that feeds this customer alone."""
+    """Return the first line of the cable that feeds this customer alone; None if it has none."""
     grid = case.layout.grid
     bus = grid.bus_index[case.data.voltmeters[case.data.rows_of(key)[0]].port[0]]
     line = None
@@ -112,7 +128,7 @@ def service_of(case: Case, key: str) -> Line | None:
 
 
 def joints_of(grid: Grid, phases: set[int]) -> list[Joint]:
-    """Every bus along the mains that has these phases, those inside a merged run too."""
+    """Return the busbar and every bus of the mains with these phases, even inside a segment."""
     joints = [Joint(grid.buses[0], 0, 0, 1.0)]
     for segment in grid.segments[1:]:
         if (
@@ -131,14 +147,19 @@ def joints_of(grid: Grid, phases: set[int]) -> list[Joint]:
 
 
 def _across_switches(case: Case, bus: str) -> list[str]:
-    """A closed switch has no impedance to speak of, so its two ends are one joint."""
+    """Return the buses that one closed switch joins to this bus.
+
+    A closed switch has no impedance to speak of, so its two ends are one joint.
+    """
     switches = (line for line in case.data.area.lines if line.switch and not line.adjustable)
     return [line.other_end(bus) for line in switches if bus in (line.from_bus, line.to_bus)]
 
 
 def _spur_buses(case: Case, service: Line, joints: set[str]) -> list[str]:
-    """Buses on a main that leads from these joints to one customer alone. A service there reads
-    like a longer one on the joint."""
+    """Return the buses on three-phase mains that lead from these joints to one customer alone.
+
+    A service there reads like a longer one on the joint, so they cannot be ruled out.
+    """
     grid = case.layout.grid
     buses: list[str] = []
     homes = {channel.port[0] for channel in case.data.loads}
@@ -150,50 +171,66 @@ def _spur_buses(case: Case, service: Line, joints: set[str]) -> list[str]:
                 if line.key == service.key or len(line.phases) < 3 or bus in homes:
                     break
                 buses.append(bus)
-    return buses[:MOST_ALTERNATIVES]
+    return buses[:MAX_ALTERNATIVES]
 
 
-def _scores(clues: Clues, row: int, joints: list[Joint], present: int) -> np.ndarray:
-    """A single-phase meter may be on another phase there as well, which is then found next."""
-    places, data = clues.places, clues.case.data
+def _gains_by_joint(
+    diagnostics: Diagnostics, row: int, joints: list[Joint], present: int
+) -> np.ndarray:
+    """Return the log likelihood that a voltage row gains with its service on each of the joints.
+
+    `present` is the index of its present joint. A gain is capped by what the metered demand
+    supports. A single-phase meter may be on another phase there as well, which is then found next.
+    """
+    places, data = diagnostics.places, diagnostics.case.data
     terminal = data.voltmeters[row].port[1]
     rows = data.rows_of(data.voltmeters[row].key)
     alone = len(rows) == 1 and NEUTRAL in terminal
     share = np.array([joint.share for joint in joints])
     scores, without_it = [], places.expected_without(rows, np.arange(len(places.index)))
-    for own in [(phase, NEUTRAL) for phase in range(3)] if alone else [terminal]:
+    for candidate in [(phase, NEUTRAL) for phase in range(3)] if alone else [terminal]:
         above, below = (
-            np.array([places.at(getattr(j, end), own) for j in joints])
+            np.array([places.at(getattr(j, end), candidate) for j in joints])
             for end in ("above", "below")
         )
-        if own == terminal or places.gains[row, below].max() > places.gains[row].max() - 1:
+        if candidate == terminal or places.gains[row, below].max() > places.gains[row].max() - 1:
             expected, modelled = (
                 series[:, above] * (1 - share) + series[:, below] * share
                 for series in (without_it, places.modelled)
             )
             by_demand = modelled + (expected - modelled)[:, [present]]
             whole, part = (places.gains_of(row, series) for series in (expected, by_demand))
-            gains = np.minimum(whole, part[present] + (part - part[present]) / SHARE_BY_DEMAND)
-            penalty = CAUTION * CLEAR * (own != terminal)
+            gains = np.minimum(whole, part[present] + (part - part[present]) / MIN_SHARE_BY_DEMAND)
+            penalty = CAUTION * CLEAR * (candidate != terminal)
             scores.append(np.where((above < 0) | (below < 0), -1e9, gains - penalty))
     return np.max(scores, axis=0)
 
 
-def _is_stranger(clues: Clues, rows: list[int], scores: np.ndarray, joints: list[Joint]) -> bool:
-    """Much is unexplained wherever it is put, and the busbar does nearly as well as any joint."""
-    unexplained = clues.places.noisiness[rows].min(axis=1).max() > UNEXPLAINED
+def _is_on_other_feeder(
+    diagnostics: Diagnostics, rows: list[int], scores: np.ndarray, joints: list[Joint]
+) -> bool:
+    """Return whether a meter seems to be on another feeder, rather than on another joint.
+
+    That is so if it is noisy wherever it is put, and the busbar (`scores[0]`) does nearly as well
+    as any joint.
+    """
+    unexplained = diagnostics.places.noise_ratio[rows].min(axis=1).max() > UNEXPLAINED_NOISE_RATIO
     return bool(unexplained and scores[0] > 0.8 * scores.max())
 
 
 def _recorded_joint(case: Case, line: Line, here: str) -> str:
-    recorded = next(own for own in case.recorded.area.lines if own.key == line.key)
+    """Return the bus on which the record has this service line, whose end is now at `here`."""
+    recorded = next(other for other in case.recorded.area.lines if other.key == line.key)
     return recorded.other_end(line.other_end(here))
 
 
-def _log_prior(clues: Clues, key: str, joints: list[Joint]) -> np.ndarray:
-    """Of each joint, given that the record is wrong. Services are short, if a map shows them."""
-    data, places = clues.case.data, clues.places
-    points, buses = data.area.coordinates, clues.case.layout.grid.buses
+def _log_prior(diagnostics: Diagnostics, key: str, joints: list[Joint]) -> np.ndarray:
+    """Return the log prior probability of each joint for a customer whose recorded joint is wrong.
+
+    Services are short, so near joints are likelier if the model has coordinates.
+    """
+    data, places = diagnostics.case.data, diagnostics.places
+    points, buses = data.area.coordinates, diagnostics.case.layout.grid.buses
     ends = [
         (c.port[0], buses[joint]) for c, joint in zip(data.voltmeters, places.joint, strict=True)
     ]
@@ -209,13 +246,19 @@ def _log_prior(clues: Clues, key: str, joints: list[Joint]) -> np.ndarray:
     return np.log(weights / weights.sum())
 
 
-def _listed(key: str, suspicion: Suspicion, case: Case) -> Case:
-    """Where nothing may be moved, the meter is set aside and its joint is named."""
+def _with_suspicion_listed(key: str, suspicion: Suspicion, case: Case) -> Case:
+    """Return the case with a meter's voltages set aside, and its likely joint as a suspicion.
+
+    This stands in for moving the service, where the options forbid that.
+    """
     return replace(without_meter(key, ELSEWHERE, case), suspicions=(*case.suspicions, suspicion))
 
 
-def reconnected(key: str, old: str, new: str, certainty: Certainty, case: Case) -> Case:
-    """Return the case with one end of a line on another bus."""
+def with_line_reconnected(key: str, old: str, new: str, certainty: Certainty, case: Case) -> Case:
+    """Return the case with one end of line `key` moved from bus `old` to bus `new`.
+
+    The move's certainty is stored. A line that was moved before keeps its earlier confidence.
+    """
     area = corrected(case.data.area, Corrections(reconnections={key: (old, new)}))
     if key in case.certainty:
         certainty = replace(certainty, confidence=case.certainty[key].confidence)

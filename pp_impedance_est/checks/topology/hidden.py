@@ -1,4 +1,4 @@
-"""Demand that is in neither the model nor the readings.
+"""Check for demand that is in neither the model nor the readings.
 
 Its place gets a load whose current is free at every step. Otherwise the demand is shared out among
 the neighbours, one of whose services then seems to belong on its joint; and the part of it that
@@ -32,17 +32,20 @@ from ...problem.case import Case
 from ...problem.errors.causes import Kind
 from ...problem.errors.covariance import ErrorModel
 from ...problem.rows import row_gains
-from ..hypothesis import CAUTION, CLEAR, Clues, Hypothesis, Proof
+from ..hypothesis import CAUTION, CLEAR, Diagnostics, Hypothesis, Proof
 
-MOST_PLACES = 9
-FEWEST_VOLTMETERS = 5  # three fix the source, and one more cannot tell demand from its own noise
-STANDS_OUT = 4.0  # times the variance along its trace; any street has some smaller unseen current
+# Three sites on three phases. Each free current takes information away from the impedances.
+MAX_HIDDEN_LOADS = 9
+# Three fix the source, and one more cannot tell demand from its noise.
+MIN_VOLTMETERS = 5
+# Over the variance that is expected without it; any street has some smaller unseen current.
+MIN_VARIANCE_RATIO = 4.0
 # A wrong circuit leaves unseen current too, but one that the metered demand mostly explains.
-MOST_EXPLAINED = 0.5
+MAX_EXPLAINED_SHARE = 0.5
 
 
-class _Trace(NamedTuple):
-    """What the residuals show along each of some directions, were there no other unseen current."""
+class _Projection(NamedTuple):
+    """The residuals projected on the effect of each candidate cause, as if it were the only one."""
 
     direction: np.ndarray  # [row, place], whitened for a slow band and of unit length
     series: np.ndarray  # [coefficient, place]: the size of the cause
@@ -51,48 +54,63 @@ class _Trace(NamedTuple):
     gain: np.ndarray  # by place: the log likelihood that a cause there would gain
 
 
-def hidden_demand(clues: Clues) -> Iterator[Hypothesis]:
-    fitted, data = clues.fitted, clues.case.data
-    if data.is_hidden.sum() >= MOST_PLACES or len(data.voltmeters) < FEWEST_VOLTMETERS:
+def hidden_demand(diagnostics: Diagnostics) -> Iterator[Hypothesis]:
+    """Propose an unmetered load at the terminal or joint where the residuals show one most clearly.
+
+    Its variance must be slow and large, fit better than one drifting meter, and not be explained by
+    the metered demand.
+    """
+    fitted, data = diagnostics.fitted, diagnostics.case.data
+    if data.is_hidden.sum() >= MAX_HIDDEN_LOADS or len(data.voltmeters) < MIN_VOLTMETERS:
         return
     if not lingering_variance(fitted).any():
         return
-    ports, gain = _places(fitted)
+    ports, gain = _candidate_ports(fitted)
     errors = fitted.errors.levelled((Kind.UNSEEN_CURRENT,))
-    found, noises = (
-        _traced(clues.fit, errors, own) for own in (gain, np.eye(len(gain), len(data.voltmeters)))
+    demand, noises = (
+        _project_residuals(diagnostics.fit, errors, directions)
+        for directions in (gain, np.eye(len(gain), len(data.voltmeters)))
     )
-    slow_w2, fast_w2 = found.variance[[SLOW_BAND, errors.causes.first_band]]
+    slow_w2, fast_w2 = demand.variance[[SLOW_BAND, errors.causes.first_band]]
     known_w2 = unseen_variance(fitted)[SLOW_BAND, data.is_hidden & ~at_busbars(data)]
     is_demand = slow_w2 > np.maximum(SOMEWHAT_MORE * fast_w2, ECHO * known_w2.max(initial=0))
-    is_demand &= found.ratio[SLOW_BAND] > STANDS_OUT
-    # One meter that drifts leaves much the same trace as demand beside it, and is its rival.
-    lead = found.gain - noises.gain[np.abs(found.direction.T @ noises.direction).argmax(axis=1)]
+    is_demand &= demand.ratio[SLOW_BAND] > MIN_VARIANCE_RATIO
+    # One meter that drifts leaves much the same residuals as demand beside it, so it is the rival.
+    lead = demand.gain - noises.gain[np.abs(demand.direction.T @ noises.direction).argmax(axis=1)]
     against = np.log(len(ports))  # even odds against all places, as models often lack a customer
     is_demand &= lead / CAUTION - against > CLEAR
-    best = int(np.argmax(found.gain * is_demand))
-    if is_demand[best] and _explained_share(fitted, found.series[:, best]) < MOST_EXPLAINED:
+    best = int(np.argmax(demand.gain * is_demand))
+    if is_demand[best] and _explained_share(fitted, demand.series[:, best]) < MAX_EXPLAINED_SHARE:
         edit = partial(_with_hidden_load, ports[best])
         yield Hypothesis("hidden demand", "", edit, lead[best], against, Proof.SCORE)
 
 
-def _traced(fit: Fit, errors: ErrorModel, gain: np.ndarray) -> _Trace:
-    scales, traces = fit.problem.scales, errors.whitening @ gain
-    sharpness = (traces**2).sum(axis=1) + 1e-300
+def _project_residuals(fit: Fit, errors: ErrorModel, gain: np.ndarray) -> _Projection:
+    """Estimate the size and variance of each candidate cause of the residuals, one at a time.
+
+    `gain` is [row, candidate]: how one unit of each cause moves the readings. The estimate is by
+    generalised least squares under `errors`.
+    """
+    scales, directions = fit.problem.scales, errors.whitening @ gain
+    precision = (directions**2).sum(axis=1) + 1e-300
     whitened = scales.times(errors.whitening, fit.state.coefficients)
-    series = scales.times((traces / sharpness[:, None]).transpose(0, 2, 1), whitened)
-    ratio = (scales.band_sums(series**2) / scales.counts.clip(1)[:, None] * sharpness).clip(1)
-    return _Trace(
-        traces[SLOW_BAND] / np.sqrt(sharpness[SLOW_BAND]),
+    series = scales.times((directions / precision[:, None]).transpose(0, 2, 1), whitened)
+    ratio = (scales.band_sums(series**2) / scales.counts.clip(1)[:, None] * precision).clip(1)
+    return _Projection(
+        directions[SLOW_BAND] / np.sqrt(precision[SLOW_BAND]),
         series,
-        (ratio - 1) / sharpness,
+        (ratio - 1) / precision,
         ratio,
         scales.counts @ (ratio - 1 - np.log(ratio)) / 2,
     )
 
 
-def _places(fitted: Fitted) -> tuple[list[Port], np.ndarray]:
-    """Each customer's terminal and each phase of a joint, and [row, place]: what a watt does."""
+def _candidate_ports(fitted: Fitted) -> tuple[list[Port], np.ndarray]:
+    """Return the ports at which a hidden load could be, and each one's effect on the readings.
+
+    The ports are each customer's terminal and each phase of a three-phase joint. The effect is
+    [row, port], per watt at the usual power factor.
+    """
     layout, data = fitted.case.layout, fitted.case.data
     grid = layout.grid
     joints = [
@@ -103,7 +121,9 @@ def _places(fitted: Fitted) -> tuple[list[Port], np.ndarray]:
     ]
     taken = {load.port for load in data.loads if load.key.startswith(HIDDEN)}
     ports = [
-        own for own in dict.fromkeys([*joints, *(c.port for c in data.loads)]) if own not in taken
+        port
+        for port in dict.fromkeys([*joints, *(c.port for c in data.loads)])
+        if port not in taken
     ]
     probed, rows = Circuit(grid, [*ports, *layout.circuit.ports], len(ports)), layout.rows
     rows = replace(rows, port=rows.port + len(ports), flow_port=rows.flow_port + len(ports))
@@ -112,8 +132,12 @@ def _places(fitted: Fitted) -> tuple[list[Port], np.ndarray]:
 
 
 def _explained_share(fitted: Fitted, series: np.ndarray) -> float:
-    """Of its variance, by the metered powers and beyond chance."""
+    """Return the share of a series' variance that the metered P explains: the adjusted R^2.
+
+    `series` holds Haar coefficients.
+    """
     power = fitted.fit.problem.scales.matrix @ fitted.fit.s_va.real
+    # At most one regressor for three coefficients, so that chance explains little.
     largest = np.argsort(-(power**2).sum(axis=0))[: len(power) // 3]
     sizes, _, rank, _ = np.linalg.lstsq(power[:, largest], series, rcond=1e-6)
     left = series - power[:, largest] @ sizes
@@ -121,7 +145,10 @@ def _explained_share(fitted: Fitted, series: np.ndarray) -> float:
 
 
 def with_current_between_busbars(case: Case) -> Case:
-    """Other feeders, and the grid above, drive a current from one supply to another."""
+    """Return the case with a hidden load on each phase of every supply bus but the first.
+
+    Other feeders, and the grid above, drive an unknown current from one supply to another.
+    """
     for supply in case.data.area.supplies[1:] * case.data.area.solvable_supplies:
         for phase in supply.phases * (not supply.three_wire):
             case = _with_hidden_load((supply.bus, (phase, NEUTRAL)), case)
@@ -129,8 +156,13 @@ def with_current_between_busbars(case: Case) -> Case:
 
 
 def _with_hidden_load(port: Port, case: Case) -> Case:
-    def widened(data: Measurements) -> Measurements:
+    """Return the case with an unmetered load at this port, whose current is free at every step."""
+
+    def with_load_added(data: Measurements) -> Measurements:
+        """Return the data with one more load, a hidden one at `port` with zero P and Q."""
         load = Channel(f"{HIDDEN}{len(data.loads)}", "", "", port)
         return replace(data, loads=(*data.loads, load), power=np.pad(data.power, ((0, 0), (0, 2))))
 
-    return replace(case.with_data(widened(case.data)), recorded=widened(case.recorded))
+    return replace(
+        case.with_data(with_load_added(case.data)), recorded=with_load_added(case.recorded)
+    )

@@ -1,4 +1,4 @@
-"""A main that leaves from another joint than the record says.
+"""Check for a main that leaves from another joint than the record says.
 
 The residuals are put to the linear model of `fitting.routes`, in which a move takes no power flow.
 """
@@ -15,24 +15,30 @@ from ...fitting.routes.shared import HIGHEST_VOLT, SPANS, Moments, Street, Weigh
 from ...fitting.routes.trees import Tree, move_gains
 from ...network.tables import Line
 from ...problem.case import Case, Certainty, Suspicion
-from ..hypothesis import CAUTION, CLEAR, Clues, Hypothesis, Proof
-from .connections import AS_GOOD, Joint, joints_of, reconnected
+from ..hypothesis import CAUTION, CLEAR, Diagnostics, Hypothesis, Proof
+from .connections import AS_GOOD, Joint, joints_of, with_line_reconnected
 
-ODDS_OF_RIGHT_ROUTE = 1000.0  # for each main, against all other joints together
-MOST_MOVES = 8  # in one hypothesis; the judge's next round brings further ones
-MOST_TRIED = 8  # of the moves that promise most, each with all resistances fitted again
-FEWEST_MAINS = 2
+# For each main, against all other joints together. Mains are recorded better than services.
+ODDS_OF_RIGHT_ROUTE = 1000.0
+MAX_MOVES = 8  # in one hypothesis; the judge's next round brings further ones
+MAX_TRIED_MOVES = 8  # only the most promising, since each needs all resistances fitted again
+MIN_MAINS = 2  # a single main has no other joint to leave from
 
 
 @dataclass(frozen=True)
 class _Move:
+    """A move of the upstream end of a main from one bus to another."""
+
     line: Line
     old_bus: str
     new_bus: str
     certainty: Certainty = Certainty(1.0)  # noqa: RUF009
 
-    def made(self, case: Case) -> Case:
-        return reconnected(self.line.key, self.old_bus, self.new_bus, self.certainty, case)
+    def apply(self, case: Case) -> Case:
+        """Return the case with the line's end moved from the old bus to the new one."""
+        return with_line_reconnected(
+            self.line.key, self.old_bus, self.new_bus, self.certainty, case
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,21 +51,24 @@ class _Route:
 
     @cached_property
     def behind(self) -> np.ndarray:
+        """Return a matrix, [segment, home], that marks the segments on each home's supply path."""
         grid = self.case.layout.grid
         return grid.on_path[:, [grid.bus_index[bus] for bus in self.homes]]
 
     @cached_property
     def tree(self) -> Tree:
+        """Return the linear model of this route, with its resistances fitted to the moments."""
         assert self.moments is not None
         return Tree(self.behind, self.moments)
 
     @cached_property
     def joints(self) -> list[Joint]:
+        """Return the buses of the mains that have all phases, to which a main could be moved."""
         grid = self.case.layout.grid
         return joints_of(grid, set(grid.supply.phases))
 
-    def promising_moves(self, least_gain: float) -> list[_Move]:
-        """Return the moves of mains that promise most, while all resistances stay as they are."""
+    def promising_moves(self, min_gain: float) -> list[_Move]:
+        """Return the moves of mains that gain most likelihood at fixed resistances, best first."""
         grid, tree = self.case.layout.grid, self.tree
         end_ohm = grid.on_path.T @ (tree.r_ohm[:, None] * tree.behind)
         above, below, share = (
@@ -74,37 +83,43 @@ class _Route:
             [s.is_service or not s.free_lines or s.lines[0].switch for s in grid.segments]
         ] = -np.inf
         ranked = (
-            divmod(k, gains.shape[1]) for k in np.argsort(-gains.ravel())[:MOST_TRIED].tolist()
+            divmod(k, gains.shape[1]) for k in np.argsort(-gains.ravel())[:MAX_TRIED_MOVES].tolist()
         )
         return [
             _Move(grid.segments[k].lines[0], grid.buses[grid.parent[k]], self.joints[joint].bus)
             for k, joint in ranked
-            if gains[k, joint] > least_gain
+            if gains[k, joint] > min_gain
         ]
 
 
-def wrong_routes(clues: Clues) -> Iterator[Hypothesis]:
-    """Propose the fewest moves of mains that give the resistances which the homes share."""
-    grid = clues.case.layout.grid
+def wrong_routes(diagnostics: Diagnostics) -> Iterator[Hypothesis]:
+    """Propose to move mains to other joints, to match the resistances that the homes share.
+
+    Moves are added greedily while each has clear odds. Only radial low-voltage networks are
+    searched.
+    """
+    grid = diagnostics.case.layout.grid
     mains = [segment for segment in grid.segments if segment.free_lines and not segment.is_service]
-    is_open = grid.radial and grid.supply.nominal_volt < HIGHEST_VOLT and len(mains) >= FEWEST_MAINS
+    is_searchable = (
+        grid.radial and grid.supply.nominal_volt < HIGHEST_VOLT and len(mains) >= MIN_MAINS
+    )
     if (
-        not is_open
-        or len(clues.fitted.steps) < 4 * SPANS
+        not is_searchable
+        or len(diagnostics.fitted.steps) < 4 * SPANS
         or any(ln.drawn for s in mains for ln in s.lines)
     ):
         return
-    if _shows_no_demand(clues):
+    if _residuals_ignore_demand(diagnostics):
         return
-    route, weighted = _fitted_route(clues)
-    caution = CAUTION * route.tree.overdispersion(weighted)
+    route, weighted = _fitted_route(diagnostics)
+    overdispersion = CAUTION * route.tree.overdispersion(weighted)
     against = float(np.log(ODDS_OF_RIGHT_ROUTE * len(route.joints)))
     moves, start = list[_Move](), route
-    while len(moves) < MOST_MOVES and (found := _best_move(route, caution, against)):
+    while len(moves) < MAX_MOVES and (found := _best_move(route, overdispersion, against)):
         moves.append(found[0])
         route = found[1]
     if moves:
-        score = (route.tree.log_likelihood - start.tree.log_likelihood) * CAUTION / caution
+        score = (route.tree.log_likelihood - start.tree.log_likelihood) * CAUTION / overdispersion
         claim = " ".join(f"{move.line.key} {move.new_bus}" for move in moves)
         likely = tuple(
             Suspicion(m.line.key, "route", m.old_bus, m.new_bus, m.certainty) for m in moves
@@ -115,15 +130,15 @@ def wrong_routes(clues: Clues) -> Iterator[Hypothesis]:
         )
 
 
-def _shows_no_demand(clues: Clues) -> bool:
-    """Return whether no customer's power shows in the residuals, beyond the edge of chance.
+def _residuals_ignore_demand(diagnostics: Diagnostics) -> bool:
+    """Return whether no customer's power explains more of the residuals than chance would.
 
-    That edge is Marchenko and Pastur's. The whitening is levelled, since the learnt
+    The limit of chance is the Marchenko-Pastur edge. The whitening is levelled, since the learnt
     one may have taken a wrong route for unseen current.
     """
-    problem = clues.fit.problem
+    problem = diagnostics.fit.problem
     whitened = problem.scales.times(
-        problem.errors.levelled().whitening, clues.fit.state.coefficients
+        problem.errors.levelled().whitening, diagnostics.fit.state.coefficients
     )
     p_w = problem.scales.matrix @ problem.s_va.real
     sizes, directions = np.linalg.eigh(p_w.T @ p_w)
@@ -132,14 +147,17 @@ def _shows_no_demand(clues: Clues) -> bool:
     return bool(explained.size and np.linalg.norm(explained, 2) < np.sqrt(explained.shape).sum())
 
 
-def _fitted_route(clues: Clues) -> tuple[_Route, Weighted]:
-    """Return the present route, with moments in which only the fit's residuals are unexplained."""
-    case, fit, data = clues.case, clues.fit, clues.case.data
+def _fitted_route(diagnostics: Diagnostics) -> tuple[_Route, Weighted]:
+    """Return the present route as a linear model, and the weighted drops that it is fitted to.
+
+    The drops are the linear model's plus the fit's residuals, so only those are left to explain.
+    """
+    case, fit, data = diagnostics.case, diagnostics.fit, diagnostics.case.data
     channels = (*data.loads, *data.voltmeters)
     homes = list(dict.fromkeys(channel.port[0] for channel in channels))
     index = {bus: k for k, bus in enumerate(homes)}
     home_of = {channel.key: index[channel.port[0]] for channel in channels}
-    count, steps = len(data.voltmeters), clues.fitted.steps
+    count, steps = len(data.voltmeters), diagnostics.fitted.steps
     residual = np.where(np.isnan(data.volts[steps]), np.nan, fit.state.residual[:, :count])
     street = Street.of(case, steps, home_of, residual)
     street = replace(street, supply=replace(street.supply, z_ohm=0 * street.supply.z_ohm))
@@ -151,12 +169,16 @@ def _fitted_route(clues: Clues) -> tuple[_Route, Weighted]:
     return replace(route, moments=weighted.moments), weighted
 
 
-def _best_move(route: _Route, caution: float, against: float) -> tuple[_Move, _Route] | None:
-    """Return the move with the best odds and the route after it, if those odds are clear."""
-    moves = route.promising_moves(caution * CLEAR / 2)
-    routes = [replace(route, case=move.made(route.case)) for move in moves]
+def _best_move(route: _Route, overdispersion: float, against: float) -> tuple[_Move, _Route] | None:
+    """Return the best move of a main and the route after it, or None if its odds are not clear.
+
+    `against` is the prior log odds against any one move.
+    """
+    # Half the usual gain is enough to be tried, since refitting the resistances adds more.
+    moves = route.promising_moves(overdispersion * CLEAR / 2)
+    routes = [replace(route, case=move.apply(route.case)) for move in moves]
     odds = np.array([other.tree.log_likelihood - route.tree.log_likelihood for other in routes])
-    if not moves or (odds := odds / caution - against).max() < CLEAR:
+    if not moves or (odds := odds / overdispersion - against).max() < CLEAR:
         return None
     best = int(odds.argmax())
     others = tuple(
@@ -169,6 +191,7 @@ def _best_move(route: _Route, caution: float, against: float) -> tuple[_Move, _R
 
 
 def _with_moves(moves: list[_Move], case: Case) -> Case:
+    """Return the case with these mains moved to their new buses, in order."""
     for move in moves:
-        case = move.made(case)
+        case = move.apply(case)
     return case

@@ -1,4 +1,4 @@
-"""Scores a step in the resistance of every conductor at every time, from running sums."""
+"""Score a step in the resistance of every conductor at every time, from running sums."""
 
 from __future__ import annotations
 
@@ -8,16 +8,20 @@ from scipy import sparse
 from ...engines.native.solver import Fit
 from ...network.tables import NEUTRAL
 
-TIMES = 64  # that are scanned
+# A coarse scan is enough, since the best time is then refined to the step. So many spans also give
+# a usable estimate of the overdispersion.
+SCANNED_TIMES = 64
 LOCAL_BANDS = 4  # slower coefficients span too long to lie on one side of a change
 
 
-def scanned(fit: Fit) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """[time, segment, conductor]: what a step there would gain, whether it is a rise, and the
-    factor by which its variance is larger than the error model says.
+def scan_resistance_steps(fit: Fit) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Score a step in the resistance of every conductor at each of the scanned times.
 
-    With g and h the running sums of a resistance's gradient and information, before (1) and
-    after (2), the step is g2 / h2 - g1 / h1, and its variance 1 / h1 + 1 / h2.
+    Return three arrays, [time, segment, conductor]: the gain in log likelihood, whether the step is
+    a rise, and the factor by which its variance is larger than the error model says.
+
+    With g and h the running sums of a resistance's gradient and information, before (1) and after
+    (2), the step is g2 / h2 - g1 / h1, and its variance 1 / h1 + 1 / h2.
     """
     problem, jacobian = fit.problem, fit.jacobian
     scales, rows = problem.scales, problem.rows.voltages
@@ -35,35 +39,44 @@ def scanned(fit: Fit) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     gain = np.einsum("jp,jpd->jd", vectors, jacobian.currents[segment])
     local = scales.bounds[LOCAL_BANDS]
     amps = jacobian.drive[:local] @ gain.T
-    slope = ((fit.pull[:local, :rows] @ reach.T.copy().view(float)).view(complex) * amps).real
+    gradient = ((fit.pull[:local, :rows] @ reach.T.copy().view(float)).view(complex) * amps).real
     whitened = problem.mean_whitening[:LOCAL_BANDS, :, :rows] @ reach.T.copy().view(float)
     whitened = whitened.view(complex)
     sizes = ((np.abs(whitened) ** 2).sum(axis=1), (whitened**2).sum(axis=1))
-    plain, turned = (own.repeat(scales.counts[:LOCAL_BANDS], axis=0) for own in sizes)
-    sharpness = (plain * (amps.real**2 + amps.imag**2) + (turned * amps**2).real) / 2
-    time = scales.step[:local] * TIMES // problem.steps
-    bins = sparse.csc_array((np.ones(local), time, np.arange(local + 1)), (TIMES, local))
-    found = step_scores(bins @ slope, bins @ sharpness)
-    shape = (TIMES - 1, *live.shape)
+    plain, turned = (size.repeat(scales.counts[:LOCAL_BANDS], axis=0) for size in sizes)
+    information = (plain * (amps.real**2 + amps.imag**2) + (turned * amps**2).real) / 2
+    time = scales.step[:local] * SCANNED_TIMES // problem.steps
+    bins = sparse.csc_array((np.ones(local), time, np.arange(local + 1)), (SCANNED_TIMES, local))
+    found = step_scores(bins @ gradient, bins @ information)
+    shape = (SCANNED_TIMES - 1, *live.shape)
     gains, rises, dispersion = np.zeros(shape), np.zeros(shape, bool), np.ones(shape)
     gains[:, live], rises[:, live], dispersion[:, live] = found
     return gains, rises, dispersion
 
 
 def step_scores(g: np.ndarray, h: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """From the gradient and the information by [span of time, place]. The dispersion is how far
-    the spans on either side of a step disagree among themselves."""
+    """Score a step change in a parameter between each span of time and the next.
 
-    def side(order: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    `g` and `h` are its gradient and information, [span, place]. Return three arrays, [span - 1,
+    place]: the gain in log likelihood, whether the step is a rise, and the overdispersion, which is
+    how far the spans on either side disagree among themselves.
+    """
+
+    def estimate_side(order: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Estimate the parameter from the spans before (`order` 1) or after (-1) each change point.
+
+        Return the estimate g / h, its information h, and the sum of squares of the spans' gradients
+        at that estimate.
+        """
         sums = (
-            np.cumsum(own[::order], axis=0)[:-1][::order] for own in (g, h, g * g, g * h, h * h)
+            np.cumsum(terms[::order], axis=0)[:-1][::order] for terms in (g, h, g * g, g * h, h * h)
         )
-        pull, sharpness, gg, gh, hh = sums
-        sharpness = sharpness.clip(0) + 1e-30
-        size = pull / sharpness
-        return size, sharpness, (gg - 2 * size * gh + size**2 * hh).clip(0)
+        gradient, information, gg, gh, hh = sums
+        information = information.clip(0) + 1e-30
+        size = gradient / information
+        return size, information, (gg - 2 * size * gh + size**2 * hh).clip(0)
 
-    (before, h1, squares1), (after, h2, squares2) = side(1), side(-1)
+    (before, h1, squares1), (after, h2, squares2) = estimate_side(1), estimate_side(-1)
     variance = 1 / h1 + 1 / h2
     pooled = (squares1 + squares2) / (h1 + h2)
     dispersion = np.maximum((squares1 / h1**2 + squares2 / h2**2) / variance, pooled)

@@ -1,4 +1,4 @@
-"""A joint that has failed, or was mended, between the previous period and this one.
+"""Check for a joint that has failed, or was repaired, between the previous period and this one.
 
 The earlier measurements less this period's fit are the innovation of a Kalman filter. A joint is a
 jump in one conductor's resistance, tested by the generalised likelihood ratio.
@@ -21,68 +21,76 @@ from ...network.tables import NEUTRAL, terminal_label
 from ...problem.case import Case
 from ...problem.events import Event, joint_pattern
 from ...problem.previous import PseudoMeasurements, from_paths, on_segments
-from ..hypothesis import CAUTION, CLEAR, Clues, Hypothesis, Proof
+from ..hypothesis import CAUTION, CLEAR, Diagnostics, Hypothesis, Proof
 from .changes import (
-    IN_THE_STRETCH,
-    LEAST_SHARE_OF_PATH,
+    MIN_SHARE_OF_PATH,
     ODDS_OF_NO_CHANGE,
+    STRETCH_LOG_LIKELIHOOD,
     Place,
     joint_event,
-    joint_ohm,
     lines_of,
+    unit_joint_ohm,
 )
 
-MOST_JOINTS = 3  # between two periods; more is another network
-# [now or then, unknown]: the extra ohms are in both periods alike, new, mended, or have changed.
+MAX_JOINTS = 3  # between two periods; more is another network
+# Each is [now or then, unknown]: the extra ohms are the same in both periods, are new, have been
+# repaired, or have changed in size.
 _WAYS = np.array([[1], [1]]), np.array([[1], [0]]), np.array([[0], [1]]), np.eye(2)
 
 
 @dataclass(frozen=True, eq=False)
 class _Innovation:
-    """The earlier measurements, whitened together with the doubt about this period's fit."""
+    """The previous period's measurements against this fit, whitened by the errors of both."""
 
     known: PseudoMeasurements
     residual: np.ndarray  # what the fit predicts, less their values
 
     @property
     def dispersion(self) -> float:
-        """The mean square of the residual, which is 1 where nothing has changed."""
+        """Return the mean square of the whitened residual, which is 1 if nothing has changed."""
         return float(np.mean(self.residual**2))
 
 
-def joints_changed_since(clues: Clues) -> Iterator[Hypothesis]:
-    """Propose a joint that has changed since, before it misleads the other checks."""
-    fitted = clues.fitted
-    if sum(not event.step for event in clues.case.events) >= MOST_JOINTS:
+def joints_changed_since(diagnostics: Diagnostics) -> Iterator[Hypothesis]:
+    """Propose a joint whose resistance has changed since the previous period.
+
+    It is tried early, before it misleads the other checks.
+    """
+    fitted = diagnostics.fitted
+    if sum(not event.step for event in diagnostics.case.events) >= MAX_JOINTS:
         return
     if (innovation := _innovation(fitted)) and (found := _likeliest_joint(fitted, innovation)):
         edit, claim = partial(_with_event, found[0]), found[0].lines[0].key
-        yield Hypothesis("since previous", claim, edit, found[1], 0, Proof.READINGS, caution=1)
+        yield Hypothesis(
+            "since previous", claim, edit, found[1], 0, Proof.READINGS, overdispersion=1
+        )
 
 
 def _had_unequal_phases(case: Case) -> bool:
+    """Return whether the previous period's result was fitted with unequal phase impedances."""
     known = case.previous and case.previous.measurements
     return bool(known and known.is_asymmetry.any())
 
 
 def _with_event(event: Event, case: Case) -> Case:
+    """Return the case with this event appended to its events."""
     return replace(case, events=(*case.events, event))
 
 
 def with_changes_since_previous(fitted: Fitted) -> Fitted:
-    """Return a mended fit with an event at step 0 for each joint that has changed since.
+    """Return the fit with an event at step 0 for each joint changed since the previous period.
 
-    Those that were accepted beside other faults are tested afresh. Where the periods disagree in
-    other ways, the earlier one weighs less, or is dropped.
+    Joints that were accepted beside other faults are tested afresh. Where the periods disagree in
+    other ways, the earlier one weighs less, or is dropped with a remark.
     """
     if (later := tuple(e for e in fitted.case.events if e.step)) != fitted.case.events:
         fitted = relearnt_on(fitted, replace(fitted.case, events=later))
     if _had_unequal_phases(fitted.case):
         fitted = richest_fit(fitted)
-    for count in range(MOST_JOINTS + 1):
+    for count in range(MAX_JOINTS + 1):
         if (innovation := _innovation(fitted)) is None:
             return fitted
-        if count == MOST_JOINTS or (found := _likeliest_joint(fitted, innovation)) is None:
+        if count == MAX_JOINTS or (found := _likeliest_joint(fitted, innovation)) is None:
             break
         fitted = relearnt_on(fitted, _with_event(found[0], fitted.case))
     assert innovation and fitted.case.previous
@@ -98,6 +106,10 @@ def with_changes_since_previous(fitted: Fitted) -> Fitted:
 
 
 def _innovation(fitted: Fitted) -> _Innovation | None:
+    """Return the whitened difference between this fit and the previous period's measurements.
+
+    None means that there is no previous result, or nothing in it to compare.
+    """
     case, fit, parameters = fitted.case, fitted.fit, fitted.fit.problem.parameters
     if case.previous is None or not len(parameters):
         return None
@@ -107,13 +119,16 @@ def _innovation(fitted: Fitted) -> _Innovation | None:
     if known is None or not len(known.values):
         return None
     rows = known.jacobian(parameters.basis_ohm, parameters.segment)
-    doubt = np.linalg.solve(fit.posterior.factor, rows.T).T
-    known = known.with_noise(np.sqrt(widening_of(fit).overall) * doubt)
+    fit_error = np.linalg.solve(fit.posterior.factor, rows.T).T
+    known = known.with_noise(np.sqrt(widening_of(fit).overall) * fit_error)
     return _Innovation(known, known.predicted(fit.z_ohm + case.initial_ohm) - known.values)
 
 
 def _likeliest_joint(fitted: Fitted, innovation: _Innovation) -> tuple[Event, float] | None:
-    """Return the joint whose change the two periods prove, and its log odds."""
+    """Return the event of the joint that best explains how the periods differ, and its log odds.
+
+    None means that no joint has clear odds and a change large enough to be a fault.
+    """
     case, fit, segments = fitted.case, fitted.fit, fitted.case.layout.grid.segments
     places = [
         (k, conductor)
@@ -123,59 +138,68 @@ def _likeliest_joint(fitted: Fitted, innovation: _Innovation) -> tuple[Event, fl
     patterns = np.array([joint_pattern(conductor, segments[k].phases) for k, conductor in places])
     segment = np.array([k for k, _ in places])
     effects = innovation.known.jacobian(patterns, segment)
-    # Cheap signs spare the regressions where nothing has changed.
+    # A rough score saves the regressions where nothing has changed.
     rough_gains = (innovation.residual @ effects) ** 2 / ((effects**2).sum(axis=0) + 1e-30) / 2
     if rough_gains.max() < CAUTION * CLEAR and not phases_may_differ(fitted):
         return None
-    found = list(_regressions(fitted, innovation, places, effects))
-    same, *changed = (np.array([_best_along(one, way) for one in found]) for way in _WAYS)
+    regressions = list(_joint_regressions(fitted, innovation, places, effects))
+    same, *changed = (
+        np.array([_fit_joint_sizes(one, way) for one in regressions]) for way in _WAYS
+    )
+    # A change of size has a second unknown, so it must win clearly over the simpler ways.
     gains_by_way = np.array(changed)[:, :, 0] - np.array([0, 0, CLEAR])[:, None]
     way, gains = gains_by_way.max(axis=1).argmax(), gains_by_way.max(axis=0)
     order = np.argsort(-gains)
     _, now_ohm, then_ohm, variance = changed[way][order[0]]
-    shift_ohm = fit.problem.parameters.free_ohm(found[order[0]].theta_shift[:, 0])
+    shift_ohm = fit.problem.parameters.free_ohm(regressions[order[0]].theta_shift[:, 0])
     left = innovation.residual - now_ohm * innovation.known.predicted(shift_ohm)
     dispersion = max(float(np.mean((left + then_ohm * effects[:, order[0]]) ** 2)), 1)
     size_ohm = now_ohm - then_ohm
-    # An earlier fit with equal phases would have opened them for a joint on one, had it been there.
+    # A joint on one phase would have made the earlier fit's phases unequal, so it was not there.
     if case.previous and case.previous.measurements and not _had_unequal_phases(case):
         same[[c != NEUTRAL and len(segments[k].phases) > 1 for k, c in places]] = 0
     log_odds = (gains.max() - same[:, 0].max()) / dispersion / CAUTION
     log_odds -= np.log(ODDS_OF_NO_CHANGE * len(places) / np.exp(gains - gains.max()).sum())
-    stretch = [places[k] for k in order if gains[k] > gains.max() - IN_THE_STRETCH * dispersion]
+    stretch = [
+        places[k] for k in order if gains[k] > gains.max() - STRETCH_LOG_LIKELIHOOD * dispersion
+    ]
     on_path = case.layout.grid.on_path[1:, segments[stretch[0][0]].to_bus]
     path_ohm = fit.z_ohm.real.max(axis=(1, 2))[1:] @ on_path
-    if log_odds < CLEAR or abs(size_ohm) < LEAST_SHARE_OF_PATH * path_ohm:
+    if log_odds < CLEAR or abs(size_ohm) < MIN_SHARE_OF_PATH * path_ohm:
         return None
     std_ohm = np.sqrt(dispersion * variance)
-    if size_ohm < 0:  # these readings do not have it
+    if size_ohm < 0:  # repaired, so this period's voltages have no effect of it
         return Event(
             "joint", 0, lines_of(case, stretch), stretch[0][1], size_ohm, std_ohm
         ), log_odds
     return joint_event(fitted, stretch, 0, size_ohm, std_ohm), log_odds
 
 
-def _best_along(regression: Regression, way: np.ndarray) -> tuple[float, float, float, float]:
-    """Return the gain, the ohms now and then, and the variance of their difference, for sizes
-    that are combinations of the columns of `way`. A joint has no negative resistance."""
+def _fit_joint_sizes(regression: Regression, way: np.ndarray) -> tuple[float, float, float, float]:
+    """Fit a joint's extra resistance now and in the previous period, constrained by `way`.
+
+    The two sizes are a combination of the columns of `way`. Return the gain in log likelihood, the
+    ohms now, the ohms then, and the variance of their difference. A change with no positive size
+    gains nothing, since a joint has no negative resistance.
+    """
     within = Regression(regression.pull @ way, way.T @ regression.information @ way, np.zeros(0))
     (now_ohm, then_ohm), change = way @ within.sizes, way[0] - way[1]
     gain = within.gain(within.sizes) * (max(now_ohm, then_ohm) > 0 or not change.any())
     return gain, now_ohm, then_ohm, change @ within.covariance @ change
 
 
-def _regressions(
+def _joint_regressions(
     fitted: Fitted, innovation: _Innovation, places: list[Place], effects: np.ndarray
 ) -> Iterator[Regression]:
-    """Yield, by place, the regression of both periods on its extra ohms now and then.
+    """Yield, for each place, the regression of both periods on its extra ohms now and then.
 
-    The prior speaks of the network without them. `effects` is [earlier measurement, place].
+    The prior applies to the network without those ohms. `effects` is [earlier measurement, place].
     """
     fit, widening = fitted.fit, widening_of(fitted.fit).overall
     parameters = fit.problem.parameters
     by_theta = innovation.known.jacobian(parameters.basis_ohm, parameters.segment)
     for place, effect in zip(places, effects.T, strict=True):
-        now = regress(fit, [fit.jacobian.rows_moved(joint_ohm(fitted.case, place))])
+        now = regress(fit, [fit.jacobian.rows_moved(unit_joint_ohm(fitted.case, place))])
         design = np.c_[by_theta @ now.theta_shift, -effect]
         yield Regression(
             innovation.residual @ design + [now.pull[0] / widening, 0],

@@ -1,4 +1,4 @@
-"""Switches and link boxes that are not as recorded, for all of the period or from some time on."""
+"""Check for switches and link boxes that are not as recorded, throughout or from some time on."""
 
 from __future__ import annotations
 
@@ -19,120 +19,163 @@ from ...network.tables import Corrections, Line
 from ...network.topology import spanning_tree
 from ...problem.case import Case, Certainty, Suspicion
 from ...problem.events import Event
-from ..hypothesis import CAUTION, CLEAR, Clues, Hypothesis, Proof
+from ..hypothesis import CAUTION, CLEAR, Diagnostics, Hypothesis, Proof
 
-ODDS_OF_RECORDED_STATE = 100.0  # against each other state
-TRIAL_STEPS = 192  # at either end of the period
-MOST_STATES = 24
-AS_GOOD = 2.0  # log odds within which another open point is named too
+ODDS_OF_RECORDED_STATE = 100.0  # against each other state; most switches are as recorded
+# At either end of the period. Two days of quarter-hours keep the many fits short.
+TRIAL_STEPS = 192
+MAX_STATES = 24  # each state costs two fits
+# Log odds within which another open point is named too, since odds of 7 to 1 do not rule it out.
+AS_GOOD = 2.0
 
 Toggles = dict[str, bool]  # by key: whether the switch is closed
 
 
-def wrong_switches(clues: Clues) -> Iterator[Hypothesis]:
-    """Each other state is fitted to the first and to the last steps; a wrong state leaves
-    residuals that follow the demand, so without those there is nothing to search."""
-    fitted, area = clues.fitted, clues.case.data.area
-    if (not area.open_switches and clues.case.layout.grid.radial) or not _misfits(clues):
+def wrong_switches(diagnostics: Diagnostics) -> Iterator[Hypothesis]:
+    """Propose other states of the switches, or a switching during the period.
+
+    Each other state is fitted to the first and to the last steps. A wrong state leaves residuals
+    that follow the demand, so without those there is nothing to search.
+    """
+    fitted, area = diagnostics.fitted, diagnostics.case.data.area
+    if (
+        not area.open_switches and diagnostics.case.layout.grid.radial
+    ) or not _residuals_follow_demand(diagnostics):
         return
-    states = [{}, *_other_states(area)][:MOST_STATES]
+    states = [{}, *_other_states(area)][:MAX_STATES]
     count = min(TRIAL_STEPS, len(fitted.steps) // 3)
+    # Fits to fewer steps cannot be compared.
     if len(states) == 1 or count < 16:
         return
-    cases = [_switched(state, Certainty(1.0), clues.case) for state in states]
-    late = [_trial(fitted, case, fitted.steps[-count:]) for case in cases]
-    early = [_trial(fitted, case, fitted.steps[:count]) for case in cases]
-    late_gain, early_gain = (np.array([_likelihood(own) for own in fits]) for fits in (late, early))
+    cases = [_with_switches_set(state, Certainty(1.0), diagnostics.case) for state in states]
+    late = [_fit_or_none(fitted, case, fitted.steps[-count:]) for case in cases]
+    early = [_fit_or_none(fitted, case, fitted.steps[:count]) for case in cases]
+    late_gain, early_gain = (
+        np.array([_log_likelihood_or_floor(fit) for fit in fits]) for fits in (late, early)
+    )
     first, last = int(early_gain.argmax()), int(late_gain.argmax())
     against = np.log(ODDS_OF_RECORDED_STATE)
     apart = min(late_gain[last] - late_gain[first], early_gain[first] - early_gain[last])
     before, after = early[first], late[last]
+    # A switching claims two states, so it pays the prior odds twice.
     if apart / CAUTION > 2 * against + CLEAR and before and after:
         certainty = _certainty(late_gain, last, states)
-        edit = partial(_switched_at, _switching(fitted, before, after), states[last], certainty)
+        edit = partial(
+            _with_switching_event, _switching_event(fitted, before, after), states[last], certainty
+        )
         score = apart * len(fitted.steps) / count
         yield Hypothesis("switches", "switching", edit, score, 2 * against, Proof.REFINEMENT)
         return
     gains = late_gain + early_gain
     if best := int(gains.argmax()):
         certainty = _certainty(gains, best, states)
-        likely = tuple(Suspicion.of_switch(*own, certainty) for own in states[best].items())
+        likely = tuple(Suspicion.of_switch(*toggle, certainty) for toggle in states[best].items())
         score = (gains[best] - gains[0]) * len(fitted.steps) / (2 * count)
-        edit = partial(_switched, states[best], certainty)
+        edit = partial(_with_switches_set, states[best], certainty)
         yield Hypothesis(
             "switches", str(states[best]), edit, score, against, Proof.PREDICTION, likely
         )
 
 
-def _misfits(clues: Clues) -> bool:
-    """Around a switching the fit lies between two states, and its misfits cancel over time."""
-    steps = len(clues.fitted.steps)
+def _residuals_follow_demand(diagnostics: Diagnostics) -> bool:
+    """Return whether the residuals follow the demand, overall or in the first or last third.
+
+    Around a switching the fit lies between two states, and its misfits cancel over time.
+    """
+    steps = len(diagnostics.fitted.steps)
     ends = ((0, steps // 3), (steps - steps // 3, steps))
-    parts = (misfit_during(clues.fitted, *own).largest for own in ends)
-    return bool(clues.misfit.largest) or any(parts)
+    parts = (misfit_during(diagnostics.fitted, *bounds).largest for bounds in ends)
+    return bool(diagnostics.misfit.largest) or any(parts)
 
 
 def _other_states(area: Area) -> Iterator[Toggles]:
-    """An open point closed, or moved along its ring; or a closed ring opened."""
+    """Yield the switch states to try: an open point closed or moved, or a closed ring opened."""
     edges = [(line.from_bus, line.to_bus) for line in area.lines]
     tree = spanning_tree([area.supply.bus], edges)
     used = {link[1] for link in tree.values() if link}
 
-    def path(bus: str) -> set[int]:
+    def lines_to_busbar(bus: str) -> set[int]:
+        """Return the indices of the lines on the tree's path from this bus to the busbar."""
         found = set()
         while link := tree[bus]:
             bus = link[0]
             found.add(link[1])
         return found
 
-    def ring(line: Line) -> list[Line]:
-        lines = (area.lines[k] for k in sorted(path(line.from_bus) ^ path(line.to_bus)))
-        return [own for own in lines if own.switch]
+    def switches_in_ring(line: Line) -> list[Line]:
+        """Return the closed switches on the tree's path between the two ends of this line."""
+        lines = (
+            area.lines[k]
+            for k in sorted(lines_to_busbar(line.from_bus) ^ lines_to_busbar(line.to_bus))
+        )
+        return [member for member in lines if member.switch]
 
-    ties = [own for own in area.open_switches if own.from_bus in tree and own.to_bus in tree]
+    ties = [
+        switch for switch in area.open_switches if switch.from_bus in tree and switch.to_bus in tree
+    ]
     yield from ({tie.key: True} for tie in ties)
-    for line in (own for k, own in enumerate(area.lines) if k not in used):
-        yield from ({own.key: False} for own in [line] * line.switch + ring(line))
+    for line in (member for k, member in enumerate(area.lines) if k not in used):
+        yield from ({switch.key: False} for switch in [line] * line.switch + switches_in_ring(line))
     for tie in ties:
-        yield from ({tie.key: True, own.key: False} for own in ring(tie))
+        yield from ({tie.key: True, switch.key: False} for switch in switches_in_ring(tie))
 
 
-def _trial(fitted: Fitted, case: Case, steps: np.ndarray) -> Fitted | None:
+def _fit_or_none(fitted: Fitted, case: Case, steps: np.ndarray) -> Fitted | None:
+    """Fit `case` to these steps with the setup of `fitted`; return None if it does not converge."""
     with suppress(ConvergenceError):  # such a network could not carry the demand
         return first_fit(case, steps, fitted.setup)
     return None
 
 
-def _likelihood(fitted: Fitted | None) -> float:
+def _log_likelihood_or_floor(fitted: Fitted | None) -> float:
+    """Return a fit's log likelihood, or -1e300 for a fit that failed."""
     return log_likelihood(fitted.fit) if fitted else -1e300
 
 
 def _certainty(gains: np.ndarray, best: int, states: list[Toggles]) -> Certainty:
+    """Return the probability of the best switch state, and the switches of states nearly as good.
+
+    `gains` is the log likelihood of each state, the present one first.
+    """
     odds = gains / CAUTION - np.log(ODDS_OF_RECORDED_STATE) * (np.arange(len(gains)) > 0)
-    near = [state for state, own in zip(states, odds, strict=True) if own > odds[best] - AS_GOOD]
+    near = [
+        state
+        for state, state_odds in zip(states, odds, strict=True)
+        if state_odds > odds[best] - AS_GOOD
+    ]
     others = (key for state in near for key in state if key not in states[best])
     return Certainty(float(softmax(odds)[best]), tuple(dict.fromkeys(others)))
 
 
-def _switching(fitted: Fitted, before: Fitted, after: Fitted) -> Event:
-    """The step from which on the last state fits better than the first."""
+def _switching_event(fitted: Fitted, before: Fitted, after: Fitted) -> Event:
+    """Return the switching event, at the step from which `after` fits better than `before`."""
     steps = fitted.case.data.seen_steps
 
-    def cost(own: Fitted) -> np.ndarray:
-        fit = state_on(own, steps)
-        known = fit.residual[np.isin(steps, own.steps)].mean(axis=0)
+    def log_mean_square(side: Fitted) -> np.ndarray:
+        """Return, by step, the log of the mean squared voltage residual under this fit's network.
+
+        The meters' offsets are taken from the steps that it was fitted to.
+        """
+        fit = state_on(side, steps)
+        known = fit.residual[np.isin(steps, side.steps)].mean(axis=0)
         return np.log(
             ((fit.residual - known)[:, : fit.problem.rows.voltages] ** 2).mean(axis=1) + 1e-12
         )
 
-    step = steps[min(int(np.cumsum(cost(before) - cost(after)).argmin()) + 1, len(steps) - 1)]
-    one, other = (own.case.data.area for own in (before, after))
+    step = steps[
+        min(
+            int(np.cumsum(log_mean_square(before) - log_mean_square(after)).argmin()) + 1,
+            len(steps) - 1,
+        )
+    ]
+    one, other = (side.case.data.area for side in (before, after))
     keys = {line.key for line in one.open_switches} ^ {line.key for line in other.open_switches}
     lines = tuple(line for line in (*other.lines, *other.open_switches) if line.key in keys)
     return Event("switching", int(step), lines)
 
 
-def _switched(toggles: Toggles, certainty: Certainty, case: Case) -> Case:
+def _with_switches_set(toggles: Toggles, certainty: Certainty, case: Case) -> Case:
+    """Return the case with these switches closed (True) or opened, and their certainty stored."""
     if not toggles:
         return case
     area = corrected(case.data.area, Corrections(switches=toggles))
@@ -140,9 +183,13 @@ def _switched(toggles: Toggles, certainty: Certainty, case: Case) -> Case:
     return replace(case, certainty={**case.certainty, **dict.fromkeys(toggles, certainty)})
 
 
-def _switched_at(event: Event, toggles: Toggles, certainty: Certainty, case: Case) -> Case:
-    """The network at the end of the period is delivered, so only its own readings count."""
+def _with_switching_event(event: Event, toggles: Toggles, certainty: Certainty, case: Case) -> Case:
+    """Return the case with the switches as after the event, and no voltages up to its step.
+
+    The network at the end of the period is delivered, so only the readings after the switching
+    count.
+    """
     volts = case.data.volts.copy()
     volts[: event.step + 1] = np.nan
-    case = _switched(toggles, certainty, case.with_data(replace(case.data, volts=volts)))
+    case = _with_switches_set(toggles, certainty, case.with_data(replace(case.data, volts=volts)))
     return replace(case, events=(*case.events, event))
