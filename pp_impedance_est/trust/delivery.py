@@ -1,4 +1,4 @@
-"""Whether the correction or the record is delivered, decided on held-out steps."""
+"""Decide on held-out steps whether the correction or the record is delivered."""
 
 from __future__ import annotations
 
@@ -15,13 +15,15 @@ from ..fitting.fitted import Fitted
 from ..fitting.prediction import lead_of, predict
 from ..fitting.spreads import Likelihood
 from ..network.tables import LineChange
-from .model_error import CONFIDENCE, SURE, ErrorDraws
+from .model_error import CONFIDENCE, SURE_PERCENT, ErrorDraws
 from .posterior import Posterior
-from .validation import LEAST_GAIN, Validation, fit_as_recorded, held_out_fit, is_better, trial_of
+from .validation import MIN_GAIN, Validation, fit_as_recorded, held_out_fit, is_better, trial_of
 
 
 @dataclass(frozen=True, eq=False)
 class Delivery:
+    """The impedances that are handed to the user, and which segments were estimated."""
+
     z_ohm: np.ndarray  # without the joints of events
     method: str = ""  # "" where the impedances stay as recorded
     estimated: frozenset[int] = frozenset()
@@ -31,8 +33,11 @@ class Delivery:
 
 
 @dataclass(frozen=True, eq=False)
-class Contest:
-    """The correction against the recorded impedances, both on the mended network."""
+class DeliveryDecision:
+    """The result of testing the corrected impedances against the recorded ones.
+
+    Both are tested on the network with the accepted edits. `is_won` is true if the correction won.
+    """
 
     is_won: bool
     delivery: Delivery
@@ -41,14 +46,15 @@ class Contest:
 
 def contest(
     best: Fitted, final: Final, posterior: Posterior, draws: ErrorDraws, keeps_a_good_record: bool
-) -> Contest:
-    """Decide between the correction and the record.
+) -> DeliveryDecision:
+    """Decide whether to deliver the corrected impedances or the recorded ones.
 
-    The correction must do better on held-out steps, in its fit or clearly in its prediction, and
-    be larger than its own error. A record that predicts clearly better is always kept.
+    The correction must do better on held-out steps, in its fit or clearly in its prediction, and be
+    larger than its error. A record that predicts clearly better always wins. Without
+    `keeps_a_good_record`, the correction is delivered even if it loses.
     """
     case, held, recorded_ohm = best.case, final.split.held, best.case.layout.grid.z_ohm
-    # A correction can make up for a wrong guess of Q, so the record is given a guess of its own.
+    # A correction can make up for a wrong guess of Q, so the record gets its best power factor.
     recorded, near = with_power_factor_for(recorded_ohm, best), best.near(held)
     new = held_out_fit(case, best.errors, final.trained_ohm, held, near)
     old = held_out_fit(recorded, best.errors, recorded_ohm, held, near)
@@ -58,22 +64,30 @@ def contest(
     lead = lead_of(by_new, by_old)
     is_won = lead.is_clear or (is_won and not lead_of(by_old, by_new).is_clear)
     # A record that is refuted by its prediction no longer has the odds of being right on its side.
-    is_won = is_won and draws.is_clearly_off(recorded_ohm, CONFIDENCE if lead.is_decisive else SURE)
+    is_won = is_won and draws.is_clearly_off(
+        recorded_ohm, CONFIDENCE if lead.is_decisive else SURE_PERCENT
+    )
     is_won |= case.data.area.is_drawn  # a drawn record is only a sketch
     is_other = case.is_edited or case.data.area.is_drawn
     before = trial_of(fit_as_recorded(case, best.errors, held) if is_other else old, held)
     determined = frozenset(case.layout.adjustable) - posterior.pinned
     if is_won or not keeps_a_good_record:
         delivery = Delivery(final.solution.z_ohm, final.method, determined, determined)
-        return Contest(is_won, delivery, Validation(before, trial_of(new, held)))
+        return DeliveryDecision(is_won, delivery, Validation(before, trial_of(new, held)))
     after = trial_of(old, held) if case.is_edited else before
-    return Contest(False, Delivery(recorded_ohm, determined=determined), Validation(before, after))
+    return DeliveryDecision(
+        False, Delivery(recorded_ohm, determined=determined), Validation(before, after)
+    )
 
 
 def _wins_narrowly(best: Fitted, posterior: Posterior, new: Fit | None, old: Fit | None) -> bool:
-    """On a small feeder a fifth of the steps says little, so the others are heard as well."""
+    """Return whether a correction that fits held-out steps better has strong evidence on all steps.
+
+    On a small feeder the held-out fifth says little alone. `new` and `old` are the held-out fits of
+    the correction and of the record.
+    """
     if new is None or old is None or new.objective >= old.objective:
         return False
     unknowns, widening = best.setup.unknowns(best.case), posterior.widening.overall
     likelihood = Likelihood.of(posterior.fit, unknowns, widening)
-    return likelihood.log_evidence(best.setup.spreads) > 2 * LEAST_GAIN
+    return likelihood.log_evidence(best.setup.spreads) > 2 * MIN_GAIN

@@ -1,4 +1,4 @@
-"""Reasons not to trust a fit, each with its remedy."""
+"""Find the reasons not to trust a fit, each with its remedy."""
 
 from __future__ import annotations
 
@@ -18,56 +18,73 @@ from .delivery import Delivery
 from .model_error import ErrorDraws
 from .spread import Spread
 
-WRONG_CIRCUIT = 0.1  # of the drops; what is left by a circuit that is only slightly off stays below
-WITHIN_CLASS = 0.25
-FAR_ABOVE_CLASS = 2.5
-FIRM = 0.05  # relative deviation of a path; its interval then tells one cable size from the next
-REFUTED = 10.0  # log evidence
+# Of the drops. What is left by a circuit that is only slightly off stays below.
+MAX_MISFIT_SHARE = 0.1
+# A meter's gain and phase errors follow the demand too, but stay well within its class.
+MIN_MISFIT_OVER_CLASS = 0.25
+# Unseen demand adds some noise to the meters' class, but this much points to a fault.
+MAX_NOISE_OVER_CLASS = 2.5
+# Of a path's resistance. Its interval then tells one cable size from the next.
+MAX_RELATIVE_STD = 0.05
+# Odds of 20,000 to 1, since the evidence overstates a lead where errors are not independent.
+LOG_EVIDENCE_TO_REFUTE = 10.0
 
 
 class Doubt(NamedTuple):
+    """A reason not to trust a result, and what the user can do about it."""
+
     what: str
     remedy: str
 
     def __str__(self) -> str:
+        """Return the reason and the remedy as two sentences."""
         return f"{self.what[:1].upper()}{self.what[1:]}. {self.remedy}"
 
 
 def doubts_about(
-    best: Fitted, chosen: Fitted, delivery: Delivery, draws: ErrorDraws, spread: Spread
+    best: Fitted, chosen: Fitted, delivery: Delivery, draws: ErrorDraws, impedance_std: Spread
 ) -> list[Doubt]:
+    """Return all reasons to call a result doubtful: its circuit, its method, or hidden export.
+
+    `best` is the best fit, and `chosen` the one that is to be delivered.
+    """
     return [
         *doubts_about_circuit(best, misfit_of(best)),
         *_doubts_about_method(chosen, best, draws),
-        *_doubts_about_export(best.case, delivery, spread),
+        *_doubts_about_export(best.case, delivery, impedance_std),
     ]
 
 
 def doubts_about_circuit(fitted: Fitted, misfit: Misfit) -> Iterator[Doubt]:
+    """Yield a doubt if the residuals point to a wrong topology, and one if they are too large.
+
+    Too large means far above what the meters' accuracy class allows.
+    """
     case, data = fitted.case, fitted.case.data
-    strangers = strangers_in(data)
+    set_aside = strangers_in(data)
     named = []
-    if len(strangers) > 1 or any(f.reason == ELSEWHERE for f in strangers):
-        named = [finding.meter for finding in strangers]
-    # A meter's own gain and phase errors follow the demand too, but stay well within its class.
-    least_volt = WITHIN_CLASS * np.median(case.noise.volt)
-    if misfit.largest > WRONG_CIRCUIT and misfit.largest * misfit.swing_volt > least_volt:
+    if len(set_aside) > 1 or any(f.reason == ELSEWHERE for f in set_aside):
+        named = [finding.meter for finding in set_aside]
+    min_volt = MIN_MISFIT_OVER_CLASS * np.median(case.noise.volt)
+    if misfit.largest > MAX_MISFIT_SHARE and misfit.largest * misfit.swing_volt > min_volt:
         worst = [k for k in np.argsort(-misfit.share) if misfit.share[k] > misfit.largest / 2]
         named += [data.voltmeters[row].meter or data.name_of(row) for row in worst]
     if named:
         remedy = f"Check switches, phases and connections near {some(list(dict.fromkeys(named)))}."
         yield Doubt("residuals point to wrong topology", remedy)
     read = np.isfinite(data.volts).any(axis=0)
+    # A low quantile, so that most meters must be noisy and not just a few.
     level = np.quantile((fitted.noise_volt / case.noise.volt)[read], 0.3)
-    if level > FAR_ABOVE_CLASS and case.timing.sampling == "mean":
+    if level > MAX_NOISE_OVER_CLASS and case.timing.sampling == "mean":
         what = f"residuals are {level:.1f} times what the meters' class allows"
         yield Doubt(what, "Check the topology, the clocks and --accuracy-class.")
 
 
 def _doubts_about_method(chosen: Fitted, best: Fitted, draws: ErrorDraws) -> Iterator[Doubt]:
+    """Yield a doubt if the chosen method fits far worse than the best, and gives other voltages."""
     if (
         chosen.setup.method == best.setup.method
-        or log_evidence(best.fit) - log_evidence(chosen.fit) < REFUTED
+        or log_evidence(best.fit) - log_evidence(chosen.fit) < LOG_EVIDENCE_TO_REFUTE
     ):
         return
     if draws.is_clearly_off(chosen.fit.z_ohm):
@@ -75,12 +92,15 @@ def _doubts_about_method(chosen: Fitted, best: Fitted, draws: ErrorDraws) -> Ite
         yield Doubt(what, f"Use {best.setup.method}, which fits them better.")
 
 
-def _doubts_about_export(case: Case, delivery: Delivery, spread: Spread) -> Iterator[Doubt]:
-    """Steps with hidden export are found by a pattern, so what is left must stand firmly."""
+def _doubts_about_export(case: Case, delivery: Delivery, impedance_std: Spread) -> Iterator[Doubt]:
+    """Yield a doubt if meters hide export and over a third of the paths are left uncertain.
+
+    Steps with hidden export are found only by a pattern, so the result from the rest must be firm.
+    """
     if delivery.method and any(finding.reason == IMPORT_ONLY for finding in case.data.findings):
         path_ohm = case.layout.circuit.path_impedance_ohm(delivery.z_ohm)[0].real
-        # One noisy meter widens its own path, and its interval says so.
-        if (spread.path_ohm.real > FIRM * path_ohm).mean() > 1 / 3:
+        # One noisy meter widens only its path, and its interval says so.
+        if (impedance_std.path_ohm.real > MAX_RELATIVE_STD * path_ohm).mean() > 1 / 3:
             yield Doubt(
                 "meters hide their homes' export, and the steps without it say too little",
                 "Add the export registers, or give a longer period or one in winter.",

@@ -10,7 +10,7 @@ from ..network.areas import corrected
 from ..network.circuit import Circuit
 from ..network.reduction import reduce
 from ..network.tables import NEUTRAL, Corrections
-from .model_error import Demand, high_volt
+from .model_error import DemandSample, high_volt
 from .outcome import Outcome
 
 _REMEDY = (
@@ -19,15 +19,21 @@ _REMEDY = (
 
 
 def with_lost_phases(outcome: Outcome) -> Outcome:
-    """Return the outcome with the volts added to its error by which balanced loads differ."""
-    case, demand = outcome.case, Demand(outcome.case, outcome.z_ohm)
+    """Return the outcome with its error bound widened for single-phase loads left balanced.
+
+    Where the model's format cannot hold a customer's phase, the delivered load stays three-phase.
+    The 99th percentile of the voltage difference that this makes is added to the bound.
+    """
+    case, demand = outcome.case, DemandSample(outcome.case, outcome.z_ohm)
     found_volt = demand.volts(case.layout.circuit, outcome.z_ohm)
     terminals = [
         [(phase, NEUTRAL) for phase in range(3)] if load.key in case.unphased else [load.port[1]]
         for load in case.data.loads
     ]
     ports = [
-        (load.port[0], t) for load, its in zip(case.data.loads, terminals, strict=True) for t in its
+        (load.port[0], t)
+        for load, load_terminals in zip(case.data.loads, terminals, strict=True)
+        for t in load_terminals
     ]
     counts = np.array(list(map(len, terminals)))
     area = corrected(case.data.area, Corrections(lines=outcome.corrections().lines))

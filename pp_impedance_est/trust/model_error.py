@@ -1,4 +1,4 @@
-"""How wrong a model's voltages may be, in volts."""
+"""Bound the error of a model's voltages, in volts, by drawing from the posterior."""
 
 from __future__ import annotations
 
@@ -33,15 +33,21 @@ from .posterior import (
     Posterior,
 )
 
+# Enough steps for a 99th percentile over all customers, and enough draws for five to lie beyond a
+# 95% bound. Telling which part of the error is largest takes far fewer.
 STEPS, DRAWS, SIZING_DRAWS = 160, 100, 10
-KEPT_DRAWS = 40  # of the impedances, for the bounds on what can be connected
-BATCH_VALUES = 200_000
+# Of the impedances, for the bounds on what can be connected. Few, since every result holds them.
+KEPT_DRAWS = 40
+BATCH_VALUES = 200_000  # worked out at once; bounds the memory on a large feeder
+# Limits are broken at the extremes of voltage, but the very largest error would rest on one step.
+# The confidence is the customary one.
 PERCENTILE, CONFIDENCE = 99, 95
-SURE = 99  # percent, the odds at which a connection is changed
+# Impedances are changed only at the odds at which a connection is: a hundred to one.
+SURE_PERCENT = 99
 # The deviations behind the draws are learnt, and so off by about 15% themselves. On a large feeder
 # the draws differ little, and this is most of what sets the bound above the likely error.
-_SCALES = np.exp(0.15 * ndtri((np.arange(50) + 0.5) / 50))
-_NARROWED_BY = {
+_STD_FACTORS = np.exp(0.15 * ndtri((np.arange(50) + 0.5) / 50))
+_ADVICE = {
     Q_SCALE: "A Q that is measured, not worked out from a power factor, would narrow it most.",
     BUSBAR: "A voltage meter at the busbar would narrow it most.",
     NO_Q: "Measured reactive power would narrow it most.",
@@ -61,7 +67,7 @@ _NARROWED_BY = {
 
 @dataclass(frozen=True)
 class ModelError:
-    """Each is a 99th percentile over customers and steps."""
+    """The stated error of a model's voltages, as a 99th percentile over customers and steps."""
 
     bound_volt: float  # a 95% bound on the delivered model's error
     correction_volt: float  # how far the delivered model is from the record
@@ -70,8 +76,8 @@ class ModelError:
     draws_ohm: np.ndarray | None = field(default=None, compare=False)
 
 
-class Demand:
-    """Some steps of the area's demand, to try changes of impedance on."""
+class DemandSample:
+    """A random sample of the area's demand, on which changes of impedance are turned into volts."""
 
     def __init__(
         self, case: Case, z_ohm: np.ndarray, errors: ErrorModel | None = None, steps: int = STEPS
@@ -82,7 +88,7 @@ class Demand:
         power = case.filled_power[self.steps]
         power[:, ::2] -= hidden_export_w(case)[self.steps]  # the model must carry that too
         if errors is not None:
-            power = power + _swing(case, errors, rng.standard_normal(power.shape))
+            power = power + _guessed_power_errors(case, errors, rng.standard_normal(power.shape))
         self.s_va = np.ascontiguousarray(power).view(complex)
         response = circuit.response(z_ohm)
         volts, drive = self.flow(circuit, response)
@@ -92,24 +98,33 @@ class Demand:
         self._drive = drive.conj().astype(np.complex64).view(np.float32).T.copy()
 
     def flow(self, circuit: Circuit, response: Response) -> tuple[np.ndarray, np.ndarray]:
-        """Two sweeps are near enough for differences, and cannot fail on an overloaded record."""
+        """Run an approximate power flow for the sampled demand on this circuit.
+
+        Return the complex load voltages, [step, load], and what drives them, [step, load currents
+        and then source voltages]. Two sweeps are near enough for differences, and cannot fail on an
+        overloaded record.
+        """
         source_volt = np.tile(circuit.grid.supply.v_volt, (len(self.s_va), 1))
         gain = response.v_gain[: circuit.loads].T
         volts = source_volt @ gain[circuit.loads :]
-        least_volt = 0.7 * np.abs(volts[:1])
+        # Below 0.7 pu a load becomes a constant impedance, which keeps its current finite.
+        min_volt = 0.7 * np.abs(volts[:1])
         for _ in range(2):
             size = np.abs(volts)
-            amps = self.s_va.conj() * volts * (1 / (size * np.maximum(size, least_volt)))
+            amps = self.s_va.conj() * volts * (1 / (size * np.maximum(size, min_volt)))
             drive = np.concatenate([amps, source_volt], axis=1)
             volts = drive @ gain
         return volts, drive
 
     def volts(self, circuit: Circuit, z_ohm: np.ndarray) -> np.ndarray:
-        """[load, step], on this or another version of the network."""
+        """Return the voltage magnitudes, [load, step], of the sampled demand on this network."""
         return np.abs(self.flow(circuit, circuit.response(z_ohm))[0]).T
 
     def moved_volt(self, changes_ohm: np.ndarray) -> np.ndarray:
-        """[change, load, step], to first order, for changes [change, segment, 3, 3]."""
+        """Return the first-order change of each load's voltage for each change of impedance.
+
+        `changes_ohm` is [change, segment, 3, 3], and the result is [change, load, step], in volts.
+        """
         loads, batch = self.circuit.loads, max(1, BATCH_VALUES // len(self.circuit.ports) ** 2)
         moved = np.empty((len(changes_ohm), loads, self._drive.shape[1]), np.float32)
         for first in range(0, len(changes_ohm), batch):
@@ -119,18 +134,25 @@ class Demand:
         return moved
 
 
-def _swing(case: Case, errors: ErrorModel, standard: np.ndarray) -> np.ndarray:
-    """A guessed power is a smooth mean, and the real one swings about it as the fit has learnt."""
-    causes, own = errors.causes, errors.causes.of(Kind.GUESSED_POWER)
+def _guessed_power_errors(case: Case, errors: ErrorModel, standard: np.ndarray) -> np.ndarray:
+    """Return random errors of the guessed powers, [step, P and Q of each load], in W and var.
+
+    A guessed power is a smooth mean, and the real one swings about it as the fit has learnt.
+    `standard` holds standard normal draws of the same shape.
+    """
+    causes, is_guess = errors.causes, errors.causes.of(Kind.GUESSED_POWER)
     std = np.zeros(standard.shape[1])
-    std[causes.owner[own]] = causes.usual_std[own] * np.sqrt(SHARES @ errors.variance[:, own]).clip(
-        max=1
-    )
+    std[causes.owner[is_guess]] = causes.usual_std[is_guess] * np.sqrt(
+        SHARES @ errors.variance[:, is_guess]
+    ).clip(max=1)
     return guess_gain(case, standard * std)
 
 
 def high_volt(volts: np.ndarray) -> np.ndarray:
-    """Of [..., load, step]."""
+    """Return the 99th percentile of the absolute voltage over loads and steps, in volts.
+
+    `volts` is [..., load, step], usually an error or a change. The leading axes are kept.
+    """
     flat = np.abs(volts).reshape(*volts.shape[:-2], -1)
     rank = int(flat.shape[-1] * PERCENTILE / 100)
     # Positive floats are ordered like their bits, and integers are partitioned faster.
@@ -138,27 +160,34 @@ def high_volt(volts: np.ndarray) -> np.ndarray:
     return flat[..., rank].astype(float)
 
 
-def _combined(sizes: np.ndarray, moved_volt: np.ndarray) -> np.ndarray:
-    """Return [draw, load, step] from sizes [draw, change] and what each change does."""
+def _combine_changes(sizes: np.ndarray, moved_volt: np.ndarray) -> np.ndarray:
+    """Return, for each draw, the sum of the changes' effects weighted by their drawn sizes.
+
+    `sizes` is [draw, change], `moved_volt` is [change, ...], and the result is [draw, ...].
+    """
     return (sizes @ moved_volt.reshape(len(moved_volt), -1)).reshape(-1, *moved_volt.shape[1:])
 
 
 def _mean_square(values: np.ndarray) -> float:
+    """Return the mean of the squares of all values."""
     return float(np.vdot(values, values)) / values.size
 
 
 def error_of_record(case: Case) -> ModelError:
-    """With nothing estimated, the lines may all be off together."""
+    """Return the 95% bound on the voltage error of a model that was not estimated.
+
+    Its lines may all be off together, by the record's standard deviation.
+    """
     grid = case.layout.grid
     if not case.layout.circuit.loads:
         return ModelError(0.0, 0.0)
     free_ohm = np.array([[segment.z_ohm for segment in grid.segments]])
-    drop_volt = high_volt(Demand(case, grid.z_ohm).moved_volt(free_ohm)).item()
+    drop_volt = high_volt(DemandSample(case, grid.z_ohm).moved_volt(free_ohm)).item()
     return ModelError(1.96 * RECORD_STD * drop_volt, 0.0)
 
 
 class ErrorDraws:
-    """Draws of the true voltages about those of the best fit."""
+    """Monte Carlo draws of how far the true voltages are from those of the best fit."""
 
     def __init__(self, case: Case, posterior: Posterior, misfit: Misfit) -> None:
         fit, grid, rng = posterior.fit, case.layout.grid, np.random.default_rng(0)
@@ -166,7 +195,7 @@ class ErrorDraws:
         self.case, self.best_ohm, self.demand = (
             case,
             fit.z_ohm,
-            Demand(case, fit.z_ohm, fit.problem.errors),
+            DemandSample(case, fit.z_ohm, fit.problem.errors),
         )
         standard = rng.standard_normal((len(parameters), DRAWS)) * np.sqrt(
             posterior.widening.overall
@@ -174,12 +203,12 @@ class ErrorDraws:
         draws = solve_triangular(
             fit.posterior.factor, standard, lower=True, trans="T", check_finite=False
         )
-        days_ohm = parameters.free_ohm(draws.T)
-        days = self.demand.moved_volt(days_ohm)
+        statistical_ohm = parameters.free_ohm(draws.T)
+        statistical_volt = self.demand.moved_volt(statistical_ohm)
         free_ohm = fit.z_ohm - np.array([segment.z_fixed_ohm for segment in grid.segments])
         # A wrong transformer goes into the first line, where it gives the right voltages.
         changes = [(name, ohm) for name, ohm in posterior.shifts_ohm if name not in (SUPPLY, FEED)]
-        # So does an error of a hub's voltage, which the lines above then take out again.
+        # So does an error of a boundary's voltage, which the lines above then take out again.
         fed_ohm = np.array([ohm for name, ohm in posterior.shifts_ohm if name == FEED])
         self._feed_volt = self.demand.moved_volt(fed_ohm.reshape(-1, *fit.z_ohm.shape))
         changes += [
@@ -189,21 +218,21 @@ class ErrorDraws:
         names, changes_ohm = zip(*changes, strict=True)
         moved = self.demand.moved_volt(np.array(changes_ohm))
         sizes = rng.standard_normal((len(names), DRAWS), np.float32).T
-        self._total_volt = days + _combined(sizes, moved)
-        self._kept_ohm = days_ohm[:KEPT_DRAWS] + _combined(
+        self._total_volt = statistical_volt + _combine_changes(sizes, moved)
+        self._kept_ohm = statistical_ohm[:KEPT_DRAWS] + _combine_changes(
             sizes[:KEPT_DRAWS], np.array(changes_ohm)
         )
         # A few draws of each part tell which is the largest.
-        parts = {"days": days[:SIZING_DRAWS]}
+        parts = {"days": statistical_volt[:SIZING_DRAWS]}
         for name in dict.fromkeys(names):
             chosen = np.array(names) == name
-            drawn = _combined(sizes[:SIZING_DRAWS, chosen], moved[chosen])
+            drawn = _combine_changes(sizes[:SIZING_DRAWS, chosen], moved[chosen])
             parts[name] = parts.get(name, 0) + drawn
         self._squares = {name: _mean_square(part) for name, part in parts.items()}
         self._bias_volt = self.demand.moved_volt(posterior.bias_ohm[None])[0]
-        # A rival's distance is mostly its own greater noise, which does not speak for the record.
-        days += _combined(sizes * (np.array(names) != RIVAL), moved)
-        self._size_volt = high_volt(days)
+        # A rival's distance is mostly its greater noise, which does not speak for the record.
+        statistical_volt += _combine_changes(sizes * (np.array(names) != RIVAL), moved)
+        self._size_volt = high_volt(statistical_volt)
         if posterior.pinned:
             pinned = np.isin(range(len(free_ohm)), list(posterior.pinned))
             factors = RECORD_STD * rng.standard_normal((DRAWS, len(pinned), 1, 1)) + 1
@@ -213,41 +242,53 @@ class ErrorDraws:
             self._kept_ohm += unseen_ohm[:KEPT_DRAWS]
             self._squares["unseen"] = _mean_square(unseen_volt[:SIZING_DRAWS])
 
-    def is_clearly_off(self, z_ohm: np.ndarray, percent: float = SURE) -> bool:
-        """Return whether these impedances are further from the best fit than the truth may be,
-        and further from the likeliest truth than the best fit is."""
-        apart_volt = self._apart_volt(z_ohm)
-        if len(self._feed_volt):  # what the error of a hub's voltage may explain does not count
+    def is_clearly_off(self, z_ohm: np.ndarray, percent: float = SURE_PERCENT) -> bool:
+        """Return whether `z_ohm` gives voltages further from the best fit's than its error.
+
+        The error is taken at `percent` confidence. The impedances must also be further from the
+        likeliest truth, which allows for the fit's bias, than the best fit is.
+        """
+        apart_volt = self._volt_from_best_fit(z_ohm)
+        if len(self._feed_volt):  # what a boundary voltage's error may explain does not count
             effects = self._feed_volt.reshape(len(self._feed_volt), -1).T
             sizes = np.linalg.lstsq(effects, apart_volt.ravel(), rcond=1e-3)[0]
+            # That error may be two standard deviations in size, and no more.
             sizes /= max(1, np.sqrt(np.mean(sizes**2)) / 2)
             apart_volt = apart_volt - np.tensordot(sizes, self._feed_volt, 1)
         if high_volt(apart_volt + self._bias_volt) < high_volt(self._bias_volt):
             return False
-        limit_volt = np.percentile(np.outer(self._size_volt, _SCALES), percent)
+        limit_volt = np.percentile(np.outer(self._size_volt, _STD_FACTORS), percent)
         return bool(high_volt(apart_volt) > limit_volt)
 
-    def _apart_volt(self, z_ohm: np.ndarray) -> np.ndarray:
+    def _volt_from_best_fit(self, z_ohm: np.ndarray) -> np.ndarray:
+        """Return the voltages with these impedances less those of the best fit, [load, step]."""
         return self.demand.moved_volt((z_ohm - self.best_ohm)[None])[0]
 
     def error_of(self, z_ohm: np.ndarray, holds_matrices: bool) -> ModelError:
-        """`z_ohm` is without the joints of events. A format with sequence values alone loses the
-        differences between the phases, a joint's too."""
+        """Return the bound on these impedances' voltage error, and the size of the correction.
+
+        `z_ohm` is without the joints of events. Unless the format `holds_matrices`, it has sequence
+        values alone and loses the differences between the phases, a joint's too.
+        """
         if not holds_matrices:
             joints_ohm = self.case.remaining_ohm
             z_ohm = nearest_transposed(self.case.layout.grid, z_ohm + joints_ohm) - joints_ohm
-        case, apart_volt = self.case, self._apart_volt(z_ohm)
+        case, apart_volt = self.case, self._volt_from_best_fit(z_ohm)
         total = self._total_volt - apart_volt
         recorded = case.as_recorded().layout
         after = self.demand.volts(case.layout.circuit, z_ohm + case.remaining_ohm)
         moved_volt = after - self.demand.volts(recorded.circuit, recorded.grid.users_ohm)
-        bound_volt = float(np.percentile(np.outer(high_volt(total), _SCALES), CONFIDENCE))
+        bound_volt = float(np.percentile(np.outer(high_volt(total), _STD_FACTORS), CONFIDENCE))
         draws_ohm = (self._kept_ohm + self.best_ohm - z_ohm).astype(np.complex64)
         return ModelError(
-            bound_volt, high_volt(moved_volt).item(), self._narrowed_by(apart_volt), draws_ohm
+            bound_volt, high_volt(moved_volt).item(), self._advice_to_narrow(apart_volt), draws_ohm
         )
 
-    def _narrowed_by(self, apart_volt: np.ndarray) -> str:
+    def _advice_to_narrow(self, apart_volt: np.ndarray) -> str:
+        """Return a sentence for the user on what would reduce the largest part of the model error.
+
+        `apart_volt` is the delivered model's voltages less those of the best fit.
+        """
         case = self.case
         squares = dict(self._squares)
         squares["delivered"] = _mean_square(apart_volt) / 2
@@ -261,4 +302,4 @@ class ErrorDraws:
                 not case.data.is_balanced and np.mean([c.share < 1 for c in case.data.loads]) > 0.5
             ):
                 largest = TOTALS
-        return _NARROWED_BY[largest]
+        return _ADVICE[largest]

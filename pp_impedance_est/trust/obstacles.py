@@ -1,4 +1,4 @@
-"""Why an area cannot be estimated at all."""
+"""Find why an area, or some of its segments, cannot be estimated."""
 
 from __future__ import annotations
 
@@ -12,29 +12,36 @@ from ..problem.case import Case
 
 
 class NothingToEstimate(Exception):
+    """The signal that an area cannot be estimated, with its case and the reason for the user."""
+
     def __init__(self, case: Case, reason: str) -> None:
         super().__init__(reason)
         self.case, self.reason = case, reason
 
 
-def check_estimable(case: Case, fewest_steps: int) -> None:
-    if reason := _obstacle(case, fewest_steps):
+def check_estimable(case: Case, min_steps: int) -> None:
+    """Raise NothingToEstimate if the area lacks the lines, meters or steps that a fit needs."""
+    if reason := _why_not_estimable(case, min_steps):
         raise NothingToEstimate(case, reason)
 
 
-def pinned_segments(rough: Fitted, least_information: float) -> frozenset[int]:
-    """Those that the readings cannot determine, and that stay as recorded."""
+def pinned_segments(rough: Fitted, min_information: float) -> frozenset[int]:
+    """Return the segments that the readings cannot determine, and that stay as recorded.
+
+    `min_information` is relative to the record's. Raise NothingToEstimate if no segment is left.
+    """
     case, steps = rough.case, len(rough.case.data.seen_steps)
     if isinstance(case.options.steps, Integral):  # the most loaded steps say more than their share
         steps = min(2 * int(case.options.steps), steps)
-    pinned = undetermined(rough, steps, least_information)
+    pinned = undetermined(rough, steps, min_information)
     if pinned >= set(case.layout.adjustable):
         reason = "too little load: no line's drop shows through the meters' noise"
         raise NothingToEstimate(case, reason)
     return pinned
 
 
-def _obstacle(case: Case, fewest_steps: int) -> str:
+def _why_not_estimable(case: Case, min_steps: int) -> str:
+    """Return the reason why the area cannot be estimated, or "" if it can be."""
     data, steps = case.data, len(case.data.seen_steps)
     if not case.layout.adjustable:
         return "it has no line to estimate"
@@ -46,6 +53,6 @@ def _obstacle(case: Case, fewest_steps: int) -> str:
         return "its lines cannot be told from its source without a meter at the busbar"
     if np.isnan(data.power).all():
         return "it has no meter that reads power"
-    if steps < fewest_steps:
-        return f"too few steps: {steps} have a voltage, and {fewest_steps} are the least"
+    if steps < min_steps:
+        return f"too few steps: {steps} have a voltage, and {min_steps} are the least"
     return ""

@@ -1,4 +1,4 @@
-"""What became of one area."""
+"""The result of one area's estimate, and the corrections to the model that follow from it."""
 
 from __future__ import annotations
 
@@ -8,7 +8,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import pandas as pd
 
-from ..checks.feeding.transformers import Evidence, evidence_in
+from ..checks.feeding.transformers import Evidence, transformer_evidence
 from ..fitting.fitted import Fitted
 from ..fitting.residuals.unmetered import UnmeteredDemand, unmetered_demand
 from ..network.areas import Area
@@ -20,7 +20,7 @@ from ..problem.previous import PseudoMeasurements
 from ..problem.problem import Solution
 from .delivery import Delivery
 from .model_error import ModelError, error_of_record
-from .spread import Spread, spread_of_record
+from .spread import Spread, impedance_std_of_record
 from .transformer import TransformerFit
 from .validation import Validation
 from .verdicts import Judgement, Verdict
@@ -28,7 +28,7 @@ from .verdicts import Judgement, Verdict
 
 @dataclass(frozen=True, eq=False)
 class Learnt:
-    """What a fit has found out about the meters."""
+    """What a fit has found besides the impedances: meter errors, unmetered demand, transformer."""
 
     errors: ErrorModel
     noise_volt: np.ndarray  # by voltmeter
@@ -38,16 +38,17 @@ class Learnt:
 
     @classmethod
     def by(cls, fitted: Fitted) -> Learnt:
+        """Return the error model, meter noise and offsets, and other side results of this fit."""
         offset_volt = fitted.fit.offsets[: len(fitted.noise_volt)]
         errors = replace(fitted.errors)  # without the matrices that it has worked out
         unmetered = tuple(unmetered_demand(fitted))
-        transformer = evidence_in(fitted) if fitted.case.feed else None
+        transformer = transformer_evidence(fitted) if fitted.case.feed else None
         return cls(errors, fitted.noise_volt, offset_volt, unmetered, transformer)
 
 
 @dataclass(frozen=True, eq=False)
 class Solved:
-    """The final solve."""
+    """The solution of the final problem, and the steps that it was solved on."""
 
     solution: Solution
     steps: np.ndarray
@@ -56,14 +57,17 @@ class Solved:
 
 @dataclass(frozen=True)
 class Path:
-    """An impedance from the busbar, as recorded and as delivered."""
+    """The impedance from the busbar to a point: as recorded, as delivered, and its deviation."""
 
     before_ohm: complex
     after_ohm: complex
     std_ohm: complex
 
     def after_path(self, above: Path | None) -> Path:
-        """In series with the path that leads to it."""
+        """Return this path in series with the path `above`, or unchanged if that is None.
+
+        The impedances add, and the standard deviations of R and of X add in quadrature.
+        """
         if above is None:
             return self
         one, other = self.std_ohm, above.std_ohm
@@ -73,6 +77,8 @@ class Path:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Outcome:
+    """The whole result for one area or section: impedances, uncertainty, verdict and findings."""
+
     case: Case
     judgement: Judgement
     delivery: Delivery
@@ -94,33 +100,43 @@ class Outcome:
 
     @classmethod
     def as_recorded(cls, case: Case, judgement: Judgement) -> Outcome:
+        """Return the outcome of an area that keeps its recorded impedances, with no estimate."""
         return cls(
             case=case,
             judgement=judgement,
             delivery=Delivery(case.layout.grid.z_ohm),
-            spread=spread_of_record(case),
+            spread=impedance_std_of_record(case),
             model_error=error_of_record(case),
         )
 
     @property
     def area(self) -> Area:
-        """As recorded."""
+        """Return the area as recorded, before any accepted edit."""
         return self.case.recorded.area
 
     @property
     def verdict(self) -> Verdict:
+        """Return the area's verdict: improved, unchanged, doubtful or not estimated."""
         return self.judgement.verdict
 
     @property
     def z_ohm(self) -> np.ndarray:
-        """By segment, at the end of the period."""
+        """Return the delivered impedances at the end of the period, [segment, 3, 3].
+
+        They include the extra resistance of failed joints.
+        """
         return self.delivery.z_ohm + self.case.remaining_ohm
 
     def corrections(self) -> Corrections:
+        """Return all changes to write into the user's model for this area.
+
+        They are the line impedances, phases, reconnections, switch states and transformer, and the
+        reason for a doubtful verdict.
+        """
         old, new = self.area, self.case.data.area
         before = {line.key: line for line in (*old.lines, *old.open_switches)}
         pairs = [(before[line.key], line) for line in (*new.lines, *new.open_switches)]
-        were_open, are_open = ({line.key for line in own.open_switches} for own in (old, new))
+        were_open, are_open = ({line.key for line in area.open_switches} for area in (old, new))
         reconnections = {}
         for was, now in pairs:
             if lost := {was.from_bus, was.to_bus} - {now.from_bus, now.to_bus}:
@@ -149,6 +165,11 @@ class Outcome:
         return self.adopted.merged(found, Corrections(transformers=transformers))
 
     def _line_changes(self) -> dict[str, LineChange]:
+        """Return the new impedance of each changed line, by key.
+
+        A segment's estimate is divided among its lines. Catalogue types replace that, and a failed
+        joint's resistance is added to its likeliest line.
+        """
         delivery, segments = self.delivery, self.case.layout.grid.segments
         lines: dict[str, LineChange] = {}
         for k in sorted(delivery.estimated):

@@ -1,4 +1,4 @@
-"""All that is uncertain about a fit's impedances."""
+"""Gather all that is uncertain about a fit's impedances."""
 
 from __future__ import annotations
 
@@ -21,15 +21,19 @@ from ..fitting.residuals.unmetered import hidden_effects, other_feeders_effects,
 from ..meters.bound.measurements import FEED
 from ..problem.case import Case
 
+# Relative. Without a busbar meter the transformer's impedance is unchecked, and an unmetered
+# customer's size is only a guess from the others'.
 SUPPLY_STD, UNMETERED_STD = 0.25, 0.5
 AVERAGING_STD = 0.0025  # the mean voltage of an interval is not quite that of its mean power
 # Of what follows the neighbours' demand: between samples of a few minutes, part of it is not seen.
 INSTANT_STD = 0.012
 SNAPSHOT_STD = 0.012  # one set of weights serves all customers, whose demand differs in pace
+# The names of the sources of uncertainty.
 SUPPLY, UNMETERED, HIDDEN, NO_Q, SAMPLING = "supply", "unmetered", "hidden", "no Q", "sampling"
 LINGERING, DAYS, BUSBAR, Q_SCALE = "lingering", "days", "busbar", "scale of Q"
 RIVAL, TOTALS = "rival", "totals"
-FEED_STD = 0.05  # of the impedance above a hub, as the other parts' quick fits leave it
+# Of the impedance above a boundary, as the other parts' quick fits leave it.
+FEED_STD = 0.05
 HABIT_DRAWS = 24  # they give the variance to 30%, and its root to 15%
 Q_SCALE_STD = 0.15  # Q from a power factor holds harmonics, which do not move the voltage
 RIVAL_CHANCE = 0.25  # that the plain fit is the nearer one, where both predict alike
@@ -37,7 +41,10 @@ RIVAL_CHANCE = 0.25  # that the plain fit is the nearer one, where both predict 
 
 @dataclass(frozen=True, eq=False)
 class Posterior:
-    """theta has the covariance of `fit.posterior` times `widening`, plus that of each shift."""
+    """The uncertainty of a fit's impedances, both statistical and from its assumptions.
+
+    The parameters have the covariance of `fit.posterior` times `widening`, plus that of each shift.
+    """
 
     fit: Fit
     widening: Widening
@@ -45,15 +52,18 @@ class Posterior:
     shifts_ohm: Sequence[tuple[str, np.ndarray]]
     bias_ohm: np.ndarray  # [segment, 3, 3]: what demand that no meter reads has likely added
     pinned: frozenset[int]  # segments that are no better known than the record
-    pinned_ohm: np.ndarray  # by segment: what those would be, were they like the others
+    pinned_ohm: np.ndarray  # by segment: the pinned ones, if corrected like the others
     scale_std: float  # of all impedances together
 
 
 def posterior_of(best: Pooled, rival_change_ohm: np.ndarray | None = None) -> Posterior:
-    """Return all that is uncertain about the best fit, given a rival that predicts as well."""
+    """Return the uncertainty of the best fit's impedances, both statistical and from assumptions.
+
+    `rival_change_ohm` is the difference to another fit that predicts as well, if there is one.
+    """
     sample, case = best.sample, best.sample.case
     shifts_ohm = _assumption_shifts(sample)
-    # Short of a finding, a meter's own slow errors look the same, so nobody is sent to search.
+    # Short of a finding, a meter's slow errors look the same, so nobody is sent to search.
     hidden = _tested_shifts(
         sample, HIDDEN if unmetered_demand(sample) else LINGERING, hidden_effects(sample)
     )
@@ -75,14 +85,17 @@ def posterior_of(best: Pooled, rival_change_ohm: np.ndarray | None = None) -> Po
         shifts_ohm,
         sum(biases_ohm, np.zeros_like(best.fit.z_ohm)),
         pinned,
-        _like_the_others(case, best.fit, pinned),
+        _extrapolate_to_pinned(case, best.fit, pinned),
         float(np.linalg.norm([gain_std, AVERAGING_STD, sampling_std])),
     )
 
 
 def _assumption_shifts(fitted: Fitted) -> list[tuple[str, np.ndarray]]:
-    """Return the change of the impedances that each doubtful assumption would bring."""
-    if not (assumptions := list(_assumptions(fitted))):
+    """Return how the impedances would change if each assumption were one standard deviation off.
+
+    Each entry is the assumption's name and the change in ohms, [segment, 3, 3].
+    """
+    if not (assumptions := list(_assumption_effects(fitted))):
         return []
     names, effects = zip(*assumptions, strict=True)
     shifts = regress(fitted.fit, effects).theta_shift.T
@@ -92,32 +105,43 @@ def _assumption_shifts(fitted: Fitted) -> list[tuple[str, np.ndarray]]:
 def _tested_shifts(
     fitted: Fitted, name: str, effects: list[np.ndarray]
 ) -> list[tuple[str, np.ndarray]]:
-    """Return what effects of size 0 +- 1 have added to the impedances, as far as the readings
-    can test that: first the likeliest change, then its deviations."""
+    """Return the bias that unmodelled effects have put into the impedances, given the readings.
+
+    Each regressor in `effects` has a size with a standard normal prior. Each entry is `name` and a
+    change in ohms, [segment, 3, 3]: first the posterior mean, then modes whose squares add up to
+    its covariance.
+    """
     if not effects:
         return []
-    found = regress(fitted.fit, effects)
-    modes = found.modes(widening_of(fitted.fit).overall)[1]
-    changes_ohm = fitted.fit.problem.parameters.free_ohm(modes @ found.theta_shift.T)
+    regression = regress(fitted.fit, effects)
+    modes = regression.modes(widening_of(fitted.fit).overall)[1]
+    changes_ohm = fitted.fit.problem.parameters.free_ohm(modes @ regression.theta_shift.T)
     return [(name, change_ohm) for change_ohm in changes_ohm]
 
 
 def _habit_shifts(fitted: Fitted) -> list[tuple[str, np.ndarray]]:
-    """Return what customers' habits have likely added to the impedances, and draws about that."""
+    """Return the impedances' bias from each home's unknown power factor and split between phases.
+
+    Each entry is a name and a change in ohms, [segment, 3, 3]: first the likeliest bias, then
+    random draws whose squares add up to its variance.
+    """
     if (habits := habits_of(fitted)) is None:
         return []
-    found = habits.regression(fitted)
-    likeliest, *deviations = found.modes(widening_of(fitted.fit).overall)[1]
+    regression = habits.regression(fitted)
+    likeliest, *deviations = regression.modes(widening_of(fitted.fit).overall)[1]
     signs = np.random.default_rng(0).choice([-1, 1], (HABIT_DRAWS, len(deviations)))
     modes = np.vstack([likeliest, signs @ deviations / np.sqrt(HABIT_DRAWS)])
     data = fitted.case.data
     name = NO_Q if data.guessed_q.mean() > 0.5 else DAYS if data.boundary_std_ohm else TOTALS
-    changes_ohm = fitted.fit.problem.parameters.free_ohm(modes @ found.theta_shift.T)
+    changes_ohm = fitted.fit.problem.parameters.free_ohm(modes @ regression.theta_shift.T)
     return [(name, change_ohm) for change_ohm in changes_ohm]
 
 
 def _q_scale_effects(fitted: Fitted) -> list[np.ndarray]:
-    """Return the regressor of a common factor on the measured Q, if there is any."""
+    """Return the regressor of one standard deviation of a common scale error in the measured Q.
+
+    It comes in a list, which is empty if no Q is measured.
+    """
     data, change = fitted.case.data, fitted.case.power[fitted.steps]
     change[:, ::2] = 0
     is_metered = ~data.guessed_q & np.array([bool(load.meter) for load in data.loads], bool)
@@ -125,8 +149,12 @@ def _q_scale_effects(fitted: Fitted) -> list[np.ndarray]:
     return [power_effect(fitted.fit, Q_SCALE_STD * change)] if change.any() else []
 
 
-def _like_the_others(case: Case, fit: Fit, pinned: frozenset[int]) -> np.ndarray:
-    """The record times the factor that was found for mains, or for services; 0 unless pinned."""
+def _extrapolate_to_pinned(case: Case, fit: Fit, pinned: frozenset[int]) -> np.ndarray:
+    """Return what the pinned segments would be if they were corrected like the fitted ones.
+
+    That is the record times the factor found for all mains, or for all services, in ohms. The
+    result is [segment, 3, 3], and 0 for segments that are not pinned.
+    """
     segments = case.layout.grid.segments
     recorded_ohm = np.array([segment.z_ohm for segment in segments])
     is_pinned = np.isin(range(len(segments)), list(pinned))
@@ -136,13 +164,19 @@ def _like_the_others(case: Case, fit: Fit, pinned: frozenset[int]) -> np.ndarray
     )
     is_service = np.array([segment.is_service for segment in segments])
     factor = np.zeros(len(segments))
-    for own in (is_service, ~is_service):
-        factor[own & is_pinned] = after[own].sum() / before[own].sum() if before[own].any() else 1
+    for in_kind in (is_service, ~is_service):
+        factor[in_kind & is_pinned] = (
+            after[in_kind].sum() / before[in_kind].sum() if before[in_kind].any() else 1
+        )
     return factor[:, None, None] * recorded_ohm
 
 
-def _assumptions(fitted: Fitted) -> Iterator[tuple[str, np.ndarray]]:
-    """What each assumption that more readings would not correct may do to the rows."""
+def _assumption_effects(fitted: Fitted) -> Iterator[tuple[str, np.ndarray]]:
+    """Yield the name of each assumption that more readings would not correct, and its regressor.
+
+    The regressor, [Haar coefficient, row], is the change of the modelled readings if the assumption
+    is one standard deviation off.
+    """
     case, fit = fitted.case, fitted.fit
     data, power = case.data, case.power[fitted.steps]
     if not case.has_head_meter and not data.area.supply.stiff:

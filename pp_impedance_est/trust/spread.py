@@ -1,4 +1,8 @@
-"""Standard deviations of the delivered paths and segments."""
+"""Work out the standard deviations of the delivered paths and segments.
+
+An "output" is one of the stated values: the R of each load's path and of each segment, then their
+X.
+"""
 
 from __future__ import annotations
 
@@ -14,13 +18,18 @@ from ..meters.bound.measurements import FEED
 from ..problem.case import Case
 from .posterior import Posterior
 
-ALONE_STD = 0.2
+# A resistance that is known within 20% shows a gross error in that one segment, so a crew can be
+# sent there.
+MAX_RELATIVE_STD_ALONE = 0.2
 BATCH_VALUES = 50_000  # that are worked out at once, and stay in the cache
 
 
 @dataclass(frozen=True, eq=False)
 class Spread:
-    """Standard deviations, with that of R as the real part and that of X as the imaginary one."""
+    """The standard deviations of the path and segment impedances, in ohms.
+
+    That of R is the real part, and that of X the imaginary part.
+    """
 
     path_ohm: np.ndarray  # by load
     segment_ohm: np.ndarray  # of the mean self impedance
@@ -28,36 +37,52 @@ class Spread:
 
 
 def self_ohm(case: Case, z_ohm: np.ndarray) -> np.ndarray:
-    """Each segment's mean self impedance."""
+    """Return each segment's self impedance, averaged over its phases, from [segment, 3, 3]."""
     return np.trace(z_ohm, axis1=1, axis2=2) / [len(s.phases) for s in case.layout.grid.segments]
 
 
-def spread_of_record(case: Case) -> Spread:
-    """Nothing has shown how much of the record's error the lines share, so they may share all."""
-    moved = _recorded_outputs(case, case.layout.grid.z_ohm, case.layout.adjustable)
-    return _as_spread(case, (RECORD_STD * moved.sum(axis=0)) ** 2)
+def impedance_std_of_record(case: Case) -> Spread:
+    """Return the standard deviations of the paths and segments of a model that was not estimated.
+
+    Nothing has shown how much of the record's error the lines share, so they may share all.
+    """
+    moved = _recorded_contributions(case, case.layout.grid.z_ohm, case.layout.adjustable)
+    return _std_from_variance(case, (RECORD_STD * moved.sum(axis=0)) ** 2)
 
 
 def spread_of(case: Case, z_ohm: np.ndarray, posterior: Posterior) -> Spread:
-    """Of `z_ohm`, which need not be the best fit: the distance between the two counts too."""
+    """Return the standard deviations of the path and segment impedances that `z_ohm` gives.
+
+    The variance is the widened posterior's, plus that of each assumption, of the common scale and
+    of the pinned segments. `z_ohm` need not be the best fit: their squared distance counts too.
+    """
     fit, circuit = posterior.fit, case.layout.circuit
     parameters = fit.problem.parameters
     best, given = (
-        _parts(np.concatenate([circuit.path_impedance_ohm(own)[0], self_ohm(case, own)]))
-        for own in (fit.z_ohm, z_ohm)
+        _stack_real_imag(
+            np.concatenate(
+                [circuit.path_impedance_ohm(matrices_ohm)[0], self_ohm(case, matrices_ohm)]
+            )
+        )
+        for matrices_ohm in (fit.z_ohm, z_ohm)
     )
 
     def outputs_of(changes_ohm: np.ndarray, segment: np.ndarray) -> np.ndarray:
+        """Return how each change of a segment's matrix moves the R and X of paths and segments.
+
+        The result is [change, output]. On a balanced feeder only the positive sequence counts.
+        """
         if case.data.is_balanced:
             changes_ohm = _at_recorded_proportions(case, changes_ohm, segment)
-        return _outputs(case, fit.z_ohm, changes_ohm, segment)
+        return _path_and_segment_changes(case, fit.z_ohm, changes_ohm, segment)
 
     outputs = outputs_of(parameters.basis_ohm, parameters.segment)
     widening = np.full(len(best), posterior.widening.overall)
     widening[: circuit.loads] = posterior.widening.by_load
-    variance = widening * _variance(fit.posterior, outputs)
+    variance = widening * _propagate_variance(fit.posterior, outputs)
     fitted = np.unique(parameters.segment)
-    # What a hub's voltage adds to the first lines it takes from those above, so paths are spared.
+    # An error in a boundary's voltage adds to the first lines what it takes from those above, so it
+    # leaves the paths unchanged.
     is_segment = np.arange(len(best)) % (len(best) // 2) >= circuit.loads
     batch = max(BATCH_VALUES // max(len(fitted) * len(best), 1), 1)
     for first in range(0, len(posterior.shifts_ohm), batch):
@@ -72,66 +97,103 @@ def spread_of(case: Case, z_ohm: np.ndarray, posterior: Posterior) -> Spread:
     else:
         variance += (given - best) ** 2
     pinned = np.array(sorted(posterior.pinned), int)
-    likely = _outputs(case, fit.z_ohm, posterior.pinned_ohm[pinned], pinned)
-    recorded = _recorded_outputs(case, fit.z_ohm, pinned.tolist())
+    likely = _path_and_segment_changes(case, fit.z_ohm, posterior.pinned_ohm[pinned], pinned)
+    recorded = _recorded_contributions(case, fit.z_ohm, pinned.tolist())
     variance += RECORD_STD**2 * (np.maximum(likely, recorded) ** 2).sum(axis=0)
     variance += (likely - recorded).sum(axis=0) ** 2
-    own = slice(circuit.loads, len(best) // 2)
-    r_ohm = np.maximum(best[own], self_ohm(case, case.layout.grid.z_ohm).real)
-    return _as_spread(case, variance, _alone(posterior, outputs[:, own], r_ohm))
+    segment_r = slice(circuit.loads, len(best) // 2)
+    r_ohm = np.maximum(best[segment_r], self_ohm(case, case.layout.grid.z_ohm).real)
+    return _std_from_variance(
+        case, variance, _segments_determined_alone(posterior, outputs[:, segment_r], r_ohm)
+    )
 
 
-def _parts(values: np.ndarray) -> np.ndarray:
+def _stack_real_imag(values: np.ndarray) -> np.ndarray:
+    """Return the real parts followed by the imaginary parts, along the last axis."""
     return np.concatenate([values.real, values.imag], axis=-1)
 
 
-def _outputs(
+def _path_and_segment_changes(
     case: Case, z_ohm: np.ndarray, changes_ohm: np.ndarray, segment: np.ndarray
 ) -> np.ndarray:
-    """[change, output]: R of the paths and of the segments, then their X."""
-    phases = np.array([len(own.phases) for own in case.layout.grid.segments])
-    own = np.trace(changes_ohm, axis1=1, axis2=2) / phases[segment]
+    """Return how each change of one segment's matrix moves the path and segment impedances.
+
+    `changes_ohm` is [change, 3, 3], and `segment` says where each applies. The result is [change,
+    output], in ohms: R of the paths and of the segments, then their X.
+    """
+    phases = np.array([len(member.phases) for member in case.layout.grid.segments])
+    self_change_ohm = np.trace(changes_ohm, axis1=1, axis2=2) / phases[segment]
     paths = paths_moved(case.layout.circuit, z_ohm, changes_ohm, segment)
-    return _parts(np.hstack([paths, own[:, None] * (segment[:, None] == np.arange(len(phases)))]))
+    return _stack_real_imag(
+        np.hstack([paths, self_change_ohm[:, None] * (segment[:, None] == np.arange(len(phases)))])
+    )
 
 
-def _recorded_outputs(case: Case, z_ohm: np.ndarray, segments: list[int]) -> np.ndarray:
+def _recorded_contributions(case: Case, z_ohm: np.ndarray, segments: list[int]) -> np.ndarray:
+    """Return what each given segment's recorded impedance adds to the paths and segments.
+
+    The result is [given segment, output], in ohms: R of the paths and of the segments, then their
+    X.
+    """
     recorded_ohm = np.array([case.layout.grid.segments[k].z_ohm for k in segments], complex)
-    return _outputs(case, z_ohm, recorded_ohm.reshape(-1, 3, 3), np.array(segments, int))
+    return _path_and_segment_changes(
+        case, z_ohm, recorded_ohm.reshape(-1, 3, 3), np.array(segments, int)
+    )
 
 
 def _at_recorded_proportions(case: Case, basis_ohm: np.ndarray, segment: np.ndarray) -> np.ndarray:
-    """A balanced feeder shows and needs only the positive sequence. The deviations are stated for
-    that, with the rest of each matrix in the proportion that the record gives it."""
+    """Return each change, [change, 3, 3], as its segment's recorded matrix scaled in R and in X.
+
+    The scaled matrix has the same positive sequence as the change. A balanced feeder shows and
+    needs only that, so the deviations are stated for it.
+    """
     recorded_ohm = case.layout.grid.z_ohm[segment]
 
-    def positive(matrices: np.ndarray) -> np.ndarray:
+    def positive_sequence(matrices: np.ndarray) -> np.ndarray:
+        """Return twice the positive-sequence impedance of each 3 by 3 matrix, 2 (Zs - Zm)."""
         return np.trace(matrices, axis1=1, axis2=2) - matrices.sum(axis=(1, 2)) / 3
 
     return sum(
         unit
         * part(recorded_ohm)
-        * (part(positive(basis_ohm)) / part(positive(recorded_ohm)).clip(1e-12))[:, None, None]
+        * (part(positive_sequence(basis_ohm)) / part(positive_sequence(recorded_ohm)).clip(1e-12))[
+            :, None, None
+        ]
         for unit, part in ((1 + 0j, np.real), (1j, np.imag))
     )  # type: ignore[return-value]
 
 
-def _variance(precision: Quadratic, outputs: np.ndarray) -> np.ndarray:
+def _propagate_variance(precision: Quadratic, outputs: np.ndarray) -> np.ndarray:
+    """Return the variance a^T precision^-1 a of each column a of `outputs`, [parameter, output]."""
     whitened = solve_triangular(precision.factor, outputs, lower=True, check_finite=False)
     return (whitened**2).sum(axis=0)
 
 
-def _alone(posterior: Posterior, outputs: np.ndarray, r_ohm: np.ndarray) -> frozenset[int]:
-    """Judged with next to no prior, so that nothing is borrowed from similar lines."""
+def _segments_determined_alone(
+    posterior: Posterior, outputs: np.ndarray, r_ohm: np.ndarray
+) -> frozenset[int]:
+    """Return the segments whose resistance the readings alone give within 20% of `r_ohm`.
+
+    That is one standard deviation, with next to no prior, so that nothing is borrowed from similar
+    lines. `outputs` is [parameter, segment]: the derivative of each segment's R.
+    """
     fit = posterior.fit
     weak = np.diag(np.maximum(fit.theta, 1.0) ** -2 + 1e-10 * fit.information.diagonal())
-    variance = _variance(Quadratic(fit.information / posterior.widening.overall + weak), outputs)
+    variance = _propagate_variance(
+        Quadratic(fit.information / posterior.widening.overall + weak), outputs
+    )
     return frozenset(
-        np.flatnonzero((variance > 0) & (variance < (ALONE_STD * r_ohm) ** 2)).tolist()
+        np.flatnonzero((variance > 0) & (variance < (MAX_RELATIVE_STD_ALONE * r_ohm) ** 2)).tolist()
     )
 
 
-def _as_spread(case: Case, variance: np.ndarray, alone: frozenset[int] = frozenset()) -> Spread:
+def _std_from_variance(
+    case: Case, variance: np.ndarray, alone: frozenset[int] = frozenset()
+) -> Spread:
+    """Return the standard deviations of paths and segments, as R + jX, from a vector of variances.
+
+    `variance` holds R of the paths and of the segments, then their X, in ohms squared.
+    """
     std = np.sqrt(variance).reshape(2, -1)
     path_std, segment_std = np.split(std[0] + 1j * std[1], [case.layout.circuit.loads])
     return Spread(path_std, segment_std, alone)

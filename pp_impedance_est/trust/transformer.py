@@ -1,4 +1,4 @@
-"""What the readings say of a part's transformer, and what of that is written."""
+"""What the readings say of a part's transformer, and what of that is written to the model."""
 
 from __future__ import annotations
 
@@ -13,7 +13,10 @@ UNSEEN_STD = 0.1  # the maker's tolerance, and a few percent of transformers of 
 
 @dataclass(frozen=True)
 class TransformerFit:
-    """The defaults are those of a transformer about which nothing is known."""
+    """The estimated impedance, tap and phases of a transformer, and the error that it adds.
+
+    The defaults are those of a transformer about which nothing is known.
+    """
 
     factors: tuple[float, float] = (1.0, 1.0)  # on the recorded R and X; 1 unless proven otherwise
     factors_std: tuple[float, float] = (np.nan, np.nan)
@@ -30,12 +33,12 @@ class TransformerFit:
 
     @property
     def is_changed(self) -> bool:
-        """Return whether anything about it is proven to differ from the record."""
+        """Return whether the transformer's impedance, tap or phases are proven not as recorded."""
         return self.factors != (1, 1) or bool(self.tap_steps or self.primary_phases)
 
     @property
     def change(self) -> TransformerChange | None:
-        """Return what is written into the model, if anything."""
+        """Return the transformer's change to write into the model, or None if there is none."""
         if not (self.is_written and self.is_changed):
             return None
         taps = self.tap_steps, self.ratio_factor

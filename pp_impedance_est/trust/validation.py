@@ -1,4 +1,4 @@
-"""Judges fixed impedances by state estimation on steps that they were not fitted to."""
+"""Judge fixed impedances by state estimation on steps that they were not fitted to."""
 
 from __future__ import annotations
 
@@ -15,13 +15,15 @@ from ..problem.case import Case
 from ..problem.errors.causes import Kind, causes_of
 from ..problem.errors.covariance import ErrorModel
 
-KEPT_STEPS = 200  # whose residuals are kept for the tables
-LEAST_GAIN = 4.0  # chance alone gains this much less than 2% of the time
+# Whose residuals are kept for the tables. They give each meter's rms to about 5%, and keep a result
+# small.
+KEPT_STEPS = 200
+MIN_GAIN = 4.0  # chance alone gains this much less than 2% of the time
 
 
 @dataclass(frozen=True, eq=False)
 class Trial:
-    """One model on held-out steps."""
+    """The objective and the voltage residuals of one model on held-out steps."""
 
     objective: float
     count: int  # of steps
@@ -30,19 +32,23 @@ class Trial:
 
     @property
     def rms_volt(self) -> float:
+        """Return the root mean square of the held-out voltage residuals, in volts."""
         return rms(self.residual_volt).item()
 
 
 @dataclass(frozen=True, eq=False)
 class Validation:
-    """None stands for a model that cannot carry the metered demand, or for no held-out steps."""
+    """The held-out results of the recorded model (before) and the delivered one (after).
+
+    None stands for a model that cannot carry the metered demand, or for no held-out steps.
+    """
 
     before: Trial | None = None
     after: Trial | None = None
 
 
 def rms(values: np.ndarray, axis: int | None = None) -> np.ndarray:
-    """NaN is a gap."""
+    """Return the root mean square along `axis`, ignoring NaN; NaN where there is no value."""
     count = np.isfinite(values).sum(axis=axis)
     return np.sqrt(np.nansum(values**2, axis=axis) / np.where(count, count, np.nan))
 
@@ -54,7 +60,11 @@ def held_out_fit(
     steps: np.ndarray,
     near: State | Flow | None = None,
 ) -> Fit | None:
-    """None where the model cannot carry the metered demand."""
+    """Estimate the state on these steps, with the impedances fixed at `z_ohm`.
+
+    Return None if the model cannot carry the metered demand, or for fewer than two steps. `near` is
+    a solution to start from.
+    """
     try:
         return state_fit(case, errors, z_ohm, steps, near) if len(steps) > 1 else None
     except ConvergenceError:
@@ -62,34 +72,43 @@ def held_out_fit(
 
 
 def fit_as_recorded(case: Case, errors: ErrorModel, steps: np.ndarray) -> Fit | None:
-    """The same, for the record's impedances, phases and connections."""
+    """Estimate the state on these steps with the recorded impedances, phases and connections.
+
+    Return None if that model cannot carry the metered demand, or for fewer than two steps.
+    """
     recorded = case.as_recorded()
     z_ohm = recorded.layout.grid.users_ohm
     return held_out_fit(recorded, errors.with_causes(causes_of(recorded, z_ohm)), z_ohm, steps)
 
 
 def trial_of(fit: Fit | None, steps: np.ndarray) -> Trial | None:
-    """What is known to be unknown, such as unmetered customers' demand, is estimated and allowed
-    for. Unseen current at metered customers is not: it could hide a wrong model."""
+    """Return a held-out fit's objective and a sample of its voltage residuals; None for no fit.
+
+    Offsets are removed. So is the estimated effect of what is known to be unknown, such as
+    unmetered customers' demand. Unseen current at metered customers is not, since it could hide a
+    wrong model.
+    """
     if fit is None:
         return None
     problem = fit.problem
     errors, scales, count = problem.errors, problem.scales, problem.rows.voltages
-    own = errors.causes.of(Kind.GUESSED_POWER, Kind.SOURCE_ANGLE)
-    gain = errors.causes.gain[:, own]
-    expected = (gain * errors.variance[:, None, own]) @ gain.T @ errors.precision
+    is_allowed = errors.causes.of(Kind.GUESSED_POWER, Kind.SOURCE_ANGLE)
+    gain = errors.causes.gain[:, is_allowed]
+    expected = (gain * errors.variance[:, None, is_allowed]) @ gain.T @ errors.precision
     residual = fit.residual - scales.inverse @ scales.times(expected, fit.state.coefficients)
     residual = (residual - residual.mean(axis=0)) @ errors.causes.averaging
-    some = np.linspace(0, len(steps) - 1, min(KEPT_STEPS, len(steps))).round(9).astype(int)
-    residual_volt = np.where(problem.missing, np.nan, residual)[some, :count]
-    return Trial(fit.objective, len(steps), steps[some], residual_volt)
+    kept = np.linspace(0, len(steps) - 1, min(KEPT_STEPS, len(steps))).round(9).astype(int)
+    residual_volt = np.where(problem.missing, np.nan, residual)[kept, :count]
+    return Trial(fit.objective, len(steps), steps[kept], residual_volt)
 
 
 def is_better(new: Fit | None, old: Fit | None) -> bool:
-    """By more than chance, and not just in one stretch of time."""
+    """Return whether `new` fits better than `old`, beyond chance and not just in one span of time.
+
+    None stands for a fit that failed, and loses to any other.
+    """
     if new is None or old is None:
         return new is not None
     gains = gains_by_span(new, old)
-    return bool(
-        gains.sum() > LEAST_GAIN and (is_steady(gains) or gains.sum() > 0.1 * new.objective)
-    )
+    # A gain of a tenth of the objective is beyond chance, however unevenly it falls.
+    return bool(gains.sum() > MIN_GAIN and (is_steady(gains) or gains.sum() > 0.1 * new.objective))

@@ -1,4 +1,4 @@
-"""Says in plain words how far to trust an area's result."""
+"""Say in plain words how far to trust an area's result."""
 
 from __future__ import annotations
 
@@ -15,11 +15,13 @@ from .delivery import Delivery
 from .doubts import Doubt
 from .spread import Spread, self_ohm
 
-VAGUE = 0.12  # relative standard deviation of the usual path, above which little was learnt
+# Of the median path's resistance. Above it the 95% interval is about a quarter either way, so the
+# readings cannot confirm the record, and "unchanged" would claim too much.
+MAX_RELATIVE_STD = 0.12
 
 
 class Verdict(StrEnum):
-    """The one that matters most comes first."""
+    """The one-word result of an area's estimate, listed with the one that matters most first."""
 
     DOUBTFUL = "doubtful"
     IMPROVED = "improved"
@@ -29,22 +31,31 @@ class Verdict(StrEnum):
 
 @dataclass(frozen=True)
 class Judgement:
+    """An area's verdict, with the reason for it and the warnings for the user."""
+
     verdict: Verdict
     reason: str
     warnings: tuple[str, ...] = ()
     faults: tuple[str, ...] = ()  # those of the warnings that are the texts of errors
 
     def doubted(self, doubts: Sequence[Doubt]) -> Judgement:
-        """Whatever is amiss overrules a good verdict."""
+        """Return a doubtful judgement with these doubts as reason and warnings, or self if none."""
         if not doubts:
             return self
         return Judgement(Verdict.DOUBTFUL, doubts[0].what, (*map(str, doubts), *self.warnings))
 
 
-def judgement_of(case: Case, delivery: Delivery, is_won: bool, spread: Spread) -> Judgement:
+def judgement_of(case: Case, delivery: Delivery, is_won: bool, impedance_std: Spread) -> Judgement:
+    """Return an area's verdict, reason and warnings, before any doubts are applied.
+
+    `is_won` is whether the correction beat the record on held-out steps.
+    """
     path_ohm = case.layout.circuit.path_impedance_ohm(delivery.z_ohm)[0].real
-    vagueness = float(np.median(spread.path_ohm.real / np.maximum(path_ohm, 1e-9)))
-    warnings = (*_source_warnings(case, vagueness), *_other_warnings(case, delivery, spread))
+    relative_std = float(np.median(impedance_std.path_ohm.real / np.maximum(path_ohm, 1e-9)))
+    warnings = (
+        *_source_warnings(case, relative_std),
+        *_other_warnings(case, delivery, impedance_std),
+    )
     if case.data.area.is_drawn:
         return Judgement(Verdict.IMPROVED, "the lines that the record lacks were drawn", warnings)
     if is_won:
@@ -56,7 +67,7 @@ def judgement_of(case: Case, delivery: Delivery, is_won: bool, spread: Spread) -
             "the corrected model is no better than the record", "Keep the recorded model."
         )
         return Judgement(Verdict.DOUBTFUL, doubt.what, (str(doubt), *warnings))
-    if vagueness > VAGUE and not case.is_edited:
+    if relative_std > MAX_RELATIVE_STD and not case.is_edited:
         reason = "too little load or too few steps: no correction beats the record"
         return Judgement(Verdict.NOT_ESTIMATED, reason, warnings)
     if case.is_edited:
@@ -68,7 +79,11 @@ def judgement_of(case: Case, delivery: Delivery, is_won: bool, spread: Spread) -
     return Judgement(Verdict.UNCHANGED, reason, warnings)
 
 
-def _source_warnings(case: Case, vagueness: float) -> Iterator[str]:
+def _source_warnings(case: Case, relative_std: float) -> Iterator[str]:
+    """Yield warnings that the source could not be held fixed, or that no meter reads the busbar.
+
+    `relative_std` is the median standard deviation of a path's resistance, as a share of it.
+    """
     if case.options.source == "fixed" and not case.fixed_source:
         yield "The source was not held fixed, because a regulator or other demand moves it."
     if case.fixed_source or case.has_head_meter:
@@ -83,11 +98,12 @@ def _source_warnings(case: Case, vagueness: float) -> Iterator[str]:
         how = "the first lines rest on the model's transformer impedance"
     yield (
         f"No meter reads the busbar's voltage: {how}. Path resistances are uncertain by about "
-        f"{vagueness:.1%}; a meter at the busbar would narrow that."
+        f"{relative_std:.1%}; a meter at the busbar would narrow that."
     )
 
 
-def _other_warnings(case: Case, delivery: Delivery, spread: Spread) -> Iterator[str]:
+def _other_warnings(case: Case, delivery: Delivery, impedance_std: Spread) -> Iterator[str]:
+    """Yield remarks on the readings, and warn of guessed phases and of resistances at a bound."""
     grid = case.layout.grid
     yield from case.data.remarks
     guessed = {c.terminals for c in case.data.area.customers if c.listing and not c.phase_known}
@@ -105,9 +121,10 @@ def _other_warnings(case: Case, delivery: Delivery, spread: Spread) -> Iterator[
     if not delivery.method:
         return
     before, after = (self_ohm(case, z_ohm).real for z_ohm in (grid.z_ohm, delivery.z_ohm))
+    # A resistance near a bound counts as driven to it, since the prior holds it back a little.
     at_bound = [
         grid.segments[k].free_lines[0].name
-        for k in sorted(delivery.estimated & spread.alone)
+        for k in sorted(delivery.estimated & impedance_std.alone)
         if not 3 * SMALLEST * before[k] < after[k] < 0.9 * LARGEST * before[k]
         if not grid.segments[k].free_lines[0].drawn  # its record was only a sketch
     ]
