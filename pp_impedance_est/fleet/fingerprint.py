@@ -1,4 +1,4 @@
-"""One digest of everything that a feeder's result depends on."""
+"""Hash everything that a feeder's result depends on into one digest."""
 
 from __future__ import annotations
 
@@ -21,22 +21,36 @@ from .settings import Settings
 
 
 def fingerprint(feeder: Feeder, settings: Settings) -> str:
-    """Of contents, since copying changes a file's time and restoring a backup may keep it."""
+    """Return a SHA-256 digest of a feeder's model, readings and settings.
+
+    It hashes contents, since copying changes a file's time and restoring a backup may keep it.
+    Raise InputError if a file cannot be read.
+    """
     try:
         if names := settings.names_file:
             meter_format = replace(settings.meter_format, names=file_digest(names))
             settings = replace(settings, meter_format=meter_format)
         if path := settings.catalogue_file:
-            contents = _model(path) if path.suffix.lower() == ".dss" else [file_digest(path)]
+            contents = (
+                _model_contents(path) if path.suffix.lower() == ".dss" else [file_digest(path)]
+            )
             options = replace(settings.options, catalogue="\n".join(contents))
             settings = replace(settings, options=options)
-        parts = [_plain(settings), _model(feeder.network), _readings(feeder.meters)]
+        parts = [
+            _canonical(settings),
+            _model_contents(feeder.network),
+            _reading_digests(feeder.meters),
+        ]
     except OSError as error:
         raise unreadable(error.filename or feeder.meters, error) from None
     return hashlib.sha256(json.dumps(parts, sort_keys=True).encode()).hexdigest()
 
 
-def _model(path: Path) -> list[str]:
+def _model_contents(path: Path) -> list[str]:
+    """Return strings that change whenever a model's contents do.
+
+    They are the file's digest, or for an OpenDSS script its commands and its data files' digests.
+    """
     if path.suffix.lower() in {".json", ".p", ".pkl", ".pickle"} | SUFFIXES - {".txt", ".dat"}:
         return [file_digest(path)]
     # The commands have their redirects inlined, and name each data file by its full path.
@@ -46,8 +60,11 @@ def _model(path: Path) -> list[str]:
     return [command.text for command in commands] + [file_digest(Path(file)) for file in files]
 
 
-def _readings(path: Path) -> dict[str, str]:
-    """By file name, which may say whose readings a file holds."""
+def _reading_digests(path: Path) -> dict[str, str]:
+    """Return the digest of a file of readings, or of each such file in a folder, by file name.
+
+    The name counts, since it may say whose readings a file holds.
+    """
     if not path.is_dir():
         return {path.name: file_digest(path)}
     written = set(written_files(path))
@@ -60,14 +77,14 @@ def _readings(path: Path) -> dict[str, str]:
     }
 
 
-def _plain(value: Any) -> Any:
-    """The same for equal options, whichever types they were given in."""
+def _canonical(value: Any) -> Any:
+    """Return an option's value in a JSON form that is equal for equal values of different types."""
     if is_dataclass(value):
-        return {field.name: _plain(getattr(value, field.name)) for field in fields(value)}
+        return {field.name: _canonical(getattr(value, field.name)) for field in fields(value)}
     if isinstance(value, Mapping):
-        return {str(key): _plain(item) for key, item in value.items()}
+        return {str(key): _canonical(item) for key, item in value.items()}
     if isinstance(value, set | frozenset):
         return sorted(map(str, value))
     if isinstance(value, str) or not hasattr(value, "__iter__"):
         return float(value) if isinstance(value, Real) else repr(value)
-    return [_plain(item) for item in value]
+    return [_canonical(item) for item in value]

@@ -15,8 +15,10 @@ from ..tables.outputs import PAGES, file_digest, free_path, write_files
 from ..tables.storage import as_json
 from .table import Row
 
-RECORD = "fleet.json"
-WORKSHOP = ".fleet"  # inside the output folder, so that a rename never crosses file systems
+RECORD_FILE = "fleet.json"
+# Where results are staged. It is inside the output folder, so that a rename never crosses file
+# systems.
+WORKSHOP = ".fleet"
 
 
 @dataclass(frozen=True)
@@ -30,17 +32,24 @@ class Record:
 
 @dataclass(frozen=True)
 class ResultFolder:
+    """The folder of one feeder's result, which is replaced by renaming and never half written."""
+
     path: Path
 
     @property
-    def _bench(self) -> Path:
+    def _staging(self) -> Path:
+        """Return the hidden folder that holds this feeder's new and old results during a swap."""
         return self.path.parent / WORKSHOP / self.path.name
 
     def record(self) -> Record | None:
-        return _record(self.path)
+        """Return the folder's `fleet.json` record, or None if it is missing or unreadable."""
+        return _read_record(self.path)
 
     def finished(self, fingerprint: str) -> Row | None:
-        """The row of the result here, if that is whole and was made from these inputs."""
+        """Return the stored row of the fleet's table, if the result here can be reused, or None.
+
+        It can be if it was made from inputs with this fingerprint, and its files are as written.
+        """
         record = self.record()
         if record is None or record.fingerprint != fingerprint:
             return None
@@ -48,16 +57,19 @@ class ResultFolder:
         return record.row if whole else None
 
     def prepare(self) -> None:
-        """Completes a replacement that was cut short; raises InputError if the folder is taken."""
+        """Finish or undo a replacement that was cut short, and check that the folder may be used.
+
+        Raise InputError if the path holds something other than a fleet's result, or is unwritable.
+        """
         try:
-            self._tidy()
+            self._clean_staging()
             taken = self.path.is_symlink() or (
                 self.path.exists()
-                and not (self.path / RECORD).is_file()
+                and not (self.path / RECORD_FILE).is_file()
                 and (not self.path.is_dir() or any(self.path.iterdir()))
             )
         except OSError as error:
-            raise self._unwritable(error) from None
+            raise self._unwritable_error(error) from None
         if taken:
             raise InputError(
                 f"{self.path}: exists, and is no result of a fleet. Move it, or choose another "
@@ -65,59 +77,75 @@ class ResultFolder:
             )
 
     def publish(self, result: Result, fingerprint: str, row: Row) -> None:
+        """Save a result with its record, and swap it in for the folder's earlier result.
+
+        Files that the user added or changed are kept. Raise InputError if it cannot be written.
+        """
         self.prepare()
         attempt = uuid.uuid4().hex[:8]
-        new = self._bench / f"new-{attempt}"
+        new = self._staging / f"new-{attempt}"
         try:
             result.save(new)
             files = {name: file_digest(new / name) for name in _files_in(new)}
-            write_files(new, {RECORD: as_json(vars(Record(fingerprint, files, row)), indent=2)})
+            write_files(
+                new, {RECORD_FILE: as_json(vars(Record(fingerprint, files, row)), indent=2)}
+            )
             if self.path.exists():
-                self.path.rename(self._bench / f"old-{attempt}")
+                self.path.rename(self._staging / f"old-{attempt}")
             new.rename(self.path)
-            self._tidy()
+            self._clean_staging()
         except OSError as error:
-            raise self._unwritable(error) from None
+            raise self._unwritable_error(error) from None
         finally:
             with suppress(OSError):
-                self._tidy()
+                self._clean_staging()
 
-    def _tidy(self) -> None:
-        for old in list(self._bench.glob("old-*")):
+    def _clean_staging(self) -> None:
+        """Empty and remove the staging folder after a swap, whether finished or cut short.
+
+        An old result is put back if there is no current one, and otherwise gives up the user's
+        files. Unfinished new results are deleted.
+        """
+        for old in list(self._staging.glob("old-*")):
             if self.path.exists():
-                self._take_over(old)
+                self._keep_user_files(old)
             else:
                 old.rename(self.path)
-        for new in list(self._bench.glob("new-*")):
+        for new in list(self._staging.glob("new-*")):
             shutil.rmtree(new, ignore_errors=True)
         with suppress(OSError):
-            self._bench.rmdir()
+            self._staging.rmdir()
 
-    def _take_over(self, old: Path) -> None:
-        """Deletes only the files that are provably ours, and moves the others back."""
-        record = _record(old)
+    def _keep_user_files(self, old: Path) -> None:
+        """Delete an old result folder, after moving the user's files into the current one.
+
+        Only files that are provably as this program wrote them are deleted.
+        """
+        record = _read_record(old)
         for name in _files_in(old, PAGES):
             if record and _is_as_written(old, name, record):
                 (old / name).unlink()
         with suppress(OSError):
             (old / PAGES).rmdir()
-        for entry in sorted(old.iterdir(), key=lambda entry: entry.name == RECORD):
-            if record and (entry.name == RECORD or _is_as_written(old, entry.name, record)):
+        for entry in sorted(old.iterdir(), key=lambda entry: entry.name == RECORD_FILE):
+            if record and (entry.name == RECORD_FILE or _is_as_written(old, entry.name, record)):
                 entry.unlink()
             else:
                 entry.rename(free_path(self.path / entry.name))
         old.rmdir()
 
-    def _unwritable(self, error: OSError) -> InputError:
+    def _unwritable_error(self, error: OSError) -> InputError:
+        """Return the InputError that tells the user why this folder cannot be written."""
         return InputError(
             f"{self.path}: cannot be written ({error.strerror}). Close its files if they are "
             "open, or choose another folder."
         )
 
 
-def _record(folder: Path) -> Record | None:
+def _read_record(folder: Path) -> Record | None:
+    """Read a result folder's `fleet.json`; return None if it is missing or malformed."""
     try:
-        data = json.loads((folder / RECORD).read_bytes())
+        data = json.loads((folder / RECORD_FILE).read_bytes())
         return Record(data["fingerprint"], dict(data["files"]), dict(data["row"]))
     except (OSError, ValueError, KeyError, TypeError):
         return None
@@ -130,6 +158,7 @@ def _files_in(folder: Path, within: str = "") -> list[str]:
 
 
 def _is_as_written(folder: Path, name: str, record: Record) -> bool:
+    """Return whether this file is in the record and still has the digest recorded for it."""
     try:
         return name in record.files and file_digest(folder / name) == record.files[name]
     except OSError:

@@ -1,4 +1,4 @@
-"""A manifest, as a file or a DataFrame -> the feeders that it lists."""
+"""Read the list of feeders from a manifest, which is a CSV file or a DataFrame."""
 
 from __future__ import annotations
 
@@ -24,7 +24,7 @@ from ..meters.words.context import Context
 from .table import TABLE
 
 COLUMNS = ("name", "network", "meters")
-LONGEST_NAME_BYTES = 200
+MAX_NAME_BYTES = 200  # file systems allow 255, and this leaves room for a suffix
 
 # Windows' rules hold everywhere, so that results can be copied to any machine.
 _FORBIDDEN = re.compile(r'[<>:"/\\|?*\x00-\x1f]')
@@ -35,7 +35,10 @@ Rows = list[tuple[int, Sequence[Any]]]  # each with the number by which the user
 
 @dataclass(frozen=True)
 class Feeder:
-    """The paths are absolute, since a worker has a working directory of its own."""
+    """A feeder's name, and the paths of its model and its readings.
+
+    The paths are absolute, since a worker has a different working directory.
+    """
 
     name: str
     network: Path
@@ -43,25 +46,34 @@ class Feeder:
 
 
 def read_manifest(manifest: Any) -> list[Feeder]:
-    """Raises InputError with every fault found, each with its row."""
+    """Return the feeders that a CSV file or a DataFrame lists.
+
+    Raise InputError with every fault found, each with its row.
+    """
     if isinstance(manifest, pd.DataFrame):
-        frame = manifest if "name" in _headers(manifest.columns) else manifest.reset_index()
+        frame = (
+            manifest if "name" in _normalise_headers(manifest.columns) else manifest.reset_index()
+        )
         rows: Rows = [(0, list(frame.columns)), *enumerate(frame.to_numpy(object).tolist(), 1)]
-        return _feeders(rows, "The manifest", Path.cwd())
+        return _parse_feeders(rows, "The manifest", Path.cwd())
     if not isinstance(manifest, str | os.PathLike):
         raise InputError(
             f"The manifest is a {type(manifest).__name__}. Give a CSV file's path or a DataFrame."
         )
     path = Path(os.path.expanduser(manifest))
-    return _feeders(_file_rows(path), str(path), path.absolute().parent)
+    return _parse_feeders(_file_rows(path), str(path), path.absolute().parent)
 
 
-def _headers(cells: Any) -> list[str]:
+def _normalise_headers(cells: Any) -> list[str]:
+    """Return the text of each header cell, in lower case."""
     return [cell_text(cell).casefold() for cell in cells]
 
 
 def _file_rows(path: Path) -> Rows:
-    """From the header on, with the separator under which there is one."""
+    """Read a manifest's CSV file, and return its numbered rows from the header on.
+
+    Each separator is tried until one gives a header. Raise InputError if none does.
+    """
     try:
         data = path.read_bytes()
     except (OSError, ValueError) as error:
@@ -72,13 +84,17 @@ def _file_rows(path: Path) -> Rows:
         with suppress(csv.Error):
             rows: Rows = list(enumerate(reader, 1))
             for start, (_, cells) in enumerate(rows):
-                if len(set(_headers(cells)) & set(COLUMNS)) > 1:
+                if len(set(_normalise_headers(cells)) & set(COLUMNS)) > 1:
                     return rows[start:]
     raise InputError(f"{path}: is no manifest. Give a CSV file headed {','.join(COLUMNS)}.")
 
 
-def _feeders(rows: Rows, origin: str, folder: Path) -> list[Feeder]:
-    headers = _headers(rows[0][1])
+def _parse_feeders(rows: Rows, origin: str, folder: Path) -> list[Feeder]:
+    """Return the feeders in a manifest's rows, the first of which is the header.
+
+    Relative paths start from `folder`. Raise InputError with all faults, naming `origin` in each.
+    """
+    headers = _normalise_headers(rows[0][1])
     faults = [
         f"{origin}: has {headers.count(column) or 'no'} columns {column!r}. Give exactly one."
         for column in COLUMNS
@@ -94,24 +110,32 @@ def _feeders(rows: Rows, origin: str, folder: Path) -> list[Feeder]:
         padded = [*cells, *[""] * len(headers)]
         name, network, meters = (padded[headers.index(column)] for column in COLUMNS)
         name = "" if _is_blank(name) else cell_text(name)
-        own = [_name_fault(name), _path_fault("network", network), _path_fault("meters", meters)]
+        row_faults = [
+            _name_fault(name),
+            _path_fault("network", network),
+            _path_fault("meters", meters),
+        ]
         if name and (first := first_rows.setdefault(name.casefold(), number)) != number:
-            own.append(f"the name {name!r} is in row {first} too, case aside. Rename one.")
+            row_faults.append(f"the name {name!r} is in row {first} too, case aside. Rename one.")
         if not all(map(_is_blank, cells[len(headers) :])):
-            own.append("has more fields than the header. Put quotes around names and paths.")
-        faults += [f"{origin}, row {number}: {fault}" for fault in own if fault]
-        if not any(own):
-            feeders.append(Feeder(name, _located(network, folder), _located(meters, folder)))
+            row_faults.append("has more fields than the header. Put quotes around names and paths.")
+        faults += [f"{origin}, row {number}: {fault}" for fault in row_faults if fault]
+        if not any(row_faults):
+            feeders.append(
+                Feeder(name, _resolve_path(network, folder), _resolve_path(meters, folder))
+            )
     if faults or not feeders:
         raise InputError(*faults or [f"{origin}: lists no feeders. Add a row for each."])
     return feeders
 
 
 def _is_blank(cell: Any) -> bool:
+    """Return whether a table cell is missing or holds only white space."""
     return pd.api.types.is_scalar(cell) and (pd.isna(cell) or not cell_text(cell))
 
 
 def _name_fault(name: str) -> str:
+    """Return a message on why a feeder's name cannot name a folder, or "" if it can."""
     if not name:
         return "has no name. Give one."
     if found := _FORBIDDEN.search(name):
@@ -120,14 +144,15 @@ def _name_fault(name: str) -> str:
         reason = "it begins or ends with a dot"
     elif _DEVICE.fullmatch(name) or name.casefold() == TABLE:
         reason = "it is reserved"
-    elif len(name.encode(errors="replace")) > LONGEST_NAME_BYTES:
-        reason = f"it is longer than {LONGEST_NAME_BYTES} bytes"
+    elif len(name.encode(errors="replace")) > MAX_NAME_BYTES:
+        reason = f"it is longer than {MAX_NAME_BYTES} bytes"
     else:
         return ""
     return f"{name[:60]!r} cannot name a folder, since {reason}. Choose another name."
 
 
 def _path_fault(column: str, cell: Any) -> str:
+    """Return a message on why a manifest's cell is no path, or "" if it is one."""
     if _is_blank(cell):
         return f"has no {column}. Give a path."
     if not isinstance(cell, str | os.PathLike):
@@ -137,7 +162,11 @@ def _path_fault(column: str, cell: Any) -> str:
     return ""
 
 
-def _located(cell: str | os.PathLike[str], folder: Path) -> Path:
+def _resolve_path(cell: str | os.PathLike[str], folder: Path) -> Path:
+    """Return the path in a manifest's cell, with `~` expanded and relative to `folder`.
+
+    Backslashes are read as separators if the path does not exist as written.
+    """
     written = os.path.expanduser(os.fspath(cell).strip())
     path = folder / written
     if "\\" in written and not os.path.exists(path):  # a manifest from Windows

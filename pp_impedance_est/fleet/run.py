@@ -1,4 +1,4 @@
-"""`estimate_fleet`: from a manifest to `fleet.csv`."""
+"""Run a fleet, from its manifest to `fleet.csv`."""
 
 from __future__ import annotations
 
@@ -56,32 +56,33 @@ def estimate_fleet(
         InputError: Before any work, with every fault of the manifest and the options.
     """
     folder = Path(os.path.expanduser(out)).absolute()
-    feeders, settings = _checked(manifest, folder, workers, scheduler, options)
+    feeders, settings = _check_inputs(manifest, folder, workers, scheduler, options)
     table = FleetTable(folder, (feeder.name for feeder in feeders))
-    with bar(len(feeders), progress, "looking for earlier results") as shown:
+    with bar(len(feeders), progress, "looking for earlier results") as progress_bar:
 
-        def ended(job: Job, row: Row) -> None:
-            table[job.feeder.name] = _with_remark(job, row)
-            shown.update()
+        def record_row(job: Job, row: Row) -> None:
+            """Put a finished feeder's row into the table, and advance the progress bar."""
+            table[job.feeder.name] = _with_stale_result_noted(job, row)
+            progress_bar.update()
 
         jobs, waiting = [Job(feeder, settings, folder) for feeder in feeders], []
         with ThreadPoolExecutor(CHECKING_THREADS) as pool:
-            for job, row in zip(jobs, pool.map(_known_row, jobs), strict=True):
+            for job, row in zip(jobs, pool.map(_row_without_estimating, jobs), strict=True):
                 if row is None:
                     waiting.append(job)
                 else:
-                    ended(job, row)
+                    record_row(job, row)
         table.write()
         if waiting:
-            shown.set_description_str("estimating")
+            progress_bar.set_description_str("estimating")
             try:
-                _make_workshop(folder)
+                _make_staging_folder(folder)
                 with (
                     Scheduler(workers, scheduler) as running,
                     closing(dispatched(running, waiting, table.refresh)) as rows,
                 ):
                     for job, row in rows:
-                        ended(job, row)
+                        record_row(job, row)
             finally:
                 with suppress(OSError):
                     (folder / WORKSHOP).rmdir()
@@ -92,9 +93,10 @@ def estimate_fleet(
     return frame
 
 
-def _checked(
+def _check_inputs(
     manifest: Any, out: Path, workers: Any, scheduler: Any, options: Mapping[str, Any] | None
 ) -> tuple[list[Feeder], Settings]:
+    """Return the manifest's feeders and the settings, or raise InputError with all their faults."""
     faults: list[str] = []
     try:
         check_workers(workers, scheduler)
@@ -102,7 +104,7 @@ def _checked(
         faults += error.faults
     try:
         feeders = read_manifest(manifest)
-        faults += _overlaps(feeders, out)
+        faults += _overlap_faults(feeders, out)
     except InputError as error:
         faults += error.faults
     try:
@@ -114,8 +116,11 @@ def _checked(
     return feeders, settings
 
 
-def _overlaps(feeders: list[Feeder], out: Path) -> list[str]:
-    """A result must neither replace an input nor be taken for readings."""
+def _overlap_faults(feeders: list[Feeder], out: Path) -> list[str]:
+    """Return a message for each input path that contains `out` or lies where a result would go.
+
+    A result must neither replace an input nor be taken for readings.
+    """
     out = Path(os.path.realpath(out))
     written = {TABLE, *(feeder.name.casefold() for feeder in feeders)}
     faults = []
@@ -128,8 +133,11 @@ def _overlaps(feeders: list[Feeder], out: Path) -> list[str]:
     return faults
 
 
-def _known_row(job: Job) -> Row | None:
-    """The row of a feeder that needs no worker."""
+def _row_without_estimating(job: Job) -> Row | None:
+    """Return the table row of a feeder that needs no worker, or None if it must be estimated.
+
+    The row is that of an unchanged earlier result, or a failure because of the feeder's paths.
+    """
     try:
         job.folder.prepare()
         paths = (job.feeder.network, job.feeder.meters)
@@ -147,14 +155,18 @@ def _known_row(job: Job) -> Row | None:
     return row and {**row, "reused": True}
 
 
-def _with_remark(job: Job, row: Row) -> Row:
+def _with_stale_result_noted(job: Job, row: Row) -> Row:
+    """Return the row, with a note added if the feeder failed but its folder has an older result."""
     if row["status"] == FAILED and job.folder.record():
         return failed_row(f"{row['reason']} Its folder holds an earlier result, not a current one.")
     return row
 
 
-def _make_workshop(out: Path) -> None:
-    """A worker that finds it knows that it sees the same folder."""
+def _make_staging_folder(out: Path) -> None:
+    """Create the hidden staging folder in `out`, or raise InputError.
+
+    A worker that finds it knows that it sees the same output folder.
+    """
     try:
         (out / WORKSHOP).mkdir(exist_ok=True)
     except OSError as error:

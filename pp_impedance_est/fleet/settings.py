@@ -19,23 +19,30 @@ from ..problem.options import Options
 
 @dataclass(frozen=True)
 class Settings:
+    """The options and the meter format that all feeders of a fleet share."""
+
     options: Options
     meter_format: MeterFormat
     version: str  # of the package that started the run
 
     @property
     def names_file(self) -> Path | None:
+        """Return the path of the file that maps meters' names, or None if no file is given."""
         names = self.meter_format.names
         return Path(names) if isinstance(names, str | os.PathLike) else None
 
     @property
     def catalogue_file(self) -> Path | None:
+        """Return the path of the cable catalogue, or None if there is none or it is the model's."""
         given = self.options.catalogue
         return None if given is None or given == MODEL else Path(given)
 
 
 def checked_settings(given: Mapping[str, Any] | None) -> Settings:
-    """Raises InputError with every fault that shows without a model."""
+    """Return a fleet's settings from the user's options, with their paths made absolute.
+
+    Raise InputError with every fault that shows without a model.
+    """
     if not isinstance(given, Mapping | None):
         raise InputError(f"options is a {type(given).__name__}. Give one like {{'method': 'lle'}}.")
     given, known = given or {}, [field.name for field in fields(Options)]
@@ -65,6 +72,10 @@ def checked_settings(given: Mapping[str, Any] | None) -> Settings:
 
 
 def _checked_format(given: Any) -> MeterFormat:
+    """Return the given meter format, or the default, with the path of its names file absolute.
+
+    Raise InputError if it is no MeterFormat, or its names cannot be read.
+    """
     if not isinstance(given, MeterFormat | None):
         raise InputError(f"meter_format is a {type(given).__name__}. Give a MeterFormat.")
     meter_format = given or MeterFormat()

@@ -22,7 +22,7 @@ from ..trust.validation import rms
 
 TABLE = "fleet.csv"
 DONE, FAILED, PENDING = "done", "failed", "pending"
-FAILURES_SHOWN = 10
+FAILURES_SHOWN = 10  # so that the overview fits a screen; the table has them all
 WRITING_SHARE = 0.05  # of the run's time; a table of 100,000 rows takes seconds to write
 
 _TYPES = {
@@ -66,6 +66,7 @@ Row = dict[str, Any]
 
 
 def done_row(result: Result, outcomes: list[Outcome]) -> Row:
+    """Return the row of `fleet.csv` that sums up one feeder's finished estimate."""
     summary, customers = result.summary, result.customers
     before_ohm = customers["r_before_ohm"].astype(float)
     change = 100 * (customers["r_ohm"].astype(float) / before_ohm[before_ohm > 0] - 1).abs()
@@ -101,7 +102,11 @@ def done_row(result: Result, outcomes: list[Outcome]) -> Row:
 
 
 def _rms_before_percent(outcomes: list[Outcome]) -> float | None:
-    """Of the nominal voltage: in volts, mere noise at 11 kV would outrank a bad 400 V model."""
+    """Return the recorded model's held-out rms voltage residual, in percent of nominal voltage.
+
+    In volts, mere noise at 11 kV would outrank a bad 400 V model. None means that an area's record
+    cannot carry the demand, or that nothing was validated.
+    """
     shares = []
     for outcome in outcomes:
         if outcome.validation.before:
@@ -114,22 +119,25 @@ def _rms_before_percent(outcomes: list[Outcome]) -> float | None:
 
 
 def failed_row(reason: str) -> Row:
+    """Return the row of `fleet.csv` for a feeder that failed, with its reason on one line."""
     return {"status": FAILED, "reason": " ".join(reason.split())}
 
 
 class FleetTable:
-    """The rows so far, and their file."""
+    """The rows of `fleet.csv` so far, one for each feeder, and the writing of that file."""
 
     def __init__(self, out: Path, names: Iterable[str]) -> None:
         self._out = out
         self._rows: dict[str, Row] = {name: {"status": PENDING} for name in names}
         self._changed, self._next_write = True, 0.0
-        _check_is_ours(out / TABLE)
+        _check_is_fleet_table(out / TABLE)
 
     def __setitem__(self, name: str, row: Row) -> None:
+        """Set a feeder's row, and mark the file as out of date."""
         self._rows[name], self._changed = row, True
 
     def frame(self) -> pd.DataFrame:
+        """Return the table as a DataFrame, ranked by the recorded model's error, worst first."""
         rows = [{"name": name, "reused": False, **row} for name, row in self._rows.items()]
         table = pd.DataFrame(rows, columns=list(_TYPES)).astype(_TYPES)
         # Only a model that cannot even carry the metered demand has no error before.
@@ -139,18 +147,21 @@ class FleetTable:
         return table.sort_values(["rank", "status"], kind="stable", ignore_index=True)
 
     def write(self) -> None:
+        """Write `fleet.csv` now, and set the earliest time of the next refresh."""
         began = time.monotonic()
         write_outputs(self._out, {TABLE: as_csv(self.frame())})
         self._changed = False
         self._next_write = began + (time.monotonic() - began) / WRITING_SHARE
 
     def refresh(self) -> None:
+        """Write `fleet.csv` if a row has changed and a write is due, ignoring any write error."""
         if self._changed and time.monotonic() >= self._next_write:
             with suppress(InputError):  # a spreadsheet may hold the file open for a while
                 self.write()
 
 
-def _check_is_ours(path: Path) -> None:
+def _check_is_fleet_table(path: Path) -> None:
+    """Raise InputError if a file exists at this path and is not an earlier run's `fleet.csv`."""
     try:
         with path.open(encoding="utf-8-sig", errors="replace") as stream:
             header = stream.readline(1000).strip()
@@ -166,7 +177,7 @@ def _check_is_ours(path: Path) -> None:
 
 
 def overview(table: pd.DataFrame) -> str:
-    """The outcome of a run in a few lines."""
+    """Return a few lines of text that sum up a fleet's table: counts, verdicts and failures."""
     done, failed = (table[table["status"] == status] for status in (DONE, FAILED))
     lines = [
         f"Feeders: {len(done)} done ({done['reused'].sum()} from an earlier run), "

@@ -1,4 +1,4 @@
-"""The estimate of each feeder: a small one on one worker, a large one with its parts on all."""
+"""Estimate each feeder: a small one on one worker, a large one with its parts on all."""
 
 from __future__ import annotations
 
@@ -25,11 +25,11 @@ from .table import Row, done_row, failed_row
 
 LARGE_BYTES = 30_000_000  # of readings: a thousand meters and ten days, or ten seconds of work
 
-_UNSEEN = (
+_NOT_SHARED_MESSAGE = (
     "{} cannot see {}. Put inputs and results on a shared file system, under the same paths on "
     "every machine."
 )
-_KILLED = (
+_WORKER_DIED_MESSAGE = (
     "Its worker died twice. The usual cause is too little memory: give a shorter period, or "
     "workers with more memory."
 )
@@ -37,27 +37,31 @@ _KILLED = (
 
 @dataclass(frozen=True)
 class Job:
+    """One feeder to estimate, with the fleet's settings and output folder."""
+
     feeder: Feeder
     settings: Settings
     out: Path
 
     @property
     def folder(self) -> ResultFolder:
+        """Return the folder for this feeder's result, under the fleet's output folder."""
         return ResultFolder(self.out / self.feeder.name)
 
 
 def dispatched(
     scheduler: Scheduler, jobs: Sequence[Job], tick: Callable[[], object]
 ) -> Generator[tuple[Job, Row], None, None]:
-    """Yield each job with its row of the fleet's table, as it ends.
+    """Estimate the jobs on the scheduler, and yield each with its table row as it ends.
 
-    A feeder with large readings is read in this process, and its parts go to all workers.
+    A feeder with large readings is read in this process, and its parts go to all workers. `tick` is
+    called from time to time while the small feeders run.
     """
     is_shared = [scheduler.is_parallel and _is_large(job) for job in jobs]
     whole = [job for job, shared in zip(jobs, is_shared, strict=True) if not shared]
     waiting = set(range(len(whole)))
     try:
-        with closing(scheduler.run(_estimated_row, whole, tick)) as outcomes:
+        with closing(scheduler.run(_estimate_feeder, whole, tick)) as outcomes:
             for place, outcome in outcomes:
                 waiting.remove(place)
                 yield whole[place], _as_row(outcome)
@@ -66,23 +70,25 @@ def dispatched(
     for job in (job for job, shared in zip(jobs, is_shared, strict=True) if shared):
         try:
             with Store(job.out / WORKSHOP, job.feeder.name) as store:
-                outcome = alone(partial(_estimated_row, work=Work(scheduler, store)), job)
+                outcome = alone(partial(_estimate_feeder, work=Work(scheduler, store)), job)
         except Exception as error:
             outcome = error
         yield job, _as_row(outcome)
 
 
 def _is_large(job: Job) -> bool:
+    """Return whether a feeder's readings take so many bytes that all workers should share it."""
     meters = Path(job.feeder.meters)
     files = [file for file in (meters, *meters.rglob("*")) if file.is_file()]
     return sum(file.stat().st_size for file in files) > LARGE_BYTES
 
 
 def _as_row(outcome: Row | BaseException) -> Row:
+    """Return a job's table row as it is, or turn its exception into a failed row with advice."""
     if not isinstance(outcome, BaseException):
         return outcome
     if isinstance(outcome, WorkerDied):
-        return failed_row(_KILLED)
+        return failed_row(_WORKER_DIED_MESSAGE)
     if isinstance(outcome, ImpedanceError):
         return failed_row(str(outcome))
     if isinstance(outcome, MemoryError):
@@ -93,7 +99,7 @@ def _as_row(outcome: Row | BaseException) -> Row:
     )
 
 
-def _estimated_row(job: Job, work: Work | None = None) -> Row:
+def _estimate_feeder(job: Job, work: Work | None = None) -> Row:
     """Estimate a feeder, publish its result folder, and return its row."""
     began, feeder, settings = time.perf_counter(), job.feeder, job.settings
     _check_worker(job)
@@ -124,6 +130,6 @@ def _check_worker(job: Job) -> None:
         job.settings.catalogue_file,
     ):
         if path and not os.path.exists(path):
-            raise InputError(_UNSEEN.format(worker, path))
+            raise InputError(_NOT_SHARED_MESSAGE.format(worker, path))
     if not os.path.isdir(job.out / WORKSHOP):
-        raise InputError(_UNSEEN.format(worker, job.out))
+        raise InputError(_NOT_SHARED_MESSAGE.format(worker, job.out))
