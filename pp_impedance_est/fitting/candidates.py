@@ -1,4 +1,4 @@
-"""Holds the learnt fit against the plain one, on steps that neither was fitted to."""
+"""Chooses between the learnt fit and the plain fit, on steps that neither was fitted to."""
 
 from __future__ import annotations
 
@@ -8,7 +8,7 @@ import numpy as np
 
 from ..errors import ConvergenceError
 from .asymmetry import phases_may_differ
-from .fitted import Fitted, refit, refit_on_steps, relearnt_at
+from .fitted import Fitted, fit_with_errors_at, refit, refit_on_steps
 from .methods import has_unequal_phases, simplest_fit, wanted_method
 from .plain import is_in_effect_plain, plain_fit
 from .prediction import lead_of, predict
@@ -17,7 +17,7 @@ from .steps import held_out
 
 @dataclass(frozen=True, eq=False)
 class Choice:
-    """The fit to deliver, beside the one that its uncertainty is taken from."""
+    """The fit to deliver, and the fit with the learnt prior that its uncertainty is taken from."""
 
     best: Fitted
     delivered: Fitted
@@ -26,16 +26,16 @@ class Choice:
 
 
 def choose_learnt(best: Fitted) -> Choice:
-    """Return the simplest learnt fit, with no rival."""
+    """Return the choice of the simplest method that is enough, without testing its prediction."""
     return Choice(best, simplest_fit(best))
 
 
 def choose_by_prediction(best: Fitted) -> Choice:
-    """Return the first fit that the plain one does not clearly beat on held-out steps.
+    """Choose the first fit that the plain fit does not beat in predicting held-out voltages.
 
-    In turn these are the learnt fit, a fit under the errors that the plain fit leaves, and the
-    plain fit itself. A fit that diverges is no candidate, and a learnt fit that is in effect
-    plain needs no rival.
+    The plain fit weighs all readings alike. The candidates are, in turn: the fit with the learnt
+    error model, a fit with errors learnt from the plain fit's residuals, and the plain fit itself.
+    A fit that diverges is no candidate, and a learnt fit that is in effect plain needs no rival.
     """
     case, choice = best.case, choose_learnt(best)
     if is_in_effect_plain(best):
@@ -48,6 +48,11 @@ def choose_by_prediction(best: Fitted) -> Choice:
     by_plain = predict(case, plain.fit.z_ohm, held, near)
 
     def unless_beaten(choice: Choice) -> Choice | None:
+        """Return `choice`, or None if the plain fit predicts the held-out steps decisively better.
+
+        Where neither is clearly better, the difference of their impedances is recorded in the
+        choice.
+        """
         z_ohm = refit_on_steps(choice.delivered, train).fit.z_ohm
         by_learnt = predict(case, z_ohm, held, near)
         lead = lead_of(by_plain, by_learnt)
@@ -61,19 +66,23 @@ def choose_by_prediction(best: Fitted) -> Choice:
         if kept := unless_beaten(choice):
             return kept
         setup = plain.setup if wanted_method(case) == "auto" else best.setup
-        best = relearnt_at(best, setup, plain.fit.z_ohm)
+        best = fit_with_errors_at(best, setup, plain.fit.z_ohm)
         return unless_beaten(choose_learnt(best)) or Choice(best, refit(plain, steps=best.steps))
     except ConvergenceError:
         return choice
 
 
 def _richest_plain_fit(choice: Choice, steps: np.ndarray) -> Fitted | None:
-    """Return the plain fit by the user's method, or else with unequal phases if they may matter."""
+    """Fit these steps with all readings weighing alike, by the most general method that is needed.
+
+    That is the user's method if one is given. Otherwise it is that of `choice.best`, or unequal
+    phases where the evidence favours them. Return None if the fit diverges.
+    """
     best = choice.best
     if wanted_method(best.case) != "auto":
         return plain_fit(best, steps, choice.delivered.setup)
     plain = plain_fit(best, steps, best.setup)
     if plain is None or not phases_may_differ(plain):
         return plain
-    opened = plain_fit(best, steps, replace(plain.setup, method="untransposed"))
-    return opened if opened and has_unequal_phases(opened) else plain
+    untransposed = plain_fit(best, steps, replace(plain.setup, method="untransposed"))
+    return untransposed if untransposed and has_unequal_phases(untransposed) else plain

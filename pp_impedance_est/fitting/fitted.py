@@ -1,4 +1,4 @@
-"""Fits that learn their own error model."""
+"""Fits the impedances and learns the error model in turn, and refits after a change."""
 
 from __future__ import annotations
 
@@ -21,28 +21,34 @@ from ..problem.problem import Problem, pose
 from ..problem.unknowns.priors import Prior
 from .memory import remembered
 from .steps import thinned
-from .variances import learnt_errors, moved
+from .variances import largest_log_change, learn_error_model
 
-ROUGH, FINE = 1.0, 0.05  # tolerances of a solve
-MOST_ROUNDS = 6
-SWEEPS = 8  # of the error model between two solves
-SETTLED = 0.3  # a change of the weights by less than this logarithm hardly moves a fit
+# Tolerances of a solve, in log likelihood, where 0.5 is one standard deviation.
+ROUGH = 1.0  # enough while the weights or the network may still change
+FINE_TOLERANCE = 0.05  # a third of a standard deviation, for a fit that may be delivered
+# Each round costs a solve. Weights that still move after so many are used as they are.
+MAX_ROUNDS = 6
+# Updates of the error model between two solves. They cost less than a solve, so several are made.
+VARIANCE_SWEEPS = 8
+SETTLED_LOG_CHANGE = 0.3  # a change of the weights by less than this logarithm hardly moves a fit
 # At each step. A cause that takes up so little has under a tenth of the variance in any direction.
 NEGLIGIBLE_READINGS = 0.1
 
 
 @dataclass(frozen=True, eq=False)
 class Setup:
-    """What is estimated, and under which prior."""
+    """The method, the segments that stay as recorded, and the prior of one fit."""
 
     method: str
     pinned: frozenset[int] = frozenset()  # segments that stay as recorded
-    spreads: Mapping[str, float] = field(default_factory=dict)  # of the prior, where learnt
+    spreads: Mapping[str, float] = field(default_factory=dict)  # the prior's learnt stds, by name
 
     def unknowns(self, case: Case) -> Unknowns:
+        """Return the method's impedance parameters, without pinned and unobservable segments."""
         return case.layout.unknowns(self.method, self.pinned | case.unseen)
 
     def problem(self, case: Case, errors: ErrorModel, steps: np.ndarray) -> Problem:
+        """Return the estimation problem of these steps, with this setup's unknowns and prior."""
         unknowns = self.unknowns(case)
         prior = Prior.of(unknowns.components, self.spreads)
         return pose(case, errors, steps, unknowns, prior)
@@ -50,7 +56,7 @@ class Setup:
 
 @dataclass(frozen=True, eq=False)
 class Fitted:
-    """A fit, with the case and the steps that it is of."""
+    """A solved impedance fit, together with its case, its time steps and its setup."""
 
     case: Case
     steps: np.ndarray
@@ -59,14 +65,19 @@ class Fitted:
 
     @property
     def errors(self) -> ErrorModel:
+        """Return the model of the readings' errors that this fit was solved under."""
         return self.fit.problem.errors
 
     @cached_property
     def noise_volt(self) -> np.ndarray:
+        """Return the standard deviation of each voltage channel's learnt meter noise, in volts."""
         return self.errors.noise_volt(self.fit.problem.scales.counts)
 
     def near(self, steps: np.ndarray) -> State | Flow | None:
-        """Return what a solve on these steps can start from, if they are among the fitted ones."""
+        """Return this fit's state or power flow on these time steps, as a warm start for a solve.
+
+        Return None if any of the steps was not fitted.
+        """
         if np.array_equal(steps, self.steps):
             return self.fit.state
         places = np.searchsorted(self.steps, steps).clip(max=len(self.steps) - 1)
@@ -74,34 +85,39 @@ class Fitted:
 
 
 def first_fit(case: Case, steps: np.ndarray, setup: Setup) -> Fitted:
-    """Fit from the record and the meters' class, and learn the error model.
+    """Fit the impedances, starting from the record and the meters' class, and learn the error
+    model.
 
     Unseen current moves the voltages just as a wrong impedance does. Its variance is therefore
-    learnt last, once the impedances have explained all that they can. Where a first fit leaves it
-    nothing to take up, there is no need to wait.
+    learnt last, once the impedances have explained all that they can. Where a first solve leaves it
+    nothing to explain, there is no need to wait.
     """
     errors = ErrorModel.usual(causes_of(case, case.layout.grid.z_ohm))
     problem = replace(setup.problem(case, errors, steps), loss="wls")  # quickest from far off
     start = Fitted(case, steps, setup, solve(problem, tolerance=10 * ROUGH))
-    errors = learnt_errors(case, start.fit, SWEEPS)
-    if _excuses_nothing(errors, problem.errors):
+    errors = learn_error_model(case, start.fit, VARIANCE_SWEEPS)
+    if _errors_are_as_expected(errors, problem.errors):
         errors = errors.with_causes(causes_of(case, start.fit.z_ohm))
         with suppress(ConvergenceError):
             problem = setup.problem(case, errors, steps)
             fit = solve(problem, start.fit.z_ohm, start.fit.state, tolerance=ROUGH)
-            return relearnt(replace(start, fit=fit))
-    settled = relearnt(start, again=True, held=(Kind.UNSEEN_CURRENT,)).fit
-    # The meters' noise has stood in for unseen current so far, and would not give it back.
+            return relearn_errors(replace(start, fit=fit))
+    settled = relearn_errors(start, force_update=True, fixed_kinds=(Kind.UNSEEN_CURRENT,)).fit
+    # The meters' learnt noise has absorbed the unseen current and would keep it, so reset it.
     problem = setup.problem(case, ErrorModel.usual(settled.problem.errors.causes), steps)
     fit = solve(
         problem, settled.z_ohm, settled.state, tolerance=np.inf, curvature=settled.curvature
     )
-    return relearnt(Fitted(case, steps, setup, fit), again=True)
+    return relearn_errors(Fitted(case, steps, setup, fit), force_update=True)
 
 
-def _excuses_nothing(learnt: ErrorModel, usual: ErrorModel) -> bool:
-    """Return whether every meter is within its class, and unseen current takes up no more of the
-    readings in any band than was assumed before the fit."""
+def _errors_are_as_expected(learnt: ErrorModel, usual: ErrorModel) -> bool:
+    """Return whether the `learnt` errors are no larger than the `usual` ones assumed before the
+    fit.
+
+    Every meter's noise must be within its class, and in no band of time scales may unmetered
+    current explain more of the readings than was assumed.
+    """
     causes = usual.causes
     unseen = causes.of(Kind.UNSEEN_CURRENT) & ~causes.is_free
     taken, assumed = (model.variance * model.sharpness @ unseen for model in (learnt, usual))
@@ -109,37 +125,48 @@ def _excuses_nothing(learnt: ErrorModel, usual: ErrorModel) -> bool:
     return bool(is_quiet and (taken <= assumed + NEGLIGIBLE_READINGS).all())
 
 
-def relearnt(
-    fitted: Fitted, tolerance: float = ROUGH, again: bool = False, held: tuple[Kind, ...] = ()
+def relearn_errors(
+    fitted: Fitted,
+    tolerance: float = ROUGH,
+    force_update: bool = False,
+    fixed_kinds: tuple[Kind, ...] = (),
 ) -> Fitted:
-    """Learns the errors and solves in turn, until the weights hold still."""
+    """Learn the error variances and solve for the impedances in turn, until the weights settle.
+
+    `force_update` takes the weights of the first round as changed, however little they moved.
+    Causes of error of the `fixed_kinds` keep their variances. If a solve diverges, the last fit is
+    returned.
+    """
     case, fit = fitted.case, fitted.fit
-    for _ in range(MOST_ROUNDS):
-        errors = learnt_errors(case, fit, SWEEPS, held)
-        settled = moved(fit.curvature.sharpness, errors.sharpness) < SETTLED and not again
+    for _ in range(MAX_ROUNDS):
+        errors = learn_error_model(case, fit, VARIANCE_SWEEPS, fixed_kinds)
+        settled = (
+            largest_log_change(fit.curvature.cause_precision, errors.sharpness) < SETTLED_LOG_CHANGE
+            and not force_update
+        )
         if not settled:
             errors = errors.with_causes(causes_of(case, fit.z_ohm))
         problem = pose(case, errors, fitted.steps, fitted.setup.unknowns(case), fit.problem.prior)
-        known = fit.curvature if settled else None
+        curvature = fit.curvature if settled else None
         response = fit.state.response
         try:
-            fit = solve(problem, fit.z_ohm, fit.state, tolerance=tolerance, curvature=known)
+            fit = solve(problem, fit.z_ohm, fit.state, tolerance=tolerance, curvature=curvature)
         except ConvergenceError:  # the last fit stands
             break
-        again = False
-        # With some causes held only the impedances are wanted, so only they need settle.
-        if settled or (held and fit.state.response is response):
+        force_update = False
+        # With some variances fixed, only the impedances are wanted, so only they need settle.
+        if settled or (fixed_kinds and fit.state.response is response):
             break
     return replace(fitted, fit=fit)
 
 
-def relearnt_at(start: Fitted, setup: Setup, z_ohm: np.ndarray) -> Fitted:
-    """Return the fit under the error model of the residuals that these impedances leave."""
+def fit_with_errors_at(start: Fitted, setup: Setup, z_ohm: np.ndarray) -> Fitted:
+    """Learn the error model from the residuals at the impedances `z_ohm`, then fit under it."""
     case, errors = start.case, start.errors.with_causes(causes_of(start.case, z_ohm))
-    for _ in range(MOST_ROUNDS):
+    for _ in range(MAX_ROUNDS):
         unmoved = solve(setup.problem(case, errors, start.steps), z_ohm, tolerance=np.inf)
-        errors, before = learnt_errors(case, unmoved, SWEEPS), errors
-        if moved(before.sharpness, errors.sharpness) < SETTLED:
+        errors, before = learn_error_model(case, unmoved, VARIANCE_SWEEPS), errors
+        if largest_log_change(before.sharpness, errors.sharpness) < SETTLED_LOG_CHANGE:
             break
     return Fitted(case, start.steps, setup, solve(setup.problem(case, errors, start.steps), z_ohm))
 
@@ -150,13 +177,17 @@ def refit(
     steps: np.ndarray | None = None,
     setup: Setup | None = None,
     *,
-    tolerance: float = FINE,
+    tolerance: float = FINE_TOLERANCE,
     curvature: Curvature | None = None,
 ) -> Fitted:
-    """With something changed, under the error model that `start` has learnt."""
+    """Solve again with another case, steps or setup, keeping the error model that `start` has
+    learnt.
+
+    An argument that is None stays as in `start`. A `curvature` saves working out the Hessian.
+    """
     case, setup = case or start.case, setup or start.setup
     steps = start.steps if steps is None else steps
-    z_ohm = carried_over(start.fit.z_ohm, start.case.layout.grid, case.layout.grid)
+    z_ohm = transfer_impedances(start.fit.z_ohm, start.case.layout.grid, case.layout.grid)
     errors = start.errors
     if case is not start.case:
         errors = errors.with_causes(causes_of(case, z_ohm))
@@ -166,26 +197,35 @@ def refit(
 
 
 def relearnt_on(start: Fitted, case: Case) -> Fitted:
-    """A fit to a mended case, with the errors learnt afresh."""
+    """Fit an edited `case` and learn its error model again, starting from the fit `start`.
+
+    The fit starts from scratch if the number of loads has changed, or if the edit leaves fewer than
+    half as many steps with a voltage as were fitted.
+    """
     steps = start.steps
     if case.data.volts is not start.case.data.volts and len(case.data.seen_steps) < len(steps) / 2:
         steps = thinned(case, case.data.seen_steps)
     if len(case.data.loads) != len(start.case.data.loads) or steps is not start.steps:
         return first_fit(case, steps, start.setup)
-    return relearnt(refit(start, case, tolerance=10 * ROUGH))
+    return relearn_errors(refit(start, case, tolerance=10 * ROUGH))
 
 
 def refit_on_steps(fitted: Fitted, steps: np.ndarray) -> Fitted:
-    """On some of its steps alone. Their Hessian is nearly the same share of the whole."""
-    known, key = _refits(fitted), steps.tobytes()
-    if key not in known:
+    """Fit the impedances again to a subset of the fitted time steps, and cache the result.
+
+    The fit's Hessian is reused, scaled by the subset's share of the steps.
+    """
+    cache, key = _refit_cache(fitted), steps.tobytes()
+    if key not in cache:
         curvature = fitted.fit.curvature.times(len(steps) / len(fitted.steps))
-        known[key] = refit(fitted, steps=steps, tolerance=0.3, curvature=curvature)
-    return known[key]
+        # This fit is only compared with others, so less than a standard deviation is enough.
+        cache[key] = refit(fitted, steps=steps, tolerance=0.3, curvature=curvature)
+    return cache[key]
 
 
 @remembered
-def _refits(fitted: Fitted) -> dict[bytes, Fitted]:
+def _refit_cache(fitted: Fitted) -> dict[bytes, Fitted]:
+    """Return this fit's cache of refits to subsets of its time steps, keyed by the steps' bytes."""
     return {}
 
 
@@ -196,20 +236,29 @@ def state_fit(
     steps: np.ndarray,
     near: State | Flow | None = None,
 ) -> Fit:
-    """State estimation: the same problem with the impedances known."""
-    known = Unknowns.none(z_ohm)
-    return solve(pose(case, errors, steps, known, Prior.of(known.components, {})), near=near)
+    """Estimate the state on these time steps, with the impedances held at `z_ohm`.
+
+    `near` is a state or a power flow on the same steps, and only saves work.
+    """
+    no_unknowns = Unknowns.none(z_ohm)
+    return solve(
+        pose(case, errors, steps, no_unknowns, Prior.of(no_unknowns.components, {})), near=near
+    )
 
 
 def state_on(fitted: Fitted, steps: np.ndarray) -> Fit:
-    """The state on these steps under the fitted impedances."""
+    """Return the state estimate on these time steps, at the fit's impedances and error model."""
     if np.array_equal(steps, fitted.steps):
         return fitted.fit
     return state_fit(fitted.case, fitted.errors, fitted.fit.z_ohm, steps)
 
 
-def carried_over(z_ohm: np.ndarray, old: Grid, new: Grid) -> np.ndarray:
-    """Impedances for a grid with other phases or connections, as near to `z_ohm` as is easy."""
+def transfer_impedances(z_ohm: np.ndarray, old: Grid, new: Grid) -> np.ndarray:
+    """Return the `old` grid's impedances `z_ohm`, [segment, 3, 3], as a start for the `new` grid.
+
+    A segment with the same phases and number of lines keeps its correction. One that has changed is
+    scaled by the ratio of fitted to recorded resistance. Any other stays as recorded.
+    """
     if old is new:
         return z_ohm
     place = {line.key: k for k, segment in enumerate(old.segments) for line in segment.lines}

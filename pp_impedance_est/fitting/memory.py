@@ -1,4 +1,4 @@
-"""Lets several stages ask the same of one fit, and pay once."""
+"""A cache that lets several stages use what is worked out once from a fit, case or grid."""
 
 from __future__ import annotations
 
@@ -7,18 +7,22 @@ from functools import wraps
 from typing import TypeVar
 from weakref import WeakKeyDictionary
 
-Given = TypeVar("Given")
-Found = TypeVar("Found")
+Argument = TypeVar("Argument")
+Value = TypeVar("Value")
 
 
-def remembered(function: Callable[[Given], Found]) -> Callable[[Given], Found]:
-    """Keeps each answer for as long as its argument lives; the answer must not refer to it."""
-    answers: WeakKeyDictionary[Given, Found] = WeakKeyDictionary()
+def remembered(function: Callable[[Argument], Value]) -> Callable[[Argument], Value]:
+    """Return a one-argument `function` with each result cached for as long as its argument lives.
+
+    The result must not refer to the argument, or neither is ever freed.
+    """
+    cache: WeakKeyDictionary[Argument, Value] = WeakKeyDictionary()
 
     @wraps(function)
-    def answer(given: Given) -> Found:
-        if given not in answers:
-            answers[given] = function(given)
-        return answers[given]
+    def cached(argument: Argument) -> Value:
+        """Return the wrapped function's result for this argument, computing it only once."""
+        if argument not in cache:
+            cache[argument] = function(argument)
+        return cache[argument]
 
-    return answer
+    return cached

@@ -1,4 +1,7 @@
-"""One nested prior: lengths within symmetric matrices within whole ones."""
+"""Chooses the method by its evidence: line lengths, transposed matrices or unequal phases.
+
+Each method is a special case of the next, so one fit's likelihood serves to compare them.
+"""
 
 from __future__ import annotations
 
@@ -11,29 +14,44 @@ from ..engines.native.solver import solve
 from ..errors import ConvergenceError
 from ..problem.case import Case
 from .asymmetry import phases_may_differ
-from .fitted import FINE, ROUGH, Fitted, Setup, first_fit, refit, relearnt, state_fit
+from .fitted import (
+    FINE_TOLERANCE,
+    ROUGH,
+    Fitted,
+    Setup,
+    first_fit,
+    refit,
+    relearn_errors,
+    state_fit,
+)
 from .residuals.habits import habits_of
 from .residuals.sandwich import widening_of
-from .spreads import LARGEST_LENGTH_STD, Likelihood, learnt_spreads
-from .steps import most_informative
+from .spreads import MAX_LENGTH_STD, Likelihood, learn_prior_stds
+from .steps import most_loaded_steps
 
-RECORD_STD = 0.4  # of a recorded impedance, relative
+# The relative error of a recorded impedance: wide, since both length and cable type may be wrong.
+RECORD_STD = 0.4
 # Log evidence by which lengths alone must lead. Matrices lose little where lengths would do,
 # and lengths much where types are wrong.
-LENGTHS_LEAD = 1.5
-ASYMMETRY_LEAD = 1.0  # log evidence; sequence values are what most tools and records hold
-SEARCHED_STEPS = (10, 20, 50, 100, 200, 500, 1000, 2000, 5000)
+LOG_EVIDENCE_FOR_LENGTHS = 1.5
+# Unequal phases must lead by this much, since sequence values are what most tools and records hold.
+LOG_EVIDENCE_FOR_ASYMMETRY = 1.0
+# Each count about doubles the last, since the error falls only with the root of the count.
+SEARCHED_STEP_COUNTS = (10, 20, 50, 100, 200, 500, 1000, 2000, 5000)
 
 
 def wanted_method(case: Case) -> str:
+    """Return the estimation method that the user asked for, or "lle" if any length has bounds."""
     bounded = any(structure.length_factor for structure in case.options.structure)
     return "lle" if bounded else case.options.method
 
 
 def undetermined(fitted: Fitted, steps: int, least_information: float) -> frozenset[int]:
-    """Segments that so many steps say next to nothing about, even were all others known.
+    """Return the adjustable segments whose impedance `steps` time steps of readings cannot
+    determine.
 
-    The information is relative to the record's.
+    A segment counts if the information on its size, even with all other segments known, is less
+    than `least_information` times the information in its record.
     """
     fit, parameters = fitted.fit, fitted.fit.problem.parameters
     size, segment = np.maximum(fit.theta, parameters.recorded), parameters.segment
@@ -45,7 +63,11 @@ def undetermined(fitted: Fitted, steps: int, least_information: float) -> frozen
 
 
 def richest_fit(rough: Fitted) -> Fitted:
-    """Return the fit with unequal phases where they may matter, with its errors learnt afresh."""
+    """Fit again with untransposed lines and a new error model, if the phases' impedances may
+    differ.
+
+    Return `rough` itself if nothing suggests unequal phases, or if that fit diverges.
+    """
     if not phases_may_differ(rough):
         return rough
     try:
@@ -55,86 +77,116 @@ def richest_fit(rough: Fitted) -> Fitted:
 
 
 def best_fit(rough: Fitted, pinned: frozenset[int]) -> Fitted:
-    """Fit matrices with a learnt prior, with unequal phases where the evidence favours them."""
+    """Fit impedance matrices under a learnt prior, with unequal phases if the evidence favours
+    them.
+
+    The `pinned` segments stay as recorded. A user's "transposed" or "untransposed" is obeyed.
+    """
     wanted = wanted_method(rough.case)
     if wanted in ("transposed", "untransposed"):
-        return _with_learnt_prior(rough, Setup(wanted, pinned))
-    fitted = opened = _with_learnt_prior(rough, Setup(rough.setup.method, pinned))
+        return _fit_prior_and_errors(rough, Setup(wanted, pinned))
+    fitted = richer = _fit_prior_and_errors(rough, Setup(rough.setup.method, pinned))
     if rough.case.layout.matrix_method == "untransposed":  # as the record has them
         return fitted
     if phases_may_differ(fitted):
         with suppress(ConvergenceError):
-            opened = _with_learnt_prior(fitted, replace(fitted.setup, method="untransposed"))
-    if opened.setup.method == "transposed" or has_unequal_phases(opened):
-        return opened
-    if fitted is not opened:
+            richer = _fit_prior_and_errors(fitted, replace(fitted.setup, method="untransposed"))
+    if richer.setup.method == "transposed" or has_unequal_phases(richer):
+        return richer
+    if fitted is not richer:
         return fitted
-    return _with_learnt_prior(opened, replace(opened.setup, method="transposed"))
+    return _fit_prior_and_errors(richer, replace(richer.setup, method="transposed"))
 
 
-def has_unequal_phases(opened: Fitted) -> bool:
-    """Return whether the evidence favours this fit's unequal phases.
+def has_unequal_phases(untransposed: Fitted) -> bool:
+    """Return whether the evidence favours this untransposed fit over transposed lines.
 
-    Both sides have the same error model, and both may put a misfit down to customers' habits.
+    Both sides have the same error model, and both may put a misfit down to each customer's power
+    factor or split between phases.
     """
-    case, setup, widening = opened.case, opened.setup, widening_of(opened.fit).overall
-    whole = Likelihood.of(opened.fit, setup.unknowns(case), widening, habits_of(opened))
-    alike = whole.restricted(replace(setup, method="transposed").unknowns(case))
-    rival = alike.log_evidence(learnt_spreads(alike, setup.spreads))
-    return whole.log_evidence(setup.spreads) - rival > ASYMMETRY_LEAD
+    case, setup, widening = (
+        untransposed.case,
+        untransposed.setup,
+        widening_of(untransposed.fit).overall,
+    )
+    likelihood = Likelihood.of(
+        untransposed.fit, setup.unknowns(case), widening, habits_of(untransposed)
+    )
+    transposed = likelihood.restricted(replace(setup, method="transposed").unknowns(case))
+    rival = transposed.log_evidence(learn_prior_stds(transposed, setup.spreads))
+    return likelihood.log_evidence(setup.spreads) - rival > LOG_EVIDENCE_FOR_ASYMMETRY
 
 
-def _with_learnt_prior(start: Fitted, setup: Setup) -> Fitted:
+def _fit_prior_and_errors(start: Fitted, setup: Setup) -> Fitted:
+    """Learn the prior's standard deviations for `setup`, refit, and learn the error model again."""
     if setup.method != start.setup.method:
         start = refit(start, setup=setup, tolerance=ROUGH)
     likelihood = Likelihood.of(start.fit, start.setup.unknowns(start.case))
     if setup.pinned != start.setup.pinned:
         likelihood = likelihood.restricted(setup.unknowns(start.case))
-    setup = replace(setup, spreads=learnt_spreads(likelihood, setup.spreads))
+    setup = replace(setup, spreads=learn_prior_stds(likelihood, setup.spreads))
     curvature = replace(start.fit.curvature, information=likelihood.information)
-    return relearnt(refit(start, setup=setup, tolerance=ROUGH, curvature=curvature), FINE)
+    return relearn_errors(
+        refit(start, setup=setup, tolerance=ROUGH, curvature=curvature), FINE_TOLERANCE
+    )
 
 
 def simplest_fit(best: Fitted) -> Fitted:
-    """The method to deliver: the user's, or lengths where they are clearly enough."""
+    """Return the fit to deliver: by the user's method, or of line lengths if these are clearly
+    enough.
+
+    With the method "auto", the matrix fit `best` is returned unless the evidence favours lengths
+    alone.
+    """
     case, wanted = best.case, wanted_method(best.case)
     if wanted == best.setup.method or (wanted == "auto" and case.options.structure):
         return best
     if wanted == "diagonal":
-        return _with_learnt_prior_alone(best, Setup(wanted, best.setup.pinned))
-    whole = Likelihood.of(best.fit, best.setup.unknowns(case))
+        return _fit_prior_only(best, Setup(wanted, best.setup.pinned))
+    matrices = Likelihood.of(best.fit, best.setup.unknowns(case))
     setup = Setup("lle", best.setup.pinned)
-    lengths = whole.restricted(setup.unknowns(case))
+    lengths = matrices.restricted(setup.unknowns(case))
     setup = replace(
         setup,
-        spreads=learnt_spreads(lengths, {}, LARGEST_LENGTH_STD if wanted == "auto" else np.inf),
+        spreads=learn_prior_stds(lengths, {}, MAX_LENGTH_STD if wanted == "auto" else np.inf),
     )
-    # Only the reactance tells a longer cable from a thinner one, so it must speak for itself.
+    # Only the reactance tells a longer cable from a thinner one. So lengths must also beat a prior
+    # in which the zero sequence (the names that end in 0) is all but fixed.
     types_alone = {
         name: 1e-3 if name.endswith("0") else std for name, std in best.setup.spreads.items()
     }
     if wanted == "auto":
-        least = lengths.log_evidence(setup.spreads) - LENGTHS_LEAD
-        if any(whole.log_evidence(rival) > least for rival in (best.setup.spreads, types_alone)):
+        max_rival_evidence = lengths.log_evidence(setup.spreads) - LOG_EVIDENCE_FOR_LENGTHS
+        if any(
+            matrices.log_evidence(rival) > max_rival_evidence
+            for rival in (best.setup.spreads, types_alone)
+        ):
             return best
     return refit(
         best, setup=setup, curvature=replace(best.fit.curvature, information=lengths.information)
     )
 
 
-def _with_learnt_prior_alone(best: Fitted, setup: Setup) -> Fitted:
-    """Under the best fit's error model, which is then not bent to excuse this method."""
+def _fit_prior_only(best: Fitted, setup: Setup) -> Fitted:
+    """Fit the method of `setup` with a learnt prior, keeping the error model of `best`.
+
+    Learnt again, the errors would grow to hide what this method cannot fit.
+    """
     first = refit(best, setup=setup)
-    spreads = learnt_spreads(Likelihood.of(first.fit, setup.unknowns(best.case)), {})
-    return refit(first, setup=replace(setup, spreads=spreads), curvature=first.fit.curvature)
+    stds = learn_prior_stds(Likelihood.of(first.fit, setup.unknowns(best.case)), {})
+    return refit(first, setup=replace(setup, spreads=stds), curvature=first.fit.curvature)
 
 
-def searched_steps(fitted: Fitted, train: np.ndarray, held: np.ndarray) -> dict[int, float]:
-    """The paper's search: the held-out objective for each count of steps."""
+def search_step_counts(fitted: Fitted, train: np.ndarray, held: np.ndarray) -> dict[int, float]:
+    """Return the objective on the `held` steps, by the number of training steps that are fitted.
+
+    This is the search of Vanin et al. Each fit takes the steps of `train` with the largest voltage
+    drops.
+    """
     case, z_ohm, objectives = fitted.case, fitted.fit.z_ohm, {}
-    for count in [*(count for count in SEARCHED_STEPS if count < len(train)), len(train)]:
+    for count in [*(count for count in SEARCHED_STEP_COUNTS if count < len(train)), len(train)]:
         problem = fitted.setup.problem(
-            case, fitted.errors, most_informative(case, z_ohm, train, count)
+            case, fitted.errors, most_loaded_steps(case, z_ohm, train, count)
         )
         objectives[count] = state_fit(
             case, fitted.errors, solve(problem, z_ohm).z_ohm, held

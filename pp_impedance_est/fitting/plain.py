@@ -12,14 +12,19 @@ from .fitted import ROUGH, Fitted, Setup
 from .memory import remembered
 from .prediction import prediction_in
 
-NEGLIGIBLE = 1e-6  # times the usual variance
+# Times the usual variance. It switches a cause off, but stays positive, since logarithms are taken.
+NEGLIGIBLE_VARIANCE = 1e-6
 # The largest ratio of two fits' weights over the smallest. By Kantorovich's inequality, at k the
 # fits differ by at most (k - 1)^2 / 4k of the variance of either: an eighth.
-ALIKE_WEIGHTS = 2.0
+MAX_WEIGHT_RATIO = 2.0
 
 
 def plain_fit(start: Fitted, steps: np.ndarray, setup: Setup) -> Fitted | None:
-    """Return the plain fit of `start`'s case on these steps, or None where it diverges."""
+    """Fit the impedances to these steps with all voltage readings weighing alike (the plain fit).
+
+    `start` gives the case and the starting point. Return None if there are fewer than two steps, or
+    if the solve diverges.
+    """
     if len(steps) < 2:
         return None
     problem = setup.problem(start.case, _plain_errors(start), steps)
@@ -31,21 +36,22 @@ def plain_fit(start: Fitted, steps: np.ndarray, setup: Setup) -> Fitted | None:
 
 
 def is_in_effect_plain(fitted: Fitted) -> bool:
-    """Return whether the learnt weights are so near the plain ones that both give the same fit."""
+    """Return whether the fit's learnt weights are so nearly equal that equal ones fit the same."""
     learnt = fitted.errors
-    if learnt.causes.first_band:  # a prediction hears the bands that both fits leave out
+    if learnt.causes.first_band:  # a prediction also counts the bands that both fits leave out
         return False
     whitening = learnt.whitening[fitted.fit.problem.scales.counts > 0]
     plain = _plain_errors(fitted).covariance[fitted.fit.problem.scales.counts > 0]
     ratios = np.linalg.eigvalsh(whitening @ plain @ whitening.transpose(0, 2, 1))
     ratios = ratios[:, round(learnt.causes.unread.trace()) :]  # these have no weight in either
     # The prior weighs the same in both, and so counts with a ratio of 1.
-    return bool(ratios.max(initial=1) < ALIKE_WEIGHTS * ratios.min(initial=1))
+    return bool(ratios.max(initial=1) < MAX_WEIGHT_RATIO * ratios.min(initial=1))
 
 
 @remembered
 def _plain_errors(start: Fitted) -> ErrorModel:
-    """Return the model in which all voltages have the same white noise, and no current is unseen.
+    """Return the error model in which all voltages have the same white noise, and no current is
+    unseen.
 
     Pseudo-measurements keep the deviation that they came with. Only the source keeps what `start`
     has learnt of it, since without a head meter nothing else shows the lines that all customers
@@ -56,5 +62,5 @@ def _plain_errors(start: Fitted) -> ErrorModel:
     noise_volt = max(prediction_in(start.fit).std_volt, float(np.median(start.noise_volt)))
     variance[:, noise] = (noise_volt / causes.usual_std[noise]) ** 2
     variance[:, source] = start.errors.variance[:, source]
-    variance[:, causes.of(Kind.UNSEEN_CURRENT) & ~causes.is_free] = NEGLIGIBLE
+    variance[:, causes.of(Kind.UNSEEN_CURRENT) & ~causes.is_free] = NEGLIGIBLE_VARIANCE
     return ErrorModel(causes, variance)

@@ -1,5 +1,8 @@
-"""Adds up the likelihoods of stretches of time: the windows of a long period, so that the
-solver's memory does not grow with it, and the periods of earlier results."""
+"""Adds up the likelihoods of stretches of time.
+
+These are the windows of a long period, so that the solver's memory does not grow with it, and the
+periods of earlier results.
+"""
 
 from __future__ import annotations
 
@@ -17,14 +20,16 @@ from .memory import remembered
 from .residuals.sandwich import widening_of
 from .steps import SAMPLE_STEPS, windows
 
-# A direction with less is known to no better than its own size, and is not worth keeping.
-LEAST_INFORMATION = 1.0
-JOINT_DRIFT_STD = 0.3  # of a failed joint's resistance, until the next period
+# A direction with less is known to no better than 100%, and is not worth keeping.
+MIN_INFORMATION = 1.0
+# Of a failed joint's resistance. A bad contact keeps changing, so the next period knows it only
+# roughly.
+JOINT_DRIFT_STD = 0.3
 
 
 @dataclass(frozen=True, eq=False)
 class Pooled:
-    """The fit to all `steps`. Its state and its problem are those of the sample."""
+    """An impedance fit to all `steps`, whose state and problem cover only the steps of `sample`."""
 
     fit: Fit
     steps: np.ndarray
@@ -32,48 +37,66 @@ class Pooled:
 
 
 def pooled_fit(sample: Fitted, steps: np.ndarray) -> Pooled:
-    """Of the sample's method and error model. Asked for twice, it is solved once."""
+    """Fit the impedances to any number of time steps, with the method and error model of `sample`.
+
+    A long period is fitted in windows, and that result is cached.
+    """
     if np.array_equal(steps, sample.steps):
         return Pooled(sample.fit, steps, sample)
     if len(steps) <= SAMPLE_STEPS:
         fitted = refit(sample, steps=steps)
         return Pooled(fitted.fit, steps, fitted)
-    known, key = _long_fits(sample), steps.tobytes()
-    if key not in known:
-        known[key] = _in_windows(sample, steps)
-    return Pooled(known[key], steps, sample)
+    cache, key = _long_fit_cache(sample), steps.tobytes()
+    if key not in cache:
+        cache[key] = _fit_in_windows(sample, steps)
+    return Pooled(cache[key], steps, sample)
 
 
 @remembered
-def _long_fits(sample: Fitted) -> dict[bytes, Fit]:
+def _long_fit_cache(sample: Fitted) -> dict[bytes, Fit]:
+    """Return this sample's cache of fits to long periods, keyed by the steps' bytes."""
     return {}
 
 
-def _in_windows(sample: Fitted, steps: np.ndarray) -> Fit:
-    """Windows share only the impedances, and near the sample's optimum each one's objective is a
-    quadratic in them. These add up, and the prior counts once."""
+def _fit_in_windows(sample: Fitted, steps: np.ndarray) -> Fit:
+    """Fit the impedances to a long period by adding up the normal equations of its time windows.
+
+    Windows share only the impedances, and near the sample's optimum each one's objective is a
+    quadratic in them. The prior counts once.
+    """
     fit = sample.fit
     information, score = np.zeros_like(fit.information), np.zeros_like(fit.score)
     objective = seconds = 0.0
     for window in windows(sample.case, steps):
-        own = solve(
+        window_fit = solve(
             sample.setup.problem(sample.case, sample.errors, window), fit.z_ohm, tolerance=np.inf
         )
-        information += own.information
-        score += own.score
-        objective, seconds = objective + own.state.objective, seconds + own.seconds
-    return replace(_optimum(fit, information, score, objective), seconds=seconds)
+        information += window_fit.information
+        score += window_fit.score
+        objective, seconds = objective + window_fit.state.objective, seconds + window_fit.seconds
+    return replace(_minimise_quadratic(fit, information, score, objective), seconds=seconds)
 
 
-def _optimum(fit: Fit, information: np.ndarray, score: np.ndarray, objective: float) -> Fit:
-    """Return the fit at the optimum of its prior and a quadratic likelihood around its theta."""
+def _minimise_quadratic(
+    fit: Fit, information: np.ndarray, score: np.ndarray, objective: float
+) -> Fit:
+    """Return `fit` moved to the constrained minimum of its prior plus a quadratic in the
+    parameters.
+
+    `objective`, `score` and `information` are the value, gradient and Hessian of the readings'
+    negative log likelihood at `fit.theta`.
+    """
     problem = fit.problem
     precision, constraints = problem.prior.precision, problem.constraints
-    posterior, away = Quadratic(information + precision), fit.theta - problem.parameters.recorded
+    posterior, correction = (
+        Quadratic(information + precision),
+        fit.theta - problem.parameters.recorded,
+    )
     room = np.minimum(constraints.lower - constraints.matrix @ fit.theta, 0)
-    step = posterior.minimum(score + precision @ away, constraints.matrix, room)
+    step = posterior.minimum(score + precision @ correction, constraints.matrix, room)
     objective += (
-        step @ (score + information @ step / 2) + (away + step) @ precision @ (away + step) / 2
+        step @ (score + information @ step / 2)
+        + (correction + step) @ precision @ (correction + step) / 2
     )
     return replace(
         fit,
@@ -87,61 +110,78 @@ def _optimum(fit: Fit, information: np.ndarray, score: np.ndarray, objective: fl
 
 
 def with_previous(fit: Fit, sample: Fitted) -> Fit:
-    """Return a fit of the sample's case with the earlier periods' measurements added.
+    """Return `fit` updated with what earlier periods' results measured of the same impedances.
 
-    They weigh as much more as the fit overstates its own information, which is widened later.
+    Those measurements are weighted up by the factor by which the fit overstates its information,
+    since all variances are widened by that factor later. Without any, `fit` is returned as it is.
     """
     case, parameters = sample.case, fit.problem.parameters
-    known = case.previous and on_segments(case.previous, case.layout.grid, parameters, fit.z_ohm)
-    if not known:
+    measurements = case.previous and on_segments(
+        case.previous, case.layout.grid, parameters, fit.z_ohm
+    )
+    if not measurements:
         return fit
     weight = widening_of(sample.fit).overall
-    rows = known.jacobian(parameters.basis_ohm, parameters.segment)
-    residual = known.predicted(fit.z_ohm + case.initial_ohm) - known.values
+    rows = measurements.jacobian(parameters.basis_ohm, parameters.segment)
+    residual = measurements.predicted(fit.z_ohm + case.initial_ohm) - measurements.values
     information, score = (
         fit.information + weight * rows.T @ rows,
         fit.score + weight * residual @ rows,
     )
-    return replace(_optimum(fit, information, score, 0.0), objective=fit.objective)
+    return replace(_minimise_quadratic(fit, information, score, 0.0), objective=fit.objective)
 
 
 def for_next_period(fit: Fit, sample: Fitted) -> PseudoMeasurements:
-    """Return a fit's likelihood, without the prior, as measurements of the period's last state."""
+    """Return what this period's readings say about the impedances, for the next period to build on.
+
+    The fit's likelihood, without the prior, becomes pseudo-measurements of the impedances at the
+    period's end, one for each well-determined eigenvector of its information.
+    """
     case, parameters, widening = (
         sample.case,
         fit.problem.parameters,
         widening_of(sample.fit).overall,
     )
-    sizes, directions = np.linalg.eigh(fit.information / widening)
-    is_seen = sizes > LEAST_INFORMATION
-    root, directions = np.sqrt(sizes[is_seen]), directions[:, is_seen].T
-    known = PseudoMeasurements(
+    eigenvalues, directions = np.linalg.eigh(fit.information / widening)
+    is_seen = eigenvalues > MIN_INFORMATION
+    root, directions = np.sqrt(eigenvalues[is_seen]), directions[:, is_seen].T
+    measurements = PseudoMeasurements(
         root[:, None] * directions, root, parameters.basis_ohm, parameters.segment
     )
     values = (
-        known.predicted(fit.z_ohm + case.remaining_ohm) - directions @ fit.score / widening / root
+        measurements.predicted(fit.z_ohm + case.remaining_ohm)
+        - directions @ fit.score / widening / root
     )
-    # A joint is placed only within a stretch, and a bad one does not hold still.
-    joints = JOINT_DRIFT_STD * known.jacobian(case.remaining_ohm, np.arange(len(fit.z_ohm)))
-    known = replace(known, values=values).with_noise(joints)
-    if not known.is_asymmetry.any():
-        known = _with_uneven_joints(known, case)
-    ids = np.array(segment_ids(case.layout.grid))[known.segment]
+    # A joint is placed only within a stretch, and its resistance drifts.
+    joints = JOINT_DRIFT_STD * measurements.jacobian(case.remaining_ohm, np.arange(len(fit.z_ohm)))
+    measurements = replace(measurements, values=values).with_noise(joints)
+    if not measurements.is_asymmetry.any():
+        measurements = _with_uneven_joints(measurements, case)
+    ids = np.array(segment_ids(case.layout.grid))[measurements.segment]
     return PseudoMeasurements(
-        known.rows.astype(np.float32), known.values, known.basis_ohm.astype(np.complex64), ids
+        measurements.rows.astype(np.float32),
+        measurements.values,
+        measurements.basis_ohm.astype(np.complex64),
+        ids,
     )
 
 
-def _with_uneven_joints(known: PseudoMeasurements, case: Case) -> PseudoMeasurements:
-    """Return measurements of equal phases, with one for each joint that sets a phase apart."""
+def _with_uneven_joints(measurements: PseudoMeasurements, case: Case) -> PseudoMeasurements:
+    """Return the pseudo-measurements, plus one for each failed joint that makes the phases unequal.
+
+    The given measurements treat all phases alike, and so cannot say which phase has the joint's
+    resistance.
+    """
     for k in np.flatnonzero(case.remaining_ohm.any(axis=(1, 2))):
         live = np.isin(range(3), case.layout.grid.segments[k].phases)
         added_ohm = case.remaining_ohm[k].diagonal()
         if np.ptp(added_ohm[live]) > 0:
-            known = PseudoMeasurements(
-                block_diag(known.rows, 1 / JOINT_DRIFT_STD),
-                np.append(known.values, 1 / JOINT_DRIFT_STD),
-                np.vstack([known.basis_ohm, [np.diag(added_ohm - live * added_ohm[live].mean())]]),
-                np.append(known.segment, k),
+            measurements = PseudoMeasurements(
+                block_diag(measurements.rows, 1 / JOINT_DRIFT_STD),
+                np.append(measurements.values, 1 / JOINT_DRIFT_STD),
+                np.vstack(
+                    [measurements.basis_ohm, [np.diag(added_ohm - live * added_ohm[live].mean())]]
+                ),
+                np.append(measurements.segment, k),
             )
-    return known
+    return measurements

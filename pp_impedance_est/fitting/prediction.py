@@ -25,14 +25,14 @@ from .residuals.comparison import is_steady, span_of
 # A plain fit minimises the very loss that it is judged by, and so leads by a little wherever errors
 # linger or keep the demand's hours, though its impedances are then the worse ones.
 DECISIVE_LEAD = 0.02
-BEYOND_CHANCE = 0.1  # a lead this large counts though a few large loads bring all of it
-FINEST_VOLT = 1e-4  # no meter resolves less, and a study's power flow is hardly more exact
-MEAN_SIZE_OF_NORMAL = np.sqrt(2 / np.pi)  # the mean absolute value of a standard normal
+ALWAYS_CLEAR_LEAD = 0.1  # a lead this large counts though a few large loads bring all of it
+MIN_ERROR_VOLT = 1e-4  # no meter resolves less, and a study's power flow is hardly more exact
+MEAN_ABS_OF_NORMAL = np.sqrt(2 / np.pi)  # the mean absolute value of a standard normal
 
 
 @dataclass(frozen=True, eq=False)
 class Prediction:
-    """What a candidate leaves of the voltages on some steps, before the source is fitted."""
+    """Measured minus predicted voltages of one candidate network, before the source is fitted."""
 
     residual_volt: np.ndarray  # [Haar coefficient, reading]
     source_gain: np.ndarray  # [reading, direction in which the source is free]
@@ -40,27 +40,33 @@ class Prediction:
     span: np.ndarray  # by coefficient: the span of time that it lies in
 
     def error_volt(self, common_source: bool = False) -> np.ndarray:
-        """Return the prediction error, [coefficient, reading], with the source fitted."""
-        return self._left_by(self.common_gain) if common_source else self._error_volt
+        """Return measured minus predicted voltage, [Haar coefficient, reading], with the source
+        fitted.
+
+        With `common_source`, the source's phases can only move together.
+        """
+        return self._project_out(self.common_gain) if common_source else self._error_volt
 
     @cached_property
     def _error_volt(self) -> np.ndarray:
-        return self._left_by(self.source_gain)
+        """Return the voltage prediction error with the source fitted on each phase (cached)."""
+        return self._project_out(self.source_gain)
 
-    def _left_by(self, gain: np.ndarray) -> np.ndarray:
-        directions, sizes, _ = np.linalg.svd(gain, full_matrices=False)
-        seen = directions[:, sizes > 1e-6 * sizes.max(initial=0)]
-        return self.residual_volt - self.residual_volt @ seen @ seen.T
+    def _project_out(self, gain: np.ndarray) -> np.ndarray:
+        """Return the voltage residuals less their least-squares fit by the columns of `gain`."""
+        directions, singular_values, _ = np.linalg.svd(gain, full_matrices=False)
+        basis = directions[:, singular_values > 1e-6 * singular_values.max(initial=0)]
+        return self.residual_volt - self.residual_volt @ basis @ basis.T
 
     @property
     def std_volt(self) -> float:
-        """Return the standard deviation of the prediction error, robustly."""
-        return float(np.abs(self.error_volt()).mean() / MEAN_SIZE_OF_NORMAL)
+        """Return the prediction error's standard deviation, from its mean absolute value."""
+        return float(np.abs(self.error_volt()).mean() / MEAN_ABS_OF_NORMAL)
 
 
 @dataclass(frozen=True)
 class Lead:
-    """How much better one candidate predicts than another."""
+    """The margin by which one candidate network predicts the voltages better than another."""
 
     share: float = 0.0  # by which the root of its mean loss is smaller
     is_clear: bool = False  # whether that is more than one lucky stretch of time
@@ -74,13 +80,14 @@ class Lead:
 def predict(
     case: Case, z_ohm: np.ndarray, steps: np.ndarray, near: State | Flow | None = None
 ) -> Prediction | None:
-    """Return the prediction of these impedances, or None where they cannot carry the demand.
+    """Predict the voltages from the powers at the impedances `z_ohm`, and return the residuals.
 
-    `near` is a state or a flow on the same steps, and only saves work.
+    Return None if there are fewer than two steps, or if the lines cannot carry the demand. `near`
+    is a state or a flow on the same steps, and only saves work.
     """
     if len(steps) < 2:
         return None
-    last, key = _last_prediction(case), z_ohm.tobytes() + steps.tobytes()
+    last, key = _prediction_cache(case), z_ohm.tobytes() + steps.tobytes()
     if key not in last:
         try:
             fit = state_fit(case, ErrorModel.usual(causes_of(case, z_ohm)), z_ohm, steps, near)
@@ -92,12 +99,15 @@ def predict(
 
 
 @remembered
-def _last_prediction(case: Case) -> dict[bytes, Prediction]:
+def _prediction_cache(case: Case) -> dict[bytes, Prediction]:
+    """Return this case's cache of its latest voltage prediction, keyed by impedances and steps."""
     return {}
 
 
 def prediction_in(fit: Fit) -> Prediction:
-    """Return the prediction of a fit's impedances on its steps, with the gaps as it fills them."""
+    """Return a fit's unweighted voltage residuals as a `Prediction`, with the gaps as it fills
+    them.
+    """
     causes, count = fit.problem.errors.causes, fit.problem.rows.voltages
     averaging = causes.averaging[:count]
     is_first = (averaging.diagonal() > 0) & ~np.tril(averaging, -1).any(axis=1)
@@ -112,12 +122,18 @@ def prediction_in(fit: Fit) -> Prediction:
 
 
 def lead_of(new: Prediction | None, old: Prediction | None, common_source: bool = False) -> Lead:
-    """Return the lead of `new` over `old` in Huber's loss, on the same steps and readings."""
+    """Return by how much `new` predicts the voltages better than `old`, in Huber's loss.
+
+    Both are of the same steps and readings. None stands for a candidate that diverged, which loses.
+    With `common_source`, the source's phases can only move together.
+    """
     if new is None or old is None:
         return Lead(1.0, True) if new is not None else Lead(-1.0)
     errors_volt = np.array([side.error_volt(common_source) for side in (new, old)])
-    if not errors_volt.size or (size_volt := np.abs(errors_volt).mean()) < FINEST_VOLT:
+    if not errors_volt.size or (size_volt := np.abs(errors_volt).mean()) < MIN_ERROR_VOLT:
         return Lead()  # the readings are exact, or the source takes up all that so few meters read
-    loss = whitened_cost("huber", errors_volt * MEAN_SIZE_OF_NORMAL / size_volt).sum(axis=2)
+    loss = whitened_cost("huber", errors_volt * MEAN_ABS_OF_NORMAL / size_volt).sum(axis=2)
     share = float(1 - np.sqrt(loss[0].sum() / (loss[1].sum() + 1e-300)))
-    return Lead(share, share > BEYOND_CHANCE or is_steady(np.bincount(new.span, loss[1] - loss[0])))
+    return Lead(
+        share, share > ALWAYS_CLEAR_LEAD or is_steady(np.bincount(new.span, loss[1] - loss[0]))
+    )

@@ -1,4 +1,4 @@
-"""Learns how the record tends to be wrong, from what the readings say about theta."""
+"""Learns the prior's standard deviations, which say how the record tends to be wrong."""
 
 from __future__ import annotations
 
@@ -17,100 +17,126 @@ from ..problem.unknowns.parameters import Parameters
 from ..problem.unknowns.priors import Prior
 from .residuals.habits import Habits
 
-PRIOR_COUNT = 1.0  # observations that a usual spread is worth
+# The usual std counts as one observation: it holds where no line shows it, and soon gives way.
+USUAL_STD_WEIGHT = 1.0
 # Cable types differ tenfold in resistance, and lengths far less. Only the reactance tells the two
 # apart, and without this limit it would be dragged along by resistances that it cannot check.
-LARGEST_LENGTH_STD = 0.4
-MOST_SPREAD = 10.0  # times the usual one; more is a fault of the readings, not of the record
-MOST_SWEEPS = 6
-SETTLED = 0.2  # change in the logarithm of any spread
+MAX_LENGTH_STD = 0.4
+MAX_STD_RATIO = 10.0  # times the usual one; more is a fault of the readings, not of the record
+# Each sweep inverts a matrix of all parameters, and a prior need only be about right.
+MAX_SWEEPS = 6
+# A change of a std by less than this logarithm, about a fifth, hardly moves a fit.
+SETTLED_LOG_CHANGE = 0.2
 
 
 @dataclass(frozen=True, eq=False)
 class Likelihood:
-    """The log likelihood of theta = recorded + d is constant + pull' d - d' information d / 2."""
+    """The readings' log likelihood as a quadratic in the impedance parameters.
+
+    At theta = recorded + d, it is constant + gradient' d - d' information d / 2.
+    """
 
     unknowns: Unknowns
     information: np.ndarray
-    pull: np.ndarray
+    gradient: np.ndarray
     constant: float = 0.0
 
     @classmethod
     def of(
         cls, fit: Fit, unknowns: Unknowns, widening: float = 1.0, habits: Habits | None = None
     ) -> Likelihood:
-        """Return a fit's likelihood, with the unknowns of `habits` integrated out.
+        """Return the quadratic log likelihood of a fit's readings, without its prior.
 
-        `widening` is the factor by which the fit's variances are too small.
+        `widening` is the factor by which the fit's variances are too small. The nuisance parameters
+        of `habits`, such as each home's power factor, are integrated out.
         """
         information, score = fit.information / widening, fit.score / widening
         if habits:
             coupling = habits.coupling / widening
             precision = habits.information / widening + np.eye(len(habits.gradient))
             taken = np.linalg.solve(precision, coupling.T).T
-            # The Hessian is only near, so what is left of it may come out negative.
-            sizes, directions = np.linalg.eigh(information - taken @ coupling.T)
-            information = directions * sizes.clip(0) @ directions.T
+            # The Hessian is approximate, so what is left of it may come out negative.
+            eigenvalues, directions = np.linalg.eigh(information - taken @ coupling.T)
+            information = directions * eigenvalues.clip(0) @ directions.T
             score = score + taken @ habits.gradient / widening
-        away = fit.theta - unknowns.parameters.recorded
-        return cls(unknowns, information, information @ away - score)
+        correction = fit.theta - unknowns.parameters.recorded
+        return cls(unknowns, information, information @ correction - score)
 
     def restricted(self, simpler: Unknowns) -> Likelihood:
-        """Return it for a method whose matrices are among this one's."""
+        """Return this likelihood in the parameters of a simpler method, which is a special case of
+        it.
+        """
         rich, simple = self.unknowns.parameters, simpler.parameters
-        span = _span(rich, simple)
-        # The simpler method may lack the record's own asymmetry.
+        basis = _change_of_basis(rich, simple)
+        # The simpler method may lack an asymmetry that the record has.
         offset = rich.nearest(simple.impedance_ohm(simple.recorded)) - rich.recorded
-        gradient = self.pull - self.information @ offset
-        constant = self.constant + float(offset @ (self.pull + gradient)) / 2
-        return Likelihood(simpler, span @ (span @ self.information).T, span @ gradient, constant)
+        at_offset = self.gradient - self.information @ offset
+        constant = self.constant + float(offset @ (self.gradient + at_offset)) / 2
+        return Likelihood(
+            simpler, basis @ (basis @ self.information).T, basis @ at_offset, constant
+        )
 
     def log_evidence(self, stds: Mapping[str, float]) -> float:
-        """Against the record as it is, by Laplace's formula, which is exact for a quadratic."""
+        """Return the log marginal likelihood under a prior with these standard deviations, by
+        component.
+
+        It is relative to the record as it is, by Laplace's formula, which is exact for a quadratic.
+        """
         prior = Prior.of(self.unknowns.components, stds)
         posterior = Quadratic(self.information + prior.precision)
-        gain = self.pull @ posterior.solve(self.pull)
+        gain = self.gradient @ posterior.solve(self.gradient)
         return self.constant + float(gain + prior.log_determinant - posterior.log_determinant) / 2
 
 
-def _span(rich: Parameters, simple: Parameters) -> np.ndarray | sparse.csr_array:
-    """[simple, rich]: each of the simple basis matrices in terms of the rich ones."""
+def _change_of_basis(rich: Parameters, simple: Parameters) -> np.ndarray | sparse.csr_array:
+    """Return [simple parameter, rich parameter]: each simple basis matrix as a sum of the rich
+    ones.
+
+    The result maps the impedance parameters of a simpler method on those of a more general one.
+    """
     row, column = np.nonzero(rich.segment[:, None] == simple.segment)
     basis_ohm = rich.basis_ohm[row]
     overlap = (basis_ohm.conj() * simple.basis_ohm[column]).real.sum(axis=(1, 2))
     share = overlap / (np.abs(basis_ohm) ** 2).sum(axis=(1, 2))
     if len(simple) * len(rich) <= DENSE_ENTRIES:
-        span = np.zeros((len(simple), len(rich)))
-        span[column, row] = share
-        return span
+        basis = np.zeros((len(simple), len(rich)))
+        basis[column, row] = share
+        return basis
     return sparse.csr_array((share, (column, row)), (len(simple), len(rich)))
 
 
-def learnt_spreads(
+def learn_prior_stds(
     likelihood: Likelihood,
     start: Mapping[str, float],
-    largest_length_std: float = LARGEST_LENGTH_STD,
+    max_length_std: float = MAX_LENGTH_STD,
 ) -> dict[str, float]:
-    """Maximises the evidence by MacKay's (1992) fixed point, the readings taken as a Gaussian."""
-    parts = likelihood.unknowns.components
-    stds, usual = parts.stds(start), parts.usual_std
-    most = np.where(
-        ["length" in name for name in parts.names], largest_length_std, MOST_SPREAD * usual
+    """Return the prior's standard deviations, by component name, that maximise the evidence.
+
+    This is MacKay's (1992) fixed point from `start`, with the readings' likelihood taken as
+    Gaussian.
+    """
+    components = likelihood.unknowns.components
+    stds, usual = components.stds(start), components.usual_std
+    max_stds = np.where(
+        ["length" in name for name in components.names], max_length_std, MAX_STD_RATIO * usual
     )
     information = likelihood.information.copy()
+    # A small ridge keeps the directions that no reading sees invertible.
     information[np.diag_indices(len(information))] += 1e-3 + 1e-10 * information.diagonal()
-    with suppress(np.linalg.LinAlgError):  # readings so sharp that no prior matters
-        spread = inverse(information)
-        unregularised = spread @ likelihood.pull
-        for _ in range(MOST_SWEEPS):
-            precision = inverse(spread + parts.covariance(stds))
-            force, before = precision @ unregularised, stds
-            found, dof = (
-                stds**4 * parts.traces(np.outer(force, force)),
-                stds**2 * parts.traces(precision),
+    with suppress(np.linalg.LinAlgError):  # readings so precise that no prior matters
+        covariance = inverse(information)
+        unregularised = covariance @ likelihood.gradient
+        for _ in range(MAX_SWEEPS):
+            precision = inverse(covariance + components.covariance(stds))
+            weighted, before = precision @ unregularised, stds
+            squares, dof = (
+                stds**4 * components.traces(np.outer(weighted, weighted)),
+                stds**2 * components.traces(precision),
             )
-            learnt = np.sqrt((found + PRIOR_COUNT * usual**2) / (dof.clip(0) + PRIOR_COUNT))
-            stds = learnt.clip(np.where(parts.learnt, 0, usual), most)
-            if np.abs(np.log(stds / before)).max() < SETTLED:
+            learnt = np.sqrt(
+                (squares + USUAL_STD_WEIGHT * usual**2) / (dof.clip(0) + USUAL_STD_WEIGHT)
+            )
+            stds = learnt.clip(np.where(components.learnt, 0, usual), max_stds)
+            if np.abs(np.log(stds / before)).max() < SETTLED_LOG_CHANGE:
                 break
-    return dict(zip(parts.names, stds.tolist(), strict=True))
+    return dict(zip(components.names, stds.tolist(), strict=True))

@@ -1,4 +1,4 @@
-"""Which steps are fitted and which are held out."""
+"""Chooses the time steps that are fitted, and those that are held out."""
 
 from __future__ import annotations
 
@@ -8,36 +8,45 @@ from ..problem.case import Case
 from ..problem.rows import row_gains
 
 RUN_STEPS = 32  # a whole span of the time scales; five runs are out of step with the day
-SAMPLE_STEPS = 2048  # from which the checks and the error model are learnt
-WINDOW_READINGS = 700_000  # that are solved at once
+# The checks and the error model refit many times, so they use a sample. Three weeks of quarter
+# hours still leave the slowest band some dozens of coefficients.
+SAMPLE_STEPS = 2048
+# The solver keeps many arrays of a window's readings, so this bounds its memory.
+WINDOW_READINGS = 700_000
 
 
-def thinned(case: Case, steps: np.ndarray, most: int = SAMPLE_STEPS) -> np.ndarray:
-    """About so many steps, in runs spread evenly over the period."""
-    if len(steps) <= most:
+def thinned(case: Case, steps: np.ndarray, max_steps: int = SAMPLE_STEPS) -> np.ndarray:
+    """Return up to about `max_steps` time steps, in unbroken runs evenly over the period."""
+    if len(steps) <= max_steps:
         return steps
-    run = case.data.ticks[steps] // (2 * RUN_STEPS if most >= SAMPLE_STEPS else RUN_STEPS)
+    run = case.data.ticks[steps] // (2 * RUN_STEPS if max_steps >= SAMPLE_STEPS else RUN_STEPS)
     runs = np.unique(run)
-    count = max(len(runs) * most // len(steps), 1)
+    count = max(len(runs) * max_steps // len(steps), 1)
     return steps[np.isin(run, runs[np.linspace(0, len(runs) - 1, count).round().astype(int)])]
 
 
 def windows(case: Case, steps: np.ndarray) -> list[np.ndarray]:
-    """The steps in spans of time that are small enough to solve."""
+    """Split the time steps into consecutive windows that are each small enough to solve at once."""
     longest = max(WINDOW_READINGS // max(case.layout.rows.count, 1), SAMPLE_STEPS)
     return np.array_split(steps, -(-len(steps) // longest)) if len(steps) else []
 
 
 def held_out(case: Case, steps: np.ndarray) -> np.ndarray:
-    """Every fifth run of steps. Neighbours in time are too alike to test each other."""
-    if len(steps) < 10 * RUN_STEPS:
+    """Return the time steps to hold out for validation: every fifth run of consecutive steps.
+
+    Whole runs are taken because neighbours in time are too alike to test each other.
+    """
+    if len(steps) < 10 * RUN_STEPS:  # shorter runs, so that two or more are still held out
         run = 2 ** int(np.log2(max(len(steps) // 10, 2)))
         return steps[np.arange(len(steps)) // run % 5 == 2]
     return steps[case.data.ticks[steps] // RUN_STEPS % 5 == 2]
 
 
-def most_informative(case: Case, z_ohm: np.ndarray, steps: np.ndarray, count: int) -> np.ndarray:
-    """The steps with the largest voltage drops, as the powers imply: the volts carry noise."""
+def most_loaded_steps(case: Case, z_ohm: np.ndarray, steps: np.ndarray, count: int) -> np.ndarray:
+    """Return, in order of time, the `count` steps with the largest voltage drop at any meter.
+
+    The drops are worked out from the powers and `z_ohm`, since the measured voltages carry noise.
+    """
     rows = case.layout.rows
     gain = row_gains(case.layout.circuit, z_ohm, rows)[0][: rows.voltages]
     drop_volt = np.abs(case.power[steps] @ gain.T) * np.isfinite(case.data.volts[steps])

@@ -1,4 +1,4 @@
-"""Learns the error model from a fit's residuals."""
+"""Learns the variances of the error model from a fit's residuals."""
 
 from __future__ import annotations
 
@@ -10,21 +10,33 @@ from ..problem.errors.causes import Causes, Kind
 from ..problem.errors.covariance import ErrorModel
 from .memory import remembered
 
-CLIPPED_STD = 4.0  # a spike counts as no more than this
-QUIETEST_PU = 1e-6  # no meter is taken to be sharper
-SMALLEST, LARGEST = 1e-3, 1e8  # variance, relative to the usual one
+# Gaussian noise hardly ever goes further, so what does is a spike, and counts as no more than this.
+CLIPPED_STD = 4.0
+# No meter is more precise, and exact readings would otherwise get infinite weights.
+MIN_NOISE_PU = 1e-6
+# Relative to the usual variance. The update multiplies, so a variance near 0 could never grow
+# again, and an unbounded one would cost the covariance its digits.
+MIN_VARIANCE, MAX_VARIANCE = 1e-3, 1e8
 # What the prior is worth in readings: that a meter's noise is like the others', that another
 # cause is like the others of its kind, and that a cause has the spectrum of its kind.
+# Meters are much alike and so are spectra, while unseen demand differs widely between homes.
 LIKE_OTHER_METERS, LIKE_ITS_KIND, LIKE_ITS_SPECTRUM = 10.0, 2.0, 30.0
-SETTLED = 0.1  # change in the logarithm of any cause's precision
+# A change of a precision by less than this logarithm, a tenth, hardly moves a fit.
+SETTLED_LOG_CHANGE = 0.1
 
 
-def learnt_errors(case: Case, fit: Fit, sweeps: int, held: tuple[Kind, ...] = ()) -> ErrorModel:
-    """Maximises the likelihood by the fixed point of Fellner and Schall (1986, 1991):
+def learn_error_model(
+    case: Case, fit: Fit, sweeps: int, fixed_kinds: tuple[Kind, ...] = ()
+) -> ErrorModel:
+    """Return the error model whose variances maximise the likelihood of the fit's residuals.
 
-    variance <- variance * (d' W S W d) / (d' W d), with S the residuals' covariance and W the
-    model's precision. Each variance is drawn to a size of its own times the spectrum of its kind.
-    Causes of the `held` kinds keep theirs.
+    It takes up to `sweeps` steps of the fixed point of Fellner and Schall (1986, 1991),
+
+      variance <- variance * (d' W S W d) / (d' W d)
+
+    with d a cause's effect on the readings, S the residuals' covariance and W the model's
+    precision. Each variance is shrunk toward the cause's overall size times the spectrum of its
+    kind. Causes of the `fixed_kinds` keep their variances.
     """
     problem = fit.problem
     errors, counts = problem.errors, problem.scales.counts
@@ -35,37 +47,44 @@ def learnt_errors(case: Case, fit: Fit, sweeps: int, held: tuple[Kind, ...] = ()
     used = min(len(fit.theta), 2 * problem.rows.voltages) / readings
     expected = counts[:, None] * kept * max(1 - used, 0.2)
     for _ in range(sweeps):
-        before, gain, sharpness = errors, errors.whitened_gain, errors.sharpness
+        before, gain, precision = errors, errors.whitened_gain, errors.sharpness
         whitened = errors.whitening @ scatter @ errors.whitening.transpose(0, 2, 1)
         seen = np.einsum("bmj,bmj->bj", gain, whitened @ gain)
-        found = errors.variance**2 * seen
-        freedom = errors.variance * sharpness * expected
-        variance = pools.pooled(errors.variance, found, freedom)
-        if held:
-            variance = np.where(errors.causes.of(*held), errors.variance, variance)
-        errors = ErrorModel(errors.causes, variance.clip(pools.floor, LARGEST))
-        if moved(before.sharpness, errors.sharpness) < SETTLED:
+        sum_squares = errors.variance**2 * seen
+        freedom = errors.variance * precision * expected
+        variance = pools.pooled(errors.variance, sum_squares, freedom)
+        if fixed_kinds:
+            variance = np.where(errors.causes.of(*fixed_kinds), errors.variance, variance)
+        errors = ErrorModel(errors.causes, variance.clip(pools.floor, MAX_VARIANCE))
+        if largest_log_change(before.sharpness, errors.sharpness) < SETTLED_LOG_CHANGE:
             break
     return errors
 
 
-def moved(before: np.ndarray, after: np.ndarray) -> float:
-    """The largest change between two tables of sharpness, as a logarithm."""
+def largest_log_change(before: np.ndarray, after: np.ndarray) -> float:
+    """Return the largest |log(after / before)| of two tables of precisions, [band, cause].
+
+    Entries that are negligible in `before` are left out.
+    """
     positive = before[before > 0]
     seen = before > (1e-6 * _median(positive) if len(positive) else 0)
     return float(np.abs(np.log((after[seen] + 1e-300) / before[seen])).max(initial=0))
 
 
 def _scatter(fit: Fit) -> np.ndarray:
-    """[band, row, row]: sums of products of the residuals, with spikes cut down."""
+    """Return the residuals' scatter matrix, sum of r r', in each band of time scales: [band, row,
+    row].
+
+    Spikes are clipped first, so that they do not inflate the learnt variances.
+    """
     errors, state = fit.problem.errors, fit.state
     scatter = np.zeros(errors.covariance.shape)
-    for band, own in fit.problem.scales.bands():
-        whitened, residual = state.whitened[own], state.coefficients[own]
-        if len(whitened) >= 20:
+    for band, in_band in fit.problem.scales.bands():
+        whitened, residual = state.whitened[in_band], state.coefficients[in_band]
+        if len(whitened) >= 20:  # fewer give no 90th percentile
             size = np.abs(whitened.T, order="C", dtype=np.float32)
             size.sort()
-            usual = size[:, int(0.9 * len(whitened))] / 1.645
+            usual = size[:, int(0.9 * len(whitened))] / 1.645  # the std, if they are normal
             middle = np.sort(usual)[(len(usual) - 1) // 2 : len(usual) // 2 + 1]
             limit = CLIPPED_STD * np.maximum(usual, (middle[0] + middle[-1]) / 2)
             if (size[:, -1] > limit).any():
@@ -76,10 +95,13 @@ def _scatter(fit: Fit) -> np.ndarray:
 
 
 class _Pools:
-    """The causes that are learnt, by kind. It must not refer to the case."""
+    """The causes of error whose variances are learnt, grouped by kind so that they share evidence.
+
+    It must not refer to the case, under which it is cached.
+    """
 
     def __init__(self, case: Case, causes: Causes) -> None:
-        self.floor, self.learnt = _floor(case, causes), np.flatnonzero(~causes.is_free)
+        self.floor, self.learnt = _min_variances(case, causes), np.flatnonzero(~causes.is_free)
         self.at_least_usual = _no_better_than_class(case, causes)[self.learnt]
         kinds, self.pool = np.unique(causes.kind[self.learnt], return_inverse=True)
         self.member = (self.pool[:, None] == np.arange(len(kinds))) * 1.0  # [cause, pool]
@@ -88,10 +110,18 @@ class _Pools:
         counts = np.bincount(self.pool)
         self._middle = np.cumsum(counts) - counts + np.array([counts // 2, (counts - 1) // 2])
 
-    def pooled(self, variance: np.ndarray, found: np.ndarray, freedom: np.ndarray) -> np.ndarray:
-        """Return the new variances, where found / freedom is each one's own estimate and `freedom`
-        the readings behind it."""
-        now, squares, dof = (table.take(self.learnt, 1) for table in (variance, found, freedom))
+    def pooled(
+        self, variance: np.ndarray, sum_squares: np.ndarray, freedom: np.ndarray
+    ) -> np.ndarray:
+        """Return new error variances, [band, cause], each shrunk toward those of the causes of its
+        kind.
+
+        `variance` is the present one. `sum_squares / freedom` is each cause's separate estimate,
+        with `freedom` its degrees of freedom.
+        """
+        now, squares, dof = (
+            table.take(self.learnt, 1) for table in (variance, sum_squares, freedom)
+        )
         # The usual cause is the median one, so that a few bad meters do not taint the rest.
         usual = self._medians(now)
         size = np.exp(np.log(now / usual[:, self.pool]).sum(axis=0) / len(now))
@@ -103,50 +133,69 @@ class _Pools:
         spectrum, readings = ((by_band + 2 * usual) / (band_dof + 2))[:, self.pool], dof.sum(axis=0)
         size = ((squares / spectrum).sum(axis=0) + self.alike) / (readings + self.alike)
         centre = spectrum * np.maximum(size, self.at_least_usual)
-        worth = LIKE_ITS_SPECTRUM * np.minimum(readings / 300, 1) + 1e-9
+        # A cause that few readings show has no size to trust, so it is shrunk less toward it.
+        prior_dof = LIKE_ITS_SPECTRUM * np.minimum(readings / 300, 1) + 1e-9
         pooled = np.ones(variance.shape)
         pooled[:, self.learnt] = np.maximum(
-            (squares + worth * centre) / (dof + worth), centre * self.at_least_usual
+            (squares + prior_dof * centre) / (dof + prior_dof), centre * self.at_least_usual
         )
         return pooled
 
     def _medians(self, values: np.ndarray) -> np.ndarray:
-        """Return [row, pool]: the medians of positive values, [row, cause]."""
+        """Return the median over each kind of cause, [row, kind], of positive `values`, [row,
+        cause].
+        """
         order = np.lexsort((values, self.pool[None].repeat(len(values), 0)))
         middle = values[np.arange(len(values))[:, None, None], order[:, self._middle]]
         return np.sqrt(middle[:, 0] * middle[:, 1])
 
 
 def _pools(case: Case, causes: Causes) -> _Pools:
-    known, key = _known_pools(case), causes.kind.tobytes() + causes.usual_std.tobytes()
-    if key not in known:
-        known[key] = _Pools(case, causes)
-    return known[key]
+    """Return the case's causes of error grouped by kind, from a cache where possible."""
+    cache, key = _pool_cache(case), causes.kind.tobytes() + causes.usual_std.tobytes()
+    if key not in cache:
+        cache[key] = _Pools(case, causes)
+    return cache[key]
 
 
 @remembered
-def _known_pools(case: Case) -> dict[bytes, _Pools]:
+def _pool_cache(case: Case) -> dict[bytes, _Pools]:
+    """Return this case's cache of grouped causes of error, keyed by their kinds and usual stds."""
     return {}
 
 
 def _median(values: np.ndarray) -> np.ndarray:
-    """Along the first axis, of positive values; NumPy's own is slow on small arrays."""
+    """Return the median of positive values along the first axis; NumPy's is slow on small arrays.
+
+    Of an even count, it is the geometric mean of the middle two.
+    """
     ordered = np.sort(values, axis=0)
     return np.sqrt(ordered[len(values) // 2] * ordered[(len(values) - 1) // 2])
 
 
 def _no_better_than_class(case: Case, causes: Causes) -> np.ndarray:
+    """Return, by cause of error, whether it is the noise of a meter stated to be of a worse class.
+
+    Such a noise is never learnt to be smaller than is usual for its kind.
+    """
     stated = np.zeros(len(causes.kind), bool)
     stated[causes.of(Kind.NOISE)] = case.noise.stated_worse[causes.owner[causes.of(Kind.NOISE)]]
     return stated
 
 
-def _floor(case: Case, causes: Causes) -> np.ndarray:
-    own = causes.of(Kind.NOISE)
-    quietest_volt = np.maximum(QUIETEST_PU * case.data.nominal_volt, 0.9 * case.noise.rounding_volt)
-    relative = (quietest_volt[causes.owner[own]] / causes.usual_std[own]) ** 2
-    floor = np.full(len(own), SMALLEST * min(np.median(relative), 1))
-    floor[own] = relative
-    floor[causes.of(Kind.FLOW_NOISE)] = 0.1
-    floor[causes.of(Kind.GUESSED_POWER)] = SMALLEST
+def _min_variances(case: Case, causes: Causes) -> np.ndarray:
+    """Return the smallest variance that each cause of error may be given, relative to its usual
+    one.
+
+    For a voltmeter's noise, that is about the variance of its rounding.
+    """
+    is_noise = causes.of(Kind.NOISE)
+    quietest_volt = np.maximum(
+        MIN_NOISE_PU * case.data.nominal_volt, 0.9 * case.noise.rounding_volt
+    )
+    relative = (quietest_volt[causes.owner[is_noise]] / causes.usual_std[is_noise]) ** 2
+    floor = np.full(len(is_noise), MIN_VARIANCE * min(np.median(relative), 1))
+    floor[is_noise] = relative
+    floor[causes.of(Kind.FLOW_NOISE)] = 0.1  # a third of the std of its class
+    floor[causes.of(Kind.GUESSED_POWER)] = MIN_VARIANCE
     return floor

@@ -1,4 +1,4 @@
-"""Which of two fits to the same readings is the better."""
+"""Compares the likelihoods of two fits to the same readings."""
 
 from __future__ import annotations
 
@@ -6,62 +6,89 @@ import numpy as np
 
 from ...engines.native.solver import Fit
 
-SPANS = 16  # of time, taken to err independently of each other
-STEADY_STD = 2.0
+# Spans of time, taken to err independently of each other. There are enough to estimate a variance
+# from, and each is still long beside the errors that linger.
+SPANS = 16
+STEADY_STD = 2.0  # standard errors, which chance exceeds about once in forty
 
 
 def log_likelihood(fit: Fit) -> float:
-    """With the price of the error model, so that one which allows for everything gains nothing."""
+    """Return a fit's log likelihood, including its prior's penalty, up to a constant.
+
+    It is -objective - log det(C) / 2, so an error model C that allows for everything gains nothing.
+    """
     return -fit.objective - float(fit.problem.scales.counts @ fit.problem.errors.log_std)
 
 
 def log_ratio(new: Fit, old: Fit) -> float:
-    """Of the likelihoods of two fits whose meters may be on other phases."""
-    return log_likelihood(new) - log_likelihood(old) + float(_source_gains(new, old).sum())
+    """Return the log likelihood of fit `new` less that of `old`, whose meters may be on other
+    phases.
+    """
+    return (
+        log_likelihood(new) - log_likelihood(old) + float(_free_source_correction(new, old).sum())
+    )
 
 
-def _source_gains(new: Fit, old: Fit) -> np.ndarray:
-    """By Haar coefficient. What a free source takes up depends on which meters share a phase,
-    so fits that differ in that must pay for what they leave to it."""
+def _free_source_correction(new: Fit, old: Fit) -> np.ndarray:
+    """Return the correction to the log likelihood ratio of `new` over `old` for their free sources.
+
+    It is by Haar coefficient, and zero if all meters are on the same phases in both fits. What a
+    free source absorbs depends on which meters share a phase, so fits that differ in that must pay
+    for what they leave to it.
+    """
 
     def prices(fit: Fit) -> np.ndarray:
-        found = np.zeros(len(fit.state.coefficients))
-        for band, own in fit.problem.scales.bands():
-            found[own] = fit.problem.errors.free_source_price(band, fit.state.coefficients[own])
-        return found
+        """Return, by Haar coefficient, the log likelihood that a fit must pay for its source's
+        moves.
+        """
+        price = np.zeros(len(fit.state.coefficients))
+        for band, in_band in fit.problem.scales.bands():
+            price[in_band] = fit.problem.errors.free_source_price(
+                band, fit.state.coefficients[in_band]
+            )
+        return price
 
     gains = [np.abs(fit.problem.errors.causes.source_gain) for fit in (new, old)]
-    if np.array_equal(*(own > own.max() / 4 for own in gains)):
+    # A meter moves with its phase's source, and far less with the others.
+    if np.array_equal(*(gain > gain.max() / 4 for gain in gains)):
         return np.zeros(len(new.state.cost))
     return prices(old) - prices(new)
 
 
 def log_evidence(fit: Fit) -> float:
-    """Laplace's approximation, which also charges a fit for the freedom that it uses."""
+    """Return a fit's log marginal likelihood, by Laplace's approximation.
+
+    Unlike the likelihood, it charges the fit for the freedom that its parameters use.
+    """
     occam = fit.problem.prior.log_determinant - fit.posterior.log_determinant
     return log_likelihood(fit) + occam / 2
 
 
 def span_of(fit: Fit) -> np.ndarray:
-    """By Haar coefficient: the span of time that it lies in."""
+    """Return, for each Haar coefficient of a fit, the index of the span of time that it lies in.
+
+    The period is cut into `SPANS` equal spans, or fewer so that each has four steps.
+    """
     problem = fit.problem
     return problem.scales.step * min(SPANS, max(problem.steps // 4, 1)) // problem.steps
 
 
 def gains_by_span(new: Fit, old: Fit) -> np.ndarray:
-    """Log likelihood, on the same steps."""
+    """Return the log likelihood that fit `new` gains over `old` in each span of time."""
 
     def costs(fit: Fit) -> np.ndarray:
+        """Return the negative log likelihood of a fit's residuals in each span of time."""
         price = fit.problem.errors.log_std.repeat(fit.problem.scales.counts)
         return np.bincount(span_of(fit), fit.state.cost + price)
 
-    return costs(old) - costs(new) + np.bincount(span_of(new), _source_gains(new, old))
+    return costs(old) - costs(new) + np.bincount(span_of(new), _free_source_correction(new, old))
 
 
 def is_steady(gains: np.ndarray) -> bool:
-    """Whether their sum is more than one lucky stretch of time.
+    """Return whether the sum of these gains, one for each span of time, is significantly positive.
 
-    A few large gains beside no losses are steady too: a fault may show only at high demand.
+    This is a one-sided t test, so one lucky span does not pass. A few large gains beside no losses
+    do pass, since a fault may show only at high demand.
     """
-    spread = min(gains.std(), 4 * np.sqrt(np.mean(np.minimum(gains, 0) ** 2)) + np.abs(gains).min())
-    return bool(gains.sum() > STEADY_STD * spread * np.sqrt(len(gains)))
+    std = min(gains.std(), 4 * np.sqrt(np.mean(np.minimum(gains, 0) ** 2)) + np.abs(gains).min())
+    return bool(gains.sum() > STEADY_STD * std * np.sqrt(len(gains)))

@@ -1,9 +1,9 @@
-"""Errors that follow one customer's own power, and so do not average out.
+"""Errors that are proportional to one customer's power, and so do not average out.
 
 The error model takes a guessed Q, and the split of a total between phases, to be off at random. But
-each home has its own power factor, and its own phase for each large appliance, which looks like
-lines whose phases differ. And the voltage that a part below implies is off by the error of that
-part's own impedance, times its current.
+each home has a typical power factor, and a fixed phase for each large appliance. These *habits*
+look like lines whose phases differ. Likewise, the voltage that a part below implies is off by the
+error of that part's impedance, times its current.
 """
 
 from __future__ import annotations
@@ -20,20 +20,27 @@ from ..fitted import Fitted
 from ..memory import remembered
 from .regressors import Regression
 
-OWN_TAN_PHI_STD = 0.08  # what one fitted power factor leaves, since each appliance has its own
-SPLIT_STD = 0.4  # of a phase's even share of the total
+# What one power factor for all homes leaves of a home's tan phi, since appliances differ.
+OWN_TAN_PHI_STD = 0.08
+# Of a phase's even share of the total. It is wide, since a large appliance sits on one phase.
+SPLIT_STD = 0.4
 
 
 @dataclass(frozen=True, eq=False)
 class Habits:
-    """The normal equations of one unknown for each habit, in units of its standard deviation."""
+    """The normal equations of nuisance parameters, such as a home's power factor or phase split.
+
+    Each parameter is in units of its prior standard deviation.
+    """
 
     gradient: np.ndarray
     information: np.ndarray
     coupling: np.ndarray  # [parameter, habit]: J' W times the habit's regressor
 
     def regression(self, fitted: Fitted) -> Regression:
-        """Return what the fit would make of these unknowns, with theta refitted."""
+        """Return the regression of a fit's residuals on these parameters, with the impedances
+        refitted.
+        """
         fit, problem = fitted.fit, fitted.fit.problem
         posterior = fit.posterior
         if fitted.case.data.boundary_std_ohm and len(fit.theta):
@@ -43,17 +50,21 @@ class Habits:
             posterior = Quadratic(information + problem.prior.precision)
         shift = posterior.solve(self.coupling)
         left = self.information - self.coupling.T @ shift
-        # The Hessian is only near, so what theta leaves of a regressor may come out negative.
-        sizes, directions = np.linalg.eigh(left)
-        away = fit.theta - problem.parameters.recorded
-        gradient = self.gradient + (fit.score + problem.prior.precision @ away) @ shift
-        return Regression(gradient, directions * sizes.clip(0) @ directions.T, shift)
+        # The Hessian is approximate, so what theta leaves of a regressor may come out negative.
+        eigenvalues, directions = np.linalg.eigh(left)
+        correction = fit.theta - problem.parameters.recorded
+        gradient = self.gradient + (fit.score + problem.prior.precision @ correction) @ shift
+        return Regression(gradient, directions * eigenvalues.clip(0) @ directions.T, shift)
 
 
 @remembered
 def habits_of(fitted: Fitted) -> Habits | None:
-    """Return the habits of the customers with a guessed Q or a totals meter, and the errors of
-    the boundaries, if there are any."""
+    """Return the normal equations of the systematic errors that follow one customer's power.
+
+    There is an unknown for the phase split behind each totals meter, for the power factor of each
+    guessed Q, and for the impedance errors of the parts below. Return None if there are none, or if
+    no impedance is fitted.
+    """
     data, power_gain = fitted.case.data, fitted.errors.causes.power_gain
     totals = np.flatnonzero([load.share < 1 and bool(load.meter) for load in data.loads])
     guessed = np.flatnonzero(data.guessed_q)
@@ -70,8 +81,12 @@ def habits_of(fitted: Fitted) -> Habits | None:
 
 
 def boundary_errors(case: Case) -> tuple[np.ndarray, np.ndarray]:
-    """Return [row, unknown] in volts per watt or var, and the column of the powers that each
-    unknown multiplies: one for each voltage of a part below and each of that part's powers."""
+    """Return how impedance errors in the network parts below move the voltages that they imply.
+
+    There is one unknown for each voltage of a part below and each of that part's powers. The first
+    array is its gain, [row, unknown], in volts per watt or var at one standard deviation. The
+    second is the column of the powers that it multiplies.
+    """
     data = case.data
     cells = [
         (row, column, std_ohm / data.nominal_volt[row])
@@ -86,7 +101,11 @@ def boundary_errors(case: Case) -> tuple[np.ndarray, np.ndarray]:
 
 
 def normal_equations(fitted: Fitted, gain: np.ndarray, columns: np.ndarray) -> Habits:
-    """Return those of unknowns that each move the rows by a column of `gain`, times a power."""
+    """Return the normal equations of extra unknowns that each move the readings in step with a
+    power.
+
+    The regressor of unknown k is `gain[:, k]`, by row, times the series of the power `columns[k]`.
+    """
     fit, problem = fitted.fit, fitted.fit.problem
     power = problem.scales.matrix @ problem.s_va.view(float)[:, columns]
     bands, weights = (np.array(column) for column in zip(*alike_bands(problem), strict=True))

@@ -1,4 +1,4 @@
-"""What the metered demand explains in the residuals, though no impedance does.
+"""Measures the residuals that the metered demand explains, though no impedance does.
 
 Noise and unseen demand are independent of the metered currents, however large or shared they are.
 Residuals that follow those currents show that the circuit itself is wrong.
@@ -14,30 +14,47 @@ from ...problem.errors.causes import guess_gain, unseen_gain
 from ..fitted import Fitted
 from ..memory import remembered
 
-PATTERNS = 12  # the strongest patterns of voltage drop, which a wrong connection mixes anew
+# A wrong connection mixes the strongest patterns of voltage drop anew. Weaker ones would only
+# dilute the F test.
+MAX_PATTERNS = 12
 LAST_BAND = 2  # slower than this, unseen demand shares the day's rhythm with the metered
 # Of Fisher's F. Chance stays under 3 with even errors, but errors grow with the demand.
 SIGNIFICANT_F = 8.0
-LASTING = 0.25  # of a misfit; the fit and the free source take up to half of it in the slow bands
+# The share of a misfit that must show in the slow bands, where the fit and the free source take up
+# to half of it.
+MIN_SLOW_SHARE = 0.25
 
 
 @dataclass(frozen=True, eq=False)
 class Misfit:
+    """The part of each voltage's residual that follows the metered demand: a sign of a wrong
+    circuit.
+    """
+
     share: np.ndarray  # by voltage row: of the feeder's largest swing of drop; 0 if it is chance
-    swing_volt: float = 0.0
+    swing_volt: float = 0.0  # that swing, as a root mean square
 
     @property
     def largest(self) -> float:
+        """Return the worst voltage channel's misfit, as a share of the feeder's largest swing of
+        drop.
+        """
         return float(self.share.max(initial=0))
 
 
 @remembered
 def misfit_of(fitted: Fitted) -> Misfit:
+    """Return how much of each voltage's residual follows the metered demand, over the whole fit."""
     return misfit_during(fitted, 0, len(fitted.steps))
 
 
 def misfit_during(fitted: Fitted, start: int, stop: int) -> Misfit:
-    """On the fitted steps from `start` to before `stop`."""
+    """Return how much of each voltage's residual follows the metered demand, on some fitted steps.
+
+    `start` and `stop` slice the fitted steps. The fast changes of the residuals are regressed on
+    the strongest patterns of voltage drop. What they explain counts if it passes an F test, and if
+    the slow changes do not refute it.
+    """
     problem, count = fitted.fit.problem, fitted.fit.problem.rows.voltages
     causes, scales = problem.errors.causes, problem.scales
     rows = np.arange(scales.bounds[causes.first_band], len(scales.step))
@@ -45,42 +62,43 @@ def misfit_during(fitted: Fitted, start: int, stop: int) -> Misfit:
     is_fast = rows < scales.bounds[LAST_BAND + 1]
     power = (scales.matrix @ problem.s_va.view(float))[rows]
     drops = power[is_fast] @ causes.power_gain[:count].T
-    if len(drops) < 4 * PATTERNS or not drops.any():
+    if len(drops) < 4 * MAX_PATTERNS or not drops.any():  # too few to test so many slopes
         return Misfit(np.zeros(count))
     # The patterns of the recorded network, which a fit to the wrong circuit cannot shrink away.
     patterns = power @ fitted.case.recorded_gain[:count].T
     recorded = patterns[is_fast]
     strength, shapes = np.linalg.eigh(recorded.T @ recorded)
-    strong = np.flatnonzero(strength > 1e-9 * strength[-1])[-PATTERNS:]
+    strong = np.flatnonzero(strength > 1e-9 * strength[-1])[-MAX_PATTERNS:]
     patterns = patterns @ shapes[:, strong] / np.sqrt(strength[strong])
     residual = (scales.matrix @ fitted.fit.residual)[rows] @ causes.averaging[:count].T
-    residual -= residual @ _unknown_currents(fitted, count)
+    residual -= residual @ _unknown_current_projector(fitted, count)
     slopes = patterns[is_fast].T @ residual[is_fast]
     explained = (slopes**2).sum(axis=0)
     left = (residual[is_fast] ** 2).sum(axis=0) - explained
     by_chance = left * len(strong) / (len(drops) - len(strong))
     excess = (explained - by_chance) * (explained > SIGNIFICANT_F * by_chance)
     excess *= not _is_refuted(patterns[~is_fast] @ slopes, residual[~is_fast])
+    # A fit may have shrunk the drops, so at least half the recorded swing counts.
     swing = max((drops**2).sum(axis=0).max(), 0.25 * (recorded**2).sum(axis=0).max())
     return Misfit(np.sqrt(excess.clip(0) / swing), float(np.sqrt(swing / len(drops))))
 
 
 def _is_refuted(expected: np.ndarray, residual: np.ndarray) -> bool:
-    """Return whether the slow bands' residuals clearly lack the `expected` misfit.
+    """Return whether the slow residuals clearly lack the misfit `expected` from the fast ones.
 
     A wrong circuit is wrong on every time scale. Meters that lag or smooth are wrong on fast ones.
     """
     size = (expected**2).sum() + 1e-300
     slope = (expected * residual).sum() / size
     std = np.linalg.norm((expected * (residual - slope * expected)).sum(axis=1)) / size
-    return bool(slope + 2 * std < LASTING and len(residual) >= PATTERNS)
+    return bool(slope + 2 * std < MIN_SLOW_SHARE and len(residual) >= MAX_PATTERNS)
 
 
-def _unknown_currents(fitted: Fitted, count: int) -> np.ndarray:
-    """[row, row]: projects on what hidden loads, and the split of totals among phases, can do.
+def _unknown_current_projector(fitted: Fitted, count: int) -> np.ndarray:
+    """Return the projector on the voltage patterns of hidden loads and of unknown phase splits.
 
-    Both follow the metered demand in part: homes keep like hours, and one appliance makes a
-    total and its split.
+    It is [row, row], for the first `count` rows. Both causes follow the metered demand in part:
+    homes keep like hours, and one appliance makes both a total and its split between phases.
     """
     case, causes = fitted.case, fitted.errors.causes
     totals = np.repeat([load.share < 1 and bool(load.meter) for load in case.data.loads], 2)

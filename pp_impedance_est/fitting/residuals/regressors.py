@@ -1,4 +1,4 @@
-"""What a fit would make of further unknowns, without solving it again."""
+"""Score tests: what a fit would make of further unknowns, without solving it again."""
 
 from __future__ import annotations
 
@@ -10,14 +10,16 @@ import numpy as np
 
 from ...engines.native.solver import Fit
 
-BATCH_VALUES = 130_000  # of the regressors that are taken at once, which stay in the cache
+# Regressors are taken in batches of so many values, which stay in the processor's cache.
+BATCH_VALUES = 130_000
 
 
 @dataclass(frozen=True, eq=False)
 class Regression:
-    """Adding x_k times regressor k to the model gains pull' x - x' information x / 2.
+    """The normal equations of extra regressors for a fit's residuals.
 
-    Theta is refitted along with x, and then moves by -theta_shift @ x.
+    Adding x_k times regressor k to the model gains g' x - x' H x / 2 in log likelihood, with g the
+    gradient and H the information. Theta is refitted along with x, and moves by -theta_shift @ x.
     """
 
     pull: np.ndarray
@@ -26,21 +28,27 @@ class Regression:
 
     @cached_property
     def covariance(self) -> np.ndarray:
-        sizes, directions = np.linalg.eigh(self.information)
-        seen = np.abs(sizes) > 1e-10 * np.abs(sizes).max(initial=0)
-        return directions[:, seen] / sizes[seen] @ directions[:, seen].T
+        """Return the regression coefficients' covariance: the information's pseudo-inverse."""
+        eigenvalues, directions = np.linalg.eigh(self.information)
+        seen = np.abs(eigenvalues) > 1e-10 * np.abs(eigenvalues).max(initial=0)
+        return directions[:, seen] / eigenvalues[seen] @ directions[:, seen].T
 
     @property
     def sizes(self) -> np.ndarray:
+        """Return the least-squares coefficient of each regressor."""
         return self.covariance @ self.pull
 
     def gain(self, sizes: np.ndarray) -> float:
+        """Return the log likelihood that is gained by giving the regressors the coefficients
+        `sizes`.
+        """
         return float(self.pull @ sizes - sizes @ self.information @ sizes / 2)
 
     def modes(self, overdispersion: float) -> tuple[float, np.ndarray]:
-        """Return the log evidence for sizes of 0 +- 1, and their posterior as [mode, regressor].
+        """Return the regressors' log evidence and posterior, under a standard normal prior on each.
 
-        The first mode is the mean, and the others' squares add up to the covariance.
+        `overdispersion` readings count as one. The posterior is [mode, regressor]: the first mode
+        is the mean, and the outer products of the others add up to the covariance.
         """
         precision = self.information / overdispersion + np.eye(len(self.pull))
         gradient = self.pull / overdispersion
@@ -49,7 +57,10 @@ class Regression:
         return log_evidence, np.vstack([sizes, np.linalg.cholesky(np.linalg.inv(precision)).T])
 
     def allowing_for(self, count: int) -> Regression:
-        """The first so many regressors, with the others there at sizes of 0 +- 1."""
+        """Return the regression on the first `count` regressors, with the others integrated out.
+
+        The coefficients of the others have a standard normal prior.
+        """
         rest = self.information[count:, count:] + np.eye(len(self.pull) - count)
         taken = np.linalg.solve(rest, self.information[count:, :count])
         return Regression(
@@ -59,35 +70,47 @@ class Regression:
         )
 
     def only(self, chosen: Sequence[int]) -> Regression:
-        own = list(chosen)
+        """Return the regression on the `chosen` regressors, with the others' coefficients held at
+        zero.
+        """
+        indices = list(chosen)
         return Regression(
-            self.pull[own], self.information[np.ix_(own, own)], self.theta_shift[:, own]
+            self.pull[indices],
+            self.information[np.ix_(indices, indices)],
+            self.theta_shift[:, indices],
         )
 
 
 def regress(fit: Fit, regressors: Sequence[np.ndarray]) -> Regression:
-    """Each regressor is a change of the modelled rows, as Haar coefficients."""
+    """Regress a fit's residuals on extra regressors, with the impedances refitted to first order.
+
+    Each regressor is a change of the modelled readings, [Haar coefficient, row].
+    """
     problem, count = fit.problem, len(regressors)
     scales, whitening, curvature = problem.scales, problem.mean_whitening, fit.state.curvature
-    whitened, pull = np.empty((count, *fit.pull.shape)), np.empty(count)
+    whitened, gradient = np.empty((count, *fit.pull.shape)), np.empty(count)
     shift = np.zeros((len(fit.theta), count))
     batch = max(BATCH_VALUES // max(fit.pull.size, 1), 1)
     for first in range(0, count, batch):
-        some = slice(first, first + batch)
-        left = np.array(regressors[some], np.float32)
-        pull[some] = [np.vdot(regressor, fit.pull) for regressor in regressors[some]]
+        in_batch = slice(first, first + batch)
+        left = np.array(regressors[in_batch], np.float32)
+        gradient[in_batch] = [np.vdot(regressor, fit.pull) for regressor in regressors[in_batch]]
         if len(fit.theta):
             across = fit.jacobian.gradient(scales.times(problem.mean_precision, left))
-            shift[:, some] = fit.posterior.solve(curvature * across.T)
-            # What theta leaves of a regressor is worked out whole, since the Hessian is only near.
-            left -= fit.jacobian.rows_moved(problem.parameters.free_ohm(shift[:, some].T))
-        whitened[some] = scales.times(whitening, left)
+            shift[:, in_batch] = fit.posterior.solve(curvature * across.T)
+            # What theta leaves of a regressor is worked out whole, as the Hessian is approximate.
+            left -= fit.jacobian.rows_moved(problem.parameters.free_ohm(shift[:, in_batch].T))
+        whitened[in_batch] = scales.times(whitening, left)
     flat, prior = whitened.reshape(count, -1), problem.prior.precision
     if len(fit.theta):
-        pull += (fit.score + prior @ (fit.theta - problem.parameters.recorded)) @ shift
-    return Regression(pull, curvature * (flat @ flat.T) + shift.T @ prior @ shift, shift)
+        gradient += (fit.score + prior @ (fit.theta - problem.parameters.recorded)) @ shift
+    return Regression(gradient, curvature * (flat @ flat.T) + shift.T @ prior @ shift, shift)
 
 
 def power_effect(fit: Fit, power: np.ndarray) -> np.ndarray:
-    """The regressor of a change of the powers, [step, P and Q of each load]."""
+    """Return how a change of the loads' powers moves the modelled readings, [Haar coefficient,
+    row].
+
+    `power` is [step, P and Q of each load], in watts and vars. The result serves as a regressor.
+    """
     return fit.problem.scales.matrix @ (power @ fit.problem.errors.causes.power_gain.T)

@@ -1,4 +1,4 @@
-"""How much stretches of time disagree about theta, against what the error model expects."""
+"""Measures how much spans of time disagree about theta, beyond what the error model expects."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ from .comparison import span_of
 
 @dataclass(frozen=True, eq=False)
 class Widening:
-    """Factors on variances, never below 1."""
+    """The factors, never below 1, by which a fit's variances must be multiplied to be realistic."""
 
     overall: float
     by_load: np.ndarray  # for each path's resistance
@@ -23,14 +23,21 @@ class Widening:
 def paths_moved(
     circuit: Circuit, z_ohm: np.ndarray, changes_ohm: np.ndarray, segment: np.ndarray
 ) -> np.ndarray:
-    """[change, load]: what each change of one segment's matrix adds to each path's impedance."""
+    """Return [change, load]: the ohms that each change adds to each load's impedance to the busbar.
+
+    Change k adds the 3 x 3 matrix `changes_ohm[k]` to the segment `segment[k]`.
+    """
     share = circuit.path_impedance_ohm(z_ohm)[1][segment]
     return (share * (circuit.expanded(changes_ohm, segment) @ share)).sum(axis=1)
 
 
 @remembered
 def widening_of(fit: Fit) -> Widening:
-    """The sandwich estimate of Huber and White, by spans of time, over the model's own variance."""
+    """Return the factors by which a fit understates the variances of the loads' path resistances.
+
+    Each is the sandwich estimate of Huber and White, clustered by spans of time, over the variance
+    that the error model gives. With fewer than four spans, all are 1.
+    """
     problem, parameters = fit.problem, fit.problem.parameters
     span = span_of(fit)
     spans = np.unique(span)
@@ -40,8 +47,8 @@ def widening_of(fit: Fit) -> Widening:
     influence = fit.posterior.solve(paths.real)
     expected = (influence * (fit.information @ influence)).sum(axis=0)
     scores = fit.jacobian.gradients_by_group(fit.pull, [np.flatnonzero(span == k) for k in spans])
-    found = len(spans) * (scores @ influence).var(axis=0, ddof=1)
-    ratio = np.divide(found, expected, out=np.ones_like(found), where=expected > 0)
+    observed = len(spans) * (scores @ influence).var(axis=0, ddof=1)
+    ratio = np.divide(observed, expected, out=np.ones_like(observed), where=expected > 0)
     overall = max(float(np.median(ratio)), 1.0)
-    # A path's own ratio rests on few spans, so it is believed only half.
+    # One path's ratio rests on few spans, so it is averaged with the overall one.
     return Widening(overall, np.maximum((ratio + overall) / 2, overall))

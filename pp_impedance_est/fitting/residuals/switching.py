@@ -1,4 +1,4 @@
-"""Whether a capacitor is on or off at each step, from a series that it moves.
+"""Finds whether a capacitor is on or off at each step, from a series that it moves.
 
     series[t] = scale * position[t] + demand[t] @ slopes + offset + an AR(1) error
 
@@ -13,38 +13,58 @@ from typing import NamedTuple
 import numpy as np
 
 LEVELS = np.linspace(0, 1, 5)  # an interval's mean shows a switching within it as a part of one
-SWITCH_COST, PART_COST = 5.0, 2.0  # log odds against a switching, and against each partial interval
-OUTLIER_COST = 12.0  # no single reading costs more
-MEDIAN_SIZE_OF_NORMAL = 0.6745
+# Log odds against a switching, which comes about once in 150 steps, and against each interval that
+# is partly on, which noise would otherwise pass for.
+SWITCH_COST, PART_COST = 5.0, 2.0
+# No reading costs more than one at five standard deviations, so a spike cannot force the path.
+OUTLIER_COST = 12.0
+MEDIAN_ABS_OF_NORMAL = 0.6745  # turns a median absolute value into a standard deviation
+# The first round finds the jumps and the second the scale and the correlation; two more refine
+# them.
 ROUNDS = 4
 
 
 class Switching(NamedTuple):
+    """A capacitor's fitted position at each time step, from 0 (off) to 1 (on), and the fit's
+    quality.
+    """
+
     cost: float  # the negative log likelihood
     positions: np.ndarray  # by step of time
     noise: float  # the standard deviation of the error's innovations, in steps of position
 
 
 def switching_in(series: np.ndarray, demand: np.ndarray, scales: Sequence[float]) -> Switching:
-    """Return the likeliest positions from 0 to 1, starting from each of the `scales`.
+    """Return a capacitor's likeliest position at each step, from 0 (off) to 1 (on), given `series`.
 
-    `demand` is [step, regressor].
+    The series is modelled as scale * position + demand @ slopes + offset + an AR(1) error, with
+    `demand` as [step, regressor]. Each of the `scales` is tried as a start, and their range bounds
+    the scale.
     """
     demand, bounds = demand - demand.mean(axis=0), (min(scales), max(scales))
-    fits = [_alternated(series, demand, scale, bounds) for scale in scales]
+    fits = [_fit_switching(series, demand, scale, bounds) for scale in scales]
     return min(fits, key=lambda fit: fit.cost)
 
 
-def _alternated(
+def _fit_switching(
     series: np.ndarray,
     demand: np.ndarray,
     scale: float,
     bounds: tuple[float, float],
 ) -> Switching:
-    memory, positions = 1.0, np.zeros(len(series))  # at first only the jumps count
+    """Fit a capacitor's on/off positions to `series`, by Viterbi's algorithm and least squares in
+    turn.
+
+    Least squares gives the slopes on `demand`, the AR(1) error and the size of a switching, which
+    starts at `scale` and stays within `bounds`.
+    """
+    correlation, positions = 1.0, np.zeros(len(series))  # at first only the jumps count
 
     def innovations(values: np.ndarray) -> np.ndarray:
-        return values[1:] - memory * values[:-1]
+        """Return the AR(1) innovations, values[t] - correlation * values[t - 1], along the first
+        axis.
+        """
+        return values[1:] - correlation * values[:-1]
 
     for done in range(ROUNDS):
         if np.ptp(positions):
@@ -56,17 +76,21 @@ def _alternated(
         offset = np.median(rest - demand @ slopes)
         left = rest - demand @ slopes - offset
         if done:
-            memory = float(np.clip(left[1:] @ left[:-1] / (left @ left + 1e-30), 0, 1))
-        std = np.median(np.abs(innovations(left))) / MEDIAN_SIZE_OF_NORMAL + 1e-3
+            correlation = float(np.clip(left[1:] @ left[:-1] / (left @ left + 1e-30), 0, 1))
+        std = np.median(np.abs(innovations(left))) / MEDIAN_ABS_OF_NORMAL + 1e-3
         moves = innovations(series - demand @ slopes - offset) / scale
-        positions, cost = _viterbi(moves, memory, std / scale)
+        positions, cost = _viterbi(moves, correlation, std / scale)
     return Switching(cost + len(series) * np.log(std), positions, float(std / scale))
 
 
-def _viterbi(moves: np.ndarray, memory: float, std: float) -> tuple[np.ndarray, float]:
-    """Return the levels x that explain x[t] - memory x[t - 1] at the least cost, and that cost."""
+def _viterbi(moves: np.ndarray, correlation: float, std: float) -> tuple[np.ndarray, float]:
+    """Return a capacitor's likeliest positions x, and their negative log likelihood, by Viterbi.
+
+    `moves` are the observed x[t] - correlation * x[t - 1], with noise of the deviation `std`. Each
+    switching has a cost.
+    """
     levels = LEVELS
-    expected, is_part = (levels[:, None] - memory * levels) / std, levels % 1 > 0
+    expected, is_part = (levels[:, None] - correlation * levels) / std, levels % 1 > 0
     # By level and level before. A switching through partial intervals is paid for once.
     switching = SWITCH_COST * (levels[:, None] != levels) * ~is_part + PART_COST * is_part[:, None]
     total, rows, best_before = PART_COST * is_part, np.arange(len(levels)), []

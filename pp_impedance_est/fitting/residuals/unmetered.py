@@ -1,4 +1,4 @@
-"""Where the error model has found much current that nobody meters."""
+"""Finds unmetered demand in the learnt error model, and the bias that it may give a fit."""
 
 from __future__ import annotations
 
@@ -13,23 +13,36 @@ from ...problem.errors.scales import Scales
 from ..fitted import Fitted
 from ..memory import remembered
 
-LEAST_SWING_W = 500.0  # a street light is no finding
-STANDS_OUT = 25.0  # times the variance of unseen current at the usual customer
-SOMEWHAT_MORE = 2.0  # the same, for demand that counts in the intervals but is no finding
+MIN_SWING_WATT = 500.0  # a street light is no finding
+# Times the variance of unseen current at the median customer. Every street has some, so a finding
+# must swing five times as far.
+FINDING_VARIANCE_RATIO = 25.0
+# A ratio of variances beyond the scatter of learnt ones. Such demand counts in the intervals, but
+# is too weak for a finding.
+SOMEWHAT_MORE = 2.0
 ECHO = 0.3**2  # of a load's variance: its changing power factor shows this much on other phases
+# Changes over 16 to 32 steps: demand lingers this long, and sampling errors and spikes do not.
 SLOW_BAND = 3
-ALIKE = 0.9  # correlation of the traces that two neighbours' currents leave in the voltages
-SAME_STRETCH = 0.3  # the same, for two customers between whom one hidden load may be shared out
+# Correlations of the traces that two customers' currents leave in the voltages. Above the first,
+# the readings can hardly tell the two apart.
+NEIGHBOUR_CORRELATION = 0.9
+SAME_PLACE_CORRELATION = 0.3  # above this, one hidden load may be shared out between the two
 
 
 @dataclass(frozen=True)
 class UnmeteredDemand:
+    """A place where power is drawn that no meter reads, and how much that power varies."""
+
     loads: tuple[int, ...]  # the customers' terminals near it, the likeliest first
     swing_w: float  # its standard deviation; a constant part looks like the meters' offsets
 
 
 def unseen_variance(fitted: Fitted) -> np.ndarray:
-    """[band, load], in W^2. A free load's is that of the series fitted to it."""
+    """Return the learnt variance of the unmetered power at each load, [band of time scales, load].
+
+    It is in W^2. For a hidden load, whose power is free at each step, it is the variance of the
+    fitted series less what noise gives.
+    """
     errors, scales = fitted.errors, fitted.fit.problem.scales
     variance, free = errors.variance.copy(), errors.causes.is_free
     if free.any():
@@ -42,9 +55,10 @@ def unseen_variance(fitted: Fitted) -> np.ndarray:
 
 
 def lingering_variance(fitted: Fitted) -> np.ndarray:
-    """By load that is not free: how far its slow unseen power exceeds what is usual, in W^2.
+    """Return by how much each load's slowly varying unmetered power exceeds the usual, in W^2.
 
-    Demand lingers and sits in one place. Sampling errors and noise do neither.
+    Demand lingers and sits in one place; sampling errors and noise do neither. Hidden loads, which
+    the model already has, get 0.
     """
     variance, first_band = unseen_variance(fitted), fitted.errors.causes.first_band
     lingering = variance[SLOW_BAND:].mean(axis=0)
@@ -53,60 +67,77 @@ def lingering_variance(fitted: Fitted) -> np.ndarray:
 
 
 def at_busbars(data: Measurements) -> np.ndarray:
-    """By load: whether it stands for the current between two supplies, which is no finding."""
+    """Return, by load, whether it is a hidden load that stands for the current between two
+    supplies.
+
+    Such a load is not reported as unmetered demand.
+    """
     busbars = {supply.bus for supply in data.area.supplies[1:]}
     return data.is_hidden & [load.port[0] in busbars for load in data.loads]
 
 
 def unmetered_demand(fitted: Fitted) -> list[UnmeteredDemand]:
+    """Return the places where the learnt error model shows substantial demand that no meter reads.
+
+    The unseen power there must stand out from that at the median customer, and vary slowly.
+    Neighbours whose currents move the voltages alike make one place.
+    """
     errors, counts = fitted.errors, fitted.fit.problem.scales.counts
-    own = errors.causes.of(Kind.UNSEEN_CURRENT)
-    if own.sum() < 3 or not counts.any():
+    is_unseen_current = errors.causes.of(Kind.UNSEEN_CURRENT)
+    if is_unseen_current.sum() < 3 or not counts.any():
         return []
     by_band = unseen_variance(fitted)
     variance = counts @ by_band / counts.sum()
     # Demand lingers. Spikes do not, and nor do the swings between two meters' samples.
     lingers = by_band[SLOW_BAND] > SOMEWHAT_MORE * by_band[max(errors.causes.first_band, 1)]
-    traces = _plain(errors).whitening[-2] @ errors.causes.gain[:, own]
+    traces = _levelled_errors(errors).whitening[-2] @ errors.causes.gain[:, is_unseen_current]
     traces /= np.linalg.norm(traces, axis=0) + 1e-300
-    excess, found = variance * lingers * (variance > STANDS_OUT * np.median(variance)), []
-    # The model knows of its own unmetered customers, and their neighbours share in their swings.
+    excess, places = (
+        variance * lingers * (variance > FINDING_VARIANCE_RATIO * np.median(variance)),
+        [],
+    )
+    # Unmetered customers that the model has are no finding, nor are their close neighbours.
     unread = np.isnan(fitted.case.data.power[:, ::2]).all(axis=0)
-    excess[(traces[:, unread].T @ traces > ALIKE).any(axis=0)] = 0
+    excess[(traces[:, unread].T @ traces > NEIGHBOUR_CORRELATION).any(axis=0)] = 0
     excess[at_busbars(fitted.case.data)] = 0
-    least_w2 = max(LEAST_SWING_W**2, ECHO * excess.max())
+    min_variance_w2 = max(MIN_SWING_WATT**2, ECHO * excess.max())
     while excess.any():
-        likeness = traces[:, excess.argmax()] @ traces
-        near = np.flatnonzero((likeness > SAME_STRETCH) & (excess > 0))
+        correlation = traces[:, excess.argmax()] @ traces
+        near = np.flatnonzero((correlation > SAME_PLACE_CORRELATION) & (excess > 0))
         near = np.union1d(near, [excess.argmax()])
         near = near[np.argsort(-excess[near])]
-        if (swing_w := float(np.sqrt(excess[near].sum()))) ** 2 > least_w2:
-            beside = np.argsort(-likeness)[:2].tolist()  # a joint has no name that a crew knows
-            found.append(UnmeteredDemand(tuple(dict.fromkeys(near.tolist() + beside)), swing_w))
+        if (swing_w := float(np.sqrt(excess[near].sum()))) ** 2 > min_variance_w2:
+            beside = np.argsort(-correlation)[:2].tolist()  # a joint has no name that a crew knows
+            places.append(UnmeteredDemand(tuple(dict.fromkeys(near.tolist() + beside)), swing_w))
         excess[near] = 0
-    return found
+    return places
 
 
-def _plain(errors: ErrorModel) -> ErrorModel:
-    """Levelled, and with no load free."""
+def _levelled_errors(errors: ErrorModel) -> ErrorModel:
+    """Return the error model with all meters' noise and all unseen currents at their usual
+    variance.
+
+    Hidden loads, whose power is otherwise free, are brought down to that size too.
+    """
     variance = errors.levelled().variance
     variance[:, errors.causes.is_free] /= FREE_CURRENT**2
     return ErrorModel(errors.causes, variance)
 
 
 def hidden_effects(fitted: Fitted) -> list[np.ndarray]:
-    """Return a regressor for each phase: its unmetered demand that keeps the metered hours.
+    """Return how unmetered homes that follow the metered demand would move the readings.
 
-    The error model takes unseen current to be independent of the metered demand. Homes that the
-    model lacks are not, and so pass in part for impedance. Each regressor has the size of as many
-    homes as the lingering unseen current stands for. Through the neutral it may have either sign.
+    There is one regressor, [Haar coefficient, row], for each phase that has any. The error model
+    takes unseen current to be independent of the metered demand. Homes that the model lacks are
+    not, and so pass in part for impedance. Each regressor has the size of as many homes as the
+    lingering unseen current stands for. Through the neutral it may have either sign.
     """
     causes, circuit, scales = (
         fitted.errors.causes,
         fitted.case.layout.circuit,
         fitted.fit.problem.scales,
     )
-    p_w, variance = _homes_w(fitted), unseen_variance(fitted)
+    p_w, variance = _metered_demand_watt(fitted), unseen_variance(fitted)
     slow_w = p_w[scales.bounds[SLOW_BAND] : scales.bounds[SLOW_BAND + 1]]
     if not slow_w.any():
         return []
@@ -116,20 +147,22 @@ def hidden_effects(fitted: Fitted) -> list[np.ndarray]:
     gains = causes.power_gain[:, ::2] @ (homes[:, None] * phases)
     if not gains.any():
         return []
-    expected_w = _expected_home_w(scales, p_w)
+    expected_w = _expected_home_watt(scales, p_w)
     return [np.outer(expected_w, gain) for gain in gains.T if gain.any()]
 
 
 def other_feeders_effects(fitted: Fitted) -> list[np.ndarray]:
-    """Return the regressor of the source's steps that keep the metered hours, and its deviation.
+    """Return how demand on other feeders moves the readings, through the source's voltage.
 
-    Without a head meter the fit takes the source's steps to be independent of the demand, though
-    the homes on other feeders move it. The slow bands, where the source is free, show by how much.
+    The two regressors, [Haar coefficient, row], are the likely effect and its standard deviation.
+    Without a head meter the fit takes the source's fast changes to be independent of the demand,
+    though the homes on other feeders move it. The slow bands, where the source is free, show by how
+    much. The list is empty if the fit makes no such assumption.
     """
     fit, causes, scales = fitted.fit, fitted.errors.causes, fitted.fit.problem.scales
     if not fitted.case.independent_source:
         return []
-    expected_w = _expected_home_w(scales, _homes_w(fitted))
+    expected_w = _expected_home_watt(scales, _metered_demand_watt(fitted))
     together, by_phase = causes.source_gain.sum(axis=1), np.abs(causes.source_gain).sum(axis=0)
     source_pu = scales.matrix @ (fit.source_pu @ by_phase / by_phase.sum())
     precision = scales.counts * causes.free_bands / (scales.band_sums(source_pu**2) + 1e-30)
@@ -141,14 +174,14 @@ def other_feeders_effects(fitted: Fitted) -> list[np.ndarray]:
 
 
 @remembered
-def _homes_w(fitted: Fitted) -> np.ndarray:
-    """Return the metered customers' demand, [Haar coefficient, customer]."""
+def _metered_demand_watt(fitted: Fitted) -> np.ndarray:
+    """Return each metered customer's active power over all phases, [Haar coefficient, customer]."""
     keys = [load.key if load.meter else "" for load in fitted.case.data.loads]
     belongs = np.array(keys)[:, None] == np.array([key for key in dict.fromkeys(keys) if key], str)
     return fitted.fit.problem.scales.matrix @ (fitted.fit.s_va.real.copy() @ (belongs * 1.0))
 
 
-def _expected_home_w(scales: Scales, p_w: np.ndarray) -> np.ndarray:
+def _expected_home_watt(scales: Scales, p_w: np.ndarray) -> np.ndarray:
     """Return the best linear guess of one more home's demand, by Haar coefficient.
 
     With n metered homes, [coefficient, home] in `p_w`, any two of which have the correlation rho
@@ -156,7 +189,7 @@ def _expected_home_w(scales: Scales, p_w: np.ndarray) -> np.ndarray:
     """
     homes, total_w = p_w.shape[1], np.einsum("nh->n", p_w)
     alone = scales.band_sums(np.einsum("nh,nh->n", p_w, p_w)) + 1e-30
-    found = (scales.band_sums(total_w**2) / alone - 1) / max(homes - 1, 1)
+    observed_rho = (scales.band_sums(total_w**2) / alone - 1) / max(homes - 1, 1)
     error = (scales.counts.clip(1) * max(homes * (homes - 1) / 2, 1)) ** -0.5
-    rho = (found.clip(0) + error).clip(max=1)
+    rho = (observed_rho.clip(0) + error).clip(max=1)
     return (rho / (1 + (homes - 1) * rho)).repeat(scales.counts) * total_w

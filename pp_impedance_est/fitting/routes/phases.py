@@ -1,4 +1,4 @@
-"""The phases of homes, as far as they must be known before a tree can be drawn."""
+"""Finds the phases of homes, as far as they must be known before a tree can be drawn."""
 
 from __future__ import annotations
 
@@ -12,15 +12,18 @@ from ...network.tables import NEUTRAL, Supply, Terminal
 from .shared import AT_ROOT, Street, Weighted, moves_of
 from .trees import JOINT_COST, Tree, likeliest_tree
 
-FEWEST_TO_GROUP = 4  # homes; with fewer, three groups say nothing
-LOG_ODDS_OF_RECORD = 10.0  # for a given phase, times the readings that count as one
-CLEAR_COUPLING = 4.6  # log odds of a hundred to one, since most streets do have three phases
+MIN_HOMES_TO_GROUP = 4  # homes; with fewer, three groups say nothing
+# For a given phase. Records are mostly right, and the likelihood overstates its case, since several
+# readings count as one.
+LOG_ODDS_OF_RECORD = 10.0
+LOG_ODDS_FOR_COUPLING = 4.6  # log odds of a hundred to one, since most streets do have three phases
 LEAD_OF_ONE_PHASE = 0.01  # in prediction error; its extra branches alone bring up to half of that
-MOST_ROUNDS = 3
+# A moved home changes the means that the others are held against, and two may swap for ever.
+MAX_ROUNDS = 3
 
 
 def single_phase_terminals(supply: Supply) -> list[Terminal]:
-    """Return the terminals that a single-phase home can have."""
+    """Return the conductor pairs that a single-phase home can be on: to neutral, or to a phase."""
     if supply.three_wire:
         pairs = [(phase, (phase + 1) % 3) for phase in supply.phases]
         return [pair for pair in pairs if pair[1] in supply.phases]
@@ -28,10 +31,13 @@ def single_phase_terminals(supply: Supply) -> list[Terminal]:
 
 
 def groups_of(volts: np.ndarray) -> tuple[np.ndarray, bool]:
-    """Return three groups of columns that move alike, once what they all share is taken out, and
-    whether they stand apart."""
+    """Cluster voltage series, [step, meter], into three phases by how their changes correlate.
+
+    Return each meter's group (0, 1 or 2), and whether the groups stand clearly apart. What all
+    meters share is taken out first.
+    """
     moves = np.nan_to_num(np.diff(volts, axis=0))
-    limit = 8 * np.abs(moves).mean()
+    limit = 8 * np.abs(moves).mean()  # over six standard deviations: only spikes are clipped
     moves = moves.clip(-limit, limit)
     common = moves.mean(axis=1)
     moves -= np.outer(common, common @ moves / (common @ common + 1e-30))
@@ -40,11 +46,12 @@ def groups_of(volts: np.ndarray) -> tuple[np.ndarray, bool]:
     points = np.linalg.eigh(moves.T @ moves)[1][:, -2:] @ [1, 1j]
     turned = (points**3 / (np.abs(points) + 1e-30)).sum()
     groups = np.round((3 * np.angle(points) - np.angle(turned)) / (2 * np.pi)).astype(int) % 3
+    # The ratio is 1 for three sharp groups, and near 0 for points at any angle.
     return groups, bool(abs(turned) > 0.5 * (np.abs(points) ** 2).sum())
 
 
 def likeliest_terminals(street: Street, is_given: Mapping[int, bool]) -> dict[int, Terminal]:
-    """Return the terminal of each single-phase home that has a voltage.
+    """Return the likeliest phase connection of each single-phase home that has a voltage, by home.
 
     `is_given` has those homes, and says whether the street's terminal is a record or a placeholder.
     """
@@ -56,26 +63,28 @@ def likeliest_terminals(street: Street, is_given: Mapping[int, bool]) -> dict[in
     given = {home: terminal for home, terminal in present.items() if is_given[home]}
 
     def log_odds(terminals: dict[int, Terminal]) -> float:
+        """Return the log likelihood of these phase connections, plus a bonus per recorded one."""
         kept = sum(terminals[home] == terminal for home, terminal in given.items())
         return (
             Weighted.of(street.with_terminals(terminals)).log_likelihood + LOG_ODDS_OF_RECORD * kept
         )
 
-    def polished(terminals: dict[int, Terminal]) -> dict[int, Terminal]:
-        other = _one_by_one(street, terminals)
+    def refine(terminals: dict[int, Terminal]) -> dict[int, Terminal]:
+        """Return the phase connections after reassigning homes one by one, if that is likelier."""
+        other = _reassign_homes(street, terminals)
         return terminals if other == terminals else max(terminals, other, key=log_odds)
 
-    first = polished(present) if given else present
-    if len(row_of) < FEWEST_TO_GROUP:
+    first = refine(present) if given else present
+    if len(row_of) < MIN_HOMES_TO_GROUP:
         return first
     groups = groups_of(street.volts[:, list(row_of.values())])[0]
     labelled = (
         dict(zip(row_of, (o[k] for k in groups), strict=True)) for o in permutations(choices)
     )
-    best = polished(max(labelled, key=log_odds))
+    best = refine(max(labelled, key=log_odds))
     if len(set(best.values())) <= len(set(first.values())):
         return max(first, best, key=log_odds)
-    # Branches of one phase also move alike, and each would gain by a source of its own. So phases
+    # Branches of one phase also move alike, and each would gain by a separate source. So phases
     # must show in the neutral that they share, or predict better with one source for all.
     apart, as_given = (
         Weighted.with_likeliest_cable(street.with_terminals(t)) for t in (best, first)
@@ -91,12 +100,15 @@ def _are_coupled(weighted: Weighted) -> bool:
     free = weighted.with_free_source()
     uncoupled = replace(free, street=replace(free.street, mutual_share=0.0))
     tree, rival = (likeliest_tree(side.moments, 1) for side in (free, uncoupled))
-    gain = tree.worth(JOINT_COST) - rival.worth(JOINT_COST)
-    return gain / tree.overdispersion(free) > CLEAR_COUPLING
+    gain = tree.penalised_likelihood(JOINT_COST) - rival.penalised_likelihood(JOINT_COST)
+    return gain / tree.overdispersion(free) > LOG_ODDS_FOR_COUPLING
 
 
 def _error_with_one_source(weighted: Weighted) -> float:
-    """Return the mean absolute prediction error of the homes, in volts, with one common source."""
+    """Return the homes' mean absolute voltage error under the likeliest tree, in volts.
+
+    One source voltage, common to all phases, is fitted at each step.
+    """
     street = weighted.street
     tree = Tree(likeliest_tree(weighted.with_free_source().moments, 1).behind, weighted.moments)
     residual = (street.drop_volt - street.modelled_volt(tree.shared_ohm))[:, street.row_home >= 0]
@@ -104,24 +116,35 @@ def _error_with_one_source(weighted: Weighted) -> float:
     return float(np.nanmean(np.abs(residual - np.nansum(residual, axis=1, keepdims=True) / counts)))
 
 
-def _one_by_one(street: Street, terminals: dict[int, Terminal]) -> dict[int, Terminal]:
-    """Return the terminals with each home on that of the meters whose voltage is most like its."""
+def _reassign_homes(street: Street, terminals: dict[int, Terminal]) -> dict[int, Terminal]:
+    """Move each home in turn to the phase whose meters' voltages are most like the home's.
+
+    Return the terminals by home, once none changes or after `MAX_ROUNDS`.
+    """
     moves = np.nan_to_num(moves_of(street.volts))
-    own_moves = moves_of(street.s_va.real) @ (street.load_home[:, None] == np.arange(street.homes))
+    power_moves = moves_of(street.s_va.real) @ (
+        street.load_home[:, None] == np.arange(street.homes)
+    )
     terminals = dict(terminals)
-    for _ in range(MOST_ROUNDS):
+    for _ in range(MAX_ROUNDS):
         rows = street.with_terminals(terminals)
         before = dict(terminals)
         for row in np.flatnonzero(street.row_home != AT_ROOT).tolist():
             if (home := int(street.row_home[row])) in terminals:
-                terminals[home] = _likest_terminal(rows, moves, row, own_moves[:, home])
+                terminals[home] = _best_matching_terminal(rows, moves, row, power_moves[:, home])
         if terminals == before:
             break
     return terminals
 
 
-def _likest_terminal(street: Street, moves: np.ndarray, row: int, p_w: np.ndarray) -> Terminal:
-    """Return the terminal whose other meters leave least of a row's moves, beside its own power."""
+def _best_matching_terminal(
+    street: Street, moves: np.ndarray, row: int, p_w: np.ndarray
+) -> Terminal:
+    """Return the phase connection whose other meters' mean voltage best matches that of `row`.
+
+    `moves` are the voltage changes, [step, row]. The drop that the home's power `p_w` causes is
+    regressed out. A row that is alone on its terminal stays there.
+    """
     left, choices = {}, single_phase_terminals(street.supply)
     for terminal, rows in zip(street.terminals, street.rows, strict=True):
         if terminal in choices and len(others := rows[rows != row]):

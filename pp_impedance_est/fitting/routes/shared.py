@@ -15,12 +15,15 @@ AT_ROOT = -1  # in place of a home, for what is read or drawn at the busbar
 HIGHEST_VOLT = 1000.0  # the top of low voltage; a primary's route is on the map
 MUTUAL_SHARE = 0.5  # of the self impedance, where the neutral is as thick as a phase
 X_OVER_R = (0.1, 0.4, 1.0)  # of thin cables, of thick ones, and of open wires
-MEMORY = 0.5  # about the correlation from step to step of real meters' errors
-CLIPPED_STD = 3.0  # a spike counts as no more than this
-QUIETEST_VOLT = 1e-3
+ERROR_CORRELATION = 0.5  # about the correlation from step to step of real meters' errors
+CLIPPED_STD = 3.0  # noise seldom goes further, so a spike counts as no more than this
+MIN_NOISE_VOLT = 1e-3  # finer than meters resolve; it keeps exact readings' weights finite
 LONG_PATH_OHM = 0.2  # the prior's standard deviation, which only steadies what nothing shows
-SPANS = 10  # of time, which stand for days when they are resampled or compared
-MOST_ITERATIONS = 60
+# Spans of time, which stand for days when they are resampled or compared. Ten give a variance, and
+# are still long beside the errors that linger.
+SPANS = 10
+# Of conjugate gradients. Their result only starts the search for a tree, so it need not be exact.
+MAX_ITERATIONS = 60
 
 
 def unit_cable_ohm(x_over_r: float, mutual_share: float = MUTUAL_SHARE) -> np.ndarray:
@@ -29,15 +32,18 @@ def unit_cable_ohm(x_over_r: float, mutual_share: float = MUTUAL_SHARE) -> np.nd
 
 
 def moves_of(series: np.ndarray) -> np.ndarray:
-    """Return a series, along its first axis, without its mean and most of its slow course."""
-    moves = series[1:] - MEMORY * series[:-1]
+    """Return x[t] - 0.5 x[t - 1] of a series along its first axis, less its mean (prewhitening).
+
+    These *moves* are one step shorter, lack most of the slow course, and keep NaN for gaps.
+    """
+    moves = series[1:] - ERROR_CORRELATION * series[:-1]
     counts = np.isfinite(moves).sum(axis=0)
     return moves - np.nansum(moves, axis=0) / np.maximum(counts, 1)
 
 
 @dataclass(frozen=True, eq=False)
 class Street:
-    """The readings of one busbar's homes, with no lines between them."""
+    """The voltage and power readings of one busbar's homes, with no lines known between them."""
 
     supply: Supply
     homes: int
@@ -54,7 +60,12 @@ class Street:
     def of(
         cls, case: Case, steps: np.ndarray, home_of: Mapping[str, int], volts: np.ndarray
     ) -> Street:
-        """Return a case's readings. `home_of` is by element key, and `volts` is [step, row]."""
+        """Return the street made of a case's readings on these steps, for the elements in
+        `home_of`.
+
+        `home_of` gives the home's index by element key, and `volts` is [step, row]. Rows that are
+        never read at two steps in a row are left out.
+        """
         data = case.data
         rows = np.flatnonzero(np.isfinite(volts[1:] - volts[:-1]).any(axis=0))
         rows = rows[np.array([data.voltmeters[row].key in home_of for row in rows], bool)]
@@ -71,30 +82,41 @@ class Street:
         )
 
     def with_terminals(self, terminals: Mapping[int, Terminal]) -> Street:
-        """Return the street with these single-phase homes on other terminals."""
+        """Return the street with these single-phase homes, by index, connected to other phases."""
 
-        def moved(homes: np.ndarray, old: Sequence[Terminal]) -> tuple[Terminal, ...]:
+        def new_terminals(homes: np.ndarray, old: Sequence[Terminal]) -> tuple[Terminal, ...]:
+            """Return each entry's terminal: the new one of its home if there is one, or else the
+            `old`.
+            """
             return tuple(map(terminals.get, homes.tolist(), old))
 
         return replace(
             self,
-            row_terminal=moved(self.row_home, self.row_terminal),
-            load_terminal=moved(self.load_home, self.load_terminal),
+            row_terminal=new_terminals(self.row_home, self.row_terminal),
+            load_terminal=new_terminals(self.load_home, self.load_terminal),
         )
 
     @cached_property
     def terminals(self) -> list[Terminal]:
-        """The different terminals that voltages are read on."""
+        """Return the distinct conductor pairs, such as phase a to neutral, that voltages are read
+        on.
+        """
         return list(dict.fromkeys(self.row_terminal))
 
     @cached_property
     def rows(self) -> list[np.ndarray]:
-        """For each of `terminals`, the rows that read it."""
+        """Return, for each conductor pair in `terminals`, the indices of the voltage rows that read
+        it.
+        """
         kind = np.array([self.terminals.index(terminal) for terminal in self.row_terminal])
         return [np.flatnonzero(kind == k) for k in range(len(self.terminals))]
 
     def drop_by_load_volt(self, z_ohm: np.ndarray, terminal: Terminal) -> np.ndarray:
-        """Return [step, load]: each load's drop on a terminal behind this 3 x 3 impedance."""
+        """Return [step, load]: the voltage drop that each load causes on `terminal` across `z_ohm`.
+
+        `z_ohm` is a 3 x 3 impedance that carries all loads, whose currents are taken at the no-load
+        voltage.
+        """
         drawing = np.array([terminal_vector(t) for t in self.load_terminal]).reshape(-1, 3)
         reading, idle_volt = terminal_vector(terminal), self.supply.v_volt
         turn = np.exp(-1j * np.angle(reading @ idle_volt))
@@ -103,23 +125,32 @@ class Street:
         ).real
 
     def volt_per_ohm(self, terminal: Terminal) -> np.ndarray:
-        """Return [step, home]: each home's drop on a terminal, per ohm of the usual cable."""
+        """Return [step, home]: the drop that each home causes on `terminal`, per ohm of shared
+        cable.
+        """
         by_load = self.drop_by_load_volt(unit_cable_ohm(self.x_over_r, self.mutual_share), terminal)
         return by_load @ (self.load_home[:, None] == np.arange(self.homes))
 
     @cached_property
     def volt_per_ohm_by_terminal(self) -> dict[Terminal, np.ndarray]:
-        """`volt_per_ohm` on each terminal that a load is on."""
+        """Return the homes' drops per ohm of cable, [step, home], for each terminal that has a
+        load.
+        """
         return {terminal: self.volt_per_ohm(terminal) for terminal in set(self.load_terminal)}
 
     @cached_property
     def regressors(self) -> np.ndarray:
-        """[terminal, step, home]: the moves of `volt_per_ohm`."""
+        """Return [terminal, step, home]: each home's voltage drop per ohm, prewhitened by
+        `moves_of`.
+        """
         return np.array([moves_of(self.volt_per_ohm(terminal)) for terminal in self.terminals])
 
     @cached_property
     def drop_volt(self) -> np.ndarray:
-        """[step, row]: the moves of the drops, without those in the supply as recorded."""
+        """Return the measured voltage drops, [step, row], prewhitened by `moves_of`.
+
+        The drop in the supply's recorded impedance is taken out.
+        """
         drop_volt = -self.volts
         for terminal, rows in zip(self.terminals, self.rows, strict=True):
             drop_volt[:, rows] -= self.drop_by_load_volt(self.supply.z_ohm, terminal).sum(1)[
@@ -128,7 +159,7 @@ class Street:
         return moves_of(drop_volt)
 
     def modelled_volt(self, shared_ohm: np.ndarray) -> np.ndarray:
-        """Return [step, row]: the moves of the drops that these shared resistances give."""
+        """Return the prewhitened voltage drops, [step, row], that shared resistances predict."""
         by_row = np.vstack([shared_ohm, np.zeros(self.homes)])[self.row_home]
         modelled = np.empty(self.drop_volt.shape)
         for regressors, rows in zip(self.regressors, self.rows, strict=True):
@@ -138,48 +169,57 @@ class Street:
 
 @dataclass(frozen=True, eq=False)
 class Moments:
-    """The log likelihood <R, M> - sum_k <R, W_k R C_k> / 2 of the shared resistances R."""
+    """The normal equations of R, [home, home], the path resistance that each pair of homes shares.
+
+    The log likelihood is <R, M> - sum over terminals k of <R, W_k R C_k> / 2.
+    """
 
     cross: np.ndarray  # M, [home, home]
     weights: np.ndarray  # W, [terminal, home, home]: the precision of the homes' voltages
     products: np.ndarray  # C, [terminal, home, home]: of the homes' regressors
 
     def curvature(self, shared_ohm: np.ndarray) -> np.ndarray:
-        """Return the information's product with a symmetric matrix."""
+        """Return the log likelihood's negative Hessian times a symmetric matrix, [home, home]."""
         product = (self.weights @ shared_ohm @ self.products).sum(axis=0)
         return (product + product.T) / 2
 
     def gradient(self, shared_ohm: np.ndarray) -> np.ndarray:
-        """Return the log likelihood's derivative by each entry of a symmetric R."""
+        """Return the log likelihood's derivative by each shared resistance, [home, home]."""
         return (self.cross + self.cross.T) / 2 - self.curvature(shared_ohm)
 
     @cached_property
     def pair_precision(self) -> np.ndarray:
-        """[home, home]: the information on each entry, were all others known."""
+        """Return [home, home]: the precision of each shared resistance, were all others known.
+
+        It is in 1 / ohm^2, and includes the prior's.
+        """
         one_way = np.einsum("kii,kjj->ij", self.weights, self.products)
         return (one_way + one_way.T) / 2 + LONG_PATH_OHM**-2
 
     def shared_ohm(self) -> np.ndarray:
-        """Return the likeliest symmetric R, by preconditioned conjugate gradients."""
+        """Return the likeliest path resistance that each pair of homes shares, [home, home].
+
+        No tree is imposed. The normal equations are solved by preconditioned conjugate gradients.
+        """
         shared_ohm = np.zeros_like(self.cross)
-        left = self.gradient(shared_ohm)
-        direction = left / self.pair_precision
-        size = np.vdot(left, direction)
-        for _ in range(MOST_ITERATIONS):
+        gradient = self.gradient(shared_ohm)
+        direction = gradient / self.pair_precision
+        size = np.vdot(gradient, direction)
+        for _ in range(MAX_ITERATIONS):
             if size < 1e-2:  # about the log likelihood that is still to gain
                 break
-            bent = self.curvature(direction) + direction / LONG_PATH_OHM**2
-            step = size / np.vdot(direction, bent)
-            shared_ohm, left = shared_ohm + step * direction, left - step * bent
-            scaled, before = left / self.pair_precision, size
-            size = np.vdot(left, scaled)
+            curved = self.curvature(direction) + direction / LONG_PATH_OHM**2
+            step = size / np.vdot(direction, curved)
+            shared_ohm, gradient = shared_ohm + step * direction, gradient - step * curved
+            scaled, before = gradient / self.pair_precision, size
+            size = np.vdot(gradient, scaled)
             direction = scaled + size / before * direction
         return shared_ohm
 
 
 @dataclass(frozen=True, eq=False)
 class Weighted:
-    """A street with the variances of its meters' noise and of each terminal's source."""
+    """A street's readings with learnt variances of each meter's noise and each phase's source."""
 
     street: Street
     drop_volt: np.ndarray  # the street's, with gaps filled and spikes clipped
@@ -189,19 +229,24 @@ class Weighted:
 
     @classmethod
     def at(cls, street: Street, shared_ohm: np.ndarray) -> Weighted:
-        """Return the street with the variances that its residuals have at these resistances."""
+        """Return the street with noise and source variances learnt from its residuals at
+        `shared_ohm`.
+        """
         modelled = street.modelled_volt(shared_ohm)
         residual = street.drop_volt - modelled
         noise, source = np.ones(residual.shape[1]), np.ones(len(street.rows))
         for k, rows in enumerate(street.rows):
-            residual[:, rows], noise[rows], source[k] = _cleaned(residual[:, rows])
+            residual[:, rows], noise[rows], source[k] = _split_source_and_noise(residual[:, rows])
         return cls(
             street, modelled + residual, noise, source, _log_likelihood(street, residual, noise)
         )
 
     @classmethod
     def of(cls, street: Street) -> Weighted:
-        """Return the street with the variances that a free fit of all pairs leaves."""
+        """Return the street with noise and source variances learnt by reweighted least squares.
+
+        The fit has a free shared resistance for each pair of homes.
+        """
         weighted = cls.at(street, np.zeros((street.homes, street.homes)))
         # Clipping waits for a fit, since before one the largest residuals are the signal.
         raw_volt = np.where(np.isnan(street.drop_volt), weighted.drop_volt, street.drop_volt)
@@ -212,26 +257,34 @@ class Weighted:
 
     @classmethod
     def with_likeliest_cable(cls, street: Street) -> Weighted:
-        """Return the same, for the kind of cable that fits best."""
+        """Return the street with learnt variances, at the cables' X/R ratio that fits it best."""
         fits = (cls.of(replace(street, x_over_r=ratio)) for ratio in X_OVER_R)
         return max(fits, key=lambda fit: fit.log_likelihood)
 
     def with_free_source(self) -> Weighted:
-        """Return it with sources that may do anything, and so show nothing."""
+        """Return a copy whose source voltages have a vast variance, so that they are in effect
+        free.
+
+        What all meters on a phase share then says nothing about the resistances.
+        """
         return replace(self, source_variance=1e6 * self.source_variance + 1e3)
 
     @cached_property
     def _precisions(self) -> list[np.ndarray]:
-        """By terminal, [row, row]: the inverse of the noise's covariance plus the source's."""
-        found = []
+        """Return, by terminal, the inverse covariance [row, row] of meter noise plus a shared
+        source.
+        """
+        precisions = []
         for rows, source in zip(self.street.rows, self.source_variance, strict=True):
             weight = 1 / self.noise_variance[rows]
-            found.append(np.diag(weight) - np.outer(weight, weight) / (weight.sum() + 1 / source))
-        return found
+            precisions.append(
+                np.diag(weight) - np.outer(weight, weight) / (weight.sum() + 1 / source)
+            )
+        return precisions
 
     @cached_property
     def by_span(self) -> list[Moments]:
-        """The moments of each span of time."""
+        """Return the normal equations of the shared resistances for each span of time."""
         street = self.street
         member = street.row_home[:, None] == np.arange(street.homes)
         pairs = list(zip(street.rows, self._precisions, strict=True))
@@ -245,10 +298,13 @@ class Weighted:
 
     @cached_property
     def moments(self) -> Moments:
+        """Return the normal equations of the shared resistances over the whole period."""
         return self.resampled(np.ones(SPANS))
 
     def resampled(self, counts: np.ndarray) -> Moments:
-        """Return the moments with each span of time taken so many times."""
+        """Return the normal equations with span k of time counted `counts[k]` times, for a
+        bootstrap.
+        """
         cross, products = (
             np.tensordot(counts, [getattr(span, name) for span in self.by_span], 1)
             for name in ("cross", "products")
@@ -257,20 +313,28 @@ class Weighted:
 
 
 def _log_likelihood(street: Street, residual: np.ndarray, noise: np.ndarray) -> float:
-    """Return that of residuals with this noise, and with sources that may move together."""
+    """Return the Gaussian log likelihood of voltage residuals, [step, row], up to a constant.
+
+    `noise` is each row's variance. The rows of one terminal share a source, and the terminals'
+    sources may be correlated.
+    """
     means, total = [], 0.0
     for rows in street.rows:
         weight = 1 / noise[rows]
         means.append(residual[:, rows] @ weight / weight.sum())
         squares = (residual[:, rows] - means[-1][:, None]).var(axis=0) @ weight
         total += squares + 1 - np.log(weight).sum() + np.log(weight.sum())
-    covariance = np.atleast_2d(np.cov(means)) + QUIETEST_VOLT**2 * np.eye(len(means))
+    covariance = np.atleast_2d(np.cov(means)) + MIN_NOISE_VOLT**2 * np.eye(len(means))
     return float(-len(residual) * (total + np.linalg.slogdet(covariance)[1]) / 2)
 
 
-def _cleaned(residual: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
-    """Return one terminal's residuals, [step, row], with gaps filled and spikes clipped, and the
-    variances of each row's noise and of the source that they share."""
+def _split_source_and_noise(residual: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
+    """Split one phase's voltage residuals, [step, row], into a shared source and each meter's
+    noise.
+
+    Return the residuals with gaps filled and spikes clipped, the variance of each row's noise, and
+    the variance of the source.
+    """
     is_read, values = np.isfinite(residual), np.nan_to_num(residual)
     noise = np.ones(residual.shape[1])
     for _ in range(3):
@@ -280,7 +344,7 @@ def _cleaned(residual: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
         free_share = (1 - 1 / noise / (1 / noise).sum()).clip(0.3)
         noise = np.pi / 2 * (np.abs(apart).sum(axis=0) / is_read.sum(axis=0)) ** 2 / free_share
         # Half the usual variance is the least, or one meter would become the source.
-        noise = noise.clip(np.median(noise) / 2 + QUIETEST_VOLT**2)
+        noise = noise.clip(np.median(noise) / 2 + MIN_NOISE_VOLT**2)
     limit = CLIPPED_STD * np.sqrt(noise)
-    source_variance = max(source.var() - 1 / (1 / noise).sum(), QUIETEST_VOLT**2)
+    source_variance = max(source.var() - 1 / (1 / noise).sum(), MIN_NOISE_VOLT**2)
     return source[:, None] + apart.clip(-limit, limit), noise, float(source_variance)

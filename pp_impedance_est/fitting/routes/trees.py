@@ -10,20 +10,27 @@ import numpy as np
 from .shared import LONG_PATH_OHM, Moments, Weighted
 
 JOINT_COST = 5.0  # the log likelihood that a joint must gain: it was picked from about a hundred
-SHARES_ALONG = (0.3, 0.65)  # of a branch, at which a new joint on it is tried
-MOST_SWEEPS = 6
-MOST_FAILURES = 6  # in a row, among the moves that promise most
+# A new joint is tried at about the thirds of a branch. The refit then finds its exact place.
+SHARES_ALONG = (0.3, 0.65)
+# Each sweep tries a move for every branch, so later ones find little; this bounds the time.
+MAX_SWEEPS = 6
+# Moves are tried in the order of their promise, so after so many failures in a row the rest are
+# unlikely to pay.
+MAX_FAILURES = 6
 
 
 @dataclass(frozen=True, eq=False)
 class Tree:
-    """Branches, each given by the homes behind it, and their least-squares resistances."""
+    """A radial network whose branches are each given by the homes behind them, and its fit."""
 
     behind: np.ndarray  # [branch, home]
     moments: Moments
 
     @cached_property
     def _normal_equations(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return the information matrix and right-hand side of the branch resistances' least
+        squares.
+        """
         behind, moments = self.behind * 1.0, self.moments
         weights, products = (behind @ m @ behind.T for m in (moments.weights, moments.products))
         information = (weights * products).sum(axis=0) + np.eye(len(behind)) / LONG_PATH_OHM**2
@@ -31,38 +38,45 @@ class Tree:
 
     @cached_property
     def r_ohm(self) -> np.ndarray:
+        """Return the least-squares resistance of each branch, in ohms; it may be negative."""
         return np.linalg.solve(*self._normal_equations)
 
     @cached_property
     def covariance(self) -> np.ndarray:
+        """Return the covariance of the fitted branch resistances, [branch, branch], in ohm^2."""
         return np.linalg.inv(self._normal_equations[0])
 
     @property
     def log_likelihood(self) -> float:
-        """Return the gain over a network with no resistance."""
+        """Return the log likelihood that this tree gains over a network with no resistance."""
         return float(self._normal_equations[1] @ self.r_ohm / 2)
 
-    def worth(self, joint_cost: float) -> float:
-        """Return the log likelihood less the cost of the joints."""
+    def penalised_likelihood(self, joint_cost: float) -> float:
+        """Return the tree's log likelihood, less the penalty `joint_cost` for each main."""
         return self.log_likelihood - joint_cost * int(self.is_main.sum())
 
     @cached_property
     def shared_ohm(self) -> np.ndarray:
+        """Return [home, home]: the resistance of the path from the busbar that two homes share."""
         return self.behind.T @ (self.r_ohm[:, None] * self.behind)
 
     @cached_property
     def is_main(self) -> np.ndarray:
-        """By branch: whether it feeds several homes, but not all."""
+        """Return, by branch, whether it is a main: one that feeds several homes, but not all."""
         size = self.behind.sum(axis=1)
         return (size > 1) & (size < self.behind.shape[1])
 
     @cached_property
     def feeds(self) -> np.ndarray:
-        """[branch, other]: whether all homes behind the other are behind the branch too."""
+        """Return [branch, other]: whether the other branch is this one or downstream of it."""
         return 1.0 * ~self.behind @ self.behind.T == 0
 
     def overdispersion(self, weighted: Weighted) -> float:
-        """Return how many readings count as one, from how far the spans of time disagree."""
+        """Return how many readings count as one independent reading, which is at least 1.
+
+        It is the variance of the mains' gradients between spans of time, over the variance
+        expected.
+        """
         behind = self.behind * 1.0
         gradients = [
             ((behind @ span.gradient(self.shared_ohm)) * behind).sum(axis=1)
@@ -81,9 +95,13 @@ def star(moments: Moments) -> Tree:
 
 
 def first_tree(moments: Moments, joint_cost: float = JOINT_COST) -> Tree:
-    """Return the tree of average linkage: the two groups that surely share most are joined."""
+    """Return a starting tree by average linkage on the resistances that homes share.
+
+    The two groups of homes that surely share most are joined, again and again. Mains that gain less
+    log likelihood than `joint_cost` are then dropped.
+    """
     weight, behind = moments.pair_precision.copy(), star(moments).behind
-    total, groups = weight * _levelled(moments), np.eye(len(weight), dtype=bool)
+    total, groups = weight * _centred_shared_ohm(moments), np.eye(len(weight), dtype=bool)
     is_closed, mains = groups.copy(), []
     for _ in range(len(weight) - 2):
         at_least_ohm = np.where(is_closed, -np.inf, total / weight - weight**-0.5)
@@ -94,13 +112,14 @@ def first_tree(moments: Moments, joint_cost: float = JOINT_COST) -> Tree:
         is_closed[other] = is_closed[:, other] = True
         groups[one] |= groups[other]
         mains.append(groups[one].copy())
-    return pruned(Tree(np.vstack([behind, *mains]), moments), joint_cost)
+    return prune_mains(Tree(np.vstack([behind, *mains]), moments), joint_cost)
 
 
-def _levelled(moments: Moments) -> np.ndarray:
-    """Return the shared resistances with the same mean for each pair of phases.
+def _centred_shared_ohm(moments: Moments) -> np.ndarray:
+    """Return the resistances that homes share, [home, home], less their mean for each pair of
+    phases.
 
-    A source that is free on each phase leaves those means open, and phases are spread over a
+    A source that is free on each phase leaves those means open, and phases are distributed over a
     street about evenly.
     """
     shared_ohm, is_pair = moments.shared_ohm(), ~np.eye(len(moments.cross), dtype=bool)
@@ -112,8 +131,11 @@ def _levelled(moments: Moments) -> np.ndarray:
     return shared_ohm
 
 
-def pruned(tree: Tree, joint_cost: float) -> Tree:
-    """Return the tree without the mains that gain less than their cost, the weakest first."""
+def prune_mains(tree: Tree, joint_cost: float) -> Tree:
+    """Drop, weakest first, the mains whose resistance gains less log likelihood than `joint_cost`.
+
+    A negative resistance counts as a loss. Return the tree that is left.
+    """
     r_ohm, covariance = tree.r_ohm.copy(), tree.covariance.copy()
     is_kept, is_open = np.ones(len(r_ohm), bool), tree.is_main.copy()
     while is_open.any():
@@ -128,10 +150,11 @@ def pruned(tree: Tree, joint_cost: float) -> Tree:
 
 
 def move_gains(tree: Tree, place_ohm: np.ndarray, stem_ohm: np.ndarray) -> np.ndarray:
-    """Return [branch, place]: about the log likelihood gained by hanging a branch on a place.
+    """Return [branch, place]: about the log likelihood gained by reconnecting a branch at a place.
 
     `place_ohm` is [place, home], the resistance that each place shares with each home. `stem_ohm`
-    is [branch, home], the same for the far end of each branch, whose own path stays as it is.
+    is [branch, home], the same for the far end of each branch, whose path resistance stays as it
+    is.
     """
     behind, moments = tree.behind * 1.0, tree.moments
     gradient = 2 * behind @ moments.gradient(tree.shared_ohm) * (1 - behind)
@@ -146,17 +169,21 @@ def move_gains(tree: Tree, place_ohm: np.ndarray, stem_ohm: np.ndarray) -> np.nd
     return slope @ place_ohm.T - curvature @ place_ohm.T**2 / 2 - at_home[:, None]
 
 
-def improved(tree: Tree, joint_cost: float) -> Tree:
-    """Return the tree after all moves of single branches that raise its penalised likelihood."""
-    for _ in range(MOST_SWEEPS):
+def improve_by_moves(tree: Tree, joint_cost: float) -> Tree:
+    """Return the tree after reconnecting single branches while its penalised likelihood rises."""
+    for _ in range(MAX_SWEEPS):
         before, failures = tree, 0
         for moved, target, is_new_joint in _likeliest_moves(before, joint_cost):
-            behind = _regrafted(tree.behind, moved, target, is_new_joint)
+            behind = _regraft(tree.behind, moved, target, is_new_joint)
             if behind is not None:
-                candidate = pruned(Tree(behind, tree.moments), joint_cost)
-                is_better = candidate.worth(joint_cost) > tree.worth(joint_cost) + 0.1
+                candidate = prune_mains(Tree(behind, tree.moments), joint_cost)
+                # The margin keeps equally good trees from taking turns.
+                is_better = (
+                    candidate.penalised_likelihood(joint_cost)
+                    > tree.penalised_likelihood(joint_cost) + 0.1
+                )
                 tree, failures = (candidate, 0) if is_better else (tree, failures + 1)
-            if failures == MOST_FAILURES:
+            if failures == MAX_FAILURES:
                 break
         if tree is before:
             break
@@ -164,12 +191,15 @@ def improved(tree: Tree, joint_cost: float) -> Tree:
 
 
 def _likeliest_moves(tree: Tree, joint_cost: float) -> list[tuple[np.ndarray, np.ndarray, bool]]:
-    """Return for each branch its best move: its homes, those behind the branch that it goes to,
-    and whether it joins that one on the way and not at its end. The most promising come first."""
-    own_ohm = tree.r_ohm[:, None] * tree.behind
-    end_ohm, size = tree.feeds.T @ own_ohm, tree.behind.sum(axis=1)
+    """Return each branch's best reconnection if it promises a gain, the most promising first.
+
+    A move is: the mask of the homes that move, the mask of the homes behind the branch that they go
+    to, and whether they join that branch at a new joint along it and not at its end.
+    """
+    branch_ohm = tree.r_ohm[:, None] * tree.behind
+    end_ohm, size = tree.feeds.T @ branch_ohm, tree.behind.sum(axis=1)
     shares = np.array([1, *SHARES_ALONG])
-    place_ohm = np.vstack([end_ohm - (1 - share) * own_ohm for share in shares])
+    place_ohm = np.vstack([end_ohm - (1 - share) * branch_ohm for share in shares])
     target, is_new = np.tile(range(len(size)), len(shares)), shares.repeat(len(size)) < 1
     gains = move_gains(tree, place_ohm, end_ohm) - joint_cost * is_new / 2
     is_trunk = size == tree.behind.shape[1]
@@ -184,12 +214,14 @@ def _likeliest_moves(tree: Tree, joint_cost: float) -> list[tuple[np.ndarray, np
     ]
 
 
-def _regrafted(
+def _regraft(
     behind: np.ndarray, moved: np.ndarray, target: np.ndarray, is_new_joint: bool
 ) -> np.ndarray | None:
-    """Return the branches with the homes `moved` hung on the branch that feeds `target`.
+    """Return the tree `behind`, [branch, home], with the homes `moved` hung on the branch to
+    `target`.
 
-    Return None if earlier moves have taken either branch apart.
+    They join at a new joint along that branch if `is_new_joint`, or else at its end. Return None if
+    earlier moves have taken either branch apart.
     """
     if not all((behind == homes).all(axis=1).any() for homes in (moved, target)):
         return None
@@ -206,6 +238,10 @@ def _regrafted(
 
 
 def likeliest_tree(moments: Moments, overdispersion: float) -> Tree:
-    """Return the best tree that is found from these moments."""
+    """Return the radial network that best explains the resistances that homes share.
+
+    It is found by clustering and then local search, with each joint's penalty times
+    `overdispersion`.
+    """
     joint_cost = JOINT_COST * overdispersion
-    return improved(first_tree(moments, joint_cost), joint_cost)
+    return improve_by_moves(first_tree(moments, joint_cost), joint_cost)
