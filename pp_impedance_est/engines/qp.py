@@ -1,4 +1,4 @@
-"""min x'Hx / 2 + g'x subject to Cx >= b, for a dense H and a sparse C with few active rows.
+"""Solves min x'Hx / 2 + g'x subject to Cx >= b, for a dense H and a sparse C with few active rows.
 
 General solvers (DAQP, quadprog, PIQP) cannot reuse H's factor, and take ten times as long on
 several hundred unknowns.
@@ -15,13 +15,18 @@ from scipy.linalg.lapack import dpotrf, dpotri, dpotrs
 
 from ..errors import ConvergenceError
 
-SLACK = 1e-7
-MOST_WORKING_ROWS = 250
-FINE_SHARE, ROUGH_SHARE = 1e-3, 0.3  # of a programme's gain, that an interior point may leave
+SLACK = 1e-7  # a bound may be broken by this much, so that rounding errors break none
+# The active set's work grows with the cube of its rows; beyond this an interior point is faster.
+MAX_WORKING_ROWS = 250
+# The share of a programme's gain that an interior point may leave: next to nothing in a single
+# solve, and much in a descent, whose next step makes up for it.
+FINE_SHARE, ROUGH_SHARE = 1e-3, 0.3
 
 
 def inverse(matrix: np.ndarray) -> np.ndarray:
-    """Of a positive definite matrix."""
+    """Return the inverse of a positive definite matrix by Cholesky, or raise LinAlgError for
+    another.
+    """
     if not matrix.size:
         return matrix
     factor, failed = dpotrf(matrix.T, lower=True)
@@ -34,14 +39,17 @@ def inverse(matrix: np.ndarray) -> np.ndarray:
 
 
 class Quadratic:
-    """x'Hx / 2, factorised once for any number of gradients."""
+    """The quadratic form x'Hx / 2, with H factorised once for any number of gradients."""
 
     def __init__(self, hessian: np.ndarray) -> None:
         self.hessian = hessian
 
     @cached_property
     def factor(self) -> np.ndarray:
-        """Lower triangular. Very sharp readings cancel digits, which a small ridge restores."""
+        """Return the Hessian's lower Cholesky factor, or raise ConvergenceError if it has none.
+
+        Very precise readings cancel digits, which a small ridge on the diagonal restores.
+        """
         if not self.hessian.size:
             return self.hessian
         for ridge in (0.0, 1e-12, 1e-9, 1e-6):
@@ -54,14 +62,17 @@ class Quadratic:
 
     @property
     def log_determinant(self) -> float:
+        """Return the natural logarithm of the Hessian's determinant."""
         return float(2 * np.log(self.factor.diagonal()).sum())
 
     def solve(self, right: np.ndarray) -> np.ndarray:
+        """Return x with H x = `right`, for a vector or a matrix of right-hand sides."""
         return dpotrs(self.factor, right, lower=True)[0] if right.size else right
 
     def minimum(
         self, gradient: np.ndarray, matrix: sparse.csr_array, lower: np.ndarray
     ) -> np.ndarray:
+        """Return the x that minimises x'Hx / 2 + gradient' x subject to matrix @ x >= lower."""
         step = -self.solve(gradient)
         if not (matrix @ step < lower - SLACK).any():
             return step
@@ -69,10 +80,10 @@ class Quadratic:
 
 
 class SequentialQP:
-    """The programmes of one descent, which have the same C and much the same rows that bind.
+    """A solver for a series of quadratic programmes with one constraint matrix, as in a descent.
 
-    Where those are many, each solve starts from the multipliers of the last one and makes most of
-    the gain only. The next step makes up for the rest.
+    Much the same rows bind in each. Where those are many, each solve starts from the multipliers of
+    the last one and makes most of the gain only. The next step makes up for the rest.
     """
 
     def __init__(self, matrix: sparse.csr_array) -> None:
@@ -80,11 +91,15 @@ class SequentialQP:
         self._interior: _InteriorPoint | None = None
 
     def minimum(self, hessian: np.ndarray, gradient: np.ndarray, lower: np.ndarray) -> np.ndarray:
+        """Return the x that minimises x'Hx / 2 + gradient' x subject to C x >= lower.
+
+        It is exact while few rows bind. Once many have, it is a rough interior-point solution.
+        """
         if not len(gradient):
             return gradient
         if self._interior is None:
             factor = Quadratic(hessian).factor
-            step = _active_set(factor, gradient, self._matrix, lower, MOST_WORKING_ROWS // 2)
+            step = _active_set(factor, gradient, self._matrix, lower, MAX_WORKING_ROWS // 2)
             if step is not None:
                 return step
             self._interior = _InteriorPoint(self._matrix, ROUGH_SHARE)
@@ -98,33 +113,42 @@ def solve_qp(
     lower: np.ndarray,
     factor: np.ndarray | None = None,
 ) -> np.ndarray:
-    """Raises LinAlgError unless H is positive definite. `factor` is its Cholesky factor.
+    """Return the x that minimises x'Hx / 2 + gradient' x subject to matrix @ x >= lower.
 
-    Mostly no row binds, or a handful do, and one factorisation serves. The paper's ratio bounds
-    bind by the hundred; an interior point is faster there.
+    `factor` is H's lower Cholesky factor, if known. Raise LinAlgError unless H is positive
+    definite. Mostly no row binds, or a handful do, and one factorisation serves. The paper's ratio
+    bounds bind by the hundred; an interior point is faster there.
     """
     if factor is None:
         factor = cholesky(hessian, lower=True, check_finite=False)
-    step = _active_set(factor, gradient, matrix, lower, max(MOST_WORKING_ROWS, len(gradient) // 4))
+    step = _active_set(factor, gradient, matrix, lower, max(MAX_WORKING_ROWS, len(gradient) // 4))
     if step is None:
         return _InteriorPoint(matrix, FINE_SHARE).minimum(hessian, gradient, lower)
     return step
 
 
 def _active_set(
-    factor: np.ndarray, gradient: np.ndarray, matrix: sparse.csr_array, lower: np.ndarray, most: int
+    factor: np.ndarray,
+    gradient: np.ndarray,
+    matrix: sparse.csr_array,
+    lower: np.ndarray,
+    max_rows: int,
 ) -> np.ndarray | None:
-    """Solves the dual on the rows that have been broken so far; None if they exceed `most`."""
-    pull = solve_triangular(factor, gradient, lower=True, check_finite=False)
+    """Minimise x'Hx / 2 + gradient' x subject to matrix @ x >= lower, by a dual active-set method.
+
+    `factor` is H's lower Cholesky factor. The dual is solved on the rows that have been violated so
+    far. Return x, or None if those rows exceed `max_rows` or stay violated.
+    """
+    scaled_gradient = solve_triangular(factor, gradient, lower=True, check_finite=False)
     working = np.zeros(0, dtype=int)
-    columns, pushed = np.zeros((len(gradient), 0)), pull
+    columns, net_gradient = np.zeros((len(gradient), 0)), scaled_gradient
     while True:
-        step = -solve_triangular(factor, pushed, lower=True, trans="T", check_finite=False)
-        broken = np.flatnonzero(matrix @ step < lower - SLACK)
-        if not len(broken):
+        step = -solve_triangular(factor, net_gradient, lower=True, trans="T", check_finite=False)
+        violated = np.flatnonzero(matrix @ step < lower - SLACK)
+        if not len(violated):
             return step
-        fresh = np.setdiff1d(broken, working)
-        if not len(fresh) or len(working) + len(fresh) > most:
+        fresh = np.setdiff1d(violated, working)
+        if not len(fresh) or len(working) + len(fresh) > max_rows:
             return None
         from scipy.optimize import nnls  # slow to import, and seldom needed
 
@@ -134,12 +158,15 @@ def _active_set(
         size = np.linalg.norm(columns, axis=0)
         unit = columns / size
         root = cholesky(unit.T @ unit + 1e-12 * np.eye(len(size)))
-        target = solve_triangular(root, pull @ unit + lower[working] / size, trans="T")
-        pushed = pull - unit @ nnls(root, target, maxiter=50 * len(size))[0]
+        target = solve_triangular(root, scaled_gradient @ unit + lower[working] / size, trans="T")
+        net_gradient = scaled_gradient - unit @ nnls(root, target, maxiter=50 * len(size))[0]
 
 
 class _InteriorPoint:
-    """Mehrotra's (1992) predictor and corrector, until all but `share` of the gain is made."""
+    """An interior-point solver of quadratic programmes: Mehrotra's (1992) predictor and corrector.
+
+    It stops when all but `share` of the gain is made.
+    """
 
     def __init__(self, matrix: sparse.csr_array, share: float) -> None:
         self._matrix, self._transposed, self._share = matrix, sparse.csr_array(matrix.T), share
@@ -147,6 +174,10 @@ class _InteriorPoint:
         self._dual: np.ndarray | None = None  # the multipliers of the last solve
 
     def minimum(self, hessian: np.ndarray, gradient: np.ndarray, lower: np.ndarray) -> np.ndarray:
+        """Return about the x that minimises x'Hx / 2 + gradient' x subject to C x >= lower.
+
+        The multipliers are kept as a start for the next call.
+        """
         matrix, transposed = self._matrix, self._transposed
         x, (slack, dual) = np.zeros(len(gradient)), self._start(gradient, lower)
         left = 1.0  # of the first point's error in stationarity
@@ -163,6 +194,7 @@ class _InteriorPoint:
                 dx = solve(transposed @ ((target - dual * infeasibility) / slack) - stationarity)
                 ds = matrix @ dx + infeasibility
                 dd = (target - dual * ds) / slack
+                # Stop just short of the boundary, so that slacks and multipliers stay positive.
                 reach = 1 / max(1.0, -(ds / slack).min() / 0.995, -(dd / dual).min() / 0.995)
                 if not correcting:
                     centring = ((slack + reach * ds) @ (dual + reach * dd) / gap) ** 3
@@ -173,7 +205,10 @@ class _InteriorPoint:
         return x
 
     def _start(self, gradient: np.ndarray, lower: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Slacks and multipliers, no product of which is much below the others."""
+        """Return starting slacks and multipliers, no product of which is much below the others.
+
+        The multipliers of the last solve are reused if there was one.
+        """
         if self._dual is None:
             slack = np.maximum(-lower, 0.1)
             return slack, max(np.abs(gradient).mean(), 1e-3) * 0.1 / slack
@@ -184,7 +219,11 @@ class _InteriorPoint:
 
 
 def _outer_products(matrix: sparse.csr_array) -> tuple[np.ndarray, sparse.csr_array]:
-    """The flat places of the entries of C' diag(w) C, and the matrix that gives them from w."""
+    """Return the flat indices of the nonzeros of C' diag(w) C, and the matrix that gives them from
+    w.
+
+    C is `matrix`. The two let an interior-point step add that product to a Hessian quickly.
+    """
     row = np.arange(matrix.shape[0]).repeat(np.diff(matrix.indptr))
     owner = sparse.csr_array((np.ones(len(row)), (np.arange(len(row)), row)))
     first, second = sparse.coo_array(owner @ owner.T).coords  # entries of C in the same row

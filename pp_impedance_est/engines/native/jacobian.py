@@ -22,7 +22,8 @@ from ...problem.problem import Problem
 from ...problem.unknowns.parameters import Parameters
 from .state import mean_over_steps
 
-ALIKE = 0.1  # relative spread of the weights, within which the Hessian is good to a few percent
+# The relative std of two bands' weights, within which one Hessian is good to a few percent.
+ALIKE_WEIGHTS_STD = 0.1
 # Parameters times rows times currents. Up to this, J's factors cost less whole than by terms.
 SMALL_ENTRIES = 5_000
 
@@ -31,7 +32,10 @@ _TERMS: WeakKeyDictionary[Parameters, Terms] = WeakKeyDictionary()
 
 
 class Jacobian:
-    """On Haar coefficients: [coefficient, row]. Flows are taken not to feel the impedances."""
+    """The derivative J of the modelled readings by the impedance parameters, as a linear operator.
+
+    Readings are [Haar coefficient, row]. Measured flows are taken not to depend on the impedances.
+    """
 
     def __init__(
         self, problem: Problem, response: Response, volts: np.ndarray, drive: np.ndarray
@@ -44,11 +48,15 @@ class Jacobian:
 
     @cached_property
     def drive(self) -> np.ndarray:
-        """Return [coefficient, drive], in double precision."""
+        """Return the load currents and source phasors, [Haar coefficient, drive], in double
+        precision.
+        """
         return self._drive.astype(float).view(complex)
 
-    def under(self, problem: Problem) -> Jacobian:
-        """Return it for a problem with the same flow, but other unknowns or weights."""
+    def for_problem(self, problem: Problem) -> Jacobian:
+        """Return this Jacobian for a problem with the same power flow, but other unknowns or
+        weights.
+        """
         if problem is self.problem:
             return self
         other = copy(self)
@@ -57,50 +65,91 @@ class Jacobian:
 
     @cached_property
     def reach(self) -> np.ndarray:
-        """[segment, conductor, voltage row]: a drop there moves the row by Re(reach * drop)."""
+        """Return the sensitivity of each voltage reading to a series voltage drop in each
+        conductor.
+
+        It is [segment, conductor, voltage row]: a complex drop moves the row by Re(reach * drop).
+        """
         return self._sensitivity.share[:, :, self.problem.rows.port] * -self._direction
 
     @cached_property
     def currents(self) -> np.ndarray:
-        """[segment, conductor, drive]"""
+        """Return [segment, conductor, drive]: the current per unit load current or source."""
         return np.asarray(self._sensitivity.currents, complex)
 
     def rows_moved(self, change_ohm: np.ndarray) -> np.ndarray:
-        """What a change of the segments' matrices does to the rows."""
+        """Return how a change of the impedances moves the modelled readings, to first order.
+
+        `change_ohm` is [..., segment, 3, 3], and the result is [..., Haar coefficient, row].
+        """
         return self._moved(change_ohm, self._drive)
 
     def steps_moved(self, change_ohm: np.ndarray) -> np.ndarray:
-        """The same by step, and not by coefficient."""
+        """Return how a change of the impedances moves the readings at each time step, to first
+        order.
+
+        `change_ohm` is [..., segment, 3, 3], and the result is [..., step, row].
+        """
         return self._moved(change_ohm, self._drive_by_step).astype(float)
 
     def _gain(self, change_ohm: np.ndarray) -> np.ndarray:
-        """Return [..., voltage row, real and imaginary part of each drive] for these changes."""
+        """Return how far these impedance changes move each voltage, per unit of each load current.
+
+        It is [..., voltage row, real and imaginary part of each drive]; the drive includes the
+        source.
+        """
         gain = self._sensitivity.gain(change_ohm).take(self.problem.rows.port, axis=-2)
         return (gain * self._direction[:, None]).conj().view(float)
 
     def _moved(self, change_ohm: np.ndarray, drive: np.ndarray) -> np.ndarray:
+        """Return the readings' first-order change, [..., n, row], for this change of the
+        impedances.
+
+        `drive` has n sets of load currents and source phasors, with real and imaginary parts in
+        turn.
+        """
         rows = self.problem.rows
         gain = np.zeros((*change_ohm.shape[:-3], drive.shape[1], rows.count), np.float32)
         gain[..., : rows.voltages] = self._gain(change_ohm).swapaxes(-1, -2)
         return drive @ gain
 
-    def gradient(self, pull: np.ndarray, chosen: np.ndarray | slice = slice(None)) -> np.ndarray:
-        """Return J' pull over the chosen coefficients, for a pull of [..., coefficient, row]."""
-        moments = self._moments(pull, chosen)
+    def gradient(
+        self, weighted_residual: np.ndarray, chosen: np.ndarray | slice = slice(None)
+    ) -> np.ndarray:
+        """Return J' times `weighted_residual`, [..., parameter], over the `chosen` Haar
+        coefficients.
+
+        For the weighted residuals W r, [..., coefficient, row], that is the log likelihood's
+        gradient.
+        """
+        moments = self._moments(weighted_residual, chosen)
         return self._gradients(moments.reshape(-1, *moments.shape[-2:])).reshape(
-            *pull.shape[:-2], -1
+            *weighted_residual.shape[:-2], -1
         )
 
-    def gradients_by_group(self, pull: np.ndarray, groups: list[np.ndarray]) -> np.ndarray:
-        """Return [group, parameter]: J' pull over each group of coefficients."""
-        pull = pull.astype(np.float32)
-        return self._gradients(np.array([self._moments(pull, chosen) for chosen in groups]))
+    def gradients_by_group(
+        self, weighted_residual: np.ndarray, groups: list[np.ndarray]
+    ) -> np.ndarray:
+        """Return [group, parameter]: J' times `weighted_residual`, by group of coefficients."""
+        weighted_residual = weighted_residual.astype(np.float32)
+        return self._gradients(
+            np.array([self._moments(weighted_residual, chosen) for chosen in groups])
+        )
 
-    def _moments(self, pull: np.ndarray, chosen: np.ndarray | slice) -> np.ndarray:
-        by_row = pull[..., chosen, : self.problem.rows.voltages].swapaxes(-1, -2)
+    def _moments(self, weighted_residual: np.ndarray, chosen: np.ndarray | slice) -> np.ndarray:
+        """Return the sum over the `chosen` coefficients of weighted residual times drive.
+
+        It is complex, [..., voltage row, drive]; the drive is the load currents and the source
+        phasors.
+        """
+        by_row = weighted_residual[..., chosen, : self.problem.rows.voltages].swapaxes(-1, -2)
         return (by_row.astype(np.float32, copy=False) @ self._drive[chosen]).view(np.complex64)
 
     def _gradients(self, moments: np.ndarray) -> np.ndarray:
+        """Return the gradients by the impedance parameters, [k, parameter], from the `moments`.
+
+        These are sums over time of weighted residual times load current, [k, voltage row, drive].
+        """
         circuit, parameters = self.problem.circuit, self.problem.parameters
         moments = moments * self._direction[:, None]
         by_entry = self._sensitivity.by_entry(moments, self.problem.rows.port)
@@ -124,17 +173,17 @@ class Jacobian:
         return np.einsum("jpq,jpqk->jk", basis_ohm, by_entry[parameters.segment]).real
 
     def information(self, whitening: np.ndarray) -> np.ndarray:
-        """J' W J, with W the square of each band's whitening.
+        """Return the information matrix J' W J, with W the square of each band's `whitening`.
 
-        With the matrices written as sums of terms z_j u_j u_j', J is a sum of Re(z_j a_j c_j),
-        where a_j depends on the row alone and c_j on the time alone. Sums over rows and over
+        With the impedance matrices written as sums of terms z_j u_j u_j', J is a sum of Re(z_j a_j
+        c_j), where a_j depends on the row alone and c_j on the time alone. Sums over rows and over
         time then come apart, and meet in an elementwise product.
         """
         if _is_small(self.problem):
-            return self._whole_information(whitening)
+            return self._dense_information(whitening)
         parameters = self.problem.parameters
         if parameters not in _TERMS:
-            _TERMS[parameters] = _terms(self.problem)
+            _TERMS[parameters] = _rank_one_terms(self.problem)
         segment, vectors, r, x = _TERMS[parameters]
         count, rows = len(segment), self.reach.shape[2]
         reach = np.einsum("jp,jpm->jm", vectors, self.reach[segment])
@@ -150,7 +199,8 @@ class Jacobian:
         half = r @ (r @ rr / 2 + x @ rx.T).T + x @ (x @ xx / 2).T
         return half + half.T
 
-    def _whole_information(self, whitening: np.ndarray) -> np.ndarray:
+    def _dense_information(self, whitening: np.ndarray) -> np.ndarray:
+        """Return the information matrix J' W J from dense factors of J, for a small problem."""
         parameters, drive = self.problem.parameters, self.drive.view(float)
         gain = self._gain(parameters.free_ohm(np.eye(len(parameters))))
         half = np.zeros((len(gain), len(gain)))
@@ -162,6 +212,7 @@ class Jacobian:
 
 
 def _is_small(problem: Problem) -> bool:
+    """Return whether the problem is so small that J' W J is quickest from dense factors of J."""
     entries = len(problem.parameters) * problem.rows.count * (problem.circuit.loads + 3)
     return entries <= SMALL_ENTRIES
 
@@ -172,10 +223,10 @@ def _times_real(values: np.ndarray, real: np.ndarray) -> np.ndarray:
 
 
 def _at_even_source(problem: Problem, drive: np.ndarray) -> np.ndarray:
-    """The currents as they would be if the source's phases were alike.
+    """Return `drive` with the load currents as they would be if the source's phases were alike.
 
-    Its unbalance is fitted to the residuals. Left in, it would pass for unbalanced demand that
-    explains them, and inflate a zero sequence that no metered current shows.
+    The source's unbalance is fitted to the residuals. Left in, it would pass for unbalanced demand
+    that explains them, and inflate a zero sequence that no metered current shows.
     """
     circuit = problem.circuit
     supply, even = circuit.grid.supply, drive.astype(np.complex64, order="C")
@@ -192,33 +243,43 @@ def _at_even_source(problem: Problem, drive: np.ndarray) -> np.ndarray:
 
 
 def alike_bands(problem: Problem) -> list[tuple[int, np.ndarray]]:
-    """Bands whose errors differ only by a factor are worked out as one, with that factor as a
-    weight on their coefficients."""
-    sharpness = problem.mean_sharpness
+    """Group the bands of time scales whose error covariances differ only by a factor.
+
+    For each group, return its first band and a weight for every Haar coefficient: its precision
+    relative to that band's, or 0 outside the group. A group is then worked out as one band.
+    """
+    precision = problem.mean_sharpness
     if _is_small(problem):  # each band by itself, as in its information
-        band_of = np.arange(len(sharpness)).repeat(problem.scales.counts)
-        bands = [band for band, _ in problem.scales.bands() if sharpness[band].any()]
+        band_of = np.arange(len(precision)).repeat(problem.scales.counts)
+        bands = [band for band, _ in problem.scales.bands() if precision[band].any()]
         return [(band, (band_of == band) * 1.0) for band in bands]
-    highest = sharpness.max(axis=0)
+    highest = precision.max(axis=0)
     seen = highest > 1e-5 * np.median(highest)
-    logs = np.log(sharpness[:, seen] + 1e-300)
+    logs = np.log(precision[:, seen] + 1e-300)
     groups: list[tuple[int, np.ndarray]] = []
-    for band, own in problem.scales.bands():
-        if not sharpness[band].any():
+    for band, in_band in problem.scales.bands():
+        if not precision[band].any():
             continue
         for first, weight in groups:
             ratio = logs[band] - logs[first]
-            if ratio.max() - ratio.min() < 8 * ALIKE and ratio.std() < ALIKE:
-                weight[own] = np.exp(ratio.mean())
+            if (
+                ratio.max() - ratio.min() < 8 * ALIKE_WEIGHTS_STD
+                and ratio.std() < ALIKE_WEIGHTS_STD
+            ):
+                weight[in_band] = np.exp(ratio.mean())
                 break
         else:
             groups.append((band, np.zeros(len(problem.scales.step))))
-            groups[-1][1][own] = 1
+            groups[-1][1][in_band] = 1
     return groups
 
 
 def _gram(parts: np.ndarray) -> np.ndarray:
-    """[real or imaginary, term, real or imaginary, term]"""
+    """Return the inner products of vectors whose real parts are stacked above their imaginary
+    parts.
+
+    The result is [real or imaginary, term, real or imaginary, term].
+    """
     count = len(parts) // 2
     return (parts @ parts.T).reshape(2, count, 2, count)
 
@@ -226,7 +287,12 @@ def _gram(parts: np.ndarray) -> np.ndarray:
 def _add_products(
     rr: np.ndarray, xx: np.ndarray, rx: np.ndarray, a: np.ndarray, c: np.ndarray
 ) -> None:
-    """Adds the products of Re(a c) and Im(a c), in strips that stay in the processor's cache."""
+    """Add the inner products of Re(a c) and Im(a c), [term, term], to `rr`, `xx` and `rx` in place.
+
+    `rr` is real with real, `xx` imaginary with imaginary, and `rx` real with imaginary. `a` and `c`
+    are the Gram matrices of the two factors, as from `_gram`. The work is done in strips that stay
+    in the processor's cache.
+    """
     height = max(1, 20_000 // len(rr))
     for top in range(0, len(rr), height):
         strip = slice(top, top + height)
@@ -237,10 +303,12 @@ def _add_products(
         rx[strip] += a00 * c01 + a01 * c00 - a10 * c11 - a11 * c10
 
 
-def _terms(problem: Problem) -> Terms:
-    """Each term's segment and vector u, and [parameter, term]: its R and -X per unit of theta.
+def _rank_one_terms(problem: Problem) -> Terms:
+    """Write each parameter's impedance matrix as a sum of rank-one terms z u u'.
 
-    In Clarke's components a transposed matrix is diagonal, and so needs three terms and not six.
+    Return each term's segment, its vector u, and two sparse matrices [parameter, term]: its R and
+    its -X per unit of the parameter. In Clarke's components a transposed matrix is diagonal, and so
+    needs three terms and not six.
     """
     parameters, circuit = problem.parameters, problem.circuit
     basis_ohm = circuit.expanded(parameters.basis_ohm, parameters.segment)
@@ -254,9 +322,10 @@ def _terms(problem: Problem) -> Terms:
     largest_ohm = np.abs(size_ohm).max(axis=1, keepdims=True)
     parameter, pair = np.nonzero(np.abs(size_ohm) > 1e-9 * largest_ohm)
     terms, place = np.unique(parameters.segment[parameter] * len(first) + pair, return_inverse=True)
-    segment, own = np.divmod(terms, len(first))
+    segment, term_pair = np.divmod(terms, len(first))
     vectors = (
-        frames[segment, first[own]] + frames[segment, second[own]] * (first != second)[own, None]
+        frames[segment, first[term_pair]]
+        + frames[segment, second[term_pair]] * (first != second)[term_pair, None]
     )
     shape, size_ohm = (len(parameters), len(terms)), size_ohm[parameter, pair]
     r, x = (

@@ -13,10 +13,10 @@ from ...errors import ConvergenceError
 from ...problem.problem import Problem, Solution
 from ..qp import SLACK, Quadratic, solve_qp
 from .jacobian import Jacobian
-from .state import Flow, State, flow_at, pull_of, state_at, state_of
+from .state import Flow, State, flow_at, state_at, state_of, weighted_residual_of
 
-MAX_ITERATIONS = 60
-HALVINGS = 4
+MAX_ITERATIONS = 60  # a nearly linear problem needs a few; so many mean a wrong model
+MAX_HALVINGS = 4  # if a sixteenth of a step gains nothing, its direction is at fault
 # A move of the source changes the drops by the same share; it is settled when that is lost in
 # the noise. Drops are rarely above a twentieth of the voltage.
 SETTLED_SOURCE_STD = 0.5
@@ -26,45 +26,57 @@ _JACOBIANS: WeakKeyDictionary[Flow, Jacobian] = WeakKeyDictionary()
 
 @dataclass(frozen=True, eq=False)
 class Curvature:
-    """The readings' Hessian on theta, without the prior. It serves while the weights hold still."""
+    """The readings' Hessian by theta, without the prior. It serves until the weights change."""
 
     information: np.ndarray
-    sharpness: np.ndarray  # of the error model that it was worked out under
+    cause_precision: np.ndarray  # [band, cause], of the error model that it was worked out under
 
     def times(self, share: float) -> Curvature:
-        return Curvature(share * self.information, self.sharpness)
+        """Return this Hessian times `share`, as for a fit to that share of the time steps."""
+        return Curvature(share * self.information, self.cause_precision)
 
 
 @dataclass(frozen=True, eq=False)
 class Fit(Solution):
-    """A solution with what is needed to judge it."""
+    """A solution for the impedances, with the residuals, gradient and Hessian that judge it."""
 
     problem: Problem
     state: State
     curvature: Curvature
-    score: np.ndarray  # the readings' gradient
+    score: np.ndarray  # the gradient by theta of the readings' loss, without the prior
     posterior: Quadratic  # the information and the prior together
 
     @property
     def information(self) -> np.ndarray:
+        """Return the readings' information matrix J' W J on the parameters, without the prior."""
         return self.curvature.information
 
     @cached_property
     def jacobian(self) -> Jacobian:
+        """Return the Jacobian of the modelled readings by the impedance parameters, at this
+        solution.
+        """
         return _jacobian(self.problem, self.state)
 
     @cached_property
     def pull(self) -> np.ndarray:
-        return pull_of(self.problem, self.state.whitened)
+        """Return the weighted residuals W r, [Haar coefficient, row], with outliers clipped by the
+        loss.
+
+        They are the loss's gradient by the residuals.
+        """
+        return weighted_residual_of(self.problem, self.state.whitened)
 
     @cached_property
     def residual(self) -> np.ndarray:
-        """[step, row]: reading minus model at the fitted source, with gaps filled."""
+        """Return reading minus model, [step, row], at the fitted source voltage and with gaps
+        filled.
+        """
         return self.state.residual - (self.source_pu - 1) @ self.problem.errors.causes.source_gain.T
 
     @cached_property
     def offsets(self) -> np.ndarray:
-        """By row: what the meter reads too high."""
+        """Return, by row, the constant by which the meter reads too high: its mean residual."""
         return self.problem.errors.causes.averaging @ self.residual.mean(axis=0)
 
 
@@ -76,10 +88,13 @@ def solve(
     tolerance: float = 0.05,
     curvature: Curvature | None = None,
 ) -> Fit:
-    """Stops when a further step would gain less than `tolerance`; 0.5 is one standard deviation.
+    """Fit the impedances by Gauss-Newton steps within the constraints, from `start_ohm` or the
+    record.
 
-    `near` is a state or a flow on the same steps, and `curvature` that of a like problem: both
-    only save work. Raises ConvergenceError where the lines cannot carry the demand.
+    Stop when a further step would gain less log likelihood than `tolerance`; 0.5 is one standard
+    deviation. `near` is a state or a flow on the same steps, and `curvature` that of a like
+    problem: both only save work. Raise ConvergenceError if the lines cannot carry the demand, or
+    the steps do not converge.
     """
     began, parameters, prior = time.perf_counter(), problem.parameters, problem.prior
     tolerance *= max(1, len(parameters) / 50)  # the posterior spans half a unit for each unknown
@@ -93,21 +108,22 @@ def solve(
     for _ in range(MAX_ITERATIONS):
         if jacobian is None:
             break
-        score = -jacobian.gradient(pull_of(problem, state.whitened))
+        score = -jacobian.gradient(weighted_residual_of(problem, state.whitened))
         gradient = score + prior.precision @ (theta - parameters.recorded)
         room = np.minimum(problem.constraints.lower - problem.constraints.matrix @ theta, 0)
         step = posterior.minimum(stretch * gradient, problem.constraints.matrix, room)
         if -gradient @ step / 2 < tolerance:
             break
-        if (moved := _downhill(problem, theta, state, step)) is None:
+        if (moved := _line_search(problem, theta, state, step)) is None:
             break  # what is left to gain is below the Jacobian's accuracy
         theta, state, gain = moved
-        # Among outliers the loss is a line, and the Hessian far too stiff.
+        # Among outliers the loss is a line, and the Hessian far too stiff. A gain well above the
+        # parabola's (half the slope) shows that, and the next step is made longer.
         stretch = 2 * stretch if gain > -0.7 * gradient @ step else max(stretch / 2, 1)
         jacobian = _jacobian(problem, state)
         # A method that cannot fit leaves a vast objective, of which a small share is nothing.
         if gain < max(tolerance, 1e-4 * (state.objective - state.whitened.size)):
-            score = -jacobian.gradient(pull_of(problem, state.whitened))
+            score = -jacobian.gradient(weighted_residual_of(problem, state.whitened))
             break
     else:
         raise ConvergenceError(
@@ -130,26 +146,34 @@ def solve(
 
 
 def _jacobian(problem: Problem, state: State) -> Jacobian:
+    """Return the Jacobian of the readings by the parameters at this state, cached by power flow."""
     if state.flow not in _JACOBIANS:
         _JACOBIANS[state.flow] = Jacobian(problem, state.response, state.volts, state.drive)
-    return _JACOBIANS[state.flow].under(problem)
+    return _JACOBIANS[state.flow].for_problem(problem)
 
 
 def _objective(problem: Problem, theta: np.ndarray, state: State) -> float:
-    away = theta - problem.parameters.recorded
-    return float(state.objective + away @ problem.prior.precision @ away / 2)
+    """Return the objective: the state's loss plus the prior's penalty on theta's distance from
+    record.
+    """
+    correction = theta - problem.parameters.recorded
+    return float(state.objective + correction @ problem.prior.precision @ correction / 2)
 
 
 def settled_state(problem: Problem, z_ohm: np.ndarray, near: State | Flow | None = None) -> State:
-    """Return the state at these impedances, from the flow of `near` itself where that serves."""
+    """Return the state at these impedances, with the source voltage fitted until it settles.
+
+    The power flow of `near` is reused if it is still valid, and is otherwise the start.
+    """
     flow, gaps = (near.flow, near.gaps) if isinstance(near, State) else (near, None)
     if flow is None or not flow.serves(problem, z_ohm):
         source_pu = np.ones((problem.steps, 3)) if near is None else near.source_pu
         flow = flow_at(problem, problem.circuit.response(z_ohm), source_pu, flow)
-    return _settled(problem, state_of(problem, flow, gaps))
+    return _settle_source(problem, state_of(problem, flow, gaps))
 
 
-def _settled(problem: Problem, state: State) -> State:
+def _settle_source(problem: Problem, state: State) -> State:
+    """Repeat the power flow at the fitted source voltage until that settles; return the state."""
     noise_pu = problem.mean_noise_volt / problem.circuit.grid.supply.nominal_volt
     for _ in range(8):
         if state.source_move_pu < SETTLED_SOURCE_STD * noise_pu:
@@ -158,18 +182,21 @@ def _settled(problem: Problem, state: State) -> State:
     return state
 
 
-def _downhill(
+def _line_search(
     problem: Problem, theta: np.ndarray, state: State, step: np.ndarray
 ) -> tuple[np.ndarray, State, float] | None:
-    """The first of the step and its halves that lowers the objective, with what it gains."""
+    """Halve `step` until it lowers the objective (a backtracking line search).
+
+    Return the new theta, its state and the objective's fall, or None if no length lowers it.
+    """
     before = _objective(problem, theta, state)
-    for halving in range(HALVINGS + 1):
+    for halving in range(MAX_HALVINGS + 1):
         trial = theta + step / 2**halving
         response = problem.circuit.response(problem.parameters.impedance_ohm(trial))
         try:
             # At the same source, the two objectives differ by the step alone.
             flow = flow_at(problem, response, state.flow.source_pu, state.flow)
-            moved = _settled(problem, state_of(problem, flow, state.gaps))
+            moved = _settle_source(problem, state_of(problem, flow, state.gaps))
         except ConvergenceError:  # the step went past what the lines can carry
             continue
         if (gain := before - _objective(problem, trial, moved)) > 0:
@@ -180,6 +207,11 @@ def _downhill(
 def _first_state(
     problem: Problem, start_ohm: np.ndarray | None, near: State | Flow | None
 ) -> tuple[np.ndarray, State]:
+    """Return a feasible starting theta, near `start_ohm` or else the record, and its state.
+
+    Theta is halved until the power flow converges. Raise ConvergenceError if the bounds forbid
+    that.
+    """
     parameters, constraints = problem.parameters, problem.constraints
     theta = parameters.recorded if start_ohm is None else parameters.nearest(start_ohm)
     room = constraints.lower - constraints.matrix @ theta

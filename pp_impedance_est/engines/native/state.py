@@ -1,4 +1,4 @@
-"""The state and the residuals at given impedances."""
+"""Works out the state and the residuals at given impedances."""
 
 from __future__ import annotations
 
@@ -11,15 +11,19 @@ from ...network.circuit import Response, voltage_rises
 from ...problem.errors.loss import mean_curvature, total_cost, whitened_cost, whitened_slope
 from ...problem.problem import Problem
 
-MOST_GAP_STEPS = 25
-GAP_GAIN = 1e-5  # of the objective; conjugate gradients stop when a step gains less
-FLOW_ERROR = 3e-3  # of the sharpest meter's noise
-FLOW_SLACK = 5.0  # times that error, which a flow may have that was made under other weights
+MOST_GAP_STEPS = 25  # each solve of the gaps starts from the last, so it need not finish
+# Per reading. Noise gives each about 0.5, so conjugate gradients stop when a step gains less.
+GAP_GAIN = 1e-5
+# Of the most precise meter's noise, so that the power flow's error is lost in the residuals.
+FLOW_ERROR_STD = 3e-3
+# A flow that was made under other weights is reused with up to this times that error, which is
+# still negligible.
+FLOW_SLACK = 5.0
 
 
 @dataclass(frozen=True, eq=False)
 class Flow:
-    """A power flow. No error model is part of it, so it serves under any."""
+    """A power flow over many time steps. No error model is part of it, so it serves under any."""
 
     response: Response
     s_va: np.ndarray
@@ -31,7 +35,7 @@ class Flow:
     tolerance_volt: float
 
     def on(self, places: np.ndarray) -> Flow:
-        """Return it on some of its steps."""
+        """Return this power flow on a subset of its time steps, given by their positions."""
         tables = self.s_va, self.source_pu, self.rise_volt, self.volts, self.drive, self.modelled
         s_va, source_pu, rise_volt, volts, drive, modelled = (
             table.take(places, axis=0) for table in tables
@@ -41,7 +45,9 @@ class Flow:
         )
 
     def serves(self, problem: Problem, z_ohm: np.ndarray) -> bool:
-        """Return whether it is the flow of this problem at these impedances, and exact enough."""
+        """Return whether this power flow is that of `problem` at these impedances, and exact
+        enough.
+        """
         return (
             self.response.circuit is problem.circuit
             and self.tolerance_volt < FLOW_SLACK * _tolerance_volt(problem)
@@ -52,6 +58,8 @@ class Flow:
 
 @dataclass(frozen=True, eq=False)
 class State:
+    """A power flow with its fitted source voltage and missing readings, and the residuals left."""
+
     flow: Flow  # at nearly this source
     loss: str
     source_pu: np.ndarray  # [step, phase]
@@ -64,35 +72,51 @@ class State:
 
     @property
     def response(self) -> Response:
+        """Return the circuit's linear response to load currents and source, at this state's
+        impedances.
+        """
         return self.flow.response
 
     @property
     def volts(self) -> np.ndarray:
+        """Return the complex voltages at the loads and voltmeters, [step, port], in volts."""
         return self.flow.volts
 
     @property
     def drive(self) -> np.ndarray:
+        """Return [step, drive]: the complex load currents in amperes, then the three source
+        phasors.
+        """
         return self.flow.drive
 
     @cached_property
     def cost(self) -> np.ndarray:
-        """Return the loss by coefficient."""
+        """Return the loss of the whitened residuals for each Haar coefficient, summed over the
+        meters.
+        """
         return np.einsum("nm->n", whitened_cost(self.loss, self.whitened))
 
     @cached_property
     def curvature(self) -> float:
-        """Return the loss's mean one: that of the parabolas which touch it from above."""
+        """Return the robust loss's mean weight, slope over residual, which is 1 for least squares.
+
+        It is the mean curvature of the parabolas that touch the loss from above.
+        """
         return mean_curvature(self.loss, self.whitened)
 
 
 def _tolerance_volt(problem: Problem) -> float:
-    return FLOW_ERROR / problem.errors.sharpest
+    """Return the power flow's tolerance in volts: a small share of the best meter's noise."""
+    return FLOW_ERROR_STD / problem.errors.sharpest
 
 
 def flow_at(
     problem: Problem, response: Response, source_pu: np.ndarray, near: Flow | None = None
 ) -> Flow:
-    """Return the power flow at this source. `near` is one on the same steps, and saves work."""
+    """Solve the power flow of all time steps at the source magnitudes `source_pu`, [step, phase].
+
+    `near` is a flow on the same steps, and only saves work.
+    """
     source_volt, tolerance_volt = (
         source_pu * problem.circuit.grid.supply.v_volt,
         _tolerance_volt(problem),
@@ -109,14 +133,20 @@ def flow_at(
 
 
 def state_at(problem: Problem, response: Response, near: State | None) -> State:
-    """One power flow, at the source of `near`, and then the best gaps and source for it."""
+    """Run one power flow, then fit the source and the missing readings, and return that state.
+
+    The flow is at the source of `near`, or at the nominal source if that is None.
+    """
     if near is None:
         return state_of(problem, flow_at(problem, response, np.ones((problem.steps, 3))))
     return state_of(problem, flow_at(problem, response, near.source_pu, near.flow), near.gaps)
 
 
 def state_of(problem: Problem, flow: Flow, near_gaps: np.ndarray | None = None) -> State:
-    """Return the best gaps and source for this flow."""
+    """Fit the source voltage and the missing readings to this power flow, and return the state.
+
+    `near_gaps` is a start for the missing values.
+    """
     errors, scales = problem.errors, problem.scales
     residual = (flow.source_pu - 1) @ errors.causes.source_gain.T
     residual += problem.value - flow.modelled
@@ -124,7 +154,7 @@ def state_of(problem: Problem, flow: Flow, near_gaps: np.ndarray | None = None) 
     if gaps.size:
         if near_gaps is not None and near_gaps.shape == gaps.shape:
             gaps = near_gaps * (problem.gaps.std > 0)
-        gaps, gap_cost = _best_gaps(problem, residual, gaps)
+        gaps, gap_cost = _fit_gaps(problem, residual, gaps)
         residual += gaps @ problem.gaps.gain.T
     coefficients = scales.matrix @ residual
     whitened = scales.times(errors.whitening, coefficients)
@@ -145,52 +175,62 @@ def state_of(problem: Problem, flow: Flow, near_gaps: np.ndarray | None = None) 
 
 
 def mean_over_steps(table: np.ndarray) -> np.ndarray:
-    """Return the mean of each column, as a product: NumPy's own is slow on a narrow table."""
+    """Return the mean of each column, as a product: NumPy's mean is slow on a narrow table."""
     return np.full(len(table), 1 / len(table)) @ table
 
 
-def pull_of(problem: Problem, whitened: np.ndarray) -> np.ndarray:
-    """[coefficient, row]: the gradient of the loss by the residual."""
+def weighted_residual_of(problem: Problem, whitened: np.ndarray) -> np.ndarray:
+    """Return the loss's gradient by the residuals, [Haar coefficient, row], from the whitened ones.
+
+    For least squares that is W r. A robust loss clips the outliers first.
+    """
     slope = whitened_slope(problem.loss, whitened)
     return problem.scales.times(problem.errors.whitening.transpose(0, 2, 1), slope)
 
 
-def _best_gaps(
-    problem: Problem, residual: np.ndarray, gaps: np.ndarray
-) -> tuple[np.ndarray, float]:
-    """Conjugate gradients on the parabola that touches the loss from above."""
+def _fit_gaps(problem: Problem, residual: np.ndarray, gaps: np.ndarray) -> tuple[np.ndarray, float]:
+    """Fit the missing readings and the errors of guessed powers, starting from `gaps`.
+
+    Return their values, [step, column], and their cost under their prior. The method is conjugate
+    gradients on the parabola that touches the loss from above.
+    """
     scales, whitening, gain = problem.scales, problem.errors.whitening, problem.gaps.gain
     step, column = np.nonzero(problem.gaps.std)
     prior = problem.gaps.std[step, column] ** -2
     diagonal = (scales.counts @ problem.gap_precision / problem.steps)[column] + prior
 
-    def spread(values: np.ndarray) -> np.ndarray:
+    def as_table(values: np.ndarray) -> np.ndarray:
+        """Return a table, [step, column], with these values at the gaps and zeros elsewhere."""
         table = np.zeros_like(gaps)
         table[step, column] = values
         return table
 
-    def whitened(rows: np.ndarray) -> np.ndarray:
+    def whiten(rows: np.ndarray) -> np.ndarray:
+        """Return residuals, [step, row], as whitened Haar coefficients, [coefficient, row]."""
         return scales.times(whitening, scales.matrix @ rows)
 
-    def gathered(slope: np.ndarray) -> np.ndarray:
-        pull = scales.inverse @ scales.times(whitening.transpose(0, 2, 1), slope)
-        return (pull @ gain)[step, column]
+    def gradient_by_gap(slope: np.ndarray) -> np.ndarray:
+        """Return the loss's gradient by each missing value, given its slope by the whitened
+        residuals.
+        """
+        by_row = scales.inverse @ scales.times(whitening.transpose(0, 2, 1), slope)
+        return (by_row @ gain)[step, column]
 
     values = gaps[step, column]
-    start = whitened(residual + gaps @ gain.T)
+    start = whiten(residual + gaps @ gain.T)
     slope = whitened_slope(problem.loss, start)
     # From a rough guess, the residuals in the gaps are no outliers but unknowns.
     weight = (
         np.divide(slope, start, out=np.ones_like(start), where=start != 0) if values.any() else 1
     )
-    descent = -gathered(weight * start) - prior * values
+    descent = -gradient_by_gap(weight * start) - prior * values
     direction, size = descent / diagonal, descent @ (descent / diagonal)
     for _ in range(MOST_GAP_STEPS):
         if size < GAP_GAIN * start.size:
             break
-        curved = gathered(weight * whitened(spread(direction) @ gain.T)) + prior * direction
+        curved = gradient_by_gap(weight * whiten(as_table(direction) @ gain.T)) + prior * direction
         length = size / (direction @ curved)
         values, descent = values + length * direction, descent - length * curved
         size, before = descent @ (descent / diagonal), size
         direction = descent / diagonal + size / before * direction
-    return spread(values), float(prior @ values**2 / 2)
+    return as_table(values), float(prior @ values**2 / 2)

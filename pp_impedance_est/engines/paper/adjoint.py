@@ -1,4 +1,4 @@
-"""Exact gradients of the rows, from the power flow run backwards."""
+"""Exact gradients of the modelled readings, from the adjoint power flow."""
 
 from __future__ import annotations
 
@@ -13,29 +13,31 @@ def adjoint(
     response: Response,
     volts: np.ndarray,
     drive: np.ndarray,
-    pull: np.ndarray,
+    row_weights: np.ndarray,
     precision: float = 3e-4,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Gradients of sum(pull * rows) by port voltage and by drive, as d/dRe + j d/dIm.
+    """Return the gradients of sum(row_weights * modelled readings), by the adjoint power flow.
 
-    Loads at constant power answer a change of voltage with a change of current, so this takes
-    the same few sweeps as the power flow, backwards.
+    The first is by port voltage, [step, port], and the second by load current and source phasor,
+    [step, drive]; both as d/dRe + j d/dIm. Loads at constant power answer a change of voltage with
+    a change of current, so this takes the same few sweeps as the power flow, backwards, to the
+    relative accuracy `precision`.
     """
     rows, loads = problem.rows, problem.circuit.loads
     count = len(rows.port)
-    by_port = np.zeros(volts.shape, pull.dtype)
+    by_port = np.zeros(volts.shape, row_weights.dtype)
     if len(np.unique(rows.port)) == count:
-        by_port[:, rows.port] = pull[:, :count]
+        by_port[:, rows.port] = row_weights[:, :count]
     else:
-        np.add.at(by_port.T, rows.port, pull[:, :count].T)
+        np.add.at(by_port.T, rows.port, row_weights[:, :count].T)
     by_volt = volts * (by_port / np.abs(volts))
     gain = response.v_gain.conj().astype(volts.dtype)
     by_drive = np.zeros(drive.shape, np.complex64)
     if len(rows.flow_mix):
         flow_gain = response.i_gain[rows.flow_conductor]
-        flow_pull = (pull[:, count:] @ rows.flow_mix).view(complex)
-        np.add.at(by_volt.T, rows.flow_port, flow_pull.T * (flow_gain @ drive.T))
-        by_drive += (flow_pull.conj() * volts[:, rows.flow_port]) @ flow_gain.conj()
+        flow_weights = (row_weights[:, count:] @ rows.flow_mix).view(complex)
+        np.add.at(by_volt.T, rows.flow_port, flow_weights.T * (flow_gain @ drive.T))
+        by_drive += (flow_weights.conj() * volts[:, rows.flow_port]) @ flow_gain.conj()
     # The answer is a small part of the whole, so single precision serves for it.
     feedback = (-drive[:, :loads] / volts[:, :loads].conj()).astype(np.complex64)
     quick_gain = gain[:, :loads].astype(np.complex64)
@@ -51,9 +53,10 @@ def adjoint(
 
 
 def theta_gradient(problem: Problem, response: Response, moments: np.ndarray) -> np.ndarray:
-    """From `moments`, the sum over steps of conj(by_volt) times drive: [port, drive].
+    """Return the gradient by the impedance parameters, from the result of the adjoint power flow.
 
-    By reciprocity, a change of impedance moves the ports by -share' dZ (conductor currents).
+    `moments` is [port, drive]: the sum over steps of conj(gradient by port voltage) times the
+    drive. By reciprocity, a change of impedance moves the ports by -share' dZ (conductor currents).
     """
     parameters = problem.parameters
     shape = (len(parameters.z_fixed_ohm), problem.circuit.conductors, -1)

@@ -1,4 +1,4 @@
-"""Each step's own unknowns: how far its powers and its source deviate from their given values.
+"""The unknowns of each step: how far its powers and its source deviate from their given values.
 
 An array of deviations is [step, column]: POWERS as in `Powers.value`, then the three SOURCE
 magnitudes, then one spare column that pads every step to the same number of unknowns.
@@ -10,18 +10,21 @@ import numpy as np
 
 from ...problem.paper import Problem
 
-POWERS, SOURCE = np.s_[:, :-4], np.s_[:, -4:-1]
+POWERS, SOURCE = np.s_[:, :-4], np.s_[:, -4:-1]  # the columns, as laid out above
 
 
 def no_deviations(problem: Problem) -> np.ndarray:
+    """Return zeros, [step, column], for the powers' and source's deviations from their given
+    values.
+    """
     return np.zeros((problem.steps, problem.powers.value.shape[1] + 4))
 
 
 class StepSystems:
-    """For a run of steps, the factorised Newton system of each one's source and stand-ins.
+    """The factorised Newton system of each time step's source voltage and pseudo-measured powers.
 
-    With G their gain on the rows, W the rows' weights and P their own precision, it is
-    L L' = G' W G + P.
+    With G their gain on the rows, W the rows' weights and P their prior precision, it is L L' = G'
+    W G + P.
     """
 
     def __init__(
@@ -46,23 +49,29 @@ class StepSystems:
         self._columns, self._inverse_root = columns, np.linalg.inv(np.linalg.cholesky(normal))
         self.coupling = self._inverse_root @ weighted  # L^-1 G' W: [step, unknown, row]
         self.is_used = columns < self._width - 1
-        self._pull = _times(self._inverse_root, np.take_along_axis(gradient, columns, 1))
+        self._scaled_gradient = _times(self._inverse_root, np.take_along_axis(gradient, columns, 1))
 
     def step(self, row_change: np.ndarray) -> np.ndarray:
-        """The deviations' Newton step, given what theta's step does to the rows."""
+        """Return the Newton step of the source and the pseudo-measured powers, [step, column].
+
+        `row_change`, [step, row], is what the impedances' step does to the modelled readings.
+        """
         step = np.zeros((len(row_change), self._width))
-        pull = self._pull + _times(self.coupling, row_change)
-        own_step = -_times(self._inverse_root.transpose(0, 2, 1), pull)
-        np.put_along_axis(step, self._columns, own_step, 1)
+        scaled_gradient = self._scaled_gradient + _times(self.coupling, row_change)
+        packed_step = -_times(self._inverse_root.transpose(0, 2, 1), scaled_gradient)
+        np.put_along_axis(step, self._columns, packed_step, 1)
         return step
 
 
 def _times(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+    """Return each time step's matrix times that step's vector: [t, i, j] and [t, j] give [t, i]."""
     return np.einsum("tij,tj->ti", matrices, vectors)
 
 
 def _padded_columns(mask: np.ndarray, spare: int) -> np.ndarray:
-    """The columns that are set in each row, padded with `spare`."""
+    """Return the indices of the true entries in each row of `mask`, padded to one length by
+    `spare`.
+    """
     counts = mask.sum(axis=1)
     index = np.full((len(mask), counts.max(initial=0)), spare)
     index[np.arange(index.shape[1]) < counts[:, None]] = np.nonzero(mask)[1]

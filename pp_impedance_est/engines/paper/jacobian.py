@@ -17,20 +17,21 @@ CACHED_VALUES = 150_000  # about what the processor's cache holds
 
 
 def is_along_paths(problem: Problem) -> bool:
-    """Whether the cheap Jacobian serves.
+    """Return whether the cheap `PathJacobian` serves: for lengths in a radial three-conductor grid.
 
     It is a few percent off. With one length for a segment's R and X that does no harm. But Q
-    follows P closely, so that a free X differs from R by no more than those percent, and the
-    steps along X would be too short by orders of magnitude.
+    follows P closely, so that a free X differs from R by no more than those percent, and the steps
+    along X would be too short by orders of magnitude.
     """
     circuit = problem.circuit
     return problem.length_weight is not None and circuit.grid.radial and circuit.conductors == 3
 
 
 class PathJacobian:
-    """For the rows on one pair of conductors, J[t, m, k] = on_path[m, k] * drop[t, k].
+    """The approximate Jacobian of the voltages by the line lengths, in a radial grid.
 
-    That leaves out the loads' answer to voltage, and the small angles between rows on one phase.
+    For the rows on one pair of conductors, J[t, m, k] = on_path[m, k] * drop[t, k]. That leaves out
+    the loads' answer to voltage, and the small angles between rows on one phase.
     """
 
     def __init__(self, problem: Problem, response: Response) -> None:
@@ -52,13 +53,14 @@ class PathJacobian:
         self._half = below * np.where(below.T, 0.5, 1.0)
 
     def at_steps(self, volts: np.ndarray, drive: np.ndarray) -> None:
+        """Evaluate and store the Jacobian for time steps with these voltages and currents."""
         self._drops = []
         for (rows, _, _), gain in zip(self._groups, self._drop_gains, strict=True):
             mean = volts[:, self._ports[rows]].sum(axis=1, keepdims=True)
             self._drops.append((drive * (mean.conj() / np.abs(mean))).view(float) @ gain)
 
     def gram(self, weight: np.ndarray) -> np.ndarray:
-        """J' W J, for a weight of [step, row]."""
+        """Return J' W J, [parameter, parameter], for the diagonal weights `weight`, [step, row]."""
         half = np.zeros_like(self._half)
         for (rows, seen, path), drop in zip(self._groups, self._drops, strict=True):
             half[np.ix_(seen, seen)] += (drop * (weight[:, rows] @ path)).T @ drop
@@ -66,7 +68,7 @@ class PathJacobian:
         return half + half.T
 
     def projected(self, vectors: np.ndarray, steps: np.ndarray) -> np.ndarray:
-        """[n, parameter]: vectors[n] @ J[steps[n]]"""
+        """Return [n, parameter]: each row vector times its time step's Jacobian, J[steps[n]]."""
         out = np.zeros((len(vectors), len(self._half)))
         for (rows, seen, path), drop in zip(self._groups, self._drops, strict=True):
             out[:, seen] += vectors[:, rows] @ path * drop[steps]
@@ -74,7 +76,10 @@ class PathJacobian:
 
 
 class ExactJacobian:
-    """For any circuit, and with the loads' answer to voltage. Single precision serves for it."""
+    """The Jacobian of the readings by the impedance parameters, for any circuit.
+
+    It includes the loads' answer to voltage. Single precision serves for it.
+    """
 
     def __init__(self, problem: Problem, response: Response) -> None:
         self._problem, self._response = problem, response
@@ -87,6 +92,7 @@ class ExactJacobian:
         self._reach = self._reach.reshape(len(parameters), 2 * circuit.conductors, -1)
 
     def at_steps(self, volts: np.ndarray, drive: np.ndarray) -> None:
+        """Evaluate and store the Jacobian for time steps with these voltages and currents."""
         problem, (count, _, width) = self._problem, self._reach.shape
         self._jacobian = np.empty((len(drive), problem.rows.count, count), np.float32)
         amps = (drive @ self._response.i_gain.T).astype(np.complex64).view(np.float32)
@@ -98,7 +104,11 @@ class ExactJacobian:
             np.matmul(by_volt, moved.transpose(1, 2, 0), out=self._jacobian[steps])
 
     def _by_volt(self, volts: np.ndarray, drive: np.ndarray) -> np.ndarray:
-        """[step, row, real and imaginary part of each port's voltage]"""
+        """Return each modelled reading's derivative by the port voltages, by the adjoint power
+        flow.
+
+        It is [step, row, real and imaginary part of each port's voltage].
+        """
         rows = self._problem.rows.count
         each_row = np.tile(np.eye(rows, dtype=np.float32), (len(drive), 1))
         volts, drive = (part.astype(np.complex64).repeat(rows, axis=0) for part in (volts, drive))
@@ -106,11 +116,14 @@ class ExactJacobian:
         return by_volt.view(np.float32).reshape(-1, rows, 2 * volts.shape[1])
 
     def gram(self, weight: np.ndarray) -> np.ndarray:
-        """J' W J, for a weight of [step, row]."""
+        """Return J' W J, [parameter, parameter], for the diagonal weights `weight`, [step, row]."""
         scaled = (self._jacobian * np.sqrt(weight[:, :, None])).reshape(weight.size, -1)
         return scaled.T @ scaled
 
     def projected(self, vectors: np.ndarray, steps: np.ndarray) -> np.ndarray:
-        """[n, parameter]: vectors[n] @ J[steps[n]], for rising steps."""
+        """Return [n, parameter]: each row vector times its time step's Jacobian, J[steps[n]].
+
+        `steps` must be sorted.
+        """
         bounds = pairwise(np.searchsorted(steps, np.arange(len(self._jacobian) + 1)))
         return np.vstack([vectors[a:b] @ self._jacobian[t] for t, (a, b) in enumerate(bounds)])

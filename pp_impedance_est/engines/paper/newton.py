@@ -16,15 +16,20 @@ from .objective import Objective, Point
 from .rounding import Rounded
 from .system import System
 
-MAX_ITERATIONS = 300
+MAX_ITERATIONS = 300  # generous, since each of the five roundings needs several steps
 TOLERANCE = 0.01  # a step that gains less is not taken; 0.5 is one standard deviation
-MOST_NOISE = 1.0  # of the objective per reading; noise alone gives at most 0.8
+MAX_NOISE_COST = 1.0  # of the objective per reading; noise alone gives at most 0.8
 MISFIT_SHARE = 1e-4  # of what a method cannot fit anyway: a smaller gain means nothing either
-FIRST_DAMPING, LEAST_DAMPING, MOST_DAMPING = 1.0, 1e-4, 1e12  # added to theta's curvature
+# Added to theta's curvature. The least keeps unobserved parameters solvable, and at the most no
+# step moves any more, so the solve has failed.
+FIRST_DAMPING, MIN_DAMPING, MAX_DAMPING = 1.0, 1e-4, 1e12
 
 
 def solve(problem: Problem) -> Solution:
-    """From the recorded impedances. Raises ConvergenceError if it does not reach an optimum."""
+    """Solve the problem of Vanin et al. by damped Newton steps from the recorded impedances.
+
+    Raise ConvergenceError if no optimum is reached.
+    """
     began, parameters = time.perf_counter(), problem.parameters
     objective = Objective(problem, TOLERANCE)
     best = _descend(objective)
@@ -39,6 +44,11 @@ def solve(problem: Problem) -> Solution:
 
 
 def _descend(objective: Objective) -> Point:
+    """Minimise the objective by damped Newton steps within the constraints, and return the optimum.
+
+    Its absolute values are rounded off, by less and less. Raise ConvergenceError if the iterations
+    or the damping reach their limit.
+    """
     problem, matrix = objective.problem, objective.problem.constraints.matrix
     point, rounded, damping = _first_point(objective), Rounded(objective), FIRST_DAMPING
     programmes = SequentialQP(matrix)
@@ -47,20 +57,20 @@ def _descend(objective: Objective) -> Point:
         system, gradient, hessian = rounded.expansion(point)
         hessian.flat[:: len(hessian) + 1] += damping
         room = np.minimum(problem.constraints.lower - matrix @ point.theta, 0)
-        with suppress(ConvergenceError):  # very sharp readings cancel digits; damping restores them
+        with suppress(ConvergenceError):  # precise readings cancel digits; damping restores them
             step = programmes.minimum(hessian, gradient, room)
             slope = gradient @ step + system.deviations_slope
-            misfit = value - MOST_NOISE * np.count_nonzero(problem.weight)
-            enough = max(TOLERANCE, MISFIT_SHARE * misfit, rounded.blur(value))
+            misfit = value - MAX_NOISE_COST * np.count_nonzero(problem.weight)
+            enough = max(TOLERANCE, MISFIT_SHARE * misfit, rounded.min_useful_gain(value))
             if abs(slope) / 2 < enough and rounded.is_final:
                 return point
             trial, length = _line_search(rounded, system, step, value, slope)
             if length:
-                rounded.moved(point, trial, length)
+                rounded.update_signs(point, trial, length)
                 point = trial
             if abs(slope) / 2 < (10 if length == 1 else 1) * enough:
-                rounded.sharpen()
-        if (damping := _next_damping(damping, length)) > MOST_DAMPING:
+                rounded.shrink_rounding()
+        if (damping := _next_damping(damping, length)) > MAX_DAMPING:
             break
     raise ConvergenceError(
         "The estimation did not converge. Check the topology and the meter names, or try a "
@@ -69,14 +79,21 @@ def _descend(objective: Objective) -> Point:
 
 
 def _next_damping(damping: float, length: float) -> float:
-    """Levenberg and Marquardt's rule: less after a whole step, and more the shorter it was."""
-    return max(damping * (0.1 if length == 1 else 2 / max(length, 0.1)), LEAST_DAMPING)
+    """Return the next Levenberg-Marquardt damping, given the share `length` of the last step taken.
+
+    It falls after a whole step, and rises the more the shorter the step was.
+    """
+    return max(damping * (0.1 if length == 1 else 2 / max(length, 0.1)), MIN_DAMPING)
 
 
 def _line_search(
     rounded: Rounded, system: System, step: np.ndarray, value: float, slope: float
 ) -> tuple[Point, float]:
-    """The first point along the step that is clearly lower, and its share of the step, or 0."""
+    """Backtrack along the Newton step until the objective falls enough (Armijo's rule).
+
+    `value` and `slope` are the objective and its derivative along the step at the start. Return the
+    point and its share of the step, or the starting point and 0 if none is lower.
+    """
     length = 1.0
     for _ in range(12):
         try:
@@ -89,12 +106,16 @@ def _line_search(
             return trial, length
         if slope >= 0:
             break
+        # Go to the minimum of the parabola through both ends, but neither stall nor collapse.
         length *= np.clip(-slope * length / (2 * (change - slope * length)), 0.1, 0.6)
     return system.point, 0.0
 
 
 def _first_point(objective: Objective) -> Point:
-    """Near the record, within the constraints, and with the source fitted in least squares."""
+    """Return a starting point near the recorded impedances and within the constraints.
+
+    A free source is fitted by least squares. Raise ConvergenceError if no power flow converges.
+    """
     problem, theta = objective.problem, objective.problem.parameters.recorded
     matrix, lower = problem.constraints.matrix, problem.constraints.lower
     if (lower - matrix @ theta > SLACK).any():

@@ -13,12 +13,15 @@ from ...problem.rows import row_gains
 from .deviations import POWERS, SOURCE
 from .jacobian import is_along_paths
 
-RUN_VALUES = 6_000_000  # in the largest array of one run of steps
-RUN_STEPS = 500
+# in the largest array of one run of steps, which keeps it to about 50 MB
+RUN_VALUES = 6_000_000
+RUN_STEPS = 500  # longer runs save little of NumPy's overhead, and only take more memory
 
 
 @dataclass(frozen=True, eq=False)
 class Point:
+    """One iterate of the solver: impedance parameters, deviations, and the residuals they give."""
+
     theta: np.ndarray
     deviations: np.ndarray
     response: Response
@@ -28,18 +31,23 @@ class Point:
 
 
 class Objective:
+    """The objective of Vanin et al., as a function of the impedances and each step's deviations."""
+
     def __init__(self, problem: Problem, tolerance: float) -> None:
-        """`tolerance` is the least change of the objective that must be told from error."""
+        """Prepare the objective; `tolerance` is the least change that must be told from error."""
         self.problem, grid = problem, problem.circuit.grid
         self.source_gain = row_gains(problem.circuit, grid.z_ohm, problem.rows)[1]
         self.has_stand_ins = bool(problem.powers.pseudo.any())
         self.runs = _runs(problem)
-        sharpest = problem.weight[:, : problem.rows.voltages].max(initial=1e-3)
+        max_weight = problem.weight[:, : problem.rows.voltages].max(initial=1e-3)
         allowed_std = min(tolerance / np.sqrt(problem.value.size + 1), 0.01)
-        self._tolerance_volt = max(allowed_std / sharpest, 1e-13 * grid.supply.nominal_volt)
+        self._tolerance_volt = max(allowed_std / max_weight, 1e-13 * grid.supply.nominal_volt)
 
     def point(self, theta: np.ndarray, deviations: np.ndarray, near: Point | None = None) -> Point:
-        """Raises ConvergenceError where the lines cannot carry the demand."""
+        """Run the power flow at these parameters and deviations, and return it with its residuals.
+
+        `near` is a warm start. Raise ConvergenceError where the lines cannot carry the demand.
+        """
         problem = self.problem
         if near is not None and np.array_equal(theta, near.theta):
             response = near.response
@@ -60,6 +68,9 @@ class Objective:
         return Point(theta, deviations, response, volts, residual, float(squares / 2))
 
     def value(self, point: Point) -> float:
+        """Return the exact objective: the residuals' loss, and the deviations' and lengths'
+        penalties.
+        """
         problem = self.problem
         total = point.deviations_cost + cost(problem.loss, point.residual).sum()
         if problem.length_weight is not None:
@@ -67,28 +78,39 @@ class Objective:
         return float(total)
 
     def drive(self, point: Point, steps: slice) -> np.ndarray:
+        """Return [step, drive] at this point: complex load currents, then the source phasors."""
         s_va, source_volt = self._inputs(point.deviations, steps)
         return np.hstack([(s_va / point.volts[steps, : s_va.shape[1]]).conj(), source_volt])
 
     def rows_moved(self, change: np.ndarray, steps: slice) -> np.ndarray:
-        """What a change of these steps' source and stand-ins does to their rows, near no load."""
+        """Return how a change of the source and the pseudo-measured powers moves the readings.
+
+        The result is [step, row], linearised near no load.
+        """
         return change[SOURCE] @ self.source_gain.T + self._moved_by_stand_ins(change, steps)
 
     def _moved_by_stand_ins(self, change: np.ndarray, steps: slice) -> np.ndarray | float:
+        """Return how a change of pseudo-measured powers moves the readings, [step, row], or 0."""
         if not self.has_stand_ins:
             return 0.0
         powers = self.problem.powers
         return (change[POWERS] * powers.pseudo[steps]) @ powers.pseudo_gain.T
 
     def _inputs(self, deviations: np.ndarray, steps: slice) -> tuple[np.ndarray, np.ndarray]:
-        """The powers that the network feels, and the source's phasors."""
-        powers, own = self.problem.powers, deviations[steps]
-        felt = powers.value[steps] + own[POWERS] * ~powers.pseudo[steps]
-        return as_va(felt), (1 + own[SOURCE]) * self.problem.circuit.grid.supply.v_volt
+        """Return the power flow's inputs on these steps: the loads' powers in VA, and the source's
+        volts.
+
+        Both are complex and include their `deviations`, except for the pseudo-measured powers.
+        """
+        powers, at_steps = self.problem.powers, deviations[steps]
+        network_power = powers.value[steps] + at_steps[POWERS] * ~powers.pseudo[steps]
+        return as_va(network_power), (
+            1 + at_steps[SOURCE]
+        ) * self.problem.circuit.grid.supply.v_volt
 
 
 def _runs(problem: Problem) -> list[slice]:
-    """Runs of steps that keep the work arrays small."""
+    """Split the time steps into consecutive slices, short enough to keep work arrays small."""
     depth = 3 + problem.powers.pseudo.sum(axis=1).max(initial=0)
     if not is_along_paths(problem):
         depth += problem.rows.count

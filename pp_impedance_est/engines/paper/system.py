@@ -1,4 +1,4 @@
-"""The Newton system on theta around a point, with each step's own unknowns eliminated."""
+"""The Newton system on theta around a point, with the unknowns of single steps eliminated."""
 
 from __future__ import annotations
 
@@ -13,13 +13,14 @@ from .deviations import POWERS, SOURCE, StepSystems
 from .jacobian import ExactJacobian, PathJacobian, is_along_paths
 from .objective import Objective, Point
 
-KEPT_VALUES = 10_000_000  # in the steps' factorised systems that are kept, and not made again
+# The steps' factorised systems are kept up to about 80 MB. Beyond, they are made again when needed.
+MAX_CACHED_VALUES = 10_000_000
 
 
 class System:
-    """What the readings say about theta: an exact gradient, and Gauss-Newton's Hessian.
+    """The Newton system of the impedance parameters: an exact gradient, and Gauss-Newton's Hessian.
 
-    `slope` and `curvature` are the loss's, by residual.
+    `slope` and `curvature` are the loss's first and second derivative by each residual.
     """
 
     def __init__(
@@ -29,50 +30,69 @@ class System:
         self._weight = curvature * self.problem.weight**2
         self._step_systems: list[Callable[[], StepSystems]] = []  # by run; empty if none is needed
         self.metered_step = np.zeros_like(point.deviations)  # of the powers that were read
-        self.deviations_slope = 0.0  # of the objective along their own step, with theta held
+        self.deviations_slope = 0.0  # of the objective along the deviations' step, with theta held
         self.gradient = self._gradient(slope * self.problem.weight)
 
-    def _gradient(self, pull: np.ndarray) -> np.ndarray:
-        """By theta, where the deviations' own step leads."""
+    def _gradient(self, by_row: np.ndarray) -> np.ndarray:
+        """Return the gradient by the impedance parameters, once each step's deviations have
+        adjusted.
+
+        `by_row`, [step, row], is the loss's gradient by the modelled readings. The Newton step of
+        the powers and the source is stored along the way.
+        """
         objective, point, problem = self.objective, self.point, self.problem
         moments, kept = np.zeros_like(point.response.v_gain), 0
         for steps in objective.runs:
             drive, weight = objective.drive(point, steps), self._weight[steps]
             backwards = partial(adjoint, problem, point.response, point.volts[steps], drive)
-            by_volt, by_drive = backwards(pull[steps])
-            gradient = self._by_deviations(steps, pull[steps], by_drive)
+            by_volt, by_drive = backwards(by_row[steps])
+            gradient = self._by_deviations(steps, by_row[steps], by_drive)
             # A metered power is tied far harder to its reading than to anything else, so it takes
-            # a step of its own. Under absolute values that tie holds it on the reading.
+            # a separate step. Under absolute values that tie holds it on the reading.
             if problem.loss != "wlav":
                 variance = problem.powers.std[steps] ** 2 * ~problem.powers.pseudo[steps]
                 self.metered_step[steps][POWERS] = -gradient[POWERS] * variance
                 self.deviations_slope += np.vdot(gradient, self.metered_step[steps])
             if problem.source_std_pu is not None or objective.has_stand_ins:
                 make = partial(StepSystems, problem, steps, objective.source_gain, weight, gradient)
-                self._step_systems.append(cache(make) if kept < KEPT_VALUES else make)
+                self._step_systems.append(cache(make) if kept < MAX_CACHED_VALUES else make)
                 systems = self._step_systems[-1]()
                 kept += systems.coupling.size
-                own_step = systems.step(np.zeros_like(weight))
-                self.deviations_slope += np.vdot(gradient, own_step)
-                by_volt += backwards(weight * objective.rows_moved(own_step, steps))[0]
+                deviations_step = systems.step(np.zeros_like(weight))
+                self.deviations_slope += np.vdot(gradient, deviations_step)
+                by_volt += backwards(weight * objective.rows_moved(deviations_step, steps))[0]
             moments += by_volt.conj().T @ drive
         return theta_gradient(problem, point.response, moments)
 
-    def _by_deviations(self, steps: slice, pull: np.ndarray, by_drive: np.ndarray) -> np.ndarray:
-        problem, powers, own = self.problem, self.problem.powers, self.point.deviations[steps]
+    def _by_deviations(self, steps: slice, by_row: np.ndarray, by_drive: np.ndarray) -> np.ndarray:
+        """Return the objective's gradient by the powers' and the source's deviations, [step,
+        column].
+
+        `by_row` and `by_drive` are the loss's gradients by the modelled readings, and by the load
+        currents and source phasors.
+        """
+        problem, powers, deviations = (
+            self.problem,
+            self.problem.powers,
+            self.point.deviations[steps],
+        )
         by_va = (by_drive[:, :-3] / self.point.volts[steps, : problem.circuit.loads]).conj()
         by_power = np.pad(by_va.view(float), ((0, 0), (0, ANGLES)))
         if self.objective.has_stand_ins:
-            by_power = np.where(powers.pseudo[steps], pull @ powers.pseudo_gain, by_power)
-        gradient = np.zeros_like(own)
-        gradient[POWERS] = by_power + own[POWERS] / powers.std[steps] ** 2
+            by_power = np.where(powers.pseudo[steps], by_row @ powers.pseudo_gain, by_power)
+        gradient = np.zeros_like(deviations)
+        gradient[POWERS] = by_power + deviations[POWERS] / powers.std[steps] ** 2
         if problem.source_std_pu is not None:
             by_source = (by_drive[:, -3:].conj() * problem.circuit.grid.supply.v_volt).real
-            gradient[SOURCE] = by_source + own[SOURCE] / problem.source_std_pu[steps] ** 2
+            gradient[SOURCE] = by_source + deviations[SOURCE] / problem.source_std_pu[steps] ** 2
         return gradient
 
     def hessian(self) -> np.ndarray:
-        """J' W J, less what each step's source and stand-ins can explain (Schur's complement)."""
+        """Return the Gauss-Newton Hessian by the impedance parameters.
+
+        It is J' W J, less what each step's source and pseudo-measured powers can explain (Schur's
+        complement).
+        """
         problem, point = self.problem, self.point
         hessian = np.zeros((len(point.theta), len(point.theta)))
         if not hessian.size:
@@ -90,8 +110,11 @@ class System:
         return hessian
 
     def trial(self, theta_step: np.ndarray, length: float) -> Point:
-        """The point at this share of the step. The source and the stand-ins answer what theta
-        does to the rows, and not what a Jacobian expects of it."""
+        """Return the point that is reached by the share `length` of the Newton step `theta_step`.
+
+        The source and the pseudo-measured powers answer what theta really does to the readings, and
+        not what a Jacobian expects of it.
+        """
         objective, point, weight = self.objective, self.point, self.problem.weight
         deviations = point.deviations + length * self.metered_step
         trial = objective.point(point.theta + length * theta_step, deviations, point)

@@ -14,17 +14,19 @@ Expression = Any
 
 
 def indices(mask: np.ndarray) -> list[tuple[int, ...]]:
-    """Of the entries that are not zero."""
+    """Return the index tuple of each entry of `mask` that is not zero."""
     return [tuple(index) for index in np.argwhere(mask).tolist()]
 
 
 def variable(start: np.ndarray, *sets: Any, **options: Any) -> pyo.Var:
-    """Over the product of the sets, whose members are places in `start`."""
+    """Return a Pyomo variable over the product of `sets`, initialised from the array `start`."""
     return pyo.Var(*sets, initialize=lambda _, *at: float(start[at]), **options)
 
 
 def values(component: Any, *shape: int) -> np.ndarray:
-    """Zero where the component has no entry."""
+    """Return an indexed Pyomo component's values as an array of this shape, with 0 where it has
+    none.
+    """
     array = np.zeros(shape)
     for at, entry in component.items():
         array[at] = pyo.value(entry)
@@ -32,7 +34,7 @@ def values(component: Any, *shape: int) -> np.ndarray:
 
 
 class Matrix:
-    """Constants that multiply variables, without their zeros."""
+    """A sparse matrix of constants that multiplies Pyomo variables, one row at a time."""
 
     def __init__(self, matrix: np.ndarray | sparse.sparray) -> None:
         rows = sparse.csr_array(matrix)
@@ -40,20 +42,26 @@ class Matrix:
         self._constants = rows.data.tolist()
 
     def row_times(self, row: int, entry: Callable[[int], Expression]) -> Expression:
-        """The sum over columns of matrix[row, column] * entry(column)."""
-        own = slice(self._starts[row], self._starts[row + 1])
-        cells = zip(self._columns[own], self._constants[own], strict=True)
+        """Return the Pyomo expression for the sum over columns of matrix[row, column] *
+        entry(column).
+        """
+        in_row = slice(self._starts[row], self._starts[row + 1])
+        cells = zip(self._columns[in_row], self._constants[in_row], strict=True)
         return pyo.quicksum(constant * entry(column) for column, constant in cells if constant)
 
 
-def defined(model: Model, name: str, index: Any, rule: Callable[..., Expression]) -> None:
-    """Adds the variable `name`, and the constraint `name_map` that makes it equal to the rule.
+def add_defined_variable(
+    model: Model, name: str, index: Any, rule: Callable[..., Expression]
+) -> None:
+    """Add to the model the variable `name`, and the constraint `name_map` that it equals `rule`.
 
     Unlike a named expression, it is not written out wherever it is used: the model stays sparse.
     """
     expressions = {at: rule(*at) for at in index}
     start = {at: pyo.value(expression) for at, expression in expressions.items()}
-    own = pyo.Var(list(expressions), initialize=start)
-    model.add_component(name, own)
-    equal = pyo.Constraint(list(expressions), rule=lambda _, *at: own[at] == expressions[at])
+    new_variable = pyo.Var(list(expressions), initialize=start)
+    model.add_component(name, new_variable)
+    equal = pyo.Constraint(
+        list(expressions), rule=lambda _, *at: new_variable[at] == expressions[at]
+    )
     model.add_component(f"{name}_map", equal)

@@ -25,14 +25,19 @@ from .algebra import Expression, Matrix, Model, indices, variable
 EARTH = 3  # the fourth conductor
 
 
-def base_values(model: Model, grid: Grid, s_va: np.ndarray) -> None:
-    """One unit of power is about a phase's mean demand."""
+def set_base_values(model: Model, grid: Grid, s_va: np.ndarray) -> None:
+    """Set the model's per-unit bases: the nominal voltage, and about one phase's mean demand."""
     model.v_base_volt = grid.supply.nominal_volt
     model.s_base_va = max(float(np.abs(s_va).sum(axis=1).mean()) / 3, 1.0)
     model.i_base_amp = model.s_base_va / model.v_base_volt
 
 
-def sets(model: Model, circuit: Circuit, steps: int) -> None:
+def add_sets(model: Model, circuit: Circuit, steps: int) -> None:
+    """Add the index sets of time steps, nodes, conductors and customer terminals to the Pyomo
+    model.
+
+    The names of each segment's lines and the buses' keys are attached too.
+    """
     conductors, nodes = (live.reshape(-1, circuit.conductors) for live in circuit.live)
     model.steps = pyo.RangeSet(0, steps - 1)
     model.nodes = pyo.Set(initialize=indices(nodes), doc="bus, phase")
@@ -45,20 +50,30 @@ def sets(model: Model, circuit: Circuit, steps: int) -> None:
 
 
 def variable_impedance(model: Model, grid: Grid, parameters: Parameters, theta: np.ndarray) -> None:
-    """R + jX = Z_fixed + sum over k of theta_k B_k, in ohms."""
+    """Add the parameters theta as variables, and the segments' R and X in ohms as expressions.
+
+    R + jX = Z_fixed + sum over k of theta_k B_k.
+    """
     model.theta = variable(theta, range(len(theta)))
     fixed_ohm = grid.whole_ohm(parameters.z_fixed_ohm).copy()
     for k in _without_neutral(grid):
         fixed_ohm[k] = bordered(parameters.z_fixed_ohm[k], None)
     basis_ohm = grid.expanded(parameters.basis_ohm, parameters.segment)
     entries = [
-        (k, p, q) for k in range(len(fixed_ohm)) for p, q in product(_live(grid, k), repeat=2)
+        (k, p, q)
+        for k in range(len(fixed_ohm))
+        for p, q in product(_conductors_of(grid, k), repeat=2)
     ]
 
     def entry(part: Callable[[np.ndarray], np.ndarray]) -> pyo.Expression:
+        """Return the Pyomo expressions of all segments' R or X, for `part` np.real or np.imag."""
+
         def rule(_: Model, k: int, p: int, q: int) -> Expression:
-            own = np.flatnonzero((parameters.segment == k) & (part(basis_ohm[:, p, q]) != 0))
-            free = (float(part(basis_ohm[n, p, q])) * model.theta[n] for n in own.tolist())
+            """Return entry (p, q) of segment k's R or X matrix in ohms, as an affine function of
+            theta.
+            """
+            in_entry = np.flatnonzero((parameters.segment == k) & (part(basis_ohm[:, p, q]) != 0))
+            free = (float(part(basis_ohm[n, p, q])) * model.theta[n] for n in in_entry.tolist())
             return float(part(fixed_ohm[k, p, q])) + pyo.quicksum(free)
 
         return pyo.Expression(entries, rule=rule)
@@ -74,7 +89,10 @@ def variable_state(
     s_va: np.ndarray,
     source_pu: np.ndarray,
 ) -> None:
-    """Voltages, currents and powers. They start as the power flow of the values given."""
+    """Add the variables of all voltages, currents, powers and source magnitudes, per unit.
+
+    They start at the power flow of the given impedances, powers and source.
+    """
     response, shape = circuit.response(z_ohm), (len(s_va), -1, circuit.conductors)
     source_volt = source_pu * circuit.grid.supply.v_volt
     volts, drive = power_flow(response, s_va, source_volt, 1e-9 * model.v_base_volt)
@@ -82,6 +100,7 @@ def variable_state(
     i = (drive @ response.i_gain.T).reshape(shape) / model.i_base_amp
 
     def phasor(start: np.ndarray, index: pyo.Set) -> tuple[pyo.Var, pyo.Var]:
+        """Return variables for the real and the imaginary part of a phasor, by step and `index`."""
         return variable(start.real, model.steps, index), variable(start.imag, model.steps, index)
 
     model.u_re, model.u_im = phasor(u, model.nodes)
@@ -95,7 +114,7 @@ def variable_state(
 
 
 def constraint_structure(model: Model, constraints: Constraints) -> None:
-    """C theta >= b: physics, and the user's bounds and shapes."""
+    """Add the linear constraints C theta >= b: physics, and the user's bounds and shapes."""
     matrix, lower = Matrix(constraints.matrix), constraints.lower.tolist()
     model.structure = pyo.Constraint(
         range(len(lower)),
@@ -104,7 +123,7 @@ def constraint_structure(model: Model, constraints: Constraints) -> None:
 
 
 def constraint_kcl(model: Model, circuit: Circuit) -> None:
-    """At each node: currents into lines + currents into customers + Y U = 0."""
+    """Add Kirchhoff's current law at each node and step: I_lines + I_customers + Y U = 0."""
     grid, leaving, drawing = circuit.grid, defaultdict(list), defaultdict(list)
     for k, p in model.conductors:
         leaving[grid.segments[k].from_bus, p].append((1, k))
@@ -114,7 +133,15 @@ def constraint_kcl(model: Model, circuit: Circuit) -> None:
     shunt_pu = (grid.shunt_siemens * model.v_base_volt / model.i_base_amp).tolist()
 
     def kcl(lines: pyo.Var, users: pyo.Var, turn: complex) -> pyo.Constraint:
+        """Return the real (`turn` 1) or imaginary (`turn` -1j) part of Kirchhoff's current law.
+
+        `lines` and `users` are that part of the currents in the lines and into the customers.
+        """
+
         def rule(_: Model, t: int, bus: int, p: int) -> Expression:
+            """Return the equation that the currents leaving conductor p of `bus` at step t add up
+            to 0.
+            """
             total = sum(sign * lines[t, k, p] for sign, k in leaving[bus, p])
             total += sum(sign * users[t, user] for sign, user in drawing[bus, p])
             for q, y in enumerate(shunt_pu[bus][p]):
@@ -130,25 +157,40 @@ def constraint_kcl(model: Model, circuit: Circuit) -> None:
 
 
 def constraint_ohm(model: Model, grid: Grid) -> None:
-    """Along each conductor: U_from - U_to = (R + jX) I. A supply's U_from is its source."""
+    """Add Ohm's law for each conductor and step: U_from - U_to = (R + jX) I.
+
+    A supply's U_from is its source.
+    """
     per_ohm, without_neutral = model.i_base_amp / model.v_base_volt, _without_neutral(grid)
     # At a floating star point the law becomes I = U / Z, with no huge coefficient.
     size = np.abs(per_ohm * grid.whole_ohm(grid.z_ohm).diagonal(0, 1, 2)).clip(min=1).tolist()
 
     def ohm(u: pyo.Var, along: pyo.Var, across: pyo.Var, turn: complex) -> pyo.Constraint:
+        """Return the real (`turn` 1) or imaginary (`turn` -1j) part of Ohm's law for all
+        conductors.
+
+        `u` and `along` are that part of the voltages and currents, and `across` is the currents'
+        other part.
+        """
         sign = -1 if turn == 1 else 1
 
         def difference(t: int, k: int, p: int) -> Expression:
+            """Return the real or imaginary part of U_from - U_to on conductor p of segment k at
+            step t.
+            """
             start, end = grid.segments[k].from_bus, grid.segments[k].to_bus
             if k in grid.supplies:
                 return _behind_supply(model, grid, t, k, p, turn) - u[t, end, p]
             return (u[t, start, p] if (start, p) in model.nodes else 0) - u[t, end, p]
 
         def rule(_: Model, t: int, k: int, p: int) -> Expression:
+            """Return the equation U_from - U_to = Z I, in one part, for conductor p of segment k at
+            step t.
+            """
             drop = per_ohm * sum(
                 model.r_ohm[k, p, q] * along[t, k, q]
                 + sign * model.x_ohm[k, p, q] * across[t, k, q]
-                for q in _live(grid, k)
+                for q in _conductors_of(grid, k)
             )
             if k not in without_neutral:
                 return (difference(t, k, p) - drop) / size[k][p] == 0
@@ -165,9 +207,10 @@ def constraint_ohm(model: Model, grid: Grid) -> None:
 
 
 def constraint_magnitude_map(model: Model, circuit: Circuit) -> None:
-    """|U|^2 = U_re^2 + U_im^2 at each voltmeter."""
+    """Add the constraint |U|^2 = U_re^2 + U_im^2 for each voltmeter and step."""
 
     def rule(_: Model, t: int, port: int) -> Expression:
+        """Return the equation |U|^2 = U_re^2 + U_im^2 for the voltage at `port` at step t."""
         re, im = _port_voltage(model, circuit, t, port)
         return model.u_mag[t, port] ** 2 == re**2 + im**2
 
@@ -175,9 +218,12 @@ def constraint_magnitude_map(model: Model, circuit: Circuit) -> None:
 
 
 def constraint_power_map(model: Model, circuit: Circuit) -> None:
-    """P + jQ = U conj(I) at each customer's terminal."""
+    """Add the constraint P + jQ = U conj(I) for each customer's terminal and step."""
 
     def rule(_: Model, t: int, column: int) -> Expression:
+        """Return the equation for a customer's P (even `column`) or Q (odd) as U conj(I), at step
+        t.
+        """
         user, reactive = divmod(column, 2)
         current = model.user_re[t, user], model.user_im[t, user]
         voltage = _port_voltage(model, circuit, t, user)
@@ -187,16 +233,21 @@ def constraint_power_map(model: Model, circuit: Circuit) -> None:
 
 
 def modelled_rows(model: Model, circuit: Circuit, rows: Rows) -> Callable[[int, int], Expression]:
-    """By step and row: what the meter should read, in volts, watts or vars."""
+    """Return a function of step and row that gives the expression for what that meter should read.
+
+    The readings are in volts, watts or vars.
+    """
     flow_mix = Matrix(rows.flow_mix)
 
     def flow(t: int, column: int) -> Expression:
+        """Return the per-unit P (even `column`) or Q (odd) in a metered conductor at step t."""
         k, reactive = divmod(column, 2)
         at = (t, *divmod(int(rows.flow_conductor[k]), circuit.conductors))
         voltage = _port_voltage(model, circuit, t, rows.flow_port[k])
         return _power(voltage, (model.i_re[at], model.i_im[at]), reactive)
 
     def modelled(t: int, row: int) -> Expression:
+        """Return, as an expression, what channel `row` should read at step t, in V, W or var."""
         if row < rows.voltages:
             return model.v_base_volt * model.u_mag[t, int(rows.port[row])]
         return model.s_base_va * flow_mix.row_times(row - rows.voltages, lambda k: flow(t, k))
@@ -204,18 +255,23 @@ def modelled_rows(model: Model, circuit: Circuit, rows: Rows) -> Callable[[int, 
     return modelled
 
 
-def _live(grid: Grid, segment: int) -> tuple[int, ...]:
+def _conductors_of(grid: Grid, segment: int) -> tuple[int, ...]:
+    """Return the indices of a segment's conductors: its phases, and the fourth if there is one."""
     return (*grid.segments[segment].phases, *range(EARTH, grid.conductors))
 
 
 def _without_neutral(grid: Grid) -> set[int]:
-    """The segments of a four-wire area that have no neutral."""
+    """Return the indices of the segments of a four-wire area that have no neutral conductor."""
     added_ohm = (grid.whole_ohm(grid.z_ohm)[:, 0, 0] - grid.z_ohm[:, 0, 0]).real
     return set(np.flatnonzero(added_ohm > OPEN_OHM / 2).tolist())
 
 
 def _behind_supply(model: Model, grid: Grid, t: int, k: int, p: int, turn: complex) -> Expression:
-    """Re(turn E), where E is the source less what the other supplies' currents cost it."""
+    """Return Re(turn E) per unit, where E is the source voltage of supply k on phase p at step t.
+
+    E is less the drop that the other supplies' currents cause in their mutual impedance. `turn` is
+    1 for the real part and -1j for the imaginary part.
+    """
     if p == EARTH:
         return 0
     supply = grid.supplies[k]
@@ -228,11 +284,12 @@ def _behind_supply(model: Model, grid: Grid, t: int, k: int, p: int, turn: compl
 
 
 def _real(constant: complex, re: Expression, im: Expression) -> Expression:
-    """Re(constant (re + j im))"""
+    """Return the real part of constant * (re + j im), as a Pyomo expression."""
     return constant.real * re - constant.imag * im
 
 
 def _port_voltage(model: Model, circuit: Circuit, t: int, port: int) -> tuple[Expression, ...]:
+    """Return the real and imaginary part of the per-unit voltage across a port at step t."""
     bus, vector = int(circuit.port_bus[port]), circuit.port_vector[port].tolist()
     return tuple(
         sum(sign * u[t, bus, p] for p, sign in enumerate(vector) if sign)
@@ -241,4 +298,5 @@ def _port_voltage(model: Model, circuit: Circuit, t: int, port: int) -> tuple[Ex
 
 
 def _power(u: tuple[Expression, ...], i: tuple[Expression, ...], reactive: int) -> Expression:
+    """Return Q if `reactive`, or else P, of U conj(I); `u` and `i` are (real, imaginary) pairs."""
     return u[1] * i[0] - u[0] * i[1] if reactive else u[0] * i[0] + u[1] * i[1]

@@ -9,13 +9,18 @@ import pyomo.environ as pyo
 
 from ...problem.errors.loss import KNEE_STD
 from ...problem.problem import Problem
-from .algebra import Expression, Matrix, Model, defined, indices, values, variable
+from .algebra import Expression, Matrix, Model, add_defined_variable, indices, values, variable
 from .laws import modelled_rows
 from .losses import half_squares, huber_loss
 
 
 def objective(model: Model, problem: Problem) -> Expression:
-    """Adds the problem's own variables and constraints, and gives what it minimises."""
+    """Add the learnt error model, the gaps and the prior to the Pyomo model; return what to
+    minimise.
+
+    That is the loss of the whitened residuals, plus half the squares of the gaps and of the prior's
+    terms.
+    """
     model.power.fix()  # the error model stands for the powers' errors
     unit = _row_units(problem)
     variable_gaps(model, problem)
@@ -30,40 +35,47 @@ def objective(model: Model, problem: Problem) -> Expression:
 
 
 def dense_terms(problem: Problem) -> int:
-    """The products by which the error model and the gaps tie each row to the others."""
+    """Return the number of products that the whitening and the gaps add to the Pyomo model.
+
+    They tie each reading to the others, and so count toward the limit on the model's size.
+    """
     whitening = problem.scales.counts @ np.count_nonzero(problem.errors.whitening, axis=(1, 2))
     gaps = np.count_nonzero(problem.gaps.std, axis=0) @ np.count_nonzero(problem.gaps.gain, axis=0)
     return int(whitening + gaps)
 
 
 def variable_gaps(model: Model, problem: Problem) -> None:
-    """By step and column: what is missing, in its standard deviations."""
+    """Add a variable for each missing reading or guessed power's error, in standard deviations."""
     model.gap = pyo.Var(indices(problem.gaps.std), initialize=0.0)
 
 
 def variable_misfit(model: Model, problem: Problem, unit: np.ndarray) -> None:
-    """r = reading - modelled + source gain (source - 1) + gap gain gaps, by step and row.
+    """Add the residual of each step and row as a variable, in the row's `unit`.
 
-    That is the residual as it would be at the nominal source, in the row's `unit`.
+    r = reading - modelled + source gain (source - 1) + gap gain gaps, which is the residual as it
+    would be at the nominal source.
     """
     modelled, gaps = modelled_rows(model, problem.circuit, problem.rows), problem.gaps
     source_gain = Matrix(problem.errors.causes.source_gain)
     gap_gain = [Matrix(gaps.gain * std) for std in gaps.std]
 
     def rule(t: int, row: int) -> Expression:
+        """Return reading minus model for `row` at step t, at the nominal source and with gaps
+        filled.
+        """
         total = float(problem.value[t, row]) - modelled(t, row)
         total += source_gain.row_times(row, lambda p: model.source[t, p] - 1)
         total += gap_gain[t].row_times(row, lambda column: model.gap[t, column])
         return total / float(unit[row])
 
-    defined(model, "misfit", product(model.steps, range(problem.rows.count)), rule)
+    add_defined_variable(model, "misfit", product(model.steps, range(problem.rows.count)), rule)
 
 
 def variable_coefficients(model: Model, problem: Problem) -> None:
-    """c = H r: each row's Haar coefficients over the steps."""
+    """Add variables for the Haar coefficients over time of each row's residuals, c = H r."""
     haar = Matrix(problem.scales.matrix)
     index = product(range(problem.scales.counts.sum()), range(problem.rows.count))
-    defined(
+    add_defined_variable(
         model,
         "coefficient",
         index,
@@ -72,34 +84,49 @@ def variable_coefficients(model: Model, problem: Problem) -> None:
 
 
 def variable_whitened(model: Model, problem: Problem, unit: np.ndarray) -> None:
-    """w_n = W_b c_n for coefficient n of band b: independent, and in standard deviations."""
+    """Add variables for the whitened residuals, which are independent and in standard deviations.
+
+    w_n = W_b c_n for Haar coefficient n in band b of time scales.
+    """
     band, whitening = _bands(problem), problem.errors.whitening
-    matrices = [Matrix(own * unit) for own in whitening]
+    matrices = [Matrix(of_band * unit) for of_band in whitening]
 
     def rule(n: int, row: int) -> Expression:
+        """Return entry `row` of the whitened residuals of Haar coefficient n, as an expression."""
         return matrices[band[n]].row_times(row, lambda other: model.coefficient[n, other])
 
-    defined(model, "whitened", indices(np.count_nonzero(whitening, axis=2)[band]), rule)
+    add_defined_variable(
+        model, "whitened", indices(np.count_nonzero(whitening, axis=2)[band]), rule
+    )
 
 
 def constraint_source(model: Model, problem: Problem, unit: np.ndarray) -> None:
-    """The source is what the error model expects of it, given the residuals.
+    """Constrain the source voltage to what the error model expects of it, given the residuals.
 
-    Its Haar coefficients are F_b c_n, and its mean is 1 + L mean(r).
+    Its Haar coefficients are F_b c_n, and its mean is 1 + L mean(r). A source that the error model
+    does not let move is fixed at 1 pu.
     """
     errors, band, haar = problem.errors, _bands(problem), Matrix(problem.scales.matrix)
     if not errors.causes.source_gain.any():
         model.source.fix(1.0)
         return
-    filters = [Matrix(own * unit) for own in errors.source_filter]
+    filters = [Matrix(of_band * unit) for of_band in errors.source_filter]
     level = Matrix(errors.source_level * unit)
 
     def moves(_: Model, n: int, p: int) -> Expression:
+        """Return the equation that Haar coefficient n of source phase p is what the residuals
+        imply.
+        """
         expected = filters[band[n]].row_times(p, lambda row: model.coefficient[n, row])
         return haar.row_times(n, lambda t: model.source[t, p]) == expected
 
     def mean(_: Model, p: int) -> Expression:
+        """Return the equation that source phase p's mean over time is what the residuals imply."""
+
         def excess(t: int) -> Expression:
+            """Return source phase p at step t less the level that this step's residuals imply, per
+            unit.
+            """
             return model.source[t, p] - 1 - level.row_times(p, lambda row: model.misfit[t, row])
 
         return pyo.quicksum(map(excess, model.steps)) / problem.steps == 0
@@ -109,13 +136,14 @@ def constraint_source(model: Model, problem: Problem, unit: np.ndarray) -> None:
 
 
 def constraint_prior(model: Model, problem: Problem) -> None:
-    """theta = recorded + factor w, where the causes w are standard normal."""
+    """Add the Gaussian prior as theta = recorded + factor w, with standard normal variables w."""
     prior, recorded = problem.prior, problem.parameters.recorded
-    away = values(model.theta, len(recorded)) - recorded
-    cheapest, factor = prior.factor.T @ (prior.precision @ away), Matrix(prior.factor)
+    correction = values(model.theta, len(recorded)) - recorded
+    cheapest, factor = prior.factor.T @ (prior.precision @ correction), Matrix(prior.factor)
     model.prior_cause = variable(cheapest, range(len(cheapest)))
 
     def rule(_: Model, k: int) -> Expression:
+        """Return the equation that parameter k is its recorded value plus the prior's terms."""
         change = factor.row_times(k, model.prior_cause.__getitem__)
         return model.theta[k] == float(recorded[k]) + change
 
@@ -123,13 +151,16 @@ def constraint_prior(model: Model, problem: Problem) -> None:
 
 
 def _row_units(problem: Problem) -> np.ndarray:
-    """About each row's noise, which puts volts and watts on one scale."""
-    sharpness = np.abs(problem.errors.whitening).max(axis=(0, 1))
+    """Return about each row's noise, as a unit that puts volts and watts on one scale.
+
+    A row without weight gets its largest value.
+    """
+    max_weight = np.abs(problem.errors.whitening).max(axis=(0, 1))
     unread = np.maximum(np.abs(problem.value).max(axis=0), 1)
-    return np.divide(1, sharpness, out=unread, where=sharpness > 0)
+    return np.divide(1, max_weight, out=unread, where=max_weight > 0)
 
 
 def _bands(problem: Problem) -> list[int]:
-    """By coefficient."""
+    """Return, for each Haar coefficient, the index of its band of time scales."""
     counts = problem.scales.counts
     return np.arange(len(counts)).repeat(counts).tolist()

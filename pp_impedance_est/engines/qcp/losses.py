@@ -11,13 +11,18 @@ from .algebra import Expression, Model, variable
 
 
 def half_squares(terms: Sequence[Expression]) -> Expression:
+    """Return half the sum of the squares of `terms`, as a Pyomo expression."""
     return pyo.quicksum(term**2 / 2 for term in terms)
 
 
 def absolute_values(errors: Sequence[Expression]) -> pyo.Block:
-    """rho >= error and rho >= -error, so that rho = |error| wherever rho has a price."""
+    """Return a Pyomo block whose variables `rho` equal |error| wherever they are minimised.
+
+    It holds the linear constraints rho >= error and rho >= -error.
+    """
 
     def rule(block: pyo.Block) -> None:
+        """Add to `block` a variable rho for each error, with rho >= error and rho >= -error."""
         index = range(len(errors))
         block.rho = pyo.Var(index, initialize=lambda _, k: abs(pyo.value(errors[k])))
         block.above = pyo.Constraint(index, rule=lambda _, k: block.rho[k] >= errors[k])
@@ -27,15 +32,16 @@ def absolute_values(errors: Sequence[Expression]) -> pyo.Block:
 
 
 def absolute_loss(model: Model, errors: Sequence[Expression]) -> Expression:
-    """sum |error|. Adds `model.residual`."""
+    """Return the sum of |error| as a linear expression, adding the block `model.residual`."""
     model.residual = absolute_values(errors)
     return pyo.quicksum(model.residual.rho.values())
 
 
 def huber_loss(model: Model, errors: Sequence[Expression], knee: float) -> Expression:
-    """The least inner^2 / 2 + knee |error - inner|, which is Huber's loss. Adds `model.residual`.
+    """Return the sum of Huber's loss of the errors, adding `model.inner` and `model.residual` for
+    it.
 
-    An infinite knee gives least squares.
+    The loss is the least inner^2 / 2 + knee |error - inner|. An infinite knee gives least squares.
     """
     index = range(len(errors))
     model.inner = variable(np.clip([pyo.value(error) for error in errors], -knee, knee), index)

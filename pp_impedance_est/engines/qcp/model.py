@@ -1,4 +1,4 @@
-"""Puts the circuit's laws and a problem's own terms together."""
+"""Builds the Pyomo model from the circuit's laws and the terms of one problem."""
 
 from __future__ import annotations
 
@@ -11,26 +11,32 @@ from ...problem.problem import Problem, Solution
 from . import laws, learnt, paper
 from .algebra import Model
 
+# Pyomo keeps a Python object for each variable and term, so a larger model would take many
+# gigabytes.
 MOST_VARIABLES = 3_000_000
 TERMS_PER_VARIABLE = 10  # about as many as a variable of the circuit brings along
 
 
 def build(problem: Problem | PapersProblem, start: Solution | None = None) -> Model:
-    """From `start`, or else from the recorded impedances and their power flow.
+    """Return the Pyomo model of the joint state and impedance estimation.
 
-    `start` may be of another method; if it is of other steps, only its impedances are used.
+    Its variables start from `start`, or else from the recorded impedances and their power flow.
+    `start` may be of another method; if it has another number of steps, only its impedances are
+    used. Raise InputError if the model would be too large.
     """
     _check_size(problem)
     circuit, parameters = problem.circuit, problem.parameters
     theta, s_va, source_pu = _first_values(problem, start)
     z_ohm = parameters.impedance_ohm(theta)
-    felt_va = paper.felt_va(problem, s_va) if isinstance(problem, PapersProblem) else problem.s_va
+    network_va = (
+        paper.power_flow_va(problem, s_va) if isinstance(problem, PapersProblem) else problem.s_va
+    )
 
     model = pyo.ConcreteModel("joint state and impedance estimation")
-    laws.base_values(model, circuit.grid, problem.s_va)
-    laws.sets(model, circuit, problem.steps)
+    laws.set_base_values(model, circuit.grid, problem.s_va)
+    laws.add_sets(model, circuit, problem.steps)
     laws.variable_impedance(model, circuit.grid, parameters, theta)
-    laws.variable_state(model, circuit, problem.rows, z_ohm, felt_va, source_pu)
+    laws.variable_state(model, circuit, problem.rows, z_ohm, network_va, source_pu)
     laws.constraint_structure(model, problem.constraints)
     laws.constraint_kcl(model, circuit)
     laws.constraint_ohm(model, circuit.grid)
@@ -46,7 +52,11 @@ def build(problem: Problem | PapersProblem, start: Solution | None = None) -> Mo
 def _first_values(
     problem: Problem | PapersProblem, start: Solution | None
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Of theta, the powers and the source."""
+    """Return starting values of theta, the loads' powers in VA and the source's magnitudes per
+    unit.
+
+    They come from `start` where it fits the problem, and else from the record and the readings.
+    """
     parameters, s_va, source_pu = problem.parameters, problem.s_va, np.ones((problem.steps, 3))
     if start is None:
         return parameters.recorded, s_va, source_pu
@@ -56,6 +66,7 @@ def _first_values(
 
 
 def _check_size(problem: Problem | PapersProblem) -> None:
+    """Raise InputError if the problem's Pyomo model would exceed the limit on its variables."""
     circuit = problem.circuit
     size = problem.steps * 4 * circuit.conductors * len(circuit.grid.segments)
     if isinstance(problem, Problem):

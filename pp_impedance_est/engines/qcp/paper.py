@@ -1,4 +1,4 @@
-"""The terms of the paper's problem: each reading's own residual, and those of the lengths."""
+"""The terms of the paper's problem: a residual for each reading, and one for each length."""
 
 from __future__ import annotations
 
@@ -13,7 +13,12 @@ from .losses import absolute_loss, absolute_values, half_squares, huber_loss
 
 
 def objective(model: Model, problem: Problem, start_va: np.ndarray) -> Expression:
-    """Adds the problem's own variables and constraints, and gives what it minimises."""
+    """Add the terms of the problem of Vanin et al. to the Pyomo model, and return what to minimise.
+
+    That is the loss of all readings' residuals, half the squared deviations of the
+    pseudo-measurements and the source, and the penalty on the lengths. `start_va` are the powers to
+    start from.
+    """
     variable_pseudo_deviation(model, problem, start_va)
     errors = [*row_errors(model, problem), *power_errors(model, problem)]
     if problem.loss == "wlav":
@@ -25,8 +30,11 @@ def objective(model: Model, problem: Problem, start_va: np.ndarray) -> Expressio
 
 
 def variable_pseudo_deviation(model: Model, problem: Problem, start_va: np.ndarray) -> None:
-    """The error of a stand-in for a power, in its standard deviations. The network does not feel
-    it, so the power itself is fixed."""
+    """Add a variable for the error of each pseudo-measured power, in its standard deviations.
+
+    That error moves the readings by a fixed gain and not through the network, so the power itself
+    is fixed.
+    """
     powers = problem.powers
     model.pseudo_deviation = pyo.Var(indices(powers.pseudo), initialize=0.0)
     deviation = (start_va - problem.s_va).view(float) / powers.std[:, :-ANGLES]
@@ -36,12 +44,13 @@ def variable_pseudo_deviation(model: Model, problem: Problem, start_va: np.ndarr
 
 
 def row_errors(model: Model, problem: Problem) -> list[Expression]:
-    """(modelled - reading) / sigma, for each voltage and flow that was read."""
+    """Return the expression (modelled - reading) / sigma for each measured voltage and flow."""
     value, weight, powers = problem.value, problem.weight, problem.powers
     modelled = modelled_rows(model, problem.circuit, problem.rows)
     gain = [Matrix(powers.pseudo_gain * std) for std in powers.std * powers.pseudo]
 
     def error(t: int, row: int) -> Expression:
+        """Return the expression (modelled - reading) / sigma for channel `row` at step t."""
         guessed = gain[t].row_times(row, lambda column: model.pseudo_deviation[t, column])
         return (modelled(t, row) + guessed - float(value[t, row])) * float(weight[t, row])
 
@@ -49,7 +58,9 @@ def row_errors(model: Model, problem: Problem) -> list[Expression]:
 
 
 def power_errors(model: Model, problem: Problem) -> list[Expression]:
-    """(modelled - reading) / sigma, for each P and Q that a customer's meter read."""
+    """Return the expression (modelled - reading) / sigma for each P and Q that a customer's meter
+    read.
+    """
     powers = problem.powers
     return [
         (model.s_base_va * model.power[at] - float(powers.value[at])) / float(powers.std[at])
@@ -58,7 +69,10 @@ def power_errors(model: Model, problem: Problem) -> list[Expression]:
 
 
 def source_errors(model: Model, problem: Problem) -> list[Expression]:
-    """(source - 1) / sigma. The paper's own source is fixed, and has none."""
+    """Return the expression (source - 1 pu) / sigma for each step and phase of the source voltage.
+
+    A source that is known, as in the paper, is fixed at 1 pu, and the list is empty.
+    """
     std = problem.source_std_pu
     if std is None:
         model.source.fix(1.0)
@@ -67,7 +81,11 @@ def source_errors(model: Model, problem: Problem) -> list[Expression]:
 
 
 def length_residuals(model: Model, problem: Problem) -> Expression:
-    """sum of weight |theta - recorded|, which draws lengths to their record."""
+    """Return the penalty sum of weight |theta - recorded|, which draws line lengths to their
+    record.
+
+    Its constraints are added to the model. It is 0 for the matrix methods.
+    """
     if problem.length_weight is None:
         return 0
     recorded = problem.parameters.recorded.tolist()
@@ -75,15 +93,17 @@ def length_residuals(model: Model, problem: Problem) -> Expression:
     return Matrix(problem.length_weight[None]).row_times(0, model.length_residual.rho.__getitem__)
 
 
-def felt_va(problem: Problem, s_va: np.ndarray) -> np.ndarray:
-    """These powers as the network feels them: with the stand-ins as they were guessed."""
+def power_flow_va(problem: Problem, s_va: np.ndarray) -> np.ndarray:
+    """Return the powers for the power flow, [step, load]: `s_va` with pseudo-measurements as
+    guessed.
+    """
     given, powers = np.ascontiguousarray(s_va).view(float), problem.powers
     return np.where(powers.pseudo[:, :-ANGLES], powers.value[:, :-ANGLES], given).view(complex)
 
 
 def solved_va(model: Model, problem: Problem) -> np.ndarray:
-    """[step, load]: the powers, with what the stand-ins were found to be off by."""
+    """Return the solved complex powers in VA, [step, load], with pseudo-measurements corrected."""
     powers = problem.powers
     guessed = values(model.pseudo_deviation, *powers.std.shape) * powers.std
-    felt = values(model.power, problem.steps, 2 * problem.circuit.loads) * model.s_base_va
-    return (felt + guessed[:, :-ANGLES]).view(complex)
+    network_power = values(model.power, problem.steps, 2 * problem.circuit.loads) * model.s_base_va
+    return (network_power + guessed[:, :-ANGLES]).view(complex)

@@ -18,6 +18,7 @@ from . import paper
 from .algebra import Model, values
 from .model import build
 
+# The weight that draws unobserved parameters to the record; too small to move any that is observed.
 TIE_BREAK = 1e-6
 
 
@@ -27,7 +28,11 @@ def solve(
     solver: str = "pounce",
     time_limit_s: float | None = None,
 ) -> Solution:
-    """`solver` is "pounce", or "ipopt" or the path of an Ipopt executable."""
+    """Solve the state and impedance estimation through Pyomo, from `start` or else from the record.
+
+    `solver` is "pounce", or "ipopt" or the path of an Ipopt executable. Raise ConvergenceError if
+    it reaches no optimum, and InputError if it cannot be run or the model is too large.
+    """
     began = time.perf_counter()
     optimiser = optimiser_for(solver)
     model = build(problem, start)
@@ -65,6 +70,10 @@ def optimiser_for(solver: str) -> Any:
 
 
 def _optimise(model: Model, optimiser: Any, name: str, time_limit_s: float | None) -> None:
+    """Run the solver on the Pyomo model, and load the optimum into the model's variables.
+
+    Raise ConvergenceError if it reaches no optimum, and InputError if it cannot be run.
+    """
     options: dict[str, Any] = {"tol": 1e-7, "max_iter": 3000, "mu_strategy": "adaptive"}
     if time_limit_s is not None:
         options["max_cpu_time"] = time_limit_s
