@@ -18,6 +18,7 @@ class InputError(ImpedanceError, ValueError):
         self.faults = faults
 
     def __str__(self) -> str:
+        """Return the one fault, or a count and a list of the first `FAULTS_SHOWN` faults."""
         if len(self.faults) == 1:
             return self.faults[0]
         shown = [f"- {fault}" for fault in self.faults[:FAULTS_SHOWN]]
@@ -46,14 +47,16 @@ class DiskFull(StorageError, InputError):
 
 
 class WorkerDied(Exception):
-    """A worker's process ended in the middle of a job."""
+    """The end of a worker's process in the middle of a job."""
 
 
 class FileKept(UserWarning):
-    """A file that an output would have replaced has been given another name."""
+    """The warning that a file which an output would have replaced has been given another name."""
 
 
 def some(names: list[str], shown: int = 5) -> str:
-    """The first few names, for a message."""
+    """Return the first `shown` names joined by commas, with "and N more" for the rest, for a
+    message.
+    """
     more = f" and {len(names) - shown} more" if len(names) > shown else ""
     return ", ".join(names[:shown]) + more

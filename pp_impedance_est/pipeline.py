@@ -34,7 +34,13 @@ def estimate_area(
     holds_matrices: bool = True,
     catalogue: Catalogue | None = None,
 ) -> Outcome:
-    """`holds_matrices` is whether the model's format can hold unequal phases."""
+    """Estimate one area's line impedances, and return them with their uncertainty and a verdict.
+
+    The stages are: check the readings and the network, fit, solve on all steps, compare with the
+    record on held-out steps, and judge. An area with nothing to estimate is returned as recorded.
+    `holds_matrices` is whether the model's format can hold unequal phases. With a `catalogue`,
+    cable types are identified too.
+    """
     try:
         rough = with_changes_since_previous(checked_fit(case, recipe))
         choice = chosen_fit(rough, recipe)
@@ -50,13 +56,15 @@ def estimate_area(
     delivery = (
         with_cables(case, trial.delivery, posterior, catalogue) if catalogue else trial.delivery
     )
-    spread = spread_of(case, delivery.z_ohm, posterior)
-    judgement = judgement_of(case, delivery, trial.is_won, spread)
+    deviations = spread_of(case, delivery.z_ohm, posterior)
+    judgement = judgement_of(case, delivery, trial.is_won, deviations)
     return Outcome(
         case=case,
-        judgement=judgement.doubted(doubts_about(best, choice.delivered, delivery, draws, spread)),
+        judgement=judgement.doubted(
+            doubts_about(best, choice.delivered, delivery, draws, deviations)
+        ),
         delivery=delivery,
-        spread=spread,
+        spread=deviations,
         model_error=draws.error_of(delivery.z_ohm, holds_matrices),
         validation=trial.validation,
         learnt=Learnt.by(best),
@@ -66,7 +74,12 @@ def estimate_area(
 
 
 def checked_fit(case: Case, recipe: Recipe) -> Fitted:
-    """A rough fit to a sample of the steps, with the readings and the network mended."""
+    """Return a rough fit to a sample of the steps, after correcting the faults that the checks
+    find.
+
+    Outliers are set aside if the recipe says so. Raise NothingToEstimate if too little is left to
+    fit.
+    """
     check_estimable(case, recipe.fewest_steps)
     fitted = first_fit(case, thinned(case, case.data.seen_steps), Setup(case.layout.matrix_method))
     if not recipe.sets_outliers_aside:

@@ -1,4 +1,4 @@
-"""What is checked and what is solved. A preset is one of these, and no stage asks which."""
+"""The presets, as data: what is checked and what is solved. No stage asks which preset it runs."""
 
 from __future__ import annotations
 
@@ -57,11 +57,13 @@ OTHER_CHECKS = (hidden_demand, moved_services, changed_joints, joints_changed_si
 
 @dataclass(frozen=True, kw_only=True)
 class Recipe:
+    """The screens, checks, limits and solvers that make up one preset of the estimation."""
+
     screens: tuple[Callable[[Case], Case], ...]  # before any fit
     sets_outliers_aside: bool
     checks: tuple[Check, ...]
     source_without_head_meter: str | None  # in place of the user's
-    fewest_steps: int
+    fewest_steps: int  # with a voltage; an area with fewer is not estimated
     least_information: float  # relative to the record's; a segment with less stays as recorded
     choose: Callable[[Fitted], Choice]  # the fit to deliver, given the best learnt one
     pose: Callable[[Fitted, np.ndarray], Any]  # the final problem, for a fit's method and steps
@@ -77,8 +79,8 @@ PAPER = Recipe(
     sets_outliers_aside=False,
     checks=(),
     source_without_head_meter="fixed",  # the paper's source is stiff and known
-    fewest_steps=2,
-    least_information=1e-6,
+    fewest_steps=2,  # a fit works on changes between steps
+    least_information=1e-6,  # the paper estimates every segment that the readings see at all
     choose=choose_learnt,
     pose=papers_problem,
     solve=solve_papers,
@@ -101,8 +103,8 @@ DEFAULT = Recipe(
     sets_outliers_aside=True,
     checks=FEEDING_CHECKS + METER_CHECKS + PHASE_CHECKS + TOPOLOGY_CHECKS + OTHER_CHECKS,
     source_without_head_meter=None,
-    fewest_steps=10,
-    least_information=0.05,
+    fewest_steps=10,  # so that the held-out fifth has two steps
+    least_information=0.05,  # with less, a fit would only return the prior
     choose=choose_by_prediction,
     pose=learnt_problem,
     solve=solve_learnt,
@@ -118,8 +120,11 @@ TRIAL_CHECKS = (*FEEDING_CHECKS, voltages_out_of_step, wrong_phases, moved_servi
 
 
 def recipe_for(options: Options) -> Recipe:
+    """Return the recipe of the preset in `options`, without the checks that they turn off."""
     if options.preset == "paper":
         return PAPER
     unwanted = PHASE_CHECKS * (not options.identify_phases)
     unwanted += TOPOLOGY_CHECKS * (not options.mend_topology)
-    return replace(DEFAULT, checks=tuple(own for own in DEFAULT.checks if own not in unwanted))
+    return replace(
+        DEFAULT, checks=tuple(check for check in DEFAULT.checks if check not in unwanted)
+    )

@@ -28,20 +28,24 @@ _CSV_TABLES = (
     "lines", "segments", "customers", "areas", "suspects", "phase_changes", "topology_changes",
     "changes", "unmetered_demand", "transformers", "area_warnings", "profile", "headroom",
 )  # fmt: skip
-_CHECKS_PRINTED = 5
+_CHECKS_PRINTED = 5  # so that the summary fits on a screen; the report has all
 
 
 class State(NamedTuple):
-    """Complex phasors, with a row for each fitted step."""
+    """The estimated voltage and current phasors, with a row for each fitted time step."""
 
     voltages_volt: pd.DataFrame  # columns: bus, phase
     currents_amp: pd.DataFrame  # columns: segment, phase
 
 
 class Validation(Judged):
-    """The fit before and after, in `summary`, by area in `areas` and by meter in `meters`."""
+    """How well a model fits the readings before and after its correction.
+
+    The figures are overall in `summary`, by area in `areas` and by meter in `meters`.
+    """
 
     def __repr__(self) -> str:
+        """Return the verdict and its figures as text for the console."""
         return verdict_text(self.summary, [])
 
 
@@ -57,7 +61,7 @@ class Result(ResultTables):
     _learnt: bytes = b""  # the contents of the file for the next period
 
     def apply(self, net: Any, *, inplace: bool = False) -> Any:
-        """The model with the corrections made.
+        """Return the model with the corrections made.
 
         Args:
             net: The model that was estimated: a pandapower net, an OpenDSS instance or a path.
@@ -75,14 +79,20 @@ class Result(ResultTables):
         return self._applied_to(model, inplace)
 
     def _applied_to(self, model: Model, inplace: bool = False) -> Any:
-        if other := self._changes.misfits(model.network):
+        """Return the loaded `model` with the corrections made, as a pandapower or OpenDSS object.
+
+        Raise InputError if an element to correct is missing, or not as it was when it was
+        estimated.
+        """
+        if unlike := self._changes.misfits(model.network):
             raise InputError(
-                f"{model.origin}: {some(other)} are missing or not as they were when estimated. "
+                f"{model.origin}: {some(unlike)} are missing or not as they were when estimated. "
                 "Give the original model; this one may be corrected already."
             )
         return model.corrected(self._changes.corrections, self._keyed(), inplace)
 
     def _keyed(self) -> Tables:
+        """Return the tables of lines and of customers, indexed by the model's element keys."""
         changes = self._changes
         # By label, since the user may have sorted or filtered the tables.
         return (
@@ -91,7 +101,11 @@ class Result(ResultTables):
         )
 
     def state(self) -> State:
-        """The estimated voltages of the reduced model's buses and the currents of its segments."""
+        """Return the estimated bus voltages and segment currents of the reduced model.
+
+        Raises:
+            InputError: If the result was loaded from disk, and so holds no state.
+        """
         if self._state is None:
             raise InputError("A loaded result holds no state. Run estimate again to get it.")
         return self._state()
@@ -135,6 +149,7 @@ class Result(ResultTables):
         write_outputs(Path(folder), texts)
 
     def __repr__(self) -> str:
+        """Return the verdict, counts of what changed and the first field checks, as plain text."""
         counts, method = self.lines["status"].value_counts(), self.summary["method"]
         drawn = counts.get("drawn", 0)
         facts = [
@@ -145,7 +160,7 @@ class Result(ResultTables):
             f"Phase changes: {len(self.phase_changes)}. "
             f"Meters with readings set aside or mended: {self.suspects['meter'].nunique()}.",
         ]
-        checks = [(f"{own.subject}. {own.text}", own.danger) for own in advice.checks(self)]
+        checks = [(f"{check.subject}. {check.text}", check.danger) for check in advice.checks(self)]
         if checks:
             facts += ["", "To check in the field:"]
             facts += [f"{k}. {text}" for k, (text, _) in enumerate(checks[:_CHECKS_PRINTED], 1)]
@@ -154,13 +169,14 @@ class Result(ResultTables):
         return verdict_text(self.summary, facts, any(danger for _, danger in checks))
 
     def _repr_html_(self) -> str:
+        """Return the result's summary as HTML, which a Jupyter notebook displays."""
         from .report.page import summary_html
 
         return summary_html(self)
 
 
 def check_spares_inputs(folder: Path, inputs: tuple[Path, ...]) -> None:
-    """Raises InputError where saving to `folder` would overwrite the model or the readings."""
+    """Raise InputError if saving a result to `folder` would overwrite one of the input files."""
     names = (*_MODEL_FILES, *(f"{name}.csv" for name in (*_CSV_TABLES, "meter_fit")))
     for target in (folder / name for name in (*names, storage.STORE, "summary.json")):
         if any(target.exists() and path.exists() and target.samefile(path) for path in inputs):
@@ -170,7 +186,9 @@ def check_spares_inputs(folder: Path, inputs: tuple[Path, ...]) -> None:
 
 
 def load_result(folder: str | os.PathLike[str]) -> Result:
-    """A result that `Result.save` wrote, ready to be applied, plotted or saved again."""
+    """Return the result that `Result.save` wrote to `folder`, to be applied, plotted or saved
+    again.
+    """
     summary, tables, changes = storage.loaded(Path(folder))
     paths = [Path(folder) / name for name in _MODEL_FILES]
     texts = {
@@ -189,7 +207,10 @@ def load_result(folder: str | os.PathLike[str]) -> Result:
 
 
 def handover_of(given: Any) -> previous.Handover:
-    """Return what a `Result`, or the folder of one, hands to a later period."""
+    """Return what an earlier result passes on to the estimate of a later period.
+
+    `given` is a `Result` or the folder that one was saved to. Raise InputError for anything else.
+    """
     if isinstance(given, str | os.PathLike):
         return previous.read_handover(Path(given).expanduser())
     if not isinstance(given, Result):
@@ -201,4 +222,8 @@ def handover_of(given: Any) -> previous.Handover:
 
 
 def _as_saved(texts: dict[str, str], tables: Tables) -> dict[str, str]:
+    """Return a copy of the saved model files' texts, by file name, ignoring `tables`.
+
+    A loaded result has no model to write those files from anew.
+    """
     return dict(texts)
