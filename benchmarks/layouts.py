@@ -11,7 +11,7 @@ import click
 import numpy as np
 
 from pp_impedance_est.adapters.models import load_model
-from pp_impedance_est.network.areas import split
+from pp_impedance_est.network.areas import split_into_areas
 from pp_impedance_est.network.tables import NEUTRAL, Line
 
 from . import streets
@@ -45,7 +45,7 @@ def layout_of(model: Any) -> Street:
     Dead ends are dropped, rings are cut, and each run between junctions becomes one cable of the
     type of its longest line.
     """
-    area = max(split(load_model(model).network), key=lambda area: len(area.customers))
+    area = max(split_into_areas(load_model(model).network), key=lambda area: len(area.customers))
     loads = [c for c in area.customers if c.kind == "load"]
     if area.supply.nominal_volt > 600 or not loads or np.isnan(_metres(area.lines)):
         raise click.ClickException(f"{model}: give a low-voltage feeder with loads and lengths.")

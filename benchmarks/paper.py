@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 import pp_impedance_est as pie
-from pp_impedance_est.api.calls import final_fit, one_thread, surveyed
+from pp_impedance_est.api.calls import fit_before_final_solve, one_thread, read_survey
 from pp_impedance_est.engines import qcp
 from pp_impedance_est.engines.native import solver
 from pp_impedance_est.engines.paper import newton
@@ -25,8 +25,8 @@ STEPS = (10, 20, 50, 100, 200)
 
 
 def _problem(model: Path, readings: Any, options: dict[str, Any]) -> Any:
-    survey = surveyed(model, readings, None, Options(**options))
-    return survey.recipe.pose(*final_fit(survey, None))
+    survey = read_survey(model, readings, None, Options(**options))
+    return survey.recipe.pose(*fit_before_final_solve(survey, None))
 
 
 def _cpu_s() -> float:

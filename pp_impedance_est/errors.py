@@ -54,7 +54,7 @@ class FileKept(UserWarning):
     """The warning that a file which an output would have replaced has been given another name."""
 
 
-def some(names: list[str], shown: int = 5) -> str:
+def list_names(names: list[str], shown: int = 5) -> str:
     """Return the first `shown` names joined by commas, with "and N more" for the rest, for a
     message.
     """

@@ -6,8 +6,8 @@ from dataclasses import replace
 
 from .cables.stage import with_cables
 from .cables.types import Catalogue
-from .checks.judge import mended
-from .checks.screens.outliers import UNMISTAKABLE, without_other_outliers, without_outliers
+from .checks.judge import apply_accepted_edits
+from .checks.screens.outliers import MARGIN_BEFORE_CHECKS, without_other_outliers, without_outliers
 from .checks.topology.since_previous import with_changes_since_previous
 from .fitting.candidates import Choice
 from .fitting.final import final_solve
@@ -15,16 +15,16 @@ from .fitting.fitted import Fitted, Setup, first_fit, refit
 from .fitting.methods import best_fit
 from .fitting.pooling import for_next_period, with_previous
 from .fitting.residuals.misfit import misfit_of
-from .fitting.steps import thinned
+from .fitting.steps import sample_steps
 from .problem.case import Case
 from .recipes import Recipe
-from .trust.delivery import contest
+from .trust.delivery import decide_delivery
+from .trust.deviations import impedance_std_of
 from .trust.doubts import doubts_about
 from .trust.model_error import ErrorDraws
 from .trust.obstacles import NothingToEstimate, check_estimable, pinned_segments
 from .trust.outcome import Learnt, Outcome, Solved
 from .trust.posterior import posterior_of
-from .trust.spread import spread_of
 from .trust.verdicts import Judgement, Verdict, judgement_of
 
 
@@ -52,19 +52,19 @@ def estimate_area(
 
     case, posterior = best.case, posterior_of(final.best, choice.rival_change_ohm)
     draws = ErrorDraws(case, posterior, misfit_of(best))
-    trial = contest(best, final, posterior, draws, recipe.keeps_a_good_record)
+    trial = decide_delivery(best, final, posterior, draws, recipe.keeps_a_good_record)
     delivery = (
         with_cables(case, trial.delivery, posterior, catalogue) if catalogue else trial.delivery
     )
-    deviations = spread_of(case, delivery.z_ohm, posterior)
+    deviations = impedance_std_of(case, delivery.z_ohm, posterior)
     judgement = judgement_of(case, delivery, trial.is_won, deviations)
     return Outcome(
         case=case,
-        judgement=judgement.doubted(
+        judgement=judgement.with_doubts(
             doubts_about(best, choice.delivered, delivery, draws, deviations)
         ),
         delivery=delivery,
-        spread=deviations,
+        impedance_std=deviations,
         model_error=draws.error_of(delivery.z_ohm, holds_matrices),
         validation=trial.validation,
         learnt=Learnt.by(best),
@@ -80,17 +80,21 @@ def checked_fit(case: Case, recipe: Recipe) -> Fitted:
     Outliers are set aside if the recipe says so. Raise NothingToEstimate if too little is left to
     fit.
     """
-    check_estimable(case, recipe.fewest_steps)
-    fitted = first_fit(case, thinned(case, case.data.seen_steps), Setup(case.layout.matrix_method))
+    check_estimable(case, recipe.min_steps)
+    fitted = first_fit(
+        case, sample_steps(case, case.data.voltage_steps), Setup(case.layout.matrix_method)
+    )
     if not recipe.sets_outliers_aside:
-        return mended(fitted, recipe.checks)
-    fitted = without_outliers(mended(without_outliers(fitted, UNMISTAKABLE), recipe.checks))
+        return apply_accepted_edits(fitted, recipe.checks)
+    fitted = without_outliers(
+        apply_accepted_edits(without_outliers(fitted, MARGIN_BEFORE_CHECKS), recipe.checks)
+    )
     case = without_other_outliers(fitted)
-    check_estimable(case, recipe.fewest_steps)
+    check_estimable(case, recipe.min_steps)
     return fitted if case is fitted.case else refit(fitted, case)
 
 
 def chosen_fit(rough: Fitted, recipe: Recipe) -> Choice:
     """Fit the observable segments with a learnt prior, and choose the fit to deliver."""
     informed = replace(rough, fit=with_previous(rough.fit, rough)) if rough.case.previous else rough
-    return recipe.choose(best_fit(rough, pinned_segments(informed, recipe.least_information)))
+    return recipe.choose(best_fit(rough, pinned_segments(informed, recipe.min_information)))

@@ -10,22 +10,22 @@ import numpy as np
 
 from .checks.clocks import wrong_clocks
 from .checks.feeding.capacitors import switched_capacitors
-from .checks.feeding.parts_below import boundaries_off
+from .checks.feeding.parts_below import wrong_boundary_voltages
 from .checks.feeding.transformers import wrong_transformer
 from .checks.grouping import regrouped_phases
 from .checks.harmonics import harmonics_in_q
 from .checks.hypothesis import Check
-from .checks.moments import meters_sampling_apart
+from .checks.instants import meters_sampling_apart
+from .checks.other_feeder import meters_on_other_feeders
 from .checks.phases import wrong_phases
 from .checks.power_factor import wrong_power_factor
 from .checks.sampling import voltages_out_of_step
-from .checks.screens.habits import with_filled_q_marked, without_clipped_export
 from .checks.screens.plain import without_plain_faults
 from .checks.screens.plausibility import with_checked_flows, without_absurd_powers
+from .checks.screens.unmeasured import with_filled_q_marked, without_clipped_export
 from .checks.signs import reversed_meters, reversed_q, unsigned_meters
-from .checks.strangers import strangers
-from .checks.topology.changes import changed_joints
 from .checks.topology.connections import moved_services
+from .checks.topology.failed_joints import changed_joints
 from .checks.topology.hidden import hidden_demand, with_current_between_busbars
 from .checks.topology.routes import wrong_routes
 from .checks.topology.since_previous import joints_changed_since
@@ -45,10 +45,10 @@ METER_CHECKS = (
     reversed_q,
     unsigned_meters,
     harmonics_in_q,
-    strangers,
+    meters_on_other_feeders,
     wrong_power_factor,
 )
-FEEDING_CHECKS = (boundaries_off, switched_capacitors, wrong_transformer)
+FEEDING_CHECKS = (wrong_boundary_voltages, switched_capacitors, wrong_transformer)
 PHASE_CHECKS = (wrong_phases, regrouped_phases)
 TOPOLOGY_CHECKS = (wrong_switches, wrong_routes)
 # These report even where nothing may be moved.
@@ -63,8 +63,8 @@ class Recipe:
     sets_outliers_aside: bool
     checks: tuple[Check, ...]
     source_without_head_meter: str | None  # in place of the user's
-    fewest_steps: int  # with a voltage; an area with fewer is not estimated
-    least_information: float  # relative to the record's; a segment with less stays as recorded
+    min_steps: int  # with a voltage; an area with fewer is not estimated
+    min_information: float  # relative to the record's; a segment with less stays as recorded
     choose: Callable[[Fitted], Choice]  # the fit to deliver, given the best learnt one
     pose: Callable[[Fitted, np.ndarray], Any]  # the final problem, for a fit's method and steps
     solve: Callable[[Fitted, np.ndarray, str], Solution]  # that problem, by an engine
@@ -79,8 +79,8 @@ PAPER = Recipe(
     sets_outliers_aside=False,
     checks=(),
     source_without_head_meter="fixed",  # the paper's source is stiff and known
-    fewest_steps=2,  # a fit works on changes between steps
-    least_information=1e-6,  # the paper estimates every segment that the readings see at all
+    min_steps=2,  # a fit works on changes between steps
+    min_information=1e-6,  # the paper estimates every segment that the readings see at all
     choose=choose_learnt,
     pose=papers_problem,
     solve=solve_papers,
@@ -103,8 +103,8 @@ DEFAULT = Recipe(
     sets_outliers_aside=True,
     checks=FEEDING_CHECKS + METER_CHECKS + PHASE_CHECKS + TOPOLOGY_CHECKS + OTHER_CHECKS,
     source_without_head_meter=None,
-    fewest_steps=10,  # so that the held-out fifth has two steps
-    least_information=0.05,  # with less, a fit would only return the prior
+    min_steps=10,  # so that the held-out fifth has two steps
+    min_information=0.05,  # with less, a fit would only return the prior
     choose=choose_by_prediction,
     pose=learnt_problem,
     solve=solve_learnt,

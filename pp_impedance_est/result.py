@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from .adapters.models import Model, Tables, load_model
-from .errors import InputError, some
+from .errors import InputError, list_names
 from .planning.what_if import WhatIf
 from .report import advice
 from .report.geojson import geojson_files
@@ -21,7 +21,7 @@ from .report.text import verdict_text
 from .report.transformers import transformers_line
 from .tables import previous, storage
 from .tables.outputs import write_outputs
-from .tables.public import Judged, ResultTables
+from .tables.public import ResultTables, VerdictTables
 
 _MODEL_FILES = ("corrected.dss", "corrections.dss", "corrected.json")
 _CSV_TABLES = (
@@ -38,7 +38,7 @@ class State(NamedTuple):
     currents_amp: pd.DataFrame  # columns: segment, phase
 
 
-class Validation(Judged):
+class Validation(VerdictTables):
     """How well a model fits the readings before and after its correction.
 
     The figures are overall in `summary`, by area in `areas` and by meter in `meters`.
@@ -74,7 +74,7 @@ class Result(ResultTables):
             InputError: If what is to be corrected is not as it was when it was estimated.
         """
         model = load_model(net)
-        if model.network.earths and self._changes.misfits(model.network):
+        if model.network.earths and self._changes.mismatched_elements(model.network):
             model = load_model(net, earth_currents=False)  # a result of Kron-reduced lines
         return self._applied_to(model, inplace)
 
@@ -84,14 +84,14 @@ class Result(ResultTables):
         Raise InputError if an element to correct is missing, or not as it was when it was
         estimated.
         """
-        if unlike := self._changes.misfits(model.network):
+        if unlike := self._changes.mismatched_elements(model.network):
             raise InputError(
-                f"{model.origin}: {some(unlike)} are missing or not as they were when estimated. "
+                f"{model.origin}: {list_names(unlike)} are missing or not as they were when estimated. "
                 "Give the original model; this one may be corrected already."
             )
-        return model.corrected(self._changes.corrections, self._keyed(), inplace)
+        return model.corrected(self._changes.corrections, self._tables_by_key(), inplace)
 
-    def _keyed(self) -> Tables:
+    def _tables_by_key(self) -> Tables:
         """Return the tables of lines and of customers, indexed by the model's element keys."""
         changes = self._changes
         # By label, since the user may have sorted or filtered the tables.
@@ -134,7 +134,7 @@ class Result(ResultTables):
         """
         summary = {"format_version": self._changes.format_version, **self.summary}
         tables = {f.name: getattr(self, f.name) for f in fields(self) if f.type == "pd.DataFrame"}
-        texts: dict[str, str | bytes] = {**self._model_files(self._keyed())}
+        texts: dict[str, str | bytes] = {**self._model_files(self._tables_by_key())}
         texts |= {f"{name}.csv": storage.as_csv(tables[name]) for name in _CSV_TABLES}
         texts["meter_fit.csv"] = storage.as_csv(self.meters)
         texts |= geojson_files(self)
@@ -143,9 +143,9 @@ class Result(ResultTables):
             from .report.overview import report_files
 
             texts |= report_files(self)
-        texts[storage.STORE] = storage.dumped(self.summary, tables, self._changes)
+        texts[storage.STORE] = storage.encode_result(self.summary, tables, self._changes)
         texts["summary.json"] = storage.as_json(summary, indent=2)
-        check_spares_inputs(Path(folder), self._inputs)
+        check_no_input_overwritten(Path(folder), self._inputs)
         write_outputs(Path(folder), texts)
 
     def __repr__(self) -> str:
@@ -160,7 +160,9 @@ class Result(ResultTables):
             f"Phase changes: {len(self.phase_changes)}. "
             f"Meters with readings set aside or mended: {self.suspects['meter'].nunique()}.",
         ]
-        checks = [(f"{check.subject}. {check.text}", check.danger) for check in advice.checks(self)]
+        checks = [
+            (f"{check.subject}. {check.text}", check.danger) for check in advice.field_checks(self)
+        ]
         if checks:
             facts += ["", "To check in the field:"]
             facts += [f"{k}. {text}" for k, (text, _) in enumerate(checks[:_CHECKS_PRINTED], 1)]
@@ -175,7 +177,7 @@ class Result(ResultTables):
         return summary_html(self)
 
 
-def check_spares_inputs(folder: Path, inputs: tuple[Path, ...]) -> None:
+def check_no_input_overwritten(folder: Path, inputs: tuple[Path, ...]) -> None:
     """Raise InputError if saving a result to `folder` would overwrite one of the input files."""
     names = (*_MODEL_FILES, *(f"{name}.csv" for name in (*_CSV_TABLES, "meter_fit")))
     for target in (folder / name for name in (*names, storage.STORE, "summary.json")):
@@ -189,7 +191,7 @@ def load_result(folder: str | os.PathLike[str]) -> Result:
     """Return the result that `Result.save` wrote to `folder`, to be applied, plotted or saved
     again.
     """
-    summary, tables, changes = storage.loaded(Path(folder))
+    summary, tables, changes = storage.read_result(Path(folder))
     paths = [Path(folder) / name for name in _MODEL_FILES]
     texts = {
         path.name: path.read_text("utf-8", "surrogateescape") for path in paths if path.is_file()

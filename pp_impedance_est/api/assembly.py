@@ -11,7 +11,7 @@ import pandas as pd
 from ..adapters.models import Model
 from ..cables.stage import names_table
 from ..fitting.fitted import state_fit
-from ..network.areas import extended
+from ..network.areas import with_added_elements
 from ..network.circuit import power_flow
 from ..network.split_phase import on_both_legs
 from ..network.tables import Corrections, Network
@@ -28,7 +28,7 @@ from ..tables.profile import profile_table
 from ..tables.storage import Changes
 from ..tables.summary import run_summary, truth_summary
 from ..tables.transformers import transformers_table
-from ..tables.truth import against_truth
+from ..tables.truth import compare_with_truth
 from ..tables.warnings import warnings_table
 from ..trust.outcome import Outcome
 
@@ -51,7 +51,7 @@ def assemble_result(
     corrections = with_additions(survey, outcomes, found)
     if any(supply.legs for supply in network.supplies):
         corrections = on_both_legs(corrections, network, survey.listed_network)
-    whole = extended(model.network, corrections)
+    whole = with_added_elements(model.network, corrections)
     lines = tabulation.lines_table(whole, outcomes, corrections, set(survey.options.fix))
     if survey.catalogue:
         names = {key: name for outcome in outcomes for key, name in outcome.delivery.names.items()}
@@ -63,11 +63,13 @@ def assemble_result(
     )
     errors = pd.DataFrame({"before_volt": [], "after_volt": []})
     if truth is not None:
-        true = against_truth(survey, corrections, truth, outcomes)
+        true = compare_with_truth(survey, corrections, truth, outcomes)
         customers = customers.assign(r_true_ohm=true.path_ohm.real, x_true_ohm=true.path_ohm.imag)
         summary["truth"] = truth_summary(true, customers)
         errors = pd.DataFrame({name: getattr(true, name).ravel() for name in errors})
-    changes = Changes.to(model.network, corrections, list(lines.index), list(customers.index))
+    changes = Changes.from_network(
+        model.network, corrections, list(lines.index), list(customers.index)
+    )
     events, series = findings.changes_tables(outcomes)
     return Result(
         summary=summary,

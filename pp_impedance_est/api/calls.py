@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from ..adapters.models import Model, load_model
-from ..errors import InputError, some
+from ..errors import InputError, list_names
 from ..fitting.final import split_steps
 from ..fitting.fitted import Fitted
 from ..meters.format import MeterFormat
@@ -33,12 +33,12 @@ from ..survey.secondaries.drawing import with_lines_drawn
 from ..survey.survey import Survey
 from ..tables import tabulation
 from ..tables.previous import Handover, previous_by_part
-from ..tables.summary import judgement
+from ..tables.summary import verdict_summary
 from ..tables.truth import check_customers
 from ..trust.obstacles import NothingToEstimate
 from ..trust.outcome import Outcome
 from ..trust.verdicts import Verdict
-from ..work.progress import bar
+from ..work.progress import make_progress_bar
 from ..work.scheduler import Scheduler, one_thread
 from ..work.store import Store
 from .assembly import assemble_result
@@ -136,7 +136,7 @@ def estimate(
         raise InputError("A previous result needs the native engine and no preset. Drop one.")
     earlier = None if previous is None else handover_of(previous)
     with start_run(Scheduler(workers, scheduler), work_folder, progress) as work:
-        survey = surveyed(net, meters, meter_format, options, work)
+        survey = read_survey(net, meters, meter_format, options, work)
         true_model = None if truth is None else load_model(truth, source == "fixed")
         if true_model:
             check_customers(survey.model, true_model, survey.lumps)
@@ -144,7 +144,7 @@ def estimate(
         inputs = tuple(
             Path(path).resolve() for path in given if isinstance(path, str | os.PathLike)
         )
-        result = estimated(survey, options, work, inputs, began, true_model, earlier)[0]
+        result = estimate_survey(survey, options, work, inputs, began, true_model, earlier)[0]
     warn_if_doubtful(result)
     return result
 
@@ -162,12 +162,12 @@ def start_run(
         one_thread(),
         nullcontext(folder) if isinstance(folder, Store) else Store(folder) as store,
         scheduler,
-        bar(1, progress, "reading") as shown,
+        make_progress_bar(1, progress, "reading") as shown,
     ):
         yield Work(scheduler, store, shown)
 
 
-def estimated(
+def estimate_survey(
     survey: Survey,
     options: Options,
     work: Work,
@@ -224,19 +224,19 @@ def validate(
     if corrected is None:
         result = estimate(net, meters, meter_format=meter_format, progress=progress, **common)
         return Validation(
-            {key: result.summary[key] for key in judgement([])}, result.areas, result.meters
+            {key: result.summary[key] for key in verdict_summary([])}, result.areas, result.meters
         )
     if isinstance(corrected, str | os.PathLike) and Path(corrected).is_dir():
         corrected = load_result(corrected)
     if isinstance(corrected, Result):
         corrected = corrected.apply(net)
-    with one_thread(), bar(1, progress, "validating"):
+    with one_thread(), make_progress_bar(1, progress, "validating"):
         options = Options(**common)
-        recorded = surveyed(net, meters, meter_format, options)
+        recorded = read_survey(net, meters, meter_format, options)
         other = Survey(load_model(corrected, source == "fixed"), recorded.readings, options)
         outcomes = compare_models(recorded, other)
     tables = tabulation.areas_table(outcomes), tabulation.meters_table(outcomes)
-    validation = Validation(judgement(outcomes), *tables)
+    validation = Validation(verdict_summary(outcomes), *tables)
     warn_if_doubtful(validation)
     return validation
 
@@ -272,13 +272,13 @@ def build_model(
     from ..engines import qcp
 
     with one_thread():
-        survey = surveyed(net, meters, meter_format, options)
-        fitted, final = final_fit(survey, area)
+        survey = read_survey(net, meters, meter_format, options)
+        fitted, final = fit_before_final_solve(survey, area)
         start = survey.recipe.solve(fitted, final, "native") if warm_start else None
         return qcp.build(survey.recipe.pose(fitted, final), start)
 
 
-def final_fit(survey: Survey, name: str | None) -> tuple[Fitted, np.ndarray]:
+def fit_before_final_solve(survey: Survey, name: str | None) -> tuple[Fitted, np.ndarray]:
     """Run one area's estimate up to its final solve; return the chosen fit and that solve's steps.
 
     `name` may be None if only one area has lines. Raises InputError if the area is unknown or
@@ -286,10 +286,10 @@ def final_fit(survey: Survey, name: str | None) -> tuple[Fitted, np.ndarray]:
     """
     names = [area.name for area in survey.areas if area.lines]
     if name not in names and (name is not None or len(names) != 1):
-        raise InputError(f"{survey.model.origin}: give area= one of {some(names, 20)}.")
+        raise InputError(f"{survey.model.origin}: give area= one of {list_names(names, 20)}.")
     place = next(k for k, area in enumerate(survey.areas) if area.name == (name or names[0]))
     coupling = compute_coupling(survey)
-    case = survey.prepared(survey.areas[place], *coupling.around(survey.areas[place]))
+    case = survey.prepared_case(survey.areas[place], *coupling.around(survey.areas[place]))
     try:
         fitted = chosen_fit(checked_fit(case, survey.recipe), survey.recipe).delivered
     except NothingToEstimate as stop:
@@ -299,7 +299,7 @@ def final_fit(survey: Survey, name: str | None) -> tuple[Fitted, np.ndarray]:
     return fitted, split_steps(fitted).final
 
 
-def surveyed(
+def read_survey(
     net: Any,
     meters: Any,
     meter_format: MeterFormat | None,

@@ -16,7 +16,7 @@ from ..adapters.models import Model
 from ..adapters.opendss.model import DssModel
 from ..adapters.opendss.script import from_text
 from ..adapters.pandapower.model import PandapowerModel
-from ..errors import InputError, some
+from ..errors import InputError, list_names
 from ..meters.format import MeterFormat
 from ..meters.meter_list import ListedMeter
 from ..meters.reader import read_readings
@@ -25,7 +25,7 @@ from ..problem.options import Options
 from ..result import Result
 from ..survey.survey import Survey
 from ..work.scheduler import Scheduler
-from .calls import estimated, start_run, warn_if_doubtful
+from .calls import estimate_survey, start_run, warn_if_doubtful
 
 BUSBAR, ORIGIN = "busbar", "The drawn model"
 LEVEL_TOLERANCE = 0.15  # of the nominal voltage; EN 50160 allows a tenth
@@ -82,7 +82,7 @@ def draw(
         for _ in range(2):  # the first run gives the source's level
             model = _bare_model(system, source_pu, format)
             survey = Survey(model, readings, options, listed)
-            result = estimated(survey, options, work, inputs, began)[0]
+            result = estimate_survey(survey, options, work, inputs, began)[0]
             source_pu += round((result.summary["level_error_volt"] or 0) / _phase_volt(system), 5)
     warn_if_doubtful(result)
     return result._applied_to(model), result
@@ -97,7 +97,7 @@ def _with_busbar_named(readings: Readings, busbar_meter: str | None) -> Readings
     if busbar_meter is not None and busbar_meter not in readings.meters:
         raise InputError(
             f"{readings.origin}: has no meter {busbar_meter!r}. Give one of "
-            f"{some(list(dict.fromkeys(readings.meters)))} as the busbar's."
+            f"{list_names(list(dict.fromkeys(readings.meters)))} as the busbar's."
         )
     at_busbar = (
         {busbar_meter} if busbar_meter else set(filter(_AT_BUSBAR.fullmatch, readings.meters))

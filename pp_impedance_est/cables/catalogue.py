@@ -13,7 +13,7 @@ from ..adapters.models import Model
 from ..adapters.opendss.script import read_script
 from ..errors import InputError
 from ..meters.files.decoding import to_utf8
-from ..meters.files.paths import is_workbook, unreadable
+from ..meters.files.paths import cannot_read_error, is_workbook
 from ..meters.files.workbook import read_sheets
 from ..meters.format import MeterFormat
 from ..meters.words.context import Context
@@ -69,7 +69,7 @@ def _read_rows(path: Path) -> Rows | None:
     try:
         data = path.read_bytes()
     except OSError as error:
-        raise unreadable(path, error) from None
+        raise cannot_read_error(path, error) from None
     if is_workbook(data):
         sheets = [
             [["" if cell is None else str(cell) for cell in row] for row in cells]

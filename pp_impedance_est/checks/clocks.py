@@ -9,7 +9,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from ..fitting.memory import remembered
+from ..fitting.memory import cached_per_object
 from ..meters.bound.measurements import Finding, Measurements
 from ..network.tables import NEUTRAL
 from ..problem.case import Case
@@ -24,7 +24,7 @@ MIN_NOISE_RATIO = 1.5
 MIN_READINGS = 16
 
 
-@remembered
+@cached_per_object
 def wrong_clocks(diagnostics: Diagnostics) -> list[Hypothesis]:
     """Propose a shift in time for each noisy meter whose voltage fits better at other steps."""
     return list(_clock_hypotheses(diagnostics))
@@ -79,7 +79,7 @@ def _gains_by_shift(diagnostics: Diagnostics, row: int, shifted_steps: np.ndarra
         - 2 * changes_volt @ expected
         + is_read @ expected**2
     )
-    if (load := data.own_load(row)) >= 0:
+    if (load := data.load_at_voltmeter(row)) >= 0:
         # The model has drawn this meter's demand at the wrong time, and lacks it at the right one.
         p_w = np.diff(diagnostics.case.power[:, 2 * load].copy()[shifted_steps], axis=1)
         demand_w = np.stack([p_w * is_read, p_w[0] * is_read], axis=1)
@@ -115,7 +115,7 @@ def _with_clock_corrected(key: str, shift: int, case: Case) -> Case:
     data, rows = case.data, case.data.rows_of(key)
     count = int(np.isfinite(data.volts[:, rows]).any(axis=1).sum())
     finding = Finding(data.voltmeters[rows[0]].meter, "clock", count, _describe_shift(data, shift))
-    return case.with_data(_shift_readings(data, key, shift).found(finding))
+    return case.with_data(_shift_readings(data, key, shift).with_meter_findings(finding))
 
 
 def _describe_shift(data: Measurements, shift: int) -> str:

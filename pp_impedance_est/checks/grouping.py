@@ -11,12 +11,12 @@ import numpy as np
 from ..errors import ConvergenceError
 from ..fitting.fitted import Fitted, first_fit
 from ..fitting.residuals.comparison import log_likelihood, log_ratio
-from ..fitting.routes.phases import groups_of
-from ..fitting.steps import thinned
+from ..fitting.routes.phases import cluster_into_phases
+from ..fitting.steps import sample_steps
 from ..meters.bound.measurements import Measurements
 from ..network.tables import NEUTRAL
 from ..problem.case import Case
-from .hypothesis import CAUTION, CLEAR, Diagnostics, Hypothesis, Proof
+from .hypothesis import LOG_ODDS_TO_ACCEPT, OVERDISPERSION, Diagnostics, Hypothesis, Proof
 from .phases import ODDS_OF_RECORD, PhaseGroup, phase_groups, with_phases, wrong_phases
 
 # Eight fits are compared, and a fault in many phases shows in a sample of the steps.
@@ -34,7 +34,7 @@ def regrouped_phases(diagnostics: Diagnostics) -> Iterator[Hypothesis]:
     the record has phases that mostly agree with the groups, or if the groups fit worse.
     """
     case = diagnostics.case
-    keys = phaseless(case.data)
+    keys = customers_without_phase(case.data)
     if keys:
         data, recorded = (on_one_phase(version, keys) for version in (case.data, case.recorded))
         case = replace(case.with_data(data), recorded=recorded, unphased=keys)
@@ -46,7 +46,7 @@ def regrouped_phases(diagnostics: Diagnostics) -> Iterator[Hypothesis]:
     if len(single) < MIN_METERS:
         return
     volts = case.data.volts[diagnostics.fitted.steps]
-    groups, is_threefold = groups_of(volts[:, single])
+    groups, is_threefold = cluster_into_phases(volts[:, single])
     present = np.array([case.data.voltmeters[row].port[1][0] for row in single])
     agreement = (np.array(list(permutations(range(3))))[:, groups] == present).mean(axis=1).max()
     if not is_threefold or (agreement > MAX_AGREEMENT and not keys):
@@ -54,8 +54,8 @@ def regrouped_phases(diagnostics: Diagnostics) -> Iterator[Hypothesis]:
     rows = single_phase_rows(case.data, phase_groups(case.data))
     if len(rows) < MIN_METERS:
         return
-    groups = groups_of(volts[:, list(rows.values())])[0]
-    steps = thinned(case, diagnostics.fitted.steps, TRIAL_STEPS)
+    groups = cluster_into_phases(volts[:, list(rows.values())])[0]
+    steps = sample_steps(case, diagnostics.fitted.steps, TRIAL_STEPS)
     try:
         present_fit = first_fit(diagnostics.case, steps, diagnostics.fitted.setup).fit
         found = first_fit(
@@ -68,7 +68,7 @@ def regrouped_phases(diagnostics: Diagnostics) -> Iterator[Hypothesis]:
         return
     score = log_ratio(found.fit, present_fit) * len(volts) / len(steps)
     # Each meter's phase was chosen to fit, so each costs one unit of log odds.
-    against = CLEAR + len(rows)
+    against = LOG_ODDS_TO_ACCEPT + len(rows)
     yield Hypothesis("phases", "regrouped", lambda _: found.case, score, against, Proof.PREDICTION)
 
 
@@ -86,11 +86,11 @@ def _best_labelling(first: Fitted, case: Case, rows: Mapping[PhaseGroup, int]) -
     def log_odds(candidate: Fitted) -> float:
         """Return a fit's log odds up to a constant, with a prior cost for each changed phase."""
         moved = (phases_in(candidate.case) != phases_in(case)).sum() * (not case.unphased)
-        return log_likelihood(candidate.fit) / CAUTION - np.log(ODDS_OF_RECORD) * moved
+        return log_likelihood(candidate.fit) / OVERDISPERSION - np.log(ODDS_OF_RECORD) * moved
 
     corrected = first.case
     for hypothesis in wrong_phases(Diagnostics(first)):
-        if hypothesis.log_odds > CLEAR:
+        if hypothesis.log_odds > LOG_ODDS_TO_ACCEPT:
             corrected = hypothesis.edit(corrected)
     labellings = np.array(list(permutations(range(3))))[:, phases_in(corrected)]
     fits = [
@@ -100,7 +100,7 @@ def _best_labelling(first: Fitted, case: Case, rows: Mapping[PhaseGroup, int]) -
     return max(fits, key=log_odds)
 
 
-def phaseless(data: Measurements) -> frozenset[str]:
+def customers_without_phase(data: Measurements) -> frozenset[str]:
     """Return the keys of customers with a voltmeter whose phase neither model nor meter gives."""
     by_phase = {c.key for c in (*data.loads, *data.voltmeters) if c.share == 1}
     unknown = {c.key for c in data.area.customers if not c.phase_known}
@@ -130,10 +130,10 @@ def on_one_phase(data: Measurements, keys: frozenset[str]) -> Measurements:
     customers = tuple(
         replace(c, terminals=c.terminals[:1]) if c.key in keys else c for c in data.area.customers
     )
-    doubt_va = {
-        new: data.doubt_va[k]
+    power_std_va = {
+        new: data.power_std_va[k]
         for new, k in enumerate(loads)
-        if k in data.doubt_va and data.loads[k].key not in keys
+        if k in data.power_std_va and data.loads[k].key not in keys
     }
     return replace(
         data,
@@ -142,7 +142,7 @@ def on_one_phase(data: Measurements, keys: frozenset[str]) -> Measurements:
         power=np.ascontiguousarray(power).reshape(len(data.times), -1),
         voltmeters=with_full_share(data.voltmeters, rows),
         volts=data.volts[:, rows],
-        doubt_va=doubt_va,
+        power_std_va=power_std_va,
         switched_var={
             key: np.pad(var, (0, len(data.loads) - len(var)))[loads]
             for key, var in data.switched_var.items()

@@ -35,7 +35,8 @@ def harmonics_in_q(diagnostics: Diagnostics) -> Iterator[Hypothesis]:
     if not curves:
         return
     change = (
-        case.timing.felt(case.data, _with_fundamental_q(case.filled_power, curves)) - case.power
+        case.timing.aligned_power(case.data, _with_fundamental_q(case.filled_power, curves))
+        - case.power
     )
     regression = regress(diagnostics.fit, [power_effect(diagnostics.fit, change[steps])])
     edit = partial(_without_distortion, curves)
@@ -95,4 +96,4 @@ def _without_distortion(curves: Curves, case: Case) -> Case:
         "The meters' Q seems to be worked out from a power factor and to hold harmonics, which "
         "were taken out. Give the fundamental Q if the meters log it."
     )
-    return case.with_data(data if remark in data.remarks else data.remarked(remark))
+    return case.with_data(data if remark in data.remarks else data.with_remark(remark))

@@ -14,9 +14,9 @@ from ..problem.case import Suspicion
 from .places import Places
 
 # So many readings count as one, since no error model is exact and heavy tails mimic evidence.
-CAUTION = 3.0
+OVERDISPERSION = 3.0
 # Odds of a hundred to one. A false edit damages the user's model, so it must be rare.
-CLEAR = 4.6
+LOG_ODDS_TO_ACCEPT = 4.6
 
 Edited = TypeVar("Edited")
 
@@ -45,7 +45,7 @@ class Hypothesis(Generic[Edited]):
     log_odds_against: float  # before any reading is seen
     proof: Proof = Proof.REFIT
     if_likely: tuple[Suspicion, ...] = ()  # what to list if it wins, but not clearly
-    overdispersion: float = CAUTION  # unless the check has measured it on the readings
+    overdispersion: float = OVERDISPERSION  # unless the check has measured it on the readings
 
     @property
     def log_odds(self) -> float:

@@ -10,13 +10,13 @@ import numpy as np
 
 from ..errors import ConvergenceError
 from ..fitting.asymmetry import phases_may_differ
-from ..fitting.fitted import Fitted, first_fit, relearnt_on
+from ..fitting.fitted import Fitted, first_fit, refit_edited_case
 from ..fitting.methods import richest_fit
 from ..fitting.plain import plain_fit
 from ..fitting.prediction import lead_of, predict
 from ..fitting.residuals.comparison import gains_by_span, is_steady, log_ratio
 from ..problem.case import Case
-from .hypothesis import CLEAR, Check, Diagnostics, Hypothesis, Proof
+from .hypothesis import LOG_ODDS_TO_ACCEPT, Check, Diagnostics, Hypothesis, Proof
 
 # Ends a search whose edits undo each other. A round accepts a whole batch, so this leaves room for
 # many faults.
@@ -38,7 +38,7 @@ _PRIORITY_WITHOUT_TRIAL = {
 Batch = list[Hypothesis]
 
 
-def mended(fitted: Fitted, checks: Sequence[Check]) -> Fitted:
+def apply_accepted_edits(fitted: Fitted, checks: Sequence[Check]) -> Fitted:
     """Run the checks, apply the edits that pass their test and refit, until no hypothesis is left.
 
     Return the last fit. Edits that were likely but not proven are listed as suspicions in its case.
@@ -56,7 +56,11 @@ def mended(fitted: Fitted, checks: Sequence[Check]) -> Fitted:
         refuted |= {
             (hypothesis.subject, hypothesis.claim): hypothesis for hypothesis, _ in rejected
         }
-        likely |= {hypothesis.subject: hypothesis for hypothesis, odds in rejected if odds > CLEAR}
+        likely |= {
+            hypothesis.subject: hypothesis
+            for hypothesis, odds in rejected
+            if odds > LOG_ODDS_TO_ACCEPT
+        }
         if winner:
             # The accepted edit changed the fit, so retry the strong hypotheses that were rejected
             # before it.
@@ -64,7 +68,7 @@ def mended(fitted: Fitted, checks: Sequence[Check]) -> Fitted:
             refuted = {
                 key: hypothesis
                 for key, hypothesis in refuted.items()
-                if hypothesis.log_odds < 10 * CLEAR
+                if hypothesis.log_odds < 10 * LOG_ODDS_TO_ACCEPT
             }
     if _topology_signature(fitted.case) != recorded:
         # What the wrong network left in the error model fades slowly, and looks like hidden demand.
@@ -97,7 +101,7 @@ def _asymmetric_fit_if_it_explains(
         return None
     diagnostics = Diagnostics(richest)
     found = (hypothesis for check in checks for hypothesis in _run_check(check, diagnostics))
-    clear = {hypothesis.subject for hypothesis in found if hypothesis.log_odds > CLEAR}
+    clear = {hypothesis.subject for hypothesis in found if hypothesis.log_odds > LOG_ODDS_TO_ACCEPT}
     return None if all(hypothesis.subject in clear for hypothesis in batch) else richest
 
 
@@ -146,7 +150,8 @@ def _propose_batches(
         (number, hypothesis)
         for number, check in enumerate(checks)
         for hypothesis in _run_check(check, diagnostics)
-        if hypothesis.log_odds > CLEAR and (hypothesis.subject, hypothesis.claim) not in refuted
+        if hypothesis.log_odds > LOG_ODDS_TO_ACCEPT
+        and (hypothesis.subject, hypothesis.claim) not in refuted
     ]
     if any(hypothesis.proof is Proof.PATTERN for _, hypothesis in found):
         found = [pair for pair in found if pair[1].proof not in (Proof.PREDICTION, Proof.SCORE)]
@@ -179,16 +184,16 @@ def _try_batch(fitted: Fitted, batch: Batch) -> tuple[Fitted | None, float, bool
     """
     proof = batch[0].proof
     case = _apply_edits(fitted.case, batch)
-    if len(case.data.seen_steps) < 2:  # it sets all voltages aside
+    if len(case.data.voltage_steps) < 2:  # it sets all voltages aside
         return None, -np.inf, False
     try:
-        edited_fit = relearnt_on(fitted, case)
+        edited_fit = refit_edited_case(fitted, case)
         if proof is Proof.PREDICTION:
             edited_fit, batch = _drop_needless_edits(fitted, edited_fit, batch)
         if proof in _PRIORITY_WITHOUT_TRIAL:
             return edited_fit, _log_odds(batch), True
         gains = log_ratio(edited_fit.fit, fitted.fit), gains_by_span(edited_fit.fit, fitted.fit)
-        odds, proven = verdict_on(batch, *gains)
+        odds, proven = judge_gain(batch, *gains)
         if proven and proof is Proof.PREDICTION:
             proven = _predicts_better(edited_fit, fitted)
     except ConvergenceError:  # such a network could not carry the demand
@@ -196,7 +201,7 @@ def _try_batch(fitted: Fitted, batch: Batch) -> tuple[Fitted | None, float, bool
     return edited_fit, odds, proven
 
 
-def verdict_on(batch: Sequence[Hypothesis], gain: float, by_span: np.ndarray) -> tuple[float, bool]:
+def judge_gain(batch: Sequence[Hypothesis], gain: float, by_span: np.ndarray) -> tuple[float, bool]:
     """Return the log odds of edits that gained this log likelihood, and whether they are proven.
 
     Proven means odds of a hundred to one, with a gain that is steady over the spans of time in
@@ -204,7 +209,7 @@ def verdict_on(batch: Sequence[Hypothesis], gain: float, by_span: np.ndarray) ->
     """
     odds = gain / max(hypothesis.overdispersion for hypothesis in batch)
     odds -= sum(hypothesis.log_odds_against for hypothesis in batch)
-    return odds, odds > CLEAR and is_steady(by_span)
+    return odds, odds > LOG_ODDS_TO_ACCEPT and is_steady(by_span)
 
 
 def _apply_edits(case: Case, batch: Batch) -> Case:
@@ -221,10 +226,10 @@ def _drop_needless_edits(fitted: Fitted, edited_fit: Fitted, batch: Batch) -> tu
     for tested in batch[::-1]:
         if not (others := [hypothesis for hypothesis in batch if hypothesis is not tested]):
             break
-        without = relearnt_on(edited_fit, _apply_edits(fitted.case, others))
+        without = refit_edited_case(edited_fit, _apply_edits(fitted.case, others))
         if (
             log_ratio(edited_fit.fit, without.fit) / tested.overdispersion - tested.log_odds_against
-            <= CLEAR
+            <= LOG_ODDS_TO_ACCEPT
         ):
             edited_fit, batch = without, others
     return edited_fit, batch

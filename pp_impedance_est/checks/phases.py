@@ -11,11 +11,11 @@ from itertools import permutations
 import numpy as np
 
 from ..meters.bound.binding import live_phases
-from ..meters.bound.measurements import FEED, Measurements, Order, reordered
+from ..meters.bound.measurements import FEED, Measurements, Order, reordered_terminal
 from ..network.tables import NEUTRAL, Line, leading_phase
 from ..network.topology import spanning_tree
 from ..problem.case import Case
-from .hypothesis import CAUTION, Diagnostics, Hypothesis, Proof
+from .hypothesis import OVERDISPERSION, Diagnostics, Hypothesis, Proof
 
 # Against each other phase, before the voltages are seen. They are low, since recorded phases are
 # often wrong.
@@ -39,7 +39,9 @@ def wrong_phases(diagnostics: Diagnostics) -> Iterator[Hypothesis]:
     for group in phase_groups(case.data):
         rows = [row for key in group.keys for row in case.data.rows_of(key)]
         ports = [case.data.voltmeters[row].port[1] for row in rows]
-        moved = [[reordered(terminal, order) for terminal in ports] for order in group.orders]
+        moved = [
+            [reordered_terminal(terminal, order) for terminal in ports] for order in group.orders
+        ]
         place_index = np.array(
             [list(map(places.at, places.joint[rows], group_ports)) for group_ports in moved]
         )
@@ -58,7 +60,7 @@ def wrong_phases(diagnostics: Diagnostics) -> Iterator[Hypothesis]:
         against = np.log(ODDS_OF_RECORD) * np.array(
             [group_ports != recorded for group_ports in moved]
         )
-        odds = scores / CAUTION - against
+        odds = scores / OVERDISPERSION - against
         if best := int(odds.argmax()):
             confidence = float(1 / np.exp(odds - odds[best]).sum())
             edit = partial(with_phases, {group: group.orders[best]}, confidence)
@@ -124,7 +126,7 @@ def phase_groups(data: Measurements) -> list[PhaseGroup]:
         phases = live[link[0] if link else channels[0].port[0]]
         distinct: dict[tuple, Order] = {}
         for order in permutations(range(3)):
-            terminals = tuple(frozenset(reordered(c.port[1], order)) for c in channels)
+            terminals = tuple(frozenset(reordered_terminal(c.port[1], order)) for c in channels)
             if all(terminal - {NEUTRAL} <= phases for terminal in terminals):
                 distinct.setdefault(terminals, order)
         keys = tuple(dict.fromkeys(channel.key for channel in channels))

@@ -70,7 +70,7 @@ class Places:
         row_precision = np.einsum("bmm->bm", errors.precision).clip(1e-300)
         deleted = scales.times(errors.precision / row_precision[:, :, None], state.coefficients)
         self._deleted_residual = deleted[:, : rows.voltages]  # reading minus what all others imply
-        load_of_row = np.array([case.data.own_load(row) for row in range(rows.voltages)])
+        load_of_row = np.array([case.data.load_at_voltmeter(row) for row in range(rows.voltages)])
         s_va = (scales.matrix @ fit.s_va.view(float)).view(complex)
         self.meter_va = s_va[:, load_of_row] * (load_of_row >= 0)
         self.bands = [

@@ -14,11 +14,11 @@ import numpy as np
 
 from ..errors import ConvergenceError
 from ..fitting.fitted import Fitted, state_fit
-from ..fitting.residuals.habits import OWN_TAN_PHI_STD
+from ..fitting.residuals.habits import HOME_TAN_PHI_STD
 from ..fitting.residuals.regressors import power_effect, regress
 from ..meters.bound.population import USUAL_TAN_PHI
 from ..problem.case import Case
-from .hypothesis import CAUTION, Diagnostics, Hypothesis, Proof
+from .hypothesis import OVERDISPERSION, Diagnostics, Hypothesis, Proof
 
 # Of the mean Q/P of all customers. Around the usual power factor of 0.97, it spans 0.93 to 0.995.
 COMMON_TAN_PHI_STD = 0.15
@@ -58,12 +58,12 @@ def wrong_power_factor(diagnostics: Diagnostics) -> Iterator[Hypothesis]:
     if diagnostics.case.data.tan_phi_shift or (guess := guessed_q(diagnostics.fitted)) is None:
         return
     regression = regress(diagnostics.fit, [guess.effect])
-    variance = CAUTION / (regression.information.item() + 1e-9) + OWN_TAN_PHI_STD**2
+    variance = OVERDISPERSION / (regression.information.item() + 1e-9) + HOME_TAN_PHI_STD**2
     shift = regression.sizes.item() * guess.prior_std**2 / (guess.prior_std**2 + variance)
     lowest, highest = sorted((0.0, guess.to_usual))
     shift = float(np.clip(shift, lowest - COMMON_TAN_PHI_STD, highest + COMMON_TAN_PHI_STD))
     # A shift far below the differences between customers is not worth a refit.
-    if abs(shift) > OWN_TAN_PHI_STD / 4:
+    if abs(shift) > HOME_TAN_PHI_STD / 4:
         yield Hypothesis(
             "power factor", "", partial(_with_tan_phi_shift, shift), np.inf, 0, Proof.REFINEMENT
         )

@@ -12,7 +12,7 @@ import pandas as pd
 from ..fitting.residuals.regressors import regress
 from ..problem.case import Case
 from ..problem.timing import Timing
-from .hypothesis import CLEAR, Diagnostics, Hypothesis, Proof
+from .hypothesis import LOG_ODDS_TO_ACCEPT, Diagnostics, Hypothesis, Proof
 
 # In steps for snapshots, which follow only the nearest intervals; in hours for time zones.
 NEAR_LAGS = (-2, -1, 1, 2)
@@ -42,7 +42,9 @@ def voltages_out_of_step(diagnostics: Diagnostics) -> Iterator[Hypothesis]:
     lags = list(dict.fromkeys([0, *NEAR_LAGS, *(hours * per_hour for hours in NEAR_LAGS)]))
     effect_volt = case.filled_power @ fit.problem.errors.causes.power_gain.T
     effect_volt, matrix = effect_volt.astype(np.float32), fit.problem.scales.single
-    effects = [matrix @ effect_volt.take(case.data.nearest(lag)[steps], axis=0) for lag in lags]
+    effects = [
+        matrix @ effect_volt.take(case.data.shifted_or_same(lag)[steps], axis=0) for lag in lags
+    ]
     regression = regress(fit, effects)
     present = np.array([timing.weights.get(lag, 0.0) for lag in lags])
     weights = present + regression.sizes
@@ -58,7 +60,7 @@ def voltages_out_of_step(diagnostics: Diagnostics) -> Iterator[Hypothesis]:
         )
         return
     near = regression.only(range(1 + len(NEAR_LAGS)))
-    weights = present[: len(near.pull)] + near.sizes
+    weights = present[: len(near.gradient)] + near.sizes
     weights /= weights.sum()
     # The impedances already fit the sum of the weights, so that part of the gain does not count.
     same_step = near.only([0])
@@ -68,7 +70,9 @@ def voltages_out_of_step(diagnostics: Diagnostics) -> Iterator[Hypothesis]:
     )
     if timing.sampling == "snapshot":
         if np.abs(weights - present[: len(weights)]).max() > MIN_WEIGHT_CHANGE:
-            yield Hypothesis("all meters", "weights", edit, score, -CLEAR + 1, Proof.REFINEMENT)
+            yield Hypothesis(
+                "all meters", "weights", edit, score, -LOG_ODDS_TO_ACCEPT + 1, Proof.REFINEMENT
+            )
     elif stated == "auto" and np.abs(weights[1:]).max() > MIN_LAG_WEIGHT:
         yield Hypothesis("all meters", "snapshot", edit, score, against)
 
@@ -88,7 +92,7 @@ def _with_powers_moved(shift: int, case: Case) -> Case:
     lost = (later < 0)[:, None]
     data = replace(
         data,
-        power=data.power[data.nearest(shift)],
+        power=data.power[data.shifted_or_same(shift)],
         flow=np.where(lost, np.nan, data.flow[later]),
         volts=np.where(lost, np.nan, data.volts),
     )
@@ -98,4 +102,4 @@ def _with_powers_moved(shift: int, case: Case) -> Case:
         f"{'later' if shift > 0 else 'earlier'}, and were lined up with them. Check whether the "
         "stamps mark the start or the end of their interval, and their time zone."
     )
-    return replace(case.with_data(data.remarked(remark)), timing=Timing())
+    return replace(case.with_data(data.with_remark(remark)), timing=Timing())

@@ -8,8 +8,8 @@ from functools import partial
 
 import numpy as np
 
-from ..fitting.memory import remembered
-from ..fitting.residuals.misfit import LAST_BAND
+from ..fitting.memory import cached_per_object
+from ..fitting.residuals.misfit import LAST_FAST_BAND
 from ..fitting.residuals.regressors import regress
 from ..meters.bound.measurements import Finding
 from ..problem.case import Case
@@ -49,7 +49,7 @@ def unsigned_meters(diagnostics: Diagnostics) -> Iterator[Hypothesis]:
     data, scales = diagnostics.case.data, diagnostics.fit.problem.scales
     hours = np.asarray(data.times.hour)[diagnostics.fitted.steps[scales.step]]
     # Slower coefficients span more than the hours of export.
-    is_brief = np.arange(len(hours)) < scales.bounds[LAST_BAND + 1]
+    is_brief = np.arange(len(hours)) < scales.bounds[LAST_FAST_BAND + 1]
     day_hours = np.arange(24)
     apart = _hours_apart(day_hours[:, None], day_hours)  # from each noon, as the zone may be any
     windows = np.array([apart <= EXPORT_HOURS, apart > DAYLIGHT_HOURS])
@@ -86,12 +86,12 @@ def _without_daylight(key: str, noon_hour: int, case: Case) -> Case:
         f"around {noon_hour}:00 its voltage does not fall with its power, as in export; left out"
     )
     data = replace(data, volts=np.where(unsure[:, None], np.nan, data.volts))
-    data = data.found(Finding(meter, UNSIGNED, int(unsure.sum()), detail))
+    data = data.with_meter_findings(Finding(meter, UNSIGNED, int(unsure.sum()), detail))
     remark = (
         "Some meters seem to give their power without its sign, so the hours in which they may "
         "export were left out. Give signed powers, or import and export apart."
     )
-    return case.with_data(data if remark in data.remarks else data.remarked(remark))
+    return case.with_data(data if remark in data.remarks else data.with_remark(remark))
 
 
 def demand_factor_score(diagnostics: Diagnostics) -> tuple[np.ndarray, np.ndarray]:
@@ -103,7 +103,7 @@ def demand_factor_score(diagnostics: Diagnostics) -> tuple[np.ndarray, np.ndarra
     return gradient.sum(axis=0), information.sum(axis=0)
 
 
-@remembered
+@cached_per_object
 def _demand_factor_terms(diagnostics: Diagnostics) -> tuple[np.ndarray, np.ndarray]:
     """Return the gradient and the information for a factor on each load's P, before summing.
 
@@ -114,7 +114,9 @@ def _demand_factor_terms(diagnostics: Diagnostics) -> tuple[np.ndarray, np.ndarr
     read = np.isfinite(diagnostics.case.data.power[diagnostics.fitted.steps, ::2]).any(axis=0)
     p_w = scales.matrix @ problem.s_va.real * read
     precision = ((problem.mean_whitening @ gain) ** 2).sum(axis=1)
-    return diagnostics.fit.pull @ gain * p_w, p_w**2 * precision.repeat(scales.counts, axis=0)
+    return diagnostics.fit.weighted_residual @ gain * p_w, p_w**2 * precision.repeat(
+        scales.counts, axis=0
+    )
 
 
 def _with_meter_reversed(key: str, case: Case) -> Case:
@@ -165,4 +167,4 @@ def _with_q_negated(case: Case) -> Case:
         "The voltages show that the meters count inductive reactive power as negative, so Q was "
         "negated throughout."
     )
-    return case.with_data(data.remarked(remark))
+    return case.with_data(data.with_remark(remark))

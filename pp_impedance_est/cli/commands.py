@@ -125,10 +125,10 @@ def estimate(network: str, meters: str, out: Path, fail_on: str | None, **option
     A large run that was interrupted goes on where it stopped when the command is given again.
     """
     from ..api.calls import estimate
-    from ..result import check_spares_inputs
+    from ..result import check_no_input_overwritten
     from ..work.store import Store
 
-    check_spares_inputs(
+    check_no_input_overwritten(
         out,
         tuple(
             map(Path, filter(None, (network, meters, options["catalogue"], options["meter_list"])))
@@ -157,9 +157,9 @@ def estimate(network: str, meters: str, out: Path, fail_on: str | None, **option
 def draw(meters: str, out: Path, fail_on: str | None, **options: Any) -> None:
     """Draw the network behind one busbar from its readings alone, and write it with its report."""
     from ..api.from_nothing import draw
-    from ..result import check_spares_inputs
+    from ..result import check_no_input_overwritten
 
-    check_spares_inputs(out, (Path(meters),))
+    check_no_input_overwritten(out, (Path(meters),))
     result = draw(meters, progress=_on_terminal(), **library_arguments(options))[1]
     result.save(out)
     click.echo(f"{result}\n\nReport: {out / 'report.html'}")

@@ -12,8 +12,8 @@ import numpy as np
 from ..adapters.models import load_model
 from ..api.calls import estimate
 from ..errors import InputError
-from ..network.areas import split
-from ..network.reduction import reduce
+from ..network.areas import split_into_areas
+from ..network.reduction import reduce_to_grid
 from ..network.tables import Corrections, LineChange, Network
 from ..result import Result
 from ..simulation.readings import readings_csv, simulate
@@ -30,7 +30,7 @@ def wrong_lengths(network: Network, rng: np.random.Generator, overall: float = 1
     Each run of lines between junctions is off by about 30%, on top of the common factor `overall`.
     """
     changes: dict[str, LineChange] = {}
-    for segment in (s for area in split(network) for s in reduce(area).segments):
+    for segment in (s for area in split_into_areas(network) for s in reduce_to_grid(area).segments):
         factor = overall * float(np.exp(rng.normal(0, 0.3)))
         changes |= {ln.key: LineChange(ln.z_ohm * factor, factor) for ln in segment.free_lines}
     return Corrections(changes)

@@ -2,7 +2,7 @@
 
 1. `steps`: choose the time steps to fit, and those to hold out.
 2. `fitted`: solve for the impedances, and learn the error variances (`variances`), in turn.
-3. `methods`: learn the prior (`spreads`), and choose between lengths, transposed matrices and
+3. `methods`: learn the prior (`prior_stds`), and choose between lengths, transposed matrices and
    unequal phases (`asymmetry`).
 4. `candidates`: compare that fit with the `plain` one, by their `prediction` of held-out steps.
 5. `final`: solve on all steps, adding up windows of time and earlier periods (`pooling`).

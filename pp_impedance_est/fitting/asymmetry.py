@@ -10,10 +10,10 @@ from scipy.special import expit
 from ..network.grid import Grid
 from ..problem.unknowns.parameters import parametrise
 from .fitted import Fitted
-from .memory import remembered
+from .memory import cached_per_object
 from .residuals.regressors import regress
 from .residuals.sandwich import widening_of
-from .residuals.unmetered import hidden_effects, lingering_variance
+from .residuals.unmetered import lingering_variance, unmetered_home_regressors
 
 # Relative to a line's reactance. Four cores on a square differ by about this much.
 CORE_LAYOUT_STD = 0.3
@@ -58,7 +58,7 @@ def _three_phase_segments(fitted: Fitted) -> list[int]:
     return [k for k in estimated if len(segments[k].phases) == 3]
 
 
-@remembered
+@cached_per_object
 def shared_asymmetry(fitted: Fitted) -> Asymmetry | None:
     """Return the log odds and the likely size of a reactance asymmetry that all cables share.
 
@@ -69,8 +69,10 @@ def shared_asymmetry(fitted: Fitted) -> Asymmetry | None:
         return None
     fit, widening = fitted.fit, widening_of(fitted.fit)
     patterns_ohm = _core_layouts(fitted.case.layout.grid, segments)
-    effects = list(fit.jacobian.rows_moved(patterns_ohm))
-    regression = regress(fit, effects + hidden_effects(fitted)).allowing_for(len(effects))
+    effects = list(fit.jacobian.reading_changes(patterns_ohm))
+    regression = regress(fit, effects + unmetered_home_regressors(fitted)).allowing_for(
+        len(effects)
+    )
     log_odds, modes = regression.modes(widening.overall)
     net_ohm = patterns_ohm - fit.problem.parameters.free_ohm(regression.theta_shift.T)
     return Asymmetry(log_odds, np.tensordot(modes, net_ohm, 1))
@@ -91,7 +93,7 @@ def _core_layouts(grid: Grid, segments: list[int]) -> np.ndarray:
     return cache[key]
 
 
-@remembered
+@cached_per_object
 def _layout_cache(grid: Grid) -> dict[tuple[int, ...], np.ndarray]:
     """Return this grid's cache of reactance asymmetry patterns, keyed by the segments."""
     return {}

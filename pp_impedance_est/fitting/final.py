@@ -14,7 +14,7 @@ from ..problem.problem import Problem, Solution
 from .fitted import Fitted, refit_on_steps
 from .methods import search_step_counts
 from .pooling import Pooled, pooled_fit, with_previous
-from .steps import held_out, most_loaded_steps, thinned
+from .steps import held_out, most_loaded_steps, sample_steps
 
 # Each candidate is solved on all of these, and two weeks of quarter hours tell them apart.
 MAX_HELD_OUT_STEPS = 1500
@@ -39,11 +39,11 @@ def split_steps(fitted: Fitted) -> Split:
     with the largest voltage drops, or the number that fits the held-out steps best ("search").
     """
     case, z_ohm, wanted = fitted.case, fitted.fit.z_ohm, fitted.case.options.steps
-    seen = case.data.seen_steps
+    seen = case.data.voltage_steps
     held, search = held_out(case, seen), {}
     if wanted == "search" and len(held) > 1:
         rest = np.setdiff1d(seen, held)
-        search = search_step_counts(fitted, rest, thinned(case, held, MAX_HELD_OUT_STEPS))
+        search = search_step_counts(fitted, rest, sample_steps(case, held, MAX_HELD_OUT_STEPS))
         count = min(search, key=search.__getitem__)
         final = most_loaded_steps(case, z_ohm, rest, count) if count < len(rest) else seen
     elif isinstance(wanted, str) or wanted is None:
@@ -53,8 +53,8 @@ def split_steps(fitted: Fitted) -> Split:
         rest = np.setdiff1d(seen, final)
         # The unused steps are held out if they make up the usual fifth, or no training is left.
         held = rest if len(rest) >= len(seen) / 5 or np.isin(final, held).all() else held
-    train = thinned(case, np.setdiff1d(final, held))
-    return Split(final, train, thinned(case, held, MAX_HELD_OUT_STEPS), search)
+    train = sample_steps(case, np.setdiff1d(final, held))
+    return Split(final, train, sample_steps(case, held, MAX_HELD_OUT_STEPS), search)
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,7 +64,7 @@ class Final:
     split: Split
     best: Pooled  # the best fit to the final steps, which the uncertainty is taken from
     solution: Solution  # the chosen method on the final steps
-    trained_ohm: np.ndarray  # [segment, 3, 3]: that method on the training steps alone
+    training_fit_ohm: np.ndarray  # [segment, 3, 3]: that method on the training steps alone
     method: str
 
 

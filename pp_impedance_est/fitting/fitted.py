@@ -19,12 +19,12 @@ from ..problem.errors.covariance import ErrorModel
 from ..problem.layout import Unknowns
 from ..problem.problem import Problem, pose
 from ..problem.unknowns.priors import Prior
-from .memory import remembered
-from .steps import thinned
+from .memory import cached_per_object
+from .steps import sample_steps
 from .variances import largest_log_change, learn_error_model
 
 # Tolerances of a solve, in log likelihood, where 0.5 is one standard deviation.
-ROUGH = 1.0  # enough while the weights or the network may still change
+ROUGH_TOLERANCE = 1.0  # enough while the weights or the network may still change
 FINE_TOLERANCE = 0.05  # a third of a standard deviation, for a fit that may be delivered
 # Each round costs a solve. Weights that still move after so many are used as they are.
 MAX_ROUNDS = 6
@@ -41,16 +41,18 @@ class Setup:
 
     method: str
     pinned: frozenset[int] = frozenset()  # segments that stay as recorded
-    spreads: Mapping[str, float] = field(default_factory=dict)  # the prior's learnt stds, by name
+    prior_stds: Mapping[str, float] = field(
+        default_factory=dict
+    )  # the prior's learnt stds, by name
 
     def unknowns(self, case: Case) -> Unknowns:
         """Return the method's impedance parameters, without pinned and unobservable segments."""
-        return case.layout.unknowns(self.method, self.pinned | case.unseen)
+        return case.layout.unknowns(self.method, self.pinned | case.unobservable_segments)
 
     def problem(self, case: Case, errors: ErrorModel, steps: np.ndarray) -> Problem:
         """Return the estimation problem of these steps, with this setup's unknowns and prior."""
         unknowns = self.unknowns(case)
-        prior = Prior.of(unknowns.components, self.spreads)
+        prior = Prior.of(unknowns.components, self.prior_stds)
         return pose(case, errors, steps, unknowns, prior)
 
 
@@ -94,13 +96,13 @@ def first_fit(case: Case, steps: np.ndarray, setup: Setup) -> Fitted:
     """
     errors = ErrorModel.usual(causes_of(case, case.layout.grid.z_ohm))
     problem = replace(setup.problem(case, errors, steps), loss="wls")  # quickest from far off
-    start = Fitted(case, steps, setup, solve(problem, tolerance=10 * ROUGH))
+    start = Fitted(case, steps, setup, solve(problem, tolerance=10 * ROUGH_TOLERANCE))
     errors = learn_error_model(case, start.fit, VARIANCE_SWEEPS)
     if _errors_are_as_expected(errors, problem.errors):
         errors = errors.with_causes(causes_of(case, start.fit.z_ohm))
         with suppress(ConvergenceError):
             problem = setup.problem(case, errors, steps)
-            fit = solve(problem, start.fit.z_ohm, start.fit.state, tolerance=ROUGH)
+            fit = solve(problem, start.fit.z_ohm, start.fit.state, tolerance=ROUGH_TOLERANCE)
             return relearn_errors(replace(start, fit=fit))
     settled = relearn_errors(start, force_update=True, fixed_kinds=(Kind.UNSEEN_CURRENT,)).fit
     # The meters' learnt noise has absorbed the unseen current and would keep it, so reset it.
@@ -120,14 +122,14 @@ def _errors_are_as_expected(learnt: ErrorModel, usual: ErrorModel) -> bool:
     """
     causes = usual.causes
     unseen = causes.of(Kind.UNSEEN_CURRENT) & ~causes.is_free
-    taken, assumed = (model.variance * model.sharpness @ unseen for model in (learnt, usual))
+    taken, assumed = (model.variance * model.cause_precision @ unseen for model in (learnt, usual))
     is_quiet = (learnt.variance[:, causes.of(Kind.NOISE, Kind.FLOW_NOISE)] <= 1).all()
     return bool(is_quiet and (taken <= assumed + NEGLIGIBLE_READINGS).all())
 
 
 def relearn_errors(
     fitted: Fitted,
-    tolerance: float = ROUGH,
+    tolerance: float = ROUGH_TOLERANCE,
     force_update: bool = False,
     fixed_kinds: tuple[Kind, ...] = (),
 ) -> Fitted:
@@ -141,7 +143,8 @@ def relearn_errors(
     for _ in range(MAX_ROUNDS):
         errors = learn_error_model(case, fit, VARIANCE_SWEEPS, fixed_kinds)
         settled = (
-            largest_log_change(fit.curvature.cause_precision, errors.sharpness) < SETTLED_LOG_CHANGE
+            largest_log_change(fit.curvature.cause_precision, errors.cause_precision)
+            < SETTLED_LOG_CHANGE
             and not force_update
         )
         if not settled:
@@ -166,7 +169,7 @@ def fit_with_errors_at(start: Fitted, setup: Setup, z_ohm: np.ndarray) -> Fitted
     for _ in range(MAX_ROUNDS):
         unmoved = solve(setup.problem(case, errors, start.steps), z_ohm, tolerance=np.inf)
         errors, before = learn_error_model(case, unmoved, VARIANCE_SWEEPS), errors
-        if largest_log_change(before.sharpness, errors.sharpness) < SETTLED_LOG_CHANGE:
+        if largest_log_change(before.cause_precision, errors.cause_precision) < SETTLED_LOG_CHANGE:
             break
     return Fitted(case, start.steps, setup, solve(setup.problem(case, errors, start.steps), z_ohm))
 
@@ -196,18 +199,21 @@ def refit(
     return Fitted(case, steps, setup, fit)
 
 
-def relearnt_on(start: Fitted, case: Case) -> Fitted:
+def refit_edited_case(start: Fitted, case: Case) -> Fitted:
     """Fit an edited `case` and learn its error model again, starting from the fit `start`.
 
     The fit starts from scratch if the number of loads has changed, or if the edit leaves fewer than
     half as many steps with a voltage as were fitted.
     """
     steps = start.steps
-    if case.data.volts is not start.case.data.volts and len(case.data.seen_steps) < len(steps) / 2:
-        steps = thinned(case, case.data.seen_steps)
+    if (
+        case.data.volts is not start.case.data.volts
+        and len(case.data.voltage_steps) < len(steps) / 2
+    ):
+        steps = sample_steps(case, case.data.voltage_steps)
     if len(case.data.loads) != len(start.case.data.loads) or steps is not start.steps:
         return first_fit(case, steps, start.setup)
-    return relearn_errors(refit(start, case, tolerance=10 * ROUGH))
+    return relearn_errors(refit(start, case, tolerance=10 * ROUGH_TOLERANCE))
 
 
 def refit_on_steps(fitted: Fitted, steps: np.ndarray) -> Fitted:
@@ -223,7 +229,7 @@ def refit_on_steps(fitted: Fitted, steps: np.ndarray) -> Fitted:
     return cache[key]
 
 
-@remembered
+@cached_per_object
 def _refit_cache(fitted: Fitted) -> dict[bytes, Fitted]:
     """Return this fit's cache of refits to subsets of its time steps, keyed by the steps' bytes."""
     return {}

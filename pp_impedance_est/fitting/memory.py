@@ -11,7 +11,7 @@ Argument = TypeVar("Argument")
 Value = TypeVar("Value")
 
 
-def remembered(function: Callable[[Argument], Value]) -> Callable[[Argument], Value]:
+def cached_per_object(function: Callable[[Argument], Value]) -> Callable[[Argument], Value]:
     """Return a one-argument `function` with each result cached for as long as its argument lives.
 
     The result must not refer to the argument, or neither is ever freed.

@@ -16,7 +16,7 @@ from ..problem.case import Case
 from .asymmetry import phases_may_differ
 from .fitted import (
     FINE_TOLERANCE,
-    ROUGH,
+    ROUGH_TOLERANCE,
     Fitted,
     Setup,
     first_fit,
@@ -24,9 +24,9 @@ from .fitted import (
     relearn_errors,
     state_fit,
 )
+from .prior_stds import MAX_LENGTH_STD, Likelihood, learn_prior_stds
 from .residuals.habits import habits_of
 from .residuals.sandwich import widening_of
-from .spreads import MAX_LENGTH_STD, Likelihood, learn_prior_stds
 from .steps import most_loaded_steps
 
 # The relative error of a recorded impedance: wide, since both length and cable type may be wrong.
@@ -46,7 +46,7 @@ def wanted_method(case: Case) -> str:
     return "lle" if bounded else case.options.method
 
 
-def undetermined(fitted: Fitted, steps: int, least_information: float) -> frozenset[int]:
+def unobservable_segments(fitted: Fitted, steps: int, least_information: float) -> frozenset[int]:
     """Return the adjustable segments whose impedance `steps` time steps of readings cannot
     determine.
 
@@ -113,21 +113,21 @@ def has_unequal_phases(untransposed: Fitted) -> bool:
         untransposed.fit, setup.unknowns(case), widening, habits_of(untransposed)
     )
     transposed = likelihood.restricted(replace(setup, method="transposed").unknowns(case))
-    rival = transposed.log_evidence(learn_prior_stds(transposed, setup.spreads))
-    return likelihood.log_evidence(setup.spreads) - rival > LOG_EVIDENCE_FOR_ASYMMETRY
+    rival = transposed.log_evidence(learn_prior_stds(transposed, setup.prior_stds))
+    return likelihood.log_evidence(setup.prior_stds) - rival > LOG_EVIDENCE_FOR_ASYMMETRY
 
 
 def _fit_prior_and_errors(start: Fitted, setup: Setup) -> Fitted:
     """Learn the prior's standard deviations for `setup`, refit, and learn the error model again."""
     if setup.method != start.setup.method:
-        start = refit(start, setup=setup, tolerance=ROUGH)
+        start = refit(start, setup=setup, tolerance=ROUGH_TOLERANCE)
     likelihood = Likelihood.of(start.fit, start.setup.unknowns(start.case))
     if setup.pinned != start.setup.pinned:
         likelihood = likelihood.restricted(setup.unknowns(start.case))
-    setup = replace(setup, spreads=learn_prior_stds(likelihood, setup.spreads))
+    setup = replace(setup, prior_stds=learn_prior_stds(likelihood, setup.prior_stds))
     curvature = replace(start.fit.curvature, information=likelihood.information)
     return relearn_errors(
-        refit(start, setup=setup, tolerance=ROUGH, curvature=curvature), FINE_TOLERANCE
+        refit(start, setup=setup, tolerance=ROUGH_TOLERANCE, curvature=curvature), FINE_TOLERANCE
     )
 
 
@@ -148,18 +148,18 @@ def simplest_fit(best: Fitted) -> Fitted:
     lengths = matrices.restricted(setup.unknowns(case))
     setup = replace(
         setup,
-        spreads=learn_prior_stds(lengths, {}, MAX_LENGTH_STD if wanted == "auto" else np.inf),
+        prior_stds=learn_prior_stds(lengths, {}, MAX_LENGTH_STD if wanted == "auto" else np.inf),
     )
     # Only the reactance tells a longer cable from a thinner one. So lengths must also beat a prior
     # in which the zero sequence (the names that end in 0) is all but fixed.
     types_alone = {
-        name: 1e-3 if name.endswith("0") else std for name, std in best.setup.spreads.items()
+        name: 1e-3 if name.endswith("0") else std for name, std in best.setup.prior_stds.items()
     }
     if wanted == "auto":
-        max_rival_evidence = lengths.log_evidence(setup.spreads) - LOG_EVIDENCE_FOR_LENGTHS
+        max_rival_evidence = lengths.log_evidence(setup.prior_stds) - LOG_EVIDENCE_FOR_LENGTHS
         if any(
             matrices.log_evidence(rival) > max_rival_evidence
-            for rival in (best.setup.spreads, types_alone)
+            for rival in (best.setup.prior_stds, types_alone)
         ):
             return best
     return refit(
@@ -174,7 +174,7 @@ def _fit_prior_only(best: Fitted, setup: Setup) -> Fitted:
     """
     first = refit(best, setup=setup)
     stds = learn_prior_stds(Likelihood.of(first.fit, setup.unknowns(best.case)), {})
-    return refit(first, setup=replace(setup, spreads=stds), curvature=first.fit.curvature)
+    return refit(first, setup=replace(setup, prior_stds=stds), curvature=first.fit.curvature)
 
 
 def search_step_counts(fitted: Fitted, train: np.ndarray, held: np.ndarray) -> dict[int, float]:

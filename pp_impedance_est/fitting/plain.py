@@ -8,8 +8,8 @@ from ..engines.native.solver import solve
 from ..errors import ConvergenceError
 from ..problem.errors.causes import Kind
 from ..problem.errors.covariance import ErrorModel
-from .fitted import ROUGH, Fitted, Setup
-from .memory import remembered
+from .fitted import ROUGH_TOLERANCE, Fitted, Setup
+from .memory import cached_per_object
 from .prediction import prediction_in
 
 # Times the usual variance. It switches a cause off, but stays positive, since logarithms are taken.
@@ -29,7 +29,7 @@ def plain_fit(start: Fitted, steps: np.ndarray, setup: Setup) -> Fitted | None:
         return None
     problem = setup.problem(start.case, _plain_errors(start), steps)
     try:
-        fit = solve(problem, start.fit.z_ohm, start.near(steps), tolerance=ROUGH)
+        fit = solve(problem, start.fit.z_ohm, start.near(steps), tolerance=ROUGH_TOLERANCE)
     except ConvergenceError:
         return None
     return Fitted(start.case, steps, setup, fit)
@@ -48,7 +48,7 @@ def is_in_effect_plain(fitted: Fitted) -> bool:
     return bool(ratios.max(initial=1) < MAX_WEIGHT_RATIO * ratios.min(initial=1))
 
 
-@remembered
+@cached_per_object
 def _plain_errors(start: Fitted) -> ErrorModel:
     """Return the error model in which all voltages have the same white noise, and no current is
     unseen.

@@ -14,9 +14,9 @@ from scipy.linalg import block_diag
 from ..engines.native.solver import Fit, solve
 from ..engines.qp import Quadratic
 from ..problem.case import Case
-from ..problem.previous import PseudoMeasurements, on_segments, segment_ids
+from ..problem.previous import PseudoMeasurements, previous_measurements, segment_ids
 from .fitted import Fitted, refit
-from .memory import remembered
+from .memory import cached_per_object
 from .residuals.sandwich import widening_of
 from .steps import SAMPLE_STEPS, windows
 
@@ -52,7 +52,7 @@ def pooled_fit(sample: Fitted, steps: np.ndarray) -> Pooled:
     return Pooled(cache[key], steps, sample)
 
 
-@remembered
+@cached_per_object
 def _long_fit_cache(sample: Fitted) -> dict[bytes, Fit]:
     """Return this sample's cache of fits to long periods, keyed by the steps' bytes."""
     return {}
@@ -116,7 +116,7 @@ def with_previous(fit: Fit, sample: Fitted) -> Fit:
     since all variances are widened by that factor later. Without any, `fit` is returned as it is.
     """
     case, parameters = sample.case, fit.problem.parameters
-    measurements = case.previous and on_segments(
+    measurements = case.previous and previous_measurements(
         case.previous, case.layout.grid, parameters, fit.z_ohm
     )
     if not measurements:

@@ -19,7 +19,7 @@ from ..problem.errors.causes import Kind, causes_of
 from ..problem.errors.covariance import ErrorModel
 from ..problem.errors.loss import whitened_cost
 from .fitted import state_fit
-from .memory import remembered
+from .memory import cached_per_object
 from .residuals.comparison import is_steady, span_of
 
 # A plain fit minimises the very loss that it is judged by, and so leads by a little wherever errors
@@ -98,7 +98,7 @@ def predict(
     return last[key]
 
 
-@remembered
+@cached_per_object
 def _prediction_cache(case: Case) -> dict[bytes, Prediction]:
     """Return this case's cache of its latest voltage prediction, keyed by impedances and steps."""
     return {}

@@ -15,7 +15,7 @@ SAMPLE_STEPS = 2048
 WINDOW_READINGS = 700_000
 
 
-def thinned(case: Case, steps: np.ndarray, max_steps: int = SAMPLE_STEPS) -> np.ndarray:
+def sample_steps(case: Case, steps: np.ndarray, max_steps: int = SAMPLE_STEPS) -> np.ndarray:
     """Return up to about `max_steps` time steps, in unbroken runs evenly over the period."""
     if len(steps) <= max_steps:
         return steps

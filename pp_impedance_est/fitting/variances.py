@@ -8,7 +8,7 @@ from ..engines.native.solver import Fit
 from ..problem.case import Case
 from ..problem.errors.causes import Causes, Kind
 from ..problem.errors.covariance import ErrorModel
-from .memory import remembered
+from .memory import cached_per_object
 
 # Gaussian noise hardly ever goes further, so what does is a spike, and counts as no more than this.
 CLIPPED_STD = 4.0
@@ -42,12 +42,12 @@ def learn_error_model(
     errors, counts = problem.errors, problem.scales.counts
     scatter, pools = _scatter(fit), _pools(case, errors.causes)
     # Gaps and the fitted impedances leave less in the residuals than there was.
-    kept = problem.mean_sharpness / np.maximum(errors.sharpness, 1e-300)
+    kept = problem.mean_cause_precision / np.maximum(errors.cause_precision, 1e-300)
     readings = max(int(np.count_nonzero(fit.state.whitened)), 1)
     used = min(len(fit.theta), 2 * problem.rows.voltages) / readings
     expected = counts[:, None] * kept * max(1 - used, 0.2)
     for _ in range(sweeps):
-        before, gain, precision = errors, errors.whitened_gain, errors.sharpness
+        before, gain, precision = errors, errors.whitened_gain, errors.cause_precision
         whitened = errors.whitening @ scatter @ errors.whitening.transpose(0, 2, 1)
         seen = np.einsum("bmj,bmj->bj", gain, whitened @ gain)
         sum_squares = errors.variance**2 * seen
@@ -56,7 +56,7 @@ def learn_error_model(
         if fixed_kinds:
             variance = np.where(errors.causes.of(*fixed_kinds), errors.variance, variance)
         errors = ErrorModel(errors.causes, variance.clip(pools.floor, MAX_VARIANCE))
-        if largest_log_change(before.sharpness, errors.sharpness) < SETTLED_LOG_CHANGE:
+        if largest_log_change(before.cause_precision, errors.cause_precision) < SETTLED_LOG_CHANGE:
             break
     return errors
 
@@ -158,7 +158,7 @@ def _pools(case: Case, causes: Causes) -> _Pools:
     return cache[key]
 
 
-@remembered
+@cached_per_object
 def _pool_cache(case: Case) -> dict[bytes, _Pools]:
     """Return this case's cache of grouped causes of error, keyed by their kinds and usual stds."""
     return {}

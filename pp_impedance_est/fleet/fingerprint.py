@@ -13,8 +13,8 @@ from pathlib import Path
 from typing import Any
 
 from ..adapters.opendss.script import read_script
-from ..meters.files.output_writer import written_files
-from ..meters.files.paths import SUFFIXES, unreadable
+from ..meters.files.output_writer import find_writer_files
+from ..meters.files.paths import SUFFIXES, cannot_read_error
 from ..tables.outputs import file_digest
 from .manifest import Feeder
 from .settings import Settings
@@ -42,7 +42,7 @@ def fingerprint(feeder: Feeder, settings: Settings) -> str:
             _reading_digests(feeder.meters),
         ]
     except OSError as error:
-        raise unreadable(error.filename or feeder.meters, error) from None
+        raise cannot_read_error(error.filename or feeder.meters, error) from None
     return hashlib.sha256(json.dumps(parts, sort_keys=True).encode()).hexdigest()
 
 
@@ -67,7 +67,7 @@ def _reading_digests(path: Path) -> dict[str, str]:
     """
     if not path.is_dir():
         return {path.name: file_digest(path)}
-    written = set(written_files(path))
+    written = set(find_writer_files(path))
     names = (file.relative_to(path) for file in path.rglob("*") if file.is_file())
     return {
         name.as_posix(): file_digest(path / name)

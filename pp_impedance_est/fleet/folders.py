@@ -18,7 +18,7 @@ from .table import Row
 RECORD_FILE = "fleet.json"
 # Where results are staged. It is inside the output folder, so that a rename never crosses file
 # systems.
-WORKSHOP = ".fleet"
+STAGING_FOLDER = ".fleet"
 
 
 @dataclass(frozen=True)
@@ -39,13 +39,13 @@ class ResultFolder:
     @property
     def _staging(self) -> Path:
         """Return the hidden folder that holds this feeder's new and old results during a swap."""
-        return self.path.parent / WORKSHOP / self.path.name
+        return self.path.parent / STAGING_FOLDER / self.path.name
 
     def record(self) -> Record | None:
         """Return the folder's `fleet.json` record, or None if it is missing or unreadable."""
         return _read_record(self.path)
 
-    def finished(self, fingerprint: str) -> Row | None:
+    def reusable_row(self, fingerprint: str) -> Row | None:
         """Return the stored row of the fleet's table, if the result here can be reused, or None.
 
         It can be if it was made from inputs with this fingerprint, and its files are as written.

@@ -17,7 +17,7 @@ import pandas as pd
 from ..errors import InputError
 from ..meters.files.decoding import to_utf8
 from ..meters.files.delimited import SEPARATORS
-from ..meters.files.paths import unreadable
+from ..meters.files.paths import cannot_read_error
 from ..meters.files.table import cell_text
 from ..meters.format import MeterFormat
 from ..meters.words.context import Context
@@ -77,7 +77,7 @@ def _file_rows(path: Path) -> Rows:
     try:
         data = path.read_bytes()
     except (OSError, ValueError) as error:
-        raise unreadable(path, error) from None
+        raise cannot_read_error(path, error) from None
     text = to_utf8(data, str(path), Context(MeterFormat()))[0].decode()
     for separator in SEPARATORS:
         reader = csv.reader(io.StringIO(text, None), delimiter=separator, skipinitialspace=True)

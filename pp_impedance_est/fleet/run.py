@@ -12,15 +12,15 @@ from typing import Any
 
 import pandas as pd
 
-from ..errors import InputError, some
-from ..work.progress import bar
+from ..errors import InputError, list_names
+from ..work.progress import make_progress_bar
 from ..work.scheduler import Scheduler, check_workers
 from .fingerprint import fingerprint
-from .folders import WORKSHOP
+from .folders import STAGING_FOLDER
 from .manifest import Feeder, read_manifest
 from .settings import Settings, checked_settings
 from .table import FAILED, TABLE, FleetTable, Row, failed_row
-from .tasks import Job, dispatched
+from .tasks import Job, run_jobs
 
 CHECKING_THREADS = 8  # they mostly wait for files
 
@@ -58,7 +58,7 @@ def estimate_fleet(
     folder = Path(os.path.expanduser(out)).absolute()
     feeders, settings = _check_inputs(manifest, folder, workers, scheduler, options)
     table = FleetTable(folder, (feeder.name for feeder in feeders))
-    with bar(len(feeders), progress, "looking for earlier results") as progress_bar:
+    with make_progress_bar(len(feeders), progress, "looking for earlier results") as progress_bar:
 
         def record_row(job: Job, row: Row) -> None:
             """Put a finished feeder's row into the table, and advance the progress bar."""
@@ -79,17 +79,17 @@ def estimate_fleet(
                 _make_staging_folder(folder)
                 with (
                     Scheduler(workers, scheduler) as running,
-                    closing(dispatched(running, waiting, table.refresh)) as rows,
+                    closing(run_jobs(running, waiting, table.refresh)) as rows,
                 ):
                     for job, row in rows:
                         record_row(job, row)
             finally:
                 with suppress(OSError):
-                    (folder / WORKSHOP).rmdir()
+                    (folder / STAGING_FOLDER).rmdir()
                 table.write()
     frame = table.frame()
     if failed := frame.loc[frame["status"] == FAILED, "name"].tolist():
-        warnings.warn(f"Failed: {some(failed)}. {folder / TABLE} says why.", stacklevel=2)
+        warnings.warn(f"Failed: {list_names(failed)}. {folder / TABLE} says why.", stacklevel=2)
     return frame
 
 
@@ -147,7 +147,7 @@ def _row_without_estimating(job: Job) -> Row | None:
             )
         if job.folder.record() is None:
             return None
-        row = job.folder.finished(fingerprint(job.feeder, job.settings))
+        row = job.folder.reusable_row(fingerprint(job.feeder, job.settings))
     except InputError as error:
         return failed_row(str(error))
     except Exception:  # a worker will meet it too, and there it costs only this feeder
@@ -168,8 +168,8 @@ def _make_staging_folder(out: Path) -> None:
     A worker that finds it knows that it sees the same output folder.
     """
     try:
-        (out / WORKSHOP).mkdir(exist_ok=True)
+        (out / STAGING_FOLDER).mkdir(exist_ok=True)
     except OSError as error:
         raise InputError(
-            f"{out / WORKSHOP}: cannot be made ({error.strerror}). Choose another folder."
+            f"{out / STAGING_FOLDER}: cannot be made ({error.strerror}). Choose another folder."
         ) from None

@@ -80,7 +80,7 @@ def _checked_format(given: Any) -> MeterFormat:
         raise InputError(f"meter_format is a {type(given).__name__}. Give a MeterFormat.")
     meter_format = given or MeterFormat()
     context = Context(meter_format)
-    with context.collecting():
+    with context.collect_faults():
         load_names(context)
     context.stop_on_faults()
     if isinstance(meter_format.names, str | os.PathLike):

@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..errors import InputError, some
+from ..errors import InputError, list_names
 from ..report import findings
-from ..report.text import volts
+from ..report.text import format_volts
 from ..result import Result
 from ..tables.outputs import write_outputs
 from ..tables.storage import as_csv
@@ -92,7 +92,7 @@ def done_row(result: Result, outcomes: list[Outcome]) -> Row:
         **{
             name: summary.get(name) for name in ("model_error_volt", "correction_volt", "narrow_by")
         },
-        **findings.counts(result),
+        **findings.count_findings(result),
         **{
             f"{way}_{what}_kw": float(result.headroom[f"{way}_kw"].dropna().agg(what))
             for way in ("export", "import")
@@ -187,12 +187,14 @@ def overview(table: pd.DataFrame) -> str:
         counts = done["verdict"].value_counts()
         lines.append(f"Verdicts: {', '.join(f'{n} {word}' for word, n in counts.items())}.")
         if dangerous := done.loc[done["neutral_faults"].fillna(0) > 0, "name"].tolist():
-            lines.append(f"DANGER: a neutral is failing in {some(dangerous, FAILURES_SHOWN)}.")
+            lines.append(
+                f"DANGER: a neutral is failing in {list_names(dangerous, FAILURES_SHOWN)}."
+            )
         if len(stated := done.dropna(subset="model_error_volt")):
             error, moved = stated["model_error_volt"], stated["correction_volt"]
             lines.append(
-                f"The median model's voltages are right to within {volts(error.median())} (the "
-                f"worst, {volts(error.max())}), and were moved by {volts(moved.median())}."
+                f"The median model's voltages are right to within {format_volts(error.median())} (the "
+                f"worst, {format_volts(error.max())}), and were moved by {format_volts(moved.median())}."
             )
     shown = failed.head(FAILURES_SHOWN)
     lines += [f"- {name}: {why}" for name, why in zip(shown["name"], shown["reason"], strict=True)]

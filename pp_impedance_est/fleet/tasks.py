@@ -12,13 +12,13 @@ from functools import partial
 from pathlib import Path
 
 from .._version import __version__
-from ..api.calls import estimated, surveyed
+from ..api.calls import estimate_survey, read_survey
 from ..errors import ImpedanceError, InputError, WorkerDied
 from ..survey.parts.parallel import Work
-from ..work.scheduler import Scheduler, alone
+from ..work.scheduler import Scheduler, run_exclusively
 from ..work.store import Store
 from .fingerprint import fingerprint
-from .folders import WORKSHOP, ResultFolder
+from .folders import STAGING_FOLDER, ResultFolder
 from .manifest import Feeder
 from .settings import Settings
 from .table import Row, done_row, failed_row
@@ -49,7 +49,7 @@ class Job:
         return ResultFolder(self.out / self.feeder.name)
 
 
-def dispatched(
+def run_jobs(
     scheduler: Scheduler, jobs: Sequence[Job], tick: Callable[[], object]
 ) -> Generator[tuple[Job, Row], None, None]:
     """Estimate the jobs on the scheduler, and yield each with its table row as it ends.
@@ -69,8 +69,10 @@ def dispatched(
         yield from ((whole[place], _as_row(error)) for place in sorted(waiting))
     for job in (job for job, shared in zip(jobs, is_shared, strict=True) if shared):
         try:
-            with Store(job.out / WORKSHOP, job.feeder.name) as store:
-                outcome = alone(partial(_estimate_feeder, work=Work(scheduler, store)), job)
+            with Store(job.out / STAGING_FOLDER, job.feeder.name) as store:
+                outcome = run_exclusively(
+                    partial(_estimate_feeder, work=Work(scheduler, store)), job
+                )
         except Exception as error:
             outcome = error
         yield job, _as_row(outcome)
@@ -106,11 +108,13 @@ def _estimate_feeder(job: Job, work: Work | None = None) -> Row:
     job.folder.prepare()
     # Taken first, so that an input that changes from here on counts as changed in the next run.
     digest = fingerprint(feeder, settings)
-    if row := job.folder.finished(digest):  # by a worker that died before it could say so
+    if row := job.folder.reusable_row(digest):  # by a worker that died before it could say so
         return row
     work = work or Work()
-    survey = surveyed(feeder.network, feeder.meters, settings.meter_format, settings.options, work)
-    result, outcomes = estimated(survey, settings.options, work, (), began)
+    survey = read_survey(
+        feeder.network, feeder.meters, settings.meter_format, settings.options, work
+    )
+    result, outcomes = estimate_survey(survey, settings.options, work, (), began)
     row = done_row(result, outcomes)
     job.folder.publish(result, digest, row)
     return row
@@ -131,5 +135,5 @@ def _check_worker(job: Job) -> None:
     ):
         if path and not os.path.exists(path):
             raise InputError(_NOT_SHARED_MESSAGE.format(worker, path))
-    if not os.path.isdir(job.out / WORKSHOP):
+    if not os.path.isdir(job.out / STAGING_FOLDER):
         raise InputError(_NOT_SHARED_MESSAGE.format(worker, job.out))

@@ -10,12 +10,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..errors import some
+from ..errors import list_names
 from .layouts.series import Series
 from .words.context import Context
 from .words.dates import HOUR_NS, SECOND_NS
 from .words.headers import Quantity
-from .words.hints import column_option, name_of
+from .words.hints import column_option, header_for
 from .words.unused import Piece, Unused
 from .words.vocabulary import KIND_NAMES, UNITS
 
@@ -105,7 +105,7 @@ def report_unused(series: list[Series], context: Context) -> None:
             for unused in same[:MAX_WARNINGS_OF_A_KIND]
         )
         if rest := [repr(unused.shown or unused.name) for unused in same[MAX_WARNINGS_OF_A_KIND:]]:
-            context.warnings.append(f"Nor were {some(rest, 100)} used, since {reason}.")
+            context.warnings.append(f"Nor were {list_names(rest, 100)} used, since {reason}.")
     context.unused.clear()
 
 
@@ -182,15 +182,15 @@ def _doubt_if_power(unused: Unused, powers: ReadPowers, context: Context) -> str
         half = replace(half, phase=unused.phase)
     doubt = (
         f"{unused.place}: was not used, but {why}. If it is the "
-        f"{'import' if only_export else 'export'}, give {column_option(unused.name, name_of(half))}"
+        f"{'import' if only_export else 'export'}, give {column_option(unused.name, header_for(half))}"
         f"; if it is no part of the power, give {column_option(unused.name, 'ignore')}."
     )
     if not only_export and len({one.header for one in read}) == 1:
         first = replace(read[0].quantity, direction=1, part="1")
         second = replace(half, direction=1, part="2")
         doubt += (
-            f" If it is another tariff, give {column_option(read[0].header, name_of(first))} "
-            f"{column_option(unused.name, name_of(second))}."
+            f" If it is another tariff, give {column_option(read[0].header, header_for(first))} "
+            f"{column_option(unused.name, header_for(second))}."
         )
     if only_export and kind == "p":
         context.faults.append(doubt)  # an export alone says nothing of the demand

@@ -19,9 +19,9 @@ import pyarrow as pa
 from .._version import __version__
 from ..errors import ImpedanceError, InputError, StorageError
 from ..work.scheduler import Scheduler
-from ..work.store import Store, dump, writing
-from .files.dealing import NotDealable, Pile, Stream, dealt
+from ..work.store import Store, dump, reporting_write_errors
 from .files.names import load_names
+from .files.splitting import NotSplittable, Pile, Stream, split_rows_by_meter
 from .format import MeterFormat
 from .layouts.layout import find_layout
 from .reader import read_tables
@@ -30,12 +30,12 @@ from .stored import StoredGrid
 from .words.context import Context
 
 # Smaller files can hardly hold enough rows, so they are not opened here.
-LEAST_BYTES = 4_000_000
-LEAST_ROWS = 2_500_000  # below this, reading all at once takes under 400 MB
+MIN_BYTES = 4_000_000
+MIN_ROWS = 2_500_000  # below this, reading all at once takes under 400 MB
 # Under a third of the rows above, so that several workers fit in that memory.
 PILE_ROWS = 750_000
 MAX_PILES = 500  # each is an open file, and 1,024 is the usual limit
-FEWEST_METERS = 20  # in a pile; the reader tells signs and stamps from many meters together
+MIN_METERS_IN_PILE = 20  # in a pile; the reader tells signs and stamps from many meters together
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,7 +64,7 @@ def files_digest(source: object, meter_format: MeterFormat | None) -> str | None
         ]
     except (OSError, ValueError):
         return None
-    if sum(fact[1] for fact in facts) < LEAST_BYTES:
+    if sum(fact[1] for fact in facts) < MIN_BYTES:
         return None
     text = repr((facts, meter_format, __version__)).encode(errors="replace")
     return "readings-" + hashlib.sha256(text).hexdigest()[:16]
@@ -95,9 +95,9 @@ def read_large(
     meter_format = meter_format or MeterFormat()
     try:
         streams, columns, names = _open_streams(source, meter_format)
-    except (NotDealable, InputError, OSError, pa.ArrowException):  # `read_readings` will say why
+    except (NotSplittable, InputError, OSError, pa.ArrowException):  # `read_readings` will say why
         return None
-    if (rows := sum(stream.rows for stream in streams)) < LEAST_ROWS:
+    if (rows := sum(stream.rows for stream in streams)) < MIN_ROWS:
         return None
     if known := store.load(store.folder / name):
         return known
@@ -105,14 +105,14 @@ def read_large(
     piles: dict[int, list[Pile]] = {}
     count = min(2 * -(-rows // (2 * PILE_ROWS)), MAX_PILES)
     try:
-        with writing(store.folder):
+        with reporting_write_errors(store.folder):
             for k, (stream, column) in enumerate(zip(streams, columns, strict=True)):
                 stem = store.folder / f"{name}-{k}"
-                for pile, found in dealt(
+                for pile, found in split_rows_by_meter(
                     stream, column, count, stem, names, meter_format.encoding
                 ).items():
                     piles.setdefault(pile, []).append(found)
-    except (NotDealable, pa.ArrowException, UnicodeError):  # such as rows of unequal length
+    except (NotSplittable, pa.ArrowException, UnicodeError):  # such as rows of unequal length
         return None
     pa.default_memory_pool().release_unused()
     jobs = [
@@ -144,7 +144,7 @@ def _open_streams(
     columns = [find_layout(stream.head, context).labels.get("meter", -1) for stream in streams]
     names = load_names(context)
     if context.faults or min(columns, default=-1) < 0:
-        raise NotDealable
+        raise NotSplittable
     return streams, columns, names
 
 
@@ -152,11 +152,11 @@ def _merge_small_piles(piles: list[list[Pile]]) -> list[list[Pile]]:
     """Merge consecutive batches of meters' rows until each has enough meters to be read alone."""
     found, meters = [list[Pile]()], 0
     for same in piles:
-        if meters >= FEWEST_METERS:
+        if meters >= MIN_METERS_IN_PILE:
             found, meters = [*found, []], 0
         found[-1] += same
         meters += max(len(pile.names) for pile in same)
-    if meters < FEWEST_METERS and len(found) > 1:
+    if meters < MIN_METERS_IN_PILE and len(found) > 1:
         found[-2] += found.pop()
     return found
 
@@ -168,7 +168,7 @@ def _read_pile(job: _Job) -> Readings:
     """
     readings = read_tables([pile.table() for pile in job.piles], job.meter_format, job.origin)
     count, steps, grids = len(readings.meters), len(readings.times), {}
-    with writing(job.path.parent), job.path.open("wb") as file:
+    with reporting_write_errors(job.path.parent), job.path.open("wb") as file:
         for k, name in enumerate(GRIDS):
             grid = getattr(readings, name)
             file.write(np.ascontiguousarray(grid.T).data)

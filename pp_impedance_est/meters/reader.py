@@ -15,14 +15,14 @@ from ..errors import InputError
 from .account import check_spare_registers, report_unused, warn_of_unneeded
 from .files.foreign import ForeignFormat
 from .files.names import load_names, model_names
-from .files.output_writer import read_written, written_files
+from .files.output_writer import find_writer_files, read_writer_files
 from .files.paths import read_path
 from .files.table import NoReadings, Table, from_frame
 from .format import MeterFormat
 from .layouts import timeseries
 from .layouts.layout import Layout, find_layout
 from .layouts.series import Series, read_series
-from .layouts.titles import record_other
+from .layouts.titles import record_sheet_without_readings
 from .powers.instants import doubt_instant_powers
 from .powers.registers import choose_registers
 from .powers.signs import settle_signs
@@ -35,7 +35,7 @@ from .times.energy import settle_energy_forms
 from .times.strays import drop_stray_times
 from .words.context import Context, Undecided
 from .words.hints import column_option, quoted
-from .words.shared import unknown_words
+from .words.unknown import unknown_word_messages
 from .words.vocabulary import UNITS
 
 Source: TypeAlias = str | os.PathLike[str] | pd.DataFrame | Mapping[Any, Any]
@@ -64,8 +64,8 @@ def read_readings(
     names = _checked_names(context)
     if isinstance(source, str | os.PathLike):
         source = Path(os.path.expanduser(source))
-        if files := written_files(source):
-            source = read_written(files, context)
+        if files := find_writer_files(source):
+            source = read_writer_files(files, context)
     readings = _readings_from_tables(
         _load_tables(source, origin, row_indices or {}, context), origin, names, context
     )
@@ -83,7 +83,7 @@ def read_tables(tables: list[Table], meter_format: MeterFormat, origin: str) -> 
 def _checked_names(context: Context) -> dict[str, str]:
     """Return the user's map from meter to name in the model; raise InputError if it is faulty."""
     names: dict[str, str] = {}
-    with context.collecting():
+    with context.collect_faults():
         names = load_names(context)
     context.stop_on_faults()
     return names
@@ -101,17 +101,17 @@ def _readings_from_tables(
     pa.default_memory_pool().release_unused()
     meters = dict.fromkeys(one.meter for one in series)
     for other in others:
-        record_other(other, meters, context)
+        record_sheet_without_readings(other, meters, context)
     _check_complete(series, others, origin, context)
     report_unused(series, context)
     renamed = model_names(meters, names, context)
-    words = unknown_words({one.meter: one.quantity for one in series if one.quantity.meter})
+    words = unknown_word_messages({one.meter: one.quantity for one in series if one.quantity.meter})
     for one in series:
         one.meter = renamed[one.meter]
     settle_voltage_units(series, context)
     zone = None
     spare: list[Series] = []
-    with context.collecting():
+    with context.collect_faults():
         series = drop_stray_times(series, context)
         zone = unify_zones(series, context)
         series = merge_duplicates(series, zone, context)
@@ -158,14 +158,14 @@ def _extract_series(tables: Tables, context: Context) -> tuple[list[Series], lis
             others.append(found)
             continue
         any_table = True
-        with context.collecting():
+        with context.collect_faults():
             table, layout = found[0], found[1] or find_layout(found[0], context)
             try:
                 series += read_series(table, layout, context)
             except Undecided:
                 undecided.append((table, layout))
     for table, layout in undecided:
-        with context.collecting():
+        with context.collect_faults():
             series += read_series(table, layout, context)
     if not any_table:
         context.faults.extend(map(str, others))
@@ -199,7 +199,7 @@ def _check_complete(
         context.faults.extend(
             f"--column {quoted(header)}: {origin} has no such header or register. "
             "Check its spelling."
-            for header in context.unseen_columns()
+            for header in context.unmatched_column_options()
         )
     if context.faults:
         return

@@ -83,7 +83,7 @@ def draw_key(supply: Supply, bus: str) -> str:
     return f"section.{supply.section}.{bus}" if supply.section else f"area.{supply.bus}.{bus}"
 
 
-def split(network: Network) -> list[Area]:
+def split_into_areas(network: Network) -> list[Area]:
     """Cut the network at its transformers and regulators, and return the supplied areas.
 
     Each area comes before the areas that it feeds, and holds each of them as a customer.
@@ -164,7 +164,7 @@ def with_earthing_scaled(area: Area, factor: float) -> Area:
     return replace(area, earths=tuple(earths))
 
 
-def corrected(area: Tables, corrections: Corrections) -> Tables:
+def apply_corrections(area: Tables, corrections: Corrections) -> Tables:
     """Return an area or a network with corrected impedances, phases, connections and switches."""
     were_open = {line.key for line in area.open_switches}
     lines: list[Line] = []
@@ -194,7 +194,7 @@ def corrected(area: Tables, corrections: Corrections) -> Tables:
     )
 
 
-def extended(network: Network, corrections: Corrections) -> Network:
+def with_added_elements(network: Network, corrections: Corrections) -> Network:
     """Return the network with the lines and customers that `corrections` adds, and no other edit.
 
     These are the lines inferred from the readings and the customers of the meter list. Lumped loads

@@ -227,7 +227,7 @@ class Circuit:
         return np.hstack([share[:, : self.loads], np.zeros((len(share), 3))])
 
 
-def largest(values: np.ndarray) -> float:
+def max_abs_part(values: np.ndarray) -> float:
     """Return the largest absolute value among the real and imaginary parts; 0 if empty."""
     parts = values.view(values.real.dtype)
     return float(np.abs(parts).max(initial=0.0))
@@ -264,7 +264,7 @@ def voltage_rises(
     currents I [step, load]. Both are in single precision where the tolerance allows. `start_volt`
     is a guess of dU. Raise ConvergenceError if the iteration does not settle.
     """
-    loads, level_volt = s_va.shape[1], largest(idle_volt[:1]) + 1e-300
+    loads, level_volt = s_va.shape[1], max_abs_part(idle_volt[:1]) + 1e-300
     dtype = np.complex64 if tolerance_volt > SINGLE_PRECISION_PU * level_volt else np.complex128
     gain, demand_va = response.v_gain.T[:loads].astype(dtype), s_va.astype(dtype).conj()
     idle_volt = idle_volt[:, :loads].astype(dtype)
@@ -277,8 +277,8 @@ def voltage_rises(
             amps *= demand_va
             rise_volt, before_volt = amps @ gain, rise_volt
             # A sweep shrinks the error by about the relative drop, here taken four times over.
-            contraction = contraction or 4 * largest(rise_volt) / level_volt
-            change_volt = largest(rise_volt - before_volt)
+            contraction = contraction or 4 * max_abs_part(rise_volt) / level_volt
+            change_volt = max_abs_part(rise_volt - before_volt)
             if change_volt * min(max(contraction, MIN_CONTRACTION), 1) < tolerance_volt:
                 return rise_volt, amps
             if not np.isfinite(change_volt):

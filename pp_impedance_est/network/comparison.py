@@ -7,10 +7,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .areas import Area, draw_key, split
+from .areas import Area, draw_key, split_into_areas
 from .circuit import MAX_SWEEPS
 from .grid import Grid
-from .reduction import reduce
+from .reduction import reduce_to_grid
 from .tableau import Tableau
 from .tables import Network, Supply, terminal_vector
 
@@ -81,8 +81,8 @@ def solved_areas(network: Network, s_va: Powers, busbar_volt: Volts) -> Iterator
     """
     powers, inexact = dict(s_va), set()
     loadings = len(next(iter(s_va.values()), [0]))
-    for area in reversed(split(network)):
-        grid = reduce(area)
+    for area in reversed(split_into_areas(network)):
+        grid = reduce_to_grid(area)
         volts, amps = _solve_power_flow(
             area, grid, powers, _given_busbar_volt(area.supply, busbar_volt), loadings
         )

@@ -81,7 +81,7 @@ class Grid:
         return np.array([segment.z_ohm + segment.z_fixed_ohm for segment in self.segments])
 
     @cached_property
-    def users_ohm(self) -> np.ndarray:
+    def user_model_ohm(self) -> np.ndarray:
         """Return the segments' impedances [segment, 3, 3] as the user's model has them.
 
         A line that was inferred from the readings is absent there, or a placeholder, so its segment

@@ -14,7 +14,7 @@ from .neutrals import SOLID_SIEMENS, bordered, four_wire_ohm
 from .tables import NEUTRAL, Line, LineChange, Supply, Terminal
 from .topology import spanning_tree
 
-__all__ = ["Grid", "Segment", "reduce", "spread"]
+__all__ = ["Grid", "Segment", "divide_among_lines", "reduce_to_grid"]
 
 # Charging that moves no voltage by more than this is left out: no meter resolves it, and a tree
 # without shunts needs no factorisation.
@@ -59,7 +59,7 @@ class _Shunts(dict[str, np.ndarray]):
         return line.z_ohm if self.width == 3 else four_wire_ohm(line.z_ohm, line.z_border_ohm)
 
 
-def reduce(
+def reduce_to_grid(
     area: Area,
     terminals: Iterable[tuple[str, Terminal]] = (),
     fixed: Collection[str] = (),
@@ -266,7 +266,9 @@ def _charging_pu(z_ohm: np.ndarray, y_siemens: np.ndarray) -> float:
     return float(np.abs(z_ohm @ y_siemens[:3, :3]).max())
 
 
-def spread(segment: Segment, z_ohm: np.ndarray, lengths_only: bool) -> dict[str, LineChange]:
+def divide_among_lines(
+    segment: Segment, z_ohm: np.ndarray, lengths_only: bool
+) -> dict[str, LineChange]:
     """Divide a segment's new impedance `z_ohm` among its free lines; return the changes by key.
 
     R and X are each divided in the recorded proportions. With `lengths_only`, all lines are instead

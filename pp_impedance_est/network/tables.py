@@ -316,7 +316,7 @@ def leading_phase(phases: Collection[int]) -> int:
     return next(phase for phase in phases if (phase - 1) % 3 not in phases)
 
 
-def turned(phases: Sequence[int], new_leading_phase: int) -> tuple[int, ...]:
+def rotated_phases(phases: Sequence[int], new_leading_phase: int) -> tuple[int, ...]:
     """Return one or two phases rotated a -> b -> c so that `new_leading_phase` leads, in order."""
     shift = new_leading_phase - leading_phase(phases)
     return tuple((phase + shift) % 3 for phase in phases)
@@ -332,7 +332,7 @@ def on_phase(line: Line, phase: int) -> Line:
 
     return replace(
         line,
-        phases=tuple(sorted(turned(line.phases, phase))),
+        phases=tuple(sorted(rotated_phases(line.phases, phase))),
         z_ohm=np.roll(line.z_ohm, shift, axis=(0, 1)),
         y_siemens=np.roll(line.y_siemens, shift, axis=(0, 1)),
         z_border_ohm=rotated(line.z_border_ohm),

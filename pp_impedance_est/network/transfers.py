@@ -13,24 +13,24 @@ from .tables import Line
 from .topology import spanning_tree
 
 
-def beyond(area: Area, line: Line, busbar: str | None = None) -> set[str]:
+def buses_beyond(area: Area, line: Line, busbar: str | None = None) -> set[str]:
     """Return the buses that lose all supply once `line` is open, or their path to `busbar`."""
     edges = [(other.from_bus, other.to_bus) for other in area.lines if other.key != line.key]
     roots = [busbar] if busbar else [supply.bus for supply in area.supplies]
     return set(area.buses) - set(spanning_tree(roots, edges))
 
 
-def handed_over(giver: Area, taker: Area, opened: Line, closed: Line) -> tuple[Area, Area]:
+def transfer_load(giver: Area, taker: Area, opened: Line, closed: Line) -> tuple[Area, Area]:
     """Return (giver, taker) after a load transfer between two areas.
 
     The buses that the line `opened` fed in the giver are fed from the taker through `closed`.
     """
-    moved = beyond(giver, opened)
+    moved = buses_beyond(giver, opened)
     kept, given = (_restricted_to(giver, buses, opened) for buses in (giver.buses - moved, moved))
     return kept, _join_areas(taker, given, closed)
 
 
-def paralleled(one: Area, other: Area, tie: Line) -> Area:
+def join_in_parallel(one: Area, other: Area, tie: Line) -> Area:
     """Return two areas joined by the closed `tie` as one area with two supplies.
 
     The smaller of their impedances upstream of the transformers is taken as common to both.
@@ -44,14 +44,14 @@ def paralleled(one: Area, other: Area, tie: Line) -> Area:
     return replace(_join_areas(one, other, tie), supplies=supplies, shares_upstream=True)
 
 
-def parted(area: Area, switch: Line, names: dict[str, str]) -> list[Area]:
+def split_at_switch(area: Area, switch: Line, names: dict[str, str]) -> list[Area]:
     """Return the two areas that an area with two supplies falls into once `switch` is open.
 
     `names` gives the buses' names, and each area is named for its busbar.
     """
     return [
         replace(
-            _restricted_to(area, area.buses - beyond(area, switch, supply.bus), switch),
+            _restricted_to(area, area.buses - buses_beyond(area, switch, supply.bus), switch),
             name=names[supply.bus],
             supplies=(replace(supply, mutual_ohm={}),),
             shares_upstream=True,

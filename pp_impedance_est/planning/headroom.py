@@ -129,7 +129,7 @@ class Planning:
             np.minimum(here.size, fits.min(axis=2)), np.where(is_above, element, here.element)
         )
 
-    def told(self, key: str) -> Above:
+    def seen_from_section(self, key: str) -> Above:
         """Return the rest of the area as the downstream section `key` sees it, for its headroom.
 
         That is the impedance from the source to the section with its error draws, the outside
@@ -204,7 +204,7 @@ class Planning:
         )
         return columns
 
-    def recorded_kw(self) -> np.ndarray:
+    def voltage_headroom_kw(self) -> np.ndarray:
         """Return [export or import, customer]: the headroom within the voltage limits, in kW.
 
         Callers use this on the study of the recorded model. All is NaN if the power flow diverges.

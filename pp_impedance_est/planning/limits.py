@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..errors import InputError
-from ..fitting.routes.shared import HIGHEST_VOLT
+from ..fitting.routes.shared import MAX_LOW_VOLTAGE_VOLT
 from ..meters.bound.measurements import port_nominal_volt
 from ..network.areas import Area
 from ..network.tables import NEUTRAL, Network, Terminal
@@ -62,7 +62,7 @@ def limits_of(
     # OpenDSS is at 60 Hz unless told otherwise, so a four-wire 400 V network is European at any.
     is_american = network.frequency_hz == 60 and not (is_european and _is_four_wire(area))
     if is_american or supply.legs:
-        if base_volt > HIGHEST_VOLT:
+        if base_volt > MAX_LOW_VOLTAGE_VOLT:
             low_pu, high_pu = ANSI_PRIMARY_PU
             return Limits(low_pu * base_volt, high_pu * base_volt, "ANSI C84.1")
         nominal_volt = float(ANSI_VOLT[np.abs(ANSI_VOLT - base_volt).argmin()])

@@ -163,10 +163,10 @@ class Study:
         std_volt = np.sqrt(guessed + self.level_std_volt**2)
         return ((in_all - in_supply) * turn).real + std_volt * rng.standard_normal((len(in_all), 1))
 
-    def on_record(self) -> Study:
+    def with_recorded_model(self) -> Study:
         """Return the study with the user's uncorrected model, at the same busbar voltage."""
         case = self.case.as_recorded()
-        return replace(self, case=case, z_ohm=case.layout.grid.users_ohm, errors_ohm=None)
+        return replace(self, case=case, z_ohm=case.layout.grid.user_model_ohm, errors_ohm=None)
 
 
 def study_of(outcome: Outcome, network: Network, given: tuple[float, float] | None) -> Study | None:

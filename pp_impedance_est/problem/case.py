@@ -10,7 +10,7 @@ import numpy as np
 
 from ..meters.bound.measurements import FEED, Measurements
 from ..meters.bound.noise import Noise, class_noise
-from ..meters.bound.pseudo import filled
+from ..meters.bound.pseudo import fill_powers
 from .events import Event
 from .feed import Feed, linear_drop_volt
 from .layout import Layout
@@ -73,7 +73,7 @@ class Case:
         """Return the uncorrected case of an area's readings, with missing powers filled in."""
         stated = options.voltage_sampling
         timing = Timing() if stated == "auto" else Timing(stated)
-        return cls(data, data, options, *filled(data), timing)
+        return cls(data, data, options, *fill_powers(data), timing)
 
     def with_data(self, data: Measurements) -> Case:
         """Return the case with other readings, redoing the filled powers and layout if needed."""
@@ -84,7 +84,7 @@ class Case:
             (version.loads, version.filled_q, version.tan_phi_shift) for version in (data, old)
         ]
         if data.power is not old.power or guesses[0] != guesses[1]:
-            power, std = filled(data)
+            power, std = fill_powers(data)
             case = replace(case, filled_power=power, guess_std=std)
         if (data.area, data.loads, data.voltmeters) != (old.area, old.loads, old.voltmeters):
             case = replace(case, _layout=[])
@@ -100,9 +100,9 @@ class Case:
             self._layout.append(Layout(self.data, self.options))
         return self._layout[0]
 
-    def lightened(self) -> Case:
+    def without_caches(self) -> Case:
         """Return a copy without the caches and earlier results that only fitting needs."""
-        return replace(self, previous=None, _layout=[self.layout.lightened()])
+        return replace(self, previous=None, _layout=[self.layout.without_caches()])
 
     def as_recorded(self) -> Case:
         """Return the case with its corrected readings, but on the network as recorded."""
@@ -145,7 +145,7 @@ class Case:
 
         Gaps are filled, and neighbouring intervals are mixed as the voltage sampling requires.
         """
-        return self.timing.felt(self.data, self.filled_power)
+        return self.timing.aligned_power(self.data, self.filled_power)
 
     @cached_property
     def values(self) -> np.ndarray:
@@ -185,7 +185,7 @@ class Case:
         """Return [step, power]: the standard deviations of guessed powers, at the steps that have a
         voltage reading, since no others enter a fit. If none has, return all steps.
         """
-        steps = self.data.seen_steps
+        steps = self.data.voltage_steps
         return self.guess_std[steps] if 0 < len(steps) < len(self.guess_std) else self.guess_std
 
     @cached_property
@@ -254,6 +254,6 @@ class Case:
         return frozenset(np.flatnonzero(shared).tolist()) & frozenset(layout.adjustable)
 
     @cached_property
-    def unseen(self) -> frozenset[int]:
+    def unobservable_segments(self) -> frozenset[int]:
         """Return the segments that are unobservable, since the free source mimics their drop."""
         return self.hidden_by_source(not (self.fixed_source or self.independent_source))

@@ -11,7 +11,7 @@ import numpy as np
 
 from ..meters.bound.measurements import Measurements
 from ..network.circuit import Circuit
-from ..network.reduction import Segment, reduce
+from ..network.reduction import Segment, reduce_to_grid
 from ..network.tables import NEUTRAL
 from .options import Options
 from .rows import Rows
@@ -52,7 +52,7 @@ class Layout:
         drawing = set(loads)
         ports = loads + [p for p in dict.fromkeys([*seen, *flow_ports, busbar]) if p not in drawing]
         index = {port: k for k, port in enumerate(ports)}
-        self.grid = grid = reduce(data.area, ports, set(options.fix))
+        self.grid = grid = reduce_to_grid(data.area, ports, set(options.fix))
         self.circuit = Circuit(grid, ports, len(loads))
         self._structures = options.structure
         self._unknowns: dict[tuple, Unknowns] = {}
@@ -89,7 +89,7 @@ class Layout:
         )
         return "untransposed" if uneven else "transposed"
 
-    def lightened(self) -> Layout:
+    def without_caches(self) -> Layout:
         """Return a copy without the cached unknowns and circuit matrices, to save memory."""
         other, circuit = copy(self), self.circuit
         other.circuit, other._unknowns = Circuit(self.grid, circuit.ports, circuit.loads), {}

@@ -89,7 +89,7 @@ class Previous:
         return min(WEEKLY_DRIFT_STD * self.weeks**0.5, SEASONAL_DRIFT_STD)
 
 
-def on_segments(
+def previous_measurements(
     previous: Previous, grid: Grid, parameters: Parameters, z_ohm: np.ndarray
 ) -> PseudoMeasurements | None:
     """Return an earlier period's pseudo-measurements of the segments that are fitted now.
@@ -116,7 +116,7 @@ def on_segments(
     return _with_drift(kept, z_ohm, previous.drift_std, MARGINALISED_STD * rows[:, ~is_kept])
 
 
-def from_paths(
+def previous_path_measurements(
     previous: Previous, layout: Layout, names: list[tuple[str, str]], z_ohm: np.ndarray
 ) -> PseudoMeasurements | None:
     """Return an earlier result's busbar-to-customer resistances as pseudo-measurements.

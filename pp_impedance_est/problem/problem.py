@@ -102,12 +102,12 @@ class Problem:
         return self.mean_whitening.transpose(0, 2, 1) @ self.mean_whitening
 
     @cached_property
-    def mean_sharpness(self) -> np.ndarray:
+    def mean_cause_precision(self) -> np.ndarray:
         """Return [band, cause]: the precision d' C^-1 d with which the readings show each error
         cause, allowing for the information that missing values take away on average.
         """
         if not self.gaps.std.size:
-            return self.errors.sharpness
+            return self.errors.cause_precision
         return ((self.mean_whitening @ self.errors.causes.gain) ** 2).sum(axis=1)
 
 

@@ -29,7 +29,7 @@ class Timing:
         """Return the index of the fastest band of time scales that can be used in a fit."""
         return INSTANT_FIRST_BAND if self.sampling == "instant" else 0
 
-    def felt(self, data: Measurements, power: np.ndarray) -> np.ndarray:
+    def aligned_power(self, data: Measurements, power: np.ndarray) -> np.ndarray:
         """Return `power` [step, column] as it acts on the voltage readings: at each step, the
         weighted sum over the neighbouring intervals.
         """
@@ -37,5 +37,5 @@ class Timing:
             return power
         mixed = np.zeros_like(power)
         for lag, weight in self.weights.items():
-            mixed += weight * power[data.nearest(lag)]
+            mixed += weight * power[data.shifted_or_same(lag)]
         return mixed

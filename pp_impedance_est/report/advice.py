@@ -9,11 +9,11 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from ..errors import some
+from ..errors import list_names
 from ..tables.public import ResultTables
 from . import findings, transformers
 from .stakes import Stakes
-from .text import format_count, number
+from .text import format_count, format_number
 
 _DECISIONS = {
     "improved": "Accept the corrected model",
@@ -63,7 +63,7 @@ def ordered_warnings(result: ResultTables) -> list[str]:
     return sorted(result.warnings, key=lambda text: not text.startswith(urgent))
 
 
-def checks(result: ResultTables) -> list[Check]:
+def field_checks(result: ResultTables) -> list[Check]:
     """Return the things to check in the field, ranked by hazard and then by volts at stake."""
     events, stakes = findings.events(result), Stakes(result)
     ranked, lines = findings.significant_corrections(result), result.lines
@@ -98,13 +98,14 @@ def _event_check(event: findings.Event, result: ResultTables, stakes: Stakes) ->
             stakes.current_amp(stretch) * stakes.referral_factor(stretch), default=0.0
         )
         size, margin = (
-            number(1000 * ohm) for ohm in (row.size_ohm, findings.SIGNIFICANT_STD * row.std_ohm)
+            format_number(1000 * ohm)
+            for ohm in (row.size_ohm, findings.SIGNIFICANT_STD * row.std_ohm)
         )
-        metres = f"{number(row.length_m)} m of " if pd.notna(row.length_m) else ""
+        metres = f"{format_number(row.length_m)} m of " if pd.notna(row.length_m) else ""
         is_between = row.time == result.summary["period"][0]
         since = "between the previous period and" if is_between else "about"
         text = f"Its resistance changed by {size} ± {margin} mΩ {since} {format_time(row.time)}."
-        text += f" Search {metres}{some(lines, 3)}."
+        text += f" Search {metres}{list_names(lines, 3)}."
         if row.conductor == "neutral":
             return Check(
                 f"Failing neutral{mark}", f"{_DANGER} {text}", "changes", volt, Hazard.SHOCK
@@ -116,7 +117,7 @@ def _event_check(event: findings.Event, result: ResultTables, stakes: Stakes) ->
         return Check(f"Switching{mark}", text, "changes", stakes.deepest_drop_volt(row.area))
     if kind == "demand":
         near = f", near {row.customers}" * bool(row.customers)
-        text = f"It swings by about {number(row.swing_kw)} kW on phase {row.phase}{near}."
+        text = f"It swings by about {format_number(row.swing_kw)} kW on phase {row.phase}{near}."
         volt = stakes.demand_volt(row.bus, row.area, row.swing_kw)
         return Check(f"Unmetered demand at bus {row.bus}{mark}", text, "demand", volt)
     model_note = (
@@ -159,7 +160,7 @@ def _type_checks(runs: pd.DataFrame, stakes: Stakes) -> Iterator[Check]:
         (runs["ruled_out"] & ~runs["thinner"], "thicker"),
     ):
         for row in runs[which].head(1).itertuples():
-            ratio = number(row.resistance_ratio)
+            ratio = format_number(row.resistance_ratio)
             text = f"Above all {row.label}, with {ratio} times the recorded resistance per km"
             if row.is_named:
                 text += f": probably {row.cable_type}"
@@ -174,7 +175,7 @@ def _type_checks(runs: pd.DataFrame, stakes: Stakes) -> Iterator[Check]:
 def _resistance_text(row: Any) -> str:
     """Return a segment's resistance as text, such as "12.0 ± 1.50 mΩ, recorded as 8.00"."""
     after, margin, before = (
-        number(1000 * ohm) for ohm in (row.r_ohm, row.margin_ohm, row.r_before_ohm)
+        format_number(1000 * ohm) for ohm in (row.r_ohm, row.margin_ohm, row.r_before_ohm)
     )
     return f"{after} ± {margin} mΩ, recorded as {before}"
 
@@ -228,10 +229,10 @@ def _transformer_checks(result: ResultTables, stakes: Stakes) -> Iterator[Check]
          stakes.primary_phase_volt, "connection to the primary"),
     ):  # fmt: skip
         if rows := sorted(table[table[column]].itertuples(), key=volt_of, reverse=True):
-            names = some([f"{row.transformer} ({words(row)})" for row in rows], 3)
+            names = list_names([f"{row.transformer} ({words(row)})" for row in rows], 3)
             text = f"{names}. Check {'each' if rows[1:] else 'its'} {task}."
             if unwritten := [row.transformer for row in rows if not row.written]:
-                text += f" The corrected model does not have this for {some(unwritten, 3)}."
+                text += f" The corrected model does not have this for {list_names(unwritten, 3)}."
             subject = f"{format_count(len(rows), 'transformer')} {what} than recorded"
             yield Check(subject, text, "transformers", volt_of(rows[0]))
 
@@ -249,7 +250,7 @@ def _phase_checks(result: ResultTables, stakes: Stakes) -> Iterator[Check]:
     if len(moved):
         names = [f"{c.customer} ({c.phase_before}\xa0→\xa0{c.phase})" for c in moved.itertuples()]
         subject = f"{format_count(len(moved), 'customer')} on another phase than recorded"
-        yield Check(subject, f"{some(names)}.", "phases", moved["volt"].max())
+        yield Check(subject, f"{list_names(names)}.", "phases", moved["volt"].max())
     if unrecorded := int((~recorded).sum()):
         subject = f"{format_count(unrecorded, 'customer')} with no recorded phase"
         text = "Add the phases that were found to the records."
@@ -262,4 +263,4 @@ def _meter_checks(result: ResultTables) -> Iterator[Check]:
     if len(suspects):
         reasons = suspects.groupby("meter", sort=False)["reason"].unique().map(", ".join)
         names = [f"{meter} ({reason})" for meter, reason in reasons.items()]
-        yield Check(format_count(len(names), "suspect meter"), f"{some(names)}.", "meters")
+        yield Check(format_count(len(names), "suspect meter"), f"{list_names(names)}.", "meters")

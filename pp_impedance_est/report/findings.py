@@ -160,7 +160,7 @@ def _run_labels(firsts: pd.Series, lasts: pd.Series) -> list[str]:
     return [first if first == last else f"{first} to {last}" for first, last in ends]
 
 
-def counts(result: ResultTables) -> dict[str, int | None]:
+def count_findings(result: ResultTables) -> dict[str, int | None]:
     """Return the number of findings of each kind, such as joint faults and moved services.
 
     A failing neutral counts as a failing joint too. `types_ruled_out` is None if no cable types

@@ -7,7 +7,7 @@ import pandas as pd
 
 from ..planning.limits import ALLOWED_SHARE
 from ..tables.public import ResultTables
-from .text import format_count, number
+from .text import format_count, format_number
 
 DIRECTIONS = ("export", "import")
 # overstated, and as many understated: examples, as the table has them all
@@ -21,7 +21,7 @@ def headroom_line(result: ResultTables) -> str:
     if table.empty:
         return ""
     export_text, import_text = (
-        f"{number(table[f'{way}_kw'].min())} kW (median {number(table[f'{way}_kw'].median())})"
+        f"{format_number(table[f'{way}_kw'].min())} kW (median {format_number(table[f'{way}_kw'].median())})"
         for way in DIRECTIONS
     )
     line = (

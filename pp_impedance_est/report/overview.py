@@ -17,7 +17,9 @@ from . import findings
 from .drawing import charts, map_plot
 from .page import URGENCY, report_html, report_tables, responsive_images, templates, verdict_context
 
-MOST_ON_ONE_PAGE = 2000  # customers; their tables then make about 3 MB, which still opens at once
+MAX_CUSTOMERS_ON_ONE_PAGE = (
+    2000  # customers; their tables then make about 3 MB, which still opens at once
+)
 MIN_CUSTOMERS_FOR_PAGE = 20  # a pole transformer's few customers are listed with its circuit
 MIN_CUSTOMERS_FOR_MAP = 200  # a map takes longer to draw than the rest of a small page
 MAX_OVERVIEW_CHECKS = 200  # more would bury the table of pages, which hold every finding anyway
@@ -26,7 +28,10 @@ MAX_OVERVIEW_CHECKS = 200  # more would bury the table of pages, which hold ever
 def report_files(result: ResultTables) -> dict[str, str]:
     """Return the report's HTML by file name: `report.html`, and a large model's area pages."""
     page_of = _page_of_areas(result.areas)
-    if result.areas["customers"].sum() <= MOST_ON_ONE_PAGE or len(set(page_of.values())) < 2:
+    if (
+        result.areas["customers"].sum() <= MAX_CUSTOMERS_ON_ONE_PAGE
+        or len(set(page_of.values())) < 2
+    ):
         return {"report.html": report_html(result)}
     rows: dict[str, dict[str, list]] = defaultdict(lambda: defaultdict(list))
     tables = report_tables(result) | {"warnings": result.area_warnings}

@@ -14,7 +14,7 @@ from . import advice, findings, headroom, transformers
 from .drawing import charts, map_plot
 from .drawing.picture import Picture
 from .drawing.svg import NARROW_PT, WIDE_PT, data_uri
-from .text import before_and_after, format_count, format_signed_volts, number, volts
+from .text import before_and_after, format_count, format_number, format_signed_volts, format_volts
 
 URGENCY = ("doubtful", "not estimated", "improved", "unchanged")
 _METHODS = {
@@ -127,7 +127,7 @@ def verdict_context(result: ResultTables) -> dict[str, Any]:
         "summary": result.summary,
         "decision": advice.decision(result),
         "warnings": advice.ordered_warnings(result),
-        "checks": advice.checks(result),
+        "checks": advice.field_checks(result),
         "figures": before_and_after(result.summary),
         "line_counts": result.lines["status"].value_counts().to_dict(),
         "transformers_line": transformers.transformers_line(result),
@@ -138,7 +138,7 @@ def verdict_context(result: ResultTables) -> dict[str, Any]:
 
 def _format_milli(value: float | None) -> str:
     """Return 1000 times the value as text, as for ohms shown in mΩ, or "-" if it is missing."""
-    return number(None if value is None else 1000 * value)
+    return format_number(None if value is None else 1000 * value)
 
 
 def _format_percent(share: float | None) -> str:
@@ -173,9 +173,11 @@ def templates() -> jinja2.Environment:
         lstrip_blocks=True,
     )
     environment.filters.update(
-        number=number, milli=_format_milli, percent=_format_percent, counted=format_count
+        number=format_number, milli=_format_milli, percent=_format_percent, counted=format_count
     )
-    environment.filters.update(chance=format_probability, when=advice.format_time, volts=volts)
+    environment.filters.update(
+        chance=format_probability, when=advice.format_time, volts=format_volts
+    )
     environment.filters.update(signed_volts=format_signed_volts, tap=transformers.format_tap)
     environment.filters.update(tap_effect_pu=transformers.tap_effect_pu)
     environment.tests["known"] = lambda value: (

@@ -20,7 +20,7 @@ _FIT_LABELS = {
 }
 
 
-def number(value: float | None) -> str:
+def format_number(value: float | None) -> str:
     """Return a number as text with three significant digits, whole from 100 up; "-" if missing."""
     if value is None or pd.isna(value):
         return "-"
@@ -32,7 +32,7 @@ def format_count(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'s' * (count != 1)}"
 
 
-def volts(value: float) -> str:
+def format_volts(value: float) -> str:
     """Return a voltage as text with its unit: two significant digits, or whole volts from 10 up.
 
     A bound on an error is not known more closely.
@@ -45,7 +45,7 @@ def level_sentence(level_volt: float) -> str:
 
     `level_volt` is measured minus modelled voltage, in the area where that is largest.
     """
-    size = volts(abs(level_volt)) if abs(level_volt) >= 0.01 else "0.01 V"
+    size = format_volts(abs(level_volt)) if abs(level_volt) >= 0.01 else "0.01 V"
     return (
         f"With its own source and taps, its mean level is up to {size} "
         f"{'below' if level_volt > 0 else 'above'} the readings."
@@ -54,7 +54,7 @@ def level_sentence(level_volt: float) -> str:
 
 def format_signed_volts(value: float) -> str:
     """Return a voltage as text with its sign and unit, or "0 V" if it is under 0.01 V in size."""
-    return ("+" if value > 0 else "−") + volts(abs(value)) if abs(value) >= 0.01 else "0 V"
+    return ("+" if value > 0 else "−") + format_volts(abs(value)) if abs(value) >= 0.01 else "0 V"
 
 
 def headline_sentences(summary: dict[str, Any]) -> list[str]:
@@ -66,9 +66,11 @@ def headline_sentences(summary: dict[str, Any]) -> list[str]:
     rows = []
     if (error_volt := summary.get("model_error_volt")) is not None and pd.notna(error_volt):
         proviso = ", if the warnings prove harmless" * (summary["verdict"] == "doubtful")
-        rows.append(f"The model's voltages are right to within {volts(error_volt)}{proviso}.")
+        rows.append(
+            f"The model's voltages are right to within {format_volts(error_volt)}{proviso}."
+        )
     if (moved_volt := summary.get("correction_volt")) and pd.notna(moved_volt):
-        rows.append(f"The correction moves them by up to {volts(moved_volt)}.")
+        rows.append(f"The correction moves them by up to {format_volts(moved_volt)}.")
     if (level_volt := summary.get("level_error_volt")) is not None and pd.notna(level_volt):
         rows.append(level_sentence(level_volt))
     return rows + ([summary["narrow_by"]] if summary.get("narrow_by") else [])
@@ -80,7 +82,7 @@ def before_and_after(summary: dict[str, Any]) -> list[tuple[str, str, str]]:
     if truth := summary.get("truth"):
         pairs.append((_TRUTH_LABELS, truth["before"], truth["after"]))
     return [
-        (label, number(before[name]), number(after[name]))
+        (label, format_number(before[name]), format_number(after[name]))
         for labels, before, after in pairs
         for name, label in labels.items()
         if before[name] is not None or after[name] is not None
@@ -98,7 +100,7 @@ def verdict_text(summary: dict[str, Any], facts: list[str], danger: bool = False
         rows += ["", *map(_wrap, sentences)]
     if figures := before_and_after(summary):
         rows += ["", *(f"{a:<44}{b:>10}{c:>10}" for a, b, c in [("", "before", "after"), *figures])]
-        rows.append(f"{'meter noise (V)':<54}{number(summary['noise_volt']):>10}")
+        rows.append(f"{'meter noise (V)':<54}{format_number(summary['noise_volt']):>10}")
     rows += ["", *map(_wrap, facts)] if facts else []
     rows += [_wrap(f"WARNING: {text}") for text in summary["warnings"]]
     return "\n".join(rows)

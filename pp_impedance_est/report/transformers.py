@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ..tables.public import ResultTables
-from .text import format_count, number
+from .text import format_count, format_number
 
 _CHANGES = {"new_impedance": "impedance", "new_tap": "tap", "new_phase": "primary phase"}
 
@@ -74,7 +74,9 @@ def describe_size_change(row: Any) -> str:
     if row.likeliest_size_kva != row.size_before_kva:
         return f"{row.size_before_kva:g}\xa0→\xa0probably {row.likeliest_size_kva:g}\xa0kVA"
     before = np.hypot(row.r_before_percent, row.x_before_percent)
-    return f"{number(before)}%\xa0→\xa0{number(np.hypot(row.r_percent, row.x_percent))}%"
+    return (
+        f"{format_number(before)}%\xa0→\xa0{format_number(np.hypot(row.r_percent, row.x_percent))}%"
+    )
 
 
 def describe_phase_change(row: Any) -> str:

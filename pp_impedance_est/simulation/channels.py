@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..network.areas import split
+from ..network.areas import split_into_areas
 from ..network.circuit import Port
 from ..network.tables import NEUTRAL, Customer, Network, Supply, Terminal, terminal_label
 
@@ -40,7 +40,7 @@ def customer_channels(network: Network) -> list[Channel]:
 def busbar_channels(network: Network) -> list[Channel]:
     """Return a voltage meter's channel for each phase of each busbar that feeds lines."""
     channels = []
-    for area in (area for area in split(network) if area.lines):
+    for area in (area for area in split_into_areas(network) if area.lines):
         supply = area.supply
         name = _meter_name(network, f"bus.{supply.bus}", f"Bus.{area.name}", area.name)
         for terminal in supply_terminals(supply):

@@ -13,11 +13,11 @@ import pandas as pd
 
 from ..adapters.models import Model, load_model
 from ..adapters.opendss.flow import Flow
-from ..errors import ConvergenceError, InputError, some
+from ..errors import ConvergenceError, InputError, list_names
 from ..network.circuit import Port
 from ..network.tables import Customer
 from ..tables.storage import as_csv
-from ..work.progress import bar
+from ..work.progress import make_progress_bar
 from . import appliances, meter_errors, profiles, surroundings
 from .channels import Channel, busbar_channels, customer_channels
 from .habits import checked_habits
@@ -187,7 +187,7 @@ def _opendss_volts(setup: _Setup, s_va: np.ndarray, source: np.ndarray) -> np.nd
     """
     flow = Flow(setup.model.engine(), setup.model.wiring, setup.ports, s_va.shape[1])
     volts = np.empty((len(s_va), len(setup.channels)))
-    with bar(len(s_va), setup.progress, "simulating in OpenDSS") as shown:
+    with make_progress_bar(len(s_va), setup.progress, "simulating in OpenDSS") as shown:
         for step, (step_va, factor) in enumerate(zip(s_va, source, strict=True)):
             volts[step] = np.abs(flow.solve(step_va, factor))
             shown.update()
@@ -206,7 +206,7 @@ def _solve_within_capacity(
 
     def volts(powers_va: np.ndarray) -> np.ndarray:
         """Return the voltage magnitudes [step, port] under these powers, with a progress bar."""
-        with bar(len(s_va), setup.progress, "simulating") as shown:
+        with make_progress_bar(len(s_va), setup.progress, "simulating") as shown:
             return Thevenin(setup.model, ports, s_va.shape[1]).volts(
                 powers_va, source, shown.update
             )
@@ -228,7 +228,7 @@ def _solve_within_capacity(
     cut = [c.meter for c, share in zip(setup.channels, metered_shares, strict=False) if share < 1]
     warnings.warn(
         f"{setup.model.origin}: cannot carry the peaks of the made-up demand, so the power of "
-        f"{some(list(dict.fromkeys(cut))) or 'unmetered loads'} was scaled down, to no less than "
+        f"{list_names(list(dict.fromkeys(cut))) or 'unmetered loads'} was scaled down, to no less than "
         f"{100 * shares.min():.2g}%.",
         DemandScaled,
         stacklevel=4,

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..network.areas import split
+from ..network.areas import split_into_areas
 from ..network.circuit import Port
 from ..network.tables import NEUTRAL, Network
 from .appliances import MINUTES_PER_DAY, load_va
@@ -39,7 +39,7 @@ def other_feeders(network: Network) -> Loads:
     """
     below_lines: set[str] = set()
     heads = []
-    for area in split(network):
+    for area in split_into_areas(network):
         fed_by_lines = any(draw.bus in below_lines for draw in area.supply.draws)
         if area.lines or fed_by_lines:
             below_lines |= area.buses

@@ -19,7 +19,7 @@ from .survey import Survey
 from .surveyed import Edit, EstimatedSurvey
 
 # In terminals. Estimating an area of this size in one piece takes half a minute and a gigabyte.
-LARGEST_REUNITED = 600
+MAX_REUNITED_TERMINALS = 600
 # Rounds of edits between parts. One fault can hide another, but each round costs new estimates.
 MAX_ROUNDS = 3
 SETTLED_SHARE = 0.3  # of a meter's noise; a boundary that moves less changes no estimate
@@ -30,7 +30,7 @@ def estimate_circuit(survey: Survey, work: Work) -> EstimatedSurvey:
     coupling = compute_coupling(survey, work)
     estimates = EstimatedSurvey(survey, coupling, _estimate_parts(survey, coupling, work, {}))
     work.begin("checking the connections between parts", 1)
-    areas = _reunited(estimates)
+    areas = _reunite_faulty_areas(estimates)
     parts_and_feeds = zip(estimates.parts, survey.tree.has_feed, strict=True)
     if set(areas) != set(survey.areas) or any(
         has_feed and part.has_corrected_meters for part, has_feed in parts_and_feeds
@@ -73,7 +73,7 @@ def _estimate_parts(
     return [parts[place] for place in range(len(survey.areas))]
 
 
-def _reunited(estimates: EstimatedSurvey) -> list[Area]:
+def _reunite_faulty_areas(estimates: EstimatedSurvey) -> list[Area]:
     """Return the survey's areas, with a cut area made whole again if a section shows a fault.
 
     Such a fault may lie in the section's connections to the other sections. An area too large to
@@ -86,7 +86,7 @@ def _reunited(estimates: EstimatedSurvey) -> list[Area]:
     wholes = {
         busbar: area
         for busbar, area in estimates.survey.wholes.items()
-        if busbar in busbars and terminals_in(area) <= LARGEST_REUNITED
+        if busbar in busbars and terminals_in(area) <= MAX_REUNITED_TERMINALS
     }
     return [
         *(area for area in estimates.survey.areas if area.cut_from not in wholes),

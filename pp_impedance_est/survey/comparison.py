@@ -12,9 +12,9 @@ from ..errors import ConvergenceError, InputError
 from ..fitting.fitted import Fitted, Setup, first_fit
 from ..fitting.residuals.comparison import log_likelihood
 from ..fitting.residuals.misfit import misfit_of
-from ..fitting.steps import thinned
+from ..fitting.steps import sample_steps
 from ..network.areas import Area
-from ..network.areas import corrected as corrected_area
+from ..network.areas import apply_corrections as corrected_area
 from ..network.tables import Corrections, LineChange, Network
 from ..problem.case import Case
 from ..problem.errors.causes import causes_of
@@ -128,11 +128,11 @@ def _judge_against_record(old: Case | None, new: Case) -> Outcome:
     `old` is None or voltages are lacking. Raises ConvergenceError if neither model can carry the
     demand.
     """
-    if old is None or len(new.data.seen_steps) < 2:
+    if old is None or len(new.data.voltage_steps) < 2:
         reason = "it has no line or no meter that reads voltage"
         return Outcome.as_recorded(new, Judgement(Verdict.NOT_ESTIMATED, reason))
     old = with_current_between_busbars(old)  # as the screens have done for the new one
-    steps, fits = thinned(new, new.data.seen_steps), list[Fitted]()
+    steps, fits = sample_steps(new, new.data.voltage_steps), list[Fitted]()
     for case in (_with_readings_of(old, new), new):
         with suppress(ConvergenceError):
             fits.append(first_fit(case, steps, Setup("lle", frozenset(case.layout.adjustable))))
@@ -157,7 +157,7 @@ def _judge_against_record(old: Case | None, new: Case) -> Outcome:
             Verdict.DOUBTFUL if is_worse else Verdict.UNCHANGED, reason, (warning,)
         )
     if judgement.verdict != Verdict.DOUBTFUL:
-        judgement = judgement.doubted(list(doubts_about_circuit(best, misfit_of(best))))
+        judgement = judgement.with_doubts(list(doubts_about_circuit(best, misfit_of(best))))
     return replace(
         Outcome.as_recorded(new, judgement),
         validation=Validation(trial_of(before, steps), trial_of(after, steps)),

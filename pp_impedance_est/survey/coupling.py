@@ -8,11 +8,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..checks.judge import mended
+from ..checks.judge import apply_accepted_edits
 from ..engines.native.solver import solve
 from ..errors import ConvergenceError, ImpedanceError, InputError
-from ..fitting.fitted import ROUGH, Fitted, Setup, first_fit, relearnt_on
-from ..fitting.steps import thinned
+from ..fitting.fitted import ROUGH_TOLERANCE, Fitted, Setup, first_fit, refit_edited_case
+from ..fitting.steps import sample_steps
 from ..meters.bound.boundary import Boundaries, Boundary
 from ..network.areas import Area, draw_key
 from ..problem.case import Case
@@ -152,7 +152,7 @@ def _upward_boundaries(
     hold only powers.
     """
     try:
-        case = survey.prepared(area, below, None)
+        case = survey.prepared_case(area, below, None)
     except InputError:
         case, with_volts = survey.case(*merge_parts_below(area, below)), False
     fitted = None
@@ -183,11 +183,14 @@ def _quick_fit(case: Case) -> Fitted | None:
 
     Returns None if fewer than two steps have voltages.
     """
-    if len(steps := thinned(case, case.data.seen_steps, QUICK_STEPS)) < 2:
+    if len(steps := sample_steps(case, case.data.voltage_steps, QUICK_STEPS)) < 2:
         return None
     errors, setup = ErrorModel.usual(causes_of(case, case.layout.grid.z_ohm)), _simplest_setup(case)
     return Fitted(
-        case, steps, setup, solve(setup.problem(case, errors, steps), tolerance=10 * ROUGH)
+        case,
+        steps,
+        setup,
+        solve(setup.problem(case, errors, steps), tolerance=10 * ROUGH_TOLERANCE),
     )
 
 
@@ -196,10 +199,10 @@ def _checked_fit(survey: PartEstimator, case: Case) -> Fitted | None:
 
     Stores the capacitor states that it finds in `survey`. Returns None if there are too few steps.
     """
-    if len(steps := thinned(case, case.data.seen_steps)) < survey.recipe.fewest_steps:
+    if len(steps := sample_steps(case, case.data.voltage_steps)) < survey.recipe.min_steps:
         return None
     checks = [check for check in survey.recipe.checks if check in BOUNDARY_CHECKS]
-    fitted = mended(first_fit(case, steps, _simplest_setup(case)), checks)
+    fitted = apply_accepted_edits(first_fit(case, steps, _simplest_setup(case)), checks)
     survey.capacitor_states = {**fitted.case.data.capacitor_states, **survey.capacitor_states}
     return fitted
 
@@ -215,12 +218,12 @@ def _downward_boundaries(
     area, tree = survey.areas[place], survey.tree
     below, above = coupling.around(area)
     if not area.lines:
-        found = implied_at_a_bus(survey.prepared(area, below, above), area, below)
+        found = implied_at_a_bus(survey.prepared_case(area, below, above), area, below)
     else:
         if not fitted:
-            fitted = _checked_fit(survey, survey.prepared(area, below, above))
+            fitted = _checked_fit(survey, survey.prepared_case(area, below, above))
         elif (fed := with_feed(fitted.case, above)) is not fitted.case:
-            fitted = mended(relearnt_on(fitted, fed), FEEDING_CHECKS)
+            fitted = apply_accepted_edits(refit_edited_case(fitted, fed), FEEDING_CHECKS)
         found = implied_through_lines(fitted, below) if fitted else {}
     if above:
         found = {key: replace(part, turn=part.turn * above.turn) for key, part in found.items()}

@@ -68,7 +68,7 @@ def with_local_headroom(
         if (study := study_of(outcome, network, voltage_limits)) and study.customers:
             planning = Planning(study, network, outcome, {})
             recorded = (
-                replace(planning, study=study.on_record())
+                replace(planning, study=study.with_recorded_model())
                 if _differs_from_record(outcome)
                 else None
             )
@@ -98,7 +98,7 @@ def with_headroom_across_parts(
         k: study for k in places if (study := study_of(outcomes[k], network, voltage_limits))
     }
     delivered = _linked_plannings(studies, outcomes, margins, tree, network)
-    on_record = {k: study.on_record() for k, study in studies.items()}
+    on_record = {k: study.with_recorded_model() for k, study in studies.items()}
     differs = any(_differs_from_record(outcomes[k]) for k in studies)
     recorded = (
         _linked_plannings(on_record, outcomes, margins, tree, network) if differs else delivered
@@ -144,7 +144,7 @@ def _linked_plannings(
         for child in (
             k for k in tree.below[place] if k in found and outcomes[k].area.supply.section
         ):
-            found[child] = replace(found[child], above=found[place].told(keys[child]))
+            found[child] = replace(found[child], above=found[place].seen_from_section(keys[child]))
     return found
 
 
@@ -166,7 +166,9 @@ def _headroom_table(
     `is_known`.
     """
     columns = delivered.columns()
-    before_kw = recorded.recorded_kw() if recorded else (columns["export_kw"], columns["import_kw"])
+    before_kw = (
+        recorded.voltage_headroom_kw() if recorded else (columns["export_kw"], columns["import_kw"])
+    )
     for name, kw in zip(("export", "import"), before_kw, strict=True):
         columns[f"{name}_before_kw"] = kw if is_known else np.full(len(kw), np.nan)
     return pd.DataFrame(columns, [customer.key for customer in delivered.study.customers])

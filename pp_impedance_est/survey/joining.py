@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..checks.strangers import strangers_in
+from ..checks.other_feeder import other_feeder_findings
 from ..network.areas import draw_key
 from ..network.circuit import Circuit
 from ..network.tables import NEUTRAL, Terminal
@@ -30,7 +30,8 @@ def join_parts(survey: Survey, parts: Sequence[Part]) -> list[Outcome]:
     faults = [part.fault for part in parts if part.fault]
     estimated_data = (part.outcome.case.data for part in parts if not part.fault)
     if faults and not any(
-        data.area.lines and data.is_meter.any() and len(data.seen_steps) for data in estimated_data
+        data.area.lines and data.is_meter.any() and len(data.voltage_steps)
+        for data in estimated_data
     ):
         raise faults[0]
     outcomes, drops = [part.outcome for part in parts], [part.drops for part in parts]
@@ -70,7 +71,7 @@ def count_connection_symptoms(outcome: Outcome) -> int:
     case = outcome.case
     return (
         (outcome.verdict == Verdict.DOUBTFUL)
-        + len(strangers_in(case.data))
+        + len(other_feeder_findings(case.data))
         + len(outcome.learnt.unmetered if outcome.learnt else ())
         + len(case.events)
         + len(case.suspicions)
@@ -89,7 +90,7 @@ def with_paths_to_boundaries(outcomes: list[Outcome]) -> list[Outcome]:
     for outcome in outcomes:
         supply = outcome.area.supply
         if above := feeding.get(draw_key(supply, supply.bus)):
-            outcome = replace(outcome, to_hub=_paths_to(supply.bus, above))
+            outcome = replace(outcome, paths_to_boundary=_paths_to(supply.bus, above))
         feeding |= {
             customer.key: outcome for customer in outcome.area.customers if customer.is_section
         }
@@ -108,14 +109,14 @@ def _paths_to(boundary_bus: str, above: Outcome) -> dict[Terminal, Path]:
     recorded = case.as_recorded().layout.grid
     before, after = (
         Circuit(grid, ports, len(ports)).path_impedance_ohm(z_ohm)[0]
-        for grid, z_ohm in ((recorded, recorded.users_ohm), (case.layout.grid, above.z_ohm))
+        for grid, z_ohm in ((recorded, recorded.user_model_ohm), (case.layout.grid, above.z_ohm))
     )
     std_ohm: dict[int, complex] = defaultdict(complex)
-    for load, path_std_ohm in zip(case.data.loads, above.spread.path_ohm, strict=True):
+    for load, path_std_ohm in zip(case.data.loads, above.impedance_std.path_ohm, strict=True):
         if load.port[0] == boundary_bus and load.port[1][1] == NEUTRAL:
             std_ohm[load.port[1][0]] = path_std_ohm
     paths = {}
     for k, (one, other) in enumerate(terminals):
         path = Path(before[k], after[k], np.add(std_ohm[one], std_ohm[other]))
-        paths[one, other] = path.after_path(above.to_hub.get((one, other)))
+        paths[one, other] = path.in_series_with(above.paths_to_boundary.get((one, other)))
     return paths

@@ -12,7 +12,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from ..checks.hypothesis import CLEAR
+from ..checks.hypothesis import LOG_ODDS_TO_ACCEPT
 from ..network.areas import draw_key
 from ..network.tables import NEUTRAL, Network, Supply, Terminal, Transformer, terminal_vector
 from ..trust.outcome import Outcome
@@ -243,7 +243,7 @@ def _decide_on_tap(node: _Node, level: Level, chances: np.ndarray, reference_pu:
     best, apart_pu = int(chances.argmax()), level.level_pu - reference_pu
     if node.transformer:
         node.update_transformer(tap_std_steps=level.std_pu / abs(node.transformer.tap_step_pu))
-    if best and chances[best] > np.exp(CLEAR) * (1 - chances[best]):
+    if best and chances[best] > np.exp(LOG_ODDS_TO_ACCEPT) * (1 - chances[best]):
         node.update_transformer(
             tap_steps=level.steps[best], ratio_factor=np.exp(-level.effects_pu[best]).item()
         )

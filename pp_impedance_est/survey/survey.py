@@ -16,12 +16,12 @@ from .._version import __version__
 from ..adapters.models import Model
 from ..cables.catalogue import read_catalogue
 from ..meters.bound.boundary import Boundaries, Boundary
-from ..meters.bound.homes import as_metered
-from ..meters.bound.matching import match, with_model_scaling
+from ..meters.bound.homes import with_legs_as_metered
+from ..meters.bound.matching import match_meters, with_model_scaling
 from ..meters.bound.population import population_of
 from ..meters.meter_list import ListedMeter
 from ..meters.readings import GRIDS, Readings
-from ..network.areas import Area, split
+from ..network.areas import Area, split_into_areas
 from ..network.sections import sections_of
 from ..network.tables import Network
 from ..planning.limits import check_limits
@@ -43,8 +43,8 @@ class Survey(PartEstimator):
     ) -> None:
         self.model = model
         self.listed_network = with_listed_meters(model.network, listed, readings)
-        metered = as_metered(self.listed_network, readings)
-        matches, notes = match(metered, readings, options.skip_unknown_meters)
+        metered = with_legs_as_metered(self.listed_network, readings)
+        matches, notes = match_meters(metered, readings, options.skip_unknown_meters)
         network, self.lumps = with_lumps_shared_out(metered, readings, matches)
         scaled = with_model_scaling(network, readings, matches)
         super().__init__(
@@ -56,7 +56,7 @@ class Survey(PartEstimator):
         self.notes = [*network.notes, *readings.notes, *notes]
         if not options.correct_transformers:
             network = replace(network, transformers={})  # so that none changes its phase
-        self.areas = split(network)[::-1]
+        self.areas = split_into_areas(network)[::-1]
         check_limits(network, self.areas, options.voltage_limits)
         self.wholes = {area.supply.bus: area for area in self.areas}  # uncut, by busbar
 

@@ -4,11 +4,15 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..checks.feeding.transformers import ANOTHER, Evidence, bias_covariance
-from ..checks.hypothesis import CLEAR
+from ..checks.feeding.transformers import (
+    OTHER_SIZE_COVARIANCE,
+    TransformerLikelihood,
+    bias_covariance,
+)
+from ..checks.hypothesis import LOG_ODDS_TO_ACCEPT
 from ..meters.bound.boundary import Boundary
 from ..network.tables import terminal_vector
-from ..trust.model_error import CONFIDENCE, STEPS, high_volt
+from ..trust.model_error import CONFIDENCE, STEPS, p99_abs_volt
 from ..trust.outcome import Outcome
 from ..trust.transformer import TransformerFit
 from ..trust.verdicts import Verdict
@@ -35,11 +39,11 @@ def transformer_fit(
     fitted = np.array(case.feed.factors if case.feed and learnt else (1.0, 1.0))
     residual_evidence, drop_volt = _residual_evidence(flow, above, fitted)
     evidence = learnt.transformer if learnt and learnt.transformer else residual_evidence
-    measured, covariance, _ = evidence.posterior(ANOTHER)
+    measured, covariance, _ = evidence.posterior(OTHER_SIZE_COVARIANCE)
     # Unless the lines were fitted beside it, only a meter at the busbar tells it from them.
     is_read = above is not None and evidence is residual_evidence and case.feed is None
     is_read |= above is not None and not case.layout.adjustable
-    factors = measured if is_read and residual_evidence.log_odds > CLEAR else fitted
+    factors = measured if is_read and residual_evidence.log_odds > LOG_ODDS_TO_ACCEPT else fitted
     delivered = factors if may_write else np.ones(2)
     sample_volt = drop_volt[:, :: len(flow.steps) // STEPS + 1]
     draws = residual_evidence.draws(DRAWS) + (fitted - 1)
@@ -53,17 +57,17 @@ def transformer_fit(
         factors=(float(factors[0]), float(factors[1])),
         factors_std=(r_std, x_std),
         measured=(r, x),
-        error_volt=float(np.percentile(high_volt(errors), CONFIDENCE)),
+        error_volt=float(np.percentile(p99_abs_volt(errors), CONFIDENCE)),
         # For a Gaussian, 90% of the absolute errors lie within 1.645 standard deviations.
         error_std=float(np.percentile(np.abs(draws - factors), 90) / 1.645),
-        correction_volt=high_volt(np.tensordot(delivered - 1, sample_volt, 1)).item(),
+        correction_volt=p99_abs_volt(np.tensordot(delivered - 1, sample_volt, 1)).item(),
         is_written=may_write,
     )
 
 
 def _residual_evidence(
     flow: PartFlow, above: Boundary | None, factors: np.ndarray
-) -> tuple[Evidence, np.ndarray]:
+) -> tuple[TransformerLikelihood, np.ndarray]:
     """Regress the voltage drop across a transformer that `factors` on R and X leave unexplained.
 
     Returns the evidence (gradient and information) for a further change of the factors, and the
@@ -73,7 +77,7 @@ def _residual_evidence(
     terminals = [t for t in (above.terminals if above else implied) if t in implied]
     if not terminals:
         every_phase = [(phase, 3) for phase in case.data.area.supply.phases]
-        return Evidence(np.zeros(2), np.zeros((2, 2))), flow.drop_volt(every_phase)
+        return TransformerLikelihood(np.zeros(2), np.zeros((2, 2))), flow.drop_volt(every_phase)
     drop_volt = flow.drop_volt(terminals)
     busbar_volt = np.array([implied[terminal] for terminal in terminals]).T
     if above:
@@ -86,4 +90,4 @@ def _residual_evidence(
     ticks, first_band = case.data.ticks[flow.steps], case.timing.first_band
     found = regress_on_drops(apart_volt, drop_volt, ticks, first_band, slow_bands=bool(above))
     bias = bias_covariance(case, found.hidden_share)
-    return Evidence.of(found.gradient, found.information, np.ones(2), bias), drop_volt
+    return TransformerLikelihood.of(found.gradient, found.information, np.ones(2), bias), drop_volt

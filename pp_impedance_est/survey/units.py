@@ -8,9 +8,9 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from ..trust.deviations import self_ohm
 from ..trust.doubts import Doubt
 from ..trust.outcome import Outcome
-from ..trust.spread import self_ohm
 
 MIN_SEGMENTS = 6  # fewer may be alike by chance, so such areas are judged together
 UNIT_MARGIN = 1.4  # records are often a quarter off as a whole
@@ -42,7 +42,7 @@ def with_units_checked(outcomes: list[Outcome]) -> list[Outcome]:
         is_telling = sum(len(outcome.delivery.estimated) for outcome in group) >= MIN_SEGMENTS
         doubt = _doubt_about_factor(factor, group[0].case.data.interval if is_telling else None)
         for outcome in group:
-            judgement = outcome.judgement.doubted([doubt] if doubt else [])
+            judgement = outcome.judgement.with_doubts([doubt] if doubt else [])
             if not doubt and abs(np.log(factor)) > np.log(WARNING_FACTOR):
                 warning = (
                     f"All lines come out about {factor:.2g} times as recorded. If the record "
@@ -51,7 +51,7 @@ def with_units_checked(outcomes: list[Outcome]) -> list[Outcome]:
                 judgement = replace(judgement, warnings=(*judgement.warnings, warning))
             judged[outcome] = replace(outcome, judgement=judgement)
     for drawn in (outcome for outcome in outcomes if outcome.area.is_drawn):
-        judged[drawn] = replace(drawn, judgement=drawn.judgement.doubted(_drawn_doubts(drawn)))
+        judged[drawn] = replace(drawn, judgement=drawn.judgement.with_doubts(_drawn_doubts(drawn)))
     return [judged.get(outcome, outcome) for outcome in outcomes]
 
 

@@ -12,12 +12,12 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from ..errors import InputError, some
+from ..errors import InputError, list_names
 from ..meters.readings import PHASE_LABELS
 from ..problem.previous import Previous, PseudoMeasurements
 from ..survey.survey import Survey
 from ..trust.outcome import Outcome
-from .storage import Changes, loaded
+from .storage import Changes, read_result
 
 FILE = "learnt.npz"
 FORMAT = 1  # raised when an older release could no longer read the file
@@ -84,7 +84,7 @@ def read_handover(folder: Path) -> Handover:
     Without `learnt.npz`, the result's tables are used. Raises InputError if neither can be read.
     """
     if not (folder / FILE).is_file():
-        return handover_of_tables(str(folder), *loaded(folder))
+        return handover_of_tables(str(folder), *read_result(folder))
     try:
         return handover_of_bytes(str(folder), (folder / FILE).read_bytes())
     except OSError as error:
@@ -185,9 +185,11 @@ def _altered_lines(survey: Survey, earlier: Handover) -> frozenset[str]:
     gone = [key for key in earlier.lines_ohm if key not in lines and key not in network.idle_lines]
     if len(altered) + len(gone) > MAX_ALTERED_SHARE * len(lines) + 1:
         causes = [
-            f"{len(altered)} lines are new or of another impedance ({some([*altered.values()])})"
+            f"{len(altered)} lines are new or of another impedance ({list_names([*altered.values()])})"
         ] * bool(altered)
-        causes += [f"{len(gone)} of its lines are not in this one ({some(gone)})"] * bool(gone)
+        causes += [f"{len(gone)} of its lines are not in this one ({list_names(gone)})"] * bool(
+            gone
+        )
         raise InputError(
             f"{earlier.origin}: is a result for another model than {survey.model.origin}: "
             f"{', and '.join(causes)}. Give a result for this model, or no previous one."

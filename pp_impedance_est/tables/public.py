@@ -44,7 +44,7 @@ def empty_table(columns: list[str]) -> pd.DataFrame:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Judged:
+class VerdictTables:
     """The summary and the tables of areas and meters, which estimates and validations both have."""
 
     summary: dict[str, Any]
@@ -63,7 +63,7 @@ class Judged:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class ResultTables(Judged):
+class ResultTables(VerdictTables):
     """The summary and all tables of an estimate. docs/results.md describes each table."""
 
     lines: pd.DataFrame

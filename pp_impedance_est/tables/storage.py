@@ -49,7 +49,7 @@ class Changes:
     recorded_transformers: dict[str, list[float]] = field(default_factory=dict)
 
     @classmethod
-    def to(
+    def from_network(
         cls,
         network: Network,
         corrections: Corrections,
@@ -94,7 +94,7 @@ class Changes:
         is_delta = any(NEUTRAL not in customer[0] for customer in terminals)
         return is_delta and bool(self.corrections.line_phases)
 
-    def misfits(self, network: Network) -> list[str]:
+    def mismatched_elements(self, network: Network) -> list[str]:
         """Return the names of the elements of `network` to which the corrections cannot be applied.
 
         These are missing, differ from what was recorded, or are to be added and exist already.
@@ -198,7 +198,9 @@ def _column_values(column: pd.Series) -> list:
     return _to_json_types(column.tolist())
 
 
-def dumped(summary: dict[str, Any], tables: Mapping[str, pd.DataFrame], changes: Changes) -> str:
+def encode_result(
+    summary: dict[str, Any], tables: Mapping[str, pd.DataFrame], changes: Changes
+) -> str:
     """Return the text of `result.json`, which holds the summary, the tables and the corrections."""
 
     def real_and_imag(z_ohm: np.ndarray) -> list:
@@ -257,7 +259,7 @@ def dumped(summary: dict[str, Any], tables: Mapping[str, pd.DataFrame], changes:
     })  # fmt: skip
 
 
-def loaded(folder: Path) -> tuple[dict[str, Any], dict[str, pd.DataFrame], Changes]:
+def read_result(folder: Path) -> tuple[dict[str, Any], dict[str, pd.DataFrame], Changes]:
     """Return the summary, the tables by name and the corrections from a folder's `result.json`.
 
     Raises InputError if the file is unreadable, damaged or of a newer format.

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..errors import some
+from ..errors import list_names
 from ..survey.survey import Survey
 from ..trust.model_error import PERCENTILE
 from ..trust.outcome import Outcome
@@ -53,7 +53,7 @@ def _held_out_errors(trials: list[Trial | None], factors: list[float]) -> dict[s
     }
 
 
-def judgement(outcomes: list[Outcome]) -> dict[str, Any]:
+def verdict_summary(outcomes: list[Outcome]) -> dict[str, Any]:
     """Return the summary's overall verdict, reason, held-out errors, meter noise and warnings.
 
     The verdict is the first that any part has of doubtful, improved, unchanged and not estimated.
@@ -89,7 +89,7 @@ def run_summary(survey: Survey, given: Any, outcomes: list[Outcome]) -> dict[str
     `given` is the dataclass of the options, under the names that the user knows.
     """
     solutions = [outcome.solved.solution for outcome in outcomes if outcome.solved]
-    times, judged = survey.readings.times, judgement(outcomes)
+    times, judged = survey.readings.times, verdict_summary(outcomes)
     judged["warnings"] += survey.readings.warnings
     judged["warnings"] += [
         doubt for doubt in survey.readings.doubts if doubt not in " ".join(judged["warnings"])
@@ -209,7 +209,7 @@ def _assumptions(outcomes: list[Outcome]) -> list[str]:
         else:
             sources["The source voltage is unknown at each step and on each phase."] = None
     notes = [
-        f"{text}: {some(list(dict.fromkeys(names)))}."
+        f"{text}: {list_names(list(dict.fromkeys(names)))}."
         for names, text in (
             (no_p, "Power was guessed from the rated power and the metered customers for"),
             (no_q, "Q was guessed from the usual power factor for"),

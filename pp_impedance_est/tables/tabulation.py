@@ -11,9 +11,9 @@ import pandas as pd
 
 from ..network.areas import draw_key
 from ..network.tables import Corrections, Line, Network, terminal_label
+from ..trust.deviations import self_ohm
 from ..trust.neutral import neutral_volts
 from ..trust.outcome import Outcome, Path
-from ..trust.spread import self_ohm
 from ..trust.validation import Trial, rms
 from ..trust.verdicts import Verdict
 from .sections import by_area, level_error_volt, most_important
@@ -62,7 +62,7 @@ def _determined(outcome: Outcome, k: int) -> str:
     """Return whether the readings determine segment `k`: "no", "alone" or "jointly"."""
     if k not in outcome.delivery.determined or outcome.verdict == Verdict.NOT_ESTIMATED:
         return "no"
-    return "alone" if k in outcome.spread.alone else "jointly"
+    return "alone" if k in outcome.impedance_std.alone else "jointly"
 
 
 def _peak_amp(outcome: Outcome) -> np.ndarray:
@@ -71,7 +71,7 @@ def _peak_amp(outcome: Outcome) -> np.ndarray:
     Load currents are taken at no-load voltage, on a sample of steps. NaN without steps or loads.
     """
     case, circuit = outcome.case, outcome.case.layout.circuit
-    steps = np.random.default_rng(0).permutation(case.data.seen_steps)[:MAX_PEAK_STEPS]
+    steps = np.random.default_rng(0).permutation(case.data.voltage_steps)[:MAX_PEAK_STEPS]
     if not len(steps) or not circuit.loads:
         return np.full(len(circuit.grid.segments), np.nan)
     p_w, q_var = (case.filled_power[steps, column::2] for column in (0, 1))
@@ -92,7 +92,7 @@ def segments_table(network: Network, outcomes: list[Outcome]) -> pd.DataFrame:
     R and X are mean self impedances, as recorded and as delivered, with standard deviations.
     """
     self_ohms = {
-        o: (self_ohm(o.case, o.case.layout.grid.users_ohm), self_ohm(o.case, o.z_ohm))
+        o: (self_ohm(o.case, o.case.layout.grid.user_model_ohm), self_ohm(o.case, o.z_ohm))
         for o in outcomes
     }
     peak_amp = {outcome: _peak_amp(outcome) for outcome in outcomes if outcome.case.data.area.lines}
@@ -116,7 +116,7 @@ def segments_table(network: Network, outcomes: list[Outcome]) -> pd.DataFrame:
             "service" if segment.is_service else "main", "".join("abc"[p] for p in segment.phases),
             status if segment.free_lines else "fixed", _determined(outcome, k),
             length_m,
-            *_impedance_cells(before[k], after[k], outcome.spread.segment_ohm[k]),
+            *_impedance_cells(before[k], after[k], outcome.impedance_std.segment_ohm[k]),
             equivalent_m if is_length else np.nan, equivalent_m, peak_amp[outcome][k],
         ))  # fmt: skip
     columns = (
@@ -141,7 +141,7 @@ def lines_table(
     for number, outcome, k in _numbered_segments(outcomes):
         segment = outcome.case.layout.grid.segments[k]
         free_ohm = (outcome.z_ohm[k] - segment.z_fixed_ohm).trace() / len(segment.phases)
-        std_ohm = outcome.spread.segment_ohm[k]
+        std_ohm = outcome.impedance_std.segment_ohm[k]
         floor_ohm = 1e-12  # avoids dividing by zero where a segment has no free impedance
         share = complex(
             std_ohm.real / max(abs(free_ohm.real), floor_ohm),
@@ -191,13 +191,15 @@ def customers_table(network: Network, outcomes: list[Outcome]) -> pd.DataFrame:
         data, layout = outcome.case.data, outcome.case.layout
         customers = {c.key: c for c in data.area.customers if c.kind != "area"}
         recorded = outcome.case.as_recorded().layout
-        before = recorded.circuit.path_impedance_ohm(recorded.grid.users_ohm)[0]
+        before = recorded.circuit.path_impedance_ohm(recorded.grid.user_model_ohm)[0]
         after = layout.circuit.path_impedance_ohm(outcome.z_ohm)[0]
         to_earth = neutral_volts(outcome.case, outcome.z_ohm)
         for k, load in enumerate(data.loads):
             if load.key in customers:
-                path = Path(before[k], after[k], outcome.spread.path_ohm[k])
-                was, now, std = astuple(path.after_path(outcome.to_hub.get(load.port[1])))
+                path = Path(before[k], after[k], outcome.impedance_std.path_ohm[k])
+                was, now, std = astuple(
+                    path.in_series_with(outcome.paths_to_boundary.get(load.port[1]))
+                )
                 keys.append(load.key)
                 neutral.append([volts[k] for volts in to_earth] if to_earth else [np.nan] * 2)
                 rows.append((

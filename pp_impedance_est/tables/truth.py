@@ -9,11 +9,11 @@ import numpy as np
 
 from ..adapters.models import Model
 from ..adapters.opendss.flow import Flow
-from ..errors import ConvergenceError, InputError, some
-from ..meters.bound.homes import as_metered
-from ..network.areas import split
+from ..errors import ConvergenceError, InputError, list_names
+from ..meters.bound.homes import with_legs_as_metered
+from ..network.areas import split_into_areas
 from ..network.circuit import Circuit, Port
-from ..network.reduction import reduce
+from ..network.reduction import reduce_to_grid
 from ..network.tables import Corrections, Network
 from ..survey.survey import Survey
 from ..trust.outcome import Outcome
@@ -35,10 +35,12 @@ def check_customers(model: Model, truth: Model, lumps: Collection[str]) -> None:
     names = {(c.kind, c.name.lower()) for c in truth.network.customers}
     kept = (customer for customer in model.network.customers if customer.key not in lumps)
     if lost := [c.name for c in kept if (c.kind, c.name.lower()) not in names]:
-        raise InputError(f"{truth.origin}: has no customer {some(lost)}. Give the same network.")
+        raise InputError(
+            f"{truth.origin}: has no customer {list_names(lost)}. Give the same network."
+        )
 
 
-def against_truth(
+def compare_with_truth(
     survey: Survey, corrections: Corrections, truth: Model, outcomes: list[Outcome]
 ) -> TruthErrors:
     """Return the recorded and corrected models' voltage errors, and the true path impedances.
@@ -46,7 +48,7 @@ def against_truth(
     Both models and the true one are solved in OpenDSS, at the metered demand of held-out steps, or
     of any steps if none were held out.
     """
-    model, true_network = survey.model, as_metered(truth.network, survey.readings)
+    model, true_network = survey.model, with_legs_as_metered(truth.network, survey.readings)
     true_customers = {(c.kind, c.name.lower()): c for c in true_network.customers}
     trials = [outcome.validation.after for outcome in outcomes if outcome.validation.after]
     steps = trials[0].steps if trials else np.arange(len(outcomes[0].case.power))
@@ -107,9 +109,9 @@ def against_truth(
 def _paths_ohm(network: Network, ports: list[Port]) -> np.ndarray:
     """Return the complex impedance from its area's busbar to each port, a (bus, terminal) pair."""
     found: dict[Port, complex] = {}
-    for area in split(network):
+    for area in split_into_areas(network):
         if area_ports := [port for port in ports if port[0] in area.buses]:
-            grid = reduce(area, area_ports)
+            grid = reduce_to_grid(area, area_ports)
             path_ohm = Circuit(grid, area_ports, len(area_ports)).path_impedance_ohm(grid.z_ohm)[0]
             found.update(zip(area_ports, path_ohm, strict=True))
     return np.array([found[port] for port in ports])

@@ -7,7 +7,7 @@ from collections import defaultdict
 
 import pandas as pd
 
-from ..errors import some
+from ..errors import list_names
 from ..trust.outcome import Outcome
 from ..trust.verdicts import Verdict
 from .public import AREA_WARNINGS_COLUMNS
@@ -42,7 +42,7 @@ def _section_name(outcome: Outcome) -> str:
     if not area.cut_from:
         return area.name
     first = [ln.name for ln in area.lines if area.supply.bus in (ln.from_bus, ln.to_bus)]
-    return f"{area.name} (from line {some(first, 3)} on)"
+    return f"{area.name} (from line {list_names(first, 3)} on)"
 
 
 def warnings_table(outcomes: list[Outcome]) -> pd.DataFrame:
@@ -64,14 +64,14 @@ def grouped_warnings(outcomes: list[Outcome]) -> list[str]:
         areas, texts = (list(dict.fromkeys(column)) for column in zip(*rows, strict=True))
         if not texts[0]:
             warnings.append(
-                f"Area {some(areas)}: {cause}." if areas[1:] else f"Area {areas[0]} {cause}."
+                f"Area {list_names(areas)}: {cause}." if areas[1:] else f"Area {areas[0]} {cause}."
             )
         elif len(texts) == 1:
-            warnings.append(f"Area {some(areas)}: " * several + texts[0])
+            warnings.append(f"Area {list_names(areas)}: " * several + texts[0])
         else:
             warnings.append(
                 f"Area {areas[0]}: " * several + f"{texts[0]} The same cause shows {len(rows) - 1} "
-                f"more time{'s' * (len(rows) > 2)}, in {some(areas[1:] or areas)}; "
+                f"more time{'s' * (len(rows) > 2)}, in {list_names(areas[1:] or areas)}; "
                 "area_warnings.csv has each."
             )
     return warnings

@@ -13,7 +13,7 @@ from ..engines.native.solver import Fit
 from ..fitting.final import Final
 from ..fitting.fitted import Fitted
 from ..fitting.prediction import lead_of, predict
-from ..fitting.spreads import Likelihood
+from ..fitting.prior_stds import Likelihood
 from ..network.tables import LineChange
 from .model_error import CONFIDENCE, SURE_PERCENT, ErrorDraws
 from .posterior import Posterior
@@ -44,7 +44,7 @@ class DeliveryDecision:
     validation: Validation  # of what is delivered
 
 
-def contest(
+def decide_delivery(
     best: Fitted, final: Final, posterior: Posterior, draws: ErrorDraws, keeps_a_good_record: bool
 ) -> DeliveryDecision:
     """Decide whether to deliver the corrected impedances or the recorded ones.
@@ -56,9 +56,9 @@ def contest(
     case, held, recorded_ohm = best.case, final.split.held, best.case.layout.grid.z_ohm
     # A correction can make up for a wrong guess of Q, so the record gets its best power factor.
     recorded, near = with_power_factor_for(recorded_ohm, best), best.near(held)
-    new = held_out_fit(case, best.errors, final.trained_ohm, held, near)
+    new = held_out_fit(case, best.errors, final.training_fit_ohm, held, near)
     old = held_out_fit(recorded, best.errors, recorded_ohm, held, near)
-    by_new = predict(case, final.trained_ohm, held, new.state if new else None)
+    by_new = predict(case, final.training_fit_ohm, held, new.state if new else None)
     by_old = predict(recorded, recorded_ohm, held, old.state if old else None)
     is_won = is_better(new, old) or _wins_narrowly(best, posterior, new, old)
     lead = lead_of(by_new, by_old)
@@ -90,4 +90,4 @@ def _wins_narrowly(best: Fitted, posterior: Posterior, new: Fit | None, old: Fit
         return False
     unknowns, widening = best.setup.unknowns(best.case), posterior.widening.overall
     likelihood = Likelihood.of(posterior.fit, unknowns, widening)
-    return likelihood.log_evidence(best.setup.spreads) > 2 * MIN_GAIN
+    return likelihood.log_evidence(best.setup.prior_stds) > 2 * MIN_GAIN

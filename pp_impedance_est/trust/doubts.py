@@ -7,16 +7,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..checks.screens.habits import IMPORT_ONLY
-from ..checks.strangers import ELSEWHERE, strangers_in
-from ..errors import some
+from ..checks.other_feeder import ELSEWHERE, other_feeder_findings
+from ..checks.screens.unmeasured import IMPORT_ONLY
+from ..errors import list_names
 from ..fitting.fitted import Fitted
 from ..fitting.residuals.comparison import log_evidence
 from ..fitting.residuals.misfit import Misfit, misfit_of
 from ..problem.case import Case
 from .delivery import Delivery
+from .deviations import ImpedanceStd
 from .model_error import ErrorDraws
-from .spread import Spread
 
 # Of the drops. What is left by a circuit that is only slightly off stays below.
 MAX_MISFIT_SHARE = 0.1
@@ -42,7 +42,7 @@ class Doubt(NamedTuple):
 
 
 def doubts_about(
-    best: Fitted, chosen: Fitted, delivery: Delivery, draws: ErrorDraws, impedance_std: Spread
+    best: Fitted, chosen: Fitted, delivery: Delivery, draws: ErrorDraws, impedance_std: ImpedanceStd
 ) -> list[Doubt]:
     """Return all reasons to call a result doubtful: its circuit, its method, or hidden export.
 
@@ -61,7 +61,7 @@ def doubts_about_circuit(fitted: Fitted, misfit: Misfit) -> Iterator[Doubt]:
     Too large means far above what the meters' accuracy class allows.
     """
     case, data = fitted.case, fitted.case.data
-    set_aside = strangers_in(data)
+    set_aside = other_feeder_findings(data)
     named = []
     if len(set_aside) > 1 or any(f.reason == ELSEWHERE for f in set_aside):
         named = [finding.meter for finding in set_aside]
@@ -70,7 +70,9 @@ def doubts_about_circuit(fitted: Fitted, misfit: Misfit) -> Iterator[Doubt]:
         worst = [k for k in np.argsort(-misfit.share) if misfit.share[k] > misfit.largest / 2]
         named += [data.voltmeters[row].meter or data.name_of(row) for row in worst]
     if named:
-        remedy = f"Check switches, phases and connections near {some(list(dict.fromkeys(named)))}."
+        remedy = (
+            f"Check switches, phases and connections near {list_names(list(dict.fromkeys(named)))}."
+        )
         yield Doubt("residuals point to wrong topology", remedy)
     read = np.isfinite(data.volts).any(axis=0)
     # A low quantile, so that most meters must be noisy and not just a few.
@@ -92,7 +94,9 @@ def _doubts_about_method(chosen: Fitted, best: Fitted, draws: ErrorDraws) -> Ite
         yield Doubt(what, f"Use {best.setup.method}, which fits them better.")
 
 
-def _doubts_about_export(case: Case, delivery: Delivery, impedance_std: Spread) -> Iterator[Doubt]:
+def _doubts_about_export(
+    case: Case, delivery: Delivery, impedance_std: ImpedanceStd
+) -> Iterator[Doubt]:
     """Yield a doubt if meters hide export and over a third of the paths are left uncertain.
 
     Steps with hidden export are found only by a pattern, so the result from the rest must be firm.

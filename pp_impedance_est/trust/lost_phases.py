@@ -6,11 +6,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..network.areas import corrected
+from ..network.areas import apply_corrections
 from ..network.circuit import Circuit
-from ..network.reduction import reduce
+from ..network.reduction import reduce_to_grid
 from ..network.tables import NEUTRAL, Corrections
-from .model_error import DemandSample, high_volt
+from .model_error import DemandSample, p99_abs_volt
 from .outcome import Outcome
 
 _REMEDY = (
@@ -36,11 +36,11 @@ def with_lost_phases(outcome: Outcome) -> Outcome:
         for t in load_terminals
     ]
     counts = np.array(list(map(len, terminals)))
-    area = corrected(case.data.area, Corrections(lines=outcome.corrections().lines))
-    circuit = Circuit(reduce(area, ports), ports, len(ports))
+    area = apply_corrections(case.data.area, Corrections(lines=outcome.corrections().lines))
+    circuit = Circuit(reduce_to_grid(area, ports), ports, len(ports))
     demand.s_va = (demand.s_va / counts).repeat(counts, axis=1)
     balanced_volt = demand.volts(circuit, circuit.grid.z_ohm)
-    lost_volt = high_volt(balanced_volt - found_volt.repeat(counts, axis=0)).item()
+    lost_volt = p99_abs_volt(balanced_volt - found_volt.repeat(counts, axis=0)).item()
     error = outcome.model_error
     remedy = _REMEDY if lost_volt > error.bound_volt else error.narrow_by
     error = replace(error, bound_volt=error.bound_volt + lost_volt, narrow_by=remedy)

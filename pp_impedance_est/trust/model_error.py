@@ -8,7 +8,7 @@ import numpy as np
 from scipy.linalg import solve_triangular
 from scipy.special import ndtri
 
-from ..checks.screens.habits import hidden_export_w
+from ..checks.screens.unmeasured import hidden_export_w
 from ..fitting.methods import RECORD_STD
 from ..fitting.residuals.misfit import Misfit
 from ..meters.bound.measurements import FEED
@@ -17,7 +17,7 @@ from ..network.sensitivity import sensitivity_of
 from ..problem.case import Case
 from ..problem.errors.causes import Kind, guess_gain
 from ..problem.errors.covariance import ErrorModel
-from ..problem.errors.scales import SHARES
+from ..problem.errors.scales import BAND_SHARES
 from ..problem.unknowns.parameters import nearest_transposed
 from .posterior import (
     BUSBAR,
@@ -143,12 +143,12 @@ def _guessed_power_errors(case: Case, errors: ErrorModel, standard: np.ndarray) 
     causes, is_guess = errors.causes, errors.causes.of(Kind.GUESSED_POWER)
     std = np.zeros(standard.shape[1])
     std[causes.owner[is_guess]] = causes.usual_std[is_guess] * np.sqrt(
-        SHARES @ errors.variance[:, is_guess]
+        BAND_SHARES @ errors.variance[:, is_guess]
     ).clip(max=1)
     return guess_gain(case, standard * std)
 
 
-def high_volt(volts: np.ndarray) -> np.ndarray:
+def p99_abs_volt(volts: np.ndarray) -> np.ndarray:
     """Return the 99th percentile of the absolute voltage over loads and steps, in volts.
 
     `volts` is [..., load, step], usually an error or a change. The leading axes are kept.
@@ -182,7 +182,7 @@ def error_of_record(case: Case) -> ModelError:
     if not case.layout.circuit.loads:
         return ModelError(0.0, 0.0)
     free_ohm = np.array([[segment.z_ohm for segment in grid.segments]])
-    drop_volt = high_volt(DemandSample(case, grid.z_ohm).moved_volt(free_ohm)).item()
+    drop_volt = p99_abs_volt(DemandSample(case, grid.z_ohm).moved_volt(free_ohm)).item()
     return ModelError(1.96 * RECORD_STD * drop_volt, 0.0)
 
 
@@ -232,7 +232,7 @@ class ErrorDraws:
         self._bias_volt = self.demand.moved_volt(posterior.bias_ohm[None])[0]
         # A rival's distance is mostly its greater noise, which does not speak for the record.
         statistical_volt += _combine_changes(sizes * (np.array(names) != RIVAL), moved)
-        self._size_volt = high_volt(statistical_volt)
+        self._size_volt = p99_abs_volt(statistical_volt)
         if posterior.pinned:
             pinned = np.isin(range(len(free_ohm)), list(posterior.pinned))
             factors = RECORD_STD * rng.standard_normal((DRAWS, len(pinned), 1, 1)) + 1
@@ -255,10 +255,10 @@ class ErrorDraws:
             # That error may be two standard deviations in size, and no more.
             sizes /= max(1, np.sqrt(np.mean(sizes**2)) / 2)
             apart_volt = apart_volt - np.tensordot(sizes, self._feed_volt, 1)
-        if high_volt(apart_volt + self._bias_volt) < high_volt(self._bias_volt):
+        if p99_abs_volt(apart_volt + self._bias_volt) < p99_abs_volt(self._bias_volt):
             return False
         limit_volt = np.percentile(np.outer(self._size_volt, _STD_FACTORS), percent)
-        return bool(high_volt(apart_volt) > limit_volt)
+        return bool(p99_abs_volt(apart_volt) > limit_volt)
 
     def _volt_from_best_fit(self, z_ohm: np.ndarray) -> np.ndarray:
         """Return the voltages with these impedances less those of the best fit, [load, step]."""
@@ -277,11 +277,14 @@ class ErrorDraws:
         total = self._total_volt - apart_volt
         recorded = case.as_recorded().layout
         after = self.demand.volts(case.layout.circuit, z_ohm + case.remaining_ohm)
-        moved_volt = after - self.demand.volts(recorded.circuit, recorded.grid.users_ohm)
-        bound_volt = float(np.percentile(np.outer(high_volt(total), _STD_FACTORS), CONFIDENCE))
+        moved_volt = after - self.demand.volts(recorded.circuit, recorded.grid.user_model_ohm)
+        bound_volt = float(np.percentile(np.outer(p99_abs_volt(total), _STD_FACTORS), CONFIDENCE))
         draws_ohm = (self._kept_ohm + self.best_ohm - z_ohm).astype(np.complex64)
         return ModelError(
-            bound_volt, high_volt(moved_volt).item(), self._advice_to_narrow(apart_volt), draws_ohm
+            bound_volt,
+            p99_abs_volt(moved_volt).item(),
+            self._advice_to_narrow(apart_volt),
+            draws_ohm,
         )
 
     def _advice_to_narrow(self, apart_volt: np.ndarray) -> str:

@@ -7,7 +7,7 @@ from numbers import Integral
 import numpy as np
 
 from ..fitting.fitted import Fitted
-from ..fitting.methods import undetermined
+from ..fitting.methods import unobservable_segments
 from ..problem.case import Case
 
 
@@ -30,10 +30,10 @@ def pinned_segments(rough: Fitted, min_information: float) -> frozenset[int]:
 
     `min_information` is relative to the record's. Raise NothingToEstimate if no segment is left.
     """
-    case, steps = rough.case, len(rough.case.data.seen_steps)
+    case, steps = rough.case, len(rough.case.data.voltage_steps)
     if isinstance(case.options.steps, Integral):  # the most loaded steps say more than their share
         steps = min(2 * int(case.options.steps), steps)
-    pinned = undetermined(rough, steps, min_information)
+    pinned = unobservable_segments(rough, steps, min_information)
     if pinned >= set(case.layout.adjustable):
         reason = "too little load: no line's drop shows through the meters' noise"
         raise NothingToEstimate(case, reason)
@@ -42,14 +42,14 @@ def pinned_segments(rough: Fitted, min_information: float) -> frozenset[int]:
 
 def _why_not_estimable(case: Case, min_steps: int) -> str:
     """Return the reason why the area cannot be estimated, or "" if it can be."""
-    data, steps = case.data, len(case.data.seen_steps)
+    data, steps = case.data, len(case.data.voltage_steps)
     if not case.layout.adjustable:
         return "it has no line to estimate"
     if not steps:
         return "it has no meter that reads voltage"
     if not data.area.solvable_supplies:
         return "it is fed at more than one bus, by sources that do not move together; open the tie"
-    if case.unseen >= set(case.layout.adjustable):
+    if case.unobservable_segments >= set(case.layout.adjustable):
         return "its lines cannot be told from its source without a meter at the busbar"
     if np.isnan(data.power).all():
         return "it has no meter that reads power"

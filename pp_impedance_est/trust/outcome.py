@@ -8,19 +8,19 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import pandas as pd
 
-from ..checks.feeding.transformers import Evidence, transformer_evidence
+from ..checks.feeding.transformers import TransformerLikelihood, transformer_evidence
 from ..fitting.fitted import Fitted
 from ..fitting.residuals.unmetered import UnmeteredDemand, unmetered_demand
 from ..network.areas import Area
-from ..network.reduction import spread
+from ..network.reduction import divide_among_lines
 from ..network.tables import Corrections, LineChange, Terminal, leading_phase
 from ..problem.case import Case
 from ..problem.errors.covariance import ErrorModel
 from ..problem.previous import PseudoMeasurements
 from ..problem.problem import Solution
 from .delivery import Delivery
+from .deviations import ImpedanceStd, impedance_std_of_record
 from .model_error import ModelError, error_of_record
-from .spread import Spread, impedance_std_of_record
 from .transformer import TransformerFit
 from .validation import Validation
 from .verdicts import Judgement, Verdict
@@ -34,7 +34,7 @@ class Learnt:
     noise_volt: np.ndarray  # by voltmeter
     offset_volt: np.ndarray
     unmetered: tuple[UnmeteredDemand, ...]
-    transformer: Evidence | None  # where other parts imply the voltage behind it
+    transformer: TransformerLikelihood | None  # where other parts imply the voltage behind it
 
     @classmethod
     def by(cls, fitted: Fitted) -> Learnt:
@@ -63,7 +63,7 @@ class Path:
     after_ohm: complex
     std_ohm: complex
 
-    def after_path(self, above: Path | None) -> Path:
+    def in_series_with(self, above: Path | None) -> Path:
         """Return this path in series with the path `above`, or unchanged if that is None.
 
         The impedances add, and the standard deviations of R and of X add in quadrature.
@@ -82,14 +82,14 @@ class Outcome:
     case: Case
     judgement: Judgement
     delivery: Delivery
-    spread: Spread
+    impedance_std: ImpedanceStd
     model_error: ModelError
     validation: Validation = field(default_factory=Validation)
     learnt: Learnt | None = None
     solved: Solved | None = None
     # Edits that reach into another area, and that its recorded area already has.
     adopted: Corrections = field(default_factory=Corrections)
-    to_hub: Mapping[Terminal, Path] = field(default_factory=dict)  # of a section
+    paths_to_boundary: Mapping[Terminal, Path] = field(default_factory=dict)  # of a section
     transformer: TransformerFit = field(default_factory=TransformerFit)
     level_error_volt: float = np.nan  # the mean reading less the delivered model's power flow
     # Per unit, from the model's source: the bound on the error, and the size of the correction.
@@ -105,7 +105,7 @@ class Outcome:
             case=case,
             judgement=judgement,
             delivery=Delivery(case.layout.grid.z_ohm),
-            spread=impedance_std_of_record(case),
+            impedance_std=impedance_std_of_record(case),
             model_error=error_of_record(case),
         )
 
@@ -173,7 +173,7 @@ class Outcome:
         delivery, segments = self.delivery, self.case.layout.grid.segments
         lines: dict[str, LineChange] = {}
         for k in sorted(delivery.estimated):
-            lines |= spread(
+            lines |= divide_among_lines(
                 segments[k], delivery.z_ohm[k] - segments[k].z_fixed_ohm, delivery.method == "lle"
             )
         lines |= delivery.typed

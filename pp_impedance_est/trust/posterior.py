@@ -8,16 +8,20 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..checks.feeding.transformers import TOLERANCE_STD, transformer_effects
-from ..checks.hypothesis import CAUTION
+from ..checks.hypothesis import OVERDISPERSION
 from ..checks.power_factor import guessed_q
 from ..engines.native.solver import Fit
 from ..fitting.asymmetry import shared_asymmetry
 from ..fitting.fitted import Fitted
 from ..fitting.pooling import Pooled
-from ..fitting.residuals.habits import OWN_TAN_PHI_STD, habits_of
+from ..fitting.residuals.habits import HOME_TAN_PHI_STD, habits_of
 from ..fitting.residuals.regressors import power_effect, regress
 from ..fitting.residuals.sandwich import Widening, widening_of
-from ..fitting.residuals.unmetered import hidden_effects, other_feeders_effects, unmetered_demand
+from ..fitting.residuals.unmetered import (
+    other_feeders_effects,
+    unmetered_demand,
+    unmetered_home_regressors,
+)
 from ..meters.bound.measurements import FEED
 from ..problem.case import Case
 
@@ -65,7 +69,7 @@ def posterior_of(best: Pooled, rival_change_ohm: np.ndarray | None = None) -> Po
     shifts_ohm = _assumption_shifts(sample)
     # Short of a finding, a meter's slow errors look the same, so nobody is sent to search.
     hidden = _tested_shifts(
-        sample, HIDDEN if unmetered_demand(sample) else LINGERING, hidden_effects(sample)
+        sample, HIDDEN if unmetered_demand(sample) else LINGERING, unmetered_home_regressors(sample)
     )
     busbar = [shift for shift in shifts_ohm if shift[0] == BUSBAR]
     biases_ohm = [ohm for _, ohm in busbar[:1] + hidden[:1]]  # each gives its likeliest one first
@@ -76,7 +80,7 @@ def posterior_of(best: Pooled, rival_change_ohm: np.ndarray | None = None) -> Po
         shifts_ohm += [(DAYS, change_ohm) for change_ohm in asymmetry.expected_ohm]
     if rival_change_ohm is not None:
         shifts_ohm.append((RIVAL, np.sqrt(RIVAL_CHANCE) * rival_change_ohm))
-    pinned = sample.setup.pinned | case.unseen
+    pinned = sample.setup.pinned | case.unobservable_segments
     sampling_std = SNAPSHOT_STD * (case.timing.sampling == "snapshot")
     gain_std = np.sqrt(2) * np.median(case.noise.power_share)
     return Posterior(
@@ -182,7 +186,7 @@ def _assumption_effects(fitted: Fitted) -> Iterator[tuple[str, np.ndarray]]:
     if not case.has_head_meter and not data.area.supply.stiff:
         change_ohm = np.zeros_like(fit.z_ohm)
         change_ohm[0] = SUPPLY_STD * fit.z_ohm[0]
-        yield SUPPLY, fit.jacobian.rows_moved(change_ohm)
+        yield SUPPLY, fit.jacobian.reading_changes(change_ohm)
     if case.feed:
         yield from ((SUPPLY, TOLERANCE_STD * effect) for effect in transformer_effects(fitted))
     elif data.rows_of(FEED):
@@ -195,10 +199,14 @@ def _assumption_effects(fitted: Fitted) -> Iterator[tuple[str, np.ndarray]]:
         yield UNMETERED, power_effect(fit, size_std * power * no_p.repeat(2))
     if guess := guessed_q(fitted):
         effect, prior_std = guess.effect, guess.prior_std
-        fitted_std = (regress(fit, [effect]).information.item() / CAUTION + prior_std**-2) ** -0.5
-        yield NO_Q, effect * np.hypot(fitted_std, max(OWN_TAN_PHI_STD, prior_std / 2))
+        fitted_std = (
+            regress(fit, [effect]).information.item() / OVERDISPERSION + prior_std**-2
+        ) ** -0.5
+        yield NO_Q, effect * np.hypot(fitted_std, max(HOME_TAN_PHI_STD, prior_std / 2))
     if case.timing.sampling == "instant":
-        others = fit.problem.errors.causes.power_gain * ~data.own_columns(fit.problem.rows.count)
+        others = fit.problem.errors.causes.power_gain * ~data.same_meter_columns(
+            fit.problem.rows.count
+        )
         yield SAMPLING, INSTANT_STD * (fit.problem.scales.matrix @ (power @ others.T))
 
 

@@ -77,7 +77,7 @@ def fit_as_recorded(case: Case, errors: ErrorModel, steps: np.ndarray) -> Fit | 
     Return None if that model cannot carry the metered demand, or for fewer than two steps.
     """
     recorded = case.as_recorded()
-    z_ohm = recorded.layout.grid.users_ohm
+    z_ohm = recorded.layout.grid.user_model_ohm
     return held_out_fit(recorded, errors.with_causes(causes_of(recorded, z_ohm)), z_ohm, steps)
 
 

@@ -8,12 +8,12 @@ from enum import StrEnum
 
 import numpy as np
 
-from ..errors import some
+from ..errors import list_names
 from ..problem.case import Case
-from ..problem.unknowns.constraints import LARGEST, SMALLEST
+from ..problem.unknowns.constraints import MAX_RECORD_FACTOR, MIN_RECORD_FACTOR
 from .delivery import Delivery
+from .deviations import ImpedanceStd, self_ohm
 from .doubts import Doubt
-from .spread import Spread, self_ohm
 
 # Of the median path's resistance. Above it the 95% interval is about a quarter either way, so the
 # readings cannot confirm the record, and "unchanged" would claim too much.
@@ -38,14 +38,16 @@ class Judgement:
     warnings: tuple[str, ...] = ()
     faults: tuple[str, ...] = ()  # those of the warnings that are the texts of errors
 
-    def doubted(self, doubts: Sequence[Doubt]) -> Judgement:
+    def with_doubts(self, doubts: Sequence[Doubt]) -> Judgement:
         """Return a doubtful judgement with these doubts as reason and warnings, or self if none."""
         if not doubts:
             return self
         return Judgement(Verdict.DOUBTFUL, doubts[0].what, (*map(str, doubts), *self.warnings))
 
 
-def judgement_of(case: Case, delivery: Delivery, is_won: bool, impedance_std: Spread) -> Judgement:
+def judgement_of(
+    case: Case, delivery: Delivery, is_won: bool, impedance_std: ImpedanceStd
+) -> Judgement:
     """Return an area's verdict, reason and warnings, before any doubts are applied.
 
     `is_won` is whether the correction beat the record on held-out steps.
@@ -102,7 +104,7 @@ def _source_warnings(case: Case, relative_std: float) -> Iterator[str]:
     )
 
 
-def _other_warnings(case: Case, delivery: Delivery, impedance_std: Spread) -> Iterator[str]:
+def _other_warnings(case: Case, delivery: Delivery, impedance_std: ImpedanceStd) -> Iterator[str]:
     """Yield remarks on the readings, and warn of guessed phases and of resistances at a bound."""
     grid = case.layout.grid
     yield from case.data.remarks
@@ -125,11 +127,11 @@ def _other_warnings(case: Case, delivery: Delivery, impedance_std: Spread) -> It
     at_bound = [
         grid.segments[k].free_lines[0].name
         for k in sorted(delivery.estimated & impedance_std.alone)
-        if not 3 * SMALLEST * before[k] < after[k] < 0.9 * LARGEST * before[k]
+        if not 3 * MIN_RECORD_FACTOR * before[k] < after[k] < 0.9 * MAX_RECORD_FACTOR * before[k]
         if not grid.segments[k].free_lines[0].drawn  # its record was only a sketch
     ]
     if at_bound:
         yield (
             "A resistance was driven to its bound, which no real cable explains. Check where the "
-            f"meters beyond {some(at_bound)} are connected."
+            f"meters beyond {list_names(at_bound)} are connected."
         )

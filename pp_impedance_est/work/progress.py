@@ -14,7 +14,7 @@ class _Bar(tqdm):
     _lock = threading.RLock()  # tqdm's default is a semaphore, which a killed worker would leak
 
 
-def bar(total: int, shown: bool, label: str) -> tqdm:
+def make_progress_bar(total: int, shown: bool, label: str) -> tqdm:
     """Return a progress bar that vanishes when done. It is drawn if `shown`, never into a pipe."""
     layout = "{desc:<38.38} {n}/{total} |{bar:25}| {elapsed}, {remaining} left"
     return _Bar(

@@ -124,7 +124,7 @@ class Scheduler(AbstractContextManager):
             while len(running) < max(capacity, 1) and (
                 entry := retries.pop() if retries else next(waiting, None)
             ):
-                running[future := self.workers.submit(alone, task, entry[1])] = entry
+                running[future := self.workers.submit(run_exclusively, task, entry[1])] = entry
                 future.add_done_callback(ended.put)
 
         try:
@@ -153,7 +153,7 @@ def _is_worth_retrying(outcome: Any) -> bool:
     return isinstance(outcome, BaseException) and not isinstance(outcome, ImpedanceError)
 
 
-def alone(task: Callable[[Any], Any], job: Any) -> Any:
+def run_exclusively(task: Callable[[Any], Any], job: Any) -> Any:
     """Return `task(job)`, run under a process-wide lock with one BLAS thread and no warnings.
 
     BLAS limits, warning filters and OpenDSS belong to a whole process, so jobs must not overlap.

@@ -33,7 +33,7 @@ _PREFIX = "pp-impedance-est-"
 
 
 @contextmanager
-def writing(place: Path) -> Iterator[None]:
+def reporting_write_errors(place: Path) -> Iterator[None]:
     """Return a context that turns an OSError writing to `place` into DiskFull or StorageError."""
     try:
         yield
@@ -59,7 +59,7 @@ def dump(path: Path, value: Any) -> None:
     pieces = [memoryview(pickle.dumps(value, 5, buffer_callback=stays_inside)), *buffers]
     draft = path.with_name(f"{path.name}.{os.getpid()}.part")
     try:
-        with writing(path.parent):
+        with reporting_write_errors(path.parent):
             with draft.open("wb") as stream:
                 stream.write(struct.pack(f"<{len(pieces) + 1}q", len(pieces), *map(len, pieces)))
                 for piece in pieces:
@@ -102,7 +102,7 @@ class Store(AbstractContextManager):
 
         Loading a pickle runs code, so InputError is raised if others can write to the folder.
         """
-        with writing(self._given or Path(tempfile.gettempdir())):
+        with reporting_write_errors(self._given or Path(tempfile.gettempdir())):
             folder = self._given or Path(tempfile.mkdtemp(prefix=_PREFIX))
             folder.mkdir(0o700, parents=True, exist_ok=True)
             found = folder.lstat()

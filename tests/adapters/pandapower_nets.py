@@ -6,9 +6,9 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 
-from pp_impedance_est.network.areas import corrected, split
+from pp_impedance_est.network.areas import apply_corrections, split_into_areas
 from pp_impedance_est.network.circuit import Circuit, power_flow
-from pp_impedance_est.network.reduction import reduce
+from pp_impedance_est.network.reduction import reduce_to_grid
 from pp_impedance_est.network.tables import Corrections
 
 EMPTY = pp.create_empty_network()  # takes far longer to make than to copy
@@ -112,10 +112,12 @@ def _add_balanced_traits(net, rng):
 
 def table_volts(network, corrections=Corrections()):  # noqa: B008
     """The street's ports, and their voltages in our tables at the customers' rated powers."""
-    area = corrected(next(a for a in split(network) if a.supply.bus == f"b{BUSBAR}"), corrections)
+    area = apply_corrections(
+        next(a for a in split_into_areas(network) if a.supply.bus == f"b{BUSBAR}"), corrections
+    )
     ports = [(c.bus, terminal) for c in area.customers for terminal in c.terminals]
     s_va = np.array([[c.rated_va / len(c.terminals) for c in area.customers for _ in c.terminals]])
-    grid = reduce(area)
+    grid = reduce_to_grid(area)
     response = Circuit(grid, ports, len(ports)).response(grid.z_ohm)
     return ports, np.abs(power_flow(response, s_va, area.supply.v_volt[None], 1e-7)[0][0])
 

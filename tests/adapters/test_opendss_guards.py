@@ -11,7 +11,7 @@ from pp_impedance_est.adapters.models import load_model
 from pp_impedance_est.adapters.opendss.flow import Flow
 from pp_impedance_est.adapters.opendss.writing import writer
 from pp_impedance_est.errors import ImpedanceError
-from pp_impedance_est.network.areas import corrected
+from pp_impedance_est.network.areas import apply_corrections
 from pp_impedance_est.network.tables import Corrections, LineChange, terminal_vector
 
 CONDUCTORS = """
@@ -120,7 +120,7 @@ def test_random_scripts_before_and_after(tmp_path, seed):
     edits = Corrections(changes)
     engine = opendss(model.files(edits, None)["corrected.dss"])
     assert properties(engine) == properties(opendss(path))
-    assert_solves_alike(engine, model, corrected(model.network, edits), rng)
+    assert_solves_alike(engine, model, apply_corrections(model.network, edits), rng)
 
 
 def test_what_the_tables_cannot_hold_is_named_by_its_bus(tmp_path):

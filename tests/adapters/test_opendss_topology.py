@@ -5,8 +5,8 @@ import pytest
 from feeders import STIFF, feeder, line_ohm, node_volts, opendss
 
 from pp_impedance_est.adapters.models import load_model
-from pp_impedance_est.network.areas import split
-from pp_impedance_est.network.reduction import reduce
+from pp_impedance_est.network.areas import split_into_areas
+from pp_impedance_est.network.reduction import reduce_to_grid
 from pp_impedance_est.network.tables import NEUTRAL, Corrections, LineChange
 from pp_impedance_est.tables.outputs import write_files
 
@@ -72,7 +72,9 @@ def test_lines_in_series_merge_across_a_switch(tmp_path):
     rows = ["a bus1=m0 bus2=p", "s bus1=p bus2=q switch=y", "b bus1=q bus2=x"]
     text = "\n".join([STIFF, *(f"New Line.{row}" for row in rows), "New Load.x bus1=x kv=0.416"])
     (tmp_path / "a.dss").write_text(text)
-    _, segment = reduce(split(load_model(tmp_path / "a.dss").network)[0]).segments
+    _, segment = reduce_to_grid(
+        split_into_areas(load_model(tmp_path / "a.dss").network)[0]
+    ).segments
     assert [line.switch for line in segment.lines] == [False, True, False]
 
 

@@ -16,9 +16,9 @@ import pp_impedance_est as pie
 from pp_impedance_est.adapters.models import load_model
 from pp_impedance_est.adapters.pandapower import model as pandapower_model
 from pp_impedance_est.adapters.pandapower.twin import twin_of
-from pp_impedance_est.meters.bound.matching import match, with_model_scaling
+from pp_impedance_est.meters.bound.matching import match_meters, with_model_scaling
 from pp_impedance_est.meters.reader import read_readings
-from pp_impedance_est.network.areas import split
+from pp_impedance_est.network.areas import split_into_areas
 from pp_impedance_est.network.tables import Corrections, LineChange
 
 NO_TABLES = pd.DataFrame(index=pd.Index([], dtype=str)), pd.DataFrame()
@@ -219,7 +219,10 @@ def test_a_capacitor_further_up_frees_the_source():
     net.ext_grid["bus"] = grid = pp.create_bus(net, 20)
     pp.create_line(net, grid, 0, 10, "NA2XS2Y 1x95 RM/25 12/20 kV")
     pp.create_shunt(net, 0, q_mvar=-2)
-    assert [area.shares_upstream for area in split(load_model(net, True).network)] == [False, True]
+    assert [area.shares_upstream for area in split_into_areas(load_model(net, True).network)] == [
+        False,
+        True,
+    ]
 
 
 def drawn_by_set_points(net, buses):
@@ -231,7 +234,7 @@ def drawn_by_set_points(net, buses):
     }
     readings = read_readings(frames | {"res_bus.vm_pu": net.res_bus.vm_pu[buses].to_frame(0).T})
     network = load_model(net).network
-    return with_model_scaling(network, readings, match(network, readings, False)[0])
+    return with_model_scaling(network, readings, match_meters(network, readings, False)[0])
 
 
 @pytest.mark.parametrize("depends", [True, False])

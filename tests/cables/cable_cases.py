@@ -5,8 +5,8 @@ import numpy as np
 from pp_impedance_est.adapters.models import load_model
 from pp_impedance_est.cables.evidence import Evidence
 from pp_impedance_est.cables.types import Catalogue, from_values
-from pp_impedance_est.network.areas import split
-from pp_impedance_est.network.reduction import reduce
+from pp_impedance_est.network.areas import split_into_areas
+from pp_impedance_est.network.reduction import reduce_to_grid
 from pp_impedance_est.problem.unknowns.parameters import parametrise
 
 TYPES = {  # r1, x1, r0, x0, amperes
@@ -54,7 +54,7 @@ def model_of(text, path):
 
 
 def grid_of(model):
-    return reduce(split(model.network)[-1])
+    return reduce_to_grid(split_into_areas(model.network)[-1])
 
 
 def evidence_on(grid, true_grid, noise_ohm=3e-4, seed=0):

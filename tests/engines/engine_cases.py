@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from feeders import SOURCE, feeder
 
-from pp_impedance_est.api.calls import final_fit, surveyed
+from pp_impedance_est.api.calls import fit_before_final_solve, read_survey
 from pp_impedance_est.engines.native import solver
 from pp_impedance_est.engines.paper import newton
 from pp_impedance_est.problem import paper
@@ -74,8 +74,8 @@ def messy_readings(case, busbar_meter):
 
 def problem_of(case, readings=None, **options):
     readings = case.readings if readings is None else readings
-    survey = surveyed(case.recorded, readings, None, Options(**options))
-    return survey.recipe.pose(*final_fit(survey, None))
+    survey = read_survey(case.recorded, readings, None, Options(**options))
+    return survey.recipe.pose(*fit_before_final_solve(survey, None))
 
 
 def native(problem):

@@ -148,7 +148,7 @@ def test_the_error_models_terms_count_toward_the_size_limit(messy, monkeypatch):
     learnt, papers = messy(None), messy("paper")
     assert dense_terms(learnt) > (learnt.steps - 1) * learnt.rows.voltages**2 / 4
     circuit_alone = 12 * papers.steps * len(papers.circuit.grid.segments)
-    monkeypatch.setattr(qcp.model, "MOST_VARIABLES", circuit_alone)
+    monkeypatch.setattr(qcp.model, "MAX_VARIABLES", circuit_alone)
     qcp.build(papers)
     with pytest.raises(pie.InputError, match="--steps"):
         qcp.build(learnt)

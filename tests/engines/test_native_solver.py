@@ -54,11 +54,15 @@ def test_the_jacobian_is_that_of_the_power_flow(posed, name, method):
     dense = np.dstack([coefficients(theta + h) - coefficients(theta - h) for h in nudges]) / 2e-4
     jacobian = Jacobian(problem, *flow(theta))
 
-    direction, pull = rng.standard_normal(len(theta)), rng.standard_normal(dense.shape[:2])
-    assert off_by(jacobian.rows_moved(parameters.free_ohm(direction)), dense @ direction) < 0.06
-    assert off_by(jacobian.gradient(pull), np.einsum("nr,nrk->k", pull, dense)) < 0.06
+    direction, residual = rng.standard_normal(len(theta)), rng.standard_normal(dense.shape[:2])
     assert (
-        off_by(jacobian.gradient(pull, slice(3)), np.einsum("nr,nrk->k", pull[:3], dense[:3]))
+        off_by(jacobian.reading_changes(parameters.free_ohm(direction)), dense @ direction) < 0.06
+    )
+    assert off_by(jacobian.gradient(residual), np.einsum("nr,nrk->k", residual, dense)) < 0.06
+    assert (
+        off_by(
+            jacobian.gradient(residual, slice(3)), np.einsum("nr,nrk->k", residual[:3], dense[:3])
+        )
         < 0.06
     )
     whitening, information = (
@@ -68,7 +72,7 @@ def test_the_jacobian_is_that_of_the_power_flow(posed, name, method):
     whitened = (whitening @ dense).reshape(-1, len(theta))
     assert off_by(information, whitened.T @ whitened) < 0.1
     # With the solver's Jacobian, the information agrees to single precision.
-    moved = jacobian.rows_moved(parameters.free_ohm(direction))
+    moved = jacobian.reading_changes(parameters.free_ohm(direction))
     squares = (np.einsum("nij,nj->ni", whitening, moved) ** 2).sum()
     assert direction @ information @ direction == pytest.approx(squares, rel=1e-6)
 
@@ -83,8 +87,8 @@ def test_the_priors_precision_is_the_dense_inverse(posed, method):
 
 def test_fitting_the_gaps_is_marginalising_them(messy, monkeypatch):
     """min over x of |w + G x|^2 + |x|^2 is w' (I + G G')^-1 w, for whitened residuals w."""
-    monkeypatch.setattr(state_module, "GAP_GAIN", 1e-12)
-    monkeypatch.setattr(state_module, "MOST_GAP_STEPS", 500)
+    monkeypatch.setattr(state_module, "MIN_GAP_GAIN", 1e-12)
+    monkeypatch.setattr(state_module, "MAX_GAP_ITERATIONS", 500)
     problem = replace(messy(None), loss="wls")
     gaps, response = problem.gaps, problem.circuit.response(problem.circuit.grid.z_ohm)
     state = state_at(problem, response, None)
@@ -120,17 +124,17 @@ def test_the_information_is_the_same_whole_and_by_terms(posed, name, monkeypatch
 @pytest.mark.parametrize("name", ["radial", "meshed"])
 def test_gradients_in_a_batch_are_those_of_each_pull_alone(posed, name):
     fit = solve(posed(name, method="transposed"))
-    pulls = np.random.default_rng(0).normal(size=(3, *fit.pull.shape))
-    expected = np.array([fit.jacobian.gradient(pull) for pull in pulls])
-    assert off_by(fit.jacobian.gradient(pulls), expected) < 1e-5
+    residuals = np.random.default_rng(0).normal(size=(3, *fit.weighted_residual.shape))
+    expected = np.array([fit.jacobian.gradient(residual) for residual in residuals])
+    assert off_by(fit.jacobian.gradient(residuals), expected) < 1e-5
 
 
 def test_a_flow_serves_only_its_own_impedances_and_powers(posed):
     problem = posed("radial", method="transposed")
     fit = solve(problem)
     assert solve(problem, fit.z_ohm, fit.state, tolerance=np.inf).state.flow is fit.state.flow
-    assert not fit.state.flow.serves(problem, 1.001 * fit.z_ohm)
-    assert not fit.state.flow.serves(replace(problem, s_va=1.001 * problem.s_va), fit.z_ohm)
+    assert not fit.state.flow.is_valid_for(problem, 1.001 * fit.z_ohm)
+    assert not fit.state.flow.is_valid_for(replace(problem, s_va=1.001 * problem.s_va), fit.z_ohm)
 
 
 @pytest.mark.parametrize("name", ["radial", "meshed", "four wires"])

@@ -74,7 +74,7 @@ import threadpoolctl
 from pp_impedance_est.fleet import tasks
 from pp_impedance_est.survey.parts.estimator import PartEstimator
 
-surveyed, estimated = tasks.surveyed, PartEstimator.estimated
+surveyed, estimated = tasks.read_survey, PartEstimator.estimate_case
 
 
 def eventful(network, *others):
@@ -106,7 +106,7 @@ def side_by_side(estimator, case):
 
 
 def dask_setup(worker=None):
-    tasks.surveyed, PartEstimator.estimated = eventful, side_by_side
+    tasks.read_survey, PartEstimator.estimate_case = eventful, side_by_side
 """
 
 

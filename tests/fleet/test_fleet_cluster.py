@@ -79,7 +79,7 @@ def test_a_worker_killed_in_mid_run_costs_nothing(cluster, tmp_path):
 
 def test_areas_on_several_workers_give_the_serial_result(cluster, tmp_path, monkeypatch):
     monkeypatch.setattr("pp_impedance_est.fleet.tasks.LARGE_BYTES", 0)
-    monkeypatch.setattr("pp_impedance_est.survey.parts.parallel.LEAST_WORK", 5)
+    monkeypatch.setattr("pp_impedance_est.survey.parts.parallel.MIN_PARALLEL_TERMINALS", 5)
     manifest = write_fleet(tmp_path, {"wide": 0.6}, large=["wide"])
     table = pie.estimate_fleet(manifest, tmp_path / "out", scheduler=cluster.address)
     assert table[["status", "areas"]].to_numpy().tolist() == [["done", 4]]

@@ -32,12 +32,12 @@ def contents(path):
 
 def test_added_and_edited_files_outlive_a_replacement(tmp_path):
     folder = published(tmp_path / "a", "old")
-    assert folder.finished("old") == {"word": "old"}
-    assert folder.finished("new") is None
+    assert folder.reusable_row("old") == {"word": "old"}
+    assert folder.reusable_row("new") is None
     write_files(folder.path / "plots", {"one.txt": "mine"})
-    assert folder.finished("old")
+    assert folder.reusable_row("old")
     (folder.path / "corrected.dss").write_text("edited")
-    assert folder.finished("old") is None
+    assert folder.reusable_row("old") is None
     published(folder.path, "new")
     assert contents(tmp_path) == {
         "a/lines.csv": "new",
@@ -79,7 +79,7 @@ def test_death_at_any_step_of_a_replacement(tmp_path, monkeypatch):
                 break
             except Death:
                 pass
-        assert not folder.path.exists() or folder.finished("old") or folder.finished("new")
+        assert not folder.path.exists() or folder.reusable_row("old") or folder.reusable_row("new")
         folder.prepare()
         word = folder.record().fingerprint
         assert contents(folder.path.parent) == {

@@ -108,13 +108,13 @@ def test_a_rerun_does_only_what_is_needed(tmp_path, client):
 
 
 def test_an_interrupted_run_keeps_its_rows(tmp_path, client, monkeypatch):
-    manifest, real = write_fleet(tmp_path, {"a": 1, "b": 1}), tasks.dispatched
+    manifest, real = write_fleet(tmp_path, {"a": 1, "b": 1}), tasks.run_jobs
 
     def interrupted(client, jobs, tick):
         yield from real(client, jobs[:1], tick)
         raise KeyboardInterrupt
 
-    monkeypatch.setattr("pp_impedance_est.fleet.run.dispatched", interrupted)
+    monkeypatch.setattr("pp_impedance_est.fleet.run.run_jobs", interrupted)
     with pytest.raises(KeyboardInterrupt):
         pie.estimate_fleet(manifest, tmp_path / "out", scheduler=client)
     assert list(pd.read_csv(tmp_path / "out" / "fleet.csv")["status"]) == ["done", "pending"]
@@ -132,7 +132,7 @@ def test_a_passing_error_is_retried(tmp_path, client):
 @pytest.mark.parametrize(
     ("name", "value", "words"),
     [
-        ("run.WORKSHOP", "elsewhere", "shared file system"),
+        ("run.STAGING_FOLDER", "elsewhere", "shared file system"),
         ("settings.__version__", "0", "Install 0 there"),
     ],
 )

@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from pp_impedance_est.errors import InputError
-from pp_impedance_est.meters.bound.matching import match, with_model_scaling
+from pp_impedance_est.meters.bound.matching import match_meters, with_model_scaling
 from pp_impedance_est.meters.reader import read_readings
 from pp_impedance_est.network.tables import Customer
 
@@ -34,7 +34,7 @@ def matched(model, powered, voltage_only=(), skip_unknown=False):
     p_kw = [1.0] * len(powered) + [np.nan] * len(voltage_only)
     frame = pd.DataFrame({"meter": [*powered, *voltage_only], "p_kw": p_kw})
     readings = read_readings(frame.assign(time="2024-03-14 12:00", v_volt=230))
-    matches, _ = match(model, readings, skip_unknown)
+    matches, _ = match_meters(model, readings, skip_unknown)
     return [key for key, _ in sorted(matches.items(), key=lambda item: item[1][""])]
 
 
@@ -82,6 +82,6 @@ def test_only_set_points_are_scaled():
         }
     )
     assert readings.set_points == {"load.0", "load.1"}
-    scaled = with_model_scaling(model, readings, match(model, readings, False)[0])
+    scaled = with_model_scaling(model, readings, match_meters(model, readings, False)[0])
     assert_allclose(scaled.p_w[0, :3], [1000, 3000, 5000])
     assert_allclose(scaled.q_var[0, :3], [500, 1500, 2500])

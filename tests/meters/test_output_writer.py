@@ -12,7 +12,7 @@ from pandapower.timeseries import DFData, OutputWriter, run_timeseries
 
 from pp_impedance_est.adapters.models import load_model
 from pp_impedance_est.errors import InputError
-from pp_impedance_est.meters.bound.matching import match
+from pp_impedance_est.meters.bound.matching import match_meters
 from pp_impedance_est.meters.reader import read_readings
 
 P_MW = pd.DataFrame([[0.01, 0.02, 0.01], [0.03, 0.01, 0.01]], columns=[4, 7, 9])
@@ -47,7 +47,7 @@ def test_default_output_reaches_the_right_elements(study, form):
     network, output, folder, last_pu = study
     source = output | {"load.p_mw": P_MW} if form == "output" else folder / form
     readings = read_readings(source, None, network.row_indices)
-    matches, notes = match(network, readings, False)
+    matches, notes = match_meters(network, readings, False)
     for bus in range(4):
         (key,) = network.aliases[f"bus.#{bus}"]
         assert readings.v_volt[-1, matches[key][""]] == pytest.approx(last_pu[bus], abs=1e-7)

@@ -9,7 +9,7 @@ from meter_exports import STEPS, by_meter, hints, homes, read, wide
 from numpy.testing import assert_allclose
 
 from pp_impedance_est.errors import InputError
-from pp_impedance_est.meters.bound.matching import match
+from pp_impedance_est.meters.bound.matching import match_meters
 
 
 def halves(frame, taken, given, counters=False):
@@ -310,7 +310,7 @@ def test_unknown_word_in_wide_headers_is_named_once():
     true = homes()
     frame = wide(true.rename(columns={"v_volt": "Napięcie sieci (V)"}))
     with pytest.raises(InputError, match="the word 'Napięcie sieci'") as error:
-        match(model(*true.meter), read(frame), skip_unknown=False)
+        match_meters(model(*true.meter), read(frame), skip_unknown=False)
     assert not any("house" in fault for fault in error.value.faults)
     assert_allclose(read(frame, hints(error.value)[0]).v_volt, by_meter(true, "v_volt"))
 
@@ -319,14 +319,14 @@ def test_export_in_wide_headers_is_not_skipped_as_a_meter():
     true = homes(solar_kw=3)
     frame = wide(halves(true, "Import kWh", "Oddana kWh"))
     with pytest.raises(InputError, match="the word 'Oddana'") as error:
-        match(model(*true.meter), read(frame), skip_unknown=True)
+        match_meters(model(*true.meter), read(frame), skip_unknown=True)
     assert "Oddana=export" in hints(error.value)
     assert_allclose(read(frame, "Oddana=export").p_w, 1000 * by_meter(true))
 
 
 def test_word_that_is_part_of_a_meter_name():
     readings = read(wide(homes(count=2).replace("house1", "house0 roof")))
-    assert len(match(model("house0", "house0 roof"), readings, skip_unknown=False)[0]) == 2
+    assert len(match_meters(model("house0", "house0 roof"), readings, skip_unknown=False)[0]) == 2
 
 
 @pytest.mark.parametrize("header", ["Puissance d'appel (kW)", 'P "$HOME" `x` a=b (kW)'])

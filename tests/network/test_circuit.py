@@ -11,9 +11,9 @@ from pp_impedance_est.adapters.models import load_model
 from pp_impedance_est.adapters.opendss.flow import Flow
 from pp_impedance_est.cli.demo import european_lv
 from pp_impedance_est.errors import ConvergenceError
-from pp_impedance_est.network.areas import corrected, split
+from pp_impedance_est.network.areas import apply_corrections, split_into_areas
 from pp_impedance_est.network.circuit import Circuit, power_flow
-from pp_impedance_est.network.reduction import reduce, spread
+from pp_impedance_est.network.reduction import divide_among_lines, reduce_to_grid
 from pp_impedance_est.network.tables import Corrections
 
 EXTRAS = {
@@ -31,7 +31,7 @@ EXTRAS = {
 
 
 def volts_of(area, s_va, z_ohm=None):
-    grid = reduce(area)
+    grid = reduce_to_grid(area)
     ports = [(c.bus, terminal) for c in area.customers for terminal in c.terminals]
     response = Circuit(grid, ports, len(ports)).response(grid.z_ohm if z_ohm is None else z_ohm)
     source_volt = np.tile(area.supply.v_volt, (len(s_va), 1))
@@ -44,12 +44,12 @@ def demand(area, seed, size_va=3000):
 
 
 def check_against_opendss(model, seed=0, size_va=3000):
-    area = split(model.network)[-1]
+    area = split_into_areas(model.network)[-1]
     s_va = demand(area, seed, size_va)
     volts, ports = volts_of(area, s_va)
     flow = Flow(model.engine(), model.wiring, ports, len(ports))
     assert np.abs(volts - [flow.solve(s) for s in s_va]).max() < 1e-6 * area.supply.nominal_volt
-    rebuilt = grid_volts(reduce(area), ports, s_va)
+    rebuilt = grid_volts(reduce_to_grid(area), ports, s_va)
     assert np.abs(volts - rebuilt).max() < 1e-5 * area.supply.nominal_volt
 
 
@@ -70,8 +70,8 @@ def test_line_charging_counts_at_medium_voltage(tmp_path):
 
 def test_european_lv_feeder_has_109_segments():
     model = load_model(european_lv())
-    area = split(model.network)[-1]
-    grid = reduce(area)
+    area = split_into_areas(model.network)[-1]
+    grid = reduce_to_grid(area)
     assert (len(area.lines), len(grid.segments) - 1) == (905, 109)
     assert [len(s.phases) for s in grid.segments if s.is_service] == [1] * 55
     check_against_opendss(model)
@@ -80,7 +80,10 @@ def test_european_lv_feeder_has_109_segments():
 def test_one_load_has_a_closed_form(tmp_path):
     line = "New Line.l phases=1 bus1=m0.1 bus2=x.1 rmatrix=[0.5] xmatrix=[0] cmatrix=[0]"
     (tmp_path / "a.dss").write_text(f"{STIFF}\n{line}\nNew Load.x phases=1 bus1=x.1 kv=0.24")
-    (area,), source_volt = split(load_model(tmp_path / "a.dss").network), 416 / np.sqrt(3)
+    (area,), source_volt = (
+        split_into_areas(load_model(tmp_path / "a.dss").network),
+        416 / np.sqrt(3),
+    )
     expected = source_volt / 2 + np.sqrt(source_volt**2 / 4 - 0.5 * 9000)
     assert volts_of(area, np.array([[9000 + 0j]]))[0].item() == pytest.approx(expected, rel=1e-7)
     with pytest.raises(ConvergenceError, match="more than the model's lines can carry"):
@@ -89,8 +92,8 @@ def test_one_load_has_a_closed_form(tmp_path):
 
 @pytest.mark.parametrize("seed", range(4))
 def test_spreading_an_estimate_keeps_its_voltages(tmp_path, seed):
-    area = split(load_model(feeder(seed=seed).write(tmp_path / "a.dss")).network)[-1]
-    grid, rng, lengths_only = reduce(area), np.random.default_rng(seed), seed % 2
+    area = split_into_areas(load_model(feeder(seed=seed).write(tmp_path / "a.dss")).network)[-1]
+    grid, rng, lengths_only = reduce_to_grid(area), np.random.default_rng(seed), seed % 2
     r_factor, x_factor = rng.uniform(0.3, 3, (2, len(grid.segments), 1, 1))
     r_factor[0] = x_factor[0] = 1
     z_ohm = grid.z_ohm.real * r_factor + 1j * grid.z_ohm.imag * (
@@ -98,15 +101,17 @@ def test_spreading_an_estimate_keeps_its_voltages(tmp_path, seed):
     )
     changes = {}
     for segment, segment_ohm in zip(grid.segments[1:], z_ohm[1:], strict=True):
-        changes |= spread(segment, segment_ohm, lengths_only)
-    s_va, spread_out = demand(area, seed), corrected(area, Corrections(changes))
+        changes |= divide_among_lines(segment, segment_ohm, lengths_only)
+    s_va, spread_out = demand(area, seed), apply_corrections(area, Corrections(changes))
     assert volts_of(spread_out, s_va)[0] == pytest.approx(volts_of(area, s_va, z_ohm)[0])
 
 
 @pytest.mark.parametrize("kind", ["delta", "two-phase"])
 def test_sums_down_the_tree_equal_the_factorisation(tmp_path, kind):
-    area = split(load_model(feeder(extra=EXTRAS[kind]).write(tmp_path / "a.dss")).network)[-1]
-    grid = reduce(area)
+    area = split_into_areas(
+        load_model(feeder(extra=EXTRAS[kind]).write(tmp_path / "a.dss")).network
+    )[-1]
+    grid = reduce_to_grid(area)
     grid = replace(grid, shunt_siemens=0 * grid.shunt_siemens)
     ports = [(c.bus, terminal) for c in area.customers for terminal in c.terminals]
     summed, factorised = (

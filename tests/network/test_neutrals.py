@@ -7,9 +7,9 @@ from rebuilt_area import grid_volts
 
 from pp_impedance_est.adapters.models import load_model
 from pp_impedance_est.adapters.opendss.flow import Flow
-from pp_impedance_est.network.areas import split, with_earthing_scaled
+from pp_impedance_est.network.areas import split_into_areas, with_earthing_scaled
 from pp_impedance_est.network.circuit import Circuit, power_flow
-from pp_impedance_est.network.reduction import reduce, spread
+from pp_impedance_est.network.reduction import divide_among_lines, reduce_to_grid
 from pp_impedance_est.network.tables import Corrections, LineChange
 
 CODES = """
@@ -78,13 +78,13 @@ def street(rod_ohm, head="solid", extra="", stretch=1.0):
 def read(tmp_path, text):
     (tmp_path / "a.dss").write_text(text)
     model = load_model(tmp_path / "a.dss")
-    area = split(model.network)[-1]
+    area = split_into_areas(model.network)[-1]
     return model, area, circuit_of(area)
 
 
 def circuit_of(area):
     ports = [(c.bus, terminal) for c in area.customers for terminal in c.terminals]
-    return Circuit(reduce(area), ports, len(ports))
+    return Circuit(reduce_to_grid(area), ports, len(ports))
 
 
 def demand(circuit):
@@ -180,7 +180,7 @@ def test_the_written_model_is_the_estimated_circuit(tmp_path, extra, lengths_onl
     z_ohm[0] = grid.z_ohm[0]
     changes = {}
     for segment, segment_ohm in zip(grid.segments[1:], z_ohm[1:], strict=True):
-        changes |= spread(segment, segment_ohm, lengths_only)
+        changes |= divide_among_lines(segment, segment_ohm, lengths_only)
     engine = opendss(model.files(Corrections(changes), None)["corrected.dss"])
     assert np.abs(solved(circuit, z_ohm)[0] - in_opendss(engine, model, circuit)).max() < 1e-3
 

@@ -101,7 +101,7 @@ def test_errors_are_messages(case, meters, tmp_path, monkeypatch):
     ):
         done = run(*arguments)
         assert (done.exit_code, message in done.output) == (1, True), done.output
-    monkeypatch.setattr("pp_impedance_est.api.calls.surveyed", lambda *_: 1 / 0)
+    monkeypatch.setattr("pp_impedance_est.api.calls.read_survey", lambda *_: 1 / 0)
     done = run("validate", case.recorded, meters)
     assert (done.exit_code, "please report it" in done.output) == (1, True)
 

@@ -13,7 +13,7 @@ from feeders import line_ohm, opendss
 
 import pp_impedance_est as pie
 
-BAR = "from pp_impedance_est.work.progress import bar\nbar(1, True, 'reading').close()"
+BAR = "from pp_impedance_est.work.progress import make_progress_bar as bar\nbar(1, True, 'reading').close()"
 
 
 def test_the_result_for_a_live_instance_pickles(case, tmp_path):
@@ -32,7 +32,7 @@ def test_progress_shows_in_a_notebook():
     nbformat, nbclient = pytest.importorskip("nbformat"), pytest.importorskip("nbclient")
     notebook = nbformat.v4.new_notebook(cells=[nbformat.v4.new_code_cell(BAR)])
     outputs = nbclient.NotebookClient(notebook).execute().cells[0].outputs
-    assert "0%|" in "".join(output.text for output in outputs)
+    assert "0/1 |" in "".join(output.text for output in outputs)
 
 
 def test_progress_stays_out_of_a_log():

@@ -100,7 +100,7 @@ def test_simulated_readings_are_seeded_and_have_the_papers_noise(case):
 
 
 def with_edits(result, model, **edits):
-    changes = Changes.to(load_model(model).network, Corrections(**edits), [], [])
+    changes = Changes.from_network(load_model(model).network, Corrections(**edits), [], [])
     return replace(result, _changes=changes)
 
 
@@ -120,7 +120,7 @@ def test_topology_edits_are_saved_in_format_2_and_cannot_be_applied_twice(
     loaded = pie.load_result(tmp_path)
     pd.testing.assert_frame_equal(loaded.topology_changes, table)
     assert {name: getattr(loaded._changes.corrections, name) for name in edits} == edits
-    assert loaded._changes.misfits(load_model(case.recorded).network) == []
+    assert loaded._changes.mismatched_elements(load_model(case.recorded).network) == []
 
     text = case.recorded.read_text()
     for name, done in (

@@ -13,7 +13,7 @@ from pp_impedance_est.report import advice
 
 
 def subjects(result):
-    return [check.subject.split(" (")[0] for check in advice.checks(result)]
+    return [check.subject.split(" (")[0] for check in advice.field_checks(result)]
 
 
 def with_corrections(result, **rows):
@@ -49,7 +49,9 @@ def test_corrections_rank_by_their_sure_volts_and_not_by_their_ohms(street_resul
     rows = {"service0": (60, 28, 20), "service1": (30, 2, 20), "main0": (-12, 1, 100)}
     result = with_corrections(street_result, **rows)
     assert subjects(result) == ["main0", "service1", "service0"]
-    assert [check.worth_volt for check in advice.checks(result)] == pytest.approx([1, 0.52, 0.08])
+    assert [check.worth_volt for check in advice.field_checks(result)] == pytest.approx(
+        [1, 0.52, 0.08]
+    )
     released = replace(result, segments=result.segments.drop(columns="peak_amp"))
     assert subjects(released) == ["service1", "main0", "service0"]
 
@@ -76,4 +78,4 @@ def test_hazards_go_before_any_volts(street_result):
     assert subjects(result)[:3] == ["Failing neutral", "Failing joint on phase b", "service0"]
     overloaded = replace(result, lines=result.lines.assign(rating_amp=90.0))
     assert subjects(overloaded).index("service0") == 3
-    assert any("above that rating" in check.text for check in advice.checks(overloaded)[1:3])
+    assert any("above that rating" in check.text for check in advice.field_checks(overloaded)[1:3])

@@ -110,7 +110,7 @@ def test_the_profile_is_the_power_flow_at_peak_demand(plain):
 
 def test_sections_join_up(plain, tmp_path, monkeypatch):
     monkeypatch.setattr(recipes, "DEFAULT", replace(recipes.DEFAULT, largest_section=8))
-    monkeypatch.setattr("pp_impedance_est.survey.circuit.LARGEST_REUNITED", 0)
+    monkeypatch.setattr("pp_impedance_est.survey.circuit.MAX_REUNITED_TERMINALS", 0)
     result, readings = estimated(tmp_path)
     assert any(outcome.area.supply.section for outcome in result._state.args[1])
     assert_matches_opendss(result, readings)
@@ -147,7 +147,7 @@ def test_the_head_lies_behind_the_substation(tmp_path):
 
 def test_a_primary_is_ranked_by_the_volts_at_the_customers(plain):
     result = plain[0]
-    first, *others = advice.checks(result)
+    first, *others = advice.field_checks(result)
     assert "another tap" in first.subject
     rows = result.profile.query("bus == 'p1'")
     moved_volt = 240 * (rows["before_pu"] - rows["after_pu"]).max()

@@ -55,7 +55,7 @@ def test_the_report_works_offline_on_a_desktop_and_a_phone(browser, street_resul
 def test_the_overview_of_a_large_model_sorts_and_leads_to_each_page(
     browser, street_result, tmp_path, monkeypatch
 ):
-    monkeypatch.setattr(overview, "MOST_ON_ONE_PAGE", 0)
+    monkeypatch.setattr(overview, "MAX_CUSTOMERS_ON_ONE_PAGE", 0)
     result = in_areas(street_result, ["improved", "doubtful", "unchanged"])
     result.areas["model_error_volt"] = [1200.0, float("nan"), 0.3]
     result.save(tmp_path)

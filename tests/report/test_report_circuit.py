@@ -37,7 +37,7 @@ def test_changed_transformers_come_first_and_the_rest_are_folded(result):
 
 
 def test_each_kind_of_fault_is_ranked_by_its_volts(result):
-    checks = advice.checks(result)
+    checks = advice.field_checks(result)
     tap, size, phase = (check for check in checks if check.section == "transformers")
     level_volt = result.voltages["measured_volt"].median()
     assert [check.worth_volt for check in checks] == sorted(c.worth_volt for c in checks)[::-1]

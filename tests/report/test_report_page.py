@@ -20,7 +20,7 @@ from report_cases import (
 
 from pp_impedance_est.report import findings
 from pp_impedance_est.report.page import report_html, summary_html
-from pp_impedance_est.report.text import number
+from pp_impedance_est.report.text import format_number
 
 
 @pytest.fixture(scope="module")
@@ -41,7 +41,7 @@ def test_the_verdict_comes_first_and_names_every_planted_fault(street_result, ht
 def test_the_sections_hold_the_evidence(street_result, html):
     page = Page(html)
     bad = street_result.segments.set_index("first_line").loc[BAD_LINE]
-    interval = f"{number(1000 * bad.r_ohm)} ± {number(2000 * bad.r_std_ohm)}"
+    interval = f"{format_number(1000 * bad.r_ohm)} ± {format_number(2000 * bad.r_std_ohm)}"
     assert interval in page.text("corrections")
     assert all(name in page.text("customers") for name in street_result.customers["customer"])
     assert f"{REVERSED} reversed sign" in page.text("meters")
@@ -71,7 +71,7 @@ def test_the_headline_is_the_models_error_or_else_the_held_out_one(street_result
         assert text.index("0.12 V") < text.index("4.6 V") < text.index("A busbar meter would")
     text = Page(summary_html(without_headline(street_result))).text()
     for fit in ("fit_before", "fit_after"):
-        assert f"{number(street_result.summary[fit]['rms_volt'])} V" in text
+        assert f"{format_number(street_result.summary[fit]['rms_volt'])} V" in text
 
 
 def test_one_ranked_list_starts_with_a_failing_neutral(street_result):
@@ -107,7 +107,7 @@ def test_one_ranked_list_starts_with_a_failing_neutral(street_result):
     course, _, feeder_map = page.images[:3]
     assert "27 Mar" in course and set("ABCDEF") < set(feeder_map)
     assert not {"script", "u"} & set(page.tags)
-    assert findings.counts(result) == {
+    assert findings.count_findings(result) == {
         "neutral_faults": 1, "joint_faults": 2, "switchings": 1, "services_moved": 1,
         "switches_changed": 1, "unmetered_sites": 1, "types_ruled_out": 3,
     }  # fmt: skip

@@ -12,7 +12,7 @@ import pp_impedance_est as pie
 from benchmarks import streets
 from pp_impedance_est import recipes
 from pp_impedance_est.adapters.models import load_model
-from pp_impedance_est.network.areas import split
+from pp_impedance_est.network.areas import split_into_areas
 from pp_impedance_est.network.sections import sections_of, terminals_in
 from pp_impedance_est.survey import circuit
 
@@ -44,14 +44,14 @@ def small_sections(monkeypatch):
 @pytest.fixture
 def estimated_sizes(monkeypatch):
     """The terminals of every part that is estimated."""
-    sizes, reunited = [], circuit._reunited
+    sizes, reunited = [], circuit._reunite_faulty_areas
 
     def recording(done):
         areas = reunited(done)
         sizes.extend(terminals_in(area) for area in areas if area.lines)
         return areas
 
-    monkeypatch.setattr(circuit, "_reunited", recording)
+    monkeypatch.setattr(circuit, "_reunite_faulty_areas", recording)
     return sizes
 
 
@@ -60,7 +60,9 @@ def test_sections_share_out_every_element_and_cut_no_ring(seed, tmp_path):
     street, rng = streets.street(130, seed), np.random.default_rng(seed)
     ends = rng.choice([main.end for main in street.mains[:12]], 2, replace=False)
     street = street.with_commands(f"New Line.ring bus1={ends[0]} bus2={ends[1]} length=0.05")
-    (area,) = [a for a in split(load_model(street.write(tmp_path / "m.dss")).network) if a.lines]
+    (area,) = [
+        a for a in split_into_areas(load_model(street.write(tmp_path / "m.dss")).network) if a.lines
+    ]
     sections = sections_of(area, LARGEST)
     assert len(sections) > 4
     assert sorted(ln.key for s in sections for ln in s.lines) == sorted(n.key for n in area.lines)
@@ -110,7 +112,7 @@ def test_sections_give_one_right_area(street, head_meter, estimated_sizes, tmp_p
 
 @pytest.mark.parametrize("largest_reunited", [0, 100])
 def test_a_service_is_moved_to_another_section(largest_reunited, monkeypatch, tmp_path):
-    monkeypatch.setattr(circuit, "LARGEST_REUNITED", largest_reunited)
+    monkeypatch.setattr(circuit, "MAX_REUNITED_TERMINALS", largest_reunited)
     street = three_ways()
     service = next(cable for cable in street.services if cable.name == "service7_0")
     wrong = next(cable.start for cable in street.services if cable.name == "service9_1")

@@ -35,9 +35,9 @@ def serial(inputs):
 
 @pytest.fixture
 def dealt_out(monkeypatch):
-    for name, value in (("LEAST_BYTES", 0), ("LEAST_ROWS", 0), ("PILE_ROWS", 3000)):
+    for name, value in (("MIN_BYTES", 0), ("MIN_ROWS", 0), ("PILE_ROWS", 3000)):
         monkeypatch.setattr(large, name, value)
-    monkeypatch.setattr(large, "FEWEST_METERS", 5)
+    monkeypatch.setattr(large, "MIN_METERS_IN_PILE", 5)
 
 
 def assert_same(result, expected):
@@ -46,13 +46,13 @@ def assert_same(result, expected):
 
 
 def before_each_part(monkeypatch, act):
-    estimated = PartEstimator.estimated
+    estimated = PartEstimator.estimate_case
 
     def eventful(estimator, case):
         act(case.data.area.name)
         return estimated(estimator, case)
 
-    monkeypatch.setattr(PartEstimator, "estimated", eventful)
+    monkeypatch.setattr(PartEstimator, "estimate_case", eventful)
 
 
 def test_workers_that_read_their_own_meters_give_the_serial_result(inputs, serial, dealt_out):
@@ -127,7 +127,7 @@ def test_a_full_disk_leaves_the_earlier_result_as_it_was(serial, tmp_path, monke
 
 
 def test_a_large_report_has_a_page_for_each_substation(serial, tmp_path, monkeypatch):
-    monkeypatch.setattr(overview, "MOST_ON_ONE_PAGE", 0)
+    monkeypatch.setattr(overview, "MAX_CUSTOMERS_ON_ONE_PAGE", 0)
     serial.save(tmp_path)
     pages = sorted((tmp_path / "pages").iterdir())
     assert len(pages) == COUNT

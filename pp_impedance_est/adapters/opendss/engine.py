@@ -68,7 +68,7 @@ def _make_collectable(engine: Engine) -> Engine:
     return engine
 
 
-def compiled(commands: Iterable[Command], origin: str) -> Engine:
+def compile_commands(commands: Iterable[Command], origin: str) -> Engine:
     """Return a new OpenDSS engine that has run a script's commands, except solves and output.
 
     Raises InputError with every command that OpenDSS refuses, or if there is no circuit.

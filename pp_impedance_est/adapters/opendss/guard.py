@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ...network.areas import split
+from ...network.areas import split_into_areas
 from ...network.comparison import mismatches
 from ...network.tables import NEUTRAL, Customer, Network, terminal_vector
 from .engine import Node
@@ -35,7 +35,11 @@ def mismatches_with(
     nodes = [(bus, wiring.port_node(bus, phase)) for bus in row for phase in range(4)]
     indices = np.reshape(system.node_indices(nodes), (-1, 4))
     has_floating = any(supply.three_wire for supply in network.supplies)
-    floating = [area for area in split(network) if area.supply.three_wire] if has_floating else []
+    floating = (
+        [area for area in split_into_areas(network) if area.supply.three_wire]
+        if has_floating
+        else []
+    )
 
     def at_buses(volts: np.ndarray) -> np.ndarray:
         """Return phase-to-neutral voltages [bus, case, phase] from node voltages [node, case].

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ...errors import InputError
-from .engine import Engine, admittance_siemens, build_matrices, check_sources, compiled
+from .engine import Engine, admittance_siemens, build_matrices, check_sources, compile_commands
 from .script import UNITS, Command, from_text, full_matrix
 
 ORIGIN = "The OpenDSS instance"
@@ -38,7 +38,7 @@ def live_script(engine: Engine) -> list[Command]:
         rows = engine.Circuit.Save("", flags).splitlines()
         rows = [_with_num_steps_first(_without_like(engine, row)) for row in rows]
         commands = from_text("\n".join(rows), ORIGIN)
-        copy = compiled(commands, ORIGIN)
+        copy = compile_commands(commands, ORIGIN)
         if copy.Solution.Frequency() != engine.Solution.Frequency():  # saving drops it
             commands += from_text(f"Set Frequency={engine.Solution.Frequency()}", ORIGIN)
             copy.Text.Command(commands[-1].text)

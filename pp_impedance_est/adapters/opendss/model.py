@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from ...errors import ImpedanceError, InputError
-from ...network.areas import corrected, extended, split
+from ...network.areas import apply_corrections, split_into_areas, with_added_elements
 from ...network.tables import Corrections
-from .engine import Engine, build_matrices, compiled, element, set_enabled
+from .engine import Engine, build_matrices, compile_commands, element, set_enabled
 from .guard import mismatches_with
 from .reader import read_network, settle_controls
 from .script import Command, spelt_as_in
@@ -50,7 +50,7 @@ class DssModel:
     ) -> None:
         self.commands, self.origin, self._live = commands, origin, live
         self._checked: tuple[Corrections, _EditedScript] | None = None
-        self.record = compiled(commands, origin)
+        self.record = compile_commands(commands, origin)
         self.network, self.wiring = read_network(
             self.record, origin, self.format == "opendss", earth_currents
         )
@@ -68,7 +68,7 @@ class DssModel:
     def engine(self, corrections: Corrections | None = None) -> Engine:
         """Return a new OpenDSS engine that holds the model, with any corrections given."""
         script = self.commands if corrections is None else self._edited_script(corrections).script
-        engine = compiled(script, self.origin)
+        engine = compile_commands(script, self.origin)
         build_matrices(engine, self.origin)
         return engine
 
@@ -85,12 +85,14 @@ class DssModel:
         if edits.commands:
             # The engines of a large model are most of a run's memory, so one is held at a time.
             vars(self).pop("record").Basic.ClearAll()
-            engine = compiled(edited.script, self.origin)
+            engine = compile_commands(edited.script, self.origin)
             settle_controls(engine, self.origin)
             edits.check(engine, self.wiring)
             if self.format == "opendss" and corrections.adds_anything:
                 written = read_network(engine, self.origin, False, True)[0]
-                wanted = corrected(extended(self.network, corrections), corrections)
+                wanted = apply_corrections(
+                    with_added_elements(self.network, corrections), corrections
+                )
                 check_additions(written, wanted, self.origin)
             elif self.format == "opendss":
                 self._check_voltages(engine, corrections)
@@ -105,13 +107,13 @@ class DssModel:
         """
         moved = {key: element(engine, key) for key in corrections.terminals}
         wiring = replace(self.wiring, elements=self.wiring.elements | moved)
-        network = corrected(self.network, corrections)
+        network = apply_corrections(self.network, corrections)
         set_enabled(engine, [customer.key for customer in network.customers], False)
         found = mismatches_with(
             System(engine, self.origin), network, wiring, CORRECTED_TOLERANCE_FACTOR
         )
         lines = {*corrections.lines, *corrections.reconnections, *corrections.switches}
-        for area in split(network) if found else ():
+        for area in split_into_areas(network) if found else ():
             edited = any(line.key in lines for line in area.lines) or any(
                 customer.key in moved for customer in area.customers
             )

@@ -13,11 +13,11 @@ import pandas as pd
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from ...errors import InputError, some
-from ...network.areas import Area, split
+from ...errors import InputError, list_names
+from ...network.areas import Area, split_into_areas
 from ...network.tables import NEUTRAL, Network
 from ...network.topology import spanning_tree
-from ..opendss.engine import build_matrices, compiled, node_index, node_volts
+from ..opendss.engine import build_matrices, compile_commands, node_index, node_volts
 from ..opendss.script import from_text
 from .elements import Net
 from .script import Twin, bus_index
@@ -42,7 +42,9 @@ class TwinFlow:
     """
 
     def __init__(self, twin: Twin, buses: list[str], origin: str) -> None:
-        engine = compiled(from_text("\n".join(twin.network + twin.stiffening), origin), origin)
+        engine = compile_commands(
+            from_text("\n".join(twin.network + twin.stiffening), origin), origin
+        )
         build_matrices(engine, origin)
         engine("Set Tolerance=1e-10\nSolve")
         index = node_index(engine)
@@ -87,7 +89,7 @@ def with_mismatches(
     voltage level counts only with a `fixed_source`. Raises InputError if switches between voltage
     levels leave no area to estimate.
     """
-    areas = [area for area in split(network) if area.lines and area.customers]
+    areas = [area for area in split_into_areas(network) if area.lines and area.customers]
     if not areas:
         return network
     bus_row = {bus: k for k, bus in enumerate(network.bus_names)}
@@ -245,7 +247,7 @@ def _mismatch_message(network: Network, area: Area, bus: str, gap_pu: float, tri
         suspects = "the phase shifts of the transformers and grids that feed its area"
     else:
         names = [line.name for line in area.lines if bus in (line.from_bus, line.to_bus)]
-        suspects = f"its vn_kv and what is connected there ({some(names)})"
+        suspects = f"its vn_kv and what is connected there ({list_names(names)})"
     return (
         f"From bus {network.bus_names[bus]} on, the voltages of pandapower's {trial.description} "
         f"differ by up to {gap_pu * network.bus_nominal_volt[bus]:.2f} V from those of the net as "

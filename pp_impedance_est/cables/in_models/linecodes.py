@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from ...adapters.models import Model
-from ...adapters.opendss.engine import Engine, build_matrices, compiled, series_ohm
+from ...adapters.opendss.engine import Engine, build_matrices, compile_commands, series_ohm
 from ...adapters.opendss.script import from_text, quoted, read_script
 from ...adapters.pandapower.model import PandapowerModel
 from ...errors import InputError
@@ -63,7 +63,7 @@ def script_types(path: Path, model: Model) -> tuple[CableType, ...]:
     start = f"Set DefaultBaseFrequency={model.record.Solution.Frequency():g}\n"
     if not any(c.verb == "new" and re.search(r"(?i)[\s=\"]circuit\.", c.text) for c in commands):
         start += "New Circuit.catalogue"
-    engine = compiled([*from_text(start, str(path)), *commands], str(path))
+    engine = compile_commands([*from_text(start, str(path)), *commands], str(path))
     types, faults = _engine_types(engine, str(path))
     if faults or not types:
         raise InputError(*faults or [f"{path}: defines no LineCode and no LineGeometry."])

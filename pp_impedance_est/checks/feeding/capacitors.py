@@ -47,7 +47,7 @@ def _estimate_states(fitted: Fitted, full_var: np.ndarray) -> np.ndarray | None:
         np.eye(2), (power_gain.shape[1], 2)
     )
     is_on = np.full(len(case.data.times), 0.5)
-    for steps in windows(case, case.data.seen_steps):
+    for steps in windows(case, case.data.voltage_steps):
         fit = state_on(fitted, steps)
         scales = fit.problem.scales
         series = scales.inverse @ scales.times(filters[:, None], fit.state.coefficients)[:, 0]

@@ -15,7 +15,7 @@ from ..hypothesis import Diagnostics, Hypothesis, Proof
 NEGLIGIBLE_RATIO_PU = 0.005  # it scales swings of a few percent, which is then lost in the noise
 
 
-def boundaries_off(diagnostics: Diagnostics) -> Iterator[Hypothesis]:
+def wrong_boundary_voltages(diagnostics: Diagnostics) -> Iterator[Hypothesis]:
     """Propose to correct the boundary voltages that the parts below imply.
 
     From each voltage is taken what follows that part's power, and the error of its ratio.
@@ -25,7 +25,7 @@ def boundaries_off(diagnostics: Diagnostics) -> Iterator[Hypothesis]:
     if not len(columns):
         return
     regression = normal_equations(diagnostics.fitted, gain, columns).regression(diagnostics.fitted)
-    sizes = np.linalg.solve(regression.information + np.eye(len(columns)), regression.pull)
+    sizes = np.linalg.solve(regression.information + np.eye(len(columns)), regression.gradient)
     count = len(case.data.voltmeters)
     offset_pu = fit.offsets[:count] / case.data.nominal_volt * gain[:count].any(axis=1)
     offset_pu *= np.abs(offset_pu) > 2 * NEGLIGIBLE_RATIO_PU

@@ -14,11 +14,11 @@ import numpy as np
 from scipy.special import expit
 
 from ...fitting.fitted import Fitted
-from ...fitting.residuals.habits import OWN_TAN_PHI_STD
+from ...fitting.residuals.habits import HOME_TAN_PHI_STD
 from ...fitting.residuals.regressors import regress
 from ...meters.bound.measurements import FEED
 from ...problem.case import Case
-from ..hypothesis import CAUTION, CLEAR, Diagnostics, Hypothesis, Proof
+from ..hypothesis import LOG_ODDS_TO_ACCEPT, OVERDISPERSION, Diagnostics, Hypothesis, Proof
 
 TOLERANCE_STD = 0.03  # IEC 60076-1 and IEEE C57.12.00 allow 7.5% on the impedance
 # Most records have the right transformer, but some miss an exchange.
@@ -27,7 +27,7 @@ ODDS_OF_RIGHT_SIZE = 30.0
 AS_RECORDED_COVARIANCE = TOLERANCE_STD**2 * np.array([[1, 0.5], [0.5, 1]])
 # The same for another transformer. The next standard size moves both factors by about a half, and
 # makers differ.
-ANOTHER = 0.6**2 * np.ones((2, 2)) + 0.3**2 * np.eye(2)
+OTHER_SIZE_COVARIANCE = 0.6**2 * np.ones((2, 2)) + 0.3**2 * np.eye(2)
 MIN_FACTOR = 0.1  # a Gaussian posterior could otherwise give a negative impedance
 # A smaller change is far within the tolerance, and not worth a refit.
 MIN_FACTOR_CHANGE = 0.01
@@ -36,7 +36,7 @@ BIAS_PER_HIDDEN_SHARE = 0.5
 
 
 @dataclass(frozen=True, eq=False)
-class Evidence:
+class TransformerLikelihood:
     """The quadratic log likelihood of the factors on a transformer's R and X, around 1."""
 
     gradient: np.ndarray
@@ -45,13 +45,16 @@ class Evidence:
     @classmethod
     def of(
         cls, gradient: np.ndarray, information: np.ndarray, at: np.ndarray, bias: np.ndarray
-    ) -> Evidence:
+    ) -> TransformerLikelihood:
         """Return the likelihood of a transformer's R and X factors, from a regression at `at`.
 
         It is discounted by the overdispersion, and widened by `bias`, the covariance of the
         regression's systematic error.
         """
-        gradient, information = (gradient + information @ (at - 1)) / CAUTION, information / CAUTION
+        gradient, information = (
+            (gradient + information @ (at - 1)) / OVERDISPERSION,
+            information / OVERDISPERSION,
+        )
         kept = np.linalg.inv(np.eye(2) + information @ bias)
         return cls(kept @ gradient, kept @ information)
 
@@ -69,7 +72,7 @@ class Evidence:
     @cached_property
     def log_odds(self) -> float:
         """Return the log odds that the transformer is of another size than recorded."""
-        gain = self.posterior(ANOTHER)[2] - self.posterior(AS_RECORDED_COVARIANCE)[2]
+        gain = self.posterior(OTHER_SIZE_COVARIANCE)[2] - self.posterior(AS_RECORDED_COVARIANCE)[2]
         return gain - float(np.log(ODDS_OF_RIGHT_SIZE))
 
     def draws(self, count: int) -> np.ndarray:
@@ -79,7 +82,7 @@ class Evidence:
         """
         rng, others = np.random.default_rng(0), round(count * expit(self.log_odds))
         kinds = (
-            (self.posterior(ANOTHER), others),
+            (self.posterior(OTHER_SIZE_COVARIANCE), others),
             (self.posterior(AS_RECORDED_COVARIANCE), count - others),
         )
         return np.vstack(
@@ -97,7 +100,7 @@ def bias_covariance(case: Case, hidden_share: float) -> np.ndarray:
     Q. An error e in Q over P adds e X P to the drop, which passes for e X of resistance.
     """
     z_ohm = case.data.area.supply.transformer_z_ohm.trace()
-    by_q = OWN_TAN_PHI_STD * case.data.guessed_q.mean() * z_ohm.imag / max(z_ohm.real, 1e-9)
+    by_q = HOME_TAN_PHI_STD * case.data.guessed_q.mean() * z_ohm.imag / max(z_ohm.real, 1e-9)
     return (BIAS_PER_HIDDEN_SHARE * hidden_share) ** 2 * np.ones((2, 2)) + np.diag([by_q**2, 0])
 
 
@@ -110,7 +113,7 @@ def transformer_effects(fitted: Fitted) -> list[np.ndarray]:
     return list(effects)
 
 
-def transformer_evidence(fitted: Fitted) -> Evidence:
+def transformer_evidence(fitted: Fitted) -> TransformerLikelihood:
     """Return the likelihood of the factors on the transformer's R and X, with the lines refitted.
 
     The case must have a feed: a busbar voltage that other parts imply.
@@ -118,7 +121,9 @@ def transformer_evidence(fitted: Fitted) -> Evidence:
     feed, regression = fitted.case.feed, regress(fitted.fit, transformer_effects(fitted))
     assert feed is not None
     bias = bias_covariance(fitted.case, feed.hidden_share)
-    return Evidence.of(regression.pull, regression.information, np.array(feed.factors), bias)
+    return TransformerLikelihood.of(
+        regression.gradient, regression.information, np.array(feed.factors), bias
+    )
 
 
 def wrong_transformer(diagnostics: Diagnostics) -> Iterator[Hypothesis]:
@@ -126,13 +131,13 @@ def wrong_transformer(diagnostics: Diagnostics) -> Iterator[Hypothesis]:
     if not (feed := diagnostics.case.feed):
         return
     evidence = transformer_evidence(diagnostics.fitted)
-    factors = evidence.posterior(ANOTHER)[0]
+    factors = evidence.posterior(OTHER_SIZE_COVARIANCE)[0]
     edit = partial(_with_factors, (float(factors[0]), float(factors[1])))
     if feed.factors == (1, 1):
         # Its error spoils every other check, so it is tried first.
-        yield Hypothesis(FEED, "size", edit, CAUTION * evidence.log_odds, 0, Proof.READINGS)
+        yield Hypothesis(FEED, "size", edit, OVERDISPERSION * evidence.log_odds, 0, Proof.READINGS)
     elif np.abs(factors - feed.factors).max() > MIN_FACTOR_CHANGE:
-        yield Hypothesis(FEED, "size", edit, 0, -CLEAR - 1, Proof.REFINEMENT)
+        yield Hypothesis(FEED, "size", edit, 0, -LOG_ODDS_TO_ACCEPT - 1, Proof.REFINEMENT)
 
 
 def _with_factors(factors: tuple[float, float], case: Case) -> Case:

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...engines.native.solver import Fit
-from ...fitting.fitted import Fitted, relearnt_on, state_on
-from ...fitting.memory import remembered
+from ...fitting.fitted import Fitted, refit_edited_case, state_on
+from ...fitting.memory import cached_per_object
 from ...fitting.steps import windows
 from ...meters.bound.measurements import Measurements
 from ...problem.case import Case
@@ -23,7 +23,7 @@ ECHO_SHARE = 0.7  # a spike moves the residuals next to it by less than this sha
 STUCK_STEPS = 6  # rounded readings often repeat a few times by chance
 MAX_PASSES = 4  # each costs a refit, and finds smaller spikes than the last
 # The margin before the checks, wide since a network that is still wrong leaves large residuals.
-UNMISTAKABLE = 2.0
+MARGIN_BEFORE_CHECKS = 2.0
 
 
 def without_outliers(fitted: Fitted, margin: float = 1.0) -> Fitted:
@@ -36,7 +36,7 @@ def without_outliers(fitted: Fitted, margin: float = 1.0) -> Fitted:
         data = _set_outliers_aside(fitted.case, [_residual_tests_of(fitted)], margin)
         if data is fitted.case.data:
             break
-        fitted = relearnt_on(fitted, fitted.case.with_data(data))
+        fitted = refit_edited_case(fitted, fitted.case.with_data(data))
     return fitted
 
 
@@ -46,11 +46,11 @@ def without_other_outliers(fitted: Fitted) -> Case:
     This covers the steps that the fit has not seen. If it has seen all, the case is unchanged.
     """
     case = fitted.case
-    if len(fitted.steps) >= len(case.data.seen_steps):
+    if len(fitted.steps) >= len(case.data.voltage_steps):
         return case
     windows_tests = (
         _test_residuals(case, state_on(fitted, steps), steps)
-        for steps in windows(case, case.data.seen_steps)
+        for steps in windows(case, case.data.voltage_steps)
     )
     return case.with_data(_set_outliers_aside(case, windows_tests, 1.0))
 
@@ -65,7 +65,7 @@ class _ResidualTests:
     limits: list[float]  # of a spike
 
 
-@remembered
+@cached_per_object
 def _residual_tests_of(fitted: Fitted) -> _ResidualTests:
     """Return the tests for spikes and stuck values on a fit's steps, cached for each fit."""
     return _test_residuals(fitted.case, fitted.fit, fitted.steps)
@@ -141,7 +141,7 @@ def _find_stuck(case: Case, fit: Fit, steps: np.ndarray) -> list[np.ndarray]:
     if not any(map(np.any, runs)):
         return masks
     # A meter that is stuck for long has been given a noise to match, so the usual noise is used.
-    sizes = _normalised_residuals(case, fit, fit.problem.errors.levelled(), steps)
+    sizes = _normalised_residuals(case, fit, fit.problem.errors.with_median_variances(), steps)
     for mask, repeated, columns, size in zip(masks, is_repeat, runs, sizes, strict=True):
         same, z = repeated[:, columns], size[:, columns]
         lengths = run_sums(same)

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...errors import InputError, some
+from ...errors import InputError, list_names
 from ...meters.bound.measurements import Finding, Measurements, typical_volt
 from ...problem.case import Case
 
@@ -55,9 +55,9 @@ def check_voltage_level(data: Measurements, origin: str) -> None:
         if volt > 0
     }
     span_volt = np.fmax.reduce(data.volts) - np.fmin.reduce(data.volts)
-    if len(data.seen_steps) > FROZEN_STEPS and len(levels) > 1 and not (span_volt > 0).any():
+    if len(data.voltage_steps) > FROZEN_STEPS and len(levels) > 1 and not (span_volt > 0).any():
         raise InputError(
-            f"{origin}: the voltages of meters {some(list(levels), 3)} never change. Export the "
+            f"{origin}: the voltages of meters {list_names(list(levels), 3)} never change. Export the "
             "measured voltage, not the nominal one."
         )
     far = [
@@ -66,7 +66,7 @@ def check_voltage_level(data: Measurements, origin: str) -> None:
     if len(far) > len(levels) / 2:
         volt, nominal = levels[far[0]]
         raise InputError(
-            f"{origin}: meters {some(far, 3)} read about {volt:.4g} V where the model has "
+            f"{origin}: meters {list_names(far, 3)} read about {volt:.4g} V where the model has "
             f"{nominal:.4g} V. Give --voltage-unit, or correct the model's voltage level."
         )
 
@@ -150,4 +150,4 @@ def with_sign_reversed(data: Measurements, key: str, evidence: str) -> Measureme
         return replace(data, power=power, findings=others)
     count = int(np.isfinite(power[:, columns]).any(axis=1).sum())
     finding = Finding(meter, "reversed sign", count, f"{evidence}; P and Q were negated")
-    return replace(data, power=power).found(finding)
+    return replace(data, power=power).with_meter_findings(finding)

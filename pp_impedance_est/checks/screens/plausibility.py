@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from ...errors import InputError
-from ...fitting.steps import thinned
+from ...fitting.steps import sample_steps
 from ...meters.bound.measurements import Finding
 from ...problem.case import Case
 from ...problem.rows import row_gains
@@ -37,7 +37,7 @@ def check_power_level(case: Case, origin: str, doubts: Sequence[str] = ()) -> No
     added to its remedy.
     """
     # A sample is enough, since a wrong unit shows at any step.
-    steps = thinned(case, case.data.seen_steps, 1000)
+    steps = sample_steps(case, case.data.voltage_steps, 1000)
     rows, count = case.layout.rows, len(case.data.voltmeters)
     power_gain, source_gain = (
         g[:count] for g in row_gains(case.layout.circuit, case.layout.grid.z_ohm, rows)
@@ -79,7 +79,7 @@ def with_checked_flows(case: Case) -> Case:
     A flow that matches the sum is kept, and one that matches its negative is negated. Any other is
     dropped. Each change gets a finding.
     """
-    data, steps = case.data, thinned(case, case.data.seen_steps, 2000)
+    data, steps = case.data, sample_steps(case, case.data.voltage_steps, 2000)
     if not data.flows:
         return case
     gain = case.recorded_gain[len(data.voltmeters) :]
@@ -104,4 +104,4 @@ def with_checked_flows(case: Case) -> Case:
             flow[:, columns] = np.nan
             why = "is not the sum of the model's customers" if total.any() else "is in a mesh"
             findings.append(Finding(meter, "power not used", count, f"its flow {why}"))
-    return case.with_data(replace(data, flow=flow).found(*findings))
+    return case.with_data(replace(data, flow=flow).with_meter_findings(*findings))

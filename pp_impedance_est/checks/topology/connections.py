@@ -9,12 +9,12 @@ from functools import partial
 import numpy as np
 from scipy.special import logsumexp
 
-from ...network.areas import corrected
+from ...network.areas import apply_corrections
 from ...network.reduction import Grid
 from ...network.tables import NEUTRAL, Corrections, Line
 from ...problem.case import Case, Certainty, Suspicion
-from ..hypothesis import CAUTION, CLEAR, Diagnostics, Hypothesis, Proof
-from ..strangers import ELSEWHERE, UNEXPLAINED_NOISE_RATIO, without_meter
+from ..hypothesis import LOG_ODDS_TO_ACCEPT, OVERDISPERSION, Diagnostics, Hypothesis, Proof
+from ..other_feeder import ELSEWHERE, UNEXPLAINED_NOISE_RATIO, without_meter
 
 # Against all other joints together; most services are as recorded.
 ODDS_OF_RIGHT_JOINT = 100.0
@@ -25,7 +25,7 @@ SERVICE_REACH = 2.0
 # in common with those at the other joint, as when they all sample at the same moment.
 MIN_SHARE_BY_DEMAND = 0.5
 # Log odds within which another joint is named too, since odds of 7 to 1 do not rule it out.
-AS_GOOD = 2.0
+ALTERNATIVE_LOG_ODDS = 2.0
 MAX_ALTERNATIVES = 12  # a longer list of joints would not help a crew to search
 
 
@@ -49,7 +49,9 @@ def moved_services(diagnostics: Diagnostics) -> Iterator[Hypothesis]:
     data, grid = case.data, case.layout.grid
     if not len(places.counts):
         return
-    might_move = np.flatnonzero((places.gains.max(axis=1) > CAUTION * CLEAR) & data.is_meter)
+    might_move = np.flatnonzero(
+        (places.gains.max(axis=1) > OVERDISPERSION * LOG_ODDS_TO_ACCEPT) & data.is_meter
+    )
     for key in dict.fromkeys(
         data.voltmeters[row].key
         for row in might_move.tolist()
@@ -76,12 +78,12 @@ def moved_services(diagnostics: Diagnostics) -> Iterator[Hypothesis]:
         recorded = _recorded_joint(case, line, here)
         log_prior = _log_prior(diagnostics, key, joints) - np.log(ODDS_OF_RIGHT_JOINT)
         log_prior[[joint.bus == recorded for joint in joints]] = 0
-        odds = scores / CAUTION + log_prior
+        odds = scores / OVERDISPERSION + log_prior
         best = int(odds.argmax())
         if best == present:
             continue
         near = np.argsort(-odds)[1 : MAX_ALTERNATIVES + 1]
-        others = tuple(joints[k].bus for k in near if odds[k] > odds[best] - AS_GOOD)
+        others = tuple(joints[k].bus for k in near if odds[k] > odds[best] - ALTERNATIVE_LOG_ODDS)
         alike = {joints[best].bus, *others}
         across = (bus for bus in _across_switches(case, joints[best].bus) if bus not in alike)
         others = (*others, *across, *_spur_buses(case, line, alike))
@@ -96,7 +98,9 @@ def moved_services(diagnostics: Diagnostics) -> Iterator[Hypothesis]:
             continue
         edit = partial(with_line_reconnected, line.key, here, there, certainty)
         if here != recorded:  # that it has moved is proven; this is only about where to
-            yield Hypothesis(key, there, edit, scores[best], against - CLEAR + 1, Proof.REFINEMENT)
+            yield Hypothesis(
+                key, there, edit, scores[best], against - LOG_ODDS_TO_ACCEPT + 1, Proof.REFINEMENT
+            )
         else:
             yield Hypothesis(
                 key, there, edit, scores[best], against, Proof.PREDICTION, (suspicion,)
@@ -114,7 +118,9 @@ def _demand_supports_move(diagnostics: Diagnostics, row: int) -> bool:
     here = [places.at(places.joint[row], terminals[place]) for place in best]
     expected = places.expected_without([row], here)
     moved = expected + places.modelled[:, best] - places.modelled[:, here]
-    return bool((places.gains_of(row, moved) - places.gains_of(row, expected)).max() > CLEAR)
+    return bool(
+        (places.gains_of(row, moved) - places.gains_of(row, expected)).max() > LOG_ODDS_TO_ACCEPT
+    )
 
 
 def service_of(case: Case, key: str) -> Line | None:
@@ -201,7 +207,7 @@ def _gains_by_joint(
             by_demand = modelled + (expected - modelled)[:, [present]]
             whole, part = (places.gains_of(row, series) for series in (expected, by_demand))
             gains = np.minimum(whole, part[present] + (part - part[present]) / MIN_SHARE_BY_DEMAND)
-            penalty = CAUTION * CLEAR * (candidate != terminal)
+            penalty = OVERDISPERSION * LOG_ODDS_TO_ACCEPT * (candidate != terminal)
             scores.append(np.where((above < 0) | (below < 0), -1e9, gains - penalty))
     return np.max(scores, axis=0)
 
@@ -259,7 +265,7 @@ def with_line_reconnected(key: str, old: str, new: str, certainty: Certainty, ca
 
     The move's certainty is stored. A line that was moved before keeps its earlier confidence.
     """
-    area = corrected(case.data.area, Corrections(reconnections={key: (old, new)}))
+    area = apply_corrections(case.data.area, Corrections(reconnections={key: (old, new)}))
     if key in case.certainty:
         certainty = replace(certainty, confidence=case.certainty[key].confidence)
     case = case.with_data(replace(case.data, area=area))

@@ -17,14 +17,14 @@ import numpy as np
 from ...engines.native.solver import Fit
 from ...fitting.fitted import Fitted
 from ...fitting.residuals.unmetered import (
-    ECHO,
+    CROSS_PHASE_VARIANCE_SHARE,
+    EXCESS_VARIANCE_RATIO,
     SLOW_BAND,
-    SOMEWHAT_MORE,
-    at_busbars,
+    is_between_supplies,
     lingering_variance,
     unseen_variance,
 )
-from ...meters.bound.measurements import HIDDEN, Channel, Measurements
+from ...meters.bound.measurements import HIDDEN_PREFIX, Channel, Measurements
 from ...meters.bound.population import USUAL_TAN_PHI
 from ...network.circuit import Circuit, Port
 from ...network.tables import NEUTRAL
@@ -32,7 +32,7 @@ from ...problem.case import Case
 from ...problem.errors.causes import Kind
 from ...problem.errors.covariance import ErrorModel
 from ...problem.rows import row_gains
-from ..hypothesis import CAUTION, CLEAR, Diagnostics, Hypothesis, Proof
+from ..hypothesis import LOG_ODDS_TO_ACCEPT, OVERDISPERSION, Diagnostics, Hypothesis, Proof
 
 # Three sites on three phases. Each free current takes information away from the impedances.
 MAX_HIDDEN_LOADS = 9
@@ -66,19 +66,21 @@ def hidden_demand(diagnostics: Diagnostics) -> Iterator[Hypothesis]:
     if not lingering_variance(fitted).any():
         return
     ports, gain = _candidate_ports(fitted)
-    errors = fitted.errors.levelled((Kind.UNSEEN_CURRENT,))
+    errors = fitted.errors.with_median_variances((Kind.UNSEEN_CURRENT,))
     demand, noises = (
         _project_residuals(diagnostics.fit, errors, directions)
         for directions in (gain, np.eye(len(gain), len(data.voltmeters)))
     )
     slow_w2, fast_w2 = demand.variance[[SLOW_BAND, errors.causes.first_band]]
-    known_w2 = unseen_variance(fitted)[SLOW_BAND, data.is_hidden & ~at_busbars(data)]
-    is_demand = slow_w2 > np.maximum(SOMEWHAT_MORE * fast_w2, ECHO * known_w2.max(initial=0))
+    known_w2 = unseen_variance(fitted)[SLOW_BAND, data.is_hidden & ~is_between_supplies(data)]
+    is_demand = slow_w2 > np.maximum(
+        EXCESS_VARIANCE_RATIO * fast_w2, CROSS_PHASE_VARIANCE_SHARE * known_w2.max(initial=0)
+    )
     is_demand &= demand.ratio[SLOW_BAND] > MIN_VARIANCE_RATIO
     # One meter that drifts leaves much the same residuals as demand beside it, so it is the rival.
     lead = demand.gain - noises.gain[np.abs(demand.direction.T @ noises.direction).argmax(axis=1)]
     against = np.log(len(ports))  # even odds against all places, as models often lack a customer
-    is_demand &= lead / CAUTION - against > CLEAR
+    is_demand &= lead / OVERDISPERSION - against > LOG_ODDS_TO_ACCEPT
     best = int(np.argmax(demand.gain * is_demand))
     if is_demand[best] and _explained_share(fitted, demand.series[:, best]) < MAX_EXPLAINED_SHARE:
         edit = partial(_with_hidden_load, ports[best])
@@ -119,7 +121,7 @@ def _candidate_ports(fitted: Fitted) -> tuple[list[Port], np.ndarray]:
         if bus and len(segment.phases) == 3 and not segment.is_service
         for phase in range(3 * (not grid.supply.three_wire))
     ]
-    taken = {load.port for load in data.loads if load.key.startswith(HIDDEN)}
+    taken = {load.port for load in data.loads if load.key.startswith(HIDDEN_PREFIX)}
     ports = [
         port
         for port in dict.fromkeys([*joints, *(c.port for c in data.loads)])
@@ -160,7 +162,7 @@ def _with_hidden_load(port: Port, case: Case) -> Case:
 
     def with_load_added(data: Measurements) -> Measurements:
         """Return the data with one more load, a hidden one at `port` with zero P and Q."""
-        load = Channel(f"{HIDDEN}{len(data.loads)}", "", "", port)
+        load = Channel(f"{HIDDEN_PREFIX}{len(data.loads)}", "", "", port)
         return replace(data, loads=(*data.loads, load), power=np.pad(data.power, ((0, 0), (0, 2))))
 
     return replace(

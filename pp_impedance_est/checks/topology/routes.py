@@ -11,12 +11,12 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from ...fitting.routes.shared import HIGHEST_VOLT, SPANS, Moments, Street, Weighted
+from ...fitting.routes.shared import MAX_LOW_VOLTAGE_VOLT, SPANS, Moments, Street, WeightedStreet
 from ...fitting.routes.trees import Tree, move_gains
 from ...network.tables import Line
 from ...problem.case import Case, Certainty, Suspicion
-from ..hypothesis import CAUTION, CLEAR, Diagnostics, Hypothesis, Proof
-from .connections import AS_GOOD, Joint, joints_of, with_line_reconnected
+from ..hypothesis import LOG_ODDS_TO_ACCEPT, OVERDISPERSION, Diagnostics, Hypothesis, Proof
+from .connections import ALTERNATIVE_LOG_ODDS, Joint, joints_of, with_line_reconnected
 
 # For each main, against all other joints together. Mains are recorded better than services.
 ODDS_OF_RIGHT_ROUTE = 1000.0
@@ -101,7 +101,7 @@ def wrong_routes(diagnostics: Diagnostics) -> Iterator[Hypothesis]:
     grid = diagnostics.case.layout.grid
     mains = [segment for segment in grid.segments if segment.free_lines and not segment.is_service]
     is_searchable = (
-        grid.radial and grid.supply.nominal_volt < HIGHEST_VOLT and len(mains) >= MIN_MAINS
+        grid.radial and grid.supply.nominal_volt < MAX_LOW_VOLTAGE_VOLT and len(mains) >= MIN_MAINS
     )
     if (
         not is_searchable
@@ -112,14 +112,18 @@ def wrong_routes(diagnostics: Diagnostics) -> Iterator[Hypothesis]:
     if _residuals_ignore_demand(diagnostics):
         return
     route, weighted = _fitted_route(diagnostics)
-    overdispersion = CAUTION * route.tree.overdispersion(weighted)
+    overdispersion = OVERDISPERSION * route.tree.overdispersion(weighted)
     against = float(np.log(ODDS_OF_RIGHT_ROUTE * len(route.joints)))
     moves, start = list[_Move](), route
     while len(moves) < MAX_MOVES and (found := _best_move(route, overdispersion, against)):
         moves.append(found[0])
         route = found[1]
     if moves:
-        score = (route.tree.log_likelihood - start.tree.log_likelihood) * CAUTION / overdispersion
+        score = (
+            (route.tree.log_likelihood - start.tree.log_likelihood)
+            * OVERDISPERSION
+            / overdispersion
+        )
         claim = " ".join(f"{move.line.key} {move.new_bus}" for move in moves)
         likely = tuple(
             Suspicion(m.line.key, "route", m.old_bus, m.new_bus, m.certainty) for m in moves
@@ -138,7 +142,7 @@ def _residuals_ignore_demand(diagnostics: Diagnostics) -> bool:
     """
     problem = diagnostics.fit.problem
     whitened = problem.scales.times(
-        problem.errors.levelled().whitening, diagnostics.fit.state.coefficients
+        problem.errors.with_median_variances().whitening, diagnostics.fit.state.coefficients
     )
     p_w = problem.scales.matrix @ problem.s_va.real
     sizes, directions = np.linalg.eigh(p_w.T @ p_w)
@@ -147,7 +151,7 @@ def _residuals_ignore_demand(diagnostics: Diagnostics) -> bool:
     return bool(explained.size and np.linalg.norm(explained, 2) < np.sqrt(explained.shape).sum())
 
 
-def _fitted_route(diagnostics: Diagnostics) -> tuple[_Route, Weighted]:
+def _fitted_route(diagnostics: Diagnostics) -> tuple[_Route, WeightedStreet]:
     """Return the present route as a linear model, and the weighted drops that it is fitted to.
 
     The drops are the linear model's plus the fit's residuals, so only those are left to explain.
@@ -163,7 +167,7 @@ def _fitted_route(diagnostics: Diagnostics) -> tuple[_Route, Weighted]:
     street = replace(street, supply=replace(street.supply, z_ohm=0 * street.supply.z_ohm))
     route = _Route(case, homes)
     r_ohm = fit.z_ohm.real.diagonal(axis1=1, axis2=2).max(axis=1)
-    weighted = Weighted.at(street, np.zeros((len(homes), len(homes)))).with_free_source()
+    weighted = WeightedStreet.at(street, np.zeros((len(homes), len(homes)))).with_free_source()
     fitted_volt = street.modelled_volt(route.behind.T @ (r_ohm[:, None] * route.behind))
     weighted = replace(weighted, drop_volt=weighted.drop_volt + fitted_volt)
     return replace(route, moments=weighted.moments), weighted
@@ -175,16 +179,16 @@ def _best_move(route: _Route, overdispersion: float, against: float) -> tuple[_M
     `against` is the prior log odds against any one move.
     """
     # Half the usual gain is enough to be tried, since refitting the resistances adds more.
-    moves = route.promising_moves(overdispersion * CLEAR / 2)
+    moves = route.promising_moves(overdispersion * LOG_ODDS_TO_ACCEPT / 2)
     routes = [replace(route, case=move.apply(route.case)) for move in moves]
     odds = np.array([other.tree.log_likelihood - route.tree.log_likelihood for other in routes])
-    if not moves or (odds := odds / overdispersion - against).max() < CLEAR:
+    if not moves or (odds := odds / overdispersion - against).max() < LOG_ODDS_TO_ACCEPT:
         return None
     best = int(odds.argmax())
     others = tuple(
         move.new_bus
         for move, rival in zip(moves, odds, strict=True)
-        if move.line is moves[best].line and odds[best] - AS_GOOD < rival < odds[best]
+        if move.line is moves[best].line and odds[best] - ALTERNATIVE_LOG_ODDS < rival < odds[best]
     )
     certainty = Certainty(float(1 / (1 + np.exp(-odds[best]))), others)
     return replace(moves[best], certainty=certainty), routes[best]

@@ -39,7 +39,9 @@ def scan_resistance_steps(fit: Fit) -> tuple[np.ndarray, np.ndarray, np.ndarray]
     gain = np.einsum("jp,jpd->jd", vectors, jacobian.currents[segment])
     local = scales.bounds[LOCAL_BANDS]
     amps = jacobian.drive[:local] @ gain.T
-    gradient = ((fit.pull[:local, :rows] @ reach.T.copy().view(float)).view(complex) * amps).real
+    gradient = (
+        (fit.weighted_residual[:local, :rows] @ reach.T.copy().view(float)).view(complex) * amps
+    ).real
     whitened = problem.mean_whitening[:LOCAL_BANDS, :, :rows] @ reach.T.copy().view(float)
     whitened = whitened.view(complex)
     sizes = ((np.abs(whitened) ** 2).sum(axis=1), (whitened**2).sum(axis=1))

@@ -13,16 +13,20 @@ from functools import partial
 import numpy as np
 
 from ...fitting.asymmetry import phases_may_differ
-from ...fitting.fitted import Fitted, relearnt_on
+from ...fitting.fitted import Fitted, refit_edited_case
 from ...fitting.methods import richest_fit
 from ...fitting.residuals.regressors import Regression, regress
 from ...fitting.residuals.sandwich import widening_of
 from ...network.tables import NEUTRAL, terminal_label
 from ...problem.case import Case
 from ...problem.events import Event, joint_pattern
-from ...problem.previous import PseudoMeasurements, from_paths, on_segments
-from ..hypothesis import CAUTION, CLEAR, Diagnostics, Hypothesis, Proof
-from .changes import (
+from ...problem.previous import (
+    PseudoMeasurements,
+    previous_measurements,
+    previous_path_measurements,
+)
+from ..hypothesis import LOG_ODDS_TO_ACCEPT, OVERDISPERSION, Diagnostics, Hypothesis, Proof
+from .failed_joints import (
     MIN_SHARE_OF_PATH,
     ODDS_OF_NO_CHANGE,
     STRETCH_LOG_LIKELIHOOD,
@@ -84,7 +88,7 @@ def with_changes_since_previous(fitted: Fitted) -> Fitted:
     other ways, the earlier one weighs less, or is dropped with a remark.
     """
     if (later := tuple(e for e in fitted.case.events if e.step)) != fitted.case.events:
-        fitted = relearnt_on(fitted, replace(fitted.case, events=later))
+        fitted = refit_edited_case(fitted, replace(fitted.case, events=later))
     if _had_unequal_phases(fitted.case):
         fitted = richest_fit(fitted)
     for count in range(MAX_JOINTS + 1):
@@ -92,17 +96,21 @@ def with_changes_since_previous(fitted: Fitted) -> Fitted:
             return fitted
         if count == MAX_JOINTS or (found := _likeliest_joint(fitted, innovation)) is None:
             break
-        fitted = relearnt_on(fitted, _with_event(found[0], fitted.case))
+        fitted = refit_edited_case(fitted, _with_event(found[0], fitted.case))
     assert innovation and fitted.case.previous
     case, previous, dispersion = fitted.case, fitted.case.previous, innovation.dispersion
-    if (dispersion - 1) * len(innovation.residual) / 2 / CAUTION < CLEAR or dispersion < CAUTION:
+    if (dispersion - 1) * len(
+        innovation.residual
+    ) / 2 / OVERDISPERSION < LOG_ODDS_TO_ACCEPT or dispersion < OVERDISPERSION:
         previous = replace(previous, share=previous.share / max(dispersion, 1))
         return replace(fitted, case=replace(case, previous=previous))
     remark = (
         "The previous result disagrees with these readings: no joint explains that, so it was not "
         "used. Look for a new cable, a switching or an exchanged meter since."
     )
-    return replace(fitted, case=replace(case.with_data(case.data.remarked(remark)), previous=None))
+    return replace(
+        fitted, case=replace(case.with_data(case.data.with_remark(remark)), previous=None)
+    )
 
 
 def _innovation(fitted: Fitted) -> _Innovation | None:
@@ -114,8 +122,8 @@ def _innovation(fitted: Fitted) -> _Innovation | None:
     if case.previous is None or not len(parameters):
         return None
     names = [(load.key, terminal_label(load.port[1])) for load in case.data.loads]
-    known = on_segments(case.previous, case.layout.grid, parameters, fit.z_ohm)
-    known = known or from_paths(case.previous, case.layout, names, fit.z_ohm)
+    known = previous_measurements(case.previous, case.layout.grid, parameters, fit.z_ohm)
+    known = known or previous_path_measurements(case.previous, case.layout, names, fit.z_ohm)
     if known is None or not len(known.values):
         return None
     rows = known.jacobian(parameters.basis_ohm, parameters.segment)
@@ -140,14 +148,14 @@ def _likeliest_joint(fitted: Fitted, innovation: _Innovation) -> tuple[Event, fl
     effects = innovation.known.jacobian(patterns, segment)
     # A rough score saves the regressions where nothing has changed.
     rough_gains = (innovation.residual @ effects) ** 2 / ((effects**2).sum(axis=0) + 1e-30) / 2
-    if rough_gains.max() < CAUTION * CLEAR and not phases_may_differ(fitted):
+    if rough_gains.max() < OVERDISPERSION * LOG_ODDS_TO_ACCEPT and not phases_may_differ(fitted):
         return None
     regressions = list(_joint_regressions(fitted, innovation, places, effects))
     same, *changed = (
         np.array([_fit_joint_sizes(one, way) for one in regressions]) for way in _WAYS
     )
     # A change of size has a second unknown, so it must win clearly over the simpler ways.
-    gains_by_way = np.array(changed)[:, :, 0] - np.array([0, 0, CLEAR])[:, None]
+    gains_by_way = np.array(changed)[:, :, 0] - np.array([0, 0, LOG_ODDS_TO_ACCEPT])[:, None]
     way, gains = gains_by_way.max(axis=1).argmax(), gains_by_way.max(axis=0)
     order = np.argsort(-gains)
     _, now_ohm, then_ohm, variance = changed[way][order[0]]
@@ -158,14 +166,14 @@ def _likeliest_joint(fitted: Fitted, innovation: _Innovation) -> tuple[Event, fl
     # A joint on one phase would have made the earlier fit's phases unequal, so it was not there.
     if case.previous and case.previous.measurements and not _had_unequal_phases(case):
         same[[c != NEUTRAL and len(segments[k].phases) > 1 for k, c in places]] = 0
-    log_odds = (gains.max() - same[:, 0].max()) / dispersion / CAUTION
+    log_odds = (gains.max() - same[:, 0].max()) / dispersion / OVERDISPERSION
     log_odds -= np.log(ODDS_OF_NO_CHANGE * len(places) / np.exp(gains - gains.max()).sum())
     stretch = [
         places[k] for k in order if gains[k] > gains.max() - STRETCH_LOG_LIKELIHOOD * dispersion
     ]
     on_path = case.layout.grid.on_path[1:, segments[stretch[0][0]].to_bus]
     path_ohm = fit.z_ohm.real.max(axis=(1, 2))[1:] @ on_path
-    if log_odds < CLEAR or abs(size_ohm) < MIN_SHARE_OF_PATH * path_ohm:
+    if log_odds < LOG_ODDS_TO_ACCEPT or abs(size_ohm) < MIN_SHARE_OF_PATH * path_ohm:
         return None
     std_ohm = np.sqrt(dispersion * variance)
     if size_ohm < 0:  # repaired, so this period's voltages have no effect of it
@@ -182,7 +190,9 @@ def _fit_joint_sizes(regression: Regression, way: np.ndarray) -> tuple[float, fl
     ohms now, the ohms then, and the variance of their difference. A change with no positive size
     gains nothing, since a joint has no negative resistance.
     """
-    within = Regression(regression.pull @ way, way.T @ regression.information @ way, np.zeros(0))
+    within = Regression(
+        regression.gradient @ way, way.T @ regression.information @ way, np.zeros(0)
+    )
     (now_ohm, then_ohm), change = way @ within.sizes, way[0] - way[1]
     gain = within.gain(within.sizes) * (max(now_ohm, then_ohm) > 0 or not change.any())
     return gain, now_ohm, then_ohm, change @ within.covariance @ change
@@ -199,10 +209,10 @@ def _joint_regressions(
     parameters = fit.problem.parameters
     by_theta = innovation.known.jacobian(parameters.basis_ohm, parameters.segment)
     for place, effect in zip(places, effects.T, strict=True):
-        now = regress(fit, [fit.jacobian.rows_moved(unit_joint_ohm(fitted.case, place))])
+        now = regress(fit, [fit.jacobian.reading_changes(unit_joint_ohm(fitted.case, place))])
         design = np.c_[by_theta @ now.theta_shift, -effect]
         yield Regression(
-            innovation.residual @ design + [now.pull[0] / widening, 0],
+            innovation.residual @ design + [now.gradient[0] / widening, 0],
             design.T @ design + np.diag([now.information[0, 0] / widening, 0]),
             np.c_[now.theta_shift, 0 * now.theta_shift],
         )

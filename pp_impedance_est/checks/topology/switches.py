@@ -14,19 +14,19 @@ from ...errors import ConvergenceError
 from ...fitting.fitted import Fitted, first_fit, state_on
 from ...fitting.residuals.comparison import log_likelihood
 from ...fitting.residuals.misfit import misfit_during
-from ...network.areas import Area, corrected
+from ...network.areas import Area, apply_corrections
 from ...network.tables import Corrections, Line
 from ...network.topology import spanning_tree
 from ...problem.case import Case, Certainty, Suspicion
 from ...problem.events import Event
-from ..hypothesis import CAUTION, CLEAR, Diagnostics, Hypothesis, Proof
+from ..hypothesis import LOG_ODDS_TO_ACCEPT, OVERDISPERSION, Diagnostics, Hypothesis, Proof
 
 ODDS_OF_RECORDED_STATE = 100.0  # against each other state; most switches are as recorded
 # At either end of the period. Two days of quarter-hours keep the many fits short.
 TRIAL_STEPS = 192
 MAX_STATES = 24  # each state costs two fits
 # Log odds within which another open point is named too, since odds of 7 to 1 do not rule it out.
-AS_GOOD = 2.0
+ALTERNATIVE_LOG_ODDS = 2.0
 
 Toggles = dict[str, bool]  # by key: whether the switch is closed
 
@@ -58,7 +58,7 @@ def wrong_switches(diagnostics: Diagnostics) -> Iterator[Hypothesis]:
     apart = min(late_gain[last] - late_gain[first], early_gain[first] - early_gain[last])
     before, after = early[first], late[last]
     # A switching claims two states, so it pays the prior odds twice.
-    if apart / CAUTION > 2 * against + CLEAR and before and after:
+    if apart / OVERDISPERSION > 2 * against + LOG_ODDS_TO_ACCEPT and before and after:
         certainty = _certainty(late_gain, last, states)
         edit = partial(
             _with_switching_event, _switching_event(fitted, before, after), states[last], certainty
@@ -137,11 +137,11 @@ def _certainty(gains: np.ndarray, best: int, states: list[Toggles]) -> Certainty
 
     `gains` is the log likelihood of each state, the present one first.
     """
-    odds = gains / CAUTION - np.log(ODDS_OF_RECORDED_STATE) * (np.arange(len(gains)) > 0)
+    odds = gains / OVERDISPERSION - np.log(ODDS_OF_RECORDED_STATE) * (np.arange(len(gains)) > 0)
     near = [
         state
         for state, state_odds in zip(states, odds, strict=True)
-        if state_odds > odds[best] - AS_GOOD
+        if state_odds > odds[best] - ALTERNATIVE_LOG_ODDS
     ]
     others = (key for state in near for key in state if key not in states[best])
     return Certainty(float(softmax(odds)[best]), tuple(dict.fromkeys(others)))
@@ -149,7 +149,7 @@ def _certainty(gains: np.ndarray, best: int, states: list[Toggles]) -> Certainty
 
 def _switching_event(fitted: Fitted, before: Fitted, after: Fitted) -> Event:
     """Return the switching event, at the step from which `after` fits better than `before`."""
-    steps = fitted.case.data.seen_steps
+    steps = fitted.case.data.voltage_steps
 
     def log_mean_square(side: Fitted) -> np.ndarray:
         """Return, by step, the log of the mean squared voltage residual under this fit's network.
@@ -178,7 +178,7 @@ def _with_switches_set(toggles: Toggles, certainty: Certainty, case: Case) -> Ca
     """Return the case with these switches closed (True) or opened, and their certainty stored."""
     if not toggles:
         return case
-    area = corrected(case.data.area, Corrections(switches=toggles))
+    area = apply_corrections(case.data.area, Corrections(switches=toggles))
     case = case.with_data(replace(case.data, area=area))
     return replace(case, certainty={**case.certainty, **dict.fromkeys(toggles, certainty)})
 

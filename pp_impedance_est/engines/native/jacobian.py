@@ -77,14 +77,14 @@ class Jacobian:
         """Return [segment, conductor, drive]: the current per unit load current or source."""
         return np.asarray(self._sensitivity.currents, complex)
 
-    def rows_moved(self, change_ohm: np.ndarray) -> np.ndarray:
+    def reading_changes(self, change_ohm: np.ndarray) -> np.ndarray:
         """Return how a change of the impedances moves the modelled readings, to first order.
 
         `change_ohm` is [..., segment, 3, 3], and the result is [..., Haar coefficient, row].
         """
         return self._moved(change_ohm, self._drive)
 
-    def steps_moved(self, change_ohm: np.ndarray) -> np.ndarray:
+    def reading_changes_by_step(self, change_ohm: np.ndarray) -> np.ndarray:
         """Return how a change of the impedances moves the readings at each time step, to first
         order.
 
@@ -248,7 +248,7 @@ def alike_bands(problem: Problem) -> list[tuple[int, np.ndarray]]:
     For each group, return its first band and a weight for every Haar coefficient: its precision
     relative to that band's, or 0 outside the group. A group is then worked out as one band.
     """
-    precision = problem.mean_sharpness
+    precision = problem.mean_cause_precision
     if _is_small(problem):  # each band by itself, as in its information
         band_of = np.arange(len(precision)).repeat(problem.scales.counts)
         bands = [band for band, _ in problem.scales.bands() if precision[band].any()]

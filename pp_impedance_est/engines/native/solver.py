@@ -59,7 +59,7 @@ class Fit(Solution):
         return _jacobian(self.problem, self.state)
 
     @cached_property
-    def pull(self) -> np.ndarray:
+    def weighted_residual(self) -> np.ndarray:
         """Return the weighted residuals W r, [Haar coefficient, row], with outliers clipped by the
         loss.
 
@@ -102,7 +102,7 @@ def solve(
     jacobian = _jacobian(problem, state) if len(theta) else None
     if curvature is None:
         information = jacobian.information(problem.mean_whitening) if jacobian else np.zeros((0, 0))
-        curvature = Curvature(state.curvature * information, problem.errors.sharpness)
+        curvature = Curvature(state.curvature * information, problem.errors.cause_precision)
     posterior, score = Quadratic(curvature.information + prior.precision), np.zeros(0)
     stretch = 1.0
     for _ in range(MAX_ITERATIONS):
@@ -166,7 +166,7 @@ def settled_state(problem: Problem, z_ohm: np.ndarray, near: State | Flow | None
     The power flow of `near` is reused if it is still valid, and is otherwise the start.
     """
     flow, gaps = (near.flow, near.gaps) if isinstance(near, State) else (near, None)
-    if flow is None or not flow.serves(problem, z_ohm):
+    if flow is None or not flow.is_valid_for(problem, z_ohm):
         source_pu = np.ones((problem.steps, 3)) if near is None else near.source_pu
         flow = flow_at(problem, problem.circuit.response(z_ohm), source_pu, flow)
     return _settle_source(problem, state_of(problem, flow, gaps))

@@ -11,9 +11,9 @@ from ...network.circuit import Response, voltage_rises
 from ...problem.errors.loss import mean_curvature, total_cost, whitened_cost, whitened_slope
 from ...problem.problem import Problem
 
-MOST_GAP_STEPS = 25  # each solve of the gaps starts from the last, so it need not finish
+MAX_GAP_ITERATIONS = 25  # each solve of the gaps starts from the last, so it need not finish
 # Per reading. Noise gives each about 0.5, so conjugate gradients stop when a step gains less.
-GAP_GAIN = 1e-5
+MIN_GAP_GAIN = 1e-5
 # Of the most precise meter's noise, so that the power flow's error is lost in the residuals.
 FLOW_ERROR_STD = 3e-3
 # A flow that was made under other weights is reused with up to this times that error, which is
@@ -44,7 +44,7 @@ class Flow:
             self.response, s_va, source_pu, rise_volt, volts, drive, modelled, self.tolerance_volt
         )
 
-    def serves(self, problem: Problem, z_ohm: np.ndarray) -> bool:
+    def is_valid_for(self, problem: Problem, z_ohm: np.ndarray) -> bool:
         """Return whether this power flow is that of `problem` at these impedances, and exact
         enough.
         """
@@ -107,7 +107,7 @@ class State:
 
 def _tolerance_volt(problem: Problem) -> float:
     """Return the power flow's tolerance in volts: a small share of the best meter's noise."""
-    return FLOW_ERROR_STD / problem.errors.sharpest
+    return FLOW_ERROR_STD / problem.errors.max_weight_per_volt
 
 
 def flow_at(
@@ -225,8 +225,8 @@ def _fit_gaps(problem: Problem, residual: np.ndarray, gaps: np.ndarray) -> tuple
     )
     descent = -gradient_by_gap(weight * start) - prior * values
     direction, size = descent / diagonal, descent @ (descent / diagonal)
-    for _ in range(MOST_GAP_STEPS):
-        if size < GAP_GAIN * start.size:
+    for _ in range(MAX_GAP_ITERATIONS):
+        if size < MIN_GAP_GAIN * start.size:
             break
         curved = gradient_by_gap(weight * whiten(as_table(direction) @ gain.T)) + prior * direction
         length = size / (direction @ curved)

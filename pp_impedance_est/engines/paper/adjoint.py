@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ...network.circuit import MAX_SWEEPS, Response, largest
+from ...network.circuit import MAX_SWEEPS, Response, max_abs_part
 from ...problem.paper import Problem
 
 
@@ -42,11 +42,11 @@ def adjoint(
     feedback = (-drive[:, :loads] / volts[:, :loads].conj()).astype(np.complex64)
     quick_gain = gain[:, :loads].astype(np.complex64)
     first = by_drive[:, :loads] + by_volt.astype(np.complex64) @ quick_gain
-    tolerance, answer = precision * largest(by_volt), first.conj() * feedback
+    tolerance, answer = precision * max_abs_part(by_volt), first.conj() * feedback
     for _ in range(MAX_SWEEPS):
         by_load = first + answer @ quick_gain[:loads]
         answer, before = by_load.conj() * feedback, answer
-        if largest(answer - before) <= tolerance:
+        if max_abs_part(answer - before) <= tolerance:
             break
     by_volt[:, :loads] += answer
     return by_volt, np.hstack([by_load, by_drive[:, loads:] + by_volt @ gain[:, loads:]])

@@ -82,7 +82,7 @@ class Objective:
         s_va, source_volt = self._inputs(point.deviations, steps)
         return np.hstack([(s_va / point.volts[steps, : s_va.shape[1]]).conj(), source_volt])
 
-    def rows_moved(self, change: np.ndarray, steps: slice) -> np.ndarray:
+    def reading_changes(self, change: np.ndarray, steps: slice) -> np.ndarray:
         """Return how a change of the source and the pseudo-measured powers moves the readings.
 
         The result is [step, row], linearised near no load.

@@ -60,7 +60,7 @@ class System:
                 kept += systems.coupling.size
                 deviations_step = systems.step(np.zeros_like(weight))
                 self.deviations_slope += np.vdot(gradient, deviations_step)
-                by_volt += backwards(weight * objective.rows_moved(deviations_step, steps))[0]
+                by_volt += backwards(weight * objective.reading_changes(deviations_step, steps))[0]
             moments += by_volt.conj().T @ drive
         return theta_gradient(problem, point.response, moments)
 

@@ -13,7 +13,7 @@ from .algebra import Model
 
 # Pyomo keeps a Python object for each variable and term, so a larger model would take many
 # gigabytes.
-MOST_VARIABLES = 3_000_000
+MAX_VARIABLES = 3_000_000
 TERMS_PER_VARIABLE = 10  # about as many as a variable of the circuit brings along
 
 
@@ -71,8 +71,8 @@ def _check_size(problem: Problem | PapersProblem) -> None:
     size = problem.steps * 4 * circuit.conductors * len(circuit.grid.segments)
     if isinstance(problem, Problem):
         size += learnt.dense_terms(problem) // TERMS_PER_VARIABLE
-    if size > MOST_VARIABLES:
+    if size > MAX_VARIABLES:
         raise InputError(
             f"The Pyomo model would be as large as one of {size:,} variables, and the limit is "
-            f"{MOST_VARIABLES:,}. Give --steps, or use the native engine."
+            f"{MAX_VARIABLES:,}. Give --steps, or use the native engine."
         )

@@ -17,7 +17,7 @@ def log_likelihood(fit: Fit) -> float:
 
     It is -objective - log det(C) / 2, so an error model C that allows for everything gains nothing.
     """
-    return -fit.objective - float(fit.problem.scales.counts @ fit.problem.errors.log_std)
+    return -fit.objective - float(fit.problem.scales.counts @ fit.problem.errors.half_log_det)
 
 
 def log_ratio(new: Fit, old: Fit) -> float:
@@ -43,7 +43,7 @@ def _free_source_correction(new: Fit, old: Fit) -> np.ndarray:
         """
         price = np.zeros(len(fit.state.coefficients))
         for band, in_band in fit.problem.scales.bands():
-            price[in_band] = fit.problem.errors.free_source_price(
+            price[in_band] = fit.problem.errors.free_source_penalty(
                 band, fit.state.coefficients[in_band]
             )
         return price
@@ -78,7 +78,7 @@ def gains_by_span(new: Fit, old: Fit) -> np.ndarray:
 
     def costs(fit: Fit) -> np.ndarray:
         """Return the negative log likelihood of a fit's residuals in each span of time."""
-        price = fit.problem.errors.log_std.repeat(fit.problem.scales.counts)
+        price = fit.problem.errors.half_log_det.repeat(fit.problem.scales.counts)
         return np.bincount(span_of(fit), fit.state.cost + price)
 
     return costs(old) - costs(new) + np.bincount(span_of(new), _free_source_correction(new, old))

@@ -17,11 +17,11 @@ from ...engines.qp import Quadratic
 from ...problem.case import Case
 from ...problem.errors.causes import guess_gain
 from ..fitted import Fitted
-from ..memory import remembered
+from ..memory import cached_per_object
 from .regressors import Regression
 
 # What one power factor for all homes leaves of a home's tan phi, since appliances differ.
-OWN_TAN_PHI_STD = 0.08
+HOME_TAN_PHI_STD = 0.08
 # Of a phase's even share of the total. It is wide, since a large appliance sits on one phase.
 SPLIT_STD = 0.4
 
@@ -57,7 +57,7 @@ class Habits:
         return Regression(gradient, directions * eigenvalues.clip(0) @ directions.T, shift)
 
 
-@remembered
+@cached_per_object
 def habits_of(fitted: Fitted) -> Habits | None:
     """Return the normal equations of the systematic errors that follow one customer's power.
 
@@ -74,7 +74,7 @@ def habits_of(fitted: Fitted) -> Habits | None:
         return None
     gains = [
         SPLIT_STD * guess_gain(fitted.case, power_gain)[:, 2 * totals],
-        OWN_TAN_PHI_STD * power_gain[:, 2 * guessed + 1],
+        HOME_TAN_PHI_STD * power_gain[:, 2 * guessed + 1],
         boundary_gain,
     ]
     return normal_equations(fitted, np.hstack(gains), columns)
@@ -113,7 +113,7 @@ def normal_equations(fitted: Fitted, gain: np.ndarray, columns: np.ndarray) -> H
     weighted = fit.state.curvature * whitening.transpose(0, 2, 1) @ (whitening @ gain)
     series = weights[:, :, None] * power
     return Habits(
-        (fit.pull @ gain * power).sum(axis=0),
+        (fit.weighted_residual @ gain * power).sum(axis=0),
         (power.T @ series * (gain.T @ weighted)).sum(axis=0),
         fit.jacobian.gradients_of_products(series, weighted),
     )

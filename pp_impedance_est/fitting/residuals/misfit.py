@@ -12,12 +12,12 @@ import numpy as np
 
 from ...problem.errors.causes import guess_gain, unseen_gain
 from ..fitted import Fitted
-from ..memory import remembered
+from ..memory import cached_per_object
 
 # A wrong connection mixes the strongest patterns of voltage drop anew. Weaker ones would only
 # dilute the F test.
 MAX_PATTERNS = 12
-LAST_BAND = 2  # slower than this, unseen demand shares the day's rhythm with the metered
+LAST_FAST_BAND = 2  # slower than this, unseen demand shares the day's rhythm with the metered
 # Of Fisher's F. Chance stays under 3 with even errors, but errors grow with the demand.
 SIGNIFICANT_F = 8.0
 # The share of a misfit that must show in the slow bands, where the fit and the free source take up
@@ -42,7 +42,7 @@ class Misfit:
         return float(self.share.max(initial=0))
 
 
-@remembered
+@cached_per_object
 def misfit_of(fitted: Fitted) -> Misfit:
     """Return how much of each voltage's residual follows the metered demand, over the whole fit."""
     return misfit_during(fitted, 0, len(fitted.steps))
@@ -59,7 +59,7 @@ def misfit_during(fitted: Fitted, start: int, stop: int) -> Misfit:
     causes, scales = problem.errors.causes, problem.scales
     rows = np.arange(scales.bounds[causes.first_band], len(scales.step))
     rows = rows[(start <= scales.step[rows]) & (scales.step[rows] < stop)]
-    is_fast = rows < scales.bounds[LAST_BAND + 1]
+    is_fast = rows < scales.bounds[LAST_FAST_BAND + 1]
     power = (scales.matrix @ problem.s_va.view(float))[rows]
     drops = power[is_fast] @ causes.power_gain[:count].T
     if len(drops) < 4 * MAX_PATTERNS or not drops.any():  # too few to test so many slopes

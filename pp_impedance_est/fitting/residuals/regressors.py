@@ -22,7 +22,7 @@ class Regression:
     gradient and H the information. Theta is refitted along with x, and moves by -theta_shift @ x.
     """
 
-    pull: np.ndarray
+    gradient: np.ndarray
     information: np.ndarray
     theta_shift: np.ndarray  # [parameter, regressor]
 
@@ -36,13 +36,13 @@ class Regression:
     @property
     def sizes(self) -> np.ndarray:
         """Return the least-squares coefficient of each regressor."""
-        return self.covariance @ self.pull
+        return self.covariance @ self.gradient
 
     def gain(self, sizes: np.ndarray) -> float:
         """Return the log likelihood that is gained by giving the regressors the coefficients
         `sizes`.
         """
-        return float(self.pull @ sizes - sizes @ self.information @ sizes / 2)
+        return float(self.gradient @ sizes - sizes @ self.information @ sizes / 2)
 
     def modes(self, overdispersion: float) -> tuple[float, np.ndarray]:
         """Return the regressors' log evidence and posterior, under a standard normal prior on each.
@@ -50,8 +50,8 @@ class Regression:
         `overdispersion` readings count as one. The posterior is [mode, regressor]: the first mode
         is the mean, and the outer products of the others add up to the covariance.
         """
-        precision = self.information / overdispersion + np.eye(len(self.pull))
-        gradient = self.pull / overdispersion
+        precision = self.information / overdispersion + np.eye(len(self.gradient))
+        gradient = self.gradient / overdispersion
         sizes = np.linalg.solve(precision, gradient)
         log_evidence = float(gradient @ sizes - np.linalg.slogdet(precision)[1]) / 2
         return log_evidence, np.vstack([sizes, np.linalg.cholesky(np.linalg.inv(precision)).T])
@@ -61,10 +61,10 @@ class Regression:
 
         The coefficients of the others have a standard normal prior.
         """
-        rest = self.information[count:, count:] + np.eye(len(self.pull) - count)
+        rest = self.information[count:, count:] + np.eye(len(self.gradient) - count)
         taken = np.linalg.solve(rest, self.information[count:, :count])
         return Regression(
-            self.pull[:count] - self.pull[count:] @ taken,
+            self.gradient[:count] - self.gradient[count:] @ taken,
             self.information[:count, :count] - self.information[:count, count:] @ taken,
             self.theta_shift[:, :count] - self.theta_shift[:, count:] @ taken,
         )
@@ -75,7 +75,7 @@ class Regression:
         """
         indices = list(chosen)
         return Regression(
-            self.pull[indices],
+            self.gradient[indices],
             self.information[np.ix_(indices, indices)],
             self.theta_shift[:, indices],
         )
@@ -88,18 +88,20 @@ def regress(fit: Fit, regressors: Sequence[np.ndarray]) -> Regression:
     """
     problem, count = fit.problem, len(regressors)
     scales, whitening, curvature = problem.scales, problem.mean_whitening, fit.state.curvature
-    whitened, gradient = np.empty((count, *fit.pull.shape)), np.empty(count)
+    whitened, gradient = np.empty((count, *fit.weighted_residual.shape)), np.empty(count)
     shift = np.zeros((len(fit.theta), count))
-    batch = max(BATCH_VALUES // max(fit.pull.size, 1), 1)
+    batch = max(BATCH_VALUES // max(fit.weighted_residual.size, 1), 1)
     for first in range(0, count, batch):
         in_batch = slice(first, first + batch)
         left = np.array(regressors[in_batch], np.float32)
-        gradient[in_batch] = [np.vdot(regressor, fit.pull) for regressor in regressors[in_batch]]
+        gradient[in_batch] = [
+            np.vdot(regressor, fit.weighted_residual) for regressor in regressors[in_batch]
+        ]
         if len(fit.theta):
             across = fit.jacobian.gradient(scales.times(problem.mean_precision, left))
             shift[:, in_batch] = fit.posterior.solve(curvature * across.T)
             # What theta leaves of a regressor is worked out whole, as the Hessian is approximate.
-            left -= fit.jacobian.rows_moved(problem.parameters.free_ohm(shift[:, in_batch].T))
+            left -= fit.jacobian.reading_changes(problem.parameters.free_ohm(shift[:, in_batch].T))
         whitened[in_batch] = scales.times(whitening, left)
     flat, prior = whitened.reshape(count, -1), problem.prior.precision
     if len(fit.theta):

@@ -8,7 +8,7 @@ import numpy as np
 
 from ...engines.native.solver import Fit
 from ...network.circuit import Circuit
-from ..memory import remembered
+from ..memory import cached_per_object
 from .comparison import span_of
 
 
@@ -20,7 +20,7 @@ class Widening:
     by_load: np.ndarray  # for each path's resistance
 
 
-def paths_moved(
+def path_impedance_changes(
     circuit: Circuit, z_ohm: np.ndarray, changes_ohm: np.ndarray, segment: np.ndarray
 ) -> np.ndarray:
     """Return [change, load]: the ohms that each change adds to each load's impedance to the busbar.
@@ -31,7 +31,7 @@ def paths_moved(
     return (share * (circuit.expanded(changes_ohm, segment) @ share)).sum(axis=1)
 
 
-@remembered
+@cached_per_object
 def widening_of(fit: Fit) -> Widening:
     """Return the factors by which a fit understates the variances of the loads' path resistances.
 
@@ -43,10 +43,14 @@ def widening_of(fit: Fit) -> Widening:
     spans = np.unique(span)
     if len(spans) < 4 or not len(parameters):
         return Widening(1.0, np.ones(problem.circuit.loads))
-    paths = paths_moved(problem.circuit, fit.z_ohm, parameters.basis_ohm, parameters.segment)
+    paths = path_impedance_changes(
+        problem.circuit, fit.z_ohm, parameters.basis_ohm, parameters.segment
+    )
     influence = fit.posterior.solve(paths.real)
     expected = (influence * (fit.information @ influence)).sum(axis=0)
-    scores = fit.jacobian.gradients_by_group(fit.pull, [np.flatnonzero(span == k) for k in spans])
+    scores = fit.jacobian.gradients_by_group(
+        fit.weighted_residual, [np.flatnonzero(span == k) for k in spans]
+    )
     observed = len(spans) * (scores @ influence).var(axis=0, ddof=1)
     ratio = np.divide(observed, expected, out=np.ones_like(observed), where=expected > 0)
     overall = max(float(np.median(ratio)), 1.0)

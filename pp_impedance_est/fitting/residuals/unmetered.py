@@ -11,7 +11,7 @@ from ...problem.errors.causes import FREE_CURRENT, Kind
 from ...problem.errors.covariance import ErrorModel
 from ...problem.errors.scales import Scales
 from ..fitted import Fitted
-from ..memory import remembered
+from ..memory import cached_per_object
 
 MIN_SWING_WATT = 500.0  # a street light is no finding
 # Times the variance of unseen current at the median customer. Every street has some, so a finding
@@ -19,8 +19,10 @@ MIN_SWING_WATT = 500.0  # a street light is no finding
 FINDING_VARIANCE_RATIO = 25.0
 # A ratio of variances beyond the scatter of learnt ones. Such demand counts in the intervals, but
 # is too weak for a finding.
-SOMEWHAT_MORE = 2.0
-ECHO = 0.3**2  # of a load's variance: its changing power factor shows this much on other phases
+EXCESS_VARIANCE_RATIO = 2.0
+CROSS_PHASE_VARIANCE_SHARE = (
+    0.3**2
+)  # of a load's variance: its changing power factor shows this much on other phases
 # Changes over 16 to 32 steps: demand lingers this long, and sampling errors and spikes do not.
 SLOW_BAND = 3
 # Correlations of the traces that two customers' currents leave in the voltages. Above the first,
@@ -49,7 +51,7 @@ def unseen_variance(fitted: Fitted) -> np.ndarray:
         filters = errors.whitened_gain[:, :, free].transpose(0, 2, 1)
         sizes = scales.times(filters, fitted.fit.state.whitened)
         found = scales.band_sums(sizes**2) / scales.counts.clip(1)[:, None]
-        by_noise = 1 / errors.sharpness[:, free].clip(1e-9) - 1
+        by_noise = 1 / errors.cause_precision[:, free].clip(1e-9) - 1
         variance[:, free] = (found - by_noise).clip(0)
     return (variance * errors.causes.usual_std**2)[:, errors.causes.of(Kind.UNSEEN_CURRENT)]
 
@@ -63,10 +65,10 @@ def lingering_variance(fitted: Fitted) -> np.ndarray:
     variance, first_band = unseen_variance(fitted), fitted.errors.causes.first_band
     lingering = variance[SLOW_BAND:].mean(axis=0)
     usual = np.maximum(np.median(lingering), variance[first_band])
-    return (lingering - SOMEWHAT_MORE * usual).clip(0) * ~fitted.case.data.is_hidden
+    return (lingering - EXCESS_VARIANCE_RATIO * usual).clip(0) * ~fitted.case.data.is_hidden
 
 
-def at_busbars(data: Measurements) -> np.ndarray:
+def is_between_supplies(data: Measurements) -> np.ndarray:
     """Return, by load, whether it is a hidden load that stands for the current between two
     supplies.
 
@@ -89,7 +91,7 @@ def unmetered_demand(fitted: Fitted) -> list[UnmeteredDemand]:
     by_band = unseen_variance(fitted)
     variance = counts @ by_band / counts.sum()
     # Demand lingers. Spikes do not, and nor do the swings between two meters' samples.
-    lingers = by_band[SLOW_BAND] > SOMEWHAT_MORE * by_band[max(errors.causes.first_band, 1)]
+    lingers = by_band[SLOW_BAND] > EXCESS_VARIANCE_RATIO * by_band[max(errors.causes.first_band, 1)]
     traces = _levelled_errors(errors).whitening[-2] @ errors.causes.gain[:, is_unseen_current]
     traces /= np.linalg.norm(traces, axis=0) + 1e-300
     excess, places = (
@@ -99,8 +101,8 @@ def unmetered_demand(fitted: Fitted) -> list[UnmeteredDemand]:
     # Unmetered customers that the model has are no finding, nor are their close neighbours.
     unread = np.isnan(fitted.case.data.power[:, ::2]).all(axis=0)
     excess[(traces[:, unread].T @ traces > NEIGHBOUR_CORRELATION).any(axis=0)] = 0
-    excess[at_busbars(fitted.case.data)] = 0
-    min_variance_w2 = max(MIN_SWING_WATT**2, ECHO * excess.max())
+    excess[is_between_supplies(fitted.case.data)] = 0
+    min_variance_w2 = max(MIN_SWING_WATT**2, CROSS_PHASE_VARIANCE_SHARE * excess.max())
     while excess.any():
         correlation = traces[:, excess.argmax()] @ traces
         near = np.flatnonzero((correlation > SAME_PLACE_CORRELATION) & (excess > 0))
@@ -119,12 +121,12 @@ def _levelled_errors(errors: ErrorModel) -> ErrorModel:
 
     Hidden loads, whose power is otherwise free, are brought down to that size too.
     """
-    variance = errors.levelled().variance
+    variance = errors.with_median_variances().variance
     variance[:, errors.causes.is_free] /= FREE_CURRENT**2
     return ErrorModel(errors.causes, variance)
 
 
-def hidden_effects(fitted: Fitted) -> list[np.ndarray]:
+def unmetered_home_regressors(fitted: Fitted) -> list[np.ndarray]:
     """Return how unmetered homes that follow the metered demand would move the readings.
 
     There is one regressor, [Haar coefficient, row], for each phase that has any. The error model
@@ -173,7 +175,7 @@ def other_feeders_effects(fitted: Fitted) -> list[np.ndarray]:
     return [np.outer(expected_w, size * together) for size in pu_per_watt]
 
 
-@remembered
+@cached_per_object
 def _metered_demand_watt(fitted: Fitted) -> np.ndarray:
     """Return each metered customer's active power over all phases, [Haar coefficient, customer]."""
     keys = [load.key if load.meter else "" for load in fitted.case.data.loads]

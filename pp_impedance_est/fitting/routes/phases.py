@@ -9,7 +9,7 @@ from itertools import permutations
 import numpy as np
 
 from ...network.tables import NEUTRAL, Supply, Terminal
-from .shared import AT_ROOT, Street, Weighted, moves_of
+from .shared import AT_ROOT, Street, WeightedStreet, prewhiten
 from .trees import JOINT_COST, Tree, likeliest_tree
 
 MIN_HOMES_TO_GROUP = 4  # homes; with fewer, three groups say nothing
@@ -30,7 +30,7 @@ def single_phase_terminals(supply: Supply) -> list[Terminal]:
     return [(phase, NEUTRAL) for phase in supply.phases]
 
 
-def groups_of(volts: np.ndarray) -> tuple[np.ndarray, bool]:
+def cluster_into_phases(volts: np.ndarray) -> tuple[np.ndarray, bool]:
     """Cluster voltage series, [step, meter], into three phases by how their changes correlate.
 
     Return each meter's group (0, 1 or 2), and whether the groups stand clearly apart. What all
@@ -66,7 +66,8 @@ def likeliest_terminals(street: Street, is_given: Mapping[int, bool]) -> dict[in
         """Return the log likelihood of these phase connections, plus a bonus per recorded one."""
         kept = sum(terminals[home] == terminal for home, terminal in given.items())
         return (
-            Weighted.of(street.with_terminals(terminals)).log_likelihood + LOG_ODDS_OF_RECORD * kept
+            WeightedStreet.of(street.with_terminals(terminals)).log_likelihood
+            + LOG_ODDS_OF_RECORD * kept
         )
 
     def refine(terminals: dict[int, Terminal]) -> dict[int, Terminal]:
@@ -77,7 +78,7 @@ def likeliest_terminals(street: Street, is_given: Mapping[int, bool]) -> dict[in
     first = refine(present) if given else present
     if len(row_of) < MIN_HOMES_TO_GROUP:
         return first
-    groups = groups_of(street.volts[:, list(row_of.values())])[0]
+    groups = cluster_into_phases(street.volts[:, list(row_of.values())])[0]
     labelled = (
         dict(zip(row_of, (o[k] for k in groups), strict=True)) for o in permutations(choices)
     )
@@ -87,7 +88,7 @@ def likeliest_terminals(street: Street, is_given: Mapping[int, bool]) -> dict[in
     # Branches of one phase also move alike, and each would gain by a separate source. So phases
     # must show in the neutral that they share, or predict better with one source for all.
     apart, as_given = (
-        Weighted.with_likeliest_cable(street.with_terminals(t)) for t in (best, first)
+        WeightedStreet.with_likeliest_cable(street.with_terminals(t)) for t in (best, first)
     )
     if _are_coupled(apart):
         return best
@@ -95,7 +96,7 @@ def likeliest_terminals(street: Street, is_given: Mapping[int, bool]) -> dict[in
     return first if lead > (0 if given else LEAD_OF_ONE_PHASE) else best
 
 
-def _are_coupled(weighted: Weighted) -> bool:
+def _are_coupled(weighted: WeightedStreet) -> bool:
     """Return whether the demand on one phase clearly moves the voltages along another."""
     free = weighted.with_free_source()
     uncoupled = replace(free, street=replace(free.street, mutual_share=0.0))
@@ -104,7 +105,7 @@ def _are_coupled(weighted: Weighted) -> bool:
     return gain / tree.overdispersion(free) > LOG_ODDS_FOR_COUPLING
 
 
-def _error_with_one_source(weighted: Weighted) -> float:
+def _error_with_one_source(weighted: WeightedStreet) -> float:
     """Return the homes' mean absolute voltage error under the likeliest tree, in volts.
 
     One source voltage, common to all phases, is fitted at each step.
@@ -121,8 +122,8 @@ def _reassign_homes(street: Street, terminals: dict[int, Terminal]) -> dict[int,
 
     Return the terminals by home, once none changes or after `MAX_ROUNDS`.
     """
-    moves = np.nan_to_num(moves_of(street.volts))
-    power_moves = moves_of(street.s_va.real) @ (
+    moves = np.nan_to_num(prewhiten(street.volts))
+    power_moves = prewhiten(street.s_va.real) @ (
         street.load_home[:, None] == np.arange(street.homes)
     )
     terminals = dict(terminals)

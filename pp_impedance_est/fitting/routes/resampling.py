@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .shared import SPANS, Street, Weighted
+from .shared import SPANS, Street, WeightedStreet
 from .trees import Tree, likeliest_tree
 
 RESAMPLES = 20  # they give a share to within about 0.1
@@ -24,7 +24,7 @@ class Doubt:
     error_volt: float  # how far the other trees' voltages are from this one's
 
 
-def doubt_about(tree: Tree, weighted: Weighted, overdispersion: float) -> Doubt:
+def bootstrap_tree(tree: Tree, weighted: WeightedStreet, overdispersion: float) -> Doubt:
     """Return the bootstrap's support for each branch of a tree, and the voltage error of other
     routes.
 
@@ -39,11 +39,11 @@ def doubt_about(tree: Tree, weighted: Weighted, overdispersion: float) -> Doubt:
         either = behind.sum(axis=1)[:, None] + other.behind.sum(axis=1) - both
         returns += (both >= MIN_OVERLAP * either).any(axis=1)
         apart_ohm = other.shared_ohm - Tree(tree.behind, other.moments).shared_ohm
-        errors_volt.append(high_drop_volt(weighted.street, apart_ohm))
+        errors_volt.append(p99_drop_volt(weighted.street, apart_ohm))
     return Doubt(returns / RESAMPLES, float(np.sqrt(np.mean(np.square(errors_volt)))))
 
 
-def high_drop_volt(street: Street, shared_ohm: np.ndarray) -> float:
+def p99_drop_volt(street: Street, shared_ohm: np.ndarray) -> float:
     """Return the 99th percentile, over homes and steps, of the absolute voltage drop, in volts.
 
     The drop is that of the street's demand in `shared_ohm`, the resistances that homes share,

@@ -12,7 +12,7 @@ from ...network.tables import Supply, Terminal, terminal_vector
 from ...problem.case import Case
 
 AT_ROOT = -1  # in place of a home, for what is read or drawn at the busbar
-HIGHEST_VOLT = 1000.0  # the top of low voltage; a primary's route is on the map
+MAX_LOW_VOLTAGE_VOLT = 1000.0  # the top of low voltage; a primary's route is on the map
 MUTUAL_SHARE = 0.5  # of the self impedance, where the neutral is as thick as a phase
 X_OVER_R = (0.1, 0.4, 1.0)  # of thin cables, of thick ones, and of open wires
 ERROR_CORRELATION = 0.5  # about the correlation from step to step of real meters' errors
@@ -31,7 +31,7 @@ def unit_cable_ohm(x_over_r: float, mutual_share: float = MUTUAL_SHARE) -> np.nd
     return (1 + 1j * x_over_r) * (mutual_share + (1 - mutual_share) * np.eye(3))
 
 
-def moves_of(series: np.ndarray) -> np.ndarray:
+def prewhiten(series: np.ndarray) -> np.ndarray:
     """Return x[t] - 0.5 x[t - 1] of a series along its first axis, less its mean (prewhitening).
 
     These *moves* are one step shorter, lack most of the slow course, and keep NaN for gaps.
@@ -141,13 +141,13 @@ class Street:
     @cached_property
     def regressors(self) -> np.ndarray:
         """Return [terminal, step, home]: each home's voltage drop per ohm, prewhitened by
-        `moves_of`.
+        `prewhiten`.
         """
-        return np.array([moves_of(self.volt_per_ohm(terminal)) for terminal in self.terminals])
+        return np.array([prewhiten(self.volt_per_ohm(terminal)) for terminal in self.terminals])
 
     @cached_property
     def drop_volt(self) -> np.ndarray:
-        """Return the measured voltage drops, [step, row], prewhitened by `moves_of`.
+        """Return the measured voltage drops, [step, row], prewhitened by `prewhiten`.
 
         The drop in the supply's recorded impedance is taken out.
         """
@@ -156,7 +156,7 @@ class Street:
             drop_volt[:, rows] -= self.drop_by_load_volt(self.supply.z_ohm, terminal).sum(1)[
                 :, None
             ]
-        return moves_of(drop_volt)
+        return prewhiten(drop_volt)
 
     def modelled_volt(self, shared_ohm: np.ndarray) -> np.ndarray:
         """Return the prewhitened voltage drops, [step, row], that shared resistances predict."""
@@ -218,7 +218,7 @@ class Moments:
 
 
 @dataclass(frozen=True, eq=False)
-class Weighted:
+class WeightedStreet:
     """A street's readings with learnt variances of each meter's noise and each phase's source."""
 
     street: Street
@@ -228,7 +228,7 @@ class Weighted:
     log_likelihood: float  # of the residuals that these were learnt from, less a constant
 
     @classmethod
-    def at(cls, street: Street, shared_ohm: np.ndarray) -> Weighted:
+    def at(cls, street: Street, shared_ohm: np.ndarray) -> WeightedStreet:
         """Return the street with noise and source variances learnt from its residuals at
         `shared_ohm`.
         """
@@ -242,7 +242,7 @@ class Weighted:
         )
 
     @classmethod
-    def of(cls, street: Street) -> Weighted:
+    def of(cls, street: Street) -> WeightedStreet:
         """Return the street with noise and source variances learnt by reweighted least squares.
 
         The fit has a free shared resistance for each pair of homes.
@@ -256,12 +256,12 @@ class Weighted:
         return weighted
 
     @classmethod
-    def with_likeliest_cable(cls, street: Street) -> Weighted:
+    def with_likeliest_cable(cls, street: Street) -> WeightedStreet:
         """Return the street with learnt variances, at the cables' X/R ratio that fits it best."""
         fits = (cls.of(replace(street, x_over_r=ratio)) for ratio in X_OVER_R)
         return max(fits, key=lambda fit: fit.log_likelihood)
 
-    def with_free_source(self) -> Weighted:
+    def with_free_source(self) -> WeightedStreet:
         """Return a copy whose source voltages have a vast variance, so that they are in effect
         free.
 

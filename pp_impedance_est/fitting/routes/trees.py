@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from .shared import LONG_PATH_OHM, Moments, Weighted
+from .shared import LONG_PATH_OHM, Moments, WeightedStreet
 
 JOINT_COST = 5.0  # the log likelihood that a joint must gain: it was picked from about a hundred
 # A new joint is tried at about the thirds of a branch. The refit then finds its exact place.
@@ -71,7 +71,7 @@ class Tree:
         """Return [branch, other]: whether the other branch is this one or downstream of it."""
         return 1.0 * ~self.behind @ self.behind.T == 0
 
-    def overdispersion(self, weighted: Weighted) -> float:
+    def overdispersion(self, weighted: WeightedStreet) -> float:
         """Return how many readings count as one independent reading, which is at least 1.
 
         It is the variance of the mains' gradients between spans of time, over the variance

@@ -55,7 +55,7 @@ class _Binder:
     volts: list[np.ndarray] = field(default_factory=list)
     flows: list[FlowChannel] = field(default_factory=list)
     flow: list[np.ndarray] = field(default_factory=list)
-    doubt_va: dict[int, np.ndarray] = field(default_factory=dict)
+    power_std_va: dict[int, np.ndarray] = field(default_factory=dict)
     switched_var: dict[str, dict[int, float]] = field(default_factory=dict)  # by key and load
     filled_q: set[int] = field(default_factory=set)
     findings: list[Finding] = field(default_factory=list)
@@ -144,7 +144,7 @@ class _Binder:
         """Add the power that a downstream area or section draws, with its uncertainty, as loads."""
         for terminal in customer.terminals:
             s_va = boundary.s_va[:, terminal[0]]
-            self.doubt_va[len(self.loads)] = boundary.std_va[:, terminal[0]]
+            self.power_std_va[len(self.loads)] = boundary.std_va[:, terminal[0]]
             for key, full_var in boundary.switched_var.items():
                 self.switched_var.setdefault(key, {})[len(self.loads)] = full_var[terminal[0]]
             self.loads.append(Channel(customer.key, "", "", (customer.bus, terminal)))
@@ -260,7 +260,7 @@ def live_phases(area: Area) -> dict[str, set[int]]:
     return live
 
 
-def bind(
+def bind_readings(
     network: Network,
     area: Area,
     readings: Readings,
@@ -305,7 +305,7 @@ def bind(
     if any(channel.meter and channel.share == 1 for channel in channels):  # some are read by phase
         for k, load in enumerate(binder.loads):
             if load.share < 1:
-                binder.doubt_va[k] = SPLIT_STD * np.abs(binder.power[2 * k])
+                binder.power_std_va[k] = SPLIT_STD * np.abs(binder.power[2 * k])
 
     def table(columns: list[np.ndarray]) -> np.ndarray:
         """Stack series as the columns of an array [step, column], which may have no columns."""
@@ -321,7 +321,7 @@ def bind(
         tuple(binder.flows),
         table(binder.flow),
         population,
-        binder.doubt_va,
+        binder.power_std_va,
         tuple(binder.findings),
         frozenset(binder.filled_q),
         switched_var={

@@ -9,7 +9,7 @@ from difflib import get_close_matches
 
 import numpy as np
 
-from ...errors import FAULTS_SHOWN, InputError, some
+from ...errors import FAULTS_SHOWN, InputError, list_names
 from ...network.tables import Network
 from ..account import IDLE_SHARE
 from ..readings import Readings
@@ -22,7 +22,9 @@ SAME_VOLTAGE = 0.005  # relative: two meters of class 0.5 on one bus differ by l
 _WHOLE_NUMBER = re.compile(r"((?:[a-z_]+\.)?\d+)\.0+")  # a column with gaps stores 123 as 123.0
 
 
-def match(network: Network, readings: Readings, skip_unknown: bool) -> tuple[Matches, list[str]]:
+def match_meters(
+    network: Network, readings: Readings, skip_unknown: bool
+) -> tuple[Matches, list[str]]:
     """Match the meters to the model's elements by name, and return the matches and notes.
 
     The matches map element key -> phase label -> channel of the readings. Raise InputError with
@@ -58,7 +60,7 @@ def match(network: Network, readings: Readings, skip_unknown: bool) -> tuple[Mat
         )
     used = [channel for labels in matches.values() for channel in labels.values()]
     if not used and not faults:
-        faults[""] = f"no meter is in the model ({some(unknown)}). Map them with --names."
+        faults[""] = f"no meter is in the model ({list_names(unknown)}). Map them with --names."
     for name, column, key, present in (
         ("voltage", "v_volt", "res_bus.vm_pu", readings.coverage.has_positive_voltage),
         ("power", "p_kw", "res_load.p_mw or load.p_mw", readings.coverage.has_power),
@@ -75,9 +77,9 @@ def match(network: Network, readings: Readings, skip_unknown: bool) -> tuple[Mat
     if faults:
         raise InputError(*(f"{readings.origin}: {fault}" for fault in faults.values()))
     if unknown:
-        notes.append(f"{len(unknown)} meters are not in the model: {some(unknown)}.")
+        notes.append(f"{len(unknown)} meters are not in the model: {list_names(unknown)}.")
     if repeats:
-        names = some(list(dict.fromkeys(repeats)))
+        names = list_names(list(dict.fromkeys(repeats)))
         notes.append(f"Meters that repeat the voltage of a joined bus were left out: {names}.")
     return dict(matches), notes
 
@@ -118,7 +120,7 @@ def with_model_scaling(network: Network, readings: Readings, matches: Matches) -
                 elif (i or z) and np.nan_to_num(power[:, channel]).any():
                     unseen[meter] = None
     doubt = (
-        f"The power of {some(list(unseen))} depends on the voltage (const_z or const_i), which "
+        f"The power of {list_names(list(unseen))} depends on the voltage (const_z or const_i), which "
         "res_bus.vm_pu does not give there, so the set points were taken as the power. Add those "
         "buses' voltages, or give res_load.p_mw and res_load.q_mvar."
     )
@@ -158,7 +160,7 @@ def _elements_by_meter(network: Network, readings: Readings) -> tuple[Keys, list
         }
         keys_of |= indexed
         if idle := [meter for meter, keys in indexed.items() if not keys]:
-            notes.append(f"Columns of elements out of service were left out: {some(idle)}.")
+            notes.append(f"Columns of elements out of service were left out: {list_names(idle)}.")
             for meter in idle:
                 del keys_of[meter]
     if all(keys_of.values()):
@@ -168,7 +170,9 @@ def _elements_by_meter(network: Network, readings: Readings) -> tuple[Keys, list
         aliases[plain_name(alias)] = list(dict.fromkeys(aliases.get(plain_name(alias), []) + keys))
     keys_of = {meter: keys or aliases.get(plain_name(meter), []) for meter, keys in keys_of.items()}
     by_bus = _match_by_bus_name(network, readings, aliases, keys_of)
-    notes += [f"Meters were placed by the name of their bus: {some(list(by_bus))}."] * bool(by_bus)
+    notes += [f"Meters were placed by the name of their bus: {list_names(list(by_bus))}."] * bool(
+        by_bus
+    )
     return keys_of | by_bus, notes
 
 

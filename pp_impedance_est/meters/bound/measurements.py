@@ -9,12 +9,14 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from ...network.areas import Area, corrected
+from ...network.areas import Area, apply_corrections
 from ...network.circuit import Port
 from ...network.tables import Corrections, Terminal, terminal_vector
 from .population import Population
 
-HIDDEN = "hidden."  # begins the key of a load that the model lacks; it comes after all others
+HIDDEN_PREFIX = (
+    "hidden."  # begins the key of a load that the model lacks; it comes after all others
+)
 LEVEL_STEPS = 200  # enough for a voltage level, which only has to be right to a tenth
 FEED = "feed"  # the key of the busbar's voltage as the meters of all other parts imply it
 
@@ -70,7 +72,7 @@ class Measurements:
     flow: np.ndarray
     population: Population
     # By load whose power is inferred: the standard deviation of P, plus j times that of Q.
-    doubt_va: Mapping[int, np.ndarray] = field(default_factory=dict)
+    power_std_va: Mapping[int, np.ndarray] = field(default_factory=dict)
     findings: tuple[Finding, ...] = ()
     filled_q: frozenset[int] = frozenset()  # loads whose Q was made from a power factor
     tan_phi_shift: float = 0.0  # added to Q over P wherever Q is guessed
@@ -93,7 +95,7 @@ class Measurements:
         return pd.Timedelta(int(np.median(gaps)), self.times.unit) if len(gaps) else pd.NaT
 
     @cached_property
-    def seen_steps(self) -> np.ndarray:
+    def voltage_steps(self) -> np.ndarray:
         """Return the indices of the steps that have any voltage; no others show impedances."""
         return np.flatnonzero(np.isfinite(self.volts).any(axis=1))
 
@@ -105,7 +107,7 @@ class Measurements:
         intervals = np.diff(self.times.asi8) / (self.interval / pd.Timedelta(1, self.times.unit))
         return np.r_[0, np.cumsum(np.maximum(intervals.round(), 1))].astype(int)
 
-    def nearest(self, shift: int) -> np.ndarray:
+    def shifted_or_same(self, shift: int) -> np.ndarray:
         """Return, for each step, the index of the step `shift` intervals later, or else itself."""
         steps = np.arange(len(self.times))
         later = self.shifted(steps, shift)
@@ -151,9 +153,9 @@ class Measurements:
     @cached_property
     def is_hidden(self) -> np.ndarray:
         """Return, by load, whether it is unmetered demand that was inferred from the voltages."""
-        return np.array([load.key.startswith(HIDDEN) for load in self.loads], bool)
+        return np.array([load.key.startswith(HIDDEN_PREFIX) for load in self.loads], bool)
 
-    def own_columns(self, rows: int) -> np.ndarray:
+    def same_meter_columns(self, rows: int) -> np.ndarray:
         """Return a mask [row, column of `power`]: whether a voltage and a power share a meter.
 
         The mask has `rows` rows, and any beyond the voltmeters are False.
@@ -173,7 +175,7 @@ class Measurements:
         )
         return any(c.meter for c in self.loads) and not any(by_phase)
 
-    def own_load(self, row: int) -> int:
+    def load_at_voltmeter(self, row: int) -> int:
         """Return the index of the load at voltmeter `row`'s terminal.
 
         Failing that, return the first load of the same customer, or -1 if there is none.
@@ -220,11 +222,11 @@ class Measurements:
             variance[: len(full_var)] += (5 * full_var) ** 2
         return np.sqrt(variance)
 
-    def found(self, *findings: Finding) -> Measurements:
+    def with_meter_findings(self, *findings: Finding) -> Measurements:
         """Return the measurements with these findings about meters appended."""
         return replace(self, findings=(*self.findings, *findings))
 
-    def remarked(self, remark: str) -> Measurements:
+    def with_remark(self, remark: str) -> Measurements:
         """Return the measurements with a remark on the readings as a whole appended."""
         return replace(self, remarks=(*self.remarks, remark))
 
@@ -250,7 +252,7 @@ class Measurements:
         if not changes:
             return self
         findings = (Finding(m, reason, int(hit.sum()), detail) for m, hit in steps.items() if m)
-        return replace(self, **changes).found(*findings)  # type: ignore[arg-type]
+        return replace(self, **changes).with_meter_findings(*findings)  # type: ignore[arg-type]
 
     def rephased(self, orders: Mapping[str, Order], line_phases: Mapping[str, int]) -> Measurements:
         """Return the measurements with customers, their meters and lines moved to other phases.
@@ -264,22 +266,22 @@ class Measurements:
             if channel.key not in orders:
                 return channel
             bus, terminal = channel.port
-            return replace(channel, port=(bus, reordered(terminal, orders[channel.key])))
+            return replace(channel, port=(bus, reordered_terminal(terminal, orders[channel.key])))
 
         terminals = {
-            c.key: tuple(reordered(terminal, orders[c.key]) for terminal in c.terminals)
+            c.key: tuple(reordered_terminal(terminal, orders[c.key]) for terminal in c.terminals)
             for c in self.area.customers
             if c.key in orders
         }
         return replace(
             self,
-            area=corrected(self.area, Corrections({}, terminals, dict(line_phases))),
+            area=apply_corrections(self.area, Corrections({}, terminals, dict(line_phases))),
             loads=tuple(map(moved, self.loads)),
             voltmeters=tuple(map(moved, self.voltmeters)),
         )
 
 
-def reordered(terminal: Terminal, order: Order) -> Terminal:
+def reordered_terminal(terminal: Terminal, order: Order) -> Terminal:
     """Return the terminal with each phase p replaced by `order[p]`; the neutral stays."""
     one, other = ((*order, 3)[conductor] for conductor in terminal)
     return one, other

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...errors import some
+from ...errors import list_names
 from .measurements import Measurements
 
 MAX_BRIDGED_STEPS = 8  # over a longer gap, the readings at its ends say little of the power
@@ -35,7 +35,9 @@ def without_unpowered_stretches(data: Measurements) -> Measurements:
     )
     only_there = np.flatnonzero(has_volts[is_thin].any(axis=0) & ~has_volts[~is_thin].any(axis=0))
     if meters := list(dict.fromkeys(data.voltmeters[row].meter for row in only_there)):
-        remark += f" No other voltage is left of {some(meters, 20)}: check the clock and the dates."
+        remark += (
+            f" No other voltage is left of {list_names(meters, 20)}: check the clock and the dates."
+        )
     # The powers go too: a meter nearly alone makes the common profile, so would seem easy to guess.
     volts, power = (np.where(is_thin[:, None], np.nan, grid) for grid in (data.volts, data.power))
-    return replace(data, volts=volts, power=power).remarked(remark)
+    return replace(data, volts=volts, power=power).with_remark(remark)

@@ -13,7 +13,7 @@ MIN_READINGS = 8
 TAN_PHI_STD = 0.25  # as large as the usual Q / P itself, since homes differ widely in it
 
 
-def filled(data: Measurements) -> tuple[np.ndarray, np.ndarray]:
+def fill_powers(data: Measurements) -> tuple[np.ndarray, np.ndarray]:
     """Return the powers with gaps filled by pseudo-measurements, and their standard deviations.
 
     Both are [step, 2 load], with P in W and Q in var alternating. The standard deviation is that of
@@ -50,10 +50,10 @@ def filled(data: Measurements) -> tuple[np.ndarray, np.ndarray]:
     for load in data.filled_q:
         size_w = np.abs(value[:, 2 * load])
         std[:, 2 * load + 1] = TAN_PHI_STD * (size_w + size_w.mean()) / 2
-    for load, doubt_va in data.doubt_va.items():
+    for load, power_std_va in data.power_std_va.items():
         columns = slice(2 * load, 2 * load + 2)
         std[:, columns] = np.hypot(
-            std[:, columns], np.nan_to_num(np.c_[doubt_va.real, doubt_va.imag])
+            std[:, columns], np.nan_to_num(np.c_[power_std_va.real, power_std_va.imag])
         )
     if data.switched_var:
         std[:, 1::2] = np.hypot(std[:, 1::2], data.switched_std_var)

@@ -6,7 +6,7 @@
    `heading` finds the header rows.
 4. `partitions` adds the columns that folder names such as meter=load1 hold.
 
-Beside these steps, `dealing` splits a file that is too large for memory by meter, `output_writer`
+Beside these steps, `splitting` splits a file that is too large for memory by meter, `output_writer`
 reads the folder of a pandapower `OutputWriter`, and `names` reads the table that maps meter numbers
 to names in the model.
 """

@@ -14,7 +14,7 @@ from ..words.context import Context
 from ..words.headers import Role, parse_header
 from .decoding import to_utf8
 from .delimited import SEPARATORS
-from .paths import is_workbook, unreadable
+from .paths import cannot_read_error, is_workbook
 from .table import cell_text
 from .workbook import read_sheets
 
@@ -87,7 +87,7 @@ def read_rows(path: Path, context: Context) -> list[list[list[str]]]:
     except (OSError, ValueError) as error:
         if isinstance(error, InputError):
             raise
-        raise unreadable(path, error) from None
+        raise cannot_read_error(path, error) from None
     if is_workbook(data):
         candidates = [cells for _, cells in read_sheets(data, str(path))]
     else:

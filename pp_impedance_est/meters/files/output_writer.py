@@ -11,13 +11,13 @@ import pandas as pd
 from ...errors import InputError
 from ..words import limits
 from ..words.context import Context
-from .paths import decompress, is_workbook, load_bytes, unreadable
+from .paths import cannot_read_error, decompress, is_workbook, load_bytes
 from .workbook import read_sheets
 
 _PICKLE = ".p"
 
 
-def written_files(folder: Path) -> list[Path]:
+def find_writer_files(folder: Path) -> list[Path]:
     """Return the files of an `OutputWriter` in the folder, or none if it is not such a folder."""
     try:
         if not any(folder.glob("res_bus*/vm_*pu.*")):
@@ -27,10 +27,10 @@ def written_files(folder: Path) -> list[Path]:
             f for f in files if {".json", ".csv", ".xlsx", ".xls", _PICKLE} & {*f.suffixes}
         )
     except (OSError, ValueError) as error:
-        raise unreadable(folder, error) from None
+        raise cannot_read_error(folder, error) from None
 
 
-def read_written(files: list[Path], context: Context) -> dict[str, pd.DataFrame]:
+def read_writer_files(files: list[Path], context: Context) -> dict[str, pd.DataFrame]:
     """Read the files of a pandapower `OutputWriter` into frames, by keys such as "res_bus.vm_pu".
 
     The keys are those of `OutputWriter.output`. Raises InputError for a variable that has several

@@ -18,9 +18,9 @@ import pyarrow as pa
 from ...errors import InputError
 from ..words import limits
 from ..words.context import Context
-from .dealing import parquet_table
 from .delimited import read_delimited
 from .partitions import add_partition_columns
+from .splitting import parquet_table
 from .table import NoReadings, Table
 from .workbook import read_workbook
 
@@ -57,15 +57,15 @@ def read_path(path: Path, context: Context) -> Tables:
         files = _list_reading_files(path, context) if is_folder else [path]
         size = sum(file.stat().st_size for file in files)
     except (OSError, ValueError) as error:
-        raise unreadable(path, error) from None
+        raise cannot_read_error(path, error) from None
     limits.check_size(str(path), size, limits.MAX_BYTES, "bytes")
     for file in files:
-        with context.collecting():
+        with context.collect_faults():
             name = file.relative_to(path) if is_folder else PurePath(file.name)
             yield from _read_file([load_bytes(file)], str(file), name, context)
 
 
-def unreadable(path: Path, error: Exception) -> InputError:
+def cannot_read_error(path: Path, error: Exception) -> InputError:
     """Return the error that tells the user that a path cannot be read, and why."""
     reason = getattr(error, "strerror", None) or error
     return InputError(f"{path}: cannot be read ({reason}). Check the path and its permissions.")
@@ -88,7 +88,7 @@ def load_bytes(file: Path) -> bytes:
         with file.open("rb") as stream:
             return stream.read()
     except OSError as error:
-        raise unreadable(file, error) from None
+        raise cannot_read_error(file, error) from None
 
 
 def _list_reading_files(folder: Path, context: Context) -> list[Path]:
@@ -203,7 +203,7 @@ def _read_zip(data: bytes, origin: str, context: Context, depth: int) -> Tables:
         size = context.bytes_read + sum(member.file_size for member in members)
         limits.check_size(origin, size, limits.MAX_BYTES, "bytes unpacked")
         for member in members:
-            with context.collecting():
+            with context.collect_faults():
                 place, name = f"{origin}/{member.filename}", PurePath(member.filename)
                 yield from _read_file([archive.read(member)], place, name, context, depth + 1)
     except _DAMAGE_ERRORS as error:

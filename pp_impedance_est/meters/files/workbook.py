@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from ...errors import InputError, some
+from ...errors import InputError, list_names
 from ..words import limits
 from ..words.context import Context
 from ..words.headers import Quantity, Role
@@ -58,7 +58,7 @@ def read_sheets(
         if not names:
             raise InputError(
                 f"{origin}: has no {'visible sheet' if only is None else f'sheet {only!r}'}. "
-                f"Give --sheet one of {some(list(map(shlex.quote, book.sheet_names)), 20)}."
+                f"Give --sheet one of {list_names(list(map(shlex.quote, book.sheet_names)), 20)}."
             )
         for name in names:
             sheet = book.get_sheet_by_name(name)

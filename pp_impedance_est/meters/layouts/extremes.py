@@ -11,7 +11,7 @@ import pyarrow as pa
 from ..files.table import Table, cell_text, dictionary_encode
 from ..words.context import Context
 from ..words.headers import Quantity, Role, has_only_known_words, tag_words
-from ..words.hints import column_option, name_of
+from ..words.hints import column_option, header_for
 from ..words.unused import Unused
 from ..words.vocabulary import EXTREME_LABEL, fold
 from .layout import Layout
@@ -43,7 +43,7 @@ class Extremes:
             unused = Unused(
                 "each reading under", self.title, reason=EXTREMES_REASON, extreme=quantity.kind
             )
-            unused.if_means = column_option(self.title, name_of(Quantity(quantity.kind)))
+            unused.if_means = column_option(self.title, header_for(Quantity(quantity.kind)))
             context.record(unused, self.origin)
         return True
 

@@ -6,7 +6,7 @@ import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 
-from ...errors import InputError, some
+from ...errors import InputError, list_names
 from ..files.table import Table
 from ..words.context import Context
 from ..words.dates import looks_like_time
@@ -19,7 +19,7 @@ from ..words.headers import (
     parse_quantity,
     tag_words,
 )
-from ..words.hints import column_option, name_of
+from ..words.hints import column_option, header_for
 from ..words.vocabulary import KIND_NAMES, clean, phase_label
 from .factors import FACTOR_ROLES
 from .numerals import holds_numbers
@@ -88,7 +88,7 @@ def find_layout(table: Table, context: Context) -> Layout:
     if not layout.values and Role("extreme") not in layout.unread.values():
         raise InputError(
             f"{table.origin}: no power or voltage among the columns "
-            f"{some([repr(header) for header in table.headers], 12)}. Name them with --column, "
+            f"{list_names([repr(header) for header in table.headers], 12)}. Name them with --column, "
             "as in --column 'HEADER=p_kw', or name a file of one quantity after it: p_kw.csv."
         )
     return layout
@@ -128,7 +128,7 @@ def _time_columns(
     if not times:
         raise InputError(
             f"{table.origin}: no time among the columns "
-            f"{some([repr(header) for header in table.headers], 12)}. "
+            f"{list_names([repr(header) for header in table.headers], 12)}. "
             "Name it with --column 'HEADER=time'."
         )
     return times
@@ -328,12 +328,13 @@ def _refuse_unknown_words(table: Table, layout: Layout, context: Context) -> Non
         plain = replace(value, meter="")
         if value.kind in ("p", "q") and not value.direction:
             remedies = [
-                f"{column_option(header, name_of(replace(plain, direction=direction)))} for {what}"
+                f"{column_option(header, header_for(replace(plain, direction=direction)))} for {what}"
                 for direction, what in ((0, "net power or import"), (-1, "export"))
             ]
         else:
             remedies = [
-                column_option(header, name_of(plain)) + " if it holds means" * (value.kind == "v")
+                column_option(header, header_for(plain))
+                + " if it holds means" * (value.kind == "v")
             ]
         faults.append(
             f"{table.place(k)}: looks like {KIND_NAMES[value.kind]}, but {value.meter!r} is not "

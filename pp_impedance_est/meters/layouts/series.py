@@ -223,7 +223,7 @@ def _read_column(
         if not given.all():
             register.keep(given)
             at = at[given]
-        with context.collecting():
+        with context.collect_faults():
             register.quantity, scale = to_si(quantity, cell_unit, register.place, name, context)
             register.values *= scale
             yield register, at

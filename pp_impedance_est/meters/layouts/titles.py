@@ -92,7 +92,9 @@ def record_titles(
             )
 
 
-def record_other(other: NoReadings, meters: Collection[str], context: Context) -> None:
+def record_sheet_without_readings(
+    other: NoReadings, meters: Collection[str], context: Context
+) -> None:
     """Record a sheet or file without readings as unused, noting possible multipliers in it.
 
     Such a sheet may list the meters with their multipliers.

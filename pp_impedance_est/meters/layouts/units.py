@@ -7,7 +7,7 @@ from dataclasses import replace
 from ...errors import InputError
 from ..words.context import Context
 from ..words.headers import Quantity
-from ..words.hints import column_option, name_of
+from ..words.hints import column_option, header_for
 from ..words.vocabulary import KIND_NAMES, UNITS
 
 
@@ -25,7 +25,7 @@ def to_si(
         stated = replace(quantity, kind=UNITS[cell_unit].kind, unit=cell_unit)
         raise InputError(
             f"{place}: the cells are in {cell_unit}, against the header. "
-            f"If they are right, give {column_option(header, name_of(stated))}."
+            f"If they are right, give {column_option(header, header_for(stated))}."
         )
     if kind == "v":
         unit = context.voltage_unit or unit
@@ -35,7 +35,7 @@ def to_si(
             form = energy if UNITS[unit].energy else "power"
         if form is None and quantity.direction:
             power, energy = (
-                column_option(header, name_of(replace(quantity, unit=guess)))
+                column_option(header, header_for(replace(quantity, unit=guess)))
                 for guess in ("kw", "kwh")
             )
             raise InputError(

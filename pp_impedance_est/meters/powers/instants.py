@@ -6,11 +6,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ...errors import some
+from ...errors import list_names
 from ..layouts.series import Series
 from ..words.context import Context
 from ..words.dates import SECOND_NS
-from ..words.hints import column_option, name_of
+from ..words.hints import column_option, header_for
 from ..words.vocabulary import KIND_NAMES
 from .reactive import EdgeEffect, fit_edge_effect, is_read_at_edge, running_median
 from .registers import samplings_by_meter
@@ -96,7 +96,7 @@ def doubt_instant_powers(series: list[Series], context: Context) -> None:
     ]
     if powers:
         context.doubts.append(
-            f"The powers of {some(list(dict.fromkeys(power.meter for power in powers)))} are of an "
+            f"The powers of {list_names(list(dict.fromkeys(power.meter for power in powers)))} are of an "
             "instant and their voltages are means, which makes lines look too short. Export mean "
             f"power or energy; if these are means, give {_sampling_option(powers[0], '')}."
         )
@@ -111,4 +111,4 @@ def _has_short_interval(register: Series) -> bool:
 
 def _sampling_option(register: Series, sampling: str) -> str:
     """Return the --column option that declares this register to have the given sampling."""
-    return column_option(register.header, name_of(replace(register.quantity, sampling=sampling)))
+    return column_option(register.header, header_for(replace(register.quantity, sampling=sampling)))

@@ -9,7 +9,7 @@ import numpy as np
 from ...errors import InputError
 from ..layouts.series import Series
 from ..words.context import Context
-from ..words.hints import column_option, name_of
+from ..words.hints import column_option, header_for
 from ..words.vocabulary import KIND_NAMES
 from . import reactive
 from .instants import Derivation, describe_derivation, is_instant_beside
@@ -50,7 +50,7 @@ def complete_powers(
         magnitude_kind = next((kind for kind in ("p", "s", "i") if kind in values), None)
         if magnitude_kind is None:
             continue
-        with context.collecting():
+        with context.collect_faults():
             unit_phasor = _find_unit_phasor(
                 meter.get(angle_phase, {}),
                 kinds,
@@ -227,7 +227,7 @@ def _find_unit_phasor(
 
 def _kind_option(register: Series, kind: str) -> str:
     """Return the --column option that declares this register to be of `kind`, such as "lag"."""
-    return column_option(register.header, name_of(replace(register.quantity, kind=kind)))
+    return column_option(register.header, header_for(replace(register.quantity, kind=kind)))
 
 
 def _check_angle_reference(register: Series, unit_phasor: np.ndarray, context: Context) -> None:

@@ -9,7 +9,7 @@ import numpy as np
 from ..layouts.series import Series
 from ..words.context import Context
 from ..words.dates import HOUR_NS
-from ..words.hints import column_option, name_of
+from ..words.hints import column_option, header_for
 from .intervals import MAX_JITTER_SHARE
 
 # With fewer changes than this, energy per interval may rise throughout by chance.
@@ -40,7 +40,7 @@ def settle_energy_forms(series: list[Series], context: Context) -> None:
         if verdict not in ("counter", "interval"):
             unit = (quantity.unit or "").removesuffix("h") + "h"
             counter, interval = (
-                column_option(header, name_of(replace(quantity, unit=unit), form))
+                column_option(header, header_for(replace(quantity, unit=unit), form))
                 for form in ("counter", "interval")
             )
             context.faults.append(

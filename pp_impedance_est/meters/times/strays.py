@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from ...errors import InputError, some
+from ...errors import InputError, list_names
 from ..layouts.series import Series
 from ..words.context import Context
 from ..words.dates import DAY_NS
@@ -44,7 +44,7 @@ def drop_stray_times(series: list[Series], context: Context) -> list[Series]:
     meters = list(dict.fromkeys(one.meter for one, _ in hit))
     finding = (
         f"{first.origin}, row {first.rows[at]}: {sum(int(stray.sum()) for _, stray in hit):,} "
-        f"readings of {some(meters, 20)} are dated years from the others, from "
+        f"readings of {list_names(meters, 20)} are dated years from the others, from "
         f"{pd.Timestamp(first.times_ns[at]):%Y-%m-%d} on, as by a clock at its factory date."
     )
     for one, stray in hit:

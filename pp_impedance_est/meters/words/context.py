@@ -9,7 +9,7 @@ import zoneinfo
 from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
 
-from ...errors import InputError, some
+from ...errors import InputError, list_names
 from ..format import MeterFormat
 from .headers import Meaning, Quantity, Role, parse_header
 from .hints import column_option
@@ -82,7 +82,7 @@ class Context:
         return unused
 
     @contextmanager
-    def collecting(self) -> Iterator[None]:
+    def collect_faults(self) -> Iterator[None]:
         """Catch an InputError in the `with` block and store its faults, to report all at once."""
         try:
             yield
@@ -133,7 +133,7 @@ class Context:
         """Return a header's meaning as mapped with --column, or else as parsed; None if unknown."""
         return self.mapped(header) or parse_header(header)
 
-    def unseen_columns(self) -> list[str]:
+    def unmatched_column_options(self) -> list[str]:
         """Return the headers given with --column that nothing in the input has matched so far."""
         given = self.options.columns or {}
         return [str(header) for header in given if _header_key(header) not in self._columns_seen]
@@ -206,7 +206,7 @@ class Context:
 def _format_messages(subjects_by_text: dict[str, dict[str, None]]) -> tuple[str, ...]:
     """Return a sentence "text: subject, subject." for each message, or "text." without subjects."""
     return tuple(
-        f"{text}: {some(list(subjects))}." if any(subjects) else f"{text}."
+        f"{text}: {list_names(list(subjects))}." if any(subjects) else f"{text}."
         for text, subjects in subjects_by_text.items()
     )
 

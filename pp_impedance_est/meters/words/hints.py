@@ -22,7 +22,7 @@ def column_option(header: str, name: str) -> str:
     return f"--column {quoted(f'{header}={name}')}"
 
 
-def name_of(quantity: Quantity, form: str = "") -> str:
+def header_for(quantity: Quantity, form: str = "") -> str:
     """Return a column header that parses as this quantity, with its meter, phase and tariff.
 
     An example is "import_kwh_l1". `form` is a word to add, such as "counter".

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...errors import some
+from ...errors import list_names
 
 
 class Piece(NamedTuple):
@@ -42,7 +42,7 @@ class Unused:
     @property
     def place(self) -> str:
         """Return the files and the name of this unused item, as text for a message."""
-        origins = some(list(self.origins), 2)
+        origins = list_names(list(self.origins), 2)
         if self.what == "table":
             return origins
         label = f"{self.what} {self.shown or self.name!r}" if self.name else "the unnamed column"

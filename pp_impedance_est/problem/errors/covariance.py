@@ -55,7 +55,9 @@ class ErrorModel:
         variance[:, here] = self.variance[:, there]
         return ErrorModel(causes, variance)
 
-    def levelled(self, kinds: tuple[Kind, ...] = (Kind.NOISE, Kind.UNSEEN_CURRENT)) -> ErrorModel:
+    def with_median_variances(
+        self, kinds: tuple[Kind, ...] = (Kind.NOISE, Kind.UNSEEN_CURRENT)
+    ) -> ErrorModel:
         """Return the error model with each cause of these kinds at its kind's median variance.
 
         No single meter or customer then counts as noisy. Free causes stay as they are.
@@ -77,10 +79,10 @@ class ErrorModel:
         variance[:, together] += (5 * self._free_source_std[:, None] / SOURCE_STD_PU[0]) ** 2
         return ErrorModel(self.causes, variance)
 
-    def free_source_price(self, band: int, coefficients: np.ndarray) -> float:
+    def free_source_penalty(self, band: int, coefficients: np.ndarray) -> float:
         """Return the likelihood penalty per coefficient for what the free source absorbs in a band.
 
-        It is the term to add to `log_std` if the source had the covariance that the residuals' Haar
+        It is the term to add to `half_log_det` if the source had the covariance that the residuals' Haar
         `coefficients` [coefficient, row] imply for it, instead of being free.
         """
         moves = coefficients @ (self.causes.free_source.T @ self.source_filter[band]).T
@@ -131,7 +133,7 @@ class ErrorModel:
         return roots @ causes.averaging if np.count_nonzero(causes.unread) else roots
 
     @cached_property
-    def sharpest(self) -> float:
+    def max_weight_per_volt(self) -> float:
         """Return the largest weight that the whitening puts on any voltage residual, in 1/V."""
         voltages = len(self.causes.gain) - np.count_nonzero(self.causes.of(Kind.FLOW_NOISE))
         return float(np.abs(self.whitening[:, :, :voltages]).max(initial=1e-3))
@@ -142,7 +144,7 @@ class ErrorModel:
         return self.whitening @ self.causes.gain
 
     @cached_property
-    def sharpness(self) -> np.ndarray:
+    def cause_precision(self) -> np.ndarray:
         """Return [band, cause]: d' C^-1 d, the precision with which the readings show each error
         cause, where d is its effect on the rows and C the residuals' covariance.
         """
@@ -154,7 +156,7 @@ class ErrorModel:
         return self.whitening.transpose(0, 2, 1) @ self.whitening
 
     @cached_property
-    def log_std(self) -> np.ndarray:
+    def half_log_det(self) -> np.ndarray:
         """Return, by band, half the log determinant of the residuals' covariance.
 
         This is the Gaussian likelihood's normalising term per coefficient, which penalises large

@@ -18,7 +18,7 @@ from scipy import sparse
 # to have enough coefficients to learn variances from.
 FIRST_LEVELS = (1, 2, 3, 4, 6)
 BANDS = len(FIRST_LEVELS)
-SHARES = -np.diff(0.5 ** (np.r_[FIRST_LEVELS, np.inf] - 1))  # of all coefficients, by band
+BAND_SHARES = -np.diff(0.5 ** (np.r_[FIRST_LEVELS, np.inf] - 1))  # of all coefficients, by band
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,14 +10,14 @@ from itertools import combinations, product
 import numpy as np
 from scipy import sparse
 
-from ...errors import InputError, some
+from ...errors import InputError, list_names
 from ...network.reduction import Grid, Segment
 from .parameters import Parameters
 from .structure import Range, Structure
 
 # Bounds, as factors on the recorded value. They keep resistances positive and a fit finite, and are
 # wide enough for any wrong type or length.
-SMALLEST, LARGEST = 0.01, 50.0
+MIN_RECORD_FACTOR, MAX_RECORD_FACTOR = 0.01, 50.0
 
 ASYMMETRY_KINDS = ("rd", "ro", "xd", "xo")  # the kinds of parameter that make phases unequal
 
@@ -40,7 +40,9 @@ def length_range(structures: Sequence[Structure]) -> Range:
 
     Without any length bound, return the wide default range.
     """
-    ranges = [s.length_factor for s in structures if s.length_factor] or [(SMALLEST, LARGEST)]
+    ranges = [s.length_factor for s in structures if s.length_factor] or [
+        (MIN_RECORD_FACTOR, MAX_RECORD_FACTOR)
+    ]
     return max(lowest for lowest, _ in ranges), min(highest for _, highest in ranges)
 
 
@@ -67,7 +69,7 @@ def constrain(
         if (matrix @ parameters.recorded[in_segment] < lower).any() and not _is_feasible(
             matrix, lower
         ):
-            names = some([line.name for line in segment.free_lines], 3)
+            names = list_names([line.name for line in segment.free_lines], 3)
             faults.append(f"The bounds on lines {names} are contradictory. Widen or drop one.")
         blocks.append(matrix)
         bounds.append(lower)
@@ -86,8 +88,10 @@ def _box_constraints(kinds: tuple[str, ...]) -> Constraints:
     count = len(kinds)
     signs, columns = np.tile([1.0, -1.0], count), np.arange(count).repeat(2)
     matrix = sparse.csr_array((signs, columns, np.arange(2 * count + 1)), (2 * count, count))
-    lowest = np.array([0.0 if kind.startswith("x") else SMALLEST for kind in kinds])
-    return Constraints(matrix, np.stack([lowest, np.full(count, -LARGEST)], axis=1).ravel())
+    lowest = np.array([0.0 if kind.startswith("x") else MIN_RECORD_FACTOR for kind in kinds])
+    return Constraints(
+        matrix, np.stack([lowest, np.full(count, -MAX_RECORD_FACTOR)], axis=1).ravel()
+    )
 
 
 def _is_feasible(matrix: np.ndarray, lower: np.ndarray) -> bool:
@@ -121,7 +125,7 @@ def _segment_rows(
     is_size = np.array([kind[1] in "10" for kind in kinds])
     rows: list[Row] = []
     for unit, kind in zip(np.eye(len(kinds))[is_size], kinds[is_size], strict=True):
-        rows += [(unit, SMALLEST if kind[0] == "r" else 0.0), (-unit, -LARGEST)]
+        rows += [(unit, MIN_RECORD_FACTOR if kind[0] == "r" else 0.0), (-unit, -MAX_RECORD_FACTOR)]
     if not is_size.all():
         for part in (entries.real, entries.imag):
             rows += [(row, 0.0) for row in _semi_definite_rows(part, part @ is_size)]

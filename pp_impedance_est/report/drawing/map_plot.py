@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from ...errors import InputError, some
+from ...errors import InputError, list_names
 from ...tables.public import ResultTables
 from .. import findings
 from . import style
@@ -169,7 +169,7 @@ def _map_layout(result: ResultTables, area: str | None, coordinates: bool) -> _M
     if area is not None:
         names = lines["area"].unique().tolist()
         if area not in names:
-            raise InputError(f"area={area!r}: give one of {some(names, 20)}.")
+            raise InputError(f"area={area!r}: give one of {list_names(names, 20)}.")
         lines = lines[lines["area"] == area]
     if lines.empty:
         return None

@@ -14,12 +14,12 @@ from itertools import groupby
 
 import numpy as np
 
-from ...checks.hypothesis import CAUTION, CLEAR, Hypothesis
+from ...checks.hypothesis import LOG_ODDS_TO_ACCEPT, OVERDISPERSION, Hypothesis
 from ...checks.topology.connections import service_of
-from ...fitting.routes.shared import moves_of
-from ...network.areas import Area, corrected
+from ...fitting.routes.shared import prewhiten
+from ...network.areas import Area, apply_corrections
 from ...network.tables import NEUTRAL, Corrections, Line, Terminal
-from ...network.transfers import beyond, handed_over
+from ...network.transfers import buses_beyond, transfer_load
 from ...problem.case import Case, Certainty
 from ...trust.outcome import Outcome
 from ..joining import count_connection_symptoms
@@ -98,9 +98,9 @@ def stray_services(estimates: EstimatedSurvey) -> Iterator[Hypothesis[Connection
         meter_series = series[:, :, [column]]
         scores = np.log(present / by_group) * np.isfinite(meter_series[0]).sum() / 2
         against = -_log_prior(meter.area.coordinates.get(bus), busbars_xy, is_other)
-        best = int(np.argmax(np.where(is_other, scores / CAUTION - against, -np.inf)))
+        best = int(np.argmax(np.where(is_other, scores / OVERDISPERSION - against, -np.inf)))
         taker, terminal = areas[groups[best][0]], groups[best][1]
-        if scores[best] / CAUTION < against[best] or not _shows_transformer_drop(
+        if scores[best] / OVERDISPERSION < against[best] or not _shows_transformer_drop(
             estimates, taker, terminal, meter_series
         ):
             continue
@@ -109,7 +109,7 @@ def stray_services(estimates: EstimatedSurvey) -> Iterator[Hypothesis[Connection
             _candidate_moves(meter, taker, terminal, outcomes, meter_series)
         ):
             # Most services hang on a joint that the record has other services on.
-            odds = against[best] + CLEAR * bool(rank)
+            odds = against[best] + LOG_ODDS_TO_ACCEPT * bool(rank)
             yield Hypothesis(giver, move.new_bus, move.edit, scores[best], odds)
             arrivals[meter.area, move.taker] += [(move, scores[best], odds)] * (not rank)
     # Neighbours that are recorded wrongly together spoil each other's fit until all are moved.
@@ -149,7 +149,7 @@ def _shows_transformer_drop(
         return True
     column = above.terminals.index(terminal)
     behind_volt, drop_volt = above.volts[:, column], above.drop_volt[:, :, column].sum(axis=0)
-    references = moves_of(np.c_[behind_volt - drop_volt / 2, behind_volt][-MAX_STEPS:])
+    references = prewhiten(np.c_[behind_volt - drop_volt / 2, behind_volt][-MAX_STEPS:])
     with_drop, without = residual_variance(series, references)[0]
     return bool(with_drop < without)
 
@@ -169,7 +169,7 @@ def _reference_voltages(
     for place, found in homes.items():
         above = estimates.coupling.around(estimates.survey.areas[place])[1]
         for boundary in filter(None, [*estimates.parts[place].boundaries.values(), above]):
-            busbar_volt = moves_of((boundary.volts - boundary.drop_volt.sum(axis=0))[-MAX_STEPS:])
+            busbar_volt = prewhiten((boundary.volts - boundary.drop_volt.sum(axis=0))[-MAX_STEPS:])
             for series, terminal in zip(busbar_volt.T, boundary.terminals, strict=True):
                 if terminal in found.mean_volt:
                     references.append(series)
@@ -222,9 +222,11 @@ class _Move:
             return present
         made = Corrections(reconnections={self.service.key: (self.old_bus, self.new_bus)})
         made = made.merged(_onto_live_phase(giver, taker, self.service))
-        moved = next(line for line in corrected(giver, made).lines if line.key == self.service.key)
-        new = handed_over(giver, taker, self.service, moved)
-        new = new[0], corrected(new[1], replace(made, reconnections={}))
+        moved = next(
+            line for line in apply_corrections(giver, made).lines if line.key == self.service.key
+        )
+        new = transfer_load(giver, taker, self.service, moved)
+        new = new[0], apply_corrections(new[1], replace(made, reconnections={}))
         return present.replacing(
             (giver, taker), new, Edit(made, Certainty(1.0), taker.supply), (self.key,)
         )
@@ -237,7 +239,7 @@ def _onto_live_phase(giver: Area, taker: Area, service: Line) -> Corrections:
     """
     if len(taker.supply.phases) > 1 or taker.supply.phases == service.phases:
         return Corrections()
-    (phase,), buses = taker.supply.phases, beyond(giver, service)
+    (phase,), buses = taker.supply.phases, buses_beyond(giver, service)
     lines = [line for line in giver.lines if {line.from_bus, line.to_bus} & buses]
     return Corrections(
         terminals={c.key: ((phase, NEUTRAL),) for c in giver.customers if c.bus in buses},
@@ -264,9 +266,9 @@ def _candidate_moves(
     if len(service.phases) > len(taker.supply.phases):
         return []
     recorded = next(line for line in giver.lines if line.key == service.key)
-    (old_bus,) = {recorded.from_bus, recorded.to_bus} - beyond(giver, recorded)
+    (old_bus,) = {recorded.from_bus, recorded.to_bus} - buses_beyond(giver, recorded)
     rows = [row for row in home_rows(there) if there.data.voltmeters[row].port[1] == terminal]
-    others = moves_of(there.data.volts[-MAX_STEPS:, rows])
+    others = prewhiten(there.data.volts[-MAX_STEPS:, rows])
     likest = np.argsort(residual_variance(series, others)[0])[:SIMILAR_HOMES]
     joints = [_joints_above(there, rows[k]) for k in likest]
     buses = dict.fromkeys([joints[0][-1], *(bus for above in joints for bus in above[:-1])])

@@ -10,12 +10,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...checks.hypothesis import CAUTION, CLEAR, Hypothesis
-from ...checks.topology.switches import AS_GOOD, ODDS_OF_RECORDED_STATE
+from ...checks.hypothesis import LOG_ODDS_TO_ACCEPT, OVERDISPERSION, Hypothesis
+from ...checks.topology.switches import ALTERNATIVE_LOG_ODDS, ODDS_OF_RECORDED_STATE
 from ...network.areas import Area
 from ...network.sections import Tree
 from ...network.tables import Corrections, Line
-from ...network.transfers import beyond, handed_over, paralleled, parted
+from ...network.transfers import buses_beyond, join_in_parallel, split_at_switch, transfer_load
 from ...problem.case import Certainty
 from ...trust.outcome import Outcome
 from ..joining import count_connection_symptoms
@@ -118,19 +118,19 @@ def _moved_open_points(
     )
     section_buses, gains = {customer.bus for customer in giver.customers if customer.is_section}, []
     for switch in switches:
-        moved = _is_at(outcomes[giver], buses := beyond(giver, switch))
+        moved = _is_at(outcomes[giver], buses := buses_beyond(giver, switch))
         left = within_giver[moved][:, ~moved].min(axis=1, initial=1)
         gain = np.isfinite(volts[:, moved]).sum(axis=0) / 2 @ np.log(left / to_taker[moved])
-        gains.append(gain / CAUTION if section_buses.isdisjoint(buses) else 0.0)
+        gains.append(gain / OVERDISPERSION if section_buses.isdisjoint(buses) else 0.0)
     best = int(np.argmax(gains))
-    if gains[best] > CLEAR:
+    if gains[best] > LOG_ODDS_TO_ACCEPT:
         alike = [
             switch.key
             for switch, gain in zip(switches, gains, strict=True)
-            if gain > gains[best] - AS_GOOD
+            if gain > gains[best] - ALTERNATIVE_LOG_ODDS
         ]
         alike.remove(switches[best].key)
-        new = handed_over(giver, taker, switches[best], tie)[::-1]
+        new = transfer_load(giver, taker, switches[best], tie)[::-1]
         toggles = {tie.key: True, switches[best].key: False}
         yield _SwitchSetting(toggles, (giver, taker), new, gains[best], tuple(alike))
 
@@ -144,7 +144,7 @@ def _closed_tie_settings(
     """
     if any(area.cut_from or len(area.supplies) > 1 for area in (one, other)):
         return
-    joined = paralleled(one, other, tie)
+    joined = join_in_parallel(one, other, tie)
     sides = (_meter_volts(outcomes[area]) for area in (one, other))
     if joined.solvable_supplies and _dissimilarity(*sides) < MAX_NEIGHBOUR_DISSIMILARITY:
         yield _SwitchSetting({tie.key: True}, (one, other), (joined,), 0.0)
@@ -162,7 +162,7 @@ def _open_switch_settings(
     first, second = (supply.bus for supply in area.supplies)
     volts, apart = _meter_volts(outcome), {}
     for switch in (line for line in _switches_above(area, second) if line.key not in toggled):
-        if second in (buses := beyond(area, switch, first)):
+        if second in (buses := buses_beyond(area, switch, first)):
             moved = _is_at(outcome, buses)
             apart[switch] = _dissimilarity(volts[:, moved], volts[:, ~moved])
     if apart := {switch: ratio for switch, ratio in apart.items() if np.isfinite(ratio)}:
@@ -170,7 +170,9 @@ def _open_switch_settings(
         alike = tuple(
             switch.key for switch in apart if switch is not best and apart[switch] == apart[best]
         )
-        yield _SwitchSetting({best.key: False}, (area,), parted(area, best, names), 0.0, alike)
+        yield _SwitchSetting(
+            {best.key: False}, (area,), split_at_switch(area, best, names), 0.0, alike
+        )
 
 
 def _dissimilarity(volts: np.ndarray, others: np.ndarray) -> float:

@@ -18,11 +18,11 @@ import numpy as np
 from scipy.special import expit
 
 from ...checks.hypothesis import Hypothesis
-from ...checks.judge import mended, verdict_on
+from ...checks.judge import apply_accepted_edits, judge_gain
 from ...errors import ConvergenceError, InputError
 from ...fitting.fitted import Setup, first_fit
 from ...fitting.residuals.comparison import SPANS
-from ...fitting.steps import thinned
+from ...fitting.steps import sample_steps
 from ...network.areas import Area
 from ...recipes import TRIAL_CHECKS
 from ..surveyed import Edit, EstimatedSurvey
@@ -93,7 +93,7 @@ def _trial(
         for one, other in ((present, rival), (rival, present))
     )
     gains = _gains_by_span(old, new, rival.moved)
-    log_odds, is_proven = verdict_on([hypothesis], gains.sum(), gains)
+    log_odds, is_proven = judge_gain([hypothesis], gains.sum(), gains)
     return log_odds * is_proven, rival, rival.edit
 
 
@@ -125,11 +125,13 @@ def _prediction_errors(estimates: EstimatedSurvey, area: Area) -> dict[MeterKey,
     """
     survey = estimates.survey
     try:
-        case = survey.prepared(area, *estimates.coupling.around(area))
-        if not case.data.is_meter.any() or len(case.data.seen_steps) < SPANS:
+        case = survey.prepared_case(area, *estimates.coupling.around(area))
+        if not case.data.is_meter.any() or len(case.data.voltage_steps) < SPANS:
             return {}
-        fitted = first_fit(case, thinned(case, case.data.seen_steps), Setup("transposed"))
-        fitted = mended(fitted, [check for check in survey.recipe.checks if check in TRIAL_CHECKS])
+        fitted = first_fit(case, sample_steps(case, case.data.voltage_steps), Setup("transposed"))
+        fitted = apply_accepted_edits(
+            fitted, [check for check in survey.recipe.checks if check in TRIAL_CHECKS]
+        )
     except (InputError, ConvergenceError):
         return {}
     problem, data = fitted.fit.problem, fitted.case.data

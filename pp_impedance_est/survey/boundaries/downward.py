@@ -12,7 +12,7 @@ from ...meters.bound.boundary import Boundaries, Boundary
 from ...meters.bound.measurements import FEED, port_nominal_volt
 from ...network.areas import Area
 from ...problem.case import Case
-from .common import cross_check_voltages
+from .consensus import cross_check_voltages
 from .readings import centred_pu, mean_volt, rows_of_parts, usable_columns
 from .regression import regress_on_drops
 from .upward import mean_phase_shift
@@ -44,7 +44,7 @@ def implied_through_lines(fitted: Fitted, below: Boundaries) -> dict[str, Bounda
         else:
             filters[:, part_rows] = np.linalg.pinv(block, hermitian=True) @ precision
     volts = np.full(data.volts.shape, np.nan)
-    for steps in windows(case, data.seen_steps):
+    for steps in windows(case, data.voltage_steps):
         fit = state_on(fitted, steps)
         scales, count = fit.problem.scales, len(data.voltmeters)
         left_out_residual = scales.inverse @ scales.times(filters, fit.state.coefficients)

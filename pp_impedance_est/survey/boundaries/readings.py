@@ -12,7 +12,7 @@ from ...network.areas import Area
 from ...network.tables import NEUTRAL, Customer, Terminal
 from ...problem.case import Case
 from ...problem.feed import Feed, linear_drop_volt
-from .common import cross_check_voltages
+from .consensus import cross_check_voltages
 
 LUMPED = "area.all"  # the key of all parts below a part that has no lines
 

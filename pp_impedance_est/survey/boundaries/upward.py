@@ -19,7 +19,7 @@ from ...network.circuit import power_flow
 from ...network.tables import NEUTRAL, Draw, Supply, Terminal, terminal_vector
 from ...problem.case import Case
 from ...problem.feed import linear_drop_volt
-from ...trust.spread import self_ohm
+from ...trust.deviations import self_ohm
 
 # Relative error of a drop once the lines are fitted. It makes far meters weigh less.
 FITTED_STD = 0.05

@@ -11,7 +11,7 @@ from ...cables.types import Catalogue
 from ...checks.screens.plain import check_voltage_level
 from ...checks.screens.plausibility import check_power_level
 from ...errors import ConvergenceError, ImpedanceError, InputError
-from ...meters.bound.binding import bind
+from ...meters.bound.binding import bind_readings
 from ...meters.bound.boundary import Boundaries, Boundary
 from ...meters.bound.matching import Matches
 from ...meters.bound.population import Population
@@ -123,7 +123,9 @@ class PartEstimator:
     def case(self, area: Area, below: Boundaries) -> Case:
         """Return an area's estimation problem with unscreened readings and fed parts as loads."""
         readings, matches = self._meters_of(area)
-        data = bind(self.network, area, readings.in_memory(), matches, self.population, below)
+        data = bind_readings(
+            self.network, area, readings.in_memory(), matches, self.population, below
+        )
         states, level_pu = self.capacitor_states, self.capacitor_pu
         if known := [key for key in data.switched_var if key in states]:
             data = data.with_capacitor_states(
@@ -146,7 +148,7 @@ class PartEstimator:
             case = screen(case)
         return case
 
-    def prepared(self, area: Area, below: Boundaries, above: Boundary | None) -> Case:
+    def prepared_case(self, area: Area, below: Boundaries, above: Boundary | None) -> Case:
         """Return an area's estimation problem ready to fit: screened, with its boundary voltages.
 
         `below` holds the boundaries of the parts that it feeds, and `above` the one that feeds it.
@@ -154,11 +156,11 @@ class PartEstimator:
         """
         area, below = merge_parts_below(with_phase_shift(area, above), below)
         case = self.screened_case(area, below)
-        if len(case.data.seen_steps) and case.layout.adjustable:
+        if len(case.data.voltage_steps) and case.layout.adjustable:
             check_power_level(case, self.readings.origin, self.readings.doubts)
         return with_feed(with_parts_below(case, below), above)
 
-    def estimated(self, case: Case) -> Outcome:
+    def estimate_case(self, case: Case) -> Outcome:
         """Estimate one part's impedances, and add the doubts that the readings' files raise.
 
         The part stays as recorded if our power flow of it disagrees with that of the model's tool.
@@ -176,7 +178,7 @@ class PartEstimator:
             return outcome
         cause = "the file has numbers or meters that could change the powers"
         doubts = [Doubt(cause, remedy) for remedy in self.readings.doubts]
-        return replace(outcome, judgement=outcome.judgement.doubted(doubts))
+        return replace(outcome, judgement=outcome.judgement.with_doubts(doubts))
 
 
 @dataclass(frozen=True, eq=False)
@@ -198,8 +200,8 @@ def estimate_part(job: Job, outcome_of: Callable[[Case], Outcome] | None = None)
     """
     estimator, area = job.estimator, job.area
     try:
-        outcome = (outcome_of or estimator.estimated)(
-            estimator.prepared(area, job.below, job.above)
+        outcome = (outcome_of or estimator.estimate_case)(
+            estimator.prepared_case(area, job.below, job.above)
         )
     except (InputError, ConvergenceError) as error:
         is_diverged = isinstance(error, ConvergenceError)
@@ -256,5 +258,5 @@ def _complete_part(job: Job, outcome: Outcome, fault: ImpedanceError | None) -> 
             outcome, network, options.voltage_limits, role.is_watched
         )
     homes = home_voltages(outcome) if role.has_neighbours and options.mend_topology else None
-    outcome = replace(outcome, case=case.lightened())
+    outcome = replace(outcome, case=case.without_caches())
     return Part(outcome, boundaries, drops, fault, margins, homes)

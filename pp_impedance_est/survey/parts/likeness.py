@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...fitting.routes.shared import moves_of
+from ...fitting.routes.shared import prewhiten
 from ...network.tables import Terminal
 from ...problem.case import Case
 from ...trust.outcome import Outcome
@@ -47,9 +47,9 @@ def home_voltages(outcome: Outcome) -> HomeVoltages | None:
         at_busbar = [
             row
             for row, channel in enumerate(data.voltmeters)
-            if channel.port == (data.area.supply.bus, terminal) and data.own_load(row) < 0
+            if channel.port == (data.area.supply.bus, terminal) and data.load_at_voltmeter(row) < 0
         ]
-        references = np.hstack([others_volt, moves_of(data.volts[-MAX_STEPS:, at_busbar])])
+        references = np.hstack([others_volt, prewhiten(data.volts[-MAX_STEPS:, at_busbar])])
         left = residual_variance(series[:, :, members], references)
         variance[members] = np.c_[left.diagonal(), left[:, len(members) :]].min(axis=1)
     return HomeVoltages(rows, variance, mean_volt)
@@ -70,9 +70,9 @@ def home_series(case: Case, rows: list[int]) -> np.ndarray:
     data = case.recorded
     volts, power = data.volts[-MAX_STEPS:, rows], data.power[-MAX_STEPS:]
     volts = np.where(np.abs(volts / data.nominal_volt[rows] - 1) < PLAUSIBLE_PU, volts, np.nan)
-    loads = np.array([data.own_load(row) for row in rows])
+    loads = np.array([data.load_at_voltmeter(row) for row in rows])
     p_w, q_var = (np.nan_to_num(power[:, 2 * loads + k]) for k in (0, 1))
-    return np.array([moves_of(table) for table in (volts, p_w, q_var)])
+    return np.array([prewhiten(table) for table in (volts, p_w, q_var)])
 
 
 def _service_drop_volt(outcome: Outcome, rows: list[int]) -> np.ndarray:
@@ -81,9 +81,12 @@ def _service_drop_volt(outcome: Outcome, rows: list[int]) -> np.ndarray:
     buses = [grid.bus_index[case.data.voltmeters[row].port[0]] for row in rows]
     shares = [grid.segments[bus].is_service / len(grid.segments[bus].phases) for bus in buses]
     z_ohm = outcome.delivery.z_ohm[buses].trace(axis1=1, axis2=2) * shares
-    loads, power = np.array([case.data.own_load(row) for row in rows]), case.power[-MAX_STEPS:]
+    loads, power = (
+        np.array([case.data.load_at_voltmeter(row) for row in rows]),
+        case.power[-MAX_STEPS:],
+    )
     drop_va_ohm = power[:, 2 * loads] * z_ohm.real + power[:, 2 * loads + 1] * z_ohm.imag
-    return moves_of(drop_va_ohm / case.data.nominal_volt[rows])
+    return prewhiten(drop_va_ohm / case.data.nominal_volt[rows])
 
 
 def _mean(total: np.ndarray, counts: np.ndarray) -> np.ndarray:

@@ -16,12 +16,14 @@ from tqdm import tqdm
 from ...errors import DEBUG, ImpedanceError, StorageError, WorkerDied
 from ...network.areas import Area
 from ...network.sections import terminals_in
-from ...work.progress import bar
-from ...work.scheduler import Scheduler, alone
+from ...work.progress import make_progress_bar
+from ...work.scheduler import Scheduler, run_exclusively
 from ...work.store import Store, dump
 from .estimator import Job
 
-LEAST_WORK = 60  # terminals beside the largest part's; for less, processes cost more than they save
+MIN_PARALLEL_TERMINALS = (
+    60  # terminals beside the largest part's; for less, processes cost more than they save
+)
 PART_COST = 5  # in terminals: what any part takes, however small
 BATCH_TERMINALS = 120  # about half a second, against a few milliseconds of sending
 MAX_BATCHES = 150  # of one stage; each stays an open file
@@ -35,7 +37,7 @@ class Work:
 
     scheduler: Scheduler = field(default_factory=lambda: Scheduler(1))
     store: Store | None = None
-    shown: tqdm = field(default_factory=lambda: bar(1, False, ""))
+    shown: tqdm = field(default_factory=lambda: make_progress_bar(1, False, ""))
     _name: Callable[[], str] = str  # of the run: equal only where all inputs are
     _stages: int = 0
     _failed: tuple[int, ...] = ()  # the places of parts, on whose failure later stages rest
@@ -75,7 +77,10 @@ class Work:
         """
         sizes = {place: terminals_in(a) + PART_COST if a.lines else 1 for place, a in areas.items()}
         found: dict[int, Any] = {}
-        if self.store is None or sum(sizes.values()) - max(sizes.values(), default=0) < LEAST_WORK:
+        if (
+            self.store is None
+            or sum(sizes.values()) - max(sizes.values(), default=0) < MIN_PARALLEL_TERMINALS
+        ):
             for place in areas:
                 found[place] = _value_or_error(task, job_of(place))
                 self.shown.update()
@@ -135,7 +140,7 @@ class Work:
         ends: Iterator[tuple[int, Any]] = (
             self.scheduler.run(_run_batch, jobs, self.shown.refresh)
             if waiting and self.scheduler.is_parallel
-            else enumerate(alone(_run_batch, job) for job in jobs)
+            else enumerate(run_exclusively(_run_batch, job) for job in jobs)
         )
         for k, error in ends:
             if isinstance(error, ImpedanceError):  # of the disk or the cluster, not of a part

@@ -7,15 +7,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...checks.grouping import on_one_phase, phaseless
-from ...checks.hypothesis import CAUTION, CLEAR
+from ...checks.grouping import customers_without_phase, on_one_phase
+from ...checks.hypothesis import LOG_ODDS_TO_ACCEPT, OVERDISPERSION
 from ...errors import InputError
-from ...fitting.routes.phases import groups_of, likeliest_terminals
-from ...fitting.routes.resampling import doubt_about, high_drop_volt
-from ...fitting.routes.shared import SPANS, Street, Weighted
+from ...fitting.routes.phases import cluster_into_phases, likeliest_terminals
+from ...fitting.routes.resampling import bootstrap_tree, p99_drop_volt
+from ...fitting.routes.shared import SPANS, Street, WeightedStreet
 from ...fitting.routes.trees import JOINT_COST, Tree, first_tree, likeliest_tree
 from ...fitting.routes.trees import star as star_tree
-from ...fitting.steps import thinned
+from ...fitting.steps import sample_steps
 from ...network.areas import Area
 from ...network.tables import Terminal
 from ...problem.case import Case
@@ -23,7 +23,7 @@ from ..survey import Survey
 from ..surveyed import EstimatedSurvey
 from .lines import LineBuilder, Sketch
 from .listed import customers_without_service
-from .order import with_likeliest_phase_order
+from .phase_order import with_likeliest_phase_order
 from .stars import Star
 
 # The tree is tested by resampling spans of time, and each needs a few steps.
@@ -146,7 +146,7 @@ def _draw_tree(survey: Survey, star: Star, case: Case, builder: LineBuilder) -> 
     street, terminals = _readings_by_home(star, case)
     if street is None:
         return _with_usual_route_error(star, case)
-    weighted = Weighted.with_likeliest_cable(street)
+    weighted = WeightedStreet.with_likeliest_cable(street)
     # Only the trunk needs the source to be independent of demand; no joint may rest on that.
     free = weighted.with_free_source()
     overdispersion = first_tree(free.moments).overdispersion(free)
@@ -158,9 +158,9 @@ def _draw_tree(survey: Survey, star: Star, case: Case, builder: LineBuilder) -> 
         return star.area
     if not may_draw:
         recorded = star_tree(weighted.moments).shared_ohm * (not star.is_bare)
-        error_volt = high_drop_volt(weighted.street, whole.shared_ohm - recorded)
+        error_volt = p99_drop_volt(weighted.street, whole.shared_ohm - recorded)
         return replace(star.area, route_error_volt=error_volt)
-    doubt = doubt_about(tree, free, overdispersion)
+    doubt = bootstrap_tree(tree, free, overdispersion)
     kept = tree.is_main | (tree.behind.sum(axis=1) == 1) | has_trunk
     sketch = Sketch(
         tree.behind[kept], whole.r_ohm[kept], doubt.support[kept], weighted.street.x_over_r
@@ -170,7 +170,7 @@ def _draw_tree(survey: Survey, star: Star, case: Case, builder: LineBuilder) -> 
     missed_ohm = max(trunk_ohm + 4 * threshold_ohm, 0) * (
         not has_trunk and len(street.supply.phases) == 3
     )
-    missed_volt = high_drop_volt(weighted.street, np.full_like(tree.shared_ohm, missed_ohm))
+    missed_volt = p99_drop_volt(weighted.street, np.full_like(tree.shared_ohm, missed_ohm))
     error_volt = float(np.hypot(doubt.error_volt, missed_volt))
     return replace(builder.with_tree(star, sketch, terminals), route_error_volt=error_volt)
 
@@ -180,7 +180,7 @@ def _readings_by_home(star: Star, case: Case) -> tuple[Street | None, dict[int, 
 
     The terminals are keyed by the home's index. Returns (None, {}) if the readings are too few.
     """
-    steps = thinned(case, case.data.seen_steps)
+    steps = sample_steps(case, case.data.voltage_steps)
     if len(steps) < MIN_STEPS:
         return None, {}
     if case.data.voltmeters == case.recorded.voltmeters:  # a wrong route sets sound meters aside
@@ -188,9 +188,9 @@ def _readings_by_home(star: Star, case: Case) -> tuple[Street | None, dict[int, 
         case = case.with_data(
             replace(case.data, volts=np.where(is_lost, case.recorded.volts, case.data.volts))
         )
-    if keys := phaseless(case.data):
+    if keys := customers_without_phase(case.data):
         single = case.with_data(on_one_phase(case.data, keys))
-        if len(keys) > MIN_HOMES_FOR_JOINT and groups_of(single.data.volts[steps])[1]:
+        if len(keys) > MIN_HOMES_FOR_JOINT and cluster_into_phases(single.data.volts[steps])[1]:
             case = replace(single, unphased=keys)
     street = Street.of(case, steps, star.home_of(case.data), case.data.volts[steps])
     if not (street.row_home >= 0).any():
@@ -244,4 +244,4 @@ def _beats_record(star: Star, tree: Tree, has_trunk: bool, overdispersion: float
         return has_trunk and len(star.homes[0].customers[0].terminals) == 1
     gain = tree.log_likelihood - (0 if star.is_bare else star_tree(tree.moments).log_likelihood)
     unknowns = tree.is_main.sum() * JOINT_COST + star.is_bare * len(star.homes)
-    return bool(gain / overdispersion - unknowns > CAUTION * CLEAR)
+    return bool(gain / overdispersion - unknowns > OVERDISPERSION * LOG_ODDS_TO_ACCEPT)

@@ -9,13 +9,13 @@ from difflib import get_close_matches
 
 import numpy as np
 
-from ...errors import FAULTS_SHOWN, InputError, some
+from ...errors import FAULTS_SHOWN, InputError, list_names
 from ...fitting.routes.phases import single_phase_terminals
 from ...meters.bound.binding import live_phases
 from ...meters.bound.matching import Matches, plain_name
 from ...meters.meter_list import ListedMeter
 from ...meters.readings import Readings
-from ...network.areas import Area, split
+from ...network.areas import Area, split_into_areas
 from ...network.split_phase import is_split_phase
 from ...network.tables import NEUTRAL, Customer, Listing, Network, Terminal
 from .stars import Star
@@ -31,7 +31,7 @@ def with_listed_meters(
     if not meters:
         return network
     aliases = {plain_name(alias): keys for alias, keys in network.aliases.items()}
-    areas = {bus: area for area in split(network) for bus in area.buses}
+    areas = {bus: area for area in split_into_areas(network) for bus in area.buses}
     live = {
         bus: phases for area in set(areas.values()) for bus, phases in live_phases(area).items()
     }
@@ -61,7 +61,9 @@ def with_listed_meters(
     if faults:
         raise InputError(*faults)
     names = {alias: [c.key] for c in customers for alias in (c.key, c.name.lower())}
-    note = f"Listed meters that the model has already were left where they are: {some(known)}."
+    note = (
+        f"Listed meters that the model has already were left where they are: {list_names(known)}."
+    )
     return replace(
         network,
         customers=(*network.customers, *customers),
@@ -131,7 +133,7 @@ def with_lumps_shared_out(
         return network, {}
     successors: dict[str, tuple[str, ...]] = {}
     rated_va: dict[str, complex] = {}
-    for area in split(network):
+    for area in split_into_areas(network):
         by_bus: dict[str, list[Customer]] = defaultdict(list)
         for customer in (c for c in area.customers if c.listing):
             by_bus[customer.bus].append(customer)
@@ -175,7 +177,7 @@ def unread_warnings(network: Network, matches: Matches) -> list[str]:
     """Return a warning if any listed meter has no readings."""
     names = [c.name for c in network.customers if c.listing and c.key not in matches]
     warning = (
-        f"Listed meters have no readings: {some(names)}. They became loads with a usual demand, at "
+        f"Listed meters have no readings: {list_names(names)}. They became loads with a usual demand, at "
         "their transformer or bus. Check their names, or delete their rows."
     )
     return [warning] * bool(names)

@@ -6,7 +6,7 @@ from collections import defaultdict
 from collections.abc import Collection
 from dataclasses import dataclass
 
-from ...fitting.routes.shared import AT_ROOT, HIGHEST_VOLT
+from ...fitting.routes.shared import AT_ROOT, MAX_LOW_VOLTAGE_VOLT
 from ...meters.bound.measurements import FEED, Measurements
 from ...network.areas import Area
 from ...network.tables import Customer, Line
@@ -41,7 +41,11 @@ class Star:
         Mains that were drawn from the readings do not count as a route. Sections, rings and areas
         above low voltage give None too. `metered` holds the keys of the elements that have a meter.
         """
-        if len(area.supplies) > 1 or area.cut_from or area.supply.nominal_volt > HIGHEST_VOLT:
+        if (
+            len(area.supplies) > 1
+            or area.cut_from
+            or area.supply.nominal_volt > MAX_LOW_VOLTAGE_VOLT
+        ):
             return None
         tree = spanning_tree([area.supply.bus], [(ln.from_bus, ln.to_bus) for ln in area.lines])
         if len(area.lines) >= len(tree):  # a ring

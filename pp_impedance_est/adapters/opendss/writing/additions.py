@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ....errors import ImpedanceError, some
+from ....errors import ImpedanceError, list_names
 from ....network.tables import NEUTRAL, Corrections, Customer, Line, Network, terminal_vector
 from ..engine import Engine
 from ..script import full_matrix, quoted
@@ -137,6 +137,6 @@ def check_additions(written: Network, wanted: Network, origin: str) -> None:
     wrong += [c.name for c in wanted.customers if getattr(customers.get(c.key), "bus", "") != c.bus]
     if wrong:
         raise ImpedanceError(
-            f"{origin}: OpenDSS did not take {some(wrong)} as drawn, so nothing was written. Give "
+            f"{origin}: OpenDSS did not take {list_names(wrong)} as drawn, so nothing was written. Give "
             "--keep-topology to draw nothing."
         )

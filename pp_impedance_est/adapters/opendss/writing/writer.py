@@ -18,7 +18,7 @@ from ....network.tables import (
     Network,
     Terminal,
     leading_phase,
-    turned,
+    rotated_phases,
 )
 from ..engine import (
     Element,
@@ -338,7 +338,7 @@ def _connection_edits(wiring: Wiring, corrections: Corrections) -> list[str]:
     for key in {**moved, **corrections.reconnections}:
         line = wiring.elements[key]
         phases = [phase for phase in wiring.conductor_phases(line) if phase != NEUTRAL]
-        phases = list(turned(phases, moved[key])) if key in moved else []
+        phases = list(rotated_phases(phases, moved[key])) if key in moved else []
         old, new = corrections.reconnections.get(key, ("", ""))
         ends = [
             f"bus{k + 1}={connection(bus, line.nodes[k], new if bus == old else bus, phases)}"

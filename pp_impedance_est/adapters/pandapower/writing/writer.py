@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from ....errors import ImpedanceError, some
+from ....errors import ImpedanceError, list_names
 from ....network.tables import Corrections, LineChange, Network, NewType
 from ..elements import Index, Net, sequence_values
 from ..nameplates import write_transformer
@@ -89,7 +89,7 @@ def check(net: Net, twin: Twin, corrections: Corrections) -> None:
     ]
     if wrong:
         raise ImpedanceError(
-            f"Lines {some(wrong)}: pandapower did not take the corrected impedance, so nothing "
+            f"Lines {list_names(wrong)}: pandapower did not take the corrected impedance, so nothing "
             "was written. Keep them as they are with --fix."
         )
 

@@ -24,7 +24,7 @@ UNEXPLAINED_NOISE_RATIO = 3.0
 MIN_GAIN_PER_READING = 0.1
 
 
-def strangers(diagnostics: Diagnostics) -> Iterator[Hypothesis]:
+def meters_on_other_feeders(diagnostics: Diagnostics) -> Iterator[Hypothesis]:
     """Propose to set aside each noisy meter whose voltage does not follow its recorded bus.
 
     Such a voltage is explained better by the busbar's alone, or by nothing. The meter's power is
@@ -52,7 +52,7 @@ def strangers(diagnostics: Diagnostics) -> Iterator[Hypothesis]:
         if score < MIN_GAIN_PER_READING * places.counts.sum() * places.share_read[row]:
             continue
         gradient, information = (
-            by_load[data.own_load(row)] for by_load in demand_factor_score(diagnostics)
+            by_load[data.load_at_voltmeter(row)] for by_load in demand_factor_score(diagnostics)
         )
         # The other voltages must show most of its demand, by three standard deviations or more.
         demand_is_here = 1 + gradient / (information + 1e-30) > max(
@@ -64,7 +64,7 @@ def strangers(diagnostics: Diagnostics) -> Iterator[Hypothesis]:
         )
 
 
-def strangers_in(data: Measurements) -> list[Finding]:
+def other_feeder_findings(data: Measurements) -> list[Finding]:
     """Return the findings on meters that were set aside as connected somewhere else."""
     return [finding for finding in data.findings if finding.reason in (OTHER_FEEDER, ELSEWHERE)]
 

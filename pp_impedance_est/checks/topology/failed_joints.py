@@ -16,7 +16,7 @@ from ...network.tables import NEUTRAL, Line
 from ...problem.case import Case
 from ...problem.errors.causes import guess_gain
 from ...problem.events import Event, joint_pattern
-from ..hypothesis import CLEAR, Diagnostics, Hypothesis, Proof
+from ..hypothesis import LOG_ODDS_TO_ACCEPT, Diagnostics, Hypothesis, Proof
 from .scan import LOCAL_BANDS, SCANNED_TIMES, scan_resistance_steps, step_scores
 
 ODDS_OF_NO_CHANGE = 100.0  # against all places and times together; joints seldom fail
@@ -44,7 +44,7 @@ def changed_joints(diagnostics: Diagnostics) -> Iterator[Hypothesis]:
     joints = [event for event in diagnostics.case.events if event.kind == "joint" and event.step]
     for event in joints:
         refined, gain = _refine_event(fitted, event)
-        if gain > CLEAR or not event.history:
+        if gain > LOG_ODDS_TO_ACCEPT or not event.history:
             edit = partial(_with_event, refined, event)
             yield Hypothesis("changes", "sharper", edit, np.inf, 0, Proof.REFINEMENT)
             return
@@ -72,7 +72,7 @@ def changed_joints(diagnostics: Diagnostics) -> Iterator[Hypothesis]:
         @ grid.on_path[1:, grid.segments[segment].to_bus]
     )
     overdispersion = float(dispersion[best])
-    if size_ohm > MIN_SHARE_OF_PATH * path_ohm and score / overdispersion > CLEAR:
+    if size_ohm > MIN_SHARE_OF_PATH * path_ohm and score / overdispersion > LOG_ODDS_TO_ACCEPT:
         event = joint_event(
             fitted, [(segment, conductor)], step, size_ohm if rose else -size_ohm, std_ohm
         )
@@ -121,7 +121,9 @@ def _best_place(
     matrix, jacobian = fit.problem.scales.matrix, fit.jacobian
     lines_ohm = fit.z_ohm.real * (np.arange(len(fit.z_ohm)) > 0)[:, None, None] + 0j
     changes = [*(unit_joint_ohm(case, place) for place in places), lines_ohm]
-    regressors = [matrix @ (jacobian.steps_moved(change) * during) for change in changes]
+    regressors = [
+        matrix @ (jacobian.reading_changes_by_step(change) * during) for change in changes
+    ]
     regressors += _new_split_regressors(fitted, during, regressors[0])
     rivals = list(range(len(places), len(regressors)))
     if present is not None:
@@ -131,9 +133,9 @@ def _best_place(
     regression = regress(fit, regressors)
     present_gain = 0.0
     if present is not None:
-        present_gain = regression.pull[-1] + regression.information[-1, -1] / 2
+        present_gain = regression.gradient[-1] + regression.information[-1, -1] / 2
         regression = Regression(
-            regression.pull + regression.information[-1],
+            regression.gradient + regression.information[-1],
             regression.information,
             regression.theta_shift,
         )
@@ -268,7 +270,7 @@ def _score_by_step(
     offset.
     """
     scales, errors = fit.problem.scales, fit.problem.errors
-    moved = fit.jacobian.steps_moved(unit_joint_ohm(case, place))
+    moved = fit.jacobian.reading_changes_by_step(unit_joint_ohm(case, place))
     for span in np.array_split(moved, spans) if spans else ():
         span -= span.mean(axis=0)
     # One precision for all time scales keeps each step's evidence at that step.
@@ -291,7 +293,7 @@ def _first_change_step(fitted: Fitted, place: Place, time: int) -> int:
 
 def _refined_change_step(fitted: Fitted, event: Event, place: Place) -> int:
     """Return the likeliest first step after a joint's change, given the size that `event` has."""
-    seen = fitted.case.data.seen_steps
+    seen = fitted.case.data.voltage_steps
     # In a long period, only a twelfth of it on either side of the present date is searched.
     reach = max(len(seen) // 12, MIN_STEPS)
     at = int(np.searchsorted(seen, event.step))

@@ -10,8 +10,8 @@ from ...errors import ConvergenceError
 from ...fitting.fitted import Setup, first_fit
 from ...fitting.residuals.comparison import log_likelihood
 from ...fitting.routes.phases import single_phase_terminals
-from ...fitting.steps import thinned
-from ...network.areas import Area, corrected
+from ...fitting.steps import sample_steps
+from ...network.areas import Area, apply_corrections
 from ...network.tables import NEUTRAL, Corrections, leading_phase
 from ..survey import Survey
 
@@ -41,7 +41,7 @@ def with_likeliest_phase_order(survey: Survey, area: Area) -> Area:
             if home.bus in service_to
         }
         edits = Corrections({}, {home.key: (to,) for home, to in moved.items()}, line_phases)
-        candidates.append(corrected(area, edits))
+        candidates.append(apply_corrections(area, edits))
     return max(candidates, key=lambda candidate: _log_likelihood(survey, candidate))
 
 
@@ -51,7 +51,7 @@ def _log_likelihood(survey: Survey, area: Area) -> float:
     It is minus infinity if the fit diverges.
     """
     case = survey.screened_case(area, {})
-    steps = thinned(case, case.data.seen_steps, TRIAL_STEPS)
+    steps = sample_steps(case, case.data.voltage_steps, TRIAL_STEPS)
     try:
         return log_likelihood(first_fit(case, steps, Setup("transposed")).fit)
     except ConvergenceError:

@@ -13,7 +13,7 @@ from ..fitting.residuals.regressors import regress
 from ..problem.case import Case
 from ..problem.timing import Timing
 from .clocks import without_one_step_shifts, wrong_clocks
-from .hypothesis import CLEAR, Diagnostics, Hypothesis, Proof
+from .hypothesis import LOG_ODDS_TO_ACCEPT, Diagnostics, Hypothesis, Proof
 from .sampling import voltages_out_of_step
 from .signs import unsigned_meters
 
@@ -48,7 +48,9 @@ def meters_sampling_apart(diagnostics: Diagnostics) -> Iterator[Hypothesis]:
             *unsigned_meters(diagnostics),
         )
         proof = (
-            Proof.PATTERN if any(rival.log_odds > CLEAR for rival in rivals) else Proof.REFINEMENT
+            Proof.PATTERN
+            if any(rival.log_odds > LOG_ODDS_TO_ACCEPT for rival in rivals)
+            else Proof.REFINEMENT
         )
         yield Hypothesis("sampling", "apart", _with_instant_sampling, np.inf, 0, proof)
 
@@ -88,8 +90,8 @@ def _some_demand_shows_with_lag(diagnostics: Diagnostics) -> bool:
     if case.timing.sampling != "mean" or data.interval > MAX_INTERVAL:
         return False
     gain, matrix = fit.problem.errors.causes.power_gain, fit.problem.scales.matrix
-    elsewhere = gain * ~data.own_columns(len(gain))
-    series = [matrix @ (power[data.nearest(lag)[steps]] - power[steps]) for lag in (-1, 1)]
+    elsewhere = gain * ~data.same_meter_columns(len(gain))
+    series = [matrix @ (power[data.shifted_or_same(lag)[steps]] - power[steps]) for lag in (-1, 1)]
     series.append(matrix @ power[steps])  # a wrong network changes how much shows, but not when
     regressors = [
         power_series @ gain.T for power_series in series
@@ -117,7 +119,7 @@ def _sampling_leads(fitted: Fitted) -> tuple[np.ndarray, np.ndarray]:
     """
     fit, count = fitted.fit, fitted.fit.problem.rows.voltages
     causes = fit.problem.errors.causes
-    others = causes.power_gain * ~fitted.case.data.own_columns(len(causes.power_gain))
+    others = causes.power_gain * ~fitted.case.data.same_meter_columns(len(causes.power_gain))
     volts = (fit.s_va.view(float) @ others.T + fit.source_pu @ causes.source_gain.T)[:, :count]
     slope = (volts[2:] - volts[:-2]) / 2
     residual = (fit.residual - fit.residual.mean(axis=0))[1:-1, :count]

@@ -14,7 +14,7 @@ _GAP = re.compile(r"[ _:/-]+")
 _WORDS = re.compile(r"[^\W\d_]{2,}(?:[ _'’-][^\W\d_]+)*|[^\W\d_]{2,}\d*")
 
 
-def unknown_words(quantities: Mapping[str, Quantity]) -> dict[str, str]:
+def unknown_word_messages(quantities: Mapping[str, Quantity]) -> dict[str, str]:
     """Return an error message for each meter name that seems to include an unknown header word.
 
     Such a name is another name plus a word, as in "house3 Netzspannung". Only the grid model can

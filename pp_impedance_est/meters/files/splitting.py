@@ -26,7 +26,7 @@ HEAD_BYTES, HEAD_ROWS = 1 << 20, 10_000
 _ROW = "\x00row"  # the name of the column of row numbers, which no header has
 
 
-class NotDealable(Exception):
+class NotSplittable(Exception):
     """The signal that a file cannot be split by meter in batches, and must be read whole."""
 
 
@@ -54,14 +54,14 @@ class Stream:
                 first = next(table.iter_batches(HEAD_ROWS), None)
                 schema, rows = table.schema_arrow, table.metadata.num_rows
             if first is None:
-                raise NotDealable
+                raise NotSplittable
             return cls(path, parquet_table(pa.table(first), str(path), (path.stem,)), schema, rows)
         if path.suffix.lower() not in (".csv", ".tsv", ".txt", ".dat") or b"\x00" in top:
-            raise NotDealable
+            raise NotSplittable
         whole_lines = top[: top.rfind(b"\n") + 1]
         head = read_delimited(whole_lines, str(path), (path.stem,), context)
         if head.separator is None or not len(head.rows):
-            raise NotDealable
+            raise NotSplittable
         return cls(path, head, None, len(head.rows) * path.stat().st_size // len(whole_lines))
 
     def batches(self, meter_column: int, encoding: str | None) -> Iterator[tuple[pa.Table, int]]:
@@ -70,7 +70,7 @@ class Stream:
             import pyarrow.parquet as parquet
 
             if (name := self.head.headers[meter_column]) not in self.schema.names:
-                raise NotDealable
+                raise NotSplittable
             with parquet.ParquetFile(self.path, read_dictionary=[name]) as table:
                 for batch in table.iter_batches(BATCH_ROWS, use_threads=False):
                     yield pa.table(batch), self.schema.names.index(name)
@@ -124,7 +124,7 @@ def parquet_table(rows: pa.Table, origin: str, titles: tuple[str, ...]) -> Table
     return from_frame(frame, origin, titles)
 
 
-def dealt(
+def split_rows_by_meter(
     stream: Stream,
     meter_column: int,
     pile_count: int,

@@ -76,12 +76,14 @@ def without_clipped_export(case: Case) -> Case:
     # With over four fifths of the steps gone, too few would remain for a fit.
     if not findings or hidden.mean() > 0.8:
         return case
-    data = replace(data, volts=np.where(hidden[:, None], np.nan, data.volts)).found(*findings)
+    data = replace(data, volts=np.where(hidden[:, None], np.nan, data.volts)).with_meter_findings(
+        *findings
+    )
     remark = (
         f"{len(findings)} meters seem to show import only while their homes export, so "
         f"{hidden.mean():.0%} of the steps were left out. Add their export registers."
     )
-    return case.with_data(data.remarked(remark))
+    return case.with_data(data.with_remark(remark))
 
 
 def hidden_export_w(case: Case) -> np.ndarray:

@@ -13,7 +13,7 @@ from scipy.linalg import solve_triangular
 
 from ..engines.qp import Quadratic
 from ..fitting.methods import RECORD_STD
-from ..fitting.residuals.sandwich import paths_moved
+from ..fitting.residuals.sandwich import path_impedance_changes
 from ..meters.bound.measurements import FEED
 from ..problem.case import Case
 from .posterior import Posterior
@@ -25,7 +25,7 @@ BATCH_VALUES = 50_000  # that are worked out at once, and stay in the cache
 
 
 @dataclass(frozen=True, eq=False)
-class Spread:
+class ImpedanceStd:
     """The standard deviations of the path and segment impedances, in ohms.
 
     That of R is the real part, and that of X the imaginary part.
@@ -41,7 +41,7 @@ def self_ohm(case: Case, z_ohm: np.ndarray) -> np.ndarray:
     return np.trace(z_ohm, axis1=1, axis2=2) / [len(s.phases) for s in case.layout.grid.segments]
 
 
-def impedance_std_of_record(case: Case) -> Spread:
+def impedance_std_of_record(case: Case) -> ImpedanceStd:
     """Return the standard deviations of the paths and segments of a model that was not estimated.
 
     Nothing has shown how much of the record's error the lines share, so they may share all.
@@ -50,7 +50,7 @@ def impedance_std_of_record(case: Case) -> Spread:
     return _std_from_variance(case, (RECORD_STD * moved.sum(axis=0)) ** 2)
 
 
-def spread_of(case: Case, z_ohm: np.ndarray, posterior: Posterior) -> Spread:
+def impedance_std_of(case: Case, z_ohm: np.ndarray, posterior: Posterior) -> ImpedanceStd:
     """Return the standard deviations of the path and segment impedances that `z_ohm` gives.
 
     The variance is the widened posterior's, plus that of each assumption, of the common scale and
@@ -123,7 +123,7 @@ def _path_and_segment_changes(
     """
     phases = np.array([len(member.phases) for member in case.layout.grid.segments])
     self_change_ohm = np.trace(changes_ohm, axis1=1, axis2=2) / phases[segment]
-    paths = paths_moved(case.layout.circuit, z_ohm, changes_ohm, segment)
+    paths = path_impedance_changes(case.layout.circuit, z_ohm, changes_ohm, segment)
     return _stack_real_imag(
         np.hstack([paths, self_change_ohm[:, None] * (segment[:, None] == np.arange(len(phases)))])
     )
@@ -189,11 +189,11 @@ def _segments_determined_alone(
 
 def _std_from_variance(
     case: Case, variance: np.ndarray, alone: frozenset[int] = frozenset()
-) -> Spread:
+) -> ImpedanceStd:
     """Return the standard deviations of paths and segments, as R + jX, from a vector of variances.
 
     `variance` holds R of the paths and of the segments, then their X, in ohms squared.
     """
     std = np.sqrt(variance).reshape(2, -1)
     path_std, segment_std = np.split(std[0] + 1j * std[1], [case.layout.circuit.loads])
-    return Spread(path_std, segment_std, alone)
+    return ImpedanceStd(path_std, segment_std, alone)
