@@ -86,8 +86,8 @@ class Result(ResultTables):
         """
         if unlike := self._changes.mismatched_elements(model.network):
             raise InputError(
-                f"{model.origin}: {list_names(unlike)} are missing or not as they were when estimated. "
-                "Give the original model; this one may be corrected already."
+                f"{model.origin}: {list_names(unlike)} are missing or not as they were when "
+                "estimated. Give the original model; this one may be corrected already."
             )
         return model.corrected(self._changes.corrections, self._tables_by_key(), inplace)
 
@@ -158,7 +158,7 @@ class Result(ResultTables):
             f"{counts.get('recorded', 0)} left as recorded, {counts.get('fixed', 0)} fixed.",
             *filter(None, [transformers_line(self), headroom_line(self)]),
             f"Phase changes: {len(self.phase_changes)}. "
-            f"Meters with readings set aside or mended: {self.suspects['meter'].nunique()}.",
+            f"Meters with readings set aside or corrected: {self.suspects['meter'].nunique()}.",
         ]
         checks = [
             (f"{check.subject}. {check.text}", check.danger) for check in advice.field_checks(self)

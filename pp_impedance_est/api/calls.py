@@ -182,8 +182,7 @@ def estimate_survey(
     true model of a simulation, and `earlier` is what a previous period handed over.
     """
     if earlier:
-        survey.previous, note = previous_by_part(survey, earlier)
-        survey.notes.append(note)
+        survey = survey.with_previous(*previous_by_part(survey, earlier))
     work.resume(survey.digest)
     estimates = estimate_circuit(with_lines_drawn(survey).in_sections(), work)
     work.scheduler.release()
@@ -288,7 +287,7 @@ def fit_before_final_solve(survey: Survey, name: str | None) -> tuple[Fitted, np
     if name not in names and (name is not None or len(names) != 1):
         raise InputError(f"{survey.model.origin}: give area= one of {list_names(names, 20)}.")
     place = next(k for k, area in enumerate(survey.areas) if area.name == (name or names[0]))
-    coupling = compute_coupling(survey)
+    survey, coupling = compute_coupling(survey)
     case = survey.prepared_case(survey.areas[place], *coupling.around(survey.areas[place]))
     try:
         fitted = chosen_fit(checked_fit(case, survey.recipe), survey.recipe).delivered

@@ -175,10 +175,12 @@ def draw(meters: str, out: Path, fail_on: str | None, **options: Any) -> None:
     help="Take a made-up 12.47 kV circuit with split-phase homes instead.",
 )  # fmt: skip
 def demo(out: Path, steps: int, seed: int, american: bool) -> None:
-    """Spoil the European LV feeder, then correct it from simulated readings."""
+    """Give the European LV feeder a wrong record, then correct it from simulated readings."""
     from .demo import run_american_demo, run_demo
 
     run = run_american_demo if american else run_demo
+    if seed < 0:
+        raise InputError(f"seed={seed}: give a seed from 0.")
     result = run(out, steps, seed, progress=_on_terminal())
     click.echo(f"{result}\n\nInputs: {out / 'inputs'}\nReport: {out / 'report.html'}")
 

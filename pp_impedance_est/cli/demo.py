@@ -11,7 +11,6 @@ import numpy as np
 
 from ..adapters.models import load_model
 from ..api.calls import estimate
-from ..errors import InputError
 from ..network.areas import split_into_areas
 from ..network.reduction import reduce_to_grid
 from ..network.tables import Corrections, LineChange, Network
@@ -83,8 +82,6 @@ def run_american_demo(folder: Path, steps: int, seed: int, progress: bool) -> Re
     The wrong and the true model and the readings are written to `folder`/inputs. The homes and the
     substation have meters, and the transformers have none.
     """
-    if seed < 0:
-        raise InputError(f"seed={seed}: give a seed from 0.")
     texts = {
         "network.dss": american_circuit(seed, as_recorded=True),
         "truth.dss": american_circuit(seed, as_recorded=False),

@@ -118,7 +118,7 @@ estimate_options = _option_group(
         "--catalogue", metavar="FILE|model",
         help="Cable types to name the lines from: a table, an OpenDSS script or the model's own.",
     ),
-    click.option("--write-types", is_flag=True, help="Put sure types into the corrected model."),
+    click.option("--write-types", is_flag=True, help="Write cable types that are certain."),
     limits_option,
     click.option("--solver", default="pounce", help="For pyomo: pounce, ipopt or Ipopt's path."),
     click.option("--warm-start", is_flag=True, help="Start pyomo from the native solution."),
@@ -157,7 +157,7 @@ def _split_pair(text: str, flag: str) -> tuple[str, str]:
     """Split an option's value LEFT=RIGHT at its last equals sign; raise InputError without one."""
     left, sign, right = text.rpartition("=")
     if not sign:
-        raise InputError(f"{flag} {text}: give two names with = between them.")
+        raise InputError(f"{flag} {text}: give two names joined by =, as in A=B.")
     return left, right
 
 

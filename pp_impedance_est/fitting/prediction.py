@@ -132,6 +132,8 @@ def lead_of(new: Prediction | None, old: Prediction | None, common_source: bool 
     errors_volt = np.array([side.error_volt(common_source) for side in (new, old)])
     if not errors_volt.size or (size_volt := np.abs(errors_volt).mean()) < MIN_ERROR_VOLT:
         return Lead()  # the readings are exact, or the source takes up all that so few meters read
+    if np.abs(errors_volt[0] - errors_volt[1]).max() < MIN_ERROR_VOLT:
+        return Lead()  # the source takes up their difference, and rounding must not pick a winner
     loss = whitened_cost("huber", errors_volt * MEAN_ABS_OF_NORMAL / size_volt).sum(axis=2)
     share = float(1 - np.sqrt(loss[0].sum() / (loss[1].sum() + 1e-300)))
     return Lead(

@@ -193,8 +193,9 @@ def overview(table: pd.DataFrame) -> str:
         if len(stated := done.dropna(subset="model_error_volt")):
             error, moved = stated["model_error_volt"], stated["correction_volt"]
             lines.append(
-                f"The median model's voltages are right to within {format_volts(error.median())} (the "
-                f"worst, {format_volts(error.max())}), and were moved by {format_volts(moved.median())}."
+                f"The median model's voltages are right to within {format_volts(error.median())} "
+                f"(the worst, {format_volts(error.max())}), and were moved by "
+                f"{format_volts(moved.median())}."
             )
     shown = failed.head(FAILURES_SHOWN)
     lines += [f"- {name}: {why}" for name, why in zip(shown["name"], shown["reason"], strict=True)]

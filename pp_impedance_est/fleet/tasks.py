@@ -81,8 +81,11 @@ def run_jobs(
 def _is_large(job: Job) -> bool:
     """Return whether a feeder's readings take so many bytes that all workers should share it."""
     meters = Path(job.feeder.meters)
-    files = [file for file in (meters, *meters.rglob("*")) if file.is_file()]
-    return sum(file.stat().st_size for file in files) > LARGE_BYTES
+    try:
+        files = [file for file in (meters, *meters.rglob("*")) if file.is_file()]
+        return sum(file.stat().st_size for file in files) > LARGE_BYTES
+    except OSError:  # its worker meets the same error, and there it costs only this feeder
+        return False
 
 
 def _as_row(outcome: Row | BaseException) -> Row:

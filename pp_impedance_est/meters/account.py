@@ -137,7 +137,9 @@ def warn_of_unneeded(kept: list[Series], spare: list[Series], context: Context) 
         one.record_unused("other registers give the same", context)
     for one in kept:
         if one.header not in context.accounted:
-            reason = "other registers give the same" if len(one.values) else "it fits no step"
+            reason = (
+                "other registers give the same" if len(one.values) else "its times miss the steps"
+            )
             one.record_unused(reason, context)
     context.unused = {k: u for k, u in context.unused.items() if u.name not in context.accounted}
     report_unused([], context)
@@ -182,7 +184,8 @@ def _doubt_if_power(unused: Unused, powers: ReadPowers, context: Context) -> str
         half = replace(half, phase=unused.phase)
     doubt = (
         f"{unused.place}: was not used, but {why}. If it is the "
-        f"{'import' if only_export else 'export'}, give {column_option(unused.name, header_for(half))}"
+        f"{'import' if only_export else 'export'}, give "
+        f"{column_option(unused.name, header_for(half))}"
         f"; if it is no part of the power, give {column_option(unused.name, 'ignore')}."
     )
     if not only_export and len({one.header for one in read}) == 1:

@@ -157,7 +157,7 @@ def _merge_small_piles(piles: list[list[Pile]]) -> list[list[Pile]]:
         found[-1] += same
         meters += max(len(pile.names) for pile in same)
     if meters < MIN_METERS_IN_PILE and len(found) > 1:
-        found[-2] += found.pop()
+        found[-2:] = [found[-2] + found[-1]]
     return found
 
 

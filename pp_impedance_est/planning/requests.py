@@ -65,7 +65,9 @@ def _add_at_bus(
         )
     place = next((k for k, o in enumerate(outcomes) if bus in _connectable_buses(o)), None)
     if place is None:
-        raise InputError(f"{name}: is no joint or busbar. Give the nearest one, or a customer.")
+        raise InputError(
+            f"{name}: is not a joint or a busbar. Give the nearest one, or a customer."
+        )
     outcome, data = outcomes[place], outcomes[place].case.data
     live = {*live_phases(data.area)[bus], NEUTRAL}
     choices = {

@@ -61,7 +61,9 @@ def what_if(
     parts = [o for o in outcomes if (o.area.cut_from or o.area.supply.bus) in touched]
     studies = {outcome: study for outcome in parts if (study := study_of(outcome, network, given))}
     if added_va and (lost := [outcome for outcome in parts if outcome not in studies]):
-        raise InputError(f"Area {lost[0].area.name}: has no power flow. Settle its warnings first.")
+        raise InputError(
+            f"Area {lost[0].area.name}: has no power flow. See its warnings for the cause."
+        )
     try:
         solved = _solve_with_added(studies, added_va)
         voltages = pd.concat(

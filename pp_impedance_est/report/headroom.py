@@ -21,7 +21,8 @@ def headroom_line(result: ResultTables) -> str:
     if table.empty:
         return ""
     export_text, import_text = (
-        f"{format_number(table[f'{way}_kw'].min())} kW (median {format_number(table[f'{way}_kw'].median())})"
+        f"{format_number(table[f'{way}_kw'].min())} kW (median "
+        f"{format_number(table[f'{way}_kw'].median())})"
         for way in DIRECTIONS
     )
     line = (

@@ -228,8 +228,8 @@ def _solve_within_capacity(
     cut = [c.meter for c, share in zip(setup.channels, metered_shares, strict=False) if share < 1]
     warnings.warn(
         f"{setup.model.origin}: cannot carry the peaks of the made-up demand, so the power of "
-        f"{list_names(list(dict.fromkeys(cut))) or 'unmetered loads'} was scaled down, to no less than "
-        f"{100 * shares.min():.2g}%.",
+        f"{list_names(list(dict.fromkeys(cut))) or 'unmetered loads'} was scaled down, to no less "
+        f"than {100 * shares.min():.2g}%.",
         DemandScaled,
         stacklevel=4,
     )

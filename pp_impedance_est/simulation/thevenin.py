@@ -47,7 +47,7 @@ class Thevenin:
             (index[node], column, sign)
             for column, (bus, terminal) in enumerate(ports)
             for conductor, sign in zip(terminal, (1, -1), strict=True)
-            if (node := (bus, model.wiring.node_of(bus, conductor))) in index
+            if (node := (bus, model.wiring.port_node(bus, conductor))) in index
         ]
         rows, columns, signs = zip(*entries, strict=True)
         self._incidence = sparse.csc_array((signs, (rows, columns)), (len(index), len(ports)))

@@ -9,7 +9,7 @@ step takes only what earlier steps return:
 2. `secondaries`: draw the low-voltage lines that the record lacks. Gives a new `Survey`, whose
    large areas are then cut into sections.
 3. `coupling`, using `boundaries`: sweep up and down the tree for the power and the voltage at each
-   boundary. Gives a `Coupling`.
+   boundary. Gives a `Coupling`, and a new `Survey` with the switched capacitors' states.
 4. `parts`: estimate each part from its readings and boundaries, the leaves first. Gives a `Part`
    each, with its transformer's impedance (`transformers`). `surveyed` holds the results of steps 2
    to 4 as an `EstimatedSurvey`.
@@ -20,9 +20,6 @@ step takes only what earlier steps return:
 `circuit` runs steps 3 to 5 and holds the only loop over them. Where areas are edited or redrawn, it
 makes a new survey with `Survey.with_areas` and starts again at step 3, keeping the parts that the
 change does not reach. `comparison` judges two given models by steps 3, 4 and 6.
-
-One thing is written back: step 3 stores in the survey the capacitor states and voltages that it
-finds, since a capacitor often shows best in a part far above it.
 
 A `place` is the index of a part in `Survey.areas`. `below` holds the boundaries of the parts that a
 part feeds, and `above` the boundary at which it is fed.

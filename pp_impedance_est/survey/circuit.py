@@ -27,7 +27,7 @@ SETTLED_SHARE = 0.3  # of a meter's noise; a boundary that moves less changes no
 
 def estimate_circuit(survey: Survey, work: Work) -> EstimatedSurvey:
     """Estimate all parts, correct the connections between them, and re-estimate what changed."""
-    coupling = compute_coupling(survey, work)
+    survey, coupling = compute_coupling(survey, work)
     estimates = EstimatedSurvey(survey, coupling, _estimate_parts(survey, coupling, work, {}))
     work.begin("checking the connections between parts", 1)
     areas = _reunite_faulty_areas(estimates)
@@ -114,7 +114,7 @@ def _reestimate_changed_parts(
             same[place] = old[area]
     boundaries = {survey.areas[k]: part.boundaries for k, part in same.items()}
     # A regulator's voltage is left out of what a finished part tells.
-    coupling = compute_coupling(
+    survey, coupling = compute_coupling(
         survey, work, {a: b for a, b in boundaries.items() if not a.supply.regulated}
     )
     kept: dict[int, Part] = {}

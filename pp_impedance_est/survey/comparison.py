@@ -38,7 +38,8 @@ def compare_models(recorded: Survey, corrected: Survey) -> list[Outcome]:
     if [area.buses for area in cut[0].areas] == [area.buses for area in cut[1].areas]:
         recorded, corrected = cut
     parts: list[Part] = []
-    recorded_areas, coupling = _recorded_areas(recorded, corrected), compute_coupling(corrected)
+    recorded_areas = _recorded_areas(recorded, corrected)
+    corrected, coupling = compute_coupling(corrected)
     for place, area in enumerate(corrected.areas):
         below, above = coupling.around(area)
         old = (

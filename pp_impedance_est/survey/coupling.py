@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from contextlib import suppress
+from copy import copy
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -53,14 +54,16 @@ class Coupling:
 
 def compute_coupling(
     survey: Survey, work: Work | None = None, known: Mapping[Area, Boundaries] | None = None
-) -> Coupling:
-    """Return the power and voltage at all boundaries between parts, from preliminary fits.
+) -> tuple[Survey, Coupling]:
+    """Return the survey with its capacitors' states, and the power and voltage at all boundaries.
 
     An upward sweep gives what each part draws and the voltage that its meters imply. A downward
     sweep gives the voltage that all other meters imply. Areas in `known` come with their upward
-    boundaries and are skipped on the way up. Capacitor states and voltages that are found on the
-    way are stored in `survey`.
+    boundaries and are skipped on the way up. All of it comes from preliminary fits, and the survey
+    that is given stays as it is.
     """
+    survey = copy(survey)
+    survey.capacitor_pu = dict(survey.capacitor_pu)
     tree, known = survey.tree, known or {}
     upward = {
         key: boundary for boundaries in known.values() for key, boundary in boundaries.items()
@@ -102,7 +105,7 @@ def compute_coupling(
         if any(tree.has_feed[child] for child in tree.below[place]):
             with suppress(InputError, ConvergenceError):  # the part's full estimate reports it
                 downward |= _downward_boundaries(survey, place, coupling, fits.pop(place, None))
-    return coupling
+    return survey, coupling
 
 
 def _capacitors_in(survey: PartEstimator, area: Area, below: Boundaries) -> set[str]:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import hashlib
 import pickle
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from copy import copy
 from dataclasses import fields, replace
 from functools import cached_property
@@ -26,6 +26,7 @@ from ..network.sections import sections_of
 from ..network.tables import Network
 from ..planning.limits import check_limits
 from ..problem.options import Options
+from ..problem.previous import Previous
 from ..recipes import recipe_for
 from .parts.estimator import Job, PartEstimator
 from .parts.tree import PartTree
@@ -73,6 +74,12 @@ class Survey(PartEstimator):
             areas, key=lambda a: (rank.get(a.cut_from or a.supply.bus, -1), -a.supply.section)
         )
         vars(other).pop("tree", None)
+        return other
+
+    def with_previous(self, previous: Mapping[str, Previous], note: str) -> Survey:
+        """Return a copy that knows an earlier period's result for each part, with a note on it."""
+        other = copy(self)
+        other.previous, other.notes = previous, [*self.notes, note]
         return other
 
     def in_sections(self) -> Survey:

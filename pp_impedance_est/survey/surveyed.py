@@ -68,7 +68,7 @@ def _with_edit_reported(outcome: Outcome, edit: Edit) -> Outcome:
             certainty.get(key, edit.certainty), confidence=edit.certainty.confidence
         )
     if judgement.verdict != Verdict.DOUBTFUL and not outcome.delivery.method:
-        reason = "its connections to another area were mended, and fit the readings better"
+        reason = "its connections to another area were corrected, and fit the readings better"
         judgement = Judgement(Verdict.IMPROVED, reason, judgement.warnings)
     case, adopted = replace(case, certainty=certainty), outcome.adopted.merged(corrections)
     return replace(outcome, case=case, judgement=judgement, adopted=adopted)

@@ -185,7 +185,8 @@ def _altered_lines(survey: Survey, earlier: Handover) -> frozenset[str]:
     gone = [key for key in earlier.lines_ohm if key not in lines and key not in network.idle_lines]
     if len(altered) + len(gone) > MAX_ALTERED_SHARE * len(lines) + 1:
         causes = [
-            f"{len(altered)} lines are new or of another impedance ({list_names([*altered.values()])})"
+            f"{len(altered)} lines are new or of another impedance "
+            f"({list_names([*altered.values()])})"
         ] * bool(altered)
         causes += [f"{len(gone)} of its lines are not in this one ({list_names(gone)})"] * bool(
             gone

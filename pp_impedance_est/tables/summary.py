@@ -215,7 +215,7 @@ def _assumptions(outcomes: list[Outcome]) -> list[str]:
             (no_q, "Q was guessed from the usual power factor for"),
             (
                 filled_q,
-                "Q is P times a constant or rests on instants, and was taken for a guess, for",
+                "Q counts as a guess, since it is P times a constant or is instantaneous, for",
             ),
             (split, "A metered total was shared equally among the phases for"),
         )

@@ -82,8 +82,7 @@ def _peak_amp(outcome: Outcome) -> np.ndarray:
     phase_amp = (
         np.abs(conductors @ load_amp.astype(np.complex64)).reshape(len(share), 3, -1).max(axis=1)
     )
-    rank = round(0.99 * (len(steps) - 1))
-    return np.partition(phase_amp, rank, axis=1)[:, rank].astype(float)
+    return np.quantile(phase_amp, 0.99, axis=1).astype(float)
 
 
 def segments_table(network: Network, outcomes: list[Outcome]) -> pd.DataFrame:

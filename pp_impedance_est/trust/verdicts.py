@@ -74,7 +74,7 @@ def judgement_of(
         return Judgement(Verdict.NOT_ESTIMATED, reason, warnings)
     if case.is_edited:
         reason = (
-            "the mended connections fit the readings better, and their impedances need no change"
+            "the corrected connections fit the readings better, and their impedances need no change"
         )
         return Judgement(Verdict.IMPROVED, reason, warnings)
     reason = "the recorded impedances fit held-out readings as well as any correction"

@@ -12,7 +12,7 @@ from benchmarks import mixed, streets
 from benchmarks.streets import BUSBAR, MAINS, SERVICES, Cable, House, Street
 from pp_impedance_est.errors import ConvergenceError
 from pp_impedance_est.fitting import candidates, methods, plain
-from pp_impedance_est.fitting.prediction import Prediction, lead_of
+from pp_impedance_est.fitting.prediction import Lead, Prediction, lead_of
 
 
 def readings_of(street, seed, steps=672, noise_volt=0.1):
@@ -137,7 +137,7 @@ def test_the_source_and_no_error_model_is_free_in_a_prediction():
     sound, moving, wrong = (
         Prediction(volts, gain, gain, span) for volts in (noise, noise + 9 * source, noise + misfit)
     )
-    assert lead_of(sound, moving).share == pytest.approx(0, abs=1e-9)
+    assert lead_of(sound, moving) == lead_of(moving, sound) == Lead()  # whatever the rounding
     assert lead_of(sound, wrong).is_decisive
     assert not lead_of(wrong, sound).is_clear
 

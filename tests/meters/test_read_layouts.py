@@ -391,3 +391,9 @@ def test_phases_glued_to_units_and_meters(read):
 
 def test_period_in_a_file_name_is_no_part_of_the_meter(read):
     assert read("p_kw", "1", name="load7_2024-03.csv").meters == ("load7",)
+
+
+@pytest.mark.parametrize(("unit", "watt"), [("mWh", 8e-3), ("Wh", 8), ("kWh", 8e3), ("MWh", 8e6)])
+def test_milli_and_mega_differ_in_an_energy_too(read, unit, watt):
+    got = read(f"meter,Import {unit}", "m,2", "m,1", "m,2", "m,0.5")
+    assert got.p_w.max() == pytest.approx(watt)

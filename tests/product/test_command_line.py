@@ -92,6 +92,11 @@ def test_a_refused_american_demo_writes_nothing(tmp_path, flag):
     assert not (tmp_path / "out").exists()
 
 
+def test_a_demo_refuses_a_negative_seed(tmp_path):
+    done = run("demo", "--out", tmp_path / "out", "--seed", -1)
+    assert done.exit_code == 1 and "a seed from 0" in done.output
+
+
 def test_errors_are_messages(case, meters, tmp_path, monkeypatch):
     for arguments, message in (
         (["estimate", meters, case.recorded, "--out", tmp_path], "Give the model first"),

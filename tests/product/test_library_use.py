@@ -13,7 +13,7 @@ from feeders import line_ohm, opendss
 
 import pp_impedance_est as pie
 
-BAR = "from pp_impedance_est.work.progress import make_progress_bar as bar\nbar(1, True, 'reading').close()"
+BAR = "from pp_impedance_est.work.progress import *\nmake_progress_bar(1, True, 'reading').close()"
 
 
 def test_the_result_for_a_live_instance_pickles(case, tmp_path):

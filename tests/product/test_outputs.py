@@ -10,16 +10,16 @@ from pp_impedance_est.cli import main
 from pp_impedance_est.fleet.table import FleetTable
 from pp_impedance_est.tables.outputs import DIGESTS, write_outputs
 
-NOTE = "! checked on site\n"
+NOTE = b"! checked on site\n"
 
 
 def edit(path):
-    path.write_text(text := path.read_text() + NOTE)
-    return text
+    path.write_bytes(contents := path.read_bytes() + NOTE)
+    return contents
 
 
 def kept_in(folder):
-    return {path.name: path.read_text() for path in folder.glob("*.kept*")}
+    return {path.name: path.read_bytes() for path in folder.glob("*.kept*")}
 
 
 def test_files_as_written_are_replaced_in_silence(tmp_path):
@@ -37,19 +37,19 @@ def test_a_file_of_unknown_origin_is_kept(tmp_path, digests):
         (tmp_path / DIGESTS).write_text(digests)
     with pytest.warns(UserWarning, match=r"kept as lines\.kept1\.csv"):
         write_outputs(tmp_path, {"lines.csv": "new"})
-    assert kept_in(tmp_path) == {"lines.kept1.csv": "mine"}
+    assert kept_in(tmp_path) == {"lines.kept1.csv": b"mine"}
 
 
 def test_every_edit_of_every_file_is_kept(case_result, tmp_path):
     case_result.save(tmp_path, report=False)
-    written = {path: path.read_text() for path in tmp_path.iterdir() if path.name != DIGESTS}
+    written = {path: path.read_bytes() for path in tmp_path.iterdir() if path.name != DIGESTS}
     edited = {}
     for number in (1, 2):
         edited |= {f"{path.stem}.kept{number}{path.suffix}": edit(path) for path in written}
         with pytest.warns(UserWarning, match="may hold edits"):
             case_result.save(tmp_path, report=False)
     assert kept_in(tmp_path) == edited
-    assert {path: path.read_text() for path in written} == written
+    assert {path: path.read_bytes() for path in written} == written
 
 
 def test_an_edit_outlasts_loading_and_saving(case_result, tmp_path):

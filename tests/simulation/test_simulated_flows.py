@@ -30,6 +30,7 @@ New Line.four bus1=m2.1.2.3.0 bus2=f.1.2.3.4 linecode=four length=120 units=m
 New Reactor.rod phases=1 bus1=f.4 r=5 x=0
 New Load.farm phases=1 bus1=f.2.4 kv=0.24 kw=5
 """
+IDLE_NEUTRAL = FOUR_WIRES.replace("f.2.4 kv", "f.2.0 kv").replace("New Reactor", "! New Reactor")
 WEAK_SPUR = """
 New Line.spur bus1=m1 bus2=barn linecode=service length=900 units=m
 New Load.barn phases=1 bus1=barn.1 kv=0.24 kw=40
@@ -38,7 +39,9 @@ New Load.barn phases=1 bus1=barn.1 kv=0.24 kw=40
 
 @pytest.mark.parametrize("dense", [0, 1000], ids=["sparse", "dense"])
 @pytest.mark.parametrize(
-    "extra", [DELTA_AND_SUN, REGULATED, FOUR_WIRES], ids=["delta", "taps", "rod"]
+    "extra",
+    [DELTA_AND_SUN, REGULATED, FOUR_WIRES, IDLE_NEUTRAL],
+    ids=["delta", "taps", "rod", "earth return"],
 )
 def test_voltages_are_those_of_opendss(extra, dense, tmp_path, monkeypatch):
     monkeypatch.setattr(thevenin, "DENSE_ADVANTAGE", dense)

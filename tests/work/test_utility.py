@@ -146,12 +146,14 @@ def large_readings(path):
         return readings and readings.in_memory()
 
 
-@pytest.mark.parametrize("kind", ["parquet", "csv", "semicolons", "folder"])
+@pytest.mark.parametrize("kind", ["parquet", "numbered", "csv", "semicolons", "folder"])
 def test_a_table_that_is_dealt_out_reads_like_a_whole_one(inputs, dealt_out, tmp_path, kind):
     table = pd.read_parquet(inputs[1]).sample(frac=0.9, random_state=0)  # shuffled, with gaps
-    path = tmp_path / ("meters.parquet" if kind == "parquet" else "meters.csv")
+    path = tmp_path / ("meters.parquet" if kind in ("parquet", "numbered") else "meters.csv")
     if kind == "parquet":
         table.to_parquet(path)
+    elif kind == "numbered":
+        table.assign(meter=541448800000012345 + table.meter.factorize()[0]).to_parquet(path)
     elif kind == "folder":
         for day, rows in table.groupby(table.time.dt.date):
             rows.to_csv(tmp_path / f"{day}.csv", index=False)
@@ -163,6 +165,13 @@ def test_a_table_that_is_dealt_out_reads_like_a_whole_one(inputs, dealt_out, tmp
     assert found.times.equals(whole.times)
     for name in ("p_w", "q_var", "v_volt"):
         np.testing.assert_array_equal(getattr(found, name)[:, order], getattr(whole, name))
+
+
+@pytest.mark.parametrize("fewest", [8, 12, 20, 30, 50, 100])
+def test_piles_with_few_meters_are_merged_and_none_is_lost(inputs, dealt_out, monkeypatch, fewest):
+    monkeypatch.setattr(large, "PILE_ROWS", 1000)
+    monkeypatch.setattr(large, "MIN_METERS_IN_PILE", fewest)
+    assert sorted(large_readings(inputs[1]).meters) == sorted(read_readings(inputs[1]).meters)
 
 
 def test_a_fault_in_a_large_table_has_its_own_row_number(inputs, dealt_out, tmp_path):

@@ -231,7 +231,7 @@ def settle_controls(engine: Engine, origin: str) -> list[str]:
     try:
         engine("Set MaxIterations=100 MaxControlIter=100\nSolve")
     except engine.DSSException:
-        return ["The model's regulators did not settle at its own demand."]
+        return ["The model's controls did not settle at its recorded demand."]
     finally:
         build_matrices(engine, origin)
     return []

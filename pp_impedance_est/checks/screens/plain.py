@@ -57,8 +57,8 @@ def check_voltage_level(data: Measurements, origin: str) -> None:
     span_volt = np.fmax.reduce(data.volts) - np.fmin.reduce(data.volts)
     if len(data.voltage_steps) > FROZEN_STEPS and len(levels) > 1 and not (span_volt > 0).any():
         raise InputError(
-            f"{origin}: the voltages of meters {list_names(list(levels), 3)} never change. Export the "
-            "measured voltage, not the nominal one."
+            f"{origin}: the voltages of meters {list_names(list(levels), 3)} never change. Export "
+            "the measured voltage, not the nominal one."
         )
     far = [
         m for m, (volt, nominal) in levels.items() if not USUAL_PU[0] < volt / nominal < USUAL_PU[1]

@@ -105,8 +105,8 @@ def with_changes_since_previous(fitted: Fitted) -> Fitted:
         previous = replace(previous, share=previous.share / max(dispersion, 1))
         return replace(fitted, case=replace(case, previous=previous))
     remark = (
-        "The previous result disagrees with these readings: no joint explains that, so it was not "
-        "used. Look for a new cable, a switching or an exchanged meter since."
+        "The previous result disagrees with these readings, and no failed joint explains it. It "
+        "was not used. Look for a new cable, a switching or an exchanged meter since."
     )
     return replace(
         fitted, case=replace(case.with_data(case.data.with_remark(remark)), previous=None)

@@ -120,7 +120,8 @@ def with_model_scaling(network: Network, readings: Readings, matches: Matches) -
                 elif (i or z) and np.nan_to_num(power[:, channel]).any():
                     unseen[meter] = None
     doubt = (
-        f"The power of {list_names(list(unseen))} depends on the voltage (const_z or const_i), which "
+        f"The power of {list_names(list(unseen))} depends on the voltage (const_z or const_i), "
+        "which "
         "res_bus.vm_pu does not give there, so the set points were taken as the power. Add those "
         "buses' voltages, or give res_load.p_mw and res_load.q_mvar."
     )

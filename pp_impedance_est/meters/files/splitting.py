@@ -105,10 +105,8 @@ class Pile:
             rows = pa.ipc.open_stream(file).read_all()
         numbers, rows = rows[_ROW].to_numpy(), rows.drop_columns(_ROW)
         codes = np.searchsorted(sorted(self.names), rows.column(self.meter_column).to_numpy())
-        names = pa.array([self.names[code] for code in sorted(self.names)])
-        meters = pa.DictionaryArray.from_arrays(
-            codes.astype(np.int32), names.fill_null("") if names.null_count else names
-        )
+        names = pa.array([cell_text(self.names[code]) for code in sorted(self.names)])
+        meters = pa.DictionaryArray.from_arrays(codes.astype(np.int32), names)
         rows = rows.set_column(self.meter_column, rows.schema.names[self.meter_column], meters)
         if self.is_parquet:
             return replace(parquet_table(rows, self.head.origin, self.head.titles), rows=numbers)

@@ -16,7 +16,7 @@ from ..words.unused import Unused
 from ..words.vocabulary import EXTREME_LABEL, fold
 from .layout import Layout
 
-EXTREMES_REASON = "minima and maxima are no means"
+EXTREMES_REASON = "minima and maxima are not means"
 _MAX_STATISTICS = 12  # a column with more different texts holds names
 _MAX_UNKNOWN_WORDS = 3  # a title with more is prose that merely mentions a maximum
 # "Maximum voltage: 253 V" states one value, and beside a number "min" may be minutes.

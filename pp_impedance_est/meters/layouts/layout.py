@@ -88,7 +88,8 @@ def find_layout(table: Table, context: Context) -> Layout:
     if not layout.values and Role("extreme") not in layout.unread.values():
         raise InputError(
             f"{table.origin}: no power or voltage among the columns "
-            f"{list_names([repr(header) for header in table.headers], 12)}. Name them with --column, "
+            f"{list_names([repr(header) for header in table.headers], 12)}. Name them with "
+            "--column, "
             "as in --column 'HEADER=p_kw', or name a file of one quantity after it: p_kw.csv."
         )
     return layout
@@ -328,7 +329,8 @@ def _refuse_unknown_words(table: Table, layout: Layout, context: Context) -> Non
         plain = replace(value, meter="")
         if value.kind in ("p", "q") and not value.direction:
             remedies = [
-                f"{column_option(header, header_for(replace(plain, direction=direction)))} for {what}"
+                f"{column_option(header, header_for(replace(plain, direction=direction)))} for "
+                f"{what}"
                 for direction, what in ((0, "net power or import"), (-1, "export"))
             ]
         else:

@@ -82,7 +82,7 @@ def describe_unused(
             "v" if is_voltage else "p" if unused.unit else "any",
         )
     elif meaning.name == "ignore":
-        unused.reason = "it is no mean power or voltage"
+        unused.reason = "it is not a mean power or voltage"
     else:
         unused.reason = f"the {meaning.name} is taken from another column"
     if not unused.unit and FACTOR_WORDS.search(fold(name)):

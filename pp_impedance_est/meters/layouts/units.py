@@ -24,7 +24,7 @@ def to_si(
     if cell_unit and (cell_unit != unit or UNITS[cell_unit].kind not in (kind, "lag")):
         stated = replace(quantity, kind=UNITS[cell_unit].kind, unit=cell_unit)
         raise InputError(
-            f"{place}: the cells are in {cell_unit}, against the header. "
+            f"{place}: the cells are in {cell_unit}, unlike the header. "
             f"If they are right, give {column_option(header, header_for(stated))}."
         )
     if kind == "v":

@@ -96,7 +96,8 @@ def doubt_instant_powers(series: list[Series], context: Context) -> None:
     ]
     if powers:
         context.doubts.append(
-            f"The powers of {list_names(list(dict.fromkeys(power.meter for power in powers)))} are of an "
+            f"The powers of {list_names(list(dict.fromkeys(power.meter for power in powers)))} are "
+            "of an "
             "instant and their voltages are means, which makes lines look too short. Export mean "
             f"power or energy; if these are means, give {_sampling_option(powers[0], '')}."
         )

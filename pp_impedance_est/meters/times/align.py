@@ -41,7 +41,9 @@ def align(series: list[Series], context: Context) -> list[Series]:
     common_ns = common_interval(series, paces)
     if not common_ns:
         if energy := [one for one in series if one.quantity.form in ("interval", "counter")]:
-            raise InputError(f"{energy[0].place}: one time gives no power. Export a longer period.")
+            raise InputError(
+                f"{energy[0].place}: a single time gives no power. Export a longer period."
+            )
         return series
     stamp = detect_stamp(series, paces, common_ns, context)
     intervals = [

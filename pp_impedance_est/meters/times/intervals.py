@@ -137,7 +137,7 @@ def detect_stamp(series: list[Series], paces: list[Pace], common_ns: int, contex
         )
     stamp = "start" if votes > 0 else "end"
     context.note(
-        f"Going by the first and last, times mark the {stamp} of an interval (see --stamp)"
+        f"By the first and the last one, times mark the {stamp} of an interval (see --stamp)"
     )
     return stamp
 

@@ -207,8 +207,8 @@ def _words_at(text: str, folded: str, start: int) -> tuple[list[tuple[str, str]]
     chunk = _CHUNK.match(folded, start)
     word, end = (chunk[0], chunk.end()) if chunk else ("", start + 1)
     bracketed = folded[start - 1 : start] in ("(", "[") and folded[end : end + 1] in (")", "]")
-    if text[start:end] == "mW":
-        return [("unit", "milliwatt")], end
+    if milli := words.MILLI_UNITS.get(text[start:end]):
+        return [("unit", milli)], end
     # Outside brackets, a and va may be phase a, and v a mere symbol.
     if word in UNITS and (bracketed or word not in ("a", "v", "va")):
         return [("unit", word)], end

@@ -33,7 +33,9 @@ def header_for(quantity: Quantity, form: str = "") -> str:
     words = [
         _DIRECTIONS[quantity.direction],
         "" if unit and kind in "pqs" and quantity.direction else _KINDS.get(kind, kind),
-        {"v": "volt", "a": "amps", "va": "(VA)", "milliwatt": "mW"}.get(unit, unit),
+        {"v": "volt", "a": "amps", "va": "(VA)", "milliwatt": "mW", "milliwatthour": "mWh"}.get(
+            unit, unit
+        ),
         _PHASES.get(quantity.phase, quantity.phase),
         f"t{quantity.part}" if quantity.part in ("1", "2", "3") else "",
         form,

@@ -15,7 +15,8 @@ class Unit(NamedTuple):
     energy: bool = False
 
 
-# In lower case, m before a power is mega: `headers` recognises mW before it folds the case.
+# In lower case, m before a power is mega: these spellings are recognised before the case is folded.
+MILLI_UNITS = {"mW": "milliwatt", "mWh": "milliwatthour"}
 UNITS = {
     prefix + base + hours: Unit(kind, scale, bool(hours))
     for base, kind in (("w", "p"), ("var", "q"), ("va", "s"))
@@ -23,6 +24,7 @@ UNITS = {
     for hours in ("", "h")
 } | {
     "milliwatt": Unit("p", 1e-3),
+    "milliwatthour": Unit("p", 1e-3, True),
     "v": Unit("v", 1.0),
     "kv": Unit("v", 1e3),
     "mv": Unit("v", 1e-3),

@@ -82,7 +82,7 @@ class ErrorModel:
     def free_source_penalty(self, band: int, coefficients: np.ndarray) -> float:
         """Return the likelihood penalty per coefficient for what the free source absorbs in a band.
 
-        It is the term to add to `half_log_det` if the source had the covariance that the residuals' Haar
+        Add it to `half_log_det` if the source had the covariance that the residuals' Haar
         `coefficients` [coefficient, row] imply for it, instead of being free.
         """
         moves = coefficients @ (self.causes.free_source.T @ self.source_filter[band]).T

@@ -178,7 +178,7 @@ def change_over_time(result: ResultTables, change: int | None = None) -> Picture
     row, series = result.changes.loc[change], result.change_series
     series = series[series["change"] == change].dropna(subset="size_ohm")
     if series.empty:
-        return empty_picture("This change has no course in time.")
+        return empty_picture("This change has no time series.")
     times = pd.DatetimeIndex([findings.wall_time(time) for time in (*series["time"], row["time"])])
     start, day = times.min().normalize(), pd.Timedelta(days=1)
     *days, step_day = (times - start) / day

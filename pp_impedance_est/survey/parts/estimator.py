@@ -167,7 +167,7 @@ class PartEstimator:
         """
         mismatches = self.network.mismatches
         if found := [mismatches[bus] for bus in mismatches if bus in case.data.area.buses]:
-            reason = "the model's own tool computes it otherwise than we read it"
+            reason = "its power flow differs from that of the model's tool"
             return Outcome.as_recorded(
                 case, Judgement(Verdict.NOT_ESTIMATED, reason, *[tuple(found)] * 2)
             )

@@ -177,8 +177,8 @@ def unread_warnings(network: Network, matches: Matches) -> list[str]:
     """Return a warning if any listed meter has no readings."""
     names = [c.name for c in network.customers if c.listing and c.key not in matches]
     warning = (
-        f"Listed meters have no readings: {list_names(names)}. They became loads with a usual demand, at "
-        "their transformer or bus. Check their names, or delete their rows."
+        f"Listed meters have no readings: {list_names(names)}. They became loads with a usual "
+        "demand, at their transformer or bus. Check their names, or delete their rows."
     )
     return [warning] * bool(names)
 

@@ -137,6 +137,6 @@ def check_additions(written: Network, wanted: Network, origin: str) -> None:
     wrong += [c.name for c in wanted.customers if getattr(customers.get(c.key), "bus", "") != c.bus]
     if wrong:
         raise ImpedanceError(
-            f"{origin}: OpenDSS did not take {list_names(wrong)} as drawn, so nothing was written. Give "
-            "--keep-topology to draw nothing."
+            f"{origin}: OpenDSS did not take {list_names(wrong)} as drawn, so nothing was written. "
+            "Give --keep-topology to draw nothing."
         )

@@ -89,8 +89,8 @@ def check(net: Net, twin: Twin, corrections: Corrections) -> None:
     ]
     if wrong:
         raise ImpedanceError(
-            f"Lines {list_names(wrong)}: pandapower did not take the corrected impedance, so nothing "
-            "was written. Keep them as they are with --fix."
+            f"Lines {list_names(wrong)}: pandapower did not take the corrected impedance, so "
+            "nothing was written. Keep them as they are with --fix."
         )
 
 
