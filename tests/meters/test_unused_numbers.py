@@ -264,7 +264,7 @@ def test_extreme_voltages_are_never_means(header):
     for layout in (pd.DataFrame.copy, wide):
         got = read(layout(frame))
         assert_allclose(got.v_volt, by_meter(true, "v_volt"))
-        assert "no means" in got.warnings[0]
+        assert "not means" in got.warnings[0]
         with pytest.raises(InputError, match="cannot stand in for means"):
             read(layout(frame.drop(columns="v_volt")))
 
