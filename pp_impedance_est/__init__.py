@@ -54,6 +54,7 @@ __all__ = [
 
 
 def __getattr__(name: str) -> Any:
+    """Import a public name at its first use, so that importing the package is quick."""
     if name == "plots":
         return import_module(".report.plots", __name__)
     if name in _HOMES:
@@ -62,4 +63,5 @@ def __getattr__(name: str) -> Any:
 
 
 def __dir__() -> list[str]:
+    """Return the public names, imported yet or not."""
     return __all__

@@ -14,6 +14,7 @@ class InputError(ImpedanceError, ValueError):
     """Input that cannot be used. Each of `faults` names a place and a remedy."""
 
     def __init__(self, *faults: str) -> None:
+        """Keep one message for each fault of the input."""
         super().__init__(*faults)
         self.faults = faults
 
@@ -39,6 +40,7 @@ class DiskFull(StorageError, InputError):
     """A folder that has no room. It is an InputError like any other that cannot be written."""
 
     def __init__(self, folder: object) -> None:
+        """Compose the message that names the folder on the full disk, and the remedy."""
         super().__init__(
             f"{folder}: cannot be written (the disk is full). Earlier results are unharmed. Make "
             "room or choose another folder, and run again."

@@ -34,6 +34,7 @@ class Chains:
         shared: np.ndarray,
         segments: int,
     ) -> None:
+        """Start the Markov chains over the cable types of the pieces, with a fixed seed."""
         self._rng = np.random.default_rng(0)
         self._values, self._parent = prior.candidates.values, prior.parent
         self._km = np.array([piece.km for piece in pieces])

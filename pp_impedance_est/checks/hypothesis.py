@@ -57,6 +57,7 @@ class Diagnostics:
     """A fit and the analyses of its residuals that several checks share, each computed once."""
 
     def __init__(self, fitted: Fitted) -> None:
+        """Keep the fit whose residuals the checks will read."""
         self.fitted, self.case, self.fit = fitted, fitted.case, fitted.fit
 
     @cached_property

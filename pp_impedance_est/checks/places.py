@@ -29,6 +29,7 @@ class Places:
     """
 
     def __init__(self, fitted: Fitted) -> None:
+        """List the buses and phases at which a meter could be, and prepare their comparison."""
         self.fitted, case, fit = fitted, fitted.case, fitted.fit
         circuit, grid, rows = case.layout.circuit, case.layout.grid, case.layout.rows
         self.scales = scales = fit.problem.scales

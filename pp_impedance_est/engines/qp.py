@@ -42,6 +42,7 @@ class Quadratic:
     """The quadratic form x'Hx / 2, with H factorised once for any number of gradients."""
 
     def __init__(self, hessian: np.ndarray) -> None:
+        """Keep the Hessian of a quadratic function. It is factorised when first needed."""
         self.hessian = hessian
 
     @cached_property
@@ -87,6 +88,7 @@ class SequentialQP:
     """
 
     def __init__(self, matrix: sparse.csr_array) -> None:
+        """Keep the constraint matrix that all quadratic programs of the sequence share."""
         self._matrix = matrix
         self._interior: _InteriorPoint | None = None
 
@@ -169,6 +171,7 @@ class _InteriorPoint:
     """
 
     def __init__(self, matrix: sparse.csr_array, share: float) -> None:
+        """Prepare the products of the constraint matrix that each interior-point step needs."""
         self._matrix, self._transposed, self._share = matrix, sparse.csr_array(matrix.T), share
         self._places, self._products = _outer_products(matrix)
         self._dual: np.ndarray | None = None  # the multipliers of the last solve

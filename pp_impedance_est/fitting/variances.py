@@ -101,6 +101,7 @@ class _Pools:
     """
 
     def __init__(self, case: Case, causes: Causes) -> None:
+        """Group the causes of error by kind, so that their variances can be learnt together."""
         self.floor, self.learnt = _min_variances(case, causes), np.flatnonzero(~causes.is_free)
         self.at_least_usual = _no_better_than_class(case, causes)[self.learnt]
         kinds, self.pool = np.unique(causes.kind[self.learnt], return_inverse=True)

@@ -127,6 +127,7 @@ class FleetTable:
     """The rows of `fleet.csv` so far, one for each feeder, and the writing of that file."""
 
     def __init__(self, out: Path, names: Iterable[str]) -> None:
+        """Start a pending row for each feeder. Raise InputError if another table is in the way."""
         self._out = out
         self._rows: dict[str, Row] = {name: {"status": PENDING} for name in names}
         self._changed, self._next_write = True, 0.0

@@ -44,6 +44,7 @@ class ReadPowers:
     """The series that were read, by meter and kind, for comparison with unused columns."""
 
     def __init__(self, series: list[Series]) -> None:
+        """Index the series that were read by meter and by kind of quantity."""
         self._series: dict[tuple[str, str], list[Series]] = defaultdict(list)
         for one in series:
             self._series[one.meter, one.quantity.kind].append(one)

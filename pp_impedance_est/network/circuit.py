@@ -69,6 +69,7 @@ class Circuit:
     """
 
     def __init__(self, grid: Grid, ports: Sequence[Port], loads: int) -> None:
+        """Locate the ports on the grid's buses and phases. The first `loads` ports draw power."""
         self.grid, self.ports, self.loads = grid, tuple(ports), loads
         self.port_bus = np.array([grid.bus_index[bus] for bus, _ in ports], dtype=int)
         kinds: dict[Terminal, int] = {}

@@ -32,6 +32,7 @@ class _Shunts(dict[str, np.ndarray]):
     """
 
     def __init__(self, area: Area) -> None:
+        """Add up by bus the admittances in siemens of earths, shunts and line charging."""
         self.width = 4 if area.earths else 3
         self.earthed = {earth.bus for earth in area.earths}
         for earth in area.earths:
@@ -48,6 +49,7 @@ class _Shunts(dict[str, np.ndarray]):
                 self[area.lines[k].to_bus] += halves[k]
 
     def __missing__(self, bus: str) -> np.ndarray:
+        """Return a new zero admittance matrix for a bus that has none yet, and keep it."""
         return self.setdefault(bus, np.zeros((self.width, self.width), complex))
 
     def _widened(self, y_siemens: np.ndarray, border: np.ndarray | None) -> np.ndarray:

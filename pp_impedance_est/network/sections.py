@@ -27,6 +27,7 @@ class Tree:
     """The spanning tree of an area's buses, rooted at its busbar."""
 
     def __init__(self, area: Area) -> None:
+        """Build a spanning tree of the area's lines, with its root at the busbar."""
         self.area, self.root = area, area.supply.bus
         links = spanning_tree([self.root], [(ln.from_bus, ln.to_bus) for ln in area.lines])
         self.order = list(links)

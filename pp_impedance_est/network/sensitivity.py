@@ -16,6 +16,7 @@ class MeshSensitivity:
     """The derivatives of any circuit's port voltages by its segments' impedances."""
 
     def __init__(self, circuit: Circuit, response: Response) -> None:
+        """Keep the circuit, and its linear response at the present impedances."""
         self.circuit, self.response = circuit, response
 
     @cached_property

@@ -28,6 +28,7 @@ class Tableau:
     """Ohm's and Kirchhoff's laws for a grid, as one sparse system in currents and voltages."""
 
     def __init__(self, grid: Grid, port_bus: np.ndarray, port_vector: np.ndarray) -> None:
+        """Lay out the sparse equations of Kirchhoff's and Ohm's laws for the live conductors."""
         self.grid, width = grid, grid.conductors
         conductors = np.zeros((len(grid.segments), width), dtype=bool)
         nodes = np.zeros((len(grid.buses), width), dtype=bool)

@@ -45,6 +45,7 @@ class Layout:
     """
 
     def __init__(self, data: Measurements, options: Options) -> None:
+        """Reduce the area to a grid, and number its ports for the loads and the readings."""
         flow_ports = [(f.bus, (phase, NEUTRAL)) for f in data.flows for phase in f.phases]
         loads = [load.port for load in data.loads]
         seen = [voltmeter.port for voltmeter in data.voltmeters]

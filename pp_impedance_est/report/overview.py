@@ -17,9 +17,8 @@ from . import findings
 from .drawing import charts, map_plot
 from .page import URGENCY, report_html, report_tables, responsive_images, templates, verdict_context
 
-MAX_CUSTOMERS_ON_ONE_PAGE = (
-    2000  # customers; their tables then make about 3 MB, which still opens at once
-)
+# Customers; their tables then make about 3 MB, which still opens at once.
+MAX_CUSTOMERS_ON_ONE_PAGE = 2000
 MIN_CUSTOMERS_FOR_PAGE = 20  # a pole transformer's few customers are listed with its circuit
 MIN_CUSTOMERS_FOR_MAP = 200  # a map takes longer to draw than the rest of a small page
 MAX_OVERVIEW_CHECKS = 200  # more would bury the table of pages, which hold every finding anyway

@@ -26,6 +26,7 @@ class Stakes:
     """A calculator of resistive voltage drops at peak current, referred to customers' voltage."""
 
     def __init__(self, result: ResultTables) -> None:
+        """Keep the result from whose tables each finding's volts at stake are worked out."""
         self._result = result
 
     @cached_property

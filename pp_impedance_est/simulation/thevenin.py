@@ -37,6 +37,7 @@ class Thevenin:
     """A power flow on a model's Thevenin equivalent at some ports; the first `loads` draw power."""
 
     def __init__(self, model: Model, ports: Sequence[Port], loads: int) -> None:
+        """Compile the model, and find its no-load voltages and its impedances at the ports."""
         self._engine = engine = model.engine()
         self._loads, self._origin = loads, model.origin
         self._control_mode = int(engine.Solution.ControlMode())

@@ -42,6 +42,7 @@ class Survey(PartEstimator):
     def __init__(
         self, model: Model, readings: Readings, options: Options, listed: Sequence[ListedMeter] = ()
     ) -> None:
+        """Add the listed meters to the model, match all readings to it, and split it into areas."""
         self.model = model
         self.listed_network = with_listed_meters(model.network, listed, readings)
         metered = with_legs_as_metered(self.listed_network, readings)

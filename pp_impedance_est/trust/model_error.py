@@ -82,6 +82,7 @@ class DemandSample:
     def __init__(
         self, case: Case, z_ohm: np.ndarray, errors: ErrorModel | None = None, steps: int = STEPS
     ) -> None:
+        """Draw `steps` steps of the demand, and linearise the power flow at these impedances."""
         circuit, count = case.layout.circuit, len(case.filled_power)
         self.circuit, rng = circuit, np.random.default_rng(0)
         self.steps = np.sort(rng.permutation(count)[:steps])
@@ -190,6 +191,7 @@ class ErrorDraws:
     """Monte Carlo draws of how far the true voltages are from those of the best fit."""
 
     def __init__(self, case: Case, posterior: Posterior, misfit: Misfit) -> None:
+        """Draw impedance errors from the posterior, and turn them into errors of the voltages."""
         fit, grid, rng = posterior.fit, case.layout.grid, np.random.default_rng(0)
         parameters = fit.problem.parameters
         self.case, self.best_ohm, self.demand = (

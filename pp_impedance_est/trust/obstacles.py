@@ -15,6 +15,7 @@ class NothingToEstimate(Exception):
     """The signal that an area cannot be estimated, with its case and the reason for the user."""
 
     def __init__(self, case: Case, reason: str) -> None:
+        """Keep the area's case, and the reason why it cannot be estimated."""
         super().__init__(reason)
         self.case, self.reason = case, reason
 

@@ -21,6 +21,7 @@ class LocalWorkers(AbstractContextManager):
     """Worker processes on this machine, each in a separate pool so that its death costs one job."""
 
     def __init__(self, count: int) -> None:
+        """Allow `count` worker processes. Each starts with its first job."""
         self._count = count
         self._idle: list[ProcessPoolExecutor] = []
         self._busy: dict[Future, ProcessPoolExecutor] = {}

@@ -90,6 +90,7 @@ class Store(AbstractContextManager):
     """
 
     def __init__(self, parent: str | os.PathLike[str] | None = None, name: str = "work") -> None:
+        """Name the work folder within `parent`, or use a temporary one. Nothing is made yet."""
         self._given = (
             None if parent is None else Path(parent).expanduser().absolute() / f".{_PREFIX}{name}"
         )

@@ -23,6 +23,7 @@ class Flow:
     """
 
     def __init__(self, engine: Engine, wiring: Wiring, ports: Sequence[Port], loads: int) -> None:
+        """Replace the circuit's customers by loads at the first `loads` ports, for power flows."""
         self.engine, self.wiring = engine, wiring
         nodes = [[(bus, wiring.port_node(bus, p)) for p in terminal] for bus, terminal in ports]
         for name in engine.Circuit.AllElementNames():

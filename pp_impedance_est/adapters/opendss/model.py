@@ -48,6 +48,7 @@ class DssModel:
         live: Engine | None = None,
         earth_currents: bool = True,
     ) -> None:
+        """Compile an OpenDSS script, and read its network into three-phase tables."""
         self.commands, self.origin, self._live = commands, origin, live
         self._checked: tuple[Corrections, _EditedScript] | None = None
         self.record = compile_commands(commands, origin)

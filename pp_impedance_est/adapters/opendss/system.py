@@ -21,6 +21,7 @@ class System:
     """
 
     def __init__(self, engine: Engine, origin: str) -> None:
+        """Solve the circuit without load, and factorise its admittance matrix."""
         try:
             engine("Set ControlMode=Off Tolerance=1e-10\nSolve")
         except engine.DSSException as error:

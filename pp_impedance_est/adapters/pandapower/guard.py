@@ -42,6 +42,7 @@ class TwinFlow:
     """
 
     def __init__(self, twin: Twin, buses: list[str], origin: str) -> None:
+        """Compile the net's OpenDSS copy, solve it without load and factorise its admittances."""
         engine = compile_commands(
             from_text("\n".join(twin.network + twin.stiffening), origin), origin
         )

@@ -27,6 +27,7 @@ class PandapowerModel(DssModel):
     holds_matrices = False
 
     def __init__(self, net: Net, origin: str, stiff_grid: bool, from_file: bool) -> None:
+        """Translate a pandapower net into an OpenDSS script, and read that into tables."""
         self._users_net = None if from_file else net
         self._net = net if from_file else copy.deepcopy(net)
         twin, solver = twin_of(net, origin, stiff_grid)

@@ -52,6 +52,7 @@ class Solver:
     """
 
     def __init__(self, net: Net, origin: str) -> None:
+        """Solve a copy of the net without load. Raise InputError if pandapower cannot."""
         self.net = _working_copy(net)
         try:
             self.idle_pu = self._runpp()

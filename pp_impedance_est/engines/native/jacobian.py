@@ -40,6 +40,7 @@ class Jacobian:
     def __init__(
         self, problem: Problem, response: Response, volts: np.ndarray, drive: np.ndarray
     ) -> None:
+        """Linearise the voltage magnitudes by the impedances, at this power flow."""
         self.problem, self._sensitivity = problem, sensitivity_of(problem.circuit, response)
         mean_volt = mean_over_steps(volts)[problem.rows.port]
         self._direction = mean_volt.conj() / np.abs(mean_volt)

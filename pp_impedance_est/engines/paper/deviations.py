@@ -35,6 +35,7 @@ class StepSystems:
         weight: np.ndarray,
         gradient: np.ndarray,
     ) -> None:
+        """Form each step's normal equations for its guessed powers and its source voltage."""
         powers, first = problem.powers, problem.powers.value.shape[1]
         self._width = gradient.shape[1]
         columns = _padded_columns(powers.pseudo[steps], self._width - 1)

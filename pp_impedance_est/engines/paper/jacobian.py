@@ -35,6 +35,7 @@ class PathJacobian:
     """
 
     def __init__(self, problem: Problem, response: Response) -> None:
+        """Work out each parameter's voltage drop at the meters whose path it lies on."""
         circuit, parameters = problem.circuit, problem.parameters
         self._ports = ports = problem.rows.port
         on_path = circuit.grid.on_path[parameters.segment]
@@ -82,6 +83,7 @@ class ExactJacobian:
     """
 
     def __init__(self, problem: Problem, response: Response) -> None:
+        """Work out how each parameter moves the voltage at each port, per ampere in its segment."""
         self._problem, self._response = problem, response
         circuit, parameters = problem.circuit, problem.parameters
         share = response.share.reshape(-1, circuit.conductors, len(circuit.ports))

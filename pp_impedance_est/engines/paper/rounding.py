@@ -24,6 +24,7 @@ class SmoothedAbsolute:
     """
 
     def __init__(self, shape: tuple[int, ...]) -> None:
+        """Start with an estimated sign of zero for each of the residuals."""
         self._sign = np.zeros(shape)
 
     def slope_and_curvature(
@@ -46,6 +47,7 @@ class Rounded:
     """The objective with each |r| smoothed to sqrt(r^2 + rounding^2), for a shrinking rounding."""
 
     def __init__(self, objective: Objective) -> None:
+        """Smooth the objective's absolute values, with the widest rounding at first."""
         self.objective, self.problem = objective, objective.problem
         problem, weight = self.problem, self.problem.length_weight
         self._rows = SmoothedAbsolute(problem.value.shape) if problem.loss == "wlav" else None

@@ -26,6 +26,7 @@ class System:
     def __init__(
         self, objective: Objective, point: Point, slope: np.ndarray, curvature: np.ndarray
     ) -> None:
+        """Set up the Newton system at a point, from the loss's slope and curvature by reading."""
         self.objective, self.point, self.problem = objective, point, objective.problem
         self._weight = curvature * self.problem.weight**2
         self._step_systems: list[Callable[[], StepSystems]] = []  # by run; empty if none is needed

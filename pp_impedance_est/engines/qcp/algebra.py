@@ -37,6 +37,7 @@ class Matrix:
     """A sparse matrix of constants that multiplies Pyomo variables, one row at a time."""
 
     def __init__(self, matrix: np.ndarray | sparse.sparray) -> None:
+        """Store a constant matrix by sparse rows, for products with Pyomo expressions."""
         rows = sparse.csr_array(matrix)
         self._starts, self._columns = rows.indptr.tolist(), rows.indices.tolist()
         self._constants = rows.data.tolist()

@@ -83,6 +83,7 @@ class Multipliers:
         by_register: bool,
         origin: str,
     ) -> None:
+        """Index by meter the factors by which a file says its values must be multiplied."""
         self._factors: dict[str, list[Factor]] = defaultdict(list)
         for factor in factors:
             self._factors[factor.meter].append(factor)

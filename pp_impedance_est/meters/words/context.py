@@ -35,6 +35,7 @@ class Context:
     """The state of one read of a meter export: checked options, faults, warnings and notes."""
 
     def __init__(self, options: MeterFormat) -> None:
+        """Check the user's options for reading meter files, and collect their faults."""
         self.options = options
         self.faults: list[str] = []
         self._notes: dict[str, dict[str, None]] = {}

@@ -116,6 +116,7 @@ class _CausesBuilder:
     """
 
     def __init__(self, case: Case) -> None:
+        """Work out the usual sizes of the meters' noise, unseen currents and guessed powers."""
         data, circuit, rows = case.data, case.layout.circuit, case.layout.rows
         self.averaging, first = _averaging(case)
         noise_std = np.concatenate([case.noise.volt, case.noise.flow])

@@ -21,9 +21,8 @@ from ...work.scheduler import Scheduler, run_exclusively
 from ...work.store import Store, dump
 from .estimator import Job
 
-MIN_PARALLEL_TERMINALS = (
-    60  # terminals beside the largest part's; for less, processes cost more than they save
-)
+# Terminals beside the largest part's; for less, processes cost more than they save.
+MIN_PARALLEL_TERMINALS = 60
 PART_COST = 5  # in terminals: what any part takes, however small
 BATCH_TERMINALS = 120  # about half a second, against a few milliseconds of sending
 MAX_BATCHES = 150  # of one stage; each stays an open file

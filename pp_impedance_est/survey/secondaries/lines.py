@@ -50,6 +50,7 @@ class LineBuilder:
     """A builder that adds drawn lines to areas, and gives their new buses unique names."""
 
     def __init__(self, network: Network, has_three_phase_lines_only: bool) -> None:
+        """Keep the network that gets drawn lines, and whether its format needs three phases."""
         self._network, self._all_phases = network, has_three_phase_lines_only
         self._new_buses: dict[str, str] = {}  # the root of each
 

@@ -115,6 +115,7 @@ class _KeptProperties:
     """
 
     def __init__(self, engine: Engine) -> None:
+        """Keep the engine from which the elements' properties are read."""
         self._engine = engine
 
     @cached_property
