@@ -58,11 +58,12 @@ def _clock_hypotheses(diagnostics: Diagnostics) -> Iterator[Hypothesis]:
 
 
 def _gains_by_shift(diagnostics: Diagnostics, row: int, shifted_steps: np.ndarray) -> np.ndarray:
-    """Return the log likelihood that each shift in time gains for one voltage row, over no shift.
+    """Return the log likelihood that one measured voltage gains under each shift in time.
 
-    The voltage's changes from step to step are compared with those that the other meters imply, on
-    whichever phase fits best. `shifted_steps` is [shift, step]: the step whose reading would belong
-    here, or -1. Its first shift must be 0.
+    The gain is over no shift, and is 0 where there are too few readings. The voltage's changes from
+    step to step are compared with those that the other meters imply, on whichever phase fits best.
+    `shifted_steps` is [shift, step]: the step whose reading would belong here, or -1. Its first
+    shift must be 0.
     """
     data, places = diagnostics.case.data, diagnostics.places
     rows = data.rows_of(data.voltmeters[row].key)

@@ -75,8 +75,8 @@ def regrouped_phases(diagnostics: Diagnostics) -> Iterator[Hypothesis]:
 def _best_labelling(first: Fitted, case: Case, rows: Mapping[PhaseGroup, int]) -> Fitted:
     """Return the likeliest fit among the six ways to name three groups of meters a, b and c.
 
-    Single meters that `first` has in the wrong group are corrected beforehand. The right naming
-    shows in the mutual drops, at a head meter, or else in the record.
+    Single meters that the fit `first` has in the wrong group are corrected beforehand. The right
+    naming shows in the mutual drops, at a busbar meter, or else in the recorded phases.
     """
 
     def phases_in(labelled: Case) -> np.ndarray:
@@ -119,7 +119,10 @@ def on_one_phase(data: Measurements, keys: frozenset[str]) -> Measurements:
         return [k for k, c in enumerate(channels) if c.key not in keys or first[c.key] == k]
 
     def with_full_share(channels: tuple, indices: list[int]) -> tuple:
-        """Return the channels at `indices`, with a share of 1 for the customers in `keys`."""
+        """Return the channels at `indices`, with those of the customers in `keys` set to `share=1`.
+
+        Such a channel then stands for a whole reading, and not for one phase's share of a total.
+        """
         return tuple(
             replace(c, share=1.0) if c.key in keys else c for c in (channels[k] for k in indices)
         )
@@ -152,7 +155,10 @@ def on_one_phase(data: Measurements, keys: frozenset[str]) -> Measurements:
 
 
 def single_phase_rows(data: Measurements, groups: list[PhaseGroup]) -> dict[PhaseGroup, int]:
-    """Return one voltage row for each group that is phase-to-neutral and could be on any phase."""
+    """Return the index of the first voltage channel of each single-phase group of customers.
+
+    Only groups that are read phase-to-neutral, and could be on any of the three phases, are kept.
+    """
     rows = {group: next(row for key in group.keys for row in data.rows_of(key)) for group in groups}
     return {
         group: row
@@ -162,7 +168,10 @@ def single_phase_rows(data: Measurements, groups: list[PhaseGroup]) -> dict[Phas
 
 
 def _with_groups_on_phases(case: Case, rows: Mapping[PhaseGroup, int], phases: np.ndarray) -> Case:
-    """Return the case with each group of `rows` moved to its entry of `phases`, 0 to 2."""
+    """Return the case with each group of customers moved to its entry of `phases`, 0 to 2.
+
+    `rows` maps each group to the index of a voltage channel, which tells its present phase.
+    """
     orders = {}
     for (group, row), phase in zip(rows.items(), phases, strict=True):
         present_phase = case.data.voltmeters[row].port[1][0]

@@ -62,7 +62,7 @@ class Diagnostics:
 
     @cached_property
     def places(self) -> Places:
-        """Return the comparison of each meter's voltage with that of every bus and phase."""
+        """Return the scores of each meter's voltage as if it were at each bus and phase."""
         return Places(self.fitted)
 
     @cached_property

@@ -58,7 +58,8 @@ def meters_sampling_apart(diagnostics: Diagnostics) -> Iterator[Hypothesis]:
 def _many_voltages_lead(diagnostics: Diagnostics) -> bool:
     """Return whether a quarter or more of the customers' voltages lead or lag the rest in time.
 
-    A meter that samples later than the rest reads a little of what they read next.
+    They must belong to three meters or more. A meter that samples later than the rest reads a
+    little of what they read next.
     """
     case = diagnostics.case
     # Customers' voltages that are read at most of the steps.
@@ -80,7 +81,8 @@ def _some_demand_shows_with_lag(diagnostics: Diagnostics) -> bool:
     """Return whether some meters' demand shows in the other voltages part of a step early or late.
 
     Among a few meters, most may happen to sample together, so each is tested separately: the
-    residuals of the other meters are regressed on its power at the previous and the next step.
+    residuals of the other meters are regressed on its power at the previous and the next step. The
+    answer is False, untested, for many meters, few steps or long intervals.
     """
     case, fit, steps = diagnostics.case, diagnostics.fit, diagnostics.fitted.steps
     data, power = case.data, case.filled_power
@@ -112,10 +114,10 @@ def _some_demand_shows_with_lag(diagnostics: Diagnostics) -> bool:
 
 
 def _sampling_leads(fitted: Fitted) -> tuple[np.ndarray, np.ndarray]:
-    """Return each voltage row's lead in time and that lead's standard deviation, in intervals.
+    """Return how far each measured voltage leads the model in time, and its standard deviation.
 
-    The lead is the regression coefficient of the residual on the slope in time of the voltage that
-    the source and the other customers cause.
+    Both are in reading intervals. The lead is the regression coefficient of the residual on the
+    slope in time of the voltage that the source and the other customers cause.
     """
     fit, count = fitted.fit, fitted.fit.problem.rows.voltages
     causes = fit.problem.errors.causes

@@ -39,9 +39,10 @@ Batch = list[Hypothesis]
 
 
 def apply_accepted_edits(fitted: Fitted, checks: Sequence[Check]) -> Fitted:
-    """Run the checks, apply the edits that pass their test and refit, until no hypothesis is left.
+    """Run the checks for faults, apply the corrections that pass their test, refit, and repeat.
 
-    Return the last fit. Edits that were likely but not proven are listed as suspicions in its case.
+    It ends when nothing more is proposed, or after `MAX_ROUNDS`. Return the last fit. Corrections
+    that were likely but not proven are listed as suspicions in its case.
     """
     refuted: dict[tuple[str, str], Hypothesis] = {}
     likely: dict[str, Hypothesis] = {}
@@ -88,10 +89,11 @@ def _topology_signature(case: Case) -> tuple[set[tuple[str, str]], int]:
 def _asymmetric_fit_if_it_explains(
     present: Fitted, winner: Fitted, batch: Batch, checks: Sequence[Check]
 ) -> Fitted | None:
-    """Return a fit with unequal phase impedances, if it explains away a hypothesis of the batch.
+    """Return a fit with unequal phase impedances, if that makes one of the batch's edits needless.
 
-    `present` is the fit before the batch's edits, and `winner` the fit after them. None means that
-    the batch stands.
+    An edit is needless if no check proposes one on its subject under that fit. `present` is the fit
+    before the edits, and `winner` the fit after them. None means that the batch stands. Only edits
+    of the network, and those that are accepted on their score alone, are questioned.
     """
     proof = batch[0].proof
     # A true edit of the network leaves no sign of unequal phases, which saves the costlier fit.
@@ -108,10 +110,14 @@ def _asymmetric_fit_if_it_explains(
 def _try_batches(
     fitted: Fitted, batches: list[Batch]
 ) -> tuple[Fitted | None, Batch, list[tuple[Hypothesis, float]]]:
-    """Refit with each batch of edits in turn, and pick the proven batch with the highest log odds.
+    """Refit with batches of proposed edits in the given order, and pick one that passes its test.
 
-    Return the fit with that batch (None if no batch is proven), the batch, and the rejected
-    hypotheses with their log odds. A batch that fails is tried again with its best edit alone.
+    Of those tried that pass, the highest log odds win, except that a refinement of an earlier edit
+    wins outright. Once one has passed, the search stops at the first batch that is of the last
+    priority or expects lower odds. A batch that fails is tried again with its best edit alone.
+
+    Return the winner's fit (None if none passed), its batch, and the best hypothesis of each failed
+    batch with its log odds.
     """
     winner, winning_batch, winning_odds, rejected = None, Batch(), -np.inf, []
     for batch in batches:
@@ -129,7 +135,11 @@ def _try_batches(
 
 
 def _priority(batch: Batch) -> int:
-    """Return a batch's rank in the order of trial: 0 for refinements, 1 for most, 2 for last."""
+    """Return the rank of a batch of proposed edits in the order of trial, lowest first.
+
+    It is 0 for refinements of accepted edits, 2 for edits that no refit can confirm and that should
+    wait for the others, such as setting a meter aside, and 1 for the rest.
+    """
     return _PRIORITY_WITHOUT_TRIAL.get(batch[0].proof, 1)
 
 
@@ -141,10 +151,14 @@ def _log_odds(batch: Batch) -> float:
 def _propose_batches(
     diagnostics: Diagnostics, checks: Sequence[Check], refuted: dict[tuple[str, str], Hypothesis]
 ) -> list[Batch]:
-    """Run all checks, and return a batch of clear hypotheses for each, in the order of trial.
+    """Run all checks for faults, and return their likely edits as one batch for each check.
 
-    Only the best hypothesis on each subject is kept, and none that is in `refuted`. Refinements
-    come first, and setting readings aside comes last.
+    An edit needs odds of 100 to 1, and must not be in `refuted`. Only the best on each subject,
+    such as a meter, is kept, and only if it needs the same test as its batch's best and has a
+    quarter of its log odds. Edits of the network wait while a fault of all readings is open.
+
+    The batches are in the order of trial: refinements first, setting readings aside last, and
+    otherwise by log odds.
     """
     found = [
         (number, hypothesis)
@@ -178,9 +192,11 @@ def _run_check(check: Check, diagnostics: Diagnostics) -> list[Hypothesis]:
 
 
 def _try_batch(fitted: Fitted, batch: Batch) -> tuple[Fitted | None, float, bool]:
-    """Refit with a batch of edits, and test the result as the batch's `Proof` demands.
+    """Refit with a batch of proposed edits, and test whether to accept them.
 
-    Return the new fit (None if there is none), its log odds, and whether the edits are proven.
+    Their `Proof` names the test: none, a clearly higher likelihood, or that and a better prediction
+    of the voltages. For the last, edits that gain too little are dropped first. Return the new fit
+    (None if there is none), its log odds, and whether the edits passed.
     """
     proof = batch[0].proof
     case = _apply_edits(fitted.case, batch)
@@ -204,8 +220,8 @@ def _try_batch(fitted: Fitted, batch: Batch) -> tuple[Fitted | None, float, bool
 def judge_gain(batch: Sequence[Hypothesis], gain: float, by_span: np.ndarray) -> tuple[float, bool]:
     """Return the log odds of edits that gained this log likelihood, and whether they are proven.
 
-    Proven means odds of a hundred to one, with a gain that is steady over the spans of time in
-    `by_span`.
+    Proven means odds of a hundred to one, and that `by_span`, the gain in each stretch of time, is
+    significantly positive by a t test.
     """
     odds = gain / max(hypothesis.overdispersion for hypothesis in batch)
     odds -= sum(hypothesis.log_odds_against for hypothesis in batch)
@@ -236,11 +252,12 @@ def _drop_needless_edits(fitted: Fitted, edited_fit: Fitted, batch: Batch) -> tu
 
 
 def _predicts_better(edited_fit: Fitted, present: Fitted) -> bool:
-    """Return whether the edited case's plain fit predicts the voltages better than the present's.
+    """Return whether the edited network predicts the voltages better than the present one.
 
-    All steps count, since the edit was chosen on all and both sides have the same unknowns. Meters
-    that an edit puts on an unused phase get a separate source, which takes up whatever errors they
-    share, as the homes of one branch do. Such an edit must win clearly, and by the powers alone.
+    Both are fitted again with equal weights and judged on all fitted steps, since the edit was
+    chosen on all and both have the same unknowns. Meters that an edit puts on an unused phase get a
+    separate source voltage, which takes up whatever errors they share, as the homes of one branch
+    do. Such an edit must win clearly, and by the powers alone.
     """
     fits = (plain_fit(side, present.steps, side.setup) for side in (edited_fit, present))
     new, old = (

@@ -72,7 +72,7 @@ def other_feeder_findings(data: Measurements) -> list[Finding]:
 def without_meter(key: str, reason: str, case: Case) -> Case:
     """Return the case with a meter's voltages set aside, and a finding with this reason.
 
-    Its powers are set aside too, unless the reason is `ELSEWHERE`.
+    Its powers are set aside too, unless the reason is `ELSEWHERE`: on this feeder, at another bus.
     """
     data = case.data
     volts = np.isfinite(data.volts) & [channel.key == key for channel in data.voltmeters]

@@ -70,7 +70,10 @@ def wrong_phases(diagnostics: Diagnostics) -> Iterator[Hypothesis]:
 
 
 def _another_phase_fits(diagnostics: Diagnostics) -> bool:
-    """Return whether any voltage gains over 1 in log likelihood on another phase of its joint."""
+    """Return whether any measured voltage would fit better on another phase of its bus.
+
+    Better means by over 1 in log likelihood. The bus is the one where its service leaves the mains.
+    """
     places = diagnostics.places
     buses = np.array([bus for bus, _ in places.index])
     return bool((places.gains[places.joint[:, None] == buses] > 1).any())
@@ -93,9 +96,11 @@ def with_phases(orders: dict[PhaseGroup, Order], confidence: float, case: Case) 
 
 
 def phase_groups(data: Measurements) -> list[PhaseGroup]:
-    """Return the meters and single-phase spurs that could be on other phases, with their options.
+    """Return the groups of customers that can only change phase together, and their options.
 
-    A group is left out if it has no voltage read by phase, or holds something whose phase is fixed.
+    A group is one meter, or all customers on a single-phase spur, and its options are phase orders.
+    It is left out if it has no other option, has no voltage read by phase, or holds something whose
+    phase is fixed.
     """
     area, live = data.area, live_phases(data.area)
     tree = spanning_tree([area.supply.bus], [(ln.from_bus, ln.to_bus) for ln in area.lines])

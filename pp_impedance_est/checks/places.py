@@ -91,15 +91,16 @@ class Places:
         return int(bus)
 
     def at(self, bus: int, terminal: Terminal) -> int:
-        """Return the index of the place at this bus and terminal, or -1 if there is none."""
+        """Return the index of this bus and terminal among a meter's candidate locations, or -1."""
         return self.index.get((bus, _sorted_terminal(terminal)), -1)
 
     def _source_gain_and_filters(self, gain: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return how each place's voltage follows the source, and how it follows the residuals.
+        """Return how the voltage at each bus and phase follows the source, and the residuals.
 
-        The first is [place, phase], in volts per unit of source voltage. The second is [band,
-        place, row]: the best linear estimate of the unmodelled voltage at a place from the
-        residuals. `gain` is [place, load currents and source voltages], complex.
+        The first is [location, source phase], in volts per unit of source voltage. The second is
+        [wavelet band, location, measured quantity]: the weights on the residuals that best estimate
+        the unmodelled voltage there. `gain` is complex, and gives the locations' voltages from the
+        load currents and source voltages.
         """
         case, fit = self.fitted.case, self.fitted.fit
         errors, loads = self._errors, case.layout.circuit.loads
@@ -124,9 +125,10 @@ class Places:
 
     @cached_property
     def residual_squares(self) -> np.ndarray:
-        """Return the residual sum of squares of each voltage row if it were at each place.
+        """Return each voltage channel's residual sum of squares, were it at each bus and phase.
 
-        The axes are [band, row, place], and the unit is V^2.
+        The meter's P and Q are regressed out. The axes are [wavelet band, voltage channel,
+        location], and the unit is V^2.
         """
         found = []
         for band, in_band in self.bands:
@@ -153,16 +155,19 @@ class Places:
 
     @cached_property
     def gains(self) -> np.ndarray:
-        """Return the log likelihood that each voltage row gains at each place, [row, place]."""
+        """Return the log likelihood that each voltage channel gains if moved to each bus and phase.
+
+        The result is [voltage channel, location], and 0 at the channel's present location.
+        """
         cost = np.tensordot(self.counts, np.log(self.residual_squares), 1) / 2
         return (cost[np.arange(len(cost)), self.present][:, None] - cost) * self.share_read[:, None]
 
     @cached_property
     def noise_ratio(self) -> np.ndarray:
-        """Return each row's residual variance at each place over the usual meter's, [row, place].
+        """Return how noisy each voltage channel would be at each bus and phase.
 
-        Variances are taken relative to the meter's accuracy class, and the usual meter stays where
-        it is.
+        The result is [channel, location]: its residual variance there, over that of a typical meter
+        at its present location. Both are taken relative to the meter's accuracy class.
         """
         variance = np.exp(
             np.tensordot(self.counts / self.counts.sum(), np.log(self.residual_squares), 1)
@@ -174,9 +179,10 @@ class Places:
         return variance / (np.quantile(present, 0.4) if len(present) else 1.0)
 
     def expected_without(self, rows: list[int], places: list[int] | np.ndarray) -> np.ndarray:
-        """Return the voltage at these places as implied by all readings except `rows`.
+        """Estimate the voltage at these locations from all readings but the channels `rows`.
 
-        The result is [Haar coefficient, place], in volts.
+        `places` are indices of locations, each a bus and phase. The result is [Haar coefficient,
+        location], in volts.
         """
         precision = self._errors.precision[:, rows]
         deletion = np.linalg.pinv(precision[:, :, rows], hermitian=True) @ precision
@@ -186,10 +192,10 @@ class Places:
         )
 
     def gains_of(self, row: int, expected: np.ndarray) -> np.ndarray:
-        """Return the log likelihood that a voltage row gains under each expected voltage.
+        """Return the log likelihood that voltage channel `row` gains under each predicted voltage.
 
-        `expected` is [Haar coefficient, candidate], in volts. The gain is over the row's present
-        place.
+        `expected` is [Haar coefficient, candidate], in volts. The gain is over the prediction at
+        the channel's present bus and phase, with the meter's P and Q regressed out.
         """
         gains = np.zeros(expected.shape[1])
         for number, (_, in_band) in enumerate(self.bands):

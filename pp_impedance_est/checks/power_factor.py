@@ -37,7 +37,11 @@ class GuessedQ(NamedTuple):
 
 
 def guessed_q(fitted: Fitted) -> GuessedQ | None:
-    """Return the regressor and prior of a change in the guessed Q/P, or None if no Q is guessed."""
+    """Return how the readings depend on the Q/P that is assumed where no meter reads Q.
+
+    The result holds their derivative by that ratio, and the usual ratio less the first guess. It is
+    None if no Q is guessed.
+    """
     data, power = fitted.case.data, fitted.case.power[fitted.steps]
     if not data.guessed_q.any():
         return None
@@ -70,7 +74,11 @@ def wrong_power_factor(diagnostics: Diagnostics) -> Iterator[Hypothesis]:
 
 
 def with_power_factor_for(z_ohm: np.ndarray, fitted: Fitted) -> Case:
-    """Return the case with the common power factor that suits these impedances best."""
+    """Return the case with the assumed power factor refitted, at the fixed impedances `z_ohm`.
+
+    It is one value for all customers whose Q is guessed, and moves by at most three prior standard
+    deviations. The case is unchanged if no Q is guessed, or if the power flow fails.
+    """
     case = fitted.case
     if not case.data.guessed_q.any():
         return case

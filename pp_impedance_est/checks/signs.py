@@ -41,10 +41,11 @@ def reversed_meters(diagnostics: Diagnostics) -> Iterator[Hypothesis]:
 
 
 def unsigned_meters(diagnostics: Diagnostics) -> Iterator[Hypothesis]:
-    """Propose that a meter gives the size of its power but not the direction.
+    """Propose that a meter logs |P| without its sign, and that daylight hours be left out for it.
 
-    In the hours of export its voltage then rises with its power as often as it falls, or more.
-    The test is of the factor on that power by day against the factor by night.
+    In the hours of export its voltage then rises with its power as often as it falls, or more. The
+    test compares the voltages' response to that power by day with their response by night.
+    Accepting it drops all meters' voltages in those hours.
     """
     data, scales = diagnostics.case.data, diagnostics.fit.problem.scales
     hours = np.asarray(data.times.hour)[diagnostics.fitted.steps[scales.step]]
@@ -147,7 +148,7 @@ def reversed_q(diagnostics: Diagnostics) -> Iterator[Hypothesis]:
 
 
 def _prior_cost(diagnostics: Diagnostics) -> float:
-    """Return the prior's term of the fit's objective: the cost of departing from the record."""
+    """Return the prior's term of the objective: the cost of leaving the recorded impedances."""
     return diagnostics.fit.objective - diagnostics.fit.state.objective
 
 

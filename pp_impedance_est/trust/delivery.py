@@ -47,11 +47,12 @@ class DeliveryDecision:
 def decide_delivery(
     best: Fitted, final: Final, posterior: Posterior, draws: ErrorDraws, keeps_a_good_record: bool
 ) -> DeliveryDecision:
-    """Decide whether to deliver the corrected impedances or the recorded ones.
+    """Decide whether the user gets the corrected impedances or keeps the recorded ones.
 
     The correction must do better on held-out steps, in its fit or clearly in its prediction, and be
-    larger than its error. A record that predicts clearly better always wins. Without
-    `keeps_a_good_record`, the correction is delivered even if it loses.
+    larger than its error. Recorded impedances that predict clearly better win. But the correction
+    always wins where the lines were inferred from the readings, and with `keeps_a_good_record`
+    false it is delivered even if it loses.
     """
     case, held, recorded_ohm = best.case, final.split.held, best.case.layout.grid.z_ohm
     # A correction can make up for a wrong guess of Q, so the record gets its best power factor.
@@ -81,10 +82,11 @@ def decide_delivery(
 
 
 def _wins_narrowly(best: Fitted, posterior: Posterior, new: Fit | None, old: Fit | None) -> bool:
-    """Return whether a correction that fits held-out steps better has strong evidence on all steps.
+    """Return whether the corrected impedances win on held-out steps and in their overall evidence.
 
-    On a small feeder the held-out fifth says little alone. `new` and `old` are the held-out fits of
-    the correction and of the record.
+    Any lead of their held-out fit `new` over `old`, that of the recorded impedances, is enough. The
+    marginal likelihood on all steps must then favour them strongly, since on a small feeder the
+    held-out fifth says little alone.
     """
     if new is None or old is None or new.objective >= old.objective:
         return False

@@ -42,19 +42,21 @@ def self_ohm(case: Case, z_ohm: np.ndarray) -> np.ndarray:
 
 
 def impedance_std_of_record(case: Case) -> ImpedanceStd:
-    """Return the standard deviations of the paths and segments of a model that was not estimated.
+    """Return the standard deviations of the recorded impedances, for a model left unestimated.
 
-    Nothing has shown how much of the record's error the lines share, so they may share all.
+    They are a fixed share of each segment's impedance and of each path's from busbar to load. The
+    lines' errors are taken as fully correlated, since nothing has shown otherwise.
     """
     moved = _recorded_contributions(case, case.layout.grid.z_ohm, case.layout.adjustable)
     return _std_from_variance(case, (RECORD_STD * moved.sum(axis=0)) ** 2)
 
 
 def impedance_std_of(case: Case, z_ohm: np.ndarray, posterior: Posterior) -> ImpedanceStd:
-    """Return the standard deviations of the path and segment impedances that `z_ohm` gives.
+    """Return the standard deviations of each segment's impedance and each busbar-to-load path's.
 
-    The variance is the widened posterior's, plus that of each assumption, of the common scale and
-    of the pinned segments. `z_ohm` need not be the best fit: their squared distance counts too.
+    The variance is the posterior's, inflated for correlated errors, plus that from each assumption,
+    from a common scale error and from the segments that stay as recorded. The delivered impedances
+    `z_ohm` need not be the best fit: their squared distance counts too.
     """
     fit, circuit = posterior.fit, case.layout.circuit
     parameters = fit.problem.parameters
@@ -130,10 +132,10 @@ def _path_and_segment_changes(
 
 
 def _recorded_contributions(case: Case, z_ohm: np.ndarray, segments: list[int]) -> np.ndarray:
-    """Return what each given segment's recorded impedance adds to the paths and segments.
+    """Return what each given segment's recorded impedance adds to each path and segment impedance.
 
-    The result is [given segment, output], in ohms: R of the paths and of the segments, then their
-    X.
+    A path runs from the busbar to a load, and is linearised at `z_ohm`. The result is [given
+    segment, output], in ohms: R of the paths and of the segments, then their X.
     """
     recorded_ohm = np.array([case.layout.grid.segments[k].z_ohm for k in segments], complex)
     return _path_and_segment_changes(
@@ -142,10 +144,11 @@ def _recorded_contributions(case: Case, z_ohm: np.ndarray, segments: list[int]) 
 
 
 def _at_recorded_proportions(case: Case, basis_ohm: np.ndarray, segment: np.ndarray) -> np.ndarray:
-    """Return each change, [change, 3, 3], as its segment's recorded matrix scaled in R and in X.
+    """Replace each impedance change by its segment's recorded matrix, scaled in R and in X.
 
-    The scaled matrix has the same positive sequence as the change. A balanced feeder shows and
-    needs only that, so the deviations are stated for it.
+    `basis_ohm` holds the changes, [change, 3, 3], and `segment` says where each applies. The scaled
+    matrix has the same positive sequence as the change. A balanced feeder shows and needs only
+    that, so the standard deviations are stated for it.
     """
     recorded_ohm = case.layout.grid.z_ohm[segment]
 

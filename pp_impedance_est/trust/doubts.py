@@ -44,9 +44,10 @@ class Doubt(NamedTuple):
 def doubts_about(
     best: Fitted, chosen: Fitted, delivery: Delivery, draws: ErrorDraws, impedance_std: ImpedanceStd
 ) -> list[Doubt]:
-    """Return all reasons to call a result doubtful: its circuit, its method, or hidden export.
+    """Return all reasons to distrust a result, each with its remedy for the user.
 
-    `best` is the best fit, and `chosen` the one that is to be delivered.
+    They are a wrong topology, residuals that are too large, a method that fits badly, and meters
+    that hide export. `best` is the best fit, and `chosen` the one that is to be delivered.
     """
     return [
         *doubts_about_circuit(best, misfit_of(best)),
@@ -56,9 +57,11 @@ def doubts_about(
 
 
 def doubts_about_circuit(fitted: Fitted, misfit: Misfit) -> Iterator[Doubt]:
-    """Yield a doubt if the residuals point to a wrong topology, and one if they are too large.
+    """Yield a warning if there are signs of a wrong topology, and one if residuals are too large.
 
-    Too large means far above what the meters' accuracy class allows.
+    The signs are residuals that follow the demand, or meters set aside as connected elsewhere. Too
+    large means far above what the accuracy class allows, for most meters. That is tested only where
+    the voltages are means over their interval.
     """
     case, data = fitted.case, fitted.case.data
     set_aside = other_feeder_findings(data)
@@ -83,7 +86,10 @@ def doubts_about_circuit(fitted: Fitted, misfit: Misfit) -> Iterator[Doubt]:
 
 
 def _doubts_about_method(chosen: Fitted, best: Fitted, draws: ErrorDraws) -> Iterator[Doubt]:
-    """Yield a doubt if the chosen method fits far worse than the best, and gives other voltages."""
+    """Yield a warning if the chosen estimation method fits far worse than the best one.
+
+    Its impedances must also give voltages that differ from the best fit's by more than its error.
+    """
     if (
         chosen.setup.method == best.setup.method
         or log_evidence(best.fit) - log_evidence(chosen.fit) < LOG_EVIDENCE_TO_REFUTE
@@ -97,9 +103,10 @@ def _doubts_about_method(chosen: Fitted, best: Fitted, draws: ErrorDraws) -> Ite
 def _doubts_about_export(
     case: Case, delivery: Delivery, impedance_std: ImpedanceStd
 ) -> Iterator[Doubt]:
-    """Yield a doubt if meters hide export and over a third of the paths are left uncertain.
+    """Yield a warning if meters hide export and the corrected resistances are left too uncertain.
 
-    Steps with hidden export are found only by a pattern, so the result from the rest must be firm.
+    That is a standard deviation above 5% for over a third of the paths from busbar to load. Steps
+    with hidden export are found only by a pattern, so the result from the rest must be firm.
     """
     if delivery.method and any(finding.reason == IMPORT_ONLY for finding in case.data.findings):
         path_ohm = case.layout.circuit.path_impedance_ohm(delivery.z_ohm)[0].real

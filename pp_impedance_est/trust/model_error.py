@@ -101,9 +101,9 @@ class DemandSample:
     def flow(self, circuit: Circuit, response: Response) -> tuple[np.ndarray, np.ndarray]:
         """Run an approximate power flow for the sampled demand on this circuit.
 
-        Return the complex load voltages, [step, load], and what drives them, [step, load currents
-        and then source voltages]. Two sweeps are near enough for differences, and cannot fail on an
-        overloaded record.
+        Return the complex load voltages, [step, load], and the load currents followed by the source
+        voltages, [step, load + 3]. Two sweeps are near enough for differences, and cannot fail on
+        an overloaded model.
         """
         source_volt = np.tile(circuit.grid.supply.v_volt, (len(self.s_va), 1))
         gain = response.v_gain[: circuit.loads].T
@@ -175,9 +175,10 @@ def _mean_square(values: np.ndarray) -> float:
 
 
 def error_of_record(case: Case) -> ModelError:
-    """Return the 95% bound on the voltage error of a model that was not estimated.
+    """Return the 95% bound on the voltage error of a model that keeps its recorded impedances.
 
-    Its lines may all be off together, by the record's standard deviation.
+    It is 1.96 times their relative standard deviation times the 99th percentile of the voltage drop
+    across the lines, since these may all be off together.
     """
     grid = case.layout.grid
     if not case.layout.circuit.loads:
@@ -245,10 +246,11 @@ class ErrorDraws:
             self._squares["unseen"] = _mean_square(unseen_volt[:SIZING_DRAWS])
 
     def is_clearly_off(self, z_ohm: np.ndarray, percent: float = SURE_PERCENT) -> bool:
-        """Return whether `z_ohm` gives voltages further from the best fit's than its error.
+        """Return whether the impedances `z_ohm` give clearly other voltages than the best fit.
 
-        The error is taken at `percent` confidence. The impedances must also be further from the
-        likeliest truth, which allows for the fit's bias, than the best fit is.
+        The difference must exceed the best fit's voltage error at `percent` confidence. Those
+        voltages must also be further from the likeliest truth, which is the best fit less its
+        estimated bias, than the best fit's are.
         """
         apart_volt = self._volt_from_best_fit(z_ohm)
         if len(self._feed_volt):  # what a boundary voltage's error may explain does not count
@@ -267,10 +269,12 @@ class ErrorDraws:
         return self.demand.moved_volt((z_ohm - self.best_ohm)[None])[0]
 
     def error_of(self, z_ohm: np.ndarray, holds_matrices: bool) -> ModelError:
-        """Return the bound on these impedances' voltage error, and the size of the correction.
+        """Return a 95% bound on the voltage error of a model with the impedances `z_ohm`.
 
-        `z_ohm` is without the joints of events. Unless the format `holds_matrices`, it has sequence
-        values alone and loses the differences between the phases, a joint's too.
+        The result also tells how far its voltages are from the recorded model's, and how to narrow
+        the bound. `z_ohm` excludes the extra resistance of failed joints. If `holds_matrices` is
+        false, the model's file format has only sequence values, so the differences between the
+        phases, a joint's too, are lost and count as error.
         """
         if not holds_matrices:
             joints_ohm = self.case.remaining_ohm

@@ -29,7 +29,8 @@ def check_estimable(case: Case, min_steps: int) -> None:
 def pinned_segments(rough: Fitted, min_information: float) -> frozenset[int]:
     """Return the segments that the readings cannot determine, and that stay as recorded.
 
-    `min_information` is relative to the record's. Raise NothingToEstimate if no segment is left.
+    The readings' information on such a segment is below `min_information` times that of its
+    recorded impedance. Raise NothingToEstimate if no segment is left to estimate.
     """
     case, steps = rough.case, len(rough.case.data.voltage_steps)
     if isinstance(case.options.steps, Integral):  # the most loaded steps say more than their share

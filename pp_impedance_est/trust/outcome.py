@@ -38,7 +38,11 @@ class Learnt:
 
     @classmethod
     def by(cls, fitted: Fitted) -> Learnt:
-        """Return the error model, meter noise and offsets, and other side results of this fit."""
+        """Return what a fit has found besides the line impedances.
+
+        That is the error model, each meter's noise and offset, unmetered demand, and the likelihood
+        of the transformer's impedance.
+        """
         offset_volt = fitted.fit.offsets[: len(fitted.noise_volt)]
         errors = replace(fitted.errors)  # without the matrices that it has worked out
         unmetered = tuple(unmetered_demand(fitted))
@@ -167,8 +171,9 @@ class Outcome:
     def _line_changes(self) -> dict[str, LineChange]:
         """Return the new impedance of each changed line, by key.
 
-        A segment's estimate is divided among its lines. Catalogue types replace that, and a failed
-        joint's resistance is added to its likeliest line.
+        The estimate for lines in series is divided among them. A line that was matched to a
+        catalogue's cable type takes that type's impedance instead. A failed joint's extra
+        resistance is added to its likeliest line.
         """
         delivery, segments = self.delivery, self.case.layout.grid.segments
         lines: dict[str, LineChange] = {}

@@ -95,9 +95,10 @@ def posterior_of(best: Pooled, rival_change_ohm: np.ndarray | None = None) -> Po
 
 
 def _assumption_shifts(fitted: Fitted) -> list[tuple[str, np.ndarray]]:
-    """Return how the impedances would change if each assumption were one standard deviation off.
+    """Return how the fitted impedances would move if each modelling assumption were off.
 
-    Each entry is the assumption's name and the change in ohms, [segment, 3, 3].
+    An assumption, such as the source impedance or a guessed power factor, is taken one standard
+    deviation off. Each entry is its name and the change in ohms, [segment, 3, 3].
     """
     if not (assumptions := list(_assumption_effects(fitted))):
         return []
@@ -109,11 +110,11 @@ def _assumption_shifts(fitted: Fitted) -> list[tuple[str, np.ndarray]]:
 def _tested_shifts(
     fitted: Fitted, name: str, effects: list[np.ndarray]
 ) -> list[tuple[str, np.ndarray]]:
-    """Return the bias that unmodelled effects have put into the impedances, given the readings.
+    """Return the bias that unmodelled effects have put into the impedances, and its uncertainty.
 
-    Each regressor in `effects` has a size with a standard normal prior. Each entry is `name` and a
-    change in ohms, [segment, 3, 3]: first the posterior mean, then modes whose squares add up to
-    its covariance.
+    Each regressor in `effects` has an unknown size with a standard normal prior, which the readings
+    update. Each entry is `name` and a change in ohms, [segment, 3, 3]: first the bias's posterior
+    mean, then vectors whose outer products add up to its covariance.
     """
     if not effects:
         return []
@@ -154,10 +155,11 @@ def _q_scale_effects(fitted: Fitted) -> list[np.ndarray]:
 
 
 def _extrapolate_to_pinned(case: Case, fit: Fit, pinned: frozenset[int]) -> np.ndarray:
-    """Return what the pinned segments would be if they were corrected like the fitted ones.
+    """Return likely impedances for the `pinned` segments, which were held fixed in the fit.
 
-    That is the record times the factor found for all mains, or for all services, in ohms. The
-    result is [segment, 3, 3], and 0 for segments that are not pinned.
+    Each is its recorded impedance times the ratio of fitted to recorded resistance over the other
+    mains, or over the other services. The result is [segment, 3, 3], in ohms, and 0 for the fitted
+    segments.
     """
     segments = case.layout.grid.segments
     recorded_ohm = np.array([segment.z_ohm for segment in segments])
@@ -176,10 +178,11 @@ def _extrapolate_to_pinned(case: Case, fit: Fit, pinned: frozenset[int]) -> np.n
 
 
 def _assumption_effects(fitted: Fitted) -> Iterator[tuple[str, np.ndarray]]:
-    """Yield the name of each assumption that more readings would not correct, and its regressor.
+    """Yield the name of each source of systematic error, and its effect on the readings.
 
-    The regressor, [Haar coefficient, row], is the change of the modelled readings if the assumption
-    is one standard deviation off.
+    The sources are assumptions that more readings would not correct, such as the supply's impedance
+    or a guessed Q. The effect, [Haar coefficient, measured quantity], is the change of the modelled
+    readings if the assumption is one standard deviation off.
     """
     case, fit = fitted.case, fitted.fit
     data, power = case.data, case.power[fitted.steps]
@@ -211,7 +214,12 @@ def _assumption_effects(fitted: Fitted) -> Iterator[tuple[str, np.ndarray]]:
 
 
 def _feed_effects(fitted: Fitted) -> list[np.ndarray]:
-    """Return the regressors of errors in the R and X above an implied busbar, on each phase."""
+    """Return how errors in the upstream R and X move a busbar voltage worked out from upstream.
+
+    That voltage comes from meters in the network above, and serves as a reading. There is one
+    regressor for R and one for X on each phase, [Haar coefficient, measured quantity], for an error
+    of 5% of the supply's impedance.
+    """
     case, circuit = fitted.case, fitted.case.layout.circuit
     power = fitted.fit.problem.scales.matrix @ case.power[fitted.steps]
     std_ohm, effects = FEED_STD * np.abs(case.data.area.supply.z_ohm).max(), []

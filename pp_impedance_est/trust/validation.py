@@ -84,9 +84,9 @@ def fit_as_recorded(case: Case, errors: ErrorModel, steps: np.ndarray) -> Fit | 
 def trial_of(fit: Fit | None, steps: np.ndarray) -> Trial | None:
     """Return a held-out fit's objective and a sample of its voltage residuals; None for no fit.
 
-    Offsets are removed. So is the estimated effect of what is known to be unknown, such as
-    unmetered customers' demand. Unseen current at metered customers is not, since it could hide a
-    wrong model.
+    The residuals lose each meter's mean, and the estimated effect of errors in guessed powers and
+    in the source's angles. The effect of unmetered current at metered customers stays in, since
+    removing it could hide a wrong model.
     """
     if fit is None:
         return None

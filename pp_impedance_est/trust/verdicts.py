@@ -39,7 +39,10 @@ class Judgement:
     faults: tuple[str, ...] = ()  # those of the warnings that are the texts of errors
 
     def with_doubts(self, doubts: Sequence[Doubt]) -> Judgement:
-        """Return a doubtful judgement with these doubts as reason and warnings, or self if none."""
+        """Return this judgement turned "doubtful" by these reasons for distrust, or self if none.
+
+        The first becomes the verdict's reason, and all go before the present warnings.
+        """
         if not doubts:
             return self
         return Judgement(Verdict.DOUBTFUL, doubts[0].what, (*map(str, doubts), *self.warnings))
@@ -48,9 +51,10 @@ class Judgement:
 def judgement_of(
     case: Case, delivery: Delivery, is_won: bool, impedance_std: ImpedanceStd
 ) -> Judgement:
-    """Return an area's verdict, reason and warnings, before any doubts are applied.
+    """Return the verdict on an area's estimate, such as improved or unchanged, with its reason.
 
-    `is_won` is whether the correction beat the record on held-out steps.
+    It holds the warnings too, and `with_doubts` may still overrule it. `is_won` is whether the
+    corrected impedances beat the recorded ones on held-out steps.
     """
     path_ohm = case.layout.circuit.path_impedance_ohm(delivery.z_ohm)[0].real
     relative_std = float(np.median(impedance_std.path_ohm.real / np.maximum(path_ohm, 1e-9)))
@@ -105,7 +109,10 @@ def _source_warnings(case: Case, relative_std: float) -> Iterator[str]:
 
 
 def _other_warnings(case: Case, delivery: Delivery, impedance_std: ImpedanceStd) -> Iterator[str]:
-    """Yield remarks on the readings, and warn of guessed phases and of resistances at a bound."""
+    """Yield warnings on the readings, on guessed phases, and on resistances fitted to a limit.
+
+    A limit is the least or greatest multiple of the recorded resistance that the fit allows.
+    """
     grid = case.layout.grid
     yield from case.data.remarks
     guessed = {c.terminals for c in case.data.area.customers if c.listing and not c.phase_known}

@@ -64,7 +64,8 @@ def _estimate_states(fitted: Fitted, full_var: np.ndarray) -> np.ndarray | None:
 def _offsets_favour_on(fitted: Fitted, gain: np.ndarray) -> bool:
     """Return whether the meters' offsets are smaller with the capacitor always on than always off.
 
-    `gain` is the change of each row when the capacitor switches on.
+    An offset is a meter's constant residual. `gain` is the change of each measured quantity when
+    the capacitor switches on.
     """
     apart = gain - fitted.errors.causes.source_gain @ (fitted.errors.source_level @ gain)
     on, off = (np.abs(fitted.fit.offsets - share * apart).sum() for share in (0.5, -0.5))

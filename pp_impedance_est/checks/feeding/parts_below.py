@@ -16,9 +16,11 @@ NEGLIGIBLE_RATIO_PU = 0.005  # it scales swings of a few percent, which is then 
 
 
 def wrong_boundary_voltages(diagnostics: Diagnostics) -> Iterator[Hypothesis]:
-    """Propose to correct the boundary voltages that the parts below imply.
+    """Propose to correct the voltages that were worked out from downstream subnetworks' meters.
 
-    From each voltage is taken what follows that part's power, and the error of its ratio.
+    Each serves as a reading at the bus that feeds its subnetwork, and carries that subnetwork's
+    errors. Two are removed: the component that follows its power (a wrong impedance), and a mean
+    offset of over 1% (a wrong transformer ratio).
     """
     case, fit = diagnostics.case, diagnostics.fit
     gain, columns = boundary_errors(case)
@@ -43,10 +45,10 @@ def wrong_boundary_voltages(diagnostics: Diagnostics) -> Iterator[Hypothesis]:
 def _with_voltages_corrected(
     columns: np.ndarray, gain: np.ndarray, offset_pu: np.ndarray, case: Case
 ) -> Case:
-    """Return the case with its voltages less a linear effect of some powers, over 1 + `offset_pu`.
+    """Return the case with its voltage readings U replaced by (U - gain S) / (1 + offset_pu).
 
-    `gain` is [voltage row, column], in volts per W or var of those `columns` of the powers, whose
-    means are removed first.
+    S holds the given `columns` of the table of P and Q, less their means over time. `gain` is
+    [voltage channel, column], in volts per W or var.
     """
     power = case.power[:, columns]
     volts = (case.data.volts - (power - power.mean(axis=0)) @ gain.T) / (1 + offset_pu)

@@ -46,10 +46,11 @@ class TransformerLikelihood:
     def of(
         cls, gradient: np.ndarray, information: np.ndarray, at: np.ndarray, bias: np.ndarray
     ) -> TransformerLikelihood:
-        """Return the likelihood of a transformer's R and X factors, from a regression at `at`.
+        """Return the likelihood of the factors on a transformer's recorded R and X.
 
-        It is discounted by the overdispersion, and widened by `bias`, the covariance of the
-        regression's systematic error.
+        `gradient` and `information` are those of the log likelihood at the factors `at`. They are
+        discounted for errors that are not independent, and the result is widened by `bias`, the
+        covariance of their estimate's systematic error.
         """
         gradient, information = (
             (gradient + information @ (at - 1)) / OVERDISPERSION,
@@ -94,10 +95,11 @@ class TransformerLikelihood:
 
 
 def bias_covariance(case: Case, hidden_share: float) -> np.ndarray:
-    """Return the covariance of the bias in a transformer's R and X factors, 2 by 2.
+    """Return the covariance of the bias in the estimated factors on a transformer's R and X.
 
-    The bias comes from unmetered homes, which have `hidden_share` of the demand, and from a guessed
-    Q. An error e in Q over P adds e X P to the drop, which passes for e X of resistance.
+    It is 2 by 2. The bias comes from unmetered demand and from a guessed Q. `hidden_share` is the
+    variance of the unmetered voltage drops over that of the metered ones. An error e in Q/P adds e
+    X P to the drop, which passes for e X of resistance.
     """
     z_ohm = case.data.area.supply.transformer_z_ohm.trace()
     by_q = HOME_TAN_PHI_STD * case.data.guessed_q.mean() * z_ohm.imag / max(z_ohm.real, 1e-9)
@@ -105,7 +107,11 @@ def bias_covariance(case: Case, hidden_share: float) -> np.ndarray:
 
 
 def transformer_effects(fitted: Fitted) -> list[np.ndarray]:
-    """Return the regressors of the factors on the transformer's R and X."""
+    """Return the derivatives of the readings by a factor on the transformer's R, and on its X.
+
+    Each is [Haar coefficient, measured quantity], in volts. It is the drop across that R or X for
+    the busbar voltage worked out from the primary side, and 0 for all other readings.
+    """
     case, scales = fitted.case, fitted.fit.problem.scales
     effects = np.zeros((2, len(scales.step), case.layout.rows.count))
     for effect, drop_volt in zip(effects, case.transformer_drop_volt, strict=True):
@@ -116,7 +122,7 @@ def transformer_effects(fitted: Fitted) -> list[np.ndarray]:
 def transformer_evidence(fitted: Fitted) -> TransformerLikelihood:
     """Return the likelihood of the factors on the transformer's R and X, with the lines refitted.
 
-    The case must have a feed: a busbar voltage that other parts imply.
+    The case must have a `feed`: a busbar voltage worked out from meters on the primary side.
     """
     feed, regression = fitted.case.feed, regress(fitted.fit, transformer_effects(fitted))
     assert feed is not None
@@ -127,7 +133,10 @@ def transformer_evidence(fitted: Fitted) -> TransformerLikelihood:
 
 
 def wrong_transformer(diagnostics: Diagnostics) -> Iterator[Hypothesis]:
-    """Propose other factors on the transformer's R and X, or refine those already accepted."""
+    """Propose other factors on the transformer's R and X, or refine those already accepted.
+
+    Nothing is proposed unless meters elsewhere give the voltage on its primary side.
+    """
     if not (feed := diagnostics.case.feed):
         return
     evidence = transformer_evidence(diagnostics.fitted)

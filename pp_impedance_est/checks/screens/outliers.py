@@ -41,9 +41,9 @@ def without_outliers(fitted: Fitted, margin: float = 1.0) -> Fitted:
 
 
 def without_other_outliers(fitted: Fitted) -> Case:
-    """Return the case without spikes and stuck values in the whole of a long period.
+    """Return the case without spikes and stuck values, after a fit to only a sample of its steps.
 
-    This covers the steps that the fit has not seen. If it has seen all, the case is unchanged.
+    The whole period is tested against that fit. If the fit used all steps, the case is unchanged.
     """
     case = fitted.case
     if len(fitted.steps) >= len(case.data.voltage_steps):
@@ -163,9 +163,11 @@ def _find_stuck(case: Case, fit: Fit, steps: np.ndarray) -> list[np.ndarray]:
 
 
 def _find_spikes(tests: _ResidualTests, margin: float) -> list[np.ndarray]:
-    """Return masks of the spikes in the voltages, [step, row], and in P, [step, load].
+    """Return masks of the spikes in the voltages, [step, channel], and in P, [step, load].
 
-    At each step one power is blamed, if that explains more than the worst voltage does alone.
+    A spike is a normalised residual above `margin` times its limit, and not just the echo of a
+    larger one beside it. Where one power explains a step clearly better than the worst voltage
+    does, only that power can be blamed.
     """
     volt_z, power_z = tests.sizes
     limit, power_limit = (margin * limit for limit in tests.limits)

@@ -88,9 +88,9 @@ def _screen_readings(data: Measurements) -> Measurements:
     p_w = data.power[:, ::2]
 
     def load_mask(volts: np.ndarray, also: np.ndarray) -> np.ndarray:
-        """Return a mask, [step, load], of the loads marked in `also` whose voltage is marked too.
+        """Return the mask `also`, [step, load], kept only where the load's voltage is flagged too.
 
-        `volts` is a mask, [step, voltage row].
+        `volts` holds those flags, [step, voltage channel]. A load with no voltage channel is False.
         """
         mask = np.zeros(p_w.shape, bool)
         mask[:, loads] = volts[:, rows] & also[:, loads]

@@ -17,7 +17,11 @@ UNIT_FACTOR = 30.0  # no model is this wrong, and every wrong unit is
 
 
 def without_absurd_powers(case: Case) -> Case:
-    """Return the case without powers far above a meter's usual ones that no line could carry."""
+    """Return the case with the power readings set aside that the lines could not carry.
+
+    Such a reading is above the limit of maximum power transfer, U^2 / (4 Z), and also above ten
+    times its meter's 90th percentile.
+    """
     data, circuit = case.data, case.layout.circuit
     self_ohm = np.abs(circuit.response(case.layout.grid.z_ohm).v_gain.diagonal()[: circuit.loads])
     size_va = np.fmax(np.abs(data.power[:, ::2]), np.abs(data.power[:, 1::2]))
@@ -31,10 +35,11 @@ def without_absurd_powers(case: Case) -> Case:
 
 
 def check_power_level(case: Case, origin: str, doubts: Sequence[str] = ()) -> None:
-    """Raise InputError if the drops that the powers imply are out of all proportion.
+    """Raise InputError if the metered powers give absurd voltage drops in the recorded model.
 
-    That points to a wrong unit of power or of length. `origin` opens the message, and `doubts` are
-    added to its remedy.
+    Absurd drops exceed the nominal voltage, or swing many times more or less than the measured
+    voltages. That points to a wrong unit of power or of length. `origin` opens the message, and
+    `doubts` are sentences that are appended to it.
     """
     # A sample is enough, since a wrong unit shows at any step.
     steps = sample_steps(case, case.data.voltage_steps, 1000)
@@ -74,10 +79,10 @@ def check_power_level(case: Case, origin: str, doubts: Sequence[str] = ()) -> No
 
 
 def with_checked_flows(case: Case) -> Case:
-    """Return the case with each head meter's P and Q checked against the sum of its customers.
+    """Return the case with each metered line or busbar flow checked against its customers' sum.
 
-    A flow that matches the sum is kept, and one that matches its negative is negated. Any other is
-    dropped. Each change gets a finding.
+    The test is on P. A flow that matches the sum is kept, and one that matches its negative has its
+    P and Q negated. Any other is dropped. Each change gets a finding.
     """
     data, steps = case.data, sample_steps(case, case.data.voltage_steps, 2000)
     if not data.flows:

@@ -55,7 +55,8 @@ def without_clipped_export(case: Case) -> Case:
     """Return the case without the voltages of the steps in which a meter seems to hide export.
 
     A meter that shows import only reads zero while its home exports. How much went out is not
-    known, and it moves every voltage on the feeder.
+    known, and it moves every voltage on the feeder. Two steps on either side go too. The case is
+    unchanged if over four fifths of the steps would go.
     """
     data = case.data
     hidden, findings = np.zeros(len(data.times), bool), []
@@ -87,7 +88,10 @@ def without_clipped_export(case: Case) -> Case:
 
 
 def hidden_export_w(case: Case) -> np.ndarray:
-    """Return a typical roof's export in W where an import-only meter reads zero, [step, load]."""
+    """Return the solar export that is assumed to be missing from the readings, [step, load], in W.
+
+    It is a typical roof's output wherever a meter that shows only import reads zero, and else 0.
+    """
     data = case.data
     meters = {finding.meter for finding in data.findings if finding.reason == IMPORT_ONLY}
     roof_w = [ROOF_W * load.share * (load.meter in meters) for load in data.loads]

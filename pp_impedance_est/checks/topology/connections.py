@@ -40,10 +40,10 @@ class Joint:
 
 
 def moved_services(diagnostics: Diagnostics) -> Iterator[Hypothesis]:
-    """Propose another joint of the mains for each service whose meter's voltage fits it better.
+    """Propose to reconnect each service cable to the bus of the mains that its voltage fits best.
 
-    If the options forbid changes of topology, propose instead to set a noisy meter aside and to
-    list the joint as a suspicion.
+    Nothing is proposed if that is its present bus. If the options forbid changes of topology,
+    propose instead to set a noisy meter aside and to list the bus as a suspicion.
     """
     case, places = diagnostics.case, diagnostics.places
     data, grid = case.data, case.layout.grid
@@ -108,9 +108,10 @@ def moved_services(diagnostics: Diagnostics) -> Iterator[Hypothesis]:
 
 
 def _demand_supports_move(diagnostics: Diagnostics, row: int) -> bool:
-    """Return whether the metered demand alone fits a voltage row clearly better at another bus.
+    """Return whether voltage channel `row` fits clearly better at another bus, by the loads alone.
 
-    Only the row's best places are tried, since scoring every joint is costly.
+    Only the drops from the metered demand count, and not errors shared with the meters there. Only
+    the channel's best-scoring buses and phases are tried, since scoring all is costly.
     """
     places = diagnostics.places
     best = np.argsort(-places.gains[row])[:MAX_ALTERNATIVES]
@@ -134,7 +135,11 @@ def service_of(case: Case, key: str) -> Line | None:
 
 
 def joints_of(grid: Grid, phases: set[int]) -> list[Joint]:
-    """Return the busbar and every bus of the mains with these phases, even inside a segment."""
+    """Return the buses at which a line with these phases could be connected to the mains.
+
+    They are the busbar and each bus of a main that has the phases, even one between lines in
+    series. Single-phase spurs are left out. Each `Joint` tells how far along its segment it lies.
+    """
     joints = [Joint(grid.buses[0], 0, 0, 1.0)]
     for segment in grid.segments[1:]:
         if (
@@ -155,16 +160,17 @@ def joints_of(grid: Grid, phases: set[int]) -> list[Joint]:
 def _across_switches(case: Case, bus: str) -> list[str]:
     """Return the buses that one closed switch joins to this bus.
 
-    A closed switch has no impedance to speak of, so its two ends are one joint.
+    A closed switch has no impedance to speak of, so the readings cannot tell its two ends apart.
     """
     switches = (line for line in case.data.area.lines if line.switch and not line.adjustable)
     return [line.other_end(bus) for line in switches if bus in (line.from_bus, line.to_bus)]
 
 
 def _spur_buses(case: Case, service: Line, joints: set[str]) -> list[str]:
-    """Return the buses on three-phase mains that lead from these joints to one customer alone.
+    """Return the buses along three-phase lines that lead from the buses `joints` to one customer.
 
-    A service there reads like a longer one on the joint, so they cannot be ruled out.
+    A service connected there reads like a longer one at the line's start, so they cannot be ruled
+    out. The line `service` and customers' buses are left out, and the list is cut at a dozen.
     """
     grid = case.layout.grid
     buses: list[str] = []
@@ -183,10 +189,11 @@ def _spur_buses(case: Case, service: Line, joints: set[str]) -> list[str]:
 def _gains_by_joint(
     diagnostics: Diagnostics, row: int, joints: list[Joint], present: int
 ) -> np.ndarray:
-    """Return the log likelihood that a voltage row gains with its service on each of the joints.
+    """Return the log likelihood that voltage channel `row` gains if connected to each given bus.
 
-    `present` is the index of its present joint. A gain is capped by what the metered demand
-    supports. A single-phase meter may be on another phase there as well, which is then found next.
+    `joints` are those buses, and `present` is the index of the one that its service is on now. A
+    gain is capped at twice what the drops from the metered demand alone give. A single-phase meter
+    is tried on the other phases too, at a penalty.
     """
     places, data = diagnostics.places, diagnostics.case.data
     terminal = data.voltmeters[row].port[1]
@@ -215,25 +222,29 @@ def _gains_by_joint(
 def _is_on_other_feeder(
     diagnostics: Diagnostics, rows: list[int], scores: np.ndarray, joints: list[Joint]
 ) -> bool:
-    """Return whether a meter seems to be on another feeder, rather than on another joint.
+    """Return whether a meter seems to be on another feeder, rather than at another bus of this one.
 
-    That is so if it is noisy wherever it is put, and the busbar (`scores[0]`) does nearly as well
-    as any joint.
+    That is so if its voltage channels `rows` fit badly at every bus, and the busbar does nearly as
+    well as any. `scores` is the gain in log likelihood at each candidate bus, the busbar first.
     """
     unexplained = diagnostics.places.noise_ratio[rows].min(axis=1).max() > UNEXPLAINED_NOISE_RATIO
     return bool(unexplained and scores[0] > 0.8 * scores.max())
 
 
 def _recorded_joint(case: Case, line: Line, here: str) -> str:
-    """Return the bus on which the record has this service line, whose end is now at `here`."""
+    """Return the bus at which the user's original model connects this service line to the mains.
+
+    `here` is the bus at which it is connected now.
+    """
     recorded = next(other for other in case.recorded.area.lines if other.key == line.key)
     return recorded.other_end(line.other_end(here))
 
 
 def _log_prior(diagnostics: Diagnostics, key: str, joints: list[Joint]) -> np.ndarray:
-    """Return the log prior probability of each joint for a customer whose recorded joint is wrong.
+    """Return the log prior probability that customer `key` is connected to each of these buses.
 
-    Services are short, so near joints are likelier if the model has coordinates.
+    It assumes that the recorded connection is wrong. Services are short, so near buses are likelier
+    if the model has coordinates; otherwise all are equally likely.
     """
     data, places = diagnostics.case.data, diagnostics.places
     points, buses = data.area.coordinates, diagnostics.case.layout.grid.buses
@@ -253,9 +264,9 @@ def _log_prior(diagnostics: Diagnostics, key: str, joints: list[Joint]) -> np.nd
 
 
 def _with_suspicion_listed(key: str, suspicion: Suspicion, case: Case) -> Case:
-    """Return the case with a meter's voltages set aside, and its likely joint as a suspicion.
+    """Return the case with a meter's voltages set aside, and its suspected connection noted.
 
-    This stands in for moving the service, where the options forbid that.
+    This stands in for moving its service to another bus, where the options forbid that.
     """
     return replace(without_meter(key, ELSEWHERE, case), suspicions=(*case.suspicions, suspicion))
 

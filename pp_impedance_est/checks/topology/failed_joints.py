@@ -34,9 +34,10 @@ Place = tuple[int, int]  # segment and conductor
 
 
 def changed_joints(diagnostics: Diagnostics) -> Iterator[Hypothesis]:
-    """Propose the likeliest step in one conductor's resistance, with its place, time and size.
+    """Propose a failed or repaired cable joint: a sudden change in one conductor's resistance.
 
-    A joint that was accepted earlier and can be placed or dated better is refined first.
+    Only the likeliest is proposed, with its segment, time and size. If a change that was accepted
+    earlier can be located or dated better, that refinement is proposed instead.
     """
     fitted = diagnostics.fitted
     if len(fitted.steps) < MIN_STEPS or not len(diagnostics.fit.theta):
@@ -90,7 +91,7 @@ def changed_joints(diagnostics: Diagnostics) -> Iterator[Hypothesis]:
 
 
 def _faulty_steps(case: Case, step: int, rose: bool) -> np.ndarray:
-    """Return a mask of the period's steps in which a joint has its extra resistance.
+    """Return a mask of the time steps in which a faulty cable joint has its extra resistance.
 
     They are those from `step` on if the resistance `rose`, and otherwise those before.
     """
@@ -98,7 +99,10 @@ def _faulty_steps(case: Case, step: int, rose: bool) -> np.ndarray:
 
 
 def unit_joint_ohm(case: Case, place: Place) -> np.ndarray:
-    """Return what one ohm in this segment and conductor adds to the matrices, [segment, 3, 3]."""
+    """Return the change of the impedance matrices, [segment, 3, 3], for one more ohm at `place`.
+
+    `place` is a segment's index and a conductor, which is a phase or the neutral.
+    """
     grid = case.layout.grid
     change_ohm = np.zeros((len(grid.segments), 3, 3), complex)
     change_ohm[place[0]] = joint_pattern(place[1], grid.segments[place[0]].phases)
@@ -108,14 +112,15 @@ def unit_joint_ohm(case: Case, place: Place) -> np.ndarray:
 def _best_place(
     fitted: Fitted, places: list[Place], is_faulty: np.ndarray, present: Event | None
 ) -> tuple[Place, float, float, float, list[Place]] | None:
-    """Find the place at which an extra resistance during the steps `is_faulty` fits best.
+    """Find the segment and conductor in which an extra resistance during `is_faulty` fits best.
 
-    Return the place, the resistance and its standard deviation in ohms, the gain in log likelihood,
-    and all places that fit nearly as well, best first. None means that no place has a positive
-    resistance.
+    `places` are the candidate (segment, conductor) pairs, and `is_faulty` is a mask of time steps.
+    Return the best pair, the resistance and its standard deviation in ohms, the gain in log
+    likelihood, and all pairs that fit nearly as well, best first. None means that no pair has a
+    positive resistance.
 
     The `present` event is taken back first. At the same time all lines may warm or cool, and a home
-    with a totals meter may share its demand between the phases in a new way.
+    that meters only its three-phase total may share its demand between the phases anew.
     """
     fit, case, during = fitted.fit, fitted.case, is_faulty[fitted.steps, None]
     matrix, jacobian = fit.problem.scales.matrix, fit.jacobian
@@ -155,9 +160,11 @@ def _best_place(
 def _new_split_regressors(
     fitted: Fitted, during: np.ndarray, joint: np.ndarray
 ) -> list[np.ndarray]:
-    """Return the regressors of a new split of a total between its phases, `during` some steps.
+    """Return regressors for homes that share their demand between the phases anew `during` a time.
 
-    They are those of the totals meters whose new split looks most like the regressor `joint`.
+    Only meters that give a three-phase total count. Such a change can mimic a faulty cable joint,
+    so the two meters whose effect is most like the regressor `joint` are taken, with one regressor
+    for each phase. `during` is a mask of steps.
     """
     case, problem = fitted.case, fitted.fit.problem
     scales, whitening = problem.scales, problem.mean_whitening
@@ -177,10 +184,10 @@ def _new_split_regressors(
 def joint_event(
     fitted: Fitted, places: list[Place], step: int, size_ohm: float, std_ohm: float
 ) -> Event:
-    """Return the event of a joint whose resistance changes by `size_ohm` at this step.
+    """Return the `Event` of a cable joint whose resistance changes by `size_ohm` at this step.
 
-    The joint is at the first of `places`; the others are alternatives. Its effect on the voltages
-    is the difference of two power flows.
+    `places` are (segment, conductor) pairs: the joint is at the first, and the others are
+    alternatives. Its effect on the voltages is the difference of two power flows.
     """
     case, fit = fitted.case, fitted.fit
     circuit = case.layout.circuit
@@ -205,15 +212,19 @@ def joint_event(
 
 
 def lines_of(case: Case, places: list[Place]) -> tuple[Line, ...]:
-    """Return the lines of these places' segments in order, each segment's adjustable ones first."""
+    """Return the lines of the segments in these (segment, conductor) pairs, without repeats.
+
+    They are in the order of the pairs, with each segment's adjustable lines first.
+    """
     segments = [case.layout.grid.segments[k] for k, _ in places]
     return tuple(dict.fromkeys(line for one in segments for line in (*one.free_lines, *one.lines)))
 
 
 def _refine_event(fitted: Fitted, event: Event) -> tuple[Event, float]:
-    """Place, date and size a joint's event again, now that the error model no longer absorbs it.
+    """Estimate the location, time and size of an accepted change in a joint's resistance again.
 
-    Return the refined event with its history of resistance, and the log likelihood gained.
+    The error model no longer absorbs the change, so the estimate is sharper than the first. Return
+    the refined event with its history of resistance, and the log likelihood gained.
     """
     case, segments = fitted.case, fitted.case.layout.grid.segments
     here = next(
@@ -239,9 +250,10 @@ def _refine_event(fitted: Fitted, event: Event) -> tuple[Event, float]:
 
 
 def similar_places(fitted: Fitted, place: Place) -> list[Place]:
-    """Return this place, and those whose extra resistance would move the readings most alike.
+    """Return the (segment, conductor) pairs where an extra resistance looks most like at `place`.
 
-    They are the same conductor of other segments, and the other conductors of this segment.
+    They are `place` itself, the same conductor of up to 20 segments with the most similar effect on
+    the readings, and the other conductors of its segment.
     """
     fit, grid = fitted.fit, fitted.case.layout.grid
     shares = (
@@ -264,10 +276,10 @@ def similar_places(fitted: Fitted, place: Place) -> list[Place]:
 def _score_by_step(
     fit: Fit, case: Case, place: Place, spans: int = 0
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return, by step, the gradient and the information for one more ohm at this place.
+    """Return the log likelihood's gradient and information for one more ohm at `place`, by step.
 
-    With `spans`, only the swings within each of so many spans of time count, and no drifting
-    offset.
+    `place` is a segment and a conductor. If `spans` is not 0, the period is cut into so many
+    stretches and the ohm's effect loses its mean in each, so that a drifting offset does not count.
     """
     scales, errors = fit.problem.scales, fit.problem.errors
     moved = fit.jacobian.reading_changes_by_step(unit_joint_ohm(case, place))
@@ -281,10 +293,10 @@ def _score_by_step(
 
 
 def _first_change_step(fitted: Fitted, place: Place, time: int) -> int:
-    """Return the likeliest step at which the resistance at this place changed, near a scanned time.
+    """Return the likeliest time step at which the resistance of a (segment, conductor) changed.
 
-    `time` is an index into the coarse scan. That is not exact enough, since hours on the wrong side
-    could undo a held-out trial.
+    Only the steps around `time`, an index into a coarse scan of the period, are searched. The scan
+    is not exact enough, since hours on the wrong side could undo a held-out trial.
     """
     gains = step_scores(*_score_by_step(fitted.fit, fitted.case, place))[0]
     first, last = (edge * len(gains) // SCANNED_TIMES for edge in (time, time + 2))
@@ -292,7 +304,11 @@ def _first_change_step(fitted: Fitted, place: Place, time: int) -> int:
 
 
 def _refined_change_step(fitted: Fitted, event: Event, place: Place) -> int:
-    """Return the likeliest first step after a joint's change, given the size that `event` has."""
+    """Return the time step at which a joint's resistance most likely changed, at its known size.
+
+    `event` gives that size and the present date, and `place` the segment and conductor. The result
+    is the first step with the new resistance.
+    """
     seen = fitted.case.data.voltage_steps
     # In a long period, only a twelfth of it on either side of the present date is searched.
     reach = max(len(seen) // 12, MIN_STEPS)

@@ -55,10 +55,10 @@ class _Projection(NamedTuple):
 
 
 def hidden_demand(diagnostics: Diagnostics) -> Iterator[Hypothesis]:
-    """Propose an unmetered load at the terminal or joint where the residuals show one most clearly.
+    """Propose one unmetered load, at the bus and phase where the residuals show it most clearly.
 
-    Its variance must be slow and large, fit better than one drifting meter, and not be explained by
-    the metered demand.
+    Its current must vary slowly and widely, fit better than one drifting meter, and not be
+    explained by the metered demand.
     """
     fitted, data = diagnostics.fitted, diagnostics.case.data
     if data.is_hidden.sum() >= MAX_HIDDEN_LOADS or len(data.voltmeters) < MIN_VOLTMETERS:
@@ -88,10 +88,10 @@ def hidden_demand(diagnostics: Diagnostics) -> Iterator[Hypothesis]:
 
 
 def _project_residuals(fit: Fit, errors: ErrorModel, gain: np.ndarray) -> _Projection:
-    """Estimate the size and variance of each candidate cause of the residuals, one at a time.
+    """Regress the residuals on each candidate error source alone, for its size and variance.
 
-    `gain` is [row, candidate]: how one unit of each cause moves the readings. The estimate is by
-    generalised least squares under `errors`.
+    `gain` is [measured quantity, candidate]: how one unit of each source, such as a watt of
+    unmetered load, moves the readings. The estimate is by generalised least squares under `errors`.
     """
     scales, directions = fit.problem.scales, errors.whitening @ gain
     precision = (directions**2).sum(axis=1) + 1e-300
@@ -108,10 +108,11 @@ def _project_residuals(fit: Fit, errors: ErrorModel, gain: np.ndarray) -> _Proje
 
 
 def _candidate_ports(fitted: Fitted) -> tuple[list[Port], np.ndarray]:
-    """Return the ports at which a hidden load could be, and each one's effect on the readings.
+    """Return the (bus, terminal) pairs where an unmetered load could be, and their effects.
 
-    The ports are each customer's terminal and each phase of a three-phase joint. The effect is
-    [row, port], per watt at the usual power factor.
+    They are each customer's terminal and each phase of a bus on three-phase mains, unless such a
+    load was added there already. The effects on the readings are [measured quantity, pair], per
+    watt at the usual power factor.
     """
     layout, data = fitted.case.layout, fitted.case.data
     grid = layout.grid
@@ -147,9 +148,10 @@ def _explained_share(fitted: Fitted, series: np.ndarray) -> float:
 
 
 def with_current_between_busbars(case: Case) -> Case:
-    """Return the case with a hidden load on each phase of every supply bus but the first.
+    """Return the case with an unknown load on each phase of every supply bus but the first.
 
-    Other feeders, and the grid above, drive an unknown current from one supply to another.
+    In a network that is fed at several buses, other feeders and the grid above drive an unknown
+    current from one supply to another. These loads, free at every step, stand for it.
     """
     for supply in case.data.area.supplies[1:] * case.data.area.solvable_supplies:
         for phase in supply.phases * (not supply.three_wire):
@@ -158,10 +160,13 @@ def with_current_between_busbars(case: Case) -> Case:
 
 
 def _with_hidden_load(port: Port, case: Case) -> Case:
-    """Return the case with an unmetered load at this port, whose current is free at every step."""
+    """Return the case with an unmetered load added at `port`, a bus and terminal.
+
+    Its current is a free unknown at every step.
+    """
 
     def with_load_added(data: Measurements) -> Measurements:
-        """Return the data with one more load, a hidden one at `port` with zero P and Q."""
+        """Return the data with an unmetered load of zero power at the bus and terminal `port`."""
         load = Channel(f"{HIDDEN_PREFIX}{len(data.loads)}", "", "", port)
         return replace(data, loads=(*data.loads, load), power=np.pad(data.power, ((0, 0), (0, 2))))
 

@@ -57,7 +57,7 @@ class _Route:
 
     @cached_property
     def tree(self) -> Tree:
-        """Return the linear model of this route, with its resistances fitted to the moments."""
+        """Return a linear voltage-drop model of this radial layout, with its resistances fitted."""
         assert self.moments is not None
         return Tree(self.behind, self.moments)
 
@@ -68,7 +68,11 @@ class _Route:
         return joints_of(grid, set(grid.supply.phases))
 
     def promising_moves(self, min_gain: float) -> list[_Move]:
-        """Return the moves of mains that gain most likelihood at fixed resistances, best first."""
+        """Return the best few reconnections of a main's upstream end to another bus, best first.
+
+        They are ranked by their gain in log likelihood at fixed resistances, which must exceed
+        `min_gain`.
+        """
         grid, tree = self.case.layout.grid, self.tree
         end_ohm = grid.on_path.T @ (tree.r_ohm[:, None] * tree.behind)
         above, below, share = (
@@ -93,10 +97,10 @@ class _Route:
 
 
 def wrong_routes(diagnostics: Diagnostics) -> Iterator[Hypothesis]:
-    """Propose to move mains to other joints, to match the resistances that the homes share.
+    """Propose to reconnect main cables to other buses, where the voltages fit that layout better.
 
-    Moves are added greedily while each has clear odds. Only radial low-voltage networks are
-    searched.
+    The evidence is the path resistance that each pair of homes shares. Moves are added greedily
+    while each has clear odds. Only radial low-voltage networks are searched.
     """
     grid = diagnostics.case.layout.grid
     mains = [segment for segment in grid.segments if segment.free_lines and not segment.is_service]
@@ -135,10 +139,10 @@ def wrong_routes(diagnostics: Diagnostics) -> Iterator[Hypothesis]:
 
 
 def _residuals_ignore_demand(diagnostics: Diagnostics) -> bool:
-    """Return whether no customer's power explains more of the residuals than chance would.
+    """Return whether the customers' powers explain no more of the residuals than chance would.
 
-    The limit of chance is the Marchenko-Pastur edge. The whitening is levelled, since the learnt
-    one may have taken a wrong route for unseen current.
+    The limit of chance is the Marchenko-Pastur edge. The residuals are whitened with median
+    variances, since the learnt ones may have taken a wrong topology for unmetered current.
     """
     problem = diagnostics.fit.problem
     whitened = problem.scales.times(
@@ -152,9 +156,10 @@ def _residuals_ignore_demand(diagnostics: Diagnostics) -> bool:
 
 
 def _fitted_route(diagnostics: Diagnostics) -> tuple[_Route, WeightedStreet]:
-    """Return the present route as a linear model, and the weighted drops that it is fitted to.
+    """Return the present radial layout as a linear voltage-drop model, and the data to fit it to.
 
-    The drops are the linear model's plus the fit's residuals, so only those are left to explain.
+    The data are weighted voltage drops: the linear model's at the fitted resistances, plus the full
+    fit's residuals. So only those residuals are left for another layout to explain.
     """
     case, fit, data = diagnostics.case, diagnostics.fit, diagnostics.case.data
     channels = (*data.loads, *data.voltmeters)
@@ -174,9 +179,10 @@ def _fitted_route(diagnostics: Diagnostics) -> tuple[_Route, WeightedStreet]:
 
 
 def _best_move(route: _Route, overdispersion: float, against: float) -> tuple[_Move, _Route] | None:
-    """Return the best move of a main and the route after it, or None if its odds are not clear.
+    """Return the best reconnection of a main to another bus, and the network layout after it.
 
-    `against` is the prior log odds against any one move.
+    Return None if its odds are under 100 to 1. Its gain in log likelihood is divided by
+    `overdispersion`, and `against` is the prior log odds against any one move.
     """
     # Half the usual gain is enough to be tried, since refitting the resistances adds more.
     moves = route.promising_moves(overdispersion * LOG_ODDS_TO_ACCEPT / 2)

@@ -57,11 +57,12 @@ def scan_resistance_steps(fit: Fit) -> tuple[np.ndarray, np.ndarray, np.ndarray]
 
 
 def step_scores(g: np.ndarray, h: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Score a step change in a parameter between each span of time and the next.
+    """Test for a jump in a parameter between each stretch of time and the next.
 
-    `g` and `h` are its gradient and information, [span, place]. Return three arrays, [span - 1,
-    place]: the gain in log likelihood, whether the step is a rise, and the overdispersion, which is
-    how far the spans on either side disagree among themselves.
+    `g` and `h` are the log likelihood's gradient and information, [stretch, parameter]. All
+    stretches before the jump are compared with all after it. Return three arrays, [stretch - 1,
+    parameter]: the gain in log likelihood, whether the jump is a rise, and the overdispersion,
+    which is how far the stretches on either side disagree among themselves.
     """
 
     def estimate_side(order: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -56,9 +56,10 @@ class _Innovation:
 
 
 def joints_changed_since(diagnostics: Diagnostics) -> Iterator[Hypothesis]:
-    """Propose a joint whose resistance has changed since the previous period.
+    """Propose the likeliest cable joint to have changed its resistance since the previous period.
 
-    It is tried early, before it misleads the other checks.
+    The evidence is how this fit differs from that period's result. It is tried early, before it
+    misleads the other checks.
     """
     fitted = diagnostics.fitted
     if sum(not event.step for event in diagnostics.case.events) >= MAX_JOINTS:
@@ -82,10 +83,11 @@ def _with_event(event: Event, case: Case) -> Case:
 
 
 def with_changes_since_previous(fitted: Fitted) -> Fitted:
-    """Return the fit with an event at step 0 for each joint changed since the previous period.
+    """Return the fit with the cable joints added that failed or were repaired since the last run.
 
-    Joints that were accepted beside other faults are tested afresh. Where the periods disagree in
-    other ways, the earlier one weighs less, or is dropped with a remark.
+    Up to three are found by comparison with the previous period's result, each as an event at step
+    0. Those accepted earlier, beside other faults, are tested afresh. Where the periods disagree in
+    other ways, the earlier result weighs less, or is dropped with a remark.
     """
     if (later := tuple(e for e in fitted.case.events if e.step)) != fitted.case.events:
         fitted = refit_edited_case(fitted, replace(fitted.case, events=later))
@@ -114,9 +116,10 @@ def with_changes_since_previous(fitted: Fitted) -> Fitted:
 
 
 def _innovation(fitted: Fitted) -> _Innovation | None:
-    """Return the whitened difference between this fit and the previous period's measurements.
+    """Return how this fit's impedances differ from the previous period's result, whitened.
 
-    None means that there is no previous result, or nothing in it to compare.
+    That result serves as pseudo-measurements, and the errors of both periods count. None means that
+    there is no previous result, or nothing in it to compare.
     """
     case, fit, parameters = fitted.case, fitted.fit, fitted.fit.problem.parameters
     if case.previous is None or not len(parameters):
@@ -133,9 +136,10 @@ def _innovation(fitted: Fitted) -> _Innovation | None:
 
 
 def _likeliest_joint(fitted: Fitted, innovation: _Innovation) -> tuple[Event, float] | None:
-    """Return the event of the joint that best explains how the periods differ, and its log odds.
+    """Find the change in one conductor's resistance that best explains how two periods differ.
 
-    None means that no joint has clear odds and a change large enough to be a fault.
+    Return it as the event of a failed or repaired cable joint, with its log odds. None means that
+    its odds are not clear, or that it is too small to be a fault.
     """
     case, fit, segments = fitted.case, fitted.fit, fitted.case.layout.grid.segments
     places = [
@@ -184,11 +188,12 @@ def _likeliest_joint(fitted: Fitted, innovation: _Innovation) -> tuple[Event, fl
 
 
 def _fit_joint_sizes(regression: Regression, way: np.ndarray) -> tuple[float, float, float, float]:
-    """Fit a joint's extra resistance now and in the previous period, constrained by `way`.
+    """Fit a faulty cable joint's extra resistance now and in the previous period.
 
-    The two sizes are a combination of the columns of `way`. Return the gain in log likelihood, the
-    ohms now, the ohms then, and the variance of their difference. A change with no positive size
-    gains nothing, since a joint has no negative resistance.
+    The two sizes are `way` times the unknowns, so [[1], [0]] is a new fault and [[1], [1]] an
+    unchanged one. Return the gain in log likelihood, the ohms now, the ohms then, and the variance
+    of their difference. A change with no positive size gains nothing, since a joint has no negative
+    resistance.
     """
     within = Regression(
         regression.gradient @ way, way.T @ regression.information @ way, np.zeros(0)
@@ -201,9 +206,11 @@ def _fit_joint_sizes(regression: Regression, way: np.ndarray) -> tuple[float, fl
 def _joint_regressions(
     fitted: Fitted, innovation: _Innovation, places: list[Place], effects: np.ndarray
 ) -> Iterator[Regression]:
-    """Yield, for each place, the regression of both periods on its extra ohms now and then.
+    """Yield, for each (segment, conductor), the normal equations of an extra resistance there.
 
-    The prior applies to the network without those ohms. `effects` is [earlier measurement, place].
+    The two unknowns are the extra ohms now and in the previous period, and the data of both periods
+    count. The prior applies to the network without those ohms. `effects` is [previous period's
+    measurement, place]: the change of each for one ohm.
     """
     fit, widening = fitted.fit, widening_of(fitted.fit).overall
     parameters = fit.problem.parameters

@@ -89,7 +89,10 @@ def _residuals_follow_demand(diagnostics: Diagnostics) -> bool:
 
 
 def _other_states(area: Area) -> Iterator[Toggles]:
-    """Yield the switch states to try: an open point closed or moved, or a closed ring opened."""
+    """Yield the changes of switch states to try, each as whether a switch is closed, by its key.
+
+    A change closes an open switch, opens a switch in a closed ring, or moves an open point.
+    """
     edges = [(line.from_bus, line.to_bus) for line in area.lines]
     tree = spanning_tree([area.supply.bus], edges)
     used = {link[1] for link in tree.values() if link}
