@@ -106,7 +106,11 @@ _OTHER_XML = _Format("an XML file", "", r"\A\s*<[?!\w]", _BY_EXPORT)
 
 
 def refuse_foreign(path: Path) -> None:
-    """Raise InputError if the file, or the folder or archive, holds a model of another tool."""
+    """Raise InputError, with advice on converting, if `path` holds an unsupported model format.
+
+    `path` is a file, a folder or a zip, of which 50 files are looked at. Nothing is raised if one
+    of them is an OpenDSS script or a pandapower net, or if no format is recognised.
+    """
     found = []
     with suppress(OSError, RuntimeError, zipfile.BadZipFile, zlib.error):  # its reader will say so
         for name, head in _file_heads(path):
@@ -119,7 +123,10 @@ def refuse_foreign(path: Path) -> None:
 
 
 def _format_of(name: PurePath, text: str) -> _Format | None:
-    """Return the foreign format that a file's text shows, else that of its suffix, else None."""
+    """Return the unsupported model format, such as CIM, that a file is in, or None.
+
+    The file's text decides, and failing that its suffix. Any other XML counts as a format too.
+    """
     by_content = (f for f in _FORMATS if f.mark and re.search(f.mark, text, re.I | re.M))
     by_suffix = (f for f in _FORMATS if name.suffix.lower() in f.suffixes.split())
     other = _OTHER_XML if re.match(_OTHER_XML.mark, text) else None
@@ -127,7 +134,7 @@ def _format_of(name: PurePath, text: str) -> _Format | None:
 
 
 def _file_heads(path: Path) -> Iterator[tuple[PurePath, bytes]]:
-    """Yield the name and the first bytes of the file, or of the files in a folder or a zip."""
+    """Yield the name and the first 64 KiB of a file, or of up to 50 files in a folder or zip."""
     if path.suffix.lower() == ".zip" and path.is_file():
         with zipfile.ZipFile(path) as archive:
             for name in archive.namelist()[:_MAX_FILES]:

@@ -23,8 +23,8 @@ def load_model(source: Any, stiff_grid: bool = False, earth_currents: bool = Tru
     """Return the Model of a pandapower net, a running OpenDSS instance, or the path of either.
 
     With `stiff_grid`, a net's external grids get no positive-sequence impedance. Without
-    `earth_currents`, earthed neutrals are folded into the phases, as some saved results have them.
-    Raises InputError for any other source.
+    `earth_currents`, lines with an earthed neutral are reduced to 3 x 3 phase matrices, as some
+    saved results have them. Raises InputError for any other source.
     """
     if isinstance(source, str | os.PathLike):
         path = Path(source)

@@ -62,9 +62,11 @@ New LineCode.drop nphases=2 rmatrix=[1.3|0.4 1.3] xmatrix=[0.3|0.18 0.3] units=k
 
 
 def american_circuit(seed: int, *, as_recorded: bool) -> str:
-    """Return the OpenDSS script of a made-up 12.47 kV circuit, true or with a record's errors.
+    """Return the OpenDSS script of a made-up North American 12.47 kV circuit, for the demo.
 
-    The seed draws the true lengths of the service drops and the errors of the recorded primary.
+    It is the true circuit, or with `as_recorded` a utility's faulty model of it: wrong lengths, a
+    wrong transformer size, tap and phase, and a home on the wrong pole. `seed` sets the random
+    lengths of the service drops and the errors of the primary's lengths.
     """
     drop_rng, error_rng = np.random.default_rng(seed).spawn(2)
     rows, places = [_HEAD], {"substation": (0.0, 0.0)}
@@ -104,9 +106,10 @@ def _line_command(name: str, one: str, other: str, nodes: str, code: str, length
 
 
 def _transformer_command(number: int, pole: Pole, as_recorded: bool) -> str:
-    """Return the OpenDSS command for a pole's centre-tapped transformer, true or as recorded.
+    """Return the OpenDSS command that defines a pole's centre-tapped transformer in the demo.
 
-    Its impedance is shared out as for interlaced windings.
+    With `as_recorded`, certain poles get a deliberately wrong size, phase or tap. The impedance is
+    shared out as for interlaced windings.
     """
     kva = RECORDED_KVA if as_recorded and number == WRONG_SIZE_POLE else pole.size_kva
     phase = RECORDED_PHASE if as_recorded and number == WRONG_PHASE_POLE else pole.phase

@@ -24,9 +24,10 @@ WRONG_PHASES = 3  # of 55 houses: enough to show the phase check, while most sta
 
 
 def wrong_lengths(network: Network, rng: np.random.Generator, overall: float = 1.25) -> Corrections:
-    """Return changes that give every line a random wrong length, to simulate a poor record.
+    """Return changes that scale the lines' lengths at random, to simulate an inaccurate model.
 
-    Each run of lines between junctions is off by about 30%, on top of the common factor `overall`.
+    Each run of lines between junctions gets one lognormal factor, of about 30% standard deviation,
+    times `overall`. Lines that are not estimated, such as switches, stay as they are.
     """
     changes: dict[str, LineChange] = {}
     for segment in (s for area in split_into_areas(network) for s in reduce_to_grid(area).segments):
@@ -36,9 +37,7 @@ def wrong_lengths(network: Network, rng: np.random.Generator, overall: float = 1
 
 
 def european_lv() -> Any:
-    """Return pandapower's IEEE European LV test feeder, with the same demand at every house in
-    place of its one-minute snapshot.
-    """
+    """Return pandapower's IEEE European LV test feeder, with 2 kW and 0.5 kvar at every house."""
     from pandapower.networks import ieee_european_lv_asymmetric
 
     net = ieee_european_lv_asymmetric()

@@ -78,7 +78,10 @@ def _reading_digests(path: Path) -> dict[str, str]:
 
 
 def _canonical(value: Any) -> Any:
-    """Return an option's value in a JSON form that is equal for equal values of different types."""
+    """Return a value as nested dicts, lists, floats and strings, so that it can be hashed as JSON.
+
+    Equal values of different types, such as 1 and 1.0 or a tuple and a list, give the same result.
+    """
     if is_dataclass(value):
         return {field.name: _canonical(getattr(value, field.name)) for field in fields(value)}
     if isinstance(value, Mapping):

@@ -42,13 +42,16 @@ class ResultFolder:
         return self.path.parent / STAGING_FOLDER / self.path.name
 
     def record(self) -> Record | None:
-        """Return the folder's `fleet.json` record, or None if it is missing or unreadable."""
+        """Return the result folder's `fleet.json`, or None if it is missing or unreadable.
+
+        It holds the hash of the inputs, each written file's hash, and the feeder's summary row.
+        """
         return _read_record(self.path)
 
     def reusable_row(self, fingerprint: str) -> Row | None:
-        """Return the stored row of the fleet's table, if the result here can be reused, or None.
+        """Return the feeder's stored row for `fleet.csv` if its result is current, else None.
 
-        It can be if it was made from inputs with this fingerprint, and its files are as written.
+        It is current if its inputs had the hash `fingerprint`, and none of its files has changed.
         """
         record = self.record()
         if record is None or record.fingerprint != fingerprint:
@@ -57,9 +60,10 @@ class ResultFolder:
         return record.row if whole else None
 
     def prepare(self) -> None:
-        """Finish or undo a replacement that was cut short, and check that the folder may be used.
+        """Recover from an interrupted write of this result folder, and check that it may be used.
 
-        Raise InputError if the path holds something other than a fleet's result, or is unwritable.
+        Raise InputError if the path holds something other than an earlier batch result or an empty
+        folder, or if it cannot be written.
         """
         try:
             self._clean_staging()
@@ -77,9 +81,11 @@ class ResultFolder:
             )
 
     def publish(self, result: Result, fingerprint: str, row: Row) -> None:
-        """Save a result with its record, and swap it in for the folder's earlier result.
+        """Save a feeder's result in a staging folder, then swap that in for the earlier result.
 
-        Files that the user added or changed are kept. Raise InputError if it cannot be written.
+        `fingerprint`, the hash of the inputs, and the summary `row` are saved with it in
+        `fleet.json`. Files that the user added or changed are kept. Raise InputError if it cannot
+        be written.
         """
         self.prepare()
         attempt = uuid.uuid4().hex[:8]
@@ -101,10 +107,10 @@ class ResultFolder:
                 self._clean_staging()
 
     def _clean_staging(self) -> None:
-        """Empty and remove the staging folder after a swap, whether finished or cut short.
+        """Empty and remove the staging folder after a swap of results, finished or interrupted.
 
-        An old result is put back if there is no current one, and otherwise gives up the user's
-        files. Unfinished new results are deleted.
+        An old result in it is put back if there is no current one. Otherwise the user's files move
+        from it to the current one, and the rest is deleted. Unfinished new results are deleted.
         """
         for old in list(self._staging.glob("old-*")):
             if self.path.exists():
@@ -152,13 +158,13 @@ def _read_record(folder: Path) -> Record | None:
 
 
 def _files_in(folder: Path, within: str = "") -> list[str]:
-    """Return the files in a folder or in one within it, by their paths from the folder."""
+    """Return the paths, relative to `folder`, of all files at any depth under `folder / within`."""
     files = (file for file in sorted((folder / within).rglob("*")) if file.is_file())
     return [file.relative_to(folder).as_posix() for file in files]
 
 
 def _is_as_written(folder: Path, name: str, record: Record) -> bool:
-    """Return whether this file is in the record and still has the digest recorded for it."""
+    """Return whether a result file is unmodified: its hash is the one that `record` lists."""
     try:
         return name in record.files and file_digest(folder / name) == record.files[name]
     except OSError:

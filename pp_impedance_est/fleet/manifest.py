@@ -163,7 +163,7 @@ def _path_fault(column: str, cell: Any) -> str:
 
 
 def _resolve_path(cell: str | os.PathLike[str], folder: Path) -> Path:
-    """Return the path in a manifest's cell, with `~` expanded and relative to `folder`.
+    """Return the path in a table cell, with `~` expanded; a relative one is joined to `folder`.
 
     Backslashes are read as separators if the path does not exist as written.
     """

@@ -134,9 +134,10 @@ def _overlap_faults(feeders: list[Feeder], out: Path) -> list[str]:
 
 
 def _row_without_estimating(job: Job) -> Row | None:
-    """Return the table row of a feeder that needs no worker, or None if it must be estimated.
+    """Return a feeder's row for `fleet.csv` if it needs no estimating, else None.
 
-    The row is that of an unchanged earlier result, or a failure because of the feeder's paths.
+    That is the stored row of an earlier result whose inputs are unchanged, or a "failed" row if its
+    inputs are missing or unreadable or its result folder cannot be used.
     """
     try:
         job.folder.prepare()

@@ -39,9 +39,9 @@ class Settings:
 
 
 def checked_settings(given: Mapping[str, Any] | None) -> Settings:
-    """Return a fleet's settings from the user's options, with their paths made absolute.
+    """Validate the options for a batch of feeders, and return them with their paths absolute.
 
-    Raise InputError with every fault that shows without a model.
+    Raise InputError with every fault that can be found without loading a model.
     """
     if not isinstance(given, Mapping | None):
         raise InputError(f"options is a {type(given).__name__}. Give one like {{'method': 'lle'}}.")

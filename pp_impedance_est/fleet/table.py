@@ -102,10 +102,11 @@ def done_row(result: Result, outcomes: list[Outcome]) -> Row:
 
 
 def _rms_before_percent(outcomes: list[Outcome]) -> float | None:
-    """Return the recorded model's held-out rms voltage residual, in percent of nominal voltage.
+    """Return the uncorrected model's rms voltage error on held-out readings, in % of nominal.
 
-    In volts, mere noise at 11 kV would outrank a bad 400 V model. None means that an area's record
-    cannot carry the demand, or that nothing was validated.
+    It is taken over all subnetworks' `outcomes`. In volts, mere noise at 11 kV would outrank a bad
+    400 V model. None means that the uncorrected model cannot carry some subnetwork's demand, or
+    that nothing was validated.
     """
     shares = []
     for outcome in outcomes:
@@ -127,7 +128,10 @@ class FleetTable:
     """The rows of `fleet.csv` so far, one for each feeder, and the writing of that file."""
 
     def __init__(self, out: Path, names: Iterable[str]) -> None:
-        """Start a pending row for each feeder. Raise InputError if another table is in the way."""
+        """Start the summary table `out`/fleet.csv in memory, with a pending row for each feeder.
+
+        Raise InputError if that file exists and is not an earlier run's table.
+        """
         self._out = out
         self._rows: dict[str, Row] = {name: {"status": PENDING} for name in names}
         self._changed, self._next_write = True, 0.0
@@ -138,7 +142,10 @@ class FleetTable:
         self._rows[name], self._changed = row, True
 
     def frame(self) -> pd.DataFrame:
-        """Return the table as a DataFrame, ranked by the recorded model's error, worst first."""
+        """Return a DataFrame of the feeders, ranked by uncorrected voltage error, worst first.
+
+        A model that could not carry its demand ranks first; failed and pending feeders come last.
+        """
         rows = [{"name": name, "reused": False, **row} for name, row in self._rows.items()]
         table = pd.DataFrame(rows, columns=list(_TYPES)).astype(_TYPES)
         # Only a model that cannot even carry the metered demand has no error before.

@@ -52,10 +52,11 @@ class Job:
 def run_jobs(
     scheduler: Scheduler, jobs: Sequence[Job], tick: Callable[[], object]
 ) -> Generator[tuple[Job, Row], None, None]:
-    """Estimate the jobs on the scheduler, and yield each with its table row as it ends.
+    """Estimate each job's feeder on the scheduler; yield (job, summary row) as each one ends.
 
-    A feeder with large readings is read in this process, and its parts go to all workers. `tick` is
-    called from time to time while the small feeders run.
+    Small feeders run first, one to a worker, and `tick` is called from time to time meanwhile. Each
+    large one is then read in this process, and its subnetworks go to all workers. An error becomes
+    a "failed" row.
     """
     is_shared = [scheduler.is_parallel and _is_large(job) for job in jobs]
     whole = [job for job, shared in zip(jobs, is_shared, strict=True) if not shared]
@@ -79,7 +80,7 @@ def run_jobs(
 
 
 def _is_large(job: Job) -> bool:
-    """Return whether a feeder's readings take so many bytes that all workers should share it."""
+    """Return whether a feeder's readings exceed 30 MB, so that all workers should share it."""
     meters = Path(job.feeder.meters)
     try:
         files = [file for file in (meters, *meters.rglob("*")) if file.is_file()]
@@ -105,7 +106,10 @@ def _as_row(outcome: Row | BaseException) -> Row:
 
 
 def _estimate_feeder(job: Job, work: Work | None = None) -> Row:
-    """Estimate a feeder, publish its result folder, and return its row."""
+    """Estimate one feeder's impedances, save its result folder, and return its summary row.
+
+    If the folder already holds a result for the same inputs, only its stored row is returned.
+    """
     began, feeder, settings = time.perf_counter(), job.feeder, job.settings
     _check_worker(job)
     job.folder.prepare()
@@ -124,7 +128,7 @@ def _estimate_feeder(job: Job, work: Work | None = None) -> Row:
 
 
 def _check_worker(job: Job) -> None:
-    """Raise InputError unless this worker has the client's release and sees its paths."""
+    """Raise InputError unless this worker has the job's package version and can see its files."""
     worker = f"The worker on {socket.gethostname()}"
     if job.settings.version != __version__:
         raise InputError(

@@ -23,7 +23,7 @@ class Channel:
 
 
 def customer_channels(network: Network) -> list[Channel]:
-    """Return a meter channel for each terminal of each load, generator and battery."""
+    """Return a simulated meter channel for each phase of each load, generator and battery."""
     channels = []
     for customer in (c for c in network.customers if c.kind != "capacitor"):
         name = _meter_name(network, customer.key, customer.name, customer.key)
@@ -38,7 +38,7 @@ def customer_channels(network: Network) -> list[Channel]:
 
 
 def busbar_channels(network: Network) -> list[Channel]:
-    """Return a voltage meter's channel for each phase of each busbar that feeds lines."""
+    """Return a simulated voltage channel for each phase of each supply bus that feeds lines."""
     channels = []
     for area in (area for area in split_into_areas(network) if area.lines):
         supply = area.supply
@@ -60,7 +60,10 @@ def meter_numbers(channels: list[Channel]) -> np.ndarray:
 
 
 def street_order(network: Network, channels: list[Channel]) -> np.ndarray:
-    """Return each channel's rank on a depth-first walk along the lines: neighbours rank alike."""
+    """Return each meter channel's position in a depth-first walk of the network from its supplies.
+
+    Channels that are close together on a feeder get close positions.
+    """
     neighbours = defaultdict(list)
     for line in network.lines:
         neighbours[line.from_bus].append(line.to_bus)
@@ -76,7 +79,10 @@ def street_order(network: Network, channels: list[Channel]) -> np.ndarray:
 
 
 def _meter_name(network: Network, key: str, *preferred: str) -> str:
-    """Return a meter name that stands for the element `key` alone, trying `preferred` first."""
+    """Return a name in `network.aliases` that refers to the element `key` and to no other.
+
+    The `preferred` names are tried first.
+    """
     fitting = (
         name
         for name in (*preferred, *network.aliases)

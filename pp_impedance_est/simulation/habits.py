@@ -14,9 +14,9 @@ _EXCLUSIVE = (("snapshot", "instant"), ("no-q", "filled-q"))
 
 
 def checked_habits(habits: Sequence[str]) -> frozenset[str]:
-    """Return the names of meter habits as a set; raise InputError for unknown or clashing ones.
+    """Validate the names of meter behaviours to simulate, such as "no-q"; return them as a set.
 
-    One name may stand for a list of one.
+    A single string counts as one name. Raises InputError for unknown or mutually exclusive names.
     """
     names = (
         list(habits) if isinstance(habits, Iterable) and not isinstance(habits, str) else [habits]

@@ -43,10 +43,11 @@ def realistic_errors(
     accuracy_class: float,
     rng: np.random.Generator,
 ) -> np.ndarray:
-    """Return relative voltage errors [step, channel] like those of real meters.
+    """Return random relative voltage errors [step, channel] like those of real meters.
 
-    They are correlated in time and between neighbours, drift, and have heavy tails. `meters`
-    numbers each channel's meter, and `ranks` orders the channels along the street.
+    They are correlated in time and between neighbours, drift, and have heavy tails. Their size goes
+    with `accuracy_class`, in percent. `meters` numbers each channel's meter, and `ranks` gives each
+    channel's position along the feeder.
     """
     shape, count = (steps, len(meters)), meters.max() + 1
     shared = ar1_series((len(meters), steps), NEIGHBOUR_CORRELATION, rng)[ranks].T

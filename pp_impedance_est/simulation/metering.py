@@ -57,9 +57,11 @@ def meter_readings(
     field: bool,
     rng: np.random.Generator,
 ) -> pd.DataFrame:
-    """Return the table of readings that meters with these habits give for true minute values.
+    """Turn true one-minute P, Q and voltages into a table of noisy simulated meter readings.
 
-    `accuracy_class` is in percent. With `field`, each channel also has a constant voltage error.
+    They are quarter-hour means unless `habits`, the names of meter behaviours such as "instant" or
+    "no-q", say otherwise. `accuracy_class` is in percent. With `field`, each channel also has a
+    constant calibration error in its voltage.
     """
     clock_rng, error_rng, choice_rng = rng.spawn(3)
     series = _with_generation_netted(true) if "import-only" in habits else true
@@ -85,9 +87,10 @@ def meter_readings(
 
 
 def _with_generation_netted(series: Series) -> Series:
-    """Return the series with generators' powers added to the load meters on the same terminals.
+    """Return the series with each generator's P and Q added to a load on the same bus and phases.
 
-    Such a generator loses its channels. One with a terminal that no load's meter covers keeps them.
+    This is net metering, so the generator's channels are dropped. A generator with a phase that no
+    load's meter covers stays as it is.
     """
     customers = [(k, c.port, c.customer) for k, c in enumerate(series.channels) if c.customer]
     hosts = {port: k for k, port, customer in reversed(customers) if customer.kind == "load"}
@@ -139,7 +142,7 @@ def _interval_means(series: Series, snapshot: bool) -> Series:
 
 
 def _instants(series: Series, rng: np.random.Generator) -> Series:
-    """Return one minute in five of a series, at an offset that is drawn for each meter."""
+    """Sample a one-minute series every five minutes, at a random offset for each meter."""
     meters = meter_numbers(series.channels)
     offset_minutes = rng.integers(INSTANT_MINUTES, size=meters.max() + 1)[meters]
     minutes = np.arange(0, len(series.v_volt), INSTANT_MINUTES)[:, None] + offset_minutes

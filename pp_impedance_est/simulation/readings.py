@@ -43,7 +43,7 @@ class _Setup:
 
     @property
     def customers(self) -> list[Customer]:
-        """Return the customer of each channel, in order, leaving out the busbars' channels."""
+        """Return the customer of each meter channel, in order, skipping supply buses' meters."""
         return [channel.customer for channel in self.channels if channel.customer]
 
     @property
@@ -120,10 +120,10 @@ def readings_csv(readings: pd.DataFrame) -> str:
 def _gaussian_readings(
     setup: _Setup, steps: int, accuracy_class: float, field: bool, rng: np.random.Generator
 ) -> Series:
-    """Return quarter-hour readings as in Vanin et al.: means of noisy five-minute power flows.
+    """Simulate quarter-hour readings as in Vanin et al.: means of noisy five-minute power flows.
 
     With `field`, the source voltage wanders and each channel has a constant voltage error. An
-    accuracy class of 0 gives exact snapshots.
+    accuracy class of 0 gives exact instantaneous values, one for each quarter-hour.
     """
     s_va = setup.load_scale * profiles.powers_va(setup.customers, SAMPLES_PER_STEP * steps, rng)
     # In the field the source wanders by 0.8%, over some four hours.
@@ -147,10 +147,10 @@ def _gaussian_readings(
 def _true_minute_values(
     setup: _Setup, minutes: int, hidden: bool, rng: np.random.Generator
 ) -> Series:
-    """Return the true P, Q and voltage [minute, channel] under simulated appliance demand.
+    """Simulate the noise-free P, Q and voltage [minute, channel] under random appliance demand.
 
-    The source moves, other feeders load the busbars, and `hidden` adds unmetered loads. Each of
-    these has a separate random stream, so habits leave the demand alone.
+    The source voltage varies, other feeders load the supply buses, and `hidden` adds unmetered
+    loads. Each of these has a separate random stream, so none changes the customers' demand.
     """
     demand_rng, source_rng, place_rng, unmetered_rng = rng.spawn(4)
     network = setup.model.network
@@ -175,7 +175,10 @@ def _true_minute_values(
 
 
 def _with_busbar_columns(values: np.ndarray, setup: _Setup) -> np.ndarray:
-    """Return values [step, channel] with NaN added for busbar meters, which read no power."""
+    """Pad `values` [step, channel] with columns of NaN up to the number of meter channels.
+
+    The missing channels are the last ones, the supply buses' meters, which read no power.
+    """
     missing = len(setup.channels) - values.shape[1]
     return np.pad(values, ((0, 0), (0, missing)), constant_values=np.nan)
 
@@ -197,15 +200,16 @@ def _opendss_volts(setup: _Setup, s_va: np.ndarray, source: np.ndarray) -> np.nd
 def _solve_within_capacity(
     setup: _Setup, ports: list[Port], s_va: np.ndarray, source: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Solve all steps; return the powers used [step, load] and the voltage magnitudes [step, port].
+    """Solve a power flow for each step, scaling down loads that the network cannot carry.
 
-    `source` [step] is a factor on the source voltages. If the model cannot carry `s_va`, the loads
-    behind the bottleneck are scaled down with a warning. Raises ConvergenceError if that fails too,
-    or if the load scale is over 1.
+    Return the powers used [step, load] and the voltage magnitudes [step, port] at `ports`, each a
+    bus and two conductors. `source` [step] is a factor on the source voltages. Only the loads
+    behind a bottleneck are lowered, with a warning. Raises ConvergenceError if that fails too, or
+    instead of lowering them if `setup.load_scale` is over 1.
     """
 
     def volts(powers_va: np.ndarray) -> np.ndarray:
-        """Return the voltage magnitudes [step, port] under these powers, with a progress bar."""
+        """Solve a power flow for each step's powers, with a progress bar; return |U| by step."""
         with make_progress_bar(len(s_va), setup.progress, "simulating") as shown:
             return Thevenin(setup.model, ports, s_va.shape[1]).volts(
                 powers_va, source, shown.update

@@ -32,10 +32,11 @@ def source_factors(minutes: int, rng: np.random.Generator) -> np.ndarray:
 
 
 def other_feeders(network: Network) -> Loads:
-    """Return (port, rating in W) for loads that stand for feeders which the model lacks.
+    """Return extra loads for a simulation, to stand for neighbouring feeders outside the model.
 
-    They are on each phase of each busbar where the model's lines begin. Together they are rated
-    like all the model's loads, or less if a supply would sag too far.
+    Each is ((bus, conductor pair), rating in W). There is one on each phase of each supply bus
+    where the model's lines begin. Together they are rated like all the model's loads, or less if a
+    supply's voltage would drop by over 2%.
     """
     below_lines: set[str] = set()
     heads = []
@@ -58,10 +59,11 @@ def other_feeders(network: Network) -> Loads:
 
 
 def hidden_loads(network: Network, rng: np.random.Generator) -> Loads:
-    """Return (port, rating in W) for a few random unmetered single-phase loads.
+    """Return random unmetered single-phase loads for a simulation, one per 20 loads or at least 1.
 
-    Each is rated like a customer's terminal, and is a line away from it where that bus has the
-    phase.
+    Each is ((bus, conductor pair), rating in W). It copies one phase and its rating from a random
+    load, and sits one line away from that load if the bus there has the phase, else at the same
+    bus.
     """
     other_end = {line.from_bus: line.to_bus for line in network.lines}
     other_end |= {line.to_bus: line.from_bus for line in network.lines}
@@ -82,6 +84,6 @@ def hidden_loads(network: Network, rng: np.random.Generator) -> Loads:
 
 
 def demand_va(loads: Loads, minutes: int, rng: np.random.Generator) -> np.ndarray:
-    """Return simulated household demand [minute, load], complex, for (port, rating in W) loads."""
+    """Return random household demand in VA [minute, load] for (location, rated W) loads."""
     columns = [load_va(rated_w, USUAL_TAN_PHI, minutes, rng) for _, rated_w in loads]
     return np.array(columns, np.complex64).reshape(-1, minutes).T

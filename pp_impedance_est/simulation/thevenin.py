@@ -37,7 +37,11 @@ class Thevenin:
     """A power flow on a model's Thevenin equivalent at some ports; the first `loads` draw power."""
 
     def __init__(self, model: Model, ports: Sequence[Port], loads: int) -> None:
-        """Compile the model, and find its no-load voltages and its impedances at the ports."""
+        """Reduce a model to its Thevenin equivalent, U0 and Z, for many fast power flows.
+
+        Each of `ports` is a bus and two conductors whose voltage is wanted. The first `loads` of
+        them also draw power.
+        """
         self._engine = engine = model.engine()
         self._loads, self._origin = loads, model.origin
         self._control_mode = int(engine.Solution.ControlMode())
@@ -61,10 +65,11 @@ class Thevenin:
         source_factor: np.ndarray,
         advance: Callable[[int], object] = lambda steps: None,
     ) -> np.ndarray:
-        """Solve the power flows for powers [step, load]; return voltage magnitudes [step, port].
+        """Solve a power flow for each step; return the voltage magnitudes [step, metered point].
 
-        `source_factor` [step] scales the source voltages. `advance` is called with the number of
-        steps in each solved block.
+        `s_va` is [step, load], and `source_factor` [step] scales the source voltages. Regulators
+        and switched capacitors follow the mean demand of each 60 steps. `advance`, for a progress
+        bar, is called with the number of steps in each solved block.
         """
         controlled = bool(self._positions) and self._control_mode != _CONTROLS_OFF
         size = CONTROL_STEPS if controlled else BLOCK_STEPS
@@ -78,10 +83,10 @@ class Thevenin:
         return volts
 
     def bearable_shares(self, s_va: np.ndarray) -> np.ndarray:
-        """Return a factor up to 1 for each load that keeps its drop within `BEARABLE_DROP_PU`.
+        """Return a factor up to 1 on each load's power that keeps its voltage drop within 15%.
 
-        `s_va` is [step, load]. Only the loads behind a bottleneck are cut, so one weak transformer
-        does not lower the rest.
+        `s_va` is [step, load], and the drop is the linearised one at the worst step. Only the loads
+        behind a bottleneck are cut, so one weak transformer does not lower the rest.
         """
         idle_volt, shares = self._idle_volt[: self._loads], np.ones(self._loads, np.float32)
         for _ in range(MAX_ITERATIONS):
@@ -96,9 +101,10 @@ class Thevenin:
         return shares
 
     def _solve_block(self, s_va: np.ndarray, source_factor: np.ndarray) -> np.ndarray:
-        """Return complex voltages [step, port] by iterating U = U0 - Z conj(S / U).
+        """Solve the power flows of several steps at once; return the complex voltages by step.
 
-        Raises ConvergenceError if the iteration does not settle.
+        It iterates U = U0 - Z conj(S / U), with S = `s_va` [step, load] and U0 scaled by
+        `source_factor` [step]. Raises ConvergenceError if the iteration does not settle.
         """
         idle_volt = source_factor[:, None].astype(np.float32) * self._idle_volt
         tolerance_volt = TOLERANCE_PU * np.abs(self._idle_volt).clip(1)

@@ -26,7 +26,10 @@ class SwitchControl:
 
     @property
     def would_switch(self) -> bool:
-        """Return whether the next change of solution mode would open or close the line."""
+        """Return whether this control would switch its line when OpenDSS's solve mode changes.
+
+        It would if it is not locked and its present state differs from its normal state.
+        """
         return self.closed != self.normally_closed and not self.locked
 
     def hold_command(self, closed: bool) -> str:

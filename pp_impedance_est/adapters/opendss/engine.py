@@ -235,7 +235,10 @@ def _charging_siemens(y_siemens: np.ndarray) -> np.ndarray:
 
 
 def line_numbers(engine: Engine) -> dict[str, int]:
-    """Return each line's number for `Lines.Idx`, by key; a number is found ten times faster."""
+    """Return each line's 1-based index in OpenDSS, by its key "line.name".
+
+    `Lines.Idx` selects a line by this index ten times faster than by its name.
+    """
     names = engine.Lines.AllNames() if engine.Lines.Count() else ()
     return {f"line.{name.lower()}": number for number, name in enumerate(names, start=1)}
 

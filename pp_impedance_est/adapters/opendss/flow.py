@@ -23,7 +23,11 @@ class Flow:
     """
 
     def __init__(self, engine: Engine, wiring: Wiring, ports: Sequence[Port], loads: int) -> None:
-        """Replace the circuit's customers by loads at the first `loads` ports, for power flows."""
+        """Prepare an OpenDSS circuit for repeated power flows with given constant-power loads.
+
+        Its customers and protection are disabled. Each of `ports` is a bus and two conductors whose
+        voltage is read, and the first `loads` of them get a new load, at zero power for now.
+        """
         self.engine, self.wiring = engine, wiring
         nodes = [[(bus, wiring.port_node(bus, p)) for p in terminal] for bus, terminal in ports]
         for name in engine.Circuit.AllElementNames():
@@ -64,7 +68,10 @@ class Flow:
             self.engine.Solution.BuildYMatrix(2, 1)
 
     def _node_indices(self, nodes: list[list[tuple[str, int]]]) -> np.ndarray:
-        """Return the indices [port, 2] of each port's nodes in the voltages; -1 is ground."""
+        """Return the indices in OpenDSS's voltage vector [pair, 2] of pairs of (bus, node).
+
+        The ground gets -1.
+        """
         index = node_index(self.engine)
         return np.array([[index.get(node, -1) for node in pair] for pair in nodes], dtype=int)
 
@@ -85,9 +92,10 @@ class Flow:
             )
 
     def solve(self, s_va: np.ndarray, source_factor: float | np.ndarray = 1.0) -> np.ndarray:
-        """Run a power flow with the loads at `s_va` [load]; return the complex volts [port].
+        """Set the loads' powers to `s_va`, run the OpenDSS power flow, and return the voltages.
 
-        `source_factor` scales the source voltages: one factor for all, or one for each source.
+        They are complex, in volts, one for each monitored pair of conductors. `source_factor`
+        scales the source voltages: one factor for all, or one for each source.
         """
         loads, sources = self.engine.Loads, self.engine.Vsources
         levels_pu = np.array(list(self._source_pu.values())) * source_factor

@@ -23,11 +23,12 @@ UNRATED_VA = 1000.0
 def mismatches_with(
     system: System, network: Network, wiring: Wiring, leeway: float = 1.0
 ) -> dict[str, str]:
-    """Return, by bus, a message where the tables' voltages differ from OpenDSS's under test loads.
+    """Check that the network as read gives OpenDSS's voltages under random test loads.
 
-    `system` is the circuit with its customers disabled. The test currents are drawn at the nodes
-    that the customers' elements are on. `leeway` multiplies the tolerance. The result is for
-    `Network.mismatches`.
+    Return a message for each feeding area that differs, by the first bus that does, for
+    `Network.mismatches`. `system` is the OpenDSS circuit with its customers disabled; the test
+    currents flow at their nodes. `leeway` multiplies the tolerance. Nothing is checked if there is
+    no customer, or one has no voltage at no load.
     """
     if not network.customers:
         return {}
@@ -42,9 +43,9 @@ def mismatches_with(
     )
 
     def at_buses(volts: np.ndarray) -> np.ndarray:
-        """Return phase-to-neutral voltages [bus, case, phase] from node voltages [node, case].
+        """Convert node voltages [node, loading] to phase-to-neutral ones [bus, loading, phase].
 
-        In an area with no neutral, the busbar's zero-sequence voltage is taken off.
+        In a three-wire area, the zero-sequence voltage at its supply bus is subtracted.
         """
         phase_volt = (volts[indices[:, :3]] - volts[indices[:, 3:]]).transpose(0, 2, 1)
         for area in floating:
@@ -57,7 +58,10 @@ def mismatches_with(
     vectors = np.array([terminal_vector(terminal) for _, terminal in ports])
 
     def at_ports(volts: np.ndarray) -> np.ndarray:
-        """Return customers' terminal voltages [terminal, case] from volts [bus, case, phase]."""
+        """Return the voltage across each customer terminal [terminal, loading].
+
+        `volts` holds the phase-to-neutral voltages [bus, loading, phase].
+        """
         return np.einsum("mp,mlp->ml", vectors, volts[port_bus])
 
     idle_volt = at_buses(system.idle_volt[:, None])

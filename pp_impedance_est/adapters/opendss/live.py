@@ -24,8 +24,8 @@ def as_engine(source: Any) -> Engine | None:
 def live_script(engine: Engine) -> list[Command]:
     """Return the commands that rebuild the circuit of a running OpenDSS instance.
 
-    Saving can drop data, so a copy is built from the commands. Raises InputError if the copy lacks
-    an element or has a different line.
+    OpenDSS's Save can drop data, so a copy is built from the commands as a check. Raises InputError
+    if there is no circuit, or if the copy lacks an element or has a different line.
     """
     from dss.enums import DSSSaveFlags as Flags
 
@@ -92,7 +92,10 @@ def _without_like(engine: Engine, row: str) -> str:
 
 
 def _differs(engine: Engine, copy: Engine, name: str) -> bool:
-    """Return whether `copy` lacks the named element, or has another admittance for that line."""
+    """Return whether the OpenDSS engine `copy` lacks an element of `engine`, or has it changed.
+
+    Only lines that are enabled and have been solved are compared, by their admittance matrices.
+    """
     if copy.Circuit.SetActiveElement(name) < 0:
         return True
     engine.Circuit.SetActiveElement(name)

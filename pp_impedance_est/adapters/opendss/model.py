@@ -102,9 +102,10 @@ class DssModel:
         return edited
 
     def _check_voltages(self, engine: Engine, corrections: Corrections) -> None:
-        """Raise ImpedanceError if an edited area's voltages in `engine` differ from the tables'.
+        """Raise ImpedanceError if OpenDSS and the internal network model disagree once corrected.
 
-        Both have the corrections. An area that differed before the corrections is passed over.
+        Their voltages are compared under test loads; `engine` already holds the corrections. Only
+        the feeding areas that were edited count, and of those only the ones that agreed before.
         """
         moved = {key: element(engine, key) for key in corrections.terminals}
         wiring = replace(self.wiring, elements=self.wiring.elements | moved)
@@ -140,7 +141,10 @@ class DssModel:
         return self._live
 
     def files(self, corrections: Corrections, tables: Tables) -> dict[str, str]:
-        """Return the text to save, by file name: the corrected script, and the edits alone."""
+        """Return the contents of the corrected model's files, by file name.
+
+        corrected.dss is the whole OpenDSS script, and corrections.dss holds the edits alone.
+        """
         edits, script = self._edited_script(corrections)
         doubts = writer.doubt_comments(corrections.doubts)
         whole = [*doubts, *(command.text for command in script)]

@@ -72,9 +72,9 @@ def read_network(
 ) -> tuple[Network, Wiring]:
     """Read a compiled OpenDSS circuit; return its network tables and its node-to-phase wiring.
 
-    With `check_voltages`, the tables also list the buses whose voltages differ from OpenDSS's.
-    Without `earth_currents`, every neutral is folded into the phases. Raises InputError with every
-    fault in the model.
+    With `check_voltages`, the tables also list the buses whose voltages differ from OpenDSS's under
+    test loads. Without `earth_currents`, every line is reduced to a 3 x 3 phase matrix, even where
+    its neutral is earthed. Raises InputError with every fault in the model.
 
     The engine is used up: its customers are left disabled, its controlled capacitors on, and its
     opened lines closed.
@@ -212,7 +212,8 @@ def _read_as_closed(engine: Engine, origin: str, keys: list[str]) -> list[Elemen
 def _joins_like_phases(switch: Line, wiring: Wiring, live: dict) -> bool:
     """Return whether closing a switch would join live conductors of the same phase at two buses.
 
-    The tables can hold no other line. `live` holds the energised (bus, phase) pairs.
+    The network tables cannot represent a line that swaps phases. `live` holds the energised (bus,
+    phase) pairs.
     """
     line = wiring.elements[switch.key]
     far_phases = [wiring.phase_of(line.buses[1], node) for node in line.nodes[1]]
@@ -221,9 +222,10 @@ def _joins_like_phases(switch: Line, wiring: Wiring, live: dict) -> bool:
 
 
 def settle_controls(engine: Engine, origin: str) -> list[str]:
-    """Build the matrices, and solve the circuit if it has regulators or switch controls.
+    """Let OpenDSS's regulators and SwtControls act, by solving the circuit once if it has any.
 
-    These act only in a solve. Return a note for the user if the solve fails, else an empty list.
+    The admittance matrices are rebuilt in any case. Return a note for the user if the solve raises
+    an error, else an empty list.
     """
     build_matrices(engine, origin)
     if not engine.RegControls.Count() and not engine.SwtControls.Count():
@@ -238,9 +240,10 @@ def settle_controls(engine: Engine, origin: str) -> list[str]:
 
 
 def _sort_elements(engine: Engine, controlled_lines: set[str]) -> _Contents:
-    """Return the circuit's elements sorted by role, with the lines' lengths and ratings.
+    """Return an OpenDSS circuit's elements grouped as sources, transformers, lines, loads etc.
 
-    The `controlled_lines`, by key, count as switches.
+    The result also has the lines' lengths and ratings, the open switches and any faults. The
+    `controlled_lines`, by key, count as switches.
     """
     found = _Contents(switches=controlled_lines)
     numbers = line_numbers(engine)
@@ -303,7 +306,10 @@ def _sort_active_element(engine: Engine, found: _Contents) -> None:
 
 
 def _has_star_point(source: Element) -> bool:
-    """Return whether a source's star point is on the ground or its bus's neutral, not in series."""
+    """Return whether an OpenDSS voltage source is a grid supply, not a source in series.
+
+    It is if its second terminal, the wye point, is on the ground or on its bus's neutral node.
+    """
     star = set(source.nodes[1])
     on_neutral = len(star) == 1 and min(star) > 3 and source.buses[0] == source.buses[1]
     return on_neutral or star == {0}
@@ -347,7 +353,10 @@ def _customer(
 def _lines(
     elements: list[Element], wiring: Wiring, contents: _Contents, faults: list[str]
 ) -> list[Line]:
-    """Return OpenDSS series elements as the tables' Lines, and append what is wrong to `faults`."""
+    """Convert OpenDSS series elements to Line objects with 3 x 3 phase matrices.
+
+    A message for each unusable one, such as one of negative resistance, is appended to `faults`.
+    """
     primitives = [e.y_siemens for e in elements]
     rows = zip(elements, series_ohms(primitives), chargings_siemens(primitives), strict=True)
     return [_line(*row, wiring, contents, faults) for row in rows]
@@ -398,7 +407,8 @@ def _line(
 def _energised_part(line: Line, live: dict) -> Line | None:
     """Return a line with only its energised phases, or None if it has none.
 
-    `live` holds the energised (bus, phase) pairs. A line that loses a phase is not adjustable.
+    `live` holds the energised (bus, phase) pairs. A line that loses a phase is marked as one whose
+    impedance is not to be estimated.
     """
     phases = tuple([p for p in line.phases if (line.from_bus, p) in live])
     if phases == line.phases:
@@ -411,7 +421,10 @@ def _energised_part(line: Line, live: dict) -> Line | None:
 
 
 def _groundings(shunts: list[Element]) -> dict[Node, complex]:
-    """Return the admittance to earth in siemens by node, from the shunts on a single node."""
+    """Return the admittance to earth in siemens at each (bus, node) that has earthing shunts.
+
+    Only shunts between a single node and the ground, such as earth rods, are summed.
+    """
     siemens: dict[Node, complex] = defaultdict(complex)
     for e in shunts:
         if len(nodes := {node for node in e.all_nodes if node[1]}) == 1:

@@ -86,7 +86,11 @@ class Command:
 
     @property
     def to_run(self) -> str:
-        """Return the text to send to OpenDSS, without comments, solves and file output, or ""."""
+        """Return this script command as it is to be sent to OpenDSS, or "" to skip it.
+
+        Comments and options that write files are removed. A Solve is skipped, or becomes "Set
+        Mode=Snap" if it names a mode.
+        """
         if not self.verb:
             return ""
         code = _without_comment(self.text)
@@ -116,10 +120,10 @@ def full_matrix(matrix: np.ndarray) -> str:
 
 
 def spelt_as_in(script: list[Command], rows: list[str]) -> list[str]:
-    """Return command rows with non-ASCII names in the bytes of the script's cp1252 files.
+    """Return OpenDSS commands (`rows`) with their non-ASCII names encoded as in `script`.
 
-    OpenDSS knows such names only by those bytes. The bytes come as surrogate escapes, which turn
-    back into bytes when the text is written.
+    This matters for names from cp1252 files, which OpenDSS knows only by those bytes. The bytes
+    come as surrogate escapes, which turn back into bytes when the text is written.
     """
     spelling = {
         name.lower(): name.encode("cp1252", "replace").decode("ascii", "surrogateescape")

@@ -34,11 +34,12 @@ def read_supplies(
     wiring: Wiring,
     regulated: set[str],
 ) -> tuple[list[Supply], list[Earth]]:
-    """Return the Thevenin equivalent at each busbar, and the earths at the supplies' star points.
+    """Return the Thevenin equivalent at each bus that a source or transformer feeds.
 
-    `elements` are the sources and transformers, and `regulated` has the keys of those with a
-    regulator. `area_of` gives each bus's area, with the buses nearest to the grid first. The
-    supplies come in that order.
+    The second list has the admittances to earth at their wye points, in areas that are solved as
+    four-wire. `elements` are the sources and transformers, and `regulated` has the keys of those
+    with a regulator. `area_of` maps each bus to its group of buses joined by lines, with the buses
+    nearest to the grid first. The equivalents come in that order.
     """
     rank = {bus: k for k, bus in enumerate(area_of)}
     areas: dict[str, Feeding] = defaultdict(lambda: defaultdict(list))
@@ -83,9 +84,10 @@ def read_supplies(
 
 
 def _star_node(bus: str, elements: list[Element], wiring: Wiring) -> int:
-    """Return the number of the node that a supply's voltages are taken against; 0 is the ground.
+    """Return the OpenDSS node number that a supply bus's phase voltages are measured against.
 
-    It is the busbar's neutral, unless the area is four-wire and no feeding element is on that node.
+    It is the bus's neutral node. It is the ground, 0, where the area is solved as four-wire and
+    none of the feeding `elements` (sources and transformers) is on that neutral.
     """
     node = wiring.port_node(bus, NEUTRAL)
     if bus in wiring.four_wire and not any((bus, node) in e.all_nodes for e in elements):
@@ -96,12 +98,13 @@ def _star_node(bus: str, elements: list[Element], wiring: Wiring) -> int:
 def _thevenin_equivalents(
     system: System, feeding: Feeding, wiring: Wiring
 ) -> list[tuple[Supply, np.ndarray]]:
-    """Return the Thevenin equivalents at some busbars, found together as one multiport.
+    """Return the Thevenin equivalent (`Supply`) of the grid behind each bus in `feeding`.
 
-    Each Supply comes with the power in VA by phase that its area takes at no load. A test current J
-    at the busbars raises them by U, and the part I of it that enters the supplies gives Z = U I^-1;
-    the rest went into the area, whose circuit holds that again. The list is empty if several
-    supplies cannot be told apart.
+    `feeding` gives each bus's sources and transformers. The equivalents are found together, with
+    their mutual impedances, and each comes with the VA by phase that it delivers at no load. Test
+    currents at the buses raise the voltages by U, and the part I that flows back into the feeding
+    elements gives Z = U I^-1. The rest flows into the lines downstream, which are modelled
+    separately. The list is empty if several buses are too tightly tied to separate.
     """
     size = 3 * len(feeding)
     blocks = {bus: slice(3 * k, 3 * k + 3) for k, bus in enumerate(feeding)}
@@ -174,10 +177,11 @@ def _supply_currents_amp(
     wiring: Wiring,
     per_amp: dict[int, np.ndarray],
 ) -> np.ndarray:
-    """Return the currents [phase, case] from a busbar into the elements that feed it.
+    """Return the currents from a bus into the sources and transformers (`elements`) feeding it.
 
-    `per_amp` has, by node index, the voltage rise per ampere of each test current. There is a case
-    for each test current, per ampere, and a last one for no load.
+    The rows are the phases. There is a column for each test injection, per ampere injected, and a
+    last one with the no-load current. `per_amp` has, by node index, the voltage rise per ampere of
+    each test injection.
     """
     taken = np.zeros((4, len(next(iter(per_amp.values()))) + 1), complex)
     for element in elements:
@@ -210,11 +214,12 @@ def _impedance_and_draws(
     wiring: Wiring,
     idle_volt: dict[Node, complex],
 ) -> tuple[np.ndarray, tuple[Draw, ...]]:
-    """Return the 3 x 3 impedance of a busbar's transformers alone, and a Draw per primary bus.
+    """Return the 3 x 3 impedance of the transformers feeding `busbar`, and their primary power.
 
-    A Draw gives the power by phase at the primary bus as `idle_va + share @ busbar power`. `v_volt`
-    is the busbar's Thevenin voltage by phase, `idle_volt` the no-load voltage at each node of the
-    `windings`, and `rank` orders the buses from the grid outwards.
+    The impedance is seen from the busbar, without the grid above. The power is a linear model
+    (`Draw`) for each primary bus: by phase, `idle_va + share @ busbar power`. `v_volt` is the
+    busbar's Thevenin voltage by phase, `idle_volt` the no-load voltage at each node of the
+    transformers (`windings`), and `rank` orders the buses from the grid outwards.
     """
     if not windings:
         return np.zeros((3, 3), complex), ()

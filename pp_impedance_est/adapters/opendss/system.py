@@ -50,9 +50,10 @@ class System:
         return as_complex(self._engine.CktElement.Currents())
 
     def rise_volt(self, into: list[int], out_of: list[int], amps: np.ndarray) -> np.ndarray:
-        """Return the voltage rise [node, case] that injected currents [pair, case] cause.
+        """Solve Y U = I for injected currents; return the nodes' voltage changes [node, scenario].
 
-        Each current enters the circuit at its node index in `into`, and leaves at that in `out_of`.
+        Row k of `amps` [injection, scenario] enters at node index `into[k]` and leaves at
+        `out_of[k]`.
         """
         injected = np.zeros((len(self.idle_volt), amps.shape[1]), complex, order="F")
         np.add.at(injected, into, amps)

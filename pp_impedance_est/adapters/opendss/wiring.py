@@ -53,7 +53,11 @@ class Wiring:
     switch_controls: list[SwitchControl] = field(default_factory=list)
 
     def add_open_lines(self, lines: Sequence[Element]) -> None:
-        """Register open lines, each with the neutral model of the lines that it would join."""
+        """Store open lines, and choose for each how its neutral conductor is to be modelled.
+
+        It takes the model of the neutrals at its buses, in the priority "earthed", "return",
+        "idle", and is otherwise "grounded" (Kron-reduced).
+        """
         for line in lines:
             self.elements[line.key] = line
             models = {self.neutral_at.get(bus) for bus in line.buses}
@@ -96,10 +100,10 @@ class Wiring:
         return [self.phase_of(line.buses[0], node) for node in line.nodes[0]]
 
     def reduced_ohm(self, line: Element, z_ohm: np.ndarray) -> np.ndarray:
-        """Return a line's 3 x 3 phase-to-neutral impedance, from `z_ohm` over its conductors.
+        """Reduce a line's conductor impedance matrix `z_ohm` to a 3 x 3 phase-to-neutral one.
 
-        A grounded neutral is eliminated by Kron's reduction, an idle one is dropped, and any other
-        carries the whole return current.
+        A neutral at earth potential is eliminated by Kron's reduction, one that no customer uses is
+        dropped, and any other is taken to carry the whole return current.
         """
         if NEUTRAL not in (conductors := self.conductor_phases(line)):
             return as_phase_matrix(z_ohm, conductors)
@@ -117,10 +121,11 @@ class Wiring:
         return as_phase_matrix(reduced, phases[live])
 
     def loop_ohm(self, line: Element, z_ohm: np.ndarray) -> np.ndarray:
-        """Return a line's 4 x 4 impedance in loop coordinates, from `z_ohm` over its conductors.
+        """Transform a line's conductor impedance matrix `z_ohm` to a 4 x 4 one over current loops.
 
-        The loops are each phase with the neutral, and the neutral with the earth, as in
-        `network.neutrals`. Several neutrals are put in parallel.
+        Three loops go out on a phase and back on the neutral, and the fourth goes out on the
+        neutral and back through the earth, as in `network.neutrals`. Several neutrals are put in
+        parallel.
         """
         phases = self.conductor_phases(line)
         used = np.ix_(*2 * [sorted(set(phases))])
@@ -132,9 +137,11 @@ class Wiring:
         return loop_ohm(whole) * np.outer(present, present)
 
     def z_border_ohm(self, line: Element, z_ohm: np.ndarray) -> np.ndarray | None:
-        """Return the neutral-to-earth row [4] of a line's 4 x 4 impedance in loop coordinates.
+        """Return the row [4] of a line's loop impedance matrix for its neutral-earth loop.
 
-        Return None unless the line has a neutral, in an area where the earth carries current.
+        The other three loops are each phase with the neutral; `z_ohm` is over the line's
+        conductors. Return None unless the line has a neutral, in an area where the earth carries
+        current.
         """
         if line.buses[0] in self.four_wire and NEUTRAL in self.conductor_phases(line):
             return self.loop_ohm(line, z_ohm)[3]
@@ -143,8 +150,9 @@ class Wiring:
     def y_border_siemens(
         self, bus: str, y_siemens: np.ndarray, phases: Sequence[int] | np.ndarray
     ) -> np.ndarray | None:
-        """Return the neutral-to-earth row [4] of a shunt's 4 x 4 admittance in loop coordinates.
+        """Return the row [4] of a shunt's admittance matrix that gives its current to earth.
 
+        The columns are the three phase-to-neutral voltages and the neutral-to-earth voltage.
         `y_siemens` is over conductors on `phases`. Return None unless the bus is in an area where
         the earth carries current.
         """
@@ -176,13 +184,14 @@ def trace_wiring(
     windings: Sequence[Element],
     earth_currents: bool,
 ) -> tuple[Wiring, list[str], list[str]]:
-    """Follow the conductors from the grid to find each node's phase and each neutral's model.
+    """Follow the conductors from the grid to find which phase each OpenDSS node is on.
 
-    Return the Wiring, notes for the user on how neutrals were taken, and the faults found.
+    It also decides how each neutral is modelled: as a fourth conductor, Kron-reduced, as the only
+    return path, or unused. Return the Wiring, notes for the user on those choices, and the faults.
 
     `buses` come nearest to the grid first, `groundings` are in siemens, and `returns` holds the
     node through which each wye customer's current goes back. `windings` are the sources and
-    transformers. Without `earth_currents`, every neutral is folded into the phases.
+    transformers. Without `earth_currents`, no neutral is kept as a fourth conductor.
     """
     rank = {bus: k for k, bus in enumerate(buses)}
     wires = [
@@ -243,7 +252,7 @@ def trace_wiring(
 def _bare_star_points(
     windings: Sequence[Element], groundings: dict[Node, complex], wired: set[str]
 ) -> list[Node]:
-    """Return the windings' earthed star-point nodes at buses that no line leaves.
+    """Return the earthed wye-point nodes of sources and transformers at buses without lines.
 
     Such a node serves as its bus's neutral. `wired` holds the buses that have lines.
     """
@@ -263,10 +272,12 @@ def _find_earths(
     groundings: dict[Node, complex],
     windings: Sequence[Element],
 ) -> None:
-    """Find the areas in which the earth carries part of a neutral's current, and mark `wiring`.
+    """Mark in `wiring` the areas whose neutral is earthed at several points, as four-wire.
 
-    Their buses go into `wiring.four_wire`, and their admittances to earth into `wiring.earths`.
-    Each of `nets` holds the wires of one connected neutral.
+    There the earth carries part of the neutral's current. The areas' buses go into
+    `wiring.four_wire`, and their admittances to earth into `wiring.earths`. An area is left out if
+    a load or a primary winding returns through the earth beside a neutral that is not solidly
+    earthed. Each of `nets` holds the wires of one connected neutral.
     """
     area_of = islands(rank, [(line.buses[0], line.buses[1]) for line in lines])
     stars: set[str] = set()  # buses at which a supply's star point is earthed

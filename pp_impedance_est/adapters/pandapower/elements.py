@@ -74,7 +74,10 @@ def at_buses(net: Net, table: str, buses: Collection[int]) -> pd.DataFrame:
 
 
 def connected_ends(net: Net, table: str) -> pd.DataFrame:
-    """Return a mask [branch in service, end]: whether the bus is in service and no switch open."""
+    """Return a mask [branch in service, end] of which ends of a table's branches are connected.
+
+    An end is connected if its bus is in service and the branch has no open switch there.
+    """
     rows, switches = in_service(net, table), net.switch
     ends = np.array([_numbers(rows, end) for end in BRANCH_ENDS[table]]).T
     connected = np.isin(ends, in_service(net, "bus").index)
@@ -121,7 +124,10 @@ def sequence_values(lines: pd.DataFrame) -> pd.DataFrame:
 
 
 def set_points_mva(rows: pd.DataFrame, table: str) -> np.ndarray:
-    """Return the complex powers [row, phase] of a customer table's rows, before their `scaling`."""
+    """Return the set-point P + jQ [element, phase] of a pandapower load or generator table.
+
+    The elements' `scaling` is not applied. A balanced element has a third on each phase.
+    """
 
     def power(p_name: str, q_name: str) -> np.ndarray:
         """Return P + jQ for each row from the two named columns, with 0 for an empty cell."""

@@ -34,7 +34,11 @@ EMPTY = "has an empty or infinite value. Fill it in."
 
 
 def faults_of(net: Net) -> list[str]:
-    """Return a message for each fault that makes the net unusable, led by its table and index."""
+    """Return a message for each data error that makes a pandapower net unusable.
+
+    Each names its table and index. If indices or in-service flags are faulty, only those faults are
+    returned, since the checks of the values need them.
+    """
     if found := list(_index_faults(net)) or _fault_messages(_index_checks(net)):
         return found  # the other checks need sound indices and states
     found = _fault_messages(_value_checks(net))

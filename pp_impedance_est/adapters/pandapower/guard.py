@@ -60,9 +60,10 @@ class TwinFlow:
         return self._system.solve(drawn)[self._nodes]
 
     def volts(self, s_va: np.ndarray, delta: np.ndarray) -> np.ndarray:
-        """Return the complex voltages [bus, phase] under constant-power loads `s_va` [bus, phase].
+        """Solve a power flow; return the complex voltages [bus, phase] for the loads `s_va`.
 
-        Iterates V = V0 - Z conj(S / V). Loads at the buses that `delta` marks are line to line.
+        It makes 15 iterations of V = V0 - Z conj(S / V), with no test of convergence. The loads
+        [bus, phase] have constant power, and are line to line at the buses that `delta` marks.
         """
         volts = self.idle_volt
         for _ in range(15):  # each gains a digit at these drops
@@ -84,11 +85,11 @@ class _Trial:
 def with_mismatches(
     network: Network, twin: Twin, solver: Solver, origin: str, fixed_source: bool
 ) -> Network:
-    """Return the network with `mismatches` set where pandapower and the OpenDSS twin disagree.
+    """Compare pandapower's voltages with those of the net's OpenDSS copy, under test loads.
 
-    Each area gets at most one mismatch, and a note is added if runpp does not converge. A busbar's
-    voltage level counts only with a `fixed_source`. Raises InputError if switches between voltage
-    levels leave no area to estimate.
+    Return the network with a message in `mismatches` for each feeding area that differs, and with a
+    note if runpp does not converge. A supply bus's no-load voltage is compared only with
+    `fixed_source`. Raises InputError if every area has a closed switch between different vn_kv.
     """
     areas = [area for area in split_into_areas(network) if area.lines and area.customers]
     if not areas:
@@ -117,10 +118,10 @@ def with_mismatches(
 
 
 def _switches_between_levels(net: Net, twin: Twin, areas: list[Area]) -> dict[str, str]:
-    """Return, by bus, a sentence for each area in which a closed switch joins different vn_kv.
+    """Return, by bus, an error message for closed switches that join buses of different vn_kv.
 
-    runpp keeps the per-unit voltage across such a switch, and a real one keeps the volts. No
-    impedance could be right for both.
+    There is at most one for each of `areas`. runpp keeps the per-unit voltage across such a switch,
+    and a real one keeps the volts. No impedance could be right for both.
     """
     switches, kv = bus_switches(net), twin.kv
     found: dict[str, str] = {}
@@ -144,17 +145,18 @@ def _trials(
     solver: Solver,
     origin: str,
 ) -> Iterator[_Trial]:
-    """Yield the twin's voltage gaps to pandapower at no load, balanced load and unbalanced load.
+    """Solve test loadings in pandapower and the net's OpenDSS copy; yield the differences.
 
-    The last needs asymmetric customers in the net. A loading that pandapower cannot solve is left
-    out. `bus_row` gives each bus's row in the arrays.
+    Each result has the voltage differences in per unit [bus, phase]. The loadings are none,
+    balanced and, if the net has asymmetric customers, unbalanced. One that pandapower cannot solve
+    is left out. `bus_row` gives each bus's row in the arrays.
     """
     flow = TwinFlow(twin, list(bus_row), origin)
     indices = np.array([bus_index(bus) for bus in bus_row])
     base_volt = np.array([[network.bus_nominal_volt[bus]] for bus in bus_row])
 
     def gap_pu(volts: np.ndarray, pandapower_pu: pd.Series | pd.DataFrame) -> np.ndarray:
-        """Return the twin's voltage magnitudes less pandapower's, in per unit [bus, phase]."""
+        """Return the magnitudes of `volts` in per unit, minus pandapower's [bus, phase]."""
         return np.abs(volts) / base_volt - pandapower_pu.loc[indices].to_numpy().reshape(
             len(bus_row), -1
         )
@@ -192,9 +194,10 @@ def _trials(
 def _scale_to_trial_drop(
     s_va: np.ndarray, flow: TwinFlow, areas: list[Area], bus_row: dict[str, int]
 ) -> np.ndarray:
-    """Return test loads [bus, phase] scaled so that each area's largest drop is `TRIAL_DROP_PU`.
+    """Return test loads [bus, phase] scaled for a largest voltage drop of 3% in each area.
 
-    All are then lowered if the drop through all voltage levels would exceed `MAX_TOTAL_DROP_PU`.
+    All are then lowered if the drop through all voltage levels would exceed 8%. An area with no
+    line to estimate gets no load.
     """
     s_va, amps = s_va.copy(), np.conjugate(s_va / flow.idle_volt)
     drop_volt = flow.drop_volt(amps)
@@ -212,10 +215,11 @@ def _scale_to_trial_drop(
 def _first_gap(
     area: Area, trial: _Trial, idle: _Trial, bus_row: dict[str, int], fixed_source: bool
 ) -> tuple[str, float]:
-    """Return the bus where an area's voltages in twin and pandapower part, and the largest gap.
+    """Return the bus from which pandapower's and OpenDSS's voltages differ, and by how much.
 
-    The gap is in per unit. Return ("", 0.0) if all gaps are within `TOLERANCE_PU`. `idle` is the
-    trial at no load.
+    The second value is the area's largest difference, in per unit, under the test loading `trial`.
+    Return ("", 0.0) if all are within `TOLERANCE_PU`. Without `fixed_source`, only the drop in the
+    feeding transformer counts at the supply bus; `idle`, the no-load trial, is subtracted for that.
     """
     busbar = area.supply.bus
     gap_pu = trial.gap_pu[bus_row[busbar]]
@@ -241,7 +245,10 @@ def _first_gap(
 
 
 def _mismatch_message(network: Network, area: Area, bus: str, gap_pu: float, trial: _Trial) -> str:
-    """Return the message that pandapower's voltages differ from `bus` on, and what to check."""
+    """Return the user's message that the net as read differs from pandapower from `bus` on.
+
+    It gives the voltage difference in volts, and names the elements to check.
+    """
     if bus == area.supply.bus:
         suspects = "the transformer or grid that feeds it"
     elif len(area.supplies) > 1:

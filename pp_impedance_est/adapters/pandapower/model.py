@@ -80,13 +80,19 @@ class PandapowerModel(DssModel):
         return self._net.get("std_types", {}).get("line", {})
 
     def writable(self, corrections: Corrections) -> Corrections:
-        """Return the corrections without phase changes of customers with no phase in the net."""
+        """Return the corrections without those phase changes that a pandapower net cannot store.
+
+        They are those of customers for which the net gives no phase, such as balanced loads.
+        """
         unphased = {customer.key for customer in self.network.customers if not customer.phase_known}
         terminals = {key: new for key, new in corrections.terminals.items() if key not in unphased}
         return replace(corrections, terminals=terminals)
 
     def format_warnings(self, corrections: Corrections) -> list[str]:
-        """Return a warning if sequence values cannot hold a corrected line's matrix, else none."""
+        """Return a list with one warning if any corrected line's matrix is asymmetric, else [].
+
+        pandapower stores sequence impedances only, so the warning says how much is lost.
+        """
         changes = writer.with_new_lines(corrections).lines.values()
         worst = max((writer.asymmetry(change.z_ohm) for change in changes), default=0)
         if worst < 1e-9:  # only rounding

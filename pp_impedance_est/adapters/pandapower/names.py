@@ -72,7 +72,10 @@ def labels(net: Net, tables: tuple[str, ...]) -> dict[Row, str]:
 
 
 def in_users_words(message: str, net: Net, twin: Twin) -> str:
-    """Return a message with the OpenDSS twin's element and bus names replaced by the net's."""
+    """Return a message with generated OpenDSS names replaced by the pandapower net's.
+
+    For example, "line.line_3" becomes "line 3 (its name)", and "bus b7" becomes "bus 7".
+    """
 
     def row(found: re.Match[str]) -> str:
         """Return a matched OpenDSS element key as "table index (name)", or as it is if unknown."""
@@ -86,9 +89,10 @@ def in_users_words(message: str, net: Net, twin: Twin) -> str:
 
 
 def aliases(network: Network, net: Net, twin: Twin) -> dict[str, list[str]]:
-    """Return the element keys that each possible meter name, in lower case, stands for.
+    """Return a map from each lower-case name that a meter may have to the net's elements' keys.
 
-    Names win over indices, and both over the values of id columns.
+    A meter may go by an element's name, by "table.index", or by a value in an id column. Where
+    these clash, names win over indices, and both over ids.
     """
     rows = [(key, row) for key, row in twin.rows.items() if key in network.aliases]
     rows += [(f"bus.{b}", ("bus", i)) for i, b in twin.buses.items() if b in network.bus_names]
@@ -106,9 +110,10 @@ def aliases(network: Network, net: Net, twin: Twin) -> dict[str, list[str]]:
 
 
 def _by_spelling(named: list[tuple[str, str, str]]) -> dict[str, list[str]]:
-    """Return the element keys by each lower-case spelling of the names in (key, table, name) rows.
+    """Return a map from each lower-case way to write an element's name to the matching keys.
 
-    The spellings are "table.name", the same with the table's synonyms, and a customer's bare name.
+    `named` holds (key, pandapower table, name). The ways are "table.name", the same with the
+    table's synonyms, and a customer's bare name.
     """
     found: dict[str, dict[str, None]] = defaultdict(dict)
     for key, table, name in named:

@@ -35,9 +35,9 @@ def load_net(path: Path) -> Net:
 
 
 def with_net_details(network: Network, net: Net, twin: Twin) -> Network:
-    """Return the tables read from the OpenDSS twin, completed with what only the net knows.
+    """Return `network`, read from a pandapower net's OpenDSS copy, with the net's details added.
 
-    That is its names, switches, ratings, controllers, nameplates, base voltages and coordinates.
+    They are its names, switches, ratings, controllers, nameplates, base voltages and coordinates.
     """
     labels = names.labels(net, ("line", "switch")) | names.labels(net, ("impedance",))
     bus_labels = names.labels(net, ("bus",))

@@ -32,18 +32,23 @@ class Twin:
     new_buses: dict[str, int] = field(default_factory=dict)  # net.bus index, by added bus
 
     def index_of(self, bus: str) -> int:
-        """Return the index in net.bus of a bus of the OpenDSS twin, or of a newly added bus."""
+        """Return the index in pandapower's net.bus for an OpenDSS bus name, such as "b12".
+
+        Buses that the corrections added are found too.
+        """
         return self.new_buses[bus] if bus in self.new_buses else bus_index(bus)
 
     @property
     def script(self) -> str:
-        """Return the twin's whole OpenDSS script as text: the network, then the customers."""
+        """Return the OpenDSS script of the pandapower net: network first, then customers."""
         return "\n".join([*self.network, *self.customers])
 
     def add(self, kind: str, row: Row, properties: str, part: str = "") -> str:
-        """Append the OpenDSS definition of a net's row, or of a named `part` of it; return its key.
+        """Append an OpenDSS `New` command for a pandapower element, and return its OpenDSS key.
 
-        `kind` is the OpenDSS class. A NaN or infinite value is noted in `faults`.
+        `kind` is the OpenDSS class, and `row` the element's (table, index). `part` is a name
+        prefix, for an element that needs several commands. A NaN or infinite value is noted in
+        `faults`.
         """
         table, index = row
         key = key_of(kind, row, part)
@@ -55,9 +60,10 @@ class Twin:
         return key
 
     def add_shunt(self, row: Row, bus: int, y_siemens: complex, part: str = "") -> None:
-        """Add a reactor with this admittance from each phase of a bus to earth.
+        """Add to the OpenDSS script a reactor of this admittance from each phase to earth.
 
-        A zero admittance is left out, and so is a `part` of a branch that draws negligible power.
+        It stands for the pandapower element `row`, at `bus`. A zero admittance is left out. So is
+        one that draws under 100 VA, if `part` names it as one piece of a branch's model.
         """
         if y_siemens and not (part and abs(y_siemens) * (1e3 * self.kv[bus]) ** 2 < NEGLIGIBLE_VA):
             properties = f"bus1={self.buses[bus]} phases=3 z={impedance_text(1 / y_siemens)}"
@@ -65,9 +71,10 @@ class Twin:
 
 
 def key_of(kind: str, row: Row, part: str = "") -> str:
-    """Return the twin's OpenDSS key for a net's (table, index), such as "line.line_3".
+    """Return the OpenDSS name, such as "line.line_3", for a pandapower element's (table, index).
 
-    A text index enters by its hash, which stays the same when the rows are reordered.
+    `kind` is the OpenDSS class, and `part` a prefix of the name. A text index enters by its hash,
+    which stays the same when the rows are reordered.
     """
     table, index = row
     if not is_whole(index):
@@ -81,5 +88,5 @@ def impedance_text(z_ohm: complex) -> str:
 
 
 def bus_index(bus: str) -> int:
-    """Return the index in net.bus of a bus of the OpenDSS twin: 12 for "b12"."""
+    """Return the index in pandapower's net.bus for a generated OpenDSS bus name: 12 for "b12"."""
     return int(bus[1:])

@@ -52,7 +52,11 @@ class Solver:
     """
 
     def __init__(self, net: Net, origin: str) -> None:
-        """Solve a copy of the net without load. Raise InputError if pandapower cannot."""
+        """Run pandapower's power flow on a no-load copy of the net, and keep its branch data.
+
+        Raises InputError if pandapower rejects the net. If it merely fails to converge, `idle_pu`,
+        the no-load voltages, is None.
+        """
         self.net = _working_copy(net)
         try:
             self.idle_pu = self._runpp()
@@ -90,8 +94,8 @@ class Solver:
     def admittance_pu(self, table: str, index: int) -> np.ndarray:
         """Return a branch's positive-sequence nodal admittance matrix, without phase shifts.
 
-        It is 2 x 2 over the ends, or for a three-winding transformer 4 x 4 with the star point
-        last.
+        It is 2 x 2 over the ends. For a three-winding transformer it is 4 x 4, with the centre node
+        of the star equivalent last.
         """
         first = self._branch_ranges[table][0] + self.net[table].index.get_loc(index)
         if table != "trafo3w":
@@ -155,9 +159,10 @@ class Solver:
         return self.net.res_bus.vm_pu.copy()
 
     def _star_shunts_pu(self) -> dict[int, complex]:
-        """Return the shunt admittance at each three-winding transformer's star point, by index.
+        """Return the shunt admittance at the centre node of each three-winding transformer.
 
-        It holds the iron losses where the option `trafo3w_losses` puts them there.
+        They are in per unit, by index in net.trafo3w, and hold the iron losses where the option
+        `trafo3w_losses` puts them at the centre of the star equivalent.
         """
         net, lookups = self.net, self.net._pd2ppc_lookups
         if net.trafo3w.empty:
@@ -188,7 +193,10 @@ class Solver:
 
 
 def _two_port_pu(branch: np.ndarray) -> np.ndarray:
-    """Return the 2 x 2 admittance of a row of pandapower's branch table, closed and unshifted."""
+    """Return the 2 x 2 admittance matrix of a row of pandapower's internal branch array.
+
+    It is in per unit, and takes the branch as in service and without its phase shift.
+    """
     from pandapower.pypower.idx_brch import BR_STATUS, SHIFT
     from pandapower.pypower.makeYbus import branch_vectors
 
@@ -231,10 +239,10 @@ def grid_values(grids: pd.DataFrame) -> pd.DataFrame:
 
 
 def _working_copy(users_net: Net) -> Net:
-    """Return a copy of the user's net that runpp can solve: no customers, and all gaps filled.
+    """Return a copy of a pandapower net for runpp: without demand, and with missing data filled.
 
-    Branches that are out of service or unusable are dropped, and so are the options that only steer
-    the solver.
+    Loads and generators are removed, except slack generators. Branches that are out of service or
+    unusable are dropped, and so are the options that only steer the solver.
     """
     net = copy.copy(users_net)
     for name, value in users_net.items():
@@ -268,7 +276,7 @@ def _working_copy(users_net: Net) -> Net:
 
 
 def _fill_lines(net: Net) -> None:
-    """Fill the gaps in net.line in place, and give lines without impedance a tiny one."""
+    """Put defaults into net.line's empty cells, and give lines without impedance a tiny one."""
     values = sequence_values(net.line)
     link_ohm = _LINK_OHM_PER_KV2 * net.bus.vn_kv[net.line.from_bus].to_numpy() ** 2
     km = values.km.mask(values.link, 1.0)
@@ -283,7 +291,7 @@ def _fill_lines(net: Net) -> None:
 
 
 def _fill_transformers(net: Net) -> None:
-    """Fill the gaps in the transformer tables in place, so that runpp and runpp_3ph accept them.
+    """Put defaults into the net's empty transformer cells, so runpp and runpp_3ph accept them.
 
     A new column, `has_zero_sequence`, marks the rows whose zero-sequence data are the user's.
     """

@@ -17,7 +17,10 @@ SAME_LEVEL_TOLERANCE = 3e-4
 
 
 def bus_switches(net: Net) -> pd.DataFrame:
-    """Return the switches between two buses in service, with `one_level` where the vn_kv agree."""
+    """Return the rows of net.switch that are bus-bus switches between two buses in service.
+
+    A new column, `one_level`, says whether both buses have the same vn_kv.
+    """
     rows, live = net.switch[net.switch.et == "b"], in_service(net, "bus").index
     rows = rows[rows.bus.isin(live) & rows.element.isin(live)]
     one_kv, other_kv = (column(net.bus, "vn_kv").loc[rows[end]] for end in ("bus", "element"))
@@ -43,12 +46,11 @@ def energised_buses(net: Net) -> set[int]:
 
 
 def joined_buses(net: Net) -> tuple[dict[int, int], dict[int, int]]:
-    """Return two maps from each bus to the first bus of its group, where closed switches join it.
+    """Group the buses that closed zero-impedance switches join; return two maps to group leaders.
 
-    The first map has the groups that are merged into one bus. The second has the groups that all
-    closed switches without impedance join. A closed switch stays a branch only if it could be open
-    in the field without anyone having noticed, that is, if lines lead round it. Busbars always stay
-    whole.
+    Each maps a bus to the first bus of its group. The second map uses all such switches. The first,
+    of the buses to be merged, leaves out a switch that lines bypass, since it could be open in the
+    field unnoticed. A group that a source or transformer feeds is always merged whole.
     """
     live = in_service(net, "bus").index.tolist()
     switches = bus_switches(net)

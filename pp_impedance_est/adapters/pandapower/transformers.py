@@ -22,9 +22,10 @@ FIRST_STAR_NODE = 4  # Nodes 1 to 3 are the phases.
 
 
 def add_transformers(net: Net, twin: Twin, solver: Solver, energised: set[int]) -> None:
-    """Add the net's energised transformers and series impedances to the OpenDSS twin.
+    """Add a pandapower net's energised transformers and impedances to its OpenDSS script.
 
-    A transformer that is connected at one end only becomes a shunt, for its magnetising current.
+    `twin` is that script. A transformer that is connected at one end only becomes a shunt, for its
+    magnetising current.
     """
     groups = vector_groups(net.trafo)
     for table in ("trafo", "trafo3w", "impedance"):
@@ -71,7 +72,10 @@ def _kron_reduce(y: np.ndarray, ends: np.ndarray) -> np.ndarray:
 
 
 def _add_impedance(twin: Twin, row: Row, buses: Sequence[int], y_siemens: np.ndarray) -> None:
-    """Add a pi section to the twin, a series reactor and two shunts, for a 2 x 2 admittance."""
+    """Add a pi section with this 2 x 2 nodal admittance to the OpenDSS script `twin`.
+
+    It is a series reactor between the two `buses` and a shunt at each, for the net's element `row`.
+    """
     one, other = (twin.buses[bus] for bus in buses)
     if one != other:
         twin.add(
@@ -92,10 +96,11 @@ def _add_two_windings(
     clock: int,
     group: str,
 ) -> None:
-    """Add a two-winding transformer to the twin, from its 2 x 2 sequence admittance matrices.
+    """Add a two-winding transformer to the OpenDSS script `twin`, from its nodal admittances.
 
-    An impedance of (Z0 - Z1) / 3 from the star point to earth gives the zero sequence;
-    `zero_siemens` is None where that is unknown. `clock` and `group` make up the vector group.
+    `y_siemens` and `zero_siemens` are 2 x 2, for the positive and the zero sequence; the latter is
+    None where unknown. An impedance of (Z0 - Z1) / 3 from the secondary's wye point to earth gives
+    the zero sequence. `clock` and `group` make up the vector group.
     """
     passes_zero = group == "ynyn" and zero_siemens is not None
     delta = not passes_zero and (clock % 2 == 1 or group.startswith(("dy", "dz", "yz")))
@@ -146,12 +151,12 @@ def _add_windings(
     delta: bool,
     star_node: int = 0,
 ) -> None:
-    """Add an OpenDSS transformer to the twin that behaves like a nodal admittance matrix.
+    """Add to the OpenDSS script `twin` a transformer with the nodal admittance `y_siemens`.
 
-    `clocks` has the phase shift of each further winding, and `delta` says whether the first is a
-    delta. With the first winding fed, the others show Z = Yss⁻¹ and the ratios -Z Ys1. OpenDSS
-    draws the magnetising current at the second winding, whose drop is added back to the rated
-    voltages.
+    It has a winding on each of two or three `buses`. `delta` says whether the first is a delta; the
+    others are wyes on node `star_node`, shifted by the clock numbers `clocks`. With the first
+    winding fed, the others (s) show Z = Yss⁻¹ and the ratios -Z Ys1. OpenDSS draws the magnetising
+    current at the second winding, whose drop is added back to the rated voltages.
     """
     z_ohm = np.linalg.inv(y_siemens[1:, 1:])
     ratios = -z_ohm @ y_siemens[1:, 0]

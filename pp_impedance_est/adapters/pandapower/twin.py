@@ -32,11 +32,12 @@ _LINK = "switch=y r1=1e-7 x1=0 r0=1e-7 x0=0 c1=0 c0=0 length=1"
 
 
 def twin_of(net: Net, origin: str, stiff_grid: bool) -> tuple[Twin, Solver]:
-    """Return the OpenDSS script equivalent to a net, and a Solver with pandapower's view of it.
+    """Translate a pandapower net into an equivalent OpenDSS script (`Twin`).
 
+    Return it with a Solver, which runs pandapower on a copy of the net for reference values.
     `runpp` gives an external grid no impedance, and `runpp_3ph` one for unbalanced currents. So the
-    twin's grid has one only where the net has asymmetric customers, and never with `stiff_grid`.
-    Raises InputError with every fault in the net.
+    script's grid has a positive-sequence impedance only where the net has asymmetric customers, and
+    never with `stiff_grid`. Raises InputError with every fault in the net.
     """
     live = net.bus.index[net.bus.in_service.astype(bool)]
     faults = faults_of(net)
@@ -73,7 +74,7 @@ def _raise_faults(faults: list[str], origin: str) -> None:
 
 
 def _add_sources(net: Net, twin: Twin, stiff: bool) -> None:
-    """Add an OpenDSS voltage source to the twin for each external grid and slack generator.
+    """Add a voltage source to the OpenDSS script `twin` for each ext_grid and slack generator.
 
     Its impedance is c U² / S from the short-circuit power; if `stiff`, Z1 is next to zero.
     """
@@ -102,10 +103,11 @@ def _add_sources(net: Net, twin: Twin, stiff: bool) -> None:
 def _add_lines(
     net: Net, twin: Twin, solver: Solver, energised: set[int], joined: dict[int, int]
 ) -> None:
-    """Add the net's energised lines to the OpenDSS twin, with notes on the values assumed.
+    """Add a pandapower net's energised lines to the OpenDSS script `twin`, noting assumed values.
 
-    A line that is fed but carries nothing through leaves its charging as a shunt. `joined` gives
-    each bus's group of buses that closed switches join.
+    A line that is open at one end is added as open, with its charging as a shunt at the live end.
+    Only that shunt is added if the far bus is dead, or if closed switches tie both ends together;
+    `joined` gives each bus's group of such tied buses.
     """
     lines = net.line.loc[solver.net.line.index]
     values, temperature_factors = sequence_values(lines), solver.temperature_factors()
@@ -161,10 +163,11 @@ def _open_commands(key: str) -> list[str]:
 def _add_bus_switches(
     net: Net, twin: Twin, solver: Solver, energised: set[int], joined: dict[int, int]
 ) -> None:
-    """Add the net's bus-bus switches to the OpenDSS twin, except those within a merged bus.
+    """Add a pandapower net's energised bus-bus switches to the OpenDSS script `twin`.
 
     A closed switch with an impedance becomes a reactor, and any other a switch line, closed or
-    open. An open switch between voltage levels is left out.
+    open. Left out are switches whose buses are merged into one, and open ones between different
+    vn_kv.
     """
     rx = solver.option("switch_rx_ratio", 2.0)  # pandapower's default
     for switch in bus_switches(net).itertuples():
@@ -187,9 +190,10 @@ def _add_bus_switches(
 
 
 def _add_customers(net: Net, twin: Twin) -> None:
-    """Add the net's loads, generators and storage in service to the OpenDSS twin.
+    """Add the net's loads, generators and storage in service to the OpenDSS script `twin`.
 
-    Each is connected to the phases on which it has power, or to all three if it has none.
+    Each is connected to the phases on which it has power, or to all three if it has none or is a
+    delta with two. Slack generators, and wards with no constant power, are left out.
     """
     slack = sources(net)["gen"].index
     for table, kind in CUSTOMER_TABLES.items():

@@ -21,9 +21,10 @@ _SHAPES = ("daily", "yearly", "duty")
 def addition_edits(
     engine: Engine, wiring: Wiring, network: Network, corrections: Corrections
 ) -> list[str]:
-    """Return the OpenDSS commands that add lines, add or move loads, and disable lumped loads.
+    """Return the OpenDSS commands that add the corrections' new lines and add or move loads.
 
-    The neutral nodes of the new buses are stored in `wiring`.
+    Aggregate loads that individual customers replace are disabled, and pass their load shapes on to
+    them. The neutral nodes of the new buses are stored in `wiring`.
     """
     for line in corrections.new_lines.values():
         _add_neutral_node(wiring, line.to_bus, corrections.new_buses[line.to_bus].busbar, network)
@@ -108,7 +109,10 @@ def _load_definition(wiring: Wiring, customer: Customer, network: Network, busba
 
 
 def _idle_phasors(network: Network, bus: str) -> np.ndarray:
-    """Return the no-load volts [phase] of a bus's supply, scaled to the bus's base, if any."""
+    """Return the no-load phase voltages, complex, of the Thevenin source that feeds `bus`.
+
+    If the bus has a base voltage, they are scaled so that their mean magnitude equals it.
+    """
     supply = network.supply_of[bus]
     return supply.v_volt * (network.bus_nominal_volt[bus] / supply.nominal_volt or 1)
 
@@ -121,9 +125,10 @@ def _shapes_of(engine: Engine, key: str) -> str:
 
 
 def check_additions(written: Network, wanted: Network, origin: str) -> None:
-    """Raise ImpedanceError unless `written` has the lines and the customers' buses of `wanted`.
+    """Raise ImpedanceError unless the network `written` has every line and customer of `wanted`.
 
-    `written` is read back from the corrected model. A line's impedance must agree within 0.1%.
+    `written` is read back from the corrected model. Each must be on the same buses, and a line's
+    impedance must agree within 0.1%.
     """
     lines = {line.key: line for line in written.lines}
     customers = {customer.key: customer for customer in written.customers}

@@ -125,7 +125,10 @@ class _KeptProperties:
         return {name: names.index(name) + 1 for name in _KEPT_PROPERTIES}
 
     def values(self) -> dict[str, str]:
-        """Return, by name, the active line's ratings and other properties to be kept."""
+        """Return, by name, the active OpenDSS line's properties that a new linecode would reset.
+
+        They are its current ratings, reliability data, earth-return values and line type, as text.
+        """
         value = self._engine.Properties.Value
         return {name: value(number) for name, number in self._numbers.items()}
 
@@ -265,9 +268,10 @@ def _same_code(*codes: Code) -> bool:
 
 
 def doubt_comments(doubts: dict[str, str]) -> list[str]:
-    """Return an OpenDSS comment row for each doubtful area, from the reasons by area name.
+    """Return an OpenDSS comment line, "! Doubtful: area ...", for each entry of `doubts`.
 
-    Line breaks and other unprintable characters become spaces, so none can end the comment.
+    `doubts` gives, by feeding area, why its estimate is not to be trusted. Line breaks and other
+    unprintable characters become spaces, so none can end the comment.
     """
     rows = (f"! Doubtful: area {name}: {reason}" for name, reason in doubts.items())
     return ["".join(c if c.isprintable() else " " for c in row) for row in rows]
@@ -305,10 +309,10 @@ def _lower_triangles(size: int) -> tuple[str, np.ndarray]:
 def _conductor_ohm(
     line: Element, old_ohm: np.ndarray, wiring: Wiring, wanted_ohm: np.ndarray
 ) -> np.ndarray:
-    """Return a line's new impedance over its conductors, neutrals included, in ohms.
+    """Expand a line's corrected 3 x 3 impedance to a matrix over its conductors, with neutrals.
 
-    The result reduces to the 3 x 3 phase-to-neutral matrix `wanted_ohm`. `old_ohm` is the recorded
-    matrix over the conductors.
+    Eliminating the neutral from the result gives the phase-to-neutral matrix `wanted_ohm`.
+    `old_ohm` is the uncorrected matrix over the conductors. All are in ohms.
     """
     phases = wiring.conductor_phases(line)
     if len(live := set(phases) - {NEUTRAL}) < 3:  # it may have moved to other phases
@@ -356,10 +360,10 @@ def _connection_edits(wiring: Wiring, corrections: Corrections) -> list[str]:
 
 
 def _switch_edits(engine: Engine, wiring: Wiring, switches: dict[str, bool]) -> list[str]:
-    """Return the commands that open and close lines, and that keep any control from undoing it.
+    """Return the OpenDSS commands that open or close lines, and stop controls from undoing it.
 
-    `switches` says by key whether a line is to be closed. A line that is not switched is held in
-    the state for which the impedances were estimated.
+    `switches` says by key whether a line is to be closed. Any other line that a control is about to
+    switch is held in its present state, for which the impedances were estimated.
     """
     commands = [
         control.hold_command(switches.get(control.line, control.closed))

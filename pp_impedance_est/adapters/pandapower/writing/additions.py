@@ -12,10 +12,11 @@ from ..script import Twin, bus_index
 
 
 def add_elements(net: Net, twin: Twin, corrections: Corrections) -> Twin:
-    """Add the corrections' new buses, lines and loads to `net` in place; return the extended twin.
+    """Create the corrections' new buses, lines and loads in the pandapower `net`, in place.
 
-    Listed customers move to their buses, and the lumped loads that they replace go out of service.
-    The lines get their impedances afterwards, like any that are corrected.
+    Return `twin`, the map from keys to the net's rows, extended by them. Existing customers move to
+    their new buses, and aggregate loads that individual customers replace go out of service. The
+    lines get their impedances afterwards, like any that are corrected.
     """
     import pandapower
 

@@ -38,9 +38,10 @@ def asymmetry(z_ohm: np.ndarray) -> float:
 
 
 def write(net: Net, twin: Twin, network: Network, corrections: Corrections) -> Twin:
-    """Write all corrections into `net` in place, and return the twin with the added rows.
+    """Apply all corrections to the pandapower `net`, in place.
 
-    Stale power flow results are cleared, and the doubtful areas are listed in a table of the net.
+    Return `twin`, the map from keys to the net's rows, extended by any new elements. Stale power
+    flow results are cleared, and the areas whose estimate is not trusted go into net.doubtful_area.
     """
     twin, corrections = add_elements(net, twin, corrections), with_new_lines(corrections)
     _write_impedances(net, twin, corrections)
@@ -69,7 +70,10 @@ def write(net: Net, twin: Twin, network: Network, corrections: Corrections) -> T
 
 
 def with_new_lines(corrections: Corrections) -> Corrections:
-    """Return the corrections with the impedances of the drawn lines among the changes."""
+    """Return the corrections with each newly added line also listed as an impedance change.
+
+    Its impedance is then written and checked like that of any corrected line.
+    """
     new = {key: LineChange(line.z_ohm, None) for key, line in corrections.new_lines.items()}
     return replace(corrections, lines=corrections.lines | new)
 
@@ -109,7 +113,8 @@ def _clear_results(net: Net) -> None:
 def _write_impedances(net: Net, twin: Twin, corrections: Corrections) -> None:
     """Write the corrected lines' lengths and sequence impedances per km into net.line, in place.
 
-    A matrix that sequence values cannot hold also goes into the net's table `MATRIX_TABLE` in full.
+    A line that was only rescaled gets just its new length; any other loses its std_type. An
+    asymmetric matrix also goes into the net's table `MATRIX_TABLE` in full.
     """
     values = sequence_values(net.line)
     km, parallel, c0 = (values[name].to_dict() for name in ("km", "parallel", "c0"))
@@ -185,9 +190,10 @@ def _line_switches(net: Net, line: Index) -> pd.Series:
 
 
 def _set_switch(net: Net, twin: Twin, key: str, closed: bool) -> None:
-    """Open or close a bus switch or a line in the net.
+    """Open or close the bus-bus switch or the line with this key, in the pandapower net.
 
-    A line has all its switches closed, or just one opened: readings cannot tell which end is open.
+    Closing a line closes all its switches. Opening it opens only the last, unless one is open
+    already, since readings cannot tell which end is open.
     """
     table, index = twin.rows[key]
     switches = net.switch.index[_line_switches(net, index)].tolist() if table == "line" else [index]
