@@ -51,7 +51,7 @@ class Area:
 
     @property
     def part_key(self) -> str:
-        """Return a key that identifies this area or section within the model, in any run."""
+        """Return a key that identifies this subnetwork within the model, the same in any run."""
         return f"{self.supply.section}.{self.supply.bus}"
 
     @property
@@ -61,10 +61,10 @@ class Area:
 
     @property
     def solvable_supplies(self) -> bool:
-        """Return whether one source voltage can drive all the area's supplies.
+        """Return whether all the area's infeeds can be modelled as fed from one source voltage.
 
-        Parallel supplies need known mutual impedances, equal phases and wiring, and no regulator.
-        Otherwise the reduced grid keeps only the first.
+        A single one always can. Parallel ones need known mutual impedances, equal phases and
+        wiring, and no regulator. Otherwise the reduced grid keeps only the first.
         """
         first = self.supply
         return len(self.supplies) == 1 or all(
@@ -79,7 +79,7 @@ Tables = TypeVar("Tables", Area, Network)
 
 
 def draw_key(supply: Supply, bus: str) -> str:
-    """Return the key of the customer that stands for `supply`'s area at the upstream `bus`."""
+    """Return the key of the equivalent load at the upstream `bus` for all that `supply` feeds."""
     return f"section.{supply.section}.{bus}" if supply.section else f"area.{supply.bus}.{bus}"
 
 
@@ -142,7 +142,7 @@ def split_into_areas(network: Network) -> list[Area]:
 
 
 def _sags_with_other_demand(area: Area) -> bool:
-    """Return whether other demand in this upstream area moves the voltage of an area below.
+    """Return whether other demand in this upstream area moves the voltage of an area that it feeds.
 
     That takes a second customer or a shunt, and some impedance in the lines or the supply.
     """

@@ -45,7 +45,7 @@ class Response:
 
     @property
     def share(self) -> np.ndarray:
-        """Return [conductor, port]: the current in each conductor per ampere drawn at each port."""
+        """Return [conductor, port]: the currents per ampere drawn at each load or meter."""
         return self.circuit.path_share if self.amps is None else self.amps[:, :-3]
 
     @cached_property
@@ -69,7 +69,10 @@ class Circuit:
     """
 
     def __init__(self, grid: Grid, ports: Sequence[Port], loads: int) -> None:
-        """Locate the ports on the grid's buses and phases. The first `loads` ports draw power."""
+        """Locate the `ports`, each a bus and a pair of conductors, on the grid's buses and phases.
+
+        The first `loads` ports draw power. The others only show a voltage.
+        """
         self.grid, self.ports, self.loads = grid, tuple(ports), loads
         self.port_bus = np.array([grid.bus_index[bus] for bus, _ in ports], dtype=int)
         kinds: dict[Terminal, int] = {}
@@ -82,16 +85,18 @@ class Circuit:
         )
 
     def whole_ohm(self, z_ohm: np.ndarray) -> np.ndarray:
-        """Return the segments' impedances [segment, conductor, conductor] for 3 x 3 `z_ohm`.
+        """Return the segments' 3 x 3 impedances `z_ohm`, extended by the earth return if used.
 
-        They are 4 x 4, with the earth return, where the neutral is earthed at several points.
+        They become 4 x 4 where the neutral is earthed at several points, and otherwise stay as
+        given.
         """
         return self.grid.whole_ohm(z_ohm)
 
     def expanded(self, changes_ohm: np.ndarray, segment: np.ndarray) -> np.ndarray:
-        """Return changes [change, 3, 3] of segments' impedances as changes over all conductors.
+        """Return impedance changes [change, 3, 3], extended by the earth return if it is used.
 
-        `segment` gives each change's segment. The result is 4 x 4 where the earth carries current.
+        `segment` gives each change's segment. The result is [change, 4, 4] where the earth carries
+        current, and otherwise as given.
         """
         return self.grid.expanded(changes_ohm, segment)
 
@@ -110,7 +115,10 @@ class Circuit:
 
     @cached_property
     def _drive_columns(self) -> np.ndarray:
-        """Return the indices of the loads and source phasors among all ports and phasors."""
+        """Return the indices of the load currents and the three source phasors among all inputs.
+
+        The inputs that are left out are currents at terminals that only have a meter.
+        """
         return np.r_[: self.loads, len(self.ports) : len(self.ports) + 3]
 
     def response(self, z_ohm: np.ndarray) -> Response:
@@ -141,7 +149,8 @@ class Circuit:
     def kind_pairs(self) -> np.ndarray:
         """Return [9, pair]: the weights that turn a flat 3 x 3 impedance Z into u' Z w.
 
-        u and w run over the phase weights of all kinds of port, such as a-n or b-c.
+        u and w run over the phase weights of every connection in use, such as (1, 0, 0) for a to
+        neutral or (0, 1, -1) for b to c. u' Z w is the drop across u per ampere drawn across w.
         """
         return np.einsum("kp,lq->pqkl", self.kind_vector, self.kind_vector).reshape(9, -1) + 0j
 
@@ -187,7 +196,10 @@ class Circuit:
         return path_ohm[:loads], share[:, :-3].reshape(shape)[:, :, :loads]
 
     def _at_ports(self, nodes: np.ndarray) -> np.ndarray:
-        """Return the voltages across the ports [port, case] from node voltages [node, case]."""
+        """Return the voltage across each load's or meter's pair of conductors, from node voltages.
+
+        `nodes` is [node, solution], and the result is [conductor pair, solution].
+        """
         at_buses = nodes.reshape(len(self.grid.buses), self.conductors, -1)[self.port_bus, :3]
         return np.einsum("mp,mpd->md", self.port_vector, at_buses)
 
@@ -201,9 +213,10 @@ class Circuit:
 
     @cached_property
     def coupling_index(self) -> np.ndarray:
-        """Return [port, load]: where each pair's shared impedance lies in a flattened table.
+        """Return [port, load]: the flat index of the path impedance that each such pair shares.
 
-        The table's axes are [last bus on both paths, kind of port, kind of load].
+        A port is a load's or meter's pair of conductors. The table that is indexed has the axes
+        [last bus on both paths from the source, port's phase connection, load's phase connection].
         """
         kinds, kind = len(self.kind_vector), self._port_kind
         parting = self._parting_bus()[self.port_bus]
@@ -211,9 +224,10 @@ class Circuit:
 
     @cached_property
     def path_share(self) -> np.ndarray:
-        """Return [conductor, port]: the current per ampere at each port, in a shuntless tree.
+        """Return [conductor, port]: the currents per ampere drawn at each load or meter, in a tree.
 
-        It is +1 or -1 in the port's phases along its path from the source, and 0 elsewhere.
+        They are +1 or -1 in its phases along its path from the source, and 0 elsewhere. Shunts are
+        ignored.
         """
         share = self.grid.on_path[:, None, self.port_bus] * self.port_vector.T
         return share.reshape(3 * len(share), -1)

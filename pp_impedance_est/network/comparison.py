@@ -35,11 +35,12 @@ class Solved:
 def mismatches(
     network: Network, s_va: Powers, tool_volt: Volts, tool: str, leeway: float = 1.0
 ) -> dict[str, str]:
-    """Return a message by bus for each area whose voltage drops differ from those of `tool`.
+    """Return a message by bus for each area where our power flow disagrees with that of `tool`.
 
     `tool_volt` is that tool's solution at the powers `s_va`, NaN where it has no value. The bus is
-    the nearest to the busbar that differs. `leeway` multiplies the tolerance. The result goes into
-    `Network.mismatches`.
+    the nearest to the busbar whose voltage differs. `leeway` multiplies the tolerance. Areas
+    without the tool's busbar voltage, or that we cannot solve exactly, are skipped. The result goes
+    into `Network.mismatches`.
     """
     found = {}
     for solved in solved_areas(network, s_va, tool_volt):

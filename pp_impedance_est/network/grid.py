@@ -77,15 +77,15 @@ class Grid:
 
     @cached_property
     def z_ohm(self) -> np.ndarray:
-        """Return the segments' recorded impedances [segment, 3, 3], free and fixed parts summed."""
+        """Return the segments' uncorrected impedances [segment, 3, 3], fixed lines included."""
         return np.array([segment.z_ohm + segment.z_fixed_ohm for segment in self.segments])
 
     @cached_property
     def user_model_ohm(self) -> np.ndarray:
         """Return the segments' impedances [segment, 3, 3] as the user's model has them.
 
-        A line that was inferred from the readings is absent there, or a placeholder, so its segment
-        is scaled down to the recorded share.
+        A line that was inferred from the readings is absent there, or a placeholder. Its segment is
+        scaled down to the share of the impedance that the user's model has.
         """
         share = np.ones(len(self.segments))
         for k, segment in enumerate(self.segments):
@@ -96,19 +96,20 @@ class Grid:
         return self.z_ohm * share[:, None, None]
 
     def whole_ohm(self, z_ohm: np.ndarray) -> np.ndarray:
-        """Return the segments' impedances [segment, conductor, conductor] for 3 x 3 `z_ohm`.
+        """Return the segments' 3 x 3 impedances `z_ohm`, extended by the earth return if used.
 
-        With four conductors the earth return's row and column are added; see `neutrals`.
+        With four conductors a fourth row and column are added (see `neutrals`). With three, `z_ohm`
+        is returned as it is.
         """
         if self.conductors == 3:
             return z_ohm
         return self._recorded_whole_ohm + self.expanded(z_ohm - self.z_ohm, np.arange(len(z_ohm)))
 
     def expanded(self, changes_ohm: np.ndarray, segment: np.ndarray) -> np.ndarray:
-        """Return changes [n, 3, 3] of segments' impedances as changes over all conductors.
+        """Return impedance changes [n, 3, 3], extended by the earth return if it is used.
 
         `segment` gives each change's segment. With four conductors the result is [n, 4, 4], and the
-        earth return's row and column follow linearly in R and X.
+        earth return's row and column follow linearly in R and X. With three, it is as given.
         """
         if self.conductors == 3:
             return changes_ohm

@@ -21,7 +21,7 @@ _NEUTRAL_ONLY = np.outer(_CONDUCTOR_AMP[3], _CONDUCTOR_AMP[3])
 
 
 def loop_ohm(z_ohm: np.ndarray) -> np.ndarray:
-    """Return a 4 x 4 impedance over the conductors a, b, c and n in loop coordinates.
+    """Transform a 4 x 4 impedance from the conductors a, b, c and n to loop coordinates.
 
     These are the three phase-to-neutral loops, and the neutral's loop through the earth.
     """
@@ -29,15 +29,16 @@ def loop_ohm(z_ohm: np.ndarray) -> np.ndarray:
 
 
 def conductor_ohm(z_ohm: np.ndarray) -> np.ndarray:
-    """Return a 4 x 4 impedance over the conductors a, b, c and n, from one in loop coordinates.
+    """Transform a 4 x 4 impedance from loop coordinates to the conductors a, b, c and n.
 
-    This is the inverse of `loop_ohm`.
+    The loops are the three from phase to neutral, and the neutral's through the earth. This is the
+    inverse of `loop_ohm`.
     """
     return _LOOP_AMP.T @ z_ohm @ _LOOP_AMP
 
 
 def loop_siemens(y_siemens: np.ndarray) -> np.ndarray:
-    """Return a 4 x 4 admittance from the conductors a, b, c and n to earth in loop coordinates.
+    """Transform a 4 x 4 shunt admittance from the conductors a, b, c and n to loop coordinates.
 
     These are the three phase-to-neutral voltages, and the neutral's voltage against earth.
     """

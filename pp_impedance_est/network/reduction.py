@@ -53,7 +53,10 @@ class _Shunts(dict[str, np.ndarray]):
         return self.setdefault(bus, np.zeros((self.width, self.width), complex))
 
     def _widened(self, y_siemens: np.ndarray, border: np.ndarray | None) -> np.ndarray:
-        """Return a 3 x 3 admittance with its fourth row and column if the area has earths."""
+        """Return a 3 x 3 admittance, made 4 x 4 if the area's earth carries current.
+
+        `border` is then its fourth row and column, or zeros if None.
+        """
         return y_siemens if self.width == 3 else bordered(y_siemens, border)
 
     def series_ohm(self, line: Line) -> np.ndarray:
@@ -66,7 +69,7 @@ def reduce_to_grid(
     terminals: Iterable[tuple[str, Terminal]] = (),
     fixed: Collection[str] = (),
 ) -> Grid:
-    """Return the area as a grid of the segments that readings can tell apart.
+    """Reduce an area's network to the line segments that its readings can tell apart.
 
     Dead ends are dropped, lines in series are merged, and a single-phase service becomes one
     conductor. The customers' terminals and the further `terminals` keep their voltages. Lines whose
@@ -271,10 +274,10 @@ def _charging_pu(z_ohm: np.ndarray, y_siemens: np.ndarray) -> float:
 def divide_among_lines(
     segment: Segment, z_ohm: np.ndarray, lengths_only: bool
 ) -> dict[str, LineChange]:
-    """Divide a segment's new impedance `z_ohm` among its free lines; return the changes by key.
+    """Divide a segment's new impedance `z_ohm` among its adjustable lines, which are in series.
 
-    R and X are each divided in the recorded proportions. With `lengths_only`, all lines are instead
-    scaled by one length factor.
+    Return the changes by line key. R and X are each divided in the model's proportions. With
+    `lengths_only`, all lines are instead scaled by one length factor.
     """
     lines, old_ohm = segment.free_lines, segment.z_ohm.trace()
     if lengths_only:

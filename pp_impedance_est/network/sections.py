@@ -46,9 +46,7 @@ class Tree:
 
     @cached_property
     def rings(self) -> list[tuple[str, list[str]]]:
-        """Return, for each closed loop, its bus nearest to the busbar and a list of its other
-        buses.
-        """
+        """Return, for each closed loop, its bus nearest to the busbar and a list of the others."""
         used, rings = {line.key for line in self.feeding.values()}, []
         for line in (line for line in self.area.lines if line.key not in used):
             one, other = self.path(line.from_bus), self.path(line.to_bus)
@@ -58,7 +56,7 @@ class Tree:
         return rings
 
     def supply_at(self, boundary: str, number: int) -> Supply:
-        """Return the Thevenin equivalent that feeds section `number`, cut off at `boundary`.
+        """Return the Thevenin equivalent that feeds subnetwork `number`, cut off at bus `boundary`.
 
         Its impedance is that of the area's supply plus the lines from the busbar to that bus.
         """
@@ -75,7 +73,7 @@ class Tree:
         )
 
     def can_be_boundary(self, bus: str) -> bool:
-        """Return whether sections may be cut off at this bus.
+        """Return whether the branches below this bus may be cut off as separate subnetworks.
 
         All their current must pass through it: it has every phase, lies inside no loop, and is not
         bypassed through the earth.
@@ -105,10 +103,11 @@ def terminals_in(area: Area) -> int:
 
 
 def sections_of(area: Area, largest: int) -> list[Area]:
-    """Return the area cut into sections of about `largest` customer terminals at most.
+    """Cut an area into subnetworks (sections) of at most about `largest` customer terminals.
 
     Upstream sections come first. The first keeps the area's supply, and has no lines if all
-    branches leave the busbar. A section stays larger where the lines allow no cut.
+    branches leave the busbar. A section stays larger where the lines allow no cut, and an area with
+    several supplies stays whole.
     """
     if terminals_in(area) <= largest or len(area.supplies) > 1:
         return [area]
@@ -148,9 +147,10 @@ def sections_of(area: Area, largest: int) -> list[Area]:
 
 
 def _choose_cuts(tree: Tree, largest: int) -> list[tuple[str, list[str]]]:
-    """Return where to cut the tree into sections of about `largest` terminals, downstream first.
+    """Return where to cut the tree into subnetworks of about `largest` customer terminals.
 
-    Each cut is the boundary bus and those of its children that start the section.
+    Each cut is a bus and those of its children that start the subnetwork. Downstream cuts come
+    first.
     """
     size: Counter[str] = Counter()
     for customer in tree.area.customers:
@@ -194,7 +194,7 @@ def _group_branches(
 
 
 def as_customer(supply: Supply) -> Customer:
-    """Return the customer that stands for the section fed by `supply` in the section above."""
+    """Return the equivalent load that stands, upstream, for the subnetwork that `supply` feeds."""
     terminals = tuple((phase, NEUTRAL) for phase in supply.phases)
     key = draw_key(supply, supply.bus)
     return Customer(key, "", "area", supply.bus, terminals, 0j, phase_fixed=True)

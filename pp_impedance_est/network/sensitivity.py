@@ -21,7 +21,7 @@ class MeshSensitivity:
 
     @cached_property
     def share(self) -> np.ndarray:
-        """Return [segment, conductor, port]: the current per ampere drawn at each port."""
+        """Return [segment, conductor, port]: the current per ampere drawn at each load or meter."""
         return self.response.share.reshape(-1, self.circuit.conductors, len(self.circuit.ports))
 
     @cached_property
@@ -30,10 +30,11 @@ class MeshSensitivity:
         return self.response.i_gain.reshape(-1, self.circuit.conductors, self.circuit.loads + 3)
 
     def gain(self, change_ohm: np.ndarray) -> np.ndarray:
-        """Return the first-order change of `v_gain` for impedance changes [..., segment, 3, 3].
+        """Return how the voltage sensitivities change, to first order, with the impedances.
 
-        `v_gain` [port, drive] gives the ports' voltages per unit load current or source volt. The
-        result is [..., port, drive].
+        The sensitivities are those of the voltages at loads and meters to the load currents and
+        source voltages. `change_ohm` is [..., segment, 3, 3], and the result is [..., voltage,
+        input].
         """
         if change_ohm.ndim > 3:
             return np.array([self.gain(one_ohm) for one_ohm in change_ohm])
@@ -43,10 +44,11 @@ class MeshSensitivity:
         return -share.T @ drops.reshape(len(share), drops.shape[2]) + 0j
 
     def by_entry(self, moments: np.ndarray, port: np.ndarray) -> np.ndarray:
-        """Return the gradient of sum(moments[k] * v_gain[port]) by every impedance entry.
+        """Return the gradient of weighted sums of voltage sensitivities by every impedance entry.
 
-        `v_gain` gives the ports' voltages per unit load current or source volt, and `moments` is
-        [k, port, drive]. The result is [k, segment, conductor, conductor].
+        Sum k is sum(moments[k] * v_gain[port]), where `v_gain[port]` has the chosen terminals'
+        voltages per unit load current or source volt. The result is [k, segment, conductor,
+        conductor].
         """
         weighted = self.response.share[:, port] @ moments
         return -weighted.reshape(-1, *self.currents.shape) @ self.currents.transpose(0, 2, 1)
@@ -61,29 +63,37 @@ class TreeSensitivity(MeshSensitivity):
 
     @cached_property
     def share(self) -> np.ndarray:
-        """Return [segment, phase, port]: the current per ampere at each port, ignoring shunts."""
+        """Return [segment, phase, port]: the current per ampere drawn at each load or meter.
+
+        Shunts are ignored.
+        """
         return self.circuit.path_share.reshape(-1, 3, len(self.circuit.ports))
 
     @cached_property
     def currents(self) -> np.ndarray:
-        """Return [segment, phase, drive]: the current per ampere of each load, ignoring shunts."""
+        """Return [segment, phase, input]: the current per ampere of each load, ignoring shunts.
+
+        The last three inputs, the source phasors, have zeros.
+        """
         return self.circuit.path_gain.reshape(-1, 3, self.circuit.loads + 3)
 
     def gain(self, change_ohm: np.ndarray) -> np.ndarray:
-        """Return the change of `v_gain` for impedance changes [..., segment, 3, 3], by path sums.
+        """Return how a tree's voltage sensitivities change with the impedances, by path sums.
 
-        `v_gain` [port, drive] gives the ports' voltages per unit load current or source volt. The
-        result is [..., port, drive].
+        The sensitivities are those of the voltages at loads and meters to the load currents and
+        source voltages. `change_ohm` is [..., segment, 3, 3], and the result is [..., voltage,
+        input].
         """
         gain = np.zeros((*change_ohm.shape[:-3], *self.response.v_gain.shape), complex)
         gain[..., :-3] = self.circuit.coupling_ohm(-change_ohm)
         return gain
 
     def by_entry(self, moments: np.ndarray, port: np.ndarray) -> np.ndarray:
-        """Return the gradient of sum(moments[k] * v_gain[port]) by every impedance entry.
+        """Return the gradient of weighted sums of voltage sensitivities by every impedance entry.
 
-        `v_gain` gives the ports' voltages per unit load current or source volt, and `moments` is
-        [k, port, drive]. The result, [k, segment, 3, 3], comes from sums over the tree.
+        Sum k is sum(moments[k] * v_gain[port]), where `v_gain[port]` has the chosen terminals'
+        voltages per unit load current or source volt. The result, [k, segment, 3, 3], comes from
+        sums over the tree.
         """
         circuit, count = self.circuit, len(moments)
         buses, pairs = len(circuit.grid.buses), len(circuit.kind_vector) ** 2
@@ -97,6 +107,9 @@ class TreeSensitivity(MeshSensitivity):
 
 
 def sensitivity_of(circuit: Circuit, response: Response) -> MeshSensitivity:
-    """Return the derivatives of port voltages by impedances, in the fast form for a tree."""
+    """Return an object that differentiates the circuit's voltages by its impedances.
+
+    A radial three-conductor circuit gets the faster `TreeSensitivity`.
+    """
     is_tree = circuit.grid.radial and circuit.conductors == 3
     return (TreeSensitivity if is_tree else MeshSensitivity)(circuit, response)

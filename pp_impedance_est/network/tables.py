@@ -105,7 +105,7 @@ class Customer:
 
     @property
     def is_section(self) -> bool:
-        """Return whether this customer stands for a downstream section of the same area."""
+        """Return whether this is the equivalent load of a subnetwork cut off from the same area."""
         return self.key.startswith("section.")
 
 
@@ -187,7 +187,7 @@ class Supply:
 
     @property
     def single_phase_wires(self) -> int:
-        """Return how many live wires a single-phase service has."""
+        """Return a single-phase service's live wires: 2 if the supply has no neutral, or else 1."""
         return 2 if self.three_wire else 1
 
     @cached_property
@@ -231,8 +231,9 @@ class Network:
     def transformers_of(self, supply: Supply) -> list[Transformer]:
         """Return the fixed-tap transformers that make up a supply.
 
-        The list is empty if the supply has any other element, is regulated, feeds a section, is
-        coupled to another supply, or does not draw from exactly one bus.
+        The list is empty if the supply has any other element, is regulated, is only the equivalent
+        source of a cut-off subnetwork, is coupled to another supply, or does not draw from exactly
+        one bus.
         """
         found = [self.transformers.get(key) for key in supply.element_keys]
         is_plain = all(found) and len(supply.draws) == 1 and not supply.mutual_ohm
@@ -293,12 +294,12 @@ class Corrections:
 
     @property
     def adds_anything(self) -> bool:
-        """Return whether the corrections add a line, or add or place a customer."""
+        """Return whether the corrections add a line, add a customer or move one to a new bus."""
         return bool(self.new_lines or self.placed)
 
     @property
     def edits_anything(self) -> bool:
-        """Return whether the corrections change the model at all; doubts alone do not."""
+        """Return whether the corrections change the model at all; mere warnings do not count."""
         connections = self.terminals, self.line_phases, self.reconnections, self.switches
         return any((self.lines, self.transformers, *connections, self.adds_anything))
 

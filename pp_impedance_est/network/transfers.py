@@ -14,7 +14,10 @@ from .topology import spanning_tree
 
 
 def buses_beyond(area: Area, line: Line, busbar: str | None = None) -> set[str]:
-    """Return the buses that lose all supply once `line` is open, or their path to `busbar`."""
+    """Return the buses that are cut off from every supply once `line` is open.
+
+    If `busbar` is given, return those that are cut off from that bus instead.
+    """
     edges = [(other.from_bus, other.to_bus) for other in area.lines if other.key != line.key]
     roots = [busbar] if busbar else [supply.bus for supply in area.supplies]
     return set(area.buses) - set(spanning_tree(roots, edges))

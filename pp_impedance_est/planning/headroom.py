@@ -47,7 +47,11 @@ class Planning:
     above: Above | None = None
 
     def __post_init__(self) -> None:
-        """Give a section's study the supply impedance that the parts above it add up to."""
+        """Put the upstream network's impedance, and its random errors, in as the study's supply.
+
+        This applies only to a subnetwork that was cut from a larger area, for which `above` is
+        given.
+        """
         if above := self.above:
             z_ohm, errors_ohm = self.study.z_ohm.copy(), self.study.errors_ohm
             z_ohm[0] = above.supply_ohm
@@ -58,9 +62,10 @@ class Planning:
             object.__setattr__(self, "study", study)
 
     def watch(self, without: str = "") -> Watch:
-        """Return the study with every terminal whose voltage limits count, in other parts too.
+        """Return the power-flow study with all customers whose voltage limits it must keep.
 
-        `without` is the key of a downstream part whose customers are left out.
+        They include customers of other subnetworks, upstream and downstream. `without` is the key
+        of a downstream subnetwork whose customers are left out.
         """
         study, data = self.study, self.study.case.data
         outsiders = self.above.outsiders if self.above else Outsiders.none(len(study.s_va))
@@ -79,8 +84,10 @@ class Planning:
         return Watch(study, outsiders)
 
     def margins(self) -> Margins:
-        """Return the smallest voltage margins, in per unit, of the customers in and below this
-        part, for each step and each phase of the upstream network.
+        """Return the smallest margin to each voltage limit among all customers here and downstream.
+
+        It is in per unit, by step and by phase of the upstream network, with the names of the
+        customers that come nearest.
         """
         watch, data = replace(self, above=None).watch(), self.study.case.data
         supply, loads = data.area.supply, np.r_[self.study.watched, watch.outsiders.at_load]
@@ -101,9 +108,9 @@ class Planning:
         return Margins(per_unit, names)
 
     def loading(self) -> Loading:
-        """Return the currents and ratings of the part's lines and transformer.
+        """Return the currents and ratings of this subnetwork's lines and transformer.
 
-        A line that was given a catalogue type has that type's rating.
+        A line that was given a cable type from the catalogue has that type's rating, if known.
         """
         typed = self.outcome.delivery.typed
         ratings = {key: new.new_type.rating_amp for key, new in typed.items() if new.new_type}
@@ -112,8 +119,10 @@ class Planning:
         )
 
     def _spare_with_above(self, loading: Loading, amps: np.ndarray) -> Spare:
-        """Return the multiple of each row of `amps` [row, load] that can be added before a line or
-        transformer is overloaded, here or in the sections above, and the element that limits it.
+        """Return how many times each pattern of load currents can be added before an overload.
+
+        `amps` is [pattern, load]. Lines and transformers count both here and upstream in the same
+        area. The result is for export and import, and names the limiting element.
         """
         here = loading.spare(amps)
         if not self.above:
@@ -130,10 +139,11 @@ class Planning:
         )
 
     def seen_from_section(self, key: str) -> Above:
-        """Return the rest of the area as the downstream section `key` sees it, for its headroom.
+        """Return what the downstream subnetwork `key` needs of the rest, for its hosting capacity.
 
-        That is the impedance from the source to the section with its error draws, the outside
-        customers nearest to their voltage limits, and the spare current on the way.
+        That is the impedance from the source to it with random samples of its error, the outside
+        customers nearest to their voltage limits, and the current that can be added on the way
+        before an overload.
         """
         watch, study, loads = self.watch(without=key), self.study, self.study.loads_of(key)
         placing = np.eye(3)[[study.case.data.loads[load].port[1][0] for load in loads]]
@@ -163,10 +173,10 @@ class Planning:
         )
 
     def columns(self) -> dict[str, np.ndarray]:
-        """Return the columns of the headroom table, each with a value for every customer.
+        """Return the columns of the hosting-capacity table, each with a value for every customer.
 
-        They hold the export and import headroom in kW by voltage and by rating, what limits each,
-        the voltage limits, and the percentage of steps that are outside them already.
+        They hold the kW that it can add as export and as import, by voltage and by rating, what
+        limits each, the voltage limits, and the percentage of steps that are outside them already.
         """
         watch, study = self.watch(), self.study
         found, spare = (
@@ -205,9 +215,10 @@ class Planning:
         return columns
 
     def voltage_headroom_kw(self) -> np.ndarray:
-        """Return [export or import, customer]: the headroom within the voltage limits, in kW.
+        """Return [export or import, customer]: the kW that each can add within the voltage limits.
 
-        Callers use this on the study of the recorded model. All is NaN if the power flow diverges.
+        Callers use this on the study of the uncorrected model. All is NaN if the power flow
+        diverges.
         """
         try:
             return voltage_headroom(self.watch()).watt / 1000

@@ -41,10 +41,11 @@ class Limits(NamedTuple):
 def limits_of(
     network: Network, area: Area, terminal: Terminal, given: tuple[float, float] | None
 ) -> Limits:
-    """Return the voltage limits across one terminal of an area: as `given`, or by its standard.
+    """Return the lowest and highest allowed voltage across a pair of conductors in an area.
 
-    Given limits are in per unit or volts. Volts hold wherever they suit the level, scaled for
-    terminals between two live conductors. Other customers get those of EN 50160 or ANSI C84.1.
+    `given` limits in per unit always apply. Those in volts apply if their middle is within 12% of
+    the nominal voltage, as they are or scaled up or down by 2 or sqrt(3). Otherwise the limits are
+    those of EN 50160 or ANSI C84.1.
     """
     supply = area.supply
     base_volt = port_nominal_volt(area, terminal)
@@ -83,7 +84,7 @@ def _is_four_wire(area: Area) -> bool:
 
 
 def check_limits(network: Network, areas: list[Area], given: tuple[float, float] | None) -> None:
-    """Raise InputError if voltage limits are given that suit no customer of the model."""
+    """Raise InputError if the `given` limits, in volts, suit no customer's nominal voltage."""
     terminals = (
         (area, terminal)
         for area in areas

@@ -22,11 +22,11 @@ from ..trust.outcome import Outcome
 def place_connections(
     connections: Mapping[str, Any], outcomes: Sequence[Outcome], network: Network
 ) -> tuple[list[Outcome], dict[str, np.ndarray]]:
-    """Place a user's new connections, given in kW by customer or bus name, in the estimated parts.
+    """Attach a user's new loads or generators, in kW by customer or bus name, to the network.
 
-    Return the parts' outcomes with a new customer for each connection at a bus, and the added
-    complex VA at each step by customer key. Raise InputError with every name and power that cannot
-    be used.
+    Return the subnetworks' results (`outcomes`) with a new customer for each connection at a bus,
+    and the added complex VA at each step by customer key. Raise InputError with every name and
+    power that cannot be used.
     """
     if not isinstance(connections, Mapping | pd.DataFrame):
         raise InputError(
@@ -51,8 +51,9 @@ def _add_at_bus(
 ) -> str:
     """Add a customer without demand at `Bus.NAME` or `Bus.NAME.PHASE`, and return its key.
 
-    The entry of `outcomes` that has the bus is replaced in place. Raise InputError if the bus or
-    phase is unknown, or the bus is no joint or busbar.
+    Of `outcomes`, the results by subnetwork, the entry that has the bus is replaced in place. Raise
+    InputError if the bus or phase is unknown, or the bus is neither a busbar nor the end of a
+    main's segment.
     """
     buses = {f"bus.{plain_name(label)}": bus for bus, label in network.bus_names.items()}
     stem, _, label = plain_name(name).rpartition(".")
@@ -88,8 +89,9 @@ def _add_at_bus(
 
 
 def _connectable_buses(outcome: Outcome) -> set[str]:
-    """Return a part's busbar and the joints of its mains: the buses where a load can be added
-    without splitting a segment.
+    """Return the buses of a subnetwork where a load can be added without splitting a segment.
+
+    They are the busbar and the ends of all segments but services, which feed a single customer.
     """
     grid = outcome.case.layout.grid
     return {grid.buses[segment.to_bus] for segment in grid.segments if not segment.is_service}

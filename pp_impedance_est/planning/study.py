@@ -41,18 +41,22 @@ class Study:
 
     @property
     def circuit(self) -> Circuit:
-        """Return the reduced circuit of the part that is studied."""
+        """Return the reduced circuit of the subnetwork that is studied."""
         return self.case.layout.circuit
 
     @cached_property
     def customers(self) -> list[Customer]:
-        """Return the customers whose voltage counts: all but capacitors and downstream parts."""
+        """Return the customers whose voltage limits count.
+
+        Capacitors and the equivalent loads of downstream subnetworks are left out.
+        """
         return [c for c in self.case.data.area.customers if c.kind not in ("area", "capacitor")]
 
     def loads_of(self, key: str) -> list[int]:
         """Return the indices of the loads, one for each terminal, of the customer with this key.
 
-        An unknown key gives the last customer's: a busbar without lines has all parts below as one.
+        An unknown key gives the last customer's, since a busbar without lines lumps all downstream
+        subnetworks into one customer.
         """
         data = self.case.data
         columns = data.columns_of(key) or data.columns_of(data.area.customers[-1].key)
@@ -65,7 +69,7 @@ class Study:
 
     @cached_property
     def shares(self) -> np.ndarray:
-        """Return [customer, load]: the share of a customer's added power on each terminal."""
+        """Return [customer, load]: the equal shares of a customer's added power on its phases."""
         shares = np.zeros((len(self.customers), self.circuit.loads))
         for row, customer in zip(shares, self.customers, strict=True):
             loads = self.loads_of(customer.key)
@@ -74,7 +78,7 @@ class Study:
 
     @cached_property
     def watched(self) -> np.ndarray:
-        """Return the indices of the loads that are customers' terminals, where limits apply."""
+        """Return the indices of the loads where voltage limits apply: the customers' terminals."""
         return np.flatnonzero(self.shares.any(axis=0))
 
     @cached_property
@@ -84,8 +88,9 @@ class Study:
 
     @cached_property
     def lines_response(self) -> Response:
-        """Return the circuit's linear response without the supply's impedance, for power flows that
-        start from the known busbar voltage.
+        """Return the circuit's linear response to currents, without the supply's impedance.
+
+        It serves power flows that start from the known busbar voltage.
         """
         is_line = np.arange(len(self.z_ohm)) > 0  # further supplies keep theirs, and so their share
         return self.circuit.response(self.z_ohm * np.where(is_line, 1, 1e-6)[:, None, None])
@@ -117,8 +122,9 @@ class Study:
 
     @cached_property
     def margins_volt(self) -> np.ndarray:
-        """Return [low or high, step, terminal]: how far each customer's voltage is inside each
-        limit. A negative margin is a violation.
+        """Return [low or high, step, terminal]: how far each voltage is inside each limit.
+
+        A negative margin is a violation.
         """
         size_volt, limits_volt = (
             np.abs(self.volts[:, self.watched]),
@@ -128,23 +134,25 @@ class Study:
 
     @property
     def rank(self) -> int:
-        """Return how many time steps may be outside the voltage limits."""
+        """Return how many time steps may be outside the voltage limits: 1% of them."""
         return round(ALLOWED_SHARE * (len(self.s_va) - 1))
 
     @cached_property
     def gain_errors(self) -> np.ndarray:
-        """Return [draw, load, load]: random errors, in ohms, of the sensitivity of the loads'
-        voltages to their currents, one for each draw of the impedance errors.
+        """Return [sample, load, load]: random errors of the loads' voltage sensitivities.
+
+        They are in volts per ampere of load, one matrix for each Monte Carlo sample of the
+        impedance errors.
         """
         assert self.errors_ohm is not None
         loads = self.circuit.loads
         return sensitivity_of(self.circuit, self.response).gain(self.errors_ohm)[:, :loads, :loads]
 
     def volt_errors(self, steps: np.ndarray, loads: np.ndarray) -> np.ndarray:
-        """Return [draw, k]: random errors of the voltage magnitude of `loads[k]` at `steps[k]`.
+        """Return [sample, k]: Monte Carlo errors of the voltage of `loads[k]` at `steps[k]`.
 
-        They come from the lines' impedances, the mean voltage level, and powers that are only
-        guessed.
+        They are errors in magnitude, from the lines' impedances, the uncertain mean voltage, and
+        powers that are only guessed.
         """
         assert self.errors_ohm is not None
         rng, gain = (
@@ -170,10 +178,10 @@ class Study:
 
 
 def study_of(outcome: Outcome, network: Network, given: tuple[float, float] | None) -> Study | None:
-    """Return the power-flow study of a part's delivered model, for headroom calculations.
+    """Return the power-flow study of a subnetwork's final model, for finding hosting capacity.
 
-    `given` has the user's voltage limits, if any. None means that the part has no loads or no known
-    busbar voltage.
+    It holds the voltage limits, the user's if `given`, and random samples of the impedances'
+    errors. None means that the subnetwork has no loads or no known busbar voltage.
     """
     case, area, unit = outcome.case, outcome.case.data.area, outcome.transformer
     if outcome.busbar_volt is None or not case.data.loads:
@@ -202,9 +210,11 @@ def study_of(outcome: Outcome, network: Network, given: tuple[float, float] | No
 
 
 def _draw_errors_ohm(outcome: Outcome) -> np.ndarray:
-    """Return [draw, segment, 3, 3]: random errors of a part's delivered impedances.
+    """Return [sample, segment, 3, 3]: Monte Carlo errors of a subnetwork's final impedances.
 
-    The lines have the fit's draws, or else a record's usual errors. Segment 0 is the supply.
+    The lines take the fit's samples, or else the typical errors of an uncorrected model. Segment 0,
+    the supply, gets errors of the transformer and the upstream grid, unless the fit has absorbed
+    those in the first line.
     """
     case, rng = outcome.case, np.random.default_rng(1)
     supply, segments = case.data.area.supply, case.layout.grid.segments
@@ -228,7 +238,8 @@ def _draw_errors_ohm(outcome: Outcome) -> np.ndarray:
 def _unexplained_std_volt(outcome: Outcome) -> float:
     """Return the standard deviation of voltage changes that the model does not explain.
 
-    That is the largest held-out error of any meter, less that meter's noise; 0 where unknown.
+    That is the largest RMS error of any meter on held-out steps, less its noise in quadrature. It
+    is 0 where unknown, and where the voltage readings are not interval means.
     """
     if not (outcome.learnt and outcome.validation.after) or outcome.case.timing.sampling != "mean":
         return 0.0  # other samplings err by changes within a step, where no limit is judged
@@ -238,7 +249,10 @@ def _unexplained_std_volt(outcome: Outcome) -> float:
 
 
 def _level_std_volt(outcome: Outcome) -> float:
-    """Return the standard deviation of a phase's mean voltage, which meter offsets leave unsure."""
+    """Return the uncertainty that meter offsets leave in a phase's time-averaged voltage.
+
+    It is a standard deviation, and 2% of the nominal voltage if no meter reads any voltage.
+    """
     data = outcome.case.data
     is_read = np.isfinite(data.volts).any(axis=0) & data.is_meter
     if not is_read.any():

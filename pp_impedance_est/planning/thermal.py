@@ -71,7 +71,10 @@ class Loading:
 
     @cached_property
     def steps(self) -> np.ndarray:
-        """Return a repeatable random sample of the time steps, at which currents are evaluated."""
+        """Return the time steps at which currents are evaluated: a repeatable random sample.
+
+        It has at most `MAX_STEPS` steps.
+        """
         return np.random.default_rng(0).permutation(len(self.study.s_va))[:MAX_STEPS]
 
     @cached_property
@@ -80,8 +83,9 @@ class Loading:
         return self.share.astype(np.complex64) @ self.study.amps(self.steps).T.astype(np.complex64)
 
     def peak_amp(self) -> tuple[np.ndarray, np.ndarray]:
-        """Return, by rated segment, the 99th percentile of its largest phase current, and the
-        standard deviation that guessed powers and the meters' accuracy class give that current.
+        """Return, by rated segment, the 99th percentile over time of its largest phase current.
+
+        Also return the standard deviation that guessed powers and the meters' accuracy give it.
         """
         study, size_amp = self.study, np.abs(self.amps).reshape(-1, 3, len(self.steps))
         rank = len(self.steps) - 1 - round(ALLOWED_SHARE * (len(self.steps) - 1))
@@ -96,8 +100,10 @@ class Loading:
         return peak_amp, np.hypot(guessed_amp, CURRENT_STD * peak_amp)
 
     def spare(self, added_amp: np.ndarray) -> Spare:
-        """Return the multiple of each row of `added_amp` [row, load] that can be exported or
-        imported with every rating kept in 99% of the steps, and the element that limits it.
+        """Return how many times each pattern of load currents can be added before an overload.
+
+        `added_amp` is [pattern, load], and every rating must hold in 99% of the steps. The result
+        is for export and import, and names the limiting element.
         """
         if not len(self.segments):
             return Spare(

@@ -34,19 +34,19 @@ class Outsiders(NamedTuple):
 
     @classmethod
     def none(cls, steps: int) -> Outsiders:
-        """Return an empty set of outside customers, for this many time steps."""
+        """Return an empty set of other subnetworks' customers, for this many time steps."""
         names = np.empty((2, 0), object)
         return cls(np.zeros((2, steps, 0)), np.zeros((0, 3)), names, np.zeros(0, int), np.zeros(0))
 
     def concatenate(self, other: Outsiders) -> Outsiders:
-        """Return these outside customers followed by the `other` ones."""
+        """Return these customers of other subnetworks followed by the `other` ones."""
         axes = (2, 0, 1, 0, 0)
         return Outsiders(
             *(np.concatenate([a, b], axis) for a, b, axis in zip(self, other, axes, strict=True))
         )
 
     def select(self, chosen: np.ndarray) -> Outsiders:
-        """Return the outside customers that the mask or index array `chosen` selects."""
+        """Return the customers of other subnetworks that the mask or indices `chosen` select."""
         margins, gain, names, at_load, ratio = self
         return Outsiders(
             margins[..., chosen], gain[chosen], names[:, chosen], at_load[chosen], ratio[chosen]
@@ -77,14 +77,17 @@ class Watch:
 
     @cached_property
     def margins_volt(self) -> np.ndarray:
-        """Return [low or high, step, watched terminal]: each voltage's margin to each limit."""
+        """Return [low or high, step, terminal]: each customer's voltage margin to each limit.
+
+        This subnetwork's terminals come first, and then the customers of others that it affects.
+        """
         if not len(self.outsiders.at_load):
             return self.study.margins_volt
         return np.concatenate([self.study.margins_volt, self.outsiders.margins_volt], axis=2)
 
     @cached_property
     def names(self) -> np.ndarray:
-        """Return [low or high, watched terminal]: the name of the customer at each terminal."""
+        """Return [low or high limit, terminal]: the customer's name for each checked voltage."""
         study = self.study
         names = np.array([customer.name for customer in study.customers], object)
         names = names[study.shares[:, study.watched].argmax(axis=0)] if len(names) else names
@@ -96,25 +99,30 @@ class Watch:
         return self.study.volts.mean(axis=0, dtype=complex)
 
     def by_watcher(self, by_load: np.ndarray) -> np.ndarray:
-        """Map voltage drops [..., load] to the terminals whose limits count, [..., watcher].
+        """Map voltage drops [..., load] to the terminals whose limits are checked, [..., terminal].
 
-        A customer of another part gets the scaled drop of the load that feeds it, or 0 if none
-        does.
+        A customer of another subnetwork gets the scaled drop of the load here that feeds it, or 0
+        if none does.
         """
         at_load, ratio = self.outsiders.at_load, self.outsiders.volt_per_volt
         followed = by_load[..., at_load] * ratio * (at_load >= 0)
         return np.concatenate([by_load[..., self.study.watched], followed], axis=-1)
 
     def drop_volt(self, gain_ohm: np.ndarray, amps: np.ndarray) -> np.ndarray:
-        """Return [..., row, watched terminal]: the first-order drops in voltage magnitude that the
-        currents `amps` [row, load] cause, through the sensitivities `gain_ohm` [..., load, load].
+        """Return the first-order drops in voltage magnitude that added load currents cause.
+
+        `amps` is [pattern, load], and `gain_ohm` [..., load, load] has the voltages' sensitivities
+        to them. The result is [..., pattern, terminal whose limits are checked].
         """
         turned = gain_ohm * np.exp(-1j * np.angle(self.phasors))[:, None]
         return self.by_watcher(-(amps @ turned.swapaxes(-1, -2)).real)
 
     def drop_above_volt(self, amps: np.ndarray) -> np.ndarray:
-        """Return [row, watched terminal]: the drops that the currents `amps` [row, load] cause at
-        other parts' customers, through the network upstream of the busbar. This part's get 0.
+        """Return the voltage drops that load currents here cause at other subnetworks' customers.
+
+        They act through the network upstream of the busbar. `amps` is [pattern, load], and the
+        result is [pattern, terminal whose limits are checked], with 0 for this subnetwork's
+        terminals.
         """
         study = self.study
         at_busbar = amps @ study.circuit.port_vector[: study.circuit.loads]
@@ -134,8 +142,9 @@ class Watch:
 
     @cached_property
     def all_amp_per_watt(self) -> np.ndarray:
-        """Return [customer, load]: the current at each load per watt that a customer adds,
-        including what constant-power loads draw more at the lower voltage, near peak demand.
+        """Return [customer, load]: the current at each load per watt that a customer adds.
+
+        It includes what all constant-power loads draw more at the lower voltage, near peak demand.
         """
         study = self.study
         step = np.argsort(-study.s_va.real.sum(axis=1))[study.rank]
@@ -144,15 +153,16 @@ class Watch:
 
     @cached_property
     def volt_per_watt(self) -> np.ndarray:
-        """Return [customer, watched terminal]: the voltage drop per watt that a customer adds."""
+        """Return [customer, terminal]: the voltage drops per watt that each customer adds."""
         amps = self.amp_per_watt
         return self.drop_volt(self.gain_ohm, amps) + self.drop_above_volt(amps)
 
     @cached_property
     def tightest_steps(self) -> np.ndarray:
-        """Return [low or high, k, watched terminal]: the steps with the smallest voltage margins.
+        """Return [low or high, k, terminal]: the time steps with the smallest voltage margins.
 
-        The steps that may break the limit come first, and the last is the tightest that must not.
+        First come the worst 1% of steps, which may break the limit. The last is the worst that must
+        not.
         """
         rank = self.study.rank
         by_watcher = np.ascontiguousarray(self.margins_volt.swapaxes(1, 2))  # sorts far quicker
@@ -160,8 +170,9 @@ class Watch:
 
     @cached_property
     def collapse_watt(self) -> np.ndarray:
-        """Return, by customer, the power at which its voltage would roughly collapse: a quarter of
-        its short-circuit power.
+        """Return, by customer, the added power at which its voltage would roughly collapse.
+
+        That is a quarter of its short-circuit power.
         """
         ohm = np.abs(
             np.einsum("cl,lm,cm->c", self.amp_per_watt.conj(), self.gain_ohm, self.amp_per_watt)
@@ -170,9 +181,11 @@ class Watch:
 
 
 def voltage_headroom(watch: Watch) -> VoltageHeadroom:
-    """Return the power that each customer alone can export or import within the voltage limits.
+    """Return the power that each customer alone can add, as export or import, within the limits.
 
-    If the study has draws of its errors, the result also has a lower bound at 95%.
+    All customers' voltage limits must hold in 99% of the steps, and the power is 0 if they do not
+    already. The result names the limiting customer. If the study has random samples of its errors,
+    the result also has a lower bound at 95%.
     """
     rank, count = watch.study.rank, len(watch.study.customers)
     allowed, steps = _allowed_by_step(watch)
@@ -230,8 +243,7 @@ def _allowed_by_step(watch: Watch) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _binding_candidates(slope: np.ndarray, per_margin: np.ndarray, rank: int) -> list[int]:
-    """Return the terminals that can be first to reach a voltage limit when some customer adds
-    power.
+    """Return the terminals that can be first to reach a voltage limit as a customer adds power.
 
     `slope` [customer, terminal] is the margin used per watt, `per_margin` [step, terminal] is one
     over the margin, and `rank` steps may break the limit. All other terminals can be skipped.
@@ -244,11 +256,11 @@ def _binding_candidates(slope: np.ndarray, per_margin: np.ndarray, rank: int) ->
 def _refine_by_power_flow(
     watch: Watch, step: np.ndarray, linear_watt: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return the added watts at which a full power flow reaches each voltage limit at its `step`,
-    and the index of the terminal that reaches it.
+    """Return the added watts at which a full power flow reaches each voltage limit at its `step`.
 
-    All arrays are [export or import, low or high, customer]. The power starts at the first-order
-    `linear_watt`, and is adjusted in each sweep of the power flow.
+    Also return the index of the terminal that reaches it. All arrays are [export or import, low or
+    high, customer]. The power starts at the first-order `linear_watt`, is adjusted in each sweep of
+    the power flow, and is capped at voltage collapse.
     """
     study, (way, side, customer) = watch.study, np.indices(step.shape).reshape(3, -1)
     step, collapse_watt = step.ravel(), watch.collapse_watt[customer]
@@ -273,10 +285,10 @@ def _refine_by_power_flow(
 
 
 def _sure_share(watch: Watch) -> np.ndarray:
-    """Return [export or import, customer]: the headroom's lower bound at 95%, as a share of it.
+    """Return the factor that turns each customer's hosting capacity into its lower bound at 95%.
 
-    Each draw of the model's errors moves all voltage margins and sensitivities, and so may change
-    which terminal reaches its limit first.
+    The result is [export or import, customer]. Each random sample of the model's errors moves all
+    voltage margins and sensitivities, and so may change which terminal reaches its limit first.
     """
     study, last_steps = watch.study, watch.tightest_steps[:, -1]
     loads, count = np.r_[study.watched, watch.outsiders.at_load], watch.margins_volt.shape[2]

@@ -49,8 +49,9 @@ def what_if(
 ) -> WhatIf:
     """Return the voltages and loadings over the readings' period, with new `connections` added.
 
-    Only the areas that get a connection are solved, or all if there is none. `outcomes` are ordered
-    from the source down, and `given` has the user's voltage limits, if any.
+    `connections` has kW by customer or bus name. Only the areas that get one are solved, or all if
+    there is none. `outcomes` are the subnetworks' results from the source down, and `given` has the
+    user's voltage limits, if any.
     """
     outcomes, added_va = place_connections(connections, outcomes, network)
     touched = {
@@ -93,10 +94,10 @@ def what_if(
 def _solve_with_added(
     studies: dict[Outcome, Study], added_va: Mapping[str, np.ndarray]
 ) -> dict[Outcome, _BeforeAfter]:
-    """Return each part's power flow before and after adding the powers `added_va`, by customer key.
+    """Return each subnetwork's power flow before and after adding `added_va`, by customer key.
 
-    The added powers are summed up through the sections' boundaries, and the resulting voltage
-    changes are passed back down.
+    The added powers are summed towards the source, from each subnetwork into the one that it was
+    cut from. The resulting voltage changes are then passed back downstream.
     """
     by_phase_va: dict[str, np.ndarray] = {}  # by the key of a section
     extra_va, feeding = {}, {}
@@ -139,11 +140,10 @@ def _added_amp(before: Study, after: Study, steps: np.ndarray | slice) -> np.nda
 def _added_std_volt(
     part: _BeforeAfter, steps: np.ndarray, loads: np.ndarray, whole: bool = True
 ) -> np.ndarray:
-    """Return the standard deviation of the voltage change that the new connections cause at
-    `loads[k]` and `steps[k]`.
+    """Return the standard deviation of the voltage change that the new connections cause.
 
-    It covers the impedance errors on the `whole` path from the source, or else only those upstream
-    of the busbar.
+    Entry k is for `loads[k]` at `steps[k]`. It covers the impedance errors on the `whole` path from
+    the source, or else only those upstream of the busbar.
     """
     study, amps = part.after, _added_amp(part.before, part.after, steps)
     assert study.errors_ohm is not None
@@ -155,8 +155,9 @@ def _added_std_volt(
 
 
 def _voltage_table(part: _BeforeAfter, area: str) -> pd.DataFrame:
-    """Return a table of the 1st and the 99th percentile of each terminal's voltage, before and
-    after the new connections, with 95% intervals and the limits.
+    """Return a table of the 1st and the 99th percentile over time of each terminal's voltage.
+
+    It has them before and after the new connections, with 95% intervals and the limits.
     """
     study, loads = part.after, part.after.watched
     data = study.case.data
@@ -188,8 +189,10 @@ def _voltage_table(part: _BeforeAfter, area: str) -> pd.DataFrame:
 
 
 def _loading_table(part: _BeforeAfter, outcome: Outcome, network: Network) -> pd.DataFrame:
-    """Return a table of each rated line's and transformer's loading in percent, before and after
-    the new connections: the 99th percentile of its largest current, with a 95% interval.
+    """Return a table of loadings in percent of the rating, before and after the new connections.
+
+    The transformer and each segment's weakest line have a row, if rated. A loading is the 99th
+    percentile over time of the largest phase current, with a 95% interval.
     """
     before, after = (Planning(s, network, outcome, {}).loading() for s in (part.before, part.after))
     (was_amp, _), (amp, std_amp) = before.peak_amp(), after.peak_amp()

@@ -44,7 +44,10 @@ class Suspicion:
 
     @classmethod
     def of_switch(cls, key: str, closed: bool, certainty: Certainty) -> Suspicion:
-        """Return the suspicion that a switch is really open or `closed`, against its record."""
+        """Return a likely but unproven finding that a switch's state is opposite to the model's.
+
+        `closed` is the suspected true state.
+        """
         before, after = ("open", "closed") if closed else ("closed", "open")
         return cls(key, "switch", before, after, certainty)
 
@@ -70,13 +73,20 @@ class Case:
 
     @classmethod
     def of(cls, data: Measurements, options: Options) -> Case:
-        """Return the uncorrected case of an area's readings, with missing powers filled in."""
+        """Bundle an area's readings, network and options as a `Case` with no corrections yet.
+
+        Missing powers are filled in with guesses.
+        """
         stated = options.voltage_sampling
         timing = Timing() if stated == "auto" else Timing(stated)
         return cls(data, data, options, *fill_powers(data), timing)
 
     def with_data(self, data: Measurements) -> Case:
-        """Return the case with other readings, redoing the filled powers and layout if needed."""
+        """Return a copy of the case with other readings and network, `data`.
+
+        The guesses for missing powers and the reduced circuit are redone only if their inputs
+        changed.
+        """
         if data is self.data:
             return self
         old, case = self.data, replace(self, data=data)
@@ -105,7 +115,10 @@ class Case:
         return replace(self, previous=None, _layout=[self.layout.without_caches()])
 
     def as_recorded(self) -> Case:
-        """Return the case with its corrected readings, but on the network as recorded."""
+        """Return a copy with the corrected readings, but the network as the user's model has it.
+
+        Corrections of phases, connections and switches are undone, and detected events are dropped.
+        """
         if not self.is_edited:
             return self
         old = self.recorded
@@ -114,23 +127,27 @@ class Case:
 
     @cached_property
     def is_edited(self) -> bool:
-        """Return whether any phase, connection, switch or joint differs from the record."""
+        """Return whether any phase, connection or switch now differs from the user's model.
+
+        A failed or repaired cable joint, or a switching, found during the period also counts.
+        """
         old, new = self.recorded, self.data
         return bool(self.events) or (old.area, old.voltmeters) != (new.area, new.voltmeters)
 
     @cached_property
     def remaining_ohm(self) -> np.ndarray:
-        """Return [segment, 3, 3]: the resistance that joints gained by failing in the period."""
+        """Return [segment, 3, 3]: the resistance added by cable joints failing in the period."""
         return self._joints_ohm(sign=1)
 
     @cached_property
     def initial_ohm(self) -> np.ndarray:
-        """Return [segment, 3, 3]: the extra resistance that repaired joints had before repair."""
+        """Return [segment, 3, 3]: the extra resistance that cable joints had before repair."""
         return self._joints_ohm(sign=-1)
 
     def _joints_ohm(self, sign: int) -> np.ndarray:
-        """Return [segment, 3, 3]: the extra resistance of the joints that failed (`sign` 1) or were
-        repaired (`sign` -1) during the period.
+        """Return [segment, 3, 3]: the extra resistance of faulty cable joints.
+
+        `sign` 1 takes those that failed during the period, and -1 those that were repaired.
         """
         segments = self.layout.grid.segments
         added_ohm = np.zeros((len(segments), 3, 3))
@@ -149,10 +166,11 @@ class Case:
 
     @cached_property
     def values(self) -> np.ndarray:
-        """Return [step, row]: the voltages and line flows to be fitted; NaN where missing.
+        """Return [step, measured quantity]: the voltages and line flows to fit; NaN where missing.
 
-        The effect of failed joints is subtracted. A busbar voltage that is implied from behind the
-        transformer is updated to the transformer's present impedance factors.
+        The voltage effect of events, such as failed cable joints, is subtracted. A busbar voltage
+        that was computed from meters beyond the transformer is redone with the transformer's
+        corrected R and X.
         """
         data = self.data
         flow = np.where(self.layout.rows.flow_mix.any(axis=1), data.flow, np.nan)
@@ -166,8 +184,10 @@ class Case:
 
     @cached_property
     def transformer_drop_volt(self) -> np.ndarray:
-        """Return [R or X, step, implied busbar voltage]: the voltage drops across the recorded
-        resistance and reactance of the area's transformer.
+        """Return [R or X, step, busbar terminal]: the drops across the transformer's R and its X.
+
+        R and X are uncorrected. The drops apply where the busbar's voltage is not measured, but
+        computed from the primary side's.
         """
         assert self.feed is not None
         terminals = [self.data.voltmeters[row].port[1] for row in self.data.rows_of(FEED)]
@@ -175,24 +195,28 @@ class Case:
 
     @cached_property
     def recorded_gain(self) -> np.ndarray:
-        """Return [row, P and Q of each load]: each reading's change per W or var of load, with the
-        impedances as recorded.
+        """Return the readings' sensitivities to the loads' powers, at the uncorrected impedances.
+
+        The result is [measured quantity, P and Q of each load], per W or var.
         """
         return row_gains(self.layout.circuit, self.layout.grid.z_ohm, self.layout.rows)[0]
 
     @property
     def seen_guess_std(self) -> np.ndarray:
-        """Return [step, power]: the standard deviations of guessed powers, at the steps that have a
-        voltage reading, since no others enter a fit. If none has, return all steps.
+        """Return [step, power]: the guessed powers' standard deviations at steps with a voltage.
+
+        Steps without any voltage reading enter no fit and are left out, unless that is all of them.
+        A power that was measured has 0.
         """
         steps = self.data.voltage_steps
         return self.guess_std[steps] if 0 < len(steps) < len(self.guess_std) else self.guess_std
 
     @cached_property
     def guessed_columns(self) -> np.ndarray:
-        """Return, for P and Q of each load, whether that power is guessed at most steps.
+        """Return, for P and Q of each load, whether it is guessed, not measured, at most steps.
 
-        Gaps in the other powers are separate unknowns of the fit.
+        Only steps with a voltage reading count. Gaps in the other powers are separate unknowns of
+        the fit.
         """
         return (self.seen_guess_std > 0).mean(axis=0) > 0.5
 
@@ -203,7 +227,10 @@ class Case:
 
     @cached_property
     def head_rows(self) -> np.ndarray:
-        """Return, for each voltage row, whether its meter is electrically at the busbar."""
+        """Return, for each measured voltage, whether its meter is electrically at the busbar.
+
+        That is within 0.1% of the longest path's cable impedance.
+        """
         layout, grid = self.layout, self.layout.grid
         # OpenDSS gives a switch a milliohm, which is no distance.
         is_cable = [any(line.adjustable for line in segment.lines) for segment in grid.segments[1:]]
@@ -255,5 +282,9 @@ class Case:
 
     @cached_property
     def unobservable_segments(self) -> frozenset[int]:
-        """Return the segments that are unobservable, since the free source mimics their drop."""
+        """Return the segments whose drop cannot be told from a change of the source voltage.
+
+        These lie on the path to every voltmeter. The set is empty in a meshed network, and where
+        the source is fixed or assumed independent of the loads.
+        """
         return self.hidden_by_source(not (self.fixed_source or self.independent_source))

@@ -30,7 +30,7 @@ class Event:
 
     @property
     def remaining_ohm(self) -> np.ndarray:
-        """Return the 3x3 resistance that a failed joint adds to its line by the period's end.
+        """Return the 3x3 resistance that a failed cable joint adds to its line by the period's end.
 
         A switching or a repaired joint adds zeros.
         """

@@ -29,8 +29,9 @@ class Feed:
 def linear_drop_volt(
     data: Measurements, power: np.ndarray, terminals: Sequence[Terminal]
 ) -> np.ndarray:
-    """Return [R or X, step, terminal]: the drops in voltage magnitude across the transformer's
-    resistance and reactance, linearised at no load. `power` is [step, P and Q of each load].
+    """Return [R or X, step, terminal]: the voltage drops across the transformer's R and its X.
+
+    They are drops in magnitude, linearised at no load. `power` is [step, P and Q of each load].
     """
     supply = data.area.supply
     read, drawing = (

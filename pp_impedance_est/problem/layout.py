@@ -45,7 +45,7 @@ class Layout:
     """
 
     def __init__(self, data: Measurements, options: Options) -> None:
-        """Reduce the area to a grid, and number its ports for the loads and the readings."""
+        """Reduce the area's network to a circuit, and locate every load and measurement on it."""
         flow_ports = [(f.bus, (phase, NEUTRAL)) for f in data.flows for phase in f.phases]
         loads = [load.port for load in data.loads]
         seen = [voltmeter.port for voltmeter in data.voltmeters]
@@ -80,7 +80,11 @@ class Layout:
 
     @cached_property
     def matrix_method(self) -> str:
-        """Return "transposed" if that form can hold the recorded matrices, or "untransposed"."""
+        """Return "transposed" if the model's line matrices are nearly so, or else "untransposed".
+
+        Nearly means that their asymmetry between phases is at most 2% of the impedance, summed over
+        all segments.
+        """
         nearest = parametrise(self.grid, "transposed", dict.fromkeys(self.adjustable, ""))
         missed_ohm = np.abs(nearest.impedance_ohm(nearest.recorded) - self.grid.z_ohm)
         # Asymmetry under 2% of the impedance is not worth three times as many parameters.
@@ -104,10 +108,10 @@ class Layout:
     def unknowns(
         self, method: str, pinned: Collection[int] = (), bounds: Bounds | None = None
     ) -> Unknowns:
-        """Return a method's impedance parameters, constraints and prior components, cached.
+        """Return the impedance parameters that `method` fits, with their constraints and prior.
 
-        The `pinned` segments stay as recorded. `bounds` gives each segment further constraints,
-        beside the user's.
+        The `pinned` segments keep the model's impedances. `bounds` gives each segment further
+        constraints, beside the user's. The result is cached.
         """
         key = (method, frozenset(pinned), bounds)
         if key not in self._unknowns:
@@ -117,8 +121,9 @@ class Layout:
     def _build_unknowns(
         self, method: str, pinned: Collection[int], bounds: Bounds | None
     ) -> Unknowns:
-        """Build a method's impedance parameters, constraints and prior components, for the
-        adjustable segments that are not `pinned`. `bounds` adds constraints to the user's.
+        """Build the impedance parameters that `method` fits, with their constraints and prior.
+
+        The `pinned` segments keep the model's impedances. `bounds` adds constraints to the user's.
         """
         structures, asymmetries = {}, {}
         for k in (k for k in self.adjustable if k not in pinned):

@@ -40,7 +40,10 @@ class Powers:
 
 
 def as_va(columns: np.ndarray) -> np.ndarray:
-    """Return [step, load] in complex VA, from columns of P and Q in turn that end in two angles."""
+    """Return [step, load] in complex VA, from columns that alternate between P and Q.
+
+    The last two columns, which hold the source's angles, are dropped.
+    """
     return np.ascontiguousarray(columns[:, :-ANGLES]).view(complex)
 
 
@@ -78,10 +81,10 @@ class Problem:
 def pose(
     case: Case, method: str, pinned: frozenset[int], z_ohm: np.ndarray, steps: np.ndarray
 ) -> Problem:
-    """Build the estimation problem of Vanin et al. for a case on the given steps.
+    """Build the joint state and impedance estimation of Vanin et al., for one area at `steps`.
 
-    The `pinned` segments stay as recorded. Guessed powers act on the readings through the fixed
-    impedances `z_ohm`.
+    The `pinned` segments keep the model's impedances. Errors of guessed powers act on the readings
+    through the fixed impedances `z_ohm`.
     """
     layout, value = case.layout, case.values[steps]
     hidden = case.hidden_by_source(not case.fixed_source)
@@ -127,9 +130,10 @@ def _powers(case: Case, steps: np.ndarray, weight: np.ndarray, z_ohm: np.ndarray
 
 
 def _source_std_pu(case: Case, weight: np.ndarray) -> np.ndarray:
-    """Return [step, phase]: the standard deviation of the source voltage about 1 per unit.
+    """Return [step, phase]: the prior standard deviation of the source voltage about 1 per unit.
 
-    It is large on the phases whose magnitude the step's readings fix, and small on the rest.
+    It is large on the phases whose magnitude the step's readings determine, so that they alone set
+    it, and small on the rest. `weight` is 0 for a missing reading.
     """
     touches = np.abs(case.layout.circuit.port_vector[case.layout.rows.port])  # [row, phase]
     read, is_line_to_line = weight[:, : len(touches)] > 0, touches.sum(axis=1) == 2

@@ -41,7 +41,10 @@ class PseudoMeasurements:
 
     @property
     def is_asymmetry(self) -> np.ndarray:
-        """Return, by coefficient, whether it is a difference between phases (has no trace)."""
+        """Return, by impedance coefficient, whether it describes an asymmetry between the phases.
+
+        Those are the coefficients whose basis matrix has no trace.
+        """
         return np.abs(self.basis_ohm.trace(axis1=1, axis2=2)) < 1e-5 * np.abs(self.basis_ohm).max(
             axis=(1, 2)
         )
@@ -83,8 +86,9 @@ class Previous:
 
     @property
     def drift_std(self) -> float:
-        """Return the relative standard deviation of the resistances' change with temperature since
-        the earlier period, as a random walk with a seasonal cap.
+        """Return the relative standard deviation of resistance drift since the earlier period.
+
+        The drift is due to temperature: a random walk of 1% in a week, capped at 4%.
         """
         return min(WEEKLY_DRIFT_STD * self.weeks**0.5, SEASONAL_DRIFT_STD)
 
@@ -92,7 +96,7 @@ class Previous:
 def previous_measurements(
     previous: Previous, grid: Grid, parameters: Parameters, z_ohm: np.ndarray
 ) -> PseudoMeasurements | None:
-    """Return an earlier period's pseudo-measurements of the segments that are fitted now.
+    """Return what an earlier period's fit found of the present unknowns, as pseudo-measurements.
 
     Temperature drift since then is added as noise, and `z_ohm` gives only its size. Segments that
     were altered or are not in `parameters` are marginalised out. None means that nothing is left.
@@ -159,8 +163,8 @@ def _with_drift(
 def segment_ids(grid: Grid) -> list[int]:
     """Return a hash for each segment that is the same in every run with that segment.
 
-    A segment drawn from the readings has arbitrary names, so the leaf buses beyond its two ends
-    identify it.
+    It covers the phases and the lines' keys. Lines that were inferred from the readings have
+    arbitrary keys, so the leaf buses beyond the segment's two ends are hashed instead.
     """
 
     def ends_beyond(bus: int) -> list[str]:

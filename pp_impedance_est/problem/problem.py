@@ -72,18 +72,19 @@ class Problem:
 
     @cached_property
     def gap_precision(self) -> np.ndarray:
-        """Return [band, column]: the precision g' C^-1 g with which the readings determine a
-        missing value in each series with gaps, where g is its effect on the rows.
+        """Return the precision with which the other readings determine a missing value.
+
+        It is [wavelet band, series with gaps]: g' C^-1 g, where g is the value's effect on the
+        residuals and C their covariance.
         """
         return ((self.errors.whitening @ self.gaps.gain) ** 2).sum(axis=1)
 
     @cached_property
     def mean_whitening(self) -> np.ndarray:
-        """Return [band, row, row]: the residuals' whitening matrix, allowing for the information
-        that missing values take away on average over the steps.
+        """Return the residuals' whitening matrix by wavelet band, allowing for missing values.
 
-        A column that loses the share f of its information acts like an error cause with the
-        variance f / (1 - f) over its precision.
+        A series whose gaps take away the share f of its information, on average over the steps,
+        acts like a further error source with the variance f / (1 - f) over its precision.
         """
         gaps, errors = self.gaps, self.errors
         if not gaps.std.size:
@@ -96,15 +97,18 @@ class Problem:
 
     @cached_property
     def mean_precision(self) -> np.ndarray:
-        """Return [band, row, row]: the residuals' inverse covariance, allowing for the information
-        that missing values take away on average.
+        """Return the residuals' inverse covariance by wavelet band, allowing for missing values.
+
+        It is lowered by the information that gaps take away, on average over the steps.
         """
         return self.mean_whitening.transpose(0, 2, 1) @ self.mean_whitening
 
     @cached_property
     def mean_cause_precision(self) -> np.ndarray:
-        """Return [band, cause]: the precision d' C^-1 d with which the readings show each error
-        cause, allowing for the information that missing values take away on average.
+        """Return [wavelet band, source]: how precisely the readings determine each error source.
+
+        That is d' C^-1 d, where d is its effect on the readings. The residuals' covariance C allows
+        for the information that missing values take away on average.
         """
         if not self.gaps.std.size:
             return self.errors.cause_precision
@@ -130,7 +134,10 @@ class Solution:
 def pose(
     case: Case, errors: ErrorModel, steps: np.ndarray, unknowns: Unknowns, prior: Prior
 ) -> Problem:
-    """Build a case's estimation problem on `steps`, with this error model, unknowns and prior."""
+    """Assemble one area's impedance estimation at the time `steps`, as a solver receives it.
+
+    It holds the circuit and readings of `case`, with this error model, unknowns and prior.
+    """
     readings, rows = _readings(case, steps), case.layout.rows
     gaps = Gaps(np.zeros((len(steps), 0)), np.zeros((rows.count, 0)))
     if readings.gap_std is not None:
@@ -167,9 +174,10 @@ _LAST_READINGS: WeakKeyDictionary[Case, _Readings] = WeakKeyDictionary()
 
 
 def _readings(case: Case, steps: np.ndarray) -> _Readings:
-    """Return a case's readings and powers at `steps`, with gaps filled and their Haar transform.
+    """Return an area's readings and powers at `steps`, prepared for a fit.
 
-    The last result is cached for each case.
+    Gaps are filled with guesses and given standard deviations, and the Haar transform matrix for
+    these steps is included. The last result is cached for each `case`.
     """
     if (last := _LAST_READINGS.get(case)) and last.steps == steps.tobytes():
         return last
@@ -188,10 +196,10 @@ def _readings(case: Case, steps: np.ndarray) -> _Readings:
 
 
 def _roughly_filled(value: np.ndarray, voltages: int) -> np.ndarray:
-    """Return the readings [step, row] with each NaN replaced by the mean of its row.
+    """Return the readings [step, series] with each NaN replaced by its series' mean over time.
 
-    A guess in the first `voltages` rows also follows the mean deviation of the step's other
-    voltages.
+    The first `voltages` series are voltages. A guess there also adds the mean deviation of the
+    voltages that were read at that step.
     """
     read = np.isfinite(value)
     guess = np.tile(np.nansum(value, axis=0) / read.sum(axis=0).clip(1), (len(value), 1))
@@ -203,7 +211,8 @@ def _roughly_filled(value: np.ndarray, voltages: int) -> np.ndarray:
 def _gaps(causes: Causes, gap_std: tuple[np.ndarray, np.ndarray]) -> Gaps:
     """Return the unknowns that stand for missing readings and for the errors of guessed powers.
 
-    `gap_std` has their standard deviations, [step, row] and [step, power], with 0 for no gap.
+    Each has a linear effect on the residuals. `gap_std` has their standard deviations, [step,
+    measured quantity] and [step, power], with 0 for no gap.
     """
     averaging, (reading_std, power_std) = causes.averaging, gap_std
     # Rows that are one reading share its gap.

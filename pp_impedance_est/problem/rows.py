@@ -24,18 +24,19 @@ class Rows:
 
     @property
     def voltages(self) -> int:
-        """Return the number of rows that are voltage magnitudes."""
+        """Return how many of the measured quantities are voltage magnitudes."""
         return len(self.port)
 
     @property
     def count(self) -> int:
-        """Return the number of measured rows, voltages and line flows together."""
+        """Return the number of measured quantities, voltages and line flows together."""
         return len(self.port) + len(self.flow_mix)
 
     def modelled(self, response: Response, volts: np.ndarray, drive: np.ndarray) -> np.ndarray:
-        """Return [step, row]: what the meters should read, in V, W and var, after a power flow.
+        """Return [step, measured quantity]: what the meters should read, given a solved power flow.
 
-        `volts` has the ports' voltage phasors, and `drive` the load currents and source voltages.
+        The values are in V, W and var. `volts` has the voltage phasors at the loads and meters, and
+        `drive` the load currents and source voltages.
         """
         magnitudes = np.abs(volts).take(self.port, axis=1)
         if not len(self.flow_mix):
@@ -45,7 +46,7 @@ class Rows:
 
 
 def angle_gain(circuit: Circuit, rows: Rows) -> np.ndarray:
-    """Return [row, 2]: each reading's change per radian that source phases b and c turn.
+    """Return [measured quantity, 2]: each reading's change per radian of source angle b and c.
 
     Only line-to-line voltages are affected.
     """
@@ -58,8 +59,8 @@ def angle_gain(circuit: Circuit, rows: Rows) -> np.ndarray:
 def row_gains(circuit: Circuit, z_ohm: np.ndarray, rows: Rows) -> tuple[np.ndarray, np.ndarray]:
     """Return the readings' sensitivities to the loads and to the source, linearised at no load.
 
-    The first is [row, P and Q of each load], per W or var. The second is [row, phase], per unit of
-    source voltage.
+    The first is [measured quantity, P and Q of each load], per W or var. The second is [measured
+    quantity, phase], per unit of source voltage.
     """
     response, loads = circuit.response(z_ohm), circuit.loads
     source_volt = circuit.grid.supply.v_volt

@@ -26,12 +26,16 @@ class Timing:
 
     @property
     def first_band(self) -> int:
-        """Return the index of the fastest band of time scales that can be used in a fit."""
+        """Return the index of the fastest wavelet band (range of time scales) that a fit can use.
+
+        It is 0, unless the meters sample their voltages at different instants.
+        """
         return INSTANT_FIRST_BAND if self.sampling == "instant" else 0
 
     def aligned_power(self, data: Measurements, power: np.ndarray) -> np.ndarray:
-        """Return `power` [step, column] as it acts on the voltage readings: at each step, the
-        weighted sum over the neighbouring intervals.
+        """Return `power` [step, column] aligned in time with the voltage readings.
+
+        Each step gets the weighted sum of its neighbouring intervals that acts on its voltage.
         """
         if self.weights == {0: 1.0}:
             return power

@@ -69,7 +69,7 @@ class Causes:
     _masks: dict[tuple[Kind, ...], np.ndarray] = field(default_factory=dict)  # shared in a case
 
     def of(self, *kinds: Kind) -> np.ndarray:
-        """Return a read-only mask of the error causes that are of one of these kinds."""
+        """Return a read-only mask of the error sources that are of one of these kinds."""
         if kinds not in self._masks:
             self._masks[kinds] = reduce(np.logical_or, (self.kind == int(kind) for kind in kinds))
             self._masks[kinds].flags.writeable = False
@@ -77,7 +77,11 @@ class Causes:
 
     @cached_property
     def free_gain(self) -> np.ndarray:
-        """Return [row, direction]: the readings' change per unit of each free source direction."""
+        """Return [measured quantity, direction]: the readings' change per unit of source voltage.
+
+        A direction is a combination of the source's three phase magnitudes that the meters see well
+        enough for it to be estimated.
+        """
         return self.averaging @ self.source_gain @ self.free_source
 
     @cached_property
@@ -87,23 +91,30 @@ class Causes:
 
     @cached_property
     def source_level(self) -> np.ndarray:
-        """Return [phase, row]: the least-squares map from mean residuals to the source voltage in
-        per unit, which leaves the smallest offsets to the voltmeters.
+        """Return the least-squares map from time-averaged residuals to the source's mean voltage.
+
+        It is [phase, measured quantity], gives a change in per unit, and leaves the smallest
+        constant offsets to the voltmeters.
         """
         seen = self.free_gain * self.gain[:, self.of(Kind.NOISE)].any(axis=1, keepdims=True)
         return self.free_source @ np.linalg.solve(seen.T @ seen, seen.T)
 
     @cached_property
     def unread(self) -> np.ndarray:
-        """Return [row, row]: the projection I - `averaging`, on what no meter reads.
+        """Return the projection on the combinations of measured quantities that no meter reads.
 
-        That is the rows without readings, and the differences among rows that are read as one mean.
+        They are the quantities without readings, and the differences among phase voltages of which
+        a meter gives only the mean. The matrix is I - `averaging`.
         """
         return np.eye(len(self.averaging)) - self.averaging
 
 
 def causes_of(case: Case, z_ohm: np.ndarray) -> Causes:
-    """Return the causes of error in a case's readings, with their effects at impedances `z_ohm`."""
+    """Return the sources of error in an area's readings, each with its effect on every reading.
+
+    They are meter noise, unmetered currents, guessed powers and changes of the source voltage. The
+    effects are linearised at the impedances `z_ohm`.
+    """
     if case not in _BUILDERS:
         _BUILDERS[case] = _CausesBuilder(case)
     return _BUILDERS[case].causes(case, z_ohm)
@@ -116,7 +127,10 @@ class _CausesBuilder:
     """
 
     def __init__(self, case: Case) -> None:
-        """Work out the usual sizes of the meters' noise, unseen currents and guessed powers."""
+        """List the sources of error in an area's readings, with their default standard deviations.
+
+        They are meter noise, unmetered currents, guessed powers and changes of the source voltage.
+        """
         data, circuit, rows = case.data, case.layout.circuit, case.layout.rows
         self.averaging, first = _averaging(case)
         noise_std = np.concatenate([case.noise.volt, case.noise.flow])
@@ -157,14 +171,17 @@ class _CausesBuilder:
         self.last: tuple[bytes, Causes] | None = None
 
     def causes(self, case: Case, z_ohm: np.ndarray) -> Causes:
-        """Return the error causes at these impedances, reusing the last result if they match."""
+        """Return the error sources with their effects on the readings, at these impedances.
+
+        The last result is reused if the impedances are the same.
+        """
         key = z_ohm.tobytes()
         if (last := self.last) is None or last[0] != key:
             last = self.last = key, self._build(case, z_ohm)
         return last[1]
 
     def _build(self, case: Case, z_ohm: np.ndarray) -> Causes:
-        """Compute the effect of every error cause on the readings, at these impedances."""
+        """Compute the linear effect of every error source on the readings, at these impedances."""
         rows = case.layout.rows
         power_gain, source_gain = row_gains(case.layout.circuit, z_ohm, rows)
         source_gain = source_gain * (not case.fixed_source)
@@ -199,11 +216,10 @@ _BUILDERS: WeakKeyDictionary[Case, _CausesBuilder] = WeakKeyDictionary()
 
 
 def _averaging(case: Case) -> tuple[np.ndarray, np.ndarray]:
-    """Return the matrix [row, row] that averages rows read as one value, and each reading's first
-    row.
+    """Return the matrix that averages the phase voltages of which a meter gives only the mean.
 
-    A meter that gives one voltage for three phases reads their mean. Rows with fewer than two
-    readings get zeros.
+    It is square over all measured quantities: the identity for the others, and zero for those with
+    fewer than two readings. Also return the index of the first quantity of each distinct reading.
     """
     voltmeters, count = case.data.voltmeters, case.layout.rows.count
     leaders: dict[tuple[str, str], int] = {}
@@ -217,9 +233,10 @@ def _averaging(case: Case) -> tuple[np.ndarray, np.ndarray]:
 
 
 def unseen_gain(case: Case, power_gain: np.ndarray) -> np.ndarray:
-    """Return [row, P and Q of each load]: the readings' change per W or var of unmetered power.
+    """Return the readings' change per W or var of unmetered power at each load.
 
-    That is `power_gain`, but each watt of a hidden load brings vars at the usual power factor.
+    That is `power_gain` [measured quantity, P and Q of each load], but at a load that stands for
+    unmetered demand, each watt also brings vars at a typical power factor.
     """
     gain, hidden = power_gain.copy(), 2 * np.flatnonzero(case.data.is_hidden)
     if len(hidden):
@@ -228,10 +245,10 @@ def unseen_gain(case: Case, power_gain: np.ndarray) -> np.ndarray:
 
 
 def guess_gain(case: Case, power_gain: np.ndarray) -> np.ndarray:
-    """Return [row, P and Q of each load]: the readings' change per W or var of error in a guess.
+    """Return the readings' change per W or var of error in each load's guessed power.
 
-    That is `power_gain`, except where a meter reads only the total of its phases: what one phase
-    takes more, the others take less.
+    That is `power_gain` [measured quantity, P and Q of each load], except where a meter reads only
+    the total of its phases: what one phase takes more, the others take less.
     """
     gain, data = power_gain.copy(), case.data
     for key in dict.fromkeys(load.key for load in data.loads if load.share < 1):

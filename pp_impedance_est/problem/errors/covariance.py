@@ -34,14 +34,14 @@ class ErrorModel:
 
     @classmethod
     def usual(cls, causes: Causes) -> ErrorModel:
-        """Return the initial error model, in which every cause has its usual variance."""
+        """Return the initial error model, in which every error source has its default variance."""
         return cls(causes, np.ones((BANDS, len(causes.kind))))
 
     def with_causes(self, causes: Causes) -> ErrorModel:
-        """Return the error model for other impedances or another network.
+        """Return the error model with other error sources, as after a change of the network.
 
-        Causes that both have keep their learnt variances, and new ones start at their usual
-        variance.
+        Sources that both sets have keep their learnt variances, and new ones start at their
+        default.
         """
         if causes is self.causes:
             return self
@@ -58,9 +58,10 @@ class ErrorModel:
     def with_median_variances(
         self, kinds: tuple[Kind, ...] = (Kind.NOISE, Kind.UNSEEN_CURRENT)
     ) -> ErrorModel:
-        """Return the error model with each cause of these kinds at its kind's median variance.
+        """Return a copy with each error source of these kinds at its kind's median variance.
 
-        No single meter or customer then counts as noisy. Free causes stay as they are.
+        No single meter or customer then counts as noisy. The median is taken per time scale.
+        Sources whose variance is fixed at a huge value (`is_free`) stay as they are.
         """
         variance = self.variance.copy()
         for of_kind in (self.causes.of(kind) & ~self.causes.is_free for kind in kinds):
@@ -70,9 +71,10 @@ class ErrorModel:
         return ErrorModel(self.causes, variance)
 
     def with_phases_together(self) -> ErrorModel:
-        """Return the error model with a much larger variance for the source's common mode.
+        """Return the error model with a much larger variance for the source voltage's common mode.
 
-        A free source then moves far more on all phases at once than on each alone.
+        Where that voltage is unconstrained, it then moves far more on all phases at once than on
+        each alone.
         """
         together, variance = self.causes.of(Kind.SOURCE_TOGETHER), self.variance.copy()
         # Five times as much, the ratio between the modes in SOURCE_STD_PU.
@@ -80,10 +82,12 @@ class ErrorModel:
         return ErrorModel(self.causes, variance)
 
     def free_source_penalty(self, band: int, coefficients: np.ndarray) -> float:
-        """Return the likelihood penalty per coefficient for what the free source absorbs in a band.
+        """Return the negative log likelihood, per coefficient, of the fitted source voltage.
 
-        Add it to `half_log_det` if the source had the covariance that the residuals' Haar
-        `coefficients` [coefficient, row] imply for it, instead of being free.
+        In this wavelet `band` the source voltage is unconstrained, and so absorbs residuals at no
+        cost. Adding the result to `half_log_det` treats it instead as Gaussian, with the covariance
+        estimated from the residuals' Haar `coefficients` [coefficient, measured quantity]. It is 0
+        if the source is not free.
         """
         moves = coefficients @ (self.causes.free_source.T @ self.source_filter[band]).T
         count, noise_pu = moves.shape[1], self._free_source_std[band] / FREE_STD
@@ -95,22 +99,23 @@ class ErrorModel:
 
     @cached_property
     def _noise_std(self) -> np.ndarray:
-        """Return, by band, the root mean square of the voltmeters' noise, in volts."""
+        """Return, by wavelet band, the root mean square of the voltmeters' noise, in volts."""
         noise = self.causes.of(Kind.NOISE)
         return np.sqrt(self.variance @ (noise * self.causes.usual_std**2) / np.count_nonzero(noise))
 
     @cached_property
     def _free_source_std(self) -> np.ndarray:
-        """Return, by band, the huge standard deviation in per unit that stands for a free source
-        voltage; 0 where the source is not free.
+        """Return, by wavelet band, the huge standard deviation that leaves the source voltage free.
+
+        It is in per unit, and 0 in the bands where that voltage is not left free.
         """
         return self._noise_std * (FREE_STD / self.causes.volt_per_unit * self.causes.free_bands)
 
     @cached_property
     def covariance(self) -> np.ndarray:
-        """Return [band, row, row]: the covariance C of the residuals.
+        """Return [wavelet band, quantity, quantity]: the covariance C of the readings' residuals.
 
-        Combinations of rows that no meter reads have no residual, and get a unit variance.
+        Combinations of quantities that no meter reads have no residual, and get a unit variance.
         """
         causes, free = self.causes, self.causes.free_gain
         covariance = (causes.gain * self.variance[:, None]) @ causes.gain.T
@@ -119,13 +124,13 @@ class ErrorModel:
 
     @cached_property
     def whitening(self) -> np.ndarray:
-        """Return [band, row, row]: C^(-1/2), which makes residuals independent, of variance 1."""
+        """Return, by wavelet band, C^(-1/2), which makes residuals independent, of variance 1."""
         return self.whitening_of(self.covariance)
 
     def whitening_of(self, covariance: np.ndarray) -> np.ndarray:
-        """Return [band, row, row]: the inverse Cholesky factor of each band's `covariance`.
+        """Return the inverse Cholesky factor of the residuals' `covariance` in each wavelet band.
 
-        Bands that are too fast to be used, and rows that are not read, get zeros.
+        Bands that are too fast to be used, and quantities that no meter reads, get zeros.
         """
         causes, roots = self.causes, np.zeros(covariance.shape)
         for band in range(causes.first_band, BANDS):
@@ -140,27 +145,29 @@ class ErrorModel:
 
     @cached_property
     def whitened_gain(self) -> np.ndarray:
-        """Return [band, row, cause]: each error cause's effect on the whitened residuals."""
+        """Return [wavelet band, residual, source]: each error source's effect after whitening."""
         return self.whitening @ self.causes.gain
 
     @cached_property
     def cause_precision(self) -> np.ndarray:
-        """Return [band, cause]: d' C^-1 d, the precision with which the readings show each error
-        cause, where d is its effect on the rows and C the residuals' covariance.
+        """Return [wavelet band, source]: how precisely the readings determine each error source.
+
+        That is d' C^-1 d, where d is its effect on the readings and C the residuals' covariance.
         """
         return np.einsum("bmj,bmj->bj", self.whitened_gain, self.whitened_gain)
 
     @cached_property
     def precision(self) -> np.ndarray:
-        """Return [band, row, row]: the inverse of the residuals' covariance."""
+        """Return, by wavelet band, the inverse of the residuals' covariance matrix."""
         return self.whitening.transpose(0, 2, 1) @ self.whitening
 
     @cached_property
     def half_log_det(self) -> np.ndarray:
-        """Return, by band, half the log determinant of the residuals' covariance.
+        """Return, by wavelet band, half the log determinant of the residuals' covariance.
 
         This is the Gaussian likelihood's normalising term per coefficient, which penalises large
-        variances. Unused bands have 0.
+        variances. The arbitrary variance of a free source voltage does not count. Unused bands have
+        0.
         """
         halves = np.linalg.slogdet(self.covariance)[1] / 2
         # A free source's variance is an arbitrary multiple of the noise, so it must not count.
@@ -173,8 +180,9 @@ class ErrorModel:
 
     @cached_property
     def source_filter(self) -> np.ndarray:
-        """Return [band, phase, row]: the Wiener filter that estimates the change of the source
-        voltage, in per unit, from the residuals.
+        """Return the Wiener filter that estimates the source voltage's change from the residuals.
+
+        It is [wavelet band, phase, measured quantity], and gives per unit.
         """
         causes = self.causes
         is_source = causes.of(Kind.SOURCE_TOGETHER, Kind.SOURCE_APART)
@@ -188,15 +196,17 @@ class ErrorModel:
 
     @property
     def source_level(self) -> np.ndarray:
-        """Return [phase, row]: the least-squares map from mean residuals to the source voltage in
-        per unit, which leaves the smallest offsets to the voltmeters.
+        """Return the least-squares map from time-averaged residuals to the source's mean voltage.
+
+        It is [phase, measured quantity], gives a change in per unit, and leaves the smallest
+        constant offsets to the voltmeters.
         """
         return self.causes.source_level
 
     def noise_volt(self, counts: np.ndarray) -> np.ndarray:
-        """Return, by voltage row, the standard deviation of its meter's noise.
+        """Return, for each measured voltage, the standard deviation of its meter's noise.
 
-        The bands' variances are averaged, weighted by their `counts` of Haar coefficients.
+        The wavelet bands' variances are averaged, weighted by their `counts` of Haar coefficients.
         """
         causes, is_noise = self.causes, self.causes.of(Kind.NOISE)
         counts = counts * (np.arange(BANDS) >= causes.first_band) + 1e-9

@@ -12,7 +12,7 @@ KNEE_STD = {"huber": HUBER_STD, "wls": np.inf, "wlav": 0.25}
 
 
 def cost(loss: str, residual: np.ndarray) -> np.ndarray:
-    """Return each standardised residual's loss: Huber's, half its square, or its exact size."""
+    """Return each standardised residual's loss: Huber's, r^2 / 2 ("wls") or |r| ("wlav")."""
     size = np.abs(residual)
     return size if loss == "wlav" else whitened_cost(loss, size)
 
@@ -43,7 +43,8 @@ def whitened_slope(loss: str, residual: np.ndarray) -> np.ndarray:
 def mean_curvature(loss: str, residual: np.ndarray) -> float:
     """Return the mean weight psi(r) / r of iteratively reweighted least squares.
 
-    Residuals that are exactly zero belong to rows that are not read, and are left out.
+    Residuals that are exactly zero stand for no reading, and are left out. A large array is
+    subsampled.
     """
     # 20,000 values give the mean to within 1%.
     sample = residual[:: residual.size // 20_000 + 1]

@@ -73,20 +73,20 @@ class Scales:
         return np.diff(self.bounds)
 
     def bands(self) -> list[tuple[int, slice]]:
-        """Return each non-empty band's index, with the slice of its Haar coefficients."""
+        """Return (index, slice of its Haar coefficients) for each non-empty band of time scales."""
         return self._bands
 
     @cached_property
     def _bands(self) -> list[tuple[int, slice]]:
-        """Return, cached, each non-empty band's index with the slice of its Haar coefficients."""
+        """Return, cached, (index, slice of its coefficients) for each non-empty wavelet band."""
         ends = pairwise(self.bounds.tolist())
         return [(band, slice(*limits)) for band, limits in enumerate(ends) if limits[1] > limits[0]]
 
     def times(self, matrices: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
-        """Multiply each Haar coefficient's vector by the matrix of its band.
+        """Multiply each Haar coefficient's vector by the matrix of its band of time scales.
 
-        `matrices` [band, out, in] and `coefficients` [..., coefficient, in] give [..., coefficient,
-        out].
+        `matrices` is [band, out, in], `coefficients` is [..., coefficient, in], and the result is
+        [..., coefficient, out].
         """
         dtype = np.float32 if coefficients.dtype == np.float32 else np.float64
         out = np.empty((*coefficients.shape[:-1], matrices.shape[1]), dtype)
@@ -97,7 +97,7 @@ class Scales:
         return out
 
     def band_sums(self, values: np.ndarray) -> np.ndarray:
-        """Return [band, ...]: the sum of `values` [coefficient, ...] within each band."""
+        """Return [band, ...]: the sum of `values` [Haar coefficient, ...] in each wavelet band."""
         sums = np.zeros((BANDS, *values.shape[1:]))
         for band, place in self.bands():
             sums[band] = values[place].sum(axis=0)

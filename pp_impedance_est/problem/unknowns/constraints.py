@@ -158,10 +158,10 @@ def _semi_definite_rows(entries: np.ndarray, typical: np.ndarray) -> Iterator[np
 
 
 def _ratio_rows(top: np.ndarray, bottom: np.ndarray, bounds: Range | None) -> list[np.ndarray]:
-    """Return the rows a for which a @ theta >= 0 keeps (top @ theta) / (bottom @ theta) in
-    `bounds`.
+    """Return the rows a for which a @ theta >= 0 keeps a ratio within `bounds`.
 
-    There are none without bounds, or where the denominator is always zero.
+    The ratio is (top @ theta) / (bottom @ theta). There are no rows without bounds, or where the
+    denominator is always zero.
     """
     if bounds is None or not bottom.any():
         return []

@@ -46,8 +46,9 @@ class Parameters:
 
     @cached_property
     def _entries_ohm(self) -> np.ndarray | sparse.csc_array:
-        """Return [entry, parameter]: the derivative of all segments' flattened impedance matrices
-        by the parameters. It is sparse where large.
+        """Return [entry, parameter]: the Jacobian of all segments' flattened impedance matrices.
+
+        It is sparse where large.
         """
         rows = (9 * self.segment[:, None] + np.arange(9)).ravel()
         shape = (self.z_fixed_ohm.size, len(self))
@@ -146,10 +147,12 @@ def _basis(segment: Segment, method: str, asymmetries: str) -> tuple[list[str], 
 def _patterns(
     phases: tuple[int, ...], method: str, asymmetries: str
 ) -> tuple[list[str], np.ndarray, np.ndarray]:
-    """Return the unscaled basis of a method's impedance matrix on these phases, R before X.
+    """Return the unscaled basis matrices in which `method` writes an impedance on these phases.
 
-    The members are each parameter's kind, its matrix [parameter, 3, 3], and weights [parameter, 9].
-    The real part of the weights times a flattened recorded matrix is each parameter's size in ohms.
+    The three results list R's parameters before X's: each one's kind, its matrix [parameter, 3, 3],
+    and weights [parameter, 9]. The real part of the weights times a line's flattened matrix is each
+    parameter's size in ohms. `asymmetries` allows unequal diagonal ("d") or off-diagonal ("o")
+    entries.
     """
     singles = [np.diag(np.arange(3) == phase).astype(float) for phase in phases]
     identity = sum(singles, np.zeros((3, 3)))

@@ -42,28 +42,36 @@ class Components:
 
     @cached_property
     def last_inverse(self) -> dict[bytes, tuple[np.ndarray, float]]:
-        """Return the cache of the last prior's precision and log determinant, keyed by its standard
-        deviations. Most fits share these.
+        """Return the dict that caches the last prior's precision matrix and log determinant.
+
+        Its key is the prior's standard deviations, which most fits share.
         """
         return {}
 
     def stds(self, learnt_stds: Mapping[str, float]) -> np.ndarray:
-        """Return each prior component's std: from `learnt_stds`, or its usual one."""
+        """Return each prior component's standard deviation: from `learnt_stds`, or its default."""
         return np.array(
             [learnt_stds.get(*pair) for pair in zip(self.names, self.usual_std, strict=True)]
         )
 
     @cached_property
     def pairs(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Return the two indices of every pair of parameters within one segment, and the products
-        [pair, local column] of the two parameters' entries in each per-segment error.
+        """Return (i, j, products) for the prior covariance's entries within a single segment.
+
+        i and j index every pair of parameters of the same segment. `products` [pair, error term] is
+        their covariance from each error term that is independent between segments, at unit
+        variance.
         """
         row, column = np.nonzero(self.segment[:, None] == self.segment)
         return row, column, self.local[row] * self.local[column]
 
     @cached_property
     def places(self) -> tuple[np.ndarray, np.ndarray]:
-        """Return, by parameter, its segment's index among the fitted ones and its index there."""
+        """Return two index arrays that locate each parameter in a block-diagonal matrix.
+
+        The first is its segment's index among those fitted, and the second its position among that
+        segment's parameters.
+        """
         _, first, block = np.unique(self.segment, return_index=True, return_inverse=True)
         return block, np.arange(len(block)) - first[block]
 
@@ -148,9 +156,10 @@ def components(grid: Grid, parameters: Parameters) -> Components:
 def _components_from_table(
     table: list[tuple[str, str, np.ndarray, float]], segment: np.ndarray
 ) -> Components:
-    """Return the prior components of a table, without the columns that move no parameter.
+    """Return the prior's variance components from a table, less the columns that are all zero.
 
-    A table row has a name, SHARED or LOCAL, the columns [parameter, column] and the usual std.
+    A table row has a name, SHARED (one error for all segments) or LOCAL (one for each segment), the
+    errors' effects [parameter, column], and the default standard deviation.
     """
     columns = np.concatenate([row[2] for row in table], axis=1)
     used = columns.any(axis=0)
@@ -172,8 +181,9 @@ def _components_from_table(
 
 
 def _phase_conductor_share(grid: Grid, parameters: Parameters) -> np.ndarray:
-    """Return the change of each parameter when the phase conductors' resistance doubles, while the
-    neutral's stays the same.
+    """Return each parameter's change when the phase conductors' resistance doubles.
+
+    The neutral's resistance stays the same.
     """
     positive, segment = parameters.kind == "r1", parameters.segment
     r_ohm = parameters.basis_ohm.real.trace(axis1=1, axis2=2)
@@ -210,7 +220,10 @@ class Prior:
 
     @classmethod
     def of(cls, parts: Components, learnt_stds: Mapping[str, float]) -> Prior:
-        """Return the prior with the components' `learnt_stds`, and usual stds for the rest."""
+        """Return the prior made of the variance components `parts`, at their standard deviations.
+
+        These come from `learnt_stds` by name, or else are the components' defaults.
+        """
         return cls(parts, parts.stds(learnt_stds))
 
     @property
