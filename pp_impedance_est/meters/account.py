@@ -50,8 +50,9 @@ class ReadPowers:
             self._series[one.meter, one.quantity.kind].append(one)
 
     def of(self, meter: str, kind: str, phase: str = "") -> list[Series]:
-        """Return a meter's series of one kind, such as "p", on `phase`; all of them if none is on
-        it.
+        """Return a meter's time series of one kind of quantity, such as "p", on `phase`.
+
+        If none is on that phase, those of all the meter's phases are returned.
         """
         registers = self._series.get((meter, kind), [])
         return [one for one in registers if one.phase == phase] or registers
@@ -61,9 +62,10 @@ class ReadPowers:
         return [meter for meter, kind in self._series if kind == "p"]
 
     def magnitude_at(self, piece: Piece, kind: str, times_ns: np.ndarray) -> np.ndarray:
-        """Return the summed magnitudes of the `kind` registers of `piece`'s meter at `times_ns`.
+        """Return the sum of the absolute readings of `kind` ("p" or "q") at `times_ns`.
 
-        A counter contributes its increments. The result is NaN where nothing was read.
+        They are the readings of the meter and phase that the unused series `piece` belongs to. An
+        energy counter contributes its increments. The result is NaN where nothing was read.
         """
         total = np.full(len(times_ns), np.nan)
         for one in self.of(piece.meter, kind, piece.phase):
@@ -77,7 +79,10 @@ class ReadPowers:
         return total
 
     def mean_w(self, meter: str, kind: str = "p", phase: str = "") -> float:
-        """Return a meter's mean absolute power in W or var, summed over its registers of `kind`."""
+        """Return a meter's mean absolute power in W or var, summed over its series of `kind`.
+
+        Only those on `phase` count, if it has any. Energy readings are converted to power.
+        """
         return sum(
             _mean_w(one.times_ns, one.values, one.quantity.form != "power")
             for one in self.of(meter, kind, phase)
@@ -85,10 +90,10 @@ class ReadPowers:
 
 
 def report_unused(series: list[Series], context: Context) -> None:
-    """Report the export's unused columns in `context`, and clear its list of them.
+    """Report the meter file's unused columns in `context`, and clear its list of them.
 
-    One that may be part of the power, or a multiplier, raises a doubt about the results. The others
-    get a warning.
+    Each is compared with the `series` that were read. One that may be part of the power, or a
+    multiplier, marks the results as doubtful. The others get a plain warning.
     """
     powers = ReadPowers(series)
     plain: dict[tuple[str, str], list[Unused]] = defaultdict(list)
@@ -111,7 +116,11 @@ def report_unused(series: list[Series], context: Context) -> None:
 
 
 def check_spare_registers(kept: list[Series], spare: list[Series], context: Context) -> None:
-    """Record a doubt for each `spare` register, dropped as a repeat, with power `kept` lacks."""
+    """Mark the results as doubtful if a P or Q column dropped as redundant holds further power.
+
+    `spare` are the dropped series and `kept` the used ones. A dropped column counts if it is an
+    export that the kept ones cannot include, or is non-zero mainly while they are zero.
+    """
     powers = ReadPowers(kept)
     by_header = defaultdict(list)
     for one in spare:
@@ -147,9 +156,10 @@ def warn_of_unneeded(kept: list[Series], spare: list[Series], context: Context) 
 
 
 def _export_is_lost(exports: list[Series], powers: ReadPowers) -> bool:
-    """Return whether a dropped export register holds power that the kept net power cannot include.
+    """Return whether any dropped series of exported power is missing from the kept net power.
 
-    That is so if the net power is never negative, although the export is sizeable beside it.
+    That is so if the meter's net power is never negative, although the export is sizeable beside
+    it.
     """
     for one in exports:
         net = powers.of(one.meter, one.quantity.kind, one.phase)
@@ -161,9 +171,11 @@ def _export_is_lost(exports: list[Series], powers: ReadPowers) -> bool:
 
 
 def _doubt_if_power(unused: Unused, powers: ReadPowers, context: Context) -> str:
-    """Return a message if an unused column may be an export, import or tariff; otherwise "".
+    """Return a warning if an unused column may be an export, import or tariff; otherwise "".
 
-    If only an export of active power was read, the message is also recorded as a fault.
+    It may if it is non-zero while the power that was read is zero, or has a unit of power or energy
+    and does not repeat an unsigned power. If only exported active power was read, the warning is
+    also recorded in `context` as an input error.
     """
     kind = UNITS[unused.unit].kind if unused.unit else "p"
     pieces = [piece for piece in unused.pieces if powers.of(piece.meter, kind)]
@@ -202,9 +214,10 @@ def _doubt_if_power(unused: Unused, powers: ReadPowers, context: Context) -> str
 
 
 def _alternates_with_power(pieces: list[Piece], kind: str, powers: ReadPowers) -> bool:
-    """Return whether unused numbers run mainly while the power that was read is zero.
+    """Return whether unused series are non-zero largely while the power that was read is zero.
 
-    Import and export registers alternate like this, and so do two tariffs.
+    Import and export alternate like this, and so do two tariffs. `pieces` holds the unused series
+    of each meter, and `kind` is "p" or "q".
     """
     amounts, sizes = [], []
     for piece in pieces:
@@ -224,7 +237,10 @@ def _alternates_with_power(pieces: list[Piece], kind: str, powers: ReadPowers) -
 
 
 def _repeats_power(piece: Piece, unit: str, powers: ReadPowers) -> bool:
-    """Return whether unused numbers in `unit` repeat the power read, by mean or by correlation."""
+    """Return whether an unused series, in `unit`, duplicates the power read for its meter.
+
+    It does if their means nearly agree, or if they correlate closely.
+    """
     kind, scale, is_energy = UNITS[unit]
     read_w = powers.mean_w(piece.meter, kind, piece.phase)
     unused_w = scale * _mean_w(piece.times_ns, piece.values, is_energy)
@@ -272,8 +288,8 @@ def _doubt_if_multiplier(unused: Unused, powers: ReadPowers) -> str:
 def _look_like_multipliers(factors: dict[str, float], powers: ReadPowers) -> bool:
     """Return whether constants by meter look like multipliers, such as current transformer ratios.
 
-    They do if they are round numbers beside direct meters, which have 1 or none, or if applying
-    them brings the mean powers nearer to that of a usual home.
+    They do if they are round numbers and other meters have 1 or none, or if applying them brings
+    the mean powers nearer to those of the other meters, or else to that of a usual home.
     """
     others = {meter: factor for meter, factor in factors.items() if factor != 1}
     if not others or not all(f >= MIN_MULTIPLIER or _is_decimal_shift(f) for f in others.values()):
@@ -335,7 +351,10 @@ def _step_ns(times_ns: np.ndarray) -> float:
 
 
 def _mean_w(times_ns: np.ndarray, values: np.ndarray, is_energy: bool) -> float:
-    """Return the mean absolute value, turned from Wh an interval into W if `is_energy`."""
+    """Return the mean absolute power of a series of readings, or 0 if it has none.
+
+    If `is_energy`, the values are Wh per interval or a cumulative counter, and are converted to W.
+    """
     values = _interval_values(times_ns, values, is_energy)[1]
     given = np.abs(values[~np.isnan(values)])
     mean = float(given.mean()) if given.size else 0.0

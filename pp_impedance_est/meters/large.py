@@ -87,7 +87,8 @@ def read_large(
     """Read a large meter export in batches, and return readings whose arrays stay on disk.
 
     Return None if the export is small or cannot be split by meter, and must be read whole. An
-    earlier result in `store` is reused. Raise InputError like `read_readings`.
+    earlier result in `store` is reused; otherwise the store is cleared first. `tick` is a progress
+    callback for parallel runs. Raise InputError like `read_readings`.
     """
     if (name := files_digest(source, meter_format)) is None:
         return None
@@ -137,7 +138,8 @@ def _open_streams(
 ) -> tuple[list[Stream], list[int], dict[str, str]]:
     """Return a row stream for each file, each file's meter column, and the map of meter names.
 
-    The map gives a meter's name in the model. Raise NotDealable if a file cannot be split by meter.
+    The map gives a meter's name in the model. Raise NotSplittable if a file cannot be split by
+    meter.
     """
     context = Context(meter_format)
     streams = [Stream.of(file, context) for file in _list_files(source)]
@@ -149,7 +151,11 @@ def _open_streams(
 
 
 def _merge_small_piles(piles: list[list[Pile]]) -> list[list[Pile]]:
-    """Merge consecutive batches of meters' rows until each has enough meters to be read alone."""
+    """Merge consecutive batches of meter data until each has `MIN_METERS_IN_PILE` meters.
+
+    A batch is a list of temporary files of rows. The reader needs many meters together to infer the
+    conventions for signs and timestamps.
+    """
     found, meters = [list[Pile]()], 0
     for same in piles:
         if meters >= MIN_METERS_IN_PILE:
@@ -224,9 +230,10 @@ def _join_readings(outcomes: list[Readings | BaseException]) -> Readings | None:
         )
 
     def merged_messages(name: str) -> tuple[str, ...]:
-        """Return all batches' messages in the field `name`, with one message for each kind.
+        """Return the messages in the field `name` of all batches of meters, without near repeats.
 
-        Each batch lists different meters after the same text, so the first stands for all.
+        Of those that differ only in the meters listed after the last colon, the first is kept, with
+        a remark that there are more.
         """
         found = (text for pile in piles for text in getattr(pile, name))
         kinds: dict[str, list[str]] = {}

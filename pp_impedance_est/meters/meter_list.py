@@ -43,7 +43,7 @@ class ListedMeter:
 def read_meter_list(source: object, meter_format: MeterFormat | None) -> list[ListedMeter]:
     """Return the meters, with their transformer or bus, in a CSV file, workbook or DataFrame.
 
-    Raise InputError with every row that lacks a place, repeats a meter or cannot be read.
+    Raise InputError with every row that has neither of the two, repeats a meter or cannot be read.
     """
     origin, rows = _read_cells(source, meter_format)
     headed = (k for k, row in enumerate(rows) if {"transformer", "bus"} & set(_column_names(row)))
@@ -100,7 +100,10 @@ def _column_names(row: list[str]) -> list[str]:
 
 
 def _parse_row(cells: dict[str, str], place: str) -> ListedMeter:
-    """Return the meter that one row of the list describes, or raise InputError naming `place`."""
+    """Return the name, transformer or bus, phases and coordinates in a row of the meter list.
+
+    Raise InputError if the row is invalid. `place` names the file and row for messages.
+    """
     name, written = cells["meter"], cells["phase"]
     if not name or not name.isprintable():
         raise InputError(f"{place}: has no usable name of a meter. Add it, or delete the row.")

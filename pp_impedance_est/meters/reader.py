@@ -52,11 +52,12 @@ def read_readings(
     Args:
         source: A file or folder, a DataFrame, or the frames of a pandapower time series by keys
             such as "load.p_mw".
-        meter_format: Whatever the export leaves open.
-        row_indices: Of a pandapower net, for a time series whose columns are positions.
+        meter_format: Options for what the files do not state, such as units or the time zone.
+        row_indices: The index of each table of a pandapower net, for a time series whose columns
+            are positions in those tables.
 
     Raises:
-        InputError: With every fault found, each with its place and remedy.
+        InputError: With every error found in the input, each with its location and remedy.
     """
     if not isinstance(meter_format, MeterFormat | None):
         raise InputError(f"meter_format is a {type(meter_format).__name__}. Give a MeterFormat.")
@@ -81,7 +82,10 @@ def read_tables(tables: list[Table], meter_format: MeterFormat, origin: str) -> 
 
 
 def _checked_names(context: Context) -> dict[str, str]:
-    """Return the user's map from meter to name in the model; raise InputError if it is faulty."""
+    """Return the user's map from meter number to name in the model.
+
+    Raise InputError if the map, or any other option checked so far, is invalid.
+    """
     names: dict[str, str] = {}
     with context.collect_faults():
         names = load_names(context)
@@ -147,9 +151,10 @@ def _source_name(source: object) -> str:
 
 
 def _extract_series(tables: Tables, context: Context) -> tuple[list[Series], list[NoReadings]]:
-    """Return the series of all tables, and the files and sheets that hold no readings.
+    """Return the meters' time series in all tables, and the files and sheets without readings.
 
-    An ambiguous table is tried again at the end, since another may settle its format.
+    A table with an ambiguous date order or decimal mark is tried again at the end, since another
+    may settle it. Input errors are collected in `context`.
     """
     series: list[Series] = []
     undecided, others, any_table = [], [], False
@@ -191,9 +196,10 @@ def _load_tables(
 def _check_complete(
     series: list[Series], others: list[NoReadings], origin: str, context: Context
 ) -> None:
-    """Record faults for a misspelt --column, and for an export that lacks voltage or power.
+    """Record input errors for a --column that matches nothing, and for missing readings.
 
-    The latter name the unused columns that may be what is missing.
+    If no voltage or no power was found, the errors name the unused columns, or the files in
+    `others`, that may hold it. No series at all is an error too.
     """
     if series or not context.faults:
         context.faults.extend(

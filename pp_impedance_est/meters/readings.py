@@ -54,7 +54,10 @@ class Readings:
 
     @cached_property
     def coverage(self) -> Coverage:
-        """Return, by channel, whether it has any power or voltage, and any that is not zero."""
+        """Return four masks by channel (a meter's phase) that say what it reads at any step.
+
+        They are: any P, any voltage, any non-zero P, and any positive voltage.
+        """
         if isinstance(p_w := self.p_w, StoredGrid) and isinstance(
             v_volt := self.v_volt, StoredGrid
         ):

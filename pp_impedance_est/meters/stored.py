@@ -35,7 +35,10 @@ class StoredGrid:
         return replace(self, **{name: getattr(self, name)[channels] for name in names})
 
     def __getitem__(self, key: tuple[Any, Any]) -> np.ndarray:
-        """Read [steps, channels], for one channel, a list of them or a slice."""
+        """Read `[steps, channels]` from the array on disk, with NaN where there is no reading.
+
+        `channels` is one column index, a list of them or a slice. Only those columns are loaded.
+        """
         channels = (
             np.arange(len(self.file))[key[1]]
             if isinstance(key[1], slice)

@@ -63,20 +63,21 @@ class _Binder:
 
     @cached_property
     def level_volt(self) -> np.ndarray:
-        """Return the median positive voltage of each channel of the readings."""
+        """Return the median positive voltage of each channel (a meter's phase) of the readings."""
         return typical_volt(self.readings.v_volt)
 
     def channels_with(self, is_read: np.ndarray, labels: Mapping[str, int]) -> dict[str, int]:
-        """Return a meter's channels, by phase label, for which `is_read` holds.
+        """Return the entries of `labels` (phase label -> column of readings) that `is_read` marks.
 
-        The total, labelled "", is included only if no single phase is read.
+        The meter's total, labelled "", is included only if none of its phases is marked.
         """
         found = {k: c for k, c in labels.items() if is_read[c]}
         return {k: c for k, c in found.items() if k} or found
 
     def channels_in_use(self, labels: Mapping[str, int]) -> dict[str, int]:
-        """Return a meter's channels, by phase label, that are not always zero; all if every one is.
+        """Return the entries of `labels` (phase label -> column of readings) that hold real data.
 
+        Those have a positive voltage or a non-zero P at some step. If none has, all are returned.
         Exports often give a single-phase meter three columns, two of them zero.
         """
         coverage = self.readings.coverage
@@ -92,7 +93,10 @@ class _Binder:
         return set(terminal) - {NEUTRAL} <= self.live[bus]
 
     def check_phase(self, meter: str, bus: str, terminal: Terminal) -> bool:
-        """Return whether the phases of `terminal` are present at `bus`; record a fault if not."""
+        """Return whether the phases of `terminal` are present at `bus`.
+
+        If not, an input error that names `meter` is recorded.
+        """
         if not self.reaches(bus, terminal):
             self.faults.append(
                 f"{self.readings.origin}: meter {meter!r} has phase {terminal_label(terminal)}, "
@@ -102,10 +106,11 @@ class _Binder:
         return self.reaches(bus, terminal)
 
     def add_customer(self, customer: Customer, labels: Mapping[str, int]) -> Customer:
-        """Add a customer's power and voltage readings, given its meter's channels by phase label.
+        """Add a customer's power and voltage readings to the measurements being built.
 
-        A total is shared equally among the phases, and unread powers are NaN. Return the customer
-        with the terminals that its meter shows.
+        `labels` maps its meter's phase labels to columns of the readings. A total is shared equally
+        among the phases, and unread powers are NaN. Return the customer, connected to the phases
+        that its meter shows.
         """
         readings, labels = self.readings, self.channels_in_use(labels)
         meter = readings.meters[next(iter(labels.values()))] if labels else ""
@@ -141,7 +146,10 @@ class _Binder:
         return replace(customer, terminals=terminals)
 
     def add_part_below(self, customer: Customer, boundary: Boundary) -> None:
-        """Add the power that a downstream area or section draws, with its uncertainty, as loads."""
+        """Add the power that a downstream subnetwork draws, with its uncertainty, as loads.
+
+        `customer` stands for that subnetwork here, and `boundary` holds its P and Q by step.
+        """
         for terminal in customer.terminals:
             s_va = boundary.s_va[:, terminal[0]]
             self.power_std_va[len(self.loads)] = boundary.std_va[:, terminal[0]]
@@ -161,10 +169,11 @@ class _Binder:
     def add_voltage(
         self, key: str, channel: int, bus: str, terminals: tuple[Terminal, ...]
     ) -> None:
-        """Add one channel's voltage readings, in volts, for each of these terminals of `bus`.
+        """Add the voltages in column `channel` of the readings, once for each of these `terminals`.
 
-        Per-unit values are scaled. For values in volts, the level decides between phase to neutral
-        and phase to phase.
+        A terminal is a pair of conductors at `bus`, and `key` names the metered element. Per-unit
+        values are scaled to volts. For values in volts, their median decides between phase to
+        neutral and phase to phase.
         """
         readings, area = self.readings, self.area
         meter, volts = readings.meters[channel], readings.v_volt[:, channel]
@@ -196,7 +205,8 @@ class _Binder:
         """Add the voltages and power flows of a meter on a bus, a line or a transformer.
 
         `line` is the key of the metered line, or None. Powers that cannot serve as a flow, as where
-        `flows` is False, are reported as not used.
+        `flows` is False, are reported as not used. Those at the bus where the subnetwork was cut
+        from a larger feeder are skipped silently.
         """
         readings, labels = self.readings, self.channels_in_use(labels)
         phases = tuple(sorted(self.live[bus]))
@@ -229,7 +239,7 @@ def _swap_wye_delta(terminal: Terminal) -> Terminal:
 def _terminals_by_label(
     customer: Customer, labels: list[str], powered: bool
 ) -> dict[str, Terminal]:
-    """Return the customer's terminal that each phase label of its meter stands for.
+    """Return the customer's terminal (pair of conductors) for each phase label of its meter.
 
     `powered` says that the meter reads power. Only then can its labels override the model's phases.
     """
@@ -268,10 +278,12 @@ def bind_readings(
     population: Population,
     drawn: Boundaries,
 ) -> Measurements:
-    """Return the area's measurements: each reading assigned to a bus and a pair of conductors.
+    """Return a subnetwork's measurements: each reading assigned to a bus and pair of conductors.
 
-    `matches` gives each element's channels, and `drawn` the power that the areas downstream take.
-    Raise InputError if a meter has a phase that does not reach its bus.
+    `matches` gives each element's columns of the readings, `population` the typical profiles for
+    unmetered customers, and `drawn` the power that the subnetworks downstream take. Long periods in
+    which most meters give no power are blanked. Raise InputError if a meter has a phase that does
+    not reach its bus.
     """
     binder = _Binder(network, area, readings, live_phases(area))
     customers = []

@@ -27,8 +27,9 @@ def match_meters(
 ) -> tuple[Matches, list[str]]:
     """Match the meters to the model's elements by name, and return the matches and notes.
 
-    The matches map element key -> phase label -> channel of the readings. Raise InputError with
-    every meter that cannot be placed; `skip_unknown` lets those pass that the model lacks.
+    The matches map element key -> phase label -> column of the readings. Raise InputError with
+    every meter that fits no element, several, or one already taken, and if no voltage or no power
+    is read. `skip_unknown` lets the meters pass that the model lacks.
     """
     keys_of, notes = _elements_by_meter(network, readings)
     matches: Matches = defaultdict(dict)
@@ -135,7 +136,10 @@ def with_model_scaling(network: Network, readings: Readings, matches: Matches) -
 
 
 def _bus_pu(readings: Readings, matches: Matches, bus: str) -> np.ndarray | None:
-    """Return a bus's per-unit voltage by step, with its median in the gaps; None if unread."""
+    """Return a bus's per-unit voltage readings by step, with their median in the gaps.
+
+    Return None if the bus has no reading in per unit without a phase label.
+    """
     channel = matches.get(f"bus.{bus}", {}).get("")
     if channel is None or not readings.v_per_unit[channel]:
         return None
@@ -187,8 +191,8 @@ def plain_name(name: str) -> str:
 def _match_by_bus_name(network: Network, readings: Readings, aliases: Keys, keys_of: Keys) -> Keys:
     """Return element keys for the meters that `keys_of` leaves unmatched and are named like a bus.
 
-    Such a meter measures that bus. If it has power and the bus is no busbar, it measures the bus's
-    only customer.
+    Such a meter measures that bus. If it has power and the bus is not a supply's busbar, it
+    measures the bus's only customer. Names that are mere numbers count only if all of them fit.
     """
     has_power = readings.coverage.has_power
     powered = {meter for meter, power in zip(readings.meters, has_power, strict=True) if power}
@@ -218,9 +222,10 @@ def _match_by_bus_name(network: Network, readings: Readings, aliases: Keys, keys
 
 
 def _is_register_of_another(meter: str, readings: Readings, keys_of: Keys) -> bool:
-    """Return whether an unmatched meter looks like a second register of a matched one.
+    """Return whether an unmatched "meter" seems to be a second power column of a matched meter.
 
-    "house3 Lieferung" does if it runs while "house3" reads zero. Skipping it would lose power.
+    "house3 Lieferung" does if much of its power flows while "house3" reads zero, as an export
+    would. Skipping it would lose power.
     """
     magnitude_w = np.nan_to_num(np.abs(readings.p_w[:, readings.meters.index(meter)]))
     return any(

@@ -96,7 +96,7 @@ class Measurements:
 
     @cached_property
     def voltage_steps(self) -> np.ndarray:
-        """Return the indices of the steps that have any voltage; no others show impedances."""
+        """Return the indices of the time steps at which at least one voltage is known."""
         return np.flatnonzero(np.isfinite(self.volts).any(axis=1))
 
     @cached_property
@@ -108,7 +108,10 @@ class Measurements:
         return np.r_[0, np.cumsum(np.maximum(intervals.round(), 1))].astype(int)
 
     def shifted_or_same(self, shift: int) -> np.ndarray:
-        """Return, for each step, the index of the step `shift` intervals later, or else itself."""
+        """Return, for each time step, the index of the step `shift` intervals later.
+
+        Where the data have no such step, the step's index itself is given.
+        """
         steps = np.arange(len(self.times))
         later = self.shifted(steps, shift)
         return np.where(later < 0, steps, later)
@@ -132,7 +135,11 @@ class Measurements:
         return rows, loads
 
     def name_of(self, row: int) -> str:
-        """Return the name of the downstream part that implies voltage `row`, or of the busbar."""
+        """Return a name, for messages, for the place where voltage number `row` applies.
+
+        That is the name of the customer or downstream subnetwork there, or else "busbar" and the
+        name of this subnetwork.
+        """
         names = (c.name for c in self.area.customers if c.key == self.voltmeters[row].key)
         return next(names, "") or f"busbar {self.area.name}"
 
@@ -146,7 +153,11 @@ class Measurements:
 
     @cached_property
     def guessed_q(self) -> np.ndarray:
-        """Return, by load, whether its Q is guessed: unread beside a P, or from a power factor."""
+        """Return, by load, whether its Q is a guess rather than a measurement.
+
+        It is if the load has readings of P but none of Q, or if its Q comes from instantaneous
+        readings while its P is an interval mean.
+        """
         no_p, no_q = np.isnan(self.power).all(axis=0).reshape(-1, 2).T
         return no_q & ~no_p | np.isin(range(len(no_p)), list(self.filled_q))
 
@@ -156,7 +167,7 @@ class Measurements:
         return np.array([load.key.startswith(HIDDEN_PREFIX) for load in self.loads], bool)
 
     def same_meter_columns(self, rows: int) -> np.ndarray:
-        """Return a mask [row, column of `power`]: whether a voltage and a power share a meter.
+        """Return a mask [voltage, column of `power`]: whether both belong to the same customer.
 
         The mask has `rows` rows, and any beyond the voltmeters are False.
         """
@@ -186,7 +197,10 @@ class Measurements:
 
     @cached_property
     def is_meter(self) -> np.ndarray:
-        """Return, by voltmeter, whether it is a real meter and not implied by other areas."""
+        """Return, by voltage, whether a real meter reads it.
+
+        The others are pseudo-measurements, computed from the meters of neighbouring subnetworks.
+        """
         return np.array([bool(voltmeter.meter) for voltmeter in self.voltmeters], bool)
 
     def with_voltmeters(self, channels: Sequence[Channel], volts: np.ndarray) -> Measurements:
@@ -233,9 +247,10 @@ class Measurements:
     def set_aside(
         self, reason: str, detail: str, volts: np.ndarray | None, loads: np.ndarray | None = None
     ) -> Measurements:
-        """Return the measurements with the masked readings set to NaN, and a finding by meter.
+        """Return the measurements with the masked readings set to NaN, and a report for each meter.
 
-        The masks are `volts` [step, voltmeter] and `loads` [step, load]. None masks nothing.
+        The masks are `volts` [step, voltmeter] and `loads` [step, load]; None masks nothing. Each
+        meter affected gets a `Finding` with `reason`, `detail` and its number of masked steps.
         """
         steps: dict[str, np.ndarray] = {}
         changes = {}
@@ -262,7 +277,7 @@ class Measurements:
         """
 
         def moved(channel: Channel) -> Channel:
-            """Return the channel on its element's new phases, or unchanged if the element stays."""
+            """Return a load or voltmeter on its customer's new phases, or as it is if they stay."""
             if channel.key not in orders:
                 return channel
             bus, terminal = channel.port

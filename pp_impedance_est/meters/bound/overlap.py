@@ -13,9 +13,10 @@ MAX_BRIDGED_STEPS = 8  # over a longer gap, the readings at its ends say little 
 
 
 def without_unpowered_stretches(data: Measurements) -> Measurements:
-    """Return the measurements with NaN in long stretches where most meters give no power.
+    """Return the measurements with P, Q and voltage NaN in long periods when most meters lack P.
 
-    Their voltages would be fitted to guessed powers, which makes every line look too short.
+    Their voltages would be fitted to guessed powers, which biases every line's impedance low. A
+    remark for the report says what was left out.
     """
     load_of = {load.meter: k for k, load in enumerate(data.loads) if load.meter}
     counts = np.isfinite(data.power[:, [2 * k for k in load_of.values()]]).sum(axis=1)

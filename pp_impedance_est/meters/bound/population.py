@@ -84,9 +84,11 @@ def _learn_profile(
     mean: float,
     std: float,
 ) -> Profile:
-    """Return the typical profile of these customers, given with their power by step in W.
+    """Return the typical power profile of these customers, with its standard deviation by step.
 
-    If there are none, the constants `mean` and `std`, per unit of rated power, stand in.
+    They are given with their power by step in W, and the profile is per unit of a customer's mean
+    absolute power. If there are none, the constants `mean` and `std`, per unit of rated power,
+    stand in.
     """
     if not metered_powers:
         return Profile(np.full(len(times), mean), np.full(len(times), std), 1.0, 1000.0)
@@ -109,11 +111,12 @@ def _moving_average(values: np.ndarray, width: int) -> np.ndarray:
 
 
 def _predict_common_profile(power_pu: np.ndarray, times: pd.DatetimeIndex) -> np.ndarray:
-    """Return by step the best linear prediction of a further customer from [step, customer].
+    """Predict an unmetered customer's power by step from the metered `power_pu` [step, customer].
 
-    The weights are fitted by least squares, leaving each customer out in turn. The plain mean would
-    carry the metered customers' individual swings over to the unmetered ones, and so make the lines
-    that they share look too short.
+    The prediction is linear in their mean, its moving average and its daily pattern. The weights
+    are fitted by least squares, leaving each customer out in turn. The plain mean would carry
+    individual swings over to the unmetered customers, and so bias the shared lines' impedances low.
+    With under three customers, the mean is shrunk halfway to its average over time.
     """
     level, count = power_pu.mean(), power_pu.shape[1]
     if count < 3:  # too few to learn weights from, so shrink halfway to the mean

@@ -61,7 +61,11 @@ def fill_powers(data: Measurements) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _assumed_tan_phi(data: Measurements, customer: Customer) -> float:
-    """Return the Q / P to assume for a customer: the metered median, its rating or a default."""
+    """Return the Q / P to assume for a customer whose Q is not read.
+
+    The first that exists is taken: for a load the median of the metered loads, then the ratio of
+    its rated powers, then `USUAL_TAN_PHI` for a load and 0 for any other.
+    """
     if customer.kind == "load" and data.population.tan_phi is not None:
         return data.population.tan_phi
     if customer.rated_va.real:
@@ -86,7 +90,10 @@ def _guess_unmetered(data: Measurements, customer: Customer) -> tuple[np.ndarray
 
 
 def _behind_a_net_meter(data: Measurements, customer: Customer) -> bool:
-    """Return whether a load's meter on the same bus exports, and so includes this generator."""
+    """Return whether a load's meter on the same bus already includes this generator or storage.
+
+    It is taken to if its P is negative (export) in over 1% of the steps.
+    """
     loads = {c.key for c in data.area.customers if c.bus == customer.bus and c.kind == "load"}
     p_w = data.power[:, [2 * k for k, load in enumerate(data.loads) if load.key in loads]]
     # More than 1% of the steps, so that a stray negative reading does not count.

@@ -22,7 +22,8 @@ from .workbook import read_sheets
 def load_names(context: Context) -> dict[str, str]:
     """Return the model's name for each meter number, from the mapping or file of the names option.
 
-    The result is empty without that option. A number with two names becomes a fault in `context`.
+    The result is empty without that option. A number with two names is recorded in `context` as an
+    input error.
     """
     given = context.options.names
     if given is None:

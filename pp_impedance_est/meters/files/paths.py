@@ -50,7 +50,7 @@ Tables = Iterator[Table | NoReadings]
 def read_path(path: Path, context: Context) -> Tables:
     """Yield each table in a file or folder, or a NoReadings for a file or sheet without one.
 
-    An error in a single file is added to the context's faults, and the other files are still read.
+    An error in a single file is collected in `context`, and the other files are still read.
     """
     try:
         is_folder = path.is_dir()
@@ -192,7 +192,10 @@ def decompress(data: bytes, origin: str, context: Context) -> bytes:
 
 
 def _read_zip(data: bytes, origin: str, context: Context, depth: int) -> Tables:
-    """Yield the tables of the files in a zip archive, adding each file's faults to the context."""
+    """Yield the tables of the files in a zip archive, collecting each file's errors in `context`.
+
+    `depth` counts the archives around this one. Raises InputError if it is damaged or too large.
+    """
     try:
         archive = zipfile.ZipFile(io.BytesIO(data))
         members = [member for member in archive.infolist() if not member.is_dir()]

@@ -41,9 +41,10 @@ class Stream:
 
     @classmethod
     def of(cls, path: Path, context: Context) -> Stream:
-        """Return the stream of a file, having read only its first rows to learn its columns.
+        """Return a batch-wise reader for a file, having read only its first rows for the columns.
 
-        Raises NotDealable if the file has no rows, or is neither Parquet nor plain delimited text.
+        Raises NotSplittable if the file has no rows, or is neither Parquet nor plain delimited
+        text.
         """
         with path.open("rb") as file:
             top = file.read(HEAD_BYTES)
@@ -130,11 +131,11 @@ def split_rows_by_meter(
     names: Mapping[str, str],
     encoding: str | None,
 ) -> dict[int, Pile]:
-    """Split a file's rows by meter into up to `pile_count` files on disk, in one pass.
+    """Split a file's rows by meter into up to `pile_count` temporary files, in one pass.
 
-    Returns the piles that got any rows, by pile number. A hash of the meter's name chooses the
-    pile, so meters that `names` maps to one model name, or that differ only in case or leading
-    zeros, go to the same pile.
+    Returns those that got any rows, by number. A hash of the meter's name chooses the file, so
+    meters that `names` maps to one model name, or that differ only in case or leading zeros, go to
+    the same one.
     """
     codes: dict[object, int] = {}
     pile_of: list[int] = []  # by code

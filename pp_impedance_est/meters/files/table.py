@@ -40,7 +40,11 @@ class Table:
     registers: dict[tuple[str, str], Meaning | None] = field(default_factory=dict)
 
     def place(self, column: int, positions: np.ndarray | None = None) -> str:
-        """Return the file and column as text for a message, with the first row of `positions`."""
+        """Return the file and column as text for a message, such as "a.csv, row 5, column 'P'".
+
+        The row appears only with `positions`: the first of these rows is named, and the rest
+        counted.
+        """
         name = f"column {self.headers[column]!r}" if self.headers[column] else "the unnamed column"
         if positions is None:
             return f"{self.origin}, {name}"

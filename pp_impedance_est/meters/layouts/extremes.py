@@ -49,10 +49,11 @@ class Extremes:
 
 
 def find_extremes(table: Table, layout: Layout, context: Context) -> Extremes:
-    """Return the rows, or else the kinds of quantity, that a table marks as minima or maxima.
+    """Find the readings that a table marks as minima or maxima rather than interval means.
 
-    Rows are marked by a column of words such as min, avg and max. Kinds are marked by the name of
-    the file or sheet, or by a title line.
+    The result holds a mask of the rows marked by a column of words such as min, avg and max.
+    Failing that, it holds the kinds of quantity marked by the name of the file or sheet, or by a
+    title line.
     """
     rows = np.zeros(len(table.rows), bool)
     for column in layout.unread:

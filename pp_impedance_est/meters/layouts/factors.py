@@ -48,8 +48,9 @@ def column_factor(
 ) -> np.ndarray:
     """Return the multiplier in each row of a column, NaN for blanks and for the rows to `skip`.
 
-    A cell that is no positive number adds a fault. A "scaler" column may hold powers of ten, so it
-    gives all ones if it holds only 0 and 1, and adds a fault otherwise.
+    A cell that is no positive number is recorded as an input error. A column with the role "scaler"
+    may hold exponents of ten, so it gives all ones if it holds only 0 and 1, and is an input error
+    otherwise.
     """
     codes, texts = table.texts(column)
     parsed = [parse_factor(text, decimal_mark) for text in texts]
@@ -83,7 +84,11 @@ class Multipliers:
         by_register: bool,
         origin: str,
     ) -> None:
-        """Index by meter the factors by which a file says its values must be multiplied."""
+        """Index by meter the factors by which a file says its values must be multiplied.
+
+        `power_rows` gives the rows of each meter's active power. `by_register` says that each row
+        names the quantity it holds, and `origin` names the file in messages.
+        """
         self._factors: dict[str, list[Factor]] = defaultdict(list)
         for factor in factors:
             self._factors[factor.meter].append(factor)
@@ -95,8 +100,9 @@ class Multipliers:
     ) -> np.ndarray | float:
         """Return the factor by which to multiply a meter's readings of `kind` in these rows.
 
-        The result has a value for each row, or is 1.0 if no factor applies. An applied factor adds
-        a warning, and two that contradict each other add a fault.
+        It comes from the file's multiplier or CT and VT ratios, and has a value for each row, or is
+        1.0 if none applies. An applied factor adds a warning, and two that contradict each other
+        add an input error.
         """
         stated: dict[str, tuple[Factor, np.ndarray]] = {}
         for factor in self._factors[meter] + self._factors[""]:
@@ -123,8 +129,9 @@ class Multipliers:
     ) -> tuple[str, ...]:
         """Return which of "multiplier", "ct_ratio" and "vt_ratio" scale a quantity of this `kind`.
 
-        A meter's multiplier is its CT ratio times its VT ratio and is meant for power, so it
-        replaces the two ratios there.
+        Power takes the multiplier if one is `stated`, or else both ratios. Current takes the CT
+        ratio, or else the multiplier, and voltage the VT ratio. Where each row names its quantity,
+        any other than power or current takes a multiplier that differs from the power's.
         """
         if kind in ("p", "q", "s"):
             return ("multiplier",) if "multiplier" in stated else ("ct_ratio", "vt_ratio")

@@ -114,8 +114,9 @@ def _time_columns(
 ) -> dict[int, Role]:
     """Return the columns that hold times, by index, or raise InputError if there are none.
 
-    Columns mapped with --column come first if they hold a date with a clock time, then all whose
-    header names a time, then unknown columns whose cells look like dates.
+    Only the first of these groups that exists is returned: those mapped with --column, if one holds
+    a date with a clock time; all whose header names a time; unknown columns whose cells look like
+    dates.
     """
     times = {k: m for k, m in meanings.items() if isinstance(m, Role) and m.name == "time"}
     mapped = {k: role for k, role in times.items() if context.mapped(table.headers[k])}
@@ -136,7 +137,10 @@ def _time_columns(
 
 
 def _holds_times(table: Table, column: int, with_clock: bool = False) -> bool:
-    """Return whether any of a column's first five cells is a date, `with_clock` time if asked."""
+    """Return whether any of a column's first five cells is a date.
+
+    If `with_clock`, the cell must hold a time of day too.
+    """
     cells = [table.cell(column, row) for row in range(min(len(table.rows), 5))]
     return any(looks_like_time(cell) and (":" in cell or not with_clock) for cell in cells)
 
@@ -146,7 +150,8 @@ def _label_column(
 ) -> int | None:
     """Return the index of the best column for a role such as "meter" or "phase", or None.
 
-    Two equally good columns with different cells add a fault.
+    One mapped with --column wins, and then the most specific header. Two equally good columns with
+    different cells are recorded as an input error.
     """
     ranked = sorted(
         (-1 if context.mapped(table.headers[k]) else meaning.rank, k)
@@ -231,10 +236,10 @@ def _assign_meter(quantity: Quantity, header: str) -> Quantity:
 
 
 def _drop_spare_labels(layout: Layout) -> None:
-    """Remove the register and unit columns from a layout whose headers name their quantities.
+    """Remove from a table's layout the columns that give each row's quantity and unit.
 
-    They stay if the only value column lacks a unit and a unit column gives it; the rows then say
-    what that column holds.
+    They are not needed where the headers name the quantities. They stay if the only value column
+    lacks a unit and a unit column gives it; the rows then say what that column holds.
     """
     open_ended = [k for k, value in layout.values.items() if value and value.unit is None]
     if len(layout.values) == 1 and open_ended and "unit" in layout.labels:
@@ -287,7 +292,10 @@ def _settle_numbered_meters(table: Table, layout: Layout, context: Context) -> N
 
 
 def _settle_amperes(layout: Layout) -> None:
-    """Reinterpret the a of "current_a" as amperes, not phase a, unless the meter has phases."""
+    """Reinterpret the a of a header "current_a" as amperes, not phase a, in the layout.
+
+    It stays a phase if the meter has a current on phase b or c, or another quantity by phase.
+    """
     values = {k: value for k, value in layout.values.items() if value}
     with_phase = {(v.meter, v.kind) for v in values.values() if v.phase in ("a", "b", "c")}
     multiphase_meters = {

@@ -64,10 +64,10 @@ def _parse_leniently(text: str, decimal_mark: str) -> tuple[float | None, str]:
 def describe_unused(
     what: str, name: str, header: str, meaning: Meaning | None, unit: str = ""
 ) -> Unused:
-    """Return the record of an unused column or register, with what its header says it could be.
+    """Return a description (`Unused`) of numbers that were not read, judged by their header.
 
-    The record tells why the numbers were not used, and whether they may be readings, extremes or
-    multipliers.
+    It tells why they were not used, and whether they may be readings, minima or maxima, or
+    multipliers. `what` is "column", or "register" for rows that name their quantity.
     """
     tagged = tag_words(header)
     unused = Unused(what, name, header, unit=unit or "".join(tagged.get("unit", [])[:1]))
@@ -93,7 +93,7 @@ def describe_unused(
 def record_with_numbers(
     unused: Unused, origin: str, pieces: Iterable[Piece], context: Context
 ) -> None:
-    """Record an unused column or register in the context, with its numbers for each meter.
+    """Add an unused column or quantity to `context`, with each meter's numbers from `pieces`.
 
     Numbers that never change are stored as one constant, and the others as a time series.
     """

@@ -82,7 +82,8 @@ def read_numbers(
 ) -> tuple[np.ndarray, str]:
     """Return a column's values by row, and the unit that its cells carry, or "".
 
-    Gaps, infinities and the rows to `skip` give NaN. Other text adds a fault to the context.
+    Gaps, infinities and the rows to `skip` give NaN. Other text is recorded in `context` as an
+    input error.
     """
     values, unit = cast_plain_numbers(table, column, decimal_mark), ""
     if values is None:
@@ -150,8 +151,8 @@ def _parse_each_cell(
 ) -> tuple[np.ndarray, str]:
     """Parse a column cell by cell, allowing units and thousands separators; return values, unit.
 
-    The unit is "" if the cells carry none. Text that is no number, and mixed units, add faults to
-    the context, except in the rows to `skip`.
+    The unit is "" if the cells carry none. Text that is no number, and mixed units, are recorded in
+    `context` as input errors, except in the rows to `skip`.
     """
     codes, texts = table.texts(column)
     parsed = [parse_number(text, decimal_mark) for text in texts]

@@ -25,7 +25,10 @@ _SIGN = re.compile(r"([-+]|(?=1))(?:1(?:\.0)?)?")
 
 
 def footer_rows(table: Table, has_no_time: np.ndarray) -> list[list[str]]:
-    """Return the cells of a table's last rows without a time, except totals and headers."""
+    """Return the cells of the rows that `has_no_time` marks, except totals and repeated headers.
+
+    Only the last `_MAX_FOOTER_ROWS` marked rows are looked at, wherever in the table they are.
+    """
     at = np.flatnonzero(has_no_time)[-_MAX_FOOTER_ROWS:]
     rows = ([table.cell(k, row) for k in range(len(table.columns))] for row in at)
     return [
@@ -39,7 +42,7 @@ def footer_rows(table: Table, has_no_time: np.ndarray) -> list[list[str]]:
 def check_rows_without_time(
     table: Table, layout: Layout, times: Times, skip: np.ndarray, context: Context
 ) -> None:
-    """Add a fault to the context if rows that hold readings lack a valid time.
+    """Record an input error in `context` if rows that hold readings lack a valid time.
 
     `skip` marks the rows without a time. Empty rows, footers, totals and repeated headers pass.
     """
@@ -83,7 +86,8 @@ def row_labels(
     """Return a label column as an integer code for each row, and the distinct text of each code.
 
     `role_name` says what the column holds, such as "meter". Phases are standardised to a, b, c, and
-    rows of the neutral are added to the mask `skip`. An unknown phase or direction adds a fault.
+    rows of the neutral are added to the mask `skip`. An unknown phase or direction is recorded as
+    an input error.
     """
     codes, texts = table.texts(column)
     if role_name == "phase":

@@ -65,7 +65,7 @@ class Series:
         return f"{self.origin}, {self.header!r}"
 
     def record_unused(self, reason: str, context: Context) -> None:
-        """Record that this register was not used, so that a warning names its header and `reason`.
+        """Record that this series was not used, so that a warning names its header and `reason`.
 
         The warning is dropped if another meter's readings under the same header are used.
         """
@@ -101,10 +101,10 @@ class _GroupedTable:
 
 
 def read_series(table: Table, layout: Layout, context: Context) -> list[Series]:
-    """Return the time series of each register of each meter in a table, in SI units or Wh.
+    """Return a time series for each meter, phase and quantity in a table, in SI units or Wh.
 
-    Multipliers are applied. Numbers that were not read, and faults in the cells, are recorded in
-    the context.
+    Multipliers are applied. Numbers that were not read, and errors in the cells, are recorded in
+    `context`.
     """
     grouped = _group_rows(table, layout, context)
     found = [pair for column in layout.values for pair in _read_column(grouped, column, context)]
@@ -147,7 +147,7 @@ def read_series(table: Table, layout: Layout, context: Context) -> list[Series]:
 
 
 def _group_rows(table: Table, layout: Layout, context: Context) -> _GroupedTable:
-    """Read a table's times and decimal mark, and group its rows by meter, phase and register.
+    """Read a table's times and decimal mark, and group its rows by meter, phase and quantity.
 
     Rows without a time, of the neutral, or with minima and maxima are marked to be skipped.
     """
@@ -174,7 +174,7 @@ def _read_column(
 ) -> Iterator[tuple[Series, np.ndarray]]:
     """Yield each time series in a column of values, in SI units, with the positions of its rows.
 
-    Registers that are not understood, or hold minima or maxima, are recorded as unused instead.
+    Quantities that are not understood, or are minima or maxima, are recorded as unused instead.
     """
     table, layout, times = grouped.table, grouped.layout, grouped.times
     header, stated = table.headers[column], layout.values[column]
@@ -230,9 +230,9 @@ def _read_column(
 
 
 def _direction_signs_active_power(grouped: _GroupedTable) -> bool:
-    """Return whether the direction column gives the sign of the active power at each time.
+    """Return whether the table's import/export column is a flag for the sign of the active power.
 
-    It does if each time has one row, rather than one row for import and another for export.
+    It is if nearly every time has one row, rather than one row for import and another for export.
     """
     kinds = {value.kind for value in grouped.layout.values.values() if value}
     if "direction" not in grouped.layout.labels or not kinds & {"p", "s", "i"}:
@@ -247,7 +247,10 @@ def _direction_signs_active_power(grouped: _GroupedTable) -> bool:
 
 
 def _powers_are_unsigned(series: list[Series]) -> bool:
-    """Return whether there are active powers, all without a direction or a negative value."""
+    """Return whether there are series of active power, and none shows which way it flows.
+
+    That is, none is marked as import or export, and none has a negative value.
+    """
     powers = [register for register in series if register.quantity.kind == "p"]
     return bool(powers) and all(
         not register.quantity.direction and (register.values >= 0).all() for register in powers
@@ -257,7 +260,7 @@ def _powers_are_unsigned(series: list[Series]) -> bool:
 def _record_unused_column(
     grouped: _GroupedTable, column: int, meters: dict[str, None], context: Context
 ) -> None:
-    """Record a column that was not read in the context, with its numbers for each meter.
+    """Record in `context` that a column was not used, with its numbers for each meter.
 
     A column of text gets only a note, and a column of row numbers is passed over.
     """
@@ -295,9 +298,10 @@ def _record_unused_registers(
     groups: Sequence[tuple[_RowGroup, Meaning | None]],
     context: Context,
 ) -> None:
-    """Record as unused the registers of these row groups, with their numbers in `column`.
+    """Record in `context` that these groups of rows were not used, with their numbers in `column`.
 
-    Registers that the user has mapped with --column, or that hold no numbers, are passed over.
+    Each group is one quantity (register) of one meter. Those that the user has mapped with
+    --column, or that hold no numbers, are passed over.
     """
     table = grouped.table
     values, _ = parse_unused_column(table, column, grouped.decimal_mark) or (
@@ -318,9 +322,10 @@ def _record_unused_registers(
 
 
 def _register_text(header: str, label: dict[str, str]) -> str:
-    """Return a text such as "Import 1.8.0 [kWh]" from a column's header and a row's labels.
+    """Return a text such as "Import 1.8.0 [kWh]" that describes the quantity in a row.
 
-    The text joins header, register and unit. The header counts only if it describes a quantity.
+    It joins the column's header with the row's register code and unit from `label`. The header
+    counts only if it describes a quantity.
     """
     description = (
         "" if isinstance(parse_header(header), Role) or not has_only_known_words(header) else header
@@ -332,7 +337,11 @@ def _register_text(header: str, label: dict[str, str]) -> str:
 def _row_meaning(
     table: Table, header: str, label: dict[str, str], context: Context
 ) -> Meaning | None:
-    """Return what a row's register and unit say that its value is, or None if not understood."""
+    """Return the quantity that a row holds, from its register code or name and its unit.
+
+    Both are in `label`. The result is a `Role` for values that are no readings to use, such as
+    maxima, and None if they are not understood.
+    """
     register, unit = label.get("register", ""), label.get("unit", "")
     meaning = context.mapped(register or unit) or table.registers.get(
         (register, unit), parse_header(_register_text(header, label))
@@ -349,7 +358,7 @@ def _row_meaning(
 def _add_missing_meter_fault(
     table: Table, layout: Layout, positions: np.ndarray, context: Context
 ) -> None:
-    """Add a fault to the context for the rows at `positions`, whose readings name no meter."""
+    """Record an input error for the rows at `positions`, whose readings name no meter."""
     if "meter" in layout.labels:
         place = table.place(layout.labels["meter"], positions[:1])
         context.faults.append(f"{place}: the meter is missing. Name it in every row.")
@@ -360,7 +369,11 @@ def _add_missing_meter_fault(
 
 
 def _check_meter_names(table: Table, meters: set[str], context: Context) -> None:
-    """Add a fault for meter names that a spreadsheet rounded or a guessed encoding may garble."""
+    """Record an input error for meter names that may be corrupted.
+
+    Those are numbers that a spreadsheet rounded, like 1.2E+11, and non-ASCII names in a file whose
+    encoding was guessed.
+    """
     if rounded := sorted(filter(_ROUNDED_NUMBER.fullmatch, meters)):
         context.faults.append(
             f"{table.origin}: the meter number {rounded[0]} has lost digits in a spreadsheet. "

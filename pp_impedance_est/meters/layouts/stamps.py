@@ -84,7 +84,11 @@ def read_times(table: Table, roles: dict[int, Role], context: Context) -> Times:
     wanted = context.stamp or "start"
 
     def rank(times: Times) -> tuple[bool, bool, bool]:
-        """Return a sort key that puts first a time column with a zone, then the wanted stamp."""
+        """Return a sort key that puts the best of a table's time columns first.
+
+        One with a time zone wins, then one that marks the wanted end of the interval (start or
+        end), then one that does not say which end it marks.
+        """
         return times.zone is None, times.stamp != wanted, times.stamp is not None
 
     best, *others = sorted(dated, key=rank)
@@ -193,7 +197,8 @@ def _cast_timestamps(values: pa.Array) -> tuple[np.ndarray, dt.tzinfo | None] | 
 def _is_day_first(parsed_times: dict[int, ParsedTime], context: Context) -> bool | None:
     """Return whether a column's dates have the day before the month, or None if that is open.
 
-    The option decides, or else dates that fit only one order, dots as separators, or other files.
+    The user's option decides, or else dates that fit only one order, dots as separators, or other
+    files. The result is True if the order makes no difference.
     """
     if context.options.day_first is not None:
         return context.options.day_first

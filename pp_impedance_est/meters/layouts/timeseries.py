@@ -105,10 +105,11 @@ def _failed_steps(parameters: pd.DataFrame | None, context: Context) -> pd.Index
 def _element_indices(
     name: str, columns: pd.Index, indices: Sequence[str], from_writer: bool, context: Context
 ) -> list[str]:
-    """Return the index in the net of each column's element.
+    """Return the pandapower index of the element in each column of the time series frame `name`.
 
-    An `OutputWriter` keeps the order of the net's rows, but with its default variables it
-    numbers the columns 0, 1, 2, ... whatever their `indices` are.
+    That is the column's label, unless the labels 0, 1, 2, ... are positions in the net's table,
+    whose index is `indices`. An `OutputWriter` numbers its default variables so. If the labels
+    could be either, they are kept, with a warning.
     """
     labels = [cell_text(column) for column in columns]
     if labels == list(indices) or labels != [str(k) for k in range(len(indices))]:

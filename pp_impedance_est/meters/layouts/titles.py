@@ -48,7 +48,11 @@ class _LabelledNumber:
 def title_factors(
     table: Table, layout: Layout, lines: Rows, decimal_mark: str, context: Context
 ) -> list[Factor]:
-    """Return the numbers in title and footer lines that --column has mapped to multipliers."""
+    """Return the multipliers of the readings that stand in the `lines` above or below a table.
+
+    Only numbers whose label the user has mapped with --column to a multiplier or a CT or VT ratio
+    count.
+    """
     factors = []
     for _, numbers in _lines_with_numbers(lines, decimal_mark):
         for number in numbers:
@@ -120,7 +124,10 @@ def record_sheet_without_readings(
 
 
 def _record_line(name: str, text: str, origin: str, context: Context) -> Unused:
-    """Record a title line as unused under `name`, and return the record that files share for it."""
+    """Record in `context` that a line of text above or below a table was not used.
+
+    Returns the entry for `name`, which all files with such a line share.
+    """
     unused = Unused("title line", name, text[:_MAX_SHOWN_LENGTH], "it lies outside the table")
     return context.record(unused, origin)
 
@@ -141,10 +148,10 @@ def _add_possible_multiplier(
 
 
 def _scale_to_header_unit(number: _LabelledNumber, layout: Layout) -> _LabelledNumber:
-    """Return a title's number as a bare factor, if it states the unit of the power columns.
+    """Turn a title such as "values in units of 10 W" into a multiplier for the power columns.
 
-    Above a column of kW, "values in units of 10 W" gives 0.01. Other numbers are returned
-    unchanged.
+    Above a column of kW, that `number` gets the value 0.01. Only 0.01, 0.1, 10 and 100 with a unit
+    of active power or energy are converted; other numbers are returned unchanged.
     """
     if (
         (stated := UNITS.get(number.unit))

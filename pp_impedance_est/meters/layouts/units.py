@@ -14,11 +14,11 @@ from ..words.vocabulary import KIND_NAMES, UNITS
 def to_si(
     quantity: Quantity, cell_unit: str, place: str, header: str, context: Context
 ) -> tuple[Quantity, float]:
-    """Return the quantity with its unit and form settled, and the factor to SI units or Wh.
+    """Return a column's quantity with its unit filled in, and the factor to SI units or Wh.
 
-    The options override the header and the cells. The factor is negative where generation is
-    positive in the input. Raises InputError if the cells contradict the header or a power has no
-    unit.
+    Whether it is power or energy is filled in too. The user's options override the header and the
+    cells. The factor is negative where generation is positive in the input. Raises InputError,
+    naming the file and column `place`, if the cells contradict the header or a power has no unit.
     """
     unit, form, kind = quantity.unit or cell_unit or None, quantity.form, quantity.kind
     if cell_unit and (cell_unit != unit or UNITS[cell_unit].kind not in (kind, "lag")):

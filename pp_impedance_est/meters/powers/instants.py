@@ -30,17 +30,19 @@ class Derivation:
 
 
 def is_instant_beside(register: Series, other: Series) -> bool:
-    """Return whether the headers mark `register` as instantaneous, but not `other`."""
+    """Return whether the series `register` is marked as instantaneous, while `other` is not."""
     return register.quantity.sampling == "instant" != other.quantity.sampling
 
 
 def describe_derivation(
     magnitude: Series, angle: Series, power: np.ndarray, unit_phasor: np.ndarray
 ) -> Derivation:
-    """Return the record of whether an angle register is instantaneous while its P or S is a mean.
+    """Return the two series that gave a meter's P and Q, with evidence on how they were sampled.
 
-    Where the headers leave that open, the record holds the regression of the angle on `power` (P or
-    S by step) in the neighbouring intervals. `unit_phasor` is cos(phi) + j sin(phi) by step.
+    `magnitude` is P, S or the current, and `angle` a phase angle or power factor. The result says
+    whether the headers mark only `angle` as instantaneous. Where they leave that open, it holds a
+    regression of the angle on `power` (P or S by step) in the neighbouring intervals, to test it.
+    `unit_phasor` is cos(phi) + j sin(phi) by step.
     """
     is_open = not angle.quantity.sampling and magnitude.quantity.sampling != "instant"
     effect = fit_edge_effect(power, unit_phasor) if is_open else None
@@ -50,11 +52,12 @@ def describe_derivation(
 def settle_instant_angles(
     derivations: dict[int, Derivation], q_var: np.ndarray, context: Context
 ) -> frozenset[int]:
-    """Return the channels whose Q is only a guess: an instantaneous angle or Q beside a mean P.
+    """Return the columns of `q_var` whose Q is a guess: from instantaneous values, with a mean P.
 
-    Each gets a warning, and where Q came from an angle, its column of `q_var` [step, channel] is
-    replaced by its running median. Where P too came from the angle, a doubt is added instead. The
-    meters of one export are tested together, since one alone needs weeks to show its sampling.
+    Each gets a warning, and where Q came from a phase angle or power factor, it is replaced in
+    place by its running median. Where P too came from the angle, the results are marked as doubtful
+    instead. Meters read every minute or faster pass. The meters of one file are tested together,
+    since one alone needs weeks to show its sampling.
     """
     at_edge = is_read_at_edge([found.effect for found in derivations.values() if found.effect])
     guessed = set()
@@ -82,9 +85,9 @@ def settle_instant_angles(
 
 
 def doubt_instant_powers(series: list[Series], context: Context) -> None:
-    """Add a doubt for meters whose active power is only instantaneous but whose voltage is a mean.
+    """Mark the results as doubtful if meters read P only at instants but voltage as interval means.
 
-    That mismatch makes lines look too short. Meters that are read every minute or faster pass.
+    That mismatch biases line impedances low. Meters that are read every minute or faster pass.
     """
     samplings = samplings_by_meter(series)
     powers = [
@@ -104,12 +107,18 @@ def doubt_instant_powers(series: list[Series], context: Context) -> None:
 
 
 def _has_short_interval(register: Series) -> bool:
-    """Return whether the register's median interval is so short that an instant equals a mean."""
+    """Return whether the series is read every minute or faster, going by its median interval.
+
+    An instantaneous value is then as good as the interval's mean.
+    """
     return len(register.times_ns) > 1 and bool(
         np.median(np.diff(register.times_ns)) <= MAX_STEADY_INTERVAL_NS
     )
 
 
 def _sampling_option(register: Series, sampling: str) -> str:
-    """Return the --column option that declares this register to have the given sampling."""
+    """Return the --column option, for a message, that declares how this series was sampled.
+
+    `sampling` is "instant" for instantaneous values, or "" for plain ones, taken as interval means.
+    """
     return column_option(register.header, header_for(replace(register.quantity, sampling=sampling)))

@@ -27,11 +27,12 @@ def net_value(
     times_ns: np.ndarray,
     context: Context,
 ) -> np.ndarray:
-    """Return import minus export at `times_ns`, each the sum of its tariff or quadrant registers.
+    """Return a meter's net value at `times_ns`: the sum of its imports minus that of its exports.
 
-    `registers` are those of one meter, phase and quantity, and `on_steps` gives a register's values
-    at `times_ns`. The result is NaN where unknown. A register that is missing for a day or more
-    counts as zero if it seems to have been idle, and gets a warning otherwise.
+    `registers` are the time series of one meter, phase and quantity, such as one for each tariff,
+    and `on_steps` gives a series' values at `times_ns`. The result is NaN where unknown. A series
+    that is missing for a day or more counts as zero if it seems to have been idle, and gets a
+    warning otherwise.
     """
     if len(registers) == 1:
         return (
@@ -71,7 +72,7 @@ def net_value(
 
 
 def _find_long_gaps(values: np.ndarray, times_ns: np.ndarray) -> list[slice]:
-    """Return the slices of steps, a day or longer, in which a register's values are all NaN."""
+    """Return the slices of steps in which `values` are all NaN for about a day (22 h) or longer."""
     edges = np.flatnonzero(np.diff(np.isnan(values), prepend=False, append=False))
     starts, ends = edges[::2], edges[1::2]
     is_long = times_ns[ends - 1] - times_ns[starts] >= MIN_LONG_GAP_NS
@@ -79,11 +80,11 @@ def _find_long_gaps(values: np.ndarray, times_ns: np.ndarray) -> list[slice]:
 
 
 def _counts_as_zero(values: np.ndarray, is_export: bool, imports: np.ndarray) -> bool:
-    """Return whether a register can be taken as zero during a long gap in its readings.
+    """Return whether an import or export series can be taken as zero during a long gap in it.
 
-    `values` are all its readings, and `imports` [register, step] are the meter's imports during the
-    gap. Some import must have been read then. The register must be zero at all other times, or the
-    import must not be zero too often, which would show that the register had run.
+    `values` are all its readings, and `imports` [series, step] are the meter's imports during the
+    gap. Some import must have been read then. The series must be zero at all other times, or the
+    import must not be zero too often, which would show that power flowed in the missing series.
     """
     read = ~np.isnan(imports).all(axis=0)
     if not read.any():
@@ -98,10 +99,11 @@ def _counts_as_zero(values: np.ndarray, is_export: bool, imports: np.ndarray) ->
 
 
 def _sum_registers(values: np.ndarray, idle: np.ndarray, has_counters: bool) -> np.ndarray:
-    """Return the sum of `values` [register, step] over the registers, NaN where it is unknown.
+    """Return the sum by step of a meter's power series `values` [series, step]; NaN if unknown.
 
-    A blank counts as zero where `idle` marks it. Unless there are counters, it also does if the
-    registers take turns, or if its register never writes zeros and the others' sum is not zero.
+    A NaN counts as zero where the mask `idle` marks it. Unless the powers come from cumulative
+    counters, it also does if no two series are ever read together, or if its series never holds a
+    zero and the others' sum is not zero. A step with no reading at all stays NaN.
     """
     blank = np.isnan(values)
     missing = blank & ~idle

@@ -30,8 +30,9 @@ def complete_powers(
 ) -> dict[str, Derivation]:
     """Add the missing P and Q to each phase of `meter`, from current, S, power factor or angle.
 
-    `meter` holds the values by phase and kind, and `sources` the registers that they came from.
-    Returns, by phase, the pair of registers used where the angle or Q may be instantaneous.
+    `meter` holds the values by phase and kind of quantity, and `sources` the series that they came
+    from. Returns, by phase, the two series used wherever the angle or Q may be instantaneous rather
+    than an interval mean.
     """
     derivations = {}
     for phase, values in meter.items():
@@ -101,7 +102,8 @@ def _active_power(
 ) -> np.ndarray:
     """Return P = S cos(phi) in W by step, negative (export) where S, cos(phi) or both are negative.
 
-    `unit_phasor` is cos(phi) + j sin(phi). A doubt is added if both have signs that disagree.
+    `unit_phasor` is cos(phi) + j sin(phi). If both have negative values, but at different times,
+    the results are marked as doubtful. `magnitude` and `angle` name the columns in messages.
     """
     what = f"{KIND_NAMES[magnitude.quantity.kind]} {magnitude.header!r}"
     other = f"{KIND_NAMES[angle.quantity.kind]} {angle.header!r}"
@@ -133,11 +135,11 @@ def _add_reactive_power(
     sources: Sources,
     context: Context,
 ) -> bool:
-    """Store Q in var in `values` of a phase that has P; return whether a mean S was there to check
-    it.
+    """Compute Q in var for a phase that has P, and store it in `values["q"]`.
 
-    Q = |P| tan(phi), from `unit_phasor` = cos(phi) + j sin(phi). If the phase has a mean S or
-    current, and the angle is instantaneous or contradicts |P| / S, then Q = sqrt(S² - P²) instead.
+    Q = |P| tan(phi), from `unit_phasor` = cos(phi) + j sin(phi). If the phase has an interval mean
+    of S or current, and the angle is instantaneous or contradicts |P| / S, then Q = sqrt(S² - P²)
+    instead. Returns whether such a mean was there to check the angle.
     """
     p_w, power = values["p"], sources[phase, "p"]
     values["q"] = reactive.q_from_angle(p_w, unit_phasor)
@@ -226,15 +228,18 @@ def _find_unit_phasor(
 
 
 def _kind_option(register: Series, kind: str) -> str:
-    """Return the --column option that declares this register to be of `kind`, such as "lag"."""
+    """Return the --column option, for a message, that declares this series to be of `kind`.
+
+    An example of a kind is "lag", the angle by which the current lags the voltage.
+    """
     return column_option(register.header, header_for(replace(register.quantity, kind=kind)))
 
 
 def _check_angle_reference(register: Series, unit_phasor: np.ndarray, context: Context) -> None:
     """Raise InputError if the current angles of phase b or c seem to be measured from phase a.
 
-    Also notes that a positive angle is taken as inductive. Does nothing if --column maps the
-    header.
+    They do if they cluster near 120°. Also notes that a positive angle is taken as inductive. Does
+    nothing if the user has mapped the series' header with --column.
     """
     if context.mapped(register.header):
         return

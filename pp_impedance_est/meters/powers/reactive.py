@@ -54,15 +54,19 @@ def cap_at_running_median(q_var: np.ndarray) -> np.ndarray:
 
 
 def running_median(q_var: np.ndarray) -> np.ndarray:
-    """Return the centred running median of Q, which keeps its level and gaps but drops spikes."""
+    """Return the centred running median of Q over `MEDIAN_STEPS` steps, to remove spikes.
+
+    It is NaN where Q is, and where the window holds fewer than three values.
+    """
     medians = pd.Series(q_var).rolling(MEDIAN_STEPS, center=True, min_periods=3).median()
     return np.where(np.isnan(q_var), np.nan, medians)
 
 
 def is_mean_apparent(gross_w: np.ndarray, s_va: np.ndarray, unit_phasor: np.ndarray) -> bool:
-    """Return whether S can be the interval mean that goes with P, `gross_w` (import plus export).
+    """Return whether the apparent powers S are plausible as interval means that go with P.
 
-    S must seldom be less than P, and S |cos(phi)| must not be far above P in the median.
+    `gross_w` is P as import plus export. S must seldom be less than P, and S |cos(phi)| must not be
+    far above P in the median. `unit_phasor` is cos(phi) + j sin(phi).
     """
     known = (np.maximum(s_va, gross_w) > MIN_APPARENT_VA) & np.isfinite(unit_phasor)
     if not known.any():

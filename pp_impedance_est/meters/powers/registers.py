@@ -9,7 +9,11 @@ _SAMPLINGS = ("mean", "", "running", "instant")  # the nearest to an interval's 
 
 
 def choose_registers(series: list[Series]) -> tuple[list[Series], list[Series]]:
-    """Return the registers to use, and the redundant ones that repeat a more direct register."""
+    """Split the series into those to use and the redundant ones, and return both lists.
+
+    Where a meter gives one quantity of one phase in several ways, such as power and energy, the
+    most complete and direct is used.
+    """
     groups: dict[tuple[str, str, str], list[Series]] = {}
     for register in series:
         groups.setdefault((register.meter, register.phase, register.quantity.kind), []).append(
@@ -26,9 +30,10 @@ def choose_registers(series: list[Series]) -> tuple[list[Series], list[Series]]:
 
 
 def samplings_by_meter(series: list[Series]) -> dict[str, tuple[set[str], set[str]]]:
-    """Return by meter the set of samplings of its active powers, and that of its voltages.
+    """Return, by meter, two sets: how its active powers are sampled, and how its voltages are.
 
-    A sampling is "mean", "running", "instant", or "" if the header does not say.
+    The members are "mean" (of an interval), "running" (the mean of an interval not yet ended),
+    "instant", or "" if the header does not say.
     """
     found: dict[str, tuple[set[str], set[str]]] = {
         register.meter: (set(), set()) for register in series
@@ -42,11 +47,12 @@ def samplings_by_meter(series: list[Series]) -> dict[str, tuple[set[str], set[st
 def _choose_for_quantity(
     registers: list[Series], power_samplings: set[str], voltage_samplings: set[str]
 ) -> list[Series]:
-    """Return the best of the `registers` that give one quantity of one meter and phase.
+    """Return the best of several time series, `registers`, of one meter, phase and quantity.
 
-    The result is a net register, or import and export with their tariffs. The choice favours
-    complete registers, and sampling power and voltage alike. Registers that cover another period,
-    as after a meter exchange, are added.
+    The result is a net series, or import and export with their tariffs. The choice favours complete
+    series, and power and voltage that are both interval means or both instantaneous; the two sets
+    say which of these the meter has. Series of P or Q that cover another period, as after a meter
+    exchange, are added unless any series is a cumulative counter.
     """
     if len(registers) <= 1:
         return registers
@@ -55,11 +61,11 @@ def _choose_for_quantity(
     has_means = not wants_instants and "mean" in voltage_samplings
 
     def rank(register: Series) -> tuple[bool, bool, int, int, bool]:
-        """Return a sort key that puts the best register first.
+        """Return a sort key that puts first the best of a meter's series of one quantity.
 
-        The key prefers, in this order: at least half as many readings as the fullest register, a
-        sampling like the meter's other readings, power over energy, means over instants, volts over
-        per unit.
+        The key prefers, in this order: at least half as many readings as the fullest series, being
+        a mean or instantaneous like the meter's other readings, power over energy, means over
+        instants, volts over per unit.
         """
         is_sparse, is_instant = (
             2 * len(register.values) < max_count,

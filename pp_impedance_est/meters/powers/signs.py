@@ -19,9 +19,11 @@ MAX_EXPORT_MISMATCH_SHARE = 0.25
 
 
 def settle_signs(series: list[Series], context: Context) -> None:
-    """Make import and export registers positive, or net where they hold both directions.
+    """Fix the signs of import and export series in place, so that import minus export is right.
 
-    The series are changed in place. A register whose signs remain ambiguous adds a doubt.
+    A minus sign that only repeats the direction is removed, an import that holds both directions is
+    relabelled as net power, and an unsigned total of both loses its export. Signs that stay
+    ambiguous mark the results as doubtful.
     """
     groups: dict[tuple[str, str, str], list[Series]] = {}
     for register in series:
@@ -66,7 +68,10 @@ def settle_signs(series: list[Series], context: Context) -> None:
 
 
 def _remove_export(unsigned: Series, export: Series, context: Context) -> None:
-    """Subtract the export from an unsigned register, in place, if that holds import plus export."""
+    """Subtract `export` from the power series `unsigned`, in place, if that is import plus export.
+
+    It is taken to be if it is never negative, and nearly equals the export whenever there is one.
+    """
     if unsigned.quantity.form != export.quantity.form or unsigned.values.min() < 0:
         return
     _, at, export_at = np.intersect1d(unsigned.times_ns, export.times_ns, True, True)
@@ -81,10 +86,10 @@ def _remove_export(unsigned: Series, export: Series, context: Context) -> None:
 
 
 def _settle_mixed_signs(registers: list[Series], context: Context) -> None:
-    """Resolve import and export `registers` of one meter whose values have both signs.
+    """Handle those of a meter's import and export series that have values of both signs.
 
-    An import that is negative mostly while the export runs is relabelled as the net power. Any
-    other register with both signs adds a doubt.
+    An import that is negative mostly while there is export is relabelled as the net power. Any
+    other such series marks the results as doubtful.
     """
     signed = [register for register in registers if _has_both_signs(register)]
     if not signed:
@@ -108,12 +113,12 @@ def _settle_mixed_signs(registers: list[Series], context: Context) -> None:
 
 
 def _negative_share(register: Series) -> float:
-    """Return the share of the register's summed magnitudes that has a minus sign."""
+    """Return the sum of a series' negative values over that of all its values, both absolute."""
     if register.values.min() >= 0:
         return 0.0
     return float(-register.values[register.values < 0].sum() / np.abs(register.values).sum())
 
 
 def _has_both_signs(register: Series) -> bool:
-    """Return whether a register has both positive and negative values beyond mere noise."""
+    """Return whether each sign makes up at least `MAX_STRAY_SHARE` of a series' absolute sum."""
     return MAX_STRAY_SHARE <= _negative_share(register) <= 1 - MAX_STRAY_SHARE

@@ -95,9 +95,10 @@ def _is_aligned(series: list[Series]) -> bool:
 
 
 def _convert_to_power(one: Series, interval_ns: int, stamp: str, context: Context) -> np.ndarray:
-    """Turn a series of energy into mean power in place, and return each reading's span in ns.
+    """Turn a series of energy into mean power in place; return each reading's duration in ns.
 
-    Times are moved, if need be, to mark the `stamp` ("start" or "end") of their interval.
+    Other series keep their values. Times are moved, if need be, to mark the `stamp` ("start" or
+    "end") of their interval.
     """
     spans = spans_ns(one.times_ns, interval_ns, one.stamp or stamp)
     if one.quantity.form == "counter":
@@ -117,7 +118,11 @@ def _distance_from_step_ns(times_ns: np.ndarray, origin_ns: int, interval_ns: in
 
 
 def _step_origin_ns(series: list[Series], interval_ns: int) -> int:
-    """Return the offset of the steps from round times, in ns: 0 unless the meters share another."""
+    """Return the offset, in ns, of the meters' common time grid from multiples of `interval_ns`.
+
+    It is the offset that fits the most readings, such as 5 min for readings at :05, :20, :35 and
+    :50. Zero wins a near tie.
+    """
     if not series:
         return 0
     # All of a meter's times share their offset, so about 20 of each suffice.

@@ -21,9 +21,10 @@ def as_index(times_ns: np.ndarray, zone: dt.tzinfo | None = None) -> pd.Datetime
 
 
 def unify_zones(series: list[Series], context: Context) -> dt.tzinfo | None:
-    """Convert local times to UTC in place where their zone is known; return the zone to display.
+    """Convert the series' local times to UTC in place; return the time zone to display them in.
 
-    None means that no zone is known, and the times stay as written.
+    Local times take the zone of --timezone. Without it they stay as written and the result is None,
+    or InputError is raised if other series do state a zone.
     """
     local = [one for one in series if one.zone is None]
     zoned = [one for one in series if one.zone is not None]
@@ -71,7 +72,10 @@ def _first_and_last_utc(shown_ns: np.ndarray, zone: dt.tzinfo) -> tuple[np.ndarr
 
 
 def _count_repeats(series: list[Series], shown_ns: np.ndarray) -> int:
-    """Return how many pairs of a series and a time in `shown_ns` have exactly two readings."""
+    """Count how often a series has exactly two readings at one of the clock times `shown_ns`.
+
+    The count is summed over all the series and all those times.
+    """
     return sum(int((one.times_ns == ns).sum() == 2) for one in series for ns in shown_ns)
 
 
@@ -102,8 +106,9 @@ def _to_utc(shown_ns: np.ndarray, zone: dt.tzinfo, is_dst: bool) -> np.ndarray:
 def _set_utc_times(one: Series, early: np.ndarray, late: np.ndarray, context: Context) -> None:
     """Set a series' times to UTC in place, given each reading's earliest and latest UTC time.
 
-    In the hour that the clock repeats, the order of the rows decides, or else the readings are
-    dropped. A time that the clock skips is recorded as a fault.
+    In the hour that repeats when daylight saving time ends, the order of the rows decides, or else
+    the readings are dropped. A time that the clock skips is recorded as an input error, and the
+    series is then left unchanged.
     """
     if (skipped := np.flatnonzero(early == NO_TIME)).size:
         context.faults.append(

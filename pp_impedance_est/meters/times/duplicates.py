@@ -19,10 +19,10 @@ MAX_CONFLICT_SHARE = 0.01
 def merge_duplicates(
     series: list[Series], zone: dt.tzinfo | None, context: Context
 ) -> list[Series]:
-    """Return one sorted series for each meter's register, with one reading for each time.
+    """Merge the series of the same meter, phase and quantity, sorted and with one value per time.
 
-    Readings that contradict each other are dropped. If there are many, faults are recorded in
-    `context`.
+    Readings that contradict each other are all dropped. If they exceed `MAX_CONFLICT_SHARE` of all
+    readings, input errors are recorded in `context`.
     """
     pieces: dict[tuple[object, ...], list[Series]] = {}
     for one in series:
@@ -47,9 +47,10 @@ def merge_duplicates(
 
 
 def _group_by_sampling(pieces: list[Series]) -> list[list[Series]]:
-    """Return a register's pieces in groups to merge: one, or one for each kind of sampling.
+    """Group the partial series of one meter's quantity into those that are to be merged.
 
-    They are kept apart if different kinds, such as means and snapshots, mostly share their times.
+    All form one group, unless differently sampled ones, such as interval means and instantaneous
+    values, mostly share their times. Then each kind of sampling forms a group.
     """
     groups: dict[str, list[Series]] = {}
     for one in pieces:
@@ -67,9 +68,10 @@ def _merge_pieces(
     conflicts: dict[str, tuple[int, str]],
     context: Context,
 ) -> Series:
-    """Return a register's pieces as one sorted series, without repeated or conflicting readings.
+    """Join partial series of one meter's quantity, such as one from each file, in time order.
 
-    The number of conflicts and a message are added to `conflicts`, by meter and phase.
+    A repeated reading is kept once, and different readings for one time are all dropped. The number
+    of such conflicts and a message are added to `conflicts`, by meter and phase.
     """
     one = same[0]
     if len(same) > 1:

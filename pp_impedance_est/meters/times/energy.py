@@ -19,7 +19,7 @@ _MIN_CHANGES = 8
 def settle_energy_forms(series: list[Series], context: Context) -> None:
     """Mark each series of energy as a cumulative counter or as energy per interval, in place.
 
-    All meters of a column are judged together. An unclear column is recorded as a fault.
+    All meters of a column are judged together. An unclear column is recorded as an input error.
     """
     columns: dict[str, list[Series]] = {}
     for one in series:
@@ -76,8 +76,9 @@ def _classify_energy(same: list[Series]) -> str:
 def counter_to_power(one: Series, spans_ns: np.ndarray, stamp: str, context: Context) -> np.ndarray:
     """Replace a cumulative energy counter's readings by mean powers, in place.
 
-    Intervals with a gap, a reset or a jump are dropped. Return the spans of the others, in ns.
-    `stamp` says whether a power gets the time of its interval's "start" or "end".
+    Intervals with a gap, a reset or a jump are dropped. `spans_ns` are the intervals' expected
+    durations, and those of the kept ones are returned. `stamp` says whether a power gets the time
+    of its interval's "start" or "end".
     """
     steps_wh, elapsed_ns = np.diff(one.values), np.diff(one.times_ns)
     stamped = slice(1, None) if stamp == "end" else slice(None, -1)
@@ -103,10 +104,10 @@ def counter_to_power(one: Series, spans_ns: np.ndarray, stamp: str, context: Con
 def _repair_increments(
     readings_wh: np.ndarray, steps_wh: np.ndarray, runs_both_ways: bool
 ) -> np.ndarray:
-    """Undo a counter's rollovers in its increments `steps_wh`, and return which are plausible.
+    """Undo an energy counter's rollovers in `steps_wh`, in place; return a mask of plausible steps.
 
-    The mask is False at resets, spikes and dropouts. A net counter `runs_both_ways`, so it may
-    fall.
+    `steps_wh` are the differences of `readings_wh`. The mask is False at resets, spikes and
+    dropouts. A net counter `runs_both_ways`, so it may fall, and only huge jumps are rejected.
     """
     sizes = np.sort(np.abs(steps_wh[steps_wh != 0]) if runs_both_ways else steps_wh[steps_wh > 0])
     if not sizes.size:

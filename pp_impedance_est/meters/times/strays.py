@@ -57,16 +57,20 @@ def drop_stray_times(series: list[Series], context: Context) -> list[Series]:
 
 
 def _days_with_readings(times_ns: np.ndarray) -> np.ndarray:
-    """Return the days since 1970 that have readings; only the first and last if within a year."""
+    """Return the sorted days, counted from 1970, on which these times fall.
+
+    If they span a year or less, only the first and the last day are returned, for speed.
+    """
     ends = np.array([times_ns.min(), times_ns.max()]) // DAY_NS
     return ends if np.ptp(ends) <= MAX_PAUSE_DAYS else np.unique(times_ns // DAY_NS)
 
 
 def _stray_periods(counts: np.ndarray, is_too_early: np.ndarray) -> np.ndarray:
-    """Return a mask of the periods that a wrong clock made, from reading counts [meter, period].
+    """Return a mask of the periods of readings whose dates seem to come from a wrong clock.
 
-    These are too early for smart meters, or small beside the main period. A small period with
-    meters that the main one lacks is kept, since it may be another feeder's campaign.
+    Periods lie over a year apart, and `counts` [meter, period] are their numbers of readings. A
+    period is marked if it `is_too_early` for smart meters, or is small beside the main one. A small
+    period with meters that the main one lacks is kept, since it may be another feeder's campaign.
     """
     totals, meters = counts.sum(axis=0), (counts > 0).sum(axis=0)
     main = np.argmax(totals * np.where(is_too_early, MIN_PERIOD_SHARE, 1))

@@ -35,7 +35,10 @@ class Context:
     """The state of one read of a meter export: checked options, faults, warnings and notes."""
 
     def __init__(self, options: MeterFormat) -> None:
-        """Check the user's options for reading meter files, and collect their faults."""
+        """Check the user's options for reading meter files, and start empty lists of messages.
+
+        An invalid option is recorded in `faults`, the list of input errors, and not raised.
+        """
         self.options = options
         self.faults: list[str] = []
         self._notes: dict[str, dict[str, None]] = {}
@@ -58,7 +61,11 @@ class Context:
         self.bytes_read = 0
 
     def note(self, text: str, subject: str = "") -> None:
-        """Record an assumption for the report. Equal texts merge, and list their subjects."""
+        """Record an assumption made in reading the files, for the report.
+
+        `subject` is the meter, column or file concerned. Equal texts merge, and list their
+        subjects.
+        """
         self._notes.setdefault(text, {})[subject] = None
 
     def notes(self) -> tuple[str, ...]:
@@ -84,14 +91,14 @@ class Context:
 
     @contextmanager
     def collect_faults(self) -> Iterator[None]:
-        """Catch an InputError in the `with` block and store its faults, to report all at once."""
+        """Catch an InputError in the `with` block and store its messages, to raise them later."""
         try:
             yield
         except InputError as error:
             self.faults.extend(error.faults)
 
     def stop_on_faults(self) -> None:
-        """Raise one InputError with all faults collected so far, if there are any."""
+        """Raise one InputError with all input errors collected so far, if there are any."""
         if self.faults:
             raise InputError(*dict.fromkeys(self.faults))
 
@@ -140,7 +147,11 @@ class Context:
         return [str(header) for header in given if _header_key(header) not in self._columns_seen]
 
     def _check_choice(self, field: str) -> str | None:
-        """Return the option `field` in lower case, or None if unset; add a fault if invalid."""
+        """Return the option `field` in lower case, or None if it is unset.
+
+        A value that is not among the option's choices is recorded as an input error, and still
+        returned.
+        """
         value = getattr(self.options, field)
         if value is None:
             return None
@@ -150,7 +161,7 @@ class Context:
         return str(value).lower()
 
     def _parse_zone(self) -> dt.tzinfo | None:
-        """Return the time zone of --timezone, or None if it is unset or invalid (a fault)."""
+        """Return the time zone of --timezone; None if unset, or invalid (recorded as an error)."""
         if self.options.timezone is None:
             return None
         name = str(self.options.timezone).strip()
@@ -167,7 +178,7 @@ class Context:
             return None
 
     def _check_day_first_and_encoding(self) -> None:
-        """Add a fault for each of the options `day_first` and `encoding` that is invalid."""
+        """Record an input error for each invalid option among `day_first` and `encoding`."""
         if self.options.day_first not in (None, True, False):
             self.faults.append(f"day_first is {self.options.day_first!r}. Give True or False.")
         if self.options.encoding is not None:
@@ -180,9 +191,9 @@ class Context:
                 )
 
     def _parse_column_options(self) -> dict[str, Meaning]:
-        """Return the meaning of each header given with --column, by normalised header.
+        """Return the meaning of each header given with --column HEADER=NAME, by normalised header.
 
-        The user's text for each is kept in `_names`. A text that is not understood adds a fault.
+        Each NAME is kept in `_names`. One that is not understood is recorded as an input error.
         """
         given = self.options.columns or {}
         if not isinstance(given, Mapping):

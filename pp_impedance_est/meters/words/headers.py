@@ -317,9 +317,10 @@ def _quantity_kind(tagged: dict[str, list[str]], unit: str | None) -> str | None
 
 
 def _power_or_energy_form(forms: list[str], unit: str | None) -> str | None:
-    """Return whether a header's values are "power", energy per "interval" or a "counter".
+    """Classify a column as "power", "interval" (energy per interval), "counter" or "energy".
 
-    "energy" means either of the last two, and None that neither the words nor the unit tell.
+    `forms` are such words from its header. "energy" may be per interval or a cumulative counter.
+    None means that neither the words nor the unit tell.
     """
     if unit and not UNITS[unit].energy:
         return "power"

@@ -41,7 +41,7 @@ class Unused:
 
     @property
     def place(self) -> str:
-        """Return the files and the name of this unused item, as text for a message."""
+        """Return the files and name of this unused column, sheet or line, as text for a message."""
         origins = list_names(list(self.origins), 2)
         if self.what == "table":
             return origins

@@ -179,7 +179,10 @@ _GUARDED = re.compile(r"""=?"(.*)"|'(\d+)'?""")  # ="007" or '007, which stay te
 
 
 def clean(text: str) -> str:
-    """Return a cell's text without padding or guarding quotes, its spaces and accents uniform."""
+    """Return a cell's text without padding, and with its spaces and Unicode form normalised.
+
+    The quotes that keep a number as text in Excel, as in ="007" or '007, are removed too.
+    """
     text = text.strip(_PADDING)
     if guarded := _GUARDED.fullmatch(text):
         text = (guarded[1] or guarded[2] or "").strip(_PADDING)
