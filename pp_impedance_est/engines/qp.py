@@ -24,9 +24,7 @@ FINE_SHARE, ROUGH_SHARE = 1e-3, 0.3
 
 
 def inverse(matrix: np.ndarray) -> np.ndarray:
-    """Return the inverse of a positive definite matrix by Cholesky, or raise LinAlgError for
-    another.
-    """
+    """Return a matrix's inverse by Cholesky; raise LinAlgError unless it is positive definite."""
     if not matrix.size:
         return matrix
     factor, failed = dpotrf(matrix.T, lower=True)
@@ -222,10 +220,10 @@ class _InteriorPoint:
 
 
 def _outer_products(matrix: sparse.csr_array) -> tuple[np.ndarray, sparse.csr_array]:
-    """Return the flat indices of the nonzeros of C' diag(w) C, and the matrix that gives them from
-    w.
+    """Precompute a quick way to form C' diag(w) C for any weights w, with C the sparse `matrix`.
 
-    C is `matrix`. The two let an interior-point step add that product to a Hessian quickly.
+    Return the flat indices of that product's nonzeros, and the matrix that gives their values from
+    w. An interior-point step adds them to its Hessian.
     """
     row = np.arange(matrix.shape[0]).repeat(np.diff(matrix.indptr))
     owner = sparse.csr_array((np.ones(len(row)), (np.arange(len(row)), row)))

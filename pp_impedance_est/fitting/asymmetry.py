@@ -34,14 +34,20 @@ class Asymmetry:
 
     @property
     def expected_ohm(self) -> np.ndarray:
-        """Return impedance changes, [change, segment, 3, 3], whose squares add up to the expected
-        squared error of ignoring the asymmetry: `changes_ohm` times the root of its probability.
+        """Return the asymmetry's impedance changes, scaled by the root of its probability.
+
+        They are [change, segment, 3, 3] in ohms, and their squares add up to the expected squared
+        error of ignoring the asymmetry.
         """
         return np.sqrt(expit(self.log_odds)) * self.changes_ohm
 
 
 def phases_may_differ(fitted: Fitted) -> bool:
-    """Return whether a fit that takes the phases to be alike leaves room for unequal ones."""
+    """Return whether a transposed fit's residuals hint that the phases' impedances differ.
+
+    Either the odds favour an asymmetry that all cables share, or the residuals follow each phase's
+    demand. It is False for other methods, for balanced readings, and without three-phase lines.
+    """
     shared = shared_asymmetry(fitted)
     return shared is not None and (shared.log_odds > 0 or _residuals_follow_phase_demand(fitted))
 

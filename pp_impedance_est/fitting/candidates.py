@@ -26,16 +26,21 @@ class Choice:
 
 
 def choose_learnt(best: Fitted) -> Choice:
-    """Return the choice of the simplest method that is enough, without testing its prediction."""
+    """Choose the fit to deliver without validating it on held-out time steps.
+
+    That is the fit by the user's method, or else of line lengths alone if they clearly suffice, or
+    else `best`. The `Choice` also keeps `best`, which the uncertainty is taken from.
+    """
     return Choice(best, simplest_fit(best))
 
 
 def choose_by_prediction(best: Fitted) -> Choice:
-    """Choose the first fit that the plain fit does not beat in predicting held-out voltages.
+    """Choose the first fit that an equally weighted fit does not beat on held-out voltages.
 
-    The plain fit weighs all readings alike. The candidates are, in turn: the fit with the learnt
-    error model, a fit with errors learnt from the plain fit's residuals, and the plain fit itself.
-    A fit that diverges is no candidate, and a learnt fit that is in effect plain needs no rival.
+    The candidates are, in turn: the fit with the learnt error model, a fit with errors learnt from
+    the equally weighted (plain) fit's residuals, and the plain fit itself. The first is kept
+    untested if its weights are nearly equal or too few steps are held out, and also if a later fit
+    diverges.
     """
     case, choice = best.case, choose_learnt(best)
     if is_in_effect_plain(best):
@@ -48,10 +53,10 @@ def choose_by_prediction(best: Fitted) -> Choice:
     by_plain = predict(case, plain.fit.z_ohm, held, near)
 
     def unless_beaten(choice: Choice) -> Choice | None:
-        """Return `choice`, or None if the plain fit predicts the held-out steps decisively better.
+        """Return `choice`, or None if an equally weighted fit predicts decisively better.
 
-        Where neither is clearly better, the difference of their impedances is recorded in the
-        choice.
+        Both are fitted to the training steps and judged on the held-out voltages. Unless `choice`
+        is clearly the better, the difference of their impedances is recorded in it.
         """
         z_ohm = refit_on_steps(choice.delivered, train).fit.z_ohm
         by_learnt = predict(case, z_ohm, held, near)

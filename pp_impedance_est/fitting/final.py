@@ -95,7 +95,10 @@ def learnt_problem(fitted: Fitted, steps: np.ndarray) -> Problem:
 
 
 def papers_problem(fitted: Fitted, steps: np.ndarray) -> paper.Problem:
-    """Return the problem of Vanin et al. on these steps, with the fit's method and unknowns."""
+    """Return the estimation problem as the paper of Vanin et al. poses it, on these time steps.
+
+    It has the fit's method and impedance unknowns, but not its learnt error model or prior.
+    """
     return paper.pose(
         fitted.case, fitted.setup.method, fitted.setup.pinned, fitted.fit.z_ohm, steps
     )

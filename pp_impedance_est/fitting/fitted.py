@@ -46,7 +46,10 @@ class Setup:
     )  # the prior's learnt stds, by name
 
     def unknowns(self, case: Case) -> Unknowns:
-        """Return the method's impedance parameters, without pinned and unobservable segments."""
+        """Return the impedance parameters that this setup's method estimates in this network.
+
+        Segments that are held at their recorded impedance (`pinned`) or are unobservable have none.
+        """
         return case.layout.unknowns(self.method, self.pinned | case.unobservable_segments)
 
     def problem(self, case: Case, errors: ErrorModel, steps: np.ndarray) -> Problem:
@@ -87,12 +90,12 @@ class Fitted:
 
 
 def first_fit(case: Case, steps: np.ndarray, setup: Setup) -> Fitted:
-    """Fit the impedances, starting from the record and the meters' class, and learn the error
-    model.
+    """Fit the impedances from scratch, and learn the variances of the readings' errors.
 
-    Unseen current moves the voltages just as a wrong impedance does. Its variance is therefore
-    learnt last, once the impedances have explained all that they can. Where a first solve leaves it
-    nothing to explain, there is no need to wait.
+    The start is the recorded impedances and the meters' accuracy class. Unmetered current moves the
+    voltages just as a wrong impedance does, so its variance is learnt last, once the impedances
+    have explained all that they can. Where a first solve leaves it nothing to explain, there is no
+    need to wait.
     """
     errors = ErrorModel.usual(causes_of(case, case.layout.grid.z_ohm))
     problem = replace(setup.problem(case, errors, steps), loss="wls")  # quickest from far off
@@ -114,11 +117,10 @@ def first_fit(case: Case, steps: np.ndarray, setup: Setup) -> Fitted:
 
 
 def _errors_are_as_expected(learnt: ErrorModel, usual: ErrorModel) -> bool:
-    """Return whether the `learnt` errors are no larger than the `usual` ones assumed before the
-    fit.
+    """Return whether the `learnt` error variances are no larger than the `usual` ones assumed.
 
-    Every meter's noise must be within its class, and in no band of time scales may unmetered
-    current explain more of the readings than was assumed.
+    Every meter's noise must be within its accuracy class, and on no time scale may unmetered
+    current explain noticeably more of the readings than was assumed.
     """
     causes = usual.causes
     unseen = causes.of(Kind.UNSEEN_CURRENT) & ~causes.is_free
@@ -135,9 +137,9 @@ def relearn_errors(
 ) -> Fitted:
     """Learn the error variances and solve for the impedances in turn, until the weights settle.
 
-    `force_update` takes the weights of the first round as changed, however little they moved.
-    Causes of error of the `fixed_kinds` keep their variances. If a solve diverges, the last fit is
-    returned.
+    It stops after `MAX_ROUNDS`, or at the last good fit if a solve diverges. `force_update` takes
+    the weights of the first round as changed, however little they moved. Error sources of the
+    `fixed_kinds` keep their variances; with any such, it also stops once the impedances settle.
     """
     case, fit = fitted.case, fitted.fit
     for _ in range(MAX_ROUNDS):
@@ -183,10 +185,10 @@ def refit(
     tolerance: float = FINE_TOLERANCE,
     curvature: Curvature | None = None,
 ) -> Fitted:
-    """Solve again with another case, steps or setup, keeping the error model that `start` has
-    learnt.
+    """Fit the impedances again, keeping the error variances that the fit `start` has learnt.
 
-    An argument that is None stays as in `start`. A `curvature` saves working out the Hessian.
+    The network and readings (`case`), the time `steps`, and the method and prior (`setup`) are
+    those of `start` unless given. A `curvature` saves working out the Hessian.
     """
     case, setup = case or start.case, setup or start.setup
     steps = start.steps if steps is None else steps
@@ -200,10 +202,10 @@ def refit(
 
 
 def refit_edited_case(start: Fitted, case: Case) -> Fitted:
-    """Fit an edited `case` and learn its error model again, starting from the fit `start`.
+    """Fit again after an edit to the network or readings (`case`), and relearn the error model.
 
-    The fit starts from scratch if the number of loads has changed, or if the edit leaves fewer than
-    half as many steps with a voltage as were fitted.
+    The fit starts from `start`. It starts from scratch if the number of loads has changed, or if
+    the edit leaves fewer than half as many steps with a voltage as were fitted.
     """
     steps = start.steps
     if (
@@ -262,8 +264,9 @@ def state_on(fitted: Fitted, steps: np.ndarray) -> Fit:
 def transfer_impedances(z_ohm: np.ndarray, old: Grid, new: Grid) -> np.ndarray:
     """Return the `old` grid's impedances `z_ohm`, [segment, 3, 3], as a start for the `new` grid.
 
-    A segment with the same phases and number of lines keeps its correction. One that has changed is
-    scaled by the ratio of fitted to recorded resistance. Any other stays as recorded.
+    Segments are matched by their first adjustable line. One with the same phases and number of
+    lines keeps its fitted correction. One that has changed is scaled by the ratio of fitted to
+    recorded resistance. One without a match stays as recorded.
     """
     if old is new:
         return z_ohm

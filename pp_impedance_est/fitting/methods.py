@@ -41,17 +41,20 @@ SEARCHED_STEP_COUNTS = (10, 20, 50, 100, 200, 500, 1000, 2000, 5000)
 
 
 def wanted_method(case: Case) -> str:
-    """Return the estimation method that the user asked for, or "lle" if any length has bounds."""
+    """Return the name of the estimation method that the user's options ask for.
+
+    It is "lle" (line length estimation), whatever was asked, if any line's length has bounds.
+    """
     bounded = any(structure.length_factor for structure in case.options.structure)
     return "lle" if bounded else case.options.method
 
 
 def unobservable_segments(fitted: Fitted, steps: int, least_information: float) -> frozenset[int]:
-    """Return the adjustable segments whose impedance `steps` time steps of readings cannot
-    determine.
+    """Return the adjustable segments whose impedance the readings cannot determine.
 
-    A segment counts if the information on its size, even with all other segments known, is less
-    than `least_information` times the information in its record.
+    The fit's information is scaled to `steps` time steps. A segment counts if the information on
+    its size, even with all other segments known, is less than `least_information` times that of its
+    recorded value, which is taken to be good to 40%.
     """
     fit, parameters = fitted.fit, fitted.fit.problem.parameters
     size, segment = np.maximum(fit.theta, parameters.recorded), parameters.segment
@@ -63,10 +66,10 @@ def unobservable_segments(fitted: Fitted, steps: int, least_information: float) 
 
 
 def richest_fit(rough: Fitted) -> Fitted:
-    """Fit again with untransposed lines and a new error model, if the phases' impedances may
-    differ.
+    """Fit again from scratch with untransposed lines, if the phases' impedances may differ.
 
-    Return `rough` itself if nothing suggests unequal phases, or if that fit diverges.
+    Return the first fit `rough` itself if nothing suggests unequal phases, or if the new fit
+    diverges.
     """
     if not phases_may_differ(rough):
         return rough
@@ -77,10 +80,10 @@ def richest_fit(rough: Fitted) -> Fitted:
 
 
 def best_fit(rough: Fitted, pinned: frozenset[int]) -> Fitted:
-    """Fit impedance matrices under a learnt prior, with unequal phases if the evidence favours
-    them.
+    """Fit the lines' impedance matrices under a learnt prior, starting from the fit `rough`.
 
-    The `pinned` segments stay as recorded. A user's "transposed" or "untransposed" is obeyed.
+    They are untransposed if the recorded ones are or the evidence favours that, and else
+    transposed; a user's choice of either is obeyed. The `pinned` segments stay as recorded.
     """
     wanted = wanted_method(rough.case)
     if wanted in ("transposed", "untransposed"):
@@ -99,10 +102,10 @@ def best_fit(rough: Fitted, pinned: frozenset[int]) -> Fitted:
 
 
 def has_unequal_phases(untransposed: Fitted) -> bool:
-    """Return whether the evidence favours this untransposed fit over transposed lines.
+    """Return whether the marginal likelihood favours this untransposed fit over transposed lines.
 
-    Both sides have the same error model, and both may put a misfit down to each customer's power
-    factor or split between phases.
+    It must lead by `LOG_EVIDENCE_FOR_ASYMMETRY`. Both sides have the same error model, and both may
+    put a misfit down to each customer's power factor or split between phases.
     """
     case, setup, widening = (
         untransposed.case,
@@ -132,11 +135,10 @@ def _fit_prior_and_errors(start: Fitted, setup: Setup) -> Fitted:
 
 
 def simplest_fit(best: Fitted) -> Fitted:
-    """Return the fit to deliver: by the user's method, or of line lengths if these are clearly
-    enough.
+    """Return the fit to deliver: the impedance-matrix fit `best`, or a refit by a simpler method.
 
-    With the method "auto", the matrix fit `best` is returned unless the evidence favours lengths
-    alone.
+    A user's method is obeyed. With "auto", only the line lengths are fitted if the evidence clearly
+    favours that and the user has set no constraints on the lines.
     """
     case, wanted = best.case, wanted_method(best.case)
     if wanted == best.setup.method or (wanted == "auto" and case.options.structure):
@@ -178,10 +180,10 @@ def _fit_prior_only(best: Fitted, setup: Setup) -> Fitted:
 
 
 def search_step_counts(fitted: Fitted, train: np.ndarray, held: np.ndarray) -> dict[int, float]:
-    """Return the objective on the `held` steps, by the number of training steps that are fitted.
+    """Return the objective on the `held` (held-out) steps for each size of training set tried.
 
-    This is the search of Vanin et al. Each fit takes the steps of `train` with the largest voltage
-    drops.
+    The sizes are 10, 20, 50 and so on up to all of `train`. Each fit of the impedances takes that
+    many steps with the largest voltage drops. This is the search of Vanin et al.
     """
     case, z_ohm, objectives = fitted.case, fitted.fit.z_ohm, {}
     for count in [*(count for count in SEARCHED_STEP_COUNTS if count < len(train)), len(train)]:

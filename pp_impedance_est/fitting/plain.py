@@ -36,7 +36,11 @@ def plain_fit(start: Fitted, steps: np.ndarray, setup: Setup) -> Fitted | None:
 
 
 def is_in_effect_plain(fitted: Fitted) -> bool:
-    """Return whether the fit's learnt weights are so nearly equal that equal ones fit the same."""
+    """Return whether the fit's learnt weights are so nearly equal that equal ones fit the same.
+
+    Their ratios to equal weights must span less than a factor of `MAX_WEIGHT_RATIO`. It is always
+    False if the fit leaves out the fastest time scales.
+    """
     learnt = fitted.errors
     if learnt.causes.first_band:  # a prediction also counts the bands that both fits leave out
         return False
@@ -50,12 +54,11 @@ def is_in_effect_plain(fitted: Fitted) -> bool:
 
 @cached_per_object
 def _plain_errors(start: Fitted) -> ErrorModel:
-    """Return the error model in which all voltages have the same white noise, and no current is
-    unseen.
+    """Return the error model of an equally weighted fit: the same white noise on all voltages.
 
-    Pseudo-measurements keep the deviation that they came with. Only the source keeps what `start`
-    has learnt of it, since without a head meter nothing else shows the lines that all customers
-    share.
+    It has no unmetered current, except at inferred loads, and pseudo-measurements keep the
+    deviation that they came with. Only the source voltage keeps the variances that `start` has
+    learnt, since without a busbar meter nothing else shows the lines that all customers share.
     """
     causes, variance = start.errors.causes, np.ones_like(start.errors.variance)
     noise, source = causes.of(Kind.NOISE), causes.of(Kind.SOURCE_TOGETHER, Kind.SOURCE_APART)

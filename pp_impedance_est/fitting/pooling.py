@@ -54,7 +54,7 @@ def pooled_fit(sample: Fitted, steps: np.ndarray) -> Pooled:
 
 @cached_per_object
 def _long_fit_cache(sample: Fitted) -> dict[bytes, Fit]:
-    """Return this sample's cache of fits to long periods, keyed by the steps' bytes."""
+    """Return the cache of this fit's extensions to long periods, keyed by the steps' bytes."""
     return {}
 
 
@@ -80,11 +80,10 @@ def _fit_in_windows(sample: Fitted, steps: np.ndarray) -> Fit:
 def _minimise_quadratic(
     fit: Fit, information: np.ndarray, score: np.ndarray, objective: float
 ) -> Fit:
-    """Return `fit` moved to the constrained minimum of its prior plus a quadratic in the
-    parameters.
+    """Return `fit` moved to the constrained minimum of a quadratic loss plus its prior's penalty.
 
-    `objective`, `score` and `information` are the value, gradient and Hessian of the readings'
-    negative log likelihood at `fit.theta`.
+    `objective`, `score` and `information` are the value, gradient and Hessian of that loss, the
+    readings' negative log likelihood, at the impedance parameters `fit.theta`.
     """
     problem = fit.problem
     precision, constraints = problem.prior.precision, problem.constraints
@@ -167,10 +166,10 @@ def for_next_period(fit: Fit, sample: Fitted) -> PseudoMeasurements:
 
 
 def _with_uneven_joints(measurements: PseudoMeasurements, case: Case) -> PseudoMeasurements:
-    """Return the pseudo-measurements, plus one for each failed joint that makes the phases unequal.
+    """Return the impedance pseudo-measurements, plus one for each bad contact on only some phases.
 
-    The given measurements treat all phases alike, and so cannot say which phase has the joint's
-    resistance.
+    The given ones treat all phases alike, and so cannot say which phase has the resistance that a
+    failed cable joint has added. The new one states that imbalance of its segment, to within 30%.
     """
     for k in np.flatnonzero(case.remaining_ohm.any(axis=(1, 2))):
         live = np.isin(range(3), case.layout.grid.segments[k].phases)

@@ -40,16 +40,16 @@ class Prediction:
     span: np.ndarray  # by coefficient: the span of time that it lies in
 
     def error_volt(self, common_source: bool = False) -> np.ndarray:
-        """Return measured minus predicted voltage, [Haar coefficient, reading], with the source
-        fitted.
+        """Return measured minus predicted voltages, less what the source voltage can explain.
 
-        With `common_source`, the source's phases can only move together.
+        The result is [Haar wavelet coefficient, reading], in volts. With `common_source`, the
+        source's phases can only move together.
         """
         return self._project_out(self.common_gain) if common_source else self._error_volt
 
     @cached_property
     def _error_volt(self) -> np.ndarray:
-        """Return the voltage prediction error with the source fitted on each phase (cached)."""
+        """Return the voltage residuals less what a free source voltage on each phase explains."""
         return self._project_out(self.source_gain)
 
     def _project_out(self, gain: np.ndarray) -> np.ndarray:
@@ -73,7 +73,10 @@ class Lead:
 
     @property
     def is_decisive(self) -> bool:
-        """Return whether the lead is clear, and too large for a sound rival to fall behind by."""
+        """Return whether one model predicts the voltages better than another beyond dispute.
+
+        Its lead must be statistically clear, and cut the prediction error by more than 2%.
+        """
         return self.is_clear and self.share > DECISIVE_LEAD
 
 
@@ -105,8 +108,9 @@ def _prediction_cache(case: Case) -> dict[bytes, Prediction]:
 
 
 def prediction_in(fit: Fit) -> Prediction:
-    """Return a fit's unweighted voltage residuals as a `Prediction`, with the gaps as it fills
-    them.
+    """Return a fit's unweighted voltage residuals, packed as a `Prediction` to compare models by.
+
+    Missing readings are as the fit has filled them in.
     """
     causes, count = fit.problem.errors.causes, fit.problem.rows.voltages
     averaging = causes.averaging[:count]
@@ -122,10 +126,11 @@ def prediction_in(fit: Fit) -> Prediction:
 
 
 def lead_of(new: Prediction | None, old: Prediction | None, common_source: bool = False) -> Lead:
-    """Return by how much `new` predicts the voltages better than `old`, in Huber's loss.
+    """Return the share by which `new` has a smaller voltage prediction error than `old`.
 
-    Both are of the same steps and readings. None stands for a candidate that diverged, which loses.
-    With `common_source`, the source's phases can only move together.
+    The error is the root of Huber's loss, on the same steps and readings. The `Lead` also says
+    whether the gain is clear: large, or steady over time. None stands for a candidate that
+    diverged, which loses. With `common_source`, the source's phases can only move together.
     """
     if new is None or old is None:
         return Lead(1.0, True) if new is not None else Lead(-1.0)

@@ -63,8 +63,9 @@ class Likelihood:
         return cls(unknowns, information, information @ correction - score)
 
     def restricted(self, simpler: Unknowns) -> Likelihood:
-        """Return this likelihood in the parameters of a simpler method, which is a special case of
-        it.
+        """Return this quadratic log likelihood in the impedance parameters of a simpler model.
+
+        `simpler` must be a special case of the present unknowns, such as lengths are of matrices.
         """
         rich, simple = self.unknowns.parameters, simpler.parameters
         basis = _change_of_basis(rich, simple)
@@ -77,10 +78,10 @@ class Likelihood:
         )
 
     def log_evidence(self, stds: Mapping[str, float]) -> float:
-        """Return the log marginal likelihood under a prior with these standard deviations, by
-        component.
+        """Return the log marginal likelihood under a Gaussian prior on the impedances.
 
-        It is relative to the record as it is, by Laplace's formula, which is exact for a quadratic.
+        `stds` has the prior's standard deviations, by component name. The result is relative to
+        leaving the impedances as recorded, by Laplace's formula, which is exact for a quadratic.
         """
         prior = Prior.of(self.unknowns.components, stds)
         posterior = Quadratic(self.information + prior.precision)
@@ -89,10 +90,9 @@ class Likelihood:
 
 
 def _change_of_basis(rich: Parameters, simple: Parameters) -> np.ndarray | sparse.csr_array:
-    """Return [simple parameter, rich parameter]: each simple basis matrix as a sum of the rich
-    ones.
+    """Return the matrix that writes a simple method's impedance parameters in a richer method's.
 
-    The result maps the impedance parameters of a simpler method on those of a more general one.
+    It is [simple parameter, rich parameter]: each simple basis matrix as a sum of the rich ones.
     """
     row, column = np.nonzero(rich.segment[:, None] == simple.segment)
     basis_ohm = rich.basis_ohm[row]
@@ -110,10 +110,11 @@ def learn_prior_stds(
     start: Mapping[str, float],
     max_length_std: float = MAX_LENGTH_STD,
 ) -> dict[str, float]:
-    """Return the prior's standard deviations, by component name, that maximise the evidence.
+    """Return the impedance prior's standard deviations that maximise the marginal likelihood.
 
-    This is MacKay's (1992) fixed point from `start`, with the readings' likelihood taken as
-    Gaussian.
+    They are by component name. This is MacKay's (1992) fixed point from `start`, for at most
+    `MAX_SWEEPS` rounds. Those of lengths are capped at `max_length_std`, and the others at ten
+    times their default.
     """
     components = likelihood.unknowns.components
     stds, usual = components.stds(start), components.usual_std

@@ -34,9 +34,9 @@ def learn_error_model(
 
       variance <- variance * (d' W S W d) / (d' W d)
 
-    with d a cause's effect on the readings, S the residuals' covariance and W the model's
-    precision. Each variance is shrunk toward the cause's overall size times the spectrum of its
-    kind. Causes of the `fixed_kinds` keep their variances.
+    with d an error source's effect on the readings, S the residuals' covariance and W the model's
+    precision. Each variance is shrunk toward that source's overall size times the spectrum of its
+    kind. Error sources of the `fixed_kinds` keep their variances.
     """
     problem = fit.problem
     errors, counts = problem.errors, problem.scales.counts
@@ -62,9 +62,9 @@ def learn_error_model(
 
 
 def largest_log_change(before: np.ndarray, after: np.ndarray) -> float:
-    """Return the largest |log(after / before)| of two tables of precisions, [band, cause].
+    """Return the largest |log(after / before)| between two tables of precisions.
 
-    Entries that are negligible in `before` are left out.
+    They are [time scale, error source]. Entries that are negligible in `before` are left out.
     """
     positive = before[before > 0]
     seen = before > (1e-6 * _median(positive) if len(positive) else 0)
@@ -72,10 +72,10 @@ def largest_log_change(before: np.ndarray, after: np.ndarray) -> float:
 
 
 def _scatter(fit: Fit) -> np.ndarray:
-    """Return the residuals' scatter matrix, sum of r r', in each band of time scales: [band, row,
-    row].
+    """Return the scatter matrix of a fit's residuals, sum of r r', in each wavelet band.
 
-    Spikes are clipped first, so that they do not inflate the learnt variances.
+    It is [band, reading, reading]. Spikes are clipped first, so that they do not inflate the learnt
+    variances.
     """
     errors, state = fit.problem.errors, fit.state
     scatter = np.zeros(errors.covariance.shape)
@@ -101,7 +101,11 @@ class _Pools:
     """
 
     def __init__(self, case: Case, causes: Causes) -> None:
-        """Group the causes of error by kind, so that their variances can be learnt together."""
+        """Group the error sources (`causes`) by kind, so that their variances share evidence.
+
+        Kinds are meter noise, unmetered current and so on. Sources with a fixed variance are left
+        out, and each source's smallest allowed variance is stored.
+        """
         self.floor, self.learnt = _min_variances(case, causes), np.flatnonzero(~causes.is_free)
         self.at_least_usual = _no_better_than_class(case, causes)[self.learnt]
         kinds, self.pool = np.unique(causes.kind[self.learnt], return_inverse=True)
@@ -114,11 +118,11 @@ class _Pools:
     def pooled(
         self, variance: np.ndarray, sum_squares: np.ndarray, freedom: np.ndarray
     ) -> np.ndarray:
-        """Return new error variances, [band, cause], each shrunk toward those of the causes of its
-        kind.
+        """Return new error variances, each shrunk toward those of error sources of its kind.
 
-        `variance` is the present one. `sum_squares / freedom` is each cause's separate estimate,
-        with `freedom` its degrees of freedom.
+        All tables are [wavelet band, error source]. `variance` has the present ones, and
+        `sum_squares / freedom` each one's separate estimate, with `freedom` its degrees of freedom.
+        Sources whose variance is not learnt get 1.
         """
         now, squares, dof = (
             table.take(self.learnt, 1) for table in (variance, sum_squares, freedom)
@@ -143,8 +147,9 @@ class _Pools:
         return pooled
 
     def _medians(self, values: np.ndarray) -> np.ndarray:
-        """Return the median over each kind of cause, [row, kind], of positive `values`, [row,
-        cause].
+        """Return the median of positive `values` over each kind of error source, row by row.
+
+        `values` is [n, error source], and the result is [n, kind].
         """
         order = np.lexsort((values, self.pool[None].repeat(len(values), 0)))
         middle = values[np.arange(len(values))[:, None, None], order[:, self._middle]]
@@ -152,7 +157,11 @@ class _Pools:
 
 
 def _pools(case: Case, causes: Causes) -> _Pools:
-    """Return the case's causes of error grouped by kind, from a cache where possible."""
+    """Return the helper that shrinks the variances of like error sources toward each other.
+
+    It groups the error sources (`causes`) by kind, such as meter noise or unmetered current. It is
+    built once and cached for this `case`.
+    """
     cache, key = _pool_cache(case), causes.kind.tobytes() + causes.usual_std.tobytes()
     if key not in cache:
         cache[key] = _Pools(case, causes)
@@ -161,7 +170,10 @@ def _pools(case: Case, causes: Causes) -> _Pools:
 
 @cached_per_object
 def _pool_cache(case: Case) -> dict[bytes, _Pools]:
-    """Return this case's cache of grouped causes of error, keyed by their kinds and usual stds."""
+    """Return the cache of this network's groupings of error sources by kind (`_Pools`).
+
+    It is a dictionary, empty at first, keyed by the sources' kinds and default standard deviations.
+    """
     return {}
 
 
@@ -175,9 +187,10 @@ def _median(values: np.ndarray) -> np.ndarray:
 
 
 def _no_better_than_class(case: Case, causes: Causes) -> np.ndarray:
-    """Return, by cause of error, whether it is the noise of a meter stated to be of a worse class.
+    """Return a mask of the error sources that are the noise of a less accurate voltmeter.
 
-    Such a noise is never learnt to be smaller than is usual for its kind.
+    The user gave such a meter a worse accuracy class than the rest. Its noise variance, relative to
+    that class, is never learnt to be smaller than that of the typical meter.
     """
     stated = np.zeros(len(causes.kind), bool)
     stated[causes.of(Kind.NOISE)] = case.noise.stated_worse[causes.owner[causes.of(Kind.NOISE)]]
@@ -185,8 +198,7 @@ def _no_better_than_class(case: Case, causes: Causes) -> np.ndarray:
 
 
 def _min_variances(case: Case, causes: Causes) -> np.ndarray:
-    """Return the smallest variance that each cause of error may be given, relative to its usual
-    one.
+    """Return the smallest variance that each error source may get, relative to its default one.
 
     For a voltmeter's noise, that is about the variance of its rounding.
     """

@@ -49,14 +49,16 @@ class Jacobian:
 
     @cached_property
     def drive(self) -> np.ndarray:
-        """Return the load currents and source phasors, [Haar coefficient, drive], in double
-        precision.
+        """Return the load currents and source phasors as Haar wavelet coefficients over time.
+
+        They are complex, [coefficient, load or source phase], in double precision.
         """
         return self._drive.astype(float).view(complex)
 
     def for_problem(self, problem: Problem) -> Jacobian:
-        """Return this Jacobian for a problem with the same power flow, but other unknowns or
-        weights.
+        """Return this Jacobian for another problem that has the same power flow.
+
+        The unknowns or weights may differ. It is a shallow copy, or itself for the same problem.
         """
         if problem is self.problem:
             return self
@@ -66,16 +68,18 @@ class Jacobian:
 
     @cached_property
     def reach(self) -> np.ndarray:
-        """Return the sensitivity of each voltage reading to a series voltage drop in each
-        conductor.
+        """Return each voltage reading's sensitivity to a series voltage drop in each conductor.
 
-        It is [segment, conductor, voltage row]: a complex drop moves the row by Re(reach * drop).
+        It is [segment, conductor, voltmeter]: a complex drop moves the reading by Re(reach * drop).
         """
         return self._sensitivity.share[:, :, self.problem.rows.port] * -self._direction
 
     @cached_property
     def currents(self) -> np.ndarray:
-        """Return [segment, conductor, drive]: the current per unit load current or source."""
+        """Return the current in each conductor per unit of each load current or source phasor.
+
+        It is complex, [segment, conductor, load or source phase].
+        """
         return np.asarray(self._sensitivity.currents, complex)
 
     def reading_changes(self, change_ohm: np.ndarray) -> np.ndarray:
@@ -86,28 +90,27 @@ class Jacobian:
         return self._moved(change_ohm, self._drive)
 
     def reading_changes_by_step(self, change_ohm: np.ndarray) -> np.ndarray:
-        """Return how a change of the impedances moves the readings at each time step, to first
-        order.
+        """Return the first-order change of the readings at each step, for an impedance change.
 
-        `change_ohm` is [..., segment, 3, 3], and the result is [..., step, row].
+        `change_ohm` is [..., segment, 3, 3], and the result is [..., step, reading].
         """
         return self._moved(change_ohm, self._drive_by_step).astype(float)
 
     def _gain(self, change_ohm: np.ndarray) -> np.ndarray:
-        """Return how far these impedance changes move each voltage, per unit of each load current.
+        """Return the matrix that turns load currents into changes of the voltage magnitudes.
 
-        It is [..., voltage row, real and imaginary part of each drive]; the drive includes the
-        source.
+        The changes are those that the impedance change `change_ohm` causes, to first order. The
+        matrix is real, [..., voltmeter, input]. The inputs are the real and imaginary part, in
+        turn, of each load current and then of each source phasor.
         """
         gain = self._sensitivity.gain(change_ohm).take(self.problem.rows.port, axis=-2)
         return (gain * self._direction[:, None]).conj().view(float)
 
     def _moved(self, change_ohm: np.ndarray, drive: np.ndarray) -> np.ndarray:
-        """Return the readings' first-order change, [..., n, row], for this change of the
-        impedances.
+        """Return the readings' first-order change, [..., n, reading], for an impedance change.
 
         `drive` has n sets of load currents and source phasors, with real and imaginary parts in
-        turn.
+        turn. Only the voltages move; measured flows get 0.
         """
         rows = self.problem.rows
         gain = np.zeros((*change_ohm.shape[:-3], drive.shape[1], rows.count), np.float32)
@@ -117,11 +120,10 @@ class Jacobian:
     def gradient(
         self, weighted_residual: np.ndarray, chosen: np.ndarray | slice = slice(None)
     ) -> np.ndarray:
-        """Return J' times `weighted_residual`, [..., parameter], over the `chosen` Haar
-        coefficients.
+        """Return J' times `weighted_residual`, with J the readings' Jacobian by the impedances.
 
-        For the weighted residuals W r, [..., coefficient, row], that is the log likelihood's
-        gradient.
+        For W r, [..., Haar wavelet coefficient, reading], that is the log likelihood's gradient,
+        [..., parameter]. Only the `chosen` coefficients are summed.
         """
         moments = self._moments(weighted_residual, chosen)
         return self._gradients(moments.reshape(-1, *moments.shape[-2:])).reshape(
@@ -131,25 +133,29 @@ class Jacobian:
     def gradients_by_group(
         self, weighted_residual: np.ndarray, groups: list[np.ndarray]
     ) -> np.ndarray:
-        """Return [group, parameter]: J' times `weighted_residual`, by group of coefficients."""
+        """Return each group's share of the gradient J' `weighted_residual`, [group, parameter].
+
+        A group is an array of indices of the residuals' Haar wavelet coefficients over time.
+        """
         weighted_residual = weighted_residual.astype(np.float32)
         return self._gradients(
             np.array([self._moments(weighted_residual, chosen) for chosen in groups])
         )
 
     def _moments(self, weighted_residual: np.ndarray, chosen: np.ndarray | slice) -> np.ndarray:
-        """Return the sum over the `chosen` coefficients of weighted residual times drive.
+        """Return the sums of weighted voltage residual times load current or source phasor.
 
-        It is complex, [..., voltage row, drive]; the drive is the load currents and the source
-        phasors.
+        They run over the `chosen` Haar wavelet coefficients, and are complex, [..., voltmeter, load
+        or source phase].
         """
         by_row = weighted_residual[..., chosen, : self.problem.rows.voltages].swapaxes(-1, -2)
         return (by_row.astype(np.float32, copy=False) @ self._drive[chosen]).view(np.complex64)
 
     def _gradients(self, moments: np.ndarray) -> np.ndarray:
-        """Return the gradients by the impedance parameters, [k, parameter], from the `moments`.
+        """Return the gradients J' W r by the impedance parameters, [k, parameter].
 
-        These are sums over time of weighted residual times load current, [k, voltage row, drive].
+        `moments`, [k, voltmeter, load or source phase], are k sets of sums over time of weighted
+        residual times load current or source phasor.
         """
         circuit, parameters = self.problem.circuit, self.problem.parameters
         moments = moments * self._direction[:, None]
@@ -158,8 +164,11 @@ class Jacobian:
         return np.einsum("jpq,kjpq->kj", basis_ohm, by_entry[:, parameters.segment]).real
 
     def gradients_of_products(self, series: np.ndarray, patterns: np.ndarray) -> np.ndarray:
-        """Return J' x_k as [parameter, k], where x_k is the sum over groups g of
-        `series[g, coefficient, k]` times `patterns[g, row, k]`."""
+        """Return the Jacobian's transpose times each regressor x_k, as [parameter, k].
+
+        Each x_k is a sum over groups g of outer products: a time series in Haar wavelet
+        coefficients, `series[g, :, k]`, times a pattern over the readings, `patterns[g, :, k]`.
+        """
         circuit, parameters = self.problem.circuit, self.problem.parameters
         segments, width, rows = self.reach.shape
         reach, currents = (
@@ -174,10 +183,11 @@ class Jacobian:
         return np.einsum("jpq,jpqk->jk", basis_ohm, by_entry[parameters.segment]).real
 
     def information(self, whitening: np.ndarray) -> np.ndarray:
-        """Return the information matrix J' W J, with W the square of each band's `whitening`.
+        """Return the information matrix J' W J of the impedance parameters.
 
-        With the impedance matrices written as sums of terms z_j u_j u_j', J is a sum of Re(z_j a_j
-        c_j), where a_j depends on the row alone and c_j on the time alone. Sums over rows and over
+        W is the square of `whitening`, which has one matrix for each wavelet band. With the
+        impedance matrices written as sums of terms z_j u_j u_j', J is a sum of Re(z_j a_j c_j),
+        where a_j depends on the meter alone and c_j on the time alone. Sums over meters and over
         time then come apart, and meet in an elementwise product.
         """
         if _is_small(self.problem):
@@ -224,10 +234,11 @@ def _times_real(values: np.ndarray, real: np.ndarray) -> np.ndarray:
 
 
 def _at_even_source(problem: Problem, drive: np.ndarray) -> np.ndarray:
-    """Return `drive` with the load currents as they would be if the source's phases were alike.
+    """Return `drive` with its load currents rescaled as if the source voltage were balanced.
 
-    The source's unbalance is fitted to the residuals. Left in, it would pass for unbalanced demand
-    that explains them, and inflate a zero sequence that no metered current shows.
+    `drive` has the load currents and then the source phasors, which stay. The source's unbalance is
+    fitted to the residuals. Left in, it would pass for unbalanced demand that explains them, and
+    inflate a zero sequence that no metered current shows.
     """
     circuit = problem.circuit
     supply, even = circuit.grid.supply, drive.astype(np.complex64, order="C")
@@ -244,10 +255,11 @@ def _at_even_source(problem: Problem, drive: np.ndarray) -> np.ndarray:
 
 
 def alike_bands(problem: Problem) -> list[tuple[int, np.ndarray]]:
-    """Group the bands of time scales whose error covariances differ only by a factor.
+    """Group the wavelet bands whose error covariances differ by little more than a factor.
 
     For each group, return its first band and a weight for every Haar coefficient: its precision
-    relative to that band's, or 0 outside the group. A group is then worked out as one band.
+    relative to that band's, or 0 outside the group. A group is then worked out as one band. Bands
+    without weight are left out, and in a small problem each band is a group.
     """
     precision = problem.mean_cause_precision
     if _is_small(problem):  # each band by itself, as in its information
@@ -276,10 +288,10 @@ def alike_bands(problem: Problem) -> list[tuple[int, np.ndarray]]:
 
 
 def _gram(parts: np.ndarray) -> np.ndarray:
-    """Return the inner products of vectors whose real parts are stacked above their imaginary
-    parts.
+    """Return all inner products between the real and imaginary parts of some complex vectors.
 
-    The result is [real or imaginary, term, real or imaginary, term].
+    `parts` has the real parts as rows, stacked above the imaginary parts. The result is [real or
+    imaginary, vector, real or imaginary, vector].
     """
     count = len(parts) // 2
     return (parts @ parts.T).reshape(2, count, 2, count)

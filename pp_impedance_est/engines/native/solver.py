@@ -53,30 +53,31 @@ class Fit(Solution):
 
     @cached_property
     def jacobian(self) -> Jacobian:
-        """Return the Jacobian of the modelled readings by the impedance parameters, at this
-        solution.
-        """
+        """Return the modelled readings' Jacobian by the impedance parameters, at this solution."""
         return _jacobian(self.problem, self.state)
 
     @cached_property
     def weighted_residual(self) -> np.ndarray:
-        """Return the weighted residuals W r, [Haar coefficient, row], with outliers clipped by the
-        loss.
+        """Return the weighted residuals W r, with outliers clipped by the robust loss.
 
-        They are the loss's gradient by the residuals.
+        They are the loss's gradient by the residuals, [Haar wavelet coefficient, reading].
         """
         return weighted_residual_of(self.problem, self.state.whitened)
 
     @cached_property
     def residual(self) -> np.ndarray:
-        """Return reading minus model, [step, row], at the fitted source voltage and with gaps
-        filled.
+        """Return measured minus modelled values, [step, reading], at the fitted source voltage.
+
+        Missing readings are filled in with their fitted values.
         """
         return self.state.residual - (self.source_pu - 1) @ self.problem.errors.causes.source_gain.T
 
     @cached_property
     def offsets(self) -> np.ndarray:
-        """Return, by row, the constant by which the meter reads too high: its mean residual."""
+        """Return each meter channel's constant error, which is its mean residual over time.
+
+        It is positive where the meter reads too high.
+        """
         return self.problem.errors.causes.averaging @ self.residual.mean(axis=0)
 
 
@@ -88,13 +89,13 @@ def solve(
     tolerance: float = 0.05,
     curvature: Curvature | None = None,
 ) -> Fit:
-    """Fit the impedances by Gauss-Newton steps within the constraints, from `start_ohm` or the
-    record.
+    """Fit the impedances by Gauss-Newton steps within the constraints.
 
-    Stop when a further step would gain less log likelihood than `tolerance`; 0.5 is one standard
-    deviation. `near` is a state or a flow on the same steps, and `curvature` that of a like
-    problem: both only save work. Raise ConvergenceError if the lines cannot carry the demand, or
-    the steps do not converge.
+    Start from `start_ohm`, or else the recorded impedances. Stop when a further step would gain
+    less log likelihood than `tolerance`, which is scaled up beyond 50 unknowns; 0.5 is one standard
+    deviation. `near` is a state or a power flow on the same steps, and `curvature` the Hessian of a
+    like problem: both only save work. Raise ConvergenceError if the lines cannot carry the demand,
+    or the steps do not converge.
     """
     began, parameters, prior = time.perf_counter(), problem.parameters, problem.prior
     tolerance *= max(1, len(parameters) / 50)  # the posterior spans half a unit for each unknown
@@ -153,9 +154,7 @@ def _jacobian(problem: Problem, state: State) -> Jacobian:
 
 
 def _objective(problem: Problem, theta: np.ndarray, state: State) -> float:
-    """Return the objective: the state's loss plus the prior's penalty on theta's distance from
-    record.
-    """
+    """Return the readings' loss plus the Gaussian prior's penalty on `theta - recorded`."""
     correction = theta - problem.parameters.recorded
     return float(state.objective + correction @ problem.prior.precision @ correction / 2)
 
@@ -173,7 +172,10 @@ def settled_state(problem: Problem, z_ohm: np.ndarray, near: State | Flow | None
 
 
 def _settle_source(problem: Problem, state: State) -> State:
-    """Repeat the power flow at the fitted source voltage until that settles; return the state."""
+    """Repeat the power flow and the fit of the source voltage until that settles; return the state.
+
+    It stops after eight rounds in any case.
+    """
     noise_pu = problem.mean_noise_volt / problem.circuit.grid.supply.nominal_volt
     for _ in range(8):
         if state.source_move_pu < SETTLED_SOURCE_STD * noise_pu:
@@ -187,7 +189,8 @@ def _line_search(
 ) -> tuple[np.ndarray, State, float] | None:
     """Halve `step` until it lowers the objective (a backtracking line search).
 
-    Return the new theta, its state and the objective's fall, or None if no length lowers it.
+    Return the new theta, its state and the objective's fall, or None if `MAX_HALVINGS` do not lower
+    it.
     """
     before = _objective(problem, theta, state)
     for halving in range(MAX_HALVINGS + 1):
@@ -207,10 +210,10 @@ def _line_search(
 def _first_state(
     problem: Problem, start_ohm: np.ndarray | None, near: State | Flow | None
 ) -> tuple[np.ndarray, State]:
-    """Return a feasible starting theta, near `start_ohm` or else the record, and its state.
+    """Return feasible starting parameters theta, and the state of the network there.
 
-    Theta is halved until the power flow converges. Raise ConvergenceError if the bounds forbid
-    that.
+    They are the nearest to `start_ohm`, or else to the recorded impedances, and are halved until
+    the power flow converges. Raise ConvergenceError if the bounds forbid that.
     """
     parameters, constraints = problem.parameters, problem.constraints
     theta = parameters.recorded if start_ohm is None else parameters.nearest(start_ohm)

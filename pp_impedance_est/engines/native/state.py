@@ -45,8 +45,9 @@ class Flow:
         )
 
     def is_valid_for(self, problem: Problem, z_ohm: np.ndarray) -> bool:
-        """Return whether this power flow is that of `problem` at these impedances, and exact
-        enough.
+        """Return whether this power flow can be reused for `problem` at the impedances `z_ohm`.
+
+        The circuit, impedances and powers must be the same, and its tolerance fine enough.
         """
         return (
             self.response.circuit is problem.circuit
@@ -72,9 +73,7 @@ class State:
 
     @property
     def response(self) -> Response:
-        """Return the circuit's linear response to load currents and source, at this state's
-        impedances.
-        """
+        """Return the circuit's linear response to load currents and source, at these impedances."""
         return self.flow.response
 
     @property
@@ -84,16 +83,12 @@ class State:
 
     @property
     def drive(self) -> np.ndarray:
-        """Return [step, drive]: the complex load currents in amperes, then the three source
-        phasors.
-        """
+        """Return, by step, the complex load currents in amperes, then the three source phasors."""
         return self.flow.drive
 
     @cached_property
     def cost(self) -> np.ndarray:
-        """Return the loss of the whitened residuals for each Haar coefficient, summed over the
-        meters.
-        """
+        """Return the whitened residuals' loss by Haar wavelet coefficient, summed over meters."""
         return np.einsum("nm->n", whitened_cost(self.loss, self.whitened))
 
     @cached_property
@@ -200,7 +195,7 @@ def _fit_gaps(problem: Problem, residual: np.ndarray, gaps: np.ndarray) -> tuple
     diagonal = (scales.counts @ problem.gap_precision / problem.steps)[column] + prior
 
     def as_table(values: np.ndarray) -> np.ndarray:
-        """Return a table, [step, column], with these values at the gaps and zeros elsewhere."""
+        """Return a [step, column] table that has `values` where readings are missing, else 0."""
         table = np.zeros_like(gaps)
         table[step, column] = values
         return table
@@ -210,8 +205,9 @@ def _fit_gaps(problem: Problem, residual: np.ndarray, gaps: np.ndarray) -> tuple
         return scales.times(whitening, scales.matrix @ rows)
 
     def gradient_by_gap(slope: np.ndarray) -> np.ndarray:
-        """Return the loss's gradient by each missing value, given its slope by the whitened
-        residuals.
+        """Return the loss's gradient by each missing reading or guessed power's error.
+
+        `slope` is its gradient by the whitened residuals.
         """
         by_row = scales.inverse @ scales.times(whitening.transpose(0, 2, 1), slope)
         return (by_row @ gain)[step, column]

@@ -18,10 +18,10 @@ def adjoint(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the gradients of sum(row_weights * modelled readings), by the adjoint power flow.
 
-    The first is by port voltage, [step, port], and the second by load current and source phasor,
-    [step, drive]; both as d/dRe + j d/dIm. Loads at constant power answer a change of voltage with
-    a change of current, so this takes the same few sweeps as the power flow, backwards, to the
-    relative accuracy `precision`.
+    The first is by the complex voltage at each load and voltmeter. The second is by `drive`, the
+    load currents and source phasors. Both are by step, as d/dRe + j d/dIm. Loads at constant power
+    answer a change of voltage with a change of current, so this takes the same few sweeps as the
+    power flow, backwards, to the relative accuracy `precision`.
     """
     rows, loads = problem.rows, problem.circuit.loads
     count = len(rows.port)
@@ -55,8 +55,9 @@ def adjoint(
 def theta_gradient(problem: Problem, response: Response, moments: np.ndarray) -> np.ndarray:
     """Return the gradient by the impedance parameters, from the result of the adjoint power flow.
 
-    `moments` is [port, drive]: the sum over steps of conj(gradient by port voltage) times the
-    drive. By reciprocity, a change of impedance moves the ports by -share' dZ (conductor currents).
+    `moments` is the sum over steps of conj(gradient by each load's or voltmeter's voltage) times
+    each load current or source phasor. By reciprocity, a change of impedance moves those voltages
+    by -share' dZ (conductor currents).
     """
     parameters = problem.parameters
     shape = (len(parameters.z_fixed_ohm), problem.circuit.conductors, -1)

@@ -14,8 +14,9 @@ POWERS, SOURCE = np.s_[:, :-4], np.s_[:, -4:-1]  # the columns, as laid out abov
 
 
 def no_deviations(problem: Problem) -> np.ndarray:
-    """Return zeros, [step, column], for the powers' and source's deviations from their given
-    values.
+    """Return all-zero deviations of the powers and the source voltage from their given values.
+
+    The array is [step, column]: the powers, the source's three magnitudes, and a spare column.
     """
     return np.zeros((problem.steps, problem.powers.value.shape[1] + 4))
 
@@ -35,7 +36,7 @@ class StepSystems:
         weight: np.ndarray,
         gradient: np.ndarray,
     ) -> None:
-        """Form each step's normal equations for its guessed powers and its source voltage."""
+        """Factorise each time step's normal equations of its guessed powers and source voltage."""
         powers, first = problem.powers, problem.powers.value.shape[1]
         self._width = gradient.shape[1]
         columns = _padded_columns(powers.pseudo[steps], self._width - 1)
@@ -70,9 +71,7 @@ def _times(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
 
 
 def _padded_columns(mask: np.ndarray, spare: int) -> np.ndarray:
-    """Return the indices of the true entries in each row of `mask`, padded to one length by
-    `spare`.
-    """
+    """Return the column indices of the true entries in each row of `mask`, padded with `spare`."""
     counts = mask.sum(axis=1)
     index = np.full((len(mask), counts.max(initial=0)), spare)
     index[np.arange(index.shape[1]) < counts[:, None]] = np.nonzero(mask)[1]

@@ -17,11 +17,12 @@ CACHED_VALUES = 150_000  # about what the processor's cache holds
 
 
 def is_along_paths(problem: Problem) -> bool:
-    """Return whether the cheap `PathJacobian` serves: for lengths in a radial three-conductor grid.
+    """Return whether the cheap approximate Jacobian (`PathJacobian`) may be used.
 
-    It is a few percent off. With one length for a segment's R and X that does no harm. But Q
-    follows P closely, so that a free X differs from R by no more than those percent, and the steps
-    along X would be too short by orders of magnitude.
+    It may where only line lengths are fitted, in a radial three-conductor grid. It is a few percent
+    off. With one length for a segment's R and X that does no harm. But Q follows P closely, so that
+    a free X differs from R by no more than those percent, and the steps along X would be too short
+    by orders of magnitude.
     """
     circuit = problem.circuit
     return problem.length_weight is not None and circuit.grid.radial and circuit.conductors == 3
@@ -35,7 +36,10 @@ class PathJacobian:
     """
 
     def __init__(self, problem: Problem, response: Response) -> None:
-        """Work out each parameter's voltage drop at the meters whose path it lies on."""
+        """Prepare an approximate Jacobian of the voltages by the line lengths of a radial grid.
+
+        It stores which lines lie on each meter's path, and their voltage drop per load current.
+        """
         circuit, parameters = problem.circuit, problem.parameters
         self._ports = ports = problem.rows.port
         on_path = circuit.grid.on_path[parameters.segment]
@@ -69,7 +73,7 @@ class PathJacobian:
         return half + half.T
 
     def projected(self, vectors: np.ndarray, steps: np.ndarray) -> np.ndarray:
-        """Return [n, parameter]: each row vector times its time step's Jacobian, J[steps[n]]."""
+        """Return [n, parameter]: `vectors[n]` times the Jacobian of the time step `steps[n]`."""
         out = np.zeros((len(vectors), len(self._half)))
         for (rows, seen, path), drop in zip(self._groups, self._drops, strict=True):
             out[:, seen] += vectors[:, rows] @ path * drop[steps]
@@ -83,7 +87,11 @@ class ExactJacobian:
     """
 
     def __init__(self, problem: Problem, response: Response) -> None:
-        """Work out how each parameter moves the voltage at each port, per ampere in its segment."""
+        """Prepare the exact Jacobian of the readings by the impedance parameters.
+
+        It stores how each parameter moves the voltage at each load and voltmeter, per ampere in its
+        segment.
+        """
         self._problem, self._response = problem, response
         circuit, parameters = problem.circuit, problem.parameters
         share = response.share.reshape(-1, circuit.conductors, len(circuit.ports))
@@ -106,10 +114,10 @@ class ExactJacobian:
             np.matmul(by_volt, moved.transpose(1, 2, 0), out=self._jacobian[steps])
 
     def _by_volt(self, volts: np.ndarray, drive: np.ndarray) -> np.ndarray:
-        """Return each modelled reading's derivative by the port voltages, by the adjoint power
-        flow.
+        """Return each modelled reading's derivative by the complex load and meter voltages.
 
-        It is [step, row, real and imaginary part of each port's voltage].
+        It comes from the adjoint power flow, and is [step, reading, real and imaginary part of each
+        voltage]. `drive` has the load currents and source phasors.
         """
         rows = self._problem.rows.count
         each_row = np.tile(np.eye(rows, dtype=np.float32), (len(drive), 1))
@@ -123,7 +131,7 @@ class ExactJacobian:
         return scaled.T @ scaled
 
     def projected(self, vectors: np.ndarray, steps: np.ndarray) -> np.ndarray:
-        """Return [n, parameter]: each row vector times its time step's Jacobian, J[steps[n]].
+        """Return [n, parameter]: `vectors[n]` times the Jacobian of the time step `steps[n]`.
 
         `steps` must be sorted.
         """

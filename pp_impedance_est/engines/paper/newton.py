@@ -46,7 +46,7 @@ def solve(problem: Problem) -> Solution:
 def _descend(objective: Objective) -> Point:
     """Minimise the objective by damped Newton steps within the constraints, and return the optimum.
 
-    Its absolute values are rounded off, by less and less. Raise ConvergenceError if the iterations
+    Its absolute values |r| are smoothed, by less and less. Raise ConvergenceError if the iterations
     or the damping reach their limit.
     """
     problem, matrix = objective.problem, objective.problem.constraints.matrix

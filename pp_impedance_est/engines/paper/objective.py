@@ -34,7 +34,10 @@ class Objective:
     """The objective of Vanin et al., as a function of the impedances and each step's deviations."""
 
     def __init__(self, problem: Problem, tolerance: float) -> None:
-        """Prepare the objective; `tolerance` is the least change that must be told from error."""
+        """Prepare to evaluate the estimation problem's objective by power flows.
+
+        Their accuracy is set so that a change of the objective by `tolerance` can be resolved.
+        """
         self.problem, grid = problem, problem.circuit.grid
         self.source_gain = row_gains(problem.circuit, grid.z_ohm, problem.rows)[1]
         self.has_stand_ins = bool(problem.powers.pseudo.any())
@@ -44,9 +47,10 @@ class Objective:
         self._tolerance_volt = max(allowed_std / max_weight, 1e-13 * grid.supply.nominal_volt)
 
     def point(self, theta: np.ndarray, deviations: np.ndarray, near: Point | None = None) -> Point:
-        """Run the power flow at these parameters and deviations, and return it with its residuals.
+        """Run the power flow at the impedance parameters `theta`; return it with its residuals.
 
-        `near` is a warm start. Raise ConvergenceError where the lines cannot carry the demand.
+        `deviations` are each step's corrections to the powers and the source voltage. `near` is a
+        warm start. Raise ConvergenceError where the lines cannot carry the demand.
         """
         problem = self.problem
         if near is not None and np.array_equal(theta, near.theta):
@@ -68,8 +72,10 @@ class Objective:
         return Point(theta, deviations, response, volts, residual, float(squares / 2))
 
     def value(self, point: Point) -> float:
-        """Return the exact objective: the residuals' loss, and the deviations' and lengths'
-        penalties.
+        """Return the exact, unsmoothed objective at this point.
+
+        It is the residuals' loss, plus the penalties on the corrections to the powers and the
+        source voltage, and on the line lengths' distance from their recorded values.
         """
         problem = self.problem
         total = point.deviations_cost + cost(problem.loss, point.residual).sum()
@@ -78,7 +84,7 @@ class Objective:
         return float(total)
 
     def drive(self, point: Point, steps: slice) -> np.ndarray:
-        """Return [step, drive] at this point: complex load currents, then the source phasors."""
+        """Return the complex load currents, then the source phasors, for each of these steps."""
         s_va, source_volt = self._inputs(point.deviations, steps)
         return np.hstack([(s_va / point.volts[steps, : s_va.shape[1]]).conj(), source_volt])
 
@@ -90,17 +96,21 @@ class Objective:
         return change[SOURCE] @ self.source_gain.T + self._moved_by_stand_ins(change, steps)
 
     def _moved_by_stand_ins(self, change: np.ndarray, steps: slice) -> np.ndarray | float:
-        """Return how a change of pseudo-measured powers moves the readings, [step, row], or 0."""
+        """Return how a change of the pseudo-measured (guessed) powers moves the readings.
+
+        The result is [step, reading], by a fixed linear gain, or 0.0 if no power is guessed.
+        """
         if not self.has_stand_ins:
             return 0.0
         powers = self.problem.powers
         return (change[POWERS] * powers.pseudo[steps]) @ powers.pseudo_gain.T
 
     def _inputs(self, deviations: np.ndarray, steps: slice) -> tuple[np.ndarray, np.ndarray]:
-        """Return the power flow's inputs on these steps: the loads' powers in VA, and the source's
-        volts.
+        """Return the loads' complex powers in VA and the source phasors in volts, on these steps.
 
-        Both are complex and include their `deviations`, except for the pseudo-measured powers.
+        They are the power flow's inputs: the given values plus the solver's corrections,
+        `deviations`. Pseudo-measured powers stay uncorrected, since their corrections act on the
+        readings directly.
         """
         powers, at_steps = self.problem.powers, deviations[steps]
         network_power = powers.value[steps] + at_steps[POWERS] * ~powers.pseudo[steps]

@@ -24,21 +24,22 @@ class SmoothedAbsolute:
     """
 
     def __init__(self, shape: tuple[int, ...]) -> None:
-        """Start with an estimated sign of zero for each of the residuals."""
+        """Start the smoothing of |r| with a dual variable, the estimated sign, of 0 for each r."""
         self._sign = np.zeros(shape)
 
     def slope_and_curvature(
         self, residual: np.ndarray, rounding: float
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Return and store the slope and primal-dual curvature of each smoothed absolute value."""
+        """Return and store the slope and primal-dual curvature of each sqrt(r^2 + rounding^2)."""
         size = np.sqrt(residual**2 + rounding**2)
         self._slope = residual / size
         self._curvature = (1 - self._sign * self._slope) / size
         return self._slope, self._curvature
 
     def update_signs(self, full_step: np.ndarray) -> None:
-        """Update each residual's estimated sign (the dual variable), given its change in a full
-        step.
+        """Update each residual's estimated sign, the dual variable of its smoothed |r|.
+
+        `full_step` is the residuals' change in a whole Newton step.
         """
         self._sign = np.clip(self._slope + self._curvature * full_step, -0.999, 0.999)
 
@@ -47,7 +48,7 @@ class Rounded:
     """The objective with each |r| smoothed to sqrt(r^2 + rounding^2), for a shrinking rounding."""
 
     def __init__(self, objective: Objective) -> None:
-        """Smooth the objective's absolute values, with the widest rounding at first."""
+        """Wrap the objective so that its |r| terms are smoothed, most strongly at first."""
         self.objective, self.problem = objective, objective.problem
         problem, weight = self.problem, self.problem.length_weight
         self._rows = SmoothedAbsolute(problem.value.shape) if problem.loss == "wlav" else None
@@ -58,15 +59,15 @@ class Rounded:
 
     @property
     def is_final(self) -> bool:
-        """Return whether the rounding of the absolute values has shrunk to its smallest size."""
+        """Return whether the smoothing of the objective's |r| terms has shrunk to its least."""
         return self._rounding <= LAST_ROUNDING
 
     def shrink_rounding(self) -> None:
-        """Shrink the rounding of the absolute values to a quarter, but not below its last size."""
+        """Cut the smoothing width of the |r| terms to a quarter, but not below `LAST_ROUNDING`."""
         self._rounding = max(self._rounding / 4, LAST_ROUNDING)
 
     def min_useful_gain(self, value: float) -> float:
-        """Return the gain in the objective below which a step is lost in the error of the rounding.
+        """Return the least fall of the objective that is not lost in the error of smoothing |r|.
 
         `value` is the present objective. The result is 0 if the objective has no absolute values.
         """
@@ -75,9 +76,7 @@ class Rounded:
         return self._has_corners * self._rounding**2 * corners / 4
 
     def value(self, point: Point) -> float:
-        """Return the objective at this point, with its absolute values smoothed by the present
-        rounding.
-        """
+        """Return the objective at this point, with each |r| smoothed by the present width."""
         if self._rows:
             losses = np.sqrt(point.residual**2 + self._rounding**2) - self._rounding
         else:
@@ -105,7 +104,10 @@ class Rounded:
         return system, system.gradient + self._length_weight * slope, hessian
 
     def update_signs(self, old: Point, new: Point, length: float) -> None:
-        """Update the residuals' estimated signs after a move by `length` times the Newton step."""
+        """Update the dual variables (estimated signs) of the smoothed |r| terms after a move.
+
+        The move from `old` to `new` was `length` times the Newton step.
+        """
         if self._rows:
             self._rows.update_signs((new.residual - old.residual) / length)
         self._lengths.update_signs(
@@ -113,5 +115,5 @@ class Rounded:
         )
 
     def _length_residual(self, point: Point) -> np.ndarray:
-        """Return the parameters' distance from the record, in units of `LENGTH_ROUNDING`."""
+        """Return each length parameter less its recorded value, divided by `LENGTH_ROUNDING`."""
         return (point.theta - self.problem.parameters.recorded) / LENGTH_ROUNDING

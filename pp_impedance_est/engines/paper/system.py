@@ -35,11 +35,11 @@ class System:
         self.gradient = self._gradient(slope * self.problem.weight)
 
     def _gradient(self, by_row: np.ndarray) -> np.ndarray:
-        """Return the gradient by the impedance parameters, once each step's deviations have
-        adjusted.
+        """Return the objective's reduced gradient by the impedance parameters.
 
-        `by_row`, [step, row], is the loss's gradient by the modelled readings. The Newton step of
-        the powers and the source is stored along the way.
+        It allows for the Newton step of each time step's source voltage and guessed powers.
+        `by_row`, [step, reading], is the loss's gradient by the modelled readings. The Newton step
+        of the powers and the source is stored along the way.
         """
         objective, point, problem = self.objective, self.point, self.problem
         moments, kept = np.zeros_like(point.response.v_gain), 0
@@ -66,11 +66,10 @@ class System:
         return theta_gradient(problem, point.response, moments)
 
     def _by_deviations(self, steps: slice, by_row: np.ndarray, by_drive: np.ndarray) -> np.ndarray:
-        """Return the objective's gradient by the powers' and the source's deviations, [step,
-        column].
+        """Return the objective's gradient by each step's corrections to the powers and source.
 
-        `by_row` and `by_drive` are the loss's gradients by the modelled readings, and by the load
-        currents and source phasors.
+        It is [step, column]. `by_row` and `by_drive` are the loss's gradients by the modelled
+        readings, and by the load currents and source phasors.
         """
         problem, powers, deviations = (
             self.problem,

@@ -24,9 +24,7 @@ def variable(start: np.ndarray, *sets: Any, **options: Any) -> pyo.Var:
 
 
 def values(component: Any, *shape: int) -> np.ndarray:
-    """Return an indexed Pyomo component's values as an array of this shape, with 0 where it has
-    none.
-    """
+    """Return an indexed Pyomo component's values as an array of this shape, 0 where it has none."""
     array = np.zeros(shape)
     for at, entry in component.items():
         array[at] = pyo.value(entry)
@@ -43,9 +41,7 @@ class Matrix:
         self._constants = rows.data.tolist()
 
     def row_times(self, row: int, entry: Callable[[int], Expression]) -> Expression:
-        """Return the Pyomo expression for the sum over columns of matrix[row, column] *
-        entry(column).
-        """
+        """Return the Pyomo expression for the sum over j of matrix[row, j] * entry(j)."""
         in_row = slice(self._starts[row], self._starts[row + 1])
         cells = zip(self._columns[in_row], self._constants[in_row], strict=True)
         return pyo.quicksum(constant * entry(column) for column, constant in cells if constant)

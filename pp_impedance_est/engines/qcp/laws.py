@@ -33,8 +33,7 @@ def set_base_values(model: Model, grid: Grid, s_va: np.ndarray) -> None:
 
 
 def add_sets(model: Model, circuit: Circuit, steps: int) -> None:
-    """Add the index sets of time steps, nodes, conductors and customer terminals to the Pyomo
-    model.
+    """Add the index sets of time steps, nodes, conductors and loads to the Pyomo model.
 
     The names of each segment's lines and the buses' keys are attached too.
     """
@@ -69,9 +68,7 @@ def variable_impedance(model: Model, grid: Grid, parameters: Parameters, theta: 
         """Return the Pyomo expressions of all segments' R or X, for `part` np.real or np.imag."""
 
         def rule(_: Model, k: int, p: int, q: int) -> Expression:
-            """Return entry (p, q) of segment k's R or X matrix in ohms, as an affine function of
-            theta.
-            """
+            """Return entry (p, q) of segment k's R or X matrix in ohms, affine in theta."""
             in_entry = np.flatnonzero((parameters.segment == k) & (part(basis_ohm[:, p, q]) != 0))
             free = (float(part(basis_ohm[n, p, q])) * model.theta[n] for n in in_entry.tolist())
             return float(part(fixed_ohm[k, p, q])) + pyo.quicksum(free)
@@ -139,8 +136,9 @@ def constraint_kcl(model: Model, circuit: Circuit) -> None:
         """
 
         def rule(_: Model, t: int, bus: int, p: int) -> Expression:
-            """Return the equation that the currents leaving conductor p of `bus` at step t add up
-            to 0.
+            """Return the equation that the currents out of conductor p of `bus` sum to 0.
+
+            It is for the real or the imaginary part, at step t.
             """
             total = sum(sign * lines[t, k, p] for sign, k in leaving[bus, p])
             total += sum(sign * users[t, user] for sign, user in drawing[bus, p])
@@ -166,17 +164,17 @@ def constraint_ohm(model: Model, grid: Grid) -> None:
     size = np.abs(per_ohm * grid.whole_ohm(grid.z_ohm).diagonal(0, 1, 2)).clip(min=1).tolist()
 
     def ohm(u: pyo.Var, along: pyo.Var, across: pyo.Var, turn: complex) -> pyo.Constraint:
-        """Return the real (`turn` 1) or imaginary (`turn` -1j) part of Ohm's law for all
-        conductors.
+        """Return the constraints for the real (`turn` 1) or imaginary (-1j) part of Ohm's law.
 
         `u` and `along` are that part of the voltages and currents, and `across` is the currents'
-        other part.
+        other part. There is one for each conductor and step.
         """
         sign = -1 if turn == 1 else 1
 
         def difference(t: int, k: int, p: int) -> Expression:
-            """Return the real or imaginary part of U_from - U_to on conductor p of segment k at
-            step t.
+            """Return U_from - U_to on conductor p of segment k at step t, as an expression.
+
+            It is the real or the imaginary part, per unit. A supply's U_from is its source voltage.
             """
             start, end = grid.segments[k].from_bus, grid.segments[k].to_bus
             if k in grid.supplies:
@@ -184,8 +182,9 @@ def constraint_ohm(model: Model, grid: Grid) -> None:
             return (u[t, start, p] if (start, p) in model.nodes else 0) - u[t, end, p]
 
         def rule(_: Model, t: int, k: int, p: int) -> Expression:
-            """Return the equation U_from - U_to = Z I, in one part, for conductor p of segment k at
-            step t.
+            """Return the equation U_from - U_to = Z I for conductor p of segment k at step t.
+
+            It is for the real or the imaginary part alone.
             """
             drop = per_ohm * sum(
                 model.r_ohm[k, p, q] * along[t, k, q]
@@ -221,8 +220,9 @@ def constraint_power_map(model: Model, circuit: Circuit) -> None:
     """Add the constraint P + jQ = U conj(I) for each customer's terminal and step."""
 
     def rule(_: Model, t: int, column: int) -> Expression:
-        """Return the equation for a customer's P (even `column`) or Q (odd) as U conj(I), at step
-        t.
+        """Return the equation P + jQ = U conj(I) of one load at step t, for P or for Q.
+
+        The load is `column // 2`; an even `column` is its P, and an odd one its Q.
         """
         user, reactive = divmod(column, 2)
         current = model.user_re[t, user], model.user_im[t, user]
@@ -233,9 +233,9 @@ def constraint_power_map(model: Model, circuit: Circuit) -> None:
 
 
 def modelled_rows(model: Model, circuit: Circuit, rows: Rows) -> Callable[[int, int], Expression]:
-    """Return a function of step and row that gives the expression for what that meter should read.
+    """Return a function (step, channel) that gives a meter's modelled value as a Pyomo expression.
 
-    The readings are in volts, watts or vars.
+    It is a voltage magnitude in volts, or a line's flow in watts or vars.
     """
     flow_mix = Matrix(rows.flow_mix)
 
@@ -289,7 +289,10 @@ def _real(constant: complex, re: Expression, im: Expression) -> Expression:
 
 
 def _port_voltage(model: Model, circuit: Circuit, t: int, port: int) -> tuple[Expression, ...]:
-    """Return the real and imaginary part of the per-unit voltage across a port at step t."""
+    """Return the real and imaginary part of the per-unit voltage at a load or voltmeter at step t.
+
+    `port` is the index of its pair of conductors at a bus. The parts are Pyomo expressions.
+    """
     bus, vector = int(circuit.port_bus[port]), circuit.port_vector[port].tolist()
     return tuple(
         sum(sign * u[t, bus, p] for p, sign in enumerate(vector) if sign)

@@ -15,11 +15,10 @@ from .losses import half_squares, huber_loss
 
 
 def objective(model: Model, problem: Problem) -> Expression:
-    """Add the learnt error model, the gaps and the prior to the Pyomo model; return what to
-    minimise.
+    """Add the learnt error model and the prior to the Pyomo model, and return what to minimise.
 
-    That is the loss of the whitened residuals, plus half the squares of the gaps and of the prior's
-    terms.
+    That is the loss of the whitened residuals, plus half the squares of the prior's terms and of
+    the unknowns for missing readings and guessed powers, in standard deviations.
     """
     model.power.fix()  # the error model stands for the powers' errors
     unit = _row_units(problem)
@@ -35,7 +34,7 @@ def objective(model: Model, problem: Problem) -> Expression:
 
 
 def dense_terms(problem: Problem) -> int:
-    """Return the number of products that the whitening and the gaps add to the Pyomo model.
+    """Return how many product terms the whitening and the missing readings add to the Pyomo model.
 
     They tie each reading to the others, and so count toward the limit on the model's size.
     """
@@ -50,18 +49,19 @@ def variable_gaps(model: Model, problem: Problem) -> None:
 
 
 def variable_misfit(model: Model, problem: Problem, unit: np.ndarray) -> None:
-    """Add the residual of each step and row as a variable, in the row's `unit`.
+    """Add a Pyomo variable for the residual of each step and meter channel, divided by its `unit`.
 
     r = reading - modelled + source gain (source - 1) + gap gain gaps, which is the residual as it
-    would be at the nominal source.
+    would be at the nominal source voltage, with missing readings (gaps) filled in.
     """
     modelled, gaps = modelled_rows(model, problem.circuit, problem.rows), problem.gaps
     source_gain = Matrix(problem.errors.causes.source_gain)
     gap_gain = [Matrix(gaps.gain * std) for std in gaps.std]
 
     def rule(t: int, row: int) -> Expression:
-        """Return reading minus model for `row` at step t, at the nominal source and with gaps
-        filled.
+        """Return the expression (reading - modelled) / unit for meter channel `row` at step t.
+
+        It is corrected to the nominal source voltage, and missing readings are filled in.
         """
         total = float(problem.value[t, row]) - modelled(t, row)
         total += source_gain.row_times(row, lambda p: model.source[t, p] - 1)
@@ -72,7 +72,7 @@ def variable_misfit(model: Model, problem: Problem, unit: np.ndarray) -> None:
 
 
 def variable_coefficients(model: Model, problem: Problem) -> None:
-    """Add variables for the Haar coefficients over time of each row's residuals, c = H r."""
+    """Add Pyomo variables for the Haar wavelet transform over time of each channel's residuals."""
     haar = Matrix(problem.scales.matrix)
     index = product(range(problem.scales.counts.sum()), range(problem.rows.count))
     add_defined_variable(
@@ -101,10 +101,10 @@ def variable_whitened(model: Model, problem: Problem, unit: np.ndarray) -> None:
 
 
 def constraint_source(model: Model, problem: Problem, unit: np.ndarray) -> None:
-    """Constrain the source voltage to what the error model expects of it, given the residuals.
+    """Constrain the source voltage to its best linear estimate from the residuals r.
 
-    Its Haar coefficients are F_b c_n, and its mean is 1 + L mean(r). A source that the error model
-    does not let move is fixed at 1 pu.
+    Its Haar wavelet coefficients are the error model's filter times those of r, and its mean is 1 +
+    L mean(r). A source that the error model does not let move is fixed at 1 pu.
     """
     errors, band, haar = problem.errors, _bands(problem), Matrix(problem.scales.matrix)
     if not errors.causes.source_gain.any():
@@ -114,18 +114,23 @@ def constraint_source(model: Model, problem: Problem, unit: np.ndarray) -> None:
     level = Matrix(errors.source_level * unit)
 
     def moves(_: Model, n: int, p: int) -> Expression:
-        """Return the equation that Haar coefficient n of source phase p is what the residuals
-        imply.
+        """Return the equation that ties the source voltage's variation to the residuals.
+
+        Haar wavelet coefficient n of its phase p must equal its linear estimate from theirs.
         """
         expected = filters[band[n]].row_times(p, lambda row: model.coefficient[n, row])
         return haar.row_times(n, lambda t: model.source[t, p]) == expected
 
     def mean(_: Model, p: int) -> Expression:
-        """Return the equation that source phase p's mean over time is what the residuals imply."""
+        """Return the equation that ties the source voltage's mean over time to the residuals.
+
+        On phase p, that mean must be 1 pu plus its linear estimate from the mean residuals.
+        """
 
         def excess(t: int) -> Expression:
-            """Return source phase p at step t less the level that this step's residuals imply, per
-            unit.
+            """Return phase p's source voltage at step t less its estimate, per unit.
+
+            The estimate is 1 plus a linear function of this step's residuals.
             """
             return model.source[t, p] - 1 - level.row_times(p, lambda row: model.misfit[t, row])
 
@@ -151,9 +156,10 @@ def constraint_prior(model: Model, problem: Problem) -> None:
 
 
 def _row_units(problem: Problem) -> np.ndarray:
-    """Return about each row's noise, as a unit that puts volts and watts on one scale.
+    """Return about each meter channel's noise, as a unit that puts volts and watts on one scale.
 
-    A row without weight gets its largest value.
+    It is 1 over the channel's largest weight. One without weight gets its largest absolute reading,
+    but at least 1.
     """
     max_weight = np.abs(problem.errors.whitening).max(axis=(0, 1))
     unread = np.maximum(np.abs(problem.value).max(axis=0), 1)

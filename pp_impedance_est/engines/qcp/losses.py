@@ -38,10 +38,10 @@ def absolute_loss(model: Model, errors: Sequence[Expression]) -> Expression:
 
 
 def huber_loss(model: Model, errors: Sequence[Expression], knee: float) -> Expression:
-    """Return the sum of Huber's loss of the errors, adding `model.inner` and `model.residual` for
-    it.
+    """Return the sum of Huber's loss of the errors, as a Pyomo expression.
 
-    The loss is the least inner^2 / 2 + knee |error - inner|. An infinite knee gives least squares.
+    The loss is the least inner^2 / 2 + knee |error - inner|, for which `model.inner` and
+    `model.residual` are added. An infinite knee gives least squares.
     """
     index = range(len(errors))
     model.inner = variable(np.clip([pyo.value(error) for error in errors], -knee, knee), index)

@@ -52,10 +52,10 @@ def build(problem: Problem | PapersProblem, start: Solution | None = None) -> Mo
 def _first_values(
     problem: Problem | PapersProblem, start: Solution | None
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return starting values of theta, the loads' powers in VA and the source's magnitudes per
-    unit.
+    """Return starting values of the impedance parameters, load powers (VA) and source (per unit).
 
-    They come from `start` where it fits the problem, and else from the record and the readings.
+    They come from `start`, or without it from the recorded impedances, the readings and 1 pu. If
+    `start` has another number of steps, only its impedances are used.
     """
     parameters, s_va, source_pu = problem.parameters, problem.s_va, np.ones((problem.steps, 3))
     if start is None:

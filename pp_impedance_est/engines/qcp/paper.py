@@ -58,9 +58,7 @@ def row_errors(model: Model, problem: Problem) -> list[Expression]:
 
 
 def power_errors(model: Model, problem: Problem) -> list[Expression]:
-    """Return the expression (modelled - reading) / sigma for each P and Q that a customer's meter
-    read.
-    """
+    """Return the expression (modelled - reading) / sigma for each metered P and Q of a customer."""
     powers = problem.powers
     return [
         (model.s_base_va * model.power[at] - float(powers.value[at])) / float(powers.std[at])
@@ -81,10 +79,10 @@ def source_errors(model: Model, problem: Problem) -> list[Expression]:
 
 
 def length_residuals(model: Model, problem: Problem) -> Expression:
-    """Return the penalty sum of weight |theta - recorded|, which draws line lengths to their
-    record.
+    """Return the penalty that draws the line lengths to their recorded values.
 
-    Its constraints are added to the model. It is 0 for the matrix methods.
+    It is the Pyomo expression sum of weight |theta - recorded|, whose constraints are added to the
+    model. It is 0 where impedance matrices are fitted and not lengths.
     """
     if problem.length_weight is None:
         return 0
@@ -94,8 +92,9 @@ def length_residuals(model: Model, problem: Problem) -> Expression:
 
 
 def power_flow_va(problem: Problem, s_va: np.ndarray) -> np.ndarray:
-    """Return the powers for the power flow, [step, load]: `s_va` with pseudo-measurements as
-    guessed.
+    """Return the complex powers `s_va`, with each pseudo-measured P or Q reset to its first guess.
+
+    The result, [step, load] in VA, is what the power flow takes.
     """
     given, powers = np.ascontiguousarray(s_va).view(float), problem.powers
     return np.where(powers.pseudo[:, :-ANGLES], powers.value[:, :-ANGLES], given).view(complex)

@@ -21,8 +21,10 @@ def log_likelihood(fit: Fit) -> float:
 
 
 def log_ratio(new: Fit, old: Fit) -> float:
-    """Return the log likelihood of fit `new` less that of `old`, whose meters may be on other
-    phases.
+    """Return the log likelihood of fit `new` less that of fit `old`.
+
+    Where the two put meters on different phases, it is corrected for what each fit's free source
+    voltage absorbs.
     """
     return (
         log_likelihood(new) - log_likelihood(old) + float(_free_source_correction(new, old).sum())
@@ -30,16 +32,17 @@ def log_ratio(new: Fit, old: Fit) -> float:
 
 
 def _free_source_correction(new: Fit, old: Fit) -> np.ndarray:
-    """Return the correction to the log likelihood ratio of `new` over `old` for their free sources.
+    """Return a correction to two fits' log likelihood ratio, for their free source voltages.
 
-    It is by Haar coefficient, and zero if all meters are on the same phases in both fits. What a
-    free source absorbs depends on which meters share a phase, so fits that differ in that must pay
-    for what they leave to it.
+    What a free source absorbs depends on which meters share a phase, so each fit pays a penalty for
+    that. The result is `old`'s penalty less `new`'s, by Haar wavelet coefficient, and zero if all
+    meters are on the same phases in both.
     """
 
     def prices(fit: Fit) -> np.ndarray:
-        """Return, by Haar coefficient, the log likelihood that a fit must pay for its source's
-        moves.
+        """Return a fit's log likelihood penalty for what its free source voltage absorbs.
+
+        It is by Haar wavelet coefficient of the residuals, and the same within each time scale.
         """
         price = np.zeros(len(fit.state.coefficients))
         for band, in_band in fit.problem.scales.bands():
@@ -65,9 +68,9 @@ def log_evidence(fit: Fit) -> float:
 
 
 def span_of(fit: Fit) -> np.ndarray:
-    """Return, for each Haar coefficient of a fit, the index of the span of time that it lies in.
+    """Return the index of the block of time that each Haar wavelet coefficient of a fit lies in.
 
-    The period is cut into `SPANS` equal spans, or fewer so that each has four steps.
+    The period is cut into `SPANS` equal blocks, or fewer so that each has four steps.
     """
     problem = fit.problem
     return problem.scales.step * min(SPANS, max(problem.steps // 4, 1)) // problem.steps

@@ -38,8 +38,9 @@ class Habits:
     coupling: np.ndarray  # [parameter, habit]: J' W times the habit's regressor
 
     def regression(self, fitted: Fitted) -> Regression:
-        """Return the regression of a fit's residuals on these parameters, with the impedances
-        refitted.
+        """Regress a fit's residuals on these nuisance parameters, such as homes' power factors.
+
+        Return the normal equations, with the impedances refitted to first order.
         """
         fit, problem = fitted.fit, fitted.fit.problem
         posterior = fit.posterior
@@ -59,11 +60,11 @@ class Habits:
 
 @cached_per_object
 def habits_of(fitted: Fitted) -> Habits | None:
-    """Return the normal equations of the systematic errors that follow one customer's power.
+    """Return the normal equations of nuisance unknowns that each scale with one customer's power.
 
-    There is an unknown for the phase split behind each totals meter, for the power factor of each
-    guessed Q, and for the impedance errors of the parts below. Return None if there are none, or if
-    no impedance is fitted.
+    They are the split between phases behind each meter that gives only a three-phase total, the
+    power factor where Q is guessed, and the impedance errors of downstream subnetworks. Return None
+    if there are none, or if no impedance is fitted.
     """
     data, power_gain = fitted.case.data, fitted.errors.causes.power_gain
     totals = np.flatnonzero([load.share < 1 and bool(load.meter) for load in data.loads])
@@ -81,11 +82,12 @@ def habits_of(fitted: Fitted) -> Habits | None:
 
 
 def boundary_errors(case: Case) -> tuple[np.ndarray, np.ndarray]:
-    """Return how impedance errors in the network parts below move the voltages that they imply.
+    """Return how impedance errors in downstream subnetworks bias the voltages inferred from them.
 
-    There is one unknown for each voltage of a part below and each of that part's powers. The first
-    array is its gain, [row, unknown], in volts per watt or var at one standard deviation. The
-    second is the column of the powers that it multiplies.
+    Each such subnetwork gives a voltage for the bus that feeds it, which is off in proportion to
+    its power. There is one unknown for each pair of such a voltage and a P or Q. Return the gains,
+    [reading, unknown], in volts per watt or var at one standard deviation, and the column of the
+    power that each unknown multiplies.
     """
     data = case.data
     cells = [
@@ -101,10 +103,10 @@ def boundary_errors(case: Case) -> tuple[np.ndarray, np.ndarray]:
 
 
 def normal_equations(fitted: Fitted, gain: np.ndarray, columns: np.ndarray) -> Habits:
-    """Return the normal equations of extra unknowns that each move the readings in step with a
-    power.
+    """Return the normal equations of extra unknowns whose effect is proportional to a power.
 
-    The regressor of unknown k is `gain[:, k]`, by row, times the series of the power `columns[k]`.
+    The regressor of unknown k is `gain[:, k]`, by reading, times the time series of the load's P or
+    Q in column `columns[k]`. The coupling with the impedance parameters is included.
     """
     fit, problem = fitted.fit, fitted.fit.problem
     power = problem.scales.matrix @ problem.s_va.view(float)[:, columns]

@@ -27,24 +27,27 @@ MIN_SLOW_SHARE = 0.25
 
 @dataclass(frozen=True, eq=False)
 class Misfit:
-    """The part of each voltage's residual that follows the metered demand: a sign of a wrong
-    circuit.
-    """
+    """The part of each voltage's residual that follows the demand: a sign of a wrong circuit."""
 
     share: np.ndarray  # by voltage row: of the feeder's largest swing of drop; 0 if it is chance
     swing_volt: float = 0.0  # that swing, as a root mean square
 
     @property
     def largest(self) -> float:
-        """Return the worst voltage channel's misfit, as a share of the feeder's largest swing of
-        drop.
+        """Return the largest demand-related residual of any voltmeter, as a share, or 0 if none.
+
+        The share is of the feeder's largest root-mean-square variation in voltage drop.
         """
         return float(self.share.max(initial=0))
 
 
 @cached_per_object
 def misfit_of(fitted: Fitted) -> Misfit:
-    """Return how much of each voltage's residual follows the metered demand, over the whole fit."""
+    """Return how much of each voltage's residual follows the metered demand, over the whole fit.
+
+    That is a sign of a wrong circuit. It is a share of the largest variation in voltage drop, and 0
+    where it is not significant.
+    """
     return misfit_during(fitted, 0, len(fitted.steps))
 
 
@@ -84,9 +87,11 @@ def misfit_during(fitted: Fitted, start: int, stop: int) -> Misfit:
 
 
 def _is_refuted(expected: np.ndarray, residual: np.ndarray) -> bool:
-    """Return whether the slow residuals clearly lack the misfit `expected` from the fast ones.
+    """Return whether the slow residuals clearly lack the pattern `expected` from the fast ones.
 
-    A wrong circuit is wrong on every time scale. Meters that lag or smooth are wrong on fast ones.
+    The slope of `residual` on `expected` must be two standard errors below `MIN_SLOW_SHARE`, with
+    enough values to tell. A wrong circuit is wrong on every time scale, while meters that lag or
+    smooth are wrong only on fast ones.
     """
     size = (expected**2).sum() + 1e-300
     slope = (expected * residual).sum() / size
@@ -95,10 +100,11 @@ def _is_refuted(expected: np.ndarray, residual: np.ndarray) -> bool:
 
 
 def _unknown_current_projector(fitted: Fitted, count: int) -> np.ndarray:
-    """Return the projector on the voltage patterns of hidden loads and of unknown phase splits.
+    """Return the projector on the voltage patterns that currents of unknown size can cause.
 
-    It is [row, row], for the first `count` rows. Both causes follow the metered demand in part:
-    homes keep like hours, and one appliance makes both a total and its split between phases.
+    These are of inferred unmetered loads, and of the split between phases behind meters that give
+    only a total. Both follow the metered demand in part: homes keep like hours, and one appliance
+    makes both a total and its split. It is [count, count], for the first `count` readings.
     """
     case, causes = fitted.case, fitted.errors.causes
     totals = np.repeat([load.share < 1 and bool(load.meter) for load in case.data.loads], 2)

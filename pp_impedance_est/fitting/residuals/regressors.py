@@ -39,9 +39,7 @@ class Regression:
         return self.covariance @ self.gradient
 
     def gain(self, sizes: np.ndarray) -> float:
-        """Return the log likelihood that is gained by giving the regressors the coefficients
-        `sizes`.
-        """
+        """Return the gain in log likelihood if the regressors get the coefficients `sizes`."""
         return float(self.gradient @ sizes - sizes @ self.information @ sizes / 2)
 
     def modes(self, overdispersion: float) -> tuple[float, np.ndarray]:
@@ -70,9 +68,7 @@ class Regression:
         )
 
     def only(self, chosen: Sequence[int]) -> Regression:
-        """Return the regression on the `chosen` regressors, with the others' coefficients held at
-        zero.
-        """
+        """Return the regression on the `chosen` regressors alone, with the others held at zero."""
         indices = list(chosen)
         return Regression(
             self.gradient[indices],
@@ -110,9 +106,9 @@ def regress(fit: Fit, regressors: Sequence[np.ndarray]) -> Regression:
 
 
 def power_effect(fit: Fit, power: np.ndarray) -> np.ndarray:
-    """Return how a change of the loads' powers moves the modelled readings, [Haar coefficient,
-    row].
+    """Return the first-order change of the modelled readings for a change of the loads' powers.
 
-    `power` is [step, P and Q of each load], in watts and vars. The result serves as a regressor.
+    `power` is [step, P and Q of each load], in watts and vars. The result is [Haar wavelet
+    coefficient, reading], and serves as a regressor.
     """
     return fit.problem.scales.matrix @ (power @ fit.problem.errors.causes.power_gain.T)

@@ -35,8 +35,9 @@ def path_impedance_changes(
 def widening_of(fit: Fit) -> Widening:
     """Return the factors by which a fit understates the variances of the loads' path resistances.
 
-    Each is the sandwich estimate of Huber and White, clustered by spans of time, over the variance
-    that the error model gives. With fewer than four spans, all are 1.
+    Each is the sandwich estimate of Huber and White, clustered by blocks of time, over the variance
+    that the error model gives. `overall` is their median, but at least 1, and each load's factor is
+    averaged with it and never below it. With fewer than four blocks, all are 1.
     """
     problem, parameters = fit.problem, fit.problem.parameters
     span = span_of(fit)

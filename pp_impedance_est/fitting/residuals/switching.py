@@ -25,9 +25,7 @@ ROUNDS = 4
 
 
 class Switching(NamedTuple):
-    """A capacitor's fitted position at each time step, from 0 (off) to 1 (on), and the fit's
-    quality.
-    """
+    """A capacitor's fitted position at each step, from 0 (off) to 1 (on), and the fit's cost."""
 
     cost: float  # the negative log likelihood
     positions: np.ndarray  # by step of time
@@ -52,8 +50,7 @@ def _fit_switching(
     scale: float,
     bounds: tuple[float, float],
 ) -> Switching:
-    """Fit a capacitor's on/off positions to `series`, by Viterbi's algorithm and least squares in
-    turn.
+    """Fit a capacitor's on/off positions to `series`, by Viterbi and least squares in turn.
 
     Least squares gives the slopes on `demand`, the AR(1) error and the size of a switching, which
     starts at `scale` and stays within `bounds`.
@@ -61,9 +58,7 @@ def _fit_switching(
     correlation, positions = 1.0, np.zeros(len(series))  # at first only the jumps count
 
     def innovations(values: np.ndarray) -> np.ndarray:
-        """Return the AR(1) innovations, values[t] - correlation * values[t - 1], along the first
-        axis.
-        """
+        """Return the AR(1) innovations, values[t] - correlation * values[t - 1], along axis 0."""
         return values[1:] - correlation * values[:-1]
 
     for done in range(ROUNDS):

@@ -40,10 +40,10 @@ class UnmeteredDemand:
 
 
 def unseen_variance(fitted: Fitted) -> np.ndarray:
-    """Return the learnt variance of the unmetered power at each load, [band of time scales, load].
+    """Return the learnt variance of the unmetered power at each load, [wavelet band, load].
 
-    It is in W^2. For a hidden load, whose power is free at each step, it is the variance of the
-    fitted series less what noise gives.
+    It is in W^2. For a load that was itself inferred from the voltages, whose power is free at each
+    step, it is the variance of the fitted series less what noise gives.
     """
     errors, scales = fitted.errors, fitted.fit.problem.scales
     variance, free = errors.variance.copy(), errors.causes.is_free
@@ -57,10 +57,11 @@ def unseen_variance(fitted: Fitted) -> np.ndarray:
 
 
 def lingering_variance(fitted: Fitted) -> np.ndarray:
-    """Return by how much each load's slowly varying unmetered power exceeds the usual, in W^2.
+    """Return, by load, the excess variance of its slowly varying unmetered power, in W^2.
 
-    Demand lingers and sits in one place; sampling errors and noise do neither. Hidden loads, which
-    the model already has, get 0.
+    The excess is over twice the larger of the median load's and its fast variance, and is at least
+    0. Demand lingers and sits in one place; sampling errors and noise do neither. Inferred
+    unmetered loads, which the model already has, get 0.
     """
     variance, first_band = unseen_variance(fitted), fitted.errors.causes.first_band
     lingering = variance[SLOW_BAND:].mean(axis=0)
@@ -69,20 +70,21 @@ def lingering_variance(fitted: Fitted) -> np.ndarray:
 
 
 def is_between_supplies(data: Measurements) -> np.ndarray:
-    """Return, by load, whether it is a hidden load that stands for the current between two
-    supplies.
+    """Return a mask of the inferred loads that stand for current flowing between two supplies.
 
-    Such a load is not reported as unmetered demand.
+    They are unmetered loads, inferred from the voltages, at the busbar of any supply but the first.
+    They are not reported as unmetered demand.
     """
     busbars = {supply.bus for supply in data.area.supplies[1:]}
     return data.is_hidden & [load.port[0] in busbars for load in data.loads]
 
 
 def unmetered_demand(fitted: Fitted) -> list[UnmeteredDemand]:
-    """Return the places where the learnt error model shows substantial demand that no meter reads.
+    """Return the locations where the learnt error model shows much demand that no meter reads.
 
-    The unseen power there must stand out from that at the median customer, and vary slowly.
-    Neighbours whose currents move the voltages alike make one place.
+    Each has the nearby loads and the standard deviation of that power, in watts. The power must
+    stand out from that at the median customer, and vary slowly. Neighbours whose currents move the
+    voltages alike make one location. Customers that are known to be unmetered are left out.
     """
     errors, counts = fitted.errors, fitted.fit.problem.scales.counts
     is_unseen_current = errors.causes.of(Kind.UNSEEN_CURRENT)
@@ -116,10 +118,10 @@ def unmetered_demand(fitted: Fitted) -> list[UnmeteredDemand]:
 
 
 def _levelled_errors(errors: ErrorModel) -> ErrorModel:
-    """Return the error model with all meters' noise and all unseen currents at their usual
-    variance.
+    """Return the error model with no meter or load noisier than the others.
 
-    Hidden loads, whose power is otherwise free, are brought down to that size too.
+    Each meter's noise and each load's unmetered current gets the median variance of its kind.
+    Inferred unmetered loads, whose power is otherwise free, are brought down to a usual size too.
     """
     variance = errors.with_median_variances().variance
     variance[:, errors.causes.is_free] /= FREE_CURRENT**2
@@ -129,10 +131,11 @@ def _levelled_errors(errors: ErrorModel) -> ErrorModel:
 def unmetered_home_regressors(fitted: Fitted) -> list[np.ndarray]:
     """Return how unmetered homes that follow the metered demand would move the readings.
 
-    There is one regressor, [Haar coefficient, row], for each phase that has any. The error model
-    takes unseen current to be independent of the metered demand. Homes that the model lacks are
-    not, and so pass in part for impedance. Each regressor has the size of as many homes as the
-    lingering unseen current stands for. Through the neutral it may have either sign.
+    There is one regressor, [Haar wavelet coefficient, reading], for each phase that has any. The
+    error model takes unmetered current to be independent of the metered demand. Homes that the
+    model lacks are not, and so pass in part for impedance. Each regressor has the size of as many
+    homes as the slowly varying unmetered current stands for. Through the neutral it may have either
+    sign.
     """
     causes, circuit, scales = (
         fitted.errors.causes,
@@ -156,10 +159,10 @@ def unmetered_home_regressors(fitted: Fitted) -> list[np.ndarray]:
 def other_feeders_effects(fitted: Fitted) -> list[np.ndarray]:
     """Return how demand on other feeders moves the readings, through the source's voltage.
 
-    The two regressors, [Haar coefficient, row], are the likely effect and its standard deviation.
-    Without a head meter the fit takes the source's fast changes to be independent of the demand,
-    though the homes on other feeders move it. The slow bands, where the source is free, show by how
-    much. The list is empty if the fit makes no such assumption.
+    The two regressors, [Haar wavelet coefficient, reading], are the likely effect and its standard
+    deviation. Without a busbar meter the fit takes the source's fast changes to be independent of
+    the demand, though the homes on other feeders move it. The slow time scales, where the source is
+    free, show by how much. The list is empty if the fit makes no such assumption.
     """
     fit, causes, scales = fitted.fit, fitted.errors.causes, fitted.fit.problem.scales
     if not fitted.case.independent_source:

@@ -53,7 +53,8 @@ def cluster_into_phases(volts: np.ndarray) -> tuple[np.ndarray, bool]:
 def likeliest_terminals(street: Street, is_given: Mapping[int, bool]) -> dict[int, Terminal]:
     """Return the likeliest phase connection of each single-phase home that has a voltage, by home.
 
-    `is_given` has those homes, and says whether the street's terminal is a record or a placeholder.
+    The keys of `is_given` are those homes. Its values say whether the present connection is on
+    record, which favours it, or is only a placeholder. With fewer than three phases, none changes.
     """
     choices = single_phase_terminals(street.supply)
     row_of = {home: row for row, home in enumerate(street.row_home.tolist()) if home in is_given}
@@ -63,7 +64,10 @@ def likeliest_terminals(street: Street, is_given: Mapping[int, bool]) -> dict[in
     given = {home: terminal for home, terminal in present.items() if is_given[home]}
 
     def log_odds(terminals: dict[int, Terminal]) -> float:
-        """Return the log likelihood of these phase connections, plus a bonus per recorded one."""
+        """Return the log likelihood of these phase connections, given the voltages.
+
+        A bonus is added for each home that is on its recorded phase.
+        """
         kept = sum(terminals[home] == terminal for home, terminal in given.items())
         return (
             WeightedStreet.of(street.with_terminals(terminals)).log_likelihood
@@ -71,7 +75,10 @@ def likeliest_terminals(street: Street, is_given: Mapping[int, bool]) -> dict[in
         )
 
     def refine(terminals: dict[int, Terminal]) -> dict[int, Terminal]:
-        """Return the phase connections after reassigning homes one by one, if that is likelier."""
+        """Move each home to the phase whose voltages match best, if that is likelier overall.
+
+        Return the new phase connections by home, or else `terminals` unchanged.
+        """
         other = _reassign_homes(street, terminals)
         return terminals if other == terminals else max(terminals, other, key=log_odds)
 
@@ -97,7 +104,10 @@ def likeliest_terminals(street: Street, is_given: Mapping[int, bool]) -> dict[in
 
 
 def _are_coupled(weighted: WeightedStreet) -> bool:
-    """Return whether the demand on one phase clearly moves the voltages along another."""
+    """Return whether the demand on one phase clearly moves the voltages along another.
+
+    The best tree with mutual impedance must beat the best without by odds of a hundred to one.
+    """
     free = weighted.with_free_source()
     uncoupled = replace(free, street=replace(free.street, mutual_share=0.0))
     tree, rival = (likeliest_tree(side.moments, 1) for side in (free, uncoupled))
@@ -118,9 +128,10 @@ def _error_with_one_source(weighted: WeightedStreet) -> float:
 
 
 def _reassign_homes(street: Street, terminals: dict[int, Terminal]) -> dict[int, Terminal]:
-    """Move each home in turn to the phase whose meters' voltages are most like the home's.
+    """Move each home to the phase whose other meters' voltages are most like the home's.
 
-    Return the terminals by home, once none changes or after `MAX_ROUNDS`.
+    All homes move at once in each round. Return the phase connections by home, once none changes or
+    after `MAX_ROUNDS`.
     """
     moves = np.nan_to_num(prewhiten(street.volts))
     power_moves = prewhiten(street.s_va.real) @ (
@@ -141,10 +152,10 @@ def _reassign_homes(street: Street, terminals: dict[int, Terminal]) -> dict[int,
 def _best_matching_terminal(
     street: Street, moves: np.ndarray, row: int, p_w: np.ndarray
 ) -> Terminal:
-    """Return the phase connection whose other meters' mean voltage best matches that of `row`.
+    """Return the phase connection whose other meters' mean voltage best matches voltmeter `row`.
 
-    `moves` are the voltage changes, [step, row]. The drop that the home's power `p_w` causes is
-    regressed out. A row that is alone on its terminal stays there.
+    `moves` are the voltage changes, [step, voltmeter]. The drop that the home's power `p_w` causes
+    is regressed out. A voltmeter that is alone on its phase stays there.
     """
     left, choices = {}, single_phase_terminals(street.supply)
     for terminal, rows in zip(street.terminals, street.rows, strict=True):

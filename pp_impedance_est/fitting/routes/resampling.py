@@ -18,18 +18,18 @@ SAMPLE_STEPS = 200  # times all homes, these are enough for a 99th percentile
 
 @dataclass(frozen=True, eq=False)
 class Doubt:
-    """The bootstrap uncertainty of a drawn tree: each branch's support, and the voltage error."""
+    """The bootstrap uncertainty of an inferred tree: branches' support, and the voltage error."""
 
     support: np.ndarray  # by branch: the share of the resampled trees that have it
     error_volt: float  # how far the other trees' voltages are from this one's
 
 
 def bootstrap_tree(tree: Tree, weighted: WeightedStreet, overdispersion: float) -> Doubt:
-    """Return the bootstrap's support for each branch of a tree, and the voltage error of other
-    routes.
+    """Measure by a block bootstrap how sure a feeder topology inferred from the readings is.
 
-    The tree is drawn again from resampled spans of time. Each such tree is held against this one
-    with its resistances fitted to the same resample, so that the error is that of the route alone.
+    Return the share of resampled trees that have each branch, or nearly, and the root mean square
+    of their 99th-percentile voltage differences from `tree`. Its resistances are refitted to each
+    resample, so that the difference is that of the topology alone.
     """
     rng, behind = np.random.default_rng(0), tree.behind * 1.0
     returns, errors_volt = np.zeros(len(behind)), []
@@ -46,8 +46,8 @@ def bootstrap_tree(tree: Tree, weighted: WeightedStreet, overdispersion: float) 
 def p99_drop_volt(street: Street, shared_ohm: np.ndarray) -> float:
     """Return the 99th percentile, over homes and steps, of the absolute voltage drop, in volts.
 
-    The drop is that of the street's demand in `shared_ohm`, the resistances that homes share,
-    [home, home].
+    The drop is that of the homes' demand in `shared_ohm`, [home, home], the resistance of the path
+    that each pair shares. A long period is thinned to about `SAMPLE_STEPS` steps.
     """
     stride, drops_volt = len(street.s_va) // SAMPLE_STEPS + 1, []
     for terminal, volt_per_ohm in street.volt_per_ohm_by_terminal.items():

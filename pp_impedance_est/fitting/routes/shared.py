@@ -27,7 +27,10 @@ MAX_ITERATIONS = 60
 
 
 def unit_cable_ohm(x_over_r: float, mutual_share: float = MUTUAL_SHARE) -> np.ndarray:
-    """Return the matrix of a cable with four equal cores and a self resistance of 1 ohm."""
+    """Return the 3 x 3 phase impedance matrix of a symmetric cable with a self resistance of 1 ohm.
+
+    The diagonal is 1 + j `x_over_r`, and each mutual impedance is `mutual_share` times that.
+    """
     return (1 + 1j * x_over_r) * (mutual_share + (1 - mutual_share) * np.eye(3))
 
 
@@ -60,11 +63,10 @@ class Street:
     def of(
         cls, case: Case, steps: np.ndarray, home_of: Mapping[str, int], volts: np.ndarray
     ) -> Street:
-        """Return the street made of a case's readings on these steps, for the elements in
-        `home_of`.
+        """Collect the voltages and powers of one busbar's homes on these steps, without lines.
 
-        `home_of` gives the home's index by element key, and `volts` is [step, row]. Rows that are
-        never read at two steps in a row are left out.
+        `home_of` gives the home's index for each element key to include, and `volts` is [step,
+        voltmeter]. Voltmeters that are never read at two consecutive steps are left out.
         """
         data = case.data
         rows = np.flatnonzero(np.isfinite(volts[1:] - volts[:-1]).any(axis=0))
@@ -82,11 +84,12 @@ class Street:
         )
 
     def with_terminals(self, terminals: Mapping[int, Terminal]) -> Street:
-        """Return the street with these single-phase homes, by index, connected to other phases."""
+        """Return a copy in which these single-phase homes, by index, are on the given phases."""
 
         def new_terminals(homes: np.ndarray, old: Sequence[Terminal]) -> tuple[Terminal, ...]:
-            """Return each entry's terminal: the new one of its home if there is one, or else the
-            `old`.
+            """Return the phase connection of each meter or load, given its home in `homes`.
+
+            It is the home's new connection if it has one, and else the entry of `old`.
             """
             return tuple(map(terminals.get, homes.tolist(), old))
 
@@ -98,24 +101,20 @@ class Street:
 
     @cached_property
     def terminals(self) -> list[Terminal]:
-        """Return the distinct conductor pairs, such as phase a to neutral, that voltages are read
-        on.
-        """
+        """Return the distinct conductor pairs, such as a to neutral, that voltages are read on."""
         return list(dict.fromkeys(self.row_terminal))
 
     @cached_property
     def rows(self) -> list[np.ndarray]:
-        """Return, for each conductor pair in `terminals`, the indices of the voltage rows that read
-        it.
-        """
+        """Return the indices of the voltmeters on each conductor pair (phase) in `terminals`."""
         kind = np.array([self.terminals.index(terminal) for terminal in self.row_terminal])
         return [np.flatnonzero(kind == k) for k in range(len(self.terminals))]
 
     def drop_by_load_volt(self, z_ohm: np.ndarray, terminal: Terminal) -> np.ndarray:
-        """Return [step, load]: the voltage drop that each load causes on `terminal` across `z_ohm`.
+        """Return [step, load]: the voltage drop that each load's current causes in `z_ohm`.
 
         `z_ohm` is a 3 x 3 impedance that carries all loads, whose currents are taken at the no-load
-        voltage.
+        voltage. The drop is that of the magnitude on the conductor pair `terminal`, in volts.
         """
         drawing = np.array([terminal_vector(t) for t in self.load_terminal]).reshape(-1, 3)
         reading, idle_volt = terminal_vector(terminal), self.supply.v_volt
@@ -125,31 +124,34 @@ class Street:
         ).real
 
     def volt_per_ohm(self, terminal: Terminal) -> np.ndarray:
-        """Return [step, home]: the drop that each home causes on `terminal`, per ohm of shared
-        cable.
+        """Return [step, home]: the voltage drop that each home causes per ohm of shared cable.
+
+        The drop is seen on the conductor pair `terminal`, such as phase a to neutral.
         """
         by_load = self.drop_by_load_volt(unit_cable_ohm(self.x_over_r, self.mutual_share), terminal)
         return by_load @ (self.load_home[:, None] == np.arange(self.homes))
 
     @cached_property
     def volt_per_ohm_by_terminal(self) -> dict[Terminal, np.ndarray]:
-        """Return the homes' drops per ohm of cable, [step, home], for each terminal that has a
-        load.
+        """Return the voltage drop that each home causes per ohm of shared cable, [step, home].
+
+        There is one table for each conductor pair, such as phase a to neutral, that has a load.
         """
         return {terminal: self.volt_per_ohm(terminal) for terminal in set(self.load_terminal)}
 
     @cached_property
     def regressors(self) -> np.ndarray:
-        """Return [terminal, step, home]: each home's voltage drop per ohm, prewhitened by
-        `prewhiten`.
+        """Return the regressors of the shared resistances: each home's voltage drop per ohm.
+
+        They are [conductor pair that is read, step, home], and are prewhitened over time.
         """
         return np.array([prewhiten(self.volt_per_ohm(terminal)) for terminal in self.terminals])
 
     @cached_property
     def drop_volt(self) -> np.ndarray:
-        """Return the measured voltage drops, [step, row], prewhitened by `prewhiten`.
+        """Return the measured voltage drops, [step, voltmeter], prewhitened over time.
 
-        The drop in the supply's recorded impedance is taken out.
+        They are the negated voltages, less the drop in the supply's recorded impedance.
         """
         drop_volt = -self.volts
         for terminal, rows in zip(self.terminals, self.rows, strict=True):
@@ -159,7 +161,10 @@ class Street:
         return prewhiten(drop_volt)
 
     def modelled_volt(self, shared_ohm: np.ndarray) -> np.ndarray:
-        """Return the prewhitened voltage drops, [step, row], that shared resistances predict."""
+        """Return the predicted voltage drops, [step, voltmeter], prewhitened over time.
+
+        `shared_ohm`, [home, home], is the resistance of the path that each pair of homes shares.
+        """
         by_row = np.vstack([shared_ohm, np.zeros(self.homes)])[self.row_home]
         modelled = np.empty(self.drop_volt.shape)
         for regressors, rows in zip(self.regressors, self.rows, strict=True):
@@ -179,19 +184,26 @@ class Moments:
     products: np.ndarray  # C, [terminal, home, home]: of the homes' regressors
 
     def curvature(self, shared_ohm: np.ndarray) -> np.ndarray:
-        """Return the log likelihood's negative Hessian times a symmetric matrix, [home, home]."""
+        """Return the log likelihood's negative Hessian applied to the matrix `shared_ohm`.
+
+        The unknowns are the path resistances that each pair of homes shares, so the argument and
+        the result are both symmetric and [home, home].
+        """
         product = (self.weights @ shared_ohm @ self.products).sum(axis=0)
         return (product + product.T) / 2
 
     def gradient(self, shared_ohm: np.ndarray) -> np.ndarray:
-        """Return the log likelihood's derivative by each shared resistance, [home, home]."""
+        """Return the log likelihood's gradient at `shared_ohm`, [home, home].
+
+        The unknowns are the resistances of the path that each pair of homes shares.
+        """
         return (self.cross + self.cross.T) / 2 - self.curvature(shared_ohm)
 
     @cached_property
     def pair_precision(self) -> np.ndarray:
-        """Return [home, home]: the precision of each shared resistance, were all others known.
+        """Return [home, home]: the precision of the path resistance that each pair shares.
 
-        It is in 1 / ohm^2, and includes the prior's.
+        It holds with all other pairs known, is in 1 / ohm^2, and includes the prior's.
         """
         one_way = np.einsum("kii,kjj->ij", self.weights, self.products)
         return (one_way + one_way.T) / 2 + LONG_PATH_OHM**-2
@@ -229,8 +241,10 @@ class WeightedStreet:
 
     @classmethod
     def at(cls, street: Street, shared_ohm: np.ndarray) -> WeightedStreet:
-        """Return the street with noise and source variances learnt from its residuals at
-        `shared_ohm`.
+        """Estimate the variances of each meter's noise and each phase's source voltage.
+
+        They come from the voltage residuals at `shared_ohm`, the path resistance that each pair of
+        homes shares. Return them with the readings, whose gaps are filled and spikes clipped.
         """
         modelled = street.modelled_volt(shared_ohm)
         residual = street.drop_volt - modelled
@@ -243,9 +257,10 @@ class WeightedStreet:
 
     @classmethod
     def of(cls, street: Street) -> WeightedStreet:
-        """Return the street with noise and source variances learnt by reweighted least squares.
+        """Return the homes' readings with learnt variances of meter noise and source voltage.
 
-        The fit has a free shared resistance for each pair of homes.
+        They come from two rounds of reweighted least squares, with a free shared path resistance
+        for each pair of homes.
         """
         weighted = cls.at(street, np.zeros((street.homes, street.homes)))
         # Clipping waits for a fit, since before one the largest residuals are the signal.
@@ -257,13 +272,15 @@ class WeightedStreet:
 
     @classmethod
     def with_likeliest_cable(cls, street: Street) -> WeightedStreet:
-        """Return the street with learnt variances, at the cables' X/R ratio that fits it best."""
+        """Return the homes' readings with learnt error variances, at the likeliest X/R ratio.
+
+        Each of the cable ratios in `X_OVER_R` is tried.
+        """
         fits = (cls.of(replace(street, x_over_r=ratio)) for ratio in X_OVER_R)
         return max(fits, key=lambda fit: fit.log_likelihood)
 
     def with_free_source(self) -> WeightedStreet:
-        """Return a copy whose source voltages have a vast variance, so that they are in effect
-        free.
+        """Return a copy whose source voltages have so vast a variance that they are free.
 
         What all meters on a phase share then says nothing about the resistances.
         """
@@ -271,8 +288,9 @@ class WeightedStreet:
 
     @cached_property
     def _precisions(self) -> list[np.ndarray]:
-        """Return, by terminal, the inverse covariance [row, row] of meter noise plus a shared
-        source.
+        """Return the inverse error covariance of the voltmeters on each phase (conductor pair).
+
+        The errors are each meter's independent noise plus a source voltage that all of them share.
         """
         precisions = []
         for rows, source in zip(self.street.rows, self.source_variance, strict=True):
@@ -284,7 +302,10 @@ class WeightedStreet:
 
     @cached_property
     def by_span(self) -> list[Moments]:
-        """Return the normal equations of the shared resistances for each span of time."""
+        """Return the normal equations of the path resistances that homes share, by time block.
+
+        The period is cut into `SPANS` consecutive blocks.
+        """
         street = self.street
         member = street.row_home[:, None] == np.arange(street.homes)
         pairs = list(zip(street.rows, self._precisions, strict=True))
@@ -298,12 +319,14 @@ class WeightedStreet:
 
     @cached_property
     def moments(self) -> Moments:
-        """Return the normal equations of the shared resistances over the whole period."""
+        """Return the whole period's normal equations of the path resistances that homes share."""
         return self.resampled(np.ones(SPANS))
 
     def resampled(self, counts: np.ndarray) -> Moments:
-        """Return the normal equations with span k of time counted `counts[k]` times, for a
-        bootstrap.
+        """Return the normal equations of a block bootstrap's resample of the period.
+
+        Block k of time counts `counts[k]` times. The unknowns are the path resistances that homes
+        share.
         """
         cross, products = (
             np.tensordot(counts, [getattr(span, name) for span in self.by_span], 1)
@@ -313,10 +336,10 @@ class WeightedStreet:
 
 
 def _log_likelihood(street: Street, residual: np.ndarray, noise: np.ndarray) -> float:
-    """Return the Gaussian log likelihood of voltage residuals, [step, row], up to a constant.
+    """Return the Gaussian log likelihood of voltage residuals, [step, meter], up to a constant.
 
-    `noise` is each row's variance. The rows of one terminal share a source, and the terminals'
-    sources may be correlated.
+    `noise` is each meter's variance. The meters on one phase share a source voltage, and the
+    phases' sources may be correlated.
     """
     means, total = [], 0.0
     for rows in street.rows:
@@ -329,11 +352,10 @@ def _log_likelihood(street: Street, residual: np.ndarray, noise: np.ndarray) -> 
 
 
 def _split_source_and_noise(residual: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
-    """Split one phase's voltage residuals, [step, row], into a shared source and each meter's
-    noise.
+    """Split one phase's voltage residuals into a common source voltage and each meter's noise.
 
-    Return the residuals with gaps filled and spikes clipped, the variance of each row's noise, and
-    the variance of the source.
+    Return the residuals, [step, meter], with gaps filled and spikes clipped, the variance of each
+    meter's noise, and the variance of the source.
     """
     is_read, values = np.isfinite(residual), np.nan_to_num(residual)
     noise = np.ones(residual.shape[1])

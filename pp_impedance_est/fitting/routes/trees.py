@@ -28,8 +28,9 @@ class Tree:
 
     @cached_property
     def _normal_equations(self) -> tuple[np.ndarray, np.ndarray]:
-        """Return the information matrix and right-hand side of the branch resistances' least
-        squares.
+        """Return the matrix and right-hand side of the branch resistances' normal equations.
+
+        The matrix includes a weak prior toward zero.
         """
         behind, moments = self.behind * 1.0, self.moments
         weights, products = (behind @ m @ behind.T for m in (moments.weights, moments.products))
@@ -52,7 +53,10 @@ class Tree:
         return float(self._normal_equations[1] @ self.r_ohm / 2)
 
     def penalised_likelihood(self, joint_cost: float) -> float:
-        """Return the tree's log likelihood, less the penalty `joint_cost` for each main."""
+        """Return the tree's log likelihood, less `joint_cost` for each of its inner branches.
+
+        Those are the mains: branches that feed several homes, but not all.
+        """
         return self.log_likelihood - joint_cost * int(self.is_main.sum())
 
     @cached_property
@@ -74,8 +78,9 @@ class Tree:
     def overdispersion(self, weighted: WeightedStreet) -> float:
         """Return how many readings count as one independent reading, which is at least 1.
 
-        It is the variance of the mains' gradients between spans of time, over the variance
-        expected.
+        It is the variance between blocks of time of the log likelihood's gradient by a branch's
+        resistance, over the variance expected. That is averaged over the branches that feed several
+        homes but not all, or over all branches if there are no such.
         """
         behind = self.behind * 1.0
         gradients = [
@@ -87,7 +92,7 @@ class Tree:
 
 
 def star(moments: Moments) -> Tree:
-    """Return the tree in which each home has a service from the end of one trunk."""
+    """Return the star-shaped feeder: one common line, and from its end one line to each home."""
     homes = len(moments.cross)
     return Tree(
         np.vstack([np.eye(homes, dtype=bool), np.ones((int(homes > 1), homes), bool)]), moments
@@ -95,10 +100,10 @@ def star(moments: Moments) -> Tree:
 
 
 def first_tree(moments: Moments, joint_cost: float = JOINT_COST) -> Tree:
-    """Return a starting tree by average linkage on the resistances that homes share.
+    """Return a first feeder topology, by average linkage on the path resistances that homes share.
 
-    The two groups of homes that surely share most are joined, again and again. Mains that gain less
-    log likelihood than `joint_cost` are then dropped.
+    The two groups of homes that surely share most are joined, again and again. Inner branches that
+    gain less log likelihood than `joint_cost` are then dropped.
     """
     weight, behind = moments.pair_precision.copy(), star(moments).behind
     total, groups = weight * _centred_shared_ohm(moments), np.eye(len(weight), dtype=bool)
@@ -116,11 +121,10 @@ def first_tree(moments: Moments, joint_cost: float = JOINT_COST) -> Tree:
 
 
 def _centred_shared_ohm(moments: Moments) -> np.ndarray:
-    """Return the resistances that homes share, [home, home], less their mean for each pair of
-    phases.
+    """Return the path resistances that homes share, less their mean for each pair of phases.
 
-    A source that is free on each phase leaves those means open, and phases are distributed over a
-    street about evenly.
+    The result is [home, home]. A source voltage that is free on each phase leaves those means open,
+    and phases are distributed along a feeder about evenly.
     """
     shared_ohm, is_pair = moments.shared_ohm(), ~np.eye(len(moments.cross), dtype=bool)
     on_terminal = np.einsum("kii->ik", moments.weights) > 0
@@ -132,9 +136,10 @@ def _centred_shared_ohm(moments: Moments) -> np.ndarray:
 
 
 def prune_mains(tree: Tree, joint_cost: float) -> Tree:
-    """Drop, weakest first, the mains whose resistance gains less log likelihood than `joint_cost`.
+    """Return the tree without the inner branches that gain less log likelihood than `joint_cost`.
 
-    A negative resistance counts as a loss. Return the tree that is left.
+    Inner branches (mains) feed several homes, but not all. The weakest is merged away first and the
+    rest are refitted, again and again. A negative resistance counts as a loss.
     """
     r_ohm, covariance = tree.r_ohm.copy(), tree.covariance.copy()
     is_kept, is_open = np.ones(len(r_ohm), bool), tree.is_main.copy()
@@ -150,11 +155,11 @@ def prune_mains(tree: Tree, joint_cost: float) -> Tree:
 
 
 def move_gains(tree: Tree, place_ohm: np.ndarray, stem_ohm: np.ndarray) -> np.ndarray:
-    """Return [branch, place]: about the log likelihood gained by reconnecting a branch at a place.
+    """Return about the log likelihood gained by reconnecting each branch at each candidate point.
 
-    `place_ohm` is [place, home], the resistance that each place shares with each home. `stem_ohm`
-    is [branch, home], the same for the far end of each branch, whose path resistance stays as it
-    is.
+    The result is [branch, point]. `place_ohm`, [point, home], is the path resistance that each
+    point of the tree shares with each home. `stem_ohm`, [branch, home], is the same for the far end
+    of each branch, whose resistance to the busbar stays as it is.
     """
     behind, moments = tree.behind * 1.0, tree.moments
     gradient = 2 * behind @ moments.gradient(tree.shared_ohm) * (1 - behind)
@@ -170,7 +175,11 @@ def move_gains(tree: Tree, place_ohm: np.ndarray, stem_ohm: np.ndarray) -> np.nd
 
 
 def improve_by_moves(tree: Tree, joint_cost: float) -> Tree:
-    """Return the tree after reconnecting single branches while its penalised likelihood rises."""
+    """Improve a feeder's topology by local search, reconnecting one branch at a time.
+
+    A move is kept if it raises the log likelihood less `joint_cost` for each inner branch. Return
+    the tree once a sweep over the promising moves changes nothing, or after `MAX_SWEEPS`.
+    """
     for _ in range(MAX_SWEEPS):
         before, failures = tree, 0
         for moved, target, is_new_joint in _likeliest_moves(before, joint_cost):
@@ -193,8 +202,8 @@ def improve_by_moves(tree: Tree, joint_cost: float) -> Tree:
 def _likeliest_moves(tree: Tree, joint_cost: float) -> list[tuple[np.ndarray, np.ndarray, bool]]:
     """Return each branch's best reconnection if it promises a gain, the most promising first.
 
-    A move is: the mask of the homes that move, the mask of the homes behind the branch that they go
-    to, and whether they join that branch at a new joint along it and not at its end.
+    A move is: the mask of the homes that move, the mask of the homes fed by the branch that they go
+    to, and whether they join it at a new node along it and not at its end.
     """
     branch_ohm = tree.r_ohm[:, None] * tree.behind
     end_ohm, size = tree.feeds.T @ branch_ohm, tree.behind.sum(axis=1)
@@ -217,11 +226,11 @@ def _likeliest_moves(tree: Tree, joint_cost: float) -> list[tuple[np.ndarray, np
 def _regraft(
     behind: np.ndarray, moved: np.ndarray, target: np.ndarray, is_new_joint: bool
 ) -> np.ndarray | None:
-    """Return the tree `behind`, [branch, home], with the homes `moved` hung on the branch to
-    `target`.
+    """Return a tree's topology with the subtree of the homes `moved` hung on another branch.
 
-    They join at a new joint along that branch if `is_new_joint`, or else at its end. Return None if
-    earlier moves have taken either branch apart.
+    `behind`, [branch, home], and the result say which homes each branch feeds. The subtree joins
+    the branch that feeds the homes `target`: at a new node along it if `is_new_joint`, or else at
+    its end. Return None if earlier moves have taken either branch apart.
     """
     if not all((behind == homes).all(axis=1).any() for homes in (moved, target)):
         return None
@@ -238,10 +247,10 @@ def _regraft(
 
 
 def likeliest_tree(moments: Moments, overdispersion: float) -> Tree:
-    """Return the radial network that best explains the resistances that homes share.
+    """Return the radial network that best explains the path resistances that homes share.
 
-    It is found by clustering and then local search, with each joint's penalty times
-    `overdispersion`.
+    It is found by clustering and then local search. Each branching point must gain `JOINT_COST`
+    times `overdispersion` in log likelihood.
     """
     joint_cost = JOINT_COST * overdispersion
     return improve_by_moves(first_tree(moments, joint_cost), joint_cost)
