@@ -36,10 +36,10 @@ class Candidates:
 
 
 def candidates_for(pieces: list[Piece], catalogue: Catalogue) -> Candidates:
-    """Return the cable types that the pieces may have, with their prior weights.
+    """Return the candidate cable types for these stretches of line, with their prior weights.
 
-    These are the catalogue's types, recorded types that it lacks, and nameless types that fill the
-    gaps in resistance between those.
+    They are the catalogue's types, recorded types that it lacks, and nameless types that fill the
+    gaps in resistance between and beyond those.
     """
     values = [cable.values for cable in catalogue.types]
     phases = [cable.phases for cable in catalogue.types]
@@ -71,10 +71,10 @@ def candidates_for(pieces: list[Piece], catalogue: Catalogue) -> Candidates:
 
 
 def _filler_types(known: np.ndarray) -> np.ndarray:
-    """Return [type, 4]: sequence values per km of made-up types that fill the gaps in resistance
-    between and beyond the `known` types.
+    """Return made-up cable types that fill the gaps in resistance between and beyond the `known`.
 
-    Each has the R0 / R1 and the reactances of the known type that is nearest in resistance.
+    Both are [type, 4]: R1, R0, X1 and X0 per km. Each new type has the R0 / R1 and the reactances
+    of the known type that is nearest in resistance.
     """
     known = known[known[:, R1] > 0]
     logs, step = np.log(known[:, R1]), np.log(FILLER_RATIO)

@@ -29,10 +29,11 @@ class Evidence(NamedTuple):
 
 
 def evidence_of(posterior: Posterior) -> Evidence:
-    """Return a fit's quadratic likelihood of the impedances, widened like the stated intervals.
+    """Return a fit's quadratic likelihood of the impedances, widened to allow for model error.
 
-    The information A is divided by the overdispersion. It then becomes A - A S (I + S' A S)^-1 S'
-    A, for the shifts S that wrong assumptions would cause.
+    It leaves out the prior. The information matrix A is divided by the overdispersion. It then
+    becomes A - A S (I + S' A S)^-1 S' A, where each column of S is the change in the estimate if
+    one assumption were off by a standard deviation. The gradient is adjusted to match.
     """
     fit, widening = posterior.fit, posterior.widening.overall
     information, score = fit.information / widening, fit.score / widening

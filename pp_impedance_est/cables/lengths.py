@@ -53,10 +53,10 @@ class Lengths(NamedTuple):
 def weigh_lengths(
     pieces: list[Piece], candidates: Candidates, likelihood: Likelihood, fitted_ohm: np.ndarray
 ) -> Lengths:
-    """Return the posterior of the recorded lengths' common error factor, and their scatter.
+    """Return the posterior of a scale error common to all recorded line lengths, and their scatter.
 
-    Both are weighed on a grid, by how well the measured resistances per recorded km then match the
-    candidate types. `fitted_ohm` holds the fit's sequence ohms, as [segment, 4].
+    Both are evaluated on a grid, by how well the measured resistances per km then match the
+    candidate cable types. `fitted_ohm` [segment, 4] holds the fit's R1, R0, X1 and X0.
     """
     segment = np.array([piece.segment for piece in pieces])
     segments, first = np.unique(segment, return_index=True)
@@ -133,10 +133,10 @@ def _scatter_density(grid: np.ndarray, std: float) -> np.ndarray:
 def _measured_resistances(
     likelihood: Likelihood, fitted_ohm: np.ndarray, segments: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return each segment's resistance by the readings alone, its std in ohms, and which one it is.
+    """Return each segment's resistance without its prior, its std in ohms, and a flag for its kind.
 
-    The resistance is R1 where the readings give that well, since R0 may be rough. Elsewhere it is
-    the self resistance (2 R1 + R0) / 3, and the third array is True.
+    It is the positive-sequence R1 where the readings determine that well, since R0 may be rough.
+    Elsewhere it is the self resistance (2 R1 + R0) / 3, and the flag is True.
     """
     to_theta, centre = likelihood.to_theta, fitted_ohm.ravel()
     size_ohm = np.abs(fitted_ohm).reshape(-1, 2).mean(axis=1).repeat(2) + 1e-9

@@ -70,7 +70,8 @@ class Likelihood:
 def likelihood_of(grid: Grid, evidence: Evidence, segments: set[int]) -> Likelihood:
     """Return the fit's quadratic likelihood, reduced to the parameters that cable types determine.
 
-    `segments` are those that have types. Asymmetries and other segments are integrated out.
+    Those are the sequence impedances of `segments`. Asymmetries between the phases, and all other
+    segments, are integrated out.
     """
     parameters, theta, information, score = evidence
     units = [(1, 0), (0, 1), (1j, 0), (0, 1j)]
@@ -110,7 +111,12 @@ class Misfit:
         type_shares: np.ndarray,
         stds: dict[str, float],
     ) -> None:
-        """Build the quadratic. `type_shares` [segment, type] has each type's expected share."""
+        """Build the Hessian and gradient of minus the log likelihood of the sequence impedances.
+
+        Gaussian errors of length and catalogue values are integrated out. Their sizes `stds` are
+        relative to `typical_ohm` [segment, 4]. `type_shares` [segment, type] is each cable type's
+        expected share of a segment's length.
+        """
         self.stds = stds
         groups = {
             "segment": sparse.eye_array(len(typical_ohm), format="csr"),
@@ -134,22 +140,27 @@ class Misfit:
         self.gradient_at_zero = to_theta.T @ solved[:, -1]
 
     def gradient(self, ohm: np.ndarray) -> np.ndarray:
-        """Return [sample, segment, 4]: the negative log likelihood's gradient at sequence `ohm`."""
+        """Return the gradient of minus the log likelihood at the sequence impedances `ohm`.
+
+        Both are [sample, segment, 4], for R1, R0, X1 and X0.
+        """
         return (ohm.reshape(len(ohm), -1) @ self.hessian + self.gradient_at_zero).reshape(ohm.shape)
 
     def errors(self, name: str, gradient: np.ndarray) -> np.ndarray:
-        """Return [sample, group]: the most likely values of the relative error with this name.
+        """Return the posterior mean [sample, group] of a relative nuisance error, such as "length".
 
-        A group is the segments that share one value. The values are -std^2 F' gradient, where F is
-        the error's effect on the sequence ohms.
+        A group is the segments that share one value of it. The values are -std^2 F' `gradient`,
+        where F is the error's effect on the sequence impedances and `gradient` that of minus the
+        log likelihood.
         """
         return -(self.stds[name] ** 2) * (gradient.reshape(len(gradient), -1) @ self._columns[name])
 
     def learnt_stds(self, gradient: np.ndarray) -> dict[str, float]:
-        """Return each relative error's standard deviation, by name, after one of MacKay's updates.
+        """Return, by name, new standard deviations of the errors in length and catalogue values.
 
-        std^2 = sum(errors^2) / the number of errors that the readings determine. The usual size
-        counts as one more error, and the result is clipped to the error's limits.
+        This is one step of MacKay's rule: std^2 = sum(errors^2) / the number of errors that the
+        readings determine. The default size counts as one more error, and the result is clipped to
+        its limits.
         """
         stds = {}
         for name, columns in self._columns.items():
@@ -162,9 +173,10 @@ class Misfit:
 
 
 def _error_effects(ohm: np.ndarray, groups: sparse.csr_array) -> sparse.csr_array:
-    """Return [4 * segment, group]: the change of the sequence ohms per unit of each group's error.
+    """Return the Jacobian [4 * segment, group] of the sequence impedances by relative errors.
 
-    `ohm` [segment, 4] is what the error scales, and `groups` [segment, group] says who shares it.
+    `ohm` [segment, 4] holds the R1, R0, X1 and X0 that an error scales, and `groups` [segment,
+    group] how much of each group's error applies to each segment.
     """
     rows = np.flatnonzero(ohm)
     by_segment = sparse.csr_array((ohm.flat[rows], (rows, rows // 4)), shape=(ohm.size, len(ohm)))

@@ -54,8 +54,8 @@ class Naming:
 def name_cables(grid: Grid, catalogue: Catalogue, evidence: Evidence) -> Naming:
     """Return each line's most likely cable type in the catalogue, with its probability.
 
-    The types of all lines are sampled together, from the fit's quadratic likelihood and the prior.
-    Lines that are fixed, have no length or carry no current get no name.
+    The types of all lines are sampled together, from a prior and the impedance fit's quadratic
+    likelihood. Lines that are fixed, have no length or carry no current get no type.
     """
     catalogue = catalogue.at(grid.supply.nominal_volt)
     pieces = cut_into_pieces(grid, catalogue)
@@ -76,10 +76,10 @@ def name_cables(grid: Grid, catalogue: Catalogue, evidence: Evidence) -> Naming:
 def _sample_types(
     grid: Grid, pieces: list[Piece], candidates: Candidates, evidence: Evidence
 ) -> tuple[np.ndarray, np.ndarray, float]:
-    """Draw the pieces' cable types by Gibbs sampling, learning the prior and error sizes first.
+    """Draw posterior samples of the cable type of each stretch of line, by Gibbs sampling.
 
-    Return the types [sample, piece], the factors on the recorded lengths [sample, segment], and the
-    relative standard deviation of those lengths.
+    Early sweeps tune the prior and the error sizes. Returns the types [sample, piece], the factors
+    on the recorded lengths [sample, segment], and the relative standard deviation of those lengths.
     """
     likelihood = likelihood_of(grid, evidence, {piece.segment for piece in pieces})
     fitted_ohm = _fitted_ohm(grid, evidence)
@@ -122,9 +122,10 @@ def _fitted_ohm(grid: Grid, evidence: Evidence) -> np.ndarray:
 def _initial_types(
     pieces: list[Piece], candidates: Candidates, fitted_ohm: np.ndarray, shared: np.ndarray
 ) -> np.ndarray:
-    """Return [chain, piece]: the cable types that the Gibbs chains start from.
+    """Return [chain, piece]: each Gibbs chain's starting cable type for each stretch of line.
 
-    Each is the nearest to the fitted resistance per km, at its chain's `shared` length factor.
+    It is the type with enough phases that is nearest to the fitted resistance per km, once the
+    recorded lengths are multiplied by that chain's factor in `shared`.
     """
     segment = np.array([piece.segment for piece in pieces])
     km = np.bincount(segment, [piece.km for piece in pieces])[segment]
@@ -142,10 +143,10 @@ def _name_piece(
     types: np.ndarray,
     factors: np.ndarray,
 ) -> dict[str, NamedCable]:
-    """Return, by line key, the likeliest cable type and its alternatives for one piece's lines.
+    """Return, by line key, the likeliest cable type and its alternatives for one stretch of cable.
 
-    `types` and `factors` are the samples of the piece's type and length factor, and `index` is its
-    place among the pieces. The result is empty if no catalogue type has enough phases.
+    `types` and `factors` are posterior samples of its type and its length factor, and `index` is
+    its number among the pieces. The result is empty if no catalogue type has enough phases.
     """
     listed = catalogue.types
     fits = candidates.phases[: len(listed)] >= piece.phases
@@ -158,8 +159,10 @@ def _name_piece(
     matches = np.abs(r_ohm[:, None] - r_ohm) <= RESISTANCE_TOLERANCE * r_ohm  # [named, true]
 
     def likeliest_type(allowed: np.ndarray, weights: np.ndarray) -> tuple[int, float]:
-        """Return the `allowed` catalogue type most likely to match the true resistance, and that
-        probability. Among types that match about as often, the one that is itself likeliest wins.
+        """Return the `allowed` cable type likeliest to have the true resistance, and that chance.
+
+        A resistance within 10% counts. `weights` are the types' probabilities; half of a type's
+        weight is added to its score, so that near ties go to the type that is itself likelier.
         """
         sums = matches[: len(listed)] @ weights
         found = int(np.where(allowed, sums + 0.5 * weights[: len(listed)], -1).argmax())

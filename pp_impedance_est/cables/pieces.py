@@ -79,8 +79,9 @@ def cut_into_pieces(grid: Grid, catalogue: Catalogue) -> list[Piece]:
 def _split_segment(segment: Segment, catalogue: Catalogue) -> list[tuple[Line, ...]]:
     """Split a segment's adjustable lines into runs that may each have a different cable type.
 
-    A long main is cut into runs of similar length, and any segment where its recorded type changes.
-    There are no runs if a length is unknown.
+    A long main (a segment that feeds several customers) is cut into up to four runs of similar
+    length, and any segment is also cut where its recorded type changes. There are no runs if a
+    length is unknown.
     """
     lines = segment.free_lines
     lengths_m = np.array([line.length_m for line in lines])

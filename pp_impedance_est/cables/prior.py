@@ -46,8 +46,11 @@ class Prior:
 
     @cached_property
     def _terms(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Return the probabilities that a piece keeps its parent's cable type, takes its recorded
-        type, or draws a common one. Each of the three is [situation, parent's type, type].
+        """Return the three terms of the prior on a cable's type, given the type upstream.
+
+        The cable inherits the upstream type, takes its recorded type, or gets a type by how common
+        it is. Each term is [situation, upstream type, type], where a situation is a class of cables
+        with the same prior.
         """
         link, service, recorded, phases = self.situations.T
         count, r_ohm = len(self.candidates), self.candidates.values[:, R1]
@@ -63,20 +66,28 @@ class Prior:
 
     @cached_property
     def log_transition(self) -> np.ndarray:
-        """Return [situation, parent's type, type]: the log probability of a piece's cable type."""
+        """Return the log prior probability of a cable's type, given that of the cable upstream.
+
+        It is [situation, upstream type, type]; a situation is a class of cables with the same
+        prior.
+        """
         return _safe_log(sum(self._terms, np.zeros(1)))
 
     @cached_property
     def log_fresh(self) -> np.ndarray:
-        """Return [situation, parent's type, type]: the log probability that a piece gets a cable
-        type by a new draw and not by inheritance, though the draw may equal the parent's type.
+        """Return the log prior probability that a cable gets a type by a new draw, not inheritance.
+
+        The draw may still equal the type upstream. The array is [situation, upstream type, type],
+        where a situation is a class of cables with the same prior.
         """
         return _safe_log(self._terms[1] + self._terms[2])
 
     def refitted(self, types: np.ndarray) -> Prior:
-        """Return the prior on cable types after one step of expectation-maximisation.
+        """Return the prior on cable types after one step of expectation-maximisation on samples.
 
-        `types` has samples [sample, piece + 1], whose last column stands for no parent.
+        It re-estimates how often a cable keeps the type upstream, how often it has its recorded
+        type, and how common each type is. `types` is [sample, piece of cable + 1]; the last column
+        stands for no cable upstream.
         """
         piece_types = types[:, :-1]
         shares = np.array(
@@ -103,7 +114,10 @@ class Prior:
 
 
 def usual_prior(pieces: list[Piece], candidates: Candidates) -> Prior:
-    """Return the initial prior on the pieces' cable types, before anything is learnt."""
+    """Return the default prior on cable types: a Markov chain down the tree of cable stretches.
+
+    Its probabilities are starting values, before any are fitted to this feeder.
+    """
     rows = [
         (piece.link, piece.is_service, recorded, piece.phases)
         for piece, recorded in zip(pieces, candidates.recorded, strict=True)

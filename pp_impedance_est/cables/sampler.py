@@ -34,7 +34,11 @@ class Chains:
         shared: np.ndarray,
         segments: int,
     ) -> None:
-        """Start the Markov chains over the cable types of the pieces, with a fixed seed."""
+        """Start parallel Gibbs chains over the type of each stretch of cable, with a fixed seed.
+
+        `types` [chain, piece] holds the starting types, `shared` each chain's factor on all
+        recorded lengths, and `segments` the number of segments.
+        """
         self._rng = np.random.default_rng(0)
         self._values, self._parent = prior.candidates.values, prior.parent
         self._km = np.array([piece.km for piece in pieces])
@@ -51,7 +55,10 @@ class Chains:
         self.factors = shared[:, None] * np.ones(segments)
 
     def ohm(self) -> np.ndarray:
-        """Return [chain, segment, 4]: R1, R0, X1 and X0 at each chain's types and lengths."""
+        """Return [chain, segment, 4]: R1, R0, X1 and X0 at each Markov chain's present state.
+
+        The state is a cable type for each stretch of line, and a length factor for each segment.
+        """
         ohm = np.zeros((*self.factors.shape, 4))
         piece_ohm = self._km[:, None] * self._values[self.types[:, :-1]]
         starts = [run[0] for run in self._runs.values()]
@@ -59,7 +66,10 @@ class Chains:
         return ohm * self.factors[..., None]
 
     def type_shares(self) -> np.ndarray:
-        """Return [segment, type]: each cable type's share of the length, over all chains."""
+        """Return [segment, type]: each cable type's share of each segment's length.
+
+        The shares are averaged over the Markov chains' present states.
+        """
         km = np.zeros((self.factors.shape[1], len(self._values)))
         np.add.at(km, (self._segment, self.types[:, :-1]), self._km)
         return km / np.maximum(km.sum(axis=1, keepdims=True), 1e-300)
@@ -79,7 +89,11 @@ class Chains:
         self._flat_gradient = self.gradient.reshape(len(self.types), -1)
 
     def sweep(self) -> None:
-        """Run one Gibbs sweep: redraw each piece's cable type, some whole segments and clusters."""
+        """Run one Gibbs sweep, which resamples the type of every stretch of cable in all chains.
+
+        It also makes block moves, on a random share of the whole segments and of the clusters of
+        adjacent stretches with one type.
+        """
         for segment, run in self._runs.items():
             whole = self._rng.random() < SEGMENT_MOVES
             if whole:
@@ -98,12 +112,14 @@ class Chains:
         return (sums >= self._rng.uniform(1e-9, 1, (len(sums), 1)) * sums[:, -1:]).argmax(axis=1)
 
     def _log_prior_given_parent(self, piece: int) -> np.ndarray:
-        """Return [chain, type]: the log prior of a piece's cable type, given its parent's."""
+        """Return [chain, type]: the log prior of a cable's type, given the type upstream."""
         return self._down[self._prior.situation[piece], self.types[:, self._parent[piece]]]
 
     def _log_prior_of_children(self, piece: int) -> np.ndarray:
-        """Return [chain, type]: the log prior of the cable types that a piece's children now have,
-        for each type that the piece itself could have.
+        """Return [chain, type]: the log prior of the cable types just downstream of this `piece`.
+
+        It is summed over those stretches at their present types, for each type that `piece` could
+        have.
         """
         log_prior = np.zeros((len(self.types), len(self._values)))
         for child in self._children[piece]:
@@ -111,7 +127,7 @@ class Chains:
         return log_prior
 
     def _redraw_piece(self, segment: int, piece: int) -> None:
-        """Redraw one piece's cable type in every chain, given the rest, and update the gradient."""
+        """Resample one cable stretch's type in each chain, given the rest; update the gradient."""
         rows, values = slice(4 * segment, 4 * segment + 4), self._values
         km, old = self._km[piece] * self.factors[:, segment, None], values[self.types[:, piece]]
         block = self._hessian[rows, rows]
@@ -122,11 +138,11 @@ class Chains:
         self._flat_gradient += km * (values[new] - old) @ self._hessian[rows]
 
     def _redraw_segment(self, segment: int, run: list[int]) -> None:
-        """Redraw the cable types and the length factor of a whole segment at once, in every chain.
+        """Resample the cable types and the length factor of a whole segment at once, in each chain.
 
-        The options are one type with any length factor, or two common types that meet at a random
-        cut. Chains that hold anything else there stay as they are, or the move would not be
-        reversible.
+        `run` lists its stretches of cable. The options are one type with any length factor, or two
+        common types that meet at a random cut. Chains that hold anything else there stay as they
+        are, or the move would not be reversible.
         """
         rows, span = slice(4 * segment, 4 * segment + 4), slice(run[0], run[-1] + 1)
         types, km, values = self.types[:, span], self._km[span], self._values
@@ -155,9 +171,10 @@ class Chains:
         self._flat_gradient += (free[:, None] * (shared * ohm[drawn] - old)) @ self._hessian[rows]
 
     def _draw_clusters(self) -> np.ndarray:
-        """Draw clusters of adjacent pieces that inherit one cable type (Swendsen and Wang, 1987).
+        """Sample clusters of adjacent cable stretches with one type (Swendsen and Wang, 1987).
 
-        Return [chain, piece]: the index of the first piece of each piece's cluster.
+        A stretch joins its upstream neighbour's cluster with the probability that it inherited its
+        type. Returns [chain, piece]: the index of the most upstream stretch in each one's cluster.
         """
         prior, piece_types = self._prior, self.types[:, :-1]
         step = prior.situation, self.types[:, self._parent], piece_types
@@ -170,9 +187,10 @@ class Chains:
         return first
 
     def _redraw_cluster(self, inside: np.ndarray) -> None:
-        """Draw one new cable type for all the pieces `inside` [chain, piece] a cluster.
+        """Sample, in each chain, one new cable type for a whole cluster of adjacent stretches.
 
-        Moves of single pieces would hardly ever change a whole run.
+        `inside` [chain, piece] marks the cluster. Moves of single stretches would hardly ever
+        change a whole run. The gradient is updated.
         """
         prior, values, chains = self._prior, self._values, np.arange(len(inside))
         top = inside.argmax(axis=1)

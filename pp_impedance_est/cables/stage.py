@@ -21,9 +21,10 @@ from .writing import typed_lines
 def with_cables(
     case: Case, delivery: Delivery, posterior: Posterior, catalogue: Catalogue
 ) -> Delivery:
-    """Return an area's delivered model with each line's likeliest cable type added.
+    """Return a subnetwork's corrected model (`delivery`) with each line's likeliest cable type.
 
-    With the option `write_types`, lines whose type is sure also get the catalogue's impedances.
+    With the option `write_types`, corrected lines whose type is at least 90% sure also get the
+    catalogue's impedances, where these fit the readings about as well.
     """
     grid, evidence = case.layout.grid, evidence_of(posterior)
     naming = name_cables(grid, catalogue, evidence)
@@ -40,7 +41,10 @@ def with_cables(
 
 
 def names_table(names: Mapping[str, Mapping[str, Any]], keys: pd.Index) -> pd.DataFrame:
-    """Return the cable-type columns for the lines `keys`, with empty cells for unnamed lines."""
+    """Return a table of the identified cable type and related columns for the lines `keys`.
+
+    `names` holds each line's cells by key. A line that it lacks gets "" and NaN.
+    """
     kinds = get_type_hints(NamedCable)
     blank = {column: "" if kind is str else np.nan for column, kind in kinds.items()}
     return pd.DataFrame([names.get(key, blank) for key in keys], keys, list(kinds))

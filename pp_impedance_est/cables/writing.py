@@ -18,13 +18,13 @@ FREEDOM_STD = 0.1  # about how far a fit's prior lets one value stray from its n
 def typed_lines(
     grid: Grid, catalogue: Catalogue, naming: Naming, evidence: Evidence
 ) -> dict[str, LineChange]:
-    """Return, by line key, the changes that give lines the catalogue's values of their named type.
+    """Return, by line key, changes that replace fitted impedances by those of a catalogue type.
 
-    Only segments whose lines all have a sure type qualify. Each segment's length is fitted anew, so
-    that the voltages stay. Fixing the other values removes a fit's noise and adds the catalogue's
-    error; by Akaike's criterion that pays while minus the log likelihood rises by less than the
-    degrees of freedom removed. Until it does, the segment that costs most keeps its estimated
-    matrix.
+    A segment qualifies if each of its lines has a cable type that is at least 90% sure. Its length
+    is fitted anew, so that the voltages stay. Fixing the other values removes the fit's noise and
+    adds the catalogue's error; by Akaike's criterion that pays if minus the log likelihood rises by
+    less than the degrees of freedom removed. Until that holds in total, the segment that costs most
+    is dropped and keeps its fitted impedance.
     """
     parameters, theta, information, score = evidence
     types = {cable.name: cable for cable in catalogue.types}

@@ -57,14 +57,21 @@ def decision(result: ResultTables) -> str:
 
 
 def ordered_warnings(result: ResultTables) -> list[str]:
-    """Return the warnings with those of doubtful areas first, since a long list is folded."""
+    """Return the run's warnings, with those about an area whose verdict is "doubtful" first.
+
+    Only texts that open with that one area's name count. The report folds a long list, so the
+    urgent ones must be at its top.
+    """
     areas = result.areas.loc[result.areas["verdict"] == "doubtful", "area"]
     urgent = tuple(f"Area {name}:" for name in areas)
     return sorted(result.warnings, key=lambda text: not text.startswith(urgent))
 
 
 def field_checks(result: ResultTables) -> list[Check]:
-    """Return the things to check in the field, ranked by hazard and then by volts at stake."""
+    """Return the list of suspected faults and record errors for a crew to check in the field.
+
+    They are ranked by safety hazard, and then by their effect on the customers' voltage.
+    """
     events, stakes = findings.events(result), Stakes(result)
     ranked, lines = findings.significant_corrections(result), result.lines
     for joint in (event.row for event in events if event.kind == "joint"):  # not listed twice
@@ -87,7 +94,11 @@ def format_time(time: str) -> str:
 
 
 def _event_check(event: findings.Event, result: ResultTables, stakes: Stakes) -> Check:
-    """Return the field check for a failing joint, switching, topology edit or unmetered demand."""
+    """Return the entry in the crew's checklist for one event, with its text and effect in volts.
+
+    The event is a failing cable joint or neutral, a switching, a correction to the topology, or
+    unmetered demand.
+    """
     kind, letter, row = event
     mark = f" ({letter})" * bool(letter)
     if kind == "joint":
@@ -138,10 +149,11 @@ def _event_check(event: findings.Event, result: ResultTables, stakes: Stakes) ->
 
 
 def _type_checks(runs: pd.DataFrame, stakes: Stakes) -> Iterator[Check]:
-    """Yield one field check for cables found thinner than recorded, and one for thicker cables.
+    """Yield one checklist entry for cables found thinner than recorded, and one for thicker ones.
 
-    Each counts such segments and names the worst: an overloaded cable first, or else the cable
-    whose resistance error moves most volts. `runs` comes from `findings.cable_runs`.
+    Each counts such segments, if there are any, and names the worst: an overloaded cable first, or
+    else the one whose resistance error moves the voltage most. `runs` is from
+    `findings.cable_runs`.
     """
     if runs.empty:
         return
@@ -181,10 +193,11 @@ def _resistance_text(row: Any) -> str:
 
 
 def _cable_checks(ranked: pd.DataFrame) -> Iterator[Check]:
-    """Yield the field checks for significant resistance corrections, given in order of rank.
+    """Yield the crew's checklist entries for significant resistance corrections, `ranked` by size.
 
-    The largest corrections that are located in one segment get a check each. Corrections that are
-    known only jointly with neighbours share one check, as do those in doubtful areas.
+    The first `MAX_FOR_A_CREW` that the readings locate in a single segment get an entry each. Those
+    that may belong to a neighbouring segment share one entry, as do those in areas with a
+    "doubtful" verdict.
     """
     for row in ranked[ranked["located"]].head(findings.MAX_FOR_A_CREW).itertuples():
         # A bad joint adds resistance; nothing but a wrong record takes it away.
@@ -214,9 +227,9 @@ def _cable_checks(ranked: pd.DataFrame) -> Iterator[Check]:
 
 
 def _transformer_checks(result: ResultTables, stakes: Stakes) -> Iterator[Check]:
-    """Yield one field check for each kind of transformer error: tap, impedance, primary phase.
+    """Yield a checklist entry for each kind of transformer error found: tap, impedance, phase.
 
-    Each check names the transformers with most volts at stake.
+    Each entry names up to three transformers, those whose errors move the customers' voltage most.
     """
     table = transformers.transformer_changes(result)
     impedance_volt = partial(stakes.impedance_volt, stds=findings.SIGNIFICANT_STD)

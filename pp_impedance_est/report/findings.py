@@ -23,10 +23,11 @@ _MAX_GLITCH_SHARES = {"zero": 0.05, "spike": 0.05, "stuck": 0.02}
 
 
 def segment_changes(result: ResultTables, part: str = "r") -> pd.DataFrame:
-    """Return the segments table with each one's change in resistance ("r") or reactance ("x").
+    """Return the table of line segments, with the correction to each one's R ("r") or X ("x").
 
-    Added columns give the change, its 95% margin, whether it is `significant`, and `sure_volt`: the
-    least that it moves the customers' voltage by at peak load.
+    Added columns give the change in ohms, its 95% margin, whether it is `significant`, and
+    `sure_volt`: the change's size less that margin, as a drop in the customers' voltage at peak
+    current.
     """
     segments = result.segments
     before, after, std = (
@@ -54,10 +55,11 @@ def segment_changes(result: ResultTables, part: str = "r") -> pd.DataFrame:
 
 
 def significant_corrections(result: ResultTables, part: str = "r") -> pd.DataFrame:
-    """Return the segments whose R ("r") or X ("x") changed significantly, most volts moved first.
+    """Return the line segments whose R ("r") or X ("x") was corrected by more than its 95% margin.
 
-    Added columns give the `rank`, a `label`, and whether the correction is `located`: known for
-    this segment alone and in no doubtful area, so that a crew can be sent there.
+    Those that move the voltage most come first. Added columns give the `rank`, a `label`, and
+    whether the correction is `located`: separable from its neighbours' and in no area with a
+    "doubtful" verdict, so that a crew can be sent there.
     """
     changes = segment_changes(result, part)
     found = changes[changes["significant"]].sort_values("sure_volt", ascending=False, kind="stable")
@@ -69,15 +71,20 @@ def significant_corrections(result: ResultTables, part: str = "r") -> pd.DataFra
 
 
 def shortlist(ranked: pd.DataFrame, count: int = SHORTLIST_LENGTH) -> pd.DataFrame:
-    """Return the `count` highest-ranked corrections, and the first few located ones of any rank."""
+    """Return the `count` highest-ranked impedance corrections, and the best `located` ones.
+
+    A located correction is known to lie in one segment. The first three of these, or `count` if
+    that is fewer, are kept whatever their rank.
+    """
     for_a_crew = ranked["located"] & (ranked["located"].cumsum() <= min(count, MAX_FOR_A_CREW))
     return ranked[(ranked["rank"] <= count) | for_a_crew]
 
 
 def meter_findings(result: ResultTables) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """Return the suspects table split in two: meters worth a visit, and passing glitches.
+    """Return the table of suspect meters split in two: worth a visit, and passing glitches.
 
-    In each part, the rows with most affected readings come first.
+    Zeros, spikes and stuck values are glitches if they affect only a few percent of the readings.
+    In both tables, the rows with most affected readings come first.
     """
     suspects = result.suspects.sort_values("readings", ascending=False, kind="stable")
     max_readings = (
@@ -96,9 +103,10 @@ class Event(NamedTuple):
 
 
 def urgent_changes(result: ResultTables) -> pd.DataFrame:
-    """Return the changes in time by urgency: failing neutrals, other joints, then switchings.
+    """Return the table of resistance steps during the metered period, the most urgent first.
 
-    Within each kind, the largest step in resistance comes first.
+    The order is failing neutrals, other failing cable joints, then switchings. Within each kind,
+    the largest step comes first.
     """
     changes = result.changes.sort_values("size_ohm", key=abs, ascending=False, kind="stable")
     urgency = (changes["conductor"] != "neutral").astype(int) + (changes["kind"] != "joint")
@@ -106,7 +114,11 @@ def urgent_changes(result: ResultTables) -> pd.DataFrame:
 
 
 def events(result: ResultTables) -> list[Event]:
-    """Return the changes in time, topology edits and unmetered demand, lettered by urgency."""
+    """Return the findings that get a letter on the map, lettered A, B, ... in order of urgency.
+
+    First come failing cable joints and switchings during the period, then corrections to the
+    topology, then sites of unmetered demand. Those after the 26th get no letter.
+    """
     edits = result.topology_changes.sort_values(["kind", "confidence"], ascending=False)
     demand = result.unmetered_demand.sort_values("swing_kw", ascending=False)
     rows = [*urgent_changes(result).itertuples(), *edits.itertuples(), *demand.itertuples()]
@@ -128,10 +140,11 @@ def wall_time(text: str) -> pd.Timestamp:
 
 
 def cable_runs(result: ResultTables) -> pd.DataFrame:
-    """Return a row for each run: the lines of one segment that were given the same cable type.
+    """Return a row for each group of lines in one segment that were identified as one cable type.
 
-    Runs whose recorded type is ruled out come first: thinner before thicker, mains before services,
-    and then by how far the resistance is off.
+    Groups whose recorded type the readings rule out come first: thinner before thicker, mains
+    before services, and then by how far the resistance is off. The table is empty if no cable types
+    were identified.
     """
     if "cable_type" not in result.lines:
         return pd.DataFrame(columns=["ruled_out", "thinner", "segment"])
@@ -161,10 +174,10 @@ def _run_labels(firsts: pd.Series, lasts: pd.Series) -> list[str]:
 
 
 def count_findings(result: ResultTables) -> dict[str, int | None]:
-    """Return the number of findings of each kind, such as joint faults and moved services.
+    """Return the number of findings of each kind, such as failing cable joints and switchings.
 
-    A failing neutral counts as a failing joint too. `types_ruled_out` is None if no cable types
-    were named.
+    A failing neutral counts as a failing joint too. `types_ruled_out` counts the segments whose
+    recorded cable type the readings refute, and is None if no cable types were identified.
     """
     changes, edits, runs = result.changes, result.topology_changes, cable_runs(result)
     joints = changes[changes["kind"] == "joint"]

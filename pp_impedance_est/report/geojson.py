@@ -52,7 +52,10 @@ def _records(table: pd.DataFrame) -> list[dict[str, Any]]:
 
 
 def _findings(result: ResultTables) -> Iterator[tuple[str, dict[str, Any], list[str]]]:
-    """Yield each finding's kind, its table row, and the buses at whose centre it is mapped."""
+    """Yield (kind, table row, buses) for each fault or correction found, to place it on a map.
+
+    Its point on the map is the centre of those buses.
+    """
     lines, customers = result.lines, result.customers
     bus_of = dict(zip(customers["customer"].astype(str).str.lower(), customers["bus"], strict=True))
 

@@ -16,7 +16,10 @@ MIN_MISJUDGED_SHARE = 0.05  # of the headroom; less is within the error of its e
 
 
 def headroom_line(result: ResultTables) -> str:
-    """Return a sentence on the least and median kW that a customer can add, or "" if unknown."""
+    """Return a sentence on the least and median kW that one customer can add within voltage limits.
+
+    It covers export and import, and counts customers with no room at all. It is "" without figures.
+    """
     table = result.headroom.dropna(subset="export_kw")
     if table.empty:
         return ""
@@ -38,10 +41,10 @@ def headroom_line(result: ResultTables) -> str:
 
 
 def outside_limits(result: ResultTables) -> pd.DataFrame:
-    """Return the headroom rows of customers whose voltage breaks its limits, the worst first.
+    """Return the headroom table's rows for customers outside their voltage limits, worst first.
 
-    These are outside the limits for more than the allowed share of the time, or at any time in an
-    area where some customer has no headroom.
+    A customer counts if it is outside for over 1% of the time. In an area where some customer can
+    add no power in either direction, any time outside counts.
     """
     table = result.headroom
     is_blocked = table["area"].isin(table["area"][table["export_kw"] + table["import_kw"] == 0])
@@ -52,10 +55,11 @@ def outside_limits(result: ResultTables) -> pd.DataFrame:
 
 
 def misjudged(result: ResultTables) -> pd.DataFrame:
-    """Return the customers whose headroom in kW the recorded model got most wrong.
+    """Return the customers whose headroom (kW they can add) the recorded model got most wrong.
 
-    The most overstated come first, and then the most understated. A customer appears once, with the
-    direction (export or import) of its larger relative error.
+    The error is relative: the difference between recorded and corrected headroom over the larger of
+    them, and it must exceed 5%. Up to five most overstated come first, then up to five most
+    understated. A customer appears once, with the direction (export or import) of its larger error.
     """
     table = pd.concat(
         result.headroom[["customer", "area"]].assign(

@@ -25,7 +25,7 @@ MAX_OVERVIEW_CHECKS = 200  # more would bury the table of pages, which hold ever
 
 
 def report_files(result: ResultTables) -> dict[str, str]:
-    """Return the report's HTML by file name: `report.html`, and a large model's area pages."""
+    """Return the report's HTML by file name: `report.html`, plus area pages for a large model."""
     page_of = _page_of_areas(result.areas)
     if (
         result.areas["customers"].sum() <= MAX_CUSTOMERS_ON_ONE_PAGE
@@ -69,9 +69,10 @@ def _file_name(area: str) -> str:
 
 
 def _area_page_html(result: ResultTables, name: str, rows: dict[str, list]) -> str:
-    """Return the HTML page of one area and of the small areas that it feeds.
+    """Return the HTML report page of one area and of the small areas that it feeds.
 
-    `rows` holds the page's rows by table. Only a page with events or many customers gets a map.
+    `rows` holds the page's rows by table. The page gets a map only if it has many customers, or
+    events to mark, such as failing cable joints.
     """
     images = {}
     if rows["events"] or len(rows["customers"]) >= MIN_CUSTOMERS_FOR_MAP:

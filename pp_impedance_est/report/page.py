@@ -122,7 +122,10 @@ def responsive_images(wide: Picture, narrow: Picture | None = None) -> tuple[str
 
 
 def verdict_context(result: ResultTables) -> dict[str, Any]:
-    """Return the template variables of the verdict block: decision, warnings, checks, figures."""
+    """Return the template variables for the report's opening block, which sums up the result.
+
+    They include the recommendation, the warnings, the crew's checklist and the error figures.
+    """
     return {
         "summary": result.summary,
         "decision": advice.decision(result),

@@ -70,10 +70,10 @@ def corrections(
     count: int = findings.SHORTLIST_LENGTH,
     part: str = "r",
 ) -> Axes:
-    """Draw the significant corrections that move most volts, with their 95% intervals.
+    """Draw the significant impedance corrections that move the voltage most, with 95% intervals.
 
     Args:
-        count: How many. The three largest that a crew can go by are shown in any case.
+        count: How many. The three largest that are located in one segment are shown too.
         part: "r" for resistance or "x" for reactance.
     """
     return draw_picture(charts.corrections(result, count, part), ax)
@@ -94,9 +94,10 @@ def voltage_fit(result: ResultTables, ax: Axes | None = None) -> Axes:
 
 
 def voltage_profile(result: ResultTables, ax: Axes | None = None) -> Axes:
-    """Draw the primary's voltage at peak demand against distance, before and after.
+    """Draw the voltage along the medium-voltage feeders at peak demand, against distance.
 
-    Dots are the voltages that the meters behind each transformer imply.
+    It is shown before and after the correction. Dots are the voltages worked out from the meters
+    behind each distribution transformer.
     """
     return draw_picture(charts.voltage_profile(result), ax)
 
@@ -104,7 +105,7 @@ def voltage_profile(result: ResultTables, ax: Axes | None = None) -> Axes:
 def change_over_time(
     result: ResultTables, ax: Axes | None = None, *, change: int | None = None
 ) -> Axes:
-    """Draw the extra resistance of a failing joint over time, with the step that was found.
+    """Draw the extra resistance of a failing cable joint over time, with the fitted step.
 
     Args:
         change: The number of a row of `result.changes`; by default the most urgent.

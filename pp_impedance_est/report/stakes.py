@@ -26,12 +26,12 @@ class Stakes:
     """A calculator of resistive voltage drops at peak current, referred to customers' voltage."""
 
     def __init__(self, result: ResultTables) -> None:
-        """Keep the result from whose tables each finding's volts at stake are worked out."""
+        """Store the result, whose tables are used to estimate each finding's effect in volts."""
         self._result = result
 
     @cached_property
     def segment_amp(self) -> pd.Series:
-        """Return the peak currents by segment number."""
+        """Return each line segment's peak current, by segment number; 20 A if unknown."""
         return peak_amp(self._result.segments.set_index("segment"))
 
     def current_amp(self, lines: pd.DataFrame) -> pd.Series:
@@ -39,14 +39,18 @@ class Stakes:
         return lines["segment"].map(self.segment_amp).astype(float).fillna(0.0)
 
     def referral_factor(self, rows: pd.DataFrame) -> pd.Series:
-        """Return, for each row's area, the factor that refers its volts to the customers' level.
+        """Return, for each table row, the factor that refers its area's volts to customer voltage.
 
-        The factor is 1 outside the primaries, whose drops the transformers scale down.
+        On a medium-voltage feeder it is the customers' usual voltage over the feeder's. Elsewhere
+        it is 1.
         """
         return rows["area"].map(self._referral_by_area).astype(float).fillna(1.0)
 
     def drop_volt(self, bus: str) -> float:
-        """Return the resistive voltage drop from the busbar to this bus, at peak currents."""
+        """Return the resistive voltage drop from the busbar to `bus`, at the lines' peak currents.
+
+        A medium-voltage drop is referred to the customers' voltage. An unknown bus gives 0.
+        """
         return float(self._line_volt[list(self._path_lines(bus))].sum())
 
     def between_volt(self, bus: str, other: str) -> float:
@@ -59,12 +63,18 @@ class Stakes:
         return max(map(self.drop_volt, set(customers["bus"][customers["area"] == area])), default=0)
 
     def demand_volt(self, bus: str, area: str, power_kw: float) -> float:
-        """Return the resistive drop from the busbar to `bus` caused by `power_kw` drawn there."""
+        """Return the resistive drop from the busbar to `bus` due to a load of `power_kw` there.
+
+        A medium-voltage drop is referred to the customers' voltage.
+        """
         amp = 1000 * power_kw / self.level_volt(area) * self._referral_by_area.get(area, 1.0)
         return float(amp * self._line_ohm[list(self._path_lines(bus))].sum())
 
     def level_volt(self, area: str) -> float:
-        """Return an area's usual voltage: a primary's base, the median reading, or else 230 V."""
+        """Return an area's usual voltage: its median reading, or 230 V if it has none.
+
+        A medium-voltage feeder gives its base voltage from phase to neutral instead.
+        """
         return float(self._primary_volt.get(area, self._median_volt.get(area, USUAL_VOLT)))
 
     def tap_volt(self, transformer: Any) -> float:
@@ -83,15 +93,19 @@ class Stakes:
         return float(ohm * self._busbar_amp.get(transformer.area, USUAL_PEAK_AMP))
 
     def primary_phase_volt(self, transformer: Any) -> float:
-        """Return the volts at stake if a transformer is recorded on the wrong primary phase.
+        """Return the customers' voltage error if a transformer is recorded on the wrong phase.
 
-        This is the largest difference between a primary bus's phases, referred to the secondary.
+        It is a rough bound: the largest per-unit difference between the phases of any
+        medium-voltage bus, times this transformer's secondary voltage.
         """
         return self._between_phases_pu * self.level_volt(transformer.area)
 
     @cached_property
     def _between_phases_pu(self) -> float:
-        """Return the largest difference between the phases' voltages at any one primary bus."""
+        """Return the largest gap between the phases' per-unit voltages at one medium-voltage bus.
+
+        The voltages are the corrected model's at peak demand. The gap is 0 without such buses.
+        """
         by_bus = self._result.profile.groupby("bus")["after_pu"]
         return float(max(by_bus.max() - by_bus.min(), default=0.0))
 
@@ -102,7 +116,7 @@ class Stakes:
 
     @cached_property
     def _primary_volt(self) -> pd.Series:
-        """Return each primary's base voltage from phase to neutral."""
+        """Return each medium-voltage feeder's base voltage from phase to neutral, by area name."""
         profile = self._result.profile
         is_to_neutral = profile["phase"].isin(list("abc"))
         phase_volt = profile["base_volt"] / np.where(is_to_neutral, 1, np.sqrt(3))
@@ -110,7 +124,7 @@ class Stakes:
 
     @cached_property
     def _referral_by_area(self) -> pd.Series:
-        """Return, by primary area, the customers' usual voltage over the primary's base voltage."""
+        """Return, by medium-voltage feeder, the customers' usual voltage over its base voltage."""
         if self._result.profile.empty:
             return pd.Series(dtype=float)
         levels_volt = self._median_volt.drop(self._primary_volt.index, errors="ignore")

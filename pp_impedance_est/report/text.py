@@ -43,7 +43,7 @@ def format_volts(value: float) -> str:
 def level_sentence(level_volt: float) -> str:
     """Return a sentence on how far the model's mean voltage lies below or above the readings.
 
-    `level_volt` is measured minus modelled voltage, in the area where that is largest.
+    `level_volt` is the mean of measured minus modelled voltage, in the area where that is largest.
     """
     size = format_volts(abs(level_volt)) if abs(level_volt) >= 0.01 else "0.01 V"
     return (
@@ -60,8 +60,8 @@ def format_signed_volts(value: float) -> str:
 def headline_sentences(summary: dict[str, Any]) -> list[str]:
     """Return sentences on the model's remaining voltage error and the size of the correction.
 
-    They also give the error of the mean level, and what would narrow the error. A figure that the
-    summary lacks, as in older results, gets no sentence.
+    They also give the model's mean offset from the readings, and which data would reduce the error.
+    A figure that the summary lacks, as in older results, gets no sentence.
     """
     rows = []
     if (error_volt := summary.get("model_error_volt")) is not None and pd.notna(error_volt):
@@ -77,7 +77,10 @@ def headline_sentences(summary: dict[str, Any]) -> list[str]:
 
 
 def before_and_after(summary: dict[str, Any]) -> list[tuple[str, str, str]]:
-    """Return (label, before, after) as text for each held-out error and error against the truth."""
+    """Return the summary's error figures as texts: (label, before correction, after correction).
+
+    They are the errors on held-out readings, and those against a true model if one was given.
+    """
     pairs = [(_FIT_LABELS, summary["fit_before"], summary["fit_after"])]
     if truth := summary.get("truth"):
         pairs.append((_TRUTH_LABELS, truth["before"], truth["after"]))

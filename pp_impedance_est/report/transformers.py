@@ -32,7 +32,10 @@ def transformer_changes(result: ResultTables) -> pd.DataFrame:
 
 
 def transformers_line(result: ResultTables) -> str:
-    """Return a sentence that counts the changed transformers, or "" if the model has none."""
+    """Return a sentence that counts the transformers found to differ from the recorded model.
+
+    It is "" if the table of transformers is empty.
+    """
     table = transformer_changes(result)
     if table.empty:
         return ""
@@ -56,7 +59,7 @@ def format_tap(steps: float) -> str:
 
 
 def tap_effect_pu(row: Any) -> float:
-    """Return the rise in secondary voltage from a transformer's recorded to its estimated tap."""
+    """Return the per-unit rise in secondary voltage from the recorded to the estimated tap."""
     return float((row.tap - row.tap_before) * row.tap_step_percent / 100)
 
 
@@ -70,7 +73,11 @@ def describe_tap_change(row: Any) -> str:
 
 
 def describe_size_change(row: Any) -> str:
-    """Return a transformer's recorded and likeliest kVA as text, or if equal, its change of %Z."""
+    """Return a transformer's correction as text, such as "250 → probably 400 kVA".
+
+    If its likeliest size is the recorded one, the text gives the percent impedance before and
+    after.
+    """
     if row.likeliest_size_kva != row.size_before_kva:
         return f"{row.size_before_kva:g}\xa0→\xa0probably {row.likeliest_size_kva:g}\xa0kVA"
     before = np.hypot(row.r_before_percent, row.x_before_percent)

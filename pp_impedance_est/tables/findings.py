@@ -28,9 +28,10 @@ def _frame(rows: Sequence[tuple], columns: list[str]) -> pd.DataFrame:
 
 
 def _noisy_meters(outcome: Outcome) -> Iterator[Finding]:
-    """Yield a "noisy" finding for each voltage channel with far more noise than the others.
+    """Yield a "noisy" finding for each voltage channel with over twice the median channel's noise.
 
-    Each channel's learnt noise is taken relative to what its accuracy class implies.
+    Each channel's estimated noise is taken relative to what its accuracy class implies. One within
+    half of its class's noise is never reported.
     """
     data = outcome.case.data
     counts = np.isfinite(data.volts).sum(axis=0)
@@ -140,9 +141,10 @@ def topology_changes_table(
 
 
 def _reconnected_lines(outcome: Outcome, corrections: Corrections) -> Iterator[Suspicion]:
-    """Yield an edit for each line that was found connected to another bus than recorded.
+    """Yield a topology finding for each line that was found at another bus than recorded.
 
-    A drawn line has only its area on record, so it counts only if it moved to another area.
+    A line that was inferred from the readings has no recorded route, so it counts only if its
+    customer moved to another transformer's area.
     """
     case, supply = outcome.case, outcome.area.supply
     lines = {line.key: line for line in case.data.area.lines}
@@ -166,9 +168,10 @@ def _customers_behind(outcome: Outcome, key: str) -> list[str]:
 
 
 def changes_tables(outcomes: list[Outcome]) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """Return two tables: failing joints and switchings, and each one's resistance over time.
+    """Return two tables: the failing cable joints and switchings found, and their time series.
 
-    The second table's column `change` holds row numbers of the first.
+    The first has each event's time, lines and step in ohms. The second has its extra resistance
+    over time, with the first's row number in the column `change`.
     """
     rows: list[tuple] = []
     series: list[tuple] = []
@@ -187,7 +190,10 @@ def changes_tables(outcomes: list[Outcome]) -> tuple[pd.DataFrame, pd.DataFrame]
 
 
 def unmetered_demand_table(network: Network, outcomes: list[Outcome]) -> pd.DataFrame:
-    """Return a row for each site of unmetered demand: bus, phase, swing in kW, nearby customers."""
+    """Return a row for each site where the voltages reveal demand that no meter reads.
+
+    It has the bus, the phase, the demand's standard deviation (`swing_kw`) and nearby customers.
+    """
     rows = []
     for outcome in outcomes:
         data = outcome.case.data

@@ -42,10 +42,10 @@ class Handover:
 def handover_bytes(
     survey: Survey, outcomes: Iterable[Outcome], lines: pd.DataFrame, earlier: Handover | None
 ) -> bytes:
-    """Return the contents of `learnt.npz`, which the next period's run builds on.
+    """Return the contents of `learnt.npz`, which passes this run's estimate to the next period's.
 
-    The file holds each part's pseudo-measurements of its impedances, the period's times and the
-    lines' resistances. `lines` is the table of lines, indexed by key.
+    It holds each subnetwork's information on its impedances as linear pseudo-measurements, the
+    period's times and the lines' resistances. `lines` is the table of lines, indexed by key.
     """
     first, last = (survey.readings.times[k].isoformat() for k in (0, -1))
     parts = {}
@@ -79,9 +79,10 @@ def _line_resistances_ohm(lines: pd.DataFrame) -> dict[str, tuple[float, float]]
 
 
 def read_handover(folder: Path) -> Handover:
-    """Return what a later period needs of the result saved in a folder, by any release.
+    """Read an earlier run's result from its folder, as prior information for a later period's run.
 
-    Without `learnt.npz`, the result's tables are used. Raises InputError if neither can be read.
+    It comes from `learnt.npz`, or from the result's tables if there is no such file. Raises
+    InputError if it cannot be read.
     """
     if not (folder / FILE).is_file():
         return handover_of_tables(str(folder), *read_result(folder))
@@ -94,7 +95,7 @@ def read_handover(folder: Path) -> Handover:
 
 
 def handover_of_bytes(origin: str, contents: bytes) -> Handover:
-    """Return the earlier result that the contents of a `learnt.npz` file hold.
+    """Parse the bytes of `learnt.npz`: an earlier run's estimate, kept as a prior for a later run.
 
     Raises InputError, naming `origin`, if the contents are damaged or from a later release.
     """
@@ -118,9 +119,10 @@ def handover_of_bytes(origin: str, contents: bytes) -> Handover:
 def handover_of_tables(
     origin: str, summary: Mapping, tables: Mapping[str, pd.DataFrame], changes: Changes
 ) -> Handover:
-    """Return an earlier result from its tables alone, for when it has no `learnt.npz`.
+    """Return what a later run can use of an earlier result that has tables but no `learnt.npz`.
 
-    The tables give the lines' and the customers' path resistances, but no pseudo-measurements.
+    That is the period, and the resistances of the lines and of each busbar-to-customer path. They
+    serve to detect changes, but give the fit no prior information.
     """
     lines = tables["lines"].rename(index=dict(enumerate(changes.line_keys)))
     customers = tables["customers"].rename(index=dict(enumerate(changes.customer_keys)))
@@ -133,10 +135,11 @@ def handover_of_tables(
 
 
 def previous_by_part(survey: Survey, earlier: Handover) -> tuple[dict[str, Previous], str]:
-    """Return what an earlier result knows of each part, by key, and a sentence on how it is used.
+    """Return an earlier run's information on each subnetwork, by key, and a sentence on its use.
 
-    The earlier readings count only for the share of their period that this one does not overlap.
-    Raises InputError if the result is for another model, or for a later period.
+    It is weighted by the share of the earlier period that the present readings do not overlap, and
+    the dict is empty if they overlap it all. Raises InputError if the earlier result is for another
+    model, or ends after these readings.
     """
     altered = _altered_lines(survey, earlier)
     first, start, end = (_utc(pd.Timestamp(time)) for time in earlier.times)
@@ -171,10 +174,10 @@ def _utc(time: pd.Timestamp) -> pd.Timestamp:
 
 
 def _altered_lines(survey: Survey, earlier: Handover) -> frozenset[str]:
-    """Return the keys of the lines whose record has changed since the earlier result.
+    """Return the keys of the lines that were added or edited in the model since an earlier run.
 
-    Such a line is new, or has neither the resistance that was recorded then nor the corrected one.
-    Raises InputError if so many are changed or gone that it must be another model.
+    An edited line's resistance is over 1% from both its recorded and its corrected value in that
+    run. Raises InputError if so many lines are changed or gone that it must be another model.
     """
     network, altered = survey.model.network, {}
     lines = {line.key: line for line in network.lines if line.z_ohm.real.any()}

@@ -41,10 +41,11 @@ class _Reading(NamedTuple):
 
 
 def profile_table(network: Network, outcomes: list[Outcome]) -> pd.DataFrame:
-    """Return the per-unit voltages along each primary at peak demand, before and after.
+    """Return a table of the per-unit voltages along the medium-voltage feeders at peak demand.
 
-    There is a row for each phase of each bus at which a primary branches or supplies anything, with
-    the voltage that the meters behind a transformer there imply.
+    There is a row for each phase of each bus at which a feeder branches or supplies anything. It
+    has the voltage with recorded and with corrected impedances, and the one worked out from the
+    meters behind a transformer there.
     """
     primaries = _primaries(network, outcomes)
     if not primaries:
@@ -87,9 +88,10 @@ def profile_table(network: Network, outcomes: list[Outcome]) -> pd.DataFrame:
 
 
 def _primaries(network: Network, outcomes: list[Outcome]) -> list[list[Outcome]]:
-    """Return the outcomes of each primary's sections, both in order from the source.
+    """Return the results of the medium-voltage feeders, as a list of section results for each.
 
-    A primary is an area with lines that feeds other areas, or continues one beyond a regulator.
+    Feeders and sections are in order from the source. Such a feeder (a primary) is an area with
+    lines that feeds other areas, or that continues one beyond a regulator.
     """
     order = {supply.bus: k for k, supply in enumerate(network.supplies)}
     areas = [
@@ -117,9 +119,9 @@ def _primaries(network: Network, outcomes: list[Outcome]) -> list[list[Outcome]]
 
 
 def _parents_and_distances(primaries: Sequence[Sequence[Outcome]]) -> dict[str, tuple[str, float]]:
-    """Return, by primary bus, the bus that feeds it and its recorded metres from the head.
+    """Return, by medium-voltage bus, its parent bus and its recorded metres from the feeder head.
 
-    The feeding bus of the head is "".
+    The parent of the head is "".
     """
     places: dict[str, tuple[str, float]] = {}
     for grid in (section.case.layout.grid for sections in primaries for section in sections):
@@ -133,9 +135,10 @@ def _parents_and_distances(primaries: Sequence[Sequence[Outcome]]) -> dict[str, 
 
 
 def _peak_step(primaries: Sequence[Sequence[Outcome]], places: Mapping[str, tuple]) -> int:
-    """Return the time step of the primaries' peak demand, among steps with enough voltages.
+    """Return the time step at which the total demand on the medium-voltage feeders peaks.
 
-    A step needs at least half as many voltage readings as the best one has.
+    Only steps with at least half as many voltage readings as the best-covered step count. `places`
+    gives each bus's parent, to tell the feeders that no other one supplies.
     """
     cases = [section.case for sections in primaries for section in sections]
     heads = [top.case for top, *_ in primaries if not places[top.area.supply.bus][0]]
@@ -147,9 +150,10 @@ def _peak_step(primaries: Sequence[Sequence[Outcome]], places: Mapping[str, tupl
 def _primary_readings(
     sections: Sequence[Outcome], parts_below: Mapping[str, Outcome], step: int
 ) -> list[_Reading]:
-    """Return the metered and the implied voltages on one primary at one time step.
+    """Return the voltage magnitudes known on one medium-voltage feeder at one time step.
 
-    `parts_below` holds the outcomes of the parts whose meters imply a voltage, by `draw_key`.
+    Each is read by a meter there, or worked out from the meters behind a distribution transformer.
+    `parts_below` holds the results of the subnetworks behind those transformers, by `draw_key`.
     """
     readings, head = [], sections[0].area.supply.bus
     implied_volt: dict[str, dict[Terminal, float]] = {}
@@ -170,9 +174,10 @@ def _primary_readings(
 
 
 def _implied_volt(outcome: Outcome, step: int) -> dict[Terminal, float]:
-    """Return the primary's voltages that a part's meters imply through its transformer as found.
+    """Return a transformer's primary voltages at one step, worked out from the meters behind it.
 
-    They are keyed by the terminal that the record has the transformer on.
+    The estimated drops in the lines and the transformer are added to the readings, which are then
+    scaled by its estimated ratio. The keys are the primary terminals that the model records.
     """
     flow = part_flow(outcome.case, outcome.z_ohm, np.array([step]))
     supply, fit = outcome.area.supply, outcome.transformer
@@ -189,9 +194,10 @@ def _implied_volt(outcome: Outcome, step: int) -> dict[Terminal, float]:
 def _flows_before_and_after(
     sections: Sequence[Outcome], readings: Sequence[_Reading], step: int
 ) -> tuple[Phasors, Phasors]:
-    """Return a primary's bus phasors at one step, with recorded and with delivered impedances.
+    """Return a feeder's bus voltage phasors at one step, with recorded and corrected impedances.
 
-    Both power flows start from the same head voltage, which is scaled to fit the readings.
+    Both power flows start from the same voltage at the feeder head, which is scaled so that the
+    corrected one fits the readings.
     """
     supplies = sections[0].area.supplies
     delivered_ohm = [section.z_ohm for section in sections]
@@ -210,7 +216,7 @@ def _level_factors(modelled: Phasors, readings: Sequence[_Reading]) -> np.ndarra
     """Return the factor on each phase's source voltage that best fits the model to the readings.
 
     It is a least-squares fit to each terminal's median ratio of read to modelled voltage. If there
-    are readings at the head, only they count.
+    are readings at the feeder head, only they count. Without readings, the factors are 1.
     """
     trusted = [reading for reading in readings if reading.is_at_head] or readings
     ratios = defaultdict(list)
@@ -250,7 +256,7 @@ def _area_flow(
 
 
 def _bus_volts(case: Case, z_ohm: np.ndarray, step: int, source_volt: np.ndarray) -> np.ndarray:
-    """Return the voltage phasors [bus, phase] from a power flow of one part at one time step.
+    """Return the voltage phasors [bus, phase] from a power flow of one subnetwork at one step.
 
     Absent phases are NaN, and so is everything if the power flow does not converge.
     """

@@ -58,7 +58,7 @@ class VerdictTables:
 
     @property
     def warnings(self) -> list[str]:
-        """Return the run's warnings as sentences, one for each cause."""
+        """Return the run's warnings as sentences, with those of the same kind merged into one."""
         return self.summary["warnings"]
 
 

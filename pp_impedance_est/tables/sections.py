@@ -12,14 +12,15 @@ from ..trust.verdicts import Verdict
 
 
 def is_listed(outcome: Outcome) -> bool:
-    """Return whether a part appears in the results: it has lines, or a corrected transformer."""
+    """Return whether a subnetwork is reported, as it is with lines or a corrected transformer."""
     return bool(outcome.area.lines or outcome.transformer.change)
 
 
 def by_area(outcomes: list[Outcome], listed_only: bool = True) -> list[list[Outcome]]:
-    """Return the outcomes grouped by area, with one outcome for each section of the area.
+    """Group the subnetworks' results by area: the network that one transformer or source feeds.
 
-    `listed_only` leaves out the parts that have neither lines nor a corrected transformer.
+    A large area is estimated in several sections, so its group has several results. `listed_only`
+    leaves out the subnetworks that have neither lines nor a corrected transformer.
     """
     groups = defaultdict(list)
     for outcome in (outcome for outcome in outcomes if is_listed(outcome) or not listed_only):
@@ -28,7 +29,7 @@ def by_area(outcomes: list[Outcome], listed_only: bool = True) -> list[list[Outc
 
 
 def most_important(outcomes: list[Outcome]) -> Outcome:
-    """Return the outcome with the most important verdict.
+    """Return the subnetwork result whose verdict ranks highest, or the first of those that tie.
 
     The order is doubtful, improved, unchanged, not estimated.
     """
@@ -36,9 +37,9 @@ def most_important(outcomes: list[Outcome]) -> Outcome:
 
 
 def level_error_volt(sections: Sequence[Outcome]) -> float:
-    """Return an area's mean of measured minus modelled voltage, or NaN if no section has one.
+    """Return the mean of measured minus modelled voltage over the subnetworks of one area.
 
-    The sections are weighted by their numbers of metered voltage channels.
+    They are weighted by their numbers of metered voltage channels. It is NaN if none has a figure.
     """
     known = [outcome for outcome in sections if np.isfinite(outcome.level_error_volt)]
     weights = [outcome.case.data.is_meter.sum() for outcome in known]

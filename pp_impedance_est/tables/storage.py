@@ -56,9 +56,7 @@ class Changes:
         line_keys: list[str],
         customer_keys: list[str],
     ) -> Changes:
-        """Return the corrections paired with the values that they replace in the recorded
-        `network`.
-        """
+        """Return the corrections, paired with the values in `network` that they replace."""
         lines = (*network.lines, *network.open_switches)
         return cls(
             corrections,
@@ -86,9 +84,9 @@ class Changes:
 
     @property
     def moves_two_wires(self) -> bool:
-        """Return whether the corrections rephase lines and also a customer between two phases.
+        """Return whether the corrections rephase both a phase-to-phase customer and some line.
 
-        A service between two phases then goes to another pair, which needs format 3.
+        A two-wire service line may then move to another pair of phases, which needs file format 3.
         """
         terminals = self.corrections.terminals.values()
         is_delta = any(NEUTRAL not in customer[0] for customer in terminals)
@@ -304,7 +302,7 @@ def _decode_changes(data: dict[str, Any]) -> Changes:
         return parts.view(complex).reshape(3, 3)
 
     def terminals(which: str) -> dict[str, tuple]:
-        """Return the "recorded" or the "new" terminals of each rephased customer, by key."""
+        """Return the "recorded" or "new" phase connections of each rephased customer, by key."""
         return {key: tuple(map(tuple, entry[which])) for key, entry in data["terminals"].items()}
 
     def line_change(entry: dict[str, Any]) -> LineChange:

@@ -30,16 +30,19 @@ _SAMPLINGS = {
 
 
 def _referral_factors(outcomes: list[Outcome]) -> list[float]:
-    """Return the factor that refers each part's volts to the lowest nominal voltage among them."""
+    """Return, for each subnetwork, the lowest nominal voltage among them all over its nominal one.
+
+    These factors refer all their volts to one voltage level.
+    """
     nominal_volt = [outcome.area.supply.nominal_volt for outcome in outcomes]
     return [min(nominal_volt) / volt for volt in nominal_volt]
 
 
 def _held_out_errors(trials: list[Trial | None], factors: list[float]) -> dict[str, float | None]:
-    """Return the rms and 99th percentile of all parts' held-out errors, and the total objective.
+    """Return the rms and 99th percentile of the held-out voltage errors, and the total objective.
 
-    Each part's volts are first multiplied by its factor. All figures are None if there are no
-    trials, or if a part lacks one.
+    There is one trial for each subnetwork, whose errors are multiplied by its factor and then
+    pooled. All figures are None if there are no trials, or if any is None.
     """
     if not trials or None in trials:
         return dict.fromkeys(("rms_volt", "p99_volt", "objective"))
@@ -54,9 +57,10 @@ def _held_out_errors(trials: list[Trial | None], factors: list[float]) -> dict[s
 
 
 def verdict_summary(outcomes: list[Outcome]) -> dict[str, Any]:
-    """Return the summary's overall verdict, reason, held-out errors, meter noise and warnings.
+    """Return a run's overall verdict, its reason, held-out errors, meter noise and warnings.
 
-    The verdict is the first that any part has of doubtful, improved, unchanged and not estimated.
+    The verdict is the first of doubtful, improved, unchanged and not estimated that any subnetwork
+    has.
     """
     listed = [outcome for outcome in outcomes if is_listed(outcome)]
     judged = [
@@ -117,11 +121,12 @@ def run_summary(survey: Survey, given: Any, outcomes: list[Outcome]) -> dict[str
 
 
 def _headline_figures(outcomes: list[Outcome]) -> dict[str, Any]:
-    """Return the summary's headline figures, in volts at the customers' lowest nominal voltage.
+    """Return a run's headline figures by name, with volts referred to the lowest customer voltage.
 
-    These are the error bound and the correction, counted from the source, that 99% of the customers
-    stay within; what would narrow the bound; the most common voltage sampling; and the largest
-    error of an area's mean level. All are None without customers.
+    They are the bound on the model's voltage error and the voltage change from the correction, both
+    at the 99th percentile of the customers and counted from the source; a sentence on which data
+    would reduce the bound; the most common way of sampling voltage; and the largest mean of
+    measured minus modelled voltage in any area. All are None without customers.
     """
     counts = {o: sum(c.kind != "area" for c in o.area.customers) for o in outcomes}
     listed = [outcome for outcome in outcomes if counts[outcome]]
@@ -151,9 +156,10 @@ def _headline_figures(outcomes: list[Outcome]) -> dict[str, Any]:
 
 
 def _narrow_by(outcomes: list[Outcome]) -> str | None:
-    """Return a sentence on which data would most narrow the model's voltage error, or None.
+    """Return a sentence on which data would most reduce the model's voltage error, or None.
 
-    The sentence addresses the largest per-unit error among all parts' lines, taps and transformers.
+    It addresses the largest per-unit error among all subnetworks' lines, taps and transformer
+    impedances. The result is None if all those errors are zero.
     """
     remedies: list[tuple[float, str | None]] = [(0.0, None)]
     for outcome in outcomes:
@@ -183,7 +189,11 @@ def _to_builtin_types(value: Any) -> Any:
 
 
 def _assumptions(outcomes: list[Outcome]) -> list[str]:
-    """Return sentences on what the estimate assumed: sampling, source voltage, guessed powers."""
+    """Return sentences for the report on what the estimate assumed.
+
+    They say how voltages were sampled, how the source voltage was treated, and which customers'
+    powers were guessed.
+    """
     no_p: list[str] = []
     no_q: list[str] = []
     split: list[str] = []

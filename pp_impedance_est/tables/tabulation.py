@@ -48,7 +48,10 @@ def _self_and_mutual_ohm(
 
 
 def _numbered_segments(outcomes: list[Outcome]) -> Iterator[tuple[int, Outcome, int]]:
-    """Yield (number from 1, outcome, index in its grid) for each segment that has lines."""
+    """Yield (running number from 1, subnetwork's result, index there) for every line segment.
+
+    The source's impedance and other segments without lines are skipped.
+    """
     pairs = (
         (o, k)
         for o in outcomes
@@ -59,7 +62,11 @@ def _numbered_segments(outcomes: list[Outcome]) -> Iterator[tuple[int, Outcome, 
 
 
 def _determined(outcome: Outcome, k: int) -> str:
-    """Return whether the readings determine segment `k`: "no", "alone" or "jointly"."""
+    """Return how the readings determine the impedance of segment `k`: "alone", "jointly" or "no".
+
+    "jointly" means only in a sum with neighbouring segments. It is "no" throughout a subnetwork
+    that was not estimated.
+    """
     if k not in outcome.delivery.determined or outcome.verdict == Verdict.NOT_ESTIMATED:
         return "no"
     return "alone" if k in outcome.impedance_std.alone else "jointly"
@@ -86,9 +93,9 @@ def _peak_amp(outcome: Outcome) -> np.ndarray:
 
 
 def segments_table(network: Network, outcomes: list[Outcome]) -> pd.DataFrame:
-    """Return a row for each segment: its ends, status, length, peak current, and R and X.
+    """Return a row for each segment (lines in series): ends, status, length, peak current, R and X.
 
-    R and X are mean self impedances, as recorded and as delivered, with standard deviations.
+    R and X are mean self impedances, as recorded and as corrected, with standard deviations.
     """
     self_ohms = {
         o: (self_ohm(o.case, o.case.layout.grid.user_model_ohm), self_ohm(o.case, o.z_ohm))
@@ -151,7 +158,11 @@ def lines_table(
         places |= {line.key: place for line in segment.free_lines}
 
     def row(line: Line, before: complex, after: complex, mutual: complex) -> tuple:
-        """Return one line's table row, from its old and new self and new mutual impedance."""
+        """Return one line's row of the table of lines: buses, status, length and impedances.
+
+        `before` and `after` are its recorded and corrected mean self impedance, and `mutual` its
+        corrected mean mutual impedance, in ohms.
+        """
         number, determined, share = places.get(line.key, (None, "no", complex(np.nan, np.nan)))
         change, now = corrections.lines.get(line.key), delivered.get(line.key, line)
         kept = "fixed" if line.key in fixed or not line.adjustable else "recorded"
@@ -237,19 +248,20 @@ def meters_table(outcomes: list[Outcome]) -> pd.DataFrame:
 
 
 def _is_section_without_lines(outcome: Outcome) -> bool:
-    """Return whether a part is a section without lines, such as a divided area's busbar."""
+    """Return whether a subnetwork was cut from a larger area and has no lines, as a lone busbar."""
     return bool(outcome.area.cut_from) and not outcome.area.lines
 
 
 def areas_table(outcomes: list[Outcome]) -> pd.DataFrame:
-    """Return a row for each area, with its verdict, counts and errors over all its sections.
+    """Return a row for each area that one transformer or source feeds: verdict, counts and errors.
 
-    An area with neither lines nor a corrected transformer is left out.
+    An area that was estimated in several sections has these combined. One with neither lines nor a
+    corrected transformer is left out.
     """
     holder = {c.key: o.area.name for o in outcomes for c in o.area.customers if c.kind == "area"}
 
     def fed_from(sections: list[Outcome]) -> str:
-        """Return the name of the area that feeds these sections' area, or "" if none does."""
+        """Return the name of the upstream area that feeds the area made of `sections`, or ""."""
         tops = (o.area.supply for o in sections if not o.area.supply.section)
         return next((holder.get(draw_key(top, d.bus), "") for top in tops for d in top.draws), "")
 
@@ -319,7 +331,7 @@ def buses_table(network: Network, outcomes: list[Outcome]) -> pd.DataFrame:
 def voltages_table(outcomes: list[Outcome]) -> pd.DataFrame:
     """Return a random sample of held-out voltage readings, beside the modelled values.
 
-    These are the recorded and the delivered model's voltages, with the meters' offsets included.
+    These are the recorded and the corrected model's voltages, with the meters' offsets included.
     """
     judged = [
         (outcome, outcome.validation.after) for outcome in outcomes if outcome.validation.after

@@ -31,7 +31,10 @@ class TruthErrors:
 
 
 def check_customers(model: Model, truth: Model, lumps: Collection[str]) -> None:
-    """Raise InputError if the true model lacks a customer of `model` that is not in `lumps`."""
+    """Raise InputError if the true model lacks a customer of `model`, matched by kind and name.
+
+    `lumps` holds the keys of lumped loads that individual customers replace, which are exempt.
+    """
     names = {(c.kind, c.name.lower()) for c in truth.network.customers}
     kept = (customer for customer in model.network.customers if customer.key not in lumps)
     if lost := [c.name for c in kept if (c.kind, c.name.lower()) not in names]:
@@ -81,10 +84,11 @@ def compare_with_truth(
                 true_ports.append(true_port)
 
     def volts(solved_model: Model, edits: Corrections, column: int) -> np.ndarray:
-        """Return the voltage magnitudes [step, terminal] from OpenDSS for a model with these edits.
+        """Return the customers' voltage magnitudes [step, terminal] from OpenDSS, with these edits.
 
-        `column` picks the ports: 0 recorded, 1 corrected, 2 true. If a power flow does not
-        converge, all are NaN, except that the true model raises ConvergenceError.
+        `column` picks the model whose buses and phases the customers are at: 0 recorded, 1
+        corrected, 2 true. If a power flow does not converge, all are NaN, except that the true
+        model raises ConvergenceError.
         """
         flow = Flow(
             solved_model.engine(edits),

@@ -18,10 +18,11 @@ _NUMBER = re.compile(r"\d+(?:[.,]\d+)*")
 
 
 def _warning_rows(outcomes: list[Outcome]) -> list[tuple[str, str, str]]:
-    """Return (cause, area, text) for each distinct warning, with doubtful areas first.
+    """Return (cause, area, text) for each distinct warning, those with a "doubtful" verdict first.
 
-    The cause is the text's first clause with its numbers masked, or for an error the area's reason.
-    An area that was not estimated, in a model with several, gets a row with no text.
+    The cause is a key to group by: the text's first clause with its numbers masked, or for an error
+    message the reason for the verdict. If several subnetworks have lines, one with adjustable lines
+    that was not estimated also gets a row, with no text.
     """
     rows, with_lines = [], sum(bool(outcome.area.lines) for outcome in outcomes)
     for outcome in sorted(outcomes, key=lambda outcome: outcome.verdict != Verdict.DOUBTFUL):
@@ -37,7 +38,10 @@ def _warning_rows(outcomes: list[Outcome]) -> list[tuple[str, str, str]]:
 
 
 def _section_name(outcome: Outcome) -> str:
-    """Return a part's name for a message: its area's, and for a section also its first lines."""
+    """Return a subnetwork's name for a message, which is that of its area.
+
+    If it is only a section of that area, its first lines are added: "A (from line L1 on)".
+    """
     area = outcome.area
     if not area.cut_from:
         return area.name
@@ -55,7 +59,11 @@ def warnings_table(outcomes: list[Outcome]) -> pd.DataFrame:
 
 
 def grouped_warnings(outcomes: list[Outcome]) -> list[str]:
-    """Return one warning for each cause, which names its areas where the model has several."""
+    """Return the subnetworks' warnings merged into one text for each kind of warning.
+
+    Warnings are of a kind if their first clauses differ only in numbers. Each text gives the first
+    in full, counts any that differ, and names the areas if the model has several.
+    """
     by_cause: dict[str, list[tuple[str, str]]] = defaultdict(list)
     for cause, area, text in _warning_rows(outcomes):
         by_cause[cause].append((area, text))

@@ -40,7 +40,7 @@ def check_definitions(commands: list[Command]) -> None:
 def _is_complete(properties: list[tuple[str, str]]) -> bool:
     """Return whether a LineGeometry's properties give `nconds` and then a wire for each conductor.
 
-    A geometry that copies another with `like` counts as complete.
+    A geometry that copies another with `like` counts as complete, as does one with no conductors.
     """
     conductors, wires = 0, 0
     for name, value in properties:
@@ -56,7 +56,10 @@ def _is_complete(properties: list[tuple[str, str]]) -> bool:
 
 
 def geometry_fault(engine: Engine) -> str | None:
-    """Return a message on the fault of OpenDSS's active LineGeometry, or None if it has none."""
+    """Return what is wrong with OpenDSS's active LineGeometry, as a message, or None if nothing is.
+
+    It checks for no conductors, a missing height, a bare wire below ground and overlapping wires.
+    """
     geometry, wires = engine.LineGeometries, engine.WireData
     if not geometry.Nconds():
         return "has no conductors. Give nconds."

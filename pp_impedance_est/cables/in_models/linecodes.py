@@ -84,8 +84,9 @@ def _rating_amp(amp: float) -> float:
 
 
 def _engine_types(engine: Engine, origin: str) -> tuple[list[CableType], list[str]]:
-    """Return the cable types of an OpenDSS engine's linecodes and geometries, and a message for
-    each faulty one. Each type is read from a line of one kilometre that is added to the engine.
+    """Return an OpenDSS engine's linecodes and geometries as cable types, and a list of faults.
+
+    Each type is read from a line of one kilometre that is added to the engine.
     """
     codes, geometries = engine.LineCodes, engine.LineGeometries
     faults, entries, no_zero_sequence = [], [], set()

@@ -92,7 +92,7 @@ def _draw_mark(ax: Axes, mark: Curve | Dots | Tag | Caption) -> None:
 def _format_axis(ax: Axes, which: Any, side: str, scale: Scale) -> None:
     """Set the ticks, label, grid and limits of the "x" or "y" axis, as `which` says.
 
-    An axis with neither label nor tick names is hidden, with its spine at `side`.
+    If `scale` has neither label nor tick names, the ticks and the spine at `side` are hidden.
     """
     axis = getattr(ax, f"{which}axis")
     if scale.names:

@@ -54,7 +54,10 @@ def impedance_error_boxes(
     """
 
     def errors_percent(result: ResultTables, recorded: bool) -> pd.Series:
-        """Return each path's signed error in R or X, as recorded or else as corrected."""
+        """Return the signed percent error of each busbar-to-customer R or X against the true model.
+
+        It is the error of the `recorded` model, or else of the corrected one.
+        """
         true_ohm = result.customers[f"{part}_true_ohm"]
         modelled_ohm = result.customers[f"{part}{'_before' * recorded}_ohm"]
         return 100 * (modelled_ohm / true_ohm.where(true_ohm > 0) - 1)

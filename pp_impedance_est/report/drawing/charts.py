@@ -24,9 +24,11 @@ _PHASE_COLOURS = {
 def corrections(
     result: ResultTables, count: int = findings.SHORTLIST_LENGTH, part: str = "r"
 ) -> Picture:
-    """Return a chart of the `count` highest-ranked segment corrections, with 95% intervals in mΩ.
+    """Return a chart of the largest significant impedance corrections, with 95% intervals in mΩ.
 
-    `part` is "r" for resistance or "x" for reactance.
+    It shows the `count` segments whose corrections move the voltage most, and in any case the first
+    few that the readings locate in a single segment. `part` is "r" for resistance or "x" for
+    reactance.
     """
     name = style.quantity_name(part)
     shown = findings.shortlist(findings.significant_corrections(result, part), count)
@@ -124,10 +126,10 @@ def voltage_fit(result: ResultTables) -> Picture:
 
 
 def voltage_profile(result: ResultTables) -> Picture:
-    """Return a chart of the primary's per-unit voltage at peak demand against distance.
+    """Return a chart of per-unit voltage against distance along the medium-voltage feeders.
 
-    Each bus has a stroke from the bus that feeds it, before and after the correction. Dots are the
-    voltages that the meters behind the transformers imply.
+    It shows peak demand, before and after the correction, with a stroke to each bus from its
+    parent. Dots are the voltages worked out from the meters behind the distribution transformers.
     """
     if result.profile.empty:
         return empty_picture("The result has no primary.")
@@ -165,7 +167,7 @@ def voltage_profile(result: ResultTables) -> Picture:
 
 
 def change_over_time(result: ResultTables, change: int | None = None) -> Picture:
-    """Return a chart of a failing joint's extra resistance over time, with the fitted step.
+    """Return a chart of a failing cable joint's extra resistance over time, with the fitted step.
 
     `change` labels a row of `result.changes`; None takes the most urgent. The x coordinate is in
     days from the start of the first day, and y is in mΩ.

@@ -41,8 +41,8 @@ class Forest:
 def spanning_forest(lines: pd.DataFrame, busbars: list[Bus]) -> Forest:
     """Return a spanning tree from each busbar over a table of lines, with distances in metres.
 
-    Lengths are as recorded, except for drawn lines. An island without a busbar is rooted at its
-    first bus.
+    Lengths are as recorded, or as estimated for lines that were inferred from the readings. An
+    island without a busbar is rooted at its first bus.
     """
     areas = lines["area"].tolist()
     starts, ends = (list(zip(areas, lines[end], strict=True)) for end in ("from_bus", "to_bus"))

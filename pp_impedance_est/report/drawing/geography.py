@@ -14,9 +14,11 @@ _GOLDEN_ANGLE_RAD = 2.4  # spreads the stubs of one bus in all directions
 
 
 def model_positions(forest: Forest, buses: pd.DataFrame) -> np.ndarray | None:
-    """Return each bus's x and y as [bus, 2], from the model's coordinates with gaps filled in.
+    """Return each bus's map position [bus, 2], from the model's coordinates, or None if too few.
 
-    None means that too few buses have coordinates for a map, or that a whole tree has none.
+    Buses without coordinates are placed between or beside their neighbours. The result is None if a
+    whole tree has no coordinates, or if the distinct points number under two or under 40% of the
+    buses.
     """
     names = zip(buses["area"], buses["bus"], strict=True)
     given = dict(zip(names, (buses["x"] + 1j * buses["y"]).tolist(), strict=True))

@@ -47,11 +47,12 @@ def feeder_map(
     numbered: int = findings.SHORTLIST_LENGTH,
     coordinates: bool = True,
 ) -> Picture:
-    """Return a map of the lines, coloured by their corrections, with the findings marked.
+    """Return a map of the lines, coloured by impedance correction, with the faults found marked.
 
     `area` None draws all areas, and `part` is "r" for resistance or "x" for reactance. The
-    `numbered` largest corrections are tagged with their rank. Without `coordinates`, or if the
-    model has too few, the map is a schematic tree.
+    `numbered` largest corrections, and the first few that are located in a single segment, are
+    tagged with their rank. Without `coordinates`, or if the model has too few, the map is a
+    schematic tree.
     """
     title = f"{style.quantity_name(part).capitalize()} against the record"
     if (layout := _map_layout(result, area, coordinates)) is None:
@@ -163,7 +164,8 @@ def _map_layout(result: ResultTables, area: str | None, coordinates: bool) -> _M
     """Return the lines and bus positions for a map of one area, or of all if `area` is None.
 
     The positions are the model's coordinates if these are wanted and suffice, or else a schematic
-    tree. Returns None if no line is in service, and raises InputError for an unknown area.
+    tree, which drops unloaded branches if it is crowded. Returns None if no line is in service, and
+    raises InputError for an unknown area.
     """
     lines = result.lines.query("area != '' and from_bus != ''")  # not idle, and with a supply
     if area is not None:
@@ -218,7 +220,7 @@ def _line_curves(
 ) -> Iterator[Curve]:
     """Yield the curves that draw a map's lines, coloured by correction, and their legend entries.
 
-    A correction that is known only jointly with its neighbours is drawn thin.
+    A line is thin if the readings cannot separate its impedance correction from its neighbours'.
     """
     line_changes = changes.set_index("segment").reindex(lines["segment"].fillna(-1).astype(int))
     share = line_changes["change_share"].fillna(np.inf).to_numpy(float)
@@ -280,9 +282,10 @@ def _bus_markers(result: ResultTables, forest: Forest, xy: np.ndarray) -> Iterat
 def _event_marks(
     result: ResultTables, lines: pd.DataFrame, routes: np.ndarray, forest: Forest, xy: np.ndarray
 ) -> Iterator[tuple[list[Curve | Dots], Tag]]:
-    """Yield the marks and the lettered tag of each event that lies on this map.
+    """Yield the map symbols and the lettered tag of each event that lies on this map.
 
-    An event is a failing joint, a switching, an edit of the topology or unmetered demand.
+    An event is a failing cable joint, a switching, a correction to the topology or unmetered
+    demand.
     """
     anywhere = {name: number for (_, name), number in forest.numbers.items()}
 
@@ -339,7 +342,11 @@ def _merge_by_label(marks: list[Curve | Dots]) -> list[Curve | Dots]:
 
 
 def _tag_position(routes: np.ndarray) -> np.ndarray:
-    """Return the x and y at which to tag some lines: the point on them nearest their centre."""
+    """Return the x and y at which to label a group of lines on a map.
+
+    Each line offers the midpoint of its second leg, and the one nearest to their mean is taken.
+    `routes` holds each line's start, bend and end point.
+    """
     middles = routes[:, 1:].mean(axis=1)
     return middles[np.hypot(*(middles - middles.mean(axis=0)).T).argmin()]
 
