@@ -57,8 +57,6 @@ class FileKept(UserWarning):
 
 
 def list_names(names: list[str], shown: int = 5) -> str:
-    """Return the first `shown` names joined by commas, with "and N more" for the rest, for a
-    message.
-    """
+    """Return the first `shown` names joined by commas, with "and N more" for the rest."""
     more = f" and {len(names) - shown} more" if len(names) > shown else ""
     return ", ".join(names[:shown]) + more

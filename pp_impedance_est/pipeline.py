@@ -74,11 +74,10 @@ def estimate_area(
 
 
 def checked_fit(case: Case, recipe: Recipe) -> Fitted:
-    """Return a rough fit to a sample of the steps, after correcting the faults that the checks
-    find.
+    """Return a rough impedance fit to a sample of steps, with meter and topology faults corrected.
 
-    Outliers are set aside if the recipe says so. Raise NothingToEstimate if too little is left to
-    fit.
+    `recipe` gives the checks that find them, and whether outliers are set aside. Raises
+    NothingToEstimate if too little is left to fit.
     """
     check_estimable(case, recipe.min_steps)
     fitted = first_fit(
@@ -95,6 +94,10 @@ def checked_fit(case: Case, recipe: Recipe) -> Fitted:
 
 
 def chosen_fit(rough: Fitted, recipe: Recipe) -> Choice:
-    """Fit the observable segments with a learnt prior, and choose the fit to deliver."""
+    """Refit the observable line impedances with a learnt prior, and choose the fit to deliver.
+
+    Unobservable segments stay as recorded. By default, `recipe` delivers that fit unless a simpler
+    error model predicts held-out voltages better.
+    """
     informed = replace(rough, fit=with_previous(rough.fit, rough)) if rough.case.previous else rough
     return recipe.choose(best_fit(rough, pinned_segments(informed, recipe.min_information)))

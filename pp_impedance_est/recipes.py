@@ -120,7 +120,7 @@ TRIAL_CHECKS = (*FEEDING_CHECKS, voltages_out_of_step, wrong_phases, moved_servi
 
 
 def recipe_for(options: Options) -> Recipe:
-    """Return the recipe of the preset in `options`, without the checks that they turn off."""
+    """Return the checks, limits and solvers of the preset in `options`, less disabled checks."""
     if options.preset == "paper":
         return PAPER
     unwanted = PHASE_CHECKS * (not options.identify_phases)

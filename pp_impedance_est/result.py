@@ -111,8 +111,9 @@ class Result(ResultTables):
         return self._state()
 
     def what_if(self, connections: Mapping[str, Any]) -> WhatIf:
-        """Return the voltages and loadings that the readings' period would have had with new
-        connections, each with its 95% interval. docs/headroom.md describes the tables.
+        """Return the voltages and loadings that new connections would have given in the period.
+
+        That is the readings' period. Each has its 95% interval; docs/headroom.md has the tables.
 
         Args:
             connections: The kW that are added, by customer or by a bus named like `Bus.j3` or
@@ -188,9 +189,7 @@ def check_no_input_overwritten(folder: Path, inputs: tuple[Path, ...]) -> None:
 
 
 def load_result(folder: str | os.PathLike[str]) -> Result:
-    """Return the result that `Result.save` wrote to `folder`, to be applied, plotted or saved
-    again.
-    """
+    """Return the result that `Result.save` wrote to `folder`, to apply, plot or save again."""
     summary, tables, changes = storage.read_result(Path(folder))
     paths = [Path(folder) / name for name in _MODEL_FILES]
     texts = {

@@ -176,10 +176,11 @@ def estimate_survey(
     truth: Model | None = None,
     earlier: Handover | None = None,
 ) -> tuple[Result, list[Outcome]]:
-    """Draw the lines that a survey lacks, estimate its parts, and return the result and outcomes.
+    """Run the whole estimation on a loaded model and its readings; return the result and outcomes.
 
-    `began` is the run's start by `time.perf_counter`, `inputs` are the input files, `truth` is the
-    true model of a simulation, and `earlier` is what a previous period handed over.
+    Missing lines are inferred first, and each subnetwork gives one outcome. `began` is the run's
+    start by `time.perf_counter`, `inputs` are the input files, `truth` is the true model of a
+    simulation, and `earlier` is a previous period's result.
     """
     if earlier:
         survey = survey.with_previous(*previous_by_part(survey, earlier))

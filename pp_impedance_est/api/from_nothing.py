@@ -89,7 +89,7 @@ def draw(
 
 
 def _with_busbar_named(readings: Readings, busbar_meter: str | None) -> Readings:
-    """Return the readings with the busbar's meter renamed to match the bare model's only bus.
+    """Return the readings with the busbar's meter renamed to `Bus.busbar`, the model's only bus.
 
     With `busbar_meter` None, any meter named like a bus or a transformer is taken. Raises
     InputError if the named meter does not exist.

@@ -26,7 +26,11 @@ SETTLED_SHARE = 0.3  # of a meter's noise; a boundary that moves less changes no
 
 
 def estimate_circuit(survey: Survey, work: Work) -> EstimatedSurvey:
-    """Estimate all parts, correct the connections between them, and re-estimate what changed."""
+    """Estimate all subnetworks, correct the connections between them, and re-estimate what changed.
+
+    Lines that were inferred from the readings are inferred again where those corrections affect
+    them.
+    """
     survey, coupling = compute_coupling(survey, work)
     estimates = EstimatedSurvey(survey, coupling, _estimate_parts(survey, coupling, work, {}))
     work.begin("checking the connections between parts", 1)
@@ -51,14 +55,17 @@ def estimate_circuit(survey: Survey, work: Work) -> EstimatedSurvey:
 def _estimate_parts(
     survey: Survey, coupling: Coupling, work: Work, known: Mapping[int, Part]
 ) -> list[Part]:
-    """Return the estimate of every part by its index, reusing those in `known`.
+    """Estimate every subnetwork that is not in `known`, and return all estimates in index order.
 
-    Each remaining part is estimated after the parts that it feeds, whose results it needs.
+    Each is estimated after the subnetworks that it feeds, whose results it needs.
     """
     parts, places = dict(known), [k for k in range(len(survey.areas)) if k not in known]
 
     def job_of(place: int) -> Job:
-        """Return the job for the part at this index, with its finished children's boundaries."""
+        """Return the job that estimates the subnetwork at index `place`.
+
+        It holds the powers and supply voltages of the finished subnetworks that this one feeds.
+        """
         children = (parts[child] for child in survey.tree.below[place])
         below = {
             key: boundaries for child in children for key, boundaries in child.boundaries.items()
@@ -74,10 +81,10 @@ def _estimate_parts(
 
 
 def _reunite_faulty_areas(estimates: EstimatedSurvey) -> list[Area]:
-    """Return the survey's areas, with a cut area made whole again if a section shows a fault.
+    """Return the areas, with the sections of a split area merged if one seems wrongly connected.
 
-    Such a fault may lie in the section's connections to the other sections. An area too large to
-    estimate in one piece stays cut.
+    Large areas are split into sections that are estimated apart, and the error may lie between
+    them. An area too large to estimate in one piece stays split.
     """
     faulty = (
         outcome for outcome in estimates.outcomes.values() if count_connection_symptoms(outcome)
@@ -97,10 +104,10 @@ def _reunite_faulty_areas(estimates: EstimatedSurvey) -> list[Area]:
 def _reestimate_changed_parts(
     estimates: EstimatedSurvey, survey: Survey, edits: Sequence[Edit], work: Work
 ) -> EstimatedSurvey:
-    """Estimate an edited version of the survey, reusing the parts that the edits do not affect.
+    """Estimate the edited network `survey`, reusing the `estimates` of unaffected subnetworks.
 
-    A part is reused if its area is the same, the voltage at which it is fed has hardly moved, and
-    all the parts that it feeds are reused too. `edits` are appended to the earlier ones.
+    A subnetwork is reused if its lines and customers are the same, its supply voltage has hardly
+    moved, and all that it feeds are reused too. `edits` are appended to the earlier ones.
     """
     old, tree = dict(zip(estimates.survey.areas, estimates.parts, strict=True)), survey.tree
     passed_power = dict(
@@ -129,10 +136,10 @@ def _reestimate_changed_parts(
 
 
 def _is_boundary_settled(before: Boundary | None, after: Boundary | None, part: Part) -> bool:
-    """Return whether the voltage feeding a part changed so little that its estimate still holds.
+    """Return whether a subnetwork's supply voltage changed so little that its estimate still holds.
 
-    The standard deviation of the change is compared with the noise of the part's meters. A boundary
-    that is None both times counts as settled.
+    The standard deviation of the change from `before` to `after` is compared with the noise of its
+    meters. None both times counts as settled.
     """
     if before is None or after is None or before.terminals != after.terminals:
         return before is after

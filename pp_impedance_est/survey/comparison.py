@@ -30,9 +30,10 @@ from .survey import Survey
 
 
 def compare_models(recorded: Survey, corrected: Survey) -> list[Outcome]:
-    """Return, for each part, whether the corrected model fits the readings better than the record.
+    """Return each subnetwork's verdict on whether `corrected` fits the readings better than before.
 
-    Raises InputError if an area has different customers in the two models.
+    It is compared with the model `recorded`, and neither is changed. Raises InputError if an area
+    has different customers in the two models.
     """
     cut = recorded.in_sections(), corrected.in_sections()
     if [area.buses for area in cut[0].areas] == [area.buses for area in cut[1].areas]:
@@ -116,7 +117,7 @@ def _channel_names(case: Case) -> list[tuple[str, str]]:
 
 
 def _with_readings_of(case: Case, other: Case) -> Case:
-    """Return `case` with the powers, voltages, flows and screening results of `other`."""
+    """Return the estimation problem `case` with the readings and data-check findings of `other`."""
     names = ("power", "volts", "flow", "findings", "filled_q")
     return case.with_data(replace(case.data, **{name: getattr(other.data, name) for name in names}))
 

@@ -42,9 +42,10 @@ class Coupling:
     downward: Boundaries
 
     def around(self, area: Area) -> tuple[Boundaries, Boundary | None]:
-        """Return the boundaries of the parts that an area feeds, and the boundary that feeds it.
+        """Return the powers and voltages at an area's interfaces: downstream, and at its supply.
 
-        The second is None where no meters outside the area imply the voltage there.
+        The first is a map with an entry for each subnetwork that the area feeds. The second is None
+        where no meters outside the area give an estimate of its supply voltage.
         """
         below = {c.key: self.upward[c.key] for c in area.customers if c.key in self.upward}
         is_single = len(area.supplies) == 1 == len(area.supply.draws)
@@ -55,12 +56,12 @@ class Coupling:
 def compute_coupling(
     survey: Survey, work: Work | None = None, known: Mapping[Area, Boundaries] | None = None
 ) -> tuple[Survey, Coupling]:
-    """Return the survey with its capacitors' states, and the power and voltage at all boundaries.
+    """Estimate the power and voltage at every interface between subnetworks, by preliminary fits.
 
-    An upward sweep gives what each part draws and the voltage that its meters imply. A downward
-    sweep gives the voltage that all other meters imply. Areas in `known` come with their upward
-    boundaries and are skipped on the way up. All of it comes from preliminary fits, and the survey
-    that is given stays as it is.
+    An upward sweep gives what each subnetwork draws, and its supply voltage as estimated from its
+    meters; areas in `known` come with both and are skipped. A downward sweep estimates that voltage
+    from all other meters. Returns a copy of the survey with the switched capacitors' states that
+    were found, and the interface values.
     """
     survey = copy(survey)
     survey.capacitor_pu = dict(survey.capacitor_pu)
@@ -109,9 +110,9 @@ def compute_coupling(
 
 
 def _capacitors_in(survey: PartEstimator, area: Area, below: Boundaries) -> set[str]:
-    """Return the keys of a part's capacitors, and of those below it whose states are unknown.
+    """Return the keys of an area's capacitors, and of downstream ones with unknown on/off states.
 
-    The set is empty if the recipe passes no voltages between parts.
+    The set is empty if the preset passes no voltages between subnetworks.
     """
     keys = {customer.key for customer in area.customers if customer.kind == "capacitor"}
     keys |= {key for boundary in below.values() for key in boundary.switched_var}
@@ -133,14 +134,17 @@ def _store_capacitor_voltages(survey: PartEstimator, flow: PartFlow) -> None:
 
 
 def _leaf_boundaries(job: Job) -> Boundaries:
-    """Return the power and the implied voltage at the supply of a part that feeds no other."""
+    """Return the power drawn and the estimated supply voltage of a subnetwork that feeds no other.
+
+    The voltage comes from its meters, and is left out unless the feeding network needs it.
+    """
     return _upward_boundaries(job.estimator, job.area, {}, job.role.passes_volts)[0]
 
 
 def _power_only_boundaries(job: Job, fault: ImpedanceError) -> Boundaries:
-    """Return only the power drawn at the supply of a leaf part, as a fallback when its fit fails.
+    """Return only the power that a leaf subnetwork draws, as a fallback when its fit fails.
 
-    `fault` is ignored, since the part's full estimate reports it later.
+    `fault` is ignored, since the subnetwork's full estimate reports it later.
     """
     return _upward_boundaries(job.estimator, job.area, {}, with_volts=False)[0]
 
@@ -148,11 +152,11 @@ def _power_only_boundaries(job: Job, fault: ImpedanceError) -> Boundaries:
 def _upward_boundaries(
     survey: PartEstimator, area: Area, below: Boundaries, with_volts: bool
 ) -> tuple[Boundaries, Fitted | None]:
-    """Return the power that a part draws and the voltage that its meters imply at its supply.
+    """Return the power that a subnetwork draws, and its supply voltage estimated from its meters.
 
-    Returns those boundaries, and the preliminary fit of the lines for reuse on the way down. The
-    fit is None if the part feeds no other or was not fitted. Without `with_volts`, the boundaries
-    hold only powers.
+    Without `with_volts`, only the power is given. The second value is the preliminary fit of the
+    lines, for reuse; it is None if the subnetwork feeds no other or was not fitted. The capacitors'
+    voltages, and any states found, are stored in `survey`.
     """
     try:
         case = survey.prepared_case(area, below, None)
@@ -173,7 +177,7 @@ def _upward_boundaries(
 
 
 def _simplest_setup(case: Case) -> Setup:
-    """Return the fit setup with the fewest unknowns that can express the record and correct it.
+    """Return the fit setup with the fewest unknowns that can express the recorded line impedances.
 
     That is transposed impedance matrices if the recorded ones are transposed, and else the method
     "lle", which scales the recorded matrices.
@@ -182,9 +186,10 @@ def _simplest_setup(case: Case) -> Setup:
 
 
 def _quick_fit(case: Case) -> Fitted | None:
-    """Return a rough fit of a part's lines, with the errors that the meters' class implies.
+    """Return a rough fit of the line impedances on a sample of steps, with a default error model.
 
-    Returns None if fewer than two steps have voltages.
+    That model follows from the meters' accuracy class. Returns None if fewer than two steps have
+    voltages.
     """
     if len(steps := sample_steps(case, case.data.voltage_steps, QUICK_STEPS)) < 2:
         return None
@@ -198,9 +203,11 @@ def _quick_fit(case: Case) -> Fitted | None:
 
 
 def _checked_fit(survey: PartEstimator, case: Case) -> Fitted | None:
-    """Fit a part's lines with a learnt error model, and correct the faults found at its boundaries.
+    """Fit a subnetwork's line impedances, and correct the faults that affect its neighbours' data.
 
-    Stores the capacitor states that it finds in `survey`. Returns None if there are too few steps.
+    Those are wrong interface voltages, capacitor states, transformer impedances, voltage timing,
+    power signs and phases. The error model is learnt, and the capacitor states are stored in
+    `survey`. Returns None if there are too few steps.
     """
     if len(steps := sample_steps(case, case.data.voltage_steps)) < survey.recipe.min_steps:
         return None
@@ -213,10 +220,11 @@ def _checked_fit(survey: PartEstimator, case: Case) -> Fitted | None:
 def _downward_boundaries(
     survey: Survey, place: int, coupling: Coupling, fitted: Fitted | None
 ) -> Boundaries:
-    """Return, for each part fed by the one at index `place`, the voltage that other meters imply.
+    """Estimate the supply voltage of each subnetwork fed by the one at index `place`.
 
-    The result is keyed by boundary. `fitted` is the feeding part's fit from the upward sweep, made
-    without a voltage from above; with None, the part is fitted here.
+    Only meters outside the fed subnetwork are used; it is omitted if they say too little. `fitted`
+    is the feeding subnetwork's earlier fit, made without a supply voltage from upstream; with None,
+    it is fitted here.
     """
     area, tree = survey.areas[place], survey.tree
     below, above = coupling.around(area)

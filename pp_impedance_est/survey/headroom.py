@@ -22,11 +22,11 @@ Limits = tuple[float, float] | None
 
 
 def levelled_busbar_volt(flow: PartFlow) -> np.ndarray:
-    """Return the complex busbar voltage, [step, phase], rescaled to the mean level of all meters.
+    """Return the complex busbar voltage, [step, phase], rescaled to fit all meters' mean readings.
 
-    The power flow may follow a head meter alone, and then carries that meter's offset. The phases'
-    levels are shrunk toward their mean as far as meter offsets can explain their differences
-    (empirical Bayes).
+    The power flow may follow a meter at the busbar alone, and then carries that meter's offset. The
+    phases' mean voltages are shrunk toward each other as far as meter offsets can explain their
+    differences (empirical Bayes).
     """
     case, supply = flow.case, flow.case.data.area.supply
     rows = np.flatnonzero(case.data.is_meter & np.isfinite(case.data.volts).any(axis=0))
@@ -58,11 +58,11 @@ def levelled_busbar_volt(flow: PartFlow) -> np.ndarray:
 def with_local_headroom(
     outcome: Outcome, network: Network, voltage_limits: Limits, is_watched: bool
 ) -> tuple[Outcome, Margins | None]:
-    """Compute the customers' headroom in kW for a part that can be studied without other parts.
+    """Compute the kW that each customer can add within limits, in a subnetwork studied by itself.
 
-    Returns the outcome with its headroom table, and the customers' voltage margins if a part above
-    needs them (`is_watched`), else None. `voltage_limits` is (lowest, highest), or None for the
-    standard ones. The outcome is unchanged if the power flow diverges.
+    Returns the outcome with that headroom table, and the customers' voltage margins if a network
+    upstream needs them (`is_watched`), else None. `voltage_limits` is (lowest, highest), or None
+    for the standard ones. The outcome is unchanged if the power flow diverges.
     """
     with suppress(ConvergenceError):
         if (study := study_of(outcome, network, voltage_limits)) and study.customers:
@@ -84,10 +84,11 @@ def with_headroom_across_parts(
     network: Network,
     voltage_limits: Limits,
 ) -> list[Outcome]:
-    """Return the outcomes with headroom tables added for sections and for parts that feed others.
+    """Return the outcomes with headroom tables for the subnetworks that cannot be studied alone.
 
-    There a customer's added power also moves the voltages in other parts. `margins` holds the
-    voltage margins of the parts that were studied alone.
+    Headroom is the kW that a customer can add within limits. In a section of a split area, or a
+    subnetwork that feeds others, that power also moves voltages elsewhere. `margins` holds the
+    voltage margins of the subnetworks that were studied alone.
     """
     places = [
         k
@@ -118,11 +119,11 @@ def _linked_plannings(
     tree: PartTree,
     network: Network,
 ) -> dict[int, Planning]:
-    """Return, by part index, each headroom study linked to the limits in its neighbouring parts.
+    """Return, by index, each subnetwork's hosting-capacity study linked to its neighbours' limits.
 
-    A sweep up the tree passes on the voltage margins of the parts below. A sweep down gives each
-    section the limits in the rest of its area. A part whose lines cannot carry its demand is left
-    out.
+    A sweep up the tree passes on the voltage margins of the subnetworks downstream. A sweep down
+    gives each section of a split area the limits in the rest of that area. A subnetwork whose lines
+    cannot carry its demand is left out.
     """
     known_margins, found = list(margins), dict[int, Planning]()
     keys = [
@@ -149,7 +150,7 @@ def _linked_plannings(
 
 
 def _differs_from_record(outcome: Outcome) -> bool:
-    """Return whether the delivered impedances or connections differ from the record's."""
+    """Return whether any estimated impedance or connection differs from the user's model."""
     return (
         bool(outcome.delivery.method)
         or outcome.case.is_edited
@@ -160,10 +161,10 @@ def _differs_from_record(outcome: Outcome) -> bool:
 def _headroom_table(
     delivered: Planning, recorded: Planning | None, is_known: bool = True
 ) -> pd.DataFrame:
-    """Return the headroom table by customer: for the delivered model, and for the record in kW.
+    """Return a table of the kW that each customer can add, in the corrected and the original model.
 
-    With `recorded` None, the record's columns repeat the delivered ones. They are NaN unless
-    `is_known`.
+    With `recorded` None, the original model's columns repeat those of `delivered`, the corrected
+    one. They are NaN unless `is_known`.
     """
     columns = delivered.columns()
     before_kw = (

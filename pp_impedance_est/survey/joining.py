@@ -22,10 +22,11 @@ from .units import with_units_checked
 
 
 def join_parts(survey: Survey, parts: Sequence[Part]) -> list[Outcome]:
-    """Return the parts' outcomes from the source down, completed with what spans several parts.
+    """Return the subnetworks' outcomes from the source down, with the results that span several.
 
-    That is headroom, taps and voltage levels, accumulated errors, unit checks and paths from the
-    busbar. Raises the first part's error if no part with lines and readings was estimated.
+    Those are hosting capacity, transformer taps, mean voltage errors, accumulated error bounds,
+    unit checks and path impedances. Raises the first subnetwork's error if none with lines and
+    readings was estimated.
     """
     faults = [part.fault for part in parts if part.fault]
     estimated_data = (part.outcome.case.data for part in parts if not part.fault)
@@ -43,10 +44,11 @@ def join_parts(survey: Survey, parts: Sequence[Part]) -> list[Outcome]:
 
 
 def _with_errors_from_source(outcomes: list[Outcome], below: list[list[int]]) -> list[Outcome]:
-    """Set each outcome's voltage error and correction as accumulated from the source, in per unit.
+    """Set each subnetwork's voltage error bound and correction, summed from the source, per unit.
 
-    Error bounds add in squares; unexplained levels and corrections add linearly. `below` lists the
-    parts that each part feeds. The list is changed in place and returned.
+    Error bounds add in squares; unexplained offsets of the mean voltage and corrections add
+    linearly. `below` lists the subnetworks that each one feeds. The list is changed in place and
+    returned.
     """
     above = np.zeros((len(outcomes), 3))  # squared bound, unexplained level, correction
     for place in reversed(range(len(outcomes))):
@@ -67,7 +69,11 @@ def _with_errors_from_source(outcomes: list[Outcome], below: list[list[int]]) ->
 
 
 def count_connection_symptoms(outcome: Outcome) -> int:
-    """Count the findings in a part that a wrong connection to another part could explain."""
+    """Count the findings in a subnetwork that a wrong connection to another one could explain.
+
+    They are a doubtful verdict, meters that seem to be on another feeder, unmetered demand, steps
+    in a line's resistance, and lines or switches that were changed or are suspected.
+    """
     case = outcome.case
     return (
         (outcome.verdict == Verdict.DOUBTFUL)
@@ -80,10 +86,10 @@ def count_connection_symptoms(outcome: Outcome) -> int:
 
 
 def with_paths_to_boundaries(outcomes: list[Outcome]) -> list[Outcome]:
-    """Return the outcomes with each section's path impedance from the busbar to its boundary.
+    """Return the outcomes with the impedance from the busbar to the start of each section added.
 
-    A customer's path begins at the busbar, not where its section was cut off. The outcomes must be
-    ordered from the source down.
+    A large area is split into sections that are estimated apart, but a customer's path impedance
+    counts from the area's busbar. The outcomes must be ordered from the source down.
     """
     joined: list[Outcome] = []
     feeding: dict[str, Outcome] = {}
@@ -99,9 +105,9 @@ def with_paths_to_boundaries(outcomes: list[Outcome]) -> list[Outcome]:
 
 
 def _paths_to(boundary_bus: str, above: Outcome) -> dict[Terminal, Path]:
-    """Return, by terminal, the path impedance from the area's busbar to a bus of the part `above`.
+    """Return, by terminal, the impedance from the area's busbar to a bus in the section `above`.
 
-    Each path holds the recorded and the delivered impedance and its standard deviation, in ohms.
+    Each path holds the recorded and the corrected impedance and its standard deviation, in ohms.
     """
     phases = above.area.supply.phases
     terminals = [(one, other) for one in phases for other in (*phases, NEUTRAL) if other != one]

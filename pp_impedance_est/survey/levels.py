@@ -41,10 +41,12 @@ class MeanDrops:
 
 
 def mean_drops(flow: PartFlow, stands_alone: bool, factors: tuple[float, float]) -> MeanDrops:
-    """Return a part's mean voltages at its meters and its children, relative to its supply.
+    """Return a subnetwork's mean voltages relative to its supply voltage, from a power flow.
 
-    `factors` multiply the transformer's recorded R and X. If the part `stands_alone`, the reference
-    is the model's source, and else its boundary. The result is empty if the power flow diverged.
+    For each meter, that is its mean reading and the per-unit supply voltage that would explain it.
+    For each subnetwork downstream, it is the modelled volts per unit of supply voltage. The supply
+    is the transformer's primary side, or the model's source if `stands_alone`. `factors` multiply
+    the transformer's recorded R and X. The result is empty if the power flow diverged.
     """
     case, supply = flow.case, flow.case.data.area.supply
     if flow.port_volt is None:
@@ -55,7 +57,7 @@ def mean_drops(flow: PartFlow, stands_alone: bool, factors: tuple[float, float])
     boundary_volt = flow.busbar_volt + flow.amps @ series_ohm.T
 
     def per_unit(vectors: np.ndarray) -> np.ndarray:
-        """Return the boundary's voltage magnitude per unit of its no-load value, by step.
+        """Return the supply voltage's magnitude per unit of its no-load value, by step.
 
         `vectors` holds the phase weights of one terminal, or of several as [terminal, phase].
         """
@@ -101,7 +103,7 @@ class _Node:
 
     @property
     def supply(self) -> Supply:
-        """Return the transformer, source or section boundary that feeds this part."""
+        """Return what feeds this subnetwork: a transformer, a source, or a bus further upstream."""
         return self.outcome.area.supply
 
     @property
@@ -133,9 +135,11 @@ def with_levels(
     drops: Sequence[MeanDrops],
     parents: Sequence[int | None],
 ) -> list[Outcome]:
-    """Return the outcomes with transformer taps and primary phases, and mean voltage errors.
+    """Return the outcomes with wrong transformer taps inferred from the meters' mean voltages.
 
-    Each part comes before its parent. `parents` gives the parent's index, or None for a root.
+    The transformers' primary phases, each subnetwork's mean voltage error, and warnings of
+    unexplained offsets are added too. Each subnetwork comes before the one that feeds it, whose
+    index is in `parents`, or None for a root.
     """
     nodes = [
         _Node(outcome, part_drops, next(iter(network.transformers_of(outcome.area.supply)), None))
@@ -157,9 +161,9 @@ def with_levels(
 
 
 def _attach_to_parent(node: _Node, parent: _Node) -> bool:
-    """Set a part's modelled boundary voltage and primary phases from its parent's mean drops.
+    """Set a subnetwork's modelled mean supply voltage and primary phases from the one feeding it.
 
-    Returns False, and sets nothing, if the parent has no voltage for that boundary.
+    Returns True, or False with nothing set if `parent` has no voltage for that supply point.
     """
     supply, (draw,) = node.supply, node.supply.draws
     below = parent.drops.below
@@ -177,10 +181,11 @@ def _attach_to_parent(node: _Node, parent: _Node) -> bool:
 
 
 def _find_level(node: _Node) -> None:
-    """Set a part's voltage level from its meters and children, and decide on the children's taps.
+    """Set a subnetwork's log ratio of measured to modelled mean voltage, and infer taps below it.
 
-    A level is the logarithm of the measured over the modelled mean voltage. The children's levels
-    must be set already.
+    The ratio combines its meters with the subnetworks that it feeds, whose ratios must be set
+    already; regulated ones are left out. One that stands out from the rest gets another transformer
+    tap, or a warning.
     """
     children = [
         child
@@ -233,10 +238,11 @@ def _half_step_pu(node: _Node) -> float:
 
 
 def _decide_on_tap(node: _Node, level: Level, chances: np.ndarray, reference_pu: float) -> None:
-    """Record a different tap for a part's transformer if proven, or else warn of an odd level.
+    """Set another tap for a transformer if proven, or else warn if its mean voltage stands out.
 
-    `chances` are the posterior probabilities of `level.steps`, and `reference_pu` is the voltage
-    level of the neighbours. A level that no written tap explains counts in the stated error.
+    `level` is the log of measured over modelled mean voltage behind it, and `reference_pu` the same
+    for its neighbours. `chances` are the posterior probabilities of the tap changes `level.steps`.
+    An offset that no corrected tap explains counts in the stated error.
     """
     if node.supply.section:
         return
@@ -269,9 +275,10 @@ def _level_text(level_pu: float) -> str:
 
 
 def _tap_that_explains(node: _Node, level_pu: float) -> str:
-    """Return a warning's clause that names the tap position which best explains a voltage level.
+    """Return a clause for a warning, naming the tap position that best explains a voltage offset.
 
-    The clause is empty if the part has no transformer or the recorded position fits best.
+    `level_pu` is the offset, as the log of a voltage ratio. The clause is empty if there is no
+    transformer or the recorded position fits best.
     """
     steps, effects_pu = _tap_choices(node.transformer)
     step = steps[int(np.abs(np.array(effects_pu) - level_pu).argmin())]
@@ -285,10 +292,11 @@ def _tap_that_explains(node: _Node, level_pu: float) -> str:
 
 
 def _warn_of_common_level(root: _Node, is_at_source: bool) -> None:
-    """Warn if all meters below `root` read half a tap step or more above or below the model.
+    """Warn if the mean voltage common to all meters below `root` is off by half a tap step or more.
 
-    The cause is the source's voltage or, if all meters are behind one transformer, possibly its
-    tap. In that case the level also counts in the transformer's stated error.
+    The reason is the source's voltage or, if all meters are behind one transformer, possibly its
+    tap; then the offset also counts in that transformer's stated error. Does nothing unless `root`
+    is unregulated and `is_at_source`.
     """
     if root.level is None or root.is_regulated or not is_at_source:
         return
@@ -320,7 +328,7 @@ def _warn_of_common_level(root: _Node, is_at_source: bool) -> None:
 
 
 def _set_level_errors(node: _Node, written_pu: float) -> None:
-    """Set the mean of measured minus modelled volts for a part and for all parts below it.
+    """Store the mean of measured minus modelled volts for a subnetwork and all those downstream.
 
     `written_pu` is the change in log voltage that corrected taps further up already explain.
     """
@@ -335,7 +343,10 @@ def _set_level_errors(node: _Node, written_pu: float) -> None:
 
 
 def _with_transformer_verdict(outcome: Outcome) -> Outcome:
-    """Return the outcome with the verdict "improved" if only its transformer was corrected."""
+    """Return the outcome with the verdict "improved" if its transformer was corrected.
+
+    An outcome that is "doubtful" or "improved" already is unchanged.
+    """
     if not outcome.transformer.change or outcome.verdict in (Verdict.DOUBTFUL, Verdict.IMPROVED):
         return outcome
     reason = "its corrected transformer fits the readings better"

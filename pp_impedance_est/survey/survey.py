@@ -63,9 +63,9 @@ class Survey(PartEstimator):
         self.wholes = {area.supply.bus: area for area in self.areas}  # uncut, by busbar
 
     def with_areas(self, areas: list[Area], drawn: Network | None = None) -> Survey:
-        """Return a copy of the survey with these areas, which may come in any order.
+        """Return a copy of the survey with its areas replaced by these, given in any order.
 
-        Where lines were drawn, `drawn` is the network with the names of the new buses.
+        Where lines were inferred from the readings, `drawn` is the network with their new buses.
         """
         other, rank = copy(self), {bus: k for k, bus in enumerate(self.wholes)}
         if drawn:
@@ -78,7 +78,7 @@ class Survey(PartEstimator):
         return other
 
     def with_previous(self, previous: Mapping[str, Previous], note: str) -> Survey:
-        """Return a copy that knows an earlier period's result for each part, with a note on it."""
+        """Return a copy that holds an earlier period's results by subnetwork, and adds `note`."""
         other = copy(self)
         other.previous, other.notes = previous, [*self.notes, note]
         return other
@@ -104,7 +104,7 @@ class Survey(PartEstimator):
 
     @cached_property
     def tree(self) -> PartTree:
-        """Return the tree of which part feeds which, and what each passes to its neighbours."""
+        """Return the tree of which subnetwork feeds which, and what data they exchange."""
         voltmeters = list(map(self.voltmeters_in, self.areas))
         return PartTree(self.areas, voltmeters, self.recipe.passes_voltages)
 
@@ -140,6 +140,10 @@ class Survey(PartEstimator):
         return found.hexdigest()[:16]
 
     def job(self, place: int, below: Boundaries, above: Boundary | None) -> Job:
-        """Return all that a worker needs to estimate part number `place` with these boundaries."""
+        """Return all that a worker needs to estimate the subnetwork at index `place`.
+
+        `below` holds the powers and voltages of the subnetworks that it feeds, and `above` its
+        supply voltage, if known.
+        """
         area = self.areas[place]
         return Job(self.narrowed_to(area), area, self.tree.role(place), below, above)

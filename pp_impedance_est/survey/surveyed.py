@@ -36,12 +36,15 @@ class EstimatedSurvey:
 
     @cached_property
     def outcomes(self) -> Mapping[Area, Outcome]:
-        """Return the outcome of each part, keyed by its area."""
+        """Return the estimation outcome of each subnetwork, keyed by its `Area`."""
         pairs = zip(self.survey.areas, self.parts, strict=True)
         return {area: part.outcome for area, part in pairs}
 
     def edited_parts(self) -> list[Part]:
-        """Return the parts, with each edit between parts added to the outcome that reports it."""
+        """Return the subnetworks' results, with the corrected connections between them added.
+
+        Each moved service line or toggled switch is reported in the outcome of one subnetwork.
+        """
         parts, places = list(self.parts), dict[tuple[str, int], int]()
         for place, area in enumerate(self.survey.areas):
             places |= {(supply.bus, supply.section): place for supply in area.supplies}
@@ -54,9 +57,10 @@ class EstimatedSurvey:
 
 
 def _with_edit_reported(outcome: Outcome, edit: Edit) -> Outcome:
-    """Return the outcome with an edit between parts added to its corrections and certainties.
+    """Return the outcome with a corrected connection to another area, and its confidence, added.
 
-    The verdict becomes "improved", unless it is "doubtful" or the impedances were corrected too.
+    The verdict becomes "improved". It stays as it is if it is "doubtful", or if the impedances were
+    corrected too.
     """
     case, judgement, corrections = outcome.case, outcome.judgement, edit.corrections
     certainty = dict(case.certainty)

@@ -51,10 +51,11 @@ class TapPosterior:
 def tap_posteriors(
     levels: Sequence[Level], is_regulated: bool
 ) -> tuple[float, float, list[TapPosterior]]:
-    """Infer the tap positions of neighbouring transformers from the voltage levels behind them.
+    """Infer the tap positions of neighbouring transformers from the mean voltages behind them.
 
-    Returns the likeliest level common to all and its standard deviation, in per unit, and each
-    level's posterior over its taps. If `is_regulated`, the phases may lie further apart.
+    Each of `levels` is a log ratio of measured to modelled mean voltage. Returns the likeliest
+    ratio common to all and its standard deviation, in per unit, and each one's posterior over its
+    taps. If `is_regulated`, the phases may lie further apart.
     """
     spacing, scatter_pu = GRID_PU[1] - GRID_PU[0], _scatter_pu(levels)
     width = (REGULATED_PHASE_STD_PU if is_regulated else PHASE_STD_PU) / spacing
@@ -90,10 +91,11 @@ def _normalised(density: np.ndarray) -> np.ndarray:
 
 
 def _weighted_tap_likelihoods(level: Level, scatter_pu: float) -> np.ndarray:
-    """Return, for each tap position, its prior times the Gaussian likelihood of a measured level.
+    """Return each tap position's prior times the Gaussian likelihood of a measured voltage offset.
 
-    The axes are [tap position, neighbours' level on `GRID_PU`]. The standard deviation used is at
-    least `scatter_pu`.
+    `level` is that offset: the log of measured over modelled mean voltage. The axes are [tap
+    position, neighbours' offset on `GRID_PU`]. The standard deviation used is at least
+    `scatter_pu`.
     """
     std_pu, sizes = max(level.std_pu, scatter_pu), np.abs(level.steps)
     priors = np.where(sizes, ONE_STEP_CHANCE * FURTHER_STEP_SHARE ** (sizes - 1.0), 1)
@@ -102,9 +104,9 @@ def _weighted_tap_likelihoods(level: Level, scatter_pu: float) -> np.ndarray:
 
 
 def _scatter_pu(levels: Sequence[Level]) -> float:
-    """Return a robust standard deviation of voltage levels about their phase's median, per unit.
+    """Return a robust standard deviation of mean-voltage offsets about their phase's median, in pu.
 
-    It comes from the median absolute deviation, and is 0 if there are too few levels.
+    It comes from the median absolute deviation, and is 0 if there are too few `levels`.
     """
     if len(levels) < MIN_LEVELS_FOR_SCATTER:
         return 0.0

@@ -25,10 +25,10 @@ _CHECK_UNITS = "the units of the powers and the lengths, and any multiplier."
 
 
 def with_units_checked(outcomes: list[Outcome]) -> list[Outcome]:
-    """Return the outcomes with a doubt or a warning where the impedances suggest a wrong unit.
+    """Return the outcomes, marked doubtful or with a warning where impedances suggest a wrong unit.
 
-    The signs are one large factor common to all corrected lines, or drawn lines of an impossible
-    resistance.
+    The signs are one large factor common to all corrected lines, or an impossible resistance of
+    lines that were inferred from the readings.
     """
     corrected = [
         outcome for outcome in outcomes if outcome.delivery.method and not outcome.area.is_drawn
@@ -56,9 +56,10 @@ def with_units_checked(outcomes: list[Outcome]) -> list[Outcome]:
 
 
 def _drawn_doubts(outcome: Outcome) -> list[Doubt]:
-    """Return a doubt if the largest path resistance of a drawn area is unrealistic, else nothing.
+    """Return a reason to distrust an area's inferred lines if their resistance is unrealistic.
 
-    Such an area has no record against which a wrong unit would show.
+    The list is empty if the largest path resistance from the busbar lies within `REAL_PATH_OHM`.
+    Such lines have no recorded values against which a wrong unit would show.
     """
     path_ohm = outcome.case.layout.circuit.path_impedance_ohm(outcome.z_ohm)[0].real.max()
     if REAL_PATH_OHM[0] < path_ohm < REAL_PATH_OHM[1]:
@@ -70,9 +71,9 @@ def _drawn_doubts(outcome: Outcome) -> list[Doubt]:
 def _common_factor(outcomes: Sequence[Outcome]) -> float:
     """Return the ratio of corrected to recorded resistance that mains and services have in common.
 
-    That is the ratio nearest to 1, among a well-measured transformer's too, or 1 if they changed in
-    opposite directions. Wrong cable types change mains and services differently. A wrong unit or
-    multiplier changes both alike.
+    Of the mains' ratio, the services' and that of well-measured transformers, it is the one nearest
+    to 1, or 1 if they lie on both sides of it. Wrong cable types change mains and services
+    differently. A wrong unit or multiplier changes both alike.
     """
     sums_ohm = np.zeros((2, 2))  # after and before, by service and main
     for outcome in outcomes:
@@ -100,10 +101,10 @@ def _common_factor(outcomes: Sequence[Outcome]) -> float:
 
 
 def _doubt_about_factor(factor: float, interval: pd.Timedelta | None) -> Doubt | None:
-    """Return a doubt if a factor on all line resistances points to faulty input, else None.
+    """Return a reason to distrust the result if a factor on all resistances suggests faulty input.
 
-    It does if it is extreme, or matches a mix-up of kW and kWh at the readings' `interval`. With
-    `interval` None, that mix-up is not tested.
+    It does if it is extreme, or matches a mix-up of kW and kWh at the readings' `interval`; else
+    the result is None. With `interval` None, that mix-up is not tested.
     """
     found = f"all lines come out about {factor:.2g} times as recorded"
     if factor < 1 / MAX_RECORD_FACTOR:

@@ -68,7 +68,7 @@ class ClusterWorkers:
     """The workers of a Dask cluster, behind the scheduler's `Workers` interface."""
 
     def __init__(self, client: Any) -> None:
-        """Keep the Dask client, and start the clock for a cluster that has no workers."""
+        """Keep the Dask client, and start the timeout for how long the cluster may lack workers."""
         self._client, self._had_workers_at = client, time.monotonic()
 
     def capacity(self) -> int:

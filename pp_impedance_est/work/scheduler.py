@@ -63,7 +63,10 @@ class Scheduler(AbstractContextManager):
     """A runner of parallel jobs, which starts its workers on demand and stops them on exit."""
 
     def __init__(self, workers: int | None = None, dask: Any = None) -> None:
-        """Choose so many local processes (by default one per core), or a Dask address or client."""
+        """Set up to run jobs on `workers` local processes, or on the Dask address or client `dask`.
+
+        The default is one process per core, or just one within a child process. Nothing starts yet.
+        """
         check_workers(workers, dask)
         self._dask, self._stack = dask, ExitStack()
         self._workers: Workers | None = None

@@ -29,6 +29,6 @@ class Connections:
         return Connections((*new, *(area for area in self.areas if area not in old)), edit, moved)
 
     def area_at(self, bus: str, section: int) -> Area | None:
-        """Return the part with this supply bus and section number, or None if there is none."""
+        """Return the subnetwork with this supply bus and section number, or None if absent."""
         fed = (a for a in self.areas if (a.supply.bus, a.supply.section) == (bus, section))
         return next(fed, None)

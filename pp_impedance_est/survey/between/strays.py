@@ -50,9 +50,11 @@ class _Meter:
 
 
 def stray_services(estimates: EstimatedSurvey) -> Iterator[Hypothesis[Connections]]:
-    """Yield hypotheses that reconnect a home to another part, whose voltage it follows better.
+    """Yield hypotheses that a home is on another subnetwork, whose voltage it follows better.
 
-    Where several homes would move between the same two parts, moving them all is proposed too.
+    Each moves the home's service line to a bus there. Where several homes would move between the
+    same two subnetworks, moving them all is proposed too. In a large model, only the meters that
+    fit their recorded subnetwork worst are tested.
     """
     areas, outcomes = estimates.survey.areas, estimates.outcomes
     homes = {place: part.homes for place, part in enumerate(estimates.parts) if part.homes}
@@ -138,11 +140,11 @@ def _apply_all_moves(moves: Sequence[_Move], present: Connections) -> Connection
 def _shows_transformer_drop(
     estimates: EstimatedSurvey, taker: Area, terminal: Terminal, series: np.ndarray
 ) -> bool:
-    """Return whether a meter's voltage shows the drop in the transformer of the part `taker`.
+    """Return whether a meter's voltage includes the drop across the transformer feeding `taker`.
 
-    Otherwise it only shares that transformer's primary phase, as many others do. Half the recorded
-    drop is enough, since the transformer may be of the next larger size. `series` holds the meter's
-    voltage, P and Q. Returns True where the test cannot be made.
+    It does if it follows the primary voltage less half the recorded drop better than the primary
+    voltage alone, which many transformers share. Half allows for the next larger size. `series`
+    holds the meter's voltage, P and Q. Returns True where the test cannot be made.
     """
     above = estimates.coupling.around(taker)[1]
     if above is None or terminal not in above.terminals or not above.drop_volt.any():
@@ -157,11 +159,11 @@ def _shows_transformer_drop(
 def _reference_voltages(
     estimates: EstimatedSurvey, places: list[int]
 ) -> tuple[np.ndarray, list[tuple[int, Terminal]]]:
-    """Return the detrended voltages that represent these parts, to compare a stray meter with.
+    """Return typical voltage series of the subnetworks at the indices `places`, detrended.
 
-    Returns volts as [step, reference], and each reference's part index and terminal. The references
-    are the mean voltage at a part's joints, and its busbar's voltage as its homes imply it and as
-    the other parts do.
+    A meter is compared with them to find where it belongs. They are the homes' mean voltage without
+    their service drops, and the busbar voltage as estimated from meters inside and from meters
+    outside. Returns volts as [step, reference], and each reference's subnetwork index and terminal.
     """
     homes = {place: found for place in places if (found := estimates.parts[place].homes)}
     references = [series for found in homes.values() for series in found.mean_volt.values()]
@@ -180,7 +182,7 @@ def _reference_voltages(
 def _log_prior(
     home_xy: tuple[float, float] | None, busbars_xy: np.ndarray, is_other: np.ndarray
 ) -> np.ndarray:
-    """Return the prior log odds that a home belongs to each candidate part, not the recorded one.
+    """Return the prior log odds that a home is on each other subnetwork, not on its recorded one.
 
     `is_other` marks the candidates and `busbars_xy` gives their coordinates. Nearer busbars are
     likelier; with `home_xy` None, all are equally likely.
@@ -206,9 +208,10 @@ class _Move:
     taker: Area
 
     def edit(self, present: Connections) -> Connections:
-        """Return the connections with the service moved from its old part to its new bus.
+        """Return the connections with this service line moved to its bus in another subnetwork.
 
-        Returns `present` itself if an earlier edit has removed either part, the service or the bus.
+        Returns `present` itself if an earlier edit has removed either subnetwork, the line or the
+        bus.
         """
         giver, taker = (
             present.area_at(a.supply.bus, a.supply.section) for a in (self.giver, self.taker)
@@ -254,10 +257,11 @@ def _candidate_moves(
     outcomes: Mapping[Area, Outcome],
     series: np.ndarray,
 ) -> list[_Move]:
-    """Return the candidate reconnections of a meter's service to joints in the part `taker`.
+    """Return the candidate moves of a meter's service line to buses in the subnetwork `taker`.
 
-    The joints are those above the homes on `terminal` whose voltage is most like the meter's
-    `series`, the likeliest first. The list is empty if the service does not fit that part.
+    The buses come from the few homes on `terminal` whose voltage is most like the meter's `series`:
+    first the mains bus of the most similar home, then any pole within those homes' services. The
+    list is empty if the meter has no service line, or its phases do not suit `taker`.
     """
     giver, home, there = meter.area, outcomes[meter.area].case, outcomes[taker].case
     key = home.recorded.voltmeters[meter.row].key
@@ -276,11 +280,11 @@ def _candidate_moves(
 
 
 def _joints_above(case: Case, row: int) -> list[str]:
-    """Return the buses near a metered home at which another service could be connected.
+    """Return the one or two buses upstream of a home at which another service line could connect.
 
-    The last is the nearest bus of the mains above voltmeter `row` that has all of the area's
-    phases. Before it comes the last such bus within the home's service, if any: a pole with one
-    home on it.
+    `row` is the index of the home's voltmeter. The last bus is the nearest one of the mains that
+    has all of the area's phases. Before it comes the last such bus within the home's service, if
+    any: a pole with one home on it.
     """
     grid, poles = case.layout.grid, []
     bus, phases = grid.bus_index[case.data.voltmeters[row].port[0]], grid.supply.phases

@@ -61,10 +61,11 @@ def wrong_ties(estimates: EstimatedSurvey) -> Iterator[Hypothesis[Connections]]:
 
 
 def _candidate_settings(estimates: EstimatedSurvey) -> Iterator[_SwitchSetting]:
-    """Yield the switch settings between areas that are worth a trial fit.
+    """Yield the changes of switch states between areas that are worth a trial fit.
 
-    An open tie beside an area that shows a fault may be closed, alone or with another switch open.
-    An area with two supplies may be split by an open switch. Switches already edited are skipped.
+    An open tie switch beside an area with signs of a wrong connection may be closed, alone or while
+    another switch is opened. An area with two supplies may be split by opening a switch. Switches
+    already edited are skipped.
     """
     outcomes, network = estimates.outcomes, estimates.survey.network
     faulty = [area for area, outcome in outcomes.items() if count_connection_symptoms(outcome)]
@@ -88,12 +89,12 @@ def _switches_above(area: Area, bus: str) -> list[Line]:
 
 
 def _meter_volts(outcome: Outcome) -> np.ndarray:
-    """Return the unscreened readings of a part's physical meters, [step, meter], in volts."""
+    """Return the raw readings of a subnetwork's physical meters, [step, meter], in volts."""
     return outcome.case.recorded.volts[:, outcome.case.recorded.is_meter]
 
 
 def _is_at(outcome: Outcome, buses: set[str]) -> np.ndarray:
-    """Return a mask over a part's physical voltmeters: whether each is at one of these buses."""
+    """Return a mask over a subnetwork's physical voltmeters: whether each is at one of `buses`."""
     return np.array(
         [channel.port[0] in buses for channel in outcome.case.recorded.voltmeters if channel.meter],
         bool,
@@ -138,9 +139,10 @@ def _moved_open_points(
 def _closed_tie_settings(
     tie: Line, one: Area, other: Area, outcomes: Mapping[Area, Outcome]
 ) -> Iterator[_SwitchSetting]:
-    """Yield the setting with `tie` closed, if the two areas' voltages move as neighbours' do.
+    """Yield the proposal to close the switch `tie`, if the two areas' voltages are alike enough.
 
-    Only whole areas with one supply each are joined.
+    They must correlate across the switch about as well as between neighbours within an area. Only
+    uncut areas with one supply each are joined.
     """
     if any(area.cut_from or len(area.supplies) > 1 for area in (one, other)):
         return

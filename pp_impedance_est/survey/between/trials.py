@@ -49,10 +49,11 @@ class _PredictionError(NamedTuple):
 
 
 def correct_connections(estimates: EstimatedSurvey) -> tuple[list[Area], list[Edit]]:
-    """Return the areas after all proven edits of services and switches between them, and the edits.
+    """Correct service lines and switch states between areas; return the new areas and the edits.
 
-    A stray home spoils its neighbours' fit, so that they would gain by leaving too. The hypotheses
-    on one part are therefore rivals: the best is accepted before the others are tried again.
+    An edit is accepted if trial fits prove it. A misplaced home spoils its neighbours' fit, so the
+    best edit of an area is accepted before its other edits are tried again. The search stops after
+    `MAX_REFUTED` failures in a row.
     """
     present, refuted, edits = Connections(tuple(estimates.survey.areas)), 0, []
     errors_of = cache(partial(_prediction_errors, estimates))
@@ -80,7 +81,7 @@ def _trial(
     hypothesis: Hypothesis[Connections],
     errors_of: Callable[[Area], dict[MeterKey, _PredictionError]],
 ) -> tuple[float, Connections, Edit] | None:
-    """Test one edit between parts by comparing the meters' prediction errors with and without it.
+    """Test a changed connection between subnetworks by how it changes voltage prediction errors.
 
     Returns its log odds (0 unless it is proven), the edited connections and the edit. Returns None
     if an earlier edit has made it impossible.
@@ -102,10 +103,11 @@ def _gains_by_span(
     new: dict[MeterKey, _PredictionError],
     moved: Sequence[str],
 ) -> np.ndarray:
-    """Return the log likelihood that the meters gain from errors `old` to `new`, by span of time.
+    """Return the gain in log likelihood from prediction errors `old` to `new`, per block of time.
 
-    The gains are 0 if the two have different meters, or a customer in `moved` is predicted much
-    worse than the others in its new part.
+    The period is cut into `SPANS` blocks, and the gains are summed over the meters. All are 0 if
+    the two have different meters, or if a customer in `moved` is left with a much larger RMS error
+    than the median meter.
     """
     if not old or old.keys() != new.keys():
         return np.zeros(SPANS)

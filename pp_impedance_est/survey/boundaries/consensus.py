@@ -20,13 +20,13 @@ MIN_STD_PU = 1e-5
 def cross_check_voltages(
     level_pu: np.ndarray, terminals: Sequence[Terminal], powers: Sequence[np.ndarray | None]
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Clean several readings of one bus's voltage by comparing each with the mean of the others.
+    """Clean several estimates of one bus's voltage by comparing each with the mean of the others.
 
-    Returns the readings without their load-dependent errors, and for each the inverse-variance
-    weighted mean of the others. Both are [step, row] like `level_pu`, which has a mean of 0 and NaN
-    for gaps. A row with `powers`, [step, column], is off by a linear function of them. Rows that
-    share one array of powers are of one part, and do not predict each other. Where no other row is
-    on a row's terminal, all terminals stand in.
+    Returns the series without their load-dependent errors, and for each the inverse-variance
+    weighted mean of the others. Both are [step, series] like `level_pu`, which has a mean of 0 and
+    NaN for gaps. A series with `powers`, [step, column], is off by a linear function of them.
+    Series that share one array of powers come from one subnetwork, and do not predict each other.
+    Only series on the same terminal (pair of conductors) are compared, unless there is no other.
     """
     read, adjusted = np.isfinite(level_pu), np.nan_to_num(level_pu)
     kinds = np.unique([sorted(terminal) for terminal in terminals], axis=0, return_inverse=True)[1]
@@ -53,16 +53,17 @@ def cross_check_voltages(
 def _mean_of_others(
     series: np.ndarray, weights: np.ndarray, kinds: np.ndarray, parts: np.ndarray
 ) -> np.ndarray:
-    """Return, for each voltage, the weighted mean of other parts' series on the same terminal.
+    """Return, for each voltage series, the weighted mean of the series from other subnetworks.
 
-    The arrays are [step, row]; `kinds` and `parts` number each row's terminal and part. A row alone
-    on its terminal gets the mean over all terminals. The mean is NaN where no other row is read.
+    The arrays are [step, series]. `parts` numbers each one's subnetwork, and `kinds` its terminal
+    (pair of conductors). Only series on the same terminal count, or all if there is none. The mean
+    is NaN at steps where none is read.
     """
 
     def summed(groups: np.ndarray) -> np.ndarray:
-        """Return the sums of the weighted series and of the weights over each row's group.
+        """Return, for each series, its group's sums of the weighted values and of the weights.
 
-        `groups` numbers each row's group. The result is [series or weights, step, row].
+        `groups` gives each series' group number. The result is [values or weights, step, series].
         """
         member = sparse.csr_array((np.ones(len(groups)), (groups, np.arange(len(groups)))))
         return np.array([(member @ table.T)[groups].T for table in (series * weights, weights)])

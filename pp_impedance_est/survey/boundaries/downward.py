@@ -23,11 +23,12 @@ MAX_STD_RATIO = 30.0
 
 
 def implied_through_lines(fitted: Fitted, below: Boundaries) -> dict[str, Boundary]:
-    """Return each fed part's boundary, with the voltage that the fit implies without that part.
+    """Predict each downstream subnetwork's supply voltage from all meters outside that subnetwork.
 
-    With the precision L of the residuals r, a part's rows B differ from what the others imply by
-    inv(L_BB) (L r)_B, as in leave-one-out cross-validation. A part is omitted if the other meters
-    say too little about its voltage.
+    `fitted` is the feeding network's fit, in which those voltages are measurements B. With the
+    precision L of the residuals r, they differ from their leave-one-out prediction by inv(L_BB) (L
+    r)_B. Returns the entries of `below` with the predicted voltages, omitting those about which the
+    other meters say too little.
     """
     case, errors, data = fitted.case, fitted.errors, fitted.case.data
     rows = {key: data.rows_of(key) for key in data.boundary_std_ohm}
@@ -60,9 +61,10 @@ def implied_through_lines(fitted: Fitted, below: Boundaries) -> dict[str, Bounda
 
 
 def _phase_shift_by_others(fitted: Fitted, key: str, part: Boundary) -> np.ndarray:
-    """Return the phase-angle shifts that all other demand causes at the boundary of the part `key`.
+    """Return the phase-angle shifts that all other demand causes at the supply of subnetwork `key`.
 
-    They are three unit phasors, and all 1 unless the part takes three phases without mixing them.
+    They are three unit phasors. All are 1 unless it is fed on three phases, and not through a
+    transformer that mixes them, as a delta-wye one does.
     """
     data = fitted.case.data
     loads = np.array(data.columns_of(key)[::2]) // 2
@@ -73,10 +75,11 @@ def _phase_shift_by_others(fitted: Fitted, key: str, part: Boundary) -> np.ndarr
 
 
 def implied_at_a_bus(case: Case, area: Area, below: Boundaries) -> dict[str, Boundary]:
-    """Return the boundary of each part fed from one bus, with the voltage that the others imply.
+    """Predict the supply voltage of each subnetwork on a common bus from the other voltages there.
 
-    The feeding part `area` has no lines, so that voltage is a weighted mean. `area` has the fed
-    parts as customers, and `case` holds the bus's other voltages.
+    `area` is that bus, with no lines and with the subnetworks as customers. A prediction is the
+    weighted mean of the other subnetworks' estimates and of the bus's readings in `case`. Returns
+    the entries of `below` with the predicted voltages, omitting those that have none.
     """
     parts = {c.key: below[c.key] for c in area.customers if c.key in below}
     parts = {key: part for key, part in parts.items() if usable_columns(area, part)}
@@ -104,11 +107,11 @@ def implied_at_a_bus(case: Case, area: Area, below: Boundaries) -> dict[str, Bou
 def _with_voltage_from_above(
     part: Boundary, columns: list[int], volts: np.ndarray, case: Case
 ) -> Boundary:
-    """Return a part's boundary with its voltages replaced by those implied from above.
+    """Return `part` with its supply voltages replaced by `volts`, estimated from upstream meters.
 
-    `volts` is [step, terminal] on the upper side, for the boundary's terminals at `columns`. It is
-    referred to the lower side and scaled to the mean that the part's meters give, so that only its
-    course over time is new.
+    `volts` is [step, terminal] on the primary side, for the terminals at `columns`; the others are
+    dropped. It is referred to the secondary side and scaled to the mean of the old voltages, so
+    that only its course over time is new.
     """
     # A slice copies nothing.
     taken = slice(None) if len(columns) == len(part.terminals) else columns

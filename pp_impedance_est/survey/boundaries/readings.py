@@ -18,13 +18,20 @@ LUMPED = "area.all"  # the key of all parts below a part that has no lines
 
 
 def _with_voltmeters(case: Case, channels: list[Channel], volts: np.ndarray) -> Case:
-    """Return the case with more voltage channels, [step, channel], in its data and its record."""
+    """Return the case with more voltage channels, in both its corrected and its original readings.
+
+    `volts` holds their values as [step, channel].
+    """
     data, recorded = (side.with_voltmeters(channels, volts) for side in (case.data, case.recorded))
     return replace(case.with_data(data), recorded=recorded)
 
 
 def with_parts_below(case: Case, below: Boundaries) -> Case:
-    """Return the case with a virtual voltmeter for each voltage that a fed part implies."""
+    """Return the case with virtual voltmeters at the buses that feed downstream subnetworks.
+
+    They read the supply voltages in `below`, which are estimated from those subnetworks' meters. If
+    the area has lines, their load-dependent errors are mostly removed.
+    """
     area, channels, series = case.data.area, [], []
     for customer in (c for c in area.customers if c.key in below):
         for column in usable_columns(area, boundary := below[customer.key]):
@@ -41,18 +48,19 @@ def with_parts_below(case: Case, below: Boundaries) -> Case:
 
 
 def usable_columns(area: Area, boundary: Boundary) -> list[int]:
-    """Return the indices of a boundary's voltages that exist in the feeding `area`.
+    """Return the indices of a subnetwork's supply voltages that the feeding `area` can model.
 
-    Voltages to neutral do not exist in a three-wire area.
+    That is all of them, except voltages to neutral where `area` has three wires.
     """
     followed = enumerate(boundary.followed)
     return [k for k, terminal in followed if not (area.supply.three_wire and NEUTRAL in terminal)]
 
 
 def _without_boundary_errors(case: Case, data: Measurements) -> Measurements:
-    """Return the measurements without most of the boundary voltages' load-dependent errors.
+    """Return `data` with the load-dependent errors of its virtual voltmeters regressed out.
 
-    Those errors come from wrong impedances in the fed parts, and would bias a fit of this part.
+    Those voltmeters read voltages estimated from downstream subnetworks. Wrong impedances there add
+    an error that is linear in their power, and would bias this fit. Most of it is removed.
     """
     drop_volt = case.power @ case.recorded_gain[: len(data.voltmeters)].T
     level_pu = centred_pu(data.volts - drop_volt)
@@ -75,9 +83,10 @@ def centred_pu(volts: np.ndarray) -> np.ndarray:
 
 
 def with_phase_shift(area: Area, above: Boundary | None) -> Area:
-    """Return the area with its source's phase angles shifted as other parts' demand shifts them.
+    """Return the area with its source phasors rotated by the angles that outside demand causes.
 
-    The area is unchanged without a boundary `above`, or unless it takes three phases unmixed.
+    The angles are in `above`. The area is unchanged if that is None, if it has fewer than three
+    phases, or if its transformer mixes them, as a delta-wye one does.
     """
     if above is None or len(area.supply.phases) < 3 or above.terminals != above.followed:
         return area
@@ -85,10 +94,10 @@ def with_phase_shift(area: Area, above: Boundary | None) -> Area:
 
 
 def with_feed(case: Case, above: Boundary | None) -> Case:
-    """Return the case with a virtual busbar voltmeter that reads what other parts' meters imply.
+    """Return the case with a virtual busbar voltmeter, worked out from meters outside the area.
 
-    That is the voltage in `above` less the transformer's recorded drop. The case is unchanged if
-    `above` is None, a head meter reads the busbar, or the source is fixed.
+    It reads the supply voltage in `above` less the transformer's recorded drop. The case is
+    unchanged if `above` is None, a real meter reads the busbar, or the source is fixed.
     """
     is_read = (case.head_rows & case.data.is_meter).any() and case.has_head_meter
     if above is None or is_read or case.fixed_source:
@@ -106,9 +115,10 @@ def with_feed(case: Case, above: Boundary | None) -> Case:
 
 
 def merge_parts_below(area: Area, below: Boundaries) -> tuple[Area, Boundaries]:
-    """Return an area without lines, and its fed parts' boundaries, with those parts as one load.
+    """Merge all subnetworks that an area without lines feeds into one load, to keep its fit small.
 
-    That keeps its case small. An area with lines, or one that feeds a single part, is unchanged.
+    Returns the area with that load, and a `below` whose only entry holds their summed power. Both
+    are unchanged if the area has lines or feeds fewer than two subnetworks.
     """
     parts = [below[customer.key] for customer in area.customers if customer.key in below]
     if area.lines or len(parts) < 2:
@@ -129,9 +139,9 @@ def merge_parts_below(area: Area, below: Boundaries) -> tuple[Area, Boundaries]:
 
 
 def _with_mean_volts(area: Area, whole: Boundary, parts: list[Boundary]) -> Boundary:
-    """Return the merged boundary `whole` with the mean voltage of `parts` on each terminal.
+    """Return `whole`, the merger of the subnetworks `parts`, with their mean supply voltage.
 
-    Each part's load-dependent error is removed first.
+    The mean is by terminal and step. Each subnetwork's load-dependent error is removed first.
     """
     volts, terminals, powers = rows_of_parts(area, parts)
     adjusted_pu = cross_check_voltages(centred_pu(volts), terminals, powers)[0]
@@ -149,10 +159,10 @@ def _with_mean_volts(area: Area, whole: Boundary, parts: list[Boundary]) -> Boun
 def rows_of_parts(
     area: Area, parts: list[Boundary]
 ) -> tuple[np.ndarray, list[Terminal], list[np.ndarray | None]]:
-    """Stack the boundary voltages of the parts that an area feeds, referred to the area's side.
+    """Stack the supply voltages of the subnetworks that an area feeds, referred to the area's side.
 
-    Returns the volts as [step, row], each row's terminal, and the P and Q of each row's part as
-    [step, column], or None if it draws nothing.
+    Returns the volts as [step, series], the terminal of each series, and the P and Q of its
+    subnetwork as [step, column], or None if that draws nothing.
     """
     rows = []
     for part in parts:

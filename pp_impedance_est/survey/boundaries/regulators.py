@@ -25,11 +25,11 @@ LATTICE_TOLERANCE = 0.3  # of a tap step; further off, the tap probably moved wi
 
 
 def through_regulator(upward: Boundary, downward: Boundary) -> Boundary | None:
-    """Return the voltage implied above a regulator, times the tap ratio inferred per time step.
+    """Infer a voltage regulator's tap at each time step, and return the voltage at its output.
 
-    `upward` holds the voltage implied from below, and `downward` that from above, which is returned
-    rescaled. The voltage is NaN where the ratio lies between two taps. Returns None if the ratios
-    show no tap steps.
+    `upward` holds that voltage as estimated from downstream meters, and `downward` the input
+    voltage from upstream meters. The result is `downward` times their ratio rounded to whole taps,
+    and NaN where the ratio lies between two taps. Returns None if the ratios show no tap steps.
     """
     below_volt = upward.volts[:, [upward.terminals.index(t) for t in downward.terminals]]
     # Between equal voltage levels, the recorded ratio is the tap at which the model has settled.

@@ -55,9 +55,10 @@ class PartFlow:
 
     @cached_property
     def implied_volt(self) -> dict[Terminal, np.ndarray]:
-        """Return the busbar's voltage magnitude by step as the part's meters imply it, by terminal.
+        """Return the busbar's voltage magnitude as estimated from the meters, by terminal and step.
 
-        Only terminals that a meter reads are included, and none if the power flow diverged.
+        That is the modelled voltage plus the meters' mean residual. Only terminals that a meter
+        reads are included, and none if the power flow diverged.
         """
         if self.port_volt is None:
             return {}
@@ -76,9 +77,10 @@ class PartFlow:
 
 
 def part_flow(case: Case, z_ohm: np.ndarray, steps: np.ndarray | None = None) -> PartFlow:
-    """Solve a part's power flow at its nominal source voltage, then at the one its meters imply.
+    """Solve a subnetwork's power flow, with the source voltage set to match its meters' readings.
 
-    `z_ohm` holds the segments' impedances. With `steps` None, all time steps are solved.
+    A first solve is at the model's source voltage, and a second at that plus each step's mean
+    voltage residual. `z_ohm` holds the segments' impedances. With `steps` None, all are solved.
     """
     supply, rows = case.data.area.supply, case.layout.rows
     steps = np.arange(len(case.power)) if steps is None else steps
@@ -99,9 +101,10 @@ def part_flow(case: Case, z_ohm: np.ndarray, steps: np.ndarray | None = None) ->
 def _solve_at_source(
     case: Case, z_ohm: np.ndarray, steps: np.ndarray, source_volt: np.ndarray
 ) -> PartFlow:
-    """Solve a part's power flow on these time steps, at the given source voltage, [step, phase].
+    """Solve a subnetwork's power flow on these time steps, at this source voltage, [step, phase].
 
-    If it diverges, the result has no port voltages, and its currents ignore the losses.
+    If it diverges, the result has no voltages at loads and meters, and its currents ignore the
+    losses.
     """
     circuit, supply = case.layout.circuit, case.data.area.supply
     response, s_va = circuit.response(z_ohm), case.power[steps].view(complex)
@@ -126,10 +129,10 @@ def _phase_shares(case: Case) -> np.ndarray:
 
 
 def _mean_residuals(flow: PartFlow) -> dict[Terminal, np.ndarray]:
-    """Return, by terminal, the weighted mean over a part's meters of measured minus modelled volts.
+    """Return the meters' weighted mean of measured minus modelled volts, by terminal and step.
 
-    Each value is a series by step. The voltage implied from above is left out. A head meter with
-    few gaps is used alone.
+    The virtual voltmeter that is worked out from upstream meters is left out. A meter at the busbar
+    is used alone if it has few gaps.
     """
     case, residual = flow.case, flow.residual_volt
     assert flow.port_volt is not None
@@ -151,10 +154,10 @@ def _mean_residuals(flow: PartFlow) -> dict[Terminal, np.ndarray]:
 
 
 def _robust_mean(series: np.ndarray, variance: np.ndarray) -> np.ndarray:
-    """Return the inverse-variance weighted mean by step of series [step, row] with NaN for gaps.
+    """Return the robust inverse-variance weighted mean of several series at each step.
 
-    Each row's constant offset from the median row is removed, and spikes are clipped. `variance` is
-    each row's least variance.
+    `series` is [step, series] with NaN for gaps, and `variance` is a floor on each one's variance.
+    Their constant offsets are replaced by the median offset, and spikes are clipped.
     """
     if series.shape[1] == 1:
         return series[:, 0]
@@ -162,7 +165,7 @@ def _robust_mean(series: np.ndarray, variance: np.ndarray) -> np.ndarray:
     series, weights, counts = np.nan_to_num(series), read / variance, read.sum(axis=0)
 
     def by_step(values: np.ndarray) -> np.ndarray:
-        """Return the weighted mean over the rows of values [step, row], as [step, 1]."""
+        """Return each step's weighted mean of values [step, series], as [step, 1]."""
         return (values * weights).sum(axis=1, keepdims=True) / weights.sum(axis=1)[:, None].clip(
             1e-9
         )
@@ -206,10 +209,10 @@ def terminals_on(phases: Sequence[int]) -> list[Terminal]:
 
 
 def boundaries_of(flow: PartFlow, with_volts: bool = True) -> Boundaries:
-    """Return the power that a part draws at each of its supplies, with its standard deviation.
+    """Return the power that a subnetwork draws at each supply, with its standard deviation.
 
-    With `with_volts` and a single supply, the boundary also holds the voltage that the part's
-    meters imply there. The power flow must cover all time steps.
+    With `with_volts` and a single supply, the result also holds the supply voltage as estimated
+    from the subnetwork's meters. The power flow must cover all time steps.
     """
     case, supplies = flow.case, flow.case.data.area.supplies
     supply, shares = supplies[0], _phase_shares(case)
@@ -235,10 +238,11 @@ def boundaries_of(flow: PartFlow, with_volts: bool = True) -> Boundaries:
 
 
 def _with_volts(flow: PartFlow, draw: Draw, boundary: Boundary) -> Boundary:
-    """Return the boundary with the voltage that the part's meters imply behind its transformer.
+    """Return `boundary` with a subnetwork's supply voltage added, as estimated from its meters.
 
-    The turns ratio, the transformer's drops, the impedance's standard deviation and the phase
-    shifts are set too. The boundary is unchanged if no metered terminal follows a primary one.
+    That is the busbar voltage plus the transformer's recorded drop. The turns ratio, those drops,
+    the impedance's standard deviation and the phase shifts are set too. Nothing changes if no
+    metered terminal is in phase with a primary one.
     """
     supply, implied = flow.case.data.area.supply, flow.implied_volt
     pairs = [(t, above) for t in implied if (above := followed_terminal(supply, draw, t))]

@@ -121,7 +121,10 @@ class PartEstimator:
         }
 
     def case(self, area: Area, below: Boundaries) -> Case:
-        """Return an area's estimation problem with unscreened readings and fed parts as loads."""
+        """Return an area's estimation problem with its raw readings, before any data checks.
+
+        The subnetworks that it feeds become loads, with the powers in `below`.
+        """
         readings, matches = self._meters_of(area)
         data = bind_readings(
             self.network, area, readings.in_memory(), matches, self.population, below
@@ -138,9 +141,9 @@ class PartEstimator:
         return case if options is case.options else replace(case, options=options)
 
     def screened_case(self, area: Area, below: Boundaries) -> Case:
-        """Return an area's estimation problem with the faults that show without a fit removed.
+        """Return an area's estimation problem, cleaned of the bad readings that show without a fit.
 
-        Raises InputError where the voltages are of another level than the model's.
+        Raises InputError where the voltages read do not match the model's nominal voltage.
         """
         case = self.case(area, below)
         check_voltage_level(case.data, self.readings.origin)
@@ -149,10 +152,11 @@ class PartEstimator:
         return case
 
     def prepared_case(self, area: Area, below: Boundaries, above: Boundary | None) -> Case:
-        """Return an area's estimation problem ready to fit: screened, with its boundary voltages.
+        """Return an area's estimation problem ready to fit, with its readings cleaned.
 
-        `below` holds the boundaries of the parts that it feeds, and `above` the one that feeds it.
-        Raises InputError where the readings are out of all proportion to the model.
+        The estimated voltages at the subnetworks that it feeds (`below`) and at its supply
+        (`above`) are added as virtual voltmeters. Raises InputError where the readings are out of
+        all proportion to the model.
         """
         area, below = merge_parts_below(with_phase_shift(area, above), below)
         case = self.screened_case(area, below)
@@ -161,9 +165,10 @@ class PartEstimator:
         return with_feed(with_parts_below(case, below), above)
 
     def estimate_case(self, case: Case) -> Outcome:
-        """Estimate one part's impedances, and add the doubts that the readings' files raise.
+        """Estimate one subnetwork's line impedances, and return its outcome.
 
-        The part stays as recorded if our power flow of it disagrees with that of the model's tool.
+        Problems found in reading the meter files make the verdict doubtful. Nothing is estimated if
+        our power flow disagrees with that of the model's tool (pandapower or OpenDSS).
         """
         mismatches = self.network.mismatches
         if found := [mismatches[bus] for bus in mismatches if bus in case.data.area.buses]:
@@ -193,10 +198,11 @@ class Job:
 
 
 def estimate_part(job: Job, outcome_of: Callable[[Case], Outcome] | None = None) -> Part:
-    """Estimate one part, or let `outcome_of` make the outcome from its prepared case.
+    """Estimate one subnetwork's impedances, and return them with what its neighbours need.
 
-    After an InputError or a ConvergenceError, the part is returned as recorded with that error, so
-    that the other parts go on.
+    `outcome_of`, if given, replaces the estimator: it turns the prepared problem into an outcome.
+    After an InputError or a ConvergenceError, the subnetwork is returned uncorrected with that
+    error, so that the others go on.
     """
     estimator, area = job.estimator, job.area
     try:
@@ -211,23 +217,23 @@ def estimate_part(job: Job, outcome_of: Callable[[Case], Outcome] | None = None)
 
 
 def failed_part(job: Job, fault: ImpedanceError) -> Part:
-    """Return a part as recorded, after its estimate has raised an error or killed its worker."""
+    """Return a subnetwork uncorrected, after its estimate raised an error or killed its worker."""
     return _unestimated_part(job, fault, "its estimate failed", str(fault))
 
 
 def _unestimated_part(job: Job, fault: ImpedanceError, reason: str, warning: str) -> Part:
-    """Return a part as recorded, with the verdict "not estimated", owing to `fault`."""
+    """Return a subnetwork uncorrected, with the verdict "not estimated", owing to `fault`."""
     case = job.estimator.case(*merge_parts_below(job.area, job.below))
     judgement = Judgement(Verdict.NOT_ESTIMATED, reason, (warning,), (warning,))
     return _complete_part(job, Outcome.as_recorded(case, judgement), fault)
 
 
 def _complete_part(job: Job, outcome: Outcome, fault: ImpedanceError | None) -> Part:
-    """Complete a part's outcome with a power flow of the delivered lines, and return a `Part`.
+    """Run a power flow on a subnetwork's final impedances, and add what follows to its outcome.
 
-    That adds the transformer's estimate, the boundaries for the part above, the mean drops, the
-    headroom and the summary of the homes' voltages. `fault` is the error that kept the part from
-    being estimated, or None.
+    The returned `Part` gains the transformer's impedance estimate, the power and voltage at the
+    supply, the mean voltage drops, the hosting capacity and a summary of the homes' voltages.
+    `fault` is the error that kept the subnetwork from being estimated, or None.
     """
     case, supply, role = outcome.case, outcome.area.supply, job.role
     network, options = job.estimator.network, job.estimator.options

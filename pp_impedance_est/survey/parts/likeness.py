@@ -25,9 +25,11 @@ class HomeVoltages:
 
 
 def home_voltages(outcome: Outcome) -> HomeVoltages | None:
-    """Return a part's mean home voltage by terminal, and how well each home follows the others.
+    """Summarise a subnetwork's home voltages, for the search for homes that belong to another one.
 
-    Returns None if the part has no metered home or was not estimated.
+    The summary holds their detrended mean without the service drops, by terminal and step, and each
+    home's residual variance against the other meters. Returns None if the subnetwork has no metered
+    home or was not estimated.
     """
     data, rows = outcome.case.data, home_rows(outcome.case)
     if not rows or not outcome.learnt:
@@ -63,9 +65,10 @@ def home_rows(case: Case) -> list[int]:
 
 
 def home_series(case: Case, rows: list[int]) -> np.ndarray:
-    """Return the recorded voltage, P and Q at these voltmeters over the latest steps, detrended.
+    """Return the raw voltage, P and Q over the latest steps at the voltmeters with indices `rows`.
 
-    The axes are [volts, watts or vars; step; row]. Implausible voltages are NaN.
+    The series are detrended (prewhitened), with axes [volts, watts or vars; step; meter].
+    Implausible voltages are NaN.
     """
     data = case.recorded
     volts, power = data.volts[-MAX_STEPS:, rows], data.power[-MAX_STEPS:]
@@ -76,7 +79,10 @@ def home_series(case: Case, rows: list[int]) -> np.ndarray:
 
 
 def _service_drop_volt(outcome: Outcome, rows: list[int]) -> np.ndarray:
-    """Return the detrended voltage drop (R P + X Q) / U in each meter's service, [step, row]."""
+    """Return the detrended drop (R P + X Q) / U in each meter's service line, [step, meter].
+
+    `rows` are the voltmeters' indices. Only the latest `MAX_STEPS` steps are used.
+    """
     case, grid = outcome.case, outcome.case.layout.grid
     buses = [grid.bus_index[case.data.voltmeters[row].port[0]] for row in rows]
     shares = [grid.segments[bus].is_service / len(grid.segments[bus].phases) for bus in buses]

@@ -42,7 +42,7 @@ class Work:
     _failed: tuple[int, ...] = ()  # the places of parts, on whose failure later stages rest
 
     def resume(self, digest: Callable[[], str]) -> None:
-        """Arrange to reuse the parts that an interrupted run with the same inputs left on disk.
+        """Arrange to reuse the results that an interrupted run with the same inputs left on disk.
 
         `digest` returns a hash of the inputs, and is called only once results are to be stored.
         """
@@ -69,10 +69,10 @@ class Work:
         job_of: Callable[[int], Job],
         fallback: Callable[[Job, ImpedanceError], Value],
     ) -> dict[int, Value]:
-        """Run `task` on the job of each independent part, and return the values by part index.
+        """Run `task` on the job of each independent subnetwork, and return the values by index.
 
-        Parts run in parallel where that pays. A part whose task fails unexpectedly, or kills its
-        worker, gets the value of `fallback(job, error)`.
+        Jobs run in parallel where that pays. A job that fails unexpectedly, or kills its worker,
+        gets the value of `fallback(job, error)`.
         """
         sizes = {place: terminals_in(a) + PART_COST if a.lines else 1 for place, a in areas.items()}
         found: dict[int, Any] = {}
@@ -171,7 +171,7 @@ def _run_batch(batch: _Batch) -> None:
 def _value_or_error(task: Callable[[Job], Value], job: Job) -> Value | Exception:
     """Return `task(job)`, or a picklable stand-in for an unexpected exception that it raises.
 
-    ImpedanceError and warnings are raised on, and so is any exception in debug mode.
+    ImpedanceError and warnings raised as errors propagate, and so does any exception in debug mode.
     """
     try:
         return task(job)
@@ -223,7 +223,7 @@ def _batches(sizes: Mapping[int, int]) -> list[list[int]]:
 
 
 def _digest(areas: Sequence[Area], failed: tuple[int, ...]) -> str:
-    """Return a hash of these areas' connections and the failed parts, to name a result file."""
+    """Return a hash of these areas' topology and the failed jobs' indices, to name a file."""
     facts = [
         (area.supply.bus, area.supply.section,
          [(ln.key, ln.from_bus, ln.to_bus) for ln in area.lines],

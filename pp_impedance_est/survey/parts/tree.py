@@ -23,9 +23,10 @@ class PartTree:
     """The tree of parts, as lists by part index. Each part comes after those that it feeds."""
 
     def __init__(self, areas: Sequence[Area], voltmeters: Sequence[int], with_volts: bool) -> None:
-        """Build the tree from the areas and the count of voltage channels within each.
+        """Work out which subnetwork feeds which, and what data each must give its neighbours.
 
-        Without `with_volts`, only powers are passed between parts.
+        `areas` lists each after those that it feeds, and `voltmeters` counts the voltage channels
+        in each. Without `with_volts`, they exchange only powers.
         """
         place_of: dict[str, int] = {}
         self.below: list[list[int]] = []  # the parts that it feeds
@@ -64,16 +65,19 @@ class PartTree:
                 )
 
     def role(self, place: int) -> Role:
-        """Return the flags that say what the other parts need from the part at this index."""
+        """Return flags for what other subnetworks need from the one at index `place`.
+
+        They say, for example, whether it must report its power and its supply voltage upstream.
+        """
         return Role(
             self.passes_power[place], self.passes_volts[place], self.parents[place] is None,
             self.plans_with_others[place], self.is_watched[place], self._parts_read > 1,
         )  # fmt: skip
 
     def waves(self, places: Sequence[int]) -> list[list[int]]:
-        """Group these part indices from the leaves up, so that each group can run in parallel.
+        """Group these subnetwork indices from the leaves up, so that each group runs in parallel.
 
-        A part comes in a later group than the parts that it feeds.
+        A subnetwork comes in a later group than those that it feeds.
         """
         height: dict[int, int] = {}
         for place in sorted(places):
@@ -81,9 +85,12 @@ class PartTree:
         return [[k for k in height if height[k] == wave] for wave in sorted(set(height.values()))]
 
     def _link_children(self, place: int, areas: Sequence[Area], with_volts: bool) -> None:
-        """Set whether each part fed by the one at `place` passes its power and voltage up.
+        """Flag which data each subnetwork fed by the one at index `place` must report upstream.
 
-        Also sets the fed part's parent, and whether other meters can imply its boundary's voltage.
+        Each reports its power. One with a single supply also gets `place` as its parent, reports
+        its supply voltage if `with_volts` and it has voltmeters, and is flagged `has_feed` if
+        outside meters can estimate that voltage too. Nothing is set if `place` is a source without
+        lines and no fed subnetwork has both meters inside and meters outside to compare.
         """
         within, below = self.voltmeters_within, self.below[place]
         has_others = [within[place] > within[k] or self.has_feed[place] for k in below]

@@ -14,8 +14,8 @@ from .lines import with_usual_length
 def with_additions(survey: Survey, outcomes: Sequence[Outcome], found: Corrections) -> Corrections:
     """Return the corrections to the user's model, including new buses, lines and customers.
 
-    `found` holds the corrections relative to the network with its drawn lines and listed meters.
-    They are folded into the new elements.
+    `found` is relative to a working network that already has the lines inferred from the readings
+    and the customers from the meter list. Its changes to those are folded into the new elements.
     """
     areas = [outcome.case.data.area for outcome in outcomes]
     recorded_buses = survey.model.network.bus_names
@@ -63,7 +63,10 @@ def _without(table: Mapping, keys: Mapping) -> dict:
 
 
 def _relative_to_placeholder(change: LineChange, line: Line) -> LineChange:
-    """Return a drawn service's change, with its length relative to the recorded placeholder."""
+    """Return `change` with its length factor relative to the placeholder line in the user's model.
+
+    As given, the factor is relative to `line`, that placeholder rescaled to fit the readings.
+    """
     assert line.drawn is not None
     factor = change.length_factor and change.length_factor / line.drawn.recorded_share
     return replace(change, length_factor=factor)

@@ -37,10 +37,11 @@ USUAL_PATH_OHM = 0.1
 
 
 def with_lines_drawn(survey: Survey) -> Survey:
-    """Return the survey with a tree of lines, found from the readings, in each area that lacks one.
+    """Return the survey with a tree of lines inferred from the readings where the model has none.
 
-    This comes before any estimate. A pole transformer's star waits for `with_lines_redrawn`: there
-    a home of another transformer would make the others look as if they shared a main.
+    Elsewhere, customers from the meter list get a service line. This comes before any estimate. A
+    single-phase transformer with placeholder lines may wait for `with_lines_redrawn`: there a home
+    of another transformer would make the others look as if they shared a main.
     """
     if not survey.recipe.draws_lines:
         return survey
@@ -63,10 +64,10 @@ def with_lines_drawn(survey: Survey) -> Survey:
 
 
 def with_lines_redrawn(estimates: EstimatedSurvey) -> Survey:
-    """Return the survey with trees of lines drawn anew in the light of a first estimate.
+    """Return the survey with the line topology inferred from the readings anew, after an estimate.
 
-    That covers the areas whose drawing was deferred, and drawn areas whose homes the estimate has
-    moved or corrected. Returns the same survey object if nothing changes.
+    That covers the areas where this was put off, and areas with inferred lines whose homes the
+    estimate has moved or corrected. Returns the same survey object if nothing changes.
     """
     survey, moved = (
         estimates.survey,
@@ -96,22 +97,23 @@ def with_lines_redrawn(estimates: EstimatedSurvey) -> Survey:
 
 
 def _may_have_joints(star: Star) -> bool:
-    """Return whether an area has enough homes for the readings to show a joint between them."""
+    """Return whether an area has enough homes for the readings to reveal a branching line."""
     return len(star.homes) >= MIN_HOMES_FOR_JOINT
 
 
 def _is_drawing_deferred(survey: Survey, place: int) -> bool:
-    """Return whether drawing a part's lines must wait until homes of other parts are moved out.
+    """Return whether inferring an area's line topology must wait until misplaced homes are moved.
 
-    That holds for a single-phase transformer whose primary voltage other meters imply.
+    That holds for a single-phase transformer whose primary voltage can be estimated from meters
+    outside the area. `place` is the area's index.
     """
     return survey.tree.has_feed[place] and len(survey.areas[place].supply.phases) == 1
 
 
 def _has_traded_homes(star: Star, moved: set[str], estimates: EstimatedSurvey) -> bool:
-    """Return whether an edit has moved a home into or out of the star's area.
+    """Return whether an edit has moved a home into or out of the area `star.area`.
 
-    `moved` holds the keys of all services that were reconnected between parts.
+    `moved` holds the keys of all service lines that were reconnected between areas.
     """
     left = {
         edit.corrections.reconnections.get(key, ("",))[0]
@@ -122,9 +124,9 @@ def _has_traded_homes(star: Star, moved: set[str], estimates: EstimatedSurvey) -
 
 
 def _draw_tree_and_phases(survey: Survey, star: Star, builder: LineBuilder) -> Area:
-    """Return an area with its lines drawn, and its homes of unknown phase on the likeliest phases.
+    """Return an area with its line topology and its homes' unknown phases inferred from readings.
 
-    If the phases are permuted, the lines are drawn a second time.
+    If another order of the phases fits better, the topology is inferred a second time with it.
     """
     area = _draw_tree(survey, star, survey.screened_case(star.area, {}), builder)
     survey = survey.with_areas(survey.areas, builder.network)
@@ -135,11 +137,11 @@ def _draw_tree_and_phases(survey: Survey, star: Star, builder: LineBuilder) -> A
 
 
 def _draw_tree(survey: Survey, star: Star, case: Case, builder: LineBuilder) -> Area:
-    """Return an area with the tree of lines that its readings support, and its route error.
+    """Return an area with a tree of lines inferred from its readings, and its voltage error.
 
     The area keeps its lines if the readings are too few, the tree is not clearly better than the
-    record, or the options forbid drawing. In the last case it still gets the voltage error of the
-    missing route.
+    recorded lines, or the options forbid the change. In the first and last case, it may still get a
+    `route_error_volt` for the missing lines.
     """
     fixed = set(survey.options.fix)
     may_draw = survey.options.mend_topology and not any(ln.key in fixed for ln in star.area.lines)
@@ -176,9 +178,9 @@ def _draw_tree(survey: Survey, star: Star, case: Case, builder: LineBuilder) -> 
 
 
 def _readings_by_home(star: Star, case: Case) -> tuple[Street | None, dict[int, Terminal]]:
-    """Return an area's readings by home, and the terminal found for each single-phase home.
+    """Return an area's readings by home, and the phase connection found for each single-phase home.
 
-    The terminals are keyed by the home's index. Returns (None, {}) if the readings are too few.
+    The connections are keyed by the home's index. Returns (None, {}) if the readings are too few.
     """
     steps = sample_steps(case, case.data.voltage_steps)
     if len(steps) < MIN_STEPS:
@@ -209,10 +211,10 @@ def _readings_by_home(star: Star, case: Case) -> tuple[Street | None, dict[int, 
 
 
 def _with_usual_route_error(star: Star, case: Case) -> Area:
-    """Return an area for which no lines can be drawn, with a bound on the voltage error of that.
+    """Return an area whose lines are unknown, with a default bound on the voltage error from that.
 
-    The bound is the peak drop in usual lines. It is set only if the area has several homes, and
-    some lack a service.
+    The bound, `route_error_volt`, is the drop of a home's peak current in typical lines. It is set
+    only if the area has several homes, and some lack a service line.
     """
     if not star.is_bare or len(star.homes) < 2:
         return star.area
@@ -221,10 +223,11 @@ def _with_usual_route_error(star: Star, case: Case) -> Area:
 
 
 def _trunk_ohm(tree: Tree, street: Street, overdispersion: float) -> tuple[float, float]:
-    """Return the resistance that all homes share beyond the supply's, and the least worth drawing.
+    """Return the resistance of the line that all homes share, and the threshold for modelling it.
 
-    Both are in ohms. The threshold is low for a three-phase street: most begin with a main, and all
-    homes feel the lack of it. It is high for a pole transformer: most have their first homes on the
+    Both are in ohms, and exclude the supply's impedance. The threshold is half a standard deviation
+    for a three-phase network with several homes, since most begin with a main. Otherwise it is two,
+    including the transformer's uncertainty: most pole transformers have their first homes on the
     pole, and are as often of another size.
     """
     trunk, supply_ohm = tree.behind.sum(axis=1).argmax(), street.supply.z_ohm.diagonal().max()
@@ -237,7 +240,12 @@ def _trunk_ohm(tree: Tree, street: Street, overdispersion: float) -> tuple[float
 
 
 def _beats_record(star: Star, tree: Tree, has_trunk: bool, overdispersion: float) -> bool:
-    """Return whether a drawn tree fits clearly better than the recorded star, or than no lines."""
+    """Return whether an inferred tree of lines fits clearly better than the user's model.
+
+    That model has one line from the busbar to each home, or none. The answer is always True if a
+    home comes from the meter list. A lone home needs `has_trunk`, a significant line resistance,
+    and must be single-phase.
+    """
     if any(customer.listing for home in star.homes for customer in home.customers):
         return True  # the list says that they are homes, and a home has a service
     if len(star.homes) == 1:  # a large customer may well have a transformer to itself

@@ -36,8 +36,9 @@ class Sketch:
     def recorded_ohm(self) -> np.ndarray:
         """Return each branch's resistance moved halfway, on a log scale, to the median of its kind.
 
-        The kinds are services and mains. These values become the record. The estimator learns how
-        wrong a record is, and one that already fits the readings would make it sure of every line.
+        The kinds are services and mains. These values become the estimator's prior means. It learns
+        how wrong those are, and values that already fit the readings would make it sure of every
+        line.
         """
         is_service, recorded_ohm = self.behind.sum(axis=1) == 1, self.r_ohm.copy()
         for kind in (is_service, ~is_service):
@@ -50,7 +51,7 @@ class LineBuilder:
     """A builder that adds drawn lines to areas, and gives their new buses unique names."""
 
     def __init__(self, network: Network, has_three_phase_lines_only: bool) -> None:
-        """Keep the network that gets drawn lines, and whether its format needs three phases."""
+        """Keep the network to add inferred lines to, and whether all lines need three phases."""
         self._network, self._all_phases = network, has_three_phase_lines_only
         self._new_buses: dict[str, str] = {}  # the root of each
 
@@ -91,10 +92,10 @@ class LineBuilder:
         return bus
 
     def with_tree(self, star: Star, sketch: Sketch, terminals: Mapping[int, Terminal]) -> Area:
-        """Return the area with its services and drawn mains replaced by the tree in `sketch`.
+        """Return `star.area` with its services and inferred mains replaced by the tree `sketch`.
 
-        A listed home of unknown phase goes on its entry in `terminals`, which is keyed by home
-        index.
+        A home from the meter list with no given phase is connected as in `terminals`, which is
+        keyed by home index.
         """
         area, services = star.area, {home.service for home in star.homes}
         old_mains = [line for line in area.lines if line.drawn and line not in services]
@@ -175,7 +176,10 @@ def _on_terminal(home: Home, terminal: Terminal | None) -> Home:
 def _drawn_line(
     start: str, end: str, phases: tuple[int, ...], z_ohm: np.ndarray, drawn: Drawn
 ) -> Line:
-    """Return a drawn line between two buses, with `z_ohm` on these phases and a usual length."""
+    """Return a new line between two buses, with `z_ohm` on these phases, marked as inferred.
+
+    Its length is that at which a typical cable has this resistance.
+    """
     is_live = np.isin(range(3), phases)
     z_ohm, name = z_ohm * np.outer(is_live, is_live), f"drawn_{end}"
     line = Line(f"line.{name}", name, start, end, phases, z_ohm, 0 * z_ohm, 1.0, drawn=drawn)
@@ -183,7 +187,7 @@ def _drawn_line(
 
 
 def with_usual_length(line: Line) -> Line:
-    """Return a drawn line with the length at which a usual cable has its resistance."""
+    """Return an inferred line with its length set so that a typical cable has its resistance."""
     ohm_per_m = SERVICE_OHM_PER_M if line.drawn and line.drawn.recorded_bus else MAIN_OHM_PER_M
     return replace(line, length_m=line.z_ohm.trace().real / len(line.phases) / ohm_per_m)
 

@@ -101,10 +101,11 @@ def _unknown_place_message(meter: ListedMeter, network: Network, suggests: bool)
 
 
 def _terminals(letters: str, area: Area, live: set[int]) -> tuple[Terminal, ...]:
-    """Return the terminals of a home on the phases named by `letters`, such as "a" or "abc".
+    """Return the conductor pairs of a home on the phases named by `letters`, such as "a" or "abc".
 
     `live` holds the phases at its bus. The result is empty if a named phase is missing there.
-    Without letters, the first possible terminal is taken.
+    Without letters, or on a single-phase supply, the first possible pair is taken. On a split-phase
+    supply, the home is across both legs, or on each leg to neutral if several letters are given.
     """
     supply, phases = area.supply, ["abc".index(letter) for letter in letters]
     if is_split_phase(area):  # a single letter is that of the primary's phase
@@ -123,11 +124,12 @@ def _terminals(letters: str, area: Area, live: set[int]) -> tuple[Terminal, ...]
 def with_lumps_shared_out(
     network: Network, readings: Readings, matches: Matches
 ) -> tuple[Network, dict[str, tuple[str, ...]]]:
-    """Replace each lumped load by the listed customers that it stands for.
+    """Replace each lumped load by the customers from the meter list that it stands for.
 
     Returns the new network, and the keys of those customers by the key of each removed load. A
-    lumped load is one that no meter reads, at a place that the list names. Its rated power is
-    shared by metered energy. Where there is none, a listed load is rated at its meter's mean power.
+    lumped load is one that no meter reads, at a bus or transformer that the list names. Its rated
+    power is shared by metered energy. Without such a load, a customer is rated at its meter's mean
+    power.
     """
     if not any(customer.listing for customer in network.customers):
         return network, {}
@@ -186,8 +188,8 @@ def unread_warnings(network: Network, matches: Matches) -> list[str]:
 def customers_without_service(area: Area, matches: Matches) -> list[Customer]:
     """Return the metered customers from the meter list that still need a service line.
 
-    They share their bus with other customers or lines. The list is empty for an area without a
-    route, which gets a whole tree instead.
+    They share their bus with other customers or lines. The list is empty for an area with no
+    recorded mains, for which a whole tree of lines is inferred instead.
     """
     if not any(customer.listing for customer in area.customers) or Star.of(area, matches):
         return []

@@ -20,10 +20,11 @@ TRIAL_STEPS = 700
 
 
 def with_likeliest_phase_order(survey: Survey, area: Area) -> Area:
-    """Return a drawn area with its homes' unknown phases permuted to fit the readings best.
+    """Return the area with its homes' guessed phases permuted, as whole groups, to fit best.
 
-    The phase sequence shows in the mutual drops, and the phases' names only at a head meter or at
-    homes whose phase is given. Returns the same area object if no permutation is better.
+    It applies to three-phase areas with inferred lines. The phase sequence shows in the mutual
+    drops, and the phases' names only at a busbar meter or at homes whose phase is given. Returns
+    the same area object if no permutation has a higher likelihood.
     """
     choices = single_phase_terminals(area.supply)
     homes = [c for c in area.customers if c.listing and not c.phase_known]

@@ -36,10 +36,11 @@ class Star:
 
     @classmethod
     def of(cls, area: Area, metered: Collection[str]) -> Star | None:
-        """Return the area as a star of homes around its busbar, or None if its record has a route.
+        """Return the area as a `Star` if each home is at the busbar or one line from it, else None.
 
-        Mains that were drawn from the readings do not count as a route. Sections, rings and areas
-        above low voltage give None too. `metered` holds the keys of the elements that have a meter.
+        Mains that were inferred from the readings do not count. Sections of a split area, rings and
+        areas above low voltage give None too. `metered` holds the keys of the elements that have a
+        meter.
         """
         if (
             len(area.supplies) > 1
@@ -73,7 +74,7 @@ class Star:
 
     @property
     def is_drawn(self) -> bool:
-        """Return whether any home's service line was drawn from the readings."""
+        """Return whether any home's service line was inferred from the readings."""
         return any(home.service and home.service.drawn for home in self.homes)
 
     @property
@@ -84,8 +85,8 @@ class Star:
     def home_of(self, data: Measurements) -> dict[str, int]:
         """Return the index of the home that each load or voltmeter belongs to, by element key.
 
-        An element at the busbar that is no home, such as a head meter or a fed part, gets
-        `AT_ROOT`.
+        An element at the busbar that is no home, such as a busbar meter or a downstream subnetwork,
+        gets `AT_ROOT`.
         """
         by_bus = {home.bus: k for k, home in enumerate(self.homes) if home.service}
         found = {c.key: k for k, home in enumerate(self.homes) for c in home.customers}
