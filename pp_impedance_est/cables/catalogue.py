@@ -152,6 +152,8 @@ def _row_type(cells: dict[str, str]) -> CableType:
         most, unit = (1e5, "amperes") if name == "rating_amp" else (MAX_OHM_PER_KM, "ohms per km")
         if not least <= numbers[name] <= most:
             faults.append(f"{name} is {cells[name]!r}. Give {least:g} to {most:g} {unit}.")
+    if re.fullmatch(r"[1-9][.,]\d{3}", rating := cells.get("rating_amp", "")):
+        faults.append(f"rating_amp is {rating!r}. Give amperes without a thousands separator.")
     if faults:
         raise InputError(*faults)
     r1, x1, r0, x0, rating_amp = numbers.values()

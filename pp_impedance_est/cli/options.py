@@ -99,11 +99,12 @@ estimate_options = _option_group(
     ),
     click.option(
         "--mend-topology/--keep-topology", default=True, show_default=True,
-        help="Whether to draw missing lines, and to mend the connections that are proven wrong.",
+        help="Whether to draw missing lines, and to correct connections that are proven wrong.",
     ),
     click.option(
         "--meter-list", metavar="FILE",
-        help="Meters that the model lacks: meter, transformer or bus, and optionally phase, x, y.",
+        help="Meters that the model lacks: meter, transformer or bus, and optionally phase, x, y."
+        " Not for a fleet.",
     ),
     click.option(
         "--correct-transformers/--keep-transformers", default=True, show_default=True,

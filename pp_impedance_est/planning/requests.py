@@ -78,6 +78,8 @@ def _add_at_bus(
         raise InputError(f"{name}: the bus has no phase {label}. Give one of {', '.join(choices)}.")
     terminals = (choices[label],) if label else tuple(choices.values())
     customer = Customer(f"new.{bus}.{label}", name, "load", bus, terminals, 0j)
+    if any(other.key == customer.key for other in data.area.customers):  # in another spelling
+        return customer.key
     data = replace(
         data,
         area=replace(data.area, customers=(*data.area.customers, customer)),

@@ -96,7 +96,7 @@ def _doubts_about_method(chosen: Fitted, best: Fitted, draws: ErrorDraws) -> Ite
     ):
         return
     if draws.is_clearly_off(chosen.fit.z_ohm):
-        what = f"held-out readings refute method {chosen.setup.method}"
+        what = f"the readings refute method {chosen.setup.method}"
         yield Doubt(what, f"Use {best.setup.method}, which fits them better.")
 
 

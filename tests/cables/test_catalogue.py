@@ -34,6 +34,12 @@ def read(model, tmp_path):
     return run
 
 
+@pytest.mark.parametrize("rating", ["1,050", "1.050"])
+def test_a_thousands_separator_is_not_taken_for_a_decimal_one(read, rating):
+    with pytest.raises(InputError, match=r"row 2: rating_amp .* thousands separator"):
+        read(f"name;r_ohm_per_km;x_ohm_per_km;rating_amp\nbusbar;0,02;0,08;{rating}\n")
+
+
 def test_a_table_as_a_spreadsheet_saves_it(read):
     text = "Name;R_ohm_per_km;X_ohm_per_km;Note;rating_amp\n\nKabel ä 4x150;0,206;0,08;x;270\n"
     cable = read(text, encoding="cp1252")["Kabel ä 4x150"]

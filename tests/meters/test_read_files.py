@@ -296,3 +296,9 @@ def test_limit_counts_unpacked_bytes(read, monkeypatch):
     monkeypatch.setattr(limits, "MAX_BYTES", 10_000)
     with pytest.raises(InputError, match="bytes unpacked"):
         read(gzip.compress(b"0" * 100_000))
+
+
+def test_an_empty_folder_is_named_once(tmp_path):
+    with pytest.raises(InputError, match="holds no CSV") as raised:
+        read_readings(tmp_path)
+    assert "cannot be read" not in str(raised.value)

@@ -152,6 +152,12 @@ def test_what_if_agrees_with_the_headroom(street):
     assert not result.what_if({"house11": -1.02 * row.export_kw}).fits
 
 
+@pytest.mark.parametrize("name", ["house3", f"Bus.{STREET.mains[1].end}"])
+def test_a_place_in_two_spellings_gets_the_sum_once(street, name):
+    apart, summed = street[1].what_if({name: 5, name.upper(): 5}), street[1].what_if({name: 10})
+    assert list(apart.voltages.lowest_volt) == pytest.approx(list(summed.voltages.lowest_volt))
+
+
 def test_a_new_connection_at_a_joint_with_a_profile_by_time(street):
     truth, result = street[:2]
     joint = STREET.mains[1].end

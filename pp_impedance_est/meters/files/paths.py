@@ -56,6 +56,8 @@ def read_path(path: Path, context: Context) -> Tables:
         is_folder = path.is_dir()
         files = _list_reading_files(path, context) if is_folder else [path]
         size = sum(file.stat().st_size for file in files)
+    except InputError:
+        raise
     except (OSError, ValueError) as error:
         raise cannot_read_error(path, error) from None
     limits.check_size(str(path), size, limits.MAX_BYTES, "bytes")
