@@ -158,8 +158,8 @@ def warn_of_unneeded(kept: list[Series], spare: list[Series], context: Context) 
 def _export_is_lost(exports: list[Series], powers: ReadPowers) -> bool:
     """Return whether any dropped series of exported power is missing from the kept net power.
 
-    That is so if the meter's net power is never negative, although the export is sizeable beside
-    it.
+    That is so if the meter's kept power is never negative and not split into import and export,
+    although the dropped export's mean is over 5% of it.
     """
     for one in exports:
         net = powers.of(one.meter, one.quantity.kind, one.phase)
@@ -171,11 +171,12 @@ def _export_is_lost(exports: list[Series], powers: ReadPowers) -> bool:
 
 
 def _doubt_if_power(unused: Unused, powers: ReadPowers, context: Context) -> str:
-    """Return a warning if an unused column may be an export, import or tariff; otherwise "".
+    """Return a warning if an unused column may hold export, import or a tariff; otherwise "".
 
-    It may if it is non-zero while the power that was read is zero, or has a unit of power or energy
-    and does not repeat an unsigned power. If only exported active power was read, the warning is
-    also recorded in `context` as an input error.
+    It may if it is non-zero largely while the power that was read is zero. It also may if it has a
+    unit of power or energy, unless it repeats the power that was read or that power has negative
+    values. If only exported P was read, the warning is also recorded in `context` as an input
+    error.
     """
     kind = UNITS[unused.unit].kind if unused.unit else "p"
     pieces = [piece for piece in unused.pieces if powers.of(piece.meter, kind)]
@@ -259,7 +260,11 @@ def _repeats_power(piece: Piece, unit: str, powers: ReadPowers) -> bool:
 
 
 def _doubt_if_multiplier(unused: Unused, powers: ReadPowers) -> str:
-    """Return a message if an unused column may be a multiplier of the powers; otherwise ""."""
+    """Return a warning if an unused column may be a multiplier of the powers; otherwise "".
+
+    A column that is named as a factor needs only a credible value. Any other must be constant for
+    each meter, and look like a current transformer's ratio or a change of unit.
+    """
     if not unused.may_be_factor:
         return ""
     factors = {m: unused.constants[m] for m in powers.meters() if unused.constants.get(m, 0) > 0}
@@ -288,8 +293,9 @@ def _doubt_if_multiplier(unused: Unused, powers: ReadPowers) -> str:
 def _look_like_multipliers(factors: dict[str, float], powers: ReadPowers) -> bool:
     """Return whether constants by meter look like multipliers, such as current transformer ratios.
 
-    They do if they are round numbers and other meters have 1 or none, or if applying them brings
-    the mean powers nearer to those of the other meters, or else to that of a usual home.
+    Each that is not 1 must be at least 4, or a power of ten below 1. They then do if they are round
+    numbers of 10 or more while other meters have 1 or none. They also do if applying them brings
+    the mean powers nearer to those of such other meters, or else to that of a usual home.
     """
     others = {meter: factor for meter, factor in factors.items() if factor != 1}
     if not others or not all(f >= MIN_MULTIPLIER or _is_decimal_shift(f) for f in others.values()):

@@ -71,7 +71,10 @@ def files_digest(source: object, meter_format: MeterFormat | None) -> str | None
 
 
 def _list_files(source: str | os.PathLike[str]) -> list[Path]:
-    """Return the file itself, or a folder's sorted entries, without hidden and temporary ones."""
+    """Return a folder's sorted entries, or a list of the one file that `source` names.
+
+    Hidden and temporary files, whose names start with ".", "_" or "~$", are left out.
+    """
     path = Path(source).expanduser()
     found = sorted(path.iterdir()) if path.is_dir() else [path]
     return [file for file in found if not file.name.startswith((".", "_", "~$"))]
@@ -86,9 +89,10 @@ def read_large(
 ) -> Readings | None:
     """Read a large meter export in batches, and return readings whose arrays stay on disk.
 
-    Return None if the export is small or cannot be split by meter, and must be read whole. An
-    earlier result in `store` is reused; otherwise the store is cleared first. `tick` is a progress
-    callback for parallel runs. Raise InputError like `read_readings`.
+    Return None if the export must be read whole: it is small, cannot be split by meter, or its
+    batches do not fit together. An earlier result in `store` is reused; otherwise the store is
+    cleared first. `tick` is a progress callback for parallel runs. Raise InputError like
+    `read_readings`.
     """
     if (name := files_digest(source, meter_format)) is None:
         return None

@@ -41,9 +41,10 @@ class ListedMeter:
 
 
 def read_meter_list(source: object, meter_format: MeterFormat | None) -> list[ListedMeter]:
-    """Return the meters, with their transformer or bus, in a CSV file, workbook or DataFrame.
+    """Read a list of meters, each with its transformer or bus, from a file or DataFrame.
 
-    Raise InputError with every row that has neither of the two, repeats a meter or cannot be read.
+    The file is a CSV file or a workbook. Raise InputError if the header or all meters are missing,
+    and with every row that has neither transformer nor bus, repeats a meter or cannot be read.
     """
     origin, rows = _read_cells(source, meter_format)
     headed = (k for k, row in enumerate(rows) if {"transformer", "bus"} & set(_column_names(row)))

@@ -198,8 +198,9 @@ def _check_complete(
 ) -> None:
     """Record input errors for a --column that matches nothing, and for missing readings.
 
-    If no voltage or no power was found, the errors name the unused columns, or the files in
-    `others`, that may hold it. No series at all is an error too.
+    If no voltage or no power was found, there is an error for each unused column, or file in
+    `others`, that may hold it. No series at all is an error too. Missing readings are looked for
+    only if there is no other error.
     """
     if series or not context.faults:
         context.faults.extend(

@@ -86,7 +86,8 @@ def draw_key(supply: Supply, bus: str) -> str:
 def split_into_areas(network: Network) -> list[Area]:
     """Cut the network at its transformers and regulators, and return the supplied areas.
 
-    Each area comes before the areas that it feeds, and holds each of them as a customer.
+    Each area comes before the areas that it feeds, and holds each of them as an equivalent load.
+    Buses that no supply reaches are left out.
     """
     buses = [supply.bus for supply in network.supplies] + list(network.bus_names)
     leader_of = islands(buses, [(line.from_bus, line.to_bus) for line in network.lines])
@@ -165,7 +166,10 @@ def with_earthing_scaled(area: Area, factor: float) -> Area:
 
 
 def apply_corrections(area: Tables, corrections: Corrections) -> Tables:
-    """Return an area or a network with corrected impedances, phases, connections and switches."""
+    """Return an area or a network with corrected impedances, phases, connections and switches.
+
+    Of a transformer's corrections, only the primary's phases are applied. No element is added.
+    """
     were_open = {line.key for line in area.open_switches}
     lines: list[Line] = []
     opened: list[Line] = []
@@ -197,8 +201,8 @@ def apply_corrections(area: Tables, corrections: Corrections) -> Tables:
 def with_added_elements(network: Network, corrections: Corrections) -> Network:
     """Return the network with the lines and customers that `corrections` adds, and no other edit.
 
-    These are the lines inferred from the readings and the customers of the meter list. Lumped loads
-    that they replace are removed.
+    These are the lines inferred from the readings and the customers of the meter list. Customers
+    that those lines feed move to their new buses, and lumped loads that are replaced are removed.
     """
     if not corrections.adds_anything:
         return network

@@ -45,14 +45,17 @@ class Response:
 
     @property
     def share(self) -> np.ndarray:
-        """Return [conductor, port]: the currents per ampere drawn at each load or meter."""
+        """Return the current in each line conductor per ampere drawn at each load or meter.
+
+        The result is [conductor, load or meter].
+        """
         return self.circuit.path_share if self.amps is None else self.amps[:, :-3]
 
     @cached_property
     def i_gain(self) -> np.ndarray:
-        """Return [conductor, drive]: the conductor currents per unit load current or source volt.
+        """Return the conductor currents per ampere of each load and per volt of each source phase.
 
-        The matrix is large, so it is made only when asked for.
+        The result is [conductor, load + 3]. It is large, so it is made only when asked for.
         """
         return (
             self.circuit.path_gain
@@ -102,7 +105,7 @@ class Circuit:
 
     @property
     def live(self) -> tuple[np.ndarray, np.ndarray]:
-        """Return two flat masks: which segments' conductors exist, and which buses' nodes.
+        """Return two flat masks of the conductors that exist: by line segment, and by bus.
 
         With w conductors, the indices are w segment + p and w bus + p.
         """
@@ -204,7 +207,7 @@ class Circuit:
         return np.einsum("mp,mpd->md", self.port_vector, at_buses)
 
     def _parting_bus(self) -> np.ndarray:
-        """Return [bus, load]: the last bus that the source's paths to a bus and a load share."""
+        """Return [bus, load]: the bus at which the paths from the busbar to the two divide."""
         feeds = self.grid.on_path[:, self.port_bus[: self.loads]]
         parting = np.zeros(feeds.shape, np.int32)
         for bus, parent in enumerate(self.grid.parent.tolist()[1:], start=1):
@@ -224,10 +227,10 @@ class Circuit:
 
     @cached_property
     def path_share(self) -> np.ndarray:
-        """Return [conductor, port]: the currents per ampere drawn at each load or meter, in a tree.
+        """Return a tree's conductor currents per ampere drawn at each load or meter.
 
-        They are +1 or -1 in its phases along its path from the source, and 0 elsewhere. Shunts are
-        ignored.
+        The result is [conductor, load or meter]: +1 or -1 in its phases along its path from the
+        source, and 0 elsewhere. Shunts are ignored.
         """
         share = self.grid.on_path[:, None, self.port_bus] * self.port_vector.T
         return share.reshape(3 * len(share), -1)
@@ -257,8 +260,9 @@ def power_flow(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Solve the power flow with constant-power loads `s_va` [step, load].
 
-    Return the ports' complex voltages [step, port], and the drive [step, load + 3]: the load
-    currents followed by the source phasors. `start_volt` is a guess of the ports' voltages.
+    Return the complex voltages at the loads and meters [step, terminal], and the load currents
+    followed by the source phasors [step, load + 3]. `start_volt` is a guess of those voltages.
+    Raise ConvergenceError if the iteration does not settle.
     """
     idle_volt = source_volt @ response.v_gain[:, s_va.shape[1] :].T
     start = None if start_volt is None else start_volt - idle_volt

@@ -38,9 +38,9 @@ def mismatches(
     """Return a message by bus for each area where our power flow disagrees with that of `tool`.
 
     `tool_volt` is that tool's solution at the powers `s_va`, NaN where it has no value. The bus is
-    the nearest to the busbar whose voltage differs. `leeway` multiplies the tolerance. Areas
-    without the tool's busbar voltage, or that we cannot solve exactly, are skipped. The result goes
-    into `Network.mismatches`.
+    the nearest to the busbar whose voltage magnitude differs, or the busbar if our flow does not
+    converge. `leeway` multiplies the tolerance. Areas without the tool's busbar voltage, or that we
+    cannot solve exactly, are skipped. The result goes into `Network.mismatches`.
     """
     found = {}
     for solved in solved_areas(network, s_va, tool_volt):

@@ -84,8 +84,8 @@ class Grid:
     def user_model_ohm(self) -> np.ndarray:
         """Return the segments' impedances [segment, 3, 3] as the user's model has them.
 
-        A line that was inferred from the readings is absent there, or a placeholder. Its segment is
-        scaled down to the share of the impedance that the user's model has.
+        They are `z_ohm`, except where a line was inferred from the readings. That segment is scaled
+        down to the impedance of the model's placeholder, or to almost zero if the model has none.
         """
         share = np.ones(len(self.segments))
         for k, segment in enumerate(self.segments):
@@ -118,7 +118,7 @@ class Grid:
 
     @cached_property
     def _recorded_whole_ohm(self) -> np.ndarray:
-        """Return the segments' recorded impedances with the earth return, [segment, 4, 4]."""
+        """Return the segments' uncorrected impedances with the earth return, [segment, 4, 4]."""
         borders = [segment.border_ohm(segment.lines) for segment in self.segments]
         for k, supply in self.supplies.items():
             borders[k] = supply.z_border_ohm

@@ -67,13 +67,13 @@ def border_change(
 ) -> np.ndarray:
     """Return how the fourth, earth-return rows [n, 4] of n lines follow changes [n, 3, 3] of Z.
 
-    `z_ohm` and `border_ohm` are the lines as recorded, and `live` [n, 3] marks their phases.
+    `z_ohm` and `border_ohm` are the uncorrected lines, and `live` [n, 3] marks their phases.
     Readings show the 3 x 3 matrix only, so the fourth row, the border, is taken to be
 
         z_n (-1, -1, -1, 1) + length * rest.
 
-    The neutral's impedance z_n is the mean mutual entry; of a two-wire line, it is the
-    recorded share of the loop's R and X. The rest is the way through the earth, which grows with
+    The neutral's impedance z_n is the mean mutual entry; of a two-wire line, it keeps its
+    fraction of the loop's R and X. The rest is the way through the earth, which grows with
     the length and hardly depends on the cores. So does the positive-sequence reactance, which
     therefore stands for the length. The map is real-linear, and exact for a change of length
     and for a resistance added to a phase or to the neutral of a main.
@@ -101,7 +101,10 @@ def border_change(
 
 
 def changed_border(new_ohm: np.ndarray, z_ohm: np.ndarray, border_ohm: np.ndarray) -> np.ndarray:
-    """Return the fourth, earth-return row [4] of a line whose `z_ohm` has become `new_ohm`."""
+    """Return the fourth, earth-return row [4] of a line whose `z_ohm` has become `new_ohm`.
+
+    `border_ohm` is that row before the change.
+    """
     lines = (new_ohm - z_ohm, z_ohm, border_ohm, z_ohm.diagonal() != 0)
     return border_ohm + border_change(*(part[None] for part in lines))[0]
 

@@ -71,9 +71,9 @@ def reduce_to_grid(
 ) -> Grid:
     """Reduce an area's network to the line segments that its readings can tell apart.
 
-    Dead ends are dropped, lines in series are merged, and a single-phase service becomes one
-    conductor. The customers' terminals and the further `terminals` keep their voltages. Lines whose
-    key is in `fixed` count as known.
+    Dead ends are dropped, lines in series are merged, and the line to one single-phase customer
+    becomes one conductor. The customers' terminals and the further `terminals` keep their voltages.
+    Lines whose key is in `fixed` count as known.
     """
     used: dict[str, set[int]] = defaultdict(set)
     for bus, terminal in [*terminals, *((c.bus, t) for c in area.customers for t in c.terminals)]:
@@ -108,9 +108,9 @@ def _earth_buses_without_neutral(area: Area, runs: list[Run], shunts: _Shunts) -
 
 
 def _drop_dead_ends(around: dict[str, list[Line]], kept: set[str], shunts: _Shunts) -> None:
-    """Prune from `around`, the lines by bus, every branch that leads to no bus in `kept`.
+    """Prune from `around`, the lines by bus, every dead end that leads to no bus in `kept`.
 
-    A pruned bus's shunt admittance is moved up its line: Y' = (1 + Y Z)^-1 Y.
+    A pruned bus's admittance in `shunts` is moved up its line: Y' = (1 + Y Z)^-1 Y.
     """
     identity = np.eye(shunts.width)
     ends = [bus for bus, lines in around.items() if len(lines) == 1 and bus not in kept]
@@ -134,12 +134,16 @@ def _series_runs(
 ) -> list[Run]:
     """Return each chain of lines in series as (start bus, end bus, lines), from the busbar out.
 
-    `around` holds the lines by bus. A chain ends at a junction or a bus in `kept`. The charging
-    within a chain is moved to its ends, in `shunts`.
+    `around` holds the lines by bus. A chain ends at a junction, a bus in `kept`, a change of phases
+    or neutral, or a large shunt. One that returns to its start is left out. The charging within a
+    chain is moved to its ends, in `shunts`.
     """
 
     def passes_through(bus: str) -> bool:
-        """Return whether the bus merely joins two like-wired lines, so that they can be merged."""
+        """Return whether the bus merely joins two like-wired lines, so that they can be merged.
+
+        It does not if it must be kept, or has a shunt too large to move.
+        """
         lines = around[bus]
         if bus in kept or len(lines) != 2 or lines[0].phases != lines[1].phases:
             return False
@@ -174,7 +178,11 @@ def _can_move_shunt(y_siemens: np.ndarray, z_ohm: np.ndarray) -> bool:
 def _move_charging_to_ends(
     start: str, buses: list[str], lines: list[Line], shunts: _Shunts
 ) -> None:
-    """Move the shunts inside a chain of lines to its ends, in shares that keep the end voltages."""
+    """Move the shunt admittances inside a chain of lines to its two end buses, in `shunts`.
+
+    Each is split by its position along the chain's impedance, which keeps the end voltages to first
+    order. `buses` are those after `start`.
+    """
     if not any(bus in shunts for bus in buses[:-1]):
         return
     reached_ohm = np.cumsum([shunts.series_ohm(line) for line in lines], axis=0)
@@ -220,10 +228,11 @@ def _ordered_grid(
 
 
 def _with_services(grid: Grid, area: Area, used: dict[str, set[int]]) -> Grid:
-    """Return the grid with the segments that feed only one customer marked as services.
+    """Return the grid with each segment marked as a service line if it feeds only one home.
 
-    A service of which only one phase is in use loses the others. `used` gives the phases that carry
-    a load, shunt or meter, by bus.
+    A home is a bus with customers, and a segment with a loop below it is never marked. A service
+    line with only one phase in use loses the others, unless their charging matters. `used` gives
+    the phases that carry a load, shunt or meter, by bus.
     """
     count = len(grid.buses)
     fed_phases = [set(used.get(bus, ())) for bus in grid.buses]
@@ -276,8 +285,9 @@ def divide_among_lines(
 ) -> dict[str, LineChange]:
     """Divide a segment's new impedance `z_ohm` among its adjustable lines, which are in series.
 
-    Return the changes by line key. R and X are each divided in the model's proportions. With
-    `lengths_only`, all lines are instead scaled by one length factor.
+    Return the changes by line key. R and X are each divided in the model's proportions, and a
+    line's unused phases are scaled along. With `lengths_only`, all lines are instead scaled by one
+    length factor.
     """
     lines, old_ohm = segment.free_lines, segment.z_ohm.trace()
     if lengths_only:

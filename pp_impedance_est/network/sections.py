@@ -75,8 +75,9 @@ class Tree:
     def can_be_boundary(self, bus: str) -> bool:
         """Return whether the branches below this bus may be cut off as separate subnetworks.
 
-        All their current must pass through it: it has every phase, lies inside no loop, and is not
-        bypassed through the earth.
+        All their current must pass through it: it has every phase, lies inside no loop, and no
+        current in the area returns through the earth. The busbar qualifies unless it is earthed
+        through an impedance.
         """
         if bus == self.root:  # earth current bypasses any bus but a solidly earthed one
             earths = [earth for earth in self.area.earths if earth.bus == bus]
@@ -147,10 +148,10 @@ def sections_of(area: Area, largest: int) -> list[Area]:
 
 
 def _choose_cuts(tree: Tree, largest: int) -> list[tuple[str, list[str]]]:
-    """Return where to cut the tree into subnetworks of about `largest` customer terminals.
+    """Return where to cut the tree into subnetworks of at most about `largest` customer terminals.
 
-    Each cut is a bus and those of its children that start the subnetwork. Downstream cuts come
-    first.
+    Each cut is a bus and those of its children that start the subnetwork. Small branches at a bus
+    are grouped, and downstream cuts come first.
     """
     size: Counter[str] = Counter()
     for customer in tree.area.customers:

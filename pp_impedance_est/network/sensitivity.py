@@ -21,12 +21,18 @@ class MeshSensitivity:
 
     @cached_property
     def share(self) -> np.ndarray:
-        """Return [segment, conductor, port]: the current per ampere drawn at each load or meter."""
+        """Return each line conductor's current per ampere drawn at each load or meter.
+
+        The result is [segment, conductor, load or meter].
+        """
         return self.response.share.reshape(-1, self.circuit.conductors, len(self.circuit.ports))
 
     @cached_property
     def currents(self) -> np.ndarray:
-        """Return [segment, conductor, drive]: the current per unit load current or source volt."""
+        """Return each line conductor's current per unit load current or source voltage.
+
+        The result is [segment, conductor, load + 3], with the three source phases last.
+        """
         return self.response.i_gain.reshape(-1, self.circuit.conductors, self.circuit.loads + 3)
 
     def gain(self, change_ohm: np.ndarray) -> np.ndarray:
@@ -63,9 +69,9 @@ class TreeSensitivity(MeshSensitivity):
 
     @cached_property
     def share(self) -> np.ndarray:
-        """Return [segment, phase, port]: the current per ampere drawn at each load or meter.
+        """Return each line phase's current per ampere drawn at each load or meter, ignoring shunts.
 
-        Shunts are ignored.
+        The result is [segment, phase, load or meter].
         """
         return self.circuit.path_share.reshape(-1, 3, len(self.circuit.ports))
 

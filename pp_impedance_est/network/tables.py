@@ -187,7 +187,7 @@ class Supply:
 
     @property
     def single_phase_wires(self) -> int:
-        """Return a single-phase service's live wires: 2 if the supply has no neutral, or else 1."""
+        """Return how many phases a single-phase customer uses: 2 without a neutral, or else 1."""
         return 2 if self.three_wire else 1
 
     @cached_property
@@ -260,7 +260,7 @@ class LineChange:
 
     @property
     def stretch(self) -> float:
-        """Return the line's new length divided by its recorded length; 1 if it does not change."""
+        """Return the line's new length divided by its length in the input model; 1 if unchanged."""
         return self.new_type.length_factor if self.new_type else self.length_factor or 1.0
 
 
@@ -304,7 +304,10 @@ class Corrections:
         return any((self.lines, self.transformers, *connections, self.adds_anything))
 
     def merged(self, *others: Corrections) -> Corrections:
-        """Return all edits together. Of two for one element, the later one holds."""
+        """Return these corrections and `others` as one.
+
+        Of two edits of the same kind for one element, the later one holds.
+        """
         tables = {table.name: dict(getattr(self, table.name)) for table in fields(self)}
         for other in others:
             for name, table in tables.items():
@@ -342,7 +345,7 @@ def on_phase(line: Line, phase: int) -> Line:
 
 
 def on_primary_phases(draw: Draw, phases: Sequence[int]) -> Draw:
-    """Return the power that a transformer draws, moved to these phases of the primary."""
+    """Return a transformer's demand on the upstream network, moved to these primary phases."""
     order = np.full(3, -1)
     order[list(phases)] = draw.phases
     order[order < 0] = [phase for phase in range(3) if phase not in draw.phases]

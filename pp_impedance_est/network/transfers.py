@@ -24,9 +24,10 @@ def buses_beyond(area: Area, line: Line, busbar: str | None = None) -> set[str]:
 
 
 def transfer_load(giver: Area, taker: Area, opened: Line, closed: Line) -> tuple[Area, Area]:
-    """Return (giver, taker) after a load transfer between two areas.
+    """Move the buses behind a line from one supply area to another, and return both new areas.
 
-    The buses that the line `opened` fed in the giver are fed from the taker through `closed`.
+    The buses that the line `opened` fed in the area `giver` become part of the area `taker`, fed
+    through the line `closed`. The result is (giver, taker).
     """
     moved = buses_beyond(giver, opened)
     kept, given = (_restricted_to(giver, buses, opened) for buses in (giver.buses - moved, moved))

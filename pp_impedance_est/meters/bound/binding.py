@@ -108,9 +108,9 @@ class _Binder:
     def add_customer(self, customer: Customer, labels: Mapping[str, int]) -> Customer:
         """Add a customer's power and voltage readings to the measurements being built.
 
-        `labels` maps its meter's phase labels to columns of the readings. A total is shared equally
-        among the phases, and unread powers are NaN. Return the customer, connected to the phases
-        that its meter shows.
+        `labels` maps its meter's phase labels to columns of the readings. A total is split equally
+        among the phases, and unread powers are NaN. Return the customer with the terminals that the
+        readings were put on. If one does not reach its bus, an input error is recorded instead.
         """
         readings, labels = self.readings, self.channels_in_use(labels)
         meter = readings.meters[next(iter(labels.values()))] if labels else ""
@@ -173,7 +173,8 @@ class _Binder:
 
         A terminal is a pair of conductors at `bus`, and `key` names the metered element. Per-unit
         values are scaled to volts. For values in volts, their median decides between phase to
-        neutral and phase to phase.
+        neutral and phase to phase. On a split-phase supply modelled from leg to leg, readings on a
+        120 V base are doubled. A phase that the bus lacks is recorded as an input error.
         """
         readings, area = self.readings, self.area
         meter, volts = readings.meters[channel], readings.v_volt[:, channel]
@@ -239,9 +240,11 @@ def _swap_wye_delta(terminal: Terminal) -> Terminal:
 def _terminals_by_label(
     customer: Customer, labels: list[str], powered: bool
 ) -> dict[str, Terminal]:
-    """Return the customer's terminal (pair of conductors) for each phase label of its meter.
+    """Return the customer's terminals (pairs of conductors), keyed by its meter's phase labels.
 
-    `powered` says that the meter reads power. Only then can its labels override the model's phases.
+    The model's terminals are kept, and paired with the labels by name or else in order. Only a
+    meter that reads power (`powered`) overrides them: where its labels cannot be paired, or where
+    it has one phase and the model cannot say that the customer is single-phase.
     """
     recorded = customer.terminals
     named = {terminal_label(terminal): terminal for terminal in recorded}

@@ -29,7 +29,8 @@ def match_meters(
 
     The matches map element key -> phase label -> column of the readings. Raise InputError with
     every meter that fits no element, several, or one already taken, and if no voltage or no power
-    is read. `skip_unknown` lets the meters pass that the model lacks.
+    is read. A second meter that only repeats a bus's voltage is just left out. With `skip_unknown`,
+    so are those that the model lacks, unless they seem to hold another meter's power.
     """
     keys_of, notes = _elements_by_meter(network, readings)
     matches: Matches = defaultdict(dict)
@@ -100,7 +101,9 @@ def with_model_scaling(network: Network, readings: Readings, matches: Matches) -
     """Return the readings with pandapower set points turned into the power that runpp draws.
 
     S = scaling S0 (1 + i (V - 1) + z (V² - 1)), where V is the bus's voltage per unit, and i and z
-    are the shares of constant current and constant impedance.
+    are the fractions of constant current and constant impedance. V is 1 for results of runpp_3ph.
+    It is also 1 where it was not read, with a warning if that matters. Other readings are
+    unchanged.
     """
     if not readings.set_points:
         return readings
@@ -151,7 +154,8 @@ def _bus_pu(readings: Readings, matches: Matches, bus: str) -> np.ndarray | None
 def _elements_by_meter(network: Network, readings: Readings) -> tuple[Keys, list[str]]:
     """Return the keys of the model's elements that each meter's name fits, and notes for the user.
 
-    The exact name is tried first, then a looser spelling, then the name of a bus.
+    The exact name is tried first, then a looser spelling, then the name of a bus. The columns of a
+    pandapower time series go by table index instead, and those out of service are left out.
     """
     keys_of = {meter: network.aliases.get(meter.strip().lower(), []) for meter in readings.meters}
     notes = []
@@ -192,7 +196,9 @@ def _match_by_bus_name(network: Network, readings: Readings, aliases: Keys, keys
     """Return element keys for the meters that `keys_of` leaves unmatched and are named like a bus.
 
     Such a meter measures that bus. If it has power and the bus is not a supply's busbar, it
-    measures the bus's only customer. Names that are mere numbers count only if all of them fit.
+    measures the bus's only customer instead, and stays unmatched if there is not exactly one.
+    Elements that are already matched are not given again. Names that are mere numbers count only if
+    all of them fit.
     """
     has_power = readings.coverage.has_power
     powered = {meter for meter, power in zip(readings.meters, has_power, strict=True) if power}

@@ -135,9 +135,9 @@ class Measurements:
         return rows, loads
 
     def name_of(self, row: int) -> str:
-        """Return a name, for messages, for the place where voltage number `row` applies.
+        """Return the name, for messages, of the customer whose voltage is column `row` of `volts`.
 
-        That is the name of the customer or downstream subnetwork there, or else "busbar" and the
+        An area fed from this one counts as a customer. Any other voltage is called "busbar" and the
         name of this subnetwork.
         """
         names = (c.name for c in self.area.customers if c.key == self.voltmeters[row].key)
@@ -211,8 +211,8 @@ class Measurements:
     def with_capacitor_states(self, states: Mapping[str, np.ndarray]) -> Measurements:
         """Return the measurements with switched capacitors' Q set by their `states`.
 
-        A state is the share of each step for which the capacitor is on. It replaces the default of
-        one half.
+        A state is the fraction of each step for which the capacitor is on. It replaces the default
+        of one half. States of capacitors that are already set, or unknown here, are ignored.
         """
         if not (states := {key: states[key] for key in self.switched_var if key in states}):
             return self
@@ -229,7 +229,10 @@ class Measurements:
 
     @cached_property
     def switched_std_var(self) -> np.ndarray:
-        """Return, by load, the standard deviation of Q (var) from capacitors of unknown state."""
+        """Return, by load, the standard deviation of Q (var) from capacitors of unknown state.
+
+        Each counts with five times its full Q, which leaves that Q all but free.
+        """
         variance = np.zeros(len(self.loads))
         for full_var in self.switched_var.values():
             # It switches with the demand, so it is left all but free rather than taken as random.

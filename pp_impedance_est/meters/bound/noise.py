@@ -31,7 +31,8 @@ def class_noise(data: Measurements, accuracy_class: float | Mapping[str, float])
     """Return the readings' standard deviations from the meters' accuracy class and rounding.
 
     A class is the largest error in percent, which Vanin et al. take as three standard deviations. A
-    mapping gives it by meter, with "*" for all others.
+    mapping gives it by meter, with "*" for all others. The customers' powers get relative values,
+    and the flows into lines or the busbar a further allowance for loads that the model lacks.
     """
     by_meter = accuracy_class if isinstance(accuracy_class, Mapping) else {"*": accuracy_class}
     by_meter = {meter.lower(): value for meter, value in by_meter.items()}

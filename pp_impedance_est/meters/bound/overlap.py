@@ -16,7 +16,7 @@ def without_unpowered_stretches(data: Measurements) -> Measurements:
     """Return the measurements with P, Q and voltage NaN in long periods when most meters lack P.
 
     Their voltages would be fitted to guessed powers, which biases every line's impedance low. A
-    remark for the report says what was left out.
+    remark for the report says what was left out. If those periods hold no voltage, nothing changes.
     """
     load_of = {load.meter: k for k, load in enumerate(data.loads) if load.meter}
     counts = np.isfinite(data.power[:, [2 * k for k in load_of.values()]]).sum(axis=1)

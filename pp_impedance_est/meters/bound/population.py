@@ -26,7 +26,11 @@ class Profile:
     usual_size_w: float
 
     def size_w(self, customer: Customer) -> float:
-        """Return a customer's expected mean absolute power, from its rating or else the median."""
+        """Return the mean absolute power, in W, to expect of a customer that has no meter.
+
+        It is its rated P times the metered customers' ratio of mean to rated power. Without a
+        rating, it is the median of their mean powers.
+        """
         return self.size_per_rated * abs(customer.rated_va.real) or self.usual_size_w
 
 

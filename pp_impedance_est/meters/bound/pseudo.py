@@ -16,8 +16,9 @@ TAN_PHI_STD = 0.25  # as large as the usual Q / P itself, since homes differ wid
 def fill_powers(data: Measurements) -> tuple[np.ndarray, np.ndarray]:
     """Return the powers with gaps filled by pseudo-measurements, and their standard deviations.
 
-    Both are [step, 2 load], with P in W and Q in var alternating. The standard deviation is that of
-    the guess alone, so 0 for a power that was read directly.
+    Both are [step, 2 load], with P in W and Q in var alternating. A missing P is interpolated or
+    follows the typical profile, and a missing Q is P times a ratio Q / P. The standard deviation is
+    that of a guessed or inferred power alone, so 0 for one that was read directly.
     """
     gaps = np.flatnonzero(np.isnan(data.power).any(axis=0).reshape(-1, 2).any(axis=1))
     value, std = data.power.copy() if len(gaps) else data.power, np.zeros(data.power.shape)

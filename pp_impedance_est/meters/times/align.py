@@ -84,7 +84,10 @@ def align(series: list[Series], context: Context) -> list[Series]:
 
 
 def _is_aligned(series: list[Series]) -> bool:
-    """Return whether all series share the same evenly spaced times, and none holds energy."""
+    """Return whether all series share the same evenly spaced times, and none holds energy.
+
+    They must also agree on whether a time marks the start or the end of its interval.
+    """
     axes = list({id(one.times_ns): one.times_ns for one in series}.values())
     return (
         len({one.stamp for one in series}) == 1
@@ -164,7 +167,8 @@ def _round_to_steps(
     """Round a series' jittered times to the nearest step in place; return how many fit no step.
 
     Those readings are dropped, as are conflicting readings for one step. Times in `shared_ns`,
-    which most meters share, count as steps too.
+    which most meters share, count as steps too. If over a fifth of the series' times are such, it
+    is left unchanged and 0 is returned.
     """
     misses = _distance_from_step_ns(one.times_ns, origin_ns, interval_ns)
     if not misses.any():
@@ -195,7 +199,8 @@ def _average_to_steps(
     """Average a series in place onto the longer steps of `common_ns`.
 
     Each reading covers `spans` ns, and is weighted by its overlap with the one or two steps that it
-    touches. Angles get a circular mean. Steps with too little cover become gaps.
+    touches. Angles get a circular mean, and one voltage of zero makes its whole step zero. Steps
+    that are less than two thirds covered become gaps.
     """
     context.note(f"Shorter intervals were averaged to {format_span(common_ns)}", one.meter)
     starts = one.times_ns - origin_ns - (spans if stamp == "end" else 0)

@@ -144,7 +144,11 @@ def _prefer_measured_total(
 
 
 def _drop_repeated_totals(name: str, meter: dict[str, Values], context: Context) -> None:
-    """Remove a meter's total P or Q wherever its phases give it too, lest it count twice."""
+    """Remove a meter's total P or Q at the steps where its phases give it too, in place.
+
+    It would otherwise count twice. With fewer than three phases, the total is removed only if it
+    agrees with their sum.
+    """
     phases = [meter[phase] for phase in "abc" if phase in meter]
     for kind in ("p", "q"):
         if (

@@ -23,8 +23,9 @@ def as_index(times_ns: np.ndarray, zone: dt.tzinfo | None = None) -> pd.Datetime
 def unify_zones(series: list[Series], context: Context) -> dt.tzinfo | None:
     """Convert the series' local times to UTC in place; return the time zone to display them in.
 
-    Local times take the zone of --timezone. Without it they stay as written and the result is None,
-    or InputError is raised if other series do state a zone.
+    Local times take the zone of --timezone, which is returned. Without it nothing is converted, and
+    the result is the first series' stated zone, or None if none states one. InputError is then
+    raised if only some do.
     """
     local = [one for one in series if one.zone is None]
     zoned = [one for one in series if one.zone is not None]
@@ -87,7 +88,8 @@ def _with_distinct_times(series: list[Series]) -> list[Series]:
 def _to_utc(shown_ns: np.ndarray, zone: dt.tzinfo, is_dst: bool) -> np.ndarray:
     """Return local clock times as UTC in ns, and NO_TIME for those that the clock skips.
 
-    `is_dst` says whether a time in the repeated hour is taken as daylight saving time.
+    The very moment at which it jumps forward is valid. `is_dst` says whether a time in the repeated
+    hour is taken as daylight saving time.
     """
 
     def convert(ns: np.ndarray) -> np.ndarray:

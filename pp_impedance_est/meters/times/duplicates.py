@@ -71,7 +71,8 @@ def _merge_pieces(
     """Join partial series of one meter's quantity, such as one from each file, in time order.
 
     A repeated reading is kept once, and different readings for one time are all dropped. The number
-    of such conflicts and a message are added to `conflicts`, by meter and phase.
+    of such conflicts and a message are added to `conflicts`, by meter and phase. Without a `zone`,
+    those in the hour that repeats at the end of daylight saving time only get a note.
     """
     one = same[0]
     if len(same) > 1:

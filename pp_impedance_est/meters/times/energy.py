@@ -19,7 +19,9 @@ _MIN_CHANGES = 8
 def settle_energy_forms(series: list[Series], context: Context) -> None:
     """Mark each series of energy as a cumulative counter or as energy per interval, in place.
 
-    All meters of a column are judged together. An unclear column is recorded as an input error.
+    All meters of a column are judged together, and a constant column follows the others. An unclear
+    column is recorded as an input error. So is one whose header says counter while its values say
+    otherwise, unless the user named it.
     """
     columns: dict[str, list[Series]] = {}
     for one in series:

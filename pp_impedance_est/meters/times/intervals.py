@@ -55,8 +55,9 @@ def detect_pace(times_ns: np.ndarray) -> Pace:
 def common_interval(series: list[Series], paces: list[Pace]) -> int:
     """Return the shortest interval, in ns, that is a multiple of nearly every meter's interval.
 
-    `paces` gives each series' interval. If none up to a day fits, the meters' median is taken. The
-    result is 0 if no series has two readings.
+    `paces` gives each series' interval, and only regularly read ones count. If no multiple up to a
+    day fits, the meters' median is taken. If no series is regular, the shortest interval is taken,
+    or 0 if none has two readings.
     """
     interval_by_meter: dict[str, int] = {}
     for one, pace in zip(series, paces, strict=True):
@@ -102,9 +103,9 @@ def spans_ns(times_ns: np.ndarray, interval_ns: int, stamp: str) -> np.ndarray:
 def detect_stamp(series: list[Series], paces: list[Pace], common_ns: int, context: Context) -> str:
     """Return whether the timestamps mark the "start" or the "end" of their intervals.
 
-    Unless the export states it, it is inferred from the first and last times of the series that
-    must be averaged to `common_ns`, and is "end" if there are none. Raise InputError if these times
-    leave it open.
+    What the series state holds, and "start" wins if they differ. Otherwise it is inferred from the
+    first and last times of the series that must be averaged to `common_ns`, and is "end" if there
+    are none. Raise InputError if these times leave it open.
     """
     stated = {one.stamp for one in series if one.stamp}
     if stated:

@@ -20,8 +20,8 @@ MIN_PERIOD_SHARE = 0.05
 def drop_stray_times(series: list[Series], context: Context) -> list[Series]:
     """Return the series without the readings that a wrong clock put years from the others.
 
-    Raises:
-        InputError: If these are all the voltages, or all the powers.
+    The series are changed in place, and a warning is added to `context`. Raise InputError if no
+    voltage or no active power would be left.
     """
     if not series:
         return series
@@ -68,9 +68,10 @@ def _days_with_readings(times_ns: np.ndarray) -> np.ndarray:
 def _stray_periods(counts: np.ndarray, is_too_early: np.ndarray) -> np.ndarray:
     """Return a mask of the periods of readings whose dates seem to come from a wrong clock.
 
-    Periods lie over a year apart, and `counts` [meter, period] are their numbers of readings. A
-    period is marked if it `is_too_early` for smart meters, or is small beside the main one. A small
-    period with meters that the main one lacks is kept, since it may be another feeder's campaign.
+    Periods lie over a year apart, and `counts` [meter, period] are their numbers of readings. The
+    main period is never marked. Another is if it `is_too_early` for smart meters, or has far fewer
+    readings or meters. A small one with meters that the main one lacks is kept, since it may be
+    another feeder's campaign.
     """
     totals, meters = counts.sum(axis=0), (counts > 0).sum(axis=0)
     main = np.argmax(totals * np.where(is_too_early, MIN_PERIOD_SHARE, 1))
