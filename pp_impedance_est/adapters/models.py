@@ -20,11 +20,11 @@ Model = DssModel
 
 
 def load_model(source: Any, stiff_grid: bool = False, earth_currents: bool = True) -> Model:
-    """Return the Model of a pandapower net, a running OpenDSS instance, or the path of either.
+    """Return the Model of a pandapower net, a running OpenDSS instance, or a file of either.
 
-    With `stiff_grid`, a net's external grids get no positive-sequence impedance. Without
-    `earth_currents`, lines with an earthed neutral are reduced to 3 x 3 phase matrices, as some
-    saved results have them. Raises InputError for any other source.
+    With `stiff_grid`, a pandapower net's external grids get no positive-sequence impedance. Without
+    `earth_currents`, OpenDSS lines with an earthed neutral are reduced to 3 x 3 phase matrices, as
+    some saved results have them. Raises InputError for a faulty model or any other kind of input.
     """
     if isinstance(source, str | os.PathLike):
         path = Path(source)

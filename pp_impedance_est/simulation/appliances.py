@@ -43,8 +43,9 @@ APPLIANCES = {
 def powers_va(customers: list[Customer], minutes: int, rng: np.random.Generator) -> np.ndarray:
     """Return simulated complex powers [minute, terminal] for loads, generators and batteries.
 
-    `customers` lists a customer once for each of its terminals. Each terminal has a separate random
-    stream, so one added last leaves the rest alone.
+    Loads are sums of household appliances, and generators are solar and negative. `customers` lists
+    a customer once for each of its terminals. Each load terminal has a separate random stream, so a
+    load added last leaves the rest alone.
     """
     weather, *streams = rng.spawn(1 + len(customers))
     others = list(dict.fromkeys(c for c in customers if c.kind != "load"))

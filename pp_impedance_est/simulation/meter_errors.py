@@ -29,9 +29,9 @@ def independent_errors(
 
 
 def calibration_errors(count: int, accuracy_class: float, rng: np.random.Generator) -> np.ndarray:
-    """Return a relative calibration error for each of `count` channels.
+    """Return a random constant relative error for each of `count` meter channels, as a fraction.
 
-    The errors are Gaussian, with a standard deviation of a third of the accuracy class in percent.
+    It is Gaussian, with a standard deviation of a third of `accuracy_class`, which is in percent.
     """
     return accuracy_class / 300 * rng.standard_normal(count)
 

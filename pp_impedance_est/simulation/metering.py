@@ -36,7 +36,10 @@ class Series:
         return Series([self.channels[k] for k in chosen], *values)
 
     def table(self, step_minutes: int) -> pd.DataFrame:
-        """Return the series as readings: time, meter, phase, p_kw, q_kvar and v_volt by row."""
+        """Return the series as a long table of readings, with a row for each time step and channel.
+
+        The columns are time, meter, phase, p_kw, q_kvar and v_volt. The times start at `START`.
+        """
         steps = len(self.v_volt)
         times = pd.date_range(START, periods=steps, freq=f"{step_minutes}min")
         return pd.DataFrame({
@@ -160,10 +163,10 @@ def _with_errors(
     field: bool,
     rng: np.random.Generator,
 ) -> Series:
-    """Return the series with random meter errors for an accuracy class in percent.
+    """Return the series with Gaussian relative noise on P, Q and voltage, as from meters.
 
-    `field` adds a constant voltage error to each channel. `realistic` does too, makes the voltage
-    noise correlated and heavy-tailed, and rounds to 0.1 V.
+    `accuracy_class` is in percent. `field` adds a constant relative voltage error to each channel.
+    `realistic` does too, makes the voltage noise correlated and heavy-tailed, and rounds to 0.1 V.
     """
     steps, count = shape = series.v_volt.shape
     p_error, q_error, v_error = meter_errors.independent_errors((3, *shape), accuracy_class, rng)
@@ -177,7 +180,10 @@ def _with_errors(
 
 
 def _with_few_voltages(series: Series, rng: np.random.Generator) -> Series:
-    """Return the series with voltages kept at the busbars and a random quarter of the customers."""
+    """Return the series with NaN voltages at a random three quarters of the customers' meters.
+
+    The supply buses' meters keep their voltages, and all powers are kept.
+    """
     meters = list(dict.fromkeys(channel.meter for channel in series.channels if channel.customer))
     count = int(np.ceil(VOLTAGE_METER_SHARE * len(meters)))
     silent = {meters[k] for k in rng.permutation(len(meters))[count:]}

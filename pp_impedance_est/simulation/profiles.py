@@ -13,7 +13,10 @@ MIN_LOAD_W = 1000.0  # models often rate a house at one idle moment, or at nothi
 
 
 def terminal_rating_w(customer: Customer) -> float:
-    """Return a customer's rated active power per terminal; a load counts as 1 kW or more in all."""
+    """Return the magnitude of a customer's rated active power, divided by its number of phases.
+
+    A load's whole rating is first raised to at least 1 kW.
+    """
     min_w = MIN_LOAD_W if customer.kind == "load" else 0.0
     return max(abs(customer.rated_va.real), min_w) / len(customer.terminals)
 
@@ -74,9 +77,10 @@ def sunshine(steps: int, count: int, rng: np.random.Generator) -> np.ndarray:
 
 
 def battery_cycle(steps: int, count: int, rng: np.random.Generator) -> np.ndarray:
-    """Return simulated battery power [five-minute step, battery] as a share of the rating.
+    """Return simulated battery power [five-minute step, battery] as a fraction of the rating.
 
-    It is positive, charging, by day, and negative in the evening and at night.
+    It is a daily cosine plus correlated noise, within ±1. It tends to be positive, charging, from
+    4:00 to 16:00, and negative otherwise.
     """
     daily = 0.4 * np.cos((_hours(steps) - 10) / 24 * 2 * np.pi)[:, None]
     return np.clip(daily + 0.3 * ar1_series((steps, count), 0.9, rng), -1, 1)
@@ -85,7 +89,8 @@ def battery_cycle(steps: int, count: int, rng: np.random.Generator) -> np.ndarra
 def powers_va(customers: list[Customer], steps: int, rng: np.random.Generator) -> np.ndarray:
     """Return simulated complex powers [five-minute step, terminal]; generation is negative.
 
-    `customers` lists a customer once for each of its terminals.
+    Loads follow random household demand, generators the sun, and batteries a daily cycle, each
+    scaled to its rating. `customers` lists a customer once for each of its terminals.
     """
     kinds = np.array([customer.kind for customer in customers])
     rated_w = np.array([terminal_rating_w(customer) for customer in customers])

@@ -136,7 +136,10 @@ def _gaussian_readings(
         s_va, volts = _solve_within_capacity(setup, setup.ports, s_va, source)
 
     def metered(values: np.ndarray) -> np.ndarray:
-        """Return quarter-hour means [step, channel] of true values with Gaussian meter noise."""
+        """Add Gaussian relative meter noise to true values, and return their quarter-hour means.
+
+        The result is [quarter-hour, channel], padded with NaN for channels that `values` lacks.
+        """
         noisy = values * (1 + accuracy_class / 300 * rng.standard_normal(values.shape))
         return _with_busbar_columns(noisy.reshape(steps, -1, values.shape[1]).mean(axis=1), setup)
 
@@ -203,9 +206,11 @@ def _solve_within_capacity(
     """Solve a power flow for each step, scaling down loads that the network cannot carry.
 
     Return the powers used [step, load] and the voltage magnitudes [step, port] at `ports`, each a
-    bus and two conductors. `source` [step] is a factor on the source voltages. Only the loads
-    behind a bottleneck are lowered, with a warning. Raises ConvergenceError if that fails too, or
-    instead of lowering them if `setup.load_scale` is over 1.
+    bus and two conductors. `source` [step] is a factor on the source voltages.
+
+    Only if a power flow diverges are the loads behind a bottleneck lowered, each by one factor for
+    all steps, with a warning. Raises ConvergenceError if that fails too, or instead of lowering
+    them if `setup.load_scale` is over 1.
     """
 
     def volts(powers_va: np.ndarray) -> np.ndarray:

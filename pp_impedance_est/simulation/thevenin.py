@@ -140,7 +140,11 @@ class Thevenin:
             self._z_ohm = np.ascontiguousarray(self._sparse_drop_volt(np.eye(self._loads)))
 
     def _settle_controls(self, s_va: np.ndarray, source_factor: float) -> None:
-        """Let regulators and capacitors act under powers [load]; update U0 and Z if any moved."""
+        """Solve one OpenDSS power flow in which regulators and switched capacitors may act.
+
+        `s_va` is by load. If any moved, the stored no-load voltages and impedances are renewed. A
+        failure to converge is ignored, and leaves the controls where they stopped.
+        """
         self._engine.Solution.ControlMode(self._control_mode)
         try:
             self._flow.solve(s_va, source_factor)
@@ -152,7 +156,10 @@ class Thevenin:
             self._read_network()
 
     def _control_positions(self) -> list[object]:
-        """Return the regulators' tap numbers, then the capacitors' states if any switch."""
+        """Return one list of the regulators' tap numbers, followed by each capacitor's step states.
+
+        The capacitors are left out if the circuit has no CapControl.
+        """
         engine = self._engine
         taps = [regulator.TapNumber() for regulator in engine.RegControls]
         banks = engine.Capacitors if engine.CapControls.Count() else ()

@@ -66,7 +66,10 @@ def switch_controls(engine: Engine) -> list[SwitchControl]:
 
 
 def switch_on_capacitors(engine: Engine) -> None:
-    """Switch on all steps of each controlled capacitor, since one that is off shows no phases."""
+    """Switch on all steps of each OpenDSS capacitor that has a CapControl.
+
+    A capacitor that is off has no admittance from which its phases could be read.
+    """
     for name in [control.Capacitor() for control in engine.CapControls]:
         engine.Capacitors.Name(name)
         engine.Capacitors.Close()

@@ -106,7 +106,10 @@ def build_matrices(engine: Engine, origin: str) -> None:
 
 
 def _set_snapshot_mode(engine: Engine) -> None:
-    """Set snapshot mode with the switch controls disabled, or they would reset their lines."""
+    """Put OpenDSS in snapshot mode without changing the state of any switch.
+
+    The switch controls are disabled meanwhile, or they would reset their lines to the normal state.
+    """
     controls = []
     for name in engine.Circuit.AllElementNames():
         if name.partition(".")[0].lower() in SWITCH_CONTROL_KINDS:
@@ -125,7 +128,10 @@ def set_enabled(engine: Engine, keys: Iterable[str], enabled: bool) -> None:
 
 
 def check_sources(engine: Engine, origin: str) -> None:
-    """Raise InputError for each source in service to which OpenDSS gives no voltage."""
+    """Raise one InputError that lists the enabled OpenDSS voltage sources that give no voltage.
+
+    They are those with a pu or basekv of 0, or with another frequency than the circuit's.
+    """
     faults, solved_hz = [], engine.Solution.Frequency()
     for source in engine.Vsources:
         place = f"{origin}: vsource.{source.Name()}"

@@ -55,9 +55,9 @@ class Flow:
         self._source_pu = {source.Idx(): source.PU() for source in engine.Vsources}  # in service
 
     def _give_neutrals_a_base(self) -> None:
-        """Set a base voltage of 1 kV on each bus that has a neutral node and no base.
+        """Set a base voltage of 1 kV on each OpenDSS bus that has a neutral node and no base.
 
-        Without a base, OpenDSS wants a neutral at zero volts to settle to nine digits.
+        Without one, the convergence test wants a neutral at zero volts to settle to nine digits.
         """
         if buses := [bus for bus, phase in self.wiring.node if phase == NEUTRAL]:
             self.engine("MakeBusList")

@@ -86,7 +86,11 @@ def mismatches_with(
 
 
 def _test_powers_va(customers: tuple[Customer, ...]) -> np.ndarray:
-    """Return test powers [terminal, loading]: random shares of the ratings, with a fixed seed."""
+    """Return complex test powers [customer terminal, loading] for three random loadings.
+
+    Each customer draws 0 to 100% of its rated VA, or of 1 kVA if it has none, at a random power
+    factor and split evenly over its terminals. Generators draw too. The seed is fixed.
+    """
     rng = np.random.default_rng(0)
     terminals = np.array([len(customer.terminals) for customer in customers])
     size_va = np.array([abs(customer.rated_va) or UNRATED_VA for customer in customers]) / terminals

@@ -92,9 +92,10 @@ def _without_like(engine: Engine, row: str) -> str:
 
 
 def _differs(engine: Engine, copy: Engine, name: str) -> bool:
-    """Return whether the OpenDSS engine `copy` lacks an element of `engine`, or has it changed.
+    """Return whether the element `name` of OpenDSS `engine` is missing or changed in `copy`.
 
-    Only lines that are enabled and have been solved are compared, by their admittance matrices.
+    Changes are looked for only in lines that are enabled and have been solved, by their admittance
+    matrices. Any other element need only exist.
     """
     if copy.Circuit.SetActiveElement(name) < 0:
         return True

@@ -63,11 +63,14 @@ class DssModel:
 
     @cached_property
     def record(self) -> Engine:
-        """Return a cached OpenDSS engine with the uncorrected model, to look properties up in."""
+        """Return a cached OpenDSS engine with the uncorrected model, to look properties up in.
+
+        It is not fit for power flows, since `read_network` may have disabled its customers.
+        """
         return self.engine()
 
     def engine(self, corrections: Corrections | None = None) -> Engine:
-        """Return a new OpenDSS engine that holds the model, with any corrections given."""
+        """Return a new OpenDSS engine that holds the model, with `corrections` applied if given."""
         script = self.commands if corrections is None else self._edited_script(corrections).script
         engine = compile_commands(script, self.origin)
         build_matrices(engine, self.origin)
@@ -104,8 +107,9 @@ class DssModel:
     def _check_voltages(self, engine: Engine, corrections: Corrections) -> None:
         """Raise ImpedanceError if OpenDSS and the internal network model disagree once corrected.
 
-        Their voltages are compared under test loads; `engine` already holds the corrections. Only
-        the feeding areas that were edited count, and of those only the ones that agreed before.
+        Their voltages are compared under test loads, at three times the usual tolerance. `engine`
+        already holds the corrections, and its customers are left disabled. A feeding area counts
+        only if a line, switch or customer in it was edited, and its voltages agreed before.
         """
         moved = {key: element(engine, key) for key in corrections.terminals}
         wiring = replace(self.wiring, elements=self.wiring.elements | moved)

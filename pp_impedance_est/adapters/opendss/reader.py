@@ -210,10 +210,11 @@ def _read_as_closed(engine: Engine, origin: str, keys: list[str]) -> list[Elemen
 
 
 def _joins_like_phases(switch: Line, wiring: Wiring, live: dict) -> bool:
-    """Return whether closing a switch would join live conductors of the same phase at two buses.
+    """Return whether an open switch keeps each conductor's phase and has a live `to_bus`.
 
-    The network tables cannot represent a line that swaps phases. `live` holds the energised (bus,
-    phase) pairs.
+    Each of its phases must be in `live`, the energised (bus, phase) pairs, at `to_bus`; `from_bus`
+    is not checked for that. False also if both ends are on one bus. The network tables cannot
+    represent a line that swaps phases.
     """
     line = wiring.elements[switch.key]
     far_phases = [wiring.phase_of(line.buses[1], node) for node in line.nodes[1]]
@@ -275,9 +276,11 @@ def _sort_elements(engine: Engine, controlled_lines: set[str]) -> _Contents:
 
 
 def _sort_active_element(engine: Engine, found: _Contents) -> None:
-    """Add the engine's active element to the list for its role in `found`, or note a fault.
+    """Add the active OpenDSS element to the list for its role in `found`, or note a fault.
 
-    The roles are source, transformer, series, shunt, customer and open switch.
+    The roles are voltage source, transformer, series, shunt and customer. An open line is listed as
+    an open switch, and any other open element is ignored. An unsupported kind of element is a
+    fault, and so is one with only some of its phases open.
     """
     active, is_open = active_element(engine), engine.CktElement.IsOpen
     kind = active.kind
@@ -316,7 +319,10 @@ def _has_star_point(source: Element) -> bool:
 
 
 def _node_pairs(engine: Engine, element: Element) -> list[tuple[int, int]]:
-    """Return the pair of node numbers for each phase of the active wye or delta customer."""
+    """Return the two node numbers across which each phase of the active customer is connected.
+
+    They are the phase's node and the neutral's for a wye, and two successive nodes for a delta.
+    """
     nodes = element.nodes[0]
     if engine.Properties.Value("conn").lower() in ("delta", "ll"):
         return [(nodes[k], nodes[(k + 1) % len(nodes)]) for k in range(element.phases)]
@@ -324,7 +330,11 @@ def _node_pairs(engine: Engine, element: Element) -> list[tuple[int, int]]:
 
 
 def _rated_va(engine: Engine, kind: str) -> complex:
-    """Return the active customer's rated complex power in VA; generation is negative."""
+    """Return the rated complex power in VA of the active OpenDSS load, generator or battery.
+
+    It is negative for a generator or PV system, and positive for a load or battery. PV systems and
+    batteries get no reactive part.
+    """
 
     def value(name: str) -> float:
         """Return a kW or kvar property of the active element in W or var."""
@@ -340,7 +350,10 @@ def _rated_va(engine: Engine, kind: str) -> complex:
 def _customer(
     element: Element, pairs: list[tuple[int, int]], rated_va: complex, wiring: Wiring
 ) -> Customer:
-    """Return an OpenDSS load, generator or battery as a Customer, its node pairs as phases."""
+    """Return an OpenDSS load, generator or battery as a Customer.
+
+    Each of its `pairs` of node numbers becomes a terminal: two phases, or a phase and the neutral.
+    """
     bus = element.buses[0]
     terminals = []
     for pair in pairs:

@@ -259,7 +259,10 @@ def _append_commands(
         return found
 
     def full_path(match: re.Match[str]) -> str:
-        """Return a matched `file=name` property with the full path, or unchanged if not found."""
+        """Return a matched `file=name` property with the file's full path in place of the name.
+
+        If the file is missing, note a fault and return the property unchanged.
+        """
         found = find_required(match[2])
         return f'{match[1]}"{found}"' if found else match[0]
 

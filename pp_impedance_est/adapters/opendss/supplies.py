@@ -100,11 +100,13 @@ def _thevenin_equivalents(
 ) -> list[tuple[Supply, np.ndarray]]:
     """Return the Thevenin equivalent (`Supply`) of the grid behind each bus in `feeding`.
 
-    `feeding` gives each bus's sources and transformers. The equivalents are found together, with
-    their mutual impedances, and each comes with the VA by phase that it delivers at no load. Test
-    currents at the buses raise the voltages by U, and the part I that flows back into the feeding
-    elements gives Z = U I^-1. The rest flows into the lines downstream, which are modelled
-    separately. The list is empty if several buses are too tightly tied to separate.
+    `feeding` gives each bus's voltage sources and transformers. The equivalents are found together,
+    with their mutual impedances, and each is paired with the VA by phase that it delivers at no
+    load. The list is empty if several buses are too tightly tied to separate.
+
+    Test currents at the buses raise the voltages by U, and the current I that flows back into the
+    feeding elements gives Z = U I^-1. The rest flows into the lines downstream, which are modelled
+    separately.
     """
     size = 3 * len(feeding)
     blocks = {bus: slice(3 * k, 3 * k + 3) for k, bus in enumerate(feeding)}
@@ -217,9 +219,11 @@ def _impedance_and_draws(
     """Return the 3 x 3 impedance of the transformers feeding `busbar`, and their primary power.
 
     The impedance is seen from the busbar, without the grid above. The power is a linear model
-    (`Draw`) for each primary bus: by phase, `idle_va + share @ busbar power`. `v_volt` is the
-    busbar's Thevenin voltage by phase, `idle_volt` the no-load voltage at each node of the
-    transformers (`windings`), and `rank` orders the buses from the grid outwards.
+    (`Draw`) for each primary bus: by phase, the no-load VA plus a matrix times the busbar's VA.
+    With no transformers (`windings`), return zeros and no model.
+
+    `v_volt` is the busbar's Thevenin voltage by phase, `idle_volt` the no-load voltage at each node
+    of the transformers, and `rank` orders the buses from the grid outwards.
     """
     if not windings:
         return np.zeros((3, 3), complex), ()

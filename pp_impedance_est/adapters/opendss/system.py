@@ -62,10 +62,11 @@ class System:
         return injected
 
     def impedance_ohm(self, indices: list[int]) -> np.ndarray:
-        """Return the rows and columns of the bus impedance matrix Y^-1 at some node indices.
+        """Return the square submatrix of the bus impedance matrix Y^-1 at some node indices.
 
-        With Y = L U, the entry e_i' Y^-1 e_j is (U'^-1 e_i)' (L^-1 e_j). Both vectors are sparse
-        (Tinney's sparse vector method), so the work does not grow with the rest of the circuit.
+        The ground, index -1, gets zeros. With Y = L U, the entry e_i' Y^-1 e_j is (U'^-1 e_i)'
+        (L^-1 e_j). Both vectors are sparse (Tinney's sparse vector method), so the work does not
+        grow with the rest of the circuit.
         """
         live = np.flatnonzero(np.array(indices) >= 0)
         nodes = np.array(indices)[live]

@@ -53,10 +53,11 @@ class Wiring:
     switch_controls: list[SwitchControl] = field(default_factory=list)
 
     def add_open_lines(self, lines: Sequence[Element]) -> None:
-        """Store open lines, and choose for each how its neutral conductor is to be modelled.
+        """Store lines that are switched open, and choose how each one's neutral is modelled.
 
-        It takes the model of the neutrals at its buses, in the priority "earthed", "return",
-        "idle", and is otherwise "grounded" (Kron-reduced).
+        It takes the first of these models that a neutral at either of its buses has: "earthed" (a
+        fourth conductor), "return" (the only return path) or "idle" (unused). Otherwise it is
+        "grounded" (Kron-reduced).
         """
         for line in lines:
             self.elements[line.key] = line
@@ -74,9 +75,9 @@ class Wiring:
         return self.node.get((bus, phase), 0 if phase == NEUTRAL else phase + 1)
 
     def port_node(self, bus: str, phase: int) -> int:
-        """Return the node number by which customers at a bus connect to a phase or the neutral.
+        """Return the OpenDSS node number that a bus's customers use for a phase or the neutral.
 
-        It differs from `node_of` only where customers return through the earth, which is node 0.
+        For the neutral it is 0, the ground, at a bus whose customers return through the earth.
         """
         return 0 if phase == NEUTRAL and bus in self.earth_returns else self.node_of(bus, phase)
 
@@ -272,12 +273,12 @@ def _find_earths(
     groundings: dict[Node, complex],
     windings: Sequence[Element],
 ) -> None:
-    """Mark in `wiring` the areas whose neutral is earthed at several points, as four-wire.
+    """Mark in `wiring` the feeding areas in which the earth carries part of the neutral current.
 
-    There the earth carries part of the neutral's current. The areas' buses go into
-    `wiring.four_wire`, and their admittances to earth into `wiring.earths`. An area is left out if
-    a load or a primary winding returns through the earth beside a neutral that is not solidly
-    earthed. Each of `nets` holds the wires of one connected neutral.
+    Such an area has a neutral that is earthed at several points, and not solidly at every bus. Its
+    buses go into `wiring.four_wire`, and their admittances to earth into `wiring.earths`. An area
+    is left out if a load or a primary winding returns through the earth beside a neutral that is
+    not solidly earthed. Each of `nets` holds the wires of one connected neutral.
     """
     area_of = islands(rank, [(line.buses[0], line.buses[1]) for line in lines])
     stars: set[str] = set()  # buses at which a supply's star point is earthed

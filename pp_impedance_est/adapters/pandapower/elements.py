@@ -49,7 +49,10 @@ def plain_index(index: Index) -> Index:
 
 
 def column(table: pd.DataFrame, name: str, default: float = np.nan) -> pd.Series:
-    """Return a table's column as floats, with `default` where a cell or the column is missing."""
+    """Return a table's column as a Series of floats, with `default` where a cell is no number.
+
+    A column that the table lacks is all `default`.
+    """
     return pd.Series(_numbers(table, name, default), table.index)
 
 
@@ -126,7 +129,8 @@ def sequence_values(lines: pd.DataFrame) -> pd.DataFrame:
 def set_points_mva(rows: pd.DataFrame, table: str) -> np.ndarray:
     """Return the set-point P + jQ [element, phase] of a pandapower load or generator table.
 
-    The elements' `scaling` is not applied. A balanced element has a third on each phase.
+    The signs are the table's, so generation is positive, and `scaling` is not applied. A balanced
+    element has a third on each phase. A motor's power follows from its rating and loading.
     """
 
     def power(p_name: str, q_name: str) -> np.ndarray:
@@ -147,7 +151,8 @@ def set_points_mva(rows: pd.DataFrame, table: str) -> np.ndarray:
 def shunts_siemens(net: Net, buses: Collection[int]) -> list[tuple[Row, int, complex]]:
     """Return ((table, index), bus, Y) for each shunt and ward in service at these buses.
 
-    Y = (P - jQ) / U² is the admittance of each phase. It is NaN if a shunt's table lacks its step.
+    Y = (P - jQ) / U² is the admittance of each phase in siemens, at a shunt's present step. It is
+    NaN if the shunt goes by a characteristic table that lacks this step.
     """
     found = []
     for index, row in at_buses(net, "shunt", buses).iterrows():

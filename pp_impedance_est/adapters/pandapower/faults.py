@@ -63,7 +63,10 @@ def _fault_messages(checks: Iterator[Check]) -> list[str]:
 
 
 def _index_faults(net: Net) -> Iterator[str]:
-    """Yield a message for each table whose index is nested, has NaN, or has unusable text."""
+    """Yield a message for each table of a pandapower net whose index is unusable.
+
+    That is a MultiIndex, one with NaN, or, in bus, ext_grid and gen, one not of whole numbers.
+    """
     for table in ("bus", "switch", *_TABLES):
         index = net[table].index
         if index.nlevels > 1 or index.hasnans:
@@ -76,9 +79,10 @@ def _index_faults(net: Net) -> Iterator[str]:
 
 
 def _index_checks(net: Net) -> Iterator[Check]:
-    """Yield (table, mask of failing rows, fault) for repeated indices and for empty states.
+    """Yield (table, mask of failing rows, fault) for a net's repeated indices and empty states.
 
-    A state is a row's `in_service`, or a switch's `closed`.
+    A state is a row's `in_service`, or a switch's `closed`. It is checked only in columns of the
+    nullable boolean type, since pandapower gives other empty cells a meaning.
     """
     for table in ("bus", "switch", *_TABLES):
         rows, state = net[table], "closed" if table == "switch" else "in_service"

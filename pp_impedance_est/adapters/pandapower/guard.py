@@ -87,9 +87,12 @@ def with_mismatches(
 ) -> Network:
     """Compare pandapower's voltages with those of the net's OpenDSS copy, under test loads.
 
-    Return the network with a message in `mismatches` for each feeding area that differs, and with a
-    note if runpp does not converge. A supply bus's no-load voltage is compared only with
-    `fixed_source`. Raises InputError if every area has a closed switch between different vn_kv.
+    Return the network with a message in `mismatches` for each feeding area that differs or has a
+    closed switch between different vn_kv, and with a note if runpp does not converge. Raises
+    InputError if every area has such a switch. Only areas with lines and customers count.
+
+    A supply bus's no-load voltage is compared only with `fixed_source`, and then not if it is
+    regulated or shares the grid above with other areas.
     """
     areas = [area for area in split_into_areas(network) if area.lines and area.customers]
     if not areas:
@@ -215,11 +218,14 @@ def _scale_to_trial_drop(
 def _first_gap(
     area: Area, trial: _Trial, idle: _Trial, bus_row: dict[str, int], fixed_source: bool
 ) -> tuple[str, float]:
-    """Return the bus from which pandapower's and OpenDSS's voltages differ, and by how much.
+    """Return the bus from which pandapower's and OpenDSS's voltages differ, and by how many pu.
 
-    The second value is the area's largest difference, in per unit, under the test loading `trial`.
-    Return ("", 0.0) if all are within `TOLERANCE_PU`. Without `fixed_source`, only the drop in the
-    feeding transformer counts at the supply bus; `idle`, the no-load trial, is subtracted for that.
+    Under the test loading `trial`, it takes the difference at the area's supply bus and the largest
+    that arises beyond it, and returns the greater. For the latter, the bus is the first on the way
+    there from which over a quarter of it shows. Return ("", 0.0) if both are within `TOLERANCE_PU`.
+
+    Without `fixed_source`, only the drop in the feeding transformer counts at the supply bus;
+    `idle`, the no-load trial, is subtracted for that.
     """
     busbar = area.supply.bus
     gap_pu = trial.gap_pu[bus_row[busbar]]

@@ -41,7 +41,11 @@ class PandapowerModel(DssModel):
         self.network = guard.with_mismatches(network, twin, solver, origin, stiff_grid)
 
     def __getstate__(self) -> dict[str, Any]:
-        """Return the attributes without the user's net, which a copy cannot change in place."""
+        """Return the attributes to pickle, without OpenDSS engines or the user's original net.
+
+        The private copy of the net is kept, so the unpickled model works, except for edits in
+        place.
+        """
         return super().__getstate__() | {"_users_net": None}
 
     def corrected(self, corrections: Corrections, tables: Tables, inplace: bool) -> Any:

@@ -45,12 +45,15 @@ def _texts(values: pd.Series) -> dict[Index, str]:
 
 
 def given_names(table: pd.DataFrame) -> dict[Index, str]:
-    """Return the names of a table's rows, by index. A text index names a row that has no name."""
+    """Return the `name` of each row of a pandapower table, by index.
+
+    A row without a name goes by its index if that is text, and is otherwise left out.
+    """
     return _text_indices(table) | (_texts(table["name"]) if "name" in table else {})
 
 
 def _text_indices(table: pd.DataFrame) -> dict[Index, str]:
-    """Return, by index, the text of each index of a table that is not a whole number."""
+    """Return {index: str(index)} for those row indices of a table that are not whole numbers."""
     if pd.api.types.is_integer_dtype(table.index):
         return {}
     return {index: str(index) for index in table.index if not is_whole(index)}

@@ -85,7 +85,7 @@ def with_net_details(network: Network, net: Net, twin: Twin) -> Network:
 def _customers(network: Network, net: Net, twin: Twin) -> tuple[Customer, ...]:
     """Return the network's customers with their names, scaling and voltage dependence in the net.
 
-    `phase_known` is set only for asymmetric elements that have some power.
+    `phase_known` is True only for pandapower's asymmetric elements that have some power.
     """
     labels = names.labels(net, tuple(CUSTOMER_TABLES))
     scaling: dict[Row, float] = {}
@@ -108,10 +108,11 @@ def _customers(network: Network, net: Net, twin: Twin) -> tuple[Customer, ...]:
 
 
 def _voltage_shares(net: Net, twin: Twin) -> dict[str, tuple[tuple[float, float], ...]]:
-    """Return, by bus, the constant-current and constant-impedance shares of P and of Q.
+    """Return, by bus, the constant-current and constant-impedance fractions of P and of Q.
 
-    Each is ((P current, P impedance), (Q current, Q impedance)), for `Customer.voltage_shares`.
-    runpp applies the mean percentages of a bus's loads to all its demand, that of sgens included.
+    Each is ((P current, P impedance), (Q current, Q impedance)), as a plain mean over the bus's
+    loads, which runpp applies to all its demand, that of sgens included. Return {} if all loads
+    have constant power, or the option `voltage_depend_loads` is off.
     """
     loads = at_buses(net, "load", twin.buses)
     percent = pd.DataFrame({

@@ -79,7 +79,10 @@ class Solver:
         return float(self.net.user_pf_options.get(name, default))
 
     def line_ohm(self) -> pd.Series:
-        """Return each line's positive-sequence impedance, at its temperature in runpp."""
+        """Return each line's whole positive-sequence impedance in ohms, by index in net.line.
+
+        It is the one that runpp uses, with any correction for the line's temperature.
+        """
         lines = self.net.line
         r, x = self._branches[slice(*self._branch_ranges.get("line", (0, 0))), 2:4].T
         base_ohm = self._line_base_kv**2 / self.net.sn_mva
@@ -125,7 +128,8 @@ class Solver:
     ) -> pd.DataFrame | None:
         """Run runpp_3ph with loads `s_mva` [load, phase] at `buses`; return vm_pu [bus, phase].
 
-        `delta` marks the loads between phases. Return None if runpp_3ph cannot solve the net.
+        `delta` marks the loads between phases. Return None if it fails, and without trying if the
+        net has a slack generator, a three-winding transformer, or one without zero-sequence data.
         """
         import pandapower
 
@@ -224,9 +228,10 @@ def _quiet() -> Iterator[None]:
 
 
 def grid_values(grids: pd.DataFrame) -> pd.DataFrame:
-    """Return the short-circuit power and R/X and X0/X ratios of sources, with the gaps filled.
+    """Return the short-circuit MVA and the R/X, X0/X and R0/X0 ratios of external grids.
 
-    A source without a short-circuit power is stiff, and Z0 = Z1 by default.
+    Gaps are filled: a grid without a short-circuit power is stiff (1e7 MVA, also the cap), R/X is
+    0.1, and Z0 = Z1.
     """
     # An R/X of 0.1 is usual for a grid. The floor on X0/X keeps Z0 invertible.
     mva, rx = column(grids, "s_sc_max_mva"), column(grids, "rx_max", 0.1)
@@ -293,7 +298,8 @@ def _fill_lines(net: Net) -> None:
 def _fill_transformers(net: Net) -> None:
     """Put defaults into the net's empty transformer cells, so runpp and runpp_3ph accept them.
 
-    A new column, `has_zero_sequence`, marks the rows whose zero-sequence data are the user's.
+    A new column, `has_zero_sequence`, marks the rows whose zero-sequence data are given and usable.
+    The other rows become Dyn with Z0 = Z1. A vector group that runpp_3ph cannot take becomes Dyn.
     """
     defaults = {"pfe_kw": 0.0, "i0_percent": 0.0}
     for table, more in (

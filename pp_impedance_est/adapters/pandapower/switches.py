@@ -46,11 +46,11 @@ def energised_buses(net: Net) -> set[int]:
 
 
 def joined_buses(net: Net) -> tuple[dict[int, int], dict[int, int]]:
-    """Group the buses that closed zero-impedance switches join; return two maps to group leaders.
+    """Group the buses that closed zero-impedance switches connect, in two ways: (merged, joined).
 
-    Each maps a bus to the first bus of its group. The second map uses all such switches. The first,
-    of the buses to be merged, leaves out a switch that lines bypass, since it could be open in the
-    field unnoticed. A group that a source or transformer feeds is always merged whole.
+    Both map each bus in service to the first bus of its group. `joined` uses all such switches.
+    `merged` leaves out those that lie on a loop with lines, since they could be open in the field
+    unnoticed. It keeps them all in a group that a grid source or transformer feeds directly.
     """
     live = in_service(net, "bus").index.tolist()
     switches = bus_switches(net)

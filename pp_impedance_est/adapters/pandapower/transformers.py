@@ -98,9 +98,10 @@ def _add_two_windings(
 ) -> None:
     """Add a two-winding transformer to the OpenDSS script `twin`, from its nodal admittances.
 
-    `y_siemens` and `zero_siemens` are 2 x 2, for the positive and the zero sequence; the latter is
-    None where unknown. An impedance of (Z0 - Z1) / 3 from the secondary's wye point to earth gives
-    the zero sequence. `clock` and `group` make up the vector group.
+    `y_siemens` and `zero_siemens` are 2 x 2, for the positive and the zero sequence. A reactor of
+    (Z0 - Z1) / 3 from the secondary's wye point to earth gives Z0, and a YNyn also gets
+    zero-sequence shunts. Z0 = Z1 if `zero_siemens` is None or, except for a YNyn, gives over 20 Z1.
+    `clock` and `group` make up the vector group.
     """
     passes_zero = group == "ynyn" and zero_siemens is not None
     delta = not passes_zero and (clock % 2 == 1 or group.startswith(("dy", "dz", "yz")))
@@ -154,9 +155,11 @@ def _add_windings(
     """Add to the OpenDSS script `twin` a transformer with the nodal admittance `y_siemens`.
 
     It has a winding on each of two or three `buses`. `delta` says whether the first is a delta; the
-    others are wyes on node `star_node`, shifted by the clock numbers `clocks`. With the first
-    winding fed, the others (s) show Z = Yss⁻¹ and the ratios -Z Ys1. OpenDSS draws the magnetising
-    current at the second winding, whose drop is added back to the rated voltages.
+    others are wyes on node `star_node`, shifted by the clock numbers `clocks`.
+
+    With the first winding fed, the others (s) have the impedance Z = Yss⁻¹ and the voltage ratios
+    -Z Ys1. OpenDSS draws the magnetising current at the second winding, so the drop that this
+    causes is added back to the rated voltages.
     """
     z_ohm = np.linalg.inv(y_siemens[1:, 1:])
     ratios = -z_ohm @ y_siemens[1:, 0]

@@ -62,10 +62,11 @@ class Edits:
     expected_transformers: dict[str, np.ndarray]  # by key, as `transformer_values` gives them
 
     def check(self, engine: Engine, wiring: Wiring) -> None:
-        """Raise ImpedanceError unless the edited transformers, lines and switches are as expected.
+        """Raise ImpedanceError unless OpenDSS took the transformer, line and switch edits.
 
-        `engine` has run the commands and built its matrices. The tolerances allow only for the
-        rounding of the commands' digits.
+        `engine` has run the commands and built its matrices. Lines must also have kept their other
+        properties, such as ratings, and switches their states through a change of solve mode, which
+        this makes. The tolerances allow only for the rounding of the commands' digits.
         """
         for key, expected in self.expected_transformers.items():
             if not np.allclose(transformer_values(engine, wiring, key), expected, atol=1e-5):
@@ -262,7 +263,10 @@ def _linecodes(engine: Engine) -> dict[str, Code]:
 
 
 def _same_code(*codes: Code) -> bool:
-    """Return whether two linecodes have the same R, X and C per metre, within rounding."""
+    """Return whether two OpenDSS linecodes have the same R, X and C per metre, within rounding.
+
+    Each is (number of its length unit, matrices). One with no unit, number 0, equals no other.
+    """
     one, other = (matrices / METRES[unit] for unit, matrices in codes)
     return one.shape == other.shape and np.allclose(one, other, rtol=1e-7, atol=1e-12)
 
@@ -311,8 +315,9 @@ def _conductor_ohm(
 ) -> np.ndarray:
     """Expand a line's corrected 3 x 3 impedance to a matrix over its conductors, with neutrals.
 
-    Eliminating the neutral from the result gives the phase-to-neutral matrix `wanted_ohm`.
-    `old_ohm` is the uncorrected matrix over the conductors. All are in ohms.
+    Eliminating the neutral from the result gives the phase-to-neutral matrix `wanted_ohm`, rotated
+    back to the line's original phases if the line was moved to others. `old_ohm` is the uncorrected
+    matrix over the conductors, from which the neutral's entries are derived. All are in ohms.
     """
     phases = wiring.conductor_phases(line)
     if len(live := set(phases) - {NEUTRAL}) < 3:  # it may have moved to other phases

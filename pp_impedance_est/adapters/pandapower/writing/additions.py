@@ -14,9 +14,9 @@ from ..script import Twin, bus_index
 def add_elements(net: Net, twin: Twin, corrections: Corrections) -> Twin:
     """Create the corrections' new buses, lines and loads in the pandapower `net`, in place.
 
-    Return `twin`, the map from keys to the net's rows, extended by them. Existing customers move to
-    their new buses, and aggregate loads that individual customers replace go out of service. The
-    lines get their impedances afterwards, like any that are corrected.
+    Return `twin`, the map from keys to the net's rows, as a copy extended by any new ones. Existing
+    customers move to their new buses, and aggregate loads that individual customers replace go out
+    of service. The lines get a dummy impedance, which is overwritten like any that is corrected.
     """
     import pandapower
 

@@ -202,7 +202,10 @@ def _set_switch(net: Net, twin: Twin, key: str, closed: bool) -> None:
 
 
 def _move_phases(table: pd.DataFrame, index: Index, old: tuple, new: tuple) -> None:
-    """Move an asymmetric customer's P and Q from the phases of its `old` terminals to the `new`."""
+    """Move an asymmetric customer's P and Q to other phases, in place in its pandapower table.
+
+    `old` and `new` list its terminals, as pairs of conductors, in matching order.
+    """
     for pattern in ("p_{}_mw", "q_{}_mvar"):
         names = [pattern.format(phase) for phase in "abc"]
         before, after = table.loc[index, names].to_numpy(float), np.zeros(3)
