@@ -30,7 +30,10 @@ def _option_group(*options: Callable[[Command], Command]) -> Callable[[Command],
 
 
 def _choice(flag: str, choices: str, text: str, first_is_default: bool = False) -> Any:
-    """Return a click option that takes one of the space-separated `choices`, in any letter case."""
+    """Return a click option that takes one of the space-separated `choices`, in any letter case.
+
+    `text` is its help. The default is None, or the first choice if `first_is_default`.
+    """
     names = choices.split()
     default = names[0] if first_is_default else None
     kind = click.Choice(names, case_sensitive=False)

@@ -24,11 +24,11 @@ _NOT_WESTERN = re.compile(rb"[\x80-\xff]{3}|(?<![A-Za-z])[\x80-\xff]{2}(?![A-Za-
 
 
 def to_utf8(data: bytes, origin: str, context: Context) -> tuple[bytes, str | None]:
-    """Return a file's text as UTF-8 bytes, and the source encoding if that had to be guessed.
+    """Return a file's text as UTF-8 bytes, and the name of its encoding if that was guessed.
 
-    The encoding is None for Unicode, for an encoding given in the options, and for Western text,
-    which is read as cp1252 with a note. A guess is too unsure to spell meter names by. Raises
-    InputError if the text is not in the marked or given encoding.
+    The name is None for Unicode, for an encoding given in the options, and for Western text, which
+    is read as cp1252 with a note. Raises InputError if the text is not in the given encoding, or
+    not in the UTF-16 or UTF-32 that its first bytes show.
     """
     encoding = _detect_utf16_or_utf32(data) or context.options.encoding
     if encoding and not data.startswith(codecs.BOM_UTF8):

@@ -71,10 +71,10 @@ def find_heading(rows: Rows, context: Context) -> Heading | None:
 def _assemble_heading(
     rows: Rows, main_row: int, score: tuple[bool, int], context: Context
 ) -> Heading:
-    """Return the header made of row `main_row` and the header rows next to it.
+    """Return the table header made of row `main_row` and the header rows next to it.
 
-    Rows of units or quantities below are joined in, and so are up to three rows of group names
-    above, until the columns can be told apart.
+    All rows of units or quantities directly below are joined in. Up to three rows of group names
+    above are added only while the columns cannot be told apart. `score` is stored as given.
     """
     width = len(rows[main_row])
     header_rows = [list(rows[main_row])]
@@ -98,7 +98,10 @@ def _assemble_heading(
 
 
 def _continues_header(row: Sequence[str], header: Sequence[str], context: Context) -> bool:
-    """Return whether a row below the header holds units or quantities, rather than data."""
+    """Return whether a row below the header holds units or quantities, rather than data.
+
+    It must have a known word, no number or date, and be no repeat of the header.
+    """
     cells = [cell for cell in row if cell]
     if not cells or list(row) == list(header) or any(map(looks_like_time, cells[:50])):
         return False

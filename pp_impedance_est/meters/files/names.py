@@ -77,10 +77,11 @@ def _loose_key(number: str) -> str:
 
 
 def read_rows(path: Path, context: Context) -> list[list[list[str]]]:
-    """Return a small file's text cells as [candidate][row][column].
+    """Read a small CSV file or workbook as candidate tables of text, [table][row][column].
 
-    A workbook has a candidate table for each visible sheet, and a text file has one for each
-    separator that it may use.
+    A workbook gives one table for each visible sheet. A text file is parsed once with each
+    separator (comma, semicolon, tab, bar), for the caller to choose. Raises InputError if the file
+    is unreadable or too large.
     """
     try:
         limits.check_size(str(path), path.stat().st_size, limits.MAX_WORKBOOK_BYTES, "bytes")

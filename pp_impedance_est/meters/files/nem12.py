@@ -187,11 +187,11 @@ def _channel_meaning(channel: _Channel) -> Meaning | None:
 
 
 def _assign_phases(days: list[_Day], context: Context) -> dict[_Channel, str]:
-    """Return phase a, b or c for the NEM12 channels of meters with 2 or 3 voltages or currents.
+    """Return phase a, b or c for the NEM12 voltage and current channels of multiphase meters.
 
-    NEM12 files have no phases, so they are assigned in the order of the channels' suffixes.
-    Channels that never share a day get no phase: they are one voltage, whose suffix changed when
-    the meter was replaced.
+    NEM12 files have no phases, so a meter's 2 or 3 channels of one kind get them in the order of
+    their suffixes. They are left out if they never share a day: they are then one channel, whose
+    suffix changed when the meter was replaced.
     """
     channels = {day.channel for day in days}
     suffixes: dict[tuple[str, str], set[str]] = defaultdict(set)

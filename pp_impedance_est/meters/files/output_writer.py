@@ -18,7 +18,10 @@ _PICKLE = ".p"
 
 
 def find_writer_files(folder: Path) -> list[Path]:
-    """Return the files of an `OutputWriter` in the folder, or none if it is not such a folder."""
+    """Return the sorted data files that a pandapower `OutputWriter` wrote under this folder.
+
+    The list is empty unless the folder has bus voltages, as in res_bus/vm_pu.json.
+    """
     try:
         if not any(folder.glob("res_bus*/vm_*pu.*")):
             return []

@@ -23,7 +23,8 @@ _PERIOD_KEYS = (*_DATE_KEYS, "quarter", "week", "hour")
 def add_partition_columns(table: Table, folders: tuple[str, ...], context: Context) -> None:
     """Add a constant column to the table for each of its `folders` that is named like `phase=a`.
 
-    Only keys that name a known label, such as time, meter or phase, become columns. The values of
+    Only keys that name a known label, such as meter or phase, and are no header yet become columns.
+    Year, month and day are joined into a date, unless the table has typed timestamps. The values of
     unknown keys are added to the table's titles, since they may name its meter.
     """
     partitions = {

@@ -50,7 +50,8 @@ Tables = Iterator[Table | NoReadings]
 def read_path(path: Path, context: Context) -> Tables:
     """Yield each table in a file or folder, or a NoReadings for a file or sheet without one.
 
-    An error in a single file is collected in `context`, and the other files are still read.
+    An error in a single file is collected in `context`, and the other files are still read. Raises
+    InputError if the path is missing, too large, or a folder without files of a known kind.
     """
     try:
         is_folder = path.is_dir()
@@ -174,7 +175,10 @@ def _read_bytes(
 
 
 def decompress(data: bytes, origin: str, context: Context) -> bytes:
-    """Return the content of a gzip, bzip2, xz or zstd stream, and other bytes as they are."""
+    """Return the content of a gzip, bzip2, xz or zstd stream, and other bytes as they are.
+
+    Raises InputError if the stream is damaged, or too large once unpacked.
+    """
     unpacker = next((u for magic, u in _UNPACKERS.items() if data.startswith(magic)), None)
     if unpacker is None:
         return data

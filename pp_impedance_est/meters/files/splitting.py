@@ -1,6 +1,4 @@
-"""Splits a large table of readings into piles: files on disk that each hold all rows of some
-meters.
-"""
+"""Splits a large table of readings into piles: files that each hold all rows of some meters."""
 
 from __future__ import annotations
 
@@ -66,7 +64,10 @@ class Stream:
         return cls(path, head, None, len(head.rows) * path.stat().st_size // len(whole_lines))
 
     def batches(self, meter_column: int, encoding: str | None) -> Iterator[tuple[pa.Table, int]]:
-        """Yield each batch of the file's rows, with the index of the meter column in that batch."""
+        """Yield each batch of the file's rows, with the index of the meter column in that batch.
+
+        Raises NotSplittable if the meter column's header is not a column name in a Parquet file.
+        """
         if self.schema is not None:
             import pyarrow.parquet as parquet
 
@@ -101,7 +102,10 @@ class Pile:
     names: dict[int, object]  # the meters' names, by code
 
     def table(self) -> Table:
-        """Load the rows from disk as a `Table`, with the meter names and original row numbers."""
+        """Load this temporary file of some meters' rows as a `Table`.
+
+        The meters' names and the row numbers of the user's file are restored.
+        """
         with pa.OSFile(str(self.path)) as file:
             rows = pa.ipc.open_stream(file).read_all()
         numbers, rows = rows[_ROW].to_numpy(), rows.drop_columns(_ROW)

@@ -79,7 +79,7 @@ def read_workbook(
     """Yield a `Table` for each sheet of a workbook, or a NoReadings for a sheet without a header.
 
     Only the sheet given with --sheet is read, or else all visible ones; hidden sheets are then
-    recorded as unused.
+    listed in `context` as unused. An empty sheet is skipped, unless it is the only one.
     """
     hidden: list[str] = []
     sheets = list(read_sheets(data, origin, context.options.sheet, hidden))

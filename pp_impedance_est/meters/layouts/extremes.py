@@ -77,7 +77,11 @@ def find_extremes(table: Table, layout: Layout, context: Context) -> Extremes:
 
 
 def _kinds_marked_extreme(title: str) -> tuple[str, ...]:
-    """Return the kinds of quantity ("v", "p", ...) that a title declares to be minima or maxima."""
+    """Return the kinds of quantity ("v", "p", ...) that a title declares to be minima or maxima.
+
+    A bare "max" covers all powers, voltage and current. The result is empty if the title also says
+    "mean", or has so many unknown words that it may be prose.
+    """
     tagged = tag_words(title)
     unknown_count = len(tagged.get("name", ()))
     if "extreme" not in tagged or "other" in tagged or _says_mean(title):

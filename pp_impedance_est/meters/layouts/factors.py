@@ -48,9 +48,9 @@ def column_factor(
 ) -> np.ndarray:
     """Return the multiplier in each row of a column, NaN for blanks and for the rows to `skip`.
 
-    A cell that is no positive number is recorded as an input error. A column with the role "scaler"
-    may hold exponents of ten, so it gives all ones if it holds only 0 and 1, and is an input error
-    otherwise.
+    A cell that is no positive number gives NaN and an input error in `context`. The role "scaler"
+    is different, as it may mean exponents of ten: such a column gives all ones if it holds only 0
+    and 1, and an input error otherwise.
     """
     codes, texts = table.texts(column)
     parsed = [parse_factor(text, decimal_mark) for text in texts]
@@ -129,9 +129,10 @@ class Multipliers:
     ) -> tuple[str, ...]:
         """Return which of "multiplier", "ct_ratio" and "vt_ratio" scale a quantity of this `kind`.
 
-        Power takes the multiplier if one is `stated`, or else both ratios. Current takes the CT
-        ratio, or else the multiplier, and voltage the VT ratio. Where each row names its quantity,
-        any other than power or current takes a multiplier that differs from the power's.
+        Power takes the multiplier if the file has one (`stated`), or else both ratios. Current
+        takes the CT ratio, or else the multiplier. Voltage takes the VT ratio, and other kinds
+        nothing. But where each row names its quantity, these last two take a multiplier that
+        differs from that of the meter's active power (or, without such rows, is below 1).
         """
         if kind in ("p", "q", "s"):
             return ("multiplier",) if "multiplier" in stated else ("ct_ratio", "vt_ratio")

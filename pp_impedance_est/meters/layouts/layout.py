@@ -178,8 +178,10 @@ def _apply_title_quantity(
 ) -> None:
     """Update the layout with the quantity and unit that the name of the file or sheet gives.
 
-    In a file such as p_kw.csv, the columns are meters, phases or a plain "value". Nothing changes
-    if no title names a quantity.
+    In a file such as p_kw.csv, columns headed by meter names, phases or a plain "value" become
+    readings of that quantity. If all readings are of that kind, the file's name also supplies a
+    missing unit and the table's meter. `unknown` lists the columns whose headers are not
+    understood. Nothing changes if no file, sheet or folder name is a quantity.
     """
     for title in table.titles:
         quantity = context.meaning(title)
@@ -226,9 +228,9 @@ def _apply_title_quantity(
 
 
 def _assign_meter(quantity: Quantity, header: str) -> Quantity:
-    """Return the quantity assigned to the meter that the header names.
+    """Return a copy of the quantity with the column's `header` as its meter's name.
 
-    A suffix such as "L1" or "phase a" is taken for the phase, unless the quantity has one already.
+    A suffix such as "L1" or "phase a" is split off as the phase, unless the quantity has one.
     """
     if not quantity.phase and (match := _METER_AND_PHASE.fullmatch(header)):
         return replace(quantity, meter=match[1], phase=phase_label(match[2]), bare="")
@@ -236,10 +238,10 @@ def _assign_meter(quantity: Quantity, header: str) -> Quantity:
 
 
 def _drop_spare_labels(layout: Layout) -> None:
-    """Remove from a table's layout the columns that give each row's quantity and unit.
+    """Remove the "register" and "unit" columns from a layout whose headers name the quantities.
 
-    They are not needed where the headers name the quantities. They stay if the only value column
-    lacks a unit and a unit column gives it; the rows then say what that column holds.
+    The exception is a single value column with no unit in its header, beside a unit column. Then
+    nothing is removed, and that column's quantity is set to None, to be read from each row.
     """
     open_ended = [k for k, value in layout.values.items() if value and value.unit is None]
     if len(layout.values) == 1 and open_ended and "unit" in layout.labels:
@@ -250,9 +252,10 @@ def _drop_spare_labels(layout: Layout) -> None:
 
 
 def _settle_quadrants(table: Table, layout: Layout, context: Context) -> None:
-    """Reinterpret the headers Q1 to Q4 as quadrants of reactive power, not phases, if Q4 occurs.
+    """Reinterpret Q1 to Q4 in headers as quadrants of reactive power, not phases, in the layout.
 
-    Quadrants 1 and 2 are import, and 3 and 4 are export.
+    Quadrants 1 and 2 are import, and 3 and 4 are export. Nothing changes unless Q4 occurs and the
+    rest of each such header names reactive power, as in "Q4 kvarh".
     """
     marked = {
         k: (match[1].lower(), parse_header(_QUADRANT.sub(" ", table.headers[k])))
@@ -314,9 +317,9 @@ def _settle_amperes(layout: Layout) -> None:
 def _refuse_unknown_words(table: Table, layout: Layout, context: Context) -> None:
     """Drop or refuse the value columns with unknown header words, in a table with a meter column.
 
-    There the unknown words cannot name a meter, and may change the meaning. The column is dropped
-    from the layout if it holds no numbers or other columns give its quantity; otherwise InputError
-    is raised.
+    There the unknown words cannot name a meter, and may change the meaning. Such a column is
+    dropped from the layout if it holds no numbers, another column gives its quantity, or the rows
+    name their quantities. Otherwise InputError is raised.
     """
     understood = {(v.kind, v.direction) for v in layout.values.values() if v and not v.meter}
     understood |= {(kind, 0) for kind, _ in understood}
@@ -355,9 +358,11 @@ def _refuse_unknown_words(table: Table, layout: Layout, context: Context) -> Non
 
 
 def _find_table_meter(table: Table, layout: Layout, context: Context) -> str:
-    """Return the meter that a whole table belongs to, from a line "Meter: 123" or the file name.
+    """Return the name of the meter that a whole table belongs to; "" if it has a meter column.
 
-    Such a line is stored in `layout.meter_line`. Returns "" if the table has a meter column.
+    A line such as "Meter: 123" above the header decides, and is stored in `layout.meter_line`.
+    Otherwise it is the first name of the sheet, file or folder that is no date or quantity, without
+    a trailing date, or failing that the very first.
     """
     if "meter" in layout.labels:
         return ""

@@ -93,9 +93,10 @@ def describe_unused(
 def record_with_numbers(
     unused: Unused, origin: str, pieces: Iterable[Piece], context: Context
 ) -> None:
-    """Add an unused column or quantity to `context`, with each meter's numbers from `pieces`.
+    """Store in `context` that a column or quantity was not read, and keep its numbers.
 
-    Numbers that never change are stored as one constant, and the others as a time series.
+    Each of `pieces` is one meter's time series from it. One that never changes is kept as a single
+    constant, and one without numbers is dropped.
     """
     unused = context.record(unused, origin)
     for piece in pieces:

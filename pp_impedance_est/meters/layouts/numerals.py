@@ -24,9 +24,10 @@ _SAMPLE_ROWS = 2000  # nearly always show the decimal mark; if not, all rows are
 
 
 def _decimal_mark_pattern(decimal_mark: str, other: str) -> str:
-    """Return a regex for numbers that show `decimal_mark`, not `other`, to mark the decimals.
+    """Return a regex for numbers that prove the decimal mark to be `decimal_mark`, not `other`.
 
-    In such a number, like 1.5 or 0.123, the mark cannot be a thousands separator.
+    Either `decimal_mark` cannot be a thousands separator in them, as "." in 1.5, 0.123 or
+    1,234.567, or `other` must be one, as "," in 1,234,567. The ambiguous 1.234 does not match.
     """
     m, o = re.escape(decimal_mark), re.escape(other)
     return (
@@ -44,7 +45,9 @@ _DECIMAL_MARK_PATTERNS = {
 def find_decimal_mark(table: Table, columns: Sequence[int], context: Context) -> str:
     """Return the decimal mark of these columns, "." or ",", from the options or else the cells.
 
-    Raises Undecided if a number like 1,234 can be read both ways and no other file has settled it.
+    The mark that most unambiguous numbers show wins, and the default is ".". If the only marks are
+    as in 1,234, another file decides, or else they count as decimal if no nonzero number lacks one;
+    failing both, Undecided is raised. In a comma-separated file, 1.234 always has a decimal point.
     """
     if context.decimal:
         return context.decimal

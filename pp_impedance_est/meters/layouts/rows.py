@@ -25,9 +25,10 @@ _SIGN = re.compile(r"([-+]|(?=1))(?:1(?:\.0)?)?")
 
 
 def footer_rows(table: Table, has_no_time: np.ndarray) -> list[list[str]]:
-    """Return the cells of the rows that `has_no_time` marks, except totals and repeated headers.
+    """Return a table's footer lines: the cells of its last rows without a valid time.
 
-    Only the last `_MAX_FOOTER_ROWS` marked rows are looked at, wherever in the table they are.
+    These are the last `_MAX_FOOTER_ROWS` rows that `has_no_time` marks, wherever in the table they
+    are, less totals and repeated headers.
     """
     at = np.flatnonzero(has_no_time)[-_MAX_FOOTER_ROWS:]
     rows = ([table.cell(k, row) for k in range(len(table.columns))] for row in at)
@@ -85,9 +86,9 @@ def row_labels(
 ) -> tuple[np.ndarray, list[str]]:
     """Return a label column as an integer code for each row, and the distinct text of each code.
 
-    `role_name` says what the column holds, such as "meter". Phases are standardised to a, b, c, and
-    rows of the neutral are added to the mask `skip`. An unknown phase or direction is recorded as
-    an input error.
+    `role_name` says what the column holds, such as "meter". Phases are standardised to a, b, c, a
+    pair such as ab, or "" for a total, and rows of the neutral are added to the mask `skip` in
+    place. An unknown phase or import/export direction adds an input error to `context`.
     """
     codes, texts = table.texts(column)
     if role_name == "phase":

@@ -174,7 +174,9 @@ def _read_column(
 ) -> Iterator[tuple[Series, np.ndarray]]:
     """Yield each time series in a column of values, in SI units, with the positions of its rows.
 
-    Quantities that are not understood, or are minima or maxima, are recorded as unused instead.
+    There is one for each group of rows (meter, phase, quantity) that has numbers. Quantities that
+    are not understood, or are minima or maxima, are listed in `context` as unused instead. Bad
+    cells, units and missing meter names add input errors there.
     """
     table, layout, times = grouped.table, grouped.layout, grouped.times
     header, stated = table.headers[column], layout.values[column]
@@ -230,9 +232,10 @@ def _read_column(
 
 
 def _direction_signs_active_power(grouped: _GroupedTable) -> bool:
-    """Return whether the table's import/export column is a flag for the sign of the active power.
+    """Return whether a table's import/export column merely gives the sign of each row's power.
 
-    It is if nearly every time has one row, rather than one row for import and another for export.
+    It does if a meter has one row for nearly every time, not one for import and another for export.
+    False if there is no such column, or no column of P, S or current.
     """
     kinds = {value.kind for value in grouped.layout.values.values() if value}
     if "direction" not in grouped.layout.labels or not kinds & {"p", "s", "i"}:
@@ -298,10 +301,10 @@ def _record_unused_registers(
     groups: Sequence[tuple[_RowGroup, Meaning | None]],
     context: Context,
 ) -> None:
-    """Record in `context` that these groups of rows were not used, with their numbers in `column`.
+    """Store in `context` that these groups of rows were not read, with their numbers in `column`.
 
-    Each group is one quantity (register) of one meter. Those that the user has mapped with
-    --column, or that hold no numbers, are passed over.
+    Each group holds one quantity of one meter, in a table whose rows name their quantity. Groups
+    that the user has mapped with --column, or that hold no numbers, are passed over.
     """
     table = grouped.table
     values, _ = parse_unused_column(table, column, grouped.decimal_mark) or (

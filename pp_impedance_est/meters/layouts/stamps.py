@@ -47,9 +47,10 @@ class Times:
 def read_times(table: Table, roles: dict[int, Role], context: Context) -> Times:
     """Return the time of each row, from the best of the table's time columns `roles`.
 
-    A date column is joined with a clock column. Among several, one with a zone is preferred, then
-    one that marks the wanted end of the interval (by default its start). Raises InputError if the
-    times have no date or equally good columns disagree.
+    Full timestamps come first, then a date column joined with a clock column, then bare dates, then
+    step numbers. Among equals, one with a zone is preferred, then one that marks the wanted end of
+    the interval (by default its start). Raises InputError if the times have no date or equally good
+    columns disagree.
     """
     found, unusable = [], {}
     for column, role in roles.items():
@@ -139,7 +140,10 @@ def _read_time_column(table: Table, column: int, context: Context) -> Times:
         return replace(times, ns=times.ns[codes])
 
     def place(code: int) -> str:
-        """Return the file, row, column and text of the first cell with this code, for a message."""
+        """Return the file, row, column and text of a time cell, for a message.
+
+        `code` is the index of a distinct text in the column; the first cell with it is named.
+        """
         return f"{table.place(column, np.flatnonzero(codes == code)[:1])}: {texts[code]!r}"
 
     parsed_times = {code: time for code, time in enumerate(spelled) if time}
@@ -255,9 +259,11 @@ def _times_from_numbers(numbers: np.ndarray, table: Table, column: int) -> Times
 
 
 def _check_time_resolution(values: np.ndarray, unit_s: float, table: Table, column: int) -> None:
-    """Raise _UnusableNumbers if numeric times were rounded too coarsely for their interval.
+    """Raise _UnusableNumbers if numeric times seem to have lost digits, as in a spreadsheet.
 
-    `values` are in units of `unit_s` seconds.
+    They have if all are rounded to a power of ten that exceeds both a minute and a tenth of the
+    median interval, unless they lie multiples of five minutes apart. `values` are in units of
+    `unit_s` seconds. A single such time fails only if it is written with an exponent.
     """
     last_digits = [
         digit

@@ -33,7 +33,8 @@ def read_time_series(
     """Yield a table and its layout for each power or voltage frame of a pandapower time series.
 
     `frames` has keys such as "load.p_mw", and the meters are named like "load.3". Steps whose power
-    flow failed are left out, and results replace set points of the same element.
+    flow failed are left out, and results replace set points of the same element. Other frames are
+    listed in `context` as unused if they are results, or as input errors if they may be inputs.
     """
     sources = {
         ".".join(map(str, key)) if isinstance(key, tuple) else str(key): source
@@ -92,7 +93,11 @@ def _as_table(
 
 
 def _failed_steps(parameters: pd.DataFrame | None, context: Context) -> pd.Index:
-    """Return the steps without a solution, for which an `OutputWriter` logs zeros."""
+    """Return the time steps at which pandapower's power flow or controllers failed, with a note.
+
+    `parameters` is the "Parameters" frame of an `OutputWriter`, which logs zeros for such steps.
+    The result is empty without it.
+    """
     if parameters is None:
         return pd.Index([])
     flags = parameters.filter(["powerflow_failed", "controller_unstable"])
@@ -107,9 +112,10 @@ def _element_indices(
 ) -> list[str]:
     """Return the pandapower index of the element in each column of the time series frame `name`.
 
-    That is the column's label, unless the labels 0, 1, 2, ... are positions in the net's table,
-    whose index is `indices`. An `OutputWriter` numbers its default variables so. If the labels
-    could be either, they are kept, with a warning.
+    Normally these are the column labels. If the labels are 0, 1, 2, ... and can only be positions
+    in the net's table, as in an `OutputWriter`'s results, that table's index `indices` is returned.
+    If they could be either, they are kept, with a warning for an input frame and a "doubtful"
+    verdict for a result frame.
     """
     labels = [cell_text(column) for column in columns]
     if labels == list(indices) or labels != [str(k) for k in range(len(indices))]:

@@ -48,10 +48,10 @@ class _LabelledNumber:
 def title_factors(
     table: Table, layout: Layout, lines: Rows, decimal_mark: str, context: Context
 ) -> list[Factor]:
-    """Return the multipliers of the readings that stand in the `lines` above or below a table.
+    """Return the multipliers that a table's title and footer `lines` state for its readings.
 
-    Only numbers whose label the user has mapped with --column to a multiplier or a CT or VT ratio
-    count.
+    A number counts only if the user has mapped its label with --column to a multiplier or a CT or
+    VT ratio.
     """
     factors = []
     for _, numbers in _lines_with_numbers(lines, decimal_mark):
@@ -135,7 +135,11 @@ def _record_line(name: str, text: str, origin: str, context: Context) -> Unused:
 def _add_possible_multiplier(
     unused: Unused, number: _LabelledNumber, meters: Collection[str]
 ) -> None:
-    """Store a number in `unused` as a possible multiplier of these meters, if it could be one."""
+    """Store a number from a title line in `unused`, as a possible multiplier of these meters.
+
+    Nothing is stored unless it is written or labelled like a factor (100/5, "CT ratio"), scales a
+    unit ("in units of 10 W"), or has neither a unit nor a label such as "id" that rules it out.
+    """
     is_called_factor = number.is_ratio or FACTOR_WORDS.search(fold(number.label)) is not None
     if (
         is_called_factor
@@ -166,9 +170,10 @@ def _scale_to_header_unit(number: _LabelledNumber, layout: Layout) -> _LabelledN
 
 
 def _meter_below(number: _LabelledNumber, numbers: list[_LabelledNumber], layout: Layout) -> str:
-    """Return the meter whose column lies below a number in a title row, or "" if it is for all.
+    """Return the meter to which a number in a title row applies, or "" if it applies to all.
 
-    In a row such as "Ratio,20,1,40" above a wide table, each number belongs to its column's meter.
+    It is the meter of the column below, but only if several of the row's `numbers` share this
+    label, as in "Ratio,20,1,40" above a table with a column for each meter.
     """
     quantity = layout.values.get(number.column)
     several = sum(other.label == number.label for other in numbers[:20]) > 1

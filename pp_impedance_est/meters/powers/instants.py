@@ -37,7 +37,7 @@ def is_instant_beside(register: Series, other: Series) -> bool:
 def describe_derivation(
     magnitude: Series, angle: Series, power: np.ndarray, unit_phasor: np.ndarray
 ) -> Derivation:
-    """Return the two series that gave a meter's P and Q, with evidence on how they were sampled.
+    """Return the two series from which P or Q was computed, with evidence on their sampling.
 
     `magnitude` is P, S or the current, and `angle` a phase angle or power factor. The result says
     whether the headers mark only `angle` as instantaneous. Where they leave that open, it holds a
@@ -52,12 +52,12 @@ def describe_derivation(
 def settle_instant_angles(
     derivations: dict[int, Derivation], q_var: np.ndarray, context: Context
 ) -> frozenset[int]:
-    """Return the columns of `q_var` whose Q is a guess: from instantaneous values, with a mean P.
+    """Find the meter channels whose Q is unreliable, as it rests on instants while P is a mean.
 
-    Each gets a warning, and where Q came from a phase angle or power factor, it is replaced in
-    place by its running median. Where P too came from the angle, the results are marked as doubtful
-    instead. Meters read every minute or faster pass. The meters of one file are tested together,
-    since one alone needs weeks to show its sampling.
+    Returns their columns in `q_var` [step, channel], and warns of each. Where Q came from a phase
+    angle or power factor, it is replaced in place by its running median. A channel whose P also
+    came from the angle is not returned, but marks the results as doubtful. Meters read every minute
+    or faster pass. Where headers do not give the sampling, one test of all meters together decides.
     """
     at_edge = is_read_at_edge([found.effect for found in derivations.values() if found.effect])
     guessed = set()

@@ -83,8 +83,9 @@ def _counts_as_zero(values: np.ndarray, is_export: bool, imports: np.ndarray) ->
     """Return whether an import or export series can be taken as zero during a long gap in it.
 
     `values` are all its readings, and `imports` [series, step] are the meter's imports during the
-    gap. Some import must have been read then. The series must be zero at all other times, or the
-    import must not be zero too often, which would show that power flowed in the missing series.
+    gap. False if no import was read then. Otherwise True if the series is zero at all other times,
+    or if the total import is zero in at most 2% of the gap (50% unless `is_export`): more zeros
+    would show that power flowed in the missing series.
     """
     read = ~np.isnan(imports).all(axis=0)
     if not read.any():
@@ -101,9 +102,13 @@ def _counts_as_zero(values: np.ndarray, is_export: bool, imports: np.ndarray) ->
 def _sum_registers(values: np.ndarray, idle: np.ndarray, has_counters: bool) -> np.ndarray:
     """Return the sum by step of a meter's power series `values` [series, step]; NaN if unknown.
 
-    A NaN counts as zero where the mask `idle` marks it. Unless the powers come from cumulative
-    counters, it also does if no two series are ever read together, or if its series never holds a
-    zero and the others' sum is not zero. A step with no reading at all stays NaN.
+    A step with no reading at all is NaN. Otherwise a NaN makes the sum unknown, but counts as zero:
+
+    - where the mask `idle` marks it;
+    - if no two series are ever read at the same step, as with day and night tariffs;
+    - if its series never holds a zero (so writes zeros as blanks) and the others' sum is not zero.
+
+    Only the first rule holds if the powers come from cumulative counters (`has_counters`).
     """
     blank = np.isnan(values)
     missing = blank & ~idle

@@ -31,8 +31,9 @@ def complete_powers(
     """Add the missing P and Q to each phase of `meter`, from current, S, power factor or angle.
 
     `meter` holds the values by phase and kind of quantity, and `sources` the series that they came
-    from. Returns, by phase, the two series used wherever the angle or Q may be instantaneous rather
-    than an interval mean.
+    from. Nothing is added without an angle or power factor. A P that is never negative takes the
+    sign of a power factor declared to mark export. Returns, by phase, the two series used wherever
+    the angle or Q may be instantaneous rather than an interval mean.
     """
     derivations = {}
     for phase, values in meter.items():
@@ -137,9 +138,10 @@ def _add_reactive_power(
 ) -> bool:
     """Compute Q in var for a phase that has P, and store it in `values["q"]`.
 
-    Q = |P| tan(phi), from `unit_phasor` = cos(phi) + j sin(phi). If the phase has an interval mean
-    of S or current, and the angle is instantaneous or contradicts |P| / S, then Q = sqrt(S² - P²)
-    instead. Returns whether such a mean was there to check the angle.
+    Q = |P| tan(phi), from `unit_phasor` = cos(phi) + j sin(phi). Returns True if the angle could be
+    checked, which needs interval means of both P and S (or U and I) on the angle's phase. If the
+    angle is then instantaneous or contradicts |P| / S, Q = sqrt(S² - P²) instead, with its spikes
+    capped where P is a net value that includes export.
     """
     p_w, power = values["p"], sources[phase, "p"]
     values["q"] = reactive.q_from_angle(p_w, unit_phasor)
@@ -199,11 +201,12 @@ def _find_unit_phasor(
     is_active: bool,
     context: Context,
 ) -> np.ndarray | None:
-    """Return cos(phi) + j sin(phi) by step, from a phase's angles or power factor; else None.
+    """Return cos(phi) + j sin(phi) by step for one phase; None without an angle or power factor.
 
-    phi is the lag of the current behind its voltage. `magnitude` is P if `is_active`, or else S or
-    the current; its signs tell what a negative power factor means. Raises InputError for a current
-    angle without a voltage angle.
+    phi is the lag of the current behind its voltage. It comes from the voltage and current angles,
+    or else a lag or lead angle, or else the power factor. `magnitude` is P if `is_active`, or else
+    S or the current; its signs tell what a negative power factor means. Raises InputError if the
+    input is ambiguous, as a current angle alone is.
     """
     if "angle_i" in values and "angle_v" in values:
         return np.exp(1j * np.radians(values["angle_v"] - values["angle_i"]))
@@ -263,9 +266,10 @@ def _phasor_from_power_factor(
 ) -> np.ndarray:
     """Return cos(phi) + j sin(phi) by step from a power factor, given as a ratio or in percent.
 
-    A positive factor is inductive. A negative one means export or a leading current, as the header
-    or the signs of `magnitude` (P if `is_active`, else S or the current) tell. Raises InputError if
-    they do not tell, or if the factor exceeds 1.
+    A positive factor is inductive. A negative one means export (cos < 0) or a leading current (sin
+    < 0), as the header or else the signs of `magnitude` tell. That is P if `is_active`, or else S
+    or the current. Raises InputError if the factor exceeds 1, or is negative while neither the
+    header, a P nor a signed S or current explains it.
     """
     if np.median(np.abs(register.values)) > 1.5:  # too large for a ratio, so percent
         factor = factor / 100

@@ -78,7 +78,10 @@ def is_mean_apparent(gross_w: np.ndarray, s_va: np.ndarray, unit_phasor: np.ndar
 
 
 def contradicts_powers(p_w: np.ndarray, s_va: np.ndarray, unit_phasor: np.ndarray) -> bool:
-    """Return whether the power factor, `unit_phasor.real`, often differs from |P| / S."""
+    """Return whether the power factor |`unit_phasor.real`| disagrees with |P| / S too often.
+
+    That is by over 0.05 in over 5% of the steps, counting only those with S above 100 VA.
+    """
     known = (s_va > MIN_APPARENT_VA) & np.isfinite(p_w + unit_phasor)
     errors = np.abs(np.abs(p_w[known]) / s_va[known] - np.abs(unit_phasor.real[known]))
     return bool((errors > FACTOR_TOLERANCE).sum() > MAX_OUTLIER_SHARE * len(errors))
@@ -116,10 +119,11 @@ def fit_edge_effect(power: np.ndarray, unit_phasor: np.ndarray) -> EdgeEffect | 
 
 
 def is_read_at_edge(effects: list[EdgeEffect]) -> bool:
-    """Return whether these meters read their phase angles at the start or end of each interval.
+    """Return whether these meters read their phase angles at one instant, an interval's edge.
 
-    They do if the slopes on the next and the previous interval's power, summed over the meters,
-    differ both significantly (a z-test) and by a sizeable share of the same interval's slope.
+    Each of `effects` is one meter's regression of its angle on the power of the previous, same and
+    next interval. True if the slopes on the next and the previous, summed over the meters, differ
+    both significantly (a z-test) and by over a quarter of the same interval's slope.
     """
     difference, variance, slope = np.reshape(effects, (-1, 3)).sum(axis=0)
     return bool(

@@ -9,10 +9,11 @@ _SAMPLINGS = ("mean", "", "running", "instant")  # the nearest to an interval's 
 
 
 def choose_registers(series: list[Series]) -> tuple[list[Series], list[Series]]:
-    """Split the series into those to use and the redundant ones, and return both lists.
+    """Split the meters' time series into those to use and the redundant ones; return both lists.
 
     Where a meter gives one quantity of one phase in several ways, such as power and energy, the
-    most complete and direct is used.
+    most direct is used, unless it has under half the readings of another. Series that complement
+    each other, such as import and export or tariffs, are all used.
     """
     groups: dict[tuple[str, str, str], list[Series]] = {}
     for register in series:
@@ -47,12 +48,14 @@ def samplings_by_meter(series: list[Series]) -> dict[str, tuple[set[str], set[st
 def _choose_for_quantity(
     registers: list[Series], power_samplings: set[str], voltage_samplings: set[str]
 ) -> list[Series]:
-    """Return the best of several time series, `registers`, of one meter, phase and quantity.
+    """Return those to use among the time series `registers` of one meter, phase and quantity.
 
-    The result is a net series, or import and export with their tariffs. The choice favours complete
-    series, and power and voltage that are both interval means or both instantaneous; the two sets
-    say which of these the meter has. Series of P or Q that cover another period, as after a meter
-    exchange, are added unless any series is a cumulative counter.
+    A net series wins over import and export with their tariffs, unless only the net series is
+    sparse (under half the readings of the fullest). Beside an export alone, a "net" series that is
+    never negative is the import, and both are used. Within a direction, the best is one that is not
+    sparse, then one sampled like the meter's other readings (the two sets: mean or instant), then
+    power before energy. Series of P or Q from another period, as after a meter exchange, are added
+    unless any series is a cumulative counter.
     """
     if len(registers) <= 1:
         return registers

@@ -21,8 +21,9 @@ MAX_EXPORT_MISMATCH_SHARE = 0.25
 def settle_signs(series: list[Series], context: Context) -> None:
     """Fix the signs of import and export series in place, so that import minus export is right.
 
-    A minus sign that only repeats the direction is removed, an import that holds both directions is
-    relabelled as net power, and an unsigned total of both loses its export. Signs that stay
+    A minus sign that only repeats the direction is removed. An import and export that mirror each
+    other keep only their positive values. An import that is negative during export is relabelled as
+    net power, and the export is subtracted from an unsigned total of both. Signs that stay
     ambiguous mark the results as doubtful.
     """
     groups: dict[tuple[str, str, str], list[Series]] = {}
@@ -68,9 +69,10 @@ def settle_signs(series: list[Series], context: Context) -> None:
 
 
 def _remove_export(unsigned: Series, export: Series, context: Context) -> None:
-    """Subtract `export` from the power series `unsigned`, in place, if that is import plus export.
+    """Subtract `export` from the series `unsigned`, in place, if that holds import plus export.
 
-    It is taken to be if it is never negative, and nearly equals the export whenever there is one.
+    It is taken to if it is never negative and nearly equals the export whenever there is one. Both
+    must be power, or the same form of energy. The difference is floored at zero.
     """
     if unsigned.quantity.form != export.quantity.form or unsigned.values.min() < 0:
         return
@@ -86,10 +88,11 @@ def _remove_export(unsigned: Series, export: Series, context: Context) -> None:
 
 
 def _settle_mixed_signs(registers: list[Series], context: Context) -> None:
-    """Handle those of a meter's import and export series that have values of both signs.
+    """Relabel or flag a meter's import and export series that have values of both signs.
 
-    An import that is negative mostly while there is export is relabelled as the net power. Any
-    other such series marks the results as doubtful.
+    With just one import and one export, such an import is relabelled in place as the net power if
+    it is negative mostly while there is export. In all other cases each series with both signs
+    marks the results as doubtful.
     """
     signed = [register for register in registers if _has_both_signs(register)]
     if not signed:

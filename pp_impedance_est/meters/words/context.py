@@ -81,9 +81,9 @@ class Context:
         return (*dict.fromkeys(self.warnings), *_format_messages(self._warned))
 
     def record(self, unused: Unused, origin: str) -> Unused:
-        """Record that file `origin` has an unused column, register, sheet or title line.
+        """Add file `origin` to the list of files in which this column, sheet or line was not read.
 
-        Returns the record that all files with an item of this kind and name share.
+        Returns the stored entry: the first `unused` of this kind and name, which all files share.
         """
         unused = self.unused.setdefault((unused.what, _header_key(unused.name)), unused)
         unused.origins[origin] = None
@@ -114,9 +114,11 @@ class Context:
         return self._columns[key]
 
     def map_words(self, headers: Collection[str]) -> None:
-        """Extend each --column mapping of a single word to the unclear headers that contain it.
+        """Apply each --column WORD=NAME option to the headers that contain WORD as a whole word.
 
-        With 'Lieferung=export', the header "house3 Lieferung kW" is read as "house3 export kW".
+        With 'Lieferung=export', "house3 Lieferung kW" is read as "house3 export kW" from then on.
+        Headers that are mapped themselves, are a fully understood quantity, or name a label such as
+        time or meter keep their meaning.
         """
         keys = {_header_key(header): header for header in headers} if self._names else {}
         for word in self._names.keys() - keys.keys() - {""}:

@@ -61,7 +61,8 @@ class ParsedTime(NamedTuple):
 def parse_time(text: str) -> ParsedTime | None:
     """Parse a date, a clock time or both from text; return None if the text is neither.
 
-    Of a range such as "18:00 - 18:15", the start is returned.
+    The result holds the date read both day first and month first. Of a range such as "18:00 -
+    18:15", the start is returned.
     """
     text = " ".join(fold(unicodedata.normalize("NFKC", text)).split())
     if span := _RANGE.fullmatch(text):
@@ -94,10 +95,10 @@ def looks_like_time(text: str) -> bool:
 
 @lru_cache(maxsize=4096)
 def _parse_date_both_orders(text: str) -> tuple[int | None, int | None, bool]:
-    """Return a date's days since 1970 if read day first, and if month first, and if it has dots.
+    """Return (days since 1970 if read day first, the same if read month first, is dotted).
 
-    A count of days is None where that order gives no valid date. The third member is True only for
-    dates like 01.02.2024.
+    A count of days is None where that order gives no valid date. The two are equal if the year
+    comes first or the month is named. The flag is True only for dates like 01.02.2024.
     """
     date = _DATE.match(text)
     assert date is not None

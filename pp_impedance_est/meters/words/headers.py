@@ -155,7 +155,7 @@ def parse_quantity(header: str) -> Meaning | None:
     """Parse a header as a measured quantity, taking its unknown words for the meter's name.
 
     The quantity's words may stand before the name, after it or around it. Returns a `Role` for
-    extremes and for values such as THD that are not read, and None if no quantity is named.
+    minima, maxima and values such as THD that are not read, and None if no quantity is named.
     """
     text = _CAMEL.sub(_SPLIT, header)
     tokens = _tokenize(text)
@@ -255,9 +255,9 @@ def _group_by_tag(tokens: list[_Token]) -> dict[str, list[str]]:
 
 
 def _interpret_tokens(tokens: list[_Token]) -> Meaning | None:
-    """Return the quantity that a header's tagged words describe together.
+    """Return the quantity that a header's tagged words describe, with unit, phase and direction.
 
-    Returns a `Role` for extremes and for values such as THD that are not read, and None if a word
+    Returns a `Role` for minima, maxima and values such as THD that are not read, and None if a word
     is unknown, the words conflict or they name no quantity.
     """
     tagged = _group_by_tag(tokens)

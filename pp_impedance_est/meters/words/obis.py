@@ -48,7 +48,7 @@ def obis_words(group_c: int, group_d: int, group_e: int) -> list[Word]:
     """Return the (tag, value) header words that mean the same as the OBIS register code C.D.E.
 
     Group C gives the quantity and phase, D how it is processed (IEC 62056-6-1), and E the tariff. A
-    code that is not read gives the tag "other".
+    minimum or maximum gives the tag "extreme", and any other code that is not read gives "other".
     """
     phase, quantity = divmod(group_c, 20)
     form = _FORMS.get(group_d)

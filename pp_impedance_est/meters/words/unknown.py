@@ -15,10 +15,11 @@ _WORDS = re.compile(r"[^\W\d_]{2,}(?:[ _'’-][^\W\d_]+)*|[^\W\d_]{2,}\d*")
 
 
 def unknown_word_messages(quantities: Mapping[str, Quantity]) -> dict[str, str]:
-    """Return, by meter name parsed from a header, an error if it seems to hold an unknown word.
+    """Return an error message for each meter name that seems to include an unknown header word.
 
-    Such a name is another name plus a word, as in "house3 Netzspannung". Only the grid model can
-    tell whether it is a meter's name after all, like "house3 PV", so nothing is raised here.
+    `quantities` and the result are keyed by the names parsed from headers. "house3 Netzspannung" is
+    suspect if "house3" also occurs alone or with another word. Nothing is raised, since only the
+    grid model can tell whether it is a meter's name after all, like "house3 PV".
     """
     words_of: dict[str, set[str]] = defaultdict(set)
     for name in quantities:
