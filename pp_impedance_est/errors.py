@@ -14,12 +14,12 @@ class InputError(ImpedanceError, ValueError):
     """Input that cannot be used. Each of `faults` names a place and a remedy."""
 
     def __init__(self, *faults: str) -> None:
-        """Keep one message for each fault of the input."""
+        """Create the error from one message for each problem in the input, kept in `faults`."""
         super().__init__(*faults)
         self.faults = faults
 
     def __str__(self) -> str:
-        """Return the one fault, or a count and a list of the first `FAULTS_SHOWN` faults."""
+        """Return the only message, or if there are several, their count and a list of up to 30."""
         if len(self.faults) == 1:
             return self.faults[0]
         shown = [f"- {fault}" for fault in self.faults[:FAULTS_SHOWN]]

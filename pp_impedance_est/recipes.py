@@ -120,7 +120,11 @@ TRIAL_CHECKS = (*FEEDING_CHECKS, voltages_out_of_step, wrong_phases, moved_servi
 
 
 def recipe_for(options: Options) -> Recipe:
-    """Return the checks, limits and solvers of the preset in `options`, less disabled checks."""
+    """Return the fault checks, limits and solvers that the estimation uses for these options.
+
+    The "paper" preset has a fixed set, without fault checks. The default preset drops the checks of
+    phases or of topology if the options turn these off.
+    """
     if options.preset == "paper":
         return PAPER
     unwanted = PHASE_CHECKS * (not options.identify_phases)

@@ -61,7 +61,7 @@ class Result(ResultTables):
     _learnt: bytes = b""  # the contents of the file for the next period
 
     def apply(self, net: Any, *, inplace: bool = False) -> Any:
-        """Return the model with the corrections made.
+        """Return the grid model `net` with the estimated corrections made, by default as a copy.
 
         Args:
             net: The model that was estimated: a pandapower net, an OpenDSS instance or a path.
@@ -71,7 +71,7 @@ class Result(ResultTables):
             A pandapower net, or an opendssdirect instance.
 
         Raises:
-            InputError: If what is to be corrected is not as it was when it was estimated.
+            InputError: If an element to correct is missing, or has changed since the estimate.
         """
         model = load_model(net)
         if model.network.earths and self._changes.mismatched_elements(model.network):
@@ -101,7 +101,10 @@ class Result(ResultTables):
         )
 
     def state(self) -> State:
-        """Return the estimated bus voltages and segment currents of the reduced model.
+        """Return the estimated voltage and current phasors at each fitted time step, as two tables.
+
+        They are for the reduced network, in which lines in series are merged into segments:
+        voltages by bus and phase, and currents by segment and phase.
 
         Raises:
             InputError: If the result was loaded from disk, and so holds no state.
@@ -128,10 +131,13 @@ class Result(ResultTables):
         return self._what_if(connections)
 
     def save(self, folder: str | os.PathLike[str], *, report: bool = True) -> None:
-        """Write the corrected model, the tables, `summary.json` and `report.html`.
+        """Write the corrected model, the tables and the summary to a folder, made if needed.
 
-        A file of an earlier run that has been edited is kept under a name like
-        `corrected.kept1.dss`, with a warning.
+        `report` adds `report.html`. A file of an earlier run is replaced, unless it has been
+        edited: then it is kept under a name like `corrected.kept1.dss`, with a warning.
+
+        Raises:
+            InputError: If the folder cannot be written, or an input file would be overwritten.
         """
         summary = {"format_version": self._changes.format_version, **self.summary}
         tables = {f.name: getattr(self, f.name) for f in fields(self) if f.type == "pd.DataFrame"}
@@ -208,7 +214,7 @@ def load_result(folder: str | os.PathLike[str]) -> Result:
 
 
 def handover_of(given: Any) -> previous.Handover:
-    """Return what an earlier result passes on to the estimate of a later period.
+    """Return what a later period's estimate takes from an earlier result, such as its prior.
 
     `given` is a `Result` or the folder that one was saved to. Raise InputError for anything else.
     """

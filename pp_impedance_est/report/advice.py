@@ -50,7 +50,10 @@ class Check(NamedTuple):
 
 
 def decision(result: ResultTables) -> str:
-    """Return the recommendation for the result's verdict, such as "Keep the recorded model"."""
+    """Return the advice to the user for the run's verdict, such as "Keep the recorded model".
+
+    If the verdict is "improved" and there are warnings, it adds that these should be read.
+    """
     if result.verdict == "improved" and result.warnings:
         return f"{_DECISIONS['improved']}, but read the warnings"
     return _DECISIONS[result.verdict]
@@ -68,9 +71,10 @@ def ordered_warnings(result: ResultTables) -> list[str]:
 
 
 def field_checks(result: ResultTables) -> list[Check]:
-    """Return the list of suspected faults and record errors for a crew to check in the field.
+    """Return the suspected faults and errors in the input model, for a crew to check in the field.
 
-    They are ranked by safety hazard, and then by their effect on the customers' voltage.
+    They are ranked by safety hazard, and then by their effect on the customers' voltage. A
+    resistance correction on the same lines as a failing cable joint is not listed as well.
     """
     events, stakes = findings.events(result), Stakes(result)
     ranked, lines = findings.significant_corrections(result), result.lines
@@ -195,9 +199,9 @@ def _resistance_text(row: Any) -> str:
 def _cable_checks(ranked: pd.DataFrame) -> Iterator[Check]:
     """Yield the crew's checklist entries for significant resistance corrections, `ranked` by size.
 
-    The first `MAX_FOR_A_CREW` that the readings locate in a single segment get an entry each. Those
-    that may belong to a neighbouring segment share one entry, as do those in areas with a
-    "doubtful" verdict.
+    Of those that the readings locate in a single line segment, the first three get an entry each
+    and the rest none. Those that may belong to a neighbouring segment share one entry. All in areas
+    with a "doubtful" verdict go into one last entry instead.
     """
     for row in ranked[ranked["located"]].head(findings.MAX_FOR_A_CREW).itertuples():
         # A bad joint adds resistance; nothing but a wrong record takes it away.
@@ -251,7 +255,12 @@ def _transformer_checks(result: ResultTables, stakes: Stakes) -> Iterator[Check]
 
 
 def _phase_checks(result: ResultTables, stakes: Stakes) -> Iterator[Check]:
-    """Yield one field check for wrongly recorded customer phases, and one for unrecorded ones."""
+    """Yield up to two entries for the crew's checklist, on the phases that customers are on.
+
+    One names customers found on another phase than the input model has. The other counts those for
+    whom it had no phase. Each is ranked by the largest voltage drop to one of its customers, times
+    the confidence of that finding.
+    """
     changes = result.phase_changes
     buses = dict(zip(result.customers["customer"], result.customers["bus"], strict=True))
     # The phases' voltages differ by about as much as they drop.
@@ -271,7 +280,10 @@ def _phase_checks(result: ResultTables, stakes: Stakes) -> Iterator[Check]:
 
 
 def _meter_checks(result: ResultTables) -> Iterator[Check]:
-    """Yield one field check that names the suspect meters and their faults, if there are any."""
+    """Yield one entry for the crew's checklist that names suspect meters and their faults.
+
+    Passing glitches, such as a few spikes, do not count. Without other faults nothing is yielded.
+    """
     suspects, _ = findings.meter_findings(result)
     if len(suspects):
         reasons = suspects.groupby("meter", sort=False)["reason"].unique().map(", ".join)

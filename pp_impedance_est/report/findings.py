@@ -103,10 +103,10 @@ class Event(NamedTuple):
 
 
 def urgent_changes(result: ResultTables) -> pd.DataFrame:
-    """Return the table of resistance steps during the metered period, the most urgent first.
+    """Return the table of sudden changes found in the network over time, the most urgent first.
 
     The order is failing neutrals, other failing cable joints, then switchings. Within each kind,
-    the largest step comes first.
+    the largest jump in resistance comes first.
     """
     changes = result.changes.sort_values("size_ohm", key=abs, ascending=False, kind="stable")
     urgency = (changes["conductor"] != "neutral").astype(int) + (changes["kind"] != "joint")
@@ -129,7 +129,10 @@ def events(result: ResultTables) -> list[Event]:
 
 
 def listed_in(names: pd.Series, listing: str) -> np.ndarray:
-    """Return a mask of the names that occur in a space-separated list. Names may hold spaces."""
+    """Return a mask of the `names` that occur in `listing`, a text of names joined by spaces.
+
+    A name may hold spaces itself, and must match whole words.
+    """
     listing = f" {listing} "
     return np.array([f" {name} " in listing for name in names], bool)
 
@@ -140,11 +143,12 @@ def wall_time(text: str) -> pd.Timestamp:
 
 
 def cable_runs(result: ResultTables) -> pd.DataFrame:
-    """Return a row for each group of lines in one segment that were identified as one cable type.
+    """Return a row for each group of lines in series that were identified as one cable type.
 
-    Groups whose recorded type the readings rule out come first: thinner before thicker, mains
-    before services, and then by how far the resistance is off. The table is empty if no cable types
-    were identified.
+    `ruled_out` marks groups whose type in the input model has a probability of at most 2%, unless
+    the readings do not determine them or their area's verdict is "doubtful". These come first:
+    thinner before thicker, mains before services, and then by how far the resistance is off. The
+    table is empty if no cable types were identified.
     """
     if "cable_type" not in result.lines:
         return pd.DataFrame(columns=["ruled_out", "thinner", "segment"])

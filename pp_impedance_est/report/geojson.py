@@ -16,9 +16,10 @@ Feature = dict[str, Any]
 
 
 def geojson_files(result: ResultTables) -> dict[str, str]:
-    """Return the texts of `lines.geojson` and `findings.geojson` by file name.
+    """Return the texts of `lines.geojson` and `findings.geojson` for a GIS, by file name.
 
-    The dict is empty if no bus has coordinates.
+    The first has the lines, and the second a point for each fault or correction found. Those that
+    lack bus coordinates are left out, and the dict is empty if no bus has any.
     """
     buses = result.buses.dropna(subset=["x", "y"])
     if buses.empty:

@@ -77,6 +77,6 @@ def misjudged(result: ResultTables) -> pd.DataFrame:
 
 
 def limits_in_use(result: ResultTables) -> list[str]:
-    """Return the distinct voltage limits as texts like "207 to 253 V", the most common first."""
+    """Return the customers' distinct voltage limits, like "207 to 253 V", the most common first."""
     counts = result.headroom[["low_limit_volt", "high_limit_volt"]].round(1).value_counts()
     return [f"{low:,g} to {high:,g} V" for low, high in counts.index]

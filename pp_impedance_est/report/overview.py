@@ -25,7 +25,11 @@ MAX_OVERVIEW_CHECKS = 200  # more would bury the table of pages, which hold ever
 
 
 def report_files(result: ResultTables) -> dict[str, str]:
-    """Return the report's HTML by file name: `report.html`, plus area pages for a large model."""
+    """Return the report's HTML by file name: `report.html`, plus area pages for a large model.
+
+    A model is split only if it has over 2,000 customers and areas enough for several pages. Then
+    `report.html` is an overview that links to them.
+    """
     page_of = _page_of_areas(result.areas)
     if (
         result.areas["customers"].sum() <= MAX_CUSTOMERS_ON_ONE_PAGE
@@ -51,9 +55,10 @@ def report_files(result: ResultTables) -> dict[str, str]:
 
 
 def _page_of_areas(areas: pd.DataFrame) -> dict[str, str]:
-    """Return, by area, the name of the area on whose report page it is listed.
+    """Return, for each area's name, the name of the area on whose report page it is listed.
 
-    A small area that feeds no other goes on the page of the area that feeds it.
+    An area is the network that one transformer or source feeds. Each maps to itself, except that
+    one with under 20 customers that feeds no other goes on the page of the area that feeds it.
     """
     above = dict(zip(areas["area"], areas.get("fed_from", [""] * len(areas)), strict=True))
     is_small = set(areas.loc[areas["customers"] < MIN_CUSTOMERS_FOR_PAGE, "area"]) - set(
@@ -120,7 +125,10 @@ def _overview_row(name: str, rows: dict[str, list]) -> dict[str, Any]:
     areas = [area for area in rows["areas"] if area.customers] or rows["areas"]
 
     def largest(column: str) -> float:
-        """Return the largest value in this column among the page's areas, or else NaN."""
+        """Return this column's largest value among the network areas of one report page, or NaN.
+
+        Areas without customers count only if the page has no others.
+        """
         values = (getattr(area, column, None) for area in areas)
         return max(filter(pd.notna, values), default=float("nan"))
 

@@ -29,12 +29,15 @@ _MAX_NAMED_ON_A_PHONE = 14  # more customers' names would overlap on the narrow 
 
 
 def summary_html(result: ResultTables) -> str:
-    """Return the verdict and field checks as an HTML fragment, with styles scoped to itself."""
+    """Return the run's verdict and the crew's checklist as an HTML fragment with scoped styles."""
     return templates().get_template("summary.html.j2").render(verdict_context(result))
 
 
 def report_tables(result: ResultTables) -> dict[str, pd.DataFrame]:
-    """Return the report's tables by name, each in the order in which it is shown."""
+    """Return the tables of the HTML report by name, each filtered and sorted as it is shown.
+
+    They cover areas, impedance corrections, customers, meters, headroom, transformers and cables.
+    """
     ranked = findings.significant_corrections(result)
     largest = findings.shortlist(ranked)
     reactances = findings.significant_corrections(result, "x")
@@ -145,7 +148,7 @@ def _format_milli(value: float | None) -> str:
 
 
 def _format_percent(share: float | None) -> str:
-    """Return a share as a signed whole percentage, such as "+12%", or "-" if it is missing."""
+    """Return a fraction as a signed whole percentage, such as "+12%", or "-" if it is missing."""
     return "-" if pd.isna(share) else format(share, "+,.0%").replace("-", "−")
 
 

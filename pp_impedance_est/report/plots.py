@@ -36,12 +36,13 @@ def feeder_map(
     numbered: int = findings.SHORTLIST_LENGTH,
     coordinates: bool = True,
 ) -> Axes:
-    """Draw a map of the lines, coloured by significant correction, with edits and faults marked.
+    """Draw a map of the lines, coloured by impedance correction, with the faults found marked.
 
     Args:
-        area: Draw only this area.
+        area: Draw only this area, the network that one transformer or source feeds.
         part: "r" for resistance or "x" for reactance.
-        numbered: How many of the largest corrections get their number from `corrections`.
+        numbered: How many of the largest significant corrections are tagged with their rank.
+            The three largest that are located in one segment are tagged too.
         coordinates: Use the model's coordinates if it has enough. Otherwise a tree is drawn,
             which leaves out branches without customers if it is crowded.
     """
@@ -56,9 +57,12 @@ def headroom_map(
     area: str | None = None,
     coordinates: bool = True,
 ) -> Axes:
-    """Draw a map of the customers, coloured by the power that each can "export" or "import".
+    """Draw a map of the customers, coloured by the kW that each can add within voltage limits.
 
-    The other arguments are those of `feeder_map`.
+    Args:
+        direction: "export" for added generation, or "import" for added demand.
+        area: Draw only this area, the network that one transformer or source feeds.
+        coordinates: Use the model's coordinates if it has enough. Otherwise a tree is drawn.
     """
     return draw_picture(map_plot.headroom_map(result, direction, area, coordinates), ax)
 

@@ -17,7 +17,7 @@ USUAL_PEAK_AMP, USUAL_VOLT = 20.0, 230.0
 
 
 def peak_amp(segments: pd.DataFrame) -> pd.Series:
-    """Return each segment's peak current, or a typical home's where the table has none."""
+    """Return each line segment's peak current, or a home's usual 20 A where it is missing."""
     given = segments.get("peak_amp", pd.Series(np.nan, segments.index))
     return given.astype(float).fillna(USUAL_PEAK_AMP)
 
@@ -35,7 +35,10 @@ class Stakes:
         return peak_amp(self._result.segments.set_index("segment"))
 
     def current_amp(self, lines: pd.DataFrame) -> pd.Series:
-        """Return the peak current of each row's segment, and 0 for a line that is in no segment."""
+        """Return the peak current of each of these lines, which is that of the segment it lies in.
+
+        A segment is a run of lines in series. A line that is in none gets 0.
+        """
         return lines["segment"].map(self.segment_amp).astype(float).fillna(0.0)
 
     def referral_factor(self, rows: pd.DataFrame) -> pd.Series:
@@ -54,11 +57,17 @@ class Stakes:
         return float(self._line_volt[list(self._path_lines(bus))].sum())
 
     def between_volt(self, bus: str, other: str) -> float:
-        """Return the sum of the lines' resistive drops at peak current between two buses."""
+        """Return the sum of the resistive drops at peak current of the lines between two buses.
+
+        All drops count as positive, and medium-voltage ones are referred to the customers' voltage.
+        """
         return float(self._line_volt[list(self._path_lines(bus) ^ self._path_lines(other))].sum())
 
     def deepest_drop_volt(self, area: str) -> float:
-        """Return the largest resistive drop at peak current from an area's busbar to a load."""
+        """Return the largest resistive drop at peak current from an area's busbar to a customer.
+
+        It is referred to the customers' voltage, and is 0 if the area has no customers.
+        """
         customers = self._result.customers
         return max(map(self.drop_volt, set(customers["bus"][customers["area"] == area])), default=0)
 
@@ -78,13 +87,17 @@ class Stakes:
         return float(self._primary_volt.get(area, self._median_volt.get(area, USUAL_VOLT)))
 
     def tap_volt(self, transformer: Any) -> float:
-        """Return by how many volts a transformer's corrected tap moves its customers' voltage."""
+        """Return by how many volts, up or down, correcting a transformer's tap moves its secondary.
+
+        The result is never negative.
+        """
         return abs(tap_effect_pu(transformer)) * self.level_volt(transformer.area)
 
     def impedance_volt(self, transformer: Any, stds: float) -> float:
         """Return the drop at peak current across the correction to a transformer's resistance.
 
-        The correction is first reduced by `stds` standard deviations, to count only what is sure.
+        The correction's magnitude is first reduced by `stds` standard deviations, down to 0 at
+        most, to count only what is sure.
         """
         change_percent = abs(transformer.r_percent - transformer.r_before_percent)
         sure_percent = max(change_percent - stds * np.nan_to_num(transformer.r_std_percent), 0)
@@ -111,7 +124,7 @@ class Stakes:
 
     @cached_property
     def _median_volt(self) -> pd.Series:
-        """Return the median measured voltage of each area."""
+        """Return the median voltage reading of each transformer's or source's supply area."""
         return self._result.voltages.groupby("area")["measured_volt"].median()
 
     @cached_property
@@ -124,7 +137,11 @@ class Stakes:
 
     @cached_property
     def _referral_by_area(self) -> pd.Series:
-        """Return, by medium-voltage feeder, the customers' usual voltage over its base voltage."""
+        """Return, by medium-voltage feeder, the factor that refers its volts to customer voltage.
+
+        It is the median of the other areas' median readings, or 230 V without any, over the
+        feeder's base voltage from phase to neutral.
+        """
         if self._result.profile.empty:
             return pd.Series(dtype=float)
         levels_volt = self._median_volt.drop(self._primary_volt.index, errors="ignore")

@@ -33,9 +33,10 @@ def format_count(count: int, noun: str) -> str:
 
 
 def format_volts(value: float) -> str:
-    """Return a voltage as text with its unit: two significant digits, or whole volts from 10 up.
+    """Return a voltage magnitude as text with its unit, such as "0.25 V" or "230 V".
 
-    A bound on an error is not known more closely.
+    It has two significant digits, or whole volts from 10 up, since a bound on an error is not known
+    more closely.
     """
     return f"{value:,.0f} V" if value >= 9.95 else f"{value:#.2g} V" if value else "0 V"
 
@@ -79,7 +80,8 @@ def headline_sentences(summary: dict[str, Any]) -> list[str]:
 def before_and_after(summary: dict[str, Any]) -> list[tuple[str, str, str]]:
     """Return the summary's error figures as texts: (label, before correction, after correction).
 
-    They are the errors on held-out readings, and those against a true model if one was given.
+    They are the errors on held-out readings, and those against a true model if one was given. A
+    figure that is missing both before and after gets no row.
     """
     pairs = [(_FIT_LABELS, summary["fit_before"], summary["fit_after"])]
     if truth := summary.get("truth"):

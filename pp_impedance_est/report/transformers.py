@@ -14,9 +14,10 @@ _CHANGES = {"new_impedance": "impedance", "new_tap": "tap", "new_phase": "primar
 
 
 def transformer_changes(result: ResultTables) -> pd.DataFrame:
-    """Return the transformers table with flags for a new impedance, tap and primary phase.
+    """Return the result's table of transformers, with flags for what differs from the input model.
 
-    The column `changed` says whether any flag is set, and such rows come first.
+    `new_impedance`, `new_tap` and `new_phase` (the primary phase) mark each kind of difference.
+    `changed` says whether any is set, and such rows come first.
     """
     table = result.transformers
     before, after = (

@@ -31,7 +31,7 @@ def _noisy_meters(outcome: Outcome) -> Iterator[Finding]:
     """Yield a "noisy" finding for each voltage channel with over twice the median channel's noise.
 
     Each channel's estimated noise is taken relative to what its accuracy class implies. One within
-    half of its class's noise is never reported.
+    half of its class's noise is never reported, nor is any in a subnetwork that was not fitted.
     """
     data = outcome.case.data
     counts = np.isfinite(data.volts).sum(axis=0)

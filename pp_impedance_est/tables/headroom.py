@@ -12,7 +12,8 @@ from .public import HEADROOM_COLUMNS, empty_table
 def headroom_table(network: Network, outcomes: list[Outcome]) -> pd.DataFrame:
     """Return a row for each customer, with the kW that it can add in export and in import.
 
-    The figures are NaN where the customer's area has no power flow.
+    There are figures for voltage and for thermal limits, and the share of time that it is outside
+    its voltage limits already. They are NaN where the customer's area has no power flow.
     """
     rows = {
         customer.key: (customer.name, outcome.area.name, network.bus_names[customer.bus])

@@ -19,10 +19,11 @@ PAGES = "pages"  # the folder of a large model's report pages
 
 
 def write_outputs(folder: Path, texts: Mapping[str, str | bytes]) -> None:
-    """Write the files into a folder, without losing any that the user has edited there.
+    """Write `texts` by file name into a folder, without losing any file that the user has edited.
 
-    A file that differs from its stored digest is renamed with a warning before it is replaced.
-    Unedited report pages that a new report no longer has are deleted.
+    An existing file counts as edited unless it matches the digest stored at the last writing. It is
+    left alone if it already has the new contents, and is otherwise renamed, with a warning, before
+    it is replaced. Unedited report pages that a new report no longer has are deleted.
     """
     digests, fresh, in_the_way = _stored_digests(folder), {}, []
     for name, text in texts.items():

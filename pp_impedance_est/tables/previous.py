@@ -45,7 +45,8 @@ def handover_bytes(
     """Return the contents of `learnt.npz`, which passes this run's estimate to the next period's.
 
     It holds each subnetwork's information on its impedances as linear pseudo-measurements, the
-    period's times and the lines' resistances. `lines` is the table of lines, indexed by key.
+    period's times and the lines' resistances. A subnetwork with nothing new keeps what the
+    `earlier` run knew of it. `lines` is the table of lines, indexed by key.
     """
     first, last = (survey.readings.times[k].isoformat() for k in (0, -1))
     parts = {}
@@ -72,7 +73,10 @@ def handover_bytes(
 
 
 def _line_resistances_ohm(lines: pd.DataFrame) -> dict[str, tuple[float, float]]:
-    """Return, by key, the (recorded, corrected) resistance of each line that has one on record."""
+    """Return each line's resistance in the input model and after correction, as pairs by key.
+
+    Lines whose resistance in the input model is zero or missing are left out.
+    """
     recorded = lines[lines["r_before_ohm"] > 0]
     pairs = recorded[["r_before_ohm", "r_ohm"]].itertuples(index=False, name=None)
     return dict(zip(recorded.index, pairs, strict=True))
@@ -137,9 +141,10 @@ def handover_of_tables(
 def previous_by_part(survey: Survey, earlier: Handover) -> tuple[dict[str, Previous], str]:
     """Return an earlier run's information on each subnetwork, by key, and a sentence on its use.
 
-    It is weighted by the share of the earlier period that the present readings do not overlap, and
-    the dict is empty if they overlap it all. Raises InputError if the earlier result is for another
-    model, or ends after these readings.
+    Each entry also has its age in weeks, the lines edited since, and its weight: the fraction of
+    the earlier period that the present readings do not overlap. The dict is empty if they overlap
+    it all. Raises InputError if the earlier result is for another model, or ends after these
+    readings.
     """
     altered = _altered_lines(survey, earlier)
     first, start, end = (_utc(pd.Timestamp(time)) for time in earlier.times)

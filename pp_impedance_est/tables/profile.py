@@ -91,7 +91,8 @@ def _primaries(network: Network, outcomes: list[Outcome]) -> list[list[Outcome]]
     """Return the results of the medium-voltage feeders, as a list of section results for each.
 
     Feeders and sections are in order from the source. Such a feeder (a primary) is an area with
-    lines that feeds other areas, or that continues one beyond a regulator.
+    lines that feeds other areas, or that continues a primary beyond a regulator at over 600 V. An
+    area with only switches and reactors counts only if a primary feeds it.
     """
     order = {supply.bus: k for k, supply in enumerate(network.supplies)}
     areas = [
@@ -138,7 +139,7 @@ def _peak_step(primaries: Sequence[Sequence[Outcome]], places: Mapping[str, tupl
     """Return the time step at which the total demand on the medium-voltage feeders peaks.
 
     Only steps with at least half as many voltage readings as the best-covered step count. `places`
-    gives each bus's parent, to tell the feeders that no other one supplies.
+    gives each bus's parent, so that a feeder which another one supplies is not counted twice.
     """
     cases = [section.case for sections in primaries for section in sections]
     heads = [top.case for top, *_ in primaries if not places[top.area.supply.bus][0]]
@@ -196,8 +197,8 @@ def _flows_before_and_after(
 ) -> tuple[Phasors, Phasors]:
     """Return a feeder's bus voltage phasors at one step, with recorded and corrected impedances.
 
-    Both power flows start from the same voltage at the feeder head, which is scaled so that the
-    corrected one fits the readings.
+    The source voltage is scaled so that the corrected power flow fits the `readings`. Both flows
+    then have the same voltage at the feeder head, or at the source if that feeds several busbars.
     """
     supplies = sections[0].area.supplies
     delivered_ohm = [section.z_ohm for section in sections]
@@ -272,6 +273,9 @@ def _bus_volts(case: Case, z_ohm: np.ndarray, step: int, source_volt: np.ndarray
 
 
 def _magnitude_volt(phasors_volt: np.ndarray, terminal: Terminal) -> float:
-    """Return the voltage magnitude across a terminal, from a bus's phasors with neutral at 0 V."""
+    """Return the voltage magnitude across a terminal: between two phases, or a phase and neutral.
+
+    `phasors_volt` holds the bus's three phase voltages, and the neutral is taken to be at 0 V.
+    """
     one, other = terminal
     return float(abs(phasors_volt[one] - (0 if other == NEUTRAL else phasors_volt[other])))

@@ -39,7 +39,7 @@ _TYPES = {"written": "bool", "change": "int64"} | dict.fromkeys(
 
 
 def empty_table(columns: list[str]) -> pd.DataFrame:
-    """Return a table with these columns and no rows, each column of the type it has when filled."""
+    """Return a table with these columns and no rows, each of its type in `_TYPES`, else object."""
     return pd.DataFrame({name: pd.Series(dtype=_TYPES.get(name, "object")) for name in columns})
 
 

@@ -12,7 +12,7 @@ from ..trust.verdicts import Verdict
 
 
 def is_listed(outcome: Outcome) -> bool:
-    """Return whether a subnetwork is reported, as it is with lines or a corrected transformer."""
+    """Return whether a subnetwork has lines or a corrected transformer, and so gets reported."""
     return bool(outcome.area.lines or outcome.transformer.change)
 
 
@@ -37,9 +37,10 @@ def most_important(outcomes: list[Outcome]) -> Outcome:
 
 
 def level_error_volt(sections: Sequence[Outcome]) -> float:
-    """Return the mean of measured minus modelled voltage over the subnetworks of one area.
+    """Return the corrected model's voltage bias in one area: the mean reading minus the model.
 
-    They are weighted by their numbers of metered voltage channels. It is NaN if none has a figure.
+    It averages the area's subnetworks, weighted by their numbers of metered voltage channels, and
+    is NaN if none has a figure.
     """
     known = [outcome for outcome in sections if np.isfinite(outcome.level_error_volt)]
     weights = [outcome.case.data.is_meter.sum() for outcome in known]

@@ -84,9 +84,10 @@ class Changes:
 
     @property
     def moves_two_wires(self) -> bool:
-        """Return whether the corrections rephase both a phase-to-phase customer and some line.
+        """Return whether a phase-to-phase customer and any line are both moved to other phases.
 
-        A two-wire service line may then move to another pair of phases, which needs file format 3.
+        Such corrections may put a two-wire service line on another pair of phases, which needs
+        version 3 of the result's file format.
         """
         terminals = self.corrections.terminals.values()
         is_delta = any(NEUTRAL not in customer[0] for customer in terminals)

@@ -30,9 +30,9 @@ _SAMPLINGS = {
 
 
 def _referral_factors(outcomes: list[Outcome]) -> list[float]:
-    """Return, for each subnetwork, the lowest nominal voltage among them all over its nominal one.
+    """Return the factors that refer each subnetwork's volts to the lowest voltage level of all.
 
-    These factors refer all their volts to one voltage level.
+    Each is the lowest nominal voltage among `outcomes` over the subnetwork's nominal voltage.
     """
     nominal_volt = [outcome.area.supply.nominal_volt for outcome in outcomes]
     return [min(nominal_volt) / volt for volt in nominal_volt]
@@ -41,8 +41,9 @@ def _referral_factors(outcomes: list[Outcome]) -> list[float]:
 def _held_out_errors(trials: list[Trial | None], factors: list[float]) -> dict[str, float | None]:
     """Return the rms and 99th percentile of the held-out voltage errors, and the total objective.
 
-    There is one trial for each subnetwork, whose errors are multiplied by its factor and then
-    pooled. All figures are None if there are no trials, or if any is None.
+    Each trial is one subnetwork's test on held-out readings. Its absolute errors are multiplied by
+    its factor and then pooled, while its value of the fit's objective is added unscaled. All
+    figures are None if there are no trials, or if any is None.
     """
     if not trials or None in trials:
         return dict.fromkeys(("rms_volt", "p99_volt", "objective"))
@@ -60,7 +61,7 @@ def verdict_summary(outcomes: list[Outcome]) -> dict[str, Any]:
     """Return a run's overall verdict, its reason, held-out errors, meter noise and warnings.
 
     The verdict is the first of doubtful, improved, unchanged and not estimated that any subnetwork
-    has.
+    with lines or a corrected transformer has. Volts are referred to the lowest voltage level.
     """
     listed = [outcome for outcome in outcomes if is_listed(outcome)]
     judged = [
@@ -158,8 +159,9 @@ def _headline_figures(outcomes: list[Outcome]) -> dict[str, Any]:
 def _narrow_by(outcomes: list[Outcome]) -> str | None:
     """Return a sentence on which data would most reduce the model's voltage error, or None.
 
-    It addresses the largest per-unit error among all subnetworks' lines, taps and transformer
-    impedances. The result is None if all those errors are zero.
+    It takes the largest per-unit voltage error that any subnetwork's lines, tap or transformer
+    impedance may cause, and suggests more readings, a check of the tap, or the nameplate. The
+    result is None if all those errors are zero.
     """
     remedies: list[tuple[float, str | None]] = [(0.0, None)]
     for outcome in outcomes:
@@ -191,8 +193,9 @@ def _to_builtin_types(value: Any) -> Any:
 def _assumptions(outcomes: list[Outcome]) -> list[str]:
     """Return sentences for the report on what the estimate assumed.
 
-    They say how voltages were sampled, how the source voltage was treated, and which customers'
-    powers were guessed.
+    They say how voltages were sampled, how the supply voltage was treated, and which customers'
+    powers were guessed or split among phases. Where it applies, they add that demand is balanced,
+    and that transformers which the readings do not reveal were left unchanged.
     """
     no_p: list[str] = []
     no_q: list[str] = []

@@ -48,9 +48,10 @@ def _self_and_mutual_ohm(
 
 
 def _numbered_segments(outcomes: list[Outcome]) -> Iterator[tuple[int, Outcome, int]]:
-    """Yield (running number from 1, subnetwork's result, index there) for every line segment.
+    """Yield (number, subnetwork's result, index in that subnetwork) for every line segment.
 
-    The source's impedance and other segments without lines are skipped.
+    A segment is a run of lines in series, and the numbers run from 1 across all subnetworks. The
+    supply's impedance and other segments without lines are skipped.
     """
     pairs = (
         (o, k)
@@ -73,9 +74,10 @@ def _determined(outcome: Outcome, k: int) -> str:
 
 
 def _peak_amp(outcome: Outcome) -> np.ndarray:
-    """Return, by segment, the 99th percentile over time of its largest phase current.
+    """Return each line segment's peak current: the 99th percentile over time of its largest phase.
 
-    Load currents are taken at no-load voltage, on a sample of steps. NaN without steps or loads.
+    Load currents are taken at no-load voltage, on up to 1,000 random time steps that have voltage
+    readings. All are NaN if the subnetwork has no such steps or no loads.
     """
     case, circuit = outcome.case, outcome.case.layout.circuit
     steps = np.random.default_rng(0).permutation(case.data.voltage_steps)[:MAX_PEAK_STEPS]
@@ -134,10 +136,11 @@ def segments_table(network: Network, outcomes: list[Outcome]) -> pd.DataFrame:
 def lines_table(
     network: Network, outcomes: list[Outcome], corrections: Corrections, fixed: Collection[str]
 ) -> pd.DataFrame:
-    """Return a row for each line, indexed by key, with its length, R and X before and after.
+    """Return a row for each line, indexed by key, with its length, R and X, old and corrected.
 
-    A line shares its segment's relative standard deviation. `fixed` holds the keys of the lines
-    that were not to be changed.
+    A line has the same relative standard deviation as its segment, the run of lines in series that
+    it lies in. Lines that stay open or out of service have no figures. `fixed` holds the keys of
+    the lines that were not to be changed.
     """
     areas = {ln.key: o.area.name for o in outcomes for ln in (*o.area.lines, *o.area.open_switches)}
     delivered = {line.key: line for outcome in outcomes for line in outcome.case.data.area.lines}
@@ -225,7 +228,11 @@ def customers_table(network: Network, outcomes: list[Outcome]) -> pd.DataFrame:
 
 
 def meters_table(outcomes: list[Outcome]) -> pd.DataFrame:
-    """Return a row for each meter and phase, with its offset, noise and held-out rms errors."""
+    """Return a row for each voltage meter and phase, with its estimated offset and noise in volts.
+
+    It also has the number of readings, and the rms error on held-out readings before and after the
+    correction.
+    """
     rows = []
     for outcome in sorted(
         outcomes, key=_is_section_without_lines
@@ -296,18 +303,28 @@ def areas_table(outcomes: list[Outcome]) -> pd.DataFrame:
 
 
 def _rms_volt(trials: list[Trial | None]) -> float:
-    """Return the rms of all trials' held-out voltage residuals, or NaN if any trial is missing."""
+    """Return the rms of the voltage residuals of several tests on held-out readings, pooled.
+
+    It is NaN if there are no `trials`, or if any is None.
+    """
     residuals = [trial.residual_volt.ravel() for trial in trials if trial]
     return rms(np.concatenate(residuals)).item() if trials and all(trials) else np.nan
 
 
 def _total_objective(trials: list[Trial | None]) -> float:
-    """Return the sum of the trials' held-out objectives, or NaN if any trial is missing."""
+    """Return the fit's objective on held-out readings, summed over the subnetworks' `trials`.
+
+    It is NaN if there are no trials, or if any is None.
+    """
     return sum(trial.objective for trial in trials if trial) if trials and all(trials) else np.nan
 
 
 def buses_table(network: Network, outcomes: list[Outcome]) -> pd.DataFrame:
-    """Return a row for each bus: its area, whether it is the busbar, and its coordinates or NaN."""
+    """Return a row for each bus: its area, whether it is that area's busbar, and its x and y.
+
+    An area is the network that one transformer or source feeds. Missing coordinates are NaN. Buses
+    without supply are left out, as is a grid connection with no lines and no meter.
+    """
     # A grid connection with nothing but transformers on it is no area to speak of.
     shown = [
         o.area

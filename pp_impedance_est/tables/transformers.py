@@ -86,7 +86,10 @@ def _likeliest_kva(
     variance = (np.array(fit.factors_std) / fit.factors) ** 2 + MAKERS_STD**2
 
     def misfit(kva: float) -> float:
-        """Return the chi-square misfit, in logs, of this size's R and X to the estimated ones."""
+        """Return how badly a transformer of this size would explain the estimated R and X in ohms.
+
+        It is a chi-square in logs, whose variance is the estimate's plus that among makers.
+        """
         percent = usual_percent.get((unit.phases, kva), recorded)
         factors = (percent + 1e-9) / (recorded + 1e-9) * rated_kva / kva
         return float((np.log(factors / fit.factors) ** 2 / variance).sum())

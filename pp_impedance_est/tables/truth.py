@@ -46,10 +46,11 @@ def check_customers(model: Model, truth: Model, lumps: Collection[str]) -> None:
 def compare_with_truth(
     survey: Survey, corrections: Corrections, truth: Model, outcomes: list[Outcome]
 ) -> TruthErrors:
-    """Return the recorded and corrected models' voltage errors, and the true path impedances.
+    """Return the voltage errors of the input and the corrected model against a known true model.
 
-    Both models and the true one are solved in OpenDSS, at the metered demand of held-out steps, or
-    of any steps if none were held out.
+    The true busbar-to-customer impedances are returned too. All three models are solved in OpenDSS,
+    at the metered demand of up to 96 held-out time steps, or of any steps if none were held out.
+    Raises InputError if the true model lacks a customer.
     """
     model, true_network = survey.model, with_legs_as_metered(truth.network, survey.readings)
     true_customers = {(c.kind, c.name.lower()): c for c in true_network.customers}

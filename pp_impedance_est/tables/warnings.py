@@ -18,11 +18,11 @@ _NUMBER = re.compile(r"\d+(?:[.,]\d+)*")
 
 
 def _warning_rows(outcomes: list[Outcome]) -> list[tuple[str, str, str]]:
-    """Return (cause, area, text) for each distinct warning, those with a "doubtful" verdict first.
+    """Return (cause, area, text) for each distinct warning, first those of "doubtful" subnetworks.
 
-    The cause is a key to group by: the text's first clause with its numbers masked, or for an error
-    message the reason for the verdict. If several subnetworks have lines, one with adjustable lines
-    that was not estimated also gets a row, with no text.
+    The cause is a key to group by: the text's first clause with its numbers masked, or the reason
+    for the verdict if the text is an error's message. If several subnetworks have lines, each one
+    with adjustable lines that was not estimated also gets a row, whose text is "".
     """
     rows, with_lines = [], sum(bool(outcome.area.lines) for outcome in outcomes)
     for outcome in sorted(outcomes, key=lambda outcome: outcome.verdict != Verdict.DOUBTFUL):
@@ -50,7 +50,10 @@ def _section_name(outcome: Outcome) -> str:
 
 
 def warnings_table(outcomes: list[Outcome]) -> pd.DataFrame:
-    """Return a table with the cause, the area and the full text of every warning."""
+    """Return a table of all subnetworks' warnings: `cause` (its kind), area and full text.
+
+    If several subnetworks have lines, each whose lines were not estimated gets a row that says why.
+    """
     rows = [
         (cause, area, text or f"Area {area} {cause}.")
         for cause, area, text in _warning_rows(outcomes)

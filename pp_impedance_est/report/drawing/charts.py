@@ -68,10 +68,11 @@ def corrections(
 def path_resistance(
     result: ResultTables, part: str = "r", max_named: int = MAX_NAMED_CUSTOMERS
 ) -> Picture:
-    """Return a chart of each customer's impedance from the busbar, before and after, in mΩ.
+    """Return a chart of each customer's R or X from the busbar, before and after correction.
 
-    `part` is "r" for resistance or "x" for reactance. The axis names the customers unless there are
-    more than `max_named` terminals.
+    It is in mΩ, with 95% intervals and the true values if these are known. `part` is "r" for
+    resistance or "x" for reactance. The axis names the customers unless there are more than
+    `max_named` terminals.
     """
     name = style.quantity_name(part)
     if result.customers.empty:
@@ -107,7 +108,11 @@ def path_resistance(
 
 
 def voltage_fit(result: ResultTables) -> Picture:
-    """Return a scatter chart of modelled against measured held-out voltages, before and after."""
+    """Return a scatter chart of modelled against measured voltage, before and after correction.
+
+    It shows a sample of the held-out readings, in volts, or in percent of each meter's median if
+    the meters are at several voltage levels.
+    """
     sample = result.voltages
     if sample.empty:
         return empty_picture("No readings were held out.")

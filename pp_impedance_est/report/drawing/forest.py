@@ -30,7 +30,11 @@ class Forest:
         return [bus for bus, parent in enumerate(self.parent) if parent == ROOT]
 
     def leading_to(self, wanted: np.ndarray) -> np.ndarray:
-        """Return a mask of the lines that are `wanted` or lie on the way from a root to one."""
+        """Return a mask of the lines that are `wanted` or lie on the way from a tree's root to one.
+
+        `wanted` is a mask of the lines too. A line that closes a loop between such ways also
+        counts.
+        """
         needed = np.isin(np.arange(len(self.parent)), self.ends[wanted])
         for bus, parent in reversed(list(enumerate(self.parent))):
             if parent != ROOT and needed[bus]:

@@ -33,10 +33,10 @@ def model_positions(forest: Forest, buses: pd.DataFrame) -> np.ndarray | None:
 
 
 def _fill_missing_positions(place: np.ndarray, known: np.ndarray, parent: list[int]) -> None:
-    """Fill in, in place, the positions x + jy of the buses whose coordinates are not `known`.
+    """Write a map position x + jy into `place` for each bus whose coordinates are not `known`.
 
     A bus goes on the way from its parent to the nearest known bus downstream, or if there is none,
-    just off its parent.
+    just off its parent. A root goes just off the nearest known bus.
     """
     stub = _STUB_SHARE * max(np.ptp(place[known].real), np.ptp(place[known].imag))
     hops, below = np.where(known, 0, np.inf), place.copy()

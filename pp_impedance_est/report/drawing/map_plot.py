@@ -107,10 +107,11 @@ def headroom_map(
     area: str | None = None,
     coordinates: bool = True,
 ) -> Picture:
-    """Return a map of the customers, coloured by the quartile of the kW that each can add.
+    """Return a map of the customers, coloured by the kW that each can add within voltage limits.
 
-    `direction` is "export" or "import", and `area` None draws all areas. Without `coordinates`, or
-    if the model has too few, the map is a schematic tree.
+    The colours are classes between the rounded quartiles, and one more for 0 kW. `direction` is
+    "export" or "import", and `area` None draws all areas. Without `coordinates`, or if the model
+    has too few, the map is a schematic tree.
     """
     if direction not in ("export", "import"):
         raise InputError(f"direction={direction!r}: give 'export' or 'import'.")
@@ -218,9 +219,11 @@ def _polyline(routes: np.ndarray, ends: np.ndarray) -> np.ndarray:
 def _line_curves(
     lines: pd.DataFrame, changes: pd.DataFrame, forest: Forest, routes: np.ndarray
 ) -> Iterator[Curve]:
-    """Yield the curves that draw a map's lines, coloured by correction, and their legend entries.
+    """Yield the curves that draw a map's lines, and their legend entries.
 
-    A line is thin if the readings cannot separate its impedance correction from its neighbours'.
+    A significant impedance correction is coloured by its sign and relative size, and is thick
+    unless the readings cannot separate it from its neighbours'. Other lines are grey, and dashed if
+    the readings do not determine them. Lines that were inferred from the readings are green.
     """
     line_changes = changes.set_index("segment").reindex(lines["segment"].fillna(-1).astype(int))
     share = line_changes["change_share"].fillna(np.inf).to_numpy(float)
@@ -258,7 +261,7 @@ def _line_curves(
 
 
 def _bus_markers(result: ResultTables, forest: Forest, xy: np.ndarray) -> Iterator[Dots]:
-    """Yield the map's markers for customers, changed phases, suspect meters and busbars."""
+    """Yield a map's markers for customers, busbars, suspect meters and customers' phase changes."""
     customers = result.customers
     names = customers["customer"].astype(str).str.lower()  # OpenDSS names have no case
 
@@ -334,7 +337,7 @@ def _arc(start: np.ndarray, end: np.ndarray, span: np.ndarray) -> np.ndarray:
 
 
 def _merge_by_label(marks: list[Curve | Dots]) -> list[Curve | Dots]:
-    """Return the marks with those of equal label merged, so that the legend has each label once."""
+    """Return one plot mark for each legend label, with the points of all marks that have it."""
     return [
         mark._replace(xy=np.concatenate([other.xy for other in marks if other.label == label]))
         for label, mark in {other.label: other for other in marks}.items()
@@ -342,17 +345,20 @@ def _merge_by_label(marks: list[Curve | Dots]) -> list[Curve | Dots]:
 
 
 def _tag_position(routes: np.ndarray) -> np.ndarray:
-    """Return the x and y at which to label a group of lines on a map.
+    """Return the x and y at which to label a group of lines on a map: on the most central line.
 
-    Each line offers the midpoint of its second leg, and the one nearest to their mean is taken.
-    `routes` holds each line's start, bend and end point.
+    `routes` holds each line's start, bend and end point. Of the midpoints between bend and end, the
+    one nearest to their mean is taken.
     """
     middles = routes[:, 1:].mean(axis=1)
     return middles[np.hypot(*(middles - middles.mean(axis=0)).T).argmin()]
 
 
 def _offset_tags(tags: list[Tag], routes: np.ndarray) -> Iterator[Tag]:
-    """Yield each tag with the offset that keeps it clearest of the lines and the earlier tags."""
+    """Yield each circled label of a map, offset to keep it clear of lines and earlier labels.
+
+    Each takes the best of 24 positions around the point that it labels.
+    """
     span = np.maximum(np.ptp(routes.reshape(-1, 2), axis=0), 1e-12)
     # Candidates lie in 12 directions, on a near and a far ring around the tagged point.
     around = np.exp(2j * np.pi * (np.arange(12) + 0.5) / 12) * [[17], [27]]

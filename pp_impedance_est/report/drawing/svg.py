@@ -109,7 +109,7 @@ def _limits(scale: Scale, values: np.ndarray) -> tuple[float, float]:
 def _ticks(scale: Scale, limits: np.ndarray, count: int) -> dict[float, str]:
     """Return an axis's tick labels by position: its names, or up to about `count` round numbers.
 
-    An axis that is not shown has no ticks.
+    An axis with neither tick names nor a label is hidden, and gets no ticks.
     """
     if scale.names or not scale.label:
         return scale.names or {}
