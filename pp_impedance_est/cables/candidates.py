@@ -38,8 +38,8 @@ class Candidates:
 def candidates_for(pieces: list[Piece], catalogue: Catalogue) -> Candidates:
     """Return the candidate cable types for these stretches of line, with their prior weights.
 
-    They are the catalogue's types, recorded types that it lacks, and nameless types that fill the
-    gaps in resistance between and beyond those.
+    The catalogue's types share 90% of the weight. The rest goes to the input model's types that it
+    lacks, and to nameless types that fill the gaps in resistance between and beyond those.
     """
     values = [cable.values for cable in catalogue.types]
     phases = [cable.phases for cable in catalogue.types]

@@ -33,7 +33,7 @@ Rows = list[list[str]]
 
 
 def read_catalogue(source: str | os.PathLike[str], model: Model) -> Catalogue:
-    """Return the cable types in `source`, with the type that the model records for each line.
+    """Return the cable types in `source`, with the type that the network model gives each line.
 
     `source` is a CSV or xlsx table, an OpenDSS script, or "model" for the model's types. Raise
     InputError with every fault of the catalogue, each with its row or element.
@@ -110,7 +110,8 @@ def _best_header_count(rows: Rows) -> int:
 def _table_types(rows: Rows, path: Path) -> tuple[CableType, ...]:
     """Return the cable types in the rows below a table's header, skipping any title above it.
 
-    Raise InputError listing every faulty row.
+    Raise InputError if a required column is missing or there is no type, and for every row that is
+    faulty or repeats a name.
     """
     filled = [(k, row) for k, row in enumerate(rows, start=1) if "".join(row).strip()]
     header_number, header = max(filled, key=lambda pair: _count_required(pair[1]), default=(1, []))
@@ -139,7 +140,8 @@ def _table_types(rows: Rows, path: Path) -> tuple[CableType, ...]:
 def _row_type(cells: dict[str, str]) -> CableType:
     """Return the cable type in one catalogue row, whose cells are given by column name.
 
-    Raise InputError for required values that are empty and for numbers that are out of range.
+    A decimal comma is accepted. Raise InputError for required values that are empty, for numbers
+    that are unreadable or out of range, and for a rating with a thousands separator.
     """
     faults = [f"{name} is empty. Fill it in." for name in REQUIRED_COLUMNS if not cells.get(name)]
     numbers = dict.fromkeys(COLUMNS[1:], math.nan)

@@ -53,10 +53,11 @@ class Lengths(NamedTuple):
 def weigh_lengths(
     pieces: list[Piece], candidates: Candidates, likelihood: Likelihood, fitted_ohm: np.ndarray
 ) -> Lengths:
-    """Return the posterior of a scale error common to all recorded line lengths, and their scatter.
+    """Return the posterior of a factor by which all line lengths of the input model are off.
 
-    Both are evaluated on a grid, by how well the measured resistances per km then match the
-    candidate cable types. `fitted_ohm` [segment, 4] holds the fit's R1, R0, X1 and X0.
+    Also return the relative scatter of single lengths about it. Both are evaluated on a grid, by
+    how well the measured resistances per km then match the candidate cable types. Only the 120 best
+    measured segments count. `fitted_ohm` [segment, 4] holds the fit's R1, R0, X1 and X0.
     """
     segment = np.array([piece.segment for piece in pieces])
     segments, first = np.unique(segment, return_index=True)
@@ -114,7 +115,7 @@ def weigh_lengths(
 def _gaussian(value: np.ndarray, std: np.ndarray | float) -> np.ndarray:
     """Return the zero-mean Gaussian density at `value`, without its factor 1 / sqrt(2 pi).
 
-    The tails are cut off at 20 standard deviations, so that the result never underflows to zero.
+    Beyond 20 standard deviations it stays constant, so that it never underflows to zero.
     """
     return np.exp(-np.minimum((value / std) ** 2, 400) / 2) / std
 
@@ -133,10 +134,11 @@ def _scatter_density(grid: np.ndarray, std: float) -> np.ndarray:
 def _measured_resistances(
     likelihood: Likelihood, fitted_ohm: np.ndarray, segments: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return each segment's resistance without its prior, its std in ohms, and a flag for its kind.
+    """Return each segment's resistance as the readings alone give it, nearly free of its prior.
 
-    It is the positive-sequence R1 where the readings determine that well, since R0 may be rough.
-    Elsewhere it is the self resistance (2 R1 + R0) / 3, and the flag is True.
+    Also return its standard deviation in ohms, and a flag. The flag is False where the value is the
+    positive-sequence R1, which is used if known to 12%, since R0 may be rough. It is True where the
+    value is the self resistance (2 R1 + R0) / 3.
     """
     to_theta, centre = likelihood.to_theta, fitted_ohm.ravel()
     size_ohm = np.abs(fitted_ohm).reshape(-1, 2).mean(axis=1).repeat(2) + 1e-9

@@ -111,11 +111,11 @@ class Misfit:
         type_shares: np.ndarray,
         stds: dict[str, float],
     ) -> None:
-        """Build the Hessian and gradient of minus the log likelihood of the sequence impedances.
+        """Build the Hessian and gradient of the sequence impedances' negative log likelihood.
 
         Gaussian errors of length and catalogue values are integrated out. Their sizes `stds` are
         relative to `typical_ohm` [segment, 4]. `type_shares` [segment, type] is each cable type's
-        expected share of a segment's length.
+        expected fraction of a segment's length.
         """
         self.stds = stds
         groups = {

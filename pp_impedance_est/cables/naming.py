@@ -54,8 +54,10 @@ class Naming:
 def name_cables(grid: Grid, catalogue: Catalogue, evidence: Evidence) -> Naming:
     """Return each line's most likely cable type in the catalogue, with its probability.
 
-    The types of all lines are sampled together, from a prior and the impedance fit's quadratic
-    likelihood. Lines that are fixed, have no length or carry no current get no type.
+    That is the chance that its resistance is within 10% of the true one. The types of all lines are
+    sampled together, from a prior and the impedance fit's quadratic likelihood. Lines that are
+    fixed, have no length or carry no current get no type. None does if the catalogue has no type
+    for this voltage level, or no such line was fitted.
     """
     catalogue = catalogue.at(grid.supply.nominal_volt)
     pieces = cut_into_pieces(grid, catalogue)
@@ -78,8 +80,9 @@ def _sample_types(
 ) -> tuple[np.ndarray, np.ndarray, float]:
     """Draw posterior samples of the cable type of each stretch of line, by Gibbs sampling.
 
-    Early sweeps tune the prior and the error sizes. Returns the types [sample, piece], the factors
-    on the recorded lengths [sample, segment], and the relative standard deviation of those lengths.
+    Early sweeps tune the prior and the error sizes. Return the types [sample, stretch], the factors
+    on the input model's lengths [sample, segment], and the relative standard deviation of those
+    lengths' errors.
     """
     likelihood = likelihood_of(grid, evidence, {piece.segment for piece in pieces})
     fitted_ohm = _fitted_ohm(grid, evidence)
@@ -124,8 +127,8 @@ def _initial_types(
 ) -> np.ndarray:
     """Return [chain, piece]: each Gibbs chain's starting cable type for each stretch of line.
 
-    It is the type with enough phases that is nearest to the fitted resistance per km, once the
-    recorded lengths are multiplied by that chain's factor in `shared`.
+    It is the type with enough phases that is nearest to the fitted self resistance per km, once the
+    input model's lengths are multiplied by that chain's factor in `shared`.
     """
     segment = np.array([piece.segment for piece in pieces])
     km = np.bincount(segment, [piece.km for piece in pieces])[segment]
@@ -145,8 +148,9 @@ def _name_piece(
 ) -> dict[str, NamedCable]:
     """Return, by line key, the likeliest cable type and its alternatives for one stretch of cable.
 
-    `types` and `factors` are posterior samples of its type and its length factor, and `index` is
-    its number among the pieces. The result is empty if no catalogue type has enough phases.
+    Each entry also has the estimated length, the input model's type, and the ratings of both types.
+    `types` and `factors` are posterior samples of the stretch's type and length factor, and `index`
+    is its number among all stretches. The result is empty if no catalogue type has enough phases.
     """
     listed = catalogue.types
     fits = candidates.phases[: len(listed)] >= piece.phases

@@ -50,9 +50,10 @@ class Piece:
 
 
 def cut_into_pieces(grid: Grid, catalogue: Catalogue) -> list[Piece]:
-    """Cut the segments into pieces of one cable type each, linked to their upstream pieces.
+    """Cut the segments into stretches of one cable type each, linked to their upstream parents.
 
-    Parents come before their children. Segments with a line of unknown length have no pieces.
+    Parents come before their children. The link is broken where a single customer's line leaves a
+    shared one. Only adjustable lines count, and a segment with one of unknown length is skipped.
     """
     behind = grid.on_path.sum(axis=1)
     heaviest: dict[int, int] = {}
@@ -79,9 +80,9 @@ def cut_into_pieces(grid: Grid, catalogue: Catalogue) -> list[Piece]:
 def _split_segment(segment: Segment, catalogue: Catalogue) -> list[tuple[Line, ...]]:
     """Split a segment's adjustable lines into runs that may each have a different cable type.
 
-    A long main (a segment that feeds several customers) is cut into up to four runs of similar
-    length, and any segment is also cut where its recorded type changes. There are no runs if a
-    length is unknown.
+    A segment that feeds several customers is cut between lines, into runs of similar length: one
+    for each 12 m, and at most four. Any segment is also cut where the input model's impedance per
+    km changes. There are no runs if a length is unknown.
     """
     lines = segment.free_lines
     lengths_m = np.array([line.length_m for line in lines])
@@ -102,12 +103,15 @@ def _effective_km(line: Line, catalogue: Catalogue) -> float:
 
 
 def _recorded_per_km(line: Line, catalogue: Catalogue) -> np.ndarray:
-    """Return a line's recorded R1, R0, X1 and X0, in ohms per km of one cable."""
+    """Return a line's R1, R0, X1 and X0 in the input model, in ohms per km of one cable."""
     return CableType(
         "", *sequence_ohm(line.z_ohm / _effective_km(line, catalogue), len(line.phases))
     ).values
 
 
 def _is_same_type(values: np.ndarray, others: np.ndarray) -> np.ndarray:
-    """Return whether two sets of sequence values [..., 4] agree closely enough to be one type."""
+    """Return whether two cables' R1, R0, X1 and X0 [..., 4] agree closely enough to be one type.
+
+    No value may differ by more than 2% of the largest of the four in `others`.
+    """
     return np.abs(values - others).max(axis=-1) <= SAME_RECORD_SHARE * np.abs(others).max(axis=-1)

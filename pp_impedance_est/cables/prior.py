@@ -46,11 +46,11 @@ class Prior:
 
     @cached_property
     def _terms(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Return the three terms of the prior on a cable's type, given the type upstream.
+        """Return the three probabilities that sum to a cable type's prior, given the type upstream.
 
-        The cable inherits the upstream type, takes its recorded type, or gets a type by how common
-        it is. Each term is [situation, upstream type, type], where a situation is a class of cables
-        with the same prior.
+        The cable inherits the upstream type, has the input model's type, or gets a type by how
+        common it is. Each term is [situation, upstream type, type], where a situation is a class of
+        cables with the same prior.
         """
         link, service, recorded, phases = self.situations.T
         count, r_ohm = len(self.candidates), self.candidates.values[:, R1]
@@ -68,8 +68,7 @@ class Prior:
     def log_transition(self) -> np.ndarray:
         """Return the log prior probability of a cable's type, given that of the cable upstream.
 
-        It is [situation, upstream type, type]; a situation is a class of cables with the same
-        prior.
+        It is [class of cables with the same prior, upstream type, type].
         """
         return _safe_log(sum(self._terms, np.zeros(1)))
 
@@ -85,9 +84,9 @@ class Prior:
     def refitted(self, types: np.ndarray) -> Prior:
         """Return the prior on cable types after one step of expectation-maximisation on samples.
 
-        It re-estimates how often a cable keeps the type upstream, how often it has its recorded
-        type, and how common each type is. `types` is [sample, piece of cable + 1]; the last column
-        stands for no cable upstream.
+        It re-estimates how often a cable keeps the type upstream, how often it has the input
+        model's type, and how common each type is. `types` is [sample, piece of cable + 1]; the last
+        column stands for no cable upstream.
         """
         piece_types = types[:, :-1]
         shares = np.array(

@@ -36,8 +36,8 @@ class Chains:
     ) -> None:
         """Start parallel Gibbs chains over the type of each stretch of cable, with a fixed seed.
 
-        `types` [chain, piece] holds the starting types, `shared` each chain's factor on all
-        recorded lengths, and `segments` the number of segments.
+        `types` [chain, piece] holds the starting types, `shared` each chain's factor on all line
+        lengths, and `segments` the number of segments.
         """
         self._rng = np.random.default_rng(0)
         self._values, self._parent = prior.candidates.values, prior.parent
@@ -75,7 +75,11 @@ class Chains:
         return km / np.maximum(km.sum(axis=1, keepdims=True), 1e-300)
 
     def set_target(self, prior: Prior, misfit: Misfit) -> None:
-        """Set the prior and the likelihood that the chains sample, and update their gradients."""
+        """Set the prior and the likelihood (`misfit`) from which the chains sample cable types.
+
+        This also lists the options for resampling a whole segment, and recomputes the gradient of
+        the negative log likelihood at each chain's state.
+        """
         self._prior, self._hessian = prior, misfit.hessian
         self._down = prior.log_transition
         self._up = np.ascontiguousarray(prior.log_transition[:, :-1].transpose(0, 2, 1))
@@ -118,8 +122,8 @@ class Chains:
     def _log_prior_of_children(self, piece: int) -> np.ndarray:
         """Return [chain, type]: the log prior of the cable types just downstream of this `piece`.
 
-        It is summed over those stretches at their present types, for each type that `piece` could
-        have.
+        For each type that this stretch of cable could have, it is summed over the stretches that
+        follow it, at their present types.
         """
         log_prior = np.zeros((len(self.types), len(self._values)))
         for child in self._children[piece]:

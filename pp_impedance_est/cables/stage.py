@@ -21,10 +21,11 @@ from .writing import typed_lines
 def with_cables(
     case: Case, delivery: Delivery, posterior: Posterior, catalogue: Catalogue
 ) -> Delivery:
-    """Return a subnetwork's corrected model (`delivery`) with each line's likeliest cable type.
+    """Return a subnetwork's resulting model (`delivery`) with each line's likeliest cable type.
 
-    With the option `write_types`, corrected lines whose type is at least 90% sure also get the
-    catalogue's impedances, where these fit the readings about as well.
+    The impedances change only with the option `write_types`, and if the model was corrected. Then
+    lines whose type is at least 90% sure get the catalogue's values and a refitted length, where
+    these fit the readings about as well.
     """
     grid, evidence = case.layout.grid, evidence_of(posterior)
     naming = name_cables(grid, catalogue, evidence)

@@ -61,9 +61,10 @@ class Catalogue:
     recorded: dict[str, AsRecorded] = field(default_factory=dict)  # by line key
 
     def at(self, nominal_volt: float) -> Catalogue:
-        """Return the catalogue without the types of another voltage level.
+        """Return the cable catalogue without the types of another voltage level.
 
-        `nominal_volt` is phase to neutral. Low voltage ends at 1 kV between phases.
+        `nominal_volt` is phase to neutral. The two levels are up to 1 kV between phases, and above.
+        Types of no stated level are kept.
         """
         is_above_1kv = nominal_volt * 3**0.5 > 1000
         return replace(

@@ -84,10 +84,10 @@ class Planning:
         return Watch(study, outsiders)
 
     def margins(self) -> Margins:
-        """Return the smallest margin to each voltage limit among all customers here and downstream.
+        """Return the smallest voltage margins, low and high, of all customers here and downstream.
 
-        It is in per unit, by step and by phase of the upstream network, with the names of the
-        customers that come nearest.
+        They are in per unit, by step and by phase of the upstream network, and infinite for a phase
+        without customers. The result also names the customers that come nearest to each limit.
         """
         watch, data = replace(self, above=None).watch(), self.study.case.data
         supply, loads = data.area.supply, np.r_[self.study.watched, watch.outsiders.at_load]
@@ -175,8 +175,9 @@ class Planning:
     def columns(self) -> dict[str, np.ndarray]:
         """Return the columns of the hosting-capacity table, each with a value for every customer.
 
-        They hold the kW that it can add as export and as import, by voltage and by rating, what
-        limits each, the voltage limits, and the percentage of steps that are outside them already.
+        They hold the kW that it can add as export and as import: by voltage, with a lower bound at
+        95%, and by current rating. They also hold what limits each, the voltage limits, and the
+        percentage of steps that are below and above them already.
         """
         watch, study = self.watch(), self.study
         found, spare = (

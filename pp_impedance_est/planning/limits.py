@@ -43,9 +43,10 @@ def limits_of(
 ) -> Limits:
     """Return the lowest and highest allowed voltage across a pair of conductors in an area.
 
-    `given` limits in per unit always apply. Those in volts apply if their middle is within 12% of
-    the nominal voltage, as they are or scaled up or down by 2 or sqrt(3). Otherwise the limits are
-    those of EN 50160 or ANSI C84.1.
+    The user's `given` limits always apply if in per unit. Those in volts apply if their middle is
+    within 12% of the nominal voltage, as they are or scaled up or down by 2 or sqrt(3). Otherwise
+    ANSI C84.1 applies to split-phase and 60 Hz networks, other than European 230/400 V ones, and EN
+    50160 to the rest. The result is in volts, and names its origin.
     """
     supply = area.supply
     base_volt = port_nominal_volt(area, terminal)

@@ -51,9 +51,10 @@ def _add_at_bus(
 ) -> str:
     """Add a customer without demand at `Bus.NAME` or `Bus.NAME.PHASE`, and return its key.
 
-    Of `outcomes`, the results by subnetwork, the entry that has the bus is replaced in place. Raise
-    InputError if the bus or phase is unknown, or the bus is neither a busbar nor the end of a
-    main's segment.
+    Without a phase, it is on all phases of the bus; if it was added before, it is reused. Of
+    `outcomes`, the results by subnetwork, the entry that has the bus is replaced in place. Raise
+    InputError if the bus or phase is unknown, or `_connectable_buses` has no such bus, as in the
+    middle of a line run or on a single customer's line. `keys` serves to suggest a similar name.
     """
     buses = {f"bus.{plain_name(label)}": bus for bus, label in network.bus_names.items()}
     stem, _, label = plain_name(name).rpartition(".")
@@ -102,8 +103,9 @@ def _connectable_buses(outcome: Outcome) -> set[str]:
 def _series_va(name: object, kw: Any, times: pd.DatetimeIndex) -> np.ndarray:
     """Return a new connection's complex power in VA at each of `times`, from its `kw`.
 
-    `kw` is a constant, one day's profile, a value for every step, or a Series by time. Raise
-    InputError if it is none of these.
+    `kw` is a constant, a value for every step, one day's profile from midnight (at least hourly),
+    or a Series by time whose values hold until the next. Imaginary parts are kvar. Raise InputError
+    if it is none of these, has gaps or does not cover `times`.
     """
     if isinstance(kw, pd.Series) and isinstance(kw.index, pd.DatetimeIndex):
         index = kw.index if kw.index.tz and times.tz else kw.index.tz_localize(None)

@@ -69,7 +69,10 @@ class Study:
 
     @cached_property
     def shares(self) -> np.ndarray:
-        """Return [customer, load]: the equal shares of a customer's added power on its phases."""
+        """Return [customer, load]: the fraction of a customer's added power that each load takes.
+
+        A load is one terminal of a customer, and the power is split equally among its terminals.
+        """
         shares = np.zeros((len(self.customers), self.circuit.loads))
         for row, customer in zip(shares, self.customers, strict=True):
             loads = self.loads_of(customer.key)
@@ -83,14 +86,17 @@ class Study:
 
     @cached_property
     def response(self) -> Response:
-        """Return the circuit's linear response to added currents, with the supply's impedance."""
+        """Return the linear map from load currents and source voltages to voltages and currents.
+
+        It includes the impedance of the supply, upstream of the busbar.
+        """
         return self.circuit.response(self.z_ohm)
 
     @cached_property
     def lines_response(self) -> Response:
         """Return the circuit's linear response to currents, without the supply's impedance.
 
-        It serves power flows that start from the known busbar voltage.
+        It gives voltages and line currents, for power flows from the known busbar voltage.
         """
         is_line = np.arange(len(self.z_ohm)) > 0  # further supplies keep theirs, and so their share
         return self.circuit.response(self.z_ohm * np.where(is_line, 1, 1e-6)[:, None, None])
@@ -172,7 +178,10 @@ class Study:
         return ((in_all - in_supply) * turn).real + std_volt * rng.standard_normal((len(in_all), 1))
 
     def with_recorded_model(self) -> Study:
-        """Return the study with the user's uncorrected model, at the same busbar voltage."""
+        """Return the power-flow study on the user's uncorrected model, at the same busbar voltage.
+
+        It has no random samples of impedance errors, and so gives no confidence bounds.
+        """
         case = self.case.as_recorded()
         return replace(self, case=case, z_ohm=case.layout.grid.user_model_ohm, errors_ohm=None)
 
@@ -213,8 +222,8 @@ def _draw_errors_ohm(outcome: Outcome) -> np.ndarray:
     """Return [sample, segment, 3, 3]: Monte Carlo errors of a subnetwork's final impedances.
 
     The lines take the fit's samples, or else the typical errors of an uncorrected model. Segment 0,
-    the supply, gets errors of the transformer and the upstream grid, unless the fit has absorbed
-    those in the first line.
+    the supply, gets errors of the transformer and the upstream grid. That is skipped after a fit
+    that took the source voltage as independent of the loads, since its first line absorbs them.
     """
     case, rng = outcome.case, np.random.default_rng(1)
     supply, segments = case.data.area.supply, case.layout.grid.segments
@@ -249,9 +258,10 @@ def _unexplained_std_volt(outcome: Outcome) -> float:
 
 
 def _level_std_volt(outcome: Outcome) -> float:
-    """Return the uncertainty that meter offsets leave in a phase's time-averaged voltage.
+    """Return the standard deviation that meter offsets leave in a phase's time-averaged voltage.
 
-    It is a standard deviation, and 2% of the nominal voltage if no meter reads any voltage.
+    It follows from the scatter of the fitted offsets, the meters' accuracy class and their number.
+    It is 2% of the nominal voltage if no meter reads any voltage.
     """
     data = outcome.case.data
     is_read = np.isfinite(data.volts).any(axis=0) & data.is_meter

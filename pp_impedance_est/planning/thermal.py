@@ -42,9 +42,11 @@ class Loading:
 
     @classmethod
     def of(cls, study: Study, network: Network, new_ratings_amp: Mapping[str, float]) -> Loading:
-        """Collect the ratings of a study's transformer, and of each segment's weakest line.
+        """Collect the current ratings of a study's transformer, and of each segment's weakest line.
 
-        `new_ratings_amp` has, by key, the ratings of the lines that were given another type.
+        `new_ratings_amp` overrides, by key, the ratings of lines that were given another type.
+        Segments without a rating are left out, and so is the transformer of an area with several
+        supplies.
         """
         grid, rows = study.circuit.grid, []
         if (units := network.transformers_of(grid.supply)) and not grid.further_supplies:
@@ -103,7 +105,8 @@ class Loading:
         """Return how many times each pattern of load currents can be added before an overload.
 
         `added_amp` is [pattern, load], and every rating must hold in 99% of the steps. The result
-        is for export and import, and names the limiting element.
+        is for export and import, and names the limiting element. It is 0 if a conductor on the
+        current's path is overloaded already, and infinite if none is rated.
         """
         if not len(self.segments):
             return Spare(

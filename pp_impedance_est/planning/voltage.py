@@ -131,7 +131,10 @@ class Watch:
 
     @cached_property
     def amp_per_watt(self) -> np.ndarray:
-        """Return [customer, load]: the current at each load per watt that a customer adds."""
+        """Return [customer, load]: the current that a customer draws per watt that it adds.
+
+        The watt is split equally among its terminals, at their mean voltages. Other loads have 0.
+        """
         return self.study.shares / self.phasors.conj()
 
     @cached_property
@@ -142,9 +145,10 @@ class Watch:
 
     @cached_property
     def all_amp_per_watt(self) -> np.ndarray:
-        """Return [customer, load]: the current at each load per watt that a customer adds.
+        """Return [customer, load]: the change of every load's current per watt a customer adds.
 
-        It includes what all constant-power loads draw more at the lower voltage, near peak demand.
+        Beside the added current itself, it includes what all constant-power loads draw more as
+        their voltage falls, at a step near peak demand.
         """
         study = self.study
         step = np.argsort(-study.s_va.real.sum(axis=1))[study.rank]
@@ -153,7 +157,10 @@ class Watch:
 
     @cached_property
     def volt_per_watt(self) -> np.ndarray:
-        """Return [customer, terminal]: the voltage drops per watt that each customer adds."""
+        """Return [customer, terminal]: the voltage drop at each terminal per watt a customer adds.
+
+        The drops are of first order. The terminals are all those whose voltage limits are checked.
+        """
         amps = self.amp_per_watt
         return self.drop_volt(self.gain_ohm, amps) + self.drop_above_volt(amps)
 
@@ -161,8 +168,8 @@ class Watch:
     def tightest_steps(self) -> np.ndarray:
         """Return [low or high, k, terminal]: the time steps with the smallest voltage margins.
 
-        First come the worst 1% of steps, which may break the limit. The last is the worst that must
-        not.
+        Along k, the worst 1% of steps, which may break the limit, come first in any order. The last
+        is the next worst step, at which the limit must hold.
         """
         rank = self.study.rank
         by_watcher = np.ascontiguousarray(self.margins_volt.swapaxes(1, 2))  # sorts far quicker
@@ -181,11 +188,12 @@ class Watch:
 
 
 def voltage_headroom(watch: Watch) -> VoltageHeadroom:
-    """Return the power that each customer alone can add, as export or import, within the limits.
+    """Return the watts that each customer alone can export or import more within voltage limits.
 
-    All customers' voltage limits must hold in 99% of the steps, and the power is 0 if they do not
-    already. The result names the limiting customer. If the study has random samples of its errors,
-    the result also has a lower bound at 95%.
+    All customers' limits must hold in 99% of the steps, and the power is 0 if they do not already.
+    It is capped at voltage collapse. The result names the limit that is reached, and the customer
+    that reaches it. Its lower bound at 95% equals the power if the study has no random samples of
+    its errors.
     """
     rank, count = watch.study.rank, len(watch.study.customers)
     allowed, steps = _allowed_by_step(watch)
@@ -222,10 +230,11 @@ def voltage_headroom(watch: Watch) -> VoltageHeadroom:
 
 
 def _allowed_by_step(watch: Watch) -> tuple[np.ndarray, np.ndarray]:
-    """Return the first-order watts that each customer can add at the steps of least voltage margin.
+    """Return the first-order watts that each customer can add before any voltage is at its limit.
 
-    The watts are [export or import, low or high, customer, k]. The second array has those steps,
-    [low or high, k].
+    They are [export or import, low or high limit, customer, k], for k over the steps of least
+    voltage margin, and infinite where that limit is never reached. The second array has those
+    steps, [low or high limit, k].
     """
     tightest = [np.unique(steps) for steps in watch.tightest_steps]
     width = max(map(len, tightest))

@@ -49,9 +49,10 @@ def what_if(
 ) -> WhatIf:
     """Return the voltages and loadings over the readings' period, with new `connections` added.
 
-    `connections` has kW by customer or bus name. Only the areas that get one are solved, or all if
-    there is none. `outcomes` are the subnetworks' results from the source down, and `given` has the
-    user's voltage limits, if any.
+    The result also says whether they stay within limits. `connections` has kW by customer or bus
+    name. Only the areas that get one are solved, or all if there is none. `outcomes` are the
+    subnetworks' results from the source down, and `given` has the user's voltage limits, if any.
+    Raise InputError for an unusable connection, and where the power flow has no solution.
     """
     outcomes, added_va = place_connections(connections, outcomes, network)
     touched = {
@@ -97,7 +98,8 @@ def _solve_with_added(
     """Return each subnetwork's power flow before and after adding `added_va`, by customer key.
 
     The added powers are summed towards the source, from each subnetwork into the one that it was
-    cut from. The resulting voltage changes are then passed back downstream.
+    cut from. The topmost busbar's voltage falls by their drop in the supply's impedance, and the
+    voltage changes are then passed back downstream.
     """
     by_phase_va: dict[str, np.ndarray] = {}  # by the key of a section
     extra_va, feeding = {}, {}
@@ -157,7 +159,8 @@ def _added_std_volt(
 def _voltage_table(part: _BeforeAfter, area: str) -> pd.DataFrame:
     """Return a table of the 1st and the 99th percentile over time of each terminal's voltage.
 
-    It has them before and after the new connections, with 95% intervals and the limits.
+    It has them before the new connections, and after them with 95% intervals. It also has the
+    voltage limits, and the percentage of steps that are then outside them.
     """
     study, loads = part.after, part.after.watched
     data = study.case.data

@@ -82,7 +82,7 @@ class Case:
         return cls(data, data, options, *fill_powers(data), timing)
 
     def with_data(self, data: Measurements) -> Case:
-        """Return a copy of the case with other readings and network, `data`.
+        """Return this area's estimation inputs with other readings and network, `data`.
 
         The guesses for missing powers and the reduced circuit are redone only if their inputs
         changed.
@@ -111,7 +111,10 @@ class Case:
         return self._layout[0]
 
     def without_caches(self) -> Case:
-        """Return a copy without the caches and earlier results that only fitting needs."""
+        """Return a smaller copy of an area's estimation inputs, for use after the fit.
+
+        Cached arrays are dropped, and so is what an earlier period's result knew of the impedances.
+        """
         return replace(self, previous=None, _layout=[self.layout.without_caches()])
 
     def as_recorded(self) -> Case:
@@ -203,20 +206,20 @@ class Case:
 
     @property
     def seen_guess_std(self) -> np.ndarray:
-        """Return [step, power]: the guessed powers' standard deviations at steps with a voltage.
+        """Return [step, P and Q of each load]: the standard deviations of the guessed powers.
 
-        Steps without any voltage reading enter no fit and are left out, unless that is all of them.
-        A power that was measured has 0.
+        A power that was measured has 0. Steps without any voltage reading enter no fit and are left
+        out, unless that is all of them.
         """
         steps = self.data.voltage_steps
         return self.guess_std[steps] if 0 < len(steps) < len(self.guess_std) else self.guess_std
 
     @cached_property
     def guessed_columns(self) -> np.ndarray:
-        """Return, for P and Q of each load, whether it is guessed, not measured, at most steps.
+        """Return, for P and Q of each load, whether it is guessed at over half of the steps.
 
-        Only steps with a voltage reading count. Gaps in the other powers are separate unknowns of
-        the fit.
+        A power is guessed where no meter reads it. Only steps with a voltage reading count. Gaps in
+        the other powers are separate unknowns of the fit.
         """
         return (self.seen_guess_std > 0).mean(axis=0) > 0.5
 
@@ -242,7 +245,10 @@ class Case:
 
     @cached_property
     def has_head_meter(self) -> bool:
-        """Return whether the busbar's voltage is measured on every phase of the supply."""
+        """Return whether the busbar's voltage is measured on every phase of the supply.
+
+        A voltmeter counts only if it has over a quarter as many readings as the most complete one.
+        """
         read = np.isfinite(self.data.volts).sum(axis=0)
         # A meter with few readings leaves the source unknown at most steps.
         ports = self.layout.rows.port[self.head_rows & (read > read.max(initial=0) / 4)]
@@ -253,7 +259,8 @@ class Case:
     def fixed_source(self) -> bool:
         """Return whether the source voltage is taken from the model instead of being estimated.
 
-        That needs the user's choice, and neither a regulator nor other areas that move the source.
+        That needs the option source="fixed", and is never so behind a voltage regulator or where
+        other areas share the upstream network.
         """
         area = self.data.area
         moved_by_others = area.shares_upstream or area.supply.regulated
@@ -261,17 +268,17 @@ class Case:
 
     @property
     def independent_source(self) -> bool:
-        """Return whether the source voltage is assumed independent of this area's load steps.
+        """Return whether fast changes of the source voltage count as independent of the loads here.
 
-        That is so where it is not fixed, regulated or measured at the busbar.
+        That is so unless the voltage is fixed, regulated or measured at the busbar.
         """
         return not (self.fixed_source or self.data.area.supply.regulated or self.has_head_meter)
 
     def hidden_by_source(self, source_is_free: bool) -> frozenset[int]:
-        """Return the adjustable segments that lie on the path to every voltmeter.
+        """Return the indices of the adjustable segments that lie on the path to every voltmeter.
 
-        Their drop cannot be told from a change of a free source voltage. The set is empty if the
-        source is not free or the network is meshed.
+        Their drop cannot be told from a change of a source voltage that is estimated freely at each
+        step. The set is empty without `source_is_free`, and in a meshed network.
         """
         layout = self.layout
         if not source_is_free or not layout.grid.radial:

@@ -101,7 +101,10 @@ class Layout:
         return other
 
     def structures(self, segment: Segment) -> list[Structure]:
-        """Return the user's constraints on matrix shape that apply to this segment."""
+        """Return the user's constraints on impedance matrices and lengths that apply to a segment.
+
+        Those are the ones for all lines, and the ones that name any of the segment's lines.
+        """
         keys = {line.key for line in segment.lines}
         return [s for s in self._structures if s.lines is None or keys.intersection(s.lines)]
 
@@ -111,7 +114,8 @@ class Layout:
         """Return the impedance parameters that `method` fits, with their constraints and prior.
 
         The `pinned` segments keep the model's impedances. `bounds` gives each segment further
-        constraints, beside the user's. The result is cached.
+        constraints beside the user's, except that a user's length bound replaces them. The result
+        is cached.
         """
         key = (method, frozenset(pinned), bounds)
         if key not in self._unknowns:
@@ -123,7 +127,8 @@ class Layout:
     ) -> Unknowns:
         """Build the impedance parameters that `method` fits, with their constraints and prior.
 
-        The `pinned` segments keep the model's impedances. `bounds` adds constraints to the user's.
+        The `pinned` segments keep the model's impedances. `bounds` adds constraints to the user's,
+        except that a user's length bound replaces them.
         """
         structures, asymmetries = {}, {}
         for k in (k for k in self.adjustable if k not in pinned):

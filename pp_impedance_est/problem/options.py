@@ -28,7 +28,11 @@ CHOICES = {
 
 
 def _checked_limits(given: Any) -> tuple[tuple[float, float] | None, str]:
-    """Return ((low, high), "") for valid voltage limits, or else (None, an error message)."""
+    """Return ((low, high), "") for valid voltage limits, or else (None, an error message).
+
+    Valid limits are two positive, rising numbers, both in volts or both in per unit (under 2).
+    Those in per unit must enclose 1.
+    """
     remedy = "Give a low and a high one in volts, like 207 253, or per unit, like 0.9 1.1."
     try:
         low, high = map(float, () if isinstance(given, str) else given)
@@ -129,14 +133,18 @@ class Options:
     def with_keys(self, network: Network, origin: str) -> Options:
         """Return the options with the user's line names replaced by the network's line keys.
 
-        Raise InputError for each line or meter name that the model lacks.
+        Raise InputError for each line or meter name that the model lacks; `origin` names the model
+        in the message. Names of lines that are open or out of service are dropped silently.
         """
         idle = {name.lower() for name in (*network.idle_lines, *network.idle_lines.values())}
         lines = {line.key for line in network.lines}
         faults = []
 
         def line_keys(names: Sequence[str]) -> tuple[str, ...]:
-            """Return the keys of the lines with these names, noting a fault for unknown names."""
+            """Return the keys of the lines with these names, noting a fault for unknown names.
+
+            Names of lines that are open or out of service are dropped silently.
+            """
             found = []
             for name in map(str, names):
                 spellings = (name.lower(), f"line.{name.lower()}")

@@ -83,8 +83,9 @@ def pose(
 ) -> Problem:
     """Build the joint state and impedance estimation of Vanin et al., for one area at `steps`.
 
-    The `pinned` segments keep the model's impedances. Errors of guessed powers act on the readings
-    through the fixed impedances `z_ohm`.
+    The `pinned` segments keep the model's impedances, as do those whose drop cannot be told from a
+    change of an estimated source voltage. Errors of guessed powers act on the readings through the
+    fixed impedances `z_ohm`.
     """
     layout, value = case.layout, case.values[steps]
     hidden = case.hidden_by_source(not case.fixed_source)
@@ -111,7 +112,8 @@ def _powers(case: Case, steps: np.ndarray, weight: np.ndarray, z_ohm: np.ndarray
     """Return the loads' powers and the source's angles at `steps`, with standard deviations.
 
     A guessed value becomes a pseudo-measurement if its error would show in the readings, given
-    their `weight` [step, row] and the impedances `z_ohm`.
+    their `weight` [step, measured quantity] and the impedances `z_ohm`. All other powers get the
+    small standard deviation of their meter's accuracy class.
     """
     circuit, rows, angle_padding = case.layout.circuit, case.layout.rows, ((0, 0), (0, ANGLES))
     # Source angles matter only where line-to-line and line-to-neutral volts are both read.
@@ -132,8 +134,9 @@ def _powers(case: Case, steps: np.ndarray, weight: np.ndarray, z_ohm: np.ndarray
 def _source_std_pu(case: Case, weight: np.ndarray) -> np.ndarray:
     """Return [step, phase]: the prior standard deviation of the source voltage about 1 per unit.
 
-    It is large on the phases whose magnitude the step's readings determine, so that they alone set
-    it, and small on the rest. `weight` is 0 for a missing reading.
+    It is 2 on the phases whose magnitude the step's readings determine, so that they alone set it.
+    Otherwise it is 0.1 on a phase that is read only against another, and 0.01 on one that is not
+    read. `weight` [step, measured quantity] is 0 for a missing reading.
     """
     touches = np.abs(case.layout.circuit.port_vector[case.layout.rows.port])  # [row, phase]
     read, is_line_to_line = weight[:, : len(touches)] > 0, touches.sum(axis=1) == 2

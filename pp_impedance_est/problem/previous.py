@@ -98,8 +98,9 @@ def previous_measurements(
 ) -> PseudoMeasurements | None:
     """Return what an earlier period's fit found of the present unknowns, as pseudo-measurements.
 
-    Temperature drift since then is added as noise, and `z_ohm` gives only its size. Segments that
-    were altered or are not in `parameters` are marginalised out. None means that nothing is left.
+    Temperature drift since then is added as noise, and `z_ohm` gives only its size. Their weight is
+    reduced as far as the two periods overlap. Segments that were altered or are not in `parameters`
+    are marginalised out. None means that nothing is left.
     """
     if (known := previous.measurements) is None:
         return None
@@ -126,7 +127,8 @@ def previous_path_measurements(
     """Return an earlier result's busbar-to-customer resistances as pseudo-measurements.
 
     `names` has the customer key and phase of each load. The errors are correlated and include the
-    prior, so the result serves only for finding changes. None means that no path can be compared.
+    prior, so the result serves only for finding changes. It is None if no customer has an earlier
+    value, if any line was altered since, or for a subnetwork that was cut from a larger area.
     """
     grid, circuit = layout.grid, layout.circuit
     loads = [k for k, name in enumerate(names) if name in previous.paths_ohm]
@@ -168,7 +170,7 @@ def segment_ids(grid: Grid) -> list[int]:
     """
 
     def ends_beyond(bus: int) -> list[str]:
-        """Return the sorted names of the leaf buses downstream of this bus."""
+        """Return the sorted names of the leaf buses at or downstream of this bus."""
         beyond = (grid.segments[k] for k in np.flatnonzero(grid.on_path[bus]))
         return sorted(grid.buses[one.to_bus] for one in beyond if one.to_bus not in grid.parent)
 

@@ -83,8 +83,8 @@ class Problem:
     def mean_whitening(self) -> np.ndarray:
         """Return the residuals' whitening matrix by wavelet band, allowing for missing values.
 
-        A series whose gaps take away the share f of its information, on average over the steps,
-        acts like a further error source with the variance f / (1 - f) over its precision.
+        If gaps take away the fraction f of a series' information, on average over the steps, it
+        gets further noise with the variance f / (1 - f) over its precision.
         """
         gaps, errors = self.gaps, self.errors
         if not gaps.std.size:
@@ -105,7 +105,7 @@ class Problem:
 
     @cached_property
     def mean_cause_precision(self) -> np.ndarray:
-        """Return [wavelet band, source]: how precisely the readings determine each error source.
+        """Return [wavelet band, error source]: how precisely the readings determine each error.
 
         That is d' C^-1 d, where d is its effect on the readings. The residuals' covariance C allows
         for the information that missing values take away on average.
@@ -127,7 +127,7 @@ class Solution:
     seconds: float
 
     def without_fit(self) -> Solution:
-        """Return a plain Solution, without the large fields that an engine's subclass adds."""
+        """Return a plain copy of the solution, without the large fields that a solver adds."""
         return Solution(**{field.name: getattr(self, field.name) for field in fields(Solution)})
 
 

@@ -46,9 +46,10 @@ class Rows:
 
 
 def angle_gain(circuit: Circuit, rows: Rows) -> np.ndarray:
-    """Return [measured quantity, 2]: each reading's change per radian of source angle b and c.
+    """Return [measured quantity, 2]: the readings' sensitivities to the source's phase angles.
 
-    Only line-to-line voltages are affected.
+    The columns are per radian by which phase b, or phase c, is turned. Only line-to-line voltages
+    are affected.
     """
     parts = circuit.port_vector[rows.port] * circuit.grid.supply.v_volt
     volts = parts.sum(axis=1, keepdims=True)

@@ -21,7 +21,7 @@ _PROBE = "catalogue_probe"
 
 
 def recorded_types(model: Model) -> dict[str, AsRecorded]:
-    """Return each line's recorded type name, rating and number of parallel cables, by line key."""
+    """Return, by line key, the model's cable type name, rating and number of parallel cables."""
     if isinstance(model, PandapowerModel):
         return {
             key: AsRecorded(name if isinstance(name, str) else "", 1000 * max_i_ka, int(parallel))
@@ -37,7 +37,11 @@ def recorded_types(model: Model) -> dict[str, AsRecorded]:
 
 
 def model_types(model: Model, recorded: dict[str, AsRecorded]) -> tuple[CableType, ...]:
-    """Return the cable types that the network model defines, whether any line uses them or not."""
+    """Return the cable types that the network model defines, whether any line uses them or not.
+
+    A type that has no usable definition, such as a linecode without a unit, gets its values from a
+    line that names it in `recorded`. Types without a positive resistance are left out.
+    """
     if isinstance(model, PandapowerModel):
         types = [_standard_type(name, data) for name, data in model.standard_types().items()]
     else:
@@ -86,7 +90,9 @@ def _rating_amp(amp: float) -> float:
 def _engine_types(engine: Engine, origin: str) -> tuple[list[CableType], list[str]]:
     """Return an OpenDSS engine's linecodes and geometries as cable types, and a list of faults.
 
-    Each type is read from a line of one kilometre that is added to the engine.
+    Each type is read from a line of one kilometre that is added to the engine. Linecodes without a
+    unit or a resistance, and impossible geometries, give a fault message instead of a type. Raise
+    InputError if OpenDSS refuses such a line.
     """
     codes, geometries = engine.LineCodes, engine.LineGeometries
     faults, entries, no_zero_sequence = [], [], set()
@@ -136,7 +142,8 @@ def phase_to_neutral_ohm(z_ohm: np.ndarray, phases: int) -> np.ndarray:
     """Return the phase-to-neutral impedance matrix of a line whose last conductors are neutrals.
 
     Z'ij = Zij - Zin - Znj + Znn: all current returns in the neutral n, the last conductor. Further
-    neutrals are in parallel with it, and are eliminated by Kron's reduction.
+    neutrals are in parallel with it, and are eliminated by Kron's reduction. A matrix with only
+    `phases` conductors is returned as it is.
     """
     if len(z_ohm) == phases:
         return z_ohm

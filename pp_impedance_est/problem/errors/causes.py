@@ -69,7 +69,10 @@ class Causes:
     _masks: dict[tuple[Kind, ...], np.ndarray] = field(default_factory=dict)  # shared in a case
 
     def of(self, *kinds: Kind) -> np.ndarray:
-        """Return a read-only mask of the error sources that are of one of these kinds."""
+        """Return a read-only mask over the error sources: True for those of one of these kinds.
+
+        A kind is, for example, meter noise or unmetered current.
+        """
         if kinds not in self._masks:
             self._masks[kinds] = reduce(np.logical_or, (self.kind == int(kind) for kind in kinds))
             self._masks[kinds].flags.writeable = False
@@ -181,7 +184,11 @@ class _CausesBuilder:
         return last[1]
 
     def _build(self, case: Case, z_ohm: np.ndarray) -> Causes:
-        """Compute the linear effect of every error source on the readings, at these impedances."""
+        """Compute the linear effect of every error source on the readings, at these impedances.
+
+        Each effect is for one default standard deviation. The result also holds the combinations of
+        the supply's phase voltages that the meters see well enough to estimate.
+        """
         rows = case.layout.rows
         power_gain, source_gain = row_gains(case.layout.circuit, z_ohm, rows)
         source_gain = source_gain * (not case.fixed_source)

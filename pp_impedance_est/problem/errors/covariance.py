@@ -60,8 +60,9 @@ class ErrorModel:
     ) -> ErrorModel:
         """Return a copy with each error source of these kinds at its kind's median variance.
 
-        No single meter or customer then counts as noisy. The median is taken per time scale.
-        Sources whose variance is fixed at a huge value (`is_free`) stay as they are.
+        No single meter or customer then counts as noisy. The median is taken per time scale, of the
+        variances relative to their defaults. Error sources whose variance is fixed at a huge value
+        (`is_free`) stay as they are.
         """
         variance = self.variance.copy()
         for of_kind in (self.causes.of(kind) & ~self.causes.is_free for kind in kinds):
@@ -73,8 +74,8 @@ class ErrorModel:
     def with_phases_together(self) -> ErrorModel:
         """Return the error model with a much larger variance for the source voltage's common mode.
 
-        Where that voltage is unconstrained, it then moves far more on all phases at once than on
-        each alone.
+        That voltage then moves far more on all phases at once than on each alone. Only the time
+        scales on which it is unconstrained are changed.
         """
         together, variance = self.causes.of(Kind.SOURCE_TOGETHER), self.variance.copy()
         # Five times as much, the ratio between the modes in SOURCE_STD_PU.
@@ -84,10 +85,10 @@ class ErrorModel:
     def free_source_penalty(self, band: int, coefficients: np.ndarray) -> float:
         """Return the negative log likelihood, per coefficient, of the fitted source voltage.
 
-        In this wavelet `band` the source voltage is unconstrained, and so absorbs residuals at no
-        cost. Adding the result to `half_log_det` treats it instead as Gaussian, with the covariance
-        estimated from the residuals' Haar `coefficients` [coefficient, measured quantity]. It is 0
-        if the source is not free.
+        Where a wavelet `band` leaves that voltage unconstrained, it absorbs residuals at no cost.
+        Adding the result to `half_log_det` treats it instead as Gaussian, with the covariance
+        estimated from the residuals' Haar `coefficients` [coefficient, measured quantity]. The
+        result is 0 in any other band, and for a fixed source voltage.
         """
         moves = coefficients @ (self.causes.free_source.T @ self.source_filter[band]).T
         count, noise_pu = moves.shape[1], self._free_source_std[band] / FREE_STD
@@ -145,12 +146,15 @@ class ErrorModel:
 
     @cached_property
     def whitened_gain(self) -> np.ndarray:
-        """Return [wavelet band, residual, source]: each error source's effect after whitening."""
+        """Return each error source's effect on the whitened residuals, C^(-1/2) d.
+
+        The result is [wavelet band, residual, error source].
+        """
         return self.whitening @ self.causes.gain
 
     @cached_property
     def cause_precision(self) -> np.ndarray:
-        """Return [wavelet band, source]: how precisely the readings determine each error source.
+        """Return [wavelet band, error source]: how precisely the readings determine each error.
 
         That is d' C^-1 d, where d is its effect on the readings and C the residuals' covariance.
         """
@@ -166,8 +170,8 @@ class ErrorModel:
         """Return, by wavelet band, half the log determinant of the residuals' covariance.
 
         This is the Gaussian likelihood's normalising term per coefficient, which penalises large
-        variances. The arbitrary variance of a free source voltage does not count. Unused bands have
-        0.
+        variances. The arbitrary variance of an unconstrained source voltage does not count. Bands
+        that are too fast to be used have 0.
         """
         halves = np.linalg.slogdet(self.covariance)[1] / 2
         # A free source's variance is an arbitrary multiple of the noise, so it must not count.
@@ -182,7 +186,8 @@ class ErrorModel:
     def source_filter(self) -> np.ndarray:
         """Return the Wiener filter that estimates the source voltage's change from the residuals.
 
-        It is [wavelet band, phase, measured quantity], and gives per unit.
+        It is [wavelet band, phase, measured quantity], and gives per unit. Bands that are too fast
+        for the fit get an unweighted least-squares map instead.
         """
         causes = self.causes
         is_source = causes.of(Kind.SOURCE_TOGETHER, Kind.SOURCE_APART)

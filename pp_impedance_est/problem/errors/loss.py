@@ -18,9 +18,10 @@ def cost(loss: str, residual: np.ndarray) -> np.ndarray:
 
 
 def whitened_cost(loss: str, residual: np.ndarray) -> np.ndarray:
-    """Return each whitened residual's loss, with the corner of the absolute value rounded.
+    """Return each whitened residual's loss, by Huber's function (1964) with a knee k.
 
-    Huber (1964): r^2 / 2 up to the knee k and k |r| - k^2 / 2 beyond, over min(k, 1).
+    That is r^2 / 2 up to k and k |r| - k^2 / 2 beyond, over min(k, 1). k is 2 for the `loss`
+    "huber", infinite for "wls", and 0.25 for "wlav", an absolute value with a rounded corner.
     """
     size, knee = np.abs(residual), KNEE_STD[loss]
     inner = np.minimum(size, knee)
@@ -43,8 +44,8 @@ def whitened_slope(loss: str, residual: np.ndarray) -> np.ndarray:
 def mean_curvature(loss: str, residual: np.ndarray) -> float:
     """Return the mean weight psi(r) / r of iteratively reweighted least squares.
 
-    Residuals that are exactly zero stand for no reading, and are left out. A large array is
-    subsampled.
+    Residuals that are exactly zero stand for no reading, and are left out; if all are, the result
+    is 1. A large array is subsampled.
     """
     # 20,000 values give the mean to within 1%.
     sample = residual[:: residual.size // 20_000 + 1]

@@ -36,9 +36,10 @@ NO_CONSTRAINTS = Constraints(sparse.csr_array((0, 0)), np.zeros(0))
 
 
 def length_range(structures: Sequence[Structure]) -> Range:
-    """Return the lowest and the highest factor on a recorded length that all `structures` allow.
+    """Return the lowest and the highest factor on a line's length that all `structures` allow.
 
-    Without any length bound, return the wide default range.
+    The factors apply to the length in the input model. Without any length bound they are 0.01 and
+    50.
     """
     ranges = [s.length_factor for s in structures if s.length_factor] or [
         (MIN_RECORD_FACTOR, MAX_RECORD_FACTOR)
@@ -51,8 +52,9 @@ def constrain(
 ) -> Constraints:
     """Return the linear inequalities on the impedance parameters, from physics and `structures`.
 
-    `structures` is by segment. Raise InputError, naming the lines, where a segment's constraints
-    contradict each other.
+    Physics bounds their sizes and keeps R and X positive semi-definite. `structures` has further
+    bounds by segment, such as on R/X ratios or lengths. Raise InputError, naming the lines, where a
+    segment's constraints contradict each other.
     """
     if not any(structures.values()) and not np.isin(parameters.kind, ASYMMETRY_KINDS).any():
         return _box_constraints(tuple(parameters.kind.tolist()))
@@ -83,7 +85,8 @@ def constrain(
 def _box_constraints(kinds: tuple[str, ...]) -> Constraints:
     """Return a lower and an upper bound on each parameter, as the only constraints.
 
-    Lengths and resistances must stay positive, and reactances may reach zero.
+    A parameter is a factor on the input model's value, and is at most 50. By its entry in `kinds`,
+    a length or a resistance is at least 0.01, and a reactance at least 0.
     """
     count = len(kinds)
     signs, columns = np.tile([1.0, -1.0], count), np.arange(count).repeat(2)
@@ -113,8 +116,9 @@ def _segment_rows(
 ) -> list[Row]:
     """Return one segment's inequalities, each as (a, b) for a @ theta >= b.
 
-    They bound the sizes, keep R and X positive semi-definite, and apply the `structures`.
-    `in_segment` marks the segment's parameters.
+    They bound the sizes, keep R and X positive semi-definite, and apply the `structures`, such as
+    bounds on R/X. Where only lengths are fitted (method "lle"), there are just the two bounds on
+    the length. `in_segment` marks the segment's parameters, which make up theta.
     """
     if parameters.method == "lle":
         lowest, highest = length_range(structures)

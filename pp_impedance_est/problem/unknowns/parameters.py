@@ -108,7 +108,8 @@ def parametrise(grid: Grid, method: str, free: Mapping[int, str]) -> Parameters:
     """Return the parameters and basis matrices with which `method` describes the impedances.
 
     `free` maps each segment to be estimated to the asymmetries that it may have: "d" for unequal
-    diagonal entries, and "o" for unequal off-diagonal ones.
+    diagonal entries, and "o" for unequal off-diagonal ones. All other segments keep the grid's
+    impedances.
     """
     z_fixed_ohm = grid.z_ohm.copy()
     segments: list[int] = []
@@ -131,7 +132,9 @@ def parametrise(grid: Grid, method: str, free: Mapping[int, str]) -> Parameters:
 def _basis(segment: Segment, method: str, asymmetries: str) -> tuple[list[str], np.ndarray]:
     """Return the kinds of a segment's parameters, and their basis matrices [parameter, 3, 3].
 
-    The matrices are in ohms, scaled so that a parameter of 1 gives the recorded size.
+    The matrices are in ohms, scaled so that a parameter of 1 gives the size in the input model, but
+    at least 2% of the self impedance. Method "lle" has one parameter, a length factor on the whole
+    matrix. `asymmetries` allows unequal diagonal ("d") or off-diagonal ("o") entries.
     """
     if method == "lle":
         return ["length"], segment.z_ohm[None]

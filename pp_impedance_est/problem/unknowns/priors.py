@@ -59,8 +59,8 @@ class Components:
         """Return (i, j, products) for the prior covariance's entries within a single segment.
 
         i and j index every pair of parameters of the same segment. `products` [pair, error term] is
-        their covariance from each error term that is independent between segments, at unit
-        variance.
+        what each error term adds to their covariance at unit variance. Only the terms that are
+        independent between segments count.
         """
         row, column = np.nonzero(self.segment[:, None] == self.segment)
         return row, column, self.local[row] * self.local[column]
@@ -84,7 +84,10 @@ class Components:
         return covariance
 
     def traces(self, matrix: np.ndarray) -> np.ndarray:
-        """Return, by prior component, the trace of `matrix` times its covariance at a std of 1."""
+        """Return trace(`matrix` K) for each variance component of the prior.
+
+        K [parameter, parameter] is the component's covariance at a standard deviation of 1.
+        """
         row, column, products = self.pairs
         by_column = np.concatenate(
             [(self.shared * (matrix @ self.shared)).sum(axis=0), matrix[row, column] @ products]
@@ -181,9 +184,11 @@ def _components_from_table(
 
 
 def _phase_conductor_share(grid: Grid, parameters: Parameters) -> np.ndarray:
-    """Return each parameter's change when the phase conductors' resistance doubles.
+    """Return each impedance parameter's change when the phase conductors' resistance doubles.
 
-    The neutral's resistance stays the same.
+    The neutral's resistance stays the same. Parameters are relative, so the change is 1 for a
+    positive-sequence resistance, the phase conductor's fraction of it for a zero-sequence one, and
+    0 for the rest.
     """
     positive, segment = parameters.kind == "r1", parameters.segment
     r_ohm = parameters.basis_ohm.real.trace(axis1=1, axis2=2)
@@ -193,9 +198,9 @@ def _phase_conductor_share(grid: Grid, parameters: Parameters) -> np.ndarray:
 
 
 def _type_shares(grid: Grid) -> np.ndarray:
-    """Return [segment, type]: each cable type's share of a segment's adjustable resistance.
+    """Return [segment, type]: each cable type's fraction of a segment's adjustable resistance.
 
-    Lines that are recorded with the same resistance per metre count as one type.
+    Lines with the same resistance per metre in the input model, to three digits, are one type.
     """
     types: dict[str, int] = {}
     cells = []
@@ -228,9 +233,9 @@ class Prior:
 
     @property
     def factor(self) -> sparse.csc_array:
-        """Return a sparse square root F of the prior covariance, [parameter, normal].
+        """Return a sparse square root F of the prior covariance, [parameter, independent error].
 
-        Then theta = recorded + F w for standard normals w, at a cost of w'w / 2.
+        Then theta = prior mean + F w for standard normals w, at a cost of w'w / 2.
         """
         parts = self.components
         local = sparse.coo_array(parts.local * self.stds[parts.local_owner])

@@ -53,9 +53,12 @@ class Structure:
 
 
 def paper_structure(method: str, is_service: bool) -> Structure:
-    """Return the constraints that Vanin et al. put on a service's or a main's impedance matrix.
+    """Return the constraints that Vanin et al. put on a line's impedance under this `method`.
 
-    They are from the paper's table I and section III-A, with its alpha 3 and alpha 4 put in order.
+    "lle" gets only a range for the length. The others get non-negative entries and ranges of R/X;
+    those with mutual terms also get diagonal dominance and ranges of self over mutual. `is_service`
+    marks a line to a single customer. The values are from the paper's table I and section III-A,
+    with its alpha 3 and alpha 4 put in order.
     """
     rx_self = (8.96, 16.0) if is_service else (1.1, 35.0)
     if method == "lle":
