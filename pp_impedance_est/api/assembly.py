@@ -41,10 +41,10 @@ def assemble_result(
     inputs: tuple[Path, ...],
     earlier: Handover | None,
 ) -> Result:
-    """Build the `Result`, with all its tables and corrections, from the outcomes of all parts.
+    """Build the `Result`, with all its tables and corrections, from the subnetworks' outcomes.
 
     `given` are the options with the user's element names, `truth` is the true model of a
-    simulation, `inputs` are the input files, and `earlier` is what a previous period handed over.
+    simulation, `inputs` are the input files, and `earlier` is what a previous period's run learnt.
     """
     model, network = survey.model, survey.network
     found = model.writable(Corrections().merged(*(outcome.corrections() for outcome in outcomes)))
@@ -101,9 +101,10 @@ def assemble_result(
 
 
 def _estimated_state(network: Network, outcomes: list[Outcome]) -> State:
-    """Return the estimated complex bus voltages and segment currents of all estimated parts.
+    """Return the estimated complex bus voltages and line currents of all estimated subnetworks.
 
-    Each table has a row per fitted time step, and a column per bus or segment and phase.
+    Each table has a row per fitted time step, and a column per phase of each bus or segment (lines
+    in series).
     """
     volts: list[pd.DataFrame] = []
     amps: list[pd.DataFrame] = []

@@ -95,7 +95,7 @@ def estimate(
         accuracy_class: The meters' largest error in percent, or a mapping by meter name in
             which "*" stands for all others.
         identify_phases: Whether to check and correct the customers' phases first.
-        mend_topology: Whether to draw the lines that the record lacks, and to move the lines and
+        mend_topology: Whether to infer the lines that the model lacks, and to move the lines and
             toggle the switches that the readings prove wrong.
         correct_transformers: Whether to write the transformers' impedances, taps and primary
             phases that the readings prove. They are estimated and reported in any case.
@@ -115,7 +115,7 @@ def estimate(
         truth: The true model, to measure the errors of a simulated study against.
         previous: The result of an earlier period for this model, or its folder. Its readings then
             count too, and a joint that has failed since is a row of `changes`.
-        workers: The number of local processes for a model's parts; by default one for each core.
+        workers: The number of local processes for the subnetworks; by default one for each core.
         scheduler: A Dask scheduler's address or a Dask `Client`, to use instead.
         work_folder: Where the readings and finished parts of a large model are kept meanwhile.
             With the same folder, an interrupted run goes on where it stopped. A cluster's workers
@@ -206,10 +206,12 @@ def validate(
     skip_unknown_meters: bool = False,
     progress: bool = False,
 ) -> Validation:
-    """Judge a model by state estimation with its impedances fixed; no true model is needed.
+    """Judge whether a corrected model fits the readings better than the original one.
+
+    Each is judged by state estimation with its impedances fixed, so no true model is needed.
 
     Args:
-        net: The model as recorded.
+        net: The original model.
         meters: Readings, which `corrected` should not have been fitted to.
         corrected: A `Result`, its folder, or another version of the model. Without it, a
             correction is fitted to four fifths of the readings and judged on the rest.

@@ -51,7 +51,7 @@ def draw(
     meter_format: MeterFormat | None = None,
     progress: bool = False,
 ) -> tuple[Any, Result]:
-    """Draw the network behind one busbar from its homes' readings, with no model to start from.
+    """Infer a model of the network behind one busbar from its homes' readings alone.
 
     The model has a stiff source at the busbar's mean no-load voltage, a load for each meter, and
     lines that are electrical equivalents. Without a meter at the busbar, the first line holds the
@@ -114,7 +114,9 @@ def _read_volt(readings: Readings) -> np.ndarray:
 def _parse_system(voltage: float | str, readings: Readings) -> _System:
     """Parse a voltage level such as 400, "3x230" or "120/240" into a wiring and a home's voltage.
 
-    Raises InputError if the level is not understood, or disagrees with the median reading.
+    A plain number is the line-to-line voltage, or the phase voltage if only that suits the
+    readings. Raises InputError if the level is not understood, or disagrees with the median
+    reading.
     """
     text = re.sub(r"\s|v$", "", str(voltage).lower())
     if not (found := re.fullmatch(r"(3[x×])?(\d+(?:\.\d*)?)(?:[/y]+(\d+))?", text)):
@@ -149,7 +151,10 @@ def _phase_volt(system: _System) -> float:
 
 
 def _bare_model(system: _System, source_pu: float, model_format: str) -> Model:
-    """Return a model that holds nothing but a stiff source at the busbar."""
+    """Return a pandapower or OpenDSS model that holds only a busbar with a stiff source.
+
+    Raises InputError for pandapower unless `system` has three phases and neutral.
+    """
     kv = system.meter_volt / 1000 * (np.sqrt(3) if system.wires == "wye" else 1)
     frequency_hz = 60 if kv < 0.22 or system.wires == "split" else 50  # as in North America
     if model_format == "pandapower":

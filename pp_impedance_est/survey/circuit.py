@@ -136,10 +136,10 @@ def _reestimate_changed_parts(
 
 
 def _is_boundary_settled(before: Boundary | None, after: Boundary | None, part: Part) -> bool:
-    """Return whether a subnetwork's supply voltage changed so little that its estimate still holds.
+    """Return whether a subnetwork's supply voltage changed too little to affect its estimate.
 
-    The standard deviation of the change from `before` to `after` is compared with the noise of its
-    meters. None both times counts as settled.
+    The standard deviation of the change from `before` to `after` must be under `SETTLED_SHARE` of
+    its meters' noise. True if both are None; False if only one is, or their terminals differ.
     """
     if before is None or after is None or before.terminals != after.terminals:
         return before is after

@@ -30,10 +30,10 @@ from .survey import Survey
 
 
 def compare_models(recorded: Survey, corrected: Survey) -> list[Outcome]:
-    """Return each subnetwork's verdict on whether `corrected` fits the readings better than before.
+    """Judge by subnetwork whether the model `corrected` fits the readings better than `recorded`.
 
-    It is compared with the model `recorded`, and neither is changed. Raises InputError if an area
-    has different customers in the two models.
+    Returns their outcomes with the verdicts, and changes neither model. Raises InputError if an
+    area's customers cannot be matched between the two; customers that moved between areas can.
     """
     cut = recorded.in_sections(), corrected.in_sections()
     if [area.buses for area in cut[0].areas] == [area.buses for area in cut[1].areas]:
@@ -64,10 +64,11 @@ def compare_models(recorded: Survey, corrected: Survey) -> list[Outcome]:
 
 
 def _recorded_areas(recorded: Survey, corrected: Survey) -> dict[Area, Area]:
-    """Return a map from each corrected area to its recorded counterpart, where it has one.
+    """Return a map from each area of the corrected model to its counterpart in the original one.
 
-    Areas are matched by their buses, or else by name. If customers have moved between areas, the
-    counterpart is the corrected area with the recorded impedances.
+    Areas are matched by their buses, or else by name, and left out without a match. If both models
+    have the same customers but an area's customers or number of supplies differ, its counterpart is
+    the corrected area with the original impedances.
     """
     by_buses = {area.buses: area for area in recorded.areas}
     by_name = {area.name: area for area in recorded.areas}
@@ -92,9 +93,10 @@ def _customer_keys(tables: Area | Network) -> set[str]:
 
 
 def _with_recorded_lines(area: Area, recorded: Survey) -> Area:
-    """Return a corrected area with its lines' impedances set back to the recorded ones.
+    """Return a corrected area with its lines' impedances set back to those of the original model.
 
-    Where customers have moved between areas, only the impedances can be compared.
+    Lines that are new or on other phases keep theirs. Where customers have moved between areas,
+    only the impedances can be compared.
     """
     network = recorded.network
     old = {line.key: line for line in (*network.lines, *network.open_switches)}

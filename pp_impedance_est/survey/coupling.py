@@ -203,11 +203,11 @@ def _quick_fit(case: Case) -> Fitted | None:
 
 
 def _checked_fit(survey: PartEstimator, case: Case) -> Fitted | None:
-    """Fit a subnetwork's line impedances, and correct the faults that affect its neighbours' data.
+    """Fit a subnetwork's line impedances, and correct the data faults that affect its neighbours.
 
     Those are wrong interface voltages, capacitor states, transformer impedances, voltage timing,
-    power signs and phases. The error model is learnt, and the capacitor states are stored in
-    `survey`. Returns None if there are too few steps.
+    power signs and phases. The residuals' covariance is estimated too, and the capacitor states are
+    stored in `survey`. Returns None if there are too few steps.
     """
     if len(steps := sample_steps(case, case.data.voltage_steps)) < survey.recipe.min_steps:
         return None
@@ -222,9 +222,10 @@ def _downward_boundaries(
 ) -> Boundaries:
     """Estimate the supply voltage of each subnetwork fed by the one at index `place`.
 
-    Only meters outside the fed subnetwork are used; it is omitted if they say too little. `fitted`
-    is the feeding subnetwork's earlier fit, made without a supply voltage from upstream; with None,
-    it is fitted here.
+    Only meters outside the fed subnetwork are used; it is omitted if they say too little. Behind a
+    regulator, the tap at each step is inferred and applied, and it is omitted if no taps show.
+    `fitted` is the feeding subnetwork's earlier fit, made without a supply voltage from upstream;
+    with None, it is fitted here.
     """
     area, tree = survey.areas[place], survey.tree
     below, above = coupling.around(area)

@@ -62,7 +62,8 @@ def with_local_headroom(
 
     Returns the outcome with that headroom table, and the customers' voltage margins if a network
     upstream needs them (`is_watched`), else None. `voltage_limits` is (lowest, highest), or None
-    for the standard ones. The outcome is unchanged if the power flow diverges.
+    for the standard ones. Returns (outcome, None) if there is nothing to study, such as no
+    customers, or if the power flow diverges.
     """
     with suppress(ConvergenceError):
         if (study := study_of(outcome, network, voltage_limits)) and study.customers:
@@ -161,10 +162,11 @@ def _differs_from_record(outcome: Outcome) -> bool:
 def _headroom_table(
     delivered: Planning, recorded: Planning | None, is_known: bool = True
 ) -> pd.DataFrame:
-    """Return a table of the kW that each customer can add, in the corrected and the original model.
+    """Return a table of the kW that each customer can export or import before a limit is broken.
 
-    With `recorded` None, the original model's columns repeat those of `delivered`, the corrected
-    one. They are NaN unless `is_known`.
+    `delivered` is the study of the corrected model. The "before" columns hold the voltage-limited
+    kW in the original model, `recorded`; with that None, they repeat the corrected model's. They
+    are NaN unless `is_known`.
     """
     columns = delivered.columns()
     before_kw = (

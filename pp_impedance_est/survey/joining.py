@@ -22,11 +22,11 @@ from .units import with_units_checked
 
 
 def join_parts(survey: Survey, parts: Sequence[Part]) -> list[Outcome]:
-    """Return the subnetworks' outcomes from the source down, with the results that span several.
+    """Add the results that span several subnetworks, and return all outcomes from the source down.
 
     Those are hosting capacity, transformer taps, mean voltage errors, accumulated error bounds,
-    unit checks and path impedances. Raises the first subnetwork's error if none with lines and
-    readings was estimated.
+    unit checks and path impedances. If some subnetwork failed, and none with lines and readings
+    succeeded, the first failure is raised.
     """
     faults = [part.fault for part in parts if part.fault]
     estimated_data = (part.outcome.case.data for part in parts if not part.fault)
@@ -44,11 +44,12 @@ def join_parts(survey: Survey, parts: Sequence[Part]) -> list[Outcome]:
 
 
 def _with_errors_from_source(outcomes: list[Outcome], below: list[list[int]]) -> list[Outcome]:
-    """Set each subnetwork's voltage error bound and correction, summed from the source, per unit.
+    """Accumulate voltage error bounds and corrections from the source down to each subnetwork.
 
-    Error bounds add in squares; unexplained offsets of the mean voltage and corrections add
-    linearly. `below` lists the subnetworks that each one feeds. The list is changed in place and
-    returned.
+    Each outcome gets `from_source_pu`: the bound on the corrected model's voltage error, and how
+    far the corrections move the voltage. Bounds add in squares; unexplained offsets of the mean
+    voltage and corrections add linearly. `below` lists the subnetworks that each one feeds.
+    `outcomes` is changed in place and returned.
     """
     above = np.zeros((len(outcomes), 3))  # squared bound, unexplained level, correction
     for place in reversed(range(len(outcomes))):

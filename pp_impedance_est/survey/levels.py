@@ -113,12 +113,12 @@ class _Node:
         return np.log(self.drops.implied_pu / model_pu)
 
     def update_transformer(self, **changes: object) -> None:
-        """Replace these fields of the transformer's estimate in this part's outcome."""
+        """Replace these fields of the transformer's estimate in this subnetwork's outcome."""
         fit = replace(self.outcome.transformer, **changes)  # type: ignore[arg-type]
         self.outcome = replace(self.outcome, transformer=fit)
 
     def warn(self, text: str) -> None:
-        """Append a warning to this part's outcome."""
+        """Append a warning to this subnetwork's outcome."""
         judgement = self.outcome.judgement
         judgement = replace(judgement, warnings=(*judgement.warnings, text))
         self.outcome = replace(self.outcome, judgement=judgement)
@@ -184,8 +184,8 @@ def _find_level(node: _Node) -> None:
     """Set a subnetwork's log ratio of measured to modelled mean voltage, and infer taps below it.
 
     The ratio combines its meters with the subnetworks that it feeds, whose ratios must be set
-    already; regulated ones are left out. One that stands out from the rest gets another transformer
-    tap, or a warning.
+    already; those behind a regulator are left out. A fed subnetwork that stands out from the rest
+    gets another transformer tap, or a warning. Nothing is set if there is no ratio to combine.
     """
     children = [
         child
@@ -205,9 +205,10 @@ def _find_level(node: _Node) -> None:
 
 
 def _meter_levels(node: _Node, by_phase: bool) -> list[Level]:
-    """Return the median log ratio of measured to modelled voltage at a part's meters, with its std.
+    """Return the median over a subnetwork's meters of log(measured / modelled mean voltage).
 
-    There is one `Level` for each phase or pair of phases if `by_phase`, and else one for all.
+    Each `Level` holds such a median and its standard deviation. There is one for each phase or pair
+    of phases if `by_phase`, and else one for all. The list is empty without meters.
     """
     kinds = [tuple(sorted(set(t) - {NEUTRAL})) * by_phase for t in node.drops.terminals]
     levels_pu, found = node.meter_levels_pu, []
@@ -219,10 +220,10 @@ def _meter_levels(node: _Node, by_phase: bool) -> list[Level]:
 
 
 def _tap_choices(transformer: Transformer | None) -> tuple[tuple[int, ...], tuple[float, ...]]:
-    """Return the steps from the recorded tap to each position, and their effects on the voltage.
+    """Return a transformer's possible tap changes, in steps, and their effects on the voltage.
 
-    The recorded position comes first, and is the only one without a transformer. An effect is the
-    change in the logarithm of the secondary voltage.
+    No change comes first, and is the only choice with `transformer` None. An effect is the change
+    in the logarithm of the secondary voltage.
     """
     if transformer is None:
         return (0,), (0.0,)
@@ -233,16 +234,19 @@ def _tap_choices(transformer: Transformer | None) -> tuple[tuple[int, ...], tupl
 
 
 def _half_step_pu(node: _Node) -> float:
-    """Return half a tap step of a part's transformer in per unit, or a usual value without one."""
+    """Return half a tap step of a subnetwork's transformer in per unit; 1.25% if it has none."""
     return abs(node.transformer.tap_step_pu) / 2 if node.transformer else USUAL_HALF_STEP_PU
 
 
 def _decide_on_tap(node: _Node, level: Level, chances: np.ndarray, reference_pu: float) -> None:
-    """Set another tap for a transformer if proven, or else warn if its mean voltage stands out.
+    """Decide from the mean voltage behind a transformer whether its tap differs from the model's.
 
-    `level` is the log of measured over modelled mean voltage behind it, and `reference_pu` the same
-    for its neighbours. `chances` are the posterior probabilities of the tap changes `level.steps`.
-    An offset that no corrected tap explains counts in the stated error.
+    `level` is the log of measured over modelled mean voltage there, `reference_pu` the same for its
+    neighbours, and `chances` the posterior of the tap changes `level.steps`. The outcome in `node`
+    gets the tap's standard deviation, and the new tap if one is proven. It gets a warning, and the
+    offset in its error bound, if a proven tap may not be written, or if the model's tap is at most
+    95% likely. An offset under half a tap step is let pass if the other taps are under 5% likely.
+    Nothing is done for a section of a split area, which has no transformer.
     """
     if node.supply.section:
         return
@@ -292,11 +296,11 @@ def _tap_that_explains(node: _Node, level_pu: float) -> str:
 
 
 def _warn_of_common_level(root: _Node, is_at_source: bool) -> None:
-    """Warn if the mean voltage common to all meters below `root` is off by half a tap step or more.
+    """Warn if the mean voltage below `root` is half a tap step or more off the model's.
 
-    The reason is the source's voltage or, if all meters are behind one transformer, possibly its
-    tap; then the offset also counts in that transformer's stated error. Does nothing unless `root`
-    is unregulated and `is_at_source`.
+    The warning blames the source voltage. If all meters are behind one transformer, it names that
+    one's tap too, and the offset is added to the transformer's voltage error bound. Does nothing if
+    `root` is regulated or not `is_at_source`.
     """
     if root.level is None or root.is_regulated or not is_at_source:
         return
@@ -330,7 +334,8 @@ def _warn_of_common_level(root: _Node, is_at_source: bool) -> None:
 def _set_level_errors(node: _Node, written_pu: float) -> None:
     """Store the mean of measured minus modelled volts for a subnetwork and all those downstream.
 
-    `written_pu` is the change in log voltage that corrected taps further up already explain.
+    The modelled volts include the corrected taps. `written_pu` is the change in log voltage from
+    those further upstream. A subnetwork without voltmeters gets no value.
     """
     fit = node.outcome.transformer
     written_pu -= np.log(fit.ratio_factor) * fit.is_written

@@ -84,7 +84,10 @@ class Survey(PartEstimator):
         return other
 
     def in_sections(self) -> Survey:
-        """Return the survey with large areas cut into sections, where enough voltages are read."""
+        """Return the survey with large areas cut into sections, which are estimated separately.
+
+        An area stays whole if it has too few voltmeters for its customers, or the preset cuts none.
+        """
         if not (largest := self.recipe.largest_section):
             return self
         read = {

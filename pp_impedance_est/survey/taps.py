@@ -53,9 +53,9 @@ def tap_posteriors(
 ) -> tuple[float, float, list[TapPosterior]]:
     """Infer the tap positions of neighbouring transformers from the mean voltages behind them.
 
-    Each of `levels` is a log ratio of measured to modelled mean voltage. Returns the likeliest
-    ratio common to all and its standard deviation, in per unit, and each one's posterior over its
-    taps. If `is_regulated`, the phases may lie further apart.
+    Each of `levels` is a log ratio of measured to modelled mean voltage. Returns the likeliest log
+    ratio common to all, its standard deviation, and each transformer's posterior over its taps.
+    `is_regulated` widens the prior on the differences between the phases' mean voltages.
     """
     spacing, scatter_pu = GRID_PU[1] - GRID_PU[0], _scatter_pu(levels)
     width = (REGULATED_PHASE_STD_PU if is_regulated else PHASE_STD_PU) / spacing

@@ -25,11 +25,13 @@ DRAWS = 200  # posterior samples; ten of them lie beyond the 95% bound
 def transformer_fit(
     outcome: Outcome, flow: PartFlow, above: Boundary | None, may_write: bool
 ) -> TransformerFit:
-    """Estimate the factors on a transformer's recorded R and X, and bound the voltage error left.
+    """Estimate the factors on a transformer's modelled R and X, and bound the voltage error left.
 
-    `flow` is the power flow with the delivered lines. An impedance is proven only against the
-    primary voltage in `above`. Without it, the brief changes of the busbar's voltage still bound
-    the error. `may_write` allows proven factors into the model.
+    `flow` is the power flow with the final line impedances. The factors stay 1 unless the primary
+    voltage in `above` proves others; without it, the brief changes of the busbar's voltage still
+    bound the error. `may_write` allows them into the model, unless the verdict is doubtful. Nothing
+    is estimated if the transformer has no impedance, or if neither side's voltage is known and the
+    lines' fit has absorbed its error.
     """
     case, learnt = outcome.case, outcome.learnt
     may_write &= outcome.verdict != Verdict.DOUBTFUL

@@ -25,10 +25,11 @@ _CHECK_UNITS = "the units of the powers and the lengths, and any multiplier."
 
 
 def with_units_checked(outcomes: list[Outcome]) -> list[Outcome]:
-    """Return the outcomes, marked doubtful or with a warning where impedances suggest a wrong unit.
+    """Return the outcomes, marked doubtful or warned of where impedances suggest a wrong unit.
 
-    The signs are one large factor common to all corrected lines, or an impossible resistance of
-    lines that were inferred from the readings.
+    One sign is a factor common to an area's corrected lines, with small areas judged together: it
+    is doubtful if extreme or like a mix-up of kW and kWh, and otherwise warned of if large. An
+    impossible resistance of lines that were inferred from the readings is doubtful too.
     """
     corrected = [
         outcome for outcome in outcomes if outcome.delivery.method and not outcome.area.is_drawn

@@ -74,7 +74,10 @@ class LocalWorkers(AbstractContextManager):
 
 
 def _process_context() -> Any:
-    """Return the multiprocessing context: the program's start method, or the fastest safe one."""
+    """Return the multiprocessing context for workers, with the start method that the program set.
+
+    If it set none, that is "fork" in the main thread on Linux outside a notebook, else "spawn".
+    """
     can_fork = sys.platform == "linux" and threading.current_thread() is threading.main_thread()
     # A notebook's kernel has threads that hold locks, and so is never forked.
     usual = "fork" if can_fork and "ipykernel" not in sys.modules else "spawn"

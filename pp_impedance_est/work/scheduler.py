@@ -114,8 +114,10 @@ class Scheduler(AbstractContextManager):
     ) -> Generator[tuple[int, Any], None, None]:
         """Run `task` on each job in parallel, and yield (job's index, outcome) as each one ends.
 
-        An outcome is the task's value, or the exception that it raised at its last attempt. A job
-        is taken from `jobs` only once a worker is free. `tick` is called about once a second.
+        An outcome is the task's value, or its exception. A job that fails is tried once more,
+        unless it raised ImpedanceError. A job is taken from `jobs` only once a worker is free, and
+        running jobs are cancelled if the caller stops early. `tick` is called about once a second,
+        and as jobs end.
         """
         waiting, ended = ((k, job, 1) for k, job in enumerate(jobs)), SimpleQueue[Future]()
         running: dict[Any, tuple[int, Any, int]] = {}

@@ -122,7 +122,10 @@ class Store(AbstractContextManager):
         return self._given is not None
 
     def __exit__(self, failure: type[BaseException] | None, *_: object) -> None:
-        """Delete the work folder, unless the run failed and can be resumed from it."""
+        """Delete the work folder, unless the run failed and can be resumed from it.
+
+        It can if the user chose the folder and the failure is not an InputError.
+        """
         self._is_over.set()
         may_resume = self.is_kept and failure not in (None, InputError)
         if "folder" in vars(self) and not may_resume:

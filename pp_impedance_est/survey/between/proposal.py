@@ -20,9 +20,10 @@ class Connections:
     def replacing(
         self, old: Sequence[Area], new: Sequence[Area], edit: Edit, moved: tuple[str, ...] = ()
     ) -> Connections:
-        """Return the connections with the areas `old` replaced by `new`, as the result of `edit`.
+        """Return a copy of this division into subnetworks, with the areas `old` replaced by `new`.
 
-        Returns this same object if an earlier edit has already replaced one of `old`.
+        It notes the `edit` that did so, and the keys of the customers `moved`. Returns this same
+        object if an earlier edit has already replaced one of `old`.
         """
         if not all(area in self.areas for area in old):
             return self

@@ -123,7 +123,7 @@ def stray_services(estimates: EstimatedSurvey) -> Iterator[Hypothesis[Connection
 
 
 def _apply_all_moves(moves: Sequence[_Move], present: Connections) -> Connections:
-    """Return the connections with all these services moved as one edit.
+    """Return the subnetworks `present` with all these service lines reconnected, as one edit.
 
     Returns `present` itself if any of the moves cannot be made.
     """
@@ -140,11 +140,12 @@ def _apply_all_moves(moves: Sequence[_Move], present: Connections) -> Connection
 def _shows_transformer_drop(
     estimates: EstimatedSurvey, taker: Area, terminal: Terminal, series: np.ndarray
 ) -> bool:
-    """Return whether a meter's voltage includes the drop across the transformer feeding `taker`.
+    """Return whether a meter's voltage includes the drop in the transformer of the area `taker`.
 
-    It does if it follows the primary voltage less half the recorded drop better than the primary
-    voltage alone, which many transformers share. Half allows for the next larger size. `series`
-    holds the meter's voltage, P and Q. Returns True where the test cannot be made.
+    The meter may be moved to that area. The drop shows if the voltage follows the primary voltage
+    less half the modelled drop better than the primary voltage alone, which many transformers
+    share. Half allows for the next larger size. `series` holds the meter's voltage, P and Q.
+    Returns True where the test cannot be made.
     """
     above = estimates.coupling.around(taker)[1]
     if above is None or terminal not in above.terminals or not above.drop_volt.any():
@@ -182,10 +183,11 @@ def _reference_voltages(
 def _log_prior(
     home_xy: tuple[float, float] | None, busbars_xy: np.ndarray, is_other: np.ndarray
 ) -> np.ndarray:
-    """Return the prior log odds that a home is on each other subnetwork, not on its recorded one.
+    """Return the prior log odds that a home is on each other subnetwork, not on its modelled one.
 
-    `is_other` marks the candidates and `busbars_xy` gives their coordinates. Nearer busbars are
-    likelier; with `home_xy` None, all are equally likely.
+    `is_other` marks the candidates and `busbars_xy` gives their coordinates. Together they have
+    odds of 1 in `ODDS_OF_RIGHT_AREA`. Nearer busbars are likelier; with `home_xy` None, all are
+    equally likely.
     """
     weights = is_other * 1.0
     if home_xy is not None:
@@ -236,9 +238,11 @@ class _Move:
 
 
 def _onto_live_phase(giver: Area, taker: Area, service: Line) -> Corrections:
-    """Return the corrections that put a moved service on the only phase of its new transformer.
+    """Return the phase changes for a service line that is moved to a single-phase transformer.
 
-    They are empty if the part `taker` has several phases, or the service is on its phase already.
+    They put the line, and all lines and customers behind it in its old area `giver`, on the phase
+    of its new area `taker`. They are empty if `taker` has several phases, or the line is on its
+    phase already.
     """
     if len(taker.supply.phases) > 1 or taker.supply.phases == service.phases:
         return Corrections()
@@ -257,11 +261,11 @@ def _candidate_moves(
     outcomes: Mapping[Area, Outcome],
     series: np.ndarray,
 ) -> list[_Move]:
-    """Return the candidate moves of a meter's service line to buses in the subnetwork `taker`.
+    """Return the ways to reconnect a meter's service line to a bus of another subnetwork, `taker`.
 
-    The buses come from the few homes on `terminal` whose voltage is most like the meter's `series`:
-    first the mains bus of the most similar home, then any pole within those homes' services. The
-    list is empty if the meter has no service line, or its phases do not suit `taker`.
+    The buses come from the few homes there on `terminal` whose voltage is most like the meter's
+    `series`: first the mains bus of the most similar home, then any pole within those homes'
+    services. The list is empty if the meter has no service line, or its phases do not suit `taker`.
     """
     giver, home, there = meter.area, outcomes[meter.area].case, outcomes[taker].case
     key = home.recorded.voltmeters[meter.row].key

@@ -47,7 +47,7 @@ class _SwitchSetting:
 
 
 def wrong_ties(estimates: EstimatedSurvey) -> Iterator[Hypothesis[Connections]]:
-    """Yield hypotheses that switches between areas are not open or closed as recorded."""
+    """Yield hypotheses that the model has switches between areas wrongly open or closed."""
     for state in _candidate_settings(estimates):
         claim, against = " ".join(state.toggles), np.log(ODDS_OF_RECORDED_STATE)
         # A switch moves many meters, each of which would pass for a stray by itself.
@@ -104,11 +104,11 @@ def _is_at(outcome: Outcome, buses: set[str]) -> np.ndarray:
 def _moved_open_points(
     tie: Line, end: str, giver: Area, taker: Area, outcomes: Mapping[Area, Outcome]
 ) -> Iterator[_SwitchSetting]:
-    """Yield at most one setting that closes `tie` and opens a switch in `giver` instead.
+    """Yield at most one proposal to feed some of the area `giver` from the area `taker` instead.
 
-    `end` is the tie's bus in `giver`. The meters beyond the true open point move more like those of
-    `taker` than like the rest of `giver`. The switch that shows this best is yielded if its gain is
-    clear.
+    It closes the switch `tie`, whose bus in `giver` is `end`, and opens a switch between `end` and
+    the busbar. The switch chosen is the one whose cut-off meters most clearly follow the voltages
+    of `taker` rather than the rest of `giver`. Nothing is yielded unless that gain is significant.
     """
     volts, taker_volts = (_meter_volts(outcomes[area]) for area in (giver, taker))
     if not (switches := _switches_above(giver, end)) or not volts.size or not taker_volts.size:
@@ -141,8 +141,9 @@ def _closed_tie_settings(
 ) -> Iterator[_SwitchSetting]:
     """Yield the proposal to close the switch `tie`, if the two areas' voltages are alike enough.
 
-    They must correlate across the switch about as well as between neighbours within an area. Only
-    uncut areas with one supply each are joined.
+    The most alike meters of the two must correlate about as well as neighbours within an area.
+    Nothing is yielded if an area is a section of a larger one or has several supplies, or if the
+    two supplies cannot be solved in parallel.
     """
     if any(area.cut_from or len(area.supplies) > 1 for area in (one, other)):
         return

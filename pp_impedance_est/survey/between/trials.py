@@ -52,8 +52,8 @@ def correct_connections(estimates: EstimatedSurvey) -> tuple[list[Area], list[Ed
     """Correct service lines and switch states between areas; return the new areas and the edits.
 
     An edit is accepted if trial fits prove it. A misplaced home spoils its neighbours' fit, so the
-    best edit of an area is accepted before its other edits are tried again. The search stops after
-    `MAX_REFUTED` failures in a row.
+    best edit of an area is accepted before its other edits are tried again. The search stops once
+    `MAX_REFUTED` rounds of trials in a row have proven nothing.
     """
     present, refuted, edits = Connections(tuple(estimates.survey.areas)), 0, []
     errors_of = cache(partial(_prediction_errors, estimates))
@@ -120,10 +120,12 @@ def _gains_by_span(
 
 
 def _prediction_errors(estimates: EstimatedSurvey, area: Area) -> dict[MeterKey, _PredictionError]:
-    """Fit an area, and return each meter's leave-one-out voltage prediction error.
+    """Fit an area, and return the error of predicting each meter's voltage from the other meters.
 
-    The fit corrects wrong phases and joints first. The result is keyed by element and phase label,
-    and is empty if the area has too few readings or cannot be fitted.
+    The fit corrects wrong phases, voltage timing and service connections first. Each entry holds
+    the negative log likelihood by block of time, the number of readings and the RMS error in volts.
+    The result is keyed by element and phase label, and is empty if the area has too few readings or
+    cannot be fitted.
     """
     survey = estimates.survey
     try:

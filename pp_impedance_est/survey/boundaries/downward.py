@@ -61,10 +61,10 @@ def implied_through_lines(fitted: Fitted, below: Boundaries) -> dict[str, Bounda
 
 
 def _phase_shift_by_others(fitted: Fitted, key: str, part: Boundary) -> np.ndarray:
-    """Return the phase-angle shifts that all other demand causes at the supply of subnetwork `key`.
+    """Return the mean angle shifts that other loads cause at the supply of subnetwork `key`.
 
-    They are three unit phasors. All are 1 unless it is fed on three phases, and not through a
-    transformer that mixes them, as a delta-wye one does.
+    They are three unit phasors, one per phase. All are 1 if it is fed on fewer than three phases,
+    or through a transformer that mixes them, as a delta-wye one does.
     """
     data = fitted.case.data
     loads = np.array(data.columns_of(key)[::2]) // 2
@@ -107,11 +107,11 @@ def implied_at_a_bus(case: Case, area: Area, below: Boundaries) -> dict[str, Bou
 def _with_voltage_from_above(
     part: Boundary, columns: list[int], volts: np.ndarray, case: Case
 ) -> Boundary:
-    """Return `part` with its supply voltages replaced by `volts`, estimated from upstream meters.
+    """Return a subnetwork's interface data `part`, with `volts` as its supply voltages.
 
-    `volts` is [step, terminal] on the primary side, for the terminals at `columns`; the others are
-    dropped. It is referred to the secondary side and scaled to the mean of the old voltages, so
-    that only its course over time is new.
+    `volts` is [step, terminal], estimated from upstream meters on the primary side, for the
+    terminals at `columns`; the others are dropped. It is referred to the secondary side and scaled
+    to the mean of the old voltages, so that only its course over time is new.
     """
     # A slice copies nothing.
     taken = slice(None) if len(columns) == len(part.terminals) else columns

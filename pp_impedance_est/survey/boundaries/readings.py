@@ -18,7 +18,7 @@ LUMPED = "area.all"  # the key of all parts below a part that has no lines
 
 
 def _with_voltmeters(case: Case, channels: list[Channel], volts: np.ndarray) -> Case:
-    """Return the case with more voltage channels, in both its corrected and its original readings.
+    """Return the estimation problem with more voltage channels, in its cleaned and its raw data.
 
     `volts` holds their values as [step, channel].
     """
@@ -27,7 +27,7 @@ def _with_voltmeters(case: Case, channels: list[Channel], volts: np.ndarray) -> 
 
 
 def with_parts_below(case: Case, below: Boundaries) -> Case:
-    """Return the case with virtual voltmeters at the buses that feed downstream subnetworks.
+    """Return the estimation problem with virtual voltmeters where it feeds other subnetworks.
 
     They read the supply voltages in `below`, which are estimated from those subnetworks' meters. If
     the area has lines, their load-dependent errors are mostly removed.
@@ -94,10 +94,10 @@ def with_phase_shift(area: Area, above: Boundary | None) -> Area:
 
 
 def with_feed(case: Case, above: Boundary | None) -> Case:
-    """Return the case with a virtual busbar voltmeter, worked out from meters outside the area.
+    """Return the estimation problem with a virtual busbar voltmeter, derived from outside meters.
 
-    It reads the supply voltage in `above` less the transformer's recorded drop. The case is
-    unchanged if `above` is None, a real meter reads the busbar, or the source is fixed.
+    It reads the supply voltage in `above` less the drop in the transformer's modelled impedance.
+    `case` is unchanged if `above` is None, a real meter reads the busbar, or the source is fixed.
     """
     is_read = (case.head_rows & case.data.is_meter).any() and case.has_head_meter
     if above is None or is_read or case.fixed_source:
@@ -117,8 +117,9 @@ def with_feed(case: Case, above: Boundary | None) -> Case:
 def merge_parts_below(area: Area, below: Boundaries) -> tuple[Area, Boundaries]:
     """Merge all subnetworks that an area without lines feeds into one load, to keep its fit small.
 
-    Returns the area with that load, and a `below` whose only entry holds their summed power. Both
-    are unchanged if the area has lines or feeds fewer than two subnetworks.
+    Returns the area with that load, and a `below` whose only entry holds their summed power, and
+    their mean supply voltage if the area is fed from another. Both are unchanged if the area has
+    lines or feeds fewer than two subnetworks.
     """
     parts = [below[customer.key] for customer in area.customers if customer.key in below]
     if area.lines or len(parts) < 2:

@@ -33,8 +33,9 @@ def regress_on_drops(
 
     `volts` is [step, terminal], `drop_volt` is [R or X, step, terminal], and `ticks` are the steps'
     times. The regression is robust, and weights each band of time scales (Haar wavelets) from
-    `first_band` on by its inverse residual variance. Without `slow_bands`, only brief changes
-    count, in which a source is independent of demand. Too few readings give zeros.
+    `first_band` on by its inverse residual variance. The result also holds the slow residual
+    variance over that of the drops. Without `slow_bands`, that is 0 and only brief changes count,
+    in which the supply voltage is independent of demand. Too few readings give zeros.
     """
     read = np.isfinite(volts).all(axis=1)
     if read.sum() < 4 * MIN_COEFFICIENTS or not drop_volt.any():

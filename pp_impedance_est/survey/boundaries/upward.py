@@ -80,7 +80,8 @@ def part_flow(case: Case, z_ohm: np.ndarray, steps: np.ndarray | None = None) ->
     """Solve a subnetwork's power flow, with the source voltage set to match its meters' readings.
 
     A first solve is at the model's source voltage, and a second at that plus each step's mean
-    voltage residual. `z_ohm` holds the segments' impedances. With `steps` None, all are solved.
+    voltage residual. The first is returned if it diverges or no voltage is read. `z_ohm` holds the
+    segments' impedances. With `steps` None, all are solved.
     """
     supply, rows = case.data.area.supply, case.layout.rows
     steps = np.arange(len(case.power)) if steps is None else steps
@@ -123,7 +124,7 @@ def _solve_at_source(
 
 
 def _phase_shares(case: Case) -> np.ndarray:
-    """Return the share of each load's power that each phase carries, [load, phase]."""
+    """Return the fraction of each load's power that each phase carries, [load, phase]."""
     on_phase = np.abs(case.layout.circuit.port_vector[: case.layout.circuit.loads])
     return on_phase / on_phase.sum(axis=1, keepdims=True)
 
@@ -191,9 +192,10 @@ def mean_phase_shift(volts: np.ndarray, idle_volt: np.ndarray, s_va: np.ndarray)
 
 
 def followed_terminal(supply: Supply, draw: Draw, terminal: Terminal) -> Terminal | None:
-    """Return the primary terminal whose voltage is in phase with a secondary `terminal`, or None.
+    """Return the primary conductor pair whose voltage is in phase with the secondary's `terminal`.
 
-    Opposite phase counts too. `draw` is the connection of `supply` to the part above.
+    Opposite phase counts too. Returns None if there is no such pair. `draw` says how the
+    transformer `supply` is connected to the network that feeds it.
     """
     below_volt = terminal_vector(terminal) @ supply.v_volt
     for above in terminals_on(draw.phases):
@@ -209,10 +211,11 @@ def terminals_on(phases: Sequence[int]) -> list[Terminal]:
 
 
 def boundaries_of(flow: PartFlow, with_volts: bool = True) -> Boundaries:
-    """Return the power that a subnetwork draws at each supply, with its standard deviation.
+    """Return the power that a subnetwork draws from upstream, with its standard deviation.
 
-    With `with_volts` and a single supply, the result also holds the supply voltage as estimated
-    from the subnetwork's meters. The power flow must cover all time steps.
+    There is an entry for each upstream bus; several supplies are taken to carry equal power. With
+    `with_volts` and a single entry, it also holds the supply voltage as estimated from the
+    subnetwork's meters. The power flow must cover all time steps.
     """
     case, supplies = flow.case, flow.case.data.area.supplies
     supply, shares = supplies[0], _phase_shares(case)

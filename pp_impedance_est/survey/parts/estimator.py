@@ -229,11 +229,11 @@ def _unestimated_part(job: Job, fault: ImpedanceError, reason: str, warning: str
 
 
 def _complete_part(job: Job, outcome: Outcome, fault: ImpedanceError | None) -> Part:
-    """Run a power flow on a subnetwork's final impedances, and add what follows to its outcome.
+    """Run a power flow on a subnetwork's final impedances, and return its complete result.
 
-    The returned `Part` gains the transformer's impedance estimate, the power and voltage at the
-    supply, the mean voltage drops, the hosting capacity and a summary of the homes' voltages.
-    `fault` is the error that kept the subnetwork from being estimated, or None.
+    Each of these is added where it applies and is needed: the transformer's impedance estimate, the
+    power and voltage at the supply, the mean voltage drops, the hosting capacity and a summary of
+    the homes' voltages. `fault` is the error that kept it from being estimated, or None.
     """
     case, supply, role = outcome.case, outcome.area.supply, job.role
     network, options = job.estimator.network, job.estimator.options

@@ -58,7 +58,10 @@ def home_voltages(outcome: Outcome) -> HomeVoltages | None:
 
 
 def home_rows(case: Case) -> list[int]:
-    """Return the index of one recorded voltmeter with readings for each metered customer."""
+    """Return one voltmeter index for each customer with voltage readings in the raw data.
+
+    Of several phases that are read, it is the last.
+    """
     data, is_read = case.recorded, np.isfinite(case.recorded.volts).any(axis=0)
     rows = {c.key: row for row, c in enumerate(data.voltmeters) if c.meter and is_read[row]}
     return [row for key, row in rows.items() if data.columns_of(key)]

@@ -58,7 +58,7 @@ class Work:
         self._name = name
 
     def begin(self, label: str, parts: int) -> None:
-        """Restart the progress bar with this label and this number of parts."""
+        """Restart the progress bar with this label, counting up to `parts` subnetworks."""
         self.shown.reset(parts)
         self.shown.set_description_str(label)
 
@@ -71,8 +71,9 @@ class Work:
     ) -> dict[int, Value]:
         """Run `task` on the job of each independent subnetwork, and return the values by index.
 
-        Jobs run in parallel where that pays. A job that fails unexpectedly, or kills its worker,
-        gets the value of `fallback(job, error)`.
+        Where it pays, jobs run in parallel batches, whose values are stored on disk and reused by a
+        resumed run. A job that fails unexpectedly, or kills its worker, gets the value of
+        `fallback(job, error)`. An ImpedanceError propagates.
         """
         sizes = {place: terminals_in(a) + PART_COST if a.lines else 1 for place, a in areas.items()}
         found: dict[int, Any] = {}
@@ -106,10 +107,10 @@ class Work:
         batches: list[list[int]],
         found: dict[int, Any],
     ) -> list[tuple[list[int], BaseException]]:
-        """Run `task` on batches of parts, or load stored results, and put the values in `found`.
+        """Run `task` on batches of subnetworks, or load stored results; put the values in `found`.
 
         Returns each batch that gave no values, with its exception. Raises ImpedanceError if the
-        disk or the cluster fails.
+        disk or the cluster fails, or a job raises one.
         """
         store = self.store
         assert store is not None
@@ -203,7 +204,7 @@ def _error_for_user(area: Area, error: BaseException) -> ImpedanceError:
 
 
 def _batches(sizes: Mapping[int, int]) -> list[list[int]]:
-    """Group the parts' indices into batches of about equal total size, the largest parts first.
+    """Group the keys of `sizes` into batches of about equal total size, the largest items first.
 
     The batches do not depend on the number of workers, so any run can reuse the stored ones.
     """

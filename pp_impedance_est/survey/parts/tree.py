@@ -87,10 +87,11 @@ class PartTree:
     def _link_children(self, place: int, areas: Sequence[Area], with_volts: bool) -> None:
         """Flag which data each subnetwork fed by the one at index `place` must report upstream.
 
-        Each reports its power. One with a single supply also gets `place` as its parent, reports
-        its supply voltage if `with_volts` and it has voltmeters, and is flagged `has_feed` if
-        outside meters can estimate that voltage too. Nothing is set if `place` is a source without
-        lines and no fed subnetwork has both meters inside and meters outside to compare.
+        Each reports its power. One with a single supply also gets `place` as its parent. It reports
+        its supply voltage if `with_volts` and there are voltmeters in or below it, and is flagged
+        `has_feed` if outside meters can estimate that voltage too. Nothing is set if `place` is the
+        grid connection, has no lines, and no subnetwork on it has voltmeters both inside and
+        outside.
         """
         within, below = self.voltmeters_within, self.below[place]
         has_others = [within[place] > within[k] or self.has_feed[place] for k in below]

@@ -37,11 +37,12 @@ USUAL_PATH_OHM = 0.1
 
 
 def with_lines_drawn(survey: Survey) -> Survey:
-    """Return the survey with a tree of lines inferred from the readings where the model has none.
+    """Return the survey with a tree of lines inferred from the readings in areas without mains.
 
-    Elsewhere, customers from the meter list get a service line. This comes before any estimate. A
-    single-phase transformer with placeholder lines may wait for `with_lines_redrawn`: there a home
-    of another transformer would make the others look as if they shared a main.
+    Those are areas with a home straight at the busbar, or with three or more homes that are each
+    one line from it. Elsewhere, customers from the meter list get a service line. The second kind
+    waits for `with_lines_redrawn` behind a single-phase transformer with metered neighbours, where
+    a misplaced home could fake a shared main. The options or the preset may forbid all this.
     """
     if not survey.recipe.draws_lines:
         return survey
@@ -64,10 +65,11 @@ def with_lines_drawn(survey: Survey) -> Survey:
 
 
 def with_lines_redrawn(estimates: EstimatedSurvey) -> Survey:
-    """Return the survey with the line topology inferred from the readings anew, after an estimate.
+    """Return the survey with line topologies inferred from the readings after a first estimate.
 
-    That covers the areas where this was put off, and areas with inferred lines whose homes the
-    estimate has moved or corrected. Returns the same survey object if nothing changes.
+    That is done in the areas for which this was put off, and anew in areas with inferred lines
+    whose homes the estimate has moved or corrected. Returns the same survey object if nothing
+    changes.
     """
     survey, moved = (
         estimates.survey,
@@ -137,11 +139,11 @@ def _draw_tree_and_phases(survey: Survey, star: Star, builder: LineBuilder) -> A
 
 
 def _draw_tree(survey: Survey, star: Star, case: Case, builder: LineBuilder) -> Area:
-    """Return an area with a tree of lines inferred from its readings, and its voltage error.
+    """Return `star.area` with its lines replaced by a radial tree inferred from the readings.
 
-    The area keeps its lines if the readings are too few, the tree is not clearly better than the
-    recorded lines, or the options forbid the change. In the first and last case, it may still get a
-    `route_error_volt` for the missing lines.
+    `route_error_volt` is set to bound the voltage error from the uncertain topology. The area is
+    unchanged if the tree is not clearly better than the user's lines. It also keeps its lines if
+    the readings are too few or the options forbid the change, but may then get that bound.
     """
     fixed = set(survey.options.fix)
     may_draw = survey.options.mend_topology and not any(ln.key in fixed for ln in star.area.lines)
@@ -178,9 +180,11 @@ def _draw_tree(survey: Survey, star: Star, case: Case, builder: LineBuilder) -> 
 
 
 def _readings_by_home(star: Star, case: Case) -> tuple[Street | None, dict[int, Terminal]]:
-    """Return an area's readings by home, and the phase connection found for each single-phase home.
+    """Return an area's readings arranged by home, and each single-phase home's conductor pair.
 
-    The connections are keyed by the home's index. Returns (None, {}) if the readings are too few.
+    The pairs are keyed by home index. They are inferred from the voltages, unless the area's lines
+    were inferred before; then the present ones are kept. Returns (None, {}) if there are too few
+    time steps, or no home has a voltmeter.
     """
     steps = sample_steps(case, case.data.voltage_steps)
     if len(steps) < MIN_STEPS:
@@ -225,10 +229,10 @@ def _with_usual_route_error(star: Star, case: Case) -> Area:
 def _trunk_ohm(tree: Tree, street: Street, overdispersion: float) -> tuple[float, float]:
     """Return the resistance of the line that all homes share, and the threshold for modelling it.
 
-    Both are in ohms, and exclude the supply's impedance. The threshold is half a standard deviation
-    for a three-phase network with several homes, since most begin with a main. Otherwise it is two,
-    including the transformer's uncertainty: most pole transformers have their first homes on the
-    pole, and are as often of another size.
+    Both are in ohms, and exclude the supply's impedance. The threshold is half the resistance's
+    standard deviation in a three-phase network with several homes, since most begin with a main.
+    Otherwise it is two standard deviations, including the transformer's uncertainty: most pole
+    transformers have their first homes on the pole, and are as often of another size.
     """
     trunk, supply_ohm = tree.behind.sum(axis=1).argmax(), street.supply.z_ohm.diagonal().max()
     variance = overdispersion * tree.covariance[trunk, trunk]

@@ -34,11 +34,11 @@ class Sketch:
 
     @cached_property
     def recorded_ohm(self) -> np.ndarray:
-        """Return each branch's resistance moved halfway, on a log scale, to the median of its kind.
+        """Return each inferred line's resistance shrunk toward the median, for use as a prior mean.
 
-        The kinds are services and mains. These values become the estimator's prior means. It learns
-        how wrong those are, and values that already fit the readings would make it sure of every
-        line.
+        It is the geometric mean of the estimate and the median of its kind, service or main, and at
+        least half that median. The estimator learns how wrong its prior means are, so values that
+        already fit the readings would make it sure of every line.
         """
         is_service, recorded_ohm = self.behind.sum(axis=1) == 1, self.r_ohm.copy()
         for kind in (is_service, ~is_service):
@@ -64,7 +64,7 @@ class LineBuilder:
 
     @property
     def network(self) -> Network:
-        """Return the network with the names and the base voltages of the new buses."""
+        """Return the network with the names and base voltages of the buses made so far added."""
         old, new = self._network, self._new_buses
         base_volt = {bus: old.bus_nominal_volt[root] for bus, root in new.items()}
         return replace(
@@ -92,10 +92,11 @@ class LineBuilder:
         return bus
 
     def with_tree(self, star: Star, sketch: Sketch, terminals: Mapping[int, Terminal]) -> Area:
-        """Return `star.area` with its services and inferred mains replaced by the tree `sketch`.
+        """Return `star.area` with its services and inferred mains replaced by a new tree of lines.
 
-        A home from the meter list with no given phase is connected as in `terminals`, which is
-        keyed by home index.
+        `sketch` gives each branch's resistance and the homes behind it. Buses are added where it
+        branches. A home from the meter list with no given phase is connected as in `terminals`,
+        which is keyed by home index.
         """
         area, services = star.area, {home.service for home in star.homes}
         old_mains = [line for line in area.lines if line.drawn and line not in services]
@@ -119,10 +120,11 @@ class LineBuilder:
         return _with_lines(area, lines, list(customers.values()))
 
     def with_services(self, area: Area, loose: Sequence[Customer]) -> Area:
-        """Return the area with a service of usual resistance added for each customer in `loose`.
+        """Return the area with each customer in `loose` moved behind a new, typical service line.
 
-        A service starts at the bus that the meter list gives, or else at the nearest one on the
-        map.
+        The line starts at the customer's present bus. If the meter list gives coordinates but no
+        bus, it starts at the nearest mains bus instead: one with coordinates, on a line with all of
+        the area's phases, and with no customer of the user's model on it.
         """
         lines, customers = [], {customer.key: customer for customer in area.customers}
         mains = [line for line in area.lines if line.phases == area.supply.phases]
@@ -144,8 +146,10 @@ class LineBuilder:
     def _service(self, area: Area, home: Home, joint: str, r_ohm: float, root: str) -> Line:
         """Return a service line of resistance `r_ohm` from the bus `joint` to a home.
 
-        A recorded placeholder line is rescaled, and keeps its name and cable type. A home without a
-        service gets a new bus. `root` is the bus at which the record has the home.
+        If the user's model has a service for the home, it is rescaled and reconnected, and keeps
+        its name and cable type. A service that was inferred earlier is made anew, to the same bus.
+        A home with none gets a new line and a new bus. `root` is the bus from which the user's
+        model feeds the home.
         """
         old, drawn = home.service, Drawn(1.0, 0.0, root)
         if old and (old.drawn is None or old.drawn.recorded_share):
@@ -193,7 +197,10 @@ def with_usual_length(line: Line) -> Line:
 
 
 def _with_lines(area: Area, lines: list[Line], customers: list[Customer]) -> Area:
-    """Return the area with `lines` added, its customers replaced, and the new buses on the map."""
+    """Return the area with `lines` and their buses added, and its customers replaced.
+
+    New buses get coordinates from the meter list, or else between their neighbours if possible.
+    """
     buses = area.buses | {line.to_bus for line in lines}
     known = {bus: xy for bus, xy in area.coordinates.items() if bus in buses}
     known |= {
@@ -213,9 +220,10 @@ def _with_lines(area: Area, lines: list[Line], customers: list[Customer]) -> Are
 def _with_joints_placed(
     known: dict[str, tuple[float, float]], lines: list[Line], homes: set[str]
 ) -> dict[str, tuple[float, float]]:
-    """Return the `known` bus coordinates, with each other bus at its neighbours' weighted mean.
+    """Return the `known` bus coordinates, plus interpolated ones for the other buses of `lines`.
 
-    The weights are the lines' inverse lengths. Nothing is added unless a bus in `homes` is known.
+    Each lies at the mean of its neighbours, weighted by the lines' inverse lengths. Nothing is
+    added unless one of the lines ends at a known bus in `homes`.
     """
     buses = list(dict.fromkeys(bus for line in lines for bus in (line.from_bus, line.to_bus)))
     is_known = np.array([bus in known for bus in buses])

@@ -24,9 +24,10 @@ from .stars import Star
 def with_listed_meters(
     network: Network, meters: Sequence[ListedMeter], readings: Readings
 ) -> Network:
-    """Return the network with a load for each listed meter that it does not have yet.
+    """Return the network with a new load for each meter of the user's meter list that it lacks.
 
-    Raises InputError with every row whose transformer, bus or phase the model lacks.
+    The load is at the listed bus or transformer, on the phases listed or found in `readings`.
+    Raises InputError naming every list entry whose transformer, bus or phase the model lacks.
     """
     if not meters:
         return network
@@ -73,7 +74,10 @@ def with_listed_meters(
 
 
 def _bus_of(meter: ListedMeter, network: Network, aliases: dict[str, list[str]]) -> str:
-    """Return the bus that a listed meter names, or that its transformer feeds; "" if unknown."""
+    """Return the bus that an entry of the meter list names, or else that its transformer feeds.
+
+    Returns "" if the name is unknown or ambiguous.
+    """
     kind, name = ("bus", meter.bus) if meter.bus else ("transformer", meter.transformer)
     name = plain_name(name)
     keys = aliases.get(f"{kind}.{name}") or aliases.get(name, [])
@@ -103,9 +107,9 @@ def _unknown_place_message(meter: ListedMeter, network: Network, suggests: bool)
 def _terminals(letters: str, area: Area, live: set[int]) -> tuple[Terminal, ...]:
     """Return the conductor pairs of a home on the phases named by `letters`, such as "a" or "abc".
 
-    `live` holds the phases at its bus. The result is empty if a named phase is missing there.
-    Without letters, or on a single-phase supply, the first possible pair is taken. On a split-phase
-    supply, the home is across both legs, or on each leg to neutral if several letters are given.
+    On a split-phase supply, the home is across both legs, or on each leg to neutral if several
+    letters are given. Without letters, or on a single-phase supply, the first possible pair is
+    taken. Otherwise the result is empty if a named phase is not in `live`, the phases at its bus.
     """
     supply, phases = area.supply, ["abc".index(letter) for letter in letters]
     if is_split_phase(area):  # a single letter is that of the primary's phase
@@ -124,12 +128,11 @@ def _terminals(letters: str, area: Area, live: set[int]) -> tuple[Terminal, ...]
 def with_lumps_shared_out(
     network: Network, readings: Readings, matches: Matches
 ) -> tuple[Network, dict[str, tuple[str, ...]]]:
-    """Replace each lumped load by the customers from the meter list that it stands for.
+    """Remove the lumped loads that stand for homes on the meter list, and rate those homes.
 
-    Returns the new network, and the keys of those customers by the key of each removed load. A
-    lumped load is one that no meter reads, at a bus or transformer that the list names. Its rated
-    power is shared by metered energy. Without such a load, a customer is rated at its meter's mean
-    power.
+    A lumped load is an unmetered one at a bus or transformer that the list names. Its rated power
+    is divided among the homes by their metered energy; without one, a home is rated at its mean
+    power. Returns the new network, and the homes' keys by the key of each removed load.
     """
     if not any(customer.listing for customer in network.customers):
         return network, {}
@@ -169,14 +172,17 @@ def _mean_va(readings: Readings, channels: dict[str, int]) -> complex:
 
 
 def _lumps(area: Area, bus: str, matches: Matches) -> list[Customer]:
-    """Return the unmetered loads of the model that stand for the homes listed at this bus."""
+    """Return the model's unmetered loads at `bus`, which homes from the meter list will replace.
+
+    If `bus` is the busbar and the area has a single load, that load counts wherever it is.
+    """
     loads = [c for c in area.customers if c.kind == "load" and not c.listing]
     is_all = bus == area.supply.bus and len(loads) == 1  # wherever the record has put it
     return [load for load in loads if load.key not in matches and (is_all or load.bus == bus)]
 
 
 def unread_warnings(network: Network, matches: Matches) -> list[str]:
-    """Return a warning if any listed meter has no readings."""
+    """Return one warning that names the meter list's meters without readings, or an empty list."""
     names = [c.name for c in network.customers if c.listing and c.key not in matches]
     warning = (
         f"Listed meters have no readings: {list_names(names)}. They became loads with a usual "
@@ -188,8 +194,8 @@ def unread_warnings(network: Network, matches: Matches) -> list[str]:
 def customers_without_service(area: Area, matches: Matches) -> list[Customer]:
     """Return the metered customers from the meter list that still need a service line.
 
-    They share their bus with other customers or lines. The list is empty for an area with no
-    recorded mains, for which a whole tree of lines is inferred instead.
+    They are those that are not alone at the end of a line. The list is empty for an area whose
+    model has no mains, since a whole tree of lines is inferred there instead.
     """
     if not any(customer.listing for customer in area.customers) or Star.of(area, matches):
         return []

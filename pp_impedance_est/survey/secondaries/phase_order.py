@@ -47,7 +47,7 @@ def with_likeliest_phase_order(survey: Survey, area: Area) -> Area:
 
 
 def _log_likelihood(survey: Survey, area: Area) -> float:
-    """Fit an area's lines to a sample of its readings, and return the log likelihood.
+    """Fit an area's line impedances to a sample of its readings, and return the log likelihood.
 
     It is minus infinity if the fit diverges.
     """

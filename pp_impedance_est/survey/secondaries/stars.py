@@ -38,9 +38,9 @@ class Star:
     def of(cls, area: Area, metered: Collection[str]) -> Star | None:
         """Return the area as a `Star` if each home is at the busbar or one line from it, else None.
 
-        Mains that were inferred from the readings do not count. Sections of a split area, rings and
-        areas above low voltage give None too. `metered` holds the keys of the elements that have a
-        meter.
+        Switches, and mains that were inferred from the readings, do not count as lines. It is None
+        too for an area with no homes, a ring, several supplies or more than low voltage, and for a
+        section of a split area. A customer at the busbar is a home only if its key is in `metered`.
         """
         if (
             len(area.supplies) > 1
