@@ -93,7 +93,8 @@ class SequentialQP:
     def minimum(self, hessian: np.ndarray, gradient: np.ndarray, lower: np.ndarray) -> np.ndarray:
         """Return the x that minimises x'Hx / 2 + gradient' x subject to C x >= lower.
 
-        It is exact while few rows bind. Once many have, it is a rough interior-point solution.
+        C is the stored constraint matrix. The result is exact while few constraints bind. From the
+        first call in which many do, it is always a rough interior-point solution.
         """
         if not len(gradient):
             return gradient
@@ -116,8 +117,8 @@ def solve_qp(
     """Return the x that minimises x'Hx / 2 + gradient' x subject to matrix @ x >= lower.
 
     `factor` is H's lower Cholesky factor, if known. Raise LinAlgError unless H is positive
-    definite. Mostly no row binds, or a handful do, and one factorisation serves. The paper's ratio
-    bounds bind by the hundred; an interior point is faster there.
+    definite. An active-set method, which needs one factorisation, is tried first. If it fails, or
+    hundreds of constraints bind, an interior-point method gives all but 0.1% of the gain.
     """
     if factor is None:
         factor = cholesky(hessian, lower=True, check_finite=False)
@@ -169,7 +170,10 @@ class _InteriorPoint:
     """
 
     def __init__(self, matrix: sparse.csr_array, share: float) -> None:
-        """Prepare the products of the constraint matrix that each interior-point step needs."""
+        """Prepare the products of the constraint matrix that each interior-point step needs.
+
+        `share` is the fraction of the objective's possible fall that a solve may leave undone.
+        """
         self._matrix, self._transposed, self._share = matrix, sparse.csr_array(matrix.T), share
         self._places, self._products = _outer_products(matrix)
         self._dual: np.ndarray | None = None  # the multipliers of the last solve
@@ -177,7 +181,8 @@ class _InteriorPoint:
     def minimum(self, hessian: np.ndarray, gradient: np.ndarray, lower: np.ndarray) -> np.ndarray:
         """Return about the x that minimises x'Hx / 2 + gradient' x subject to C x >= lower.
 
-        The multipliers are kept as a start for the next call.
+        C is the stored constraint matrix. After 100 interior-point steps, the last x is returned
+        even if it has not converged. The multipliers are kept as a start for the next call.
         """
         matrix, transposed = self._matrix, self._transposed
         x, (slack, dual) = np.zeros(len(gradient)), self._start(gradient, lower)

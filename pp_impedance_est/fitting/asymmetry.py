@@ -109,8 +109,9 @@ def _residuals_follow_phase_demand(fitted: Fitted) -> bool:
     """Return whether each phase's total P and Q explain more of the residuals than chance would.
 
     The largest singular value of the whitened residuals, projected on those powers, must pass
-    Marchenko and Pastur's edge for pure noise. Return False untested where the feeder is large or
-    has unmetered demand.
+    Marchenko and Pastur's edge for pure noise. Return False untested with over
+    `MAX_UNTRANSPOSED_MAINS` three-phase segments, or if some load has much slowly varying unmetered
+    demand.
     """
     if (
         len(_three_phase_segments(fitted)) > MAX_UNTRANSPOSED_MAINS

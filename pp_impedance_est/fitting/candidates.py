@@ -26,21 +26,22 @@ class Choice:
 
 
 def choose_learnt(best: Fitted) -> Choice:
-    """Choose the fit to deliver without validating it on held-out time steps.
+    """Choose the fit to report as the result, without validating it on held-out time steps.
 
     That is the fit by the user's method, or else of line lengths alone if they clearly suffice, or
-    else `best`. The `Choice` also keeps `best`, which the uncertainty is taken from.
+    else the impedance-matrix fit `best`. The `Choice` also keeps `best`, which the uncertainty is
+    taken from.
     """
     return Choice(best, simplest_fit(best))
 
 
 def choose_by_prediction(best: Fitted) -> Choice:
-    """Choose the first fit that an equally weighted fit does not beat on held-out voltages.
+    """Choose between the learnt weights and equal weights, by how they predict held-out voltages.
 
-    The candidates are, in turn: the fit with the learnt error model, a fit with errors learnt from
-    the equally weighted (plain) fit's residuals, and the plain fit itself. The first is kept
-    untested if its weights are nearly equal or too few steps are held out, and also if a later fit
-    diverges.
+    The fit `best`, or its simpler refit, is kept unless an equally weighted fit predicts decisively
+    better. If so, a fit with weights learnt from that one's residuals gets the same test, and if it
+    loses too, the equally weighted fit is chosen. The first is also kept if its weights are nearly
+    equal anyway, if fewer than two steps are held out, or if a fit diverges.
     """
     case, choice = best.case, choose_learnt(best)
     if is_in_effect_plain(best):
@@ -56,7 +57,8 @@ def choose_by_prediction(best: Fitted) -> Choice:
         """Return `choice`, or None if an equally weighted fit predicts decisively better.
 
         Both are fitted to the training steps and judged on the held-out voltages. Unless `choice`
-        is clearly the better, the difference of their impedances is recorded in it.
+        is clearly the better, a copy is returned that has the difference of their impedances as
+        `rival_change_ohm`.
         """
         z_ohm = refit_on_steps(choice.delivered, train).fit.z_ohm
         by_learnt = predict(case, z_ohm, held, near)
@@ -81,7 +83,8 @@ def _richest_plain_fit(choice: Choice, steps: np.ndarray) -> Fitted | None:
     """Fit these steps with all readings weighing alike, by the most general method that is needed.
 
     That is the user's method if one is given. Otherwise it is that of `choice.best`, or unequal
-    phases where the evidence favours them. Return None if the fit diverges.
+    phases where the evidence favours them. Return None with fewer than two steps, or if the fit
+    diverges.
     """
     best = choice.best
     if wanted_method(best.case) != "auto":

@@ -33,10 +33,12 @@ class Split:
 
 
 def split_steps(fitted: Fitted) -> Split:
-    """Choose the time steps of the final solve, and the training and held-out steps to validate it.
+    """Choose the time steps of the final solve, and the training and held-out ones to validate it.
 
     By the option `steps`, the final solve takes all steps that have a voltage, the given number
     with the largest voltage drops, or the number that fits the held-out steps best ("search").
+    About a fifth of the steps are held out, or those that a given number leaves unused. The
+    training steps are the final ones less those. Long training and held-out sets are thinned.
     """
     case, z_ohm, wanted = fitted.case, fitted.fit.z_ohm, fitted.case.options.steps
     seen = case.data.voltage_steps
@@ -71,10 +73,11 @@ class Final:
 def final_solve(
     best: Fitted, chosen: Fitted, solve: Callable[[Fitted, np.ndarray, str], Solution]
 ) -> Final:
-    """Solve the `chosen` fit's method on the final steps, and again on the training steps alone.
+    """Fit the impedances by `chosen`'s method to the final steps, and to the training steps alone.
 
-    `solve(fit, steps, engine)` does each solve. `best`, which the uncertainty is taken from, is
-    extended to the final steps too. What earlier periods measured is added to all three.
+    `solve(fit, steps, engine)` does each solve, the second always with the native engine. `best`,
+    the fit that the uncertainty is taken from, is extended to the final steps too. What earlier
+    periods measured of the impedances is added to all three.
     """
     split = split_steps(chosen)
     pooled = pooled_fit(best, split.final)

@@ -48,7 +48,8 @@ class Setup:
     def unknowns(self, case: Case) -> Unknowns:
         """Return the impedance parameters that this setup's method estimates in this network.
 
-        Segments that are held at their recorded impedance (`pinned`) or are unobservable have none.
+        Segments that are held at the input model's impedance (`pinned`) or are unobservable have
+        none.
         """
         return case.layout.unknowns(self.method, self.pinned | case.unobservable_segments)
 
@@ -92,10 +93,10 @@ class Fitted:
 def first_fit(case: Case, steps: np.ndarray, setup: Setup) -> Fitted:
     """Fit the impedances from scratch, and learn the variances of the readings' errors.
 
-    The start is the recorded impedances and the meters' accuracy class. Unmetered current moves the
-    voltages just as a wrong impedance does, so its variance is learnt last, once the impedances
-    have explained all that they can. Where a first solve leaves it nothing to explain, there is no
-    need to wait.
+    It starts from the input model's impedances and the meters' accuracy class. If a first solve
+    leaves errors no larger than assumed, all variances are learnt together. Otherwise that of
+    unmetered current is learnt last, once the impedances have explained all that they can, since it
+    moves the voltages just as a wrong impedance does.
     """
     errors = ErrorModel.usual(causes_of(case, case.layout.grid.z_ohm))
     problem = replace(setup.problem(case, errors, steps), loss="wls")  # quickest from far off
@@ -137,9 +138,9 @@ def relearn_errors(
 ) -> Fitted:
     """Learn the error variances and solve for the impedances in turn, until the weights settle.
 
-    It stops after `MAX_ROUNDS`, or at the last good fit if a solve diverges. `force_update` takes
-    the weights of the first round as changed, however little they moved. Error sources of the
-    `fixed_kinds` keep their variances; with any such, it also stops once the impedances settle.
+    It stops after `MAX_ROUNDS`, or at the last good fit if a solve diverges. With `force_update`,
+    the first round's weights never count as settled. Error sources of the `fixed_kinds` keep their
+    variances; with any such, it also stops once the impedances settle.
     """
     case, fit = fitted.case, fitted.fit
     for _ in range(MAX_ROUNDS):
@@ -166,7 +167,11 @@ def relearn_errors(
 
 
 def fit_with_errors_at(start: Fitted, setup: Setup, z_ohm: np.ndarray) -> Fitted:
-    """Learn the error model from the residuals at the impedances `z_ohm`, then fit under it."""
+    """Learn the error variances from the residuals at the impedances `z_ohm`, then fit with them.
+
+    The impedances are held at `z_ohm` while the variances are learnt, and are then fitted once, by
+    the method and prior of `setup`. `start` gives the network, the readings and the time steps.
+    """
     case, errors = start.case, start.errors.with_causes(causes_of(start.case, z_ohm))
     for _ in range(MAX_ROUNDS):
         unmoved = solve(setup.problem(case, errors, start.steps), z_ohm, tolerance=np.inf)
@@ -264,9 +269,9 @@ def state_on(fitted: Fitted, steps: np.ndarray) -> Fit:
 def transfer_impedances(z_ohm: np.ndarray, old: Grid, new: Grid) -> np.ndarray:
     """Return the `old` grid's impedances `z_ohm`, [segment, 3, 3], as a start for the `new` grid.
 
-    Segments are matched by their first adjustable line. One with the same phases and number of
-    lines keeps its fitted correction. One that has changed is scaled by the ratio of fitted to
-    recorded resistance. One without a match stays as recorded.
+    Segments (lines in series) are matched by their first adjustable line. One with the same phases
+    and number of lines gets its input impedance plus the old correction. Any other match is scaled
+    by the old ratio of fitted to input resistance. One without a match keeps its input impedance.
     """
     if old is new:
         return z_ohm

@@ -53,8 +53,8 @@ def unobservable_segments(fitted: Fitted, steps: int, least_information: float) 
     """Return the adjustable segments whose impedance the readings cannot determine.
 
     The fit's information is scaled to `steps` time steps. A segment counts if the information on
-    its size, even with all other segments known, is less than `least_information` times that of its
-    recorded value, which is taken to be good to 40%.
+    its size, even with all other segments known, is less than `least_information` times that of a
+    prior with a standard deviation of 40%.
     """
     fit, parameters = fitted.fit, fitted.fit.problem.parameters
     size, segment = np.maximum(fit.theta, parameters.recorded), parameters.segment
@@ -82,8 +82,9 @@ def richest_fit(rough: Fitted) -> Fitted:
 def best_fit(rough: Fitted, pinned: frozenset[int]) -> Fitted:
     """Fit the lines' impedance matrices under a learnt prior, starting from the fit `rough`.
 
-    They are untransposed if the recorded ones are or the evidence favours that, and else
-    transposed; a user's choice of either is obeyed. The `pinned` segments stay as recorded.
+    They are untransposed if the input model's are or the evidence favours that, and else
+    transposed. A user's choice of one of these two is obeyed; a simpler method is not applied here.
+    The `pinned` segments keep the input model's impedances. The error model is learnt again.
     """
     wanted = wanted_method(rough.case)
     if wanted in ("transposed", "untransposed"):
@@ -135,10 +136,11 @@ def _fit_prior_and_errors(start: Fitted, setup: Setup) -> Fitted:
 
 
 def simplest_fit(best: Fitted) -> Fitted:
-    """Return the fit to deliver: the impedance-matrix fit `best`, or a refit by a simpler method.
+    """Return the fit to report: the impedance-matrix fit `best`, or a refit by a simpler method.
 
-    A user's method is obeyed. With "auto", only the line lengths are fitted if the evidence clearly
-    favours that and the user has set no constraints on the lines.
+    If the user asked for "lle" (line lengths) or "diagonal" (no mutual impedance), it is that
+    refit. With "auto", it is the refit of line lengths if the marginal likelihood clearly favours
+    that and the user has set no constraints on the lines. Otherwise it is `best`.
     """
     case, wanted = best.case, wanted_method(best.case)
     if wanted == best.setup.method or (wanted == "auto" and case.options.structure):

@@ -22,8 +22,8 @@ MAX_WEIGHT_RATIO = 2.0
 def plain_fit(start: Fitted, steps: np.ndarray, setup: Setup) -> Fitted | None:
     """Fit the impedances to these steps with all voltage readings weighing alike (the plain fit).
 
-    `start` gives the case and the starting point. Return None if there are fewer than two steps, or
-    if the solve diverges.
+    `start` gives the network, the readings and the starting point. Return None if there are fewer
+    than two steps, or if the solve diverges.
     """
     if len(steps) < 2:
         return None
@@ -36,7 +36,7 @@ def plain_fit(start: Fitted, steps: np.ndarray, setup: Setup) -> Fitted | None:
 
 
 def is_in_effect_plain(fitted: Fitted) -> bool:
-    """Return whether the fit's learnt weights are so nearly equal that equal ones fit the same.
+    """Return whether the fit's learnt weights are so even that equal weights would fit the same.
 
     Their ratios to equal weights must span less than a factor of `MAX_WEIGHT_RATIO`. It is always
     False if the fit leaves out the fastest time scales.

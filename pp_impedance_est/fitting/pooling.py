@@ -39,7 +39,9 @@ class Pooled:
 def pooled_fit(sample: Fitted, steps: np.ndarray) -> Pooled:
     """Fit the impedances to any number of time steps, with the method and error model of `sample`.
 
-    A long period is fitted in windows, and that result is cached.
+    On its present steps, `sample` is reused. Up to `SAMPLE_STEPS` steps are solved in full. A
+    longer period gets one Gauss-Newton step, summed over windows of time and cached; the state and
+    the residuals in that result are still those of `sample`.
     """
     if np.array_equal(steps, sample.steps):
         return Pooled(sample.fit, steps, sample)
@@ -61,8 +63,8 @@ def _long_fit_cache(sample: Fitted) -> dict[bytes, Fit]:
 def _fit_in_windows(sample: Fitted, steps: np.ndarray) -> Fit:
     """Fit the impedances to a long period by adding up the normal equations of its time windows.
 
-    Windows share only the impedances, and near the sample's optimum each one's objective is a
-    quadratic in them. The prior counts once.
+    They are linearised at the impedances of the fit `sample`, and one constrained Gauss-Newton step
+    is taken from there. The prior counts once. The result keeps the state of `sample`.
     """
     fit = sample.fit
     information, score = np.zeros_like(fit.information), np.zeros_like(fit.score)
@@ -111,8 +113,9 @@ def _minimise_quadratic(
 def with_previous(fit: Fit, sample: Fitted) -> Fit:
     """Return `fit` updated with what earlier periods' results measured of the same impedances.
 
-    Those measurements are weighted up by the factor by which the fit overstates its information,
-    since all variances are widened by that factor later. Without any, `fit` is returned as it is.
+    Without any, `fit` is returned as it is. Their weight is multiplied by the factor by which the
+    fit `sample` understates its variances, since all variances are multiplied by that later. The
+    objective stays that of this period's readings and prior.
     """
     case, parameters = sample.case, fit.problem.parameters
     measurements = case.previous and previous_measurements(
@@ -168,8 +171,9 @@ def for_next_period(fit: Fit, sample: Fitted) -> PseudoMeasurements:
 def _with_uneven_joints(measurements: PseudoMeasurements, case: Case) -> PseudoMeasurements:
     """Return the impedance pseudo-measurements, plus one for each bad contact on only some phases.
 
-    The given ones treat all phases alike, and so cannot say which phase has the resistance that a
-    failed cable joint has added. The new one states that imbalance of its segment, to within 30%.
+    The given ones treat all phases alike, and so cannot say on which phase a failed cable joint has
+    added resistance. Each new one gives that imbalance between its segment's phases, with a
+    standard deviation of 30%.
     """
     for k in np.flatnonzero(case.remaining_ohm.any(axis=(1, 2))):
         live = np.isin(range(3), case.layout.grid.segments[k].phases)

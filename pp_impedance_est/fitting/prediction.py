@@ -103,7 +103,7 @@ def predict(
 
 @cached_per_object
 def _prediction_cache(case: Case) -> dict[bytes, Prediction]:
-    """Return this case's cache of its latest voltage prediction, keyed by impedances and steps."""
+    """Return this network's cache of its latest voltage prediction, by impedances and steps."""
     return {}
 
 
@@ -126,11 +126,12 @@ def prediction_in(fit: Fit) -> Prediction:
 
 
 def lead_of(new: Prediction | None, old: Prediction | None, common_source: bool = False) -> Lead:
-    """Return the share by which `new` has a smaller voltage prediction error than `old`.
+    """Return the fraction by which `new` has a smaller voltage prediction error than `old`.
 
-    The error is the root of Huber's loss, on the same steps and readings. The `Lead` also says
-    whether the gain is clear: large, or steady over time. None stands for a candidate that
-    diverged, which loses. With `common_source`, the source's phases can only move together.
+    It is 1 - new / old, where an error is the root of Huber's loss, and 0 if the errors or their
+    difference are under 0.1 mV. The `Lead` also says whether the gain is clear: over 10%, or steady
+    over time. None stands for a model that diverged: the fraction is -1 if `new` is None, and 1 if
+    only `old` is. With `common_source`, the source voltage's phases can only move together.
     """
     if new is None or old is None:
         return Lead(1.0, True) if new is not None else Lead(-1.0)

@@ -81,7 +81,7 @@ class Likelihood:
         """Return the log marginal likelihood under a Gaussian prior on the impedances.
 
         `stds` has the prior's standard deviations, by component name. The result is relative to
-        leaving the impedances as recorded, by Laplace's formula, which is exact for a quadratic.
+        keeping the input model's impedances, by Laplace's formula, which is exact for a quadratic.
         """
         prior = Prior.of(self.unknowns.components, stds)
         posterior = Quadratic(self.information + prior.precision)
@@ -114,7 +114,8 @@ def learn_prior_stds(
 
     They are by component name. This is MacKay's (1992) fixed point from `start`, for at most
     `MAX_SWEEPS` rounds. Those of lengths are capped at `max_length_std`, and the others at ten
-    times their default.
+    times their default. A component with too few terms to learn from may only grow from its
+    default. If a matrix is singular, the values so far are returned.
     """
     components = likelihood.unknowns.components
     stds, usual = components.stds(start), components.usual_std

@@ -16,7 +16,10 @@ WINDOW_READINGS = 700_000
 
 
 def sample_steps(case: Case, steps: np.ndarray, max_steps: int = SAMPLE_STEPS) -> np.ndarray:
-    """Return up to about `max_steps` time steps, in unbroken runs evenly over the period."""
+    """Return a sample of about `max_steps` of these time steps, or all if there are no more.
+
+    The sample is made of unbroken runs of steps, which are spaced evenly over the period.
+    """
     if len(steps) <= max_steps:
         return steps
     run = case.data.ticks[steps] // (2 * RUN_STEPS if max_steps >= SAMPLE_STEPS else RUN_STEPS)
@@ -34,7 +37,8 @@ def windows(case: Case, steps: np.ndarray) -> list[np.ndarray]:
 def held_out(case: Case, steps: np.ndarray) -> np.ndarray:
     """Return the time steps to hold out for validation: every fifth run of consecutive steps.
 
-    Whole runs are taken because neighbours in time are too alike to test each other.
+    A run has 32 steps, or fewer in a short period. Whole runs are taken because neighbours in time
+    are too alike to test each other.
     """
     if len(steps) < 10 * RUN_STEPS:  # shorter runs, so that two or more are still held out
         run = 2 ** int(np.log2(max(len(steps) // 10, 2)))

@@ -35,8 +35,9 @@ def learn_error_model(
       variance <- variance * (d' W S W d) / (d' W d)
 
     with d an error source's effect on the readings, S the residuals' covariance and W the model's
-    precision. Each variance is shrunk toward that source's overall size times the spectrum of its
-    kind. Error sources of the `fixed_kinds` keep their variances.
+    precision. There is a variance for each error source, such as one meter's noise, and each time
+    scale. Each is shrunk toward that error source's overall size times the spectrum of its kind,
+    and kept within bounds. Error sources of the `fixed_kinds` keep their variances.
     """
     problem = fit.problem
     errors, counts = problem.errors, problem.scales.counts
@@ -103,8 +104,8 @@ class _Pools:
     def __init__(self, case: Case, causes: Causes) -> None:
         """Group the error sources (`causes`) by kind, so that their variances share evidence.
 
-        Kinds are meter noise, unmetered current and so on. Sources with a fixed variance are left
-        out, and each source's smallest allowed variance is stored.
+        Kinds are meter noise, unmetered current and so on. Error sources with a fixed variance are
+        left out. Each one's smallest allowed variance is stored.
         """
         self.floor, self.learnt = _min_variances(case, causes), np.flatnonzero(~causes.is_free)
         self.at_least_usual = _no_better_than_class(case, causes)[self.learnt]
@@ -122,7 +123,7 @@ class _Pools:
 
         All tables are [wavelet band, error source]. `variance` has the present ones, and
         `sum_squares / freedom` each one's separate estimate, with `freedom` its degrees of freedom.
-        Sources whose variance is not learnt get 1.
+        Error sources whose variance is not learnt get 1.
         """
         now, squares, dof = (
             table.take(self.learnt, 1) for table in (variance, sum_squares, freedom)
@@ -172,7 +173,7 @@ def _pools(case: Case, causes: Causes) -> _Pools:
 def _pool_cache(case: Case) -> dict[bytes, _Pools]:
     """Return the cache of this network's groupings of error sources by kind (`_Pools`).
 
-    It is a dictionary, empty at first, keyed by the sources' kinds and default standard deviations.
+    It is a dictionary, empty at first, keyed by their kinds and default standard deviations.
     """
     return {}
 

@@ -40,7 +40,10 @@ class Jacobian:
     def __init__(
         self, problem: Problem, response: Response, volts: np.ndarray, drive: np.ndarray
     ) -> None:
-        """Linearise the voltage magnitudes by the impedances, at this power flow."""
+        """Linearise the voltage magnitudes by the impedances, at this power flow.
+
+        `volts` are its complex voltages by step, and `drive` its load currents and source phasors.
+        """
         self.problem, self._sensitivity = problem, sensitivity_of(problem.circuit, response)
         mean_volt = mean_over_steps(volts)[problem.rows.port]
         self._direction = mean_volt.conj() / np.abs(mean_volt)
@@ -85,7 +88,7 @@ class Jacobian:
     def reading_changes(self, change_ohm: np.ndarray) -> np.ndarray:
         """Return how a change of the impedances moves the modelled readings, to first order.
 
-        `change_ohm` is [..., segment, 3, 3], and the result is [..., Haar coefficient, row].
+        `change_ohm` is [..., segment, 3, 3], and the result is [..., Haar coefficient, reading].
         """
         return self._moved(change_ohm, self._drive)
 
@@ -133,7 +136,7 @@ class Jacobian:
     def gradients_by_group(
         self, weighted_residual: np.ndarray, groups: list[np.ndarray]
     ) -> np.ndarray:
-        """Return each group's share of the gradient J' `weighted_residual`, [group, parameter].
+        """Return each group's part of the gradient J' `weighted_residual`, [group, parameter].
 
         A group is an array of indices of the residuals' Haar wavelet coefficients over time.
         """
@@ -236,9 +239,9 @@ def _times_real(values: np.ndarray, real: np.ndarray) -> np.ndarray:
 def _at_even_source(problem: Problem, drive: np.ndarray) -> np.ndarray:
     """Return `drive` with its load currents rescaled as if the source voltage were balanced.
 
-    `drive` has the load currents and then the source phasors, which stay. The source's unbalance is
-    fitted to the residuals. Left in, it would pass for unbalanced demand that explains them, and
-    inflate a zero sequence that no metered current shows.
+    `drive` has the load currents and then the source phasors, which stay. The source voltage's
+    unbalance is fitted to the residuals. Left in, it would pass for unbalanced demand that explains
+    them, and inflate a zero sequence that no metered current shows.
     """
     circuit = problem.circuit
     supply, even = circuit.grid.supply, drive.astype(np.complex64, order="C")

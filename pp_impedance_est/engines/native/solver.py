@@ -91,11 +91,12 @@ def solve(
 ) -> Fit:
     """Fit the impedances by Gauss-Newton steps within the constraints.
 
-    Start from `start_ohm`, or else the recorded impedances. Stop when a further step would gain
-    less log likelihood than `tolerance`, which is scaled up beyond 50 unknowns; 0.5 is one standard
-    deviation. `near` is a state or a power flow on the same steps, and `curvature` the Hessian of a
-    like problem: both only save work. Raise ConvergenceError if the lines cannot carry the demand,
-    or the steps do not converge.
+    Start from `start_ohm`, or else the input model's impedances. Stop when a step gains less log
+    likelihood than `tolerance`, or none lowers the objective. The tolerance is scaled up beyond 50
+    unknowns; 0.5 is one standard deviation, and infinity only evaluates the start. `near`, a state
+    or a power flow on the same steps, is a warm start. `curvature`, the Hessian of a like problem,
+    is used and returned in place of a new one. Raise ConvergenceError if the lines cannot carry the
+    demand, or the steps do not converge.
     """
     began, parameters, prior = time.perf_counter(), problem.parameters, problem.prior
     tolerance *= max(1, len(parameters) / 50)  # the posterior spans half a unit for each unknown
@@ -154,7 +155,7 @@ def _jacobian(problem: Problem, state: State) -> Jacobian:
 
 
 def _objective(problem: Problem, theta: np.ndarray, state: State) -> float:
-    """Return the readings' loss plus the Gaussian prior's penalty on `theta - recorded`."""
+    """Return the readings' loss plus the Gaussian prior's penalty on the parameters `theta`."""
     correction = theta - problem.parameters.recorded
     return float(state.objective + correction @ problem.prior.precision @ correction / 2)
 
@@ -212,8 +213,8 @@ def _first_state(
 ) -> tuple[np.ndarray, State]:
     """Return feasible starting parameters theta, and the state of the network there.
 
-    They are the nearest to `start_ohm`, or else to the recorded impedances, and are halved until
-    the power flow converges. Raise ConvergenceError if the bounds forbid that.
+    They are the nearest to `start_ohm`, or else to the input model's impedances, and are halved
+    until the power flow converges. Raise ConvergenceError if the bounds forbid that.
     """
     parameters, constraints = problem.parameters, problem.constraints
     theta = parameters.recorded if start_ohm is None else parameters.nearest(start_ohm)

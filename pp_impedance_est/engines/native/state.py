@@ -108,9 +108,10 @@ def _tolerance_volt(problem: Problem) -> float:
 def flow_at(
     problem: Problem, response: Response, source_pu: np.ndarray, near: Flow | None = None
 ) -> Flow:
-    """Solve the power flow of all time steps at the source magnitudes `source_pu`, [step, phase].
+    """Solve the power flow of all time steps, at the impedances that `response` was made for.
 
-    `near` is a flow on the same steps, and only saves work.
+    `source_pu`, [step, phase], has the source voltage's magnitudes. `near` is a flow on the same
+    steps, and only saves work.
     """
     source_volt, tolerance_volt = (
         source_pu * problem.circuit.grid.supply.v_volt,
@@ -128,9 +129,9 @@ def flow_at(
 
 
 def state_at(problem: Problem, response: Response, near: State | None) -> State:
-    """Run one power flow, then fit the source and the missing readings, and return that state.
+    """Run one power flow, fit the source voltage and the missing readings, and return that state.
 
-    The flow is at the source of `near`, or at the nominal source if that is None.
+    The flow is at the source voltage of `near`, or at 1 pu if that is None.
     """
     if near is None:
         return state_of(problem, flow_at(problem, response, np.ones((problem.steps, 3))))
@@ -175,9 +176,10 @@ def mean_over_steps(table: np.ndarray) -> np.ndarray:
 
 
 def weighted_residual_of(problem: Problem, whitened: np.ndarray) -> np.ndarray:
-    """Return the loss's gradient by the residuals, [Haar coefficient, row], from the whitened ones.
+    """Return the loss's gradient by the residuals, given the whitened residuals.
 
-    For least squares that is W r. A robust loss clips the outliers first.
+    It is [Haar wavelet coefficient, reading]. For least squares it is W r, with W the precision. A
+    robust loss clips the outliers first.
     """
     slope = whitened_slope(problem.loss, whitened)
     return problem.scales.times(problem.errors.whitening.transpose(0, 2, 1), slope)
@@ -201,7 +203,7 @@ def _fit_gaps(problem: Problem, residual: np.ndarray, gaps: np.ndarray) -> tuple
         return table
 
     def whiten(rows: np.ndarray) -> np.ndarray:
-        """Return residuals, [step, row], as whitened Haar coefficients, [coefficient, row]."""
+        """Return residuals, [step, reading], as whitened Haar wavelet coefficients over time."""
         return scales.times(whitening, scales.matrix @ rows)
 
     def gradient_by_gap(slope: np.ndarray) -> np.ndarray:

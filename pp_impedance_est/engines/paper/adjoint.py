@@ -57,7 +57,8 @@ def theta_gradient(problem: Problem, response: Response, moments: np.ndarray) ->
 
     `moments` is the sum over steps of conj(gradient by each load's or voltmeter's voltage) times
     each load current or source phasor. By reciprocity, a change of impedance moves those voltages
-    by -share' dZ (conductor currents).
+    by -S' dZ I, with I the conductors' currents and S those per ampere drawn at each load or
+    voltmeter.
     """
     parameters = problem.parameters
     shape = (len(parameters.z_fixed_ohm), problem.circuit.conductors, -1)

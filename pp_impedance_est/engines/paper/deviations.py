@@ -36,7 +36,11 @@ class StepSystems:
         weight: np.ndarray,
         gradient: np.ndarray,
     ) -> None:
-        """Factorise each time step's normal equations of its guessed powers and source voltage."""
+        """Factorise each time step's normal equations of its guessed powers and source voltage.
+
+        `weight` is the readings' weight, `source_gain` their derivative by the source voltage, and
+        `gradient` the objective's by these unknowns. A source voltage that is known is left out.
+        """
         powers, first = problem.powers, problem.powers.value.shape[1]
         self._width = gradient.shape[1]
         columns = _padded_columns(powers.pseudo[steps], self._width - 1)
@@ -54,9 +58,9 @@ class StepSystems:
         self._scaled_gradient = _times(self._inverse_root, np.take_along_axis(gradient, columns, 1))
 
     def step(self, row_change: np.ndarray) -> np.ndarray:
-        """Return the Newton step of the source and the pseudo-measured powers, [step, column].
+        """Return the Newton step of the source voltage and the guessed powers, [time step, column].
 
-        `row_change`, [step, row], is what the impedances' step does to the modelled readings.
+        `row_change`, [time step, reading], is how the impedances' step moves the modelled readings.
         """
         step = np.zeros((len(row_change), self._width))
         scaled_gradient = self._scaled_gradient + _times(self.coupling, row_change)

@@ -20,9 +20,8 @@ def is_along_paths(problem: Problem) -> bool:
     """Return whether the cheap approximate Jacobian (`PathJacobian`) may be used.
 
     It may where only line lengths are fitted, in a radial three-conductor grid. It is a few percent
-    off. With one length for a segment's R and X that does no harm. But Q follows P closely, so that
-    a free X differs from R by no more than those percent, and the steps along X would be too short
-    by orders of magnitude.
+    off, which does no harm to lengths. But Q follows P so closely that with R and X fitted apart,
+    the same error would make the steps along X too short by orders of magnitude.
     """
     circuit = problem.circuit
     return problem.length_weight is not None and circuit.grid.radial and circuit.conductors == 3
@@ -65,7 +64,7 @@ class PathJacobian:
             self._drops.append((drive * (mean.conj() / np.abs(mean))).view(float) @ gain)
 
     def gram(self, weight: np.ndarray) -> np.ndarray:
-        """Return J' W J, [parameter, parameter], for the diagonal weights `weight`, [step, row]."""
+        """Return J' W J, [parameter, parameter], for the diagonal weights W, [step, reading]."""
         half = np.zeros_like(self._half)
         for (rows, seen, path), drop in zip(self._groups, self._drops, strict=True):
             half[np.ix_(seen, seen)] += (drop * (weight[:, rows] @ path)).T @ drop
@@ -126,7 +125,7 @@ class ExactJacobian:
         return by_volt.view(np.float32).reshape(-1, rows, 2 * volts.shape[1])
 
     def gram(self, weight: np.ndarray) -> np.ndarray:
-        """Return J' W J, [parameter, parameter], for the diagonal weights `weight`, [step, row]."""
+        """Return J' W J, [parameter, parameter], for the diagonal weights W, [step, reading]."""
         scaled = (self._jacobian * np.sqrt(weight[:, :, None])).reshape(weight.size, -1)
         return scaled.T @ scaled
 

@@ -26,9 +26,9 @@ FIRST_DAMPING, MIN_DAMPING, MAX_DAMPING = 1.0, 1e-4, 1e12
 
 
 def solve(problem: Problem) -> Solution:
-    """Solve the problem of Vanin et al. by damped Newton steps from the recorded impedances.
+    """Solve the joint state and impedance estimation of Vanin et al. by damped Newton steps.
 
-    Raise ConvergenceError if no optimum is reached.
+    It starts from the input model's impedances. Raise ConvergenceError if no optimum is reached.
     """
     began, parameters = time.perf_counter(), problem.parameters
     objective = Objective(problem, TOLERANCE)
@@ -79,9 +79,10 @@ def _descend(objective: Objective) -> Point:
 
 
 def _next_damping(damping: float, length: float) -> float:
-    """Return the next Levenberg-Marquardt damping, given the share `length` of the last step taken.
+    """Return the next Levenberg-Marquardt damping, given the fraction `length` of the step taken.
 
-    It falls after a whole step, and rises the more the shorter the step was.
+    After a whole step it falls tenfold, down to `MIN_DAMPING`. After a shorter one it is multiplied
+    by 2 / `length`, but by at most 20.
     """
     return max(damping * (0.1 if length == 1 else 2 / max(length, 0.1)), MIN_DAMPING)
 
@@ -92,7 +93,8 @@ def _line_search(
     """Backtrack along the Newton step until the objective falls enough (Armijo's rule).
 
     `value` and `slope` are the objective and its derivative along the step at the start. Return the
-    point and its share of the step, or the starting point and 0 if none is lower.
+    point and the fraction of the step taken, or the starting point and 0 if none of up to 12 tries
+    passes.
     """
     length = 1.0
     for _ in range(12):
@@ -112,9 +114,10 @@ def _line_search(
 
 
 def _first_point(objective: Objective) -> Point:
-    """Return a starting point near the recorded impedances and within the constraints.
+    """Return a starting point near the input model's impedances and within the constraints.
 
-    A free source is fitted by least squares. Raise ConvergenceError if no power flow converges.
+    The impedance parameters are halved until the power flow converges; raise ConvergenceError if
+    the bounds forbid that. An unknown source voltage is then fitted by least squares.
     """
     problem, theta = objective.problem, objective.problem.parameters.recorded
     matrix, lower = problem.constraints.matrix, problem.constraints.lower

@@ -75,7 +75,7 @@ class Objective:
         """Return the exact, unsmoothed objective at this point.
 
         It is the residuals' loss, plus the penalties on the corrections to the powers and the
-        source voltage, and on the line lengths' distance from their recorded values.
+        source voltage, and on the line lengths' distance from those in the input model.
         """
         problem = self.problem
         total = point.deviations_cost + cost(problem.loss, point.residual).sum()
@@ -89,9 +89,9 @@ class Objective:
         return np.hstack([(s_va / point.volts[steps, : s_va.shape[1]]).conj(), source_volt])
 
     def reading_changes(self, change: np.ndarray, steps: slice) -> np.ndarray:
-        """Return how a change of the source and the pseudo-measured powers moves the readings.
+        """Return how a change of the source voltage and the guessed powers moves the readings.
 
-        The result is [step, row], linearised near no load.
+        The result is [step, reading], linearised near no load.
         """
         return change[SOURCE] @ self.source_gain.T + self._moved_by_stand_ins(change, steps)
 

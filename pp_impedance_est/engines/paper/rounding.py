@@ -115,5 +115,5 @@ class Rounded:
         )
 
     def _length_residual(self, point: Point) -> np.ndarray:
-        """Return each length parameter less its recorded value, divided by `LENGTH_ROUNDING`."""
+        """Return each length parameter less the input model's, divided by `LENGTH_ROUNDING`."""
         return (point.theta - self.problem.parameters.recorded) / LENGTH_ROUNDING

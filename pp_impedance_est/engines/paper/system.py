@@ -38,8 +38,9 @@ class System:
         """Return the objective's reduced gradient by the impedance parameters.
 
         It allows for the Newton step of each time step's source voltage and guessed powers.
-        `by_row`, [step, reading], is the loss's gradient by the modelled readings. The Newton step
-        of the powers and the source is stored along the way.
+        `by_row`, [step, reading], is the loss's gradient by the modelled readings. The factorised
+        systems of those unknowns, the Newton step of the metered powers, and the objective's slope
+        along these steps are stored along the way.
         """
         objective, point, problem = self.objective, self.point, self.problem
         moments, kept = np.zeros_like(point.response.v_gain), 0
@@ -66,7 +67,7 @@ class System:
         return theta_gradient(problem, point.response, moments)
 
     def _by_deviations(self, steps: slice, by_row: np.ndarray, by_drive: np.ndarray) -> np.ndarray:
-        """Return the objective's gradient by each step's corrections to the powers and source.
+        """Return the objective's gradient by the corrections to the powers and source voltage.
 
         It is [step, column]. `by_row` and `by_drive` are the loss's gradients by the modelled
         readings, and by the load currents and source phasors.
@@ -90,8 +91,8 @@ class System:
     def hessian(self) -> np.ndarray:
         """Return the Gauss-Newton Hessian by the impedance parameters.
 
-        It is J' W J, less what each step's source and pseudo-measured powers can explain (Schur's
-        complement).
+        It is J' W J, less what each step's source voltage and pseudo-measured powers can explain
+        (Schur's complement).
         """
         problem, point = self.problem, self.point
         hessian = np.zeros((len(point.theta), len(point.theta)))
@@ -110,10 +111,12 @@ class System:
         return hessian
 
     def trial(self, theta_step: np.ndarray, length: float) -> Point:
-        """Return the point that is reached by the share `length` of the Newton step `theta_step`.
+        """Return the iterate that the fraction `length` of the Newton step `theta_step` reaches.
 
-        The source and the pseudo-measured powers answer what theta really does to the readings, and
-        not what a Jacobian expects of it.
+        The impedance parameters and the metered powers move first, and a power flow is run. The
+        source voltage and the guessed powers then take their Newton step for the readings' actual
+        change, not the one that a Jacobian expects. Raise ConvergenceError if a power flow
+        diverges.
         """
         objective, point, weight = self.objective, self.point, self.problem.weight
         deviations = point.deviations + length * self.metered_step

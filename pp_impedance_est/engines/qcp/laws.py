@@ -111,7 +111,10 @@ def variable_state(
 
 
 def constraint_structure(model: Model, constraints: Constraints) -> None:
-    """Add the linear constraints C theta >= b: physics, and the user's bounds and shapes."""
+    """Add the linear constraints C theta >= b on the impedance parameters to the Pyomo model.
+
+    They are what physics requires, and the user's bounds and shapes for the impedance matrices.
+    """
     matrix, lower = Matrix(constraints.matrix), constraints.lower.tolist()
     model.structure = pyo.Constraint(
         range(len(lower)),
@@ -157,7 +160,7 @@ def constraint_kcl(model: Model, circuit: Circuit) -> None:
 def constraint_ohm(model: Model, grid: Grid) -> None:
     """Add Ohm's law for each conductor and step: U_from - U_to = (R + jX) I.
 
-    A supply's U_from is its source.
+    For the supply's (transformer's) impedance, U_from is the source voltage.
     """
     per_ohm, without_neutral = model.i_base_amp / model.v_base_volt, _without_neutral(grid)
     # At a floating star point the law becomes I = U / Z, with no huge coefficient.
@@ -269,8 +272,8 @@ def _without_neutral(grid: Grid) -> set[int]:
 def _behind_supply(model: Model, grid: Grid, t: int, k: int, p: int, turn: complex) -> Expression:
     """Return Re(turn E) per unit, where E is the source voltage of supply k on phase p at step t.
 
-    E is less the drop that the other supplies' currents cause in their mutual impedance. `turn` is
-    1 for the real part and -1j for the imaginary part.
+    The drop that the other supplies' currents cause in their mutual impedance is taken off E, and E
+    is 0 on the fourth conductor. `turn` is 1 for the real part and -1j for the imaginary part.
     """
     if p == EARTH:
         return 0

@@ -18,7 +18,8 @@ def objective(model: Model, problem: Problem) -> Expression:
     """Add the learnt error model and the prior to the Pyomo model, and return what to minimise.
 
     That is the loss of the whitened residuals, plus half the squares of the prior's terms and of
-    the unknowns for missing readings and guessed powers, in standard deviations.
+    the unknowns for missing readings and guessed powers, in standard deviations. The loads' power
+    variables are fixed, since the error model stands for their errors.
     """
     model.power.fix()  # the error model stands for the powers' errors
     unit = _row_units(problem)
@@ -101,10 +102,10 @@ def variable_whitened(model: Model, problem: Problem, unit: np.ndarray) -> None:
 
 
 def constraint_source(model: Model, problem: Problem, unit: np.ndarray) -> None:
-    """Constrain the source voltage to its best linear estimate from the residuals r.
+    """Constrain the source voltage to its best linear estimate from the residuals.
 
-    Its Haar wavelet coefficients are the error model's filter times those of r, and its mean is 1 +
-    L mean(r). A source that the error model does not let move is fixed at 1 pu.
+    Its Haar wavelet coefficients are the error model's filter times theirs, and its mean is 1 pu
+    plus a linear function of their mean. If the error model takes it as known, it is fixed at 1 pu.
     """
     errors, band, haar = problem.errors, _bands(problem), Matrix(problem.scales.matrix)
     if not errors.causes.source_gain.any():
@@ -141,14 +142,18 @@ def constraint_source(model: Model, problem: Problem, unit: np.ndarray) -> None:
 
 
 def constraint_prior(model: Model, problem: Problem) -> None:
-    """Add the Gaussian prior as theta = recorded + factor w, with standard normal variables w."""
+    """Add the impedance parameters' Gaussian prior to the Pyomo model, as theta = theta_0 + L w.
+
+    theta_0 is the input model's, L L' is the prior's covariance, and w are new standard normal
+    variables, whose penalty the caller adds.
+    """
     prior, recorded = problem.prior, problem.parameters.recorded
     correction = values(model.theta, len(recorded)) - recorded
     cheapest, factor = prior.factor.T @ (prior.precision @ correction), Matrix(prior.factor)
     model.prior_cause = variable(cheapest, range(len(cheapest)))
 
     def rule(_: Model, k: int) -> Expression:
-        """Return the equation that parameter k is its recorded value plus the prior's terms."""
+        """Return the equation theta_k = input model's value + (L w)_k, for the prior's factor L."""
         change = factor.row_times(k, model.prior_cause.__getitem__)
         return model.theta[k] == float(recorded[k]) + change
 

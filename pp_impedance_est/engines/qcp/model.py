@@ -20,9 +20,9 @@ TERMS_PER_VARIABLE = 10  # about as many as a variable of the circuit brings alo
 def build(problem: Problem | PapersProblem, start: Solution | None = None) -> Model:
     """Return the Pyomo model of the joint state and impedance estimation.
 
-    Its variables start from `start`, or else from the recorded impedances and their power flow.
-    `start` may be of another method; if it has another number of steps, only its impedances are
-    used. Raise InputError if the model would be too large.
+    Its variables start from `start`, or else from the input model's impedances and their power
+    flow. `start` may be of another method; if it has another number of steps, only its impedances
+    are used. Raise InputError if the model would be too large.
     """
     _check_size(problem)
     circuit, parameters = problem.circuit, problem.parameters
@@ -52,10 +52,10 @@ def build(problem: Problem | PapersProblem, start: Solution | None = None) -> Mo
 def _first_values(
     problem: Problem | PapersProblem, start: Solution | None
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return starting values of the impedance parameters, load powers (VA) and source (per unit).
+    """Return a start for the impedance parameters, load powers (VA) and source voltage (pu).
 
-    They come from `start`, or without it from the recorded impedances, the readings and 1 pu. If
-    `start` has another number of steps, only its impedances are used.
+    They come from `start`, or without it from the input model's impedances, the readings and 1 pu.
+    If `start` has another number of steps, only its impedances are used.
     """
     parameters, s_va, source_pu = problem.parameters, problem.s_va, np.ones((problem.steps, 3))
     if start is None:
@@ -66,7 +66,7 @@ def _first_values(
 
 
 def _check_size(problem: Problem | PapersProblem) -> None:
-    """Raise InputError if the problem's Pyomo model would exceed the limit on its variables."""
+    """Raise InputError if the estimated size of the Pyomo model exceeds `MAX_VARIABLES`."""
     circuit = problem.circuit
     size = problem.steps * 4 * circuit.conductors * len(circuit.grid.segments)
     if isinstance(problem, Problem):

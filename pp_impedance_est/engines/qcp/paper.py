@@ -16,8 +16,8 @@ def objective(model: Model, problem: Problem, start_va: np.ndarray) -> Expressio
     """Add the terms of the problem of Vanin et al. to the Pyomo model, and return what to minimise.
 
     That is the loss of all readings' residuals, half the squared deviations of the
-    pseudo-measurements and the source, and the penalty on the lengths. `start_va` are the powers to
-    start from.
+    pseudo-measurements and the source voltage, and the penalty on the lengths. `start_va` are the
+    powers to start from.
     """
     variable_pseudo_deviation(model, problem, start_va)
     errors = [*row_errors(model, problem), *power_errors(model, problem)]
@@ -69,7 +69,7 @@ def power_errors(model: Model, problem: Problem) -> list[Expression]:
 def source_errors(model: Model, problem: Problem) -> list[Expression]:
     """Return the expression (source - 1 pu) / sigma for each step and phase of the source voltage.
 
-    A source that is known, as in the paper, is fixed at 1 pu, and the list is empty.
+    If that voltage is known, its variables are fixed at 1 pu instead, and the list is empty.
     """
     std = problem.source_std_pu
     if std is None:
@@ -79,10 +79,10 @@ def source_errors(model: Model, problem: Problem) -> list[Expression]:
 
 
 def length_residuals(model: Model, problem: Problem) -> Expression:
-    """Return the penalty that draws the line lengths to their recorded values.
+    """Return the penalty that draws the line lengths to those in the input model.
 
-    It is the Pyomo expression sum of weight |theta - recorded|, whose constraints are added to the
-    model. It is 0 where impedance matrices are fitted and not lengths.
+    It is the Pyomo expression sum of weight |theta - input value|, whose constraints are added to
+    the model. It is 0 where impedance matrices are fitted and not lengths.
     """
     if problem.length_weight is None:
         return 0

@@ -28,10 +28,11 @@ def solve(
     solver: str = "pounce",
     time_limit_s: float | None = None,
 ) -> Solution:
-    """Solve the state and impedance estimation through Pyomo, from `start` or else from the record.
+    """Solve the joint state and impedance estimation through Pyomo, by an interior-point solver.
 
-    `solver` is "pounce", or "ipopt" or the path of an Ipopt executable. Raise ConvergenceError if
-    it reaches no optimum, and InputError if it cannot be run or the model is too large.
+    It starts from `start`, or else from the input model. `solver` is "pounce", or "ipopt" or the
+    path of an Ipopt executable. Raise ConvergenceError if it reaches no optimum, within
+    `time_limit_s` if given, and InputError if it cannot be run or the model is too large.
     """
     began = time.perf_counter()
     optimiser = optimiser_for(solver)
@@ -55,7 +56,10 @@ def solve(
 
 
 def optimiser_for(solver: str) -> Any:
-    """Return Pyomo's handle of the solver, or raise InputError if there is no such program."""
+    """Return Pyomo's handle of the solver, or raise InputError if there is no such program.
+
+    `solver` is "pounce", which comes with the package, or the name or path of an Ipopt executable.
+    """
     if solver == "pounce":
         import pyomo_pounce  # noqa: F401 (registers the solver)
 

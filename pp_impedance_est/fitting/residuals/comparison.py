@@ -21,10 +21,10 @@ def log_likelihood(fit: Fit) -> float:
 
 
 def log_ratio(new: Fit, old: Fit) -> float:
-    """Return the log likelihood of fit `new` less that of fit `old`.
+    """Return the log likelihood of fit `new` less that of fit `old`, with their priors' penalties.
 
-    Where the two put meters on different phases, it is corrected for what each fit's free source
-    voltage absorbs.
+    Each fit estimates the source voltage of each phase freely. Where the two put meters on
+    different phases, the result is corrected for how much of the residuals that absorbs in each.
     """
     return (
         log_likelihood(new) - log_likelihood(old) + float(_free_source_correction(new, old).sum())
@@ -77,10 +77,13 @@ def span_of(fit: Fit) -> np.ndarray:
 
 
 def gains_by_span(new: Fit, old: Fit) -> np.ndarray:
-    """Return the log likelihood that fit `new` gains over `old` in each span of time."""
+    """Return the log likelihood that fit `new` gains over `old` in each block of time.
+
+    The period is cut into up to `SPANS` equal blocks. The priors' penalties are left out.
+    """
 
     def costs(fit: Fit) -> np.ndarray:
-        """Return the negative log likelihood of a fit's residuals in each span of time."""
+        """Return the negative log likelihood of a fit's residuals in each block of time."""
         price = fit.problem.errors.half_log_det.repeat(fit.problem.scales.counts)
         return np.bincount(span_of(fit), fit.state.cost + price)
 
@@ -88,10 +91,11 @@ def gains_by_span(new: Fit, old: Fit) -> np.ndarray:
 
 
 def is_steady(gains: np.ndarray) -> bool:
-    """Return whether the sum of these gains, one for each span of time, is significantly positive.
+    """Return whether the sum of these gains, one per block of time, is significantly positive.
 
-    This is a one-sided t test, so one lucky span does not pass. A few large gains beside no losses
-    do pass, since a fault may show only at high demand.
+    It must exceed two standard errors, as in a one-sided t test. The standard deviation is capped
+    by the size of the losses, so large gains in a few blocks pass if no block loses much. A fault
+    may show only at high demand.
     """
     std = min(gains.std(), 4 * np.sqrt(np.mean(np.minimum(gains, 0) ** 2)) + np.abs(gains).min())
     return bool(gains.sum() > STEADY_STD * std * np.sqrt(len(gains)))

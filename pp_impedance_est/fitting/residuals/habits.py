@@ -62,9 +62,9 @@ class Habits:
 def habits_of(fitted: Fitted) -> Habits | None:
     """Return the normal equations of nuisance unknowns that each scale with one customer's power.
 
-    They are the split between phases behind each meter that gives only a three-phase total, the
-    power factor where Q is guessed, and the impedance errors of downstream subnetworks. Return None
-    if there are none, or if no impedance is fitted.
+    The unknowns are the split between phases behind each meter that gives only a three-phase total,
+    the power factor where Q is guessed, and the impedance errors of downstream subnetworks. Return
+    None if there are none, or if no impedance is fitted.
     """
     data, power_gain = fitted.case.data, fitted.errors.causes.power_gain
     totals = np.flatnonzero([load.share < 1 and bool(load.meter) for load in data.loads])

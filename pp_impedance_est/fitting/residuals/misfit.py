@@ -34,9 +34,9 @@ class Misfit:
 
     @property
     def largest(self) -> float:
-        """Return the largest demand-related residual of any voltmeter, as a share, or 0 if none.
+        """Return the largest demand-related residual of any voltmeter, or 0 if there is none.
 
-        The share is of the feeder's largest root-mean-square variation in voltage drop.
+        It is a fraction of the feeder's largest root-mean-square variation in voltage drop.
         """
         return float(self.share.max(initial=0))
 
@@ -45,8 +45,8 @@ class Misfit:
 def misfit_of(fitted: Fitted) -> Misfit:
     """Return how much of each voltage's residual follows the metered demand, over the whole fit.
 
-    That is a sign of a wrong circuit. It is a share of the largest variation in voltage drop, and 0
-    where it is not significant.
+    That is a sign of a wrong circuit. It is a root mean square, as a fraction of the largest
+    variation in voltage drop, and 0 where it is not significant.
     """
     return misfit_during(fitted, 0, len(fitted.steps))
 
@@ -55,8 +55,9 @@ def misfit_during(fitted: Fitted, start: int, stop: int) -> Misfit:
     """Return how much of each voltage's residual follows the metered demand, on some fitted steps.
 
     `start` and `stop` slice the fitted steps. The fast changes of the residuals are regressed on
-    the strongest patterns of voltage drop. What they explain counts if it passes an F test, and if
-    the slow changes do not refute it.
+    the strongest patterns of voltage drop, and what those explain is given as a fraction of the
+    largest variation in drop. It is 0 if it fails an F test, if the slow changes refute it, or if
+    there are too few steps to test.
     """
     problem, count = fitted.fit.problem, fitted.fit.problem.rows.voltages
     causes, scales = problem.errors.causes, problem.scales
@@ -89,9 +90,9 @@ def misfit_during(fitted: Fitted, start: int, stop: int) -> Misfit:
 def _is_refuted(expected: np.ndarray, residual: np.ndarray) -> bool:
     """Return whether the slow residuals clearly lack the pattern `expected` from the fast ones.
 
-    The slope of `residual` on `expected` must be two standard errors below `MIN_SLOW_SHARE`, with
-    enough values to tell. A wrong circuit is wrong on every time scale, while meters that lag or
-    smooth are wrong only on fast ones.
+    The slope of `residual` on `expected` must be two standard errors below `MIN_SLOW_SHARE`, and
+    there must be at least `MAX_PATTERNS` rows. A wrong circuit is wrong on every time scale, while
+    meters that lag or smooth are wrong only on fast ones.
     """
     size = (expected**2).sum() + 1e-300
     slope = (expected * residual).sum() / size

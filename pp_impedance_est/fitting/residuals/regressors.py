@@ -43,10 +43,11 @@ class Regression:
         return float(self.gradient @ sizes - sizes @ self.information @ sizes / 2)
 
     def modes(self, overdispersion: float) -> tuple[float, np.ndarray]:
-        """Return the regressors' log evidence and posterior, under a standard normal prior on each.
+        """Return the regression's log evidence and posterior, under standard normal priors.
 
-        `overdispersion` readings count as one. The posterior is [mode, regressor]: the first mode
-        is the mean, and the outer products of the others add up to the covariance.
+        The evidence is relative to all coefficients being 0. The log likelihood is divided by
+        `overdispersion`. The posterior is [1 + regressors, regressor]: the first row is the mean,
+        and the outer products of the others add up to the covariance.
         """
         precision = self.information / overdispersion + np.eye(len(self.gradient))
         gradient = self.gradient / overdispersion
@@ -80,7 +81,8 @@ class Regression:
 def regress(fit: Fit, regressors: Sequence[np.ndarray]) -> Regression:
     """Regress a fit's residuals on extra regressors, with the impedances refitted to first order.
 
-    Each regressor is a change of the modelled readings, [Haar coefficient, row].
+    Each regressor is a change of the modelled readings, [Haar wavelet coefficient, reading]. Return
+    the normal equations, and how the impedance parameters shift with each coefficient.
     """
     problem, count = fit.problem, len(regressors)
     scales, whitening, curvature = problem.scales, problem.mean_whitening, fit.state.curvature

@@ -37,7 +37,8 @@ def widening_of(fit: Fit) -> Widening:
 
     Each is the sandwich estimate of Huber and White, clustered by blocks of time, over the variance
     that the error model gives. `overall` is their median, but at least 1, and each load's factor is
-    averaged with it and never below it. With fewer than four blocks, all are 1.
+    averaged with it and never below it. With fewer than four blocks, or no fitted impedance, all
+    are 1.
     """
     problem, parameters = fit.problem, fit.problem.parameters
     span = span_of(fit)

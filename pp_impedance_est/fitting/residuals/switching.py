@@ -81,8 +81,9 @@ def _fit_switching(
 def _viterbi(moves: np.ndarray, correlation: float, std: float) -> tuple[np.ndarray, float]:
     """Return a capacitor's likeliest positions x, and their negative log likelihood, by Viterbi.
 
-    `moves` are the observed x[t] - correlation * x[t - 1], with noise of the deviation `std`. Each
-    switching has a cost.
+    A position is 0 (off), 1 (on), or a number of quarters for a step that is partly on. `moves` are
+    the observed x[t] - correlation * x[t - 1], with noise of the deviation `std`. Each switching
+    has a cost, and that of an outlier is capped.
     """
     levels = LEVELS
     expected, is_part = (levels[:, None] - correlation * levels) / std, levels % 1 > 0

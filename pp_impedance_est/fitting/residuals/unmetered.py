@@ -59,9 +59,9 @@ def unseen_variance(fitted: Fitted) -> np.ndarray:
 def lingering_variance(fitted: Fitted) -> np.ndarray:
     """Return, by load, the excess variance of its slowly varying unmetered power, in W^2.
 
-    The excess is over twice the larger of the median load's and its fast variance, and is at least
-    0. Demand lingers and sits in one place; sampling errors and noise do neither. Inferred
-    unmetered loads, which the model already has, get 0.
+    It is max(slow - 2 max(median slow of all loads, fast), 0), with the load's variances on slow
+    and on fast time scales. Real demand is slow and in one place, unlike sampling errors and noise.
+    Unmetered loads that were inferred and added to the model get 0.
     """
     variance, first_band = unseen_variance(fitted), fitted.errors.causes.first_band
     lingering = variance[SLOW_BAND:].mean(axis=0)
@@ -82,9 +82,10 @@ def is_between_supplies(data: Measurements) -> np.ndarray:
 def unmetered_demand(fitted: Fitted) -> list[UnmeteredDemand]:
     """Return the locations where the learnt error model shows much demand that no meter reads.
 
-    Each has the nearby loads and the standard deviation of that power, in watts. The power must
-    stand out from that at the median customer, and vary slowly. Neighbours whose currents move the
-    voltages alike make one location. Customers that are known to be unmetered are left out.
+    Each has the nearby loads and the standard deviation of that power, in watts. That must be over
+    500 W, five times the median load's, and 30% of the largest, and the power must vary slowly.
+    Neighbours whose currents move the voltages alike make one location. Customers that are known to
+    be unmetered are left out. With fewer than three loads, the list is empty.
     """
     errors, counts = fitted.errors, fitted.fit.problem.scales.counts
     is_unseen_current = errors.causes.of(Kind.UNSEEN_CURRENT)
@@ -131,11 +132,10 @@ def _levelled_errors(errors: ErrorModel) -> ErrorModel:
 def unmetered_home_regressors(fitted: Fitted) -> list[np.ndarray]:
     """Return how unmetered homes that follow the metered demand would move the readings.
 
-    There is one regressor, [Haar wavelet coefficient, reading], for each phase that has any. The
-    error model takes unmetered current to be independent of the metered demand. Homes that the
-    model lacks are not, and so pass in part for impedance. Each regressor has the size of as many
-    homes as the slowly varying unmetered current stands for. Through the neutral it may have either
-    sign.
+    There is one regressor, [Haar wavelet coefficient, reading], for each phase with slowly varying
+    unmetered current, so the list may be empty. It is sized for as many homes as that current
+    stands for, and through the neutral it may have either sign. The error model takes such current
+    to be independent of the metered demand, so these homes pass in part for impedance.
     """
     causes, circuit, scales = (
         fitted.errors.causes,
@@ -157,12 +157,12 @@ def unmetered_home_regressors(fitted: Fitted) -> list[np.ndarray]:
 
 
 def other_feeders_effects(fitted: Fitted) -> list[np.ndarray]:
-    """Return how demand on other feeders moves the readings, through the source's voltage.
+    """Return how demand on other feeders moves the readings, through the source voltage.
 
     The two regressors, [Haar wavelet coefficient, reading], are the likely effect and its standard
-    deviation. Without a busbar meter the fit takes the source's fast changes to be independent of
-    the demand, though the homes on other feeders move it. The slow time scales, where the source is
-    free, show by how much. The list is empty if the fit makes no such assumption.
+    deviation. They come from regressing the fitted source voltage on a typical home's demand, on
+    slow time scales. The list is empty if those show nothing, or unless the fit takes the source
+    voltage's fast changes to be independent of the demand, as it may without a busbar meter.
     """
     fit, causes, scales = fitted.fit, fitted.errors.causes, fitted.fit.problem.scales
     if not fitted.case.independent_source:

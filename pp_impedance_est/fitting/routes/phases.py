@@ -23,7 +23,10 @@ MAX_ROUNDS = 3
 
 
 def single_phase_terminals(supply: Supply) -> list[Terminal]:
-    """Return the conductor pairs that a single-phase home can be on: to neutral, or to a phase."""
+    """Return the conductor pairs that a single-phase home can be connected to on this supply.
+
+    They are phase to phase if the supply has three wires, and else phase to neutral.
+    """
     if supply.three_wire:
         pairs = [(phase, (phase + 1) % 3) for phase in supply.phases]
         return [pair for pair in pairs if pair[1] in supply.phases]
@@ -53,8 +56,10 @@ def cluster_into_phases(volts: np.ndarray) -> tuple[np.ndarray, bool]:
 def likeliest_terminals(street: Street, is_given: Mapping[int, bool]) -> dict[int, Terminal]:
     """Return the likeliest phase connection of each single-phase home that has a voltage, by home.
 
-    The keys of `is_given` are those homes. Its values say whether the present connection is on
-    record, which favours it, or is only a placeholder. With fewer than three phases, none changes.
+    The keys of `is_given` are those homes. Its values say whether the present connection comes from
+    the input model, which favours it, or is only a placeholder. The present connections, refined,
+    compete with a clustering of the voltages. One that uses more phases wins if they are clearly
+    coupled, or if it predicts about as well. A supply with under three phases changes nothing.
     """
     choices = single_phase_terminals(street.supply)
     row_of = {home: row for row, home in enumerate(street.row_home.tolist()) if home in is_given}
@@ -66,7 +71,7 @@ def likeliest_terminals(street: Street, is_given: Mapping[int, bool]) -> dict[in
     def log_odds(terminals: dict[int, Terminal]) -> float:
         """Return the log likelihood of these phase connections, given the voltages.
 
-        A bonus is added for each home that is on its recorded phase.
+        A bonus is added for each home that is on the phase that the input model gives it.
         """
         kept = sum(terminals[home] == terminal for home, terminal in given.items())
         return (
@@ -154,8 +159,8 @@ def _best_matching_terminal(
 ) -> Terminal:
     """Return the phase connection whose other meters' mean voltage best matches voltmeter `row`.
 
-    `moves` are the voltage changes, [step, voltmeter]. The drop that the home's power `p_w` causes
-    is regressed out. A voltmeter that is alone on its phase stays there.
+    `moves` are the voltage changes, [step, voltmeter]. The home's changes of power, `p_w`, are
+    regressed out of each difference. A voltmeter that is alone on its phase stays there.
     """
     left, choices = {}, single_phase_terminals(street.supply)
     for terminal, rows in zip(street.terminals, street.rows, strict=True):

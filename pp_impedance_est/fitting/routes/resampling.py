@@ -27,9 +27,10 @@ class Doubt:
 def bootstrap_tree(tree: Tree, weighted: WeightedStreet, overdispersion: float) -> Doubt:
     """Measure by a block bootstrap how sure a feeder topology inferred from the readings is.
 
-    Return the share of resampled trees that have each branch, or nearly, and the root mean square
-    of their 99th-percentile voltage differences from `tree`. Its resistances are refitted to each
-    resample, so that the difference is that of the topology alone.
+    Return, for each branch of `tree`, the fraction of resampled trees with a branch that feeds
+    nearly the same homes. Also return the root mean square of those trees' 99th-percentile voltage
+    differences from `tree`, in volts. Its resistances are refitted to each resample, so that only
+    the topology differs. `overdispersion` multiplies the penalty on each branching point.
     """
     rng, behind = np.random.default_rng(0), tree.behind * 1.0
     returns, errors_volt = np.zeros(len(behind)), []

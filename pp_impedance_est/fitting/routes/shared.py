@@ -63,7 +63,7 @@ class Street:
     def of(
         cls, case: Case, steps: np.ndarray, home_of: Mapping[str, int], volts: np.ndarray
     ) -> Street:
-        """Collect the voltages and powers of one busbar's homes on these steps, without lines.
+        """Collect the voltages and powers of one busbar's homes on these steps, ignoring the lines.
 
         `home_of` gives the home's index for each element key to include, and `volts` is [step,
         voltmeter]. Voltmeters that are never read at two consecutive steps are left out.
@@ -151,7 +151,8 @@ class Street:
     def drop_volt(self) -> np.ndarray:
         """Return the measured voltage drops, [step, voltmeter], prewhitened over time.
 
-        They are the negated voltages, less the drop in the supply's recorded impedance.
+        They are the negated voltages, less the drop in the supply's (transformer's) given
+        impedance.
         """
         drop_volt = -self.volts
         for terminal, rows in zip(self.terminals, self.rows, strict=True):
@@ -280,9 +281,10 @@ class WeightedStreet:
         return max(fits, key=lambda fit: fit.log_likelihood)
 
     def with_free_source(self) -> WeightedStreet:
-        """Return a copy whose source voltages have so vast a variance that they are free.
+        """Return a copy in which each phase's source voltage is a free unknown at every step.
 
-        What all meters on a phase share then says nothing about the resistances.
+        Its variance is made vast, so what all meters on a phase have in common says nothing about
+        the resistances.
         """
         return replace(self, source_variance=1e6 * self.source_variance + 1e3)
 
@@ -355,7 +357,7 @@ def _split_source_and_noise(residual: np.ndarray) -> tuple[np.ndarray, np.ndarra
     """Split one phase's voltage residuals into a common source voltage and each meter's noise.
 
     Return the residuals, [step, meter], with gaps filled and spikes clipped, the variance of each
-    meter's noise, and the variance of the source.
+    meter's noise, and the variance of the source voltage.
     """
     is_read, values = np.isfinite(residual), np.nan_to_num(residual)
     noise = np.ones(residual.shape[1])

@@ -76,7 +76,7 @@ class Tree:
         return 1.0 * ~self.behind @ self.behind.T == 0
 
     def overdispersion(self, weighted: WeightedStreet) -> float:
-        """Return how many readings count as one independent reading, which is at least 1.
+        """Return the factor, at least 1, by which correlated errors inflate the log likelihood.
 
         It is the variance between blocks of time of the log likelihood's gradient by a branch's
         resistance, over the variance expected. That is averaged over the branches that feed several
@@ -92,7 +92,10 @@ class Tree:
 
 
 def star(moments: Moments) -> Tree:
-    """Return the star-shaped feeder: one common line, and from its end one line to each home."""
+    """Return the star-shaped feeder: one common line, and from its end one line to each home.
+
+    Its resistances are fitted to the normal equations `moments`. A single home gets just one line.
+    """
     homes = len(moments.cross)
     return Tree(
         np.vstack([np.eye(homes, dtype=bool), np.ones((int(homes > 1), homes), bool)]), moments
@@ -102,8 +105,9 @@ def star(moments: Moments) -> Tree:
 def first_tree(moments: Moments, joint_cost: float = JOINT_COST) -> Tree:
     """Return a first feeder topology, by average linkage on the path resistances that homes share.
 
-    The two groups of homes that surely share most are joined, again and again. Inner branches that
-    gain less log likelihood than `joint_cost` are then dropped.
+    The two groups of homes with the largest mean shared resistance, less its standard deviation,
+    are joined, again and again. Inner branches that gain less log likelihood than `joint_cost` are
+    then dropped.
     """
     weight, behind = moments.pair_precision.copy(), star(moments).behind
     total, groups = weight * _centred_shared_ohm(moments), np.eye(len(weight), dtype=bool)
@@ -177,8 +181,10 @@ def move_gains(tree: Tree, place_ohm: np.ndarray, stem_ohm: np.ndarray) -> np.nd
 def improve_by_moves(tree: Tree, joint_cost: float) -> Tree:
     """Improve a feeder's topology by local search, reconnecting one branch at a time.
 
-    A move is kept if it raises the log likelihood less `joint_cost` for each inner branch. Return
-    the tree once a sweep over the promising moves changes nothing, or after `MAX_SWEEPS`.
+    After each move, weak inner branches are pruned. The move is kept if it raises the log
+    likelihood less `joint_cost` for each inner branch. A sweep tries the most promising moves
+    first, and ends after `MAX_FAILURES` in a row. Stop when one changes nothing, or after
+    `MAX_SWEEPS`.
     """
     for _ in range(MAX_SWEEPS):
         before, failures = tree, 0
