@@ -33,7 +33,8 @@ def wrong_clocks(diagnostics: Diagnostics) -> list[Hypothesis]:
 def _clock_hypotheses(diagnostics: Diagnostics) -> Iterator[Hypothesis]:
     """Yield a hypothesis with the best-fitting clock shift of each noisy meter, unless that is 0.
 
-    The shifts tried, either way, are 1 to 8 steps, 1 to 14 hours, and one day.
+    The shifts tried, either way, are 1 to 8 steps, 1 to 14 hours, and one day. One step is not
+    tried where the meters are known to sample at different instants.
     """
     data, places = diagnostics.case.data, diagnostics.places
     if not len(places.counts):

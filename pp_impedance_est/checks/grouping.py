@@ -30,8 +30,9 @@ MIN_METERS = 6  # Two for each phase; fewer do not form three groups.
 def regrouped_phases(diagnostics: Diagnostics) -> Iterator[Hypothesis]:
     """Propose new phases for all single-phase meters at once, by clustering their voltages.
 
-    Three groups of voltages that move alike are taken for the three phases. Nothing is proposed if
-    the record has phases that mostly agree with the groups, or if the groups fit worse.
+    Three clusters of voltages that move alike are taken for the three phases. Nothing is proposed
+    for under six meters, without three clear clusters, if the clusters fit worse, or if every phase
+    is given and over 75% agree with the clusters.
     """
     case = diagnostics.case
     keys = customers_without_phase(case.data)
@@ -84,7 +85,10 @@ def _best_labelling(first: Fitted, case: Case, rows: Mapping[PhaseGroup, int]) -
         return np.array([labelled.data.voltmeters[row].port[1][0] for row in rows.values()])
 
     def log_odds(candidate: Fitted) -> float:
-        """Return a fit's log odds up to a constant, with a prior cost for each changed phase."""
+        """Return a fit's log odds up to a constant, with a prior cost for each changed phase.
+
+        There is no such cost if the input model lacks some customers' phases.
+        """
         moved = (phases_in(candidate.case) != phases_in(case)).sum() * (not case.unphased)
         return log_likelihood(candidate.fit) / OVERDISPERSION - np.log(ODDS_OF_RECORD) * moved
 
@@ -157,7 +161,8 @@ def on_one_phase(data: Measurements, keys: frozenset[str]) -> Measurements:
 def single_phase_rows(data: Measurements, groups: list[PhaseGroup]) -> dict[PhaseGroup, int]:
     """Return the index of the first voltage channel of each single-phase group of customers.
 
-    Only groups that are read phase-to-neutral, and could be on any of the three phases, are kept.
+    A group is one meter, or all customers on one single-phase branch. Only groups that are read
+    phase-to-neutral, and could be on any of the three phases, are kept.
     """
     rows = {group: next(row for key in group.keys for row in data.rows_of(key)) for group in groups}
     return {

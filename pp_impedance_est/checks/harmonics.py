@@ -27,7 +27,11 @@ NEAR_ZERO_SHARE = 0.1
 
 
 def harmonics_in_q(diagnostics: Diagnostics) -> Iterator[Hypothesis]:
-    """Propose to take the distortion power out of Q, where the voltages fit better without it."""
+    """Propose to take the harmonic distortion power out of the metered Q, for all meters at once.
+
+    The proposal is scored by how much better the voltages then fit. There is none for under 240
+    steps, or if no load's Q changes sign, which is what shows the distortion's size.
+    """
     case, steps = diagnostics.case, diagnostics.fitted.steps
     if len(steps) < BINS * MIN_READINGS_PER_BIN:
         return
@@ -80,7 +84,10 @@ def _changes_sign(q_var: np.ndarray, near_zero_count: int) -> np.ndarray:
 
 
 def _with_fundamental_q(power: np.ndarray, curves: Curves) -> np.ndarray:
-    """Return the powers with the distortion power D taken out of Q: sign(Q) sqrt(Q^2 - D^2)."""
+    """Return the powers with the distortion power D taken out of Q: sign(Q) sqrt(Q^2 - D^2).
+
+    `curves` gives D against |P| by load, and other loads are unchanged. A Q below D becomes 0.
+    """
     power, columns = power.copy(), 2 * np.array(list(curves), int)
     p_w, q_var = np.abs(power.T[columns]), power.T[columns + 1]
     d_var = [np.interp(size_w, *curve) for size_w, curve in zip(p_w, curves.values(), strict=True)]

@@ -49,7 +49,11 @@ class Hypothesis(Generic[Edited]):
 
     @property
     def log_odds(self) -> float:
-        """Return the log odds that the edit is right, from its score and its prior odds."""
+        """Return the log odds that the proposed correction is right.
+
+        They are its expected gain in log likelihood, discounted for errors that are not
+        independent, less the prior log odds against it.
+        """
         return self.score / self.overdispersion - self.log_odds_against
 
 
@@ -62,7 +66,7 @@ class Diagnostics:
 
     @cached_property
     def places(self) -> Places:
-        """Return the scores of each meter's voltage as if it were at each bus and phase."""
+        """Return a `Places`, which tells how well each meter's voltage fits each bus and phase."""
         return Places(self.fitted)
 
     @cached_property

@@ -36,7 +36,11 @@ MAX_INTERVAL = pd.Timedelta(minutes=10)
 
 
 def meters_sampling_apart(diagnostics: Diagnostics) -> Iterator[Hypothesis]:
-    """Propose to treat the voltages as instantaneous values, if the meters sample out of step."""
+    """Propose to treat the voltages as instantaneous, if each meter samples at a different time.
+
+    That shows as voltages or demand that lead or lag the rest by part of a step. Nothing is
+    proposed if the user has stated the sampling, or it is already taken as instantaneous.
+    """
     case = diagnostics.case
     if case.options.voltage_sampling != "auto" or case.timing.sampling == "instant":
         return
@@ -58,8 +62,8 @@ def meters_sampling_apart(diagnostics: Diagnostics) -> Iterator[Hypothesis]:
 def _many_voltages_lead(diagnostics: Diagnostics) -> bool:
     """Return whether a quarter or more of the customers' voltages lead or lag the rest in time.
 
-    They must belong to three meters or more. A meter that samples later than the rest reads a
-    little of what they read next.
+    They must belong to three meters or more, and each be off by over an eighth of a step and three
+    standard deviations. The answer is False for fewer than 96 steps.
     """
     case = diagnostics.case
     # Customers' voltages that are read at most of the steps.

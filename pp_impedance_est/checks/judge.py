@@ -41,8 +41,9 @@ Batch = list[Hypothesis]
 def apply_accepted_edits(fitted: Fitted, checks: Sequence[Check]) -> Fitted:
     """Run the checks for faults, apply the corrections that pass their test, refit, and repeat.
 
-    It ends when nothing more is proposed, or after `MAX_ROUNDS`. Return the last fit. Corrections
-    that were likely but not proven are listed as suspicions in its case.
+    It ends when nothing more is proposed, or after `MAX_ROUNDS`. Return the last fit, made afresh
+    if the topology has changed. Corrections that were likely but not proven are listed as
+    suspicions in its case.
     """
     refuted: dict[tuple[str, str], Hypothesis] = {}
     likely: dict[str, Hypothesis] = {}
@@ -82,18 +83,22 @@ def apply_accepted_edits(fitted: Fitted, checks: Sequence[Check]) -> Fitted:
 
 
 def _topology_signature(case: Case) -> tuple[set[tuple[str, str]], int]:
-    """Return the bus pairs of all lines and the count of events, to tell if the network changed."""
+    """Return the set of all lines' bus pairs and the number of events, to detect any change.
+
+    An event is a switching or a failed cable joint during the period.
+    """
     return {(line.from_bus, line.to_bus) for line in case.data.area.lines}, len(case.events)
 
 
 def _asymmetric_fit_if_it_explains(
     present: Fitted, winner: Fitted, batch: Batch, checks: Sequence[Check]
 ) -> Fitted | None:
-    """Return a fit with unequal phase impedances, if that makes one of the batch's edits needless.
+    """Return a fit with unequal phase impedances, if that makes a proposed correction needless.
 
-    An edit is needless if no check proposes one on its subject under that fit. `present` is the fit
-    before the edits, and `winner` the fit after them. None means that the batch stands. Only edits
-    of the network, and those that are accepted on their score alone, are questioned.
+    `present` is the fit before the corrections in `batch`, and `winner` the fit after them. The
+    result refits `present`, without them. A correction is needless if no check then finds a clear
+    fault in the same meter or line. None means that the batch stands. Only changes to the network,
+    and corrections that no refit can confirm, are questioned.
     """
     proof = batch[0].proof
     # A true edit of the network leaves no sign of unequal phases, which saves the costlier fit.
@@ -184,7 +189,7 @@ def _propose_batches(
 
 
 def _run_check(check: Check, diagnostics: Diagnostics) -> list[Hypothesis]:
-    """Return a check's hypotheses, or none where the network that it tries has no power flow."""
+    """Run one check for faults, and return its proposals; none if a fit or power flow diverges."""
     try:
         return list(check(diagnostics))
     except ConvergenceError:
@@ -195,8 +200,9 @@ def _try_batch(fitted: Fitted, batch: Batch) -> tuple[Fitted | None, float, bool
     """Refit with a batch of proposed edits, and test whether to accept them.
 
     Their `Proof` names the test: none, a clearly higher likelihood, or that and a better prediction
-    of the voltages. For the last, edits that gain too little are dropped first. Return the new fit
-    (None if there is none), its log odds, and whether the edits passed.
+    of the voltages. For the last, edits that gain too little are dropped first. Return the new fit,
+    its log odds, and whether the edits passed. They fail with (None, -inf, False) if the fit
+    diverges, or fewer than two steps keep a voltage.
     """
     proof = batch[0].proof
     case = _apply_edits(fitted.case, batch)
@@ -218,10 +224,11 @@ def _try_batch(fitted: Fitted, batch: Batch) -> tuple[Fitted | None, float, bool
 
 
 def judge_gain(batch: Sequence[Hypothesis], gain: float, by_span: np.ndarray) -> tuple[float, bool]:
-    """Return the log odds of edits that gained this log likelihood, and whether they are proven.
+    """Return the log odds that a batch of corrections is right, and whether it is proven.
 
-    Proven means odds of a hundred to one, and that `by_span`, the gain in each stretch of time, is
-    significantly positive by a t test.
+    The log odds are `gain`, the rise in log likelihood, discounted for errors that are not
+    independent, less each correction's prior log odds against. Proven means odds over 100 to 1, and
+    that `by_span`, the gain in each stretch of time, is significantly positive by a t test.
     """
     odds = gain / max(hypothesis.overdispersion for hypothesis in batch)
     odds -= sum(hypothesis.log_odds_against for hypothesis in batch)
@@ -255,9 +262,9 @@ def _predicts_better(edited_fit: Fitted, present: Fitted) -> bool:
     """Return whether the edited network predicts the voltages better than the present one.
 
     Both are fitted again with equal weights and judged on all fitted steps, since the edit was
-    chosen on all and both have the same unknowns. Meters that an edit puts on an unused phase get a
-    separate source voltage, which takes up whatever errors they share, as the homes of one branch
-    do. Such an edit must win clearly, and by the powers alone.
+    chosen on all and both have the same unknowns. Any lead is enough, unless the edit puts meters
+    on a phase that had none. That adds a free supply voltage, which would absorb those meters'
+    common errors, so such an edit must win clearly with one supply voltage for all phases.
     """
     fits = (plain_fit(side, present.steps, side.setup) for side in (edited_fit, present))
     new, old = (

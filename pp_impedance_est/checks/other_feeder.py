@@ -25,10 +25,10 @@ MIN_GAIN_PER_READING = 0.1
 
 
 def meters_on_other_feeders(diagnostics: Diagnostics) -> Iterator[Hypothesis]:
-    """Propose to set aside each noisy meter whose voltage does not follow its recorded bus.
+    """Propose to set aside each noisy meter whose voltage does not follow its bus in the model.
 
-    Such a voltage is explained better by the busbar's alone, or by nothing. The meter's power is
-    kept if it shows in the other meters' voltages.
+    Such a voltage is explained better by the busbar's alone, or by a constant, as if the meter were
+    on another feeder. Its power readings are kept only if they show in the other meters' voltages.
     """
     data, places = diagnostics.case.data, diagnostics.places
     if not len(places.counts):

@@ -32,7 +32,11 @@ class PhaseGroup:
 
 
 def wrong_phases(diagnostics: Diagnostics) -> Iterator[Hypothesis]:
-    """Propose another phase or phase order for each meter or spur whose voltages fit it better."""
+    """Propose another phase or phase order for each meter whose voltages fit it better.
+
+    Customers on one single-phase branch move together. The gain must outweigh the prior odds in
+    favour of the input model's phases.
+    """
     case, places = diagnostics.case, diagnostics.places
     if not _another_phase_fits(diagnostics):
         return
@@ -96,11 +100,11 @@ def with_phases(orders: dict[PhaseGroup, Order], confidence: float, case: Case) 
 
 
 def phase_groups(data: Measurements) -> list[PhaseGroup]:
-    """Return the groups of customers that can only change phase together, and their options.
+    """Return the groups of customers that can only change phase together, with their choices.
 
-    A group is one meter, or all customers on a single-phase spur, and its options are phase orders.
-    It is left out if it has no other option, has no voltage read by phase, or holds something whose
-    phase is fixed.
+    A group is one meter, or all customers on one single-phase branch. Its choices are the distinct
+    permutations of the phases, the present one first. It is left out if it has no other choice, has
+    no voltage read by phase, or holds something whose phase is fixed, such as a capacitor.
     """
     area, live = data.area, live_phases(data.area)
     tree = spanning_tree([area.supply.bus], [(ln.from_bus, ln.to_bus) for ln in area.lines])

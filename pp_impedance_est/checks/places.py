@@ -29,7 +29,10 @@ class Places:
     """
 
     def __init__(self, fitted: Fitted) -> None:
-        """List the buses and phases at which a meter could be, and prepare their comparison."""
+        """Prepare to test each meter's voltage at every bus and phase of the main cables.
+
+        List these locations, and work out from the fit the voltage to expect at each.
+        """
         self.fitted, case, fit = fitted, fitted.case, fitted.fit
         circuit, grid, rows = case.layout.circuit, case.layout.grid, case.layout.rows
         self.scales = scales = fit.problem.scales
@@ -83,7 +86,10 @@ class Places:
         self.share_read = 1 - fit.problem.missing[:, : rows.voltages].mean(axis=0)
 
     def _joint_above(self, bus: int) -> int:
-        """Return the bus at which the service or single-phase spur to this bus leaves the mains."""
+        """Return the bus at which the service or single-phase branch to this bus leaves the mains.
+
+        That is the bus itself if it lies on the mains.
+        """
         grid = self.fitted.case.layout.grid
         wires = grid.supply.single_phase_wires * (len(grid.supply.phases) > 1)
         while bus and (grid.segments[bus].is_service or len(grid.segments[bus].phases) <= wires):
@@ -95,12 +101,13 @@ class Places:
         return self.index.get((bus, _sorted_terminal(terminal)), -1)
 
     def _source_gain_and_filters(self, gain: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return how the voltage at each bus and phase follows the source, and the residuals.
+        """Return two weight arrays for the voltage at each location, which is a bus and phase.
 
-        The first is [location, source phase], in volts per unit of source voltage. The second is
-        [wavelet band, location, measured quantity]: the weights on the residuals that best estimate
-        the unmodelled voltage there. `gain` is complex, and gives the locations' voltages from the
-        load currents and source voltages.
+        The first, [location, supply phase], is its derivative by the supply voltage, in volts per
+        pu, and is 0 if the supply is held fixed. The second, [wavelet band, location, measured
+        quantity], is a linear filter: applied to the residuals, it estimates the voltage that the
+        model misses there. `gain` is complex, and gives these voltages from the load currents and
+        supply voltages.
         """
         case, fit = self.fitted.case, self.fitted.fit
         errors, loads = self._errors, case.layout.circuit.loads

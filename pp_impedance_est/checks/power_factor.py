@@ -32,7 +32,10 @@ class GuessedQ(NamedTuple):
 
     @property
     def prior_std(self) -> float:
-        """Return the prior standard deviation of the common Q/P, wider if the guess is unusual."""
+        """Return the prior standard deviation of the Q/P that is assumed where no meter reads Q.
+
+        It grows with the distance of the first guess from the usual Q/P.
+        """
         return float(np.hypot(COMMON_TAN_PHI_STD, self.to_usual))
 
 
@@ -53,11 +56,11 @@ def guessed_q(fitted: Fitted) -> GuessedQ | None:
 
 
 def wrong_power_factor(diagnostics: Diagnostics) -> Iterator[Hypothesis]:
-    """Propose a correction of the common Q/P of the customers whose Q is guessed.
+    """Propose a correction of the one Q/P that is assumed for all customers whose Q is not read.
 
-    It is made once, and goes no further than is plausible: R, X and the power factor nearly make up
-    for each other, and along that ridge the differences between customers would lead a fit
-    anywhere.
+    Nothing is proposed if it was corrected before, or the change is negligible. The change is
+    shrunk and capped to a plausible range, since R, X and the power factor nearly make up for each
+    other, and a free fit could drift anywhere.
     """
     if diagnostics.case.data.tan_phi_shift or (guess := guessed_q(diagnostics.fitted)) is None:
         return
@@ -76,8 +79,9 @@ def wrong_power_factor(diagnostics: Diagnostics) -> Iterator[Hypothesis]:
 def with_power_factor_for(z_ohm: np.ndarray, fitted: Fitted) -> Case:
     """Return the case with the assumed power factor refitted, at the fixed impedances `z_ohm`.
 
-    It is one value for all customers whose Q is guessed, and moves by at most three prior standard
-    deviations. The case is unchanged if no Q is guessed, or if the power flow fails.
+    It is one Q/P for all customers whose Q is guessed, and stays within three prior standard
+    deviations of the first guess. The case is unchanged if no Q is guessed, or the power flow
+    fails.
     """
     case = fitted.case
     if not case.data.guessed_q.any():

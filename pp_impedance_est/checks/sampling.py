@@ -28,11 +28,12 @@ MIN_WEIGHT_CHANGE = 0.02
 
 
 def voltages_out_of_step(diagnostics: Diagnostics) -> Iterator[Hypothesis]:
-    """Propose to shift all powers in time, or to treat the voltages as snapshots.
+    """Propose to shift all powers in time, or to treat the voltages as snapshots and not as means.
 
-    The residuals are regressed on the powers at nearby lags. A snapshot follows the demand of this
-    interval and of its neighbours. Stamps that mark the start of the powers' interval but the end
-    of the voltages' put all weight on one lag.
+    The residuals are regressed on the powers one or two steps or hours earlier and later. Nearly
+    all weight on one such lag means wrong time stamps, and gives a shift. Weight on neighbouring
+    steps gives snapshots, unless the user has stated the sampling; for known snapshots it updates
+    their weights. Nothing is proposed for few steps, or if each meter samples at a different time.
     """
     case, fit, steps = diagnostics.case, diagnostics.fit, diagnostics.fitted.steps
     timing, stated = case.timing, case.options.voltage_sampling

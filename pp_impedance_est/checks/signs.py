@@ -41,11 +41,11 @@ def reversed_meters(diagnostics: Diagnostics) -> Iterator[Hypothesis]:
 
 
 def unsigned_meters(diagnostics: Diagnostics) -> Iterator[Hypothesis]:
-    """Propose that a meter logs |P| without its sign, and that daylight hours be left out for it.
+    """Propose, for each meter that seems to log |P| without its sign, to leave out daylight hours.
 
-    In the hours of export its voltage then rises with its power as often as it falls, or more. The
-    test compares the voltages' response to that power by day with their response by night.
-    Accepting it drops all meters' voltages in those hours.
+    During solar export such a meter's power raises the voltages. It is suspected if it never reads
+    below 0, and lowers the voltages under half as much by day as by night. Every hour is tried as
+    noon. Accepting the proposal drops all meters' voltages within six hours of that noon.
     """
     data, scales = diagnostics.case.data, diagnostics.fit.problem.scales
     hours = np.asarray(data.times.hour)[diagnostics.fitted.steps[scales.step]]
@@ -76,9 +76,10 @@ def _hours_apart(one: np.ndarray | int, other: np.ndarray) -> np.ndarray:
 
 
 def _without_daylight(key: str, noon_hour: int, case: Case) -> Case:
-    """Return the case without any voltages in the daylight hours, and a finding on this meter.
+    """Return the case with every meter's voltages dropped within six hours of `noon_hour`.
 
-    The meter may export then by an unknown amount, which moves every voltage.
+    Meter `key` gets a finding that its power has no sign. It may export in those hours by an
+    unknown amount, which moves every voltage.
     """
     data = case.data
     unsure = _hours_apart(noon_hour, np.asarray(data.times.hour)) <= DAYLIGHT_HOURS
@@ -126,9 +127,11 @@ def _with_meter_reversed(key: str, case: Case) -> Case:
 
 
 def reversed_q(diagnostics: Diagnostics) -> Iterator[Hypothesis]:
-    """Propose to negate all metered Q, if the voltages ask for a negative factor on its effect.
+    """Propose to negate all metered Q, if the voltages suggest the opposite sign convention.
 
-    Lines are inductive, so a negative factor means the other sign convention.
+    A factor is fitted on the voltage drops that Q causes in the input model. Lines are inductive,
+    so it should be positive. The proposal is made if it is negative, or is under 0.5 in the present
+    fit and the residuals ask for less still.
     """
     case, fit, steps = diagnostics.case, diagnostics.fit, diagnostics.fitted.steps
     metered = np.isfinite(case.data.power[steps]) & (np.arange(case.data.power.shape[1]) % 2 == 1)

@@ -125,7 +125,8 @@ class ResultFolder:
     def _keep_user_files(self, old: Path) -> None:
         """Delete an old result folder, after moving the user's files into the current one.
 
-        Only files that are provably as this program wrote them are deleted.
+        Only files that are provably as this program wrote them are deleted. All others are moved,
+        under another name if theirs is taken.
         """
         record = _read_record(old)
         for name in _files_in(old, PAGES):

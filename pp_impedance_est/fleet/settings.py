@@ -33,7 +33,10 @@ class Settings:
 
     @property
     def catalogue_file(self) -> Path | None:
-        """Return the path of the cable catalogue, or None if there is none or it is the model's."""
+        """Return the path of the file that lists cable types, or None if no file is given.
+
+        It is None too if the types are to be taken from the network model.
+        """
         given = self.options.catalogue
         return None if given is None or given == MODEL else Path(given)
 

@@ -155,7 +155,10 @@ class FleetTable:
         return table.sort_values(["rank", "status"], kind="stable", ignore_index=True)
 
     def write(self) -> None:
-        """Write `fleet.csv` now, and set the earliest time of the next refresh."""
+        """Write `fleet.csv` now, and set the earliest time at which `refresh` may write it again.
+
+        The wait is such that writing takes at most 5% of the run's time.
+        """
         began = time.monotonic()
         write_outputs(self._out, {TABLE: as_csv(self.frame())})
         self._changed = False
@@ -185,7 +188,11 @@ def _check_is_fleet_table(path: Path) -> None:
 
 
 def overview(table: pd.DataFrame) -> str:
-    """Return a few lines of text that sum up a fleet's table: counts, verdicts and failures."""
+    """Return a few lines of text that sum up the table of a batch of feeders.
+
+    They give the counts of done and failed feeders and of each verdict, any failing neutrals, the
+    median and worst voltage error bound, and the reasons for the first ten failures.
+    """
     done, failed = (table[table["status"] == status] for status in (DONE, FAILED))
     lines = [
         f"Feeders: {len(done)} done ({done['reused'].sum()} from an earlier run), "

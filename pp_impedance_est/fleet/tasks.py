@@ -55,8 +55,8 @@ def run_jobs(
     """Estimate each job's feeder on the scheduler; yield (job, summary row) as each one ends.
 
     Small feeders run first, one to a worker, and `tick` is called from time to time meanwhile. Each
-    large one is then read in this process, and its subnetworks go to all workers. An error becomes
-    a "failed" row.
+    large one is then read in this process, and its subnetworks go to all workers. If the scheduler
+    is not parallel, all count as small. An error becomes a "failed" row.
     """
     is_shared = [scheduler.is_parallel and _is_large(job) for job in jobs]
     whole = [job for job, shared in zip(jobs, is_shared, strict=True) if not shared]

@@ -47,12 +47,12 @@ class DeliveryDecision:
 def decide_delivery(
     best: Fitted, final: Final, posterior: Posterior, draws: ErrorDraws, keeps_a_good_record: bool
 ) -> DeliveryDecision:
-    """Decide whether the user gets the corrected impedances or keeps the recorded ones.
+    """Decide whether the user gets the corrected impedances or keeps those of the input model.
 
-    The correction must do better on held-out steps, in its fit or clearly in its prediction, and be
-    larger than its error. Recorded impedances that predict clearly better win. But the correction
-    always wins where the lines were inferred from the readings, and with `keeps_a_good_record`
-    false it is delivered even if it loses.
+    The correction wins if it fits held-out steps better or predicts them clearly better, does not
+    predict them clearly worse, and moves the voltages by more than its uncertainty. It always wins
+    where the lines were inferred from the readings. With `keeps_a_good_record` false the user gets
+    it even if it loses. Return who won, the chosen impedances, and the held-out results.
     """
     case, held, recorded_ohm = best.case, final.split.held, best.case.layout.grid.z_ohm
     # A correction can make up for a wrong guess of Q, so the record gets its best power factor.
@@ -82,11 +82,11 @@ def decide_delivery(
 
 
 def _wins_narrowly(best: Fitted, posterior: Posterior, new: Fit | None, old: Fit | None) -> bool:
-    """Return whether the corrected impedances win on held-out steps and in their overall evidence.
+    """Return whether the corrected impedances beat the input model's by a second, weaker test.
 
-    Any lead of their held-out fit `new` over `old`, that of the recorded impedances, is enough. The
-    marginal likelihood on all steps must then favour them strongly, since on a small feeder the
-    held-out fifth says little alone.
+    Their held-out fit `new` must lead the input model's fit `old`, by any margin. The marginal
+    likelihood on all steps must also favour them strongly, since on a small feeder the held-out
+    fifth says little alone. The answer is False if either fit is None.
     """
     if new is None or old is None or new.objective >= old.objective:
         return False

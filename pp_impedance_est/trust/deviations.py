@@ -42,10 +42,11 @@ def self_ohm(case: Case, z_ohm: np.ndarray) -> np.ndarray:
 
 
 def impedance_std_of_record(case: Case) -> ImpedanceStd:
-    """Return the standard deviations of the recorded impedances, for a model left unestimated.
+    """Return the standard deviations of the input model's impedances, where none was estimated.
 
-    They are a fixed share of each segment's impedance and of each path's from busbar to load. The
-    lines' errors are taken as fully correlated, since nothing has shown otherwise.
+    They are a fixed fraction of the adjustable impedance of each segment, and of each path from
+    busbar to load. The lines' errors are taken as fully correlated, since nothing has shown
+    otherwise.
     """
     moved = _recorded_contributions(case, case.layout.grid.z_ohm, case.layout.adjustable)
     return _std_from_variance(case, (RECORD_STD * moved.sum(axis=0)) ** 2)
@@ -54,9 +55,9 @@ def impedance_std_of_record(case: Case) -> ImpedanceStd:
 def impedance_std_of(case: Case, z_ohm: np.ndarray, posterior: Posterior) -> ImpedanceStd:
     """Return the standard deviations of each segment's impedance and each busbar-to-load path's.
 
-    The variance is the posterior's, inflated for correlated errors, plus that from each assumption,
-    from a common scale error and from the segments that stay as recorded. The delivered impedances
-    `z_ohm` need not be the best fit: their squared distance counts too.
+    The variance is the posterior's, inflated for correlated errors, plus that from each modelling
+    assumption, from a common scale error and from the segments that were not estimated. The user
+    gets `z_ohm`, which need not be the best fit, so its squared distance from that is added too.
     """
     fit, circuit = posterior.fit, case.layout.circuit
     parameters = fit.problem.parameters
@@ -175,10 +176,10 @@ def _propagate_variance(precision: Quadratic, outputs: np.ndarray) -> np.ndarray
 def _segments_determined_alone(
     posterior: Posterior, outputs: np.ndarray, r_ohm: np.ndarray
 ) -> frozenset[int]:
-    """Return the segments whose resistance the readings alone give within 20% of `r_ohm`.
+    """Return the segments whose resistance the readings alone determine to within 20%.
 
-    That is one standard deviation, with next to no prior, so that nothing is borrowed from similar
-    lines. `outputs` is [parameter, segment]: the derivative of each segment's R.
+    That is a standard deviation under 0.2 `r_ohm`, with next to no prior, so that nothing is
+    borrowed from similar lines. `outputs` is [parameter, segment]: the derivative of each R.
     """
     fit = posterior.fit
     weak = np.diag(np.maximum(fit.theta, 1.0) ** -2 + 1e-10 * fit.information.diagonal())

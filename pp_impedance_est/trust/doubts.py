@@ -59,9 +59,9 @@ def doubts_about(
 def doubts_about_circuit(fitted: Fitted, misfit: Misfit) -> Iterator[Doubt]:
     """Yield a warning if there are signs of a wrong topology, and one if residuals are too large.
 
-    The signs are residuals that follow the demand, or meters set aside as connected elsewhere. Too
-    large means far above what the accuracy class allows, for most meters. That is tested only where
-    the voltages are means over their interval.
+    The signs are large residuals that follow the demand, a meter set aside as at another bus, or
+    two set aside as on another feeder. Too large means over 2.5 times what the accuracy class
+    allows, for 70% of the voltages. That is tested only where they are means over their interval.
     """
     case, data = fitted.case, fitted.case.data
     set_aside = other_feeder_findings(data)

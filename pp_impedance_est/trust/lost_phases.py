@@ -19,10 +19,11 @@ _REMEDY = (
 
 
 def with_lost_phases(outcome: Outcome) -> Outcome:
-    """Return the outcome with its error bound widened for single-phase loads left balanced.
+    """Return the outcome with its voltage error bound widened for loads that lose their phase.
 
-    Where the model's format cannot hold a customer's phase, the delivered load stays three-phase.
-    The 99th percentile of the voltage difference that this makes is added to the bound.
+    Where the model's format cannot hold a single-phase customer's phase, the user gets a balanced
+    three-phase load. The 99th percentile of the voltage difference that this makes is added to the
+    bound. If it is the larger part, the advice on narrowing the bound is replaced too.
     """
     case, demand = outcome.case, DemandSample(outcome.case, outcome.z_ohm)
     found_volt = demand.volts(case.layout.circuit, outcome.z_ohm)

@@ -82,7 +82,11 @@ class DemandSample:
     def __init__(
         self, case: Case, z_ohm: np.ndarray, errors: ErrorModel | None = None, steps: int = STEPS
     ) -> None:
-        """Draw `steps` steps of the demand, and linearise the power flow at these impedances."""
+        """Sample the demand at up to `steps` random times, and linearise the power flow at `z_ohm`.
+
+        Solar export that meters are thought to hide is included. With `errors`, guessed powers get
+        random errors of the size that was learnt. The seed is fixed.
+        """
         circuit, count = case.layout.circuit, len(case.filled_power)
         self.circuit, rng = circuit, np.random.default_rng(0)
         self.steps = np.sort(rng.permutation(count)[:steps])
@@ -175,10 +179,10 @@ def _mean_square(values: np.ndarray) -> float:
 
 
 def error_of_record(case: Case) -> ModelError:
-    """Return the 95% bound on the voltage error of a model that keeps its recorded impedances.
+    """Return the 95% bound on the voltage error of the input model, with no line estimated.
 
-    It is 1.96 times their relative standard deviation times the 99th percentile of the voltage drop
-    across the lines, since these may all be off together.
+    It is 1.96 times the impedances' assumed relative standard deviation times the 99th percentile
+    of the voltage drop across the lines, since these may all be off together.
     """
     grid = case.layout.grid
     if not case.layout.circuit.loads:
@@ -192,7 +196,11 @@ class ErrorDraws:
     """Monte Carlo draws of how far the true voltages are from those of the best fit."""
 
     def __init__(self, case: Case, posterior: Posterior, misfit: Misfit) -> None:
-        """Draw impedance errors from the posterior, and turn them into errors of the voltages."""
+        """Sample random impedance errors of the best fit, and the voltage errors that they cause.
+
+        They cover the posterior, the modelling assumptions, the segments that were not estimated,
+        and `misfit`, the part of the residuals that follows the demand.
+        """
         fit, grid, rng = posterior.fit, case.layout.grid, np.random.default_rng(0)
         parameters = fit.problem.parameters
         self.case, self.best_ohm, self.demand = (
@@ -248,9 +256,10 @@ class ErrorDraws:
     def is_clearly_off(self, z_ohm: np.ndarray, percent: float = SURE_PERCENT) -> bool:
         """Return whether the impedances `z_ohm` give clearly other voltages than the best fit.
 
-        The difference must exceed the best fit's voltage error at `percent` confidence. Those
-        voltages must also be further from the likeliest truth, which is the best fit less its
-        estimated bias, than the best fit's are.
+        The difference's 99th percentile must exceed the best fit's voltage error at `percent`
+        confidence, after removing what an error in the upstream voltage may explain. The answer is
+        False if `z_ohm` is nearer than the best fit to the likeliest truth, which is that fit less
+        its estimated bias.
         """
         apart_volt = self._volt_from_best_fit(z_ohm)
         if len(self._feed_volt):  # what a boundary voltage's error may explain does not count
@@ -294,9 +303,10 @@ class ErrorDraws:
         )
 
     def _advice_to_narrow(self, apart_volt: np.ndarray) -> str:
-        """Return a sentence for the user on what would reduce the largest part of the model error.
+        """Return a sentence for the user on what would most reduce the model's voltage error bound.
 
-        `apart_volt` is the delivered model's voltages less those of the best fit.
+        It addresses the largest contribution to that error. `apart_volt` is one of them: the
+        voltages of the model that the user gets, less those of the best fit.
         """
         case = self.case
         squares = dict(self._squares)

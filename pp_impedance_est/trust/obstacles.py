@@ -21,16 +21,21 @@ class NothingToEstimate(Exception):
 
 
 def check_estimable(case: Case, min_steps: int) -> None:
-    """Raise NothingToEstimate if the area lacks the lines, meters or steps that a fit needs."""
+    """Raise NothingToEstimate, with the reason, if this subnetwork's lines cannot be estimated.
+
+    It may lack adjustable lines, voltage or power meters, a busbar meter that it needs, or
+    `min_steps` steps with a voltage. Or it may be fed by several independent supplies.
+    """
     if reason := _why_not_estimable(case, min_steps):
         raise NothingToEstimate(case, reason)
 
 
 def pinned_segments(rough: Fitted, min_information: float) -> frozenset[int]:
-    """Return the segments that the readings cannot determine, and that stay as recorded.
+    """Return the segments that the readings cannot determine, and that keep their input impedance.
 
-    The readings' information on such a segment is below `min_information` times that of its
-    recorded impedance. Raise NothingToEstimate if no segment is left to estimate.
+    The readings' information on such a segment is below `min_information` times that of its input
+    value, taken as good to 40%. `rough` is a preliminary fit. Raise NothingToEstimate if no segment
+    is left to estimate.
     """
     case, steps = rough.case, len(rough.case.data.voltage_steps)
     if isinstance(case.options.steps, Integral):  # the most loaded steps say more than their share

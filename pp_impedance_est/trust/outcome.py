@@ -115,7 +115,7 @@ class Outcome:
 
     @property
     def area(self) -> Area:
-        """Return the area as recorded, before any accepted edit."""
+        """Return the subnetwork as the input model gives it, before any correction."""
         return self.case.recorded.area
 
     @property
@@ -125,9 +125,10 @@ class Outcome:
 
     @property
     def z_ohm(self) -> np.ndarray:
-        """Return the delivered impedances at the end of the period, [segment, 3, 3].
+        """Return the impedances that the user gets, corrected or not, [segment, 3, 3], in ohms.
 
-        They include the extra resistance of failed joints.
+        They hold at the end of the period, and so include the extra resistance of failed cable
+        joints.
         """
         return self.delivery.z_ohm + self.case.remaining_ohm
 

@@ -127,8 +127,9 @@ def _tested_shifts(
 def _habit_shifts(fitted: Fitted) -> list[tuple[str, np.ndarray]]:
     """Return the impedances' bias from each home's unknown power factor and split between phases.
 
-    Each entry is a name and a change in ohms, [segment, 3, 3]: first the likeliest bias, then
-    random draws whose squares add up to its variance.
+    Errors of downstream subnetworks' impedances count too. Each entry is a label for the advice to
+    the user, and a change in ohms, [segment, 3, 3]: first the likeliest bias, then random draws
+    whose squares add up to its variance. The list is empty if there are no such unknowns.
     """
     if (habits := habits_of(fitted)) is None:
         return []
@@ -178,11 +179,11 @@ def _extrapolate_to_pinned(case: Case, fit: Fit, pinned: frozenset[int]) -> np.n
 
 
 def _assumption_effects(fitted: Fitted) -> Iterator[tuple[str, np.ndarray]]:
-    """Yield the name of each source of systematic error, and its effect on the readings.
+    """Yield the name of each uncertain modelling assumption, and its effect on the readings.
 
-    The sources are assumptions that more readings would not correct, such as the supply's impedance
-    or a guessed Q. The effect, [Haar coefficient, measured quantity], is the change of the modelled
-    readings if the assumption is one standard deviation off.
+    These are errors that more readings would not correct, such as in the supply's impedance or a
+    guessed Q. The effect, [Haar coefficient, measured quantity], is the change of the modelled
+    readings if the assumption is one standard deviation off. A name may come more than once.
     """
     case, fit = fitted.case, fitted.fit
     data, power = case.data, case.power[fitted.steps]

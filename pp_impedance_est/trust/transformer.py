@@ -33,12 +33,16 @@ class TransformerFit:
 
     @property
     def is_changed(self) -> bool:
-        """Return whether the transformer's impedance, tap or phases are proven not as recorded."""
+        """Return whether the transformer's impedance, tap or phases were proven wrong as given."""
         return self.factors != (1, 1) or bool(self.tap_steps or self.primary_phases)
 
     @property
     def change(self) -> TransformerChange | None:
-        """Return the transformer's change to write into the model, or None if there is none."""
+        """Return the change of the transformer's impedance, tap and phases to write into the model.
+
+        Return None if nothing has changed, or if the change is only to be reported (`is_written` is
+        false).
+        """
         if not (self.is_written and self.is_changed):
             return None
         taps = self.tap_steps, self.ratio_factor

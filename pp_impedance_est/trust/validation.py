@@ -103,9 +103,10 @@ def trial_of(fit: Fit | None, steps: np.ndarray) -> Trial | None:
 
 
 def is_better(new: Fit | None, old: Fit | None) -> bool:
-    """Return whether `new` fits better than `old`, beyond chance and not just in one span of time.
+    """Return whether the fit `new` has a significantly lower objective than `old`.
 
-    None stands for a fit that failed, and loses to any other.
+    It must gain over 4, and either do so steadily through the period or gain over a tenth of its
+    objective. None stands for a fit that failed, and loses to any other.
     """
     if new is None or old is None:
         return new is not None

@@ -51,10 +51,16 @@ class Judgement:
 def judgement_of(
     case: Case, delivery: Delivery, is_won: bool, impedance_std: ImpedanceStd
 ) -> Judgement:
-    """Return the verdict on an area's estimate, such as improved or unchanged, with its reason.
+    """Return the verdict on a subnetwork's estimate, with its reason and the warnings.
 
-    It holds the warnings too, and `with_doubts` may still overrule it. `is_won` is whether the
-    corrected impedances beat the recorded ones on held-out steps.
+    `is_won` is whether the corrected impedances beat the input model's on held-out steps. The first
+    of these that applies is the verdict, though `with_doubts` may still overrule it:
+
+    - improved, if they won, or the lines were inferred from the readings;
+    - doubtful, if the user gets them although they lost;
+    - improved, if a phase, connection or switch was corrected, or a faulty cable joint found;
+    - not estimated, if the median path's resistance is uncertain by over 12%;
+    - unchanged.
     """
     path_ohm = case.layout.circuit.path_impedance_ohm(delivery.z_ohm)[0].real
     relative_std = float(np.median(impedance_std.path_ohm.real / np.maximum(path_ohm, 1e-9)))
@@ -86,9 +92,11 @@ def judgement_of(
 
 
 def _source_warnings(case: Case, relative_std: float) -> Iterator[str]:
-    """Yield warnings that the source could not be held fixed, or that no meter reads the busbar.
+    """Yield up to two warnings for the user about the supply voltage.
 
-    `relative_std` is the median standard deviation of a path's resistance, as a share of it.
+    One is that it was not held fixed although the options ask for that. The other is that no meter
+    reads the busbar, unless the supply is held fixed. That one quotes `relative_std`, the median
+    relative standard deviation of the resistances from busbar to load.
     """
     if case.options.source == "fixed" and not case.fixed_source:
         yield "The source was not held fixed, because a regulator or other demand moves it."
@@ -109,9 +117,10 @@ def _source_warnings(case: Case, relative_std: float) -> Iterator[str]:
 
 
 def _other_warnings(case: Case, delivery: Delivery, impedance_std: ImpedanceStd) -> Iterator[str]:
-    """Yield warnings on the readings, on guessed phases, and on resistances fitted to a limit.
+    """Yield the remarks on the readings, and warnings on guessed phases and extreme resistances.
 
-    A limit is the least or greatest multiple of the recorded resistance that the fit allows.
+    A resistance is extreme if the readings determine it, and it lies near the least or greatest
+    multiple of the input model's value that the fit allows.
     """
     grid = case.layout.grid
     yield from case.data.remarks

@@ -23,7 +23,10 @@ SCALES = (0.35, 0.5, 0.7, 1.0, 1.5)  # of its effect, since the fitted reactance
 
 
 def switched_capacitors(diagnostics: Diagnostics) -> Iterator[Hypothesis]:
-    """Propose each unmetered capacitor's state at every step, where the voltages show it."""
+    """Propose when each unmetered capacitor was on and off, as inferred from the voltages.
+
+    There is one hypothesis for each capacitor, and none where its switching is lost in the noise.
+    """
     for key, full_var in diagnostics.case.data.switched_var.items():
         if (is_on := _estimate_states(diagnostics.fitted, full_var)) is not None:
             edit = partial(_with_states, key, is_on)
@@ -31,9 +34,10 @@ def switched_capacitors(diagnostics: Diagnostics) -> Iterator[Hypothesis]:
 
 
 def _estimate_states(fitted: Fitted, full_var: np.ndarray) -> np.ndarray | None:
-    """Return the share of each step for which a capacitor is on, or None if that is unclear.
+    """Estimate from the voltage residuals the fraction of each time step that a capacitor is on.
 
-    `full_var` is the Q that it adds to each load when it is on.
+    `full_var` is the Q that it adds to each load when it is on. Steps without a voltage get 0.5.
+    Return None if the readings do not see the capacitor, or are too noisy to show its switching.
     """
     case, errors = fitted.case, fitted.errors
     power_gain = errors.causes.power_gain

@@ -77,9 +77,10 @@ class TransformerLikelihood:
         return gain - float(np.log(ODDS_OF_RIGHT_SIZE))
 
     def draws(self, count: int) -> np.ndarray:
-        """Draw factors on the transformer's R and X from their posterior, as [draw, R or X].
+        """Return `count` random pairs of factors on the transformer's R and X, as [draw, R or X].
 
-        The draws are shared between "another size" and "as recorded" by the probability of each.
+        They come from the posterior, a mixture of two Gaussians: the transformer is of another
+        size, or it is as the input model says. The seed is fixed.
         """
         rng, others = np.random.default_rng(0), round(count * expit(self.log_odds))
         kinds = (
@@ -133,8 +134,9 @@ def transformer_evidence(fitted: Fitted) -> TransformerLikelihood:
 
 
 def wrong_transformer(diagnostics: Diagnostics) -> Iterator[Hypothesis]:
-    """Propose other factors on the transformer's R and X, or refine those already accepted.
+    """Propose to scale the transformer's R and X by the factors that fit the readings best.
 
+    If factors were accepted earlier, new ones are proposed only where they differ by over 0.01.
     Nothing is proposed unless meters elsewhere give the voltage on its primary side.
     """
     if not (feed := diagnostics.case.feed):

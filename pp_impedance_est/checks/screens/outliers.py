@@ -29,8 +29,8 @@ MARGIN_BEFORE_CHECKS = 2.0
 def without_outliers(fitted: Fitted, margin: float = 1.0) -> Fitted:
     """Set aside spikes and stuck values on the fitted steps, and return the fit without them.
 
-    A spike hides smaller ones and inflates the noise, so this is repeated. `margin` is a factor on
-    how far out a spike must be.
+    A spike hides smaller ones and inflates the noise, so this is done up to four times. `margin` is
+    a factor on how far out a spike must be.
     """
     for _ in range(MAX_PASSES):
         data = _set_outliers_aside(fitted.case, [_residual_tests_of(fitted)], margin)
@@ -109,10 +109,10 @@ def _set_outliers_aside(
 def _normalised_residuals(
     case: Case, fit: Fit, errors: ErrorModel, steps: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return the normalised residuals of the voltages, [step, row], and metered P, [step, load].
+    """Return the normalised residuals of the voltages and of the metered P.
 
-    Each is the distance of a reading from what all other readings imply, in standard deviations. It
-    is 0 where there is no reading.
+    They are [step, voltage channel] and [step, load]. Each is the signed distance of a reading from
+    what all other readings imply, in standard deviations, or 0 where there is no reading.
     """
     scales, count = fit.problem.scales, fit.problem.rows.voltages
     gain = errors.causes.power_gain[:, ::2]
@@ -128,9 +128,10 @@ def _normalised_residuals(
 
 
 def _find_stuck(case: Case, fit: Fit, steps: np.ndarray) -> list[np.ndarray]:
-    """Return masks of the stuck voltages, [step, row], and of the stuck P, [step, load].
+    """Return masks of the stuck voltages, [step, channel], and of the stuck P, [step, load].
 
-    A value that stands still is stuck only where the model says that it should have moved.
+    Stuck means one value for six steps or more, longer than chance explains, while the model says
+    that it should have moved. A P of zero never counts.
     """
     p_w = case.data.power[steps, ::2]
     is_repeat = [repeats(case.data.volts[steps]), repeats(p_w) & (p_w != 0)]

@@ -45,7 +45,11 @@ def repeats(values: np.ndarray) -> np.ndarray:
 
 
 def check_voltage_level(data: Measurements, origin: str) -> None:
-    """Raise InputError if most meters are far from the model's voltage, or no voltage changes."""
+    """Raise InputError if the voltage readings look like a wrong unit or like nominal values.
+
+    That is so if over half of the meters typically read outside 0.7 to 1.3 pu, or if there are
+    several meters and no voltage ever changes. `origin` opens the message.
+    """
     medians_volt = typical_volt(data.volts).tolist()
     levels = {
         voltmeter.meter: (volt, nominal)
@@ -72,7 +76,11 @@ def check_voltage_level(data: Measurements, origin: str) -> None:
 
 
 def without_plain_faults(case: Case) -> Case:
-    """Return the case with zero, wild and stuck readings set aside, and wrong signs reversed."""
+    """Return the case cleaned of the faults that show in the readings alone, before any fit.
+
+    Voltages that are zero, far from nominal or stuck are set aside, as are powers that are zero or
+    stuck with them. A load that never consumes, or a generator that only does, is negated.
+    """
     return case.with_data(_screen_readings(case.data))
 
 

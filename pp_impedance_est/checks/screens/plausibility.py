@@ -81,8 +81,9 @@ def check_power_level(case: Case, origin: str, doubts: Sequence[str] = ()) -> No
 def with_checked_flows(case: Case) -> Case:
     """Return the case with each metered line or busbar flow checked against its customers' sum.
 
-    The test is on P. A flow that matches the sum is kept, and one that matches its negative has its
-    P and Q negated. Any other is dropped. Each change gets a finding.
+    The test is on P, and allows 15%, or more where demand is guessed. A flow that matches the sum
+    is kept, and one that matches its negative has its P and Q negated. Any other is dropped, as is
+    one in a mesh. Each change gets a finding.
     """
     data, steps = case.data, sample_steps(case, case.data.voltage_steps, 2000)
     if not data.flows:

@@ -24,9 +24,10 @@ EDGE_STEPS = 2  # before and after, in which a home exports for part of the inte
 
 
 def with_filled_q_marked(case: Case) -> Case:
-    """Return the case with each Q that is just P times a constant marked as a guess.
+    """Return the case with each metered load's Q marked as a guess if it is P times a constant.
 
-    Such a Q is kept, with the standard deviation of a guess.
+    Such a Q was filled in and not measured. It is kept, with the standard deviation of a guess.
+    Generators, and loads whose P has few readings or hardly varies, are not marked.
     """
     data = case.data
     p_w, q_var = (
@@ -54,8 +55,8 @@ def with_filled_q_marked(case: Case) -> Case:
 def without_clipped_export(case: Case) -> Case:
     """Return the case without the voltages of the steps in which a meter seems to hide export.
 
-    A meter that shows import only reads zero while its home exports. How much went out is not
-    known, and it moves every voltage on the feeder. Two steps on either side go too. The case is
+    Such a meter reads zero in sunny hours, and never less. How much went out is not known, and it
+    moves every voltage, so all meters lose those steps and two on either side. The case is
     unchanged if over four fifths of the steps would go.
     """
     data = case.data
@@ -99,10 +100,11 @@ def hidden_export_w(case: Case) -> np.ndarray:
 
 
 def _zeros_are_in_sunshine(data: Measurements, key: str, zero: np.ndarray) -> bool:
-    """Return whether the steps in `zero` gather at a sunny time of day, over more than one day.
+    """Return whether meter `key`'s readings of zero power gather at a sunny time of day.
 
-    Without a time zone that means around noon. With one, the local time may be any, so it means
-    that the meter's voltage is higher than at other steps.
+    `zero` marks their steps, and the first and last must be 12 hours apart or more. For time stamps
+    without a zone, sunny means centred between 9:00 and 15:00. With a zone the local time is not
+    known, so it means that the meter's voltage is higher than at other steps.
     """
     hours = np.asarray(data.times.hour + data.times.minute / 60)
     direction = np.exp(2j * np.pi * hours[zero] / 24).mean()

@@ -40,10 +40,12 @@ class Joint:
 
 
 def moved_services(diagnostics: Diagnostics) -> Iterator[Hypothesis]:
-    """Propose to reconnect each service cable to the bus of the mains that its voltage fits best.
+    """Propose to reconnect each customer's service cable to the bus of the mains that fits best.
 
-    Nothing is proposed if that is its present bus. If the options forbid changes of topology,
-    propose instead to set a noisy meter aside and to list the bus as a suspicion.
+    Buses are ranked by the fit of its voltage, with a prior for near ones and for the input
+    model's. Nothing is proposed if the present bus wins, or the meter seems to be on another
+    feeder. If the options forbid changes of topology, propose instead to set aside the meter's
+    voltages, if they are noisy, and to report the suspected bus.
     """
     case, places = diagnostics.case, diagnostics.places
     data, grid = case.data, case.layout.grid
@@ -125,7 +127,10 @@ def _demand_supports_move(diagnostics: Diagnostics, row: int) -> bool:
 
 
 def service_of(case: Case, key: str) -> Line | None:
-    """Return the first line of the cable that feeds this customer alone; None if it has none."""
+    """Return the line at the mains end of the cable that feeds customer `key` alone.
+
+    Return None if the customer has no such cable, or has no load.
+    """
     grid = case.layout.grid
     bus = grid.bus_index[case.data.voltmeters[case.data.rows_of(key)[0]].port[0]]
     line = None
@@ -167,10 +172,11 @@ def _across_switches(case: Case, bus: str) -> list[str]:
 
 
 def _spur_buses(case: Case, service: Line, joints: set[str]) -> list[str]:
-    """Return the buses along three-phase lines that lead from the buses `joints` to one customer.
+    """Return the buses along three-phase service cables that start at any of the buses `joints`.
 
-    A service connected there reads like a longer one at the line's start, so they cannot be ruled
-    out. The line `service` and customers' buses are left out, and the list is cut at a dozen.
+    A customer connected there reads like one on a longer cable from that start, so they cannot be
+    ruled out. Each cable is followed up to the line `service`, a line with fewer phases, or a
+    customer's bus, which is left out. At most twelve buses are returned.
     """
     grid = case.layout.grid
     buses: list[str] = []
@@ -241,10 +247,10 @@ def _recorded_joint(case: Case, line: Line, here: str) -> str:
 
 
 def _log_prior(diagnostics: Diagnostics, key: str, joints: list[Joint]) -> np.ndarray:
-    """Return the log prior probability that customer `key` is connected to each of these buses.
+    """Return the log prior probability that customer `key` is connected to each bus in `joints`.
 
-    It assumes that the recorded connection is wrong. Services are short, so near buses are likelier
-    if the model has coordinates; otherwise all are equally likely.
+    It assumes that the input model's connection is wrong. Service cables are short, so near buses
+    are likelier if the model has coordinates; otherwise all are equally likely.
     """
     data, places = diagnostics.case.data, diagnostics.places
     points, buses = data.area.coordinates, diagnostics.case.layout.grid.buses
@@ -274,7 +280,8 @@ def _with_suspicion_listed(key: str, suspicion: Suspicion, case: Case) -> Case:
 def with_line_reconnected(key: str, old: str, new: str, certainty: Certainty, case: Case) -> Case:
     """Return the case with one end of line `key` moved from bus `old` to bus `new`.
 
-    The move's certainty is stored. A line that was moved before keeps its earlier confidence.
+    `certainty`, the move's probability and the other likely buses, is stored for the line. A line
+    that was moved before keeps its earlier probability.
     """
     area = apply_corrections(case.data.area, Corrections(reconnections={key: (old, new)}))
     if key in case.certainty:

@@ -36,8 +36,9 @@ Place = tuple[int, int]  # segment and conductor
 def changed_joints(diagnostics: Diagnostics) -> Iterator[Hypothesis]:
     """Propose a failed or repaired cable joint: a sudden change in one conductor's resistance.
 
-    Only the likeliest is proposed, with its segment, time and size. If a change that was accepted
-    earlier can be located or dated better, that refinement is proposed instead.
+    Only the likeliest is proposed, with its segment, time and size, and only if it is significant
+    and over 4% of the resistance from the busbar to there. If a change that was accepted earlier is
+    not yet refined, or can be located or dated better, that refinement is proposed instead.
     """
     fitted = diagnostics.fitted
     if len(fitted.steps) < MIN_STEPS or not len(diagnostics.fit.theta):
@@ -119,8 +120,9 @@ def _best_place(
     likelihood, and all pairs that fit nearly as well, best first. None means that no pair has a
     positive resistance.
 
-    The `present` event is taken back first. At the same time all lines may warm or cool, and a home
-    that meters only its three-phase total may share its demand between the phases anew.
+    `present` is an earlier estimate of the same fault, if any: it is replaced, and the gain is over
+    it. Two other explanations are fitted alongside: all lines warm or cool in those steps, or a
+    home that meters only its three-phase total divides its demand differently among the phases.
     """
     fit, case, during = fitted.fit, fitted.case, is_faulty[fitted.steps, None]
     matrix, jacobian = fit.problem.scales.matrix, fit.jacobian
@@ -160,11 +162,11 @@ def _best_place(
 def _new_split_regressors(
     fitted: Fitted, during: np.ndarray, joint: np.ndarray
 ) -> list[np.ndarray]:
-    """Return regressors for homes that share their demand between the phases anew `during` a time.
+    """Return regressors for a change in how a home's demand is divided among the three phases.
 
-    Only meters that give a three-phase total count. Such a change can mimic a faulty cable joint,
-    so the two meters whose effect is most like the regressor `joint` are taken, with one regressor
-    for each phase. `during` is a mask of steps.
+    The change holds in the steps of the mask `during`, and only meters that give a three-phase
+    total count. It can mimic a faulty cable joint, so the two meters whose effect is most like that
+    fault's regressor `joint` are taken, with one regressor for each phase.
     """
     case, problem = fitted.case, fitted.fit.problem
     scales, whitening = problem.scales, problem.mean_whitening
@@ -221,10 +223,11 @@ def lines_of(case: Case, places: list[Place]) -> tuple[Line, ...]:
 
 
 def _refine_event(fitted: Fitted, event: Event) -> tuple[Event, float]:
-    """Estimate the location, time and size of an accepted change in a joint's resistance again.
+    """Estimate the location, time and size of a faulty cable joint's change in resistance again.
 
     The error model no longer absorbs the change, so the estimate is sharper than the first. Return
-    the refined event with its history of resistance, and the log likelihood gained.
+    the refined event with its resistance over time, and the log likelihood gained. If no location
+    fits, the event keeps its old values and the gain is 0.
     """
     case, segments = fitted.case, fitted.case.layout.grid.segments
     here = next(
@@ -250,10 +253,11 @@ def _refine_event(fitted: Fitted, event: Event) -> tuple[Event, float]:
 
 
 def similar_places(fitted: Fitted, place: Place) -> list[Place]:
-    """Return the (segment, conductor) pairs where an extra resistance looks most like at `place`.
+    """Return the (segment, conductor) pairs where a fault could be mistaken for one at `place`.
 
-    They are `place` itself, the same conductor of up to 20 segments with the most similar effect on
-    the readings, and the other conductors of its segment.
+    The fault is an extra resistance. The pairs are `place` itself, the same conductor of up to 20
+    segments with the most similar effect on the readings, and the other conductors of its segment
+    unless that is single-phase.
     """
     fit, grid = fitted.fit, fitted.case.layout.grid
     shares = (
@@ -293,10 +297,11 @@ def _score_by_step(
 
 
 def _first_change_step(fitted: Fitted, place: Place, time: int) -> int:
-    """Return the likeliest time step at which the resistance of a (segment, conductor) changed.
+    """Return a first estimate of the time step at which the resistance at `place` changed.
 
-    Only the steps around `time`, an index into a coarse scan of the period, are searched. The scan
-    is not exact enough, since hours on the wrong side could undo a held-out trial.
+    `place` is a segment and a conductor. Only the steps around `time`, an index into a coarse scan
+    of the period, are searched for the likeliest. The scan alone is not exact enough, since hours
+    on the wrong side could make a true change fail its test.
     """
     gains = step_scores(*_score_by_step(fitted.fit, fitted.case, place))[0]
     first, last = (edge * len(gains) // SCANNED_TIMES for edge in (time, time + 2))
@@ -327,9 +332,10 @@ def _refined_change_step(fitted: Fitted, event: Event, place: Place) -> int:
 def _resistance_history(
     fitted: Fitted, event: Event, place: Place
 ) -> tuple[tuple[int, float, float], ...]:
-    """Return a joint's extra resistance over the period, estimated in each span of time.
+    """Return a faulty cable joint's extra resistance in each of up to 28 stretches of the period.
 
-    Each entry is the span's middle step, the resistance in ohms, and its standard deviation.
+    `event` is the fault, and `place` its segment and conductor. Each entry is a stretch's middle
+    step, the resistance in ohms, and its standard deviation.
     """
     gradient, information = _score_by_step(fitted.fit, fitted.case, place, HISTORY_SPANS)
     present_ohm = (

@@ -58,7 +58,8 @@ def hidden_demand(diagnostics: Diagnostics) -> Iterator[Hypothesis]:
     """Propose one unmetered load, at the bus and phase where the residuals show it most clearly.
 
     Its current must vary slowly and widely, fit better than one drifting meter, and not be
-    explained by the metered demand.
+    explained by the metered demand. Nothing is proposed with under five voltage channels, or once
+    nine such loads have been added.
     """
     fitted, data = diagnostics.fitted, diagnostics.case.data
     if data.is_hidden.sum() >= MAX_HIDDEN_LOADS or len(data.voltmeters) < MIN_VOLTMETERS:
@@ -88,10 +89,12 @@ def hidden_demand(diagnostics: Diagnostics) -> Iterator[Hypothesis]:
 
 
 def _project_residuals(fit: Fit, errors: ErrorModel, gain: np.ndarray) -> _Projection:
-    """Regress the residuals on each candidate error source alone, for its size and variance.
+    """Regress the residuals on each column of `gain` alone, by generalised least squares.
 
-    `gain` is [measured quantity, candidate]: how one unit of each source, such as a watt of
-    unmetered load, moves the readings. The estimate is by generalised least squares under `errors`.
+    `gain` is [measured quantity, candidate]: how one unit of a disturbance, such as a watt of
+    unmetered load, moves the readings. Return, for each candidate, its estimated size as Haar
+    coefficients over time, its variance beyond the noise of `errors` at each time scale, and the
+    log likelihood that it would gain.
     """
     scales, directions = fit.problem.scales, errors.whitening @ gain
     precision = (directions**2).sum(axis=1) + 1e-300
@@ -151,7 +154,8 @@ def with_current_between_busbars(case: Case) -> Case:
     """Return the case with an unknown load on each phase of every supply bus but the first.
 
     In a network that is fed at several buses, other feeders and the grid above drive an unknown
-    current from one supply to another. These loads, free at every step, stand for it.
+    current from one supply to another. These loads, free at every step, stand for it. None is added
+    at a supply without a neutral, or if the supplies cannot be modelled as fed from one voltage.
     """
     for supply in case.data.area.supplies[1:] * case.data.area.solvable_supplies:
         for phase in supply.phases * (not supply.three_wire):

@@ -63,7 +63,7 @@ class _Route:
 
     @cached_property
     def joints(self) -> list[Joint]:
-        """Return the buses of the mains that have all phases, to which a main could be moved."""
+        """Return the buses to which a main could be moved: busbar and mains with all phases."""
         grid = self.case.layout.grid
         return joints_of(grid, set(grid.supply.phases))
 
@@ -99,8 +99,9 @@ class _Route:
 def wrong_routes(diagnostics: Diagnostics) -> Iterator[Hypothesis]:
     """Propose to reconnect main cables to other buses, where the voltages fit that layout better.
 
-    The evidence is the path resistance that each pair of homes shares. Moves are added greedily
-    while each has clear odds. Only radial low-voltage networks are searched.
+    The evidence is the path resistance that each pair of homes has in common. One proposal holds up
+    to eight moves, added greedily while each has clear odds. Only radial low-voltage networks whose
+    mains come from the input model are searched, and only if the residuals follow the demand.
     """
     grid = diagnostics.case.layout.grid
     mains = [segment for segment in grid.segments if segment.free_lines and not segment.is_service]
@@ -201,7 +202,7 @@ def _best_move(route: _Route, overdispersion: float, against: float) -> tuple[_M
 
 
 def _with_moves(moves: list[_Move], case: Case) -> Case:
-    """Return the case with these mains moved to their new buses, in order."""
+    """Return the case with each move's main cable reconnected to its new bus, in order."""
     for move in moves:
         case = move.apply(case)
     return case

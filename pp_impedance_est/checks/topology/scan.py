@@ -15,13 +15,14 @@ LOCAL_BANDS = 4  # slower coefficients span too long to lie on one side of a cha
 
 
 def scan_resistance_steps(fit: Fit) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Score a step in the resistance of every conductor at each of the scanned times.
+    """Test each conductor for a sudden jump in resistance, at 63 evenly spaced times.
 
-    Return three arrays, [time, segment, conductor]: the gain in log likelihood, whether the step is
-    a rise, and the factor by which its variance is larger than the error model says.
+    Return three arrays, [time, segment, conductor]: the gain in log likelihood, whether the jump is
+    a rise, and the factor by which its variance is larger than the error model says. The gain is 0
+    for segments without an adjustable line.
 
     With g and h the running sums of a resistance's gradient and information, before (1) and after
-    (2), the step is g2 / h2 - g1 / h1, and its variance 1 / h1 + 1 / h2.
+    (2), the jump is g2 / h2 - g1 / h1, and its variance 1 / h1 + 1 / h2.
     """
     problem, jacobian = fit.problem, fit.jacobian
     scales, rows = problem.scales, problem.rows.voltages

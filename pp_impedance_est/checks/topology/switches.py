@@ -32,10 +32,12 @@ Toggles = dict[str, bool]  # by key: whether the switch is closed
 
 
 def wrong_switches(diagnostics: Diagnostics) -> Iterator[Hypothesis]:
-    """Propose other states of the switches, or a switching during the period.
+    """Propose other open or closed states of the switches, or a switching during the period.
 
-    Each other state is fitted to the first and to the last steps. A wrong state leaves residuals
-    that follow the demand, so without those there is nothing to search.
+    Up to 24 configurations are fitted to the first steps, and to the last. If clearly different
+    ones win at the two ends, a switching is proposed; otherwise the best overall, unless it is the
+    present one. Nothing is searched unless the residuals follow the demand, as a wrong state makes
+    them do.
     """
     fitted, area = diagnostics.fitted, diagnostics.case.data.area
     if (
@@ -136,9 +138,11 @@ def _log_likelihood_or_floor(fitted: Fitted | None) -> float:
 
 
 def _certainty(gains: np.ndarray, best: int, states: list[Toggles]) -> Certainty:
-    """Return the probability of the best switch state, and the switches of states nearly as good.
+    """Return the posterior probability of switch configuration `best`, and alternative switches.
 
-    `gains` is the log likelihood of each state, the present one first.
+    `states` holds the switches that each configuration changes, and `gains` its log likelihood. The
+    first is the present one, which the prior favours. The alternatives are the keys that nearly as
+    likely configurations change, and `best` does not.
     """
     odds = gains / OVERDISPERSION - np.log(ODDS_OF_RECORDED_STATE) * (np.arange(len(gains)) > 0)
     near = [
@@ -151,7 +155,11 @@ def _certainty(gains: np.ndarray, best: int, states: list[Toggles]) -> Certainty
 
 
 def _switching_event(fitted: Fitted, before: Fitted, after: Fitted) -> Event:
-    """Return the switching event, at the step from which `after` fits better than `before`."""
+    """Return an `Event` with the time step of a switching, and the switches that changed.
+
+    `before` and `after` are fits with the old and the new switch states. The step is the one that
+    best divides the period into a part that fits `before` and a part that fits `after`.
+    """
     steps = fitted.case.data.voltage_steps
 
     def log_mean_square(side: Fitted) -> np.ndarray:
@@ -187,10 +195,10 @@ def _with_switches_set(toggles: Toggles, certainty: Certainty, case: Case) -> Ca
 
 
 def _with_switching_event(event: Event, toggles: Toggles, certainty: Certainty, case: Case) -> Case:
-    """Return the case with the switches as after the event, and no voltages up to its step.
+    """Return the case with a switching `event` added, and the switches set as after it.
 
-    The network at the end of the period is delivered, so only the readings after the switching
-    count.
+    `toggles` is True for a closed switch. All voltages up to and at the event's step are dropped,
+    since the result describes the network at the end of the period.
     """
     volts = case.data.volts.copy()
     volts[: event.step + 1] = np.nan
