@@ -65,7 +65,7 @@ class Result(ResultTables):
 
         Args:
             net: The model that was estimated: a pandapower net, an OpenDSS instance or a path.
-            inplace: Change `net` itself. A file is never changed.
+            inplace: Change `net` itself. A file is never changed, so a path then raises InputError.
 
         Returns:
             A pandapower net, or an opendssdirect instance.
