@@ -69,7 +69,7 @@ class Lead:
     """The margin by which one candidate network predicts the voltages better than another."""
 
     share: float = 0.0  # by which the root of its mean loss is smaller
-    is_clear: bool = False  # whether that is more than one lucky stretch of time
+    is_clear: bool = False  # whether that is significant over the blocks of time
 
     @property
     def is_decisive(self) -> bool:

@@ -49,7 +49,7 @@ class _Job:
 
 
 def files_digest(source: object, meter_format: MeterFormat | None) -> str | None:
-    """Return a cache key for large meter files, from their paths, sizes, dates and format.
+    """Return a cache key for large meter files, from their paths, sizes, dates, format and names.
 
     Return None if `source` is small, unreadable or no path, or `meter_format` is of a wrong type.
     """
@@ -66,18 +66,20 @@ def files_digest(source: object, meter_format: MeterFormat | None) -> str | None
         return None
     if sum(fact[1] for fact in facts) < MIN_BYTES:
         return None
-    text = repr((facts, meter_format, __version__)).encode(errors="replace")
+    names = meter_format and sorted(load_names(Context(meter_format)).items())
+    text = repr((facts, meter_format, names, __version__)).encode(errors="replace")
     return "readings-" + hashlib.sha256(text).hexdigest()[:16]
 
 
 def _list_files(source: str | os.PathLike[str]) -> list[Path]:
     """Return a folder's sorted entries, or a list of the one file that `source` names.
 
-    Hidden and temporary files, whose names start with ".", "_" or "~$", are left out.
+    Its hidden and temporary files, whose names start with ".", "_" or "~$", are left out.
     """
     path = Path(source).expanduser()
-    found = sorted(path.iterdir()) if path.is_dir() else [path]
-    return [file for file in found if not file.name.startswith((".", "_", "~$"))]
+    if not path.is_dir():
+        return [path]
+    return [file for file in sorted(path.iterdir()) if not file.name.startswith((".", "_", "~$"))]
 
 
 def read_large(

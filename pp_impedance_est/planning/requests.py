@@ -33,7 +33,8 @@ def place_connections(
             "Give the connections as a mapping of customers to kW, like {'house3': 7}."
         )
     outcomes, added, faults = list(outcomes), dict[str, np.ndarray](), list[str]()
-    customers = (c for o in outcomes for c in o.case.data.area.customers if c.kind != "area")
+    elements = (c for o in outcomes for c in o.case.data.area.customers)
+    customers = (c for c in elements if c.kind not in ("area", "capacitor"))
     keys = {plain_name(name): c.key for c in customers for name in (c.key, c.name)}
     for name, kw in connections.items():
         try:

@@ -397,3 +397,20 @@ def test_period_in_a_file_name_is_no_part_of_the_meter(read):
 def test_milli_and_mega_differ_in_an_energy_too(read, unit, watt):
     got = read(f"meter,Import {unit}", "m,2", "m,1", "m,2", "m,0.5")
     assert got.p_w.max() == pytest.approx(watt)
+
+
+@pytest.mark.parametrize(("unit", "watt"), [("mW", 0.5), ("kW", 5e5), ("MW", 5e8)])
+def test_milli_and_mega_differ_in_a_cell_too(read, unit, watt):
+    assert_allclose(read("meter,power", f"m,500 {unit}").p_w, [[watt]])
+
+
+@pytest.mark.parametrize("form", ["", " counter"])
+@pytest.mark.parametrize("holds_export", [False, True])
+@pytest.mark.parametrize("start_kwh", [9000, 10_000, 30_000])
+def test_counters_are_compared_by_their_increments(read, start_kwh, holds_export, form):
+    net_kwh = np.random.default_rng(0).uniform(0.1, 0.3, 96) * np.tile(np.repeat([1, -2], 24), 2)
+    counted = start_kwh + (abs(net_kwh) if holds_export else net_kwh.clip(0)).cumsum()
+    exported = 9000 - net_kwh.clip(max=0).cumsum()
+    rows = (f"m,{one},{other}" for one, other in zip(counted, exported, strict=True))
+    got = read(f"meter,Energy kWh{form},Export kWh{form}", *rows)
+    assert np.nanmean(got.p_w) == pytest.approx(4000 * net_kwh[1:].mean(), rel=1e-3)

@@ -82,11 +82,13 @@ def test_a_joint_that_failed_in_between_is_a_change(
         assert third.changes.empty and not third.warnings
 
 
-def test_a_large_joint_is_found_before_it_misleads_other_checks(plain_case, week, first):
-    failed = with_joint(np.diag([0, 0.1, 0]))
-    result = pie.estimate(plain_case.recorded, week(1, failed), previous=first)
+@pytest.mark.parametrize(
+    "r_ohm", [np.diag([0, 0.1, 0]), np.full((3, 3), 0.3)], ids=["b", "neutral"]
+)
+def test_a_large_joint_is_found_and_misleads_no_other_check(plain_case, week, first, r_ohm):
+    result = pie.estimate(plain_case.recorded, week(1, with_joint(r_ohm)), previous=first)
     assert result.verdict == "improved" and result.topology_changes.empty
-    assert list(result.changes.size_ohm) == pytest.approx([0.1], rel=0.15)
+    assert list(result.changes.size_ohm) == pytest.approx([r_ohm.max()], rel=0.15)
 
 
 def test_a_mended_joint_is_a_fall(plain_case, week):

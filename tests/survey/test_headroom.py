@@ -158,6 +158,14 @@ def test_a_place_in_two_spellings_gets_the_sum_once(street, name):
     assert list(apart.voltages.lowest_volt) == pytest.approx(list(summed.voltages.lowest_volt))
 
 
+def test_a_capacitor_is_not_a_customer(tmp_path):
+    bank = f"New Capacitor.bank bus1={STREET.mains[1].end} kv=0.416 kvar=5"
+    control = "New CapControl.c capacitor=bank element=Line.main0 type=current on=2 off=1 ctratio=1"
+    (model := tmp_path / "model.dss").write_text(f"{STREET.script}\n{bank}\n{control}\n")
+    with pytest.raises(pie.InputError, match="is no customer"):
+        pie.estimate(model, pie.simulate(model, 96)).what_if({"Capacitor.bank": 100})
+
+
 def test_a_new_connection_at_a_joint_with_a_profile_by_time(street):
     truth, result = street[:2]
     joint = STREET.mains[1].end

@@ -174,6 +174,14 @@ def test_piles_with_few_meters_are_merged_and_none_is_lost(inputs, dealt_out, mo
     assert sorted(large_readings(inputs[1]).meters) == sorted(read_readings(inputs[1]).meters)
 
 
+def test_kept_readings_are_not_reused_after_the_names_have_changed(inputs, dealt_out, tmp_path):
+    names, digests = tmp_path / "names.csv", set()
+    for target in ("s0_house1", "s0_house2"):
+        names.write_text(f"meter,name\nx,{target}\n")
+        digests.add(large.files_digest(inputs[1], pie.MeterFormat(names=names)))
+    assert len(digests) == 2
+
+
 def test_a_fault_in_a_large_table_has_its_own_row_number(inputs, dealt_out, tmp_path):
     table = pd.read_parquet(inputs[1]).astype({"time": str})
     table.loc[7000, "time"] = "soon"

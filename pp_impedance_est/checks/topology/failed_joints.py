@@ -9,6 +9,7 @@ from functools import partial
 import numpy as np
 
 from ...engines.native.solver import Fit
+from ...errors import ConvergenceError
 from ...fitting.fitted import Fitted, state_on
 from ...fitting.residuals.regressors import Regression, regress
 from ...network.circuit import power_flow
@@ -198,16 +199,22 @@ def joint_event(
         [np.interp(np.flatnonzero(during), fitted.steps, by_step) for by_step in fit.source_pu.T]
     ).T
     supply, s_va = circuit.grid.supply, np.ascontiguousarray(case.power[during]).view(complex)
-    bad, sound = (
-        np.abs(
-            power_flow(
-                circuit.response(z_ohm), s_va, source_pu * supply.v_volt, 1e-7 * supply.nominal_volt
-            )[0]
+    joint_ohm = abs(size_ohm) * unit_joint_ohm(case, places[0])
+
+    def volts(share: float) -> np.ndarray:
+        """Return the voltage magnitudes [step, port] with this share of the extra resistance."""
+        response, tolerance_volt = (
+            circuit.response(fit.z_ohm + share * joint_ohm),
+            1e-7 * supply.nominal_volt,
         )
-        for z_ohm in (fit.z_ohm + abs(size_ohm) * unit_joint_ohm(case, places[0]), fit.z_ohm)
-    )
+        return np.abs(power_flow(response, s_va, source_pu * supply.v_volt, tolerance_volt)[0])
+
+    try:
+        moved_volt = volts(1) - volts(0)
+    except ConvergenceError:  # the fit holds a large joint already, and cannot carry it twice
+        moved_volt = volts(0) - volts(-1)
     effect_volt = np.zeros(case.data.volts.shape)
-    effect_volt[during] = (bad - sound)[:, case.layout.rows.port]
+    effect_volt[during] = moved_volt[:, case.layout.rows.port]
     return Event(
         "joint", step, lines_of(case, places), places[0][1], size_ohm, std_ohm, effect_volt
     )

@@ -13,7 +13,7 @@ import pyarrow.compute as pc
 
 from ..files.table import Table
 from ..words.context import Context, Undecided
-from ..words.vocabulary import UNITS
+from ..words.vocabulary import MILLI_UNITS, UNITS
 
 _GAP = re.compile(r"|[-–—?.*]+|nan|na|n/a|n\.a\.|#n/a|<na>|null|none|missing|\\n")
 _ERROR = re.compile(r"[-+]?(inf|infinity|∞)|#[a-z/0]+[!?]?|#+")
@@ -101,7 +101,7 @@ def read_numbers(
 def holds_numbers(table: Table, column: int) -> bool:
     """Return whether most of a column's first 20 filled cells look like numbers."""
     top = table.columns[column].drop_null()[:20].to_pylist()
-    numbers = sum(bool(_NUMBER_WITH_UNIT.fullmatch(str(cell).strip())) for cell in top)
+    numbers = sum(bool(_NUMBER_WITH_UNIT.fullmatch(str(cell).strip().lower())) for cell in top)
     return 2 * numbers > len(top)
 
 
@@ -190,7 +190,8 @@ def parse_number(text: str, decimal_mark: str) -> tuple[float | None, str]:
     The number is NaN for a gap such as "n/a", infinite for a spreadsheet error, and None for other
     text.
     """
-    text = unicodedata.normalize("NFKC", text).lower()
+    text = unicodedata.normalize("NFKC", text)
+    text = re.sub(r"mWh?$", lambda milli: MILLI_UNITS[milli[0]], text).lower()
     if _GAP.fullmatch(text):
         return np.nan, ""
     if _ERROR.fullmatch(text):

@@ -72,19 +72,33 @@ def _remove_export(unsigned: Series, export: Series, context: Context) -> None:
     """Subtract `export` from the series `unsigned`, in place, if that holds import plus export.
 
     It is taken to if it is never negative and nearly equals the export whenever there is one. Both
-    must be power, or the same form of energy. The difference is floored at zero.
+    must be power, or the same form of energy. Counters are compared by their increments, and any
+    other difference is floored at zero.
     """
     if unsigned.quantity.form != export.quantity.form or unsigned.values.min() < 0:
         return
     _, at, export_at = np.intersect1d(unsigned.times_ns, export.times_ns, True, True)
     total, exported = unsigned.values[at], export.values[export_at]
+    # Hardly anything but a counter keeps from falling, and its reading says nothing of the flow.
+    is_counter = unsigned.quantity.form == "counter" or (
+        unsigned.quantity.form == "energy"
+        and len(at) > 1
+        and np.mean(np.diff(total) < 0) < MAX_STRAY_SHARE
+    )
+    if is_counter:
+        counted = exported
+        total, exported = np.diff(total), np.diff(exported)
     # An import is near zero while the export runs; a magnitude equals the export.
     if np.abs(total - exported)[exported > 0].sum() < MAX_EXPORT_MISMATCH_SHARE * exported.sum():
         context.note(
             "A power without a sign was taken to hold the export too", repr(unsigned.header)
         )
-        unsigned.values = unsigned.values.copy()
-        unsigned.values[at] = np.maximum(total - exported, 0)
+        if is_counter:
+            since = np.interp(unsigned.times_ns, unsigned.times_ns[at], counted - counted[0])
+            unsigned.values = unsigned.values - since
+        else:
+            unsigned.values = unsigned.values.copy()
+            unsigned.values[at] = np.maximum(total - exported, 0)
 
 
 def _settle_mixed_signs(registers: list[Series], context: Context) -> None:
