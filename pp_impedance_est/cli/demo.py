@@ -56,6 +56,8 @@ def run_demo(folder: Path, steps: int, seed: int, progress: bool) -> Result:
     from pandapower import to_json
 
     truth, rng = european_lv(), np.random.default_rng(seed)
+    # At the published 1.05 pu the feeder is above 253 V already, and nobody has any headroom.
+    truth.ext_grid["vm_pu"] = 1.0
     readings = simulate(truth, steps, seed=seed, habits=["real-errors"], progress=progress)
     recorded = copy.deepcopy(truth)
     for key, change in wrong_lengths(load_model(truth).network, rng).lines.items():

@@ -173,7 +173,7 @@ def _with_uneven_joints(measurements: PseudoMeasurements, case: Case) -> PseudoM
 
     The given ones treat all phases alike, and so cannot say on which phase a failed cable joint has
     added resistance. Each new one gives that imbalance between its segment's phases, with a
-    standard deviation of 30%.
+    standard deviation of 30% of it.
     """
     for k in np.flatnonzero(case.remaining_ohm.any(axis=(1, 2))):
         live = np.isin(range(3), case.layout.grid.segments[k].phases)

@@ -195,7 +195,10 @@ def _group_branches(
 
 
 def as_customer(supply: Supply) -> Customer:
-    """Return the equivalent load that stands, upstream, for the subnetwork that `supply` feeds."""
+    """Return the equivalent load that stands, upstream, for the subnetwork that `supply` feeds.
+
+    It has no rated power: its power at each step comes from that subnetwork's readings.
+    """
     terminals = tuple((phase, NEUTRAL) for phase in supply.phases)
     key = draw_key(supply, supply.bus)
     return Customer(key, "", "area", supply.bus, terminals, 0j, phase_fixed=True)

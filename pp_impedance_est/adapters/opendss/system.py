@@ -80,7 +80,7 @@ class System:
 
     @cached_property
     def _triangles(self) -> tuple[sparse.csc_matrix, sparse.csc_matrix]:
-        """Return the factors of Y = L U as two lower triangular matrices: L, and U transposed."""
+        """Return L and the transpose of U, both lower triangular, of the permuted Y = L U."""
         return self._factors.L, self._factors.U.T.tocsc()
 
 

@@ -212,7 +212,8 @@ class Moments:
     def shared_ohm(self) -> np.ndarray:
         """Return the likeliest path resistance that each pair of homes shares, [home, home].
 
-        No tree is imposed. The normal equations are solved by preconditioned conjugate gradients.
+        No tree is imposed, only a weak zero-mean prior (ridge). The normal equations are
+        solved by preconditioned conjugate gradients.
         """
         shared_ohm = np.zeros_like(self.cross)
         gradient = self.gradient(shared_ohm)

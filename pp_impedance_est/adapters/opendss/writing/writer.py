@@ -387,5 +387,5 @@ def _switch_edits(engine: Engine, wiring: Wiring, switches: dict[str, bool]) -> 
 
 
 def _terminal_phases(terminals: tuple[Terminal, ...]) -> list[int]:
-    """Return the phases that a customer's terminals use, each once, in order, without neutral."""
+    """Return the phases of a customer's terminals in order of first use, without the neutral."""
     return list(dict.fromkeys(p for terminal in terminals for p in terminal if p != NEUTRAL))
