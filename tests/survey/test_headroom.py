@@ -184,7 +184,7 @@ def test_a_new_connection_at_a_joint_with_a_profile_by_time(street):
         ({"house3": "much"}, "not a number"),
         ({"house3": [1, 2, 3]}, "has 3 values"),
         ({"house3": pd.Series(1.0, pd.date_range("2020", periods=9))}, "does not cover"),
-        ({"Bus.home3": 1}, "no joint"),
+        ({"Bus.home3": 1}, "not a joint"),
         ({"house3": 5000}, "cannot carry"),
         ([1], "mapping"),
     ],
