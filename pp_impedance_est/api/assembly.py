@@ -118,14 +118,15 @@ def _estimated_state(network: Network, outcomes: list[Outcome]) -> State:
                 outcome.solved.steps,
                 outcome.delivery.z_ohm,
             )
-            if len(solution.s_va) != len(steps) or not outcome.delivery.method:
+            if len(solution.source_pu) != len(steps) or not outcome.delivery.method:
                 solution = state_fit(case, outcome.learnt.errors, z_ohm, steps)
             supply, response = circuit.grid.supply, circuit.response(z_ohm)
             source_volt, tolerance_volt = (
                 solution.source_pu * supply.v_volt,
                 1e-10 * supply.nominal_volt,
             )
-            drive = power_flow(response, solution.s_va, source_volt, tolerance_volt)[1]
+            s_va = solution.s_va if len(solution.s_va) else case.power[steps].view(complex)
+            drive = power_flow(response, s_va, source_volt, tolerance_volt)[1]
             conductors, nodes = (live.reshape(-1, width)[:, :3].ravel() for live in circuit.live)
             conductors = conductors & np.repeat(
                 [bool(segment.lines) for segment in circuit.grid.segments], 3

@@ -7,6 +7,8 @@ import time
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, nullcontext
+from dataclasses import replace
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -191,6 +193,7 @@ def estimate_survey(
     survey, outcomes = estimates.survey, join_parts(estimates.survey, estimates.edited_parts())
     del estimates  # the boundaries of a large model are large
     result = assemble_result(survey, options, outcomes, truth, inputs, earlier)
+    result = replace(result, _workers=work.scheduler.local_cores)
     result.summary["total_seconds"] = time.perf_counter() - began
     return result, outcomes
 
@@ -315,18 +318,30 @@ def read_survey(
     """
     faults: list[str] = []
     row_indices, readings, is_refused = None, None, False
-    try:  # first, so that the workers start before the model is in memory
+
+    @cache
+    def model_or_error() -> Model | InputError:
+        """Load the model, once; return it, or the error that refuses it."""
+        try:
+            return load_model(net, stiff_grid=options.source == "fixed")
+        except InputError as error:
+            return error
+
+    try:  # the workers start before the model is in memory, and read while it is loaded
         if work and work.store:
             readings = read_large(
-                meters, meter_format, work.scheduler, work.store, work.shown.refresh
+                meters,
+                meter_format,
+                work.scheduler,
+                work.store,
+                lambda: (model_or_error(), work.shown.refresh()),
             )
     except InputError as error:
         faults, is_refused = list(error.faults), True
-    try:
-        model = load_model(net, stiff_grid=options.source == "fixed")
+    if isinstance(model := model_or_error(), InputError):
+        faults += model.faults
+    else:
         row_indices = model.network.row_indices
-    except InputError as error:
-        faults += error.faults
     try:
         if not (readings or is_refused):
             readings = read_readings(meters, meter_format, row_indices)
@@ -337,7 +352,7 @@ def read_survey(
         listed = [] if given is None else read_meter_list(given, meter_format)
     except InputError as error:
         faults += error.faults
-    if faults or readings is None:
+    if faults or readings is None or isinstance(model, InputError):
         raise InputError(*faults)
     return Survey(model, readings, options, listed)
 

@@ -10,6 +10,7 @@ import pandas as pd
 
 from ..fitting.fitted import Fitted
 from ..fitting.residuals.regressors import regress
+from ..meters.bound.columns import mean_over_steps, sum_over_steps
 from ..problem.case import Case
 from ..problem.timing import Timing
 from .clocks import without_one_step_shifts, wrong_clocks
@@ -128,10 +129,10 @@ def _sampling_leads(fitted: Fitted) -> tuple[np.ndarray, np.ndarray]:
     others = causes.power_gain * ~fitted.case.data.same_meter_columns(len(causes.power_gain))
     volts = (fit.s_va.view(float) @ others.T + fit.source_pu @ causes.source_gain.T)[:, :count]
     slope = (volts[2:] - volts[:-2]) / 2
-    residual = (fit.residual - fit.residual.mean(axis=0))[1:-1, :count]
-    size = (slope**2).sum(axis=0) + 1e-30
-    lead = (slope * residual).sum(axis=0) / size
-    return lead, np.linalg.norm(slope * (residual - lead * slope), axis=0) / size
+    residual = (fit.residual - mean_over_steps(fit.residual))[1:-1, :count]
+    size = sum_over_steps(slope**2) + 1e-30
+    lead = sum_over_steps(slope * residual) / size
+    return lead, np.sqrt(sum_over_steps((slope * (residual - lead * slope)) ** 2)) / size
 
 
 def _with_instant_sampling(case: Case) -> Case:

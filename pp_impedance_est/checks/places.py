@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from ..fitting.fitted import Fitted
+from ..meters.bound.columns import orthonormal_p_and_q
 from ..network.tables import NEUTRAL, Terminal, terminal_vector
 from ..problem.errors.causes import SOURCE_MODES, Kind, guess_gain, unseen_gain
 
@@ -63,10 +64,9 @@ class Places:
         if np.abs(circuit.port_vector[rows.port[read], :3]).sum(axis=0).min() < 2:
             errors = errors.with_phases_together()
         self._errors = errors
-        modelled = np.abs(state.drive @ gain.T)
+        modelled = np.abs(state.flow.drive @ gain.T)
         source_gain, self._filters = self._source_gain_and_filters(gain)
-        source_pu = np.abs(state.drive[:, -3:]) / np.abs(grid.supply.v_volt).clip(1e-9)
-        modelled -= (source_pu - 1) @ source_gain.T
+        modelled -= (state.flow.source_pu - 1) @ source_gain.T
         self.modelled = modelled = scales.matrix @ modelled  # from the metered demand alone
         # Every reading is referred to its joint, by the drop that the model gives its service.
         self.read = state.coefficients[:, : rows.voltages] + modelled[:, self.present]
@@ -75,7 +75,7 @@ class Places:
         deleted = scales.times(errors.precision / row_precision[:, :, None], state.coefficients)
         self._deleted_residual = deleted[:, : rows.voltages]  # reading minus what all others imply
         load_of_row = np.array([case.data.load_at_voltmeter(row) for row in range(rows.voltages)])
-        s_va = (scales.matrix @ fit.s_va.view(float)).view(complex)
+        s_va = fit.problem.power_coefficients.view(complex)
         self.meter_va = s_va[:, load_of_row] * (load_of_row >= 0)
         self.bands = [
             (band, in_band)
@@ -115,7 +115,7 @@ class Places:
         idle_volt = gain[:, loads:] @ supply_volt
         turned = gain * (idle_volt.conj() / np.abs(idle_volt))[:, None]
         source_gain = (turned[:, loads:] * supply_volt).real * (not case.fixed_source)
-        per_watt = turned[:, :loads] / fit.state.volts[:, :loads].mean(axis=0).conj()
+        per_watt = turned[:, :loads] / fit.state.flow.mean_volt[:loads].conj()
         power_gain = np.ascontiguousarray(per_watt).view(float)
         reach = np.zeros((len(gain), len(causes.kind)))
         for kind, cause_gain in (
@@ -146,9 +146,8 @@ class Places:
             )
             # The meter must not predict itself, so its share in each place's estimate is taken out.
             self_weight = self._filters[band, :, : read.shape[1]].T
-            series = np.array(
-                [read, deleted_residual, *_orthonormal_p_and_q(self.meter_va[in_band])]
-            )
+            s_va = self.meter_va[in_band]
+            series = np.array([read, deleted_residual, *orthonormal_p_and_q(s_va.real, s_va.imag)])
             # [series, row, place]: each series' product with the reading's residual at that place.
             with_expected = series.transpose(0, 2, 1) @ expected
             with_read, with_deleted = np.einsum("knm,jnm->jkm", series, series[:2])[..., None]
@@ -207,7 +206,8 @@ class Places:
         gains = np.zeros(expected.shape[1])
         for number, (_, in_band) in enumerate(self.bands):
             left = self.read[in_band, row, None] - expected[in_band]
-            for series in _orthonormal_p_and_q(self.meter_va[in_band, row, None]):
+            s_va = self.meter_va[in_band, row, None]
+            for series in orthonormal_p_and_q(s_va.real, s_va.imag):
                 left = left - series @ (series.T @ left)
             present = self.residual_squares[number, row, self.present[row]]
             gains += len(left) / 2 * np.log(present / ((left**2).sum(axis=0) + 1e-9 * present))
@@ -217,11 +217,3 @@ class Places:
 def _sorted_terminal(terminal: Terminal) -> Terminal:
     """Return a terminal's two conductors in ascending order."""
     return min(terminal), max(terminal)
-
-
-def _orthonormal_p_and_q(s_va: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return P and Q of each column made orthonormal (Gram-Schmidt); a zero column stays zero."""
-    p, q = s_va.real.copy(), s_va.imag.copy()
-    p /= np.sqrt(np.einsum("nm,nm->m", p, p)) + 1e-9
-    q -= p * np.einsum("nm,nm->m", p, q)
-    return p, q / (np.sqrt(np.einsum("nm,nm->m", q, q)) + 1e-6)

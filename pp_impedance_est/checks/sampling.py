@@ -42,9 +42,9 @@ def voltages_out_of_step(diagnostics: Diagnostics) -> Iterator[Hypothesis]:
     per_hour = round(pd.Timedelta(hours=1) / case.data.interval)
     lags = list(dict.fromkeys([0, *NEAR_LAGS, *(hours * per_hour for hours in NEAR_LAGS)]))
     effect_volt = case.filled_power @ fit.problem.errors.causes.power_gain.T
-    effect_volt, matrix = effect_volt.astype(np.float32), fit.problem.scales.single
+    effect_volt, transform = effect_volt.astype(np.float32), fit.problem.scales.transform
     effects = [
-        matrix @ effect_volt.take(case.data.shifted_or_same(lag)[steps], axis=0) for lag in lags
+        transform(effect_volt.take(case.data.shifted_or_same(lag)[steps], axis=0)) for lag in lags
     ]
     regression = regress(fit, effects)
     present = np.array([timing.weights.get(lag, 0.0) for lag in lags])

@@ -11,7 +11,8 @@ import numpy as np
 from ..fitting.memory import cached_per_object
 from ..fitting.residuals.misfit import LAST_FAST_BAND
 from ..fitting.residuals.regressors import regress
-from ..meters.bound.measurements import Finding
+from ..meters.bound.columns import sum_over_steps
+from ..meters.bound.measurements import Finding, Measurements
 from ..problem.case import Case
 from .hypothesis import Diagnostics, Hypothesis, Proof
 from .screens.plain import with_sign_reversed
@@ -28,12 +29,10 @@ def reversed_meters(diagnostics: Diagnostics) -> Iterator[Hypothesis]:
 
     No impedance can cause such a rise.
     """
-    data = diagnostics.case.data
+    keys, belongs = _loads_by_meter(diagnostics.case.data)
     gradient, information = demand_factor_score(diagnostics)
-    for key in dict.fromkeys(load.key for load in data.loads if load.meter):
-        loads = [column // 2 for column in data.columns_of(key)[::2]]
-        # A change of the factor by x = -2 gains g x - H x^2 / 2.
-        score = -2 * gradient[loads].sum() - 2 * information[loads].sum()
+    # A change of the factor by x = -2 gains g x - H x^2 / 2.
+    for key, score in zip(keys, (-2 * (gradient + information) @ belongs).tolist(), strict=True):
         if score > 0:
             yield Hypothesis(
                 key, "sign", partial(_with_meter_reversed, key), score, np.log(ODDS_OF_RIGHT_SIGN)
@@ -55,19 +54,27 @@ def unsigned_meters(diagnostics: Diagnostics) -> Iterator[Hypothesis]:
     apart = _hours_apart(day_hours[:, None], day_hours)  # from each noon, as the zone may be any
     windows = np.array([apart <= EXPORT_HOURS, apart > DAYLIGHT_HOURS])
     in_hour = ((day_hours[:, None] == hours) & is_brief) * 1.0
-    by_load = [windows @ (in_hour @ terms) for terms in _demand_factor_terms(diagnostics)]
-    for key in dict.fromkeys(load.key for load in data.loads if load.meter):
-        columns = np.array(data.columns_of(key)[::2])
-        gradient, information = (terms[..., columns // 2].sum(axis=-1) for terms in by_load)
-        variance = 1 / (information + 1e-30)
-        day, night = 1 + gradient * variance
-        # Only a factor that is positive by night and falls below half by day counts.
-        scores = (night - day) ** 2 / variance.sum(axis=0) / 2 * (day < night / 2) * (night > 0)
-        if scores.any() and not (data.power[:, columns] < 0).any():
-            edit = partial(_without_daylight, key, int(scores.argmax()))
+    keys, belongs = _loads_by_meter(data)
+    gradient, information = (
+        windows @ (in_hour @ terms @ belongs) for terms in _demand_factor_terms(diagnostics)
+    )
+    variance = 1 / (information + 1e-30)
+    day, night = 1 + gradient * variance
+    # Only a factor that is positive by night and falls below half by day counts.
+    scores = (night - day) ** 2 / variance.sum(axis=0) / 2 * (day < night / 2) * (night > 0)
+    for number in np.flatnonzero(scores.any(axis=0)).tolist():
+        key, by_noon = keys[number], scores[:, number]
+        if not (data.power[:, data.columns_of(key)[::2]] < 0).any():
+            edit = partial(_without_daylight, key, int(by_noon.argmax()))
             # Each of the 24 hours was tried as noon.
             against = np.log(24 * ODDS_OF_RIGHT_SIGN)
-            yield Hypothesis(key, "unsigned", edit, scores.max(), against, Proof.READINGS)
+            yield Hypothesis(key, "unsigned", edit, by_noon.max(), against, Proof.READINGS)
+
+
+def _loads_by_meter(data: Measurements) -> tuple[list[str], np.ndarray]:
+    """Return the metered customers' keys, and [load, customer], which is 1 at their loads."""
+    keys = list(dict.fromkeys(load.key for load in data.loads if load.meter))
+    return keys, (np.array([load.key for load in data.loads])[:, None] == np.array(keys, str)) * 1.0
 
 
 def _hours_apart(one: np.ndarray | int, other: np.ndarray) -> np.ndarray:
@@ -102,7 +109,7 @@ def demand_factor_score(diagnostics: Diagnostics) -> tuple[np.ndarray, np.ndarra
     The factor that the voltages ask for is 1 + gradient / information.
     """
     gradient, information = _demand_factor_terms(diagnostics)
-    return gradient.sum(axis=0), information.sum(axis=0)
+    return sum_over_steps(gradient), sum_over_steps(information)
 
 
 @cached_per_object
@@ -114,7 +121,7 @@ def _demand_factor_terms(diagnostics: Diagnostics) -> tuple[np.ndarray, np.ndarr
     problem = diagnostics.fit.problem
     scales, gain = problem.scales, problem.errors.causes.power_gain[:, ::2]
     read = np.isfinite(diagnostics.case.data.power[diagnostics.fitted.steps, ::2]).any(axis=0)
-    p_w = scales.matrix @ problem.s_va.real * read
+    p_w = problem.power_coefficients[:, ::2] * read
     precision = ((problem.mean_whitening @ gain) ** 2).sum(axis=1)
     return diagnostics.fit.weighted_residual @ gain * p_w, p_w**2 * precision.repeat(
         scales.counts, axis=0
@@ -134,12 +141,13 @@ def reversed_q(diagnostics: Diagnostics) -> Iterator[Hypothesis]:
     fit and the residuals ask for less still.
     """
     case, fit, steps = diagnostics.case, diagnostics.fit, diagnostics.fitted.steps
-    metered = np.isfinite(case.data.power[steps]) & (np.arange(case.data.power.shape[1]) % 2 == 1)
-    q_var = case.power[steps] * (metered & (case.guess_std[steps] == 0))
+    metered = np.isfinite(case.data.power[:, 1::2]) & (case.guess_std[:, 1::2] == 0)
+    q_var = (case.power[:, 1::2] * metered).take(steps, axis=0)
     if not q_var.any() or not len(fit.theta):
         return
+    q_var = fit.problem.scales.matrix @ q_var
     recorded, fitted = (
-        fit.problem.scales.matrix @ (q_var @ gain.T)
+        q_var @ gain[:, 1::2].T.copy()
         for gain in (case.recorded_gain, fit.problem.errors.causes.power_gain)
     )
     regression = regress(fit, [recorded])

@@ -5,12 +5,12 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import expit
 
 from ..network.grid import Grid
 from ..problem.unknowns.parameters import parametrise
 from .fitted import Fitted
 from .memory import cached_per_object
+from .residuals.comparison import probability_of
 from .residuals.regressors import regress
 from .residuals.sandwich import widening_of
 from .residuals.unmetered import lingering_variance, unmetered_home_regressors
@@ -39,7 +39,7 @@ class Asymmetry:
         They are [change, segment, 3, 3] in ohms, and their squares add up to the expected squared
         error of ignoring the asymmetry.
         """
-        return np.sqrt(expit(self.log_odds)) * self.changes_ohm
+        return np.sqrt(probability_of(self.log_odds)) * self.changes_ohm
 
 
 def phases_may_differ(fitted: Fitted) -> bool:

@@ -6,6 +6,7 @@ import numpy as np
 
 from ..engines.native.solver import solve
 from ..errors import ConvergenceError
+from ..meters.bound.measurements import FEED
 from ..problem.errors.causes import Kind
 from ..problem.errors.covariance import ErrorModel
 from .fitted import ROUGH_TOLERANCE, Fitted, Setup
@@ -58,12 +59,17 @@ def _plain_errors(start: Fitted) -> ErrorModel:
 
     It has no unmetered current, except at inferred loads, and pseudo-measurements keep the
     deviation that they came with. Only the source voltage keeps the variances that `start` has
-    learnt, since without a busbar meter nothing else shows the lines that all customers share.
+    learnt, since without a busbar meter nothing else shows the lines that all customers share. A
+    busbar voltage that other parts' meters imply is a mean of many readings, so it keeps its learnt
+    errors where they are the smaller.
     """
     causes, variance = start.errors.causes, np.ones_like(start.errors.variance)
     noise, source = causes.of(Kind.NOISE), causes.of(Kind.SOURCE_TOGETHER, Kind.SOURCE_APART)
     noise_volt = max(prediction_in(start.fit).std_volt, float(np.median(start.noise_volt)))
     variance[:, noise] = (noise_volt / causes.usual_std[noise]) ** 2
+    if feed_rows := start.case.data.rows_of(FEED):
+        of_feed = noise & np.isin(causes.owner, feed_rows) | causes.of(Kind.HEAD_OUT_OF_STEP)
+        variance[:, of_feed] = np.minimum(variance, start.errors.variance)[:, of_feed]
     variance[:, source] = start.errors.variance[:, source]
     variance[:, causes.of(Kind.UNSEEN_CURRENT) & ~causes.is_free] = NEGLIGIBLE_VARIANCE
     return ErrorModel(causes, variance)

@@ -81,7 +81,7 @@ def _scatter(fit: Fit) -> np.ndarray:
     errors, state = fit.problem.errors, fit.state
     scatter = np.zeros(errors.covariance.shape)
     for band, in_band in fit.problem.scales.bands():
-        whitened, residual = state.whitened[in_band], state.coefficients[in_band]
+        whitened, residual = state.whitened[in_band], state.coefficients[in_band].astype(float)
         if len(whitened) >= 20:  # fewer give no 90th percentile
             size = np.abs(whitened.T, order="C", dtype=np.float32)
             size.sort()

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import hashlib
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import reduce
 from pathlib import Path
@@ -87,14 +87,14 @@ def read_large(
     meter_format: MeterFormat | None,
     scheduler: Scheduler,
     store: Store,
-    tick: Callable[[], object] = int,
+    meanwhile: Callable[[], object] = int,
 ) -> Readings | None:
     """Read a large meter export in batches, and return readings whose arrays stay on disk.
 
     Return None if the export must be read whole: it is small, cannot be split by meter, or its
     batches do not fit together. An earlier result in `store` is reused; otherwise the store is
-    cleared first. `tick` is a progress callback for parallel runs. Raise InputError like
-    `read_readings`.
+    cleared first. `meanwhile` is called again and again while workers read, and may take long.
+    Raise InputError like `read_readings`.
     """
     if (name := files_digest(source, meter_format)) is None:
         return None
@@ -126,14 +126,14 @@ def read_large(
         _Job(found, meter_format, os.fsdecode(source), store.folder / f"{name}-grid{k}")
         for k, found in enumerate(_merge_small_piles([piles[pile] for pile in sorted(piles)]))
     ]
-    outcomes = (
-        scheduler.run(_read_pile, jobs, tick)
-        if scheduler.is_parallel
-        else enumerate(map(_read_pile, jobs))
-    )
-    readings = _join_readings(
-        [outcome for _, outcome in sorted(outcomes, key=lambda pair: pair[0])]
-    )
+    if scheduler.is_parallel:
+        # Each worker gets its whole share at once, so that this process is free until they end.
+        shares = np.array_split(np.array(jobs), min(scheduler.workers.capacity() or 1, len(jobs)))
+        ended = sorted(scheduler.run(_read_piles, shares, meanwhile), key=lambda pair: pair[0])
+        outcomes = [one for _, end in ended for one in (end if isinstance(end, list) else [end])]
+    else:
+        outcomes = _read_piles(jobs)
+    readings = _join_readings(outcomes)
     if readings:
         dump(store.folder / name, readings)
     return readings
@@ -173,10 +173,23 @@ def _merge_small_piles(piles: list[list[Pile]]) -> list[list[Pile]]:
     return found
 
 
+def _read_piles(jobs: Iterable[_Job]) -> list[Readings | BaseException]:
+    """Read batches of meters, delete their temporary files, and return their readings or faults."""
+    outcomes: list[Readings | BaseException] = []
+    for job in jobs:
+        try:
+            outcomes.append(_read_pile(job))
+        except InputError as error:  # the other batches may have further faults
+            outcomes.append(error)
+    for pile in (pile for job in jobs for pile in job.piles):
+        pile.path.unlink()
+    return outcomes
+
+
 def _read_pile(job: _Job) -> Readings:
     """Read one batch of meters, and return readings whose P, Q and voltage are stored on disk.
 
-    The arrays go to `job.path`, channel by channel, and the batch's temporary files are deleted.
+    The arrays go to `job.path`, channel by channel.
     """
     readings = read_tables([pile.table() for pile in job.piles], job.meter_format, job.origin)
     count, steps, grids = len(readings.meters), len(readings.times), {}
@@ -188,8 +201,6 @@ def _read_pile(job: _Job) -> Readings:
                 (str(job.path),), (), steps, np.zeros(count, int), k * count + np.arange(count),
                 np.isfinite(grid).any(axis=0), (grid > 0).any(axis=0), (abs(grid) > 0).any(axis=0),
             )  # fmt: skip
-    for pile in job.piles:
-        pile.path.unlink()
     return replace(readings, **grids)  # type: ignore[arg-type]
 
 

@@ -55,5 +55,6 @@ class StoredGrid:
             ):
                 size = 8 * len(self.steps_of[k])
                 files[k].seek(int(series) * size)
-                row[self.steps_of[k]] = np.frombuffer(files[k].read(size))
+                places = slice(None) if size == row.nbytes else self.steps_of[k]
+                row[places] = np.frombuffer(files[k].read(size))
         return grid.T[key[0]] if channels.ndim else grid[0, key[0]]

@@ -155,7 +155,8 @@ class Circuit:
         u and w run over the phase weights of every connection in use, such as (1, 0, 0) for a to
         neutral or (0, 1, -1) for b to c. u' Z w is the drop across u per ampere drawn across w.
         """
-        return np.einsum("kp,lq->pqkl", self.kind_vector, self.kind_vector).reshape(9, -1) + 0j
+        pairs = np.einsum("kp,lq->pqkl", self.kind_vector, self.kind_vector).reshape(9, -1)
+        return pairs.astype(np.complex64)  # which is exact, and keeps the precision of a factor
 
     def node_gain(self, z_ohm: np.ndarray) -> np.ndarray:
         """Return [node, drive]: every bus's voltages per unit load current or source volt.
@@ -248,7 +249,7 @@ class Circuit:
 def max_abs_part(values: np.ndarray) -> float:
     """Return the largest absolute value among the real and imaginary parts; 0 if empty."""
     parts = values.view(values.real.dtype)
-    return float(np.abs(parts).max(initial=0.0))
+    return float(max(parts.max(initial=0.0), -parts.min(initial=0.0)))
 
 
 def power_flow(

@@ -170,9 +170,10 @@ class Grid:
     def summed_along_paths(self, values: np.ndarray) -> np.ndarray:
         """Return [bus, ...]: the sum of `values` [segment, ...] from the source to each bus."""
         count = len(self.buses)
-        if self.on_path.size <= DENSE_ENTRIES and values.dtype in (float, complex):
-            parts = np.ascontiguousarray(values[:count]).reshape(count, -1).view(float)
-            return (self.paths[:count].T @ parts).view(values.dtype).reshape(values[:count].shape)
+        if self.on_path.size <= DENSE_ENTRIES and values.dtype.kind in "fc":
+            parts = np.ascontiguousarray(values[:count]).reshape(count, -1).view(values.real.dtype)
+            sums = self.paths[:count].T.astype(parts.dtype, copy=False) @ parts
+            return sums.view(values.dtype).reshape(values[:count].shape)
         sums = np.concatenate([values[: len(self.buses)], np.zeros_like(values[:1])])
         reach = np.append(self.parent, -1)
         while reach.max() >= 0:  # each round doubles the stretch of path that is summed

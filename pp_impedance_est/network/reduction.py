@@ -248,26 +248,23 @@ def _with_services(grid: Grid, area: Area, used: dict[str, set[int]]) -> Grid:
     needs_all_phases = looped.copy()
     for bus in range(count - 1, 0, -1):
         segment, above = segments[bus], segments[bus].from_bus
-        if len(homes[bus]) == 1 and not looped[bus]:
-            segment = replace(segment, is_service=True)
-        one_wire = segment.is_service and len(fed_phases[bus]) == 1 and not needs_all_phases[bus]
+        is_service = len(homes[bus]) == 1 and not looped[bus]
+        phases, z_ohm, z_fixed_ohm = segment.phases, segment.z_ohm, segment.z_fixed_ohm
+        one_wire = is_service and len(fed_phases[bus]) == 1 and not needs_all_phases[bus]
         # Idle phases stay if their charging moves the voltage by a millionth or more.
         if one_wire and not (charged and _charging_pu(grid.z_ohm[bus], shunts[bus]) >= 1e-6):
-            (phase,) = fed_phases[bus]
+            (phase,) = phases = tuple(fed_phases[bus])
             only = _ONLY_PHASE[phase]
-            segment = replace(
-                segment,
-                phases=(phase,),
-                z_ohm=segment.z_ohm * only[:3, :3],
-                z_fixed_ohm=segment.z_fixed_ohm * only[:3, :3],
-            )
+            if phases != segment.phases:
+                z_ohm, z_fixed_ohm = z_ohm * only[:3, :3], z_fixed_ohm * only[:3, :3]
             if charged:
                 stays = only[: grid.conductors, : grid.conductors]
                 shunts[above] += shunts[bus] * ~stays
                 shunts[bus] *= stays
         else:
             needs_all_phases[above] = True
-        segments[bus] = segment
+        ends, lines, free = (above, segment.to_bus), segment.lines, segment.free_lines
+        segments[bus] = Segment(*ends, phases, lines, free, z_ohm, z_fixed_ohm, is_service)
         fed_phases[above] |= fed_phases[bus]
         if len(homes[above]) < 2:  # only "one" and "more" matter
             homes[above] |= homes[bus]

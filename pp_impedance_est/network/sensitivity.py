@@ -90,8 +90,9 @@ class TreeSensitivity(MeshSensitivity):
         source voltages. `change_ohm` is [..., segment, 3, 3], and the result is [..., voltage,
         input].
         """
-        gain = np.zeros((*change_ohm.shape[:-3], *self.response.v_gain.shape), complex)
-        gain[..., :-3] = self.circuit.coupling_ohm(-change_ohm)
+        by_load = self.circuit.coupling_ohm(-change_ohm)
+        gain = np.zeros((*change_ohm.shape[:-3], *self.response.v_gain.shape), by_load.dtype)
+        gain[..., :-3] = by_load
         return gain
 
     def by_entry(self, moments: np.ndarray, port: np.ndarray) -> np.ndarray:

@@ -10,7 +10,7 @@ from __future__ import annotations
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field, fields, replace
-from functools import cached_property
+from functools import cache, cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -33,10 +33,12 @@ def labelled_terminal(label: str) -> Terminal:
     return "abc".index(label[0]), "abc".index(label[1]) if label[1:] else NEUTRAL
 
 
+@cache
 def terminal_vector(terminal: Terminal) -> np.ndarray:
-    """Return the weights [3] that turn phase-to-neutral voltages into a terminal's voltage."""
+    """Return the read-only weights [3] that turn phase-to-neutral voltages into a terminal's."""
     weights = np.zeros(4)
     weights[list(terminal)] = 1, -1
+    weights.flags.writeable = False
     return weights[:3]
 
 

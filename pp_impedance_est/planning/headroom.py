@@ -186,13 +186,9 @@ class Planning:
         )
         # At the same current, a higher voltage carries more power. The correction is of first
         # order, so it is limited to a half.
-        relative_drop_per_watt = -np.einsum(
-            "cl,lm,cm->c", watch.amp_per_watt.conj(), watch.gain_ohm, watch.amp_per_watt
-        )
+        drop_per_watt = watch.relative_drop_per_watt.real
         thermal_watt = np.where(np.isfinite(spare.size), spare.size, np.nan)
-        thermal_watt *= (1 - DIRECTIONS[:, None] * relative_drop_per_watt.real * thermal_watt).clip(
-            0.5, 1.5
-        )
+        thermal_watt *= (1 - DIRECTIONS[:, None] * drop_per_watt * thermal_watt).clip(0.5, 1.5)
         columns: dict[str, np.ndarray] = {}
         for way, name in enumerate(_DIRECTION_NAMES):
             columns |= {

@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from ..fitting.methods import RECORD_STD
-from ..network.circuit import Circuit, Response, power_flow
+from ..network.circuit import Circuit, Response, voltage_rises
 from ..network.sensitivity import sensitivity_of
 from ..network.tables import Customer, Network
 from ..problem.case import Case
@@ -84,6 +84,10 @@ class Study:
         """Return the indices of the loads where voltage limits apply: the customers' terminals."""
         return np.flatnonzero(self.shares.any(axis=0))
 
+    def at_watched(self, by_load: np.ndarray) -> np.ndarray:
+        """Return those of the values [..., load] that belong to the customers' terminals."""
+        return by_load if len(self.watched) == by_load.shape[-1] else by_load[..., self.watched]
+
     @cached_property
     def response(self) -> Response:
         """Return the linear map from load currents and source voltages to voltages and currents.
@@ -113,14 +117,17 @@ class Study:
 
         Raise ConvergenceError where the lines cannot carry the demand.
         """
-        loads, steps = self.circuit.loads, np.arange(len(self.s_va))
+        response, (steps, loads) = self.lines_response, self.s_va.shape
         tolerance_volt = FLOW_TOLERANCE_PU * self.circuit.grid.supply.nominal_volt
-        windows = np.array_split(steps, len(steps) * loads // WINDOW_VALUES + 1)
-        flows = (
-            power_flow(self.lines_response, self.s_va[w], self.busbar_volt[w], tolerance_volt)
-            for w in windows
-        )
-        return np.vstack([volts[:, :loads].astype(np.complex64) for volts, _ in flows])
+        volts = np.empty((steps, loads), np.complex64)
+        source_gain, window = response.v_gain[:loads, loads:].T, WINDOW_VALUES // loads + 1
+        for first in range(0, steps, window):
+            at = slice(first, first + window)
+            volts[at] = self.busbar_volt[at] @ source_gain.astype(np.complex64)
+            volts[at] += voltage_rises(response, self.s_va[at], volts[at], tolerance_volt)[0][
+                :, :loads
+            ]
+        return volts
 
     def amps(self, steps: np.ndarray | slice) -> np.ndarray:
         """Return [step, load]: the loads' current phasors at these steps of the power flow."""
@@ -132,11 +139,9 @@ class Study:
 
         A negative margin is a violation.
         """
-        size_volt, limits_volt = (
-            np.abs(self.volts[:, self.watched]),
-            self.limits_volt[:, self.watched],
-        )
-        return (SIGNS[:, None, None] * (size_volt - limits_volt[:, None])).astype(np.float32)
+        size_volt = np.abs(self.at_watched(self.volts))
+        low_volt, high_volt = self.at_watched(self.limits_volt).astype(np.float32)
+        return np.array([size_volt - low_volt, high_volt - size_volt])
 
     @property
     def rank(self) -> int:
@@ -151,8 +156,8 @@ class Study:
         impedance errors.
         """
         assert self.errors_ohm is not None
-        loads = self.circuit.loads
-        return sensitivity_of(self.circuit, self.response).gain(self.errors_ohm)[:, :loads, :loads]
+        loads, errors_ohm = self.circuit.loads, self.errors_ohm.astype(np.complex64)
+        return sensitivity_of(self.circuit, self.response).gain(errors_ohm)[:, :loads, :loads]
 
     def volt_errors(self, steps: np.ndarray, loads: np.ndarray) -> np.ndarray:
         """Return [sample, k]: Monte Carlo errors of the voltage of `loads[k]` at `steps[k]`.
@@ -167,7 +172,9 @@ class Study:
         )
         vectors, amps = self.vectors, self.amps(steps)
         turn = np.exp(-1j * np.angle(self.volts[steps, loads]))
-        in_all = np.einsum("dkl,kl->dk", self.gain_errors[:, loads], amps)
+        in_all = (self.gain_errors.swapaxes(0, 1)[loads] @ amps[:, :, None].astype(np.complex64))[
+            ..., 0
+        ].T
         in_supply = np.einsum(
             "kp,dpq,kq->dk", vectors[loads], -self.errors_ohm[:, 0], amps @ vectors
         )

@@ -8,12 +8,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..meters.bound.columns import mean_over_steps
 from .study import SIGNS, Study
 
 DIRECTIONS = np.array([-1, 1])  # export and import, as consumption
 # Each damped sweep leaves about 0.3 of the error where the drop is linear. The rest are for
 # customers near voltage collapse, which converge more slowly.
 REFINING_SWEEPS = 14
+SETTLED_SHARE = 1e-3  # a headroom that a sweep changes by less is final: a tenth of METHOD_STD
+BATCH_VALUES = 100_000  # worked out at once, so that they stay in the processor's cache
 SURE_STDS = 1.7  # one-sided 95%, for a deviation that is itself taken from a few dozen draws
 # The relative error of a headroom even with a perfect model: it is a percentile of noisy readings,
 # and only one step gets a full power flow.
@@ -96,7 +99,7 @@ class Watch:
     @cached_property
     def phasors(self) -> np.ndarray:
         """Return each load's voltage phasor, averaged over the steps."""
-        return self.study.volts.mean(axis=0, dtype=complex)
+        return mean_over_steps(self.study.volts.view(np.float32)).view(complex)
 
     def by_watcher(self, by_load: np.ndarray) -> np.ndarray:
         """Map voltage drops [..., load] to the terminals whose limits are checked, [..., terminal].
@@ -105,8 +108,10 @@ class Watch:
         if none does.
         """
         at_load, ratio = self.outsiders.at_load, self.outsiders.volt_per_volt
-        followed = by_load[..., at_load] * ratio * (at_load >= 0)
-        return np.concatenate([by_load[..., self.study.watched], followed], axis=-1)
+        watched = self.study.at_watched(by_load)
+        if not len(at_load):
+            return watched
+        return np.concatenate([watched, by_load[..., at_load] * ratio * (at_load >= 0)], axis=-1)
 
     def drop_volt(self, gain_ohm: np.ndarray, amps: np.ndarray) -> np.ndarray:
         """Return the first-order drops in voltage magnitude that added load currents cause.
@@ -114,7 +119,7 @@ class Watch:
         `amps` is [pattern, load], and `gain_ohm` [..., load, load] has the voltages' sensitivities
         to them. The result is [..., pattern, terminal whose limits are checked].
         """
-        turned = gain_ohm * np.exp(-1j * np.angle(self.phasors))[:, None]
+        turned = gain_ohm * np.exp(-1j * np.angle(self.phasors))[:, None].astype(gain_ohm.dtype)
         return self.by_watcher(-(amps @ turned.swapaxes(-1, -2)).real)
 
     def drop_above_volt(self, amps: np.ndarray) -> np.ndarray:
@@ -176,15 +181,17 @@ class Watch:
         return np.argpartition(by_watcher, rank)[..., : rank + 1].swapaxes(1, 2)
 
     @cached_property
+    def relative_drop_per_watt(self) -> np.ndarray:
+        """Return, by customer, the complex relative drop of its voltage per watt that it adds."""
+        return -(self.amp_per_watt.conj() @ self.gain_ohm * self.amp_per_watt).sum(axis=1)
+
+    @cached_property
     def collapse_watt(self) -> np.ndarray:
         """Return, by customer, the added power at which its voltage would roughly collapse.
 
         That is a quarter of its short-circuit power.
         """
-        ohm = np.abs(
-            np.einsum("cl,lm,cm->c", self.amp_per_watt.conj(), self.gain_ohm, self.amp_per_watt)
-        )
-        return 1 / (4 * ohm + 1e-12)
+        return 1 / (4 * np.abs(self.relative_drop_per_watt) + 1e-12)
 
 
 def voltage_headroom(watch: Watch) -> VoltageHeadroom:
@@ -243,10 +250,13 @@ def _allowed_by_step(watch: Watch) -> tuple[np.ndarray, np.ndarray]:
         per_margin = 1 / watch.margins_volt[side, steps].clip(1e-6)
         for way, direction in enumerate(DIRECTIONS):
             slope = (direction * SIGNS[side] * watch.volt_per_watt).astype(np.float32)
-            # The largest ratio is kept, watcher by watcher, so that no third axis is held.
             steepest = np.zeros((len(slope), len(steps)), np.float32)
-            for k in _binding_candidates(slope, per_margin, watch.study.rank):
-                np.maximum(steepest, slope[:, k, None] * per_margin[:, k], out=steepest)
+            watchers = _binding_candidates(slope, per_margin, watch.study.rank)
+            batch = max(BATCH_VALUES // max(steepest.size, 1), 1)
+            for first in range(0, len(watchers), batch):
+                some = watchers[first : first + batch]
+                ratios = slope.T[some][:, :, None] * per_margin.T[some][:, None]
+                np.maximum(steepest, ratios.max(axis=0), out=steepest)
             np.divide(1, steepest, out=allowed[way, side, :, : len(steps)], where=steepest > 1e-30)
     return allowed, np.array([np.resize(steps, width) for steps in tightest])
 
@@ -279,6 +289,7 @@ def _refine_by_power_flow(
     per_margin = SIGNS[side, None] / watch.margins_volt[side, step].clip(1e-6)
     shares = (DIRECTIONS[way, None] * study.shares[customer]).astype(np.float32)
     gain, volts, size = watch.gain_ohm.T.astype(np.complex64), before_volt, before_size
+    settled_sweeps = 0  # one may be chance, since the voltages lag the power
     for _ in range(REFINING_SWEEPS):
         per_volt = volts / (size * np.maximum(size, before_size / 2))  # collapse is at half
         amps = (s_va.conj() + watt[:, None].astype(np.float32) * shares) * per_volt - before_amp
@@ -289,7 +300,15 @@ def _refine_by_power_flow(
             drop_volt = drop_volt + watch.drop_above_volt(amps)
         used = drop_volt * per_margin
         # The update is limited and damped, since a full one oscillates where drops are nonlinear.
+        last_watt = watt
         watt = np.minimum(watt * used.max(axis=1).clip(0.5, 2) ** -0.7, collapse_watt)
+        # A limit that takes twice the power of the other one does not bind, and need not settle.
+        by_side = watt.reshape(2, 2, -1)
+        may_bind = (by_side < 2 * by_side[:, ::-1]).ravel()
+        moved = np.abs(watt - last_watt) > SETTLED_SHARE * watt
+        settled_sweeps = 0 if (moved & may_bind).any() else settled_sweeps + 1
+        if settled_sweeps == 2 and not (may_bind & (watt == collapse_watt)).any():
+            break
     return watt.reshape(2, 2, -1), used.argmax(axis=1).reshape(2, 2, -1)
 
 
@@ -304,7 +323,7 @@ def _sure_share(watch: Watch) -> np.ndarray:
     ratio = np.r_[np.ones(len(study.watched)), watch.outsiders.volt_per_volt]
     slope = watch.volt_per_watt.astype(np.float32)
     drawn = slope + watch.drop_volt(
-        study.gain_errors.astype(np.complex64), watch.amp_per_watt.astype(np.complex64)
+        study.gain_errors.astype(np.complex64, copy=False), watch.amp_per_watt.astype(np.complex64)
     )
     likeliest, draws = np.zeros((2, len(slope))), np.zeros((2, *drawn.shape[:2]))
     for side, steps in enumerate(last_steps):
@@ -315,7 +334,8 @@ def _sure_share(watch: Watch) -> np.ndarray:
             (likeliest, slope / margin_volt),
             (draws, drawn / drawn_margin[:, None]),
         ):
-            extremes = np.array([-used.min(axis=-1), used.max(axis=-1)])
+            by_watcher = np.ascontiguousarray(np.moveaxis(used, -1, 0))  # is searched far quicker
+            extremes = np.array([-by_watcher.min(axis=0), by_watcher.max(axis=0)])
             np.maximum(table, extremes[:: SIGNS[side]], out=table)
     floor = 1 / watch.collapse_watt
     shares = np.maximum(likeliest, floor)[:, None] / np.maximum(draws, floor)

@@ -115,7 +115,9 @@ class Case:
 
         Cached arrays are dropped, and so is what an earlier period's result knew of the impedances.
         """
-        return replace(self, previous=None, _layout=[self.layout.without_caches()])
+        case = replace(self, previous=None, _layout=[self.layout.without_caches()])
+        vars(case)["noise"] = self.noise  # it is small, and slow to work out
+        return case
 
     def as_recorded(self) -> Case:
         """Return a copy with the corrected readings, but the network as the user's model has it.

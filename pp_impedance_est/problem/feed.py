@@ -39,7 +39,8 @@ def linear_drop_volt(
         for side in (terminals, [load.port[1] for load in data.loads])
     )
     read_volt, load_volt = read @ supply.v_volt, drawing @ supply.v_volt
-    amps = np.conj(np.ascontiguousarray(power).view(complex) / load_volt) @ drawing
     along_voltage = read.T * read_volt.conj() / np.abs(read_volt)
-    parts_ohm = supply.transformer_z_ohm.real, 1j * supply.transformer_z_ohm.imag
-    return np.array([(amps @ part_ohm @ along_voltage).real for part_ohm in parts_ohm])
+    parts_ohm = np.array([supply.transformer_z_ohm.real, 1j * supply.transformer_z_ohm.imag])
+    per_watt = drawing / load_volt.conj()[:, None] @ parts_ohm @ along_voltage
+    gain = np.stack([per_watt.real, per_watt.imag], axis=2)  # [R or X, load, P or Q, terminal]
+    return power @ gain.reshape(2, power.shape[1], len(read))

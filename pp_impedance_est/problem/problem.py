@@ -65,6 +65,11 @@ class Problem:
         return len(self.value)
 
     @cached_property
+    def power_coefficients(self) -> np.ndarray:
+        """Return the Haar coefficients of the powers, [coefficient, P and Q of each load]."""
+        return self.scales.matrix @ self.s_va.view(float)
+
+    @cached_property
     def mean_noise_volt(self) -> float:
         """Return the standard deviation of a voltmeter's noise, averaged over the voltmeters."""
         noise_volt = self.errors.noise_volt(self.scales.counts)

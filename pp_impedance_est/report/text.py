@@ -22,7 +22,7 @@ _FIT_LABELS = {
 
 def format_number(value: float | None) -> str:
     """Return a number as text with three significant digits, whole from 100 up; "-" if missing."""
-    if value is None or pd.isna(value):
+    if value is None or value is pd.NA or value != value:
         return "-"
     return f"{value:,.0f}" if abs(value) >= 99.95 else f"{value:#.3g}"
 

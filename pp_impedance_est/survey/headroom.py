@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ..errors import ConvergenceError
+from ..meters.bound.columns import mean_of_readings
 from ..network.areas import draw_key
 from ..network.tables import Network
 from ..planning.headroom import Margins, Planning
@@ -32,7 +33,7 @@ def levelled_busbar_volt(flow: PartFlow) -> np.ndarray:
     rows = np.flatnonzero(case.data.is_meter & np.isfinite(case.data.volts).any(axis=0))
     if flow.port_volt is None or not len(rows):
         return flow.busbar_volt.astype(np.complex64)
-    offsets_pu = np.nanmean(flow.residual_volt[:, rows], axis=0) / case.data.nominal_volt[rows]
+    offsets_pu = mean_of_readings(flow.residual_volt, np.nan)[rows] / case.data.nominal_volt[rows]
     class_pu = np.median(case.noise.volt[rows] / case.data.nominal_volt[rows])
     on_phase = np.abs(case.layout.circuit.port_vector[case.layout.rows.port[rows]])
     on_phase /= on_phase.sum(axis=1, keepdims=True)

@@ -66,7 +66,7 @@ def mean_drops(flow: PartFlow, stands_alone: bool, factors: tuple[float, float])
     data, circuit, port = case.data, case.layout.circuit, case.layout.rows.port
     volts = case.values[flow.steps, : len(port)]
     rows = np.flatnonzero(data.is_meter & np.isfinite(volts).any(axis=0))
-    modelled = np.abs(flow.port_volt[:, port[rows]]) / per_unit(circuit.port_vector[port[rows]])
+    modelled = flow.modelled_volt[:, rows] / per_unit(circuit.port_vector[port[rows]])
     below: dict[str, dict[Terminal, tuple[Terminal, float]]] = {}
     for was, now in zip(case.recorded.area.customers, data.area.customers, strict=True):
         if now.kind == "area":

@@ -14,7 +14,6 @@ from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.ndimage import gaussian_filter1d
 
 # Wide enough for any source and tap together, in steps of 0.05%, far finer than a tap's.
 GRID_PU = np.linspace(-0.2, 0.2, 801)
@@ -59,10 +58,12 @@ def tap_posteriors(
     """
     spacing, scatter_pu = GRID_PU[1] - GRID_PU[0], _scatter_pu(levels)
     width = (REGULATED_PHASE_STD_PU if is_regulated else PHASE_STD_PU) / spacing
+    reach = round(8 * width)
+    kernel = np.exp(-((np.arange(-reach, reach + 1) / width) ** 2) / 2)
 
     def blurred(density: np.ndarray) -> np.ndarray:
         """Return a density on `GRID_PU` convolved with the Gaussian prior of a phase's offset."""
-        return gaussian_filter1d(density, width, mode="constant", truncate=8) + 1e-100
+        return np.convolve(density, kernel / kernel.sum())[reach : reach + len(density)] + 1e-100
 
     terms = [_weighted_tap_likelihoods(level, scatter_pu) for level in levels]
     totals = [term.sum(axis=0) + ANY_LEVEL_CHANCE / np.ptp(GRID_PU) for term in terms]

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Iterable, Iterator
-from dataclasses import astuple
 from statistics import mode
 
 import numpy as np
@@ -83,15 +82,12 @@ def _peak_amp(outcome: Outcome) -> np.ndarray:
     steps = np.random.default_rng(0).permutation(case.data.voltage_steps)[:MAX_PEAK_STEPS]
     if not len(steps) or not circuit.loads:
         return np.full(len(circuit.grid.segments), np.nan)
-    p_w, q_var = (case.filled_power[steps, column::2] for column in (0, 1))
     idle_volt = circuit.port_vector[: circuit.loads] @ circuit.grid.supply.v_volt
-    load_amp = np.conj((p_w + 1j * q_var) / idle_volt).T
-    share = circuit.path_impedance_ohm(outcome.z_ohm)[1]
-    conductors = share[:, :3].reshape(-1, circuit.loads).astype(np.complex64)
-    phase_amp = (
-        np.abs(conductors @ load_amp.astype(np.complex64)).reshape(len(share), 3, -1).max(axis=1)
-    )
-    return np.quantile(phase_amp, 0.99, axis=1).astype(float)
+    s_va = case.filled_power.take(steps, axis=0).view(complex).astype(np.complex64)
+    share = circuit.path_impedance_ohm(outcome.z_ohm)[1][:, :3]
+    is_live, phase_amp = share.any(axis=2), np.zeros((len(share), 3, len(steps)), np.float32)
+    phase_amp[is_live] = np.abs((share[is_live].conj() / idle_volt).astype(np.complex64) @ s_va.T)
+    return np.quantile(phase_amp.max(axis=1), 0.99, axis=1).astype(float)
 
 
 def segments_table(network: Network, outcomes: list[Outcome]) -> pd.DataFrame:
@@ -210,9 +206,8 @@ def customers_table(network: Network, outcomes: list[Outcome]) -> pd.DataFrame:
         for k, load in enumerate(data.loads):
             if load.key in customers:
                 path = Path(before[k], after[k], outcome.impedance_std.path_ohm[k])
-                was, now, std = astuple(
-                    path.in_series_with(outcome.paths_to_boundary.get(load.port[1]))
-                )
+                path = path.in_series_with(outcome.paths_to_boundary.get(load.port[1]))
+                was, now, std = path.before_ohm, path.after_ohm, path.std_ohm
                 keys.append(load.key)
                 neutral.append([volts[k] for volts in to_earth] if to_earth else [np.nan] * 2)
                 rows.append((

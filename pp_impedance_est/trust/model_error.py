@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
+from statistics import NormalDist
 
 import numpy as np
 from scipy.linalg import solve_triangular
-from scipy.special import ndtri
 
 from ..checks.screens.unmeasured import hidden_export_w
 from ..fitting.methods import RECORD_STD
@@ -46,7 +46,7 @@ PERCENTILE, CONFIDENCE = 99, 95
 SURE_PERCENT = 99
 # The deviations behind the draws are learnt, and so off by about 15% themselves. On a large feeder
 # the draws differ little, and this is most of what sets the bound above the likely error.
-_STD_FACTORS = np.exp(0.15 * ndtri((np.arange(50) + 0.5) / 50))
+_STD_FACTORS = np.exp([NormalDist(0, 0.15).inv_cdf((k + 0.5) / 50) for k in range(50)])
 _ADVICE = {
     Q_SCALE: "A Q that is measured, not worked out from a power factor, would narrow it most.",
     BUSBAR: "A voltage meter at the busbar would narrow it most.",
@@ -133,8 +133,8 @@ class DemandSample:
         loads, batch = self.circuit.loads, max(1, BATCH_VALUES // len(self.circuit.ports) ** 2)
         moved = np.empty((len(changes_ohm), loads, self._drive.shape[1]), np.float32)
         for first in range(0, len(changes_ohm), batch):
-            gain = self._sensitivity.gain(changes_ohm[first : first + batch])[:, :loads]
-            gain = gain.astype(np.complex64) * self._direction
+            gain = self._sensitivity.gain(changes_ohm[first : first + batch].astype(np.complex64))
+            gain = np.multiply(gain[:, :loads], self._direction, dtype=np.complex64)
             np.matmul(gain.view(np.float32), self._drive, out=moved[first : first + batch])
         return moved
 

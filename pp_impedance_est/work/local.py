@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 import multiprocessing
 import os
 import signal
@@ -105,6 +106,7 @@ def _main_script_hidden() -> Iterator[None]:
 def _initialise_worker() -> None:
     """Set up a new worker process to ignore Ctrl-C, and to exit when the main process ends."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)
+    gc.freeze()  # a search for garbage would copy every page that a fork shares with its parent
 
     def exit_with_parent() -> None:
         """Wait until the parent process has ended, and then end this worker process at once."""

@@ -4,16 +4,18 @@ from __future__ import annotations
 
 import multiprocessing
 import os
+import sys
 import threading
 import warnings
 from collections.abc import Callable, Generator, Iterable
 from concurrent.futures import Future
 from contextlib import AbstractContextManager, ExitStack
+from functools import lru_cache
 from numbers import Integral
 from queue import Empty, SimpleQueue
 from typing import Any, Protocol, Self
 
-from threadpoolctl import threadpool_limits
+from threadpoolctl import ThreadpoolController
 
 from ..errors import ImpedanceError, InputError
 from . import cluster
@@ -51,12 +53,18 @@ def check_workers(workers: Any, scheduler: Any) -> None:
         cluster.check_scheduler(scheduler)
 
 
-def one_thread() -> threadpool_limits:
+def one_thread() -> AbstractContextManager:
     """Return a context that limits BLAS to one thread.
 
     NumPy's and SciPy's threads spin against each other at these matrix sizes.
     """
-    return threadpool_limits(1, "blas")
+    return _thread_pools(len(sys.modules)).limit(limits=1, user_api="blas")
+
+
+@lru_cache(maxsize=1)
+def _thread_pools(module_count: int) -> ThreadpoolController:
+    """Return the loaded libraries' thread pools. The slow search is repeated after any import."""
+    return ThreadpoolController()
 
 
 class Scheduler(AbstractContextManager):
@@ -96,6 +104,11 @@ class Scheduler(AbstractContextManager):
         return self._dask is not None or self._cores > 1
 
     @property
+    def local_cores(self) -> int:
+        """Return how many processes the run may keep busy on this machine: 1 beside a cluster."""
+        return 1 if self.is_remote else self._cores
+
+    @property
     def is_remote(self) -> bool:
         """Return whether jobs go to a Dask cluster."""
         return self._dask is not None
@@ -110,14 +123,14 @@ class Scheduler(AbstractContextManager):
         return self._workers
 
     def run(
-        self, task: Callable[[Any], Any], jobs: Iterable[Any], tick: Callable[[], object] = int
+        self, task: Callable[[Any], Any], jobs: Iterable[Any], meanwhile: Callable[[], object] = int
     ) -> Generator[tuple[int, Any], None, None]:
         """Run `task` on each job in parallel, and yield (job's index, outcome) as each one ends.
 
         An outcome is the task's value, or its exception. A job that fails is tried once more,
         unless it raised ImpedanceError. A job is taken from `jobs` only once a worker is free, and
-        running jobs are cancelled if the caller stops early. `tick` is called about once a second,
-        and as jobs end.
+        running jobs are cancelled if the caller stops early. `meanwhile` is called once the first
+        jobs have started, and then about once a second and as jobs end.
         """
         waiting, ended = ((k, job, 1) for k, job in enumerate(jobs)), SimpleQueue[Future]()
         running: dict[Any, tuple[int, Any, int]] = {}
@@ -135,7 +148,7 @@ class Scheduler(AbstractContextManager):
         try:
             fill_workers()
             while running:
-                tick()
+                meanwhile()
                 try:
                     future = ended.get(timeout=TICK_SECONDS)
                 except Empty:

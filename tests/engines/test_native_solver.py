@@ -10,7 +10,7 @@ from pp_impedance_est.engines.native import jacobian as jacobian_module
 from pp_impedance_est.engines.native import state as state_module
 from pp_impedance_est.engines.native.jacobian import Jacobian
 from pp_impedance_est.engines.native.solver import solve
-from pp_impedance_est.engines.native.state import state_at
+from pp_impedance_est.engines.native.state import flow_at, state_at
 from pp_impedance_est.network.circuit import power_flow
 from pp_impedance_est.problem.errors.scales import Scales
 
@@ -52,7 +52,7 @@ def test_the_jacobian_is_that_of_the_power_flow(posed, name, method):
     theta, rng = parameters.recorded, np.random.default_rng(0)
     nudges = 1e-4 * np.eye(len(theta))
     dense = np.dstack([coefficients(theta + h) - coefficients(theta - h) for h in nudges]) / 2e-4
-    jacobian = Jacobian(problem, *flow(theta))
+    jacobian = Jacobian(problem, flow_at(problem, flow(theta)[0], np.ones((problem.steps, 3))))
 
     direction, residual = rng.standard_normal(len(theta)), rng.standard_normal(dense.shape[:2])
     assert (

@@ -11,9 +11,9 @@ from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 import numpy as np
-from scipy.special import expit
 
 from ...fitting.fitted import Fitted
+from ...fitting.residuals.comparison import probability_of
 from ...fitting.residuals.habits import HOME_TAN_PHI_STD
 from ...fitting.residuals.regressors import regress
 from ...meters.bound.measurements import FEED
@@ -82,7 +82,7 @@ class TransformerLikelihood:
         They come from the posterior, a mixture of two Gaussians: the transformer is of another
         size, or it is as the input model says. The seed is fixed.
         """
-        rng, others = np.random.default_rng(0), round(count * expit(self.log_odds))
+        rng, others = np.random.default_rng(0), round(count * probability_of(self.log_odds))
         kinds = (
             (self.posterior(OTHER_SIZE_COVARIANCE), others),
             (self.posterior(AS_RECORDED_COVARIANCE), count - others),

@@ -120,10 +120,10 @@ def _normalised_residuals(
     share = scales.counts / fit.problem.steps
     volt_precision = share @ np.einsum("bmm->bm", errors.precision)[:, :count]
     power_precision = share @ ((errors.whitening @ gain) ** 2).sum(axis=1)
-    metered = np.isfinite(case.data.power[steps, ::2]) & [bool(c.meter) for c in case.data.loads]
+    metered = np.isfinite(case.data.power)[steps, ::2] & [bool(c.meter) for c in case.data.loads]
     return (
         gradient[:, :count] / np.sqrt(volt_precision + 1e-30) * ~fit.problem.missing[:, :count],
-        gradient @ gain / np.sqrt(power_precision + 1e-30) * metered,
+        gradient @ (gain / np.sqrt(power_precision + 1e-30)) * metered,
     )
 
 
@@ -195,7 +195,7 @@ def _spike_limit(size: np.ndarray) -> float:
     Heavy tails are noise too: the heavier the bulk of the residuals, the higher the limit. It is
     infinite for fewer than 50 readings, which do not show the tails.
     """
-    read = size[size > 0]
+    read = size[size > 0].astype(np.float32)  # which sorts twice as fast
     if len(read) < 50:
         return np.inf
     read.sort()

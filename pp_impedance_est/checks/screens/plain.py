@@ -22,11 +22,11 @@ def run_sums(same: np.ndarray, values: np.ndarray | None = None) -> np.ndarray:
 
     `same` is [step, column], true where a reading equals that of the step before.
     """
-    sums = np.empty(same.shape, np.float32)
-    for column, is_repeat in enumerate(same.T):
-        run = np.cumsum(~is_repeat)
-        sums[:, column] = np.bincount(run, None if values is None else values[:, column])[run]
-    return sums
+    starts = ~same.T.copy()
+    starts[:, :1] = True
+    run = np.cumsum(starts.ravel())
+    sums = np.bincount(run, None if values is None else values.T.ravel()).astype(np.float32)
+    return sums[run].reshape(starts.shape).T
 
 
 def has_run(same: np.ndarray, steps: int) -> np.ndarray:
@@ -93,7 +93,7 @@ def _screen_readings(data: Measurements) -> Measurements:
     load_at = {(load.key, load.port): k for k, load in enumerate(data.loads)}
     pairs = [(row, load_at.get((v.key, v.port))) for row, v in enumerate(data.voltmeters)]
     rows, loads = np.array([pair for pair in pairs if pair[1] is not None], int).reshape(-1, 2).T
-    p_w = data.power[:, ::2]
+    p_w = np.ascontiguousarray(data.power[:, ::2])
 
     def load_mask(volts: np.ndarray, also: np.ndarray) -> np.ndarray:
         """Return the mask `also`, [step, load], kept only where the load's voltage is flagged too.
@@ -101,25 +101,24 @@ def _screen_readings(data: Measurements) -> Measurements:
         `volts` holds those flags, [step, voltage channel]. A load with no voltage channel is False.
         """
         mask = np.zeros(p_w.shape, bool)
-        mask[:, loads] = volts[:, rows] & also[:, loads]
+        if volts.any():
+            mask[:, loads] = volts[:, rows] & also[:, loads]
         return mask
 
     level = data.volts / data.nominal_volt
     # No live supply is under 5% of its nominal voltage, or half of it away.
     zero, frozen = level < 0.05, np.zeros(level.shape, bool)
     spike = ~zero & (np.abs(level - 1) > 0.5)
-    same = repeats(data.volts[:, rows]) & repeats(p_w[:, loads]) & (p_w[:, loads] != 0)
-    if has_run(same, FROZEN_STEPS).any():
-        frozen[:, rows] = (run_sums(same) >= FROZEN_STEPS) & ~zero[:, rows]
-    if frozen.sum() > 0.5 * np.isfinite(level).sum():  # then it is the demand that stands still
+    same = repeats(data.volts)
+    has_runs = has_run(same, FROZEN_STEPS).any()
+    if has_runs:
+        both = same[:, rows] & (repeats(p_w) & (p_w != 0))[:, loads]
+        frozen[:, rows] = (run_sums(both) >= FROZEN_STEPS) & ~zero[:, rows]
+    # Where most is frozen, it is the demand that stands still.
+    if np.count_nonzero(frozen) > 0.5 * np.count_nonzero(np.isfinite(level)):
         frozen[:] = False
     # A busbar may be regulated, but no customer's voltage stands still far longer than the others'.
-    same = repeats(data.volts)
-    lengths = (
-        run_sums(same) * ~zero
-        if has_run(same, FROZEN_STEPS).any()
-        else np.ones((1, len(data.voltmeters)))
-    )
+    lengths = run_sums(same) * ~zero if has_runs else np.ones((1, len(data.voltmeters)))
     remote = np.array([v.port[0] != data.area.supply.bus for v in data.voltmeters], bool)
     longest = np.median(lengths.max(axis=0)[remote]) if remote.sum() > 2 else np.inf
     still = (lengths >= max(FROZEN_STEPS, 5 * longest)) & remote & ~spike

@@ -9,6 +9,7 @@ import numpy as np
 
 from ...errors import InputError
 from ...fitting.steps import sample_steps
+from ...meters.bound.columns import mean_of_readings, mean_over_steps, zero_filled
 from ...meters.bound.measurements import Finding
 from ...problem.case import Case
 from ...problem.rows import row_gains
@@ -42,7 +43,7 @@ def check_power_level(case: Case, origin: str, doubts: Sequence[str] = ()) -> No
     `doubts` are sentences that are appended to it.
     """
     # A sample is enough, since a wrong unit shows at any step.
-    steps = sample_steps(case, case.data.voltage_steps, 1000)
+    steps = sample_steps(case, case.data.voltage_steps, 256)
     rows, count = case.layout.rows, len(case.data.voltmeters)
     power_gain, source_gain = (
         g[:count] for g in row_gains(case.layout.circuit, case.layout.grid.z_ohm, rows)
@@ -61,10 +62,9 @@ def check_power_level(case: Case, origin: str, doubts: Sequence[str] = ()) -> No
         return  # one meter cannot tell its drop from the source's moves
     # What is common to a meter or to a phase may be an offset or the source.
     apart = np.eye(count) - source_gain @ np.linalg.pinv(source_gain, rcond=0.05)
-    volts, read = np.nan_to_num(case.data.volts[steps]), np.isfinite(case.data.volts[steps])
-    means = volts.sum(axis=0) / np.maximum(read.sum(axis=0), 1)
-    measured = ((volts - means) * read) @ apart
-    expected = ((expected - expected.mean(axis=0)) * read) @ apart
+    volts, read = case.data.volts[steps], np.isfinite(case.data.volts[steps])
+    measured = zero_filled(volts - mean_of_readings(volts)) @ apart
+    expected = ((expected - mean_over_steps(expected)) * read) @ apart
     size, overlap = (expected**2).sum(), (expected * measured).sum()
     norm_product = np.sqrt((measured**2).sum() * size)
     # Larger swings count only if they correlate with the expected ones, well beyond chance.

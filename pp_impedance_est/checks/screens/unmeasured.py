@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from ...meters.bound.columns import sum_over_steps, zero_filled
 from ...meters.bound.measurements import Finding, Measurements
 from ...problem.case import Case
 
@@ -30,26 +31,31 @@ def with_filled_q_marked(case: Case) -> Case:
     Generators, and loads whose P has few readings or hardly varies, are not marked.
     """
     data = case.data
-    p_w, q_var = (
-        np.nan_to_num(data.power[:, part::2]) * np.isfinite(data.power[:, 1 - part :: 2])
-        for part in (0, 1)
-    )
-    size = np.abs(p_w)
-    rises = np.diff(np.sort(q_var, axis=0), axis=0)
-    resolution_var = np.where(rises > 1e-9, rises, np.inf).min(axis=0, initial=MAX_RESOLUTION_VAR)
-    exact = np.zeros(len(data.loads), bool)
-    for basis in (p_w, size):
-        ratio = (basis * q_var).sum(axis=0) / ((basis**2).sum(axis=0) + 1e-30)
-        rest_var = np.abs(q_var - ratio * basis).mean(axis=0)
-        exact |= rest_var <= RATIO_TOLERANCE * np.abs(q_var).mean(axis=0) + resolution_var / 2
     is_load = {c.key for c in data.area.customers if c.kind == "load"}
-    # A P that swings by under 50 W keeps its ratio to Q trivially.
-    exact &= ((size > 0).sum(axis=0) >= MIN_READINGS) & (size.std(axis=0) > 50)
-    exact &= np.array([bool(load.meter) and load.key in is_load for load in data.loads], bool)
+    exact = np.array([bool(load.meter) and load.key in is_load for load in data.loads], bool)
+    s_va = np.ascontiguousarray(data.power).view(complex).T
+    s_va = np.ascontiguousarray(zero_filled(s_va))  # [load, step], where both P and Q are read
+    p_w, q_var = s_va.real.copy(), s_va.imag.copy()
+    size = np.abs(p_w)
+    rest_var = np.minimum(_mean_rest_var(q_var, p_w), _mean_rest_var(q_var, size))
+    rest_var -= RATIO_TOLERANCE * np.abs(q_var).mean(axis=1)
+    exact &= rest_var <= MAX_RESOLUTION_VAR / 2
+    for load in np.flatnonzero(exact):
+        rises = np.diff(np.sort(q_var[load]))
+        resolution_var = rises[rises > 1e-9].min(initial=MAX_RESOLUTION_VAR)
+        # A P that swings by under 50 W keeps its ratio to Q trivially.
+        varies = np.count_nonzero(size[load]) >= MIN_READINGS and size[load].std() > 50
+        exact[load] = varies and rest_var[load] <= resolution_var / 2
     if not exact.any():
         return case
     filled_q = data.filled_q | set(np.flatnonzero(exact).tolist())
     return case.with_data(replace(data, filled_q=filled_q))
+
+
+def _mean_rest_var(q_var: np.ndarray, p_w: np.ndarray) -> np.ndarray:
+    """Return each load's mean |Q - k P|, at its least-squares ratio k. Both are [load, step]."""
+    ratio = np.einsum("ls,ls->l", p_w, q_var) / (np.einsum("ls,ls->l", p_w, p_w) + 1e-30)
+    return np.abs(q_var - ratio[:, None] * p_w).mean(axis=1)
 
 
 def without_clipped_export(case: Case) -> Case:
@@ -61,15 +67,12 @@ def without_clipped_export(case: Case) -> Case:
     """
     data = case.data
     hidden, findings = np.zeros(len(data.times), bool), []
-    for load, channel in enumerate(data.loads):
-        p_w = data.power[:, 2 * load]
+    # A handful of zeros cannot show a time of day.
+    has_zeros = sum_over_steps(data.power[:, ::2] == 0) > max(MIN_ZERO_SHARE * len(hidden), 8)
+    for load in np.flatnonzero(has_zeros).tolist():
+        channel, p_w = data.loads[load], data.power[:, 2 * load]
         zero = p_w == 0
-        # A handful of zeros cannot show a time of day.
-        if (
-            zero.sum() > max(MIN_ZERO_SHARE * len(zero), 8)
-            and not (p_w < 0).any()
-            and _zeros_are_in_sunshine(data, channel.key, zero)
-        ):
+        if not (p_w < 0).any() and _zeros_are_in_sunshine(data, channel.key, zero):
             hidden |= zero
             detail = "0 kW in sunny hours and never less: it seems to hide export"
             detail += "; those steps were left out"

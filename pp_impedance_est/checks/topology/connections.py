@@ -7,7 +7,6 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
-from scipy.special import logsumexp
 
 from ...network.areas import apply_corrections
 from ...network.reduction import Grid
@@ -89,8 +88,8 @@ def moved_services(diagnostics: Diagnostics) -> Iterator[Hypothesis]:
         alike = {joints[best].bus, *others}
         across = (bus for bus in _across_switches(case, joints[best].bus) if bus not in alike)
         others = (*others, *across, *_spur_buses(case, line, alike))
-        elsewhere = logsumexp(np.delete(odds, present))
-        certainty = Certainty(float(np.exp(elsewhere - logsumexp(odds))), others)
+        elsewhere = np.logaddexp.reduce(np.delete(odds, present))
+        certainty = Certainty(float(np.exp(elsewhere - np.logaddexp.reduce(odds))), others)
         against, there = log_prior[present] - log_prior[best], joints[best].bus
         suspicion = Suspicion(line.key, "service", here, there, certainty)
         if not case.options.mend_topology:

@@ -142,7 +142,7 @@ def _explained_share(fitted: Fitted, series: np.ndarray) -> float:
 
     `series` holds Haar coefficients.
     """
-    power = fitted.fit.problem.scales.matrix @ fitted.fit.s_va.real
+    power = fitted.fit.problem.power_coefficients[:, ::2]
     # At most one regressor for three coefficients, so that chance explains little.
     largest = np.argsort(-(power**2).sum(axis=0))[: len(power) // 3]
     sizes, _, rank, _ = np.linalg.lstsq(power[:, largest], series, rcond=1e-6)

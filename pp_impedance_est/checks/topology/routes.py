@@ -149,7 +149,7 @@ def _residuals_ignore_demand(diagnostics: Diagnostics) -> bool:
     whitened = problem.scales.times(
         problem.errors.with_median_variances().whitening, diagnostics.fit.state.coefficients
     )
-    p_w = problem.scales.matrix @ problem.s_va.real
+    p_w = problem.power_coefficients[:, ::2].copy()
     sizes, directions = np.linalg.eigh(p_w.T @ p_w)
     is_seen = sizes > 1e-9 * sizes.max(initial=0)
     explained = (directions[:, is_seen] / np.sqrt(sizes[is_seen])).T @ (p_w.T @ whitened)

@@ -8,7 +8,6 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
-from scipy.special import softmax
 
 from ...errors import ConvergenceError
 from ...fitting.fitted import Fitted, first_fit, state_on
@@ -151,7 +150,9 @@ def _certainty(gains: np.ndarray, best: int, states: list[Toggles]) -> Certainty
         if state_odds > odds[best] - ALTERNATIVE_LOG_ODDS
     ]
     others = (key for state in near for key in state if key not in states[best])
-    return Certainty(float(softmax(odds)[best]), tuple(dict.fromkeys(others)))
+    return Certainty(
+        float(np.exp(odds[best] - np.logaddexp.reduce(odds))), tuple(dict.fromkeys(others))
+    )
 
 
 def _switching_event(fitted: Fitted, before: Fitted, after: Fitted) -> Event:

@@ -15,12 +15,11 @@ from weakref import WeakKeyDictionary
 import numpy as np
 from scipy import sparse
 
-from ...network.circuit import Response
 from ...network.sensitivity import sensitivity_of
 from ...problem.errors.causes import CLARKE
 from ...problem.problem import Problem
 from ...problem.unknowns.parameters import Parameters
-from .state import mean_over_steps
+from .state import Flow
 
 # The relative std of two bands' weights, within which one Hessian is good to a few percent.
 ALIKE_WEIGHTS_STD = 0.1
@@ -37,18 +36,13 @@ class Jacobian:
     Readings are [Haar coefficient, row]. Measured flows are taken not to depend on the impedances.
     """
 
-    def __init__(
-        self, problem: Problem, response: Response, volts: np.ndarray, drive: np.ndarray
-    ) -> None:
-        """Linearise the voltage magnitudes by the impedances, at this power flow.
-
-        `volts` are its complex voltages by step, and `drive` its load currents and source phasors.
-        """
-        self.problem, self._sensitivity = problem, sensitivity_of(problem.circuit, response)
-        mean_volt = mean_over_steps(volts)[problem.rows.port]
+    def __init__(self, problem: Problem, flow: Flow) -> None:
+        """Linearise the voltage magnitudes by the impedances, at this power flow."""
+        self.problem, self._sensitivity = problem, sensitivity_of(problem.circuit, flow.response)
+        mean_volt = flow.mean_volt[problem.rows.port]
         self._direction = mean_volt.conj() / np.abs(mean_volt)
-        self._drive_by_step = _at_even_source(problem, drive).view(np.float32)
-        self._drive = problem.scales.single @ self._drive_by_step
+        self._drive_by_step = _drive_at_even_source(flow).view(np.float32)
+        self._drive = problem.scales.transform(self._drive_by_step)
 
     @cached_property
     def drive(self) -> np.ndarray:
@@ -107,7 +101,8 @@ class Jacobian:
         turn, of each load current and then of each source phasor.
         """
         gain = self._sensitivity.gain(change_ohm).take(self.problem.rows.port, axis=-2)
-        return (gain * self._direction[:, None]).conj().view(float)
+        gain *= self._direction[:, None]
+        return gain.conj().view(gain.real.dtype)
 
     def _moved(self, change_ohm: np.ndarray, drive: np.ndarray) -> np.ndarray:
         """Return the readings' first-order change, [..., n, reading], for an impedance change.
@@ -140,7 +135,7 @@ class Jacobian:
 
         A group is an array of indices of the residuals' Haar wavelet coefficients over time.
         """
-        weighted_residual = weighted_residual.astype(np.float32)
+        weighted_residual = weighted_residual.astype(np.float32, copy=False)
         return self._gradients(
             np.array([self._moments(weighted_residual, chosen) for chosen in groups])
         )
@@ -206,7 +201,8 @@ class Jacobian:
         gain = np.vstack([gain.conj().view(float), (1j * gain.conj()).view(float)])
         rr, xx, rx = np.zeros((3, count, count))
         for band, weight in alike_bands(self.problem):
-            drive = self._drive[weight > 0] * np.sqrt(weight[weight > 0, None])
+            used = np.flatnonzero(weight)
+            drive = self._drive.take(used, axis=0) * np.sqrt(weight[used, None])
             over_time = gain @ (drive.T @ drive) @ gain.T
             over_rows = _gram(reach @ whitening[band][:, :rows].T)
             _add_products(rr, xx, rx, over_rows, over_time.reshape(over_rows.shape))
@@ -236,25 +232,27 @@ def _times_real(values: np.ndarray, real: np.ndarray) -> np.ndarray:
     return values.real @ real + 1j * (values.imag @ real)
 
 
-def _at_even_source(problem: Problem, drive: np.ndarray) -> np.ndarray:
-    """Return `drive` with its load currents rescaled as if the source voltage were balanced.
+def _drive_at_even_source(flow: Flow) -> np.ndarray:
+    """Return the load currents, rescaled as if the source were balanced, then the source phasors.
 
-    `drive` has the load currents and then the source phasors, which stay. The source voltage's
-    unbalance is fitted to the residuals. Left in, it would pass for unbalanced demand that explains
-    them, and inflate a zero sequence that no metered current shows.
+    The source voltage's unbalance is fitted to the residuals. Left in the currents, it would pass
+    for unbalanced demand that explains them, and inflate a zero sequence that no metered current
+    shows. The result is [step, load + 3], in single precision.
     """
-    circuit = problem.circuit
-    supply, even = circuit.grid.supply, drive.astype(np.complex64, order="C")
-    live = list(supply.phases)
+    circuit = flow.response.circuit
+    supply, live = circuit.grid.supply, list(circuit.grid.supply.phases)
+    drive = np.concatenate([flow.amps, flow.source_pu * supply.v_volt], axis=1, dtype=np.complex64)
     if len(live) > 1:
         weights = np.abs(circuit.port_vector[: circuit.loads, live])
-        factors = np.zeros((len(live), even.shape[1]), np.float32)
+        factors = np.zeros((len(live), drive.shape[1]), np.float32)
         factors[:, : circuit.loads] = weights.T / weights.sum(axis=1)
-        source_pu = np.abs(even[:, circuit.loads :][:, live]) / np.abs(supply.v_volt[live])
+        source_pu = flow.source_pu[:, live]
         apart = source_pu / (source_pu @ np.full((len(live), 1), 1 / len(live))) - 1
-        parts = even.view(np.float32)
-        parts *= 1 + apart.astype(np.float32) @ factors.repeat(2, axis=1)
-    return even
+        scale = apart.astype(np.float32) @ factors.repeat(2, axis=1)
+        scale += 1
+        parts = drive.view(np.float32)
+        parts *= scale
+    return drive
 
 
 def alike_bands(problem: Problem) -> list[tuple[int, np.ndarray]]:

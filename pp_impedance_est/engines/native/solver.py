@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from ...errors import ConvergenceError
+from ...meters.bound.columns import mean_over_steps
 from ...problem.problem import Problem, Solution
 from ..qp import SLACK, Quadratic, solve_qp
 from .jacobian import Jacobian
@@ -46,6 +47,10 @@ class Fit(Solution):
     score: np.ndarray  # the gradient by theta of the readings' loss, without the prior
     posterior: Quadratic  # the information and the prior together
 
+    def without_fit(self) -> Solution:
+        """Return a plain solution without the large fields; `s_va`, being as read, has no rows."""
+        return replace(super().without_fit(), s_va=self.s_va[:0].copy())
+
     @property
     def information(self) -> np.ndarray:
         """Return the readings' information matrix J' W J on the parameters, without the prior."""
@@ -78,7 +83,7 @@ class Fit(Solution):
 
         It is positive where the meter reads too high.
         """
-        return self.problem.errors.causes.averaging @ self.residual.mean(axis=0)
+        return self.problem.errors.causes.averaging @ mean_over_steps(self.residual)
 
 
 def solve(
@@ -150,7 +155,7 @@ def solve(
 def _jacobian(problem: Problem, state: State) -> Jacobian:
     """Return the Jacobian of the readings by the parameters at this state, cached by power flow."""
     if state.flow not in _JACOBIANS:
-        _JACOBIANS[state.flow] = Jacobian(problem, state.response, state.volts, state.drive)
+        _JACOBIANS[state.flow] = Jacobian(problem, state.flow)
     return _JACOBIANS[state.flow].for_problem(problem)
 
 

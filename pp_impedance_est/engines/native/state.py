@@ -7,6 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
+from ...meters.bound.columns import mean_over_steps
 from ...network.circuit import Response, voltage_rises
 from ...problem.errors.loss import mean_curvature, total_cost, whitened_cost, whitened_slope
 from ...problem.problem import Problem
@@ -14,8 +15,9 @@ from ...problem.problem import Problem
 MAX_GAP_ITERATIONS = 25  # each solve of the gaps starts from the last, so it need not finish
 # Per reading. Noise gives each about 0.5, so conjugate gradients stop when a step gains less.
 MIN_GAP_GAIN = 1e-5
-# Of the most precise meter's noise, so that the power flow's error is lost in the residuals.
-FLOW_ERROR_STD = 3e-3
+# Of the most precise meter's noise. It bounds the largest error of a power flow, whose usual error
+# is a hundred times smaller still, and so is lost in the residuals.
+FLOW_ERROR_STD = 0.02
 # A flow that was made under other weights is reused with up to this times that error, which is
 # still negligible.
 FLOW_SLACK = 5.0
@@ -29,20 +31,31 @@ class Flow:
     s_va: np.ndarray
     source_pu: np.ndarray  # [step, phase]
     rise_volt: np.ndarray  # [step, port]: what the loads add to the voltages
-    volts: np.ndarray  # [step, port]
-    drive: np.ndarray
+    amps: np.ndarray  # [step, load]; like `rise_volt`, in single precision where that suffices
     modelled: np.ndarray  # [step, row]
     tolerance_volt: float
 
+    @property
+    def volts(self) -> np.ndarray:
+        """Return the complex voltages at the loads and voltmeters, [step, port], in volts."""
+        return _idle_volt(self.response, self.source_pu) + self.rise_volt
+
+    @property
+    def mean_volt(self) -> np.ndarray:
+        """Return each port's voltage phasor, averaged over the steps."""
+        weights = np.full(len(self.amps), 1 / len(self.amps), self.rise_volt.dtype)
+        return _idle_volt(self.response, mean_over_steps(self.source_pu)) + weights @ self.rise_volt
+
+    @property
+    def drive(self) -> np.ndarray:
+        """Return, by step, the complex load currents in amperes, then the three source phasors."""
+        return _drive(self.response, self.amps, self.source_pu)
+
     def on(self, places: np.ndarray) -> Flow:
         """Return this power flow on a subset of its time steps, given by their positions."""
-        tables = self.s_va, self.source_pu, self.rise_volt, self.volts, self.drive, self.modelled
-        s_va, source_pu, rise_volt, volts, drive, modelled = (
-            table.take(places, axis=0) for table in tables
-        )
-        return Flow(
-            self.response, s_va, source_pu, rise_volt, volts, drive, modelled, self.tolerance_volt
-        )
+        tables = self.s_va, self.source_pu, self.rise_volt, self.amps, self.modelled
+        s_va, source_pu, rise_volt, amps, modelled = (t.take(places, axis=0) for t in tables)
+        return Flow(self.response, s_va, source_pu, rise_volt, amps, modelled, self.tolerance_volt)
 
     def is_valid_for(self, problem: Problem, z_ohm: np.ndarray) -> bool:
         """Return whether this power flow can be reused for `problem` at the impedances `z_ohm`.
@@ -59,7 +72,10 @@ class Flow:
 
 @dataclass(frozen=True, eq=False)
 class State:
-    """A power flow with its fitted source voltage and missing readings, and the residuals left."""
+    """A power flow with its fitted source voltage and missing readings, and the residuals left.
+
+    `coefficients` and `whitened` are in single precision where the power flow is.
+    """
 
     flow: Flow  # at nearly this source
     loss: str
@@ -76,20 +92,10 @@ class State:
         """Return the circuit's linear response to load currents and source, at these impedances."""
         return self.flow.response
 
-    @property
-    def volts(self) -> np.ndarray:
-        """Return the complex voltages at the loads and voltmeters, [step, port], in volts."""
-        return self.flow.volts
-
-    @property
-    def drive(self) -> np.ndarray:
-        """Return, by step, the complex load currents in amperes, then the three source phasors."""
-        return self.flow.drive
-
     @cached_property
     def cost(self) -> np.ndarray:
         """Return the whitened residuals' loss by Haar wavelet coefficient, summed over meters."""
-        return np.einsum("nm->n", whitened_cost(self.loss, self.whitened))
+        return whitened_cost(self.loss, self.whitened) @ np.ones(self.whitened.shape[1])
 
     @cached_property
     def curvature(self) -> float:
@@ -113,19 +119,24 @@ def flow_at(
     `source_pu`, [step, phase], has the source voltage's magnitudes. `near` is a flow on the same
     steps, and only saves work.
     """
-    source_volt, tolerance_volt = (
-        source_pu * problem.circuit.grid.supply.v_volt,
-        _tolerance_volt(problem),
-    )
-    volts = source_volt @ response.v_gain[:, -3:].T
-    start = near.rise_volt if near and near.volts.shape == volts.shape else None
+    volts, tolerance_volt = _idle_volt(response, source_pu), _tolerance_volt(problem)
+    start = near.rise_volt if near and near.rise_volt.shape == volts.shape else None
     rise_volt, amps = voltage_rises(response, problem.s_va, volts, tolerance_volt, start)
     volts += rise_volt
-    drive = np.concatenate([amps, source_volt], axis=1, dtype=complex)
+    drive = _drive(response, amps, source_pu) if len(problem.rows.flow_mix) else amps
     modelled = problem.rows.modelled(response, volts, drive)
-    return Flow(
-        response, problem.s_va, source_pu, rise_volt, volts, drive, modelled, tolerance_volt
-    )
+    return Flow(response, problem.s_va, source_pu, rise_volt, amps, modelled, tolerance_volt)
+
+
+def _idle_volt(response: Response, source_pu: np.ndarray) -> np.ndarray:
+    """Return the ports' no-load voltage phasors [..., port] at source magnitudes [..., phase]."""
+    gain = response.circuit.grid.supply.v_volt[:, None] * response.v_gain[:, -3:].T
+    return (source_pu @ np.ascontiguousarray(gain).view(float)).view(complex)
+
+
+def _drive(response: Response, amps: np.ndarray, source_pu: np.ndarray) -> np.ndarray:
+    """Return [step, load + 3]: the load currents `amps`, followed by the source's phasors."""
+    return np.concatenate([amps, source_pu * response.circuit.grid.supply.v_volt], axis=1)
 
 
 def state_at(problem: Problem, response: Response, near: State | None) -> State:
@@ -145,14 +156,15 @@ def state_of(problem: Problem, flow: Flow, near_gaps: np.ndarray | None = None) 
     """
     errors, scales = problem.errors, problem.scales
     residual = (flow.source_pu - 1) @ errors.causes.source_gain.T
-    residual += problem.value - flow.modelled
+    residual += problem.value
+    residual -= flow.modelled
     gaps, gap_cost = np.zeros(problem.gaps.std.shape), 0.0
     if gaps.size:
         if near_gaps is not None and near_gaps.shape == gaps.shape:
             gaps = near_gaps * (problem.gaps.std > 0)
         gaps, gap_cost = _fit_gaps(problem, residual, gaps)
         residual += gaps @ problem.gaps.gain.T
-    coefficients = scales.matrix @ residual
+    coefficients = scales.transform(residual.astype(flow.amps.real.dtype, copy=False))
     whitened = scales.times(errors.whitening, coefficients)
     fitted_pu = scales.inverse @ scales.times(errors.source_filter, coefficients)
     fitted_pu += 1 + errors.source_level @ mean_over_steps(residual)
@@ -168,11 +180,6 @@ def state_of(problem: Problem, flow: Flow, near_gaps: np.ndarray | None = None) 
         objective=total_cost(problem.loss, whitened) + gap_cost,
         source_move_pu=float(np.vdot(source_move_pu, source_move_pu) / fitted_pu.size) ** 0.5,
     )
-
-
-def mean_over_steps(table: np.ndarray) -> np.ndarray:
-    """Return the mean of each column, as a product: NumPy's mean is slow on a narrow table."""
-    return np.full(len(table), 1 / len(table)) @ table
 
 
 def weighted_residual_of(problem: Problem, whitened: np.ndarray) -> np.ndarray:

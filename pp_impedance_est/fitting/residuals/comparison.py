@@ -12,6 +12,11 @@ SPANS = 16
 STEADY_STD = 2.0  # standard errors, which chance exceeds about once in forty
 
 
+def probability_of(log_odds: float) -> float:
+    """Return the probability that has these log odds (the logistic function)."""
+    return float(np.exp(-np.logaddexp(0, -log_odds)))
+
+
 def log_likelihood(fit: Fit) -> float:
     """Return a fit's log likelihood, including its prior's penalty, up to a constant.
 

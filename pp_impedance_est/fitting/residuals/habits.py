@@ -109,7 +109,7 @@ def normal_equations(fitted: Fitted, gain: np.ndarray, columns: np.ndarray) -> H
     Q in column `columns[k]`. The coupling with the impedance parameters is included.
     """
     fit, problem = fitted.fit, fitted.fit.problem
-    power = problem.scales.matrix @ problem.s_va.view(float)[:, columns]
+    power = problem.power_coefficients[:, columns]
     bands, weights = (np.array(column) for column in zip(*alike_bands(problem), strict=True))
     whitening = problem.mean_whitening[bands]
     weighted = fit.state.curvature * whitening.transpose(0, 2, 1) @ (whitening @ gain)

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ...meters.bound.columns import sum_over_steps
 from ...problem.errors.causes import guess_gain, unseen_gain
 from ..fitted import Fitted
 from ..memory import cached_per_object
@@ -63,27 +64,28 @@ def misfit_during(fitted: Fitted, start: int, stop: int) -> Misfit:
     causes, scales = problem.errors.causes, problem.scales
     rows = np.arange(scales.bounds[causes.first_band], len(scales.step))
     rows = rows[(start <= scales.step[rows]) & (scales.step[rows] < stop)]
-    is_fast = rows < scales.bounds[LAST_FAST_BAND + 1]
-    power = (scales.matrix @ problem.s_va.view(float))[rows]
-    drops = power[is_fast] @ causes.power_gain[:count].T
+    fast = int(rows.searchsorted(scales.bounds[LAST_FAST_BAND + 1]))
+    power = problem.power_coefficients.take(rows, axis=0)
+    drops = power[:fast] @ causes.power_gain[:count].T
     if len(drops) < 4 * MAX_PATTERNS or not drops.any():  # too few to test so many slopes
         return Misfit(np.zeros(count))
     # The patterns of the recorded network, which a fit to the wrong circuit cannot shrink away.
     patterns = power @ fitted.case.recorded_gain[:count].T
-    recorded = patterns[is_fast]
+    recorded = patterns[:fast]
     strength, shapes = np.linalg.eigh(recorded.T @ recorded)
     strong = np.flatnonzero(strength > 1e-9 * strength[-1])[-MAX_PATTERNS:]
     patterns = patterns @ shapes[:, strong] / np.sqrt(strength[strong])
-    residual = (scales.matrix @ fitted.fit.residual)[rows] @ causes.averaging[:count].T
-    residual -= residual @ _unknown_current_projector(fitted, count)
-    slopes = patterns[is_fast].T @ residual[is_fast]
+    unexplained = np.eye(count) - _unknown_current_projector(fitted, count)
+    residual = (scales.matrix @ fitted.fit.residual).take(rows, axis=0)
+    residual = residual @ (causes.averaging[:count].T @ unexplained)
+    slopes = patterns[:fast].T @ residual[:fast]
     explained = (slopes**2).sum(axis=0)
-    left = (residual[is_fast] ** 2).sum(axis=0) - explained
+    left = sum_over_steps(residual[:fast] ** 2) - explained
     by_chance = left * len(strong) / (len(drops) - len(strong))
     excess = (explained - by_chance) * (explained > SIGNIFICANT_F * by_chance)
-    excess *= not _is_refuted(patterns[~is_fast] @ slopes, residual[~is_fast])
+    excess *= not _is_refuted(patterns[fast:] @ slopes, residual[fast:])
     # A fit may have shrunk the drops, so at least half the recorded swing counts.
-    swing = max((drops**2).sum(axis=0).max(), 0.25 * (recorded**2).sum(axis=0).max())
+    swing = max(sum_over_steps(drops**2).max(), 0.25 * sum_over_steps(recorded**2).max())
     return Misfit(np.sqrt(excess.clip(0) / swing), float(np.sqrt(swing / len(drops))))
 
 

@@ -92,9 +92,7 @@ def regress(fit: Fit, regressors: Sequence[np.ndarray]) -> Regression:
     for first in range(0, count, batch):
         in_batch = slice(first, first + batch)
         left = np.array(regressors[in_batch], np.float32)
-        gradient[in_batch] = [
-            np.vdot(regressor, fit.weighted_residual) for regressor in regressors[in_batch]
-        ]
+        gradient[in_batch] = left.reshape(len(left), -1) @ fit.weighted_residual.ravel()
         if len(fit.theta):
             across = fit.jacobian.gradient(scales.times(problem.mean_precision, left))
             shift[:, in_batch] = fit.posterior.solve(curvature * across.T)

@@ -95,17 +95,17 @@ def unmetered_demand(fitted: Fitted) -> list[UnmeteredDemand]:
     variance = counts @ by_band / counts.sum()
     # Demand lingers. Spikes do not, and nor do the swings between two meters' samples.
     lingers = by_band[SLOW_BAND] > EXCESS_VARIANCE_RATIO * by_band[max(errors.causes.first_band, 1)]
+    excess = variance * lingers * (variance > FINDING_VARIANCE_RATIO * np.median(variance))
+    if not excess.any():
+        return []
     traces = _levelled_errors(errors).whitening[-2] @ errors.causes.gain[:, is_unseen_current]
     traces /= np.linalg.norm(traces, axis=0) + 1e-300
-    excess, places = (
-        variance * lingers * (variance > FINDING_VARIANCE_RATIO * np.median(variance)),
-        [],
-    )
     # Unmetered customers that the model has are no finding, nor are their close neighbours.
     unread = np.isnan(fitted.case.data.power[:, ::2]).all(axis=0)
     excess[(traces[:, unread].T @ traces > NEIGHBOUR_CORRELATION).any(axis=0)] = 0
     excess[is_between_supplies(fitted.case.data)] = 0
     min_variance_w2 = max(MIN_SWING_WATT**2, CROSS_PHASE_VARIANCE_SHARE * excess.max())
+    places = []
     while excess.any():
         correlation = traces[:, excess.argmax()] @ traces
         near = np.flatnonzero((correlation > SAME_PLACE_CORRELATION) & (excess > 0))

@@ -5,9 +5,11 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from math import prod
 
 import numpy as np
 
+from ...meters.bound.columns import mean_of_readings
 from ...network.tables import Supply, Terminal, terminal_vector
 from ...problem.case import Case
 
@@ -40,8 +42,9 @@ def prewhiten(series: np.ndarray) -> np.ndarray:
     These *moves* are one step shorter, lack most of the slow course, and keep NaN for gaps.
     """
     moves = series[1:] - ERROR_CORRELATION * series[:-1]
-    counts = np.isfinite(moves).sum(axis=0)
-    return moves - np.nansum(moves, axis=0) / np.maximum(counts, 1)
+    return moves - mean_of_readings(moves.reshape(len(moves), prod(moves.shape[1:]))).reshape(
+        moves.shape[1:]
+    )
 
 
 @dataclass(frozen=True, eq=False)

@@ -133,7 +133,7 @@ class _Binder:
             for values in (readings.p_w, readings.q_var):
                 if channel is None:
                     self.power.append(np.full(len(values), np.nan))
-                elif "" in labels and np.isnan(values[:, channel]).all():
+                elif labels.get("", channel) != channel and np.isnan(values[:, channel]).all():
                     self.power.append(values[:, labels[""]] / len(terminals))
                 else:
                     self.power.append(values[:, channel] * share)
@@ -143,7 +143,9 @@ class _Binder:
                 terminals if alone or not label else (places.get(label, labelled_terminal(label)),)
             )
             self.add_voltage(customer.key, channel, customer.bus, read_at)
-        return replace(customer, terminals=terminals)
+        return (
+            customer if terminals == customer.terminals else replace(customer, terminals=terminals)
+        )
 
     def add_part_below(self, customer: Customer, boundary: Boundary) -> None:
         """Add the power that a downstream subnetwork draws, with its uncertainty, as loads.
@@ -324,7 +326,7 @@ def bind_readings(
 
     def table(columns: list[np.ndarray]) -> np.ndarray:
         """Stack series as the columns of an array [step, column], which may have no columns."""
-        return np.stack(columns, axis=1) if columns else np.zeros((len(readings.times), 0))
+        return np.array(columns).T.copy() if columns else np.zeros((len(readings.times), 0))
 
     data = Measurements(
         replace(area, customers=tuple(customers)),

@@ -86,7 +86,8 @@ class Measurements:
     @cached_property
     def nominal_volt(self) -> np.ndarray:
         """Return the no-load voltage across each voltmeter's terminal."""
-        return np.array([port_nominal_volt(self.area, c.port[1]) for c in self.voltmeters])
+        vectors = np.array([terminal_vector(c.port[1]) for c in self.voltmeters]).reshape(-1, 3)
+        return np.abs(vectors @ self.area.supply.v_volt)
 
     @cached_property
     def interval(self) -> pd.Timedelta:

@@ -19,7 +19,9 @@ def without_unpowered_stretches(data: Measurements) -> Measurements:
     remark for the report says what was left out. If those periods hold no voltage, nothing changes.
     """
     load_of = {load.meter: k for k, load in enumerate(data.loads) if load.meter}
-    counts = np.isfinite(data.power[:, [2 * k for k in load_of.values()]]).sum(axis=1)
+    if (is_read := np.isfinite(data.power)).all():
+        return data
+    counts = is_read[:, [2 * k for k in load_of.values()]].sum(axis=1)
     is_thin = 2 * counts < counts.max(initial=0)
     stretch = np.cumsum(~is_thin)
     is_thin &= np.bincount(stretch, is_thin)[stretch] > MAX_BRIDGED_STEPS

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import lru_cache
+
 import numpy as np
 
 from ...network.tables import Customer
@@ -21,6 +23,10 @@ def fill_powers(data: Measurements) -> tuple[np.ndarray, np.ndarray]:
     that of a guessed or inferred power alone, so 0 for one that was read directly.
     """
     gaps = np.flatnonzero(np.isnan(data.power).any(axis=0).reshape(-1, 2).any(axis=1))
+    if not (
+        len(gaps) or data.tan_phi_shift or data.filled_q or data.power_std_va or data.switched_var
+    ):
+        return data.power, _zeros(data.power.shape)
     value, std = data.power.copy() if len(gaps) else data.power, np.zeros(data.power.shape)
     customers = {customer.key: customer for customer in data.area.customers}
     for load in gaps.tolist():
@@ -59,6 +65,14 @@ def fill_powers(data: Measurements) -> tuple[np.ndarray, np.ndarray]:
     if data.switched_var:
         std[:, 1::2] = np.hypot(std[:, 1::2], data.switched_std_var)
     return value, std
+
+
+@lru_cache(maxsize=4)
+def _zeros(shape: tuple[int, ...]) -> np.ndarray:
+    """Return read-only zeros, which all areas of one size share, in memory and on disk."""
+    zeros = np.zeros(shape)
+    zeros.flags.writeable = False
+    return zeros
 
 
 def _assumed_tan_phi(data: Measurements, customer: Customer) -> float:

@@ -63,7 +63,7 @@ class Scales:
         return sparse.csr_array(self.matrix.T)
 
     @cached_property
-    def single(self) -> sparse.csr_array:
+    def _single(self) -> sparse.csr_array:
         """Return [coefficient, step]: the Haar transform's matrix in single precision."""
         return self.matrix.astype(np.float32)
 
@@ -71,6 +71,10 @@ class Scales:
     def counts(self) -> np.ndarray:
         """Return the number of Haar coefficients in each band of time scales."""
         return np.diff(self.bounds)
+
+    def transform(self, series: np.ndarray) -> np.ndarray:
+        """Return the Haar coefficients of `series` [step, column], in the precision that it has."""
+        return (self._single if series.dtype == np.float32 else self.matrix) @ series
 
     def bands(self) -> list[tuple[int, slice]]:
         """Return (index, slice of its Haar coefficients) for each non-empty band of time scales."""

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache, cached_property
-from itertools import pairwise
+from itertools import chain, pairwise
 
 import numpy as np
 from scipy import sparse
@@ -112,38 +112,40 @@ def parametrise(grid: Grid, method: str, free: Mapping[int, str]) -> Parameters:
     impedances.
     """
     z_fixed_ohm = grid.z_ohm.copy()
-    segments: list[int] = []
-    kinds: list[str] = []
-    blocks_ohm = []
-    for index, asymmetries in free.items():
-        segment = grid.segments[index]
-        z_fixed_ohm[index] = segment.z_fixed_ohm
-        names, block_ohm = _basis(segment, method, asymmetries)
-        segments += [index] * len(names)
-        kinds += names
-        blocks_ohm.append(block_ohm)
-    if not segments:
+    if not free:
         return known_impedances(z_fixed_ohm)
-    basis_ohm = np.concatenate(blocks_ohm)
-    recorded = coefficients_of(basis_ohm, (grid.z_ohm - z_fixed_ohm)[segments])
-    return Parameters(method, z_fixed_ohm, basis_ohm, np.array(segments), np.array(kinds), recorded)
+    segments = [grid.segments[index] for index in free]
+    z_fixed_ohm[list(free)] = [segment.z_fixed_ohm for segment in segments]
+    kinds, counts, basis_ohm = _bases(segments, method, free.values())
+    owner = np.repeat(list(free), counts)
+    recorded = coefficients_of(basis_ohm, (grid.z_ohm - z_fixed_ohm)[owner])
+    return Parameters(method, z_fixed_ohm, basis_ohm, owner, np.array(kinds), recorded)
 
 
-def _basis(segment: Segment, method: str, asymmetries: str) -> tuple[list[str], np.ndarray]:
-    """Return the kinds of a segment's parameters, and their basis matrices [parameter, 3, 3].
+def _bases(
+    segments: Sequence[Segment], method: str, asymmetries: Iterable[str]
+) -> tuple[list[str], list[int], np.ndarray]:
+    """Return the parameters' kinds, their count by segment, and their bases [parameter, 3, 3].
 
     The matrices are in ohms, scaled so that a parameter of 1 gives the size in the input model, but
     at least 2% of the self impedance. Method "lle" has one parameter, a length factor on the whole
-    matrix. `asymmetries` allows unequal diagonal ("d") or off-diagonal ("o") entries.
+    matrix. `asymmetries` allows each segment unequal diagonal ("d") or off-diagonal ("o") entries.
     """
+    z_ohm = np.array([segment.z_ohm for segment in segments])
     if method == "lle":
-        return ["length"], segment.z_ohm[None]
-    kinds, patterns, weights = _patterns(tuple(segment.phases), method, asymmetries)
-    entries_ohm = segment.z_ohm.ravel()
+        return ["length"] * len(segments), [1] * len(segments), z_ohm
+    pairs = zip(segments, asymmetries, strict=True)
+    kinds, patterns, weights = zip(
+        *(_patterns(tuple(segment.phases), method, allowed) for segment, allowed in pairs),
+        strict=True,
+    )
+    counts, phases = list(map(len, kinds)), [len(segment.phases) for segment in segments]
     # A value recorded as zero could never be scaled, so it gets 2% of the self impedance.
-    floor_ohm = 0.02 * abs(sum(entries_ohm[::4].tolist())) / len(segment.phases)
-    size_ohm = np.maximum((weights @ entries_ohm).real, floor_ohm)
-    return kinds, size_ohm[:, None, None] * patterns
+    floor_ohm = 0.02 * np.abs(z_ohm.trace(axis1=1, axis2=2)) / phases
+    entries_ohm = z_ohm.reshape(-1, 9).repeat(counts, axis=0)
+    size_ohm = (np.concatenate(weights) * entries_ohm).real.sum(axis=1)
+    size_ohm = np.maximum(size_ohm, floor_ohm.repeat(counts))
+    return list(chain(*kinds)), counts, size_ohm[:, None, None] * np.concatenate(patterns)
 
 
 @cache

@@ -205,7 +205,7 @@ def _type_shares(grid: Grid) -> np.ndarray:
     types: dict[str, int] = {}
     cells = []
     for index, segment in enumerate(grid.segments):
-        ohms = [line.z_ohm.real.trace() / len(line.phases) for line in segment.free_lines]
+        ohms = [sum(ln.z_ohm.flat[::4].tolist()).real / len(ln.phases) for ln in segment.free_lines]
         total_ohm = sum(ohms)
         for line, ohm in zip(segment.free_lines, ohms, strict=True):
             column = types.setdefault(f"{ohm / line.length_m:.2e}", len(types))

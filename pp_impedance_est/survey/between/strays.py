@@ -69,11 +69,13 @@ def stray_services(estimates: EstimatedSurvey) -> Iterator[Hypothesis[Connection
         np.argsort(-variance_at_home)[: max(int(MAX_CELLS / references.size), len(homes))].tolist()
     )
     by_part = groupby((meters[k] for k in tested), lambda meter: meter[0])
-    series = np.dstack(
+    series = np.concatenate(
         [
             home_series(estimates.parts[k].outcome.case, [row for _, row in rows])
             for k, rows in by_part
-        ]
+        ],
+        axis=2,
+        dtype=np.float32,
     )
     batches = np.array_split(references, references.size // BATCH_VALUES + 1, axis=1)
     variances = np.hstack([residual_variance(series, batch) for batch in batches])
@@ -84,7 +86,10 @@ def stray_services(estimates: EstimatedSurvey) -> Iterator[Hypothesis[Connection
     busbars_xy = np.array([a.coordinates.get(a.supply.bus, (np.nan,) * 2) for a in areas])[
         group_place
     ]
-    for column, (index, by_group) in enumerate(zip(tested, variances, strict=True)):
+    is_elsewhere = np.array([meters[index][0] for index in tested])[:, None] != group_place
+    fits_elsewhere = (is_elsewhere & (variances < variance_at_home[tested, None])).any(axis=1)
+    for column in np.flatnonzero(fits_elsewhere).tolist():
+        index, by_group = tested[column], variances[column]
         place, row = meters[index]
         meter, is_recorded_part = _Meter(areas[place], row), group_place == place
         is_other = np.abs(level_volt / meter.area.supply.nominal_volt - 1) < LEVEL_TOLERANCE
@@ -177,7 +182,7 @@ def _reference_voltages(
                 if terminal in found.mean_volt:
                     references.append(series)
                     groups.append((place, terminal))
-    return np.array(references).T, groups
+    return np.array(references, np.float32).T, groups
 
 
 def _log_prior(

@@ -15,13 +15,12 @@ from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import expit
 
 from ...checks.hypothesis import Hypothesis
 from ...checks.judge import apply_accepted_edits, judge_gain
 from ...errors import ConvergenceError, InputError
 from ...fitting.fitted import Setup, first_fit
-from ...fitting.residuals.comparison import SPANS
+from ...fitting.residuals.comparison import SPANS, probability_of
 from ...fitting.steps import sample_steps
 from ...network.areas import Area
 from ...recipes import TRIAL_CHECKS
@@ -71,7 +70,7 @@ def correct_connections(estimates: EstimatedSurvey) -> tuple[list[Area], list[Ed
             if not proven:
                 break
             log_odds, present, edit = max(proven, key=lambda trial: trial[0])
-            certainty = replace(edit.certainty, confidence=float(expit(log_odds)))
+            certainty = replace(edit.certainty, confidence=probability_of(log_odds))
             edits.append(replace(edit, certainty=certainty))
     return list(present.areas), edits
 

@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from ...meters.bound.boundary import Boundaries, Boundary
+from ...meters.bound.columns import mean_of_readings
 from ...meters.bound.measurements import FEED, Channel, Measurements
 from ...network.areas import Area
 from ...network.tables import NEUTRAL, Customer, Terminal
@@ -23,6 +24,8 @@ def _with_voltmeters(case: Case, channels: list[Channel], volts: np.ndarray) -> 
     `volts` holds their values as [step, channel].
     """
     data, recorded = (side.with_voltmeters(channels, volts) for side in (case.data, case.recorded))
+    if case.recorded.volts is case.data.volts:  # one copy is enough
+        recorded = replace(recorded, volts=data.volts)
     return replace(case.with_data(data), recorded=recorded)
 
 
@@ -73,8 +76,7 @@ def _without_boundary_errors(case: Case, data: Measurements) -> Measurements:
 
 def mean_volt(volts: np.ndarray) -> np.ndarray:
     """Return each column's mean of voltages [step, column], ignoring NaN; 1 for an empty column."""
-    counts = np.isfinite(volts).sum(axis=0)
-    return np.where(counts, np.nansum(volts, axis=0) / counts.clip(1), 1.0)
+    return mean_of_readings(volts, 1.0)
 
 
 def centred_pu(volts: np.ndarray) -> np.ndarray:

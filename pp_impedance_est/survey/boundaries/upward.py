@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import combinations
+from statistics import median
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from ...errors import ConvergenceError
 from ...fitting.methods import RECORD_STD
 from ...fitting.steps import windows
 from ...meters.bound.boundary import Boundaries, Boundary
+from ...meters.bound.columns import zero_filled
 from ...meters.bound.measurements import FEED
 from ...network.areas import draw_key
 from ...network.circuit import power_flow
@@ -25,6 +27,10 @@ from ...trust.deviations import self_ohm
 FITTED_STD = 0.05
 CLIPPED_STD = 4.0  # noise hardly gets this far, so only spikes are clipped
 PLAUSIBLE_PU = 0.3  # a source further from its nominal voltage is a wrong unit in the readings
+TOLERANCE_PU = 2e-5  # of a power flow: 5 mV at 230 V, far below a meter's resolution
+# The first flow is at a source that is off by a few percent, and its drops are off by as much.
+FIRST_TOLERANCE_PU = 3e-4
+DROP_STEPS = 200  # they give the swing of a drop to a tenth, which is enough for a weight
 # Of the angle between two phasors that count as in phase. The next possible angle is 30 degrees,
 # with a sine of 0.5.
 MAX_IN_PHASE_SINE = 0.1
@@ -47,11 +53,16 @@ class PartFlow:
         return self.source_volt - self.amps @ self.case.data.area.supply.z_ohm.T
 
     @cached_property
+    def modelled_volt(self) -> np.ndarray:
+        """Return the voltage magnitudes that the voltmeters should read, [step, voltmeter]."""
+        assert self.port_volt is not None
+        return np.abs(self.port_volt)[:, self.case.layout.rows.port]
+
+    @cached_property
     def residual_volt(self) -> np.ndarray:
         """Return measured minus modelled voltage magnitudes, [step, voltmeter], in volts."""
         rows = self.case.layout.rows
-        assert self.port_volt is not None
-        return self.case.values[self.steps, : rows.voltages] - np.abs(self.port_volt[:, rows.port])
+        return self.case.values.take(self.steps, axis=0)[:, : rows.voltages] - self.modelled_volt
 
     @cached_property
     def implied_volt(self) -> dict[Terminal, np.ndarray]:
@@ -85,22 +96,23 @@ def part_flow(case: Case, z_ohm: np.ndarray, steps: np.ndarray | None = None) ->
     """
     supply, rows = case.data.area.supply, case.layout.rows
     steps = np.arange(len(case.power)) if steps is None else steps
-    flow = _solve_at_source(case, z_ohm, steps, np.tile(supply.v_volt, (len(steps), 1)))
+    source_volt = np.tile(supply.v_volt, (len(steps), 1))
+    tolerance_pu = FIRST_TOLERANCE_PU if rows.voltages else TOLERANCE_PU
+    flow = _solve_at_source(case, z_ohm, steps, source_volt, tolerance_pu)
     if flow.port_volt is None or not rows.voltages:
         return flow
-    moved_pu, weight = np.zeros((2, len(steps), 3))
-    for terminal, residual_volt in _mean_residuals(flow).items():
-        vector = terminal_vector(terminal)
-        on_phase = np.abs(vector) + 1e-3  # a phase that nobody reads moves with the others
-        residual_pu = residual_volt / abs(vector @ supply.v_volt)
-        residual_pu[np.abs(residual_pu) > PLAUSIBLE_PU] = np.nan
-        moved_pu += np.outer(np.nan_to_num(residual_pu), on_phase)
-        weight += np.outer(np.isfinite(residual_pu), on_phase)
-    return _solve_at_source(case, z_ohm, steps, supply.v_volt * (1 + moved_pu / weight.clip(1e-9)))
+    if residuals_volt := _mean_residuals(flow):
+        vectors = np.array([terminal_vector(terminal) for terminal in residuals_volt])
+        on_phase = np.abs(vectors) + 1e-3  # a phase that nobody reads moves with the others
+        residual_pu = np.array(list(residuals_volt.values())).T / np.abs(vectors @ supply.v_volt)
+        is_known = np.abs(residual_pu) <= PLAUSIBLE_PU
+        moved_pu = np.where(is_known, residual_pu, 0) @ on_phase / (is_known @ on_phase).clip(1e-9)
+        source_volt = supply.v_volt * (1 + moved_pu)
+    return _solve_at_source(case, z_ohm, steps, source_volt, TOLERANCE_PU)
 
 
 def _solve_at_source(
-    case: Case, z_ohm: np.ndarray, steps: np.ndarray, source_volt: np.ndarray
+    case: Case, z_ohm: np.ndarray, steps: np.ndarray, source_volt: np.ndarray, tolerance_pu: float
 ) -> PartFlow:
     """Solve a subnetwork's power flow on these time steps, at this source voltage, [step, phase].
 
@@ -108,19 +120,21 @@ def _solve_at_source(
     losses.
     """
     circuit, supply = case.layout.circuit, case.data.area.supply
-    response, s_va = circuit.response(z_ohm), case.power[steps].view(complex)
+    response, s_va = circuit.response(z_ohm), case.power.take(steps, axis=0).view(complex)
     by_segment = response.i_gain.reshape(-1, circuit.conductors, circuit.loads + 3)
     gain = by_segment[list(circuit.grid.supplies), :3].sum(axis=0).T
+    amps, port_volt = (np.empty((len(steps), size), complex) for size in (3, len(circuit.ports)))
     try:
-        flows = [
-            power_flow(response, s_va[window], source_volt[window], 1e-5 * supply.nominal_volt)
-            for window in windows(case, np.arange(len(steps)))
-        ]
+        for window in windows(case, np.arange(len(steps))):
+            at = slice(window[0], window[-1] + 1)
+            port_volt[at], drive = power_flow(
+                response, s_va[at], source_volt[at], tolerance_pu * supply.nominal_volt
+            )
+            amps[at] = drive @ gain
     except ConvergenceError:  # the part above still gets the sum of the powers
         amps = np.conj(s_va @ _phase_shares(case) / np.where(supply.v_volt == 0, 1, supply.v_volt))
         return PartFlow(case, z_ohm, steps, source_volt, amps, None)
-    amps = np.vstack([drive @ gain for _, drive in flows])
-    return PartFlow(case, z_ohm, steps, source_volt, amps, np.vstack([v for v, _ in flows]))
+    return PartFlow(case, z_ohm, steps, source_volt, amps, port_volt)
 
 
 def _phase_shares(case: Case) -> np.ndarray:
@@ -135,49 +149,52 @@ def _mean_residuals(flow: PartFlow) -> dict[Terminal, np.ndarray]:
     The virtual voltmeter that is worked out from upstream meters is left out. A meter at the busbar
     is used alone if it has few gaps.
     """
-    case, residual = flow.case, flow.residual_volt
-    assert flow.port_volt is not None
-    counts = np.isfinite(residual).sum(axis=0)
+    case, residual = flow.case, np.ascontiguousarray(flow.residual_volt.T)
+    counts = np.count_nonzero(np.isfinite(residual), axis=1)
     is_used = counts > 0
     is_used[case.data.rows_of(FEED)] = False
-    modelled = np.abs(flow.port_volt[:, case.layout.rows.port])
-    at_busbar = np.abs(flow.busbar_volt @ case.layout.circuit.port_vector[case.layout.rows.port].T)
-    variance = case.noise.volt**2 + (FITTED_STD * (at_busbar - modelled).std(axis=0)) ** 2
+    sample = slice(None, None, len(flow.steps) // DROP_STEPS + 1)
+    vectors = case.layout.circuit.port_vector[case.layout.rows.port]
+    drop_volt = np.abs(flow.busbar_volt[sample] @ vectors.T) - flow.modelled_volt[sample]
+    variance = case.noise.volt**2 + FITTED_STD**2 * drop_volt.var(axis=0)
+    is_head = case.head_rows & case.data.is_meter & (counts > 0.9 * counts.max(initial=0))
     terminals = [tuple(sorted(channel.port[1])) for channel in case.data.voltmeters]
     found = {}
     for one, other in dict.fromkeys(terminals):
         rows = is_used & [terminal == (one, other) for terminal in terminals]
         # A head meter needs no line model, so it is used alone unless it has many gaps.
-        at_head = rows & case.head_rows & case.data.is_meter & (counts > 0.9 * counts.max())
+        at_head = rows & is_head
         if (rows := at_head if at_head.any() else rows).any():
-            found[one, other] = _robust_mean(residual[:, rows], variance[rows])
+            found[one, other] = _robust_mean(residual[rows], variance[rows])
     return found
 
 
 def _robust_mean(series: np.ndarray, variance: np.ndarray) -> np.ndarray:
     """Return the robust inverse-variance weighted mean of several series at each step.
 
-    `series` is [step, series] with NaN for gaps, and `variance` is a floor on each one's variance.
+    `series` is [series, step] with NaN for gaps, and `variance` is a floor on each one's variance.
     Their constant offsets are replaced by the median offset, and spikes are clipped.
     """
-    if series.shape[1] == 1:
-        return series[:, 0]
-    read = np.isfinite(series)
-    series, weights, counts = np.nan_to_num(series), read / variance, read.sum(axis=0)
+    if len(series) == 1:
+        return series[0]
+    read, series = np.isfinite(series) * 1.0, zero_filled(series)
+    counts = read.sum(axis=1, keepdims=True)
 
-    def by_step(values: np.ndarray) -> np.ndarray:
-        """Return each step's weighted mean of values [step, series], as [step, 1]."""
-        return (values * weights).sum(axis=1, keepdims=True) / weights.sum(axis=1)[:, None].clip(
-            1e-9
-        )
+    def centred(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return values [series, step] less each series' mean, with 0 for gaps, and those means."""
+        means = np.einsum("ms,ms->m", values, read)[:, None] / counts
+        return (values - means) * read, means
 
-    mean = by_step(series - series.sum(axis=0) / counts)
-    offsets = ((series - mean) * read).sum(axis=0) / counts
-    apart = (series - mean - offsets) * read
-    left = (apart**2).sum(axis=0) / counts
-    weights, limit = read / np.maximum(variance, left), CLIPPED_STD * np.sqrt(np.median(left))
-    mean += by_step(apart.clip(-limit, limit)) + np.median(offsets)
-    return np.where(read.any(axis=1), mean[:, 0], np.nan)
+    def by_step(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """Return each step's weighted mean of values [series, step] that have 0 for gaps."""
+        return weights @ values / (weights @ read).clip(1e-9)
+
+    mean = by_step(centred(series)[0], 1 / variance)
+    apart, offsets = centred(series - mean)
+    left = np.einsum("ms,ms->m", apart, apart) / counts[:, 0]
+    limit = CLIPPED_STD * median(left.tolist()) ** 0.5
+    mean += by_step(apart.clip(-limit, limit), 1 / np.maximum(variance, left))
+    return np.where(read.any(axis=0), mean + median(offsets[:, 0].tolist()), np.nan)
 
 
 def mean_phase_shift(volts: np.ndarray, idle_volt: np.ndarray, s_va: np.ndarray) -> np.ndarray:
@@ -222,7 +239,9 @@ def boundaries_of(flow: PartFlow, with_volts: bool = True) -> Boundaries:
     s_va = (flow.busbar_volt + flow.amps @ supply.transformer_z_ohm.T) * flow.amps.conj()
     if case.power is not case.filled_power:  # the part above applies its weights to the intervals
         s_va = s_va + (case.filled_power - case.power).view(complex) @ shares
-    variance = np.array([case.guess_std[:, part::2] ** 2 @ shares**2 for part in (0, 1)])
+    variance = np.zeros((2, *s_va.shape))
+    if case.guess_std.any():
+        variance[:] = [case.guess_std[:, part::2] ** 2 @ shares**2 for part in (0, 1)]
     variance[1] = (variance[1] - case.data.switched_std_var**2 @ shares**2).clip(0)
     switched = {key: var @ shares[: len(var)] for key, var in case.data.switched_var.items()}
     if len(supplies) > 1:  # how they share the demand is not known

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...fitting.routes.shared import prewhiten
+from ...meters.bound.columns import orthonormal_p_and_q, sum_over_steps, zero_filled
 from ...network.tables import Terminal
 from ...problem.case import Case
 from ...trust.outcome import Outcome
@@ -41,7 +42,7 @@ def home_voltages(outcome: Outcome) -> HomeVoltages | None:
     variance, mean_volt = np.full(len(rows), np.inf), {}
     for terminal in dict.fromkeys(terminals):
         members = np.flatnonzero([other == terminal for other in terminals])
-        is_read, volts = np.isfinite(joint_volt[:, members]), np.nan_to_num(joint_volt[:, members])
+        is_read, volts = np.isfinite(joint_volt[:, members]), zero_filled(joint_volt[:, members])
         total_volt, counts = volts.sum(axis=1, keepdims=True), is_read.sum(axis=1, keepdims=True)
         if is_kept[members].any():
             mean_volt[terminal] = _mean(total_volt, counts)[:, 0]
@@ -77,7 +78,7 @@ def home_series(case: Case, rows: list[int]) -> np.ndarray:
     volts, power = data.volts[-MAX_STEPS:, rows], data.power[-MAX_STEPS:]
     volts = np.where(np.abs(volts / data.nominal_volt[rows] - 1) < PLAUSIBLE_PU, volts, np.nan)
     loads = np.array([data.load_at_voltmeter(row) for row in rows])
-    p_w, q_var = (np.nan_to_num(power[:, 2 * loads + k]) for k in (0, 1))
+    p_w, q_var = (zero_filled(power[:, 2 * loads + k]) for k in (0, 1))
     return np.array([prewhiten(table) for table in (volts, p_w, q_var)])
 
 
@@ -113,23 +114,24 @@ def residual_variance(series: np.ndarray, references: np.ndarray) -> np.ndarray:
     volts, p_w, q_var = series
     read, also_read = (np.isfinite(table).astype(np.float32) for table in (volts, references))
     volts, references = (
-        np.nan_to_num(table.astype(np.float32), False) for table in (volts, references)
+        zero_filled(table.astype(np.float32, copy=False)) for table in (volts, references)
     )
+    is_whole = also_read.all()
 
     def summed(table: np.ndarray) -> np.ndarray:
         """Return the sums of [step, meter] over the steps at which each reference is read.
 
         The result broadcasts to [meter, reference].
         """
-        return table.sum(axis=0)[:, None] if also_read.all() else table.T @ also_read
+        return sum_over_steps(table)[:, None] if is_whole else table.T @ also_read
 
-    squares = summed(volts**2) - 2 * volts.T @ references
-    squares += (references**2).sum(axis=0) if read.all() else read.T @ references**2
-    p_w = p_w * read / (np.linalg.norm(p_w * read, axis=0) + 1e-9)
-    q_var = q_var * read - p_w * (p_w * q_var).sum(axis=0)
-    for power in (p_w, q_var / (np.linalg.norm(q_var, axis=0) + 1e-6)):
-        squares -= (summed(power * volts) - power.T.astype(np.float32) @ references) ** 2
+    squares = summed(volts**2) - 2 * (volts.T @ references)
+    squares += sum_over_steps(references**2) if read.all() else read.T @ references**2
+    for power in orthonormal_p_and_q(p_w * read, q_var * read):
+        squares -= (
+            summed(power * volts) - power.T.astype(np.float32, copy=False) @ references
+        ) ** 2
     counts = summed(read)
-    return np.where(counts > read.sum(axis=0)[:, None] / 2, squares.clip(1e-12), np.inf) / (
+    return np.where(counts > sum_over_steps(read)[:, None] / 2, squares.clip(1e-12), np.inf) / (
         counts + 1
     )

@@ -24,8 +24,9 @@ from .estimator import Job
 # Terminals beside the largest part's; for less, processes cost more than they save.
 MIN_PARALLEL_TERMINALS = 60
 PART_COST = 5  # in terminals: what any part takes, however small
-BATCH_TERMINALS = 120  # about half a second, against a few milliseconds of sending
-MAX_BATCHES = 150  # of one stage; each stays an open file
+BATCH_TERMINALS = 200  # about a second, against some ten milliseconds of sending
+MAX_BATCHES = 150  # full ones, of one stage; each stays an open file
+LAST_BATCHES = 4  # no batch takes much more than one in so many of the work that is left
 
 Value = TypeVar("Value")
 
@@ -206,20 +207,17 @@ def _error_for_user(area: Area, error: BaseException) -> ImpedanceError:
 def _batches(sizes: Mapping[int, int]) -> list[list[int]]:
     """Group the keys of `sizes` into batches of about equal total size, the largest items first.
 
-    The batches do not depend on the number of workers, so any run can reuse the stored ones.
+    The last ones are smaller, so that the workers end together. The batches do not depend on the
+    number of workers, so any run can reuse the stored ones.
     """
-    min_size, batches, size = (
-        max(BATCH_TERMINALS, sum(sizes.values()) / MAX_BATCHES),
-        [],
-        float("inf"),
-    )
-    min_size = min(min_size, sum(sizes.values()) / 4)  # a small model still gets a few batches
+    left, batches, size = sum(sizes.values()), list[list[int]](), float("inf")
+    full_size = min_size = max(BATCH_TERMINALS, left / MAX_BATCHES)
     for place in sorted(sizes, key=lambda place: -sizes[place]):
         if size >= min_size:
-            batches.append(list[int]())
-            size = 0
+            batches.append([])
+            size, min_size = 0, min(full_size, left / LAST_BATCHES)
         batches[-1].append(place)
-        size += sizes[place]
+        size, left = size + sizes[place], left - sizes[place]
     return batches
 
 

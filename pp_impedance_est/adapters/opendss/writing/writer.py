@@ -58,7 +58,7 @@ class Edits:
     commands: list[str]
     expected_ohm: dict[str, np.ndarray]  # by key, over the line's conductors
     switches: dict[str, bool]
-    kept: dict[str, dict[str, str]]  # by key, the properties that an edit must leave as they are
+    kept: dict[str, dict[str, str]]  # by key, the properties that its edit resets and restores
     expected_transformers: dict[str, np.ndarray]  # by key, as `transformer_values` gives them
 
     def check(self, engine: Engine, wiring: Wiring) -> None:
@@ -76,12 +76,12 @@ class Edits:
                 )
         numbers, carried = line_numbers(engine), _KeptProperties(engine)
         primitives = {}
-        for key, properties in self.kept.items():
+        for key in self.expected_ohm:
             engine.Lines.Idx(numbers[key])
             if _is_closed(engine):  # an open line shows no impedance
                 primitives[key] = admittance_siemens(engine)
-            for name, value in carried.values().items():
-                if not _same_value(value, properties[name]):
+            for name, value in carried.values().items() if key in self.kept else ():
+                if not _same_value(value, self.kept[key][name]):
                     raise ImpedanceError(
                         f"{key}: correcting it would change its {name}, so nothing was written. "
                         "Give the line a linecode, or keep it as it is with --fix."
@@ -174,17 +174,20 @@ def edits_for(engine: Engine, wiring: Wiring, network: Network, corrections: Cor
         expected[key] = (
             factor * old_ohm if factor else _conductor_ohm(line, old_ohm, wiring, change.z_ohm)
         )
+        is_in_place = factor and key not in sharing_geometry and not engine.Lines.Spacing()
+        geometry = engine.Lines.Geometry()
+        if is_in_place and not geometry:
+            commands.append(f"Edit {quoted(key)} {size}")
+            continue
         kept[key] = values = properties.values()
         if change.new_type and change.new_type.rating_amp > 0:
             amp = change.new_type.rating_amp
             emergency = amp * engine.Lines.EmergAmps() / (engine.Lines.NormAmps() or amp)
             values |= {"normamps": f"{amp:g}", "emergamps": f"{max(emergency, amp):g}"}
         carried = " ".join(f"{name}={value}" for name, value in values.items() if value)
-        if factor and key not in sharing_geometry and not engine.Lines.Spacing():
+        if is_in_place:
             # A line keeps the matrices of its old length until its geometry is named again.
-            if geometry := engine.Lines.Geometry():
-                size = f"geometry={quoted(geometry)} {size} {carried}"
-            commands.append(f"Edit {quoted(key)} {size}")
+            commands.append(f"Edit {quoted(key)} geometry={quoted(geometry)} {size} {carried}")
             continue
         any_without_code |= not engine.Lines.LineCode()
         charging_nf = change.stretch * charging_siemens.imag / (2e-9 * np.pi * frequency_hz)
