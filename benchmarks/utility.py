@@ -58,9 +58,10 @@ def write_utility(
     }
 
     def table(step: int) -> pa.Table:
-        values = {
-            name: grid[np.arange(count) % KINDS, step].ravel() for name, grid in grids.items()
-        }
+        # Substations with the same voltages would pass for one, so each repeat is shifted in time.
+        repeat, kind = np.divmod(np.arange(count), KINDS)
+        shifted = (step + repeat * (steps // (repeat.max() + 1))) % steps
+        values = {name: grid[kind, shifted].ravel() for name, grid in grids.items()}
         values["v_volt"] = values["v_volt"] + rng.normal(0, NOISE_VOLT, len(meters))
         time = np.full(len(meters), np.datetime64(times[step], "us"))
         return pa.table(

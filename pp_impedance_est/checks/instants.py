@@ -10,7 +10,7 @@ import pandas as pd
 
 from ..fitting.fitted import Fitted
 from ..fitting.residuals.regressors import regress
-from ..meters.bound.columns import mean_over_steps, sum_over_steps
+from ..meters.bound.columns import mean_over_steps, median, sum_over_steps
 from ..problem.case import Case
 from ..problem.timing import Timing
 from .clocks import without_one_step_shifts, wrong_clocks
@@ -75,9 +75,7 @@ def _many_voltages_lead(diagnostics: Diagnostics) -> bool:
     if len(diagnostics.fitted.steps) < MIN_STEPS or len(rows) < 3:
         return False
     lead, std = (values[rows] for values in _sampling_leads(diagnostics.fitted))
-    is_apart = np.abs(lead - np.median(lead)) > np.maximum(
-        MIN_LEAD_INTERVALS, SIGNIFICANT_STD * std
-    )
+    is_apart = np.abs(lead - median(lead)) > np.maximum(MIN_LEAD_INTERVALS, SIGNIFICANT_STD * std)
     meters = {case.data.voltmeters[row].key for row in rows[is_apart]}
     return bool(len(meters) > 2 and is_apart.mean() >= MIN_SHARE_LEADING)
 

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from ..fitting.fitted import Fitted
-from ..meters.bound.columns import orthonormal_p_and_q
+from ..meters.bound.columns import orthonormal_p_and_q, quantile
 from ..network.tables import NEUTRAL, Terminal, terminal_vector
 from ..problem.errors.causes import SOURCE_MODES, Kind, guess_gain, unseen_gain
 
@@ -182,7 +182,7 @@ class Places:
         # Rows that are hardly ever read do not count. A quantile below the median stays with the
         # sound meters even if half are misplaced.
         present = variance[np.arange(len(variance)), self.present][self.share_read > 0.1]
-        return variance / (np.quantile(present, 0.4) if len(present) else 1.0)
+        return variance / (quantile(present, 0.4) if len(present) else 1.0)
 
     def expected_without(self, rows: list[int], places: list[int] | np.ndarray) -> np.ndarray:
         """Estimate the voltage at these locations from all readings but the channels `rows`.

@@ -36,6 +36,14 @@ def inverse(matrix: np.ndarray) -> np.ndarray:
     return whole
 
 
+def nearest_semidefinite(matrix: np.ndarray) -> np.ndarray:
+    """Return a symmetric matrix with its negative eigenvalues, if it has any, raised to 0."""
+    if not matrix.size or not dpotrf(matrix, lower=True)[1]:  # far quicker than the eigenvalues
+        return matrix
+    eigenvalues, directions = np.linalg.eigh(matrix)
+    return directions * eigenvalues.clip(0) @ directions.T
+
+
 class Quadratic:
     """The quadratic form x'Hx / 2, with H factorised once for any number of gradients."""
 

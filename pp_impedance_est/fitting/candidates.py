@@ -47,7 +47,7 @@ def choose_by_prediction(best: Fitted) -> Choice:
     if is_in_effect_plain(best):
         return choice
     held = held_out(case, best.steps)
-    train = np.setdiff1d(best.steps, held)
+    train = np.setdiff1d(best.steps, held, assume_unique=True)
     if len(held) < 2 or (plain := _richest_plain_fit(choice, train)) is None:
         return choice
     near = best.near(held)

@@ -55,7 +55,7 @@ def split_steps(fitted: Fitted) -> Split:
         rest = np.setdiff1d(seen, final)
         # The unused steps are held out if they make up the usual fifth, or no training is left.
         held = rest if len(rest) >= len(seen) / 5 or np.isin(final, held).all() else held
-    train = sample_steps(case, np.setdiff1d(final, held))
+    train = sample_steps(case, np.setdiff1d(final, held, assume_unique=True))
     return Split(final, train, sample_steps(case, held, MAX_HELD_OUT_STEPS), search)
 
 

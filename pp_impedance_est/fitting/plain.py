@@ -6,6 +6,7 @@ import numpy as np
 
 from ..engines.native.solver import solve
 from ..errors import ConvergenceError
+from ..meters.bound.columns import median
 from ..meters.bound.measurements import FEED
 from ..problem.errors.causes import Kind
 from ..problem.errors.covariance import ErrorModel
@@ -65,7 +66,7 @@ def _plain_errors(start: Fitted) -> ErrorModel:
     """
     causes, variance = start.errors.causes, np.ones_like(start.errors.variance)
     noise, source = causes.of(Kind.NOISE), causes.of(Kind.SOURCE_TOGETHER, Kind.SOURCE_APART)
-    noise_volt = max(prediction_in(start.fit).std_volt, float(np.median(start.noise_volt)))
+    noise_volt = max(prediction_in(start.fit).std_volt, median(start.noise_volt))
     variance[:, noise] = (noise_volt / causes.usual_std[noise]) ** 2
     if feed_rows := start.case.data.rows_of(FEED):
         of_feed = noise & np.isin(causes.owner, feed_rows) | causes.of(Kind.HEAD_OUT_OF_STEP)

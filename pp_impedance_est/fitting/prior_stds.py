@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from ..engines.native.solver import Fit
-from ..engines.qp import Quadratic, inverse
+from ..engines.qp import Quadratic, inverse, nearest_semidefinite
 from ..network.grid import DENSE_ENTRIES
 from ..problem.layout import Unknowns
 from ..problem.unknowns.parameters import Parameters
@@ -56,8 +56,7 @@ class Likelihood:
             precision = habits.information / widening + np.eye(len(habits.gradient))
             taken = np.linalg.solve(precision, coupling.T).T
             # The Hessian is approximate, so what is left of it may come out negative.
-            eigenvalues, directions = np.linalg.eigh(information - taken @ coupling.T)
-            information = directions * eigenvalues.clip(0) @ directions.T
+            information = nearest_semidefinite(information - taken @ coupling.T)
             score = score + taken @ habits.gradient / widening
         correction = fit.theta - unknowns.parameters.recorded
         return cls(unknowns, information, information @ correction - score)

@@ -23,15 +23,18 @@ def sample_steps(case: Case, steps: np.ndarray, max_steps: int = SAMPLE_STEPS) -
     if len(steps) <= max_steps:
         return steps
     run = case.data.ticks[steps] // (2 * RUN_STEPS if max_steps >= SAMPLE_STEPS else RUN_STEPS)
-    runs = np.unique(run)
-    count = max(len(runs) * max_steps // len(steps), 1)
-    return steps[np.isin(run, runs[np.linspace(0, len(runs) - 1, count).round().astype(int)])]
+    number = np.cumsum(np.diff(run, prepend=run[0]) > 0)
+    is_taken = np.zeros(number[-1] + 1, bool)
+    count = max(len(is_taken) * max_steps // len(steps), 1)
+    is_taken[np.linspace(0, number[-1], count).round().astype(int)] = True
+    return steps[is_taken[number]]
 
 
 def windows(case: Case, steps: np.ndarray) -> list[np.ndarray]:
     """Split the time steps into consecutive windows that are each small enough to solve at once."""
     longest = max(WINDOW_READINGS // max(case.layout.rows.count, 1), SAMPLE_STEPS)
-    return np.array_split(steps, -(-len(steps) // longest)) if len(steps) else []
+    count = -(-len(steps) // longest)
+    return np.array_split(steps, count) if count > 1 else [steps] * count
 
 
 def held_out(case: Case, steps: np.ndarray) -> np.ndarray:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ..engines.native.solver import Fit
+from ..meters.bound.columns import median
 from ..problem.case import Case
 from ..problem.errors.causes import Causes, Kind
 from ..problem.errors.covariance import ErrorModel
@@ -208,7 +209,7 @@ def _min_variances(case: Case, causes: Causes) -> np.ndarray:
         MIN_NOISE_PU * case.data.nominal_volt, 0.9 * case.noise.rounding_volt
     )
     relative = (quietest_volt[causes.owner[is_noise]] / causes.usual_std[is_noise]) ** 2
-    floor = np.full(len(is_noise), MIN_VARIANCE * min(np.median(relative), 1))
+    floor = np.full(len(is_noise), MIN_VARIANCE * min(median(relative), 1))
     floor[is_noise] = relative
     floor[causes.of(Kind.FLOW_NOISE)] = 0.1  # a third of the std of its class
     floor[causes.of(Kind.GUESSED_POWER)] = MIN_VARIANCE

@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from ..fitting.methods import RECORD_STD
+from ..meters.bound.columns import median
 from ..network.circuit import Circuit, Response, voltage_rises
 from ..network.sensitivity import sensitivity_of
 from ..network.tables import Customer, Network
@@ -276,7 +277,7 @@ def _level_std_volt(outcome: Outcome) -> float:
         return UNREAD_LEVEL_STD * data.area.supply.nominal_volt
     offsets_volt = outcome.learnt.offset_volt[is_read] if outcome.learnt else np.zeros(0)
     # The class counts as two more meters, since few offsets may agree by chance.
-    squares = np.nansum(offsets_volt**2) + 2 * np.median(outcome.case.noise.volt[is_read]) ** 2
+    squares = np.nansum(offsets_volt**2) + 2 * median(outcome.case.noise.volt[is_read]) ** 2
     offset_variance = squares / max(len(offsets_volt) + 1, 2)
     by_phase = is_read.sum() / len(data.area.supply.phases)
     apart_variance = (LEVEL_APART_STD * data.area.supply.nominal_volt) ** 2

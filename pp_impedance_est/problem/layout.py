@@ -69,7 +69,11 @@ class Layout:
                 if segment is not None and phase in grid.segments[segment].phases
             ]
         owner, flow_port, flow_conductor = np.array(conductors, int).reshape(-1, 3).T
-        flow_mix = np.kron(np.arange(len(data.flows))[:, None] == owner, np.eye(2))
+        flow_mix = (
+            np.kron(np.arange(len(data.flows))[:, None] == owner, np.eye(2))
+            if data.flows
+            else np.zeros((0, 0))
+        )
         port = np.array([index[port] for port in seen], dtype=int)
         self.rows = Rows(port, flow_port, flow_conductor, flow_mix)
 

@@ -47,7 +47,7 @@ def estimate_circuit(survey: Survey, work: Work) -> EstimatedSurvey:
         estimates = _reestimate_changed_parts(
             estimates, estimates.survey.with_areas(areas), edits, work
         )
-    if (survey := with_lines_redrawn(estimates)) is not estimates.survey:
+    if (survey := with_lines_redrawn(estimates, work)) is not estimates.survey:
         estimates = _reestimate_changed_parts(estimates, survey, (), work)
     return estimates
 

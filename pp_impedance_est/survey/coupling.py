@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from contextlib import suppress
 from copy import copy
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -28,7 +29,9 @@ from .parts.estimator import Job, PartEstimator
 from .parts.parallel import Work
 from .survey import Survey
 
-QUICK_STEPS = 512  # a part's lines are known well enough from these for the voltage that it implies
+QUICK_STEPS = (
+    512  # a section's lines are known well enough from these for the voltage that it implies
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,43 +73,61 @@ def compute_coupling(
         key: boundary for boundaries in known.values() for key, boundary in boundaries.items()
     }
     downward: dict[str, Boundary] = {}
-    coupling, fits = Coupling(upward, downward), dict[int, Fitted | None]()
-    places = [place for place, area in enumerate(survey.areas) if area not in known]
-    leaves = {
-        place: survey.areas[place]
-        for place in places
-        if tree.passes_power[place] and not tree.below[place]
-        if not _capacitors_in(survey, survey.areas[place], {})
-    }
-    work = work or Work()
-    work.begin("voltages at the boundaries", len(leaves))
-    for of_leaf in work.run_each(
-        _leaf_boundaries, leaves, lambda k: survey.job(k, {}, None), _power_only_boundaries
-    ).values():
-        upward |= of_leaf
-    places = [place for place in places if place not in leaves]
-    for _ in range(2):
+    coupling, fits, work = Coupling(upward, downward), dict[int, Fitted | None](), work or Work()
+
+    def job_of(place: int) -> _SweepJob:
+        """Return the job of the subnetwork at index `place`, with the boundaries found so far."""
+        job = survey.job(place, *coupling.around(survey.areas[place]))
+        return _SweepJob(**vars(job), fitted=fits.pop(place, None))
+
+    def sweep_up(places: list[int]) -> list[int]:
+        """Find these subnetworks' boundaries, the leaves first; return those to be repeated.
+
+        A capacitor often shows best far above its part, so those are the parts that hold a newly
+        resolved capacitor, and the parts above them.
+        """
         states_before, capacitors = set(survey.capacitor_states), {}
+        for wave in tree.waves(places):
+            for place in wave:
+                area = survey.areas[place]
+                capacitors[place] = _capacitors_in(survey, area, coupling.around(area)[0])
+                fits.pop(place, None)
+            areas = {k: survey.areas[k] for k in wave if tree.passes_power[k] or capacitors[k]}
+            for place, found in work.run_each(_sweep_up, areas, job_of, _power_only).items():
+                upward.update(found.boundaries)
+                fits[place] = found.fitted
+                survey.capacitor_states = {**found.capacitor_states, **survey.capacitor_states}
+                survey.capacitor_pu |= found.capacitor_pu
+        resolved, to_repeat = set(survey.capacitor_states) - states_before, set[int]()
         for place in places:
-            area, below = survey.areas[place], coupling.around(survey.areas[place])[0]
-            capacitors[place] = _capacitors_in(survey, area, below)
-            if tree.passes_power[place] or capacitors[place]:
-                boundaries, fits[place] = _upward_boundaries(
-                    survey, area, below, tree.passes_volts[place]
-                )
-                upward |= boundaries
-        # A capacitor often shows best far above its part, so a second pass repeats the parts
-        # that hold a newly resolved capacitor, and the parts above them.
-        found, to_repeat = set(survey.capacitor_states) - states_before, set[int]()
-        for place in places:
-            if capacitors[place] & found or to_repeat.intersection(tree.below[place]):
+            if capacitors[place] & resolved or to_repeat.intersection(tree.below[place]):
                 to_repeat.add(place)
-        places = sorted(to_repeat)
-    for place in reversed(range(len(survey.areas))):
-        if any(tree.has_feed[child] for child in tree.below[place]):
-            with suppress(InputError, ConvergenceError):  # the part's full estimate reports it
-                downward |= _downward_boundaries(survey, place, coupling, fits.pop(place, None))
+        return sorted(to_repeat)
+
+    places = [place for place, area in enumerate(survey.areas) if area not in known]
+    work.begin("voltages at the boundaries", sum(tree.passes_power[place] for place in places))
+    sweep_up(sweep_up(places))
+    for wave in reversed(tree.waves(range(len(survey.areas)))):
+        areas = {k: survey.areas[k] for k in wave if any(tree.has_feed[j] for j in tree.below[k])}
+        for place, implied in work.run_each(_sweep_down, areas, job_of, lambda *_: {}).items():
+            downward |= _feeds_below(survey, place, coupling, implied)
     return survey, coupling
+
+
+@dataclass(frozen=True, eq=False)
+class _SweepJob(Job):
+    """One part's job in a sweep, with its fit from the upward sweep once there is one."""
+
+    fitted: Fitted | None
+
+
+class _Upward(NamedTuple):
+    """What the upward sweep finds in one part."""
+
+    boundaries: Boundaries
+    fitted: Fitted | None  # of its lines, for reuse; None unless it feeds other parts
+    capacitor_states: Mapping[str, np.ndarray]
+    capacitor_pu: Mapping[str, np.ndarray]
 
 
 def _capacitors_in(survey: PartEstimator, area: Area, below: Boundaries) -> set[str]:
@@ -119,61 +140,55 @@ def _capacitors_in(survey: PartEstimator, area: Area, below: Boundaries) -> set[
     return keys if survey.recipe.passes_voltages else set()
 
 
-def _store_capacitor_voltages(survey: PartEstimator, flow: PartFlow) -> None:
-    """Store in `survey.capacitor_pu` the voltage of each of a part's capacitors, per unit by step.
+def _capacitor_voltages_pu(flow: PartFlow) -> dict[str, np.ndarray]:
+    """Return the voltage of each of a part's capacitors, per unit by step.
 
     A capacitor's Q goes with the square of that voltage.
     """
-    data = flow.case.data
+    data, found = flow.case.data, {}
     for capacitor in (c for c in data.area.customers if c.kind == "capacitor"):
         if flow.port_volt is not None:
             loads = np.array(data.columns_of(capacitor.key)[::2]) // 2
             idle_volt = data.area.supply.v_volt[[phase for phase, _ in capacitor.terminals]]
-            level_pu = np.abs(flow.port_volt[:, loads] / idle_volt)
-            survey.capacitor_pu[capacitor.key] = level_pu.mean(axis=1)
+            found[capacitor.key] = np.abs(flow.port_volt[:, loads] / idle_volt).mean(axis=1)
+    return found
 
 
-def _leaf_boundaries(job: Job) -> Boundaries:
-    """Return the power drawn and the estimated supply voltage of a subnetwork that feeds no other.
-
-    The voltage comes from its meters, and is left out unless the feeding network needs it.
-    """
-    return _upward_boundaries(job.estimator, job.area, {}, job.role.passes_volts)[0]
-
-
-def _power_only_boundaries(job: Job, fault: ImpedanceError) -> Boundaries:
-    """Return only the power that a leaf subnetwork draws, as a fallback when its fit fails.
+def _power_only(job: Job, fault: ImpedanceError) -> _Upward:
+    """Return only the power that a subnetwork draws, as a fallback when its fit fails.
 
     `fault` is ignored, since the subnetwork's full estimate reports it later.
     """
-    return _upward_boundaries(job.estimator, job.area, {}, with_volts=False)[0]
+    case = job.estimator.case(*merge_parts_below(job.area, job.below))
+    return _Upward(boundaries_of(part_flow(case, case.layout.grid.z_ohm), False), None, {}, {})
 
 
-def _upward_boundaries(
-    survey: PartEstimator, area: Area, below: Boundaries, with_volts: bool
-) -> tuple[Boundaries, Fitted | None]:
+def _sweep_up(job: Job) -> _Upward:
     """Return the power that a subnetwork draws, and its supply voltage estimated from its meters.
 
-    Without `with_volts`, only the power is given. The second value is the preliminary fit of the
-    lines, for reuse; it is None if the subnetwork feeds no other or was not fitted. The capacitors'
-    voltages, and any states found, are stored in `survey`.
+    The voltage is left out unless the feeding network needs it.
     """
+    estimator, area, below = job.estimator, job.area, job.below
     try:
-        case = survey.prepared_case(area, below, None)
-    except InputError:
-        case, with_volts = survey.case(*merge_parts_below(area, below)), False
-    fitted = None
+        case = estimator.prepared_case(area, below, None)
+    except InputError as fault:
+        return _power_only(job, fault)
+    fitted, states = None, {}
     # A lone meter shows the lines only by the drop of its current, which the part above fits.
-    is_wanted = with_volts or _capacitors_in(survey, area, below)
+    is_wanted = job.role.passes_volts or _capacitors_in(estimator, area, below)
     if is_wanted and case.layout.adjustable and len(case.data.voltmeters) > 1:
         with suppress(ConvergenceError):
-            fitted = (
-                _checked_fit(survey, case) if below or case.data.switched_var else _quick_fit(case)
-            )
+            if below or case.data.switched_var:
+                fitted = _checked_fit(estimator, case)
+                states = dict(fitted.case.data.capacitor_states) if fitted else {}
+            elif area.supply.section:
+                # Behind a transformer the record serves: the part above has to take out the error
+                # that follows the power in any case, and with it goes most of the lines'.
+                fitted = _quick_fit(case)
     z_ohm = fitted.fit.z_ohm if fitted else case.layout.grid.z_ohm
     flow = part_flow(fitted.case if fitted else case, z_ohm)
-    _store_capacitor_voltages(survey, flow)
-    return boundaries_of(flow, with_volts), fitted if below else None
+    boundaries = boundaries_of(flow, job.role.passes_volts)
+    return _Upward(boundaries, fitted if below else None, states, _capacitor_voltages_pu(flow))
 
 
 def _simplest_setup(case: Case) -> Setup:
@@ -202,49 +217,59 @@ def _quick_fit(case: Case) -> Fitted | None:
     )
 
 
-def _checked_fit(survey: PartEstimator, case: Case) -> Fitted | None:
+def _checked_fit(estimator: PartEstimator, case: Case) -> Fitted | None:
     """Fit a subnetwork's line impedances, and correct the data faults that affect its neighbours.
 
     Those are wrong interface voltages, capacitor states, transformer impedances, voltage timing,
-    power signs and phases. The residuals' covariance is estimated too, and the capacitor states are
-    stored in `survey`. Returns None if there are too few steps.
+    power signs and phases. The residuals' covariance is estimated too. Returns None if there are
+    too few steps.
     """
-    if len(steps := sample_steps(case, case.data.voltage_steps)) < survey.recipe.min_steps:
+    if len(steps := sample_steps(case, case.data.voltage_steps)) < estimator.recipe.min_steps:
         return None
-    checks = [check for check in survey.recipe.checks if check in BOUNDARY_CHECKS]
-    fitted = apply_accepted_edits(first_fit(case, steps, _simplest_setup(case)), checks)
-    survey.capacitor_states = {**fitted.case.data.capacitor_states, **survey.capacitor_states}
-    return fitted
+    checks = [check for check in estimator.recipe.checks if check in BOUNDARY_CHECKS]
+    return apply_accepted_edits(first_fit(case, steps, _simplest_setup(case)), checks)
 
 
-def _downward_boundaries(
-    survey: Survey, place: int, coupling: Coupling, fitted: Fitted | None
-) -> Boundaries:
-    """Estimate the supply voltage of each subnetwork fed by the one at index `place`.
+def _sweep_down(job: _SweepJob) -> Boundaries:
+    """Estimate the voltage at each point where a subnetwork feeds another.
 
-    Only meters outside the fed subnetwork are used; it is omitted if they say too little. Behind a
-    regulator, the tap at each step is inferred and applied, and it is omitted if no taps show.
-    `fitted` is the feeding subnetwork's earlier fit, made without a supply voltage from upstream;
-    with None, it is fitted here.
+    Only meters outside the fed subnetwork are used; it is omitted if they say too little. The
+    feeding subnetwork's fit from the upward sweep is reused. If its readings do not fit its model,
+    nothing is returned, and its full estimate reports that later.
     """
-    area, tree = survey.areas[place], survey.tree
-    below, above = coupling.around(area)
-    if not area.lines:
-        found = implied_at_a_bus(survey.prepared_case(area, below, above), area, below)
-    else:
+    estimator, area, below, above, fitted = (
+        job.estimator,
+        job.area,
+        job.below,
+        job.above,
+        job.fitted,
+    )
+    with suppress(InputError, ConvergenceError):
+        if not area.lines:
+            return implied_at_a_bus(estimator.prepared_case(area, below, above), area, below)
         if not fitted:
-            fitted = _checked_fit(survey, survey.prepared_case(area, below, above))
+            fitted = _checked_fit(estimator, estimator.prepared_case(area, below, above))
         elif (fed := with_feed(fitted.case, above)) is not fitted.case:
             fitted = apply_accepted_edits(refit_edited_case(fitted, fed), FEEDING_CHECKS)
-        found = implied_through_lines(fitted, below) if fitted else {}
-    if above:
-        found = {key: replace(part, turn=part.turn * above.turn) for key, part in found.items()}
-    downward = {}
+        if fitted:
+            return implied_through_lines(fitted, below)
+    return {}
+
+
+def _feeds_below(survey: Survey, place: int, coupling: Coupling, implied: Boundaries) -> Boundaries:
+    """Return the supply voltage of each subnetwork that the one at index `place` feeds.
+
+    `implied` holds the voltages on the feeding side. Behind a regulator, the tap at each step is
+    inferred and applied, and the subnetwork is omitted if no taps show.
+    """
+    (below, above), tree, feeds = coupling.around(survey.areas[place]), survey.tree, {}
     for child in (survey.areas[k].supply for k in tree.below[place] if tree.has_feed[k]):
         key = draw_key(child, child.draws[0].bus)
-        boundary = found.get(key)
+        boundary = implied.get(key)
+        if boundary and above:
+            boundary = replace(boundary, turn=boundary.turn * above.turn)
         if boundary and child.regulated and not child.section:
             boundary = through_regulator(below[key], boundary)
         if boundary:
-            downward[key] = boundary
-    return downward
+            feeds[key] = boundary
+    return feeds

@@ -7,10 +7,9 @@ from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
-import pandas as pd
 
 from ..errors import ConvergenceError
-from ..meters.bound.columns import mean_of_readings
+from ..meters.bound.columns import mean_of_readings, median
 from ..network.areas import draw_key
 from ..network.tables import Network
 from ..planning.headroom import Margins, Planning
@@ -34,7 +33,7 @@ def levelled_busbar_volt(flow: PartFlow) -> np.ndarray:
     if flow.port_volt is None or not len(rows):
         return flow.busbar_volt.astype(np.complex64)
     offsets_pu = mean_of_readings(flow.residual_volt, np.nan)[rows] / case.data.nominal_volt[rows]
-    class_pu = np.median(case.noise.volt[rows] / case.data.nominal_volt[rows])
+    class_pu = median(case.noise.volt[rows] / case.data.nominal_volt[rows])
     on_phase = np.abs(case.layout.circuit.port_vector[case.layout.rows.port[rows]])
     on_phase /= on_phase.sum(axis=1, keepdims=True)
     live = list(supply.phases)
@@ -43,7 +42,7 @@ def levelled_busbar_volt(flow: PartFlow) -> np.ndarray:
     levels_pu = offsets_pu + on_phase @ present_pu
     # A meter four class deviations off is of another kind, and says nothing of the level.
     levels_pu = levels_pu.clip(
-        *np.median(offsets_pu) + on_phase @ present_pu + 4 * class_pu * np.array([[-1], [1]])
+        *median(offsets_pu) + on_phase @ present_pu + 4 * class_pu * np.array([[-1], [1]])
     )
     counts = on_phase.sum(axis=0)
     apart_pu = (levels_pu - levels_pu.mean()) @ on_phase / counts.clip(1e-9)
@@ -162,12 +161,12 @@ def _differs_from_record(outcome: Outcome) -> bool:
 
 def _headroom_table(
     delivered: Planning, recorded: Planning | None, is_known: bool = True
-) -> pd.DataFrame:
-    """Return a table of the kW that each customer can export or import before a limit is broken.
+) -> dict[str, np.ndarray]:
+    """Return columns of the kW that each customer can export or import before a limit is broken.
 
     `delivered` is the study of the corrected model. The "before" columns hold the voltage-limited
     kW in the original model, `recorded`; with that None, they repeat the corrected model's. They
-    are NaN unless `is_known`.
+    are NaN unless `is_known`. The column "key" has the customers' keys.
     """
     columns = delivered.columns()
     before_kw = (
@@ -175,4 +174,4 @@ def _headroom_table(
     )
     for name, kw in zip(("export", "import"), before_kw, strict=True):
         columns[f"{name}_before_kw"] = kw if is_known else np.full(len(kw), np.nan)
-    return pd.DataFrame(columns, [customer.key for customer in delivered.study.customers])
+    return columns | {"key": np.array([c.key for c in delivered.study.customers], object)}

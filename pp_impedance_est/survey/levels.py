@@ -13,6 +13,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from ..checks.hypothesis import LOG_ODDS_TO_ACCEPT
+from ..meters.bound.columns import median
 from ..network.areas import draw_key
 from ..network.tables import NEUTRAL, Network, Supply, Terminal, Transformer, terminal_vector
 from ..trust.outcome import Outcome
@@ -83,7 +84,7 @@ def mean_drops(flow: PartFlow, stands_alone: bool, factors: tuple[float, float])
         tuple(data.voltmeters[row].port[1] for row in rows),
         mean_volt(volts[:, rows] / modelled),
         mean_volt(volts[:, rows]),
-        float(np.median(case.noise.volt[rows] / data.nominal_volt[rows])) if len(rows) else 0.0,
+        median(case.noise.volt[rows] / data.nominal_volt[rows]) if len(rows) else 0.0,
         below,
     )
 

@@ -11,6 +11,7 @@ from ..checks.feeding.transformers import (
 )
 from ..checks.hypothesis import LOG_ODDS_TO_ACCEPT
 from ..meters.bound.boundary import Boundary
+from ..meters.bound.columns import quantile
 from ..network.tables import terminal_vector
 from ..trust.model_error import CONFIDENCE, STEPS, p99_abs_volt
 from ..trust.outcome import Outcome
@@ -49,7 +50,7 @@ def transformer_fit(
     delivered = factors if may_write else np.ones(2)
     sample_volt = drop_volt[:, :: len(flow.steps) // STEPS + 1]
     draws = residual_evidence.draws(DRAWS) + (fitted - 1)
-    errors = np.tensordot(draws - delivered, sample_volt, 1)
+    errors = np.tensordot((draws - delivered).astype(np.float32), sample_volt.astype(np.float32), 1)
     nan_if_unseen = 1.0 if evidence.information.any() else np.nan
     (r_std, x_std), (r, x) = (
         nan_if_unseen * np.sqrt(covariance.diagonal()),
@@ -59,9 +60,9 @@ def transformer_fit(
         factors=(float(factors[0]), float(factors[1])),
         factors_std=(r_std, x_std),
         measured=(r, x),
-        error_volt=float(np.percentile(p99_abs_volt(errors), CONFIDENCE)),
+        error_volt=quantile(p99_abs_volt(errors), CONFIDENCE / 100),
         # For a Gaussian, 90% of the absolute errors lie within 1.645 standard deviations.
-        error_std=float(np.percentile(np.abs(draws - factors), 90) / 1.645),
+        error_std=quantile(np.abs(draws - factors), 0.9) / 1.645,
         correction_volt=p99_abs_volt(np.tensordot(delivered - 1, sample_volt, 1)).item(),
         is_written=may_write,
     )

@@ -7,6 +7,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 import pandas as pd
 
+from ..meters.bound.columns import median
 from ..meters.bound.measurements import Finding, Measurements
 from ..network.tables import Corrections, Network, terminal_label
 from ..problem.case import Certainty, Suspicion
@@ -40,7 +41,7 @@ def _noisy_meters(outcome: Outcome) -> Iterator[Finding]:
         ratio = noise_volt / outcome.case.noise.volt
         # A meter within half of its class's noise is sound, however quiet the others are.
         for k in np.flatnonzero(
-            (ratio > max(MIN_NOISY_RATIO * np.median(ratio[counts > 0]), 0.5)) & (counts > 0)
+            (ratio > max(MIN_NOISY_RATIO * median(ratio[counts > 0]), 0.5)) & (counts > 0)
         ):
             detail = f"{noise_volt[k]:.2g} V of noise; down-weighted"
             yield Finding(data.voltmeters[k].meter, "noisy", int(counts[k]), detail)

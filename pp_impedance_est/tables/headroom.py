@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import numpy as np
 import pandas as pd
 
 from ..network.tables import Network
@@ -23,7 +24,9 @@ def headroom_table(network: Network, outcomes: list[Outcome]) -> pd.DataFrame:
     }
     table = pd.DataFrame.from_dict(rows, "index", columns=["customer", "area", "bus"])
     found = [outcome.headroom for outcome in outcomes if outcome.headroom is not None]
-    table = table.join(pd.concat(found)) if found else table
+    if found:
+        columns = {name: np.concatenate([part[name] for part in found]) for name in found[0]}
+        table = table.join(pd.DataFrame(columns).set_index("key"))
     empty = empty_table(HEADROOM_COLUMNS)
     table = table.reindex(columns=HEADROOM_COLUMNS).astype(empty.dtypes)
     texts = table.columns[table.dtypes == "object"]

@@ -13,6 +13,7 @@ from ..errors import list_names
 from ..fitting.fitted import Fitted
 from ..fitting.residuals.comparison import log_evidence
 from ..fitting.residuals.misfit import Misfit, misfit_of
+from ..meters.bound.columns import median, quantile
 from ..problem.case import Case
 from .delivery import Delivery
 from .deviations import ImpedanceStd
@@ -68,7 +69,7 @@ def doubts_about_circuit(fitted: Fitted, misfit: Misfit) -> Iterator[Doubt]:
     named = []
     if len(set_aside) > 1 or any(f.reason == ELSEWHERE for f in set_aside):
         named = [finding.meter for finding in set_aside]
-    min_volt = MIN_MISFIT_OVER_CLASS * np.median(case.noise.volt)
+    min_volt = MIN_MISFIT_OVER_CLASS * median(case.noise.volt)
     if misfit.largest > MAX_MISFIT_SHARE and misfit.largest * misfit.swing_volt > min_volt:
         worst = [k for k in np.argsort(-misfit.share) if misfit.share[k] > misfit.largest / 2]
         named += [data.voltmeters[row].meter or data.name_of(row) for row in worst]
@@ -79,7 +80,7 @@ def doubts_about_circuit(fitted: Fitted, misfit: Misfit) -> Iterator[Doubt]:
         yield Doubt("residuals point to wrong topology", remedy)
     read = np.isfinite(data.volts).any(axis=0)
     # A low quantile, so that most meters must be noisy and not just a few.
-    level = np.quantile((fitted.noise_volt / case.noise.volt)[read], 0.3)
+    level = quantile((fitted.noise_volt / case.noise.volt)[read], 0.3)
     if level > MAX_NOISE_OVER_CLASS and case.timing.sampling == "mean":
         what = f"residuals are {level:.1f} times what the meters' class allows"
         yield Doubt(what, "Check the topology, the clocks and --accuracy-class.")

@@ -11,6 +11,7 @@ from scipy.linalg import solve_triangular
 from ..checks.screens.unmeasured import hidden_export_w
 from ..fitting.methods import RECORD_STD
 from ..fitting.residuals.misfit import Misfit
+from ..meters.bound.columns import quantile
 from ..meters.bound.measurements import FEED
 from ..network.circuit import Circuit, Response
 from ..network.sensitivity import sensitivity_of
@@ -270,7 +271,7 @@ class ErrorDraws:
             apart_volt = apart_volt - np.tensordot(sizes, self._feed_volt, 1)
         if p99_abs_volt(apart_volt + self._bias_volt) < p99_abs_volt(self._bias_volt):
             return False
-        limit_volt = np.percentile(np.outer(self._size_volt, _STD_FACTORS), percent)
+        limit_volt = quantile(np.outer(self._size_volt, _STD_FACTORS), percent / 100)
         return bool(p99_abs_volt(apart_volt) > limit_volt)
 
     def _volt_from_best_fit(self, z_ohm: np.ndarray) -> np.ndarray:
@@ -293,7 +294,7 @@ class ErrorDraws:
         recorded = case.as_recorded().layout
         after = self.demand.volts(case.layout.circuit, z_ohm + case.remaining_ohm)
         moved_volt = after - self.demand.volts(recorded.circuit, recorded.grid.user_model_ohm)
-        bound_volt = float(np.percentile(np.outer(p99_abs_volt(total), _STD_FACTORS), CONFIDENCE))
+        bound_volt = quantile(np.outer(p99_abs_volt(total), _STD_FACTORS), CONFIDENCE / 100)
         draws_ohm = (self._kept_ohm + self.best_ohm - z_ohm).astype(np.complex64)
         return ModelError(
             bound_volt,

@@ -6,7 +6,6 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 
 import numpy as np
-import pandas as pd
 
 from ..checks.feeding.transformers import TransformerLikelihood, transformer_evidence
 from ..fitting.fitted import Fitted
@@ -100,7 +99,7 @@ class Outcome:
     from_source_pu: tuple[float, float] = (np.nan, np.nan)
     busbar_volt: np.ndarray | None = None  # [step, phase], as all meters give it
     for_next_period: PseudoMeasurements | None = None  # by `segment_ids`
-    headroom: pd.DataFrame | None = None  # by customer key
+    headroom: Mapping[str, np.ndarray] | None = None  # by customer key
 
     @classmethod
     def as_recorded(cls, case: Case, judgement: Judgement) -> Outcome:

@@ -15,13 +15,14 @@ from ..fitting.asymmetry import shared_asymmetry
 from ..fitting.fitted import Fitted
 from ..fitting.pooling import Pooled
 from ..fitting.residuals.habits import HOME_TAN_PHI_STD, habits_of
-from ..fitting.residuals.regressors import power_effect, regress
+from ..fitting.residuals.regressors import power_effect, regress, theta_shift
 from ..fitting.residuals.sandwich import Widening, widening_of
 from ..fitting.residuals.unmetered import (
     other_feeders_effects,
     unmetered_demand,
     unmetered_home_regressors,
 )
+from ..meters.bound.columns import median
 from ..meters.bound.measurements import FEED
 from ..problem.case import Case
 
@@ -82,7 +83,7 @@ def posterior_of(best: Pooled, rival_change_ohm: np.ndarray | None = None) -> Po
         shifts_ohm.append((RIVAL, np.sqrt(RIVAL_CHANCE) * rival_change_ohm))
     pinned = sample.setup.pinned | case.unobservable_segments
     sampling_std = SNAPSHOT_STD * (case.timing.sampling == "snapshot")
-    gain_std = np.sqrt(2) * np.median(case.noise.power_share)
+    gain_std = np.sqrt(2) * median(case.noise.power_share)
     return Posterior(
         best.fit,
         widening_of(sample.fit),
@@ -103,7 +104,7 @@ def _assumption_shifts(fitted: Fitted) -> list[tuple[str, np.ndarray]]:
     if not (assumptions := list(_assumption_effects(fitted))):
         return []
     names, effects = zip(*assumptions, strict=True)
-    shifts = regress(fitted.fit, effects).theta_shift.T
+    shifts = theta_shift(fitted.fit, np.array(effects, np.float32)).T
     return list(zip(names, fitted.fit.problem.parameters.free_ohm(shifts), strict=True))
 
 
@@ -148,11 +149,12 @@ def _q_scale_effects(fitted: Fitted) -> list[np.ndarray]:
 
     It comes in a list, which is empty if no Q is measured.
     """
-    data, change = fitted.case.data, fitted.case.power[fitted.steps]
-    change[:, ::2] = 0
+    data, share = fitted.case.data, np.zeros(fitted.case.power.shape[1])
     is_metered = ~data.guessed_q & np.array([bool(load.meter) for load in data.loads], bool)
-    change[:, 1::2] *= is_metered & np.isfinite(data.power[fitted.steps, 1::2])
-    return [power_effect(fitted.fit, Q_SCALE_STD * change)] if change.any() else []
+    share[1::2] = Q_SCALE_STD * is_metered
+    change = fitted.case.power.take(fitted.steps, axis=0) * share
+    change[np.isnan(data.power).take(fitted.steps, axis=0)] = 0
+    return [power_effect(fitted.fit, change)] if change.any() else []
 
 
 def _extrapolate_to_pinned(case: Case, fit: Fit, pinned: frozenset[int]) -> np.ndarray:
@@ -164,6 +166,8 @@ def _extrapolate_to_pinned(case: Case, fit: Fit, pinned: frozenset[int]) -> np.n
     """
     segments = case.layout.grid.segments
     recorded_ohm = np.array([segment.z_ohm for segment in segments])
+    if not pinned:
+        return 0 * recorded_ohm
     is_pinned = np.isin(range(len(segments)), list(pinned))
     before, after = (
         z.real.trace(axis1=1, axis2=2) * ~is_pinned

@@ -9,6 +9,7 @@ from enum import StrEnum
 import numpy as np
 
 from ..errors import list_names
+from ..meters.bound.columns import median
 from ..problem.case import Case
 from ..problem.unknowns.constraints import MAX_RECORD_FACTOR, MIN_RECORD_FACTOR
 from .delivery import Delivery
@@ -63,7 +64,7 @@ def judgement_of(
     - unchanged.
     """
     path_ohm = case.layout.circuit.path_impedance_ohm(delivery.z_ohm)[0].real
-    relative_std = float(np.median(impedance_std.path_ohm.real / np.maximum(path_ohm, 1e-9)))
+    relative_std = median(impedance_std.path_ohm.real / np.maximum(path_ohm, 1e-9))
     warnings = (
         *_source_warnings(case, relative_std),
         *_other_warnings(case, delivery, impedance_std),

@@ -97,8 +97,12 @@ def _inverse_columns(
         below = lower.indices[lower.indptr[column] : lower.indptr[column + 1]]
         waiting |= set(below.tolist()) - reached
     rows = np.array(sorted(reached), int)
-    entries = lower[:, rows].tocoo()
     block = np.zeros((len(rows), len(rows)), complex)
-    block[rows.searchsorted(entries.row), entries.col] = entries.data
+    # The places of these columns' entries, which SciPy's indexing is slow to gather.
+    starts, counts = lower.indptr[rows], lower.indptr[rows + 1] - lower.indptr[rows]
+    at = np.arange(counts.sum()) + np.repeat(starts - (np.cumsum(counts) - counts), counts)
+    block[rows.searchsorted(lower.indices[at]), np.arange(len(rows)).repeat(counts)] = lower.data[
+        at
+    ]
     units = rows[:, None] == columns
     return rows, solve_triangular(block, units, lower=True, check_finite=False)

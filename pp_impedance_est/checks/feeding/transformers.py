@@ -114,9 +114,9 @@ def transformer_effects(fitted: Fitted) -> list[np.ndarray]:
     the busbar voltage worked out from the primary side, and 0 for all other readings.
     """
     case, scales = fitted.case, fitted.fit.problem.scales
-    effects = np.zeros((2, len(scales.step), case.layout.rows.count))
+    effects = np.zeros((2, len(scales.step), case.layout.rows.count), np.float32)
     for effect, drop_volt in zip(effects, case.transformer_drop_volt, strict=True):
-        effect[:, case.data.rows_of(FEED)] = scales.matrix @ drop_volt[fitted.steps]
+        effect[:, case.data.rows_of(FEED)] = scales.matrix @ drop_volt.take(fitted.steps, axis=0)
     return list(effects)
 
 

@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from ...errors import InputError, list_names
+from ...meters.bound.columns import median
 from ...meters.bound.measurements import Finding, Measurements, typical_volt
 from ...problem.case import Case
 
@@ -120,7 +121,7 @@ def _screen_readings(data: Measurements) -> Measurements:
     # A busbar may be regulated, but no customer's voltage stands still far longer than the others'.
     lengths = run_sums(same) * ~zero if has_runs else np.ones((1, len(data.voltmeters)))
     remote = np.array([v.port[0] != data.area.supply.bus for v in data.voltmeters], bool)
-    longest = np.median(lengths.max(axis=0)[remote]) if remote.sum() > 2 else np.inf
+    longest = median(lengths.max(axis=0)[remote]) if remote.sum() > 2 else np.inf
     still = (lengths >= max(FROZEN_STEPS, 5 * longest)) & remote & ~spike
     data = data.set_aside("zero", "0 V; set aside", zero, load_mask(zero, p_w == 0))
     data = data.set_aside("spike", "far from the nominal voltage; set aside", spike)

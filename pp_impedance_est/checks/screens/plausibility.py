@@ -9,7 +9,7 @@ import numpy as np
 
 from ...errors import InputError
 from ...fitting.steps import sample_steps
-from ...meters.bound.columns import mean_of_readings, mean_over_steps, zero_filled
+from ...meters.bound.columns import mean_of_readings, mean_over_steps, quantile, zero_filled
 from ...meters.bound.measurements import Finding
 from ...problem.case import Case
 from ...problem.rows import row_gains
@@ -30,7 +30,7 @@ def without_absurd_powers(case: Case) -> Case:
     absurd = size_va * self_ohm > 0.25 * data.area.supply.nominal_volt**2
     for load in np.flatnonzero(absurd.any(axis=0)):
         load_va = size_va[:, load]
-        absurd[:, load] &= load_va > 10 * np.quantile(load_va[load_va > 0], 0.9)
+        absurd[:, load] &= load_va > 10 * quantile(load_va[load_va > 0], 0.9)
     detail = "more power than the lines could carry; set aside"
     return case.with_data(data.set_aside("spike", detail, None, absurd))
 
@@ -50,7 +50,7 @@ def check_power_level(case: Case, origin: str, doubts: Sequence[str] = ()) -> No
     )
     expected = case.power[steps] @ power_gain.T
     remedy = " ".join(["Give --power-unit, or check the unit of the line lengths.", *doubts])
-    if np.quantile(np.abs(expected / case.data.nominal_volt).max(axis=1), 0.9) > 1:
+    if quantile(np.abs(expected / case.data.nominal_volt).max(axis=1), 0.9) > 1:
         sizes = np.abs(case.power[steps]).mean(axis=0) * np.abs(power_gain).max(axis=0)
         load = int(sizes.argmax()) // 2
         raise InputError(

@@ -15,6 +15,8 @@ from weakref import WeakKeyDictionary
 import numpy as np
 from scipy import sparse
 
+from ...meters.bound.columns import median
+from ...network.grid import DENSE_ENTRIES
 from ...network.sensitivity import sensitivity_of
 from ...problem.errors.causes import CLARKE
 from ...problem.problem import Problem
@@ -28,6 +30,7 @@ SMALL_ENTRIES = 5_000
 
 Terms = tuple[np.ndarray, np.ndarray, sparse.csr_array, sparse.csr_array]
 _TERMS: WeakKeyDictionary[Parameters, Terms] = WeakKeyDictionary()
+_BASES: WeakKeyDictionary[Parameters, np.ndarray | sparse.csr_array] = WeakKeyDictionary()
 
 
 class Jacobian:
@@ -112,7 +115,7 @@ class Jacobian:
         """
         rows = self.problem.rows
         gain = np.zeros((*change_ohm.shape[:-3], drive.shape[1], rows.count), np.float32)
-        gain[..., : rows.voltages] = self._gain(change_ohm).swapaxes(-1, -2)
+        gain[..., : rows.voltages] = self._gain(change_ohm.astype(np.complex64)).swapaxes(-1, -2)
         return drive @ gain
 
     def gradient(
@@ -155,11 +158,16 @@ class Jacobian:
         `moments`, [k, voltmeter, load or source phase], are k sets of sums over time of weighted
         residual times load current or source phasor.
         """
-        circuit, parameters = self.problem.circuit, self.problem.parameters
         moments = moments * self._direction[:, None]
-        by_entry = self._sensitivity.by_entry(moments, self.problem.rows.port)
-        basis_ohm = circuit.expanded(parameters.basis_ohm, parameters.segment)
-        return np.einsum("jpq,kjpq->kj", basis_ohm, by_entry[:, parameters.segment]).real
+        return self._by_parameter(self._sensitivity.by_entry(moments, self.problem.rows.port))
+
+    def _by_parameter(self, by_entry: np.ndarray) -> np.ndarray:
+        """Turn gradients by entry, [k, segment, conductor, conductor], into those by theta."""
+        parameters = self.problem.parameters
+        if parameters not in _BASES:
+            _BASES[parameters] = _flat_basis(self.problem)
+        parts = np.ascontiguousarray(by_entry).reshape(len(by_entry), -1).view(float)
+        return (_BASES[parameters] @ parts.T).T
 
     def gradients_of_products(self, series: np.ndarray, patterns: np.ndarray) -> np.ndarray:
         """Return the Jacobian's transpose times each regressor x_k, as [parameter, k].
@@ -167,18 +175,19 @@ class Jacobian:
         Each x_k is a sum over groups g of outer products: a time series in Haar wavelet
         coefficients, `series[g, :, k]`, times a pattern over the readings, `patterns[g, :, k]`.
         """
-        circuit, parameters = self.problem.circuit, self.problem.parameters
         segments, width, rows = self.reach.shape
         reach, currents = (
             part.reshape(segments * width, -1) for part in (self.reach, self.currents)
         )
-        by_entry = np.zeros((segments, width, width, series.shape[-1]), complex)
+        # [coefficient or row, conductor], with the real and imaginary parts in turn.
+        amps, reach = (self.drive @ currents.T).view(float), reach.T.copy().view(float)
+        by_entry = np.zeros((series.shape[-1], segments, width, width), complex)
         for group_series, pattern in zip(series, patterns, strict=True):
-            felt = _times_real(reach, pattern[:rows]).reshape(segments, width, 1, -1)
-            amps = currents @ _times_real(self.drive.T, group_series)
-            by_entry += felt * amps.reshape(segments, 1, width, -1)
-        basis_ohm = circuit.expanded(parameters.basis_ohm, parameters.segment)
-        return np.einsum("jpq,jpqk->jk", basis_ohm, by_entry[parameters.segment]).real
+            used = np.flatnonzero(group_series.any(axis=1))
+            felt = (pattern[:rows].T @ reach).view(complex).reshape(-1, segments, width, 1)
+            drawn = (group_series[used].T @ amps[used]).view(complex)
+            by_entry += felt * drawn.reshape(-1, segments, 1, width)
+        return self._by_parameter(by_entry).T
 
     def information(self, whitening: np.ndarray) -> np.ndarray:
         """Return the information matrix J' W J of the impedance parameters.
@@ -203,7 +212,9 @@ class Jacobian:
         for band, weight in alike_bands(self.problem):
             used = np.flatnonzero(weight)
             drive = self._drive.take(used, axis=0) * np.sqrt(weight[used, None])
-            over_time = gain @ (drive.T @ drive) @ gain.T
+            # The shorter of the axes of time and of currents is kept for the costly product.
+            is_brief = len(drive) < 2 * drive.shape[1]
+            over_time = _gram(gain @ drive.T) if is_brief else gain @ (drive.T @ drive) @ gain.T
             over_rows = _gram(reach @ whitening[band][:, :rows].T)
             _add_products(rr, xx, rx, over_rows, over_time.reshape(over_rows.shape))
         half = r @ (r @ rr / 2 + x @ rx.T).T + x @ (x @ xx / 2).T
@@ -227,9 +238,20 @@ def _is_small(problem: Problem) -> bool:
     return entries <= SMALL_ENTRIES
 
 
-def _times_real(values: np.ndarray, real: np.ndarray) -> np.ndarray:
-    """Return a complex matrix times a real one, at half the cost of a complex product."""
-    return values.real @ real + 1j * (values.imag @ real)
+def _flat_basis(problem: Problem) -> np.ndarray | sparse.csr_array:
+    """Return [parameter, part]: each parameter's conjugate matrix, placed among all segments'.
+
+    The parts are the entries' real and imaginary ones in turn. It is sparse where large.
+    """
+    parameters = problem.parameters
+    basis_ohm = problem.circuit.expanded(parameters.basis_ohm, parameters.segment)
+    parts = np.ascontiguousarray(basis_ohm.conj(), complex).view(float).reshape(len(parameters), -1)
+    (count, size), segments = parts.shape, len(parameters.z_fixed_ohm)
+    if count * segments * size <= DENSE_ENTRIES:
+        return (np.eye(segments)[parameters.segment, :, None] * parts[:, None]).reshape(count, -1)
+    columns = (size * parameters.segment[:, None] + np.arange(size)).ravel()
+    starts = size * np.arange(count + 1)
+    return sparse.csr_array((parts.ravel(), columns, starts), (count, segments * size))
 
 
 def _drive_at_even_source(flow: Flow) -> np.ndarray:
@@ -268,7 +290,7 @@ def alike_bands(problem: Problem) -> list[tuple[int, np.ndarray]]:
         bands = [band for band, _ in problem.scales.bands() if precision[band].any()]
         return [(band, (band_of == band) * 1.0) for band in bands]
     highest = precision.max(axis=0)
-    seen = highest > 1e-5 * np.median(highest)
+    seen = highest > 1e-5 * median(highest)
     logs = np.log(precision[:, seen] + 1e-300)
     groups: list[tuple[int, np.ndarray]] = []
     for band, in_band in problem.scales.bands():

@@ -13,7 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...engines.native.jacobian import alike_bands
-from ...engines.qp import Quadratic
+from ...engines.qp import Quadratic, nearest_semidefinite
 from ...problem.case import Case
 from ...problem.errors.causes import guess_gain
 from ..fitted import Fitted
@@ -50,12 +50,11 @@ class Habits:
             information = fit.state.curvature * fit.jacobian.information(problem.mean_whitening)
             posterior = Quadratic(information + problem.prior.precision)
         shift = posterior.solve(self.coupling)
-        left = self.information - self.coupling.T @ shift
         # The Hessian is approximate, so what theta leaves of a regressor may come out negative.
-        eigenvalues, directions = np.linalg.eigh(left)
+        left = nearest_semidefinite(self.information - self.coupling.T @ shift)
         correction = fit.theta - problem.parameters.recorded
         gradient = self.gradient + (fit.score + problem.prior.precision @ correction) @ shift
-        return Regression(gradient, directions * eigenvalues.clip(0) @ directions.T, shift)
+        return Regression(gradient, left, shift)
 
 
 @cached_per_object

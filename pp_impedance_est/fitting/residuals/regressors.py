@@ -94,8 +94,7 @@ def regress(fit: Fit, regressors: Sequence[np.ndarray]) -> Regression:
         left = np.array(regressors[in_batch], np.float32)
         gradient[in_batch] = left.reshape(len(left), -1) @ fit.weighted_residual.ravel()
         if len(fit.theta):
-            across = fit.jacobian.gradient(scales.times(problem.mean_precision, left))
-            shift[:, in_batch] = fit.posterior.solve(curvature * across.T)
+            shift[:, in_batch] = theta_shift(fit, left)
             # What theta leaves of a regressor is worked out whole, as the Hessian is approximate.
             left -= fit.jacobian.reading_changes(problem.parameters.free_ohm(shift[:, in_batch].T))
         whitened[in_batch] = scales.times(whitening, left)
@@ -105,10 +104,22 @@ def regress(fit: Fit, regressors: Sequence[np.ndarray]) -> Regression:
     return Regression(gradient, curvature * (flat @ flat.T) + shift.T @ prior @ shift, shift)
 
 
+def theta_shift(fit: Fit, regressors: np.ndarray) -> np.ndarray:
+    """Return [parameter, regressor]: the change of the impedance parameters that best mimics each.
+
+    `regressors` are changes of the modelled readings, [regressor, Haar coefficient, reading].
+    """
+    if not len(fit.theta):
+        return np.zeros((0, len(regressors)))
+    across = fit.jacobian.gradient(fit.problem.scales.times(fit.problem.mean_precision, regressors))
+    return fit.posterior.solve(fit.state.curvature * across.T)
+
+
 def power_effect(fit: Fit, power: np.ndarray) -> np.ndarray:
     """Return the first-order change of the modelled readings for a change of the loads' powers.
 
     `power` is [step, P and Q of each load], in watts and vars. The result is [Haar wavelet
     coefficient, reading], and serves as a regressor.
     """
-    return fit.problem.scales.matrix @ (power @ fit.problem.errors.causes.power_gain.T)
+    effect = power @ np.ascontiguousarray(fit.problem.errors.causes.power_gain.T)
+    return fit.problem.scales.matrix @ effect

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...engines.native.solver import Fit
+from ...meters.bound.columns import median
 from ...network.circuit import Circuit
 from ..memory import cached_per_object
 from .comparison import span_of
@@ -55,6 +56,6 @@ def widening_of(fit: Fit) -> Widening:
     )
     observed = len(spans) * (scores @ influence).var(axis=0, ddof=1)
     ratio = np.divide(observed, expected, out=np.ones_like(observed), where=expected > 0)
-    overall = max(float(np.median(ratio)), 1.0)
+    overall = max(median(ratio), 1.0)
     # One path's ratio rests on few spans, so it is averaged with the overall one.
     return Widening(overall, np.maximum((ratio + overall) / 2, overall))

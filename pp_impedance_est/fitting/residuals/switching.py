@@ -12,6 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...meters.bound.columns import median
+
 LEVELS = np.linspace(0, 1, 5)  # an interval's mean shows a switching within it as a part of one
 # Log odds against a switching, which comes about once in 150 steps, and against each interval that
 # is partly on, which noise would otherwise pass for.
@@ -68,11 +70,11 @@ def _fit_switching(
         rest = series - scale * positions
         design = innovations(np.c_[np.ones(len(series)), demand])
         slopes = np.linalg.lstsq(design, innovations(rest))[0][1:]
-        offset = np.median(rest - demand @ slopes)
+        offset = median(rest - demand @ slopes)
         left = rest - demand @ slopes - offset
         if done:
             correlation = float(np.clip(left[1:] @ left[:-1] / (left @ left + 1e-30), 0, 1))
-        std = np.median(np.abs(innovations(left))) / MEDIAN_ABS_OF_NORMAL + 1e-3
+        std = median(np.abs(innovations(left))) / MEDIAN_ABS_OF_NORMAL + 1e-3
         moves = innovations(series - demand @ slopes - offset) / scale
         positions, cost = _viterbi(moves, correlation, std / scale)
     return Switching(cost + len(series) * np.log(std), positions, float(std / scale))
@@ -89,12 +91,13 @@ def _viterbi(moves: np.ndarray, correlation: float, std: float) -> tuple[np.ndar
     expected, is_part = (levels[:, None] - correlation * levels) / std, levels % 1 > 0
     # By level and level before. A switching through partial intervals is paid for once.
     switching = SWITCH_COST * (levels[:, None] != levels) * ~is_part + PART_COST * is_part[:, None]
-    total, rows, best_before = PART_COST * is_part, np.arange(len(levels)), []
-    for value in (moves / std).tolist():
-        costs = np.minimum((value - expected) ** 2 / 2, OUTLIER_COST) + switching + total
-        best_before.append(costs.argmin(axis=1))
-        total = costs[rows, best_before[-1]]
+    costs = np.minimum((moves[:, None, None] / std - expected) ** 2 / 2, OUTLIER_COST) + switching
+    total = PART_COST * is_part
+    for at_step in costs:
+        at_step += total
+        total = np.minimum.reduce(at_step, axis=1)
+    best_before = costs.argmin(axis=2).tolist()
     path = [int(total.argmin())]
     for before in reversed(best_before):
-        path.append(int(before[path[-1]]))
+        path.append(before[path[-1]])
     return levels[path[::-1]], float(total.min())

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ...meters.bound.columns import median
 from ...meters.bound.measurements import Measurements
 from ...problem.errors.causes import FREE_CURRENT, Kind
 from ...problem.errors.covariance import ErrorModel
@@ -65,7 +66,7 @@ def lingering_variance(fitted: Fitted) -> np.ndarray:
     """
     variance, first_band = unseen_variance(fitted), fitted.errors.causes.first_band
     lingering = variance[SLOW_BAND:].mean(axis=0)
-    usual = np.maximum(np.median(lingering), variance[first_band])
+    usual = np.maximum(median(lingering), variance[first_band])
     return (lingering - EXCESS_VARIANCE_RATIO * usual).clip(0) * ~fitted.case.data.is_hidden
 
 
@@ -95,7 +96,7 @@ def unmetered_demand(fitted: Fitted) -> list[UnmeteredDemand]:
     variance = counts @ by_band / counts.sum()
     # Demand lingers. Spikes do not, and nor do the swings between two meters' samples.
     lingers = by_band[SLOW_BAND] > EXCESS_VARIANCE_RATIO * by_band[max(errors.causes.first_band, 1)]
-    excess = variance * lingers * (variance > FINDING_VARIANCE_RATIO * np.median(variance))
+    excess = variance * lingers * (variance > FINDING_VARIANCE_RATIO * median(variance))
     if not excess.any():
         return []
     traces = _levelled_errors(errors).whitening[-2] @ errors.causes.gain[:, is_unseen_current]

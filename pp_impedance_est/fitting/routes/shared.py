@@ -312,12 +312,18 @@ class WeightedStreet:
 
         The period is cut into `SPANS` consecutive blocks.
         """
+        return self._moments_in(SPANS)
+
+    def _moments_in(self, count: int) -> list[Moments]:
+        """Return the normal equations of the shared resistances in each of `count` time blocks."""
         street = self.street
         member = street.row_home[:, None] == np.arange(street.homes)
         pairs = list(zip(street.rows, self._precisions, strict=True))
         weights = np.array([member[rows].T @ precision @ member[rows] for rows, precision in pairs])
-        scores = np.array([self.drop_volt[:, r] @ precision @ member[r] for r, precision in pairs])
-        spans = (np.array_split(table, SPANS, axis=1) for table in (scores, street.regressors))
+        scores = np.array(
+            [self.drop_volt[:, r] @ (precision @ member[r]) for r, precision in pairs]
+        )
+        spans = (np.array_split(table, count, axis=1) for table in (scores, street.regressors))
         return [
             Moments((score.swapaxes(1, 2) @ x).sum(axis=0), weights, x.swapaxes(1, 2) @ x)
             for score, x in zip(*spans, strict=True)
@@ -326,7 +332,7 @@ class WeightedStreet:
     @cached_property
     def moments(self) -> Moments:
         """Return the whole period's normal equations of the path resistances that homes share."""
-        return self.resampled(np.ones(SPANS))
+        return self._moments_in(1)[0]
 
     def resampled(self, counts: np.ndarray) -> Moments:
         """Return the normal equations of a block bootstrap's resample of the period.

@@ -1,4 +1,4 @@
-"""Quick sums and means of tables [step, column]. NumPy's reductions are slow on narrow ones."""
+"""Sums, means and quantiles for the narrow tables and short vectors on which NumPy's are slow."""
 
 from __future__ import annotations
 
@@ -13,6 +13,24 @@ def sum_over_steps(table: np.ndarray) -> np.ndarray:
 def mean_over_steps(table: np.ndarray) -> np.ndarray:
     """Return the mean of each column in double precision."""
     return sum_over_steps(table) / len(table)
+
+
+def quantile(values: np.ndarray, share: float) -> float:
+    """Return the value that `share` of all values lie below, interpolated as NumPy does.
+
+    It is NaN if there are no values, or any is NaN.
+    """
+    ordered = np.sort(values, axis=None)
+    if not len(ordered) or ordered[-1] != ordered[-1]:
+        return np.nan
+    rank, beyond = divmod(share * (len(ordered) - 1), 1)
+    low = float(ordered[int(rank)])
+    return (1 - beyond) * low + beyond * float(ordered[int(rank) + 1]) if beyond else low
+
+
+def median(values: np.ndarray) -> float:
+    """Return the median of all values; NaN if there are none, or any is NaN."""
+    return quantile(values, 0.5)
 
 
 def zero_filled(table: np.ndarray) -> np.ndarray:

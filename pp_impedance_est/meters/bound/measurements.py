@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 import pandas as pd
@@ -92,8 +92,7 @@ class Measurements:
     @cached_property
     def interval(self) -> pd.Timedelta:
         """Return the median time between steps; NaT if there is only one step."""
-        gaps = np.diff(self.times.asi8)
-        return pd.Timedelta(int(np.median(gaps)), self.times.unit) if len(gaps) else pd.NaT
+        return _interval_and_ticks(self.times.asi8.tobytes(), self.times.unit)[0]
 
     @cached_property
     def voltage_steps(self) -> np.ndarray:
@@ -103,10 +102,7 @@ class Measurements:
     @cached_property
     def ticks(self) -> np.ndarray:
         """Return each step's time in whole intervals since the first, so that gaps show."""
-        if len(self.times) < 2:
-            return np.zeros(len(self.times), int)
-        intervals = np.diff(self.times.asi8) / (self.interval / pd.Timedelta(1, self.times.unit))
-        return np.r_[0, np.cumsum(np.maximum(intervals.round(), 1))].astype(int)
+        return _interval_and_ticks(self.times.asi8.tobytes(), self.times.unit)[1]
 
     def shifted_or_same(self, shift: int) -> np.ndarray:
         """Return, for each time step, the index of the step `shift` intervals later.
@@ -120,9 +116,9 @@ class Measurements:
     def shifted(self, steps: np.ndarray, shift: int | np.ndarray) -> np.ndarray:
         """Return the indices of the steps `shift` intervals after `steps`; -1 where none exists."""
         wanted = self.ticks[steps] + shift
-        is_gapless = self.ticks[-1] == len(self.ticks) - 1
-        found = wanted if is_gapless else np.searchsorted(self.ticks, wanted)
-        found = found.clip(0, len(self.ticks) - 1)
+        if self.ticks[-1] == len(self.ticks) - 1:  # no gaps
+            return np.where((wanted >= 0) & (wanted < len(self.ticks)), wanted, -1)
+        found = np.searchsorted(self.ticks, wanted).clip(max=len(self.ticks) - 1)
         return np.where(self.ticks[found] == wanted, found, -1)
 
     @cached_property
@@ -160,7 +156,9 @@ class Measurements:
         readings while its P is an interval mean.
         """
         no_p, no_q = np.isnan(self.power).all(axis=0).reshape(-1, 2).T
-        return no_q & ~no_p | np.isin(range(len(no_p)), list(self.filled_q))
+        is_guessed = no_q & ~no_p
+        is_guessed[list(self.filled_q)] = True
+        return is_guessed
 
     @cached_property
     def is_hidden(self) -> np.ndarray:
@@ -298,6 +296,21 @@ class Measurements:
             loads=tuple(map(moved, self.loads)),
             voltmeters=tuple(map(moved, self.voltmeters)),
         )
+
+
+@lru_cache(maxsize=4)
+def _interval_and_ticks(times: bytes, unit: str) -> tuple[pd.Timedelta, np.ndarray]:
+    """Return the median interval of times (int64, in `unit`), and each one's count of intervals.
+
+    The result is cached and read-only, since all areas share their times.
+    """
+    gaps = np.diff(stamps := np.frombuffer(times, np.int64))
+    if not len(gaps):
+        return pd.NaT, np.zeros(len(stamps), int)
+    usual = int(np.median(gaps))
+    ticks = np.r_[0, np.cumsum(np.maximum((gaps / usual).round(), 1))].astype(int)
+    ticks.flags.writeable = False
+    return pd.Timedelta(usual, unit), ticks
 
 
 def reordered_terminal(terminal: Terminal, order: Order) -> Terminal:

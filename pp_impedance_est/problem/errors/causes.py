@@ -9,6 +9,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
+from ...meters.bound.columns import median
 from ...meters.bound.population import USUAL_TAN_PHI
 from ..case import Case
 from ..rows import angle_gain, row_gains
@@ -138,7 +139,7 @@ class _CausesBuilder:
         self.averaging, first = _averaging(case)
         noise_std = np.concatenate([case.noise.volt, case.noise.flow])
         volt_per_watt = np.sqrt((case.recorded_gain[: rows.voltages, ::2] ** 2).sum(axis=1).mean())
-        unseen_volt = UNSEEN_TO_NOISE_RATIO * np.median(case.noise.volt)
+        unseen_volt = UNSEEN_TO_NOISE_RATIO * median(case.noise.volt)
         self.guessed = guessed = np.flatnonzero(case.guessed_columns)
         guess_std = np.sqrt((case.seen_guess_std[:, guessed] ** 2).mean(axis=0))
         self.away_from_head = np.zeros((rows.count, 1), bool)

@@ -56,7 +56,7 @@ def constrain(
     bounds by segment, such as on R/X ratios or lengths. Raise InputError, naming the lines, where a
     segment's constraints contradict each other.
     """
-    if not any(structures.values()) and not np.isin(parameters.kind, ASYMMETRY_KINDS).any():
+    if not any(structures.values()) and set(ASYMMETRY_KINDS).isdisjoint(parameters.kind.tolist()):
         return _box_constraints(tuple(parameters.kind.tolist()))
     blocks, bounds, faults = [], [np.zeros(0)], []
     for index in np.unique(parameters.segment):

@@ -6,7 +6,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import combinations
-from statistics import median
 
 import numpy as np
 
@@ -14,7 +13,7 @@ from ...errors import ConvergenceError
 from ...fitting.methods import RECORD_STD
 from ...fitting.steps import windows
 from ...meters.bound.boundary import Boundaries, Boundary
-from ...meters.bound.columns import zero_filled
+from ...meters.bound.columns import median, zero_filled
 from ...meters.bound.measurements import FEED
 from ...network.areas import draw_key
 from ...network.circuit import power_flow
@@ -192,9 +191,9 @@ def _robust_mean(series: np.ndarray, variance: np.ndarray) -> np.ndarray:
     mean = by_step(centred(series)[0], 1 / variance)
     apart, offsets = centred(series - mean)
     left = np.einsum("ms,ms->m", apart, apart) / counts[:, 0]
-    limit = CLIPPED_STD * median(left.tolist()) ** 0.5
+    limit = CLIPPED_STD * median(left) ** 0.5
     mean += by_step(apart.clip(-limit, limit), 1 / np.maximum(variance, left))
-    return np.where(read.any(axis=0), mean + median(offsets[:, 0].tolist()), np.nan)
+    return np.where(read.any(axis=0), mean + median(offsets), np.nan)
 
 
 def mean_phase_shift(volts: np.ndarray, idle_volt: np.ndarray, s_va: np.ndarray) -> np.ndarray:

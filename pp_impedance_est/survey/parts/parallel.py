@@ -29,6 +29,7 @@ MAX_BATCHES = 150  # full ones, of one stage; each stays an open file
 LAST_BATCHES = 4  # no batch takes much more than one in so many of the work that is left
 
 Value = TypeVar("Value")
+AnyJob = TypeVar("AnyJob", bound=Job)
 
 
 @dataclass(eq=False)
@@ -65,10 +66,10 @@ class Work:
 
     def run_each(
         self,
-        task: Callable[[Job], Value],
+        task: Callable[[AnyJob], Value],
         areas: Mapping[int, Area],
-        job_of: Callable[[int], Job],
-        fallback: Callable[[Job, ImpedanceError], Value],
+        job_of: Callable[[int], AnyJob],
+        fallback: Callable[[AnyJob, ImpedanceError], Value],
     ) -> dict[int, Value]:
         """Run `task` on the job of each independent subnetwork, and return the values by index.
 
@@ -102,9 +103,9 @@ class Work:
 
     def _run_in_batches(
         self,
-        task: Callable[[Job], Any],
+        task: Callable[[AnyJob], Any],
         areas: Mapping[int, Area],
-        job_of: Callable[[int], Job],
+        job_of: Callable[[int], AnyJob],
         batches: list[list[int]],
         found: dict[int, Any],
     ) -> list[tuple[list[int], BaseException]]:
@@ -160,7 +161,7 @@ class Work:
 class _Batch:
     """The jobs that one worker runs in one go, and the file for their results."""
 
-    task: Callable[[Job], Any]
+    task: Callable[[Any], Any]
     jobs: list[Job]
     path: Path
 
@@ -170,7 +171,7 @@ def _run_batch(batch: _Batch) -> None:
     dump(batch.path, [_value_or_error(batch.task, job) for job in batch.jobs])
 
 
-def _value_or_error(task: Callable[[Job], Value], job: Job) -> Value | Exception:
+def _value_or_error(task: Callable[[AnyJob], Value], job: AnyJob) -> Value | Exception:
     """Return `task(job)`, or a picklable stand-in for an unexpected exception that it raises.
 
     ImpedanceError and warnings raised as errors propagate, and so does any exception in debug mode.

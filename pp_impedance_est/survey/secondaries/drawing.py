@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,6 +21,9 @@ from ...fitting.steps import sample_steps
 from ...network.areas import Area
 from ...network.tables import Terminal
 from ...problem.case import Case
+from ...problem.options import Options
+from ..parts.estimator import Job
+from ..parts.parallel import Work
 from ..survey import Survey
 from ..surveyed import EstimatedSurvey
 from .lines import LineBuilder, Sketch
@@ -34,6 +39,27 @@ MIN_HOMES_FOR_JOINT = 3  # homes; the joint of two is the end of a trunk
 SUPPLY_STD = 0.15
 # Assumed to a home where the readings are too few: a service and over 100 m of a usual main.
 USUAL_PATH_OHM = 0.1
+
+
+class _Route(NamedTuple):
+    """What the readings say of an area's unknown lines. By default the area stays as it is."""
+
+    error_volt: float | None = None  # bounds the voltage error from the uncertain topology
+    sketch: Sketch | None = None  # the tree that replaces the area's lines
+    terminals: Mapping[int, Terminal] = {}  # of the single-phase homes, by index
+
+    def applied_to(self, star: Star, builder: LineBuilder) -> Area:
+        """Return `star.area` with these lines, and with this bound as its `route_error_volt`."""
+        area = builder.with_tree(star, self.sketch, self.terminals) if self.sketch else star.area
+        return area if self.error_volt is None else replace(area, route_error_volt=self.error_volt)
+
+
+@dataclass(frozen=True, eq=False)
+class _RouteJob(Job):
+    """The job of inferring one area's lines from its corrected readings."""
+
+    star: Star
+    case: Case
 
 
 def with_lines_drawn(survey: Survey) -> Survey:
@@ -64,7 +90,7 @@ def with_lines_drawn(survey: Survey) -> Survey:
     return survey if areas == survey.areas else survey.with_areas(areas, builder.network)
 
 
-def with_lines_redrawn(estimates: EstimatedSurvey) -> Survey:
+def with_lines_redrawn(estimates: EstimatedSurvey, work: Work) -> Survey:
     """Return the survey with line topologies inferred from the readings after a first estimate.
 
     That is done in the areas for which this was put off, and anew in areas with inferred lines
@@ -77,10 +103,7 @@ def with_lines_redrawn(estimates: EstimatedSurvey) -> Survey:
     )
     if not survey.recipe.draws_lines:
         return survey
-    builder, areas = (
-        LineBuilder(survey.network, not survey.model.holds_matrices),
-        list(survey.areas),
-    )
+    stars: dict[int, Star] = {}
     for place, (area, part) in enumerate(zip(survey.areas, estimates.parts, strict=True)):
         case, star = part.outcome.case, Star.of(area, survey.matches)
         if star is None:
@@ -94,7 +117,17 @@ def with_lines_redrawn(estimates: EstimatedSurvey) -> Survey:
         else:
             is_stale = _is_drawing_deferred(survey, place) and _may_have_joints(star)
         if is_stale:
-            areas[place] = _draw_tree(survey, star, case, builder)
+            stars[place] = star
+
+    def job_of(place: int) -> _RouteJob:
+        """Return the job that infers the lines of the area at index `place` from its readings."""
+        case = estimates.parts[place].outcome.case
+        return _RouteJob(**vars(survey.job(place, {}, None)), star=stars[place], case=case)
+
+    stale = {place: survey.areas[place] for place in stars}
+    builder, areas = LineBuilder(survey.network, not survey.model.holds_matrices), [*survey.areas]
+    for place, route in work.run_each(_route_of_job, stale, job_of, lambda *_: _Route()).items():
+        areas[place] = route.applied_to(stars[place], builder)
     return survey if areas == survey.areas else survey.with_areas(areas, builder.network)
 
 
@@ -130,26 +163,34 @@ def _draw_tree_and_phases(survey: Survey, star: Star, builder: LineBuilder) -> A
 
     If another order of the phases fits better, the topology is inferred a second time with it.
     """
-    area = _draw_tree(survey, star, survey.screened_case(star.area, {}), builder)
+    area = _infer_route(star, survey.screened_case(star.area, {}), survey.options).applied_to(
+        star, builder
+    )
     survey = survey.with_areas(survey.areas, builder.network)
     ordered = with_likeliest_phase_order(survey, area)
     if ordered is area or (other := Star.of(ordered, survey.matches)) is None:
         return area
-    return _draw_tree(survey, other, survey.screened_case(ordered, {}), builder)
+    route = _infer_route(other, survey.screened_case(ordered, {}), survey.options)
+    return route.applied_to(other, builder)
 
 
-def _draw_tree(survey: Survey, star: Star, case: Case, builder: LineBuilder) -> Area:
-    """Return `star.area` with its lines replaced by a radial tree inferred from the readings.
+def _route_of_job(job: _RouteJob) -> _Route:
+    """Return the lines that a job's readings show, for `Work.run_each`."""
+    return _infer_route(job.star, job.case, job.estimator.options)
 
-    `route_error_volt` is set to bound the voltage error from the uncertain topology. The area is
-    unchanged if the tree is not clearly better than the user's lines. It also keeps its lines if
-    the readings are too few or the options forbid the change, but may then get that bound.
+
+def _infer_route(star: Star, case: Case, options: Options) -> _Route:
+    """Return a radial tree of lines for `star.area`, inferred from the readings, and its error.
+
+    The area stays unchanged if the tree is not clearly better than the user's lines. It also keeps
+    its lines if the readings are too few or the options forbid the change, but may then get a bound
+    on the error.
     """
-    fixed = set(survey.options.fix)
-    may_draw = survey.options.mend_topology and not any(ln.key in fixed for ln in star.area.lines)
+    fixed = set(options.fix)
+    may_draw = options.mend_topology and not any(ln.key in fixed for ln in star.area.lines)
     street, terminals = _readings_by_home(star, case)
     if street is None:
-        return _with_usual_route_error(star, case)
+        return _Route(_usual_route_error_volt(star, case))
     weighted = WeightedStreet.with_likeliest_cable(street)
     # Only the trunk needs the source to be independent of demand; no joint may rest on that.
     free = weighted.with_free_source()
@@ -159,11 +200,10 @@ def _draw_tree(survey: Survey, star: Star, case: Case, builder: LineBuilder) -> 
     trunk_ohm, threshold_ohm = _trunk_ohm(whole, weighted.street, overdispersion)
     has_trunk = trunk_ohm > threshold_ohm
     if not (star.is_drawn or _beats_record(star, tree, has_trunk, overdispersion)):
-        return star.area
+        return _Route()
     if not may_draw:
         recorded = star_tree(weighted.moments).shared_ohm * (not star.is_bare)
-        error_volt = p99_drop_volt(weighted.street, whole.shared_ohm - recorded)
-        return replace(star.area, route_error_volt=error_volt)
+        return _Route(p99_drop_volt(weighted.street, whole.shared_ohm - recorded))
     doubt = bootstrap_tree(tree, free, overdispersion)
     kept = tree.is_main | (tree.behind.sum(axis=1) == 1) | has_trunk
     sketch = Sketch(
@@ -175,8 +215,7 @@ def _draw_tree(survey: Survey, star: Star, case: Case, builder: LineBuilder) -> 
         not has_trunk and len(street.supply.phases) == 3
     )
     missed_volt = p99_drop_volt(weighted.street, np.full_like(tree.shared_ohm, missed_ohm))
-    error_volt = float(np.hypot(doubt.error_volt, missed_volt))
-    return replace(builder.with_tree(star, sketch, terminals), route_error_volt=error_volt)
+    return _Route(float(np.hypot(doubt.error_volt, missed_volt)), sketch, terminals)
 
 
 def _readings_by_home(star: Star, case: Case) -> tuple[Street | None, dict[int, Terminal]]:
@@ -214,16 +253,16 @@ def _readings_by_home(star: Star, case: Case) -> tuple[Street | None, dict[int, 
     return street.with_terminals(terminals), terminals
 
 
-def _with_usual_route_error(star: Star, case: Case) -> Area:
-    """Return an area whose lines are unknown, with a default bound on the voltage error from that.
+def _usual_route_error_volt(star: Star, case: Case) -> float | None:
+    """Return a default bound on the voltage error of an area whose lines are unknown.
 
-    The bound, `route_error_volt`, is the drop of a home's peak current in typical lines. It is set
-    only if the area has several homes, and some lack a service line.
+    It is the drop of a home's peak current in typical lines. It is None unless the area has several
+    homes, and some lack a service line.
     """
     if not star.is_bare or len(star.homes) < 2:
-        return star.area
+        return None
     peak_amp = np.percentile(np.abs(case.power), 99) / star.area.supply.nominal_volt
-    return replace(star.area, route_error_volt=float(2 * USUAL_PATH_OHM * peak_amp))
+    return float(2 * USUAL_PATH_OHM * peak_amp)
 
 
 def _trunk_ohm(tree: Tree, street: Street, overdispersion: float) -> tuple[float, float]:
