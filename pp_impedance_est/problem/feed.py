@@ -22,7 +22,6 @@ class Feed:
 
     recorded_drop_volt: np.ndarray  # [step, row]: already subtracted from the implied voltage
     rest_volt: np.ndarray  # [R or X, step, row]
-    hidden_share: float  # the variance of unmetered drops over that of metered ones
     factors: tuple[float, float] = (1.0, 1.0)  # on the recorded R and X
 
 

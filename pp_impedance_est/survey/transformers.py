@@ -10,6 +10,7 @@ from ..checks.feeding.transformers import (
     bias_covariance,
 )
 from ..checks.hypothesis import LOG_ODDS_TO_ACCEPT
+from ..fitting.residuals.drops import regress_on_drops
 from ..meters.bound.boundary import Boundary
 from ..meters.bound.columns import quantile
 from ..network.tables import terminal_vector
@@ -17,7 +18,6 @@ from ..trust.model_error import CONFIDENCE, STEPS, p99_abs_volt
 from ..trust.outcome import Outcome
 from ..trust.transformer import TransformerFit
 from ..trust.verdicts import Verdict
-from .boundaries.regression import regress_on_drops
 from .boundaries.upward import PartFlow
 
 DRAWS = 200  # posterior samples; ten of them lie beyond the 95% bound
@@ -40,8 +40,10 @@ def transformer_fit(
     if is_in_first_line or not case.data.area.supply.transformer_z_ohm.any():
         return TransformerFit(is_written=may_write)
     fitted = np.array(case.feed.factors if case.feed and learnt else (1.0, 1.0))
-    residual_evidence, drop_volt = _residual_evidence(flow, above, fitted)
-    evidence = learnt.transformer if learnt and learnt.transformer else residual_evidence
+    residual_evidence, bias, drop_volt = _residual_evidence(flow, above, fitted)
+    evidence = residual_evidence = residual_evidence.widened(bias)
+    if learnt and learnt.transformer:
+        evidence = learnt.transformer.widened(bias)
     measured, covariance, _ = evidence.posterior(OTHER_SIZE_COVARIANCE)
     # Unless the lines were fitted beside it, only a meter at the busbar tells it from them.
     is_read = above is not None and evidence is residual_evidence and case.feed is None
@@ -70,17 +72,18 @@ def transformer_fit(
 
 def _residual_evidence(
     flow: PartFlow, above: Boundary | None, factors: np.ndarray
-) -> tuple[TransformerLikelihood, np.ndarray]:
+) -> tuple[TransformerLikelihood, np.ndarray, np.ndarray]:
     """Regress the voltage drop across a transformer that `factors` on R and X leave unexplained.
 
-    Returns the evidence (gradient and information) for a further change of the factors, and the
-    drops in the recorded impedance in volts, [R or X, step, terminal].
+    Returns the evidence (gradient and information) for a further change of the factors, the
+    covariance of its bias, and the drops in the recorded impedance, [R or X, step, terminal].
     """
     case, implied = flow.case, flow.implied_volt
     terminals = [t for t in (above.terminals if above else implied) if t in implied]
     if not terminals:
         every_phase = [(phase, 3) for phase in case.data.area.supply.phases]
-        return TransformerLikelihood(np.zeros(2), np.zeros((2, 2))), flow.drop_volt(every_phase)
+        nothing = TransformerLikelihood(np.zeros(2), np.zeros((2, 2)))
+        return nothing, bias_covariance(case, 0.0), flow.drop_volt(every_phase)
     drop_volt = flow.drop_volt(terminals)
     busbar_volt = np.array([implied[terminal] for terminal in terminals]).T
     if above:
@@ -93,4 +96,4 @@ def _residual_evidence(
     ticks, first_band = case.data.ticks[flow.steps], case.timing.first_band
     found = regress_on_drops(apart_volt, drop_volt, ticks, first_band, slow_bands=bool(above))
     bias = bias_covariance(case, found.hidden_share)
-    return TransformerLikelihood.of(found.gradient, found.information, np.ones(2), bias), drop_volt
+    return TransformerLikelihood.of(found.gradient, found.information, np.ones(2)), bias, drop_volt

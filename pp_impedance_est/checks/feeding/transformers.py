@@ -14,6 +14,7 @@ import numpy as np
 
 from ...fitting.fitted import Fitted
 from ...fitting.residuals.comparison import probability_of
+from ...fitting.residuals.drops import regress_on_drops
 from ...fitting.residuals.habits import HOME_TAN_PHI_STD
 from ...fitting.residuals.regressors import regress
 from ...meters.bound.measurements import FEED
@@ -44,20 +45,21 @@ class TransformerLikelihood:
 
     @classmethod
     def of(
-        cls, gradient: np.ndarray, information: np.ndarray, at: np.ndarray, bias: np.ndarray
+        cls, gradient: np.ndarray, information: np.ndarray, at: np.ndarray
     ) -> TransformerLikelihood:
         """Return the likelihood of the factors on a transformer's recorded R and X.
 
         `gradient` and `information` are those of the log likelihood at the factors `at`. They are
-        discounted for errors that are not independent, and the result is widened by `bias`, the
-        covariance of their estimate's systematic error.
+        discounted for errors that are not independent.
         """
-        gradient, information = (
-            (gradient + information @ (at - 1)) / OVERDISPERSION,
-            information / OVERDISPERSION,
+        return cls(
+            (gradient + information @ (at - 1)) / OVERDISPERSION, information / OVERDISPERSION
         )
-        kept = np.linalg.inv(np.eye(2) + information @ bias)
-        return cls(kept @ gradient, kept @ information)
+
+    def widened(self, bias: np.ndarray) -> TransformerLikelihood:
+        """Return the likelihood with allowance for a systematic error of the covariance `bias`."""
+        kept = np.linalg.inv(np.eye(2) + self.information @ bias)
+        return TransformerLikelihood(kept @ self.gradient, kept @ self.information)
 
     def posterior(self, prior: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
         """Return the posterior mean and covariance of the R and X factors, and the log evidence.
@@ -123,14 +125,31 @@ def transformer_effects(fitted: Fitted) -> list[np.ndarray]:
 def transformer_evidence(fitted: Fitted) -> TransformerLikelihood:
     """Return the likelihood of the factors on the transformer's R and X, with the lines refitted.
 
-    The case must have a `feed`: a busbar voltage worked out from meters on the primary side.
+    The case must have a `feed`: a busbar voltage worked out from meters on the primary side. The
+    result does not allow for bias yet.
     """
     feed, regression = fitted.case.feed, regress(fitted.fit, transformer_effects(fitted))
     assert feed is not None
-    bias = bias_covariance(fitted.case, feed.hidden_share)
     return TransformerLikelihood.of(
-        regression.gradient, regression.information, np.array(feed.factors), bias
+        regression.gradient, regression.information, np.array(feed.factors)
     )
+
+
+def _hidden_share(fitted: Fitted) -> float:
+    """Return the variance of the unmetered drops in the transformer over that of the metered ones.
+
+    They show in the residual of the busbar's voltage from outside, less that of the meters here.
+    """
+    data, residual = fitted.case.data, fitted.fit.residual
+    rows = data.rows_of(FEED)
+    is_read = np.isfinite(data.volts).any(axis=0)
+    is_read[rows] = False
+    terminals = [sorted(channel.port[1]) for channel in data.voltmeters]
+    alike = np.array([[terminal == terminals[row] for row in rows] for terminal in terminals])
+    weights = (alike + 1e-6) * is_read[:, None]  # all meters stand in where none is alike
+    apart_volt = residual[:, rows] - residual[:, : len(alike)] @ weights / weights.sum(0).clip(1e-9)
+    drop_volt = fitted.case.transformer_drop_volt.take(fitted.steps, axis=1)
+    return regress_on_drops(apart_volt, drop_volt, data.ticks[fitted.steps]).hidden_share
 
 
 def wrong_transformer(diagnostics: Diagnostics) -> Iterator[Hypothesis]:
@@ -142,6 +161,11 @@ def wrong_transformer(diagnostics: Diagnostics) -> Iterator[Hypothesis]:
     if not (feed := diagnostics.case.feed):
         return
     evidence = transformer_evidence(diagnostics.fitted)
+    if feed.factors == (1, 1) and evidence.log_odds < 0:  # allowing for bias cannot prove a change
+        return
+    evidence = evidence.widened(
+        bias_covariance(diagnostics.case, _hidden_share(diagnostics.fitted))
+    )
     factors = evidence.posterior(OTHER_SIZE_COVARIANCE)[0]
     edit = partial(_with_factors, (float(factors[0]), float(factors[1])))
     if feed.factors == (1, 1):

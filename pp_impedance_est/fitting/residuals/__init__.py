@@ -9,4 +9,5 @@ The modules are independent tools, and use the symbols of `fitting`:
 5. `misfit`: residuals that follow the metered demand, and so show a wrong circuit.
 6. `unmetered`: demand that no meter reads.
 7. `switching`: when a capacitor is on.
+8. `drops`: how a voltage follows the drops in a transformer's R and X.
 """

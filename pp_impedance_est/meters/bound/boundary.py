@@ -39,7 +39,6 @@ class Boundary:
     # By phase, of unit size. Upward: how the demand below turns the phases against each other,
     # at high load. Downward: how all other demand does.
     turn: np.ndarray = field(default_factory=lambda: np.ones(3, complex))
-    hidden_share: float = 0.0  # downward: the variance of unmetered over metered drops
 
 
 Boundaries = Mapping[str, Boundary]  # by the key of the customer that stands for the part below

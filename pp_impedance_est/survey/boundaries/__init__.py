@@ -7,5 +7,5 @@ A part is a secondary, a section or a primary feeder. Parts form a tree, and mee
 3. `downward`: find the boundary's voltage that all other meters imply. At a bus without lines it is
    their weighted mean (`consensus`), and across a regulator it takes the tap steps (`regulators`).
 4. `readings`: add that voltage to the part below as its busbar meter. The transformer's impedance
-   shows against it (`regression`).
+   shows against it.
 """

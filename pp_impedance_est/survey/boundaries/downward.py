@@ -14,7 +14,6 @@ from ...network.areas import Area
 from ...problem.case import Case
 from .consensus import cross_check_voltages
 from .readings import centred_pu, mean_volt, rows_of_parts, usable_columns
-from .regression import regress_on_drops
 from .upward import mean_phase_shift
 
 # Of an implied voltage's standard deviation to the usual noise. Beyond this, the other meters say
@@ -53,9 +52,7 @@ def implied_through_lines(fitted: Fitted, below: Boundaries) -> dict[str, Bounda
     area, found = data.area, {}
     for key, part_rows in rows.items():
         part = below[key]
-        found[key] = _with_voltage_from_above(
-            part, usable_columns(area, part), volts[:, part_rows], case
-        )
+        found[key] = _with_voltage_from_above(part, usable_columns(area, part), volts[:, part_rows])
         found[key] = replace(found[key], turn=_phase_shift_by_others(fitted, key, part))
     return found
 
@@ -100,13 +97,11 @@ def implied_at_a_bus(case: Case, area: Area, below: Boundaries) -> dict[str, Bou
         columns = usable_columns(area, part)
         implied, first = others_volt[:, first : first + len(columns)], first + len(columns)
         if np.isfinite(implied).any():
-            found[key] = _with_voltage_from_above(part, columns, implied, case)
+            found[key] = _with_voltage_from_above(part, columns, implied)
     return found
 
 
-def _with_voltage_from_above(
-    part: Boundary, columns: list[int], volts: np.ndarray, case: Case
-) -> Boundary:
+def _with_voltage_from_above(part: Boundary, columns: list[int], volts: np.ndarray) -> Boundary:
     """Return a subnetwork's interface data `part`, with `volts` as its supply voltages.
 
     `volts` is [step, terminal], estimated from upstream meters on the primary side, for the
@@ -129,5 +124,4 @@ def _with_voltage_from_above(
         turn=np.ones(3, complex),
         drop_volt=drop_volt,
         rest_volt=part.rest_volt[:, :, taken],
-        hidden_share=regress_on_drops(volts - upward_volt, drop_volt, case.data.ticks).hidden_share,
     )

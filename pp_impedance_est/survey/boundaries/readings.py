@@ -113,7 +113,7 @@ def with_feed(case: Case, above: Boundary | None) -> Case:
     case = _with_voltmeters(case, channels, above.volts - drop_volt)
     if supply.section or supply.regulated:
         return case
-    return replace(case, feed=Feed(drop_volt, above.rest_volt, above.hidden_share))
+    return replace(case, feed=Feed(drop_volt, above.rest_volt))
 
 
 def merge_parts_below(area: Area, below: Boundaries) -> tuple[Area, Boundaries]:

@@ -41,25 +41,26 @@ def regress_on_drops(
     if read.sum() < 4 * MIN_COEFFICIENTS or not drop_volt.any():
         return DropRegression(np.zeros(2), np.zeros((2, 2)), 0.0)
     scales = scales_of(ticks[read])
-    series, *drops = (scales.matrix @ values[read] for values in (volts, *drop_volt))
-    regressors, band = np.stack(drops, axis=-1), np.arange(BANDS).repeat(scales.counts)
+    table = np.concatenate([volts[None], drop_volt]).compress(read, axis=1)
+    # One row for the voltage and one for each drop; the columns run by coefficient and terminal.
+    series, *drops = ((scales.matrix @ values).ravel() for values in table)
+    regressors, sizes = np.array(drops), scales.counts * volts.shape[1]
+    band = np.arange(BANDS).repeat(sizes)
     counted = (scales.counts >= MIN_COEFFICIENTS) & (np.arange(BANDS) >= first_band)
     used = counted & (slow_bands | (np.arange(BANDS) < max(INDEPENDENT_BANDS, first_band + 1)))
     factors, residual = np.zeros(2), series
     for _ in range(3):  # iteratively reweighted least squares
-        variance = scales.band_sums((residual**2).mean(axis=1)) / scales.counts.clip(1) + 1e-12
-        limit = CLIPPED_STD * np.sqrt(variance[band, None])
+        variance = np.bincount(band, residual**2, BANDS) / sizes.clip(1) + 1e-12
+        limit = (CLIPPED_STD * np.sqrt(variance)).repeat(sizes)
         # The phases' errors are much alike, so together they count as one reading.
-        weighted = regressors * (used / variance / series.shape[1])[band, None, None]
-        information = np.einsum("ntk,ntj->kj", weighted, regressors)
-        gradient = (
-            np.einsum("ntk,nt->k", weighted, residual.clip(-limit, limit)) + information @ factors
-        )
+        weighted = regressors * (used / variance / volts.shape[1]).repeat(sizes)
+        information = weighted @ regressors.T
+        gradient = weighted @ residual.clip(-limit, limit) + information @ factors
         factors = np.linalg.solve(information + np.eye(2), gradient)
-        residual = series - regressors @ factors
+        residual = series - factors @ regressors
     by_band = variance[counted]
     slowest = np.flatnonzero(counted)[-1] if slow_bands and counted.any() else None
     if slowest is None:
         return DropRegression(gradient, information, 0.0)
-    drop_variance = (regressors[band == slowest].sum(axis=-1) ** 2).mean() + 1e-12
+    drop_variance = (regressors.sum(axis=0)[band == slowest] ** 2).mean() + 1e-12
     return DropRegression(gradient, information, max(by_band[-1] - by_band[0], 0) / drop_variance)
