@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 from scipy.linalg import cholesky, solve_triangular
-from scipy.linalg.lapack import dpotrf, dpotri, dpotrs
+from scipy.linalg.lapack import dpotrf, dpotri, dpotrs, dpstrf
 
 from ..errors import ConvergenceError
 
@@ -42,6 +42,13 @@ def nearest_semidefinite(matrix: np.ndarray) -> np.ndarray:
         return matrix
     eigenvalues, directions = np.linalg.eigh(matrix)
     return directions * eigenvalues.clip(0) @ directions.T
+
+
+def semidefinite_root(matrix: np.ndarray) -> np.ndarray:
+    """Return R with R' R = `matrix`, which may be singular, by Cholesky's method with pivoting."""
+    scale = np.sqrt(matrix.diagonal()) + 1e-150  # so that the rank does not depend on the units
+    factor, order, rank, _ = dpstrf(matrix / scale / scale[:, None])
+    return np.triu(factor[:rank])[:, np.argsort(order)] * scale
 
 
 class Quadratic:

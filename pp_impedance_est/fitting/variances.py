@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ..engines.native.solver import Fit
+from ..engines.qp import semidefinite_root
 from ..meters.bound.columns import median
 from ..problem.case import Case
 from ..problem.errors.causes import Causes, Kind
@@ -42,7 +43,7 @@ def learn_error_model(
     """
     problem = fit.problem
     errors, counts = problem.errors, problem.scales.counts
-    scatter, pools = _scatter(fit), _pools(case, errors.causes)
+    roots, pools = _scatter_roots(fit), _pools(case, errors.causes)
     # Gaps and the fitted impedances leave less in the residuals than there was.
     kept = problem.mean_cause_precision / np.maximum(errors.cause_precision, 1e-300)
     readings = max(int(np.count_nonzero(fit.state.whitened)), 1)
@@ -50,8 +51,10 @@ def learn_error_model(
     expected = counts[:, None] * kept * max(1 - used, 0.2)
     for _ in range(sweeps):
         before, gain, precision = errors, errors.whitened_gain, errors.cause_precision
-        whitened = errors.whitening @ scatter @ errors.whitening.transpose(0, 2, 1)
-        seen = np.einsum("bmj,bmj->bj", gain, whitened @ gain)
+        seen = np.zeros(precision.shape)
+        for band, root in roots.items():
+            scores = root @ errors.whitening[band].T @ gain[band]
+            seen[band] = np.einsum("nj,nj->j", scores, scores)
         sum_squares = errors.variance**2 * seen
         freedom = errors.variance * precision * expected
         variance = pools.pooled(errors.variance, sum_squares, freedom)
@@ -73,14 +76,14 @@ def largest_log_change(before: np.ndarray, after: np.ndarray) -> float:
     return float(np.abs(np.log((after[seen] + 1e-300) / before[seen])).max(initial=0))
 
 
-def _scatter(fit: Fit) -> np.ndarray:
-    """Return the scatter matrix of a fit's residuals, sum of r r', in each wavelet band.
+def _scatter_roots(fit: Fit) -> dict[int, np.ndarray]:
+    """Return, by wavelet band, a matrix R whose R' R is the scatter sum(r r') of a fit's residuals.
 
-    It is [band, reading, reading]. Spikes are clipped first, so that they do not inflate the learnt
-    variances.
+    It is [row, reading], with no more rows than readings. Spikes are clipped first, so that they do
+    not inflate the learnt variances.
     """
     errors, state = fit.problem.errors, fit.state
-    scatter = np.zeros(errors.covariance.shape)
+    roots = {}
     for band, in_band in fit.problem.scales.bands():
         whitened, residual = state.whitened[in_band], state.coefficients[in_band].astype(float)
         if len(whitened) >= 20:  # fewer give no 90th percentile
@@ -92,8 +95,9 @@ def _scatter(fit: Fit) -> np.ndarray:
             if (size[:, -1] > limit).any():
                 excess = whitened - whitened.clip(-limit, limit)
                 residual = residual - excess @ (errors.whitening[band] @ errors.covariance[band])
-        scatter[band] = residual.T @ residual
-    return scatter
+        is_tall = len(residual) > residual.shape[1]
+        roots[band] = semidefinite_root(residual.T @ residual) if is_tall else residual
+    return roots
 
 
 class _Pools:

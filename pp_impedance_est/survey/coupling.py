@@ -13,7 +13,7 @@ import numpy as np
 from ..checks.judge import apply_accepted_edits
 from ..engines.native.solver import solve
 from ..errors import ConvergenceError, ImpedanceError, InputError
-from ..fitting.fitted import ROUGH_TOLERANCE, Fitted, Setup, first_fit, refit_edited_case
+from ..fitting.fitted import ROUGH_TOLERANCE, Fitted, Setup, first_fit, refit, refit_edited_case
 from ..fitting.steps import sample_steps
 from ..meters.bound.boundary import Boundaries, Boundary
 from ..network.areas import Area, draw_key
@@ -83,24 +83,31 @@ def compute_coupling(
     def sweep_up(places: list[int]) -> list[int]:
         """Find these subnetworks' boundaries, the leaves first; return those to be repeated.
 
-        A capacitor often shows best far above its part, so those are the parts that hold a newly
-        resolved capacitor, and the parts above them.
+        A capacitor often shows best far above its part. Those are therefore the parts that left
+        one unresolved which a part above then resolved, and all parts above them.
         """
-        states_before, capacitors = set(survey.capacitor_states), {}
+        unresolved: dict[int, set[str]] = {}
         for wave in tree.waves(places):
+            areas = {}
             for place in wave:
                 area = survey.areas[place]
-                capacitors[place] = _capacitors_in(survey, area, coupling.around(area)[0])
                 fits.pop(place, None)
-            areas = {k: survey.areas[k] for k in wave if tree.passes_power[k] or capacitors[k]}
+                if tree.passes_power[place] or _capacitors_in(
+                    survey, area, coupling.around(area)[0]
+                ):
+                    areas[place] = area
             for place, found in work.run_each(_sweep_up, areas, job_of, _power_only).items():
                 upward.update(found.boundaries)
                 fits[place] = found.fitted
+                unresolved[place] = {
+                    k for end in found.boundaries.values() for k in end.switched_var
+                }
                 survey.capacitor_states = {**found.capacitor_states, **survey.capacitor_states}
                 survey.capacitor_pu |= found.capacitor_pu
-        resolved, to_repeat = set(survey.capacitor_states) - states_before, set[int]()
+        to_repeat = set[int]()
         for place in places:
-            if capacitors[place] & resolved or to_repeat.intersection(tree.below[place]):
+            is_outdated = not unresolved.get(place, set()).isdisjoint(survey.capacitor_states)
+            if is_outdated or to_repeat.intersection(tree.below[place]):
                 to_repeat.add(place)
         return sorted(to_repeat)
 
@@ -187,8 +194,19 @@ def _sweep_up(job: Job) -> _Upward:
                 fitted = _quick_fit(case)
     z_ohm = fitted.fit.z_ohm if fitted else case.layout.grid.z_ohm
     flow = part_flow(fitted.case if fitted else case, z_ohm)
+    level_pu = _capacitor_voltages_pu(flow)
+    if fitted and (resolved := case.data.switched_var.keys() & states.keys() & level_pu.keys()):
+        # Its states were found at its rated Q, which in truth goes with the square of its voltage.
+        power = fitted.case.data.power.copy()
+        for key in sorted(resolved):
+            full_var = case.data.switched_var[key]
+            more = states[key] * (level_pu[key] ** 2 - 1)
+            power[:, 1 : 2 * len(full_var) : 2] += np.outer(more, full_var)
+        with suppress(ConvergenceError):
+            fitted = refit(fitted, fitted.case.with_data(replace(fitted.case.data, power=power)))
+            flow = part_flow(fitted.case, fitted.fit.z_ohm)
     boundaries = boundaries_of(flow, job.role.passes_volts)
-    return _Upward(boundaries, fitted if below else None, states, _capacitor_voltages_pu(flow))
+    return _Upward(boundaries, fitted if below else None, states, level_pu)
 
 
 def _simplest_setup(case: Case) -> Setup:

@@ -109,9 +109,11 @@ class Pile:
         with pa.OSFile(str(self.path)) as file:
             rows = pa.ipc.open_stream(file).read_all()
         numbers, rows = rows[_ROW].to_numpy(), rows.drop_columns(_ROW)
-        codes = np.searchsorted(sorted(self.names), rows.column(self.meter_column).to_numpy())
+        place_of = np.zeros(max(self.names) + 1, np.int32)
+        place_of[sorted(self.names)] = np.arange(len(self.names))
+        codes = place_of.take(rows.column(self.meter_column).to_numpy())
         names = pa.array([cell_text(self.names[code]) for code in sorted(self.names)])
-        meters = pa.DictionaryArray.from_arrays(codes.astype(np.int32), names)
+        meters = pa.DictionaryArray.from_arrays(codes, names)
         rows = rows.set_column(self.meter_column, rows.schema.names[self.meter_column], meters)
         if self.is_parquet:
             return replace(parquet_table(rows, self.head.origin, self.head.titles), rows=numbers)

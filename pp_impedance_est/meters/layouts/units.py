@@ -50,4 +50,6 @@ def to_si(
                 f"{place}: the {what} has no unit. Give --power-unit W, kW or MW{hint}."
             )
     scale = UNITS[unit].scale if unit else 1.0
-    return replace(quantity, unit=unit, form=form), -scale if quantity.flip else scale
+    if (unit, form) != (quantity.unit, quantity.form):
+        quantity = replace(quantity, unit=unit, form=form)
+    return quantity, -scale if quantity.flip else scale

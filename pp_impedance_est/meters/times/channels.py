@@ -116,7 +116,7 @@ def _all_times(series: list[Series]) -> np.ndarray:
     longest = max((one.times_ns for one in series), key=len, default=np.empty(0, np.int64))
     others = []
     for one in series:
-        if not np.array_equal(one.times_ns, longest):
+        if one.times_ns is not longest and not np.array_equal(one.times_ns, longest):
             at = np.searchsorted(longest, one.times_ns).clip(max=len(longest) - 1)
             others.append(one.times_ns[longest[at] != one.times_ns])
     return np.unique(np.concatenate([longest, *others]))

@@ -119,9 +119,11 @@ class ErrorModel:
         Combinations of quantities that no meter reads have no residual, and get a unit variance.
         """
         causes, free = self.causes, self.causes.free_gain
-        covariance = (causes.gain * self.variance[:, None]) @ causes.gain.T
-        covariance += self._free_source_std[:, None, None] ** 2 * (free @ free.T)
-        return covariance + causes.unread
+        covariance = self._free_source_std[:, None, None] ** 2 * (free @ free.T) + causes.unread
+        for in_band, std in zip(covariance, np.sqrt(self.variance), strict=True):
+            gain = causes.gain * std
+            in_band += gain @ gain.T  # in this form BLAS works out one triangle only
+        return covariance
 
     @cached_property
     def whitening(self) -> np.ndarray:
