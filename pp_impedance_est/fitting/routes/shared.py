@@ -5,11 +5,10 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from math import prod
 
 import numpy as np
 
-from ...meters.bound.columns import mean_of_readings
+from ...meters.bound.columns import mean_of_readings, median, zero_filled
 from ...network.tables import Supply, Terminal, terminal_vector
 from ...problem.case import Case
 
@@ -42,9 +41,7 @@ def prewhiten(series: np.ndarray) -> np.ndarray:
     These *moves* are one step shorter, lack most of the slow course, and keep NaN for gaps.
     """
     moves = series[1:] - ERROR_CORRELATION * series[:-1]
-    return moves - mean_of_readings(moves.reshape(len(moves), prod(moves.shape[1:]))).reshape(
-        moves.shape[1:]
-    )
+    return moves - mean_of_readings(moves)
 
 
 @dataclass(frozen=True, eq=False)
@@ -369,16 +366,17 @@ def _split_source_and_noise(residual: np.ndarray) -> tuple[np.ndarray, np.ndarra
     Return the residuals, [step, meter], with gaps filled and spikes clipped, the variance of each
     meter's noise, and the variance of the source voltage.
     """
-    is_read, values = np.isfinite(residual), np.nan_to_num(residual)
-    noise = np.ones(residual.shape[1])
+    values = zero_filled(residual).T.copy()  # by meter, since there are often only a few
+    is_read = np.isfinite(residual).T.astype(float, order="C")
+    noise, counts = np.ones(len(values)), is_read.sum(axis=1)
     for _ in range(3):
-        weight = is_read / noise
-        source = (values * weight).sum(axis=1) / weight.sum(axis=1).clip(1e-12)
-        apart = (values - source[:, None]) * is_read
-        free_share = (1 - 1 / noise / (1 / noise).sum()).clip(0.3)
-        noise = np.pi / 2 * (np.abs(apart).sum(axis=0) / is_read.sum(axis=0)) ** 2 / free_share
+        weight = 1 / noise
+        source = weight @ values / np.maximum(weight @ is_read, 1e-12)
+        apart = (values - source) * is_read
+        free_share = np.maximum(1 - weight / weight.sum(), 0.3)
+        noise = np.pi / 2 * (np.abs(apart).sum(axis=1) / counts) ** 2 / free_share
         # Half the usual variance is the least, or one meter would become the source.
-        noise = noise.clip(np.median(noise) / 2 + MIN_NOISE_VOLT**2)
-    limit = CLIPPED_STD * np.sqrt(noise)
+        noise = np.maximum(noise, median(noise) / 2 + MIN_NOISE_VOLT**2)
+    limit = CLIPPED_STD * np.sqrt(noise[:, None])
     source_variance = max(source.var() - 1 / (1 / noise).sum(), MIN_NOISE_VOLT**2)
-    return source[:, None] + apart.clip(-limit, limit), noise, float(source_variance)
+    return (source + apart.clip(-limit, limit)).T, noise, float(source_variance)
