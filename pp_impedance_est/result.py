@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, fields
-from functools import cache, partial
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -22,15 +22,12 @@ from .report.transformers import transformers_line
 from .tables import previous, storage
 from .tables.outputs import write_outputs
 from .tables.public import ResultTables, VerdictTables
-from .work.scheduler import Scheduler
 
 _MODEL_FILES = ("corrected.dss", "corrections.dss", "corrected.json")
 _CSV_TABLES = (
     "lines", "segments", "customers", "areas", "suspects", "phase_changes", "topology_changes",
     "changes", "unmetered_demand", "transformers", "area_warnings", "profile", "headroom",
 )  # fmt: skip
-# From this size on, a second process that writes the tables saves more than its start costs.
-MIN_LINES_FOR_WORKER = 2000
 _CHECKS_PRINTED = 5  # so that the summary fits on a screen; the report has all
 
 
@@ -62,7 +59,6 @@ class Result(ResultTables):
     _inputs: tuple[Path, ...]
     _what_if: Callable[[Mapping[str, Any]], WhatIf] | None = None
     _learnt: bytes = b""  # the contents of the file for the next period
-    _workers: int = 1  # the processes that `save` may use
 
     def apply(self, net: Any, *, inplace: bool = False) -> Any:
         """Return the grid model `net` with the estimated corrections made, by default as a copy.
@@ -143,17 +139,19 @@ class Result(ResultTables):
         Raises:
             InputError: If the folder cannot be written, or an input file would be overwritten.
         """
-        shown = ResultTables(**{f.name: getattr(self, f.name) for f in fields(ResultTables)})
-        table_files = partial(_table_files, shown, report=report)
-        model_files = cache(partial(self._model_files, self._tables_by_key()))
-        found = None
-        if self._workers > 1 and len(self.lines) >= MIN_LINES_FOR_WORKER:
-            with Scheduler(self._workers) as scheduler:
-                ((_, found),) = scheduler.run(table_files, [self._changes], meanwhile=model_files)
-        texts: dict[str, str | bytes] = {**model_files()}
-        # What failed in a worker is tried here, where an error is raised as usual.
-        texts |= found if isinstance(found, dict) else table_files(self._changes)
+        summary = {"format_version": self._changes.format_version, **self.summary}
+        tables = {f.name: getattr(self, f.name) for f in fields(self) if f.type == "pd.DataFrame"}
+        texts: dict[str, str | bytes] = {**self._model_files(self._tables_by_key())}
+        texts |= {f"{name}.csv": storage.as_csv(tables[name]) for name in _CSV_TABLES}
+        texts["meter_fit.csv"] = storage.as_csv(self.meters)
+        texts |= geojson_files(self)
         texts |= {previous.FILE: self._learnt} if self._learnt else {}
+        if report:
+            from .report.overview import report_files
+
+            texts |= report_files(self)
+        texts[storage.STORE] = storage.encode_result(self.summary, tables, self._changes)
+        texts["summary.json"] = storage.as_json(summary, indent=2)
         check_no_input_overwritten(Path(folder), self._inputs)
         write_outputs(Path(folder), texts)
 
@@ -184,21 +182,6 @@ class Result(ResultTables):
         from .report.page import summary_html
 
         return summary_html(self)
-
-
-def _table_files(result: ResultTables, changes: storage.Changes, report: bool) -> dict[str, str]:
-    """Return the texts of a result's tables, maps and summary, and its `report`, by file name."""
-    tables = {f.name: getattr(result, f.name) for f in fields(result) if f.type == "pd.DataFrame"}
-    texts = {f"{name}.csv": storage.as_csv(tables[name]) for name in _CSV_TABLES}
-    texts["meter_fit.csv"] = storage.as_csv(result.meters)
-    texts |= geojson_files(result)
-    if report:
-        from .report.overview import report_files
-
-        texts |= report_files(result)
-    texts[storage.STORE] = storage.encode_result(result.summary, tables, changes)
-    summary = {"format_version": changes.format_version, **result.summary}
-    return texts | {"summary.json": storage.as_json(summary, indent=2)}
 
 
 def check_no_input_overwritten(folder: Path, inputs: tuple[Path, ...]) -> None:

@@ -7,7 +7,6 @@ import time
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, nullcontext
-from dataclasses import replace
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -193,7 +192,6 @@ def estimate_survey(
     survey, outcomes = estimates.survey, join_parts(estimates.survey, estimates.edited_parts())
     del estimates  # the boundaries of a large model are large
     result = assemble_result(survey, options, outcomes, truth, inputs, earlier)
-    result = replace(result, _workers=work.scheduler.local_cores)
     result.summary["total_seconds"] = time.perf_counter() - began
     return result, outcomes
 

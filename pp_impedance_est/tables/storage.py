@@ -5,11 +5,13 @@ from __future__ import annotations
 import json
 import math
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import orjson
 import pandas as pd
 
 from ..errors import InputError
@@ -170,14 +172,17 @@ def as_csv(table: pd.DataFrame) -> str:
 
 def as_json(data: Any, indent: int | None = None) -> str:
     """Return data as JSON text that ends in a newline, with null for NaN and infinite numbers."""
-    try:
-        return json.dumps(data, indent=indent, allow_nan=False) + "\n"
-    except (ValueError, TypeError):
-        return json.dumps(_to_json_types(data), indent=indent, allow_nan=False) + "\n"
+    if indent is None:  # orjson is many times quicker, but cannot escape text beyond ASCII
+        with suppress(TypeError, UnicodeError):
+            options = orjson.OPT_SERIALIZE_NUMPY | orjson.OPT_APPEND_NEWLINE
+            return orjson.dumps(data, _to_json_types, options).decode("ascii")
+    return json.dumps(_to_json_types(data), indent=indent, allow_nan=False) + "\n"
 
 
 def _to_json_types(value: Any) -> Any:
     """Return nested data in built-in types for JSON, with None for NaN, NA and infinity."""
+    if isinstance(value, np.ndarray):
+        return _to_json_types(value.tolist())
     if isinstance(value, dict):
         return {key: _to_json_types(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
@@ -190,11 +195,10 @@ def _to_json_types(value: Any) -> Any:
     return None if missing else value
 
 
-def _column_values(column: pd.Series) -> list:
-    """Return a column as a list for JSON, with None for missing and infinite values."""
-    if column.dtype == np.float64:
-        return np.where(np.isfinite(column), column.to_numpy(object), np.array(None)).tolist()
-    return _to_json_types(column.tolist())
+def _column_values(column: pd.Series) -> list | np.ndarray:
+    """Return a column's values for `as_json`: floats as an array, and all else as a list."""
+    is_float = column.dtype == np.float64
+    return np.ascontiguousarray(column.to_numpy()) if is_float else column.tolist()
 
 
 def encode_result(
@@ -202,16 +206,15 @@ def encode_result(
 ) -> str:
     """Return the text of `result.json`, which holds the summary, the tables and the corrections."""
 
-    def real_and_imag(z_ohm: np.ndarray) -> list:
-        """Return a complex matrix as nested lists: [real part, imaginary part]."""
-        return [z_ohm.real.tolist(), z_ohm.imag.tolist()]
+    def real_and_imag(z_ohm: np.ndarray) -> np.ndarray:
+        """Return a complex matrix as [real part, imaginary part]."""
+        return np.array([z_ohm.real, z_ohm.imag], float)
 
     corrections = changes.corrections
     plain = {
         name: {c: {"dtype": str(table[c].dtype), "values": _column_values(table[c])} for c in table}
         for name, table in tables.items()
     }
-    # With the parts that may hold NaN made plain here, the many matrices need not be walked.
     return as_json({
         "format_version": changes.format_version,
         "summary": _to_json_types(summary),

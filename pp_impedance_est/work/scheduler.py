@@ -104,11 +104,6 @@ class Scheduler(AbstractContextManager):
         return self._dask is not None or self._cores > 1
 
     @property
-    def local_cores(self) -> int:
-        """Return how many processes the run may keep busy on this machine: 1 beside a cluster."""
-        return 1 if self.is_remote else self._cores
-
-    @property
     def is_remote(self) -> bool:
         """Return whether jobs go to a Dask cluster."""
         return self._dask is not None

@@ -7,7 +7,9 @@ thread gives the pages back, so that what has been looked at once does not add u
 from __future__ import annotations
 
 import atexit
+import copyreg
 import errno
+import io
 import mmap
 import os
 import pickle
@@ -22,6 +24,8 @@ from contextlib import AbstractContextManager, contextmanager, suppress
 from functools import cached_property
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from ..errors import DiskFull, InputError, StorageError
 
@@ -48,15 +52,11 @@ def reporting_write_errors(place: Path) -> Iterator[None]:
 
 def dump(path: Path, value: Any) -> None:
     """Pickle a value to a file atomically, with its large arrays laid out for memory mapping."""
-    buffers: list[memoryview] = []
-
-    def stays_inside(buffer: pickle.PickleBuffer) -> bool:
-        """Return whether a buffer is small enough to stay in the pickle; else set it aside."""
-        if is_large := buffer.raw().nbytes >= MIN_MAPPED_BYTES:
-            buffers.append(buffer.raw())
-        return not is_large
-
-    pieces = [memoryview(pickle.dumps(value, 5, buffer_callback=stays_inside)), *buffers]
+    buffers: list[pickle.PickleBuffer] = []
+    pickler = pickle.Pickler(head := io.BytesIO(), 5, buffer_callback=buffers.append)
+    pickler.dispatch_table = {**copyreg.dispatch_table, np.ndarray: _reduce_array}
+    pickler.dump(value)
+    pieces = [head.getbuffer(), *(buffer.raw() for buffer in buffers)]
     draft = path.with_name(f"{path.name}.{os.getpid()}.part")
     try:
         with reporting_write_errors(path.parent):
@@ -69,6 +69,14 @@ def dump(path: Path, value: Any) -> None:
     finally:
         with suppress(OSError):
             draft.unlink(missing_ok=True)
+
+
+def _reduce_array(array: np.ndarray) -> Any:
+    """Return how to pickle an array: a large one as a buffer apart, and a small one as a copy.
+
+    Protocol 5 would load each small array as a view, which takes several times its memory.
+    """
+    return array.__reduce_ex__(5 if array.nbytes >= MIN_MAPPED_BYTES else 4)
 
 
 def _allow_open_files() -> None:

@@ -122,8 +122,9 @@ def _set_snapshot_mode(engine: Engine) -> None:
 
 def set_enabled(engine: Engine, keys: Iterable[str], enabled: bool) -> None:
     """Enable or disable the circuit elements with these keys in the engine."""
+    selector = Selector(engine)
     for key in keys:
-        engine.Circuit.SetActiveElement(key)
+        selector.select(key)
         engine.CktElement.Enabled(enabled)
 
 
@@ -240,13 +241,24 @@ def _charging_siemens(y_siemens: np.ndarray) -> np.ndarray:
     return total
 
 
-def line_numbers(engine: Engine) -> dict[str, int]:
-    """Return each line's 1-based index in OpenDSS, by its key "line.name".
+class Selector:
+    """A way to make many elements active in turn, which finds lines and loads by their numbers.
 
-    `Lines.Idx` selects a line by this index ten times faster than by its name.
+    OpenDSS's search by name is many times slower, and grows with the size of the circuit.
     """
-    names = engine.Lines.AllNames() if engine.Lines.Count() else ()
-    return {f"line.{name.lower()}": number for number, name in enumerate(names, start=1)}
+
+    def __init__(self, engine: Engine) -> None:
+        """Number the lines and loads that the engine has now."""
+        self._by_name, self._numbers = engine.Circuit.SetActiveElement, {}
+        for kind, elements in (("line", engine.Lines), ("load", engine.Loads)):
+            names, by_number = elements.AllNames() if elements.Count() else (), elements.Idx
+            for number, name in enumerate(names, start=1):
+                self._numbers[f"{kind}.{name.lower()}"] = by_number, number
+
+    def select(self, key: str) -> None:
+        """Make the element with this key the engine's active one."""
+        by, which = self._numbers.get(key) or (self._by_name, key)
+        by(which)
 
 
 def active_element(engine: Engine) -> Element:

@@ -16,12 +16,12 @@ from .engine import (
     Element,
     Engine,
     Node,
+    Selector,
     active_element,
     build_matrices,
     chargings_siemens,
     check_sources,
     element,
-    line_numbers,
     series_ohms,
     set_enabled,
 )
@@ -247,23 +247,21 @@ def _sort_elements(engine: Engine, controlled_lines: set[str]) -> _Contents:
     `controlled_lines`, by key, count as switches.
     """
     found = _Contents(switches=controlled_lines)
-    numbers = line_numbers(engine)
+    selector = Selector(engine)
     for full_name in engine.Circuit.AllElementNames():
         key = full_name.lower()
         kind = key.partition(".")[0]
         if kind in _PASSIVE:
             continue
+        selector.select(key if kind in ("line", "load") else full_name)
         if kind == "line":
             found.line_keys.append(key)
-            engine.Lines.Idx(numbers[key])
             if (ratings := (engine.Lines.NormAmps(), engine.Lines.EmergAmps())) != DEFAULT_AMPS:
                 found.ratings_amp[key] = ratings[0] or np.nan
             if engine.Lines.IsSwitch():
                 found.switches.add(key)
             else:
                 found.lengths_m[key] = engine.Lines.Length() * METRES[engine.Lines.Units()]
-        else:
-            engine.Circuit.SetActiveElement(full_name)
         if not engine.CktElement.Enabled():
             if kind == "line" and key in found.switches:
                 found.open_switches.append(key)

@@ -78,7 +78,7 @@ def stray_services(estimates: EstimatedSurvey) -> Iterator[Hypothesis[Connection
         dtype=np.float32,
     )
     batches = np.array_split(references, references.size // BATCH_VALUES + 1, axis=1)
-    variances = np.hstack([residual_variance(series, batch) for batch in batches])
+    variances = np.hstack([residual_variance(series, b).astype(np.float32) for b in batches])
     arrivals: dict[tuple[Area, Area], list[tuple[_Move, float, float]]] = defaultdict(list)
     group_place, group_terminal = (np.array(column) for column in zip(*groups, strict=True))
     level_volt = np.array([area.supply.nominal_volt for area in areas])[group_place]
@@ -89,7 +89,7 @@ def stray_services(estimates: EstimatedSurvey) -> Iterator[Hypothesis[Connection
     is_elsewhere = np.array([meters[index][0] for index in tested])[:, None] != group_place
     fits_elsewhere = (is_elsewhere & (variances < variance_at_home[tested, None])).any(axis=1)
     for column in np.flatnonzero(fits_elsewhere).tolist():
-        index, by_group = tested[column], variances[column]
+        index, by_group = tested[column], variances[column].astype(float)
         place, row = meters[index]
         meter, is_recorded_part = _Meter(areas[place], row), group_place == place
         is_other = np.abs(level_volt / meter.area.supply.nominal_volt - 1) < LEVEL_TOLERANCE
@@ -178,7 +178,9 @@ def _reference_voltages(
         above = estimates.coupling.around(estimates.survey.areas[place])[1]
         for boundary in filter(None, [*estimates.parts[place].boundaries.values(), above]):
             busbar_volt = prewhiten((boundary.volts - boundary.drop_volt.sum(axis=0))[-MAX_STEPS:])
-            for series, terminal in zip(busbar_volt.T, boundary.terminals, strict=True):
+            for series, terminal in zip(
+                busbar_volt.T.astype(np.float32), boundary.terminals, strict=True
+            ):
                 if terminal in found.mean_volt:
                     references.append(series)
                     groups.append((place, terminal))

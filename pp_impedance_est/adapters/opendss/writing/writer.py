@@ -23,9 +23,9 @@ from ....network.tables import (
 from ..engine import (
     Element,
     Engine,
+    Selector,
     admittance_siemens,
     chargings_siemens,
-    line_numbers,
     series_ohms,
 )
 from ..reader import METRES
@@ -74,10 +74,10 @@ class Edits:
                     f"{key}: OpenDSS did not take the corrected values, so nothing was written. "
                     "Keep the transformers as they are with --keep-transformers."
                 )
-        numbers, carried = line_numbers(engine), _KeptProperties(engine)
+        selector, carried = Selector(engine), _KeptProperties(engine)
         primitives = {}
         for key in self.expected_ohm:
-            engine.Lines.Idx(numbers[key])
+            selector.select(key)
             if _is_closed(engine):  # an open line shows no impedance
                 primitives[key] = admittance_siemens(engine)
             for name, value in carried.values().items() if key in self.kept else ():
@@ -162,13 +162,13 @@ def edits_for(engine: Engine, wiring: Wiring, network: Network, corrections: Cor
     frequency_hz = engine.Solution.Frequency()
     sharing_geometry = _lines_sharing_geometry(engine, wiring, corrections)
     changes = sharing_geometry | corrections.lines
-    numbers, properties = line_numbers(engine), _KeptProperties(engine)
+    selector, properties = Selector(engine), _KeptProperties(engine)
     primitives = [wiring.elements[key].y_siemens for key in changes]
     for (key, change), old_ohm, charging_siemens in zip(
         changes.items(), series_ohms(primitives), chargings_siemens(primitives), strict=True
     ):
         line, factor = wiring.elements[key], change.length_factor
-        engine.Lines.Idx(numbers[key])
+        selector.select(key)
         length, unit = engine.Lines.Length() * change.stretch, engine.Lines.Units()
         size = f"length={length:.12g} units={UNITS[unit]}"
         expected[key] = (
@@ -231,10 +231,10 @@ def _lines_sharing_geometry(
     if not engine.LineGeometries.Count():
         return {}
     earths: dict[str, dict[str, tuple]] = defaultdict(dict)
-    numbers = line_numbers(engine)
+    selector = Selector(engine)
     for key, line in wiring.elements.items():
         if line.kind == "line":
-            engine.Lines.Idx(numbers[key])
+            selector.select(key)
             if geometry := engine.Lines.Geometry():
                 earths[geometry][key] = engine.Properties.Value("earthmodel"), engine.Lines.Rho()
     lines = [
