@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -129,6 +129,10 @@ class Result(ResultTables):
         if self._what_if is None:
             raise InputError("A loaded result holds no readings. Run estimate again for what_if.")
         return self._what_if(connections)
+
+    def _without_readings(self) -> Result:
+        """Return a copy that can be saved, without the readings for `state` and `what_if`."""
+        return replace(self, _state=None, _what_if=None)
 
     def save(self, folder: str | os.PathLike[str], *, report: bool = True) -> None:
         """Write the corrected model, the tables and the summary to a folder, made if needed.

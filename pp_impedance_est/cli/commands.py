@@ -137,6 +137,7 @@ def estimate(network: str, meters: str, out: Path, fail_on: str | None, **option
     with Store(out) as store:  # the finished parts stay until the result is saved
         arguments = library_arguments(options) | {"work_folder": store}
         result = estimate(network, meters, progress=_on_terminal(), **arguments)
+        result = result._without_readings()  # a large model's parts are a fifth of the memory
         result.save(out)
     click.echo(f"{result}\n\nReport: {out / 'report.html'}")
     _exit_on_verdict(fail_on, result.verdict)
