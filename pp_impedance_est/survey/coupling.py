@@ -29,9 +29,7 @@ from .parts.estimator import Job, PartEstimator
 from .parts.parallel import Work
 from .survey import Survey
 
-QUICK_STEPS = (
-    512  # a section's lines are known well enough from these for the voltage that it implies
-)
+QUICK_STEPS = 512  # a part's lines are known well enough from these for the voltage that it implies
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,6 +85,7 @@ def compute_coupling(
         one unresolved which a part above then resolved, and all parts above them.
         """
         unresolved: dict[int, set[str]] = {}
+        work.begin("powers at the boundaries", sum(tree.passes_power[place] for place in places))
         for wave in tree.waves(places):
             areas = {}
             for place in wave:
@@ -112,10 +111,12 @@ def compute_coupling(
         return sorted(to_repeat)
 
     places = [place for place, area in enumerate(survey.areas) if area not in known]
-    work.begin("voltages at the boundaries", sum(tree.passes_power[place] for place in places))
-    sweep_up(sweep_up(places))
-    for wave in reversed(tree.waves(range(len(survey.areas)))):
-        areas = {k: survey.areas[k] for k in wave if any(tree.has_feed[j] for j in tree.below[k])}
+    if to_repeat := sweep_up(places):
+        sweep_up(to_repeat)
+    feeding = [k for k, below in enumerate(tree.below) if any(tree.has_feed[j] for j in below)]
+    work.begin("voltages at the boundaries", len(feeding))
+    for wave in reversed(tree.waves(feeding)):
+        areas = {place: survey.areas[place] for place in wave}
         for place, implied in work.run_each(_sweep_down, areas, job_of, lambda *_: {}).items():
             downward |= _feeds_below(survey, place, coupling, implied)
     return survey, coupling
@@ -188,9 +189,9 @@ def _sweep_up(job: Job) -> _Upward:
             if below or case.data.switched_var:
                 fitted = _checked_fit(estimator, case)
                 states = dict(fitted.case.data.capacitor_states) if fitted else {}
-            elif area.supply.section:
-                # Behind a transformer the record serves: the part above has to take out the error
-                # that follows the power in any case, and with it goes most of the lines'.
+            else:
+                # With the recorded lines, errors that all neighbours share would pass for those of
+                # their transformers.
                 fitted = _quick_fit(case)
     z_ohm = fitted.fit.z_ohm if fitted else case.layout.grid.z_ohm
     flow = part_flow(fitted.case if fitted else case, z_ohm)

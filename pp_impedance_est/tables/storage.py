@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 import math
+import re
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import asdict, dataclass, field, replace
@@ -171,11 +172,15 @@ def as_csv(table: pd.DataFrame) -> str:
 
 
 def as_json(data: Any, indent: int | None = None) -> str:
-    """Return data as JSON text that ends in a newline, with null for NaN and infinite numbers."""
-    if indent is None:  # orjson is many times quicker, but cannot escape text beyond ASCII
-        with suppress(TypeError, UnicodeError):
+    """Return data as ASCII JSON that ends in a newline, with null for NaN and infinite numbers."""
+    if indent is None:
+        # orjson is many times quicker, but refuses names with undecodable bytes.
+        with suppress(TypeError):
             options = orjson.OPT_SERIALIZE_NUMPY | orjson.OPT_APPEND_NEWLINE
-            return orjson.dumps(data, _to_json_types, options).decode("ascii")
+            text = orjson.dumps(data, _to_json_types, options).decode()
+            if text.isascii():
+                return text
+            return re.sub(r"[^\x00-\x7f]+", lambda letters: json.dumps(letters[0])[1:-1], text)
     return json.dumps(_to_json_types(data), indent=indent, allow_nan=False) + "\n"
 
 

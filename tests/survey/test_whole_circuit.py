@@ -11,7 +11,9 @@ from feeders import alarms, feeder, opendss, pandapower_net
 import pp_impedance_est as pie
 from benchmarks import circuits
 from benchmarks.circuits import TRIPLEX, with_wrong_lengths
+from pp_impedance_est import recipes
 from pp_impedance_est.fitting.residuals.switching import switching_in
+from pp_impedance_est.survey.parts import parallel
 from pp_impedance_est.survey.taps import Level, tap_posteriors
 
 TOWN = circuits.circuit(9, most_homes=4)
@@ -251,3 +253,16 @@ def test_homes_of_a_three_wire_network_go_to_their_pair_of_phases(tmp_path):
     corrected = result.apply(model)
     corrected.Lines.Name("d4")
     assert corrected.Lines.Bus2() == "h4.2.3"
+
+
+def test_sweeps_through_the_sections_of_a_primary_give_the_same_on_workers(tmp_path, monkeypatch):
+    monkeypatch.setattr(recipes, "DEFAULT", replace(recipes.DEFAULT, largest_section=8))
+    monkeypatch.setattr(parallel, "MIN_PARALLEL_TERMINALS", 0)  # so that every fit is stored
+    true = replace(circuits.circuit(12, span_m=900, most_homes=3), extra=CONTROLS)
+    model, readings = with_wrong_lengths(true, 0).write(tmp_path / "m.dss"), circuits.readings(true)
+    found = pie.estimate(model, readings, workers=2)
+    monkeypatch.setattr(parallel, "MIN_PARALLEL_TERMINALS", np.inf)
+    expected = pie.estimate(model, readings, workers=1)
+    assert found.verdict == "improved" and not any("failed" in text for text in found.warnings)
+    for name in ("lines", "transformers", "headroom"):
+        pd.testing.assert_frame_equal(getattr(found, name), getattr(expected, name), rtol=1e-4)

@@ -15,6 +15,7 @@ from benchmarks.utility import write_utility
 from pp_impedance_est.meters import large
 from pp_impedance_est.meters.reader import read_readings
 from pp_impedance_est.report import overview
+from pp_impedance_est.survey.parts import parallel
 from pp_impedance_est.survey.parts.estimator import PartEstimator
 from pp_impedance_est.work.scheduler import Scheduler
 from pp_impedance_est.work.store import Store
@@ -188,3 +189,35 @@ def test_a_fault_in_a_large_table_has_its_own_row_number(inputs, dealt_out, tmp_
     table.to_csv(tmp_path / "meters.csv", index=False)
     with pytest.raises(pie.InputError, match=r"meters\.csv.*7002"):
         large_readings(tmp_path / "meters.csv")
+
+
+def test_faults_of_the_model_and_of_all_piles_come_together(inputs, dealt_out, tmp_path):
+    table = pd.read_parquet(inputs[1]).astype({"p_kw": object})
+    rows = [table.index[table.meter == meter][5] for meter in table.meter.unique()[::5]]
+    table.loc[rows, "p_kw"] = [f"broken{k}" for k in range(len(rows))]
+    table.to_csv(tmp_path / "meters.csv", index=False)
+    (tmp_path / "network.dss").write_text(inputs[0].read_text() + "New Nonsense.x\n")
+    faults = []
+    for workers in (1, 2):
+        with pytest.raises(pie.InputError) as caught:
+            pie.estimate(tmp_path / "network.dss", tmp_path / "meters.csv", workers=workers)
+        faults.append(caught.value.faults)
+    assert faults[0] == faults[1]
+    assert sum("broken" in fault for fault in faults[0]) > 2
+    assert "Nonsense" in faults[0][-1]
+
+
+def test_batches_hold_each_part_once_and_shrink_toward_the_end():
+    sizes = dict(enumerate(np.random.default_rng(0).integers(5, 40, 300).tolist()))
+    batches = parallel._batches(sizes)
+    totals = [sum(sizes[place] for place in batch) for batch in batches]
+    assert sorted(place for batch in batches for place in batch) == list(sizes)
+    assert min(totals[:10]) >= parallel.BATCH_TERMINALS
+    assert [len(batch) for batch in batches[-2:]] == [1, 1]
+
+
+def test_the_neighbours_wrong_lines_do_not_bias_a_transformer(tmp_path):
+    model, meters, _ = write_utility(tmp_path, COUNT, steps=768, homes=24)
+    found = pie.estimate(model, meters, workers=1).transformers
+    assert np.allclose(found.r_measured_percent, found.r_before_percent, rtol=0.03)
+    assert (found.r_std_percent < 0.13 * found.r_before_percent).all()

@@ -245,10 +245,12 @@ def _flat_basis(problem: Problem) -> np.ndarray | sparse.csr_array:
     """
     parameters = problem.parameters
     basis_ohm = problem.circuit.expanded(parameters.basis_ohm, parameters.segment)
-    parts = np.ascontiguousarray(basis_ohm.conj(), complex).view(float).reshape(len(parameters), -1)
-    (count, size), segments = parts.shape, len(parameters.z_fixed_ohm)
+    count, segments = len(parameters), len(parameters.z_fixed_ohm)
+    size = 2 * problem.circuit.conductors**2
+    parts = np.ascontiguousarray(basis_ohm.conj(), complex).view(float).reshape(count, size)
     if count * segments * size <= DENSE_ENTRIES:
-        return (np.eye(segments)[parameters.segment, :, None] * parts[:, None]).reshape(count, -1)
+        placed = (parameters.segment[:, None] == np.arange(segments))[..., None] * parts[:, None]
+        return placed.reshape(count, segments * size)
     columns = (size * parameters.segment[:, None] + np.arange(size)).ravel()
     starts = size * np.arange(count + 1)
     return sparse.csr_array((parts.ravel(), columns, starts), (count, segments * size))

@@ -125,6 +125,7 @@ def with_lines_redrawn(estimates: EstimatedSurvey, work: Work) -> Survey:
         return _RouteJob(**vars(survey.job(place, {}, None)), star=stars[place], case=case)
 
     stale = {place: survey.areas[place] for place in stars}
+    work.begin("inferring the lines", len(stale))
     builder, areas = LineBuilder(survey.network, not survey.model.holds_matrices), [*survey.areas]
     for place, route in work.run_each(_route_of_job, stale, job_of, lambda *_: _Route()).items():
         areas[place] = route.applied_to(stars[place], builder)
