@@ -8,8 +8,9 @@ step takes only what earlier steps return:
 1. `survey`: match the meters to the model and split it into areas. Gives a `Survey`.
 2. `secondaries`: draw the low-voltage lines that the record lacks. Gives a new `Survey`, whose
    large areas are then cut into sections.
-3. `coupling`, using `boundaries`: sweep up and down the tree for the power and the voltage at each
-   boundary. Gives a `Coupling`, and a new `Survey` with the switched capacitors' states.
+3. `coupling`, using `sweep_steps` and `boundaries`: sweep up and down the tree for the power and
+   the voltage at each boundary. Gives a `Coupling`, and a new `Survey` with the switched
+   capacitors' states.
 4. `parts`: estimate each part from its readings and boundaries, the leaves first. Gives a `Part`
    each, with its transformer's impedance (`transformers`). `surveyed` holds the results of steps 2
    to 4 as an `EstimatedSurvey`.

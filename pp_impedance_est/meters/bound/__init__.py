@@ -8,6 +8,8 @@
 5. `pseudo` fills the missing powers with pseudo-measurements.
 6. `noise` gives each reading a standard deviation from its meter's accuracy class.
 
+`columns` has quick sums, means and quantiles of such tables.
+
 A load is one terminal of a customer: its P is column 2 k of the powers and its Q column 2 k + 1. A
 voltage row is one voltage that is read or implied. tan phi is Q / P.
 """
