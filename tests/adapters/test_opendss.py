@@ -217,3 +217,27 @@ def test_names_stay_names_in_commands(tmp_path):
     (line,) = model.network.lines
     files = model.files(Corrections({line.key: LineChange(2 * line.z_ohm, None)}), None)
     assert line_ohm(opendss(files["corrected.dss"]), "a b=c") == pytest.approx(2 * line.z_ohm)
+
+
+@pytest.mark.parametrize("again", ["New Line.A", 'New object="line.a"'])
+def test_an_element_that_is_defined_twice_is_refused_at_its_line(again, tmp_path):
+    rows = [
+        "New Circuit.c basekv=0.4",
+        "New Line.a bus1=sourcebus bus2=b",
+        f"{again} bus1=b bus2=c",
+    ]
+    (tmp_path / "m.dss").write_text("\n".join(rows))
+    with pytest.raises(pie.InputError, match=r"line 3: .*Duplicate"):
+        load_model(tmp_path / "m.dss")
+    (tmp_path / "m.dss").write_text("\n".join(rows[:2]))
+    engine = load_model(tmp_path / "m.dss").engine()
+    with pytest.raises(engine.DSSException, match="Duplicate"):  # as in any engine of the user's
+        engine.Text.Command(rows[2])
+
+
+def test_a_large_models_engine_is_compiled_again_for_the_corrections(make_case, monkeypatch):
+    case = make_case(feeder(poles=2), steps=60)
+    expected = case.estimate()._model_files(None)
+    monkeypatch.setattr("pp_impedance_est.adapters.opendss.model.MAX_LINES_KEPT_COMPILED", 0)
+    assert case.estimate()._model_files(None) == expected
+    assert "Edit" in expected["corrections.dss"]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import ctypes
 import faulthandler
 import sys
 import weakref
@@ -68,11 +69,34 @@ def _make_collectable(engine: Engine) -> Engine:
     return engine
 
 
+def empty_engine(engine: Engine) -> None:
+    """Clear an engine's circuit, and hand its memory back to the system."""
+    engine.Basic.ClearAll()
+    if sys.platform == "linux":
+        with suppress(AttributeError):  # only glibc needs this, and only glibc has it
+            ctypes.CDLL(None).malloc_trim(0)
+
+
 def compile_commands(commands: Iterable[Command], origin: str) -> Engine:
     """Return a new OpenDSS engine that has run a script's commands, except solves and output.
 
     Raises InputError with every command that OpenDSS refuses, or if there is no circuit.
     """
+    commands = list(commands)
+    # OpenDSS's search for an earlier element of the same name takes most of a large model's time.
+    # So it is switched off, unless the script sets that option or turns out to repeat a name.
+    if not any(c.verb in ("set", "solve") and "allow" in c.text.lower() for c in commands):
+        with suppress(InputError):
+            engine = _run_commands(commands, origin, allow_duplicates=True)
+            names = engine.Circuit.AllElementNames()
+            if len(set(map(str.lower, names))) == len(names):
+                engine.Text.Command("Set AllowDuplicates=no")
+                return engine
+    return _run_commands(commands, origin, allow_duplicates=False)
+
+
+def _run_commands(commands: list[Command], origin: str, allow_duplicates: bool) -> Engine:
+    """Run a script in a new engine and return that, or raise InputError with all its refusals."""
     engine, faults, solved = new_engine(), [], False
     for command in commands:
         solved |= command.solves
@@ -82,6 +106,8 @@ def compile_commands(commands: Iterable[Command], origin: str) -> Engine:
                     solved = False
                     engine.Solution.BuildYMatrix(2, 1)
                 engine.Text.Command(text)
+                if allow_duplicates and command.verb == "new" and "circuit." in text.lower():
+                    engine.Text.Command("Set AllowDuplicates=yes")
             except engine.DSSException as error:
                 reason = " ".join(str(error).split())
                 faults.append(f"{command.place}: OpenDSS refuses {text[:60]!r}: {reason}")

@@ -11,7 +11,7 @@ import pandas as pd
 from ...errors import ImpedanceError, InputError
 from ...network.areas import apply_corrections, split_into_areas, with_added_elements
 from ...network.tables import Corrections
-from .engine import Engine, build_matrices, compile_commands, element, set_enabled
+from .engine import Engine, build_matrices, compile_commands, element, empty_engine, set_enabled
 from .guard import mismatches_with
 from .reader import read_network, settle_controls
 from .script import Command, spelt_as_in
@@ -24,6 +24,10 @@ Tables = tuple[pd.DataFrame, pd.DataFrame]  # the result's lines and customers, 
 # A factor on the tolerance when the corrected model is compared with its tables. A difference that
 # was too small to matter in the record may grow with the corrected impedances.
 CORRECTED_TOLERANCE_FACTOR = 3.0
+
+# The engine of a larger model takes over 100 MB, a third of a run's memory, while compiling it
+# again for the corrections takes about 2% of the run's time.
+MAX_LINES_KEPT_COMPILED = 10_000
 
 NOT_IN_PLACE = "{}: a file is never changed in place. Use save() or keep the returned copy."
 
@@ -55,6 +59,8 @@ class DssModel:
         self.network, self.wiring = read_network(
             self.record, origin, self.format == "opendss", earth_currents
         )
+        if len(self.network.lines) > MAX_LINES_KEPT_COMPILED:
+            empty_engine(vars(self).pop("record"))
 
     def __getstate__(self) -> dict[str, Any]:
         """Return the attributes without the engines, which cannot cross to another process."""
@@ -88,7 +94,7 @@ class DssModel:
         edited = _EditedScript(edits.commands, writer.script_with(self.commands, edits.commands))
         if edits.commands:
             # The engines of a large model are most of a run's memory, so one is held at a time.
-            vars(self).pop("record").Basic.ClearAll()
+            empty_engine(vars(self).pop("record"))
             engine = compile_commands(edited.script, self.origin)
             settle_controls(engine, self.origin)
             edits.check(engine, self.wiring)
@@ -100,7 +106,7 @@ class DssModel:
                 check_additions(written, wanted, self.origin)
             elif self.format == "opendss":
                 self._check_voltages(engine, corrections)
-            engine.Basic.ClearAll()
+            empty_engine(engine)
         self._checked = corrections, edited
         return edited
 
