@@ -12,7 +12,7 @@ from ..fitting.memory import cached_per_object
 from ..fitting.residuals.misfit import LAST_FAST_BAND
 from ..fitting.residuals.regressors import regress
 from ..meters.bound.columns import sum_over_steps
-from ..meters.bound.measurements import Finding, Measurements
+from ..meters.bound.measurements import Finding
 from ..problem.case import Case
 from .hypothesis import Diagnostics, Hypothesis, Proof
 from .screens.plain import with_sign_reversed
@@ -29,7 +29,7 @@ def reversed_meters(diagnostics: Diagnostics) -> Iterator[Hypothesis]:
 
     No impedance can cause such a rise.
     """
-    keys, belongs = _loads_by_meter(diagnostics.case.data)
+    keys, belongs = diagnostics.case.data.loads_by_meter
     gradient, information = demand_factor_score(diagnostics)
     # A change of the factor by x = -2 gains g x - H x^2 / 2.
     for key, score in zip(keys, (-2 * (gradient + information) @ belongs).tolist(), strict=True):
@@ -54,7 +54,7 @@ def unsigned_meters(diagnostics: Diagnostics) -> Iterator[Hypothesis]:
     apart = _hours_apart(day_hours[:, None], day_hours)  # from each noon, as the zone may be any
     windows = np.array([apart <= EXPORT_HOURS, apart > DAYLIGHT_HOURS])
     in_hour = ((day_hours[:, None] == hours) & is_brief) * 1.0
-    keys, belongs = _loads_by_meter(data)
+    keys, belongs = data.loads_by_meter
     gradient, information = (
         windows @ (in_hour @ terms @ belongs) for terms in _demand_factor_terms(diagnostics)
     )
@@ -69,12 +69,6 @@ def unsigned_meters(diagnostics: Diagnostics) -> Iterator[Hypothesis]:
             # Each of the 24 hours was tried as noon.
             against = np.log(24 * ODDS_OF_RIGHT_SIGN)
             yield Hypothesis(key, "unsigned", edit, by_noon.max(), against, Proof.READINGS)
-
-
-def _loads_by_meter(data: Measurements) -> tuple[list[str], np.ndarray]:
-    """Return the metered customers' keys, and [load, customer], which is 1 at their loads."""
-    keys = list(dict.fromkeys(load.key for load in data.loads if load.meter))
-    return keys, (np.array([load.key for load in data.loads])[:, None] == np.array(keys, str)) * 1.0
 
 
 def _hours_apart(one: np.ndarray | int, other: np.ndarray) -> np.ndarray:
@@ -141,8 +135,8 @@ def reversed_q(diagnostics: Diagnostics) -> Iterator[Hypothesis]:
     fit and the residuals ask for less still.
     """
     case, fit, steps = diagnostics.case, diagnostics.fit, diagnostics.fitted.steps
-    metered = np.isfinite(case.data.power[:, 1::2]) & (case.guess_std[:, 1::2] == 0)
-    q_var = (case.power[:, 1::2] * metered).take(steps, axis=0)
+    metered = np.isfinite(case.data.power[steps, 1::2]) & (case.guess_std[steps, 1::2] == 0)
+    q_var = case.power[steps, 1::2] * metered
     if not q_var.any() or not len(fit.theta):
         return
     q_var = fit.problem.scales.matrix @ q_var

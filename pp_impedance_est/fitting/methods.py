@@ -166,14 +166,9 @@ def simplest_fit(best: Fitted) -> Fitted:
             for rival in (best.setup.prior_stds, types_alone)
         ):
             return best
-    fit = solve(
-        setup.problem(case, best.errors, best.steps),
-        lengths.mode_ohm(setup.prior_stds),
-        best.fit.state,
-        tolerance=FINE_TOLERANCE,
-        curvature=replace(best.fit.curvature, information=lengths.information),
+    return refit(
+        best, setup=setup, curvature=replace(best.fit.curvature, information=lengths.information)
     )
-    return replace(best, setup=setup, fit=fit)
 
 
 def _fit_prior_only(best: Fitted, setup: Setup) -> Fitted:

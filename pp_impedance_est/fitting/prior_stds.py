@@ -76,15 +76,6 @@ class Likelihood:
             simpler, basis @ (basis @ self.information).T, basis @ at_offset, constant
         )
 
-    def mode_ohm(self, stds: Mapping[str, float]) -> np.ndarray:
-        """Return the likeliest impedances [segment, 3, 3] under the prior with these `stds`.
-
-        The constraints are ignored.
-        """
-        parameters, prior = self.unknowns.parameters, Prior.of(self.unknowns.components, stds)
-        change = Quadratic(self.information + prior.precision).solve(self.gradient)
-        return parameters.impedance_ohm(parameters.recorded + change)
-
     def log_evidence(self, stds: Mapping[str, float]) -> float:
         """Return the log marginal likelihood under a Gaussian prior on the impedances.
 

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import hashlib
 import os
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass, replace
 from functools import reduce
 from pathlib import Path
@@ -173,7 +173,7 @@ def _merge_small_piles(piles: list[list[Pile]]) -> list[list[Pile]]:
     return found
 
 
-def _read_piles(jobs: Iterable[_Job]) -> list[Readings | BaseException]:
+def _read_piles(jobs: Collection[_Job]) -> list[Readings | BaseException]:
     """Read batches of meters, delete their temporary files, and return their readings or faults."""
     outcomes: list[Readings | BaseException] = []
     for job in jobs:

@@ -87,14 +87,13 @@ def upward_step(job: Job) -> Upward:
         case = estimator.prepared_case(area, below, None)
     except InputError as fault:
         return power_only(job, fault)
-    fitted, states = None, {}
+    fitted = None
     # A lone meter shows the lines only by the drop of its current, which the part above fits.
     is_wanted = job.role.passes_volts or capacitors_in(estimator, area, below)
     if is_wanted and case.layout.adjustable and len(case.data.voltmeters) > 1:
         with suppress(ConvergenceError):
             if below or case.data.switched_var:
                 fitted = _checked_fit(estimator, case)
-                states = dict(fitted.case.data.capacitor_states) if fitted else {}
             else:
                 # With the recorded lines, errors that all neighbours share would pass for those of
                 # their transformers.
@@ -105,6 +104,7 @@ def upward_step(job: Job) -> Upward:
     if fitted and (rescaled := _with_capacitors_at_their_voltage(fitted, case, level_pu)):
         fitted, flow = rescaled, part_flow(rescaled.case, rescaled.fit.z_ohm)
     boundaries = boundaries_of(flow, job.role.passes_volts)
+    states = fitted.case.data.capacitor_states if fitted else {}
     return Upward(boundaries, fitted if below else None, states, level_pu)
 
 

@@ -99,7 +99,7 @@ class Outcome:
     from_source_pu: tuple[float, float] = (np.nan, np.nan)
     busbar_volt: np.ndarray | None = None  # [step, phase], as all meters give it
     for_next_period: PseudoMeasurements | None = None  # by `segment_ids`
-    headroom: Mapping[str, np.ndarray] | None = None  # by customer key
+    headroom: Mapping[str, np.ndarray] | None = None  # columns, one of them the keys
 
     @classmethod
     def as_recorded(cls, case: Case, judgement: Judgement) -> Outcome:

@@ -226,7 +226,7 @@ def _feed_effects(fitted: Fitted) -> list[np.ndarray]:
     of 5% of the supply's impedance.
     """
     case, circuit = fitted.case, fitted.case.layout.circuit
-    power = fitted.fit.problem.scales.matrix @ case.power[fitted.steps]
+    power = fitted.fit.problem.power_coefficients
     std_ohm, effects = FEED_STD * np.abs(case.data.area.supply.z_ohm).max(), []
     for row in case.data.rows_of(FEED):
         read = circuit.port_vector[case.layout.rows.port[row]]

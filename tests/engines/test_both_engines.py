@@ -70,8 +70,7 @@ def test_engines_agree_on_a_mesh_and_on_the_state(make_case):
     pyomo = case.estimate(method="lle", steps=25, engine="pyomo", warm_start=True)
     assert result.verdict == pyomo.verdict == "improved"
     assert result.summary["objective"] == pytest.approx(pyomo.summary["objective"], rel=0.002)
-    # Voltages hardly show how a current divides around the loop, so the solves end further apart.
-    for table, other, limit in zip(result.state(), pyomo.state(), (0.02, 0.2), strict=True):
+    for table, other, limit in zip(result.state(), pyomo.state(), (0.02, 0.1), strict=True):
         assert np.abs(table - other).max().max() < limit
 
 

@@ -12,8 +12,10 @@ import pp_impedance_est as pie
 from benchmarks import circuits
 from benchmarks.circuits import TRIPLEX, with_wrong_lengths
 from pp_impedance_est import recipes
+from pp_impedance_est.errors import DEBUG
 from pp_impedance_est.fitting.residuals.switching import switching_in
 from pp_impedance_est.survey.parts import parallel
+from pp_impedance_est.survey.secondaries import drawing
 from pp_impedance_est.survey.taps import Level, tap_posteriors
 
 TOWN = circuits.circuit(9, most_homes=4)
@@ -266,3 +268,14 @@ def test_sweeps_through_the_sections_of_a_primary_give_the_same_on_workers(tmp_p
     assert found.verdict == "improved" and not any("failed" in text for text in found.warnings)
     for name in ("lines", "transformers", "headroom"):
         pd.testing.assert_frame_equal(getattr(found, name), getattr(expected, name), rtol=1e-4)
+
+
+def test_a_failure_to_infer_a_route_is_named(town_readings, tmp_path, monkeypatch):
+    def fail(job):
+        raise ValueError("no route")
+
+    monkeypatch.delenv(DEBUG, raising=False)
+    monkeypatch.setattr(drawing, "_route_of_job", fail)
+    monkeypatch.setattr(drawing, "_may_have_joints", lambda star: True)
+    with pytest.raises(pie.ImpedanceError, match=r"In area \S+: ValueError: no route"):
+        pie.estimate(TOWN.write(tmp_path / "m.dss"), town_readings, workers=1)

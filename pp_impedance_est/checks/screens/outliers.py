@@ -120,7 +120,7 @@ def _normalised_residuals(
     share = scales.counts / fit.problem.steps
     volt_precision = share @ np.einsum("bmm->bm", errors.precision)[:, :count]
     power_precision = share @ ((errors.whitening @ gain) ** 2).sum(axis=1)
-    metered = np.isfinite(case.data.power)[steps, ::2] & [bool(c.meter) for c in case.data.loads]
+    metered = np.isfinite(case.data.power[steps, ::2]) & [bool(c.meter) for c in case.data.loads]
     return (
         gradient[:, :count] / np.sqrt(volt_precision + 1e-30) * ~fit.problem.missing[:, :count],
         gradient @ (gain / np.sqrt(power_precision + 1e-30)) * metered,

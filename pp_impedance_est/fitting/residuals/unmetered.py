@@ -182,9 +182,7 @@ def other_feeders_effects(fitted: Fitted) -> list[np.ndarray]:
 @cached_per_object
 def _metered_demand_watt(fitted: Fitted) -> np.ndarray:
     """Return each metered customer's active power over all phases, [Haar coefficient, customer]."""
-    keys = [load.key if load.meter else "" for load in fitted.case.data.loads]
-    belongs = np.array(keys)[:, None] == np.array([key for key in dict.fromkeys(keys) if key], str)
-    return fitted.fit.problem.scales.matrix @ (fitted.fit.s_va.real.copy() @ (belongs * 1.0))
+    return fitted.fit.problem.power_coefficients[:, ::2] @ fitted.case.data.loads_by_meter[1]
 
 
 def _expected_home_watt(scales: Scales, p_w: np.ndarray) -> np.ndarray:

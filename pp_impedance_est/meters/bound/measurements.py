@@ -148,6 +148,13 @@ class Measurements:
         """Return the indices of the P and Q columns of `power` for the customer with this key."""
         return [2 * k + q for k in self._indices_by_key[1].get(key, []) for q in (0, 1)]
 
+    @property
+    def loads_by_meter(self) -> tuple[list[str], np.ndarray]:
+        """Return the metered customers' keys, and [load, customer], which is 1 at their loads."""
+        of_loads = np.array([load.key for load in self.loads], str)
+        keys = list(dict.fromkeys(load.key for load in self.loads if load.meter))
+        return keys, (of_loads[:, None] == np.array(keys, str)) * 1.0
+
     @cached_property
     def guessed_q(self) -> np.ndarray:
         """Return, by load, whether its Q is a guess rather than a measurement.

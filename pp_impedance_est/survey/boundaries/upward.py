@@ -18,6 +18,7 @@ from ...meters.bound.measurements import FEED
 from ...network.areas import draw_key
 from ...network.circuit import power_flow
 from ...network.tables import NEUTRAL, Draw, Supply, Terminal, terminal_vector
+from ...planning.study import FLOW_TOLERANCE_PU
 from ...problem.case import Case
 from ...problem.feed import linear_drop_volt
 from ...trust.deviations import self_ohm
@@ -26,7 +27,6 @@ from ...trust.deviations import self_ohm
 FITTED_STD = 0.05
 CLIPPED_STD = 4.0  # noise hardly gets this far, so only spikes are clipped
 PLAUSIBLE_PU = 0.3  # a source further from its nominal voltage is a wrong unit in the readings
-TOLERANCE_PU = 2e-5  # of a power flow: 5 mV at 230 V, far below a meter's resolution
 # The first flow is at a source that is off by a few percent, and its drops are off by as much.
 FIRST_TOLERANCE_PU = 3e-4
 DROP_STEPS = 200  # they give the swing of a drop to a tenth, which is enough for a weight
@@ -96,7 +96,7 @@ def part_flow(case: Case, z_ohm: np.ndarray, steps: np.ndarray | None = None) ->
     supply, rows = case.data.area.supply, case.layout.rows
     steps = np.arange(len(case.power)) if steps is None else steps
     source_volt = np.tile(supply.v_volt, (len(steps), 1))
-    tolerance_pu = FIRST_TOLERANCE_PU if rows.voltages else TOLERANCE_PU
+    tolerance_pu = FIRST_TOLERANCE_PU if rows.voltages else FLOW_TOLERANCE_PU
     flow = _solve_at_source(case, z_ohm, steps, source_volt, tolerance_pu)
     if flow.port_volt is None or not rows.voltages:
         return flow
@@ -107,7 +107,7 @@ def part_flow(case: Case, z_ohm: np.ndarray, steps: np.ndarray | None = None) ->
         is_known = np.abs(residual_pu) <= PLAUSIBLE_PU
         moved_pu = np.where(is_known, residual_pu, 0) @ on_phase / (is_known @ on_phase).clip(1e-9)
         source_volt = supply.v_volt * (1 + moved_pu)
-    return _solve_at_source(case, z_ohm, steps, source_volt, TOLERANCE_PU)
+    return _solve_at_source(case, z_ohm, steps, source_volt, FLOW_TOLERANCE_PU)
 
 
 def _solve_at_source(

@@ -5,13 +5,13 @@ from __future__ import annotations
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import NamedTuple, NoReturn
 
 import numpy as np
 
 from ...checks.grouping import customers_without_phase, on_one_phase
 from ...checks.hypothesis import LOG_ODDS_TO_ACCEPT, OVERDISPERSION
-from ...errors import InputError
+from ...errors import ImpedanceError, InputError
 from ...fitting.routes.phases import cluster_into_phases, likeliest_terminals
 from ...fitting.routes.resampling import bootstrap_tree, p99_drop_volt
 from ...fitting.routes.shared import SPANS, Street, WeightedStreet
@@ -127,7 +127,7 @@ def with_lines_redrawn(estimates: EstimatedSurvey, work: Work) -> Survey:
     stale = {place: survey.areas[place] for place in stars}
     work.begin("inferring the lines", len(stale))
     builder, areas = LineBuilder(survey.network, not survey.model.holds_matrices), [*survey.areas]
-    for place, route in work.run_each(_route_of_job, stale, job_of, lambda *_: _Route()).items():
+    for place, route in work.run_each(_route_of_job, stale, job_of, _raise_fault).items():
         areas[place] = route.applied_to(stars[place], builder)
     return survey if areas == survey.areas else survey.with_areas(areas, builder.network)
 
@@ -178,6 +178,11 @@ def _draw_tree_and_phases(survey: Survey, star: Star, builder: LineBuilder) -> A
 def _route_of_job(job: _RouteJob) -> _Route:
     """Return the lines that a job's readings show, for `Work.run_each`."""
     return _infer_route(job.star, job.case, job.estimator.options)
+
+
+def _raise_fault(job: _RouteJob, fault: ImpedanceError) -> NoReturn:
+    """Raise a failed job's error, since lines that stayed unchecked would pass for confirmed."""
+    raise fault
 
 
 def _infer_route(star: Star, case: Case, options: Options) -> _Route:
