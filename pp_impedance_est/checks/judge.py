@@ -13,7 +13,7 @@ from ..fitting.asymmetry import phases_may_differ
 from ..fitting.fitted import Fitted, first_fit, refit_edited_case
 from ..fitting.methods import richest_fit
 from ..fitting.plain import plain_fit
-from ..fitting.prediction import lead_of, predict
+from ..fitting.prediction import lead_of, prediction_from
 from ..fitting.residuals.comparison import gains_by_span, is_steady, log_ratio
 from ..problem.case import Case
 from .hypothesis import LOG_ODDS_TO_ACCEPT, Check, Diagnostics, Hypothesis, Proof
@@ -268,7 +268,7 @@ def _predicts_better(edited_fit: Fitted, present: Fitted) -> bool:
     """
     fits = (plain_fit(side, present.steps, side.setup) for side in (edited_fit, present))
     new, old = (
-        predict(fit.case, fit.fit.z_ohm, fit.steps, fit.fit.state) if fit else None for fit in fits
+        prediction_from(fit.case, fit.fit, fit.steps) if fit else None for fit in fits
     )
     if new and old and new.source_gain.shape != old.source_gain.shape:
         lead = lead_of(new, old, common_source=True)

@@ -63,8 +63,8 @@ class Places:
         read = np.isfinite(case.data.volts).any(axis=0)
         if np.abs(circuit.port_vector[rows.port[read], :3]).sum(axis=0).min() < 2:
             errors = errors.with_phases_together()
-        self._errors = errors
-        modelled = np.abs(state.flow.drive @ gain.T)
+        self._errors, drive = errors, state.flow.phasors.drive
+        modelled = np.abs(drive.T @ gain.T.astype(drive.dtype)).astype(float)
         source_gain, self._filters = self._source_gain_and_filters(gain)
         modelled -= (state.flow.source_pu - 1) @ source_gain.T
         self.modelled = modelled = scales.matrix @ modelled  # from the metered demand alone

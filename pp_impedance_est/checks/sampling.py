@@ -9,7 +9,10 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from ..fitting.residuals.regressors import regress
+from ..engines.native.solver import Fit
+from ..engines.qp import semidefinite_root
+from ..fitting.residuals.regressors import Regression, regress
+from ..meters.bound.columns import mean_over_steps
 from ..problem.case import Case
 from ..problem.timing import Timing
 from .hypothesis import LOG_ODDS_TO_ACCEPT, Diagnostics, Hypothesis, Proof
@@ -25,6 +28,8 @@ WHOLE_STEP_SHARE = 0.85
 MIN_STEPS = 48  # About five for each of the up to nine weights that are fitted.
 # A smaller change of a weight hardly moves the impedances, and is not worth a refit.
 MIN_WEIGHT_CHANGE = 0.02
+# A third of the gain that a proposal needs, which leaves room for the errors of a rough estimate.
+MIN_ROUGH_GAIN = 9.0
 
 
 def voltages_out_of_step(diagnostics: Diagnostics) -> Iterator[Hypothesis]:
@@ -42,11 +47,12 @@ def voltages_out_of_step(diagnostics: Diagnostics) -> Iterator[Hypothesis]:
     per_hour = round(pd.Timedelta(hours=1) / case.data.interval)
     lags = list(dict.fromkeys([0, *NEAR_LAGS, *(hours * per_hour for hours in NEAR_LAGS)]))
     effect_volt = case.filled_power @ fit.problem.errors.causes.power_gain.T
-    effect_volt, transform = effect_volt.astype(np.float32), fit.problem.scales.transform
-    effects = [
-        transform(effect_volt.take(case.data.shifted_or_same(lag)[steps], axis=0)) for lag in lags
-    ]
-    regression = regress(fit, effects)
+    effect_volt = effect_volt.astype(np.float32)
+    sources = np.array([case.data.shifted_or_same(lag)[steps] for lag in lags])
+    if timing.sampling == "mean" and _rough_gain(fit, effect_volt, sources) < MIN_ROUGH_GAIN:
+        return
+    transform = fit.problem.scales.transform
+    regression = regress(fit, [transform(effect_volt.take(lagged, axis=0)) for lagged in sources])
     present = np.array([timing.weights.get(lag, 0.0) for lag in lags])
     weights = present + regression.sizes
     if weights.sum() <= 0:
@@ -76,6 +82,26 @@ def voltages_out_of_step(diagnostics: Diagnostics) -> Iterator[Hypothesis]:
             )
     elif stated == "auto" and np.abs(weights[1:]).max() > MIN_LAG_WEIGHT:
         yield Hypothesis("all meters", "snapshot", edit, score, against)
+
+
+def _rough_gain(fit: Fit, effect_volt: np.ndarray, sources: np.ndarray) -> float:
+    """Return about the log likelihood that all lags together gain, at a fraction of the cost.
+
+    `effect_volt` is [step, reading], and `sources` [lag, fitted step] has each lag's steps, with no
+    lag first. The gradient is exact. The information takes all time scales to weigh alike, and the
+    impedances to be fitted only by a common factor.
+    """
+    problem, scales = fit.problem, fit.problem.scales
+    precision = np.tensordot(scales.counts / problem.steps, problem.mean_precision, 1)
+    effect_volt = effect_volt - mean_over_steps(effect_volt).astype(np.float32)
+    whitened = effect_volt @ semidefinite_root(precision).T.astype(np.float32)
+    by_lag, whitened = (
+        table.take(sources, axis=0).reshape(len(sources), -1) for table in (effect_volt, whitened)
+    )
+    gradient = by_lag @ scales.restore(fit.weighted_residual).astype(np.float32, copy=False).ravel()
+    information = fit.state.curvature * (whitened @ whitened.T).astype(float)
+    regression = Regression(gradient.astype(float), information, np.zeros((0, len(sources))))
+    return regression.gain(regression.sizes)
 
 
 def _with_timing(timing: Timing, case: Case) -> Case:

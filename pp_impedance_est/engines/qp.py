@@ -48,7 +48,8 @@ def semidefinite_root(matrix: np.ndarray) -> np.ndarray:
     """Return R with R' R = `matrix`, which may be singular, by Cholesky's method with pivoting."""
     scale = np.sqrt(matrix.diagonal()) + 1e-150  # so that the rank does not depend on the units
     factor, order, rank, _ = dpstrf(matrix / scale / scale[:, None])
-    return np.triu(factor[:rank])[:, np.argsort(order)] * scale
+    places = np.argsort(order)
+    return factor[:rank].take(places, axis=1) * (places >= np.arange(rank)[:, None]) * scale
 
 
 class Quadratic:

@@ -101,6 +101,16 @@ def predict(
     return last[key]
 
 
+def prediction_from(case: Case, fit: Fit | None, steps: np.ndarray) -> Prediction | None:
+    """Return the prediction at the impedances of a fit to these steps, or None without a fit.
+
+    The fit's residuals serve as they are, unless its error model has filled gaps in them.
+    """
+    if fit is None or len(steps) < 2:
+        return None
+    return predict(case, fit.z_ohm, steps, fit.state) if fit.state.gaps.size else prediction_in(fit)
+
+
 @cached_per_object
 def _prediction_cache(case: Case) -> dict[bytes, Prediction]:
     """Return this network's cache of its latest voltage prediction, by impedances and steps."""

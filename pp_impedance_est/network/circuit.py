@@ -10,6 +10,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -22,9 +23,9 @@ Port = tuple[str, Terminal]
 
 # A sweep shrinks the error by about the relative drop, so only a flow near collapse needs more.
 MAX_SWEEPS = 200
-# A looser tolerance, per unit of the source voltage, allows single precision: that resolves a drop
-# of 10% to 1e-8 pu, ten times finer.
-SINGLE_PRECISION_PU = 1e-7
+# A looser tolerance, per unit of the source voltage, allows single precision, which resolves a
+# voltage eight times finer.
+SINGLE_PRECISION_PU = 5e-7
 # The currents lag the voltages by a sweep. This floor under the assumed convergence rate keeps a
 # lightly loaded flow from stopping before they too are accurate.
 MIN_CONTRACTION = 0.05
@@ -252,6 +253,22 @@ def max_abs_part(values: np.ndarray) -> float:
     return float(max(parts.max(initial=0.0), -parts.min(initial=0.0)))
 
 
+class Phasors(NamedTuple):
+    """A solved power flow. The steps are the last axis, along which NumPy works fastest.
+
+    All arrays are in single precision where the flow's tolerance allows.
+    """
+
+    idle_volt: np.ndarray  # [port, step]: the voltages without load
+    rise_volt: np.ndarray  # [port, step]: what the loads add to them
+    drive: np.ndarray  # [load + 3, step]: the load currents, then the source phasors
+
+    @property
+    def volts(self) -> np.ndarray:
+        """Return the complex voltages at the loads and meters, [port, step]."""
+        return self.idle_volt + self.rise_volt
+
+
 def power_flow(
     response: Response,
     s_va: np.ndarray,
@@ -259,48 +276,50 @@ def power_flow(
     tolerance_volt: float,
     start_volt: np.ndarray | None = None,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Solve the power flow with constant-power loads `s_va` [step, load].
+    """Solve the power flow with constant-power loads `s_va` [step, load], in double precision.
 
     Return the complex voltages at the loads and meters [step, terminal], and the load currents
     followed by the source phasors [step, load + 3]. `start_volt` is a guess of those voltages.
     Raise ConvergenceError if the iteration does not settle.
     """
     idle_volt = source_volt @ response.v_gain[:, s_va.shape[1] :].T
-    start = None if start_volt is None else start_volt - idle_volt
-    rise_volt, amps = voltage_rises(response, s_va, idle_volt, tolerance_volt, start)
-    return idle_volt + rise_volt, np.concatenate([amps, source_volt], axis=1, dtype=complex)
+    start = None if start_volt is None else (start_volt - idle_volt).T
+    solved = solve_phasors(response, s_va, source_volt, tolerance_volt, start)
+    return idle_volt + solved.rise_volt.T, solved.drive.T.astype(complex, order="C")
 
 
-def voltage_rises(
+def solve_phasors(
     response: Response,
     s_va: np.ndarray,
-    idle_volt: np.ndarray,
+    source_volt: np.ndarray,
     tolerance_volt: float,
     start_volt: np.ndarray | None = None,
-) -> tuple[np.ndarray, np.ndarray]:
+) -> Phasors:
     """Solve the constant-power flow by fixed-point iteration, I = conj(S / U) and dU = gain I.
 
-    Return dU [step, port], which the loads add to the no-load voltages `idle_volt`, and the load
-    currents I [step, load]. Both are in single precision where the tolerance allows. `start_volt`
-    is a guess of dU. Raise ConvergenceError if the iteration does not settle.
+    `s_va` is [step, load] and `source_volt` [step, phase]. `start_volt` is a guess of dU, [port,
+    step]. Raise ConvergenceError if the iteration does not settle.
     """
-    loads, level_volt = s_va.shape[1], max_abs_part(idle_volt[:1]) + 1e-300
+    (steps, loads), level_volt = s_va.shape, np.abs(source_volt[:1]).max(initial=1e-300)
     dtype = np.complex64 if tolerance_volt > SINGLE_PRECISION_PU * level_volt else np.complex128
-    gain, demand_va = response.v_gain.T[:loads].astype(dtype), s_va.astype(dtype).conj()
-    idle_volt = idle_volt[:, :loads].astype(dtype)
-    rise_volt = np.zeros((1, gain.shape[1]), dtype) if start_volt is None else start_volt
+    gain, demand_va = response.v_gain.astype(dtype), s_va.T.astype(dtype, order="C")
+    np.conjugate(demand_va, out=demand_va)
+    drive = np.empty((loads + 3, steps), dtype)
+    amps, drive[loads:] = drive[:loads], source_volt.T
+    idle_volt = gain[:, loads:] @ drive[loads:]
+    rise_volt = np.zeros_like(idle_volt) if start_volt is None else start_volt
     contraction = None
     with np.errstate(all="ignore"):
         for _ in range(MAX_SWEEPS):
-            amps = np.add(idle_volt, rise_volt[:, :loads], dtype=dtype)
+            np.add(idle_volt[:loads], rise_volt[:loads], out=amps)
             amps *= np.reciprocal(np.square(np.abs(amps)))  # far quicker than a complex division
             amps *= demand_va
-            rise_volt, before_volt = amps @ gain, rise_volt
+            rise_volt, before_volt = gain[:, :loads] @ amps, rise_volt
             # A sweep shrinks the error by about the relative drop, here taken four times over.
             contraction = contraction or 4 * max_abs_part(rise_volt) / level_volt
-            change_volt = max_abs_part(rise_volt - before_volt)
+            change_volt = max_abs_part(np.subtract(rise_volt, before_volt, order="C"))
             if change_volt * min(max(contraction, MIN_CONTRACTION), 1) < tolerance_volt:
-                return rise_volt, amps
+                return Phasors(idle_volt, rise_volt, drive)
             if not np.isfinite(change_volt):
                 break
     raise ConvergenceError(

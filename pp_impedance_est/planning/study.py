@@ -9,7 +9,7 @@ import numpy as np
 
 from ..fitting.methods import RECORD_STD
 from ..meters.bound.columns import median
-from ..network.circuit import Circuit, Response, voltage_rises
+from ..network.circuit import Circuit, Response, solve_phasors
 from ..network.sensitivity import sensitivity_of
 from ..network.tables import Customer, Network
 from ..problem.case import Case
@@ -120,15 +120,12 @@ class Study:
         """
         response, (steps, loads) = self.lines_response, self.s_va.shape
         tolerance_volt = FLOW_TOLERANCE_PU * self.circuit.grid.supply.nominal_volt
-        volts = np.empty((steps, loads), np.complex64)
-        source_gain, window = response.v_gain[:loads, loads:].T, WINDOW_VALUES // loads + 1
+        volts, window = np.empty((loads, steps), np.complex64), WINDOW_VALUES // loads + 1
         for first in range(0, steps, window):
             at = slice(first, first + window)
-            volts[at] = self.busbar_volt[at] @ source_gain.astype(np.complex64)
-            volts[at] += voltage_rises(response, self.s_va[at], volts[at], tolerance_volt)[0][
-                :, :loads
-            ]
-        return volts
+            solved = solve_phasors(response, self.s_va[at], self.busbar_volt[at], tolerance_volt)
+            volts[:, at] = solved.volts[:loads]
+        return volts.T
 
     def amps(self, steps: np.ndarray | slice) -> np.ndarray:
         """Return [step, load]: the loads' current phasors at these steps of the power flow."""
@@ -140,9 +137,9 @@ class Study:
 
         A negative margin is a violation.
         """
-        size_volt = np.abs(self.at_watched(self.volts))
-        low_volt, high_volt = self.at_watched(self.limits_volt).astype(np.float32)
-        return np.array([size_volt - low_volt, high_volt - size_volt])
+        size_volt = np.abs(self.at_watched(self.volts)).T
+        low_volt, high_volt = self.at_watched(self.limits_volt).astype(np.float32)[..., None]
+        return np.array([size_volt - low_volt, high_volt - size_volt]).swapaxes(1, 2)
 
     @property
     def rank(self) -> int:

@@ -99,7 +99,7 @@ class Watch:
     @cached_property
     def phasors(self) -> np.ndarray:
         """Return each load's voltage phasor, averaged over the steps."""
-        return mean_over_steps(self.study.volts.view(np.float32)).view(complex)
+        return self.study.volts.mean(axis=0).astype(complex)
 
     def by_watcher(self, by_load: np.ndarray) -> np.ndarray:
         """Map voltage drops [..., load] to the terminals whose limits are checked, [..., terminal].

@@ -6,12 +6,14 @@ from collections.abc import Callable, Collection
 from copy import copy
 from dataclasses import dataclass
 from functools import cached_property
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from ..meters.bound.measurements import Measurements
-from ..network.circuit import Circuit
-from ..network.reduction import Segment, reduce_to_grid
+from ..network.areas import Area
+from ..network.circuit import Circuit, Port
+from ..network.reduction import Grid, Segment, reduce_to_grid
 from ..network.tables import NEUTRAL
 from .options import Options
 from .rows import Rows
@@ -38,6 +40,17 @@ class Unknowns:
         return cls(known_impedances(z_ohm), NO_CONSTRAINTS, NO_COMPONENTS, np.zeros(0))
 
 
+_LAST_GRIDS: WeakKeyDictionary[Area, tuple[object, Grid]] = WeakKeyDictionary()
+
+
+def _reduced(area: Area, ports: list[Port], fixed: frozenset[str]) -> Grid:
+    """Return the area's reduced grid. Its last one serves again if only the busbar's ports differ."""
+    key = {port for port in ports if port[0] != area.supply.bus}, fixed
+    if (last := _LAST_GRIDS.get(area)) is None or last[0] != key:
+        last = _LAST_GRIDS[area] = key, reduce_to_grid(area, ports, fixed)
+    return last[1]
+
+
 class Layout:
     """An area's reduced circuit, with the place of each load and reading on it.
 
@@ -53,7 +66,7 @@ class Layout:
         drawing = set(loads)
         ports = loads + [p for p in dict.fromkeys([*seen, *flow_ports, busbar]) if p not in drawing]
         index = {port: k for k, port in enumerate(ports)}
-        self.grid = grid = reduce_to_grid(data.area, ports, set(options.fix))
+        self.grid = grid = _reduced(data.area, ports, frozenset(options.fix))
         self.circuit = Circuit(grid, ports, len(loads))
         self._structures = options.structure
         self._unknowns: dict[tuple, Unknowns] = {}

@@ -38,7 +38,7 @@ class Rows:
         The values are in V, W and var. `volts` has the voltage phasors at the loads and meters, and
         `drive` the load currents and source voltages.
         """
-        magnitudes = np.abs(volts).take(self.port, axis=1)
+        magnitudes = np.ascontiguousarray(np.abs(volts).T[self.port].T)
         if not len(self.flow_mix):
             return magnitudes
         flows = volts[:, self.flow_port] * (drive @ response.i_gain[self.flow_conductor].T).conj()

@@ -12,7 +12,7 @@ from ..checks.power_factor import with_power_factor_for
 from ..engines.native.solver import Fit
 from ..fitting.final import Final
 from ..fitting.fitted import Fitted
-from ..fitting.prediction import lead_of, predict
+from ..fitting.prediction import lead_of, prediction_from
 from ..fitting.prior_stds import Likelihood
 from ..network.tables import LineChange
 from .model_error import CONFIDENCE, SURE_PERCENT, ErrorDraws
@@ -59,8 +59,7 @@ def decide_delivery(
     recorded, near = with_power_factor_for(recorded_ohm, best), best.near(held)
     new = held_out_fit(case, best.errors, final.training_fit_ohm, held, near)
     old = held_out_fit(recorded, best.errors, recorded_ohm, held, near)
-    by_new = predict(case, final.training_fit_ohm, held, new.state if new else None)
-    by_old = predict(recorded, recorded_ohm, held, old.state if old else None)
+    by_new, by_old = prediction_from(case, new, held), prediction_from(recorded, old, held)
     is_won = is_better(new, old) or _wins_narrowly(best, posterior, new, old)
     lead = lead_of(by_new, by_old)
     is_won = lead.is_clear or (is_won and not lead_of(by_old, by_new).is_clear)

@@ -22,6 +22,7 @@ from ..problem.errors.scales import BAND_SHARES
 from ..problem.unknowns.parameters import nearest_transposed
 from .posterior import (
     BUSBAR,
+    DAYS,
     HIDDEN,
     LINGERING,
     NO_Q,
@@ -59,7 +60,7 @@ _ADVICE = {
     SAMPLING: "Voltages that are means over the same interval as the powers would narrow it most.",
     RIVAL: "Fits that predict the readings equally well differ; more days would narrow it most.",
     TOTALS: "P and Q for each phase would narrow it most.",
-    "days": "More days of readings, best at high demand, would narrow it most.",
+    DAYS: "More days of readings, best at high demand, would narrow it most.",
     "delivered": "A method or a model format that holds whole matrices would narrow it most.",
     "gain": "It is near what the meters' class allows; more days would hardly narrow it.",
     "misfit": "Settling the warnings would narrow it most.",
@@ -166,14 +167,6 @@ def p99_abs_volt(volts: np.ndarray) -> np.ndarray:
     return flat[..., rank].astype(float)
 
 
-def _combine_changes(sizes: np.ndarray, moved_volt: np.ndarray) -> np.ndarray:
-    """Return, for each draw, the sum of the changes' effects weighted by their drawn sizes.
-
-    `sizes` is [draw, change], `moved_volt` is [change, ...], and the result is [draw, ...].
-    """
-    return (sizes @ moved_volt.reshape(len(moved_volt), -1)).reshape(-1, *moved_volt.shape[1:])
-
-
 def _mean_square(values: np.ndarray) -> float:
     """Return the mean of the squares of all values."""
     return float(np.vdot(values, values)) / values.size
@@ -216,7 +209,6 @@ class ErrorDraws:
             fit.posterior.factor, standard, lower=True, trans="T", check_finite=False
         )
         statistical_ohm = parameters.free_ohm(draws.T)
-        statistical_volt = self.demand.moved_volt(statistical_ohm)
         free_ohm = fit.z_ohm - np.array([segment.z_fixed_ohm for segment in grid.segments])
         # A wrong transformer goes into the first line, where it gives the right voltages.
         changes = [(name, ohm) for name, ohm in posterior.shifts_ohm if name not in (SUPPLY, FEED)]
@@ -227,24 +219,23 @@ class ErrorDraws:
             ("gain", posterior.scale_std * free_ohm),
             ("misfit", misfit.largest / 2 * free_ohm),
         ]
-        names, changes_ohm = zip(*changes, strict=True)
-        moved = self.demand.moved_volt(np.array(changes_ohm))
+        names = np.array([name for name, _ in changes])
+        changes_ohm = np.array([ohm for _, ohm in changes])
         sizes = rng.standard_normal((len(names), DRAWS), np.float32).T
-        self._total_volt = statistical_volt + _combine_changes(sizes, moved)
-        self._kept_ohm = statistical_ohm[:KEPT_DRAWS] + _combine_changes(
-            sizes[:KEPT_DRAWS], np.array(changes_ohm)
-        )
-        # A few draws of each part tell which is the largest.
-        parts = {"days": statistical_volt[:SIZING_DRAWS]}
-        for name in dict.fromkeys(names):
-            chosen = np.array(names) == name
-            drawn = _combine_changes(sizes[:SIZING_DRAWS, chosen], moved[chosen])
-            parts[name] = parts.get(name, 0) + drawn
-        self._squares = {name: _mean_square(part) for name, part in parts.items()}
-        self._bias_volt = self.demand.moved_volt(posterior.bias_ohm[None])[0]
         # A rival's distance is mostly its greater noise, which does not speak for the record.
-        statistical_volt += _combine_changes(sizes * (np.array(names) != RIVAL), moved)
-        self._size_volt = p99_abs_volt(statistical_volt)
+        total_ohm = statistical_ohm + np.tensordot(sizes * (names != RIVAL), changes_ohm, 1)
+        self._total_volt = self.demand.moved_volt(total_ohm)
+        self._size_volt, self._kept_ohm = p99_abs_volt(self._total_volt), total_ohm[:KEPT_DRAWS]
+        # The mean square of each part tells which is the largest.
+        self._squares = {DAYS: _mean_square(self.demand.moved_volt(statistical_ohm[:SIZING_DRAWS]))}
+        for name, size, ohm, volt in zip(
+            names.tolist(), sizes.T, changes_ohm, self.demand.moved_volt(changes_ohm), strict=True
+        ):
+            self._squares[name] = self._squares.get(name, 0) + _mean_square(volt)
+            if name == RIVAL:
+                self._total_volt += size[:, None, None] * volt
+                self._kept_ohm += size[:KEPT_DRAWS, None, None, None] * ohm
+        self._bias_volt = self.demand.moved_volt(posterior.bias_ohm[None])[0]
         if posterior.pinned:
             pinned = np.isin(range(len(free_ohm)), list(posterior.pinned))
             factors = RECORD_STD * rng.standard_normal((DRAWS, len(pinned), 1, 1)) + 1
@@ -313,7 +304,7 @@ class ErrorDraws:
         squares = dict(self._squares)
         squares["delivered"] = _mean_square(apart_volt) / 2
         largest = max(squares, key=squares.__getitem__)
-        if largest == "days" or (largest == "gain" and case.timing.sampling != "mean"):
+        if largest == DAYS or (largest == "gain" and case.timing.sampling != "mean"):
             if not (case.has_head_meter or case.fixed_source):
                 largest = BUSBAR
             elif case.timing.sampling != "mean":

@@ -116,14 +116,15 @@ def _normalised_residuals(
     """
     scales, count = fit.problem.scales, fit.problem.rows.voltages
     gain = errors.causes.power_gain[:, ::2]
-    gradient = scales.inverse @ scales.times(errors.precision, fit.state.coefficients)
+    gradient = scales.restore(scales.times(errors.precision, fit.state.coefficients))
     share = scales.counts / fit.problem.steps
     volt_precision = share @ np.einsum("bmm->bm", errors.precision)[:, :count]
     power_precision = share @ ((errors.whitening @ gain) ** 2).sum(axis=1)
-    metered = np.isfinite(case.data.power[steps, ::2]) & [bool(c.meter) for c in case.data.loads]
+    metered = np.isfinite(case.data.power)[steps, ::2] & [bool(c.meter) for c in case.data.loads]
+    per_volt = ((volt_precision + 1e-30) ** -0.5).astype(gradient.dtype)
     return (
-        gradient[:, :count] / np.sqrt(volt_precision + 1e-30) * ~fit.problem.missing[:, :count],
-        gradient @ (gain / np.sqrt(power_precision + 1e-30)) * metered,
+        gradient[:, :count] * per_volt * ~fit.problem.missing[:, :count],
+        gradient @ (gain / np.sqrt(power_precision + 1e-30)).astype(gradient.dtype) * metered,
     )
 
 
@@ -139,17 +140,20 @@ def _find_stuck(case: Case, fit: Fit, steps: np.ndarray) -> list[np.ndarray]:
         [np.zeros_like(same) for same in is_repeat],
         [has_run(same, STUCK_STEPS) for same in is_repeat],
     )
-    if not any(map(np.any, runs)):
-        return masks
-    # A meter that is stuck for long has been given a noise to match, so the usual noise is used.
-    sizes = _normalised_residuals(case, fit, fit.problem.errors.with_median_variances(), steps)
-    for mask, repeated, columns, size in zip(masks, is_repeat, runs, sizes, strict=True):
-        same, z = repeated[:, columns], size[:, columns]
+    for kind, (mask, repeated, columns) in enumerate(zip(masks, is_repeat, runs, strict=True)):
+        if not columns.any():
+            continue
+        same = repeated[:, columns]
         lengths = run_sums(same)
         short = lengths < STUCK_STEPS
-        usual = same.sum(axis=0, where=short) / short.sum(axis=0).clip(1)
+        usual = (same & short).sum(axis=0) / short.sum(axis=0).clip(1)
         # Allow one chance run in a hundred data sets, at twice the meter's usual rate of repeats.
-        by_chance = (2 * usual).clip(0.05, 1) ** (lengths - 1) > 0.01 / mask.size
+        by_chance = np.log((2 * usual).clip(0.05, 1)) * (lengths - 1) > np.log(0.01 / mask.size)
+        if (short | by_chance).all():
+            continue
+        # A meter that is stuck for long has been given a noise to match, so the usual one is used.
+        errors = fit.problem.errors.with_median_variances()
+        z = _normalised_residuals(case, fit, errors, steps)[kind][:, columns]
         # A meter that fits badly at other times too has another fault. Squares are capped at three
         # standard deviations, so that one spike does not condemn a run.
         squares = np.minimum(z**2, 9)

@@ -36,18 +36,19 @@ def scan_resistance_steps(fit: Fit) -> tuple[np.ndarray, np.ndarray, np.ndarray]
     live[[not segment.free_lines for segment in segments]] = False
     segment, conductor = np.nonzero(live)
     vectors = np.vstack([np.eye(4)[:3], [1, 1, 1, -1]])[conductor, : problem.circuit.conductors]
-    reach = np.einsum("jp,jpm->jm", vectors, jacobian.reach[segment])
-    gain = np.einsum("jp,jpd->jd", vectors, jacobian.currents[segment])
+    reach, gain = (
+        np.einsum("jp,jpm->mj", vectors, table[segment]).astype(np.complex64, order="C")
+        for table in (jacobian.reach, jacobian.currents)
+    )
     local = scales.bounds[LOCAL_BANDS]
-    amps = jacobian.drive[:local] @ gain.T
-    gradient = (
-        (fit.weighted_residual[:local, :rows] @ reach.T.copy().view(float)).view(complex) * amps
-    ).real
-    whitened = problem.mean_whitening[:LOCAL_BANDS, :, :rows] @ reach.T.copy().view(float)
-    whitened = whitened.view(complex)
-    sizes = ((np.abs(whitened) ** 2).sum(axis=1), (whitened**2).sum(axis=1))
-    plain, turned = (size.repeat(scales.counts[:LOCAL_BANDS], axis=0) for size in sizes)
-    information = (plain * (amps.real**2 + amps.imag**2) + (turned * amps**2).real) / 2
+    amps, reach = jacobian.drive[:local] @ gain, reach.view(np.float32)
+    felt = fit.weighted_residual[:local, :rows].astype(np.float32, copy=False) @ reach
+    gradient = (felt.view(np.complex64) * amps).real
+    whitened = (problem.mean_whitening[:LOCAL_BANDS, :, :rows] @ reach).view(complex)
+    plain = (np.abs(whitened) ** 2).sum(axis=1).astype(np.float32)
+    turned = (whitened**2).sum(axis=1).astype(np.complex64)
+    plain, turned = (size.repeat(scales.counts[:LOCAL_BANDS], axis=0) for size in (plain, turned))
+    information = (plain * np.abs(amps) ** 2 + (turned * (amps * amps)).real) / 2
     time = scales.step[:local] * SCANNED_TIMES // problem.steps
     bins = sparse.csc_array((np.ones(local), time, np.arange(local + 1)), (SCANNED_TIMES, local))
     found = step_scores(bins @ gradient, bins @ information)

@@ -16,8 +16,9 @@ import numpy as np
 from scipy import sparse
 
 from ...meters.bound.columns import median
+from ...network.circuit import max_abs_part
 from ...network.grid import DENSE_ENTRIES
-from ...network.sensitivity import sensitivity_of
+from ...network.sensitivity import TreeSensitivity, sensitivity_of
 from ...problem.errors.causes import CLARKE
 from ...problem.problem import Problem
 from ...problem.unknowns.parameters import Parameters
@@ -27,6 +28,8 @@ from .state import Flow
 ALIKE_WEIGHTS_STD = 0.1
 # Parameters times rows times currents. Up to this, J's factors cost less whole than by terms.
 SMALL_ENTRIES = 5_000
+# Voltages that move by less change the currents by far less than what J leaves out anyway.
+SAME_CURRENTS_PU = 0.002
 
 Terms = tuple[np.ndarray, np.ndarray, sparse.csr_array, sparse.csr_array]
 _TERMS: WeakKeyDictionary[Parameters, Terms] = WeakKeyDictionary()
@@ -46,14 +49,28 @@ class Jacobian:
         self._direction = mean_volt.conj() / np.abs(mean_volt)
         self._drive_by_step = _drive_at_even_source(flow).view(np.float32)
         self._drive = problem.scales.transform(self._drive_by_step)
+        self._rise_volt = flow.phasors.rise_volt
 
-    @cached_property
+    def holds_at(self, problem: Problem, flow: Flow) -> bool:
+        """Return whether this Jacobian also serves another power flow of the same demand.
+
+        In a tree it depends on the currents alone, and not on the impedances.
+        """
+        mine, limit_volt = self.problem, SAME_CURRENTS_PU * problem.circuit.grid.supply.nominal_volt
+        return (
+            isinstance(self._sensitivity, TreeSensitivity)
+            and mine.circuit is problem.circuit
+            and mine.s_va is problem.s_va
+            and max_abs_part(flow.phasors.rise_volt - self._rise_volt) < limit_volt
+        )
+
+    @property
     def drive(self) -> np.ndarray:
         """Return the load currents and source phasors as Haar wavelet coefficients over time.
 
-        They are complex, [coefficient, load or source phase], in double precision.
+        They are complex, [coefficient, load or source phase], in single precision.
         """
-        return self._drive.astype(float).view(complex)
+        return self._drive.view(np.complex64)
 
     def for_problem(self, problem: Problem) -> Jacobian:
         """Return this Jacobian for another problem that has the same power flow.
@@ -222,7 +239,7 @@ class Jacobian:
 
     def _dense_information(self, whitening: np.ndarray) -> np.ndarray:
         """Return the information matrix J' W J from dense factors of J, for a small problem."""
-        parameters, drive = self.problem.parameters, self.drive.view(float)
+        parameters, drive = self.problem.parameters, self._drive.astype(float)
         gain = self._gain(parameters.free_ohm(np.eye(len(parameters))))
         half = np.zeros((len(gain), len(gain)))
         for band, place in self.problem.scales.bands():
@@ -264,19 +281,17 @@ def _drive_at_even_source(flow: Flow) -> np.ndarray:
     shows. The result is [step, load + 3], in single precision.
     """
     circuit = flow.response.circuit
-    supply, live = circuit.grid.supply, list(circuit.grid.supply.phases)
-    drive = np.concatenate([flow.amps, flow.source_pu * supply.v_volt], axis=1, dtype=np.complex64)
+    live = list(circuit.grid.supply.phases)
+    drive = flow.phasors.drive
     if len(live) > 1:
         weights = np.abs(circuit.port_vector[: circuit.loads, live])
-        factors = np.zeros((len(live), drive.shape[1]), np.float32)
-        factors[:, : circuit.loads] = weights.T / weights.sum(axis=1)
-        source_pu = flow.source_pu[:, live]
-        apart = source_pu / (source_pu @ np.full((len(live), 1), 1 / len(live))) - 1
-        scale = apart.astype(np.float32) @ factors.repeat(2, axis=1)
+        factors = np.zeros((len(drive), len(live)), np.float32)
+        factors[: circuit.loads] = weights / weights.sum(axis=1, keepdims=True)
+        source_pu = flow.source_pu.T[live]
+        scale = factors @ (source_pu / source_pu.mean(axis=0) - 1).astype(np.float32)
         scale += 1
-        parts = drive.view(np.float32)
-        parts *= scale
-    return drive
+        drive = drive * scale
+    return drive.T.astype(np.complex64, order="C")
 
 
 def alike_bands(problem: Problem) -> list[tuple[int, np.ndarray]]:

@@ -106,7 +106,8 @@ def solve(
     began, parameters, prior = time.perf_counter(), problem.parameters, problem.prior
     tolerance *= max(1, len(parameters) / 50)  # the posterior spans half a unit for each unknown
     theta, state = _first_state(problem, start_ohm, near)
-    jacobian = _jacobian(problem, state) if len(theta) else None
+    known = _JACOBIANS.get(near.flow if isinstance(near, State) else near) if near else None
+    jacobian = _jacobian(problem, state, known) if len(theta) else None
     if curvature is None:
         information = jacobian.information(problem.mean_whitening) if jacobian else np.zeros((0, 0))
         curvature = Curvature(state.curvature * information, problem.errors.cause_precision)
@@ -127,7 +128,7 @@ def solve(
         # Among outliers the loss is a line, and the Hessian far too stiff. A gain well above the
         # parabola's (half the slope) shows that, and the next step is made longer.
         stretch = 2 * stretch if gain > -0.7 * gradient @ step else max(stretch / 2, 1)
-        jacobian = _jacobian(problem, state)
+        jacobian = _jacobian(problem, state, jacobian)
         # A method that cannot fit leaves a vast objective, of which a small share is nothing.
         if gain < max(tolerance, 1e-4 * (state.objective - state.whitened.size)):
             score = -jacobian.gradient(weighted_residual_of(problem, state.whitened))
@@ -152,10 +153,14 @@ def solve(
     )
 
 
-def _jacobian(problem: Problem, state: State) -> Jacobian:
-    """Return the Jacobian of the readings by the parameters at this state, cached by power flow."""
+def _jacobian(problem: Problem, state: State, known: Jacobian | None = None) -> Jacobian:
+    """Return the Jacobian of the readings by the parameters at this state, cached by power flow.
+
+    `known` is that of another state, and is reused if it holds here too.
+    """
     if state.flow not in _JACOBIANS:
-        _JACOBIANS[state.flow] = Jacobian(problem, state.flow)
+        holds = known and known.holds_at(problem, state.flow)
+        _JACOBIANS[state.flow] = known if known and holds else Jacobian(problem, state.flow)
     return _JACOBIANS[state.flow].for_problem(problem)
 
 
@@ -170,11 +175,11 @@ def settled_state(problem: Problem, z_ohm: np.ndarray, near: State | Flow | None
 
     The power flow of `near` is reused if it is still valid, and is otherwise the start.
     """
-    flow, gaps = (near.flow, near.gaps) if isinstance(near, State) else (near, None)
+    flow, state = (near.flow, near) if isinstance(near, State) else (near, None)
     if flow is None or not flow.is_valid_for(problem, z_ohm):
         source_pu = np.ones((problem.steps, 3)) if near is None else near.source_pu
         flow = flow_at(problem, problem.circuit.response(z_ohm), source_pu, flow)
-    return _settle_source(problem, state_of(problem, flow, gaps))
+    return _settle_source(problem, state_of(problem, flow, state))
 
 
 def _settle_source(problem: Problem, state: State) -> State:
@@ -205,7 +210,7 @@ def _line_search(
         try:
             # At the same source, the two objectives differ by the step alone.
             flow = flow_at(problem, response, state.flow.source_pu, state.flow)
-            moved = _settle_source(problem, state_of(problem, flow, state.gaps))
+            moved = _settle_source(problem, state_of(problem, flow, state))
         except ConvergenceError:  # the step went past what the lines can carry
             continue
         if (gain := before - _objective(problem, trial, moved)) > 0:

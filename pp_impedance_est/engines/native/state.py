@@ -8,7 +8,8 @@ from functools import cached_property
 import numpy as np
 
 from ...meters.bound.columns import mean_over_steps
-from ...network.circuit import Response, voltage_rises
+from ...network.circuit import Phasors, Response, solve_phasors
+from ...problem.errors.covariance import ErrorModel
 from ...problem.errors.loss import mean_curvature, total_cost, whitened_cost, whitened_slope
 from ...problem.problem import Problem
 
@@ -30,32 +31,22 @@ class Flow:
     response: Response
     s_va: np.ndarray
     source_pu: np.ndarray  # [step, phase]
-    rise_volt: np.ndarray  # [step, port]: what the loads add to the voltages
-    amps: np.ndarray  # [step, load]; like `rise_volt`, in single precision where that suffices
-    modelled: np.ndarray  # [step, row]
+    phasors: Phasors
+    modelled: np.ndarray  # [step, row], in the precision of the phasors
     tolerance_volt: float
 
-    @property
-    def volts(self) -> np.ndarray:
-        """Return the complex voltages at the loads and voltmeters, [step, port], in volts."""
-        return _idle_volt(self.response, self.source_pu) + self.rise_volt
-
-    @property
+    @cached_property
     def mean_volt(self) -> np.ndarray:
         """Return each port's voltage phasor, averaged over the steps."""
-        weights = np.full(len(self.amps), 1 / len(self.amps), self.rise_volt.dtype)
-        return _idle_volt(self.response, mean_over_steps(self.source_pu)) + weights @ self.rise_volt
-
-    @property
-    def drive(self) -> np.ndarray:
-        """Return, by step, the complex load currents in amperes, then the three source phasors."""
-        return _drive(self.response, self.amps, self.source_pu)
+        weights = np.full(len(self.s_va), 1 / len(self.s_va), self.phasors.drive.dtype)
+        return self.response.v_gain @ (self.phasors.drive @ weights)
 
     def on(self, places: np.ndarray) -> Flow:
         """Return this power flow on a subset of its time steps, given by their positions."""
-        tables = self.s_va, self.source_pu, self.rise_volt, self.amps, self.modelled
-        s_va, source_pu, rise_volt, amps, modelled = (t.take(places, axis=0) for t in tables)
-        return Flow(self.response, s_va, source_pu, rise_volt, amps, modelled, self.tolerance_volt)
+        tables = self.s_va, self.source_pu, self.modelled
+        s_va, source_pu, modelled = (table.take(places, axis=0) for table in tables)
+        phasors = Phasors(*(table.take(places, axis=1) for table in self.phasors))
+        return Flow(self.response, s_va, source_pu, phasors, modelled, self.tolerance_volt)
 
     def is_valid_for(self, problem: Problem, z_ohm: np.ndarray) -> bool:
         """Return whether this power flow can be reused for `problem` at the impedances `z_ohm`.
@@ -78,6 +69,8 @@ class State:
     """
 
     flow: Flow  # at nearly this source
+    value: np.ndarray  # [step, row]: the readings
+    errors: ErrorModel
     loss: str
     source_pu: np.ndarray  # [step, phase]
     gaps: np.ndarray  # laid out like `Gaps.std`
@@ -119,24 +112,13 @@ def flow_at(
     `source_pu`, [step, phase], has the source voltage's magnitudes. `near` is a flow on the same
     steps, and only saves work.
     """
-    volts, tolerance_volt = _idle_volt(response, source_pu), _tolerance_volt(problem)
-    start = near.rise_volt if near and near.rise_volt.shape == volts.shape else None
-    rise_volt, amps = voltage_rises(response, problem.s_va, volts, tolerance_volt, start)
-    volts += rise_volt
-    drive = _drive(response, amps, source_pu) if len(problem.rows.flow_mix) else amps
-    modelled = problem.rows.modelled(response, volts, drive)
-    return Flow(response, problem.s_va, source_pu, rise_volt, amps, modelled, tolerance_volt)
-
-
-def _idle_volt(response: Response, source_pu: np.ndarray) -> np.ndarray:
-    """Return the ports' no-load voltage phasors [..., port] at source magnitudes [..., phase]."""
-    gain = response.circuit.grid.supply.v_volt[:, None] * response.v_gain[:, -3:].T
-    return (source_pu @ np.ascontiguousarray(gain).view(float)).view(complex)
-
-
-def _drive(response: Response, amps: np.ndarray, source_pu: np.ndarray) -> np.ndarray:
-    """Return [step, load + 3]: the load currents `amps`, followed by the source's phasors."""
-    return np.concatenate([amps, source_pu * response.circuit.grid.supply.v_volt], axis=1)
+    tolerance_volt, supply_volt = _tolerance_volt(problem), problem.circuit.grid.supply.v_volt
+    start = near.phasors.rise_volt if near else None
+    if start is not None and start.shape != (len(response.v_gain), problem.steps):
+        start = None
+    solved = solve_phasors(response, problem.s_va, source_pu * supply_volt, tolerance_volt, start)
+    modelled = problem.rows.modelled(response, solved.volts.T, solved.drive.T)
+    return Flow(response, problem.s_va, source_pu, solved, modelled, tolerance_volt)
 
 
 def state_at(problem: Problem, response: Response, near: State | None) -> State:
@@ -146,31 +128,40 @@ def state_at(problem: Problem, response: Response, near: State | None) -> State:
     """
     if near is None:
         return state_of(problem, flow_at(problem, response, np.ones((problem.steps, 3))))
-    return state_of(problem, flow_at(problem, response, near.source_pu, near.flow), near.gaps)
+    return state_of(problem, flow_at(problem, response, near.source_pu, near.flow), near)
 
 
-def state_of(problem: Problem, flow: Flow, near_gaps: np.ndarray | None = None) -> State:
+def state_of(problem: Problem, flow: Flow, near: State | None = None) -> State:
     """Fit the source voltage and the missing readings to this power flow, and return the state.
 
-    `near_gaps` is a start for the missing values.
+    `near` is a start for the missing values, and what it shares with the result is reused.
     """
     errors, scales = problem.errors, problem.scales
-    residual = (flow.source_pu - 1) @ errors.causes.source_gain.T
-    residual += problem.value
-    residual -= flow.modelled
+    same = near if near and near.flow is flow and near.value is problem.value else None
+    if same and same.errors is errors and same.loss == problem.loss and not same.gaps.size:
+        return same
     gaps, gap_cost = np.zeros(problem.gaps.std.shape), 0.0
-    if gaps.size:
-        if near_gaps is not None and near_gaps.shape == gaps.shape:
-            gaps = near_gaps * (problem.gaps.std > 0)
-        gaps, gap_cost = _fit_gaps(problem, residual, gaps)
-        residual += gaps @ problem.gaps.gain.T
-    coefficients = scales.transform(residual.astype(flow.amps.real.dtype, copy=False))
+    source_gain = errors.causes.source_gain
+    if same and not gaps.size and np.array_equal(same.errors.causes.source_gain, source_gain):
+        residual, coefficients = same.residual, same.coefficients
+    else:
+        residual = (flow.source_pu - 1) @ source_gain.T
+        residual += problem.value
+        residual -= flow.modelled
+        if gaps.size:
+            if near and near.gaps.shape == gaps.shape:
+                gaps = near.gaps * (problem.gaps.std > 0)
+            gaps, gap_cost = _fit_gaps(problem, residual, gaps)
+            residual += gaps @ problem.gaps.gain.T
+        coefficients = scales.transform(residual.astype(flow.phasors.drive.real.dtype, copy=False))
     whitened = scales.times(errors.whitening, coefficients)
     fitted_pu = scales.inverse @ scales.times(errors.source_filter, coefficients)
     fitted_pu += 1 + errors.source_level @ mean_over_steps(residual)
     source_move_pu = fitted_pu - flow.source_pu
     return State(
         flow=flow,
+        value=problem.value,
+        errors=errors,
         loss=problem.loss,
         source_pu=fitted_pu,
         gaps=gaps,

@@ -14,6 +14,9 @@ from ...problem.errors.scales import Scales
 from ..fitted import Fitted
 from ..memory import cached_per_object
 
+# An effect of this length among all standardised readings moves no impedance by more of its
+# standard deviation.
+NEGLIGIBLE_STD = 0.1
 MIN_SWING_WATT = 500.0  # a street light is no finding
 # Times the variance of unseen current at the median customer. Every street has some, so a finding
 # must swing five times as far.
@@ -133,8 +136,8 @@ def _levelled_errors(errors: ErrorModel) -> ErrorModel:
 def unmetered_home_regressors(fitted: Fitted) -> list[np.ndarray]:
     """Return how unmetered homes that follow the metered demand would move the readings.
 
-    There is one regressor, [Haar wavelet coefficient, reading], for each phase with slowly varying
-    unmetered current, so the list may be empty. It is sized for as many homes as that current
+    There is one regressor, [Haar wavelet coefficient, reading], for each phase with a noticeable,
+    slowly varying unmetered current, so the list may be empty. It is sized for as many homes as that current
     stands for, and through the neutral it may have either sign. The error model takes such current
     to be independent of the metered demand, so these homes pass in part for impedance.
     """
@@ -154,7 +157,10 @@ def unmetered_home_regressors(fitted: Fitted) -> list[np.ndarray]:
     if not gains.any():
         return []
     expected_w = _expected_home_watt(scales, p_w)
-    return [np.outer(expected_w, gain) for gain in gains.T if gain.any()]
+    precision = ((fitted.fit.problem.mean_whitening @ gains) ** 2).sum(axis=1)
+    information = scales.band_sums(expected_w**2) @ precision
+    information *= len(fitted.case.data.voltage_steps) / len(fitted.steps)
+    return [np.outer(expected_w, gain) for gain in gains.T[information > NEGLIGIBLE_STD**2]]
 
 
 def other_feeders_effects(fitted: Fitted) -> list[np.ndarray]:

@@ -68,6 +68,11 @@ class Scales:
         return self.matrix.astype(np.float32)
 
     @cached_property
+    def _single_inverse(self) -> sparse.csr_array:
+        """Return [step, coefficient]: the inverse transform's matrix in single precision."""
+        return self.inverse.astype(np.float32)
+
+    @cached_property
     def counts(self) -> np.ndarray:
         """Return the number of Haar coefficients in each band of time scales."""
         return np.diff(self.bounds)
@@ -75,6 +80,11 @@ class Scales:
     def transform(self, series: np.ndarray) -> np.ndarray:
         """Return the Haar coefficients of `series` [step, column], in the precision that it has."""
         return (self._single if series.dtype == np.float32 else self.matrix) @ series
+
+    def restore(self, coefficients: np.ndarray) -> np.ndarray:
+        """Return the zero-mean series [step, column] of Haar coefficients, in their precision."""
+        is_single = coefficients.dtype == np.float32
+        return (self._single_inverse if is_single else self.inverse) @ coefficients
 
     def bands(self) -> list[tuple[int, slice]]:
         """Return (index, slice of its Haar coefficients) for each non-empty band of time scales."""

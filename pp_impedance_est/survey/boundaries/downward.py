@@ -67,7 +67,7 @@ def _phase_shift_by_others(fitted: Fitted, key: str, part: Boundary) -> np.ndarr
     loads = np.array(data.columns_of(key)[::2]) // 2
     if len(loads) < 3 or part.terminals != part.followed:  # its transformer mixes the phases
         return np.ones(3, complex)
-    volts, idle_volt = fitted.fit.state.flow.volts[:, loads], data.area.supply.v_volt
+    volts, idle_volt = fitted.fit.state.flow.phasors.volts[loads].T, data.area.supply.v_volt
     return mean_phase_shift(volts, idle_volt, part.s_va[fitted.steps]) / part.turn
 
 

@@ -16,7 +16,7 @@ from ...meters.bound.boundary import Boundaries, Boundary
 from ...meters.bound.columns import median, zero_filled
 from ...meters.bound.measurements import FEED
 from ...network.areas import draw_key
-from ...network.circuit import power_flow
+from ...network.circuit import solve_phasors
 from ...network.tables import NEUTRAL, Draw, Supply, Terminal, terminal_vector
 from ...planning.study import FLOW_TOLERANCE_PU
 from ...problem.case import Case
@@ -55,13 +55,14 @@ class PartFlow:
     def modelled_volt(self) -> np.ndarray:
         """Return the voltage magnitudes that the voltmeters should read, [step, voltmeter]."""
         assert self.port_volt is not None
-        return np.abs(self.port_volt)[:, self.case.layout.rows.port]
+        return np.abs(self.port_volt).T[self.case.layout.rows.port].T
 
     @cached_property
     def residual_volt(self) -> np.ndarray:
         """Return measured minus modelled voltage magnitudes, [step, voltmeter], in volts."""
         rows = self.case.layout.rows
-        return self.case.values.take(self.steps, axis=0)[:, : rows.voltages] - self.modelled_volt
+        read_volt = _on_steps(self.case.values, self.steps)[:, : rows.voltages]
+        return np.subtract(read_volt, self.modelled_volt, order="F")
 
     @cached_property
     def implied_volt(self) -> dict[Terminal, np.ndarray]:
@@ -119,21 +120,25 @@ def _solve_at_source(
     losses.
     """
     circuit, supply = case.layout.circuit, case.data.area.supply
-    response, s_va = circuit.response(z_ohm), case.power.take(steps, axis=0).view(complex)
+    response, s_va = circuit.response(z_ohm), _on_steps(case.power, steps).view(complex)
     by_segment = response.i_gain.reshape(-1, circuit.conductors, circuit.loads + 3)
-    gain = by_segment[list(circuit.grid.supplies), :3].sum(axis=0).T
-    amps, port_volt = (np.empty((len(steps), size), complex) for size in (3, len(circuit.ports)))
+    gain = by_segment[list(circuit.grid.supplies), :3].sum(axis=0).astype(np.complex64)
+    amps = np.empty((len(steps), 3), complex)
+    port_volt = np.empty((len(steps), len(circuit.ports)), np.complex64, order="F")
     try:
         for window in windows(case, np.arange(len(steps))):
-            at = slice(window[0], window[-1] + 1)
-            port_volt[at], drive = power_flow(
-                response, s_va[at], source_volt[at], tolerance_pu * supply.nominal_volt
-            )
-            amps[at] = drive @ gain
+            at, tolerance_volt = slice(window[0], window[-1] + 1), tolerance_pu * supply.nominal_volt
+            solved = solve_phasors(response, s_va[at], source_volt[at], tolerance_volt)
+            port_volt[at], amps[at] = solved.volts.T, (gain @ solved.drive).T
     except ConvergenceError:  # the part above still gets the sum of the powers
         amps = np.conj(s_va @ _phase_shares(case) / np.where(supply.v_volt == 0, 1, supply.v_volt))
         return PartFlow(case, z_ohm, steps, source_volt, amps, None)
     return PartFlow(case, z_ohm, steps, source_volt, amps, port_volt)
+
+
+def _on_steps(table: np.ndarray, steps: np.ndarray) -> np.ndarray:
+    """Return the rows of a table [step, column] at these steps, without a copy if they are all."""
+    return np.ascontiguousarray(table if len(steps) == len(table) else table[steps])
 
 
 def _phase_shares(case: Case) -> np.ndarray:
@@ -149,7 +154,7 @@ def _mean_residuals(flow: PartFlow) -> dict[Terminal, np.ndarray]:
     is used alone if it has few gaps.
     """
     case, residual = flow.case, np.ascontiguousarray(flow.residual_volt.T)
-    counts = np.count_nonzero(np.isfinite(residual), axis=1)
+    counts = np.isfinite(residual).sum(axis=1)
     is_used = counts > 0
     is_used[case.data.rows_of(FEED)] = False
     sample = slice(None, None, len(flow.steps) // DROP_STEPS + 1)
@@ -158,42 +163,50 @@ def _mean_residuals(flow: PartFlow) -> dict[Terminal, np.ndarray]:
     variance = case.noise.volt**2 + FITTED_STD**2 * drop_volt.var(axis=0)
     is_head = case.head_rows & case.data.is_meter & (counts > 0.9 * counts.max(initial=0))
     terminals = [tuple(sorted(channel.port[1])) for channel in case.data.voltmeters]
-    found = {}
+    members = {}
     for one, other in dict.fromkeys(terminals):
         rows = is_used & [terminal == (one, other) for terminal in terminals]
         # A head meter needs no line model, so it is used alone unless it has many gaps.
         at_head = rows & is_head
         if (rows := at_head if at_head.any() else rows).any():
-            found[one, other] = _robust_mean(residual[rows], variance[rows])
-    return found
+            members[one, other] = rows
+    if not members:
+        return {}
+    is_member = np.array(list(members.values()))
+    rows = is_member.any(axis=0)
+    means = _robust_means(residual[rows], variance[rows], is_member[:, rows])
+    return dict(zip(members, means, strict=True))
 
 
-def _robust_mean(series: np.ndarray, variance: np.ndarray) -> np.ndarray:
-    """Return the robust inverse-variance weighted mean of several series at each step.
+def _robust_means(series: np.ndarray, variance: np.ndarray, is_member: np.ndarray) -> np.ndarray:
+    """Return the robust inverse-variance weighted mean of each group of series, [group, step].
 
-    `series` is [series, step] with NaN for gaps, and `variance` is a floor on each one's variance.
-    Their constant offsets are replaced by the median offset, and spikes are clipped.
+    `series` is [series, step] with NaN for gaps, `variance` is a floor on each one's variance, and
+    `is_member` is [group, series]. Their constant offsets are replaced by their group's median
+    offset, and spikes are clipped.
     """
-    if len(series) == 1:
-        return series[0]
-    read, series = np.isfinite(series) * 1.0, zero_filled(series)
-    counts = read.sum(axis=1, keepdims=True)
+    if len(series) == len(is_member):
+        return series[is_member.argmax(axis=1)]
+    read, series = np.isfinite(series).astype(np.float32), zero_filled(series.astype(np.float32))
+    counts, group = read.sum(axis=1, keepdims=True), is_member.argmax(axis=0)
 
     def centred(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return values [series, step] less each series' mean, with 0 for gaps, and those means."""
         means = np.einsum("ms,ms->m", values, read)[:, None] / counts
         return (values - means) * read, means
 
-    def by_step(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        """Return each step's weighted mean of values [series, step] that have 0 for gaps."""
-        return weights @ values / (weights @ read).clip(1e-9)
+    def by_step(values: np.ndarray, variance: np.ndarray) -> np.ndarray:
+        """Return each group's weighted mean of values [series, step] that have 0 for gaps."""
+        weights = (is_member / variance).astype(np.float32)
+        return weights @ values / np.maximum(weights @ read, 1e-9)
 
-    mean = by_step(centred(series)[0], 1 / variance)
-    apart, offsets = centred(series - mean)
+    mean = by_step(centred(series)[0], variance)
+    apart, offsets = centred(series - mean[group])
     left = np.einsum("ms,ms->m", apart, apart) / counts[:, 0]
-    limit = CLIPPED_STD * median(left) ** 0.5
-    mean += by_step(apart.clip(-limit, limit), 1 / np.maximum(variance, left))
-    return np.where(read.any(axis=0), mean + median(offsets), np.nan)
+    usual, offset = np.array([(median(left[rows]), median(offsets[rows])) for rows in is_member]).T
+    limit = (CLIPPED_STD * np.sqrt(usual))[group, None].astype(np.float32)
+    mean += by_step(np.minimum(np.maximum(apart, -limit), limit), np.maximum(variance, left))
+    return np.where(is_member.astype(np.float32) @ read, mean + offset[:, None], np.nan)
 
 
 def mean_phase_shift(volts: np.ndarray, idle_volt: np.ndarray, s_va: np.ndarray) -> np.ndarray:
