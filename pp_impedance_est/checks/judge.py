@@ -267,9 +267,7 @@ def _predicts_better(edited_fit: Fitted, present: Fitted) -> bool:
     common errors, so such an edit must win clearly with one supply voltage for all phases.
     """
     fits = (plain_fit(side, present.steps, side.setup) for side in (edited_fit, present))
-    new, old = (
-        prediction_from(fit.case, fit.fit, fit.steps) if fit else None for fit in fits
-    )
+    new, old = (prediction_from(fit.case, fit.fit, fit.steps) if fit else None for fit in fits)
     if new and old and new.source_gain.shape != old.source_gain.shape:
         lead = lead_of(new, old, common_source=True)
         return lead.is_clear if new.source_gain.size > old.source_gain.size else lead.share > 0

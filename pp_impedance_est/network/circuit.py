@@ -84,6 +84,7 @@ class Circuit:
         self.kind_vector = np.array([terminal_vector(t) for t in kinds]).reshape(-1, 3)
         self.port_vector = self.kind_vector[self._port_kind]
         self.conductors = grid.conductors
+        self._last_response: tuple[bytes, np.ndarray, np.ndarray | None] | None = None
         self._is_shuntless_tree = (
             grid.radial and self.conductors == 3 and not grid.shunt_siemens.any()
         )
@@ -129,16 +130,22 @@ class Circuit:
         """Return the linear map from load currents and source phasors to voltages, at `z_ohm`.
 
         A three-conductor tree without shunts needs only sums along paths. Any other grid is
-        factorised.
+        factorised. The last result's arrays are reused, so they must not be changed.
         """
+        key = z_ohm.tobytes()
+        if (last := self._last_response) is None or last[0] != key:
+            last = self._last_response = key, *self._unit_responses(z_ohm)
+        return Response(last[1], self, z_ohm, last[2])
+
+    def _unit_responses(self, z_ohm: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
+        """Return the ports' voltages per unit of drive, and the currents unless a tree has them."""
         if not self._is_shuntless_tree:
             nodes, amps = self._tableau.unit_responses(z_ohm)
-            v_gain = self._at_ports(nodes)[:, self._drive_columns]
-            return Response(v_gain, self, z_ohm, amps)
+            return self._at_ports(nodes)[:, self._drive_columns], amps
         v_gain = np.empty((len(self.ports), self.loads + 3), complex)
         v_gain[:, : self.loads] = self.coupling_ohm(-z_ohm)
         v_gain[:, self.loads :] = self.port_vector
-        return Response(v_gain, self, z_ohm)
+        return v_gain, None
 
     def coupling_ohm(self, z_ohm: np.ndarray) -> np.ndarray:
         """Return [..., port, load]: the drop at each port per ampere of each load, in a tree.
@@ -301,7 +308,8 @@ def solve_phasors(
     step]. Raise ConvergenceError if the iteration does not settle.
     """
     (steps, loads), level_volt = s_va.shape, np.abs(source_volt[:1]).max(initial=1e-300)
-    dtype = np.complex64 if tolerance_volt > SINGLE_PRECISION_PU * level_volt else np.complex128
+    is_single = tolerance_volt > SINGLE_PRECISION_PU * level_volt
+    dtype: np.dtype = np.dtype(np.complex64 if is_single else np.complex128)
     gain, demand_va = response.v_gain.astype(dtype), s_va.T.astype(dtype, order="C")
     np.conjugate(demand_va, out=demand_va)
     drive = np.empty((loads + 3, steps), dtype)

@@ -8,7 +8,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..meters.bound.columns import mean_over_steps
 from .study import SIGNS, Study
 
 DIRECTIONS = np.array([-1, 1])  # export and import, as consumption

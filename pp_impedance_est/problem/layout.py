@@ -44,7 +44,7 @@ _LAST_GRIDS: WeakKeyDictionary[Area, tuple[object, Grid]] = WeakKeyDictionary()
 
 
 def _reduced(area: Area, ports: list[Port], fixed: frozenset[str]) -> Grid:
-    """Return the area's reduced grid. Its last one serves again if only the busbar's ports differ."""
+    """Return the area's reduced grid, which is reused if only the busbar's ports differ."""
     key = {port for port in ports if port[0] != area.supply.bus}, fixed
     if (last := _LAST_GRIDS.get(area)) is None or last[0] != key:
         last = _LAST_GRIDS[area] = key, reduce_to_grid(area, ports, fixed)

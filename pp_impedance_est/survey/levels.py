@@ -65,7 +65,7 @@ def mean_drops(flow: PartFlow, stands_alone: bool, factors: tuple[float, float])
         return np.abs(boundary_volt @ vectors.T) / np.abs(vectors @ supply.v_volt)
 
     data, circuit, port = case.data, case.layout.circuit, case.layout.rows.port
-    volts = case.values[flow.steps, : len(port)]
+    volts = case.values[:, : len(port)]
     rows = np.flatnonzero(data.is_meter & np.isfinite(volts).any(axis=0))
     modelled = flow.modelled_volt[:, rows] / per_unit(circuit.port_vector[port[rows]])
     below: dict[str, dict[Terminal, tuple[Terminal, float]]] = {}
@@ -73,7 +73,7 @@ def mean_drops(flow: PartFlow, stands_alone: bool, factors: tuple[float, float])
         if now.kind == "area":
             pairs = zip(was.terminals, now.terminals, strict=True)
             phase_now = {old[0]: new[0] for old, new in pairs} | {NEUTRAL: NEUTRAL}
-            phasors = np.zeros((len(flow.steps), 3), complex)
+            phasors = np.zeros((len(volts), 3), complex)
             loads = np.array(data.columns_of(now.key)[::2]) // 2
             phasors[:, [terminal[0] for terminal in now.terminals]] = flow.port_volt[:, loads]
             below[now.key] = found = {}

@@ -50,7 +50,7 @@ def transformer_fit(
     is_read |= above is not None and not case.layout.adjustable
     factors = measured if is_read and residual_evidence.log_odds > LOG_ODDS_TO_ACCEPT else fitted
     delivered = factors if may_write else np.ones(2)
-    sample_volt = drop_volt[:, :: len(flow.steps) // STEPS + 1]
+    sample_volt = drop_volt[:, :: len(case.power) // STEPS + 1]
     draws = residual_evidence.draws(DRAWS) + (fitted - 1)
     errors = np.tensordot((draws - delivered).astype(np.float32), sample_volt.astype(np.float32), 1)
     nan_if_unseen = 1.0 if evidence.information.any() else np.nan
@@ -87,13 +87,13 @@ def _residual_evidence(
     drop_volt = flow.drop_volt(terminals)
     busbar_volt = np.array([implied[terminal] for terminal in terminals]).T
     if above:
-        behind_volt = above.volts[flow.steps][:, [above.terminals.index(t) for t in terminals]]
+        behind_volt = above.volts[:, [above.terminals.index(t) for t in terminals]]
         apart_volt = behind_volt - busbar_volt - np.tensordot(factors, drop_volt, 1)
     else:
         vectors = np.array([terminal_vector(terminal) for terminal in terminals]).T
         apart_volt = np.abs(flow.busbar_volt @ vectors) - np.abs(flow.source_volt @ vectors)
         apart_volt -= busbar_volt
-    ticks, first_band = case.data.ticks[flow.steps], case.timing.first_band
+    ticks, first_band = case.data.ticks, case.timing.first_band
     found = regress_on_drops(apart_volt, drop_volt, ticks, first_band, slow_bands=bool(above))
     bias = bias_covariance(case, found.hidden_share)
     return TransformerLikelihood.of(found.gradient, found.information, np.ones(2)), bias, drop_volt

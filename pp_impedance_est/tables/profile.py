@@ -18,7 +18,8 @@ from ..network.areas import draw_key
 from ..network.circuit import Port, power_flow
 from ..network.tables import NEUTRAL, Network, Terminal, terminal_label, terminal_vector
 from ..problem.case import Case
-from ..survey.boundaries.upward import followed_terminal, part_flow
+from ..problem.feed import linear_drop_volt
+from ..survey.boundaries.upward import followed_terminal, terminals_on
 from ..trust.outcome import Outcome
 from .public import PROFILE_COLUMNS, empty_table
 from .sections import by_area
@@ -157,39 +158,36 @@ def _primary_readings(
     `parts_below` holds the results of the subnetworks behind those transformers, by `draw_key`.
     """
     readings, head = [], sections[0].area.supply.bus
-    implied_volt: dict[str, dict[Terminal, float]] = {}
     for case in (section.case for section in sections):
-        rows = zip(
-            case.recorded.voltmeters, case.data.voltmeters, case.data.volts[step], strict=False
-        )
-        for recorded, channel, volt in rows:
+        for row, recorded in enumerate(case.recorded.voltmeters):
+            channel, volt = case.data.voltmeters[row], case.data.volts[step, row]
             (bus, terminal), key, is_meter = channel.port, channel.key, bool(channel.meter)
             if not is_meter:  # the primary's fit has rescaled this row, so its level is taken anew
-                if key in parts_below and key not in implied_volt:
-                    implied_volt[key] = _implied_volt(parts_below[key], step)
-                volt = implied_volt.get(key, {}).get(recorded.port[1], np.nan)
+                if key not in parts_below:
+                    continue
+                volt = case.recorded.volts[step, row]
+                volt = _at_estimated_transformer(volt, recorded.port[1], parts_below[key], step)
             if np.isfinite(volt):
                 port = bus, (min(terminal), max(terminal))
                 readings.append(_Reading(port, volt, not is_meter, is_meter and bus == head))
     return readings
 
 
-def _implied_volt(outcome: Outcome, step: int) -> dict[Terminal, float]:
-    """Return a transformer's primary voltages at one step, worked out from the meters behind it.
+def _at_estimated_transformer(volt: float, above: Terminal, below: Outcome, step: int) -> float:
+    """Return an implied primary voltage for the transformer's estimated impedance and ratio.
 
-    The estimated drops in the lines and the transformer are added to the readings, which are then
-    scaled by its estimated ratio. The keys are the primary terminals that the model records.
+    `volt` is what the meters of the part `below` imply at this step through the recorded
+    transformer, across the primary terminal `above`.
     """
-    flow = part_flow(outcome.case, outcome.z_ohm, np.array([step]))
-    supply, fit = outcome.area.supply, outcome.transformer
-    found = {}
-    for terminal, busbar_volt in flow.implied_volt.items():
-        if above := followed_terminal(supply, supply.draws[0], terminal):
+    case, supply, fit = below.case, below.area.supply, below.transformer
+    for terminal in terminals_on(supply.phases) if fit.factors != (1, 1) else ():
+        if followed_terminal(supply, supply.draws[0], terminal) == above:
             idle_volt = terminal_vector(above) @ supply.draws[0].idle_volt
-            ratio = abs(idle_volt / (terminal_vector(terminal) @ supply.v_volt)) * fit.ratio_factor
-            drop_volt = flow.drop_volt([terminal]).ravel() @ fit.factors
-            found[above] = float(ratio * (busbar_volt[0] + drop_volt))
-    return found
+            ratio = abs(idle_volt / (terminal_vector(terminal) @ supply.v_volt))
+            drop_volt = linear_drop_volt(case.data, case.power[[step]], [terminal]).ravel()
+            volt += ratio * drop_volt @ np.subtract(fit.factors, 1)
+            break
+    return float(volt * fit.ratio_factor)
 
 
 def _flows_before_and_after(

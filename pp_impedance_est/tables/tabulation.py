@@ -79,7 +79,8 @@ def _peak_amp(outcome: Outcome) -> np.ndarray:
     readings. All are NaN if the subnetwork has no such steps or no loads.
     """
     case, circuit = outcome.case, outcome.case.layout.circuit
-    steps = np.random.default_rng(0).permutation(case.data.voltage_steps)[:MAX_PEAK_STEPS]
+    if len(steps := case.data.voltage_steps) > MAX_PEAK_STEPS:
+        steps = np.random.default_rng(0).permutation(steps)[:MAX_PEAK_STEPS]
     if not len(steps) or not circuit.loads:
         return np.full(len(circuit.grid.segments), np.nan)
     idle_volt = circuit.port_vector[: circuit.loads] @ circuit.grid.supply.v_volt
@@ -87,7 +88,9 @@ def _peak_amp(outcome: Outcome) -> np.ndarray:
     share = circuit.path_impedance_ohm(outcome.z_ohm)[1][:, :3]
     is_live, phase_amp = share.any(axis=2), np.zeros((len(share), 3, len(steps)), np.float32)
     phase_amp[is_live] = np.abs((share[is_live].conj() / idle_volt).astype(np.complex64) @ s_va.T)
-    return np.quantile(phase_amp.max(axis=1), 0.99, axis=1).astype(float)
+    ordered, (rank, beyond) = np.sort(phase_amp.max(axis=1)), divmod(0.99 * (len(steps) - 1), 1)
+    low, high = ordered[:, [int(rank), min(int(rank) + 1, len(steps) - 1)]].T.astype(float)
+    return low + beyond * (high - low)
 
 
 def segments_table(network: Network, outcomes: list[Outcome]) -> pd.DataFrame:

@@ -176,10 +176,7 @@ class Jacobian:
         residual times load current or source phasor.
         """
         moments = moments * self._direction[:, None]
-        return self._by_parameter(self._sensitivity.by_entry(moments, self.problem.rows.port))
-
-    def _by_parameter(self, by_entry: np.ndarray) -> np.ndarray:
-        """Turn gradients by entry, [k, segment, conductor, conductor], into those by theta."""
+        by_entry = self._sensitivity.by_entry(moments, self.problem.rows.port)
         parameters = self.problem.parameters
         if parameters not in _BASES:
             _BASES[parameters] = _flat_basis(self.problem)
@@ -192,19 +189,32 @@ class Jacobian:
         Each x_k is a sum over groups g of outer products: a time series in Haar wavelet
         coefficients, `series[g, :, k]`, times a pattern over the readings, `patterns[g, :, k]`.
         """
-        segments, width, rows = self.reach.shape
-        reach, currents = (
-            part.reshape(segments * width, -1) for part in (self.reach, self.currents)
-        )
-        # [coefficient or row, conductor], with the real and imaginary parts in turn.
-        amps, reach = (self.drive @ currents.T).view(float), reach.T.copy().view(float)
-        by_entry = np.zeros((series.shape[-1], segments, width, width), complex)
+        reach, gain, r, x = self._factors()
+        # [coefficient or row, term], with the real and imaginary parts in turn.
+        amps, reach = (self.drive @ gain.T).view(float), reach.T.copy().view(float)
+        by_term = np.zeros((series.shape[-1], len(gain)), complex)
         for group_series, pattern in zip(series, patterns, strict=True):
             used = np.flatnonzero(group_series.any(axis=1))
-            felt = (pattern[:rows].T @ reach).view(complex).reshape(-1, segments, width, 1)
-            drawn = (group_series[used].T @ amps[used]).view(complex)
-            by_entry += felt * drawn.reshape(-1, segments, 1, width)
-        return self._by_parameter(by_entry).T
+            felt = (pattern[: len(reach)].T @ reach).view(complex)
+            felt *= (group_series[used].T @ amps[used]).view(complex)
+            by_term += felt
+        return r @ by_term.real.T + x @ by_term.imag.T
+
+    def _factors(self) -> Terms:
+        """Return J's factors by meter and by current, for each rank-one term of the impedances.
+
+        They are complex, [term, voltmeter] and [term, load or source phase]. The two sparse
+        matrices of `_rank_one_terms` follow.
+        """
+        parameters, sensitivity = self.problem.parameters, self._sensitivity
+        if parameters not in _TERMS:
+            _TERMS[parameters] = _rank_one_terms(self.problem)
+        segment, vectors, r, x = _TERMS[parameters]
+        share, gain = (
+            (vectors[:, None] @ table[segment])[:, 0]
+            for table in (sensitivity.share, sensitivity.currents)
+        )
+        return share.take(self.problem.rows.port, axis=1) * -self._direction, gain + 0j, r, x
 
     def information(self, whitening: np.ndarray) -> np.ndarray:
         """Return the information matrix J' W J of the impedance parameters.
@@ -216,14 +226,9 @@ class Jacobian:
         """
         if _is_small(self.problem):
             return self._dense_information(whitening)
-        parameters = self.problem.parameters
-        if parameters not in _TERMS:
-            _TERMS[parameters] = _rank_one_terms(self.problem)
-        segment, vectors, r, x = _TERMS[parameters]
-        count, rows = len(segment), self.reach.shape[2]
-        reach = np.einsum("jp,jpm->jm", vectors, self.reach[segment])
+        reach, gain, r, x = self._factors()
+        count, rows = reach.shape
         reach = np.vstack([reach.real, reach.imag])
-        gain = np.einsum("jp,jpd->jd", vectors, self.currents[segment])
         gain = np.vstack([gain.conj().view(float), (1j * gain.conj()).view(float)])
         rr, xx, rx = np.zeros((3, count, count))
         for band, weight in alike_bands(self.problem):

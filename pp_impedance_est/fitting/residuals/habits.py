@@ -113,8 +113,12 @@ def normal_equations(fitted: Fitted, gain: np.ndarray, columns: np.ndarray) -> H
     whitening = problem.mean_whitening[bands]
     weighted = fit.state.curvature * whitening.transpose(0, 2, 1) @ (whitening @ gain)
     series = weights[:, :, None] * power
+    information = np.zeros((len(columns), len(columns)))
+    for weight, in_group, pattern in zip(weights, series, weighted, strict=True):
+        used = np.flatnonzero(weight)
+        information += power[used].T @ in_group[used] * (gain.T @ pattern)
     return Habits(
         (fit.weighted_residual @ gain * power).sum(axis=0),
-        (power.T @ series * (gain.T @ weighted)).sum(axis=0),
+        information,
         fit.jacobian.gradients_of_products(series, weighted),
     )

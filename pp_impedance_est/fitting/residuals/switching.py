@@ -42,62 +42,82 @@ def switching_in(series: np.ndarray, demand: np.ndarray, scales: Sequence[float]
     the scale.
     """
     demand, bounds = demand - demand.mean(axis=0), (min(scales), max(scales))
-    fits = [_fit_switching(series, demand, scale, bounds) for scale in scales]
-    return min(fits, key=lambda fit: fit.cost)
+    # At first only the jumps count.
+    fits = [_LinearPart(scale, 1.0, 0.0, series) for scale in scales]
+    paths = np.zeros((len(scales), len(series)))
+    for done in range(ROUNDS):
+        fits = [
+            _fit_linear_part(series, demand, positions, fit, bounds, bool(done))
+            for positions, fit in zip(paths, fits, strict=True)
+        ]
+        paths, costs = _viterbi(fits)
+    costs += len(series) * np.log([fit.std for fit in fits])
+    best = int(costs.argmin())
+    return Switching(float(costs[best]), paths[best], fits[best].std / fits[best].scale)
 
 
-def _fit_switching(
+class _LinearPart(NamedTuple):
+    """All of a switching model but the positions, and what it leaves for those to explain."""
+
+    scale: float
+    correlation: float
+    std: float  # of the error's innovations
+    rest: np.ndarray  # the series less the demand's effect and the offset
+
+
+def _innovations(values: np.ndarray, correlation: float) -> np.ndarray:
+    """Return the AR(1) innovations, values[t] - correlation * values[t - 1], along axis 0."""
+    return values[1:] - correlation * values[:-1]
+
+
+def _fit_linear_part(
     series: np.ndarray,
     demand: np.ndarray,
-    scale: float,
+    positions: np.ndarray,
+    start: _LinearPart,
     bounds: tuple[float, float],
-) -> Switching:
-    """Fit a capacitor's on/off positions to `series`, by Viterbi and least squares in turn.
+    fits_correlation: bool,
+) -> _LinearPart:
+    """Fit the size of a switching, the slopes on `demand` and the AR(1) error, at these positions.
 
-    Least squares gives the slopes on `demand`, the AR(1) error and the size of a switching, which
-    starts at `scale` and stays within `bounds`.
+    The size stays within `bounds`. It is that of `start` if the positions never change, and so is
+    the correlation without `fits_correlation`.
     """
-    correlation, positions = 1.0, np.zeros(len(series))  # at first only the jumps count
-
-    def innovations(values: np.ndarray) -> np.ndarray:
-        """Return the AR(1) innovations, values[t] - correlation * values[t - 1], along axis 0."""
-        return values[1:] - correlation * values[:-1]
-
-    for done in range(ROUNDS):
-        if np.ptp(positions):
-            design = innovations(np.c_[positions, np.ones(len(series)), demand])
-            scale = float(np.clip(np.linalg.lstsq(design, innovations(series))[0][0], *bounds))
-        rest = series - scale * positions
-        design = innovations(np.c_[np.ones(len(series)), demand])
-        slopes = np.linalg.lstsq(design, innovations(rest))[0][1:]
-        offset = median(rest - demand @ slopes)
-        left = rest - demand @ slopes - offset
-        if done:
-            correlation = float(np.clip(left[1:] @ left[:-1] / (left @ left + 1e-30), 0, 1))
-        std = median(np.abs(innovations(left))) / MEDIAN_ABS_OF_NORMAL + 1e-3
-        moves = innovations(series - demand @ slopes - offset) / scale
-        positions, cost = _viterbi(moves, correlation, std / scale)
-    return Switching(cost + len(series) * np.log(std), positions, float(std / scale))
+    scale, correlation = start.scale, start.correlation
+    design = _innovations(np.column_stack([positions, np.ones(len(series)), demand]), correlation)
+    if np.ptp(positions):
+        size = np.linalg.lstsq(design, _innovations(series, correlation))[0][0]
+        scale = float(np.clip(size, *bounds))
+    unswitched = series - scale * positions
+    slopes = np.linalg.lstsq(design[:, 1:], _innovations(unswitched, correlation))[0][1:]
+    left = unswitched - demand @ slopes
+    left -= median(left)
+    if fits_correlation:
+        correlation = float(np.clip(left[1:] @ left[:-1] / (left @ left + 1e-30), 0, 1))
+    std = median(np.abs(_innovations(left, correlation))) / MEDIAN_ABS_OF_NORMAL + 1e-3
+    return _LinearPart(scale, correlation, std, left + scale * positions)
 
 
-def _viterbi(moves: np.ndarray, correlation: float, std: float) -> tuple[np.ndarray, float]:
-    """Return a capacitor's likeliest positions x, and their negative log likelihood, by Viterbi.
+def _viterbi(fits: Sequence[_LinearPart]) -> tuple[np.ndarray, np.ndarray]:
+    """Return each fit's likeliest positions, [fit, step], and their negative log likelihood.
 
-    A position is 0 (off), 1 (on), or a number of quarters for a step that is partly on. `moves` are
-    the observed x[t] - correlation * x[t - 1], with noise of the deviation `std`. Each switching
-    has a cost, and that of an outlier is capped.
+    A position is 0 (off), 1 (on), or a number of quarters for a step that is partly on. Each
+    switching has a cost, and that of an outlier is capped. The fits go through Viterbi's algorithm
+    together, since its loop over the steps is slow.
     """
-    levels = LEVELS
-    expected, is_part = (levels[:, None] - correlation * levels) / std, levels % 1 > 0
-    # By level and level before. A switching through partial intervals is paid for once.
-    switching = SWITCH_COST * (levels[:, None] != levels) * ~is_part + PART_COST * is_part[:, None]
-    costs = np.minimum((moves[:, None, None] / std - expected) ** 2 / 2, OUTLIER_COST) + switching
-    total = PART_COST * is_part
+    moves = np.array([_innovations(fit.rest, fit.correlation) / fit.std for fit in fits]).T
+    before, is_part = LEVELS[:, None], LEVELS % 1 > 0
+    # By level before, fit and level. A switching through partial intervals is paid for once.
+    expected = np.stack([(LEVELS - f.correlation * before) * f.scale / f.std for f in fits], axis=1)
+    switching = SWITCH_COST * (before != LEVELS) * ~is_part + PART_COST * is_part
+    costs = np.minimum((moves[:, None, :, None] - expected) ** 2 / 2, OUTLIER_COST)
+    costs += switching[:, None]
+    total = np.tile(PART_COST * is_part, (len(fits), 1))
     for at_step in costs:
-        at_step += total
-        total = np.minimum.reduce(at_step, axis=1)
-    best_before = costs.argmin(axis=2).tolist()
-    path = [int(total.argmin())]
-    for before in reversed(best_before):
-        path.append(before[path[-1]])
-    return levels[path[::-1]], float(total.min())
+        at_step += total.T[:, :, None]
+        total = np.minimum.reduce(at_step)
+    paths = [[level] for level in total.argmin(axis=1).tolist()]
+    for path, best_before in zip(paths, costs.argmin(axis=1).swapaxes(0, 1).tolist(), strict=True):
+        for at_step in reversed(best_before):
+            path.append(at_step[path[-1]])
+    return LEVELS[np.array(paths)[:, ::-1]], total.min(axis=1)

@@ -137,9 +137,9 @@ def unmetered_home_regressors(fitted: Fitted) -> list[np.ndarray]:
     """Return how unmetered homes that follow the metered demand would move the readings.
 
     There is one regressor, [Haar wavelet coefficient, reading], for each phase with a noticeable,
-    slowly varying unmetered current, so the list may be empty. It is sized for as many homes as that current
-    stands for, and through the neutral it may have either sign. The error model takes such current
-    to be independent of the metered demand, so these homes pass in part for impedance.
+    slowly varying unmetered current, so the list may be empty. It is sized for as many homes as
+    that current stands for, and through the neutral it may have either sign. The error model takes
+    such current to be independent of the metered demand, so these homes pass in part for impedance.
     """
     causes, circuit, scales = (
         fitted.errors.causes,

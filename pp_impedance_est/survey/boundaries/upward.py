@@ -37,11 +37,10 @@ MAX_IN_PHASE_SINE = 0.1
 
 @dataclass(frozen=True, eq=False)
 class PartFlow:
-    """A part's power flow on some time steps, at the source voltage that its meters imply."""
+    """A part's power flow at every time step, at the source voltage that its meters imply."""
 
     case: Case
     z_ohm: np.ndarray
-    steps: np.ndarray
     source_volt: np.ndarray  # [step, phase], behind the Thevenin impedance
     amps: np.ndarray  # [step, phase], into the busbar
     port_volt: np.ndarray | None  # [step, port]; None where the lines cannot carry the demand
@@ -61,7 +60,7 @@ class PartFlow:
     def residual_volt(self) -> np.ndarray:
         """Return measured minus modelled voltage magnitudes, [step, voltmeter], in volts."""
         rows = self.case.layout.rows
-        read_volt = _on_steps(self.case.values, self.steps)[:, : rows.voltages]
+        read_volt = self.case.values[:, : rows.voltages]
         return np.subtract(read_volt, self.modelled_volt, order="F")
 
     @cached_property
@@ -87,18 +86,17 @@ class PartFlow:
         return np.array([in_r_volt, whole_volt - in_r_volt])
 
 
-def part_flow(case: Case, z_ohm: np.ndarray, steps: np.ndarray | None = None) -> PartFlow:
+def part_flow(case: Case, z_ohm: np.ndarray) -> PartFlow:
     """Solve a subnetwork's power flow, with the source voltage set to match its meters' readings.
 
     A first solve is at the model's source voltage, and a second at that plus each step's mean
     voltage residual. The first is returned if it diverges or no voltage is read. `z_ohm` holds the
-    segments' impedances. With `steps` None, all are solved.
+    segments' impedances.
     """
     supply, rows = case.data.area.supply, case.layout.rows
-    steps = np.arange(len(case.power)) if steps is None else steps
-    source_volt = np.tile(supply.v_volt, (len(steps), 1))
+    source_volt = np.tile(supply.v_volt, (len(case.power), 1))
     tolerance_pu = FIRST_TOLERANCE_PU if rows.voltages else FLOW_TOLERANCE_PU
-    flow = _solve_at_source(case, z_ohm, steps, source_volt, tolerance_pu)
+    flow = _solve_at_source(case, z_ohm, source_volt, tolerance_pu)
     if flow.port_volt is None or not rows.voltages:
         return flow
     if residuals_volt := _mean_residuals(flow):
@@ -108,37 +106,35 @@ def part_flow(case: Case, z_ohm: np.ndarray, steps: np.ndarray | None = None) ->
         is_known = np.abs(residual_pu) <= PLAUSIBLE_PU
         moved_pu = np.where(is_known, residual_pu, 0) @ on_phase / (is_known @ on_phase).clip(1e-9)
         source_volt = supply.v_volt * (1 + moved_pu)
-    return _solve_at_source(case, z_ohm, steps, source_volt, FLOW_TOLERANCE_PU)
+    return _solve_at_source(case, z_ohm, source_volt, FLOW_TOLERANCE_PU)
 
 
 def _solve_at_source(
-    case: Case, z_ohm: np.ndarray, steps: np.ndarray, source_volt: np.ndarray, tolerance_pu: float
+    case: Case, z_ohm: np.ndarray, source_volt: np.ndarray, tolerance_pu: float
 ) -> PartFlow:
-    """Solve a subnetwork's power flow on these time steps, at this source voltage, [step, phase].
+    """Solve a subnetwork's power flow at this source voltage, [step, phase].
 
     If it diverges, the result has no voltages at loads and meters, and its currents ignore the
     losses.
     """
     circuit, supply = case.layout.circuit, case.data.area.supply
-    response, s_va = circuit.response(z_ohm), _on_steps(case.power, steps).view(complex)
+    response, s_va = circuit.response(z_ohm), np.ascontiguousarray(case.power).view(complex)
     by_segment = response.i_gain.reshape(-1, circuit.conductors, circuit.loads + 3)
     gain = by_segment[list(circuit.grid.supplies), :3].sum(axis=0).astype(np.complex64)
-    amps = np.empty((len(steps), 3), complex)
-    port_volt = np.empty((len(steps), len(circuit.ports)), np.complex64, order="F")
+    amps = np.empty((len(s_va), 3), complex)
+    port_volt = np.empty((len(s_va), len(circuit.ports)), np.complex64, order="F")
     try:
-        for window in windows(case, np.arange(len(steps))):
-            at, tolerance_volt = slice(window[0], window[-1] + 1), tolerance_pu * supply.nominal_volt
+        for window in windows(case, np.arange(len(s_va))):
+            at, tolerance_volt = (
+                slice(window[0], window[-1] + 1),
+                tolerance_pu * supply.nominal_volt,
+            )
             solved = solve_phasors(response, s_va[at], source_volt[at], tolerance_volt)
             port_volt[at], amps[at] = solved.volts.T, (gain @ solved.drive).T
     except ConvergenceError:  # the part above still gets the sum of the powers
         amps = np.conj(s_va @ _phase_shares(case) / np.where(supply.v_volt == 0, 1, supply.v_volt))
-        return PartFlow(case, z_ohm, steps, source_volt, amps, None)
-    return PartFlow(case, z_ohm, steps, source_volt, amps, port_volt)
-
-
-def _on_steps(table: np.ndarray, steps: np.ndarray) -> np.ndarray:
-    """Return the rows of a table [step, column] at these steps, without a copy if they are all."""
-    return np.ascontiguousarray(table if len(steps) == len(table) else table[steps])
+        return PartFlow(case, z_ohm, source_volt, amps, None)
+    return PartFlow(case, z_ohm, source_volt, amps, port_volt)
 
 
 def _phase_shares(case: Case) -> np.ndarray:
@@ -157,7 +153,7 @@ def _mean_residuals(flow: PartFlow) -> dict[Terminal, np.ndarray]:
     counts = np.isfinite(residual).sum(axis=1)
     is_used = counts > 0
     is_used[case.data.rows_of(FEED)] = False
-    sample = slice(None, None, len(flow.steps) // DROP_STEPS + 1)
+    sample = slice(None, None, len(case.power) // DROP_STEPS + 1)
     vectors = case.layout.circuit.port_vector[case.layout.rows.port]
     drop_volt = np.abs(flow.busbar_volt[sample] @ vectors.T) - flow.modelled_volt[sample]
     variance = case.noise.volt**2 + FITTED_STD**2 * drop_volt.var(axis=0)
@@ -244,7 +240,7 @@ def boundaries_of(flow: PartFlow, with_volts: bool = True) -> Boundaries:
 
     There is an entry for each upstream bus; several supplies are taken to carry equal power. With
     `with_volts` and a single entry, it also holds the supply voltage as estimated from the
-    subnetwork's meters. The power flow must cover all time steps.
+    subnetwork's meters.
     """
     case, supplies = flow.case, flow.case.data.area.supplies
     supply, shares = supplies[0], _phase_shares(case)
