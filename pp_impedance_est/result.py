@@ -22,6 +22,7 @@ from .report.transformers import transformers_line
 from .tables import previous, storage
 from .tables.outputs import write_outputs
 from .tables.public import ResultTables, VerdictTables
+from .work.scheduler import Scheduler
 
 _MODEL_FILES = ("corrected.dss", "corrections.dss", "corrected.json")
 _CSV_TABLES = (
@@ -143,6 +144,20 @@ class Result(ResultTables):
         Raises:
             InputError: If the folder cannot be written, or an input file would be overwritten.
         """
+        self._save(Path(folder), report, Scheduler(1))
+
+    def _save(self, folder: Path, report: bool, scheduler: Scheduler) -> None:
+        """Write the result to a folder. A running worker of `scheduler` makes the report."""
+        if report:
+            tables = ResultTables(**{f.name: getattr(self, f.name) for f in fields(ResultTables)})
+            pages, texts = scheduler.run_beside(_report_files, tables, self._data_files)
+        else:
+            pages, texts = {}, self._data_files()
+        check_no_input_overwritten(folder, self._inputs)
+        write_outputs(folder, texts | pages)
+
+    def _data_files(self) -> dict[str, str | bytes]:
+        """Return the contents of all the result's files but the report, by name."""
         summary = {"format_version": self._changes.format_version, **self.summary}
         tables = {f.name: getattr(self, f.name) for f in fields(self) if f.type == "pd.DataFrame"}
         texts: dict[str, str | bytes] = {**self._model_files(self._tables_by_key())}
@@ -150,14 +165,9 @@ class Result(ResultTables):
         texts["meter_fit.csv"] = storage.as_csv(self.meters)
         texts |= geojson_files(self)
         texts |= {previous.FILE: self._learnt} if self._learnt else {}
-        if report:
-            from .report.overview import report_files
-
-            texts |= report_files(self)
         texts[storage.STORE] = storage.encode_result(self.summary, tables, self._changes)
         texts["summary.json"] = storage.as_json(summary, indent=2)
-        check_no_input_overwritten(Path(folder), self._inputs)
-        write_outputs(Path(folder), texts)
+        return texts
 
     def __repr__(self) -> str:
         """Return the verdict, counts of what changed and the first field checks, as plain text."""
@@ -186,6 +196,13 @@ class Result(ResultTables):
         from .report.page import summary_html
 
         return summary_html(self)
+
+
+def _report_files(tables: ResultTables) -> dict[str, str]:
+    """Return the report's HTML by file name. Its modules load only in the process that makes it."""
+    from .report.overview import report_files
+
+    return report_files(tables)
 
 
 def check_no_input_overwritten(folder: Path, inputs: tuple[Path, ...]) -> None:

@@ -136,7 +136,7 @@ def estimate(
     if previous is not None and (options.engine != "native" or options.preset):
         raise InputError("A previous result needs the native engine and no preset. Drop one.")
     earlier = None if previous is None else handover_of(previous)
-    with start_run(Scheduler(workers, scheduler), work_folder, progress) as work:
+    with start_run(workers, scheduler, work_folder, progress) as work:
         survey = read_survey(net, meters, meter_format, options, work)
         true_model = None if truth is None else load_model(truth, source == "fixed")
         if true_model:
@@ -152,17 +152,22 @@ def estimate(
 
 @contextmanager
 def start_run(
-    scheduler: Scheduler, folder: str | os.PathLike[str] | Store | None, progress: bool
+    workers: int | None,
+    scheduler: Any,
+    folder: str | os.PathLike[str] | Store | None,
+    progress: bool,
 ) -> Iterator[Work]:
     """Start a run, and yield its workers, work folder and progress bar as a `Work`.
 
-    All are closed on exit, except a `Store` that is passed as `folder`. BLAS uses one thread
-    meanwhile.
+    All are closed on exit, except a `Scheduler` or a `Store` that is passed in. BLAS uses one
+    thread meanwhile.
     """
+    is_borrowed = isinstance(scheduler, Scheduler)
+    scheduler = scheduler if is_borrowed else Scheduler(workers, scheduler)
     with (
         one_thread(),
         nullcontext(folder) if isinstance(folder, Store) else Store(folder) as store,
-        scheduler,
+        nullcontext() if is_borrowed else scheduler,
         make_progress_bar(1, progress, "reading") as shown,
     ):
         yield Work(scheduler, store, shown)

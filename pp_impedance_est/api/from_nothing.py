@@ -24,7 +24,6 @@ from ..meters.readings import Readings
 from ..problem.options import Options
 from ..result import Result
 from ..survey.survey import Survey
-from ..work.scheduler import Scheduler
 from .calls import estimate_survey, start_run, warn_if_doubtful
 
 BUSBAR, ORIGIN = "busbar", "The drawn model"
@@ -72,7 +71,7 @@ def draw(
     began, options = time.perf_counter(), Options.from_arguments(locals())
     if format not in ("pandapower", "opendss"):
         raise InputError(f"format={format!r} is not known. Choose pandapower or opendss.")
-    with start_run(Scheduler(), None, progress) as work:
+    with start_run(None, None, None, progress) as work:
         readings = _with_busbar_named(read_readings(meters, meter_format), busbar_meter)
         homes = [name for name in dict.fromkeys(readings.meters) if name != f"Bus.{BUSBAR}"]
         system = _parse_system(voltage, readings)

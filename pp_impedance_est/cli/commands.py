@@ -126,6 +126,7 @@ def estimate(network: str, meters: str, out: Path, fail_on: str | None, **option
     """
     from ..api.calls import estimate
     from ..result import check_no_input_overwritten
+    from ..work.scheduler import Scheduler
     from ..work.store import Store
 
     check_no_input_overwritten(
@@ -134,11 +135,13 @@ def estimate(network: str, meters: str, out: Path, fail_on: str | None, **option
             map(Path, filter(None, (network, meters, options["catalogue"], options["meter_list"])))
         ),
     )
-    with Store(out) as store:  # the finished parts stay until the result is saved
-        arguments = library_arguments(options) | {"work_folder": store}
+    arguments = library_arguments(options)
+    scheduler = Scheduler(arguments.pop("workers"), arguments.pop("scheduler"))
+    with Store(out) as store, scheduler:  # the finished parts stay until the result is saved
+        arguments |= {"work_folder": store, "scheduler": scheduler}
         result = estimate(network, meters, progress=_on_terminal(), **arguments)
         result = result._without_readings()  # a large model's parts are a fifth of the memory
-        result.save(out)
+        result._save(out, True, scheduler)
     click.echo(f"{result}\n\nReport: {out / 'report.html'}")
     _exit_on_verdict(fail_on, result.verdict)
 

@@ -17,7 +17,7 @@ from .tables import Network, Supply, terminal_vector
 # A difference is reported once it exceeds both tolerances.
 TOLERANCE_SHARE = 0.02  # of the area's largest drop; estimates are rarely better than this
 TOLERANCE_PU = 2e-4  # meters resolve no less than this
-CONVERGED_PU = 1e-8  # far below the tolerance, so the iteration itself causes no mismatch
+CONVERGED_PU = 2e-6  # far below the tolerance, so the iteration itself causes no mismatch
 
 Powers = Mapping[str, np.ndarray]  # by customer key: complex VA, [loading, terminal]
 Volts = Mapping[str, np.ndarray]  # by bus: phasors against the neutral, [loading, 3]
@@ -29,7 +29,10 @@ class Solved:
 
     grid: Grid
     volts: np.ndarray  # [bus, loading, 3]; NaN for absent phases, and if the flow collapses
-    exact: bool  # False with supplies that cannot be solved, or an area below that was not
+    tool_volt: np.ndarray  # likewise; NaN where it is not given
+    # False without the tool's busbar voltage, with supplies that cannot be solved, or with an area
+    # below that was not.
+    is_comparable: bool
 
 
 def mismatches(
@@ -45,7 +48,7 @@ def mismatches(
     found = {}
     for solved in solved_areas(network, s_va, tool_volt):
         grid, nominal_volt = solved.grid, solved.grid.supply.nominal_volt
-        if not solved.exact or _given_busbar_volt(grid.supply, tool_volt) is None:
+        if not solved.is_comparable:
             continue
         if np.isnan(solved.volts).all():
             found[grid.buses[0]] = (
@@ -53,9 +56,7 @@ def mismatches(
                 f"cannot carry a test load that it carries in {tool}."
             )
             continue
-        unknown = np.full(solved.volts.shape[1:], np.nan)
-        theirs = np.array([tool_volt.get(bus, unknown) for bus in grid.buses])
-        ours = solved.volts
+        theirs, ours = solved.tool_volt, solved.volts
         if grid.supply.three_wire:  # nothing fixes the voltage that all phases have in common
             theirs, ours = (
                 volts - volts[0].mean(axis=1, keepdims=True) for volts in (theirs, ours)
@@ -74,19 +75,23 @@ def mismatches(
     return found
 
 
-def solved_areas(network: Network, s_va: Powers, busbar_volt: Volts) -> Iterator[Solved]:
+def solved_areas(
+    network: Network, s_va: Powers, tool_volt: Volts, converged_pu: float = CONVERGED_PU
+) -> Iterator[Solved]:
     """Yield each area's power flow, downstream areas first, since they load the ones above.
 
-    Customers that `s_va` leaves out draw nothing. A busbar is held at `busbar_volt` if it is listed
-    there; otherwise the supply's source and impedance set its voltage.
+    Customers that `s_va` leaves out draw nothing. A busbar is held at `tool_volt` if it is listed
+    there; otherwise the supply's source and impedance set its voltage. The other buses' entries are
+    only the start of the iteration.
     """
     powers, inexact = dict(s_va), set()
     loadings = len(next(iter(s_va.values()), [0]))
     for area in reversed(split_into_areas(network)):
         grid = reduce_to_grid(area)
-        volts, amps = _solve_power_flow(
-            area, grid, powers, _given_busbar_volt(area.supply, busbar_volt), loadings
-        )
+        held_volt = _given_busbar_volt(area.supply, tool_volt)
+        unknown = np.full((loadings, 3), np.nan)
+        given = np.array([tool_volt.get(bus, unknown) for bus in grid.buses])
+        volts, amps = _solve_power_flow(area, grid, powers, held_volt, given, converged_pu)
         exact = area.solvable_supplies and not any(c.key in inexact for c in area.customers)
         for k, supply in grid.supplies.items():
             at_busbar = volts[grid.bus_index[supply.bus]]
@@ -99,7 +104,7 @@ def solved_areas(network: Network, s_va: Powers, busbar_volt: Volts) -> Iterator
             inexact |= {
                 draw_key(supply, draw.bus) for supply in area.supplies for draw in supply.draws
             }
-        yield Solved(grid, volts, exact)
+        yield Solved(grid, volts, given, exact and held_volt is not None)
 
 
 def _given_busbar_volt(supply: Supply, volts: Volts) -> np.ndarray | None:
@@ -114,13 +119,20 @@ def _given_busbar_volt(supply: Supply, volts: Volts) -> np.ndarray | None:
 
 
 def _solve_power_flow(
-    area: Area, grid: Grid, powers: Powers, busbar_volt: np.ndarray | None, loadings: int
+    area: Area,
+    grid: Grid,
+    powers: Powers,
+    busbar_volt: np.ndarray | None,
+    start_volt: np.ndarray,
+    converged_pu: float,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Solve an area's constant-power flow, with the busbar held at `busbar_volt` unless None.
 
     Return the voltages [bus, loading, 3] and the currents [segment, loading, 3]. The voltages are
-    NaN for absent phases, and everywhere if the flow does not converge.
+    NaN for absent phases, and everywhere if the flow does not converge. `start_volt` is a
+    guess of them, with NaN where there is none.
     """
+    loadings = start_volt.shape[1]
     drawing = [customer for customer in area.customers if customer.key in powers]
     port_bus = np.array([grid.bus_index[c.bus] for c in drawing for _ in c.terminals], dtype=int)
     vectors = np.array([terminal_vector(t) for c in drawing for t in c.terminals]).reshape(-1, 3)
@@ -134,7 +146,8 @@ def _solve_power_flow(
     held_volt = None if busbar_volt is None else busbar_volt.T
     if held_volt is not None:
         drive[-3:] = held_volt
-    volts = np.broadcast_to(drive[-3:], (len(grid.buses), 3, loadings))
+    volts = start_volt.transpose(0, 2, 1)
+    volts = np.where(np.isnan(volts), drive[-3:], volts) * live
     with np.errstate(all="ignore"):
         for _ in range(MAX_SWEEPS):
             drive[:-3] = np.conjugate(s_va / np.einsum("mp,mpl->ml", vectors, volts[port_bus]))
@@ -143,7 +156,7 @@ def _solve_power_flow(
                 drive[-3:] += held_volt - volts[0]
                 volts = volts + (held_volt - volts[0]) * live
             change_pu = np.abs(volts - before).max() / grid.supply.nominal_volt
-            if not change_pu > CONVERGED_PU:
+            if not change_pu > converged_pu:
                 break
-    volts = np.where(live & (change_pu <= CONVERGED_PU), volts, np.nan)
+    volts = np.where(live & (change_pu <= converged_pu), volts, np.nan)
     return volts.transpose(0, 2, 1), amps.transpose(0, 2, 1)

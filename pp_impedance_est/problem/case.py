@@ -116,7 +116,8 @@ class Case:
         Cached arrays are dropped, and so is what an earlier period's result knew of the impedances.
         """
         case = replace(self, previous=None, _layout=[self.layout.without_caches()])
-        vars(case)["noise"] = self.noise  # it is small, and slow to work out
+        for name in {"noise", "has_head_meter"} & vars(self).keys():  # small, and slow to work out
+            vars(case)[name] = vars(self)[name]
         return case
 
     def as_recorded(self) -> Case:

@@ -127,7 +127,8 @@ class _Node:
 
 def _mean_on_terminal(by_phase: np.ndarray, terminal: Terminal) -> float:
     """Return the mean of a per-phase value over a terminal's phases, leaving out the neutral."""
-    return float(by_phase[[phase for phase in terminal if phase != NEUTRAL]].mean())
+    values = [by_phase[phase] for phase in terminal if phase != NEUTRAL]
+    return float(sum(values) / len(values))
 
 
 def with_levels(
@@ -216,7 +217,7 @@ def _meter_levels(node: _Node, by_phase: bool) -> list[Level]:
     for kind in dict.fromkeys(kinds):
         group = levels_pu[[other == kind for other in kinds]]
         std_pu = np.hypot(node.drops.class_pu / np.sqrt(len(group)), MODEL_STD_PU)
-        found.append(Level(float(np.median(group)), float(std_pu), kind))
+        found.append(Level(median(group), float(std_pu), kind))
     return found
 
 

@@ -45,5 +45,7 @@ def level_error_volt(sections: Sequence[Outcome]) -> float:
     known = [outcome for outcome in sections if np.isfinite(outcome.level_error_volt)]
     weights = [outcome.case.data.is_meter.sum() for outcome in known]
     return (
-        float(np.average([o.level_error_volt for o in known], weights=weights)) if known else np.nan
+        float(np.dot([o.level_error_volt for o in known], weights) / sum(weights))
+        if known
+        else np.nan
     )

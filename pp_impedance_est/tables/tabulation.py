@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Iterable, Iterator
+from functools import cache
 from statistics import mode
 
 import numpy as np
@@ -352,6 +353,7 @@ def voltages_table(outcomes: list[Outcome]) -> pd.DataFrame:
         (outcome, outcome.validation.after) for outcome in outcomes if outcome.validation.after
     ]
     rows: list[tuple] = []
+    stamp_of = cache(lambda step: outcomes[0].case.data.times[step].isoformat())  # all share them
     for outcome, after in judged:
         data, named = (
             outcome.case.data,
@@ -363,7 +365,7 @@ def voltages_table(outcomes: list[Outcome]) -> pd.DataFrame:
         read_volt = data.volts[after.steps[step], row]
         trials: tuple[Trial | None, ...] = (outcome.validation.before, after)
         rows += zip(
-            (time.isoformat() for time in data.times[after.steps[step]]),
+            map(stamp_of, after.steps[step].tolist()),
             (data.voltmeters[k].meter for k in row),
             (data.voltmeters[k].label for k in row),
             [outcome.area.name] * count,

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -122,7 +123,7 @@ class Outcome:
         """Return the area's verdict: improved, unchanged, doubtful or not estimated."""
         return self.judgement.verdict
 
-    @property
+    @cached_property
     def z_ohm(self) -> np.ndarray:
         """Return the impedances that the user gets, corrected or not, [segment, 3, 3], in ohms.
 

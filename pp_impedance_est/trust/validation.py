@@ -49,6 +49,8 @@ class Validation:
 
 def rms(values: np.ndarray, axis: int | None = None) -> np.ndarray:
     """Return the root mean square along `axis`, ignoring NaN; NaN where there is no value."""
+    if values.size and np.isfinite(found := np.sqrt(np.square(values).mean(axis=axis))).all():
+        return found
     count = np.isfinite(values).sum(axis=axis)
     return np.sqrt(np.nansum(values**2, axis=axis) / np.where(count, count, np.nan))
 

@@ -31,8 +31,12 @@ class LocalWorkers(AbstractContextManager):
         """Kill the workers that are still busy, and shut down the idle ones."""
         for future in list(self._busy):
             self.cancel(future)
-        for pool in self._idle:
-            pool.shutdown()
+        self.stop_idle(0)
+
+    def stop_idle(self, kept: int) -> None:
+        """Shut down the idle worker processes but `kept`. New ones start if more jobs come."""
+        while len(self._idle) > kept:
+            self._idle.pop().shutdown()
 
     def capacity(self) -> int:
         """Return how many jobs may run at once: the number of worker processes allowed."""

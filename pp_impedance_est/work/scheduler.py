@@ -10,10 +10,10 @@ import warnings
 from collections.abc import Callable, Generator, Iterable
 from concurrent.futures import Future
 from contextlib import AbstractContextManager, ExitStack
-from functools import lru_cache
+from functools import cache, lru_cache
 from numbers import Integral
 from queue import Empty, SimpleQueue
-from typing import Any, Protocol, Self
+from typing import Any, Protocol, Self, TypeVar
 
 from threadpoolctl import ThreadpoolController
 
@@ -25,6 +25,9 @@ TICK_SECONDS = 1.0  # the progress bar's clock shows whole seconds
 ATTEMPTS = 2  # an error may pass, as a file server's does, and a worker may die of another's fault
 
 _JOB_LOCK = threading.RLock()
+
+Value = TypeVar("Value")
+Other = TypeVar("Other")
 
 
 class Workers(Protocol):
@@ -94,9 +97,24 @@ class Scheduler(AbstractContextManager):
         self._stack.close()
 
     def release(self) -> None:
-        """Stop the local worker processes to free their memory. They restart if more jobs come."""
-        if not self.is_remote:
-            self.__exit__()
+        """Stop all local worker processes but one, to free their memory."""
+        if isinstance(self._workers, LocalWorkers):
+            self._workers.stop_idle(1)
+
+    def run_beside(
+        self, task: Callable[[Any], Value], job: Any, other: Callable[[], Other]
+    ) -> tuple[Value, Other]:
+        """Return `task(job)` from a worker, and `other()`, which this process runs meanwhile.
+
+        Both run here if no local worker has been started, since starting one costs more than it
+        saves. A task that fails on the worker runs here again, and raises its error.
+        """
+        other, outcomes = cache(other), []
+        if isinstance(self._workers, LocalWorkers):
+            outcomes = [outcome for _, outcome in self.run(task, [job], other)]
+        here = other()
+        is_done = outcomes and not isinstance(outcomes[0], BaseException)
+        return outcomes[0] if is_done else task(job), here
 
     @property
     def is_parallel(self) -> bool:

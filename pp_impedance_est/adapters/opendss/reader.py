@@ -322,7 +322,11 @@ def _node_pairs(engine: Engine, element: Element) -> list[tuple[int, int]]:
     They are the phase's node and the neutral's for a wye, and two successive nodes for a delta.
     """
     nodes = element.nodes[0]
-    if engine.Properties.Value("conn").lower() in ("delta", "ll"):
+    if element.kind == "load":  # far quicker than a property by name
+        is_delta = engine.Loads.IsDelta()
+    else:
+        is_delta = engine.Properties.Value("conn").lower() in ("delta", "ll")
+    if is_delta:
         return [(nodes[k], nodes[(k + 1) % len(nodes)]) for k in range(element.phases)]
     return [(node, nodes[-1]) for node in nodes[: element.phases]]
 
@@ -342,7 +346,9 @@ def _rated_va(engine: Engine, kind: str) -> complex:
         return complex(-value("pmpp"))
     if kind == "storage":
         return complex(value("kwrated"))
-    return complex(value("kw"), value("kvar")) * (1 if kind == "load" else -1)
+    if kind == "load":
+        return 1000 * complex(engine.Loads.kW(), engine.Loads.kvar())
+    return -complex(value("kw"), value("kvar"))
 
 
 def _customer(

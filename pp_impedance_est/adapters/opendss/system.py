@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import solve_triangular
+from scipy.linalg.lapack import ztrtrs
 from scipy.sparse.linalg import splu
 
 from ...errors import InputError
@@ -73,31 +73,46 @@ class System:
         lower, upper_transposed = self._triangles
         left_rows, left = _inverse_columns(upper_transposed, self._factors.perm_c[nodes])
         right_rows, right = _inverse_columns(lower, self._factors.perm_r[nodes])
-        _, in_left, in_right = np.intersect1d(left_rows, right_rows, return_indices=True)
+        _, in_left, in_right = np.intersect1d(left_rows, right_rows, True, return_indices=True)
         z_ohm = np.zeros((len(indices), len(indices)), complex)
         z_ohm[np.ix_(live, live)] = left[in_left].T @ right[in_right]
         return z_ohm
 
     @cached_property
-    def _triangles(self) -> tuple[sparse.csc_matrix, sparse.csc_matrix]:
+    def _triangles(self) -> tuple[_Triangle, _Triangle]:
         """Return L and the transpose of U, both lower triangular, of the permuted Y = L U."""
-        return self._factors.L, self._factors.U.T.tocsc()
+        return _Triangle(self._factors.L), _Triangle(self._factors.U.T.tocsc())
 
 
-def _inverse_columns(
-    lower: sparse.csc_matrix, columns: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
+class _Triangle:
+    """A sparse lower triangular matrix, with the rows of each column that has been looked up."""
+
+    def __init__(self, matrix: sparse.csc_matrix) -> None:
+        """Keep the matrix. No column's rows are listed yet."""
+        self.matrix, self._rows = matrix, dict[int, list[int]]()
+
+    def reach(self, columns: list[int]) -> set[int]:
+        """Return the rows in which these columns of the inverse are not zero."""
+        reached, waiting = set(columns), list(columns)
+        starts, rows = self.matrix.indptr, self.matrix.indices
+        for column in waiting:
+            if column not in self._rows:
+                self._rows[column] = rows[starts[column] : starts[column + 1]].tolist()
+            for row in self._rows[column]:
+                if row not in reached:
+                    reached.add(row)
+                    waiting.append(row)
+        return reached
+
+
+def _inverse_columns(triangle: _Triangle, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return some columns of the inverse of a sparse lower triangular matrix.
 
     The result is the indices of the nonzero rows, and the values [row, column] in those rows.
     """
-    reached, waiting = set(), set(columns.tolist())
-    while waiting:
-        reached.add(column := waiting.pop())
-        below = lower.indices[lower.indptr[column] : lower.indptr[column + 1]]
-        waiting |= set(below.tolist()) - reached
+    lower, reached = triangle.matrix, triangle.reach(columns.tolist())
     rows = np.array(sorted(reached), int)
-    block = np.zeros((len(rows), len(rows)), complex)
+    block = np.zeros((len(rows), len(rows)), complex, order="F")
     # The places of these columns' entries, which SciPy's indexing is slow to gather.
     starts, counts = lower.indptr[rows], lower.indptr[rows + 1] - lower.indptr[rows]
     at = np.arange(counts.sum()) + np.repeat(starts - (np.cumsum(counts) - counts), counts)
@@ -105,4 +120,4 @@ def _inverse_columns(
         at
     ]
     units = rows[:, None] == columns
-    return rows, solve_triangular(block, units, lower=True, check_finite=False)
+    return rows, ztrtrs(block, units, lower=True)[0]

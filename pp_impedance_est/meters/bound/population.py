@@ -12,7 +12,7 @@ from ..readings import Readings
 from .matching import Matches
 
 MAX_SAMPLED_CUSTOMERS = 200  # the mean profile is then known to 7% of the customers' scatter
-MAX_SAMPLED_CHANNELS = 3000  # ample for one median power factor, and it bounds the memory
+MAX_SAMPLED_CHANNELS = 1000  # ample for one median power factor, and it bounds the memory
 USUAL_TAN_PHI = 0.25  # Q / P at a power factor of 0.97, typical of homes
 
 

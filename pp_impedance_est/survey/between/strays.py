@@ -75,10 +75,9 @@ def stray_services(estimates: EstimatedSurvey) -> Iterator[Hypothesis[Connection
             for k, rows in by_part
         ],
         axis=2,
-        dtype=np.float32,
     )
     batches = np.array_split(references, references.size // BATCH_VALUES + 1, axis=1)
-    variances = np.hstack([residual_variance(series, b).astype(np.float32) for b in batches])
+    variances = np.hstack([residual_variance(series, b) for b in batches])
     arrivals: dict[tuple[Area, Area], list[tuple[_Move, float, float]]] = defaultdict(list)
     group_place, group_terminal = (np.array(column) for column in zip(*groups, strict=True))
     level_volt = np.array([area.supply.nominal_volt for area in areas])[group_place]

@@ -39,23 +39,27 @@ def home_voltages(outcome: Outcome) -> HomeVoltages | None:
     is_kept = np.isfinite(data.volts).any(axis=0)[rows]
     joint_volt = np.where(is_kept, series[0] + _service_drop_volt(outcome, rows), np.nan)
     terminals = [data.voltmeters[row].port[1] for row in rows]
-    variance, mean_volt = np.full(len(rows), np.inf), {}
-    for terminal in dict.fromkeys(terminals):
-        members = np.flatnonzero([other == terminal for other in terminals])
-        is_read, volts = np.isfinite(joint_volt[:, members]), zero_filled(joint_volt[:, members])
-        total_volt, counts = volts.sum(axis=1, keepdims=True), is_read.sum(axis=1, keepdims=True)
-        if is_kept[members].any():
-            mean_volt[terminal] = _mean(total_volt, counts)[:, 0]
-        others_volt = _mean(total_volt - volts, counts - is_read)
-        at_busbar = [
-            row
-            for row, channel in enumerate(data.voltmeters)
-            if channel.port == (data.area.supply.bus, terminal) and data.load_at_voltmeter(row) < 0
-        ]
-        references = np.hstack([others_volt, prewhiten(data.volts[-MAX_STEPS:, at_busbar])])
-        left = residual_variance(series[:, :, members], references)
-        variance[members] = np.c_[left.diagonal(), left[:, len(members) :]].min(axis=1)
-    return HomeVoltages(rows, variance, mean_volt)
+    kinds = list(dict.fromkeys(terminals))
+    kind = np.array([kinds.index(terminal) for terminal in terminals])
+    member = (kind[:, None] == np.arange(len(kinds))).astype(np.float32)
+    is_read, volts = np.isfinite(joint_volt).astype(np.float32), zero_filled(joint_volt)
+    total_volt, counts = volts @ member, is_read @ member
+    means = zip(kinds, _mean(total_volt, counts).T, is_kept @ member, strict=True)
+    others_volt = _mean(total_volt @ member.T - volts, counts @ member.T - is_read)
+    at_busbar = {
+        row: channel.port[1]
+        for row, channel in enumerate(data.voltmeters)
+        if channel.port[0] == data.area.supply.bus and data.load_at_voltmeter(row) < 0
+    }
+    busbar_volt = prewhiten(data.volts[-MAX_STEPS:, list(at_busbar)]).astype(np.float32)
+    left = residual_variance(series, np.hstack([others_volt, busbar_volt]))
+    is_alike = [[one == other for other in at_busbar.values()] for one in terminals]
+    to_busbar = np.where(is_alike, left[:, len(rows) :], np.inf).min(axis=1, initial=np.inf)
+    return HomeVoltages(
+        rows,
+        np.minimum(left.diagonal(), to_busbar),
+        {terminal: mean_volt.copy() for terminal, mean_volt, kept in means if kept},
+    )
 
 
 def home_rows(case: Case) -> list[int]:
@@ -71,15 +75,15 @@ def home_rows(case: Case) -> list[int]:
 def home_series(case: Case, rows: list[int]) -> np.ndarray:
     """Return the raw voltage, P and Q over the latest steps at the voltmeters with indices `rows`.
 
-    The series are detrended (prewhitened), with axes [volts, watts or vars; step; meter].
-    Implausible voltages are NaN.
+    The series are detrended (prewhitened), with axes [volts, watts or vars; step; meter], in
+    single precision. Implausible voltages are NaN.
     """
     data = case.recorded
     volts, power = data.volts[-MAX_STEPS:, rows], data.power[-MAX_STEPS:]
     volts = np.where(np.abs(volts / data.nominal_volt[rows] - 1) < PLAUSIBLE_PU, volts, np.nan)
     loads = np.array([data.load_at_voltmeter(row) for row in rows])
     p_w, q_var = (zero_filled(power[:, 2 * loads + k]) for k in (0, 1))
-    return np.array([prewhiten(table) for table in (volts, p_w, q_var)])
+    return np.array([prewhiten(table) for table in (volts, p_w, q_var)], np.float32)
 
 
 def _service_drop_volt(outcome: Outcome, rows: list[int]) -> np.ndarray:
@@ -96,7 +100,7 @@ def _service_drop_volt(outcome: Outcome, rows: list[int]) -> np.ndarray:
         case.power[-MAX_STEPS:],
     )
     drop_va_ohm = power[:, 2 * loads] * z_ohm.real + power[:, 2 * loads + 1] * z_ohm.imag
-    return prewhiten(drop_va_ohm / case.data.nominal_volt[rows])
+    return prewhiten(drop_va_ohm / case.data.nominal_volt[rows]).astype(np.float32)
 
 
 def _mean(total: np.ndarray, counts: np.ndarray) -> np.ndarray:
@@ -123,10 +127,10 @@ def residual_variance(series: np.ndarray, references: np.ndarray) -> np.ndarray:
 
         The result broadcasts to [meter, reference].
         """
-        return sum_over_steps(table)[:, None] if is_whole else table.T @ also_read
+        return table.T @ (also_read[:, :1] if is_whole else also_read)
 
     squares = summed(volts**2) - 2 * (volts.T @ references)
-    squares += sum_over_steps(references**2) if read.all() else read.T @ references**2
+    squares += (read[:, :1] if read.all() else read).T @ references**2
     for power in orthonormal_p_and_q(p_w * read, q_var * read):
         squares -= (
             summed(power * volts) - power.T.astype(np.float32, copy=False) @ references
