@@ -58,12 +58,12 @@ def _distortion_curves(power: np.ndarray) -> Curves:
     |Q| / |P|. A curve is [2, point]: |P| in W, and D in var.
     """
     per_bin = len(power) // BINS
-    all_var = np.ascontiguousarray(power[:, 1::2].T)
+    all_w, all_var = (power[:, k::2].T.astype(np.float32, order="C") for k in (0, 1))
     near_zero_count = int(NEAR_ZERO_SHARE * per_bin)
     loads = np.flatnonzero(_changes_sign(all_var, near_zero_count))
-    p_w = np.abs(power[:, 2 * loads].T, order="C")
-    order = np.arange(len(loads))[:, None], np.argsort(p_w)[:, : BINS * per_bin]
-    p_w, q_var = (part[order].reshape(-1, BINS, per_bin) for part in (p_w, all_var[loads]))
+    p_w = np.abs(all_w[loads])
+    order = np.argsort(p_w)[:, : BINS * per_bin] + len(power) * np.arange(len(loads))[:, None]
+    p_w, q_var = (part.take(order).reshape(-1, BINS, per_bin) for part in (p_w, all_var[loads]))
     curves = np.zeros((len(loads), 2, BINS + 1))  # each starts at the origin
     curves[:, 0, 1:] = middle_w = p_w[:, :, per_bin // 2]
     curves[:, 1, 1:] = d_var = (

@@ -79,6 +79,12 @@ class Fitted:
         """Return the standard deviation of each voltage channel's learnt meter noise, in volts."""
         return self.errors.noise_volt(self.fit.problem.scales.counts)
 
+    def without_caches(self) -> Fitted:
+        """Return a copy without the matrices that can be worked out again, for another process."""
+        fit, errors = self.fit, replace(self.errors)
+        problem, state = replace(fit.problem, errors=errors), replace(fit.state, errors=errors)
+        return replace(self, fit=replace(fit, problem=problem, state=state))
+
     def near(self, steps: np.ndarray) -> State | Flow | None:
         """Return this fit's state or power flow on these time steps, as a warm start for a solve.
 

@@ -154,9 +154,12 @@ def for_next_period(fit: Fit, sample: Fitted) -> PseudoMeasurements:
         measurements.predicted(fit.z_ohm + case.remaining_ohm)
         - directions @ fit.score / widening / root
     )
-    # A joint is placed only within a stretch, and its resistance drifts.
-    joints = JOINT_DRIFT_STD * measurements.jacobian(case.remaining_ohm, np.arange(len(fit.z_ohm)))
-    measurements = replace(measurements, values=values).with_noise(joints)
+    measurements = replace(measurements, values=values)
+    if (
+        case.remaining_ohm.any()
+    ):  # a joint is placed only within a stretch, and its resistance drifts
+        joints = measurements.jacobian(case.remaining_ohm, np.arange(len(fit.z_ohm)))
+        measurements = measurements.with_noise(JOINT_DRIFT_STD * joints)
     if not measurements.is_asymmetry.any():
         measurements = _with_uneven_joints(measurements, case)
     ids = np.array(segment_ids(case.layout.grid))[measurements.segment]

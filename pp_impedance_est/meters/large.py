@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import hashlib
 import os
-from collections.abc import Callable, Collection
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import reduce
 from pathlib import Path
@@ -46,6 +46,24 @@ class _Job:
     meter_format: MeterFormat
     origin: str
     path: Path
+
+
+@dataclass(frozen=True, eq=False)
+class _Split:
+    """The task of splitting the user's files by meter into `count` piles."""
+
+    streams: list[Stream]
+    meter_columns: list[int]
+    names: dict[str, str]  # in the model, by meter
+    count: int
+    meter_format: MeterFormat
+    origin: str
+    stem: Path  # of the files' names
+
+    @property
+    def signal(self) -> Path:
+        """Return the file that exists once the main process is free to deal the piles out."""
+        return Path(f"{self.stem}-free")
 
 
 def files_digest(source: object, meter_format: MeterFormat | None) -> str | None:
@@ -109,30 +127,27 @@ def read_large(
     if known := store.load(store.folder / name):
         return known
     store.keep_only(())
-    piles: dict[int, list[Pile]] = {}
     count = min(2 * -(-rows // (2 * PILE_ROWS)), MAX_PILES)
-    try:
+    split = _Split(
+        streams, columns, names, count, meter_format, os.fsdecode(source), store.folder / name
+    )
+
+    def keep_busy() -> None:
+        """Call `meanwhile`, and then tell the splitting worker to hand the other piles back."""
+        meanwhile()
         with reporting_write_errors(store.folder):
-            for k, (stream, column) in enumerate(zip(streams, columns, strict=True)):
-                stem = store.folder / f"{name}-{k}"
-                for pile, found in split_rows_by_meter(
-                    stream, column, count, stem, names, meter_format.encoding
-                ).items():
-                    piles.setdefault(pile, []).append(found)
-    except (NotSplittable, pa.ArrowException, UnicodeError):  # such as rows of unequal length
+            split.signal.touch()
+
+    scheduler.start()
+    if (found := scheduler.run_beside(_split_and_read, split, keep_busy)[0]) is None:
         return None
-    pa.default_memory_pool().release_unused()
-    jobs = [
-        _Job(found, meter_format, os.fsdecode(source), store.folder / f"{name}-grid{k}")
-        for k, found in enumerate(_merge_small_piles([piles[pile] for pile in sorted(piles)]))
-    ]
-    if scheduler.is_parallel:
-        # Each worker gets its whole share at once, so that this process is free until they end.
-        shares = np.array_split(np.array(jobs), min(scheduler.workers.capacity() or 1, len(jobs)))
-        ended = sorted(scheduler.run(_read_piles, shares, meanwhile), key=lambda pair: pair[0])
-        outcomes = [one for _, end in ended for one in (end if isinstance(end, list) else [end])]
-    else:
-        outcomes = _read_piles(jobs)
+    outcomes, jobs = found
+    ended = (
+        scheduler.run(_read_pile, jobs, meanwhile)
+        if scheduler.is_parallel
+        else enumerate(map(_read_pile, jobs))
+    )
+    outcomes += [outcome for _, outcome in sorted(ended, key=lambda pair: pair[0])]
     readings = _join_readings(outcomes)
     if readings:
         dump(store.folder / name, readings)
@@ -173,25 +188,42 @@ def _merge_small_piles(piles: list[list[Pile]]) -> list[list[Pile]]:
     return found
 
 
-def _read_piles(jobs: Collection[_Job]) -> list[Readings | BaseException]:
-    """Read batches of meters, delete their temporary files, and return their readings or faults."""
-    outcomes: list[Readings | BaseException] = []
-    for job in jobs:
-        try:
-            outcomes.append(_read_pile(job))
-        except InputError as error:  # the other batches may have further faults
-            outcomes.append(error)
-    for pile in (pile for job in jobs for pile in job.piles):
-        pile.path.unlink()
-    return outcomes
+def _split_and_read(split: _Split) -> tuple[list[Readings | BaseException], list[_Job]] | None:
+    """Split the files into piles, and read those one by one until the main process is free.
 
-
-def _read_pile(job: _Job) -> Readings:
-    """Read one batch of meters, and return readings whose P, Q and voltage are stored on disk.
-
-    The arrays go to `job.path`, channel by channel.
+    Return what was read and the jobs that are left, or None if the files cannot be split.
     """
-    readings = read_tables([pile.table() for pile in job.piles], job.meter_format, job.origin)
+    piles: dict[int, list[Pile]] = {}
+    try:
+        with reporting_write_errors(split.stem.parent):
+            for k, pair in enumerate(zip(split.streams, split.meter_columns, strict=True)):
+                stem, encoding = Path(f"{split.stem}-{k}"), split.meter_format.encoding
+                by_number = split_rows_by_meter(*pair, split.count, stem, split.names, encoding)
+                for number, pile in by_number.items():
+                    piles.setdefault(number, []).append(pile)
+    except (NotSplittable, pa.ArrowException, UnicodeError):  # such as rows of unequal length
+        return None
+    pa.default_memory_pool().release_unused()
+    jobs = [
+        _Job(same, split.meter_format, split.origin, Path(f"{split.stem}-grid{k}"))
+        for k, same in enumerate(_merge_small_piles([piles[number] for number in sorted(piles)]))
+    ]
+    outcomes: list[Readings | BaseException] = []
+    while jobs and not split.signal.exists():
+        outcomes.append(_read_pile(jobs.pop(0)))
+    return outcomes, jobs
+
+
+def _read_pile(job: _Job) -> Readings | InputError:
+    """Read one batch of meters and delete its temporary files; return its readings or its faults.
+
+    P, Q and voltage go to `job.path`, channel by channel. Faults are returned, since the other
+    batches may have further ones.
+    """
+    try:
+        readings = read_tables([pile.table() for pile in job.piles], job.meter_format, job.origin)
+    except InputError as error:
+        return error
     count, steps, grids = len(readings.meters), len(readings.times), {}
     with reporting_write_errors(job.path.parent), job.path.open("wb") as file:
         for k, name in enumerate(GRIDS):
@@ -201,6 +233,8 @@ def _read_pile(job: _Job) -> Readings:
                 (str(job.path),), (), steps, np.zeros(count, int), k * count + np.arange(count),
                 np.isfinite(grid).any(axis=0), (grid > 0).any(axis=0), (abs(grid) > 0).any(axis=0),
             )  # fmt: skip
+    for pile in job.piles:
+        pile.path.unlink()
     return replace(readings, **grids)  # type: ignore[arg-type]
 
 

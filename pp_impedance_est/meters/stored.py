@@ -50,11 +50,12 @@ class StoredGrid:
                 k: stack.enter_context(open(self.paths[k], "rb", 0))
                 for k in set(self.file[channels].flat)
             }
-            for row, k, series in zip(
-                grid, self.file[channels].flat, self.series[channels].flat, strict=True
-            ):
+            places = (table[channels].ravel().tolist() for table in (self.file, self.series))
+            for row, k, series in zip(grid, *places, strict=True):
                 size = 8 * len(self.steps_of[k])
-                files[k].seek(int(series) * size)
-                places = slice(None) if size == row.nbytes else self.steps_of[k]
-                row[places] = np.frombuffer(files[k].read(size))
+                files[k].seek(series * size)
+                if size == row.nbytes:
+                    files[k].readinto(row)
+                else:
+                    row[self.steps_of[k]] = np.frombuffer(files[k].read(size))
         return grid.T[key[0]] if channels.ndim else grid[0, key[0]]

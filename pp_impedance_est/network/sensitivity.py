@@ -11,6 +11,9 @@ import numpy as np
 
 from .circuit import Circuit, Response
 
+# Segments times voltages times currents. Up to this, the sums over a tree cost more than they save.
+MAX_DIRECT_PRODUCTS = 2000
+
 
 class MeshSensitivity:
     """The derivatives of any circuit's port voltages by its segments' impedances."""
@@ -56,7 +59,7 @@ class MeshSensitivity:
         voltages per unit load current or source volt. The result is [k, segment, conductor,
         conductor].
         """
-        weighted = self.response.share[:, port] @ moments
+        weighted = self.share.reshape(-1, len(self.circuit.ports)).take(port, axis=1) @ moments
         return -weighted.reshape(-1, *self.currents.shape) @ self.currents.transpose(0, 2, 1)
 
 
@@ -102,6 +105,8 @@ class TreeSensitivity(MeshSensitivity):
         voltages per unit load current or source volt. The result, [k, segment, 3, 3], comes from
         sums over the tree.
         """
+        if len(self.circuit.grid.segments) * moments[0].size <= MAX_DIRECT_PRODUCTS:
+            return super().by_entry(moments, port)
         circuit, count = self.circuit, len(moments)
         buses, pairs = len(circuit.grid.buses), len(circuit.kind_vector) ** 2
         index = (count * circuit.coupling_index[port] + np.arange(count)[:, None, None]).ravel()

@@ -283,15 +283,16 @@ def _refine_by_power_flow(
     study, (way, side, customer) = watch.study, np.indices(step.shape).reshape(3, -1)
     step, collapse_watt = step.ravel(), watch.collapse_watt[customer]
     watt = np.minimum(linear_watt.ravel(), collapse_watt).clip(1e-3)
-    before_volt, s_va = study.volts[step], study.s_va[step].astype(np.complex64)
-    before_size, before_amp = np.abs(before_volt), np.conj(s_va / before_volt)
+    before_volt, conjugate_va = study.volts[step], study.s_va[step].astype(np.complex64).conj()
+    before_size = np.abs(before_volt)
+    before_amp, min_size = conjugate_va * before_volt / before_size**2, before_size / 2
     per_margin = SIGNS[side, None] / watch.margins_volt[side, step].clip(1e-6)
     shares = (DIRECTIONS[way, None] * study.shares[customer]).astype(np.float32)
     gain, volts, size = watch.gain_ohm.T.astype(np.complex64), before_volt, before_size
     settled_sweeps = 0  # one may be chance, since the voltages lag the power
     for _ in range(REFINING_SWEEPS):
-        per_volt = volts / (size * np.maximum(size, before_size / 2))  # collapse is at half
-        amps = (s_va.conj() + watt[:, None].astype(np.float32) * shares) * per_volt - before_amp
+        per_volt = volts * np.reciprocal(size * np.maximum(size, min_size))  # collapse is at half
+        amps = (conjugate_va + watt[:, None].astype(np.float32) * shares) * per_volt - before_amp
         volts = before_volt + amps @ gain
         size = np.abs(volts)
         drop_volt = watch.by_watcher(before_size - size)

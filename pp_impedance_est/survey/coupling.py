@@ -67,13 +67,14 @@ def compute_coupling(
         A capacitor often shows best far above its part. Those are therefore the parts that left
         one unresolved which a part above then resolved, and all parts above them.
         """
-        unresolved: dict[int, set[str]] = {}
+        unresolved, swept = dict[int, set[str]](), set(places)
         work.begin("powers at the boundaries", sum(tree.passes_power[place] for place in places))
         for wave in tree.waves(places):
             areas = {}
             for place in wave:
                 area = survey.areas[place]
-                fits.pop(place, None)
+                if not swept.isdisjoint(tree.below[place]):  # its readings have changed
+                    fits.pop(place, None)
                 if tree.passes_power[place] or capacitors_in(
                     survey, area, coupling.around(area)[0]
                 ):

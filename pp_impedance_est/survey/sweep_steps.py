@@ -25,7 +25,9 @@ from .boundaries.readings import merge_parts_below, with_feed
 from .boundaries.upward import PartFlow, boundaries_of, part_flow
 from .parts.estimator import Job, PartEstimator
 
-QUICK_STEPS = 512  # a part's lines are known well enough from these for the voltage that it implies
+# A part's lines are known well enough from so many voltages for the one that it implies, and from
+# a few days' demand.
+QUICK_READINGS, MIN_QUICK_STEPS = 4000, 256
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,27 +79,34 @@ def power_only(job: Job, fault: ImpedanceError) -> Upward:
     return Upward(boundaries_of(part_flow(case, case.layout.grid.z_ohm), False), None, {}, {})
 
 
-def upward_step(job: Job) -> Upward:
+def upward_step(job: SweepJob) -> Upward:
     """Return the power that a subnetwork draws, and its supply voltage estimated from its meters.
 
-    The voltage is left out unless the feeding network needs it.
+    The voltage is left out unless the feeding network needs it. A fit that comes with the job is
+    only updated for the capacitors that have been resolved since.
     """
-    estimator, area, below = job.estimator, job.area, job.below
+    estimator, area, below, fitted = job.estimator, job.area, job.below, job.fitted
     try:
-        case = estimator.prepared_case(area, below, None)
+        if fitted:
+            case = fitted.case.with_data(estimator.with_known_capacitors(fitted.case.data))
+        else:
+            case = estimator.prepared_case(area, below, None)
     except InputError as fault:
         return power_only(job, fault)
-    fitted = None
     # A lone meter shows the lines only by the drop of its current, which the part above fits.
     is_wanted = job.role.passes_volts or capacitors_in(estimator, area, below)
     if is_wanted and case.layout.adjustable and len(case.data.voltmeters) > 1:
-        with suppress(ConvergenceError):
-            if below or case.data.switched_var:
+        try:
+            if fitted:
+                fitted = refit_edited_case(fitted, case)
+            elif below or case.data.switched_var:
                 fitted = _checked_fit(estimator, case)
             else:
                 # With the recorded lines, errors that all neighbours share would pass for those of
                 # their transformers.
                 fitted = _quick_fit(case)
+        except ConvergenceError:
+            fitted = None
     z_ohm = fitted.fit.z_ohm if fitted else case.layout.grid.z_ohm
     flow = part_flow(fitted.case if fitted else case, z_ohm)
     level_pu = _capacitor_voltages_pu(flow)
@@ -105,7 +114,9 @@ def upward_step(job: Job) -> Upward:
         fitted, flow = rescaled, part_flow(rescaled.case, rescaled.fit.z_ohm)
     boundaries = boundaries_of(flow, job.role.passes_volts)
     states = fitted.case.data.capacitor_states if fitted else {}
-    return Upward(boundaries, fitted if below else None, states, level_pu)
+    return Upward(
+        boundaries, fitted.without_caches() if fitted and below else None, states, level_pu
+    )
 
 
 def _with_capacitors_at_their_voltage(
@@ -144,7 +155,8 @@ def _quick_fit(case: Case) -> Fitted | None:
     That model follows from the meters' accuracy class. Returns None if fewer than two steps have
     voltages.
     """
-    if len(steps := sample_steps(case, case.data.voltage_steps, QUICK_STEPS)) < 2:
+    count = max(QUICK_READINGS // len(case.data.voltmeters), MIN_QUICK_STEPS)
+    if len(steps := sample_steps(case, case.data.voltage_steps, count)) < 2:
         return None
     errors, setup = ErrorModel.usual(causes_of(case, case.layout.grid.z_ohm)), _simplest_setup(case)
     return Fitted(

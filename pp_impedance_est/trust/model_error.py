@@ -40,7 +40,7 @@ from .posterior import (
 STEPS, DRAWS, SIZING_DRAWS = 160, 100, 10
 # Of the impedances, for the bounds on what can be connected. Few, since every result holds them.
 KEPT_DRAWS = 40
-BATCH_VALUES = 200_000  # worked out at once; bounds the memory on a large feeder
+BATCH_VALUES = 30_000  # worked out at once, so that they stay in the processor's cache
 # Limits are broken at the extremes of voltage, but the very largest error would rest on one step.
 # The confidence is the customary one.
 PERCENTILE, CONFIDENCE = 99, 95
@@ -160,11 +160,15 @@ def p99_abs_volt(volts: np.ndarray) -> np.ndarray:
 
     `volts` is [..., load, step], usually an error or a change. The leading axes are kept.
     """
-    flat = np.abs(volts).reshape(*volts.shape[:-2], -1)
-    rank = int(flat.shape[-1] * PERCENTILE / 100)
-    # Positive floats are ordered like their bits, and integers are partitioned faster.
-    flat.view(f"i{flat.itemsize}").partition(rank, axis=-1)
-    return flat[..., rank].astype(float)
+    rows = volts.reshape(-1, volts.shape[-2] * volts.shape[-1])
+    rank, batch = int(rows.shape[1] * PERCENTILE / 100), BATCH_VALUES // rows.shape[1] + 1
+    found = np.empty(len(rows))
+    for first in range(0, len(rows), batch):
+        sizes = np.abs(rows[first : first + batch], order="C")
+        # Positive floats are ordered like their bits, and integers are partitioned faster.
+        sizes.view(f"i{sizes.itemsize}").partition(rank, axis=1)
+        found[first : first + batch] = sizes[:, rank]
+    return found.reshape(volts.shape[:-2])
 
 
 def _mean_square(values: np.ndarray) -> float:

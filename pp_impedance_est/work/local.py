@@ -17,6 +17,8 @@ from typing import Any
 
 from ..errors import WorkerDied
 
+LARGEST_KEPT_BYTES = 30_000_000  # just under the most that glibc adapts to
+
 
 class LocalWorkers(AbstractContextManager):
     """Worker processes on this machine, each in a separate pool so that its death costs one job."""
@@ -33,6 +35,13 @@ class LocalWorkers(AbstractContextManager):
             self.cancel(future)
         self.stop_idle(0)
 
+    def start(self) -> None:
+        """Start all worker processes that are not running yet, without waiting for them."""
+        while len(self._idle) + len(self._busy) < self._count:
+            self._idle.append(pool := _new_pool())
+            with _main_script_hidden():
+                pool.submit(int)
+
     def stop_idle(self, kept: int) -> None:
         """Shut down the idle worker processes but `kept`. New ones start if more jobs come."""
         while len(self._idle) > kept:
@@ -44,11 +53,7 @@ class LocalWorkers(AbstractContextManager):
 
     def submit(self, task: Callable[..., Any], *arguments: Any) -> Future:
         """Start `task(*arguments)` in an idle or a new worker process, and return its future."""
-        pool = (
-            self._idle.pop()
-            if self._idle
-            else ProcessPoolExecutor(1, _process_context(), _initialise_worker)
-        )
+        pool = self._idle.pop() if self._idle else _new_pool()
         try:
             with _main_script_hidden():
                 future = pool.submit(task, *arguments)
@@ -76,6 +81,11 @@ class LocalWorkers(AbstractContextManager):
             for process in list((getattr(pool, "_processes", None) or {}).values()):
                 process.kill()
             pool.shutdown(cancel_futures=True)
+
+
+def _new_pool() -> ProcessPoolExecutor:
+    """Return a pool for one worker process, which starts with its first job."""
+    return ProcessPoolExecutor(1, _process_context(), _initialise_worker)
 
 
 def _process_context() -> Any:
@@ -110,6 +120,8 @@ def _main_script_hidden() -> Iterator[None]:
 def _initialise_worker() -> None:
     """Set up a new worker process to ignore Ctrl-C, and to exit when the main process ends."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)
+    # Having freed such a block, glibc reuses smaller arrays' pages instead of clearing new ones.
+    bytes(LARGEST_KEPT_BYTES)
     gc.freeze()  # a search for garbage would copy every page that a fork shares with its parent
 
     def exit_with_parent() -> None:

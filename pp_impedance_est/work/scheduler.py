@@ -96,6 +96,14 @@ class Scheduler(AbstractContextManager):
         self._workers = None
         self._stack.close()
 
+    def start(self) -> None:
+        """Start the local worker processes now, if any are to be used.
+
+        Forked later, they would each keep a copy of whatever this process changes of its memory.
+        """
+        if self.is_parallel and isinstance(workers := self.workers, LocalWorkers):
+            workers.start()
+
     def release(self) -> None:
         """Stop all local worker processes but one, to free their memory."""
         if isinstance(self._workers, LocalWorkers):

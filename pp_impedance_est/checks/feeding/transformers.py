@@ -66,10 +66,10 @@ class TransformerLikelihood:
 
         `prior` is the factors' 2 by 2 covariance about 1.
         """
-        covariance = np.linalg.inv(self.information + np.linalg.inv(prior))
+        spread = np.eye(2) + prior @ self.information
+        covariance = np.linalg.solve(spread, prior)
         shift = covariance @ self.gradient
-        log_evidence = self.gradient @ shift - np.linalg.slogdet(prior)[1]
-        log_evidence += np.linalg.slogdet(covariance)[1]
+        log_evidence = self.gradient @ shift - np.log(np.linalg.det(spread))
         return (1 + shift).clip(MIN_FACTOR), covariance, float(log_evidence) / 2
 
     @cached_property

@@ -10,6 +10,7 @@ from __future__ import annotations
 from copy import copy
 from functools import cached_property
 from itertools import combinations_with_replacement
+from typing import TypeAlias
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -31,9 +32,10 @@ SMALL_ENTRIES = 5_000
 # Voltages that move by less change the currents by far less than what J leaves out anyway.
 SAME_CURRENTS_PU = 0.002
 
-Terms = tuple[np.ndarray, np.ndarray, sparse.csr_array, sparse.csr_array]
+Matrix: TypeAlias = np.ndarray | sparse.csr_array  # sparse where large
+Terms = tuple[np.ndarray, np.ndarray, Matrix, Matrix]
 _TERMS: WeakKeyDictionary[Parameters, Terms] = WeakKeyDictionary()
-_BASES: WeakKeyDictionary[Parameters, np.ndarray | sparse.csr_array] = WeakKeyDictionary()
+_BASES: WeakKeyDictionary[Parameters, Matrix] = WeakKeyDictionary()
 
 
 class Jacobian:
@@ -203,7 +205,7 @@ class Jacobian:
     def _factors(self) -> Terms:
         """Return J's factors by meter and by current, for each rank-one term of the impedances.
 
-        They are complex, [term, voltmeter] and [term, load or source phase]. The two sparse
+        They are complex, [term, voltmeter] and [term, load or source phase]. The two
         matrices of `_rank_one_terms` follow.
         """
         parameters, sensitivity = self.problem.parameters, self._sensitivity
@@ -260,7 +262,7 @@ def _is_small(problem: Problem) -> bool:
     return entries <= SMALL_ENTRIES
 
 
-def _flat_basis(problem: Problem) -> np.ndarray | sparse.csr_array:
+def _flat_basis(problem: Problem) -> Matrix:
     """Return [parameter, part]: each parameter's conjugate matrix, placed among all segments'.
 
     The parts are the entries' real and imaginary ones in turn. It is sparse where large.
@@ -364,7 +366,7 @@ def _add_products(
 def _rank_one_terms(problem: Problem) -> Terms:
     """Write each parameter's impedance matrix as a sum of rank-one terms z u u'.
 
-    Return each term's segment, its vector u, and two sparse matrices [parameter, term]: its R and
+    Return each term's segment, its vector u, and two matrices [parameter, term]: its R and
     its -X per unit of the parameter. In Clarke's components a transposed matrix is diagonal, and so
     needs three terms and not six.
     """
@@ -386,8 +388,12 @@ def _rank_one_terms(problem: Problem) -> Terms:
         + frames[segment, second[term_pair]] * (first != second)[term_pair, None]
     )
     shape, size_ohm = (len(parameters), len(terms)), size_ohm[parameter, pair]
-    r, x = (
-        sparse.csr_array((part, (parameter, place)), shape)
-        for part in (size_ohm.real, -size_ohm.imag)
-    )
+    if shape[0] * shape[1] <= DENSE_ENTRIES:
+        r, x = np.zeros((2, *shape))
+        r[parameter, place], x[parameter, place] = size_ohm.real, -size_ohm.imag
+    else:
+        r, x = (
+            sparse.csr_array((part, (parameter, place)), shape)
+            for part in (size_ohm.real, -size_ohm.imag)
+        )
     return segment, vectors, r, x

@@ -17,11 +17,11 @@ MAX_GAP_ITERATIONS = 25  # each solve of the gaps starts from the last, so it ne
 # Per reading. Noise gives each about 0.5, so conjugate gradients stop when a step gains less.
 MIN_GAP_GAIN = 1e-5
 # Of the most precise meter's noise. It bounds the largest error of a power flow, whose usual error
-# is far smaller still, and so is lost in the residuals.
-FLOW_ERROR_STD = 0.02
+# is some thirty times smaller, and so is lost in the residuals.
+FLOW_ERROR_STD = 0.05
 # A flow that was made under other weights is reused with up to this times that error, which is
 # still negligible.
-FLOW_SLACK = 5.0
+FLOW_SLACK = 3.0
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,6 +8,7 @@ from itertools import permutations
 
 import numpy as np
 
+from ...meters.bound.columns import zero_filled
 from ...network.tables import NEUTRAL, Supply, Terminal
 from .shared import AT_ROOT, Street, WeightedStreet, prewhiten
 from .trees import JOINT_COST, Tree, likeliest_tree
@@ -39,7 +40,7 @@ def cluster_into_phases(volts: np.ndarray) -> tuple[np.ndarray, bool]:
     Return each meter's group (0, 1 or 2), and whether the groups stand clearly apart. What all
     meters share is taken out first.
     """
-    moves = np.nan_to_num(np.diff(volts, axis=0))
+    moves = zero_filled(np.diff(volts, axis=0))
     limit = 8 * np.abs(moves).mean()  # over six standard deviations: only spikes are clipped
     moves = moves.clip(-limit, limit)
     common = moves.mean(axis=1)

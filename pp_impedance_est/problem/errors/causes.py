@@ -89,6 +89,22 @@ class Causes:
         return self.averaging @ self.source_gain @ self.free_source
 
     @cached_property
+    def free_covariance(self) -> np.ndarray:
+        """Return the readings' covariance from a free source voltage of unit variance."""
+        return self.free_gain @ self.free_gain.T
+
+    @cached_property
+    def noise_variance(self) -> np.ndarray:
+        """Return [voltmeter, cause]: the usual variance that each meter's noise gives, in V^2."""
+        voltages = len(self.gain) - np.count_nonzero(self.of(Kind.FLOW_NOISE))
+        return self.gain[:voltages] ** 2 * self.of(Kind.NOISE)
+
+    @cached_property
+    def mean_noise_variance(self) -> np.ndarray:
+        """Return each cause's part in the mean of the voltmeters' usual noise variances, in V^2."""
+        return self.of(Kind.NOISE) * self.usual_std**2 / np.count_nonzero(self.of(Kind.NOISE))
+
+    @cached_property
     def volt_per_unit(self) -> float:
         """Return the largest change of any reading per unit of source voltage, but at least 1."""
         return float(np.abs(self.source_gain).max(initial=1.0))

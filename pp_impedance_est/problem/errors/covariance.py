@@ -101,8 +101,7 @@ class ErrorModel:
     @cached_property
     def _noise_std(self) -> np.ndarray:
         """Return, by wavelet band, the root mean square of the voltmeters' noise, in volts."""
-        noise = self.causes.of(Kind.NOISE)
-        return np.sqrt(self.variance @ (noise * self.causes.usual_std**2) / np.count_nonzero(noise))
+        return np.sqrt(self.variance @ self.causes.mean_noise_variance)
 
     @cached_property
     def _free_source_std(self) -> np.ndarray:
@@ -118,11 +117,11 @@ class ErrorModel:
 
         Combinations of quantities that no meter reads have no residual, and get a unit variance.
         """
-        causes, free = self.causes, self.causes.free_gain
-        covariance = self._free_source_std[:, None, None] ** 2 * (free @ free.T) + causes.unread
-        for in_band, std in zip(covariance, np.sqrt(self.variance), strict=True):
-            gain = causes.gain * std
-            in_band += gain @ gain.T  # in this form BLAS works out one triangle only
+        causes = self.causes
+        covariance = self._free_source_std[:, None, None] ** 2 * causes.free_covariance
+        covariance += causes.unread
+        gains = causes.gain * np.sqrt(self.variance)[:, None]
+        covariance += gains @ gains.transpose(0, 2, 1)  # in this form BLAS works out one triangle
         return covariance
 
     @cached_property
@@ -215,12 +214,9 @@ class ErrorModel:
 
         The wavelet bands' variances are averaged, weighted by their `counts` of Haar coefficients.
         """
-        causes, is_noise = self.causes, self.causes.of(Kind.NOISE)
-        counts = counts * (np.arange(BANDS) >= causes.first_band) + 1e-9
-        variance = causes.gain[:, is_noise] ** 2 @ (
-            counts @ self.variance[:, is_noise] / counts.sum()
-        )
-        return np.sqrt(variance[: len(variance) - np.count_nonzero(causes.of(Kind.FLOW_NOISE))])
+        counts = counts + 1e-9
+        counts[: self.causes.first_band] = 1e-9
+        return np.sqrt(self.causes.noise_variance @ (counts @ self.variance) / counts.sum())
 
 
 def _inverse_root(covariance: np.ndarray) -> np.ndarray:

@@ -12,6 +12,7 @@ from functools import cached_property
 
 import numpy as np
 from scipy import sparse
+from scipy.linalg.lapack import dpotrf, dtrtri
 
 from ...network.reduction import Grid
 from .parameters import Parameters
@@ -20,6 +21,7 @@ from .parameters import Parameters
 # reduced neutral, and thin ones a full one. That holds on average only, and not for one segment.
 NEUTRAL_FOLLOWS = 0.8
 SHARED, LOCAL = "shared", "own"
+MAX_DENSE_PARAMETERS = 100  # up to here, a covariance is quickest to invert whole
 
 
 @dataclass(frozen=True, eq=False)
@@ -269,13 +271,19 @@ class Prior:
         return found
 
     def _inverse(self) -> tuple[np.ndarray, float]:
-        """Compute the prior's precision matrix and its log determinant, by Woodbury's identity.
+        """Compute the prior's precision matrix and its log determinant.
 
-        The errors of single segments are block diagonal, and are inverted segment by segment.
+        A large one comes from Woodbury's identity: the errors of single segments are block
+        diagonal, and are inverted segment by segment.
         """
         parts, count = self.components, len(self.components.segment)
         if not count:
             return np.zeros((0, 0)), 0.0
+        if count <= MAX_DENSE_PARAMETERS:
+            factor, failed = dpotrf(parts.covariance(self.stds), lower=True)
+            if not failed:
+                root = dtrtri(factor, lower=True)[0]
+                return root.T @ root, float(2 * np.log(root.diagonal()).sum())
         row, column, products = parts.pairs
         block, place = parts.places
         blocks = np.eye(place.max() + 1)[None].repeat(block.max() + 1, axis=0)

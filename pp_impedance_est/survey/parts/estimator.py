@@ -14,6 +14,7 @@ from ...errors import ConvergenceError, ImpedanceError, InputError
 from ...meters.bound.binding import bind_readings
 from ...meters.bound.boundary import Boundaries, Boundary
 from ...meters.bound.matching import Matches
+from ...meters.bound.measurements import Measurements
 from ...meters.bound.population import Population
 from ...meters.readings import Readings
 from ...network.areas import Area, draw_key
@@ -129,16 +130,18 @@ class PartEstimator:
         data = bind_readings(
             self.network, area, readings.in_memory(), matches, self.population, below
         )
-        states, level_pu = self.capacitor_states, self.capacitor_pu
-        if known := [key for key in data.switched_var if key in states]:
-            data = data.with_capacitor_states(
-                {k: states[k] * level_pu.get(k, 1) ** 2 for k in known}
-            )
+        data = self.with_known_capacitors(data)
         options = replace(self.options, source="auto") if area.supply.section else self.options
         case = Case.of(data, options)
         if self.recipe.source_without_head_meter and not case.has_head_meter:
             options = replace(self.options, source=self.recipe.source_without_head_meter)
         return case if options is case.options else replace(case, options=options)
+
+    def with_known_capacitors(self, data: Measurements) -> Measurements:
+        """Return the measurements with the Q of each capacitor whose states have been found."""
+        states, level_pu = self.capacitor_states, self.capacitor_pu
+        known = [key for key in data.switched_var if key in states]
+        return data.with_capacitor_states({k: states[k] * level_pu.get(k, 1) ** 2 for k in known})
 
     def screened_case(self, area: Area, below: Boundaries) -> Case:
         """Return an area's estimation problem, cleaned of the bad readings that show without a fit.

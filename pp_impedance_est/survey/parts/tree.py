@@ -77,12 +77,15 @@ class PartTree:
     def waves(self, places: Sequence[int]) -> list[list[int]]:
         """Group these subnetwork indices from the leaves up, so that each group runs in parallel.
 
-        A subnetwork comes in a later group than those that it feeds.
+        A subnetwork comes in a later group than those that it feeds, and as late as that allows.
+        The small ones then keep the workers busy beside a large section of the same depth.
         """
-        height: dict[int, int] = {}
-        for place in sorted(places):
-            height[place] = 1 + max((height.get(k, -1) for k in self.below[place]), default=-1)
-        return [[k for k in height if height[k] == wave] for wave in sorted(set(height.values()))]
+        depth = dict.fromkeys(sorted(places), 0)
+        for place in reversed(depth):
+            for child in depth.keys() & self.below[place]:
+                depth[child] = max(depth[child], depth[place] + 1)
+        waves = sorted(set(depth.values()), reverse=True)
+        return [[place for place in depth if depth[place] == wave] for wave in waves]
 
     def _link_children(self, place: int, areas: Sequence[Area], with_volts: bool) -> None:
         """Flag which data each subnetwork fed by the one at index `place` must report upstream.
