@@ -71,11 +71,17 @@ class System:
         live = np.flatnonzero(np.array(indices) >= 0)
         nodes = np.array(indices)[live]
         lower, upper_transposed = self._triangles
-        left_rows, left = _inverse_columns(upper_transposed, self._factors.perm_c[nodes])
-        right_rows, right = _inverse_columns(lower, self._factors.perm_r[nodes])
+        right_columns, left_columns = self._factors.perm_r[nodes], self._factors.perm_c[nodes]
+        z_ohm, right_rows = (
+            np.zeros((len(indices), len(indices)), complex),
+            lower.reach(right_columns),
+        )
+        if len(right_rows) ** 2 > self._factors.nnz:  # far out on a feeder, a full solve is quicker
+            return self.rise_volt(indices, [-1] * len(indices), np.eye(len(indices)))[indices]
+        left_rows = upper_transposed.reach(left_columns)
         _, in_left, in_right = np.intersect1d(left_rows, right_rows, True, return_indices=True)
-        z_ohm = np.zeros((len(indices), len(indices)), complex)
-        z_ohm[np.ix_(live, live)] = left[in_left].T @ right[in_right]
+        left = upper_transposed.inverse_at(left_rows, left_columns)[in_left]
+        z_ohm[np.ix_(live, live)] = left.T @ lower.inverse_at(right_rows, right_columns)[in_right]
         return z_ohm
 
     @cached_property
@@ -91,9 +97,9 @@ class _Triangle:
         """Keep the matrix. No column's rows are listed yet."""
         self.matrix, self._rows = matrix, dict[int, list[int]]()
 
-    def reach(self, columns: list[int]) -> set[int]:
-        """Return the rows in which these columns of the inverse are not zero."""
-        reached, waiting = set(columns), list(columns)
+    def reach(self, columns: np.ndarray) -> np.ndarray:
+        """Return the rows in which these columns of the inverse are not zero, in rising order."""
+        reached, waiting = set(columns.tolist()), columns.tolist()
         starts, rows = self.matrix.indptr, self.matrix.indices
         for column in waiting:
             if column not in self._rows:
@@ -102,22 +108,14 @@ class _Triangle:
                 if row not in reached:
                     reached.add(row)
                     waiting.append(row)
-        return reached
+        return np.array(sorted(reached), int)
 
-
-def _inverse_columns(triangle: _Triangle, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return some columns of the inverse of a sparse lower triangular matrix.
-
-    The result is the indices of the nonzero rows, and the values [row, column] in those rows.
-    """
-    lower, reached = triangle.matrix, triangle.reach(columns.tolist())
-    rows = np.array(sorted(reached), int)
-    block = np.zeros((len(rows), len(rows)), complex, order="F")
-    # The places of these columns' entries, which SciPy's indexing is slow to gather.
-    starts, counts = lower.indptr[rows], lower.indptr[rows + 1] - lower.indptr[rows]
-    at = np.arange(counts.sum()) + np.repeat(starts - (np.cumsum(counts) - counts), counts)
-    block[rows.searchsorted(lower.indices[at]), np.arange(len(rows)).repeat(counts)] = lower.data[
-        at
-    ]
-    units = rows[:, None] == columns
-    return rows, ztrtrs(block, units, lower=True)[0]
+    def inverse_at(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        """Return [row, column] of the inverse, where `rows` is the `reach` of these columns."""
+        lower, block = self.matrix, np.zeros((len(rows), len(rows)), complex, order="F")
+        # The places of these columns' entries, which SciPy's indexing is slow to gather.
+        starts, counts = lower.indptr[rows], lower.indptr[rows + 1] - lower.indptr[rows]
+        at = np.arange(counts.sum()) + np.repeat(starts - (np.cumsum(counts) - counts), counts)
+        places = rows.searchsorted(lower.indices[at]), np.arange(len(rows)).repeat(counts)
+        block[places] = lower.data[at]
+        return ztrtrs(block, rows[:, None] == columns, lower=True)[0]

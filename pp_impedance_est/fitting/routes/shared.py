@@ -99,6 +99,14 @@ class Street:
             load_terminal=new_terminals(self.load_home, self.load_terminal),
         )
 
+    def with_cable(self, x_over_r: float) -> Street:
+        """Return the street with another X/R ratio, which leaves its measured drops as they are."""
+        if x_over_r == self.x_over_r:
+            return self
+        other = replace(self, x_over_r=x_over_r)
+        vars(other)["drop_volt"] = self.drop_volt
+        return other
+
     @cached_property
     def terminals(self) -> list[Terminal]:
         """Return the distinct conductor pairs, such as a to neutral, that voltages are read on."""
@@ -239,7 +247,7 @@ class WeightedStreet:
     drop_volt: np.ndarray  # the street's, with gaps filled and spikes clipped
     noise_variance: np.ndarray  # by row
     source_variance: np.ndarray  # by terminal
-    log_likelihood: float  # of the residuals that these were learnt from, less a constant
+    residual_volt: np.ndarray  # that these were learnt from
 
     @classmethod
     def at(cls, street: Street, shared_ohm: np.ndarray) -> WeightedStreet:
@@ -253,21 +261,19 @@ class WeightedStreet:
         noise, source = np.ones(residual.shape[1]), np.ones(len(street.rows))
         for k, rows in enumerate(street.rows):
             residual[:, rows], noise[rows], source[k] = _split_source_and_noise(residual[:, rows])
-        return cls(
-            street, modelled + residual, noise, source, _log_likelihood(street, residual, noise)
-        )
+        return cls(street, modelled + residual, noise, source, residual)
 
     @classmethod
-    def of(cls, street: Street) -> WeightedStreet:
+    def of(cls, street: Street, start: WeightedStreet | None = None) -> WeightedStreet:
         """Return the homes' readings with learnt variances of meter noise and source voltage.
 
         They come from two rounds of reweighted least squares, with a free shared path resistance
-        for each pair of homes.
+        for each pair of homes. `start` has the same readings' variances without any resistance.
         """
-        weighted = cls.at(street, np.zeros((street.homes, street.homes)))
+        weighted = start or cls.at(street, np.zeros((street.homes, street.homes)))
         # Clipping waits for a fit, since before one the largest residuals are the signal.
         raw_volt = np.where(np.isnan(street.drop_volt), weighted.drop_volt, street.drop_volt)
-        weighted = replace(weighted, drop_volt=raw_volt)
+        weighted = replace(weighted, street=street, drop_volt=raw_volt)
         for _ in range(2):
             weighted = cls.at(street, weighted.moments.shared_ohm())
         return weighted
@@ -278,8 +284,14 @@ class WeightedStreet:
 
         Each of the cable ratios in `X_OVER_R` is tried.
         """
-        fits = (cls.of(replace(street, x_over_r=ratio)) for ratio in X_OVER_R)
+        start = cls.at(street, np.zeros((street.homes, street.homes)))
+        fits = (cls.of(street.with_cable(ratio), start) for ratio in X_OVER_R)
         return max(fits, key=lambda fit: fit.log_likelihood)
+
+    @cached_property
+    def log_likelihood(self) -> float:
+        """Return the log likelihood of the residuals at the learnt variances, less a constant."""
+        return _log_likelihood(self.street, self.residual_volt, self.noise_variance)
 
     def with_free_source(self) -> WeightedStreet:
         """Return a copy in which each phase's source voltage is a free unknown at every step.

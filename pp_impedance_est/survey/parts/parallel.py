@@ -24,6 +24,7 @@ from .estimator import Job
 # Terminals beside the largest part's; for less, processes cost more than they save.
 MIN_PARALLEL_TERMINALS = 60
 PART_COST = 5  # in terminals: what any part takes, however small
+DOUBLE_COST_TERMINALS = 100  # in so large a part, the dense algebra doubles each one's cost
 BATCH_TERMINALS = 200  # about a second, against some ten milliseconds of sending
 MAX_BATCHES = 150  # full ones, of one stage; each stays an open file
 LAST_BATCHES = 4  # no batch takes much more than one in so many of the work that is left
@@ -77,7 +78,7 @@ class Work:
         resumed run. A job that fails unexpectedly, or kills its worker, gets the value of
         `fallback(job, error)`. An ImpedanceError propagates.
         """
-        sizes = {place: terminals_in(a) + PART_COST if a.lines else 1 for place, a in areas.items()}
+        sizes = {place: _cost(area) for place, area in areas.items()}
         found: dict[int, Any] = {}
         if (
             self.store is None
@@ -203,6 +204,12 @@ def _error_for_user(area: Area, error: BaseException) -> ImpedanceError:
         f"The estimate failed by a fault in pp-impedance-est. In area {area.name}: {error}. Please "
         f"report it, with the traceback that {DEBUG}=1 prints."
     )
+
+
+def _cost(area: Area) -> int:
+    """Return about how long an area's job takes, in terminals of a small one."""
+    terminals = terminals_in(area)
+    return PART_COST + terminals + terminals**2 // DOUBLE_COST_TERMINALS if area.lines else 1
 
 
 def _batches(sizes: Mapping[int, int]) -> list[list[int]]:
