@@ -39,8 +39,7 @@ def learn_error_model(
     with d an error source's effect on the readings, S the residuals' covariance and W the model's
     precision. There is a variance for each error source, such as one meter's noise, and each time
     scale. Each is shrunk toward that error source's overall size times the spectrum of its kind,
-    and kept within bounds. Error sources of the `fixed_kinds` keep their variances. If no weight
-    changes noticeably, the fit's present model is returned, so that its state stays valid.
+    and kept within bounds. Error sources of the `fixed_kinds` keep their variances.
     """
     problem = fit.problem
     errors, counts = problem.errors, problem.scales.counts
@@ -64,8 +63,7 @@ def learn_error_model(
         errors = ErrorModel(errors.causes, variance.clip(pools.floor, MAX_VARIANCE))
         if largest_log_change(before.cause_precision, errors.cause_precision) < SETTLED_LOG_CHANGE:
             break
-    change = largest_log_change(problem.errors.cause_precision, errors.cause_precision)
-    return problem.errors if change < SETTLED_LOG_CHANGE else errors
+    return errors
 
 
 def largest_log_change(before: np.ndarray, after: np.ndarray) -> float:

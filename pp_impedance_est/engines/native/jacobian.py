@@ -10,7 +10,7 @@ from __future__ import annotations
 from copy import copy
 from functools import cached_property
 from itertools import combinations_with_replacement
-from typing import Any, TypeAlias
+from typing import TypeAlias
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -52,7 +52,6 @@ class Jacobian:
         self._drive_by_step = _drive_at_even_source(flow).view(np.float32)
         self._drive = problem.scales.transform(self._drive_by_step)
         self._rise_volt = flow.phasors.rise_volt
-        self._last_information: list[Any] = []  # with its parameters and weights; copies share it
 
     def holds_at(self, problem: Problem, flow: Flow) -> bool:
         """Return whether this Jacobian also serves another power flow of the same demand.
@@ -222,22 +221,13 @@ class Jacobian:
     def information(self, whitening: np.ndarray) -> np.ndarray:
         """Return the information matrix J' W J of the impedance parameters.
 
-        W is the square of `whitening`, which has one matrix for each wavelet band. The last result
-        is cached.
+        W is the square of `whitening`, which has one matrix for each wavelet band. With the
+        impedance matrices written as sums of terms z_j u_j u_j', J is a sum of Re(z_j a_j c_j),
+        where a_j depends on the meter alone and c_j on the time alone. Sums over meters and over
+        time then come apart, and meet in an elementwise product.
         """
-        parameters, last = self.problem.parameters, self._last_information
-        if not (last and last[0] is parameters and np.array_equal(last[1], whitening)):
-            find = self._dense_information if _is_small(self.problem) else self._term_information
-            last[:] = parameters, whitening, find(whitening)
-        return last[2]
-
-    def _term_information(self, whitening: np.ndarray) -> np.ndarray:
-        """Return the information matrix J' W J from the rank-one terms of the impedances.
-
-        With the impedance matrices written as sums of terms z_j u_j u_j', J is a sum of
-        Re(z_j a_j c_j), where a_j depends on the meter alone and c_j on the time alone. Sums over
-        meters and over time then come apart, and meet in an elementwise product.
-        """
+        if _is_small(self.problem):
+            return self._dense_information(whitening)
         reach, gain, r, x = self._factors()
         count, rows = reach.shape
         reach = np.vstack([reach.real, reach.imag])
