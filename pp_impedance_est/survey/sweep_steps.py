@@ -28,6 +28,10 @@ from .parts.estimator import Job, PartEstimator
 # A part's lines are known well enough from so many voltages for the one that it implies, and from
 # a few days' demand.
 QUICK_READINGS, MIN_QUICK_STEPS = 4000, 256
+# Wrong lines put an error into a part's implied voltage that follows its power. Among so many
+# parts, the others show that error, and the lines need no fit. Among a dozen, the errors that all
+# share would pass for some 5% of their transformers' impedance.
+MIN_SIBLINGS_UNFITTED = 60
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,9 +105,7 @@ def upward_step(job: SweepJob) -> Upward:
                 fitted = refit_edited_case(fitted, case)
             elif below or case.data.switched_var:
                 fitted = _checked_fit(estimator, case)
-            else:
-                # With the recorded lines, errors that all neighbours share would pass for those of
-                # their transformers.
+            elif job.role.siblings_read < MIN_SIBLINGS_UNFITTED:
                 fitted = _quick_fit(case)
         except ConvergenceError:
             fitted = None

@@ -17,6 +17,7 @@ class Role(NamedTuple):
     plans_with_others: bool
     is_watched: bool
     has_neighbours: bool  # whether any other part reads a voltage
+    siblings_read: int  # other parts with voltmeters that the part above feeds
 
 
 class PartTree:
@@ -42,6 +43,7 @@ class PartTree:
         self.passes_power = [False] * count  # whether a part above needs its power
         self.passes_volts = [False] * count  # whether that part needs its voltage too
         self.has_feed = [False] * count  # whether other meters can imply its boundary's voltage
+        self.siblings_read = [0] * count  # other parts with voltmeters that its parent feeds
         self.parents: list[int | None] = [None] * count  # if exactly one part takes its power
         for place in reversed(range(count)):
             self._link_children(place, areas, with_volts)
@@ -72,6 +74,7 @@ class PartTree:
         return Role(
             self.passes_power[place], self.passes_volts[place], self.parents[place] is None,
             self.plans_with_others[place], self.is_watched[place], self._parts_read > 1,
+            self.siblings_read[place],
         )  # fmt: skip
 
     def waves(self, places: Sequence[int]) -> list[list[int]]:
@@ -104,10 +107,12 @@ class PartTree:
             within[k] and others for k, others in zip(below, has_others, strict=True)
         ):
             return
+        read = sum(within[k] > 0 for k in below)
         for child, others in zip(below, has_others, strict=True):
             supplies = areas[child].supplies
             self.passes_power[child] = True
             if len(supplies) == 1 == len(supplies[0].draws):
                 self.parents[child] = place
+                self.siblings_read[child] = read - (within[child] > 0)
                 self.passes_volts[child] = with_volts and within[child] > 0
                 self.has_feed[child] = self.passes_volts[child] and others
