@@ -90,9 +90,9 @@ def _with_fundamental_q(power: np.ndarray, curves: Curves) -> np.ndarray:
     """
     power, columns = power.copy(), 2 * np.array(list(curves), int)
     p_w, q_var = np.abs(power.T[columns]), power.T[columns + 1]
-    d_var = [np.interp(size_w, *curve) for size_w, curve in zip(p_w, curves.values(), strict=True)]
-    squares = q_var**2 - np.fmax(np.reshape(d_var, q_var.shape), 0) ** 2  # no D where P is a gap
-    power.T[columns + 1] = np.sign(q_var) * np.sqrt(squares.clip(0))
+    d_var = np.array([np.interp(w, *curve) for w, curve in zip(p_w, curves.values(), strict=True)])
+    squares = q_var**2 - np.fmax(d_var, 0, out=d_var) ** 2  # no D where P is a gap
+    power.T[columns + 1] = np.copysign(np.sqrt(np.maximum(squares, 0, out=squares)), q_var)
     return power
 
 

@@ -21,6 +21,7 @@ __all__ = ["Grid", "Segment", "divide_among_lines", "reduce_to_grid"]
 NEGLIGIBLE_PU = 1e-7
 # By phase: the entries of a 4 x 4 matrix that a service on that phase has.
 _ONLY_PHASE = [np.outer(*2 * [np.isin(range(4), (phase, 3))]) for phase in range(3)]
+_SELF_ONLY = [only[:3, :3].astype(complex) for only in _ONLY_PHASE]  # likewise, of an impedance
 
 Run = tuple[str, str, list[Line]]  # lines in series, and the buses at their ends
 
@@ -256,7 +257,7 @@ def _with_services(grid: Grid, area: Area, used: dict[str, set[int]]) -> Grid:
             (phase,) = phases = tuple(fed_phases[bus])
             only = _ONLY_PHASE[phase]
             if phases != segment.phases:
-                z_ohm, z_fixed_ohm = z_ohm * only[:3, :3], z_fixed_ohm * only[:3, :3]
+                z_ohm, z_fixed_ohm = z_ohm * _SELF_ONLY[phase], z_fixed_ohm * _SELF_ONLY[phase]
             if charged:
                 stays = only[: grid.conductors, : grid.conductors]
                 shunts[above] += shunts[bus] * ~stays

@@ -274,17 +274,21 @@ class Selector:
     """
 
     def __init__(self, engine: Engine) -> None:
-        """Number the lines and loads that the engine has now."""
-        self._by_name, self._numbers = engine.Circuit.SetActiveElement, {}
-        for kind, elements in (("line", engine.Lines), ("load", engine.Loads)):
-            names, by_number = elements.AllNames() if elements.Count() else (), elements.Idx
-            for number, name in enumerate(names, start=1):
-                self._numbers[f"{kind}.{name.lower()}"] = by_number, number
+        """Keep the engine, to which no lines or loads may be added while this is used."""
+        self._engine, self._numbers = engine, dict[str, dict[str, int]]()
+        self._numbered = {"line": engine.Lines, "load": engine.Loads}
 
     def select(self, key: str) -> None:
         """Make the element with this key the engine's active one."""
-        by, which = self._numbers.get(key) or (self._by_name, key)
-        by(which)
+        kind, _, name = key.partition(".")
+        if (elements := self._numbered.get(kind)) is not None:
+            if kind not in self._numbers:
+                names = elements.AllNames() if elements.Count() else ()
+                self._numbers[kind] = {text.lower(): k for k, text in enumerate(names, start=1)}
+            if number := self._numbers[kind].get(name):
+                elements.Idx(number)
+                return
+        self._engine.Circuit.SetActiveElement(key)
 
 
 def active_element(engine: Engine) -> Element:

@@ -59,8 +59,13 @@ class DssModel:
         self.network, self.wiring = read_network(
             self.record, origin, self.format == "opendss", earth_currents
         )
-        if len(self.network.lines) > MAX_LINES_KEPT_COMPILED:
+        if self._is_large:
             empty_engine(vars(self).pop("record"))
+
+    @property
+    def _is_large(self) -> bool:
+        """Return whether an engine takes so much memory that it is emptied once it has served."""
+        return len(self.network.lines) > MAX_LINES_KEPT_COMPILED
 
     def __getstate__(self) -> dict[str, Any]:
         """Return the attributes without the engines, which cannot cross to another process."""
@@ -93,8 +98,8 @@ class DssModel:
         edits = writer.edits_for(self.record, self.wiring, self.network, corrections)
         edited = _EditedScript(edits.commands, writer.script_with(self.commands, edits.commands))
         if edits.commands:
-            # The engines of a large model are most of a run's memory, so one is held at a time.
-            empty_engine(vars(self).pop("record"))
+            if self._is_large:
+                empty_engine(vars(self).pop("record"))
             engine = compile_commands(edited.script, self.origin)
             settle_controls(engine, self.origin)
             edits.check(engine, self.wiring)
@@ -106,7 +111,8 @@ class DssModel:
                 check_additions(written, wanted, self.origin)
             elif self.format == "opendss":
                 self._check_voltages(engine, corrections)
-            empty_engine(engine)
+            if self._is_large:
+                empty_engine(engine)
         self._checked = corrections, edited
         return edited
 

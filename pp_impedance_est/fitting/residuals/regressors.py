@@ -119,7 +119,7 @@ def power_effect(fit: Fit, power: np.ndarray) -> np.ndarray:
     """Return the first-order change of the modelled readings for a change of the loads' powers.
 
     `power` is [step, P and Q of each load], in watts and vars. The result is [Haar wavelet
-    coefficient, reading], and serves as a regressor.
+    coefficient, reading] in single precision, and serves as a regressor.
     """
-    effect = power @ np.ascontiguousarray(fit.problem.errors.causes.power_gain.T)
-    return fit.problem.scales.matrix @ effect
+    gain = fit.problem.errors.causes.power_gain.T.astype(np.float32, order="C")
+    return fit.problem.scales.transform(power.astype(np.float32) @ gain)
