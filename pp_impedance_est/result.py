@@ -147,18 +147,23 @@ class Result(ResultTables):
         self._save(Path(folder), report, Scheduler(1))
 
     def _save(self, folder: Path, report: bool, scheduler: Scheduler) -> None:
-        """Write the result to a folder. A running worker of `scheduler` formats the tables."""
-        tables = ResultTables(**{f.name: getattr(self, f.name) for f in fields(ResultTables)})
-        task = partial(_table_files, report=report)
-        formatted, texts = scheduler.run_beside(task, tables, self._stored_files)
+        """Write the result to a folder. A running worker of `scheduler` makes the report."""
+        if report:
+            tables = ResultTables(**{f.name: getattr(self, f.name) for f in fields(ResultTables)})
+            pages, texts = scheduler.run_beside(_report_files, tables, self._data_files)
+        else:
+            pages, texts = {}, self._data_files()
         check_no_input_overwritten(folder, self._inputs)
-        write_outputs(folder, texts | formatted)
+        write_outputs(folder, texts | pages)
 
-    def _stored_files(self) -> dict[str, str | bytes]:
-        """Return the corrected model's files and those that programs read again, by name."""
+    def _data_files(self) -> dict[str, str | bytes]:
+        """Return the contents of all the result's files but the report, by name."""
         summary = {"format_version": self._changes.format_version, **self.summary}
         tables = {f.name: getattr(self, f.name) for f in fields(self) if f.type == "pd.DataFrame"}
         texts: dict[str, str | bytes] = {**self._model_files(self._tables_by_key())}
+        texts |= {f"{name}.csv": storage.as_csv(tables[name]) for name in _CSV_TABLES}
+        texts["meter_fit.csv"] = storage.as_csv(self.meters)
+        texts |= geojson_files(self)
         texts |= {previous.FILE: self._learnt} if self._learnt else {}
         texts[storage.STORE] = storage.encode_result(self.summary, tables, self._changes)
         texts["summary.json"] = storage.as_json(summary, indent=2)
@@ -193,15 +198,11 @@ class Result(ResultTables):
         return summary_html(self)
 
 
-def _table_files(tables: ResultTables, report: bool) -> dict[str, str]:
-    """Return the CSV and GeoJSON files by name, and with `report` the report's HTML too."""
-    texts = {f"{name}.csv": storage.as_csv(getattr(tables, name)) for name in _CSV_TABLES}
-    texts |= {"meter_fit.csv": storage.as_csv(tables.meters)} | geojson_files(tables)
-    if report:
-        from .report.overview import report_files
+def _report_files(tables: ResultTables) -> dict[str, str]:
+    """Return the report's HTML by file name. Its modules load only in the process that makes it."""
+    from .report.overview import report_files
 
-        texts |= report_files(tables)
-    return texts
+    return report_files(tables)
 
 
 def check_no_input_overwritten(folder: Path, inputs: tuple[Path, ...]) -> None:

@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 
+from ..errors import ImpedanceError
 from ..meters.bound.boundary import Boundary
 from ..network.areas import Area
 from ..network.sections import terminals_in
@@ -77,7 +79,23 @@ def _estimate_parts(
         parts |= work.run_each(
             estimate_part, {k: survey.areas[k] for k in wave}, job_of, failed_part
         )
-    return [parts[place] for place in range(len(survey.areas))]
+    return [
+        _with_crash_named(parts[place], coupling.crashes.get(area))
+        for place, area in enumerate(survey.areas)
+    ]
+
+
+def _with_crash_named(part: Part, crash: ImpedanceError | None) -> Part:
+    """Return the part with a warning if it crashed in a sweep, unless its estimate failed too."""
+    if crash is None or part.fault:
+        return part
+    warning = (
+        "Its voltages were not passed on to its neighbours, whose lines and transformers are "
+        f"therefore less well known. {crash}"
+    )
+    judgement = part.outcome.judgement
+    judgement = replace(judgement, warnings=(*judgement.warnings, warning))
+    return replace(part, outcome=replace(part.outcome, judgement=judgement))
 
 
 def _reunite_faulty_areas(estimates: EstimatedSurvey) -> list[Area]:

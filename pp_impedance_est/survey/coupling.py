@@ -4,15 +4,16 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from copy import copy
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
+from ..errors import ImpedanceError
 from ..fitting.fitted import Fitted
 from ..meters.bound.boundary import Boundaries, Boundary
 from ..network.areas import Area, draw_key
 from .boundaries.regulators import through_regulator
 from .parts.parallel import Work
 from .survey import Survey
-from .sweep_steps import SweepJob, capacitors_in, downward_step, power_only, upward_step
+from .sweep_steps import SweepJob, Upward, capacitors_in, downward_step, power_only, upward_step
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,6 +25,7 @@ class Coupling:
 
     upward: Boundaries
     downward: Boundaries
+    crashes: Mapping[Area, ImpedanceError] = field(default_factory=dict)  # in either sweep
 
     def around(self, area: Area) -> tuple[Boundaries, Boundary | None]:
         """Return the powers and voltages at an area's interfaces: downstream, and at its supply.
@@ -54,12 +56,23 @@ def compute_coupling(
         key: boundary for boundaries in known.values() for key, boundary in boundaries.items()
     }
     downward: dict[str, Boundary] = {}
-    coupling, fits, work = Coupling(upward, downward), dict[int, Fitted | None](), work or Work()
+    crashes, fits, work = dict[Area, ImpedanceError](), dict[int, Fitted | None](), work or Work()
+    coupling = Coupling(upward, downward, crashes)
 
     def job_of(place: int) -> SweepJob:
         """Return the job of the subnetwork at index `place`, with the boundaries found so far."""
         job = survey.job(place, *coupling.around(survey.areas[place]))
         return SweepJob(**vars(job), fitted=fits.pop(place, None))
+
+    def after_upward_crash(job: SweepJob, error: ImpedanceError) -> Upward:
+        """Note the error, and return only the power that the subnetwork draws."""
+        crashes[job.area] = error
+        return power_only(job)
+
+    def after_downward_crash(job: SweepJob, error: ImpedanceError) -> Boundaries:
+        """Note the error, and return no voltages for the subnetworks below."""
+        crashes[job.area] = error
+        return {}
 
     def sweep_up(places: list[int]) -> list[int]:
         """Find these subnetworks' boundaries, the leaves first; return those to be repeated.
@@ -79,7 +92,9 @@ def compute_coupling(
                     survey, area, coupling.around(area)[0]
                 ):
                     areas[place] = area
-            for place, found in work.run_each(upward_step, areas, job_of, power_only).items():
+            for place, found in work.run_each(
+                upward_step, areas, job_of, after_upward_crash
+            ).items():
                 upward.update(found.boundaries)
                 fits[place] = found.fitted
                 unresolved[place] = {
@@ -101,7 +116,9 @@ def compute_coupling(
     work.begin("voltages at the boundaries", len(feeding))
     for wave in reversed(tree.waves(feeding)):
         areas = {place: survey.areas[place] for place in wave}
-        for place, implied in work.run_each(downward_step, areas, job_of, lambda *_: {}).items():
+        for place, implied in work.run_each(
+            downward_step, areas, job_of, after_downward_crash
+        ).items():
             downward |= _feeds_below(survey, place, coupling, implied)
     return survey, coupling
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from ..checks.judge import apply_accepted_edits
 from ..engines.native.solver import solve
-from ..errors import ConvergenceError, ImpedanceError, InputError
+from ..errors import ConvergenceError, InputError
 from ..fitting.fitted import ROUGH_TOLERANCE, Fitted, Setup, first_fit, refit, refit_edited_case
 from ..fitting.steps import sample_steps
 from ..meters.bound.boundary import Boundaries
@@ -74,11 +74,8 @@ def _capacitor_voltages_pu(flow: PartFlow) -> dict[str, np.ndarray]:
     return found
 
 
-def power_only(job: Job, fault: ImpedanceError) -> Upward:
-    """Return only the power that a subnetwork draws, as a fallback when its fit fails.
-
-    `fault` is ignored, since the subnetwork's full estimate reports it later.
-    """
+def power_only(job: Job) -> Upward:
+    """Return only the power that a subnetwork draws, where its readings cannot be fitted."""
     case = job.estimator.case(*merge_parts_below(job.area, job.below))
     return Upward(boundaries_of(part_flow(case, case.layout.grid.z_ohm), False), None, {}, {})
 
@@ -95,8 +92,8 @@ def upward_step(job: SweepJob) -> Upward:
             case = fitted.case.with_data(estimator.with_known_capacitors(fitted.case.data))
         else:
             case = estimator.prepared_case(area, below, None)
-    except InputError as fault:
-        return power_only(job, fault)
+    except InputError:  # the subnetwork's full estimate reports it
+        return power_only(job)
     # A lone meter shows the lines only by the drop of its current, which the part above fits.
     is_wanted = job.role.passes_volts or capacitors_in(estimator, area, below)
     if is_wanted and case.layout.adjustable and len(case.data.voltmeters) > 1:

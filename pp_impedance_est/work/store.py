@@ -71,6 +71,26 @@ def dump(path: Path, value: Any) -> None:
             draft.unlink(missing_ok=True)
 
 
+def load_mapped(path: Path) -> tuple[Any, mmap.mmap] | None:
+    """Return the value that `dump` wrote to a file, and the read-only map that holds its arrays.
+
+    Returns None if the file is missing or damaged.
+    """
+    try:
+        with path.open("rb") as stream:
+            mapped = mmap.mmap(stream.fileno(), 0, access=mmap.ACCESS_READ)
+        (count,), view, pieces = struct.unpack_from("<q", mapped), memoryview(mapped), []
+        start = 8 * (count + 1)
+        for size in struct.unpack_from(f"<{count}q", mapped, 8):
+            start += -start % ALIGNMENT_BYTES
+            pieces.append(view[start : (start := start + size)])
+        if start != len(mapped):  # cut short by a power failure
+            return None
+        return pickle.loads(pieces[0], buffers=pieces[1:]), mapped
+    except (FileNotFoundError, ValueError, struct.error, pickle.UnpicklingError, EOFError):
+        return None
+
+
 def _reduce_array(array: np.ndarray) -> Any:
     """Return how to pickle an array: a large one as a buffer apart, and a small one as a copy.
 
@@ -152,19 +172,9 @@ class Store(AbstractContextManager):
 
         Returns None if the file is missing or damaged.
         """
-        try:
-            with path.open("rb") as stream:
-                mapped = mmap.mmap(stream.fileno(), 0, access=mmap.ACCESS_READ)
-            (count,), view, pieces = struct.unpack_from("<q", mapped), memoryview(mapped), []
-            start = 8 * (count + 1)
-            for size in struct.unpack_from(f"<{count}q", mapped, 8):
-                start += -start % ALIGNMENT_BYTES
-                pieces.append(view[start : (start := start + size)])
-            if start != len(mapped):  # cut short by a power failure
-                return None
-            value = pickle.loads(pieces[0], buffers=pieces[1:])
-        except (FileNotFoundError, ValueError, struct.error, pickle.UnpicklingError, EOFError):
+        if (found := load_mapped(path)) is None:
             return None
+        value, mapped = found
         with self._lock:
             self._maps.add(mapped)
         return value

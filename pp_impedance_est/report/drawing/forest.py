@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections import defaultdict
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -24,7 +25,7 @@ class Forest:
     distance_m: list[float]  # by bus, from its root
     ends: np.ndarray  # [line, 2]: bus numbers, the lower one first
 
-    @property
+    @cached_property
     def roots(self) -> list[int]:
         """Return the number of each tree's root bus, in ascending order."""
         return [bus for bus, parent in enumerate(self.parent) if parent == ROOT]

@@ -6,6 +6,7 @@ import hashlib
 import os
 import uuid
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cache
 from pathlib import Path
@@ -18,7 +19,7 @@ from ...network.areas import Area
 from ...network.sections import terminals_in
 from ...work.progress import make_progress_bar
 from ...work.scheduler import Scheduler, run_exclusively
-from ...work.store import Store, dump
+from ...work.store import Store, dump, load_mapped
 from .estimator import Job
 
 # Terminals beside the largest part's; for less, processes cost more than they save.
@@ -28,6 +29,10 @@ DOUBLE_COST_TERMINALS = 100  # in so large a part, the dense algebra doubles eac
 BATCH_TERMINALS = 200  # about a second, against some ten milliseconds of sending
 MAX_BATCHES = 150  # full ones, of one stage; each stays an open file
 LAST_BATCHES = 4  # no batch takes much more than one in so many of the work that is left
+_NOT_SHARED = (
+    "{}: a worker's files are not there. Give a work folder that all workers see under the same "
+    "path."
+)
 
 Value = TypeVar("Value")
 AnyJob = TypeVar("AnyJob", bound=Job)
@@ -141,7 +146,7 @@ class Work:
         ]
         jobs = (_Batch(task, [job_of(place) for place in batches[k]], paths[k]) for k in waiting)
         ends: Iterator[tuple[int, Any]] = (
-            self.scheduler.run(_run_batch, jobs, self.shown.refresh)
+            self.scheduler.run(_run_stored_batch, map(_stored, jobs), self.shown.refresh)
             if waiting and self.scheduler.is_parallel
             else enumerate(run_exclusively(_run_batch, job) for job in jobs)
         )
@@ -151,10 +156,7 @@ class Work:
             if error is not None:
                 lost.append((batches[waiting[k]], error))
             elif not load_batch(waiting[k]):
-                raise StorageError(
-                    f"{store.folder}: a worker's result is not there. Give a work folder that all "
-                    "workers see under the same path."
-                )
+                raise StorageError(_NOT_SHARED.format(store.folder))
         return lost
 
 
@@ -170,6 +172,21 @@ class _Batch:
 def _run_batch(batch: _Batch) -> None:
     """Run a batch's task on each job, and write the values or errors to the batch's file."""
     dump(batch.path, [_value_or_error(batch.task, job) for job in batch.jobs])
+
+
+def _stored(batch: _Batch) -> Path:
+    """Write a batch to a file and return its path. Its arrays are slow to send through a pipe."""
+    dump(path := batch.path.with_name(f"{batch.path.name}-jobs.part"), batch)
+    return path
+
+
+def _run_stored_batch(path: Path) -> None:
+    """Run the batch in this file, and then delete the file."""
+    if (found := load_mapped(path)) is None:
+        raise StorageError(_NOT_SHARED.format(path.parent))
+    _run_batch(found[0])
+    with suppress(OSError):  # Windows keeps a mapped file, which then goes with the folder
+        path.unlink()
 
 
 def _value_or_error(task: Callable[[AnyJob], Value], job: AnyJob) -> Value | Exception:

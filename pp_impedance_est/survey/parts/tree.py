@@ -80,15 +80,16 @@ class PartTree:
     def waves(self, places: Sequence[int]) -> list[list[int]]:
         """Group these subnetwork indices from the leaves up, so that each group runs in parallel.
 
-        A subnetwork comes in a later group than those that it feeds, and as late as that allows.
-        The small ones then keep the workers busy beside a large section of the same depth.
+        A subnetwork comes in a later group than those that it feeds. One that feeds none comes as
+        late as that allows, and so keeps a worker busy beside the large sections.
         """
-        depth = dict.fromkeys(sorted(places), 0)
-        for place in reversed(depth):
-            for child in depth.keys() & self.below[place]:
-                depth[child] = max(depth[child], depth[place] + 1)
-        waves = sorted(set(depth.values()), reverse=True)
-        return [[place for place in depth if depth[place] == wave] for wave in waves]
+        wave: dict[int, int] = {}
+        for place in sorted(places):
+            wave[place] = 1 + max((wave.get(k, -1) for k in self.below[place]), default=-1)
+        leaves = {place for place in wave if not wave[place]}
+        for place in sorted(wave, key=lambda place: -wave[place]):
+            wave |= dict.fromkeys(leaves.intersection(self.below[place]), wave[place] - 1)
+        return [[k for k in wave if wave[k] == number] for number in sorted(set(wave.values()))]
 
     def _link_children(self, place: int, areas: Sequence[Area], with_volts: bool) -> None:
         """Flag which data each subnetwork fed by the one at index `place` must report upstream.
