@@ -25,9 +25,7 @@ from .boundaries.readings import merge_parts_below, with_feed
 from .boundaries.upward import PartFlow, boundaries_of, part_flow
 from .parts.estimator import Job, PartEstimator
 
-# A part's lines are known well enough from so many voltages for the one that it implies, and from
-# a few days' demand.
-QUICK_READINGS, MIN_QUICK_STEPS = 4000, 256
+QUICK_STEPS = 512  # a part's lines are known well enough from these for the voltage that it implies
 # Wrong lines put an error into a part's implied voltage that follows its power. Among so many
 # parts, the others show that error, and the lines need no fit. Among a dozen, the errors that all
 # share would pass for some 5% of their transformers' impedance.
@@ -154,8 +152,7 @@ def _quick_fit(case: Case) -> Fitted | None:
     That model follows from the meters' accuracy class. Returns None if fewer than two steps have
     voltages.
     """
-    count = max(QUICK_READINGS // len(case.data.voltmeters), MIN_QUICK_STEPS)
-    if len(steps := sample_steps(case, case.data.voltage_steps, count)) < 2:
+    if len(steps := sample_steps(case, case.data.voltage_steps, QUICK_STEPS)) < 2:
         return None
     errors, setup = ErrorModel.usual(causes_of(case, case.layout.grid.z_ohm)), _simplest_setup(case)
     return Fitted(

@@ -1,14 +1,17 @@
 """Random scripts are read and corrected as OpenDSS computes them, and the guards catch the rest."""
 
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 import pytest
 from feeders import STIFF, feeder, node_volts, opendss
+from scipy import sparse
 from table_flow import table_volts
 
 from pp_impedance_est.adapters.models import load_model
 from pp_impedance_est.adapters.opendss.flow import Flow
+from pp_impedance_est.adapters.opendss.system import System
 from pp_impedance_est.adapters.opendss.writing import writer
 from pp_impedance_est.errors import ImpedanceError
 from pp_impedance_est.network.areas import apply_corrections
@@ -163,3 +166,22 @@ def test_a_live_instance_with_copied_elements_is_read(tmp_path):
     New Load.more like=house0 bus1=y.2"""
     engine = opendss(feeder(extra=extra).text)
     assert node_volts(load_model(engine).engine()) == pytest.approx(node_volts(engine))
+
+
+@pytest.mark.parametrize("spans", [1, 30])
+def test_entries_of_the_impedance_matrix_are_those_of_the_inverse(tmp_path, spans):
+    rows = ["New Circuit.c bus1=n0_0 basekv=0.4"]
+    for way in range(60 // spans):  # many short spurs have sparse vectors, and long ones do not
+        buses = ["n0_0", *(f"n{way}_{k + 1}" for k in range(spans))]
+        rows += [f"New Line.{b} bus1={a} bus2={b} length=0.1" for a, b in pairwise(buses)]
+    (tmp_path / "model.dss").write_text("\n".join(rows))
+    engine = load_model(tmp_path / "model.dss").engine()
+    system = System(engine, "model")
+    inverse = np.pad(
+        np.linalg.inv(sparse.csc_matrix(engine.YMatrix.getYsparse()).toarray()), (0, 1)
+    )
+    for bus in ("n0_1", f"n1_{spans}", f"n1_{spans // 2 + 1}"):
+        indices = system.node_indices((bus, node) for node in range(4))
+        np.testing.assert_allclose(
+            system.impedance_ohm(indices), inverse[np.ix_(indices, indices)], rtol=1e-6
+        )

@@ -10,9 +10,11 @@ from pp_impedance_est.engines.native import jacobian as jacobian_module
 from pp_impedance_est.engines.native import state as state_module
 from pp_impedance_est.engines.native.jacobian import Jacobian
 from pp_impedance_est.engines.native.solver import solve
-from pp_impedance_est.engines.native.state import flow_at, state_at
+from pp_impedance_est.engines.native.state import flow_at, state_at, state_of
+from pp_impedance_est.network import sensitivity
 from pp_impedance_est.network.circuit import power_flow
 from pp_impedance_est.problem.errors.scales import Scales
+from pp_impedance_est.problem.unknowns import priors
 
 
 @pytest.mark.parametrize("seed", range(5))
@@ -137,6 +139,36 @@ def test_a_flow_serves_only_its_own_impedances_and_powers(posed):
     assert not fit.state.flow.is_valid_for(replace(problem, s_va=1.001 * problem.s_va), fit.z_ohm)
 
 
+@pytest.mark.parametrize("name", ["radial", "meshed"])
+def test_only_a_trees_jacobian_outlasts_a_small_step(posed, name):
+    problem = posed(name, method="transposed")
+    fit = solve(problem)
+    near, far = (
+        flow_at(problem, problem.circuit.response(factor * fit.z_ohm), fit.source_pu)
+        for factor in (1.002, 2)
+    )
+    jacobian, residual = Jacobian(problem, fit.state.flow), fit.state.coefficients + 1
+    assert jacobian.holds_at(problem, near) == (name == "radial")
+    assert not jacobian.holds_at(problem, far)
+    assert off_by(jacobian.gradient(residual), Jacobian(problem, near).gradient(residual)) < 0.01
+
+
+@pytest.mark.parametrize("change", ["errors", "value", "loss"])
+def test_a_reused_state_is_that_of_the_new_problem(posed, change):
+    problem = posed("radial", method="transposed")
+    old, rng = solve(problem).state, np.random.default_rng(0)
+    variance = problem.errors.variance * rng.uniform(0.5, 2, problem.errors.variance.shape)
+    changes = {
+        "errors": replace(problem.errors, variance=variance),
+        "value": problem.value + rng.normal(0, 0.1, problem.value.shape),
+        "loss": "wlav",
+    }
+    other = replace(problem, **{change: changes[change]})
+    assert state_of(problem, old.flow, old) is old
+    found = state_of(other, old.flow, old).objective
+    assert found == state_of(other, old.flow).objective != old.objective
+
+
 @pytest.mark.parametrize("name", ["radial", "meshed", "four wires"])
 @pytest.mark.parametrize("tolerance_volt", [1e-2, 1e-4, 1e-6])
 def test_the_power_flow_keeps_its_tolerance(posed, name, tolerance_volt):
@@ -148,3 +180,23 @@ def test_the_power_flow_keeps_its_tolerance(posed, name, tolerance_volt):
     for start_volt in (None, 1.01 * exact_volt):
         volts = power_flow(*inputs, tolerance_volt, start_volt)[0]
         assert np.abs(volts - exact_volt).max() < tolerance_volt
+
+
+@pytest.mark.parametrize("most", [0, np.inf])
+def test_the_priors_precision_is_the_inverse_of_its_covariance(posed, monkeypatch, most):
+    monkeypatch.setattr(priors, "MAX_DENSE_PARAMETERS", most)
+    prior = posed("radial", method="untransposed").prior
+    covariance, (precision, log_determinant) = (
+        prior.components.covariance(prior.stds),
+        prior._inverse(),
+    )
+    assert off_by(precision, np.linalg.inv(covariance)) < 1e-9
+    assert log_determinant == pytest.approx(-np.linalg.slogdet(covariance)[1])
+
+
+def test_a_gradient_is_the_same_directly_and_by_sums_over_the_tree(posed, monkeypatch):
+    fit, found = solve(posed("radial", method="untransposed")), []
+    for most in (0, np.inf):
+        monkeypatch.setattr(sensitivity, "MAX_DIRECT_PRODUCTS", most)
+        found.append(fit.jacobian.gradient(fit.state.coefficients))
+    assert off_by(*found) < 1e-5

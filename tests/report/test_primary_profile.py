@@ -108,6 +108,17 @@ def test_the_profile_is_the_power_flow_at_peak_demand(plain):
     assert spans.round(6).tolist() == [0, 1, 2, 3, 4, 3, 4]
 
 
+def test_an_implied_voltage_goes_through_the_estimated_transformer(tmp_path):
+    rows = circuit(SPAN_KM, True).splitlines()
+    (tmp_path / "record.dss").write_text("\n".join(rows))
+    weak = "\n".join(r.replace("[100 100]", "[40 40]") if ".t4 " in r else r for r in rows)
+    (tmp_path / "truth.dss").write_text(weak)
+    readings = pie.simulate(tmp_path / "truth.dss", 200, accuracy_class=0.02, head_meters=False)
+    result = pie.estimate(tmp_path / "record.dss", readings, accuracy_class=0.02)
+    assert list(result.transformers.transformer[result.transformers.written]) == ["t4"]
+    assert np.abs(result.profile["implied_pu"] - solved_pu(weak, result, readings)).max() < 0.001
+
+
 def test_sections_join_up(plain, tmp_path, monkeypatch):
     monkeypatch.setattr(recipes, "DEFAULT", replace(recipes.DEFAULT, largest_section=8))
     monkeypatch.setattr("pp_impedance_est.survey.circuit.MAX_REUNITED_TERMINALS", 0)

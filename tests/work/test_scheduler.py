@@ -35,6 +35,29 @@ def test_a_death_costs_its_own_job_and_only_a_refusal_is_final(tmp_path):
     assert outcomes[1][1] == signal.SIG_IGN
 
 
+def where_it_runs(job):
+    if job == "refused":
+        raise ZeroDivisionError
+    return os.getpid()
+
+
+def dies_unless_in(main):
+    return "done here" if os.getpid() == main else os._exit(1)
+
+
+def test_a_task_runs_beside_only_on_a_worker_that_has_started():
+    here = os.getpid()
+    with Scheduler(2) as scheduler:
+        assert scheduler.run_beside(where_it_runs, None, os.getpid) == (here, here)
+        scheduler.start()
+        scheduler.release()
+        there, beside = scheduler.run_beside(where_it_runs, None, os.getpid)
+        assert there != here == beside
+        assert scheduler.run_beside(dies_unless_in, here, list) == ("done here", [])
+        with pytest.raises(ZeroDivisionError):
+            scheduler.run_beside(where_it_runs, "refused", list)
+
+
 @pytest.mark.parametrize("workers", [0, -1, 1.5, "2"])
 def test_a_count_of_workers_must_be_one(workers):
     with pytest.raises(InputError, match="Give 1 or more"):

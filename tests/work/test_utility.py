@@ -15,8 +15,10 @@ from benchmarks.utility import write_utility
 from pp_impedance_est.meters import large
 from pp_impedance_est.meters.reader import read_readings
 from pp_impedance_est.report import overview
+from pp_impedance_est.survey import sweep_steps
 from pp_impedance_est.survey.parts import parallel
 from pp_impedance_est.survey.parts.estimator import PartEstimator
+from pp_impedance_est.survey.parts.tree import PartTree
 from pp_impedance_est.work.scheduler import Scheduler
 from pp_impedance_est.work.store import Store
 
@@ -221,3 +223,55 @@ def test_the_neighbours_wrong_lines_do_not_bias_a_transformer(tmp_path):
     found = pie.estimate(model, meters, workers=1).transformers
     assert np.allclose(found.r_measured_percent, found.r_before_percent, rtol=0.03)
     assert (found.r_std_percent < 0.13 * found.r_before_percent).all()
+
+
+def test_among_many_parts_the_others_show_each_ones_wrong_lines(tmp_path, monkeypatch):
+    count = sweep_steps.MIN_SIBLINGS_UNFITTED + 1
+    model, meters, _ = write_utility(tmp_path, count, steps=768, homes=24)
+    monkeypatch.setattr(sweep_steps, "_quick_fit", None)
+    result = pie.estimate(model, meters, workers=1)
+    error = result.transformers.r_measured_percent / result.transformers.r_before_percent - 1
+    assert abs(error.mean()) < 0.03
+    assert not result.transformers.written.any()
+    assert not any("not passed on" in text for text in result.warnings)
+
+
+@pytest.mark.parametrize("step", ["_quick_fit", "implied_at_a_bus"])
+def test_a_crash_in_a_sweep_is_named(inputs, monkeypatch, step):
+    monkeypatch.setattr(sweep_steps, step, lambda *_: 1 / 0)
+    result = pie.estimate(*inputs, workers=1)
+    assert list(result.areas.verdict) == ["improved"] * COUNT
+    (warning,) = (text for text in result.warnings if "ZeroDivisionError" in text)
+    assert "not passed on to its neighbours" in warning
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_a_part_comes_after_those_it_feeds_and_a_leaf_just_before_its_parent(seed):
+    rng, tree = np.random.default_rng(seed), PartTree([], [], True)
+    parents = [int(rng.integers(k + 1, 30)) for k in range(29)]
+    tree.below = [[k for k, parent in enumerate(parents) if parent == p] for p in range(30)]
+    waves = tree.waves(range(30))
+    wave_of = {place: number for number, wave in enumerate(waves) for place in wave}
+    assert sorted(place for wave in waves for place in wave) == list(range(30))
+    for child, parent in enumerate(parents):
+        assert wave_of[child] < wave_of[parent]
+        assert tree.below[child] or wave_of[child] == wave_of[parent] - 1
+
+
+def test_a_worker_writes_the_same_report(serial, tmp_path):
+    with Scheduler(2) as scheduler:
+        scheduler.start()
+        serial._save(tmp_path / "beside", True, scheduler)
+    serial.save(tmp_path / "here")
+    beside, here = (
+        {p.name: p.read_bytes() for p in (tmp_path / k).iterdir()} for k in ("beside", "here")
+    )
+    assert "report.html" in here and beside == here
+
+
+def test_the_splitting_worker_may_read_all_piles_itself(inputs, dealt_out, monkeypatch):
+    handed_back = large_readings(inputs[1])
+    monkeypatch.setattr(Path, "touch", lambda path: None)  # the main process never gets free
+    found = large_readings(inputs[1])
+    assert found.meters == handed_back.meters
+    np.testing.assert_array_equal(found.v_volt, handed_back.v_volt)

@@ -72,15 +72,13 @@ class System:
         nodes = np.array(indices)[live]
         lower, upper_transposed = self._triangles
         right_columns, left_columns = self._factors.perm_r[nodes], self._factors.perm_c[nodes]
-        z_ohm, right_rows = (
-            np.zeros((len(indices), len(indices)), complex),
-            lower.reach(right_columns),
-        )
+        right_rows = lower.reach(right_columns)
         if len(right_rows) ** 2 > self._factors.nnz:  # far out on a feeder, a full solve is quicker
             return self.rise_volt(indices, [-1] * len(indices), np.eye(len(indices)))[indices]
         left_rows = upper_transposed.reach(left_columns)
         _, in_left, in_right = np.intersect1d(left_rows, right_rows, True, return_indices=True)
         left = upper_transposed.inverse_at(left_rows, left_columns)[in_left]
+        z_ohm = np.zeros((len(indices), len(indices)), complex)
         z_ohm[np.ix_(live, live)] = left.T @ lower.inverse_at(right_rows, right_columns)[in_right]
         return z_ohm
 
