@@ -20,7 +20,7 @@ from .report.headroom import headroom_line
 from .report.text import verdict_text
 from .report.transformers import transformers_line
 from .tables import previous, storage
-from .tables.outputs import write_outputs
+from .tables.outputs import encoded, write_outputs
 from .tables.public import ResultTables, VerdictTables
 from .work.scheduler import Scheduler
 
@@ -160,14 +160,15 @@ class Result(ResultTables):
         """Return the contents of all the result's files but the report, by name."""
         summary = {"format_version": self._changes.format_version, **self.summary}
         tables = {f.name: getattr(self, f.name) for f in fields(self) if f.type == "pd.DataFrame"}
-        texts: dict[str, str | bytes] = {**self._model_files(self._tables_by_key())}
+        texts: dict[str, str | bytes] = {}
         texts |= {f"{name}.csv": storage.as_csv(tables[name]) for name in _CSV_TABLES}
         texts["meter_fit.csv"] = storage.as_csv(self.meters)
         texts |= geojson_files(self)
         texts |= {previous.FILE: self._learnt} if self._learnt else {}
         texts[storage.STORE] = storage.encode_result(self.summary, tables, self._changes)
         texts["summary.json"] = storage.as_json(summary, indent=2)
-        return texts
+        # Checking a large model takes the most memory, so it waits until the report is likely made.
+        return {**self._model_files(self._tables_by_key()), **texts}
 
     def __repr__(self) -> str:
         """Return the verdict, counts of what changed and the first field checks, as plain text."""
@@ -198,11 +199,12 @@ class Result(ResultTables):
         return summary_html(self)
 
 
-def _report_files(tables: ResultTables) -> dict[str, str]:
+def _report_files(tables: ResultTables) -> dict[str, bytes]:
     """Return the report's HTML by file name. Its modules load only in the process that makes it."""
     from .report.overview import report_files
 
-    return report_files(tables)
+    files = report_files(tables)  # as text, a page with an ohm sign takes two bytes a letter
+    return {name: encoded(files.pop(name)) for name in list(files)}
 
 
 def check_no_input_overwritten(folder: Path, inputs: tuple[Path, ...]) -> None:

@@ -126,6 +126,7 @@ def estimate(network: str, meters: str, out: Path, fail_on: str | None, **option
     """
     from ..api.calls import estimate
     from ..result import check_no_input_overwritten
+    from ..work.memory import return_freed_memory
     from ..work.scheduler import Scheduler
     from ..work.store import Store
 
@@ -141,6 +142,8 @@ def estimate(network: str, meters: str, out: Path, fail_on: str | None, **option
         arguments |= {"work_folder": store, "scheduler": scheduler}
         result = estimate(network, meters, progress=_on_terminal(), **arguments)
         result = result._without_readings()  # a large model's parts are a fifth of the memory
+        gc.collect()
+        return_freed_memory()
         result._save(out, True, scheduler)
     click.echo(f"{result}\n\nReport: {out / 'report.html'}")
     _exit_on_verdict(fail_on, result.verdict)

@@ -27,7 +27,7 @@ def write_outputs(folder: Path, texts: Mapping[str, str | bytes]) -> None:
     """
     digests, fresh, in_the_way = _stored_digests(folder), {}, []
     for name, text in texts.items():
-        wanted = hashlib.sha256(_encoded(text)).hexdigest()
+        wanted = hashlib.sha256(encoded(text)).hexdigest()
         if (folder / name).is_file() and (found := _digest_or_none(folder / name)) != digests.get(
             name, ""
         ):
@@ -72,7 +72,7 @@ def write_files(
             parent.mkdir(parents=True, exist_ok=True)
         try:
             for name, text in texts.items():
-                temporaries[name].write_bytes(_encoded(text))
+                temporaries[name].write_bytes(encoded(text))
             for name, path in (kept or {}).items():
                 (folder / name).rename(path)
             for name, temporary in temporaries.items():
@@ -103,7 +103,7 @@ def free_path(path: Path) -> Path:
     return next(other for other in others if not os.path.lexists(other))
 
 
-def _encoded(text: str | bytes) -> bytes:
+def encoded(text: str | bytes) -> bytes:
     """Return text as UTF-8 bytes, with undecodable input bytes restored. Bytes pass unchanged."""
     return text if isinstance(text, bytes) else text.encode("utf-8", "surrogateescape")
 

@@ -171,17 +171,19 @@ def as_csv(table: pd.DataFrame) -> str:
     return table.to_csv(index=False, lineterminator="\n", float_format="%.8g")
 
 
-def as_json(data: Any, indent: int | None = None) -> str:
+def as_json(data: Any, indent: int | None = None) -> bytes:
     """Return data as ASCII JSON that ends in a newline, with null for NaN and infinite numbers."""
     if indent is None:
         # orjson is many times quicker, but refuses names with undecodable bytes.
         with suppress(TypeError):
             options = orjson.OPT_SERIALIZE_NUMPY | orjson.OPT_APPEND_NEWLINE
-            text = orjson.dumps(data, _to_json_types, options).decode()
+            text = orjson.dumps(data, _to_json_types, options)
             if text.isascii():
                 return text
-            return re.sub(r"[^\x00-\x7f]+", lambda letters: json.dumps(letters[0])[1:-1], text)
-    return json.dumps(_to_json_types(data), indent=indent, allow_nan=False) + "\n"
+            return re.sub(
+                rb"[\x80-\xff]+", lambda run: json.dumps(run[0].decode())[1:-1].encode(), text
+            )
+    return (json.dumps(_to_json_types(data), indent=indent, allow_nan=False) + "\n").encode()
 
 
 def _to_json_types(value: Any) -> Any:
@@ -208,8 +210,8 @@ def _column_values(column: pd.Series) -> list | np.ndarray:
 
 def encode_result(
     summary: dict[str, Any], tables: Mapping[str, pd.DataFrame], changes: Changes
-) -> str:
-    """Return the text of `result.json`, which holds the summary, the tables and the corrections."""
+) -> bytes:
+    """Return the contents of `result.json`: the summary, the tables and the corrections."""
 
     def real_and_imag(z_ohm: np.ndarray) -> np.ndarray:
         """Return a complex matrix as [real part, imaginary part]."""

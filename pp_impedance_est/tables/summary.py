@@ -14,7 +14,7 @@ from ..errors import list_names
 from ..survey.survey import Survey
 from ..trust.model_error import PERCENTILE
 from ..trust.outcome import Outcome
-from ..trust.validation import Trial, rms
+from ..trust.validation import Trial
 from ..trust.verdicts import Verdict
 from .sections import by_area, is_listed, level_error_volt, most_important
 from .truth import TruthErrors
@@ -47,12 +47,17 @@ def _held_out_errors(trials: list[Trial | None], factors: list[float]) -> dict[s
     """
     if not trials or None in trials:
         return dict.fromkeys(("rms_volt", "p99_volt", "objective"))
-    residual = np.concatenate(
-        [k * trial.residual_volt.ravel() for k, trial in zip(factors, trials, strict=True) if trial]
-    )
+    parts = [(k, trial.residual_volt) for k, trial in zip(factors, trials, strict=True) if trial]
+    # A utility has millions of them, so they are held only once.
+    sizes = (k * np.abs(volt[~np.isnan(volt)]) for k, volt in parts)
+    error_volt = np.empty(sum(np.count_nonzero(~np.isnan(volt)) for _, volt in parts))
+    filled = 0
+    for size_volt in sizes:
+        error_volt[filled : (filled := filled + len(size_volt))] = size_volt
+    error_volt = error_volt if filled else np.array([np.nan])
     return {
-        "rms_volt": rms(residual).item(),
-        "p99_volt": float(np.nanpercentile(np.abs(residual), 99)),
+        "rms_volt": float(np.sqrt(error_volt @ error_volt / len(error_volt))),
+        "p99_volt": float(np.percentile(error_volt, 99, overwrite_input=True)),
         "objective": sum(trial.objective for trial in trials if trial),
     }
 

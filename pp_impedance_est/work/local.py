@@ -12,10 +12,12 @@ import warnings
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ProcessPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager, contextmanager, suppress
+from functools import partial
 from typing import Any
 
 from ..errors import WorkerDied
+from .memory import return_freed_memory
 
 LARGEST_KEPT_BYTES = 30_000_000  # just under the most that glibc adapts to
 
@@ -28,12 +30,13 @@ class LocalWorkers(AbstractContextManager):
         self._count = count
         self._idle: list[ProcessPoolExecutor] = []
         self._busy: dict[Future, ProcessPoolExecutor] = {}
+        self._retiring: ProcessPoolExecutor | None = None
 
     def __exit__(self, *_: object) -> None:
         """Kill the workers that are still busy, and shut down the idle ones."""
         for future in list(self._busy):
             self.cancel(future)
-        self.stop_idle(0)
+        self._stop_idle(0)
 
     def start(self) -> None:
         """Start all worker processes that are not running yet, without waiting for them."""
@@ -42,7 +45,15 @@ class LocalWorkers(AbstractContextManager):
             with _main_script_hidden():
                 pool.submit(int)
 
-    def stop_idle(self, kept: int) -> None:
+    def release(self) -> None:
+        """Shut down the idle worker processes but one, which ends after its next job."""
+        self._stop_idle(1)
+        for pool in self._idle:
+            self._retiring = pool
+            with suppress(BrokenProcessPool):  # `submit` replaces it
+                pool.submit(return_freed_memory)
+
+    def _stop_idle(self, kept: int) -> None:
         """Shut down the idle worker processes but `kept`. New ones start if more jobs come."""
         while len(self._idle) > kept:
             self._idle.pop().shutdown()
@@ -60,6 +71,8 @@ class LocalWorkers(AbstractContextManager):
         except BrokenProcessPool:  # it died while idle
             return self.submit(task, *arguments)
         self._busy[future] = pool
+        if pool is self._retiring:
+            future.add_done_callback(partial(_end_worker, pool))
         return future
 
     def outcome(self, future: Future) -> Any:
@@ -68,11 +81,12 @@ class LocalWorkers(AbstractContextManager):
         The death of its worker gives `WorkerDied`.
         """
         pool, error = self._busy.pop(future), future.exception()
-        if isinstance(error, BrokenProcessPool):
+        has_died = isinstance(error, BrokenProcessPool)
+        if has_died or pool is self._retiring:
             pool.shutdown()
-            return WorkerDied()
-        self._idle.append(pool)
-        return error or future.result()
+        else:
+            self._idle.append(pool)
+        return WorkerDied() if has_died else error or future.result()
 
     def cancel(self, future: Future) -> None:
         """Stop a running job by killing its worker process."""
@@ -81,6 +95,13 @@ class LocalWorkers(AbstractContextManager):
             for process in list((getattr(pool, "_processes", None) or {}).values()):
                 process.kill()
             pool.shutdown(cancel_futures=True)
+
+
+def _end_worker(pool: ProcessPoolExecutor, job: Future) -> None:
+    """Let a pool's worker process end, without waiting for it, if its finished job has a value."""
+    # A broken pool calls back under the lock that `shutdown` takes.
+    if not job.cancelled() and job.exception() is None:
+        pool.shutdown(wait=False)
 
 
 def _new_pool() -> ProcessPoolExecutor:

@@ -105,9 +105,9 @@ class Scheduler(AbstractContextManager):
             workers.start()
 
     def release(self) -> None:
-        """Stop all local worker processes but one, to free their memory."""
+        """Free memory by stopping all local worker processes but one, left for one last job."""
         if isinstance(self._workers, LocalWorkers):
-            self._workers.stop_idle(1)
+            self._workers.release()
 
     def run_beside(
         self, task: Callable[[Any], Value], job: Any, other: Callable[[], Other]

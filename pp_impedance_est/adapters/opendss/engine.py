@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import ctypes
 import faulthandler
 import sys
 import weakref
@@ -16,6 +15,7 @@ from typing import Any
 import numpy as np
 
 from ...errors import InputError
+from ...work.memory import return_freed_memory
 from .script import Command
 
 Engine = Any  # an opendssdirect context
@@ -72,9 +72,7 @@ def _make_collectable(engine: Engine) -> Engine:
 def empty_engine(engine: Engine) -> None:
     """Clear an engine's circuit, and hand its memory back to the system."""
     engine.Basic.ClearAll()
-    if sys.platform == "linux":
-        with suppress(AttributeError):  # only glibc needs this, and only glibc has it
-            ctypes.CDLL(None).malloc_trim(0)
+    return_freed_memory()
 
 
 def compile_commands(commands: Iterable[Command], origin: str) -> Engine:

@@ -17,6 +17,7 @@ from tqdm import tqdm
 from ...errors import DEBUG, ImpedanceError, StorageError, WorkerDied
 from ...network.areas import Area
 from ...network.sections import terminals_in
+from ...work.memory import return_freed_memory
 from ...work.progress import make_progress_bar
 from ...work.scheduler import Scheduler, run_exclusively
 from ...work.store import Store, dump, load_mapped
@@ -66,7 +67,8 @@ class Work:
         self._name = name
 
     def begin(self, label: str, parts: int) -> None:
-        """Restart the progress bar with this label, counting up to `parts` subnetworks."""
+        """Begin a stage: free the last one's memory, and count up to `parts` under this label."""
+        return_freed_memory()
         self.shown.reset(parts)
         self.shown.set_description_str(label)
 
