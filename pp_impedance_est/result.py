@@ -29,6 +29,8 @@ _CSV_TABLES = (
     "lines", "segments", "customers", "areas", "suspects", "phase_changes", "topology_changes",
     "changes", "unmetered_demand", "transformers", "area_warnings", "profile", "headroom",
 )  # fmt: skip
+# Beyond it, a worker for the report adds a quarter to a run's peak memory and saves little time.
+_MAX_LINES_FOR_WORKER = 10_000
 _CHECKS_PRINTED = 5  # so that the summary fits on a screen; the report has all
 
 
@@ -147,9 +149,10 @@ class Result(ResultTables):
         self._save(Path(folder), report, Scheduler(1))
 
     def _save(self, folder: Path, report: bool, scheduler: Scheduler) -> None:
-        """Write the result to a folder. A running worker of `scheduler` makes the report."""
+        """Write the result to a folder. A local worker of `scheduler` makes the report."""
         if report:
             tables = ResultTables(**{f.name: getattr(self, f.name) for f in fields(ResultTables)})
+            scheduler = scheduler if len(self.lines) <= _MAX_LINES_FOR_WORKER else Scheduler(1)
             pages, texts = scheduler.run_beside(_report_files, tables, self._data_files)
         else:
             pages, texts = {}, self._data_files()
@@ -160,15 +163,15 @@ class Result(ResultTables):
         """Return the contents of all the result's files but the report, by name."""
         summary = {"format_version": self._changes.format_version, **self.summary}
         tables = {f.name: getattr(self, f.name) for f in fields(self) if f.type == "pd.DataFrame"}
-        texts: dict[str, str | bytes] = {}
+        # Checking the model takes the most memory, so it comes while no other file takes any.
+        texts: dict[str, str | bytes] = {**self._model_files(self._tables_by_key())}
         texts |= {f"{name}.csv": storage.as_csv(tables[name]) for name in _CSV_TABLES}
         texts["meter_fit.csv"] = storage.as_csv(self.meters)
         texts |= geojson_files(self)
         texts |= {previous.FILE: self._learnt} if self._learnt else {}
         texts[storage.STORE] = storage.encode_result(self.summary, tables, self._changes)
         texts["summary.json"] = storage.as_json(summary, indent=2)
-        # Checking a large model takes the most memory, so it waits until the report is likely made.
-        return {**self._model_files(self._tables_by_key()), **texts}
+        return texts
 
     def __repr__(self) -> str:
         """Return the verdict, counts of what changed and the first field checks, as plain text."""

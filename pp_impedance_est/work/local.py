@@ -12,12 +12,10 @@ import warnings
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ProcessPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
-from contextlib import AbstractContextManager, contextmanager, suppress
-from functools import partial
+from contextlib import AbstractContextManager, contextmanager
 from typing import Any
 
 from ..errors import WorkerDied
-from .memory import return_freed_memory
 
 LARGEST_KEPT_BYTES = 30_000_000  # just under the most that glibc adapts to
 
@@ -30,13 +28,12 @@ class LocalWorkers(AbstractContextManager):
         self._count = count
         self._idle: list[ProcessPoolExecutor] = []
         self._busy: dict[Future, ProcessPoolExecutor] = {}
-        self._retiring: ProcessPoolExecutor | None = None
 
     def __exit__(self, *_: object) -> None:
         """Kill the workers that are still busy, and shut down the idle ones."""
         for future in list(self._busy):
             self.cancel(future)
-        self._stop_idle(0)
+        self.stop_idle()
 
     def start(self) -> None:
         """Start all worker processes that are not running yet, without waiting for them."""
@@ -45,17 +42,9 @@ class LocalWorkers(AbstractContextManager):
             with _main_script_hidden():
                 pool.submit(int)
 
-    def release(self) -> None:
-        """Shut down the idle worker processes but one, which ends after its next job."""
-        self._stop_idle(1)
-        for pool in self._idle:
-            self._retiring = pool
-            with suppress(BrokenProcessPool):  # `submit` replaces it
-                pool.submit(return_freed_memory)
-
-    def _stop_idle(self, kept: int) -> None:
-        """Shut down the idle worker processes but `kept`. New ones start if more jobs come."""
-        while len(self._idle) > kept:
+    def stop_idle(self) -> None:
+        """Shut down the idle worker processes. New ones start if more jobs come."""
+        while self._idle:
             self._idle.pop().shutdown()
 
     def capacity(self) -> int:
@@ -71,8 +60,6 @@ class LocalWorkers(AbstractContextManager):
         except BrokenProcessPool:  # it died while idle
             return self.submit(task, *arguments)
         self._busy[future] = pool
-        if pool is self._retiring:
-            future.add_done_callback(partial(_end_worker, pool))
         return future
 
     def outcome(self, future: Future) -> Any:
@@ -81,12 +68,11 @@ class LocalWorkers(AbstractContextManager):
         The death of its worker gives `WorkerDied`.
         """
         pool, error = self._busy.pop(future), future.exception()
-        has_died = isinstance(error, BrokenProcessPool)
-        if has_died or pool is self._retiring:
+        if isinstance(error, BrokenProcessPool):
             pool.shutdown()
-        else:
-            self._idle.append(pool)
-        return WorkerDied() if has_died else error or future.result()
+            return WorkerDied()
+        self._idle.append(pool)
+        return error or future.result()
 
     def cancel(self, future: Future) -> None:
         """Stop a running job by killing its worker process."""
@@ -95,13 +81,6 @@ class LocalWorkers(AbstractContextManager):
             for process in list((getattr(pool, "_processes", None) or {}).values()):
                 process.kill()
             pool.shutdown(cancel_futures=True)
-
-
-def _end_worker(pool: ProcessPoolExecutor, job: Future) -> None:
-    """Let a pool's worker process end, without waiting for it, if its finished job has a value."""
-    # A broken pool calls back under the lock that `shutdown` takes.
-    if not job.cancelled() and job.exception() is None:
-        pool.shutdown(wait=False)
 
 
 def _new_pool() -> ProcessPoolExecutor:

@@ -105,17 +105,17 @@ class Scheduler(AbstractContextManager):
             workers.start()
 
     def release(self) -> None:
-        """Free memory by stopping all local worker processes but one, left for one last job."""
+        """Stop the local worker processes, to free their memory. More jobs start new ones."""
         if isinstance(self._workers, LocalWorkers):
-            self._workers.release()
+            self._workers.stop_idle()
 
     def run_beside(
         self, task: Callable[[Any], Value], job: Any, other: Callable[[], Other]
     ) -> tuple[Value, Other]:
         """Return `task(job)` from a worker, and `other()`, which this process runs meanwhile.
 
-        Both run here if no local worker has been started, since starting one costs more than it
-        saves. A task that fails on the worker runs here again, and raises its error.
+        Both run here if the run has been too small for local workers, since starting one costs more
+        than it saves. A task that fails on the worker runs here again, and raises its error.
         """
         other, outcomes = cache(other), []
         if isinstance(self._workers, LocalWorkers):

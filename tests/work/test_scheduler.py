@@ -1,10 +1,8 @@
 """The scheduler's local workers, and the store of their results."""
 
 import errno
-import multiprocessing
 import os
 import signal
-from multiprocessing.connection import wait
 from pathlib import Path
 
 import numpy as np
@@ -58,19 +56,6 @@ def test_a_task_runs_beside_only_on_a_worker_that_has_started():
         assert scheduler.run_beside(dies_unless_in, here, list) == ("done here", [])
         with pytest.raises(ZeroDivisionError):
             scheduler.run_beside(where_it_runs, "refused", list)
-
-
-def test_the_last_worker_ends_with_its_job_while_this_process_still_works():
-    def it_ends():
-        return wait([last.sentinel], 60) == [last.sentinel]
-
-    others = set(multiprocessing.active_children())
-    with Scheduler(2) as scheduler:
-        scheduler.start()
-        scheduler.release()
-        (last,) = set(multiprocessing.active_children()) - others
-        assert scheduler.run_beside(where_it_runs, None, it_ends) == (last.pid, True)
-        assert list(scheduler.run(abs, [-3])) == [(0, 3)]
 
 
 @pytest.mark.parametrize("workers", [0, -1, 1.5, "2"])
