@@ -9,6 +9,7 @@ from statistics import mode
 import numpy as np
 import pandas as pd
 
+from ..meters.bound.columns import quantile
 from ..network.areas import draw_key
 from ..network.tables import Corrections, Line, Network, terminal_label
 from ..trust.deviations import self_ohm
@@ -89,9 +90,7 @@ def _peak_amp(outcome: Outcome) -> np.ndarray:
     share = circuit.path_impedance_ohm(outcome.z_ohm)[1][:, :3]
     is_live, phase_amp = share.any(axis=2), np.zeros((len(share), 3, len(steps)), np.float32)
     phase_amp[is_live] = np.abs((share[is_live].conj() / idle_volt).astype(np.complex64) @ s_va.T)
-    ordered, (rank, beyond) = np.sort(phase_amp.max(axis=1)), divmod(0.99 * (len(steps) - 1), 1)
-    low, high = ordered[:, [int(rank), min(int(rank) + 1, len(steps) - 1)]].T.astype(float)
-    return low + beyond * (high - low)
+    return np.array([quantile(amps, 0.99) for amps in phase_amp.max(axis=1)])
 
 
 def segments_table(network: Network, outcomes: list[Outcome]) -> pd.DataFrame:
